@@ -1,0 +1,95 @@
+#include "common/files.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include "common/log.h"
+
+void close_fd(int *fd)
+{
+	int saved = errno;
+	if (*fd >= 0)
+		close(*fd);
+	*fd = -1;
+	errno = saved;
+}
+
+ssize_t read_at(int fd, void *into, size_t size, uint64_t offset)
+{
+	size_t done = 0;
+	while (done < size) {
+		ssize_t got = pread(fd, (char *)into + done, size - done, (off_t)(offset + done));
+		if (got < 0 && errno != EINTR)
+			return -errno;
+		if (!got)
+			break;
+		done += MAX(got, 0);
+	}
+	return (ssize_t)done;
+}
+
+int write_at(int fd, const void *data, size_t size, uint64_t offset)
+{
+	for (size_t done = 0; done < size;) {
+		ssize_t put = pwrite(fd, (const char *)data + done, size - done, (off_t)(offset + done));
+		if (put < 0 && errno != EINTR)
+			return -errno;
+		done += MAX(put, 0);
+	}
+	return 0;
+}
+
+int save_file(const char *path, const void *data, size_t size)
+{
+	g_autofree char *temporary = g_strconcat(path, ".XXXXXX", NULL);
+	g_autofree char *folder_path = g_path_get_dirname(path);
+	auto_fd fd = mkostemp(temporary, O_CLOEXEC);
+	if (fd < 0)
+		return -errno;
+	int error = write_at(fd, data, size, 0);
+	if (!error && (fsync(fd) || rename(temporary, path)))
+		error = -errno;
+	if (error) {
+		unlink(temporary);
+		return error;
+	}
+	auto_fd folder = open(folder_path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	return folder < 0 || fsync(folder) ? -errno : 0;
+}
+
+int lock_folder(const char *folder, char **why)
+{
+	int fd = g_mkdir_with_parents(folder, 0700) ? -1 : open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (fd >= 0 && !flock(fd, LOCK_EX | LOCK_NB))
+		return fd;
+	int error = errno;
+	close_fd(&fd);
+	if (error == EWOULDBLOCK)
+		return fail(why, -EBUSY,
+			    "the folder %s is in use by another process; stop it, or name another folder",
+			    folder);
+	return fail(why, -error, "cannot use the folder %s: %s", folder, g_strerror(error));
+}
+
+int sync_files(const int *fds, size_t count)
+{
+	/* With all data on its way first, one journal commit serves every fsync. */
+	for (size_t i = 0; count > 1 && i < count; i++)
+		sync_file_range(fds[i], 0, 0, SYNC_FILE_RANGE_WRITE);
+	int error = 0;
+	for (size_t i = 0; i < count; i++)
+		if (fsync(fds[i]) && errno != EINVAL && !error)
+			error = -errno;
+	return error;
+}
+
+char *boot_id(void)
+{
+	char *text = NULL;
+	if (!g_file_get_contents("/proc/sys/kernel/random/boot_id", &text, NULL, NULL))
+		return g_strdup("unknown");
+	return g_strstrip(text);
+}

@@ -1,0 +1,43 @@
+/*
+ * The one binary codec: big-endian integers, and byte strings behind a 32-bit length.
+ *
+ * A reader never leaves its buffer. After the first fault every get returns zeroes or "", so a
+ * parser reads all its fields and then asks wire_done once.
+ */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+void wire_put_u8(GByteArray *out, uint8_t value);
+void wire_put_u32(GByteArray *out, uint32_t value);
+void wire_put_u64(GByteArray *out, uint64_t value);
+void wire_put_raw(GByteArray *out, const void *data, size_t size); /* no length in front */
+void wire_put_bytes(GByteArray *out, const void *data, size_t size);
+void wire_put_string(GByteArray *out, const char *text); /* with its NUL; NULL is sent as "" */
+
+struct reader {
+	const uint8_t *data;
+	size_t left;
+	bool failed;
+};
+
+struct reader wire_reader(const void *data, size_t size);
+uint8_t wire_get_u8(struct reader *in);
+uint32_t wire_get_u32(struct reader *in);
+uint64_t wire_get_u64(struct reader *in);
+void wire_get_raw(struct reader *in, void *into, size_t size);
+
+/* These two point into the buffer. More than `most` bytes, or a NUL inside a string, is a fault. */
+const uint8_t *wire_get_bytes(struct reader *in, size_t most, size_t *size);
+const char *wire_get_string(struct reader *in, size_t most);
+
+/* Marks a fault unless `valid`. */
+void wire_require(struct reader *in, bool valid);
+
+/* True while there is no fault and something is left: the condition of a loop over records. */
+bool wire_more(const struct reader *in);
+
+/* True if there was no fault and nothing is left over. */
+bool wire_done(const struct reader *in);
