@@ -1,0 +1,58 @@
+/*
+ * The socket on which a running mount takes commands, from its owner alone. Each module registers the
+ * commands that it serves; the command line has checked their usage, but a handler trusts nothing.
+ */
+#pragma once
+
+#include <jansson.h>
+
+#include "common/loop.h"
+
+struct control;
+struct call; /* one command under way; it lives until call_finish or its `cancelled` callback */
+
+typedef void (*command_fn)(void *context, struct call *call);
+
+/* Listens in the state folder, and lets commands find it by `mountpoint`. Fails with *why. */
+int control_open(struct loop *loop, const char *state, const char *mountpoint, struct control **control,
+		 char **why);
+
+/* Cancels the calls under way. */
+void control_free(struct control *control);
+
+/* `name` is the command's words: "sync", "role add". */
+void control_add(struct control *control, const char *name, command_fn handler, void *context);
+
+/* Each `describe` adds its keys to the object that `status` prints. */
+void control_add_status(struct control *control, void (*describe)(void *context, json_t *status),
+			void *context);
+json_t *control_status(struct control *control);
+
+/*
+ * The operands, as bytes, ending in NULL. A PATH is already clean and relative to the mount's root,
+ * which is "".
+ */
+const char *const *call_operands(const struct call *call);
+
+/* The value of --`name`: "" for a flag, NULL if it was not given. */
+const char *call_option(const struct call *call, const char *name);
+
+/* The content of the command's FILE operand, which the command line has read. */
+const uint8_t *call_input(const struct call *call, size_t *size);
+
+/* One line for standard output, or for standard error. Pass names through printable() first. */
+void call_print(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
+void call_warn(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
+
+/* Shown as a bar where standard error is a terminal. `done` and `total` are bytes. */
+void call_progress(struct call *call, const char *label, uint64_t done, uint64_t total);
+
+/* For a call that outlives its handler: `cancelled` runs if the user goes away before call_finish. */
+void call_on_cancel(struct call *call, void (*cancelled)(void *context, struct call *call), void *context);
+
+/* Ends the call, with exit status 0, or 1 and a message that names the cause and the cure. */
+void call_finish(struct call *call);
+void call_fail(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
+
+/* A JSON string from any bytes. */
+json_t *json_name(const char *bytes);

@@ -1,0 +1,20 @@
+/* A running mount: puts the modules together, serves until unmounted, and takes them apart. */
+#pragma once
+
+#include "client-proxy/link/source.h"
+
+/* Lists end in NULL. */
+struct mount_request {
+	const struct source *source;
+	const char *mountpoint; /* absolute, with no symlinks, and with no stale mount on it */
+	const char *state;	/* absolute; it need not exist */
+	const char *const *surrogates;
+	const char *const *settings;	 /* KEY=VALUE */
+	const char *const *fuse_options; /* allow_other, ro */
+	uint32_t uid, gid;		 /* whose the files appear to be */
+	void (*ready)(void *context);	 /* called once the mount works */
+	void *context;
+};
+
+/* Returns 0 after an unmount, SIGINT or SIGTERM; or an error with *why. Starts threads: fork first. */
+int mount_run(const struct mount_request *request, char **why);

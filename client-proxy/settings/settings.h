@@ -1,0 +1,59 @@
+/* What the user can tune on a live mount: defaults, then the settings file, then -o, then rules. */
+#pragma once
+
+#include "client-proxy/control/control.h"
+
+enum cache_policy { CACHE_LRU, CACHE_GDS };
+enum write_policy { WRITE_TRICKLE, WRITE_PREEMPT, WRITE_THROUGH };
+
+/* The values in force. Strings and lists last until the next change. */
+struct values {
+	uint64_t cache_size;	  /* cache.size */
+	int cache_policy;	  /* cache.policy: enum cache_policy */
+	bool staging_enabled;	  /* staging.enabled, as the user and the rules have it */
+	bool staging_allowed;	  /* staging.enabled, as the user alone has it */
+	int64_t staging_settle;	  /* staging.settle */
+	uint64_t staging_rate;	  /* staging.rate: bytes a second, or 0 for no cap */
+	char **predict_policies;  /* predict.policies: names, or paths of plug-ins */
+	unsigned readahead_files; /* readahead.files */
+	int write_policy;	  /* write.policy: enum write_policy */
+	bool discovery;		  /* discovery: auto or off */
+};
+
+enum path_rule { NEVER_STAGE = 1, NEVER_CACHE = 2, ALWAYS_REVALIDATE = 4 };
+
+struct settings;
+
+/* Reads `path`, which need not exist, and applies `overrides` ("KEY=VALUE", ending in NULL). */
+int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why);
+void settings_free(struct settings *settings);
+
+/* The pointer stays good, and shows every change. */
+const struct values *settings_values(const struct settings *settings);
+
+/* Calls `changed` after any value or path rule has changed. */
+void settings_watch(struct settings *settings, task_fn changed, void *context);
+
+/* Lets a module refuse a change before it takes effect: `check` returns 0, or an error with *why. */
+void settings_vet(struct settings *settings,
+		  int (*check)(void *context, const struct values *proposed, char **why), void *context);
+
+/* The rules by path pattern in force: immutable, so any thread may use and unref a reference. */
+struct path_rules;
+struct path_rules *settings_path_rules(const struct settings *settings); /* borrowed */
+struct path_rules *path_rules_ref(struct path_rules *rules);
+void path_rules_unref(struct path_rules *rules);
+
+/* Which enum path_rule bits any pattern sets, and which hold for `path` or a folder above it. */
+unsigned path_rules_used(const struct path_rules *rules);
+unsigned path_rules_match(const struct path_rules *rules, const char *path);
+
+/* What rules can watch, apart from the disk and the battery. A latency of 0 is unknown. */
+struct readings {
+	int64_t pump_latency, surrogate_latency;
+	uint64_t requests, evictions; /* since the mount began */
+};
+
+/* Serves `config`, follows the file, and runs the rules on what `measure` reports. */
+void settings_serve(struct settings *settings, struct loop *loop, struct control *control, const char *state,
+		    void (*measure)(void *context, struct readings *readings), void *context);
