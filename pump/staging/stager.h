@@ -4,6 +4,7 @@
 #include "common/protocol.h"
 #include "common/tunnel.h"
 #include "common/workers.h"
+#include "pump/export.h"
 
 struct stager;
 
@@ -11,15 +12,7 @@ struct stager_host {
 	struct loop *loop;
 	/* Best not those that serve reads: a job seals up to 1 MiB. A stager runs two jobs at a time. */
 	struct workers *workers;
-
-	/*
-	 * Both are called on a worker, even after stager_free, so `export` must outlive `workers`.
-	 * `open` returns a descriptor for reading the regular file at `path` (which is valid), or a negative
-	 * errno: -ESTALE unless it has that id and version. `is_unchanged` says whether it has them still.
-	 */
-	int (*open)(void *export, const char *path, uint64_t id, uint64_t version);
-	bool (*is_unchanged)(void *export, int fd, uint64_t version);
-	void *export;
+	struct export *export; /* used on workers even after stager_free, so it outlives them */
 
 	/*
 	 * Takes the message, as tunnel_send does, and must not free the stager. Tickets go on LANE_NAMES:
