@@ -17,7 +17,10 @@ typedef void (*command_fn)(void *context, struct call *call);
 int control_open(struct loop *loop, const char *state, const char *mountpoint, struct control **control,
 		 char **why);
 
-/* Cancels the calls under way. */
+/* The fsname to give FUSE, with subtype "stagefs": it leads commands to `state`, and needs no escaping. */
+char *control_fsname(const char *state);
+
+/* Cancels the calls under way. One with no `cancelled` callback lives on until its call_finish. */
 void control_free(struct control *control);
 
 /* `name` is the command's words: "sync", "role add". */
@@ -40,7 +43,10 @@ const char *call_option(const struct call *call, const char *name);
 /* The content of the command's FILE operand, which the command line has read. */
 const uint8_t *call_input(const struct call *call, size_t *size);
 
-/* One line for standard output, or for standard error. Pass names through printable() first. */
+/*
+ * One line for standard output, or for standard error. Pass names through printable() first. A reader
+ * that falls 16 MiB behind is told so, and its call is cancelled, though never from inside these.
+ */
 void call_print(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_warn(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 
@@ -54,5 +60,5 @@ void call_on_cancel(struct call *call, void (*cancelled)(void *context, struct c
 void call_finish(struct call *call);
 void call_fail(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 
-/* A JSON string from any bytes. */
+/* A JSON string from any bytes: UTF-8 as it is, anything else as printable() has it. */
 json_t *json_name(const char *bytes);

@@ -26,7 +26,7 @@ struct settings;
 
 /* Reads `path`, which need not exist, and applies `overrides` ("KEY=VALUE", ending in NULL). */
 int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why);
-void settings_free(struct settings *settings);
+void settings_free(struct settings *settings); /* before the loop that it was served on */
 
 /* The pointer stays good, and shows every change. */
 const struct values *settings_values(const struct settings *settings);

@@ -1,0 +1,52 @@
+/*
+ * What a command and a mount say to each other. A connection carries one request and its replies, each
+ * as a frame: a 32-bit length, and a body in wire.h's encoding.
+ */
+#pragma once
+
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include "common/wire.h"
+
+#define CONTROL_SOCKET "control"
+
+enum {
+	CONTROL_VERSION = 1,
+	INPUT_MOST = 16 * 1024 * 1024,
+	REQUEST_MOST = INPUT_MOST + 4 * 1024 * 1024,
+	PULSE_SECONDS = 5,
+};
+
+enum reply_kind {
+	REPLY_PRINT = 1, /* string */
+	REPLY_WARN,	 /* string */
+	REPLY_PROGRESS,	 /* string label, u64 done, u64 total */
+	REPLY_PULSE,	 /* nothing: the mount is alive, and still at work */
+	REPLY_DONE,	 /* nothing */
+	REPLY_FAILED,	 /* string */
+};
+
+/* Owns nothing. Lists end in NULL, and a NULL list is empty. */
+struct request {
+	const char *name;
+	const char **options; /* name, value, name, value... */
+	const char **operands;
+	const uint8_t *input;
+	size_t input_size;
+};
+
+/* Returns a frame's body. */
+GByteArray *request_encode(const struct request *request);
+
+/* Points `request` into `body`; g_free its two lists. Returns 0, -EPROTONOSUPPORT or -EBADMSG. */
+int request_decode(const uint8_t *body, size_t size, struct request *request);
+
+/* Returns the bytes that the first frame takes, 0 if it is not whole yet, or -EMSGSIZE. */
+ssize_t frame_take(const GByteArray *buffer, size_t most, struct reader *body);
+
+/* The socket in the open `folder`, by a name that fits however long the folder's path is. */
+struct sockaddr_un control_address(int folder);
+
+/* Whether the other end runs as this user. `pid` may be NULL. */
+bool peer_is_owner(int socket, pid_t *pid);

@@ -1,0 +1,27 @@
+/*
+ * Finds stagefs mounts in the kernel's mount table. Nothing here looks inside one, so a mount that is
+ * stuck or dead cannot hold a command up.
+ */
+#pragma once
+
+#include <glib.h>
+#include <sys/types.h>
+
+struct mounted {
+	char *mountpoint, *state;
+	uid_t owner;
+};
+
+/* The struct mounted in the text of a mountinfo file, or in this process's own. */
+GPtrArray *mounts_parse(const char *mountinfo);
+GPtrArray *mounts_read(void);
+
+/* Makes `path` absolute and clean. Symlinks are followed only outside the mounts. NULL if it leads nowhere.
+ */
+char *mounts_resolve(const GPtrArray *mounts, const char *path);
+
+/* The innermost mount that holds a resolved path, or NULL. */
+const struct mounted *mounts_holding(const GPtrArray *mounts, const char *path);
+
+/* The part of a resolved `path` below `folder`: "" for the folder itself, NULL if it lies outside. */
+const char *path_below(const char *folder, const char *path);

@@ -1,0 +1,48 @@
+/* The inside of struct settings, shared by settings.c, which works values out, and serve.c. */
+#pragma once
+
+#include <sys/stat.h>
+
+#include "client-proxy/settings/conf.h"
+
+/* One setting as it stands. */
+struct standing {
+	char *text;
+	char *origin; /* "default", "line 3", "-o", "rule near-pump" */
+};
+
+struct settings {
+	char *path;
+	struct stat seen; /* the file when it was last read, or zeroes */
+	struct conf *conf;
+	char *overrides[SETTING_COUNT];
+
+	struct standing standings[SETTING_COUNT];
+	struct parsed parsed;
+	struct path_rules *path_rules;
+	GArray *watchers, *vets;
+
+	/* Set by settings_serve. */
+	struct loop *loop;
+	char *state;
+	void (*measure)(void *context, struct readings *readings);
+	void *measure_context;
+	struct timer tick, reload;
+	struct meter meter;
+	char *mistake; /* in the file as it is now, or NULL */
+	char *refusal; /* the last reason why a rule could not apply */
+};
+
+/* Each of these returns 0, or an error with *why, and then leaves everything as it was. */
+
+/* Reads the file again. */
+int settings_reload(struct settings *settings, char **why);
+
+/* Writes a value to the file, or with NULL removes it, and drops that setting's override. */
+int settings_store(struct settings *settings, int index, const char *value, char **why);
+
+/* Puts a rule in force, or lifts it. */
+int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_force, char **why);
+
+/* Whether `parsed` switches the rule off. */
+bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed);

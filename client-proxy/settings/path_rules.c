@@ -1,0 +1,105 @@
+#include "client-proxy/settings/path_rules.h"
+
+#include <fnmatch.h>
+#include <stdatomic.h>
+#include <string.h>
+
+struct pattern {
+	char **parts; /* one for each name; "**" stands for any number of folders */
+	unsigned rule;
+};
+
+struct path_rules {
+	atomic_uint references;
+	unsigned used;
+	GArray *patterns;
+};
+
+static char **split_pattern(const char *text)
+{
+	g_autoptr(GStrvBuilder) parts = g_strv_builder_new();
+	const char *slash = strchr(text, '/');
+	if (!slash || !slash[strspn(slash, "/")])
+		g_strv_builder_add(parts, slash == text ? "*" : "**");
+	g_auto(GStrv) names = g_strsplit(text, "/", -1);
+	for (char **name = names; *name; name++)
+		if (**name && strcmp(*name, ".") != 0)
+			g_strv_builder_add(parts, *name);
+	return g_strv_builder_end(parts);
+}
+
+static void add_patterns(struct path_rules *rules, char **texts, enum path_rule rule)
+{
+	for (; *texts; texts++) {
+		struct pattern pattern = {split_pattern(*texts), rule};
+		g_array_append_val(rules->patterns, pattern);
+		rules->used |= rule;
+	}
+}
+
+struct path_rules *path_rules_new(char **never_stage, char **never_cache, char **always_revalidate)
+{
+	struct path_rules *rules = g_new0(struct path_rules, 1);
+	atomic_init(&rules->references, 1);
+	rules->patterns = g_array_new(FALSE, FALSE, sizeof(struct pattern));
+	add_patterns(rules, never_stage, NEVER_STAGE);
+	add_patterns(rules, never_cache, NEVER_CACHE);
+	add_patterns(rules, always_revalidate, ALWAYS_REVALIDATE);
+	return rules;
+}
+
+struct path_rules *path_rules_ref(struct path_rules *rules)
+{
+	atomic_fetch_add(&rules->references, 1);
+	return rules;
+}
+
+void path_rules_unref(struct path_rules *rules)
+{
+	if (!rules || atomic_fetch_sub(&rules->references, 1) > 1)
+		return;
+	for (guint i = 0; i < rules->patterns->len; i++)
+		g_strfreev(g_array_index(rules->patterns, struct pattern, i).parts);
+	g_array_unref(rules->patterns);
+	g_free(rules);
+}
+
+unsigned path_rules_used(const struct path_rules *rules)
+{
+	return rules->used;
+}
+
+/* Whether `parts` match the first names. Going back only to the latest "**" is enough, and never blows up. */
+static bool matches(char **parts, char **names)
+{
+	char **retry_parts = NULL, **retry_names = NULL;
+	while (*parts) {
+		if (!strcmp(*parts, "**")) {
+			retry_parts = ++parts;
+			retry_names = names;
+		} else if (*names && !fnmatch(*parts, *names, 0)) {
+			parts++;
+			names++;
+		} else if (retry_names && *retry_names) {
+			parts = retry_parts;
+			names = ++retry_names;
+		} else {
+			return false;
+		}
+	}
+	return true;
+}
+
+unsigned path_rules_match(const struct path_rules *rules, const char *path)
+{
+	if (!rules->used)
+		return 0;
+	g_auto(GStrv) names = g_strsplit(path, "/", -1);
+	unsigned found = 0;
+	for (guint i = 0; i < rules->patterns->len; i++) {
+		const struct pattern *pattern = &g_array_index(rules->patterns, struct pattern, i);
+		if (!(found & pattern->rule) && matches(pattern->parts, names))
+			found |= pattern->rule;
+	}
+	return found;
+}

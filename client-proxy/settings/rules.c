@@ -1,0 +1,125 @@
+#include "client-proxy/settings/rules.h"
+
+#include <errno.h>
+#include <math.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "common/units.h"
+
+static const struct {
+	const char *name;
+	enum { IN_TIME, IN_BYTES, IN_NUMBERS } unit;
+	const char *suffix; /* which a number may carry */
+} GAUGES[GAUGE_COUNT] = {
+	[GAUGE_PUMP_LATENCY] = {"pump.latency", IN_TIME, NULL},
+	[GAUGE_SURROGATE_LATENCY] = {"surrogate.latency", IN_TIME, NULL},
+	[GAUGE_LATENCY_DIFFERENCE] = {"latency.difference", IN_TIME, NULL},
+	[GAUGE_LATENCY_RATIO] = {"latency.ratio", IN_NUMBERS, "x"},
+	[GAUGE_REQUEST_RATE] = {"request.rate", IN_NUMBERS, "/s"},
+	[GAUGE_EVICTION_RATE] = {"eviction.rate", IN_NUMBERS, "/s"},
+	[GAUGE_DISK_FREE] = {"disk.free", IN_BYTES, NULL},
+	[GAUGE_BATTERY] = {"battery", IN_NUMBERS, "%"},
+};
+
+void rule_free(void *rule)
+{
+	struct rule *doomed = rule;
+	for (int i = 0; i < SETTING_COUNT; i++)
+		g_free(doomed->sets[i].text);
+	g_free(doomed->name);
+	g_free(doomed);
+}
+
+int gauge_find(const char *name, char **why)
+{
+	g_autoptr(GString) names = g_string_new(NULL);
+	for (int gauge = 0; gauge < GAUGE_COUNT; gauge++) {
+		if (!g_ascii_strcasecmp(name, GAUGES[gauge].name))
+			return gauge;
+		g_string_append_printf(names, "%s%s", gauge ? ", " : "", GAUGES[gauge].name);
+	}
+	return fail(why, -EINVAL, "'%s' is not one of %s", name, names->str);
+}
+
+const char *gauge_name(enum gauge gauge)
+{
+	return GAUGES[gauge].name;
+}
+
+static int parse_level(enum gauge gauge, const char *text, double *level, char **why)
+{
+	if (GAUGES[gauge].unit == IN_TIME) {
+		bool negative = gauge == GAUGE_LATENCY_DIFFERENCE && *text == '-';
+		int64_t time = 0;
+		int error = parse_duration(text + negative, &time, why);
+		*level = (double)(negative ? -time : time);
+		return error;
+	}
+	if (GAUGES[gauge].unit == IN_BYTES) {
+		uint64_t size = 0;
+		int error = parse_size(text, &size, why);
+		*level = (double)size;
+		return error;
+	}
+	char *end;
+	*level = g_ascii_strtod(text, &end);
+	const char *suffix = end + strspn(end, " \t");
+	if (end == text || !isfinite(*level) || *level < 0 ||
+	    (*suffix && g_ascii_strcasecmp(suffix, GAUGES[gauge].suffix)))
+		return fail(why, -EINVAL, "'%s' is not a number; write it like 20%s", text,
+			    GAUGES[gauge].suffix);
+	return 0;
+}
+
+int mark_parse(enum gauge gauge, const char *text, struct mark *mark, char **why)
+{
+	size_t word = strlen("above");
+	mark->above = !g_ascii_strncasecmp(text, "above", word);
+	if (!mark->above && g_ascii_strncasecmp(text, "below", word))
+		return fail(why, -EINVAL, "'%s' is not a mark; write 'above' or 'below', then a level", text);
+	return parse_level(gauge, text + word + strspn(text + word, " \t"), &mark->level, why);
+}
+
+static bool is_past(const struct mark *mark, double reading)
+{
+	return mark->above ? reading > mark->level : reading < mark->level;
+}
+
+bool rule_has_gap(const struct rule *rule)
+{
+	return rule->on.above != rule->off.above &&
+	       (rule->on.above ? rule->on.level > rule->off.level : rule->on.level < rule->off.level);
+}
+
+bool rule_decide(const struct rule *rule, double reading)
+{
+	if (isnan(reading))
+		return false;
+	return rule->in_force ? !is_past(&rule->off, reading) : is_past(&rule->on, reading);
+}
+
+void meter_read(struct meter *meter, const struct readings *readings, int64_t now, double gauges[GAUGE_COUNT])
+{
+	for (int gauge = 0; gauge < GAUGE_COUNT; gauge++)
+		gauges[gauge] = NAN;
+	double pump = readings->pump_latency ? (double)readings->pump_latency : NAN;
+	double surrogate = readings->surrogate_latency ? (double)readings->surrogate_latency : NAN;
+	gauges[GAUGE_PUMP_LATENCY] = pump;
+	gauges[GAUGE_SURROGATE_LATENCY] = surrogate;
+	gauges[GAUGE_LATENCY_DIFFERENCE] = pump - surrogate;
+	gauges[GAUGE_LATENCY_RATIO] = pump / surrogate;
+
+	size_t next = meter->count % METER_SAMPLES, oldest = meter->count < METER_SAMPLES ? 0 : next;
+	double seconds = (double)(now - meter->samples[oldest].time) / SECOND;
+	if (meter->count && seconds > 0) {
+		gauges[GAUGE_REQUEST_RATE] =
+			(double)(readings->requests - meter->samples[oldest].requests) / seconds;
+		gauges[GAUGE_EVICTION_RATE] =
+			(double)(readings->evictions - meter->samples[oldest].evictions) / seconds;
+	}
+	meter->samples[next].time = now;
+	meter->samples[next].requests = readings->requests;
+	meter->samples[next].evictions = readings->evictions;
+	meter->count++;
+}

@@ -1,0 +1,65 @@
+/* Rules: when a gauge crosses one mark, some settings apply, until it crosses back over a second. Pure. */
+#pragma once
+
+#include "client-proxy/settings/table.h"
+
+enum gauge {
+	GAUGE_PUMP_LATENCY,
+	GAUGE_SURROGATE_LATENCY,
+	GAUGE_LATENCY_DIFFERENCE,
+	GAUGE_LATENCY_RATIO,
+	GAUGE_REQUEST_RATE,
+	GAUGE_EVICTION_RATE,
+	GAUGE_DISK_FREE,
+	GAUGE_BATTERY,
+	GAUGE_COUNT,
+};
+
+struct mark {
+	bool above;
+	double level; /* nanoseconds, bytes, percent, events a second, or a ratio */
+};
+
+/* A setting's text, and the line that gave it. With no text, the setting is left alone. */
+struct entry {
+	char *text;
+	unsigned line;
+};
+
+struct rule {
+	char *name;
+	enum gauge gauge;
+	struct mark on, off;
+	struct entry sets[SETTING_COUNT];
+	bool in_force;
+};
+
+void rule_free(void *rule);
+
+/* Returns the enum gauge, or -EINVAL with *why. */
+int gauge_find(const char *name, char **why);
+const char *gauge_name(enum gauge gauge);
+
+/* "above 40ms", "below 20%". Returns 0, or -EINVAL with *why. */
+int mark_parse(enum gauge gauge, const char *text, struct mark *mark, char **why);
+
+/* Whether the marks face away from each other with a gap between, as they must for the rule not to flap. */
+bool rule_has_gap(const struct rule *rule);
+
+/* Whether the rule should be in force at this reading. NAN is unknown, and lifts it. */
+bool rule_decide(const struct rule *rule, double reading);
+
+enum { METER_SAMPLES = 10 };
+
+/* Turns readings into gauges. Rates are taken over its last samples. Starts zeroed. */
+struct meter {
+	struct {
+		int64_t time;
+		uint64_t requests, evictions;
+	} samples[METER_SAMPLES];
+	uint64_t count;
+};
+
+/* Sets every gauge; the disk and the battery to NAN. */
+void meter_read(struct meter *meter, const struct readings *readings, int64_t now,
+		double gauges[GAUGE_COUNT]);

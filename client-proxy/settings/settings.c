@@ -1,0 +1,327 @@
+#include "client-proxy/settings/layers.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "client-proxy/settings/path_rules.h"
+#include "common/files.h"
+#include "common/log.h"
+#include "common/text.h"
+
+struct watcher {
+	task_fn changed;
+	void *context;
+};
+
+struct vet {
+	int (*check)(void *context, const struct values *proposed, char **why);
+	void *context;
+};
+
+/* Settings that are worked out, and not yet in force. */
+struct proposal {
+	struct standing standings[SETTING_COUNT];
+	struct parsed parsed;
+};
+
+static void clear_standings(struct standing *standings)
+{
+	for (int i = 0; i < SETTING_COUNT; i++) {
+		g_clear_pointer(&standings[i].text, g_free);
+		g_clear_pointer(&standings[i].origin, g_free);
+	}
+}
+
+static void proposal_clear(struct proposal *proposal)
+{
+	clear_standings(proposal->standings);
+	parsed_clear(&proposal->parsed);
+}
+
+#define auto_proposal __attribute__((cleanup(proposal_clear))) struct proposal
+
+/* Takes `origin`. Every text was checked when it came in. */
+static void lay(struct proposal *proposal, int index, const char *text, char *origin)
+{
+	struct standing *standing = &proposal->standings[index];
+	g_free(standing->text);
+	g_free(standing->origin);
+	*standing = (struct standing){g_strdup(text), origin};
+	setting_parse(index, text, &proposal->parsed, NULL);
+}
+
+bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed)
+{
+	for (char **name = parsed->disabled_rules; *name; name++)
+		if (!g_ascii_strcasecmp(*name, rule->name) || !g_ascii_strcasecmp(*name, "all"))
+			return true;
+	return false;
+}
+
+static void stack_layers(const struct conf *conf, char *const *overrides, struct proposal *proposal)
+{
+	for (int i = 0; i < SETTING_COUNT; i++) {
+		const struct entry *entry = &conf->entries[i];
+		if (overrides[i])
+			lay(proposal, i, overrides[i], g_strdup("-o"));
+		else if (entry->text)
+			lay(proposal, i, entry->text, g_strdup_printf("line %u", entry->line));
+		else
+			lay(proposal, i, SETTINGS[i].preset, g_strdup("default"));
+	}
+	struct values *values = &proposal->parsed.values;
+	values->staging_allowed = values->staging_enabled;
+	for (guint r = 0; r < conf->rules->len; r++) {
+		const struct rule *rule = conf->rules->pdata[r];
+		if (!rule->in_force || rule_is_disabled(rule, &proposal->parsed))
+			continue;
+		for (int i = 0; i < SETTING_COUNT; i++)
+			if (rule->sets[i].text)
+				lay(proposal, i, rule->sets[i].text, g_strconcat("rule ", rule->name, NULL));
+	}
+}
+
+/* Names what the proposal would change, as "KEY (ORIGIN), ..."; "" if nothing. */
+static char *changes(const struct settings *settings, const struct proposal *proposal)
+{
+	GString *names = g_string_new(NULL);
+	for (int i = 0; i < SETTING_COUNT; i++) {
+		const struct standing *next = &proposal->standings[i];
+		if (g_strcmp0(settings->standings[i].text, next->text))
+			g_string_append_printf(names, "%s%s (%s)", names->len ? ", " : "", SETTINGS[i].key,
+					       next->origin);
+	}
+	return g_string_free(names, FALSE);
+}
+
+static int propose(const struct settings *settings, const struct conf *conf, char *const *overrides,
+		   struct proposal *proposal, char **why)
+{
+	stack_layers(conf, overrides, proposal);
+	int list = setting_find("rules.disabled", NULL);
+	for (char **name = proposal->parsed.disabled_rules; *name; name++)
+		if (g_ascii_strcasecmp(*name, "all") && !conf_rule(conf, *name))
+			return fail(why, -EINVAL, "%s (%s): there is no rule '%s'; name a rule, or 'all'",
+				    SETTINGS[list].key, proposal->standings[list].origin, *name);
+	g_autofree char *changed = changes(settings, proposal);
+	for (guint i = 0; *changed && i < settings->vets->len; i++) {
+		const struct vet *vet = &g_array_index(settings->vets, struct vet, i);
+		g_autofree char *cause = NULL;
+		int error = vet->check(vet->context, &proposal->parsed.values, &cause);
+		if (error)
+			return fail(why, error, "%s: %s", changed, cause);
+	}
+	return 0;
+}
+
+static bool same_list(char **a, char **b)
+{
+	return a && b && g_strv_equal((const char *const *)a, (const char *const *)b);
+}
+
+static void adopt(struct settings *settings, struct proposal *proposal)
+{
+	struct parsed *now = &settings->parsed, *next = &proposal->parsed;
+	g_autofree char *changed = changes(settings, proposal);
+	clear_standings(settings->standings);
+	memcpy(settings->standings, proposal->standings, sizeof settings->standings);
+	memset(proposal->standings, 0, sizeof proposal->standings);
+	if (!*changed && now->values.staging_allowed == next->values.staging_allowed)
+		return;
+	if (!same_list(now->never_stage, next->never_stage) ||
+	    !same_list(now->never_cache, next->never_cache) ||
+	    !same_list(now->always_revalidate, next->always_revalidate)) {
+		path_rules_unref(settings->path_rules);
+		settings->path_rules =
+			path_rules_new(next->never_stage, next->never_cache, next->always_revalidate);
+	}
+	struct parsed old = *now;
+	*now = *next;
+	*next = old;
+	for (guint i = 0; i < settings->watchers->len; i++) {
+		const struct watcher *watcher = &g_array_index(settings->watchers, struct watcher, i);
+		watcher->changed(watcher->context);
+	}
+}
+
+static int read_file(const char *path, char ***lines, struct stat *seen, char **why)
+{
+	*seen = (struct stat){0};
+	int error = stat(path, seen) && errno != ENOENT ? -errno : 0;
+	if (!error && seen->st_mode && (!S_ISREG(seen->st_mode) || seen->st_size > CONF_SIZE_MOST))
+		return fail(why, -EFBIG, "%s: this is not a settings file of at most 1 MiB; move it away",
+			    path);
+	g_autofree char *data = g_malloc(seen->st_size + 1);
+	ssize_t size = error;
+	if (seen->st_mode) {
+		auto_fd fd = open(path, O_RDONLY | O_CLOEXEC);
+		size = fd < 0 ? -errno : read_at(fd, data, seen->st_size, 0);
+	}
+	if (size < 0)
+		return fail(why, (int)size, "cannot read %s: %s", path, g_strerror((int)-size));
+	g_autofree char *cause = NULL;
+	error = text_lines(data, size, lines, &cause);
+	return error ? fail(why, error, "%s: %s", path, cause) : 0;
+}
+
+static int write_file(const char *path, char **lines, char **why)
+{
+	g_autofree char *joined = g_strjoinv("\n", lines);
+	g_autofree char *text = g_strconcat(joined, "\n", NULL);
+	/* The file may be a link into the user's dotfiles. */
+	g_autofree char *real = realpath(path, NULL);
+	int error =
+		strlen(text) > CONF_SIZE_MOST ? -EFBIG : save_file(real ? real : path, text, strlen(text));
+	return error ? fail(why, error, "cannot write %s: %s", path, g_strerror(-error)) : 0;
+}
+
+/* Works out what `lines` would come to. Rules keep their state by name, so a reload does not flap them. */
+static int prepare(const struct settings *settings, char **lines, char *const *overrides, struct conf **conf,
+		   struct proposal *proposal, char **why)
+{
+	g_autofree char *cause = NULL;
+	if (conf_parse(lines, conf, &cause))
+		return fail(why, -EINVAL, "%s, %s", settings->path, cause);
+	for (guint i = 0; settings->conf && i < (*conf)->rules->len; i++) {
+		struct rule *rule = (*conf)->rules->pdata[i];
+		const struct rule *old = conf_rule(settings->conf, rule->name);
+		rule->in_force = old && old->in_force && old->gauge == rule->gauge;
+	}
+	return propose(settings, *conf, overrides, proposal, why);
+}
+
+static int conclude(struct settings *settings, int error, struct conf *conf, struct proposal *proposal)
+{
+	conf_free(error ? conf : settings->conf);
+	if (error)
+		return error;
+	settings->conf = conf;
+	g_clear_pointer(&settings->mistake, g_free);
+	adopt(settings, proposal);
+	return 0;
+}
+
+int settings_reload(struct settings *settings, char **why)
+{
+	g_auto(GStrv) lines = NULL;
+	auto_proposal proposal = {0};
+	struct conf *conf = NULL;
+	int error = read_file(settings->path, &lines, &settings->seen, why);
+	if (!error)
+		error = prepare(settings, lines, settings->overrides, &conf, &proposal, why);
+	return conclude(settings, error, conf, &proposal);
+}
+
+int settings_store(struct settings *settings, int index, const char *value, char **why)
+{
+	if (value && !conf_can_hold(value))
+		return fail(why, -EINVAL,
+			    "%s: a value is one line, with no quotes around it and no ' #' in it",
+			    SETTINGS[index].key);
+	g_auto(GStrv) lines = NULL;
+	struct stat seen;
+	if ((value && setting_check(index, value, why)) || read_file(settings->path, &lines, &seen, why))
+		return -EINVAL;
+	const char *first_lines[] = {"version = " G_STRINGIFY(CONF_VERSION), NULL};
+	g_auto(GStrv) edited = conf_edit(*lines ? lines : (char **)first_lines, index, value);
+	char *overrides[SETTING_COUNT];
+	memcpy(overrides, settings->overrides, sizeof overrides);
+	overrides[index] = NULL;
+
+	auto_proposal proposal = {0};
+	struct conf *conf = NULL;
+	int error = prepare(settings, edited, overrides, &conf, &proposal, why);
+	if (!error)
+		error = write_file(settings->path, edited, why);
+	if (!error)
+		g_clear_pointer(&settings->overrides[index], g_free);
+	return conclude(settings, error, conf, &proposal);
+}
+
+int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_force, char **why)
+{
+	auto_proposal proposal = {0};
+	bool before = rule->in_force;
+	rule->in_force = in_force;
+	int error = propose(settings, settings->conf, settings->overrides, &proposal, why);
+	if (error)
+		rule->in_force = before;
+	else
+		adopt(settings, &proposal);
+	return error;
+}
+
+static int take_overrides(struct settings *settings, const char *const *overrides, char **why)
+{
+	for (; overrides && *overrides; overrides++) {
+		char *value;
+		int index = setting_split(*overrides, &value, why);
+		if (index < 0)
+			return index;
+		g_free(settings->overrides[index]);
+		settings->overrides[index] = value;
+	}
+	return 0;
+}
+
+int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why)
+{
+	struct settings *fresh = g_new0(struct settings, 1);
+	fresh->path = g_strdup(path);
+	fresh->watchers = g_array_new(FALSE, FALSE, sizeof(struct watcher));
+	fresh->vets = g_array_new(FALSE, FALSE, sizeof(struct vet));
+	int error = take_overrides(fresh, overrides, why);
+	if (!error)
+		error = settings_reload(fresh, why);
+	if (error)
+		settings_free(fresh);
+	else
+		*settings = fresh;
+	return error;
+}
+
+void settings_free(struct settings *settings)
+{
+	if (!settings)
+		return;
+	timer_stop(&settings->tick);
+	timer_stop(&settings->reload);
+	for (int i = 0; i < SETTING_COUNT; i++)
+		g_free(settings->overrides[i]);
+	clear_standings(settings->standings);
+	parsed_clear(&settings->parsed);
+	conf_free(settings->conf);
+	path_rules_unref(settings->path_rules);
+	g_array_unref(settings->watchers);
+	g_array_unref(settings->vets);
+	g_free(settings->path);
+	g_free(settings->state);
+	g_free(settings->mistake);
+	g_free(settings->refusal);
+	g_free(settings);
+}
+
+const struct values *settings_values(const struct settings *settings)
+{
+	return &settings->parsed.values;
+}
+
+struct path_rules *settings_path_rules(const struct settings *settings)
+{
+	return settings->path_rules;
+}
+
+void settings_watch(struct settings *settings, task_fn changed, void *context)
+{
+	struct watcher watcher = {changed, context};
+	g_array_append_val(settings->watchers, watcher);
+}
+
+void settings_vet(struct settings *settings,
+		  int (*check)(void *context, const struct values *proposed, char **why), void *context)
+{
+	struct vet vet = {check, context};
+	g_array_append_val(settings->vets, vet);
+}

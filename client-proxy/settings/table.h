@@ -1,0 +1,34 @@
+/* Every setting: its key, its default, and how its text becomes a value. */
+#pragma once
+
+#include "client-proxy/settings/settings.h"
+
+/* What the settings come to, with the lists that only this folder reads. */
+struct parsed {
+	struct values values;
+	char **never_stage, **never_cache, **always_revalidate, **disabled_rules;
+};
+
+enum setting_kind { KIND_SIZE, KIND_RATE, KIND_DURATION, KIND_COUNT, KIND_SWITCH, KIND_CHOICE, KIND_LIST };
+
+struct setting {
+	const char *key, *preset;
+	enum setting_kind kind;
+	size_t offset;	   /* in struct parsed */
+	const char *words; /* of a switch or a choice, in the enum's order, with "|" between */
+	uint64_t least, most;
+};
+
+enum { SETTING_COUNT = 13 };
+extern const struct setting SETTINGS[SETTING_COUNT];
+
+/* Returns the index in SETTINGS, whatever the letter case, or -EINVAL with *why. */
+int setting_find(const char *key, char **why);
+
+/* Stores the value, or returns -EINVAL with *why, which names the key. `into` starts zeroed. */
+int setting_parse(int index, const char *text, struct parsed *into, char **why);
+int setting_check(int index, const char *text, char **why);
+void parsed_clear(struct parsed *parsed);
+
+/* Takes "KEY=VALUE" apart and checks it. Returns the index and *value (g_free it), or -EINVAL with *why. */
+int setting_split(const char *assignment, char **value, char **why);
