@@ -40,7 +40,10 @@ struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity
 			      uint16_t port, const uint8_t *pinned_key, const struct tunnel_events *events,
 			      void *context);
 
-/* These two own their descriptors. Whether a peer's key is welcome is for the caller to decide. */
+/*
+ * These two own their descriptors. Whether a peer's key is welcome is for the caller to decide; an
+ * accepted peer's first message is at most 256 KiB. Any tunnel makes the process ignore SIGPIPE.
+ */
 struct tunnel *tunnel_accept(struct loop *loop, const struct identity *identity, int socket,
 			     const struct tunnel_events *events, void *context);
 struct tunnel *tunnel_over_streams(struct loop *loop, int in, int out, const struct tunnel_events *events,

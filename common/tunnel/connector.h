@@ -1,0 +1,15 @@
+/* Makes a TCP connection without blocking. A host's addresses are raced, each a little after the last. */
+#pragma once
+
+#include "common/loop.h"
+
+struct connector;
+
+/* Called once, from the loop, with a socket or with a negative errno and a reason. It may free the connector.
+ */
+typedef void (*connected_fn)(void *context, int socket, const char *reason);
+
+/* There is no deadline but the kernel's: free the connector to give up. */
+struct connector *connector_start(struct loop *loop, const char *host, uint16_t port, connected_fn done,
+				  void *context);
+void connector_free(struct connector *connector);

@@ -1,0 +1,390 @@
+#include "common/tunnel.h"
+
+#include <errno.h>
+
+#include "common/log.h"
+#include "common/tunnel/connector.h"
+#include "common/tunnel/pulse.h"
+#include "common/tunnel/sender.h"
+#include "common/units.h"
+
+#define OPENING_MOST (10 * SECOND)
+#define OPENING_MOST_STREAMS (2 * MINUTE) /* ssh may be asking for a password */
+enum { READS_IN_A_TURN = 32 };
+
+enum phase {
+	CONNECTING,
+	SHAKING_HANDS,
+	AWAITING_PREFACE, /* over streams, where nothing else shows that the peer is there */
+	OPEN,
+	CLOSED,
+};
+
+struct tunnel {
+	struct loop *loop;
+	struct tunnel_events events;
+	void *context;
+	enum phase phase;
+	int64_t born;
+
+	const struct identity *identity;
+	uint8_t pinned_key[PUBLIC_KEY_SIZE];
+	struct connector *connector;
+	struct transport *transport;
+	struct watch readable, writable;
+	struct timer turn;  /* while it runs, small messages gather, and leave in one packet */
+	struct timer alarm; /* the deadline for opening, and then the pulse */
+
+	struct sender sender;
+	struct inbox *inbox;
+	struct pulse pulse;
+	int64_t round_trip;
+	uint64_t round_trips;
+
+	int error; /* once set, nothing more is written, and `closed` is on its way */
+	char *why;
+	bool busy, freed; /* an event may free the tunnel under the code that raised it */
+
+	size_t input_size;
+	uint8_t input[2 * FRAME_MOST];
+};
+
+static void on_turn(void *context);
+static void on_alarm(void *context);
+static void on_ready(void *context, uint32_t events);
+
+static int64_t age(const struct tunnel *tunnel)
+{
+	return clock_now() - tunnel->born;
+}
+
+static int64_t time_asleep(void)
+{
+	struct timespec awake;
+	clock_gettime(CLOCK_MONOTONIC, &awake);
+	return clock_now() - clock_from_timespec(awake);
+}
+
+static void hang_up(struct tunnel *tunnel)
+{
+	tunnel->phase = CLOSED;
+	timer_stop(&tunnel->turn);
+	timer_stop(&tunnel->alarm);
+	watch_stop(&tunnel->readable);
+	watch_stop(&tunnel->writable);
+	g_clear_pointer(&tunnel->connector, connector_free);
+	g_clear_pointer(&tunnel->transport, transport_free);
+}
+
+static void destroy(struct tunnel *tunnel)
+{
+	sender_clear(&tunnel->sender);
+	inbox_free(tunnel->inbox);
+	g_free(tunnel->why);
+	g_free(tunnel);
+}
+
+static void watch_writable(struct tunnel *tunnel, bool wanted)
+{
+	if (wanted)
+		watch_start(&tunnel->writable, tunnel->loop, transport_out(tunnel->transport), EPOLLOUT,
+			    on_ready, tunnel);
+	else
+		watch_stop(&tunnel->writable);
+}
+
+static void flush(struct tunnel *tunnel)
+{
+	if (tunnel->error || (tunnel->phase != OPEN && tunnel->phase != AWAITING_PREFACE))
+		return;
+	int result = sender_flush(&tunnel->sender, tunnel->transport, age(tunnel), &tunnel->why);
+	watch_writable(tunnel, result == -EAGAIN);
+	if (result != -EAGAIN)
+		tunnel->error = result;
+}
+
+static void set_alarm(struct tunnel *tunnel)
+{
+	timer_within(&tunnel->alarm, tunnel->loop, pulse_due(&tunnel->pulse) - age(tunnel), on_alarm, tunnel);
+}
+
+static void open_up(struct tunnel *tunnel)
+{
+	tunnel->phase = OPEN;
+	tunnel->pulse.heard = tunnel->pulse.beat = age(tunnel);
+	tunnel->pulse.asleep = time_asleep();
+	tunnel->sender.heartbeat_due = true;
+	timer_stop(&tunnel->alarm);
+	set_alarm(tunnel);
+	flush(tunnel);
+	tunnel->events.opened(tunnel->context, transport_peer_key(tunnel->transport));
+}
+
+static int take_pong(struct tunnel *tunnel, const struct ping *pong)
+{
+	int64_t now = age(tunnel);
+	if (!pacer_pong(&tunnel->sender.pacer, pong, now))
+		return fail(&tunnel->why, -EPROTO, "the other side answered a heartbeat that was never sent");
+	if (pong->heartbeat) {
+		tunnel->round_trip = MAX(now - pong->time, 1);
+		tunnel->round_trips++;
+	}
+	return 0;
+}
+
+static int dispatch(struct tunnel *tunnel, struct arrival *arrival)
+{
+	if (arrival->kind == ARRIVED_PREFACE && tunnel->phase == AWAITING_PREFACE) {
+		open_up(tunnel);
+	} else if (arrival->kind == ARRIVED_MESSAGE) {
+		tunnel->events.message(tunnel->context, arrival->type, arrival->tag, &arrival->body);
+	} else if (arrival->kind == ARRIVED_PING) {
+		tunnel->sender.pong = arrival->ping;
+		tunnel->sender.pong_due = true;
+		/* At once, or the time that the next messages take here would count as the link's. */
+		if (!tunnel->writable.loop)
+			flush(tunnel);
+	} else if (arrival->kind == ARRIVED_PONG) {
+		return take_pong(tunnel, &arrival->ping);
+	}
+	return 0;
+}
+
+static int parse_input(struct tunnel *tunnel)
+{
+	struct reader in = wire_reader(tunnel->input, tunnel->input_size);
+	struct arrival arrival;
+	int error;
+	do
+		error = inbox_take(tunnel->inbox, &in, &arrival, &tunnel->why) ?: dispatch(tunnel, &arrival);
+	while (!error && arrival.kind != ARRIVED_NOTHING && tunnel->phase != CLOSED);
+	memmove(tunnel->input, in.data, in.left);
+	tunnel->input_size = in.left;
+	return error;
+}
+
+/* Goes on after a failed write too, since a peer that hung up may have said why. */
+static void receive(struct tunnel *tunnel)
+{
+	for (int i = 0; i < READS_IN_A_TURN && tunnel->phase != CLOSED; i++) {
+		ssize_t got = transport_read(tunnel->transport, tunnel->input + tunnel->input_size,
+					     sizeof tunnel->input - tunnel->input_size, &tunnel->why);
+		if (got == -EAGAIN)
+			return;
+		tunnel->input_size += MAX(got, 0);
+		int error = got < 0 ? (int)got : parse_input(tunnel);
+		if (error) {
+			tunnel->error = error;
+			return;
+		}
+	}
+}
+
+static void shake_hands(struct tunnel *tunnel)
+{
+	bool writing = false;
+	int result = transport_shake_hands(tunnel->transport, &writing, &tunnel->why);
+	if (result == -EAGAIN && writing)
+		watch_stop(&tunnel->readable);
+	else
+		watch_start(&tunnel->readable, tunnel->loop, transport_in(tunnel->transport), EPOLLIN,
+			    on_ready, tunnel);
+	watch_writable(tunnel, result == -EAGAIN && writing);
+	if (result)
+		tunnel->error = result == -EAGAIN ? 0 : result;
+	else if (transport_peer_key(tunnel->transport))
+		open_up(tunnel);
+	else
+		tunnel->phase = AWAITING_PREFACE;
+}
+
+/* Does all that can be done now. Every event is raised from here. */
+static void advance(struct tunnel *tunnel, bool readable)
+{
+	tunnel->busy = true;
+	if (tunnel->phase == SHAKING_HANDS && !tunnel->error) {
+		shake_hands(tunnel);
+		readable = true;
+	}
+	bool talking = tunnel->phase == OPEN || tunnel->phase == AWAITING_PREFACE;
+	if (talking && (readable || tunnel->error == -ECONNRESET))
+		receive(tunnel);
+	if (!tunnel->error) {
+		flush(tunnel);
+		if (tunnel->error == -ECONNRESET && talking)
+			receive(tunnel);
+	}
+	if (tunnel->phase == OPEN && !tunnel->error && tunnel->sender.drained) {
+		tunnel->sender.drained = false;
+		if (tunnel->events.drained)
+			tunnel->events.drained(tunnel->context);
+	} else if (tunnel->phase != CLOSED && tunnel->error) {
+		hang_up(tunnel);
+		tunnel->events.closed(tunnel->context, tunnel->error, tunnel->why);
+	}
+	tunnel->busy = false;
+	if (tunnel->freed)
+		destroy(tunnel);
+}
+
+static void on_ready(void *context, uint32_t events)
+{
+	struct tunnel *tunnel = context;
+	/* Part of a TLS record is a sign of life too: on a slow link a whole one takes long. */
+	if (events & EPOLLIN)
+		tunnel->pulse.heard = age(tunnel);
+	advance(tunnel, events != EPOLLOUT);
+}
+
+static void on_turn(void *context)
+{
+	advance(context, false);
+}
+
+static void take_turn(struct tunnel *tunnel)
+{
+	timer_within(&tunnel->turn, tunnel->loop, 0, on_turn, tunnel);
+}
+
+static int check_pulse(struct tunnel *tunnel)
+{
+	int64_t now = age(tunnel);
+	enum verdict verdict =
+		pulse_check(&tunnel->pulse, now, clock_now() - tunnel->alarm.due, time_asleep());
+	if (verdict == PULSE_SLEPT)
+		return fail(&tunnel->why, -ETIMEDOUT, "this machine was suspended");
+	if (verdict == PULSE_SILENT)
+		return fail(&tunnel->why, -ETIMEDOUT, "the other side has been silent for %s",
+			    format_duration(now - tunnel->pulse.heard).text);
+	tunnel->sender.heartbeat_due |= verdict == PULSE_BEAT;
+	set_alarm(tunnel);
+	return 0;
+}
+
+static void on_alarm(void *context)
+{
+	struct tunnel *tunnel = context;
+	if (!tunnel->error && tunnel->phase == OPEN)
+		tunnel->error = check_pulse(tunnel);
+	else if (!tunnel->error)
+		tunnel->error = fail(&tunnel->why, -ETIMEDOUT, "the other side did not %s within %s",
+				     tunnel->phase == CONNECTING ? "answer" : "finish the handshake",
+				     format_duration(age(tunnel) / SECOND * SECOND).text);
+	advance(tunnel, false);
+}
+
+static struct tunnel *tunnel_new(struct loop *loop, int64_t patience, bool stranger,
+				 const struct tunnel_events *events, void *context)
+{
+	struct tunnel *tunnel = g_new0(struct tunnel, 1);
+	tunnel->loop = loop;
+	tunnel->events = *events;
+	tunnel->context = context;
+	tunnel->born = clock_now();
+	tunnel->inbox = inbox_new(stranger);
+	sender_init(&tunnel->sender);
+	timer_start(&tunnel->alarm, loop, patience, on_alarm, tunnel);
+	return tunnel;
+}
+
+static struct tunnel *attach(struct tunnel *tunnel, struct transport *transport)
+{
+	tunnel->transport = transport;
+	tunnel->phase = SHAKING_HANDS;
+	take_turn(tunnel);
+	return tunnel;
+}
+
+static void on_connected(void *context, int socket, const char *reason)
+{
+	struct tunnel *tunnel = context;
+	g_clear_pointer(&tunnel->connector, connector_free);
+	if (socket < 0)
+		tunnel->error = fail(&tunnel->why, socket, "%s", reason);
+	else
+		attach(tunnel, transport_tls(socket, tunnel->identity, tunnel->pinned_key));
+	take_turn(tunnel);
+}
+
+struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity, const char *host,
+			      uint16_t port, const uint8_t *pinned_key, const struct tunnel_events *events,
+			      void *context)
+{
+	struct tunnel *tunnel = tunnel_new(loop, OPENING_MOST, false, events, context);
+	tunnel->identity = identity;
+	memcpy(tunnel->pinned_key, pinned_key, PUBLIC_KEY_SIZE);
+	tunnel->connector = connector_start(loop, host, port, on_connected, tunnel);
+	return tunnel;
+}
+
+struct tunnel *tunnel_accept(struct loop *loop, const struct identity *identity, int socket,
+			     const struct tunnel_events *events, void *context)
+{
+	return attach(tunnel_new(loop, OPENING_MOST, true, events, context),
+		      transport_tls(socket, identity, NULL));
+}
+
+struct tunnel *tunnel_over_streams(struct loop *loop, int in, int out, const struct tunnel_events *events,
+				   void *context)
+{
+	return attach(tunnel_new(loop, OPENING_MOST_STREAMS, false, events, context),
+		      transport_streams(in, out));
+}
+
+void tunnel_free(struct tunnel *tunnel)
+{
+	if (!tunnel)
+		return;
+	if ((tunnel->phase == OPEN || tunnel->phase == AWAITING_PREFACE) && !tunnel->error)
+		sender_finish(&tunnel->sender, tunnel->transport, age(tunnel));
+	hang_up(tunnel);
+	tunnel->freed = true;
+	if (!tunnel->busy)
+		destroy(tunnel);
+}
+
+void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message)
+{
+	if (message->len > MESSAGE_HEADER + MESSAGE_MOST && !tunnel->error)
+		tunnel->error = fail(&tunnel->why, -EMSGSIZE, "a message of type %u is too long to send",
+				     message->data[1]);
+	if (tunnel->phase == CLOSED || tunnel->error) {
+		g_byte_array_unref(message);
+	} else {
+		sender_add(&tunnel->sender, lane, message, age(tunnel));
+		if (!tunnel->writable.loop &&
+		    (!tunnel->turn.place || tunnel_queued(tunnel, lane) >= FRAME_MOST))
+			flush(tunnel);
+	}
+	if (tunnel->phase != CLOSED && !tunnel->turn.place)
+		take_turn(tunnel);
+}
+
+size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane)
+{
+	return sender_queued(&tunnel->sender, lane);
+}
+
+void tunnel_set_waiting(struct tunnel *tunnel, bool waiting)
+{
+	if (waiting == tunnel->pulse.waiting)
+		return;
+	tunnel->pulse.waiting = waiting;
+	tunnel->pulse.waiting_since = age(tunnel);
+	if (tunnel->phase == OPEN)
+		set_alarm(tunnel);
+}
+
+void tunnel_set_log_first(struct tunnel *tunnel, bool first)
+{
+	tunnel->sender.log_first = first;
+	if (tunnel->phase == OPEN)
+		take_turn(tunnel);
+}
+
+int64_t tunnel_round_trip(const struct tunnel *tunnel, uint64_t *count)
+{
+	if (count)
+		*count = tunnel->round_trips;
+	return tunnel->round_trip;
+}
