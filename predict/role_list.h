@@ -1,0 +1,35 @@
+/* Reads a list of paths with optional priorities, as people write and save them. */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+
+enum {
+	PRIORITY_LEAST = 1,
+	PRIORITY_DEFAULT = 100,
+	PRIORITY_MOST = 1000,
+	ROLE_PATHS_MOST = 50000,
+	READINGS_MOST = 4,
+};
+
+struct role_reading {
+	char *path;   /* clean, and relative to the export */
+	int priority; /* 0 if none is given, -1 if it is out of range */
+};
+
+/*
+ * "Chapter 3" may be a name, or a name and a priority. So a line has several readings, the most literal
+ * first, and the one that names an existing file is meant. A path that leaves the export has none.
+ */
+struct role_line {
+	unsigned number;
+	char *text;
+	unsigned count;
+	struct role_reading readings[READINGS_MOST];
+};
+
+/* Returns 0 and an array of struct role_line, without comments and blank lines; or -EINVAL with *why. */
+int role_list_parse(const void *data, size_t size, GArray **lines, char **why);
+
+/* The number in `text`, or -1 unless it is from PRIORITY_LEAST to PRIORITY_MOST. */
+int parse_priority(const char *text);
