@@ -5,10 +5,48 @@
 #pragma once
 
 #include "client-proxy/link/monitor.h"
+#include "client-proxy/link/source.h"
+#include "common/db.h"
 #include "common/protocol.h"
-#include "common/tunnel.h"
 
 struct link;
+
+/* Starts dialling once the loop runs. The cursor of the news is kept in `db`. */
+struct link *link_new(struct loop *loop, struct db *db, const struct source *source,
+		      const struct identity *identity);
+void link_free(struct link *link);
+
+/* Hangs up and stays down until it is called with false, which dials at once. */
+void link_set_offline(struct link *link, bool offline);
+
+/* Dials now, rather than at the next retry. */
+void link_hurry(struct link *link);
+
+/* True for the moment after a loss, or after link_hurry, in which it is worth waiting for the link. */
+bool link_may_return(const struct link *link);
+
+/* Calls `call` once the link is up or link_may_return has ended. Only while link_may_return. */
+void link_await(struct link *link, task_fn call, void *context);
+
+/* True if the last attempt failed in a way that waiting will not cure. */
+bool link_is_rejected(const struct link *link);
+
+/* What the pump said when the link last came up. */
+struct welcome {
+	bool read_only, resumed;
+	uint64_t spooled_change, spooled_bytes;
+};
+const struct welcome *link_welcome(const struct link *link);
+
+/* For the one module that sends changes. */
+struct link_sender {
+	void (*put_held)(void *context, GByteArray *hello); /* appends the ids of held files */
+	task_fn drained;
+	void *context;
+};
+void link_set_sender(struct link *link, const struct link_sender *sender);
+size_t link_queued(const struct link *link, enum lane lane);
+void link_set_log_first(struct link *link, bool first);
 
 /* True from the pump's CAUGHT_UP until the link is lost. While it is false, nothing may be sent. */
 bool link_is_up(const struct link *link);
@@ -36,7 +74,7 @@ GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_
 void link_send(struct link *link, enum lane lane, GByteArray *message);
 
 /* Round trips to the pump. */
-const struct monitor *link_latency(const struct link *link);
+const struct monitor *link_latency(struct link *link);
 
 /* The name by which the pump knows this machine. */
 const char *link_device(const struct link *link);

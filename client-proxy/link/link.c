@@ -1,0 +1,420 @@
+#include "client-proxy/link/link.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/state.h"
+#include "common/log.h"
+
+#define RETRY_LEAST (100 * MILLISECOND)
+#define RETRY_MOST (3 * SECOND)
+#define RETRY_SLOWLY (30 * SECOND) /* when rejected, or when every attempt starts an ssh */
+#define GRACE (1500 * MILLISECOND)
+#define FIRST_GRACE (3 * SECOND)
+#define ANSWER_DEADLINE (90 * SECOND)
+
+struct request {
+	reply_fn reply;
+	void *context;
+	bool urgent;
+	int64_t heard;
+};
+
+struct watcher {
+	void (*changed)(void *context, bool up);
+	void *context;
+};
+
+struct waiter {
+	task_fn call;
+	void *context;
+};
+
+struct link {
+	struct loop *loop;
+	struct db *db;
+	const struct source *source;
+	const struct identity *identity;
+	struct dial *dial;
+	enum { DOWN, DIALLING, GREETING, CATCHING_UP, UP } phase;
+	bool offline, rejected, may_return, log_first;
+	char *trouble, *device;
+	struct welcome welcome;
+	uint64_t epoch, heartbeats;
+	int64_t retry_delay, opened_at;
+	struct timer retry, grace, audit;
+	struct monitor latency;
+
+	GHashTable *requests; /* by tag */
+	uint32_t last_tag;
+	unsigned urgent;
+	GArray *watchers, *waiters;
+	struct link_sender sender;
+	struct {
+		void (*call)(void *context, struct reader *body);
+		void *context;
+	} handlers[256];
+};
+
+static void dial(void *context);
+
+static void end_grace(void *context)
+{
+	struct link *link = context;
+	timer_stop(&link->grace);
+	link->may_return = false;
+	g_autoptr(GArray) waiters = link->waiters;
+	link->waiters = g_array_new(false, false, sizeof(struct waiter));
+	for (unsigned i = 0; i < waiters->len; i++) {
+		struct waiter *waiter = &g_array_index(waiters, struct waiter, i);
+		waiter->call(waiter->context);
+	}
+}
+
+static void start_grace(struct link *link, int64_t grace)
+{
+	link->may_return = true;
+	timer_start(&link->grace, link->loop, grace, end_grace, link);
+}
+
+static void tell_watchers(struct link *link)
+{
+	for (unsigned i = 0; i < link->watchers->len; i++) {
+		struct watcher *watcher = &g_array_index(link->watchers, struct watcher, i);
+		watcher->changed(watcher->context, link->phase == UP);
+	}
+}
+
+static void fail_requests(struct link *link)
+{
+	GList *requests = g_hash_table_get_values(link->requests);
+	g_hash_table_steal_all(link->requests);
+	link->urgent = 0;
+	for (GList *each = requests; each; each = each->next) {
+		struct request *request = each->data;
+		request->reply(request->context, NULL);
+	}
+	g_list_free_full(requests, g_free);
+}
+
+static void hang_up(struct link *link, const char *reason)
+{
+	bool was_up = link->phase == UP;
+	char *trouble = printable(reason);
+	if (was_up && !link->offline)
+		log_line("lost the pump: %s", trouble);
+	g_free(link->trouble);
+	link->trouble = trouble;
+	link->phase = DOWN;
+	g_clear_pointer(&link->dial, dial_free);
+	timer_stop(&link->audit);
+	timer_stop(&link->retry);
+
+	/* A link that keeps dropping right after it came up earns neither patience nor haste. */
+	bool was_steady = was_up && clock_now() - link->opened_at > SECOND;
+	if (was_steady)
+		link->retry_delay = 0;
+	if (was_steady && !link->offline && !link->rejected)
+		start_grace(link, GRACE);
+	else
+		end_grace(link);
+	fail_requests(link);
+	if (was_up)
+		tell_watchers(link);
+	if (link->offline)
+		return;
+	timer_start(&link->retry, link->loop, link->rejected ? RETRY_SLOWLY : link->retry_delay, dial, link);
+	link->retry_delay =
+		CLAMP(2 * link->retry_delay, RETRY_LEAST, link->source->ssh ? RETRY_SLOWLY : RETRY_MOST);
+}
+
+/* Takes the heartbeats' round trips, and gives up on a pump that lives but does not answer. */
+static void audit(void *context)
+{
+	struct link *link = context;
+	int64_t oldest = link->phase == UP ? clock_now() : link->opened_at;
+	GHashTableIter each;
+	struct request *request;
+	for (g_hash_table_iter_init(&each, link->requests);
+	     g_hash_table_iter_next(&each, NULL, (void **)&request);)
+		oldest = MIN(oldest, request->heard);
+	if (clock_now() - oldest > ANSWER_DEADLINE) {
+		hang_up(link, "the pump does not answer; its disk may be stuck");
+		return;
+	}
+	link_latency(link);
+	timer_start(&link->audit, link->loop, 2 * SECOND, audit, link);
+}
+
+static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
+{
+	struct link *link = context;
+	link->phase = GREETING;
+	link->opened_at = clock_now();
+	link->heartbeats = 0;
+	GByteArray *hello = tunnel_message(MSG_HELLO, 0);
+	wire_put_u32(hello, PROTOCOL_VERSION);
+	wire_put_bytes(hello, link->source->invitation.token, link->source->ssh ? 0 : TOKEN_SIZE);
+	/* Over ssh the name is all that tells this state folder from another on the same machine. */
+	const uint8_t *key = identity_public_key(link->identity);
+	g_autofree char *unique =
+		g_strdup_printf("%.32s-%02x%02x%02x%02x", g_get_host_name(), key[0], key[1], key[2], key[3]);
+	wire_put_string(hello,
+			link->source->ssh ? (*link->device ? link->device : unique) : g_get_host_name());
+	wire_put_u64(hello, state_get(link->db, "epoch"));
+	wire_put_u64(hello, state_get(link->db, "cursor"));
+	if (link->sender.put_held)
+		link->sender.put_held(link->sender.context, hello);
+	tunnel_set_log_first(dial_tunnel(link->dial), link->log_first);
+	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, hello);
+	timer_start(&link->audit, link->loop, SECOND, audit, link);
+}
+
+static void on_welcome(struct link *link, struct reader *body)
+{
+	wire_require(body, link->phase == GREETING && wire_get_u32(body) == PROTOCOL_VERSION);
+	uint8_t flags = wire_get_u8(body);
+	link->epoch = wire_get_u64(body);
+	const char *device = wire_get_string(body, NAME_MOST);
+	wire_get_string(body, PATH_MOST);
+	uint64_t change = wire_get_u64(body), bytes = wire_get_u64(body);
+	if (body->failed)
+		return;
+	link->welcome = (struct welcome){flags & WELCOME_READ_ONLY, flags & WELCOME_RESUMED, change, bytes};
+	g_free(link->device);
+	link->device = g_strdup(device);
+	state_set_text(link->db, "device", device);
+	state_set(link->db, "read only", link->welcome.read_only);
+	if (!link->welcome.resumed)
+		state_set(link->db, "epoch", 0);
+	link->phase = CATCHING_UP;
+}
+
+static void come_up(struct link *link)
+{
+	link->phase = UP;
+	link->rejected = false;
+	link->trouble[0] = 0;
+	tell_watchers(link);
+	state_set(link->db, "epoch", link->epoch);
+	end_grace(link);
+}
+
+static void set_urgent(struct link *link, unsigned urgent)
+{
+	if (!urgent != !link->urgent)
+		tunnel_set_waiting(dial_tunnel(link->dial), urgent);
+	link->urgent = urgent;
+}
+
+static void on_reply(struct link *link, uint32_t tag, struct reader *body)
+{
+	struct request *request = g_hash_table_lookup(link->requests, GUINT_TO_POINTER(tag));
+	wire_require(body, request);
+	if (!request)
+		return;
+	g_hash_table_steal(link->requests, GUINT_TO_POINTER(tag));
+	if (request->reply(request->context, body)) {
+		request->heard = clock_now();
+		g_hash_table_insert(link->requests, GUINT_TO_POINTER(tag), request);
+		return;
+	}
+	set_urgent(link, link->urgent - request->urgent);
+	g_free(request);
+}
+
+static void on_message(void *context, uint8_t type, uint32_t tag, struct reader *body)
+{
+	struct link *link = context;
+	if (type == MSG_REFUSAL) {
+		link->rejected = wire_get_u8(body) != REFUSED_FOR_NOW;
+		hang_up(link, wire_get_string(body, 2 * (size_t)PATH_MOST));
+		return;
+	}
+	bool has_cursor = type == MSG_NEWS || type == MSG_CAUGHT_UP;
+	uint64_t cursor = has_cursor ? wire_get_u64(body) : 0;
+	if (type == MSG_WELCOME)
+		on_welcome(link, body);
+	else if (link->phase < CATCHING_UP || (type == MSG_CAUGHT_UP && link->phase == UP))
+		wire_require(body, false);
+	else if (tag)
+		on_reply(link, tag, body);
+	else if (link->handlers[type].call)
+		link->handlers[type].call(link->handlers[type].context, body);
+	if (body->failed) {
+		state_set(link->db, "epoch", 0);
+		hang_up(link, "the pump sent a malformed message");
+		return;
+	}
+	if (has_cursor)
+		state_set(link->db, "cursor", cursor);
+	if (type == MSG_CAUGHT_UP)
+		come_up(link);
+}
+
+static void on_drained(void *context)
+{
+	struct link *link = context;
+	if (link->phase == UP && link->sender.drained)
+		link->sender.drained(link->sender.context);
+}
+
+static void on_closed(void *context, int error, const char *reason)
+{
+	struct link *link = context;
+	link->rejected = error == -EKEYREJECTED || error == -ENOENT;
+	hang_up(link, reason);
+}
+
+static void dial(void *context)
+{
+	static const struct tunnel_events events = {on_opened, on_message, on_drained, on_closed};
+	struct link *link = context;
+	link->phase = DIALLING;
+	link->dial = dial_start(link->loop, link->source, link->identity, &events, link);
+}
+
+struct link *link_new(struct loop *loop, struct db *db, const struct source *source,
+		      const struct identity *identity)
+{
+	struct link *link = g_new(struct link, 1);
+	char *device = state_get_text(db, "device");
+	*link = (struct link){
+		.loop = loop,
+		.db = db,
+		.source = source,
+		.identity = identity,
+		.trouble = g_strdup("the pump has not answered yet"),
+		.device = device ? device : g_strdup(""),
+		.welcome.read_only = state_get(db, "read only"),
+		.requests = g_hash_table_new(NULL, NULL),
+		.watchers = g_array_new(false, false, sizeof(struct watcher)),
+		.waiters = g_array_new(false, false, sizeof(struct waiter)),
+	};
+	/* A machine that was never paired has nothing to show offline, so it waits for the verdict. */
+	start_grace(link, device ? FIRST_GRACE : 10 * MINUTE);
+	timer_start(&link->retry, loop, 0, dial, link);
+	return link;
+}
+
+void link_free(struct link *link)
+{
+	link_set_offline(link, true);
+	g_hash_table_unref(link->requests);
+	g_array_unref(link->watchers);
+	g_array_unref(link->waiters);
+	g_free(link->trouble);
+	g_free(link->device);
+	g_free(link);
+}
+
+void link_set_offline(struct link *link, bool offline)
+{
+	link->offline = offline;
+	if (offline)
+		hang_up(link, "the mount was taken offline; `stagefs online` brings it back");
+	else
+		link_hurry(link);
+}
+
+void link_hurry(struct link *link)
+{
+	if (link->offline || link->phase == UP)
+		return;
+	start_grace(link, FIRST_GRACE);
+	/* An attempt that began while the network was away may be sitting out a long retransmission timer. */
+	if (link->phase == DOWN || (link->phase == DIALLING && !link->source->ssh)) {
+		g_clear_pointer(&link->dial, dial_free);
+		link->phase = DOWN;
+		timer_start(&link->retry, link->loop, 0, dial, link);
+	}
+}
+
+bool link_is_up(const struct link *link)
+{
+	return link->phase == UP;
+}
+
+bool link_may_return(const struct link *link)
+{
+	return link->may_return;
+}
+
+void link_await(struct link *link, task_fn call, void *context)
+{
+	g_array_append_vals(link->waiters, &(struct waiter){call, context}, 1);
+}
+
+bool link_is_rejected(const struct link *link)
+{
+	return link->rejected;
+}
+
+const char *link_trouble(const struct link *link)
+{
+	return link->trouble;
+}
+
+const char *link_device(const struct link *link)
+{
+	return link->device;
+}
+
+const struct welcome *link_welcome(const struct link *link)
+{
+	return &link->welcome;
+}
+
+const struct monitor *link_latency(struct link *link)
+{
+	uint64_t count = link->heartbeats;
+	int64_t round_trip = link->phase >= GREETING ? tunnel_round_trip(dial_tunnel(link->dial), &count) : 0;
+	if (round_trip && count != link->heartbeats)
+		monitor_add(&link->latency, round_trip);
+	link->heartbeats = count;
+	return &link->latency;
+}
+
+void link_watch(struct link *link, void (*changed)(void *context, bool up), void *context)
+{
+	g_array_append_vals(link->watchers, &(struct watcher){changed, context}, 1);
+}
+
+void link_handle(struct link *link, uint8_t type, void (*handler)(void *context, struct reader *body),
+		 void *context)
+{
+	link->handlers[type].call = handler;
+	link->handlers[type].context = context;
+}
+
+void link_set_sender(struct link *link, const struct link_sender *sender)
+{
+	link->sender = *sender;
+}
+
+size_t link_queued(const struct link *link, enum lane lane)
+{
+	return tunnel_queued(dial_tunnel(link->dial), lane);
+}
+
+void link_set_log_first(struct link *link, bool first)
+{
+	link->log_first = first;
+	if (link->phase >= GREETING)
+		tunnel_set_log_first(dial_tunnel(link->dial), first);
+}
+
+GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_fn reply, void *context)
+{
+	struct request *request = g_new(struct request, 1);
+	*request = (struct request){reply, context, lane == LANE_URGENT, clock_now()};
+	link->last_tag = link->last_tag % UINT32_MAX + 1;
+	g_hash_table_insert(link->requests, GUINT_TO_POINTER(link->last_tag), request);
+	set_urgent(link, link->urgent + request->urgent);
+	return tunnel_message(type, link->last_tag);
+}
+
+void link_send(struct link *link, enum lane lane, GByteArray *message)
+{
+	tunnel_send(dial_tunnel(link->dial), lane, message);
+}

@@ -1,0 +1,29 @@
+/* The state folder: its lock, its database, and the few named numbers that belong to no table. */
+#pragma once
+
+#include "common/db.h"
+
+enum { STATE_VERSION = 1 };
+
+struct state {
+	char *db_path, *chunks, *unsent; /* the last two are folders */
+	struct db *db;
+	int lock;
+	bool crashed; /* the last mount did not end in state_close */
+};
+
+/* Makes what is missing, with `schema` for a new database. A damaged one is set aside. Fails with *why. */
+int state_open(const char *folder, const char *schema, struct state *state, char **why);
+void state_close(struct state *state);
+
+/* A number that was never set is 0. */
+int64_t state_get(struct db *db, const char *key);
+void state_set(struct db *db, const char *key, int64_t value);
+char *state_get_text(struct db *db, const char *key); /* or NULL */
+void state_set_text(struct db *db, const char *key, const char *value);
+
+/* True once the database's answers cannot be trusted. A full disk is not that. */
+bool state_is_broken(const struct db *db);
+
+/* Whether `bytes` more fit on the disk that holds `fd`, with room left for the database. */
+bool state_has_room(int fd, uint64_t bytes);
