@@ -1,0 +1,316 @@
+#include "client-proxy/data/fetcher.h"
+
+#include <errno.h>
+
+#include "common/units.h"
+
+#define WINDOW_LEAST (UINT64_C(2) * CHUNK_SIZE)
+#define WINDOW_FIRST MIB
+#define WINDOW_MOST (16 * MIB)
+enum { EXACT_TRIES = 2 }; /* then any version will do */
+
+struct waiter {
+	arrival_fn done;
+	void *context;
+};
+
+struct fetch {
+	struct chunk_key key;
+	struct fetcher *fetcher;
+	unsigned references; /* one for each callback that is yet to come */
+	size_t size;
+	GArray *waiters;
+	bool urgent, passing, outdated, finished;
+	bool at_surrogate, at_pump; /* at_pump also while it waits for its turn, the link or a listing */
+	bool sent_behind;
+	int error, tries;
+	uint64_t version; /* as last asked of the pump */
+	int64_t sent_at;
+	GList turn; /* `data` is set while it is in the queue */
+};
+
+struct fetcher {
+	struct fetcher_parts parts;
+	GHashTable *fetches;
+	GQueue queue; /* for the pump, urgent ones first */
+	unsigned reads;
+	/* Bytes of background reads at the pump. The rest wait here, where they can still be overtaken. */
+	uint64_t behind, window;
+	uint64_t backlog, totals[TIERS];
+};
+
+static void serve_queue(struct fetcher *fetcher);
+
+static struct fetch *hold(struct fetch *fetch)
+{
+	fetch->references++;
+	return fetch;
+}
+
+static void release(struct fetch *fetch)
+{
+	if (--fetch->references)
+		return;
+	g_array_unref(fetch->waiters);
+	g_free(fetch);
+}
+
+static void finish(struct fetch *fetch, struct arrival arrival)
+{
+	struct fetcher *fetcher = fetch->fetcher;
+	if (arrival.chunk.bytes)
+		fetcher->totals[arrival.chunk.tier] += g_bytes_get_size(arrival.chunk.bytes);
+	if (fetch->finished)
+		return;
+	fetch->finished = true;
+	fetcher->backlog -= fetch->size;
+	if (fetch->outdated)
+		arrival = (struct arrival){.error = -EAGAIN};
+	else
+		g_hash_table_remove(fetcher->fetches, fetch);
+	arrival.key = fetch->key;
+	arrival.passing = fetch->passing;
+	bool keep = !arrival.error && !arrival.fleeting;
+	if (keep)
+		fetcher->parts.before(fetcher->parts.context, &arrival);
+	for (unsigned i = 0; i < fetch->waiters->len; i++) {
+		struct waiter *waiter = &g_array_index(fetch->waiters, struct waiter, i);
+		waiter->done(waiter->context, &arrival);
+	}
+	if (keep)
+		fetcher->parts.after(fetcher->parts.context, &arrival);
+}
+
+static void pump_failed(void *context)
+{
+	struct fetch *fetch = context;
+	fetch->at_pump = false;
+	if (!fetch->at_surrogate)
+		finish(fetch, (struct arrival){.error = fetch->error});
+	release(fetch);
+}
+
+/* Takes over a reference. */
+static void give_up(struct fetch *fetch, int error)
+{
+	fetch->error = error;
+	loop_post(fetch->fetcher->parts.loop, pump_failed, fetch);
+}
+
+/* Takes over a reference. */
+static void ask_pump(void *context)
+{
+	struct fetch *fetch = context;
+	struct fetcher *fetcher = fetch->fetcher;
+	fetch->at_pump = true;
+	fetch->turn.data = fetch;
+	if (fetch->urgent)
+		g_queue_push_head_link(&fetcher->queue, &fetch->turn);
+	else
+		g_queue_push_tail_link(&fetcher->queue, &fetch->turn);
+	serve_queue(fetcher);
+}
+
+/* The pump has another version. Unless news of that has come, the folder's listing is out of date. */
+static void try_again(struct fetch *fetch)
+{
+	const struct fetcher_parts *parts = &fetch->fetcher->parts;
+	struct attr attr;
+	uint64_t folder = mirror_parent(parts->db, fetch->key.ino);
+	mirror_attr(parts->db, fetch->key.ino, &attr);
+	if (fetch->tries++ >= EXACT_TRIES || (!folder && attr.version == fetch->version))
+		give_up(fetch, -ESTALE);
+	else if (attr.version != fetch->version || fetch->outdated)
+		ask_pump(fetch);
+	else
+		lister_fetch(parts->lister, folder, ask_pump, fetch);
+}
+
+static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
+{
+	int64_t patience = 2 * monitor_figure(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
+	if (clock_now() - fetch->sent_at > patience)
+		fetcher->window = MAX(fetcher->window - fetch->size / 2, WINDOW_LEAST);
+	else if (fetcher->queue.head)
+		fetcher->window = MIN(fetcher->window + 2 * fetch->size, WINDOW_MOST);
+	fetcher->behind -= fetch->size;
+}
+
+static bool on_data(void *context, struct reader *body)
+{
+	struct fetch *fetch = context;
+	struct fetcher *fetcher = fetch->fetcher;
+	fetcher->reads--;
+	if (fetch->sent_behind)
+		adapt_window(fetcher, fetch);
+	if (!body) {
+		ask_pump(fetch);
+		return false;
+	}
+	size_t size;
+	uint32_t error = wire_get_u32(body);
+	bool exact = wire_get_u64(body) == fetch->version;
+	const uint8_t *data = wire_get_bytes(body, CHUNK_SIZE, &size);
+	exact = exact && size == fetch->size;
+	if (body->failed || (error && error != ESTALE)) {
+		give_up(fetch, error && error < 512 && error != EAGAIN ? -(int)error : -EIO);
+	} else if (error || (!exact && fetch->tries < EXACT_TRIES)) {
+		try_again(fetch);
+	} else {
+		g_autoptr(GBytes) bytes = g_bytes_new(data, size);
+		finish(fetch, (struct arrival){.chunk = {bytes, TIER_PUMP}, .fleeting = !exact});
+		release(fetch);
+	}
+	serve_queue(fetcher);
+	return false;
+}
+
+static void send_read(struct fetcher *fetcher, struct fetch *fetch)
+{
+	struct attr attr;
+	if (!mirror_attr(fetcher->parts.db, fetch->key.ino, &attr) || !attr.id) {
+		give_up(fetch, -ESTALE);
+		return;
+	}
+	g_autofree char *path = mirror_path(fetcher->parts.db, fetch->key.ino);
+	fetch->version = attr.version;
+	fetch->sent_at = clock_now();
+	fetch->sent_behind = !fetch->urgent;
+	fetcher->behind += fetch->sent_behind ? fetch->size : 0;
+	fetcher->reads++;
+	GByteArray *message = link_request(fetcher->parts.link, MSG_READ,
+					   fetch->urgent ? LANE_URGENT : LANE_BULK, on_data, fetch);
+	wire_put_u8(message, (fetch->urgent ? 0 : READ_BACKGROUND) |
+				     (fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION));
+	wire_put_string(message, path);
+	wire_put_u64(message, attr.id);
+	wire_put_u64(message, attr.version);
+	wire_put_u64(message, fetch->key.index);
+	link_send(fetcher->parts.link, LANE_URGENT, message);
+}
+
+static void serve_queue(struct fetcher *fetcher)
+{
+	struct link *link = fetcher->parts.link;
+	while (fetcher->queue.head) {
+		struct fetch *fetch = fetcher->queue.head->data;
+		bool full = fetch->urgent ? fetcher->reads >= READS_IN_FLIGHT_MOST
+					  : fetcher->reads >= READS_IN_FLIGHT_MOST / 2 ||
+						    fetcher->behind >= fetcher->window;
+		if (full && link_is_up(link))
+			return;
+		g_queue_pop_head_link(&fetcher->queue)->data = NULL;
+		if (fetch->finished || fetch->outdated)
+			give_up(fetch, -EAGAIN);
+		else if (link_is_up(link))
+			send_read(fetcher, fetch);
+		else if (link_may_return(link))
+			link_await(link, ask_pump, fetch);
+		else
+			give_up(fetch, -EHOSTUNREACH);
+	}
+}
+
+static void on_late(void *context)
+{
+	struct fetch *fetch = context;
+	if (!fetch->at_pump)
+		ask_pump(hold(fetch));
+}
+
+static void on_surrogate_done(void *context, GBytes *plain)
+{
+	struct fetch *fetch = context;
+	fetch->at_surrogate = false;
+	if (plain && g_bytes_get_size(plain) == fetch->size)
+		finish(fetch, (struct arrival){.chunk = {plain, TIER_SURROGATE}});
+	else
+		on_late(fetch);
+	if (plain)
+		g_bytes_unref(plain);
+	release(fetch);
+}
+
+static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
+{
+	static const struct fetch_events events = {on_late, on_surrogate_done};
+	struct attr attr;
+	mirror_attr(fetcher->parts.db, key.ino, &attr);
+	struct fetch *fetch = g_new(struct fetch, 1);
+	*fetch = (struct fetch){
+		.key = key,
+		.fetcher = fetcher,
+		.references = 1,
+		.size = chunk_length(attr.size, key.index),
+		.waiters = g_array_new(false, false, sizeof(struct waiter)),
+		.urgent = flags & FETCH_URGENT,
+		.passing = true,
+	};
+	g_hash_table_add(fetcher->fetches, fetch);
+	fetcher->backlog += fetch->size;
+	fetch->at_surrogate =
+		pool_fetch(fetcher->parts.pool, key.ino, key.index, fetch->urgent, &events, fetch);
+	if (!fetch->at_surrogate)
+		ask_pump(fetch);
+	return fetch;
+}
+
+void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, arrival_fn done,
+		 void *context)
+{
+	struct fetch *fetch = g_hash_table_lookup(fetcher->fetches, &key);
+	if (!fetch)
+		fetch = start(fetcher, key, flags);
+	fetch->passing &= !!(flags & FETCH_PASSING);
+	if (done)
+		g_array_append_vals(fetch->waiters, &(struct waiter){done, context}, 1);
+	if (!(flags & FETCH_URGENT) || fetch->urgent)
+		return;
+	fetch->urgent = true;
+	if (fetch->turn.data) {
+		g_queue_unlink(&fetcher->queue, &fetch->turn);
+		ask_pump(fetch);
+	}
+}
+
+bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key)
+{
+	return link_is_up(fetcher->parts.link) || pool_holds(fetcher->parts.pool, key.ino, key.index);
+}
+
+static int outdate_one(void *key, G_GNUC_UNUSED void *value, void *ino)
+{
+	struct fetch *fetch = key;
+	fetch->outdated = fetch->key.ino == *(uint64_t *)ino;
+	return fetch->outdated;
+}
+
+void fetcher_outdate(struct fetcher *fetcher, uint64_t ino)
+{
+	g_hash_table_foreach_remove(fetcher->fetches, outdate_one, &ino);
+}
+
+uint64_t fetcher_backlog(const struct fetcher *fetcher)
+{
+	return fetcher->backlog;
+}
+
+uint64_t fetcher_total(const struct fetcher *fetcher, enum tier tier)
+{
+	return fetcher->totals[tier];
+}
+
+struct fetcher *fetcher_new(const struct fetcher_parts *parts)
+{
+	struct fetcher *fetcher = g_new0(struct fetcher, 1);
+	fetcher->parts = *parts;
+	fetcher->fetches = g_hash_table_new(chunk_key_hash, chunk_key_equal);
+	fetcher->window = WINDOW_FIRST;
+	return fetcher;
+}
+
+void fetcher_free(struct fetcher *fetcher)
+{
+	g_hash_table_unref(fetcher->fetches);
+	g_free(fetcher);
+}

@@ -1,0 +1,96 @@
+#include "client-proxy/data/ram.h"
+
+enum { OVERHEAD = 256 }; /* what an entry costs beside its bytes */
+
+struct entry {
+	struct chunk_key key;
+	struct chunk chunk;
+	GList by_age, by_file;
+};
+
+struct file {
+	uint64_t ino;
+	GQueue entries;
+};
+
+struct ram {
+	uint64_t bytes, limit;
+	GHashTable *entries, *files;
+	GQueue by_age; /* the next to go comes first */
+};
+
+struct ram *ram_new(uint64_t limit)
+{
+	struct ram *ram = g_new0(struct ram, 1);
+	ram->limit = limit;
+	ram->entries = g_hash_table_new_full(chunk_key_hash, chunk_key_equal, g_free, NULL);
+	ram->files = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+	return ram;
+}
+
+void ram_free(struct ram *ram)
+{
+	ram_drop(ram, 0);
+	g_hash_table_unref(ram->entries);
+	g_hash_table_unref(ram->files);
+	g_free(ram);
+}
+
+static void remove_entry(struct ram *ram, struct entry *entry)
+{
+	struct file *file = g_hash_table_lookup(ram->files, &entry->key.ino);
+	g_queue_unlink(&file->entries, &entry->by_file);
+	if (!file->entries.head)
+		g_hash_table_remove(ram->files, file);
+	g_queue_unlink(&ram->by_age, &entry->by_age);
+	ram->bytes -= g_bytes_get_size(entry->chunk.bytes) + OVERHEAD;
+	g_bytes_unref(entry->chunk.bytes);
+	g_hash_table_remove(ram->entries, entry);
+}
+
+void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
+{
+	struct entry *old = g_hash_table_lookup(ram->entries, &key), *entry = g_new0(struct entry, 1);
+	entry->key = key;
+	entry->chunk = (struct chunk){g_bytes_ref(chunk->bytes), chunk->tier};
+	entry->by_age.data = entry->by_file.data = entry;
+	if (old)
+		remove_entry(ram, old);
+	ram->bytes += g_bytes_get_size(chunk->bytes) + OVERHEAD;
+	while (ram->bytes > ram->limit && ram->by_age.head)
+		remove_entry(ram, ram->by_age.head->data);
+
+	struct file *file = g_hash_table_lookup(ram->files, &key.ino);
+	if (!file) {
+		file = g_new0(struct file, 1);
+		file->ino = key.ino;
+		g_hash_table_add(ram->files, file);
+	}
+	g_queue_push_tail_link(&file->entries, &entry->by_file);
+	g_queue_push_tail_link(&ram->by_age, &entry->by_age);
+	g_hash_table_add(ram->entries, entry);
+}
+
+struct chunk *ram_get(struct ram *ram, struct chunk_key key)
+{
+	struct entry *entry = g_hash_table_lookup(ram->entries, &key);
+	return entry ? &entry->chunk : NULL;
+}
+
+void ram_cool(struct ram *ram, struct chunk_key key)
+{
+	struct entry *entry = g_hash_table_lookup(ram->entries, &key);
+	if (!entry)
+		return;
+	entry->chunk.tier = TIER_CACHE;
+	g_queue_unlink(&ram->by_age, &entry->by_age);
+	g_queue_push_head_link(&ram->by_age, &entry->by_age);
+}
+
+void ram_drop(struct ram *ram, uint64_t ino)
+{
+	while (!ino && ram->by_age.head)
+		remove_entry(ram, ram->by_age.head->data);
+	for (struct file *file; (file = g_hash_table_lookup(ram->files, &ino));)
+		remove_entry(ram, file->entries.head->data);
+}
