@@ -1,0 +1,69 @@
+"""Fixtures for tests on real programs. STAGEFS_KEEP=1 keeps the scratch folder of a test that fails.
+
+To have files in place before the mount starts, take `world`, fill `world.export`, and call `world.mount()`.
+"""
+import os
+import threading
+
+import pytest
+
+from harness import World
+
+LOG_TAIL = 12_000
+
+
+@pytest.fixture
+def world(request):
+    """Fails the test if a program crashed, did not exit cleanly, or drew a sanitizer's report."""
+    world = request.node.world = World()
+    # A signal cannot free a test from a stuck mount, so the timeout needs this behind it.
+    marker = request.node.get_closest_marker("timeout")
+    watchdog = threading.Timer(float(marker.args[0] if marker else request.config.getini("timeout")) + 5,
+                               world.abort)
+    watchdog.daemon = True
+    watchdog.start()
+    yield world
+    faults = world.close()
+    watchdog.cancel()
+    logs = "".join(f"\n--- {name}\n{text}" for name, text in log_tails(world))
+    if os.environ.get("STAGEFS_KEEP") and (faults or getattr(request.node, "has_failed", False)):
+        print(f"kept {world.dir}")
+    else:
+        world.remove()
+    if faults:
+        pytest.fail("\n".join(faults) + logs, pytrace=False)
+
+
+@pytest.fixture
+def export(world):
+    """The desktop's folder."""
+    return world.export
+
+
+@pytest.fixture
+def pump(world):
+    return world.pump
+
+
+@pytest.fixture
+def surrogate(world):
+    return world.start_surrogate()
+
+
+@pytest.fixture
+def mount(world):
+    """A laptop with no surrogate, connected to `pump`."""
+    return world.mount()
+
+
+def log_tails(world):
+    return [(name, text[:LOG_TAIL] if name.startswith("sanitizer") else text[-LOG_TAIL:])
+            for name, text in world.read_logs().items() if text]
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    report = (yield).get_result()
+    if report.failed and report.when != "teardown" and hasattr(item, "world"):
+        item.has_failed = True
+        report.sections.extend(log_tails(item.world))
