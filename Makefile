@@ -1,9 +1,18 @@
-# `make` builds the three programs in $(BUILD). SANITIZE=address,undefined or SANITIZE=thread
-# builds an instrumented copy; give it a BUILD folder of its own.
+# make                 builds the three programs in $(BUILD)
+# make demo [DIR=...]  reads a folder over a slow link, without and with staging
+# make test            runs the unit and system tests; `make unit` and `make system` run one suite
+# make lint            runs the formatter's check, the linters and both compilers; `make format` formats
+#
+# demo, test and lint first install the Debian or Ubuntu packages that they lack.
+# SANITIZE=address,undefined or SANITIZE=thread builds an instrumented copy; give it a BUILD of its own.
 VERSION := 0.1.0
 BUILD ?= build
 CFLAGS ?= -O2 -g
 PKG_CONFIG ?= pkg-config
+PYTHON ?= /usr/bin/python3
+DIR ?= /usr/include
+# System tests mostly wait, so more of them run at once than there are cores.
+PYTEST_FLAGS ?= -q -n 4
 
 SURROGATE_LIBS := glib-2.0 libsodium libmicrohttpd jansson avahi-client
 PUMP_LIBS := glib-2.0 libsodium gnutls libcurl libzstd sqlite3 jansson
@@ -24,7 +33,13 @@ PROGRAMS := $(BUILD)/stagefs $(BUILD)/stagefs-pump $(BUILD)/stagefs-surrogate
 ARCHIVES := $(patsubst %,$(BUILD)/lib%.a,client-proxy pump surrogate predict common)
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 
-.PHONY: all clean unit source-flags
+SOURCE_FOLDERS := $(wildcard client-proxy common predict pump surrogate scripts tests)
+sources = $(sort $(shell find $(SOURCE_FOLDERS) -name '$(1)'))
+
+# This make asked pkg-config before the packages were there, so the work goes to a new one.
+REMAKE_FLAGS = --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
+
+.PHONY: all clean demo test unit system lint lint-c lint-scripts format source-flags
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -51,8 +66,48 @@ $(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $(ARCHIVES)
 	@mkdir -p $(@D)
 	$(LINK) $(call libs,$(ALL_LIBS) cmocka)
 
-unit: $(UNIT_TESTS)
-	@set -e; for test in $^; do G_SLICE=always-malloc $$test; done
+demo:
+	@scripts/install-packages.sh build demo
+	@$(MAKE) $(REMAKE_FLAGS) -s all
+	@STAGEFS_BIN=$(BUILD) PYTHONPATH=tests/system $(PYTHON) -B scripts/demo.py "$$DIR"
+demo: export DIR := $(DIR)
+
+test:
+	@scripts/install-packages.sh build demo test
+	@$(MAKE) $(REMAKE_FLAGS) -s all $(UNIT_TESTS)
+	@$(MAKE) $(REMAKE_FLAGS) --output-sync unit
+	@$(MAKE) $(REMAKE_FLAGS) -s system
+
+unit: $(UNIT_TESTS:$(BUILD)/unit/%=run-%)
+
+run-test_%: $(BUILD)/unit/test_%
+	@G_SLICE=always-malloc G_DEBUG=fatal-criticals timeout -v 300 $< >$<.log 2>&1 || { cat $<.log; exit 1; }
+	@echo "$(<F): $$(grep -F '[  PASSED  ]' $<.log | tr '\n' ' ')"; grep -F '[  SKIPPED ]' $<.log || true
+
+system: all
+	STAGEFS_BIN=$${STAGEFS_BIN:-$(BUILD)} $(PYTHON) -B -m pytest $(PYTEST_FLAGS)
+
+lint:
+	@scripts/install-packages.sh build lint
+	@$(MAKE) $(REMAKE_FLAGS) --output-sync --keep-going lint-scripts lint-c
+
+lint-c: $(patsubst %.c,$(BUILD)/lint/%.ok,$(call sources,*.c))
+	@clang-format --dry-run -Werror $(call sources,*.[ch])
+
+# gcc finds some faults only when it optimises.
+$(BUILD)/lint/%.ok: %.c .clang-tidy Makefile
+	@mkdir -p $(@D)
+	@gcc $(SOURCE_FLAGS) -Werror -O2 -S -o /dev/null -MMD -MP -MT $@ -MF $(@:.ok=.d) $<
+	@clang $(SOURCE_FLAGS) -Werror -fsyntax-only $<
+	@clang-tidy --quiet $< -- $(SOURCE_FLAGS) -fno-caret-diagnostics
+	@touch $@
+
+lint-scripts:
+	$(PYTHON) -m flake8 $(SOURCE_FOLDERS)
+	shellcheck .ci/run $(call sources,*.sh) $(call sources,*.bash)
+
+format:
+	@clang-format -i $(call sources,*.[ch])
 
 source-flags:
 	@echo $(SOURCE_FLAGS)
@@ -60,4 +115,5 @@ source-flags:
 clean:
 	rm -rf $(BUILD)
 
--include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
+-include $(wildcard */*.mk tests/*/*.mk)
+-include $(shell find $(BUILD) -name '*.d' 2>/dev/null)

@@ -113,8 +113,8 @@ class Process:
         """Starts it, without waiting."""
         assert not self.popen, f"{self.name} has been started already"
         with open(self.log_path, "ab") as log:
-            self.popen = subprocess.Popen(command_line(self.argv), env=self.machine.env, stdout=log, stderr=log,
-                                          stdin=subprocess.DEVNULL, start_new_session=True)
+            self.popen = subprocess.Popen(command_line(self.argv), env=self.machine.env, stdout=log,
+                                          stderr=log, stdin=subprocess.DEVNULL, start_new_session=True)
 
     def start(self) -> None:
         def ready() -> bool:
