@@ -10,13 +10,31 @@ struct source {
 	char **ssh;		      /* the command that starts the far pump, or NULL */
 };
 
+/* How to run ssh. Any member may be NULL. */
+struct ssh_choices {
+	const char *ssh_command;  /* shell words in place of "ssh" */
+	const char *pump_command; /* far shell words in place of "stagefs-pump" */
+	const char *port;
+	char **options; /* "Key=value" for ssh's -o, ending in NULL */
+};
+
+/* The far shell prints this line before it starts the pump; what comes earlier is a login script's. */
+#define SSH_GREETING "stagefs-pump-follows"
+
+/* Whether `text` is an invitation, or enough of one to hold its token. Never show such a text. */
+bool source_is_secret(const char *text);
+
+/* Takes an invitation or [USER@]HOST:[FOLDER]. Returns 0, or -EINVAL with *why. */
+int source_parse(const char *text, const struct ssh_choices *choices, struct source *source, char **why);
+void source_clear(struct source *source);
+
 /* One attempt to reach the pump. It stands for the tunnel, and for the ssh process behind one. */
 struct dial;
 
 /* A failure arrives as `closed`; -EKEYREJECTED and -ENOENT (no pump, or no folder) will not pass. */
 struct dial *dial_start(struct loop *loop, const struct source *source, const struct identity *identity,
 			const struct tunnel_events *events, void *context);
-struct tunnel *dial_tunnel(struct dial *dial);
+struct tunnel *dial_tunnel(struct dial *dial); /* good from `opened` on */
 
 /* May be called from any of the events. None follows. */
 void dial_free(struct dial *dial);

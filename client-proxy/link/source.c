@@ -1,0 +1,142 @@
+#include "client-proxy/link/source.h"
+
+#include <errno.h>
+#include <sodium.h>
+#include <string.h>
+
+#include "common/log.h"
+
+/* Longer than a SHA-256 in a folder's name, and shorter than an invitation's code. */
+enum { SECRET_DIGITS = 72, NAME_KEY_BYTES = 8 };
+
+bool source_is_secret(const char *text)
+{
+	size_t run = 0;
+	for (const char *c = text; *c && run < SECRET_DIGITS; c++)
+		run = g_ascii_isxdigit(*c) ? run + 1 : 0;
+	return run == SECRET_DIGITS || strcasestr(text, "stagefs://");
+}
+
+/* The key names the pump, because its address differs from one network to the next. */
+static int parse_invitation(const char *text, struct source *source, char **why)
+{
+	int error = invitation_parse(text, &source->invitation, why);
+	if (error)
+		return error;
+	char hex[2 * NAME_KEY_BYTES + 1];
+	sodium_bin2hex(hex, sizeof hex, source->invitation.pump_key, NAME_KEY_BYTES);
+	source->name = g_strconcat("pump-", hex, NULL);
+	return 0;
+}
+
+/* Relative folders start at the far home, where ssh starts; "" is that home. */
+static char *clean_folder(const char *folder)
+{
+	if (folder[0] == '~' && (!folder[1] || folder[1] == '/'))
+		folder += 1 + strspn(folder + 1, "/");
+	GString *clean = g_string_new(*folder == '/' ? "/" : "");
+	g_auto(GStrv) names = g_strsplit(folder, "/", -1);
+	for (char **name = names; *name; name++) {
+		if (!**name || !strcmp(*name, "."))
+			continue;
+		if (clean->len && clean->str[clean->len - 1] != '/')
+			g_string_append_c(clean, '/');
+		g_string_append(clean, *name);
+	}
+	return g_string_free(clean, FALSE);
+}
+
+/* Inside single quotes fish still reads backslashes and csh still reads "!", so those go outside. */
+static char *far_command(const char *pump, const char *folder)
+{
+	GString *command = g_string_new(NULL);
+	g_string_printf(command, "echo " SSH_GREETING "; %s stdio '%s", pump ? pump : "exec stagefs-pump",
+			*folder == '/' ? "" : "./");
+	for (; *folder; folder++) {
+		if (strchr("'\\!", *folder))
+			g_string_append_printf(command, "'\\%c'", *folder);
+		else
+			g_string_append_c(command, *folder);
+	}
+	return g_string_free(g_string_append_c(command, '\''), FALSE);
+}
+
+static int build_ssh(const struct ssh_choices *choices, const char *destination, const char *folder,
+		     struct source *source, char **why)
+{
+	g_auto(GStrv) words = NULL;
+	if (!g_shell_parse_argv(choices->ssh_command ? choices->ssh_command : "ssh", NULL, &words, NULL))
+		return fail(why, -EINVAL,
+			    "ssh_command is empty or has an open quote; write it like 'ssh -F file'");
+	/* A mount in the background leaves the current folder. */
+	if (strchr(words[0], '/')) {
+		g_autofree char *relative = words[0];
+		words[0] = g_canonicalize_filename(relative, NULL);
+	}
+	g_autoptr(GStrvBuilder) ssh = g_strv_builder_new();
+	g_strv_builder_addv(ssh, (const char **)words);
+	if (choices->port)
+		g_strv_builder_add_many(ssh, "-p", choices->port, NULL);
+	for (char **option = choices->options; option && *option; option++)
+		g_strv_builder_add_many(ssh, "-o", *option, NULL);
+	g_autofree char *command = far_command(choices->pump_command, folder);
+	g_strv_builder_add_many(ssh, "-x", "-a", "-T", "-oClearAllForwardings=yes", "-oRemoteCommand=none",
+				destination, command, NULL);
+	source->ssh = g_strv_builder_end(ssh);
+	return 0;
+}
+
+static bool is_plain_word(const char *word)
+{
+	for (const char *c = word; *c; c++)
+		if (g_ascii_iscntrl(*c) || strchr(" /'\"`$;&|<>(){}[]", *c))
+			return false;
+	return *word && *word != '-';
+}
+
+static int parse_ssh(const char *text, const struct ssh_choices *choices, struct source *source, char **why)
+{
+	size_t head = strcspn(text, "[:");
+	const char *colon = text[head] == '[' ? strstr(text, "]:") : strchr(text, ':');
+	const char *at = memrchr(text, '@', head), *start = at ? at + 1 : text;
+	bool bracketed = *start == '[';
+	g_autofree char *user = g_strndup(text, start - text);
+	g_autofree char *host =
+		colon ? g_strndup(start + bracketed, colon - start - bracketed) : g_strdup("");
+	if (!colon || !is_plain_word(host) || (at && (at == text || !is_plain_word(user))) ||
+	    strstr(text, "://") == colon)
+		return fail(why, -EINVAL,
+			    "'%s' is not a source; give [USER@]HOST:FOLDER, or an invitation from "
+			    "'stagefs-pump invite'",
+			    text);
+	guint64 port = 22;
+	if (choices->port && !g_ascii_string_to_unsigned(choices->port, 10, 1, UINT16_MAX, &port, NULL))
+		return fail(why, -EINVAL, "'%s' is not a port; give a number from 1 to 65535", choices->port);
+
+	g_autofree char *folder = clean_folder(colon + bracketed + 1);
+	g_autofree char *destination = g_strconcat(user, host, NULL);
+	int error = build_ssh(choices, destination, folder, source, why);
+	if (error)
+		return error;
+	g_autofree char *lower = g_ascii_strdown(host, -1);
+	if (port != 22)
+		source->name = g_strdup_printf("%s[%s]:%u:%s", user, lower, (unsigned)port, folder);
+	else
+		source->name =
+			g_strdup_printf(strchr(host, ':') ? "%s[%s]:%s" : "%s%s:%s", user, lower, folder);
+	return 0;
+}
+
+int source_parse(const char *text, const struct ssh_choices *choices, struct source *source, char **why)
+{
+	*source = (struct source){0};
+	return source_is_secret(text) ? parse_invitation(text, source, why)
+				      : parse_ssh(text, choices, source, why);
+}
+
+void source_clear(struct source *source)
+{
+	g_free(source->name);
+	g_strfreev(source->ssh);
+	sodium_memzero(source, sizeof *source);
+}
