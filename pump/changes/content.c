@@ -1,0 +1,213 @@
+#include "pump/changes/content.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#include "common/files.h"
+#include "common/log.h"
+#include "pump/counters.h"
+
+#define MARK_EVERY (10 * MILLISECOND)
+
+enum { LARGE = 1024 * 1024, BLOCK = 64 * 1024 };
+
+struct writer {
+	struct scene *scene;
+	int fd;
+	int64_t marked;
+	uint64_t start, end; /* of the run of ranges that is yet to be reserved */
+};
+
+bool content_is_large(const struct change *change)
+{
+	return change->data_size > LARGE;
+}
+
+/* A device may keep a set-id bit that is there, but not grant one, nor put new code under one. */
+static mode_t mode_to_set(const struct change *change, const struct attr *before)
+{
+	mode_t old = before ? before->mode : change->mode & S_IFMT;
+	mode_t mode = !before || change->flags & CHANGE_SET_MODE ? change->mode : old;
+	mode_t allowed = S_ISDIR(old) ? ALLPERMS : change->kind == CHANGE_SETATTR ? old : 0;
+	return mode & (ACCESSPERMS | S_ISVTX | (allowed & (S_ISUID | S_ISGID)));
+}
+
+static struct timespec time_to_set(const struct change *change, uint8_t flag, int64_t time)
+{
+	return change->flags & flag ? clock_to_timespec(time) : (struct timespec){.tv_nsec = UTIME_OMIT};
+}
+
+int content_set_attributes(const struct change *change, int fd, const struct attr *before)
+{
+	struct fd_path path = fd_path(fd);
+	mode_t mode = mode_to_set(change, before);
+	bool differs = !before || mode != (before->mode & ALLPERMS);
+	int error = 0;
+	if (differs && !S_ISLNK(before ? before->mode : change->mode) && chmod(path.text, mode))
+		error = -errno;
+	struct timespec times[] = {time_to_set(change, CHANGE_SET_ATIME, change->atime),
+				   time_to_set(change, CHANGE_SET_MTIME, change->mtime)};
+	if ((!error || change->kind != CHANGE_SETATTR) && utimensat(AT_FDCWD, path.text, times, 0))
+		error = -errno;
+	/* New data is not turned down because its file is somebody else's, or its disk knows no modes. */
+	return change->kind == CHANGE_SETATTR ? error : 0;
+}
+
+/* Recovery tells our writes from later ones by their time, so the journal keeps abreast of it. */
+static int keep_marked(struct writer *writer)
+{
+	if (clock_now() - writer->marked < MARK_EVERY)
+		return 0;
+	int error = scene_mark(writer->scene);
+	writer->marked = clock_now();
+	return error;
+}
+
+static int write_range(void *context, uint64_t offset, const uint8_t *data, size_t size)
+{
+	struct writer *writer = context;
+	int error = keep_marked(writer);
+	counter_add(COUNT_WRITTEN_BYTES, (int64_t)size);
+	return error ? error : write_at(writer->fd, data, size, offset);
+}
+
+static int resize(struct writer *writer, uint64_t size)
+{
+	int error = keep_marked(writer);
+	return error ? error : ftruncate(writer->fd, (off_t)size) ? -errno : 0;
+}
+
+int content_write(struct scene *scene, int fd, const struct attr *before, bool local)
+{
+	const struct change *change = scene->change;
+	const struct upload *upload = scene->intent->upload;
+	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
+	uint64_t size = before ? before->size : 0, keep = change->kind == CHANGE_STORE ? change->keep : size;
+	int error = size > keep ? resize(&writer, keep) : 0;
+	if (!error)
+		error = upload_each(upload, write_range, &writer);
+	if (!error && MAX(MIN(size, keep), upload ? upload->end : 0) != change->size)
+		error = resize(&writer, change->size);
+	/* A network file system reports errors, and stamps the file, only when the data gets there. */
+	if (!error && !local)
+		error = sync_files(&fd, 1);
+	if (!error)
+		error = keep_marked(&writer);
+	return error ? error : content_set_attributes(change, fd, before);
+}
+
+static int reserve_run(struct writer *writer)
+{
+	int error = writer->end > writer->start ? keep_marked(writer) : 0;
+	if (!error && writer->end > writer->start &&
+	    fallocate(writer->fd, FALLOC_FL_KEEP_SIZE, (off_t)writer->start, (off_t)(writer->end - writer->start)))
+		error = errno == ENOSPC || errno == EDQUOT || errno == EFBIG ? -errno : 0;
+	return error;
+}
+
+static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uint8_t *data, size_t size)
+{
+	struct writer *writer = context;
+	int error = 0;
+	if (offset != writer->end) {
+		error = reserve_run(writer);
+		writer->start = offset;
+	}
+	writer->end = offset + size;
+	return error;
+}
+
+/* Even a failed fallocate changes the version, so what can be known without one is asked first. */
+static int check_room(const struct change *change, int fd, const struct attr *before)
+{
+	struct statvfs volume;
+	if (lseek(fd, (off_t)change->size, SEEK_SET) < 0 && errno == EINVAL)
+		return -EFBIG;
+	if (change->size <= before->size || fstatvfs(fd, &volume) || !volume.f_blocks)
+		return 0;
+	uint64_t room = (uint64_t)(geteuid() ? volume.f_bavail : volume.f_bfree) * volume.f_frsize;
+	return MIN(change->size - before->size, change->data_size) > room ? -ENOSPC : 0;
+}
+
+static int reserve(struct scene *scene, int fd, const struct attr *before)
+{
+	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
+	int error = check_room(scene->change, fd, before);
+	if (error)
+		return error;
+	error = upload_each(scene->intent->upload, reserve_range, &writer);
+	if (!error)
+		error = reserve_run(&writer);
+	if (error && !ftruncate(fd, (off_t)before->size))
+		futimens(fd, (struct timespec[]){{.tv_nsec = UTIME_OMIT}, clock_to_timespec(before->mtime)});
+	return error;
+}
+
+static int rewrite(struct scene *scene, const struct spot *spot, int fd)
+{
+	int error = reserve(scene, fd, &spot->found.attr);
+	if (!error)
+		error = scene_mark(scene);
+	if (error)
+		return error;
+	error = content_write(scene, fd, &spot->found.attr, spot->found.traits.local);
+	if (error)
+		log_line("%s may be partly written: %s; the device keeps its own copy", spot->place->path,
+			 g_strerror(-error));
+	return error;
+}
+
+int content_store(struct scene *scene, struct spot *spot)
+{
+	struct names *names = scene->shop->names;
+	int fd = scene_open_to_write(scene, spot);
+	if (fd < 0)
+		return fd;
+	bool large = content_is_large(scene->change);
+	if (large) {
+		names_mask(names, &spot->found.attr);
+		names_unlock(names);
+	}
+	int error = rewrite(scene, spot, fd);
+	if (large) {
+		names_lock(names);
+		names_unmask(names, &spot->found.attr);
+	}
+	if (error || !spot->found.traits.local)
+		close(fd);
+	else
+		dirty_add_fd(&scene->shop->dirty, fd);
+	return error;
+}
+
+struct window {
+	uint64_t offset;
+	uint8_t wanted[BLOCK], found[BLOCK];
+};
+
+static int paint(void *context, uint64_t offset, const uint8_t *data, size_t size)
+{
+	struct window *window = context;
+	uint64_t start = MAX(offset, window->offset), end = MIN(offset + size, window->offset + BLOCK);
+	if (start < end)
+		memcpy(window->wanted + (start - window->offset), data + (start - offset), end - start);
+	return 0;
+}
+
+bool content_is_part_of(int fd, const struct intent *intent)
+{
+	g_autofree struct window *window = g_new(struct window, 1);
+	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += BLOCK) {
+		window->offset = at;
+		memset(window->wanted, 0, BLOCK);
+		ssize_t got = read_at(fd, window->found, BLOCK, at);
+		if (got < 0 || upload_each(intent->upload, paint, window))
+			return false;
+		for (ssize_t i = 0; i < got; i++)
+			if (window->found[i] && window->found[i] != window->wanted[i])
+				return false;
+	}
+	return errno == ENXIO;
+}

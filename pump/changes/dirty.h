@@ -1,0 +1,17 @@
+/* What a batch of changes has touched in the export, to be synced all together. Starts zeroed. */
+#pragma once
+
+#include "common/protocol.h"
+
+struct dirty {
+	GArray *fds, *ids;
+	bool everything; /* some folder could not be opened */
+};
+
+void dirty_add_fd(struct dirty *dirty, int fd); /* takes it */
+
+/* Adds the file or folder `name`; for anything else, or what cannot be opened, the folder that holds it. */
+void dirty_add(struct dirty *dirty, int folder, const char *name, const struct attr *attr);
+
+/* Leaves the set empty, even if it fails. */
+int dirty_sync(struct dirty *dirty);

@@ -1,0 +1,205 @@
+#include "pump/changes/recover.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "common/files.h"
+#include "pump/changes/apply.h"
+#include "pump/changes/content.h"
+
+/* How long after the journal's last sign of life a timestamp can still be our own work. */
+#define SLACK_AFTER_KILL (100 * MILLISECOND)
+#define SLACK_AFTER_POWER_CUT (5 * SECOND)
+#define TICK (10 * MILLISECOND)
+
+enum { NOT_BEGUN = -ENOTRECOVERABLE };
+
+struct evidence {
+	bool power_cut; /* so marks, results and the export may each have lost their latest writes */
+	int64_t last_active;
+	bool marked;
+	struct result found; /* as marked */
+};
+
+static bool untouched_since(const struct evidence *evidence, const struct attr *attr)
+{
+	int64_t slack = evidence->power_cut ? SLACK_AFTER_POWER_CUT : SLACK_AFTER_KILL;
+	return S_ISDIR(attr->mode) || attr->ctime <= evidence->last_active + slack;
+}
+
+static bool holds_subject(const struct scene *scene, const struct evidence *evidence, const struct spot *spot)
+{
+	uint64_t id = evidence->marked ? evidence->found.subject.id : scene->subject.id;
+	return spot->found.attr.id && (spot->found.attr.id == id || !spot->found.traits.stable);
+}
+
+/* True if the subject is as the change expected it, or has been changed by nobody but us. */
+static bool may_redo(const struct scene *scene, const struct evidence *evidence)
+{
+	const struct attr *attr = &scene->from.found.attr;
+	if (!holds_subject(scene, evidence, &scene->from))
+		return false;
+	return scene_finds(&scene->from, &scene->subject) ||
+	       (untouched_since(evidence, attr) && (evidence->marked || attr->ctime > scene->intent->queued - TICK));
+}
+
+static int redo_attributes(struct scene *scene, const struct spot *spot)
+{
+	auto_fd pin = scene_pin(scene, spot);
+	return pin < 0 ? pin : content_set_attributes(scene->change, pin, &spot->found.attr);
+}
+
+static int finish_store(struct scene *scene, const struct evidence *evidence)
+{
+	const struct change *change = scene->change;
+	const struct upload *upload = scene->intent->upload;
+	uint64_t size = scene->from.found.attr.size;
+	bool size_is_ours = !evidence->marked || size == evidence->found.subject.size ||
+			    (size >= MIN(change->keep, evidence->found.subject.size) && size <= change->size);
+	if (!may_redo(scene, evidence) || !S_ISREG(scene->from.found.attr.mode) || !size_is_ours ||
+	    upload->error || upload->size != change->data_size)
+		return NOT_BEGUN;
+	return content_store(scene, &scene->from);
+}
+
+static int finish_file(struct scene *scene, const struct evidence *evidence)
+{
+	struct spot *to = &scene->to;
+	const struct attr *attr = &to->found.attr, *made = &evidence->found.subject;
+	if (!scene->intent->upload->records)
+		return made->id == attr->id && made->size == attr->size && made->mtime == attr->mtime ? 0 : NOT_BEGUN;
+	auto_fd fd = open_quietly(to->folder, to->name, 0);
+	bool sized = evidence->power_cut ? attr->size <= scene->change->size : attr->size == scene->change->size;
+	if (fd < 0 || !sized || !untouched_since(evidence, attr) || !content_is_part_of(fd, scene->intent))
+		return NOT_BEGUN;
+	return evidence->power_cut ? content_store(scene, to) : 0;
+}
+
+static int finish_create(struct scene *scene, const struct evidence *evidence)
+{
+	const struct change *change = scene->change;
+	const struct inode *found = &scene->to.found;
+	if (!found->attr.id || (found->attr.mode ^ change->mode) & S_IFMT || scene_finds(&scene->to, &scene->victim) ||
+	    (found->traits.stable && found->attr.id == scene->victim.id))
+		return NOT_BEGUN;
+	if (S_ISREG(change->mode))
+		return finish_file(scene, evidence);
+	bool is_new = found->attr.ctime > scene->intent->queued - TICK;
+	if (!(evidence->marked || (evidence->power_cut && is_new)) ||
+	    strcmp(found->attr.target, S_ISLNK(change->mode) ? change->target : "") != 0)
+		return NOT_BEGUN;
+	auto_fd pin = scene_pin(scene, &scene->to);
+	return pin < 0 ? pin : content_set_attributes(change, pin, NULL);
+}
+
+static int finish(struct scene *scene, const struct evidence *evidence)
+{
+	uint8_t kind = scene->change->kind;
+	bool left = !holds_subject(scene, evidence, &scene->from);
+	bool arrived = holds_subject(scene, evidence, &scene->to) && untouched_since(evidence, &scene->to.found.attr);
+	if (kind == CHANGE_CREATE)
+		return finish_create(scene, evidence);
+	if (!evidence->marked && !evidence->power_cut)
+		return NOT_BEGUN;
+	if (kind == CHANGE_STORE)
+		return finish_store(scene, evidence);
+	if (kind == CHANGE_SETATTR)
+		return may_redo(scene, evidence) ? redo_attributes(scene, &scene->from) : NOT_BEGUN;
+	bool done = kind == CHANGE_LINK ? arrived : kind == CHANGE_RENAME ? left && arrived : left && evidence->marked;
+	return done ? 0 : NOT_BEGUN;
+}
+
+/* Puts back what the change found when it began, so that it concludes as it would have. */
+static int conclude(struct scene *scene, const struct evidence *evidence)
+{
+	uint8_t kind = scene->change->kind;
+	if (kind == CHANGE_REMOVE)
+		scene->from.found.attr = evidence->found.subject;
+	else if (kind == CHANGE_RENAME)
+		scene->from.found.attr = scene->to.found.attr;
+	scene->to.found.attr = evidence->found.victim;
+	close_fd(&scene->from.pin);
+	close_fd(&scene->to.pin);
+	/* Unless others have changed a folder since, its present time is the change's own doing. */
+	int64_t latest = evidence->last_active + SLACK_AFTER_KILL;
+	if (scene->from.parent.attr.ctime <= latest)
+		scene->from.parent.attr.mtime = evidence->found.from_folder.mtime;
+	if (scene->to.parent.attr.ctime <= latest)
+		scene->to.parent.attr.mtime = evidence->found.to_folder.mtime;
+	return scene_conclude(scene);
+}
+
+static int recover_intent(struct workshop *shop, const struct intent *intent, struct evidence *evidence)
+{
+	g_autoptr(GBytes) mark = journal_marked(shop->journal, intent);
+	evidence->marked = mark;
+	evidence->found = result_from(mark);
+	struct scene scene;
+	names_lock(shop->names);
+	int error = scene_open(&scene, shop, intent);
+	if (intent->change.kind == CHANGE_CREATE && scene.to.folder >= 0 && !scene_lend_folders(&scene))
+		temporary_remove(&scene);
+	scene.forced = true; /* it may have got as far as taking away the write permission */
+	if (!error)
+		error = finish(&scene, evidence);
+	if (!error)
+		error = conclude(&scene, evidence);
+	scene_close(&scene);
+	names_unlock(shop->names);
+	return error;
+}
+
+static void sync_where(struct workshop *shop, const char *path)
+{
+	struct export *export = names_export(shop->names);
+	struct inode folder, inode;
+	const char *name;
+	auto_fd fd = export_open_parent(export, path, &folder, &name);
+	if (fd < 0)
+		return;
+	dirty_add(&shop->dirty, fd, ".", &folder.attr);
+	if (!export_stat(export, fd, name, path, &inode))
+		dirty_add(&shop->dirty, fd, name, &inode.attr);
+}
+
+static int recover_intents(struct workshop *shop, GPtrArray *intents)
+{
+	struct evidence evidence = {.power_cut = journal_in_doubt(shop->journal),
+				    .last_active = journal_last_active(shop->journal)};
+	bool reached = true; /* after a kill, only the first without a result can have been begun */
+	for (guint i = 0; i < intents->len; i++) {
+		struct intent *intent = intents->pdata[i];
+		g_autoptr(GBytes) result = evidence.power_cut ? NULL : journal_result(shop->journal, intent->change.id);
+		int error = result ? 0 : reached ? recover_intent(shop, intent, &evidence) : NOT_BEGUN;
+		if (error == -EHOSTDOWN || journal_error(shop->journal))
+			return error == -EHOSTDOWN ? error : journal_error(shop->journal);
+		reached &= result || evidence.power_cut;
+		if (error) {
+			journal_withdraw(shop->journal, intent);
+			g_clear_pointer(&intent->upload, upload_free); /* its file may yet be resumed */
+			continue;
+		}
+		sync_where(shop, intent->change.from.path);
+		sync_where(shop, intent->change.to.path);
+	}
+	return 0;
+}
+
+int recover_journal(struct workshop *shop)
+{
+	g_autoptr(GPtrArray) intents = journal_intents(shop->journal);
+	if (!intents->len && !journal_in_doubt(shop->journal))
+		return journal_error(shop->journal);
+	scene_repay_loans(shop);
+	int error = recover_intents(shop, intents);
+	int sync_error = dirty_sync(&shop->dirty);
+	if (error || sync_error)
+		return error ? error : sync_error;
+	journal_retire(shop->journal);
+	journal_set_doubt(shop->journal, false);
+	error = journal_sync(shop->journal);
+	for (guint i = 0; !error && i < intents->len; i++)
+		g_clear_pointer(&((struct intent *)intents->pdata[i])->upload, upload_discard);
+	return error;
+}

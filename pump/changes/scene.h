@@ -1,0 +1,66 @@
+/*
+ * Where one change takes place: its folders, open, what was found in them, and how it ends. Applying a
+ * change and recovering one both go through this. All of it needs the names lock.
+ */
+#pragma once
+
+#include "pump/changes/dirty.h"
+#include "pump/changes/journal.h"
+#include "pump/handles.h"
+#include "pump/names/names.h"
+
+/* What one device's changes are applied with. */
+struct workshop {
+	struct names *names;
+	struct handles *handles;
+	struct journal *journal;
+	uint64_t device;
+	struct dirty dirty;
+};
+
+struct spot {
+	const struct place *place; /* NULL if the change has no such side */
+	int folder;
+	const char *name;
+	char *folder_path;
+	struct inode parent, found; /* `found` has id 0 if nothing is there */
+	int pin;		    /* on what was found, if it has other names to go on under */
+	bool lent;
+};
+
+struct scene {
+	struct workshop *shop;
+	const struct intent *intent;
+	const struct change *change;
+	bool forced;
+	struct spot from, to;
+	struct expected subject, victim; /* with `after` looked up */
+	struct attr made;		 /* a new file, before it had its name */
+};
+
+/* Fails with -ESTALE if a folder is not as expected, or -ECANCELED if the change rests on a failed one. */
+int scene_open(struct scene *scene, struct workshop *shop, const struct intent *intent);
+void scene_close(struct scene *scene); /* also after a failure */
+
+/* After the lock was let go: looks again at the same folder, or fails with -ESTALE. */
+int scene_refresh(struct scene *scene, struct spot *spot);
+
+bool scene_finds(const struct spot *spot, const struct expected *expected);
+
+/* Journals that the export is about to be touched. */
+int scene_mark(struct scene *scene);
+
+/* With CHANGE_FORCE, makes the folders writable until the scene is concluded or closed. */
+int scene_lend_folders(struct scene *scene);
+
+/* Returns an O_PATH descriptor for what was found at `spot`, or -ESTALE. */
+int scene_pin(struct scene *scene, const struct spot *spot);
+
+/* Opens what was found at `spot` for writing; with CHANGE_FORCE, even if its mode forbids that. */
+int scene_open_to_write(struct scene *scene, const struct spot *spot);
+
+/* Takes back whatever permission a crash left lent. */
+void scene_repay_loans(struct workshop *shop);
+
+/* For a change that has been made: dates the folders, journals the result, and tells everybody. */
+int scene_conclude(struct scene *scene);

@@ -1,0 +1,46 @@
+/*
+ * The data of changes, from MSG_CHANGE_DATA until the change is durable: in memory while it is small, and
+ * otherwise in a file that a later connection can go on with. Belongs to one thread.
+ *
+ * Either way it is a run of records: u64 file offset, bytes.
+ */
+#pragma once
+
+#include "common/wire.h"
+
+struct upload {
+	uint64_t change;
+	uint64_t size;	     /* data bytes received */
+	uint64_t end;	     /* of the furthest range */
+	int error;	     /* why it is not whole: -ENODATA if a part never came */
+	GByteArray *records; /* NULL if they are in the file */
+	int folder, fd;	     /* `folder` is borrowed */
+	uint64_t file_size;
+};
+
+/* An upload of these records, or with NULL of the file that was left for `change`. */
+struct upload *upload_restore(int folder, uint64_t change, const uint8_t *records, size_t size);
+void upload_free(struct upload *upload);    /* leaves its file */
+void upload_discard(struct upload *upload); /* deletes it too */
+
+int upload_sync(const struct upload *upload);
+
+/* Calls `visit` for each range, in the order sent, until it fails. `upload` may be NULL. */
+typedef int (*range_fn)(void *context, uint64_t offset, const uint8_t *data, size_t size);
+int upload_each(const struct upload *upload, range_fn visit, void *context);
+
+/* The uploads whose change has not come yet. */
+struct spool;
+
+/* Deletes all files left in `folder`, except with `resume` the newest. */
+struct spool *spool_open(int folder, bool resume);
+void spool_close(struct spool *spool);
+
+/* The one that can be resumed, or NULL. */
+const struct upload *spool_newest(const struct spool *spool);
+
+void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset, const uint8_t *data,
+	       size_t size);
+
+/* Hands over the change's upload, or returns NULL. */
+struct upload *spool_take(struct spool *spool, uint64_t change);

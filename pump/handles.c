@@ -1,0 +1,210 @@
+#include "pump/handles.h"
+
+#include <fcntl.h>
+#include <pthread.h>
+#include <unistd.h>
+
+#include "common/files.h"
+
+enum { RECENT_MOST = 128 };
+
+struct handle {
+	struct export_file file;
+	uint64_t device; /* that holds it */
+	int64_t used;
+};
+
+struct handles {
+	struct export *export;
+	pthread_mutex_t lock;
+	GQueue recent, held; /* newest first; guarded by `lock` */
+};
+
+/* Done outside the lock: the last close of a large deleted file takes long. */
+static void close_handle(void *context)
+{
+	struct handle *handle = context;
+	if (handle)
+		close(handle->file.fd);
+	g_free(handle);
+}
+
+struct handles *handles_new(struct export *export)
+{
+	struct handles *handles = g_new0(struct handles, 1);
+	handles->export = export;
+	pthread_mutex_init(&handles->lock, NULL);
+	return handles;
+}
+
+void handles_free(struct handles *handles)
+{
+	g_queue_clear_full(&handles->recent, close_handle);
+	g_queue_clear_full(&handles->held, close_handle);
+	pthread_mutex_destroy(&handles->lock);
+	g_free(handles);
+}
+
+/* A `version` of 0 matches any. Only recent handles have a `device` of 0. Called with the lock. */
+static GList *find(GQueue *queue, uint64_t device, uint64_t id, uint64_t version)
+{
+	for (GList *each = queue->head; each; each = each->next) {
+		const struct handle *handle = each->data;
+		if (handle->device == device && handle->file.attr.id == id &&
+		    (!version || handle->file.attr.version == version))
+			return each;
+	}
+	return NULL;
+}
+
+static bool borrow(struct handles *handles, uint64_t device, uint64_t id, uint64_t version,
+		   struct export_file *file)
+{
+	GQueue *queue = device ? &handles->held : &handles->recent;
+	pthread_mutex_lock(&handles->lock);
+	GList *link = find(queue, device, id, version);
+	if (link) {
+		struct handle *handle = link->data;
+		handle->used = clock_now();
+		*file = handle->file;
+		file->fd = fcntl(file->fd, F_DUPFD_CLOEXEC, 0);
+		g_queue_unlink(queue, link);
+		g_queue_push_head_link(queue, link);
+	}
+	pthread_mutex_unlock(&handles->lock);
+	return link && file->fd >= 0;
+}
+
+static void remember(struct handles *handles, const struct export_file *file)
+{
+	struct handle *handle = g_new(struct handle, 1);
+	*handle = (struct handle){.file = *file, .used = clock_now()};
+	handle->file.fd = fcntl(file->fd, F_DUPFD_CLOEXEC, 0);
+	if (handle->file.fd < 0) {
+		g_free(handle);
+		return;
+	}
+	pthread_mutex_lock(&handles->lock);
+	GList *spare = find(&handles->recent, 0, file->attr.id, 0);
+	if (!spare && handles->recent.length == RECENT_MOST)
+		spare = handles->recent.tail;
+	struct handle *dropped = spare ? spare->data : NULL;
+	if (spare)
+		g_queue_delete_link(&handles->recent, spare);
+	g_queue_push_head(&handles->recent, handle);
+	pthread_mutex_unlock(&handles->lock);
+	close_handle(dropped);
+}
+
+static void drop(struct handles *handles, uint64_t device, uint64_t id)
+{
+	GQueue *queue = device ? &handles->held : &handles->recent;
+	pthread_mutex_lock(&handles->lock);
+	GList *link = find(queue, device, id, 0);
+	struct handle *handle = link ? link->data : NULL;
+	if (link)
+		g_queue_delete_link(queue, link);
+	pthread_mutex_unlock(&handles->lock);
+	close_handle(handle);
+}
+
+/* Losing a name changes a file's ctime, and so its version, but not its content. */
+static int open_departed(struct handles *handles, uint64_t device, uint64_t id, uint64_t version,
+			 struct export_file *file)
+{
+	if (!borrow(handles, device, id, version, file) && !borrow(handles, device, id, 0, file) &&
+	    !borrow(handles, 0, id, version, file))
+		return -ESTALE;
+	struct statx status;
+	struct attr was = file->attr;
+	int error = inode_stat(file->fd, "", &status);
+	if (!error)
+		file->attr = inode_attr(&status, id, true);
+	if (!error && file->attr.size == was.size && file->attr.mtime == was.mtime &&
+	    (!version || version == was.version))
+		file->attr.version = was.version;
+	if (error || (version && file->attr.version != version)) {
+		close_fd(&file->fd);
+		return -ESTALE;
+	}
+	inode_settle(file->attr.ctime);
+	return 0;
+}
+
+int handles_open(struct handles *handles, uint64_t device, const char *path, uint64_t id, uint64_t version,
+		 struct export_file *file)
+{
+	if (version && borrow(handles, 0, id, version, file)) {
+		if (export_file_unchanged(handles->export, file))
+			return 0;
+		close_fd(&file->fd);
+	}
+	int error = export_open_file(handles->export, path, id, 0, file);
+	if (error)
+		return error == -ESTALE ? open_departed(handles, device, id, version, file) : error;
+	if (!version || file->attr.version == version) {
+		/* On a network file system, deleting a file that is open leaves a stray name behind. */
+		if (file->local)
+			remember(handles, file);
+		return 0;
+	}
+	/* It is still in its place, so the new ctime may be all that shows of a rewrite. */
+	close_fd(&file->fd);
+	drop(handles, 0, id);
+	return open_departed(handles, device, id, version, file);
+}
+
+bool handles_expire(struct handles *handles)
+{
+	GSList *old = NULL;
+	pthread_mutex_lock(&handles->lock);
+	for (struct handle *handle;
+	     (handle = g_queue_peek_tail(&handles->recent)) && handle->used < clock_now() - HANDLES_LINGER;)
+		old = g_slist_prepend(old, g_queue_pop_tail(&handles->recent));
+	bool any_left = handles->recent.length;
+	pthread_mutex_unlock(&handles->lock);
+	g_slist_free_full(old, close_handle);
+	return any_left;
+}
+
+static bool contains(const GArray *ids, uint64_t id)
+{
+	for (guint i = 0; i < ids->len; i++)
+		if (g_array_index(ids, uint64_t, i) == id)
+			return true;
+	return false;
+}
+
+/* Lets go of the device's files past the newest HELD_MOST, and of those not in `kept_ids` if that is given. */
+void handles_release_others(struct handles *handles, uint64_t device, const GArray *kept_ids)
+{
+	GSList *released = NULL;
+	unsigned count = 0;
+	pthread_mutex_lock(&handles->lock);
+	for (GList *each = handles->held.head, *next; each; each = next) {
+		struct handle *handle = each->data;
+		next = each->next;
+		if (handle->device != device ||
+		    ((!kept_ids || contains(kept_ids, handle->file.attr.id)) && ++count <= HELD_MOST))
+			continue;
+		released = g_slist_prepend(released, handle);
+		g_queue_delete_link(&handles->held, each);
+	}
+	pthread_mutex_unlock(&handles->lock);
+	g_slist_free_full(released, close_handle);
+}
+
+void handles_hold(struct handles *handles, uint64_t device, const struct export_file *file)
+{
+	struct handle *handle = g_new(struct handle, 1);
+	*handle = (struct handle){.file = *file, .device = device};
+	pthread_mutex_lock(&handles->lock);
+	g_queue_push_head(&handles->held, handle);
+	pthread_mutex_unlock(&handles->lock);
+	handles_release_others(handles, device, NULL);
+}
+
+void handles_release(struct handles *handles, uint64_t device, uint64_t id)
+{
+	drop(handles, device, id);
+}

@@ -1,0 +1,10 @@
+/* The thread that keeps the promises: it reports inotify's events, and slowly rescans for what they miss. */
+#pragma once
+
+#include "pump/names/names.h"
+
+struct watcher;
+
+/* `rescan` is the rest between two passes over the folders under promise. */
+struct watcher *watcher_new(struct names *names, int64_t rescan);
+void watcher_free(struct watcher *watcher);
