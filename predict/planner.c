@@ -321,7 +321,7 @@ void planner_notice(struct planner *planner, const struct predict_event *event, 
 		    struct moves *moves)
 {
 	struct draft draft = {.planner = planner, .moves = moves};
-	if (event->kind == PREDICT_CHANGED)
+	if (event->kind == PREDICT_CHANGED && planner->room)
 		stage_again(&draft, event->id);
 	planner->world.now = now;
 	planner->world.offer = offer_for_event;
@@ -337,6 +337,11 @@ void planner_notice(struct planner *planner, const struct predict_event *event, 
 		age(moves, PLAN_AGEING);
 	if (moves->unlisted_files)
 		age(moves, PLAN_STALE);
+}
+
+void planner_suspend(struct planner *planner)
+{
+	planner->room = 0;
 }
 
 void planner_forget(struct planner *planner, uint64_t id, struct moves *moves)

@@ -58,5 +58,8 @@ void planner_plan(struct planner *planner, uint64_t room, const struct idmap *st
 void planner_notice(struct planner *planner, const struct predict_event *event, int64_t now,
 		    struct moves *moves);
 
+/* Answers no event until the next plan, which is about to be made. Predictors still see them. */
+void planner_suspend(struct planner *planner);
+
 /* The file no longer exists. */
 void planner_forget(struct planner *planner, uint64_t id, struct moves *moves);
