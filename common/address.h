@@ -1,8 +1,13 @@
 /* Tells the addresses of the open Internet from those that lead into somebody's own network. */
 #pragma once
 
-#include <stdbool.h>
 #include <sys/socket.h>
 
-/* False for loopback, private, link-local, multicast and other special addresses, in any IPv6 disguise. */
-bool address_is_global(const struct sockaddr *address);
+enum reach {
+	REACH_LOOPBACK, /* this machine, or not an IP address */
+	REACH_SPECIAL,	/* private, link-local, multicast, reserved and the like */
+	REACH_GLOBAL,
+};
+
+/* Sees through the IPv6 disguises of an IPv4 address. */
+enum reach address_reach(const struct sockaddr *address);

@@ -10,14 +10,12 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#include "common/address.h"
-
 enum { CONNECTIONS_KEPT = 24, RECEIVE_BUFFER = 96 * 1024, RESERVE_MOST = 1024 * 1024 };
 
 struct http {
 	struct loop *loop;
 	CURLM *multi;
-	bool global_only;
+	enum reach least;
 	struct timer curl_timer, news_timer;
 	GHashTable *watches; /* struct socket_watch by descriptor */
 	GArray *sockets;     /* every open descriptor, idle ones too */
@@ -77,7 +75,8 @@ static struct http_reply outcome_of(struct transfer *transfer)
 	if (transfer->oversized)
 		return (struct http_reply){.error = -EMSGSIZE, .trouble = "its reply is too long"};
 	if (!transfer->connected && transfer->barred)
-		return (struct http_reply){.error = -EPERM, .trouble = "its address is not a global one"};
+		return (struct http_reply){.error = -EPERM,
+					   .trouble = "a discovered surrogate may not have that address"};
 	int error = transfer->result == CURLE_OPERATION_TIMEDOUT ? -ETIMEDOUT : -EPROTO;
 	return (struct http_reply){.error = transfer->connected ? error : -EHOSTUNREACH,
 				   .trouble = curl_easy_strerror(transfer->result)};
@@ -184,7 +183,7 @@ static curl_socket_t open_socket(void *context, G_GNUC_UNUSED curlsocktype purpo
 				 struct curl_sockaddr *address)
 {
 	struct transfer *transfer = context;
-	if (transfer->http->global_only && !address_is_global(&address->addr)) {
+	if (address_reach(&address->addr) < transfer->http->least) {
 		transfer->barred = true;
 		return CURL_SOCKET_BAD;
 	}
@@ -343,6 +342,12 @@ void http_resume(struct transfer *transfer)
 	kick(transfer->http);
 }
 
+void http_hang_up(struct http *http)
+{
+	for (guint i = 0; i < http->sockets->len; i++)
+		shutdown(g_array_index(http->sockets, int, i), SHUT_RDWR);
+}
+
 static int64_t least_known(int64_t known, uint32_t microseconds)
 {
 	if (!microseconds || microseconds == UINT32_MAX)
@@ -376,7 +381,7 @@ static void start_curl(void)
 		g_error("cannot start libcurl");
 }
 
-struct http *http_new(struct loop *loop, bool global_only)
+struct http *http_new(struct loop *loop, enum reach least)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;
 	pthread_once(&once, start_curl);
@@ -384,7 +389,7 @@ struct http *http_new(struct loop *loop, bool global_only)
 	*http = (struct http){
 		.loop = loop,
 		.multi = curl_multi_init(),
-		.global_only = global_only,
+		.least = least,
 		.watches = g_hash_table_new_full(NULL, NULL, NULL, free_watch),
 		.sockets = g_array_new(FALSE, FALSE, sizeof(int)),
 	};

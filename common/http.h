@@ -4,21 +4,25 @@
  */
 #pragma once
 
+#include "common/address.h"
 #include "common/loop.h"
 
 enum {
 	HTTP_HEADERS_MOST = 16 * 1024, /* bytes in the headers of one reply */
-	HTTP_EXCUSE_MOST = 16 * 1024, /* and in the body of one whose status is not 200 */
+	HTTP_EXCUSE_MOST = 16 * 1024,  /* and in the body of one whose status is not 200 */
 };
 
 struct http;
 struct transfer;
 
-/* With `global_only`, it connects to no address that address_is_global refuses, whatever a name stands for. */
-struct http *http_new(struct loop *loop, bool global_only);
+/* It connects to no address of less reach than `least`, whatever a name stands for. */
+struct http *http_new(struct loop *loop, enum reach least);
 
 /* Every transfer must be over or cancelled. Not from inside a callback. */
 void http_free(struct http *http);
+
+/* Ends every connection, as after a change of network, when each would cost a wait to find dead. */
+void http_hang_up(struct http *http);
 
 struct http_request {
 	const char *url;
@@ -30,8 +34,8 @@ struct http_request {
 
 struct http_reply {
 	/*
-	 * 0 if a whole reply came, whatever its status. Otherwise -EHOSTUNREACH (no connection), -EPERM (not
-	 * a global address), -ETIMEDOUT, -EMSGSIZE (past a bound) or -EPROTO, and `trouble` says more.
+	 * 0 if a whole reply came, whatever its status. Otherwise -EHOSTUNREACH (no connection), -EPERM (a
+	 * barred address), -ETIMEDOUT, -EMSGSIZE (past a bound) or -EPROTO, and `trouble` says more.
 	 */
 	int error;
 	const char *trouble;
@@ -48,7 +52,8 @@ struct http_events {
 	 * may cancel any transfer.
 	 */
 	void (*received)(void *context, const uint8_t *body, size_t size);
-	/* Optional: how many of `wanted` further bytes of the body may leave now. After 0, see http_resume. */
+	/* Optional: how many of `wanted` further bytes of the body may leave now. After 0, see http_resume.
+	 */
 	size_t (*may_send)(void *context, size_t wanted);
 };
 

@@ -14,13 +14,13 @@ struct placement_events {
 	void (*staged)(void *context, uint64_t ino);
 	/*
 	 * An accepted file was given up, and nothing of it is kept. -ENOSPC: it did not fit after all.
-	 * -ESTALE: it changed or went. -EAGAIN: the link or the surrogate failed, so offer it again when
-	 * there is room. Any other error is the file's own, and will come back until the file changes.
+	 * -ESTALE: it changed or went. -EAGAIN: there is no surrogate left, or the export is away. Any other
+	 * error is the file's own. While the link is down or a surrogate rests, files simply stay pending.
 	 */
 	void (*failed)(void *context, uint64_t ino, int error);
 	/* A staged file is staged no longer: -ESTALE if it changed or went, -EAGAIN if its surrogate did. */
 	void (*lost)(void *context, uint64_t ino, int error);
-	/* placement_room or placement_is_settled may have changed. */
+	/* placement_room, placement_is_settled or placement_trouble may have changed. */
 	void (*room_changed)(void *context);
 	/* placement_stage has said -EAGAIN, and is worth calling again. */
 	void (*ready)(void *context);
@@ -77,7 +77,7 @@ void placement_drop(struct pool *pool, uint64_t ino);
 
 /*
  * For `stage --to URL`: adds that surrogate as `surrogate add` would, and until this is called with
- * NULL, room, use, totals and placement_of speak of it alone, and placement_stage moves files there.
- * Files placed there are kept wherever it ranks by latency. Fails, with *why, for a bad URL.
+ * NULL, room, use, totals and placement_of speak of it alone, and placement_stage copies files there.
+ * What other surrogates hold stays, and is still read. Fails, with *why, for a bad URL.
  */
 int placement_aim(struct pool *pool, const char *url, char **why);

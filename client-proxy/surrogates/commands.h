@@ -1,0 +1,15 @@
+/* The `surrogate` commands, and the surrogates' part of `status`. */
+#pragma once
+
+#include "client-proxy/surrogates/roster.h"
+
+/* Each does what its command says, and finishes the call. */
+void surrogate_command_add(struct roster *roster, struct call *call);
+void surrogate_command_remove(struct roster *roster, struct call *call);
+void surrogate_command_list(const struct roster *roster, const struct tickets *tickets, struct call *call);
+
+/* The array for "surrogates". */
+json_t *surrogates_describe(const struct roster *roster, const struct tickets *tickets);
+
+/* Why it is not simply active, for people; or "". */
+const char *surrogate_reason(const struct surrogate *surrogate);

@@ -1,0 +1,354 @@
+/* Puts the pool's modules together, behind pool.h and placement.h. Any change leads to one review. */
+#include "client-proxy/surrogates/pool.h"
+
+#include <errno.h>
+
+#include "client-proxy/surrogates/commands.h"
+#include "client-proxy/surrogates/placer.h"
+#include "client-proxy/surrogates/url.h"
+
+const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;
+
+struct pool {
+	struct pool_parts parts;
+	struct notices *notices;
+	struct tickets *tickets;
+	struct roster *roster;
+	struct orders *orders;
+	struct placer *placer;
+	bool stopped; /* the five above are gone, while callers and callbacks may linger */
+	struct timer review;
+	char *trouble; /* these three are as the planner last heard of them */
+	uint64_t room;
+	bool settled;
+};
+
+static char *find_trouble(const struct pool *pool)
+{
+	if (!link_is_up(pool->parts.link))
+		return g_strdup_printf("the desktop is out of reach (%s)", link_trouble(pool->parts.link));
+	const GPtrArray *surrogates = roster_surrogates(pool->roster);
+	const struct surrogate *culprit = placer_obstacle(pool->placer);
+	if (!culprit && (placer_room(pool->placer) || !placer_is_settled(pool->placer)))
+		return NULL;
+	if (!culprit)
+		culprit = roster_aimed(pool->roster);
+	for (guint i = 0; !culprit && i < surrogates->len; i++)
+		if (((struct surrogate *)surrogates->pdata[i])->state < SURROGATE_LEAVING)
+			culprit = surrogates->pdata[i];
+	if (!culprit)
+		return g_strdup("there is no surrogate; add one with `stagefs surrogate add URL`");
+	const char *reason = surrogate_reason(culprit);
+	return g_strdup_printf("surrogate %s: %s", culprit->url, *reason ? reason : "it offers no room");
+}
+
+static void tell_planner(struct pool *pool, bool regardless)
+{
+	g_autofree char *trouble = find_trouble(pool);
+	uint64_t room = placer_room(pool->placer);
+	bool settled = placer_is_settled(pool->placer);
+	if (regardless || room != pool->room || settled != pool->settled || !trouble != !pool->trouble)
+		notices_room_changed(pool->notices);
+	pool->room = room;
+	pool->settled = settled;
+	if (g_strcmp0(trouble, pool->trouble) != 0) {
+		g_free(pool->trouble);
+		pool->trouble = g_steal_pointer(&trouble);
+	}
+}
+
+static void review(void *context)
+{
+	struct pool *pool = context;
+	roster_review(pool->roster, pool->orders);
+	orders_review(pool->orders, roster_surrogates(pool->roster),
+		      settings_values(pool->parts.settings)->staging_rate);
+	placer_review(pool->placer);
+	tell_planner(pool, false);
+}
+
+static void review_soon(void *context)
+{
+	struct pool *pool = context;
+	if (!pool->stopped)
+		timer_within(&pool->review, pool->parts.loop, 0, review, pool);
+}
+
+static void on_lost(void *context, uint64_t ino, int error)
+{
+	struct pool *pool = context;
+	if (!placer_is_pending(pool->placer, ino))
+		notices_add(pool->notices, NOTICE_LOST, ino, error);
+}
+
+static void on_ticket(void *context, const struct errand *errand, const struct ticket *ticket)
+{
+	placer_take_ticket(((struct pool *)context)->placer, errand, ticket);
+	review_soon(context);
+}
+
+static void on_ticket_message(void *context, struct reader *body)
+{
+	struct pool *pool = context;
+	if (pool->stopped)
+		body->left = 0;
+	else
+		orders_take_tickets(pool->orders, body);
+}
+
+static void on_relay_message(void *context, struct reader *body)
+{
+	struct pool *pool = context;
+	if (pool->stopped)
+		body->left = 0;
+	else
+		roster_relay(pool->roster, body);
+}
+
+static void on_link(void *context, bool up)
+{
+	struct pool *pool = context;
+	if (pool->stopped)
+		return;
+	if (!up)
+		orders_link_lost(pool->orders);
+	roster_link_changed(pool->roster);
+	tell_planner(pool, false);
+	review_soon(pool);
+}
+
+static void on_mirror(void *context, const struct mirror_change *change)
+{
+	struct pool *pool = context;
+	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
+		return;
+	if (pool->stopped) /* a stale ticket must not last into the next mount; its blobs are found then */
+		tickets_erase(pool->parts.db, change->ino);
+	else if (placer_outdate(pool->placer, change->ino))
+		review_soon(pool);
+}
+
+static void on_surrogate_command(void *context, struct call *call,
+				 void (*command)(struct roster *roster, struct call *call))
+{
+	struct pool *pool = context;
+	if (pool->stopped)
+		call_fail(call, "the mount is being unmounted");
+	else
+		command(pool->roster, call);
+}
+
+static void on_add(void *context, struct call *call)
+{
+	on_surrogate_command(context, call, surrogate_command_add);
+}
+
+static void on_remove(void *context, struct call *call)
+{
+	on_surrogate_command(context, call, surrogate_command_remove);
+}
+
+static void on_list(void *context, struct call *call)
+{
+	struct pool *pool = context;
+	if (pool->stopped)
+		call_fail(call, "the mount is being unmounted");
+	else
+		surrogate_command_list(pool->roster, pool->tickets, call);
+}
+
+static void describe(void *context, json_t *status)
+{
+	struct pool *pool = context;
+	json_object_set_new(status, "surrogates",
+			    pool->stopped ? json_array() : surrogates_describe(pool->roster, pool->tickets));
+}
+
+static int check_urls(const char *const *urls, char **why)
+{
+	int error = 0;
+	for (; urls && *urls && !error; urls++) {
+		g_autofree char *url = NULL, *token = NULL;
+		error = surrogate_url_parse(*urls, &url, &token, why);
+	}
+	return error;
+}
+
+static void subscribe(struct pool *pool)
+{
+	const struct pool_parts *parts = &pool->parts;
+	link_watch(parts->link, on_link, pool);
+	link_handle(parts->link, MSG_TICKET, on_ticket_message, pool);
+	link_handle(parts->link, MSG_RELAY, on_relay_message, pool);
+	mirror_watch(parts->mirror, on_mirror, pool);
+	settings_watch(parts->settings, review_soon, pool);
+	control_add(parts->control, "surrogate add", on_add, pool);
+	control_add(parts->control, "surrogate remove", on_remove, pool);
+	control_add(parts->control, "surrogate list", on_list, pool);
+	control_add_status(parts->control, describe, pool);
+}
+
+int pool_new(const struct pool_parts *parts, const char *const *urls, struct pool **out, char **why)
+{
+	int error = check_urls(urls, why);
+	if (error)
+		return error;
+	struct pool *pool = g_new0(struct pool, 1);
+	pool->parts = *parts;
+	pool->notices = notices_new(parts->loop);
+	pool->tickets = tickets_new(parts->loop, parts->db, on_lost, pool);
+	pool->roster = roster_new(parts, pool->tickets, review_soon, pool);
+	pool->orders = orders_new(parts->loop, parts->link, on_ticket, pool);
+	pool->placer = placer_new(&(struct placer_parts){parts->db, pool->tickets, pool->orders,
+							 pool->notices, roster_surrogates(pool->roster)});
+	for (struct surrogate *added; urls && *urls && !error; urls++)
+		error = roster_add(pool->roster, *urls, NULL, &added, why);
+	if (error) {
+		pool_free(pool);
+		return error;
+	}
+	roster_count(pool->roster);
+	tell_planner(pool, false);
+	subscribe(pool);
+	review_soon(pool);
+	*out = pool;
+	return 0;
+}
+
+void pool_stop(struct pool *pool)
+{
+	if (pool->stopped)
+		return;
+	pool->stopped = true;
+	timer_stop(&pool->review);
+	roster_free(pool->roster);
+	placer_free(pool->placer);
+	orders_free(pool->orders);
+	tickets_free(pool->tickets);
+	notices_free(pool->notices);
+}
+
+void pool_free(struct pool *pool)
+{
+	pool_stop(pool);
+	g_free(pool->trouble);
+	g_free(pool);
+}
+
+int64_t pool_latency(const struct pool *pool)
+{
+	int64_t nearest = 0;
+	const GPtrArray *surrogates = pool->stopped ? NULL : roster_surrogates(pool->roster);
+	for (guint i = 0; surrogates && i < surrogates->len; i++) {
+		const struct surrogate *surrogate = surrogates->pdata[i];
+		int64_t figure =
+			surrogate->state == SURROGATE_ACTIVE ? monitor_figure(&surrogate->latency) : 0;
+		if (figure && (!nearest || figure < nearest))
+			nearest = figure;
+	}
+	return nearest;
+}
+
+bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
+{
+	struct claim claim;
+	return !pool->stopped && roster_claim(pool->roster, ino, chunk, &claim);
+}
+
+uint64_t pool_staged(struct pool *pool, uint64_t ino)
+{
+	return pool->stopped ? 0 : tickets_coverage(pool->tickets, ino).bytes_anywhere;
+}
+
+bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
+		const struct fetch_events *events, void *context)
+{
+	struct claim claim;
+	struct fetcher *fetcher = pool->stopped ? NULL : roster_claim(pool->roster, ino, chunk, &claim);
+	if (fetcher)
+		fetcher_fetch(fetcher, &claim, urgent, events, context);
+	return fetcher;
+}
+
+void placement_watch(struct pool *pool, const struct placement_events *events, void *context)
+{
+	notices_watch(pool->notices, events, context);
+}
+
+uint64_t placement_room(const struct pool *pool)
+{
+	return pool->stopped ? 0 : placer_room(pool->placer);
+}
+
+uint64_t placement_used(const struct pool *pool)
+{
+	return pool->stopped ? 0 : placer_used(pool->placer);
+}
+
+/* A surrogate's room is counted at the review that follows its change. */
+bool placement_is_settled(const struct pool *pool)
+{
+	return pool->stopped || (pool->settled && placer_is_settled(pool->placer));
+}
+
+const char *placement_trouble(const struct pool *pool)
+{
+	return pool->stopped || placer_is_settled(pool->placer) || !link_is_up(pool->parts.link)
+		       ? pool->trouble
+		       : NULL;
+}
+
+enum placed placement_of(struct pool *pool, uint64_t ino)
+{
+	if (pool->stopped)
+		return PLACED_NOT;
+	if (placer_is_pending(pool->placer, ino))
+		return PLACED_PENDING;
+	return tickets_coverage(pool->tickets, ino).whole ? PLACED_STAGED : PLACED_NOT;
+}
+
+uint64_t placement_cost(struct pool *pool, uint64_t ino, uint64_t size)
+{
+	struct coverage coverage =
+		pool->stopped ? (struct coverage){0} : tickets_coverage(pool->tickets, ino);
+	return coverage.whole ? coverage.cost : placement_estimate(size);
+}
+
+void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
+		    void *context)
+{
+	tickets_each_file(db, visit, context);
+}
+
+struct placement_totals placement_totals(const struct pool *pool)
+{
+	return pool->stopped ? (struct placement_totals){0} : placer_totals(pool->placer);
+}
+
+int placement_stage(struct pool *pool, uint64_t ino, bool urgent)
+{
+	review_soon(pool);
+	return pool->stopped ? -EAGAIN : placer_stage(pool->placer, ino, urgent);
+}
+
+void placement_drop(struct pool *pool, uint64_t ino)
+{
+	review_soon(pool);
+	if (!pool->stopped)
+		placer_drop(pool->placer, ino);
+}
+
+int placement_aim(struct pool *pool, const char *url, char **why)
+{
+	struct surrogate *surrogate = NULL;
+	int error = url && !pool->stopped ? roster_add(pool->roster, url, NULL, &surrogate, why) : 0;
+	if (error || pool->stopped)
+		return error;
+	if (surrogate && surrogate->state != SURROGATE_ACTIVE)
+		surrogate_forgive(surrogate);
+	roster_aim(pool->roster, surrogate);
+	roster_count(pool->roster);
+	tell_planner(pool, true);
+	review_soon(pool);
+	return 0;
+}

@@ -1,0 +1,96 @@
+#include "client-proxy/surrogates/relay.h"
+
+#include <errno.h>
+
+#define UPLOAD_WITHIN (30 * SECOND)
+
+struct relay {
+	struct link *link;
+	struct surrogate *surrogate;
+	GQueue uploads;
+};
+
+struct upload {
+	GList link;
+	struct relay *relay;
+	struct transfer *transfer;
+	uint64_t tag, lease;
+	size_t size;
+};
+
+static void answer(struct link *link, uint64_t tag, int error)
+{
+	GByteArray *message = tunnel_message(MSG_RELAYED, 0);
+	wire_put_u64(message, tag);
+	wire_put_u32(message, -error);
+	link_send(link, LANE_NAMES, message);
+}
+
+static void free_upload(struct upload *upload)
+{
+	g_queue_unlink(&upload->relay->uploads, &upload->link);
+	g_clear_pointer(&upload->transfer, http_cancel);
+	g_free(upload);
+}
+
+static void on_uploaded(void *context, const struct http_reply *reply)
+{
+	struct upload *upload = context;
+	struct surrogate *surrogate = upload->relay->surrogate;
+	struct surrogate_terms terms;
+	g_autofree char *why = NULL;
+	bool current = upload->lease == surrogate->lease;
+	int error = surrogate_outcome_terms(current ? &surrogate->session : NULL, reply, &terms, &why);
+	if (!error)
+		surrogate->relayed += upload->size;
+	else if (current)
+		surrogate_did_not_store(surrogate, why);
+	upload->transfer = NULL;
+	answer(upload->relay->link, upload->tag, error);
+	free_upload(upload);
+}
+
+void relay_refuse(struct link *link, const struct relayed_batch *batch)
+{
+	answer(link, batch->tag, -EHOSTUNREACH);
+}
+
+void relay_take(struct relay *relay, const struct relayed_batch *batch)
+{
+	static const struct http_events events = {.done = on_uploaded};
+	struct surrogate *surrogate = relay->surrogate;
+	if (surrogate->state != SURROGATE_ACTIVE || relay->uploads.length >= 2 * BATCHES_MOST) {
+		relay_refuse(relay->link, batch);
+		return;
+	}
+	struct upload *upload = g_new(struct upload, 1);
+	*upload = (struct upload){.link.data = upload,
+				  .relay = relay,
+				  .tag = batch->tag,
+				  .lease = batch->lease,
+				  .size = batch->size};
+	g_queue_push_tail_link(&relay->uploads, &upload->link);
+	struct surrogate_request request;
+	surrogate_stage(&request, &surrogate->session, batch->names, batch->count, batch->blobs);
+	upload->transfer =
+		surrogate_send(surrogate->http, surrogate->url, &request, UPLOAD_WITHIN, &events, upload);
+}
+
+struct relay *relay_new(struct link *link, struct surrogate *surrogate)
+{
+	struct relay *relay = g_new(struct relay, 1);
+	*relay = (struct relay){.link = link, .surrogate = surrogate};
+	return relay;
+}
+
+void relay_reset(struct relay *relay)
+{
+	while (relay->uploads.head)
+		free_upload(relay->uploads.head->data);
+}
+
+void relay_free(struct relay *relay)
+{
+	relay_reset(relay);
+	g_free(relay);
+}

@@ -1,0 +1,449 @@
+#include "client-proxy/surrogates/tickets.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define PURGE_PAUSE (10 * MILLISECOND)
+enum { PURGE_INOS = 2048 };
+
+struct account {
+	uint64_t lease;
+	bool live, was_counted;
+	struct holding holding;
+};
+
+struct tickets {
+	struct loop *loop;
+	struct db *db;
+	void (*lost)(void *context, uint64_t ino, int error);
+	void *context;
+	GArray *accounts, *fragments;
+	bool surveyed;
+	uint64_t files, bytes;
+	struct timer purge;
+	uint64_t purge_from;
+};
+
+static struct account *account_of(const struct tickets *tickets, uint64_t lease)
+{
+	for (guint i = 0; i < tickets->accounts->len; i++)
+		if (g_array_index(tickets->accounts, struct account, i).lease == lease)
+			return &g_array_index(tickets->accounts, struct account, i);
+	return NULL;
+}
+
+struct holding tickets_holding(const struct tickets *tickets, uint64_t lease)
+{
+	struct account *account = account_of(tickets, lease);
+	return account ? account->holding : (struct holding){0};
+}
+
+struct ticket_totals tickets_totals(const struct tickets *tickets)
+{
+	struct ticket_totals totals = {tickets->files, tickets->bytes, 0};
+	for (guint i = 0; i < tickets->accounts->len; i++) {
+		const struct holding *holding = &g_array_index(tickets->accounts, struct account, i).holding;
+		totals.cost += holding->counted ? holding->cost : 0;
+	}
+	return totals;
+}
+
+/* The columns of a ticket, less its keys, in the order in which row_of reads them. */
+#define OUTLINES "SELECT ino, part, lease, size, cost FROM tickets"
+
+struct outline {
+	uint64_t ino, part, lease, size, cost;
+};
+
+static struct outline row_of(sqlite3_stmt *row)
+{
+	return (struct outline){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
+				db_column_int(row, 3), db_column_int(row, 4)};
+}
+
+/* Sums one file's tickets, which come in order of part. A part with several counts once in `bytes`. */
+struct tally {
+	uint64_t size, bytes, cost, next_part;
+};
+
+static void tally_add(struct tally *tally, const struct outline *ticket)
+{
+	tally->size = ticket->size;
+	tally->cost += ticket->cost;
+	if (ticket->part >= tally->next_part)
+		tally->bytes += part_bytes(ticket->size, ticket->part);
+	tally->next_part = ticket->part + 1;
+}
+
+static bool is_whole(const struct tally *tally)
+{
+	return tally->bytes && tally->bytes == tally->size;
+}
+
+struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino)
+{
+	struct tally counted = {0}, anywhere = {0};
+	DB_EACH(row, tickets->db, OUTLINES " WHERE ino = ? ORDER BY part", "i", ino) {
+		struct outline ticket = row_of(row);
+		struct account *account = account_of(tickets, ticket.lease);
+		if (account)
+			tally_add(&anywhere, &ticket);
+		if (account && account->holding.counted)
+			tally_add(&counted, &ticket);
+	}
+	return (struct coverage){is_whole(&counted), anywhere.size, counted.bytes, counted.cost,
+				 anywhere.bytes};
+}
+
+bool tickets_cover_part(struct tickets *tickets, uint64_t ino, uint64_t part)
+{
+	DB_EACH(row, tickets->db, "SELECT lease FROM tickets WHERE ino = ? AND part = ?", "ii", ino, part)
+		if (tickets_holding(tickets, db_column_int(row, 0)).counted)
+			return true;
+	return false;
+}
+
+void tickets_each_file(struct db *db,
+		       void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
+		       void *context)
+{
+	struct tally tally = {0};
+	uint64_t ino = 0;
+	DB_EACH(row, db,
+		OUTLINES " WHERE +lease IN (SELECT lease FROM surrogates WHERE counted) ORDER BY ino, part",
+		"") {
+		struct outline ticket = row_of(row);
+		if (ino && ino != ticket.ino) {
+			visit(context, ino, tally.bytes, tally.cost);
+			tally = (struct tally){0};
+		}
+		ino = ticket.ino;
+		tally_add(&tally, &ticket);
+	}
+	if (ino)
+		visit(context, ino, tally.bytes, tally.cost);
+}
+
+static void purge_some(void *context)
+{
+	struct tickets *tickets = context;
+	uint64_t from =
+		db_int(tickets->db, "SELECT min(ino) FROM tickets WHERE ino >= ?", "i", tickets->purge_from);
+	if (!from)
+		return;
+	tickets->purge_from = from + PURGE_INOS;
+	db_run(tickets->db,
+	       "DELETE FROM tickets WHERE ino >= ? AND ino < ? AND lease NOT IN (SELECT lease FROM "
+	       "surrogates)",
+	       "ii", from, tickets->purge_from);
+	timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
+}
+
+static void survey_file(struct tickets *tickets, uint64_t ino, struct tally *before, struct tally *now)
+{
+	if (is_whole(now)) {
+		tickets->files++;
+		tickets->bytes += now->size;
+	} else if (is_whole(before)) {
+		tickets->lost(tickets->context, ino, -EAGAIN);
+	}
+	if (now->bytes && !is_whole(now))
+		g_array_append_val(tickets->fragments, ino);
+	*before = *now = (struct tally){0};
+}
+
+/* Works every sum out afresh. */
+static void survey(struct tickets *tickets)
+{
+	tickets->files = tickets->bytes = 0;
+	g_array_set_size(tickets->fragments, 0);
+	for (guint i = 0; i < tickets->accounts->len; i++) {
+		struct account *account = &g_array_index(tickets->accounts, struct account, i);
+		account->holding.cost = account->holding.blobs = 0;
+		account->holding.unwanted =
+			db_int(tickets->db, "SELECT sum(cost) FROM unwanted_blobs WHERE lease = ?", "i",
+			       account->lease);
+	}
+	struct tally before = {0}, now = {0};
+	uint64_t ino = 0;
+	bool any_dead = false;
+	DB_EACH(row, tickets->db, OUTLINES " ORDER BY ino, part", "") {
+		struct outline ticket = row_of(row);
+		if (ticket.ino != ino)
+			survey_file(tickets, ino, &before, &now);
+		ino = ticket.ino;
+		struct account *account = account_of(tickets, ticket.lease);
+		any_dead |= !account || !account->live;
+		if (!account)
+			continue;
+		account->holding.cost += ticket.cost;
+		account->holding.blobs += part_chunks(ticket.size, ticket.part);
+		if (account->was_counted)
+			tally_add(&before, &ticket);
+		if (account->holding.counted)
+			tally_add(&now, &ticket);
+	}
+	survey_file(tickets, ino, &before, &now);
+	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease NOT IN (SELECT lease FROM surrogates)",
+	       "");
+	if (any_dead) {
+		tickets->purge_from = 0;
+		timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
+	}
+	tickets->surveyed = true;
+}
+
+void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases, size_t count)
+{
+	GArray *accounts = tickets->accounts;
+	for (guint i = 0; i < accounts->len; i++) {
+		struct account *account = &g_array_index(accounts, struct account, i);
+		account->was_counted = account->holding.counted;
+		account->live = account->holding.counted = false;
+	}
+	bool matters = !tickets->surveyed;
+	for (size_t i = 0; i < count; i++) {
+		if (!account_of(tickets, leases[i].lease))
+			g_array_append_vals(accounts, &(struct account){.lease = leases[i].lease}, 1);
+		struct account *account = account_of(tickets, leases[i].lease);
+		account->live = true;
+		account->holding.counted = leases[i].counted;
+		if (leases[i].counted == account->was_counted && tickets->surveyed)
+			continue;
+		matters |= account->holding.cost != 0;
+		db_run(tickets->db, "UPDATE surrogates SET counted = ? WHERE lease = ?", "di",
+		       leases[i].counted, leases[i].lease);
+	}
+	for (guint i = 0; i < accounts->len; i++) {
+		struct account *account = &g_array_index(accounts, struct account, i);
+		matters |= !account->live && (account->holding.cost || account->holding.unwanted);
+	}
+	if (matters)
+		survey(tickets);
+	for (guint i = accounts->len; i-- > 0;)
+		if (!g_array_index(accounts, struct account, i).live)
+			g_array_remove_index(accounts, i);
+}
+
+static struct reader column_reader(sqlite3_stmt *row, int column)
+{
+	size_t size;
+	const void *data = db_column_blob(row, column, &size);
+	return wire_reader(data, size);
+}
+
+/* From a row whose columns 1 and 2 are the key and the names. */
+static bool read_claim(sqlite3_stmt *row, uint64_t ino, uint64_t chunk, struct claim *claim)
+{
+	struct reader key = column_reader(row, 1), names = column_reader(row, 2);
+	size_t offset = chunk % PART_CHUNKS_MOST * BLOB_NAME_SIZE;
+	if (offset >= names.left)
+		return false;
+	struct claim found = {.lease = db_column_int(row, 0), .ino = ino, .chunk = chunk};
+	names = wire_reader(names.data + offset, names.left - offset);
+	blob_name_get(&names, &found.name);
+	wire_get_raw(&key, found.key, sizeof found.key);
+	if (names.failed || !wire_done(&key))
+		return false;
+	*claim = found;
+	return true;
+}
+
+bool tickets_claim(struct tickets *tickets, uint64_t ino, uint64_t chunk,
+		   int64_t (*rank)(void *context, uint64_t lease), void *context, struct claim *claim)
+{
+	int64_t best = -1;
+	if (!tickets->accounts->len)
+		return false;
+	DB_EACH(row, tickets->db, "SELECT lease, key, names FROM tickets WHERE ino = ? AND part = ?", "ii",
+		ino, chunk / PART_CHUNKS_MOST) {
+		int64_t place = rank(context, db_column_int(row, 0));
+		if (place >= 0 && (best < 0 || place < best) && read_claim(row, ino, chunk, claim))
+			best = place;
+	}
+	return best >= 0;
+}
+
+bool tickets_stand_by(struct tickets *tickets, const struct claim *claim)
+{
+	return db_int(tickets->db,
+		      "SELECT 1 FROM tickets WHERE ino = ? AND part = ? AND lease = ? AND key = ?", "iiib",
+		      claim->ino, claim->chunk / PART_CHUNKS_MOST, claim->lease, claim->key,
+		      sizeof claim->key);
+}
+
+void tickets_each_blob(struct tickets *tickets, uint64_t lease,
+		       void (*visit)(void *context, uint64_t ino, const struct blob_name *name),
+		       void *context)
+{
+	DB_EACH(row, tickets->db, "SELECT ino, names FROM tickets WHERE lease = ?", "i", lease)
+		for (struct reader in = column_reader(row, 1); wire_more(&in);) {
+			struct blob_name name;
+			blob_name_get(&in, &name);
+			visit(context, db_column_int(row, 0), &name);
+		}
+}
+
+/* Returns their cost. */
+static uint64_t pack_names(GByteArray *out, const struct blob_name *names, size_t count)
+{
+	uint64_t cost = 0;
+	for (size_t i = 0; i < count; i++) {
+		blob_name_put(out, &names[i]);
+		cost += surrogate_charge(names[i].size);
+	}
+	return cost;
+}
+
+void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_name *names, size_t count)
+{
+	struct account *account = account_of(tickets, lease);
+	if (!account || !count)
+		return;
+	g_autoptr(GByteArray) packed = g_byte_array_new();
+	uint64_t cost = pack_names(packed, names, count);
+	db_run(tickets->db, "INSERT INTO unwanted_blobs VALUES(NULL, ?, ?, ?)", "iib", lease, cost,
+	       packed->data, (size_t)packed->len);
+	account->holding.unwanted += cost;
+}
+
+void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t size, uint64_t part,
+		 const struct ticket *ticket)
+{
+	struct account *account = account_of(tickets, lease);
+	if (!account || tickets_cover_part(tickets, ino, part) ||
+	    db_int(tickets->db, "SELECT 1 FROM tickets WHERE ino = ? AND part = ? AND lease = ?", "iii", ino,
+		   part, lease)) {
+		tickets_discard(tickets, lease, ticket->names, ticket->count);
+		return;
+	}
+	g_autoptr(GByteArray) packed = g_byte_array_new();
+	uint64_t cost = pack_names(packed, ticket->names, ticket->count);
+	db_run(tickets->db, "INSERT INTO tickets VALUES(?, ?, ?, ?, ?, ?, ?)", "iiiiibb", ino, part, lease,
+	       size, cost, ticket->key, sizeof ticket->key, packed->data, (size_t)packed->len);
+	account->holding.cost += cost;
+	account->holding.blobs += ticket->count;
+	if (account->holding.counted && (size <= PART_SIZE || tickets_coverage(tickets, ino).whole)) {
+		tickets->files++;
+		tickets->bytes += size;
+	}
+}
+
+static void remove_under(struct tickets *tickets, uint64_t ino, struct account *account)
+{
+	uint64_t cost = 0;
+	DB_EACH(row, tickets->db, OUTLINES " WHERE ino = ? AND lease = ?", "ii", ino, account->lease) {
+		struct outline ticket = row_of(row);
+		cost += ticket.cost;
+		account->holding.blobs -= part_chunks(ticket.size, ticket.part);
+	}
+	if (!cost)
+		return;
+	account->holding.cost -= cost;
+	account->holding.unwanted += cost;
+	db_run(tickets->db,
+	       "INSERT INTO unwanted_blobs SELECT NULL, lease, cost, names FROM tickets WHERE ino = ? AND "
+	       "lease = ?",
+	       "ii", ino, account->lease);
+	db_run(tickets->db, "DELETE FROM tickets WHERE ino = ? AND lease = ?", "ii", ino, account->lease);
+}
+
+enum which { COUNTED, EVERY, ONE };
+
+/* `error`, unless it is 0, is what `lost` is told. */
+static bool remove_file(struct tickets *tickets, uint64_t ino, enum which which, uint64_t lease, int error)
+{
+	struct coverage before =
+		tickets->accounts->len ? tickets_coverage(tickets, ino) : (struct coverage){0};
+	if (!before.bytes_anywhere)
+		return false;
+	for (guint i = 0; i < tickets->accounts->len; i++) {
+		struct account *account = &g_array_index(tickets->accounts, struct account, i);
+		if (which == EVERY || (which == ONE ? account->lease == lease : account->holding.counted))
+			remove_under(tickets, ino, account);
+	}
+	if (before.whole && (which != ONE || !tickets_coverage(tickets, ino).whole)) {
+		tickets->files--;
+		tickets->bytes -= before.size;
+		if (error)
+			tickets->lost(tickets->context, ino, error);
+	}
+	return true;
+}
+
+void tickets_drop(struct tickets *tickets, uint64_t ino)
+{
+	remove_file(tickets, ino, COUNTED, 0, 0);
+}
+
+bool tickets_outdate(struct tickets *tickets, uint64_t ino)
+{
+	return remove_file(tickets, ino, EVERY, 0, -ESTALE);
+}
+
+void tickets_void(struct tickets *tickets, uint64_t ino, uint64_t lease)
+{
+	remove_file(tickets, ino, ONE, lease, -EAGAIN);
+}
+
+GArray *tickets_take_fragments(struct tickets *tickets)
+{
+	GArray *fragments = tickets->fragments;
+	tickets->fragments = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+	return fragments;
+}
+
+void tickets_sweep(struct tickets *tickets, uint64_t lease, struct sweepings *sweepings)
+{
+	sweepings->lease = lease;
+	sweepings->last = sweepings->cost = sweepings->count = 0;
+	DB_EACH(row, tickets->db,
+		"SELECT number, cost, names FROM unwanted_blobs WHERE lease = ? ORDER BY number", "i",
+		lease) {
+		if (sweepings->count + PART_CHUNKS_MOST > UNSTAGE_BLOBS_MOST)
+			break;
+		sweepings->last = db_column_int(row, 0);
+		sweepings->cost += db_column_int(row, 1);
+		struct reader in = column_reader(row, 2);
+		while (wire_more(&in) && sweepings->count < UNSTAGE_BLOBS_MOST)
+			blob_name_get(&in, &sweepings->names[sweepings->count++]);
+	}
+}
+
+void tickets_swept(struct tickets *tickets, const struct sweepings *sweepings)
+{
+	struct account *account = account_of(tickets, sweepings->lease);
+	if (!account)
+		return;
+	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease = ? AND number <= ?", "ii",
+	       sweepings->lease, sweepings->last);
+	account->holding.unwanted -= sweepings->count ? sweepings->cost : account->holding.unwanted;
+}
+
+struct tickets *tickets_new(struct loop *loop, struct db *db,
+			    void (*lost)(void *context, uint64_t ino, int error), void *context)
+{
+	struct tickets *tickets = g_new(struct tickets, 1);
+	*tickets = (struct tickets){
+		.loop = loop,
+		.db = db,
+		.lost = lost,
+		.context = context,
+		.accounts = g_array_new(FALSE, FALSE, sizeof(struct account)),
+		.fragments = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+	};
+	return tickets;
+}
+
+void tickets_free(struct tickets *tickets)
+{
+	timer_stop(&tickets->purge);
+	g_array_unref(tickets->accounts);
+	g_array_unref(tickets->fragments);
+	g_free(tickets);
+}
+
+void tickets_erase(struct db *db, uint64_t ino)
+{
+	db_run(db, "DELETE FROM tickets WHERE ino = ?", "i", ino);
+}

@@ -1,0 +1,307 @@
+#include "pump/staging/stager.h"
+
+#include <errno.h>
+
+#include "pump/staging/uploader.h"
+
+#define YIELD_FOR (2 * SECOND)
+
+enum { SEALING_MOST = 2, BATCHES_A_SECOND_LEAST = 8, ERRNO_MOST = 4095 };
+
+/* A target, with the work for it. Once retired it has no uploader, and lasts until its batches are back. */
+struct destination {
+	struct stager *stager;
+	uint64_t lease;
+	struct uploader *uploader;
+	GQueue tasks; /* with chunks that are in no batch yet; urgent ones first */
+	unsigned batches;
+	size_t bytes; /* in those batches */
+};
+
+struct sealing {
+	struct destination *destination;
+	struct batch *batch;
+};
+
+struct stager {
+	struct stager_host host;
+	bool closed; /* it is freed when the last worker is done */
+	GQueue destinations;
+	GHashTable *tasks; /* by tag */
+	unsigned sealing;
+	uint64_t last_tag;
+	int64_t yield_until;
+	uint64_t rate;
+	int64_t next_batch_at; /* under that cap */
+	GByteArray *tickets;
+	struct timer work;
+};
+
+static void work(void *context);
+
+static void work_after(struct stager *stager, int64_t delay)
+{
+	if (!stager->closed)
+		timer_within(&stager->work, stager->host.loop, delay, work, stager);
+}
+
+static struct destination *find_destination(const struct stager *stager, uint64_t lease)
+{
+	for (GList *each = stager->destinations.head; each; each = each->next)
+		if (((struct destination *)each->data)->lease == lease)
+			return each->data;
+	return NULL;
+}
+
+static void unqueue(struct stager *stager, struct task *task)
+{
+	if (g_steal_pointer(&task->link.data))
+		g_queue_unlink(&find_destination(stager, task->order.lease)->tasks, &task->link);
+}
+
+/* Answers the order once nothing more will happen to it. */
+static void conclude(struct stager *stager, struct task *task)
+{
+	if (task->outcome != TICKET_GOOD)
+		unqueue(stager, task);
+	if (task->slices || task->link.data)
+		return;
+	if (!stager->tickets)
+		stager->tickets = tunnel_message(MSG_TICKET, 0);
+	struct ticket ticket;
+	task_ticket(task, &ticket);
+	ticket_put(stager->tickets, &ticket);
+	g_hash_table_remove(stager->tasks, &task->order.tag);
+	task_free(task);
+}
+
+static void end_batch(void *context, struct batch *batch, int error)
+{
+	struct destination *destination = context;
+	for (struct slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
+		if (error == -ECANCELED)
+			task_fail(slice->task, TICKET_CANCELLED, 0);
+		else if (error)
+			task_fail(slice->task, TICKET_UNSTORED, error);
+		slice->task->slices--;
+		conclude(destination->stager, slice->task);
+	}
+	destination->batches--;
+	destination->bytes -= batch->blobs->len;
+	batch_free(batch);
+	work_after(destination->stager, 0);
+}
+
+static void retire(struct stager *stager, struct destination *destination)
+{
+	while (destination->tasks.head) {
+		struct task *task = destination->tasks.head->data;
+		task_fail(task, TICKET_CANCELLED, 0);
+		conclude(stager, task);
+	}
+	g_clear_pointer(&destination->uploader, uploader_free);
+	g_queue_remove(&stager->destinations, destination);
+	if (!destination->batches)
+		g_free(destination);
+}
+
+static void free_if_idle(struct stager *stager)
+{
+	if (!stager->closed || stager->sealing)
+		return;
+	g_clear_pointer(&stager->tickets, g_byte_array_unref);
+	g_hash_table_unref(stager->tasks);
+	g_free(stager);
+}
+
+/* Bytes use up time under the cap; a negative number gives it back. */
+static void charge(struct stager *stager, int64_t bytes)
+{
+	if (stager->rate)
+		stager->next_batch_at += (int64_t)((double)bytes * SECOND / (double)stager->rate);
+}
+
+static void seal(void *context)
+{
+	batch_seal(((struct sealing *)context)->batch);
+}
+
+static void on_sealed(void *context)
+{
+	g_autofree struct sealing *sealing = context;
+	struct destination *destination = sealing->destination;
+	struct stager *stager = destination->stager;
+	struct batch *batch = sealing->batch;
+	size_t saved = batch->planned - batch->blobs->len;
+	stager->sealing--;
+	destination->bytes -= saved;
+	charge(stager, -(int64_t)saved);
+	batch_report(batch);
+	if (destination->uploader && batch->count)
+		uploader_start(destination->uploader, batch, ++stager->last_tag);
+	else
+		end_batch(destination, batch, -ECANCELED);
+	if (!destination->uploader && !destination->batches)
+		g_free(destination);
+	work_after(stager, 0);
+	free_if_idle(stager);
+}
+
+static bool start_batch(struct stager *stager, struct destination *destination)
+{
+	struct appetite appetite = uploader_appetite(destination->uploader);
+	if (!destination->tasks.head || destination->batches >= BATCHES_MOST ||
+	    destination->bytes >= appetite.total)
+		return false;
+	if (stager->rate)
+		appetite.batch = MIN(appetite.batch, stager->rate / BATCHES_A_SECOND_LEAST);
+	struct sealing *sealing = g_new(struct sealing, 1);
+	struct batch *batch = batch_new(stager->host.export);
+	*sealing = (struct sealing){destination, batch};
+	while (destination->tasks.head && batch_take(batch, destination->tasks.head->data, appetite.batch))
+		g_queue_pop_head_link(&destination->tasks)->data = NULL;
+	destination->batches++;
+	destination->bytes += batch->planned;
+	stager->sealing++;
+	stager->next_batch_at = MAX(stager->next_batch_at, clock_now());
+	charge(stager, (int64_t)batch->planned);
+	workers_run(stager->host.workers, seal, on_sealed, sealing);
+	return true;
+}
+
+/* Sends the tickets that are ready, and starts batches for the destinations in turn. */
+static void work(void *context)
+{
+	struct stager *stager = context;
+	if (stager->tickets)
+		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(&stager->tickets));
+	for (guint idle = 0; idle < stager->destinations.length && stager->sealing < SEALING_MOST;) {
+		int64_t wait = stager->next_batch_at - clock_now();
+		if (wait > 0) {
+			work_after(stager, wait);
+			return;
+		}
+		GList *turn = g_queue_pop_head_link(&stager->destinations);
+		g_queue_push_tail_link(&stager->destinations, turn);
+		idle = start_batch(stager, turn->data) ? 0 : idle + 1;
+	}
+}
+
+static void send_for(void *context, enum lane lane, GByteArray *message)
+{
+	const struct stager *stager = ((struct destination *)context)->stager;
+	stager->host.send(stager->host.session, lane, message);
+}
+
+static void take_target(struct stager *stager, struct reader *body)
+{
+	struct target target;
+	target_get(body, &target);
+	wire_require(body,
+		     !find_destination(stager, target.lease) && stager->destinations.length < TARGETS_MOST);
+	if (!wire_done(body))
+		return;
+	struct destination *destination = g_new(struct destination, 1);
+	struct uploader_host host = {stager->host.loop, &stager->yield_until, send_for, end_batch,
+				     destination};
+	*destination = (struct destination){
+		.stager = stager, .lease = target.lease, .uploader = uploader_new(&host, &target)};
+	g_queue_push_tail(&stager->destinations, destination);
+}
+
+static void take_retirement(struct stager *stager, struct reader *body)
+{
+	struct destination *destination = find_destination(stager, wire_get_u64(body));
+	if (destination)
+		retire(stager, destination);
+}
+
+static void take_rate(struct stager *stager, struct reader *body)
+{
+	stager->rate = wire_get_u64(body);
+	stager->next_batch_at = 0;
+}
+
+static void take_orders(struct stager *stager, struct reader *body)
+{
+	while (wire_more(body)) {
+		struct order order;
+		order_get(body, &order);
+		struct destination *destination = find_destination(stager, order.lease);
+		wire_require(body, destination && !g_hash_table_contains(stager->tasks, &order.tag) &&
+					   g_hash_table_size(stager->tasks) < ORDERS_MOST);
+		if (!destination || body->failed)
+			return;
+		struct task *task = task_new(&order);
+		g_hash_table_insert(stager->tasks, &task->order.tag, task);
+		GList *behind = order.urgent ? destination->tasks.head : NULL;
+		while (behind && ((struct task *)behind->data)->order.urgent)
+			behind = behind->next;
+		task->link.data = task;
+		g_queue_insert_before_link(&destination->tasks, behind, &task->link);
+	}
+}
+
+/* A cancellation may cross the order's ticket, so an unknown tag is no fault. */
+static void take_cancellations(struct stager *stager, struct reader *body)
+{
+	while (wire_more(body)) {
+		uint64_t tag = wire_get_u64(body);
+		struct task *task = g_hash_table_lookup(stager->tasks, &tag);
+		if (!task)
+			continue;
+		task_fail(task, TICKET_CANCELLED, 0);
+		conclude(stager, task);
+	}
+}
+
+static void take_relayed(struct stager *stager, struct reader *body)
+{
+	uint64_t tag = wire_get_u64(body);
+	uint32_t error = wire_get_u32(body);
+	wire_require(body, error <= ERRNO_MOST);
+	for (GList *each = stager->destinations.head; each && wire_done(body); each = each->next)
+		if (uploader_relayed(((struct destination *)each->data)->uploader, tag, -(int)error))
+			return;
+}
+
+bool stager_deliver(struct stager *stager, uint8_t type, struct reader *body)
+{
+	static const struct {
+		uint8_t type;
+		void (*take)(struct stager *stager, struct reader *body);
+	} handlers[] = {
+		{MSG_TARGET, take_target}, {MSG_RETIRE, take_retirement},    {MSG_RATE, take_rate},
+		{MSG_STAGE, take_orders},  {MSG_CANCEL, take_cancellations}, {MSG_RELAYED, take_relayed},
+	};
+	for (size_t i = 0; i < G_N_ELEMENTS(handlers); i++) {
+		if (handlers[i].type != type)
+			continue;
+		handlers[i].take(stager, body);
+		work_after(stager, 0);
+		return wire_done(body);
+	}
+	return false;
+}
+
+void stager_yield(struct stager *stager)
+{
+	stager->yield_until = clock_now() + YIELD_FOR;
+}
+
+struct stager *stager_new(const struct stager_host *host)
+{
+	struct stager *stager = g_new0(struct stager, 1);
+	stager->host = *host;
+	stager->tasks = g_hash_table_new(g_int64_hash, g_int64_equal);
+	return stager;
+}
+
+void stager_free(struct stager *stager)
+{
+	stager->closed = true;
+	timer_stop(&stager->work);
+	while (stager->destinations.head)
+		retire(stager, stager->destinations.head->data);
+	free_if_idle(stager);
+}

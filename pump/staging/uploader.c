@@ -1,0 +1,269 @@
+#include "pump/staging/uploader.h"
+
+#include <errno.h>
+
+#include "common/log.h"
+#include "common/surrogate_call.h"
+#include "pump/staging/pacer.h"
+
+#define UPLOAD_WITHIN (2 * MINUTE)
+#define STALLED_AFTER (5 * SECOND)
+#define PROBE_AFTER (30 * SECOND)
+#define TICK_WHILE_HELD (2 * MILLISECOND)
+#define TICK (20 * MILLISECOND)
+
+enum {
+	TRIES_MOST = 3,
+	GRANT_LEAST = 4096,
+	RELAY_BATCH = 2 * BLOB_MOST,
+	/* Relayed blobs share a lane with read-ahead, which has to wait behind them. */
+	RELAY_TOTAL = 8 * RELAY_BATCH,
+	RELAY_TOTAL_WHILE_YIELDING = 2 * RELAY_BATCH,
+};
+
+struct upload {
+	GList link;
+	struct uploader *uploader;
+	struct batch *batch;
+	uint64_t tag;
+	struct transfer *transfer; /* NULL while it is with the client */
+	bool held;		   /* waiting for room in the window */
+	unsigned tries;
+};
+
+struct uploader {
+	struct uploader_host host;
+	uint64_t lease;
+	char *url;
+	struct surrogate_session session;
+	struct http *http;
+	GQueue uploads; /* oldest first */
+	struct pacer pacer;
+	size_t queued; /* as last read from the kernel, plus what was granted since */
+	int64_t moved; /* when bytes were last acknowledged, or a reply came */
+	struct timer tick;
+	bool relaying;
+	int64_t probe_at;
+	struct transfer *probe;
+};
+
+static void send_directly(struct upload *upload);
+
+static bool is_yielding(const struct uploader *uploader)
+{
+	return clock_now() < *uploader->host.yield_until;
+}
+
+static void finish(struct upload *upload, int error)
+{
+	struct uploader *uploader = upload->uploader;
+	struct batch *batch = upload->batch;
+	g_clear_pointer(&upload->transfer, http_cancel);
+	g_queue_unlink(&uploader->uploads, &upload->link);
+	g_free(upload);
+	uploader->host.done(uploader->host.context, batch, error);
+}
+
+static void send_to_client(struct upload *upload)
+{
+	const struct batch *batch = upload->batch;
+	const struct uploader *uploader = upload->uploader;
+	struct relayed_batch relayed = {.tag = upload->tag,
+					.lease = uploader->lease,
+					.count = batch->count,
+					.blobs = batch->blobs->data,
+					.size = batch->blobs->len};
+	memcpy(relayed.names, batch->names, batch->count * sizeof *batch->names);
+	GByteArray *message = tunnel_message(MSG_RELAY, 0);
+	relayed_batch_put(message, &relayed);
+	upload->held = false;
+	uploader->host.send(uploader->host.context, LANE_BULK, message);
+}
+
+/*
+ * Whatever went wrong, the URL may lead somewhere else from here than from the laptop. So the client
+ * tries, and is the one to judge the surrogate.
+ */
+static void start_relaying(struct uploader *uploader, const char *why)
+{
+	g_autofree char *url = printable(uploader->url);
+	log_line("cannot upload to %s (%s); the laptop will pass the blobs on", url, why);
+	uploader->relaying = true;
+	uploader->probe_at = clock_now() + PROBE_AFTER;
+	for (GList *each = uploader->uploads.head; each; each = each->next) {
+		struct upload *upload = each->data;
+		if (!upload->transfer)
+			continue;
+		g_clear_pointer(&upload->transfer, http_cancel);
+		send_to_client(upload);
+	}
+	http_hang_up(uploader->http);
+}
+
+static size_t allowance(const struct uploader *uploader)
+{
+	size_t room = uploader->pacer.window - MIN(uploader->queued, uploader->pacer.window);
+	return room < GRANT_LEAST ? 0 : room;
+}
+
+static void observe(struct uploader *uploader)
+{
+	struct http_flow flow = http_flow(uploader->http);
+	int64_t now = clock_now();
+	if (flow.queued < uploader->queued)
+		uploader->moved = now;
+	uploader->queued = flow.queued;
+	pacer_observe(&uploader->pacer, &flow, is_yielding(uploader), now);
+}
+
+/* The oldest upload goes first, so that uploads end one by one and the link never waits for them all. */
+static void on_tick(void *context)
+{
+	struct uploader *uploader = context;
+	bool direct = false, held = false;
+	observe(uploader);
+	for (GList *each = uploader->uploads.head; each; each = each->next) {
+		struct upload *upload = each->data;
+		if (upload->held && allowance(uploader)) {
+			upload->held = false;
+			http_resume(upload->transfer);
+		}
+		direct |= upload->transfer != NULL;
+		held |= upload->held;
+	}
+	if (direct && clock_now() - uploader->moved > STALLED_AFTER)
+		start_relaying(uploader, "it does not answer");
+	else if (direct)
+		timer_within(&uploader->tick, uploader->host.loop, held ? TICK_WHILE_HELD : TICK, on_tick,
+			     uploader);
+}
+
+static size_t may_send(void *context, size_t wanted)
+{
+	struct upload *upload = context;
+	struct uploader *uploader = upload->uploader;
+	if (!allowance(uploader))
+		observe(uploader);
+	size_t granted = MIN(wanted, allowance(uploader));
+	uploader->queued += granted;
+	upload->held = !granted;
+	if (upload->held)
+		timer_within(&uploader->tick, uploader->host.loop, TICK_WHILE_HELD, on_tick, uploader);
+	return granted;
+}
+
+static void on_uploaded(void *context, const struct http_reply *reply)
+{
+	struct upload *upload = context;
+	struct uploader *uploader = upload->uploader;
+	struct surrogate_terms terms;
+	g_autofree char *why = NULL;
+	int error = surrogate_outcome_terms(&uploader->session, reply, &terms, &why);
+	upload->transfer = NULL;
+	upload->held = false;
+	uploader->moved = clock_now();
+	if (!error || error == -EDQUOT || error == -ENOSPC) {
+		finish(upload, error);
+	} else if ((error == -EAGAIN || reply->error == -EPROTO) && ++upload->tries < TRIES_MOST) {
+		send_directly(upload);
+	} else {
+		start_relaying(uploader, why);
+		send_to_client(upload);
+	}
+}
+
+static void send_directly(struct upload *upload)
+{
+	static const struct http_events events = {.done = on_uploaded, .may_send = may_send};
+	struct uploader *uploader = upload->uploader;
+	const struct batch *batch = upload->batch;
+	if (!uploader->tick.place)
+		uploader->moved = clock_now();
+	timer_within(&uploader->tick, uploader->host.loop, TICK, on_tick, uploader);
+	struct surrogate_request request;
+	surrogate_stage(&request, &uploader->session, batch->names, batch->count, batch->blobs->data);
+	upload->transfer =
+		surrogate_send(uploader->http, uploader->url, &request, UPLOAD_WITHIN, &events, upload);
+}
+
+static void on_probed(void *context, const struct http_reply *reply)
+{
+	struct uploader *uploader = context;
+	struct surrogate_terms terms;
+	uploader->probe = NULL;
+	uploader->probe_at = clock_now() + PROBE_AFTER;
+	uploader->relaying = surrogate_outcome_terms(&uploader->session, reply, &terms, NULL) != 0;
+	uploader->pacer = pacer_new();
+}
+
+/* Finds out whether the direct way has opened, without holding up any batch. */
+static void probe(struct uploader *uploader)
+{
+	static const struct http_events events = {.done = on_probed};
+	if (uploader->probe || clock_now() < uploader->probe_at)
+		return;
+	struct surrogate_request request;
+	surrogate_renew(&request, &uploader->session);
+	uploader->probe =
+		surrogate_send(uploader->http, uploader->url, &request, STALLED_AFTER, &events, uploader);
+}
+
+void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag)
+{
+	struct upload *upload = g_new(struct upload, 1);
+	*upload = (struct upload){.link.data = upload, .uploader = uploader, .batch = batch, .tag = tag};
+	g_queue_push_tail_link(&uploader->uploads, &upload->link);
+	if (!uploader->relaying) {
+		send_directly(upload);
+		return;
+	}
+	send_to_client(upload);
+	probe(uploader);
+}
+
+bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error)
+{
+	for (GList *each = uploader->uploads.head; each; each = each->next) {
+		struct upload *upload = each->data;
+		if (upload->tag == tag && !upload->transfer) {
+			finish(upload, error);
+			return true;
+		}
+	}
+	return false;
+}
+
+/* Besides the window, there are batches being sealed and batches whose reply is on its way. */
+struct appetite uploader_appetite(const struct uploader *uploader)
+{
+	if (uploader->relaying)
+		return (struct appetite){RELAY_BATCH,
+					 is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING : RELAY_TOTAL};
+	size_t batch = CLAMP(uploader->pacer.window / 2, RELAY_BATCH, BATCH_BYTES_MOST);
+	return (struct appetite){batch, uploader->pacer.window * 2 + 2 * batch};
+}
+
+struct uploader *uploader_new(const struct uploader_host *host, const struct target *target)
+{
+	struct uploader *uploader = g_new(struct uploader, 1);
+	*uploader = (struct uploader){
+		.host = *host,
+		.lease = target->lease,
+		.url = g_strdup(target->url),
+		.http = http_new(host->loop, target->discovered ? REACH_GLOBAL : REACH_LOOPBACK),
+		.pacer = pacer_new(),
+	};
+	surrogate_session_init(&uploader->session, target->id, target->key, SENDER_PUMP);
+	return uploader;
+}
+
+void uploader_free(struct uploader *uploader)
+{
+	while (uploader->uploads.head)
+		finish(uploader->uploads.head->data, -ECANCELED);
+	g_clear_pointer(&uploader->probe, http_cancel);
+	timer_stop(&uploader->tick);
+	http_free(uploader->http);
+	g_free(uploader->url);
+	g_free(uploader);
+}
