@@ -1,0 +1,25 @@
+/*
+ * Changes to a file's content. They gather in a draft: an op that the view shows, but that is neither
+ * saved nor sent until it is published, by a close, an fsync, a quiet spell or its size.
+ */
+#pragma once
+
+#include "client-proxy/log/log.h"
+
+/* Marks an attached op as having changes that are not saved. */
+void draft_begin(struct log *log, struct op *op);
+
+/* The node's draft, or NULL. */
+struct op *draft_of(const struct log *log, uint64_t ino);
+
+/* By how much a write would grow the unsent data. */
+uint64_t draft_growth(const struct log *log, uint64_t ino, uint64_t offset, size_t size);
+
+int draft_write(struct log *log, uint64_t ino, uint64_t offset, const void *data, size_t size);
+int draft_truncate(struct log *log, uint64_t ino, uint64_t size);
+
+/* Saves the node's draft if it has one. The caller commits. */
+void draft_publish(struct log *log, uint64_t ino);
+
+/* The same for the new files of a folder, or with 0 for every draft. */
+void draft_publish_all(struct log *log, uint64_t folder);

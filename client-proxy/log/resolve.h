@@ -1,0 +1,10 @@
+/*
+ * Rewrites the ops that are in conflict with what the desktop has become, so that both sides' work
+ * survives. The desktop's file keeps its name, the laptop's lands beside it, and an edit beats a delete.
+ */
+#pragma once
+
+#include "client-proxy/log/log.h"
+
+/* Only while no op is exposed and every listing is confirmed. An op that it cannot mend is refused. */
+void resolve_log(struct log *log);

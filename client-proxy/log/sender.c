@@ -1,0 +1,493 @@
+#include "client-proxy/log/sender.h"
+
+#include <errno.h>
+
+#include "client-proxy/log/cancel.h"
+#include "client-proxy/log/check.h"
+#include "client-proxy/log/resolve.h"
+#include "client-proxy/log/settle.h"
+#include "client-proxy/log/upload.h"
+#include "client-proxy/log/view.h"
+#include "common/log.h"
+
+#define GATHER (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
+#define RETRY_LEAST (10 * SECOND)
+#define RETRY_MOST (10 * MINUTE)
+enum { STRIKES_MOST = 4 };
+
+struct watcher {
+	task_fn moved;
+	void *context;
+};
+
+struct sender {
+	struct log *log;
+	struct link *link;
+	struct lister *lister;
+	const struct values *values;
+	struct upload upload;
+	GHashTable *exposed;  /* ops, by id */
+	unsigned in_flight;   /* sent, and neither applied nor failed */
+	bool draining;	      /* one has failed: nothing more goes until all are answered */
+	bool restart;	      /* the pump skips changes until it is told otherwise */
+	bool unresolved;      /* a conflict was passed over, to wait for the listings */
+	bool awaits_listings; /* a change was stale, and the mirror does not show why yet */
+	bool passed_blocked;
+	uint64_t resumable; /* the id of an op whose data the pump holds in part */
+	int64_t backlog_mark, retry_delay;
+	GByteArray *durable, *forgettable; /* ids: before the journal has forgotten them, and while it does */
+	GArray *watchers;
+	struct timer work, retry;
+};
+
+static void work(void *context);
+
+static void wake(void *context)
+{
+	struct sender *sender = context;
+	timer_within(&sender->work, sender->log->parts.loop, 0, work, sender);
+}
+
+static struct op *find_exposed(const struct sender *sender, uint64_t id)
+{
+	return g_hash_table_lookup(sender->exposed, &id);
+}
+
+static void set_exposed(struct sender *sender, struct op *op, bool exposed)
+{
+	op->exposed = exposed;
+	if (exposed)
+		g_hash_table_replace(sender->exposed, &op->id, op);
+	else
+		g_hash_table_remove(sender->exposed, &op->id);
+}
+
+void sender_retry(struct sender *sender)
+{
+	QUEUE_EACH(each, &sender->log->ops) {
+		struct op *op = each->data;
+		op->state = op->state == OP_REFUSED ? OP_WAITING : op->state;
+	}
+	log_rewind(sender->log);
+}
+
+static void retry_later(void *context)
+{
+	struct sender *sender = context;
+	sender->retry_delay = MIN(2 * sender->retry_delay, RETRY_MOST);
+	sender_retry(sender);
+}
+
+static void refuse(struct sender *sender, struct op *op, int error)
+{
+	if (op->error != error) {
+		g_autofree char *path = view_path(sender->log, op->ino, VIEW_ALL, NULL);
+		log_line("cannot send a change to %s: %s; it is kept", path ? path : "a removed file",
+			 g_strerror(error));
+	}
+	op->state = OP_REFUSED;
+	op->error = error;
+	op->strikes = 0;
+	timer_within(&sender->retry, sender->log->parts.loop, sender->retry_delay, retry_later, sender);
+}
+
+/* The next op to send, or NULL if there is none for now. */
+static struct op *pick(struct sender *sender)
+{
+	struct log *log = sender->log;
+	for (struct op *op; (op = log->cursor); log->cursor = op_after(op, IN_LOG)) {
+		if (op->state != OP_WAITING || op->drafted)
+			continue;
+		if (!journal_is_cleared(log->journal, op)) {
+			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : GATHER);
+			return NULL;
+		}
+		enum verdict verdict = check_op(log, op);
+		if (verdict == VERDICT_READY)
+			return op;
+		if (verdict == VERDICT_BLOCKED) {
+			sender->passed_blocked = true;
+		} else if (verdict != VERDICT_SOON && !lister_is_idle(sender->lister)) {
+			sender->unresolved = true;
+		} else {
+			if (!sender->in_flight) {
+				resolve_log(log);
+				journal_sync_within(log->journal, 0);
+			}
+			return NULL;
+		}
+	}
+	return NULL;
+}
+
+static bool is_open_file(const struct sender *sender, uint64_t ino)
+{
+	const struct inode *inode = inodes_find(sender->log->parts.inodes, ino);
+	return inode && inode->opens;
+}
+
+static uint64_t loser_of_name(const struct op *op)
+{
+	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
+}
+
+/* Returns -EAGAIN if the op is no longer ready: news may have come while its data was going out. */
+static int send_change(struct sender *sender, struct op *op)
+{
+	if (check_op(sender->log, op) != VERDICT_READY)
+		return -EAGAIN;
+	op->flags = (op->flags & ~CHANGE_HOLD) | (is_open_file(sender, loser_of_name(op)) ? CHANGE_HOLD : 0);
+	g_autoptr(GByteArray) message = tunnel_message(MSG_CHANGE, 0);
+	int error = check_put_change(sender->log, op, sender->restart ? CHANGE_RESTART : 0, message);
+	if (error)
+		return error;
+	link_send(sender->link, LANE_LOG, g_steal_pointer(&message));
+	op->state = OP_SENT;
+	sender->in_flight++;
+	sender->restart = false;
+	return 0;
+}
+
+static void send_more(struct sender *sender)
+{
+	while (sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MOST) {
+		struct op *op = sender->upload.op;
+		if (!op && (op = pick(sender))) {
+			set_exposed(sender, op, true);
+			bool resumes = op->id == sender->resumable;
+			upload_start(&sender->upload, op,
+				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
+			sender->resumable = op->layer && op->layer->bytes ? 0 : sender->resumable;
+		}
+		int error = op ? upload_continue(&sender->upload, sender->link) : -EAGAIN;
+		if (error == -EAGAIN)
+			return;
+		sender->upload.op = NULL;
+		if (error || (error = send_change(sender, op)))
+			set_exposed(sender, op, false);
+		if (error && error != -EAGAIN)
+			refuse(sender, op, -error);
+	}
+}
+
+/* A refused change to a file that has since been removed would block that removal for ever. */
+static void end_drain(struct sender *sender)
+{
+	struct log *log = sender->log;
+	g_autoptr(GArray) dead = g_array_new(false, false, sizeof(uint64_t));
+	QUEUE_EACH(each, &log->ops) {
+		const struct op *op = each->data;
+		struct attr attr;
+		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT) && view_attr(log, op->ino, &attr) &&
+		    !attr.nlink) {
+			const struct op *last = g_queue_peek_tail(&log_party(log, op->ino)->ops);
+			if (loser_of_name(last) == op->ino)
+				g_array_append_val(dead, op->ino);
+		}
+	}
+	int64_t barrier = log->barrier;
+	log->barrier = 0;
+	for (unsigned i = 0; i < dead->len; i++)
+		cancel_dead(log, g_array_index(dead, uint64_t, i));
+	log->barrier = barrier;
+	sender->draining = false;
+	log_rewind(log);
+}
+
+static void work(void *context)
+{
+	struct sender *sender = context;
+	struct log *log = sender->log;
+	if (link_is_up(sender->link) && !state_is_broken(log->db)) {
+		if (sender->draining && !sender->in_flight && !sender->awaits_listings)
+			end_drain(sender);
+		if (!sender->draining)
+			send_more(sender);
+		if (!sender_reached(sender, log->barrier))
+			log->barrier = 0;
+		if (sender->backlog_mark && sender_reached(sender, sender->backlog_mark) != -EAGAIN)
+			sender->backlog_mark = 0;
+	} else if (link_may_return(sender->link)) {
+		link_await(sender->link, wake, sender);
+	} else {
+		log->barrier = 0;
+	}
+	for (unsigned i = 0; i < sender->watchers->len; i++) {
+		struct watcher *watcher = &g_array_index(sender->watchers, struct watcher, i);
+		watcher->moved(watcher->context);
+	}
+}
+
+static void send_release(struct sender *sender, uint64_t id)
+{
+	if (!link_is_up(sender->link))
+		return;
+	GByteArray *message = tunnel_message(MSG_RELEASE, 0);
+	wire_put_u64(message, id);
+	link_send(sender->link, LANE_URGENT, message);
+}
+
+void sender_release(struct sender *sender, struct inode *inode)
+{
+	if (inode->held)
+		send_release(sender, inode->held);
+	inode->held = 0;
+}
+
+static void put_held(void *context, GByteArray *hello)
+{
+	struct sender *sender = context;
+	g_autoptr(GList) inodes = inodes_in_use(sender->log->parts.inodes);
+	for (GList *each = inodes; each; each = each->next)
+		if (((struct inode *)each->data)->held)
+			wire_put_u64(hello, ((struct inode *)each->data)->held);
+}
+
+static void on_applied(void *context, const struct result *result)
+{
+	struct sender *sender = context;
+	struct op *op = find_exposed(sender, result->change);
+	if (!op || op->state == OP_APPLIED)
+		return;
+	sender->in_flight -= op->state == OP_SENT;
+	if (op == sender->upload.op)
+		sender->upload.op = NULL;
+	struct attr held;
+	if (op->flags & CHANGE_HOLD && mirror_attr(sender->log->db, loser_of_name(op), &held)) {
+		if (is_open_file(sender, loser_of_name(op)))
+			inodes_find(sender->log->parts.inodes, loser_of_name(op))->held = held.id;
+		else
+			send_release(sender, held.id);
+	}
+	settle_op(sender->log, sender->lister, op, result);
+	if (!sender->in_flight && sender->passed_blocked) {
+		sender->passed_blocked = false;
+		log_rewind(sender->log);
+	}
+	wake(sender);
+}
+
+static void doubt_surroundings(struct sender *sender, const struct op *op)
+{
+	const uint64_t folders[] = {op->from.folder, op->to.folder, op->ino, op->victim,
+				    mirror_parent(sender->log->db, op->ino)};
+	for (size_t i = 0; i < G_N_ELEMENTS(folders); i++)
+		lister_doubt(sender->lister, folders[i]);
+}
+
+static void on_failed(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	struct op *op = find_exposed(sender, wire_get_u64(body));
+	uint8_t failure = wire_get_u8(body);
+	uint32_t error = wire_get_u32(body);
+	wire_require(body, op && op->state == OP_SENT);
+	if (body->failed || !op)
+		return;
+	set_exposed(sender, op, false);
+	op->state = OP_WAITING;
+	sender->in_flight--;
+	bool is_first = !sender->draining;
+	sender->draining = true;
+	if (sender->upload.op)
+		set_exposed(sender, g_steal_pointer(&sender->upload.op), false);
+	if (failure == FAILED_STALE) {
+		sender->restart = sender->awaits_listings = true;
+		doubt_surroundings(sender, op);
+	}
+	if (failure == FAILED_REFUSED)
+		refuse(sender, op, error && error < 512 ? (int)error : EIO);
+	else if (is_first && ++op->strikes >= STRIKES_MOST)
+		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
+	wake(sender);
+}
+
+/* The pump may forget a change only when no power cut here can bring it back into the log. */
+static void on_durable(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	for (uint64_t id; wire_more(body) && (id = wire_get_u64(body));) {
+		struct op *op = find_exposed(sender, id);
+		if (op && op->state != OP_APPLIED)
+			continue;
+		wire_put_u64(sender->durable, id);
+		if (op) {
+			set_exposed(sender, op, false);
+			log_drop(sender->log, op);
+		}
+	}
+	journal_sync_within(sender->log->journal, GATHER);
+}
+
+static bool on_syncing(void *context)
+{
+	struct sender *sender = context;
+	struct log *log = sender->log;
+	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
+	g_byte_array_set_size(sender->durable, 0);
+	/* With no backlog these are the next to go; a file that never rests must not keep putting that off.
+	 */
+	if (link_is_up(sender->link) && log->cursor && !journal_is_cleared(log->journal, log->cursor))
+		log->barrier = log->last_seq;
+	return link_is_up(sender->link);
+}
+
+static void on_synced(void *context)
+{
+	struct sender *sender = context;
+	if (!journal_error(sender->log->journal)) {
+		if (sender->forgettable->len && link_is_up(sender->link)) {
+			GByteArray *message = tunnel_message(MSG_FORGET, 0);
+			wire_put_raw(message, sender->forgettable->data, sender->forgettable->len);
+			link_send(sender->link, LANE_LOG, message);
+		}
+		g_byte_array_set_size(sender->forgettable, 0);
+	}
+	wake(sender);
+}
+
+/* What is still in the log never arrived. What the pump no longer remembers did not last, and goes again. */
+static void on_caught_up(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	struct log *log = sender->log;
+	g_autoptr(GHashTable) remembered = g_hash_table_new(NULL, NULL);
+	while (wire_more(body))
+		g_hash_table_add(remembered, find_exposed(sender, wire_get_u64(body)));
+	for (struct op *op = g_queue_peek_head(&log->applied), *next; op && !body->failed; op = next) {
+		next = op_after(op, IN_LOG);
+		if (g_hash_table_contains(remembered, op))
+			continue;
+		log_detach(log, op);
+		op->state = OP_WAITING;
+		log_attach(log, op);
+		journal_mark_applied(log->journal, op);
+	}
+	QUEUE_EACH(each, &log->ops)
+		if (!body->failed && !g_hash_table_contains(remembered, each->data))
+			set_exposed(sender, each->data, false);
+}
+
+static void on_spooled(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	sender->upload.spooled = wire_get_u64(body);
+	wake(sender);
+}
+
+static void on_link(void *context, bool up)
+{
+	struct sender *sender = context;
+	QUEUE_EACH(each, &sender->log->ops)
+		((struct op *)each->data)->state = OP_WAITING;
+	sender->upload = (struct upload){0};
+	sender->in_flight = 0;
+	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
+	sender->retry_delay = RETRY_LEAST;
+	sender->resumable = link_welcome(sender->link)->spooled_change;
+	sender->backlog_mark =
+		up && (sender->log->ops.head || sender->log->applied.head) ? sender_mark(sender) : 0;
+	log_rewind(sender->log);
+}
+
+static void on_lister_idle(void *context)
+{
+	struct sender *sender = context;
+	if (sender->unresolved)
+		log_rewind(sender->log);
+	sender->unresolved = sender->awaits_listings = false;
+	wake(sender);
+}
+
+int64_t sender_mark(struct sender *sender)
+{
+	struct log *log = sender->log;
+	if (link_is_up(sender->link) || link_may_return(sender->link))
+		log->barrier = log_mark(log);
+	journal_sync_within(log->journal, 0);
+	wake(sender);
+	return log_mark(log);
+}
+
+int sender_reached(const struct sender *sender, int64_t mark)
+{
+	const struct log *log = sender->log;
+	const struct op *first = log->ops.head ? log->ops.head->data : NULL;
+	bool unsettled = log->applied.head && ((struct op *)log->applied.head->data)->seq <= mark;
+	if (!unsettled && (!first || first->seq > mark))
+		return 0;
+	if (state_is_broken(log->db) || journal_error(log->journal))
+		return state_is_broken(log->db) ? -EIO : journal_error(log->journal);
+	if (!link_is_up(sender->link))
+		return link_may_return(sender->link) ? -EAGAIN : -EHOSTUNREACH;
+	if (unsettled || sender->draining || sender->unresolved || (log->cursor && log->cursor->seq <= mark))
+		return -EAGAIN;
+	for (const struct op *op = first; sender->in_flight && op && op->seq <= mark;
+	     op = op_after(op, IN_LOG))
+		if (op->state == OP_SENT)
+			return -EAGAIN;
+	return 0;
+}
+
+bool sender_is_reintegrating(const struct sender *sender)
+{
+	return sender->backlog_mark;
+}
+
+uint64_t sender_progress(const struct sender *sender)
+{
+	return sender->upload.op ? sender->upload.sent : 0;
+}
+
+void sender_watch(struct sender *sender, task_fn moved, void *context)
+{
+	g_array_append_vals(sender->watchers, &(struct watcher){moved, context}, 1);
+}
+
+static void follow_settings(void *context)
+{
+	struct sender *sender = context;
+	link_set_log_first(sender->link, sender->values->write_policy != WRITE_TRICKLE);
+}
+
+struct sender *sender_new(struct log *log, struct lister *lister, struct settings *settings)
+{
+	struct sender *sender = g_new(struct sender, 1);
+	*sender = (struct sender){
+		.log = log,
+		.link = log->parts.link,
+		.lister = lister,
+		.values = settings_values(settings),
+		.exposed = g_hash_table_new(g_int64_hash, g_int64_equal),
+		.durable = g_byte_array_new(),
+		.forgettable = g_byte_array_new(),
+		.watchers = g_array_new(false, false, sizeof(struct watcher)),
+	};
+	for (int applied = 0; applied < 2; applied++)
+		QUEUE_EACH(each, applied ? &log->applied : &log->ops)
+			set_exposed(sender, each->data, ((struct op *)each->data)->exposed);
+	log->changed = wake;
+	log->sender = sender;
+	journal_set_events(log->journal, &(struct journal_events){on_syncing, on_synced, sender});
+	lister_set_sender(lister, on_applied, on_lister_idle, sender);
+	link_set_sender(sender->link, &(struct link_sender){put_held, wake, sender});
+	link_watch(sender->link, on_link, sender);
+	link_handle(sender->link, MSG_CAUGHT_UP, on_caught_up, sender);
+	link_handle(sender->link, MSG_SPOOLED, on_spooled, sender);
+	link_handle(sender->link, MSG_FAILED, on_failed, sender);
+	link_handle(sender->link, MSG_DURABLE, on_durable, sender);
+	settings_watch(settings, follow_settings, sender);
+	follow_settings(sender);
+	return sender;
+}
+
+void sender_free(struct sender *sender)
+{
+	timer_stop(&sender->work);
+	timer_stop(&sender->retry);
+	g_hash_table_unref(sender->exposed);
+	g_byte_array_unref(sender->durable);
+	g_byte_array_unref(sender->forgettable);
+	g_array_unref(sender->watchers);
+	g_free(sender);
+}

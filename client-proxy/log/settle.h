@@ -1,0 +1,7 @@
+/* Moves an op that the desktop has applied from the log into the mirror and the cache. */
+#pragma once
+
+#include "client-proxy/log/log.h"
+
+/* The view stays as it was, unless the desktop could not do exactly as asked. The op becomes OP_APPLIED. */
+void settle_op(struct log *log, struct lister *lister, struct op *op, const struct result *result);
