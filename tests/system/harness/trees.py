@@ -5,6 +5,8 @@ import random
 import stat
 from pathlib import Path
 
+from .waiting import wait_for
+
 KIB, MIB = 1024, 1024 * 1024
 CHUNK = 128 * KIB
 
@@ -78,3 +80,23 @@ def assert_same_tree(one: Path, other: Path, times: bool = True, data: bool = Tr
     differences = [f"{name!r}: {left.get(name)} against {right.get(name)}"
                    for name in sorted(left.keys() | right.keys()) if left.get(name) != right.get(name)]
     assert not differences, f"{one} and {other} differ:\n" + "\n".join(differences[:20])
+
+
+def await_same_tree(mounted: Path, other: Path, after: str = "the last change") -> None:
+    """Waits for changes on their way to show. Until they do, a read may fail."""
+    __tracebackhide__ = True
+    trouble = None
+
+    def same() -> bool:
+        nonlocal trouble
+        try:
+            assert_same_tree(mounted, other)
+        except (AssertionError, OSError) as error:
+            trouble = error
+            return False
+        return True
+
+    try:
+        wait_for("the trees agree", same)
+    except AssertionError:
+        raise AssertionError(f"still stale after {after}: {trouble}") from None
