@@ -16,7 +16,7 @@ PYTEST_FLAGS ?= -q -n 4
 
 SURROGATE_LIBS := glib-2.0 libsodium libmicrohttpd jansson avahi-client
 PUMP_LIBS := glib-2.0 libsodium gnutls libcurl libzstd sqlite3 jansson
-CLIENT_LIBS := $(PUMP_LIBS) fuse3 avahi-client
+CLIENT_LIBS := $(PUMP_LIBS) fuse3 avahi-client libmicrohttpd
 ALL_LIBS := $(sort $(SURROGATE_LIBS) $(CLIENT_LIBS))
 
 libs = -pthread -Wl,--as-needed $(shell $(PKG_CONFIG) --libs $(1)) -lm -ldl

@@ -1,0 +1,155 @@
+#include "client-proxy/cli/arguments.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/link/source.h"
+#include "common/log.h"
+
+enum { PRIORITY_MOST = 1000 };
+
+static const char *shown(const char *word)
+{
+	return source_is_secret(word) ? "(an invitation)" : word;
+}
+
+/* Moves on to `words` if some command is, or starts with, them. */
+static bool enter(struct arguments *arguments, const char *words)
+{
+	const struct command *first = COMMANDS;
+	while (first->name && !command_is_under(first, words))
+		first++;
+	if (!first->name)
+		return false;
+	arguments->invocation.command = strcmp(first->name, words) ? NULL : first;
+	g_free(arguments->words);
+	arguments->words = g_strdup(words);
+	return true;
+}
+
+static int take_word(struct arguments *arguments, char *word, char **why)
+{
+	struct invocation *invocation = &arguments->invocation;
+	g_autofree char *longer = g_strconcat(arguments->words, *arguments->words ? " " : "", word, NULL);
+	if (*word && !invocation->operands->len && enter(arguments, longer))
+		return 0;
+	/* mount(8) runs `stagefs SOURCE MOUNTPOINT -o ...`, as people run sshfs. */
+	if (!*arguments->words && strchr(word, ':'))
+		enter(arguments, "mount");
+	if (!invocation->command && !*arguments->words && !strcmp(word, "help"))
+		arguments->help = true;
+	else if (!invocation->command)
+		return fail(why, -EINVAL, "there is no command '%s'", shown(longer));
+	else
+		g_ptr_array_add(invocation->operands, word);
+	return 0;
+}
+
+const struct flag *arguments_flag(const struct command *command, const char *word)
+{
+	if (!command || !command->flags || word[0] != '-' || !word[1])
+		return NULL;
+	size_t length = strcspn(word + 2, "=");
+	for (const struct flag *flag = command->flags; flag->name; flag++)
+		if (word[1] == '-' ? strlen(flag->name) == length && !strncmp(flag->name, word + 2, length)
+				   : word[1] == flag->letter)
+			return flag;
+	return NULL;
+}
+
+static int check_value(const struct flag *flag, const char *value, char **why)
+{
+	g_auto(GStrv) choices = g_strsplit(flag->value, "|", -1);
+	if (choices[1] && !g_strv_contains((const char *const *)choices, value))
+		return fail(why, -EINVAL, "--%s takes %s, not '%s'", flag->name, flag->value, shown(value));
+	unsigned most = !strcmp(flag->value, "N")      ? PRIORITY_MOST
+			: !strcmp(flag->value, "PORT") ? UINT16_MAX
+						       : 0;
+	if (most && !g_ascii_string_to_unsigned(value, 10, 1, most, NULL, NULL))
+		return fail(why, -EINVAL, "--%s takes a number from 1 to %u, not '%s'", flag->name, most,
+			    shown(value));
+	return 0;
+}
+
+/* Leaves *at on the last word that it used. */
+static int take_flag(struct arguments *arguments, char *const **at, char **why)
+{
+	struct invocation *invocation = &arguments->invocation;
+	char *word = **at, *equals = strchr(word, '=');
+	char *value = word[1] == '-' ? (equals ? equals + 1 : NULL) : (word[2] ? word + 2 : NULL);
+	const struct flag *flag = arguments_flag(invocation->command, word);
+	if (!flag && word[1] != 'C')
+		return fail(why, -EINVAL, "there is no option '%.*s' here", (int)strcspn(word, "="),
+			    shown(word));
+	bool wants_value = !flag || flag->value;
+	if (wants_value && !value && (*at)[1])
+		value = *++*at;
+	if (wants_value ? !value || !*value : value != NULL)
+		return fail(why, -EINVAL, "%.*s %s", (int)strcspn(word, "="), word,
+			    wants_value ? "needs a value" : "takes no value");
+	if (!flag) {
+		invocation->mountpoint = value;
+		return 0;
+	}
+	g_ptr_array_add(invocation->flags, (char *)flag->name);
+	g_ptr_array_add(invocation->flags, value ? value : "");
+	return value ? check_value(flag, value, why) : 0;
+}
+
+static int check_usage(const struct arguments *arguments, char **why)
+{
+	const struct invocation *invocation = &arguments->invocation;
+	const struct command *command = invocation->command;
+	if (!command)
+		return fail(why, -EINVAL,
+			    *arguments->words ? "a further word is needed" : "a command is needed");
+	unsigned given = invocation->operands->len;
+	g_auto(GStrv) wanted = g_strsplit(command->operands, " ", -1);
+	if (given < g_strv_length(wanted) && wanted[given][0] != '[')
+		return fail(why, -EINVAL, "'%s' needs %s", command->name, command->operands);
+	for (unsigned i = 0; i < given; i++) {
+		const char *operand = invocation->operands->pdata[i];
+		g_autofree char *kind = command_operand(command, i);
+		if (!kind)
+			return fail(why, -EINVAL, "'%s' is one word too many for '%s'", shown(operand),
+				    command->name);
+		if (!*operand && strcmp(kind, "VALUE") != 0)
+			return fail(why, -EINVAL, "%s is empty", kind);
+		if (!strcmp(kind, "MOUNTPOINT") && strcasestr(operand, "stagefs://"))
+			return fail(why, -EINVAL, "an invitation is not a MOUNTPOINT");
+	}
+	for (const struct flag *flag = command->flags; flag && flag->name; flag++)
+		if (flag->required && !invocation_flag(invocation, flag->name))
+			return fail(why, -EINVAL, "'%s' needs --%s %s", command->name, flag->name,
+				    flag->value);
+	return 0;
+}
+
+int arguments_parse(char *const *argv, struct arguments *arguments, char **why)
+{
+	*arguments = (struct arguments){.words = g_strdup("")};
+	arguments->invocation.flags = g_ptr_array_new_null_terminated(1, NULL, TRUE);
+	arguments->invocation.operands = g_ptr_array_new_null_terminated(1, NULL, TRUE);
+	bool flags_ended = false;
+	int error = 0;
+	for (; *argv && !error; argv++) {
+		if (flags_ended || argv[0][0] != '-' || !argv[0][1])
+			error = take_word(arguments, *argv, why);
+		else if (!strcmp(*argv, "--"))
+			flags_ended = true;
+		else if (!strcmp(*argv, "--help") || !strcmp(*argv, "-h"))
+			arguments->help = true;
+		else if (!strcmp(*argv, "--version") || !strcmp(*argv, "-V"))
+			arguments->version = true;
+		else
+			error = take_flag(arguments, &argv, why);
+	}
+	return error || arguments->help || arguments->version ? error : check_usage(arguments, why);
+}
+
+void arguments_clear(struct arguments *arguments)
+{
+	g_free(arguments->words);
+	g_ptr_array_unref(arguments->invocation.flags);
+	g_ptr_array_unref(arguments->invocation.operands);
+}

@@ -1,0 +1,20 @@
+/* Reads a command line against the table of commands. */
+#pragma once
+
+#include "client-proxy/cli/commands.h"
+
+struct arguments {
+	struct invocation invocation;
+	char *words; /* the command's, as far as they go: "", "role", "role add" */
+	bool help, version;
+};
+
+/*
+ * `argv` has no program name, ends in NULL, and outlives the result. Returns 0, or -EINVAL with *why;
+ * either way `arguments` holds what was understood, and needs arguments_clear.
+ */
+int arguments_parse(char *const *argv, struct arguments *arguments, char **why);
+void arguments_clear(struct arguments *arguments);
+
+/* The command's flag that `word` spells ("--keep", "--keep=both", "-f"), or NULL. */
+const struct flag *arguments_flag(const struct command *command, const char *word);

@@ -1,0 +1,162 @@
+/* `stagefs doctor`: one line for each check, with the cure for each fault. */
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "client-proxy/cli/kernel.h"
+#include "client-proxy/cli/status.h"
+#include "client-proxy/cli/target.h"
+#include "client-proxy/settings/host.h"
+#include "common/log.h"
+
+#define DISK_LEAST (64.0 * MIB)
+
+enum verdict { FINE, NOTE, FAULT };
+
+/* Returns 1 for a fault, so that checks add up. */
+G_GNUC_PRINTF(3, 4) static int say(enum verdict verdict, const char *subject, const char *format, ...)
+{
+	static const char *const words[] = {"ok", "note", "FAULT"};
+	va_list arguments;
+	va_start(arguments, format);
+	g_autofree char *raw = g_strdup_vprintf(format, arguments);
+	va_end(arguments);
+	g_autofree char *text = printable(raw);
+	printf("%-6s %-10s %s\n", words[verdict], subject, text);
+	return verdict == FAULT;
+}
+
+static int check_fuse(void)
+{
+	g_autofree char *why = NULL;
+	return kernel_check_fuse(&why) ? say(FAULT, "FUSE", "%s", why) : say(FINE, "FUSE", "you can mount");
+}
+
+static int check_pump(json_t *status)
+{
+	if (status_says(status, "state", "disconnected"))
+		return say(FAULT, "pump", "%s. Check the network, and that stagefs-pump runs on the desktop",
+			   status_text(status, "pump.trouble"));
+	return say(FINE, "pump", "%s, %s away", status_text(status, "state"),
+		   status_latency(status, "pump.latency_ms").text);
+}
+
+/* The limit that counts is the desktop's, and it shows here in what the pump promises. */
+static int check_watches(json_t *status)
+{
+	double unwatched = status_number(status, "pump.unwatched_folders");
+	if (unwatched > 0)
+		return say(
+			NOTE, "inotify",
+			"the pump cannot watch %.0f of the folders, so changes there show late. Unless they "
+			"are on "
+			"a network file system, raise fs.inotify.max_user_watches on the desktop with sysctl",
+			unwatched);
+	return say(FINE, "inotify", "the pump watches every folder listed so far");
+}
+
+static int check_surrogate(json_t *surrogate)
+{
+	static const struct {
+		const char *state, *cure;
+		enum verdict verdict;
+	} troubles[] = {
+		{"connecting", "Run this again in a moment", NOTE},
+		{"standby", "It is used again when it is nearer than the desktop", NOTE},
+		{"resting", "It is tried again by itself", NOTE},
+		{"unreachable", "Check the address, and that stagefs-surrogate runs there", FAULT},
+		{"refused", "Ask its operator; a token goes in 'stagefs surrogate add URL --token TOKEN'",
+		 FAULT},
+		{"dropped", "Remove it, or once it is mended run 'stagefs surrogate add URL' again", FAULT},
+	};
+	const char *url = status_text(surrogate, "url"), *reason = status_text(surrogate, "reason");
+	for (size_t i = 0; i < G_N_ELEMENTS(troubles); i++)
+		if (status_says(surrogate, "state", troubles[i].state))
+			return say(json_is_true(status_get(surrogate, "discovered")) ? NOTE
+										     : troubles[i].verdict,
+				   "surrogate", "%s is %s%s%s. %s", url, troubles[i].state,
+				   *reason ? ": " : "", reason, troubles[i].cure);
+	say(*reason ? NOTE : FINE, "surrogate", "%s answers this machine in %s%s%s", url,
+	    status_latency(surrogate, "latency_ms").text, *reason ? ", but: " : "", reason);
+	if (status_number(surrogate, "relayed") > 0)
+		return say(NOTE, "surrogate",
+			   "the desktop does not reach %s, so this machine has relayed %s. Staging is faster "
+			   "with an "
+			   "address that the desktop can reach",
+			   url, status_size(surrogate, "relayed").text);
+	if (status_number(surrogate, "used") > 0)
+		return say(FINE, "surrogate", "%s holds %s, and this mount has relayed none of it", url,
+			   status_size(surrogate, "used").text);
+	return say(NOTE, "surrogate",
+		   "the desktop has put nothing on %s yet. 'stagefs stage --wait' tries that", url);
+}
+
+static int check_disk(const struct mounted *mounted, json_t *status)
+{
+	double room = host_disk_free(mounted->state);
+	double wanted = status_number(status, "cache.limit") - status_number(status, "cache.bytes");
+	if (!(room >= DISK_LEAST))
+		return say(FAULT, "disk",
+			   "the disk of %s is nearly full, so writes may fail. Free some of it, or run "
+			   "'stagefs evict'",
+			   mounted->state);
+	if (room < wanted)
+		return say(NOTE, "disk", "%s has %s free, too little for a cache of %s. Lower cache.size",
+			   mounted->state, format_size((uint64_t)room).text,
+			   status_size(status, "cache.limit").text);
+	return say(FINE, "disk", "%s has %s free", mounted->state, format_size((uint64_t)room).text);
+}
+
+static int check_changes(json_t *status)
+{
+	int faults = 0;
+	json_t *refused = json_array_get(status_get(status, "refused"), 0);
+	if (refused)
+		faults += say(FAULT, "changes",
+			      "the desktop refuses %s: %s. Put that right there, then run 'stagefs sync'",
+			      status_text(refused, "path"), status_text(refused, "reason"));
+	if (status_number(status, "conflicts") > 0)
+		say(NOTE, "changes", "some files were changed on both sides. See 'stagefs conflicts'");
+	return faults;
+}
+
+static int check_settings(json_t *status)
+{
+	if (*status_text(status, "settings.mistake"))
+		return say(FAULT, "settings", "%s. The old settings stay until that is corrected",
+			   status_text(status, "settings.mistake"));
+	return say(FINE, "settings", "%s", status_text(status, "settings.file"));
+}
+
+static int check_mount(const struct mounted *mounted)
+{
+	g_autofree char *why = NULL;
+	json_auto_t *status = caller_status(mounted, &why);
+	if (!status)
+		return say(FAULT, "mount", "%s", why);
+	say(FINE, "mount", "%s answers", mounted->mountpoint);
+	int faults = check_pump(status);
+	if (!faults)
+		check_watches(status);
+	size_t i;
+	json_t *surrogate;
+	json_array_foreach(status_get(status, "surrogates"), i, surrogate)
+		faults += check_surrogate(surrogate);
+	if (!i)
+		say(NOTE, "surrogate",
+		    "there is none, so every miss goes to the desktop. See 'stagefs surrogate add'");
+	faults += check_disk(mounted, status);
+	faults += check_changes(status);
+	return faults + check_settings(status);
+}
+
+int run_doctor(const struct invocation *invocation)
+{
+	auto_target target = {0};
+	g_autofree char *why = NULL;
+	int faults = check_fuse();
+	int error = target_choose(mounts_read(), invocation->mountpoint, &target, &why);
+	faults += error ? say(error == -ENODEV ? NOTE : FAULT, "mount", "%s", why)
+			: check_mount(target.mounted);
+	return faults ? EXIT_FAILURE : EXIT_SUCCESS;
+}

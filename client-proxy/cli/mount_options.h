@@ -1,0 +1,17 @@
+/* What the flags and -o lists of `stagefs mount` ask for. */
+#pragma once
+
+#include "client-proxy/cli/commands.h"
+#include "client-proxy/link/source.h"
+
+/* The arrays own their strings, and end in NULL. */
+struct mount_options {
+	char *state; /* as given, or NULL */
+	GPtrArray *surrogates, *settings, *fuse, *ssh;
+	char *ssh_command, *pump_command, *port;
+	uint32_t uid, gid;
+};
+
+/* Returns 0, or -EINVAL with *why. Either way `options` needs mount_options_clear. */
+int mount_options_parse(const struct invocation *invocation, struct mount_options *options, char **why);
+void mount_options_clear(struct mount_options *options);

@@ -1,0 +1,207 @@
+#include "client-proxy/cli/status.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "client-proxy/cli/target.h"
+#include "common/clock.h"
+#include "common/log.h"
+
+enum { BAR_WIDTH = 20, LISTED_MOST = 5 };
+
+json_t *status_get(json_t *status, const char *path)
+{
+	size_t length = strcspn(path, ".");
+	json_t *value = json_object_getn(status, path, length);
+	return path[length] ? status_get(value, path + length + 1) : value;
+}
+
+double status_number(json_t *status, const char *path)
+{
+	json_t *value = status_get(status, path);
+	return json_is_true(value) ? 1 : json_number_value(value);
+}
+
+const char *status_text(json_t *status, const char *path)
+{
+	const char *text = json_string_value(status_get(status, path));
+	return text ? text : "";
+}
+
+bool status_says(json_t *status, const char *path, const char *text)
+{
+	return !strcmp(status_text(status, path), text);
+}
+
+struct figure status_size(json_t *status, const char *path)
+{
+	return format_size((uint64_t)status_number(status, path));
+}
+
+struct figure status_latency(json_t *status, const char *path)
+{
+	return format_duration((int64_t)(status_number(status, path) * MILLISECOND));
+}
+
+struct bar status_bar(double done, double total)
+{
+	int percent = total > 0 ? (int)CLAMP(100 * done / total, 0, 100) : 0;
+	char fill[BAR_WIDTH + 1] = "";
+	memset(fill, '.', BAR_WIDTH);
+	memset(fill, '#', percent * BAR_WIDTH / 100);
+	struct bar bar;
+	snprintf(bar.text, sizeof bar.text, "[%s] %3d%%", fill, percent);
+	return bar;
+}
+
+G_GNUC_PRINTF(2, 3) static void append(GString *out, const char *format, ...)
+{
+	va_list arguments;
+	va_start(arguments, format);
+	g_autofree char *raw = g_strdup_vprintf(format, arguments);
+	va_end(arguments);
+	g_autofree char *text = printable(raw);
+	g_string_append(out, text);
+}
+
+static GString *row(GString *out, const char *label)
+{
+	g_string_append_printf(out, "\n  %-11s", label);
+	return out;
+}
+
+static void append_count(GString *out, double count, const char *noun)
+{
+	append(out, "%.0f %s%s", count, noun, count == 1 ? "" : "s");
+}
+
+static void show_links(GString *out, json_t *status)
+{
+	append(row(out, "Desktop"), "%s", status_text(status, "state"));
+	if (*status_text(status, "pump.trouble"))
+		append(out, ": %s", status_text(status, "pump.trouble"));
+	else if (status_number(status, "pump.latency_ms") > 0)
+		append(out, ", %s away", status_latency(status, "pump.latency_ms").text);
+	size_t i;
+	json_t *surrogate;
+	json_array_foreach(status_get(status, "surrogates"), i, surrogate) {
+		append(row(out, "Surrogate"), "%s %s", status_text(surrogate, "url"),
+		       status_text(surrogate, "state"));
+		if (status_says(surrogate, "state", "active"))
+			append(out, ", %s away", status_latency(surrogate, "latency_ms").text);
+		if (*status_text(surrogate, "reason"))
+			append(out, ": %s", status_text(surrogate, "reason"));
+		if (status_number(surrogate, "quota") > 0)
+			append(row(out, ""), "%s  %s of %s",
+			       status_bar(status_number(surrogate, "used"), status_number(surrogate, "quota"))
+				       .text,
+			       status_size(surrogate, "used").text, status_size(surrogate, "quota").text);
+	}
+	if (!i)
+		append(row(out, "Surrogate"), "none; 'stagefs surrogate add URL' adds one");
+}
+
+static void show_data(GString *out, json_t *status)
+{
+	if (json_array_size(status_get(status, "surrogates"))) {
+		append_count(row(out, "Staged"), status_number(status, "staging.files"), "file");
+		append(out, ", %s", status_size(status, "staging.bytes").text);
+		if (status_number(status, "staging.pending") > 0)
+			append(out, "; %.0f to go", status_number(status, "staging.pending"));
+	}
+	append(row(out, "Cache"), "%s  %s of %s",
+	       status_bar(status_number(status, "cache.bytes"), status_number(status, "cache.limit")).text,
+	       status_size(status, "cache.bytes").text, status_size(status, "cache.limit").text);
+	if (status_number(status, "pinned.bytes") > 0)
+		append(out, ", %s pinned", status_size(status, "pinned.bytes").text);
+	double cache = status_number(status, "hit_ratio.cache"),
+	       near = status_number(status, "hit_ratio.surrogate"),
+	       far = status_number(status, "hit_ratio.pump");
+	if (cache + near + far > 0)
+		append(row(out, "Reads"), "%.0f%% cache, %.0f%% surrogate, %.0f%% desktop", 100 * cache,
+		       100 * near, 100 * far);
+	if (near + far > 0 && status_number(status, "staging.files") > 0)
+		append(row(out, "Prediction"), "%.0f%% staging miss ratio, %.0f%% wastage",
+		       100 * status_number(status, "staging.miss_ratio"),
+		       100 * status_number(status, "staging.wastage"));
+}
+
+static void show_names(GString *out, const char *label, json_t *list, const char *condition)
+{
+	size_t i, shown = 0;
+	json_t *item;
+	json_array_foreach(list, i, item)
+		if (json_is_true(status_get(item, condition)))
+			append(shown++ ? g_string_append(out, ", ") : row(out, label), "%s",
+			       status_text(item, "name"));
+}
+
+static void show_paths(GString *out, const char *label, json_t *list, const char *detail)
+{
+	for (size_t i = 0; i < MIN(json_array_size(list), LISTED_MOST); i++)
+		append(row(out, i ? "" : label), "%s (%s)", status_text(json_array_get(list, i), "path"),
+		       status_text(json_array_get(list, i), detail));
+	if (json_array_size(list) > LISTED_MOST)
+		append(row(out, ""), "and more");
+}
+
+static void show_changes(GString *out, json_t *status)
+{
+	if (status_number(status, "unsent.changes") > 0) {
+		append_count(row(out, "Unsent"), status_number(status, "unsent.changes"), "change");
+		append(out, ", %s", status_size(status, "unsent.bytes").text);
+	} else {
+		append(row(out, "Unsent"), "nothing");
+	}
+	show_paths(out, "Refused", status_get(status, "refused"), "reason");
+	if (status_number(status, "conflicts") > 0)
+		append(row(out, "Conflicts"), "%.0f; see 'stagefs conflicts'",
+		       status_number(status, "conflicts"));
+	show_paths(out, "", status_get(status, "conflict_list"), "kind");
+}
+
+char *status_summary(json_t *status)
+{
+	GString *out = g_string_new(NULL);
+	append(out, "%s on %s%s", status_text(status, "source"), status_text(status, "mountpoint"),
+	       json_is_true(status_get(status, "read_only")) ? ", read-only" : "");
+	show_links(out, status);
+	show_data(out, status);
+	show_names(out, "Roles on", status_get(status, "roles"), "on");
+	show_names(out, "Rules on", status_get(status, "rules"), "in_force");
+	show_changes(out, status);
+	if (*status_text(status, "settings.mistake"))
+		append(row(out, "Settings"), "%s", status_text(status, "settings.mistake"));
+	return g_string_free(g_string_append_c(out, '\n'), FALSE);
+}
+
+static void print_status(json_t *status, bool json, bool watching)
+{
+	if (json) {
+		json_dumpf(status, stdout,
+			   JSON_ENSURE_ASCII | JSON_REAL_PRECISION(6) | (watching ? 0 : JSON_INDENT(2)));
+		putchar('\n');
+		return;
+	}
+	g_autofree char *summary = status_summary(status);
+	bool redraw = watching && isatty(STDOUT_FILENO);
+	printf("%s%s%s", redraw ? "\033[H\033[J" : "", summary, watching ? "\n" : "");
+}
+
+int run_status(const struct invocation *invocation)
+{
+	auto_target target = {0};
+	if (!target_find(invocation, &target))
+		return EXIT_FAILURE;
+	bool watching = invocation_flag(invocation, "watch");
+	for (;; sleep(1)) {
+		json_auto_t *status = target_status(&target);
+		if (!status)
+			return EXIT_FAILURE;
+		print_status(status, invocation_flag(invocation, "json"), watching);
+		if (!watching || fflush(stdout))
+			return EXIT_SUCCESS;
+	}
+}

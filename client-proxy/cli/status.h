@@ -1,0 +1,24 @@
+/* Reading a mount's status object, and showing it to people. What is missing reads as nothing. */
+#pragma once
+
+#include <glib.h>
+#include <jansson.h>
+#include <stdbool.h>
+
+#include "common/units.h"
+
+/* `path` is keys with dots between them. */
+json_t *status_get(json_t *status, const char *path);
+double status_number(json_t *status, const char *path); /* true is 1 */
+const char *status_text(json_t *status, const char *path);
+bool status_says(json_t *status, const char *path, const char *text);
+struct figure status_size(json_t *status, const char *path);
+struct figure status_latency(json_t *status, const char *path); /* from milliseconds */
+
+struct bar {
+	char text[32];
+};
+struct bar status_bar(double done, double total); /* "[########............]  40%" */
+
+/* Lines that are safe on a terminal, to g_free. */
+char *status_summary(json_t *status);

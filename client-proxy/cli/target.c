@@ -1,0 +1,83 @@
+#include "client-proxy/cli/target.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+#include "common/log.h"
+
+void target_clear(struct target *target)
+{
+	g_clear_pointer(&target->mounts, g_ptr_array_unref);
+}
+
+static int choose_only_one(struct target *target, char **why)
+{
+	g_autoptr(GString) names = g_string_new(NULL);
+	unsigned count = 0;
+	for (guint i = 0; i < target->mounts->len; i++) {
+		const struct mounted *mounted = target->mounts->pdata[i];
+		if (mounted->owner != geteuid())
+			continue;
+		g_string_append_printf(names, "%s%s", count++ ? ", " : "", mounted->mountpoint);
+		target->mounted = mounted;
+	}
+	if (!count)
+		return fail(why, -ENODEV,
+			    "you have nothing mounted; start with 'stagefs mount SOURCE MOUNTPOINT'");
+	if (count > 1)
+		return fail(why, -EINVAL, "you have several mounts; choose one with -C: %s", names->str);
+	return 0;
+}
+
+int target_choose(GPtrArray *mounts, const char *mountpoint, struct target *target, char **why)
+{
+	*target = (struct target){.mounts = mounts, .named = mountpoint != NULL};
+	g_autofree char *path = mounts_resolve(mounts, mountpoint ? mountpoint : ".");
+	target->mounted = path ? mounts_holding(mounts, path) : NULL;
+	if (target->mounted)
+		return 0;
+	if (mountpoint)
+		return fail(why, -ENOENT, "%s is not a stagefs mount; 'findmnt -t fuse.stagefs' lists them",
+			    mountpoint);
+	return choose_only_one(target, why);
+}
+
+bool target_find(const struct invocation *invocation, struct target *target)
+{
+	g_autofree char *why = NULL;
+	int error = target_choose(mounts_read(), invocation->mountpoint, target, &why);
+	if (error)
+		log_line("%s", why);
+	return !error;
+}
+
+static char *inside(const struct target *target, const char *path)
+{
+	g_autofree char *resolved = mounts_resolve(target->mounts, path);
+	return resolved ? g_strdup(path_below(target->mounted->mountpoint, resolved)) : NULL;
+}
+
+char *target_path(const struct target *target, const char *operand, char **why)
+{
+	const char *root = target->mounted->mountpoint;
+	bool relative = *operand != '/';
+	char *path = relative && target->named ? NULL : inside(target, operand);
+	g_autofree char *here = inside(target, ".");
+	/* From outside the mount, a path that does not lead into it can only be meant from its root. */
+	if (!path && relative && (target->named || !here)) {
+		g_autofree char *from_root = g_build_filename(root, operand, NULL);
+		path = inside(target, from_root);
+	}
+	if (!path)
+		fail(why, -EINVAL, "%s lies outside the mount; name something in %s", operand, root);
+	return path;
+}
+
+json_t *target_status(const struct target *target)
+{
+	g_autofree char *why = NULL;
+	json_t *status = caller_status(target->mounted, &why);
+	if (!status)
+		log_line("%s", why);
+	return status;
+}
