@@ -1,0 +1,106 @@
+#include <errno.h>
+#include <signal.h>
+#include <sodium.h>
+#include <stdio.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "common/files.h"
+#include "common/log.h"
+#include "common/units.h"
+#include "surrogate/announce.h"
+#include "surrogate/server.h"
+
+static void on_signal(void *loop, G_GNUC_UNUSED uint32_t events)
+{
+	loop_quit(loop);
+}
+
+/* Called before any thread starts, so that all of them inherit the mask. */
+static int catch_signals(void)
+{
+	sigset_t signals;
+	sigemptyset(&signals);
+	sigaddset(&signals, SIGINT);
+	sigaddset(&signals, SIGTERM);
+	pthread_sigmask(SIG_BLOCK, &signals, NULL);
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	return signalfd(-1, &signals, SFD_CLOEXEC);
+}
+
+static void choose_sizes(struct options *options, uint64_t room)
+{
+	if (!options->capacity)
+		options->capacity = MAX(room / 2, MIN(options->quota, room));
+	else if (options->capacity > room)
+		log_line("the disk has room for only %s of the capacity; clients will get less",
+			 format_size(room).text);
+	options->quota = options->quota ? MIN(options->quota, options->capacity) : options->capacity / 2;
+}
+
+static int run(const struct options *options, struct disk *disk, const struct listener *listener, char **why)
+{
+	auto_fd signals = catch_signals();
+	struct loop *loop = loop_new();
+	struct server *server = server_start(loop, options, disk, listener->socket);
+	if (!server) {
+		loop_free(loop);
+		return fail(why, -EIO, "cannot start the web server; check the limit on open files");
+	}
+	bool reachable = !listener->loopback || options->public_url;
+	struct announcer *announcer =
+		reachable && !options->no_announce ? announcer_start(listener, options->public_url) : NULL;
+	log_line("listening on %s with %s in %s, up to %s for each client", listener->text,
+		 format_size(options->capacity).text, options->dir, format_size(options->quota).text);
+
+	struct watch watch = {0};
+	watch_start(&watch, loop, signals, EPOLLIN, on_signal, loop);
+	loop_run(loop);
+	watch_stop(&watch);
+
+	g_clear_pointer(&announcer, announcer_stop);
+	server_stop(server);
+	loop_free(loop);
+	return 0;
+}
+
+static int serve(struct options *options, char **why)
+{
+	struct listener listener;
+	struct disk *disk;
+	if (sodium_init() < 0)
+		return fail(why, -EIO, "cannot start libsodium; check that the kernel gives random numbers");
+	/* The port comes first: a start that fails must not have cleared the folder. */
+	int error = listener_open(options->host, options->port, &listener, why);
+	if (error)
+		return error;
+	error = disk_open(options->dir, &disk, why);
+	if (error) {
+		close(listener.socket);
+		return error;
+	}
+	choose_sizes(options, disk_room(disk));
+	error = run(options, disk, &listener, why);
+	disk_close(disk);
+	return error;
+}
+
+int main(int argc, char **argv)
+{
+	log_init("stagefs-surrogate");
+	g_autofree char *why = NULL;
+	struct options options;
+	int error = options_parse(&options, argc, argv, &why);
+	int failure = error == -EINVAL ? EXIT_USAGE : EXIT_FAILURE;
+	if (!error && options.help)
+		options_print_help();
+	else if (!error && options.version)
+		puts("stagefs-surrogate " STAGEFS_VERSION);
+	else if (!error)
+		error = serve(&options, &why);
+	if (error)
+		log_line("%s", why);
+	options_clear(&options);
+	return error ? failure : EXIT_SUCCESS;
+}

@@ -1,0 +1,22 @@
+/* What the operator asked for on the command line. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct options {
+	char *dir;
+	char *host; /* NULL for every address */
+	uint16_t port;
+	char *public_url, *token; /* each may be NULL */
+	uint64_t capacity, quota; /* 0 until a default has been chosen */
+	uint64_t bandwidth;	  /* bytes a second in each direction; 0 for no limit */
+	int64_t lease, grace, timeout;
+	unsigned clients, clients_per_address, address_share;
+	bool behind_proxy, no_announce, help, version;
+};
+
+/* Returns 0, or with *why -EINVAL for wrong usage or -EIO for a bad token file. Clear it either way. */
+int options_parse(struct options *options, int count, char **arguments, char **why);
+void options_clear(struct options *options);
+void options_print_help(void);
