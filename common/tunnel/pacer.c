@@ -2,7 +2,8 @@
 
 enum {
 	PING_EVERY = 64 * 1024,
-	WINDOW_LEAST = FRAME_MOST,
+	PINGS_IN_A_WINDOW = 4,
+	WINDOW_LEAST = 8 * 1024,
 	KERNEL_QUEUE_LEAST = 32 * 1024,
 	KERNEL_QUEUE_MOST = 1024 * 1024,
 };
@@ -27,22 +28,27 @@ void pacer_sent(struct pacer *pacer, size_t bytes, bool background)
 void pacer_urgent(struct pacer *pacer, int64_t now)
 {
 	if (pacer->background_end > pacer->confirmed)
-		pacer->contended_until = now + CONTENTION + 2 * least_round_trip(pacer);
+		pacer->contended_until = now + CONTENTION + 2 * pacer->latest;
 }
 
-bool pacer_allows_background(const struct pacer *pacer, int64_t now)
+static bool is_holding_back(const struct pacer *pacer, int64_t now)
 {
-	return now >= pacer->contended_until || !pacer->window ||
-	       pacer->sent - pacer->confirmed < pacer->window;
+	return pacer->window && now < pacer->contended_until;
+}
+
+size_t pacer_room(const struct pacer *pacer, int64_t now)
+{
+	if (!is_holding_back(pacer, now))
+		return FRAME_MOST;
+	uint64_t flying = pacer->sent - pacer->confirmed;
+	return flying >= pacer->window ? 0 : MIN(pacer->window / PINGS_IN_A_WINDOW, FRAME_MOST);
 }
 
 bool pacer_wants_ping(const struct pacer *pacer, int64_t now)
 {
-	uint64_t unpinged = pacer->sent - pacer->pinged;
-	/* Only a pong opens a shut window, so one must be on its way. */
-	if (!pacer_allows_background(pacer, now))
-		return unpinged >= WINDOW_LEAST || (unpinged && pacer->pinged == pacer->confirmed);
-	return unpinged >= PING_EVERY;
+	/* Only a pong opens a shut window, so a shut one always has pings in it. */
+	uint64_t step = is_holding_back(pacer, now) ? pacer->window / PINGS_IN_A_WINDOW : PING_EVERY;
+	return pacer->sent - pacer->pinged >= MIN(step, PING_EVERY);
 }
 
 struct ping pacer_ping(struct pacer *pacer, int64_t now)
@@ -59,6 +65,7 @@ static void note_round_trip(struct pacer *pacer, int64_t round_trip, int64_t now
 		pacer->least_since = now;
 	}
 	pacer->least[0] = MIN(pacer->least[0], round_trip);
+	pacer->latest = round_trip;
 }
 
 bool pacer_pong(struct pacer *pacer, const struct ping *pong, int64_t now)

@@ -14,6 +14,7 @@ struct pacer {
 	uint64_t window;		  /* 0 until a queue has been seen */
 	uint64_t rate;			  /* bytes a second */
 	int64_t least[2], least_since;	  /* the shortest round trips of this period and the last */
+	int64_t latest;			  /* round trip, queues included */
 	int64_t contended_until;
 };
 
@@ -21,7 +22,9 @@ void pacer_sent(struct pacer *pacer, size_t bytes, bool background);
 
 /* Notes urgent traffic. Background traffic is held back only after it has been in the way of some. */
 void pacer_urgent(struct pacer *pacer, int64_t now);
-bool pacer_allows_background(const struct pacer *pacer, int64_t now);
+
+/* The most that the next background frame may carry; 0 if it must wait. */
+size_t pacer_room(const struct pacer *pacer, int64_t now);
 
 /* Whether a ping should follow what has been sent, and that ping. */
 bool pacer_wants_ping(const struct pacer *pacer, int64_t now);

@@ -38,15 +38,22 @@ static bool is_background(const struct sender *sender, enum lane lane)
 	return lane == LANE_BULK || (lane == LANE_LOG && !sender->log_first);
 }
 
-/* Returns LANES if none may send. */
-static enum lane choose_lane(const struct sender *sender, int64_t now)
+/* Adds a frame from the first lane that may send. Returns false if none may. */
+static bool add_frame(struct sender *sender, size_t room, int64_t now)
 {
 	const enum lane *order = sender->log_first ? LOG_FIRST_ORDER : USUAL_ORDER;
-	for (int i = 0; i < LANES; i++)
-		if (sender->lanes[order[i]].bytes &&
-		    (!is_background(sender, order[i]) || pacer_allows_background(&sender->pacer, now)))
-			return order[i];
-	return LANES;
+	for (int i = 0; i < LANES; i++) {
+		enum lane lane = order[i];
+		bool background = is_background(sender, lane);
+		size_t most = background ? MIN(room, pacer_room(&sender->pacer, now)) : room;
+		if (!sender->lanes[lane].bytes || !most)
+			continue;
+		size_t size = outbox_frame(&sender->lanes[lane], lane, most, sender->batch);
+		sender->batched[lane] += size;
+		pacer_sent(&sender->pacer, size, background);
+		return true;
+	}
+	return false;
 }
 
 static void fill_batch(struct sender *sender, int64_t now)
@@ -55,12 +62,9 @@ static void fill_batch(struct sender *sender, int64_t now)
 	if (sender->pong_due)
 		frames_put_ping(batch, FRAME_PONG, &sender->pong);
 	const size_t full = FRAME_MOST - PING_FRAME - FRAME_HEADER;
-	enum lane lane;
-	while (batch->len < full && (lane = choose_lane(sender, now)) != LANES) {
-		size_t size = outbox_frame(&sender->lanes[lane], lane, full - batch->len, batch);
-		sender->batched[lane] += size;
-		pacer_sent(&sender->pacer, size, is_background(sender, lane));
-	}
+	while (batch->len < full && add_frame(sender, full - batch->len, now))
+		if (pacer_wants_ping(&sender->pacer, now))
+			break;
 	if (sender->heartbeat_due || pacer_wants_ping(&sender->pacer, now)) {
 		struct ping ping = pacer_ping(&sender->pacer, now);
 		ping.heartbeat = sender->heartbeat_due;

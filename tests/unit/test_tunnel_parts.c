@@ -125,7 +125,7 @@ static struct outcome simulate(double bits_a_second, int64_t round_trip, bool ur
 	struct pacer pacer = {0};
 	g_autoptr(GArray) pings = g_array_new(FALSE, FALSE, sizeof(struct ping));
 	g_autoptr(GArray) returns = g_array_new(FALSE, FALSE, sizeof(int64_t));
-	const int64_t frame_time = (int64_t)(FRAME_MOST * 8.0 * SECOND / bits_a_second), start = 10 * SECOND;
+	const int64_t start = 10 * SECOND;
 	struct outcome outcome = {0};
 	struct ping first = pacer_ping(&pacer, 0);
 	assert_true(pacer_pong(&pacer, &first, round_trip));
@@ -136,8 +136,10 @@ static struct outcome simulate(double bits_a_second, int64_t round_trip, bool ur
 			assert_true(pacer_pong(&pacer, &g_array_index(pings, struct ping, answered++), now));
 		if (urgent)
 			pacer_urgent(&pacer, now);
-		if (free_at - now < 2 * SECOND && pacer_allows_background(&pacer, now)) {
-			pacer_sent(&pacer, FRAME_MOST, true);
+		size_t room = pacer_room(&pacer, now);
+		if (free_at - now < 2 * SECOND && room) {
+			int64_t frame_time = (int64_t)((double)room * 8 * SECOND / bits_a_second);
+			pacer_sent(&pacer, room, true);
 			free_at = MAX(free_at, now) + frame_time;
 			outcome.used += now >= start ? (double)frame_time / (double)start : 0;
 		}
@@ -157,7 +159,7 @@ static void background_traffic_fills_the_link_but_not_its_queue(G_GNUC_UNUSED vo
 	const struct {
 		double bits;
 		int64_t round_trip, queue;
-	} links[] = {{200e6, 200, 100}, {50e6, 60, 50}, {10e6, 10, 50}, {1e6, 60, 300}};
+	} links[] = {{200e6, 200, 100}, {50e6, 60, 50}, {10e6, 10, 50}, {1e6, 60, 100}};
 	for (size_t i = 0; i < G_N_ELEMENTS(links); i++) {
 		struct outcome paced = simulate(links[i].bits, links[i].round_trip * MILLISECOND, true);
 		assert_in_range(100 * paced.used, 60, 105);
