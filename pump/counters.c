@@ -17,7 +17,8 @@ static const struct {
 	[COUNT_READS] = {"stagefs_pump_reads_total", "Chunks asked for."},
 	[COUNT_READ_BYTES] = {"stagefs_pump_read_bytes_total", "File data read for devices."},
 	[COUNT_APPLIED] = {"stagefs_pump_changes_applied_total", "Changes made to the export."},
-	[COUNT_FAILED] = {"stagefs_pump_changes_failed_total", "Changes that were stale, refused or skipped."},
+	[COUNT_FAILED] = {"stagefs_pump_changes_failed_total",
+			  "Changes that were stale, refused or skipped."},
 	[COUNT_WRITTEN_BYTES] = {"stagefs_pump_written_bytes_total", "File data written to the export."},
 };
 

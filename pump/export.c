@@ -23,7 +23,8 @@ struct mount {
 	struct traits traits;
 };
 
-struct export {
+struct export
+{
 	char *path, *state;
 	GArray *shelter; /* struct statx of the state folder, and of each folder above it */
 	uid_t user;
@@ -173,7 +174,8 @@ static struct traits traits_of_mount(struct export *export, int folder, const ch
 	return mount.traits;
 }
 
-static bool is_unreadable(const struct export *export, int folder, const char *name, const struct statx *status)
+static bool is_unreadable(const struct export *export, int folder, const char *name,
+			  const struct statx *status)
 {
 	if (!export->user || !(S_ISREG(status->stx_mode) || S_ISDIR(status->stx_mode)))
 		return false;
@@ -201,7 +203,8 @@ static void describe(struct export *export, int folder, const char *name, const 
 int export_stat(struct export *export, int folder, const char *name, const char *path, struct inode *inode)
 {
 	struct statx status;
-	int error = g_str_has_prefix(name, TEMPORARY_PREFIX) ? EXPORT_HIDDEN : inode_stat(folder, name, &status);
+	int error =
+		g_str_has_prefix(name, TEMPORARY_PREFIX) ? EXPORT_HIDDEN : inode_stat(folder, name, &status);
 	if (error || is_state(export, &status))
 		return error ? error : EXPORT_HIDDEN;
 	describe(export, folder, name, path, &status, inode);
@@ -209,7 +212,8 @@ int export_stat(struct export *export, int folder, const char *name, const char 
 		return 0;
 	ssize_t length = readlinkat(folder, name, inode->target, TARGET_MOST);
 	if (length < 0)
-		return errno == EINVAL ? -ENOENT : -errno; /* it was replaced just now, and news will follow */
+		return errno == EINVAL ? -ENOENT
+				       : -errno; /* it was replaced just now, and news will follow */
 	inode->target[length] = '\0';
 	inode->attr.target = inode->target;
 	return 0;
@@ -317,7 +321,8 @@ static int find_shelter(struct export *export, const char *state, char **why)
 
 static int load_fingerprint(struct export *export, const char *state, char **why)
 {
-	g_autofree char *name = g_strdup_printf("%016" PRIx64, hash_bytes(export->path, strlen(export->path)));
+	g_autofree char *name =
+		g_strdup_printf("%016" PRIx64, hash_bytes(export->path, strlen(export->path)));
 	export->state = g_build_filename(state, "exports", name, NULL);
 	if (g_mkdir_with_parents(export->state, 0700))
 		return fail(why, -errno, "cannot make %s: %s", export->state, g_strerror(errno));
@@ -327,7 +332,8 @@ static int load_fingerprint(struct export *export, const char *state, char **why
 	if (!g_file_get_contents(path, &text, NULL, NULL))
 		return 0;
 	if (g_ascii_strtoull(text, &rest, 10) > 1)
-		return fail(why, -EPROTONOSUPPORT, "%s was written by a newer stagefs; upgrade this one", path);
+		return fail(why, -EPROTONOSUPPORT, "%s was written by a newer stagefs; upgrade this one",
+			    path);
 	export->fingerprint = g_ascii_strtoull(rest, NULL, 10);
 	return 0;
 }
@@ -342,7 +348,8 @@ static int locate(struct export *export, const char *directory, char **why)
 		return fail(why, error, "cannot export %s: %s; name a folder that you can read", directory,
 			    g_strerror(-error));
 	if (is_state(export, &status))
-		return fail(why, -EINVAL, "cannot export %s, which is the pump's own state; name another --state",
+		return fail(why, -EINVAL,
+			    "cannot export %s, which is the pump's own state; name another --state",
 			    directory);
 	return 0;
 }

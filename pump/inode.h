@@ -34,4 +34,5 @@ struct attr inode_attr(const struct statx *status, uint64_t id, bool stable);
 /* Sleeps, if need be, until a write would get a later timestamp than `ctime`. */
 void inode_settle(int64_t ctime);
 
-uint64_t hash_bytes(const void *data, size_t size); /* the same on every run and machine; never 0 or ROOT_ID */
+uint64_t hash_bytes(const void *data,
+		    size_t size); /* the same on every run and machine; never 0 or ROOT_ID */

@@ -68,7 +68,8 @@ static void send_news(struct peer *peer, size_t queued_most)
 {
 	while (peer->tunnel && peer->feed && peer->cursor != feed_end(peer->feed)) {
 		if (!feed_reaches(peer->feed, peer->cursor)) {
-			peer_refuse(peer, REFUSED_FOR_NOW, "the export changes faster than the link can report");
+			peer_refuse(peer, REFUSED_FOR_NOW,
+				    "the export changes faster than the link can report");
 			return;
 		}
 		if (tunnel_queued(peer->tunnel, LANE_NAMES) > queued_most)

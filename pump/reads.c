@@ -35,8 +35,11 @@ struct reads *reads_new(struct workers *workers, struct export *export, struct h
 			struct peer *peer, uint64_t device)
 {
 	struct reads *reads = g_new(struct reads, 1);
-	*reads = (struct reads){
-		.workers = workers, .export = export, .handles = handles, .peer = peer_ref(peer), .device = device};
+	*reads = (struct reads){.workers = workers,
+				.export = export,
+				.handles = handles,
+				.peer = peer_ref(peer),
+				.device = device};
 	return reads;
 }
 
@@ -100,7 +103,8 @@ static void performed(void *context)
 
 static void start(struct reads *reads, GQueue *queue, enum lane lane, unsigned running_most)
 {
-	while (queue->length && reads->running < running_most && peer_queued(reads->peer, lane) < QUEUED_MOST) {
+	while (queue->length && reads->running < running_most &&
+	       peer_queued(reads->peer, lane) < QUEUED_MOST) {
 		reads->running++;
 		workers_run(reads->workers, perform, performed, g_queue_pop_head(queue));
 	}

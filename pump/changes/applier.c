@@ -55,7 +55,8 @@ static int open_journal(struct workshop *shop, const char *folder, int claim, bo
 		return error;
 	*resumable = !journal_in_doubt(shop->journal);
 	error = recover_journal(shop);
-	return error ? fail(why, error, "cannot recover the journal in %s: %s", folder, g_strerror(-error)) : 0;
+	return error ? fail(why, error, "cannot recover the journal in %s: %s", folder, g_strerror(-error))
+		     : 0;
 }
 
 void applier_recover_all(const struct applier_host *host)
@@ -63,11 +64,14 @@ void applier_recover_all(const struct applier_host *host)
 	struct export *export = names_export(host->names);
 	g_autoptr(GDir) listing = g_dir_open(export_state(export), 0, NULL);
 	for (const char *name; listing && (name = g_dir_read_name(listing));) {
-		struct workshop shop = {host->names, host->handles, .device = g_ascii_strtoull(name, NULL, 16)};
+		struct workshop shop = {host->names, host->handles,
+					.device = g_ascii_strtoull(name, NULL, 16)};
 		g_autofree char *folder = device_folder(export, shop.device);
 		g_autofree char *why = NULL;
 		bool resumable = true;
-		auto_fd claim = g_str_has_suffix(folder, name) ? claim_take(folder, 0, &(atomic_bool){false}, &why) : -1;
+		auto_fd claim = g_str_has_suffix(folder, name)
+					? claim_take(folder, 0, &(atomic_bool){false}, &why)
+					: -1;
 		int error = claim < 0 ? 0 : open_journal(&shop, folder, claim, &resumable, &why);
 		if (error && error != -EHOSTDOWN)
 			log_line("%s", why);
@@ -84,8 +88,9 @@ static void attach(void *context)
 	g_autofree char *folder = device_folder(names_export(shop->names), shop->device);
 	bool resumable;
 	applier->claim = claim_take(folder, CLAIM_PATIENCE, &applier->cancelled, &applier->trouble);
-	int error = applier->claim < 0 ? applier->claim
-				       : open_journal(shop, folder, applier->claim, &resumable, &applier->trouble);
+	int error = applier->claim < 0
+			    ? applier->claim
+			    : open_journal(shop, folder, applier->claim, &resumable, &applier->trouble);
 	if (error == -EPROTONOSUPPORT)
 		applier->refusal = REFUSED_VERSION;
 	if (error)
@@ -98,7 +103,8 @@ static void attach(void *context)
 	applier->found = (struct recollection){journal_results(shop->journal), partial ? partial->change : 0,
 					       partial ? partial->size : 0};
 	if (journal_error(shop->journal))
-		fail(&applier->trouble, 0, "the journal in %s cannot be read; move that folder aside", folder);
+		fail(&applier->trouble, 0, "the journal in %s cannot be read; move that folder aside",
+		     folder);
 }
 
 static void detach(void *context)
@@ -168,7 +174,8 @@ static void work(void *context)
 	struct applier *applier = context;
 	g_autoptr(GByteArray) messages = g_steal_pointer(&applier->in_hand);
 	g_autoptr(GArray) released = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-	for (struct reader in = wire_reader(messages->data, messages->len); wire_more(&in) && !applier->cancelled;) {
+	for (struct reader in = wire_reader(messages->data, messages->len);
+	     wire_more(&in) && !applier->cancelled;) {
 		size_t size;
 		uint8_t type = wire_get_u8(&in);
 		const uint8_t *bytes = wire_get_bytes(&in, MESSAGE_MOST, &size);
@@ -186,7 +193,8 @@ static void work(void *context)
 	int error = batch_finish(applier->batch);
 	/* Only now, as the change that holds a file may have been in this very batch. */
 	for (guint i = 0; i < released->len; i++)
-		handles_release(applier->shop.handles, applier->shop.device, g_array_index(released, uint64_t, i));
+		handles_release(applier->shop.handles, applier->shop.device,
+				g_array_index(released, uint64_t, i));
 	if (error == -EHOSTDOWN)
 		fail(&applier->trouble, 0, "the export is away");
 	else if (error)
@@ -238,15 +246,16 @@ static void attached(void *context)
 	struct applier *applier = context;
 	if (job_over(applier)) {
 		if (applier->bell >= 0)
-			watch_start(&applier->ringing, applier->host.loop, applier->bell, EPOLLIN, on_bell, applier);
+			watch_start(&applier->ringing, applier->host.loop, applier->bell, EPOLLIN, on_bell,
+				    applier);
 		applier->ready(applier->context, &applier->found);
 	}
 	g_clear_pointer(&applier->found.results, g_ptr_array_unref);
 }
 
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
-			    GArray *still_held, void (*ready)(void *context, const struct recollection *found),
-			    void *context)
+			    GArray *still_held,
+			    void (*ready)(void *context, const struct recollection *found), void *context)
 {
 	struct applier *applier = g_new(struct applier, 1);
 	*applier = (struct applier){

@@ -28,8 +28,8 @@ struct recollection {
  * taken), and calls `ready`. Any trouble, then or later, ends in peer_refuse.
  */
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
-			    GArray *still_held, void (*ready)(void *context, const struct recollection *found),
-			    void *context);
+			    GArray *still_held,
+			    void (*ready)(void *context, const struct recollection *found), void *context);
 
 /* Drops the changes that have not been begun. `gone` is called once the journal is free. */
 void applier_free(struct applier *applier, task_fn gone, void *context);

@@ -11,8 +11,8 @@
 struct temporary_name temporary_name(const struct scene *scene)
 {
 	struct temporary_name name;
-	snprintf(name.text, sizeof name.text, TEMPORARY_PREFIX "%016" PRIx64 "%016" PRIx64, scene->shop->device,
-		 scene->change->id);
+	snprintf(name.text, sizeof name.text, TEMPORARY_PREFIX "%016" PRIx64 "%016" PRIx64,
+		 scene->shop->device, scene->change->id);
 	return name;
 }
 
@@ -77,7 +77,8 @@ static int publish_file(struct scene *scene, int fd, bool nameless)
 	const struct upload *upload = scene->intent->upload;
 	int error = direct && (!upload || upload->records) ? 0 : scene_mark(scene);
 	if (!error && nameless &&
-	    linkat(AT_FDCWD, fd_path(fd).text, to->folder, direct ? to->name : temporary.text, AT_SYMLINK_FOLLOW))
+	    linkat(AT_FDCWD, fd_path(fd).text, to->folder, direct ? to->name : temporary.text,
+		   AT_SYMLINK_FOLLOW))
 		error = -errno;
 	return error || direct ? error : move_into_place(scene, to->folder, temporary.text, S_IFREG);
 }
@@ -89,7 +90,8 @@ static int create_file(struct scene *scene)
 	int fd = local ? openat(to->folder, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600) : -1;
 	bool nameless = fd >= 0;
 	if (!nameless)
-		fd = openat(to->folder, temporary_name(scene).text, O_CREAT | O_EXCL | O_WRONLY | O_CLOEXEC, 0600);
+		fd = openat(to->folder, temporary_name(scene).text, O_CREAT | O_EXCL | O_WRONLY | O_CLOEXEC,
+			    0600);
 	if (fd < 0)
 		return -errno;
 	int error = content_is_large(scene->change) && !to->lent ? fill_unlocked(scene, fd) : fill(scene, fd);
@@ -173,7 +175,8 @@ static int rename_entry(struct scene *scene)
 {
 	const struct spot *from = &scene->from;
 	mode_t mode = from->found.attr.mode;
-	if (S_ISDIR(mode) && export_shelters_state(names_export(scene->shop->names), from->folder, from->name))
+	if (S_ISDIR(mode) &&
+	    export_shelters_state(names_export(scene->shop->names), from->folder, from->name))
 		return -EBUSY;
 	if (scene->to.found.attr.id && S_ISDIR(mode) != S_ISDIR(scene->to.found.attr.mode))
 		return S_ISDIR(mode) ? -ENOTDIR : -EISDIR;
@@ -193,12 +196,9 @@ static const struct {
 	int (*make)(struct scene *scene);
 	bool changes_names;
 } kinds[] = {
-	[CHANGE_CREATE] = {create, true},
-	[CHANGE_STORE] = {store, false},
-	[CHANGE_SETATTR] = {set_attributes, false},
-	[CHANGE_LINK] = {link_file, true},
-	[CHANGE_RENAME] = {rename_entry, true},
-	[CHANGE_REMOVE] = {remove_entry, true},
+	[CHANGE_CREATE] = {create, true},	    [CHANGE_STORE] = {store, false},
+	[CHANGE_SETATTR] = {set_attributes, false}, [CHANGE_LINK] = {link_file, true},
+	[CHANGE_RENAME] = {rename_entry, true},	    [CHANGE_REMOVE] = {remove_entry, true},
 };
 
 static struct export_file open_to_hold(const struct scene *scene)

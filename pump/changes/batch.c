@@ -23,7 +23,8 @@ struct batch {
 	GQueue synced; /* in the export, but not yet known to be by the journal on disk */
 };
 
-struct batch *batch_new(struct workshop *shop, struct peer *peer, bool read_only, const atomic_bool *cancelled)
+struct batch *batch_new(struct workshop *shop, struct peer *peer, bool read_only,
+			const atomic_bool *cancelled)
 {
 	struct batch *batch = g_new(struct batch, 1);
 	*batch = (struct batch){
@@ -56,15 +57,17 @@ static void dispose(struct intent *intent)
 /* Takes the intent. */
 static void turn_down(struct batch *batch, struct intent *intent, int error)
 {
-	enum failure failure = error == -ESTALE ? FAILED_STALE : error == -ECANCELED ? FAILED_SKIPPED : FAILED_REFUSED;
+	enum failure failure = error == -ESTALE	     ? FAILED_STALE
+			       : error == -ECANCELED ? FAILED_SKIPPED
+						     : FAILED_REFUSED;
 	GByteArray *message = tunnel_message(MSG_FAILED, 0);
 	wire_put_u64(message, intent->change.id);
 	wire_put_u8(message, failure);
 	wire_put_u32(message, -error);
 	peer_post(batch->peer, LANE_NAMES, message);
 	counter_add(COUNT_FAILED, 1);
-	log_debug("change %" G_GUINT64_FORMAT " (%s, %s) failed: %s", intent->change.id, intent->change.from.path,
-		  intent->change.to.path, g_strerror(-error));
+	log_debug("change %" G_GUINT64_FORMAT " (%s, %s) failed: %s", intent->change.id,
+		  intent->change.from.path, intent->change.to.path, g_strerror(-error));
 	dispose(intent);
 }
 
@@ -180,7 +183,8 @@ static size_t paths_of(const struct change *change, const char *paths[2])
 static bool can_join(const struct batch *batch, const struct change *change)
 {
 	const char *paths[2];
-	if (batch->gathered.length == CHANGES_MOST || batch->bytes > BYTES_MOST || change->flags & CHANGE_RESTART ||
+	if (batch->gathered.length == CHANGES_MOST || batch->bytes > BYTES_MOST ||
+	    change->flags & CHANGE_RESTART ||
 	    (change->kind == CHANGE_RENAME && g_hash_table_contains(batch->folders, change->from.path)))
 		return false;
 	for (size_t i = paths_of(change, paths); i--;)
@@ -199,7 +203,8 @@ static void gather(struct batch *batch, struct intent *intent)
 	const char *paths[2];
 	for (size_t i = paths_of(&intent->change, paths); i--;) {
 		g_hash_table_add(batch->paths, g_strdup(paths[i]));
-		for (const char *end = strrchr(paths[i], '/'); end; end = memrchr(paths[i], '/', end - paths[i]))
+		for (const char *end = strrchr(paths[i], '/'); end;
+		     end = memrchr(paths[i], '/', end - paths[i]))
 			if (!g_hash_table_add(batch->folders, g_strndup(paths[i], end - paths[i])))
 				break;
 	}
@@ -240,7 +245,8 @@ static void answer_again(struct batch *batch, struct intent *intent, GBytes *byt
 
 void batch_add(struct batch *batch, struct intent *intent)
 {
-	int objection = batch->halted && !(intent->change.flags & CHANGE_RESTART) ? -ECANCELED : screen(batch, intent);
+	int objection = batch->halted && !(intent->change.flags & CHANGE_RESTART) ? -ECANCELED
+										  : screen(batch, intent);
 	if (objection || !can_join(batch, &intent->change))
 		run(batch);
 	g_autoptr(GBytes) result = journal_result(batch->shop->journal, intent->change.id);

@@ -14,7 +14,8 @@ enum { REMEMBERED_MOST = 250 * 1000 };
 struct batch;
 
 /* Once *cancelled is set, no further change is begun. */
-struct batch *batch_new(struct workshop *shop, struct peer *peer, bool read_only, const atomic_bool *cancelled);
+struct batch *batch_new(struct workshop *shop, struct peer *peer, bool read_only,
+			const atomic_bool *cancelled);
 void batch_free(struct batch *batch); /* after batch_finish */
 
 /* Takes the intent. It may first apply those before it. */

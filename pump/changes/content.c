@@ -102,7 +102,8 @@ static int reserve_run(struct writer *writer)
 {
 	int error = writer->end > writer->start ? keep_marked(writer) : 0;
 	if (!error && writer->end > writer->start &&
-	    fallocate(writer->fd, FALLOC_FL_KEEP_SIZE, (off_t)writer->start, (off_t)(writer->end - writer->start)))
+	    fallocate(writer->fd, FALLOC_FL_KEEP_SIZE, (off_t)writer->start,
+		      (off_t)(writer->end - writer->start)))
 		error = errno == ENOSPC || errno == EDQUOT || errno == EFBIG ? -errno : 0;
 	return error;
 }

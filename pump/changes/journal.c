@@ -157,7 +157,8 @@ void journal_retire(struct journal *journal)
 GPtrArray *journal_intents(struct journal *journal)
 {
 	GPtrArray *intents = g_ptr_array_new_with_free_func((GDestroyNotify)intent_free);
-	DB_EACH(row, journal->db, "SELECT number, queued, body, in_file, records FROM intents ORDER BY 1", "") {
+	DB_EACH(row, journal->db, "SELECT number, queued, body, in_file, records FROM intents ORDER BY 1",
+		"") {
 		size_t size;
 		const void *body = db_column_blob(row, 2, &size);
 		struct intent *intent = intent_new(body, size);
@@ -219,8 +220,8 @@ int journal_applied(struct journal *journal, const struct intent *intent, const 
 	g_autoptr(GByteArray) bytes = g_byte_array_new();
 	result_put(bytes, result);
 	journal->remembered += !remembers(journal, intent->change.id);
-	db_run(journal->db, "REPLACE INTO results VALUES (?, ?, ?, ?)", "iiib", intent->change.id, intent->number,
-	       clock_wall(), bytes->data, (size_t)bytes->len);
+	db_run(journal->db, "REPLACE INTO results VALUES (?, ?, ?, ?)", "iiib", intent->change.id,
+	       intent->number, clock_wall(), bytes->data, (size_t)bytes->len);
 	return commit_progress(journal);
 }
 

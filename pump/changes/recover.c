@@ -41,7 +41,8 @@ static bool may_redo(const struct scene *scene, const struct evidence *evidence)
 	if (!holds_subject(scene, evidence, &scene->from))
 		return false;
 	return scene_finds(&scene->from, &scene->subject) ||
-	       (untouched_since(evidence, attr) && (evidence->marked || attr->ctime > scene->intent->queued - TICK));
+	       (untouched_since(evidence, attr) &&
+		(evidence->marked || attr->ctime > scene->intent->queued - TICK));
 }
 
 static int redo_attributes(struct scene *scene, const struct spot *spot)
@@ -68,9 +69,12 @@ static int finish_file(struct scene *scene, const struct evidence *evidence)
 	struct spot *to = &scene->to;
 	const struct attr *attr = &to->found.attr, *made = &evidence->found.subject;
 	if (!scene->intent->upload->records)
-		return made->id == attr->id && made->size == attr->size && made->mtime == attr->mtime ? 0 : NOT_BEGUN;
+		return made->id == attr->id && made->size == attr->size && made->mtime == attr->mtime
+			       ? 0
+			       : NOT_BEGUN;
 	auto_fd fd = open_quietly(to->folder, to->name, 0);
-	bool sized = evidence->power_cut ? attr->size <= scene->change->size : attr->size == scene->change->size;
+	bool sized =
+		evidence->power_cut ? attr->size <= scene->change->size : attr->size == scene->change->size;
 	if (fd < 0 || !sized || !untouched_since(evidence, attr) || !content_is_part_of(fd, scene->intent))
 		return NOT_BEGUN;
 	return evidence->power_cut ? content_store(scene, to) : 0;
@@ -80,7 +84,8 @@ static int finish_create(struct scene *scene, const struct evidence *evidence)
 {
 	const struct change *change = scene->change;
 	const struct inode *found = &scene->to.found;
-	if (!found->attr.id || (found->attr.mode ^ change->mode) & S_IFMT || scene_finds(&scene->to, &scene->victim) ||
+	if (!found->attr.id || (found->attr.mode ^ change->mode) & S_IFMT ||
+	    scene_finds(&scene->to, &scene->victim) ||
 	    (found->traits.stable && found->attr.id == scene->victim.id))
 		return NOT_BEGUN;
 	if (S_ISREG(change->mode))
@@ -97,7 +102,8 @@ static int finish(struct scene *scene, const struct evidence *evidence)
 {
 	uint8_t kind = scene->change->kind;
 	bool left = !holds_subject(scene, evidence, &scene->from);
-	bool arrived = holds_subject(scene, evidence, &scene->to) && untouched_since(evidence, &scene->to.found.attr);
+	bool arrived = holds_subject(scene, evidence, &scene->to) &&
+		       untouched_since(evidence, &scene->to.found.attr);
 	if (kind == CHANGE_CREATE)
 		return finish_create(scene, evidence);
 	if (!evidence->marked && !evidence->power_cut)
@@ -106,7 +112,9 @@ static int finish(struct scene *scene, const struct evidence *evidence)
 		return finish_store(scene, evidence);
 	if (kind == CHANGE_SETATTR)
 		return may_redo(scene, evidence) ? redo_attributes(scene, &scene->from) : NOT_BEGUN;
-	bool done = kind == CHANGE_LINK ? arrived : kind == CHANGE_RENAME ? left && arrived : left && evidence->marked;
+	bool done = kind == CHANGE_LINK	    ? arrived
+		    : kind == CHANGE_RENAME ? left && arrived
+					    : left && evidence->marked;
 	return done ? 0 : NOT_BEGUN;
 }
 
@@ -170,7 +178,8 @@ static int recover_intents(struct workshop *shop, GPtrArray *intents)
 	bool reached = true; /* after a kill, only the first without a result can have been begun */
 	for (guint i = 0; i < intents->len; i++) {
 		struct intent *intent = intents->pdata[i];
-		g_autoptr(GBytes) result = evidence.power_cut ? NULL : journal_result(shop->journal, intent->change.id);
+		g_autoptr(GBytes) result =
+			evidence.power_cut ? NULL : journal_result(shop->journal, intent->change.id);
 		int error = result ? 0 : reached ? recover_intent(shop, intent, &evidence) : NOT_BEGUN;
 		if (error == -EHOSTDOWN || journal_error(shop->journal))
 			return error == -EHOSTDOWN ? error : journal_error(shop->journal);

@@ -132,7 +132,8 @@ int scene_lend_folders(struct scene *scene)
 	struct spot *spots[] = {&scene->to, &scene->from};
 	for (size_t i = 0; scene->forced && i < G_N_ELEMENTS(spots); i++) {
 		struct spot *spot = spots[i];
-		if (!spot->place || spot->parent.attr.mode & S_IWUSR || !faccessat(spot->folder, ".", W_OK, 0))
+		if (!spot->place || spot->parent.attr.mode & S_IWUSR ||
+		    !faccessat(spot->folder, ".", W_OK, 0))
 			continue;
 		int error = lend(scene, spot->folder, spot->folder_path, &spot->parent.attr);
 		if (error)
@@ -335,14 +336,16 @@ int scene_conclude(struct scene *scene)
 		.to_folder = folder_now(scene, &scene->to),
 	};
 	/* Somebody on the desktop may have been quick to put something else there. */
-	bool still_ours = now.attr.id && (!result.subject.id || now.attr.id == result.subject.id || !now.traits.stable);
+	bool still_ours =
+		now.attr.id && (!result.subject.id || now.attr.id == result.subject.id || !now.traits.stable);
 	if (scene->change->kind == CHANGE_REMOVE)
 		result.subject = departed(scene, &scene->from);
 	else if (still_ours)
 		result.subject = now.attr;
 	if (scene->to.found.attr.id)
 		result.victim = departed(scene, &scene->to);
-	int error = result.subject.id ? journal_applied(scene->shop->journal, scene->intent, &result) : -ESTALE;
+	int error =
+		result.subject.id ? journal_applied(scene->shop->journal, scene->intent, &result) : -ESTALE;
 	if (!error)
 		tell(scene, &result, home, &now);
 	return error;

@@ -144,7 +144,8 @@ static int write_out(struct upload *upload, const GByteArray *records)
 	if (upload->fd < 0)
 		upload->fd = openat(upload->folder, file_name(upload->change).text,
 				    O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-	int error = upload->fd < 0 ? -errno : write_at(upload->fd, records->data, records->len, upload->file_size);
+	int error = upload->fd < 0 ? -errno
+				   : write_at(upload->fd, records->data, records->len, upload->file_size);
 	upload->file_size += records->len;
 	if (error) {
 		unlinkat(upload->folder, file_name(upload->change).text, 0);
@@ -179,8 +180,8 @@ struct upload *spool_take(struct spool *spool, uint64_t change)
 	return NULL;
 }
 
-void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset, const uint8_t *data,
-	       size_t size)
+void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset,
+	       const uint8_t *data, size_t size)
 {
 	struct upload *upload = spool_take(spool, change);
 	if (!sent_before)

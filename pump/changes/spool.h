@@ -39,8 +39,8 @@ void spool_close(struct spool *spool);
 /* The one that can be resumed, or NULL. */
 const struct upload *spool_newest(const struct spool *spool);
 
-void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset, const uint8_t *data,
-	       size_t size);
+void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset,
+	       const uint8_t *data, size_t size);
 
 /* Hands over the change's upload, or returns NULL. */
 struct upload *spool_take(struct spool *spool, uint64_t change);

@@ -115,7 +115,8 @@ bool events_gather(struct events *events)
 {
 	_Alignas(struct inotify_event) char buffer[32 * 1024];
 	int inotify = folders_inotify(names_folders(events->names)), reads = 0;
-	for (ssize_t size; reads < READS_AT_ONCE && (size = read(inotify, buffer, sizeof buffer)) > 0; reads++)
+	for (ssize_t size; reads < READS_AT_ONCE && (size = read(inotify, buffer, sizeof buffer)) > 0;
+	     reads++)
 		for (ssize_t at = 0; at < size;) {
 			const struct inotify_event *event = (const void *)(buffer + at);
 			note(events, event);
@@ -137,7 +138,8 @@ static int look_at_name(struct names *names, int fd, uint64_t folder, const char
 	touched->attr = inode.attr;
 	if (S_ISLNK(inode.attr.mode))
 		touched->attr.target = g_strdup(inode.attr.target);
-	struct folder *moved = S_ISDIR(inode.attr.mode) ? folders_find(names_folders(names), inode.attr.id) : NULL;
+	struct folder *moved =
+		S_ISDIR(inode.attr.mode) ? folders_find(names_folders(names), inode.attr.id) : NULL;
 	if (moved)
 		folders_move(moved, folder, touched->name);
 	return 0;
@@ -215,7 +217,8 @@ static void tell_folder(struct names *names, const struct touched_folder *touche
 		return;
 	}
 	if (touched->name_events & NAME_EVENTS || touched->own_events)
-		names_tell(names, &(struct news){.kind = NEWS_SELF, .folder = folder->id, .attr = touched->self});
+		names_tell(names,
+			   &(struct news){.kind = NEWS_SELF, .folder = folder->id, .attr = touched->self});
 	if (touched->own_events & IN_Q_OVERFLOW)
 		names_tell(names, &(struct news){.kind = NEWS_LAPSED, .folder = folder->id});
 }
@@ -223,7 +226,8 @@ static void tell_folder(struct names *names, const struct touched_folder *touche
 static void tell(struct events *events, enum pass pass)
 {
 	for (guint i = 0; i < events->in_order->len; i++) {
-		struct touched_folder *folder = g_hash_table_lookup(events->folders, events->in_order->pdata[i]);
+		struct touched_folder *folder =
+			g_hash_table_lookup(events->folders, events->in_order->pdata[i]);
 		if (pass == FOLDERS)
 			tell_folder(events->names, folder);
 		else if (folder->id && !folder->lost)

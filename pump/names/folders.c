@@ -7,7 +7,7 @@
 #include "common/log.h"
 #include "pump/counters.h"
 
-#define EVENTS                                                                                            \
+#define EVENTS                                                                                       \
 	(IN_ATTRIB | IN_MODIFY | IN_CLOSE_WRITE | IN_CREATE | IN_DELETE | IN_MOVE | IN_DELETE_SELF | \
 	 IN_MOVE_SELF | IN_ONLYDIR | IN_EXCL_UNLINK)
 
@@ -60,21 +60,24 @@ static int start_watch(struct folders *folders, const struct folder *folder, int
 	const char *shown = *path ? path : "the export";
 	if (!local) {
 		if (!folders->said_remote)
-			log_line("%s is on a network or FUSE file system, which cannot be watched; changes made "
+			log_line("%s is on a network or FUSE file system, which cannot be watched; changes "
+				 "made "
 				 "there show after a time-to-live (see --estimator)",
 				 shown);
 		folders->said_remote = true;
 		return UNWATCHED;
 	}
-	bool room = folder->watch != UNWATCHED || g_hash_table_size(folders->by_watch) < folders->watches_most;
+	bool room =
+		folder->watch != UNWATCHED || g_hash_table_size(folders->by_watch) < folders->watches_most;
 	int watch = room ? inotify_add_watch(folders->inotify, fd_path(fd).text, EVENTS) : -1;
 	if (watch < 0 && (!room || errno != EACCES) && !folders->said_limit) {
-		log_line("no inotify watch is left for %s; in such folders changes show after a time-to-live. "
-			 "Raise %s",
-			 shown,
-			 !room			? "--watches"
-			 : folders->inotify < 0 ? "fs.inotify.max_user_instances with sysctl"
-						: "fs.inotify.max_user_watches with sysctl");
+		log_line(
+			"no inotify watch is left for %s; in such folders changes show after a time-to-live. "
+			"Raise %s",
+			shown,
+			!room		       ? "--watches"
+			: folders->inotify < 0 ? "fs.inotify.max_user_instances with sysctl"
+					       : "fs.inotify.max_user_watches with sysctl");
 		folders->said_limit = true;
 	}
 	return watch < 0 ? UNWATCHED : watch;

@@ -87,7 +87,8 @@ static uint32_t promise(const struct lister *lister, struct folder *folder, cons
 	int64_t now = clock_wall();
 	if (!folder->history)
 		folder->history = g_new0(struct change_times, 1);
-	change_times_note(folder->history, folder->digest != scan->digest, MAX(scan->newest, self->mtime), now);
+	change_times_note(folder->history, folder->digest != scan->digest, MAX(scan->newest, self->mtime),
+			  now);
 	folder->digest = scan->digest;
 	int64_t ttl = estimator_ttl(&lister->estimator, folder->history, now);
 	return milliseconds(scan->unsettled ? MIN(ttl, lister->estimator.least) : ttl);

@@ -12,7 +12,8 @@ struct lister *lister_new(struct loop *loop, struct names *names, const struct e
 void lister_free(struct lister *lister);
 
 /* Returns false if the request is malformed, or the peer has too many in flight. */
-bool lister_ask(struct lister *lister, struct peer *peer, uint32_t tag, struct reader *body, bool *background);
+bool lister_ask(struct lister *lister, struct peer *peer, uint32_t tag, struct reader *body,
+		bool *background);
 
 /* A peer's queue has got shorter, or a peer has closed. */
 void lister_wake(struct lister *lister);

@@ -9,7 +9,7 @@
 #include "pump/names/events.h"
 #include "pump/names/scan.h"
 
-#define LINGER (2 * MILLISECOND)	  /* for the rest of a burst, such as the close after a write */
+#define LINGER (2 * MILLISECOND)	/* for the rest of a burst, such as the close after a write */
 #define REPORT_EVERY (20 * MILLISECOND) /* at most, in a storm */
 
 enum { RESCAN_REST = 1000 }; /* times as long as the scan took */

@@ -1,0 +1,118 @@
+/* The commands that work beside a running pump, or without one. */
+#include <stdio.h>
+#include <string.h>
+
+#include "common/log.h"
+#include "pump/cli/commands.h"
+#include "pump/cli/control.h"
+#include "pump/pairing.h"
+
+int prepare_state(const char *state, char **why)
+{
+	if (g_mkdir_with_parents(state, 0700))
+		return fail(why, -errno, "cannot make the state folder %s: %s; name another with --state",
+			    state, g_strerror(errno));
+	return 0;
+}
+
+int load_pump_identity(const char *state, struct identity **identity, char **why)
+{
+	g_autofree char *path = g_build_filename(state, "identity", NULL);
+	int error = prepare_state(state, why);
+	return error ? error : identity_load(path, identity, why);
+}
+
+static int guess_address(const char *state, struct endpoint *address, char **why)
+{
+	g_autofree char *listening = NULL;
+	int error = pairing_address(state, &listening, why);
+	if (!listening || !endpoint_parse(listening, address))
+		*address = (struct endpoint){.port = PUMP_PORT};
+	if (!address->host[strspn(address->host, "0.:")])
+		g_strlcpy(address->host, g_get_host_name(), sizeof address->host);
+	return error;
+}
+
+int command_invite(const struct options *options, char **why)
+{
+	struct identity *identity;
+	int error = load_pump_identity(options->state, &identity, why);
+	if (error)
+		return error;
+	struct invitation invitation;
+	memcpy(invitation.pump_key, identity_public_key(identity), sizeof invitation.pump_key);
+	identity_free(identity);
+	struct endpoint address = options->address;
+	if (!*address.host)
+		error = guess_address(options->state, &address, why);
+	if (!error)
+		error = pairing_invite(options->state, clock_wall() + options->expires, invitation.token,
+				       why);
+	if (error)
+		return error;
+	g_strlcpy(invitation.host, address.host, sizeof invitation.host);
+	invitation.port = address.port;
+	g_autofree char *text = invitation_format(&invitation);
+	puts(text);
+	return 0;
+}
+
+static char *format_day(int64_t time)
+{
+	g_autoptr(GDateTime) moment = g_date_time_new_from_unix_local(time / SECOND);
+	return moment ? g_date_time_format(moment, "%F") : g_strdup("?");
+}
+
+int command_devices(const struct options *options, char **why)
+{
+	g_autoptr(GArray) devices = NULL;
+	int error = pairing_devices(options->state, &devices, why);
+	if (error)
+		return error;
+	int width = 0;
+	for (guint i = 0; i < devices->len; i++) {
+		const struct device *device = &g_array_index(devices, struct device, i);
+		width = MAX(width, device->revoked ? 0 : (int)strlen(device->name));
+	}
+	for (guint i = 0; i < devices->len; i++) {
+		const struct device *device = &g_array_index(devices, struct device, i);
+		g_autofree char *paired = format_day(device->paired);
+		g_autofree char *seen = format_day(device->seen);
+		if (!device->revoked)
+			printf("%-*s  paired %s  last connected %s\n", width, device->name, paired, seen);
+	}
+	if (!width)
+		log_line("no device is paired; 'stagefs-pump invite' makes an invitation");
+	return 0;
+}
+
+int command_revoke(const struct options *options, char **why)
+{
+	struct device device;
+	g_autofree char *name = g_strstrip(g_strdup(options->argument));
+	int error = pairing_revoke(options->state, name, clock_wall(), &device, why);
+	if (error)
+		return error;
+	g_autofree char *reply = NULL;
+	error = pump_control_call(options->state, CONTROL_REVOKE, device.key, &reply);
+	if (error && error != -ECONNREFUSED)
+		return fail(why, error,
+			    "%s is revoked, but the running pump did not answer (%s); restart it to end that "
+			    "device's connection",
+			    device.name, g_strerror(-error));
+	return 0;
+}
+
+int command_metrics(const struct options *options, char **why)
+{
+	g_autofree char *reply = NULL;
+	int error = pump_control_call(options->state, CONTROL_METRICS, NULL, &reply);
+	if (error == -ECONNREFUSED)
+		return fail(why, error,
+			    "no pump is running with the state folder %s; start one, or name its --state",
+			    options->state);
+	if (error)
+		return fail(why, error, "the pump does not answer: %s", g_strerror(-error));
+	fputs(reply, stdout);
+	return 0;
+}

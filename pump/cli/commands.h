@@ -1,0 +1,16 @@
+/* What each command does. They return 0, or a negative errno with *why. */
+#pragma once
+
+#include "common/identity.h"
+#include "pump/cli/options.h"
+
+int command_serve(const struct options *options, char **why);
+int command_stdio(const struct options *options, char **why);
+int command_invite(const struct options *options, char **why);
+int command_devices(const struct options *options, char **why);
+int command_revoke(const struct options *options, char **why);
+int command_metrics(const struct options *options, char **why);
+
+/* Both make the state folder if need be. */
+int prepare_state(const char *state, char **why);
+int load_pump_identity(const char *state, struct identity **identity, char **why);

@@ -1,0 +1,200 @@
+/* The two commands that export a folder: `serve` and `stdio`. */
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "common/files.h"
+#include "common/listener.h"
+#include "common/log.h"
+#include "pump/cli/commands.h"
+#include "pump/cli/control.h"
+#include "pump/pairing.h"
+
+enum { STOP_SECONDS = 20 };
+
+struct process {
+	struct loop *loop;
+	struct server *server;
+	sigset_t stop_signals;
+	int signals;
+	struct watch signalled;
+};
+
+/* A second signal, or a disk that hangs, ends the process at once. The journals allow for that. */
+static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct process *process = context;
+	struct signalfd_siginfo info;
+	if (read(process->signals, &info, sizeof info) != sizeof info)
+		return;
+	pthread_sigmask(SIG_UNBLOCK, &process->stop_signals, NULL);
+	alarm(STOP_SECONDS);
+	server_stop(process->server);
+}
+
+/* Comes before any thread, as they inherit the signal mask. */
+static void process_start(struct process *process)
+{
+	*process = (struct process){.loop = loop_new()};
+	struct rlimit files;
+	if (!getrlimit(RLIMIT_NOFILE, &files))
+		setrlimit(RLIMIT_NOFILE, &(struct rlimit){files.rlim_max, files.rlim_max});
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	sigemptyset(&process->stop_signals);
+	sigaddset(&process->stop_signals, SIGINT);
+	sigaddset(&process->stop_signals, SIGTERM);
+	struct sigaction hangup;
+	if (!sigaction(SIGHUP, NULL, &hangup) && hangup.sa_handler != SIG_IGN)
+		sigaddset(&process->stop_signals, SIGHUP);
+	pthread_sigmask(SIG_BLOCK, &process->stop_signals, NULL);
+	process->signals = signalfd(-1, &process->stop_signals, SFD_NONBLOCK | SFD_CLOEXEC);
+}
+
+static void process_run(struct process *process)
+{
+	watch_start(&process->signalled, process->loop, process->signals, EPOLLIN, on_signal, process);
+	loop_run(process->loop);
+	watch_stop(&process->signalled);
+	alarm(STOP_SECONDS);
+}
+
+static void process_end(struct process *process)
+{
+	g_clear_pointer(&process->server, server_free);
+	close_fd(&process->signals);
+	loop_free(process->loop);
+}
+
+static int serve(struct process *process, const struct options *options, int state,
+		 const struct identity *identity, char **why)
+{
+	struct listener listener;
+	struct pump_control *control;
+	const char *host = options->listen.host;
+	int error = server_new(process->loop, &options->service, &process->server, why);
+	if (!error)
+		error = listener_open(*host ? host : NULL, options->listen.port, &listener, why);
+	if (error)
+		return error;
+	server_listen(process->server, listener.socket, identity);
+	error = pairing_set_address(options->state, listener.text, why);
+	/* A full disk must not keep paired devices from their files. */
+	if (error == -ENOSPC)
+		g_clear_pointer(why, g_free);
+	if (!error || error == -ENOSPC)
+		error = pump_control_new(process->loop, state, process->server, &control, why);
+	if (error)
+		return error;
+	struct export *export = server_export(process->server);
+	g_autofree char *outage = NULL;
+	log_line("serving %s%s on %s", export_path(export), options->service.read_only ? ", read-only," : "",
+		 listener.text);
+	if (export_check(export, &outage))
+		log_line("%s", outage);
+	process_run(process);
+	pump_control_free(control);
+	return 0;
+}
+
+int command_serve(const struct options *options, char **why)
+{
+	struct identity *identity;
+	auto_fd state = lock_folder(options->state, why);
+	int error = state < 0 ? state : load_pump_identity(options->state, &identity, why);
+	if (error)
+		return error;
+	struct process process;
+	process_start(&process);
+	error = serve(&process, options, state, identity, why);
+	process_end(&process);
+	identity_free(identity);
+	return error;
+}
+
+/* Stands in for the server that could not start, to tell the client why. */
+struct apology {
+	struct loop *loop;
+	struct tunnel *tunnel;
+	struct peer *peer;
+	const char *reason;
+	enum refusal refusal;
+	struct timer deadline;
+};
+
+static void end_apology(void *apology)
+{
+	loop_quit(((struct apology *)apology)->loop);
+}
+
+static void await_hang_up(void *context)
+{
+	struct apology *apology = context;
+	timer_start(&apology->deadline, apology->loop, SECOND, end_apology, apology);
+}
+
+static void ignore_opening(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const uint8_t *key)
+{
+}
+
+static void apologise(void *context, G_GNUC_UNUSED uint8_t type, G_GNUC_UNUSED uint32_t tag,
+		      G_GNUC_UNUSED struct reader *body)
+{
+	struct apology *apology = context;
+	peer_refuse(apology->peer, apology->refusal, apology->reason);
+}
+
+static void on_hung_up(void *apology, G_GNUC_UNUSED int error, G_GNUC_UNUSED const char *reason)
+{
+	end_apology(apology);
+}
+
+static void refuse_over_streams(struct loop *loop, int in, int out, int error, const char *reason)
+{
+	static const struct tunnel_events events = {ignore_opening, apologise, NULL, on_hung_up};
+	struct apology apology = {.loop = loop,
+				  .reason = reason,
+				  .refusal = error == -EPROTONOSUPPORT ? REFUSED_VERSION : REFUSED_DEVICE};
+	apology.tunnel = tunnel_over_streams(loop, in, out, &events, &apology);
+	apology.peer = peer_new(loop, apology.tunnel, await_hang_up, &apology);
+	timer_start(&apology.deadline, loop, 10 * SECOND, end_apology, &apology);
+	loop_run(loop);
+	timer_stop(&apology.deadline);
+	peer_close(apology.peer);
+	peer_unref(apology.peer);
+	tunnel_free(apology.tunnel);
+}
+
+static bool is_stream(int fd)
+{
+	struct stat status;
+	return !fstat(fd, &status) && (S_ISFIFO(status.st_mode) || S_ISSOCK(status.st_mode));
+}
+
+int command_stdio(const struct options *options, char **why)
+{
+	if (!is_stream(STDIN_FILENO) || !is_stream(STDOUT_FILENO))
+		return fail(why, -EINVAL,
+			    "stdio talks to a mount, which starts it; on the laptop, run "
+			    "'stagefs mount HOST:FOLDER MOUNTPOINT'");
+	/* The tunnel closes its descriptors, and numbers 0 and 1 must never fall to a file. */
+	int in = fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 3), out = fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 3);
+	auto_fd nothing = open("/dev/null", O_RDWR | O_CLOEXEC);
+	dup2(nothing, STDIN_FILENO);
+	dup2(nothing, STDOUT_FILENO);
+	struct process process;
+	process_start(&process);
+	int error = prepare_state(options->state, why);
+	if (!error)
+		error = server_new(process.loop, &options->service, &process.server, why);
+	if (error) {
+		refuse_over_streams(process.loop, in, out, error, *why);
+	} else {
+		server_serve_streams(process.server, in, out);
+		process_run(&process);
+	}
+	process_end(&process);
+	return error;
+}
