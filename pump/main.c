@@ -3,15 +3,15 @@
 #include <sys/stat.h>
 
 #include "common/log.h"
-#include "pump/cli/options.h"
+#include "pump/cli/arguments.h"
 
-static int run(const struct options *options, char **why)
+static int run(const struct arguments *arguments, char **why)
 {
 	if (sodium_init() < 0)
 		return fail(why, -EIO, "cannot start libsodium");
 	/* For the state folder. Files in the export get their modes by chmod. */
 	umask(077);
-	int error = options->run ? options->run(options, why) : 0;
+	int error = arguments->run ? arguments->run(arguments, why) : 0;
 	if (!error && fflush(stdout))
 		return fail(why, -errno, "cannot write the output: %s", g_strerror(errno));
 	return error;
@@ -20,16 +20,16 @@ static int run(const struct options *options, char **why)
 int main(int argc, char **argv)
 {
 	log_init("stagefs-pump");
-	struct options options;
+	struct arguments arguments;
 	g_autofree char *why = NULL;
 	int status = EXIT_SUCCESS;
-	if (options_parse(argc, argv, &options, &why)) {
+	if (arguments_parse(argc, argv, &arguments, &why)) {
 		log_line("%s; see 'stagefs-pump --help'", why);
 		status = EXIT_USAGE;
-	} else if (run(&options, &why)) {
+	} else if (run(&arguments, &why)) {
 		log_line("%s", why);
 		status = EXIT_FAILURE;
 	}
-	g_free(options.state);
+	g_free(arguments.state);
 	return status;
 }

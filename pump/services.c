@@ -31,7 +31,7 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 	};
 	services->names = names_new(loop, export, services->feed, settings->watches_most, events->away,
 				    events->context);
-	services->lister = lister_new(loop, services->names, &settings->estimator);
+	services->lists = lists_new(loop, services->names, &settings->estimator);
 	services->watcher = watcher_new(services->names, settings->rescan);
 	struct applier_host host = services_applier_host(services);
 	if (!settings->read_only)
@@ -44,7 +44,7 @@ void services_free(struct services *services)
 	services->stopping = true;
 	timer_stop(&services->sweep);
 	watcher_free(services->watcher);
-	lister_free(services->lister);
+	lists_free(services->lists);
 	workers_free(services->readers);
 	workers_free(services->sealers);
 	workers_free(services->clerk);

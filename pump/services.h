@@ -3,7 +3,7 @@
 
 #include "common/workers.h"
 #include "pump/changes/applier.h"
-#include "pump/names/lister.h"
+#include "pump/names/lists.h"
 
 struct service_settings {
 	const char *directory, *state;
@@ -28,7 +28,7 @@ struct services {
 	struct names *names;
 	struct handles *handles;
 	struct watcher *watcher;
-	struct lister *lister;
+	struct lists *lists;
 	struct workers *readers, *sealers;
 	struct workers *clerk; /* one thread, for pairing and history */
 	struct timer sweep;

@@ -6,8 +6,8 @@
 #include "common/files.h"
 #include "common/log.h"
 #include "common/workers.h"
-#include "pump/changes/batch.h"
 #include "pump/changes/claim.h"
+#include "pump/changes/group.h"
 #include "pump/changes/recover.h"
 
 #define CLAIM_PATIENCE (20 * SECOND)
@@ -34,7 +34,7 @@ struct applier {
 	int claim;
 	struct workshop shop;
 	struct spool *spool;
-	struct batch *batch;
+	struct group *group;
 	uint64_t spooled, reported;
 	struct recollection found;
 	enum refusal refusal;
@@ -46,16 +46,16 @@ char *device_folder(const struct export *export, uint64_t device)
 	return g_strdup_printf("%s/%016" PRIx64, export_state(export), device);
 }
 
-static int open_journal(struct workshop *shop, const char *folder, int claim, bool *resumable, char **why)
+static int open_logbook(struct workshop *shop, const char *folder, int claim, bool *resumable, char **why)
 {
 	int error = export_check(names_export(shop->names), why);
 	if (!error)
-		error = journal_open(folder, claim, &shop->journal, why);
+		error = logbook_open(folder, claim, &shop->logbook, why);
 	if (error)
 		return error;
-	*resumable = !journal_in_doubt(shop->journal);
-	error = recover_journal(shop);
-	return error ? fail(why, error, "cannot recover the journal in %s: %s", folder, g_strerror(-error))
+	*resumable = !logbook_in_doubt(shop->logbook);
+	error = recover_logbook(shop);
+	return error ? fail(why, error, "cannot recover the logbook in %s: %s", folder, g_strerror(-error))
 		     : 0;
 }
 
@@ -72,12 +72,12 @@ void applier_recover_all(const struct applier_host *host)
 		auto_fd claim = g_str_has_suffix(folder, name)
 					? claim_take(folder, 0, &(atomic_bool){false}, &why)
 					: -1;
-		int error = claim < 0 ? 0 : open_journal(&shop, folder, claim, &resumable, &why);
+		int error = claim < 0 ? 0 : open_logbook(&shop, folder, claim, &resumable, &why);
 		if (error && error != -EHOSTDOWN)
 			log_line("%s", why);
 		if (!error && !resumable)
 			spool_close(spool_open(claim, false));
-		g_clear_pointer(&shop.journal, journal_close);
+		g_clear_pointer(&shop.logbook, logbook_close);
 	}
 }
 
@@ -90,29 +90,29 @@ static void attach(void *context)
 	applier->claim = claim_take(folder, CLAIM_PATIENCE, &applier->cancelled, &applier->trouble);
 	int error = applier->claim < 0
 			    ? applier->claim
-			    : open_journal(shop, folder, applier->claim, &resumable, &applier->trouble);
+			    : open_logbook(shop, folder, applier->claim, &resumable, &applier->trouble);
 	if (error == -EPROTONOSUPPORT)
 		applier->refusal = REFUSED_VERSION;
 	if (error)
 		return;
 	applier->bell = claim_bell(applier->claim);
 	applier->spool = spool_open(applier->claim, resumable);
-	applier->batch = batch_new(shop, applier->peer, applier->host.read_only, &applier->cancelled);
+	applier->group = group_new(shop, applier->peer, applier->host.read_only, &applier->cancelled);
 	handles_release_others(shop->handles, shop->device, applier->still_held);
-	const struct upload *partial = spool_newest(applier->spool);
-	applier->found = (struct recollection){journal_results(shop->journal), partial ? partial->change : 0,
+	const struct payload *partial = spool_newest(applier->spool);
+	applier->found = (struct recollection){logbook_results(shop->logbook), partial ? partial->change : 0,
 					       partial ? partial->size : 0};
-	if (journal_error(shop->journal))
-		fail(&applier->trouble, 0, "the journal in %s cannot be read; move that folder aside",
+	if (logbook_error(shop->logbook))
+		fail(&applier->trouble, 0, "the logbook in %s cannot be read; move that folder aside",
 		     folder);
 }
 
 static void detach(void *context)
 {
 	struct applier *applier = context;
-	g_clear_pointer(&applier->batch, batch_free);
+	g_clear_pointer(&applier->group, group_free);
 	g_clear_pointer(&applier->spool, spool_close);
-	g_clear_pointer(&applier->shop.journal, journal_close);
+	g_clear_pointer(&applier->shop.logbook, logbook_close);
 	close_fd(&applier->bell);
 	close_fd(&applier->claim);
 }
@@ -156,16 +156,16 @@ static void take_data(struct applier *applier, struct reader *body)
 static void take_change(struct applier *applier, struct reader *body)
 {
 	struct intent *intent = intent_new(body->data, body->left);
-	intent->upload = spool_take(applier->spool, intent->change.id);
-	batch_add(applier->batch, intent);
+	intent->payload = spool_take(applier->spool, intent->change.id);
+	group_add(applier->group, intent);
 }
 
 static void take_forget(struct applier *applier, struct reader *body)
 {
 	while (wire_more(body)) {
 		uint64_t change = wire_get_u64(body);
-		upload_discard(spool_take(applier->spool, change));
-		batch_forget(applier->batch, change);
+		payload_discard(spool_take(applier->spool, change));
+		group_forget(applier->group, change);
 	}
 }
 
@@ -190,8 +190,8 @@ static void work(void *context)
 			g_array_append_vals(released, &(uint64_t){wire_get_u64(&body)}, 1);
 	}
 	report_spooled(applier);
-	int error = batch_finish(applier->batch);
-	/* Only now, as the change that holds a file may have been in this very batch. */
+	int error = group_finish(applier->group);
+	/* Only now, as the change that holds a file may have been in this very group. */
 	for (guint i = 0; i < released->len; i++)
 		handles_release(applier->shop.handles, applier->shop.device,
 				g_array_index(released, uint64_t, i));

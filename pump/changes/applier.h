@@ -1,6 +1,6 @@
 /*
  * One session's changes. They are applied on a thread of its own, so that neither a large file nor a wait
- * for the journal's last holder delays another device. The functions belong to the loop's thread.
+ * for the logbook's last holder delays another device. The functions belong to the loop's thread.
  */
 #pragma once
 
@@ -24,20 +24,20 @@ struct recollection {
 };
 
 /*
- * Claims and recovers the device's journal, lets go of held files other than `still_held` (uint64_t;
+ * Claims and recovers the device's logbook, lets go of held files other than `still_held` (uint64_t;
  * taken), and calls `ready`. Any trouble, then or later, ends in peer_refuse.
  */
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
 			    void (*ready)(void *context, const struct recollection *found), void *context);
 
-/* Drops the changes that have not been begun. `gone` is called once the journal is free. */
+/* Drops the changes that have not been begun. `gone` is called once the logbook is free. */
 void applier_free(struct applier *applier, task_fn gone, void *context);
 
 /* Takes CHANGE_DATA, CHANGE, FORGET or RELEASE. Returns false if it is malformed, or too much is queued. */
 bool applier_take(struct applier *applier, uint8_t type, struct reader *body);
 
-/* Finishes what a crash left half done, in every journal of the export that nobody holds. Blocks. */
+/* Finishes what a crash left half done, in every logbook of the export that nobody holds. Blocks. */
 void applier_recover_all(const struct applier_host *host);
 
 /* The folder for what is kept about one device and this export. */

@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "common/files.h"
-#include "pump/changes/content.h"
+#include "pump/changes/edit.h"
 
 struct temporary_name temporary_name(const struct scene *scene)
 {
@@ -43,20 +43,20 @@ static int move_into_place(struct scene *scene, int folder, const char *name, mo
 
 static int fill(struct scene *scene, int fd)
 {
-	const struct upload *upload = scene->intent->upload;
+	const struct payload *payload = scene->intent->payload;
 	struct inode made;
-	int error = content_write(scene, fd, NULL, scene->to.parent.traits.local);
+	int error = edit_write(scene, fd, NULL, scene->to.parent.traits.local);
 	if (!error)
 		error = export_stat(names_export(scene->shop->names), fd, "", scene->change->to.path, &made);
 	if (!error)
 		scene->made = made.attr;
-	if (error || !upload || upload->records)
+	if (error || !payload || payload->records)
 		return error;
 	/* Its spool is not synced, so it cannot be made again: it must be safe before it has a name. */
 	error = sync_files(&fd, 1);
 	if (!error)
 		error = scene_mark(scene);
-	return error ? error : journal_sync(scene->shop->journal);
+	return error ? error : logbook_sync(scene->shop->logbook);
 }
 
 static int fill_unlocked(struct scene *scene, int fd)
@@ -74,8 +74,8 @@ static int publish_file(struct scene *scene, int fd, bool nameless)
 	const struct spot *to = &scene->to;
 	struct temporary_name temporary = temporary_name(scene);
 	bool direct = nameless && !to->found.attr.id;
-	const struct upload *upload = scene->intent->upload;
-	int error = direct && (!upload || upload->records) ? 0 : scene_mark(scene);
+	const struct payload *payload = scene->intent->payload;
+	int error = direct && (!payload || payload->records) ? 0 : scene_mark(scene);
 	if (!error && nameless &&
 	    linkat(AT_FDCWD, fd_path(fd).text, to->folder, direct ? to->name : temporary.text,
 		   AT_SYMLINK_FOLLOW))
@@ -94,7 +94,7 @@ static int create_file(struct scene *scene)
 			    0600);
 	if (fd < 0)
 		return -errno;
-	int error = content_is_large(scene->change) && !to->lent ? fill_unlocked(scene, fd) : fill(scene, fd);
+	int error = edit_is_large(scene->change) && !to->lent ? fill_unlocked(scene, fd) : fill(scene, fd);
 	/* Some servers will not rename a file that is open. It has been synced already. */
 	if (!local)
 		close_fd(&fd);
@@ -129,7 +129,7 @@ static int create_node(struct scene *scene)
 	auto_fd pin = openat(to->folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
 	if (pin < 0 || fstat(pin, &status) || (status.st_mode ^ change->mode) & S_IFMT)
 		return -ESTALE;
-	content_set_attributes(change, pin, NULL);
+	edit_set_attributes(change, pin, NULL);
 	int fd = S_ISDIR(change->mode) ? open_quietly(pin, ".", O_DIRECTORY) : -1;
 	if (fd >= 0)
 		dirty_add_fd(&scene->shop->dirty, fd);
@@ -151,7 +151,7 @@ static int create(struct scene *scene)
 
 static int store(struct scene *scene)
 {
-	return S_ISREG(scene->from.found.attr.mode) ? content_store(scene, &scene->from) : -EINVAL;
+	return S_ISREG(scene->from.found.attr.mode) ? edit_store(scene, &scene->from) : -EINVAL;
 }
 
 static int set_attributes(struct scene *scene)
@@ -162,7 +162,7 @@ static int set_attributes(struct scene *scene)
 		return pin;
 	/* First, since the new mode may forbid opening it. */
 	dirty_add(&scene->shop->dirty, from->folder, from->name, &from->found.attr);
-	return content_set_attributes(scene->change, pin, &from->found.attr);
+	return edit_set_attributes(scene->change, pin, &from->found.attr);
 }
 
 static int link_file(struct scene *scene)

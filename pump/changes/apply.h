@@ -4,7 +4,7 @@
 #include "pump/changes/scene.h"
 
 /*
- * The intent must be in the journal. Takes the names lock. Fails with -ESTALE or -ECANCELED as scene_open
+ * The intent must be in the logbook. Takes the names lock. Fails with -ESTALE or -ECANCELED as scene_open
  * does, with -EHOSTDOWN, or with the desktop's own error.
  */
 int apply_change(struct workshop *shop, const struct intent *intent);

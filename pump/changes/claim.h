@@ -1,6 +1,6 @@
 /*
- * One connection at a time has a device's journal, whichever process serves it. The claim is a lock on the
- * journal's folder; a newcomer rings a bell there, a FIFO, until the holder has let go.
+ * One connection at a time has a device's logbook, whichever process serves it. The claim is a lock on the
+ * logbook's folder; a newcomer rings a bell there, a FIFO, until the holder has let go.
  */
 #pragma once
 

@@ -1,4 +1,4 @@
-/* What a batch of changes has touched in the export, to be synced all together. Starts zeroed. */
+/* What a group of changes has touched in the export, to be synced all together. Starts zeroed. */
 #pragma once
 
 #include "common/protocol.h"

@@ -6,9 +6,9 @@
 
 #include "common/files.h"
 #include "pump/changes/apply.h"
-#include "pump/changes/content.h"
+#include "pump/changes/edit.h"
 
-/* How long after the journal's last sign of life a timestamp can still be our own work. */
+/* How long after the logbook's last sign of life a timestamp can still be our own work. */
 #define SLACK_AFTER_KILL (100 * MILLISECOND)
 #define SLACK_AFTER_POWER_CUT (5 * SECOND)
 #define TICK (10 * MILLISECOND)
@@ -48,36 +48,36 @@ static bool may_redo(const struct scene *scene, const struct evidence *evidence)
 static int redo_attributes(struct scene *scene, const struct spot *spot)
 {
 	auto_fd pin = scene_pin(scene, spot);
-	return pin < 0 ? pin : content_set_attributes(scene->change, pin, &spot->found.attr);
+	return pin < 0 ? pin : edit_set_attributes(scene->change, pin, &spot->found.attr);
 }
 
 static int finish_store(struct scene *scene, const struct evidence *evidence)
 {
 	const struct change *change = scene->change;
-	const struct upload *upload = scene->intent->upload;
+	const struct payload *payload = scene->intent->payload;
 	uint64_t size = scene->from.found.attr.size;
 	bool size_is_ours = !evidence->marked || size == evidence->found.subject.size ||
 			    (size >= MIN(change->keep, evidence->found.subject.size) && size <= change->size);
 	if (!may_redo(scene, evidence) || !S_ISREG(scene->from.found.attr.mode) || !size_is_ours ||
-	    upload->error || upload->size != change->data_size)
+	    payload->error || payload->size != change->data_size)
 		return NOT_BEGUN;
-	return content_store(scene, &scene->from);
+	return edit_store(scene, &scene->from);
 }
 
 static int finish_file(struct scene *scene, const struct evidence *evidence)
 {
 	struct spot *to = &scene->to;
 	const struct attr *attr = &to->found.attr, *made = &evidence->found.subject;
-	if (!scene->intent->upload->records)
+	if (!scene->intent->payload->records)
 		return made->id == attr->id && made->size == attr->size && made->mtime == attr->mtime
 			       ? 0
 			       : NOT_BEGUN;
 	auto_fd fd = open_quietly(to->folder, to->name, 0);
 	bool sized =
 		evidence->power_cut ? attr->size <= scene->change->size : attr->size == scene->change->size;
-	if (fd < 0 || !sized || !untouched_since(evidence, attr) || !content_is_part_of(fd, scene->intent))
+	if (fd < 0 || !sized || !untouched_since(evidence, attr) || !edit_is_part_of(fd, scene->intent))
 		return NOT_BEGUN;
-	return evidence->power_cut ? content_store(scene, to) : 0;
+	return evidence->power_cut ? edit_store(scene, to) : 0;
 }
 
 static int finish_create(struct scene *scene, const struct evidence *evidence)
@@ -95,7 +95,7 @@ static int finish_create(struct scene *scene, const struct evidence *evidence)
 	    strcmp(found->attr.target, S_ISLNK(change->mode) ? change->target : "") != 0)
 		return NOT_BEGUN;
 	auto_fd pin = scene_pin(scene, &scene->to);
-	return pin < 0 ? pin : content_set_attributes(change, pin, NULL);
+	return pin < 0 ? pin : edit_set_attributes(change, pin, NULL);
 }
 
 static int finish(struct scene *scene, const struct evidence *evidence)
@@ -140,7 +140,7 @@ static int conclude(struct scene *scene, const struct evidence *evidence)
 
 static int recover_intent(struct workshop *shop, const struct intent *intent, struct evidence *evidence)
 {
-	g_autoptr(GBytes) mark = journal_marked(shop->journal, intent);
+	g_autoptr(GBytes) mark = logbook_marked(shop->logbook, intent);
 	evidence->marked = mark;
 	evidence->found = result_from(mark);
 	struct scene scene;
@@ -173,20 +173,20 @@ static void sync_where(struct workshop *shop, const char *path)
 
 static int recover_intents(struct workshop *shop, GPtrArray *intents)
 {
-	struct evidence evidence = {.power_cut = journal_in_doubt(shop->journal),
-				    .last_active = journal_last_active(shop->journal)};
+	struct evidence evidence = {.power_cut = logbook_in_doubt(shop->logbook),
+				    .last_active = logbook_last_active(shop->logbook)};
 	bool reached = true; /* after a kill, only the first without a result can have been begun */
 	for (guint i = 0; i < intents->len; i++) {
 		struct intent *intent = intents->pdata[i];
 		g_autoptr(GBytes) result =
-			evidence.power_cut ? NULL : journal_result(shop->journal, intent->change.id);
+			evidence.power_cut ? NULL : logbook_result(shop->logbook, intent->change.id);
 		int error = result ? 0 : reached ? recover_intent(shop, intent, &evidence) : NOT_BEGUN;
-		if (error == -EHOSTDOWN || journal_error(shop->journal))
-			return error == -EHOSTDOWN ? error : journal_error(shop->journal);
+		if (error == -EHOSTDOWN || logbook_error(shop->logbook))
+			return error == -EHOSTDOWN ? error : logbook_error(shop->logbook);
 		reached &= result || evidence.power_cut;
 		if (error) {
-			journal_withdraw(shop->journal, intent);
-			g_clear_pointer(&intent->upload, upload_free); /* its file may yet be resumed */
+			logbook_withdraw(shop->logbook, intent);
+			g_clear_pointer(&intent->payload, payload_free); /* its file may yet be resumed */
 			continue;
 		}
 		sync_where(shop, intent->change.from.path);
@@ -195,20 +195,20 @@ static int recover_intents(struct workshop *shop, GPtrArray *intents)
 	return 0;
 }
 
-int recover_journal(struct workshop *shop)
+int recover_logbook(struct workshop *shop)
 {
-	g_autoptr(GPtrArray) intents = journal_intents(shop->journal);
-	if (!intents->len && !journal_in_doubt(shop->journal))
-		return journal_error(shop->journal);
+	g_autoptr(GPtrArray) intents = logbook_intents(shop->logbook);
+	if (!intents->len && !logbook_in_doubt(shop->logbook))
+		return logbook_error(shop->logbook);
 	scene_repay_loans(shop);
 	int error = recover_intents(shop, intents);
 	int sync_error = dirty_sync(&shop->dirty);
 	if (error || sync_error)
 		return error ? error : sync_error;
-	journal_retire(shop->journal);
-	journal_set_doubt(shop->journal, false);
-	error = journal_sync(shop->journal);
+	logbook_retire(shop->logbook);
+	logbook_set_doubt(shop->logbook, false);
+	error = logbook_sync(shop->logbook);
 	for (guint i = 0; !error && i < intents->len; i++)
-		g_clear_pointer(&((struct intent *)intents->pdata[i])->upload, upload_discard);
+		g_clear_pointer(&((struct intent *)intents->pdata[i])->payload, payload_discard);
 	return error;
 }

@@ -12,12 +12,12 @@ static struct export *export_of(const struct scene *scene)
 	return names_export(scene->shop->names);
 }
 
-static int resolve(struct journal *journal, const struct expected *stated, struct expected *resolved)
+static int resolve(struct logbook *logbook, const struct expected *stated, struct expected *resolved)
 {
 	*resolved = *stated;
 	if (!stated->after)
 		return 0;
-	g_autoptr(GBytes) bytes = journal_result(journal, stated->after);
+	g_autoptr(GBytes) bytes = logbook_result(logbook, stated->after);
 	struct attr subject = result_from(bytes).subject;
 	*resolved = (struct expected){.id = subject.id, .version = subject.version};
 	return subject.id ? 0 : -ECANCELED;
@@ -70,7 +70,7 @@ static int open_spot(struct scene *scene, struct spot *spot, const struct place 
 	spot->folder_path = g_strndup(path, slash ? slash - path : 0);
 	if (!*path && scene->change->kind != CHANGE_SETATTR)
 		return -EBUSY;
-	int error = resolve(scene->shop->journal, &place->folder, &folder);
+	int error = resolve(scene->shop->logbook, &place->folder, &folder);
 	if (error)
 		return error;
 	spot->folder = names_open_folder(scene->shop->names, spot->folder_path, &spot->parent);
@@ -93,9 +93,9 @@ int scene_open(struct scene *scene, struct workshop *shop, const struct intent *
 	};
 	bool has_from = change->kind != CHANGE_CREATE;
 	bool has_victim = change->kind == CHANGE_CREATE || change->kind == CHANGE_RENAME;
-	int error = has_from ? resolve(shop->journal, &change->subject, &scene->subject) : 0;
+	int error = has_from ? resolve(shop->logbook, &change->subject, &scene->subject) : 0;
 	if (!error && has_victim)
-		error = resolve(shop->journal, &change->victim, &scene->victim);
+		error = resolve(shop->logbook, &change->victim, &scene->victim);
 	if (!error && (has_victim || change->kind == CHANGE_LINK))
 		error = open_spot(scene, &scene->to, &change->to);
 	return !error && has_from ? open_spot(scene, &scene->from, &change->from) : error;
@@ -118,12 +118,12 @@ int scene_mark(struct scene *scene)
 		.from_folder = scene->from.parent.attr,
 		.to_folder = scene->to.parent.attr,
 	};
-	return journal_mark(scene->shop->journal, scene->intent, &found);
+	return logbook_mark(scene->shop->logbook, scene->intent, &found);
 }
 
 static int lend(struct scene *scene, int fd, const char *path, const struct attr *attr)
 {
-	int error = journal_lend(scene->shop->journal, path, attr->id, attr->mode);
+	int error = logbook_lend(scene->shop->logbook, path, attr->id, attr->mode);
 	return error ? error : chmod(fd_path(fd).text, (attr->mode | S_IWUSR) & ALLPERMS) ? -errno : 0;
 }
 
@@ -148,7 +148,7 @@ static void repay(struct scene *scene, struct spot *spot)
 	if (!spot->lent)
 		return;
 	chmod(fd_path(spot->folder).text, spot->parent.attr.mode & ALLPERMS);
-	journal_repaid(scene->shop->journal);
+	logbook_repaid(scene->shop->logbook);
 	spot->lent = false;
 }
 
@@ -182,7 +182,7 @@ int scene_open_to_write(struct scene *scene, const struct spot *spot)
 	if (!error && (fd = open(fd_path(pin).text, flags)) < 0)
 		error = -errno;
 	chmod(fd_path(pin).text, attr->mode & ALLPERMS);
-	journal_repaid(scene->shop->journal);
+	logbook_repaid(scene->shop->logbook);
 	return error ? error : fd;
 }
 
@@ -198,8 +198,8 @@ static void repay_loan(void *export, const char *path, uint64_t id, uint32_t mod
 
 void scene_repay_loans(struct workshop *shop)
 {
-	journal_each_loan(shop->journal, repay_loan, names_export(shop->names));
-	journal_repaid(shop->journal);
+	logbook_each_loan(shop->logbook, repay_loan, names_export(shop->names));
+	logbook_repaid(shop->logbook);
 }
 
 static void close_spot(struct scene *scene, struct spot *spot)
@@ -345,7 +345,7 @@ int scene_conclude(struct scene *scene)
 	if (scene->to.found.attr.id)
 		result.victim = departed(scene, &scene->to);
 	int error =
-		result.subject.id ? journal_applied(scene->shop->journal, scene->intent, &result) : -ESTALE;
+		result.subject.id ? logbook_applied(scene->shop->logbook, scene->intent, &result) : -ESTALE;
 	if (!error)
 		tell(scene, &result, home, &now);
 	return error;

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "pump/changes/dirty.h"
-#include "pump/changes/journal.h"
+#include "pump/changes/logbook.h"
 #include "pump/handles.h"
 #include "pump/names/names.h"
 
@@ -13,7 +13,7 @@
 struct workshop {
 	struct names *names;
 	struct handles *handles;
-	struct journal *journal;
+	struct logbook *logbook;
 	uint64_t device;
 	struct dirty dirty;
 };
@@ -47,7 +47,7 @@ int scene_refresh(struct scene *scene, struct spot *spot);
 
 bool scene_finds(const struct spot *spot, const struct expected *expected);
 
-/* Journals that the export is about to be touched. */
+/* Records that the export is about to be touched. */
 int scene_mark(struct scene *scene);
 
 /* With CHANGE_FORCE, makes the folders writable until the scene is concluded or closed. */
@@ -62,5 +62,5 @@ int scene_open_to_write(struct scene *scene, const struct spot *spot);
 /* Takes back whatever permission a crash left lent. */
 void scene_repay_loans(struct workshop *shop);
 
-/* For a change that has been made: dates the folders, journals the result, and tells everybody. */
+/* For a change that has been made: dates the folders, records the result, and tells everybody. */
 int scene_conclude(struct scene *scene);

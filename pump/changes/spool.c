@@ -11,11 +11,11 @@
 
 #define FILE_PREFIX "spool-"
 
-enum { IN_MEMORY_MOST = 256 * 1024, UPLOADS_MOST = 8, HEAD_SIZE = 12 };
+enum { IN_MEMORY_MOST = 256 * 1024, PAYLOADS_MOST = 8, HEAD_SIZE = 12 };
 
 struct spool {
 	int folder;
-	GQueue uploads; /* newest first */
+	GQueue payloads; /* newest first */
 };
 
 struct file_name {
@@ -29,45 +29,45 @@ static struct file_name file_name(uint64_t change)
 	return name;
 }
 
-static struct upload *upload_new(int folder, uint64_t change)
+static struct payload *payload_new(int folder, uint64_t change)
 {
-	struct upload *upload = g_new(struct upload, 1);
-	*upload = (struct upload){.change = change, .folder = folder, .fd = -1};
-	return upload;
+	struct payload *payload = g_new(struct payload, 1);
+	*payload = (struct payload){.change = change, .folder = folder, .fd = -1};
+	return payload;
 }
 
-void upload_free(struct upload *upload)
+void payload_free(struct payload *payload)
 {
-	if (!upload)
+	if (!payload)
 		return;
-	g_clear_pointer(&upload->records, g_byte_array_unref);
-	close_fd(&upload->fd);
-	g_free(upload);
+	g_clear_pointer(&payload->records, g_byte_array_unref);
+	close_fd(&payload->fd);
+	g_free(payload);
 }
 
-void upload_discard(struct upload *upload)
+void payload_discard(struct payload *payload)
 {
-	if (upload && upload->fd >= 0)
-		unlinkat(upload->folder, file_name(upload->change).text, 0);
-	upload_free(upload);
+	if (payload && payload->fd >= 0)
+		unlinkat(payload->folder, file_name(payload->change).text, 0);
+	payload_free(payload);
 }
 
-int upload_sync(const struct upload *upload)
+int payload_sync(const struct payload *payload)
 {
-	return upload->records ? 0 : sync_files((int[]){upload->fd, upload->folder}, 2);
+	return payload->records ? 0 : sync_files((int[]){payload->fd, payload->folder}, 2);
 }
 
-static void count_range(struct upload *upload, uint64_t offset, size_t size)
+static void count_range(struct payload *payload, uint64_t offset, size_t size)
 {
-	upload->size += size;
-	upload->end = MAX(upload->end, offset + size);
+	payload->size += size;
+	payload->end = MAX(payload->end, offset + size);
 }
 
-static bool read_head(const struct upload *upload, uint64_t at, uint64_t *offset, size_t *size)
+static bool read_head(const struct payload *payload, uint64_t at, uint64_t *offset, size_t *size)
 {
-	uint8_t head[HEAD_SIZE];
+	uint8_t head[HEAD_SIZE] = {0};
 	struct reader in = wire_reader(head, sizeof head);
-	if (read_at(upload->fd, head, sizeof head, at) != sizeof head)
+	if (read_at(payload->fd, head, sizeof head, at) != sizeof head)
 		return false;
 	*offset = wire_get_u64(&in);
 	*size = wire_get_u32(&in);
@@ -75,48 +75,48 @@ static bool read_head(const struct upload *upload, uint64_t at, uint64_t *offset
 }
 
 /* A kill can have cut the last record short. */
-static void measure_file(struct upload *upload)
+static void measure_file(struct payload *payload)
 {
-	off_t end = lseek(upload->fd, 0, SEEK_END);
+	off_t end = lseek(payload->fd, 0, SEEK_END);
 	uint64_t offset;
 	size_t size;
-	while (read_head(upload, upload->file_size, &offset, &size) &&
-	       (off_t)(upload->file_size + HEAD_SIZE + size) <= end) {
-		count_range(upload, offset, size);
-		upload->file_size += HEAD_SIZE + size;
+	while (read_head(payload, payload->file_size, &offset, &size) &&
+	       (off_t)(payload->file_size + HEAD_SIZE + size) <= end) {
+		count_range(payload, offset, size);
+		payload->file_size += HEAD_SIZE + size;
 	}
-	if (ftruncate(upload->fd, (off_t)upload->file_size))
-		upload->error = -ENODATA;
+	if (ftruncate(payload->fd, (off_t)payload->file_size))
+		payload->error = -ENODATA;
 }
 
-static int measure_range(void *upload, uint64_t offset, G_GNUC_UNUSED const uint8_t *data, size_t size)
+static int measure_range(void *payload, uint64_t offset, G_GNUC_UNUSED const uint8_t *data, size_t size)
 {
-	count_range(upload, offset, size);
+	count_range(payload, offset, size);
 	return 0;
 }
 
-struct upload *upload_restore(int folder, uint64_t change, const uint8_t *records, size_t size)
+struct payload *payload_restore(int folder, uint64_t change, const uint8_t *records, size_t size)
 {
-	struct upload *upload = upload_new(folder, change);
+	struct payload *payload = payload_new(folder, change);
 	if (records) {
-		upload->records = g_byte_array_append(g_byte_array_new(), records, size);
-		upload->error = upload_each(upload, measure_range, upload);
+		payload->records = g_byte_array_append(g_byte_array_new(), records, size);
+		payload->error = payload_each(payload, measure_range, payload);
 	} else {
-		upload->fd = openat(folder, file_name(change).text, O_RDWR | O_CLOEXEC);
-		measure_file(upload);
+		payload->fd = openat(folder, file_name(change).text, O_RDWR | O_CLOEXEC);
+		measure_file(payload);
 	}
-	return upload;
+	return payload;
 }
 
-static int each_in_file(const struct upload *upload, range_fn visit, void *context)
+static int each_in_file(const struct payload *payload, range_fn visit, void *context)
 {
 	g_autoptr(GByteArray) data = g_byte_array_new();
 	int error = 0;
-	for (uint64_t at = 0; !error && at < upload->file_size; at += HEAD_SIZE + data->len) {
+	for (uint64_t at = 0; !error && at < payload->file_size; at += HEAD_SIZE + data->len) {
 		uint64_t offset;
 		size_t size;
-		if (!read_head(upload, at, &offset, &size) ||
-		    read_at(upload->fd, g_byte_array_set_size(data, size)->data, size, at + HEAD_SIZE) !=
+		if (!read_head(payload, at, &offset, &size) ||
+		    read_at(payload->fd, g_byte_array_set_size(data, size)->data, size, at + HEAD_SIZE) !=
 			    (ssize_t)size)
 			return -EIO;
 		error = visit(context, offset, data->data, size);
@@ -124,12 +124,12 @@ static int each_in_file(const struct upload *upload, range_fn visit, void *conte
 	return error;
 }
 
-int upload_each(const struct upload *upload, range_fn visit, void *context)
+int payload_each(const struct payload *payload, range_fn visit, void *context)
 {
-	if (!upload || !upload->records)
-		return upload ? each_in_file(upload, visit, context) : 0;
+	if (!payload || !payload->records)
+		return payload ? each_in_file(payload, visit, context) : 0;
 	int error = 0;
-	for (struct reader in = wire_reader(upload->records->data, upload->records->len);
+	for (struct reader in = wire_reader(payload->records->data, payload->records->len);
 	     !error && wire_more(&in);) {
 		size_t size;
 		uint64_t offset = wire_get_u64(&in);
@@ -139,42 +139,42 @@ int upload_each(const struct upload *upload, range_fn visit, void *context)
 	return error;
 }
 
-static int write_out(struct upload *upload, const GByteArray *records)
+static int write_out(struct payload *payload, const GByteArray *records)
 {
-	if (upload->fd < 0)
-		upload->fd = openat(upload->folder, file_name(upload->change).text,
-				    O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-	int error = upload->fd < 0 ? -errno
-				   : write_at(upload->fd, records->data, records->len, upload->file_size);
-	upload->file_size += records->len;
+	if (payload->fd < 0)
+		payload->fd = openat(payload->folder, file_name(payload->change).text,
+				     O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+	int error = payload->fd < 0 ? -errno
+				    : write_at(payload->fd, records->data, records->len, payload->file_size);
+	payload->file_size += records->len;
 	if (error) {
-		unlinkat(upload->folder, file_name(upload->change).text, 0);
-		close_fd(&upload->fd);
+		unlinkat(payload->folder, file_name(payload->change).text, 0);
+		close_fd(&payload->fd);
 	}
 	return error;
 }
 
-static void append(struct upload *upload, uint64_t offset, const uint8_t *data, size_t size)
+static void append(struct payload *payload, uint64_t offset, const uint8_t *data, size_t size)
 {
-	GByteArray *records = upload->records ? g_steal_pointer(&upload->records) : g_byte_array_new();
+	GByteArray *records = payload->records ? g_steal_pointer(&payload->records) : g_byte_array_new();
 	wire_put_u64(records, offset);
 	wire_put_bytes(records, data, size);
-	count_range(upload, offset, size);
-	if (upload->fd < 0 && records->len <= IN_MEMORY_MOST) {
-		upload->records = records;
+	count_range(payload, offset, size);
+	if (payload->fd < 0 && records->len <= IN_MEMORY_MOST) {
+		payload->records = records;
 		return;
 	}
-	upload->error = write_out(upload, records);
+	payload->error = write_out(payload, records);
 	g_byte_array_unref(records);
 }
 
-struct upload *spool_take(struct spool *spool, uint64_t change)
+struct payload *spool_take(struct spool *spool, uint64_t change)
 {
-	for (GList *each = spool->uploads.head; each; each = each->next) {
-		struct upload *upload = each->data;
-		if (upload->change == change) {
-			g_queue_delete_link(&spool->uploads, each);
-			return upload;
+	for (GList *each = spool->payloads.head; each; each = each->next) {
+		struct payload *payload = each->data;
+		if (payload->change == change) {
+			g_queue_delete_link(&spool->payloads, each);
+			return payload;
 		}
 	}
 	return NULL;
@@ -183,18 +183,18 @@ struct upload *spool_take(struct spool *spool, uint64_t change)
 void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset,
 	       const uint8_t *data, size_t size)
 {
-	struct upload *upload = spool_take(spool, change);
+	struct payload *payload = spool_take(spool, change);
 	if (!sent_before)
-		g_clear_pointer(&upload, upload_discard);
-	if (!upload)
-		upload = upload_new(spool->folder, change);
-	if (!upload->error && upload->size != sent_before)
-		upload->error = -ENODATA;
-	if (!upload->error && size)
-		append(upload, offset, data, size);
-	g_queue_push_head(&spool->uploads, upload);
-	if (spool->uploads.length > UPLOADS_MOST)
-		upload_discard(g_queue_pop_tail(&spool->uploads));
+		g_clear_pointer(&payload, payload_discard);
+	if (!payload)
+		payload = payload_new(spool->folder, change);
+	if (!payload->error && payload->size != sent_before)
+		payload->error = -ENODATA;
+	if (!payload->error && size)
+		append(payload, offset, data, size);
+	g_queue_push_head(&spool->payloads, payload);
+	if (spool->payloads.length > PAYLOADS_MOST)
+		payload_discard(g_queue_pop_tail(&spool->payloads));
 }
 
 struct spool *spool_open(int folder, bool resume)
@@ -217,18 +217,18 @@ struct spool *spool_open(int folder, bool resume)
 		unlinkat(folder, file_name(spare).text, 0);
 	}
 	if (newest)
-		g_queue_push_head(&spool->uploads, upload_restore(folder, newest, NULL, 0));
+		g_queue_push_head(&spool->payloads, payload_restore(folder, newest, NULL, 0));
 	return spool;
 }
 
 void spool_close(struct spool *spool)
 {
-	g_queue_clear_full(&spool->uploads, (GDestroyNotify)upload_free);
+	g_queue_clear_full(&spool->payloads, (GDestroyNotify)payload_free);
 	g_free(spool);
 }
 
-const struct upload *spool_newest(const struct spool *spool)
+const struct payload *spool_newest(const struct spool *spool)
 {
-	const struct upload *upload = spool->uploads.head ? spool->uploads.head->data : NULL;
-	return upload && !upload->error ? upload : NULL;
+	const struct payload *payload = spool->payloads.head ? spool->payloads.head->data : NULL;
+	return payload && !payload->error ? payload : NULL;
 }

@@ -8,7 +8,7 @@
 
 #include "common/wire.h"
 
-struct upload {
+struct payload {
 	uint64_t change;
 	uint64_t size;	     /* data bytes received */
 	uint64_t end;	     /* of the furthest range */
@@ -18,18 +18,18 @@ struct upload {
 	uint64_t file_size;
 };
 
-/* An upload of these records, or with NULL of the file that was left for `change`. */
-struct upload *upload_restore(int folder, uint64_t change, const uint8_t *records, size_t size);
-void upload_free(struct upload *upload);    /* leaves its file */
-void upload_discard(struct upload *upload); /* deletes it too */
+/* A payload of these records, or with NULL of the file that was left for `change`. */
+struct payload *payload_restore(int folder, uint64_t change, const uint8_t *records, size_t size);
+void payload_free(struct payload *payload);    /* leaves its file */
+void payload_discard(struct payload *payload); /* deletes it too */
 
-int upload_sync(const struct upload *upload);
+int payload_sync(const struct payload *payload);
 
-/* Calls `visit` for each range, in the order sent, until it fails. `upload` may be NULL. */
+/* Calls `visit` for each range, in the order sent, until it fails. `payload` may be NULL. */
 typedef int (*range_fn)(void *context, uint64_t offset, const uint8_t *data, size_t size);
-int upload_each(const struct upload *upload, range_fn visit, void *context);
+int payload_each(const struct payload *payload, range_fn visit, void *context);
 
-/* The uploads whose change has not come yet. */
+/* The payloads whose change has not come yet. */
 struct spool;
 
 /* Deletes all files left in `folder`, except with `resume` the newest. */
@@ -37,10 +37,10 @@ struct spool *spool_open(int folder, bool resume);
 void spool_close(struct spool *spool);
 
 /* The one that can be resumed, or NULL. */
-const struct upload *spool_newest(const struct spool *spool);
+const struct payload *spool_newest(const struct spool *spool);
 
 void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset,
 	       const uint8_t *data, size_t size);
 
-/* Hands over the change's upload, or returns NULL. */
-struct upload *spool_take(struct spool *spool, uint64_t change);
+/* Hands over the change's payload, or returns NULL. */
+struct payload *spool_take(struct spool *spool, uint64_t change);

@@ -33,20 +33,20 @@ static int guess_address(const char *state, struct endpoint *address, char **why
 	return error;
 }
 
-int command_invite(const struct options *options, char **why)
+int command_invite(const struct arguments *arguments, char **why)
 {
 	struct identity *identity;
-	int error = load_pump_identity(options->state, &identity, why);
+	int error = load_pump_identity(arguments->state, &identity, why);
 	if (error)
 		return error;
 	struct invitation invitation;
 	memcpy(invitation.pump_key, identity_public_key(identity), sizeof invitation.pump_key);
 	identity_free(identity);
-	struct endpoint address = options->address;
+	struct endpoint address = arguments->address;
 	if (!*address.host)
-		error = guess_address(options->state, &address, why);
+		error = guess_address(arguments->state, &address, why);
 	if (!error)
-		error = pairing_invite(options->state, clock_wall() + options->expires, invitation.token,
+		error = pairing_invite(arguments->state, clock_wall() + arguments->expires, invitation.token,
 				       why);
 	if (error)
 		return error;
@@ -63,10 +63,10 @@ static char *format_day(int64_t time)
 	return moment ? g_date_time_format(moment, "%F") : g_strdup("?");
 }
 
-int command_devices(const struct options *options, char **why)
+int command_devices(const struct arguments *arguments, char **why)
 {
 	g_autoptr(GArray) devices = NULL;
-	int error = pairing_devices(options->state, &devices, why);
+	int error = pairing_devices(arguments->state, &devices, why);
 	if (error)
 		return error;
 	int width = 0;
@@ -86,15 +86,15 @@ int command_devices(const struct options *options, char **why)
 	return 0;
 }
 
-int command_revoke(const struct options *options, char **why)
+int command_revoke(const struct arguments *arguments, char **why)
 {
 	struct device device;
-	g_autofree char *name = g_strstrip(g_strdup(options->argument));
-	int error = pairing_revoke(options->state, name, clock_wall(), &device, why);
+	g_autofree char *name = g_strstrip(g_strdup(arguments->argument));
+	int error = pairing_revoke(arguments->state, name, clock_wall(), &device, why);
 	if (error)
 		return error;
 	g_autofree char *reply = NULL;
-	error = pump_control_call(options->state, CONTROL_REVOKE, device.key, &reply);
+	error = pump_control_call(arguments->state, CONTROL_REVOKE, device.key, &reply);
 	if (error && error != -ECONNREFUSED)
 		return fail(why, error,
 			    "%s is revoked, but the running pump did not answer (%s); restart it to end that "
@@ -103,14 +103,14 @@ int command_revoke(const struct options *options, char **why)
 	return 0;
 }
 
-int command_metrics(const struct options *options, char **why)
+int command_metrics(const struct arguments *arguments, char **why)
 {
 	g_autofree char *reply = NULL;
-	int error = pump_control_call(options->state, CONTROL_METRICS, NULL, &reply);
+	int error = pump_control_call(arguments->state, CONTROL_METRICS, NULL, &reply);
 	if (error == -ECONNREFUSED)
 		return fail(why, error,
 			    "no pump is running with the state folder %s; start one, or name its --state",
-			    options->state);
+			    arguments->state);
 	if (error)
 		return fail(why, error, "the pump does not answer: %s", g_strerror(-error));
 	fputs(reply, stdout);

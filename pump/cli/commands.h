@@ -2,14 +2,14 @@
 #pragma once
 
 #include "common/identity.h"
-#include "pump/cli/options.h"
+#include "pump/cli/arguments.h"
 
-int command_serve(const struct options *options, char **why);
-int command_stdio(const struct options *options, char **why);
-int command_invite(const struct options *options, char **why);
-int command_devices(const struct options *options, char **why);
-int command_revoke(const struct options *options, char **why);
-int command_metrics(const struct options *options, char **why);
+int command_serve(const struct arguments *arguments, char **why);
+int command_stdio(const struct arguments *arguments, char **why);
+int command_invite(const struct arguments *arguments, char **why);
+int command_devices(const struct arguments *arguments, char **why);
+int command_revoke(const struct arguments *arguments, char **why);
+int command_metrics(const struct arguments *arguments, char **why);
 
 /* Both make the state folder if need be. */
 int prepare_state(const char *state, char **why);

@@ -25,7 +25,7 @@ struct caller {
 
 struct pump_control {
 	struct loop *loop;
-	struct server *server;
+	struct pump *pump;
 	int socket;
 	struct sockaddr_un address;
 	struct watch watch;
@@ -56,7 +56,7 @@ static void on_request(void *context, G_GNUC_UNUSED uint32_t events)
 	    request.version == CONTROL_VERSION) {
 		g_autoptr(GString) reply = g_string_new("");
 		if (request.kind == CONTROL_REVOKE)
-			server_revoke(caller->control->server, request.key);
+			pump_revoke(caller->control->pump, request.key);
 		else
 			counters_print(reply);
 		send(caller->socket, reply->str, reply->len + 1, MSG_NOSIGNAL);
@@ -78,8 +78,7 @@ static void on_caller(void *context, G_GNUC_UNUSED uint32_t events)
 	watch_start(&caller->watch, control->loop, socket, EPOLLIN, on_request, caller);
 }
 
-int pump_control_new(struct loop *loop, int state, struct server *server, struct pump_control **out,
-		     char **why)
+int pump_control_new(struct loop *loop, int state, struct pump *pump, struct pump_control **out, char **why)
 {
 	struct sockaddr_un address = address_in(state);
 	unlink(address.sun_path);
@@ -90,7 +89,7 @@ int pump_control_new(struct loop *loop, int state, struct server *server, struct
 			    g_strerror(errno));
 	}
 	struct pump_control *control = *out = g_new(struct pump_control, 1);
-	*control = (struct pump_control){.loop = loop, .server = server, .socket = fd, .address = address};
+	*control = (struct pump_control){.loop = loop, .pump = pump, .socket = fd, .address = address};
 	watch_start(&control->watch, loop, fd, EPOLLIN, on_caller, control);
 	return 0;
 }

@@ -1,7 +1,7 @@
 /* The socket in the state folder through which `metrics` and `revoke` reach a running `serve`. */
 #pragma once
 
-#include "pump/session/server.h"
+#include "pump/pump.h"
 
 /* A request is one packet: u8 version, u8 enum control_request, and a key if it revokes. So is its reply. */
 enum control_request { CONTROL_METRICS = 1, CONTROL_REVOKE };
@@ -9,7 +9,7 @@ enum control_request { CONTROL_METRICS = 1, CONTROL_REVOKE };
 struct pump_control;
 
 /* `state` is the open state folder, whose lock the caller holds. */
-int pump_control_new(struct loop *loop, int state, struct server *server, struct pump_control **control,
+int pump_control_new(struct loop *loop, int state, struct pump *pump, struct pump_control **control,
 		     char **why);
 void pump_control_free(struct pump_control *control);
 

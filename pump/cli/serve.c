@@ -16,13 +16,13 @@ enum { STOP_SECONDS = 20 };
 
 struct process {
 	struct loop *loop;
-	struct server *server;
+	struct pump *pump;
 	sigset_t stop_signals;
 	int signals;
 	struct watch signalled;
 };
 
-/* A second signal, or a disk that hangs, ends the process at once. The journals allow for that. */
+/* A second signal, or a disk that hangs, ends the process at once. The logbooks allow for that. */
 static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct process *process = context;
@@ -31,7 +31,7 @@ static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
 		return;
 	pthread_sigmask(SIG_UNBLOCK, &process->stop_signals, NULL);
 	alarm(STOP_SECONDS);
-	server_stop(process->server);
+	pump_stop(process->pump);
 }
 
 /* Comes before any thread, as they inherit the signal mask. */
@@ -63,35 +63,35 @@ static void process_run(struct process *process)
 
 static void process_end(struct process *process)
 {
-	g_clear_pointer(&process->server, server_free);
+	g_clear_pointer(&process->pump, pump_free);
 	close_fd(&process->signals);
 	loop_free(process->loop);
 }
 
-static int serve(struct process *process, const struct options *options, int state,
+static int serve(struct process *process, const struct arguments *arguments, int state,
 		 const struct identity *identity, char **why)
 {
 	struct listener listener;
 	struct pump_control *control;
-	const char *host = options->listen.host;
-	int error = server_new(process->loop, &options->service, &process->server, why);
+	const char *host = arguments->listen.host;
+	int error = pump_new(process->loop, &arguments->service, &process->pump, why);
 	if (!error)
-		error = listener_open(*host ? host : NULL, options->listen.port, &listener, why);
+		error = listener_open(*host ? host : NULL, arguments->listen.port, &listener, why);
 	if (error)
 		return error;
-	server_listen(process->server, listener.socket, identity);
-	error = pairing_set_address(options->state, listener.text, why);
+	pump_listen(process->pump, listener.socket, identity);
+	error = pairing_set_address(arguments->state, listener.text, why);
 	/* A full disk must not keep paired devices from their files. */
 	if (error == -ENOSPC)
 		g_clear_pointer(why, g_free);
 	if (!error || error == -ENOSPC)
-		error = pump_control_new(process->loop, state, process->server, &control, why);
+		error = pump_control_new(process->loop, state, process->pump, &control, why);
 	if (error)
 		return error;
-	struct export *export = server_export(process->server);
+	struct export *export = pump_export(process->pump);
 	g_autofree char *outage = NULL;
-	log_line("serving %s%s on %s", export_path(export), options->service.read_only ? ", read-only," : "",
-		 listener.text);
+	log_line("serving %s%s on %s", export_path(export),
+		 arguments->service.read_only ? ", read-only," : "", listener.text);
 	if (export_check(export, &outage))
 		log_line("%s", outage);
 	process_run(process);
@@ -99,22 +99,22 @@ static int serve(struct process *process, const struct options *options, int sta
 	return 0;
 }
 
-int command_serve(const struct options *options, char **why)
+int command_serve(const struct arguments *arguments, char **why)
 {
 	struct identity *identity;
-	auto_fd state = lock_folder(options->state, why);
-	int error = state < 0 ? state : load_pump_identity(options->state, &identity, why);
+	auto_fd state = lock_folder(arguments->state, why);
+	int error = state < 0 ? state : load_pump_identity(arguments->state, &identity, why);
 	if (error)
 		return error;
 	struct process process;
 	process_start(&process);
-	error = serve(&process, options, state, identity, why);
+	error = serve(&process, arguments, state, identity, why);
 	process_end(&process);
 	identity_free(identity);
 	return error;
 }
 
-/* Stands in for the server that could not start, to tell the client why. */
+/* Stands in for the pump that could not start, to tell the client why. */
 struct apology {
 	struct loop *loop;
 	struct tunnel *tunnel;
@@ -173,7 +173,7 @@ static bool is_stream(int fd)
 	return !fstat(fd, &status) && (S_ISFIFO(status.st_mode) || S_ISSOCK(status.st_mode));
 }
 
-int command_stdio(const struct options *options, char **why)
+int command_stdio(const struct arguments *arguments, char **why)
 {
 	if (!is_stream(STDIN_FILENO) || !is_stream(STDOUT_FILENO))
 		return fail(why, -EINVAL,
@@ -186,13 +186,13 @@ int command_stdio(const struct options *options, char **why)
 	dup2(nothing, STDOUT_FILENO);
 	struct process process;
 	process_start(&process);
-	int error = prepare_state(options->state, why);
+	int error = prepare_state(arguments->state, why);
 	if (!error)
-		error = server_new(process.loop, &options->service, &process.server, why);
+		error = pump_new(process.loop, &arguments->service, &process.pump, why);
 	if (error) {
 		refuse_over_streams(process.loop, in, out, error, *why);
 	} else {
-		server_serve_streams(process.server, in, out);
+		pump_serve_streams(process.pump, in, out);
 		process_run(&process);
 	}
 	process_end(&process);

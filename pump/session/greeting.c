@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "pump/changes/journal.h"
+#include "pump/changes/logbook.h"
 
 int hello_parse(struct reader *body, struct hello *hello)
 {

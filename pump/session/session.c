@@ -65,7 +65,7 @@ static void stop_serving(struct session *session)
 	g_clear_pointer(&session->reads, reads_free);
 	g_clear_pointer(&session->errands, errands_free);
 	g_clear_pointer(&session->stager, stager_free);
-	lister_wake(session->services->lister);
+	lists_wake(session->services->lists);
 	counter_add(COUNT_SESSIONS, -1);
 	if (session->address)
 		log_line("%s has disconnected", session->hello.name);
@@ -101,7 +101,7 @@ void session_refuse(struct session *session, enum refusal refusal, const char *r
 static bool ask_list(struct session *session, G_GNUC_UNUSED uint8_t type, uint32_t tag, struct reader *body)
 {
 	bool background = true,
-	     valid = lister_ask(session->services->lister, session->peer, tag, body, &background);
+	     valid = lists_ask(session->services->lists, session->peer, tag, body, &background);
 	if (!background)
 		stager_yield(session->stager);
 	return valid;
@@ -281,7 +281,7 @@ static void on_drained(void *context)
 		return;
 	peer_send_news(session->peer);
 	reads_wake(session->reads);
-	lister_wake(session->services->lister);
+	lists_wake(session->services->lists);
 }
 
 static void on_closed(void *context, G_GNUC_UNUSED int error, const char *reason)

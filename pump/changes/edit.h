@@ -4,16 +4,16 @@
 #include "pump/changes/scene.h"
 
 /* Large data is written with the names lock let go. */
-bool content_is_large(const struct change *change);
+bool edit_is_large(const struct change *change);
 
 /* Cuts the file to `keep`, writes the data, and sets the size, the mode and the times. */
-int content_write(struct scene *scene, int fd, const struct attr *before, bool local);
+int edit_write(struct scene *scene, int fd, const struct attr *before, bool local);
 
 /* Rewrites the file that was found at `spot`, in place. */
-int content_store(struct scene *scene, struct spot *spot);
+int edit_store(struct scene *scene, struct spot *spot);
 
 /* Sets mode and times through `fd`, which may be O_PATH. `before` is NULL for something new. */
-int content_set_attributes(const struct change *change, int fd, const struct attr *before);
+int edit_set_attributes(const struct change *change, int fd, const struct attr *before);
 
 /* True if every byte of the file is what the small change would write there, or else zero. */
-bool content_is_part_of(int fd, const struct intent *intent);
+bool edit_is_part_of(int fd, const struct intent *intent);

@@ -13,8 +13,9 @@ struct endpoint {
 /* HOST:PORT, [IPv6]:PORT, HOST, :PORT or PORT. Returns false if it is none of them. */
 bool endpoint_parse(const char *text, struct endpoint *endpoint);
 
-struct options {
-	int (*run)(const struct options *options, char **why); /* NULL if help or the version was printed */
+struct arguments {
+	int (*run)(const struct arguments *arguments,
+		   char **why); /* NULL if help or the version was printed */
 	const char *argument;
 	char *state; /* g_free it */
 	struct service_settings service;
@@ -23,4 +24,4 @@ struct options {
 };
 
 /* Fails with *why on wrong usage. */
-int options_parse(int argc, char **argv, struct options *options, char **why);
+int arguments_parse(int argc, char **argv, struct arguments *arguments, char **why);

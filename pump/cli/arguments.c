@@ -1,4 +1,4 @@
-#include "pump/cli/options.h"
+#include "pump/cli/arguments.h"
 
 #include <getopt.h>
 #include <limits.h>
@@ -14,7 +14,7 @@ enum { SERVE = 1, STDIO = 2, INVITE = 4, OTHERS = 8, EXPORTING = SERVE | STDIO, 
 static const struct command {
 	const char *name, *argument;
 	unsigned group;
-	int (*run)(const struct options *options, char **why);
+	int (*run)(const struct arguments *arguments, char **why);
 	const char *help;
 } commands[] = {
 	{"serve", "DIRECTORY", SERVE, command_serve, "export a folder to paired devices, in the foreground"},
@@ -119,7 +119,7 @@ static bool set_k(const char *text, void *k)
 	return set_count(text, k) && *(unsigned *)k >= 1 && *(unsigned *)k <= ESTIMATOR_K_MOST;
 }
 
-#define AT(field) offsetof(struct options, field)
+#define AT(field) offsetof(struct arguments, field)
 #define A_DURATION "a duration such as 500ms, 30s or 2h"
 #define A_FRACTION "a number between 0 and 1"
 
@@ -131,7 +131,7 @@ static const struct flag {
 	const char *wanted, *help;
 } flags[] = {
 	{"state", "DIR", ALL, set_state, AT(state), "a folder",
-	 "keys, devices and journals (~/.local/state/stagefs-pump)"},
+	 "keys, devices and logbooks (~/.local/state/stagefs-pump)"},
 	{"listen", "HOST:PORT", SERVE, set_listen, AT(listen), "HOST:PORT, such as 0.0.0.0:7420",
 	 "serve: where to listen (every address, port 7420)"},
 	{"read-only", NULL, EXPORTING, set_flag, AT(service.read_only), "",
@@ -186,7 +186,7 @@ static void print_help(void)
 
 enum { HELP = 'h', VERSION = 'V', FIRST_FLAG = 256, PRINTED = 1 };
 
-static int read_flags(int argc, char **argv, struct options *options, bool *given, char **why)
+static int read_flags(int argc, char **argv, struct arguments *arguments, bool *given, char **why)
 {
 	struct option table[G_N_ELEMENTS(flags) + 3] = {{"help", no_argument, NULL, HELP},
 							{"version", no_argument, NULL, VERSION}};
@@ -206,14 +206,14 @@ static int read_flags(int argc, char **argv, struct options *options, bool *give
 								  : argv[optind - 1]);
 		const struct flag *flag = &flags[code - FIRST_FLAG];
 		given[code - FIRST_FLAG] = true;
-		if (!flag->set(optarg, (char *)options + flag->field))
+		if (!flag->set(optarg, (char *)arguments + flag->field))
 			return fail(why, -EINVAL, "--%s takes %s, not '%s'", flag->name, flag->wanted,
 				    optarg);
 	}
 	return 0;
 }
 
-static int read_command(char **words, const bool *given, struct options *options, char **why)
+static int read_command(char **words, const bool *given, struct arguments *arguments, char **why)
 {
 	const struct command *command = NULL;
 	for (size_t i = 0; i < G_N_ELEMENTS(commands); i++)
@@ -230,28 +230,28 @@ static int read_command(char **words, const bool *given, struct options *options
 	const char *surplus = words[command->argument ? 2 : 1];
 	if (surplus)
 		return fail(why, -EINVAL, "'%s' is one argument too many for %s", surplus, command->name);
-	options->run = command->run;
-	options->service.directory = options->argument = words[1];
+	arguments->run = command->run;
+	arguments->service.directory = arguments->argument = words[1];
 	return 0;
 }
 
-int options_parse(int argc, char **argv, struct options *options, char **why)
+int arguments_parse(int argc, char **argv, struct arguments *arguments, char **why)
 {
-	*options = (struct options){
+	*arguments = (struct arguments){
 		.state = g_build_filename(g_get_user_state_dir(), "stagefs-pump", NULL),
 		.service = {.estimator = estimator_defaults, .watches_most = UINT_MAX, .rescan = MINUTE},
 		.listen.port = PUMP_PORT,
 		.expires = DAY,
 	};
 	bool given[G_N_ELEMENTS(flags)] = {0};
-	int error = read_flags(argc, argv, options, given, why);
+	int error = read_flags(argc, argv, arguments, given, why);
 	if (error || (argv[optind] && g_str_equal(argv[optind], "help"))) {
 		if (!error)
 			print_help();
 		return MIN(error, 0);
 	}
-	options->service.state = options->state;
-	if (options->service.estimator.least > options->service.estimator.most)
+	arguments->service.state = arguments->state;
+	if (arguments->service.estimator.least > arguments->service.estimator.most)
 		return fail(why, -EINVAL, "--ttl-min is longer than --ttl-max");
-	return read_command(argv + optind, given, options, why);
+	return read_command(argv + optind, given, arguments, why);
 }

@@ -1,4 +1,4 @@
-#include "pump/changes/content.h"
+#include "pump/changes/edit.h"
 
 #include <fcntl.h>
 #include <string.h>
@@ -20,7 +20,7 @@ struct writer {
 	uint64_t start, end; /* of the run of ranges that is yet to be reserved */
 };
 
-bool content_is_large(const struct change *change)
+bool edit_is_large(const struct change *change)
 {
 	return change->data_size > LARGE;
 }
@@ -39,7 +39,7 @@ static struct timespec time_to_set(const struct change *change, uint8_t flag, in
 	return change->flags & flag ? clock_to_timespec(time) : (struct timespec){.tv_nsec = UTIME_OMIT};
 }
 
-int content_set_attributes(const struct change *change, int fd, const struct attr *before)
+int edit_set_attributes(const struct change *change, int fd, const struct attr *before)
 {
 	struct fd_path path = fd_path(fd);
 	mode_t mode = mode_to_set(change, before);
@@ -55,7 +55,7 @@ int content_set_attributes(const struct change *change, int fd, const struct att
 	return change->kind == CHANGE_SETATTR ? error : 0;
 }
 
-/* Recovery tells our writes from later ones by their time, so the journal keeps abreast of it. */
+/* Recovery tells our writes from later ones by their time, so the logbook keeps abreast of it. */
 static int keep_marked(struct writer *writer)
 {
 	if (clock_now() - writer->marked < MARK_EVERY)
@@ -79,23 +79,23 @@ static int resize(struct writer *writer, uint64_t size)
 	return error ? error : ftruncate(writer->fd, (off_t)size) ? -errno : 0;
 }
 
-int content_write(struct scene *scene, int fd, const struct attr *before, bool local)
+int edit_write(struct scene *scene, int fd, const struct attr *before, bool local)
 {
 	const struct change *change = scene->change;
-	const struct upload *upload = scene->intent->upload;
+	const struct payload *payload = scene->intent->payload;
 	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
 	uint64_t size = before ? before->size : 0, keep = change->kind == CHANGE_STORE ? change->keep : size;
 	int error = size > keep ? resize(&writer, keep) : 0;
 	if (!error)
-		error = upload_each(upload, write_range, &writer);
-	if (!error && MAX(MIN(size, keep), upload ? upload->end : 0) != change->size)
+		error = payload_each(payload, write_range, &writer);
+	if (!error && MAX(MIN(size, keep), payload ? payload->end : 0) != change->size)
 		error = resize(&writer, change->size);
 	/* A network file system reports errors, and stamps the file, only when the data gets there. */
 	if (!error && !local)
 		error = sync_files(&fd, 1);
 	if (!error)
 		error = keep_marked(&writer);
-	return error ? error : content_set_attributes(change, fd, before);
+	return error ? error : edit_set_attributes(change, fd, before);
 }
 
 static int reserve_run(struct writer *writer)
@@ -138,7 +138,7 @@ static int reserve(struct scene *scene, int fd, const struct attr *before)
 	int error = check_room(scene->change, fd, before);
 	if (error)
 		return error;
-	error = upload_each(scene->intent->upload, reserve_range, &writer);
+	error = payload_each(scene->intent->payload, reserve_range, &writer);
 	if (!error)
 		error = reserve_run(&writer);
 	if (error && !ftruncate(fd, (off_t)before->size))
@@ -153,20 +153,20 @@ static int rewrite(struct scene *scene, const struct spot *spot, int fd)
 		error = scene_mark(scene);
 	if (error)
 		return error;
-	error = content_write(scene, fd, &spot->found.attr, spot->found.traits.local);
+	error = edit_write(scene, fd, &spot->found.attr, spot->found.traits.local);
 	if (error)
 		log_line("%s may be partly written: %s; the device keeps its own copy", spot->place->path,
 			 g_strerror(-error));
 	return error;
 }
 
-int content_store(struct scene *scene, struct spot *spot)
+int edit_store(struct scene *scene, struct spot *spot)
 {
 	struct names *names = scene->shop->names;
 	int fd = scene_open_to_write(scene, spot);
 	if (fd < 0)
 		return fd;
-	bool large = content_is_large(scene->change);
+	bool large = edit_is_large(scene->change);
 	if (large) {
 		names_mask(names, &spot->found.attr);
 		names_unlock(names);
@@ -197,14 +197,14 @@ static int paint(void *context, uint64_t offset, const uint8_t *data, size_t siz
 	return 0;
 }
 
-bool content_is_part_of(int fd, const struct intent *intent)
+bool edit_is_part_of(int fd, const struct intent *intent)
 {
 	g_autofree struct window *window = g_new(struct window, 1);
 	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += BLOCK) {
 		window->offset = at;
 		memset(window->wanted, 0, BLOCK);
 		ssize_t got = read_at(fd, window->found, BLOCK, at);
-		if (got < 0 || upload_each(intent->upload, paint, window))
+		if (got < 0 || payload_each(intent->payload, paint, window))
 			return false;
 		for (ssize_t i = 0; i < got; i++)
 			if (window->found[i] && window->found[i] != window->wanted[i])

@@ -1,4 +1,4 @@
-#include "pump/names/lister.h"
+#include "pump/names/lists.h"
 
 #include <string.h>
 
@@ -26,7 +26,7 @@ struct wanted {
 
 /* While a step runs, its request belongs to the lister's thread, apart from `peer`. */
 struct request {
-	struct lister *lister;
+	struct lists *lists;
 	struct peer *peer;
 	uint32_t tag;
 	bool background;
@@ -35,10 +35,10 @@ struct request {
 	GByteArray *records;
 };
 
-struct lister {
+struct lists {
 	struct names *names;
 	struct estimator estimator;
-	struct workers *thread; /* NULL once the lister is being freed */
+	struct workers *thread; /* NULL once this is being freed */
 	GQueue waiting;
 	struct request *running;
 };
@@ -76,7 +76,7 @@ static uint32_t milliseconds(int64_t time)
 	return CLAMP(time / MILLISECOND, 1, UINT32_MAX);
 }
 
-static uint32_t promise(const struct lister *lister, struct folder *folder, const struct attr *self,
+static uint32_t promise(const struct lists *lists, struct folder *folder, const struct attr *self,
 			const struct scan *scan)
 {
 	/* A change that no event told of stays for the rescan to find, which tells every client. */
@@ -90,8 +90,8 @@ static uint32_t promise(const struct lister *lister, struct folder *folder, cons
 	change_times_note(folder->history, folder->digest != scan->digest, MAX(scan->newest, self->mtime),
 			  now);
 	folder->digest = scan->digest;
-	int64_t ttl = estimator_ttl(&lister->estimator, folder->history, now);
-	return milliseconds(scan->unsettled ? MIN(ttl, lister->estimator.least) : ttl);
+	int64_t ttl = estimator_ttl(&lists->estimator, folder->history, now);
+	return milliseconds(scan->unsettled ? MIN(ttl, lists->estimator.least) : ttl);
 }
 
 static void put_listing(struct request *request, const struct wanted *wanted, struct listing *listing,
@@ -120,7 +120,7 @@ static void put_listing(struct request *request, const struct wanted *wanted, st
 static int list_open_folder(struct request *request, const struct wanted *wanted, int fd,
 			    const struct inode *inode, struct listing *listing)
 {
-	struct names *names = request->lister->names;
+	struct names *names = request->lists->names;
 	struct folder *folder = names_promise(names, fd, inode, wanted->parent, wanted->path);
 	/* Looked at again, since a change before the watch began raised no event. */
 	struct inode self;
@@ -132,7 +132,7 @@ static int list_open_folder(struct request *request, const struct wanted *wanted
 	size_t most = wanted->parent ? request->budget + BUDGET_OVERSHOOT : FOLDER_ENTRIES_MOST;
 	error = scan_folder(names, fd, wanted->path, most, &scan);
 	if (!error) {
-		listing->ttl_ms = promise(request->lister, folder, &self.attr, &scan);
+		listing->ttl_ms = promise(request->lists, folder, &self.attr, &scan);
 		put_listing(request, wanted, listing, &scan);
 	}
 	scan_clear(&scan);
@@ -143,7 +143,7 @@ static void list_folder(struct request *request, const struct wanted *wanted)
 {
 	struct listing listing = {.id = wanted->id};
 	struct inode inode;
-	auto_fd fd = names_open_folder(request->lister->names, wanted->path, &inode);
+	auto_fd fd = names_open_folder(request->lists->names, wanted->path, &inode);
 	int error = fd < 0 ? fd : inode.attr.id != wanted->id ? -ESTALE : 0;
 	if (!error)
 		error = list_open_folder(request, wanted, fd, &inode, &listing);
@@ -152,14 +152,14 @@ static void list_folder(struct request *request, const struct wanted *wanted)
 		return;
 	listing.error = error == -E2BIG ? EOVERFLOW : -error;
 	listing.flags = LISTING_FIRST | LISTING_LAST;
-	listing.ttl_ms = milliseconds(request->lister->estimator.least);
+	listing.ttl_ms = milliseconds(request->lists->estimator.least);
 	put_record(request, &listing, NULL);
 }
 
 static void step(void *context)
 {
 	struct request *request = context;
-	names_lock(request->lister->names);
+	names_lock(request->lists->names);
 	int64_t until = clock_now() + STEP_TIME;
 	struct wanted *wanted;
 	while ((wanted = g_queue_pop_head(&request->wanted))) {
@@ -170,9 +170,9 @@ static void step(void *context)
 		if (affordable && clock_now() > until)
 			break;
 	}
-	names_post(request->lister->names);
+	names_post(request->lists->names);
 	post_reply(request, !request->wanted.length);
-	names_unlock(request->lister->names);
+	names_unlock(request->lists->names);
 }
 
 static void free_request(void *context)
@@ -187,16 +187,16 @@ static void free_request(void *context)
 static void stepped(void *context)
 {
 	struct request *request = context;
-	struct lister *lister = request->lister;
-	lister->running = NULL;
-	if (request->wanted.length && lister->thread)
-		g_queue_push_tail(&lister->waiting, request);
+	struct lists *lists = request->lists;
+	lists->running = NULL;
+	if (request->wanted.length && lists->thread)
+		g_queue_push_tail(&lists->waiting, request);
 	else
 		free_request(request);
-	if (lister->thread)
-		lister_wake(lister);
+	if (lists->thread)
+		lists_wake(lists);
 	else
-		g_free(lister);
+		g_free(lists);
 }
 
 static enum urgency urgency_of(struct request *request)
@@ -211,16 +211,16 @@ static bool has_room(struct request *request)
 	return peer_queued(request->peer, LANE_NAMES) <= most;
 }
 
-void lister_wake(struct lister *lister)
+void lists_wake(struct lists *lists)
 {
-	if (lister->running)
+	if (lists->running)
 		return;
 	struct request *best = NULL;
-	for (GList *each = lister->waiting.head, *next; each; each = next) {
+	for (GList *each = lists->waiting.head, *next; each; each = next) {
 		struct request *request = each->data;
 		next = each->next;
 		if (!peer_is_open(request->peer)) {
-			g_queue_delete_link(&lister->waiting, each);
+			g_queue_delete_link(&lists->waiting, each);
 			free_request(request);
 		} else if (has_room(request) && (!best || urgency_of(request) < urgency_of(best))) {
 			best = request;
@@ -228,24 +228,24 @@ void lister_wake(struct lister *lister)
 	}
 	if (!best)
 		return;
-	g_queue_remove(&lister->waiting, best);
-	lister->running = best;
-	workers_run(lister->thread, step, stepped, best);
+	g_queue_remove(&lists->waiting, best);
+	lists->running = best;
+	workers_run(lists->thread, step, stepped, best);
 }
 
-static unsigned count_requests(const struct lister *lister, const struct peer *peer)
+static unsigned count_requests(const struct lists *lists, const struct peer *peer)
 {
 	unsigned count = 0;
-	for (GList *each = lister->waiting.head; each; each = each->next)
+	for (GList *each = lists->waiting.head; each; each = each->next)
 		count += ((struct request *)each->data)->peer == peer;
 	return count;
 }
 
-bool lister_ask(struct lister *lister, struct peer *peer, uint32_t tag, struct reader *body, bool *background)
+bool lists_ask(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body, bool *background)
 {
 	struct request *request = g_new(struct request, 1);
 	*request = (struct request){
-		.lister = lister, .peer = peer_ref(peer), .tag = tag, .records = g_byte_array_new()};
+		.lists = lists, .peer = peer_ref(peer), .tag = tag, .records = g_byte_array_new()};
 	*background = request->background = wire_get_u8(body);
 	uint32_t budget = wire_get_u32(body);
 	request->budget = MIN(budget, BUDGET_MOST);
@@ -255,26 +255,26 @@ bool lister_ask(struct lister *lister, struct peer *peer, uint32_t tag, struct r
 		wire_require(body, path_is_valid(path) && request->wanted.length < LIST_FOLDERS_MOST);
 		want(request, path, id, digest, 0);
 	}
-	if (!wire_done(body) || count_requests(lister, peer) >= LISTS_IN_FLIGHT_MOST) {
+	if (!wire_done(body) || count_requests(lists, peer) >= LISTS_IN_FLIGHT_MOST) {
 		free_request(request);
 		return false;
 	}
-	g_queue_push_tail(&lister->waiting, request);
-	lister_wake(lister);
+	g_queue_push_tail(&lists->waiting, request);
+	lists_wake(lists);
 	return true;
 }
 
-struct lister *lister_new(struct loop *loop, struct names *names, const struct estimator *estimator)
+struct lists *lists_new(struct loop *loop, struct names *names, const struct estimator *estimator)
 {
-	struct lister *lister = g_new(struct lister, 1);
-	*lister = (struct lister){.names = names, .estimator = *estimator, .thread = workers_new(loop, 1)};
-	return lister;
+	struct lists *lists = g_new(struct lists, 1);
+	*lists = (struct lists){.names = names, .estimator = *estimator, .thread = workers_new(loop, 1)};
+	return lists;
 }
 
-void lister_free(struct lister *lister)
+void lists_free(struct lists *lists)
 {
-	workers_free(g_steal_pointer(&lister->thread));
-	g_queue_clear_full(&lister->waiting, free_request);
-	if (!lister->running)
-		g_free(lister);
+	workers_free(g_steal_pointer(&lists->thread));
+	g_queue_clear_full(&lists->waiting, free_request);
+	if (!lists->running)
+		g_free(lists);
 }

@@ -1,0 +1,28 @@
+/*
+ * Takes one connection's changes in order, and applies them in groups that share their syncs: intents,
+ * then the changes and NEWS_APPLIED, then the export, then MSG_DURABLE. Belongs to the applier's thread.
+ */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "pump/changes/scene.h"
+#include "pump/peer.h"
+
+enum { REMEMBERED_MOST = 250 * 1000 };
+
+struct group;
+
+/* Once *cancelled is set, no further change is begun. */
+struct group *group_new(struct workshop *shop, struct peer *peer, bool read_only,
+			const atomic_bool *cancelled);
+void group_free(struct group *group); /* after group_finish */
+
+/* Takes the intent. It may first apply those before it. */
+void group_add(struct group *group, struct intent *intent);
+
+/* Forgets the result once every change so far has been dealt with. */
+void group_forget(struct group *group, uint64_t change);
+
+/* Answers every change so far. After a failure of the logbook or the export, the connection must end. */
+int group_finish(struct group *group);

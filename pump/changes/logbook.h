@@ -1,0 +1,63 @@
+/*
+ * One device's logbook: the changes that are under way, and the results that it has not yet forgotten.
+ * Belongs to the thread that holds the claim. Functions that commit return 0 or a negative errno.
+ *
+ * An intent is on disk before its change touches the export, and stays until the export is. Marks and
+ * results are committed as they happen, so they outlast a kill; a power cut may lose the last second of them.
+ */
+#pragma once
+
+#include "common/protocol.h"
+#include "pump/changes/spool.h"
+
+struct intent {
+	int64_t number;
+	int64_t queued; /* wall time */
+	struct change change;
+	GBytes *body; /* that `change` points into */
+	struct payload *payload;
+};
+
+struct intent *intent_new(const void *body, size_t size); /* NULL if it is malformed */
+void intent_free(struct intent *intent);
+
+struct logbook;
+
+/* `claim` is the open folder at `path`, and outlives the logbook. */
+int logbook_open(const char *path, int claim, struct logbook **logbook, char **why);
+void logbook_close(struct logbook *logbook);
+
+int logbook_commit(struct logbook *logbook);
+int logbook_sync(struct logbook *logbook); /* commits first */
+int logbook_error(const struct logbook *logbook);
+
+/* True if writes that were not synced may have been lost: the machine has restarted, or a sync failed. */
+bool logbook_in_doubt(struct logbook *logbook);
+void logbook_set_doubt(struct logbook *logbook, bool doubt);
+
+void logbook_add(struct logbook *logbook, struct intent *intent);
+void logbook_withdraw(struct logbook *logbook, const struct intent *intent); /* as if it had never come */
+void logbook_retire(struct logbook *logbook);	     /* all intents, whose results are durable now */
+GPtrArray *logbook_intents(struct logbook *logbook); /* oldest first */
+
+/* Commits that the intent is about to touch the export, with the attributes that it found there. */
+int logbook_mark(struct logbook *logbook, const struct intent *intent, const struct result *found);
+GBytes *logbook_marked(struct logbook *logbook, const struct intent *intent); /* the result, or NULL */
+
+/* When an intent last showed signs of life. */
+int64_t logbook_last_active(struct logbook *logbook);
+
+int logbook_applied(struct logbook *logbook, const struct intent *intent, const struct result *result);
+GBytes *logbook_result(struct logbook *logbook, uint64_t change); /* or NULL */
+GPtrArray *logbook_results(struct logbook *logbook);		  /* GBytes, oldest first */
+size_t logbook_remembered(const struct logbook *logbook);
+void logbook_forget(struct logbook *logbook, uint64_t change);
+
+/* Commits that what lies at `path` is about to be given more permission than its `mode`. */
+int logbook_lend(struct logbook *logbook, const char *path, uint64_t id, uint32_t mode);
+typedef void (*loan_fn)(void *context, const char *path, uint64_t id, uint32_t mode);
+void logbook_each_loan(struct logbook *logbook, loan_fn visit, void *context);
+void logbook_repaid(struct logbook *logbook);
+
+/* `bytes` must outlive the result, which is zeroed if they are NULL. */
+struct result result_from(GBytes *bytes);
