@@ -63,6 +63,11 @@ static int await_child(pid_t child, int from_child)
 
 bool background_fork(int *status)
 {
+	/* Were a standard stream closed, a file of the mount's would take its number and later be replaced.
+	 */
+	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+		if (fcntl(fd, F_GETFD) < 0)
+			open("/dev/null", O_RDWR);
 	int pair[2];
 	pid_t child = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair) ? -1 : fork();
 	if (child < 0) {

@@ -84,14 +84,14 @@ static void serve_status(void *context, struct call *call)
 static int listen_in(int folder)
 {
 	struct sockaddr_un address = control_address(folder);
-	auto_fd listener = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+	int listener = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	unlinkat(folder, CONTROL_SOCKET, 0);
 	if (listener < 0 || bind(listener, (struct sockaddr *)&address, sizeof address) ||
-	    fchmodat(folder, CONTROL_SOCKET, 0600, 0) || listen(listener, SOMAXCONN))
+	    fchmodat(folder, CONTROL_SOCKET, 0600, 0) || listen(listener, SOMAXCONN)) {
+		close_fd(&listener);
 		return -errno;
-	int result = listener;
-	listener = -1;
-	return result;
+	}
+	return listener;
 }
 
 int control_open(struct loop *loop, const char *state, const char *mountpoint, struct control **control,

@@ -225,7 +225,7 @@ int settings_store(struct settings *settings, int index, const char *value, char
 	if ((value && setting_check(index, value, why)) || read_file(settings->path, &lines, &seen, why))
 		return -EINVAL;
 	const char *first_lines[] = {"version = " G_STRINGIFY(CONF_VERSION), NULL};
-	g_auto(GStrv) edited = conf_edit(*lines ? lines : (char **)first_lines, index, value);
+	g_auto(GStrv) edited = conf_edit(g_strv_length(lines) ? lines : (char **)first_lines, index, value);
 	char *overrides[SETTING_COUNT];
 	memcpy(overrides, settings->overrides, sizeof overrides);
 	overrides[index] = NULL;
