@@ -20,8 +20,10 @@ struct pacer pacer_new(void)
 /* Bytes in flight and round trip grow in proportion once the link is full, so one step finds the aim. */
 static size_t next_window(const struct pacer *pacer, bool yielding)
 {
-	int64_t aim = pacer->base + (yielding ? QUEUE_WHILE_YIELDING : QUEUE_OTHERWISE);
-	double ratio = CLAMP((double)aim / (double)pacer->least, 0.25, 2);
+	int64_t queue = yielding ? QUEUE_WHILE_YIELDING : QUEUE_OTHERWISE;
+	double ratio = CLAMP((double)(pacer->base + queue) / (double)pacer->least, 0.25, 2);
+	if (pacer->least < pacer->base + queue / 4) /* the link is not full, and may be far from it */
+		ratio = MAX(ratio, yielding ? 1.25 : 2);
 	size_t window = pacer->window;
 	if (ratio < 1)
 		window = (size_t)((double)MIN(window, pacer->peak) * ratio);
