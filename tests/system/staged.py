@@ -1,4 +1,5 @@
 """What the tests of staging share."""
+import os
 import urllib.request
 
 from harness import wait_for
@@ -50,6 +51,11 @@ def metric(surrogate, name):
     with opener.open(f"{surrogate.url}/metrics", timeout=30) as reply:
         lines = reply.read().decode().splitlines()
     return next(int(float(line.split()[1])) for line in lines if line.startswith(f"stagefs_surrogate_{name} "))
+
+
+def blob_names(surrogate):
+    """Staging a file again gives its blobs new names."""
+    return {name for _, _, names in os.walk(surrogate.dir) for name in names if len(name) == 64}
 
 
 def await_blobs(surrogate, count):

@@ -5,7 +5,7 @@ import pytest
 
 from front import Exchange, Front, each_blob, on_gets
 from harness import MIB, fill, noise, wait_for
-from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, entry, metric, mount_staged, read_all,
+from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, mount_staged, read_all,
                     read_from_surrogates)
 
 OK = b"HTTP/1.1 200 OK\r\n"
@@ -96,13 +96,14 @@ def test_a_rested_surrogate_is_tried_again(world, surrogate):
     names = fill(world.export)
     way = world.proxy(surrogate.port)
     mount = mount_staged(world, way)
+    blobs = blob_names(surrogate)
     way.black_hole()
     assert read_all(world, mount, names) > 0
     assert "does not answer" in await_state(mount, "resting")["reason"]
     way.restore()
     await_state(mount, "active")
     read_from_surrogates(world, mount, names)
-    assert metric(surrogate, "staged_blobs_total") == len(names)
+    assert blob_names(surrogate) == blobs
 
 
 def test_a_surrogate_that_is_busy_with_our_own_reads_is_not_rested(world, surrogate):

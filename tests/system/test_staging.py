@@ -8,8 +8,8 @@ import pytest
 from front import Front
 from harness import CHUNK, MIB, Process, files_under, fill, noise, wait_for
 from harness.process import is_listening
-from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, entry, metric, mount_staged, read_all,
-                    read_from_surrogates)
+from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, metric, mount_staged,
+                    read_all, read_from_surrogates)
 
 PART = 64 * CHUNK
 
@@ -32,18 +32,20 @@ def test_files_of_every_shape_are_read_from_the_surrogate(world, surrogate):
 def test_tickets_outlast_the_mount_and_need_no_pump(world, surrogate):
     names = fill(world.export)
     mount = mount_staged(world, surrogate)
+    blobs = blob_names(surrogate)
     mount.unmount()
     mount.link.cut()
     mount.start(connected=False)
     assert read_all(world, mount, names) == 0
     mount.reconnect()
     mount.stage()
-    assert metric(surrogate, "staged_blobs_total") == len(names)
+    assert len(blobs) == len(names) and blob_names(surrogate) == blobs
 
 
 def test_a_ticket_follows_the_content_and_not_the_name(world, surrogate):
     changed, removed, renamed = fill(world.export, 3)
     mount = mount_staged(world, surrogate, flags=("-o", "staging.settle=1h"))
+    blobs = blob_names(surrogate)
     (mount / renamed).rename(mount / "renamed")
     (mount / "renamed").chmod(0o600)
     mount.cli("sync")
@@ -52,7 +54,7 @@ def test_a_ticket_follows_the_content_and_not_the_name(world, surrogate):
     await_blobs(surrogate, 1)
     assert (mount / changed).read_bytes() == b"new"
     read_from_surrogates(world, mount, ["renamed"])
-    assert metric(surrogate, "staged_blobs_total") == 3
+    assert blob_names(surrogate) < blobs
 
 
 def test_a_change_while_unmounted_voids_the_ticket(world, surrogate):
@@ -136,8 +138,7 @@ def test_a_wiped_surrogate_is_filled_again_unasked(world, surrogate, harm):
             if path.stat().st_size >= 20_000:
                 path.unlink()
     read_all(world, mount, names)
-    wait_for("the blobs are back",
-             lambda: sum(path.stat().st_size >= 20_000 for path in files_under(surrogate.dir)) == len(names))
+    wait_for("the blobs are back", lambda: len(blob_names(surrogate)) == len(names))
     assert entry(mount)["rejected"] == 0
     mount.stage()
     read_from_surrogates(world, mount, names)
@@ -156,7 +157,7 @@ def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
     front.mischief["stage"] = lose_the_tickets
     mount.cli("config", "set", "staging.enabled", "on")
     mount.cli("stage")
-    wait_for("blobs are stored", lambda: metric(surrogate, "staged_blobs_total"))
+    wait_for("blobs are stored", lambda: metric(surrogate, "received_bytes_total") > 20_000)
     await_blobs(surrogate, 0)
     mount.reconnect()
     mount.stage()
@@ -174,11 +175,11 @@ def test_the_nearest_fills_first_and_losing_it_costs_only_its_share(world):
     mount.start()
     mount.stage()
     assert (metric(near, "blobs"), metric(far, "blobs")) == (9, 5)
+    share = blob_names(far)
     mount.cli("surrogate", "remove", near.url)
     await_blobs(near, 0)
-    mount.link.delay(0.0)
-    mount.cli("stage", "--wait", "--to", way_to_far.url)
-    assert metric(far, "staged_blobs_total") == len(names)
+    mount.stage()
+    assert share < blob_names(far)
     read_from_surrogates(world, mount, names)
 
 
@@ -194,6 +195,7 @@ def test_staging_ahead_of_a_trip_leaves_the_nearby_copies(world):
     read_from_surrogates(world, mount, names)
     assert metric(there, "served_blobs_total") == 0
 
+    blobs = blob_names(there)
     mount.unmount()
     here.stop()
     way_there.delay(0)
@@ -201,7 +203,7 @@ def test_staging_ahead_of_a_trip_leaves_the_nearby_copies(world):
     await_state(mount, "resting", "unreachable")
     await_state(mount, "active", index=1)
     read_from_surrogates(world, mount, names)
-    assert metric(there, "staged_blobs_total") == len(names)
+    assert blob_names(there) == blobs
 
 
 def test_the_laptop_relays_what_the_pump_cannot_upload(world, surrogate):
