@@ -90,11 +90,12 @@ static void finish(struct transfer *transfer)
 	curl_easy_getinfo(transfer->easy, CURLINFO_PRETRANSFER_TIME_T, &asked);
 	curl_easy_getinfo(transfer->easy, CURLINFO_STARTTRANSFER_TIME_T, &answered);
 	reply.wait = MAX(answered - asked, 1) * 1000;
-	g_autoptr(GBytes) body = reply.body = g_byte_array_free_to_bytes(g_steal_pointer(&transfer->reply));
+	reply.body = g_byte_array_free_to_bytes(g_steal_pointer(&transfer->reply));
 	const struct http_events *events = transfer->events;
 	void *context = transfer->context;
 	http_cancel(transfer);
 	events->done(context, &reply);
+	g_bytes_unref(reply.body);
 }
 
 /* Events run here and not in libcurl's callbacks, where no transfer may be started or cancelled. */

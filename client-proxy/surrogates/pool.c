@@ -264,10 +264,10 @@ bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 		const struct fetch_events *events, void *context)
 {
 	struct claim claim;
-	struct fetcher *fetcher = pool->stopped ? NULL : roster_claim(pool->roster, ino, chunk, &claim);
-	if (fetcher)
-		fetcher_fetch(fetcher, &claim, urgent, events, context);
-	return fetcher;
+	struct downloader *downloader = pool->stopped ? NULL : roster_claim(pool->roster, ino, chunk, &claim);
+	if (downloader)
+		downloader_fetch(downloader, &claim, urgent, events, context);
+	return downloader;
 }
 
 void placement_watch(struct pool *pool, const struct placement_events *events, void *context)

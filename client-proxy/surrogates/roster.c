@@ -13,7 +13,7 @@
 
 struct member {
 	struct surrogate *surrogate;
-	struct fetcher *fetcher;
+	struct downloader *downloader;
 	struct tidier *tidier;
 	struct relay *relay;
 };
@@ -38,11 +38,11 @@ static struct surrogate *enrol(struct roster *roster, const char *url, const cha
 {
 	struct member *member = g_new(struct member, 1);
 	struct surrogate *surrogate = surrogate_new(&roster->host, url, token, discovered);
-	struct fetcher_parts parts = {
+	struct downloader_parts parts = {
 		roster->parts.loop, roster->parts.workers, roster->parts.link, surrogate, on_missing, member};
 	*member = (struct member){
 		.surrogate = surrogate,
-		.fetcher = fetcher_new(&parts),
+		.downloader = downloader_new(&parts),
 		.tidier = tidier_new(surrogate, roster->tickets, roster->host.changed, roster->host.context),
 		.relay = relay_new(roster->parts.link, surrogate),
 	};
@@ -56,7 +56,7 @@ static void free_member(struct roster *roster, guint index)
 {
 	struct member *member = g_ptr_array_remove_index(roster->members, index);
 	g_ptr_array_remove_index(roster->surrogates, index);
-	fetcher_free(member->fetcher);
+	downloader_free(member->downloader);
 	tidier_free(member->tidier);
 	relay_free(member->relay);
 	surrogate_free(member->surrogate);
@@ -237,7 +237,7 @@ void roster_review(struct roster *roster, const struct orders *orders)
 	roster_count(roster);
 	for (guint i = roster->members->len; i-- > 0;) {
 		struct member *member = roster->members->pdata[i];
-		fetcher_review(member->fetcher);
+		downloader_review(member->downloader);
 		tidier_review(member->tidier, orders_cost(orders, member->surrogate->lease) != 0);
 		if (member->surrogate->state == SURROGATE_LEFT)
 			free_member(roster, i);
@@ -262,11 +262,11 @@ static int64_t rank(void *context, uint64_t lease)
 	return surrogate_distance(surrogate) + (surrogate->state == SURROGATE_RESTING ? HOUR : 0);
 }
 
-struct fetcher *roster_claim(struct roster *roster, uint64_t ino, uint64_t chunk, struct claim *claim)
+struct downloader *roster_claim(struct roster *roster, uint64_t ino, uint64_t chunk, struct claim *claim)
 {
 	if (!tickets_claim(roster->tickets, ino, chunk, rank, roster, claim))
 		return NULL;
-	return member_with_lease(roster, claim->lease)->fetcher;
+	return member_with_lease(roster, claim->lease)->downloader;
 }
 
 void roster_relay(struct roster *roster, struct reader *body)

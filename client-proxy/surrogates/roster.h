@@ -1,7 +1,7 @@
 /* Which surrogates the mount has, stored, named or discovered; and which of them are worth filling. */
 #pragma once
 
-#include "client-proxy/surrogates/fetcher.h"
+#include "client-proxy/surrogates/downloader.h"
 #include "client-proxy/surrogates/orders.h"
 
 enum { NAMED_MOST = 16, DISCOVERED_MOST = 8 };
@@ -36,8 +36,8 @@ void roster_review(struct roster *roster, const struct orders *orders);
 /* The link has come up or gone down, which often means another network. */
 void roster_link_changed(struct roster *roster);
 
-/* Finds the chunk on the nearest surrogate that serves it, and returns that one's fetcher; or NULL. */
-struct fetcher *roster_claim(struct roster *roster, uint64_t ino, uint64_t chunk, struct claim *claim);
+/* Finds the chunk on the nearest surrogate that serves it, and returns that one's downloader; or NULL. */
+struct downloader *roster_claim(struct roster *roster, uint64_t ino, uint64_t chunk, struct claim *claim);
 
 /* Takes the body of MSG_RELAY. */
 void roster_relay(struct roster *roster, struct reader *body);

@@ -1,4 +1,4 @@
-#include "client-proxy/surrogates/fetcher.h"
+#include "client-proxy/surrogates/downloader.h"
 
 #include <errno.h>
 
@@ -23,7 +23,7 @@ enum {
 
 struct fetch {
 	GList link;
-	struct fetcher *fetcher; /* NULL if that went while a worker had the blob */
+	struct downloader *downloader; /* NULL if that went while a worker had the blob */
 	struct claim claim;
 	const struct fetch_events *events;
 	void *context;
@@ -34,7 +34,7 @@ struct fetch {
 
 struct request {
 	GList link;
-	struct fetcher *fetcher;
+	struct downloader *downloader;
 	struct transfer *transfer;
 	GQueue fetches; /* still to come, in order */
 	bool many, alone;
@@ -42,8 +42,8 @@ struct request {
 	int64_t started, heard;
 };
 
-struct fetcher {
-	struct fetcher_parts parts;
+struct downloader {
+	struct downloader_parts parts;
 	uint64_t lease; /* of all that is waiting or asked for */
 	GQueue waiting, requests, opening;
 	size_t waiting_bytes;
@@ -82,27 +82,27 @@ static void open_blob(void *context)
 static void on_opened(void *context)
 {
 	struct fetch *fetch = context;
-	if (fetch->fetcher) {
-		g_queue_unlink(&fetch->fetcher->opening, &fetch->link);
+	if (fetch->downloader) {
+		g_queue_unlink(&fetch->downloader->opening, &fetch->link);
 		if (!fetch->plain)
-			surrogate_lied(fetch->fetcher->parts.surrogate);
+			surrogate_lied(fetch->downloader->parts.surrogate);
 	}
 	finish(fetch);
 }
 
 /* Ends fetches that are in no request any more. Their callbacks may start others. */
-static void settle(struct fetcher *fetcher, GQueue *fetches)
+static void settle(struct downloader *downloader, GQueue *fetches)
 {
 	for (struct fetch *fetch; (fetch = pop_fetch(fetches));) {
 		if (!fetch->blob) {
 			if (fetch->error == -ENOENT)
-				fetcher->parts.missing(fetcher->parts.context, &fetch->claim);
+				downloader->parts.missing(downloader->parts.context, &fetch->claim);
 			finish(fetch);
 			continue;
 		}
-		g_queue_push_tail_link(&fetcher->opening, &fetch->link);
+		g_queue_push_tail_link(&downloader->opening, &fetch->link);
 		if (g_bytes_get_size(fetch->blob) > INLINE_MOST) {
-			workers_run(fetcher->parts.workers, open_blob, on_opened, fetch);
+			workers_run(downloader->parts.workers, open_blob, on_opened, fetch);
 		} else {
 			open_blob(fetch);
 			on_opened(fetch);
@@ -113,45 +113,45 @@ static void settle(struct fetcher *fetcher, GQueue *fetches)
 /* Moves what the request has not delivered to `ended`. */
 static void end_request(struct request *request, GQueue *ended)
 {
-	g_queue_unlink(&request->fetcher->requests, &request->link);
+	g_queue_unlink(&request->downloader->requests, &request->link);
 	g_clear_pointer(&request->transfer, http_cancel);
 	for (struct fetch *fetch; (fetch = pop_fetch(&request->fetches));)
 		g_queue_push_tail_link(ended, &fetch->link);
 	g_free(request);
 }
 
-static void fail_all(struct fetcher *fetcher)
+static void fail_all(struct downloader *downloader)
 {
-	GQueue ended = fetcher->waiting;
-	g_queue_init(&fetcher->waiting);
-	fetcher->waiting_bytes = 0;
-	while (fetcher->requests.head)
-		end_request(fetcher->requests.head->data, &ended);
-	fetcher->slow_since = 0;
-	settle(fetcher, &ended);
+	GQueue ended = downloader->waiting;
+	g_queue_init(&downloader->waiting);
+	downloader->waiting_bytes = 0;
+	while (downloader->requests.head)
+		end_request(downloader->requests.head->data, &ended);
+	downloader->slow_since = 0;
+	settle(downloader, &ended);
 }
 
-static int64_t patience_of(const struct fetcher *fetcher)
+static int64_t patience_of(const struct downloader *downloader)
 {
-	return PATIENCE + MIN(2 * surrogate_distance(fetcher->parts.surrogate), PATIENCE);
+	return PATIENCE + MIN(2 * surrogate_distance(downloader->parts.surrogate), PATIENCE);
 }
 
-static void note_progress(struct fetcher *fetcher, int64_t now, bool timely)
+static void note_progress(struct downloader *downloader, int64_t now, bool timely)
 {
 	if (timely)
-		fetcher->slow_since = 0;
-	fetcher->progressed = now;
-	fetcher->step = 0;
+		downloader->slow_since = 0;
+	downloader->progressed = now;
+	downloader->step = 0;
 }
 
 static void note_bytes(struct request *request, size_t size)
 {
-	struct fetcher *fetcher = request->fetcher;
-	int64_t now = fetcher->heard = request->heard = clock_now();
-	fetcher->step += size - MIN(request->seen, size);
+	struct downloader *downloader = request->downloader;
+	int64_t now = downloader->heard = request->heard = clock_now();
+	downloader->step += size - MIN(request->seen, size);
 	request->seen = size;
-	if (fetcher->step >= PROGRESS_STEP)
-		note_progress(fetcher, now, now - fetcher->progressed < patience_of(fetcher));
+	if (downloader->step >= PROGRESS_STEP)
+		note_progress(downloader, now, now - downloader->progressed < patience_of(downloader));
 }
 
 /* Moves the fetches whose records are whole to `arrived`. False if a record is not what was asked for. */
@@ -175,19 +175,19 @@ static bool take_records(struct request *request, const uint8_t *body, size_t si
 static void on_received(void *context, const uint8_t *body, size_t size)
 {
 	struct request *request = context;
-	struct fetcher *fetcher = request->fetcher;
+	struct downloader *downloader = request->downloader;
 	GQueue arrived = G_QUEUE_INIT;
 	note_bytes(request, size);
 	if (request->many && !take_records(request, body, size, &arrived)) {
-		surrogate_lied(fetcher->parts.surrogate);
+		surrogate_lied(downloader->parts.surrogate);
 		end_request(request, &arrived);
 	}
-	settle(fetcher, &arrived);
+	settle(downloader, &arrived);
 }
 
 static void take_reply(struct request *request, const struct http_reply *reply, GQueue *arrived)
 {
-	struct surrogate *surrogate = request->fetcher->parts.surrogate;
+	struct surrogate *surrogate = request->downloader->parts.surrogate;
 	g_autofree char *why = NULL;
 	size_t size;
 	const uint8_t *body = g_bytes_get_data(reply->body, &size);
@@ -205,8 +205,8 @@ static void take_reply(struct request *request, const struct http_reply *reply, 
 	if (error)
 		return;
 	note_bytes(request, size);
-	if (request->heard - request->started < patience_of(request->fetcher))
-		note_progress(request->fetcher, request->heard, true);
+	if (request->heard - request->started < patience_of(request->downloader))
+		note_progress(request->downloader, request->heard, true);
 	if (request->alone && !request->many)
 		surrogate_measured(surrogate, reply->wait);
 }
@@ -214,42 +214,42 @@ static void take_reply(struct request *request, const struct http_reply *reply, 
 static void on_done(void *context, const struct http_reply *reply)
 {
 	struct request *request = context;
-	struct fetcher *fetcher = request->fetcher;
+	struct downloader *downloader = request->downloader;
 	GQueue ended = G_QUEUE_INIT;
 	request->transfer = NULL;
 	take_reply(request, reply, &ended);
 	end_request(request, &ended);
-	settle(fetcher, &ended);
-	if (fetcher->waiting.length)
-		dispatch(fetcher);
+	settle(downloader, &ended);
+	if (downloader->waiting.length)
+		dispatch(downloader);
 }
 
 /* Asks for the first blobs that wait, up to about `bytes`. */
-static void start_request(struct fetcher *fetcher, size_t bytes)
+static void start_request(struct downloader *downloader, size_t bytes)
 {
 	static const struct http_events events = {.done = on_done, .received = on_received};
-	struct surrogate *surrogate = fetcher->parts.surrogate;
+	struct surrogate *surrogate = downloader->parts.surrogate;
 	struct request *request = g_new0(struct request, 1);
 	struct blob_name names[REQUEST_BLOBS_MOST];
 	size_t count = 0, taken = 0;
 	do {
-		struct fetch *fetch = pop_fetch(&fetcher->waiting);
+		struct fetch *fetch = pop_fetch(&downloader->waiting);
 		g_queue_push_tail_link(&request->fetches, &fetch->link);
 		names[count++] = fetch->claim.name;
 		taken += fetch->claim.name.size;
-	} while (fetcher->waiting.head && count < REQUEST_BLOBS_MOST && taken < bytes);
-	fetcher->waiting_bytes -= taken;
+	} while (downloader->waiting.head && count < REQUEST_BLOBS_MOST && taken < bytes);
+	downloader->waiting_bytes -= taken;
 
 	request->link.data = request;
-	request->fetcher = fetcher;
+	request->downloader = downloader;
 	request->many = count > 1;
-	request->alone = !fetcher->requests.length;
+	request->alone = !downloader->requests.length;
 	request->started = request->heard = clock_now();
 	if (request->alone) {
-		note_progress(fetcher, request->started, false);
-		fetcher->heard = request->started;
+		note_progress(downloader, request->started, false);
+		downloader->heard = request->started;
 	}
-	g_queue_push_tail_link(&fetcher->requests, &request->link);
+	g_queue_push_tail_link(&downloader->requests, &request->link);
 	struct surrogate_request call;
 	if (request->many)
 		surrogate_get_many(&call, surrogate->session.id, names, count);
@@ -257,25 +257,25 @@ static void start_request(struct fetcher *fetcher, size_t bytes)
 		surrogate_get(&call, surrogate->session.id, names);
 	request->transfer =
 		surrogate_send(surrogate->http, surrogate->url, &call, REQUEST_WITHIN, &events, request);
-	timer_within(&fetcher->watchdog, fetcher->parts.loop, PATIENCE, on_watchdog, fetcher);
+	timer_within(&downloader->watchdog, downloader->parts.loop, PATIENCE, on_watchdog, downloader);
 }
 
-static bool is_serving(const struct fetcher *fetcher)
+static bool is_serving(const struct downloader *downloader)
 {
-	const struct surrogate *surrogate = fetcher->parts.surrogate;
-	return fetcher->lease == surrogate->lease && surrogate_serves(surrogate, true);
+	const struct surrogate *surrogate = downloader->parts.surrogate;
+	return downloader->lease == surrogate->lease && surrogate_serves(surrogate, true);
 }
 
 /* Shares what waits among the free connections, so that a long queue makes few, large requests. */
 static void dispatch(void *context)
 {
-	struct fetcher *fetcher = context;
-	while (fetcher->waiting.head && is_serving(fetcher)) {
-		bool urgent = ((struct fetch *)fetcher->waiting.head->data)->urgent;
-		if (fetcher->requests.length >= (urgent ? URGENT_REQUESTS_MOST : REQUESTS_MOST))
+	struct downloader *downloader = context;
+	while (downloader->waiting.head && is_serving(downloader)) {
+		bool urgent = ((struct fetch *)downloader->waiting.head->data)->urgent;
+		if (downloader->requests.length >= (urgent ? URGENT_REQUESTS_MOST : REQUESTS_MOST))
 			return;
-		size_t share = fetcher->waiting_bytes / REQUESTS_MOST;
-		start_request(fetcher, urgent ? 0 : CLAMP(share, REQUEST_BYTES_LEAST, REQUEST_BYTES_MOST));
+		size_t share = downloader->waiting_bytes / REQUESTS_MOST;
+		start_request(downloader, urgent ? 0 : CLAMP(share, REQUEST_BYTES_LEAST, REQUEST_BYTES_MOST));
 	}
 }
 
@@ -290,16 +290,16 @@ static void gather_unraced(GQueue *fetches, GPtrArray *late)
 }
 
 /* While it is slow everything is raced at once, so that one wait is all that it costs. */
-static void race(struct fetcher *fetcher, int64_t now)
+static void race(struct downloader *downloader, int64_t now)
 {
 	g_autoptr(GPtrArray) late = g_ptr_array_new();
-	for (GList *each = fetcher->requests.head; each; each = each->next) {
+	for (GList *each = downloader->requests.head; each; each = each->next) {
 		struct request *request = each->data;
-		if (fetcher->slow_since || now - request->heard > STARVED_AFTER)
+		if (downloader->slow_since || now - request->heard > STARVED_AFTER)
 			gather_unraced(&request->fetches, late);
 	}
-	if (fetcher->slow_since)
-		gather_unraced(&fetcher->waiting, late);
+	if (downloader->slow_since)
+		gather_unraced(&downloader->waiting, late);
 	for (guint i = 0; i < late->len; i++) {
 		struct fetch *fetch = late->pdata[i];
 		fetch->events->late(fetch->context);
@@ -307,90 +307,91 @@ static void race(struct fetcher *fetcher, int64_t now)
 }
 
 /* Returns why the surrogate should rest, or NULL. */
-static const char *judge(struct fetcher *fetcher, int64_t now)
+static const char *judge(struct downloader *downloader, int64_t now)
 {
-	if (!link_is_up(fetcher->parts.link))
-		return now - fetcher->heard > SILENT_MOST ? "it does not answer" : NULL;
-	const struct request *oldest = fetcher->requests.head->data;
-	if (!fetcher->slow_since && now - MAX(fetcher->progressed, oldest->started) >= patience_of(fetcher)) {
-		fetcher->latenesses =
-			now - fetcher->last_late > LATENESS_REMEMBERED ? 1 : fetcher->latenesses + 1;
-		fetcher->slow_since = fetcher->last_late = now;
+	if (!link_is_up(downloader->parts.link))
+		return now - downloader->heard > SILENT_MOST ? "it does not answer" : NULL;
+	const struct request *oldest = downloader->requests.head->data;
+	if (!downloader->slow_since &&
+	    now - MAX(downloader->progressed, oldest->started) >= patience_of(downloader)) {
+		downloader->latenesses =
+			now - downloader->last_late > LATENESS_REMEMBERED ? 1 : downloader->latenesses + 1;
+		downloader->slow_since = downloader->last_late = now;
 	}
-	if (!fetcher->slow_since ||
-	    (now - fetcher->slow_since < SLOW_MOST && fetcher->latenesses < LATENESSES_MOST))
+	if (!downloader->slow_since ||
+	    (now - downloader->slow_since < SLOW_MOST && downloader->latenesses < LATENESSES_MOST))
 		return NULL;
-	return fetcher->heard < fetcher->slow_since ? "it does not answer" : "it is too slow";
+	return downloader->heard < downloader->slow_since ? "it does not answer" : "it is too slow";
 }
 
 static void on_watchdog(void *context)
 {
-	struct fetcher *fetcher = context;
+	struct downloader *downloader = context;
 	int64_t now = clock_now();
-	if (!fetcher->requests.length)
+	if (!downloader->requests.length)
 		return;
 	/* If this very timer is late, the delay was ours, and replies may lie unread. */
-	bool stalled = now - fetcher->watchdog.due > PATIENCE / 5;
-	timer_start(&fetcher->watchdog, fetcher->parts.loop, PATIENCE / 10, on_watchdog, fetcher);
-	const char *reason = stalled && !fetcher->slow_since ? NULL : judge(fetcher, now);
+	bool stalled = now - downloader->watchdog.due > PATIENCE / 5;
+	timer_start(&downloader->watchdog, downloader->parts.loop, PATIENCE / 10, on_watchdog, downloader);
+	const char *reason = stalled && !downloader->slow_since ? NULL : judge(downloader, now);
 	if (reason) {
-		surrogate_failed(fetcher->parts.surrogate, reason);
-		fail_all(fetcher);
+		surrogate_failed(downloader->parts.surrogate, reason);
+		fail_all(downloader);
 	} else {
-		race(fetcher, now);
+		race(downloader, now);
 	}
 }
 
 /* Urgent fetches keep their order, ahead of the others. */
-static void enqueue(struct fetcher *fetcher, struct fetch *fetch)
+static void enqueue(struct downloader *downloader, struct fetch *fetch)
 {
-	GList *behind = fetch->urgent ? fetcher->waiting.head : NULL;
+	GList *behind = fetch->urgent ? downloader->waiting.head : NULL;
 	while (behind && ((struct fetch *)behind->data)->urgent)
 		behind = behind->next;
-	g_queue_insert_before_link(&fetcher->waiting, behind, &fetch->link);
-	fetcher->waiting_bytes += fetch->claim.name.size;
+	g_queue_insert_before_link(&downloader->waiting, behind, &fetch->link);
+	downloader->waiting_bytes += fetch->claim.name.size;
 }
 
-void fetcher_fetch(struct fetcher *fetcher, const struct claim *claim, bool urgent,
-		   const struct fetch_events *events, void *context)
+void downloader_fetch(struct downloader *downloader, const struct claim *claim, bool urgent,
+		      const struct fetch_events *events, void *context)
 {
 	struct fetch *fetch = g_new(struct fetch, 1);
 	*fetch = (struct fetch){.link.data = fetch,
-				.fetcher = fetcher,
+				.downloader = downloader,
 				.claim = *claim,
 				.events = events,
 				.context = context,
 				.urgent = urgent};
-	fetcher->lease = claim->lease;
-	enqueue(fetcher, fetch);
-	if (urgent && fetcher->waiting.head == &fetch->link &&
-	    fetcher->requests.length < URGENT_REQUESTS_MOST)
-		start_request(fetcher, 0);
+	downloader->lease = claim->lease;
+	enqueue(downloader, fetch);
+	if (urgent && downloader->waiting.head == &fetch->link &&
+	    downloader->requests.length < URGENT_REQUESTS_MOST)
+		start_request(downloader, 0);
 	else
-		timer_within(&fetcher->dispatch, fetcher->parts.loop, 0, dispatch, fetcher);
-	if (fetcher->slow_since)
-		timer_within(&fetcher->watchdog, fetcher->parts.loop, 0, on_watchdog, fetcher);
+		timer_within(&downloader->dispatch, downloader->parts.loop, 0, dispatch, downloader);
+	if (downloader->slow_since)
+		timer_within(&downloader->watchdog, downloader->parts.loop, 0, on_watchdog, downloader);
 }
 
-void fetcher_review(struct fetcher *fetcher)
+void downloader_review(struct downloader *downloader)
 {
-	if (!is_serving(fetcher))
-		fail_all(fetcher);
+	if (!is_serving(downloader))
+		fail_all(downloader);
 }
 
-struct fetcher *fetcher_new(const struct fetcher_parts *parts)
+struct downloader *downloader_new(const struct downloader_parts *parts)
 {
-	struct fetcher *fetcher = g_new0(struct fetcher, 1);
-	fetcher->parts = *parts;
-	return fetcher;
+	struct downloader *downloader = g_new0(struct downloader, 1);
+	downloader->parts = *parts;
+	return downloader;
 }
 
-void fetcher_free(struct fetcher *fetcher)
+void downloader_free(struct downloader *downloader)
 {
-	fail_all(fetcher);
-	for (struct fetch *fetch; (fetch = pop_fetch(&fetcher->opening));)
-		fetch->fetcher = NULL;
-	timer_stop(&fetcher->dispatch);
-	timer_stop(&fetcher->watchdog);
-	g_free(fetcher);
+	fail_all(downloader);
+	for (struct fetch *fetch; (fetch = pop_fetch(&downloader->opening));)
+		fetch->downloader = NULL;
+	timer_stop(&downloader->dispatch);
+	timer_stop(&downloader->watchdog);
+	g_free(downloader);
 }

@@ -5,9 +5,9 @@
 #include "client-proxy/surrogates/surrogate.h"
 #include "client-proxy/surrogates/tickets.h"
 
-struct fetcher;
+struct downloader;
 
-struct fetcher_parts {
+struct downloader_parts {
 	struct loop *loop;
 	struct workers *workers;
 	const struct link *link;
@@ -16,14 +16,14 @@ struct fetcher_parts {
 	void *context;
 };
 
-struct fetcher *fetcher_new(const struct fetcher_parts *parts);
+struct downloader *downloader_new(const struct downloader_parts *parts);
 
 /* Fails what is under way. Blobs that are with a worker are reported when that is done. */
-void fetcher_free(struct fetcher *fetcher);
+void downloader_free(struct downloader *downloader);
 
 /* As pool_fetch, for a claim under the surrogate's present lease. */
-void fetcher_fetch(struct fetcher *fetcher, const struct claim *claim, bool urgent,
-		   const struct fetch_events *events, void *context);
+void downloader_fetch(struct downloader *downloader, const struct claim *claim, bool urgent,
+		      const struct fetch_events *events, void *context);
 
 /* Fails what is under way if the surrogate has stopped serving, or has another lease by now. */
-void fetcher_review(struct fetcher *fetcher);
+void downloader_review(struct downloader *downloader);
