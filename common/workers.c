@@ -34,7 +34,8 @@ static void *serve(void *context)
 	struct workers *workers = context;
 	struct job *job;
 	while ((job = next_job(workers))) {
-		job->work(job->context);
+		if (job->work)
+			job->work(job->context);
 		if (job->done)
 			loop_post(workers->loop, job->done, job->context);
 		g_free(job);

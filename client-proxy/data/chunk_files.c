@@ -99,13 +99,9 @@ GBytes *chunk_files_read(struct chunk_files *files, uint64_t serial, size_t size
 	return g_bytes_new_take(g_steal_pointer(&data), size);
 }
 
-static void do_nothing(G_GNUC_UNUSED void *context)
-{
-}
-
 void chunk_files_flush(struct chunk_files *files, task_fn done, void *context)
 {
-	workers_run(files->worker, do_nothing, done, context);
+	workers_run(files->worker, NULL, done, context);
 }
 
 bool chunk_files_have_room(const struct chunk_files *files, uint64_t bytes)

@@ -13,7 +13,7 @@ enum { RESTARTS_MOST = 20 };
 struct content {
 	struct content_parts parts;
 	struct ram *ram;
-	struct fetcher *fetcher;
+	struct supplier *supplier;
 	struct filler *filler;
 	GQueue reads; /* those that wait */
 };
@@ -131,7 +131,7 @@ static void gather(struct read *read)
 		if (!chunk_length(attr.size, key.index) || find(content, key, &read->chunks[i]))
 			continue;
 		read->missing++;
-		fetcher_get(content->fetcher, key, read->flags | FETCH_URGENT, on_arrival, read);
+		supplier_get(content->supplier, key, read->flags | FETCH_URGENT, on_arrival, read);
 	}
 	if (!read->missing)
 		conclude(read);
@@ -153,9 +153,10 @@ bool content_prefetch(struct content *content, struct chunk_key key, unsigned fl
 {
 	if (ram_get(content->ram, key) || cache_has(content->parts.cache, key))
 		return true;
-	if (fetcher_backlog(content->fetcher) >= READAHEAD_BUDGET || !fetcher_can_get(content->fetcher, key))
+	if (supplier_backlog(content->supplier) >= READAHEAD_BUDGET ||
+	    !supplier_can_get(content->supplier, key))
 		return false;
-	fetcher_get(content->fetcher, key, flags, NULL, NULL);
+	supplier_get(content->supplier, key, flags, NULL, NULL);
 	return true;
 }
 
@@ -221,7 +222,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	struct content *content = context;
 	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
 		return;
-	fetcher_outdate(content->fetcher, change->ino);
+	supplier_outdate(content->supplier, change->ino);
 	filler_outdate(content->filler, change->ino);
 	for (GList *each = content->reads.head; each; each = each->next) {
 		struct read *read = each->data;
@@ -238,7 +239,7 @@ uint64_t content_cached(struct content *content, uint64_t ino)
 
 uint64_t content_fetched(const struct content *content, enum tier tier)
 {
-	return fetcher_total(content->fetcher, tier);
+	return supplier_total(content->supplier, tier);
 }
 
 void content_pin(struct content *content, uint64_t ino, bool pinned)
@@ -257,10 +258,10 @@ struct content *content_new(const struct content_parts *parts)
 	struct content *content = g_new0(struct content, 1);
 	content->parts = *parts;
 	content->ram = ram_new(RAM_LIMIT);
-	content->fetcher =
-		fetcher_new(&(struct fetcher_parts){parts->loop, parts->db, parts->link, parts->lister,
-						    parts->pool, before_readers, after_readers, content});
-	content->filler = filler_new(parts, content->fetcher);
+	content->supplier =
+		supplier_new(&(struct supplier_parts){parts->loop, parts->db, parts->link, parts->lister,
+						      parts->pool, before_readers, after_readers, content});
+	content->filler = filler_new(parts, content->supplier);
 	mirror_watch(parts->mirror, on_mirror, content);
 	return content;
 }
@@ -268,7 +269,7 @@ struct content *content_new(const struct content_parts *parts)
 void content_free(struct content *content)
 {
 	filler_free(content->filler);
-	fetcher_free(content->fetcher);
+	supplier_free(content->supplier);
 	ram_free(content->ram);
 	g_free(content);
 }

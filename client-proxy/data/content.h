@@ -2,7 +2,7 @@
 #pragma once
 
 #include "client-proxy/data/cache.h"
-#include "client-proxy/data/fetcher.h"
+#include "client-proxy/data/supplier.h"
 
 #define CONTENT_SCHEMA "CREATE TABLE misses(ino, part, PRIMARY KEY(ino, part)) WITHOUT ROWID;"
 
@@ -35,7 +35,7 @@ struct slice {
 
 /*
  * Reads from the file's version at the moment when `done` runs, which may be inside this call. `flags`
- * are the fetcher's. A miss with no source in reach gives -EHOSTUNREACH, and is fetched later.
+ * are the supplier's. A miss with no source in reach gives -EHOSTUNREACH, and is fetched later.
  */
 void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
 		  void (*done)(void *context, int error, const struct slice *slice), void *context);

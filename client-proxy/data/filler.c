@@ -18,7 +18,7 @@ struct fill {
 
 struct filler {
 	struct content_parts parts;
-	struct fetcher *fetcher;
+	struct supplier *supplier;
 	GQueue fills; /* those at the head are under way */
 	unsigned fetches, misses, misses_queued;
 	struct timer work;
@@ -76,7 +76,7 @@ static void work(void *context)
 				continue;
 			fill->fetches++;
 			filler->fetches++;
-			fetcher_get(filler->fetcher, key, 0, on_arrival, fill);
+			supplier_get(filler->supplier, key, 0, on_arrival, fill);
 		}
 		if (!fill->fetches)
 			end_fill(filler, fill, attr.size);
@@ -138,11 +138,11 @@ static void fetch_misses(void *context, bool up)
 	filler->misses = 0;
 }
 
-struct filler *filler_new(const struct content_parts *parts, struct fetcher *fetcher)
+struct filler *filler_new(const struct content_parts *parts, struct supplier *supplier)
 {
 	struct filler *filler = g_new0(struct filler, 1);
 	filler->parts = *parts;
-	filler->fetcher = fetcher;
+	filler->supplier = supplier;
 	filler->misses = db_int(parts->db, "SELECT count(*) FROM misses", "");
 	link_watch(parts->link, fetch_misses, filler);
 	return filler;

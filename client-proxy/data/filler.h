@@ -5,7 +5,7 @@
 
 struct filler;
 
-struct filler *filler_new(const struct content_parts *parts, struct fetcher *fetcher);
+struct filler *filler_new(const struct content_parts *parts, struct supplier *supplier);
 void filler_free(struct filler *filler);
 
 /* `done` may be NULL, and never runs inside this call. */

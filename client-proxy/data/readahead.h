@@ -15,7 +15,7 @@ struct stream {
 struct readahead *readahead_new(struct db *db, struct content *content, struct settings *settings);
 void readahead_free(struct readahead *readahead);
 
-/* Notes a read, and returns the fetcher's flags for it. */
+/* Notes a read, and returns the supplier's flags for it. */
 unsigned readahead_note(struct readahead *readahead, struct stream *stream, uint64_t file_size,
 			uint64_t offset, size_t size);
 

@@ -97,7 +97,7 @@ static void fail_requests(struct link *link)
 	g_list_free_full(requests, g_free);
 }
 
-static void hang_up(struct link *link, const char *reason)
+void link_drop(struct link *link, const char *reason)
 {
 	bool was_up = link->phase == UP;
 	char *trouble = printable(reason);
@@ -139,7 +139,7 @@ static void audit(void *context)
 	     g_hash_table_iter_next(&each, NULL, (void **)&request);)
 		oldest = MIN(oldest, request->heard);
 	if (clock_now() - oldest > ANSWER_DEADLINE) {
-		hang_up(link, "the pump does not answer; its disk may be stuck");
+		link_drop(link, "the pump does not answer; its disk may be stuck");
 		return;
 	}
 	link_latency(link);
@@ -228,7 +228,7 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 	struct link *link = context;
 	if (type == MSG_REFUSAL) {
 		link->rejected = wire_get_u8(body) != REFUSED_FOR_NOW;
-		hang_up(link, wire_get_string(body, 2 * (size_t)PATH_MOST));
+		link_drop(link, wire_get_string(body, 2 * (size_t)PATH_MOST));
 		return;
 	}
 	bool has_cursor = type == MSG_NEWS || type == MSG_CAUGHT_UP;
@@ -243,7 +243,7 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 		link->handlers[type].call(link->handlers[type].context, body);
 	if (body->failed) {
 		state_set(link->db, "epoch", 0);
-		hang_up(link, "the pump sent a malformed message");
+		link_drop(link, "the pump sent a malformed message");
 		return;
 	}
 	if (has_cursor)
@@ -263,7 +263,7 @@ static void on_closed(void *context, int error, const char *reason)
 {
 	struct link *link = context;
 	link->rejected = error == -EKEYREJECTED || error == -ENOENT;
-	hang_up(link, reason);
+	link_drop(link, reason);
 }
 
 static void dial(void *context)
@@ -275,7 +275,7 @@ static void dial(void *context)
 }
 
 struct link *link_new(struct loop *loop, struct db *db, const struct source *source,
-		      const struct identity *identity)
+		      const struct identity *identity, bool paired)
 {
 	struct link *link = g_new(struct link, 1);
 	char *device = state_get_text(db, "device");
@@ -291,8 +291,7 @@ struct link *link_new(struct loop *loop, struct db *db, const struct source *sou
 		.watchers = g_array_new(false, false, sizeof(struct watcher)),
 		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 	};
-	/* A machine that was never paired has nothing to show offline, so it waits for the verdict. */
-	start_grace(link, device ? FIRST_GRACE : 10 * MINUTE);
+	start_grace(link, paired ? FIRST_GRACE : 10 * MINUTE);
 	timer_start(&link->retry, loop, 0, dial, link);
 	return link;
 }
@@ -312,7 +311,7 @@ void link_set_offline(struct link *link, bool offline)
 {
 	link->offline = offline;
 	if (offline)
-		hang_up(link, "the mount was taken offline; `stagefs online` brings it back");
+		link_drop(link, "the mount was taken offline; `stagefs online` brings it back");
 	else
 		link_hurry(link);
 }

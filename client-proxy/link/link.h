@@ -11,13 +11,19 @@
 
 struct link;
 
-/* Starts dialling once the loop runs. The cursor of the news is kept in `db`. */
+/*
+ * Starts dialling once the loop runs. The cursor of the news is kept in `db`. Unless this machine was
+ * `paired` before, link_may_return holds until the first attempt has its verdict.
+ */
 struct link *link_new(struct loop *loop, struct db *db, const struct source *source,
-		      const struct identity *identity);
+		      const struct identity *identity, bool paired);
 void link_free(struct link *link);
 
 /* Hangs up and stays down until it is called with false, which dials at once. */
 void link_set_offline(struct link *link, bool offline);
+
+/* Gives up on this connection, and dials again. Not from inside a handler or a reply. */
+void link_drop(struct link *link, const char *reason);
 
 /* Dials now, rather than at the next retry. */
 void link_hurry(struct link *link);

@@ -216,6 +216,11 @@ bool journal_is_cleared(const struct journal *journal, const struct op *op)
 	return op->born <= journal->cleared;
 }
 
+bool journal_is_syncing(const struct journal *journal)
+{
+	return journal->syncing;
+}
+
 int journal_error(const struct journal *journal)
 {
 	return journal->error;

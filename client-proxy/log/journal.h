@@ -46,5 +46,7 @@ bool journal_is_cleared(const struct journal *journal, const struct op *op);
 void journal_sync(struct journal *journal, void (*done)(void *context, int error), void *context);
 void journal_sync_within(struct journal *journal, int64_t delay);
 
+bool journal_is_syncing(const struct journal *journal);
+
 /* 0, or why the last sync failed. */
 int journal_error(const struct journal *journal);

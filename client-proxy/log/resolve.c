@@ -127,9 +127,11 @@ static int fill_gaps(struct log *log, struct layer *layer, uint64_t start, GByte
 	const uint8_t *data = g_bytes_get_data(chunk, &size);
 	struct extent rest = {start, MIN(start + size, layer->keep)};
 	int error = layer->path ? 0 : layer_create(layer, log->parts.state->unsent, hint);
-	for (struct extent gap; !error && (gap = layer_gap(layer, rest)).start < gap.end;
-	     rest.start = gap.end)
+	for (struct extent gap = layer_gap(layer, rest); !error && gap.start < gap.end;
+	     gap = layer_gap(layer, rest)) {
 		error = layer_write(layer, gap.start, data + (gap.start - start), gap.end - gap.start);
+		rest.start = gap.end;
+	}
 	return error;
 }
 

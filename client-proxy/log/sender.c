@@ -11,6 +11,7 @@
 #include "common/log.h"
 
 #define GATHER (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
+#define STALL_DEADLINE (3 * MINUTE)
 #define RETRY_LEAST (10 * SECOND)
 #define RETRY_MOST (10 * MINUTE)
 enum { STRIKES_MOST = 4 };
@@ -37,7 +38,7 @@ struct sender {
 	int64_t backlog_mark, retry_delay;
 	GByteArray *durable, *forgettable; /* ids: before the journal has forgotten them, and while it does */
 	GArray *watchers;
-	struct timer work, retry;
+	struct timer work, retry, stall;
 };
 
 static void work(void *context);
@@ -194,6 +195,25 @@ static void end_drain(struct sender *sender)
 	log_rewind(log);
 }
 
+static void on_stall(void *context)
+{
+	struct sender *sender = context;
+	link_drop(sender->link, "the pump takes no changes; its disk may be stuck");
+}
+
+/* Every answer about a change stops the timer, and it runs again while more are owed. */
+static void watch_for_stall(struct sender *sender)
+{
+	if (sender->in_flight || sender->upload.op || sender->log->applied.head)
+		timer_within(&sender->stall, sender->log->parts.loop, STALL_DEADLINE, on_stall, sender);
+}
+
+static void heard(struct sender *sender)
+{
+	timer_stop(&sender->stall);
+	wake(sender);
+}
+
 static void work(void *context)
 {
 	struct sender *sender = context;
@@ -203,6 +223,7 @@ static void work(void *context)
 			end_drain(sender);
 		if (!sender->draining)
 			send_more(sender);
+		watch_for_stall(sender);
 		if (!sender_reached(sender, log->barrier))
 			log->barrier = 0;
 		if (sender->backlog_mark && sender_reached(sender, sender->backlog_mark) != -EAGAIN)
@@ -264,7 +285,7 @@ static void on_applied(void *context, const struct result *result)
 		sender->passed_blocked = false;
 		log_rewind(sender->log);
 	}
-	wake(sender);
+	heard(sender);
 }
 
 static void doubt_surroundings(struct sender *sender, const struct op *op)
@@ -299,7 +320,7 @@ static void on_failed(void *context, struct reader *body)
 		refuse(sender, op, error && error < 512 ? (int)error : EIO);
 	else if (is_first && ++op->strikes >= STRIKES_MOST)
 		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
-	wake(sender);
+	heard(sender);
 }
 
 /* The pump may forget a change only when no power cut here can bring it back into the log. */
@@ -317,6 +338,7 @@ static void on_durable(void *context, struct reader *body)
 		}
 	}
 	journal_sync_within(sender->log->journal, GATHER);
+	heard(sender);
 }
 
 static bool on_syncing(void *context)
@@ -372,7 +394,7 @@ static void on_spooled(void *context, struct reader *body)
 {
 	struct sender *sender = context;
 	sender->upload.spooled = wire_get_u64(body);
-	wake(sender);
+	heard(sender);
 }
 
 static void on_link(void *context, bool up)
@@ -380,6 +402,7 @@ static void on_link(void *context, bool up)
 	struct sender *sender = context;
 	QUEUE_EACH(each, &sender->log->ops)
 		((struct op *)each->data)->state = OP_WAITING;
+	heard(sender);
 	sender->upload = (struct upload){0};
 	sender->in_flight = 0;
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
@@ -485,6 +508,7 @@ void sender_free(struct sender *sender)
 {
 	timer_stop(&sender->work);
 	timer_stop(&sender->retry);
+	timer_stop(&sender->stall);
 	g_hash_table_unref(sender->exposed);
 	g_byte_array_unref(sender->durable);
 	g_byte_array_unref(sender->forgettable);

@@ -340,6 +340,12 @@ int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for)
 	return trust.stamp == lister->stamp && left > 0 ? -trust.error : -EAGAIN;
 }
 
+bool lister_has(struct lister *lister, uint64_t folder)
+{
+	struct trust trust;
+	return trust_get(lister->db, folder, &trust) && trust.listed;
+}
+
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context)
 {
 	struct question *question = g_hash_table_lookup(lister->questions, &folder);

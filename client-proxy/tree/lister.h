@@ -25,6 +25,9 @@ void lister_set_sender(struct lister *lister, void (*applied)(void *context, con
  */
 int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for);
 
+/* Whether the mirror has all entries of `folder`, however old. */
+bool lister_has(struct lister *lister, uint64_t folder);
+
 /* Asks the pump now. `done` runs, never inside this call, once lister_check has a better answer. */
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context);
 

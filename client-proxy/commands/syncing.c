@@ -1,0 +1,211 @@
+#include "client-proxy/commands/syncing.h"
+
+#include <errno.h>
+
+#include "client-proxy/log/draft.h"
+#include "client-proxy/log/view.h"
+#include "common/log.h"
+#include "common/units.h"
+
+enum { REFUSED_LISTED_MOST = 100 };
+
+struct syncing {
+	struct log *log;
+	struct link *link;
+	struct sender *sender;
+	struct lister *lister;
+	GQueue waits;
+};
+
+struct wait {
+	struct call *call;
+	int64_t mark, shown_at;
+	uint64_t bytes; /* unsent when it began */
+	bool unmounting;
+};
+
+static unsigned unsent_changes(const struct log *log)
+{
+	return log->ops.length + log->applied.length;
+}
+
+static char *refused_path(const struct log *log, const struct op *op)
+{
+	char *path = view_path(log, op->ino, VIEW_ALL, NULL);
+	if (!path)
+		path = mirror_path(log->db, op->ino);
+	return path ? path
+		    : g_strdup(op->to.folder	 ? op->to.name
+			       : op->from.folder ? op->from.name
+						 : "a removed file");
+}
+
+/* Why changes up to the mark are left, or NULL if none is. */
+static char *obstacle(const struct syncing *syncing, int64_t mark, int error)
+{
+	if (error == -EHOSTUNREACH)
+		return g_strdup_printf("the desktop is out of reach: %s", link_trouble(syncing->link));
+	if (error)
+		return g_strdup_printf("this laptop cannot write its log: %s", g_strerror(-error));
+	QUEUE_EACH(each, &syncing->log->ops) {
+		const struct op *op = each->data;
+		if (op->seq > mark)
+			break;
+		if (op->state != OP_REFUSED)
+			continue;
+		g_autofree char *path = refused_path(syncing->log, op), *shown = printable(path);
+		return g_strdup_printf("the change to %s was refused: %s", shown, g_strerror(op->error));
+	}
+	const struct op *first = g_queue_peek_head(&syncing->log->ops);
+	return first && first->seq <= mark ? g_strdup("they rest on a change that was refused") : NULL;
+}
+
+static void end_wait(struct syncing *syncing, struct wait *wait, int error)
+{
+	g_autofree char *reason = obstacle(syncing, wait->mark, error);
+	unsigned count = unsent_changes(syncing->log);
+	g_autofree char *left = g_strdup_printf("%u unsent change%s (%s)", count, count == 1 ? "" : "s",
+						format_size(syncing->log->bytes).text);
+	if (reason && wait->unmounting)
+		call_warn(wait->call, "%s left, to be sent at the next mount, because %s", left, reason);
+	if (reason && !wait->unmounting)
+		call_fail(wait->call, "%s left, and kept, because %s", left, reason);
+	else
+		call_finish(wait->call);
+	g_free(wait);
+}
+
+static void check_waits(void *context)
+{
+	struct syncing *syncing = context;
+	for (unsigned count = syncing->waits.length; count--;) {
+		struct wait *wait = g_queue_pop_head(&syncing->waits);
+		int error = sender_reached(syncing->sender, wait->mark);
+		if (error != -EAGAIN) {
+			end_wait(syncing, wait, error);
+			continue;
+		}
+		g_queue_push_tail(&syncing->waits, wait);
+		if (clock_now() - wait->shown_at < 100 * MILLISECOND)
+			continue;
+		wait->shown_at = clock_now();
+		uint64_t left = syncing->log->bytes - sender_progress(syncing->sender);
+		g_autofree char *label = g_strdup_printf("sending %u changes", unsent_changes(syncing->log));
+		call_progress(wait->call, label, wait->bytes - MIN(wait->bytes, left), wait->bytes);
+	}
+}
+
+static void on_cancel(void *context, struct call *call)
+{
+	struct syncing *syncing = context;
+	for (GList *each = syncing->waits.head; each; each = each->next) {
+		if (((struct wait *)each->data)->call == call) {
+			g_free(each->data);
+			g_queue_delete_link(&syncing->waits, each);
+			return;
+		}
+	}
+}
+
+static void start_wait(struct syncing *syncing, struct call *call, bool unmounting)
+{
+	draft_publish_all(syncing->log, 0);
+	if (unsent_changes(syncing->log) && !unmounting)
+		link_hurry(syncing->link);
+	sender_retry(syncing->sender);
+	struct wait wait = {call, sender_mark(syncing->sender), clock_now(), syncing->log->bytes, unmounting};
+	g_queue_push_tail(&syncing->waits, g_memdup2(&wait, sizeof wait));
+	call_on_cancel(call, on_cancel, syncing);
+}
+
+static void sync_command(void *syncing, struct call *call)
+{
+	start_wait(syncing, call, false);
+}
+
+static void unmount_command(void *syncing, struct call *call)
+{
+	start_wait(syncing, call, true);
+}
+
+static void offline_command(void *context, struct call *call)
+{
+	struct syncing *syncing = context;
+	link_set_offline(syncing->link, true);
+	call_finish(call);
+}
+
+struct dialling {
+	struct link *link;
+	struct call *call;
+};
+
+static void end_online(void *context)
+{
+	g_autofree struct dialling *dialling = context;
+	if (!link_is_up(dialling->link))
+		call_warn(dialling->call, "not connected yet, and trying on: %s",
+			  link_trouble(dialling->link));
+	call_finish(dialling->call);
+}
+
+static void online_command(void *context, struct call *call)
+{
+	struct syncing *syncing = context;
+	struct dialling *dialling = g_memdup2(&(struct dialling){syncing->link, call}, sizeof *dialling);
+	link_set_offline(syncing->link, false);
+	if (link_may_return(syncing->link))
+		link_await(syncing->link, end_online, dialling);
+	else
+		end_online(dialling);
+}
+
+static const char *state_word(const struct syncing *syncing)
+{
+	if (!link_is_up(syncing->link))
+		return link_may_return(syncing->link) ? "reintegrating" : "disconnected";
+	bool behind = sender_is_reintegrating(syncing->sender) || lister_is_catching_up(syncing->lister);
+	return behind ? "reintegrating" : "connected";
+}
+
+static void describe(void *context, json_t *status)
+{
+	struct syncing *syncing = context;
+	json_t *refused = json_array();
+	json_int_t count = 0;
+	QUEUE_EACH(each, &syncing->log->ops) {
+		const struct op *op = each->data;
+		if (!op->error || count++ >= REFUSED_LISTED_MOST)
+			continue;
+		g_autofree char *path = refused_path(syncing->log, op);
+		json_array_append_new(refused, json_pack("{so so}", "path", json_name(path), "reason",
+							 json_name(g_strerror(op->error))));
+	}
+	json_object_update_new(
+		status, json_pack("{ss so sb s{sf so} s{sI sI sI} so}", "state", state_word(syncing),
+				  "device", json_name(link_device(syncing->link)), "read_only",
+				  link_welcome(syncing->link)->read_only, "pump", "latency_ms",
+				  (double)monitor_figure(link_latency(syncing->link)) / MILLISECOND,
+				  "trouble", json_name(link_trouble(syncing->link)), "unsent", "changes",
+				  (json_int_t)unsent_changes(syncing->log), "bytes",
+				  (json_int_t)syncing->log->bytes, "refused", count, "refused", refused));
+}
+
+struct syncing *syncing_new(struct log *log, struct sender *sender, struct lister *lister,
+			    struct control *control)
+{
+	struct syncing *syncing = g_new(struct syncing, 1);
+	*syncing = (struct syncing){log, log->parts.link, sender, lister, G_QUEUE_INIT};
+	sender_watch(sender, check_waits, syncing);
+	control_add(control, "sync", sync_command, syncing);
+	control_add(control, "unmount", unmount_command, syncing);
+	control_add(control, "offline", offline_command, syncing);
+	control_add(control, "online", online_command, syncing);
+	control_add_status(control, describe, syncing);
+	return syncing;
+}
+
+void syncing_free(struct syncing *syncing)
+{
+	g_free(syncing);
+}

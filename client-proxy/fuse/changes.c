@@ -1,0 +1,200 @@
+/* Changing names and attributes. Each change is committed before its reply, so that it survives a kill. */
+#include <errno.h>
+#include <linux/fs.h>
+
+#include "client-proxy/fuse/internal.h"
+#include "client-proxy/log/draft.h"
+#include "client-proxy/log/edit.h"
+#include "client-proxy/log/view.h"
+
+int fs_check_writable(const struct fs *fs)
+{
+	if (link_welcome(fs->link)->read_only)
+		return -EROFS;
+	return db_error(fs->log->db) && db_commit(fs->log->db)
+		       ? (state_is_broken(fs->log->db) ? -EIO : -ENOSPC)
+		       : 0;
+}
+
+static int prepare(struct request *request, uint64_t folder, int64_t *good_for)
+{
+	int error = fs_check_writable(request->fs);
+	return error ? error : request_need_listing(request, folder, good_for);
+}
+
+/* Whether a folder is empty is known only from its own listing. */
+static int need_inside(struct request *request, const struct spot *spot)
+{
+	uint64_t ino = view_child(request->fs->log, spot->folder, spot->name, VIEW_ALL);
+	return request_need_listing(request, ino, NULL);
+}
+
+static int reply_done(struct request *request, int outcome)
+{
+	if (outcome)
+		return outcome;
+	db_commit(request->fs->log->db);
+	fuse_reply_err(request->req, 0);
+	return 0;
+}
+
+/* Makes a node, or with `ino` a further name for one. */
+static int try_make(struct request *request)
+{
+	struct log *log = request->fs->log;
+	int64_t good_for;
+	int outcome = prepare(request, request->to.folder, &good_for);
+	if (!outcome && request->ino)
+		outcome = edit_link(log, request->ino, &request->to);
+	else if (!outcome)
+		outcome = edit_create(log, &request->to, request->mode, request->data, false, &request->ino);
+	if (outcome)
+		return outcome;
+	db_commit(log->db);
+	return fs_reply_entry(request, request->ino, good_for);
+}
+
+static void make(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mode, const char *target,
+		 fuse_ino_t ino)
+{
+	struct request *request = request_new(req, try_make);
+	request->to = spot_copy(folder, name);
+	request->mode = mode;
+	request->data = g_strdup(target);
+	request->ino = ino;
+	request_try(request);
+}
+
+static void on_mknod(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mode,
+		     G_GNUC_UNUSED dev_t device)
+{
+	make(req, folder, name, mode, NULL, 0);
+}
+
+static void on_mkdir(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mode)
+{
+	make(req, folder, name, S_IFDIR | (mode & ALLPERMS), NULL, 0);
+}
+
+static void on_symlink(fuse_req_t req, const char *target, fuse_ino_t folder, const char *name)
+{
+	make(req, folder, name, S_IFLNK | ACCESSPERMS, target, 0);
+}
+
+static void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t folder, const char *name)
+{
+	make(req, folder, name, 0, NULL, ino);
+}
+
+static int try_remove(struct request *request)
+{
+	int outcome = prepare(request, request->from.folder, NULL);
+	if (!outcome && S_ISDIR(request->mode))
+		outcome = need_inside(request, &request->from);
+	return reply_done(request,
+			  outcome ? outcome
+				  : edit_remove(request->fs->log, &request->from, S_ISDIR(request->mode)));
+}
+
+static void remove_name(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t type)
+{
+	struct request *request = request_new(req, try_remove);
+	request->from = spot_copy(folder, name);
+	request->mode = type;
+	request_try(request);
+}
+
+static void on_unlink(fuse_req_t req, fuse_ino_t folder, const char *name)
+{
+	remove_name(req, folder, name, S_IFREG);
+}
+
+static void on_rmdir(fuse_req_t req, fuse_ino_t folder, const char *name)
+{
+	remove_name(req, folder, name, S_IFDIR);
+}
+
+static int try_rename(struct request *request)
+{
+	if (request->flags & ~RENAME_NOREPLACE)
+		return -EINVAL;
+	int outcome = prepare(request, request->from.folder, NULL);
+	if (!outcome)
+		outcome = request_need_listing(request, request->to.folder, NULL);
+	if (!outcome)
+		outcome = need_inside(request, &request->to);
+	if (!outcome)
+		outcome = edit_rename(request->fs->log, &request->from, &request->to, !request->flags);
+	return reply_done(request, outcome);
+}
+
+static void on_rename(fuse_req_t req, fuse_ino_t folder, const char *name, fuse_ino_t new_folder,
+		      const char *new_name, unsigned flags)
+{
+	struct request *request = request_new(req, try_rename);
+	request->from = spot_copy(folder, name);
+	request->to = spot_copy(new_folder, new_name);
+	request->flags = flags;
+	request_try(request);
+}
+
+static int set_attributes(struct request *request)
+{
+	unsigned set = request->flags;
+	struct attr attr = {
+		.mode = request->attr.st_mode,
+		.atime = set & FUSE_SET_ATTR_ATIME_NOW ? clock_wall()
+						       : clock_from_timespec(request->attr.st_atim),
+		.mtime = set & FUSE_SET_ATTR_MTIME_NOW ? clock_wall()
+						       : clock_from_timespec(request->attr.st_mtim),
+	};
+	uint8_t flags = (set & FUSE_SET_ATTR_MODE ? CHANGE_SET_MODE : 0) |
+			(set & FUSE_SET_ATTR_ATIME ? CHANGE_SET_ATIME : 0) |
+			(set & FUSE_SET_ATTR_MTIME ? CHANGE_SET_MTIME : 0);
+	return flags ? edit_setattr(request->fs->log, request->ino, flags, &attr) : 0;
+}
+
+/* Every file appears to be the mounting user's, so a chown can only confirm that. */
+static int try_setattr(struct request *request)
+{
+	struct fs *fs = request->fs;
+	int64_t good_for;
+	int outcome = fs_check_writable(fs);
+	if (outcome || (outcome = request_need_node(request, request->ino, &good_for)))
+		return outcome;
+	if ((request->flags & FUSE_SET_ATTR_UID && request->attr.st_uid != fs->parts.request->uid) ||
+	    (request->flags & FUSE_SET_ATTR_GID && request->attr.st_gid != fs->parts.request->gid))
+		return -EPERM;
+	if (request->flags & FUSE_SET_ATTR_SIZE)
+		outcome = draft_truncate(fs->log, request->ino, request->attr.st_size);
+	if (outcome || (outcome = set_attributes(request)))
+		return outcome;
+	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file)
+		draft_publish(fs->log, request->ino);
+	if (!draft_of(fs->log, request->ino))
+		db_commit(fs->log->db);
+	return fs_reply_attr(request, good_for);
+}
+
+static void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *attr, int to_set,
+		       struct fuse_file_info *file)
+{
+	struct request *request = request_new(req, try_setattr);
+	request->ino = ino;
+	request->attr = *attr;
+	request->flags = to_set;
+	request->has_file = file;
+	request_try(request);
+}
+
+void changes_register(struct fuse_lowlevel_ops *ops)
+{
+	ops->mknod = on_mknod;
+	ops->mkdir = on_mkdir;
+	ops->symlink = on_symlink;
+	ops->link = on_link;
+	ops->unlink = on_unlink;
+	ops->rmdir = on_rmdir;
+	ops->rename = on_rename;
+	ops->setattr = on_setattr;
+}

@@ -1,0 +1,192 @@
+/* Opening, reading and releasing files. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "client-proxy/fuse/internal.h"
+#include "client-proxy/log/draft.h"
+#include "client-proxy/log/edit.h"
+#include "client-proxy/log/view.h"
+
+struct handle {
+	uint64_t ino, size;
+	struct stream stream;
+	bool changes;	/* it can, or did by being opened */
+	bool untraced;	/* staging has heard of the open, but not yet of where the data came from */
+	bool keep_none; /* a path rule says so */
+};
+
+static struct handle *handle_of(const struct fuse_file_info *file)
+{
+	return (struct handle *)(uintptr_t)file->fh;
+}
+
+static void close_handle(struct fs *fs, struct handle *handle)
+{
+	if (handle->changes && draft_of(fs->log, handle->ino)) {
+		draft_publish(fs->log, handle->ino);
+		db_commit(fs->log->db);
+	}
+	if (handle->untraced)
+		staging_served(fs->parts.staging, handle->ino, handle->size, TIER_CACHE, 0);
+	readahead_end(fs->readahead, &handle->stream);
+	struct inode *inode = inodes_find(fs->inodes, handle->ino);
+	if (!--inode->opens) {
+		inode->forced = false;
+		sender_release(fs->parts.sender, inode);
+		inodes_tidy(fs->inodes, inode);
+		if (handle->keep_none) {
+			content_evict(fs->log->parts.content, handle->ino);
+			notifier_node(fs->notifier, handle->ino, true);
+		}
+	}
+	g_hash_table_remove(fs->handles, handle);
+	g_free(handle);
+}
+
+static struct handle *open_handle(struct request *request, bool changes)
+{
+	struct fs *fs = request->fs;
+	struct handle *handle = g_new(struct handle, 1);
+	*handle = (struct handle){.ino = request->ino, .changes = changes};
+	g_hash_table_insert(fs->handles, handle, (void *)g_free);
+	struct inode *inode = inodes_use(fs->inodes, request->ino);
+	inode->opens++;
+	request->file.fh = (uintptr_t)handle;
+	request->file.noflush = !changes;
+	request->file.keep_cache = !inode->purges;
+	return handle;
+}
+
+/* ESTALE makes the kernel look the name up again: it leads to another file by now, or to none. */
+static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct attr *attr)
+{
+	const struct inode *inode = inodes_find(fs->inodes, ino);
+	if (!view_attr(fs->log, ino, attr) ||
+	    (!attr->nlink && !(inode && inode->unlinked) && !log_party(fs->log, ino)))
+		return -ESTALE;
+	return attr->flags & ATTR_UNREADABLE && (flags & O_ACCMODE) != O_WRONLY ? -EACCES : 0;
+}
+
+static int try_open(struct request *request)
+{
+	struct fs *fs = request->fs;
+	uint64_t ino = request->ino;
+	int flags = request->file.flags;
+	bool changes = (flags & O_ACCMODE) != O_RDONLY || flags & O_TRUNC;
+	unsigned rules = content_rules(fs->log->parts.content, ino);
+	if (rules & ALWAYS_REVALIDATE && link_is_up(fs->link) && !request->waits++) {
+		lister_fetch(fs->parts.lister, mirror_parent(fs->log->db, ino), request_try, request);
+		return WAITING;
+	}
+	struct attr attr;
+	int64_t good_for;
+	int outcome = changes ? fs_check_writable(fs) : 0;
+	if (outcome || (outcome = request_need_node(request, ino, &good_for)) ||
+	    (outcome = check_openable(fs, ino, flags, &attr)) ||
+	    (flags & O_TRUNC && (outcome = draft_truncate(fs->log, ino, 0))))
+		return outcome;
+
+	struct handle *handle = open_handle(request, changes);
+	handle->size = attr.size;
+	handle->keep_none = rules & NEVER_CACHE;
+	handle->untraced = attr.id && !(flags & O_TRUNC) && (flags & O_ACCMODE) != O_WRONLY;
+	inodes_mark_paged(fs->inodes, ino);
+	int pid = fuse_req_ctx(request->req)->pid;
+	bool lost = fuse_reply_open(request->req, &request->file);
+	if (attr.id)
+		staging_opened(fs->parts.staging, ino, attr.size, pid);
+	if (lost)
+		close_handle(fs, handle);
+	return 0;
+}
+
+static void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+	struct request *request = request_new(req, try_open);
+	request->ino = ino;
+	request->file = *file;
+	request_try(request);
+}
+
+static int try_create(struct request *request)
+{
+	struct fs *fs = request->fs;
+	int64_t good_for;
+	int outcome = fs_check_writable(fs);
+	if (outcome || (outcome = request_need_listing(request, request->to.folder, &good_for)))
+		return outcome;
+	outcome = edit_create(fs->log, &request->to, S_IFREG | (request->mode & ALLPERMS), NULL, true,
+			      &request->ino);
+	if (outcome)
+		return outcome == -EEXIST && !(request->file.flags & O_EXCL) ? -ESTALE : outcome;
+	struct fuse_entry_param entry;
+	fs_entry(fs, request->ino, good_for, &entry);
+	struct handle *handle = open_handle(request, true);
+	inodes_find(fs->inodes, request->ino)->forced = !(request->mode & S_IWUSR);
+	if (fuse_reply_create(request->req, &entry, &request->file)) {
+		close_handle(fs, handle);
+		return 0;
+	}
+	inodes_remember(fs->inodes, request->ino);
+	inodes_mark_paged(fs->inodes, request->ino);
+	return 0;
+}
+
+static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mode,
+		      struct fuse_file_info *file)
+{
+	struct request *request = request_new(req, try_create);
+	request->to = spot_copy(folder, name);
+	request->mode = mode;
+	request->file = *file;
+	request_try(request);
+}
+
+static void on_data(void *context, int error, const struct slice *slice)
+{
+	struct request *request = context;
+	struct fs *fs = request->fs;
+	if (!error && request->req) {
+		struct handle *handle = handle_of(&request->file);
+		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
+		if (handle->untraced)
+			staging_served(fs->parts.staging, request->ino, handle->size, slice->tier,
+				       clock_now() - request->started);
+		handle->untraced = false;
+		staging_read(fs->parts.staging, request->ino, slice->tier, slice->size);
+		if (slice->fleeting)
+			notifier_node(fs->notifier, request->ino, true);
+	}
+	request_end(request, error);
+}
+
+static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *file)
+{
+	struct request *request = request_new(req, NULL);
+	struct fs *fs = request->fs;
+	struct handle *handle = handle_of(file);
+	request->ino = ino;
+	request->file = *file;
+	request->started = clock_now();
+	struct attr attr;
+	mirror_attr(fs->log->db, ino, &attr);
+	uint64_t end = view_needs(fs->log, ino, (struct extent){0, attr.size}).end;
+	unsigned flags = readahead_note(fs->readahead, &handle->stream, end, offset, size);
+	view_read(fs->log, ino, offset, size, flags, on_data, request);
+	if (end)
+		readahead_go(fs->readahead, &handle->stream, ino, end);
+}
+
+static void on_release(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t ino, struct fuse_file_info *file)
+{
+	close_handle(fuse_req_userdata(req), handle_of(file));
+	fuse_reply_err(req, 0);
+}
+
+void files_register(struct fuse_lowlevel_ops *ops)
+{
+	ops->open = on_open;
+	ops->create = on_create;
+	ops->read = on_read;
+	ops->release = on_release;
+}

@@ -1,0 +1,88 @@
+/* What the files of this folder share: the mount's state, and a request that may have to wait. */
+#pragma once
+
+#include <fuse_lowlevel.h>
+
+#include "client-proxy/data/readahead.h"
+#include "client-proxy/fuse/fs.h"
+#include "client-proxy/fuse/notifier.h"
+
+struct fs {
+	struct fs_parts parts;
+	struct loop *loop;
+	struct log *log;
+	struct link *link;
+	struct inodes *inodes;
+	const struct values *values;
+	struct readahead *readahead;
+	struct notifier *notifier;
+	struct fuse_session *session; /* NULL unless mounted */
+	struct fuse_buf buffer;
+	struct watch watch;
+	uint64_t requests;
+	int64_t statfs_time;
+	GHashTable *handles; /* of files and folders, with their destructors: an unmount releases none */
+	GQueue pending;	     /* every struct request */
+	GQueue awaiting_sender;
+	struct timer interrupts;
+};
+
+/* An attempt returns 0 once it has replied, a negative errno to be replied, or this. */
+enum { WAITING = 1 };
+
+struct request {
+	struct fs *fs;
+	fuse_req_t req; /* NULL once an interrupt has ended it */
+	int (*attempt)(struct request *request);
+	unsigned waits;
+	GList link;
+
+	/* The arguments, as far as each kind has them. Names and `data` belong to the request. */
+	uint64_t ino;
+	struct spot from, to;
+	uint32_t mode;
+	unsigned flags;
+	struct fuse_file_info file;
+	bool has_file;
+	struct stat attr;
+	uint64_t offset;
+	size_t size;
+	void *data;
+
+	int64_t started, mark;
+};
+
+/* The caller fills in the arguments, and calls request_try. */
+struct request *request_new(fuse_req_t req, int (*attempt)(struct request *request));
+
+/* Makes an attempt, and ends the request unless it is WAITING. Takes a struct request. */
+void request_try(void *request);
+
+/* Replies with `error` unless that is 0, and frees the request. */
+void request_end(struct request *request, int error);
+
+/* Each returns 0 if the listing, or that of the node's folder, is good; else WAITING or an error. */
+int request_need_listing(struct request *request, uint64_t folder, int64_t *good_for);
+int request_need_node(struct request *request, uint64_t ino, int64_t *good_for);
+
+/* Returns WAITING, and tries again whenever the sender has moved. */
+int request_await_sender(struct request *request);
+void requests_on_sender(void *fs);
+
+/* Ends the waiting requests of programs that get Ctrl-C. */
+void requests_watch_interrupts(struct fs *fs);
+
+/* 0 if changes can be logged, or why not. */
+int fs_check_writable(const struct fs *fs);
+
+/* False if there is no such node. */
+bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
+int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for);
+int fs_reply_attr(struct request *request, int64_t good_for);
+
+/* Each fills in its own handlers. */
+void names_register(struct fuse_lowlevel_ops *ops);
+void folders_register(struct fuse_lowlevel_ops *ops);
+void changes_register(struct fuse_lowlevel_ops *ops);
+void files_register(struct fuse_lowlevel_ops *ops);
+void writes_register(struct fuse_lowlevel_ops *ops);

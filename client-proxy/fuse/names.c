@@ -1,0 +1,161 @@
+/* Looking things up: lookup, forget, getattr, readlink and statfs. */
+#include <errno.h>
+#include <string.h>
+#include <sys/statvfs.h>
+
+#include "client-proxy/fuse/internal.h"
+#include "client-proxy/log/view.h"
+
+enum { STATFS_BLOCK = 4096 };
+
+bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
+{
+	struct attr attr;
+	double timeout = (double)good_for / SECOND;
+	*entry = (struct fuse_entry_param){.attr_timeout = timeout, .entry_timeout = timeout};
+	if (!ino || !view_attr(fs->log, ino, &attr))
+		return false;
+	entry->ino = ino;
+	entry->attr = (struct stat){
+		.st_ino = ino,
+		.st_mode = attr.mode,
+		.st_nlink = attr.nlink,
+		.st_uid = fs->parts.request->uid,
+		.st_gid = fs->parts.request->gid,
+		.st_size = (off_t)attr.size,
+		.st_blksize = CHUNK_SIZE,
+		.st_blocks = (blkcnt_t)attr.blocks,
+		.st_atim = clock_to_timespec(attr.atime),
+		.st_mtim = clock_to_timespec(attr.mtime),
+		.st_ctim = clock_to_timespec(attr.ctime),
+	};
+	return true;
+}
+
+/* With no such node, the kernel caches that the name does not exist. */
+int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for)
+{
+	struct fuse_entry_param entry;
+	bool found = fs_entry(request->fs, ino, good_for, &entry);
+	if (state_is_broken(request->fs->log->db))
+		return -EIO;
+	if (!fuse_reply_entry(request->req, &entry) && found)
+		inodes_remember(request->fs->inodes, ino);
+	return 0;
+}
+
+int fs_reply_attr(struct request *request, int64_t good_for)
+{
+	struct fuse_entry_param entry;
+	if (!fs_entry(request->fs, request->ino, good_for, &entry))
+		return -ESTALE;
+	fuse_reply_attr(request->req, &entry.attr, entry.attr_timeout);
+	return 0;
+}
+
+static int try_lookup(struct request *request)
+{
+	const struct spot *spot = &request->from;
+	if (strlen(spot->name) > NAME_MOST)
+		return -ENAMETOOLONG;
+	int64_t good_for;
+	int outcome = request_need_listing(request, spot->folder, &good_for);
+	if (outcome)
+		return outcome;
+	return fs_reply_entry(request, view_child(request->fs->log, spot->folder, spot->name, VIEW_ALL),
+			      good_for);
+}
+
+static void on_lookup(fuse_req_t req, fuse_ino_t folder, const char *name)
+{
+	struct request *request = request_new(req, try_lookup);
+	request->from = spot_copy(folder, name);
+	request_try(request);
+}
+
+static void on_forget(fuse_req_t req, fuse_ino_t ino, uint64_t count)
+{
+	struct fs *fs = fuse_req_userdata(req);
+	if (inodes_forget(fs->inodes, ino, count))
+		log_lay_ghosts(fs->log, ino);
+	fuse_reply_none(req);
+}
+
+static int try_getattr(struct request *request)
+{
+	int64_t good_for;
+	int outcome = request_need_node(request, request->ino, &good_for);
+	return outcome ? outcome : fs_reply_attr(request, good_for);
+}
+
+static void on_getattr(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse_file_info *file)
+{
+	struct request *request = request_new(req, try_getattr);
+	request->ino = ino;
+	request_try(request);
+}
+
+static void on_readlink(fuse_req_t req, fuse_ino_t ino)
+{
+	struct fs *fs = fuse_req_userdata(req);
+	g_autofree char *target = view_target(fs->log, ino);
+	if (target)
+		fuse_reply_readlink(req, target);
+	else
+		fuse_reply_err(req, ESTALE);
+}
+
+/* In the order of the pump's reply. They are stored, so that there is an answer offline. */
+static const char *const STATFS_KEYS[] = {"disk size", "disk free", "disk available", "inodes",
+					  "inodes free"};
+
+static bool on_statfs_reply(void *context, struct reader *body)
+{
+	struct request *request = context;
+	for (size_t i = 0; body && i < G_N_ELEMENTS(STATFS_KEYS); i++)
+		state_set(request->fs->log->db, STATFS_KEYS[i], (int64_t)wire_get_u64(body));
+	request->fs->statfs_time = clock_now();
+	request_try(request);
+	return false;
+}
+
+static int try_statfs(struct request *request)
+{
+	struct fs *fs = request->fs;
+	if (link_is_up(fs->link) && clock_now() - fs->statfs_time > SECOND) {
+		link_send(fs->link, LANE_URGENT,
+			  link_request(fs->link, MSG_STATFS, LANE_URGENT, on_statfs_reply, request));
+		return WAITING;
+	}
+	uint64_t figures[G_N_ELEMENTS(STATFS_KEYS)];
+	for (size_t i = 0; i < G_N_ELEMENTS(STATFS_KEYS); i++)
+		figures[i] = state_get(fs->log->db, STATFS_KEYS[i]);
+	if (!figures[0]) /* the desktop was never asked */
+		figures[0] = figures[1] = figures[2] = cache_room(fs->log->parts.cache);
+	struct statvfs disk = {
+		.f_bsize = STATFS_BLOCK,
+		.f_frsize = STATFS_BLOCK,
+		.f_blocks = figures[0] / STATFS_BLOCK,
+		.f_bfree = (figures[1] - MIN(figures[1], fs->log->bytes)) / STATFS_BLOCK,
+		.f_bavail = (figures[2] - MIN(figures[2], fs->log->bytes)) / STATFS_BLOCK,
+		.f_files = figures[3],
+		.f_ffree = figures[4],
+		.f_namemax = NAME_MOST,
+	};
+	fuse_reply_statfs(request->req, &disk);
+	return 0;
+}
+
+static void on_statfs(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t ino)
+{
+	request_try(request_new(req, try_statfs));
+}
+
+void names_register(struct fuse_lowlevel_ops *ops)
+{
+	ops->lookup = on_lookup;
+	ops->forget = on_forget;
+	ops->getattr = on_getattr;
+	ops->readlink = on_readlink;
+	ops->statfs = on_statfs;
+}

@@ -1,0 +1,130 @@
+#include "client-proxy/fuse/notifier.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "common/workers.h"
+
+#define RETRY_DELAY (10 * MILLISECOND)
+enum { TRIES_MOST = 20 };
+
+struct notifier {
+	struct loop *loop;
+	struct inodes *inodes;
+	struct fuse_session *session;
+	struct workers *worker;
+	unsigned notices;
+};
+
+/* Of a name in `ino`, of its pages, or with neither of its attributes. */
+struct notice {
+	struct notifier *notifier;
+	struct fuse_session *session;
+	uint64_t ino;
+	char *name;
+	bool pages;
+	int result, tries;
+	struct timer retry;
+};
+
+static void send_notice(void *context)
+{
+	struct notice *notice = context;
+	if (notice->name)
+		notice->result = fuse_lowlevel_notify_inval_entry(notice->session, notice->ino, notice->name,
+								  strlen(notice->name));
+	else
+		notice->result = fuse_lowlevel_notify_inval_inode(notice->session, notice->ino,
+								  notice->pages ? 0 : -1, 0);
+}
+
+static void queue_notice(void *context);
+
+/* The kernel may have our reply to a lookup and not have made the inode yet; it then takes old attributes. */
+static void end_notice(void *context)
+{
+	struct notice *notice = context;
+	struct notifier *notifier = notice->notifier;
+	if (notice->result == -ENOENT && !notice->name && notifier->session &&
+	    inodes_is_known(notifier->inodes, notice->ino) && notice->tries++ < TRIES_MOST) {
+		timer_start(&notice->retry, notifier->loop, notice->tries * RETRY_DELAY, queue_notice,
+			    notice);
+		return;
+	}
+	if (notice->pages) {
+		struct inode *inode = inodes_find(notifier->inodes, notice->ino);
+		inode->purges--;
+		inodes_tidy(notifier->inodes, inode);
+	}
+	notifier->notices--;
+	g_free(notice->name);
+	g_free(notice);
+}
+
+static void queue_notice(void *context)
+{
+	struct notice *notice = context;
+	workers_run(notice->notifier->worker, send_notice, end_notice, notice);
+}
+
+static struct notice *notice_new(struct notifier *notifier, uint64_t ino)
+{
+	struct notice *notice = g_new(struct notice, 1);
+	*notice = (struct notice){.notifier = notifier, .session = notifier->session, .ino = ino};
+	notifier->notices++;
+	return notice;
+}
+
+void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
+{
+	if (!notifier->session || !inodes_is_known(notifier->inodes, ino))
+		return;
+	struct notice *notice = notice_new(notifier, ino);
+	send_notice(notice);
+	end_notice(notice);
+	if (!pages)
+		return;
+	notice = notice_new(notifier, ino);
+	notice->pages = true;
+	inodes_use(notifier->inodes, ino)->purges++;
+	queue_notice(notice);
+}
+
+void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
+{
+	if (!notifier->session || !inodes_is_known(notifier->inodes, folder))
+		return;
+	notifier_node(notifier, folder, false);
+	struct notice *notice = notice_new(notifier, folder);
+	notice->name = g_strdup(name);
+	queue_notice(notice);
+}
+
+void notifier_flush(struct notifier *notifier, task_fn done, void *context)
+{
+	workers_run(notifier->worker, NULL, done, context);
+}
+
+bool notifier_is_idle(const struct notifier *notifier)
+{
+	return !notifier->notices;
+}
+
+void notifier_set_session(struct notifier *notifier, struct fuse_session *session)
+{
+	notifier->session = session;
+}
+
+struct notifier *notifier_new(struct loop *loop, struct inodes *inodes)
+{
+	struct notifier *notifier = g_new(struct notifier, 1);
+	*notifier = (struct notifier){.loop = loop, .inodes = inodes, .worker = workers_new(loop, 1)};
+	return notifier;
+}
+
+void notifier_free(struct notifier *notifier)
+{
+	workers_free(notifier->worker);
+	loop_drain(notifier->loop);
+	g_free(notifier);
+}

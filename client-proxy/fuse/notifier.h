@@ -1,0 +1,27 @@
+/*
+ * Tells the kernel what it may no longer believe.
+ *
+ * Dropping pages or a name waits for locks that a process holds while it waits for us, so that is done
+ * on a thread of its own, in order. Dropping attributes takes no such lock, and is done at once.
+ */
+#pragma once
+
+#include <fuse_lowlevel.h>
+
+#include "client-proxy/tree/inodes.h"
+#include "common/loop.h"
+
+struct notifier;
+
+struct notifier *notifier_new(struct loop *loop, struct inodes *inodes);
+void notifier_free(struct notifier *notifier); /* when it is idle */
+
+/* With NULL, nothing further is sent. */
+void notifier_set_session(struct notifier *notifier, struct fuse_session *session);
+bool notifier_is_idle(const struct notifier *notifier);
+
+void notifier_node(struct notifier *notifier, uint64_t ino, bool pages);
+void notifier_name(struct notifier *notifier, uint64_t folder, const char *name);
+
+/* Calls `done` once all that was asked for so far has been sent. */
+void notifier_flush(struct notifier *notifier, task_fn done, void *context);

@@ -1,0 +1,110 @@
+/* The life of a request that may have to wait: for a listing, for data, or for the log to drain. */
+#include <errno.h>
+#include <signal.h>
+#include <string.h>
+
+#include "client-proxy/fuse/internal.h"
+
+#define INTERRUPT_POLL (50 * MILLISECOND)
+enum { WAITS_MOST = 8 }; /* then a listing that keeps expiring or being doubted is taken as it is */
+
+struct request *request_new(fuse_req_t req, int (*attempt)(struct request *request))
+{
+	struct request *request = g_new(struct request, 1);
+	*request = (struct request){
+		.fs = fuse_req_userdata(req), .req = req, .attempt = attempt, .link.data = request};
+	g_queue_push_tail_link(&request->fs->pending, &request->link);
+	return request;
+}
+
+void request_end(struct request *request, int error)
+{
+	if (error && request->req)
+		fuse_reply_err(request->req, -error);
+	g_queue_unlink(&request->fs->pending, &request->link);
+	g_free(request->from.name);
+	g_free(request->to.name);
+	g_free(request->data);
+	g_free(request);
+}
+
+void request_try(void *context)
+{
+	struct request *request = context;
+	int outcome = request->req ? request->attempt(request) : 0;
+	if (outcome != WAITING)
+		request_end(request, outcome);
+}
+
+int request_need_listing(struct request *request, uint64_t folder, int64_t *good_for)
+{
+	struct lister *lister = request->fs->parts.lister;
+	int error = lister_check(lister, folder, good_for);
+	if (error != -EAGAIN)
+		return error;
+	if (request->waits++ >= WAITS_MOST)
+		return lister_has(lister, folder) ? 0 : -EIO;
+	lister_fetch(lister, folder, request_try, request);
+	return WAITING;
+}
+
+/* A node that the kernel holds stays usable when its folder cannot be listed. */
+int request_need_node(struct request *request, uint64_t ino, int64_t *good_for)
+{
+	const struct fs *fs = request->fs;
+	*good_for = LISTING_FOR_EVER;
+	if (state_is_broken(fs->log->db))
+		return -EIO;
+	if (lister_is_certain(fs->parts.lister))
+		return 0;
+	uint64_t folder = ino == ROOT_INO ? ino : mirror_parent(fs->log->db, ino);
+	return request_need_listing(request, folder, good_for) == WAITING ? WAITING : 0;
+}
+
+int request_await_sender(struct request *request)
+{
+	g_queue_push_tail(&request->fs->awaiting_sender, request);
+	return WAITING;
+}
+
+void requests_on_sender(void *context)
+{
+	struct fs *fs = context;
+	for (unsigned count = fs->awaiting_sender.length; count--;)
+		request_try(g_queue_pop_head(&fs->awaiting_sender));
+}
+
+/*
+ * A local disk never fails a call with EINTR, and programs rely on that while their timers and children
+ * send signals. So only a signal that means "stop" ends a wait.
+ */
+static bool is_told_to_stop(int thread)
+{
+	static const uint64_t stops = 1 << (SIGHUP - 1) | 1 << (SIGINT - 1) | 1 << (SIGQUIT - 1) |
+				      1 << (SIGKILL - 1) | 1 << (SIGTERM - 1);
+	g_autofree char *path = g_strdup_printf("/proc/%d/status", thread), *status = NULL;
+	if (!g_file_get_contents(path, &status, NULL, NULL))
+		return true;
+	const char *own = strstr(status, "\nSigPnd:"), *shared = strstr(status, "\nShdPnd:");
+	return !own || !shared ||
+	       (g_ascii_strtoull(own + 8, NULL, 16) | g_ascii_strtoull(shared + 8, NULL, 16)) & stops;
+}
+
+/* The kernel reports only the first signal, so an interrupted request is looked at again and again. */
+static void end_interrupted(void *context)
+{
+	struct fs *fs = context;
+	QUEUE_EACH(each, &fs->pending) {
+		struct request *request = each->data;
+		if (request->req && fuse_req_interrupted(request->req) &&
+		    is_told_to_stop(fuse_req_ctx(request->req)->pid))
+			fuse_reply_err(g_steal_pointer(&request->req), EINTR);
+	}
+	requests_watch_interrupts(fs);
+}
+
+void requests_watch_interrupts(struct fs *fs)
+{
+	if (fs->pending.head && !fs->interrupts.place)
+		timer_start(&fs->interrupts, fs->loop, INTERRUPT_POLL, end_interrupted, fs);
+}

@@ -1,0 +1,200 @@
+/* Mounts, reads the kernel's requests, and passes on to it what changes behind its back. */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "client-proxy/fuse/internal.h"
+#include "common/log.h"
+
+enum { REQUESTS_A_TURN = 64, BACKGROUND_MOST = 128 };
+
+/* libfuse's log has no context; while mounting, its last line is the reason for a failure. */
+static char complaint[256];
+static bool mounting;
+
+G_GNUC_PRINTF(2, 0)
+static void on_libfuse_log(G_GNUC_UNUSED enum fuse_log_level level, const char *format, va_list arguments)
+{
+	g_autofree char *line = g_strchomp(g_strdup_vprintf(format, arguments));
+	if (mounting)
+		g_strlcpy(complaint, line, sizeof complaint);
+	else
+		log_line("%s", line);
+}
+
+static void on_init(void *context, struct fuse_conn_info *connection)
+{
+	struct fs *fs = context;
+	connection->want &= ~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO |
+			      FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ | FUSE_CAP_WRITEBACK_CACHE);
+	connection->want |= connection->capable & (FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_CACHE_SYMLINKS |
+						   FUSE_CAP_PARALLEL_DIROPS);
+	connection->max_background = BACKGROUND_MOST;
+	connection->congestion_threshold = BACKGROUND_MOST;
+	loop_post(fs->loop, fs->parts.request->ready, fs->parts.request->context);
+}
+
+static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct fs *fs = context;
+	for (int i = 0; i < REQUESTS_A_TURN; i++) {
+		int size = fuse_session_receive_buf(fs->session, &fs->buffer);
+		if (size == -EAGAIN || size == -EINTR)
+			break;
+		if (size <= 0) {
+			watch_stop(&fs->watch);
+			loop_quit(fs->loop);
+			break;
+		}
+		fs->requests++;
+		fuse_session_process_buf(fs->session, &fs->buffer);
+	}
+	requests_watch_interrupts(fs);
+}
+
+static struct fuse_session *new_session(struct fs *fs)
+{
+	struct fuse_lowlevel_ops ops = {.init = on_init};
+	names_register(&ops);
+	folders_register(&ops);
+	changes_register(&ops);
+	files_register(&ops);
+	writes_register(&ops);
+	g_autofree char *name = control_fsname(fs->parts.request->state);
+	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
+	g_string_append(options, name);
+	for (const char *const *option = fs->parts.request->fuse_options; option && *option; option++)
+		g_string_append_printf(options, ",%s", *option);
+	char *words[] = {"stagefs", options->str};
+	struct fuse_args arguments = FUSE_ARGS_INIT(G_N_ELEMENTS(words), words);
+	struct fuse_session *session = fuse_session_new(&arguments, &ops, sizeof ops, fs);
+	fuse_opt_free_args(&arguments);
+	return session;
+}
+
+int fs_mount(struct fs *fs, char **why)
+{
+	const char *mountpoint = fs->parts.request->mountpoint;
+	fuse_set_log_func(on_libfuse_log);
+	g_strlcpy(complaint, "fusermount3 refused", sizeof complaint);
+	mounting = true;
+	fs->session = new_session(fs);
+	if (fs->session && fuse_session_mount(fs->session, mountpoint))
+		g_clear_pointer(&fs->session, fuse_session_destroy);
+	mounting = false;
+	if (!fs->session)
+		return fail(why, -EIO, "cannot mount on %s: %s", mountpoint, complaint);
+	int fd = fuse_session_fd(fs->session);
+	fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
+	fcntl(fd, F_SETFD, FD_CLOEXEC);
+	watch_start(&fs->watch, fs->loop, fd, EPOLLIN, on_readable, fs);
+	notifier_set_session(fs->notifier, fs->session);
+	return 0;
+}
+
+bool fs_quieten(struct fs *fs)
+{
+	notifier_set_session(fs->notifier, NULL);
+	return notifier_is_idle(fs->notifier) && !fs->pending.head;
+}
+
+void fs_unmount(struct fs *fs)
+{
+	if (!fs->session)
+		return;
+	watch_stop(&fs->watch);
+	fuse_session_unmount(fs->session);
+	g_clear_pointer(&fs->session, fuse_session_destroy);
+}
+
+static void on_mirror(void *context, const struct mirror_change *change)
+{
+	struct fs *fs = context;
+	if (change->own || change->event == MIRROR_GONE || (change->first_sight && !change->before))
+		return;
+	if (change->event == MIRROR_ENTRY) {
+		notifier_name(fs->notifier, change->folder, change->name);
+		notifier_node(fs->notifier, change->before, false);
+		return;
+	}
+	struct inode *inode = inodes_find(fs->inodes, change->ino);
+	if (inode)
+		inode->touched = 0;
+	notifier_node(fs->notifier, change->ino, change->event == MIRROR_CONTENT);
+}
+
+void fs_drop_pages(struct fs *fs, uint64_t ino)
+{
+	g_autoptr(GArray) paged = ino ? NULL : inodes_paged(fs->inodes);
+	for (unsigned i = 0; paged && i < paged->len; i++)
+		notifier_node(fs->notifier, g_array_index(paged, uint64_t, i), true);
+	notifier_node(fs->notifier, ino, true);
+}
+
+static void finish_call(void *call)
+{
+	call_finish(call);
+}
+
+void fs_flush(struct fs *fs, struct call *call)
+{
+	notifier_flush(fs->notifier, finish_call, call);
+}
+
+static void observe_name(void *fs, uint64_t folder, const char *name)
+{
+	notifier_name(((struct fs *)fs)->notifier, folder, name);
+}
+
+static void observe_node(void *fs, uint64_t ino, bool content)
+{
+	notifier_node(((struct fs *)fs)->notifier, ino, content);
+}
+
+static void observe_flush(void *fs, struct call *call)
+{
+	fs_flush(fs, call);
+}
+
+uint64_t fs_requests(const struct fs *fs)
+{
+	return fs->requests;
+}
+
+struct fs *fs_new(const struct fs_parts *parts)
+{
+	struct log *log = parts->log;
+	struct fs *fs = g_new(struct fs, 1);
+	*fs = (struct fs){
+		.parts = *parts,
+		.loop = log->parts.loop,
+		.log = log,
+		.link = log->parts.link,
+		.inodes = log->parts.inodes,
+		.values = settings_values(parts->settings),
+		.readahead = readahead_new(log->db, log->parts.content, parts->settings),
+		.notifier = notifier_new(log->parts.loop, log->parts.inodes),
+		.handles = g_hash_table_new(NULL, NULL),
+	};
+	log->observer = (struct log_observer){observe_name, observe_node, observe_flush, fs};
+	mirror_watch(log->parts.mirror, on_mirror, fs);
+	sender_watch(parts->sender, requests_on_sender, fs);
+	return fs;
+}
+
+static void destroy_handle(void *handle, void *destructor, G_GNUC_UNUSED void *context)
+{
+	((GDestroyNotify)destructor)(handle);
+}
+
+void fs_free(struct fs *fs)
+{
+	notifier_free(fs->notifier);
+	timer_stop(&fs->interrupts);
+	g_hash_table_foreach(fs->handles, destroy_handle, NULL);
+	g_hash_table_unref(fs->handles);
+	readahead_free(fs->readahead);
+	free(fs->buffer.mem);
+	g_free(fs);
+}

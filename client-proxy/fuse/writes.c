@@ -1,0 +1,152 @@
+/* Writing to files, and what close and fsync promise about it. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "client-proxy/fuse/internal.h"
+#include "client-proxy/log/draft.h"
+#include "client-proxy/log/view.h"
+
+/* A writer that outruns the link waits for it. With no link, or none that takes the data, it may fill up. */
+static int need_room(struct request *request, uint64_t growth)
+{
+	struct fs *fs = request->fs;
+	uint64_t room = cache_room(fs->log->parts.cache);
+	if (!growth || !fs->log->bytes || fs->log->bytes + growth <= room / 4 * 3)
+		return 0;
+	if (link_is_up(fs->link) || link_may_return(fs->link)) {
+		if (!request->mark || sender_reached(fs->parts.sender, request->mark) != -EAGAIN) {
+			draft_publish_all(fs->log, 0);
+			request->mark = sender_mark(fs->parts.sender);
+		}
+		if (sender_reached(fs->parts.sender, request->mark) == -EAGAIN)
+			return request_await_sender(request);
+	}
+	return fs->log->bytes + growth > room ? -ENOSPC : 0;
+}
+
+static int write_data(struct request *request, const void *data)
+{
+	struct fs *fs = request->fs;
+	uint64_t offset = request->offset;
+	struct attr attr;
+	/* The kernel's idea of the end may be older than the desktop's last change. */
+	if (request->file.flags & O_APPEND && !request->file.writepage &&
+	    view_attr(fs->log, request->ino, &attr))
+		offset = attr.size;
+	int outcome = fs_check_writable(fs);
+	if (outcome ||
+	    (outcome = need_room(request, draft_growth(fs->log, request->ino, offset, request->size))) ||
+	    (outcome = draft_write(fs->log, request->ino, offset, data, request->size)))
+		return outcome;
+	fuse_reply_write(request->req, request->size);
+	if (offset != request->offset)
+		notifier_node(fs->notifier, request->ino, true);
+	return 0;
+}
+
+static int try_write(struct request *request)
+{
+	return write_data(request, request->data);
+}
+
+static void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off_t offset,
+		     struct fuse_file_info *file)
+{
+	struct request *request = request_new(req, try_write);
+	request->ino = ino;
+	request->size = size;
+	request->offset = offset;
+	request->file = *file;
+	int outcome = write_data(request, data);
+	if (outcome == WAITING)
+		request->data = g_memdup2(data, size);
+	else
+		request_end(request, outcome);
+}
+
+/* Space cannot be set aside on the desktop from here, so only the size is set. */
+static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
+			 G_GNUC_UNUSED struct fuse_file_info *file)
+{
+	struct fs *fs = fuse_req_userdata(req);
+	struct attr attr;
+	int error = mode & ~FALLOC_FL_KEEP_SIZE ? -EOPNOTSUPP : fs_check_writable(fs);
+	if (!error && !mode && view_attr(fs->log, ino, &attr) && attr.size < (uint64_t)(offset + length))
+		error = draft_truncate(fs->log, ino, offset + length);
+	fuse_reply_err(req, -error);
+}
+
+/* Why the node's changes up to the mark are still here, now that the sender has passed them; or 0. */
+static int refusal_of(const struct log *log, uint64_t ino, int64_t mark)
+{
+	const struct party *party = log_party(log, ino);
+	const struct op *left = !party ? NULL : party->ops.head ? party->ops.head->data : NULL;
+	if (party && !left && party->inside.head)
+		left = party->inside.head->data;
+	if (!left || left->seq > mark || left->drafted)
+		return 0;
+	while (left && left->state != OP_REFUSED)
+		left = op_before(left, IN_LOG);
+	return left ? -left->error : -EIO;
+}
+
+static int try_finish(struct request *request)
+{
+	struct fs *fs = request->fs;
+	if (fs->values->write_policy == WRITE_THROUGH) {
+		if (!request->mark)
+			request->mark = sender_mark(fs->parts.sender);
+		int error = sender_reached(fs->parts.sender, request->mark);
+		if (error == -EAGAIN)
+			return request_await_sender(request);
+		if (error || (error = refusal_of(fs->log, request->ino, request->mark)))
+			return error;
+	}
+	fuse_reply_err(request->req, 0);
+	return 0;
+}
+
+static void on_logged(void *request, int error)
+{
+	if (error)
+		request_end(request, error == -EUCLEAN ? -EIO : error);
+	else
+		request_try(request);
+}
+
+static struct request *publish(fuse_req_t req, fuse_ino_t ino)
+{
+	struct request *request = request_new(req, try_finish);
+	request->ino = ino;
+	draft_publish(request->fs->log, ino);
+	return request;
+}
+
+static void on_flush(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse_file_info *file)
+{
+	struct request *request = publish(req, ino);
+	on_logged(request, db_commit(request->fs->log->db));
+}
+
+static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only,
+		     G_GNUC_UNUSED struct fuse_file_info *file)
+{
+	struct request *request = publish(req, ino);
+	journal_sync(request->fs->log->journal, on_logged, request);
+}
+
+static void on_fsyncdir(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
+{
+	struct fs *fs = fuse_req_userdata(req);
+	draft_publish_all(fs->log, ino);
+	on_fsync(req, ino, data_only, file);
+}
+
+void writes_register(struct fuse_lowlevel_ops *ops)
+{
+	ops->write = on_write;
+	ops->fallocate = on_fallocate;
+	ops->flush = on_flush;
+	ops->fsync = on_fsync;
+	ops->fsyncdir = on_fsyncdir;
+}
