@@ -11,7 +11,7 @@ _stagefs_server() {
 	if [[ $2 == -* ]]; then
 		words=$(grep -oE -- '--[a-z][a-z-]*' <<<"$help" | sort -u)
 	elif [[ $1 == *pump && $COMP_CWORD == 1 ]]; then
-		words=$(sed -nE 's/^(Usage:)? +stagefs-pump ([a-z]+).*/\2/p' <<<"$help" | sort -u)
+		words=$(sed -nE '/^Commands:/,/^$/s/^  ([a-z]+).*/\1/p' <<<"$help")
 	fi
 	mapfile -t COMPREPLY < <(compgen -W "$words" -- "$2")
 }
