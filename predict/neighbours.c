@@ -4,11 +4,11 @@
 #include "predict/walk.h"
 
 enum {
-	RESERVE = 40,	    /* percent of the room */
-	SEEDS = 32,	    /* the latest misses and returns to old work, which guesses start from */
+	RESERVE = 10,	    /* percent of the room */
+	SEEDS = 128,	    /* the latest misses and returns to old work, which guesses start from */
 	SEED_SHARE = 12,    /* each kind of guess from one seed takes at most this fraction of the room */
 	FILE_SHARE = 16,    /* and no guess is a file larger than this fraction */
-	LOOKS_MOST = 2048,  /* entries that one guess looks at */
+	LOOKS_MOST = 256,   /* entries that one guess looks at */
 	FOLDERS_MOST = 512, /* around the files used before */
 };
 
@@ -119,12 +119,12 @@ static void rank(void *state, const struct predict_world *world)
 	struct guess guess = {.world = world, .walked = walked, .folders_left = FOLDERS_MOST};
 	for (unsigned age = 1; age <= MIN(neighbours->count, SEEDS); age++) {
 		const struct seed *seed = &neighbours->seeds[(neighbours->count - age) % SEEDS];
-		if (came_from_scan(world, seed))
+		if (came_from_scan(world, seed) || (world->on_reserve && world->now - seed->time > PAUSE))
 			continue;
 		offer_successors(&guess, seed->id);
 		offer_surroundings(&guess, seed->id, true);
 	}
-	if (!guess.refused)
+	if (!guess.refused && !world->on_reserve)
 		world->history->latest(world->history->self, offer_beside_use, &guess);
 }
 

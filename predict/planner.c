@@ -171,7 +171,11 @@ static void give_turns(struct draft *draft)
 			limit = planner->used + left * (100 - owed) / 100;
 		else if (any_cut && predictor->reserve)
 			limit = planner->used + left;
-		any_cut |= cut_short[place] = give_turn(draft, place, limit);
+		planner->world.on_reserve = any_cut && predictor->reserve;
+		/* Having offered only its best, it may have more for any room that is left after all. */
+		cut_short[place] = give_turn(draft, place, limit) || planner->world.on_reserve;
+		any_cut |= cut_short[place];
+		planner->world.on_reserve = false;
 		for (unsigned again = 0; any_cut && !owed && again <= place; again++)
 			if (cut_short[again])
 				cut_short[again] = give_turn(draft, again, UINT64_MAX);
@@ -251,12 +255,20 @@ static bool release(struct planner *planner, uint64_t id)
 	return cost;
 }
 
+static bool has_spent_reserve(const struct planner *planner, unsigned place)
+{
+	unsigned reserve = predictor_at(planner, place)->reserve;
+	return reserve && planner->reserve_spent > planner->room * reserve / 100;
+}
+
 static bool outranks(const struct planner *planner, unsigned place, const struct entry *entry)
 {
 	if (place < entry->place)
 		return true;
-	return !predictor_at(planner, entry->place)->insists &&
-	       (place == entry->place || predictor_at(planner, place)->reserve);
+	if (predictor_at(planner, entry->place)->insists)
+		return false;
+	return place == entry->place ||
+	       (predictor_at(planner, place)->reserve && !has_spent_reserve(planner, place));
 }
 
 /* Gives up the tail of the plan until `cost` fits; or does nothing, if that would not be enough. */
@@ -271,9 +283,12 @@ static bool make_room(struct draft *draft, uint64_t cost)
 			return false;
 		left += idmap_get(planner->plan, tail[kept - 1].file.id);
 	}
-	for (guint i = planner->tail->len; i-- > kept;)
-		if (release(planner, tail[i].file.id))
-			g_array_append_vals(draft->moves->drop, &tail[i].file.id, 1);
+	for (guint i = planner->tail->len; i-- > kept;) {
+		if (!release(planner, tail[i].file.id))
+			continue;
+		g_array_append_vals(draft->moves->drop, &tail[i].file.id, 1);
+		planner->reserve_spent += tail[i].place < draft->place ? tail[i].cost : 0;
+	}
 	g_array_set_size(planner->tail, kept);
 	return true;
 }
@@ -282,22 +297,13 @@ static bool offer_for_event(void *context, const struct predict_file *file)
 {
 	struct draft *draft = context;
 	struct planner *planner = draft->planner;
-	const struct predictor *predictor = predictor_at(planner, draft->place);
 	struct entry entry;
 	if (!appraise(draft, file, &entry))
 		return planner->room;
-	bool displaces = entry.cost > planner->room - planner->used;
-	if (displaces && predictor->reserve &&
-	    planner->reserve_spent > planner->room * predictor->reserve / 100) {
-		age(draft->moves, PLAN_STALE);
-		return false;
-	}
 	if (!make_room(draft, entry.cost)) {
-		age(draft->moves, PLAN_AGEING);
+		age(draft->moves, has_spent_reserve(planner, draft->place) ? PLAN_STALE : PLAN_AGEING);
 		return false;
 	}
-	if (displaces && predictor->reserve)
-		planner->reserve_spent += entry.cost;
 	admit(draft, &entry);
 	return true;
 }

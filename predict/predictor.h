@@ -67,7 +67,8 @@ struct predict_world {
 	const struct predict_root *roots; /* highest priority first */
 	size_t root_count;
 	int64_t now;
-	uint64_t room; /* the whole quota, in bytes */
+	uint64_t room;	 /* the whole quota, in bytes */
+	bool on_reserve; /* what is offered now keeps out files of an earlier predictor */
 
 	/* Proposes the next best file. Stop when it returns false. Repeats and folders are passed over. */
 	predict_visit offer;

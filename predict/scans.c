@@ -210,7 +210,10 @@ bool scans_settle(struct scans *scans, int64_t now)
 	/* A single open joins the others only when its own burst has ended. */
 	if (scans->singles.opens && scans->singles.end < now - BURST_GAP)
 		finish(scans, &scans->singles);
-	return burst || scans->singles.opens;
+	bool work_goes_on = scans->singles.opens && !scans->singles.is_scan;
+	for (unsigned i = 0; i < BURSTS; i++)
+		work_goes_on |= scans->bursts[i].opens && !scans->bursts[i].is_scan;
+	return work_goes_on;
 }
 
 struct scans *scans_new(const struct predict_catalogue *catalogue, struct history *history)

@@ -22,5 +22,5 @@ bool scans_opened(struct scans *scans, uint64_t id, uint64_t size, int pid, int6
 /* What scans_opened said of the file's latest open, if that was not long ago. */
 bool scans_took(const struct scans *scans, uint64_t id);
 
-/* Hands the history the bursts that have ended, and says whether any go on. INT64_MAX ends them all. */
+/* Hands the history the bursts that have ended (all, with INT64_MAX). Says whether work is still held. */
 bool scans_settle(struct scans *scans, int64_t now);
