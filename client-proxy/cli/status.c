@@ -159,7 +159,7 @@ static void show_changes(GString *out, json_t *status)
 	if (status_number(status, "conflicts") > 0)
 		append(row(out, "Conflicts"), "%.0f; see 'stagefs conflicts'",
 		       status_number(status, "conflicts"));
-	show_paths(out, "", status_get(status, "conflict_list"), "kind");
+	show_paths(out, "", status_get(status, "conflict_list"), "reason");
 }
 
 char *status_summary(json_t *status)

@@ -154,9 +154,9 @@ function showRole(row, { name, on, paths }) {
   onSubmit($("form", row), path => ["role", "add", "--", name, path]);
 }
 
-function showConflict(row, { path, copy, kind }) {
+function showConflict(row, { path, copy, reason }) {
   write($("b", row), path);
-  write($("p", row), copy ? `${kind}; the other version is ${copy}` : kind);
+  write($("p", row), copy ? `${reason}; see also ${copy}` : reason);
   $(".choices", row).setAttribute("aria-label", path);
   for (const button of row.querySelectorAll("button"))
     button.onclick = () =>
