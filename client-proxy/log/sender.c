@@ -262,6 +262,13 @@ static void put_held(void *context, GByteArray *hello)
 	for (GList *each = inodes; each; each = each->next)
 		if (((struct inode *)each->data)->held)
 			wire_put_u64(hello, ((struct inode *)each->data)->held);
+	/* These may have been applied without our hearing of it. */
+	QUEUE_EACH(each, &sender->log->ops) {
+		const struct op *op = each->data;
+		struct attr attr;
+		if (op->exposed && op->flags & CHANGE_HOLD && mirror_attr(sender->log->db, loser_of_name(op), &attr))
+			wire_put_u64(hello, attr.id);
+	}
 }
 
 static void on_applied(void *context, const struct result *result)
