@@ -1,7 +1,6 @@
 #include "pump/changes/edit.h"
 
 #include <fcntl.h>
-#include <string.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
@@ -11,7 +10,7 @@
 
 #define MARK_EVERY (10 * MILLISECOND)
 
-enum { LARGE = 1024 * 1024, BLOCK = 64 * 1024 };
+enum { LARGE = 1024 * 1024 };
 
 struct writer {
 	struct scene *scene;
@@ -183,32 +182,37 @@ int edit_store(struct scene *scene, struct spot *spot)
 	return error;
 }
 
-struct window {
-	uint64_t offset;
-	uint8_t wanted[BLOCK], found[BLOCK];
+struct inspection {
+	int fd;
+	uint64_t from, size;
+	bool size_explained;
 };
 
-static int paint(void *context, uint64_t offset, const uint8_t *data, size_t size)
+static int inspect_range(void *context, uint64_t offset, const uint8_t *data, size_t size)
 {
-	struct window *window = context;
-	uint64_t start = MAX(offset, window->offset), end = MIN(offset + size, window->offset + BLOCK);
-	if (start < end)
-		memcpy(window->wanted + (start - window->offset), data + (start - offset), end - start);
+	struct inspection *file = context;
+	uint64_t start = MAX(offset, file->from), end = MIN(offset + size, file->size);
+	if (start >= end)
+		return 0;
+	file->size_explained |= end == file->size;
+	g_autofree uint8_t *found = g_malloc(end - start);
+	if (read_at(file->fd, found, end - start, start) != (ssize_t)(end - start))
+		return -EIO;
+	for (uint64_t at = start; at < end; at++)
+		if (found[at - start] && found[at - start] != data[at - offset])
+			return -ESTALE;
 	return 0;
 }
 
-bool edit_is_part_of(int fd, const struct intent *intent)
+bool edit_explains(const struct scene *scene, const struct spot *spot)
 {
-	g_autofree struct window *window = g_new(struct window, 1);
-	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += BLOCK) {
-		window->offset = at;
-		memset(window->wanted, 0, BLOCK);
-		ssize_t got = read_at(fd, window->found, BLOCK, at);
-		if (got < 0 || payload_each(intent->payload, paint, window))
-			return false;
-		for (ssize_t i = 0; i < got; i++)
-			if (window->found[i] && window->found[i] != window->wanted[i])
-				return false;
-	}
-	return errno == ENXIO;
+	const struct change *change = scene->change;
+	uint64_t size = spot->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
+	auto_fd fd = open_quietly(spot->folder, spot->name, 0);
+	struct inspection file = {fd, keep, size, .size_explained = size == keep || size == change->size};
+	/* What may not be read has only its size to show. */
+	if (fd < 0)
+		return change->kind == CHANGE_STORE ? size >= keep && size <= change->size
+						    : size == change->size;
+	return !payload_each(scene->intent->payload, inspect_range, &file) && file.size_explained;
 }

@@ -15,5 +15,8 @@ int edit_store(struct scene *scene, struct spot *spot);
 /* Sets mode and times through `fd`, which may be O_PATH. `before` is NULL for something new. */
 int edit_set_attributes(const struct change *change, int fd, const struct attr *before);
 
-/* True if every byte of the file is what the small change would write there, or else zero. */
-bool edit_is_part_of(int fd, const struct intent *intent);
+/*
+ * True if the file at `spot` may be this change part way: its size is one that the writing passes through,
+ * and where the change brings data past `keep` there is that data, or zeroes.
+ */
+bool edit_explains(const struct scene *scene, const struct spot *spot);

@@ -1,6 +1,5 @@
 #include "pump/changes/recover.h"
 
-#include <fcntl.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -9,7 +8,7 @@
 #include "pump/changes/edit.h"
 
 /* How long after the logbook's last sign of life a timestamp can still be our own work. */
-#define SLACK_AFTER_KILL (100 * MILLISECOND)
+#define SLACK_AFTER_KILL SECOND
 #define SLACK_AFTER_POWER_CUT (5 * SECOND)
 #define TICK (10 * MILLISECOND)
 
@@ -55,11 +54,12 @@ static int finish_store(struct scene *scene, const struct evidence *evidence)
 {
 	const struct change *change = scene->change;
 	const struct payload *payload = scene->intent->payload;
-	uint64_t size = scene->from.found.attr.size;
-	bool size_is_ours = !evidence->marked || size == evidence->found.subject.size ||
-			    (size >= MIN(change->keep, evidence->found.subject.size) && size <= change->size);
-	if (!may_redo(scene, evidence) || !S_ISREG(scene->from.found.attr.mode) || !size_is_ours ||
-	    payload->error || payload->size != change->data_size)
+	const struct attr *attr = &scene->from.found.attr;
+	if (!may_redo(scene, evidence) || !S_ISREG(attr->mode) || payload->error ||
+	    payload->size != change->data_size)
+		return NOT_BEGUN;
+	if (evidence->marked && attr->size != evidence->found.subject.size &&
+	    !edit_explains(scene, &scene->from))
 		return NOT_BEGUN;
 	return edit_store(scene, &scene->from);
 }
@@ -72,10 +72,8 @@ static int finish_file(struct scene *scene, const struct evidence *evidence)
 		return made->id == attr->id && made->size == attr->size && made->mtime == attr->mtime
 			       ? 0
 			       : NOT_BEGUN;
-	auto_fd fd = open_quietly(to->folder, to->name, 0);
-	bool sized =
-		evidence->power_cut ? attr->size <= scene->change->size : attr->size == scene->change->size;
-	if (fd < 0 || !sized || !untouched_since(evidence, attr) || !edit_is_part_of(fd, scene->intent))
+	if ((!evidence->power_cut && attr->size != scene->change->size) || !untouched_since(evidence, attr) ||
+	    !edit_explains(scene, to))
 		return NOT_BEGUN;
 	return evidence->power_cut ? edit_store(scene, to) : 0;
 }
@@ -98,12 +96,23 @@ static int finish_create(struct scene *scene, const struct evidence *evidence)
 	return pin < 0 ? pin : edit_set_attributes(change, pin, NULL);
 }
 
+/* A result vouches for the content, so it must not be given for a file that has been edited since. */
+static bool has_same_content(const struct scene *scene, const struct evidence *evidence,
+			     const struct attr *attr)
+{
+	const struct attr *before = &evidence->found.subject;
+	bool dated = scene->change->kind == CHANGE_SETATTR && attr->mtime == scene->change->mtime;
+	return !evidence->marked || S_ISDIR(attr->mode) ||
+	       (attr->size == before->size && (attr->mtime == before->mtime || dated));
+}
+
 static int finish(struct scene *scene, const struct evidence *evidence)
 {
 	uint8_t kind = scene->change->kind;
 	bool left = !holds_subject(scene, evidence, &scene->from);
-	bool arrived = holds_subject(scene, evidence, &scene->to) &&
-		       untouched_since(evidence, &scene->to.found.attr);
+	const struct attr *there = &scene->to.found.attr;
+	bool arrived = holds_subject(scene, evidence, &scene->to) && untouched_since(evidence, there) &&
+		       has_same_content(scene, evidence, there);
 	if (kind == CHANGE_CREATE)
 		return finish_create(scene, evidence);
 	if (!evidence->marked && !evidence->power_cut)
@@ -111,7 +120,9 @@ static int finish(struct scene *scene, const struct evidence *evidence)
 	if (kind == CHANGE_STORE)
 		return finish_store(scene, evidence);
 	if (kind == CHANGE_SETATTR)
-		return may_redo(scene, evidence) ? redo_attributes(scene, &scene->from) : NOT_BEGUN;
+		return may_redo(scene, evidence) && has_same_content(scene, evidence, &scene->from.found.attr)
+			       ? redo_attributes(scene, &scene->from)
+			       : NOT_BEGUN;
 	bool done = kind == CHANGE_LINK	    ? arrived
 		    : kind == CHANGE_RENAME ? left && arrived
 					    : left && evidence->marked;
