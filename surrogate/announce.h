@@ -1,7 +1,7 @@
 /* Announces the surrogate over mDNS while an Avahi daemon runs, and says nothing when none does. */
 #pragma once
 
-#include "surrogate/listener.h"
+#include "common/listener.h"
 
 struct announcer;
 
