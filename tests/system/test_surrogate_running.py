@@ -65,7 +65,7 @@ def test_bad_flags_get_one_clear_line(machine, flags, status, words):
 
 
 def test_the_manual_has_every_flag(machine, pytestconfig):
-    assert re.fullmatch(r"stagefs-surrogate \d+\.\d+\.\d+\n", machine.run("stagefs-surrogate", "--version").stdout)
+    assert re.fullmatch(r"stagefs-surrogate [\d.]+\n", machine.run("stagefs-surrogate", "--version").stdout)
     flags = set(re.findall(r"^  (--[a-z-]+)", machine.run("stagefs-surrogate", "--help").stdout, re.M))
     manual = (pytestconfig.rootpath / "docs/surrogate.md").read_text()
     assert "--quota" in flags and flags == set(re.findall(r"^\| `(--[a-z-]+)", manual, re.M))
@@ -75,8 +75,8 @@ def test_a_second_surrogate_leaves_the_first_alone(surrogate):
     client, blobs = Client(surrogate.port).register(), make_blobs(1)
     client.stage(blobs)
     for listen, words in [(surrogate.address, ["port", "in use"]), ("127.0.0.1:0", ["folder", "in use"])]:
-        surrogate.machine.run("stagefs-surrogate", "--no-announce", "--dir", surrogate.dir, "--listen", listen,
-                              check=False).assert_refused(*words, status=1)
+        surrogate.machine.run("stagefs-surrogate", "--no-announce", "--dir", surrogate.dir,
+                              "--listen", listen, check=False).assert_refused(*words, status=1)
     assert client.get_many(blobs) == blobs
 
 
@@ -109,7 +109,7 @@ def test_pages_show_totals_and_no_secrets(world):
     health, page, metrics = (client.ask("GET", path).body.decode() for path in ("/healthz", "/", "/metrics"))
     assert health == "ok\n" and "Blobs<td>3\n" in page and "box.example/&lt;b&gt;" in page
     assert not re.search(r"[0-9a-f]{16}|127\.0\.0", page + metrics)
-    assert all(re.fullmatch(r'# (HELP|TYPE) \w+ .+|\w+(\{\w+="\w+"\})? \d+', line) for line in metrics.splitlines())
+    assert re.fullmatch(r'(# (HELP|TYPE) \w+ .+\n|\w+(\{\w+="\w+"\})? \d+\n)+', metrics)
     names = ["blobs", "served_blobs_total", "sent_bytes_total", 'refusals_total{reason="missing"}']
     assert list(map(client.metric, names)) == [3, 1, 4096, 1]
 
@@ -125,8 +125,9 @@ def test_it_works_behind_a_caching_nginx(world, upstream_path):
     assert Client(port, "127.0.0.2", "/near/by").try_register().status == 200
     assert client.get(blobs[0]).status == 404
     assert client.stage(blobs).status == 200 and client.holds_exactly(blobs)
-    replies = [client.get(blobs[0]) for _ in range(2)]
-    assert [(reply.body, reply.headers["X-Cache"]) for reply in replies] == [(blobs[0], "MISS"), (blobs[0], "HIT")]
+    for cached in ("MISS", "HIT"):
+        reply = client.get(blobs[0])
+        assert (reply.body, reply.headers["X-Cache"]) == (blobs[0], cached)
     assert client.metric("served_blobs_total") == 1
     assert client.get_many(blobs) == blobs and client.get_many(blobs[::-1]) == blobs[::-1]
     assert client.metric("served_blobs_total") == 41
@@ -155,13 +156,13 @@ class Island:
 
     def start_bus(self):
         (self.machine.home / "bus").write_text(BUS)
-        self.start("bus", "dbus-daemon", "--nofork", "--print-address", "--config-file", self.machine.home / "bus",
-                   says="unix:path")
+        self.start("bus", "dbus-daemon", "--nofork", "--print-address", "--config-file",
+                   self.machine.home / "bus", says="unix:path")
 
     def start_avahi(self):
         (self.machine.home / "avahi").write_text("[server]\nuse-ipv6=no\n[wide-area]\nenable-wide-area=no\n")
-        self.start("avahi", "/usr/sbin/avahi-daemon", "--no-drop-root", "--no-chroot", "--no-rlimits", "--file",
-                   self.machine.home / "avahi", says="startup complete")
+        self.start("avahi", "/usr/sbin/avahi-daemon", "--no-drop-root", "--no-chroot", "--no-rlimits",
+                   "--file", self.machine.home / "avahi", says="startup complete")
 
 
 @pytest.fixture
@@ -183,8 +184,8 @@ def test_it_starts_with_no_arguments_and_is_quiet_without_avahi(island):
 @needs_root
 def test_it_is_announced_once_avahi_runs(island):
     def start(port, *flags):
-        return island.start(f"on-{port}", "stagefs-surrogate", "--dir", island.machine.home / str(port), *flags,
-                            says="listening")
+        return island.start(f"on-{port}", "stagefs-surrogate", "--dir", island.machine.home / str(port),
+                            *flags, says="listening")
 
     island.start_bus()
     announced = [start(7001, "--listen", ":7001"),

@@ -1,0 +1,133 @@
+"""Ways to get the desktop's `export` mounted on the laptop: stagefs and its peers."""
+import json
+import os
+from pathlib import Path
+from typing import Any, Sequence
+
+from harness import programs_folder, wait_for
+from hosts import DESKTOP, LAPTOP, SURROGATE, Hosts
+
+
+class System:
+    """The desktop's own disk."""
+
+    def __init__(self, hosts: Hosts, export: Path, cache_mib: int = 16) -> None:
+        self.hosts, self.export, self.cache = hosts, export, f"{cache_mib}M"
+        self.mnt, self.state = hosts.folder("mnt"), hosts.dir / "state"
+        hosts.mounts.append(self.mnt)
+
+    def start(self) -> None:
+        self.mnt = self.export
+
+    def sync(self) -> None:
+        """Returns when the system says that the desktop has every change."""
+
+    def run_client(self, *argv: Any) -> None:
+        self.client = self.hosts.start(LAPTOP, *argv)
+        wait_for("the mount appears", lambda: os.path.ismount(self.mnt))
+
+
+class Sshfs(System):
+    """sshfs straight to an SFTP server, spared the cost of ssh."""
+    server, options = DESKTOP, "reconnect"
+
+    def start(self) -> None:
+        address, port = self.hosts.address(self.server), self.hosts.free_port()
+        self.hosts.start(self.server, "socat", f"TCP-LISTEN:{port},bind={address},fork,reuseaddr,nodelay",
+                         "EXEC:/usr/lib/openssh/sftp-server,nofork", port=port)
+        self.run_client("sshfs", "-f", "-o", f"directport={port},{self.options}", f"{address}:{self.export}",
+                        self.mnt)
+
+
+class SshfsTuned(Sshfs):
+    """sshfs that never checks for changes: its best case."""
+    options = "kernel_cache,dcache_timeout=3600,dcache_max_size=1000000,entry_timeout=3600,attr_timeout=3600"
+
+
+class Replica(SshfsTuned):
+    """Tuned sshfs to a trusted plaintext copy of everything on the nearby box."""
+    server = SURROGATE
+
+
+class Rclone(System):
+    """rclone mount with its full file cache, over WebDAV."""
+
+    def start(self) -> None:
+        port = self.hosts.free_port()
+        server = f"{self.hosts.address(DESKTOP)}:{port}"
+        self.hosts.start(DESKTOP, "rclone", "serve", "webdav", "--addr", server, "--dir-cache-time", "1s",
+                         self.export, port=port)
+        self.run_client("rclone", "mount", f":webdav,url='http://{server}':", self.mnt,
+                        "--vfs-cache-mode", "full", "--vfs-cache-max-size", self.cache,
+                        "--vfs-write-back", "1s", "--cache-dir", self.state)
+
+
+def start_surrogate(hosts: Hosts) -> tuple[Any, int]:
+    """Returns the process and its port. The blobs go in the folder "blobs"."""
+    port = hosts.free_port()
+    return hosts.start(SURROGATE, programs_folder() / "stagefs-surrogate", "--no-announce",
+                       "--dir", hosts.folder("blobs"), "--listen", f"{hosts.address(SURROGATE)}:{port}",
+                       "--capacity", "8G", "--quota", "4G", port=port), port
+
+
+class Direct(System):
+    """stagefs with no surrogate."""
+    settings: Sequence[str] = ()
+
+    def start(self, *flags: str) -> None:
+        pump, state = programs_folder() / "stagefs-pump", self.hosts.dir / "pump"
+        port = self.hosts.free_port()
+        address = f"{self.hosts.address(DESKTOP)}:{port}"
+        self.pump = self.hosts.start(DESKTOP, pump, "serve", "--state", state, "--listen", address,
+                                     self.export, port=port)
+        source = self.hosts.run(DESKTOP, pump, "invite", "--state", state, "--address", address).strip()
+        self.run_client(programs_folder() / "stagefs", "mount", "--foreground", "--state", self.state,
+                        "--cache", self.cache, "-o", ",".join(["discovery=off", *self.settings]), *flags,
+                        source, self.mnt)
+
+    def cli(self, *argv: Any) -> str:
+        return self.hosts.run(LAPTOP, programs_folder() / "stagefs", "-C", self.mnt, *argv)
+
+    def status(self) -> Any:
+        return json.loads(self.cli("status", "--json"))
+
+    def sync(self) -> None:
+        self.cli("sync")
+
+
+class Cold(Direct):
+    """stagefs with an empty surrogate, and a role turned on at the last moment."""
+    role: Sequence[Path] = (Path("."),)
+
+    def start(self, *flags: str) -> None:
+        self.surrogate, port = start_surrogate(self.hosts)
+        super().start("--surrogate", f"http://{self.hosts.address(SURROGATE)}:{port}", *flags)
+        if self.role:
+            self.turn_on(self.role)
+
+    def turn_on(self, role: Sequence[Path]) -> None:
+        self.cli("role", "add", "work", *role)
+        self.cli("role", "on", "work")
+
+
+class Staged(Cold):
+    """stagefs with the role staged, and no file data on the laptop."""
+
+    def start(self, *flags: str) -> None:
+        super().start(*flags)
+        self.cli("stage", "--wait")
+        self.cli("evict")
+
+
+class Unused(Cold):
+    """stagefs with a working surrogate that holds nothing."""
+    settings, role = ("predict.policies=hoard",), ()
+
+    def start(self, *flags: str) -> None:
+        super().start(*flags)
+        wait_for("the surrogate is active", lambda: self.status()["surrogates"][0]["state"] == "active")
+
+
+SYSTEMS: dict[str, type[System]] = {
+    "staged": Staged, "cold": Cold, "direct": Direct, "replica": Replica, "sshfs-tuned": SshfsTuned,
+    "sshfs": Sshfs, "rclone": Rclone, "local": System}
