@@ -1,5 +1,6 @@
 """What the tests of staging share."""
 import os
+import re
 import urllib.request
 
 from harness import wait_for
@@ -49,8 +50,7 @@ def read_from_surrogates(world, mount, names):
 def metric(surrogate, name):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"{surrogate.url}/metrics", timeout=30) as reply:
-        lines = reply.read().decode().splitlines()
-    return next(int(float(line.split()[1])) for line in lines if line.startswith(f"stagefs_surrogate_{name} "))
+        return int(re.search(rf"^stagefs_surrogate_{name} (\d+)$", reply.read().decode(), re.M)[1])
 
 
 def blob_names(surrogate):

@@ -5,8 +5,8 @@ import pytest
 
 from front import Exchange, Front, each_blob, on_gets
 from harness import MIB, fill, noise, wait_for
-from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, mount_staged, read_all,
-                    read_from_surrogates)
+from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, mount_staged,
+                    read_all, read_from_surrogates)
 
 OK = b"HTTP/1.1 200 OK\r\n"
 

@@ -57,7 +57,8 @@ class Lounge:
                    "--file", home / "avahi.conf", says="startup complete")
 
     def announce(self, name, *flags):
-        return self.start(name, "stagefs-surrogate", "--dir", self.machine.home / name, *flags, says="announced")
+        return self.start(name, "stagefs-surrogate", "--dir", self.machine.home / name, *flags,
+                          says="announced")
 
     def mount(self, round_trip):
         mount = self.world.mount(*PLAIN, start=False)

@@ -209,7 +209,7 @@ def test_staging_ahead_of_a_trip_leaves_the_nearby_copies(world):
 def test_the_laptop_relays_what_the_pump_cannot_upload(world, surrogate):
     names = fill(world.export, 40) + fill(world.export, 1, 3 * MIB, "large")
     front = Front(world, surrogate)
-    front.mischief["stage"] = lambda exchange: exchange.hang_up() if exchange.from_pump else exchange.pass_on()
+    front.mischief["stage"] = lambda call: call.hang_up() if call.from_pump else call.pass_on()
     mount = mount_staged(world, front)
     assert entry(mount)["relayed"] > 3 * MIB
     assert world.pump.log().count("cannot upload") == 1
