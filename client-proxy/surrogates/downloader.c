@@ -13,6 +13,7 @@
 enum {
 	REQUESTS_MOST = 6,
 	URGENT_REQUESTS_MOST = 16,
+	SLOW_REQUESTS_MOST = 2, /* the second shows whether it is only one connection that is stuck */
 	REQUEST_BYTES_LEAST = 96 * 1024, /* a request grows to this before the next one starts */
 	REQUEST_BYTES_MOST = 768 * 1024,
 	REQUEST_BLOBS_MOST = 64,
@@ -266,13 +267,19 @@ static bool is_serving(const struct downloader *downloader)
 	return downloader->lease == surrogate->lease && surrogate_serves(surrogate, true);
 }
 
+static bool may_ask(const struct downloader *downloader, bool urgent)
+{
+	unsigned most = urgent ? URGENT_REQUESTS_MOST : REQUESTS_MOST;
+	return downloader->requests.length < (downloader->slow_since ? SLOW_REQUESTS_MOST : most);
+}
+
 /* Shares what waits among the free connections, so that a long queue makes few, large requests. */
 static void dispatch(void *context)
 {
 	struct downloader *downloader = context;
 	while (downloader->waiting.head && is_serving(downloader)) {
 		bool urgent = ((struct fetch *)downloader->waiting.head->data)->urgent;
-		if (downloader->requests.length >= (urgent ? URGENT_REQUESTS_MOST : REQUESTS_MOST))
+		if (!may_ask(downloader, urgent))
 			return;
 		size_t share = downloader->waiting_bytes / REQUESTS_MOST;
 		start_request(downloader, urgent ? 0 : CLAMP(share, REQUEST_BYTES_LEAST, REQUEST_BYTES_MOST));
@@ -364,8 +371,7 @@ void downloader_fetch(struct downloader *downloader, const struct claim *claim, 
 				.urgent = urgent};
 	downloader->lease = claim->lease;
 	enqueue(downloader, fetch);
-	if (urgent && downloader->waiting.head == &fetch->link &&
-	    downloader->requests.length < URGENT_REQUESTS_MOST)
+	if (urgent && downloader->waiting.head == &fetch->link && may_ask(downloader, true))
 		start_request(downloader, 0);
 	else
 		timer_within(&downloader->dispatch, downloader->parts.loop, 0, dispatch, downloader);

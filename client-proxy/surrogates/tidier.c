@@ -192,13 +192,16 @@ void tidier_review(struct tidier *tidier, bool filling)
 	struct holding holding = tickets_holding(tidier->tickets, tidier->lease);
 	bool comparable = surrogate->terms_fresh && !filling;
 	bool agrees = surrogate->terms.blobs == holding.blobs && !tidier->doubted;
+	bool due = !agrees && (comparable || (tidier->doubted && !filling));
+	int64_t wait = tidier->list_after - clock_now();
 	if (holding.unwanted)
 		start_unstage(tidier);
-	else if (comparable && agrees)
-		tidier->lists_apart = 0;
-	else if (!agrees && (comparable || (tidier->doubted && !filling)) &&
-		 clock_now() >= tidier->list_after)
+	else if (due && wait > 0)
+		surrogate_check(surrogate, wait);
+	else if (due)
 		start_list(tidier, holding.blobs);
+	else if (comparable)
+		tidier->lists_apart = 0;
 }
 
 struct tidier *tidier_new(struct surrogate *surrogate, struct tickets *tickets, task_fn changed,

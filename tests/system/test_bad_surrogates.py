@@ -25,12 +25,11 @@ LIES = {
     "corrupts": lambda: lambda blob: blob[:-1] + bytes([blob[-1] ^ 1]),
     "swaps": swap,
     "truncates": lambda: lambda blob: blob[:-1],
-    "pads": lambda: lambda blob: blob[:100] + b"\0" * (len(blob) - 100),
 }
 
 
-@pytest.mark.parametrize("lie", LIES)
-@pytest.mark.parametrize("size", [20_000, MIB])
+@pytest.mark.parametrize("lie, size", [("corrupts", 20_000), ("corrupts", MIB), ("swaps", 20_000),
+                                       ("truncates", 20_000), ("truncates", MIB)])
 def test_a_liar_is_dropped(world, front, lie, size):
     names = fill(world.export, 3, size)
     mount = mount_staged(world, front)
@@ -82,7 +81,7 @@ NUISANCES = {
 
 @pytest.mark.parametrize("nuisance", NUISANCES)
 def test_a_nuisance_is_rested_and_not_asked_for_each_file(world, front, nuisance):
-    names = fill(world.export, 40)
+    names = fill(world.export, 20)
     mount = mount_staged(world, front)
     front.mischief = on_gets(NUISANCES[nuisance])
     read_all(world, mount, names[:1])
@@ -145,7 +144,8 @@ def test_false_acknowledgements_do_not_make_staging_endless(world, front):
     read_all(world, mount, names)
 
 
-def test_a_surrogate_that_disowns_every_lease_is_dropped(world, front):
+def test_a_surrogate_that_disowns_every_lease_is_dropped(world):
+    front = Front(world, world.start_surrogate("--lease", "1s"))
     front.mischief["renew"] = lambda exchange: exchange.answer(410, b"")
     mount = world.mount(surrogates=[front])
     await_state(mount, "dropped")

@@ -147,19 +147,22 @@ def test_a_wiped_surrogate_is_filled_again_unasked(world, surrogate, harm):
 def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
     names = fill(world.export)
     front = Front(world, surrogate)
-    mount = world.mount(*PLAIN, "-o", "staging.enabled=off", surrogates=[front])
+    mount = world.mount(*PLAIN)
+    stored = []
 
     def lose_the_tickets(exchange):
-        front.mischief.clear()
         mount.link.cut()
-        exchange.pass_on()
+        exchange.forward()
+        stored.append(blob_names(surrogate))
 
     front.mischief["stage"] = lose_the_tickets
-    mount.cli("config", "set", "staging.enabled", "on")
-    mount.cli("stage")
-    wait_for("blobs are stored", lambda: metric(surrogate, "received_bytes_total") > 20_000)
+    mount.cli("surrogate", "add", front.url)
+    staging = world.spawn("stagefs", "-C", mount.path, "stage", "--wait")
+    wait_for("blobs are stored", lambda: any(stored))
+    front.mischief = {}
     await_blobs(surrogate, 0)
     mount.reconnect()
+    staging.wait()
     mount.stage()
     read_from_surrogates(world, mount, names)
     await_blobs(surrogate, len(names))
@@ -174,7 +177,7 @@ def test_the_nearest_fills_first_and_losing_it_costs_only_its_share(world):
     mount.link.delay(0.2)
     mount.start()
     mount.stage()
-    assert (metric(near, "blobs"), metric(far, "blobs")) == (9, 5)
+    assert (metric(near, "blobs"), metric(far, "blobs")) == (10, 4)
     share = blob_names(far)
     mount.cli("surrogate", "remove", near.url)
     await_blobs(near, 0)
@@ -257,10 +260,12 @@ def test_surrogate_commands_say_what_is_wrong(world, surrogate):
     mount.cli("surrogate", "add", surrogate.url)
     mount.cli("surrogate", "add", f" {surrogate.url.upper()}/ ")
     mount.cli("surrogate", "add", f"http://127.0.0.1:{world.free_port()}")
-    mount.cli("surrogate", "add", f"{surrogate.url}/v1/blobs/not/one")
+    website = Front(world, surrogate)
+    website.mischief["register"] = lambda call: call.answer(200, b"<html>")
+    mount.cli("surrogate", "add", website.url)
     await_state(mount, "active")
     assert "does not answer" in await_state(mount, "unreachable", index=1)["reason"]
-    await_state(mount, "unreachable", index=2)
+    assert "not a surrogate" in await_state(mount, "unreachable", index=2)["reason"]
     assert [line.split()[1] for line in mount.cli("surrogate", "list").splitlines()] == [
         "active", "unreachable", "unreachable"]
 
