@@ -189,6 +189,10 @@ static void describe(void *context, json_t *status)
 				  "trouble", json_name(link_trouble(syncing->link)), "unsent", "changes",
 				  (json_int_t)unsent_changes(syncing->log), "bytes",
 				  (json_int_t)syncing->log->bytes, "refused", count, "refused", refused));
+	json_object_set_new(
+		json_object_get(status, "pump"), "unwatched_folders",
+		json_integer(db_int(syncing->log->db,
+				    "SELECT count(*) FROM folders WHERE expires AND error = 0", "")));
 }
 
 struct syncing *syncing_new(struct log *log, struct sender *sender, struct lister *lister,

@@ -20,6 +20,7 @@ enum { ROOT_INO = 1 };
 	"CREATE INDEX entries_by_ino ON entries(ino);"                                               \
 	"CREATE TABLE folders(ino INTEGER PRIMARY KEY, listed, stamp, expires, error);"              \
 	"CREATE INDEX folders_by_stamp ON folders(stamp);"                                           \
+	"CREATE INDEX folders_unwatched ON folders(error) WHERE expires;"                            \
 	"CREATE TABLE orphans(ino INTEGER PRIMARY KEY, folder, name, since);"                        \
 	"CREATE INDEX orphans_by_folder ON orphans(folder);"
 
