@@ -12,16 +12,24 @@
 #include "client-proxy/mount.h"
 #include "common/log.h"
 
-enum { READABLE_MOST = 48, HASH_DIGITS = 12 };
+enum { READABLE_MOST = 48, HASH_DIGITS = 16 };
+
+/* An invited pump goes by its key, because its address differs from one network to the next. */
+static char *state_name(const struct source *source)
+{
+	g_autofree char *hash =
+		source->ssh ? g_compute_checksum_for_string(G_CHECKSUM_SHA256, source->name, -1)
+			    : g_compute_checksum_for_data(G_CHECKSUM_SHA256, source->invitation.pump_key,
+							  PUBLIC_KEY_SIZE);
+	char *name = g_strdup_printf("%.*s-%.*s", READABLE_MOST, source->ssh ? source->name : "pump",
+				     HASH_DIGITS, hash);
+	return g_strcanon(name, G_CSET_a_2_z G_CSET_A_2_Z G_CSET_DIGITS "@.-", '_');
+}
 
 /* Unsent changes live here, so it is state and not cache. */
 static char *default_state(const struct source *source)
 {
-	g_autofree char *readable = g_strndup(source->name, READABLE_MOST);
-	g_strcanon(readable, G_CSET_a_2_z G_CSET_A_2_Z G_CSET_DIGITS "@.-", '_');
-	g_autofree char *hash = g_compute_checksum_for_string(G_CHECKSUM_SHA256, source->name, -1);
-	g_autofree char *name =
-		source->ssh ? g_strdup_printf("%s-%.*s", readable, HASH_DIGITS, hash) : g_strdup(readable);
+	g_autofree char *name = state_name(source);
 	return g_build_filename(g_get_user_state_dir(), "stagefs", "mounts", name, NULL);
 }
 

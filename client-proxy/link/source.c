@@ -7,7 +7,7 @@
 #include "common/log.h"
 
 /* Longer than a SHA-256 in a folder's name, and shorter than an invitation's code. */
-enum { SECRET_DIGITS = 72, NAME_KEY_BYTES = 8 };
+enum { SECRET_DIGITS = 72 };
 
 bool source_is_secret(const char *text)
 {
@@ -17,15 +17,13 @@ bool source_is_secret(const char *text)
 	return run == SECRET_DIGITS || strcasestr(text, "stagefs://");
 }
 
-/* The key names the pump, because its address differs from one network to the next. */
 static int parse_invitation(const char *text, struct source *source, char **why)
 {
 	int error = invitation_parse(text, &source->invitation, why);
 	if (error)
 		return error;
-	char hex[2 * NAME_KEY_BYTES + 1];
-	sodium_bin2hex(hex, sizeof hex, source->invitation.pump_key, NAME_KEY_BYTES);
-	source->name = g_strconcat("pump-", hex, NULL);
+	g_autofree char *host = g_ascii_strdown(source->invitation.host, -1);
+	source->name = g_strdup_printf("stagefs://%s:%u", host, source->invitation.port);
 	return 0;
 }
 

@@ -16,8 +16,8 @@ from harness import content, fill, is_mounted, wait_for
 def test_a_background_mount_from_start_to_end(world):
     (world.export / "note").write_text("hello")
     laptop = world.machine("a laptop, with a name far too long for the address of a socket " + "x" * 60)
-    source, path = world.pump.invite(), world.folder("my, mount")
-    for _ in range(2):
+    invitation, path = world.pump.invite(), world.folder("my, mount")
+    for source in invitation, invitation.replace(world.pump.address, world.proxy(world.pump.port).address):
         assert laptop.run("stagefs", "mount", "-o", "discovery=off", source, path).stdout == ""
         assert content(path / "note") == b"hello"
         [state] = (laptop.home / ".local/state/stagefs/mounts").iterdir()
@@ -117,3 +117,10 @@ def test_status_metrics_and_doctor_tell_how_things_stand(world, surrogate):
     result = mount.try_cli("doctor")
     assert result.returncode == 1 and re.search("FAULT +pump",
                                                 result.stdout) and "Lower cache.size" in result.stdout
+
+
+def test_doctor_notices_a_pump_that_is_short_of_watches(world):
+    fill(world.export, 1)
+    mount = world.mount(pump=world.start_pump("--watches", "1"))
+    assert os.listdir(mount / "data")
+    assert re.search("note +inotify .* 1 of the folders.*max_user_watches", mount.cli("doctor"))

@@ -1,4 +1,6 @@
 """Settings and rules on a live mount."""
+import os
+
 from harness import MIB, content, fill, wait_for
 
 
@@ -56,7 +58,7 @@ def test_the_stock_rule_stops_staging_until_asked(world, surrogate):
     mount = world.mount(surrogates=[far])
     wait_for("the rule applies", lambda: rules_in_force(mount) == ["near-pump"])
     assert mount.cli("config", "get", "staging.enabled") == "off\n"
-    assert not mount.status()["staging"]["active"]
+    wait_for("staging stops", lambda: not mount.status()["staging"]["active"])
     mount.cli("config", "set", "rules.disabled", "near-pump")
     assert mount.cli("config", "get", "staging.enabled") == "on\n"
 
@@ -73,3 +75,13 @@ def test_path_rules_reach_staging_and_the_cache(world, surrogate):
     assert content(mount / private) and content(mount / public)
     wait_for("the other file is cached", lambda: "cached" in mount.cli("where", public))
     assert "cached" not in mount.cli("where", private)
+
+
+def test_always_revalidate_sees_what_no_callback_reports(world):
+    # inotify does not report a write through a hard link that lies outside the export.
+    (world.export / "shared.db").write_text("one")
+    os.link(world.export / "shared.db", world.dir / "outside")
+    mount = world.mount("-o", "paths.always-revalidate=*.db", pump=world.start_pump("--rescan", "1d"))
+    assert content(mount / "shared.db") == b"one"
+    (world.dir / "outside").write_text("three")
+    assert content(mount / "shared.db") == b"three"

@@ -76,7 +76,7 @@ def look(browser, name, width, scheme):
                                 "value": scheme
                             }]})
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", {
-        "width": width, "height": 760 if width > 700 else 1700, "deviceScaleFactor": 1, "mobile": False})
+        "width": width, "height": 820 if width > 700 else 1700, "deviceScaleFactor": 1, "mobile": False})
     assert browser.execute_script("return document.documentElement.scrollWidth") <= width
     if "STAGEFS_SCREENSHOTS" in os.environ:
         browser.save_screenshot(os.path.join(os.environ["STAGEFS_SCREENSHOTS"], f"{name}.png"))

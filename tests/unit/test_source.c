@@ -45,7 +45,7 @@ static void a_token_reaches_neither_name_nor_message(G_GNUC_UNUSED void **state)
 	struct invitation invitation = {.host = "desk", .port = 7420, .pump_key = {0xab}};
 	memset(invitation.token, 0x77, sizeof invitation.token);
 	g_autofree char *text = invitation_format(&invitation), *why = NULL;
-	assert_name(text, NULL, "pump-ab00000000000000");
+	assert_name(text, NULL, "stagefs://desk:7420");
 	struct source source;
 	for (size_t lost = 1; lost < 25; lost++) {
 		assert_int_equal(source_parse(text + lost, &(struct ssh_choices){0}, &source, &why), -EINVAL);
