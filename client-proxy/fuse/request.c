@@ -6,6 +6,7 @@
 #include "client-proxy/fuse/internal.h"
 
 #define INTERRUPT_POLL (50 * MILLISECOND)
+#define LONG_READ (500 * MILLISECOND)
 enum { WAITS_MOST = 8 }; /* then a listing that keeps expiring or being doubted is taken as it is */
 
 struct request *request_new(fuse_req_t req, int (*attempt)(struct request *request))
@@ -74,20 +75,38 @@ void requests_on_sender(void *context)
 		request_try(g_queue_pop_head(&fs->awaiting_sender));
 }
 
+static uint64_t signal_set(const char *status, const char *field)
+{
+	const char *line = strstr(status, field);
+	return line ? g_ascii_strtoull(line + strlen(field), NULL, 16) : 0;
+}
+
+/* The signals that the thread will get once its call returns. False if it cannot be looked at. */
+static bool read_pending_signals(int thread, uint64_t *pending)
+{
+	g_autofree char *path = g_strdup_printf("/proc/%d/status", thread), *status = NULL;
+	if (!g_file_get_contents(path, &status, NULL, NULL))
+		return false;
+	*pending = (signal_set(status, "\nSigPnd:") | signal_set(status, "\nShdPnd:")) &
+		   ~signal_set(status, "\nSigBlk:");
+	return true;
+}
+
 /*
  * A local disk never fails a call with EINTR, and programs rely on that while their timers and children
  * send signals. So only a signal that means "stop" ends a wait.
  */
-static bool is_told_to_stop(int thread)
+static bool is_told_to_stop(const struct request *request)
 {
 	static const uint64_t stops = 1 << (SIGHUP - 1) | 1 << (SIGINT - 1) | 1 << (SIGQUIT - 1) |
 				      1 << (SIGKILL - 1) | 1 << (SIGTERM - 1);
-	g_autofree char *path = g_strdup_printf("/proc/%d/status", thread), *status = NULL;
-	if (!g_file_get_contents(path, &status, NULL, NULL))
-		return true;
-	const char *own = strstr(status, "\nSigPnd:"), *shared = strstr(status, "\nShdPnd:");
-	return !own || !shared ||
-	       (g_ascii_strtoull(own + 8, NULL, 16) | g_ascii_strtoull(shared + 8, NULL, 16)) & stops;
+	int thread = fuse_req_ctx(request->req)->pid;
+	uint64_t pending;
+	if (fuse_req_interrupted(request->req))
+		return !read_pending_signals(thread, &pending) || (pending & stops);
+	/* Most reads come from the kernel's read-ahead, which reports no signal, though a reader waits. */
+	bool is_long_read = !request->attempt && clock_now() - request->started > LONG_READ;
+	return is_long_read && read_pending_signals(thread, &pending) && (pending & 1 << (SIGINT - 1));
 }
 
 /* The kernel reports only the first signal, so an interrupted request is looked at again and again. */
@@ -96,8 +115,7 @@ static void end_interrupted(void *context)
 	struct fs *fs = context;
 	QUEUE_EACH(each, &fs->pending) {
 		struct request *request = each->data;
-		if (request->req && fuse_req_interrupted(request->req) &&
-		    is_told_to_stop(fuse_req_ctx(request->req)->pid))
+		if (request->req && is_told_to_stop(request))
 			fuse_reply_err(g_steal_pointer(&request->req), EINTR);
 	}
 	requests_watch_interrupts(fs);
