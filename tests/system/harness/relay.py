@@ -11,6 +11,8 @@ import threading
 import time
 from collections.abc import Callable
 
+TRICKLE = 0.02
+
 
 class Relay:
     def __init__(self, target: int) -> None:
@@ -31,24 +33,31 @@ class Relay:
             self.changed.wait_for(lambda: self.mode not in ("hold", f"hold {direction}"))
             self.counts["held"] -= size
 
+    def pass_on(self, data: bytes, sink: socket.socket, direction: str) -> None:
+        """Under a cap the bytes trickle, as packets would."""
+        while data:
+            rate = self.rate
+            size = min(len(data), max(1, int(rate * TRICKLE))) if rate else len(data)
+            if rate:
+                time.sleep(size / rate)
+            self.await_passage(direction, size)
+            self.count(direction, size)
+            sink.sendall(data[:size])
+            data = data[size:]
+
     def deliver(self, pieces: queue.Queue[tuple[float, bytes]], sink: socket.socket, direction: str) -> None:
-        free_at = 0.0
-        while True:
+        data = b"."
+        while data:
             due, data = pieces.get()
-            free_at = max(free_at, due) + (len(data) / self.rate if self.rate else 0)
-            if (wait := free_at - time.monotonic()) > 0:
+            if (wait := due - time.monotonic()) > 0:
                 time.sleep(wait)
-            self.await_passage(direction, len(data))
             try:
-                if data:
-                    self.count(direction, len(data))
-                    sink.sendall(data)
-                else:
+                self.pass_on(data, sink, direction)
+                if not data:
+                    self.await_passage(direction, 0)
                     sink.shutdown(socket.SHUT_WR)
             except OSError:
                 pass
-            if not data:
-                return
 
     def carry(self, source: socket.socket, sink: socket.socket, direction: str) -> None:
         pieces: queue.Queue[tuple[float, bytes]] = queue.Queue(256)
@@ -56,7 +65,7 @@ class Relay:
         data = b"."
         while data:
             try:
-                data = source.recv(4096 if self.rate else 65536)
+                data = source.recv(65536)
             except OSError:
                 data = b""
             pieces.put((time.monotonic() + self.round_trip / 2, data))
