@@ -14,7 +14,7 @@
 #include "common/db.h"
 #include "tests/unit/pump/client.h"
 
-enum { PART = 200 * 1000, USUAL_STRIDE = 23 };
+enum { PART = 200 * 1000, USUAL_STRIDE = 41 };
 
 static sigset_t child_signal;
 

@@ -1,0 +1,111 @@
+"""Exports that are not a roomy local disk: unwatchable, unmounted, full."""
+import os
+
+import pytest
+
+from harness import KIB, MIB, assert_same_tree, content, is_mounted, noise, wait_for
+from harness.process import is_listening
+from harness.programs import detach
+
+SHORT_TTL = ("--estimator", "static", "--ttl", "200ms")
+needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can mount a tmpfs")
+
+
+@pytest.fixture
+def behind(world):
+    """A folder that a real sshfs mounts on the export."""
+    folder, port = world.folder("behind"), world.free_port()
+    server = world.spawn("socat", f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay",
+                         "EXEC:/usr/lib/openssh/sftp-server,nofork")
+    wait_for("the SFTP server listens", lambda: is_listening(port))
+    options = f"directport={port},dir_cache=no,attr_timeout=0,entry_timeout=0"
+    sshfs = world.spawn("sshfs", "-f", "-o", options, f"127.0.0.1:{folder}", world.export)
+    wait_for("sshfs is mounted", lambda: is_mounted(world.export))
+    yield folder
+    detach(world.export)
+    sshfs.kill() if sshfs.is_running() else sshfs.wait()
+    server.kill()
+
+
+def test_changes_behind_sshfs_show_after_the_time_to_live(world, behind):
+    (behind / "folder").mkdir()
+    for name in ("edited", "removed", "folder/same-size"):
+        (behind / name).write_bytes(b"old")
+    pump = world.start_pump(*SHORT_TTL)
+    mount = world.mount()
+    assert_same_tree(mount.path, behind, times=False)
+    (behind / "edited").write_bytes(b"new and longer")
+    (behind / "folder/same-size").write_bytes(b"new")
+    (behind / "removed").unlink()
+    (behind / "folder/added").write_bytes(b"added")
+    for name in ("edited", "removed", "folder/same-size", "folder/added"):
+        wait_for(f"{name} shows", lambda: content(mount / name) == content(behind / name))
+    assert pump.log().count("cannot be watched") == 1
+
+
+def test_work_reaches_the_folder_behind_sshfs(world, behind):
+    (behind / "log").write_bytes(b"one\n")
+    world.start_pump(*SHORT_TTL)
+    mount = world.mount()
+    for script in ["mkdir -p a/b; echo x > a/b/f; echo two >> log; ln -s b a/link; chmod 600 log",
+                   "mv a c; echo y >> c/b/f; echo z > c/b/t; mv c/b/t c/b/g; echo three > t; mv t log",
+                   "rm c/link; echo more >> c/b/g"]:
+        world.run("sh", "-ec", script, cwd=mount.path)
+        mount.cli("sync")
+    assert mount.status()["conflicts"] == 0
+    assert {str(path.relative_to(behind)): content(path) for path in behind.rglob("*")} == {
+        "log": b"three\n", "c": None, "c/b": None, "c/b/f": b"x\ny\n", "c/b/g": b"z\nmore\n"}
+
+
+def test_with_no_watches_left_changes_still_show(world, export):
+    if world.run("unshare", "-Ur", "true", check=False).returncode:
+        pytest.skip("user namespaces are off, so the kernel's limit on watches cannot be lowered")
+    folders = [export / str(number) for number in range(6)]
+    for folder in folders:
+        folder.mkdir()
+    pump = world.start_pump(*SHORT_TTL, start=False)
+    pump.argv[:0] = ["unshare", "-Ur", "sh", "-c", 'echo 3 > /proc/sys/user/max_inotify_watches; exec "$@"', "-"]
+    pump.start()
+    mount = world.mount()
+    assert_same_tree(mount.path, export)
+    for folder in folders:
+        (folder / "new").write_bytes(b"new")
+    wait_for("every new file shows", lambda: all(content(mount / each.name / "new") for each in folders))
+    assert pump.log().count("max_user_watches") == 1
+    assert "stagefs_pump_folders_watched 3\n" in pump.cli("metrics")
+
+
+@needs_root
+def test_an_unmounted_export_is_an_outage_and_not_a_deletion(world, export):
+    disk = world.folder("disk")
+    world.run("mount", "-t", "tmpfs", "tmpfs", disk)
+    (disk / "file").write_bytes(b"kept")
+    world.run("mount", "--bind", disk, export)
+    mount = world.mount()
+    assert content(mount / "file") == b"kept"
+    wait_for("the pump lets go of the disk", lambda: not world.run("umount", export, check=False).returncode)
+    (mount / "written").write_bytes(b"meanwhile")
+    mount.await_state("disconnected")
+    assert content(mount / "file") == b"kept" and os.listdir(export) == []
+    world.run("mount", "--bind", disk, export)
+    mount.await_state("connected")
+    mount.cli("sync")
+    assert content(disk / "written") == b"meanwhile"
+
+
+@needs_root
+def test_a_full_export_refuses_whole_changes_and_takes_them_once_there_is_room(world, export):
+    world.run("mount", "-t", "tmpfs", "-o", "size=1M", "tmpfs", export)
+    (export / "grown").write_bytes(b"base")
+    mount = world.mount()
+    data = noise(1200 * KIB)
+    (mount / "new").write_bytes(data)
+    with open(mount / "grown", "r+b") as file:
+        file.write(data)
+    (mount / "small").write_bytes(b"fits")
+    assert "space" in mount.try_cli("sync").stderr
+    assert {path.name: content(path) for path in export.iterdir()} == {"grown": b"base", "small": b"fits"}
+    world.run("mount", "-o", f"remount,size={4 * MIB}", export)
+    wait_for("the changes go through", lambda: not mount.try_cli("sync").returncode)
+    assert content(export / "new") == content(export / "grown") == data
+    assert mount.status()["conflicts"] == 0
