@@ -6,9 +6,9 @@
 #include <string.h>
 
 #include "common/clock.h"
-#include "common/db.h"
 #include "common/files.h"
 #include "common/log.h"
+#include "pump/reserve.h"
 
 #define PATIENCE (10 * SECOND)
 #define REMEMBER_INVITATIONS (365 * DAY) /* past their expiry, to tell "expired" from "wrong" */
@@ -42,7 +42,12 @@ static int book_open(const char *state, struct book *book, char **why)
 		g_clear_pointer(why, g_free);
 		g_usleep(2000);
 	}
-	int error = book->lock < 0 ? book->lock : db_open(path, FORMAT, schema, &book->db, why);
+	int error = book->lock < 0 ? book->lock
+				   : reserve_db_open(book->lock, path, FORMAT, schema, &book->db, why);
+	if (error == -EUCLEAN) {
+		g_clear_pointer(why, g_free);
+		fail(why, error, "%s is damaged; move it aside, and invite the devices again", path);
+	}
 	if (error)
 		close_fd(&book->lock);
 	else
@@ -54,10 +59,10 @@ static int book_open(const char *state, struct book *book, char **why)
 /* Returns `verdict`, unless the database failed, in which case that cannot be trusted. */
 static int book_close(struct book *book, int verdict, char **why)
 {
-	int error = db_commit(book->db);
+	int error = reserve_db_commit(book->lock, book->db);
 	if (!error && book->written)
 		error = db_sync(book->db);
-	db_close(book->db);
+	reserve_db_close(book->lock, book->db);
 	close_fd(&book->lock);
 	if (!error)
 		return verdict;

@@ -1,18 +1,17 @@
 #include "pump/changes/logbook.h"
 
 #include <errno.h>
-#include <fcntl.h>
-#include <string.h>
-#include <unistd.h>
+#include <stdio.h>
 
 #include "common/clock.h"
-#include "common/db.h"
 #include "common/files.h"
+#include "common/log.h"
+#include "pump/reserve.h"
 
-#define RESERVE "reserve" /* given up on a full disk, so that a deletion can still be recorded */
+#define FILE_NAME "logbook.db"
 #define SYNC_EVERY SECOND
 
-enum { FORMAT = 1, RESERVE_SIZE = 1024 * 1024 };
+enum { FORMAT = 1 };
 
 static const char schema[] =
 	"CREATE TABLE intents (number INTEGER PRIMARY KEY, change INTEGER, queued INTEGER, body BLOB,"
@@ -58,19 +57,38 @@ struct result result_from(GBytes *bytes)
 	return result;
 }
 
+static int open_checked(const char *path, int claim, struct db **db, char **why)
+{
+	int error = reserve_db_open(claim, path, FORMAT, schema, db, why);
+	if (error)
+		return error;
+	g_autofree char *verdict = db_string(*db, "PRAGMA quick_check(1)", "");
+	error = db_error(*db) ? db_error(*db) : g_strcmp0(verdict, "ok") != 0 ? -EUCLEAN : 0;
+	if (!error)
+		return 0;
+	db_close(*db);
+	return fail(why, error, "cannot read %s: %s", path, g_strerror(-error));
+}
+
+/* Nothing is lost with it: the device keeps each change until it is durable, and a repeat is found stale. */
+static int set_aside(const char *path, int claim, struct db **db, char **why)
+{
+	log_line("%s is damaged, and is set aside; changes that were under way may show as conflicts", path);
+	renameat(claim, FILE_NAME "-wal", claim, FILE_NAME ".damaged-wal");
+	renameat(claim, FILE_NAME, claim, FILE_NAME ".damaged");
+	g_clear_pointer(why, g_free);
+	return open_checked(path, claim, db, why);
+}
+
 int logbook_open(const char *path, int claim, struct logbook **out, char **why)
 {
 	struct db *db;
-	g_autofree char *db_path = g_build_filename(path, "logbook.db", NULL);
-	int error = db_open(db_path, FORMAT, schema, &db, why);
-	if (error == -ENOSPC && !unlinkat(claim, RESERVE, 0)) {
-		g_clear_pointer(why, g_free);
-		error = db_open(db_path, FORMAT, schema, &db, why);
-	}
+	g_autofree char *db_path = g_build_filename(path, FILE_NAME, NULL);
+	int error = open_checked(db_path, claim, &db, why);
+	if (error == -EUCLEAN)
+		error = set_aside(db_path, claim, &db, why);
 	if (error)
 		return error;
-	auto_fd reserve = openat(claim, RESERVE, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-	fallocate(reserve, 0, 0, RESERVE_SIZE);
 	struct logbook *logbook = *out = g_new(struct logbook, 1);
 	*logbook = (struct logbook){
 		.db = db,
@@ -84,14 +102,13 @@ int logbook_open(const char *path, int claim, struct logbook **out, char **why)
 
 void logbook_close(struct logbook *logbook)
 {
-	db_close(logbook->db);
+	reserve_db_close(logbook->folder, logbook->db);
 	g_free(logbook);
 }
 
 int logbook_commit(struct logbook *logbook)
 {
-	int error = db_commit(logbook->db);
-	return error == -ENOSPC && !unlinkat(logbook->folder, RESERVE, 0) ? db_commit(logbook->db) : error;
+	return reserve_db_commit(logbook->folder, logbook->db);
 }
 
 int logbook_sync(struct logbook *logbook)

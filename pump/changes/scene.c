@@ -107,6 +107,9 @@ int scene_refresh(struct scene *scene, struct spot *spot)
 	auto_fd fd = names_open_folder(scene->shop->names, spot->folder_path, &parent);
 	if (fd < 0 || parent.attr.id != spot->parent.attr.id)
 		return fd < 0 ? fd : -ESTALE;
+	/* Elsewhere the folder's time has been spoilt by a temporary name. */
+	if (parent.traits.local)
+		spot->parent.attr = parent.attr;
 	return find(scene, spot);
 }
 

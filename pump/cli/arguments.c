@@ -131,7 +131,7 @@ static const struct flag {
 	const char *wanted, *help;
 } flags[] = {
 	{"state", "DIR", ALL, set_state, AT(state), "a folder",
-	 "keys, devices and logbooks (~/.local/state/stagefs-pump)"},
+	 "keys, devices and their changes (~/.local/state/stagefs-pump)"},
 	{"listen", "HOST:PORT", SERVE, set_listen, AT(listen), "HOST:PORT, such as 0.0.0.0:7420",
 	 "serve: where to listen (every address, port 7420)"},
 	{"read-only", NULL, EXPORTING, set_flag, AT(service.read_only), "",

@@ -64,7 +64,8 @@ def test_with_no_watches_left_changes_still_show(world, export):
     for folder in folders:
         folder.mkdir()
     pump = world.start_pump(*SHORT_TTL, start=False)
-    pump.argv[:0] = ["unshare", "-Ur", "sh", "-c", 'echo 3 > /proc/sys/user/max_inotify_watches; exec "$@"', "-"]
+    limit = 'echo 3 > /proc/sys/user/max_inotify_watches; exec "$@"'
+    pump.argv[:0] = ["unshare", "-Ur", "sh", "-c", limit, "-"]
     pump.start()
     mount = world.mount()
     assert_same_tree(mount.path, export)
@@ -109,3 +110,22 @@ def test_a_full_export_refuses_whole_changes_and_takes_them_once_there_is_room(w
     wait_for("the changes go through", lambda: not mount.try_cli("sync").returncode)
     assert content(export / "new") == content(export / "grown") == data
     assert mount.status()["conflicts"] == 0
+
+
+@needs_root
+def test_with_the_state_on_a_full_disk_a_device_can_still_connect_and_delete(world):
+    disk = world.folder("disk")
+    world.run("mount", "-t", "tmpfs", "-o", "size=4M", "tmpfs", disk)
+    export = world.folder("disk/export")
+    pump = world.start_pump(export=export, start=False)
+    pump.state = pump.argv[pump.argv.index("--state") + 1] = disk / "state"
+    pump.start()
+    mount = world.mount()
+    pump.stop()
+    with pytest.raises(OSError, match="No space"):
+        (export / "hog").write_bytes(bytes(4 * MIB))
+    pump.start()
+    wait_for("the file shows", (mount / "hog").exists)
+    (mount / "hog").unlink()
+    mount.cli("sync")
+    assert os.listdir(export) == []

@@ -44,7 +44,8 @@ static bool advance(struct client *client, pid_t thread, uint64_t last)
 		assert_int_equal(ptrace(PTRACE_SYSCALL, thread, NULL, NULL), 0);
 		for (int64_t deadline = clock_now() + PATIENCE; !waitpid(thread, NULL, __WALL | WNOHANG);) {
 			assert_true(clock_now() < deadline);
-			if (sigtimedwait(&child_signal, NULL, &(struct timespec){.tv_nsec = 2 * MILLISECOND}) < 0)
+			if (sigtimedwait(&child_signal, NULL,
+					 &(struct timespec){.tv_nsec = 2 * MILLISECOND}) < 0)
 				client_spin(client);
 			if (client_has_outcome(client, last))
 				return false;
@@ -257,6 +258,25 @@ static void a_change_that_a_power_cut_undid_is_not_remembered(void **state)
 	assert_recovery(client, "before", 0);
 }
 
+static void a_damaged_logbook_is_set_aside_and_a_newer_one_refused(void **state)
+{
+	struct client *client = client_pair(*state);
+	client_change(client, client_plan(client, CHANGE_CREATE, NULL, "f"), "kept");
+	desk_stop(*state);
+	shell("cd ../state/exports/*/*/; yes | dd of=logbook.db bs=4096 seek=1 count=9 iflag=fullblock "
+	      "status=none");
+	assert_recovery(client, "kept", 0);
+	shell("test -s ../state/exports/*/*/logbook.db.damaged");
+
+	desk_stop(*state);
+	alter_logbook("PRAGMA user_version = 2");
+	shell("cp ../state/exports/*/*/logbook.db ../before");
+	desk_start(*state, NULL);
+	assert_false(client_connect(client));
+	client_await_refusal(client, REFUSED_VERSION, "newer");
+	shell("cmp ../state/exports/*/*/logbook.db ../before");
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -266,6 +286,7 @@ int main(void)
 		desk_test(nor_over_one_that_shows_only_in_the_time),
 		desk_test(data_that_a_power_cut_lost_is_written_again),
 		desk_test(a_change_that_a_power_cut_undid_is_not_remembered),
+		desk_test(a_damaged_logbook_is_set_aside_and_a_newer_one_refused),
 	};
 	sigemptyset(&child_signal);
 	sigaddset(&child_signal, SIGCHLD);
