@@ -57,7 +57,7 @@ static size_t padded(size_t size)
 {
 	size = MAX(size, PADDED_LEAST);
 	unsigned exponent = g_bit_storage(size) - 1;
-	size_t mask = ((size_t)1 << (exponent - g_bit_storage(exponent))) - 1;
+	size_t mask = (((size_t)1 << exponent) - 1) >> g_bit_storage(exponent);
 	return (size + mask) & ~mask;
 }
 

@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from harness import World
+from lounge import own_network  # noqa: F401 (a fixture)
 
 LOG_TAIL = 12_000
 

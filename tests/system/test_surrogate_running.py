@@ -1,15 +1,12 @@
 """The surrogate as its operator meets it: flags, the folder, pages, a proxy in front, mDNS."""
-import os
 import re
-import subprocess
 
 import pytest
 
 from harness import Process, files_under, wait_for
 from harness.process import is_listening
+from lounge import Lounge
 from surrogate_client import Client, make_blobs
-
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="making a network namespace takes root")
 
 NGINX = """
 daemon off; master_process off; pid {home}/pid; error_log stderr;
@@ -34,14 +31,10 @@ http {{
 }}
 """
 
-BUS = """<busconfig><listen>unix:path=/run/dbus/system_bus_socket</listen><auth>EXTERNAL</auth>
-<policy context="default"><allow user="*"/><allow own="*"/><allow send_destination="*"/>
-<allow receive_sender="*"/></policy></busconfig>"""
-
 
 @pytest.fixture
 def machine(world):
-    return world.start_surrogate(start=False).machine
+    return world.machine("box")
 
 
 @pytest.mark.parametrize("flags, status, words", [
@@ -134,67 +127,28 @@ def test_it_works_behind_a_caching_nginx(world, upstream_path):
     assert b"stagefs surrogate" in client.ask("GET", "/").body
 
 
-class Island:
-    """A network and a /run of its own, so that nothing announced here is heard outside."""
-
-    def __init__(self, world, machine):
-        self.world, self.machine = world, machine
-        self.keeper = subprocess.Popen(["unshare", "--net", "--mount", "sh", "-ec", """
-            mount -t tmpfs tmpfs /run; mkdir /run/dbus
-            ip link set lo up multicast on
-            echo ready; exec cat"""], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        assert self.keeper.stdout.readline() == b"ready\n"
-        self.enter = ["nsenter", "--target", self.keeper.pid, "--net", "--mount"]
-
-    def start(self, name, *argv, says):
-        process = self.world.adopt(Process(self.machine, name, [*self.enter, *argv]))
-        wait_for(f"{name} says {says}", lambda: says in process.log())
-        return process
-
-    def run(self, *argv):
-        return self.machine.run(*self.enter, *argv).stdout
-
-    def start_bus(self):
-        (self.machine.home / "bus").write_text(BUS)
-        self.start("bus", "dbus-daemon", "--nofork", "--print-address", "--config-file",
-                   self.machine.home / "bus", says="unix:path")
-
-    def start_avahi(self):
-        (self.machine.home / "avahi").write_text("[server]\nuse-ipv6=no\n[wide-area]\nenable-wide-area=no\n")
-        self.start("avahi", "/usr/sbin/avahi-daemon", "--no-drop-root", "--no-chroot", "--no-rlimits",
-                   "--file", self.machine.home / "avahi", says="startup complete")
-
-
-@pytest.fixture
-def island(world, machine):
-    island = Island(world, machine)
-    yield island
-    island.keeper.communicate()
-
-
-@needs_root
-def test_it_starts_with_no_arguments_and_is_quiet_without_avahi(island):
-    surrogate = island.start("plain", "stagefs-surrogate", says="listening")
-    assert island.run("curl", "--silent", "http://127.0.0.1:7421/healthz") == "ok\n"
+def test_it_starts_with_no_arguments_and_is_quiet_without_avahi(own_network, world):
+    lounge = Lounge(world)
+    surrogate = lounge.start("plain", "stagefs-surrogate", says="listening")
+    assert Client(7421).register().stage(make_blobs(1)).status == 200
+    assert len(files_under(lounge.machine.home / ".cache/stagefs-surrogate")) == 1
     surrogate.stop()
     assert len(surrogate.log().splitlines()) == 1
-    assert (island.machine.home / ".cache/stagefs-surrogate").is_dir()
 
 
-@needs_root
-def test_it_is_announced_once_avahi_runs(island):
-    def start(port, *flags):
-        return island.start(f"on-{port}", "stagefs-surrogate", "--dir", island.machine.home / str(port),
-                            *flags, says="listening")
+def test_it_is_announced_once_avahi_runs(own_network, world):
+    def start(host, port, *flags):
+        return lounge.start(f"on-{port}", "stagefs-surrogate", "--dir", world.folder(str(port)),
+                            "--listen", f"{host}:{port}", *flags, says="listening")
 
-    island.start_bus()
-    announced = [start(7001, "--listen", ":7001"),
-                 start(7002, "--listen", "127.0.0.1:7002", "--public-url", "https://box.example/cache/")]
-    start(7003, "--listen", ":7003", "--no-announce")
-    start(7004, "--listen", "127.0.0.1:7004")
-    island.start_avahi()
+    lounge = Lounge(world)
+    lounge.start_bus()
+    announced = [start("", 7001), start("127.0.0.1", 7002, "--public-url", "https://box.example/cache/")]
+    start("", 7003, "--no-announce")
+    start("127.0.0.1", 7004)
+    lounge.start_avahi(with_bus=False)
     wait_for("both are announced", lambda: all("announced" in process.log() for process in announced))
-    lines = island.run("avahi-browse", "--resolve", "--terminate", "--parsable", "_stagefs._tcp").splitlines()
-    records = {line.split(";")[8]: line.split(";")[9] for line in lines if line.startswith("=")}
+    found = lounge.machine.run("avahi-browse", "--resolve", "--terminate", "--parsable", "_stagefs._tcp")
+    records = dict(line.split(";")[8:10] for line in found.stdout.splitlines() if line.startswith("="))
     assert set(records) == {"7001", "7002"}
     assert "url=" not in records["7001"] and '"url=https://box.example/cache"' in records["7002"]

@@ -57,8 +57,8 @@ def heading(size: str) -> str:
                                         "The targets are set for the full size.\n")
     return (f"# stagefs benchmark\n\n{len(os.sched_getaffinity(0))} cores of {models[0]}, {memory:.0f} GiB, "
             f"Linux {platform.release()}.\nUnless a part says otherwise, the desktop is {WAN.rtt_ms} ms and "
-            f"{WAN.mbit} Mb/s from the laptop and the surrogate, which share that link and are {LAN.rtt_ms} ms "
-            f"and {LAN.mbit} Mb/s apart.\n{caveat}")
+            f"{WAN.mbit} Mb/s from the laptop and the surrogate, which share that link and are "
+            f"{LAN.rtt_ms} ms and {LAN.mbit} Mb/s apart.\n{caveat}")
 
 
 def save(folder: Path, size: str, name: str, text: str, plots: dict[str, str]) -> None:

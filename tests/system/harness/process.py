@@ -65,6 +65,7 @@ class Machine:
         self.env = {"HOME": str(home), "PATH": os.environ["PATH"]}
         for name in ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS", "LSAN_OPTIONS"):
             self.env[name] = f"{os.environ.get(name, '')}:log_path={logs}/sanitizer".lstrip(":")
+        self.env["TSAN_OPTIONS"] += f":suppressions={Path(__file__).with_name('tsan.supp')}"
         # GLib's own allocator hides leaks from one sanitizer, and looks like a race to another.
         self.env["G_SLICE"] = "always-malloc"
         if "STAGEFS_DEBUG" in os.environ:
