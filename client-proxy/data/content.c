@@ -96,8 +96,9 @@ static void conclude(struct read *read)
 	g_queue_unlink(&read->content->reads, &read->link);
 	struct slice slice = {0};
 	int error = read->outdated ? -ESTALE : read->error;
-	g_autofree uint8_t *joined = error ? NULL : assemble(read, &slice);
+	uint8_t *joined = error ? NULL : assemble(read, &slice);
 	read->done(read->context, error, &slice);
+	g_free(joined);
 	if (!error)
 		note_use(read);
 	drop_chunks(read);

@@ -39,8 +39,9 @@ struct spot spot_copy(uint64_t folder, const char *name)
 
 void spot_set(struct spot *spot, uint64_t folder, const char *name)
 {
-	g_autofree char *old = spot->name;
+	char *old = spot->name;
 	*spot = spot_copy(folder, name);
+	g_free(old);
 }
 
 bool spot_equal(const struct spot *a, const struct spot *b)

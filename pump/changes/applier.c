@@ -69,9 +69,8 @@ void applier_recover_all(const struct applier_host *host)
 		g_autofree char *folder = device_folder(export, shop.device);
 		g_autofree char *why = NULL;
 		bool resumable = true;
-		auto_fd claim = g_str_has_suffix(folder, name)
-					? claim_take(folder, 0, &(atomic_bool){false}, &why)
-					: -1;
+		atomic_bool cancelled = false;
+		auto_fd claim = g_str_has_suffix(folder, name) ? claim_take(folder, 0, &cancelled, &why) : -1;
 		int error = claim < 0 ? 0 : open_logbook(&shop, folder, claim, &resumable, &why);
 		if (error && error != -EHOSTDOWN)
 			log_line("%s", why);
