@@ -15,6 +15,10 @@ is_installed() {
 	return 1
 }
 
+is_offered() {
+	LC_ALL=C apt-cache policy "$1" | grep 'Candidate: [0-9]' >/dev/null
+}
+
 wanted=()
 for group; do
 	line=$(awk -v group="$group" '$1 == group { $1 = ""; printf "%s", $0 }' "$(dirname "$0")/packages.txt")
@@ -28,10 +32,17 @@ if ! command -v apt-get >/dev/null; then
 	exit
 fi
 
-missing=()
-for package in $(printf '%s\n' "${wanted[@]}" | sort -u); do
-	is_installed "$package" || missing+=("${package%%|*}")
-done
+find_missing() {
+	local package
+	missing=()
+	while read -r package; do
+		is_installed "${package%\?}" && continue
+		[[ $package != *\? ]] || is_offered "${package%\?}" || continue
+		missing+=("${package%%[|?]*}")
+	done < <(printf '%s\n' "${wanted[@]}" | sort -u)
+}
+
+find_missing
 ((${#missing[@]})) || exit 0
 
 as_root=()
@@ -42,6 +53,7 @@ fi
 say "installing ${as_root[*]:+through sudo }the missing packages: ${missing[*]}"
 apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
 "${apt[@]}" update || say "some package lists could not be updated; trying with the others"
+find_missing
 "${apt[@]}" install -y --no-install-recommends "${missing[@]}"
 
 # Debian starts a server as it installs it. The tests run their own copies, so leave no new port open.
