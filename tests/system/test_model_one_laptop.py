@@ -104,12 +104,14 @@ class Chooser:
 
     def operation(self):
         pick, size = self.random.choice, self.size
-        old, new, slot, data = self.path(0.95), self.path(0.2), self.random.randrange(4), self.random.randbytes(size())
+        old, new, slot = self.path(0.95), self.path(0.2), self.random.randrange(4)
+        data, other = self.random.randbytes(size()), pick([new, self.path(0.9)])
+        flags = pick([0, os.O_CREAT, os.O_CREAT | os.O_TRUNC, os.O_APPEND])
         choices = [
             (8, ("write", new, pick(["wb", "xb"]), 0, data)),
             (8, ("write", old, pick(["wb", "ab", "r+b"]), size(), data)),
             (8, ("read", old)),
-            (4, ("open", slot, pick([old, new]), pick([0, os.O_CREAT, os.O_CREAT | os.O_TRUNC, os.O_APPEND]))),
+            (4, ("open", slot, pick([old, new]), flags)),
             (1, ("close", slot)),
             (6, ("on_file", slot, "pwrite", data, size())),
             (4, ("on_file", slot, "pread", size(), size())),
@@ -122,7 +124,7 @@ class Chooser:
             (2, ("on_path", "chmod", old, pick([0o700, 0o755, 0o750]))),
             (2, ("utime", old, self.random.randrange(SET_TIMES))),
             (1, ("symlink", new, f"/no/such/place/{size()}")),
-            (10, ("on_pair", pick([os.rename, os.rename, rename_no_replace]), old, pick([new, self.path(0.9)]))),
+            (10, ("on_pair", pick([os.rename, os.rename, rename_no_replace]), old, other)),
             (3, ("on_pair", link, old, new)),
             (0.3, ("remove_tree", old)),
         ]

@@ -50,8 +50,9 @@ class Writers:
         self.destroy(path, lambda: os.rename(temporary, path))
 
     def act(self, root, alone):
-        """Only one that is `alone` may destroy: otherwise a line could arrive between reading and removing."""
-        path, other, folder, other_folder = self.path(root), self.path(root), self.folder(root), self.folder(root)
+        """Only one that is `alone` may destroy, or a line could arrive between reading and removing."""
+        path, other = self.path(root), self.path(root)
+        folder, other_folder = self.folder(root), self.folder(root)
         actions = [
             ("append", lambda: self.write(path, "ab")),
             ("append", lambda: self.write(path, "ab")),
