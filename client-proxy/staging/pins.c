@@ -201,7 +201,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	struct pins *pins = context;
 	const struct survey *held = pins->held;
 	bool is_member = held && idmap_get(held->members, change->ino);
-	if (is_member && change->event == MIRROR_CONTENT)
+	if ((is_member || pins->next) && change->event == MIRROR_CONTENT)
 		idmap_set(pins->changed, change->ino, 1);
 	bool may_fit_now = held && held->bytes > held->limit && change->event == MIRROR_CONTENT;
 	bool is_inside = held && change->event == MIRROR_ENTRY && idmap_get(held->folders, change->folder);

@@ -233,7 +233,7 @@ void ranker_notice(struct ranker *ranker, enum predict_event_kind kind, uint64_t
 		return;
 	struct event event = {{kind, ino, size, false}, pid, clock_wall()};
 	g_array_append_val(events, event);
-	if (kind != PREDICT_OPENED)
+	if (kind == PREDICT_MISSED || kind == PREDICT_CHANGED)
 		hurry(ranker);
 	else if (events->len == 1 || events->len == OPENS_AT_ONCE)
 		timer_within(&ranker->timer, ranker->loop, events->len == 1 ? OPENS_DELAY : 0, send_order,
