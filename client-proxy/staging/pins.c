@@ -306,7 +306,7 @@ static void describe(void *context, json_t *status)
 	json_object_set_new(status, "pinned",
 			    json_pack("{sI sI sI}", "bytes", (json_int_t)bytes, "limit",
 				      (json_int_t)limit_for(pins->cache_size), "pending",
-				      (json_int_t)(state.files + state.failed)));
+				      (json_int_t)state.files + (json_int_t)state.failed));
 }
 
 /* This cannot wait for the thread: the first reads could evict what is pinned. */

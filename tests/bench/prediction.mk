@@ -3,7 +3,7 @@
 # WEEKS=tune takes the traces that are meant for tuning; EVALUATE_FLAGS go to the evaluator.
 TRACES ?= $(BUILD)/traces
 WEEKS ?= report
-EVALUATE_FLAGS ?= --policies lru --policies lru,recent --policies hoard,lru,neighbours,recent
+EVALUATE_FLAGS ?= --cache 2M --policies lru --policies lru,recent --policies hoard,lru,neighbours,recent
 PREDICTION_OBJECTS := $(BUILD)/obj/tests/bench/prediction
 
 .PHONY: bench-prediction bench-planning

@@ -19,13 +19,13 @@ from typing import Iterator, NamedTuple
 CHECKOUT = Path(__file__).resolve().parents[3]
 STDLIB = Path(os.__file__).parent
 PACKAGES = Path("/usr/lib/python3/dist-packages")
-TREES = {"include": Path("/usr/include"), "python": STDLIB, "packages": PACKAGES, "man": Path("/usr/share/man"),
-         "perl": Path("/usr/share/perl"), "doc": Path("/usr/share/doc")}
+TREES = {"include": Path("/usr/include"), "python": STDLIB, "packages": PACKAGES,
+         "man": Path("/usr/share/man"), "perl": Path("/usr/share/perl"), "doc": Path("/usr/share/doc")}
 
 # Subjects that this machine lacks are passed over. Modules are imported, so these lists are not open-ended.
-PYTHON_SUBJECTS = """asyncio email xml http unittest logging multiprocessing concurrent importlib urllib wsgiref
-    _pytest pygments flake8 pyflakes yaml jinja2 numpy matplotlib PIL setuptools cryptography requests urllib3
-    selenium dateutil fontTools mypy docutils scipy sympy""".split()
+PYTHON_SUBJECTS = """asyncio email xml http unittest logging multiprocessing concurrent importlib urllib
+    wsgiref _pytest pygments flake8 pyflakes yaml jinja2 numpy matplotlib PIL setuptools cryptography
+    requests urllib3 selenium dateutil fontTools mypy docutils scipy sympy""".split()
 HEADER_SUBJECTS = """linux openssl gnutls sodium curl glib-2.0 X11 netinet sys rdma sound unicode fuse3 nettle
     avahi-client python3.11 c++""".split()
 MANUAL_SUBJECTS = "git- pthread_ systemd dpkg gnutls_ ssh sem_ ip- tc- perl apt openssl curl str".split()
@@ -98,17 +98,19 @@ def header_task(name: str) -> Task:
     if name == "c++":
         return Task("c++", [f"echo '#include <{path.name}>' | g++ -E -x c++ -"
                             for path in sorted(folder.glob("*/*")) if path.is_file() and not path.suffix])
-    return Task(f"c {name}", [f"gcc -E -I{folder} -x c {shlex.quote(str(path))}" for path in files(folder, "*.h")])
+    return Task(f"c {name}", [f"gcc -E -I{folder} -x c {shlex.quote(str(path))}"
+                              for path in files(folder, "*.h")])
 
 
 def manual_task(prefix: str) -> Task:
     pages = sorted(TREES["man"].glob(f"man?/{prefix}*"))
-    return Task(f"man {prefix}", [f"man -P cat {page.parent.name[3]} {shlex.quote(page.name.rsplit('.', 2)[0])}"
-                                  for page in pages])
+    return Task(f"man {prefix}", [
+        f"man -P cat {page.parent.name[3]} {shlex.quote(page.name.rsplit('.', 2)[0])}" for page in pages])
 
 
 def perl_task(name: str) -> Task:
-    return Task(f"perl {name}", [f"perl -c {path}" for path in sorted(TREES["perl"].glob(f"*/{name}/**/*.pm"))])
+    modules = sorted(TREES["perl"].glob(f"*/{name}/**/*.pm"))
+    return Task(f"perl {name}", [f"perl -c {path}" for path in modules])
 
 
 def project_task(folder: str) -> Task:
@@ -124,7 +126,8 @@ def tasks_for(purpose: str) -> list[list[Task]]:
     kinds = [(python_task, PYTHON_SUBJECTS), (header_task, HEADER_SUBJECTS), (manual_task, MANUAL_SUBJECTS),
              (perl_task, PERL_SUBJECTS), (project_task, PROJECT_SUBJECTS)]
     half = list(WEEKS).index(purpose)
-    return [[task for task in map(make, subjects[half::2]) if len(task.commands) > 3] for make, subjects in kinds]
+    return [[task for task in map(make, subjects[half::2]) if len(task.commands) > 3]
+            for make, subjects in kinds]
 
 
 def choose_tasks(kinds: list[list[Task]], chance: random.Random) -> list[Task]:
@@ -148,8 +151,8 @@ def schedule(tasks: list[Task], chance: random.Random) -> Iterator[tuple[float, 
 def scans(chance: random.Random) -> Iterator[tuple[float, str, str]]:
     """A search through one tree at some time of each day, and a backup of everything each night."""
     for day in range(DAYS):
-        spell = chance.randrange(SPELLS_A_DAY)
-        yield (day * 24 + 9.9 + spell * 1.4) * HOUR, f"grep -rl stagefs {chance.choice(list(TREES.values()))}", "scan"
+        spell, tree = chance.randrange(SPELLS_A_DAY), chance.choice(list(TREES.values()))
+        yield (day * 24 + 9.9 + spell * 1.4) * HOUR, f"grep -rl stagefs {tree}", "scan"
         yield (day * 24 + 23) * HOUR, f"tar cf - {shlex.join(map(str, TREES.values()))} | wc -c", "scan"
 
 
@@ -161,8 +164,8 @@ def write_trace(path: Path, steps: list[tuple[float, str, str]], export: dict[st
         for step, (time, command, task) in enumerate(sorted(steps)):
             for each in run_traced(command):
                 if each.path in export:
-                    rows.writerow([f"{start + time + each.time:.6f}", each.path, export[each.path].st_size, "cache", 0,
-                                   zlib.crc32(f"{step} {each.process}".encode()) >> 1, task])
+                    rows.writerow([f"{start + time + each.time:.6f}", each.path, export[each.path].st_size,
+                                   "cache", 0, zlib.crc32(f"{step} {each.process}".encode()) >> 1, task])
 
 
 def main(folder: Path) -> None:
