@@ -55,6 +55,13 @@ static int find(struct scene *scene, struct spot *spot)
 {
 	int error = look(scene, spot, &spot->found);
 	const struct attr *found = &spot->found.attr;
+	/* A network file system may answer from its cache, and so hide a conflict, until the file is opened.
+	 */
+	auto_fd fd = S_ISREG(found->mode) && !spot->found.traits.local
+			     ? open_quietly(spot->folder, spot->name, 0)
+			     : -1;
+	if (fd >= 0)
+		error = export_stat(export_of(scene), fd, "", spot->place->path, &spot->found);
 	close_fd(&spot->pin);
 	if (found->nlink > 1 && !S_ISDIR(found->mode))
 		spot->pin = openat(spot->folder, spot->name, O_PATH | O_NOFOLLOW | O_CLOEXEC);

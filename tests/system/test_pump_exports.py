@@ -12,18 +12,19 @@ needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can mount a
 
 
 @pytest.fixture
-def behind(world):
-    """A folder that a real sshfs mounts on the export."""
+def behind(world, request):
+    """A folder that a real sshfs mounts on the export; by default with no cache of its own."""
     folder, port = world.folder("behind"), world.free_port()
     server = world.spawn("socat", f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay",
                          "EXEC:/usr/lib/openssh/sftp-server,nofork")
     wait_for("the SFTP server listens", lambda: is_listening(port))
-    options = f"directport={port},dir_cache=no,attr_timeout=0,entry_timeout=0"
+    options = f"directport={port}," + getattr(request, "param", "dir_cache=no,attr_timeout=0,entry_timeout=0")
     sshfs = world.spawn("sshfs", "-f", "-o", options, f"127.0.0.1:{folder}", world.export)
     wait_for("sshfs is mounted", lambda: is_mounted(world.export))
     yield folder
     detach(world.export)
-    sshfs.kill() if sshfs.is_running() else sshfs.wait()
+    sshfs.abort()
+    sshfs.wait()
     server.kill()
 
 
@@ -55,6 +56,18 @@ def test_work_reaches_the_folder_behind_sshfs(world, behind):
     assert mount.status()["conflicts"] == 0
     assert {str(path.relative_to(behind)): content(path) for path in behind.rglob("*")} == {
         "log": b"three\n", "c": None, "c/b": None, "c/b/f": b"x\ny\n", "c/b/g": b"z\nmore\n"}
+
+
+@pytest.mark.parametrize("behind", ["dcache_timeout=600,attr_timeout=600,entry_timeout=600"], indirect=True)
+def test_the_cache_of_sshfs_hides_no_conflict(world, behind):
+    (behind / "file").write_bytes(b"base")
+    world.start_pump("--estimator", "static", "--ttl", "10m")
+    mount = world.mount()
+    assert content(mount / "file") == b"base"
+    (behind / "file").write_bytes(b"from behind")
+    (mount / "file").write_bytes(b"from the laptop")
+    mount.cli("sync")
+    assert sorted(map(content, behind.iterdir())) == [b"from behind", b"from the laptop"]
 
 
 def test_with_no_watches_left_changes_still_show(world, export):
