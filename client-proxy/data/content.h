@@ -67,6 +67,7 @@ uint64_t content_fetched(const struct content *content, enum tier tier);
 /* Shields the file's chunks from eviction, or stops doing so. It lasts until the unmount. */
 void content_pin(struct content *content, uint64_t ino, bool pinned);
 
-/* Brings the whole file into the cache, in the background. `done` never runs inside this call. */
+/* Brings the whole file into the cache, in the background. `done` may be NULL, and never runs inside this
+ * call. */
 void content_fill(struct content *content, uint64_t ino, void (*done)(void *context, int error),
 		  void *context);

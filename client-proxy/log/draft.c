@@ -120,6 +120,15 @@ static int create_file(struct log *log, const struct op *op)
 					  : "");
 }
 
+/* An edit made offline may end as a conflict copy, which is whole only if the rest of the file is here. */
+static void fetch_base(struct log *log, const struct op *op)
+{
+	uint64_t keep = op->layer->keep;
+	if (keep && keep <= cache_room(log->parts.cache) / 4 && op->state != OP_GHOST &&
+	    !link_is_up(log->parts.link))
+		content_fill(log->parts.content, op->ino, NULL, NULL);
+}
+
 int draft_write(struct log *log, uint64_t ino, uint64_t offset, const void *data, size_t size)
 {
 	if (!cache_yield_disk(log->parts.cache, size))
@@ -128,6 +137,8 @@ int draft_write(struct log *log, uint64_t ino, uint64_t offset, const void *data
 	if (!op)
 		return -ESTALE;
 	uint64_t bytes = op->layer->bytes;
+	if (!op->layer->path)
+		fetch_base(log, op);
 	int error = op->layer->path ? 0 : create_file(log, op);
 	if (!error)
 		error = layer_write(op->layer, offset, data, size);
