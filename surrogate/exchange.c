@@ -58,6 +58,19 @@ enum refusal_kind refusal_for(int error)
 	}
 }
 
+static int socket_of(const struct exchange *exchange)
+{
+	return MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+}
+
+/* The library's epoll is edge-triggered, and it stops at a short read. A shutdown makes a new edge. */
+void exchange_notice_hangup(const struct exchange *exchange)
+{
+	char byte;
+	if (recv(socket_of(exchange), &byte, 1, MSG_PEEK | MSG_DONTWAIT) == 0)
+		shutdown(socket_of(exchange), SHUT_RD);
+}
+
 /* libmicrohttpd's own timeout measures only idleness, which one byte now and then would defeat. */
 static void check_deadline(void *context)
 {
@@ -71,8 +84,7 @@ static void check_deadline(void *context)
 		return;
 	}
 	service->traffic.timeouts += exchange->route != NULL;
-	shutdown(MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd,
-		 SHUT_RDWR);
+	shutdown(socket_of(exchange), SHUT_RDWR);
 }
 
 static void allow(struct exchange *exchange, unsigned timeouts)

@@ -81,6 +81,9 @@ void exchange_progress(struct exchange *exchange, enum direction direction, size
  */
 bool exchange_may_move(struct exchange *exchange, enum direction direction, size_t bytes);
 
+/* Makes libmicrohttpd see a hang-up that came together with the latest bytes, which it would miss. */
+void exchange_notice_hangup(const struct exchange *exchange);
+
 /* Ends any such wait, as must be done before the daemon stops. */
 void exchange_wake(struct exchange *exchange);
 

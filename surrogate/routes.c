@@ -141,6 +141,7 @@ void route_body(struct exchange *exchange, const char *data, size_t *size)
 		exchange->refusal = refusal_for(upload_take(exchange->upload, (const uint8_t *)data, *size));
 		if (exchange->refusal)
 			g_clear_pointer(&exchange->upload, upload_free);
+		exchange_notice_hangup(exchange); /* or the space would stay reserved until the deadline */
 	} else if (exchange->body) {
 		wire_put_raw(exchange->body, data, *size);
 	}

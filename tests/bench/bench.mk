@@ -1,9 +1,10 @@
-# make bench         measures stagefs beside sshfs and rclone over emulated links; about an hour
-# make bench-quick   the same parts at smaller sizes, in under five minutes
+# make bench         measures stagefs beside sshfs and rclone over emulated links
+# make bench-quick   most of that at smaller sizes, in a few minutes
 # PARTS='scatter photo-trace' picks parts, and BENCH_FLAGS=--help lists them and the other options.
 # Both write report.md and SVG plots under $(BUILD)/bench. They make network namespaces, which takes root.
 SPEED := tests/bench/speed
 SPEED_TOOLS := $(BUILD)/wan $(BUILD)/crypto_rate
+STUDIES := bench-estimators bench-planning bench-prediction
 
 .PHONY: bench bench-quick
 
@@ -19,3 +20,4 @@ bench bench-quick:
 	@$$([ "$$(id -u)" = 0 ] || echo sudo) env STAGEFS_BIN="$${STAGEFS_BIN:-$(BUILD)}" PYTHONPATH=tests/system \
 		$(PYTHON) -B $(SPEED)/bench.py --build $(BUILD) --size $(if $(filter bench,$@),full,quick) \
 		$(BENCH_FLAGS) $(PARTS)
+	@$(if $(filter bench,$@$(PARTS)),$(MAKE) --no-print-directory -s -j1 $(STUDIES))

@@ -186,6 +186,7 @@ def test_requests_outside_the_protocol_are_refused(client):
         ("POST", blobs, None, {"Content-Length": 257 * 32}, 413),
         ("POST", "/v1/stage", None, {"Content-Length": 10**12}, 413),
         ("POST", "/v1/stage", None, {"Transfer-Encoding": "chunked"}, 411),
+        ("GET", "/", None, {"Cookie": "x" * 12_288}, 431),
         ("POST", "/v1/register", b"short", {}, 400),
         ("POST", "/v1/register", bytes(32), {}, 400),
     ]:

@@ -1,4 +1,5 @@
 """Quotas, leases, and how a surrogate shares itself out."""
+import contextlib
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import files_under, wait_for
+from staged import ALWAYS_STAGING
 from surrogate_client import Client, charge, make_blobs
 
 UNIT = charge(4096)
@@ -62,6 +64,45 @@ def test_uploads_in_flight_are_bounded_and_give_their_space_back(world):
         connection.close()
     wait_for("the space is back", lambda: client.metric("reserved_bytes") == 0)
     assert not files_under(surrogate.dir) and client.stage(make_blobs(1)).status == 200
+
+
+def test_an_upload_that_hangs_up_with_its_last_bytes_gives_its_space_back(world):
+    surrogate = start(world, "--timeout", "1h")
+    client = join(surrogate)
+    request = client.staging(make_blobs(10))
+    connection = client.begin(request, 5000)
+    wait_for("the upload has begun", lambda: client.metric("reserved_bytes"))
+    surrogate.pause()
+    connection.send(request.body[5000:5100])
+    connection.close()
+    surrogate.resume()
+    wait_for("the space is back", lambda: client.metric("reserved_bytes") == 0)
+
+
+def test_one_address_cannot_take_all_the_connections(world):
+    surrogate = start(world, start=False)
+    surrogate.argv[:0] = ["prlimit", "--nofile=96"]  # 32 connections, and 8 for an address
+    surrogate.start()
+    flooder, answered = Client(surrogate.port, "127.0.0.2"), 0
+    connections = [flooder.connect() for _ in range(40)]
+    for connection in connections:
+        with contextlib.suppress(ConnectionError):
+            connection.request("GET", "/healthz")
+            answered += flooder.hear(connection).status == 200
+    assert answered == 8 and join(surrogate).stage(make_blobs(1)).status == 200
+    for connection in connections:
+        connection.close()
+
+
+def test_two_mounts_end_up_with_half_each(world):
+    surrogate = start(world, "--grace", "1s", "--lease", "9s", capacity=40, quota=40)
+    for n in range(60):
+        (world.export / str(n)).write_bytes(make_blobs(1, 3000)[0])
+    mounts = [world.mount(surrogates=[surrogate]) for _ in range(2)]
+    for mount in mounts:
+        mount.link.delay(ALWAYS_STAGING)
+        mount.try_cli("stage", "--wait")
+    wait_for("each has about half", lambda: all(15 <= m.status()["staging"]["files"] <= 20 for m in mounts))
 
 
 def test_a_dripping_upload_is_cut_off(world):

@@ -30,19 +30,22 @@ PARTS: dict[str, Callable[[Plan], Section]] = {part.__name__.replace("_", "-"): 
     photo_trace.slow_link, working_day, throughput.against_nginx, throughput.loopback,
     throughput.long_fat_link, throughput.staging, throughput.useless_surrogate, footprint.memory_readers,
     footprint.memory_entries, footprint.memory_surrogate, footprint.idle)}
+NOT_QUICK = ("wastage", "miss-ratio", "slow-link")
 
 
 def parse_options() -> argparse.Namespace:
     listing = "\n".join(f"  {name:19}{part.__doc__}" for name, part in [*WORKLOADS.items(), *PARTS.items()])
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"parts:\n{listing}",
                                      formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["workloads", *PARTS], help="'workloads': the first 8")
+    parser.add_argument("parts", nargs="*", help="'workloads': the first 8")
     parser.add_argument("--build", type=Path, default=Path("build"), help="where wan and crypto_rate are")
     parser.add_argument("--size", choices=SIZES, default="full")
     parser.add_argument("--repeats", type=int, help="short timings are the median of N (3 at full size)")
     parser.add_argument("--systems", type=lambda text: text.split(","), default=[],
                         help=f"for the workloads and the working day, any of {','.join(SYSTEMS)}")
     options = parser.parse_args()
+    left_out = NOT_QUICK if options.size == "quick" else ()
+    options.parts = options.parts or ["workloads", *(name for name in PARTS if name not in left_out)]
     for name in set(options.parts) - {"workloads", *WORKLOADS, *PARTS} | set(options.systems) - set(SYSTEMS):
         parser.error(f"there is no '{name}'; --help lists the parts and systems")
     if os.geteuid():
@@ -53,8 +56,7 @@ def parse_options() -> argparse.Namespace:
 def heading(size: str) -> str:
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
-    caveat = "" if size == "full" else (f"This run is at {SIZES[size][0]:.0%} of the sizes described. "
-                                        "The targets are set for the full size.\n")
+    caveat = "" if size == "full" else f"This is a {size} run; descriptions and targets are for full size.\n"
     return (f"# stagefs benchmark\n\n{len(os.sched_getaffinity(0))} cores of {models[0]}, {memory:.0f} GiB, "
             f"Linux {platform.release()}.\nUnless a part says otherwise, the desktop is {WAN.rtt_ms} ms and "
             f"{WAN.mbit} Mb/s from the laptop and the surrogate, which share that link and are "

@@ -1,6 +1,6 @@
 """The classic evaluation of data staging: a generated trace of browsing photos, and sweeps over it.
 
-What is staged is set by hand, as a role, so that the two faults of a predictor can be dialled: wastage
+What is staged is fixed by a role, so that the two faults of a predictor can be dialled: wastage
 (bytes staged and never read, over bytes staged) and miss ratio (bytes read and not staged, over bytes read).
 """
 import os
@@ -122,14 +122,14 @@ def saved(seconds: dict[str, float], kind: str) -> float:
 
 def savings_table(corner: str, rows: dict[str, dict[str, float]]) -> str:
     return table([corner, *KINDS, *(f"{kind} saves" for kind in SAVINGS)],
-                 ([name, *row.values(), *(f"{saved(row, kind):.0f}%" for kind in SAVINGS)]
+                 ([name, *row.values(), *(f"{round(saved(row, kind))}%" for kind in SAVINGS)]
                   for name, row in rows.items()))
 
 
 def photo_trace(plan: Plan) -> Section:
     """The photo trace with two sizes of cache, and a cold and a warm surrogate."""
-    with Trace(plan, plan.scaled(240, 2)) as trace:
-        caches = [plan.scaled(64, 2), plan.scaled(16)]
+    pictures, caches = (240, (64, 16)) if plan.scale == 1 else (plan.scaled(80, 2), (2, 1))
+    with Trace(plan, pictures) as trace:
         rows = {f"{cache} MiB": {kind: trace.measure(kind, cache) for kind in KINDS} for cache in caches}
     section = Section("Browsing photos", [f"{trace.describe()} Wastage is 33%.",
                                           savings_table("cache", rows)])
@@ -149,7 +149,7 @@ def steps(plan: Plan, *values: int) -> Sequence[int]:
 
 
 def sweep(name: str, axis: str, trace: Trace, rows: dict[int, dict[str, float]]) -> Section:
-    section = Section(f"Sweep of {axis}", [
+    section = Section(f"Sweep of {name.replace('-', ' ')}", [
         trace.describe(), savings_table(axis, {str(step): row for step, row in rows.items()})])
     series = {kind: [(float(step), row[kind]) for step, row in rows.items()] for kind in KINDS}
     section.plot(name, plots.lines(f"Browsing photos, by {axis}", axis, "seconds of waiting", series))

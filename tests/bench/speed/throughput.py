@@ -15,10 +15,14 @@ NGINX = """
 daemon off; master_process off; pid {home}/pid; error_log stderr;
 events {{}}
 http {{
-    access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000000;
+    access_log off; keepalive_requests 1000000000;
     client_body_temp_path {home}/body; proxy_temp_path {home}/proxy; fastcgi_temp_path {home}/fastcgi;
     uwsgi_temp_path {home}/uwsgi; scgi_temp_path {home}/scgi;
-    server {{ listen 127.0.0.1:{port}; location /v1/blobs/{id}/ {{ alias {blobs}/; }} }}
+    server {{ listen 127.0.0.1:{ports[nginx]}; location /v1/blobs/{id}/ {{ alias {blobs}/; }} }}
+    server {{
+        listen 127.0.0.1:{ports[nginx with sendfile]}; sendfile on; tcp_nopush on;
+        location /v1/blobs/{id}/ {{ alias {blobs}/; }}
+    }}
 }}
 """
 WRK = """
@@ -52,10 +56,11 @@ def against_nginx(plan: Plan) -> Section:
     """Small blobs from the surrogate and from nginx, under wrk."""
     with Hosts() as hosts:
         home = hosts.folder("nginx")
-        ports = {"surrogate": start_surrogate(hosts)[1], "nginx": hosts.free_port()}
+        ports = {"surrogate": start_surrogate(hosts)[1], "nginx": hosts.free_port(),
+                 "nginx with sendfile": hosts.free_port()}
         client, blobs = Client(ports["surrogate"]).register(), make_blobs(500, 4096)
         require(client.stage(blobs).status == 200, "the surrogate refused the blobs")
-        (home / "conf").write_text(NGINX.format(home=home, port=ports["nginx"], id=client.id.hex(),
+        (home / "conf").write_text(NGINX.format(home=home, ports=ports, id=client.id.hex(),
                                                 blobs=next(hosts.folder("blobs").iterdir())))
         (home / "wrk.lua").write_text(WRK)
         (home / "paths").write_text("".join(client.path_of(blob) + "\n" for blob in blobs))
@@ -73,7 +78,8 @@ def against_nginx(plan: Plan) -> Section:
         "Each has one thread, and serves the same 500 files of 4 KiB to 32 connections on loopback. "
         "Every file is checked before each run; wrk checks only the status.",
         table(["", "requests a second"], rate.items())])
-    section.at_least("the surrogate's rate, of nginx's", 100 * rate["surrogate"] / rate["nginx"], 70, "%")
+    best = max(rate["nginx"], rate["nginx with sendfile"])
+    section.at_least("the surrogate's rate, of nginx's best", 100 * rate["surrogate"] / best, 70, "%")
     return section
 
 
