@@ -21,9 +21,9 @@ struct pacer pacer_new(void)
 static size_t next_window(const struct pacer *pacer, bool yielding)
 {
 	int64_t queue = yielding ? QUEUE_WHILE_YIELDING : QUEUE_OTHERWISE;
-	double ratio = CLAMP((double)(pacer->base + queue) / (double)pacer->least, 0.25, 2);
+	double ratio = CLAMP((double)(pacer->base + queue) / (double)pacer->least, 0.5, 2);
 	if (pacer->least < pacer->base + queue / 4) /* the link is not full, and may be far from it */
-		ratio = MAX(ratio, yielding ? 1.25 : 2);
+		ratio = MAX(ratio, yielding && 2 * pacer->window > pacer->carried ? 1.25 : 2);
 	size_t window = pacer->window;
 	if (ratio < 1)
 		window = (size_t)((double)MIN(window, pacer->peak) * ratio);
@@ -45,6 +45,8 @@ void pacer_observe(struct pacer *pacer, const struct http_flow *flow, bool yield
 	if (now - pacer->started < MAX(pacer->least * 3 / 2, ROUND_LEAST))
 		return;
 	pacer->least = (pacer->least + flow->round_trip) / 2;
+	if (pacer->least < pacer->base + QUEUE_WHILE_YIELDING)
+		pacer->carried = MAX(pacer->peak, pacer->carried - pacer->carried / 32);
 	pacer->window = next_window(pacer, yielding);
 	pacer->least = 0;
 	pacer->peak = 0;

@@ -8,7 +8,8 @@
 
 struct pacer {
 	size_t window;
-	int64_t base;		/* the round trip with empty queues, or 0 */
+	size_t carried; /* the most that has lately been in flight with short queues: safe to return to */
+	int64_t base;	/* the round trip with empty queues, or 0 */
 	int64_t started, least; /* of this round: its start, its least round trip, and its most in flight */
 	size_t peak;
 };
