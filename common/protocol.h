@@ -198,7 +198,7 @@ enum {
 	CHANGE_RESTART = 8, /* the first change after FAILED_STALE */
 	CHANGE_HOLD =
 		16, /* keep what is removed or replaced readable, at the version it had, until RELEASE */
-	CHANGE_FORCE = 32, /* this device took away the write permission itself, after opening the file */
+	CHANGE_FORCE = 32, /* this device itself took away, or is giving back, the write permission */
 };
 
 /*

@@ -31,7 +31,6 @@ static void close_handle(struct fs *fs, struct handle *handle)
 	readahead_end(fs->readahead, &handle->stream);
 	struct inode *inode = inodes_find(fs->inodes, handle->ino);
 	if (!--inode->opens) {
-		inode->forced = false;
 		sender_release(fs->parts.sender, inode);
 		inodes_tidy(fs->inodes, inode);
 		if (handle->keep_none) {
@@ -122,7 +121,6 @@ static int try_create(struct request *request)
 	struct fuse_entry_param entry;
 	fs_entry(fs, request->ino, good_for, &entry);
 	struct handle *handle = open_handle(request, true);
-	inodes_find(fs->inodes, request->ino)->forced = !(request->mode & S_IWUSR);
 	if (fuse_reply_create(request->req, &entry, &request->file)) {
 		close_handle(fs, handle);
 		return 0;

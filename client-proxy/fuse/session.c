@@ -119,8 +119,10 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		return;
 	}
 	struct inode *inode = inodes_find(fs->inodes, change->ino);
-	if (inode)
+	if (inode) {
 		inode->touched = 0;
+		inode->forced &= inode->opens > 0;
+	}
 	notifier_node(fs->notifier, change->ino, change->event == MIRROR_CONTENT);
 }
 

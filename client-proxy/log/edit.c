@@ -28,10 +28,13 @@ static int check_new_name(const struct log *log, const struct spot *spot, struct
 	return path && strlen(path) + strlen(spot->name) + 1 >= PATH_MOST ? -ENAMETOOLONG : 0;
 }
 
-static void touch_folder(struct log *log, uint64_t folder, int64_t time)
+static void touch_folder(struct log *log, uint64_t folder, struct op *op)
 {
-	if (folder && inodes_is_known(log->parts.inodes, folder))
-		inodes_use(log->parts.inodes, folder)->touched = time;
+	if (!folder || !inodes_is_known(log->parts.inodes, folder))
+		return;
+	struct inode *inode = inodes_use(log->parts.inodes, folder);
+	inode->touched = op->name_time;
+	op->flags |= inode->forced ? CHANGE_FORCE : 0;
 }
 
 int edit_create(struct log *log, const struct spot *spot, uint32_t mode, const char *target, bool draft,
@@ -51,7 +54,9 @@ int edit_create(struct log *log, const struct spot *spot, uint32_t mode, const c
 	op->target = g_strdup(target);
 	op->layer = S_ISREG(mode) ? layer_new(0) : NULL;
 	log_append(log, op);
-	touch_folder(log, spot->folder, op->name_time);
+	touch_folder(log, spot->folder, op);
+	if (!(mode & S_IWUSR))
+		inodes_use(log->parts.inodes, *ino)->forced = true;
 	if (draft)
 		draft_begin(log, op);
 	else
@@ -73,7 +78,7 @@ int edit_link(struct log *log, uint64_t ino, const struct spot *spot)
 	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
 	op->to = spot_copy(spot->folder, spot->name);
 	log_append(log, op);
-	touch_folder(log, spot->folder, op->name_time);
+	touch_folder(log, spot->folder, op);
 	log_save(log, op);
 	return 0;
 }
@@ -105,7 +110,7 @@ int edit_remove(struct log *log, const struct spot *spot, bool folder)
 	draft_publish(log, ino);
 	struct op *op = op_new(CHANGE_REMOVE, ino, attr.mode);
 	op->from = spot_copy(spot->folder, spot->name);
-	touch_folder(log, spot->folder, op->name_time);
+	touch_folder(log, spot->folder, op);
 	cancel_append(log, op);
 	after_removal(log, ino, &attr);
 	return 0;
@@ -130,8 +135,8 @@ int edit_rename(struct log *log, const struct spot *from, const struct spot *to,
 	op->from = spot_copy(from->folder, from->name);
 	op->to = spot_copy(to->folder, to->name);
 	op->victim = victim;
-	touch_folder(log, from->folder, op->name_time);
-	touch_folder(log, to->folder, op->name_time);
+	touch_folder(log, from->folder, op);
+	touch_folder(log, to->folder, op);
 	cancel_append(log, op);
 	if (victim)
 		after_removal(log, victim, &replaced);
@@ -156,8 +161,8 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 	struct inode *inode = inodes_find(log->parts.inodes, ino);
 	if (inode && flags & CHANGE_SET_MTIME)
 		inode->touched = 0;
-	if (inode && inode->opens && flags & CHANGE_SET_MODE && old.mode & ~attr->mode & S_IWUSR)
-		inode->forced = true;
+	if (flags & CHANGE_SET_MODE && old.mode & ~attr->mode & S_IWUSR)
+		inodes_use(log->parts.inodes, ino)->forced = true;
 	if (S_ISDIR(old.mode))
 		draft_publish_all(log, ino);
 
@@ -169,6 +174,9 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 		log_append(log, op);
 	}
 	op->flags |= flags;
+	/* The pump sets a store's mode last, too late for a chmod that is meant to let the data in. */
+	if (op->kind == CHANGE_STORE && flags & CHANGE_SET_MODE && attr->mode & ~old.mode & S_IWUSR)
+		op->flags |= CHANGE_FORCE;
 	op->ctime = clock_wall();
 	if (flags & CHANGE_SET_MODE)
 		op->mode = (old.mode & S_IFMT) | (attr->mode & ALLPERMS);

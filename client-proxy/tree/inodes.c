@@ -112,7 +112,8 @@ struct inode *inodes_use(struct inodes *inodes, uint64_t ino)
 
 void inodes_tidy(struct inodes *inodes, struct inode *inode)
 {
-	bool remembers = (inode->touched || inode->unlinked) && inodes_is_known(inodes, inode->ino);
+	bool remembers =
+		(inode->touched || inode->unlinked || inode->forced) && inodes_is_known(inodes, inode->ino);
 	if (!inode->opens && !inode->purges && !remembers)
 		g_hash_table_remove(inodes->in_use, inode);
 }

@@ -15,7 +15,7 @@ struct inode {
 	int64_t touched; /* a folder's mtime, which holds even if the change behind it is cancelled */
 	uint64_t held;	 /* the id under which the pump keeps it readable, though it has no name */
 	bool unlinked;	 /* this laptop removed its last name */
-	bool forced;	 /* it lost its write permission while it was open */
+	bool forced;	 /* this laptop took away its write permission, which binds no open file, nor root */
 };
 
 struct inodes *inodes_new(void);
