@@ -60,8 +60,34 @@ static struct op *foldable(const struct log *log, const struct op *op)
 	return stuck ? NULL : last;
 }
 
+/*
+ * A new folder that the desktop refused can be rescued by moving it: it is then made in the new place,
+ * still ahead of all that is inside it. Returns whether that took the place of `op`.
+ */
+static bool redirect_refused(struct log *log, const struct op *op)
+{
+	struct op *creation = cancel_open_tail(log, op->ino);
+	const struct party *destination = log_party(log, op->to.folder);
+	if (!creation || creation->kind != CHANGE_CREATE || !creation->error || creation->victim ||
+	    op->kind != CHANGE_RENAME || op->victim || log_slot(log, op->to.folder, op->to.name) ||
+	    (destination && destination->ops.head))
+		return false;
+	for (const struct op *later = creation; later; later = op_after(later, IN_LOG))
+		if (later->kind == CHANGE_RENAME && S_ISDIR(later->mode))
+			return false;
+	log_detach(log, creation);
+	spot_set(&creation->to, op->to.folder, op->to.name);
+	log_attach(log, creation);
+	log_save(log, creation);
+	return true;
+}
+
 void cancel_append(struct log *log, struct op *op)
 {
+	if (S_ISDIR(op->mode) && redirect_refused(log, op)) {
+		op_free(op);
+		return;
+	}
 	struct op *last = foldable(log, op);
 	if (last && spot_equal(&last->from, &op->to)) {
 		log_drop(log, last);
