@@ -22,11 +22,23 @@ struct wait {
 	int64_t mark, shown_at;
 	uint64_t bytes; /* unsent when it began */
 	bool unmounting;
+	unsigned cures; /* how many were unsent when the refused changes were last tried */
 };
 
 static unsigned unsent_changes(const struct log *log)
 {
 	return log->ops.length + log->applied.length;
+}
+
+/* Changes that may give the desktop the space or the permission for one that it refused. */
+static unsigned count_cures(const struct log *log)
+{
+	unsigned count = 0;
+	QUEUE_EACH(each, &log->ops) {
+		const struct op *op = each->data;
+		count += op->kind == CHANGE_REMOVE || op->kind == CHANGE_SETATTR;
+	}
+	return count;
 }
 
 static char *refused_path(const struct log *log, const struct op *op)
@@ -81,6 +93,11 @@ static void check_waits(void *context)
 	for (unsigned count = syncing->waits.length; count--;) {
 		struct wait *wait = g_queue_pop_head(&syncing->waits);
 		int error = sender_reached(syncing->sender, wait->mark);
+		if (!error && count_cures(syncing->log) < wait->cures) {
+			wait->cures = count_cures(syncing->log);
+			sender_retry(syncing->sender);
+			error = -EAGAIN;
+		}
 		if (error != -EAGAIN) {
 			end_wait(syncing, wait, error);
 			continue;
@@ -90,7 +107,9 @@ static void check_waits(void *context)
 			continue;
 		wait->shown_at = clock_now();
 		uint64_t left = syncing->log->bytes - sender_progress(syncing->sender);
-		g_autofree char *label = g_strdup_printf("sending %u changes", unsent_changes(syncing->log));
+		unsigned changes = unsent_changes(syncing->log);
+		g_autofree char *label =
+			g_strdup_printf("sending %u change%s", changes, changes == 1 ? "" : "s");
 		call_progress(wait->call, label, wait->bytes - MIN(wait->bytes, left), wait->bytes);
 	}
 }
@@ -113,7 +132,8 @@ static void start_wait(struct syncing *syncing, struct call *call, bool unmounti
 	if (unsent_changes(syncing->log) && !unmounting)
 		link_hurry(syncing->link);
 	sender_retry(syncing->sender);
-	struct wait wait = {call, sender_mark(syncing->sender), clock_now(), syncing->log->bytes, unmounting};
+	struct wait wait = {call,	sender_mark(syncing->sender), clock_now(), syncing->log->bytes,
+			    unmounting, count_cures(syncing->log)};
 	g_queue_push_tail(&syncing->waits, g_memdup2(&wait, sizeof wait));
 	call_on_cancel(call, on_cancel, syncing);
 }
