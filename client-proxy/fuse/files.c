@@ -82,7 +82,8 @@ static int try_open(struct request *request)
 	int outcome = changes ? fs_check_writable(fs) : 0;
 	if (outcome || (outcome = request_need_node(request, ino, &good_for)) ||
 	    (outcome = check_openable(fs, ino, flags, &attr)) ||
-	    (flags & O_TRUNC && (outcome = draft_truncate(fs->log, ino, 0))))
+	    (flags & O_TRUNC && ((outcome = request_need_room_to_rewrite(request, attr.size)) ||
+				 (outcome = draft_truncate(fs->log, ino, 0)))))
 		return outcome;
 
 	struct handle *handle = open_handle(request, changes);

@@ -69,6 +69,12 @@ int request_need_node(struct request *request, uint64_t ino, int64_t *good_for);
 int request_await_sender(struct request *request);
 void requests_on_sender(void *fs);
 
+/*
+ * Before an open empties a file of `size`: 0, WAITING or -ENOSPC. Emptying frees nothing here, so with no
+ * room for the new content a save would only wipe the desktop's file.
+ */
+int request_need_room_to_rewrite(struct request *request, uint64_t size);
+
 /* Ends the waiting requests of programs that get Ctrl-C. */
 void requests_watch_interrupts(struct fs *fs);
 

@@ -24,6 +24,14 @@ static int need_room(struct request *request, uint64_t growth)
 	return fs->log->bytes + growth > room ? -ENOSPC : 0;
 }
 
+int request_need_room_to_rewrite(struct request *request, uint64_t size)
+{
+	struct log *log = request->fs->log;
+	size = MIN(size, CHUNK_SIZE);
+	int outcome = size ? need_room(request, draft_growth(log, request->ino, 0, size)) : 0;
+	return outcome || !size || cache_yield_disk(log->parts.cache, size) ? outcome : -ENOSPC;
+}
+
 static int write_data(struct request *request, const void *data)
 {
 	struct fs *fs = request->fs;
