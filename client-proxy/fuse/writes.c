@@ -107,6 +107,9 @@ static int try_finish(struct request *request)
 		int error = sender_reached(fs->parts.sender, request->mark);
 		if (error == -EAGAIN)
 			return request_await_sender(request);
+		/* Others' changes that cannot go are no failure of this file's. */
+		if (error == -EHOSTUNREACH && !log_party(fs->log, request->ino) && !fs->log->applied.head)
+			error = 0;
 		if (error || (error = refusal_of(fs->log, request->ino, request->mark)))
 			return error;
 	}
