@@ -167,6 +167,11 @@ bool handles_expire(struct handles *handles)
 	return any_left;
 }
 
+void handles_close_recent(struct handles *handles, uint64_t id)
+{
+	drop(handles, 0, id);
+}
+
 static bool contains(const GArray *ids, uint64_t id)
 {
 	for (guint i = 0; i < ids->len; i++)

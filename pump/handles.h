@@ -27,6 +27,8 @@ int handles_open(struct handles *handles, uint64_t device, const char *path, uin
 /* Closes what has not been read lately, and returns whether any is left. */
 bool handles_expire(struct handles *handles);
 
+void handles_close_recent(struct handles *handles, uint64_t id);
+
 /* Takes `file->fd`. */
 void handles_hold(struct handles *handles, uint64_t device, const struct export_file *file);
 void handles_release(struct handles *handles, uint64_t device, uint64_t id);

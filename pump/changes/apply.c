@@ -189,7 +189,11 @@ static int remove_entry(struct scene *scene)
 	if (S_ISDIR(from->found.attr.mode) &&
 	    export_shelters_state(names_export(scene->shop->names), from->folder, from->name))
 		return -EBUSY;
-	return remove_name(from->folder, from->name, from->found.attr.mode);
+	int error = remove_name(from->folder, from->name, from->found.attr.mode);
+	/* The next change may need the space. */
+	if (!error && from->found.attr.nlink == 1)
+		handles_close_recent(scene->shop->handles, from->found.attr.id);
+	return error;
 }
 
 static const struct {
