@@ -119,22 +119,40 @@ static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uin
 	return error;
 }
 
-/* Even a failed fallocate changes the version, so what can be known without one is asked first. */
-static int check_room(const struct change *change, int fd, const struct attr *before)
+/* A trial on a file with no name meets a quota too, which the free space does not show. */
+static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
 {
 	struct statvfs volume;
-	if (lseek(fd, (off_t)change->size, SEEK_SET) < 0 && errno == EINVAL)
-		return -EFBIG;
-	if (change->size <= before->size || fstatvfs(fd, &volume) || !volume.f_blocks)
-		return 0;
-	uint64_t room = (uint64_t)(geteuid() ? volume.f_bavail : volume.f_bfree) * volume.f_frsize;
-	return MIN(change->size - before->size, change->data_size) > room ? -ENOSPC : 0;
+	if (!fstatvfs(fd, &volume) && volume.f_blocks &&
+	    bytes > (uint64_t)(geteuid() ? volume.f_bavail : volume.f_bfree) * volume.f_frsize)
+		return -ENOSPC;
+	auto_fd trial = spot->found.traits.local
+				? openat(spot->folder, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600)
+				: -1;
+	return trial >= 0 && fallocate(trial, 0, 0, (off_t)bytes) && (errno == ENOSPC || errno == EDQUOT)
+		       ? -errno
+		       : 0;
 }
 
-static int reserve(struct scene *scene, int fd, const struct attr *before)
+/*
+ * Even a failed fallocate changes the version, which the device would take for somebody's edit. So what
+ * can be known without one is asked first. The data may fall into holes, as well as past the end.
+ */
+static int check_room(const struct change *change, const struct spot *spot, int fd)
 {
+	const struct attr *before = &spot->found.attr;
+	if (lseek(fd, (off_t)change->size, SEEK_SET) < 0 && errno == EINVAL)
+		return -EFBIG;
+	uint64_t filled = MIN(before->size, before->blocks * 512);
+	uint64_t bytes = MIN(change->size - MIN(change->size, filled), change->data_size);
+	return bytes ? try_for_room(spot, fd, bytes) : 0;
+}
+
+static int reserve(struct scene *scene, const struct spot *spot, int fd)
+{
+	const struct attr *before = &spot->found.attr;
 	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
-	int error = check_room(scene->change, fd, before);
+	int error = check_room(scene->change, spot, fd);
 	if (error)
 		return error;
 	error = payload_each(scene->intent->payload, reserve_range, &writer);
@@ -147,7 +165,7 @@ static int reserve(struct scene *scene, int fd, const struct attr *before)
 
 static int rewrite(struct scene *scene, const struct spot *spot, int fd)
 {
-	int error = reserve(scene, fd, &spot->found.attr);
+	int error = reserve(scene, spot, fd);
 	if (!error)
 		error = scene_mark(scene);
 	if (error)
