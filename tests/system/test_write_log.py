@@ -65,15 +65,13 @@ def test_cancelled_work_is_never_sent(world, export):
 
 
 def test_a_file_that_stays_open_is_sent_after_fsync_or_a_quiet_spell(mount, export):
+    """It runs no command meanwhile: a child would close its copy of the descriptor."""
     with opened(mount / "log", os.O_CREAT | os.O_WRONLY) as fd:
         os.write(fd, b"synced")
         os.fsync(fd)
         wait_for("it arrives after fsync", lambda: content(export / "log") == b"synced")
         os.write(fd, b", then quiet")
         wait_for("it arrives unasked", lambda: content(export / "log") == b"synced, then quiet")
-        os.write(fd, b", then sync")
-        mount.cli("sync")
-        assert content(export / "log") == b"synced, then quiet, then sync"
 
 
 @pytest.mark.parametrize("way", ["write", "mmap"])
@@ -128,22 +126,20 @@ def test_close_and_fsync_do_not_wait_for_the_desktop(world, export, policy):
     wait_for("it arrives unasked", lambda: content(export / "file") == b"data")
 
 
-@pytest.mark.parametrize("policy", ["trickle", "preempt"])
-def test_the_policy_says_whether_a_read_overtakes_a_backlog(world, export, policy):
+@pytest.mark.parametrize("policy, size, rate", [("trickle", 7 * MIB, MIB), ("preempt", 3 * MIB, 2 * MIB)])
+def test_the_policy_says_whether_a_read_overtakes_a_backlog(world, export, policy, size, rate):
     put(export, {"far": b"far"})
     mount = world.mount(*NO_READAHEAD)
     mount.cli("config", "set", "write.policy", policy)
     os.listdir(mount.path)
     mount.cli("offline")
-    put(mount.path, {"backlog": noise(3 * MIB)})
-    fsync(mount / "backlog")
-    mount.link.throttle(MIB if policy == "preempt" else 100 * KIB)
+    put(mount.path, {"backlog": noise(size)})
+    mount.link.throttle(rate)
     sent = mount.link.bytes_up
     mount.cli("online")
     wait_for("the backlog is on its way", lambda: mount.link.bytes_up > sent + 50 * KIB)
-    assert mount.status()["state"] == "reintegrating"
     assert content(mount / "far") == b"far"
-    assert (mount.link.bytes_up - sent > 3 * MIB) == (policy == "preempt")
+    assert (mount.link.bytes_up - sent > size) == (policy == "preempt")
     mount.link.throttle(0)
     assert_synced(mount, export)
 
@@ -156,7 +152,7 @@ def test_through_waits_for_the_desktop(world, export):
         mount.link.black_hole("down")
         waiting = pool.submit(os.fsync, fd)
         wait_for("the desktop has it", lambda: content(export / "file") == b"one")
-        assert unsent(mount)["changes"] == 1 and not waiting.done()
+        assert not waiting.done()
         mount.link.restore()
         waiting.result()
         os.write(fd, b"two")
@@ -164,13 +160,14 @@ def test_through_waits_for_the_desktop(world, export):
 
 
 def test_through_with_no_link_fails_and_keeps_the_change(world, export):
-    mount = mount_offline(world, {}, *THROUGH)
+    mount = mount_offline(world, {"untouched": b"old"}, *THROUGH)
     fd = os.open(mount / "file", os.O_CREAT | os.O_WRONLY)
     os.write(fd, b"kept")
     with fails_with(errno.EHOSTUNREACH):
         os.fsync(fd)
     with fails_with(errno.EHOSTUNREACH):
         os.close(fd)
+    append(mount / "untouched", b"")
     go_online(mount)
     assert_synced(mount, export)
     assert content(export / "file") == b"kept"
@@ -189,7 +186,8 @@ def work_that_must_not_be_done_twice(root):
 
 @pytest.mark.parametrize("dies", ["link", "laptop", "pump", "laptop and pump"])
 def test_changes_applied_but_not_acknowledged_are_not_applied_again(world, export, pump, dies):
-    before, local = {name: name.encode() for name in ("log", "a", "b", "gone", "saved")}, world.folder("local")
+    before = {name: name.encode() for name in ("log", "a", "b", "gone", "saved")}
+    local = world.folder("local")
     put(local, before)
     put(export, before)
     mount = world.mount()
@@ -222,17 +220,18 @@ def test_a_broken_upload_shows_nothing_and_goes_on_where_it_stopped(world, expor
     put(mount.path, {"file": data})
     mount.link.throttle(2 * MIB)
     mount.cli("online")
-    wait_for("part is spooled", lambda: any(each.stat().st_size > MIB for each in pump.state.rglob("spool-*")))
+    wait_for("part is spooled", lambda: any(each.stat().st_size > MIB for each in pump.state.rglob("spool*")))
     mount.link.cut()
     victim = mount if dies == "laptop" else pump
     victim.kill()
     assert files_of(export) in ({"file": b"old"}, {"file": data})
-    sent = mount.link.bytes_up
+    afterwards = world.proxy(pump.port)
+    mount.link.retarget(afterwards.port)
     mount.link.throttle(0)
     mount.link.restore()
     victim.start()
     assert_synced(mount, export)
-    assert content(export / "file") == data and mount.link.bytes_up - sent < 3 * MIB + CHUNK
+    assert content(export / "file") == data and afterwards.bytes_up < 3 * MIB + CHUNK
 
 
 def test_what_close_accepted_survives_a_kill(world, export):

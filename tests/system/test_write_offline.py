@@ -108,7 +108,8 @@ def test_a_miss_invents_nothing_and_is_fetched_when_the_link_returns(world, expo
         assert os.pread(fd, 10, len(old)) == b"end"
     assert content(mount / "c/replaced") == b"new"
     go_online(mount)
-    wait_for("the misses are fetched", lambda: mount.cli("where", "a/missed", "b/edited").count(": cached") == 2)
+    wait_for("the misses are fetched",
+             lambda: mount.cli("where", "a/missed", "b/edited").count(": cached") == 2)
     assert "only on the desktop" in mount.cli("where", "d/unwanted")
     mount.cli("offline")
     assert content(mount / "a/missed") == old and content(mount / "b/edited") == old + b"end"
@@ -142,6 +143,8 @@ def test_unsent_data_fills_the_cache_and_no_more(world, export):
         for offset in range(0, len(data), CHUNK):
             os.write(fd, data[offset:offset + CHUNK])
     assert MIB < offset <= 2 * MIB and unsent(mount)["bytes"] == offset
+    with fails_with(errno.ENOSPC):
+        put(mount.path, {"clean": data[:CHUNK]})
     patch(mount / "big", 0, data[:CHUNK])
     mount.cli("evict")
     assert content(mount / "big") == data[:offset]

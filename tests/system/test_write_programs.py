@@ -65,7 +65,7 @@ def test_git(world, export, source, desk):
 
 
 def test_a_c_build(world, export, desk):
-    put(desk.path, {"Makefile": b"hello: main.o libword.a\n\t$(CC) -o $@ $^\nlibword.a: word.o\n\tar rcs $@ $^\n",
+    put(desk.path, {"Makefile": b"hello: main.o lib.a\n\t$(CC) -o $@ $^\nlib.a: word.o\n\tar rcs $@ $^\n",
                     "main.c": b"#include <stdio.h>\nextern char word[];\nint main(void) { puts(word); }\n",
                     "word.c": b'char word[] = "built";\n'})
     world.run("make", "-j2", cwd=desk.path, env={"TMPDIR": str(desk.path)})

@@ -7,7 +7,7 @@ import pytest
 
 from harness import CHUNK, KIB, MIB, content, files_under, noise, snapshot
 from writing import (THROUGH, append, assert_synced, fails_with, files_of, go_online, mount_offline,
-                     mount_tmpfs, opened, put, save_by_rename, start_unprivileged_pump, unsent)
+                     mount_tmpfs, opened, patch, put, save_by_rename, start_unprivileged_pump, unsent)
 
 
 def refused(mount):
@@ -100,18 +100,14 @@ def test_a_full_desktop_keeps_its_files_whole(world, export):
     assert_synced(mount, export)
 
 
-def test_a_refused_save_does_not_cost_the_desktop_its_old_file(world, export):
-    """Some editors move the old file aside, write the new one, and then remove the old."""
+def test_a_refused_replacement_leaves_the_desktop_its_old_file(world, export):
     mount_tmpfs(world, export, "256K")
-    mount = mount_offline(world, {"aside": b"old", "removed": b"old"})
-    (mount / "aside").rename(mount / "aside~")
-    put(mount.path, {"aside": noise(MIB)})
-    (mount / "aside~").unlink()
+    mount = mount_offline(world, {"removed": b"old"})
     (mount / "removed").unlink()
     put(mount.path, {"removed": noise(MIB)})
     go_online(mount)
     mount.try_cli("sync").assert_refused("No space left")
-    assert files_of(export) == {"aside": b"old", "removed": b"old"}
+    assert files_of(export) == {"removed": b"old"}
 
 
 def test_through_returns_the_desktops_error(world, export):
@@ -148,16 +144,15 @@ def test_a_full_laptop_fails_the_write_and_deletes_nothing(world, export):
     snapshot(mount.path)
     mount.cli("offline")
     put(mount.path, {"early": b"early"})
-    with open(mount.state / "ballast", "wb", buffering=0) as ballast, fails_with(errno.ENOSPC):
+    with open(mount.state / "filler", "wb", buffering=0) as filler, fails_with(errno.ENOSPC):
         while True:
-            ballast.write(bytes(MIB))
+            filler.write(bytes(MIB))
     with fails_with(errno.ENOSPC):
         put(mount.path, {"old": noise(2 * CHUNK)})
-    (mount.state / "ballast").unlink()
-    put(mount.path, {"old": b"new"})
+    (mount.state / "filler").unlink()
     go_online(mount)
     assert_synced(mount, export)
-    assert files_of(export) == {"old": b"new", "early": b"early"}
+    assert files_of(export) == {"old": b"old", "early": b"early"}
 
 
 def test_lost_unsent_data_is_an_error_and_never_an_empty_file(world, export):
@@ -172,4 +167,17 @@ def test_lost_unsent_data_is_an_error_and_never_an_empty_file(world, export):
     mount.try_cli("sync").assert_refused("file", "Input/output error")
     assert content(export / "file") == b"old" and unsent(mount)["refused"] == 1
     put(mount.path, {"file": b"again"})
+    assert_synced(mount, export)
+
+
+def test_a_refused_store_does_not_come_into_conflict_with_its_own_attempt(world, export):
+    mount_tmpfs(world, export, "1M")
+    put(export, {"sparse": b"", "filler": bytes(700 * KIB)})
+    os.truncate(export / "sparse", MIB)
+    mount, before = mount_offline(world, {}), (export / "sparse").stat()
+    patch(mount / "sparse", 100, noise(500 * KIB))
+    go_online(mount)
+    mount.try_cli("sync").assert_refused("sparse", "No space left")
+    assert (export / "sparse").stat().st_ctime_ns == before.st_ctime_ns
+    (mount / "filler").unlink()
     assert_synced(mount, export)

@@ -81,6 +81,8 @@ class Relay:
                 self.counts["connections"] += 1
             for end in near, far:
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                if self.rate:  # or the kernel would queue megabytes ahead of the slow link
+                    end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
             upward = start(self.carry, near, far, "up")
             self.carry(far, near, "down")
             upward.join()
