@@ -99,6 +99,26 @@ CASES = {
     "remove-around-edit": Case(remove("d"), add("d/e/g", b"+2"), {"d/e/g": b"deep+2"},
                                "delete-edit"),
     "rename-around-edit": Case(move("d", "m"), add("d/e/g", b"+2"), {"d/e/g": None, "m/e/g": b"deep+2"}, ""),
+    "rename-folder-delete": Case(move("d", "m"), remove("d"), {"d/e/g": None}, "edit-delete"),
+    "rename-in-removed": Case(move("d/e/g", "d/e/n"), remove("d"), {"d/e/g": None, "d/e/n": b"deep"},
+                              "edit-delete"),
+    "each-into-the-other": Case(move("d", "empty/d"), move("empty", "d/empty"), {}, "rename"),
+    "save-aside-edit": Case(both(move(F, "f~"), write(F, b"ours"), remove("f~")), write(F, b"theirs"), EDITED,
+                            "edit-edit"),
+    "save-aside-delete": Case(both(move(F, "f~"), write(F, b"ours"), remove("f~")), remove(F), {F: b"ours"},
+                              "edit-delete"),
+    "edit-and-rename-edit": Case(both(add(F, b"+1"), move(F, "n")), add(F, b"+2"),
+                                 {F: b"base+2", "n": b"base+1"}, ""),
+    "rename-and-edit-edit": Case(both(move(F, "n"), add("n", b"+1")), add(F, b"+2"),
+                                 {F: b"base+2", "n": b"base+1"}, "edit-delete"),
+    "swap-edit": Case(both(move(F, "x"), move("d/e/g", F), move("x", "d/e/g")), add(F, b"+2"),
+                      {F: b"deep", "d/e/g": b"base+2"}, ""),
+    "replace-by-folder-edit": Case(both(remove(F), write(F + "/x", b"1")), add(F, b"+2"),
+                                   {F: b"base+2", "f*.txt/x": b"1"}, "create-create"),
+    "link-edit": Case(lambda root: os.link(root / F, root / "n"), add(F, b"+2"),
+                      {F: b"base+2", "n": b"base+2"}, ""),
+    "truncate-edit": Case(lambda root: os.truncate(root / F, 2), add(F, b"+2"),
+                          {F: b"base+2", "f*.txt": b"ba"}, "edit-edit"),
 }
 
 
@@ -124,6 +144,7 @@ def reintegrate(mount, export):
 
 @pytest.mark.parametrize("rival", ["desktop", "desktop, with both programs restarted", "second laptop"])
 def test_each_kind_of_conflict_keeps_both_sides(world, export, rival):
+    (export / "each-into-the-other/empty").mkdir(parents=True)
     mount = mount_offline(world, folder_for_each(CASES))
     second = world.mount() if rival == "second laptop" else None
     for name, case in CASES.items():
@@ -175,6 +196,31 @@ def test_a_file_that_stays_open_goes_on_into_its_copy(world, export):
         assert os.pread(fd, 100, 0) == b"base+1+2"
     assert len(reintegrate(mount, export)) == 1
     assert outcome(export) == {F: b"base+theirs", "f*.txt": b"base+1+2"}
+
+
+def test_writing_to_an_open_file_that_the_desktop_has_taken_away(world, export):
+    put(export, {"removed": b"base", "saved": b"base"})
+    mount = world.mount()
+    with open(mount / "removed", "r+b", 0) as removed, open(mount / "saved", "r+b", 0) as saved:
+        assert removed.read() == saved.read() == b"base"
+        (export / "removed").unlink()
+        save_by_rename(export / "saved", b"theirs")
+        await_same_tree(mount.path, export)
+        for file in removed, saved:
+            file.write(b"+1")
+    reintegrate(mount, export)
+    assert outcome(export) == {"removed": b"base+1", "saved": b"theirs", "saved*": b"base+1"}
+
+
+def test_a_rename_of_what_neither_side_has_any_more_is_reported(world, export):
+    put(export, {"uncached": b"gone", "target": b"target"})
+    mount = world.mount(*NO_READAHEAD)
+    os.listdir(mount.path)
+    mount.cli("offline")
+    (mount / "uncached").rename(mount / "target")
+    (export / "uncached").unlink()
+    assert [(each["path"], each["kind"]) for each in reintegrate(mount, export)] == [("target", "rename")]
+    assert files_of(export) == {"target": b"target"}
 
 
 def test_the_copy_of_a_255_byte_name_fits(world, export):

@@ -1,8 +1,10 @@
 """What travels and when, and that it arrives exactly once."""
+import contextlib
 import errno
 import mmap
 import os
 import shutil
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -232,6 +234,38 @@ def test_a_broken_upload_shows_nothing_and_goes_on_where_it_stopped(world, expor
     victim.start()
     assert_synced(mount, export)
     assert content(export / "file") == data and afterwards.bytes_up < 3 * MIB + CHUNK
+
+
+def test_a_power_cut_falls_back_to_the_last_fsync(world, export):
+    """Played by a kill, a new boot id, and the loss of all file data that the log had not synced."""
+    mount = mount_offline(world, {"file": b"desktop's"})
+    mount.link.cut()
+    put(mount.path, {"file": b"synced"})
+    fsync(mount / "file")
+    put(mount.path, {"file": b"only closed"})
+    mount.kill()
+    with contextlib.closing(sqlite3.connect(mount.state / "state.db")) as database, database:
+        database.execute("UPDATE meta SET value = 'another' WHERE key = 'boot'")
+        lost = database.execute("SELECT file FROM ops WHERE born > "
+                                "(SELECT value FROM meta WHERE key = 'safe generation')").fetchall()
+    for [name] in lost:
+        os.truncate(mount.state / "unsent" / name, 0)
+    mount.link.restore()
+    mount.start()
+    assert_synced(mount, export)
+    assert content(export / "file") == (b"synced" if lost else b"only closed")
+
+
+def test_a_mount_that_is_told_to_stop_keeps_what_was_written_to_open_files(world, export):
+    mount = mount_offline(world, {})
+    fd = os.open(mount / "file", os.O_CREAT | os.O_WRONLY)
+    os.write(fd, b"never closed")
+    mount.stop()
+    with pytest.raises(OSError):
+        os.close(fd)
+    mount.start()
+    assert_synced(mount, export)
+    assert content(export / "file") == b"never closed"
 
 
 def test_what_close_accepted_survives_a_kill(world, export):
