@@ -63,6 +63,7 @@ static void divert(struct log *log, struct op *op, enum conflict_kind kind, bool
 			break;
 	}
 	uint64_t last_there = 0;
+	bool stays = false;
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *later = ops->pdata[i];
 		bool arrives = spot_equal(&later->to, &contested);
@@ -70,11 +71,33 @@ static void divert(struct log *log, struct op *op, enum conflict_kind kind, bool
 		spot_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
 		later->victim = later == op ? 0 : later->victim;
 		last_there = arrives ? later->ino : last_there;
+		stays = arrives;
 		put_back(log, later);
 	}
-	conflicts_record(log, kind, &contested, last_there, partial);
+	/* If ours goes on to another name, what is left to see is that the desktop's is still there. */
+	if (!stays && !partial && kind == CONFLICT_BOTH_CHANGED)
+		conflicts_record(log, CONFLICT_NOT_REMOVED, &contested,
+				 view_child(log, contested.folder, contested.name, VIEW_SENT), false);
+	else
+		conflicts_record(log, kind, &contested, last_there, partial);
 	g_free(contested.name);
 	g_free(copy.name);
+}
+
+/* A file with zeroes in place of content must never have a name that hides this. */
+static void mark_partial(struct log *log, uint64_t ino)
+{
+	g_autoptr(GPtrArray) namings = g_ptr_array_new();
+	QUEUE_EACH(each, &log_party(log, ino)->ops) {
+		struct op *op = each->data;
+		if (op->ino == ino && op->to.folder)
+			g_ptr_array_add(namings, op);
+	}
+	for (unsigned i = 0; i < namings->len; i++) {
+		struct op *op = namings->pdata[i];
+		bool taken = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
+		divert(log, op, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_REVIVED, true);
+	}
 }
 
 /* Where a node was before the desktop removed it; failing that, the top of the export. */
@@ -176,13 +199,17 @@ static int revive_file(struct log *log, struct op *next, struct op *store)
 		creation->mtime = store->mtime;
 		creation->mode = store->flags & CHANGE_SET_MODE ? store->mode : creation->mode;
 	}
+	uint64_t successor =
+		next->from.folder ? view_child(log, next->from.folder, next->from.name, VIEW_SENT) : 0;
+	if (successor)
+		conflicts_record(log, CONFLICT_NOT_REMOVED, &next->from, successor, false);
 	revive(log, creation, next);
 	if (store)
 		give_up(log, store);
 	bool taken = view_child(log, creation->to.folder, creation->to.name, VIEW_SENT) != creation->victim;
 	if (partial)
-		divert(log, creation, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_REVIVED, true);
-	else if (!taken)
+		mark_partial(log, creation->ino);
+	else if (!taken && !successor)
 		conflicts_record(log, CONFLICT_REVIVED, &creation->to, creation->ino, false);
 	return 0;
 }
