@@ -71,9 +71,10 @@ static int try_readdir(struct request *request)
 		const char *name = names->str + at;
 		next = at + strlen(name) + 1;
 		struct fuse_entry_param entry;
-		if (next <= sizeof ".\0.." ? !dot_entry(fs, request->ino, name, &entry)
-					   : !fs_entry(fs, view_child(fs->log, request->ino, name, VIEW_ALL),
-						       good_for, &entry))
+		if (next <= sizeof ".\0.."
+			    ? !dot_entry(fs, request->ino, name, &entry)
+			    : !fs_named_entry(fs, view_child(fs->log, request->ino, name, VIEW_ALL), good_for,
+					      &entry))
 			continue;
 		size_t size = fuse_add_direntry_plus(request->req, buffer + used, request->size - used, name,
 						     &entry, (off_t)next);

@@ -81,8 +81,9 @@ void requests_watch_interrupts(struct fs *fs);
 /* 0 if changes can be logged, or why not. */
 int fs_check_writable(const struct fs *fs);
 
-/* False if there is no such node. */
+/* False if there is no such node. The second is for one that was found under a name. */
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
+bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
 int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for);
 int fs_reply_attr(struct request *request, int64_t good_for);
 

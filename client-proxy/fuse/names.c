@@ -32,11 +32,17 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 	return true;
 }
 
+bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
+{
+	log_note_name(fs->log, ino);
+	return fs_entry(fs, ino, good_for, entry);
+}
+
 /* With no such node, the kernel caches that the name does not exist. */
 int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for)
 {
 	struct fuse_entry_param entry;
-	bool found = fs_entry(request->fs, ino, good_for, &entry);
+	bool found = fs_named_entry(request->fs, ino, good_for, &entry);
 	if (state_is_broken(request->fs->log->db))
 		return -EIO;
 	if (!fuse_reply_entry(request->req, &entry) && found)

@@ -236,6 +236,16 @@ void log_lay_ghosts(struct log *log, uint64_t ino)
 		log_drop(log, party->ghosts.head->data);
 }
 
+void log_note_name(struct log *log, uint64_t ino)
+{
+	struct inode *inode = inodes_find(log->parts.inodes, ino);
+	if (!inode || !inode->unlinked)
+		return;
+	inode->unlinked = false;
+	log_lay_ghosts(log, ino);
+	log->observer.node(log->observer.context, ino, true);
+}
+
 bool log_is_open(const struct log *log, const struct op *op)
 {
 	return !op->exposed && (op->seq > log->barrier || op->drafted);

@@ -284,9 +284,6 @@ static void keep_subject(struct log *log, struct op *op)
 {
 	conflicts_record(log, op->kind == CHANGE_REMOVE ? CONFLICT_NOT_REMOVED : CONFLICT_NOT_RENAMED,
 			 &op->from, op->ino, false);
-	struct inode *inode = inodes_find(log->parts.inodes, op->ino);
-	if (inode && op->kind == CHANGE_REMOVE)
-		inode->unlinked = false;
 	give_up(log, op);
 }
 
