@@ -175,6 +175,13 @@ static int make_whole(struct log *log, uint64_t ino, struct layer *layer, const 
 	return outcome;
 }
 
+/* What the desktop now has under the name that the op takes from its lost subject, or 0. */
+static uint64_t successor_of(const struct log *log, const struct op *op)
+{
+	g_autofree char *above = op->from.folder ? view_path(log, op->from.folder, VIEW_SENT, NULL) : NULL;
+	return above ? view_child(log, op->from.folder, op->from.name, VIEW_SENT) : 0;
+}
+
 /* Makes a lost file again from the cache and from `store`, its first unsent content if it has any. */
 static int revive_file(struct log *log, struct op *next, struct op *store)
 {
@@ -199,8 +206,7 @@ static int revive_file(struct log *log, struct op *next, struct op *store)
 		creation->mtime = store->mtime;
 		creation->mode = store->flags & CHANGE_SET_MODE ? store->mode : creation->mode;
 	}
-	uint64_t successor =
-		next->from.folder ? view_child(log, next->from.folder, next->from.name, VIEW_SENT) : 0;
+	uint64_t successor = successor_of(log, next);
 	if (successor)
 		conflicts_record(log, CONFLICT_NOT_REMOVED, &next->from, successor, false);
 	revive(log, creation, next);
@@ -258,7 +264,7 @@ static int mend_lost_subject(struct log *log, struct op *op)
 	struct plans plans = plans_for(log, op->ino);
 	struct attr attr, other = {0};
 	bool known = mirror_attr(log->db, op->ino, &attr);
-	uint64_t successor = op->from.folder ? view_child(log, op->from.folder, op->from.name, VIEW_SENT) : 0;
+	uint64_t successor = successor_of(log, op);
 	mirror_attr(log->db, successor, &other);
 	if (plans.store && op->kind != CHANGE_REMOVE)
 		return revive_file(log, op, plans.store);
