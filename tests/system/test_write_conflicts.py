@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Callable
 
 import pytest
@@ -21,7 +22,7 @@ class Case:
     ours: Callable
     theirs: Callable
     changed: dict
-    kind: str
+    kinds: str
 
 
 def write(name, data):
@@ -104,17 +105,17 @@ CASES = {
                               "edit-delete"),
     "each-into-the-other": Case(move("d", "empty/d"), move("empty", "d/empty"), {}, "rename"),
     "save-aside-edit": Case(both(move(F, "f~"), write(F, b"ours"), remove("f~")), write(F, b"theirs"), EDITED,
-                            "edit-edit"),
+                            "create-create"),
     "save-aside-delete": Case(both(move(F, "f~"), write(F, b"ours"), remove("f~")), remove(F), {F: b"ours"},
-                              "edit-delete"),
+                              ""),
     "edit-and-rename-edit": Case(both(add(F, b"+1"), move(F, "n")), add(F, b"+2"),
-                                 {F: b"base+2", "n": b"base+1"}, ""),
+                                 {F: b"base+2", "n": b"base+1"}, "delete-edit"),
     "rename-and-edit-edit": Case(both(move(F, "n"), add("n", b"+1")), add(F, b"+2"),
-                                 {F: b"base+2", "n": b"base+1"}, "edit-delete"),
+                                 {F: b"base+2", "n": b"base+1"}, "delete-edit"),
     "swap-edit": Case(both(move(F, "x"), move("d/e/g", F), move("x", "d/e/g")), add(F, b"+2"),
                       {F: b"deep", "d/e/g": b"base+2"}, ""),
     "replace-by-folder-edit": Case(both(remove(F), write(F + "/x", b"1")), add(F, b"+2"),
-                                   {F: b"base+2", "f*.txt/x": b"1"}, "create-create"),
+                                   {F: b"base+2", "f*.txt/x": b"1"}, "create-create delete-edit"),
     "link-edit": Case(lambda root: os.link(root / F, root / "n"), add(F, b"+2"),
                       {F: b"base+2", "n": b"base+2"}, ""),
     "truncate-edit": Case(lambda root: os.truncate(root / F, 2), add(F, b"+2"),
@@ -162,7 +163,7 @@ def test_each_kind_of_conflict_keeps_both_sides(world, export, rival):
              for name in CASES}
     assert {name: outcome(export / name) for name in CASES} == {
         name: before_with(case.changed) for name, case in CASES.items()}
-    assert kinds == {name: {case.kind} - {""} for name, case in CASES.items()}
+    assert kinds == {name: set(case.kinds.split()) for name, case in CASES.items()}
     assert (export / "bystander").read_bytes() == b"goes on"
     if second:
         await_same_tree(second.path, export)
@@ -251,6 +252,36 @@ def test_a_copy_whose_base_was_never_cached_says_so(world, export):
     assert mount.cli("conflicts").count("(partial") == 2
     mount.try_cli("conflicts", "resolve", "edited.bin", "--keep", "laptop").assert_refused("partial")
     assert (mount / "edited.bin").read_bytes() == b"theirs"
+
+
+def test_a_partial_copy_keeps_its_mark_through_later_renames_and_links(world, export):
+    put(export, {"edited": noise(2 * CHUNK), "target": b"target"})
+    mount = world.mount(*NO_READAHEAD)
+    os.listdir(mount.path)
+    mount.cli("offline")
+    patch(mount / "edited", 0, b"ours")
+    os.link(mount / "edited", mount / "twin")
+    (mount / "edited").rename(mount / "target")
+    put(export, {"edited": b"theirs"})
+    assert [each["partial"] for each in reintegrate(mount, export)] == [True]
+    copy = b"ours".ljust(2 * CHUNK, b"\0")
+    assert outcome(export) == {"edited": b"theirs", "target": b"target", "target*-partial": copy,
+                               "twin*-partial": copy}
+
+
+@pytest.mark.parametrize("theirs", [Path.rename, os.link])
+@pytest.mark.parametrize("ours", [Path.unlink, lambda path: save_by_rename(path, b"new")], ids=["rm", "save"])
+def test_an_open_file_that_outlives_its_removal_is_an_ordinary_file_again(world, export, ours, theirs):
+    mount = mount_offline(world, {"file": b"base"})
+    with opened(mount / "file", os.O_RDWR) as fd:
+        ours(mount / "file")
+        os.write(fd, b"scratch")
+        theirs(export / "file", export / "survivor")
+        reintegrate(mount, export)
+        append(mount / "survivor", b"+1")
+        assert (mount / "survivor").stat().st_nlink == 1
+        reintegrate(mount, export)
+        assert (export / "survivor").read_bytes() == b"base+1"
 
 
 RESOLVED = {  # a case, the path to name, and what differs from BEFORE once the laptop's or desktop's is kept

@@ -243,6 +243,8 @@ def test_what_the_mount_does_not_offer_is_refused(mount):
         rename2(mount / "a", mount / "b", RENAME_EXCHANGE)
     with fails_with(errno.EOPNOTSUPP):
         os.setxattr(mount / "a", "user.key", b"value")
+    with fails_with(errno.EOPNOTSUPP):
+        touch(mount.path, os.O_TMPFILE | os.O_WRONLY)
     with fails_with(errno.EPERM):
         os.mknod(mount / "device", stat.S_IFCHR | 0o600, os.makedev(1, 3))
     assert {path.name: path.read_bytes() for path in mount.path.iterdir()} == {"a": b"a", "b": b"b"}
