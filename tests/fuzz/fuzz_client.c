@@ -1,0 +1,330 @@
+/*
+ * A pump's messages, to the client's real link, lister, cache, pool and log, with the user's reads and
+ * writes in between. The dial is this file's own: what the client sends goes nowhere.
+ */
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "client-proxy/log/conflicts.h"
+#include "client-proxy/log/draft.h"
+#include "client-proxy/log/edit.h"
+#include "client-proxy/log/sender.h"
+#include "client-proxy/log/view.h"
+#include "common/staging_protocol.h"
+#include "tests/fuzz/fuzz.h"
+
+/* Steps that are the user's. The tag is an ino. */
+enum { USER_READ = 128, USER_CREATE, USER_WRITE, USER_REMOVE, USER_RENAME, USER_WALK };
+
+/* Change ids are random, so a script spells the oldest one like this. */
+#define OLDEST_CHANGE UINT64_C(0x6f6c646573742d2d)
+
+struct dial {
+	struct tunnel *tunnel;
+	const struct tunnel_events *events;
+	void *context;
+	int far_end;
+};
+
+static struct dial *current;
+static struct identity *identity;
+static char *home;
+
+static void ignore_closing(G_GNUC_UNUSED void *context, G_GNUC_UNUSED int error,
+			   G_GNUC_UNUSED const char *why)
+{
+}
+
+static void ignore_opening(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const uint8_t *key)
+{
+}
+
+struct dial *dial_start(struct loop *loop, G_GNUC_UNUSED const struct source *source,
+			G_GNUC_UNUSED const struct identity *own, const struct tunnel_events *events,
+			void *context)
+{
+	static const struct tunnel_events silent = {.opened = ignore_opening, .closed = ignore_closing};
+	int pair[2];
+	g_assert_no_errno(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair));
+	current = g_new(struct dial, 1);
+	*current = (struct dial){tunnel_over_streams(loop, pair[0], dup(pair[0]), &silent, NULL), events,
+				 context, pair[1]};
+	return current;
+}
+
+struct tunnel *dial_tunnel(struct dial *dial)
+{
+	return dial->tunnel;
+}
+
+void dial_free(struct dial *dial)
+{
+	tunnel_free(dial->tunnel);
+	close(dial->far_end);
+	g_clear_pointer(&current, g_free);
+}
+
+struct laptop {
+	struct state state;
+	struct pool_parts base;
+	struct inodes *inodes;
+	struct lister *lister;
+	struct cache *cache;
+	struct pool *pool;
+	struct content *content;
+	struct log *log;
+	struct sender *sender;
+};
+
+static void ignore_name(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t folder,
+			G_GNUC_UNUSED const char *name)
+{
+}
+
+static void ignore_node(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t ino, G_GNUC_UNUSED bool content)
+{
+}
+
+static void assemble(struct laptop *laptop, struct loop *loop)
+{
+	static const struct source source = {.name = "desktop"};
+	g_autofree char *schema = g_strconcat(
+		MIRROR_SCHEMA CACHE_SCHEMA CONTENT_SCHEMA JOURNAL_SCHEMA CONFLICTS_SCHEMA, POOL_SCHEMA, NULL);
+	g_autofree char *conf = g_build_filename(home, "settings.conf", NULL);
+	g_assert_false(state_open(home, schema, &laptop->state, NULL));
+	struct db *db = laptop->state.db;
+	struct pool_parts *base = &laptop->base;
+	*base = (struct pool_parts){
+		.loop = loop, .workers = workers_new(loop, 1), .db = db, .mirror = mirror_new(db)};
+	g_assert_false(settings_load(conf, (const char *[]){"discovery=off", NULL}, &base->settings, NULL));
+	g_assert_false(control_open(loop, home, home, &base->control, NULL));
+	base->link = link_new(loop, db, &source, identity, true);
+	laptop->inodes = inodes_new();
+	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->inodes);
+	laptop->cache = cache_new(loop, &laptop->state, base->settings);
+	g_assert_false(pool_new(base, (const char *[]){NULL}, &laptop->pool, NULL));
+	laptop->content =
+		content_new(&(struct content_parts){loop, db, base->mirror, laptop->lister, base->link,
+						    laptop->pool, laptop->cache, base->settings});
+	laptop->log = log_new(&(struct log_parts){loop, &laptop->state, base->mirror, laptop->inodes,
+						  base->link, laptop->cache, laptop->content});
+	laptop->log->observer = (struct log_observer){.name = ignore_name, .node = ignore_node};
+	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
+}
+
+static void quit(void *loop)
+{
+	loop_quit(loop);
+}
+
+/* Runs what is due, and lets the journal finish, so that changes are sent. */
+static void settle(struct laptop *laptop)
+{
+	struct loop *loop = laptop->base.loop;
+	for (int calm = 0; calm < 2; calm = journal_is_syncing(laptop->log->journal) ? 0 : calm + 1) {
+		struct timer turn = {0};
+		timer_start(&turn, loop, 0, quit, loop);
+		loop_run(loop);
+	}
+}
+
+static void take_apart(struct laptop *laptop)
+{
+	struct pool_parts *base = &laptop->base;
+	link_set_offline(base->link, true);
+	pool_stop(laptop->pool);
+	settle(laptop);
+	control_free(base->control);
+	workers_free(base->workers);
+	loop_drain(base->loop);
+	content_free(laptop->content);
+	link_free(base->link);
+	sender_free(laptop->sender);
+	log_free(laptop->log);
+	pool_free(laptop->pool);
+	cache_free(laptop->cache);
+	lister_free(laptop->lister);
+	mirror_free(base->mirror);
+	inodes_free(laptop->inodes);
+	settings_free(base->settings);
+	state_close(&laptop->state);
+	loop_free(base->loop);
+}
+
+static void on_read(G_GNUC_UNUSED void *context, int error, const struct slice *slice)
+{
+	if (!error)
+		g_free(g_memdup2(slice->data, slice->size));
+}
+
+static bool see_entry(void *log, const char *name, uint64_t ino)
+{
+	g_assert_true(name_is_valid(name));
+	g_free(view_path(log, ino, VIEW_ALL, NULL));
+	return true;
+}
+
+static void act(struct laptop *laptop, const struct step *step)
+{
+	struct log *log = laptop->log;
+	struct spot spot = {ROOT_INO, (char *)"f"}, other = {ROOT_INO, (char *)"g"};
+	struct attr attr;
+	uint64_t ino = step->tag;
+	bool is_file = view_attr(log, ino, &attr) && S_ISREG(attr.mode);
+	if (lister_check(laptop->lister, ROOT_INO, NULL))
+		return;
+	if (step->type == USER_READ && is_file)
+		view_read(log, ino, 0, 4096, 0, on_read, NULL);
+	else if (step->type == USER_WRITE && is_file)
+		draft_write(log, ino, 1, "new", 3);
+	else if (step->type == USER_CREATE)
+		edit_create(log, &other, S_IFREG | 0644, "", true, &ino);
+	else if (step->type == USER_REMOVE)
+		edit_remove(log, &spot, false);
+	else if (step->type == USER_RENAME)
+		edit_rename(log, &spot, &other, true);
+	else
+		view_list(log, ino, VIEW_ALL, see_entry, log);
+	draft_publish_all(log, 0);
+	sender_mark(laptop->sender);
+}
+
+static void deliver(struct laptop *laptop, const struct step *step)
+{
+	const struct op *oldest =
+		g_queue_peek_head(laptop->log->applied.length ? &laptop->log->applied : &laptop->log->ops);
+	uint64_t stand_in = GUINT64_TO_BE(OLDEST_CHANGE), id = GUINT64_TO_BE(oldest ? oldest->id : 0);
+	g_autofree uint8_t *bytes = g_memdup2(step->body.data, step->body.left);
+	struct reader body = wire_reader(bytes ? bytes : step->body.data, step->body.left);
+	uint8_t *at = bytes ? memmem(bytes, body.left, &stand_in, sizeof stand_in) : NULL;
+	if (at)
+		memcpy(at, &id, sizeof id);
+	current->events->message(current->context, step->type, step->tag, &body);
+}
+
+void fuzz_one(struct reader in)
+{
+	struct laptop laptop = {0};
+	assemble(&laptop, loop_new());
+	settle(&laptop);
+	current->events->opened(current->context, NULL);
+	for (struct step step; current && script_next(&in, &step); settle(&laptop)) {
+		if (step.type >= USER_READ)
+			act(&laptop, &step);
+		else
+			deliver(&laptop, &step);
+	}
+	g_assert_false(state_is_broken(laptop.state.db));
+	take_apart(&laptop);
+	remove_tree(home);
+}
+
+static const struct attr ROOT = {
+	.id = ROOT_ID, .version = 1, .mode = S_IFDIR | 0755, .nlink = 2, .target = ""};
+static const struct attr FILE_F = {
+	.id = 7, .version = 1, .mode = S_IFREG | 0644, .nlink = 1, .size = 4, .target = ""};
+enum { INO_OF_F = ROOT_INO + 1 };
+
+static GByteArray *greeting(GByteArray *body)
+{
+	GByteArray *script = g_byte_array_new();
+	wire_put_u32(body, PROTOCOL_VERSION);
+	wire_put_u8(body, 0);
+	wire_put_u64(body, 1);
+	wire_put_string(body, "laptop");
+	wire_put_string(body, "export");
+	wire_put_u64(body, 0);
+	wire_put_u64(body, 0);
+	script_add(script, MSG_WELCOME, 0, body);
+	wire_put_u64(body, 1);
+	script_add(script, MSG_CAUGHT_UP, 0, body);
+
+	struct attr folder = ROOT;
+	folder.id = 8;
+	wire_put_u8(body, true);
+	listing_put(body,
+		    &(struct listing){.id = ROOT_ID, .flags = LISTING_FIRST | LISTING_LAST, .self = ROOT});
+	wire_put_string(body, "f");
+	attr_put(body, &FILE_F);
+	wire_put_string(body, "sub");
+	attr_put(body, &folder);
+	wire_put_string(body, "");
+	listing_put(body, &(struct listing){
+				  .id = folder.id, .flags = LISTING_FIRST | LISTING_LAST, .self = folder});
+	wire_put_string(body, "");
+	script_add(script, MSG_LISTINGS, 1, body);
+	return script;
+}
+
+static void add_news(GByteArray *script, GByteArray *body, enum news_kind kind)
+{
+	wire_put_u64(body, 2);
+	news_put(body,
+		 &(struct news){.kind = kind,
+				.folder = ROOT_ID,
+				.name = "g",
+				.attr = kind == NEWS_SELF ? ROOT : FILE_F,
+				.result = {OLDEST_CHANGE, FILE_F, .from_folder = ROOT, .to_folder = ROOT}});
+	script_add(script, MSG_NEWS, 0, body);
+}
+
+static void seed_reading(GByteArray *body)
+{
+	GByteArray *script = greeting(body);
+	script_add(script, USER_READ, INO_OF_F, body);
+	wire_put_u32(body, 0);
+	wire_put_u64(body, FILE_F.version);
+	wire_put_bytes(body, "data", 4);
+	script_add(script, MSG_DATA, 2, body);
+	for (enum news_kind kind = NEWS_ENTRY; kind < NEWS_APPLIED; kind++) {
+		script_add(script, USER_WALK, ROOT_INO, body);
+		add_news(script, body, kind);
+	}
+	add_seed(script);
+}
+
+/* With no `failure`, the change is applied. */
+static void seed_change(GByteArray *body, uint8_t action, enum failure failure)
+{
+	GByteArray *script = greeting(body);
+	script_add(script, action, INO_OF_F, body);
+	wire_put_u64(body, 0);
+	script_add(script, MSG_SPOOLED, 0, body);
+	if (!failure)
+		add_news(script, body, NEWS_APPLIED);
+	wire_put_u64(body, OLDEST_CHANGE);
+	if (failure) {
+		wire_put_u8(body, failure);
+		wire_put_u32(body, 1);
+	}
+	script_add(script, failure ? MSG_FAILED : MSG_DURABLE, 0, body);
+	add_news(script, body, NEWS_REWRITTEN);
+	add_seed(script);
+}
+
+static void seed_staging(GByteArray *body)
+{
+	GByteArray *script = greeting(body);
+	uint8_t blob[BLOB_OVERHEAD + 1] = {0};
+	ticket_put(body, &(struct ticket){.tag = 1, .count = 1, .names = {{.size = sizeof blob}}});
+	script_add(script, MSG_TICKET, 0, body);
+	relayed_batch_put(body, &(struct relayed_batch){1, 1, 1, {{.size = sizeof blob}}, blob, sizeof blob});
+	script_add(script, MSG_RELAY, 0, body);
+	wire_put_u8(body, REFUSED_FOR_NOW);
+	wire_put_string(body, "reason");
+	script_add(script, MSG_REFUSAL, 0, body);
+	add_seed(script);
+}
+
+void fuzz_prepare(void)
+{
+	g_autofree char *key = scratch_path("device.key");
+	g_autoptr(GByteArray) body = g_byte_array_new();
+	home = scratch_path("laptop");
+	g_assert_false(identity_load(key, &identity, NULL));
+	seed_reading(body);
+	seed_staging(body);
+	for (int action = USER_CREATE; action <= USER_RENAME; action++)
+		for (int failure = 0; failure <= FAILED_SKIPPED; failure++)
+			seed_change(body, action, failure);
+}

@@ -1,0 +1,106 @@
+/* Binary records that stay among the user's own machines: control requests, and history. */
+#include "client-proxy/control/messages.h"
+#include "common/protocol.h"
+#include "predict/history.h"
+#include "tests/fuzz/fuzz.h"
+
+enum { HISTORY_HEAD = 8, NOW = 1000 * 1000 };
+
+static void take_request(struct reader in)
+{
+	g_autoptr(GByteArray) buffer = g_byte_array_append(g_byte_array_new(), in.data, in.left);
+	struct reader body;
+	struct request request;
+	if (frame_take(buffer, REQUEST_MOST, &body) <= 0)
+		return;
+	if (!request_decode(body.data, body.left, &request)) {
+		g_autoptr(GByteArray) again = request_encode(&request);
+		g_assert_cmpmem(again->data, again->len, body.data, body.left);
+	}
+	g_free(request.options);
+	g_free(request.operands);
+}
+
+/* Some paths are missing, and some are names of one file. */
+static uint64_t resolve(G_GNUC_UNUSED void *self, const char *path)
+{
+	return g_str_hash(path) % 8;
+}
+
+static char *path_of(G_GNUC_UNUSED void *self, G_GNUC_UNUSED uint64_t id)
+{
+	return strdup("renamed");
+}
+
+static const struct predict_catalogue CATALOGUE = {.resolve = resolve, .path = path_of};
+
+static bool see_use(G_GNUC_UNUSED void *context, const struct predict_use *use)
+{
+	g_assert_true(use->id && use->time <= NOW);
+	return true;
+}
+
+static void take_history(struct reader in)
+{
+	struct history *history = history_new(&CATALOGUE);
+	history_set_roles(history, (const char *[]){"default", NULL});
+	if (!history_merge(history, in.data, in.left, NOW, NULL)) {
+		history_relink(history);
+		const struct predict_history *view = history_view(history);
+		view->latest(view->self, see_use, NULL);
+		view->successors(view->self, 1, NOW, see_use, NULL);
+		g_autoptr(GBytes) again = history_export(history, HISTORY_MOST);
+		g_assert_false(history_merge(history, g_bytes_get_data(again, NULL), g_bytes_get_size(again),
+					     NOW, NULL));
+	}
+	history_free(history);
+}
+
+static GByteArray *history_head;
+
+static void take_history_records(struct reader in)
+{
+	g_autoptr(GByteArray) whole =
+		g_byte_array_append(g_byte_array_new(), history_head->data, HISTORY_HEAD);
+	put_packed(whole, &in);
+	take_history(wire_reader(whole->data, whole->len));
+}
+
+enum { REQUEST, HISTORY, HISTORY_RECORDS, PARSERS };
+
+void fuzz_one(struct reader in)
+{
+	static void (*const parsers[])(struct reader) = {take_request, take_history, take_history_records};
+	uint8_t choice = wire_get_u8(&in);
+	parsers[choice % PARSERS](in);
+}
+
+void fuzz_prepare(void)
+{
+	g_autoptr(GByteArray) body =
+		request_encode(&(struct request){"role", (const char *[]){"priority", "5", NULL},
+						 (const char *[]){"add", "x", NULL}, NULL, 0});
+	GByteArray *input = seed_for(REQUEST);
+	wire_put_bytes(input, body->data, body->len);
+	add_seed(input);
+
+	struct history *history = history_new(&CATALOGUE);
+	history_add(history, 1, 5, 0);
+	history_head = g_bytes_unref_to_array(history_export(history, HISTORY_MOST));
+	history_free(history);
+	add_seed(g_byte_array_append(seed_for(HISTORY), history_head->data, history_head->len));
+
+	input = seed_for(HISTORY_RECORDS);
+	wire_put_u8(input, 1);
+	wire_put_string(input, "default");
+	for (char name[] = "d/a"; name[2] < 'e'; name[2]++) {
+		wire_put_string(input, name);
+		wire_put_u64(input, 2 * (uint64_t)name[2]);
+		wire_put_u64(input, name[2]);
+		wire_put_u32(input, 0);
+		wire_put_u8(input, 1);
+		wire_put_u8(input, 0);
+		wire_put_u64(input, name[2]);
+	}
+	add_seed(input);
+}
