@@ -1,0 +1,51 @@
+"""Starts a program under shim.c, to fail its Nth write or sync, or to see their order."""
+import mmap
+import struct
+
+import pytest
+
+from harness import programs_folder
+
+MESSAGES = {13: "CHANGE", 15: "DURABLE", 16: "FORGET"}
+LANES, LAST_PIECE = 4, 0x10
+
+
+class Shim:
+    """Takes a process that has not been started."""
+
+    def __init__(self, world, process, trace=False):
+        library = programs_folder() / "shim.so"
+        if not library.exists():
+            pytest.skip(f"there is no {library}: `make system` builds it, but not beside a sanitizer")
+        plan, self.trace = process.machine.home / "plan", process.machine.home / "trace"
+        with open(plan, "w+b") as file:
+            file.truncate(8)
+            self.plan = world.cleanups.enter_context(mmap.mmap(file.fileno(), 8))
+        process.argv[:0] = ["env", f"LD_PRELOAD={library}", f"SHIM_ROOT={world.dir}/", f"SHIM_PLAN={plan}",
+                            *([f"SHIM_TRACE={self.trace}"] if trace else [])]
+
+    def fail(self, number, error):
+        self.plan[:] = struct.pack("ii", number, error)
+
+    def disarm(self):
+        """Returns whether the fault has struck."""
+        countdown, _ = struct.unpack("ii", self.plan)
+        self.fail(0, 0)
+        return countdown <= 0
+
+    def events(self):
+        """Such as "write export/file", "sync export", "synced export" and "send DURABLE"; in order."""
+        events, stream, midway = [], None, set()
+        for line in self.trace.read_text().split("\n")[:-1]:
+            if not line.startswith("send "):
+                events.append(line)
+                continue
+            data = bytes.fromhex(line[5:])
+            stream = data[8:] if data.startswith(b"stagefs") else stream + data
+            while len(stream) >= (end := 4 + int.from_bytes(stream[1:4], "big")):
+                lane = stream[0] & ~LAST_PIECE
+                if lane < LANES and lane not in midway:
+                    events.append(f"send {MESSAGES.get(stream[5], stream[5])}")
+                (midway.discard if stream[0] & LAST_PIECE else midway.add)(lane)
+                stream = stream[end:]
+        return events

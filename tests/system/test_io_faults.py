@@ -1,0 +1,146 @@
+"""Failing writes and syncs, and the order of syncs. STAGEFS_FAULT_STRIDE=1 fails every call in turn."""
+import errno
+import fnmatch
+import itertools
+import os
+
+import pytest
+
+from harness import noise, wait_for
+from shim import Shim
+from writer import Writer
+
+STRIDE = int(os.environ.get("STAGEFS_FAULT_STRIDE", 19))
+
+
+def start_shimmed(world, side, trace=False):
+    """Returns the mount, the program on that side, and its shim."""
+    pump = world.start_pump(start=side != "pump")
+    if side == "pump":
+        shim = Shim(world, pump, trace)
+        pump.start()
+    mount = world.mount(start=side != "client")
+    if side == "client":
+        shim = Shim(world, mount, trace)
+        mount.start()
+    return mount, mount if side == "client" else pump, shim
+
+
+def lay_out(writer, export):
+    for path in sorted(writer.tree, reverse=True):
+        writer.remove(path)
+    for name in ("appended", "patched", "saved", "removed"):
+        writer.write(name, writer.random.randbytes(20_000))
+    writer.check_desktop(export)
+
+
+def change_everything(writer):
+    data = writer.random.randbytes
+    writer.write("appended", data(3_000), offset=20_000, sync=True)
+    writer.write("patched", data(200_000), offset=100)
+    writer.mkdir("folder")
+    writer.write("folder/new", data(200_000))
+    writer.write("draft", data(500))
+    writer.rename("draft", "saved")
+    writer.rename("appended", "folder/moved")
+    writer.remove("removed")
+
+
+@pytest.mark.timeout(120 + 3000 // STRIDE)
+@pytest.mark.parametrize("error", ["EIO", "ENOSPC"])
+@pytest.mark.parametrize("side", ["client", "pump"])
+def test_each_write_or_sync_may_fail(world, export, side, error):
+    mount, victim, shim = start_shimmed(world, side)
+    writer = Writer(mount, error)
+    for faults, number in enumerate(itertools.count(1 + STRIDE // 2 * (error == "EIO"), STRIDE)):
+        lay_out(writer, export)
+        shim.fail(number, getattr(errno, error))
+        try:
+            change_everything(writer)
+        except OSError as failure:
+            assert side == "client" and failure.errno in (errno.EIO, errno.ENOSPC), failure
+        mount.try_cli("sync")
+        struck = shim.disarm()
+        if faults % 3 == 2:
+            victim.kill()
+            victim.start()
+        writer.check_desktop(export)
+        if not struck:
+            break
+    assert faults >= 40 // STRIDE, "the shim sees too few of the calls"
+    print(f"\n{side}, {error}: {faults} faults, nothing lost")
+
+
+def assert_order(events, *patterns):
+    """The first match of the last pattern comes after matches of all the others, in their order."""
+    end = next((at for at, event in enumerate(events) if fnmatch.fnmatch(event, patterns[-1])), None)
+    assert end is not None, f"no {patterns[-1]} in {events}"
+    earlier = iter(events[:end])
+    for pattern in patterns[:-1]:
+        assert any(fnmatch.fnmatch(event, pattern) for event in earlier), f"no {pattern} in time: {events}"
+
+
+def assert_synced(events, pattern):
+    """Each file that matches has had a whole sync since its last write, and there is such a file."""
+    last = {event[6:]: at for at, event in enumerate(events) if fnmatch.fnmatch(event, f"write {pattern}")}
+    assert last, f"{pattern} was never written: {events}"
+    for path, at in last.items():
+        assert_order(events[at:], f"sync {path}", f"synced {path}")
+
+
+def test_fsync_syncs_the_data_then_its_folder_then_the_log(world):
+    mount, _, shim = start_shimmed(world, "client", trace=True)
+    os.listdir(mount.path)
+    mount.cli("offline")
+    with open(mount / "file", "wb", buffering=0) as file:
+        file.write(b"data")
+        os.fsync(file.fileno())
+        events = shim.events()
+    assert_synced(events, "*/unsent/*")
+    events = events[next(at for at, event in enumerate(events) if "/unsent/" in event):]
+    assert_order(events + ["returned"], "synced */unsent/*", "synced */unsent", "write */state.db-wal",
+                 "sync */state.db-wal", "synced */state.db-wal", "returned")
+
+
+def test_a_change_is_durable_here_before_it_is_sent_and_gone_here_before_the_pump_may_forget_it(world):
+    mount, _, shim = start_shimmed(world, "client", trace=True)
+    start = len(shim.events())
+    (mount / "file").write_bytes(b"data")
+    wait_for("the change is forgotten", lambda: "send FORGET" in shim.events())
+    events = shim.events()[start:]
+    commit = ("write */state.db-wal", "sync */state.db-wal", "synced */state.db-wal")
+    assert_order(events, "synced */unsent/*", "synced */unsent", *commit, "send CHANGE")
+    assert_order(events, "send CHANGE", *commit, "send FORGET")
+
+
+CHANGES = {
+    "create": (lambda root: (root / "a/new").write_bytes(b"data"), ["export/a"]),
+    "create large": (lambda root: (root / "a/new").write_bytes(noise(2_000_000)), ["export/a"]),
+    "store": (lambda root: (root / "a/old").write_bytes(noise(300_000)), []),
+    "mkdir": (lambda root: (root / "a/new").mkdir(), ["export/a", "export/a/new"]),
+    "rename": (lambda root: (root / "a/old").rename(root / "b/new"), ["export/a", "export/b"]),
+    "remove": (lambda root: (root / "a/old").unlink(), ["export/a"]),
+}
+
+
+@pytest.mark.parametrize("kind", CHANGES)
+def test_the_pump_syncs_its_intent_then_applies_then_syncs_the_export_then_says_durable(world, export, kind):
+    change, folders = CHANGES[kind]
+    world.folder("export/b")
+    (world.folder("export/a") / "old").write_bytes(b"old")
+    mount, _, shim = start_shimmed(world, "pump", trace=True)
+    start = len(shim.events())
+    change(mount.path)
+    mount.cli("sync")
+    events = shim.events()[start:]
+    events = events[:events.index("send DURABLE") + 1]
+    commit = ("write */logbook.db-wal", "sync */logbook.db-wal", "synced */logbook.db-wal")
+    assert_order(events, *commit, "write export/*")
+    if kind == "store":
+        assert_order(events, "synced */spool*", *commit, "write export/*")
+    applied = max(at for at, event in enumerate(events) if event.startswith("write export"))
+    assert_order(events[applied:], "synced export*", *commit, "send DURABLE")
+    for folder in folders:
+        assert_order(events[applied:], f"synced {folder}", *commit, "send DURABLE")
+    if kind in ("create", "create large", "store"):
+        assert_synced(events, "export/a/*")
