@@ -91,6 +91,7 @@ int LLVMFuzzerInitialize(G_GNUC_UNUSED int *count, G_GNUC_UNUSED char ***argumen
 	log_init("fuzz");
 	g_log_set_always_fatal(G_LOG_LEVEL_CRITICAL);
 	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
 	g_assert_true(sodium_init() >= 0);
 	fuzz_prepare();
 	return 0;

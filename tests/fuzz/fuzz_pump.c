@@ -1,7 +1,6 @@
 /* A client's messages, staging included, to a real pump on a small export. Nothing outside may change. */
 #include <fcntl.h>
 #include <netinet/in.h>
-#include <signal.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -221,7 +220,6 @@ void fuzz_prepare(void)
 	home = scratch_path("desktop");
 	outside = scratch_path("outside");
 	g_assert_no_errno(mkdir(outside, 0700));
-	signal(SIGXFSZ, SIG_IGN);
 	g_assert_no_errno(setrlimit(RLIMIT_FSIZE, &(struct rlimit){64 << 20, 64 << 20}));
 
 	g_autoptr(GByteArray) body = g_byte_array_new();

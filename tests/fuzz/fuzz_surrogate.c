@@ -46,7 +46,7 @@ static GByteArray *exchange(const char *head, struct reader body, bool ragged)
 	auto_fd fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0}, sizeof(struct linger));
 	g_assert_no_errno(connect(fd, (struct sockaddr *)&address, sizeof address));
-	send(fd, head, strlen(head), MSG_MORE);
+	send(fd, head, strlen(head), body.left ? MSG_MORE : 0);
 	send(fd, body.data, body.left, MSG_DONTWAIT);
 	struct talk talk = {fd, g_byte_array_new()};
 	struct watch watch = {0};

@@ -16,7 +16,7 @@ mkdir -p "$FUZZ_CORPUS"
 fixed_addresses=(setarch --addr-no-randomize)
 "${fixed_addresses[@]}" true 2>/dev/null || fixed_addresses=()
 
-if ! "${fixed_addresses[@]}" "$program" -timeout=120 -artifact_prefix="$program-" "$@" 2>"$program.log"; then
+if ! "${fixed_addresses[@]}" "$program" -timeout=120 -handle_xfsz=0 -artifact_prefix="$program-" "$@" 2>"$program.log"; then
 	tail -n 80 "$program.log"
 	exit 1
 fi
