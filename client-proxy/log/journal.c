@@ -24,6 +24,7 @@ struct generation {
 	GPtrArray *retired;
 	GArray *waiters;
 	bool sendable;
+	bool data_failed, rows_failed; /* to be synced */
 	int error;
 };
 
@@ -31,6 +32,7 @@ struct journal {
 	struct loop *loop;
 	struct db *db;
 	const char *folder;
+	char *log_path; /* SQLite's */
 	struct workers *worker;
 	struct journal_events events;
 	struct generation *open, *syncing;
@@ -78,8 +80,8 @@ static void sync_data(void *context)
 			else if (errno != ENOENT)
 				generation->error = -errno;
 		}
-		if (!generation->error)
-			generation->error = sync_files(fds, count);
+		if (!generation->error && (generation->error = sync_files(fds, count)))
+			generation->data_failed = true;
 		while (count--)
 			close(fds[count]);
 	}
@@ -89,19 +91,39 @@ static void sync_rows(void *context)
 {
 	struct journal *journal = context;
 	struct generation *generation = journal->syncing;
-	if (!generation->error)
-		generation->error = db_sync(journal->db);
+	if (!generation->error && (generation->error = db_sync(journal->db)))
+		generation->rows_failed = true;
 	for (unsigned i = 0; !generation->error && i < generation->retired->len; i++)
 		unlink(generation->retired->pdata[i]);
 }
 
-static void carry_over(struct generation *failed, struct generation *open)
+/* Linux takes pages for clean once writing them has failed, so a second sync alone would pass them over. */
+static void write_again(const char *path)
 {
+	auto_fd fd = open(path, O_RDWR | O_CLOEXEC);
+	g_autofree void *bytes = g_malloc(CHUNK_SIZE);
+	ssize_t size;
+	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += size) {
+		size = read_at(fd, bytes, CLAMP(lseek(fd, at, SEEK_HOLE) - at, 0, CHUNK_SIZE), at);
+		if (size <= 0 || write_at(fd, bytes, size, at))
+			return;
+	}
+}
+
+/* On the loop, so that nothing else writes to these files meanwhile. */
+static void carry_over(struct journal *journal, struct generation *failed)
+{
+	struct generation *open = journal->open;
 	GHashTableIter each;
 	char *path;
 	for (g_hash_table_iter_init(&each, failed->written);
-	     g_hash_table_iter_next(&each, (void **)&path, NULL);)
+	     g_hash_table_iter_next(&each, (void **)&path, NULL);) {
+		if (failed->data_failed)
+			write_again(path);
 		g_hash_table_add(open->written, g_strdup(path));
+	}
+	if (failed->rows_failed)
+		write_again(journal->log_path);
 	g_ptr_array_extend(open->retired, failed->retired, (GCopyFunc)(void (*)(void))g_strdup, NULL);
 }
 
@@ -115,7 +137,7 @@ static void end_sync(void *context)
 		log_line("cannot make unsent changes durable: %s", g_strerror(-generation->error));
 	journal->error = generation->error;
 	if (generation->error) {
-		carry_over(generation, journal->open);
+		carry_over(journal, generation);
 		timer_within(&journal->timer, journal->loop, SYNC_DELAY, start_sync, journal);
 	} else if (generation->sendable) {
 		journal->cleared = generation->number;
@@ -268,6 +290,7 @@ struct journal *journal_new(struct loop *loop, const struct state *state,
 		.loop = loop,
 		.db = db,
 		.folder = state->unsent,
+		.log_path = g_strconcat(state->db_path, "-wal", NULL),
 		.worker = workers_new(loop, 1),
 		.open = generation_new(MAX(safe, newest) + 1),
 		.cleared = state_get(db, "cleared generation"),
@@ -302,5 +325,6 @@ void journal_free(struct journal *journal)
 	if (journal->syncing)
 		generation_free(journal->syncing);
 	generation_free(journal->open);
+	g_free(journal->log_path);
 	g_free(journal);
 }

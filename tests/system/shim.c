@@ -3,7 +3,7 @@
  * is sent through the tunnel. It sees only files under SHIM_ROOT. shim.py is its other half.
  *
  * SHIM_PLAN names a shared `struct plan`. SHIM_TRACE, if set, names a file that gets a line for each call:
- * for a write or a send before it begins, and for a sync both before it begins and once it has succeeded.
+ * for a write or a send before it begins, and for a sync both before it begins and once it is over.
  */
 #undef _FILE_OFFSET_BITS /* it would rename the functions that are defined here */
 #include <dlfcn.h>
@@ -77,10 +77,10 @@ static bool fails(const char *call, int fd)
 
 static int sync_with(int (*real)(int fd), int fd)
 {
-	if (fails("sync", fd) || real(fd))
-		return -1;
-	note("synced", fd);
-	return 0;
+	int error = fails("sync", fd) || real(fd) ? errno : 0;
+	note(error ? "failed sync" : "synced", fd);
+	errno = error;
+	return error ? -1 : 0;
 }
 
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name): the C library's are reserved
@@ -96,6 +96,8 @@ int fdatasync(int fd)
 
 ssize_t pwrite64(int fd, const void *data, size_t size, off64_t offset)
 {
+	if (!offset)
+		note("from the start", fd);
 	return fails("write", fd) ? -1 : REAL(pwrite64)(fd, data, size, offset);
 }
 

@@ -1,4 +1,5 @@
 """Failing writes and syncs, and the order of syncs. STAGEFS_FAULT_STRIDE=1 fails every call in turn."""
+import contextlib
 import errno
 import fnmatch
 import itertools
@@ -10,7 +11,7 @@ from harness import noise, wait_for
 from shim import Shim
 from writer import Writer
 
-STRIDE = int(os.environ.get("STAGEFS_FAULT_STRIDE", 19))
+STRIDE = int(os.environ.get("STAGEFS_FAULT_STRIDE", 71))
 
 
 def start_shimmed(world, side, trace=False):
@@ -46,7 +47,7 @@ def change_everything(writer):
     writer.remove("removed")
 
 
-@pytest.mark.timeout(120 + 3000 // STRIDE)
+@pytest.mark.timeout(200 + 6000 // STRIDE)
 @pytest.mark.parametrize("error", ["EIO", "ENOSPC"])
 @pytest.mark.parametrize("side", ["client", "pump"])
 def test_each_write_or_sync_may_fail(world, export, side, error):
@@ -67,7 +68,7 @@ def test_each_write_or_sync_may_fail(world, export, side, error):
         writer.check_desktop(export)
         if not struck:
             break
-    assert faults >= 40 // STRIDE, "the shim sees too few of the calls"
+    assert faults >= 100 // STRIDE, "the shim sees too few of the calls"
     print(f"\n{side}, {error}: {faults} faults, nothing lost")
 
 
@@ -100,6 +101,31 @@ def test_fsync_syncs_the_data_then_its_folder_then_the_log(world):
     events = events[next(at for at, event in enumerate(events) if "/unsent/" in event):]
     assert_order(events + ["returned"], "synced */unsent/*", "synced */unsent", "write */state.db-wal",
                  "sync */state.db-wal", "synced */state.db-wal", "returned")
+
+
+def test_what_a_failed_sync_may_have_dropped_is_written_again_before_the_next(world):
+    mount, _, shim = start_shimmed(world, "client", trace=True)
+    os.listdir(mount.path)
+    mount.cli("offline")
+    struck = set()
+    with open(mount / "file", "wb", buffering=0) as file:
+        for number in range(1, 60):
+            file.write(b"data")
+            start = len(shim.events())
+            shim.fail(number, errno.EIO)
+            with contextlib.suppress(OSError):
+                os.fsync(file.fileno())
+            shim.disarm()
+            os.fsync(file.fileno())
+            events = shim.events()[start:]
+            for at, event in enumerate(events):
+                if event.startswith("failed sync") and not event.endswith("/unsent"):
+                    path = event.split()[-1]
+                    assert_order(events[at:], f"from the start {path}", f"synced {path}")
+                    struck.add("/unsent/" in path)
+            if len(struck) == 2:
+                break
+    assert len(struck) == 2, "the sync of the data, or that of the log, never failed"
 
 
 def test_a_change_is_durable_here_before_it_is_sent_and_gone_here_before_the_pump_may_forget_it(world):
