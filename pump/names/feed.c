@@ -3,6 +3,8 @@
 #include <sodium.h>
 #include <string.h>
 
+#define ANNOUNCE_EVERY MILLISECOND /* at most, so that a run of changes shares its messages */
+
 enum { ITEMS_MOST = 32 * 1024, BYTES_MOST = 8 * 1024 * 1024 };
 
 struct item {
@@ -17,6 +19,7 @@ struct feed {
 	task_fn grown;
 	void *context;
 	struct timer soon;
+	int64_t announced;
 	uint64_t epoch, first, end;
 	size_t bytes;
 	struct item *ring[ITEMS_MOST];
@@ -49,6 +52,13 @@ void feed_free(struct feed *feed)
 	g_free(feed);
 }
 
+static void announce(void *context)
+{
+	struct feed *feed = context;
+	feed->announced = clock_now();
+	feed->grown(feed->context);
+}
+
 static void append(void *context)
 {
 	struct item *item = context;
@@ -57,7 +67,7 @@ static void append(void *context)
 		drop_oldest(feed);
 	feed->ring[feed->end++ % ITEMS_MOST] = item;
 	feed->bytes += item->size;
-	timer_within(&feed->soon, feed->loop, 0, feed->grown, feed->context);
+	timer_within(&feed->soon, feed->loop, feed->announced + ANNOUNCE_EVERY - clock_now(), announce, feed);
 }
 
 void feed_post(struct feed *feed, uint64_t device, const GByteArray *news)

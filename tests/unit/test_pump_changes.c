@@ -135,6 +135,28 @@ static void pipelined_changes_rest_on_earlier_results(void **state)
 	assert_int_equal(g_array_index(client->news, struct news, 0).kind, NEWS_APPLIED);
 }
 
+static void many_changes_share_their_syncs(void **state)
+{
+	enum { COUNT = 300 };
+	struct client *client = client_pair(*state);
+	struct change change = client_plan(client, CHANGE_CREATE, NULL, "0");
+	for (change.id = 1; change.id <= COUNT; change.id++) {
+		change.to.path = desk_keep(*state, g_strdup_printf("%d", (int)change.id));
+		change.size = change.data_size = strlen(change.to.path);
+		client_send_data(client, change.id, 0, 0, change.to.path, change.size);
+		client_send_change(client, &change);
+	}
+	applied(client_await_outcome(client, COUNT));
+	unsigned groups = 0;
+	for (uint64_t next = 1; next <= COUNT; groups++)
+		for (struct reader ids = client_await(client, MSG_DURABLE); wire_more(&ids); next++) {
+			assert_int_equal(wire_get_u64(&ids), next);
+			const char *name = desk_keep(*state, g_strdup_printf("%d", (int)next));
+			assert_file(name, name);
+		}
+	assert_true(groups < COUNT);
+}
+
 static void a_stale_change_halts_all_until_the_restart(void **state)
 {
 	shell("echo base > f; mkdir full; touch full/x");
@@ -285,6 +307,7 @@ int main(void)
 		desk_test(sets_times_of_files_and_folders),
 		desk_test(stores_ranges_in_place_and_leaves_holes),
 		desk_test(pipelined_changes_rest_on_earlier_results),
+		desk_test(many_changes_share_their_syncs),
 		desk_test(a_stale_change_halts_all_until_the_restart),
 		desk_test(a_refusal_stops_only_what_rests_on_it),
 		desk_test(a_read_only_pump_refuses),
