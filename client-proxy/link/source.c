@@ -11,10 +11,13 @@ enum { SECRET_DIGITS = 72 };
 
 bool source_is_secret(const char *text)
 {
+	struct invitation invitation;
 	size_t run = 0;
+	/* Pasting may have put line breaks or soft hyphens anywhere. */
 	for (const char *c = text; *c && run < SECRET_DIGITS; c++)
-		run = g_ascii_isxdigit(*c) ? run + 1 : 0;
-	return run == SECRET_DIGITS || strcasestr(text, "stagefs://");
+		run = g_ascii_isxdigit(*c) ? run + 1 : g_ascii_isgraph(*c) ? 0 : run;
+	return run == SECRET_DIGITS || strcasestr(text, "stagefs://") ||
+	       !invitation_parse(text, &invitation, NULL);
 }
 
 static int parse_invitation(const char *text, struct source *source, char **why)

@@ -155,6 +155,8 @@ static void seed_tenant(void)
 	wire_put_raw(body, name.hash, BLOB_HASH_SIZE);
 	script_add(script, 1, 0, body);
 	script_add(script, 3, 0, body);
+	wire_put_u32(body, 0);
+	script_add(script, 0, 0, body);
 	add_seed(script);
 }
 

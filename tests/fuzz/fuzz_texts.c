@@ -87,6 +87,9 @@ void fuzz_prepare(void)
 {
 	g_autofree char *invitation = invitation_format(&(struct invitation){"::1", 7420, {1}, {2}});
 	add_text_seed(SOURCE, invitation);
+	g_autofree char *wrapped =
+		g_strdup_printf("%.4s\n%.60s\n%s", invitation, invitation + 4, invitation + 64);
+	add_text_seed(SOURCE, wrapped);
 	add_text_seed(SOURCE, "ann@[::1]:~/my files");
 	add_text_seed(WORD, "http://token@box.example:7421/prefix/");
 	add_text_seed(WORD, "1.5 GiB");
