@@ -220,9 +220,9 @@ struct place {
 struct change {
 	uint64_t id; /* never 0, and never used by this device for another change */
 	uint8_t kind, flags;
+	uint32_t mode;
 	struct place from, to;
 	struct expected subject, victim;
-	uint32_t mode;
 	int64_t atime, mtime;
 	const char *target;		/* of a new symlink; borrowed */
 	uint64_t keep, size, data_size; /* data_size: all of its CHANGE_DATA bytes */

@@ -51,8 +51,10 @@ struct fd_path fd_path(int fd)
 /* `name` is one component, so before Linux 5.6 O_NOFOLLOW alone confines it as well. */
 static int open_beneath(int folder, const char *name, int flags)
 {
-	struct open_how how = {.flags = flags | O_NOFOLLOW | O_CLOEXEC | (flags & O_PATH ? 0 : O_LARGEFILE),
+	struct open_how how = {.flags = flags | O_NOFOLLOW | O_CLOEXEC,
 			       .resolve = RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS};
+	if (!(flags & O_PATH))
+		how.flags |= O_LARGEFILE;
 	int fd = (int)syscall(SYS_openat2, folder, name, &how, sizeof how);
 	if (fd < 0 && errno == ENOSYS)
 		fd = openat(folder, name, (int)how.flags);
@@ -123,7 +125,9 @@ static bool is_state(const struct export *export, const struct statx *status)
 static int open_root(struct export *export, struct statx *status)
 {
 	int fd = open(export->path, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
-	int error = fd < 0 ? -errno : inode_stat(fd, ".", status);
+	if (fd < 0)
+		return -errno;
+	int error = inode_stat(fd, ".", status);
 	if (!error && is_state(export, status))
 		error = -EACCES;
 	pthread_mutex_lock(&export->lock);

@@ -5,6 +5,7 @@
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/edit.h"
+#include "client-proxy/log/holds.h"
 #include "client-proxy/log/view.h"
 
 struct handle {
@@ -31,7 +32,7 @@ static void close_handle(struct fs *fs, struct handle *handle)
 	readahead_end(fs->readahead, &handle->stream);
 	struct inode *inode = inodes_find(fs->inodes, handle->ino);
 	if (!--inode->opens) {
-		sender_release(fs->parts.sender, inode);
+		holds_release(fs->log, inode);
 		inodes_tidy(fs->inodes, inode);
 		if (handle->keep_none) {
 			content_evict(fs->log->parts.content, handle->ino);

@@ -19,7 +19,7 @@ static bool awaits_creation(const struct log *log, uint64_t folder)
 /* The folder that the op removes or replaces, or 0. */
 static uint64_t doomed_folder(const struct op *op)
 {
-	return !S_ISDIR(op->mode) ? 0 : op->kind == CHANGE_REMOVE ? op->ino : op->victim;
+	return S_ISDIR(op->mode) ? op_loser(op) : 0;
 }
 
 static bool is_blocked(const struct log *log, const struct op *op)

@@ -32,6 +32,11 @@ void op_free(struct op *op)
 	g_free(op);
 }
 
+uint64_t op_loser(const struct op *op)
+{
+	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
+}
+
 struct spot spot_copy(uint64_t folder, const char *name)
 {
 	return (struct spot){folder, folder ? g_strdup(name) : NULL};

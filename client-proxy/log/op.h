@@ -49,6 +49,9 @@ struct op {
 struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode);
 void op_free(struct op *op);
 
+/* The node that loses a name by it, or 0. */
+uint64_t op_loser(const struct op *op);
+
 struct spot spot_copy(uint64_t folder, const char *name);
 void spot_set(struct spot *spot, uint64_t folder, const char *name);
 bool spot_equal(const struct spot *a, const struct spot *b);
@@ -58,4 +61,4 @@ struct op *op_before(const struct op *op, enum op_link link);
 struct op *op_after(const struct op *op, enum op_link link);
 
 /* Loops over the links of a GQueue, which must not change meanwhile. */
-#define QUEUE_EACH(link, queue) for (const GList *link = (queue)->head; link; link = link->next)
+#define QUEUE_EACH(link, queue) for (const GList *(link) = (queue)->head; (link); (link) = (link)->next)

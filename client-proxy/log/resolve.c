@@ -192,6 +192,7 @@ static int revive_file(struct log *log, struct op *next, struct op *store)
 	uint64_t bytes = layer ? layer->bytes : 0;
 	int partial = layer ? make_whole(log, next->ino, layer, creation->to.name) : 0;
 	creation->layer = store ? NULL : layer;
+	g_assert(layer || !store);
 	if (store)
 		log_account(log, store, layer->bytes - bytes);
 	if (partial < 0) {

@@ -4,6 +4,7 @@
 
 #include "client-proxy/log/cancel.h"
 #include "client-proxy/log/check.h"
+#include "client-proxy/log/holds.h"
 #include "client-proxy/log/resolve.h"
 #include "client-proxy/log/settle.h"
 #include "client-proxy/log/upload.h"
@@ -121,23 +122,12 @@ static struct op *pick(struct sender *sender)
 	return NULL;
 }
 
-static bool is_open_file(const struct sender *sender, uint64_t ino)
-{
-	const struct inode *inode = inodes_find(sender->log->parts.inodes, ino);
-	return inode && inode->opens;
-}
-
-static uint64_t loser_of_name(const struct op *op)
-{
-	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
-}
-
 /* Returns -EAGAIN if the op is no longer ready: news may have come while its data was going out. */
 static int send_change(struct sender *sender, struct op *op)
 {
 	if (check_op(sender->log, op) != VERDICT_READY)
 		return -EAGAIN;
-	op->flags = (op->flags & ~CHANGE_HOLD) | (is_open_file(sender, loser_of_name(op)) ? CHANGE_HOLD : 0);
+	holds_mark(sender->log, op);
 	g_autoptr(GByteArray) message = tunnel_message(MSG_CHANGE, 0);
 	int error = check_put_change(sender->log, op, sender->restart ? CHANGE_RESTART : 0, message);
 	if (error)
@@ -182,7 +172,7 @@ static void end_drain(struct sender *sender)
 		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT) && view_attr(log, op->ino, &attr) &&
 		    !attr.nlink) {
 			const struct op *last = g_queue_peek_tail(&log_party(log, op->ino)->ops);
-			if (loser_of_name(last) == op->ino)
+			if (op_loser(last) == op->ino)
 				g_array_append_val(dead, op->ino);
 		}
 	}
@@ -239,36 +229,9 @@ static void work(void *context)
 	}
 }
 
-static void send_release(struct sender *sender, uint64_t id)
+static void put_held(void *sender, GByteArray *hello)
 {
-	if (!link_is_up(sender->link))
-		return;
-	GByteArray *message = tunnel_message(MSG_RELEASE, 0);
-	wire_put_u64(message, id);
-	link_send(sender->link, LANE_URGENT, message);
-}
-
-void sender_release(struct sender *sender, struct inode *inode)
-{
-	if (inode->held)
-		send_release(sender, inode->held);
-	inode->held = 0;
-}
-
-static void put_held(void *context, GByteArray *hello)
-{
-	struct sender *sender = context;
-	g_autoptr(GList) inodes = inodes_in_use(sender->log->parts.inodes);
-	for (GList *each = inodes; each; each = each->next)
-		if (((struct inode *)each->data)->held)
-			wire_put_u64(hello, ((struct inode *)each->data)->held);
-	/* These may have been applied without our hearing of it. */
-	QUEUE_EACH(each, &sender->log->ops) {
-		const struct op *op = each->data;
-		struct attr attr;
-		if (op->exposed && op->flags & CHANGE_HOLD && mirror_attr(sender->log->db, loser_of_name(op), &attr))
-			wire_put_u64(hello, attr.id);
-	}
+	holds_put(((struct sender *)sender)->log, hello);
 }
 
 static void on_applied(void *context, const struct result *result)
@@ -280,13 +243,7 @@ static void on_applied(void *context, const struct result *result)
 	sender->in_flight -= op->state == OP_SENT;
 	if (op == sender->upload.op)
 		sender->upload.op = NULL;
-	struct attr held;
-	if (op->flags & CHANGE_HOLD && mirror_attr(sender->log->db, loser_of_name(op), &held)) {
-		if (is_open_file(sender, loser_of_name(op)))
-			inodes_find(sender->log->parts.inodes, loser_of_name(op))->held = held.id;
-		else
-			send_release(sender, held.id);
-	}
+	holds_note_applied(sender->log, op);
 	settle_op(sender->log, sender->lister, op, result);
 	if (!sender->in_flight && sender->passed_blocked) {
 		sender->passed_blocked = false;
@@ -354,8 +311,7 @@ static bool on_syncing(void *context)
 	struct log *log = sender->log;
 	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
 	g_byte_array_set_size(sender->durable, 0);
-	/* With no backlog these are the next to go; a file that never rests must not keep putting that off.
-	 */
+	/* With no backlog these go next; a file that never rests must not keep putting that off. */
 	if (link_is_up(sender->link) && log->cursor && !journal_is_cleared(log->journal, log->cursor))
 		log->barrier = log->last_seq;
 	return link_is_up(sender->link);

@@ -28,6 +28,3 @@ bool sender_is_reintegrating(const struct sender *sender);
 
 /* Bytes of the op being sent that the pump already has. */
 uint64_t sender_progress(const struct sender *sender);
-
-/* The last handle on a file was closed, so the pump need not keep it readable. */
-void sender_release(struct sender *sender, struct inode *inode);

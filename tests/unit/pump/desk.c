@@ -86,8 +86,9 @@ pid_t desk_spawn(struct desk *desk, const char *const *words, int in, int out)
 	g_autofree char *program = g_build_filename(folder, "..", "stagefs-pump", NULL);
 	g_autofree char *log_path = g_build_filename(desk->root, "log", NULL);
 	g_autoptr(GPtrArray) argv = g_ptr_array_new();
-	for (const char *const *word = WORDS(program, "--state", desk->state); *word; word++)
-		g_ptr_array_add(argv, (char *)*word);
+	g_ptr_array_add(argv, program);
+	g_ptr_array_add(argv, "--state");
+	g_ptr_array_add(argv, desk->state);
 	do
 		g_ptr_array_add(argv, (char *)*words);
 	while (*words++);
