@@ -4,12 +4,14 @@ enum {
 	PING_EVERY = 64 * 1024,
 	PINGS_IN_A_WINDOW = 4,
 	WINDOW_LEAST = 8 * 1024,
+	CEILING_LEAST = 512 * 1024,
 	KERNEL_QUEUE_LEAST = 32 * 1024,
 	KERNEL_QUEUE_MOST = 1024 * 1024,
 };
 
 #define JITTER (10 * MILLISECOND)
 #define CONTENTION (500 * MILLISECOND)
+#define UNCONTENDED_QUEUE (250 * MILLISECOND)
 #define WAKE_UP (10 * MILLISECOND)
 #define PERIOD MINUTE /* a route may change, so an old shortest round trip is forgotten */
 
@@ -36,11 +38,18 @@ static bool is_holding_back(const struct pacer *pacer, int64_t now)
 	return pacer->window && now < pacer->contended_until;
 }
 
+/* A proxy or ssh in the path takes megabytes at once, and the next urgent message would wait behind them. */
+static uint64_t ceiling(const struct pacer *pacer)
+{
+	double seconds = (double)(2 * least_round_trip(pacer) + UNCONTENDED_QUEUE) / SECOND;
+	return MAX((uint64_t)((double)pacer->rate * seconds), CEILING_LEAST);
+}
+
 size_t pacer_room(const struct pacer *pacer, int64_t now)
 {
-	if (!is_holding_back(pacer, now))
-		return FRAME_MOST;
 	uint64_t flying = pacer->sent - pacer->confirmed;
+	if (!is_holding_back(pacer, now))
+		return flying >= ceiling(pacer) ? 0 : FRAME_MOST;
 	return flying >= pacer->window ? 0 : MIN(pacer->window / PINGS_IN_A_WINDOW, FRAME_MOST);
 }
 

@@ -1,5 +1,5 @@
 /*
- * Decides how much background traffic may be in flight while somebody waits on the same link.
+ * Decides how much background traffic may be in flight: little while somebody waits on the same link.
  *
  * Pongs confirm what has arrived and how long it took. The window is what the path carries in a round
  * trip and a quarter: enough to fill the link, and too little to fill a router's queue. Starts zeroed.
@@ -20,7 +20,8 @@ struct pacer {
 
 void pacer_sent(struct pacer *pacer, size_t bytes, bool background);
 
-/* Notes urgent traffic. Background traffic is held back only after it has been in the way of some. */
+/* Notes urgent traffic. Background traffic is held to the window only after it has been in the way of some.
+ */
 void pacer_urgent(struct pacer *pacer, int64_t now);
 
 /* The most that the next background frame may carry; 0 if it must wait. */

@@ -164,7 +164,11 @@ static void background_traffic_fills_the_link_but_not_its_queue(G_GNUC_UNUSED vo
 		struct outcome paced = simulate(links[i].bits, links[i].round_trip * MILLISECOND, true);
 		assert_in_range(100 * paced.used, 60, 105);
 		assert_in_range(paced.queue / MILLISECOND, 0, links[i].queue);
-		assert_true(simulate(links[i].bits, links[i].round_trip * MILLISECOND, false).queue > SECOND);
+		struct outcome alone = simulate(links[i].bits, links[i].round_trip * MILLISECOND, false);
+		assert_in_range(100 * alone.used, 99, 105);
+		assert_true(alone.queue > 2 * paced.queue);
+		if (links[i].bits >= 10e6)
+			assert_in_range(alone.queue / MILLISECOND, 0, 600);
 	}
 }
 
