@@ -1,5 +1,4 @@
 #include <errno.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "common/files.h"
@@ -8,8 +7,10 @@
 #define CACHE_FOREVER "public, max-age=31536000, immutable"
 
 enum {
-	COPIED_MOST = 16 * 1024, /* a blob up to this size leaves with its headers in one write */
-	BLOCK_SIZE = 32 * 1024,
+	ALWAYS_COPIED = 16 * 1024,
+	COPIES_MOST = 1024 * 1024, /* bytes in hand, past which blobs go by sendfile, or in small blocks */
+	SMALL_BLOCK = 4 * 1024,
+	LARGE_BLOCK = 64 * 1024,
 };
 
 static const uint8_t *id_of(const struct exchange *exchange)
@@ -23,20 +24,39 @@ static void count_miss(struct exchange *exchange)
 	tenant_doubt(exchange->tenant);
 }
 
-/* Takes *fd if it hands the file to the kernel. */
-static struct MHD_Response *response_from(int *fd, uint32_t size)
+struct copy {
+	struct service *service;
+	uint32_t size;
+	uint8_t data[];
+};
+
+static void free_copy(void *context)
+{
+	struct copy *copy = context;
+	copy->service->copied -= copy->size;
+	g_free(copy);
+}
+
+/*
+ * Takes *fd if it hands the file to the kernel. A copy is better while memory allows, because it leaves in
+ * one write with its headers: a lone small packet after a pause makes BBR crawl for 200 ms.
+ */
+static struct MHD_Response *response_from(struct service *service, int *fd, uint32_t size)
 {
 	struct MHD_Response *response = NULL;
-	if (size > COPIED_MOST) {
+	if (size > ALWAYS_COPIED && service->copied + size > COPIES_MOST) {
 		response = MHD_create_response_from_fd(size, *fd);
 		*fd = response ? -1 : *fd;
 		return response;
 	}
-	void *data = malloc(size);
-	if (data && read_at(*fd, data, size, 0) == (ssize_t)size)
-		response = MHD_create_response_from_buffer(size, data, MHD_RESPMEM_MUST_FREE);
+	struct copy *copy = g_malloc(sizeof *copy + size);
+	*copy = (struct copy){service, size};
+	service->copied += size;
+	if (read_at(*fd, copy->data, size, 0) == (ssize_t)size)
+		response = MHD_create_response_from_buffer_with_free_callback_cls(size, copy->data, free_copy,
+										  copy);
 	if (!response)
-		free(data);
+		free_copy(copy);
 	return response;
 }
 
@@ -56,12 +76,15 @@ enum MHD_Result handle_get(struct exchange *exchange)
 		return MHD_YES;
 	exchange_progress(exchange, OUTBOUND, size);
 	exchange->service->traffic.blobs_served++;
-	return exchange_send(exchange, MHD_HTTP_OK, response_from(&fd, size), TYPE_BINARY, CACHE_FOREVER);
+	return exchange_send(exchange, MHD_HTTP_OK, response_from(exchange->service, &fd, size), TYPE_BINARY,
+			     CACHE_FOREVER);
 }
 
 /* The reply to a multi-get. Sizes are fixed at the start, so that its length can be announced. */
 struct stream {
 	struct exchange *exchange;
+	struct service *service;
+	size_t block;
 	int fd;
 	size_t index, offset; /* in the record, whose first bytes are its size */
 	uint64_t left;
@@ -71,6 +94,7 @@ struct stream {
 static void free_stream(void *context)
 {
 	struct stream *stream = context;
+	stream->service->copied -= stream->block;
 	close_fd(&stream->fd);
 	g_free(stream);
 }
@@ -119,11 +143,12 @@ static ssize_t read_stream(void *context, G_GNUC_UNUSED uint64_t position, char 
 	return (ssize_t)room;
 }
 
-static enum MHD_Result send_stream(struct exchange *exchange, uint64_t size, MHD_ContentReaderCallback read,
-				   void *context, MHD_ContentReaderFreeCallback free_context)
+static enum MHD_Result send_stream(struct exchange *exchange, uint64_t size, size_t block,
+				   MHD_ContentReaderCallback read, void *context,
+				   MHD_ContentReaderFreeCallback free_context)
 {
-	struct MHD_Response *response = MHD_create_response_from_callback(size, CLAMP(size, 1, BLOCK_SIZE),
-									  read, context, free_context);
+	struct MHD_Response *response =
+		MHD_create_response_from_callback(size, block, read, context, free_context);
 	if (!response)
 		free_context(context);
 	return exchange_send(exchange, MHD_HTTP_OK, response, TYPE_BINARY, CACHE_NEVER);
@@ -147,7 +172,11 @@ enum MHD_Result handle_get_many(struct exchange *exchange)
 		else
 			count_miss(exchange);
 	}
-	return send_stream(exchange, stream->left, read_stream, stream, free_stream);
+	stream->service = exchange->service;
+	stream->block =
+		CLAMP(stream->left, 1, stream->service->copied < COPIES_MOST ? LARGE_BLOCK : SMALL_BLOCK);
+	stream->service->copied += stream->block;
+	return send_stream(exchange, stream->left, stream->block, read_stream, stream, free_stream);
 }
 
 struct inventory {
@@ -186,5 +215,6 @@ enum MHD_Result handle_list(struct exchange *exchange)
 		return exchange_refuse(exchange, REFUSE_DISK);
 	struct inventory *inventory = g_new(struct inventory, 1);
 	*inventory = (struct inventory){.exchange = exchange, .scan = scan};
-	return send_stream(exchange, MHD_SIZE_UNKNOWN, read_inventory, inventory, free_inventory);
+	return send_stream(exchange, MHD_SIZE_UNKNOWN, SMALL_BLOCK, read_inventory, inventory,
+			   free_inventory);
 }

@@ -43,6 +43,7 @@ struct service {
 	struct registry *registry;
 	struct arbiter *arbiters[DIRECTIONS];
 	struct traffic traffic;
+	size_t copied; /* bytes of blobs that are in memory on their way out */
 	int64_t started;
 	task_fn wake; /* given the service, has libmicrohttpd look at resumed connections soon */
 };

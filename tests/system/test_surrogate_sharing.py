@@ -10,7 +10,7 @@ import pytest
 
 from harness import files_under, wait_for
 from staged import ALWAYS_STAGING
-from surrogate_client import Client, charge, make_blobs
+from surrogate_client import BLOB_MOST, Client, charge, digest, make_blobs
 
 UNIT = charge(4096)
 
@@ -201,9 +201,20 @@ def test_a_client_that_stays_above_its_share_loses_its_newest_blobs(world):
     wait_for("what the newcomer leaves unused is free again", lambda: hog.renew().terms.quota == 35 * UNIT)
 
 
+def test_blobs_are_served_while_stalled_readers_hold_the_memory_for_copies(world):
+    client, blobs = join(start(world, quota=200)), make_blobs(2, BLOB_MOST)
+    assert client.stage(blobs).status == 200
+    for _ in range(20):
+        stalled = client.connect()
+        world.cleanups.callback(stalled.close)
+        stalled.request("POST", f"/v1/blobs/{client.id.hex()}", digest(blobs[0]) * 256)
+    wait_for("all are being answered", lambda: client.metric("served_blobs_total") == 20 * 256)
+    assert client.get(blobs[1]).body == blobs[1] and client.get_many(blobs) == blobs
+
+
 def test_bandwidth_goes_to_addresses_and_not_to_connections(world):
     surrogate = start(world, "--bandwidth", "2M", quota=200)
-    blobs = make_blobs(2, 128 * 1024)
+    blobs = make_blobs(4, 64 * 1024)
     modest, greedy = join(surrogate), [join(surrogate, 2) for _ in range(2)]
     for client in (modest, *greedy):
         assert client.stage(blobs).status == 200 and client.get(blobs[0]).body == blobs[0]
@@ -216,7 +227,7 @@ def test_bandwidth_goes_to_addresses_and_not_to_connections(world):
     with ThreadPoolExecutor(12) as pool:
         rivals = [pool.submit(drain, greedy[n % 2]) for n in range(12)]
         try:
-            wait_for("the rivals are at it", lambda: modest.metric("served_blobs_total") >= 3 + 12 * 4)
+            wait_for("the rivals are at it", lambda: modest.metric("served_blobs_total") >= 3 + 12 * 8)
             before = modest.metric("sent_bytes_total")
             own = sum(map(len, modest.get_many(blobs * 4)))
             share = own / (modest.metric("sent_bytes_total") - before)
