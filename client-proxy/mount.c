@@ -1,6 +1,7 @@
 #include "client-proxy/mount.h"
 
 #include <errno.h>
+#include <malloc.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/resource.h>
@@ -13,6 +14,7 @@
 #include "client-proxy/log/draft.h"
 #include "common/files.h"
 #include "common/log.h"
+#include "common/units.h"
 
 #define COMMIT_DELAY (500 * MILLISECOND)
 #define FAREWELL (3 * SECOND) /* for the last changes and the history, when the mount ends */
@@ -329,8 +331,22 @@ static void take_apart(struct mount *mount)
 	loop_free(mount->loop);
 }
 
+/*
+ * Chunks are made on one thread and freed on another, thousands a second. With one heap that is not handed
+ * back at once, each reuses the last one's pages.
+ */
+static void tune_heap(void)
+{
+#ifdef M_ARENA_MAX
+	mallopt(M_ARENA_MAX, 1);
+	mallopt(M_MMAP_THRESHOLD, 2 * MIB);
+	mallopt(M_TRIM_THRESHOLD, 4 * MIB);
+#endif
+}
+
 int mount_run(const struct mount_request *request, char **why)
 {
+	tune_heap();
 	struct mount mount = {.request = request, .loop = loop_new()};
 	take_signals(&mount);
 	allow_many_files();

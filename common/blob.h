@@ -15,7 +15,7 @@ enum {
 	BLOB_HASH_SIZE = 32,
 	BLOB_OVERHEAD = 20,
 	BLOB_MOST = CHUNK_SIZE + BLOB_OVERHEAD,
-	PART_CHUNKS_MOST = 64, /* sealed under one key */
+	PART_CHUNKS_MOST = 128, /* sealed under one key */
 };
 
 struct blob_name {

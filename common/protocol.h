@@ -13,7 +13,7 @@
 
 enum {
 	PROTOCOL_VERSION = 1,
-	CHUNK_SIZE = 128 * 1024, /* the unit of reading, caching and sealing */
+	CHUNK_SIZE = 64 * 1024, /* the unit of reading, caching and sealing */
 	NAME_MOST = 255,
 	PATH_MOST = 32 * 1024,
 	TARGET_MOST = 4095,

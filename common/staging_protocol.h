@@ -17,7 +17,7 @@ enum {
 	BLOB_NAME_SIZE = BLOB_HASH_SIZE + 4,
 	/* One upload, direct or relayed. With its manifest it passes nginx's stock limit of 1 MiB. */
 	BATCH_BLOBS_MOST = 256,
-	BATCH_BYTES_MOST = 7 * BLOB_MOST,
+	BATCH_BYTES_MOST = 14 * BLOB_MOST,
 	BATCHES_MOST = 12, /* under way for one target */
 };
 

@@ -1,10 +1,19 @@
 #include "client-proxy/data/ram.h"
 
-enum { OVERHEAD = 256 }; /* what an entry costs beside its bytes */
+enum {
+	OVERHEAD = 256, /* what an entry costs beside its bytes */
+	COOL_SHARE = 8, /* chunks that have been read keep one part in so many of the limit */
+};
+
+struct shelf {
+	GQueue by_age; /* the next to go comes first */
+	uint64_t bytes;
+};
 
 struct entry {
 	struct chunk_key key;
 	struct chunk chunk;
+	struct shelf *shelf;
 	GList by_age, by_file;
 };
 
@@ -14,9 +23,9 @@ struct file {
 };
 
 struct ram {
-	uint64_t bytes, limit;
+	uint64_t limit;
 	GHashTable *entries, *files;
-	GQueue by_age; /* the next to go comes first */
+	struct shelf fresh, cool;
 };
 
 struct ram *ram_new(uint64_t limit)
@@ -36,16 +45,35 @@ void ram_free(struct ram *ram)
 	g_free(ram);
 }
 
+static void shelve(struct entry *entry, struct shelf *shelf)
+{
+	uint64_t bytes = g_bytes_get_size(entry->chunk.bytes) + OVERHEAD;
+	if (entry->shelf) {
+		g_queue_unlink(&entry->shelf->by_age, &entry->by_age);
+		entry->shelf->bytes -= bytes;
+	}
+	entry->shelf = shelf;
+	if (shelf) {
+		g_queue_push_tail_link(&shelf->by_age, &entry->by_age);
+		shelf->bytes += bytes;
+	}
+}
+
 static void remove_entry(struct ram *ram, struct entry *entry)
 {
 	struct file *file = g_hash_table_lookup(ram->files, &entry->key.ino);
 	g_queue_unlink(&file->entries, &entry->by_file);
 	if (!file->entries.head)
 		g_hash_table_remove(ram->files, file);
-	g_queue_unlink(&ram->by_age, &entry->by_age);
-	ram->bytes -= g_bytes_get_size(entry->chunk.bytes) + OVERHEAD;
+	shelve(entry, NULL);
 	g_bytes_unref(entry->chunk.bytes);
 	g_hash_table_remove(ram->entries, entry);
+}
+
+static void trim(struct ram *ram, struct shelf *shelf, uint64_t most)
+{
+	while (shelf->bytes > most)
+		remove_entry(ram, shelf->by_age.head->data);
 }
 
 void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
@@ -56,9 +84,7 @@ void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 	entry->by_age.data = entry->by_file.data = entry;
 	if (old)
 		remove_entry(ram, old);
-	ram->bytes += g_bytes_get_size(chunk->bytes) + OVERHEAD;
-	while (ram->bytes > ram->limit && ram->by_age.head)
-		remove_entry(ram, ram->by_age.head->data);
+	trim(ram, &ram->fresh, ram->limit - ram->limit / COOL_SHARE);
 
 	struct file *file = g_hash_table_lookup(ram->files, &key.ino);
 	if (!file) {
@@ -67,7 +93,7 @@ void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 		g_hash_table_add(ram->files, file);
 	}
 	g_queue_push_tail_link(&file->entries, &entry->by_file);
-	g_queue_push_tail_link(&ram->by_age, &entry->by_age);
+	shelve(entry, &ram->fresh);
 	g_hash_table_add(ram->entries, entry);
 }
 
@@ -83,14 +109,16 @@ void ram_cool(struct ram *ram, struct chunk_key key)
 	if (!entry)
 		return;
 	entry->chunk.tier = TIER_CACHE;
-	g_queue_unlink(&ram->by_age, &entry->by_age);
-	g_queue_push_head_link(&ram->by_age, &entry->by_age);
+	shelve(entry, &ram->cool);
+	trim(ram, &ram->cool, ram->limit / COOL_SHARE);
 }
 
 void ram_drop(struct ram *ram, uint64_t ino)
 {
-	while (!ino && ram->by_age.head)
-		remove_entry(ram, ram->by_age.head->data);
+	if (!ino) {
+		trim(ram, &ram->fresh, 0);
+		trim(ram, &ram->cool, 0);
+	}
 	for (struct file *file; (file = g_hash_table_lookup(ram->files, &ino));)
 		remove_entry(ram, file->entries.head->data);
 }

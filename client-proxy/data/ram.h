@@ -13,10 +13,10 @@ void ram_free(struct ram *ram);
 /* Takes a reference of its own. */
 void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk);
 
-/* NULL, or a chunk that is good until the next ram_put or ram_drop. */
+/* NULL, or a chunk that is good until the next ram_put, ram_cool or ram_drop. */
 struct chunk *ram_get(struct ram *ram, struct chunk_key key);
 
-/* The chunk has been read to its end, so it is the first to go. */
+/* The chunk has been read to its end, so it is kept only briefly. */
 void ram_cool(struct ram *ram, struct chunk_key key);
 
 /* Drops every chunk of `ino`, or with 0 of every file. */

@@ -4,8 +4,9 @@
 
 #include "common/units.h"
 
-#define SLACK (UINT64_C(2) * CHUNK_SIZE) /* the kernel skips pages that it has, and reorders a little */
+#define SLACK (256 * KIB) /* the kernel skips pages that it has, and reorders a little */
 #define WINDOW_MOST (8 * MIB)
+#define SMALL_FILE (128 * KIB)
 #define NEIGHBOUR_MOST MIB
 enum {
 	GROWTH = 8,
@@ -104,9 +105,9 @@ static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_s
 	if (!folder)
 		return;
 	follow_order(readahead, folder, name);
-	uint64_t largest = CLAMP(2 * file_size, CHUNK_SIZE, NEIGHBOUR_MOST);
+	uint64_t largest = CLAMP(2 * file_size, SMALL_FILE, NEIGHBOUR_MOST);
 	files = MIN(files, READAHEAD_BUDGET / 2 / largest);
-	if (largest > CHUNK_SIZE) /* a wrong guess costs more, so the scan has to earn it */
+	if (largest > SMALL_FILE) /* a wrong guess costs more, so the scan has to earn it */
 		files = MIN(files, readahead->in_order);
 	if (!readahead->in_order || readahead->ahead > files / 2)
 		return;

@@ -4,7 +4,7 @@
 
 #include "common/units.h"
 
-#define WINDOW_LEAST (UINT64_C(2) * CHUNK_SIZE)
+#define WINDOW_LEAST (256 * KIB)
 #define WINDOW_FIRST MIB
 #define WINDOW_MOST (16 * MIB)
 enum { EXACT_TRIES = 2 }; /* then any version will do */

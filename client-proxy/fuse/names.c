@@ -6,7 +6,7 @@
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/log/view.h"
 
-enum { STATFS_BLOCK = 4096 };
+enum { STATFS_BLOCK = 4096, BEST_TRANSFER = 128 * 1024 };
 
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
 {
@@ -23,7 +23,7 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 		.st_uid = fs->parts.request->uid,
 		.st_gid = fs->parts.request->gid,
 		.st_size = (off_t)attr.size,
-		.st_blksize = CHUNK_SIZE,
+		.st_blksize = BEST_TRANSFER,
 		.st_blocks = (blkcnt_t)attr.blocks,
 		.st_atim = clock_to_timespec(attr.atime),
 		.st_mtim = clock_to_timespec(attr.mtime),

@@ -7,7 +7,7 @@
 #include "client-proxy/fuse/internal.h"
 #include "common/log.h"
 
-enum { REQUESTS_A_TURN = 64, BACKGROUND_MOST = 128 };
+enum { REQUESTS_A_TURN = 64, BACKGROUND_MOST = 64 };
 
 /* libfuse's log has no context; while mounting, its last line is the reason for a failure. */
 static char complaint[256];

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-enum { QUEUED_MOST = 4 * CHUNK_SIZE };
+enum { QUEUED_MOST = 8 * CHUNK_SIZE };
 
 static struct extent rest_of_extent(const struct upload *upload)
 {

@@ -15,7 +15,7 @@
 enum {
 	TRIES_MOST = 3,
 	GRANT_LEAST = 4096,
-	RELAY_BATCH = 2 * BLOB_MOST,
+	RELAY_BATCH = 4 * BLOB_MOST,
 	/* Relayed blobs share a lane with read-ahead, which has to wait behind them. */
 	RELAY_TOTAL = 8 * RELAY_BATCH,
 	RELAY_TOTAL_WHILE_YIELDING = 2 * RELAY_BATCH,

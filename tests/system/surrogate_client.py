@@ -11,7 +11,7 @@ from nacl.public import PrivateKey, SealedBox
 
 from harness.waiting import PATIENCE
 
-BLOB_MOST = 128 * 1024 + 20
+BLOB_MOST = 64 * 1024 + 20
 _seeds = itertools.count()
 
 

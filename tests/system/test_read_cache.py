@@ -34,7 +34,7 @@ def test_a_file_far_larger_than_the_cache_is_read_within_the_limit(world, export
 
 
 def test_a_smaller_limit_at_the_next_mount_shrinks_the_cache(world, export):
-    fill(export, 16, 2 * CHUNK)
+    fill(export, 16, 4 * CHUNK)
     mount = world.mount("--cache", "16M")
     assert_same_tree(mount.path, export)
     mount.stop()

@@ -11,7 +11,7 @@ from harness.process import is_listening
 from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, metric, mount_staged,
                     read_all, read_from_surrogates)
 
-PART = 64 * CHUNK
+PART = 128 * CHUNK
 
 
 def test_files_of_every_shape_are_read_from_the_surrogate(world, surrogate):
@@ -169,7 +169,7 @@ def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
 
 
 def test_the_nearest_fills_first_and_losing_it_costs_only_its_share(world):
-    names = fill(world.export, 14, 100_000)
+    names = fill(world.export, 20, 60_000)
     near, far = world.start_surrogate("--quota", "1M"), world.start_surrogate("--quota", "4M")
     way_to_far = world.proxy(far.port)
     way_to_far.delay(0.06)
@@ -177,7 +177,7 @@ def test_the_nearest_fills_first_and_losing_it_costs_only_its_share(world):
     mount.link.delay(0.2)
     mount.start()
     mount.stage()
-    assert (metric(near, "blobs"), metric(far, "blobs")) == (10, 4)
+    assert (metric(near, "blobs"), metric(far, "blobs")) == (15, 5)
     share = blob_names(far)
     mount.cli("surrogate", "remove", near.url)
     await_blobs(near, 0)
@@ -220,13 +220,13 @@ def test_the_laptop_relays_what_the_pump_cannot_upload(world, surrogate):
 
 
 def test_the_rate_cap_holds_and_changes_live(world, surrogate):
-    fill(world.export, 40, 100_000)
+    fill(world.export, 40, 60_000)
     began = time.monotonic()
     mount = world.mount("-o", "staging.rate=400K", surrogates=[surrogate])
     mount.cli("stage")
     wait_for("some blobs arrive", lambda: metric(surrogate, "blobs") >= 4)
     # A bound that a slow machine only makes easier to meet.
-    assert metric(surrogate, "blobs") * 100_000 <= (time.monotonic() - began) * 400 * 1024 + CHUNK
+    assert metric(surrogate, "blobs") * 60_000 <= (time.monotonic() - began) * 400 * 1024 + CHUNK
     mount.cli("config", "set", "staging.rate", "0")
     mount.stage()
     assert metric(surrogate, "blobs") == 40

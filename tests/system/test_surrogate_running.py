@@ -114,7 +114,7 @@ def test_it_works_behind_a_caching_nginx(world, upstream_path):
     (home / "conf").write_text(NGINX.format(home=home, port=port, upstream=surrogate.url + upstream_path))
     world.adopt(Process(surrogate.machine, "nginx", ["/usr/sbin/nginx", "-e", "stderr", "-c", home / "conf"]))
     wait_for("nginx listens", lambda: is_listening(port))
-    client, blobs = Client(port, prefix="/near/by").register(), make_blobs(20, 100_000)
+    client, blobs = Client(port, prefix="/near/by").register(), make_blobs(20, 60_000)
     assert Client(port, "127.0.0.2", "/near/by").try_register().status == 200
     assert client.get(blobs[0]).status == 404
     assert client.stage(blobs).status == 200 and client.holds_exactly(blobs)

@@ -44,7 +44,7 @@ static void padding_leaves_few_sizes_and_costs_little(G_GNUC_UNUSED void **state
 		assert_in_range(padded, size, MAX(256, size + size / 16));
 		distinct += blob_size_most(size) != blob_size_most(size - 1);
 	}
-	assert_int_equal(distinct, 1 + 8 * 16 + 32);
+	assert_int_equal(distinct, 1 + 8 * 16);
 }
 
 static void only_the_named_blob_opens_and_only_in_its_place(G_GNUC_UNUSED void **state)

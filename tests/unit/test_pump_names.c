@@ -181,7 +181,7 @@ static void what_the_pump_may_not_read_says_so(void **state)
 
 static void reads_chunks_of_one_version(void **state)
 {
-	shell("truncate -s 128K f; printf tail >> f; touch -a -d 2001-01-01 f; mkfifo fifo");
+	shell("truncate -s 64K f; printf tail >> f; touch -a -d 2001-01-01 f; mkfifo fifo");
 	struct client *client = client_pair(*state);
 	struct attr file = client_stat(client, "f");
 	struct data data = client_read(client, "f", file, 0, 0);

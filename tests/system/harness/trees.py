@@ -8,7 +8,7 @@ from pathlib import Path
 from .waiting import wait_for
 
 KIB, MIB = 1024, 1024 * 1024
-CHUNK = 128 * KIB
+CHUNK = 64 * KIB
 
 
 def noise(size: int, seed: int | str = 0) -> bytes:
