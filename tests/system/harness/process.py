@@ -161,8 +161,8 @@ class Process:
     def stop(self) -> None:
         """Sends SIGTERM, and requires a clean exit."""
         assert self.is_running(), f"{self.name} had already ended with {self.wait()}"
+        self.resume()  # first, or it could cancel the SIGSTOP that LeakSanitizer waits for at exit
         self.send_signal(signal.SIGTERM)
-        self.resume()
         status = self.wait()
         assert status == 0, f"{self.name} ended with {status} on SIGTERM"
 

@@ -1,11 +1,11 @@
 """The three programs, each with the commands that go with it."""
-import json
 import os
 import re
 import subprocess
 from pathlib import Path
 from typing import Any, Sequence
 
+from .control import ask_status
 from .process import Argument, Machine, Process, Result, is_listening
 from .proxy import Proxy
 from .waiting import wait_for
@@ -80,13 +80,16 @@ class Mount(Process):
         return self.machine.run("stagefs", "-C", self.path, *argv, **options).stdout
 
     def status(self) -> dict[str, Any]:
-        return json.loads(self.cli("status", "--json"))
+        return ask_status(self.state)
 
     def fetched(self, origin: str = "pump") -> int:
         return self.status()["fetched"][origin]
 
     def is_ready(self) -> bool:
-        return is_mounted(self.path) and self.try_cli("status", "--json").returncode == 0
+        try:
+            return is_mounted(self.path) and bool(self.status())
+        except OSError:
+            return False
 
     def start(self, connected: bool = True) -> None:
         """Pass connected=False where the pump is out of reach."""
