@@ -197,6 +197,10 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		measures_unstaged(plans->measures, change->ino);
 	if (change->event == MIRROR_GONE || change->event == MIRROR_CONTENT)
 		feeder_bar(plans->feeder, change->ino, false);
+	/* Staging may come back, after a rule or a lost link, before the file is quiet. */
+	if (!plans->active && !plans->stopped && change->event == MIRROR_CONTENT &&
+	    placement_room(plans->parts.pool))
+		settle_touch(plans->settle, change->ino);
 	if (!plans->active || !change->ino)
 		return;
 	if (change->event == MIRROR_GONE)

@@ -148,3 +148,16 @@ def test_stage_says_why_it_cannot(mount, flags):
     assert mount.status()["staging"]["plans"] == 0
     mount.cli("offline")
     mount.try_cli("stage").assert_refused("out of reach")
+
+
+def test_a_file_that_changed_while_staging_was_off_waits_too(world):
+    changed, unstaged = fill(world.export, 2, FILE)
+    mount = mount_planning(world, "staging.settle=1h", "staging.enabled=off")
+    wait_for("it has registered", lambda: mount.status()["staging"]["room"])
+    assert (mount / changed).stat().st_size == FILE
+    (world.export / changed).write_bytes(b"changed")
+    wait_for("the change shows", lambda: (mount / changed).stat().st_size == len(b"changed"))
+    mount.cli("config", "set", "staging.enabled", "on")
+    await_staged(mount, [unstaged])
+    wait_for("the plan is staged", lambda: not mount.status()["staging"]["pending"])
+    assert count_staged(mount, [changed]) == 0
