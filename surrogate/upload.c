@@ -88,7 +88,8 @@ static int parse_manifest(struct upload *upload, const GByteArray *manifest)
 
 static int reserve(struct upload *upload)
 {
-	for (struct entry *entry = upload->entries; entry < upload->entries + upload->count; entry++) {
+	for (uint32_t i = 0; i < upload->count; i++) {
+		struct entry *entry = &upload->entries[i];
 		if (disk_blob_size(upload->disk, upload->id, entry->name.hash))
 			entry->fate = FATE_PRESENT;
 		else
