@@ -2,7 +2,8 @@
 
 #include <errno.h>
 
-enum { QUEUED_MOST = 8 * CHUNK_SIZE };
+/* More than the tunnel writes in one turn, so that its lane never runs dry. */
+enum { QUEUED_MOST = 16 * CHUNK_SIZE };
 
 static struct extent rest_of_extent(const struct upload *upload)
 {
