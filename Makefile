@@ -13,6 +13,8 @@ PYTHON ?= /usr/bin/python3
 DIR ?= /usr/include
 # System tests mostly wait, so more of them run at once than there are cores.
 PYTEST_FLAGS ?= -q -n 4
+# How far clang-tidy follows the paths of a function. Its own default, 225000, takes twice as long.
+ANALYZER_NODES ?= 40000
 
 SURROGATE_LIBS := glib-2.0 libsodium libmicrohttpd jansson avahi-client
 PUMP_LIBS := glib-2.0 libsodium gnutls libcurl libzstd sqlite3 jansson
@@ -99,7 +101,8 @@ $(BUILD)/lint/%.ok: %.c .clang-tidy Makefile
 	@mkdir -p $(@D)
 	@gcc $(SOURCE_FLAGS) -Werror -O2 -S -o /dev/null -MMD -MP -MT $@ -MF $(@:.ok=.d) $<
 	@clang $(SOURCE_FLAGS) -Werror -fsyntax-only $<
-	@clang-tidy --quiet $< -- $(SOURCE_FLAGS) -fno-caret-diagnostics
+	@clang-tidy --quiet $< -- $(SOURCE_FLAGS) -fno-caret-diagnostics \
+		-Xclang -analyzer-config -Xclang max-nodes=$(ANALYZER_NODES)
 	@touch $@
 
 lint-scripts:

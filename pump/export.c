@@ -234,7 +234,7 @@ int export_open_folder(struct export *export, const char *path, struct inode *fo
 {
 	if (!path_is_valid(path))
 		return -ESTALE;
-	struct statx status;
+	struct statx status = {0};
 	int fd = open_root(export, &status);
 	if (fd < 0)
 		return -EHOSTDOWN;
