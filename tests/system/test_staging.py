@@ -6,8 +6,8 @@ import time
 import pytest
 
 from front import Front
-from harness import CHUNK, MIB, Process, files_under, fill, noise, wait_for
-from harness.process import is_listening
+from harness import CHUNK, MIB, files_under, fill, noise, wait_for
+from nginx import start_nginx
 from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, metric, mount_staged,
                     read_all, read_from_surrogates)
 
@@ -270,25 +270,9 @@ def test_surrogate_commands_say_what_is_wrong(world, surrogate):
         "active", "unreachable", "unreachable"]
 
 
-NGINX = """
-daemon off; master_process off; pid {home}/pid; error_log stderr;
-events {{}}
-http {{
-    access_log off;
-    client_body_temp_path {home}/body; proxy_temp_path {home}/proxy; fastcgi_temp_path {home}/fastcgi;
-    uwsgi_temp_path {home}/uwsgi; scgi_temp_path {home}/scgi;
-    proxy_cache_path {home}/cache keys_zone=blobs:1m;
-    server {{ listen 127.0.0.1:{port}; location /near/ {{ proxy_pass {upstream}/; proxy_cache blobs; }} }}
-}}
-"""
-
-
 def test_a_stock_caching_nginx_can_stand_in_front(world, surrogate):
     small, large = fill(world.export), fill(world.export, 1, 5 * MIB, "large")
-    home, port = world.folder("nginx"), world.free_port()
-    (home / "conf").write_text(NGINX.format(home=home, port=port, upstream=surrogate.url))
-    world.adopt(Process(surrogate.machine, "nginx", ["/usr/sbin/nginx", "-e", "stderr", "-c", home / "conf"]))
-    wait_for("nginx listens", lambda: is_listening(port))
+    port = start_nginx(world, "/near", surrogate.url + "/")
     mount = mount_staged(world, flags=("--surrogate", f"http://127.0.0.1:{port}/near/"))
     assert entry(mount)["relayed"] == 0
     read_from_surrogates(world, mount, small + large)

@@ -3,32 +3,17 @@ import re
 
 import pytest
 
-from harness import Process, files_under, wait_for
-from harness.process import is_listening
+from harness import files_under, wait_for
 from lounge import Lounge
+from nginx import start_nginx
 from surrogate_client import Client, make_blobs
 
-NGINX = """
-daemon off; master_process off; pid {home}/pid; error_log stderr;
-events {{}}
-http {{
-    access_log off;
-    client_body_temp_path {home}/body; proxy_temp_path {home}/proxy; fastcgi_temp_path {home}/fastcgi;
-    uwsgi_temp_path {home}/uwsgi; scgi_temp_path {home}/scgi;
-    proxy_cache_path {home}/cache keys_zone=blobs:1m;
-    server {{
-        listen 127.0.0.1:{port};
-        location /near/by/ {{
-            proxy_pass {upstream};
-            proxy_http_version 1.1;
-            proxy_set_header X-Forwarded-For $remote_addr;
-            proxy_request_buffering off;
-            client_max_body_size 17m;
-            proxy_cache blobs;
-            add_header X-Cache $upstream_cache_status;
-        }}
-    }}
-}}
+PROXY_DIRECTIVES = """
+    proxy_http_version 1.1;
+    proxy_set_header X-Forwarded-For $remote_addr;
+    proxy_request_buffering off;
+    client_max_body_size 17m;
+    add_header X-Cache $upstream_cache_status;
 """
 
 
@@ -110,10 +95,7 @@ def test_pages_show_totals_and_no_secrets(world):
 @pytest.mark.parametrize("upstream_path", ["/", ""], ids=["prefix stripped", "prefix kept"])
 def test_it_works_behind_a_caching_nginx(world, upstream_path):
     surrogate = world.start_surrogate("--behind-proxy", "--clients-per-address", 1)
-    home, port = world.folder("nginx"), world.free_port()
-    (home / "conf").write_text(NGINX.format(home=home, port=port, upstream=surrogate.url + upstream_path))
-    world.adopt(Process(surrogate.machine, "nginx", ["/usr/sbin/nginx", "-e", "stderr", "-c", home / "conf"]))
-    wait_for("nginx listens", lambda: is_listening(port))
+    port = start_nginx(world, "/near/by", surrogate.url + upstream_path, PROXY_DIRECTIVES)
     client, blobs = Client(port, prefix="/near/by").register(), make_blobs(20, 60_000)
     assert Client(port, "127.0.0.2", "/near/by").try_register().status == 200
     assert client.get(blobs[0]).status == 404
