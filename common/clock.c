@@ -1,5 +1,7 @@
 #include "common/clock.h"
 
+#include <glib.h>
+
 int64_t clock_now(void)
 {
 	struct timespec time;
@@ -29,5 +31,7 @@ struct timespec clock_to_timespec(int64_t time)
 		seconds--;
 		rest += SECOND;
 	}
+	if (sizeof(time_t) < sizeof seconds)
+		seconds = CLAMP(seconds, INT32_MIN, INT32_MAX);
 	return (struct timespec){.tv_sec = seconds, .tv_nsec = rest};
 }
