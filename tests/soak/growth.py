@@ -15,6 +15,7 @@ from usage import cpu_seconds, memory
 
 HOUR = 3600
 MEMORY_TARGETS = {"client": 64, "pump": 128}
+UNSENT_MEMORY = 100  # MiB more for the client at scale 1 of `unsent`: a change is held in memory
 MEASURABLE = 0.5  # seconds of CPU time below which a ratio says little
 Programs = dict[str, Process]
 
@@ -133,8 +134,10 @@ def measure(part: str, scale: float) -> tuple[dict[str, float], list[str]]:
         for name, process in programs.items():
             seconds[name], peak = cpu_seconds(process), memory(process, "VmHWM")
             print(f"| {part} | {size} | {name} | {seconds[name]:.2f} | {peak:.0f} |", flush=True)
-            if peak > MEMORY_TARGETS.get(name, peak):
-                faults.append(f"{part}, {size}: the {name} took more than {MEMORY_TARGETS[name]} MiB")
+            most = MEMORY_TARGETS.get(name, peak)
+            most += UNSENT_MEMORY * scale if (part, name) == ("unsent", "client") else 0
+            if peak > most:
+                faults.append(f"{part}, {size}: the {name} took more than {most:.0f} MiB")
     finally:
         faults += world.close()
         world.remove()
