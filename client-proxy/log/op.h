@@ -36,6 +36,7 @@ struct op {
 	/* The rest is not stored. */
 	enum op_state state;
 	bool exposed;	    /* it may have reached the pump, so it must stay as it is */
+	uint64_t version;   /* of the subject, as applying it left that */
 	int error, strikes; /* why it was refused; how often it has come back untried or stale */
 	int mends;	    /* how often one pass of resolve_log has rewritten it */
 	int64_t drafted;    /* since when it has had changes that are not saved, or 0 */

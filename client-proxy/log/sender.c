@@ -238,8 +238,12 @@ static void on_applied(void *context, const struct result *result)
 {
 	struct sender *sender = context;
 	struct op *op = find_exposed(sender, result->change);
-	if (!op || op->state == OP_APPLIED)
+	if (!op)
 		return;
+	if (op->state == OP_APPLIED) {
+		settle_again(sender->log, op, result);
+		return;
+	}
 	sender->in_flight -= op->state == OP_SENT;
 	if (op == sender->upload.op)
 		sender->upload.op = NULL;

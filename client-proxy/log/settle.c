@@ -91,6 +91,7 @@ void settle_op(struct log *log, struct lister *lister, struct op *op, const stru
 	else if (S_ISDIR(op->mode) && op->flags & CHANGE_SET_MODE && lister_check(lister, op->ino, NULL))
 		lister_doubt(lister, op->ino);
 
+	op->version = result->subject.version;
 	op->state = OP_SENT;
 	log_detach(log, op);
 	op->state = OP_APPLIED;
@@ -99,4 +100,15 @@ void settle_op(struct log *log, struct lister *lister, struct op *op, const stru
 	view_attr(log, op->ino, &after);
 	if (before.mode != after.mode || before.mtime != after.mtime || before.nlink != after.nlink)
 		log->observer.node(log->observer.context, op->ino, false);
+}
+
+void settle_again(struct log *log, struct op *op, const struct result *result)
+{
+	struct attr old, new = result->subject;
+	if (new.version == op->version || !mirror_attr(log->db, op->ino, &old) ||
+	    old.version != op->version || old.id != new.id || old.size != new.size || !new.nlink)
+		return;
+	new.ctime = old.ctime;
+	op->version = new.version;
+	mirror_own_attr(log->parts.mirror, op->ino, &new, op->layer);
 }

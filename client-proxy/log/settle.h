@@ -5,3 +5,6 @@
 
 /* The view stays as it was, unless the desktop could not do exactly as asked. The op becomes OP_APPLIED. */
 void settle_op(struct log *log, struct lister *lister, struct op *op, const struct result *result);
+
+/* A further result for a settled op. If the pump's recovery redid it, the new version is still our own. */
+void settle_again(struct log *log, struct op *op, const struct result *result);

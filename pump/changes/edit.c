@@ -10,7 +10,7 @@
 
 #define MARK_EVERY (10 * MILLISECOND)
 
-enum { LARGE = 1024 * 1024 };
+enum { LARGE = 1024 * 1024, TRIES_MOST = 3 };
 
 struct writer {
 	struct scene *scene;
@@ -163,15 +163,19 @@ static int reserve(struct scene *scene, const struct spot *spot, int fd)
 	return error;
 }
 
+/* Giving up half way leaves a damaged file and a conflict, and writing the same ranges again does no harm. */
 static int rewrite(struct scene *scene, const struct spot *spot, int fd)
 {
-	int error = reserve(scene, spot, fd);
-	if (!error)
-		error = scene_mark(scene);
-	if (error)
-		return error;
-	error = edit_write(scene, fd, &spot->found.attr, spot->found.traits.local);
-	if (error)
+	int error = 0;
+	bool begun = false;
+	for (int tries = 0; tries < TRIES_MOST; tries++) {
+		if (!begun && ((error = reserve(scene, spot, fd)) || (error = scene_mark(scene))))
+			continue;
+		begun = true;
+		if (!(error = edit_write(scene, fd, &spot->found.attr, spot->found.traits.local)))
+			return 0;
+	}
+	if (begun)
 		log_line("%s may be partly written: %s; the device keeps its own copy", spot->place->path,
 			 g_strerror(-error));
 	return error;

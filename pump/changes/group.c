@@ -96,7 +96,7 @@ static int record_gathered(struct group *group)
 	int error = sync_logbook(group);
 	if (error)
 		withdraw_gathered(group);
-	if (error != -ENOSPC)
+	if (error != -ENOSPC || logbook_needs_reopening(group->shop->logbook))
 		return error;
 	while (group->gathered.length)
 		turn_down(group, g_queue_pop_head(&group->gathered), error);

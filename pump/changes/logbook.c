@@ -134,6 +134,11 @@ int logbook_error(const struct logbook *logbook)
 	return logbook->sync_error ? logbook->sync_error : db_error(logbook->db);
 }
 
+bool logbook_needs_reopening(const struct logbook *logbook)
+{
+	return logbook->sync_error;
+}
+
 bool logbook_in_doubt(struct logbook *logbook)
 {
 	g_autofree char *then = db_string(logbook->db, "SELECT id FROM boot", "");

@@ -31,6 +31,9 @@ int logbook_commit(struct logbook *logbook);
 int logbook_sync(struct logbook *logbook); /* commits first */
 int logbook_error(const struct logbook *logbook);
 
+/* True once a sync has failed. Unlike a commit, that cannot be made good by trying again. */
+bool logbook_needs_reopening(const struct logbook *logbook);
+
 /* True if writes that were not synced may have been lost: the machine has restarted, or a sync failed. */
 bool logbook_in_doubt(struct logbook *logbook);
 void logbook_set_doubt(struct logbook *logbook, bool doubt);

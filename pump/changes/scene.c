@@ -354,9 +354,10 @@ int scene_conclude(struct scene *scene)
 		result.subject = now.attr;
 	if (scene->to.found.attr.id)
 		result.victim = departed(scene, &scene->to);
-	int error =
-		result.subject.id ? logbook_applied(scene->shop->logbook, scene->intent, &result) : -ESTALE;
-	if (!error)
-		tell(scene, &result, home, &now);
+	if (!result.subject.id)
+		return -ESTALE;
+	int error = logbook_applied(scene->shop->logbook, scene->intent, &result);
+	/* Even if it is not recorded, or the watcher's news of it would pass for somebody else's edit. */
+	tell(scene, &result, home, &now);
 	return error;
 }

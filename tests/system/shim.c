@@ -26,6 +26,7 @@
 struct plan {
 	atomic_int countdown; /* the call that takes it from 1 to 0 fails */
 	atomic_int error;
+	atomic_int spare_databases; /* their writes, which are most of the calls, do not count */
 };
 
 static struct plan *plan;
@@ -56,7 +57,7 @@ static void record(const char *call, const char *detail)
 	free(line);
 }
 
-/* Records the call, and returns whether the file is one of those watched. */
+/* Records the call, and returns whether it is one of those that count. */
 static bool note(const char *call, int fd)
 {
 	char link[32], path[PATH_MAX] = "";
@@ -64,7 +65,7 @@ static bool note(const char *call, int fd)
 	if (readlink(link, path, sizeof path - 1) < 0 || strncmp(path, root, strlen(root)) != 0)
 		return false;
 	record(call, path + strlen(root));
-	return true;
+	return !(plan->spare_databases && !strcmp(call, "write") && strstr(path, ".db"));
 }
 
 static bool fails(const char *call, int fd)

@@ -7,6 +7,7 @@ import pytest
 from harness import programs_folder
 
 MESSAGES = {13: "CHANGE", 15: "DURABLE", 16: "FORGET"}
+PLAN = struct.Struct("iii")
 LANES, LAST_PIECE = 4, 0x10
 
 
@@ -19,17 +20,17 @@ class Shim:
             pytest.skip(f"there is no {library}: `make system` builds it, but not beside a sanitizer")
         plan, self.trace = process.machine.home / "plan", process.machine.home / "trace"
         with open(plan, "w+b") as file:
-            file.truncate(8)
-            self.plan = world.cleanups.enter_context(mmap.mmap(file.fileno(), 8))
+            file.truncate(PLAN.size)
+            self.plan = world.cleanups.enter_context(mmap.mmap(file.fileno(), PLAN.size))
         process.argv[:0] = ["env", f"LD_PRELOAD={library}", f"SHIM_ROOT={world.dir}/", f"SHIM_PLAN={plan}",
                             *([f"SHIM_TRACE={self.trace}"] if trace else [])]
 
-    def fail(self, number, error):
-        self.plan[:] = struct.pack("ii", number, error)
+    def fail(self, number, error, spare_databases=False):
+        self.plan[:] = PLAN.pack(number, error, spare_databases)
 
     def disarm(self):
         """Returns whether the fault has struck."""
-        countdown, _ = struct.unpack("ii", self.plan)
+        countdown, *_ = PLAN.unpack(self.plan)
         self.fail(0, 0)
         return countdown <= 0
 

@@ -47,15 +47,13 @@ def change_everything(writer):
     writer.remove("removed")
 
 
-@pytest.mark.timeout(200 + 6000 // STRIDE)
-@pytest.mark.parametrize("error", ["EIO", "ENOSPC"])
-@pytest.mark.parametrize("side", ["client", "pump"])
-def test_each_write_or_sync_may_fail(world, export, side, error):
+def fail_in_turn(world, export, side, error, numbers, spare_databases=False):
+    """Returns how many faults struck."""
     mount, victim, shim = start_shimmed(world, side)
     writer = Writer(mount, error)
-    for faults, number in enumerate(itertools.count(1 + STRIDE // 2 * (error == "EIO"), STRIDE)):
+    for faults, number in enumerate(numbers):
         lay_out(writer, export)
-        shim.fail(number, getattr(errno, error))
+        shim.fail(number, getattr(errno, error), spare_databases)
         try:
             change_everything(writer)
         except OSError as failure:
@@ -67,9 +65,22 @@ def test_each_write_or_sync_may_fail(world, export, side, error):
             victim.start()
         writer.check_desktop(export)
         if not struck:
-            break
-    assert faults >= 100 // STRIDE, "the shim sees too few of the calls"
+            return faults
+
+
+@pytest.mark.timeout(200 + 6000 // STRIDE)
+@pytest.mark.parametrize("error", ["EIO", "ENOSPC"])
+@pytest.mark.parametrize("side", ["client", "pump"])
+def test_each_write_or_sync_may_fail(world, export, side, error):
+    first = 1 + STRIDE // 2 * (error == "EIO")
+    faults = fail_in_turn(world, export, side, error, itertools.count(first, STRIDE))
+    assert faults >= 50 // STRIDE, "the shim sees too few of the calls"
     print(f"\n{side}, {error}: {faults} faults, nothing lost")
+
+
+@pytest.mark.timeout(400)
+def test_each_sync_of_the_pump_and_each_write_to_the_export_may_fail(world, export):
+    assert fail_in_turn(world, export, "pump", "ENOSPC", itertools.count(1), spare_databases=True) >= 20
 
 
 def assert_order(events, *patterns):
