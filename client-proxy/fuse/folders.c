@@ -36,6 +36,7 @@ static int try_opendir(struct request *request)
 static void on_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
 	struct request *request = request_new(req, try_opendir);
+	notifier_enter(request->fs->notifier);
 	request->ino = ino;
 	request->file = *file;
 	request_try(request);

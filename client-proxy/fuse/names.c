@@ -53,7 +53,8 @@ int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for)
 int fs_reply_attr(struct request *request, int64_t good_for)
 {
 	struct fuse_entry_param entry;
-	if (!fs_entry(request->fs, request->ino, good_for, &entry))
+	if (!fs_entry(request->fs, request->ino, notifier_is_entered(request->fs->notifier) ? good_for : 0,
+		      &entry))
 		return -ESTALE;
 	fuse_reply_attr(request->req, &entry.attr, entry.attr_timeout);
 	return 0;
@@ -75,6 +76,7 @@ static int try_lookup(struct request *request)
 static void on_lookup(fuse_req_t req, fuse_ino_t folder, const char *name)
 {
 	struct request *request = request_new(req, try_lookup);
+	notifier_enter(request->fs->notifier);
 	request->from = spot_copy(folder, name);
 	request_try(request);
 }

@@ -14,6 +14,7 @@ struct notifier {
 	struct fuse_session *session;
 	struct workers *worker;
 	unsigned notices;
+	bool entered;
 };
 
 /* Of a name in `ino`, of its pages, or with neither of its attributes. */
@@ -75,9 +76,19 @@ static struct notice *notice_new(struct notifier *notifier, uint64_t ino)
 	return notice;
 }
 
+void notifier_enter(struct notifier *notifier)
+{
+	notifier->entered = true;
+}
+
+bool notifier_is_entered(const struct notifier *notifier)
+{
+	return notifier->entered;
+}
+
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 {
-	if (!notifier->session || !inodes_is_known(notifier->inodes, ino))
+	if (!notifier->session || !notifier->entered || !inodes_is_known(notifier->inodes, ino))
 		return;
 	struct notice *notice = notice_new(notifier, ino);
 	send_notice(notice);
@@ -92,7 +103,7 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
 {
-	if (!notifier->session || !inodes_is_known(notifier->inodes, folder))
+	if (!notifier->session || !notifier->entered || !inodes_is_known(notifier->inodes, folder))
 		return;
 	notifier_node(notifier, folder, false);
 	struct notice *notice = notice_new(notifier, folder);

@@ -25,3 +25,10 @@ void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
 
 /* Calls `done` once all that was asked for so far has been sent. */
 void notifier_flush(struct notifier *notifier, task_fn done, void *context);
+
+/*
+ * The kernel starts with a root that nobody may enter, and drops attributes that an invalidation overtakes.
+ * So nothing is invalidated, and nothing may be cached, until a lookup or a listing has got past the root.
+ */
+void notifier_enter(struct notifier *notifier);
+bool notifier_is_entered(const struct notifier *notifier);

@@ -53,6 +53,15 @@ def test_each_way_of_ending_a_mount_is_clean(world, mount):
         assert mount.wait() == 0 and not is_mounted(mount.path)
 
 
+def test_an_ordinary_user_gets_in_while_the_first_listing_is_on_its_way(world):
+    (world.export / "file").write_bytes(b"data")
+    mount = world.mount(start=False)
+    mount.link.delay(1)
+    mount.start(connected=False)
+    ordinary = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
+    assert world.run(*ordinary, "cat", mount / "file").stdout == "data"
+
+
 def test_a_busy_mount_is_left_working(world, export):
     (export / "file").write_text("hello")
     mount = world.mount()
