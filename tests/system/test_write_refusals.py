@@ -41,6 +41,8 @@ def test_a_forbidden_change_is_kept_and_shown_and_others_go_on(world, export):
 
 @pytest.mark.parametrize("cure", ["remove", "move", "chmod"])
 def test_a_refusal_can_be_cured_from_the_laptop(world, export, cure):
+    if cure != "chmod" and os.geteuid():
+        pytest.skip("only root can take names out of a folder that shows as read-only")
     start_unprivileged_pump(world)
     mount = mount_offline(world, {"locked/old": b"old"})
     put(mount.path, {"locked/new": b"new", "locked/folder/inner": b"inner"})
