@@ -2,11 +2,13 @@
 import argparse
 import os
 import random
+import shutil
 import statistics
 import sys
 import time
+from pathlib import Path
 
-from harness import MIB, Mount, Process, World, await_same_tree, disk_use, fill, noise
+from harness import MIB, Mount, Process, World, await_same_tree, disk_use, fill, noise, wait_for
 from usage import descriptors, memory
 from writer import Writer, read_tree
 
@@ -49,6 +51,19 @@ def play_round(world: World, writer: Writer, reader: Mount, dice: random.Random)
     assert read_tree(mount.path) == writer.tree
 
 
+def fill_the_news(export: Path, mount: Mount) -> None:
+    """A pump keeps its last 8 MiB of news. While that fills, it would look like a leak."""
+    folder = export / "news"
+    for _ in range(16):
+        folder.mkdir()
+        wait_for("the folder shows", lambda: (mount / "news").is_dir() and not os.listdir(mount / "news"))
+        for number in range(2000):
+            (folder / f"{number:0250}").touch()
+        wait_for("the files show", lambda: len(os.listdir(mount / "news")) == 2000)
+        shutil.rmtree(folder)
+        wait_for("the folder goes", lambda: not (mount / "news").exists())
+
+
 def run(world: World, minutes: float, seed: int) -> list[Sample]:
     library = world.folder("library")
     fill(library, 40, 150_000)
@@ -56,7 +71,7 @@ def run(world: World, minutes: float, seed: int) -> list[Sample]:
     flags = ("--cache", "4M", "-o", "staging.settle=1s,rules.disabled=near-pump")
     writer = Writer(world.mount(*flags[2:], "--cache", "16M", surrogates=[surrogate]), seed)
     reader = world.mount(*flags, surrogates=[surrogate], pump=world.start_pump(export=library))
-    os.listdir(writer.mount.path)
+    fill_the_news(world.export, writer.mount)
     dice, samples, end = random.Random(seed), [], time.monotonic() + 60 * minutes
     while time.monotonic() < end or len(samples) < 4:
         play_round(world, writer, reader, dice)

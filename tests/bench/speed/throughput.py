@@ -85,18 +85,23 @@ def against_nginx(plan: Plan) -> Section:
 
 def loopback(plan: Plan) -> Section:
     """A long staged read on unshaped loopback, against one core's hashing and decrypting."""
+    again: list[float] = []
+
     def rate_once() -> float:
         with Hosts() as hosts:
             system = Staged(hosts, job.export)
             system.start()
             seconds = job.time(system)
-            require_staged(system, len(job.video))
+            system.cli("evict")
+            again.append(len(job.video) / job.time(system))
+            require_staged(system, 2 * len(job.video))
             return len(job.video) / seconds
 
     with LongStream(plan) as job, Hosts() as here:
         core, rate = float(here.run(LAPTOP, plan.build / "crypto_rate")), plan.median(rate_once)
     section = Section("A staged read on loopback", [table(["", "MB/s"], [
-        ["one core, hashing and decrypting", core / 1e6], ["reading through the mount", rate / 1e6]])])
+        ["one core, hashing and decrypting", core / 1e6], ["reading through the mount", rate / 1e6],
+        ["again after `evict`, into memory that the machine has just used", statistics.median(again) / 1e6]])])
     section.at_least("the read's rate, of one core's", 100 * rate / core, 70, "%")
     return section
 
