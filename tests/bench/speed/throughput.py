@@ -101,7 +101,7 @@ def loopback(plan: Plan) -> Section:
         core, rate = float(here.run(LAPTOP, plan.build / "crypto_rate")), plan.median(rate_once)
     section = Section("A staged read on loopback", [table(["", "MB/s"], [
         ["one core, hashing and decrypting", core / 1e6], ["reading through the mount", rate / 1e6],
-        ["again after `evict`, into memory that the machine has just used", statistics.median(again) / 1e6]])])
+        ["again after `evict`, into pages that were just in use", statistics.median(again) / 1e6]])])
     section.at_least("the read's rate, of one core's", 100 * rate / core, 70, "%")
     return section
 
