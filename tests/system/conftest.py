@@ -3,6 +3,7 @@
 To have files in place before the mount starts, take `world`, fill `world.export`, and call `world.mount()`.
 """
 import os
+import signal
 import threading
 
 import pytest
@@ -11,6 +12,10 @@ from harness import World
 from lounge import own_network  # noqa: F401 (a fixture)
 
 LOG_TAIL = 12_000
+
+# A shell starts its background jobs with Ctrl-C ignored, and every program of a test would inherit that.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
