@@ -1,7 +1,6 @@
 """Mounting through a real sshd on loopback, with keys and configuration of the test's own."""
 import os
 import pwd
-import select
 import subprocess
 from pathlib import Path
 
@@ -115,18 +114,16 @@ def test_a_passphrase_is_asked_for_before_going_to_the_background(world, sshd):
     (world.export / "note").write_text("hello")
     path = world.folder("mnt")
     world.run("ssh-keygen", "-q", "-p", "-a", "1", "-N", "open sesame", "-f", sshd.key)
-    terminal, far_end = os.openpty()
+    terminal = world.terminal()
     command = subprocess.Popen(
         ["setsid", "--ctty", "--wait", programs_folder() / "stagefs", "mount", "-o",
          f"{sshd.option},BatchMode=no,discovery=off", f"desk:{world.export}", path],
-        stdin=far_end, stdout=far_end, stderr=far_end, env=world.machine("home").env)
+        stdin=terminal.device, stdout=terminal.device, stderr=terminal.device, env=world.machine("home").env)
     try:
-        assert select.select([terminal], [], [], 30)[0] and b"passphrase" in os.read(terminal, 1000)
-        os.write(terminal, b"open sesame\n")
+        terminal.expect(b"passphrase")
+        terminal.type(b"open sesame\n")
         assert command.wait(30) == 0
     finally:
         command.kill()
-        os.close(far_end)
-        os.close(terminal)
     assert content(path / "note") == b"hello" and sshd.link.connections == 1
     world.run("stagefs", "unmount", path)

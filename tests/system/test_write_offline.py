@@ -1,7 +1,6 @@
 """Working with no link, and what `sync` and `unmount` say."""
 import errno
 import os
-import pty
 import shutil
 import subprocess
 
@@ -66,17 +65,12 @@ def test_sync_shows_progress_on_a_terminal_and_fails_if_the_link_goes(world):
     put(mount.path, {"file": noise(4 * MIB)})
     mount.link.throttle(300 * KIB)
     mount.cli("online")
-    screen, terminal = pty.openpty()
-    with open(screen, "rb", buffering=0) as shown, subprocess.Popen(
-            [programs_folder() / "stagefs", "-C", mount.path, "sync"], stderr=terminal,
-            env=mount.machine.env | {"TERM": "xterm"}) as sync:
-        os.close(terminal)
-        text = b""
-        while b"sending 1 change " not in text:
-            text += shown.read(1000)
+    terminal = world.terminal()
+    with subprocess.Popen([programs_folder() / "stagefs", "-C", mount.path, "sync"], stderr=terminal.device,
+                          env=mount.machine.env | {"TERM": "xterm"}) as sync:
+        terminal.expect(b"sending 1 change ")
         mount.link.cut()
-        while b"out of reach" not in text:
-            text += shown.read(1000)
+        terminal.expect(b"out of reach")
     assert sync.returncode == 1
 
 

@@ -8,6 +8,7 @@ from typing import Any, Sequence, TypeVar
 from .process import ALARMING, Argument, Machine, Process, Result, reserve_port
 from .programs import Mount, Pump, Surrogate, detach, mount_points
 from .proxy import Proxy
+from .terminal import Terminal
 
 P = TypeVar("P", bound=Process)
 
@@ -35,6 +36,9 @@ class World:
 
     def proxy(self, port: int) -> Proxy:
         return self.cleanups.enter_context(contextlib.closing(Proxy(port)))
+
+    def terminal(self) -> Terminal:
+        return self.cleanups.enter_context(contextlib.closing(Terminal()))
 
     def run(self, *argv: Argument, **options: Any) -> Result:
         """Runs any command to its end, as Machine.run does; pass check=False if it may fail."""
