@@ -123,10 +123,15 @@ void result_get(struct reader *in, struct result *result)
 	attr_get(in, &result->to_folder);
 }
 
+bool news_has_result(const struct news *news)
+{
+	return news->kind == NEWS_APPLIED || news->kind == NEWS_TORN;
+}
+
 void news_put(GByteArray *out, const struct news *news)
 {
 	wire_put_u8(out, news->kind);
-	if (news->kind == NEWS_APPLIED) {
+	if (news_has_result(news)) {
 		result_put(out, &news->result);
 		return;
 	}
@@ -142,8 +147,8 @@ void news_put(GByteArray *out, const struct news *news)
 void news_get(struct reader *in, struct news *news)
 {
 	*news = (struct news){.kind = wire_get_u8(in), .name = ""};
-	wire_require(in, news->kind >= NEWS_ENTRY && news->kind <= NEWS_APPLIED);
-	if (news->kind == NEWS_APPLIED) {
+	wire_require(in, news->kind >= NEWS_ENTRY && news->kind <= NEWS_TORN);
+	if (news_has_result(news)) {
 		result_get(in, &news->result);
 		return;
 	}

@@ -45,8 +45,7 @@ enum message_type {
 	MSG_WELCOME,
 	/* Pump, at any time, before it hangs up: u8 enum refusal, string reason for people. */
 	MSG_REFUSAL,
-	/* Pump: u64 cursor, u64 id... of every change that it remembers as applied. DURABLE follows for each.
-	 */
+	/* Pump: u64 cursor, u64 id... of the changes that it remembers as applied. DURABLE follows. */
 	MSG_CAUGHT_UP,
 
 	/*
@@ -77,7 +76,10 @@ enum message_type {
 	MSG_SPOOLED,
 	/* Client, on LANE_LOG: struct change. Answered by NEWS_APPLIED and later DURABLE, or by FAILED. */
 	MSG_CHANGE,
-	/* Pump, on LANE_NAMES: u64 change id, u8 enum failure, u32 error. The export is as it was. */
+	/*
+	 * Pump, on LANE_NAMES: u64 change id, u8 enum failure, u32 error. The export is as it was, unless
+	 * NEWS_TORN came first.
+	 */
 	MSG_FAILED,
 	/* Pump, on LANE_NAMES: u64 id... of applied changes that would now survive a power cut. */
 	MSG_DURABLE,
@@ -159,6 +161,7 @@ enum news_kind {
 	NEWS_DIGEST,	/* a rescan found that `folder` has `digest` */
 	NEWS_LAPSED,	/* the promise for `folder` is over; with 0, every promise is */
 	NEWS_APPLIED,	/* `result`: only for the device that made the change, before any other news of it */
+	NEWS_TORN,	/* the same for a STORE that fails part way: `subject` is the file as it was left */
 };
 
 /* What a change left behind. An attr is "none" where the change had no such party. */
@@ -176,6 +179,7 @@ struct news {
 	struct result result;
 };
 
+bool news_has_result(const struct news *news);
 void result_put(GByteArray *out, const struct result *result);
 void result_get(struct reader *in, struct result *result);
 void news_put(GByteArray *out, const struct news *news);

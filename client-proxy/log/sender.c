@@ -234,12 +234,17 @@ static void put_held(void *sender, GByteArray *hello)
 	holds_put(((struct sender *)sender)->log, hello);
 }
 
-static void on_applied(void *context, const struct result *result)
+static void on_result(void *context, const struct news *news)
 {
 	struct sender *sender = context;
+	const struct result *result = &news->result;
 	struct op *op = find_exposed(sender, result->change);
 	if (!op)
 		return;
+	if (news->kind == NEWS_TORN) {
+		settle_torn(sender->log, op, &result->subject);
+		return;
+	}
 	if (op->state == OP_APPLIED) {
 		settle_again(sender->log, op, result);
 		return;
@@ -459,7 +464,7 @@ struct sender *sender_new(struct log *log, struct lister *lister, struct setting
 	log->changed = wake;
 	log->sender = sender;
 	journal_set_events(log->journal, &(struct journal_events){on_syncing, on_synced, sender});
-	lister_set_sender(lister, on_applied, on_lister_idle, sender);
+	lister_set_sender(lister, on_result, on_lister_idle, sender);
 	link_set_sender(sender->link, &(struct link_sender){put_held, wake, sender});
 	link_watch(sender->link, on_link, sender);
 	link_handle(sender->link, MSG_CAUGHT_UP, on_caught_up, sender);

@@ -29,13 +29,13 @@ static void patch_chunk(struct content *content, const struct op *op, uint64_t i
 	content_drop(content, op->ino, index, index + 1);
 }
 
-static void patch_cache(struct log *log, const struct op *op, uint64_t old_size)
+/* Of the chunks that the op touches, those past the `budget` are dropped. */
+static void patch_cache(struct log *log, const struct op *op, uint64_t old_size, int budget)
 {
 	const struct layer *layer = op->layer;
 	struct content *content = log->parts.content;
-	int budget = layer->size - layer->keep + layer->bytes <= 2 * cache_room(log->parts.cache)
-			     ? PATCHED_MOST
-			     : 0;
+	if (layer->size - layer->keep + layer->bytes > 2 * cache_room(log->parts.cache))
+		budget = 0;
 	bool resized = layer->keep != old_size || layer->size != old_size;
 	uint64_t tail = resized ? layer->keep / CHUNK_SIZE : UINT64_MAX, next = 0;
 	for (unsigned i = 0; i < layer->extents->len; i++) {
@@ -66,7 +66,7 @@ static void settle_attr(struct log *log, const struct op *op, uint64_t ino, cons
 	if (surprise)
 		content_drop(log->parts.content, ino, 0, UINT64_MAX);
 	else if (layer)
-		patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size);
+		patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size, PATCHED_MOST);
 	mirror_own_attr(log->parts.mirror, ino, &new, layer || surprise);
 	if (surprise)
 		log->observer.node(log->observer.context, ino, true);
@@ -111,4 +111,15 @@ void settle_again(struct log *log, struct op *op, const struct result *result)
 	new.ctime = old.ctime;
 	op->version = new.version;
 	mirror_own_attr(log->parts.mirror, op->ino, &new, op->layer);
+}
+
+void settle_torn(struct log *log, const struct op *op, const struct attr *left)
+{
+	struct attr old, new = *left;
+	if (op->kind != CHANGE_STORE || op->state == OP_APPLIED || !mirror_attr(log->db, op->ino, &old) ||
+	    old.id != new.id || !S_ISREG(new.mode) || !new.nlink || new.size < op->layer->keep)
+		return;
+	new.ctime = old.ctime;
+	patch_cache(log, op, old.size, 0);
+	mirror_own_attr(log->parts.mirror, op->ino, &new, true);
 }

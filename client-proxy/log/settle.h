@@ -8,3 +8,9 @@ void settle_op(struct log *log, struct lister *lister, struct op *op, const stru
 
 /* A further result for a settled op. If the pump's recovery redid it, the new version is still our own. */
 void settle_again(struct log *log, struct op *op, const struct result *result);
+
+/*
+ * A store failed part way, and `left` the file so. All that it wrote lies under the op, so the view stays
+ * as it was, and the op can go again on that version with no conflict.
+ */
+void settle_torn(struct log *log, const struct op *op, const struct attr *left);

@@ -52,7 +52,7 @@ struct lister {
 	unsigned inquiries, crawls;
 	bool idle, catching_up, any_expires;
 	struct timer work, reaper;
-	void (*applied)(void *context, const struct result *result);
+	void (*result)(void *context, const struct news *news);
 	task_fn became_idle;
 	void *sender;
 };
@@ -283,8 +283,8 @@ static void take_news(struct lister *lister, const struct news *news)
 {
 	struct trust trust;
 	uint64_t folder = mirror_find(lister->db, news->folder);
-	if (news->kind == NEWS_APPLIED)
-		lister->applied(lister->sender, &news->result);
+	if (news_has_result(news))
+		lister->result(lister->sender, news);
 	else if (news->kind == NEWS_LAPSED && !news->folder)
 		doubt_all(lister);
 	if (!trust_get(lister->db, folder, &trust))
@@ -426,10 +426,10 @@ void lister_resolve(struct lister *lister, const char *path,
 	walk_on(walk);
 }
 
-void lister_set_sender(struct lister *lister, void (*applied)(void *context, const struct result *result),
+void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct news *news),
 		       task_fn idle, void *context)
 {
-	lister->applied = applied;
+	lister->result = result;
 	lister->became_idle = idle;
 	lister->sender = context;
 }

@@ -12,8 +12,8 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 			  const struct inodes *inodes);
 void lister_free(struct lister *lister);
 
-/* Hands over each NEWS_APPLIED in its place among the news, and says when the lister becomes idle. */
-void lister_set_sender(struct lister *lister, void (*applied)(void *context, const struct result *result),
+/* Hands over each change's result in its place among the news, and says when the lister becomes idle. */
+void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct news *news),
 		       task_fn idle, void *context);
 
 #define LISTING_FOR_EVER DAY

@@ -135,8 +135,8 @@ static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
 }
 
 /*
- * Even a failed fallocate changes the version, which the device would take for somebody's edit. So what
- * can be known without one is asked first. The data may fall into holes, as well as past the end.
+ * Even a failed fallocate changes the version, which voids every cached copy. So what can be known
+ * without one is asked first. The data may fall into holes, as well as past the end.
  */
 static int check_room(const struct change *change, const struct spot *spot, int fd)
 {
@@ -152,10 +152,7 @@ static int reserve(struct scene *scene, const struct spot *spot, int fd)
 {
 	const struct attr *before = &spot->found.attr;
 	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
-	int error = check_room(scene->change, spot, fd);
-	if (error)
-		return error;
-	error = payload_each(scene->intent->payload, reserve_range, &writer);
+	int error = payload_each(scene->intent->payload, reserve_range, &writer);
 	if (!error)
 		error = reserve_run(&writer);
 	if (error && !ftruncate(fd, (off_t)before->size))
@@ -163,7 +160,7 @@ static int reserve(struct scene *scene, const struct spot *spot, int fd)
 	return error;
 }
 
-/* Giving up half way leaves a damaged file and a conflict, and writing the same ranges again does no harm. */
+/* Giving up leaves the file half written until the device tries again, and a second go does no harm. */
 static int rewrite(struct scene *scene, const struct spot *spot, int fd)
 {
 	int error = 0;
@@ -176,31 +173,34 @@ static int rewrite(struct scene *scene, const struct spot *spot, int fd)
 			return 0;
 	}
 	if (begun)
-		log_line("%s may be partly written: %s; the device keeps its own copy", spot->place->path,
-			 g_strerror(-error));
+		log_line("%s may be partly written: %s; the device will send the change again",
+			 spot->place->path, g_strerror(-error));
+	return error;
+}
+
+static int rewrite_unlocked(struct scene *scene, const struct spot *spot, int fd)
+{
+	struct names *names = scene->shop->names;
+	names_mask(names, &spot->found.attr);
+	names_unlock(names);
+	int error = rewrite(scene, spot, fd);
+	names_lock(names);
+	names_unmask(names, &spot->found.attr);
 	return error;
 }
 
 int edit_store(struct scene *scene, struct spot *spot)
 {
-	struct names *names = scene->shop->names;
-	int fd = scene_open_to_write(scene, spot);
-	if (fd < 0)
-		return fd;
-	bool large = edit_is_large(scene->change);
-	if (large) {
-		names_mask(names, &spot->found.attr);
-		names_unlock(names);
-	}
-	int error = rewrite(scene, spot, fd);
-	if (large) {
-		names_lock(names);
-		names_unmask(names, &spot->found.attr);
-	}
-	if (error || !spot->found.traits.local)
-		close(fd);
-	else
-		dirty_add_fd(&scene->shop->dirty, fd);
+	auto_fd fd = scene_open_to_write(scene, spot);
+	int error = fd < 0 ? fd : check_room(scene->change, spot, fd);
+	if (error)
+		return error;
+	error = edit_is_large(scene->change) ? rewrite_unlocked(scene, spot, fd) : rewrite(scene, spot, fd);
+	if (!error && spot->found.traits.local)
+		dirty_add_fd(&scene->shop->dirty, g_steal_fd(&fd));
+	close_fd(&fd); /* a network file system may stamp the file only now */
+	if (error)
+		scene_tell_torn(scene, spot);
 	return error;
 }
 

@@ -238,7 +238,7 @@ static void answer_again(struct group *group, struct intent *intent, GBytes *byt
 {
 	struct result result = result_from(bytes);
 	names_lock(group->shop->names);
-	names_tell_applied(group->shop->names, group->shop->device, &result);
+	names_tell_result(group->shop->names, group->shop->device, NEWS_APPLIED, &result);
 	names_unlock(group->shop->names);
 	g_queue_push_tail(&group->synced, intent);
 }

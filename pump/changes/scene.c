@@ -55,8 +55,7 @@ static int find(struct scene *scene, struct spot *spot)
 {
 	int error = look(scene, spot, &spot->found);
 	const struct attr *found = &spot->found.attr;
-	/* A network file system may answer from its cache, and so hide a conflict, until the file is opened.
-	 */
+	/* Until the file is opened, a network file system may answer from its cache and hide a conflict. */
 	auto_fd fd = S_ISREG(found->mode) && !spot->found.traits.local
 			     ? open_quietly(spot->folder, spot->name, 0)
 			     : -1;
@@ -318,7 +317,7 @@ static void tell(struct scene *scene, const struct result *result, const struct 
 		 const struct inode *now)
 {
 	uint8_t kind = scene->change->kind;
-	names_tell_applied(scene->shop->names, scene->shop->device, result);
+	names_tell_result(scene->shop->names, scene->shop->device, NEWS_APPLIED, result);
 	tell_entry(scene, home, &now->attr);
 	if (kind == CHANGE_RENAME) {
 		struct inode left;
@@ -360,4 +359,15 @@ int scene_conclude(struct scene *scene)
 	/* Even if it is not recorded, or the watcher's news of it would pass for somebody else's edit. */
 	tell(scene, &result, home, &now);
 	return error;
+}
+
+void scene_tell_torn(struct scene *scene, struct spot *spot)
+{
+	struct attr before = spot->found.attr;
+	const struct attr *now = &spot->found.attr;
+	if (find(scene, spot) || now->id != before.id || now->version == before.version)
+		return;
+	names_tell_result(scene->shop->names, scene->shop->device, NEWS_TORN,
+			  &(struct result){.change = scene->change->id, .subject = *now});
+	tell_entry(scene, spot, now);
 }

@@ -64,3 +64,6 @@ void scene_repay_loans(struct workshop *shop);
 
 /* For a change that has been made: dates the folders, records the result, and tells everybody. */
 int scene_conclude(struct scene *scene);
+
+/* For a store that failed after touching its file: tells the device that the new version is its own. */
+void scene_tell_torn(struct scene *scene, struct spot *spot);

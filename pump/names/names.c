@@ -121,10 +121,10 @@ static void remember_version(struct names *names, const struct attr *attr)
 	g_hash_table_add(names->own_versions, g_memdup2(&attr->version, sizeof attr->version));
 }
 
-void names_tell_applied(struct names *names, uint64_t device, const struct result *result)
+void names_tell_result(struct names *names, uint64_t device, enum news_kind kind, const struct result *result)
 {
 	names_post(names);
-	news_put(names->told, &(struct news){.kind = NEWS_APPLIED, .result = *result});
+	news_put(names->told, &(struct news){.kind = kind, .result = *result});
 	post_told(names, device);
 	remember_version(names, &result->subject);
 	remember_version(names, &result->victim);

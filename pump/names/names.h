@@ -26,8 +26,9 @@ void names_unlock(struct names *names);
 void names_tell(struct names *names, const struct news *news);
 void names_post(struct names *names); /* what was told so far, without unlocking */
 
-/* Tells `device` that its change is made, and remembers that the versions in `result` are our own work. */
-void names_tell_applied(struct names *names, uint64_t device, const struct result *result);
+/* Tells `device` what its change left behind, and remembers that those versions are our own work. */
+void names_tell_result(struct names *names, uint64_t device, enum news_kind kind,
+		       const struct result *result);
 bool names_made_version(const struct names *names, uint64_t version);
 
 /* Ends the promise for a folder, and forgets it. */

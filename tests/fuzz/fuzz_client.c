@@ -290,8 +290,8 @@ static void seed_change(GByteArray *body, uint8_t action, enum failure failure)
 	script_add(script, action, INO_OF_F, body);
 	wire_put_u64(body, 0);
 	script_add(script, MSG_SPOOLED, 0, body);
-	if (!failure)
-		add_news(script, body, NEWS_APPLIED);
+	if (!failure || failure == FAILED_REFUSED)
+		add_news(script, body, failure ? NEWS_TORN : NEWS_APPLIED);
 	wire_put_u64(body, OLDEST_CHANGE);
 	if (failure) {
 		wire_put_u8(body, failure);

@@ -1,11 +1,12 @@
 """A disk that refuses a change, the desktop's or the laptop's, loses nothing and holds up nothing else."""
 import errno
 import os
+import resource
 import shutil
 
 import pytest
 
-from harness import CHUNK, KIB, MIB, content, files_under, noise, snapshot
+from harness import CHUNK, KIB, MIB, content, files_under, noise, snapshot, wait_for
 from writing import (THROUGH, append, assert_synced, fails_with, files_of, go_online, mount_offline,
                      mount_tmpfs, opened, patch, put, save_by_rename, start_unprivileged_pump, unsent)
 
@@ -37,6 +38,61 @@ def test_a_forbidden_change_is_kept_and_shown_and_others_go_on(world, export):
     (export / "file").chmod(0o644)
     assert_synced(mount, export)
     assert files_of(export) == expected
+
+
+def limit_file_size(process, size):
+    """A write past `size` then fails, also within a file, and nothing tells that beforehand."""
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+
+@pytest.mark.parametrize("size, cut", [(100, False), (100, True), (600 * KIB, False)],
+                         ids=["small", "cut and regrown", "large"])
+def test_a_store_that_fails_half_way_is_no_conflict_and_is_finished_later(world, export, pump, size, cut):
+    def edit(path):
+        with open(path, "r+b") as file:
+            if cut:
+                file.truncate(CHUNK + 7)
+            for offset in 1000, 5 * MIB:
+                file.seek(offset)
+                file.write(noise(size, offset))
+
+    model = world.dir / "model"
+    for path in model, export / "file":
+        path.write_bytes(noise(5 * CHUNK))
+        os.truncate(path, 6 * MIB)
+    mount, other = world.mount(), world.mount()
+    assert content(mount / "file") == content(other / "file")
+    mount.cli("offline")
+    edit(model)
+    edit(mount / "file")
+    limit_file_size(pump, 4 * MIB)
+    go_online(mount)
+    for _ in range(2):
+        mount.try_cli("sync").assert_refused("file", "File too large")
+    assert content(export / "file")[1000:1100] == noise(size, 1000)[:100], "it did not fail half way"
+    wait_for("the other laptop sees that", lambda: content(other / "file") == content(export / "file"))
+
+    for path in model, mount / "file":
+        append(path, b"later work")
+    mount.restart()
+    assert content(mount / "file") == content(model)
+    limit_file_size(pump, resource.RLIM_INFINITY)
+    assert_synced(mount, export)
+    assert files_of(export) == {"file": content(model)}
+
+
+def test_an_edit_on_the_desktop_after_a_store_failed_half_way_is_a_conflict(world, export, pump):
+    mount = mount_offline(world, {"file": bytes(6 * MIB)})
+    patch(mount / "file", 0, b"start")
+    patch(mount / "file", 5 * MIB, b"end")
+    limit_file_size(pump, 4 * MIB)
+    go_online(mount)
+    mount.try_cli("sync").assert_refused("File too large")
+    mine = content(mount / "file")
+    (export / "file").write_bytes(b"the desktop's")
+    limit_file_size(pump, resource.RLIM_INFINITY)
+    mount.cli("sync")
+    assert content(export / "file") == b"the desktop's" and mine in files_of(export).values()
 
 
 @pytest.mark.parametrize("cure", ["remove", "move", "chmod"])
