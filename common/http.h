@@ -52,7 +52,9 @@ struct http_events {
 	 * may cancel any transfer.
 	 */
 	void (*received)(void *context, const uint8_t *body, size_t size);
-	/* Optional: how many of `wanted` further bytes of the body may leave now. After 0, see http_resume.
+	/*
+	 * Optional: how many of `wanted` further bytes of the body may leave now.
+	 * After 0, see http_resume.
 	 */
 	size_t (*may_send)(void *context, size_t wanted);
 };

@@ -30,7 +30,9 @@ struct policy {
 	struct member members[PREDICTORS_MOST];
 };
 
-/* The loader would hand back the old code for a path that it knows, and crash on a file rewritten in place.
+/*
+ * The loader would hand back the old code for a path that it knows,
+ * and crash on a file rewritten in place.
  */
 static int copy_plugin(struct member *member, const char *path, char **why)
 {

@@ -180,7 +180,9 @@ static bool contains(const GArray *ids, uint64_t id)
 	return false;
 }
 
-/* Lets go of the device's files past the newest HELD_MOST, and of those not in `kept_ids` if that is given.
+/*
+ * Lets go of the device's files past the newest HELD_MOST,
+ * and of those not in `kept_ids` if that is given.
  */
 void handles_release_others(struct handles *handles, uint64_t device, const GArray *kept_ids)
 {

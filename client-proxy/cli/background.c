@@ -63,7 +63,9 @@ static int await_child(pid_t child, int from_child)
 
 bool background_fork(int *status)
 {
-	/* Were a standard stream closed, a file of the mount's would take its number and later be replaced.
+	/*
+	 * Were a standard stream closed,
+	 * a file of the mount's would take its number and later be replaced.
 	 */
 	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
 		if (fcntl(fd, F_GETFD) < 0)

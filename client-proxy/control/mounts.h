@@ -16,7 +16,9 @@ struct mounted {
 GPtrArray *mounts_parse(const char *mountinfo);
 GPtrArray *mounts_read(void);
 
-/* Makes `path` absolute and clean. Symlinks are followed only outside the mounts. NULL if it leads nowhere.
+/*
+ * Makes `path` absolute and clean.
+ * Symlinks are followed only outside the mounts. NULL if it leads nowhere.
  */
 char *mounts_resolve(const GPtrArray *mounts, const char *path);
 

@@ -86,9 +86,14 @@ bool notifier_is_entered(const struct notifier *notifier)
 	return notifier->entered;
 }
 
+static bool may_be_cached(const struct notifier *notifier, uint64_t ino)
+{
+	return notifier->session && notifier->entered && inodes_is_known(notifier->inodes, ino);
+}
+
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 {
-	if (!notifier->session || !notifier->entered || !inodes_is_known(notifier->inodes, ino))
+	if (!may_be_cached(notifier, ino))
 		return;
 	struct notice *notice = notice_new(notifier, ino);
 	send_notice(notice);
@@ -103,7 +108,7 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
 {
-	if (!notifier->session || !notifier->entered || !inodes_is_known(notifier->inodes, folder))
+	if (!may_be_cached(notifier, folder))
 		return;
 	notifier_node(notifier, folder, false);
 	struct notice *notice = notice_new(notifier, folder);

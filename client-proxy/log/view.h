@@ -15,7 +15,9 @@ char *view_target(const struct log *log, uint64_t ino); /* or NULL */
 /* 0 if there is none. */
 uint64_t view_child(const struct log *log, uint64_t folder, const char *name, enum horizon horizon);
 
-/* One of the node's paths, and in *spot (unless it is NULL) that name, to be freed; or NULL if it has none.
+/*
+ * One of the node's paths, and in *spot (unless it is NULL) that name,
+ * to be freed; or NULL if it has none.
  */
 char *view_path(const struct log *log, uint64_t ino, enum horizon horizon, struct spot *spot);
 

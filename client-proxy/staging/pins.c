@@ -25,7 +25,9 @@ struct pins {
 	int64_t started, took;
 	struct timer timer, look;
 
-	/* A `pin` waits in `asking`, is `weighed` by a survey with its paths added, and waits in `filling`.
+	/*
+	 * A `pin` waits in `asking`,
+	 * is `weighed` by a survey with its paths added, and waits in `filling`.
 	 */
 	GQueue asking, filling;
 	GQueue leaving; /* an `unpin` waits for the next survey */

@@ -19,7 +19,9 @@ struct answer {
 	socklen_t sizes[ADDRESSES_MOST];
 };
 
-/* A look-up cannot be cancelled, so its thread shares nothing with us: it owns this, and writes to `reply`.
+/*
+ * A look-up cannot be cancelled,
+ * so its thread shares nothing with us: it owns this, and writes to `reply`.
  */
 struct question {
 	char host[NI_MAXHOST], port[8];

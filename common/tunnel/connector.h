@@ -5,7 +5,9 @@
 
 struct connector;
 
-/* Called once, from the loop, with a socket or with a negative errno and a reason. It may free the connector.
+/*
+ * Called once, from the loop,
+ * with a socket or with a negative errno and a reason. It may free the connector.
  */
 typedef void (*connected_fn)(void *context, int socket, const char *reason);
 

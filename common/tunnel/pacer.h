@@ -20,8 +20,7 @@ struct pacer {
 
 void pacer_sent(struct pacer *pacer, size_t bytes, bool background);
 
-/* Notes urgent traffic. Background traffic is held to the window only after it has been in the way of some.
- */
+/* Notes urgent traffic. Background traffic is held to the window only once it has delayed some. */
 void pacer_urgent(struct pacer *pacer, int64_t now);
 
 /* The most that the next background frame may carry; 0 if it must wait. */

@@ -61,7 +61,9 @@ static int sync_all(const int *fds, size_t count)
 	if (count < MANY_FILES || !share_a_local_disk(fds, count) || !little_else_is_unwritten() ||
 	    syncfs(fds[0]))
 		return sync_files(fds, count);
-	/* Before Linux 5.8 syncfs reports no errors; and it may leave its last writes in the drive's cache.
+	/*
+	 * Before Linux 5.8 syncfs reports no errors;
+	 * and it may leave its last writes in the drive's cache.
 	 */
 	for (size_t i = 0; i < count; i++)
 		if (sync_file_range(fds[i], 0, 0, SYNC_FILE_RANGE_WAIT_AFTER) && errno != ESPIPE &&

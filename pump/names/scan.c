@@ -47,7 +47,9 @@ int scan_entry(struct names *names, int folder, const char *name, const char *pa
 		inode->attr = *mask;
 	if (!error || error == -ENOENT || error == EXPORT_HIDDEN)
 		return error ? -ENOENT : 0;
-	/* Somebody else's FUSE mount, or a dead one, must neither vanish nor spoil the folder that holds it.
+	/*
+	 * Somebody else's FUSE mount, or a dead one,
+	 * must neither vanish nor spoil the folder that holds it.
 	 */
 	struct statx above, status;
 	int flags = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_STATX_DONT_SYNC;

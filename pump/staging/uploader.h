@@ -1,4 +1,6 @@
-/* Brings sealed batches to one surrogate: directly and paced if it can, and otherwise by way of the client.
+/*
+ * Brings sealed batches to one surrogate: directly and paced if it can,
+ * and otherwise by way of the client.
  */
 #pragma once
 

@@ -4,13 +4,13 @@ import json
 import os
 import re
 import signal
-import struct
 import sys
 from pathlib import Path
 
 import pytest
 
 from harness import content, fill, is_mounted, wait_for
+from harness.control import status_request
 
 
 def test_a_background_mount_from_start_to_end(world):
@@ -78,8 +78,7 @@ def test_the_socket_serves_only_its_owner_whatever_its_mode(world, mount):
     assert (mount.state / "control").stat().st_mode & 0o077 == 0
     mount.state.chmod(0o755)
     (mount.state / "control").chmod(0o777)
-    body = struct.pack("!II7sIII", 1, 7, b"status", 0, 0, 0)
-    request = (struct.pack("!I", len(body)) + body).hex()
+    request = status_request().hex()
     assert [world.run(sys.executable, "-c", ASK, mount.state, uid, request).stdout for uid in (0, 65534)] == [
         "True\n", "False\n"]
 

@@ -124,7 +124,9 @@ static void pipelined_changes_rest_on_earlier_results(void **state)
 	assert_int_equal(applied(client_await_outcome(client, 5)).subject.nlink, 1);
 	shell("test \"$(find . -mindepth 1 -printf '%p ')\" = './e ./e/l '; test $(stat -c %s e/l) = 7");
 
-	/* The new folder was never listed, yet it is watched; and nothing was taken for a stranger's write.
+	/*
+	 * The new folder was never listed, yet it is watched;
+	 * and nothing was taken for a stranger's write.
 	 */
 	assert_int_equal(mkdir("e/sentinel", 0755), 0);
 	client_await_news(other, NEWS_ENTRY, folder, "sentinel");

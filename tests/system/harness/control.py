@@ -15,9 +15,13 @@ def sized(data: bytes) -> bytes:
     return struct.pack(">I", len(data)) + data
 
 
+def status_request() -> bytes:
+    no_options_operands_or_input = bytes(12)
+    return sized(struct.pack(">I", VERSION) + sized(b"status\0") + no_options_operands_or_input)
+
+
 def ask_status(state: Path) -> dict[str, Any]:
     """Raises OSError if no mount answers."""
-    no_options_operands_or_input = bytes(12)
     folder = os.open(state, os.O_PATH)
     with socket.socket(socket.AF_UNIX) as control:
         control.settimeout(PATIENCE)
@@ -25,7 +29,7 @@ def ask_status(state: Path) -> dict[str, Any]:
             control.connect(f"/proc/self/fd/{folder}/control")
         finally:
             os.close(folder)
-        control.sendall(sized(struct.pack(">I", VERSION) + sized(b"status\0") + no_options_operands_or_input))
+        control.sendall(status_request())
         with control.makefile("rb") as replies:
             while size := replies.read(4):
                 reply = replies.read(int.from_bytes(size, "big"))
