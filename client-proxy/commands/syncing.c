@@ -30,13 +30,14 @@ static unsigned unsent_changes(const struct log *log)
 	return log->ops.length + log->applied.length;
 }
 
-/* Changes that may give the desktop the space or the permission for one that it refused. */
-static unsigned count_cures(const struct log *log)
+/* Changes up to the mark that may give the desktop the space or the permission for one that it refused. */
+static unsigned count_cures(const struct log *log, int64_t mark)
 {
 	unsigned count = 0;
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
-		count += op->kind == CHANGE_REMOVE || op->kind == CHANGE_SETATTR;
+		bool only_adds = (op->kind == CHANGE_CREATE || op->kind == CHANGE_LINK) && !op->victim;
+		count += op->seq <= mark && !only_adds;
 	}
 	return count;
 }
@@ -93,8 +94,8 @@ static void check_waits(void *context)
 	for (unsigned count = syncing->waits.length; count--;) {
 		struct wait *wait = g_queue_pop_head(&syncing->waits);
 		int error = sender_reached(syncing->sender, wait->mark);
-		if (!error && count_cures(syncing->log) < wait->cures) {
-			wait->cures = count_cures(syncing->log);
+		if (!error && count_cures(syncing->log, wait->mark) < wait->cures) {
+			wait->cures = count_cures(syncing->log, wait->mark);
 			sender_retry(syncing->sender);
 			error = -EAGAIN;
 		}
@@ -132,8 +133,15 @@ static void start_wait(struct syncing *syncing, struct call *call, bool unmounti
 	if (unsent_changes(syncing->log) && !unmounting)
 		link_hurry(syncing->link);
 	sender_retry(syncing->sender);
-	struct wait wait = {call,	sender_mark(syncing->sender), clock_now(), syncing->log->bytes,
-			    unmounting, count_cures(syncing->log)};
+	int64_t mark = sender_mark(syncing->sender);
+	struct wait wait = {
+		.call = call,
+		.mark = mark,
+		.shown_at = clock_now(),
+		.bytes = syncing->log->bytes,
+		.unmounting = unmounting,
+		.cures = count_cures(syncing->log, mark),
+	};
 	g_queue_push_tail(&syncing->waits, g_memdup2(&wait, sizeof wait));
 	call_on_cancel(call, on_cancel, syncing);
 }

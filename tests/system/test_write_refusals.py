@@ -158,6 +158,18 @@ def test_a_full_desktop_keeps_its_files_whole(world, export):
     assert_synced(mount, export)
 
 
+def test_sync_tries_a_refused_change_again_once_a_later_one_has_made_room(world, export):
+    mount_tmpfs(world, export, "1M")
+    put(export, {"ballast": bytes(700 * KIB)})
+    mount = world.mount()
+    put(mount.path, {"new": noise(400 * KIB)})
+    mount.try_cli("sync").assert_refused("No space left")
+    # Until a process closes the file its emptying stays here, and so follows the refused change.
+    with opened(mount / "ballast", os.O_WRONLY | os.O_TRUNC) as ballast:
+        mount.cli("sync", pass_fds=[ballast])
+    assert files_of(export) == {"ballast": b"", "new": noise(400 * KIB)}
+
+
 def test_a_refused_replacement_leaves_the_desktop_its_old_file(world, export):
     mount_tmpfs(world, export, "256K")
     mount = mount_offline(world, {"removed": b"old"})
