@@ -152,8 +152,9 @@ def test_unsent_data_fills_the_cache_and_no_more(world, export):
 def test_statfs_answers_offline_and_counts_unsent_data(world):
     mount = world.mount()
     os.listdir(mount.path)
-    before = os.statvfs(mount.path)
+    online = os.statvfs(mount.path)
     mount.cli("offline")
+    before = os.statvfs(mount.path)  # Until now, the desktop's free space could move with other tests' files.
     put(mount.path, {"file": bytes(MIB)})
     after = os.statvfs(mount.path)
-    assert after.f_blocks == before.f_blocks and (before.f_bavail - after.f_bavail) * after.f_frsize == MIB
+    assert after.f_blocks == online.f_blocks and (before.f_bavail - after.f_bavail) * after.f_frsize == MIB
