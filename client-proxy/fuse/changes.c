@@ -169,6 +169,8 @@ static int try_setattr(struct request *request)
 		outcome = draft_truncate(fs->log, request->ino, request->attr.st_size);
 	if (outcome || (outcome = set_attributes(request)))
 		return outcome;
+	if (request->flags & FUSE_SET_ATTR_SIZE)
+		inodes_extend(fs->inodes, request->ino, request->attr.st_size);
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file)
 		draft_publish(fs->log, request->ino);
 	if (!draft_of(fs->log, request->ino))

@@ -1,12 +1,15 @@
 /* Opening, reading and releasing files. */
 #include <errno.h>
 #include <fcntl.h>
+#include <unistd.h>
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/edit.h"
 #include "client-proxy/log/holds.h"
 #include "client-proxy/log/view.h"
+
+enum { PURGE_WAITS_MOST = 4 }; /* a file may never stop growing */
 
 struct handle {
 	uint64_t ino, size;
@@ -43,7 +46,7 @@ static void close_handle(struct fs *fs, struct handle *handle)
 	g_free(handle);
 }
 
-static struct handle *open_handle(struct request *request, bool changes)
+static struct handle *open_handle(struct request *request, bool changes, uint64_t size)
 {
 	struct fs *fs = request->fs;
 	struct handle *handle = g_new(struct handle, 1);
@@ -51,6 +54,7 @@ static struct handle *open_handle(struct request *request, bool changes)
 	g_hash_table_insert(fs->handles, handle, (void *)g_free);
 	struct inode *inode = inodes_use(fs->inodes, request->ino);
 	inode->opens++;
+	inode->shown = size;
 	request->file.fh = (uintptr_t)handle;
 	request->file.noflush = !changes;
 	request->file.keep_cache = !inode->purges;
@@ -65,6 +69,16 @@ static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct a
 	    (!attr->nlink && !(inode && inode->unlinked) && !log_party(fs->log, ino)))
 		return -ESTALE;
 	return attr->flags & ATTR_UNREADABLE && (flags & O_ACCMODE) != O_WRONLY ? -EACCES : 0;
+}
+
+/* A new reader must not get the new content cut off at the old size. */
+static int need_true_size(struct request *request, uint64_t size)
+{
+	struct fs *fs = request->fs;
+	if (!inodes_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MOST)
+		return 0;
+	notifier_flush(fs->notifier, request_try, request);
+	return WAITING;
 }
 
 static int try_open(struct request *request)
@@ -83,11 +97,12 @@ static int try_open(struct request *request)
 	int outcome = changes ? fs_check_writable(fs) : 0;
 	if (outcome || (outcome = request_need_node(request, ino, &good_for)) ||
 	    (outcome = check_openable(fs, ino, flags, &attr)) ||
+	    (outcome = need_true_size(request, attr.size)) ||
 	    (flags & O_TRUNC && ((outcome = request_need_room_to_rewrite(request, attr.size)) ||
 				 (outcome = draft_truncate(fs->log, ino, 0)))))
 		return outcome;
 
-	struct handle *handle = open_handle(request, changes);
+	struct handle *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
 	handle->size = attr.size;
 	handle->keep_none = rules & NEVER_CACHE;
 	handle->untraced = attr.id && !(flags & O_TRUNC) && (flags & O_ACCMODE) != O_WRONLY;
@@ -122,7 +137,7 @@ static int try_create(struct request *request)
 		return outcome == -EEXIST && !(request->file.flags & O_EXCL) ? -ESTALE : outcome;
 	struct fuse_entry_param entry;
 	fs_entry(fs, request->ino, good_for, &entry);
-	struct handle *handle = open_handle(request, true);
+	struct handle *handle = open_handle(request, true, 0);
 	if (fuse_reply_create(request->req, &entry, &request->file)) {
 		close_handle(fs, handle);
 		return 0;
@@ -142,10 +157,42 @@ static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_
 	request_try(request);
 }
 
+/* A reply from beyond the end makes the kernel cut the file there, which is not short enough. */
+static void overtake_earlier_reads(const struct request *request)
+{
+	QUEUE_EACH(each, &request->fs->pending) {
+		struct request *other = each->data;
+		other->overtaken |= other->ino == request->ino && other->offset < request->offset;
+	}
+}
+
+/*
+ * A short reply tells the kernel that the file has shrunk. But if other news of the file has overtaken the
+ * read, it keeps its size, and hands out zeroes for the rest. After an error it asks again, a page at a time.
+ */
+static int check_early_end(const struct request *request, size_t got)
+{
+	if (got == request->size || request->file.flags & O_DIRECT)
+		return 0;
+	struct inode *inode = inodes_find(request->fs->inodes, request->ino);
+	uint64_t end = request->offset + got;
+	bool is_repeat = inode->reread && request->size <= (size_t)getpagesize();
+	if (request->overtaken || (end < inode->shown && inode->purges && !is_repeat)) {
+		inode->reread = true;
+		return -ESTALE;
+	}
+	if (!got)
+		overtake_earlier_reads(request);
+	inode->shown = MIN(inode->shown, end);
+	return 0;
+}
+
 static void on_data(void *context, int error, const struct slice *slice)
 {
 	struct request *request = context;
 	struct fs *fs = request->fs;
+	if (!error && request->req)
+		error = check_early_end(request, slice->size);
 	if (!error && request->req) {
 		struct handle *handle = handle_of(&request->file);
 		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
@@ -167,6 +214,8 @@ static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, s
 	struct handle *handle = handle_of(file);
 	request->ino = ino;
 	request->file = *file;
+	request->offset = offset;
+	request->size = size;
 	request->started = clock_now();
 	struct attr attr;
 	mirror_attr(fs->log->db, ino, &attr);

@@ -35,6 +35,7 @@ struct request {
 	fuse_req_t req; /* NULL once an interrupt has ended it */
 	int (*attempt)(struct request *request);
 	unsigned waits;
+	bool overtaken; /* a read, from whose length the kernel will learn nothing */
 	GList link;
 
 	/* The arguments, as far as each kind has them. Names and `data` belong to the request. */

@@ -15,6 +15,14 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 	*entry = (struct fuse_entry_param){.attr_timeout = timeout, .entry_timeout = timeout};
 	if (!ino || !view_attr(fs->log, ino, &attr))
 		return false;
+	struct inode *inode = inodes_find(fs->inodes, ino);
+	if (inodes_hide_size(fs->inodes, ino, attr.size)) {
+		attr.size = inode->shown;
+		entry->attr_timeout = 0;
+	} else if (inode) {
+		/* A purge makes the kernel ignore the replies that it overtakes. */
+		inode->shown = MAX(attr.size, inode->purges ? inode->shown : 0);
+	}
 	entry->ino = ino;
 	entry->attr = (struct stat){
 		.st_ino = ino,

@@ -102,7 +102,9 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 		return;
 	notice = notice_new(notifier, ino);
 	notice->pages = true;
-	inodes_use(notifier->inodes, ino)->purges++;
+	struct inode *inode = inodes_use(notifier->inodes, ino);
+	inode->purges++;
+	inode->reread = false;
 	queue_notice(notice);
 }
 

@@ -26,10 +26,10 @@ static void on_libfuse_log(G_GNUC_UNUSED enum fuse_log_level level, const char *
 static void on_init(void *context, struct fuse_conn_info *connection)
 {
 	struct fs *fs = context;
-	connection->want &= ~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO |
-			      FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ | FUSE_CAP_WRITEBACK_CACHE);
-	connection->want |= connection->capable & (FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_CACHE_SYMLINKS |
-						   FUSE_CAP_PARALLEL_DIROPS);
+	connection->want &=
+		~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO |
+		  FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ | FUSE_CAP_WRITEBACK_CACHE);
+	connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
 	connection->max_background = BACKGROUND_MOST;
 	connection->congestion_threshold = BACKGROUND_MOST;
 	loop_post(fs->loop, fs->parts.request->ready, fs->parts.request->context);

@@ -46,6 +46,7 @@ static int write_data(struct request *request, const void *data)
 	    (outcome = need_room(request, draft_growth(fs->log, request->ino, offset, request->size))) ||
 	    (outcome = draft_write(fs->log, request->ino, offset, data, request->size)))
 		return outcome;
+	inodes_extend(fs->inodes, request->ino, offset + request->size);
 	fuse_reply_write(request->req, request->size);
 	if (offset != request->offset)
 		notifier_node(fs->notifier, request->ino, true);
@@ -81,6 +82,8 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
 	int error = mode & ~FALLOC_FL_KEEP_SIZE ? -EOPNOTSUPP : fs_check_writable(fs);
 	if (!error && !mode && view_attr(fs->log, ino, &attr) && attr.size < (uint64_t)(offset + length))
 		error = draft_truncate(fs->log, ino, offset + length);
+	if (!error && !mode)
+		inodes_extend(fs->inodes, ino, offset + length);
 	fuse_reply_err(req, -error);
 }
 

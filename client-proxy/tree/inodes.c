@@ -118,6 +118,19 @@ void inodes_tidy(struct inodes *inodes, struct inode *inode)
 		g_hash_table_remove(inodes->in_use, inode);
 }
 
+bool inodes_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size)
+{
+	const struct inode *inode = inodes_find(inodes, ino);
+	return inode && inode->opens && inode->purges && size > inode->shown;
+}
+
+void inodes_extend(struct inodes *inodes, uint64_t ino, uint64_t size)
+{
+	struct inode *inode = inodes_find(inodes, ino);
+	if (inode)
+		inode->shown = MAX(inode->shown, size);
+}
+
 GList *inodes_in_use(const struct inodes *inodes)
 {
 	return g_hash_table_get_keys(inodes->in_use);

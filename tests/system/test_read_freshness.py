@@ -1,7 +1,11 @@
 """Changes on the desktop reach a mount that has the old state in all of its caches."""
+import contextlib
 import os
 import random
+import subprocess
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -102,6 +106,57 @@ def test_an_open_file_follows_a_log_that_is_never_closed(world, export):
             for line in b"second\n", b"third\n":
                 writer.write(line)
                 assert wait_for("the line arrives", reader.read) == line
+
+
+FOLLOWER = """
+import os, sys
+path, way, size = sys.argv[1], sys.argv[2], int(sys.argv[3])
+fd = os.open(path, os.O_RDONLY)
+seen = os.read(fd, size)
+print(flush=True)
+while len(seen) < size:
+    if way == "list":
+        os.listdir(os.path.dirname(path))
+    elif way == "reopen":
+        os.close(fd)
+        fd = os.open(path, os.O_RDONLY)
+    seen += os.pread(fd, os.fstat(fd).st_size - len(seen) if way == "stat" else size, len(seen))
+print(seen.hex())
+"""
+
+
+def test_readers_of_a_growing_file_never_get_the_padding_of_its_last_page(world, export):
+    lines = [b"line %d\n" % number for number in range(150)]
+    whole = b"".join(lines)
+    with open(export / "log", "wb", buffering=0) as writer, contextlib.ExitStack() as stack:
+        writer.write(lines[0])
+        mount = world.mount()
+        readers = []
+        for way in "read", "stat", "list", "reopen":
+            command = [sys.executable, "-c", FOLLOWER, mount / "log", way, str(len(whole))]
+            readers.append(stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0)))
+            stack.callback(readers[-1].kill)
+            readers[-1].stdout.readline()
+        for line in lines[1:]:
+            writer.write(line)
+            wait_for("the file grows", lambda: (mount / "log").stat().st_size == writer.tell())
+        for reader in readers:
+            assert bytes.fromhex(reader.communicate(timeout=60)[0].decode()) == whole
+
+
+@pytest.mark.parametrize("before, after", [(3000, 1000), (3000, 0), (10 * CHUNK, 5000)])
+def test_a_file_that_shrinks_under_a_waiting_read_is_not_padded(world, export, before, after):
+    (export / "file").write_bytes(b"x" * before)
+    mount = world.mount()
+    with open(mount / "file", "rb", buffering=0) as file, ThreadPoolExecutor(1) as pool:
+        mount.link.black_hole("up")
+        reading = pool.submit(file.read, before)
+        wait_for("the read is on its way", lambda: mount.link.is_holding)
+        heard = mount.link.bytes_down
+        os.truncate(export / "file", after)
+        wait_for("the news has passed", lambda: mount.link.bytes_down > heard)
+        mount.link.restore()
+        assert reading.result() == b"x" * after
 
 
 def test_an_open_file_survives_a_rename_of_its_folder(world, export):
