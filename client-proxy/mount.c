@@ -52,7 +52,7 @@ struct mount {
 static void commit(void *context)
 {
 	struct mount *mount = context;
-	if (db_commit(mount->state.db) == -ENOSPC)
+	if (db_commit(mount->state.db))
 		timer_start(&mount->commit, mount->loop, 4 * COMMIT_DELAY, commit, mount);
 }
 

@@ -234,6 +234,12 @@ void call_warn(struct call *call, const char *format, ...)
 	va_end(arguments);
 }
 
+void call_warn_unsaved(struct call *call, int error)
+{
+	if (error)
+		call_warn(call, "the change holds, but cannot be saved yet: %s", g_strerror(-error));
+}
+
 void call_progress(struct call *call, const char *label, uint64_t done, uint64_t total)
 {
 	if (call->out->len - call->sent >= PIECE)

@@ -49,6 +49,7 @@ const uint8_t *call_input(const struct call *call, size_t *size);
  */
 void call_print(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_warn(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
+void call_warn_unsaved(struct call *call, int error); /* takes db_commit's result; says nothing for 0 */
 
 /* Shown as a bar where standard error is a terminal. `done` and `total` are bytes. */
 void call_progress(struct call *call, const char *label, uint64_t done, uint64_t total);

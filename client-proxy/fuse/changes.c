@@ -22,20 +22,42 @@ static int prepare(struct request *request, uint64_t folder, int64_t *good_for)
 	return error ? error : request_need_listing(request, folder, good_for);
 }
 
+static uint64_t occupant(const struct request *request, const struct spot *spot)
+{
+	return view_child(request->fs->log, spot->folder, spot->name, VIEW_ALL);
+}
+
 /* Whether a folder is empty is known only from its own listing. */
 static int need_inside(struct request *request, const struct spot *spot)
 {
-	uint64_t ino = view_child(request->fs->log, spot->folder, spot->name, VIEW_ALL);
-	return request_need_listing(request, ino, NULL);
+	return request_need_listing(request, occupant(request, spot), NULL);
 }
 
-static int reply_done(struct request *request, int outcome)
+/*
+ * If the disk refuses the change, the caller has to hear that. It still holds, and is committed once the disk
+ * allows, so the kernel must drop what it keeps for a call that failed. `victim` is a node that was replaced.
+ */
+static int commit_change(const struct request *request, uint64_t victim)
 {
-	if (outcome)
-		return outcome;
-	db_commit(request->fs->log->db);
-	fuse_reply_err(request->req, 0);
-	return 0;
+	const struct fs *fs = request->fs;
+	int error = db_commit(fs->log->db);
+	if (!error)
+		return 0;
+	if (request->from.name)
+		notifier_name(fs->notifier, request->from.folder, request->from.name);
+	if (request->to.name)
+		notifier_name(fs->notifier, request->to.folder, request->to.name);
+	notifier_node(fs->notifier, request->ino, true);
+	notifier_node(fs->notifier, victim, false);
+	return error == -ENOSPC ? error : -EIO;
+}
+
+static int reply_done(struct request *request, uint64_t victim)
+{
+	int error = commit_change(request, victim);
+	if (!error)
+		fuse_reply_err(request->req, 0);
+	return error;
 }
 
 /* Makes a node, or with `ino` a further name for one. */
@@ -48,9 +70,8 @@ static int try_make(struct request *request)
 		outcome = edit_link(log, request->ino, &request->to);
 	else if (!outcome)
 		outcome = edit_create(log, &request->to, request->mode, request->data, false, &request->ino);
-	if (outcome)
+	if (outcome || (outcome = commit_change(request, 0)))
 		return outcome;
-	db_commit(log->db);
 	return fs_reply_entry(request, request->ino, good_for);
 }
 
@@ -91,9 +112,11 @@ static int try_remove(struct request *request)
 	int outcome = prepare(request, request->from.folder, NULL);
 	if (!outcome && S_ISDIR(request->mode))
 		outcome = need_inside(request, &request->from);
-	return reply_done(request,
-			  outcome ? outcome
-				  : edit_remove(request->fs->log, &request->from, S_ISDIR(request->mode)));
+	if (outcome)
+		return outcome;
+	uint64_t victim = occupant(request, &request->from);
+	outcome = edit_remove(request->fs->log, &request->from, S_ISDIR(request->mode));
+	return outcome ? outcome : reply_done(request, victim);
 }
 
 static void remove_name(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t type)
@@ -123,9 +146,11 @@ static int try_rename(struct request *request)
 		outcome = request_need_listing(request, request->to.folder, NULL);
 	if (!outcome)
 		outcome = need_inside(request, &request->to);
-	if (!outcome)
-		outcome = edit_rename(request->fs->log, &request->from, &request->to, !request->flags);
-	return reply_done(request, outcome);
+	if (outcome)
+		return outcome;
+	uint64_t victim = occupant(request, &request->to);
+	outcome = edit_rename(request->fs->log, &request->from, &request->to, !request->flags);
+	return outcome ? outcome : reply_done(request, victim);
 }
 
 static void on_rename(fuse_req_t req, fuse_ino_t folder, const char *name, fuse_ino_t new_folder,
@@ -173,8 +198,8 @@ static int try_setattr(struct request *request)
 		inodes_extend(fs->inodes, request->ino, request->attr.st_size);
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file)
 		draft_publish(fs->log, request->ino);
-	if (!draft_of(fs->log, request->ino))
-		db_commit(fs->log->db);
+	if (!draft_of(fs->log, request->ino) && (outcome = commit_change(request, 0)))
+		return outcome;
 	return fs_reply_attr(request, good_for);
 }
 

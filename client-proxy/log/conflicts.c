@@ -206,7 +206,7 @@ static void resolve_conflict(void *context, struct call *call)
 			  g_strerror(-error));
 	else {
 		forget(log, conflict->number);
-		db_commit(log->db);
+		call_warn_unsaved(call, db_commit(log->db));
 		log->observer.flush(log->observer.context, call);
 	}
 }

@@ -176,7 +176,7 @@ static bool weigh(struct pins *pins, struct call *call)
 	}
 	for (const char *const *path = call_operands(call); *path; path++)
 		db_run(pins->parts.db, "INSERT OR IGNORE INTO pins(path) VALUES(?)", "s", *path);
-	db_commit(pins->parts.db);
+	call_warn_unsaved(call, db_commit(pins->parts.db));
 	pin_queue_retry(pins->queue);
 	g_queue_push_tail(&pins->filling, call);
 	timer_start(&pins->look, pins->parts.loop, 0, look, pins);
@@ -263,7 +263,7 @@ static void unpin(void *context, struct call *call)
 		}
 	for (const char *const *path = call_operands(call); *path; path++)
 		db_run(pins->parts.db, "DELETE FROM pins WHERE path = ?", "s", *path);
-	db_commit(pins->parts.db);
+	call_warn_unsaved(call, db_commit(pins->parts.db));
 	pins->unpinned = true;
 	resurvey(pins, true);
 	g_queue_push_tail(&pins->leaving, call);

@@ -9,7 +9,7 @@ import pytest
 
 from harness import noise, wait_for
 from shim import Shim
-from writer import Writer
+from writer import Writer, read_tree
 
 STRIDE = int(os.environ.get("STAGEFS_FAULT_STRIDE", 71))
 
@@ -81,6 +81,55 @@ def test_each_write_or_sync_may_fail(world, export, side, error):
 @pytest.mark.timeout(400)
 def test_each_sync_of_the_pump_and_each_write_to_the_export_may_fail(world, export):
     assert fail_in_turn(world, export, "pump", "ENOSPC", itertools.count(1), spare_databases=True) >= 20
+
+
+NAME_CHANGES = {
+    "rename": lambda root: (root / "old").rename(root / "new"),
+    "unlink": lambda root: (root / "old").unlink(),
+    "mkdir": lambda root: (root / "new").mkdir(),
+    "link": lambda root: os.link(root / "old", root / "new"),
+    "chmod": lambda root: (root / "old").chmod(0o700),
+    "truncate": lambda root: os.truncate(root / "old", 1),
+}
+
+
+def appearance(root):
+    """The tree as listed, and its two names as looked up."""
+    found = [os.stat(root / name) for name in ("old", "new") if (root / name).exists()]
+    return read_tree(root), [(each.st_mode, each.st_nlink) for each in found]
+
+
+@pytest.mark.parametrize("error", ["EIO", "ENOSPC"])
+@pytest.mark.parametrize("kind", NAME_CHANGES)
+def test_a_change_that_cannot_be_logged_fails_and_then_shows_as_on_the_desktop(world, export, kind, error):
+    (export / "old").write_bytes(b"old")
+    mount, _, shim = start_shimmed(world, "client")
+    before = appearance(mount.path)
+    mount.cli("offline")
+    shim.fail(1, getattr(errno, error))
+    try:
+        NAME_CHANGES[kind](mount.path)
+    except OSError as failure:
+        assert failure.errno in (errno.EIO, errno.ENOSPC), failure
+        shim.disarm()
+    else:  # right only if a commit in the background took the fault
+        mount.kill()
+        shim.disarm()
+        mount.start()
+        assert appearance(mount.path) != before, "an accepted change was lost"
+    mount.cli("online")
+    wait_for("all is sent", lambda: mount.try_cli("sync").returncode == 0)
+    wait_for("the mount shows what the desktop has", lambda: appearance(mount.path) == appearance(export))
+
+
+def test_the_mount_recovers_by_itself_from_a_failed_commit_in_the_background(world, export):
+    mount, _, shim = start_shimmed(world, "client")
+    os.listdir(mount.path)
+    for number in range(3):
+        shim.fail(1, errno.EIO)
+        (export / f"file{number}").write_bytes(b"data")
+        wait_for("a commit fails", lambda: mount.log().count("cannot write") > number)
+        wait_for("the mount answers", lambda: os.path.exists(mount / f"file{number}"))
 
 
 def assert_order(events, *patterns):
