@@ -7,13 +7,18 @@
 #include "client-proxy/log/edit.h"
 #include "client-proxy/log/view.h"
 
+/* Returns 0, -ENOSPC or -EIO. */
+static int commit(const struct fs *fs)
+{
+	int error = db_commit(fs->log->db);
+	return state_is_broken(fs->log->db) ? -EIO : error;
+}
+
 int fs_check_writable(const struct fs *fs)
 {
 	if (link_welcome(fs->link)->read_only)
 		return -EROFS;
-	return db_error(fs->log->db) && db_commit(fs->log->db)
-		       ? (state_is_broken(fs->log->db) ? -EIO : -ENOSPC)
-		       : 0;
+	return db_error(fs->log->db) ? commit(fs) : 0;
 }
 
 static int prepare(struct request *request, uint64_t folder, int64_t *good_for)
@@ -28,9 +33,9 @@ static uint64_t occupant(const struct request *request, const struct spot *spot)
 }
 
 /* Whether a folder is empty is known only from its own listing. */
-static int need_inside(struct request *request, const struct spot *spot)
+static int need_inside(struct request *request, uint64_t ino)
 {
-	return request_need_listing(request, occupant(request, spot), NULL);
+	return request_need_listing(request, ino, NULL);
 }
 
 /*
@@ -40,7 +45,7 @@ static int need_inside(struct request *request, const struct spot *spot)
 static int commit_change(const struct request *request, uint64_t victim)
 {
 	const struct fs *fs = request->fs;
-	int error = db_commit(fs->log->db);
+	int error = commit(fs);
 	if (!error)
 		return 0;
 	if (request->from.name)
@@ -49,7 +54,7 @@ static int commit_change(const struct request *request, uint64_t victim)
 		notifier_name(fs->notifier, request->to.folder, request->to.name);
 	notifier_node(fs->notifier, request->ino, true);
 	notifier_node(fs->notifier, victim, false);
-	return error == -ENOSPC ? error : -EIO;
+	return error;
 }
 
 static int reply_done(struct request *request, uint64_t victim)
@@ -110,11 +115,11 @@ static void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t folder, const cha
 static int try_remove(struct request *request)
 {
 	int outcome = prepare(request, request->from.folder, NULL);
-	if (!outcome && S_ISDIR(request->mode))
-		outcome = need_inside(request, &request->from);
 	if (outcome)
 		return outcome;
 	uint64_t victim = occupant(request, &request->from);
+	if (S_ISDIR(request->mode) && (outcome = need_inside(request, victim)))
+		return outcome;
 	outcome = edit_remove(request->fs->log, &request->from, S_ISDIR(request->mode));
 	return outcome ? outcome : reply_done(request, victim);
 }
@@ -144,12 +149,12 @@ static int try_rename(struct request *request)
 	int outcome = prepare(request, request->from.folder, NULL);
 	if (!outcome)
 		outcome = request_need_listing(request, request->to.folder, NULL);
-	if (!outcome)
-		outcome = need_inside(request, &request->to);
 	if (outcome)
 		return outcome;
 	uint64_t victim = occupant(request, &request->to);
-	outcome = edit_rename(request->fs->log, &request->from, &request->to, !request->flags);
+	outcome = need_inside(request, victim);
+	if (!outcome)
+		outcome = edit_rename(request->fs->log, &request->from, &request->to, !request->flags);
 	return outcome ? outcome : reply_done(request, victim);
 }
 
