@@ -196,13 +196,16 @@ static int try_setattr(struct request *request)
 	    (request->flags & FUSE_SET_ATTR_GID && request->attr.st_gid != fs->parts.request->gid))
 		return -EPERM;
 	if (request->flags & FUSE_SET_ATTR_SIZE)
-		outcome = draft_truncate(fs->log, request->ino, request->attr.st_size);
+		outcome = request->has_file ? files_truncate(fs, &request->file, request->attr.st_size)
+					    : draft_truncate(fs->log, request->ino, request->attr.st_size);
 	if (outcome || (outcome = set_attributes(request)))
 		return outcome;
 	if (request->flags & FUSE_SET_ATTR_SIZE)
 		inodes_extend(fs->inodes, request->ino, request->attr.st_size);
-	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file)
+	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file) {
+		draft_confirm(fs->log, request->ino);
 		draft_publish(fs->log, request->ino);
+	}
 	if (!draft_of(fs->log, request->ino) && (outcome = commit_change(request, 0)))
 		return outcome;
 	return fs_reply_attr(request, good_for);
@@ -216,6 +219,8 @@ static void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *attr, int to
 	request->attr = *attr;
 	request->flags = to_set;
 	request->has_file = file;
+	if (file)
+		request->file = *file;
 	request_try(request);
 }
 

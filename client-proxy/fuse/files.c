@@ -14,9 +14,10 @@ enum { PURGE_WAITS_MOST = 4 }; /* a file may never stop growing */
 struct handle {
 	uint64_t ino, size;
 	struct stream stream;
-	bool changes;	/* it can, or did by being opened */
-	bool untraced;	/* staging has heard of the open, but not yet of where the data came from */
-	bool keep_none; /* a path rule says so */
+	int64_t emptied; /* the token from draft_empty, or 0 */
+	bool changes;	 /* it can, or did by being opened */
+	bool untraced;	 /* staging has heard of the open, but not yet of where the data came from */
+	bool keep_none;	 /* a path rule says so */
 };
 
 static struct handle *handle_of(const struct fuse_file_info *file)
@@ -24,8 +25,16 @@ static struct handle *handle_of(const struct fuse_file_info *file)
 	return (struct handle *)(uintptr_t)file->fh;
 }
 
+int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size)
+{
+	struct handle *handle = handle_of(file);
+	return size ? draft_truncate(fs->log, handle->ino, size)
+		    : draft_empty(fs->log, handle->ino, &handle->emptied);
+}
+
 static void close_handle(struct fs *fs, struct handle *handle)
 {
+	draft_close(fs->log, handle->ino, handle->emptied);
 	if (handle->changes && draft_of(fs->log, handle->ino)) {
 		draft_publish(fs->log, handle->ino);
 		db_commit(fs->log->db);
@@ -93,17 +102,18 @@ static int try_open(struct request *request)
 		return WAITING;
 	}
 	struct attr attr;
-	int64_t good_for;
+	int64_t good_for, emptied = 0;
 	int outcome = changes ? fs_check_writable(fs) : 0;
 	if (outcome || (outcome = request_need_node(request, ino, &good_for)) ||
 	    (outcome = check_openable(fs, ino, flags, &attr)) ||
 	    (outcome = need_true_size(request, attr.size)) ||
 	    (flags & O_TRUNC && ((outcome = request_need_room_to_rewrite(request, attr.size)) ||
-				 (outcome = draft_truncate(fs->log, ino, 0)))))
+				 (outcome = draft_empty(fs->log, ino, &emptied)))))
 		return outcome;
 
 	struct handle *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
 	handle->size = attr.size;
+	handle->emptied = emptied;
 	handle->keep_none = rules & NEVER_CACHE;
 	handle->untraced = attr.id && !(flags & O_TRUNC) && (flags & O_ACCMODE) != O_WRONLY;
 	inodes_mark_paged(fs->inodes, ino);

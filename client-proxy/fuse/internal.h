@@ -88,6 +88,9 @@ bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for);
 int fs_reply_attr(struct request *request, int64_t good_for);
 
+/* ftruncate, through an open file. */
+int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size);
+
 /* Each fills in its own handlers. */
 void names_register(struct fuse_lowlevel_ops *ops);
 void folders_register(struct fuse_lowlevel_ops *ops);

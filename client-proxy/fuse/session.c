@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "client-proxy/fuse/internal.h"
+#include "client-proxy/log/draft.h"
 #include "common/log.h"
 
 enum { REQUESTS_A_TURN = 64, BACKGROUND_MOST = 64 };
@@ -43,6 +44,8 @@ static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
 		if (size == -EAGAIN || size == -EINTR)
 			break;
 		if (size <= 0) {
+			/* Unmounted: all files are closed, but the kernel drops the releases still queued. */
+			draft_confirm_all(fs->log);
 			watch_stop(&fs->watch);
 			loop_quit(fs->loop);
 			break;

@@ -6,12 +6,19 @@
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/view.h"
 
+static bool fits(const struct request *request, uint64_t growth, uint64_t limit)
+{
+	const struct log *log = request->fs->log;
+	return log->bytes + growth <= limit ||
+	       log->bytes - draft_superseded(log, request->ino) + growth <= limit;
+}
+
 /* A writer that outruns the link waits for it. With no link, or none that takes the data, it may fill up. */
 static int need_room(struct request *request, uint64_t growth)
 {
 	struct fs *fs = request->fs;
 	uint64_t room = cache_room(fs->log->parts.cache);
-	if (!growth || !fs->log->bytes || fs->log->bytes + growth <= room / 4 * 3)
+	if (!growth || !fs->log->bytes || fits(request, growth, room / 4 * 3))
 		return 0;
 	if (link_is_up(fs->link) || link_may_return(fs->link)) {
 		if (!request->mark || sender_reached(fs->parts.sender, request->mark) != -EAGAIN) {
@@ -21,7 +28,7 @@ static int need_room(struct request *request, uint64_t growth)
 		if (sender_reached(fs->parts.sender, request->mark) == -EAGAIN)
 			return request_await_sender(request);
 	}
-	return fs->log->bytes + growth > room ? -ENOSPC : 0;
+	return fits(request, growth, room) ? 0 : -ENOSPC;
 }
 
 int request_need_room_to_rewrite(struct request *request, uint64_t size)
@@ -101,6 +108,12 @@ static int refusal_of(const struct log *log, uint64_t ino, int64_t mark)
 	return left ? -left->error : -EIO;
 }
 
+static bool has_unsent(const struct log *log, uint64_t ino)
+{
+	const struct party *party = log_party(log, ino);
+	return party && (party->ops.head || party->inside.head);
+}
+
 static int try_finish(struct request *request)
 {
 	struct fs *fs = request->fs;
@@ -111,7 +124,7 @@ static int try_finish(struct request *request)
 		if (error == -EAGAIN)
 			return request_await_sender(request);
 		/* Others' changes that cannot go are no failure of this file's. */
-		if (error == -EHOSTUNREACH && !log_party(fs->log, request->ino) && !fs->log->applied.head)
+		if (error == -EHOSTUNREACH && !has_unsent(fs->log, request->ino) && !fs->log->applied.head)
 			error = 0;
 		if (error || (error = refusal_of(fs->log, request->ino, request->mark)))
 			return error;
@@ -136,6 +149,7 @@ static struct request *publish(fuse_req_t req, fuse_ino_t ino)
 	return request;
 }
 
+/* Comes with the close of every copy of a descriptor, so it leaves a deferred truncation to the release. */
 static void on_flush(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse_file_info *file)
 {
 	struct request *request = publish(req, ino);
@@ -145,6 +159,8 @@ static void on_flush(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse_f
 static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only,
 		     G_GNUC_UNUSED struct fuse_file_info *file)
 {
+	struct fs *fs = fuse_req_userdata(req);
+	draft_confirm(fs->log, ino);
 	struct request *request = publish(req, ino);
 	journal_sync(request->fs->log->journal, on_logged, request);
 }

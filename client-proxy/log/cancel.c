@@ -150,6 +150,13 @@ static void unmake(struct log *log, uint64_t ino, struct op *op)
 
 void cancel_dead(struct log *log, uint64_t ino)
 {
+	/* A deferred truncation becomes an ordinary ghost, above those that are made below. */
+	struct op *deferred = log_deferred(log, ino);
+	if (deferred) {
+		log_detach(log, deferred);
+		deferred->deferred = false;
+		log_append(log, deferred);
+	}
 	const struct party *party = log_party(log, ino);
 	if (!party || !party->ops.head)
 		return;

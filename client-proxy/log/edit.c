@@ -167,7 +167,10 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 		draft_publish_all(log, ino);
 
 	bool ghost = inode && inode->unlinked;
-	struct op *op = ghost ? NULL : attr_carrier(log, ino);
+	/* A deferred truncation sets the mtime, so it has to carry a later one. */
+	struct op *op = flags & CHANGE_SET_MTIME ? log_deferred(log, ino) : NULL;
+	if (!op && !ghost)
+		op = attr_carrier(log, ino);
 	if (!op) {
 		op = op_new(CHANGE_SETATTR, ino, old.mode);
 		op->state = ghost ? OP_GHOST : OP_WAITING;

@@ -7,6 +7,8 @@
 
 #include "common/files.h"
 
+enum { COPY_BUFFER_SIZE = 64 * 1024 };
+
 struct layer *layer_new(uint64_t size)
 {
 	struct layer *layer = g_new(struct layer, 1);
@@ -96,6 +98,71 @@ void layer_truncate(struct layer *layer, uint64_t size)
 	}
 	layer->keep = MIN(layer->keep, size);
 	layer->size = size;
+}
+
+struct extent layer_span(const struct layer *layer)
+{
+	const struct extent *first = extent_at(layer, 0), *last = extent_at(layer, layer->extents->len - 1);
+	return first && last ? (struct extent){first->start, last->end} : (struct extent){0, 0};
+}
+
+uint64_t layer_hidden(const struct layer *layer, const struct layer *above)
+{
+	uint64_t hidden = layer->bytes;
+	const struct extent *extent;
+	for (unsigned i = 0; (extent = extent_at(layer, i)); i++) {
+		for (struct extent rest = {extent->start, MIN(extent->end, above->keep)};
+		     rest.start < rest.end;) {
+			struct extent gap = layer_gap(above, rest);
+			hidden -= gap.end - gap.start;
+			rest.start = gap.end;
+		}
+	}
+	return hidden;
+}
+
+static int copy_range(int from, int to, struct extent range)
+{
+	g_autofree void *buffer = g_malloc(COPY_BUFFER_SIZE);
+	int error = 0;
+	for (uint64_t at = range.start; !error && at < range.end; at += COPY_BUFFER_SIZE) {
+		size_t size = MIN(range.end - at, COPY_BUFFER_SIZE);
+		error = read_at(from, buffer, size, at) == (ssize_t)size ? write_at(to, buffer, size, at)
+									 : -EIO;
+	}
+	return error;
+}
+
+int layer_copy(const struct layer *layer, const struct layer *above)
+{
+	if (!above->bytes)
+		return 0;
+	auto_fd from = open(above->path, O_RDONLY | O_CLOEXEC);
+	auto_fd to = open(layer->path, O_WRONLY | O_CLOEXEC);
+	int error = from < 0 || to < 0 ? -EIO : 0;
+	/* What needs new blocks goes first, so that a full disk stops the copy before it overwrites anything.
+	 */
+	for (int overwrite = 0; overwrite < 2; overwrite++) {
+		const struct extent *extent;
+		for (unsigned i = 0; (extent = extent_at(above, i)); i++) {
+			for (struct extent rest = *extent; !error && rest.start < rest.end;) {
+				struct extent gap = layer_gap(layer, rest);
+				error = copy_range(from, to,
+						   overwrite ? (struct extent){rest.start, gap.start} : gap);
+				rest.start = gap.end;
+			}
+		}
+	}
+	return error;
+}
+
+void layer_absorb(struct layer *layer, const struct layer *above)
+{
+	layer_truncate(layer, above->keep);
+	const struct extent *extent;
+	for (unsigned i = 0; (extent = extent_at(above, i)); i++)
+		layer_add(layer, *extent);
+	layer->size = above->size;
 }
 
 struct extent layer_gap(const struct layer *layer, struct extent range)

@@ -33,6 +33,19 @@ int layer_create(struct layer *layer, const char *folder, const char *hint);
 int layer_write(struct layer *layer, uint64_t offset, const void *data, size_t size);
 void layer_truncate(struct layer *layer, uint64_t size);
 
+/* From the start of the first extent to the end of the last; empty if there is none. */
+struct extent layer_span(const struct layer *layer);
+
+/* How many bytes of the layer's extents `above` cuts off or overwrites. */
+uint64_t layer_hidden(const struct layer *layer, const struct layer *above);
+
+/* Copies the data of `above` into the layer's file, which must exist. The layer's extents stay as they are.
+ */
+int layer_copy(const struct layer *layer, const struct layer *above);
+
+/* Makes the layer describe both changes. The caller sees to it that its file has the data. */
+void layer_absorb(struct layer *layer, const struct layer *above);
+
 /* The first stretch of `range` that no extent covers; empty if there is none. */
 struct extent layer_gap(const struct layer *layer, struct extent range);
 

@@ -189,7 +189,6 @@ static void end_draft(struct log *log, struct op *op)
 {
 	op->drafted = 0;
 	g_hash_table_remove(log->drafts, op);
-	journal_retire(log->journal, g_steal_pointer(&op->old_file));
 	if (op->layer)
 		layer_close(op->layer);
 }
@@ -228,6 +227,13 @@ void log_make_ghost(struct log *log, struct op *op)
 	op->state = OP_GHOST;
 	log_attach(log, op);
 	log->changed(log->sender);
+}
+
+struct op *log_deferred(const struct log *log, uint64_t ino)
+{
+	const struct party *party = log_party(log, ino);
+	struct op *op = party && party->ghosts.tail ? party->ghosts.tail->data : NULL;
+	return op && op->deferred ? op : NULL;
 }
 
 void log_lay_ghosts(struct log *log, uint64_t ino)

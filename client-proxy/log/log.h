@@ -89,6 +89,9 @@ void log_drop(struct log *log, struct op *op);
 void log_make_ghost(struct log *log, struct op *op);
 void log_lay_ghosts(struct log *log, uint64_t ino);
 
+/* The file's deferred truncation (see draft_empty), or NULL. */
+struct op *log_deferred(const struct log *log, uint64_t ino);
+
 /* A name leads to the node. If it was taken for nameless, the desktop kept it, and it is a file again. */
 void log_note_name(struct log *log, uint64_t ino);
 

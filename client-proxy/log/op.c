@@ -28,7 +28,6 @@ void op_free(struct op *op)
 	g_free(op->from.name);
 	g_free(op->to.name);
 	g_free(op->target);
-	g_free(op->old_file);
 	g_free(op);
 }
 

@@ -15,7 +15,7 @@ enum op_state {
 	OP_SENT,
 	OP_REFUSED, /* kept, and tried again later */
 	OP_APPLIED, /* the mirror shows it; kept until it is durable on the desktop */
-	OP_GHOST,   /* of a file that has no name any more: shown to those who hold it open, and never sent */
+	OP_GHOST,   /* shown, but not in the log: its file has no name any more, or it is `deferred` */
 };
 
 /* The queues that an op stands in, each in the order of `seq`. */
@@ -41,7 +41,8 @@ struct op {
 	int mends;	    /* how often one pass of resolve_log has rewritten it */
 	int64_t drafted;    /* since when it has had changes that are not saved, or 0 */
 	int64_t written;    /* when the last of those was made */
-	char *old_file;	    /* which the saved form still needs */
+	uint64_t saved_end; /* of a draft: its saved form needs the data file's bytes up to here */
+	bool deferred;	    /* a ghost that joins the log later: see draft_empty */
 	int64_t row, born;  /* in the journal */
 	GList links[OP_LINKS];
 };

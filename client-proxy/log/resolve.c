@@ -164,7 +164,8 @@ static int make_whole(struct log *log, uint64_t ino, struct layer *layer, const 
 	int outcome = 0;
 	for (uint64_t index = 0; outcome >= 0 && index < chunk_count(layer->keep); index++) {
 		uint64_t start = index * CHUNK_SIZE;
-		if (!view_needs(log, ino, (struct extent){start, start + chunk_length(layer->keep, index)})
+		if (!view_log_needs(log, ino,
+				    (struct extent){start, start + chunk_length(layer->keep, index)})
 			     .end)
 			continue;
 		g_autoptr(GBytes) chunk = content_peek(log->parts.content, (struct chunk_key){ino, index});

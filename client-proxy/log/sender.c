@@ -5,6 +5,7 @@
 #include "client-proxy/log/cancel.h"
 #include "client-proxy/log/check.h"
 #include "client-proxy/log/holds.h"
+#include "client-proxy/log/merge.h"
 #include "client-proxy/log/resolve.h"
 #include "client-proxy/log/settle.h"
 #include "client-proxy/log/upload.h"
@@ -473,6 +474,7 @@ struct sender *sender_new(struct log *log, struct lister *lister, struct setting
 	link_handle(sender->link, MSG_DURABLE, on_durable, sender);
 	settings_watch(settings, follow_settings, sender);
 	follow_settings(sender);
+	merge_recover(log);
 	return sender;
 }
 

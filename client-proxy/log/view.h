@@ -32,6 +32,9 @@ bool view_is_empty(const struct log *log, uint64_t folder, enum horizon horizon)
 /* What part of `range` of a file still needs its content on the desktop. */
 struct extent view_needs(const struct log *log, uint64_t ino, struct extent range);
 
+/* The same without a deferred truncation, which may never be logged. */
+struct extent view_log_needs(const struct log *log, uint64_t ino, struct extent range);
+
 /* Like content_read. */
 void view_read(const struct log *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
 	       void (*done)(void *context, int error, const struct slice *slice), void *context);

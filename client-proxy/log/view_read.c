@@ -14,14 +14,14 @@ struct reading {
 };
 
 /* From the bottom up, or NULL if there are none. */
-static GPtrArray *layers_of(const struct log *log, uint64_t ino)
+static GPtrArray *layers_of(const struct log *log, uint64_t ino, bool with_deferred)
 {
 	const struct party *party = log_party(log, ino);
 	GPtrArray *layers = NULL;
 	for (int ghosts = 0; party && ghosts < 2; ghosts++) {
 		QUEUE_EACH(each, ghosts ? &party->ghosts : &party->ops) {
 			const struct op *op = each->data;
-			if (op->ino != ino || !op->layer)
+			if (op->ino != ino || !op->layer || (op->deferred && !with_deferred))
 				continue;
 			layers = layers ? layers : g_ptr_array_new();
 			g_ptr_array_add(layers, op->layer);
@@ -30,9 +30,9 @@ static GPtrArray *layers_of(const struct log *log, uint64_t ino)
 	return layers;
 }
 
-struct extent view_needs(const struct log *log, uint64_t ino, struct extent range)
+static struct extent needs(const struct log *log, uint64_t ino, struct extent range, bool with_deferred)
 {
-	g_autoptr(GPtrArray) layers = layers_of(log, ino);
+	g_autoptr(GPtrArray) layers = layers_of(log, ino, with_deferred);
 	/* One layer's extent can uncover the edge of another's. */
 	for (uint64_t length = 0; layers && length != range.end - range.start;) {
 		length = range.end - range.start;
@@ -40,6 +40,16 @@ struct extent view_needs(const struct log *log, uint64_t ino, struct extent rang
 			range = layer_shows(layers->pdata[i], range);
 	}
 	return range;
+}
+
+struct extent view_needs(const struct log *log, uint64_t ino, struct extent range)
+{
+	return needs(log, ino, range, true);
+}
+
+struct extent view_log_needs(const struct log *log, uint64_t ino, struct extent range)
+{
+	return needs(log, ino, range, false);
 }
 
 static void finish_layered(struct reading *reading, const GPtrArray *layers, const struct slice *base)
@@ -70,7 +80,7 @@ static void on_base(void *context, int error, const struct slice *base)
 			     needed.end - needed.start, reading->flags, on_base, reading);
 		return;
 	}
-	g_autoptr(GPtrArray) layers = error ? NULL : layers_of(reading->log, reading->ino);
+	g_autoptr(GPtrArray) layers = error ? NULL : layers_of(reading->log, reading->ino, true);
 	if (layers)
 		finish_layered(reading, layers, base);
 	else

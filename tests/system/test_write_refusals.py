@@ -164,10 +164,11 @@ def test_sync_tries_a_refused_change_again_once_a_later_one_has_made_room(world,
     mount = world.mount()
     put(mount.path, {"new": noise(400 * KIB)})
     mount.try_cli("sync").assert_refused("No space left")
-    # Until a process closes the file its emptying stays here, and so follows the refused change.
-    with opened(mount / "ballast", os.O_WRONLY | os.O_TRUNC) as ballast:
+    # Until a process closes the file its truncation stays here, and so follows the refused change.
+    with opened(mount / "ballast", os.O_WRONLY) as ballast:
+        os.ftruncate(ballast, 1)
         mount.cli("sync", pass_fds=[ballast])
-    assert files_of(export) == {"ballast": b"", "new": noise(400 * KIB)}
+    assert files_of(export) == {"ballast": bytes(1), "new": noise(400 * KIB)}
 
 
 def test_a_refused_replacement_leaves_the_desktop_its_old_file(world, export):
