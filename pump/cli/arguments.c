@@ -8,6 +8,7 @@
 #include "common/log.h"
 #include "common/units.h"
 #include "pump/cli/commands.h"
+#include "pump/names/watch_budget.h"
 
 enum { SERVE = 1, STDIO = 2, INVITE = 4, OTHERS = 8, EXPORTING = SERVE | STDIO, ALL = 15 };
 
@@ -114,6 +115,13 @@ static bool set_count(const char *text, void *count)
 	return valid;
 }
 
+static bool set_watches(const char *text, void *watches)
+{
+	bool valid = set_count(text, watches);
+	*(unsigned *)watches = MIN(*(unsigned *)watches, WATCHES_SHARED - 1);
+	return valid;
+}
+
 static bool set_k(const char *text, void *k)
 {
 	return set_count(text, k) && *(unsigned *)k >= 1 && *(unsigned *)k <= ESTIMATOR_K_MOST;
@@ -142,8 +150,8 @@ static const struct flag {
 	 "invite: how long it can wait to be used (1d)"},
 	{"rescan", "DURATION", EXPORTING, set_duration, AT(service.rescan), A_DURATION,
 	 "rest between searches for changes that inotify misses (1m)"},
-	{"watches", "N", EXPORTING, set_count, AT(service.watches_most), "a whole number",
-	 "most inotify watches to use (as many as the system allows)"},
+	{"watches", "N", EXPORTING, set_watches, AT(service.watches_most), "a whole number",
+	 "most inotify watches to use (a share of the system's limit)"},
 	{"estimator", "NAME", EXPORTING, set_estimator, AT(service.estimator.kind),
 	 "static, adaptive or update-risk",
 	 "time-to-live of unwatched folders: static, adaptive (default), update-risk"},
@@ -239,7 +247,9 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments, char **w
 {
 	*arguments = (struct arguments){
 		.state = g_build_filename(g_get_user_state_dir(), "stagefs-pump", NULL),
-		.service = {.estimator = estimator_defaults, .watches_most = UINT_MAX, .rescan = MINUTE},
+		.service = {.estimator = estimator_defaults,
+			    .watches_most = WATCHES_SHARED,
+			    .rescan = MINUTE},
 		.listen.port = PUMP_PORT,
 		.expires = DAY,
 	};

@@ -6,6 +6,7 @@
 #include "common/files.h"
 #include "common/log.h"
 #include "pump/counters.h"
+#include "pump/names/watch_budget.h"
 
 #define EVENTS                                                                                       \
 	(IN_ATTRIB | IN_MODIFY | IN_CLOSE_WRITE | IN_CREATE | IN_DELETE | IN_MOVE | IN_DELETE_SELF | \
@@ -13,7 +14,7 @@
 
 struct folders {
 	int inotify;
-	unsigned watches_most;
+	struct watch_budget budget;
 	GHashTable *by_id, *by_watch;
 	bool said_remote, said_limit;
 };
@@ -23,7 +24,7 @@ struct folders *folders_new(unsigned watches_most)
 	struct folders *folders = g_new(struct folders, 1);
 	*folders = (struct folders){
 		.inotify = inotify_init1(IN_NONBLOCK | IN_CLOEXEC),
-		.watches_most = watches_most,
+		.budget.most = watches_most,
 		.by_id = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.by_watch = g_hash_table_new(NULL, NULL),
 	};
@@ -54,6 +55,37 @@ struct folder *folders_find_watch(const struct folders *folders, int watch)
 	return g_hash_table_lookup(folders->by_watch, GINT_TO_POINTER(watch));
 }
 
+static int newest_first(const void *a, const void *b)
+{
+	return GPOINTER_TO_INT(b) - GPOINTER_TO_INT(a);
+}
+
+/* The kernel answers each removal with IN_IGNORED, upon which the folder is forgotten and clients are told.
+ */
+static void give_back_watches(struct folders *folders, unsigned count)
+{
+	if (!count)
+		return;
+	g_autoptr(GList) watches = g_list_sort(g_hash_table_get_keys(folders->by_watch), newest_first);
+	for (GList *each = watches; each && count; each = each->next, count--)
+		inotify_rm_watch(folders->inotify, GPOINTER_TO_INT(each->data));
+}
+
+static void say_no_watch(struct folders *folders, const char *shown, bool within_budget)
+{
+	if (folders->said_limit)
+		return;
+	folders->said_limit = true;
+	bool shared = folders->budget.most == WATCHES_SHARED;
+	const char *limit = folders->inotify < 0 ? "fs.inotify.max_user_instances" : watch_limit_name();
+	g_autofree char *cure =
+		within_budget || shared ? g_strconcat(limit, " with sysctl", NULL) : g_strdup("--watches");
+	log_line("no inotify watch is left for %s%s; in such folders changes show after a time-to-live. "
+		 "Raise %s",
+		 shown, shared && !within_budget ? ", as the rest are kept for your other programs" : "",
+		 cure);
+}
+
 static int start_watch(struct folders *folders, const struct folder *folder, int fd, bool local,
 		       const char *path)
 {
@@ -67,19 +99,17 @@ static int start_watch(struct folders *folders, const struct folder *folder, int
 		folders->said_remote = true;
 		return UNWATCHED;
 	}
-	bool room =
-		folder->watch != UNWATCHED || g_hash_table_size(folders->by_watch) < folders->watches_most;
-	int watch = room ? inotify_add_watch(folders->inotify, fd_path(fd).text, EVENTS) : -1;
-	if (watch < 0 && (!room || errno != EACCES) && !folders->said_limit) {
-		log_line(
-			"no inotify watch is left for %s; in such folders changes show after a time-to-live. "
-			"Raise %s",
-			shown,
-			!room		       ? "--watches"
-			: folders->inotify < 0 ? "fs.inotify.max_user_instances with sysctl"
-					       : "fs.inotify.max_user_watches with sysctl");
-		folders->said_limit = true;
+	unsigned held = g_hash_table_size(folders->by_watch);
+	if (folder->watch == UNWATCHED && !watch_budget_take(&folders->budget, held)) {
+		say_no_watch(folders, shown, false);
+		return UNWATCHED;
 	}
+	int watch = inotify_add_watch(folders->inotify, fd_path(fd).text, EVENTS);
+	int error = watch < 0 ? errno : 0;
+	if (error == ENOSPC)
+		give_back_watches(folders, watch_budget_exhausted(&folders->budget, held));
+	if (error && error != EACCES)
+		say_no_watch(folders, shown, true);
 	return watch < 0 ? UNWATCHED : watch;
 }
 

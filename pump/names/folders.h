@@ -19,7 +19,7 @@ struct folder {
 
 struct folders;
 
-/* Never fails: without inotify, or past `watches_most`, folders go unwatched. */
+/* Never fails: without inotify, or past `watches_most` (see watch_budget.h), folders go unwatched. */
 struct folders *folders_new(unsigned watches_most);
 void folders_free(struct folders *folders);
 int folders_inotify(const struct folders *folders); /* or -1; needs no lock */

@@ -76,7 +76,7 @@ def test_with_no_watches_left_changes_still_show(world, export):
     folders = [export / str(number) for number in range(6)]
     for folder in folders:
         folder.mkdir()
-    pump = world.start_pump(*SHORT_TTL, start=False)
+    pump = world.start_pump("--watches", "100", *SHORT_TTL, start=False)
     limit = 'echo 3 > /proc/sys/user/max_inotify_watches; exec "$@"'
     pump.argv[:0] = ["unshare", "-Ur", "sh", "-c", limit, "-"]
     pump.start()
