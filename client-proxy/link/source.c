@@ -62,6 +62,16 @@ static char *far_command(const char *pump, const char *folder)
 	return g_string_free(g_string_append_c(command, '\''), FALSE);
 }
 
+static char **join_words(char **first, const char *const *second, const char *destination,
+			 const char *command)
+{
+	g_autoptr(GStrvBuilder) all = g_strv_builder_new();
+	g_strv_builder_addv(all, (const char **)first);
+	g_strv_builder_addv(all, (const char **)second);
+	g_strv_builder_add_many(all, destination, command, NULL);
+	return g_strv_builder_end(all);
+}
+
 static int build_ssh(const struct ssh_choices *choices, const char *destination, const char *folder,
 		     struct source *source, char **why)
 {
@@ -81,9 +91,19 @@ static int build_ssh(const struct ssh_choices *choices, const char *destination,
 	for (char **option = choices->options; option && *option; option++)
 		g_strv_builder_add_many(ssh, "-o", *option, NULL);
 	g_autofree char *command = far_command(choices->pump_command, folder);
+	/*
+	 * ssh keeps the first value of an option, so these yield to the user's -o, and override the config
+	 * file. Our ssh must not become a master, as the user's sessions on it would end with the mount's
+	 * link.
+	 */
 	g_strv_builder_add_many(ssh, "-x", "-a", "-T", "-oClearAllForwardings=yes", "-oRemoteCommand=none",
-				destination, command, NULL);
-	source->ssh = g_strv_builder_end(ssh);
+				"-oControlMaster=no", NULL);
+	g_auto(GStrv) start = g_strv_builder_end(ssh);
+	source->ssh = join_words(start, (const char *[]){NULL}, destination, command);
+	source->master = g_new0(struct ssh_master, 1);
+	source->master->check = join_words(start, (const char *[]){"-O", "check", NULL}, destination, NULL);
+	source->master->bypass = join_words(
+		start, (const char *[]){"-oControlPath=none", "-oBatchMode=yes", NULL}, destination, command);
 	return 0;
 }
 
@@ -139,5 +159,10 @@ void source_clear(struct source *source)
 {
 	g_free(source->name);
 	g_strfreev(source->ssh);
+	if (source->master) {
+		g_strfreev(source->master->check);
+		g_strfreev(source->master->bypass);
+		g_free(source->master);
+	}
 	sodium_memzero(source, sizeof *source);
 }

@@ -4,10 +4,18 @@
 #include "common/invitation.h"
 #include "common/tunnel.h"
 
+/* What it takes to get past an ssh master connection (ControlMaster) whose link is dead. */
+struct ssh_master {
+	char **check;  /* a command that succeeds if a master is running */
+	char **bypass; /* starts the far pump without a master, and asks for no password */
+	bool suspect; /* set by a dial for the next one: the link went silent, or only `bypass` got through */
+};
+
 struct source {
 	char *name; /* the same for every way to spell this source; shown to people, so with no token */
 	struct invitation invitation; /* zeroed over ssh */
 	char **ssh;		      /* the command that starts the far pump, or NULL */
+	struct ssh_master *master;    /* NULL unless over ssh */
 };
 
 /* How to run ssh. Any member may be NULL. */

@@ -1,0 +1,218 @@
+#include "client-proxy/link/ssh.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "client-proxy/link/source.h"
+#include "common/files.h"
+
+#define EXIT_WAIT (2 * SECOND)
+#define EXIT_POLL (10 * MILLISECOND)
+
+enum { SAID_MOST = 2048, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
+
+struct ssh {
+	struct loop *loop;
+	struct ssh_events events;
+	void *context;
+
+	pid_t pid;	    /* 0 once reaped */
+	int stream, errors; /* its standard input and output, and its standard error */
+	struct watch stream_watch, errors_watch;
+	struct timer timer;
+	char line_end[sizeof SSH_GREETING]; /* the last bytes read before the greeting is complete */
+	bool greeted;
+	GString *said;
+	int64_t exit_deadline;
+	int error;
+	char *reason;
+};
+
+static void read_errors(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct ssh *ssh = context;
+	char piece[16 * 1024];
+	ssize_t got = read(ssh->errors, piece, sizeof piece);
+	if (!got)
+		watch_stop(&ssh->errors_watch);
+	for (ssize_t i = 0; i < got; i++)
+		if (piece[i] && piece[i] != '\r')
+			g_string_append_c(ssh->said, piece[i]);
+	if (ssh->said->len > SAID_MOST)
+		g_string_erase(ssh->said, 0, (gssize)(ssh->said->len - SAID_MOST));
+}
+
+static void set_reason(struct ssh *ssh, int error, char *reason)
+{
+	g_free(ssh->reason);
+	ssh->error = error;
+	ssh->reason = reason;
+}
+
+static void explain_exit(struct ssh *ssh, int code)
+{
+	read_errors(ssh, 0);
+	const char *said = g_strchomp(ssh->said->str), *last = strrchr(said, '\n');
+	last = last ? last + 1 : said;
+	if (code == NOT_FOUND)
+		set_reason(
+			ssh, -ENOENT,
+			g_strdup("the far machine has no stagefs-pump on its PATH; install the stagefs-pump "
+				 "package there, or name the program with -o pump_command=PATH"));
+	else if (code == SSH_FAILED &&
+		 (strstr(said, "Permission denied") || strstr(said, "key verification failed")))
+		set_reason(
+			ssh, -EKEYREJECTED,
+			g_strdup_printf("ssh could not log in (%s); check that plain ssh to that host works",
+					last));
+	else if (code == SSH_FAILED && *last)
+		set_reason(ssh, -EHOSTUNREACH,
+			   g_strdup_printf("ssh failed (%s); check that plain ssh to that host works", last));
+	else if (*last)
+		set_reason(ssh, strstr(last, "in use") ? -EBUSY : -ENOENT,
+			   g_strdup_printf("the far machine says: %s", last));
+}
+
+static void report(void *context)
+{
+	struct ssh *ssh = context;
+	watch_stop(&ssh->stream_watch);
+	watch_stop(&ssh->errors_watch);
+	g_autofree char *reason = g_steal_pointer(&ssh->reason);
+	ssh->events.ended(ssh->context, ssh, ssh->error, reason);
+}
+
+static void poll_exit(void *context)
+{
+	struct ssh *ssh = context;
+	int status = 0;
+	if (waitpid(ssh->pid, &status, WNOHANG)) {
+		ssh->pid = 0;
+		if (WIFEXITED(status) && WEXITSTATUS(status))
+			explain_exit(ssh, WEXITSTATUS(status));
+		else if (WIFEXITED(status) && !ssh->greeted)
+			ssh->error = 0;
+	}
+	if (ssh->pid && clock_now() < ssh->exit_deadline)
+		timer_start(&ssh->timer, ssh->loop, EXIT_POLL, poll_exit, ssh);
+	else
+		report(ssh);
+}
+
+/* The streams close a moment before ssh exits, and its exit status knows better than `reason`. */
+void ssh_await_exit(struct ssh *ssh, int error, const char *reason)
+{
+	set_reason(ssh, error, g_strdup(reason));
+	watch_stop(&ssh->stream_watch);
+	ssh->exit_deadline = clock_now() + EXIT_WAIT;
+	timer_start(&ssh->timer, ssh->loop, 0, poll_exit, ssh);
+}
+
+/* A byte at a time, so that nothing of the pump's is taken. */
+static void read_greeting(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct ssh *ssh = context;
+	size_t last = sizeof ssh->line_end - 1;
+	char byte;
+	ssize_t got = recv(ssh->stream, &byte, 1, MSG_DONTWAIT);
+	if (got <= 0) {
+		if (!got || (errno != EAGAIN && errno != EINTR))
+			ssh_await_exit(
+				ssh, -ECONNRESET,
+				"ssh ended before the pump started; check that plain ssh to that host works");
+		return;
+	}
+	memmove(ssh->line_end, ssh->line_end + 1, last);
+	ssh->line_end[last] = byte;
+	if (memcmp(ssh->line_end, SSH_GREETING "\n", sizeof ssh->line_end) != 0)
+		return;
+	watch_stop(&ssh->stream_watch);
+	int stream = ssh->stream;
+	ssh->stream = -1;
+	ssh->greeted = true;
+	ssh->events.greeted(ssh->context, ssh, stream);
+}
+
+/* Ctrl-C and a closed terminal reach ssh too, which must stay for the mount's last messages. */
+static void prepare_child(G_GNUC_UNUSED void *unused)
+{
+	sigset_t none;
+	sigemptyset(&none);
+	signal(SIGINT, SIG_IGN);
+	signal(SIGHUP, SIG_IGN);
+	sigprocmask(SIG_SETMASK, &none, NULL);
+}
+
+static void spawn(struct ssh *ssh, char **command)
+{
+	int pair[2] = {-1, -1};
+	g_autoptr(GError) error = NULL;
+	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
+		g_set_error_literal(&error, G_SPAWN_ERROR, G_SPAWN_ERROR_FAILED, g_strerror(errno));
+	else
+		g_spawn_async_with_pipes_and_fds(NULL, (const char *const *)command, NULL,
+						 G_SPAWN_SEARCH_PATH | G_SPAWN_DO_NOT_REAP_CHILD |
+							 G_SPAWN_CLOEXEC_PIPES,
+						 prepare_child, NULL, pair[1], pair[1], -1, NULL, NULL, 0,
+						 &ssh->pid, NULL, NULL, &ssh->errors, &error);
+	close_fd(&pair[1]);
+	ssh->stream = pair[0];
+	if (error) {
+		set_reason(ssh, error->code == G_SPAWN_ERROR_NOENT ? -ENOENT : -EAGAIN,
+			   g_strdup_printf(
+				   "cannot run ssh (%s); install openssh-client, or correct -o ssh_command",
+				   error->message));
+		timer_start(&ssh->timer, ssh->loop, 0, report, ssh);
+		return;
+	}
+	fcntl(ssh->errors, F_SETFL, O_NONBLOCK);
+	watch_start(&ssh->errors_watch, ssh->loop, ssh->errors, EPOLLIN, read_errors, ssh);
+	watch_start(&ssh->stream_watch, ssh->loop, ssh->stream, EPOLLIN, read_greeting, ssh);
+}
+
+struct ssh *ssh_start(struct loop *loop, char **command, const struct ssh_events *events, void *context)
+{
+	struct ssh *ssh = g_new(struct ssh, 1);
+	*ssh = (struct ssh){.loop = loop,
+			    .events = *events,
+			    .context = context,
+			    .stream = -1,
+			    .errors = -1,
+			    .said = g_string_new(NULL)};
+	spawn(ssh, command);
+	return ssh;
+}
+
+/* SIGTERM first, so that ssh can put the terminal right after a prompt. */
+static void stop_process(pid_t pid)
+{
+	kill(pid, SIGTERM);
+	for (int i = 0; i < STOP_POLLS; i++) {
+		if (waitpid(pid, NULL, WNOHANG))
+			return;
+		g_usleep(1000);
+	}
+	kill(pid, SIGKILL);
+	waitpid(pid, NULL, 0);
+}
+
+void ssh_free(struct ssh *ssh)
+{
+	if (!ssh)
+		return;
+	timer_stop(&ssh->timer);
+	watch_stop(&ssh->stream_watch);
+	watch_stop(&ssh->errors_watch);
+	close_fd(&ssh->stream);
+	close_fd(&ssh->errors);
+	if (ssh->pid)
+		stop_process(ssh->pid);
+	g_string_free(ssh->said, TRUE);
+	g_free(ssh->reason);
+	g_free(ssh);
+}
