@@ -10,6 +10,7 @@
 
 #include "common/files.h"
 #include "common/log.h"
+#include "common/state_folder.h"
 #include "common/units.h"
 
 #define BALLAST_SIZE (256 * KIB)
@@ -114,15 +115,18 @@ static int open_database(const char *folder, const char *schema, struct state *s
 
 int state_open(const char *folder, const char *schema, struct state *state, char **why)
 {
-	*state = (struct state){.lock = lock_folder(folder, why)};
-	if (state->lock < 0)
-		return state->lock;
+	*state = (struct state){.lock = FOLDER_UNLOCKED};
+	int error = state_folder_check(folder, STATE_SOCKETS | STATE_SPARSE_FILES, "--state", why);
+	if (!error)
+		error = lock_folder(folder, &state->lock, why);
+	if (error)
+		return error;
 	state->db_path = g_build_filename(folder, "state.db", NULL);
 	state->chunks = g_build_filename(folder, "chunks", NULL);
 	state->unsent = g_build_filename(folder, "unsent", NULL);
 	g_autofree char *whole =
 		g_strconcat("CREATE TABLE meta(key PRIMARY KEY, value) WITHOUT ROWID;", schema, NULL);
-	int error = open_database(folder, whole, state, why);
+	error = open_database(folder, whole, state, why);
 	if (!error &&
 	    (g_mkdir_with_parents(state->chunks, 0700) || g_mkdir_with_parents(state->unsent, 0700)))
 		error = fail(why, -errno, "cannot make folders in %s: %s", folder, g_strerror(errno));
@@ -151,5 +155,5 @@ void state_close(struct state *state)
 	g_clear_pointer(&state->db_path, g_free);
 	g_clear_pointer(&state->chunks, g_free);
 	g_clear_pointer(&state->unsent, g_free);
-	close_fd(&state->lock);
+	unlock_folder(&state->lock);
 }

@@ -2,13 +2,14 @@
 #pragma once
 
 #include "common/db.h"
+#include "common/folder_lock.h"
 
 enum { STATE_VERSION = 1 };
 
 struct state {
 	char *db_path, *chunks, *unsent; /* the last two are folders */
 	struct db *db;
-	int lock;
+	struct folder_lock lock;
 	bool crashed; /* the last mount did not end in state_close */
 };
 

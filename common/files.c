@@ -3,10 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
-#include <sys/file.h>
 #include <unistd.h>
-
-#include "common/log.h"
 
 void close_fd(int *fd)
 {
@@ -58,20 +55,6 @@ int save_file(const char *path, const void *data, size_t size)
 	}
 	auto_fd folder = open(folder_path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	return folder < 0 || fsync(folder) ? -errno : 0;
-}
-
-int lock_folder(const char *folder, char **why)
-{
-	int fd = g_mkdir_with_parents(folder, 0700) ? -1 : open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	if (fd >= 0 && !flock(fd, LOCK_EX | LOCK_NB))
-		return fd;
-	int error = errno;
-	close_fd(&fd);
-	if (error == EWOULDBLOCK)
-		return fail(why, -EBUSY,
-			    "the folder %s is in use by another process; stop it, or name another folder",
-			    folder);
-	return fail(why, -error, "cannot use the folder %s: %s", folder, g_strerror(error));
 }
 
 int sync_files(const int *fds, size_t count)

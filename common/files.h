@@ -16,12 +16,6 @@ int write_at(int fd, const void *data, size_t size, uint64_t offset);
 /* Replaces a private (0600) file atomically and durably. */
 int save_file(const char *path, const void *data, size_t size);
 
-/*
- * Makes `folder` (0700) if need be, and takes its lock. Returns the descriptor that holds the lock,
- * or a negative errno with *why: -EBUSY if another process has it.
- */
-int lock_folder(const char *folder, char **why);
-
 /* Makes the open files durable, sharing the disk's waits among them. Returns the first error. */
 int sync_files(const int *fds, size_t count);
 

@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "common/clock.h"
-#include "common/files.h"
+#include "common/folder_lock.h"
 #include "common/log.h"
 #include "pump/reserve.h"
 
@@ -23,7 +23,7 @@ static const char schema[] =
 
 /* The database is open in one process at a time: this SQLite can lose commits between two writers. */
 struct book {
-	int lock;
+	struct folder_lock lock;
 	struct db *db;
 	bool written;
 };
@@ -38,18 +38,19 @@ static int book_open(const char *state, struct book *book, char **why)
 	g_autofree char *folder = g_build_filename(state, "pairing", NULL);
 	g_autofree char *path = g_build_filename(folder, "pairing.db", NULL);
 	int64_t deadline = clock_now() + PATIENCE;
-	while ((book->lock = lock_folder(folder, why)) == -EBUSY && clock_now() < deadline) {
+	int error;
+	while ((error = lock_folder(folder, &book->lock, why)) == -EBUSY && clock_now() < deadline) {
 		g_clear_pointer(why, g_free);
 		g_usleep(2000);
 	}
-	int error = book->lock < 0 ? book->lock
-				   : reserve_db_open(book->lock, path, FORMAT, schema, &book->db, why);
+	if (!error)
+		error = reserve_db_open(book->lock.folder, path, FORMAT, schema, &book->db, why);
 	if (error == -EUCLEAN) {
 		g_clear_pointer(why, g_free);
 		fail(why, error, "%s is damaged; move it aside, and invite the devices again", path);
 	}
 	if (error)
-		close_fd(&book->lock);
+		unlock_folder(&book->lock);
 	else
 		db_on_write(book->db, note_write, book);
 	book->written = false;
@@ -59,11 +60,11 @@ static int book_open(const char *state, struct book *book, char **why)
 /* Returns `verdict`, unless the database failed, in which case that cannot be trusted. */
 static int book_close(struct book *book, int verdict, char **why)
 {
-	int error = reserve_db_commit(book->lock, book->db);
+	int error = reserve_db_commit(book->lock.folder, book->db);
 	if (!error && book->written)
 		error = db_sync(book->db);
-	reserve_db_close(book->lock, book->db);
-	close_fd(&book->lock);
+	reserve_db_close(book->lock.folder, book->db);
+	unlock_folder(&book->lock);
 	if (!error)
 		return verdict;
 	g_clear_pointer(why, g_free);

@@ -13,6 +13,7 @@
 
 #include "common/clock.h"
 #include "common/files.h"
+#include "common/folder_lock.h"
 #include "common/log.h"
 #include "common/surrogate_auth.h"
 #include "common/units.h"
@@ -24,7 +25,8 @@ enum { VICTIMS_MOST = 4096 };
 
 struct disk {
 	char *path;
-	atomic_int fd; /* of the folder, holding its lock */
+	struct folder_lock lock;
+	atomic_int fd; /* lock.folder, for any thread */
 };
 
 struct scan {
@@ -104,17 +106,19 @@ static void remove_every_registration(struct disk *disk)
 
 int disk_open(const char *path, struct disk **opened, char **why)
 {
-	int fd = lock_folder(path, why);
-	if (fd < 0)
-		return fd;
-	if (faccessat(fd, ".", W_OK | X_OK, AT_EACCESS)) {
-		close_fd(&fd);
+	struct folder_lock lock;
+	int error = lock_folder(path, &lock, why);
+	if (error)
+		return error;
+	if (faccessat(lock.folder, ".", W_OK | X_OK, AT_EACCESS)) {
+		unlock_folder(&lock);
 		return fail(why, -EACCES, "cannot write in the folder %s: %s; name another with --dir", path,
 			    g_strerror(errno));
 	}
 	struct disk *disk = *opened = g_new0(struct disk, 1);
 	disk->path = g_strdup(path);
-	disk->fd = fd;
+	disk->lock = lock;
+	disk->fd = lock.folder;
 	remove_every_registration(disk);
 	return 0;
 }
@@ -122,7 +126,7 @@ int disk_open(const char *path, struct disk **opened, char **why)
 void disk_close(struct disk *disk)
 {
 	remove_every_registration(disk);
-	close(disk->fd);
+	unlock_folder(&disk->lock);
 	g_free(disk->path);
 	g_free(disk);
 }
@@ -173,10 +177,13 @@ static int make_folder(struct disk *disk, const uint8_t *id)
 	if (errno != ENOENT)
 		return -errno;
 	/* --dir itself was deleted. The old descriptor stays open, as disk_remove_all may be using it. */
-	int fd = lock_folder(disk->path, NULL);
-	if (fd < 0)
-		return fd;
-	disk->fd = fd;
+	struct folder_lock lock;
+	int error = lock_folder(disk->path, &lock, NULL);
+	if (error)
+		return error;
+	close_fd(&disk->lock.file);
+	disk->lock = lock;
+	disk->fd = lock.folder;
 	return mkdirat(disk->fd, folder_path(id).text, 0700) ? -errno : 0;
 }
 

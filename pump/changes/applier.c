@@ -31,7 +31,7 @@ struct applier {
 	/* The thread's, while `busy`. */
 	GByteArray *in_hand;
 	GArray *still_held;
-	int claim;
+	struct folder_lock claim;
 	struct workshop shop;
 	struct spool *spool;
 	struct group *group;
@@ -70,12 +70,14 @@ void applier_recover_all(const struct applier_host *host)
 		g_autofree char *why = NULL;
 		bool resumable = true;
 		atomic_bool cancelled = false;
-		auto_fd claim = g_str_has_suffix(folder, name) ? claim_take(folder, 0, &cancelled, &why) : -1;
-		int error = claim < 0 ? 0 : open_logbook(&shop, folder, claim, &resumable, &why);
+		auto_folder_lock claim = FOLDER_UNLOCKED;
+		if (!g_str_has_suffix(folder, name) || claim_take(folder, 0, &cancelled, &claim, &why))
+			continue;
+		int error = open_logbook(&shop, folder, claim.folder, &resumable, &why);
 		if (error && error != -EHOSTDOWN)
 			log_line("%s", why);
 		if (!error && !resumable)
-			spool_close(spool_open(claim, false));
+			spool_close(spool_open(claim.folder, false));
 		g_clear_pointer(&shop.logbook, logbook_close);
 	}
 }
@@ -86,16 +88,16 @@ static void attach(void *context)
 	struct workshop *shop = &applier->shop;
 	g_autofree char *folder = device_folder(names_export(shop->names), shop->device);
 	bool resumable;
-	applier->claim = claim_take(folder, CLAIM_PATIENCE, &applier->cancelled, &applier->trouble);
-	int error = applier->claim < 0
-			    ? applier->claim
-			    : open_logbook(shop, folder, applier->claim, &resumable, &applier->trouble);
+	int error =
+		claim_take(folder, CLAIM_PATIENCE, &applier->cancelled, &applier->claim, &applier->trouble);
+	if (!error)
+		error = open_logbook(shop, folder, applier->claim.folder, &resumable, &applier->trouble);
 	if (error == -EPROTONOSUPPORT)
 		applier->refusal = REFUSED_VERSION;
 	if (error)
 		return;
-	applier->bell = claim_bell(applier->claim);
-	applier->spool = spool_open(applier->claim, resumable);
+	applier->bell = claim_bell(applier->claim.folder);
+	applier->spool = spool_open(applier->claim.folder, resumable);
 	applier->group = group_new(shop, applier->peer, applier->host.read_only, &applier->cancelled);
 	handles_release_others(shop->handles, shop->device, applier->still_held);
 	const struct payload *partial = spool_newest(applier->spool);
@@ -113,7 +115,7 @@ static void detach(void *context)
 	g_clear_pointer(&applier->spool, spool_close);
 	g_clear_pointer(&applier->shop.logbook, logbook_close);
 	close_fd(&applier->bell);
-	close_fd(&applier->claim);
+	unlock_folder(&applier->claim);
 }
 
 static void report_spooled(struct applier *applier)
@@ -267,7 +269,7 @@ struct applier *applier_new(const struct applier_host *host, struct peer *peer, 
 		.busy = true,
 		.bell = -1,
 		.still_held = still_held,
-		.claim = -1,
+		.claim = FOLDER_UNLOCKED,
 		.shop = {.names = host->names, .handles = host->handles, .device = device},
 		.refusal = REFUSED_FOR_NOW,
 	};

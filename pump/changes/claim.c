@@ -19,24 +19,29 @@ static void ring(const char *folder)
 		log_debug("cannot ring %s: %s", path, g_strerror(errno));
 }
 
-int claim_take(const char *folder, int64_t patience, const atomic_bool *cancelled, char **why)
+int claim_take(const char *folder, int64_t patience, const atomic_bool *cancelled, struct folder_lock *claim,
+	       char **why)
 {
+	*claim = FOLDER_UNLOCKED;
+	g_autofree char *host = patience ? NULL : folder_last_other_host(folder);
+	if (host)
+		return fail(why, -EBUSY, "the folder %s was last used on the host %s", folder, host);
 	int64_t deadline = clock_now() + patience;
 	for (unsigned tries = 0;; tries++) {
 		g_clear_pointer(why, g_free);
-		int claim = lock_folder(folder, why);
-		if (claim != -EBUSY || clock_now() >= deadline || *cancelled)
-			return claim;
+		int error = lock_folder(folder, claim, why);
+		if (error != -EBUSY || clock_now() >= deadline || *cancelled)
+			return error;
 		if (tries % 50 == 0)
 			ring(folder);
 		g_usleep(2000);
 	}
 }
 
-int claim_bell(int claim)
+int claim_bell(int folder)
 {
-	mkfifoat(claim, BELL, 0600);
-	int bell = openat(claim, BELL, O_RDWR | O_NONBLOCK | O_CLOEXEC);
+	mkfifoat(folder, BELL, 0600);
+	int bell = openat(folder, BELL, O_RDWR | O_NONBLOCK | O_CLOEXEC);
 	for (char old[64]; bell >= 0 && read(bell, old, sizeof old) > 0;)
 		continue;
 	return bell;

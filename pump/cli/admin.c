@@ -2,23 +2,17 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "common/folder_lock.h"
 #include "common/log.h"
+#include "common/state_folder.h"
 #include "pump/cli/commands.h"
 #include "pump/cli/control.h"
 #include "pump/pairing.h"
 
-int prepare_state(const char *state, char **why)
-{
-	if (g_mkdir_with_parents(state, 0700))
-		return fail(why, -errno, "cannot make the state folder %s: %s; name another with --state",
-			    state, g_strerror(errno));
-	return 0;
-}
-
 int load_pump_identity(const char *state, struct identity **identity, char **why)
 {
 	g_autofree char *path = g_build_filename(state, "identity", NULL);
-	int error = prepare_state(state, why);
+	int error = state_folder_check(state, 0, "--state", why);
 	return error ? error : identity_load(path, identity, why);
 }
 
@@ -95,6 +89,13 @@ int command_revoke(const struct arguments *arguments, char **why)
 		return error;
 	g_autofree char *reply = NULL;
 	error = pump_control_call(arguments->state, CONTROL_REVOKE, device.key, &reply);
+	g_autofree char *host = error ? folder_current_other_host(arguments->state) : NULL;
+	if (host)
+		return fail(
+			why, error,
+			"%s is revoked, but the pump runs on the host %s; repeat this command there to end "
+			"that device's connection",
+			device.name, host);
 	if (error && error != -ECONNREFUSED)
 		return fail(why, error,
 			    "%s is revoked, but the running pump did not answer (%s); restart it to end that "
@@ -107,6 +108,10 @@ int command_metrics(const struct arguments *arguments, char **why)
 {
 	g_autofree char *reply = NULL;
 	int error = pump_control_call(arguments->state, CONTROL_METRICS, NULL, &reply);
+	g_autofree char *host = error ? folder_current_other_host(arguments->state) : NULL;
+	if (host)
+		return fail(why, error, "the pump of the state folder %s runs on the host %s; ask there",
+			    arguments->state, host);
 	if (error == -ECONNREFUSED)
 		return fail(why, error,
 			    "no pump is running with the state folder %s; start one, or name its --state",

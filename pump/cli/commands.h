@@ -11,6 +11,5 @@ int command_devices(const struct arguments *arguments, char **why);
 int command_revoke(const struct arguments *arguments, char **why);
 int command_metrics(const struct arguments *arguments, char **why);
 
-/* Both make the state folder if need be. */
-int prepare_state(const char *state, char **why);
+/* Makes the state folder if need be. */
 int load_pump_identity(const char *state, struct identity **identity, char **why);

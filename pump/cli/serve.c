@@ -6,8 +6,10 @@
 #include <unistd.h>
 
 #include "common/files.h"
+#include "common/folder_lock.h"
 #include "common/listener.h"
 #include "common/log.h"
+#include "common/state_folder.h"
 #include "pump/cli/commands.h"
 #include "pump/cli/control.h"
 #include "pump/pairing.h"
@@ -102,13 +104,17 @@ static int serve(struct process *process, const struct arguments *arguments, int
 int command_serve(const struct arguments *arguments, char **why)
 {
 	struct identity *identity;
-	auto_fd state = lock_folder(arguments->state, why);
-	int error = state < 0 ? state : load_pump_identity(arguments->state, &identity, why);
+	auto_folder_lock state = FOLDER_UNLOCKED;
+	int error = state_folder_check(arguments->state, STATE_SOCKETS, "--state", why);
+	if (!error)
+		error = lock_folder(arguments->state, &state, why);
+	if (!error)
+		error = load_pump_identity(arguments->state, &identity, why);
 	if (error)
 		return error;
 	struct process process;
 	process_start(&process);
-	error = serve(&process, arguments, state, identity, why);
+	error = serve(&process, arguments, state.folder, identity, why);
 	process_end(&process);
 	identity_free(identity);
 	return error;
@@ -186,7 +192,8 @@ int command_stdio(const struct arguments *arguments, char **why)
 	dup2(nothing, STDOUT_FILENO);
 	struct process process;
 	process_start(&process);
-	int error = prepare_state(arguments->state, why);
+	int error =
+		state_folder_check(arguments->state, 0, "-o pump_command='stagefs-pump --state DIR'", why);
 	if (!error)
 		error = pump_new(process.loop, &arguments->service, &process.pump, why);
 	if (error) {

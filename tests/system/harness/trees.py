@@ -34,7 +34,8 @@ def content(path: Path) -> bytes | None:
 
 
 def files_under(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.rglob("*") if path.is_file())
+    """All but lock files."""
+    return sorted(path for path in folder.rglob("*") if path.is_file() and path.name != ".stagefs-lock")
 
 
 def disk_use(folder: Path) -> int:
