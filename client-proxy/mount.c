@@ -8,8 +8,10 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "client-proxy/commands/discarding.h"
 #include "client-proxy/commands/places.h"
 #include "client-proxy/commands/syncing.h"
+#include "client-proxy/commands/unsent.h"
 #include "client-proxy/log/conflicts.h"
 #include "client-proxy/log/draft.h"
 #include "common/files.h"
@@ -228,6 +230,8 @@ static int assemble(struct mount *mount, char **why)
 	mount->syncing = syncing_new(mount->log, mount->sender, mount->lister, mount->control);
 	mount->places = (struct places){mount->log, mount->lister, mount->pool, mount->fs};
 	places_serve(&mount->places, mount->control);
+	unsent_serve(mount->log, mount->control);
+	discarding_serve(mount->log, mount->control);
 	conflicts_serve(mount->log, mount->control);
 	control_add_status(mount->control, describe, mount);
 	settings_serve(mount->settings, loop, mount->control, request->state, measure, mount);

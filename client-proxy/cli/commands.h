@@ -44,6 +44,7 @@ char *command_operand(const struct command *command, unsigned index);
 /* Whether the command is `words`, or starts with them. */
 bool command_is_under(const struct command *command, const char *words);
 
+int run_discard(const struct invocation *invocation);
 int run_doctor(const struct invocation *invocation);
 int run_forward(const struct invocation *invocation);
 int run_metrics(const struct invocation *invocation);

@@ -113,7 +113,8 @@ static int check_changes(json_t *status)
 	json_t *refused = json_array_get(status_get(status, "refused"), 0);
 	if (refused)
 		faults += say(FAULT, "changes",
-			      "the desktop refuses %s: %s. Put that right there, then run 'stagefs sync'",
+			      "the desktop refuses %s: %s. Put that right there, then run 'stagefs sync'; "
+			      "or see 'stagefs unsent' and 'stagefs discard --help'",
 			      status_text(refused, "path"), status_text(refused, "reason"));
 	if (status_number(status, "conflicts") > 0)
 		say(NOTE, "changes", "some files were changed on both sides. See 'stagefs conflicts'");

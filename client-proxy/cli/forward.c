@@ -45,7 +45,7 @@ int forward_request(const struct mounted *mounted, const struct request *request
 {
 	bool bar_shown = false;
 	struct call_output output = {print_line, print_warning, isatty(STDERR_FILENO) ? print_progress : NULL,
-				     &bar_shown};
+				     &bar_shown, NULL};
 	int error = caller_run(mounted, request, &output, why);
 	wipe_bar(&bar_shown);
 	return error;

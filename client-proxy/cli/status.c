@@ -156,6 +156,8 @@ static void show_changes(GString *out, json_t *status)
 		append(row(out, "Unsent"), "nothing");
 	}
 	show_paths(out, "Refused", status_get(status, "refused"), "reason");
+	if (json_array_size(status_get(status, "refused")))
+		append(row(out, ""), "see 'stagefs unsent' and 'stagefs discard --help'");
 	if (status_number(status, "conflicts") > 0)
 		append(row(out, "Conflicts"), "%.0f; see 'stagefs conflicts'",
 		       status_number(status, "conflicts"));

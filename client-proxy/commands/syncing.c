@@ -7,6 +7,7 @@
 #include "common/log.h"
 #include "common/units.h"
 
+#define WAY_OUT "; see 'stagefs unsent' and 'stagefs discard --help'"
 enum { REFUSED_LISTED_MOST = 100 };
 
 struct syncing {
@@ -67,10 +68,12 @@ static char *obstacle(const struct syncing *syncing, int64_t mark, int error)
 		if (op->state != OP_REFUSED)
 			continue;
 		g_autofree char *path = refused_path(syncing->log, op), *shown = printable(path);
-		return g_strdup_printf("the change to %s was refused: %s", shown, g_strerror(op->error));
+		return g_strdup_printf("the change to %s was refused: %s" WAY_OUT, shown,
+				       g_strerror(op->error));
 	}
 	const struct op *first = g_queue_peek_head(&syncing->log->ops);
-	return first && first->seq <= mark ? g_strdup("they rest on a change that was refused") : NULL;
+	return first && first->seq <= mark ? g_strdup("they rest on a change that was refused" WAY_OUT)
+					   : NULL;
 }
 
 static void end_wait(struct syncing *syncing, struct wait *wait, int error)

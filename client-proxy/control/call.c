@@ -240,6 +240,11 @@ void call_warn_unsaved(struct call *call, int error)
 		call_warn(call, "the change holds, but cannot be saved yet: %s", g_strerror(-error));
 }
 
+void call_data(struct call *call, const GByteArray *data)
+{
+	send_reply(call, g_byte_array_append(new_reply(REPLY_DATA, NULL), data->data, data->len));
+}
+
 void call_progress(struct call *call, const char *label, uint64_t done, uint64_t total)
 {
 	if (call->out->len - call->sent >= PIECE)

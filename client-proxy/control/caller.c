@@ -65,6 +65,11 @@ static int send_request(int socket, const GByteArray *body)
 static int take_reply(struct reader *body, const struct call_output *output, char **why)
 {
 	uint8_t kind = wire_get_u8(body);
+	if (kind == REPLY_DATA) {
+		if (output->data)
+			g_byte_array_append(output->data, body->data, body->left);
+		return GO_ON;
+	}
 	const char *text = wire_more(body) ? wire_get_string(body, REPLY_MOST) : "";
 	if (kind == REPLY_DONE)
 		return 0;

@@ -12,6 +12,7 @@ struct call_output {
 	void (*warn)(void *context, const char *line);
 	void (*progress)(void *context, const char *label, uint64_t done, uint64_t total);
 	void *context;
+	GByteArray *data; /* each REPLY_DATA is appended */
 };
 
 /* Returns a socket, or an error with *why: -ECONNREFUSED if no process serves it. `pid` may be NULL. */

@@ -51,6 +51,9 @@ void call_print(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_warn(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_warn_unsaved(struct call *call, int error); /* takes db_commit's result; says nothing for 0 */
 
+/* An answer that the command line reads, and does not print. */
+void call_data(struct call *call, const GByteArray *data);
+
 /* Shown as a bar where standard error is a terminal. `done` and `total` are bytes. */
 void call_progress(struct call *call, const char *label, uint64_t done, uint64_t total);
 

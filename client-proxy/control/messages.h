@@ -25,6 +25,7 @@ enum reply_kind {
 	REPLY_PULSE,	 /* nothing: the mount is alive, and still at work */
 	REPLY_DONE,	 /* nothing */
 	REPLY_FAILED,	 /* string */
+	REPLY_DATA,	 /* bytes to the end of the frame, for the command line itself */
 };
 
 /* Owns nothing. Lists end in NULL, and a NULL list is empty. */

@@ -84,6 +84,11 @@ static void divert(struct log *log, struct op *op, enum conflict_kind kind, bool
 	g_free(copy.name);
 }
 
+void resolve_divert(struct log *log, struct op *op)
+{
+	divert(log, op, CONFLICT_BOTH_CREATED, false);
+}
+
 /* A file with zeroes in place of content must never have a name that hides this. */
 static void mark_partial(struct log *log, uint64_t ino)
 {

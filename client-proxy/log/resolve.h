@@ -8,3 +8,6 @@
 
 /* Only while no op is exposed and every listing is confirmed. An op that it cannot mend is refused. */
 void resolve_log(struct log *log);
+
+/* Gives an op a conflict copy's name in place of `to`, which is taken. Later ops on that name follow it. */
+void resolve_divert(struct log *log, struct op *op);

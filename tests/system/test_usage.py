@@ -85,7 +85,8 @@ def test_bash_completes(world):
     script = """. "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))
                 $(complete -p "$1" | sed 's/.*-F //; s/ .*//') "$1" "${@: -1}"; echo "${COMPREPLY[@]}" """
     for line, expected in [
-        ("stagefs un", "unmount unpin"),
+        ("stagefs un", "unmount unpin unsent"),
+        ("stagefs discard x --s", "--save-to"),
         ("stagefs -C /m role o", "on off"),
         ("stagefs status --j", "--json"),
         ("stagefs conflicts resolve x --keep ", "laptop desktop both"),

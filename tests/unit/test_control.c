@@ -169,7 +169,7 @@ static void a_command_carries_bytes_both_ways(void **state)
 	g_autofree uint8_t *input = g_malloc0(1000000);
 	struct request request = {"echo", NULL, (const char *[]){"", "a\n\xff", NULL}, input, 1000000};
 	g_autoptr(GString) seen = g_string_new(NULL);
-	struct call_output output = {note_print, note_warning, note_progress, seen};
+	struct call_output output = {note_print, note_warning, note_progress, seen, NULL};
 	g_autofree char *why = NULL;
 	assert_int_equal(caller_run(&rig->mounted, &request, &output, &why), 0);
 	assert_string_equal(seen->str, "[][a\n\xff]half 1/2!1000000 bytes");

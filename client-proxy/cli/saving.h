@@ -1,0 +1,24 @@
+/* Writes the copy that `discard` makes before it drops anything. These block. */
+#pragma once
+
+#include "client-proxy/cli/target.h"
+
+/*
+ * The path to save to: `given`, or if that is a folder, the last name of `path` in it. NULL with *why if it
+ * exists, or lies in the mount or its state folder.
+ */
+char *saving_choose_place(const struct target *target, const char *given, const char *path, char **why);
+
+struct saving;
+
+struct saving *saving_new(const struct mounted *mounted, const char *place);
+void saving_free(struct saving *saving);
+
+/* Saves the nodes that a plan lists, durably, and replaces nothing. Fails with *why. */
+int saving_run(struct saving *saving, struct reader *nodes, char **why);
+
+/* Removes all that saving_run made. */
+void saving_undo(struct saving *saving);
+
+/* Tells the user where the copy is, and which files in it are partial. */
+void saving_report(const struct saving *saving);
