@@ -110,7 +110,8 @@ int run_discard(const struct invocation *invocation)
 	g_autofree char *why = NULL, *path = target_path(&target, invocation->operands->pdata[0], &why);
 	g_autofree char *place = path && given ? saving_choose_place(&target, given, path, &why) : NULL;
 	g_autoptr(GByteArray) reply = g_byte_array_new();
-	if (!why && !save_and_drop(&(struct discard){invocation, target.mounted, path, reply}, place, &why))
+	if (path && !why &&
+	    !save_and_drop(&(struct discard){invocation, target.mounted, path, reply}, place, &why))
 		return EXIT_SUCCESS;
 	log_line("%s", why);
 	return EXIT_FAILURE;

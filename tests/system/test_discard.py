@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -148,7 +149,29 @@ def test_lost_data_can_be_discarded(world, export, left):
     assert send(mount, export) == {"file": b"old"}
 
 
-def test_an_edit_that_is_in_conflict_is_saved(world, export):
+def test_a_file_that_changes_while_it_is_saved_is_not_discarded(world, export):
+    if os.geteuid():
+        pytest.skip("only root can write to a file that shows as read-only")
+    start_unprivileged_pump(world)
+    put(export, {"file": noise(MIB)})
+    mount, copy = world.mount("--cache", "2M", *NO_READAHEAD), world.dir / "copy"
+    with opened(mount / "file", os.O_WRONLY) as fd:
+        mount.cli("offline")
+        os.write(fd, b"edit")
+    (export / "file").chmod(0o444)
+    go_online(mount)
+    mount.try_cli("sync").assert_refused("refused")
+    mount.link.black_hole("down")
+    with ThreadPoolExecutor() as pool:
+        result = pool.submit(mount.try_cli, "discard", "file", "--save-to", copy)
+        wait_for("saving waits for the part that is not cached", copy.exists)
+        patch(mount / "file", 4, b"more")
+        mount.link.restore()
+        result.result().assert_refused("changed while it was being saved", status=1)
+    assert not copy.exists() and content(mount / "file").startswith(b"editmore")
+
+
+def test_a_discarded_edit_leaves_no_conflict(world, export):
     mount = mount_offline(world, {"file": b"old"})
     append(mount / "file", b"+mine")
     put(export, {"file": b"the desktop's"})
@@ -254,7 +277,7 @@ def change_at_random(root, rng, serial):
     folders = [root, *sorted(path for path in root.rglob("*") if path.is_dir())]
     one, other = (rng.choice(folders) / rng.choice("abde") for _ in range(2))
     try:
-        rng.choice([lambda: append(one, b"<%d>" % serial), lambda: one.rename(other), lambda: one.rename(other),
+        rng.choice([lambda: append(one, b"<%d>" % serial), *2 * [lambda: one.rename(other)],
                     lambda: os.link(one, other), one.unlink, one.mkdir, lambda: shutil.rmtree(one)])()
     except OSError as error:
         assert error.errno in (errno.ENOENT, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENOTEMPTY,
