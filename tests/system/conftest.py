@@ -9,6 +9,7 @@ import threading
 import pytest
 
 from harness import World
+from harness.network_disks import NO_CACHE, Sshfs
 from lounge import own_network  # noqa: F401 (a fixture)
 
 LOG_TAIL = 12_000
@@ -60,6 +61,12 @@ def surrogate(world):
 def mount(world):
     """A laptop with no surrogate, connected to `pump`."""
     return world.mount()
+
+
+@pytest.fixture
+def behind(world, request):
+    """A folder that a real sshfs mounts on the export; by default with no cache of its own."""
+    return Sshfs(world, world.export, getattr(request, "param", NO_CACHE)).behind
 
 
 def log_tails(world):

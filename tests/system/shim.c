@@ -1,6 +1,6 @@
 /*
- * An LD_PRELOAD library that fails the Nth write or sync, and records the order of writes, syncs and what
- * is sent through the tunnel. It sees only files under SHIM_ROOT. shim.py is its other half.
+ * An LD_PRELOAD library that fails the Nth write or sync, or dies at it, and records the order of writes,
+ * syncs and what is sent through the tunnel. It sees only files under SHIM_ROOT. shim.py is its other half.
  *
  * SHIM_PLAN names a shared `struct plan`. SHIM_TRACE, if set, names a file that gets a line for each call:
  * for a write or a send before it begins, and for a sync both before it begins and once it is over.
@@ -11,6 +11,7 @@
 #include <fcntl.h>
 #include <gnutls/gnutls.h>
 #include <limits.h>
+#include <signal.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -24,8 +25,8 @@
 #define REAL(name) ((__typeof__(&(name)))dlsym(RTLD_NEXT, #name))
 
 struct plan {
-	atomic_int countdown; /* the call that takes it from 1 to 0 fails */
-	atomic_int error;
+	atomic_int countdown;	    /* the call that takes it from 1 to 0 fails */
+	atomic_int error;	    /* or, if negative, a signal to raise */
 	atomic_int spare_databases; /* their writes, which are most of the calls, do not count */
 };
 
@@ -72,6 +73,8 @@ static bool fails(const char *call, int fd)
 {
 	if (!note(call, fd) || atomic_fetch_sub(&plan->countdown, 1) != 1)
 		return false;
+	if (plan->error < 0)
+		raise(-plan->error);
 	errno = plan->error;
 	return true;
 }

@@ -1,5 +1,6 @@
 """Starts a program under shim.c, to fail its Nth write or sync, or to see their order."""
 import mmap
+import signal
 import struct
 
 import pytest
@@ -27,6 +28,9 @@ class Shim:
 
     def fail(self, number, error, spare_databases=False):
         self.plan[:] = PLAN.pack(number, error, spare_databases)
+
+    def kill_at(self, number):
+        self.fail(number, -signal.SIGKILL)
 
     def disarm(self):
         """Returns whether the fault has struck."""

@@ -3,29 +3,10 @@ import os
 
 import pytest
 
-from harness import KIB, MIB, assert_same_tree, content, is_mounted, noise, wait_for
-from harness.process import is_listening
-from harness.programs import detach
+from harness import KIB, MIB, assert_same_tree, content, noise, wait_for
 
 SHORT_TTL = ("--estimator", "static", "--ttl", "200ms")
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can mount a tmpfs")
-
-
-@pytest.fixture
-def behind(world, request):
-    """A folder that a real sshfs mounts on the export; by default with no cache of its own."""
-    folder, port = world.folder("behind"), world.free_port()
-    server = world.spawn("socat", f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay",
-                         "EXEC:/usr/lib/openssh/sftp-server,nofork")
-    wait_for("the SFTP server listens", lambda: is_listening(port))
-    options = f"directport={port}," + getattr(request, "param", "dir_cache=no,attr_timeout=0,entry_timeout=0")
-    sshfs = world.spawn("sshfs", "-f", "-o", options, f"127.0.0.1:{folder}", world.export)
-    wait_for("sshfs is mounted", lambda: is_mounted(world.export))
-    yield folder
-    detach(world.export)
-    sshfs.abort()
-    sshfs.wait()
-    server.kill()
 
 
 def test_changes_behind_sshfs_show_after_the_time_to_live(world, behind):

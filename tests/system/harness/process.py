@@ -13,18 +13,21 @@ from .waiting import PATIENCE, wait_for
 Argument = str | bytes | int | Path
 ALARMING = re.compile(r"(ERROR|WARNING|FATAL): \w+Sanitizer|runtime error: "
                       r"|-(CRITICAL|ERROR) \*\*|Assertion .* failed")
+PROGRAMS = ("stagefs", "stagefs-pump", "stagefs-surrogate")
+SUPPRESSIONS = Path(__file__).with_name("tsan.supp")
 
 
 def programs_folder() -> Path:
     return Path(os.environ.get("STAGEFS_BIN") or Path(__file__).parents[3] / "build").resolve()
 
 
-def command_line(argv: Sequence[Argument]) -> list[str]:
-    """A word that names one of the three programs becomes its path."""
+def command_line(argv: Sequence[Argument], folder: Path | None = None,
+                 wrapper: Sequence[str] = ()) -> list[str]:
+    """A word that names one of the three programs becomes its path, with `wrapper` before it."""
     words = [os.fsdecode(word) if isinstance(word, bytes) else str(word) for word in argv]
     for index, word in enumerate(words):
-        if word in ("stagefs", "stagefs-pump", "stagefs-surrogate"):
-            words[index] = str(programs_folder() / word)
+        if word in PROGRAMS:
+            words[index:index + 1] = [*wrapper, str((folder or programs_folder()) / word)]
             break
     return words
 
@@ -62,10 +65,12 @@ class Machine:
     def __init__(self, home: Path, logs: Path) -> None:
         home.mkdir(parents=True, exist_ok=True)
         self.home, self.logs = home, logs
+        self.programs: Path | None = None  # where its programs are, if not with the others
+        self.wrapper: list[str] = []  # a command that starts them
         self.env = {"HOME": str(home), "PATH": os.environ["PATH"]}
         for name in ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS", "LSAN_OPTIONS"):
             self.env[name] = f"{os.environ.get(name, '')}:log_path={logs}/sanitizer".lstrip(":")
-        self.env["TSAN_OPTIONS"] += f":suppressions={Path(__file__).with_name('tsan.supp')}"
+        self.env["TSAN_OPTIONS"] += f":suppressions={SUPPRESSIONS}"
         # GLib's own allocator hides leaks from one sanitizer, and looks like a race to another.
         self.env["G_SLICE"] = "always-malloc"
         if "STAGEFS_DEBUG" in os.environ:
@@ -75,7 +80,7 @@ class Machine:
             **options: Any) -> Result:
         """Runs a command to its end. `options` go to subprocess.run, but `env` adds to the machine's."""
         __tracebackhide__ = True
-        words = command_line(argv)
+        words = command_line(argv, self.programs, self.wrapper)
         options["env"] = self.env | options.get("env", {})
         if "input" not in options:
             options.setdefault("stdin", subprocess.DEVNULL)
@@ -113,9 +118,10 @@ class Process:
     def launch(self) -> None:
         """Starts it, without waiting."""
         assert not self.popen, f"{self.name} has been started already"
+        words = command_line(self.argv, self.machine.programs, self.machine.wrapper)
         with open(self.log_path, "ab") as log:
-            self.popen = subprocess.Popen(command_line(self.argv), env=self.machine.env, stdout=log,
-                                          stderr=log, stdin=subprocess.DEVNULL, start_new_session=True)
+            self.popen = subprocess.Popen(words, env=self.machine.env, stdout=log, stderr=log,
+                                          stdin=subprocess.DEVNULL, start_new_session=True)
 
     def start(self) -> None:
         def ready() -> bool:

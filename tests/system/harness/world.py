@@ -1,5 +1,6 @@
 """One scratch folder, and all that a test starts in it."""
 import contextlib
+import itertools
 import subprocess
 import tempfile
 from pathlib import Path
@@ -26,6 +27,10 @@ class World:
     def folder(self, name: str) -> Path:
         (self.dir / name).mkdir(parents=True, exist_ok=True)
         return self.dir / name
+
+    def new_folder(self, kind: str) -> Path:
+        names = (f"{kind}{number}" for number in itertools.count(1))
+        return self.folder(next(name for name in names if not (self.dir / name).exists()))
 
     def machine(self, name: str) -> Machine:
         return Machine(self.dir / name, self.logs)

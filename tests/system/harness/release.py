@@ -1,0 +1,28 @@
+"""The programs of the first release, which `make release-programs` builds."""
+import os
+from pathlib import Path
+from typing import TypeVar
+
+import pytest
+
+from .process import PROGRAMS, Process
+
+P = TypeVar("P", bound=Process)
+
+
+def release_folder() -> Path:
+    folder = Path(os.environ.get("STAGEFS_RELEASE_BIN") or Path(__file__).parents[3] / "build/release")
+    if not all((folder / name).exists() for name in PROGRAMS):
+        pytest.skip(f"the release is not in {folder}: `make release-programs` needs a clone with its commit")
+    return folder.resolve()
+
+
+def from_release(process: P) -> P:
+    """Its next start, and its commands, run the release's program."""
+    process.machine.programs = release_folder()
+    return process
+
+
+def upgrade(process: Process) -> None:
+    """Its next start, and its commands, run the program under test."""
+    process.machine.programs = None
