@@ -14,6 +14,8 @@ from lounge import own_network  # noqa: F401 (a fixture)
 
 LOG_TAIL = 12_000
 
+pytest.register_assert_rewrite("upgrading", "volumes", "writing")
+
 # A shell starts its background jobs with Ctrl-C ignored, and every program of a test would inherit that.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)

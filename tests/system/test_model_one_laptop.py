@@ -83,8 +83,10 @@ def link(old, new):
 
 
 class Chooser:
-    def __init__(self, seed, plain):
-        self.random, self.plain = random.Random(seed), plain
+    """It leaves out what the desktop's disk `lacks`."""
+
+    def __init__(self, seed, plain, lacks=()):
+        self.random, self.plain, self.lacks = random.Random(seed), plain, lacks
 
     def path(self, existing):
         """`existing` is the chance that it names something that is there."""
@@ -101,6 +103,14 @@ class Chooser:
 
     def size(self):
         return self.random.choice([0, 1, 100, 4096, 5000, CHUNK, self.random.randrange(3 * CHUNK)])
+
+    def time(self):
+        if "fine times" in self.lacks:
+            return self.random.randrange(SET_TIMES // 2, SET_TIMES, 2 * 10**9)  # even seconds, after 1980
+        return self.random.randrange(SET_TIMES)
+
+    def weight(self, weight, need):
+        return 0 if need in self.lacks else weight
 
     def operation(self):
         pick, size = self.random.choice, self.size
@@ -121,11 +131,11 @@ class Chooser:
             (7, ("on_path", pick(["unlink", "unlink", "rmdir"]), old)),
             (7, ("on_path", pick(["lstat", "lstat", "listdir", "readlink"]), old)),
             (2, ("on_path", "truncate", old, size())),
-            (2, ("on_path", "chmod", old, pick([0o700, 0o755, 0o750]))),
-            (2, ("utime", old, self.random.randrange(SET_TIMES))),
-            (1, ("symlink", new, f"/no/such/place/{size()}")),
+            (self.weight(2, "modes"), ("on_path", "chmod", old, pick([0o700, 0o755, 0o750]))),
+            (2, ("utime", old, self.time())),
+            (self.weight(1, "symlinks"), ("symlink", new, f"/no/such/place/{size()}")),
             (10, ("on_pair", pick([os.rename, os.rename, rename_no_replace]), old, other)),
-            (3, ("on_pair", link, old, new)),
+            (self.weight(3, "links"), ("on_pair", link, old, new)),
             (0.3, ("remove_tree", old)),
         ]
         return self.random.choices([choice for _, choice in choices], [weight for weight, _ in choices])[0]
@@ -182,19 +192,26 @@ class Weather:
         return event
 
 
-@pytest.mark.timeout(300 + STEPS // 10)
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_mount_behaves_like_a_plain_folder(world, seed):
-    plain = world.folder("plain")
-    for root in plain, world.export:
+def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=None):
+    """Works in `folder` of the export. `reboot` befalls the desktop half way, with changes unsent."""
+    plain, export = world.folder("plain"), world.export / folder
+    for root in plain, export:
         (root / "a").mkdir()
         for name in "b", "c", "a/a", "a/b":
             (root / name).write_bytes(noise(2 * CHUNK + 5, name))
     mount = world.mount()
-    mounted, model = sides = Side(mount.path), Side(plain)
-    chooser, weather, history = Chooser(seed, plain), Weather(seed, world, mount, sides), []
+    mounted, model = sides = Side(mount / folder), Side(plain)
+    chooser, weather, history = Chooser(seed, plain, lacks), Weather(seed, world, mount, sides), []
     try:
-        for step in range(STEPS):
+        for step in range(steps):
+            if reboot and step == steps // 2 - 20:
+                mount.link.cut()
+                weather.connected = False
+            if reboot and step == steps // 2:
+                weather.close_files()
+                reboot()
+                weather.connect()
+                history.append("reboot")
             if chooser.random.random() < 0.015:
                 history.append(weather.change())
             operation = chooser.operation()
@@ -212,5 +229,11 @@ def test_the_mount_behaves_like_a_plain_folder(world, seed):
     weather.connect()
     mount.cli("sync")
     assert mount.status()["conflicts"] == 0, mount.cli("conflicts")
-    assert_same_tree(world.export, plain, times=False)
+    assert_same_tree(export, plain, times=False)
     assert_same_tree(mount.path, world.export)
+
+
+@pytest.mark.timeout(300 + STEPS // 10)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_mount_behaves_like_a_plain_folder(world, seed):
+    compare_with_a_plain_folder(world, seed, STEPS)

@@ -55,6 +55,10 @@ def facts(path_or_fd):
     return stat.filemode(status.st_mode), status.st_nlink, status.st_size
 
 
+def folder_links(path):
+    return os.stat(path).st_nlink
+
+
 def state(path):
     with opened(path, os.O_RDONLY) as fd:
         return facts(fd), uncached(fd)
@@ -113,14 +117,14 @@ def renaming(root):
         yield attempt(os.rename, root / source, root / target), snapshot(root, times=False)
     yield attempt(rename2, root / "other", root / "empty2/leaf", RENAME_NOREPLACE)
     yield attempt(rename2, root / "other", root / "free", RENAME_NOREPLACE)
-    yield [os.stat(root / name).st_nlink for name in ("", "empty2", "empty2/full")]
+    yield [folder_links(root / name) for name in ("", "empty2", "empty2/full")]
 
 
 @script
 def removing(root):
     for function in os.mkdir, os.unlink, os.rmdir:
         for name in "full", "old", "none/x", "other/x", "x" * 256, "new":
-            yield attempt(function, root / name), os.stat(root).st_nlink
+            yield attempt(function, root / name), folder_links(root)
     yield os.unlink(root / "full/inner"), os.rmdir(root / "full"), os.listdir(root)
     yield put(root, {"full": b"a file now", "old/inner": b"in a folder now"}), snapshot(root, times=False)
     (root / "gone").mkdir()
@@ -230,7 +234,8 @@ def test_operations_match_a_local_disk(world, export, pace):
     go_online(mount)
     assert_synced(mount, export)
     assert_same_tree(export, local, times=False)
-    assert (export / "hard_links/new3").samefile(export / "hard_links/full/new2")
+    if hard_links in SCRIPTS:  # test_matrix.py leaves out what a disk lacks
+        assert (export / "hard_links/new3").samefile(export / "hard_links/full/new2")
     mount.cli("evict")
     assert_same_tree(mount.path, export)
 

@@ -44,6 +44,7 @@ class Btrfs(Image):
     mkfs = ("mkfs.btrfs", "-q")
     tools = ("mkfs.btrfs", "btrfs", "losetup")
     size = 512 * MIB
+    lacks = frozenset({"folder links"})
 
     def make(self) -> None:
         super().make()

@@ -1,7 +1,8 @@
 """Real file systems, to mount on the export or inside it. The world unmounts them.
 
 A disk's `lacks` says where it falls short of an ordinary one, in these words: "links", "symlinks", "long
-symlinks", "fifos", "modes", "fine times", "odd names", "lasting inodes" and "watches".
+symlinks", "fifos", "modes", "fine times", "odd names", "lasting inodes", "watches" and "folder links" (a
+folder's link count tells its subfolders).
 """
 import os
 import shutil
@@ -87,6 +88,8 @@ class Tmpfs(Bind):
 
 
 class Overlay(Disk):
+    lacks = frozenset({"folder links"})
+
     def __init__(self, world: World, path: Path, redirect_dir: str = "on") -> None:
         self.redirect_dir = redirect_dir
         super().__init__(world, path)
@@ -162,7 +165,7 @@ class Exfat(Image):
     mkfs = ("mkfs.exfat",)
     tools = ("mkfs.exfat", "mount.exfat-fuse", "losetup")
     lacks = frozenset({"links", "symlinks", "long symlinks", "fifos", "modes", "fine times", "odd names",
-                       "lasting inodes", "watches"})
+                       "lasting inodes", "watches", "folder links"})
 
     def mount(self) -> None:
         umask = ~self.store.stat().st_mode & 0o777

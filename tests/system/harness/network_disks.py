@@ -21,7 +21,8 @@ class Daemon(Process):
 
 
 class NetworkDisk(Disk):
-    lacks = frozenset({"links", "long symlinks", "fifos", "fine times", "lasting inodes", "watches"})
+    lacks = frozenset({"links", "long symlinks", "fifos", "fine times", "lasting inodes", "watches",
+                       "folder links"})
     needs_root = False
 
     @property
