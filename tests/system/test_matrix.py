@@ -27,7 +27,7 @@ OTHERS = [  # a test, and what it needs
     (conflicts.test_a_conflict_ends_when_its_copy_is_dealt_with_by_hand, set()),
     (conflicts.test_a_laptops_own_changes_never_conflict, {"links", "modes"}),
     (operations.test_a_file_that_was_never_read_can_be_read_after_its_removal, {"lasting inodes"}),
-    (operations.test_inode_numbers_and_times_hold_still, {"links", "symlinks", "modes"}),
+    (operations.test_inode_numbers_and_times_hold_still, {"links", "symlinks", "modes", "folder links"}),
 ]
 
 
