@@ -14,6 +14,7 @@
 #include "client-proxy/commands/unsent.h"
 #include "client-proxy/log/conflicts.h"
 #include "client-proxy/log/draft.h"
+#include "client-proxy/migrations.h"
 #include "common/files.h"
 #include "common/log.h"
 #include "common/units.h"
@@ -33,6 +34,7 @@ struct mount {
 	struct inodes *inodes;
 	struct mirror *mirror;
 	struct link *link;
+	struct volumes *volumes;
 	struct lister *lister;
 	struct cache *cache;
 	struct pool *pool;
@@ -161,12 +163,10 @@ static bool is_stored(struct db *db, const char *key, char *value)
 static int open_state(struct mount *mount, char **why)
 {
 	const struct mount_request *request = mount->request;
-	g_autofree char *schema =
-		g_strconcat(MIRROR_SCHEMA CACHE_SCHEMA CONTENT_SCHEMA JOURNAL_SCHEMA CONFLICTS_SCHEMA,
-			    POOL_SCHEMA, ";", STAGING_SCHEMA, NULL);
+	g_auto(GStrv) migrations = state_migrations();
 	g_autofree char *key = g_build_filename(request->state, "device.key", NULL);
 	g_autofree char *settings = g_build_filename(request->state, "settings.conf", NULL);
-	int error = state_open(request->state, schema, &mount->state, why);
+	int error = state_open(request->state, (const char *const *)migrations, &mount->state, why);
 	if (error || (error = identity_load(key, &mount->identity, why)) ||
 	    (error = settings_load(settings, request->settings, &mount->settings, why)))
 		return error;
@@ -193,7 +193,8 @@ static int assemble(struct mount *mount, char **why)
 	mount->mirror = mirror_new(db);
 	mount->link = link_new(loop, db, request->source, mount->identity,
 			       is_stored(db, "pump", pump_name(request->source)));
-	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->inodes);
+	mount->volumes = volumes_new(loop, db, mount->link);
+	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->volumes, mount->inodes);
 	mount->cache = cache_new(loop, &mount->state, mount->settings);
 	struct pool_parts pool = {.loop = loop,
 				  .workers = mount->workers,
@@ -205,11 +206,11 @@ static int assemble(struct mount *mount, char **why)
 	int error = pool_new(&pool, request->surrogates, &mount->pool, why);
 	if (error)
 		return error;
-	mount->content =
-		content_new(&(struct content_parts){loop, db, mount->mirror, mount->lister, mount->link,
-						    mount->pool, mount->cache, mount->settings});
+	mount->content = content_new(&(struct content_parts){loop, db, mount->mirror, mount->lister,
+							     mount->link, mount->pool, mount->cache,
+							     mount->settings, mount->volumes});
 	mount->log = log_new(&(struct log_parts){loop, &mount->state, mount->mirror, mount->inodes,
-						 mount->link, mount->cache, mount->content});
+						 mount->link, mount->cache, mount->content, mount->volumes});
 	mount->sender = sender_new(mount->log, mount->lister, mount->settings);
 	struct staging_parts staging = {.loop = loop,
 					.state = request->state,
@@ -324,6 +325,7 @@ static void take_apart(struct mount *mount)
 	g_clear_pointer(&mount->pool, pool_free);
 	g_clear_pointer(&mount->cache, cache_free);
 	g_clear_pointer(&mount->lister, lister_free);
+	g_clear_pointer(&mount->volumes, volumes_free);
 	g_clear_pointer(&mount->mirror, mirror_free);
 	g_clear_pointer(&mount->inodes, inodes_free);
 	g_clear_pointer(&mount->settings, settings_free);

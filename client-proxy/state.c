@@ -76,14 +76,14 @@ static int set_aside(const char *folder, char **why)
 	return 0;
 }
 
-static int open_checked(const char *folder, const char *schema, struct state *state, char **why)
+static int open_checked(const char *folder, const char *const *migrations, struct state *state, char **why)
 {
 	struct stat file = {0};
 	g_autofree char *marker = g_build_filename(folder, "damaged", NULL);
 	bool is_new = stat(state->db_path, &file) || !file.st_size;
 	if (!access(marker, F_OK) || (is_new && holds_files(state->unsent)))
 		return fail(why, -EUCLEAN, "%s is damaged", state->db_path);
-	int error = db_open(state->db_path, STATE_VERSION, schema, &state->db, why);
+	int error = db_open(state->db_path, migrations, &state->db, why);
 	if (error || (uint64_t)file.st_size > CHECKED_SIZE_MOST)
 		return error;
 	g_autofree char *verdict = db_string(state->db, "PRAGMA quick_check(1)", "");
@@ -95,15 +95,15 @@ static int open_checked(const char *folder, const char *schema, struct state *st
 }
 
 /* Opening takes a little space, so some is kept in a file for the day that the disk is full. */
-static int open_database(const char *folder, const char *schema, struct state *state, char **why)
+static int open_database(const char *folder, const char *const *migrations, struct state *state, char **why)
 {
 	g_autofree char *ballast = g_build_filename(folder, "ballast", NULL);
-	int error = open_checked(folder, schema, state, why);
+	int error = open_checked(folder, migrations, state, why);
 	if (error == -EUCLEAN || ((error == -ENOSPC || error == -EIO) && !unlink(ballast))) {
 		g_clear_pointer(why, g_free);
 		error = error == -EUCLEAN ? set_aside(folder, why) : 0;
 		if (!error)
-			error = open_checked(folder, schema, state, why);
+			error = open_checked(folder, migrations, state, why);
 	}
 	if (error)
 		return error;
@@ -113,7 +113,7 @@ static int open_database(const char *folder, const char *schema, struct state *s
 	return 0;
 }
 
-int state_open(const char *folder, const char *schema, struct state *state, char **why)
+int state_open(const char *folder, const char *const *migrations, struct state *state, char **why)
 {
 	*state = (struct state){.lock = FOLDER_UNLOCKED};
 	int error = state_folder_check(folder, STATE_SOCKETS | STATE_SPARSE_FILES, "--state", why);
@@ -124,9 +124,7 @@ int state_open(const char *folder, const char *schema, struct state *state, char
 	state->db_path = g_build_filename(folder, "state.db", NULL);
 	state->chunks = g_build_filename(folder, "chunks", NULL);
 	state->unsent = g_build_filename(folder, "unsent", NULL);
-	g_autofree char *whole =
-		g_strconcat("CREATE TABLE meta(key PRIMARY KEY, value) WITHOUT ROWID;", schema, NULL);
-	error = open_database(folder, whole, state, why);
+	error = open_database(folder, migrations, state, why);
 	if (!error &&
 	    (g_mkdir_with_parents(state->chunks, 0700) || g_mkdir_with_parents(state->unsent, 0700)))
 		error = fail(why, -errno, "cannot make folders in %s: %s", folder, g_strerror(errno));

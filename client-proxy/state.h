@@ -4,7 +4,7 @@
 #include "common/db.h"
 #include "common/folder_lock.h"
 
-enum { STATE_VERSION = 1 };
+#define META_SCHEMA "CREATE TABLE meta(key PRIMARY KEY, value) WITHOUT ROWID;"
 
 struct state {
 	char *db_path, *chunks, *unsent; /* the last two are folders */
@@ -13,8 +13,9 @@ struct state {
 	bool crashed; /* the last mount did not end in state_close */
 };
 
-/* Makes what is missing, with `schema` for a new database. A damaged one is set aside. Fails with *why. */
-int state_open(const char *folder, const char *schema, struct state *state, char **why);
+/* Makes what is missing, and opens the database as db_open does. A damaged one is set aside. Fails with *why.
+ */
+int state_open(const char *folder, const char *const *migrations, struct state *state, char **why);
 void state_close(struct state *state);
 
 /* A number that was never set is 0. */

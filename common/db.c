@@ -260,12 +260,21 @@ static int read_number(void *number, G_GNUC_UNUSED int columns, char **values, G
 	return 0;
 }
 
-int db_open(const char *path, int version, const char *schema, struct db **db, char **why)
+static int migrate(struct db *db, const char *script, int64_t version)
 {
-	int64_t found = 0;
+	g_autofree char *whole = g_strdup_printf(
+		"BEGIN; %s; PRAGMA user_version = %" G_GINT64_FORMAT "; COMMIT", script, version);
+	return sqlite3_exec(db->handle, whole, NULL, NULL, NULL);
+}
+
+int db_open(const char *path, const char *const *migrations, struct db **db, char **why)
+{
+	int64_t found = 0, version = g_strv_length((char **)migrations);
 	int code = connect_to(path, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, db);
 	if (!code)
 		code = sqlite3_exec((*db)->handle, "PRAGMA user_version", read_number, &found, NULL);
+	if (!code && found < 0)
+		code = SQLITE_CORRUPT;
 	if (!code && found > version) {
 		sqlite3_db_config((*db)->handle, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, NULL);
 		g_clear_pointer(db, db_close);
@@ -279,11 +288,8 @@ int db_open(const char *path, int version, const char *schema, struct db **db, c
 			"PRAGMA cache_spill = OFF; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;"
 			"PRAGMA wal_autocheckpoint = 500; PRAGMA journal_size_limit = 2200000",
 			NULL, NULL, NULL);
-	if (!code && !found) {
-		g_autofree char *script =
-			g_strdup_printf("BEGIN; %s; PRAGMA user_version = %d; COMMIT", schema, version);
-		code = sqlite3_exec((*db)->handle, script, NULL, NULL, NULL);
-	}
+	for (; !code && found < version; found++)
+		code = migrate(*db, migrations[found], found + 1);
 	return code ? refuse(db, code, why) : 0;
 }
 

@@ -17,10 +17,14 @@
 struct db;
 
 /*
- * Opens or makes the database, running `schema` in a new one. Fails with *why: -EPROTONOSUPPORT,
- * having changed nothing, if its format is newer than `version`; -EUCLEAN if it is damaged.
+ * Opens or makes the database, and brings it up to date. `migrations` ends with NULL, and its script N
+ * turns version N into version N + 1; an empty database is version 0. Each script commits together with
+ * its version number, so a kill leaves the one version or the other. A released script never changes.
+ *
+ * Fails with *why: -EPROTONOSUPPORT, having changed nothing, if the version is newer than the scripts;
+ * -EUCLEAN if the database is damaged.
  */
-int db_open(const char *path, int version, const char *schema, struct db **db, char **why);
+int db_open(const char *path, const char *const *migrations, struct db **db, char **why);
 
 /* A further connection, for another thread to read what is committed. */
 int db_open_reader(const char *path, struct db **db, char **why);

@@ -61,15 +61,24 @@ static int fail_in_use(const char *folder, char **why)
 		    host ? " on the host " : "", host ? host : "");
 }
 
+int lock_folder_on_host(const char *folder, char **why)
+{
+	int fd = g_mkdir_with_parents(folder, 0700) ? -1 : open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (fd < 0)
+		return fail(why, -errno, "cannot use the folder %s: %s", folder, g_strerror(errno));
+	/* Some network file systems cannot lock a folder at all. */
+	if (!flock(fd, LOCK_EX | LOCK_NB) || errno != EWOULDBLOCK)
+		return fd;
+	close_fd(&fd);
+	return fail_in_use(folder, why);
+}
+
 static int take_both(const char *folder, struct folder_lock *lock, char **why)
 {
-	if (!g_mkdir_with_parents(folder, 0700))
-		lock->folder = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	if (lock->folder < 0)
-		return fail(why, -errno, "cannot use the folder %s: %s", folder, g_strerror(errno));
-	/* Where a folder cannot be locked at all, version 0.1.0 cannot be running. */
-	if (flock(lock->folder, LOCK_EX | LOCK_NB) && errno == EWOULDBLOCK)
-		return fail_in_use(folder, why);
+	int fd = lock_folder_on_host(folder, why);
+	if (fd < 0)
+		return fd;
+	lock->folder = fd;
 	lock->file = openat(lock->folder, LOCK_FILE, O_RDWR | O_CREAT | OPEN_FLAGS, 0600);
 	if (lock->file < 0)
 		return fail(why, -errno,

@@ -22,6 +22,9 @@ struct folder_lock {
 int lock_folder(const char *folder, struct folder_lock *lock, char **why);
 void unlock_folder(struct folder_lock *lock); /* does nothing if it is not held */
 
+/* Only the flock, for a folder that holds nothing of lasting value. Returns the descriptor that holds it. */
+int lock_folder_on_host(const char *folder, char **why);
+
 /* Locks a file that is open for writing, until it is closed. Returns 0, -EBUSY or another negative errno. */
 int lock_file(int fd);
 

@@ -87,6 +87,46 @@ uint64_t entry_digest(const char *name, const struct attr *attr)
 	return GUINT64_FROM_BE(digest);
 }
 
+uint64_t hash_bytes(const void *data, size_t size)
+{
+	static const uint8_t key[crypto_shorthash_KEYBYTES] = "stagefs inodes.";
+	uint64_t hash;
+	crypto_shorthash((uint8_t *)&hash, data, size, key);
+	return MAX(GUINT64_FROM_LE(hash), ROOT_ID + 1);
+}
+
+uint64_t hash_numbers(uint64_t a, uint64_t b, uint64_t c, uint64_t d)
+{
+	uint64_t numbers[] = {GUINT64_TO_LE(a), GUINT64_TO_LE(b), GUINT64_TO_LE(c), GUINT64_TO_LE(d)};
+	return hash_bytes(numbers, sizeof numbers);
+}
+
+uint64_t path_id(const char *path, uint32_t mode)
+{
+	return hash_numbers(hash_bytes(path, strlen(path)), 0, 0, mode & S_IFMT);
+}
+
+uint64_t file_version(uint64_t inode_key, const struct attr *attr)
+{
+	return hash_numbers(inode_key, attr->size, attr->mtime, attr->ctime);
+}
+
+uint32_t mode_after_chmod(uint32_t old, uint32_t wanted)
+{
+	uint32_t allowed = S_ISDIR(old) ? ALLPERMS : ACCESSPERMS | S_ISVTX | (old & (S_ISUID | S_ISGID));
+	return (old & S_IFMT) | (wanted & allowed);
+}
+
+uint32_t mode_after_write(uint32_t mode)
+{
+	return S_ISDIR(mode) ? mode : mode & ~(S_ISUID | S_ISGID);
+}
+
+void chunk_digest(const void *data, size_t size, uint8_t digest[CHUNK_DIGEST_SIZE])
+{
+	crypto_generichash(digest, CHUNK_DIGEST_SIZE, data, size, NULL, 0);
+}
+
 void listing_put(GByteArray *out, const struct listing *listing)
 {
 	wire_put_u64(out, listing->id);
@@ -208,6 +248,8 @@ void change_put(GByteArray *out, const struct change *change)
 	wire_put_u64(out, change->keep);
 	wire_put_u64(out, change->size);
 	wire_put_u64(out, change->data_size);
+	if (change->digests_size)
+		wire_put_bytes(out, change->digests, change->digests_size);
 }
 
 void change_get(struct reader *in, struct change *change)
@@ -227,5 +269,11 @@ void change_get(struct reader *in, struct change *change)
 	change->keep = get_size(in);
 	change->size = get_size(in);
 	change->data_size = get_size(in);
+	change->digests = NULL;
+	change->digests_size = 0;
+	if (wire_more(in))
+		change->digests = wire_get_bytes(in, (size_t)CHANGE_DIGESTS_MAX * CHANGE_DIGEST_RECORD,
+						 &change->digests_size);
+	wire_require(in, change->digests_size % CHANGE_DIGEST_RECORD == 0);
 	wire_require(in, change->keep <= change->size && change->data_size <= change->size);
 }

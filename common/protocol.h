@@ -7,12 +7,13 @@
  */
 #pragma once
 
+#include <errno.h>
 #include <sys/stat.h>
 
 #include "common/wire.h"
 
 enum {
-	PROTOCOL_VERSION = 1,
+	PROTOCOL_VERSION = 1,	/* stays as it is: whatever is added is a feature */
 	CHUNK_SIZE = 64 * 1024, /* the unit of reading, caching and sealing */
 	NAME_MOST = 255,
 	PATH_MOST = 32 * 1024,
@@ -29,17 +30,32 @@ enum {
 	UNSPOOLED_MOST = 8 * 1024 * 1024, /* CHANGE_DATA bytes sent beyond the last SPOOLED */
 };
 
+/* Each side names those that it has, and uses those that both have. The first release has none. */
+enum {
+	FEATURE_VOLUMES = 1, /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
+	FEATURE_DIGESTS = 2, /* `digests` in a change, and FAILED_CONTENT */
+	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS,
+};
+
+/* No held file has this id, so a pump of the first release passes over it and the features after it. */
+#define HELLO_FEATURES_MARK ((uint64_t)ROOT_ID)
+
+/* The error for anything on a volume that is not present. */
+enum { VOLUME_UNAVAILABLE = ENOMEDIUM };
+
 enum message_type {
 	/*
 	 * Client, first: u32 protocol version, bytes invitation token (empty over ssh), string device
 	 * name, u64 epoch and u64 cursor of the last NEWS seen (0 if none), u64 id... of held files that
-	 * are still open. A newer connection of a device ends the older one, and its queued changes.
+	 * are still open, and optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags. A newer connection
+	 * of a device ends the older one, and its queued changes.
 	 */
 	MSG_HELLO = 1,
 	/*
 	 * Pump: u32 protocol version, u8 WELCOME_ flags, u64 epoch, string this device's name, string the
-	 * export's name, u64 id of a change whose data is partly spooled (0 if none), u64 bytes of it held.
-	 * NEWS follows: with WELCOME_RESUMED all that the client missed, otherwise NEWS_APPLIED for each
+	 * export's name, u64 id of a change whose data is partly spooled (0 if none), u64 bytes of it held,
+	 * and optionally u64 FEATURE_ flags that both sides have. VOLUMES and INTERRUPTED follow.
+	 * So does NEWS: with WELCOME_RESUMED all that the client missed, otherwise NEWS_APPLIED for each
 	 * change that the pump remembers, oldest first. Then comes CAUGHT_UP.
 	 */
 	MSG_WELCOME,
@@ -86,12 +102,23 @@ enum message_type {
 	/* Client, on LANE_LOG and in order with changes: u64 id... that it will never send or name again. */
 	MSG_FORGET,
 
-	/* Client: empty. Pump, in reply: u64 bytes in all, free and available, u64 inodes in all and free. */
+	/*
+	 * Client: optionally string path of a folder. Pump, in reply, for the disk of that folder or of the
+	 * export: u64 bytes in all, free and available, u64 inodes in all and free. All are 0 if it is away.
+	 */
 	MSG_STATFS,
 	/* Client: bytes of this device's history, which replace the last. Pump, in reply: u32 error. */
 	MSG_HISTORY_PUT,
 	/* Client: empty. Pump, in reply, once for each other device and once more: u8 last reply, bytes. */
 	MSG_HISTORY_GET,
+
+	/* Pump, on LANE_NAMES, whenever any has changed: struct volume_info... for all volumes. */
+	MSG_VOLUMES,
+	/*
+	 * Pump, on LANE_NAMES: u64 id... of all changes whose volume went away while they were being applied.
+	 * The client keeps those as they are: NEWS_APPLIED may yet come, before the volume is present again.
+	 */
+	MSG_INTERRUPTED,
 
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,
@@ -110,6 +137,11 @@ enum refusal {
 enum {
 	ATTR_UNREADABLE = 1, /* the pump may not read it */
 	ATTR_UNSETTLED = 2,  /* its timestamps are so coarse and new that a write might keep the version */
+	ATTR_UNWRITABLE = 4, /* the pump may not write to it, whatever the owner's mode bits say */
+	ATTR_FOREIGN = 8,    /* another user's: the pump cannot set its mode or a chosen time */
+	ATTR_IMMUTABLE = 16, /* or append-only */
+	ATTR_MOUNT_POINT = 32,
+	ATTR_IMMOVABLE = 64, /* a folder that cannot be renamed, as in an overlay's lower layer */
 };
 
 struct attr {
@@ -129,6 +161,23 @@ void attr_get(struct reader *in, struct attr *attr);
 /* A listing's digest is DIGEST_EMPTY plus this for each entry. A subfolder's contents do not count. */
 #define DIGEST_EMPTY UINT64_C(0x5374616765467321)
 uint64_t entry_digest(const char *name, const struct attr *attr);
+
+/* A hash of four numbers that is the same on every machine, and is never 0 or ROOT_ID. */
+uint64_t hash_numbers(uint64_t a, uint64_t b, uint64_t c, uint64_t d);
+uint64_t hash_bytes(const void *data, size_t size);
+
+/* The id of what lies at `path` on a volume whose inode numbers do not last. */
+uint64_t path_id(const char *path, uint32_t mode);
+
+/* The version of anything but a folder. The first release's pump has the file's id for `inode_key`. */
+uint64_t file_version(uint64_t inode_key, const struct attr *attr);
+
+/* The mode that a file has after a chmod to `wanted`, or a write. It never gains a set-id bit. */
+uint32_t mode_after_chmod(uint32_t old, uint32_t wanted);
+uint32_t mode_after_write(uint32_t mode);
+
+enum { CHUNK_DIGEST_SIZE = 16 };
+void chunk_digest(const void *data, size_t size, uint8_t digest[CHUNK_DIGEST_SIZE]);
 
 bool name_is_valid(const char *name); /* one component: not "", ".", "..", too long, or with a slash */
 bool path_is_valid(const char *path); /* "", or valid names joined by single slashes */
@@ -202,7 +251,14 @@ enum {
 	CHANGE_RESTART = 8, /* the first change after FAILED_STALE */
 	CHANGE_HOLD =
 		16, /* keep what is removed or replaced readable, at the version it had, until RELEASE */
-	CHANGE_FORCE = 32, /* this device itself took away, or is giving back, the write permission */
+	CHANGE_FORCE = 32,     /* this device itself took away, or is giving back, the write permission */
+	CHANGE_TIMES_NOW = 64, /* the times stand for "now", so the desktop's own clock will do */
+	/*
+	 * An editor's save. With RENAME, the file takes the victim's owner, group, ACL and xattrs, as a
+	 * CREATE always does. With CREATE and no victim, it takes those of the backup that `target` names in
+	 * its folder.
+	 */
+	CHANGE_INHERIT = 128,
 };
 
 /*
@@ -228,9 +284,17 @@ struct change {
 	struct place from, to;
 	struct expected subject, victim;
 	int64_t atime, mtime;
-	const char *target;		/* of a new symlink; borrowed */
+	const char *target;		/* of a new symlink, or see CHANGE_INHERIT; borrowed */
 	uint64_t keep, size, data_size; /* data_size: all of its CHANGE_DATA bytes */
+	/*
+	 * Optional, and borrowed: what the client knows of the content that the change overwrites, removes or
+	 * replaces. For each of some chunks, u64 index and its digest.
+	 */
+	const uint8_t *digests;
+	size_t digests_size;
 };
+
+enum { CHANGE_DIGESTS_MAX = 4096, CHANGE_DIGEST_RECORD = 8 + CHUNK_DIGEST_SIZE };
 
 void change_put(GByteArray *out, const struct change *change);
 void change_get(struct reader *in, struct change *change);
@@ -239,4 +303,5 @@ enum failure {
 	FAILED_STALE = 1, /* not as expected, or a folder is not empty: all is skipped until CHANGE_RESTART */
 	FAILED_REFUSED,	  /* the desktop said `error`; changes that do not rest on this one go on */
 	FAILED_SKIPPED, /* not tried: it followed a stale change, rests on a failed one, or lacks its data */
+	FAILED_CONTENT, /* like FAILED_STALE: the version is as expected, but a digest is not */
 };

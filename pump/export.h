@@ -3,31 +3,36 @@
  * attributes. No path leads out of it, through a symlink, or into the pump's own state.
  *
  * Everything here may block on the disk, and is safe from any thread. The root is not held open, so it
- * can be unmounted; while it is away, opening anything fails with -EHOSTDOWN.
+ * can be unmounted; while it is away, opening anything fails with -EHOSTDOWN. On any other volume that is
+ * not present, it fails with -VOLUME_UNAVAILABLE. Descriptors are for the functions of volumes/io.h.
  */
 #pragma once
 
-#include "pump/inode.h"
-
-/* Names that start with this are the pump's own, and hidden. */
-#define TEMPORARY_PREFIX ".stagefs-incoming-"
+#include "pump/volumes/probe.h"
+#include "pump/volumes/volumes.h"
 
 enum { EXPORT_HIDDEN = -EXDEV };
 
 struct export;
 
-/* `state` is the pump's state folder, which must exist. Fails with *why if `directory` is no folder. */
-int export_new(const char *directory, const char *state, struct export **export, char **why);
+struct export_settings {
+	const char *directory;
+	const char *state; /* the pump's state folder, which must exist */
+	bool read_only;
+	task_fn volumes_changed; /* called on any thread */
+	void *context;
+};
+
+/* Fails with *why if `directory` is no folder. */
+int export_new(const struct export_settings *settings, struct export **export, char **why);
 void export_free(struct export *export);
 
+struct volumes *export_volumes(const struct export *export);
 const char *export_path(const struct export *export);
 const char *export_state(const struct export *export); /* the part of the state that is about this export */
 
 /* Returns 0, or -EHOSTDOWN with *why. */
 int export_check(struct export *export, char **why);
-
-/* Goes up whenever another folder, or the same one mounted anew, has become the root. */
-unsigned export_generation(struct export *export);
 
 /* Returns an O_PATH descriptor, or -ESTALE if `path` leads to no folder, -EACCES or -EHOSTDOWN. */
 int export_open_folder(struct export *export, const char *path, struct inode *folder);
@@ -37,9 +42,17 @@ int export_open_parent(struct export *export, const char *path, struct inode *fo
 
 /*
  * Looks at `name` in the open `folder`, or with "" at the descriptor itself, which may be any file.
- * `path` is where the thing looked at lies. Fails with EXPORT_HIDDEN for what no client may see.
+ * `volume` is the descriptor's, and `path` is where the thing looked at lies. Fails with EXPORT_HIDDEN for
+ * what no client may see.
  */
-int export_stat(struct export *export, int folder, const char *name, const char *path, struct inode *inode);
+int export_stat(struct export *export, struct volume volume, int folder, const char *name, const char *path,
+		struct inode *inode);
+
+/* Whether this is the name under which FUSE or NFS keeps a removed file while it is open. It is hidden. */
+bool export_is_removed_file(const struct volume *volume, const char *name);
+
+/* For a name that was found: false if the volume ignores case, and has it in another spelling. */
+bool export_has_spelling(const struct volume *volume, int folder, const char *name);
 
 /* True if the pump's state lies somewhere below the folder `name`, which therefore must not move. */
 bool export_shelters_state(const struct export *export, int folder, const char *name);
@@ -62,14 +75,5 @@ int export_open_file(struct export *export, const char *path, uint64_t id, uint6
 /* True if the file still has the version that it was opened at. Ask after reading. */
 bool export_file_unchanged(struct export *export, const struct export_file *file);
 
-/* Opens `name` in `folder` for reading without touching its atime, where that is allowed. */
-int open_quietly(int folder, const char *name, int flags);
-
 /* The path of `name` in the folder at `path`. */
 char *path_join(const char *path, const char *name);
-
-/* A name for a descriptor, for calls that take only paths. */
-struct fd_path {
-	char text[32];
-};
-struct fd_path fd_path(int fd);

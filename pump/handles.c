@@ -1,12 +1,8 @@
 #include "pump/handles.h"
 
-#include <fcntl.h>
 #include <pthread.h>
-#include <unistd.h>
 
-#include "common/files.h"
-
-enum { RECENT_MOST = 128 };
+enum { RECENT_MOST = 128, COPIED_SIZE_MAX = 16 * 1024 * 1024 };
 
 struct handle {
 	struct export_file file;
@@ -25,7 +21,7 @@ static void close_handle(void *context)
 {
 	struct handle *handle = context;
 	if (handle)
-		close(handle->file.fd);
+		io_discard(&handle->file.fd);
 	g_free(handle);
 }
 
@@ -67,7 +63,7 @@ static bool borrow(struct handles *handles, uint64_t device, uint64_t id, uint64
 		struct handle *handle = link->data;
 		handle->used = clock_now();
 		*file = handle->file;
-		file->fd = fcntl(file->fd, F_DUPFD_CLOEXEC, 0);
+		file->fd = io_dup(file->fd);
 		g_queue_unlink(queue, link);
 		g_queue_push_head_link(queue, link);
 	}
@@ -79,7 +75,7 @@ static void remember(struct handles *handles, const struct export_file *file)
 {
 	struct handle *handle = g_new(struct handle, 1);
 	*handle = (struct handle){.file = *file, .used = clock_now()};
-	handle->file.fd = fcntl(file->fd, F_DUPFD_CLOEXEC, 0);
+	handle->file.fd = io_dup(file->fd);
 	if (handle->file.fd < 0) {
 		g_free(handle);
 		return;
@@ -117,14 +113,14 @@ static int open_departed(struct handles *handles, uint64_t device, uint64_t id, 
 		return -ESTALE;
 	struct statx status;
 	struct attr was = file->attr;
-	int error = inode_stat(file->fd, "", &status);
+	int error = io_stat(file->fd, "", &status);
 	if (!error)
-		file->attr = inode_attr(&status, id, true);
+		file->attr = inode_attr(&status, id);
 	if (!error && file->attr.size == was.size && file->attr.mtime == was.mtime &&
 	    (!version || version == was.version))
 		file->attr.version = was.version;
 	if (error || (version && file->attr.version != version)) {
-		close_fd(&file->fd);
+		io_discard(&file->fd);
 		return -ESTALE;
 	}
 	inode_settle(file->attr.ctime);
@@ -137,7 +133,7 @@ int handles_open(struct handles *handles, uint64_t device, const char *path, uin
 	if (version && borrow(handles, 0, id, version, file)) {
 		if (export_file_unchanged(handles->export, file))
 			return 0;
-		close_fd(&file->fd);
+		io_discard(&file->fd);
 	}
 	int error = export_open_file(handles->export, path, id, 0, file);
 	if (error)
@@ -149,7 +145,7 @@ int handles_open(struct handles *handles, uint64_t device, const char *path, uin
 		return 0;
 	}
 	/* It is still in its place, so the new ctime may be all that shows of a rewrite. */
-	close_fd(&file->fd);
+	io_discard(&file->fd);
 	drop(handles, 0, id);
 	return open_departed(handles, device, id, version, file);
 }
@@ -202,10 +198,34 @@ void handles_release_others(struct handles *handles, uint64_t device, const GArr
 	g_slist_free_full(released, close_handle);
 }
 
+/* On a server, a removed file that is open keeps its folder from being removed. So a copy is held instead. */
+static void replace_with_copy(const struct handles *handles, struct export_file *file)
+{
+	int copy = io_create(AT_FDCWD, export_state(handles->export), O_TMPFILE);
+	g_autofree void *data = g_malloc(CHUNK_SIZE);
+	int error = MIN(copy, 0);
+	for (uint64_t at = 0; !error && at < file->attr.size; at += CHUNK_SIZE) {
+		size_t size = MIN(file->attr.size - at, CHUNK_SIZE);
+		error = io_read(file->fd, data, size, at) == (ssize_t)size ? io_write(copy, data, size, at)
+									   : -EIO;
+	}
+	struct timespec mtime = clock_to_timespec(file->attr.mtime);
+	int readable = error || io_set_times(copy, (struct timespec[]){mtime, mtime})
+			       ? -1
+			       : io_reopen(copy, O_RDONLY);
+	io_discard(&copy);
+	if (readable < 0)
+		return;
+	io_discard(&file->fd);
+	file->fd = readable;
+}
+
 void handles_hold(struct handles *handles, uint64_t device, const struct export_file *file)
 {
 	struct handle *handle = g_new(struct handle, 1);
 	*handle = (struct handle){.file = *file, .device = device};
+	if (!file->local && file->attr.size <= COPIED_SIZE_MAX)
+		replace_with_copy(handles, &handle->file);
 	pthread_mutex_lock(&handles->lock);
 	g_queue_push_head(&handles->held, handle);
 	pthread_mutex_unlock(&handles->lock);

@@ -13,13 +13,15 @@
 #define PATIENCE (10 * SECOND)
 #define REMEMBER_INVITATIONS (365 * DAY) /* past their expiry, to tell "expired" from "wrong" */
 
-enum { FORMAT = 1, HASH_SIZE = 32 };
+enum { HASH_SIZE = 32 };
 
-static const char schema[] =
+static const char *const migrations[] = {
 	"CREATE TABLE invitations (hash BLOB PRIMARY KEY, expires INTEGER, used INTEGER);"
 	"CREATE TABLE devices (name BLOB UNIQUE, key BLOB PRIMARY KEY, paired INTEGER, seen INTEGER,"
 	"  revoked INTEGER);"
-	"CREATE TABLE listener (only INTEGER PRIMARY KEY, address BLOB)";
+	"CREATE TABLE listener (only INTEGER PRIMARY KEY, address BLOB)",
+	NULL,
+};
 
 /* The database is open in one process at a time: this SQLite can lose commits between two writers. */
 struct book {
@@ -44,7 +46,7 @@ static int book_open(const char *state, struct book *book, char **why)
 		g_usleep(2000);
 	}
 	if (!error)
-		error = reserve_db_open(book->lock.folder, path, FORMAT, schema, &book->db, why);
+		error = reserve_db_open(book->lock.folder, path, migrations, &book->db, why);
 	if (error == -EUCLEAN) {
 		g_clear_pointer(why, g_free);
 		fail(why, error, "%s is damaged; move it aside, and invite the devices again", path);

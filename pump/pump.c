@@ -29,6 +29,13 @@ static void on_news(void *context)
 		session_send_news(each->data);
 }
 
+static void on_volumes(void *context)
+{
+	struct pump *pump = context;
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		session_send_volumes(each->data);
+}
+
 static void on_away(void *context)
 {
 	struct pump *pump = context;
@@ -65,7 +72,7 @@ int pump_new(struct loop *loop, const struct service_settings *settings, struct 
 {
 	struct pump *pump = g_new(struct pump, 1);
 	*pump = (struct pump){.loop = loop, .owner = {on_admitted, on_gone, pump}, .socket = -1};
-	int error = services_new(loop, settings, &(struct service_events){on_news, on_away, pump},
+	int error = services_new(loop, settings, &(struct service_events){on_news, on_away, on_volumes, pump},
 				 &pump->services, why);
 	if (error)
 		g_clear_pointer(&pump, g_free);

@@ -2,7 +2,6 @@
 
 #include <string.h>
 
-#include "common/files.h"
 #include "pump/counters.h"
 
 enum {
@@ -62,10 +61,10 @@ static ssize_t read_chunk(const struct read *read, uint8_t *into, uint64_t *vers
 	int error = handles_open(reads->handles, reads->device, read->path, read->id, read->version, &file);
 	if (error)
 		return error;
-	auto_fd fd = file.fd;
+	auto_io fd = file.fd;
 	uint64_t offset = read->chunk * CHUNK_SIZE;
 	size_t size = offset < file.attr.size ? MIN(file.attr.size - offset, CHUNK_SIZE) : 0;
-	ssize_t got = read_at(fd, into, size, offset);
+	ssize_t got = io_read(fd, into, size, offset);
 	if (got == (ssize_t)size && export_file_unchanged(reads->export, &file))
 		*version = file.attr.version;
 	return got;

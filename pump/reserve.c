@@ -25,15 +25,15 @@ static bool give_up_room(int folder, int error)
 	return (error == -ENOSPC || error == -EIO) && !unlinkat(folder, RESERVE, 0);
 }
 
-int reserve_db_open(int folder, const char *path, int version, const char *schema, struct db **db, char **why)
+int reserve_db_open(int folder, const char *path, const char *const *migrations, struct db **db, char **why)
 {
-	int error = db_open(path, version, schema, db, why);
+	int error = db_open(path, migrations, db, why);
 	if (!error)
 		take_room(folder);
 	if (!give_up_room(folder, error))
 		return error;
 	g_clear_pointer(why, g_free);
-	return db_open(path, version, schema, db, why);
+	return db_open(path, migrations, db, why);
 }
 
 int reserve_db_commit(int folder, struct db *db)

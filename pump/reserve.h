@@ -7,7 +7,6 @@
 #include "common/db.h"
 
 /* Like db_open, db_commit and db_close. `folder` is the open folder that holds the database. */
-int reserve_db_open(int folder, const char *path, int version, const char *schema, struct db **db,
-		    char **why);
+int reserve_db_open(int folder, const char *path, const char *const *migrations, struct db **db, char **why);
 int reserve_db_commit(int folder, struct db *db);
 void reserve_db_close(int folder, struct db *db);

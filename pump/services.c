@@ -10,16 +10,27 @@ struct applier_host services_applier_host(const struct services *services)
 	return (struct applier_host){services->loop, services->names, services->handles, services->read_only};
 }
 
+static void post_volumes(void *context)
+{
+	struct services *services = context;
+	loop_post(services->loop, services->events.volumes, services->events.context);
+}
+
 int services_new(struct loop *loop, const struct service_settings *settings,
 		 const struct service_events *events, struct services **out, char **why)
 {
-	struct export *export;
-	int error = export_new(settings->directory, settings->state, &export, why);
-	if (error)
-		return error;
 	struct services *services = *out = g_new(struct services, 1);
+	struct export *export;
+	int error = export_new(&(struct export_settings){settings->directory, settings->state,
+							 settings->read_only, post_volumes, services},
+			       &export, why);
+	if (error) {
+		g_clear_pointer(out, g_free);
+		return error;
+	}
 	*services = (struct services){
 		.loop = loop,
+		.events = *events,
 		.state = settings->state,
 		.read_only = settings->read_only,
 		.export = export,

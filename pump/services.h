@@ -15,12 +15,13 @@ struct service_settings {
 
 /* Called on the loop. */
 struct service_events {
-	task_fn news, away;
+	task_fn news, away, volumes;
 	void *context;
 };
 
 struct services {
 	struct loop *loop;
+	struct service_events events;
 	const char *state;
 	bool read_only;
 	struct export *export;

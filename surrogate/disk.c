@@ -25,8 +25,7 @@ enum { VICTIMS_MOST = 4096 };
 
 struct disk {
 	char *path;
-	struct folder_lock lock;
-	atomic_int fd; /* lock.folder, for any thread */
+	atomic_int fd; /* of the folder, holding its lock */
 };
 
 struct scan {
@@ -106,19 +105,17 @@ static void remove_every_registration(struct disk *disk)
 
 int disk_open(const char *path, struct disk **opened, char **why)
 {
-	struct folder_lock lock;
-	int error = lock_folder(path, &lock, why);
-	if (error)
-		return error;
-	if (faccessat(lock.folder, ".", W_OK | X_OK, AT_EACCESS)) {
-		unlock_folder(&lock);
+	int fd = lock_folder_on_host(path, why);
+	if (fd < 0)
+		return fd;
+	if (faccessat(fd, ".", W_OK | X_OK, AT_EACCESS)) {
+		close_fd(&fd);
 		return fail(why, -EACCES, "cannot write in the folder %s: %s; name another with --dir", path,
 			    g_strerror(errno));
 	}
 	struct disk *disk = *opened = g_new0(struct disk, 1);
 	disk->path = g_strdup(path);
-	disk->lock = lock;
-	disk->fd = lock.folder;
+	disk->fd = fd;
 	remove_every_registration(disk);
 	return 0;
 }
@@ -126,7 +123,7 @@ int disk_open(const char *path, struct disk **opened, char **why)
 void disk_close(struct disk *disk)
 {
 	remove_every_registration(disk);
-	unlock_folder(&disk->lock);
+	close(disk->fd);
 	g_free(disk->path);
 	g_free(disk);
 }
@@ -177,13 +174,10 @@ static int make_folder(struct disk *disk, const uint8_t *id)
 	if (errno != ENOENT)
 		return -errno;
 	/* --dir itself was deleted. The old descriptor stays open, as disk_remove_all may be using it. */
-	struct folder_lock lock;
-	int error = lock_folder(disk->path, &lock, NULL);
-	if (error)
-		return error;
-	close_fd(&disk->lock.file);
-	disk->lock = lock;
-	disk->fd = lock.folder;
+	int fd = lock_folder_on_host(disk->path, NULL);
+	if (fd < 0)
+		return fd;
+	disk->fd = fd;
 	return mkdirat(disk->fd, folder_path(id).text, 0700) ? -errno : 0;
 }
 

@@ -1,7 +1,7 @@
 /*
  * The files under --dir: a folder "stagefs-v1-ID" for each registration, and in it a file for each
- * blob, named by its hash, and "part-N" for each one still arriving. Nothing else but the folder's
- * lock file is ever touched. There is no index, so memory does not grow with the number of blobs.
+ * blob, named by its hash, and "part-N" for each one still arriving. Nothing with another name is
+ * ever touched. There is no index, so memory does not grow with the number of blobs.
  *
  * Anybody may delete any of it at any time. Functions return 0 or a negative errno unless they say
  * otherwise. `id` has SURROGATE_ID_SIZE bytes, and `hash` BLOB_HASH_SIZE.

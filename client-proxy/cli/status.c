@@ -85,7 +85,11 @@ static void show_links(GString *out, json_t *status)
 	else if (status_number(status, "pump.latency_ms") > 0)
 		append(out, ", %s away", status_latency(status, "pump.latency_ms").text);
 	size_t i;
-	json_t *surrogate;
+	json_t *volume, *surrogate;
+	json_array_foreach(status_get(status, "volumes"), i, volume)
+		if (!status_says(volume, "state", "present"))
+			append(row(out, "Volume"), "%s is %s", status_text(volume, "path"),
+			       status_text(volume, "state"));
 	json_array_foreach(status_get(status, "surrogates"), i, surrogate) {
 		append(row(out, "Surrogate"), "%s %s", status_text(surrogate, "url"),
 		       status_text(surrogate, "state"));

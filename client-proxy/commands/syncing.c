@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "client-proxy/log/check.h"
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/view.h"
 #include "common/log.h"
@@ -54,6 +55,21 @@ static char *refused_path(const struct log *log, const struct op *op)
 						 : "a removed file");
 }
 
+static enum volume_state shown_state(const struct volume *volume)
+{
+	return volume->state == VOLUME_PRESENT && volume_is_absent(volume) ? VOLUME_NOT_ANSWERING
+									   : volume->state;
+}
+
+static char *describe_absence(const struct volume *volume)
+{
+	g_autofree char *path = printable(volume->path);
+	return g_strdup_printf(
+		"the desktop's volume at %s is %s%s", path, volume_state_name(shown_state(volume)),
+		volume->state == VOLUME_AWAY ? "; mount it there, or let it go with 'stagefs-pump forget'"
+					     : "");
+}
+
 /* Why changes up to the mark are left, or NULL if none is. */
 static char *obstacle(const struct syncing *syncing, int64_t mark, int error)
 {
@@ -65,6 +81,9 @@ static char *obstacle(const struct syncing *syncing, int64_t mark, int error)
 		const struct op *op = each->data;
 		if (op->seq > mark)
 			break;
+		const struct volume *absent = check_absent_volume(syncing->log, op);
+		if (absent)
+			return describe_absence(absent);
 		if (op->state != OP_REFUSED)
 			continue;
 		g_autofree char *path = refused_path(syncing->log, op), *shown = printable(path);
@@ -199,6 +218,18 @@ static const char *state_word(const struct syncing *syncing)
 	return behind ? "reintegrating" : "connected";
 }
 
+static json_t *list_volumes(const struct volumes *volumes)
+{
+	json_t *list = json_array();
+	const GPtrArray *all = volumes_all(volumes);
+	for (unsigned i = 0; i < all->len; i++) {
+		const struct volume *volume = all->pdata[i];
+		json_array_append_new(list, json_pack("{so ss}", "path", json_name(volume->path), "state",
+						      volume_state_name(shown_state(volume))));
+	}
+	return list;
+}
+
 static void describe(void *context, json_t *status)
 {
 	struct syncing *syncing = context;
@@ -220,6 +251,7 @@ static void describe(void *context, json_t *status)
 				  "trouble", json_name(link_trouble(syncing->link)), "unsent", "changes",
 				  (json_int_t)unsent_changes(syncing->log), "bytes",
 				  (json_int_t)syncing->log->bytes, "refused", count, "refused", refused));
+	json_object_set_new(status, "volumes", list_volumes(syncing->log->parts.volumes));
 	json_object_set_new(
 		json_object_get(status, "pump"), "unwatched_folders",
 		json_integer(db_int(syncing->log->db,

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "client-proxy/log/check.h"
 #include "client-proxy/log/op_paths.h"
 #include "common/log.h"
 #include "common/units.h"
@@ -25,6 +26,7 @@ struct file {
 	uint64_t bytes;
 	enum progress progress;
 	int error;
+	const struct volume *absent; /* that it waits for, or NULL */
 };
 
 struct report {
@@ -87,7 +89,9 @@ static void add_op(struct report *report, struct op *op)
 	struct file *file = file_at(report, op_paths_of_op(report->paths, op));
 	bool applied = op->state == OP_APPLIED;
 	struct op *cause = applied ? NULL : op->error ? op : held_by(report, op);
-	bool sending = (applied || op->exposed) && link_is_up(report->log->parts.link);
+	const struct volume *absent = applied ? NULL : check_absent_volume(report->log, op);
+	file->absent = absent ? absent : file->absent;
+	bool sending = (applied || op->exposed) && !absent && link_is_up(report->log->parts.link);
 	enum progress progress = cause == op ? REFUSED : cause ? HELD : sending ? SENDING : WAITING;
 	if (cause)
 		g_hash_table_insert(report->stuck, op, cause);
@@ -127,6 +131,8 @@ static void append_line(GString *out, const struct file *file)
 		g_string_append_printf(out, "; refused: %s", g_strerror(file->error));
 	else if (file->progress == HELD)
 		append_name(out, "; held behind ", *file->behind ? file->behind : ".");
+	else if (file->absent)
+		append_name(out, "; waiting for the volume at ", file->absent->path);
 	else
 		g_string_append(out, file->progress == SENDING ? "; being sent" : "; waiting");
 }
@@ -138,11 +144,12 @@ static void append_json(GString *out, const struct file *file)
 		if (file->actions & 1U << action)
 			json_array_append_new(actions, json_string(ACTION_NAMES[action].key));
 	json_t *object =
-		json_pack("{so so so si sI ss so so}", "path", json_name(file->path), "actions", actions,
+		json_pack("{so so so si sI ss so so so}", "path", json_name(file->path), "actions", actions,
 			  "from", json_name(file->from ? file->from : ""), "changes", file->changes, "bytes",
 			  (json_int_t)file->bytes, "state", PROGRESS_KEYS[file->progress], "reason",
 			  json_name(file->error ? g_strerror(file->error) : ""), "behind",
-			  json_name(file->behind ? file->behind : ""));
+			  json_name(file->behind ? file->behind : ""), "volume",
+			  json_name(file->absent ? file->absent->path : ""));
 	char *text = json_dumps(object, JSON_ENSURE_ASCII);
 	g_string_append_printf(out, "%s\n%s", out->len ? "," : "", text);
 	free(text);

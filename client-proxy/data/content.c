@@ -15,6 +15,7 @@ struct content {
 	struct ram *ram;
 	struct supplier *supplier;
 	struct filler *filler;
+	struct digests digests;
 	GQueue reads; /* those that wait */
 };
 
@@ -186,10 +187,28 @@ static void keep_on_disk(struct content *content, struct chunk_key key, const st
 	cache_put(content->parts.cache, key, chunk, cost);
 }
 
+/* A new file is not in the mirror yet, so its volume is not known. */
+static bool needs_digests(const struct content *content, uint64_t ino)
+{
+	const struct volumes *volumes = content->parts.volumes;
+	return volumes_any(volumes, VOLUME_WEAK_VERSIONS) &&
+	       (volumes_of(volumes, ino)->traits.flags & VOLUME_WEAK_VERSIONS ||
+		!mirror_parent(content->parts.db, ino));
+}
+
+const struct digests *content_digests(const struct content *content)
+{
+	return &content->digests;
+}
+
 static void before_readers(void *context, const struct arrival *arrival)
 {
 	struct content *content = context;
 	ram_put(content->ram, arrival->key, &arrival->chunk);
+	/* An unsent change was made to the content as it was known then. */
+	if (needs_digests(content, arrival->key.ino))
+		digests_note(&content->digests, arrival->key, arrival->chunk.bytes,
+			     !mirror_is_base(content->parts.mirror, arrival->key.ino));
 }
 
 static void after_readers(void *context, const struct arrival *arrival)
@@ -204,12 +223,20 @@ void content_store(struct content *content, struct chunk_key key, GBytes *bytes)
 {
 	content_drop(content, key.ino, key.index, key.index + 1);
 	keep_on_disk(content, key, &(struct chunk){bytes, TIER_CACHE});
+	if (needs_digests(content, key.ino))
+		digests_note(&content->digests, key, bytes, true);
+}
+
+static void drop_copies(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
+{
+	ram_drop(content->ram, ino);
+	cache_drop(content->parts.cache, ino, first, end);
 }
 
 void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
 {
-	ram_drop(content->ram, ino);
-	cache_drop(content->parts.cache, ino, first, end);
+	drop_copies(content, ino, first, end);
+	digests_drop(&content->digests, ino, first, end);
 }
 
 void content_evict(struct content *content, uint64_t ino)
@@ -230,7 +257,10 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		read->outdated |= read->ino == change->ino;
 	}
 	/* Our own change has brought the chunks on disk up to date. */
-	content_drop(content, change->ino, 0, change->own ? 0 : UINT64_MAX);
+	drop_copies(content, change->ino, 0, change->own ? 0 : UINT64_MAX);
+	/* With the same version, no program can have noticed the change until it reads the file again. */
+	if (!change->own && !change->same_version)
+		digests_drop(&content->digests, change->ino, 0, UINT64_MAX);
 }
 
 uint64_t content_cached(struct content *content, uint64_t ino)
@@ -258,10 +288,11 @@ struct content *content_new(const struct content_parts *parts)
 {
 	struct content *content = g_new0(struct content, 1);
 	content->parts = *parts;
+	content->digests = digests_open(parts->db);
 	content->ram = ram_new(RAM_LIMIT);
-	content->supplier =
-		supplier_new(&(struct supplier_parts){parts->loop, parts->db, parts->link, parts->lister,
-						      parts->pool, before_readers, after_readers, content});
+	content->supplier = supplier_new(&(struct supplier_parts){parts->loop, parts->db, parts->link,
+								  parts->lister, parts->pool, parts->volumes,
+								  before_readers, after_readers, content});
 	content->filler = filler_new(parts, content->supplier);
 	mirror_watch(parts->mirror, on_mirror, content);
 	return content;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "client-proxy/data/cache.h"
+#include "client-proxy/data/digests.h"
 #include "client-proxy/data/supplier.h"
 
 #define CONTENT_SCHEMA "CREATE TABLE misses(ino, part, PRIMARY KEY(ino, part)) WITHOUT ROWID;"
@@ -20,6 +21,7 @@ struct content_parts {
 	struct pool *pool;
 	struct cache *cache;
 	struct settings *settings;
+	struct volumes *volumes;
 };
 
 struct content *content_new(const struct content_parts *parts);
@@ -54,6 +56,8 @@ void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_
 
 /* Forgets what is not shielded of one file, or with 0 of all. */
 void content_evict(struct content *content, uint64_t ino);
+
+const struct digests *content_digests(const struct content *content);
 
 /* The enum path_rule bits that hold for the file. */
 unsigned content_rules(struct content *content, uint64_t ino);

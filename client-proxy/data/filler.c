@@ -138,6 +138,12 @@ static void fetch_misses(void *context, bool up)
 	filler->misses = 0;
 }
 
+static void on_volumes(void *context)
+{
+	struct filler *filler = context;
+	fetch_misses(filler, link_is_up(filler->parts.link) && volumes_all_present(filler->parts.volumes));
+}
+
 struct filler *filler_new(const struct content_parts *parts, struct supplier *supplier)
 {
 	struct filler *filler = g_new0(struct filler, 1);
@@ -145,6 +151,7 @@ struct filler *filler_new(const struct content_parts *parts, struct supplier *su
 	filler->supplier = supplier;
 	filler->misses = db_int(parts->db, "SELECT count(*) FROM misses", "");
 	link_watch(parts->link, fetch_misses, filler);
+	volumes_watch(parts->volumes, on_volumes, filler);
 	return filler;
 }
 

@@ -152,7 +152,9 @@ static bool on_data(void *context, struct reader *body)
 	bool exact = wire_get_u64(body) == fetch->version;
 	const uint8_t *data = wire_get_bytes(body, CHUNK_SIZE, &size);
 	exact = exact && size == fetch->size;
-	if (body->failed || (error && error != ESTALE)) {
+	if (error == VOLUME_UNAVAILABLE && volumes_suspect(supplier->parts.volumes, fetch->key.ino)) {
+		ask_pump(fetch);
+	} else if (body->failed || (error && error != ESTALE)) {
 		give_up(fetch, error && error < 512 && error != EAGAIN ? -(int)error : -EIO);
 	} else if (error || (!exact && fetch->tries < EXACT_TRIES)) {
 		try_again(fetch);
@@ -189,6 +191,18 @@ static void send_read(struct supplier *supplier, struct fetch *fetch)
 	link_send(supplier->parts.link, LANE_URGENT, message);
 }
 
+static void send_read_if_present(struct supplier *supplier, struct fetch *fetch)
+{
+	struct volumes *volumes = supplier->parts.volumes;
+	const struct volume *absent = volumes_absent(volumes, fetch->key.ino);
+	if (!absent)
+		send_read(supplier, fetch);
+	else if (volumes_may_return(volumes, absent))
+		volumes_await(volumes, ask_pump, fetch);
+	else
+		give_up(fetch, -EHOSTUNREACH);
+}
+
 static void serve_queue(struct supplier *supplier)
 {
 	struct link *link = supplier->parts.link;
@@ -203,7 +217,7 @@ static void serve_queue(struct supplier *supplier)
 		if (fetch->finished || fetch->outdated)
 			give_up(fetch, -EAGAIN);
 		else if (link_is_up(link))
-			send_read(supplier, fetch);
+			send_read_if_present(supplier, fetch);
 		else if (link_may_return(link))
 			link_await(link, ask_pump, fetch);
 		else
@@ -275,7 +289,8 @@ void supplier_get(struct supplier *supplier, struct chunk_key key, unsigned flag
 
 bool supplier_can_get(struct supplier *supplier, struct chunk_key key)
 {
-	return link_is_up(supplier->parts.link) || pool_holds(supplier->parts.pool, key.ino, key.index);
+	return (link_is_up(supplier->parts.link) && !volumes_absent(supplier->parts.volumes, key.ino)) ||
+	       pool_holds(supplier->parts.pool, key.ino, key.index);
 }
 
 static int outdate_one(void *key, G_GNUC_UNUSED void *value, void *ino)

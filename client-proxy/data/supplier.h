@@ -27,6 +27,7 @@ struct supplier_parts {
 	struct link *link;
 	struct lister *lister;
 	struct pool *pool;
+	struct volumes *volumes;
 	arrival_fn before, after;
 	void *context;
 };

@@ -3,6 +3,7 @@
 #include <linux/fs.h>
 
 #include "client-proxy/fuse/internal.h"
+#include "client-proxy/log/desktop_rules.h"
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/edit.h"
 #include "client-proxy/log/view.h"
@@ -181,6 +182,9 @@ static int set_attributes(struct request *request)
 	uint8_t flags = (set & FUSE_SET_ATTR_MODE ? CHANGE_SET_MODE : 0) |
 			(set & FUSE_SET_ATTR_ATIME ? CHANGE_SET_ATIME : 0) |
 			(set & FUSE_SET_ATTR_MTIME ? CHANGE_SET_MTIME : 0);
+	/* `touch` sets both times to the present, and a truncation the mtime. */
+	if (set & FUSE_SET_ATTR_MTIME_NOW && set & (FUSE_SET_ATTR_ATIME_NOW | FUSE_SET_ATTR_SIZE))
+		flags |= CHANGE_TIMES_NOW;
 	return flags ? edit_setattr(request->fs->log, request->ino, flags, &attr) : 0;
 }
 
@@ -195,6 +199,9 @@ static int try_setattr(struct request *request)
 	if ((request->flags & FUSE_SET_ATTR_UID && request->attr.st_uid != fs->parts.request->uid) ||
 	    (request->flags & FUSE_SET_ATTR_GID && request->attr.st_gid != fs->parts.request->gid))
 		return -EPERM;
+	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file &&
+	    (outcome = desktop_allows_write(fs->log, request->ino)))
+		return outcome;
 	if (request->flags & FUSE_SET_ATTR_SIZE)
 		outcome = request->has_file ? files_truncate(fs, &request->file, request->attr.st_size)
 					    : draft_truncate(fs->log, request->ino, request->attr.st_size);

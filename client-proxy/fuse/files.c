@@ -4,6 +4,8 @@
 #include <unistd.h>
 
 #include "client-proxy/fuse/internal.h"
+#include "client-proxy/fuse/open_files.h"
+#include "client-proxy/log/desktop_rules.h"
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/edit.h"
 #include "client-proxy/log/holds.h"
@@ -15,6 +17,7 @@ struct handle {
 	uint64_t ino, size;
 	struct stream stream;
 	int64_t emptied; /* the token from draft_empty, or 0 */
+	int opener;	 /* the thread that opened it */
 	bool changes;	 /* it can, or did by being opened */
 	bool untraced;	 /* staging has heard of the open, but not yet of where the data came from */
 	bool keep_none;	 /* a path rule says so */
@@ -30,6 +33,15 @@ int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t si
 	struct handle *handle = handle_of(file);
 	return size ? draft_truncate(fs->log, handle->ino, size)
 		    : draft_empty(fs->log, handle->ino, &handle->emptied);
+}
+
+/* RELEASE comes only after close has returned, which is too late for a kill right then. */
+void files_flush(struct fs *fs, const struct fuse_file_info *file)
+{
+	const struct handle *handle = handle_of(file);
+	if (handle->emptied && log_deferred(fs->log, handle->ino) &&
+	    process_tree_has_closed(handle->opener, handle->ino))
+		draft_close(fs->log, handle->ino, handle->emptied);
 }
 
 static void close_handle(struct fs *fs, struct handle *handle)
@@ -59,7 +71,8 @@ static struct handle *open_handle(struct request *request, bool changes, uint64_
 {
 	struct fs *fs = request->fs;
 	struct handle *handle = g_new(struct handle, 1);
-	*handle = (struct handle){.ino = request->ino, .changes = changes};
+	*handle = (struct handle){
+		.ino = request->ino, .changes = changes, .opener = fuse_req_ctx(request->req)->pid};
 	g_hash_table_insert(fs->handles, handle, (void *)g_free);
 	struct inode *inode = inodes_use(fs->inodes, request->ino);
 	inode->opens++;
@@ -106,6 +119,7 @@ static int try_open(struct request *request)
 	int outcome = changes ? fs_check_writable(fs) : 0;
 	if (outcome || (outcome = request_need_node(request, ino, &good_for)) ||
 	    (outcome = check_openable(fs, ino, flags, &attr)) ||
+	    (changes && (outcome = desktop_allows_write(fs->log, ino))) ||
 	    (outcome = need_true_size(request, attr.size)) ||
 	    (flags & O_TRUNC && ((outcome = request_need_room_to_rewrite(request, attr.size)) ||
 				 (outcome = draft_empty(fs->log, ino, &emptied)))))
@@ -141,10 +155,13 @@ static int try_create(struct request *request)
 	int outcome = fs_check_writable(fs);
 	if (outcome || (outcome = request_need_listing(request, request->to.folder, &good_for)))
 		return outcome;
+	if (!(request->file.flags & O_EXCL) &&
+	    view_child(fs->log, request->to.folder, request->to.name, VIEW_ALL))
+		return -ESTALE;
 	outcome = edit_create(fs->log, &request->to, S_IFREG | (request->mode & ALLPERMS), NULL, true,
 			      &request->ino);
 	if (outcome)
-		return outcome == -EEXIST && !(request->file.flags & O_EXCL) ? -ESTALE : outcome;
+		return outcome;
 	struct fuse_entry_param entry;
 	fs_entry(fs, request->ino, good_for, &entry);
 	struct handle *handle = open_handle(request, true, 0);

@@ -20,7 +20,6 @@ struct fs {
 	struct fuse_buf buffer;
 	struct watch watch;
 	uint64_t requests;
-	int64_t statfs_time;
 	GHashTable *handles; /* of files and folders, with their destructors: an unmount releases none */
 	GQueue pending;	     /* every struct request */
 	GQueue awaiting_sender;
@@ -46,6 +45,7 @@ struct request {
 	struct fuse_file_info file;
 	bool has_file;
 	struct stat attr;
+	uint64_t volume; /* the root of the one whose disk the pump was asked about */
 	uint64_t offset;
 	size_t size;
 	void *data;
@@ -91,9 +91,13 @@ int fs_reply_attr(struct request *request, int64_t good_for);
 /* ftruncate, through an open file. */
 int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size);
 
+/* A descriptor is being closed. If it is known to be the last one, a deferred truncation is confirmed. */
+void files_flush(struct fs *fs, const struct fuse_file_info *file);
+
 /* Each fills in its own handlers. */
 void names_register(struct fuse_lowlevel_ops *ops);
 void folders_register(struct fuse_lowlevel_ops *ops);
 void changes_register(struct fuse_lowlevel_ops *ops);
 void files_register(struct fuse_lowlevel_ops *ops);
+void statfs_register(struct fuse_lowlevel_ops *ops);
 void writes_register(struct fuse_lowlevel_ops *ops);

@@ -1,12 +1,11 @@
-/* Looking things up: lookup, forget, getattr, readlink and statfs. */
+/* Looking things up: lookup, forget, getattr and readlink. */
 #include <errno.h>
 #include <string.h>
-#include <sys/statvfs.h>
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/log/view.h"
 
-enum { STATFS_BLOCK = 4096, BEST_TRANSFER = 128 * 1024 };
+enum { BEST_TRANSFER = 128 * 1024 };
 
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
 {
@@ -115,56 +114,10 @@ static void on_readlink(fuse_req_t req, fuse_ino_t ino)
 {
 	struct fs *fs = fuse_req_userdata(req);
 	g_autofree char *target = view_target(fs->log, ino);
-	if (target)
+	if (target && *target)
 		fuse_reply_readlink(req, target);
 	else
-		fuse_reply_err(req, ESTALE);
-}
-
-/* In the order of the pump's reply. They are stored, so that there is an answer offline. */
-static const char *const STATFS_KEYS[] = {"disk size", "disk free", "disk available", "inodes",
-					  "inodes free"};
-
-static bool on_statfs_reply(void *context, struct reader *body)
-{
-	struct request *request = context;
-	for (size_t i = 0; body && i < G_N_ELEMENTS(STATFS_KEYS); i++)
-		state_set(request->fs->log->db, STATFS_KEYS[i], (int64_t)wire_get_u64(body));
-	request->fs->statfs_time = clock_now();
-	request_try(request);
-	return false;
-}
-
-static int try_statfs(struct request *request)
-{
-	struct fs *fs = request->fs;
-	if (link_is_up(fs->link) && clock_now() - fs->statfs_time > SECOND) {
-		link_send(fs->link, LANE_URGENT,
-			  link_request(fs->link, MSG_STATFS, LANE_URGENT, on_statfs_reply, request));
-		return WAITING;
-	}
-	uint64_t figures[G_N_ELEMENTS(STATFS_KEYS)];
-	for (size_t i = 0; i < G_N_ELEMENTS(STATFS_KEYS); i++)
-		figures[i] = state_get(fs->log->db, STATFS_KEYS[i]);
-	if (!figures[0]) /* the desktop was never asked */
-		figures[0] = figures[1] = figures[2] = cache_room(fs->log->parts.cache);
-	struct statvfs disk = {
-		.f_bsize = STATFS_BLOCK,
-		.f_frsize = STATFS_BLOCK,
-		.f_blocks = figures[0] / STATFS_BLOCK,
-		.f_bfree = (figures[1] - MIN(figures[1], fs->log->bytes)) / STATFS_BLOCK,
-		.f_bavail = (figures[2] - MIN(figures[2], fs->log->bytes)) / STATFS_BLOCK,
-		.f_files = figures[3],
-		.f_ffree = figures[4],
-		.f_namemax = NAME_MOST,
-	};
-	fuse_reply_statfs(request->req, &disk);
-	return 0;
-}
-
-static void on_statfs(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t ino)
-{
-	request_try(request_new(req, try_statfs));
+		fuse_reply_err(req, target ? EPERM : ESTALE); /* the pump may not read it */
 }
 
 void names_register(struct fuse_lowlevel_ops *ops)
@@ -173,5 +126,4 @@ void names_register(struct fuse_lowlevel_ops *ops)
 	ops->forget = on_forget;
 	ops->getattr = on_getattr;
 	ops->readlink = on_readlink;
-	ops->statfs = on_statfs;
 }

@@ -64,6 +64,7 @@ static struct fuse_session *new_session(struct fs *fs)
 	changes_register(&ops);
 	files_register(&ops);
 	writes_register(&ops);
+	statfs_register(&ops);
 	g_autofree char *name = control_fsname(fs->parts.request->state);
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
 	g_string_append(options, name);

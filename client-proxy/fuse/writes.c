@@ -103,6 +103,8 @@ static int refusal_of(const struct log *log, uint64_t ino, int64_t mark)
 		left = party->inside.head->data;
 	if (!left || left->seq > mark || left->drafted)
 		return 0;
+	if (view_absent_volume(log, ino))
+		return -EHOSTUNREACH;
 	while (left && left->state != OP_REFUSED)
 		left = op_before(left, IN_LOG);
 	return left ? -left->error : -EIO;
@@ -149,9 +151,10 @@ static struct request *publish(fuse_req_t req, fuse_ino_t ino)
 	return request;
 }
 
-/* Comes with the close of every copy of a descriptor, so it leaves a deferred truncation to the release. */
-static void on_flush(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse_file_info *file)
+/* Comes with the close of every copy of a descriptor, not only with the last. */
+static void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
+	files_flush(fuse_req_userdata(req), file);
 	struct request *request = publish(req, ino);
 	on_logged(request, db_commit(request->fs->log->db));
 }

@@ -165,6 +165,8 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
 	wire_put_u64(hello, state_get(link->db, "cursor"));
 	if (link->sender.put_held)
 		link->sender.put_held(link->sender.context, hello);
+	wire_put_u64(hello, HELLO_FEATURES_MARK);
+	wire_put_u64(hello, FEATURES_KNOWN);
 	tunnel_set_log_first(dial_tunnel(link->dial), link->log_first);
 	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, hello);
 	timer_start(&link->audit, link->loop, SECOND, audit, link);
@@ -178,9 +180,11 @@ static void on_welcome(struct link *link, struct reader *body)
 	const char *device = wire_get_string(body, NAME_MOST);
 	wire_get_string(body, PATH_MOST);
 	uint64_t change = wire_get_u64(body), bytes = wire_get_u64(body);
+	uint64_t features = wire_more(body) ? wire_get_u64(body) & FEATURES_KNOWN : 0;
 	if (body->failed)
 		return;
-	link->welcome = (struct welcome){flags & WELCOME_READ_ONLY, flags & WELCOME_RESUMED, change, bytes};
+	link->welcome =
+		(struct welcome){flags & WELCOME_READ_ONLY, flags & WELCOME_RESUMED, change, bytes, features};
 	g_free(link->device);
 	link->device = g_strdup(device);
 	state_set_text(link->db, "device", device);
@@ -362,6 +366,11 @@ const char *link_device(const struct link *link)
 const struct welcome *link_welcome(const struct link *link)
 {
 	return &link->welcome;
+}
+
+bool link_has_feature(const struct link *link, uint64_t feature)
+{
+	return link->welcome.features & feature;
 }
 
 const struct monitor *link_latency(struct link *link)

@@ -41,8 +41,10 @@ bool link_is_rejected(const struct link *link);
 struct welcome {
 	bool read_only, resumed;
 	uint64_t spooled_change, spooled_bytes;
+	uint64_t features;
 };
 const struct welcome *link_welcome(const struct link *link);
+bool link_has_feature(const struct link *link, uint64_t feature); /* one that both sides have */
 
 /* For the one module that sends changes. */
 struct link_sender {

@@ -99,7 +99,7 @@ void cancel_append(struct log *log, struct op *op)
 		last->kind = op->kind == CHANGE_REMOVE ? CHANGE_REMOVE : last->kind;
 		spot_set(&last->to, op->to.folder, op->to.name);
 		last->victim = op->victim;
-		last->flags |= op->flags & CHANGE_FORCE;
+		last->flags |= op->flags & (CHANGE_FORCE | CHANGE_INHERIT);
 		last->ctime = last->name_time = op->ctime;
 		op_free(op);
 		op = last;

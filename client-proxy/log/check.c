@@ -22,8 +22,46 @@ static uint64_t doomed_folder(const struct op *op)
 	return S_ISDIR(op->mode) ? op_loser(op) : 0;
 }
 
+const struct volume *check_absent_volume(const struct log *log, const struct op *op)
+{
+	return view_absent_volume(log, op->to.folder	 ? op->to.folder
+				       : op->from.folder ? op->from.folder
+							 : op->ino);
+}
+
+/* The search reads the whole folder, so it is left until the pump has found the op stale. */
+char *check_namesake(const struct log *log, const struct op *op)
+{
+	char *name = op->strikes && op->to.folder ? view_namesake(log, &op->to, VIEW_SENT) : NULL;
+	if (name && spot_equal(&op->from, &(struct spot){op->to.folder, name}))
+		g_clear_pointer(&name, g_free);
+	return name;
+}
+
+/* The file whose content the op overwrites, removes or replaces, if the pump has to compare that; or 0. */
+static uint64_t compared_file(const struct log *log, const struct op *op)
+{
+	uint64_t ino = op->kind == CHANGE_STORE ? op->ino : op_loser(op);
+	bool is_weak = ino && volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS) &&
+		       view_volume(log, ino)->traits.flags & VOLUME_WEAK_VERSIONS;
+	return is_weak && link_has_feature(log->parts.link, FEATURE_DIGESTS) ? ino : 0;
+}
+
+/* The digests are those of the mirror's content, which a write that is on its way will change. */
+static bool awaits_digests(const struct log *log, const struct op *op)
+{
+	uint64_t ino = compared_file(log, op);
+	for (const GList *each = ino ? log_party(log, ino)->ops.head : NULL; each && each->data != op;
+	     each = each->next)
+		if (((const struct op *)each->data)->layer)
+			return true;
+	return false;
+}
+
 static bool is_blocked(const struct log *log, const struct op *op)
 {
+	if (op->interrupted || check_absent_volume(log, op))
+		return true;
 	for (enum op_link link = IN_SUBJECT; link <= IN_TO; link++)
 		if (is_unsent(op_before(op, link)))
 			return true;
@@ -60,12 +98,18 @@ enum verdict check_op(const struct log *log, const struct op *op)
 		return VERDICT_FOLDER_LOST;
 	if (op->to.folder && view_child(log, op->to.folder, op->to.name, VIEW_SENT) != op->victim)
 		return VERDICT_OTHER_OCCUPANT;
+	g_autofree char *namesake = check_namesake(log, op);
+	const struct slot *leaving = namesake ? log_slot(log, op->to.folder, namesake) : NULL;
+	if (namesake)
+		return leaving && is_unsent(leaving->ops.tail->data) ? VERDICT_BLOCKED
+								     : VERDICT_OTHER_OCCUPANT;
 	if (doomed_folder(op) && !view_is_empty(log, doomed_folder(op), VIEW_SENT))
 		return VERDICT_NOT_EMPTY;
 	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
 	    view_is_within(log, op->to.folder, op->ino, VIEW_SENT))
 		return VERDICT_INSIDE_ITSELF;
-	if (follows_as_victim(op, IN_SUBJECT, op->ino) || follows_as_victim(op, IN_VICTIM, op->victim))
+	if (follows_as_victim(op, IN_SUBJECT, op->ino) || follows_as_victim(op, IN_VICTIM, op->victim) ||
+	    awaits_digests(log, op))
 		return VERDICT_SOON;
 	return VERDICT_READY;
 }
@@ -93,6 +137,14 @@ static char *make_place(const struct log *log, const struct spot *spot, int64_t 
 	char *path = g_strconcat(above, *above ? "/" : "", spot->name, NULL);
 	*place = (struct place){path, expect(log, spot->folder), time};
 	return path;
+}
+
+static bool destroys_chunk(const void *context, uint64_t index)
+{
+	const struct op *op = context;
+	struct extent chunk = {index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE};
+	return op->kind != CHANGE_STORE || chunk.end > op->layer->keep ||
+	       layer_gap(op->layer, chunk).end - layer_gap(op->layer, chunk).start < CHUNK_SIZE;
 }
 
 int check_put_change(const struct log *log, const struct op *op, uint8_t flags, GByteArray *out)
@@ -124,6 +176,12 @@ int check_put_change(const struct log *log, const struct op *op, uint8_t flags, 
 	g_free(found.name);
 	if ((from && strlen(from) >= PATH_MOST) || (to && strlen(to) >= PATH_MOST))
 		return -ENAMETOOLONG;
+	g_autoptr(GByteArray) digests = g_byte_array_new();
+	uint64_t compared = compared_file(log, op);
+	if (compared)
+		digests_put(content_digests(log->parts.content), compared, destroys_chunk, op, digests);
+	change.digests = digests->data;
+	change.digests_size = digests->len;
 	change_put(out, &change);
 	return 0;
 }

@@ -5,7 +5,7 @@
 
 enum verdict {
 	VERDICT_READY,
-	VERDICT_BLOCKED, /* it rests on an op that has not been sent */
+	VERDICT_BLOCKED, /* it rests on an op that has not been sent, or its volume is not present */
 	VERDICT_SOON,	 /* it needs the result of one that has */
 	/* From here on the desktop has changed, and the op is in conflict with that. */
 	VERDICT_SUBJECT_LOST,
@@ -15,6 +15,12 @@ enum verdict {
 	VERDICT_NOT_EMPTY,
 	VERDICT_INSIDE_ITSELF,
 };
+
+/* The volume that the op waits for, or NULL. */
+const struct volume *check_absent_volume(const struct log *log, const struct op *op);
+
+/* Another spelling that keeps the op from its new name, to be freed; or NULL. */
+char *check_namesake(const struct log *log, const struct op *op);
 
 enum verdict check_op(const struct log *log, const struct op *op);
 

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "client-proxy/log/cancel.h"
+#include "client-proxy/log/desktop_rules.h"
 #include "client-proxy/log/merge.h"
 #include "client-proxy/log/view.h"
 #include "common/units.h"
@@ -119,6 +120,8 @@ static struct op *append_store(struct log *log, uint64_t ino, enum op_state stat
 	op->layer = layer_new(attr.size);
 	op->state = state;
 	log_append(log, op);
+	if (mode_after_write(attr.mode) != attr.mode)
+		log->observer.node(log->observer.context, ino, false);
 	return op;
 }
 
@@ -233,6 +236,9 @@ static bool needs_merging(const struct log *log, const struct op *op)
 
 int draft_write(struct log *log, uint64_t ino, uint64_t offset, const void *data, size_t size)
 {
+	int error = desktop_allows_size(log, ino, offset + size);
+	if (error)
+		return error;
 	if (!cache_yield_disk(log->parts.cache, size))
 		return -ENOSPC;
 	struct op *op = open_draft(log, ino, offset);
@@ -241,7 +247,7 @@ int draft_write(struct log *log, uint64_t ino, uint64_t offset, const void *data
 	uint64_t bytes = op->layer->bytes;
 	if (!op->layer->path)
 		fetch_base(log, op);
-	int error = op->layer->path ? 0 : create_file(log, op);
+	error = op->layer->path ? 0 : create_file(log, op);
 	if (!error)
 		error = layer_write(op->layer, offset, data, size);
 	log_account(log, op, op->layer->bytes - bytes);
@@ -254,6 +260,9 @@ int draft_write(struct log *log, uint64_t ino, uint64_t offset, const void *data
 
 int draft_truncate(struct log *log, uint64_t ino, uint64_t size)
 {
+	int error = desktop_allows_size(log, ino, size);
+	if (error)
+		return error;
 	struct op *op = open_draft(log, ino, size);
 	if (!op)
 		return -ESTALE;

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "client-proxy/log/cancel.h"
+#include "client-proxy/log/desktop_rules.h"
 #include "client-proxy/log/draft.h"
 #include "client-proxy/log/view.h"
 
@@ -48,11 +49,15 @@ int edit_create(struct log *log, const struct spot *spot, uint32_t mode, const c
 		return -EPERM;
 	if (target && strlen(target) > TARGET_MOST)
 		return -ENAMETOOLONG;
+	if ((error = desktop_allows_create(log, spot, mode, target)))
+		return error;
+	mode = desktop_mode_for_new(log, spot->folder, mode);
 	*ino = mirror_new_ino(log->parts.mirror);
 	struct op *op = op_new(CHANGE_CREATE, *ino, mode | (S_ISDIR(mode) ? folder.mode & S_ISGID : 0));
 	op->to = spot_copy(spot->folder, spot->name);
 	op->target = g_strdup(target);
 	op->layer = S_ISREG(mode) ? layer_new(0) : NULL;
+	saves_mark_creation(&log->saves, op);
 	log_append(log, op);
 	touch_folder(log, spot->folder, op);
 	if (!(mode & S_IWUSR))
@@ -74,6 +79,8 @@ int edit_link(struct log *log, uint64_t ino, const struct spot *spot)
 		return -ENOENT;
 	if (S_ISDIR(attr.mode))
 		return -EPERM;
+	if ((error = desktop_allows_link(log, ino, spot)))
+		return error;
 	draft_publish(log, ino);
 	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
 	op->to = spot_copy(spot->folder, spot->name);
@@ -104,8 +111,8 @@ int edit_remove(struct log *log, const struct spot *spot, bool folder)
 {
 	struct attr attr;
 	uint64_t ino = occupant(log, spot, &attr);
-	int error = ino ? check_removable(log, ino, &attr, folder) : -ENOENT;
-	if (error)
+	int error = ino ? desktop_allows_remove(log, spot, ino) : -ENOENT;
+	if (error || (error = check_removable(log, ino, &attr, folder)))
 		return error;
 	draft_publish(log, ino);
 	struct op *op = op_new(CHANGE_REMOVE, ino, attr.mode);
@@ -127,6 +134,8 @@ int edit_rename(struct log *log, const struct spot *from, const struct spot *to,
 		return error;
 	if (S_ISDIR(attr.mode) && view_is_within(log, to->folder, ino, VIEW_ALL))
 		return -EINVAL;
+	if ((error = desktop_allows_rename(log, from, ino, to, victim)))
+		return error;
 	if (victim && (error = check_removable(log, victim, &replaced, S_ISDIR(attr.mode))))
 		return error;
 	draft_publish(log, ino);
@@ -135,6 +144,7 @@ int edit_rename(struct log *log, const struct spot *from, const struct spot *to,
 	op->from = spot_copy(from->folder, from->name);
 	op->to = spot_copy(to->folder, to->name);
 	op->victim = victim;
+	saves_mark_rename(&log->saves, op);
 	touch_folder(log, from->folder, op);
 	touch_folder(log, to->folder, op);
 	cancel_append(log, op);
@@ -158,6 +168,9 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 	struct attr old;
 	if (!view_attr(log, ino, &old))
 		return -ESTALE;
+	int error = desktop_allows_setattr(log, ino, &flags, attr->mode);
+	if (error || !flags)
+		return error;
 	struct inode *inode = inodes_find(log->parts.inodes, ino);
 	if (inode && flags & CHANGE_SET_MTIME)
 		inode->touched = 0;
@@ -176,6 +189,8 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 		op->state = ghost ? OP_GHOST : OP_WAITING;
 		log_append(log, op);
 	}
+	if (flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME))
+		op->flags &= ~CHANGE_TIMES_NOW;
 	op->flags |= flags;
 	/* The pump sets a store's mode last, too late for a chmod that is meant to let the data in. */
 	if (op->kind == CHANGE_STORE && flags & CHANGE_SET_MODE && attr->mode & ~old.mode & S_IWUSR)

@@ -13,5 +13,5 @@ int edit_link(struct log *log, uint64_t ino, const struct spot *spot);
 int edit_remove(struct log *log, const struct spot *spot, bool folder);
 int edit_rename(struct log *log, const struct spot *from, const struct spot *to, bool replace);
 
-/* `flags` are CHANGE_SET_ flags, and say which of `attr` to take. */
+/* `flags` are CHANGE_SET_ flags, which say what of `attr` to take, and CHANGE_TIMES_NOW. */
 int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr *attr);

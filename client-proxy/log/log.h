@@ -8,6 +8,7 @@
 
 #include "client-proxy/data/content.h"
 #include "client-proxy/log/journal.h"
+#include "client-proxy/log/saves.h"
 
 /* A name that ops touch. The last of them says where it leads. */
 struct slot {
@@ -42,6 +43,7 @@ struct log_parts {
 	struct link *link;
 	struct cache *cache;
 	struct content *content;
+	struct volumes *volumes;
 };
 
 struct log {
@@ -56,6 +58,7 @@ struct log {
 	int64_t barrier;   /* ops up to this `seq` are wanted on the desktop as they are */
 	struct op *cursor; /* the sender has passed over all before it */
 	uint64_t bytes;	   /* of data in `ops` and `applied` */
+	struct saves saves;
 	struct log_observer observer;
 	task_fn changed; /* wakes the sender */
 	void *sender;

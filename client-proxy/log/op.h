@@ -30,12 +30,13 @@ struct op {
 	uint32_t mode;		  /* always has the subject's type */
 	int64_t atime, mtime;	  /* as the flags say */
 	int64_t ctime, name_time; /* when it last changed the subject, and the folders */
-	char *target;
-	struct layer *layer; /* of a STORE, and of a regular file's CREATE */
+	char *target;		  /* as in struct change */
+	struct layer *layer;	  /* of a STORE, and of a regular file's CREATE */
 
 	/* The rest is not stored. */
 	enum op_state state;
 	bool exposed;	    /* it may have reached the pump, so it must stay as it is */
+	bool interrupted;   /* see MSG_INTERRUPTED */
 	uint64_t version;   /* of the subject, as applying it left that */
 	int error, strikes; /* why it was refused; how often it has come back untried or stale */
 	int mends;	    /* how often one pass of resolve_log has rewritten it */

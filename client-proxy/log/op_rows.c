@@ -82,7 +82,7 @@ GPtrArray *op_rows_load(struct db *db, const char *folder)
 		op->mtime = db_column_int(row, MTIME);
 		op->ctime = db_column_int(row, CTIME);
 		op->name_time = db_column_int(row, NAME_TIME);
-		if (op->kind == CHANGE_CREATE && S_ISLNK(op->mode))
+		if (op->kind == CHANGE_CREATE && (S_ISLNK(op->mode) || op->flags & CHANGE_INHERIT))
 			op->target = g_strdup(db_column_string(row, TARGET));
 		if (op->kind == CHANGE_STORE || (op->kind == CHANGE_CREATE && S_ISREG(op->mode)))
 			op->layer = read_layer(row, folder);

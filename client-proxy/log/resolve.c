@@ -335,7 +335,10 @@ static void mend_occupant(struct log *log, struct op *op)
 {
 	struct attr attr;
 	uint64_t occupant = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
-	if (!occupant) {
+	g_autofree char *namesake = check_namesake(log, op);
+	if (namesake) {
+		divert(log, op, CONFLICT_BOTH_CREATED, false);
+	} else if (!occupant) {
 		if (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->victim, &attr) && !attr.nlink)
 			conflicts_record(log, CONFLICT_REVIVED, &op->to, op->ino, false);
 		take_out(log, op);

@@ -59,6 +59,7 @@ static struct op *find_exposed(const struct sender *sender, uint64_t id)
 static void set_exposed(struct sender *sender, struct op *op, bool exposed)
 {
 	op->exposed = exposed;
+	op->interrupted &= exposed;
 	if (exposed)
 		g_hash_table_replace(sender->exposed, &op->id, op);
 	else
@@ -270,6 +271,29 @@ static void doubt_surroundings(struct sender *sender, const struct op *op)
 		lister_doubt(sender->lister, folders[i]);
 }
 
+static bool suspect_volume(struct sender *sender, const struct op *op)
+{
+	uint64_t top = mirror_find(sender->log->db, view_volume(sender->log, op->ino)->root);
+	return volumes_suspect(sender->log->parts.volumes, top) || op->interrupted;
+}
+
+static void on_interrupted(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	g_autoptr(GHashTable) named = g_hash_table_new(NULL, NULL);
+	while (wire_more(body))
+		g_hash_table_add(named, find_exposed(sender, wire_get_u64(body)));
+	g_autoptr(GList) ops = g_hash_table_get_values(sender->exposed);
+	for (GList *each = ops; each && !body->failed; each = each->next) {
+		struct op *op = each->data;
+		if (g_hash_table_contains(named, op))
+			op->interrupted = true;
+		else if (op->interrupted && op->state != OP_SENT && op->state != OP_APPLIED)
+			set_exposed(sender, op, false);
+	}
+	log_rewind(sender->log);
+}
+
 static void on_failed(void *context, struct reader *body)
 {
 	struct sender *sender = context;
@@ -279,13 +303,21 @@ static void on_failed(void *context, struct reader *body)
 	wire_require(body, op && op->state == OP_SENT);
 	if (body->failed || !op)
 		return;
-	set_exposed(sender, op, false);
+	set_exposed(sender, op, op->interrupted);
 	op->state = OP_WAITING;
 	sender->in_flight--;
 	bool is_first = !sender->draining;
 	sender->draining = true;
 	if (sender->upload.op)
 		set_exposed(sender, g_steal_pointer(&sender->upload.op), false);
+	if (failure == FAILED_REFUSED && error == VOLUME_UNAVAILABLE && suspect_volume(sender, op)) {
+		heard(sender);
+		return;
+	}
+	if (failure == FAILED_CONTENT) {
+		mirror_set_rewritten(sender->log->parts.mirror, op->victim ? op->victim : op->ino);
+		failure = FAILED_STALE;
+	}
 	if (failure == FAILED_STALE) {
 		sender->restart = sender->awaits_listings = true;
 		doubt_surroundings(sender, op);
@@ -359,7 +391,8 @@ static void on_caught_up(void *context, struct reader *body)
 		journal_mark_applied(log->journal, op);
 	}
 	QUEUE_EACH(each, &log->ops)
-		if (!body->failed && !g_hash_table_contains(remembered, each->data))
+		if (!body->failed && !g_hash_table_contains(remembered, each->data) &&
+		    !((struct op *)each->data)->interrupted)
 			set_exposed(sender, each->data, false);
 }
 
@@ -373,8 +406,11 @@ static void on_spooled(void *context, struct reader *body)
 static void on_link(void *context, bool up)
 {
 	struct sender *sender = context;
-	QUEUE_EACH(each, &sender->log->ops)
-		((struct op *)each->data)->state = OP_WAITING;
+	QUEUE_EACH(each, &sender->log->ops) {
+		struct op *op = each->data;
+		op->state = OP_WAITING;
+		op->interrupted &= up; /* the next greeting names them again */
+	}
 	heard(sender);
 	sender->upload = (struct upload){0};
 	sender->in_flight = 0;
@@ -383,6 +419,12 @@ static void on_link(void *context, bool up)
 	sender->resumable = link_welcome(sender->link)->spooled_change;
 	sender->backlog_mark =
 		up && (sender->log->ops.head || sender->log->applied.head) ? sender_mark(sender) : 0;
+	log_rewind(sender->log);
+}
+
+static void on_volumes(void *context)
+{
+	struct sender *sender = context;
 	log_rewind(sender->log);
 }
 
@@ -405,6 +447,22 @@ int64_t sender_mark(struct sender *sender)
 	return log_mark(log);
 }
 
+static bool awaits_volume(const struct sender *sender, int64_t mark)
+{
+	const struct log *log = sender->log;
+	const GPtrArray *volumes = volumes_all(log->parts.volumes);
+	bool any = false;
+	for (unsigned i = 0; !volumes_all_present(log->parts.volumes) && i < volumes->len; i++)
+		any |= volumes_may_return(log->parts.volumes, volumes->pdata[i]);
+	for (const GList *each = log->ops.head; any && each && ((struct op *)each->data)->seq <= mark;
+	     each = each->next) {
+		const struct volume *volume = check_absent_volume(log, each->data);
+		if (volume && volumes_may_return(log->parts.volumes, volume))
+			return true;
+	}
+	return false;
+}
+
 int sender_reached(const struct sender *sender, int64_t mark)
 {
 	const struct log *log = sender->log;
@@ -422,7 +480,7 @@ int sender_reached(const struct sender *sender, int64_t mark)
 	     op = op_after(op, IN_LOG))
 		if (op->state == OP_SENT)
 			return -EAGAIN;
-	return 0;
+	return awaits_volume(sender, mark) ? -EAGAIN : 0;
 }
 
 bool sender_is_reintegrating(const struct sender *sender)
@@ -471,6 +529,8 @@ struct sender *sender_new(struct log *log, struct lister *lister, struct setting
 	link_handle(sender->link, MSG_CAUGHT_UP, on_caught_up, sender);
 	link_handle(sender->link, MSG_SPOOLED, on_spooled, sender);
 	link_handle(sender->link, MSG_FAILED, on_failed, sender);
+	link_handle(sender->link, MSG_INTERRUPTED, on_interrupted, sender);
+	volumes_watch(log->parts.volumes, on_volumes, sender);
 	link_handle(sender->link, MSG_DURABLE, on_durable, sender);
 	settings_watch(settings, follow_settings, sender);
 	follow_settings(sender);

@@ -18,8 +18,9 @@ void sender_retry(struct sender *sender);
 int64_t sender_mark(struct sender *sender);
 
 /*
- * 0 once every op up to the mark is durable on the desktop or is refused or rests on a refused one;
- * until then -EAGAIN, or -EHOSTUNREACH with no link, or the error of the laptop's own disk.
+ * 0 once every op up to the mark is durable on the desktop or is refused, rests on a refused one, or waits
+ * for a volume that is away; until then -EAGAIN, or -EHOSTUNREACH with no link, or the error of the laptop's
+ * own disk.
  */
 int sender_reached(const struct sender *sender, int64_t mark);
 

@@ -86,6 +86,11 @@ void settle_op(struct log *log, struct lister *lister, struct op *op, const stru
 		mirror_own_entry(mirror, op->to.folder, op->to.name, op->ino);
 	if (op->from.folder && mirror_child(log->db, op->from.folder, op->from.name) == op->ino)
 		mirror_own_entry(mirror, op->from.folder, op->from.name, 0);
+	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
+	    volumes_of(log->parts.volumes, op->ino)->traits.flags & VOLUME_PATH_IDS) {
+		mirror_update_path_ids(mirror, op->ino);
+		lister_doubt(lister, op->ino);
+	}
 	if (op->kind == CHANGE_CREATE && S_ISDIR(op->mode))
 		lister_made(lister, op->ino, op->to.folder);
 	else if (S_ISDIR(op->mode) && op->flags & CHANGE_SET_MODE && lister_check(lister, op->ino, NULL))

@@ -18,14 +18,17 @@ static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 	if (op->ino != ino)
 		return;
 	if (op->flags & CHANGE_SET_MODE) {
-		attr->mode = op->mode;
+		attr->mode = mode_after_chmod(op->kind == CHANGE_CREATE ? op->mode & S_IFMT : attr->mode,
+					      op->mode);
 		attr->flags &= op->mode & S_IRUSR ? ~ATTR_UNREADABLE : ~0;
+		attr->flags &= op->mode & S_IWUSR ? ~ATTR_UNWRITABLE : ~0;
 	}
 	if (op->flags & CHANGE_SET_ATIME)
 		attr->atime = op->atime;
 	if (op->flags & CHANGE_SET_MTIME)
 		attr->mtime = op->mtime;
 	if (op->layer) {
+		attr->mode = mode_after_write(attr->mode);
 		attr->size = op->layer->size;
 		attr->blocks =
 			MIN(attr->blocks, op->layer->keep / 512) + (op->layer->bytes + 4095) / 4096 * 8;
@@ -56,6 +59,48 @@ static void fold_party(const struct party *party, struct attr *attr)
 		attr->nlink = MAX(2, (int64_t)attr->nlink + party->subfolders);
 }
 
+/* The node itself, or for one that the desktop does not have yet, the nearest folder above that it has. */
+static uint64_t anchor_in_mirror(const struct log *log, uint64_t ino)
+{
+	for (int depth = 0; depth < PATH_MOST; depth++) {
+		const struct party *party = log_party(log, ino);
+		const GList *first = !party ? NULL : party->ops.head ? party->ops.head : party->ghosts.head;
+		const struct op *op = first ? first->data : NULL;
+		if (!op || op->kind != CHANGE_CREATE || op->ino != ino)
+			break;
+		ino = op->to.folder;
+	}
+	return ino;
+}
+
+struct volume *view_volume(const struct log *log, uint64_t ino)
+{
+	bool is_alone = volumes_all(log->parts.volumes)->len == 1;
+	return volumes_of(log->parts.volumes, is_alone ? ino : anchor_in_mirror(log, ino));
+}
+
+const struct volume *view_absent_volume(const struct log *log, uint64_t ino)
+{
+	const struct volumes *volumes = log->parts.volumes;
+	return volumes_all_present(volumes) ? NULL : volumes_absent(volumes, anchor_in_mirror(log, ino));
+}
+
+static int64_t round_down(int64_t time, int64_t step)
+{
+	return time < INT64_MIN + step ? time : time - (time % step + step) % step;
+}
+
+/* So that no program sees the times change when the desktop rounds them. */
+static void round_times(const struct log *log, uint64_t ino, struct attr *attr)
+{
+	bool may_be_coarse = volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS);
+	int64_t step = may_be_coarse ? view_volume(log, ino)->traits.time_step : 0;
+	if (!step)
+		return;
+	attr->atime = round_down(attr->atime, step);
+	attr->mtime = round_down(attr->mtime, step);
+}
+
 bool view_attr(const struct log *log, uint64_t ino, struct attr *attr)
 {
 	mirror_attr(log->db, ino, attr);
@@ -65,6 +110,8 @@ bool view_attr(const struct log *log, uint64_t ino, struct attr *attr)
 	const struct inode *inode = inodes_find(log->parts.inodes, ino);
 	if (inode && inode->touched)
 		touch(attr, inode->touched);
+	if (party || (inode && inode->touched))
+		round_times(log, ino, attr);
 	if (inode && inode->unlinked)
 		attr->nlink = 0;
 	return attr->mode;
@@ -187,6 +234,28 @@ bool view_list(const struct log *log, uint64_t folder, enum horizon horizon,
 			return false;
 	}
 	return true;
+}
+
+struct namesake_search {
+	const char *name;
+	char *found;
+};
+
+static bool is_no_namesake(void *context, const char *name, G_GNUC_UNUSED uint64_t ino)
+{
+	struct namesake_search *search = context;
+	if (names_match_ignoring_case(name, search->name) && strcmp(name, search->name) != 0)
+		search->found = g_strdup(name);
+	return !search->found;
+}
+
+char *view_namesake(const struct log *log, const struct spot *spot, enum horizon horizon)
+{
+	struct namesake_search search = {.name = spot->name};
+	if (volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) &&
+	    view_volume(log, spot->folder)->traits.flags & VOLUME_IGNORES_CASE)
+		view_list(log, spot->folder, horizon, is_no_namesake, &search);
+	return search.found;
 }
 
 static bool stop(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *name, G_GNUC_UNUSED uint64_t ino)

@@ -12,6 +12,13 @@ enum horizon {
 bool view_attr(const struct log *log, uint64_t ino, struct attr *attr);
 char *view_target(const struct log *log, uint64_t ino); /* or NULL */
 
+/* The node's volume; and the volume that keeps it out of reach, or NULL. */
+struct volume *view_volume(const struct log *log, uint64_t ino);
+const struct volume *view_absent_volume(const struct log *log, uint64_t ino);
+
+/* On a volume that ignores letter case, another spelling of the name that is in use, to be freed; or NULL. */
+char *view_namesake(const struct log *log, const struct spot *spot, enum horizon horizon);
+
 /* 0 if there is none. */
 uint64_t view_child(const struct log *log, uint64_t folder, const char *name, enum horizon horizon);
 

@@ -98,7 +98,7 @@ void lookups_start(struct lookups *lookups, struct call *call, const char *const
 
 bool lookup_allows(int error)
 {
-	return !error || error == -EHOSTUNREACH;
+	return !error || error == -EHOSTUNREACH || error == -EHOSTDOWN;
 }
 
 const char *lookup_trouble(int error)

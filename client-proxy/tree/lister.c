@@ -43,6 +43,7 @@ struct lister {
 	struct db *db;
 	struct mirror *mirror;
 	struct link *link;
+	struct volumes *volumes;
 	const struct inodes *inodes;
 	int64_t stamp;
 	GHashTable *questions; /* by folder */
@@ -98,6 +99,11 @@ static bool look_again(struct lister *lister, uint64_t folder)
 
 static void conclude(struct lister *lister, uint64_t folder, const struct listing *listing)
 {
+	if (listing->error == VOLUME_UNAVAILABLE && volumes_suspect(lister->volumes, folder)) {
+		trust_stamp(lister->db, folder, STAMP_PARKED);
+		settle(lister, folder);
+		return;
+	}
 	struct trust old,
 		new = {.listed = true, .stamp = lister->stamp, .error = (int)MIN(listing->error, 511)};
 	trust_get(lister->db, folder, &old);
@@ -124,7 +130,8 @@ static bool on_listings(void *context, struct reader *body)
 		struct listing listing;
 		listing_get(body, &listing);
 		if (!body->failed)
-			listings_merge(lister->mirror, lister->db, &inquiry->merge, &listing, body);
+			listings_merge(lister->mirror, lister->db, lister->volumes, &inquiry->merge, &listing,
+				       body);
 		if (!body->failed && inquiry->merge.folder && (listing.flags & LISTING_LAST || listing.error))
 			conclude(lister, inquiry->merge.folder, &listing);
 	}
@@ -166,7 +173,8 @@ static int put_question(struct lister *lister, struct question *question, struct
 	question->inquiry = inquiry;
 	question->path = mirror_path(lister->db, question->folder);
 	if (!question->path || !mirror_attr(lister->db, question->folder, &attr) || !attr.id ||
-	    !trust_get(lister->db, question->folder, &trust)) {
+	    !trust_get(lister->db, question->folder, &trust) ||
+	    volumes_absent(lister->volumes, question->folder)) {
 		trust_stamp(lister->db, question->folder, STAMP_PARKED);
 		settle(lister, question->folder);
 		return 0;
@@ -260,6 +268,7 @@ static void work(void *context)
 		lister->idle = true;
 		lister->catching_up = false;
 		g_hash_table_remove_all(lister->misses);
+		volumes_note_all_listed(lister->volumes);
 		timer_within(&lister->reaper, lister->loop, 3 * SECOND, reap, lister);
 		lister->became_idle(lister->sender);
 	}
@@ -296,7 +305,8 @@ static void take_news(struct lister *lister, const struct news *news)
 		lister_doubt(lister, folder);
 	else if (news->kind != NEWS_DIGEST)
 		mirror_set_entry(lister->mirror, folder, news->name, &news->attr,
-				 news->kind == NEWS_REWRITTEN ? ENTRY_REWRITTEN : 0);
+				 (news->kind == NEWS_REWRITTEN ? ENTRY_REWRITTEN : 0) |
+					 volumes_entry_flags(lister->volumes, folder, &news->attr));
 }
 
 static void on_news(void *context, struct reader *body)
@@ -321,6 +331,13 @@ static void on_link(void *context, bool up)
 	wake(lister);
 }
 
+static void on_volumes(void *context)
+{
+	struct lister *lister = context;
+	trust_unpark(lister->db);
+	wake(lister);
+}
+
 int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for)
 {
 	struct trust trust;
@@ -330,6 +347,9 @@ int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for)
 		*good_for = left > 0 ? left : SECOND;
 	if (state_is_broken(lister->db))
 		return -EIO;
+	const struct volume *absent = on_desktop ? volumes_absent(lister->volumes, folder) : NULL;
+	if (absent)
+		return trust.listed ? 0 : volumes_may_return(lister->volumes, absent) ? -EAGAIN : -EHOSTDOWN;
 	if (!on_desktop || trust.stamp == STAMP_PARKED)
 		return 0;
 	if (!link_is_up(lister->link)) {
@@ -348,6 +368,11 @@ bool lister_has(struct lister *lister, uint64_t folder)
 
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context)
 {
+	const struct volume *absent = volumes_absent(lister->volumes, folder);
+	if (absent && volumes_may_return(lister->volumes, absent)) {
+		volumes_await(lister->volumes, done, context);
+		return;
+	}
 	struct question *question = g_hash_table_lookup(lister->questions, &folder);
 	if (!question) {
 		question = add_question(lister, folder);
@@ -435,7 +460,7 @@ void lister_set_sender(struct lister *lister, void (*result)(void *context, cons
 }
 
 struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirror, struct link *link,
-			  const struct inodes *inodes)
+			  struct volumes *volumes, const struct inodes *inodes)
 {
 	struct lister *lister = g_new(struct lister, 1);
 	*lister = (struct lister){
@@ -443,6 +468,7 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 		.db = db,
 		.mirror = mirror,
 		.link = link,
+		.volumes = volumes,
 		.inodes = inodes,
 		.stamp = MAX(1, state_get(db, "stamp")),
 		.questions = g_hash_table_new(g_int64_hash, g_int64_equal),
@@ -453,6 +479,7 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 	if (lister->any_expires) /* their clock may have started again */
 		db_run(db, "UPDATE folders SET expires = 1 WHERE expires", "");
 	link_watch(link, on_link, lister);
+	volumes_watch(volumes, on_volumes, lister);
 	link_handle(link, MSG_NEWS, on_news, lister);
 	return lister;
 }

@@ -4,12 +4,13 @@
 #include "client-proxy/link/link.h"
 #include "client-proxy/tree/inodes.h"
 #include "client-proxy/tree/mirror.h"
+#include "client-proxy/tree/volumes.h"
 
 struct lister;
 
-/* Must be the link's first watcher, so that no other sees it up before old listings are in doubt. */
+/* Comes right after the volumes, so that nobody else sees the link up before old listings are in doubt. */
 struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirror, struct link *link,
-			  const struct inodes *inodes);
+			  struct volumes *volumes, const struct inodes *inodes);
 void lister_free(struct lister *lister);
 
 /* Hands over each change's result in its place among the news, and says when the lister becomes idle. */
@@ -20,8 +21,9 @@ void lister_set_sender(struct lister *lister, void (*result)(void *context, cons
 
 /*
  * Returns 0 if the mirror's entries of `folder` may be used, and for how long in *good_for (unless it
- * is NULL). Otherwise -EAGAIN: call lister_fetch; -EHOSTUNREACH: only the desktop could tell; or the
- * desktop's own error. A folder that the desktop does not have counts as listed.
+ * is NULL). Otherwise -EAGAIN: call lister_fetch; -EHOSTUNREACH or -EHOSTDOWN: only the desktop, or a volume
+ * that is away, could tell; or the desktop's own error. A folder that the desktop does not have counts as
+ * listed.
  */
 int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for);
 

@@ -32,8 +32,8 @@ static void begin(struct mirror *mirror, struct db *db, struct merge *merge, con
 	mirror_set_folder(mirror, merge->folder, &listing->self);
 }
 
-void listings_merge(struct mirror *mirror, struct db *db, struct merge *merge, const struct listing *listing,
-		    struct reader *in)
+void listings_merge(struct mirror *mirror, struct db *db, const struct volumes *volumes, struct merge *merge,
+		    const struct listing *listing, struct reader *in)
 {
 	if (listing->flags & LISTING_FIRST || listing->error)
 		begin(mirror, db, merge, listing);
@@ -46,7 +46,8 @@ void listings_merge(struct mirror *mirror, struct db *db, struct merge *merge, c
 		remove_skipped(mirror, db, merge, name);
 		if (merge->folder)
 			mirror_set_entry(mirror, merge->folder, name, &attr,
-					 merge->first_sight ? ENTRY_FIRST_SIGHT : 0);
+					 (merge->first_sight ? ENTRY_FIRST_SIGHT : 0) |
+						 volumes_entry_flags(volumes, merge->folder, &attr));
 		g_strlcpy(merge->last, name, sizeof merge->last);
 	}
 	if (listing->flags & LISTING_LAST && !in->failed)

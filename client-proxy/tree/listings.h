@@ -2,6 +2,7 @@
 #pragma once
 
 #include "client-proxy/tree/mirror.h"
+#include "client-proxy/tree/volumes.h"
 
 /* Where a listing stands that comes in several records. Starts zeroed. */
 struct merge {
@@ -11,5 +12,5 @@ struct merge {
 };
 
 /* Takes the entries that follow `listing` in `in`. */
-void listings_merge(struct mirror *mirror, struct db *db, struct merge *merge, const struct listing *listing,
-		    struct reader *in);
+void listings_merge(struct mirror *mirror, struct db *db, const struct volumes *volumes, struct merge *merge,
+		    const struct listing *listing, struct reader *in);

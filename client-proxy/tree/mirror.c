@@ -114,35 +114,64 @@ static void pass_names(struct mirror *mirror, uint64_t ino, uint64_t heir)
 	}
 }
 
+/* An old version is a hash of the old id, the size and the times, so it can show that those are the same. */
+static bool only_id_differs(const struct attr *old, const struct attr *new, unsigned flags)
+{
+	return flags & ENTRY_NEW_ID && old->id != new->id &&
+	       (S_ISDIR(new->mode) || old->version == file_version(old->id, new));
+}
+
 /* A rename, a chmod or a link makes a new version too, but it is no edit to be in conflict with. */
 static bool is_edit(const struct attr *old, const struct attr *new, bool moved, unsigned flags)
 {
+	/* A write in the timestamp's tick leaves the version as it was. */
+	if (flags & ENTRY_REWRITTEN && old->flags & new->flags &ATTR_UNSETTLED)
+		return true;
 	bool explained = moved || old->mode != new->mode || old->nlink != new->nlink;
 	return old->version != new->version &&
 	       (!explained || flags & ENTRY_REWRITTEN || old->size != new->size || old->mtime != new->mtime);
+}
+
+/* Returns a new node for the desktop's file. The old one stays behind, nameless, with its cached data. */
+static uint64_t split_node(struct mirror *mirror, uint64_t ino, const struct attr *attr)
+{
+	disown_id(mirror->db, ino);
+	uint64_t heir = add_node(mirror, attr);
+	pass_names(mirror, ino, heir);
+	return heir;
+}
+
+bool mirror_is_base(const struct mirror *mirror, uint64_t ino)
+{
+	return mirror->keeper.rests_on(mirror->keeper.context, ino);
+}
+
+void mirror_set_rewritten(struct mirror *mirror, uint64_t ino)
+{
+	struct attr attr;
+	if (mirror_attr(mirror->db, ino, &attr) && S_ISREG(attr.mode) && attr.id && attr.nlink)
+		split_node(mirror, ino, &attr);
 }
 
 /* Returns the node that has the attributes now. */
 static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct attr *old,
 			    const struct attr *new, bool moved, unsigned flags)
 {
-	bool settled = old->flags & ~new->flags &ATTR_UNSETTLED;
-	bool content =
-		!S_ISDIR(new->mode) && (old->version != new->version || settled || flags &ENTRY_REWRITTEN);
+	/* The base of an unsent change is kept: the pump compares content before it applies that. */
+	bool settled = (old->flags & ~new->flags &ATTR_UNSETTLED) && !mirror_is_base(mirror, ino);
+	bool is_new_version = old->version != new->version && !only_id_differs(old, new, flags);
+	bool content = !S_ISDIR(new->mode) && (is_new_version || settled || (flags & ENTRY_REWRITTEN));
 	if (!content && old->id == new->id && old->version == new->version && old->mode == new->mode &&
 	    old->nlink == new->nlink && old->flags == new->flags)
 		return ino;
-	if (content && is_edit(old, new, moved, flags) &&
-	    mirror->keeper.rests_on(mirror->keeper.context, ino)) {
-		disown_id(mirror->db, ino);
-		uint64_t heir = add_node(mirror, new);
-		pass_names(mirror, ino, heir);
-		return heir;
-	}
+	if (content && is_edit(old, new, moved, flags) && mirror_is_base(mirror, ino))
+		return split_node(mirror, ino, new);
 	put_node(mirror->db, ino, new);
 	if (S_ISDIR(new->mode) && (old->id != new->id || old->mode != new->mode || old->flags != new->flags))
 		trust_stamp(mirror->db, ino, 0);
-	tell(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR, .ino = ino});
+	tell(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
+					    .ino = ino,
+					    .same_version = !is_new_version});
 	return ino;
 }
 
@@ -152,7 +181,8 @@ static bool same_type(const struct attr *a, const struct attr *b)
 }
 
 /* The node that `attr` describes, with what is held of it in *old; or 0. */
-static uint64_t recognise(struct db *db, uint64_t occupant, const struct attr *attr, struct attr *old)
+static uint64_t recognise(struct db *db, uint64_t occupant, const struct attr *attr, unsigned flags,
+			  struct attr *old)
 {
 	uint64_t ino = mirror_find(db, attr->id);
 	if (ino && mirror_attr(db, ino, old) && same_type(old, attr))
@@ -160,8 +190,9 @@ static uint64_t recognise(struct db *db, uint64_t occupant, const struct attr *a
 	if (ino)
 		disown_id(db, ino);
 	/* Where ids come from paths, a rename further up changes them and nothing else. */
-	bool same = occupant && mirror_attr(db, occupant, old) && same_type(old, attr) &&
-		    old->version == attr->version;
+	bool same = occupant && !(flags & ENTRY_BY_ID_ONLY) && mirror_attr(db, occupant, old) &&
+		    same_type(old, attr) &&
+		    (old->version == attr->version || only_id_differs(old, attr, flags));
 	return same ? occupant : 0;
 }
 
@@ -178,7 +209,7 @@ void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, 
 	struct attr old;
 	uint64_t before = mirror_child(db, folder, name), ino = 0;
 	if (attr->id && attr->id != ROOT_ID) {
-		ino = recognise(db, before, attr, &old);
+		ino = recognise(db, before, attr, flags, &old);
 		if (ino && ino == before) {
 			update_node(mirror, ino, &old, attr, false, flags);
 			return;
@@ -240,6 +271,31 @@ void mirror_own_entry(struct mirror *mirror, uint64_t folder, const char *name, 
 		put_entry(mirror,
 			  (struct mirror_change){
 				  .ino = ino, .before = before, .folder = folder, .name = name, .own = true});
+}
+
+void mirror_update_path_ids(struct mirror *mirror, uint64_t folder)
+{
+	struct db *db = mirror->db;
+	g_autoptr(GArray) todo = g_array_new(false, false, sizeof(uint64_t));
+	for (g_array_append_val(todo, folder); todo->len;) {
+		folder = g_array_index(todo, uint64_t, todo->len - 1);
+		g_array_set_size(todo, todo->len - 1);
+		g_autofree char *above = mirror_path(db, folder);
+		g_autoptr(GArray) entries = entries_of(db, folder);
+		trust_stamp(db, folder, 0);
+		for (unsigned i = 0; above && i < entries->len; i++) {
+			const struct named *entry = &g_array_index(entries, struct named, i);
+			struct attr attr;
+			if (!mirror_attr(db, entry->ino, &attr) || attr.flags & ATTR_MOUNT_POINT)
+				continue;
+			g_autofree char *path = g_strconcat(above, "/", entry->name, NULL);
+			uint64_t id = path_id(path, attr.mode);
+			db_run(db, "UPDATE nodes SET id = 0 WHERE id = ?", "i", id);
+			db_run(db, "UPDATE nodes SET id = ? WHERE ino = ?", "ii", id, entry->ino);
+			if (S_ISDIR(attr.mode))
+				g_array_append_val(todo, entry->ino);
+		}
+	}
 }
 
 void mirror_empty(struct mirror *mirror, uint64_t folder)

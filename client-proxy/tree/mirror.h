@@ -61,8 +61,9 @@ struct mirror_change {
 	enum mirror_event event;
 	uint64_t ino, before, folder;
 	const char *name;
-	bool first_sight; /* it comes from a folder's first listing: nothing happened on the desktop */
-	bool own;	  /* it is this laptop's change, which the mount has shown all along */
+	bool first_sight;  /* it comes from a folder's first listing: nothing happened on the desktop */
+	bool own;	   /* it is this laptop's change, which the mount has shown all along */
+	bool same_version; /* for MIRROR_CONTENT: the content may have changed, though the version has not */
 };
 
 struct mirror;
@@ -86,10 +87,25 @@ void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper
 uint64_t mirror_new_ino(struct mirror *mirror);
 
 /* What the pump reports. An `attr` of "none" removes the name. */
-enum { ENTRY_FIRST_SIGHT = 1, ENTRY_REWRITTEN = 2 };
+enum {
+	ENTRY_FIRST_SIGHT = 1,
+	ENTRY_REWRITTEN = 2,
+	ENTRY_NEW_ID = 4,     /* the mirror may have it under this name with an older kind of id */
+	ENTRY_BY_ID_ONLY = 8, /* the same name and version do not make it the same file */
+};
 void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, const struct attr *attr,
 		      unsigned flags);
 void mirror_set_folder(struct mirror *mirror, uint64_t ino, const struct attr *attr);
+
+/* The desktop's file has other content than its version shows. That becomes a new node, as for any edit. */
+void mirror_set_rewritten(struct mirror *mirror, uint64_t ino);
+
+/* Whether unsent changes rest on the file's content. */
+bool mirror_is_base(const struct mirror *mirror, uint64_t ino);
+
+/* Where ids stand for paths: gives all below a folder that was renamed its new id, and doubts the listings.
+ */
+void mirror_update_path_ids(struct mirror *mirror, uint64_t folder);
 
 /* Reports every entry of `folder` as changed, for those who took it to be good for ever. */
 void mirror_repeat_entries(struct mirror *mirror, uint64_t folder);

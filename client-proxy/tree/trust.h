@@ -7,7 +7,7 @@
 
 #include "common/db.h"
 
-#define STAMP_PARKED INT64_MAX /* the folder has no path, so the pump cannot be asked about it */
+#define STAMP_PARKED INT64_MAX /* the folder has no path or its volume is away, so nobody asks about it */
 
 struct trust {
 	bool listed; /* all of its entries were held at some time */
@@ -21,5 +21,5 @@ bool trust_get(struct db *db, uint64_t folder, struct trust *trust);
 void trust_set(struct db *db, uint64_t folder, const struct trust *trust);
 void trust_stamp(struct db *db, uint64_t folder, int64_t stamp);
 
-/* Doubts every parked listing: some of them have a path again. */
+/* Doubts every parked listing: some of them can be asked about again. */
 void trust_unpark(struct db *db);

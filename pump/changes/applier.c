@@ -21,6 +21,8 @@ struct applier {
 	atomic_bool cancelled;
 	void (*ready)(void *context, const struct recollection *found);
 	task_fn gone;
+	task_fn recovered;
+	bool wants_recovery, is_recovering, had_interrupted;
 	void *context;
 	GByteArray *inbox; /* u8 type, bytes body... */
 	bool busy;
@@ -76,8 +78,9 @@ void applier_recover_all(const struct applier_host *host)
 		int error = open_logbook(&shop, folder, claim.folder, &resumable, &why);
 		if (error && error != -EHOSTDOWN)
 			log_line("%s", why);
+		g_autoptr(GArray) interrupted = error ? NULL : logbook_interrupted(shop.logbook);
 		if (!error && !resumable)
-			spool_close(spool_open(claim.folder, false));
+			spool_close(spool_open(claim.folder, false, interrupted));
 		g_clear_pointer(&shop.logbook, logbook_close);
 	}
 }
@@ -97,12 +100,13 @@ static void attach(void *context)
 	if (error)
 		return;
 	applier->bell = claim_bell(applier->claim.folder);
-	applier->spool = spool_open(applier->claim.folder, resumable);
+	GArray *interrupted = logbook_interrupted(shop->logbook);
+	applier->spool = spool_open(applier->claim.folder, resumable, interrupted);
 	applier->group = group_new(shop, applier->peer, applier->host.read_only, &applier->cancelled);
 	handles_release_others(shop->handles, shop->device, applier->still_held);
 	const struct payload *partial = spool_newest(applier->spool);
 	applier->found = (struct recollection){logbook_results(shop->logbook), partial ? partial->change : 0,
-					       partial ? partial->size : 0};
+					       partial ? partial->size : 0, interrupted};
 	if (logbook_error(shop->logbook))
 		fail(&applier->trouble, 0, "the logbook in %s cannot be read; move that folder aside",
 		     folder);
@@ -147,7 +151,7 @@ static struct change_data change_data_get(struct reader *in)
 static void take_data(struct applier *applier, struct reader *body)
 {
 	struct change_data data = change_data_get(body);
-	if (!applier->host.read_only)
+	if (!applier->host.read_only && !group_is_interrupted(applier->group, data.change))
 		spool_add(applier->spool, data.change, data.sent_before, data.offset, data.bytes, data.size);
 	applier->spooled += data.size;
 	if (applier->spooled - applier->reported >= REPORT_EVERY)
@@ -175,6 +179,7 @@ static void work(void *context)
 	struct applier *applier = context;
 	g_autoptr(GByteArray) messages = g_steal_pointer(&applier->in_hand);
 	g_autoptr(GArray) released = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+	group_recover(applier->group);
 	for (struct reader in = wire_reader(messages->data, messages->len);
 	     wire_more(&in) && !applier->cancelled;) {
 		size_t size;
@@ -218,17 +223,26 @@ static bool job_over(struct applier *applier)
 	return true;
 }
 
-static void worked(void *applier)
+static void worked(void *context)
 {
-	if (job_over(applier))
-		hand_over(applier);
+	struct applier *applier = context;
+	if (!job_over(applier))
+		return;
+	if (applier->is_recovering)
+		applier->recovered(applier->context);
+	/* The volume may have come back before the change was known to be interrupted. */
+	applier->wants_recovery |= !applier->had_interrupted && group_has_interrupted(applier->group);
+	hand_over(applier);
 }
 
 static void hand_over(void *context)
 {
 	struct applier *applier = context;
-	if (applier->busy || !applier->inbox->len)
+	if (applier->busy || (!applier->inbox->len && !applier->wants_recovery))
 		return;
+	applier->is_recovering = applier->wants_recovery;
+	applier->wants_recovery = false;
+	applier->had_interrupted = group_has_interrupted(applier->group);
 	applier->busy = true;
 	applier->in_hand = applier->inbox;
 	applier->inbox = g_byte_array_new();
@@ -252,11 +266,13 @@ static void attached(void *context)
 		applier->ready(applier->context, &applier->found);
 	}
 	g_clear_pointer(&applier->found.results, g_ptr_array_unref);
+	g_clear_pointer(&applier->found.interrupted, g_array_unref);
 }
 
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
-			    void (*ready)(void *context, const struct recollection *found), void *context)
+			    void (*ready)(void *context, const struct recollection *found), task_fn recovered,
+			    void *context)
 {
 	struct applier *applier = g_new(struct applier, 1);
 	*applier = (struct applier){
@@ -264,6 +280,7 @@ struct applier *applier_new(const struct applier_host *host, struct peer *peer, 
 		.peer = peer_ref(peer),
 		.thread = workers_new(host->loop, 1),
 		.ready = ready,
+		.recovered = recovered,
 		.context = context,
 		.inbox = g_byte_array_new(),
 		.busy = true,
@@ -296,6 +313,16 @@ void applier_free(struct applier *applier, task_fn gone, void *context)
 	timer_stop(&applier->hand_over);
 	watch_stop(&applier->ringing);
 	workers_run(applier->thread, detach, detached, applier);
+}
+
+void applier_recover(struct applier *applier)
+{
+	if (!group_has_interrupted(applier->group) && !applier->wants_recovery) {
+		applier->recovered(applier->context);
+		return;
+	}
+	applier->wants_recovery = true;
+	hand_over(applier);
 }
 
 static bool is_well_formed(uint8_t type, struct reader body)

@@ -21,6 +21,7 @@ struct applier_host {
 struct recollection {
 	GPtrArray *results; /* GBytes of struct result, oldest first, all durable */
 	uint64_t partial_change, partial_bytes;
+	GArray *interrupted; /* uint64_t: see MSG_INTERRUPTED */
 };
 
 /*
@@ -29,7 +30,14 @@ struct recollection {
  */
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
-			    void (*ready)(void *context, const struct recollection *found), void *context);
+			    void (*ready)(void *context, const struct recollection *found), task_fn recovered,
+			    void *context);
+
+/*
+ * Call it when the volumes have changed, and only after `ready`. It finishes the interrupted changes whose
+ * volume is back, and calls `recovered`: at once if there are none.
+ */
+void applier_recover(struct applier *applier);
 
 /* Drops the changes that have not been begun. `gone` is called once the logbook is free. */
 void applier_free(struct applier *applier, task_fn gone, void *context);

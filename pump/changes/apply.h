@@ -5,7 +5,8 @@
 
 /*
  * The intent must be in the logbook. Takes the names lock. Fails with -ESTALE or -ECANCELED as scene_open
- * does, with -EHOSTDOWN, or with the desktop's own error.
+ * does, with -EHOSTDOWN, -VOLUME_UNAVAILABLE or CONTENT_DIFFERS, or with the desktop's own error. After
+ * CHANGE_INTERRUPTED it may be partly made, and has to be recovered.
  */
 int apply_change(struct workshop *shop, const struct intent *intent);
 

@@ -1,10 +1,7 @@
 #include "pump/changes/edit.h"
 
-#include <fcntl.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "common/files.h"
 #include "common/log.h"
 #include "pump/counters.h"
 
@@ -29,8 +26,8 @@ static mode_t mode_to_set(const struct change *change, const struct attr *before
 {
 	mode_t old = before ? before->mode : change->mode & S_IFMT;
 	mode_t mode = !before || change->flags & CHANGE_SET_MODE ? change->mode : old;
-	mode_t allowed = S_ISDIR(old) ? ALLPERMS : change->kind == CHANGE_SETATTR ? old : 0;
-	return mode & (ACCESSPERMS | S_ISVTX | (allowed & (S_ISUID | S_ISGID)));
+	mode = mode_after_chmod(old, mode);
+	return (change->kind == CHANGE_SETATTR ? mode : mode_after_write(mode)) & ALLPERMS;
 }
 
 static struct timespec time_to_set(const struct change *change, uint8_t flag, int64_t time)
@@ -38,18 +35,29 @@ static struct timespec time_to_set(const struct change *change, uint8_t flag, in
 	return change->flags & flag ? clock_to_timespec(time) : (struct timespec){.tv_nsec = UTIME_OMIT};
 }
 
+/* Only a file's owner may choose its times, but whoever may write to it can set them to the present. */
+static int set_times(const struct change *change, int fd)
+{
+	struct timespec times[] = {time_to_set(change, CHANGE_SET_ATIME, change->atime),
+				   time_to_set(change, CHANGE_SET_MTIME, change->mtime)};
+	int error = io_set_times(fd, times);
+	return error == -EPERM && change->flags & CHANGE_TIMES_NOW ? io_set_times(fd, NULL) : error;
+}
+
+bool edit_can_set_attributes(const struct volume *volume, mode_t mode)
+{
+	return !S_ISLNK(mode) || !(volume->flags & VOLUME_NO_SYMLINK_TIMES);
+}
+
 int edit_set_attributes(const struct change *change, int fd, const struct attr *before)
 {
-	struct fd_path path = fd_path(fd);
 	mode_t mode = mode_to_set(change, before);
 	bool differs = !before || mode != (before->mode & ALLPERMS);
 	int error = 0;
-	if (differs && !S_ISLNK(before ? before->mode : change->mode) && chmod(path.text, mode))
-		error = -errno;
-	struct timespec times[] = {time_to_set(change, CHANGE_SET_ATIME, change->atime),
-				   time_to_set(change, CHANGE_SET_MTIME, change->mtime)};
-	if ((!error || change->kind != CHANGE_SETATTR) && utimensat(AT_FDCWD, path.text, times, 0))
-		error = -errno;
+	if (differs && !S_ISLNK(before ? before->mode : change->mode))
+		error = io_chmod(fd, mode);
+	if (!error || change->kind != CHANGE_SETATTR)
+		error = set_times(change, fd);
 	/* New data is not turned down because its file is somebody else's, or its disk knows no modes. */
 	return change->kind == CHANGE_SETATTR ? error : 0;
 }
@@ -69,13 +77,13 @@ static int write_range(void *context, uint64_t offset, const uint8_t *data, size
 	struct writer *writer = context;
 	int error = keep_marked(writer);
 	counter_add(COUNT_WRITTEN_BYTES, (int64_t)size);
-	return error ? error : write_at(writer->fd, data, size, offset);
+	return error ? error : io_write(writer->fd, data, size, offset);
 }
 
 static int resize(struct writer *writer, uint64_t size)
 {
 	int error = keep_marked(writer);
-	return error ? error : ftruncate(writer->fd, (off_t)size) ? -errno : 0;
+	return error ? error : io_truncate(writer->fd, size);
 }
 
 int edit_write(struct scene *scene, int fd, const struct attr *before, bool local)
@@ -91,7 +99,7 @@ int edit_write(struct scene *scene, int fd, const struct attr *before, bool loca
 		error = resize(&writer, change->size);
 	/* A network file system reports errors, and stamps the file, only when the data gets there. */
 	if (!error && !local)
-		error = sync_files(&fd, 1);
+		error = io_sync(fd);
 	if (!error)
 		error = keep_marked(&writer);
 	return error ? error : edit_set_attributes(change, fd, before);
@@ -100,11 +108,10 @@ int edit_write(struct scene *scene, int fd, const struct attr *before, bool loca
 static int reserve_run(struct writer *writer)
 {
 	int error = writer->end > writer->start ? keep_marked(writer) : 0;
-	if (!error && writer->end > writer->start &&
-	    fallocate(writer->fd, FALLOC_FL_KEEP_SIZE, (off_t)writer->start,
-		      (off_t)(writer->end - writer->start)))
-		error = errno == ENOSPC || errno == EDQUOT || errno == EFBIG ? -errno : 0;
-	return error;
+	if (error || writer->end <= writer->start)
+		return error;
+	error = io_allocate(writer->fd, FALLOC_FL_KEEP_SIZE, writer->start, writer->end - writer->start);
+	return error == -ENOSPC || error == -EDQUOT || error == -EFBIG ? error : 0;
 }
 
 static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uint8_t *data, size_t size)
@@ -122,16 +129,13 @@ static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uin
 /* A trial on a file with no name meets a quota too, which the free space does not show. */
 static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
 {
-	struct statvfs volume;
-	if (!fstatvfs(fd, &volume) && volume.f_blocks &&
-	    bytes > (uint64_t)(geteuid() ? volume.f_bavail : volume.f_bfree) * volume.f_frsize)
+	struct statfs disk;
+	if (!io_statfs(fd, &disk) && disk.f_blocks &&
+	    bytes > (uint64_t)(geteuid() ? disk.f_bavail : disk.f_bfree) * disk.f_frsize)
 		return -ENOSPC;
-	auto_fd trial = spot->found.traits.local
-				? openat(spot->folder, ".", O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600)
-				: -1;
-	return trial >= 0 && fallocate(trial, 0, 0, (off_t)bytes) && (errno == ENOSPC || errno == EDQUOT)
-		       ? -errno
-		       : 0;
+	auto_io trial = spot->found.volume.local ? io_create(spot->folder, ".", O_TMPFILE) : -1;
+	int error = trial < 0 ? 0 : io_allocate(trial, 0, 0, bytes);
+	return error == -ENOSPC || error == -EDQUOT ? error : 0;
 }
 
 /*
@@ -141,7 +145,7 @@ static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
 static int check_room(const struct change *change, const struct spot *spot, int fd)
 {
 	const struct attr *before = &spot->found.attr;
-	if (lseek(fd, (off_t)change->size, SEEK_SET) < 0 && errno == EINVAL)
+	if (io_seek(fd, change->size) == -EINVAL)
 		return -EFBIG;
 	uint64_t filled = MIN(before->size, before->blocks * 512);
 	uint64_t bytes = MIN(change->size - MIN(change->size, filled), change->data_size);
@@ -155,8 +159,9 @@ static int reserve(struct scene *scene, const struct spot *spot, int fd)
 	int error = payload_each(scene->intent->payload, reserve_range, &writer);
 	if (!error)
 		error = reserve_run(&writer);
-	if (error && !ftruncate(fd, (off_t)before->size))
-		futimens(fd, (struct timespec[]){{.tv_nsec = UTIME_OMIT}, clock_to_timespec(before->mtime)});
+	if (error && !io_truncate(fd, before->size))
+		io_set_times(fd,
+			     (struct timespec[]){{.tv_nsec = UTIME_OMIT}, clock_to_timespec(before->mtime)});
 	return error;
 }
 
@@ -169,10 +174,10 @@ static int rewrite(struct scene *scene, const struct spot *spot, int fd)
 		if (!begun && ((error = reserve(scene, spot, fd)) || (error = scene_mark(scene))))
 			continue;
 		begun = true;
-		if (!(error = edit_write(scene, fd, &spot->found.attr, spot->found.traits.local)))
+		if (!(error = edit_write(scene, fd, &spot->found.attr, spot->found.volume.local)))
 			return 0;
 	}
-	if (begun)
+	if (begun && !scene_is_interrupted(scene))
 		log_line("%s may be partly written: %s; the device will send the change again",
 			 spot->place->path, g_strerror(-error));
 	return error;
@@ -189,16 +194,33 @@ static int rewrite_unlocked(struct scene *scene, const struct spot *spot, int fd
 	return error;
 }
 
+int edit_close(struct scene *scene, int fd, const struct volume *volume)
+{
+	/* The copy is synced with the group. With weak versions, its late close would pass for an edit. */
+	if (volume->local) {
+		int copy = volume->flags & VOLUME_WEAK_VERSIONS ? io_reopen(fd, O_RDONLY) : g_steal_fd(&fd);
+		int error = copy < 0 ? io_sync(fd) : 0;
+		if (copy >= 0)
+			dirty_add_fd(&scene->shop->dirty, copy, volume);
+		int close_error = io_close(&fd);
+		return error ? error : close_error;
+	}
+	return io_close(&fd);
+}
+
 int edit_store(struct scene *scene, struct spot *spot)
 {
-	auto_fd fd = scene_open_to_write(scene, spot);
-	int error = fd < 0 ? fd : check_room(scene->change, spot, fd);
+	int fd = scene_open_to_write(scene, spot);
+	if (fd < 0)
+		return fd;
+	int error = check_room(scene->change, spot, fd);
+	if (!error)
+		error = edit_is_large(scene->change) ? rewrite_unlocked(scene, spot, fd)
+						     : rewrite(scene, spot, fd);
 	if (error)
-		return error;
-	error = edit_is_large(scene->change) ? rewrite_unlocked(scene, spot, fd) : rewrite(scene, spot, fd);
-	if (!error && spot->found.traits.local)
-		dirty_add_fd(&scene->shop->dirty, g_steal_fd(&fd));
-	close_fd(&fd); /* a network file system may stamp the file only now */
+		io_discard(&fd);
+	else
+		error = edit_close(scene, fd, &spot->found.volume);
 	if (error)
 		scene_tell_torn(scene, spot);
 	return error;
@@ -218,7 +240,7 @@ static int inspect_range(void *context, uint64_t offset, const uint8_t *data, si
 		return 0;
 	file->size_explained |= end == file->size;
 	g_autofree uint8_t *found = g_malloc(end - start);
-	if (read_at(file->fd, found, end - start, start) != (ssize_t)(end - start))
+	if (io_read(file->fd, found, end - start, start) != (ssize_t)(end - start))
 		return -EIO;
 	for (uint64_t at = start; at < end; at++)
 		if (found[at - start] && found[at - start] != data[at - offset])
@@ -230,7 +252,7 @@ bool edit_explains(const struct scene *scene, const struct spot *spot)
 {
 	const struct change *change = scene->change;
 	uint64_t size = spot->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
-	auto_fd fd = open_quietly(spot->folder, spot->name, 0);
+	auto_io fd = io_open_quietly(spot->folder, spot->name, 0);
 	struct inspection file = {fd, keep, size, .size_explained = size == keep || size == change->size};
 	/* What may not be read has only its size to show. */
 	if (fd < 0)

@@ -4,6 +4,7 @@
 
 #include "common/log.h"
 #include "pump/changes/apply.h"
+#include "pump/changes/recover.h"
 #include "pump/counters.h"
 
 enum { CHANGES_MOST = 256, BYTES_MOST = 4 * 1024 * 1024 };
@@ -14,6 +15,7 @@ struct group {
 	bool read_only;
 	const atomic_bool *cancelled;
 	bool halted; /* by a stale change */
+	atomic_bool any_interrupted;
 	int error;
 
 	GQueue gathered;
@@ -36,7 +38,17 @@ struct group *group_new(struct workshop *shop, struct peer *peer, bool read_only
 		.folders = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
 		.forgotten = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 	};
+	g_autoptr(GArray) interrupted = logbook_interrupted(shop->logbook);
+	group->any_interrupted = interrupted->len;
 	return group;
+}
+
+GByteArray *interrupted_message(const GArray *changes)
+{
+	GByteArray *message = tunnel_message(MSG_INTERRUPTED, 0);
+	for (guint i = 0; i < changes->len; i++)
+		wire_put_u64(message, g_array_index(changes, uint64_t, i));
+	return message;
 }
 
 void group_free(struct group *group)
@@ -57,9 +69,10 @@ static void dispose(struct intent *intent)
 /* Takes the intent. */
 static void turn_down(struct group *group, struct intent *intent, int error)
 {
-	enum failure failure = error == -ESTALE	     ? FAILED_STALE
-			       : error == -ECANCELED ? FAILED_SKIPPED
-						     : FAILED_REFUSED;
+	enum failure failure = error == -ESTALE		  ? FAILED_STALE
+			       : error == CONTENT_DIFFERS ? FAILED_CONTENT
+			       : error == -ECANCELED	  ? FAILED_SKIPPED
+							  : FAILED_REFUSED;
 	GByteArray *message = tunnel_message(MSG_FAILED, 0);
 	wire_put_u64(message, intent->change.id);
 	wire_put_u8(message, failure);
@@ -106,7 +119,7 @@ static int record_gathered(struct group *group)
 /* The client hears of a failure only once no recovery could take the change up again. */
 static int fail_first(struct group *group, int cause)
 {
-	group->halted = cause == -ESTALE;
+	group->halted = cause == -ESTALE || cause == CONTENT_DIFFERS;
 	if (group->halted)
 		withdraw_gathered(group);
 	else
@@ -120,6 +133,29 @@ static int fail_first(struct group *group, int cause)
 	return 0;
 }
 
+static void tell_interrupted(struct group *group)
+{
+	g_autoptr(GArray) changes = logbook_interrupted(group->shop->logbook);
+	group->any_interrupted = changes->len;
+	peer_post(group->peer, LANE_NAMES, interrupted_message(changes));
+}
+
+/* The device hears that the change has failed, but the intent and its data stay for recovery. */
+static int keep_first_for_later(struct group *group)
+{
+	struct intent *intent = g_queue_pop_head(&group->gathered);
+	logbook_set_interrupted(group->shop->logbook, intent, clock_wall(), false);
+	g_clear_pointer(&intent->payload, payload_free);
+	int error = sync_logbook(group);
+	if (error) {
+		intent_free(intent);
+		return error;
+	}
+	tell_interrupted(group);
+	turn_down(group, intent, -VOLUME_UNAVAILABLE);
+	return 0;
+}
+
 static int apply_gathered(struct group *group, GQueue *applied)
 {
 	int error = 0;
@@ -129,6 +165,8 @@ static int apply_gathered(struct group *group, GQueue *applied)
 			g_queue_push_tail(applied, g_queue_pop_head(&group->gathered));
 		else if (outcome == -EHOSTDOWN || logbook_error(group->shop->logbook))
 			error = outcome;
+		else if (outcome == CHANGE_INTERRUPTED)
+			error = keep_first_for_later(group);
 		else
 			error = fail_first(group, outcome);
 	}
@@ -212,12 +250,23 @@ static void gather(struct group *group, struct intent *intent)
 	g_queue_push_tail(&group->gathered, intent);
 }
 
+bool group_is_interrupted(struct group *group, uint64_t change)
+{
+	g_autoptr(GArray) changes = group->any_interrupted ? logbook_interrupted(group->shop->logbook) : NULL;
+	for (guint i = 0; changes && i < changes->len; i++)
+		if (g_array_index(changes, uint64_t, i) == change)
+			return true;
+	return false;
+}
+
 /* What can be held against a change without a look at the export. */
 static int screen(struct group *group, struct intent *intent)
 {
 	const struct change *change = &intent->change;
 	if (group->read_only)
 		return -EROFS;
+	if (group_is_interrupted(group, change->id))
+		return -VOLUME_UNAVAILABLE;
 	if (logbook_remembered(group->shop->logbook) >= REMEMBERED_MOST)
 		return -EDQUOT;
 	if (!change->data_size) {
@@ -262,6 +311,27 @@ void group_add(struct group *group, struct intent *intent)
 		turn_down(group, intent, group->halted ? -ECANCELED : objection);
 	else
 		gather(group, intent);
+}
+
+bool group_has_interrupted(const struct group *group)
+{
+	return group->any_interrupted;
+}
+
+void group_recover(struct group *group)
+{
+	struct logbook *logbook = group->shop->logbook;
+	g_autoptr(GArray) before = group->any_interrupted ? logbook_interrupted(logbook) : NULL;
+	if (!before || group->error || (group->error = recover_logbook(group->shop)))
+		return;
+	GByteArray *durable = tunnel_message(MSG_DURABLE, 0);
+	for (guint i = 0; i < before->len; i++) {
+		g_autoptr(GBytes) result = logbook_result(logbook, g_array_index(before, uint64_t, i));
+		if (result)
+			wire_put_u64(durable, g_array_index(before, uint64_t, i));
+	}
+	peer_post(group->peer, LANE_NAMES, durable);
+	tell_interrupted(group);
 }
 
 void group_forget(struct group *group, uint64_t change)

@@ -21,6 +21,15 @@ void group_free(struct group *group); /* after group_finish */
 /* Takes the intent. It may first apply those before it. */
 void group_add(struct group *group, struct intent *intent);
 
+/* Whether the logbook has changes that wait for their volume to come back. Safe from any thread. */
+bool group_has_interrupted(const struct group *group);
+bool group_is_interrupted(struct group *group, uint64_t change);
+
+/* Recovers those whose volume is back. Only while no change is gathered. */
+void group_recover(struct group *group);
+
+GByteArray *interrupted_message(const GArray *changes); /* MSG_INTERRUPTED */
+
 /* Forgets the result once every change so far has been dealt with. */
 void group_forget(struct group *group, uint64_t change);
 

@@ -11,15 +11,19 @@
 #define FILE_NAME "logbook.db"
 #define SYNC_EVERY SECOND
 
-enum { FORMAT = 1 };
-
-static const char schema[] =
+static const char *const migrations[] = {
 	"CREATE TABLE intents (number INTEGER PRIMARY KEY, change INTEGER, queued INTEGER, body BLOB,"
 	"  in_file INTEGER, records BLOB);"
 	"CREATE TABLE marks (number INTEGER PRIMARY KEY, at INTEGER, found BLOB);"
 	"CREATE TABLE results (change INTEGER PRIMARY KEY, number INTEGER, at INTEGER, result BLOB);"
 	"CREATE TABLE loans (path BLOB, id INTEGER, mode INTEGER);"
-	"CREATE TABLE boot (only INTEGER PRIMARY KEY, id BLOB)";
+	"CREATE TABLE boot (only INTEGER PRIMARY KEY, id BLOB)",
+
+	/* `interrupted` is when an intent last showed signs of life before its volume went away, or 0. */
+	"ALTER TABLE intents ADD COLUMN interrupted INTEGER DEFAULT 0;"
+	"ALTER TABLE intents ADD COLUMN in_doubt INTEGER DEFAULT 0",
+	NULL,
+};
 
 struct logbook {
 	struct db *db;
@@ -59,7 +63,7 @@ struct result result_from(GBytes *bytes)
 
 static int open_checked(const char *path, int claim, struct db **db, char **why)
 {
-	int error = reserve_db_open(claim, path, FORMAT, schema, db, why);
+	int error = reserve_db_open(claim, path, migrations, db, why);
 	if (error)
 		return error;
 	g_autofree char *verdict = db_string(*db, "PRAGMA quick_check(1)", "");
@@ -157,7 +161,7 @@ void logbook_add(struct logbook *logbook, struct intent *intent)
 	const GByteArray *records = intent->payload ? intent->payload->records : NULL;
 	intent->number = ++logbook->last_number;
 	intent->queued = clock_wall();
-	db_run(logbook->db, "INSERT INTO intents VALUES (?, ?, ?, ?, ?, ?)", "iiibdb", intent->number,
+	db_run(logbook->db, "INSERT INTO intents VALUES (?, ?, ?, ?, ?, ?, 0, 0)", "iiibdb", intent->number,
 	       intent->change.id, intent->queued, g_bytes_get_data(intent->body, NULL),
 	       g_bytes_get_size(intent->body), intent->payload && !records, records ? records->data : NULL,
 	       (size_t)(records ? records->len : 0));
@@ -172,14 +176,34 @@ void logbook_withdraw(struct logbook *logbook, const struct intent *intent)
 
 void logbook_retire(struct logbook *logbook)
 {
-	db_run(logbook->db, "DELETE FROM intents", "");
-	db_run(logbook->db, "DELETE FROM marks", "");
+	db_run(logbook->db, "DELETE FROM intents WHERE NOT interrupted", "");
+	db_run(logbook->db, "DELETE FROM marks WHERE number NOT IN (SELECT number FROM intents)", "");
+}
+
+void logbook_set_interrupted(struct logbook *logbook, struct intent *intent, int64_t when, bool in_doubt)
+{
+	intent->interrupted = when;
+	intent->in_doubt = in_doubt;
+	db_run(logbook->db, "UPDATE intents SET interrupted = ?, in_doubt = ? WHERE number = ?", "idi", when,
+	       in_doubt, intent->number);
+	if (when)
+		logbook_forget(logbook, intent->change.id);
+}
+
+GArray *logbook_interrupted(struct logbook *logbook)
+{
+	GArray *changes = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+	DB_EACH(row, logbook->db, "SELECT change FROM intents WHERE interrupted", "")
+		g_array_append_vals(changes, &(uint64_t){db_column_int(row, 0)}, 1);
+	return changes;
 }
 
 GPtrArray *logbook_intents(struct logbook *logbook)
 {
 	GPtrArray *intents = g_ptr_array_new_with_free_func((GDestroyNotify)intent_free);
-	DB_EACH(row, logbook->db, "SELECT number, queued, body, in_file, records FROM intents ORDER BY 1",
+	DB_EACH(row, logbook->db,
+		"SELECT number, queued, body, in_file, records, interrupted, in_doubt FROM intents ORDER BY "
+		"1",
 		"") {
 		size_t size;
 		const void *body = db_column_blob(row, 2, &size);
@@ -188,6 +212,8 @@ GPtrArray *logbook_intents(struct logbook *logbook)
 			continue;
 		intent->number = db_column_int(row, 0);
 		intent->queued = db_column_int(row, 1);
+		intent->interrupted = db_column_int(row, 5);
+		intent->in_doubt = db_column_int(row, 6);
 		const void *records = db_column_int(row, 3) ? NULL : db_column_blob(row, 4, &size);
 		intent->payload = payload_restore(logbook->folder, intent->change.id, records, size);
 		g_ptr_array_add(intents, intent);
@@ -281,13 +307,17 @@ int logbook_lend(struct logbook *logbook, const char *path, uint64_t id, uint32_
 	return logbook_commit(logbook);
 }
 
-void logbook_each_loan(struct logbook *logbook, loan_fn visit, void *context)
+void logbook_repay_loans(struct logbook *logbook, loan_fn repay, void *context)
 {
+	g_autoptr(GPtrArray) repaid = g_ptr_array_new_with_free_func(g_free);
 	DB_EACH(row, logbook->db, "SELECT path, id, mode FROM loans", "")
-		visit(context, db_column_string(row, 0), db_column_int(row, 1), db_column_int(row, 2));
+		if (repay(context, db_column_string(row, 0), db_column_int(row, 1), db_column_int(row, 2)))
+			g_ptr_array_add(repaid, g_strdup(db_column_string(row, 0)));
+	for (guint i = 0; i < repaid->len; i++)
+		logbook_repaid(logbook, repaid->pdata[i]);
 }
 
-void logbook_repaid(struct logbook *logbook)
+void logbook_repaid(struct logbook *logbook, const char *path)
 {
-	db_run(logbook->db, "DELETE FROM loans", "");
+	db_run(logbook->db, "DELETE FROM loans WHERE path = ?", "s", path);
 }

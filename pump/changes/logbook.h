@@ -12,7 +12,9 @@
 
 struct intent {
 	int64_t number;
-	int64_t queued; /* wall time */
+	int64_t queued;	     /* wall time */
+	int64_t interrupted; /* see logbook_set_interrupted */
+	bool in_doubt;
 	struct change change;
 	GBytes *body; /* that `change` points into */
 	struct payload *payload;
@@ -40,8 +42,16 @@ void logbook_set_doubt(struct logbook *logbook, bool doubt);
 
 void logbook_add(struct logbook *logbook, struct intent *intent);
 void logbook_withdraw(struct logbook *logbook, const struct intent *intent); /* as if it had never come */
-void logbook_retire(struct logbook *logbook);	     /* all intents, whose results are durable now */
+void logbook_retire(
+	struct logbook *logbook); /* all intents but the interrupted; their results are durable now */
 GPtrArray *logbook_intents(struct logbook *logbook); /* oldest first */
+
+/*
+ * Keeps an intent whose volume has gone away, until it can be recovered. `when` is the wall time of its last
+ * sign of life, and `in_doubt` what logbook_in_doubt said then. With 0 it is an ordinary intent again.
+ */
+void logbook_set_interrupted(struct logbook *logbook, struct intent *intent, int64_t when, bool in_doubt);
+GArray *logbook_interrupted(struct logbook *logbook); /* their change ids, as uint64_t */
 
 /* Commits that the intent is about to touch the export, with the attributes that it found there. */
 int logbook_mark(struct logbook *logbook, const struct intent *intent, const struct result *found);
@@ -58,9 +68,11 @@ void logbook_forget(struct logbook *logbook, uint64_t change);
 
 /* Commits that what lies at `path` is about to be given more permission than its `mode`. */
 int logbook_lend(struct logbook *logbook, const char *path, uint64_t id, uint32_t mode);
-typedef void (*loan_fn)(void *context, const char *path, uint64_t id, uint32_t mode);
-void logbook_each_loan(struct logbook *logbook, loan_fn visit, void *context);
-void logbook_repaid(struct logbook *logbook);
+void logbook_repaid(struct logbook *logbook, const char *path);
+
+/* Calls `repay` for each loan, and forgets those for which it returns true. */
+typedef bool (*loan_fn)(void *context, const char *path, uint64_t id, uint32_t mode);
+void logbook_repay_loans(struct logbook *logbook, loan_fn repay, void *context);
 
 /* `bytes` must outlive the result, which is zeroed if they are NULL. */
 struct result result_from(GBytes *bytes);

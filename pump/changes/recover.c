@@ -1,9 +1,7 @@
 #include "pump/changes/recover.h"
 
 #include <string.h>
-#include <unistd.h>
 
-#include "common/files.h"
 #include "pump/changes/apply.h"
 #include "pump/changes/edit.h"
 
@@ -30,7 +28,8 @@ static bool untouched_since(const struct evidence *evidence, const struct attr *
 static bool holds_subject(const struct scene *scene, const struct evidence *evidence, const struct spot *spot)
 {
 	uint64_t id = evidence->marked ? evidence->found.subject.id : scene->subject.id;
-	return spot->found.attr.id && (spot->found.attr.id == id || !spot->found.traits.stable);
+	return spot->found.attr.id &&
+	       (spot->found.attr.id == id || !volume_has_lasting_ids(&spot->found.volume));
 }
 
 /* True if the subject is as the change expected it, or has been changed by nobody but us. */
@@ -46,7 +45,7 @@ static bool may_redo(const struct scene *scene, const struct evidence *evidence)
 
 static int redo_attributes(struct scene *scene, const struct spot *spot)
 {
-	auto_fd pin = scene_pin(scene, spot);
+	auto_io pin = scene_pin(scene, spot);
 	return pin < 0 ? pin : edit_set_attributes(scene->change, pin, &spot->found.attr);
 }
 
@@ -84,7 +83,7 @@ static int finish_create(struct scene *scene, const struct evidence *evidence)
 	const struct inode *found = &scene->to.found;
 	if (!found->attr.id || (found->attr.mode ^ change->mode) & S_IFMT ||
 	    scene_finds(&scene->to, &scene->victim) ||
-	    (found->traits.stable && found->attr.id == scene->victim.id))
+	    (volume_has_lasting_ids(&found->volume) && found->attr.id == scene->victim.id))
 		return NOT_BEGUN;
 	if (S_ISREG(change->mode))
 		return finish_file(scene, evidence);
@@ -92,7 +91,9 @@ static int finish_create(struct scene *scene, const struct evidence *evidence)
 	if (!(evidence->marked || (evidence->power_cut && is_new)) ||
 	    strcmp(found->attr.target, S_ISLNK(change->mode) ? change->target : "") != 0)
 		return NOT_BEGUN;
-	auto_fd pin = scene_pin(scene, &scene->to);
+	if (!edit_can_set_attributes(&found->volume, change->mode))
+		return 0;
+	auto_io pin = scene_pin(scene, &scene->to);
 	return pin < 0 ? pin : edit_set_attributes(change, pin, NULL);
 }
 
@@ -138,8 +139,8 @@ static int conclude(struct scene *scene, const struct evidence *evidence)
 	else if (kind == CHANGE_RENAME)
 		scene->from.found.attr = scene->to.found.attr;
 	scene->to.found.attr = evidence->found.victim;
-	close_fd(&scene->from.pin);
-	close_fd(&scene->to.pin);
+	io_discard(&scene->from.pin);
+	io_discard(&scene->to.pin);
 	/* Unless others have changed a folder since, its present time is the change's own doing. */
 	int64_t latest = evidence->last_active + SLACK_AFTER_KILL;
 	if (scene->from.parent.attr.ctime <= latest)
@@ -164,6 +165,8 @@ static int recover_intent(struct workshop *shop, const struct intent *intent, st
 		error = finish(&scene, evidence);
 	if (!error)
 		error = conclude(&scene, evidence);
+	if (error && scene_is_interrupted(&scene))
+		error = -VOLUME_UNAVAILABLE;
 	scene_close(&scene);
 	names_unlock(shop->names);
 	return error;
@@ -174,32 +177,50 @@ static void sync_where(struct workshop *shop, const char *path)
 	struct export *export = names_export(shop->names);
 	struct inode folder, inode;
 	const char *name;
-	auto_fd fd = export_open_parent(export, path, &folder, &name);
+	auto_io fd = export_open_parent(export, path, &folder, &name);
 	if (fd < 0)
 		return;
-	dirty_add(&shop->dirty, fd, ".", &folder.attr);
-	if (!export_stat(export, fd, name, path, &inode))
-		dirty_add(&shop->dirty, fd, name, &inode.attr);
+	dirty_add(&shop->dirty, fd, ".", &folder);
+	if (!export_stat(export, folder.volume, fd, name, path, &inode) &&
+	    !(inode.attr.flags & ATTR_MOUNT_POINT))
+		dirty_add(&shop->dirty, fd, name, &inode);
+}
+
+/* A call that the pump stopped waiting for may have stamped the file whenever it returned. */
+static struct evidence evidence_for(const struct intent *intent, const struct evidence *general)
+{
+	if (!intent->interrupted)
+		return *general;
+	return (struct evidence){.power_cut = intent->in_doubt || general->power_cut,
+				 .last_active = MAX(intent->interrupted, watchdog_last_return())};
 }
 
 static int recover_intents(struct workshop *shop, GPtrArray *intents)
 {
-	struct evidence evidence = {.power_cut = logbook_in_doubt(shop->logbook),
-				    .last_active = logbook_last_active(shop->logbook)};
+	struct evidence general = {.power_cut = logbook_in_doubt(shop->logbook),
+				   .last_active = logbook_last_active(shop->logbook)};
 	bool reached = true; /* after a kill, only the first without a result can have been begun */
 	for (guint i = 0; i < intents->len; i++) {
 		struct intent *intent = intents->pdata[i];
+		struct evidence evidence = evidence_for(intent, &general);
 		g_autoptr(GBytes) result =
 			evidence.power_cut ? NULL : logbook_result(shop->logbook, intent->change.id);
-		int error = result ? 0 : reached ? recover_intent(shop, intent, &evidence) : NOT_BEGUN;
+		int error = result			     ? 0
+			    : reached || intent->interrupted ? recover_intent(shop, intent, &evidence)
+							     : NOT_BEGUN;
 		if (error == -EHOSTDOWN || logbook_error(shop->logbook))
 			return error == -EHOSTDOWN ? error : logbook_error(shop->logbook);
-		reached &= result || evidence.power_cut;
-		if (error) {
+		reached &= result || evidence.power_cut || intent->interrupted;
+		if (error == -VOLUME_UNAVAILABLE)
+			logbook_set_interrupted(shop->logbook, intent, evidence.last_active,
+						evidence.power_cut);
+		else if (error)
 			logbook_withdraw(shop->logbook, intent);
-			g_clear_pointer(&intent->payload, payload_free); /* its file may yet be resumed */
+		if (error) {
+			g_clear_pointer(&intent->payload, payload_free); /* its file may yet be needed */
 			continue;
 		}
+		logbook_set_interrupted(shop->logbook, intent, 0, false);
 		sync_where(shop, intent->change.from.path);
 		sync_where(shop, intent->change.to.path);
 	}

@@ -1,10 +1,8 @@
 #include "pump/changes/scene.h"
 
-#include <fcntl.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "common/files.h"
 #include "pump/names/scan.h"
 
 static struct export *export_of(const struct scene *scene)
@@ -26,7 +24,7 @@ static int resolve(struct logbook *logbook, const struct expected *stated, struc
 /* Where ids stand for paths, they change with every rename above, and so cannot be held to. */
 static bool is_expected_folder(const struct inode *inode, const struct expected *expected)
 {
-	return expected->id == inode->attr.id || (expected->id && !inode->traits.stable);
+	return expected->id == inode->attr.id || (expected->id && !volume_has_lasting_ids(&inode->volume));
 }
 
 bool scene_finds(const struct spot *spot, const struct expected *expected)
@@ -45,7 +43,8 @@ static bool changes_names(const struct change *change)
 
 static int look(struct scene *scene, struct spot *spot, struct inode *inode)
 {
-	int error = export_stat(export_of(scene), spot->folder, spot->name, spot->place->path, inode);
+	int error = export_stat(export_of(scene), spot->parent.volume, spot->folder, spot->name,
+				spot->place->path, inode);
 	if (error)
 		inode->attr = (struct attr){0};
 	return error == EXPORT_HIDDEN ? -EACCES : error == -ENOENT ? 0 : error;
@@ -56,14 +55,15 @@ static int find(struct scene *scene, struct spot *spot)
 	int error = look(scene, spot, &spot->found);
 	const struct attr *found = &spot->found.attr;
 	/* Until the file is opened, a network file system may answer from its cache and hide a conflict. */
-	auto_fd fd = S_ISREG(found->mode) && !spot->found.traits.local
-			     ? open_quietly(spot->folder, spot->name, 0)
+	auto_io fd = S_ISREG(found->mode) && !spot->found.volume.local
+			     ? io_open_quietly(spot->folder, spot->name, 0)
 			     : -1;
 	if (fd >= 0)
-		error = export_stat(export_of(scene), fd, "", spot->place->path, &spot->found);
-	close_fd(&spot->pin);
+		error = export_stat(export_of(scene), spot->found.volume, fd, "", spot->place->path,
+				    &spot->found);
+	io_discard(&spot->pin);
 	if (found->nlink > 1 && !S_ISDIR(found->mode))
-		spot->pin = openat(spot->folder, spot->name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+		spot->pin = io_open(spot->folder, spot->name, O_PATH);
 	return !error && names_masked(scene->shop->names, found->id) ? -ESTALE : error;
 }
 
@@ -86,6 +86,19 @@ static int open_spot(struct scene *scene, struct spot *spot, const struct place 
 	return matters && !is_expected_folder(&spot->parent, &folder) ? -ESTALE : find(scene, spot);
 }
 
+/* Where case is ignored, the new name of `mv img.jpg IMG.jpg` leads to the subject itself. */
+static void allow_for_case(struct scene *scene)
+{
+	struct spot *from = &scene->from, *to = &scene->to;
+	scene->respells =
+		scene->change->kind == CHANGE_RENAME && to->parent.volume.flags & VOLUME_IGNORES_CASE &&
+		from->parent.attr.id == to->parent.attr.id && names_match_ignoring_case(from->name, to->name);
+	if (!scene->respells)
+		return;
+	struct spot *absent = export_has_spelling(&to->parent.volume, to->folder, to->name) ? from : to;
+	absent->found.attr = (struct attr){0};
+}
+
 int scene_open(struct scene *scene, struct workshop *shop, const struct intent *intent)
 {
 	const struct change *change = &intent->change;
@@ -93,6 +106,7 @@ int scene_open(struct scene *scene, struct workshop *shop, const struct intent *
 		.shop = shop,
 		.intent = intent,
 		.change = change,
+		.outages = io_outages(),
 		.forced = change->flags & CHANGE_FORCE,
 		.from = {.folder = -1, .pin = -1},
 		.to = {.folder = -1, .pin = -1},
@@ -104,17 +118,26 @@ int scene_open(struct scene *scene, struct workshop *shop, const struct intent *
 		error = resolve(shop->logbook, &change->victim, &scene->victim);
 	if (!error && (has_victim || change->kind == CHANGE_LINK))
 		error = open_spot(scene, &scene->to, &change->to);
-	return !error && has_from ? open_spot(scene, &scene->from, &change->from) : error;
+	if (!error && has_from)
+		error = open_spot(scene, &scene->from, &change->from);
+	if (!error)
+		allow_for_case(scene);
+	return error;
+}
+
+bool scene_is_interrupted(const struct scene *scene)
+{
+	return io_outages() != scene->outages;
 }
 
 int scene_refresh(struct scene *scene, struct spot *spot)
 {
 	struct inode parent;
-	auto_fd fd = names_open_folder(scene->shop->names, spot->folder_path, &parent);
+	auto_io fd = names_open_folder(scene->shop->names, spot->folder_path, &parent);
 	if (fd < 0 || parent.attr.id != spot->parent.attr.id)
 		return fd < 0 ? fd : -ESTALE;
 	/* Elsewhere the folder's time has been spoilt by a temporary name. */
-	if (parent.traits.local)
+	if (parent.volume.local)
 		spot->parent.attr = parent.attr;
 	return find(scene, spot);
 }
@@ -133,7 +156,7 @@ int scene_mark(struct scene *scene)
 static int lend(struct scene *scene, int fd, const char *path, const struct attr *attr)
 {
 	int error = logbook_lend(scene->shop->logbook, path, attr->id, attr->mode);
-	return error ? error : chmod(fd_path(fd).text, (attr->mode | S_IWUSR) & ALLPERMS) ? -errno : 0;
+	return error ? error : io_chmod(fd, attr->mode | S_IWUSR);
 }
 
 int scene_lend_folders(struct scene *scene)
@@ -141,8 +164,7 @@ int scene_lend_folders(struct scene *scene)
 	struct spot *spots[] = {&scene->to, &scene->from};
 	for (size_t i = 0; scene->forced && i < G_N_ELEMENTS(spots); i++) {
 		struct spot *spot = spots[i];
-		if (!spot->place || spot->parent.attr.mode & S_IWUSR ||
-		    !faccessat(spot->folder, ".", W_OK, 0))
+		if (!spot->place || spot->parent.attr.mode & S_IWUSR || !io_access(spot->folder, ".", W_OK))
 			continue;
 		int error = lend(scene, spot->folder, spot->folder_path, &spot->parent.attr);
 		if (error)
@@ -156,24 +178,29 @@ static void repay(struct scene *scene, struct spot *spot)
 {
 	if (!spot->lent)
 		return;
-	chmod(fd_path(spot->folder).text, spot->parent.attr.mode & ALLPERMS);
-	logbook_repaid(scene->shop->logbook);
+	if (io_chmod(spot->folder, spot->parent.attr.mode) != -VOLUME_UNAVAILABLE)
+		logbook_repaid(scene->shop->logbook, spot->folder_path);
 	spot->lent = false;
 }
 
+/* `inode` has the volume of what is to be pinned. */
 static int pin_found(struct export *export, int folder, const char *name, const char *path, uint64_t id,
 		     struct inode *inode)
 {
-	int pin = openat(folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
-	if (pin >= 0 && !export_stat(export, pin, "", path, inode) && inode->attr.id == id)
+	struct mount_point mount;
+	int pin = *path && volumes_find_mount(export_volumes(export), path, &mount)
+			  ? io_open_mount(mount.watchdog, folder, name)
+			  : io_open(folder, name, O_PATH);
+	if (pin >= 0 && !export_stat(export, inode->volume, pin, "", path, inode) && inode->attr.id == id)
 		return pin;
-	close_fd(&pin);
+	io_discard(&pin);
 	return -ESTALE;
 }
 
 int scene_pin(struct scene *scene, const struct spot *spot)
 {
 	struct inode inode;
+	inode.volume = spot->found.volume;
 	return pin_found(export_of(scene), spot->folder, spot->name, spot->place->path, spot->found.attr.id,
 			 &inode);
 }
@@ -181,41 +208,41 @@ int scene_pin(struct scene *scene, const struct spot *spot)
 int scene_open_to_write(struct scene *scene, const struct spot *spot)
 {
 	const struct attr *attr = &spot->found.attr;
-	auto_fd pin = scene_pin(scene, spot);
+	auto_io pin = scene_pin(scene, spot);
 	if (pin < 0)
 		return pin;
-	int flags = O_WRONLY | O_NONBLOCK | O_CLOEXEC, fd = open(fd_path(pin).text, flags);
-	if (fd >= 0 || errno != EACCES || !scene->forced || attr->mode & S_IWUSR)
-		return fd < 0 ? -errno : fd;
+	int fd = io_reopen(pin, O_WRONLY | O_NONBLOCK);
+	if (fd != -EACCES || !scene->forced || attr->mode & S_IWUSR)
+		return fd;
 	int error = lend(scene, pin, spot->place->path, attr);
-	if (!error && (fd = open(fd_path(pin).text, flags)) < 0)
-		error = -errno;
-	chmod(fd_path(pin).text, attr->mode & ALLPERMS);
-	logbook_repaid(scene->shop->logbook);
-	return error ? error : fd;
+	fd = error ? error : io_reopen(pin, O_WRONLY | O_NONBLOCK);
+	if (io_chmod(pin, attr->mode) != -VOLUME_UNAVAILABLE)
+		logbook_repaid(scene->shop->logbook, spot->place->path);
+	return fd;
 }
 
-static void repay_loan(void *export, const char *path, uint64_t id, uint32_t mode)
+static bool repay_loan(void *export, const char *path, uint64_t id, uint32_t mode)
 {
 	struct inode inode;
 	const char *name;
-	auto_fd folder = export_open_parent(export, path, &inode, &name);
-	auto_fd pin = folder < 0 ? -1 : pin_found(export, folder, name, path, id, &inode);
+	auto_io folder = export_open_parent(export, path, &inode, &name);
+	int error = folder < 0 ? folder : export_stat(export, inode.volume, folder, name, path, &inode);
+	auto_io pin = error ? error : pin_found(export, folder, name, path, id, &inode);
 	if (pin >= 0 && inode.attr.mode == (mode | S_IWUSR))
-		chmod(fd_path(pin).text, mode & ALLPERMS);
+		error = io_chmod(pin, mode);
+	return error != -VOLUME_UNAVAILABLE;
 }
 
 void scene_repay_loans(struct workshop *shop)
 {
-	logbook_each_loan(shop->logbook, repay_loan, names_export(shop->names));
-	logbook_repaid(shop->logbook);
+	logbook_repay_loans(shop->logbook, repay_loan, names_export(shop->names));
 }
 
 static void close_spot(struct scene *scene, struct spot *spot)
 {
 	repay(scene, spot);
-	close_fd(&spot->folder);
-	close_fd(&spot->pin);
+	io_discard(&spot->folder);
+	io_discard(&spot->pin);
 	g_free(spot->folder_path);
 }
 
@@ -231,7 +258,7 @@ static void date_folder(const struct spot *spot, int64_t mtime)
 				   clock_to_timespec(MAX(mtime, spot->parent.attr.mtime))};
 	/* Only its owner may; in another's folder the kernel's own time stands. */
 	if (spot->place)
-		utimensat(spot->folder, ".", times, 0);
+		io_set_times(spot->folder, times);
 }
 
 static void finish_folders(struct scene *scene)
@@ -250,7 +277,8 @@ static struct attr folder_now(struct scene *scene, struct spot *spot)
 	struct inode inode;
 	if (!spot->place || !*spot->place->path)
 		return (struct attr){0};
-	bool seen = !export_stat(export_of(scene), spot->folder, "", spot->folder_path, &inode);
+	bool seen = !export_stat(export_of(scene), spot->parent.volume, spot->folder, "", spot->folder_path,
+				 &inode);
 	return seen ? inode.attr : spot->parent.attr;
 }
 
@@ -259,7 +287,8 @@ static struct attr departed(struct scene *scene, struct spot *spot)
 {
 	struct inode inode;
 	struct attr attr = spot->found.attr;
-	if (spot->pin >= 0 && !export_stat(export_of(scene), spot->pin, "", spot->place->path, &inode)) {
+	if (spot->pin >= 0 &&
+	    !export_stat(export_of(scene), spot->found.volume, spot->pin, "", spot->place->path, &inode)) {
 		inode.attr.target = attr.target;
 		return inode.attr;
 	}
@@ -281,10 +310,13 @@ static void tell_self(struct scene *scene, const struct attr *attr)
 	names_tell(scene->shop->names, &(struct news){.kind = NEWS_SELF, .folder = attr->id, .attr = *attr});
 }
 
-static void note_folder(struct scene *scene, const struct spot *spot, const struct attr *attr)
+static void mark_folders_dirty(struct scene *scene)
 {
-	tell_self(scene, attr);
-	dirty_add(&scene->shop->dirty, spot->folder, ".", attr);
+	uint8_t kind = scene->change->kind;
+	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
+		dirty_add(&scene->shop->dirty, scene->from.folder, ".", &scene->from.parent);
+	if (scene->to.place)
+		dirty_add(&scene->shop->dirty, scene->to.folder, ".", &scene->to.parent);
 }
 
 /* Its maker takes a new folder to be empty and under promise, and must be told if it is not. */
@@ -293,9 +325,9 @@ static void watch_newborn(struct scene *scene, const struct inode *inode)
 	struct names *names = scene->shop->names;
 	const char *path = scene->change->to.path;
 	struct scan scan = {0};
-	auto_fd fd = openat(scene->to.folder, scene->to.name, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+	auto_io fd = io_open(scene->to.folder, scene->to.name, O_PATH | O_DIRECTORY);
 	struct folder *folder = fd < 0 ? NULL : names_promise(names, fd, inode, 0, path);
-	if (folder && folder->watch != UNWATCHED && !scan_folder(names, fd, path, 0, &scan))
+	if (folder && folder->watch != UNWATCHED && !scan_folder(names, &inode->volume, fd, path, 0, &scan))
 		folder->digest = DIGEST_EMPTY;
 	else
 		names_tell(names, &(struct news){.kind = NEWS_LAPSED, .folder = inode->attr.id});
@@ -318,16 +350,26 @@ static void tell(struct scene *scene, const struct result *result, const struct 
 {
 	uint8_t kind = scene->change->kind;
 	names_tell_result(scene->shop->names, scene->shop->device, NEWS_APPLIED, result);
+	/* With weak versions, new content can have the version of the old. */
+	if (kind != CHANGE_SETATTR && S_ISREG(now->attr.mode) && now->volume.flags & VOLUME_WEAK_VERSIONS &&
+	    now->attr.version == home->found.attr.version)
+		names_tell_others(scene->shop->names, scene->shop->device,
+				  &(struct news){.kind = NEWS_REWRITTEN,
+						 .folder = home->parent.attr.id,
+						 .name = home->name,
+						 .attr = now->attr});
 	tell_entry(scene, home, &now->attr);
 	if (kind == CHANGE_RENAME) {
 		struct inode left;
-		look(scene, &scene->from, &left);
+		left.attr = (struct attr){0};
+		if (!scene->respells)
+			look(scene, &scene->from, &left);
 		tell_entry(scene, &scene->from, &left.attr);
 	}
 	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
-		note_folder(scene, &scene->from, &result->from_folder);
+		tell_self(scene, &result->from_folder);
 	if (scene->to.place)
-		note_folder(scene, &scene->to, &result->to_folder);
+		tell_self(scene, &result->to_folder);
 	if (S_ISDIR(now->attr.mode) && now->attr.id == result->subject.id)
 		follow_folder(scene, now);
 }
@@ -335,6 +377,7 @@ static void tell(struct scene *scene, const struct result *result, const struct 
 int scene_conclude(struct scene *scene)
 {
 	finish_folders(scene);
+	mark_folders_dirty(scene);
 	struct spot *home = scene->to.place ? &scene->to : &scene->from;
 	struct inode now;
 	look(scene, home, &now);
@@ -345,15 +388,15 @@ int scene_conclude(struct scene *scene)
 		.to_folder = folder_now(scene, &scene->to),
 	};
 	/* Somebody on the desktop may have been quick to put something else there. */
-	bool still_ours =
-		now.attr.id && (!result.subject.id || now.attr.id == result.subject.id || !now.traits.stable);
+	bool still_ours = now.attr.id && (!result.subject.id || now.attr.id == result.subject.id ||
+					  !volume_has_lasting_ids(&now.volume) || now.volume.is_overlay);
 	if (scene->change->kind == CHANGE_REMOVE)
 		result.subject = departed(scene, &scene->from);
 	else if (still_ours)
 		result.subject = now.attr;
 	if (scene->to.found.attr.id)
 		result.victim = departed(scene, &scene->to);
-	if (!result.subject.id)
+	if (scene_is_interrupted(scene) || !result.subject.id)
 		return -ESTALE;
 	int error = logbook_applied(scene->shop->logbook, scene->intent, &result);
 	/* Even if it is not recorded, or the watcher's news of it would pass for somebody else's edit. */
@@ -365,7 +408,8 @@ void scene_tell_torn(struct scene *scene, struct spot *spot)
 {
 	struct attr before = spot->found.attr;
 	const struct attr *now = &spot->found.attr;
-	if (find(scene, spot) || now->id != before.id || now->version == before.version)
+	if (find(scene, spot) || now->id != before.id ||
+	    (now->version == before.version && !(spot->found.volume.flags & VOLUME_WEAK_VERSIONS)))
 		return;
 	names_tell_result(scene->shop->names, scene->shop->device, NEWS_TORN,
 			  &(struct result){.change = scene->change->id, .subject = *now});

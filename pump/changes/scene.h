@@ -9,6 +9,12 @@
 #include "pump/handles.h"
 #include "pump/names/names.h"
 
+/* Results of a change, besides 0 and the desktop's own errors. */
+enum {
+	CHANGE_INTERRUPTED = -EINPROGRESS, /* see scene_is_interrupted */
+	CONTENT_DIFFERS = -EBADE,
+};
+
 /* What one device's changes are applied with. */
 struct workshop {
 	struct names *names;
@@ -33,6 +39,8 @@ struct scene {
 	const struct intent *intent;
 	const struct change *change;
 	bool forced;
+	bool respells;	  /* a rename that only changes letter case, on a volume that ignores it */
+	unsigned outages; /* io_outages, at the start */
 	struct spot from, to;
 	struct expected subject, victim; /* with `after` looked up */
 	struct attr made;		 /* a new file, before it had its name */
@@ -41,6 +49,9 @@ struct scene {
 /* Fails with -ESTALE if a folder is not as expected, or -ECANCELED if the change rests on a failed one. */
 int scene_open(struct scene *scene, struct workshop *shop, const struct intent *intent);
 void scene_close(struct scene *scene); /* also after a failure */
+
+/* True once a volume has failed under the change. Whatever error that caused says nothing of its outcome. */
+bool scene_is_interrupted(const struct scene *scene);
 
 /* After the lock was let go: looks again at the same folder, or fails with -ESTALE. */
 int scene_refresh(struct scene *scene, struct spot *spot);

@@ -7,7 +7,7 @@
 
 #include "common/files.h"
 #include "common/tunnel.h"
-#include "pump/export.h"
+#include "pump/volumes/io.h"
 
 #define FILE_PREFIX "spool-"
 
@@ -197,7 +197,15 @@ void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint6
 		payload_discard(g_queue_pop_tail(&spool->payloads));
 }
 
-struct spool *spool_open(int folder, bool resume)
+static bool contains(const GArray *changes, uint64_t change)
+{
+	for (guint i = 0; i < changes->len; i++)
+		if (g_array_index(changes, uint64_t, i) == change)
+			return true;
+	return false;
+}
+
+struct spool *spool_open(int folder, bool resume, const GArray *needed)
 {
 	struct spool *spool = g_new0(struct spool, 1);
 	spool->folder = folder;
@@ -209,6 +217,8 @@ struct spool *spool_open(int folder, bool resume)
 		if (!g_str_has_prefix(name, FILE_PREFIX) || fstatat(folder, name, &status, 0))
 			continue;
 		uint64_t change = g_ascii_strtoull(name + sizeof FILE_PREFIX - 1, NULL, 16), spare = change;
+		if (contains(needed, change))
+			continue;
 		if (resume && clock_from_timespec(status.st_mtim) > newest_time) {
 			newest_time = clock_from_timespec(status.st_mtim);
 			spare = newest;

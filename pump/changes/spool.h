@@ -32,8 +32,8 @@ int payload_each(const struct payload *payload, range_fn visit, void *context);
 /* The payloads whose change has not come yet. */
 struct spool;
 
-/* Deletes all files left in `folder`, except with `resume` the newest. */
-struct spool *spool_open(int folder, bool resume);
+/* Deletes all files left in `folder`, except those of the `needed` changes and with `resume` the newest. */
+struct spool *spool_open(int folder, bool resume, const GArray *needed);
 void spool_close(struct spool *spool);
 
 /* The one that can be resumed, or NULL. */

@@ -22,6 +22,9 @@ static const struct command {
 	{"invite", NULL, INVITE, command_invite, "print an invitation that pairs one device"},
 	{"devices", NULL, OTHERS, command_devices, "list the paired devices"},
 	{"revoke", "DEVICE", OTHERS, command_revoke, "unpair a device, and end its connection"},
+	{"volumes", NULL, OTHERS, command_volumes,
+	 "list the disks and mounts that the exports lie on or hold"},
+	{"forget", "FOLDER", OTHERS, command_forget, "let go of a volume that is away, for good"},
 	{"metrics", NULL, OTHERS, command_metrics, "print the running pump's counters, for Prometheus"},
 	{"stdio", "DIRECTORY", STDIO, command_stdio, "serve one mount on standard input and output, for ssh"},
 };

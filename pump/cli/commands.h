@@ -9,6 +9,8 @@ int command_stdio(const struct arguments *arguments, char **why);
 int command_invite(const struct arguments *arguments, char **why);
 int command_devices(const struct arguments *arguments, char **why);
 int command_revoke(const struct arguments *arguments, char **why);
+int command_volumes(const struct arguments *arguments, char **why);
+int command_forget(const struct arguments *arguments, char **why);
 int command_metrics(const struct arguments *arguments, char **why);
 
 /* Makes the state folder if need be. */

@@ -2,9 +2,7 @@
 
 #include <string.h>
 #include <sys/inotify.h>
-#include <unistd.h>
 
-#include "common/files.h"
 #include "pump/counters.h"
 #include "pump/names/scan.h"
 
@@ -19,6 +17,7 @@ enum {
 
 struct touched_name {
 	uint32_t events;
+	uint64_t written_at; /* the position of the last write event */
 	bool looked;
 	struct attr attr; /* owns a symlink's target */
 	char name[];
@@ -74,7 +73,7 @@ void events_free(struct events *events)
 	g_free(events);
 }
 
-static void note_name(struct touched_folder *folder, const char *name, uint32_t mask)
+static void note_name(struct touched_folder *folder, const char *name, uint32_t mask, uint64_t position)
 {
 	struct touched_name *touched = g_hash_table_lookup(folder->names, name);
 	folder->name_events |= mask;
@@ -88,10 +87,11 @@ static void note_name(struct touched_folder *folder, const char *name, uint32_t 
 		g_hash_table_insert(folder->names, memcpy(touched->name, name, size), touched);
 	}
 	touched->events |= mask;
+	touched->written_at = mask & WRITE_EVENTS ? position : touched->written_at;
 	touched->looked = false;
 }
 
-static void note(struct events *events, const struct inotify_event *event)
+static void note(struct events *events, const struct inotify_event *event, uint64_t position)
 {
 	if (event->mask & IN_Q_OVERFLOW) {
 		events->overflowed = true;
@@ -108,29 +108,37 @@ static void note(struct events *events, const struct inotify_event *event)
 	if (!event->len)
 		folder->own_events |= event->mask;
 	else if (name_is_valid(event->name) && !g_str_has_prefix(event->name, TEMPORARY_PREFIX))
-		note_name(folder, event->name, event->mask);
+		note_name(folder, event->name, event->mask, position);
 }
 
 bool events_gather(struct events *events)
 {
 	_Alignas(struct inotify_event) char buffer[32 * 1024];
-	int inotify = folders_inotify(names_folders(events->names)), reads = 0;
-	for (ssize_t size; reads < READS_AT_ONCE && (size = read(inotify, buffer, sizeof buffer)) > 0;
+	struct folders *folders = names_folders(events->names);
+	uint64_t position;
+	int reads = 0;
+	for (ssize_t size; reads < READS_AT_ONCE &&
+			   (size = folders_read_events(folders, buffer, sizeof buffer, &position)) > 0;
 	     reads++)
 		for (ssize_t at = 0; at < size;) {
 			const struct inotify_event *event = (const void *)(buffer + at);
-			note(events, event);
+			note(events, event, position + at);
 			at += (ssize_t)(sizeof *event + event->len);
 		}
 	return reads;
 }
 
-static int look_at_name(struct names *names, int fd, uint64_t folder, const char *folder_path,
+static int look_at_name(struct names *names, int fd, const struct inode *folder, const char *folder_path,
 			struct touched_name *touched)
 {
 	struct inode inode;
 	g_autofree char *path = path_join(folder_path, touched->name);
-	int error = scan_entry(names, fd, touched->name, path, &inode);
+	int error = scan_entry(names, &folder->volume, fd, touched->name, path, &inode);
+	if (!error && touched->events & (IN_DELETE | IN_MOVED_FROM) &&
+	    !export_has_spelling(&folder->volume, fd, touched->name))
+		error = -ENOENT;
+	if (error == -ENOENT && touched->events & IN_DELETE && touched->events & IN_ISDIR)
+		volumes_note_removal(export_volumes(names_export(names)), path);
 	touched->looked = true;
 	clear_attr(&touched->attr);
 	if (error)
@@ -141,7 +149,7 @@ static int look_at_name(struct names *names, int fd, uint64_t folder, const char
 	struct folder *moved =
 		S_ISDIR(inode.attr.mode) ? folders_find(names_folders(names), inode.attr.id) : NULL;
 	if (moved)
-		folders_move(moved, folder, touched->name);
+		folders_move(moved, folder->attr.id, touched->name);
 	return 0;
 }
 
@@ -155,13 +163,13 @@ static void look_at_folder(struct names *names, int watch, struct touched_folder
 		return;
 	struct inode inode;
 	g_autofree char *path = NULL;
-	auto_fd fd = names_reopen_folder(names, touched->id, &inode, &path);
+	auto_io fd = names_reopen_folder(names, touched->id, &inode, &path);
 	int error = fd < 0 ? fd : inode.attr.flags & ATTR_UNREADABLE ? -EACCES : 0;
 	GHashTableIter each;
 	g_hash_table_iter_init(&each, touched->names);
 	for (void *name; !error && g_hash_table_iter_next(&each, NULL, &name);)
 		if (!((struct touched_name *)name)->looked)
-			error = look_at_name(names, fd, touched->id, path, name);
+			error = look_at_name(names, fd, &inode, path, name);
 	touched->lost = error;
 	if (!error)
 		touched->self = inode.attr;
@@ -198,7 +206,7 @@ static void tell_names(struct names *names, const struct touched_folder *folder,
 		if (pass_of(touched) != pass)
 			continue;
 		bool rewritten = touched->events & WRITE_EVENTS && S_ISREG(touched->attr.mode) &&
-				 !names_made_version(names, touched->attr.version) &&
+				 !names_made_version(names, touched->attr.version, touched->written_at) &&
 				 !names_masked(names, touched->attr.id);
 		names_tell(names, &(struct news){.kind = rewritten ? NEWS_REWRITTEN : NEWS_ENTRY,
 						 .folder = folder->id,

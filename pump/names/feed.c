@@ -10,6 +10,7 @@ enum { ITEMS_MOST = 32 * 1024, BYTES_MOST = 8 * 1024 * 1024 };
 struct item {
 	struct feed *feed;
 	uint64_t device;
+	bool for_others;
 	size_t size;
 	uint8_t news[];
 };
@@ -70,12 +71,22 @@ static void append(void *context)
 	timer_within(&feed->soon, feed->loop, feed->announced + ANNOUNCE_EVERY - clock_now(), announce, feed);
 }
 
-void feed_post(struct feed *feed, uint64_t device, const GByteArray *news)
+static void post(struct feed *feed, uint64_t device, bool for_others, const GByteArray *news)
 {
 	struct item *item = g_malloc(sizeof *item + news->len);
-	*item = (struct item){feed, device, news->len};
+	*item = (struct item){feed, device, for_others, news->len};
 	memcpy(item->news, news->data, news->len);
 	loop_post(feed->loop, append, item);
+}
+
+void feed_post(struct feed *feed, uint64_t device, const GByteArray *news)
+{
+	post(feed, device, false, news);
+}
+
+void feed_post_to_others(struct feed *feed, uint64_t device, const GByteArray *news)
+{
+	post(feed, device, true, news);
 }
 
 uint64_t feed_epoch(const struct feed *feed)
@@ -97,7 +108,7 @@ uint64_t feed_read(const struct feed *feed, uint64_t cursor, uint64_t device, GB
 {
 	for (; cursor < feed->end && out->len < FEED_ITEM_MOST; cursor++) {
 		const struct item *item = feed->ring[cursor % ITEMS_MOST];
-		if (item->device == FEED_EVERYBODY || item->device == device)
+		if (item->device == FEED_EVERYBODY || (item->device == device) != item->for_others)
 			g_byte_array_append(out, item->news, item->size);
 	}
 	return cursor;

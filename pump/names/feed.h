@@ -1,6 +1,6 @@
 /*
  * The latest news, numbered and in order, for every session to read at its own pace and to resume from.
- * All but feed_post belongs to the loop's thread.
+ * All but posting belongs to the loop's thread.
  */
 #pragma once
 
@@ -19,6 +19,7 @@ void feed_free(struct feed *feed); /* after loop_drain */
 
 /* Adds encoded `struct news`, which stay together in one message, for one device or for everybody. */
 void feed_post(struct feed *feed, uint64_t device, const GByteArray *news);
+void feed_post_to_others(struct feed *feed, uint64_t device, const GByteArray *news); /* than `device` */
 
 uint64_t feed_epoch(const struct feed *feed); /* random, and never 0 */
 uint64_t feed_end(const struct feed *feed);   /* the cursor of one who has seen everything; never 0 */

@@ -1,7 +1,10 @@
 #include "pump/names/folders.h"
 
+#include <pthread.h>
 #include <string.h>
 #include <sys/inotify.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
 
 #include "common/files.h"
 #include "common/log.h"
@@ -14,6 +17,8 @@
 
 struct folders {
 	int inotify;
+	pthread_mutex_t reading;
+	uint64_t bytes_read; /* of events; guarded by `reading` */
 	struct watch_budget budget;
 	GHashTable *by_id, *by_watch;
 	bool said_remote, said_limit;
@@ -24,6 +29,7 @@ struct folders *folders_new(unsigned watches_most)
 	struct folders *folders = g_new(struct folders, 1);
 	*folders = (struct folders){
 		.inotify = inotify_init1(IN_NONBLOCK | IN_CLOEXEC),
+		.reading = PTHREAD_MUTEX_INITIALIZER,
 		.budget.most = watches_most,
 		.by_id = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.by_watch = g_hash_table_new(NULL, NULL),
@@ -43,6 +49,26 @@ void folders_free(struct folders *folders)
 int folders_inotify(const struct folders *folders)
 {
 	return folders->inotify;
+}
+
+ssize_t folders_read_events(struct folders *folders, void *into, size_t size, uint64_t *position)
+{
+	pthread_mutex_lock(&folders->reading);
+	ssize_t got = read(folders->inotify, into, size);
+	*position = folders->bytes_read;
+	folders->bytes_read += MAX(got, 0);
+	pthread_mutex_unlock(&folders->reading);
+	return got;
+}
+
+uint64_t folders_events_end(struct folders *folders)
+{
+	int queued = 0;
+	pthread_mutex_lock(&folders->reading);
+	ioctl(folders->inotify, FIONREAD, &queued);
+	uint64_t end = folders->bytes_read + queued;
+	pthread_mutex_unlock(&folders->reading);
+	return end;
 }
 
 struct folder *folders_find(const struct folders *folders, uint64_t id)
@@ -141,7 +167,7 @@ struct folder *folders_add(struct folders *folders, int fd, const struct inode *
 	}
 	const char *slash = strrchr(path, '/');
 	folders_move(folder, parent, slash ? slash + 1 : path);
-	int watch = start_watch(folders, folder, fd, inode->traits.local, path);
+	int watch = start_watch(folders, folder, fd, inode->volume.local, path);
 	/* A watch follows its inode, which can have had another id: one that stood for an earlier path. */
 	struct folder *owner = folders_find_watch(folders, watch);
 	if (watch != UNWATCHED && (!owner || owner == folder))

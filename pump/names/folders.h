@@ -24,6 +24,13 @@ struct folders *folders_new(unsigned watches_most);
 void folders_free(struct folders *folders);
 int folders_inotify(const struct folders *folders); /* or -1; needs no lock */
 
+/*
+ * An event's position is the number of bytes that inotify reported before it. The first function gives
+ * that of the first event read, and the second that of the next event to be raised. Neither needs the lock.
+ */
+ssize_t folders_read_events(struct folders *folders, void *into, size_t size, uint64_t *position);
+uint64_t folders_events_end(struct folders *folders);
+
 struct folder *folders_find(const struct folders *folders, uint64_t id);
 struct folder *folders_find_watch(const struct folders *folders, int watch);
 

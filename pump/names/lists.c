@@ -2,7 +2,6 @@
 
 #include <string.h>
 
-#include "common/files.h"
 #include "common/workers.h"
 #include "pump/counters.h"
 #include "pump/names/scan.h"
@@ -124,13 +123,13 @@ static int list_open_folder(struct request *request, const struct wanted *wanted
 	struct folder *folder = names_promise(names, fd, inode, wanted->parent, wanted->path);
 	/* Looked at again, since a change before the watch began raised no event. */
 	struct inode self;
-	int error = export_stat(names_export(names), fd, "", wanted->path, &self);
+	int error = export_stat(names_export(names), inode->volume, fd, "", wanted->path, &self);
 	if (error)
 		return error;
 	listing->self = self.attr;
 	struct scan scan;
 	size_t most = wanted->parent ? request->budget + BUDGET_OVERSHOOT : FOLDER_ENTRIES_MOST;
-	error = scan_folder(names, fd, wanted->path, most, &scan);
+	error = scan_folder(names, &inode->volume, fd, wanted->path, most, &scan);
 	if (!error) {
 		listing->ttl_ms = promise(request->lists, folder, &self.attr, &scan);
 		put_listing(request, wanted, listing, &scan);
@@ -143,7 +142,7 @@ static void list_folder(struct request *request, const struct wanted *wanted)
 {
 	struct listing listing = {.id = wanted->id};
 	struct inode inode;
-	auto_fd fd = names_open_folder(request->lists->names, wanted->path, &inode);
+	auto_io fd = names_open_folder(request->lists->names, wanted->path, &inode);
 	int error = fd < 0 ? fd : inode.attr.id != wanted->id ? -ESTALE : 0;
 	if (!error)
 		error = list_open_folder(request, wanted, fd, &inode, &listing);

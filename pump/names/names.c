@@ -3,10 +3,14 @@
 #include <pthread.h>
 #include <string.h>
 
-#include "common/files.h"
 #include "pump/counters.h"
 
 enum { OWN_VERSIONS_KEPT = 16 * 1024 }; /* at least; as many as inotify queues events */
+
+struct own_version {
+	uint64_t version;
+	uint64_t until; /* a write that inotify reports from this position on is somebody else's */
+};
 
 struct names {
 	struct loop *loop;
@@ -109,6 +113,14 @@ void names_tell(struct names *names, const struct news *news)
 	counter_add(COUNT_NEWS, 1);
 }
 
+void names_tell_others(struct names *names, uint64_t device, const struct news *news)
+{
+	names_post(names);
+	news_put(names->told, news);
+	feed_post_to_others(names->feed, device, names->told);
+	g_byte_array_set_size(names->told, 0);
+}
+
 static void remember_version(struct names *names, const struct attr *attr)
 {
 	if (!S_ISREG(attr->mode))
@@ -118,7 +130,11 @@ static void remember_version(struct names *names, const struct attr *attr)
 		names->older_own_versions = names->own_versions;
 		names->own_versions = new_number_set();
 	}
-	g_hash_table_add(names->own_versions, g_memdup2(&attr->version, sizeof attr->version));
+	/* With coarse timestamps, the next write may leave the version as it is. */
+	struct own_version own = {attr->version, attr->flags & ATTR_UNSETTLED
+							 ? folders_events_end(names->folders)
+							 : UINT64_MAX};
+	g_hash_table_add(names->own_versions, g_memdup2(&own, sizeof own));
 }
 
 void names_tell_result(struct names *names, uint64_t device, enum news_kind kind, const struct result *result)
@@ -130,10 +146,11 @@ void names_tell_result(struct names *names, uint64_t device, enum news_kind kind
 	remember_version(names, &result->victim);
 }
 
-bool names_made_version(const struct names *names, uint64_t version)
+bool names_made_version(const struct names *names, uint64_t version, uint64_t event_position)
 {
-	return g_hash_table_contains(names->own_versions, &version) ||
-	       g_hash_table_contains(names->older_own_versions, &version);
+	const struct own_version *own = g_hash_table_lookup(names->own_versions, &version);
+	own = own ? own : g_hash_table_lookup(names->older_own_versions, &version);
+	return own && event_position < own->until;
 }
 
 void names_lapse(struct names *names, struct folder *folder)
@@ -146,7 +163,7 @@ void names_lapse(struct names *names, struct folder *folder)
 int names_open_folder(struct names *names, const char *path, struct inode *inode)
 {
 	int fd = export_open_folder(names->export, path, inode);
-	unsigned generation = fd == -EHOSTDOWN ? 0 : export_generation(names->export);
+	unsigned generation = fd == -EHOSTDOWN ? 0 : volumes_generation(export_volumes(names->export));
 	if (fd == -EHOSTDOWN)
 		loop_post(names->loop, names->away, names->context);
 	if (generation != names->generation && names->generation) {
@@ -164,7 +181,7 @@ int names_reopen_folder(struct names *names, uint64_t id, struct inode *inode, c
 	int fd = *path ? names_open_folder(names, *path, inode) : -ESTALE;
 	if (fd < 0 || (inode->attr.id == id && folders_find(names->folders, id)))
 		return fd;
-	close_fd(&fd);
+	io_discard(&fd);
 	return -ESTALE;
 }
 
@@ -179,10 +196,10 @@ static uint64_t promise_parent(struct names *names, const char *path)
 	g_autofree char *known = folders_path(names->folders, folders_find(names->folders, id));
 	if (id && g_strcmp0(known, above) != 0) {
 		folders_add(names->folders, fd, inode, 0, above);
-		close_fd(&fd);
+		io_discard(&fd);
 		folders_find(names->folders, id)->parent = *above ? promise_parent(names, above) : 0;
 	}
-	close_fd(&fd);
+	io_discard(&fd);
 	g_free(inode);
 	return id;
 }

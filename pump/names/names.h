@@ -24,17 +24,20 @@ void names_unlock(struct names *names);
 
 /* Adds news for everybody. */
 void names_tell(struct names *names, const struct news *news);
+void names_tell_others(struct names *names, uint64_t device, const struct news *news); /* than `device` */
 void names_post(struct names *names); /* what was told so far, without unlocking */
 
 /* Tells `device` what its change left behind, and remembers that those versions are our own work. */
 void names_tell_result(struct names *names, uint64_t device, enum news_kind kind,
 		       const struct result *result);
-bool names_made_version(const struct names *names, uint64_t version);
+
+/* Whether the write that inotify reported at this position, and that left this version, was ours. */
+bool names_made_version(const struct names *names, uint64_t version, uint64_t event_position);
 
 /* Ends the promise for a folder, and forgets it. */
 void names_lapse(struct names *names, struct folder *folder);
 
-/* Like export_open_folder, and ends every promise if the export is away or has been replaced. */
+/* Like export_open_folder, and ends every promise if the export or a mount in it has come or gone. */
 int names_open_folder(struct names *names, const char *path, struct inode *inode);
 
 /* Opens the known folder `id` where it should be, or fails with -ESTALE. Sets *path either way. */

@@ -1,64 +1,52 @@
 #include "pump/names/scan.h"
 
-#include <dirent.h>
-#include <fcntl.h>
 #include <string.h>
 
-#include "common/files.h"
+struct name_list {
+	GStringChunk *storage;
+	GPtrArray *names;
+	size_t most;
+};
 
 static int compare_names(const void *a, const void *b)
 {
 	return strcmp(*(char *const *)a, *(char *const *)b);
 }
 
-static int read_names(int folder, size_t most, GStringChunk *storage, GPtrArray *sorted)
+static int add_name(void *context, const char *name)
 {
-	int fd = open_quietly(folder, ".", O_DIRECTORY);
-	if (fd < 0)
-		return fd;
-	DIR *stream = fdopendir(fd);
-	if (!stream) {
-		close_fd(&fd);
-		return -errno;
-	}
-	int error = 0;
-	while (!error) {
-		errno = 0;
-		struct dirent *entry = readdir(stream);
-		if (!entry) {
-			error = -errno;
-			break;
-		}
-		if (name_is_valid(entry->d_name))
-			g_ptr_array_add(sorted, g_string_chunk_insert(storage, entry->d_name));
-		error = sorted->len > most ? -E2BIG : 0;
-	}
-	closedir(stream);
-	if (!error)
-		g_ptr_array_sort(sorted, compare_names);
-	return error;
+	struct name_list *list = context;
+	g_ptr_array_add(list->names, g_string_chunk_insert(list->storage, name));
+	return list->names->len > list->most ? -E2BIG : 0;
 }
 
-int scan_entry(struct names *names, int folder, const char *name, const char *path, struct inode *inode)
+static int read_names(struct names *names, int folder, const char *path, struct name_list *list)
 {
-	int error = export_stat(names_export(names), folder, name, path, inode);
+	int error = io_each_name(folder, add_name, list);
+	if (error)
+		return error;
+	/* A desktop often removes the mount point along with the disk. */
+	volumes_each_absent(export_volumes(names_export(names)), path, add_name, list);
+	g_ptr_array_sort(list->names, compare_names);
+	return 0;
+}
+
+int scan_entry(struct names *names, const struct volume *volume, int folder, const char *name,
+	       const char *path, struct inode *inode)
+{
+	struct export *export = names_export(names);
+	int error = export_stat(export, *volume, folder, name, path, inode);
 	const struct attr *mask = error ? NULL : names_masked(names, inode->attr.id);
 	if (mask)
 		inode->attr = *mask;
 	if (!error || error == -ENOENT || error == EXPORT_HIDDEN)
 		return error ? -ENOENT : 0;
-	/*
-	 * Somebody else's FUSE mount, or a dead one,
-	 * must neither vanish nor spoil the folder that holds it.
+	/* A mount that is away, dead or somebody else's must neither vanish nor spoil the folder around it.
 	 */
-	struct statx above, status;
-	int flags = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_STATX_DONT_SYNC;
-	if (inode_stat(folder, ".", &above) || statx(folder, name, flags, 0, &status) ||
-	    inode_device(&status) == inode_device(&above))
+	struct mount_point mount;
+	if (!volumes_find_mount(export_volumes(export), path, &mount))
 		return error;
-	status = (struct statx){.stx_mode = S_IFDIR, .stx_nlink = 1};
-	inode->attr = inode_attr(&status, inode_id(&status, &above, false, path), false);
-	inode->attr.flags = ATTR_UNREADABLE;
+	inode->attr = mount.top;
 	return 0;
 }
 
@@ -83,7 +71,8 @@ static void add_entry(struct scan *scan, const char *name, const struct attr *at
 	g_ptr_array_add(scan->subfolders, subfolder);
 }
 
-int scan_folder(struct names *names, int fd, const char *path, size_t most, struct scan *scan)
+int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t most,
+		struct scan *scan)
 {
 	*scan = (struct scan){
 		.digest = DIGEST_EMPTY,
@@ -95,7 +84,7 @@ int scan_folder(struct names *names, int fd, const char *path, size_t most, stru
 	g_autoptr(GPtrArray) sorted = g_ptr_array_new();
 	g_autoptr(GString) entry_path = g_string_new(path);
 	size_t prefix = g_string_append(entry_path, *path ? "/" : "")->len;
-	int error = read_names(fd, most, storage, sorted);
+	int error = read_names(names, fd, path, &(struct name_list){storage, sorted, most});
 	for (guint i = 0; !error && i < sorted->len; i++) {
 		const char *name = sorted->pdata[i];
 		/* A name that is replaced while the folder is being read can come up twice. */
@@ -103,7 +92,7 @@ int scan_folder(struct names *names, int fd, const char *path, size_t most, stru
 			continue;
 		struct inode inode;
 		g_string_append(g_string_truncate(entry_path, prefix), name);
-		error = scan_entry(names, fd, name, entry_path->str, &inode);
+		error = scan_entry(names, volume, fd, name, entry_path->str, &inode);
 		if (!error)
 			add_entry(scan, name, &inode.attr);
 		if (error == -ENOENT)

@@ -23,8 +23,10 @@ struct scan {
  * Fails with -E2BIG if the folder has more than `most` entries. Needs the names lock. Whatever the
  * outcome, call scan_clear.
  */
-int scan_folder(struct names *names, int fd, const char *path, size_t most, struct scan *scan);
+int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t most,
+		struct scan *scan);
 void scan_clear(struct scan *scan);
 
 /* One entry as a client should see it. Fails with -ENOENT if it should see none. Needs the names lock. */
-int scan_entry(struct names *names, int folder, const char *name, const char *path, struct inode *inode);
+int scan_entry(struct names *names, const struct volume *volume, int folder, const char *name,
+	       const char *path, struct inode *inode);

@@ -1,4 +1,7 @@
-/* The thread that keeps the promises: it reports inotify's events, and slowly rescans for what they miss. */
+/*
+ * The thread that keeps the promises: it reports inotify's events, slowly rescans for what they miss, and
+ * notices when volumes come and go.
+ */
 #pragma once
 
 #include "pump/names/names.h"

@@ -1,7 +1,5 @@
 #include "pump/session/errands.h"
 
-#include <sys/statvfs.h>
-
 #include "common/files.h"
 
 #define HISTORY "history"
@@ -21,6 +19,7 @@ struct errand {
 	uint8_t type;
 	uint32_t tag;
 	GByteArray *record;
+	char *path; /* of the folder whose disk is measured */
 };
 
 struct errands *errands_new(struct services *services, struct peer *peer, uint64_t device)
@@ -42,11 +41,11 @@ void errands_free(struct errands *errands)
 static void measure(void *context)
 {
 	struct errand *errand = context;
-	struct inode root;
-	struct statvfs volume;
-	auto_fd fd = export_open_folder(errand->errands->services->export, "", &root);
-	if (fd < 0 || fstatvfs(fd, &volume))
-		volume = (struct statvfs){0};
+	struct inode folder;
+	struct statfs volume;
+	auto_io fd = export_open_folder(errand->errands->services->export, errand->path, &folder);
+	if (fd < 0 || io_statfs(fd, &volume))
+		volume = (struct statfs){0};
 	GByteArray *reply = tunnel_message(MSG_STATFS, errand->tag);
 	wire_put_u64(reply, (uint64_t)volume.f_blocks * volume.f_frsize);
 	wire_put_u64(reply, (uint64_t)volume.f_bfree * volume.f_frsize);
@@ -132,6 +131,7 @@ static void done(void *context)
 	g_autofree struct errand *errand = context;
 	struct errands *errands = errand->errands;
 	g_clear_pointer(&errand->record, g_byte_array_unref);
+	g_free(errand->path);
 	errands->waiting--;
 	errands->histories_waiting -= errand->type != MSG_STATFS;
 	if (errands->freed)
@@ -142,13 +142,14 @@ bool errands_ask(struct errands *errands, uint8_t type, uint32_t tag, struct rea
 {
 	size_t size = 0;
 	const uint8_t *history = type == MSG_HISTORY_PUT ? wire_get_bytes(body, HISTORY_MOST, &size) : NULL;
+	const char *path = type == MSG_STATFS && wire_more(body) ? wire_get_string(body, PATH_MOST) : "";
 	bool swamped =
 		type != MSG_STATFS && (errands->histories_waiting == HISTORIES_WAITING_MOST ||
 				       peer_queued(errands->peer, LANE_BULK) > HISTORIES_MOST * HISTORY_MOST);
 	if (!wire_done(body) || errands->waiting == WAITING_MOST || swamped)
 		return false;
 	struct errand *errand = g_new(struct errand, 1);
-	*errand = (struct errand){errands, type, tag, NULL};
+	*errand = (struct errand){errands, type, tag, NULL, g_strdup(path)};
 	errands->waiting++;
 	errands->histories_waiting += type != MSG_STATFS;
 	if (type == MSG_HISTORY_PUT) {

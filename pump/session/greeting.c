@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "pump/changes/logbook.h"
+#include "pump/changes/group.h"
 
 int hello_parse(struct reader *body, struct hello *hello)
 {
@@ -17,8 +17,14 @@ int hello_parse(struct reader *body, struct hello *hello)
 	device_name_tidy(wire_get_string(body, NAME_MOST), hello->name);
 	hello->epoch = wire_get_u64(body);
 	hello->cursor = wire_get_u64(body);
-	while (wire_more(body))
-		g_array_append_vals(hello->held, &(uint64_t){wire_get_u64(body)}, 1);
+	while (wire_more(body)) {
+		uint64_t id = wire_get_u64(body);
+		if (id == HELLO_FEATURES_MARK) {
+			hello->features = wire_get_u64(body) & FEATURES_KNOWN;
+			return body->failed ? -EBADMSG : 0; /* what follows is a later release's */
+		}
+		g_array_append_val(hello->held, id);
+	}
 	return wire_done(body) ? 0 : -EBADMSG;
 }
 
@@ -42,6 +48,16 @@ static void send_ids(struct peer *peer, GByteArray *message, const GPtrArray *re
 	peer_send(peer, LANE_NAMES, tunnel_pack(message));
 }
 
+void announce_volumes(const struct services *services, struct peer *peer, const struct hello *hello)
+{
+	if (!(hello->features & FEATURE_VOLUMES))
+		return;
+	g_autoptr(GBytes) table = volumes_table(export_volumes(services->export));
+	GByteArray *message = tunnel_message(MSG_VOLUMES, 0);
+	wire_put_raw(message, g_bytes_get_data(table, NULL), g_bytes_get_size(table));
+	peer_send(peer, LANE_NAMES, tunnel_pack(message));
+}
+
 void welcome(const struct services *services, struct peer *peer, uint64_t device, const struct hello *hello,
 	     const struct recollection *found)
 {
@@ -56,7 +72,12 @@ void welcome(const struct services *services, struct peer *peer, uint64_t device
 	wire_put_string(message, export_name);
 	wire_put_u64(message, found->partial_change);
 	wire_put_u64(message, found->partial_bytes);
+	if (hello->features)
+		wire_put_u64(message, hello->features);
 	peer_send(peer, LANE_NAMES, message);
+	if (found->interrupted->len)
+		peer_send(peer, LANE_NAMES, interrupted_message(found->interrupted));
+	announce_volumes(services, peer, hello);
 
 	if (!resumed)
 		send_results(peer, found->results);

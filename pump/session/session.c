@@ -172,6 +172,8 @@ static void on_ready(void *context, const struct recollection *found)
 	session->stager = stager_new(&(struct stager_host){services->loop, services->sealers,
 							   services->export, send_for_stager, session->peer});
 	counter_add(COUNT_SESSIONS, 1);
+	if (found->interrupted->len) /* their volume may have come back since the applier looked */
+		session_send_volumes(session);
 	if (session->address)
 		log_line("%s has connected from %s", session->hello.name, session->address);
 	for (struct reader in = wire_reader(session->early->data, session->early->len);
@@ -185,6 +187,12 @@ static void on_ready(void *context, const struct recollection *found)
 	}
 }
 
+static void on_recovered(void *context)
+{
+	struct session *session = context;
+	announce_volumes(session->services, session->peer, &session->hello);
+}
+
 static void let_in(struct session *session, uint64_t device)
 {
 	session->device = device;
@@ -195,7 +203,7 @@ static void let_in(struct session *session, uint64_t device)
 	struct applier_host host = services_applier_host(session->services);
 	session->holds++;
 	session->applier = applier_new(&host, session->peer, device, g_steal_pointer(&session->hello.held),
-				       on_ready, session);
+				       on_ready, on_recovered, session);
 }
 
 static void check_pairing(void *context)
@@ -324,6 +332,12 @@ struct session *session_over_streams(struct services *services, const struct ses
 void session_send_news(struct session *session)
 {
 	peer_send_news(session->peer);
+}
+
+void session_send_volumes(struct session *session)
+{
+	if (session->phase == WELCOME && session->applier)
+		applier_recover(session->applier);
 }
 
 const char *session_address(const struct session *session)

@@ -25,6 +25,7 @@ void session_refuse(struct session *session, enum refusal refusal, const char *r
 void session_hang_up(struct session *session);
 
 void session_send_news(struct session *session);
+void session_send_volumes(struct session *session);
 
 const char *session_address(const struct session *session);
 uint64_t session_device(const struct session *session); /* 0 until it has been admitted */

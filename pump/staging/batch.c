@@ -5,8 +5,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/files.h"
-
 struct task *task_new(const struct order *order)
 {
 	unsigned chunks = part_chunks(order->size, order->part);
@@ -89,7 +87,7 @@ static int seal_chunks(struct batch *batch, const struct slice *slice, int fd, u
 	for (unsigned chunk = slice->first; chunk < slice->first + slice->count; chunk++) {
 		uint64_t index = index_in_file(slice->task, chunk);
 		size_t size = chunk_size(slice->task, chunk);
-		ssize_t got = read_at(fd, buffer, size, index * CHUNK_SIZE);
+		ssize_t got = io_read(fd, buffer, size, index * CHUNK_SIZE);
 		if (got != (ssize_t)size)
 			return got < 0 ? (int)got : -ESTALE;
 		blob_seal(slice->task->key, index, buffer, size, batch->blobs, &batch->names[batch->count++]);
@@ -103,12 +101,12 @@ static int seal_slice(struct batch *batch, const struct slice *slice, uint8_t *b
 	const struct order *order = &slice->task->order;
 	struct export_file file;
 	int error = export_open_file(batch->export, order->path, order->id, order->version, &file);
-	if (error)
-		return error;
+	if (error) /* after EHOSTDOWN, a client of any release asks again later */
+		return error == -VOLUME_UNAVAILABLE ? -EHOSTDOWN : error;
 	error = file.attr.size == order->size ? seal_chunks(batch, slice, file.fd, buffer) : -ESTALE;
 	if (!error && !export_file_unchanged(batch->export, &file))
 		error = -ESTALE;
-	close(file.fd);
+	io_discard(&file.fd);
 	return error;
 }
 

@@ -10,6 +10,7 @@
 #include "client-proxy/log/edit.h"
 #include "client-proxy/log/sender.h"
 #include "client-proxy/log/view.h"
+#include "client-proxy/migrations.h"
 #include "common/staging_protocol.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -68,6 +69,7 @@ struct laptop {
 	struct state state;
 	struct pool_parts base;
 	struct inodes *inodes;
+	struct volumes *volumes;
 	struct lister *lister;
 	struct cache *cache;
 	struct pool *pool;
@@ -88,10 +90,9 @@ static void ignore_node(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t ino,
 static void assemble(struct laptop *laptop, struct loop *loop)
 {
 	static const struct source source = {.name = "desktop"};
-	g_autofree char *schema = g_strconcat(
-		MIRROR_SCHEMA CACHE_SCHEMA CONTENT_SCHEMA JOURNAL_SCHEMA CONFLICTS_SCHEMA, POOL_SCHEMA, NULL);
+	g_auto(GStrv) migrations = state_migrations();
 	g_autofree char *conf = g_build_filename(home, "settings.conf", NULL);
-	g_assert_false(state_open(home, schema, &laptop->state, NULL));
+	g_assert_false(state_open(home, (const char *const *)migrations, &laptop->state, NULL));
 	struct db *db = laptop->state.db;
 	struct pool_parts *base = &laptop->base;
 	*base = (struct pool_parts){
@@ -100,14 +101,16 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 	g_assert_false(control_open(loop, home, home, &base->control, NULL));
 	base->link = link_new(loop, db, &source, identity, true);
 	laptop->inodes = inodes_new();
-	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->inodes);
+	laptop->volumes = volumes_new(loop, db, base->link);
+	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->volumes, laptop->inodes);
 	laptop->cache = cache_new(loop, &laptop->state, base->settings);
 	g_assert_false(pool_new(base, (const char *[]){NULL}, &laptop->pool, NULL));
-	laptop->content =
-		content_new(&(struct content_parts){loop, db, base->mirror, laptop->lister, base->link,
-						    laptop->pool, laptop->cache, base->settings});
-	laptop->log = log_new(&(struct log_parts){loop, &laptop->state, base->mirror, laptop->inodes,
-						  base->link, laptop->cache, laptop->content});
+	laptop->content = content_new(&(struct content_parts){loop, db, base->mirror, laptop->lister,
+							      base->link, laptop->pool, laptop->cache,
+							      base->settings, laptop->volumes});
+	laptop->log =
+		log_new(&(struct log_parts){loop, &laptop->state, base->mirror, laptop->inodes, base->link,
+					    laptop->cache, laptop->content, laptop->volumes});
 	laptop->log->observer = (struct log_observer){.name = ignore_name, .node = ignore_node};
 	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
 }
@@ -144,6 +147,7 @@ static void take_apart(struct laptop *laptop)
 	pool_free(laptop->pool);
 	cache_free(laptop->cache);
 	lister_free(laptop->lister);
+	volumes_free(laptop->volumes);
 	mirror_free(base->mirror);
 	inodes_free(laptop->inodes);
 	settings_free(base->settings);
@@ -235,7 +239,15 @@ static GByteArray *greeting(GByteArray *body)
 	wire_put_string(body, "export");
 	wire_put_u64(body, 0);
 	wire_put_u64(body, 0);
+	wire_put_u64(body, FEATURES_KNOWN);
 	script_add(script, MSG_WELCOME, 0, body);
+	volume_info_put(body,
+			&(struct volume_info){ROOT_ID, "", VOLUME_PRESENT, {.flags = VOLUME_WEAK_VERSIONS}});
+	volume_info_put(body,
+			&(struct volume_info){8, "sub", VOLUME_PRESENT, {.flags = VOLUME_IGNORES_CASE}});
+	script_add(script, MSG_VOLUMES, 0, body);
+	wire_put_u64(body, OLDEST_CHANGE + 1);
+	script_add(script, MSG_INTERRUPTED, 0, body);
 	wire_put_u64(body, 1);
 	script_add(script, MSG_CAUGHT_UP, 0, body);
 
@@ -325,6 +337,6 @@ void fuzz_prepare(void)
 	seed_reading(body);
 	seed_staging(body);
 	for (int action = USER_CREATE; action <= USER_RENAME; action++)
-		for (int failure = 0; failure <= FAILED_SKIPPED; failure++)
+		for (int failure = 0; failure <= FAILED_CONTENT; failure++)
 			seed_change(body, action, failure);
 }

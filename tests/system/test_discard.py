@@ -48,7 +48,7 @@ def test_refused_changes_are_listed_and_discarded_for_good(world, export):
         "file: written (5 B); refused: Permission denied"]
     assert listed(mount)["locked/folder/inner"] == {
         "path": "locked/folder/inner", "actions": ["create"], "from": "", "changes": 1, "bytes": 5,
-        "state": "held", "reason": "Permission denied", "behind": "locked/folder"}
+        "state": "held", "reason": "Permission denied", "behind": "locked/folder", "volume": ""}
 
     snapshot(mount.path)
     assert not (mount / "locked/old").exists()

@@ -123,3 +123,13 @@ def test_with_the_state_on_a_full_disk_a_device_can_still_connect_and_delete(wor
     (mount / "hog").unlink()
     mount.cli("sync")
     assert os.listdir(export) == []
+
+
+def test_a_link_that_sshfs_will_not_read_does_not_spoil_its_folder(world, behind):
+    (behind / "file").write_bytes(b"data")
+    (behind / "link").symlink_to("/outside")
+    mount = world.mount()
+    assert sorted(os.listdir(mount.path)) == ["file", "link"] and content(mount / "file") == b"data"
+    on_mount, on_desktop = (world.run("readlink", "-v", "link", cwd=root, check=False)
+                            for root in (mount.path, world.export))
+    assert on_mount == on_desktop

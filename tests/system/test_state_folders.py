@@ -61,10 +61,9 @@ def exfat(world):
     return path
 
 
-@pytest.mark.parametrize("program", ["mount", "pump", "surrogate"])
+@pytest.mark.parametrize("program", ["mount", "pump"])
 def test_the_lock_holds_across_hosts(world, program):
-    folder = {"mount": lambda: world.mount().state, "pump": lambda: world.pump.state,
-              "surrogate": lambda: world.start_surrogate().dir}[program]()
+    folder = world.mount().state if program == "mount" else world.pump.state
     view = shared_view(world, folder)
     start_on(world, program, view).assert_refused(str(view), "in use", status=1)
 
@@ -77,9 +76,9 @@ def test_the_lock_of_the_first_release_is_respected(world, program):
     start_on(world, program, world.dir / "old").assert_refused("in use", status=1)
 
 
-def test_every_locked_folder_has_both_locks(pump, mount, surrogate):
+def test_every_locked_folder_has_both_locks(pump, mount):
     [device] = [path.parent for path in pump.state.rglob("logbook.db")]
-    for folder in mount.state, pump.state, device, surrogate.dir:
+    for folder in mount.state, pump.state, device:
         assert subprocess.run(["flock", "--nonblock", folder, "true"]).returncode == 1
         with open(folder / LOCK, "r+") as file, pytest.raises(BlockingIOError):
             fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -131,7 +130,7 @@ def test_a_surrogate_works_on_exfat(world, exfat):
     assert client.stage(blobs).status == 200 and client.get_many(blobs) == blobs
 
 
-@pytest.mark.parametrize("program", ["mount", "pump", "surrogate"])
+@pytest.mark.parametrize("program", ["mount", "pump"])
 def test_a_file_system_without_locks_is_refused(world, program):
     if not shutil.which("strace"):
         pytest.skip("strace is needed to make locks fail")

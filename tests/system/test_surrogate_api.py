@@ -70,7 +70,7 @@ def test_deregistering_drops_everything(surrogate, client):
     client.stage(blobs)
     assert client.deregister().status == 200
     assert client.get(blobs[0]).refusal == client.renew().refusal == (410, "unknown")
-    wait_for("the folder is empty", lambda: not list(surrogate.dir.glob("stagefs-*")))
+    wait_for("the folder is empty", lambda: not list(surrogate.dir.iterdir()))
 
 
 def test_an_upload_dies_with_its_registration(surrogate, client):
@@ -81,7 +81,7 @@ def test_an_upload_dies_with_its_registration(surrogate, client):
     connection.send(request.body[6000:])
     assert client.hear(connection).refusal == (410, "unknown")
     connection.close()
-    wait_for("the folder is empty", lambda: not list(surrogate.dir.glob("stagefs-*")))
+    wait_for("the folder is empty", lambda: not list(surrogate.dir.iterdir()))
 
 
 def test_a_replay_is_refused(client):

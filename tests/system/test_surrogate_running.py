@@ -62,7 +62,7 @@ def test_a_second_surrogate_leaves_the_first_alone(surrogate):
 def test_it_deletes_only_what_it_made(world, surrogate, ending):
     client = Client(surrogate.port).register()
     client.stage(make_blobs(3))
-    own, outside, hashlike = next(surrogate.dir.glob("stagefs-*")), world.folder("outside"), "ab" * 32
+    own, outside, hashlike = next(surrogate.dir.iterdir()), world.folder("outside"), "ab" * 32
     foreign = [own / "notes.txt", own / "part-1", outside / hashlike, surrogate.dir / hashlike,
                surrogate.dir / "objects" / hashlike, surrogate.dir / f"stagefs-v2-{'0' * 32}" / hashlike]
     for path in foreign:

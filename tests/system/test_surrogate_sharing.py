@@ -253,7 +253,7 @@ def test_a_wipe_under_a_running_surrogate_frees_the_quota(world, wiped):
     for path in files_under(surrogate.dir):
         path.unlink()
     if wiped != "files":
-        shutil.rmtree(surrogate.dir if wiped == "everything" else next(surrogate.dir.glob("stagefs-*")))
+        shutil.rmtree(surrogate.dir if wiped == "everything" else next(surrogate.dir.iterdir()))
     assert client.get_many(blobs[:2]) == [None, None]
     assert client.renew().terms[1:3] == (0, 0)
     assert client.stage(blobs).status == 200 and client.get_many(blobs) == blobs

@@ -81,7 +81,7 @@ def test_a_disk_goes_and_returns_while_the_laptop_is_connected(world, export, fa
     change(mount)
     assert_others_go_on(mount, export)
     assert_sync_waits_for(mount, "usb")
-    await_volume(mount, "usb", "away")
+    await_volume(mount, "usb", "away" if fate == "unmounted" else "not answering")
     assert volumes(mount)[""] == "present" and "usb" in mount.cli("status")
     come_back()
     wait_for("the changes arrive unasked", lambda: mount.status()["unsent"]["changes"] == 0)

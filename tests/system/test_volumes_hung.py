@@ -45,7 +45,7 @@ def test_a_change_that_hangs_half_way_arrives_once(world, export):
         disk.link.throttle(0)
         assert_others_go_on(mount, export)
         await_volume(mount, "net", "not answering")
-        assert content(disk.behind / "doc") != b"doc" + more
+        assert mount.status()["unsent"]["bytes"] == len(more)
     await_synced(mount)
     assert files_of(disk.behind) == {"doc": b"doc" + more, "cached": b"cached"}
 

@@ -67,7 +67,7 @@ static void alter_logbook(const char *sql)
 	glob_t found;
 	struct db *db;
 	assert_int_equal(glob("../state/exports/*/*/logbook.db", 0, NULL, &found), 0);
-	assert_int_equal(db_open(found.gl_pathv[0], 1, "", &db, NULL), 0);
+	assert_int_equal(db_open(found.gl_pathv[0], (const char *[]){"", "", NULL}, &db, NULL), 0);
 	db_run(db, sql, "");
 	assert_int_equal(db_commit(db), 0);
 	db_close(db);
@@ -269,7 +269,7 @@ static void a_damaged_logbook_is_set_aside_and_a_newer_one_refused(void **state)
 	shell("test -s ../state/exports/*/*/logbook.db.damaged");
 
 	desk_stop(*state);
-	alter_logbook("PRAGMA user_version = 2");
+	alter_logbook("PRAGMA user_version = 3");
 	shell("cp ../state/exports/*/*/logbook.db ../before");
 	desk_start(*state, NULL);
 	assert_false(client_connect(client));

@@ -35,7 +35,7 @@ static int set_up(void **state)
 	struct scene *scene = *state = g_new0(struct scene, 1);
 	scene->loop = loop_new();
 	scene->lost = g_string_new("");
-	if (db_open(":memory:", 1, SURROGATES_SCHEMA TICKETS_SCHEMA, &scene->db, NULL))
+	if (db_open(":memory:", (const char *[]){SURROGATES_SCHEMA TICKETS_SCHEMA, NULL}, &scene->db, NULL))
 		return -1;
 	db_run(scene->db, "INSERT INTO surrogates(url, lease) VALUES('near', ?), ('far', ?)", "dd", NEAR,
 	       FAR);

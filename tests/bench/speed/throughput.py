@@ -61,7 +61,7 @@ def against_nginx(plan: Plan) -> Section:
         client, blobs = Client(ports["surrogate"]).register(), make_blobs(500, 4096)
         require(client.stage(blobs).status == 200, "the surrogate refused the blobs")
         (home / "conf").write_text(NGINX.format(home=home, ports=ports, id=client.id.hex(),
-                                                blobs=next(hosts.folder("blobs").glob("stagefs-*"))))
+                                                blobs=next(hosts.folder("blobs").iterdir())))
         (home / "wrk.lua").write_text(WRK)
         (home / "paths").write_text("".join(client.path_of(blob) + "\n" for blob in blobs))
         hosts.start(SURROGATE, "/usr/sbin/nginx", "-e", "stderr", "-c", home / "conf", port=ports["nginx"])

@@ -21,8 +21,8 @@ class Daemon(Process):
 
 
 class NetworkDisk(Disk):
-    lacks = frozenset({"links", "long symlinks", "fifos", "fine times", "lasting inodes", "watches",
-                       "folder links"})
+    lacks = frozenset({"links", "symlink times", "long symlinks", "fifos", "fine times", "lasting inodes",
+                       "watches", "folder links"})
     needs_root = False
 
     @property

@@ -1,0 +1,16 @@
+/* Decides which known volume each mount in the mount table is, and so which are away. */
+#pragma once
+
+#include "pump/volumes/known.h"
+
+/*
+ * Takes the open folder at the export's path for its root, or fails as volumes_enter_root does. `mount` is
+ * the one that it lies on.
+ */
+int match_root(struct known *known, const struct mount_entry *mount, int fd, const struct statx *status);
+
+/* Brings every known mount up to date with `table`, which comes from mount_table_read. */
+void match_mounts(struct known *known, const GPtrArray *table);
+
+/* Removes the records of subvolumes that have been deleted. */
+void match_prune_subvolumes(struct known *known, const GPtrArray *table);

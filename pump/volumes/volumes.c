@@ -1,0 +1,297 @@
+#include "pump/volumes/volumes.h"
+
+#include <poll.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <string.h>
+
+#include "common/files.h"
+#include "common/log.h"
+#include "pump/volumes/matching.h"
+
+struct volumes {
+	task_fn changed;
+	void *context;
+	atomic_bool any_mount, troubled;
+	atomic_uint generation;
+
+	pthread_mutex_t table_lock; /* never held for long, so that the loop can take it */
+	GBytes *table;
+
+	pthread_mutex_t lock; /* guards all below, and is taken before `table_lock` */
+	struct known known;
+	int mountinfo;
+	bool outdated, retrying;
+	struct statx root;
+	uint64_t layout;     /* a hash of which mount is where */
+	GHashTable *by_path; /* the mounts inside the export */
+};
+
+static void publish(struct volumes *volumes)
+{
+	g_autoptr(GBytes) table = known_table(&volumes->known);
+	if (g_bytes_equal(table, volumes->table))
+		return;
+	pthread_mutex_lock(&volumes->table_lock);
+	g_bytes_unref(volumes->table);
+	volumes->table = g_steal_pointer(&table);
+	pthread_mutex_unlock(&volumes->table_lock);
+	volumes->changed(volumes->context);
+}
+
+static void log_state(const struct known *known, const struct known_volume *volume)
+{
+	g_autofree char *path = g_build_filename(known->export_path, volume->record.path, NULL);
+	log_line("the volume at %s is %s%s", path, volume_state_name(volume->state),
+		 volume->state == VOLUME_AWAY ? "; mount it again, or let it go with 'stagefs-pump forget'"
+					      : "");
+}
+
+static void index_mounts(struct volumes *volumes)
+{
+	uint64_t layout = 0;
+	bool troubled = false;
+	g_hash_table_remove_all(volumes->by_path);
+	for (guint i = 0; i < volumes->known.all->len; i++) {
+		struct known_volume *volume = volumes->known.all->pdata[i];
+		const char *path = volume->record.path;
+		if (volume->record.kind != KIND_MOUNT)
+			continue;
+		g_hash_table_insert(volumes->by_path, g_strdup(path), volume);
+		layout += hash_numbers(hash_bytes(path, strlen(path)), volume->record.top.id,
+				       volume->state == VOLUME_AWAY, volume->is_placeholder);
+		troubled |= volume->state != VOLUME_PRESENT;
+		if (volume->state != volume->logged_state && !volume->is_placeholder)
+			log_state(&volumes->known, volume);
+		volume->logged_state = volume->state;
+	}
+	volumes->generation += layout != volumes->layout;
+	volumes->layout = layout;
+	volumes->troubled = troubled;
+	volumes->any_mount = g_hash_table_size(volumes->by_path);
+}
+
+static int look_at_root(struct volumes *volumes, const struct mount_entry *mount, int fd,
+			const struct statx *status)
+{
+	struct known_volume *root = known_find(&volumes->known, 0);
+	bool is_same = inode_is(status, &volumes->root);
+	if (root && is_same && root->mount == mount_hash(mount))
+		return 0;
+	int error = match_root(&volumes->known, mount, fd, status);
+	if (error && root)
+		root->state = VOLUME_AWAY;
+	volumes->root = error ? (struct statx){0} : *status;
+	volumes->generation += !error && !is_same;
+	return error;
+}
+
+static int look_again(struct volumes *volumes, int fd, const struct statx *status)
+{
+	struct known *known = &volumes->known;
+	g_autoptr(GPtrArray) table = mount_table_read(known->export_path);
+	if (known_load(known))
+		log_debug("a newer stagefs has recorded a volume in %s", known->export_state);
+	int ignored;
+	known->old_fingerprint = records_old_fingerprint(known->export_state, &ignored);
+	for (guint i = 1; volumes->retrying && i < table->len; i++) {
+		const struct mount_entry *mount = table->pdata[i];
+		if (mount_entry_can_hang(mount))
+			watchdog_reset(watchdog_for(mount->id, mount->device));
+	}
+	int error = look_at_root(volumes, table->pdata[0], fd, status);
+	if (!error)
+		match_mounts(known, table);
+	if (!error && volumes->retrying && !volumes->troubled)
+		match_prune_subvolumes(known, table);
+	volumes->outdated = volumes->retrying = false;
+	index_mounts(volumes);
+	if (!error)
+		publish(volumes);
+	return error;
+}
+
+int volumes_enter_root(struct volumes *volumes, int fd, const struct statx *status, struct volume *volume)
+{
+	pthread_mutex_lock(&volumes->lock);
+	volumes->outdated |= poll(&(struct pollfd){.fd = volumes->mountinfo, .events = POLLPRI}, 1, 0) > 0;
+	int error =
+		volumes->outdated || !inode_is(status, &volumes->root) ? look_again(volumes, fd, status) : 0;
+	if (!error)
+		*volume = known_find(&volumes->known, 0)->volume;
+	pthread_mutex_unlock(&volumes->lock);
+	return error;
+}
+
+bool volumes_find_mount(struct volumes *volumes, const char *path, struct mount_point *mount)
+{
+	if (!volumes->any_mount)
+		return false;
+	pthread_mutex_lock(&volumes->lock);
+	const struct known_volume *found = g_hash_table_lookup(volumes->by_path, path);
+	if (found)
+		*mount = (struct mount_point){
+			.error = found->state == VOLUME_PRESENT ? found->error : -VOLUME_UNAVAILABLE,
+			.watchdog = found->watchdog,
+			.volume = found->volume,
+			.ino = found->ino,
+			.top = found->record.top,
+		};
+	pthread_mutex_unlock(&volumes->lock);
+	return found;
+}
+
+void volumes_note_top(struct volumes *volumes, const char *path, const struct attr *top)
+{
+	pthread_mutex_lock(&volumes->lock);
+	struct known_volume *found = g_hash_table_lookup(volumes->by_path, path);
+	if (found && found->record.top.id == top->id && !found->is_placeholder) {
+		bool matters = found->record.top.mode != top->mode || found->record.top.flags != top->flags;
+		found->record.top = *top;
+		if (matters)
+			known_save(&volumes->known, found);
+	}
+	pthread_mutex_unlock(&volumes->lock);
+}
+
+void volumes_each_absent(struct volumes *volumes, const char *path,
+			 int (*visit)(void *context, const char *name), void *context)
+{
+	if (!volumes->troubled)
+		return;
+	pthread_mutex_lock(&volumes->lock);
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, volumes->by_path);
+	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
+		const struct known_volume *volume = value;
+		const char *name = path_below(volume->record.path, path);
+		if (volume->state != VOLUME_PRESENT && name && name_is_valid(name))
+			visit(context, name);
+	}
+	pthread_mutex_unlock(&volumes->lock);
+}
+
+static bool forget_subvolume_at(struct known *known, const char *path)
+{
+	for (guint i = 0; i < known->all->len; i++) {
+		struct known_volume *volume = known->all->pdata[i];
+		if (volume->record.kind != KIND_SUBVOLUME || !g_str_equal(volume->record.path, path))
+			continue;
+		record_remove(known->export_state, volume->record.key);
+		known_drop(known, volume);
+		return true;
+	}
+	return false;
+}
+
+static struct known_volume *add_subvolume(struct known *known, uint64_t key, const struct sighting *seen)
+{
+	forget_subvolume_at(known, seen->path);
+	return known_add(known, KIND_SUBVOLUME, key, inode_device(&seen->status));
+}
+
+void volumes_note_removal(struct volumes *volumes, const char *path)
+{
+	pthread_mutex_lock(&volumes->lock);
+	if (forget_subvolume_at(&volumes->known, path))
+		publish(volumes);
+	pthread_mutex_unlock(&volumes->lock);
+}
+
+/* It is identified each time, because btrfs hands out device numbers again with no change of the mounts. */
+int volumes_enter_subvolume(struct volumes *volumes, int fd, const char *path, const struct statx *status,
+			    struct volume *volume)
+{
+	struct sighting seen = {.path = path, .fd = fd, .status = *status};
+	int error = identify_volume(fd, status, &seen.facts);
+	if (error)
+		return error;
+	const struct volume_identity *identity = &seen.facts.identity;
+	uint64_t mount_key = volume->mount_key;
+	uint64_t key = hash_numbers(mount_key, identity->folder,
+				    identity->folder ? 0 : hash_bytes(path, strlen(path)), KIND_SUBVOLUME);
+	pthread_mutex_lock(&volumes->lock);
+	struct known_volume *found = known_find(&volumes->known, key);
+	if (!found || found->volume.device != inode_device(status) ||
+	    !g_str_equal(found->record.path, path) ||
+	    (found->volume.flags ^ seen.facts.traits.flags) & VOLUME_READ_ONLY) {
+		found = found ? found : add_subvolume(&volumes->known, key, &seen);
+		known_update(&volumes->known, found, &seen);
+		publish(volumes);
+	}
+	*volume = found->volume;
+	volume->mount_key = mount_key;
+	pthread_mutex_unlock(&volumes->lock);
+	return 0;
+}
+
+void volumes_doubt(struct volumes *volumes, const char *path)
+{
+	pthread_mutex_lock(&volumes->lock);
+	struct known_volume *found = path ? g_hash_table_lookup(volumes->by_path, path) : NULL;
+	if (found)
+		found->doubted = true;
+	volumes->outdated = true;
+	pthread_mutex_unlock(&volumes->lock);
+}
+
+void volumes_retry(struct volumes *volumes)
+{
+	pthread_mutex_lock(&volumes->lock);
+	volumes->outdated = volumes->retrying = true;
+	pthread_mutex_unlock(&volumes->lock);
+}
+
+bool volumes_are_troubled(struct volumes *volumes)
+{
+	return volumes->troubled;
+}
+
+unsigned volumes_generation(struct volumes *volumes)
+{
+	return volumes->generation;
+}
+
+GBytes *volumes_table(struct volumes *volumes)
+{
+	pthread_mutex_lock(&volumes->table_lock);
+	GBytes *table = g_bytes_ref(volumes->table);
+	pthread_mutex_unlock(&volumes->table_lock);
+	return table;
+}
+
+int volumes_new(const struct volumes_settings *settings, struct volumes **out, char **why)
+{
+	struct volumes *volumes = *out = g_new(struct volumes, 1);
+	*volumes = (struct volumes){
+		.changed = settings->changed,
+		.context = settings->context,
+		.table = g_bytes_new(NULL, 0),
+		.known = {settings->export_path, settings->export_state, settings->read_only},
+		.mountinfo = mount_table_open(),
+		.outdated = true,
+		.by_path = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
+	};
+	pthread_mutex_init(&volumes->lock, NULL);
+	pthread_mutex_init(&volumes->table_lock, NULL);
+	known_init(&volumes->known);
+	watchdog_failures_fd();
+	int error = known_load(&volumes->known);
+	records_old_fingerprint(settings->export_state, &error);
+	if (!error)
+		return 0;
+	g_clear_pointer(out, volumes_free);
+	return fail(why, error, "%s was written by a newer stagefs; upgrade this one",
+		    settings->export_state);
+}
+
+void volumes_free(struct volumes *volumes)
+{
+	known_clear(&volumes->known);
+	g_hash_table_unref(volumes->by_path);
+	g_bytes_unref(volumes->table);
+	close_fd(&volumes->mountinfo);
+	pthread_mutex_destroy(&volumes->lock);
+	pthread_mutex_destroy(&volumes->table_lock);
+	g_free(volumes);
+}

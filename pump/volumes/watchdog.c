@@ -1,0 +1,285 @@
+#include "pump/volumes/watchdog.h"
+
+#include <pthread.h>
+#include <sys/eventfd.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "common/clock.h"
+#include "common/protocol.h"
+
+/* Waits are counted in ticks, so that time in which this process was stopped is not held against a mount. */
+#define TICK (100 * MILLISECOND)
+#define HELPER_IDLE_TIME (5 * SECOND)
+#define FAILURE_MEMORY (10 * MINUTE)
+
+enum {
+	PATIENCE_TICKS = 10, /* for a call, and then for a statfs that shows the mount to be alive */
+	ROUNDS_MAX = 10,     /* of such waits, for one call */
+	FLUSH_ROUNDS_MAX = 150,
+	DOUBLINGS_MAX = 6,
+};
+
+struct watchdog {
+	uint64_t mount_id, device;
+	bool failed;
+	unsigned left_behind;
+	unsigned doublings; /* of the patience, so that a mount that is only slow gets its work done */
+	int64_t missed_at;
+	GArray *to_close;
+};
+
+struct job {
+	struct watchdog *watchdog;
+	struct watched_call call;
+	enum { QUEUED, RUNNING, DONE, LEFT } state;
+	ssize_t result;
+	pthread_cond_t done;
+};
+
+/* Guards all of this file's state. It is never held during a call to a mount. */
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t job_queued = PTHREAD_COND_INITIALIZER;
+static GQueue jobs;
+static unsigned idle_helpers;
+static GSList *watchdogs;
+static int64_t last_return;
+static int failures_fd = -1;
+
+static int wait_for(pthread_cond_t *condition, int64_t duration)
+{
+	struct timespec now;
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	struct timespec until = clock_to_timespec(clock_from_timespec(now) + duration);
+	return pthread_cond_clockwait(condition, &lock, CLOCK_MONOTONIC, &until);
+}
+
+static void free_job(struct job *job)
+{
+	pthread_cond_destroy(&job->done);
+	g_free(job);
+}
+
+/* The last call to return closes the descriptors, and counts as under way until it has. */
+static void finish_left_job(struct job *job)
+{
+	struct watchdog *watchdog = job->watchdog;
+	pthread_mutex_unlock(&lock);
+	if (job->call.abandoned)
+		job->call.abandoned(job->call.context, job->result);
+	free_job(job);
+	pthread_mutex_lock(&lock);
+	while (watchdog->left_behind == 1 && watchdog->to_close->len) {
+		int fd = g_array_index(watchdog->to_close, int, 0);
+		g_array_remove_index_fast(watchdog->to_close, 0);
+		pthread_mutex_unlock(&lock);
+		close(fd);
+		pthread_mutex_lock(&lock);
+	}
+	watchdog->left_behind--;
+	last_return = clock_wall();
+}
+
+static void run_job(struct job *job)
+{
+	if (job->state == QUEUED)
+		job->state = RUNNING;
+	pthread_mutex_unlock(&lock);
+	ssize_t result = job->call.make(job->call.context);
+	pthread_mutex_lock(&lock);
+	job->result = result;
+	if (job->state == LEFT) {
+		finish_left_job(job);
+		return;
+	}
+	job->state = DONE;
+	pthread_cond_signal(&job->done);
+}
+
+static void *help(G_GNUC_UNUSED void *context)
+{
+	pthread_mutex_lock(&lock);
+	while (jobs.length || !wait_for(&job_queued, HELPER_IDLE_TIME) || jobs.length) {
+		struct job *job = g_queue_pop_head(&jobs);
+		if (!job)
+			continue;
+		idle_helpers--;
+		run_job(job);
+		idle_helpers++;
+	}
+	idle_helpers--;
+	pthread_mutex_unlock(&lock);
+	return NULL;
+}
+
+static struct job *start_job(struct watchdog *watchdog, const struct watched_call *call)
+{
+	struct job *job = g_new(struct job, 1);
+	*job = (struct job){.watchdog = watchdog, .call = *call};
+	pthread_cond_init(&job->done, NULL);
+	g_queue_push_tail(&jobs, job);
+	if (idle_helpers < jobs.length) {
+		pthread_t thread;
+		if ((errno = pthread_create(&thread, NULL, help, NULL)))
+			g_error("cannot start a thread: %s", g_strerror(errno));
+		pthread_detach(thread);
+		idle_helpers++;
+	}
+	pthread_cond_signal(&job_queued);
+	return job;
+}
+
+static bool await_job(struct job *job)
+{
+	unsigned ticks = PATIENCE_TICKS << job->watchdog->doublings;
+	while (job->state != DONE && ticks && !(job->watchdog->failed && job->state == RUNNING))
+		ticks -= wait_for(&job->done, TICK) && job->state == RUNNING;
+	return job->state == DONE;
+}
+
+static void leave_job(struct job *job)
+{
+	job->state = LEFT;
+	job->watchdog->left_behind++;
+}
+
+static ssize_t ask_for_statfs(void *fd)
+{
+	struct statfs figures;
+	return fstatfs(GPOINTER_TO_INT(fd), &figures);
+}
+
+/* With no descriptor to ask through, this only waits once more. */
+static bool is_alive(struct job *slow)
+{
+	if (slow->call.fd < 0 || slow->watchdog->failed)
+		return await_job(slow);
+	struct job *job = start_job(slow->watchdog, &(struct watched_call){
+							    .make = ask_for_statfs,
+							    .context = GINT_TO_POINTER(slow->call.fd),
+						    });
+	bool answered = await_job(job);
+	if (answered)
+		free_job(job);
+	else
+		leave_job(job);
+	return answered;
+}
+
+static void mark_failed(struct watchdog *watchdog)
+{
+	if (!watchdog->failed)
+		eventfd_write(failures_fd, 1);
+	watchdog->failed = true;
+}
+
+static void give_up_on(struct job *job)
+{
+	struct watchdog *watchdog = job->watchdog;
+	if (!watchdog->failed)
+		watchdog->doublings = MIN(watchdog->doublings + 1, DOUBLINGS_MAX);
+	watchdog->missed_at = clock_now();
+	leave_job(job);
+	mark_failed(watchdog);
+}
+
+static ssize_t call_with_lock(struct watchdog *watchdog, const struct watched_call *call,
+			      enum call_fate *fate)
+{
+	if (watchdog->failed)
+		return -VOLUME_UNAVAILABLE;
+	if (clock_now() - watchdog->missed_at > FAILURE_MEMORY)
+		watchdog->doublings = 0;
+	struct job *job = start_job(watchdog, call);
+	for (int rounds = call->flushes ? FLUSH_ROUNDS_MAX : ROUNDS_MAX;
+	     !await_job(job) && --rounds && is_alive(job);)
+		continue;
+	*fate = job->state == DONE ? FATE_RETURNED : FATE_LEFT_BEHIND;
+	if (job->state != DONE) {
+		give_up_on(job);
+		return -VOLUME_UNAVAILABLE;
+	}
+	ssize_t result = job->result;
+	free_job(job);
+	if (result != -ENOTCONN && result != -ECONNABORTED && result != -EHOSTDOWN)
+		return result;
+	mark_failed(watchdog);
+	return -VOLUME_UNAVAILABLE;
+}
+
+ssize_t watchdog_call(struct watchdog *watchdog, const struct watched_call *call, enum call_fate *fate)
+{
+	*fate = FATE_NOT_MADE;
+	pthread_mutex_lock(&lock);
+	ssize_t result = call_with_lock(watchdog, call, fate);
+	pthread_mutex_unlock(&lock);
+	return result;
+}
+
+static ssize_t do_nothing(G_GNUC_UNUSED void *context)
+{
+	return 0;
+}
+
+void watchdog_close_later(struct watchdog *watchdog, int fd)
+{
+	pthread_mutex_lock(&lock);
+	g_array_append_val(watchdog->to_close, fd);
+	if (!watchdog->left_behind)
+		leave_job(start_job(watchdog, &(struct watched_call){.make = do_nothing}));
+	pthread_mutex_unlock(&lock);
+}
+
+bool watchdog_has_failed(struct watchdog *watchdog)
+{
+	pthread_mutex_lock(&lock);
+	bool failed = watchdog->failed;
+	pthread_mutex_unlock(&lock);
+	return failed;
+}
+
+bool watchdog_reset(struct watchdog *watchdog)
+{
+	pthread_mutex_lock(&lock);
+	watchdog->failed &= watchdog->left_behind > 0;
+	bool open = !watchdog->failed;
+	pthread_mutex_unlock(&lock);
+	return open;
+}
+
+int64_t watchdog_last_return(void)
+{
+	pthread_mutex_lock(&lock);
+	int64_t time = last_return;
+	pthread_mutex_unlock(&lock);
+	return time;
+}
+
+int watchdog_failures_fd(void)
+{
+	pthread_mutex_lock(&lock);
+	if (failures_fd < 0)
+		failures_fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+	int fd = failures_fd;
+	pthread_mutex_unlock(&lock);
+	return fd;
+}
+
+struct watchdog *watchdog_for(uint64_t mount_id, uint64_t device)
+{
+	pthread_mutex_lock(&lock);
+	struct watchdog *watchdog = NULL;
+	for (GSList *each = watchdogs; each && !watchdog; each = each->next) {
+		struct watchdog *known = each->data;
+		watchdog = known->mount_id == mount_id && known->device == device ? known : NULL;
+	}
+	if (!watchdog) {
+		watchdog = g_new(struct watchdog, 1);
+		*watchdog = (struct watchdog){.mount_id = mount_id,
+					      .device = device,
+					      .to_close = g_array_new(FALSE, FALSE, sizeof(int))};
+		watchdogs = g_slist_prepend(watchdogs, watchdog);
+	}
+	pthread_mutex_unlock(&lock);
+	return watchdog;
+}
