@@ -29,6 +29,7 @@ static bool is_state(const struct export *export, const struct statx *status)
 
 static int open_root(struct export *export, struct statx *status, struct volume *volume)
 {
+	*volume = (struct volume){0};
 	int fd = io_open_mount(NULL, AT_FDCWD, export->path);
 	int error = fd < 0 ? fd : io_stat(fd, ".", status);
 	if (!error)

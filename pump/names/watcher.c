@@ -89,7 +89,8 @@ static void check_volumes(struct watcher *watcher)
 	export_check(names_export(watcher->names), NULL);
 	struct inode root;
 	names_lock(watcher->names);
-	auto_io fd = names_open_folder(watcher->names, "", &root);
+	int fd = names_open_folder(watcher->names, "", &root);
+	io_discard(&fd);
 	names_unlock(watcher->names);
 }
 

@@ -7,8 +7,9 @@
 
 #include "common/staging_protocol.h"
 #include "common/tunnel.h"
-#include "pump/inode.h"
 #include "pump/pump.h"
+#include "pump/volumes/identify.h"
+#include "pump/volumes/inode.h"
 #include "tests/fuzz/fuzz.h"
 
 /* A file's id and version differ with every export, so a script spells them like this. */
@@ -93,8 +94,13 @@ static struct attr make_export(const char *export)
 	g_assert_true(g_file_set_contents_full(file, "content", -1, 0, 0600, NULL));
 	g_assert_no_errno(symlink(outside, link));
 	struct statx root, status;
-	g_assert_false(inode_stat(AT_FDCWD, export, &root) || inode_stat(AT_FDCWD, file, &status));
-	return inode_attr(&status, inode_id(&status, &root, true, "f"), true);
+	struct volume_facts facts;
+	auto_io top = io_open_mount(NULL, AT_FDCWD, export);
+	g_assert_false(io_stat(top, "", &root) || io_stat(AT_FDCWD, file, &status));
+	g_assert_false(identify_volume(top, &root, &facts));
+	struct volume volume = {
+		.device = inode_device(&root), .local = facts.local, .keeps_inodes = facts.keeps_inodes};
+	return inode_describe(&volume, top, "f", "f", &status);
 }
 
 static int64_t last_change_outside(void)
