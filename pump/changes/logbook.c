@@ -250,6 +250,11 @@ GBytes *logbook_marked(struct logbook *logbook, const struct intent *intent)
 	return NULL;
 }
 
+int64_t logbook_marked_at(struct logbook *logbook, const struct intent *intent)
+{
+	return db_int(logbook->db, "SELECT at FROM marks WHERE number = ?", "i", intent->number);
+}
+
 int64_t logbook_last_active(struct logbook *logbook)
 {
 	return db_int(logbook->db,

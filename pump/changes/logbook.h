@@ -55,7 +55,8 @@ GArray *logbook_interrupted(struct logbook *logbook); /* their change ids, as ui
 
 /* Commits that the intent is about to touch the export, with the attributes that it found there. */
 int logbook_mark(struct logbook *logbook, const struct intent *intent, const struct result *found);
-GBytes *logbook_marked(struct logbook *logbook, const struct intent *intent); /* the result, or NULL */
+GBytes *logbook_marked(struct logbook *logbook, const struct intent *intent);	 /* the result, or NULL */
+int64_t logbook_marked_at(struct logbook *logbook, const struct intent *intent); /* wall time, or 0 */
 
 /* When an intent last showed signs of life. */
 int64_t logbook_last_active(struct logbook *logbook);

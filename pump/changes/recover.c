@@ -8,6 +8,7 @@
 /* How long after the logbook's last sign of life a timestamp can still be our own work. */
 #define SLACK_AFTER_KILL SECOND
 #define SLACK_AFTER_POWER_CUT (5 * SECOND)
+#define COARSEST_STEP (2 * SECOND)
 #define TICK (10 * MILLISECOND)
 
 enum { NOT_BEGUN = -ENOTRECOVERABLE };
@@ -15,14 +16,26 @@ enum { NOT_BEGUN = -ENOTRECOVERABLE };
 struct evidence {
 	bool power_cut; /* so marks, results and the export may each have lost their latest writes */
 	int64_t last_active;
+	bool interrupted;
 	bool marked;
 	struct result found; /* as marked */
 };
 
+/*
+ * A call that the pump stopped waiting for may have stamped the file when it was answered. A stamp from the
+ * time in between is somebody else's.
+ */
+static bool is_own_stamp(const struct evidence *evidence, int64_t ctime, int64_t slack)
+{
+	return ctime <= evidence->last_active + slack ||
+	       (evidence->interrupted && ctime < INT64_MAX - COARSEST_STEP &&
+		watchdog_answered_between(ctime - SLACK_AFTER_KILL, ctime + COARSEST_STEP));
+}
+
 static bool untouched_since(const struct evidence *evidence, const struct attr *attr)
 {
 	int64_t slack = evidence->power_cut ? SLACK_AFTER_POWER_CUT : SLACK_AFTER_KILL;
-	return S_ISDIR(attr->mode) || attr->ctime <= evidence->last_active + slack;
+	return S_ISDIR(attr->mode) || is_own_stamp(evidence, attr->ctime, slack);
 }
 
 static bool holds_subject(const struct scene *scene, const struct evidence *evidence, const struct spot *spot)
@@ -142,10 +155,9 @@ static int conclude(struct scene *scene, const struct evidence *evidence)
 	io_discard(&scene->from.pin);
 	io_discard(&scene->to.pin);
 	/* Unless others have changed a folder since, its present time is the change's own doing. */
-	int64_t latest = evidence->last_active + SLACK_AFTER_KILL;
-	if (scene->from.parent.attr.ctime <= latest)
+	if (is_own_stamp(evidence, scene->from.parent.attr.ctime, SLACK_AFTER_KILL))
 		scene->from.parent.attr.mtime = evidence->found.from_folder.mtime;
-	if (scene->to.parent.attr.ctime <= latest)
+	if (is_own_stamp(evidence, scene->to.parent.attr.ctime, SLACK_AFTER_KILL))
 		scene->to.parent.attr.mtime = evidence->found.to_folder.mtime;
 	return scene_conclude(scene);
 }
@@ -186,13 +198,15 @@ static void sync_where(struct workshop *shop, const char *path)
 		dirty_add(&shop->dirty, fd, name, &inode);
 }
 
-/* A call that the pump stopped waiting for may have stamped the file whenever it returned. */
-static struct evidence evidence_for(const struct intent *intent, const struct evidence *general)
+/* A mark from after the interruption is that of a recovery which was cut short in turn. */
+static struct evidence evidence_for(struct logbook *logbook, const struct intent *intent,
+				    const struct evidence *general)
 {
 	if (!intent->interrupted)
 		return *general;
 	return (struct evidence){.power_cut = intent->in_doubt || general->power_cut,
-				 .last_active = MAX(intent->interrupted, watchdog_last_return())};
+				 .last_active = MAX(intent->interrupted, logbook_marked_at(logbook, intent)),
+				 .interrupted = true};
 }
 
 static int recover_intents(struct workshop *shop, GPtrArray *intents)
@@ -202,7 +216,7 @@ static int recover_intents(struct workshop *shop, GPtrArray *intents)
 	bool reached = true; /* after a kill, only the first without a result can have been begun */
 	for (guint i = 0; i < intents->len; i++) {
 		struct intent *intent = intents->pdata[i];
-		struct evidence evidence = evidence_for(intent, &general);
+		struct evidence evidence = evidence_for(shop->logbook, intent, &general);
 		g_autoptr(GBytes) result =
 			evidence.power_cut ? NULL : logbook_result(shop->logbook, intent->change.id);
 		int error = result			     ? 0
@@ -211,6 +225,8 @@ static int recover_intents(struct workshop *shop, GPtrArray *intents)
 		if (error == -EHOSTDOWN || logbook_error(shop->logbook))
 			return error == -EHOSTDOWN ? error : logbook_error(shop->logbook);
 		reached &= result || evidence.power_cut || intent->interrupted;
+		if (logbook_marked_at(shop->logbook, intent) > evidence.last_active)
+			evidence.last_active = clock_wall();
 		if (error == -VOLUME_UNAVAILABLE)
 			logbook_set_interrupted(shop->logbook, intent, evidence.last_active,
 						evidence.power_cut);

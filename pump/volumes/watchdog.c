@@ -18,6 +18,7 @@ enum {
 	ROUNDS_MAX = 10,     /* of such waits, for one call */
 	FLUSH_ROUNDS_MAX = 150,
 	DOUBLINGS_MAX = 6,
+	LATE_ANSWERS_KEPT = 256,
 };
 
 struct watchdog {
@@ -43,7 +44,10 @@ static pthread_cond_t job_queued = PTHREAD_COND_INITIALIZER;
 static GQueue jobs;
 static unsigned idle_helpers;
 static GSList *watchdogs;
-static int64_t last_return;
+static struct late_answer {
+	int64_t start, end; /* wall times; the end is after the closes that had waited for it */
+} late_answers[LATE_ANSWERS_KEPT];
+static unsigned late_answer_count;
 static int failures_fd = -1;
 
 static int wait_for(pthread_cond_t *condition, int64_t duration)
@@ -60,10 +64,17 @@ static void free_job(struct job *job)
 	g_free(job);
 }
 
+static bool says_server_is_gone(ssize_t result)
+{
+	return result == -ENOTCONN || result == -ECONNABORTED || result == -EHOSTDOWN;
+}
+
 /* The last call to return closes the descriptors, and counts as under way until it has. */
 static void finish_left_job(struct job *job)
 {
 	struct watchdog *watchdog = job->watchdog;
+	bool answered = !says_server_is_gone(job->result);
+	int64_t start = clock_wall();
 	pthread_mutex_unlock(&lock);
 	if (job->call.abandoned)
 		job->call.abandoned(job->call.context, job->result);
@@ -77,7 +88,9 @@ static void finish_left_job(struct job *job)
 		pthread_mutex_lock(&lock);
 	}
 	watchdog->left_behind--;
-	last_return = clock_wall();
+	if (answered)
+		late_answers[late_answer_count++ % LATE_ANSWERS_KEPT] =
+			(struct late_answer){start, clock_wall()};
 }
 
 static void run_job(struct job *job)
@@ -201,7 +214,7 @@ static ssize_t call_with_lock(struct watchdog *watchdog, const struct watched_ca
 	}
 	ssize_t result = job->result;
 	free_job(job);
-	if (result != -ENOTCONN && result != -ECONNABORTED && result != -EHOSTDOWN)
+	if (!says_server_is_gone(result))
 		return result;
 	mark_failed(watchdog);
 	return -VOLUME_UNAVAILABLE;
@@ -218,7 +231,7 @@ ssize_t watchdog_call(struct watchdog *watchdog, const struct watched_call *call
 
 static ssize_t do_nothing(G_GNUC_UNUSED void *context)
 {
-	return 0;
+	return -ENOTCONN; /* no answer from the mount */
 }
 
 void watchdog_close_later(struct watchdog *watchdog, int fd)
@@ -247,12 +260,14 @@ bool watchdog_reset(struct watchdog *watchdog)
 	return open;
 }
 
-int64_t watchdog_last_return(void)
+bool watchdog_answered_between(int64_t start, int64_t end)
 {
+	bool answered = false;
 	pthread_mutex_lock(&lock);
-	int64_t time = last_return;
+	for (unsigned i = 0; i < MIN(late_answer_count, LATE_ANSWERS_KEPT); i++)
+		answered |= late_answers[i].start <= end && late_answers[i].end >= start;
 	pthread_mutex_unlock(&lock);
-	return time;
+	return answered;
 }
 
 int watchdog_failures_fd(void)

@@ -41,8 +41,8 @@ bool watchdog_has_failed(struct watchdog *watchdog);
 /* Lets calls through again and returns true, unless one that was left behind is still under way. */
 bool watchdog_reset(struct watchdog *watchdog);
 
-/* The wall time at which the last call that was left behind, on any mount, returned; or 0. */
-int64_t watchdog_last_return(void);
+/* Whether a mount answered a call that was left behind, at some wall time from `start` to `end`. */
+bool watchdog_answered_between(int64_t start, int64_t end);
 
 /* An eventfd that counts the failures of all mounts. */
 int watchdog_failures_fd(void);
