@@ -7,7 +7,10 @@ enum { READERS = 8, SEALERS_MOST = 4 };
 
 struct applier_host services_applier_host(const struct services *services)
 {
-	return (struct applier_host){services->loop, services->names, services->handles, services->read_only};
+	return (struct applier_host){.loop = services->loop,
+				     .names = services->names,
+				     .handles = services->handles,
+				     .read_only = services->read_only};
 }
 
 static void post_volumes(void *context)

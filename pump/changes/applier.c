@@ -11,6 +11,7 @@
 #include "pump/changes/recover.h"
 
 #define CLAIM_PATIENCE (20 * SECOND)
+#define AWAITS_VOLUME "a change waits for a volume that is away; see 'stagefs-pump volumes' on the desktop"
 
 enum { INBOX_MOST = 4 * UNSPOOLED_MOST, REPORT_EVERY = 512 * 1024 };
 
@@ -110,6 +111,8 @@ static void attach(void *context)
 	if (logbook_error(shop->logbook))
 		fail(&applier->trouble, 0, "the logbook in %s cannot be read; move that folder aside",
 		     folder);
+	else if (interrupted->len && shop->forgets_interrupted)
+		fail(&applier->trouble, 0, AWAITS_VOLUME);
 }
 
 static void detach(void *context)
@@ -203,6 +206,8 @@ static void work(void *context)
 				g_array_index(released, uint64_t, i));
 	if (error == -EHOSTDOWN)
 		fail(&applier->trouble, 0, "the export is away");
+	else if (error == CHANGE_INTERRUPTED)
+		fail(&applier->trouble, 0, AWAITS_VOLUME);
 	else if (error)
 		fail(&applier->trouble, 0, "the desktop cannot make changes durable: %s", g_strerror(-error));
 }
@@ -287,7 +292,10 @@ struct applier *applier_new(const struct applier_host *host, struct peer *peer, 
 		.bell = -1,
 		.still_held = still_held,
 		.claim = FOLDER_UNLOCKED,
-		.shop = {.names = host->names, .handles = host->handles, .device = device},
+		.shop = {.names = host->names,
+			 .handles = host->handles,
+			 .device = device,
+			 .forgets_interrupted = host->forgets_interrupted},
 		.refusal = REFUSED_FOR_NOW,
 	};
 	workers_run(applier->thread, attach, attached, applier);

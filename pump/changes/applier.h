@@ -15,6 +15,7 @@ struct applier_host {
 	struct names *names;
 	struct handles *handles;
 	bool read_only;
+	bool forgets_interrupted; /* see struct workshop */
 };
 
 /* What the pump remembers of a device. */

@@ -147,9 +147,9 @@ static int keep_first_for_later(struct group *group)
 	logbook_set_interrupted(group->shop->logbook, intent, clock_wall(), false);
 	g_clear_pointer(&intent->payload, payload_free);
 	int error = sync_logbook(group);
-	if (error) {
+	if (error || group->shop->forgets_interrupted) {
 		intent_free(intent);
-		return error;
+		return error ? error : CHANGE_INTERRUPTED;
 	}
 	tell_interrupted(group);
 	turn_down(group, intent, -VOLUME_UNAVAILABLE);

@@ -21,6 +21,8 @@ struct workshop {
 	struct handles *handles;
 	struct logbook *logbook;
 	uint64_t device;
+	bool forgets_interrupted; /* the device lacks FEATURE_VOLUMES, and would not know the result for its
+				     own */
 	struct dirty dirty;
 };
 

@@ -201,6 +201,7 @@ static void let_in(struct session *session, uint64_t device)
 		return;
 	timer_stop(&session->deadline);
 	struct applier_host host = services_applier_host(session->services);
+	host.forgets_interrupted = !(session->hello.features & FEATURE_VOLUMES);
 	session->holds++;
 	session->applier = applier_new(&host, session->peer, device, g_steal_pointer(&session->hello.held),
 				       on_ready, on_recovered, session);
