@@ -204,11 +204,15 @@ const struct digests *content_digests(const struct content *content)
 static void before_readers(void *context, const struct arrival *arrival)
 {
 	struct content *content = context;
-	ram_put(content->ram, arrival->key, &arrival->chunk);
-	/* An unsent change was made to the content as it was known then. */
-	if (needs_digests(content, arrival->key.ino))
-		digests_note(&content->digests, arrival->key, arrival->chunk.bytes,
-			     !mirror_is_base(content->parts.mirror, arrival->key.ino));
+	struct chunk_key key = arrival->key;
+	if (needs_digests(content, key.ino)) {
+		/* An unsent change was made to the content as it was known then. */
+		bool is_base = mirror_is_base(content->parts.mirror, key.ino);
+		if (!is_base && digests_contradict(&content->digests, key, arrival->chunk.bytes))
+			mirror_outdate_content(content->parts.mirror, key.ino);
+		digests_note(&content->digests, key, arrival->chunk.bytes, !is_base);
+	}
+	ram_put(content->ram, key, &arrival->chunk);
 }
 
 static void after_readers(void *context, const struct arrival *arrival)

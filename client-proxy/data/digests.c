@@ -7,6 +7,17 @@ struct digests digests_open(struct db *db)
 	return (struct digests){db, db_int(db, "SELECT 1 FROM digests", "")};
 }
 
+bool digests_contradict(const struct digests *digests, struct chunk_key key, GBytes *bytes)
+{
+	if (!db_int(digests->db, "SELECT 1 FROM digests WHERE ino = ? AND part = ?", "ii", key.ino,
+		    key.index))
+		return false;
+	uint8_t digest[CHUNK_DIGEST_SIZE];
+	chunk_digest(g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes), digest);
+	return !db_int(digests->db, "SELECT 1 FROM digests WHERE ino = ? AND part = ? AND digest = ?", "iib",
+		       key.ino, key.index, digest, sizeof digest);
+}
+
 void digests_note(struct digests *digests, struct chunk_key key, GBytes *bytes, bool replace)
 {
 	uint8_t digest[CHUNK_DIGEST_SIZE];

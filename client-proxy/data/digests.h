@@ -17,6 +17,9 @@ struct digests {
 
 struct digests digests_open(struct db *db);
 
+/* Whether the chunk is known to have had other bytes. */
+bool digests_contradict(const struct digests *digests, struct chunk_key key, GBytes *bytes);
+
 /* Without `replace`, a digest that is known stays as it is. The oldest go when there are too many. */
 void digests_note(struct digests *digests, struct chunk_key key, GBytes *bytes, bool replace);
 

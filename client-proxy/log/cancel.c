@@ -1,5 +1,9 @@
 #include "client-proxy/log/cancel.h"
 
+#include <string.h>
+
+#include "client-proxy/log/view.h"
+
 struct op *cancel_open_tail(const struct log *log, uint64_t ino)
 {
 	const struct party *party = log_party(log, ino);
@@ -18,13 +22,27 @@ static bool folder_holds_back(const struct log *log, uint64_t folder, const stru
 	return folder && has_later(&log_party(log, folder)->ops, op);
 }
 
+/* Whether a later op takes the name that `op` frees in another spelling, on a volume that ignores case. */
+static bool makes_way_for_namesake(const struct log *log, const struct op *op)
+{
+	const struct spot *freed = &op->from;
+	if (!volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) ||
+	    !(view_volume(log, freed->folder)->traits.flags & VOLUME_IGNORES_CASE))
+		return false;
+	for (const struct op *later = op_after(op, IN_LOG); later; later = op_after(later, IN_LOG))
+		if (later->to.folder == freed->folder && strcmp(later->to.name, freed->name) != 0 &&
+		    names_match_ignoring_case(later->to.name, freed->name))
+			return true;
+	return false;
+}
+
 /* "Remove it, then put another in its place" becomes one replacement, which the desktop does atomically. */
 static void absorb_removal(struct log *log, struct op *op)
 {
 	struct op *removal = op->to.folder ? op_before(op, IN_TO) : NULL;
 	if (!removal || removal->kind != CHANGE_REMOVE || !log_is_open(log, removal) ||
 	    S_ISDIR(removal->mode) || op->kind == CHANGE_LINK || S_ISDIR(op->mode) || op->victim ||
-	    op_after(removal, IN_SUBJECT))
+	    op_after(removal, IN_SUBJECT) || makes_way_for_namesake(log, removal))
 		return;
 	log_detach(log, op);
 	op->victim = removal->ino;
@@ -56,7 +74,7 @@ static struct op *foldable(const struct log *log, const struct op *op)
 		return op->kind == CHANGE_RENAME && !(last->kind == CHANGE_LINK && op->victim) ? last : NULL;
 	/* Moving a folder later than other renames could put it inside itself. */
 	bool stuck = op_after(last, IN_FROM) || folder_holds_back(log, last->from.folder, last) ||
-		     (S_ISDIR(op->mode) && op_after(last, IN_LOG));
+		     (S_ISDIR(op->mode) && op_after(last, IN_LOG)) || makes_way_for_namesake(log, last);
 	return stuck ? NULL : last;
 }
 

@@ -153,6 +153,11 @@ void mirror_set_rewritten(struct mirror *mirror, uint64_t ino)
 		split_node(mirror, ino, &attr);
 }
 
+void mirror_outdate_content(struct mirror *mirror, uint64_t ino)
+{
+	tell(mirror, (struct mirror_change){.event = MIRROR_CONTENT, .ino = ino});
+}
+
 /* Returns the node that has the attributes now. */
 static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct attr *old,
 			    const struct attr *new, bool moved, unsigned flags)

@@ -100,6 +100,9 @@ void mirror_set_folder(struct mirror *mirror, uint64_t ino, const struct attr *a
 /* The desktop's file has other content than its version shows. That becomes a new node, as for any edit. */
 void mirror_set_rewritten(struct mirror *mirror, uint64_t ino);
 
+/* The same for a file that no unsent change rests on. It keeps its node, and all that was read of it goes. */
+void mirror_outdate_content(struct mirror *mirror, uint64_t ino);
+
 /* Whether unsent changes rest on the file's content. */
 bool mirror_is_base(const struct mirror *mirror, uint64_t ino);
 

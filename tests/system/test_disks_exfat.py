@@ -62,6 +62,17 @@ def test_a_rename_can_change_only_the_case(world, mount, export):
     assert files_of(export / "card") == {"IMG.jpg": b"image", "été": b"summer", "Folder/file": b"file"}
 
 
+@pytest.mark.parametrize("script", [
+    "mv img.jpg aside; mkdir IMG.jpg; rm aside",
+    "mv img.jpg aside; mkdir IMG.jpg; mv aside folder/",
+    "rm img.jpg; mkdir IMG.jpg; touch IMG.jpg/file; mv IMG.jpg moved; echo new > img.jpg"])
+def test_a_name_is_freed_before_another_spelling_takes_it(world, mount, export, script):
+    world.run("sh", "-ec", script, cwd=mount / "card")
+    shown = files_of(mount / "card")
+    finish(mount, export)
+    assert files_of(export / "card") == shown and "cannot send" not in mount.log()
+
+
 def test_forbidden_characters_are_refused(mount, export):
     for character in '"*:<>?\\|\n\x01':
         path = mount / f"card/a{character}b"

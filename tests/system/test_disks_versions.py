@@ -9,7 +9,7 @@ from harness.disks import CoarseExt4, Tmpfs
 from harness.network_disks import Rclone
 from test_write_conflicts import outcome
 from volumes import await_synced
-from writing import append, files_of, put, save_by_rename, unsent
+from writing import NO_READAHEAD, append, files_of, put, save_by_rename, unsent
 
 SAVED, THEIRS = b"laptop!", b"desktop"
 NEXT = {  # the laptop's next change, and what it leaves beside the desktop's file
@@ -106,6 +106,21 @@ def test_a_replacement_of_equal_size_and_mtime_behind_sshfs_is_not_overwritten(w
     mount.cli("online")
     mount.cli("sync")
     assert outcome(behind) == {"file": THEIRS, "file*": b"next"}
+
+
+def test_a_read_that_finds_a_hidden_change_outdates_the_whole_file(world, behind):
+    put(behind, {"file": b"o" * MIB})
+    mount = world.mount(*NO_READAHEAD)
+    assert content(mount / "file") == b"o" * MIB
+    before = version(behind / "file")
+    (behind / "file").write_bytes(b"n" * MIB)
+    os.utime(behind / "file", ns=(before[1], before[1]))
+    mount.cli("evict")
+    with open(mount / "file", "rb") as file:
+        assert file.read(1) == b"n"
+    append(mount / "file", b"+1")
+    await_synced(mount)
+    assert files_of(behind) == {"file": b"n" * MIB + b"+1"}
 
 
 def test_a_file_that_fails_at_close_is_kept_until_there_is_room(world, export):
