@@ -7,7 +7,7 @@
 #include "client-proxy/cli/arguments.h"
 #include "client-proxy/cli/help.h"
 #include "client-proxy/link/source.h"
-#include "common/log.h"
+#include "common/base/log.h"
 
 /* Anybody on the machine can read a process's arguments. */
 static void blot_out_secrets(char **argv)

@@ -1,7 +1,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "common/clock.h"
+#include "common/base/clock.h"
 #include "predict/history_private.h"
 
 /* Uses of a file that are nearer than this belong to one spell, and so do its successors. */

@@ -6,8 +6,8 @@
 #include <errno.h>
 #include <zstd.h>
 
-#include "common/log.h"
-#include "common/protocol.h"
+#include "common/base/log.h"
+#include "common/proto/protocol.h"
 #include "predict/history_private.h"
 
 enum { MAGIC = 0x53464849, UNPACKED_MOST = 2 * HISTORY_BYTES_MOST };

@@ -1,5 +1,5 @@
 /* Ranks what followed the files in use the last time, and what lies beside them. */
-#include "common/clock.h"
+#include "common/base/clock.h"
 #include "predict/builtin.h"
 #include "predict/walk.h"
 

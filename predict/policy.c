@@ -8,9 +8,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/files.h"
-#include "common/log.h"
+#include "common/base/clock.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
 #include "predict/builtin.h"
 
 enum { PLUGIN_BYTES_MOST = 64 * 1024 * 1024 };

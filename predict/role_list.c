@@ -3,9 +3,9 @@
 #include <errno.h>
 #include <string.h>
 
-#include "common/log.h"
-#include "common/protocol.h"
-#include "common/text.h"
+#include "common/base/log.h"
+#include "common/base/text.h"
+#include "common/proto/protocol.h"
 
 static const char DIGITS[] = "0123456789", SEPARATORS[] = " \t,;";
 

@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "pump/cli/arguments.h"
 
 static int run(const struct arguments *arguments, char **why)

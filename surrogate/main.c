@@ -5,11 +5,11 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "common/files.h"
-#include "common/log.h"
-#include "common/units.h"
-#include "surrogate/announce.h"
-#include "surrogate/server.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
+#include "surrogate/discovery/announce.h"
+#include "surrogate/http/server.h"
 
 static void on_signal(void *loop, G_GNUC_UNUSED uint32_t events)
 {

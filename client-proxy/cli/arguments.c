@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "client-proxy/link/source.h"
-#include "common/log.h"
+#include "common/base/log.h"
 
 enum { PRIORITY_MOST = 1000 };
 

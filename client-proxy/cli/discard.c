@@ -6,9 +6,9 @@
 
 #include "client-proxy/cli/saving.h"
 #include "client-proxy/control/discard_messages.h"
-#include "common/clock.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/clock.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 
 #define CLOSE_PATIENCE (2 * SECOND)
 #define PUMP_PATIENCE MINUTE

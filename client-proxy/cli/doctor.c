@@ -7,7 +7,7 @@
 #include "client-proxy/cli/status.h"
 #include "client-proxy/cli/target.h"
 #include "client-proxy/settings/host.h"
-#include "common/log.h"
+#include "common/base/log.h"
 
 #define DISK_LEAST (64.0 * MIB)
 

@@ -8,9 +8,9 @@
 #include <unistd.h>
 
 #include "client-proxy/cli/status.h"
-#include "common/files.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 
 static void wipe_bar(bool *bar_shown)
 {

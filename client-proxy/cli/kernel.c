@@ -8,8 +8,8 @@
 #include <unistd.h>
 
 #include "client-proxy/control/caller.h"
-#include "common/files.h"
-#include "common/log.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
 
 int kernel_check_fuse(char **why)
 {

@@ -1,5 +1,5 @@
 /* `stagefs metrics`: the status object in Prometheus' text format. */
-#include "common/metrics.h"
+#include "common/base/metrics.h"
 
 #include <stdio.h>
 #include <stdlib.h>

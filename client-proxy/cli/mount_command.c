@@ -9,8 +9,8 @@
 #include "client-proxy/cli/background.h"
 #include "client-proxy/cli/kernel.h"
 #include "client-proxy/cli/mount_options.h"
-#include "client-proxy/mount.h"
-#include "common/log.h"
+#include "client-proxy/mount/mount.h"
+#include "common/base/log.h"
 
 enum { READABLE_MOST = 48, HASH_DIGITS = 16 };
 

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "client-proxy/settings/table.h"
-#include "common/log.h"
+#include "common/base/log.h"
 
 static const char *const FOR_FUSE[] = {"ro",	  "allow_other",  "allow_root", "noexec",
 				       "noatime", "auto_unmount", NULL};

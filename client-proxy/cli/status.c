@@ -6,8 +6,8 @@
 #include <unistd.h>
 
 #include "client-proxy/cli/target.h"
-#include "common/clock.h"
-#include "common/log.h"
+#include "common/base/clock.h"
+#include "common/base/log.h"
 
 enum { BAR_WIDTH = 20, LISTED_MOST = 5 };
 

@@ -5,7 +5,7 @@
 #include <jansson.h>
 #include <stdbool.h>
 
-#include "common/units.h"
+#include "common/base/units.h"
 
 /* `path` is keys with dots between them. */
 json_t *status_get(json_t *status, const char *path);

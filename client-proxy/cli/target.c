@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <unistd.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 void target_clear(struct target *target)
 {

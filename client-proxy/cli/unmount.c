@@ -11,9 +11,9 @@
 #include "client-proxy/cli/forward.h"
 #include "client-proxy/cli/kernel.h"
 #include "client-proxy/cli/target.h"
-#include "common/clock.h"
-#include "common/files.h"
-#include "common/log.h"
+#include "common/base/clock.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
 
 #define BUSY_WAIT (500 * MILLISECOND) /* a process that has just ended may still hold a file */
 #define EXIT_WAIT MINUTE

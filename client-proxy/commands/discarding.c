@@ -3,10 +3,10 @@
 #include <string.h>
 
 #include "client-proxy/control/discard_messages.h"
-#include "client-proxy/log/discard.h"
-#include "client-proxy/log/salvage.h"
-#include "client-proxy/log/view.h"
-#include "common/log.h"
+#include "client-proxy/writeback/discard.h"
+#include "client-proxy/writeback/salvage.h"
+#include "client-proxy/writeback/view.h"
+#include "common/base/log.h"
 
 G_GNUC_PRINTF(3, 4)
 static void decline(struct call *call, enum discard_answer answer, const char *format, ...)

@@ -1,6 +1,6 @@
 /* The mount's side of `discard`: see control/discard_messages.h. */
 #pragma once
 
-#include "client-proxy/log/log.h"
+#include "client-proxy/writeback/oplog.h"
 
 void discarding_serve(struct log *log, struct control *control);

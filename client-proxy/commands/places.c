@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
-#include "client-proxy/log/view.h"
-#include "common/log.h"
+#include "client-proxy/writeback/view.h"
+#include "common/base/log.h"
 
 enum { COUNTED_MOST = 100000 };
 

@@ -2,11 +2,11 @@
 
 #include <errno.h>
 
-#include "client-proxy/log/check.h"
-#include "client-proxy/log/draft.h"
-#include "client-proxy/log/view.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "client-proxy/writeback/check.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 
 #define WAY_OUT "; see 'stagefs unsent' and 'stagefs discard --help'"
 enum { REFUSED_LISTED_MOST = 100 };

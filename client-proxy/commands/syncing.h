@@ -1,7 +1,7 @@
 /* The commands about the link and the log: `sync`, `unmount`, `offline` and `online`; and their status. */
 #pragma once
 
-#include "client-proxy/log/sender.h"
+#include "client-proxy/writeback/sender.h"
 
 struct syncing;
 

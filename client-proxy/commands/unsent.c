@@ -3,10 +3,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "client-proxy/log/check.h"
-#include "client-proxy/log/op_paths.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "client-proxy/writeback/check.h"
+#include "client-proxy/writeback/op_paths.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 
 /* A file is in the last of these that one of its ops is in. */
 enum progress { WAITING, SENDING, HELD, REFUSED };

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "client-proxy/control/messages.h"
-#include "common/files.h"
+#include "common/base/files.h"
 
 enum { BACKLOG_MOST = 16 * 1024 * 1024, PIECE = 64 * 1024 };
 #define REQUEST_WAIT (10 * SECOND)

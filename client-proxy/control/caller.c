@@ -4,8 +4,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "common/files.h"
-#include "common/log.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
 
 enum { SILENCE_SECONDS = 6 * PULSE_SECONDS, REPLY_MOST = 256 * 1024 * 1024, GO_ON = 1 };
 

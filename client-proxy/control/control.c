@@ -8,8 +8,8 @@
 
 #include "client-proxy/control/call.h"
 #include "client-proxy/control/messages.h"
-#include "common/files.h"
-#include "common/log.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
 
 enum { CALLS_MOST = 256 };
 

@@ -6,7 +6,7 @@
 
 #include <jansson.h>
 
-#include "common/loop.h"
+#include "common/base/loop.h"
 
 struct control;
 struct call; /* one command under way; it lives until call_finish or its `cancelled` callback */

@@ -7,7 +7,7 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#include "common/wire.h"
+#include "common/base/wire.h"
 
 #define CONTROL_SOCKET "control"
 

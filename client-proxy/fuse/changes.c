@@ -3,10 +3,10 @@
 #include <linux/fs.h>
 
 #include "client-proxy/fuse/internal.h"
-#include "client-proxy/log/desktop_rules.h"
-#include "client-proxy/log/draft.h"
-#include "client-proxy/log/edit.h"
-#include "client-proxy/log/view.h"
+#include "client-proxy/writeback/desktop_rules.h"
+#include "client-proxy/writeback/edit.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
 
 /* Returns 0, -ENOSPC or -EIO. */
 static int commit(const struct fs *fs)

@@ -5,11 +5,11 @@
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/fuse/open_files.h"
-#include "client-proxy/log/desktop_rules.h"
-#include "client-proxy/log/draft.h"
-#include "client-proxy/log/edit.h"
-#include "client-proxy/log/holds.h"
-#include "client-proxy/log/view.h"
+#include "client-proxy/writeback/desktop_rules.h"
+#include "client-proxy/writeback/edit.h"
+#include "client-proxy/writeback/holds.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
 
 enum { PURGE_WAITS_MOST = 4 }; /* a file may never stop growing */
 

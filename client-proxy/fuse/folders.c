@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "client-proxy/fuse/internal.h"
-#include "client-proxy/log/view.h"
+#include "client-proxy/writeback/view.h"
 
 static bool add_name(void *names, const char *name, G_GNUC_UNUSED uint64_t ino)
 {

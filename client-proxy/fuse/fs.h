@@ -1,9 +1,9 @@
 /* The mount as the kernel sees it. Requests are read on the loop, and answered when their data is there. */
 #pragma once
 
-#include "client-proxy/log/sender.h"
-#include "client-proxy/mount.h"
-#include "client-proxy/staging/staging.h"
+#include "client-proxy/hoard/staging.h"
+#include "client-proxy/mount/mount.h"
+#include "client-proxy/writeback/sender.h"
 
 struct fs;
 

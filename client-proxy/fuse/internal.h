@@ -3,7 +3,7 @@
 
 #include <fuse_lowlevel.h>
 
-#include "client-proxy/data/readahead.h"
+#include "client-proxy/cache/readahead.h"
 #include "client-proxy/fuse/fs.h"
 #include "client-proxy/fuse/notifier.h"
 

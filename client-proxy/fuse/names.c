@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "client-proxy/fuse/internal.h"
-#include "client-proxy/log/view.h"
+#include "client-proxy/writeback/view.h"
 
 enum { BEST_TRANSFER = 128 * 1024 };
 

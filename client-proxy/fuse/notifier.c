@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "common/workers.h"
+#include "common/base/workers.h"
 
 #define RETRY_DELAY (10 * MILLISECOND)
 enum { TRIES_MOST = 20 };

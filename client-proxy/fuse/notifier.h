@@ -8,8 +8,8 @@
 
 #include <fuse_lowlevel.h>
 
-#include "client-proxy/tree/inodes.h"
-#include "common/loop.h"
+#include "client-proxy/metadata/inodes.h"
+#include "common/base/loop.h"
 
 struct notifier;
 

@@ -5,8 +5,8 @@
 #include <stdlib.h>
 
 #include "client-proxy/fuse/internal.h"
-#include "client-proxy/log/draft.h"
-#include "common/log.h"
+#include "client-proxy/writeback/open_write.h"
+#include "common/base/log.h"
 
 enum { REQUESTS_A_TURN = 64, BACKGROUND_MOST = 64 };
 

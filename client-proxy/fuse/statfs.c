@@ -2,7 +2,7 @@
 #include <sys/statvfs.h>
 
 #include "client-proxy/fuse/internal.h"
-#include "client-proxy/log/view.h"
+#include "client-proxy/writeback/view.h"
 
 enum { STATFS_BLOCK = 4096 };
 

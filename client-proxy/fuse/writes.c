@@ -3,8 +3,8 @@
 #include <fcntl.h>
 
 #include "client-proxy/fuse/internal.h"
-#include "client-proxy/log/draft.h"
-#include "client-proxy/log/view.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
 
 static bool fits(const struct request *request, uint64_t growth, uint64_t limit)
 {

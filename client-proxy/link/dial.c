@@ -11,7 +11,7 @@
 
 #include "client-proxy/link/source.h"
 #include "client-proxy/link/ssh.h"
-#include "common/files.h"
+#include "common/base/files.h"
 
 #define LOGIN_WAIT (30 * SECOND)
 #define PROMPT_WAIT (2 * MINUTE) /* on a terminal, somebody may be typing a password */

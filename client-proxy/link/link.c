@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
-#include "client-proxy/state.h"
-#include "common/log.h"
+#include "client-proxy/state/state.h"
+#include "common/base/log.h"
 
 #define RETRY_LEAST (100 * MILLISECOND)
 #define RETRY_MOST (3 * SECOND)

@@ -6,8 +6,8 @@
 
 #include "client-proxy/link/monitor.h"
 #include "client-proxy/link/source.h"
-#include "common/db.h"
-#include "common/protocol.h"
+#include "common/base/db.h"
+#include "common/proto/protocol.h"
 
 struct link;
 

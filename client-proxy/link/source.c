@@ -4,7 +4,7 @@
 #include <sodium.h>
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 /* Longer than a SHA-256 in a folder's name, and shorter than an invitation's code. */
 enum { SECRET_DIGITS = 72 };

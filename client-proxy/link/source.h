@@ -1,8 +1,8 @@
 /* Where a mount's files come from: a pump that invited us, or one that we start through ssh. */
 #pragma once
 
-#include "common/invitation.h"
-#include "common/tunnel.h"
+#include "common/tunnel/invitation.h"
+#include "common/tunnel/tunnel.h"
 
 /* What it takes to get past an ssh master connection (ControlMaster) whose link is dead. */
 struct ssh_master {

@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #include "client-proxy/link/source.h"
-#include "common/files.h"
+#include "common/base/files.h"
 
 #define EXIT_WAIT (2 * SECOND)
 #define EXIT_POLL (10 * MILLISECOND)

@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "common/loop.h"
+#include "common/base/loop.h"
 
 struct ssh;
 

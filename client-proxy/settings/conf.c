@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 static const char *const STOCK_RULES[] = {
 	"[rule near-pump]", "watch = latency.difference", "on = below 2ms",

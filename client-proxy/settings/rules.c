@@ -4,8 +4,8 @@
 #include <math.h>
 #include <string.h>
 
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 
 static const struct {
 	const char *name;

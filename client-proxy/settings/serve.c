@@ -3,7 +3,7 @@
 
 #include "client-proxy/settings/host.h"
 #include "client-proxy/settings/layers.h"
-#include "common/log.h"
+#include "common/base/log.h"
 
 #define TICK SECOND
 #define SAVE_WAIT (100 * MILLISECOND) /* for an editor that has emptied the file to fill it again */

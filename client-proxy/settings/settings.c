@@ -6,9 +6,9 @@
 #include <string.h>
 
 #include "client-proxy/settings/path_rules.h"
-#include "common/files.h"
-#include "common/log.h"
-#include "common/text.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "common/base/text.h"
 
 struct watcher {
 	task_fn changed;

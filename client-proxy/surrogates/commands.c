@@ -1,6 +1,6 @@
 #include "client-proxy/surrogates/commands.h"
 
-#include "common/units.h"
+#include "common/base/units.h"
 
 static bool stands_by(const struct surrogate *surrogate)
 {

@@ -1,7 +1,7 @@
 /* The `surrogate` commands, and the surrogates' part of `status`. */
 #pragma once
 
-#include "client-proxy/surrogates/roster.h"
+#include "client-proxy/surrogates/surrogate_list.h"
 
 /* Each does what its command says, and finishes the call. */
 void surrogate_command_add(struct roster *roster, struct call *call);

@@ -10,7 +10,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "common/surrogate_api.h"
+#include "common/proto/surrogate_api.h"
 
 enum { RESOLVING_MOST = 32, FINDS_MOST = 32, RETRY_MS = 30 * 1000 };
 

@@ -1,7 +1,7 @@
 /* Finds surrogates that announce themselves over mDNS. Without an Avahi daemon it finds none, quietly. */
 #pragma once
 
-#include "common/loop.h"
+#include "common/base/loop.h"
 
 struct discovery;
 

@@ -1,6 +1,6 @@
 #include "client-proxy/surrogates/orders.h"
 
-#include "common/units.h"
+#include "common/base/units.h"
 
 /* Enough to fill a long, fast link with parts of any size. Urgent orders may take as much again. */
 #define WINDOW_BYTES (24 * MIB)

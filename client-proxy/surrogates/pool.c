@@ -4,7 +4,7 @@
 #include <errno.h>
 
 #include "client-proxy/surrogates/commands.h"
-#include "client-proxy/surrogates/placer.h"
+#include "client-proxy/surrogates/placement_jobs.h"
 #include "client-proxy/surrogates/url.h"
 
 const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;

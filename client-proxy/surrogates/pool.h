@@ -2,9 +2,9 @@
 #pragma once
 
 #include "client-proxy/link/link.h"
+#include "client-proxy/metadata/mirror.h"
 #include "client-proxy/settings/settings.h"
-#include "client-proxy/tree/mirror.h"
-#include "common/workers.h"
+#include "common/base/workers.h"
 
 struct pool;
 

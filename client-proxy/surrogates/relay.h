@@ -3,7 +3,7 @@
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/surrogates/surrogate.h"
-#include "common/staging_protocol.h"
+#include "common/proto/staging_protocol.h"
 
 struct relay;
 

@@ -4,7 +4,7 @@
 #include <sodium.h>
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 #define CALL_WITHIN (4 * SECOND)
 #define HEARTBEAT (20 * SECOND) /* keeps a connection warm, and finds a wiped surrogate */

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "client-proxy/link/monitor.h"
-#include "common/db.h"
-#include "common/surrogate_call.h"
+#include "common/base/db.h"
+#include "common/proto/surrogate_call.h"
 
 /* `lease` is 0 while there is none. `counted` is for tickets.h. `dropped_until` is by the wall clock. */
 #define SURROGATES_SCHEMA                                                                             \

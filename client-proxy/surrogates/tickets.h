@@ -7,9 +7,9 @@
  */
 #pragma once
 
-#include "common/db.h"
-#include "common/loop.h"
-#include "common/staging_protocol.h"
+#include "common/base/db.h"
+#include "common/base/loop.h"
+#include "common/proto/staging_protocol.h"
 
 /* `size` is the whole file's. `names` holds one blob_name_put for each blob. */
 #define TICKETS_SCHEMA                                                                 \

@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <string.h>
 
-#include "common/log.h"
-#include "common/staging_protocol.h"
+#include "common/base/log.h"
+#include "common/proto/staging_protocol.h"
 
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(CURLU, curl_url_cleanup)
 

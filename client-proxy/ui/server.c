@@ -9,8 +9,8 @@
 #include <string.h>
 
 #include "client-proxy/ui/api.h"
-#include "common/files.h"
-#include "common/log.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
 
 #define EMBED(name, file)                                                           \
 	__asm__(".pushsection .rodata\n" #name ":\n.incbin \"client-proxy/ui/" file \

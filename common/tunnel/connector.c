@@ -7,7 +7,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/files.h"
+#include "common/base/files.h"
 
 enum { ADDRESSES_MOST = 8 };
 #define HEAD_START (250 * MILLISECOND)

@@ -1,7 +1,7 @@
 /* Makes a TCP connection without blocking. A host's addresses are raced, each a little after the last. */
 #pragma once
 
-#include "common/loop.h"
+#include "common/base/loop.h"
 
 struct connector;
 

@@ -2,8 +2,8 @@
 
 #include <errno.h>
 
-#include "common/log.h"
-#include "common/tunnel/packing.h"
+#include "common/base/log.h"
+#include "common/tunnel/compression.h"
 
 static const char MAGIC[7] = {'s', 't', 'a', 'g', 'e', 'f', 's'};
 enum { FRAMING_VERSION = 1, LENGTH_BITS = 24 };

@@ -1,7 +1,7 @@
 /* The tunnel's byte stream: a preface, then frames that carry pieces of messages, pings and pongs. */
 #pragma once
 
-#include "common/tunnel.h"
+#include "common/tunnel/tunnel.h"
 
 enum {
 	FRAME_HEADER = 4,

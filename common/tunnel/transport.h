@@ -5,7 +5,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-#include "common/identity.h"
+#include "common/tunnel/identity.h"
 
 struct transport;
 

@@ -1,12 +1,12 @@
-#include "common/tunnel.h"
+#include "common/tunnel/tunnel.h"
 
 #include <errno.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 #include "common/tunnel/connector.h"
-#include "common/tunnel/pulse.h"
-#include "common/tunnel/sender.h"
-#include "common/units.h"
+#include "common/tunnel/frame_writer.h"
+#include "common/tunnel/heartbeat.h"
 
 #define OPENING_MOST (10 * SECOND)
 #define OPENING_MOST_STREAMS (2 * MINUTE) /* ssh may be asking for a password */

@@ -2,12 +2,12 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/folder_lock.h"
-#include "common/log.h"
-#include "common/state_folder.h"
+#include "common/base/folder_lock.h"
+#include "common/base/log.h"
+#include "common/base/state_folder.h"
 #include "pump/cli/commands.h"
 #include "pump/cli/control.h"
-#include "pump/pairing.h"
+#include "pump/server/pairing.h"
 
 int load_pump_identity(const char *state, struct identity **identity, char **why)
 {

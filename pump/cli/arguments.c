@@ -5,10 +5,10 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 #include "pump/cli/commands.h"
-#include "pump/names/watch_budget.h"
+#include "pump/watch/watch_budget.h"
 
 enum { SERVE = 1, STDIO = 2, INVITE = 4, OTHERS = 8, EXPORTING = SERVE | STDIO, ALL = 15 };
 

@@ -1,7 +1,7 @@
 /* The command line: one table of commands and one of options, which also give the help. */
 #pragma once
 
-#include "pump/services.h"
+#include "pump/server/services.h"
 
 enum { PUMP_PORT = 7420 };
 

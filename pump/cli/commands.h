@@ -1,7 +1,7 @@
 /* What each command does. They return 0, or a negative errno with *why. */
 #pragma once
 
-#include "common/identity.h"
+#include "common/tunnel/identity.h"
 #include "pump/cli/arguments.h"
 
 int command_serve(const struct arguments *arguments, char **why);

@@ -7,9 +7,9 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "common/files.h"
-#include "common/log.h"
-#include "pump/counters.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "pump/base/counters.h"
 
 enum { CONTROL_VERSION = 1, CALLERS_MOST = 16, REPLY_MOST = 64 * 1024, PATIENCE_SECONDS = 10 };
 

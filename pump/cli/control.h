@@ -1,7 +1,7 @@
 /* The socket in the state folder through which `metrics` and `revoke` reach a running `serve`. */
 #pragma once
 
-#include "pump/pump.h"
+#include "pump/server/pump.h"
 
 /* A request is one packet: u8 version, u8 enum control_request, and a key if it revokes. So is its reply. */
 enum control_request { CONTROL_METRICS = 1, CONTROL_REVOKE };

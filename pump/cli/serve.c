@@ -5,14 +5,14 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "common/files.h"
-#include "common/folder_lock.h"
-#include "common/listener.h"
-#include "common/log.h"
-#include "common/state_folder.h"
+#include "common/base/files.h"
+#include "common/base/folder_lock.h"
+#include "common/base/log.h"
+#include "common/base/state_folder.h"
+#include "common/net/listener.h"
 #include "pump/cli/commands.h"
 #include "pump/cli/control.h"
-#include "pump/pairing.h"
+#include "pump/server/pairing.h"
 
 enum { STOP_SECONDS = 20 };
 

@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "pump/cli/commands.h"
 #include "pump/volumes/matching.h"
 

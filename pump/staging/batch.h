@@ -1,8 +1,8 @@
 /* Orders as the pump works on them, and the batches into which their chunks are sealed. */
 #pragma once
 
-#include "common/staging_protocol.h"
-#include "pump/export.h"
+#include "common/proto/staging_protocol.h"
+#include "pump/export/export.h"
 
 /* One order. A worker reads `order` and `key`, which never change; all else belongs to the loop. */
 struct task {

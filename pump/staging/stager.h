@@ -1,10 +1,10 @@
 /* The pump's side of staging, for one client session: seals files, uploads them, and sends tickets. */
 #pragma once
 
-#include "common/protocol.h"
-#include "common/tunnel.h"
-#include "common/workers.h"
-#include "pump/export.h"
+#include "common/base/workers.h"
+#include "common/proto/protocol.h"
+#include "common/tunnel/tunnel.h"
+#include "pump/export/export.h"
 
 struct stager;
 

@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-#include "common/log.h"
-#include "common/surrogate_call.h"
-#include "pump/staging/pacer.h"
+#include "common/base/log.h"
+#include "common/proto/surrogate_call.h"
+#include "pump/staging/upload_window.h"
 
 #define UPLOAD_WITHIN (2 * MINUTE)
 #define STALLED_AFTER (5 * SECOND)

@@ -2,7 +2,7 @@
 
 #include <fcntl.h>
 
-#include "common/protocol.h"
+#include "common/proto/protocol.h"
 
 #ifndef AT_HANDLE_FID
 #define AT_HANDLE_FID 0x200

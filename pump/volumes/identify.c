@@ -5,7 +5,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/base/clock.h"
 #include "pump/volumes/file_handle.h"
 #include "pump/volumes/io.h"
 

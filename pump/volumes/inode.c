@@ -4,7 +4,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "common/clock.h"
+#include "common/base/clock.h"
 #include "pump/volumes/file_handle.h"
 
 #define COARSEST_TICK (3 * SECOND) /* FAT's two seconds, and some slack */

@@ -6,7 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/protocol.h"
+#include "common/proto/protocol.h"
 #include "pump/volumes/syscalls.h"
 
 enum { NAMES_BUFFER = 32 * 1024 };

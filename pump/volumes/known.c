@@ -3,7 +3,7 @@
 #include <linux/magic.h>
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "pump/volumes/probe.h"
 
 #define PROBED_FLAGS                                                                            \

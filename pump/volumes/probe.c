@@ -2,7 +2,7 @@
 
 #include <sodium.h>
 
-#include "common/clock.h"
+#include "common/base/clock.h"
 #include "pump/volumes/io.h"
 
 #define FILE_NAME "file"

@@ -1,7 +1,7 @@
 /* Finds out by trying what a FUSE, SMB or FAT file system can hold, since its type does not say. */
 #pragma once
 
-#include "common/volume_info.h"
+#include "common/proto/volume_info.h"
 
 /* Names that start with this are the pump's own, and hidden. */
 #define TEMPORARY_PREFIX ".stagefs-incoming-"

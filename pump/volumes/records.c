@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "common/files.h"
+#include "common/base/files.h"
 
 #define FOLDER "volumes"
 #define OLD_ROOT_FILE "root"

@@ -8,7 +8,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "common/files.h"
+#include "common/base/files.h"
 #include "pump/volumes/io.h"
 
 struct fd_path fd_path(int fd)

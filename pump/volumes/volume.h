@@ -1,7 +1,7 @@
 /* What the pump needs to know of a volume while it looks at files there. It is copied by value. */
 #pragma once
 
-#include "common/volume_info.h"
+#include "common/proto/volume_info.h"
 
 struct volume {
 	uint64_t key;	      /* goes into its files' ids, and outlasts a reboot; 0 for the export's own */

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "common/loop.h"
+#include "common/base/loop.h"
 #include "pump/volumes/inode.h"
 
 struct volumes;

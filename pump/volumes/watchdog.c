@@ -5,8 +5,8 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#include "common/clock.h"
-#include "common/protocol.h"
+#include "common/base/clock.h"
+#include "common/proto/protocol.h"
 
 /* Waits are counted in ticks, so that time in which this process was stopped is not held against a mount. */
 #define TICK (100 * MILLISECOND)

@@ -7,7 +7,7 @@
 #include <math.h>
 #include <stdio.h>
 
-#include "pump/names/estimator.h"
+#include "pump/watch/estimator.h"
 
 enum { FOLDERS = 400, BURST = 10, SEARCH_STEPS = 14 };
 

@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <zstd.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "tests/fuzz/fuzz.h"
 
 int LLVMFuzzerInitialize(int *count, char ***arguments);

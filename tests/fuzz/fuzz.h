@@ -1,7 +1,7 @@
 /* What the fuzz targets share. Each fuzz_*.c defines the first two functions. */
 #pragma once
 
-#include "common/wire.h"
+#include "common/base/wire.h"
 
 /* Runs once, and calls add_seed with well-formed inputs to start from. */
 void fuzz_prepare(void);

@@ -5,13 +5,13 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "client-proxy/log/conflicts.h"
-#include "client-proxy/log/draft.h"
-#include "client-proxy/log/edit.h"
-#include "client-proxy/log/sender.h"
-#include "client-proxy/log/view.h"
-#include "client-proxy/migrations.h"
-#include "common/staging_protocol.h"
+#include "client-proxy/mount/migrations.h"
+#include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/edit.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/sender.h"
+#include "client-proxy/writeback/view.h"
+#include "common/proto/staging_protocol.h"
 #include "tests/fuzz/fuzz.h"
 
 /* Steps that are the user's. The tag is an ino. */

@@ -5,9 +5,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/staging_protocol.h"
-#include "common/tunnel.h"
-#include "pump/pump.h"
+#include "common/proto/staging_protocol.h"
+#include "common/tunnel/tunnel.h"
+#include "pump/server/pump.h"
 #include "pump/volumes/identify.h"
 #include "pump/volumes/inode.h"
 #include "tests/fuzz/fuzz.h"

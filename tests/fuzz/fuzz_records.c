@@ -1,6 +1,6 @@
 /* Binary records that stay among the user's own machines: control requests, and history. */
 #include "client-proxy/control/messages.h"
-#include "common/protocol.h"
+#include "common/proto/protocol.h"
 #include "predict/history.h"
 #include "tests/fuzz/fuzz.h"
 

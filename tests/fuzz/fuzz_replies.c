@@ -2,8 +2,8 @@
 #include <errno.h>
 #include <sodium.h>
 
-#include "common/clock.h"
-#include "common/surrogate_api.h"
+#include "common/base/clock.h"
+#include "common/proto/surrogate_api.h"
 #include "tests/fuzz/fuzz.h"
 
 static const uint8_t KEY[BLOB_KEY_SIZE] = {1};

@@ -3,10 +3,10 @@
 #include <sodium.h>
 #include <unistd.h>
 
-#include "common/files.h"
-#include "common/listener.h"
-#include "common/surrogate_auth.h"
-#include "surrogate/server.h"
+#include "common/base/files.h"
+#include "common/net/listener.h"
+#include "common/proto/surrogate_auth.h"
+#include "surrogate/http/server.h"
 #include "tests/fuzz/fuzz.h"
 
 static const char *const CALLS[] = {"stage", "unstage", "list", "renew", "deregister"};

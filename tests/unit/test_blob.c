@@ -7,7 +7,7 @@
 
 #include <cmocka.h>
 
-#include "common/blob.h"
+#include "common/proto/blob.h"
 
 static const uint8_t KEY[BLOB_KEY_SIZE] = {1, 2, 3}, OTHER_KEY[BLOB_KEY_SIZE] = {4};
 static uint8_t noise[CHUNK_SIZE], text[CHUNK_SIZE];

@@ -6,7 +6,7 @@
 #include <cmocka.h>
 #include <string.h>
 
-#include "client-proxy/log/conflicts.h"
+#include "client-proxy/writeback/conflicts.h"
 
 #define WHEN (1700000000 * SECOND)
 #define MARK ".conflict-laptop-20231114-221320"

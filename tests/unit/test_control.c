@@ -14,7 +14,7 @@
 
 #include "client-proxy/control/caller.h"
 #include "client-proxy/control/control.h"
-#include "common/files.h"
+#include "common/base/files.h"
 
 struct rig {
 	char *top;

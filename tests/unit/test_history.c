@@ -6,7 +6,7 @@
 #include <cmocka.h>
 #include <errno.h>
 
-#include "common/clock.h"
+#include "common/base/clock.h"
 #include "predict/history.h"
 #include "tests/unit/made_export.h"
 

@@ -10,7 +10,7 @@
 
 #include <cmocka.h>
 
-#include "common/http.h"
+#include "common/net/http.h"
 
 #define HELLO "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhello"
 

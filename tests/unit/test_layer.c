@@ -8,7 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "client-proxy/log/layer.h"
+#include "client-proxy/writeback/extents.h"
 
 enum { SPAN = 300, SEEDS = 200, STEPS = 40 };
 

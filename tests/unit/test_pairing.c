@@ -8,7 +8,7 @@
 
 #include <cmocka.h>
 
-#include "common/invitation.h"
+#include "common/tunnel/invitation.h"
 
 static int make_path(void **state)
 {

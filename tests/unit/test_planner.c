@@ -5,8 +5,8 @@
 
 #include <cmocka.h>
 
-#include "common/clock.h"
-#include "common/units.h"
+#include "common/base/clock.h"
+#include "common/base/units.h"
 #include "predict/planner.h"
 #include "predict/scans.h"
 #include "tests/unit/made_export.h"

@@ -10,8 +10,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "common/files.h"
-#include "pump/pump.h"
+#include "common/base/files.h"
+#include "pump/server/pump.h"
 #include "tests/unit/pump/client.h"
 
 static void assert_turned_away(struct client *client, const char *words)

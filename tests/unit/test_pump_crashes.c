@@ -11,7 +11,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "common/db.h"
+#include "common/base/db.h"
 #include "tests/unit/pump/client.h"
 
 enum { PART = 200 * 1000, USUAL_STRIDE = 41 };

@@ -4,7 +4,7 @@
 
 #include <cmocka.h>
 
-#include "pump/names/estimator.h"
+#include "pump/watch/estimator.h"
 
 #define NOW (1000 * DAY)
 

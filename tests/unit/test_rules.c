@@ -13,7 +13,7 @@
 #include "client-proxy/settings/conf.h"
 #include "client-proxy/settings/host.h"
 #include "client-proxy/settings/path_rules.h"
-#include "common/units.h"
+#include "common/base/units.h"
 
 static void the_stock_rule_does_not_flap(G_GNUC_UNUSED void **state)
 {

@@ -11,7 +11,7 @@
 #include <cmocka.h>
 
 #include "client-proxy/settings/layers.h"
-#include "common/units.h"
+#include "common/base/units.h"
 
 struct rig {
 	char *folder, *path, *why;

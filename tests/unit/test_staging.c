@@ -9,10 +9,10 @@
 
 #include <cmocka.h>
 
-#include "client-proxy/surrogates/nearness.h"
+#include "client-proxy/surrogates/distance.h"
 #include "client-proxy/surrogates/url.h"
-#include "common/staging_protocol.h"
-#include "pump/staging/pacer.h"
+#include "common/proto/staging_protocol.h"
+#include "pump/staging/upload_window.h"
 
 static void parts_cover_a_file_exactly(G_GNUC_UNUSED void **state)
 {

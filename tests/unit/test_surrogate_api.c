@@ -8,9 +8,9 @@
 
 #include <cmocka.h>
 
-#include "common/clock.h"
-#include "common/metrics.h"
-#include "common/surrogate_auth.h"
+#include "common/base/clock.h"
+#include "common/base/metrics.h"
+#include "common/proto/surrogate_auth.h"
 
 static const uint8_t ID[SURROGATE_ID_SIZE] = {0xab}, KEY[SURROGATE_KEY_SIZE] = {9};
 

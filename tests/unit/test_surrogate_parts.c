@@ -9,9 +9,9 @@
 
 #include <cmocka.h>
 
-#include "common/surrogate_auth.h"
-#include "surrogate/ledger.h"
-#include "surrogate/upload.h"
+#include "common/proto/surrogate_auth.h"
+#include "surrogate/http/upload.h"
+#include "surrogate/store/quotas.h"
 
 static void the_window_agrees_with_a_memory_of_every_counter(G_GNUC_UNUSED void **state)
 {

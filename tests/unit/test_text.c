@@ -7,7 +7,7 @@
 #include <errno.h>
 #include <glib.h>
 
-#include "common/text.h"
+#include "common/base/text.h"
 
 static void expect(const char *data, size_t size, const char *joined)
 {

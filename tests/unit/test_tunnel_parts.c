@@ -6,9 +6,9 @@
 
 #include <cmocka.h>
 
+#include "common/tunnel/compression.h"
+#include "common/tunnel/heartbeat.h"
 #include "common/tunnel/pacer.h"
-#include "common/tunnel/packing.h"
-#include "common/tunnel/pulse.h"
 
 /* Returns the first error, or the count of messages. */
 static int parse(const void *data, size_t size, bool stranger)

@@ -2,9 +2,9 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "common/clock.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/clock.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 #include "tests/bench/prediction/replay.h"
 #include "tests/unit/made_export.h"
 

@@ -4,8 +4,8 @@
 #include <sys/resource.h>
 
 #include "client-proxy/surrogates/placement.h"
-#include "common/log.h"
-#include "common/units.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
 #include "predict/planner.h"
 #include "predict/scans.h"
 #include "tests/unit/made_export.h"

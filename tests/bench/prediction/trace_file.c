@@ -3,10 +3,10 @@
 #include <errno.h>
 #include <string.h>
 
-#include "common/clock.h"
-#include "common/log.h"
-#include "common/protocol.h"
-#include "common/text.h"
+#include "common/base/clock.h"
+#include "common/base/log.h"
+#include "common/base/text.h"
+#include "common/proto/protocol.h"
 
 enum { TIME, PATH, SIZE, SOURCE, LATENCY, PROCESS, TASK };
 

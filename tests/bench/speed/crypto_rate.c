@@ -2,8 +2,8 @@
 #include <sodium.h>
 #include <stdio.h>
 
-#include "common/blob.h"
-#include "common/clock.h"
+#include "common/base/clock.h"
+#include "common/proto/blob.h"
 
 enum { ROUNDS = 20, CHUNKS = 200 };
 

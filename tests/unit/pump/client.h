@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "common/tunnel.h"
+#include "common/tunnel/tunnel.h"
 #include "tests/unit/pump/desk.h"
 
 struct client {

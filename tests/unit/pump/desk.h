@@ -7,9 +7,9 @@
 
 #include <cmocka.h>
 
-#include "common/clock.h"
-#include "common/invitation.h"
-#include "common/protocol.h"
+#include "common/base/clock.h"
+#include "common/proto/protocol.h"
+#include "common/tunnel/invitation.h"
 
 #define PATIENCE (30 * SECOND)
 #define WORDS(...) ((const char *const[]){__VA_ARGS__, NULL})

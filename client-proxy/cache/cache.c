@@ -1,0 +1,286 @@
+#include "client-proxy/cache/cache.h"
+
+#include <sodium.h>
+#include <string.h>
+
+#include "client-proxy/cache/chunk_files.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
+
+enum { BLOCK = 4096 };
+#define BLOCKS_SQL "(size + 4095) / 4096"
+
+struct cache {
+	struct db *db;
+	const struct values *values;
+	struct chunk_files *files;
+	GHashTable *shields; /* enum shield bits, by ino */
+	uint64_t bytes, pinned, reserved, evictions, last_serial;
+	int policy;
+	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
+};
+
+struct row {
+	uint64_t serial, size;
+	int64_t shield, rank;
+};
+
+static uint64_t on_disk(uint64_t size)
+{
+	return (size + BLOCK - 1) / BLOCK * BLOCK;
+}
+
+/* Guards against damage, not against anybody: Poly1305 is simply the fastest sum at hand. */
+static uint64_t checksum(GBytes *bytes)
+{
+	static const uint8_t key[crypto_onetimeauth_KEYBYTES] = "stagefs cached chunk checksum 1";
+	uint64_t sum[2];
+	size_t size;
+	const uint8_t *data = g_bytes_get_data(bytes, &size);
+	crypto_onetimeauth((uint8_t *)sum, data, size, key);
+	return GUINT64_FROM_LE(sum[0]);
+}
+
+static struct row read_row(sqlite3_stmt *row)
+{
+	return (struct row){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
+			    db_column_int(row, 3)};
+}
+
+static void remove_row(struct cache *cache, struct row row, bool now)
+{
+	db_run(cache->db, "DELETE FROM chunks WHERE serial = ?", "i", row.serial);
+	chunk_files_remove(cache->files, row.serial, now);
+	cache->bytes -= on_disk(row.size);
+	cache->pinned -= row.shield & SHIELD_PIN ? on_disk(row.size) : 0;
+}
+
+static bool evict_one(struct cache *cache, int below_shield)
+{
+	struct row victim = {0};
+	DB_EACH(row, cache->db,
+		"SELECT serial, size, shield, rank FROM chunks WHERE shield < ? ORDER BY shield, rank LIMIT "
+		"1",
+		"d", below_shield)
+		victim = read_row(row);
+	if (!victim.serial || state_is_broken(cache->db))
+		return false;
+	remove_row(cache, victim, true);
+	cache->evictions++;
+	cache->clock = MAX(cache->clock, victim.rank);
+	return true;
+}
+
+static bool make_room(struct cache *cache, uint64_t bytes, int below_shield)
+{
+	while (cache->bytes + cache->reserved + bytes > cache->values->cache_size)
+		if (!evict_one(cache, below_shield))
+			return false;
+	return true;
+}
+
+static int shield_of(const struct cache *cache, uint64_t ino)
+{
+	return GPOINTER_TO_INT(g_hash_table_lookup(cache->shields, &ino));
+}
+
+/* A rank is this plus, under GreedyDual-Size, the chunk's cost for each block that it takes. */
+static int64_t next_rank(struct cache *cache)
+{
+	return cache->policy == CACHE_GDS ? cache->clock : ++cache->clock;
+}
+
+bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk)
+{
+	uint64_t sum = 0;
+	struct row found = {0};
+	DB_EACH(row, cache->db,
+		"SELECT serial, size, shield, rank, sum, tier FROM chunks WHERE ino = ? AND part = ?", "ii",
+		key.ino, key.index) {
+		found = read_row(row);
+		sum = db_column_int(row, 4);
+		chunk->tier = db_column_int(row, 5) % TIERS;
+	}
+	if (!found.serial)
+		return false;
+	chunk->bytes = chunk_files_read(cache->files, found.serial, MIN(found.size, CHUNK_SIZE));
+	if (chunk->bytes && checksum(chunk->bytes) == sum)
+		return true;
+	log_debug("a cached chunk is damaged or missing; it will be fetched again");
+	g_clear_pointer(&chunk->bytes, g_bytes_unref);
+	remove_row(cache, found, true);
+	return false;
+}
+
+bool cache_has(struct cache *cache, struct chunk_key key)
+{
+	return db_int(cache->db, "SELECT 1 FROM chunks WHERE ino = ? AND part = ?", "ii", key.ino, key.index);
+}
+
+void cache_touch(struct cache *cache, struct chunk_key key)
+{
+	db_run(cache->db,
+	       "UPDATE chunks SET tier = 0, rank = ? + ? * cost / (" BLOCKS_SQL
+	       ") WHERE ino = ? AND part = ?",
+	       "idii", next_rank(cache), cache->policy == CACHE_GDS, key.ino, key.index);
+}
+
+bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost)
+{
+	uint64_t size = g_bytes_get_size(chunk->bytes);
+	int shield = shield_of(cache, key.ino);
+	cache_drop(cache, key.ino, key.index, key.index + 1);
+	if (!size || db_error(cache->db) ||
+	    !make_room(cache, on_disk(size), shield ? SHIELD_PIN : SHIELD_BASE) ||
+	    !cache_yield_disk(cache, size))
+		return false;
+	int64_t microseconds = cost / 1000 + 1;
+	int64_t credit = cache->policy == CACHE_GDS ? microseconds / (int64_t)(on_disk(size) / BLOCK) : 0;
+	db_run(cache->db, "INSERT INTO chunks VALUES(?, ?, ?, ?, ?, ?, ?, ?, ?)", "iiiiididi",
+	       ++cache->last_serial, key.ino, key.index, size, checksum(chunk->bytes), chunk->tier,
+	       microseconds, shield, next_rank(cache) + credit);
+	chunk_files_write(cache->files, cache->last_serial, chunk->bytes);
+	cache->bytes += on_disk(size);
+	cache->pinned += shield & SHIELD_PIN ? on_disk(size) : 0;
+	return true;
+}
+
+static void remove_rows(struct cache *cache, sqlite3_stmt *query)
+{
+	g_autoptr(GArray) rows = g_array_new(false, false, sizeof(struct row));
+	while (db_step(cache->db, query)) {
+		struct row row = read_row(query);
+		g_array_append_val(rows, row);
+	}
+	db_finish(&query);
+	for (unsigned i = 0; i < rows->len; i++)
+		remove_row(cache, g_array_index(rows, struct row, i), rows->len < 256);
+}
+
+void cache_drop(struct cache *cache, uint64_t ino, uint64_t first, uint64_t end)
+{
+	remove_rows(cache, db_query(cache->db,
+				    "SELECT serial, size, shield, rank FROM chunks WHERE ino = ? AND part >= "
+				    "? AND part < ?",
+				    "iii", ino, first, MIN(end, INT64_MAX)));
+}
+
+void cache_evict(struct cache *cache, uint64_t ino)
+{
+	if (!ino)
+		remove_rows(cache,
+			    db_query(cache->db,
+				     "SELECT serial, size, shield, rank FROM chunks WHERE shield = 0", ""));
+	else if (!shield_of(cache, ino))
+		cache_drop(cache, ino, 0, UINT64_MAX);
+}
+
+void cache_flush(struct cache *cache, task_fn done, void *context)
+{
+	chunk_files_flush(cache->files, done, context);
+}
+
+void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on)
+{
+	int old = shield_of(cache, ino), new = on ? old | (int)shield : old & ~(int)shield;
+	if (new == old)
+		return;
+	if (new)
+		g_hash_table_insert(cache->shields, g_memdup2(&ino, sizeof ino), GINT_TO_POINTER(new));
+	else
+		g_hash_table_remove(cache->shields, &ino);
+	uint64_t bytes =
+		BLOCK * db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
+	if (bytes)
+		db_run(cache->db, "UPDATE chunks SET shield = ? WHERE ino = ?", "di", new, ino);
+	if (shield == SHIELD_PIN)
+		cache->pinned += on ? bytes : -bytes;
+}
+
+bool cache_is_shielded(const struct cache *cache, uint64_t ino)
+{
+	return shield_of(cache, ino);
+}
+
+void cache_reserve(struct cache *cache, uint64_t bytes)
+{
+	cache->reserved = bytes;
+	make_room(cache, 0, SHIELD_PIN);
+}
+
+uint64_t cache_room(const struct cache *cache)
+{
+	uint64_t limit = cache->values->cache_size;
+	return MAX(limit - MIN(limit, cache->pinned), MIB);
+}
+
+bool cache_yield_disk(struct cache *cache, uint64_t bytes)
+{
+	while (!chunk_files_have_room(cache->files, bytes))
+		if (!evict_one(cache, SHIELD_BASE))
+			return false;
+	return true;
+}
+
+uint64_t cache_file_bytes(struct cache *cache, uint64_t ino)
+{
+	return db_int(cache->db, "SELECT sum(size) FROM chunks WHERE ino = ?", "i", ino);
+}
+
+uint64_t cache_bytes(const struct cache *cache)
+{
+	return cache->bytes;
+}
+
+uint64_t cache_evictions(const struct cache *cache)
+{
+	return cache->evictions;
+}
+
+static void follow_settings(void *context)
+{
+	struct cache *cache = context;
+	if (cache->policy != cache->values->cache_policy) {
+		cache->policy = cache->values->cache_policy;
+		cache->clock = db_int(cache->db, "SELECT max(rank) FROM chunks", "");
+		if (cache->policy == CACHE_GDS)
+			db_run(cache->db, "UPDATE chunks SET rank = ? + cost / (" BLOCKS_SQL ")", "i",
+			       cache->clock);
+	}
+	make_room(cache, 0, SHIELD_PIN);
+}
+
+static bool is_indexed(void *db, uint64_t serial)
+{
+	return db_int(db, "SELECT 1 FROM chunks WHERE serial = ?", "i", serial);
+}
+
+struct cache *cache_new(struct loop *loop, const struct state *state, struct settings *settings)
+{
+	struct db *db = state->db;
+	struct cache *cache = g_new(struct cache, 1);
+	*cache = (struct cache){
+		.db = db,
+		.values = settings_values(settings),
+		.files = chunk_files_new(loop, state->chunks),
+		.shields = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+		.bytes = BLOCK * db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks", ""),
+		.last_serial = db_int(db, "SELECT max(serial) FROM chunks", ""),
+		.policy = CACHE_LRU,
+		.clock = db_int(db, "SELECT max(rank) FROM chunks", ""),
+	};
+	/* Shields are put up again by their owners. Until then, what was shielded counts as the newest. */
+	db_run(db, "UPDATE chunks SET shield = 0, rank = ? WHERE shield > 0", "i", ++cache->clock);
+	if (state->crashed)
+		chunk_files_sweep(cache->files, is_indexed, db);
+	settings_watch(settings, follow_settings, cache);
+	follow_settings(cache);
+	return cache;
+}
+
+void cache_free(struct cache *cache)
+{
+	chunk_files_free(cache->files);
+	g_hash_table_unref(cache->shields);
+	g_free(cache);
+}

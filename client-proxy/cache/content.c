@@ -1,0 +1,311 @@
+#include "client-proxy/cache/content.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/cache/prefetcher.h"
+#include "client-proxy/cache/ram.h"
+#include "common/base/units.h"
+
+#define RAM_LIMIT (READAHEAD_BUDGET + 4 * MIB)
+enum { RESTARTS_MOST = 20 };
+
+struct content {
+	struct content_parts parts;
+	struct ram *ram;
+	struct supplier *supplier;
+	struct filler *filler;
+	struct digests digests;
+	GQueue reads; /* those that wait */
+};
+
+struct read {
+	struct content *content;
+	uint64_t ino, offset;
+	size_t size;
+	unsigned flags, missing, restarts;
+	int error;
+	bool outdated, fleeting;
+	void (*done)(void *context, int error, const struct slice *slice);
+	void *context;
+	GList link;
+	unsigned count;
+	struct chunk chunks[]; /* from the one that holds `offset` */
+};
+
+static bool find(struct content *content, struct chunk_key key, struct chunk *chunk)
+{
+	const struct chunk *in_ram = ram_get(content->ram, key);
+	if (!in_ram)
+		return cache_get(content->parts.cache, key, chunk);
+	*chunk = (struct chunk){g_bytes_ref(in_ram->bytes), in_ram->tier};
+	return true;
+}
+
+static void drop_chunks(struct read *read)
+{
+	for (unsigned i = 0; i < read->count; i++)
+		g_clear_pointer(&read->chunks[i].bytes, g_bytes_unref);
+}
+
+/* Returns the buffer that the slice points into, if it needed one. */
+static uint8_t *assemble(struct read *read, struct slice *slice)
+{
+	uint8_t *joined = read->count > 1 ? g_malloc(read->size) : NULL;
+	*slice = (struct slice){joined, 0, TIER_CACHE, read->fleeting};
+	size_t skip = read->offset % CHUNK_SIZE, size = CHUNK_SIZE;
+	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && size == CHUNK_SIZE; i++, skip = 0) {
+		const uint8_t *data = g_bytes_get_data(read->chunks[i].bytes, &size);
+		if (size <= skip)
+			break;
+		size_t taken = MIN(size - skip, read->size - slice->size);
+		if (joined)
+			memcpy(joined + slice->size, data + skip, taken);
+		else
+			slice->data = data + skip;
+		slice->size += taken;
+		slice->tier = MAX(slice->tier, read->chunks[i].tier);
+	}
+	return joined;
+}
+
+static void note_use(struct read *read)
+{
+	struct content *content = read->content;
+	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && !read->fleeting; i++) {
+		struct chunk_key key = {read->ino, read->offset / CHUNK_SIZE + i};
+		if (key.index * CHUNK_SIZE + g_bytes_get_size(read->chunks[i].bytes) <=
+		    read->offset + read->size)
+			ram_cool(content->ram, key);
+		else if (!ram_get(content->ram, key))
+			ram_put(content->ram, key, &read->chunks[i]);
+		cache_touch(content->parts.cache, key);
+	}
+}
+
+static void gather(struct read *read);
+
+static void conclude(struct read *read)
+{
+	if (read->outdated && read->restarts++ < RESTARTS_MOST) {
+		drop_chunks(read);
+		read->outdated = read->fleeting = false;
+		read->error = 0;
+		gather(read);
+		return;
+	}
+	g_queue_unlink(&read->content->reads, &read->link);
+	struct slice slice = {0};
+	int error = read->outdated ? -ESTALE : read->error;
+	uint8_t *joined = error ? NULL : assemble(read, &slice);
+	read->done(read->context, error, &slice);
+	g_free(joined);
+	if (!error)
+		note_use(read);
+	drop_chunks(read);
+	g_free(read);
+}
+
+static void on_arrival(void *context, const struct arrival *arrival)
+{
+	struct read *read = context;
+	if (arrival->error == -EHOSTUNREACH)
+		filler_note_miss(read->content->filler, arrival->key);
+	if (arrival->error)
+		read->error = arrival->error;
+	else
+		read->chunks[arrival->key.index - read->offset / CHUNK_SIZE] =
+			(struct chunk){g_bytes_ref(arrival->chunk.bytes), arrival->chunk.tier};
+	read->outdated |= arrival->error == -EAGAIN;
+	read->fleeting |= arrival->fleeting;
+	if (!--read->missing)
+		conclude(read);
+}
+
+static void gather(struct read *read)
+{
+	struct content *content = read->content;
+	struct attr attr;
+	if (!mirror_attr(content->parts.db, read->ino, &attr))
+		read->error = -ESTALE;
+	for (unsigned i = 0; i < read->count; i++) {
+		struct chunk_key key = {read->ino, read->offset / CHUNK_SIZE + i};
+		if (!chunk_length(attr.size, key.index) || find(content, key, &read->chunks[i]))
+			continue;
+		read->missing++;
+		supplier_get(content->supplier, key, read->flags | FETCH_URGENT, on_arrival, read);
+	}
+	if (!read->missing)
+		conclude(read);
+}
+
+void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
+		  void (*done)(void *context, int error, const struct slice *slice), void *context)
+{
+	unsigned count = size ? chunk_count(offset % CHUNK_SIZE + size) : 0;
+	struct read *read = g_malloc0(sizeof *read + count * sizeof *read->chunks);
+	*read = (struct read){
+		content,	   ino,		  offset, size, flags, .done = done, .context = context,
+		.link.data = read, .count = count};
+	g_queue_push_tail_link(&content->reads, &read->link);
+	gather(read);
+}
+
+bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags)
+{
+	if (ram_get(content->ram, key) || cache_has(content->parts.cache, key))
+		return true;
+	if (supplier_backlog(content->supplier) >= READAHEAD_BUDGET ||
+	    !supplier_can_get(content->supplier, key))
+		return false;
+	supplier_get(content->supplier, key, flags, NULL, NULL);
+	return true;
+}
+
+GBytes *content_peek(struct content *content, struct chunk_key key)
+{
+	struct chunk chunk;
+	return find(content, key, &chunk) ? chunk.bytes : NULL;
+}
+
+unsigned content_rules(struct content *content, uint64_t ino)
+{
+	const struct path_rules *rules = settings_path_rules(content->parts.settings);
+	if (!(path_rules_used(rules) & (NEVER_CACHE | ALWAYS_REVALIDATE)))
+		return 0;
+	g_autofree char *path = mirror_path(content->parts.db, ino);
+	return path ? path_rules_match(rules, path) : 0;
+}
+
+static void keep_on_disk(struct content *content, struct chunk_key key, const struct chunk *chunk)
+{
+	if (content_rules(content, key.ino) & NEVER_CACHE)
+		return;
+	int64_t cost = pool_holds(content->parts.pool, key.ino, key.index)
+			       ? pool_latency(content->parts.pool)
+			       : monitor_figure(link_latency(content->parts.link));
+	cache_put(content->parts.cache, key, chunk, cost);
+}
+
+/* A new file is not in the mirror yet, so its volume is not known. */
+static bool needs_digests(const struct content *content, uint64_t ino)
+{
+	const struct volumes *volumes = content->parts.volumes;
+	return volumes_any(volumes, VOLUME_WEAK_VERSIONS) &&
+	       (volumes_of(volumes, ino)->traits.flags & VOLUME_WEAK_VERSIONS ||
+		!mirror_parent(content->parts.db, ino));
+}
+
+const struct digests *content_digests(const struct content *content)
+{
+	return &content->digests;
+}
+
+static void before_readers(void *context, const struct arrival *arrival)
+{
+	struct content *content = context;
+	struct chunk_key key = arrival->key;
+	if (needs_digests(content, key.ino)) {
+		/* An unsent change was made to the content as it was known then. */
+		bool is_base = mirror_is_base(content->parts.mirror, key.ino);
+		if (!is_base && digests_contradict(&content->digests, key, arrival->chunk.bytes))
+			mirror_outdate_content(content->parts.mirror, key.ino);
+		digests_note(&content->digests, key, arrival->chunk.bytes, !is_base);
+	}
+	ram_put(content->ram, key, &arrival->chunk);
+}
+
+static void after_readers(void *context, const struct arrival *arrival)
+{
+	struct content *content = context;
+	const struct chunk *in_ram = ram_get(content->ram, arrival->key);
+	if (!arrival->passing || cache_is_shielded(content->parts.cache, arrival->key.ino))
+		keep_on_disk(content, arrival->key, in_ram ? in_ram : &arrival->chunk);
+}
+
+void content_store(struct content *content, struct chunk_key key, GBytes *bytes)
+{
+	content_drop(content, key.ino, key.index, key.index + 1);
+	keep_on_disk(content, key, &(struct chunk){bytes, TIER_CACHE});
+	if (needs_digests(content, key.ino))
+		digests_note(&content->digests, key, bytes, true);
+}
+
+static void drop_copies(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
+{
+	ram_drop(content->ram, ino);
+	cache_drop(content->parts.cache, ino, first, end);
+}
+
+void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
+{
+	drop_copies(content, ino, first, end);
+	digests_drop(&content->digests, ino, first, end);
+}
+
+void content_evict(struct content *content, uint64_t ino)
+{
+	ram_drop(content->ram, ino);
+	cache_evict(content->parts.cache, ino);
+}
+
+static void on_mirror(void *context, const struct mirror_change *change)
+{
+	struct content *content = context;
+	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
+		return;
+	supplier_outdate(content->supplier, change->ino);
+	filler_outdate(content->filler, change->ino);
+	for (GList *each = content->reads.head; each; each = each->next) {
+		struct read *read = each->data;
+		read->outdated |= read->ino == change->ino;
+	}
+	/* Our own change has brought the chunks on disk up to date. */
+	drop_copies(content, change->ino, 0, change->own ? 0 : UINT64_MAX);
+	/* With the same version, no program can have noticed the change until it reads the file again. */
+	if (!change->own && !change->same_version)
+		digests_drop(&content->digests, change->ino, 0, UINT64_MAX);
+}
+
+uint64_t content_cached(struct content *content, uint64_t ino)
+{
+	return cache_file_bytes(content->parts.cache, ino);
+}
+
+uint64_t content_fetched(const struct content *content, enum tier tier)
+{
+	return supplier_total(content->supplier, tier);
+}
+
+void content_pin(struct content *content, uint64_t ino, bool pinned)
+{
+	cache_shield(content->parts.cache, ino, SHIELD_PIN, pinned);
+}
+
+void content_fill(struct content *content, uint64_t ino, void (*done)(void *context, int error),
+		  void *context)
+{
+	filler_add(content->filler, ino, done, context);
+}
+
+struct content *content_new(const struct content_parts *parts)
+{
+	struct content *content = g_new0(struct content, 1);
+	content->parts = *parts;
+	content->digests = digests_open(parts->db);
+	content->ram = ram_new(RAM_LIMIT);
+	content->supplier = supplier_new(&(struct supplier_parts){parts->loop, parts->db, parts->link,
+								  parts->lister, parts->pool, parts->volumes,
+								  before_readers, after_readers, content});
+	content->filler = filler_new(parts, content->supplier);
+	mirror_watch(parts->mirror, on_mirror, content);
+	return content;
+}
+
+void content_free(struct content *content)
+{
+	filler_free(content->filler);
+	supplier_free(content->supplier);
+	ram_free(content->ram);
+	g_free(content);
+}

@@ -1,0 +1,331 @@
+#include "client-proxy/cache/fetcher.h"
+
+#include <errno.h>
+
+#include "common/base/units.h"
+
+#define WINDOW_LEAST (256 * KIB)
+#define WINDOW_FIRST MIB
+#define WINDOW_MOST (16 * MIB)
+enum { EXACT_TRIES = 2 }; /* then any version will do */
+
+struct waiter {
+	arrival_fn done;
+	void *context;
+};
+
+struct fetch {
+	struct chunk_key key;
+	struct supplier *supplier;
+	unsigned references; /* one for each callback that is yet to come */
+	size_t size;
+	GArray *waiters;
+	bool urgent, passing, outdated, finished;
+	bool at_surrogate, at_pump; /* at_pump also while it waits for its turn, the link or a listing */
+	bool sent_behind;
+	int error, tries;
+	uint64_t version; /* as last asked of the pump */
+	int64_t sent_at;
+	GList turn; /* `data` is set while it is in the queue */
+};
+
+struct supplier {
+	struct supplier_parts parts;
+	GHashTable *fetches;
+	GQueue queue; /* for the pump, urgent ones first */
+	unsigned reads;
+	/* Bytes of background reads at the pump. The rest wait here, where they can still be overtaken. */
+	uint64_t behind, window;
+	uint64_t backlog, totals[TIERS];
+};
+
+static void serve_queue(struct supplier *supplier);
+
+static struct fetch *hold(struct fetch *fetch)
+{
+	fetch->references++;
+	return fetch;
+}
+
+static void release(struct fetch *fetch)
+{
+	if (--fetch->references)
+		return;
+	g_array_unref(fetch->waiters);
+	g_free(fetch);
+}
+
+static void finish(struct fetch *fetch, struct arrival arrival)
+{
+	struct supplier *supplier = fetch->supplier;
+	if (arrival.chunk.bytes)
+		supplier->totals[arrival.chunk.tier] += g_bytes_get_size(arrival.chunk.bytes);
+	if (fetch->finished)
+		return;
+	fetch->finished = true;
+	supplier->backlog -= fetch->size;
+	if (fetch->outdated)
+		arrival = (struct arrival){.error = -EAGAIN};
+	else
+		g_hash_table_remove(supplier->fetches, fetch);
+	arrival.key = fetch->key;
+	arrival.passing = fetch->passing;
+	bool keep = !arrival.error && !arrival.fleeting;
+	if (keep)
+		supplier->parts.before(supplier->parts.context, &arrival);
+	for (unsigned i = 0; i < fetch->waiters->len; i++) {
+		struct waiter *waiter = &g_array_index(fetch->waiters, struct waiter, i);
+		waiter->done(waiter->context, &arrival);
+	}
+	if (keep)
+		supplier->parts.after(supplier->parts.context, &arrival);
+}
+
+static void pump_failed(void *context)
+{
+	struct fetch *fetch = context;
+	fetch->at_pump = false;
+	if (!fetch->at_surrogate)
+		finish(fetch, (struct arrival){.error = fetch->error});
+	release(fetch);
+}
+
+/* Takes over a reference. */
+static void give_up(struct fetch *fetch, int error)
+{
+	fetch->error = error;
+	loop_post(fetch->supplier->parts.loop, pump_failed, fetch);
+}
+
+/* Takes over a reference. */
+static void ask_pump(void *context)
+{
+	struct fetch *fetch = context;
+	struct supplier *supplier = fetch->supplier;
+	fetch->at_pump = true;
+	fetch->turn.data = fetch;
+	if (fetch->urgent)
+		g_queue_push_head_link(&supplier->queue, &fetch->turn);
+	else
+		g_queue_push_tail_link(&supplier->queue, &fetch->turn);
+	serve_queue(supplier);
+}
+
+/* The pump has another version. Unless news of that has come, the folder's listing is out of date. */
+static void try_again(struct fetch *fetch)
+{
+	const struct supplier_parts *parts = &fetch->supplier->parts;
+	struct attr attr;
+	uint64_t folder = mirror_parent(parts->db, fetch->key.ino);
+	mirror_attr(parts->db, fetch->key.ino, &attr);
+	if (fetch->tries++ >= EXACT_TRIES || (!folder && attr.version == fetch->version))
+		give_up(fetch, -ESTALE);
+	else if (attr.version != fetch->version || fetch->outdated)
+		ask_pump(fetch);
+	else
+		lister_fetch(parts->lister, folder, ask_pump, fetch);
+}
+
+static void adapt_window(struct supplier *supplier, const struct fetch *fetch)
+{
+	int64_t patience = 2 * monitor_figure(link_latency(supplier->parts.link)) + 50 * MILLISECOND;
+	if (clock_now() - fetch->sent_at > patience)
+		supplier->window = MAX(supplier->window - fetch->size / 2, WINDOW_LEAST);
+	else if (supplier->queue.head)
+		supplier->window = MIN(supplier->window + 2 * fetch->size, WINDOW_MOST);
+	supplier->behind -= fetch->size;
+}
+
+static bool on_data(void *context, struct reader *body)
+{
+	struct fetch *fetch = context;
+	struct supplier *supplier = fetch->supplier;
+	supplier->reads--;
+	if (fetch->sent_behind)
+		adapt_window(supplier, fetch);
+	if (!body) {
+		ask_pump(fetch);
+		return false;
+	}
+	size_t size;
+	uint32_t error = wire_get_u32(body);
+	bool exact = wire_get_u64(body) == fetch->version;
+	const uint8_t *data = wire_get_bytes(body, CHUNK_SIZE, &size);
+	exact = exact && size == fetch->size;
+	if (error == VOLUME_UNAVAILABLE && volumes_suspect(supplier->parts.volumes, fetch->key.ino)) {
+		ask_pump(fetch);
+	} else if (body->failed || (error && error != ESTALE)) {
+		give_up(fetch, error && error < 512 && error != EAGAIN ? -(int)error : -EIO);
+	} else if (error || (!exact && fetch->tries < EXACT_TRIES)) {
+		try_again(fetch);
+	} else {
+		g_autoptr(GBytes) bytes = g_bytes_new(data, size);
+		finish(fetch, (struct arrival){.chunk = {bytes, TIER_PUMP}, .fleeting = !exact});
+		release(fetch);
+	}
+	serve_queue(supplier);
+	return false;
+}
+
+static void send_read(struct supplier *supplier, struct fetch *fetch)
+{
+	struct attr attr;
+	if (!mirror_attr(supplier->parts.db, fetch->key.ino, &attr) || !attr.id) {
+		give_up(fetch, -ESTALE);
+		return;
+	}
+	g_autofree char *path = mirror_path(supplier->parts.db, fetch->key.ino);
+	fetch->version = attr.version;
+	fetch->sent_at = clock_now();
+	fetch->sent_behind = !fetch->urgent;
+	supplier->behind += fetch->sent_behind ? fetch->size : 0;
+	supplier->reads++;
+	GByteArray *message = link_request(supplier->parts.link, MSG_READ,
+					   fetch->urgent ? LANE_URGENT : LANE_BULK, on_data, fetch);
+	wire_put_u8(message, (fetch->urgent ? 0 : READ_BACKGROUND) |
+				     (fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION));
+	wire_put_string(message, path);
+	wire_put_u64(message, attr.id);
+	wire_put_u64(message, attr.version);
+	wire_put_u64(message, fetch->key.index);
+	link_send(supplier->parts.link, LANE_URGENT, message);
+}
+
+static void send_read_if_present(struct supplier *supplier, struct fetch *fetch)
+{
+	struct volumes *volumes = supplier->parts.volumes;
+	const struct volume *absent = volumes_absent(volumes, fetch->key.ino);
+	if (!absent)
+		send_read(supplier, fetch);
+	else if (volumes_may_return(volumes, absent))
+		volumes_await(volumes, ask_pump, fetch);
+	else
+		give_up(fetch, -EHOSTUNREACH);
+}
+
+static void serve_queue(struct supplier *supplier)
+{
+	struct link *link = supplier->parts.link;
+	while (supplier->queue.head) {
+		struct fetch *fetch = supplier->queue.head->data;
+		bool full = fetch->urgent ? supplier->reads >= READS_IN_FLIGHT_MOST
+					  : supplier->reads >= READS_IN_FLIGHT_MOST / 2 ||
+						    supplier->behind >= supplier->window;
+		if (full && link_is_up(link))
+			return;
+		g_queue_pop_head_link(&supplier->queue)->data = NULL;
+		if (fetch->finished || fetch->outdated)
+			give_up(fetch, -EAGAIN);
+		else if (link_is_up(link))
+			send_read_if_present(supplier, fetch);
+		else if (link_may_return(link))
+			link_await(link, ask_pump, fetch);
+		else
+			give_up(fetch, -EHOSTUNREACH);
+	}
+}
+
+static void on_late(void *context)
+{
+	struct fetch *fetch = context;
+	if (!fetch->at_pump)
+		ask_pump(hold(fetch));
+}
+
+static void on_surrogate_done(void *context, GBytes *plain)
+{
+	struct fetch *fetch = context;
+	fetch->at_surrogate = false;
+	if (plain && g_bytes_get_size(plain) == fetch->size)
+		finish(fetch, (struct arrival){.chunk = {plain, TIER_SURROGATE}});
+	else
+		on_late(fetch);
+	if (plain)
+		g_bytes_unref(plain);
+	release(fetch);
+}
+
+static struct fetch *start(struct supplier *supplier, struct chunk_key key, unsigned flags)
+{
+	static const struct fetch_events events = {on_late, on_surrogate_done};
+	struct attr attr;
+	mirror_attr(supplier->parts.db, key.ino, &attr);
+	struct fetch *fetch = g_new(struct fetch, 1);
+	*fetch = (struct fetch){
+		.key = key,
+		.supplier = supplier,
+		.references = 1,
+		.size = chunk_length(attr.size, key.index),
+		.waiters = g_array_new(false, false, sizeof(struct waiter)),
+		.urgent = flags & FETCH_URGENT,
+		.passing = true,
+	};
+	g_hash_table_add(supplier->fetches, fetch);
+	supplier->backlog += fetch->size;
+	fetch->at_surrogate =
+		pool_fetch(supplier->parts.pool, key.ino, key.index, fetch->urgent, &events, fetch);
+	if (!fetch->at_surrogate)
+		ask_pump(fetch);
+	return fetch;
+}
+
+void supplier_get(struct supplier *supplier, struct chunk_key key, unsigned flags, arrival_fn done,
+		  void *context)
+{
+	struct fetch *fetch = g_hash_table_lookup(supplier->fetches, &key);
+	if (!fetch)
+		fetch = start(supplier, key, flags);
+	fetch->passing &= !!(flags & FETCH_PASSING);
+	if (done)
+		g_array_append_vals(fetch->waiters, &(struct waiter){done, context}, 1);
+	if (!(flags & FETCH_URGENT) || fetch->urgent)
+		return;
+	fetch->urgent = true;
+	if (fetch->turn.data) {
+		g_queue_unlink(&supplier->queue, &fetch->turn);
+		ask_pump(fetch);
+	}
+}
+
+bool supplier_can_get(struct supplier *supplier, struct chunk_key key)
+{
+	return (link_is_up(supplier->parts.link) && !volumes_absent(supplier->parts.volumes, key.ino)) ||
+	       pool_holds(supplier->parts.pool, key.ino, key.index);
+}
+
+static int outdate_one(void *key, G_GNUC_UNUSED void *value, void *ino)
+{
+	struct fetch *fetch = key;
+	fetch->outdated = fetch->key.ino == *(uint64_t *)ino;
+	return fetch->outdated;
+}
+
+void supplier_outdate(struct supplier *supplier, uint64_t ino)
+{
+	g_hash_table_foreach_remove(supplier->fetches, outdate_one, &ino);
+}
+
+uint64_t supplier_backlog(const struct supplier *supplier)
+{
+	return supplier->backlog;
+}
+
+uint64_t supplier_total(const struct supplier *supplier, enum tier tier)
+{
+	return supplier->totals[tier];
+}
+
+struct supplier *supplier_new(const struct supplier_parts *parts)
+{
+	struct supplier *supplier = g_new0(struct supplier, 1);
+	supplier->parts = *parts;
+	supplier->fetches = g_hash_table_new(chunk_key_hash, chunk_key_equal);
+	supplier->window = WINDOW_FIRST;
+	return supplier;
+}
+
+void supplier_free(struct supplier *supplier)
+{
+	g_hash_table_unref(supplier->fetches);
+	g_free(supplier);
+}

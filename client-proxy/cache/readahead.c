@@ -1,0 +1,154 @@
+#include "client-proxy/cache/readahead.h"
+
+#include <string.h>
+
+#include "common/base/units.h"
+
+#define SLACK (256 * KIB) /* the kernel skips pages that it has, and reorders a little */
+#define WINDOW_MOST (8 * MIB)
+#define SMALL_FILE (128 * KIB)
+#define NEIGHBOUR_MOST MIB
+enum {
+	GROWTH = 8,
+	STRIDE_MOST = 3, /* a file this close after the last one continues a scan */
+	LOOKS_A_FILE = 4,
+};
+
+struct readahead {
+	struct db *db;
+	struct content *content;
+	const struct values *values;
+	unsigned streams;
+	/* The file that was started last, and how many in a row have followed their folder's order. */
+	uint64_t folder;
+	char name[NAME_MOST + 1];
+	unsigned in_order;
+	char asked_to[NAME_MOST + 1]; /* the last neighbour looked at */
+	unsigned ahead;		      /* neighbours asked for that the reader has not reached */
+};
+
+/* A file that would flush the whole cache on its way through is not written to it. */
+static unsigned flags_for(const struct readahead *readahead, const struct stream *stream, uint64_t file_size)
+{
+	return file_size > readahead->values->cache_size && stream->run >= MIB ? FETCH_PASSING : 0;
+}
+
+unsigned readahead_note(struct readahead *readahead, struct stream *stream, uint64_t file_size,
+			uint64_t offset, size_t size)
+{
+	bool goes_on =
+		offset + SLACK >= stream->next && offset <= stream->next + SLACK && (stream->run || !offset);
+	if (!goes_on)
+		stream->run = stream->asked_to = 0;
+	stream->run += size;
+	stream->next = goes_on ? MAX(stream->next, offset + size) : offset + size;
+	return flags_for(readahead, stream, file_size);
+}
+
+static void go_within(struct readahead *readahead, struct stream *stream, uint64_t ino, uint64_t file_size)
+{
+	/* From the start of a file a reader is believed at once; elsewhere it has to show that it goes on. */
+	if (stream->run < stream->next && stream->run < SLACK)
+		return;
+	if (!stream->counted && stream->run >= SLACK) {
+		stream->counted = true;
+		readahead->streams++;
+	}
+	uint64_t window =
+		MIN(stream->run * GROWTH, MIN(WINDOW_MOST, READAHEAD_BUDGET / MAX(1, readahead->streams)));
+	uint64_t end = chunk_count(MIN(file_size, stream->next + window));
+	stream->asked_to = MAX(stream->asked_to, chunk_count(stream->next));
+	/* In strides, so that several chunks share a request. */
+	if (end < chunk_count(file_size) && end < stream->asked_to + window / CHUNK_SIZE / 8)
+		return;
+	unsigned flags = flags_for(readahead, stream, file_size);
+	while (stream->asked_to < end &&
+	       content_prefetch(readahead->content, (struct chunk_key){ino, stream->asked_to}, flags))
+		stream->asked_to++;
+}
+
+static void follow_order(struct readahead *readahead, uint64_t folder, const char *name)
+{
+	bool moved = folder != readahead->folder;
+	if (!moved && !strcmp(name, readahead->name))
+		return;
+	bool next = (moved ? readahead->in_order > 1 : strcmp(name, readahead->name) > 0) &&
+		    db_int(readahead->db,
+			   "SELECT count(*) FROM (SELECT 1 FROM entries JOIN nodes USING(ino) WHERE folder = "
+			   "? AND name > ?"
+			   " AND name < ? AND mode & 0xf000 = 0x8000 LIMIT ?)",
+			   "issd", folder, moved ? "" : readahead->name, name, STRIDE_MOST) < STRIDE_MOST;
+	readahead->in_order = next ? readahead->in_order + 1 : 0;
+	readahead->ahead -= readahead->ahead > 0;
+	readahead->folder = folder;
+	g_strlcpy(readahead->name, name, sizeof readahead->name);
+	if (moved || !next || strcmp(name, readahead->asked_to) > 0) {
+		readahead->ahead = 0;
+		g_strlcpy(readahead->asked_to, name, sizeof readahead->asked_to);
+	}
+}
+
+static bool prefetch_file(struct readahead *readahead, uint64_t ino, uint64_t size)
+{
+	for (uint64_t index = 0; index < chunk_count(size); index++)
+		if (!content_prefetch(readahead->content, (struct chunk_key){ino, index}, 0))
+			return false;
+	return true;
+}
+
+/* Takes the next files that are small, or about as large as the one being read. */
+static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_size)
+{
+	g_autofree char *name = NULL;
+	unsigned files = readahead->values->readahead_files;
+	uint64_t folder = files ? mirror_last_place(readahead->db, ino, &name) : 0;
+	if (!folder)
+		return;
+	follow_order(readahead, folder, name);
+	uint64_t largest = CLAMP(2 * file_size, SMALL_FILE, NEIGHBOUR_MOST);
+	files = MIN(files, READAHEAD_BUDGET / 2 / largest);
+	if (largest > SMALL_FILE) /* a wrong guess costs more, so the scan has to earn it */
+		files = MIN(files, readahead->in_order);
+	if (!readahead->in_order || readahead->ahead > files / 2)
+		return;
+	DB_EACH(row, readahead->db,
+		"SELECT name, ino, size, mode FROM entries JOIN nodes USING(ino) WHERE folder = ? AND name > "
+		"?"
+		" ORDER BY name LIMIT ?",
+		"isd", folder, readahead->asked_to, LOOKS_A_FILE * files) {
+		uint64_t neighbour = db_column_int(row, 1), size = db_column_int(row, 2);
+		bool fits = S_ISREG(db_column_int(row, 3)) && size <= largest &&
+			    !(content_rules(readahead->content, neighbour) & NEVER_CACHE);
+		if (readahead->ahead >= files || (fits && !prefetch_file(readahead, neighbour, size)))
+			break;
+		readahead->ahead += fits;
+		g_strlcpy(readahead->asked_to, db_column_string(row, 0), sizeof readahead->asked_to);
+	}
+}
+
+void readahead_go(struct readahead *readahead, struct stream *stream, uint64_t ino, uint64_t file_size)
+{
+	go_within(readahead, stream, ino, file_size);
+	if (!stream->started && stream->run == stream->next)
+		go_across(readahead, ino, file_size);
+	stream->started = true;
+}
+
+void readahead_end(struct readahead *readahead, struct stream *stream)
+{
+	readahead->streams -= stream->counted;
+}
+
+struct readahead *readahead_new(struct db *db, struct content *content, struct settings *settings)
+{
+	struct readahead *readahead = g_new0(struct readahead, 1);
+	readahead->db = db;
+	readahead->content = content;
+	readahead->values = settings_values(settings);
+	return readahead;
+}
+
+void readahead_free(struct readahead *readahead)
+{
+	g_free(readahead);
+}

@@ -1,0 +1,138 @@
+#include "client-proxy/hoard/lookup.h"
+
+#include <errno.h>
+
+#include "common/base/log.h"
+
+enum { ASKED_AT_ONCE = 128 };
+
+struct question {
+	struct lookup *lookup;
+	int *error;
+};
+
+struct lookup {
+	struct lookups *lookups;
+	struct call *call; /* NULL once cancelled */
+	char **paths;
+	int *errors;
+	guint asked, open;
+	struct question questions[ASKED_AT_ONCE];
+	struct timer timer;
+	lookup_fn done;
+	void *context;
+};
+
+struct lookups {
+	struct loop *loop;
+	struct lister *lister;
+	GPtrArray *all;
+};
+
+static void free_lookup(void *data)
+{
+	struct lookup *lookup = data;
+	timer_stop(&lookup->timer);
+	g_strfreev(lookup->paths);
+	g_free(lookup->errors);
+	g_free(lookup);
+}
+
+static void ask_some(void *context);
+
+static void on_found(void *context, int error, G_GNUC_UNUSED uint64_t ino)
+{
+	const struct question *question = context;
+	struct lookup *lookup = question->lookup;
+	*question->error = error;
+	if (!--lookup->open)
+		timer_start(&lookup->timer, lookup->lookups->loop, 0, ask_some, lookup);
+}
+
+static void ask_some(void *context)
+{
+	struct lookup *lookup = context;
+	guint first = lookup->asked;
+	while (lookup->call && lookup->paths[lookup->asked] && lookup->asked - first < ASKED_AT_ONCE)
+		lookup->asked++;
+	lookup->open = lookup->asked - first;
+	if (!lookup->open) {
+		if (lookup->call)
+			lookup->done(lookup->context, lookup->call, lookup->errors);
+		g_ptr_array_remove_fast(lookup->lookups->all, lookup);
+		return;
+	}
+	for (guint i = first; i < lookup->asked; i++) {
+		struct question *question = &lookup->questions[i - first];
+		*question = (struct question){lookup, &lookup->errors[i]};
+		lister_resolve(lookup->lookups->lister, lookup->paths[i], on_found, question);
+	}
+}
+
+static void on_cancel(void *context, G_GNUC_UNUSED struct call *call)
+{
+	struct lookup *lookup = context;
+	lookup->call = NULL;
+}
+
+void lookups_start(struct lookups *lookups, struct call *call, const char *const *paths, lookup_fn done,
+		   void *context)
+{
+	for (const char *const *path = paths; *path; path++)
+		if (!path_is_valid(*path)) {
+			g_autofree char *shown = path_shown(*path);
+			call_fail(call, "%s is not a path inside the mount", shown);
+			return;
+		}
+	struct lookup *lookup = g_new(struct lookup, 1);
+	*lookup = (struct lookup){.lookups = lookups,
+				  .call = call,
+				  .paths = g_strdupv((char **)paths),
+				  .errors = g_new0(int, g_strv_length((char **)paths) + 1),
+				  .done = done,
+				  .context = context};
+	g_ptr_array_add(lookups->all, lookup);
+	call_on_cancel(call, on_cancel, lookup);
+	ask_some(lookup);
+}
+
+bool lookup_allows(int error)
+{
+	return !error || error == -EHOSTUNREACH || error == -EHOSTDOWN;
+}
+
+const char *lookup_trouble(int error)
+{
+	return error == -EACCES ? "lies in a folder that the desktop may not read"
+				: "does not exist on the desktop";
+}
+
+bool lookup_refuse(struct call *call, const char *const *paths, const int *errors)
+{
+	for (size_t i = 0; paths[i]; i++)
+		if (!lookup_allows(errors[i])) {
+			g_autofree char *shown = path_shown(paths[i]);
+			call_fail(call, "%s %s; check the path, or run 'stagefs sync' first if it is new",
+				  shown, lookup_trouble(errors[i]));
+			return true;
+		}
+	return false;
+}
+
+char *path_shown(const char *path)
+{
+	return printable(*path ? path : ".");
+}
+
+struct lookups *lookups_new(struct loop *loop, struct lister *lister)
+{
+	struct lookups *lookups = g_new(struct lookups, 1);
+	*lookups = (struct lookups){loop, lister, g_ptr_array_new_with_free_func(free_lookup)};
+	return lookups;
+}
+
+void lookups_free(struct lookups *lookups)
+{
+	g_ptr_array_unref(lookups->all);
+	g_free(lookups);
+}

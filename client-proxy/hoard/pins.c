@@ -1,0 +1,364 @@
+#include "client-proxy/hoard/pins.h"
+
+#include <errno.h>
+
+#include "client-proxy/hoard/file_index.h"
+#include "client-proxy/hoard/pin_queue.h"
+#include "client-proxy/hoard/pin_set.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
+
+enum { PINS_MOST = 10000, SURVEY_REST = 20 /* times the last one's duration */ };
+#define SURVEY_DELAY (200 * MILLISECOND)
+#define LOOK_EVERY (50 * MILLISECOND)
+
+struct pins {
+	struct staging_parts parts;
+	struct ranker *ranker;
+	struct lookups *lookups;
+	struct pin_queue *queue;
+	struct survey *held, *next; /* the one in force, and the one under way; either may be NULL */
+	struct idmap *changed;	    /* pinned files that must be fetched again */
+	bool stale, unpinned;	    /* since the last survey began */
+	bool stopped;
+	uint64_t cache_size;
+	int64_t started, took;
+	struct timer timer, look;
+
+	/*
+	 * A `pin` waits in `asking`,
+	 * is `weighed` by a survey with its paths added, and waits in `filling`.
+	 */
+	GQueue asking, filling;
+	GQueue leaving; /* an `unpin` waits for the next survey */
+	struct call *weighed;
+	bool is_trial; /* `next` was started for a call, even if that has gone */
+	bool owed;     /* it stands in for a survey of the pins in force */
+};
+
+/* Some of the cache must stay free for everything else that is read. */
+static uint64_t limit_for(uint64_t cache_size)
+{
+	return cache_size - MIN(cache_size / 8, 16 * MIB);
+}
+
+static bool is_pinned(const struct pins *pins, const char *path)
+{
+	return db_int(pins->parts.db, "SELECT 1 FROM pins WHERE path = ?", "s", path);
+}
+
+static struct survey *new_survey(const struct pins *pins, const char *const *more_paths)
+{
+	GPtrArray *paths = g_ptr_array_new();
+	DB_EACH(row, pins->parts.db, "SELECT path FROM pins ORDER BY age", "")
+		g_ptr_array_add(paths, g_strdup(db_column_string(row, 0)));
+	for (; more_paths && *more_paths; more_paths++)
+		if (!is_pinned(pins, *more_paths))
+			g_ptr_array_add(paths, g_strdup(*more_paths));
+	g_ptr_array_add(paths, NULL);
+	return survey_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
+}
+
+static void run_survey(void *context, const struct predict_catalogue *catalogue, struct db *db)
+{
+	struct pins *pins = context;
+	survey_run(pins->next, catalogue, db);
+}
+
+static void on_survey(void *context);
+
+static void start_survey(void *context)
+{
+	struct pins *pins = context;
+	if (pins->next)
+		return;
+	/* After a trial that was refused, the pins in force may need their turn. */
+	pins->weighed = pins->stale && pins->is_trial ? NULL : g_queue_pop_head(&pins->asking);
+	pins->is_trial = pins->weighed;
+	pins->owed = pins->is_trial && pins->stale;
+	pins->stale = pins->unpinned = false;
+	pins->started = clock_now();
+	pins->next = new_survey(pins, pins->weighed ? call_operands(pins->weighed) : NULL);
+	ranker_lend(pins->ranker, run_survey, on_survey, pins);
+}
+
+static void schedule(struct pins *pins, int64_t delay)
+{
+	if (!pins->stopped && !pins->next && (pins->stale || pins->asking.length))
+		timer_within(&pins->timer, pins->parts.loop, delay, start_survey, pins);
+}
+
+static void resurvey(struct pins *pins, bool at_once)
+{
+	pins->stale = true;
+	schedule(pins, at_once ? 0 : MAX(SURVEY_DELAY, SURVEY_REST * pins->took));
+}
+
+static void let_go(void *context, uint64_t ino)
+{
+	struct pins *pins = context;
+	if (idmap_get(pins->next->members, ino))
+		return;
+	content_pin(pins->parts.content, ino, false);
+	pin_queue_remove(pins->queue, ino);
+}
+
+static void adopt(struct pins *pins)
+{
+	struct survey *old = pins->held, *new = pins->next;
+	if (old)
+		idmap_each(old->members, let_go, pins);
+	for (guint i = 0; i < new->files->len; i++) {
+		const struct move *file = &g_array_index(new->files, struct move, i);
+		bool is_new = !old || !idmap_get(old->members, file->id);
+		if (is_new)
+			content_pin(pins->parts.content, file->id, true);
+		if (is_new || idmap_get(pins->changed, file->id))
+			pin_queue_add(pins->queue, file->id, file->size);
+	}
+	g_array_set_size(new->files, 0);
+	if (!pins->stale) {
+		idmap_free(pins->changed);
+		pins->changed = idmap_new();
+	}
+	if (new->bytes > new->limit && (!old || old->bytes <= old->limit))
+		log_line("the pinned files have grown to %s, so not all are kept; raise cache.size, or unpin "
+			 "some",
+			 format_size(new->bytes).text);
+	g_clear_pointer(&old, survey_free);
+	pins->held = g_steal_pointer(&pins->next);
+	while (pins->leaving.length && !pins->unpinned)
+		call_finish(g_queue_pop_head(&pins->leaving));
+}
+
+static void look(void *context)
+{
+	struct pins *pins = context;
+	struct pin_queue_state state = pin_queue_state(pins->queue);
+	uint64_t total = MAX(pins->held->bytes, state.bytes);
+	for (GList *each = pins->filling.head; each; each = each->next)
+		call_progress(each->data, "fetching", total - state.bytes, total);
+	if (state.files && pins->filling.length) {
+		timer_start(&pins->look, pins->parts.loop, LOOK_EVERY, look, pins);
+		return;
+	}
+	for (struct call *call; (call = g_queue_pop_head(&pins->filling));)
+		if (state.failed || !(pins->held->is_whole || link_is_up(pins->parts.link)))
+			call_fail(call,
+				  "the pin holds, but not all could be fetched yet (%s); it will be when it "
+				  "can",
+				  link_is_up(pins->parts.link) ? g_strerror(-state.error)
+							       : "the desktop is out of reach");
+		else
+			call_finish(call);
+}
+
+/* Decides on the `pin` that the survey was made for, and returns whether the survey is to hold. */
+static bool weigh(struct pins *pins, struct call *call)
+{
+	const struct survey *survey = pins->next;
+	if (survey->bytes > survey->limit) {
+		call_fail(call,
+			  "the pinned files would take %s, and a cache of %s has room for %s of them; "
+			  "raise cache.size, or pin less",
+			  format_size(survey->bytes).text, format_size(pins->cache_size).text,
+			  format_size(survey->limit).text);
+		return false;
+	}
+	if (g_strv_length(survey->paths) > PINS_MOST) {
+		call_fail(call, "there can be %d pins; pin folders instead", PINS_MOST);
+		return false;
+	}
+	bool may_be_short = pins->stale || !lister_is_idle(pins->parts.lister);
+	if (!survey->is_whole && may_be_short && link_is_up(pins->parts.link)) {
+		g_queue_push_head(&pins->asking, call);
+		return false;
+	}
+	for (const char *const *path = call_operands(call); *path; path++)
+		db_run(pins->parts.db, "INSERT OR IGNORE INTO pins(path) VALUES(?)", "s", *path);
+	call_warn_unsaved(call, db_commit(pins->parts.db));
+	pin_queue_retry(pins->queue);
+	g_queue_push_tail(&pins->filling, call);
+	timer_start(&pins->look, pins->parts.loop, 0, look, pins);
+	return true;
+}
+
+static void on_survey(void *context)
+{
+	struct pins *pins = context;
+	struct call *call = g_steal_pointer(&pins->weighed);
+	pins->took = clock_now() - pins->started;
+	if (!pins->stopped && (!pins->is_trial || (call && weigh(pins, call))))
+		adopt(pins);
+	else
+		pins->stale |= pins->owed;
+	g_clear_pointer(&pins->next, survey_free);
+	bool is_awaited = pins->asking.length || pins->leaving.length;
+	schedule(pins, is_awaited ? LOOK_EVERY : MAX(SURVEY_DELAY, SURVEY_REST * pins->took));
+}
+
+/* While a survey is under way, nobody knows yet which folders and files matter. */
+static void on_mirror(void *context, const struct mirror_change *change)
+{
+	struct pins *pins = context;
+	const struct survey *held = pins->held;
+	bool is_member = held && idmap_get(held->members, change->ino);
+	if ((is_member || pins->next) && change->event == MIRROR_CONTENT)
+		idmap_set(pins->changed, change->ino, 1);
+	bool may_fit_now = held && held->bytes > held->limit && change->event == MIRROR_CONTENT;
+	bool is_inside = held && change->event == MIRROR_ENTRY && idmap_get(held->folders, change->folder);
+	if (change->event != MIRROR_ATTR && (pins->next || is_member || is_inside || may_fit_now))
+		resurvey(pins, false);
+}
+
+static void on_link(void *context, bool up)
+{
+	struct pins *pins = context;
+	if (up)
+		pin_queue_retry(pins->queue);
+}
+
+static void on_cancel(void *context, struct call *call)
+{
+	struct pins *pins = context;
+	g_queue_remove(&pins->asking, call);
+	g_queue_remove(&pins->filling, call);
+	g_queue_remove(&pins->leaving, call);
+	if (pins->weighed == call)
+		pins->weighed = NULL;
+}
+
+static void pin_found(void *context, struct call *call, const int *errors)
+{
+	struct pins *pins = context;
+	if (lookup_refuse(call, call_operands(call), errors))
+		return;
+	g_queue_push_tail(&pins->asking, call);
+	call_on_cancel(call, on_cancel, pins);
+	schedule(pins, 0);
+}
+
+static void pin(void *context, struct call *call)
+{
+	struct pins *pins = context;
+	const struct path_rules *rules = settings_path_rules(pins->parts.settings);
+	for (const char *const *path = call_operands(call); *path; path++)
+		if (path_rules_match(rules, *path) & NEVER_CACHE) {
+			g_autofree char *shown = path_shown(*path);
+			call_fail(call, "a path rule says never to cache %s; change it with 'stagefs config'",
+				  shown);
+			return;
+		}
+	lookups_start(pins->lookups, call, call_operands(call), pin_found, pins);
+}
+
+static void unpin(void *context, struct call *call)
+{
+	struct pins *pins = context;
+	for (const char *const *path = call_operands(call); *path; path++)
+		if (!is_pinned(pins, *path)) {
+			g_autofree char *shown = path_shown(*path);
+			call_fail(call, "%s is not pinned; name a path as 'stagefs status' lists it", shown);
+			return;
+		}
+	for (const char *const *path = call_operands(call); *path; path++)
+		db_run(pins->parts.db, "DELETE FROM pins WHERE path = ?", "s", *path);
+	call_warn_unsaved(call, db_commit(pins->parts.db));
+	pins->unpinned = true;
+	resurvey(pins, true);
+	g_queue_push_tail(&pins->leaving, call);
+	call_on_cancel(call, on_cancel, pins);
+}
+
+static int vet(void *context, const struct values *proposed, char **why)
+{
+	const struct pins *pins = context;
+	if (!pins->held || proposed->cache_size >= pins->cache_size ||
+	    pins->held->bytes <= limit_for(proposed->cache_size))
+		return 0;
+	return fail(why, -ENOSPC, "the pinned files take %s, which would not fit; unpin some first",
+		    format_size(pins->held->bytes).text);
+}
+
+static void on_settings(void *context)
+{
+	struct pins *pins = context;
+	uint64_t cache_size = settings_values(pins->parts.settings)->cache_size;
+	if (cache_size != pins->cache_size && (pins->held || pins->next))
+		resurvey(pins, true);
+	pins->cache_size = cache_size;
+}
+
+static void describe(void *context, json_t *status)
+{
+	const struct pins *pins = context;
+	const struct survey *held = pins->held;
+	struct pin_queue_state state = pin_queue_state(pins->queue);
+	json_t *all = json_array();
+	uint64_t bytes = 0;
+	for (guint i = 0; held && held->paths[i]; i++) {
+		uint64_t own = g_array_index(held->path_bytes, uint64_t, i);
+		bytes += own;
+		json_array_append_new(all,
+				      json_pack("{so sI sb}", "path",
+						json_name(*held->paths[i] ? held->paths[i] : "."), "bytes",
+						(json_int_t)own, "fits", !own || bytes <= held->limit));
+	}
+	json_object_set_new(status, "pins", all);
+	json_object_set_new(status, "pinned",
+			    json_pack("{sI sI sI}", "bytes", (json_int_t)bytes, "limit",
+				      (json_int_t)limit_for(pins->cache_size), "pending",
+				      (json_int_t)state.files + (json_int_t)state.failed));
+}
+
+/* This cannot wait for the thread: the first reads could evict what is pinned. */
+static void shield_at_start(struct pins *pins)
+{
+	struct catalogue *catalogue = catalogue_new(pins->parts.db);
+	pins->next = new_survey(pins, NULL);
+	survey_run(pins->next, catalogue_view(catalogue), pins->parts.db);
+	catalogue_free(catalogue);
+	adopt(pins);
+}
+
+struct pins *pins_new(const struct staging_parts *parts, struct ranker *ranker, struct lookups *lookups)
+{
+	struct pins *pins = g_new(struct pins, 1);
+	*pins = (struct pins){.parts = *parts,
+			      .ranker = ranker,
+			      .lookups = lookups,
+			      .queue = pin_queue_new(parts->loop, parts->content),
+			      .changed = idmap_new(),
+			      .cache_size = settings_values(parts->settings)->cache_size};
+	control_add(parts->control, "pin", pin, pins);
+	control_add(parts->control, "unpin", unpin, pins);
+	control_add_status(parts->control, describe, pins);
+	mirror_watch(parts->mirror, on_mirror, pins);
+	link_watch(parts->link, on_link, pins);
+	settings_vet(parts->settings, vet, pins);
+	settings_watch(parts->settings, on_settings, pins);
+	if (db_int(parts->db, "SELECT 1 FROM pins", ""))
+		shield_at_start(pins);
+	return pins;
+}
+
+void pins_stop(struct pins *pins)
+{
+	pins->stopped = true;
+	timer_stop(&pins->timer);
+	timer_stop(&pins->look);
+	pin_queue_stop(pins->queue);
+}
+
+void pins_free(struct pins *pins)
+{
+	pins_stop(pins);
+	pin_queue_free(pins->queue);
+	g_clear_pointer(&pins->held, survey_free);
+	g_clear_pointer(&pins->next, survey_free);
+	idmap_free(pins->changed);
+	g_queue_clear(&pins->asking);
+	g_queue_clear(&pins->filling);
+	g_queue_clear(&pins->leaving);
+	g_free(pins);
+}

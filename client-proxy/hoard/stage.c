@@ -1,0 +1,152 @@
+#include "client-proxy/hoard/stage.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#include "common/base/log.h"
+#include "common/base/units.h"
+
+#define LOOK_EVERY (50 * MILLISECOND)
+/* A link or a surrogate that is only just coming up, or back, gets this long. */
+#define GRACE (3 * SECOND)
+
+/* All `stage` commands that overlap share one run. It goes on even if their callers leave. */
+struct stage {
+	struct staging_parts parts;
+	struct plans *plans;
+	bool running;
+	char *target; /* of --to */
+	GPtrArray *waiting;
+	struct timer timer;
+	uint64_t bytes_before;
+	int64_t last_untroubled;
+};
+
+static char *obstacle(const struct stage *stage)
+{
+	if (!settings_values(stage->parts.settings)->staging_allowed)
+		return g_strdup("staging is off; turn it on with 'stagefs config set staging.enabled on'");
+	if (!link_is_up(stage->parts.link))
+		return g_strdup_printf("the desktop is out of reach (%s); try again when it is back",
+				       link_trouble(stage->parts.link));
+	return placement_is_settled(stage->parts.pool) ? g_strdup(placement_trouble(stage->parts.pool))
+						       : NULL;
+}
+
+static void report(const struct stage *stage, struct call *call, const struct plan_state *state)
+{
+	struct placement_totals totals = placement_totals(stage->parts.pool);
+	if (state->refused)
+		call_warn(call, "the desktop could not read %" PRIu64 " of the files, which are left out",
+			  state->refused);
+	call_print(call, "%" PRIu64 " %s staged (%s)%s", totals.files,
+		   totals.files == 1 ? "file is" : "files are", format_size(totals.bytes).text,
+		   state->is_full ? "; there is no room for more" : "");
+	call_finish(call);
+}
+
+/* `trouble` is NULL for success. */
+static void end_run(struct stage *stage, const char *trouble)
+{
+	struct plan_state state = plans_state(stage->plans);
+	if (trouble && !stage->waiting->len)
+		log_line("cannot stage: %s", trouble);
+	for (guint i = 0; i < stage->waiting->len; i++)
+		if (trouble)
+			call_fail(stage->waiting->pdata[i], "cannot stage: %s", trouble);
+		else
+			report(stage, stage->waiting->pdata[i], &state);
+	g_ptr_array_set_size(stage->waiting, 0);
+	timer_stop(&stage->timer);
+	stage->running = false;
+	if (stage->target)
+		placement_aim(stage->parts.pool, NULL, NULL);
+	g_clear_pointer(&stage->target, g_free);
+	plans_relent(stage->plans);
+}
+
+static void look(void *context)
+{
+	struct stage *stage = context;
+	plans_urge(stage->plans);
+	struct plan_state state = plans_state(stage->plans);
+	g_autofree char *trouble = obstacle(stage);
+	if (!trouble)
+		stage->last_untroubled = clock_now();
+	uint64_t done = state.staged_bytes - stage->bytes_before;
+	for (guint i = 0; i < stage->waiting->len; i++)
+		call_progress(stage->waiting->pdata[i], "staging", done, done + state.pending.bytes);
+	if (!trouble && state.is_finished)
+		end_run(stage, NULL);
+	else if (trouble && clock_now() - stage->last_untroubled > GRACE)
+		end_run(stage, trouble);
+	else if (state.is_stuck)
+		end_run(stage, "uploads keep failing; 'stagefs status' shows the state of each surrogate");
+	else
+		timer_start(&stage->timer, stage->parts.loop, LOOK_EVERY, look, stage);
+}
+
+static void on_cancel(void *context, struct call *call)
+{
+	struct stage *stage = context;
+	g_ptr_array_remove(stage->waiting, call);
+}
+
+static int begin_run(struct stage *stage, const char *target, char **why)
+{
+	if (stage->target && g_strcmp0(target, stage->target) != 0)
+		return fail(why, -EBUSY,
+			    "staging on %s is still under way; wait for it with 'stage --wait --to URL'",
+			    stage->target);
+	if (target && !stage->target) {
+		int error = placement_aim(stage->parts.pool, target, why);
+		if (error)
+			return error;
+		stage->target = g_strdup(target);
+	}
+	if (!stage->running)
+		stage->bytes_before = plans_state(stage->plans).staged_bytes;
+	stage->running = true;
+	stage->last_untroubled = clock_now();
+	plans_insist(stage->plans, target);
+	timer_start(&stage->timer, stage->parts.loop, LOOK_EVERY, look, stage);
+	return 0;
+}
+
+void stage_command(struct stage *stage, struct call *call)
+{
+	const char *target = call_option(call, "to");
+	bool waits = call_option(call, "wait");
+	bool may_pass = settings_values(stage->parts.settings)->staging_allowed &&
+			(waits || (target && link_is_up(stage->parts.link)));
+	g_autofree char *why = may_pass ? NULL : obstacle(stage);
+	if (why || begin_run(stage, target, &why)) {
+		call_fail(call, "cannot stage: %s", why);
+	} else if (waits) {
+		g_ptr_array_add(stage->waiting, call);
+		call_on_cancel(call, on_cancel, stage);
+	} else {
+		call_finish(call);
+	}
+}
+
+struct stage *stage_new(const struct staging_parts *parts, struct plans *plans)
+{
+	struct stage *stage = g_new(struct stage, 1);
+	*stage = (struct stage){.parts = *parts, .plans = plans, .waiting = g_ptr_array_new()};
+	return stage;
+}
+
+void stage_stop(struct stage *stage)
+{
+	if (stage->running)
+		end_run(stage, "the folder is being unmounted");
+}
+
+void stage_free(struct stage *stage)
+{
+	timer_stop(&stage->timer);
+	g_ptr_array_unref(stage->waiting);
+	g_free(stage->target);
+	g_free(stage);
+}

@@ -1,0 +1,209 @@
+#include "client-proxy/hoard/staging.h"
+
+#include "client-proxy/hoard/file_index.h"
+#include "client-proxy/hoard/pins.h"
+#include "client-proxy/hoard/roles.h"
+#include "client-proxy/hoard/stage.h"
+#include "client-proxy/hoard/trace.h"
+#include "common/base/log.h"
+
+const char STAGING_SCHEMA[] = CATALOGUE_SCHEMA ROLES_SCHEMA PINS_SCHEMA;
+
+/* A policy that is loaded, or in force, and what it was loaded from. */
+struct choice {
+	char **names;
+	char *fingerprint;
+	struct policy *policy; /* NULL once the ranker has it */
+};
+
+struct staging {
+	struct staging_parts parts;
+	struct ranker *ranker;
+	struct history_sync *sync;
+	struct measures *measures;
+	struct plans *plans;
+	struct stage *stage;
+	struct lookups *lookups;
+	struct roles *roles;
+	struct pins *pins;
+	struct trace *trace;
+	struct choice in_force, vetted;
+	struct path_rules *rules;
+};
+
+static void clear_choice(struct choice *choice)
+{
+	g_clear_pointer(&choice->names, g_strfreev);
+	g_clear_pointer(&choice->fingerprint, g_free);
+	g_clear_pointer(&choice->policy, policy_free);
+}
+
+static int load_choice(struct choice *choice, char **names, char **why)
+{
+	clear_choice(choice);
+	choice->fingerprint = policy_fingerprint((const char *const *)names);
+	int error = policy_load((const char *const *)names, &choice->policy, why);
+	choice->names = error ? NULL : g_strdupv(names);
+	return error;
+}
+
+static bool is_choice_of(const struct choice *choice, char **names)
+{
+	return choice->names && g_strv_equal((const char *const *)choice->names, (const char *const *)names);
+}
+
+static void enforce_vetted(struct staging *staging)
+{
+	clear_choice(&staging->in_force);
+	staging->in_force = staging->vetted;
+	staging->vetted = (struct choice){0};
+	ranker_set_policy(staging->ranker, g_steal_pointer(&staging->in_force.policy));
+	plans_replan(staging->plans);
+}
+
+static int vet(void *context, const struct values *proposed, char **why)
+{
+	struct staging *staging = context;
+	if (is_choice_of(&staging->in_force, proposed->predict_policies))
+		return 0;
+	return load_choice(&staging->vetted, proposed->predict_policies, why);
+}
+
+static void on_settings(void *context)
+{
+	struct staging *staging = context;
+	struct settings *settings = staging->parts.settings;
+	if (is_choice_of(&staging->vetted, settings_values(settings)->predict_policies))
+		enforce_vetted(staging);
+	if (staging->rules != settings_path_rules(settings)) {
+		path_rules_unref(staging->rules);
+		staging->rules = path_rules_ref(settings_path_rules(settings));
+		ranker_set_rules(staging->ranker, path_rules_ref(staging->rules));
+		plans_replan(staging->plans);
+	}
+	plans_review(staging->plans);
+}
+
+static int reload_plugins(struct staging *staging, char **why)
+{
+	g_autofree char *fingerprint = policy_fingerprint((const char *const *)staging->in_force.names);
+	if (!fingerprint || !g_strcmp0(fingerprint, staging->in_force.fingerprint))
+		return 0;
+	int error = load_choice(&staging->vetted, staging->in_force.names, why);
+	if (!error)
+		enforce_vetted(staging);
+	return error;
+}
+
+static void on_stage(void *context, struct call *call)
+{
+	struct staging *staging = context;
+	g_autofree char *why = NULL;
+	if (reload_plugins(staging, &why))
+		call_fail(call, "%s; the one loaded before stays in use", why);
+	else
+		stage_command(staging->stage, call);
+}
+
+static void on_roles(void *context)
+{
+	struct staging *staging = context;
+	ranker_set_roles(staging->ranker, roles_active(staging->roles), roles_roots(staging->roles));
+	plans_replan(staging->plans);
+}
+
+static void describe(void *context, json_t *status)
+{
+	const struct staging *staging = context;
+	struct placement_totals totals = placement_totals(staging->parts.pool);
+	struct plan_state state = plans_state(staging->plans);
+	json_t *figures = json_pack(
+		"{sI sI sI sI sI sI sb sb sI}", "files", (json_int_t)totals.files, "bytes",
+		(json_int_t)totals.bytes, "pending", (json_int_t)state.pending.files, "pending_bytes",
+		(json_int_t)state.pending.bytes, "room", (json_int_t)placement_room(staging->parts.pool),
+		"used", (json_int_t)placement_used(staging->parts.pool), "active", state.is_active,
+		"planning", state.is_planning, "plans", (json_int_t)state.plans);
+	measures_describe(staging->measures, status, figures);
+	json_object_set_new(status, "staging", figures);
+}
+
+void staging_opened(struct staging *staging, uint64_t ino, uint64_t size, int pid)
+{
+	ranker_notice(staging->ranker, PREDICT_OPENED, ino, size, pid);
+	history_sync_touch(staging->sync);
+	trace_opened(staging->trace, ino, pid);
+}
+
+void staging_served(struct staging *staging, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
+{
+	if (tier == TIER_PUMP)
+		plans_missed(staging->plans, ino, size);
+	trace_served(staging->trace, ino, size, tier, latency);
+}
+
+void staging_read(struct staging *staging, uint64_t ino, enum tier tier, uint64_t bytes)
+{
+	measures_read(staging->measures, ino, tier, bytes);
+}
+
+int staging_new(const struct staging_parts *parts, struct staging **out, char **why)
+{
+	struct staging *staging = g_new0(struct staging, 1);
+	g_autofree char *cause = NULL;
+	int error =
+		load_choice(&staging->in_force, settings_values(parts->settings)->predict_policies, &cause);
+	if (error)
+		fail(why, error, "predict.policies: %s", cause);
+	else
+		error = ranker_new(parts, g_steal_pointer(&staging->in_force.policy), &staging->ranker, why);
+	if (error) {
+		clear_choice(&staging->in_force);
+		g_free(staging);
+		return error;
+	}
+	staging->parts = *parts;
+	staging->rules = path_rules_ref(settings_path_rules(parts->settings));
+	staging->sync = history_sync_new(parts->loop, parts->link, staging->ranker);
+	staging->measures = measures_new();
+	staging->plans = plans_new(parts, staging->ranker, staging->sync, staging->measures);
+	staging->stage = stage_new(parts, staging->plans);
+	staging->lookups = lookups_new(parts->loop, parts->lister);
+	staging->roles = roles_new(parts->db, parts->control, staging->lookups, on_roles, staging);
+	staging->pins = pins_new(parts, staging->ranker, staging->lookups);
+	staging->trace = trace_new(parts->db, parts->control);
+	on_roles(staging);
+	settings_vet(parts->settings, vet, staging);
+	settings_watch(parts->settings, on_settings, staging);
+	control_add(parts->control, "stage", on_stage, staging);
+	control_add_status(parts->control, describe, staging);
+	*out = staging;
+	return 0;
+}
+
+void staging_hand_over(struct staging *staging, task_fn done, void *context)
+{
+	plans_stop(staging->plans);
+	stage_stop(staging->stage);
+	pins_stop(staging->pins);
+	trace_stop(staging->trace);
+	history_sync_finish(staging->sync, done, context);
+}
+
+void staging_free(struct staging *staging)
+{
+	if (!staging)
+		return;
+	ranker_free(staging->ranker);
+	trace_free(staging->trace);
+	pins_free(staging->pins);
+	roles_free(staging->roles);
+	lookups_free(staging->lookups);
+	stage_free(staging->stage);
+	plans_free(staging->plans);
+	measures_free(staging->measures);
+	history_sync_free(staging->sync);
+	path_rules_unref(staging->rules);
+	clear_choice(&staging->in_force);
+	clear_choice(&staging->vetted);
+	g_free(staging);
+}

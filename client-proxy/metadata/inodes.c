@@ -1,0 +1,137 @@
+#include "client-proxy/metadata/inodes.h"
+
+#include "client-proxy/metadata/mirror.h"
+
+enum { RUN = 64 };
+#define PAGED UINT32_C(0x80000000)
+#define COUNT_MOST (PAGED - 1)
+
+/* Inos are handed out in order, so counting them in runs keeps a million in a few megabytes. */
+struct run {
+	uint64_t first;
+	unsigned known;
+	uint32_t counts[RUN];
+};
+
+struct inodes {
+	GHashTable *runs, *in_use;
+};
+
+struct inodes *inodes_new(void)
+{
+	struct inodes *inodes = g_new(struct inodes, 1);
+	inodes->runs = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+	inodes->in_use = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+	inodes_remember(inodes, ROOT_INO);
+	return inodes;
+}
+
+void inodes_free(struct inodes *inodes)
+{
+	g_hash_table_unref(inodes->runs);
+	g_hash_table_unref(inodes->in_use);
+	g_free(inodes);
+}
+
+static struct run *find_run(const struct inodes *inodes, uint64_t ino)
+{
+	return g_hash_table_lookup(inodes->runs, &(uint64_t){ino - ino % RUN});
+}
+
+void inodes_remember(struct inodes *inodes, uint64_t ino)
+{
+	struct run *run = find_run(inodes, ino);
+	if (!run) {
+		run = g_new0(struct run, 1);
+		run->first = ino - ino % RUN;
+		g_hash_table_add(inodes->runs, run);
+	}
+	uint32_t *count = &run->counts[ino % RUN];
+	run->known += !*count;
+	*count += (*count & COUNT_MOST) < COUNT_MOST;
+}
+
+bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
+{
+	struct run *run = find_run(inodes, ino);
+	if (!run || !run->counts[ino % RUN])
+		return false;
+	if ((run->counts[ino % RUN] & COUNT_MOST) > count) {
+		run->counts[ino % RUN] -= count;
+		return false;
+	}
+	run->counts[ino % RUN] = 0;
+	if (!--run->known)
+		g_hash_table_remove(inodes->runs, run);
+	struct inode *inode = inodes_find(inodes, ino);
+	if (inode)
+		inodes_tidy(inodes, inode);
+	return true;
+}
+
+bool inodes_is_known(const struct inodes *inodes, uint64_t ino)
+{
+	const struct run *run = find_run(inodes, ino);
+	return run && run->counts[ino % RUN];
+}
+
+void inodes_mark_paged(struct inodes *inodes, uint64_t ino)
+{
+	struct run *run = find_run(inodes, ino);
+	if (run && run->counts[ino % RUN])
+		run->counts[ino % RUN] |= PAGED;
+}
+
+GArray *inodes_paged(const struct inodes *inodes)
+{
+	GArray *inos = g_array_new(false, false, sizeof(uint64_t));
+	GHashTableIter each;
+	struct run *run;
+	for (g_hash_table_iter_init(&each, inodes->runs); g_hash_table_iter_next(&each, (void **)&run, NULL);)
+		for (int i = 0; i < RUN; i++)
+			if (run->counts[i] & PAGED)
+				g_array_append_vals(inos, &(uint64_t){run->first + i}, 1);
+	return inos;
+}
+
+struct inode *inodes_find(const struct inodes *inodes, uint64_t ino)
+{
+	return g_hash_table_lookup(inodes->in_use, &ino);
+}
+
+struct inode *inodes_use(struct inodes *inodes, uint64_t ino)
+{
+	struct inode *inode = inodes_find(inodes, ino);
+	if (!inode) {
+		inode = g_new0(struct inode, 1);
+		inode->ino = ino;
+		g_hash_table_add(inodes->in_use, inode);
+	}
+	return inode;
+}
+
+void inodes_tidy(struct inodes *inodes, struct inode *inode)
+{
+	bool remembers =
+		(inode->touched || inode->unlinked || inode->forced) && inodes_is_known(inodes, inode->ino);
+	if (!inode->opens && !inode->purges && !remembers)
+		g_hash_table_remove(inodes->in_use, inode);
+}
+
+bool inodes_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size)
+{
+	const struct inode *inode = inodes_find(inodes, ino);
+	return inode && inode->opens && inode->purges && size > inode->shown;
+}
+
+void inodes_extend(struct inodes *inodes, uint64_t ino, uint64_t size)
+{
+	struct inode *inode = inodes_find(inodes, ino);
+	if (inode)
+		inode->shown = MAX(inode->shown, size);
+}
+
+GList *inodes_in_use(const struct inodes *inodes)
+{
+	return g_hash_table_get_keys(inodes->in_use);
+}

@@ -1,0 +1,55 @@
+#include "client-proxy/metadata/listings.h"
+
+#include <string.h>
+
+#include "client-proxy/metadata/trust.h"
+#include "client-proxy/state/state.h"
+
+/* Removes what the mirror has after the last name merged and before `name`, or to the end with NULL. */
+static void remove_skipped(struct mirror *mirror, struct db *db, const struct merge *merge, const char *name)
+{
+	while (merge->had_entries && !state_is_broken(db)) {
+		g_autofree char *next = db_string(
+			db, "SELECT name FROM entries WHERE folder = ? AND name > ? ORDER BY name LIMIT 1",
+			"is", merge->folder, merge->last);
+		if (!next || (name && strcmp(next, name) >= 0))
+			return;
+		mirror_set_entry(mirror, merge->folder, next, &(struct attr){0}, 0);
+	}
+}
+
+static void begin(struct mirror *mirror, struct db *db, struct merge *merge, const struct listing *listing)
+{
+	struct trust trust;
+	*merge = (struct merge){.folder = mirror_find(db, listing->id)};
+	if (!trust_get(db, merge->folder, &trust))
+		merge->folder = 0;
+	if (!merge->folder || listing->error)
+		return;
+	merge->first_sight = !trust.listed;
+	merge->had_entries = !(listing->flags & LISTING_SAME) &&
+			     db_int(db, "SELECT 1 FROM entries WHERE folder = ?", "i", merge->folder);
+	mirror_set_folder(mirror, merge->folder, &listing->self);
+}
+
+void listings_merge(struct mirror *mirror, struct db *db, const struct volumes *volumes, struct merge *merge,
+		    const struct listing *listing, struct reader *in)
+{
+	if (listing->flags & LISTING_FIRST || listing->error)
+		begin(mirror, db, merge, listing);
+	for (const char *name; *(name = wire_get_string(in, NAME_MOST));) {
+		struct attr attr;
+		attr_get(in, &attr);
+		wire_require(in, attr.id && name_is_valid(name) && strcmp(name, merge->last) > 0);
+		if (in->failed)
+			return;
+		remove_skipped(mirror, db, merge, name);
+		if (merge->folder)
+			mirror_set_entry(mirror, merge->folder, name, &attr,
+					 (merge->first_sight ? ENTRY_FIRST_SIGHT : 0) |
+						 volumes_entry_flags(volumes, merge->folder, &attr));
+		g_strlcpy(merge->last, name, sizeof merge->last);
+	}
+	if (listing->flags & LISTING_LAST && !in->failed)
+		remove_skipped(mirror, db, merge, NULL);
+}

@@ -1,0 +1,406 @@
+#include "client-proxy/metadata/mirror.h"
+
+#include <string.h>
+
+#include "client-proxy/metadata/trust.h"
+#include "client-proxy/state/state.h"
+#include "common/base/clock.h"
+
+#define ORPHAN_GRACE (2 * SECOND) /* a moved node may lose its old name before it gets the new one */
+enum { INO_BATCH = 4096, REAP_BATCH = 2000 };
+
+struct watcher {
+	void (*changed)(void *context, const struct mirror_change *change);
+	void *context;
+};
+
+struct mirror {
+	struct db *db;
+	GArray *watchers;
+	struct mirror_keeper keeper;
+	uint64_t next_ino, ino_limit;
+	uint64_t reaped_to; /* where the pass over the orphans stands */
+	bool reaped_any;
+};
+
+struct named {
+	uint64_t ino; /* or folder, as the query has it */
+	char *name;
+};
+
+static void tell(struct mirror *mirror, struct mirror_change change)
+{
+	for (unsigned i = 0; i < mirror->watchers->len; i++) {
+		struct watcher *watcher = &g_array_index(mirror->watchers, struct watcher, i);
+		watcher->changed(watcher->context, &change);
+	}
+}
+
+static void clear_named(void *named)
+{
+	g_free(((struct named *)named)->name);
+}
+
+/* Copies the rows out, so that the caller may change the table. */
+static GArray *collect(struct db *db, const char *sql, uint64_t key)
+{
+	GArray *rows = g_array_new(false, false, sizeof(struct named));
+	g_array_set_clear_func(rows, clear_named);
+	DB_EACH(row, db, sql, "i", key) {
+		struct named named = {db_column_int(row, 0), g_strdup(db_column_string(row, 1))};
+		g_array_append_val(rows, named);
+	}
+	return rows;
+}
+
+static GArray *names_of(struct db *db, uint64_t ino)
+{
+	return collect(db, "SELECT folder, name FROM entries WHERE ino = ?", ino);
+}
+
+static GArray *entries_of(struct db *db, uint64_t folder)
+{
+	return collect(db, "SELECT ino, name FROM entries WHERE folder = ?", folder);
+}
+
+static void put_node(struct db *db, uint64_t ino, const struct attr *attr)
+{
+	db_run(db, "REPLACE INTO nodes VALUES(?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", "iiidiiiiiids", ino,
+	       attr->id, attr->version, attr->mode, (int64_t)attr->nlink, attr->size, attr->blocks,
+	       attr->atime, attr->mtime, attr->ctime, attr->flags, attr->target);
+}
+
+static uint64_t add_node(struct mirror *mirror, const struct attr *attr)
+{
+	uint64_t ino = mirror_new_ino(mirror);
+	put_node(mirror->db, ino, attr);
+	if (S_ISDIR(attr->mode))
+		trust_set(mirror->db, ino, &(struct trust){0});
+	return ino;
+}
+
+static void disown_id(struct db *db, uint64_t ino)
+{
+	db_run(db, "UPDATE nodes SET id = 0 WHERE ino = ?", "i", ino);
+}
+
+static void put_entry(struct mirror *mirror, struct mirror_change change)
+{
+	struct db *db = mirror->db;
+	if (change.ino)
+		db_run(db, "REPLACE INTO entries VALUES(?, ?, ?)", "isi", change.folder, change.name,
+		       change.ino);
+	else
+		db_run(db, "DELETE FROM entries WHERE folder = ? AND name = ?", "is", change.folder,
+		       change.name);
+	if (change.before && !mirror_parent(db, change.before)) {
+		db_run(db, "REPLACE INTO orphans VALUES(?, ?, ?, ?)", "iisi", change.before, change.folder,
+		       change.name, clock_wall());
+		db_run(db, "UPDATE nodes SET nlink = 0 WHERE ino = ?", "i", change.before);
+	}
+	change.event = MIRROR_ENTRY;
+	tell(mirror, change);
+}
+
+/* Points all names of `ino` at `heir`, which may be 0. */
+static void pass_names(struct mirror *mirror, uint64_t ino, uint64_t heir)
+{
+	g_autoptr(GArray) names = names_of(mirror->db, ino);
+	for (unsigned i = 0; i < names->len; i++) {
+		struct named *named = &g_array_index(names, struct named, i);
+		put_entry(mirror,
+			  (struct mirror_change){
+				  .ino = heir, .before = ino, .folder = named->ino, .name = named->name});
+	}
+}
+
+/* An old version is a hash of the old id, the size and the times, so it can show that those are the same. */
+static bool only_id_differs(const struct attr *old, const struct attr *new, unsigned flags)
+{
+	return flags & ENTRY_NEW_ID && old->id != new->id &&
+	       (S_ISDIR(new->mode) || old->version == file_version(old->id, new));
+}
+
+/* A rename, a chmod or a link makes a new version too, but it is no edit to be in conflict with. */
+static bool is_edit(const struct attr *old, const struct attr *new, bool moved, unsigned flags)
+{
+	/* A write in the timestamp's tick leaves the version as it was. */
+	if (flags & ENTRY_REWRITTEN && old->flags & new->flags &ATTR_UNSETTLED)
+		return true;
+	bool explained = moved || old->mode != new->mode || old->nlink != new->nlink;
+	return old->version != new->version &&
+	       (!explained || flags & ENTRY_REWRITTEN || old->size != new->size || old->mtime != new->mtime);
+}
+
+/* Returns a new node for the desktop's file. The old one stays behind, nameless, with its cached data. */
+static uint64_t split_node(struct mirror *mirror, uint64_t ino, const struct attr *attr)
+{
+	disown_id(mirror->db, ino);
+	uint64_t heir = add_node(mirror, attr);
+	pass_names(mirror, ino, heir);
+	return heir;
+}
+
+bool mirror_is_base(const struct mirror *mirror, uint64_t ino)
+{
+	return mirror->keeper.rests_on(mirror->keeper.context, ino);
+}
+
+void mirror_set_rewritten(struct mirror *mirror, uint64_t ino)
+{
+	struct attr attr;
+	if (mirror_attr(mirror->db, ino, &attr) && S_ISREG(attr.mode) && attr.id && attr.nlink)
+		split_node(mirror, ino, &attr);
+}
+
+void mirror_outdate_content(struct mirror *mirror, uint64_t ino)
+{
+	tell(mirror, (struct mirror_change){.event = MIRROR_CONTENT, .ino = ino});
+}
+
+/* Returns the node that has the attributes now. */
+static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct attr *old,
+			    const struct attr *new, bool moved, unsigned flags)
+{
+	/* The base of an unsent change is kept: the pump compares content before it applies that. */
+	bool settled = (old->flags & ~new->flags &ATTR_UNSETTLED) && !mirror_is_base(mirror, ino);
+	bool is_new_version = old->version != new->version && !only_id_differs(old, new, flags);
+	bool content = !S_ISDIR(new->mode) && (is_new_version || settled || (flags & ENTRY_REWRITTEN));
+	if (!content && old->id == new->id && old->version == new->version && old->mode == new->mode &&
+	    old->nlink == new->nlink && old->flags == new->flags)
+		return ino;
+	if (content && is_edit(old, new, moved, flags) && mirror_is_base(mirror, ino))
+		return split_node(mirror, ino, new);
+	put_node(mirror->db, ino, new);
+	if (S_ISDIR(new->mode) && (old->id != new->id || old->mode != new->mode || old->flags != new->flags))
+		trust_stamp(mirror->db, ino, 0);
+	tell(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
+					    .ino = ino,
+					    .same_version = !is_new_version});
+	return ino;
+}
+
+static bool same_type(const struct attr *a, const struct attr *b)
+{
+	return (a->mode & S_IFMT) == (b->mode & S_IFMT);
+}
+
+/* The node that `attr` describes, with what is held of it in *old; or 0. */
+static uint64_t recognise(struct db *db, uint64_t occupant, const struct attr *attr, unsigned flags,
+			  struct attr *old)
+{
+	uint64_t ino = mirror_find(db, attr->id);
+	if (ino && mirror_attr(db, ino, old) && same_type(old, attr))
+		return ino;
+	if (ino)
+		disown_id(db, ino);
+	/* Where ids come from paths, a rename further up changes them and nothing else. */
+	bool same = occupant && !(flags & ENTRY_BY_ID_ONLY) && mirror_attr(db, occupant, old) &&
+		    same_type(old, attr) &&
+		    (old->version == attr->version || only_id_differs(old, attr, flags));
+	return same ? occupant : 0;
+}
+
+static void adopt_folder(struct db *db, uint64_t ino)
+{
+	db_run(db, "INSERT OR IGNORE INTO folders VALUES(?, 0, 0, 0, 0)", "i", ino);
+	trust_unpark(db);
+}
+
+void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, const struct attr *attr,
+		      unsigned flags)
+{
+	struct db *db = mirror->db;
+	struct attr old;
+	uint64_t before = mirror_child(db, folder, name), ino = 0;
+	if (attr->id && attr->id != ROOT_ID) {
+		ino = recognise(db, before, attr, flags, &old);
+		if (ino && ino == before) {
+			update_node(mirror, ino, &old, attr, false, flags);
+			return;
+		}
+		if (ino && S_ISDIR(attr->mode)) {
+			pass_names(mirror, ino, 0); /* a folder has one name */
+			adopt_folder(db, ino);
+			old.nlink = 0;
+		}
+		if (ino) {
+			ino = update_node(mirror, ino, &old, attr, true, flags);
+			db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
+		} else {
+			ino = add_node(mirror, attr);
+		}
+	}
+	if (ino != before)
+		put_entry(mirror, (struct mirror_change){.ino = ino,
+							 .before = before,
+							 .folder = folder,
+							 .name = name,
+							 .first_sight = flags & ENTRY_FIRST_SIGHT});
+}
+
+void mirror_set_folder(struct mirror *mirror, uint64_t ino, const struct attr *attr)
+{
+	struct attr old;
+	if (mirror_attr(mirror->db, ino, &old) && S_ISDIR(old.mode) && S_ISDIR(attr->mode) &&
+	    old.id == attr->id && old.nlink)
+		update_node(mirror, ino, &old, attr, false, 0);
+}
+
+void mirror_repeat_entries(struct mirror *mirror, uint64_t folder)
+{
+	g_autoptr(GArray) entries = entries_of(mirror->db, folder);
+	for (unsigned i = 0; i < entries->len; i++) {
+		struct named *entry = &g_array_index(entries, struct named, i);
+		tell(mirror, (struct mirror_change){MIRROR_ENTRY, entry->ino, entry->ino, folder, entry->name,
+						    .first_sight = true});
+	}
+}
+
+void mirror_own_attr(struct mirror *mirror, uint64_t ino, const struct attr *attr, bool new_content)
+{
+	uint64_t namesake = mirror_find(mirror->db, attr->id);
+	if (namesake && namesake != ino && namesake != ROOT_INO)
+		disown_id(mirror->db, namesake);
+	put_node(mirror->db, ino, attr);
+	tell(mirror, (struct mirror_change){
+			     .event = new_content ? MIRROR_CONTENT : MIRROR_ATTR, .ino = ino, .own = true});
+}
+
+void mirror_own_entry(struct mirror *mirror, uint64_t folder, const char *name, uint64_t ino)
+{
+	uint64_t before = mirror_child(mirror->db, folder, name);
+	if (ino)
+		db_run(mirror->db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
+	if (ino != before)
+		put_entry(mirror,
+			  (struct mirror_change){
+				  .ino = ino, .before = before, .folder = folder, .name = name, .own = true});
+}
+
+void mirror_update_path_ids(struct mirror *mirror, uint64_t folder)
+{
+	struct db *db = mirror->db;
+	g_autoptr(GArray) todo = g_array_new(false, false, sizeof(uint64_t));
+	for (g_array_append_val(todo, folder); todo->len;) {
+		folder = g_array_index(todo, uint64_t, todo->len - 1);
+		g_array_set_size(todo, todo->len - 1);
+		g_autofree char *above = mirror_path(db, folder);
+		g_autoptr(GArray) entries = entries_of(db, folder);
+		trust_stamp(db, folder, 0);
+		for (unsigned i = 0; above && i < entries->len; i++) {
+			const struct named *entry = &g_array_index(entries, struct named, i);
+			struct attr attr;
+			if (!mirror_attr(db, entry->ino, &attr) || attr.flags & ATTR_MOUNT_POINT)
+				continue;
+			g_autofree char *path = g_strconcat(above, "/", entry->name, NULL);
+			uint64_t id = path_id(path, attr.mode);
+			db_run(db, "UPDATE nodes SET id = 0 WHERE id = ?", "i", id);
+			db_run(db, "UPDATE nodes SET id = ? WHERE ino = ?", "ii", id, entry->ino);
+			if (S_ISDIR(attr.mode))
+				g_array_append_val(todo, entry->ino);
+		}
+	}
+}
+
+void mirror_empty(struct mirror *mirror, uint64_t folder)
+{
+	g_autoptr(GArray) entries = entries_of(mirror->db, folder);
+	for (unsigned i = 0; i < entries->len; i++) {
+		struct named *entry = &g_array_index(entries, struct named, i);
+		put_entry(mirror, (struct mirror_change){
+					  .before = entry->ino, .folder = folder, .name = entry->name});
+	}
+	db_run(mirror->db, "DELETE FROM folders WHERE ino = ?", "i", folder);
+}
+
+void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino)
+{
+	struct db *db = mirror->db;
+	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
+	db_run(db, "UPDATE OR REPLACE nodes SET ino = ? WHERE ino = ?", "ii", ino, folder);
+	db_run(db, "UPDATE OR REPLACE folders SET ino = ? WHERE ino = ?", "ii", ino, folder);
+	db_run(db, "UPDATE OR REPLACE entries SET folder = ? WHERE folder = ?", "ii", ino, folder);
+	db_run(db, "UPDATE orphans SET folder = ? WHERE folder = ?", "ii", ino, folder);
+	pass_names(mirror, folder, ino);
+	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", folder);
+	tell(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = folder});
+	tell(mirror, (struct mirror_change){.event = MIRROR_ATTR, .ino = ino});
+	mirror_repeat_entries(mirror, ino);
+}
+
+/* A folder stays while anything that lay in it does: the way back to a name may be needed. */
+static void reap(struct mirror *mirror, uint64_t ino)
+{
+	struct db *db = mirror->db;
+	struct trust trust;
+	if (trust_get(db, ino, &trust)) {
+		mirror_empty(mirror, ino);
+		db_run(db, "UPDATE orphans SET since = 0 WHERE folder = ?", "i", ino);
+		mirror->reaped_any = true;
+	}
+	if (mirror->keeper.needs(mirror->keeper.context, ino) ||
+	    db_int(db, "SELECT 1 FROM orphans WHERE folder = ?", "i", ino))
+		return;
+	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
+	db_run(db, "DELETE FROM nodes WHERE ino = ?", "i", ino);
+	mirror->reaped_any = true;
+	tell(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino});
+}
+
+int64_t mirror_reap(struct mirror *mirror)
+{
+	uint64_t batch[REAP_BATCH];
+	int count = 0;
+	DB_EACH(row, mirror->db,
+		"SELECT ino FROM orphans WHERE ino > ? AND abs(since - ?) > ? ORDER BY ino LIMIT ?", "iiid",
+		mirror->reaped_to, clock_wall(), ORPHAN_GRACE, REAP_BATCH)
+		batch[count++] = db_column_int(row, 0);
+	for (int i = 0; i < count; i++)
+		reap(mirror, batch[i]);
+	mirror->reaped_to = count == REAP_BATCH ? batch[count - 1] : 0;
+	if (mirror->reaped_to)
+		return MILLISECOND;
+	bool again = mirror->reaped_any;
+	mirror->reaped_any = false;
+	if (!db_int(mirror->db, "SELECT 1 FROM orphans", ""))
+		return -1;
+	return again ? 50 * MILLISECOND : 5 * ORPHAN_GRACE;
+}
+
+uint64_t mirror_new_ino(struct mirror *mirror)
+{
+	if (mirror->next_ino == mirror->ino_limit) {
+		mirror->ino_limit += INO_BATCH;
+		state_set(mirror->db, "ino limit", mirror->ino_limit);
+	}
+	return mirror->next_ino++;
+}
+
+struct mirror *mirror_new(struct db *db)
+{
+	struct mirror *mirror = g_new0(struct mirror, 1);
+	mirror->db = db;
+	mirror->watchers = g_array_new(false, false, sizeof(struct watcher));
+	mirror->next_ino = mirror->ino_limit = MAX(ROOT_INO, state_get(db, "ino limit"));
+	if (mirror->next_ino == ROOT_INO)
+		add_node(mirror, &(struct attr){.id = ROOT_ID, .mode = S_IFDIR | 0755, .nlink = 2});
+	return mirror;
+}
+
+void mirror_free(struct mirror *mirror)
+{
+	g_array_unref(mirror->watchers);
+	g_free(mirror);
+}
+
+void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper)
+{
+	mirror->keeper = *keeper;
+}
+
+void mirror_watch(struct mirror *mirror, void (*changed)(void *context, const struct mirror_change *change),
+		  void *context)
+{
+	g_array_append_vals(mirror->watchers, &(struct watcher){changed, context}, 1);
+}

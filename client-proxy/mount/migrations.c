@@ -1,0 +1,32 @@
+#include "client-proxy/mount/migrations.h"
+
+#include "client-proxy/cache/digests.h"
+#include "client-proxy/hoard/staging.h"
+#include "client-proxy/writeback/conflicts.h"
+
+#define META(key) "(SELECT value FROM meta WHERE key = CAST('" key "' AS BLOB))"
+
+/* The schemas that are named here are released, so a change to one needs a further script. */
+static char *version_1(void)
+{
+	return g_strconcat(
+		META_SCHEMA MIRROR_SCHEMA CACHE_SCHEMA CONTENT_SCHEMA JOURNAL_SCHEMA CONFLICTS_SCHEMA,
+		POOL_SCHEMA, ";", STAGING_SCHEMA, NULL);
+}
+
+/* Adds volumes and digests. The one disk's figures move out of `meta`, and the mirror's ids count as old. */
+/* clang-format off */
+static const char VERSION_2[] =
+	VOLUMES_SCHEMA DIGESTS_SCHEMA
+	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
+		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
+	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"
+	" ('disk size', 'disk free', 'disk available', 'inodes', 'inodes free');"
+	"INSERT INTO meta SELECT CAST('old ids' AS BLOB), 1 FROM entries LIMIT 1";
+/* clang-format on */
+
+char **state_migrations(void)
+{
+	char *scripts[] = {version_1(), g_strdup(VERSION_2), NULL};
+	return g_memdup2(scripts, sizeof scripts);
+}

@@ -1,0 +1,367 @@
+#include "client-proxy/mount/mount.h"
+
+#include <errno.h>
+#include <malloc.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "client-proxy/commands/discarding.h"
+#include "client-proxy/commands/places.h"
+#include "client-proxy/commands/syncing.h"
+#include "client-proxy/commands/unsent.h"
+#include "client-proxy/mount/migrations.h"
+#include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/open_write.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "common/base/units.h"
+
+#define COMMIT_DELAY (500 * MILLISECOND)
+#define FAREWELL (3 * SECOND) /* for the last changes and the history, when the mount ends */
+enum { WORKER_THREADS = 2 };
+
+struct mount {
+	const struct mount_request *request;
+	struct loop *loop;
+	struct state state;
+	struct identity *identity;
+	struct settings *settings;
+	struct control *control;
+	struct workers *workers;
+	struct inodes *inodes;
+	struct mirror *mirror;
+	struct link *link;
+	struct volumes *volumes;
+	struct lister *lister;
+	struct cache *cache;
+	struct pool *pool;
+	struct content *content;
+	struct log *log;
+	struct sender *sender;
+	struct staging *staging;
+	struct fs *fs;
+	struct syncing *syncing;
+	struct places places;
+
+	int signals;
+	struct watch signal_watch;
+	struct timer commit;
+	bool stopping, handed_over, synced;
+	int64_t last_mark;
+};
+
+static void commit(void *context)
+{
+	struct mount *mount = context;
+	if (db_commit(mount->state.db))
+		timer_start(&mount->commit, mount->loop, 4 * COMMIT_DELAY, commit, mount);
+}
+
+static void schedule_commit(void *context)
+{
+	struct mount *mount = context;
+	timer_within(&mount->commit, mount->loop, COMMIT_DELAY, commit, mount);
+}
+
+static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct mount *mount = context;
+	struct signalfd_siginfo signal;
+	mount->stopping |= read(mount->signals, &signal, sizeof signal) > 0;
+	loop_quit(mount->loop);
+}
+
+static void take_signals(struct mount *mount)
+{
+	sigset_t stops;
+	sigemptyset(&stops);
+	sigaddset(&stops, SIGINT);
+	sigaddset(&stops, SIGTERM);
+	sigaddset(&stops, SIGHUP);
+	pthread_sigmask(SIG_BLOCK, &stops, NULL);
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	mount->signals = signalfd(-1, &stops, SFD_NONBLOCK | SFD_CLOEXEC);
+	watch_start(&mount->signal_watch, mount->loop, mount->signals, EPOLLIN, on_signal, mount);
+}
+
+/* Each file that is being written holds a descriptor. */
+static void allow_many_files(void)
+{
+	struct rlimit limit;
+	if (getrlimit(RLIMIT_NOFILE, &limit))
+		return;
+	limit.rlim_cur = limit.rlim_max;
+	setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+static void quit(void *loop)
+{
+	loop_quit(loop);
+}
+
+/* For the few waits of starting and stopping. */
+static void run_until(struct mount *mount, bool (*done)(struct mount *mount), int64_t patience)
+{
+	struct timer tick = {0};
+	for (int64_t deadline = clock_now() + patience; !done(mount) && clock_now() < deadline;) {
+		timer_start(&tick, mount->loop, 2 * MILLISECOND, quit, mount->loop);
+		loop_run(mount->loop);
+	}
+	timer_stop(&tick);
+}
+
+static void measure(void *context, struct readings *readings)
+{
+	struct mount *mount = context;
+	*readings = (struct readings){
+		.pump_latency = link_is_up(mount->link) ? monitor_figure(link_latency(mount->link)) : 0,
+		.surrogate_latency = pool_latency(mount->pool),
+		.requests = fs_requests(mount->fs),
+		.evictions = cache_evictions(mount->cache),
+	};
+}
+
+static void describe(void *context, json_t *status)
+{
+	struct mount *mount = context;
+	const struct values *values = settings_values(mount->settings);
+	json_object_update_new(status,
+			       json_pack("{so so s{sI sI ss sI} s{sI sI}}", "source",
+					 json_name(mount->request->source->name), "mountpoint",
+					 json_name(mount->request->mountpoint), "cache", "bytes",
+					 (json_int_t)cache_bytes(mount->cache), "limit",
+					 (json_int_t)values->cache_size, "policy",
+					 values->cache_policy == CACHE_GDS ? "gds" : "lru", "evictions",
+					 (json_int_t)cache_evictions(mount->cache), "fetched", "surrogate",
+					 (json_int_t)content_fetched(mount->content, TIER_SURROGATE), "pump",
+					 (json_int_t)content_fetched(mount->content, TIER_PUMP)));
+}
+
+/* What tells one pump from another: its key, wherever it listens; over ssh, the host and the folder. */
+static char *pump_name(const struct source *source)
+{
+	return source->ssh ? g_strdup(source->name)
+			   : g_base64_encode(source->invitation.pump_key, PUBLIC_KEY_SIZE);
+}
+
+static char *pump_address(const struct source *source)
+{
+	return source->ssh ? g_strdup(source->name)
+			   : g_strdup_printf("%s %u", source->invitation.host, source->invitation.port);
+}
+
+static bool is_stored(struct db *db, const char *key, char *value)
+{
+	g_autofree char *taken = value, *stored = state_get_text(db, key);
+	return !g_strcmp0(stored, taken);
+}
+
+static int open_state(struct mount *mount, char **why)
+{
+	const struct mount_request *request = mount->request;
+	g_auto(GStrv) migrations = state_migrations();
+	g_autofree char *key = g_build_filename(request->state, "device.key", NULL);
+	g_autofree char *settings = g_build_filename(request->state, "settings.conf", NULL);
+	int error = state_open(request->state, (const char *const *)migrations, &mount->state, why);
+	if (error || (error = identity_load(key, &mount->identity, why)) ||
+	    (error = settings_load(settings, request->settings, &mount->settings, why)))
+		return error;
+	struct db *db = mount->state.db;
+	db_on_write(db, schedule_commit, mount);
+	/* A pump that lost its key and is back at its old address may have the changes that were meant for
+	 * it. */
+	if (db_int(db, "SELECT 1 FROM ops", "") && !is_stored(db, "pump", pump_name(request->source)) &&
+	    !is_stored(db, "pump address", pump_address(request->source)))
+		return fail(why, -EEXIST,
+			    "%s holds unsent changes for another desktop; mount that one with it first, or "
+			    "name another --state",
+			    request->state);
+	return control_open(mount->loop, request->state, request->mountpoint, &mount->control, why);
+}
+
+static int assemble(struct mount *mount, char **why)
+{
+	const struct mount_request *request = mount->request;
+	struct loop *loop = mount->loop;
+	struct db *db = mount->state.db;
+	mount->workers = workers_new(loop, WORKER_THREADS);
+	mount->inodes = inodes_new();
+	mount->mirror = mirror_new(db);
+	mount->link = link_new(loop, db, request->source, mount->identity,
+			       is_stored(db, "pump", pump_name(request->source)));
+	mount->volumes = volumes_new(loop, db, mount->link);
+	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->volumes, mount->inodes);
+	mount->cache = cache_new(loop, &mount->state, mount->settings);
+	struct pool_parts pool = {.loop = loop,
+				  .workers = mount->workers,
+				  .db = db,
+				  .mirror = mount->mirror,
+				  .link = mount->link,
+				  .settings = mount->settings,
+				  .control = mount->control};
+	int error = pool_new(&pool, request->surrogates, &mount->pool, why);
+	if (error)
+		return error;
+	mount->content = content_new(&(struct content_parts){loop, db, mount->mirror, mount->lister,
+							     mount->link, mount->pool, mount->cache,
+							     mount->settings, mount->volumes});
+	mount->log = log_new(&(struct log_parts){loop, &mount->state, mount->mirror, mount->inodes,
+						 mount->link, mount->cache, mount->content, mount->volumes});
+	mount->sender = sender_new(mount->log, mount->lister, mount->settings);
+	struct staging_parts staging = {.loop = loop,
+					.state = request->state,
+					.db_path = mount->state.db_path,
+					.db = db,
+					.mirror = mount->mirror,
+					.lister = mount->lister,
+					.link = mount->link,
+					.content = mount->content,
+					.pool = mount->pool,
+					.settings = mount->settings,
+					.control = mount->control};
+	if ((error = staging_new(&staging, &mount->staging, why)))
+		return error;
+	mount->fs = fs_new(&(struct fs_parts){mount->log, mount->sender, mount->lister, mount->staging,
+					      mount->settings, request});
+
+	mount->syncing = syncing_new(mount->log, mount->sender, mount->lister, mount->control);
+	mount->places = (struct places){mount->log, mount->lister, mount->pool, mount->fs};
+	places_serve(&mount->places, mount->control);
+	unsent_serve(mount->log, mount->control);
+	discarding_serve(mount->log, mount->control);
+	conflicts_serve(mount->log, mount->control);
+	control_add_status(mount->control, describe, mount);
+	settings_serve(mount->settings, loop, mount->control, request->state, measure, mount);
+	return 0;
+}
+
+static bool has_verdict(struct mount *mount)
+{
+	return mount->stopping || !link_may_return(mount->link);
+}
+
+/* A paired machine mounts with no network, but not against the pump's word. */
+static int meet_pump(struct mount *mount, char **why)
+{
+	const struct source *source = mount->request->source;
+	struct db *db = mount->state.db;
+	run_until(mount, has_verdict, HOUR);
+	if (mount->stopping)
+		return fail(why, -EINTR, "interrupted before the pump answered");
+	if (link_is_up(mount->link)) {
+		g_autofree char *name = pump_name(source), *address = pump_address(source);
+		state_set_text(db, "pump", name);
+		state_set_text(db, "pump address", address);
+		db_commit(db);
+		return 0;
+	}
+	if (link_is_rejected(mount->link) || !is_stored(db, "pump", pump_name(source)))
+		return fail(why, -EHOSTUNREACH, "%s", link_trouble(mount->link));
+	log_line("mounting offline: %s", link_trouble(mount->link));
+	return 0;
+}
+
+static void set_flag(void *flag)
+{
+	*(bool *)flag = true;
+}
+
+static bool has_said_farewell(struct mount *mount)
+{
+	return mount->handed_over && sender_reached(mount->sender, mount->last_mark) != -EAGAIN;
+}
+
+static bool is_quiet(struct mount *mount)
+{
+	return fs_quieten(mount->fs);
+}
+
+static void on_last_sync(void *mount, G_GNUC_UNUSED int error)
+{
+	((struct mount *)mount)->synced = true;
+}
+
+static bool is_synced(struct mount *mount)
+{
+	return mount->synced && !journal_is_syncing(mount->log->journal);
+}
+
+/* The kernel is served to the last, because what tells it of changes may be waiting for one of its locks. */
+static void wind_down(struct mount *mount)
+{
+	draft_publish_all(mount->log, 0);
+	mount->last_mark = sender_mark(mount->sender);
+	staging_hand_over(mount->staging, set_flag, &mount->handed_over);
+	run_until(mount, has_said_farewell, FAREWELL);
+	link_set_offline(mount->link, true);
+	pool_stop(mount->pool);
+	run_until(mount, is_quiet, HOUR);
+	fs_unmount(mount->fs);
+	draft_publish_all(mount->log, 0);
+	journal_sync(mount->log->journal, on_last_sync, mount);
+	run_until(mount, is_synced, HOUR);
+}
+
+static void take_apart(struct mount *mount)
+{
+	if (mount->pool && !mount->fs)
+		pool_stop(mount->pool);
+	if (mount->link)
+		link_set_offline(mount->link, true);
+	g_clear_pointer(&mount->control, control_free);
+	g_clear_pointer(&mount->workers, workers_free);
+	loop_drain(mount->loop);
+	g_clear_pointer(&mount->fs, fs_free);
+	g_clear_pointer(&mount->syncing, syncing_free);
+	g_clear_pointer(&mount->content, content_free);
+	g_clear_pointer(&mount->staging, staging_free);
+	g_clear_pointer(&mount->link, link_free);
+	g_clear_pointer(&mount->sender, sender_free);
+	g_clear_pointer(&mount->log, log_free);
+	g_clear_pointer(&mount->pool, pool_free);
+	g_clear_pointer(&mount->cache, cache_free);
+	g_clear_pointer(&mount->lister, lister_free);
+	g_clear_pointer(&mount->volumes, volumes_free);
+	g_clear_pointer(&mount->mirror, mirror_free);
+	g_clear_pointer(&mount->inodes, inodes_free);
+	g_clear_pointer(&mount->settings, settings_free);
+	g_clear_pointer(&mount->identity, identity_free);
+	state_close(&mount->state);
+	timer_stop(&mount->commit);
+	watch_stop(&mount->signal_watch);
+	close_fd(&mount->signals);
+	loop_free(mount->loop);
+}
+
+/*
+ * Chunks are made on one thread and freed on another, thousands a second. With one heap that is not handed
+ * back at once, each reuses the last one's pages.
+ */
+static void tune_heap(void)
+{
+#ifdef M_ARENA_MAX
+	mallopt(M_ARENA_MAX, 1);
+	mallopt(M_MMAP_THRESHOLD, 2 * MIB);
+	mallopt(M_TRIM_THRESHOLD, 4 * MIB);
+#endif
+}
+
+int mount_run(const struct mount_request *request, char **why)
+{
+	tune_heap();
+	struct mount mount = {.request = request, .loop = loop_new()};
+	take_signals(&mount);
+	allow_many_files();
+	int error = open_state(&mount, why);
+	if (!error && !(error = assemble(&mount, why))) {
+		if (!(error = meet_pump(&mount, why)) && !(error = fs_mount(mount.fs, why)))
+			loop_run(mount.loop);
+		wind_down(&mount);
+	}
+	take_apart(&mount);
+	return error;
+}

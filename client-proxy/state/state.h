@@ -1,0 +1,31 @@
+/* The state folder: its lock, its database, and the few named numbers that belong to no table. */
+#pragma once
+
+#include "common/base/db.h"
+#include "common/base/folder_lock.h"
+
+#define META_SCHEMA "CREATE TABLE meta(key PRIMARY KEY, value) WITHOUT ROWID;"
+
+struct state {
+	char *db_path, *chunks, *unsent; /* the last two are folders */
+	struct db *db;
+	struct folder_lock lock;
+	bool crashed; /* the last mount did not end in state_close */
+};
+
+/* Makes what is missing, and opens the database as db_open does. A damaged one is set aside. Fails with *why.
+ */
+int state_open(const char *folder, const char *const *migrations, struct state *state, char **why);
+void state_close(struct state *state);
+
+/* A number that was never set is 0. */
+int64_t state_get(struct db *db, const char *key);
+void state_set(struct db *db, const char *key, int64_t value);
+char *state_get_text(struct db *db, const char *key); /* or NULL */
+void state_set_text(struct db *db, const char *key, const char *value);
+
+/* True once the database's answers cannot be trusted. A full disk is not that. */
+bool state_is_broken(const struct db *db);
+
+/* Whether `bytes` more fit on the disk that holds `fd`, with room left for the database. */
+bool state_has_room(int fd, uint64_t bytes);

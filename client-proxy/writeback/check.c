@@ -1,0 +1,187 @@
+#include "client-proxy/writeback/check.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/writeback/view.h"
+
+static bool is_unsent(const struct op *op)
+{
+	return op && op->state != OP_SENT;
+}
+
+static bool awaits_creation(const struct log *log, uint64_t folder)
+{
+	const struct op *first = folder ? g_queue_peek_head(&log_party(log, folder)->ops) : NULL;
+	return is_unsent(first) && first->kind == CHANGE_CREATE && first->ino == folder;
+}
+
+/* The folder that the op removes or replaces, or 0. */
+static uint64_t doomed_folder(const struct op *op)
+{
+	return S_ISDIR(op->mode) ? op_loser(op) : 0;
+}
+
+const struct volume *check_absent_volume(const struct log *log, const struct op *op)
+{
+	return view_absent_volume(log, op->to.folder	 ? op->to.folder
+				       : op->from.folder ? op->from.folder
+							 : op->ino);
+}
+
+/* The search reads the whole folder, so it is left until the pump has found the op stale. */
+char *check_namesake(const struct log *log, const struct op *op)
+{
+	char *name = op->strikes && op->to.folder ? view_namesake(log, &op->to, VIEW_SENT) : NULL;
+	if (name && spot_equal(&op->from, &(struct spot){op->to.folder, name}))
+		g_clear_pointer(&name, g_free);
+	return name;
+}
+
+/* The file whose content the op overwrites, removes or replaces, if the pump has to compare that; or 0. */
+static uint64_t compared_file(const struct log *log, const struct op *op)
+{
+	uint64_t ino = op->kind == CHANGE_STORE ? op->ino : op_loser(op);
+	bool is_weak = ino && volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS) &&
+		       view_volume(log, ino)->traits.flags & VOLUME_WEAK_VERSIONS;
+	return is_weak && link_has_feature(log->parts.link, FEATURE_DIGESTS) ? ino : 0;
+}
+
+/* The digests are those of the mirror's content, which a write that is on its way will change. */
+static bool awaits_digests(const struct log *log, const struct op *op)
+{
+	uint64_t ino = compared_file(log, op);
+	for (const GList *each = ino ? log_party(log, ino)->ops.head : NULL; each && each->data != op;
+	     each = each->next)
+		if (((const struct op *)each->data)->layer)
+			return true;
+	return false;
+}
+
+static bool is_blocked(const struct log *log, const struct op *op)
+{
+	if (op->interrupted || check_absent_volume(log, op))
+		return true;
+	for (enum op_link link = IN_SUBJECT; link <= IN_TO; link++)
+		if (is_unsent(op_before(op, link)))
+			return true;
+	if (doomed_folder(op))
+		QUEUE_EACH(each, &log_party(log, doomed_folder(op))->inside)
+			if (is_unsent(each->data) && ((struct op *)each->data)->seq < op->seq)
+				return true;
+	return awaits_creation(log, op->to.folder);
+}
+
+static bool has_path(const struct log *log, uint64_t ino)
+{
+	g_autofree char *path = view_path(log, ino, VIEW_SENT, NULL);
+	return path;
+}
+
+/* A later change can name the subject of an earlier one's result, but not its victim. */
+static bool follows_as_victim(const struct op *op, enum op_link link, uint64_t ino)
+{
+	const struct op *before = op_before(op, link);
+	return before && before->ino != ino;
+}
+
+enum verdict check_op(const struct log *log, const struct op *op)
+{
+	if (is_blocked(log, op))
+		return VERDICT_BLOCKED;
+	if (op->kind != CHANGE_CREATE && !has_path(log, op->ino))
+		return VERDICT_SUBJECT_LOST;
+	if (op->from.folder && (view_child(log, op->from.folder, op->from.name, VIEW_SENT) != op->ino ||
+				!has_path(log, op->from.folder)))
+		return VERDICT_SUBJECT_MOVED;
+	if (op->to.folder && !has_path(log, op->to.folder))
+		return VERDICT_FOLDER_LOST;
+	if (op->to.folder && view_child(log, op->to.folder, op->to.name, VIEW_SENT) != op->victim)
+		return VERDICT_OTHER_OCCUPANT;
+	g_autofree char *namesake = check_namesake(log, op);
+	const struct slot *leaving = namesake ? log_slot(log, op->to.folder, namesake) : NULL;
+	if (namesake)
+		return leaving && is_unsent(leaving->ops.tail->data) ? VERDICT_BLOCKED
+								     : VERDICT_OTHER_OCCUPANT;
+	if (doomed_folder(op) && !view_is_empty(log, doomed_folder(op), VIEW_SENT))
+		return VERDICT_NOT_EMPTY;
+	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
+	    view_is_within(log, op->to.folder, op->ino, VIEW_SENT))
+		return VERDICT_INSIDE_ITSELF;
+	if (follows_as_victim(op, IN_SUBJECT, op->ino) || follows_as_victim(op, IN_VICTIM, op->victim) ||
+	    awaits_digests(log, op))
+		return VERDICT_SOON;
+	return VERDICT_READY;
+}
+
+static struct expected expect(const struct log *log, uint64_t ino)
+{
+	const struct party *party = log_party(log, ino);
+	struct expected expected = {0};
+	for (const GList *each = party ? party->ops.head : NULL; each && !is_unsent(each->data);
+	     each = each->next)
+		expected.after = ((struct op *)each->data)->id;
+	struct attr attr;
+	if (!expected.after && mirror_attr(log->db, ino, &attr))
+		expected = (struct expected){attr.id, S_ISDIR(attr.mode) ? 0 : attr.version, 0};
+	return expected;
+}
+
+/* Returns the path, which *place borrows. */
+static char *make_place(const struct log *log, const struct spot *spot, int64_t time, struct place *place)
+{
+	*place = (struct place){.path = ""};
+	if (!spot->folder)
+		return NULL;
+	g_autofree char *above = view_path(log, spot->folder, VIEW_SENT, NULL);
+	char *path = g_strconcat(above, *above ? "/" : "", spot->name, NULL);
+	*place = (struct place){path, expect(log, spot->folder), time};
+	return path;
+}
+
+static bool destroys_chunk(const void *context, uint64_t index)
+{
+	const struct op *op = context;
+	struct extent chunk = {index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE};
+	return op->kind != CHANGE_STORE || chunk.end > op->layer->keep ||
+	       layer_gap(op->layer, chunk).end - layer_gap(op->layer, chunk).start < CHUNK_SIZE;
+}
+
+int check_put_change(const struct log *log, const struct op *op, uint8_t flags, GByteArray *out)
+{
+	struct change change = {
+		.id = op->id,
+		.kind = op->kind,
+		.flags = op->flags | flags,
+		.mode = op->mode,
+		.atime = op->atime,
+		.mtime = op->mtime,
+		.target = op->target,
+	};
+	struct spot found = {0};
+	if (op->kind != CHANGE_CREATE)
+		change.subject = expect(log, op->ino);
+	if (op->kind != CHANGE_CREATE && !op->from.folder)
+		g_free(view_path(log, op->ino, VIEW_SENT, &found));
+	if (op->victim)
+		change.victim = expect(log, op->victim);
+	if (op->layer) {
+		change.keep = op->layer->keep;
+		change.size = op->layer->size;
+		change.data_size = op->layer->bytes;
+	}
+	g_autofree char *from = op->from.folder ? make_place(log, &op->from, op->name_time, &change.from)
+						: make_place(log, &found, 0, &change.from);
+	g_autofree char *to = make_place(log, &op->to, op->name_time, &change.to);
+	g_free(found.name);
+	if ((from && strlen(from) >= PATH_MOST) || (to && strlen(to) >= PATH_MOST))
+		return -ENAMETOOLONG;
+	g_autoptr(GByteArray) digests = g_byte_array_new();
+	uint64_t compared = compared_file(log, op);
+	if (compared)
+		digests_put(content_digests(log->parts.content), compared, destroys_chunk, op, digests);
+	change.digests = digests->data;
+	change.digests_size = digests->len;
+	change_put(out, &change);
+	return 0;
+}

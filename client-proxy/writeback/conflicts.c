@@ -1,0 +1,219 @@
+#include "client-proxy/writeback/conflicts.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/writeback/edit.h"
+#include "client-proxy/writeback/view.h"
+#include "common/base/log.h"
+
+enum { DEVICE_MOST = 40, EXTENSION_MOST = 16, LISTED_MOST = 1000 };
+#define MARK ".conflict-"
+
+static const struct {
+	const char *key, *words;
+} KINDS[] = {
+	[CONFLICT_BOTH_CHANGED] = {"edit-edit", "changed on both sides"},
+	[CONFLICT_BOTH_CREATED] = {"create-create", "created on both sides"},
+	[CONFLICT_REVIVED] = {"edit-delete", "removed on the desktop but changed here, so it was put back"},
+	[CONFLICT_NOT_REMOVED] = {"delete-edit", "removed here but changed on the desktop, so it was kept"},
+	[CONFLICT_NOT_RENAMED] = {"rename", "renamed here, but the desktop had moved or removed it"},
+};
+
+struct conflict {
+	int64_t number, time;
+	enum conflict_kind kind;
+	bool partial;
+	struct spot spot, left; /* the name fought over, and that of what the conflict left */
+	char *path, *copy;	/* `copy` is NULL unless the laptop's side has a name of its own */
+};
+
+char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt)
+{
+	const char *extension = strrchr(name, '.');
+	if (!extension || extension == name || strlen(extension) > EXTENSION_MOST)
+		extension = name + strlen(name);
+	g_autoptr(GDateTime) date = g_date_time_new_from_unix_local(time / SECOND);
+	g_autofree char *when = g_date_time_format(date, "%Y%m%d-%H%M%S");
+	g_autofree char *who =
+		g_strcanon(g_strndup(device, DEVICE_MOST), G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-", '_');
+	g_autoptr(GString) tail = g_string_new("");
+	g_string_printf(tail, MARK "%s-%s", who, when);
+	if (attempt > 1)
+		g_string_append_printf(tail, "-%d", attempt);
+	g_string_append_printf(tail, "%s%s", partial ? "-partial" : "", extension);
+	size_t stem = MIN((size_t)(extension - name), NAME_MOST - tail->len);
+	for (int i = 0; i < 3 && stem && (name[stem] & 0xc0) == 0x80; i++) /* not inside a UTF-8 character */
+		stem--;
+	return g_strdup_printf("%.*s%s", (int)stem, name, tail->str);
+}
+
+static char *path_of(const struct log *log, const struct spot *spot)
+{
+	g_autofree char *above = view_path(log, spot->folder, VIEW_ALL, NULL);
+	return above ? g_strconcat(above, *above ? "/" : "", spot->name, NULL) : NULL;
+}
+
+void conflicts_record(struct log *log, enum conflict_kind kind, const struct spot *spot, uint64_t ino,
+		      bool partial)
+{
+	g_autofree char *path = path_of(log, spot);
+	partial |= db_int(log->db, "SELECT partial FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
+	db_run(log->db, "DELETE FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
+	db_run(log->db, "INSERT INTO conflicts VALUES(NULL, ?, ?, ?, ?, ?, ?, ?)", "diissdi", kind, ino,
+	       spot->folder, spot->name, path ? path : spot->name, partial, clock_wall());
+	log_line("conflict at %s: %s", path ? path : spot->name, KINDS[kind].words);
+}
+
+static void clear_conflict(void *element)
+{
+	struct conflict *conflict = element;
+	g_free(conflict->spot.name);
+	g_free(conflict->left.name);
+	g_free(conflict->path);
+	g_free(conflict->copy);
+}
+
+/* A conflict is over once the user has removed what it left, or given its copy another name. */
+static bool read_conflict(const struct log *log, sqlite3_stmt *row, struct conflict *conflict)
+{
+	uint64_t ino = db_column_int(row, 2);
+	*conflict = (struct conflict){
+		.number = db_column_int(row, 0),
+		.kind = CLAMP(db_column_int(row, 1), CONFLICT_BOTH_CHANGED, CONFLICT_NOT_RENAMED),
+		.spot = {db_column_int(row, 3), g_strdup(db_column_string(row, 4))},
+		.partial = db_column_int(row, 6),
+		.time = db_column_int(row, 7),
+	};
+	g_autofree char *left = ino ? view_path(log, ino, VIEW_ALL, &conflict->left) : NULL;
+	bool copied = conflict->kind <= CONFLICT_BOTH_CREATED || conflict->partial;
+	if (ino && (!conflict->left.folder || (copied && !strstr(conflict->left.name, MARK))))
+		return false;
+	conflict->path = left && !copied ? g_strdup(left) : path_of(log, &conflict->spot);
+	if (!conflict->path)
+		conflict->path = g_strdup(db_column_string(row, 5));
+	conflict->copy = copied ? g_steal_pointer(&left) : NULL;
+	return true;
+}
+
+static void forget(struct log *log, int64_t number)
+{
+	db_run(log->db, "DELETE FROM conflicts WHERE number = ?", "i", number);
+}
+
+static GArray *load(struct log *log)
+{
+	GArray *conflicts = g_array_new(false, false, sizeof(struct conflict));
+	g_autoptr(GArray) over = g_array_new(false, false, sizeof(struct conflict));
+	g_array_set_clear_func(conflicts, clear_conflict);
+	g_array_set_clear_func(over, clear_conflict);
+	DB_EACH(row, log->db, "SELECT * FROM conflicts ORDER BY number", "") {
+		struct conflict conflict;
+		GArray *into = read_conflict(log, row, &conflict) ? conflicts : over;
+		g_array_append_val(into, conflict);
+	}
+	/* A node can be nameless for a moment while listings are confirmed, so its record gets time. */
+	for (unsigned i = 0; i < over->len; i++)
+		if (clock_wall() - g_array_index(over, struct conflict, i).time > DAY)
+			forget(log, g_array_index(over, struct conflict, i).number);
+	return conflicts;
+}
+
+static void describe(void *context, json_t *status)
+{
+	g_autoptr(GArray) conflicts = load(context);
+	json_t *list = json_array();
+	for (unsigned i = 0; i < MIN(conflicts->len, LISTED_MOST); i++) {
+		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
+		json_array_append_new(list,
+				      json_pack("{so so ss ss sb sI}", "path", json_name(conflict->path),
+						"copy", json_name(conflict->copy ? conflict->copy : ""),
+						"kind", KINDS[conflict->kind].key, "reason",
+						KINDS[conflict->kind].words, "partial", conflict->partial,
+						"time", (json_int_t)(conflict->time / SECOND)));
+	}
+	json_object_set_new(status, "conflicts", json_integer(conflicts->len));
+	json_object_set_new(status, "conflict_list", list);
+}
+
+static void list_conflicts(void *context, struct call *call)
+{
+	g_autoptr(GArray) conflicts = load(context);
+	for (unsigned i = 0; i < conflicts->len; i++) {
+		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
+		g_autofree char *path = printable(conflict->path),
+				*copy = printable(conflict->copy ? conflict->copy : "");
+		call_print(call, "%s: %s%s%s%s", path, KINDS[conflict->kind].words,
+			   *copy ? "; this laptop's is " : "", copy,
+			   conflict->partial ? " (partial: what was never cached here is zeroes)" : "");
+	}
+	call_finish(call);
+}
+
+static void announce(struct log *log, const struct spot *spot)
+{
+	uint64_t ino = view_child(log, spot->folder, spot->name, VIEW_ALL);
+	log->observer.name(log->observer.context, spot->folder, spot->name);
+	log->observer.node(log->observer.context, ino, false);
+}
+
+/* Does to the view what keeping one side means, through the log like any other change. */
+static int keep_side(struct log *log, const struct conflict *conflict, bool laptop)
+{
+	bool left_is_laptops = conflict->kind <= CONFLICT_REVIVED;
+	if (!conflict->left.folder || conflict->kind == CONFLICT_NOT_RENAMED ||
+	    (laptop == left_is_laptops && !conflict->copy))
+		return 0;
+	if (link_welcome(log->parts.link)->read_only)
+		return -EROFS;
+	announce(log, &conflict->left);
+	announce(log, &conflict->spot);
+	if (laptop && conflict->copy)
+		return edit_rename(log, &conflict->left, &conflict->spot, true);
+	int error = edit_remove(log, &conflict->left, false);
+	return error == -EISDIR ? edit_remove(log, &conflict->left, true) : error;
+}
+
+static const struct conflict *find(const GArray *conflicts, const char *path)
+{
+	for (unsigned i = conflicts->len; i--;) {
+		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
+		if (!g_strcmp0(path, conflict->path) || (path && !g_strcmp0(path, conflict->copy)))
+			return conflict;
+	}
+	return NULL;
+}
+
+static void resolve_conflict(void *context, struct call *call)
+{
+	struct log *log = context;
+	g_autoptr(GArray) conflicts = load(log);
+	const char *path = call_operands(call)[0], *keep = call_option(call, "keep");
+	const struct conflict *conflict = find(conflicts, path);
+	g_autofree char *shown = printable(path ? path : ""), *side = g_ascii_strdown(keep ? keep : "", -1);
+	bool laptop = !strcmp(side, "laptop"), both = !strcmp(side, "both");
+	int error = 0;
+	if (!laptop && !both && strcmp(side, "desktop") != 0)
+		call_fail(call, "say which side to keep: --keep laptop, desktop or both");
+	else if (!conflict)
+		call_fail(call, "there is no conflict at %s; `stagefs conflicts` lists them", shown);
+	else if (laptop && conflict->partial)
+		call_fail(call,
+			  "this laptop's copy of %s is partial; merge it by hand, then keep desktop or both",
+			  shown);
+	else if ((error = both ? 0 : keep_side(log, conflict, laptop)))
+		call_fail(call, "cannot resolve %s: %s; do it by hand, then keep both", shown,
+			  g_strerror(-error));
+	else {
+		forget(log, conflict->number);
+		call_warn_unsaved(call, db_commit(log->db));
+		log->observer.flush(log->observer.context, call);
+	}
+}
+
+void conflicts_serve(struct log *log, struct control *control)
+{
+	control_add(control, "conflicts", list_conflicts, log);
+	control_add(control, "conflicts resolve", resolve_conflict, log);
+	control_add_status(control, describe, log);
+}

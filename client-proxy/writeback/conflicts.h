@@ -1,0 +1,30 @@
+/* The record of conflicts, and the commands that list and resolve them. */
+#pragma once
+
+#include "client-proxy/writeback/oplog.h"
+
+#define CONFLICTS_SCHEMA                                                                                    \
+	"CREATE TABLE conflicts(number INTEGER PRIMARY KEY, kind, ino, folder, name, path, partial, time);" \
+	"CREATE INDEX conflicts_by_ino ON conflicts(ino);"
+
+/* Stored as numbers. */
+enum conflict_kind {
+	CONFLICT_BOTH_CHANGED = 1, /* these two leave a copy beside the desktop's file */
+	CONFLICT_BOTH_CREATED,
+	CONFLICT_REVIVED,     /* the desktop had removed what the laptop changed */
+	CONFLICT_NOT_REMOVED, /* the desktop had changed what the laptop removed */
+	CONFLICT_NOT_RENAMED,
+};
+
+/*
+ * `spot` is the name that was fought over, and `ino` what the conflict left to look at, or 0. A `partial`
+ * copy lacks the parts of the file that the laptop never had.
+ */
+void conflicts_record(struct log *log, enum conflict_kind kind, const struct spot *spot, uint64_t ino,
+		      bool partial);
+
+/* NAME.conflict-DEVICE-TIME.EXT, shortened to fit. `attempt` counts from 1, and tells equal ones apart. */
+char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt);
+
+/* Serves `conflicts` and `conflicts resolve`, and adds to the status. */
+void conflicts_serve(struct log *log, struct control *control);

@@ -1,0 +1,185 @@
+#include "client-proxy/writeback/desktop_rules.h"
+
+#include <string.h>
+
+#include "client-proxy/writeback/view.h"
+
+static uint32_t flags_of(const struct log *log, uint64_t ino, uint32_t wanted)
+{
+	return volumes_any(log->parts.volumes, wanted) ? view_volume(log, ino)->traits.flags & wanted : 0;
+}
+
+static struct attr attr_of(const struct log *log, uint64_t ino)
+{
+	struct attr attr;
+	view_attr(log, ino, &attr);
+	return attr;
+}
+
+static int check_changeable(const struct log *log, uint64_t ino, const struct attr *attr)
+{
+	if (flags_of(log, ino, VOLUME_READ_ONLY))
+		return -EROFS;
+	return attr->flags & ATTR_IMMUTABLE ? -EPERM : 0;
+}
+
+/* The kernel goes by the mode for any user but root. The pump lends itself what this laptop took away. */
+static bool is_writable(const struct log *log, uint64_t ino, const struct attr *attr)
+{
+	if (attr->flags & (ATTR_UNWRITABLE | ATTR_FOREIGN))
+		return !(attr->flags & ATTR_UNWRITABLE);
+	const struct inode *inode = inodes_find(log->parts.inodes, ino);
+	return attr->mode & S_IWUSR || (inode && inode->forced) || !flags_of(log, ino, VOLUME_UNPRIVILEGED);
+}
+
+int desktop_allows_write(const struct log *log, uint64_t ino)
+{
+	struct attr attr = attr_of(log, ino);
+	int error = check_changeable(log, ino, &attr);
+	return error ? error : is_writable(log, ino, &attr) ? 0 : -EACCES;
+}
+
+int desktop_allows_size(const struct log *log, uint64_t ino, uint64_t size)
+{
+	uint64_t limit = size > INT32_MAX ? view_volume(log, ino)->traits.size_max : 0;
+	return limit && size > limit ? -EFBIG : 0;
+}
+
+static bool is_dos_name(const char *name)
+{
+	for (const char *c = name; *c; c++)
+		if ((unsigned char)*c < ' ' || strchr("\"*:<>?\\|", *c))
+			return false;
+	return g_utf8_validate(name, -1, NULL);
+}
+
+/* `leaving` is a name that goes in the same change, or NULL. */
+static int check_new_name(const struct log *log, const struct spot *spot, const struct spot *leaving)
+{
+	int error = desktop_allows_write(log, spot->folder);
+	if (error)
+		return error;
+	const struct volume_traits *traits = &view_volume(log, spot->folder)->traits;
+	if (traits->name_max && strlen(spot->name) > traits->name_max)
+		return -ENAMETOOLONG;
+	if (traits->flags & VOLUME_DOS_NAMES && !is_dos_name(spot->name))
+		return -EINVAL;
+	g_autofree char *namesake = view_namesake(log, spot, VIEW_ALL);
+	return namesake && !(leaving && spot_equal(leaving, &(struct spot){spot->folder, namesake})) ? -EEXIST
+												     : 0;
+}
+
+int desktop_allows_create(const struct log *log, const struct spot *spot, uint32_t mode, const char *target)
+{
+	uint32_t obstacle = S_ISLNK(mode)		       ? VOLUME_NO_SYMLINKS
+			    : S_ISFIFO(mode) || S_ISSOCK(mode) ? VOLUME_NO_SPECIAL_FILES
+							       : 0;
+	int error = check_new_name(log, spot, NULL);
+	if (error || flags_of(log, spot->folder, obstacle))
+		return error ? error : -EPERM;
+	uint32_t target_max = target ? view_volume(log, spot->folder)->traits.target_max : 0;
+	return target_max && strlen(target) > target_max ? -ENAMETOOLONG : 0;
+}
+
+int desktop_allows_link(const struct log *log, uint64_t ino, const struct spot *spot)
+{
+	struct attr attr = attr_of(log, ino);
+	if (view_volume(log, ino) != view_volume(log, spot->folder) || attr.flags & ATTR_MOUNT_POINT)
+		return -EXDEV;
+	int error = check_new_name(log, spot, NULL);
+	if (error)
+		return error;
+	/* Every distribution turns fs.protected_hardlinks on. */
+	bool is_protected = attr.flags & ATTR_FOREIGN &&
+			    (!S_ISREG(attr.mode) || attr.flags & (ATTR_UNREADABLE | ATTR_UNWRITABLE));
+	return is_protected || attr.flags & ATTR_IMMUTABLE || flags_of(log, ino, VOLUME_NO_LINKS) ? -EPERM
+												  : 0;
+}
+
+int desktop_allows_remove(const struct log *log, const struct spot *spot, uint64_t ino)
+{
+	/* A name that the desktop never got can always be taken back. */
+	if (!mirror_child(log->db, spot->folder, spot->name))
+		return 0;
+	int error = desktop_allows_write(log, spot->folder);
+	if (error)
+		return error;
+	struct attr folder = attr_of(log, spot->folder), attr = attr_of(log, ino);
+	if (attr.flags & ATTR_IMMUTABLE ||
+	    (folder.mode & S_ISVTX && folder.flags & attr.flags & ATTR_FOREIGN))
+		return -EPERM;
+	return attr.flags & ATTR_MOUNT_POINT ? -EBUSY : 0;
+}
+
+/* The pump could not follow the mount point to its new place. */
+static bool holds_absent_volume(const struct log *log, uint64_t folder)
+{
+	const GPtrArray *all = volumes_all(log->parts.volumes);
+	for (unsigned i = 0; !volumes_all_present(log->parts.volumes) && i < all->len; i++) {
+		const struct volume *volume = all->pdata[i];
+		if (volume_is_absent(volume) &&
+		    view_is_within(log, mirror_find(log->db, volume->root), folder, VIEW_ALL))
+			return true;
+	}
+	return false;
+}
+
+int desktop_allows_rename(const struct log *log, const struct spot *from, uint64_t ino, const struct spot *to,
+			  uint64_t victim)
+{
+	struct attr attr = attr_of(log, ino);
+	if (from->folder != to->folder && view_volume(log, from->folder) != view_volume(log, to->folder))
+		return -EXDEV;
+	int error = desktop_allows_remove(log, from, ino);
+	if (error || (error = check_new_name(log, to, from)) ||
+	    (victim && (error = desktop_allows_remove(log, to, victim))) || !S_ISDIR(attr.mode))
+		return error;
+	if (attr.flags & ATTR_IMMOVABLE)
+		return -EXDEV;
+	if (holds_absent_volume(log, ino))
+		return -EBUSY;
+	/* Moving a folder rewrites its "..", and the pump lends itself no permission for that. */
+	bool is_shut = attr.flags & ATTR_FOREIGN
+			       ? attr.flags & ATTR_UNWRITABLE
+			       : !(attr.mode & S_IWUSR) && flags_of(log, ino, VOLUME_UNPRIVILEGED);
+	return from->folder != to->folder && is_shut ? -EACCES : 0;
+}
+
+static int check_chmod(const struct log *log, uint64_t ino, const struct attr *attr, uint8_t *flags,
+		       uint32_t mode)
+{
+	mode = (attr->mode & S_IFMT) | (mode & ALLPERMS);
+	uint32_t fixed = flags_of(log, ino, VOLUME_FIXED_MODES | VOLUME_REFUSES_CHMOD);
+	if (!fixed && !(attr->flags & ATTR_FOREIGN))
+		return 0;
+	*flags &= ~CHANGE_SET_MODE;
+	/* Before a write, the kernel clears the set-id bits with a chmod. The write itself will do that. */
+	if (attr->flags & ATTR_FOREIGN)
+		return mode != attr->mode && mode_after_write(mode) == mode_after_write(attr->mode) &&
+				       !(mode & ~attr->mode) && is_writable(log, ino, attr)
+			       ? 0
+			       : -EPERM;
+	return fixed & VOLUME_REFUSES_CHMOD && mode != attr->mode ? -EPERM : 0;
+}
+
+int desktop_allows_setattr(const struct log *log, uint64_t ino, uint8_t *flags, uint32_t mode)
+{
+	struct attr attr = attr_of(log, ino);
+	int error = check_changeable(log, ino, &attr);
+	/* With this errno, tar and cp pass over a symlink's times without a complaint. */
+	if (!error && S_ISLNK(attr.mode) && flags_of(log, ino, VOLUME_NO_SYMLINK_TIMES))
+		error = -ENOSYS;
+	if (!error && *flags & CHANGE_SET_MODE)
+		error = check_chmod(log, ino, &attr, flags, mode);
+	if (error || !(*flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME)) || !(attr.flags & ATTR_FOREIGN))
+		return error;
+	return !(*flags & CHANGE_TIMES_NOW) ? -EPERM : is_writable(log, ino, &attr) ? 0 : -EACCES;
+}
+
+uint32_t desktop_mode_for_new(const struct log *log, uint64_t folder, uint32_t mode)
+{
+	if (S_ISLNK(mode) || !flags_of(log, folder, VOLUME_FIXED_MODES))
+		return mode;
+	const struct volume_traits *traits = &view_volume(log, folder)->traits;
+	return (mode & S_IFMT) | (S_ISDIR(mode) ? traits->folder_mode : traits->file_mode);
+}

@@ -1,0 +1,252 @@
+#include "client-proxy/writeback/discard_plan.h"
+
+#include <string.h>
+
+#include "client-proxy/writeback/view.h"
+
+const char *discard_path_inside(const char *folder, const char *path)
+{
+	size_t length = strlen(folder);
+	if (!length)
+		return *path ? path : NULL;
+	return !strncmp(folder, path, length) && path[length] == '/' ? path + length + 1 : NULL;
+}
+
+static bool is_chosen(const struct discard_plan *plan, const struct op *op)
+{
+	return g_hash_table_contains(plan->chosen, op);
+}
+
+static bool matches(const char *wanted, const char *path, bool recursive)
+{
+	return !strcmp(wanted, path) || (recursive && discard_path_inside(wanted, path));
+}
+
+/* The node at `path` on the mount; 0 if there is none, or if an unsent link made that name. */
+static uint64_t established_node(const struct log *log, const char *path)
+{
+	g_auto(GStrv) names = g_strsplit(path, "/", -1);
+	uint64_t ino = ROOT_INO;
+	for (char **name = names; ino && *name; name++) {
+		const struct slot *slot = log_slot(log, ino, *name);
+		if (slot && chain_first(slot->ops.tail->data)->kind == CHANGE_LINK)
+			return 0;
+		ino = view_child(log, ino, *name, VIEW_ALL);
+	}
+	return ino;
+}
+
+/* A file that was moved and then removed or replaced also answers to the last name that it had. */
+static bool ended_at(struct op_paths *paths, const struct op *op, const char *path, bool recursive)
+{
+	const struct op *last = chain_last(op);
+	const struct spot *spot = last->to.folder ? &last->to : &last->from;
+	return spot->folder && !chain_survives(op) && chain_first(op)->kind != CHANGE_CREATE &&
+	       matches(path, op_paths_of_spot(paths, spot), recursive);
+}
+
+/* Returns whether one of the chosen ops makes or removes a folder. */
+static bool choose_by_path(const struct log *log, struct discard_plan *plan, const char *path, bool recursive)
+{
+	uint64_t ino = established_node(log, path);
+	bool whole_folder = false;
+	QUEUE_EACH(each, &log->ops) {
+		struct op *op = each->data;
+		if (!matches(path, op_paths_of_op(plan->paths, op), recursive) &&
+		    !ended_at(plan->paths, op, path, recursive) &&
+		    (op->ino != ino || op->from.folder || op->to.folder))
+			continue;
+		g_hash_table_add(plan->chosen, op);
+		whole_folder |= S_ISDIR(op->mode) && (op->kind == CHANGE_CREATE || op->kind == CHANGE_REMOVE);
+	}
+	return whole_folder;
+}
+
+/*
+ * No op outlives its file's creation. Nor does one outlive a link if the file has only unsent links for
+ * names: after `ln a b; rm a`, dropping the link alone would delete the file.
+ */
+static void choose_whole_files(const struct log *log, struct discard_plan *plan)
+{
+	g_autoptr(GList) chosen = g_hash_table_get_keys(plan->chosen);
+	for (const GList *each = chosen; each; each = each->next) {
+		const struct op *op = each->data;
+		bool needed = op->kind == CHANGE_LINK &&
+			      established_node(log, op_paths_of_node(plan->paths, op->ino)) != op->ino;
+		if (op->kind == CHANGE_CREATE || needed)
+			QUEUE_EACH(other, &log_party(log, op->ino)->ops)
+				if (((struct op *)other->data)->ino == op->ino)
+					g_hash_table_add(plan->chosen, other->data);
+	}
+}
+
+/* A name comes back in `folder`, so neither it nor a folder above it may be removed or replaced. */
+static void keep_folder(const struct log *log, struct discard_plan *plan, uint64_t folder)
+{
+	for (const struct party *party; (party = log_party(log, folder)) && party->ops.tail;) {
+		struct op *last = party->ops.tail->data;
+		if (op_loser(last) != folder || is_chosen(plan, last))
+			return;
+		if (last->victim) {
+			g_hash_table_add(plan->displaced, last);
+			folder = last->to.folder;
+		} else {
+			g_hash_table_add(plan->chosen, last);
+			folder = last->from.folder;
+		}
+	}
+}
+
+static void keep_folders(const struct log *log, struct discard_plan *plan)
+{
+	QUEUE_EACH(each, &log->ops) {
+		const struct op *op = each->data;
+		if (!is_chosen(plan, op))
+			continue;
+		if (op->from.folder && chain_first(op) == op)
+			keep_folder(log, plan, op->from.folder);
+		if (op->victim && !is_chosen(plan, op_before(op, IN_TO)))
+			keep_folder(log, plan, op->to.folder);
+	}
+}
+
+static bool was_removed_here(const struct log *log, uint64_t ino)
+{
+	struct attr attr;
+	g_autofree char *path = view_path(log, ino, VIEW_ALL, NULL);
+	return !path && view_attr(log, ino, &attr) && !attr.nlink &&
+	       op_loser(log_party(log, ino)->ops.tail->data) == ino;
+}
+
+static void collect(const struct log *log, struct discard_plan *plan)
+{
+	g_autoptr(GHashTable) seen = g_hash_table_new(g_int64_hash, g_int64_equal);
+	QUEUE_EACH(each, &log->ops) {
+		struct op *op = each->data;
+		if (!is_chosen(plan, op))
+			continue;
+		g_ptr_array_add(plan->ops, op);
+		if ((op->layer || op->kind == CHANGE_CREATE) && g_hash_table_add(seen, &op->ino) &&
+		    !was_removed_here(log, op->ino))
+			g_ptr_array_add(plan->to_save, op);
+	}
+}
+
+static void object(struct discard_plan *plan, enum discard_obstacle obstacle, const struct op *op)
+{
+	if (plan->obstacle)
+		return;
+	plan->obstacle = obstacle;
+	plan->culprit = op_paths_of_op(plan->paths, op);
+}
+
+static void explain_nothing(const struct log *log, struct discard_plan *plan, const char *path)
+{
+	QUEUE_EACH(each, &log->ops) {
+		const struct op *op = each->data;
+		if (op->from.folder && !strcmp(op_paths_of_spot(plan->paths, &op->from), path))
+			object(plan, DISCARD_RENAMED, op);
+		if (discard_path_inside(path, op_paths_of_op(plan->paths, op)))
+			object(plan, DISCARD_ONLY_INSIDE, op);
+	}
+	plan->obstacle = plan->obstacle ? plan->obstacle : DISCARD_NOTHING;
+}
+
+/* Later ops on the same name may be rewritten, so they must not be exposed either. */
+static void check_followers(struct discard_plan *plan, const GList *link)
+{
+	while ((link = link->next) && !is_chosen(plan, link->data))
+		if (((struct op *)link->data)->exposed)
+			object(plan, DISCARD_EXPOSED, link->data);
+}
+
+/* The folder that will hold `folder` once the plan is carried out, or 0. */
+static uint64_t parent_afterwards(const struct log *log, const struct discard_plan *plan, uint64_t folder)
+{
+	const struct party *party = log_party(log, folder);
+	for (const GList *each = party ? party->ops.tail : NULL; each; each = each->prev) {
+		const struct op *op = each->data;
+		if (op->ino == folder && op->to.folder && !is_chosen(plan, op))
+			return op->to.folder;
+	}
+	return mirror_parent(log->db, folder);
+}
+
+static bool ends_inside_itself(const struct log *log, const struct discard_plan *plan, uint64_t folder)
+{
+	uint64_t above = parent_afterwards(log, plan, folder);
+	for (int depth = 0; above && above != folder && depth < PATH_MOST; depth++)
+		above = parent_afterwards(log, plan, above);
+	return above == folder;
+}
+
+static void check_op_can_go(const struct log *log, struct discard_plan *plan, const struct op *op)
+{
+	const struct inode *inode = inodes_find(log->parts.inodes, op->ino);
+	if (op->exposed)
+		object(plan, DISCARD_EXPOSED, op);
+	if (op->layer && inode && inode->opens)
+		object(plan, DISCARD_OPEN, op);
+	check_followers(plan, &op->links[IN_FROM]);
+	check_followers(plan, &op->links[IN_TO]);
+	if (S_ISDIR(op->mode) && op->kind == CHANGE_CREATE)
+		QUEUE_EACH(each, &log_party(log, op->ino)->inside)
+			if (((struct op *)each->data)->exposed)
+				object(plan, DISCARD_EXPOSED, each->data);
+	if (S_ISDIR(op->mode) && op->kind == CHANGE_RENAME && ends_inside_itself(log, plan, op->ino))
+		object(plan, DISCARD_INSIDE_ITSELF, op);
+}
+
+static void check_displaced(void *key, G_GNUC_UNUSED void *value, void *plan)
+{
+	const struct op *op = key;
+	if (op->exposed)
+		object(plan, DISCARD_EXPOSED, op);
+	check_followers(plan, &op->links[IN_TO]);
+}
+
+struct discard_plan *discard_plan_new(const struct log *log, const char *path, bool recursive)
+{
+	struct discard_plan *plan = g_new(struct discard_plan, 1);
+	*plan = (struct discard_plan){.paths = op_paths_new(log),
+				      .chosen = g_hash_table_new(NULL, NULL),
+				      .ops = g_ptr_array_new(),
+				      .to_save = g_ptr_array_new(),
+				      .displaced = g_hash_table_new(NULL, NULL),
+				      .culprit = ""};
+	if (choose_by_path(log, plan, path, recursive) && !recursive)
+		choose_by_path(log, plan, path, true);
+	choose_whole_files(log, plan);
+	keep_folders(log, plan);
+	collect(log, plan);
+	if (!plan->ops->len)
+		explain_nothing(log, plan, path);
+	for (unsigned i = 0; i < plan->ops->len; i++)
+		check_op_can_go(log, plan, plan->ops->pdata[i]);
+	g_hash_table_foreach(plan->displaced, check_displaced, plan);
+	return plan;
+}
+
+void discard_plan_free(struct discard_plan *plan)
+{
+	op_paths_free(plan->paths);
+	g_hash_table_unref(plan->chosen);
+	g_ptr_array_unref(plan->ops);
+	g_ptr_array_unref(plan->to_save);
+	g_hash_table_unref(plan->displaced);
+	g_free(plan);
+}
+
+char *discard_plan_digest(const struct log *log, const struct discard_plan *plan)
+{
+	g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_SHA256);
+	for (unsigned i = 0; i < plan->ops->len; i++) {
+		const struct op *op = plan->ops->pdata[i];
+		struct attr base = {0};
+		if (op->kind == CHANGE_STORE)
+			mirror_attr(log->db, op->ino, &base);
+		const uint64_t facts[] = {op->id, op->ino, op->ctime, op->written, base.version};
+		g_checksum_update(sum, (const guchar *)facts, sizeof facts);
+	}
+	return g_strdup(g_checksum_get_string(sum));
+}

@@ -1,0 +1,208 @@
+#include "client-proxy/writeback/edit.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/writeback/cancel.h"
+#include "client-proxy/writeback/desktop_rules.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
+
+static uint64_t occupant(const struct log *log, const struct spot *spot, struct attr *attr)
+{
+	uint64_t ino = view_child(log, spot->folder, spot->name, VIEW_ALL);
+	return ino && view_attr(log, ino, attr) ? ino : 0;
+}
+
+/* Whether a name can be added here. Sets *folder. */
+static int check_new_name(const struct log *log, const struct spot *spot, struct attr *folder)
+{
+	if (strlen(spot->name) > NAME_MOST)
+		return -ENAMETOOLONG;
+	if (!name_is_valid(spot->name))
+		return -EINVAL;
+	if (!view_attr(log, spot->folder, folder) || (!folder->nlink && !log_party(log, spot->folder)))
+		return -ENOENT;
+	if (!S_ISDIR(folder->mode))
+		return -ENOTDIR;
+	g_autofree char *path = view_path(log, spot->folder, VIEW_ALL, NULL);
+	return path && strlen(path) + strlen(spot->name) + 1 >= PATH_MOST ? -ENAMETOOLONG : 0;
+}
+
+static void touch_folder(struct log *log, uint64_t folder, struct op *op)
+{
+	if (!folder || !inodes_is_known(log->parts.inodes, folder))
+		return;
+	struct inode *inode = inodes_use(log->parts.inodes, folder);
+	inode->touched = op->name_time;
+	op->flags |= inode->forced ? CHANGE_FORCE : 0;
+}
+
+int edit_create(struct log *log, const struct spot *spot, uint32_t mode, const char *target, bool draft,
+		uint64_t *ino)
+{
+	struct attr folder, there;
+	int error = check_new_name(log, spot, &folder);
+	if (error || occupant(log, spot, &there))
+		return error ? error : -EEXIST;
+	if (S_ISCHR(mode) || S_ISBLK(mode))
+		return -EPERM;
+	if (target && strlen(target) > TARGET_MOST)
+		return -ENAMETOOLONG;
+	if ((error = desktop_allows_create(log, spot, mode, target)))
+		return error;
+	mode = desktop_mode_for_new(log, spot->folder, mode);
+	*ino = mirror_new_ino(log->parts.mirror);
+	struct op *op = op_new(CHANGE_CREATE, *ino, mode | (S_ISDIR(mode) ? folder.mode & S_ISGID : 0));
+	op->to = spot_copy(spot->folder, spot->name);
+	op->target = g_strdup(target);
+	op->layer = S_ISREG(mode) ? layer_new(0) : NULL;
+	saves_mark_creation(&log->saves, op);
+	log_append(log, op);
+	touch_folder(log, spot->folder, op);
+	if (!(mode & S_IWUSR))
+		inodes_use(log->parts.inodes, *ino)->forced = true;
+	if (draft)
+		draft_begin(log, op);
+	else
+		cancel_save_merged(log, op);
+	return 0;
+}
+
+int edit_link(struct log *log, uint64_t ino, const struct spot *spot)
+{
+	struct attr folder, attr;
+	int error = check_new_name(log, spot, &folder);
+	if (error || occupant(log, spot, &attr))
+		return error ? error : -EEXIST;
+	if (!view_attr(log, ino, &attr) || !attr.nlink)
+		return -ENOENT;
+	if (S_ISDIR(attr.mode))
+		return -EPERM;
+	if ((error = desktop_allows_link(log, ino, spot)))
+		return error;
+	draft_publish(log, ino);
+	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
+	op->to = spot_copy(spot->folder, spot->name);
+	log_append(log, op);
+	touch_folder(log, spot->folder, op);
+	log_save(log, op);
+	return 0;
+}
+
+static int check_removable(const struct log *log, uint64_t ino, const struct attr *attr, bool as_folder)
+{
+	if (as_folder != S_ISDIR(attr->mode))
+		return as_folder ? -ENOTDIR : -EISDIR;
+	return as_folder && !view_is_empty(log, ino, VIEW_ALL) ? -ENOTEMPTY : 0;
+}
+
+/* `attr` is from before the node lost a name. */
+static void after_removal(struct log *log, uint64_t ino, const struct attr *attr)
+{
+	if (!S_ISDIR(attr->mode) && attr->nlink > 1)
+		return;
+	if (inodes_is_known(log->parts.inodes, ino))
+		inodes_use(log->parts.inodes, ino)->unlinked = true;
+	cancel_dead(log, ino);
+}
+
+int edit_remove(struct log *log, const struct spot *spot, bool folder)
+{
+	struct attr attr;
+	uint64_t ino = occupant(log, spot, &attr);
+	int error = ino ? desktop_allows_remove(log, spot, ino) : -ENOENT;
+	if (error || (error = check_removable(log, ino, &attr, folder)))
+		return error;
+	draft_publish(log, ino);
+	struct op *op = op_new(CHANGE_REMOVE, ino, attr.mode);
+	op->from = spot_copy(spot->folder, spot->name);
+	touch_folder(log, spot->folder, op);
+	cancel_append(log, op);
+	after_removal(log, ino, &attr);
+	return 0;
+}
+
+int edit_rename(struct log *log, const struct spot *from, const struct spot *to, bool replace)
+{
+	struct attr attr, folder, replaced;
+	uint64_t ino = occupant(log, from, &attr), victim = occupant(log, to, &replaced);
+	int error = ino ? check_new_name(log, to, &folder) : -ENOENT;
+	if (!error && victim && !replace)
+		error = -EEXIST;
+	if (error || victim == ino)
+		return error;
+	if (S_ISDIR(attr.mode) && view_is_within(log, to->folder, ino, VIEW_ALL))
+		return -EINVAL;
+	if ((error = desktop_allows_rename(log, from, ino, to, victim)))
+		return error;
+	if (victim && (error = check_removable(log, victim, &replaced, S_ISDIR(attr.mode))))
+		return error;
+	draft_publish(log, ino);
+	draft_publish(log, victim);
+	struct op *op = op_new(CHANGE_RENAME, ino, attr.mode);
+	op->from = spot_copy(from->folder, from->name);
+	op->to = spot_copy(to->folder, to->name);
+	op->victim = victim;
+	saves_mark_rename(&log->saves, op);
+	touch_folder(log, from->folder, op);
+	touch_folder(log, to->folder, op);
+	cancel_append(log, op);
+	if (victim)
+		after_removal(log, victim, &replaced);
+	return 0;
+}
+
+/* The op that new attributes can be added to, or NULL. */
+static struct op *attr_carrier(const struct log *log, uint64_t ino)
+{
+	struct op *op = cancel_open_tail(log, ino);
+	if (!op || (op->kind != CHANGE_CREATE && op->kind != CHANGE_STORE && op->kind != CHANGE_SETATTR))
+		return NULL;
+	const GList *inside = log_party(log, ino)->inside.tail;
+	return inside && ((struct op *)inside->data)->seq > op->seq ? NULL : op;
+}
+
+int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr *attr)
+{
+	struct attr old;
+	if (!view_attr(log, ino, &old))
+		return -ESTALE;
+	int error = desktop_allows_setattr(log, ino, &flags, attr->mode);
+	if (error || !flags)
+		return error;
+	struct inode *inode = inodes_find(log->parts.inodes, ino);
+	if (inode && flags & CHANGE_SET_MTIME)
+		inode->touched = 0;
+	if (flags & CHANGE_SET_MODE && old.mode & ~attr->mode & S_IWUSR)
+		inodes_use(log->parts.inodes, ino)->forced = true;
+	if (S_ISDIR(old.mode))
+		draft_publish_all(log, ino);
+
+	bool ghost = inode && inode->unlinked;
+	/* A deferred truncation sets the mtime, so it has to carry a later one. */
+	struct op *op = flags & CHANGE_SET_MTIME ? log_deferred(log, ino) : NULL;
+	if (!op && !ghost)
+		op = attr_carrier(log, ino);
+	if (!op) {
+		op = op_new(CHANGE_SETATTR, ino, old.mode);
+		op->state = ghost ? OP_GHOST : OP_WAITING;
+		log_append(log, op);
+	}
+	if (flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME))
+		op->flags &= ~CHANGE_TIMES_NOW;
+	op->flags |= flags;
+	/* The pump sets a store's mode last, too late for a chmod that is meant to let the data in. */
+	if (op->kind == CHANGE_STORE && flags & CHANGE_SET_MODE && attr->mode & ~old.mode & S_IWUSR)
+		op->flags |= CHANGE_FORCE;
+	op->ctime = clock_wall();
+	if (flags & CHANGE_SET_MODE)
+		op->mode = (old.mode & S_IFMT) | (attr->mode & ALLPERMS);
+	if (flags & CHANGE_SET_ATIME)
+		op->atime = attr->atime;
+	if (flags & CHANGE_SET_MTIME)
+		op->mtime = attr->mtime;
+	if (!op->drafted)
+		cancel_save_merged(log, op);
+	return 0;
+}

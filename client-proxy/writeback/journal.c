@@ -1,0 +1,330 @@
+#include "client-proxy/writeback/journal.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "client-proxy/writeback/op_rows.h"
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "common/base/workers.h"
+
+#define SYNC_DELAY (2 * SECOND)
+enum { FILES_AT_ONCE = 128 };
+
+struct waiter {
+	void (*done)(void *context, int error);
+	void *context;
+};
+
+/* What has happened in one generation. */
+struct generation {
+	int64_t number;
+	GHashTable *written; /* paths of data files */
+	GPtrArray *retired;
+	GArray *waiters;
+	bool sendable;
+	bool data_failed, rows_failed; /* to be synced */
+	int error;
+};
+
+struct journal {
+	struct loop *loop;
+	struct db *db;
+	const char *folder;
+	char *log_path; /* SQLite's */
+	struct workers *worker;
+	struct journal_events events;
+	struct generation *open, *syncing;
+	int64_t cleared, last_row;
+	int error;
+	bool overdue; /* the timer fired during a sync */
+	struct timer timer;
+};
+
+static struct generation *generation_new(int64_t number)
+{
+	struct generation *generation = g_new(struct generation, 1);
+	*generation = (struct generation){
+		.number = number,
+		.written = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
+		.retired = g_ptr_array_new_with_free_func(g_free),
+		.waiters = g_array_new(false, false, sizeof(struct waiter)),
+	};
+	return generation;
+}
+
+static void generation_free(struct generation *generation)
+{
+	g_hash_table_unref(generation->written);
+	g_ptr_array_unref(generation->retired);
+	g_array_unref(generation->waiters);
+	g_free(generation);
+}
+
+/* A file that is missing is reported when its op is read or sent. */
+static void sync_data(void *context)
+{
+	struct journal *journal = context;
+	struct generation *generation = journal->syncing;
+	unsigned total;
+	g_autofree const char **paths =
+		(const char **)g_hash_table_get_keys_as_array(generation->written, &total);
+	paths[total++] = journal->folder;
+	for (unsigned next = 0; next < total && !generation->error;) {
+		int fds[FILES_AT_ONCE], count = 0;
+		for (; next < total && count < FILES_AT_ONCE; next++) {
+			fds[count] = open(paths[next], O_RDONLY | O_CLOEXEC);
+			if (fds[count] >= 0)
+				count++;
+			else if (errno != ENOENT)
+				generation->error = -errno;
+		}
+		if (!generation->error && (generation->error = sync_files(fds, count)))
+			generation->data_failed = true;
+		while (count--)
+			close(fds[count]);
+	}
+}
+
+static void sync_rows(void *context)
+{
+	struct journal *journal = context;
+	struct generation *generation = journal->syncing;
+	if (!generation->error && (generation->error = db_sync(journal->db)))
+		generation->rows_failed = true;
+	for (unsigned i = 0; !generation->error && i < generation->retired->len; i++)
+		unlink(generation->retired->pdata[i]);
+}
+
+/* Linux takes pages for clean once writing them has failed, so a second sync alone would pass them over. */
+static void write_again(const char *path)
+{
+	auto_fd fd = open(path, O_RDWR | O_CLOEXEC);
+	g_autofree void *bytes = g_malloc(CHUNK_SIZE);
+	ssize_t size;
+	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += size) {
+		size = read_at(fd, bytes, CLAMP(lseek(fd, at, SEEK_HOLE) - at, 0, CHUNK_SIZE), at);
+		if (size <= 0 || write_at(fd, bytes, size, at))
+			return;
+	}
+}
+
+/* On the loop, so that nothing else writes to these files meanwhile. */
+static void carry_over(struct journal *journal, struct generation *failed)
+{
+	struct generation *open = journal->open;
+	GHashTableIter each;
+	char *path;
+	for (g_hash_table_iter_init(&each, failed->written);
+	     g_hash_table_iter_next(&each, (void **)&path, NULL);) {
+		if (failed->data_failed)
+			write_again(path);
+		g_hash_table_add(open->written, g_strdup(path));
+	}
+	if (failed->rows_failed)
+		write_again(journal->log_path);
+	g_ptr_array_extend(open->retired, failed->retired, (GCopyFunc)(void (*)(void))g_strdup, NULL);
+}
+
+static void start_sync(void *context);
+
+static void end_sync(void *context)
+{
+	struct journal *journal = context;
+	struct generation *generation = g_steal_pointer(&journal->syncing);
+	if (generation->error && generation->error != journal->error)
+		log_line("cannot make unsent changes durable: %s", g_strerror(-generation->error));
+	journal->error = generation->error;
+	if (generation->error) {
+		carry_over(journal, generation);
+		timer_within(&journal->timer, journal->loop, SYNC_DELAY, start_sync, journal);
+	} else if (generation->sendable) {
+		journal->cleared = generation->number;
+	}
+	if (journal->overdue)
+		timer_start(&journal->timer, journal->loop, 0, start_sync, journal);
+	for (unsigned i = 0; i < generation->waiters->len; i++) {
+		struct waiter *waiter = &g_array_index(generation->waiters, struct waiter, i);
+		waiter->done(waiter->context, generation->error);
+	}
+	generation_free(generation);
+	journal->events.synced(journal->events.context);
+}
+
+static void declare_safe(void *context)
+{
+	struct journal *journal = context;
+	struct generation *generation = journal->syncing;
+	if (!generation->error) {
+		db_run(journal->db, "DELETE FROM ops WHERE died > 0 AND died <= ?", "i", generation->number);
+		state_set(journal->db, "safe generation", generation->number);
+		if (generation->sendable)
+			state_set(journal->db, "cleared generation", generation->number);
+		generation->error = db_commit(journal->db);
+	}
+	workers_run(journal->worker, sync_rows, end_sync, journal);
+}
+
+static void start_sync(void *context)
+{
+	struct journal *journal = context;
+	journal->overdue = journal->syncing;
+	if (journal->syncing)
+		return;
+	journal->open->sendable = journal->events.syncing(journal->events.context);
+	journal->syncing = journal->open;
+	journal->open = generation_new(journal->syncing->number + 1);
+	if (g_hash_table_size(journal->syncing->written))
+		workers_run(journal->worker, sync_data, declare_safe, journal);
+	else
+		declare_safe(journal);
+}
+
+void journal_sync_within(struct journal *journal, int64_t delay)
+{
+	timer_within(&journal->timer, journal->loop, delay, start_sync, journal);
+}
+
+void journal_sync(struct journal *journal, void (*done)(void *context, int error), void *context)
+{
+	g_array_append_vals(journal->open->waiters, &(struct waiter){done, context}, 1);
+	journal_sync_within(journal, 0);
+}
+
+void journal_erase(struct journal *journal, struct op *op)
+{
+	if (op->row && op->born == journal->open->number)
+		db_run(journal->db, "DELETE FROM ops WHERE row = ?", "i", op->row);
+	else if (op->row)
+		db_run(journal->db, "UPDATE ops SET died = ? WHERE row = ?", "ii", journal->open->number,
+		       op->row);
+	op->row = 0;
+	journal_sync_within(journal, SYNC_DELAY);
+}
+
+static void note_data(struct journal *journal, const struct op *op)
+{
+	if (op->layer && op->layer->path)
+		g_hash_table_add(journal->open->written, g_strdup(op->layer->path));
+}
+
+void journal_write(struct journal *journal, struct op *op)
+{
+	journal_erase(journal, op);
+	op->row = ++journal->last_row;
+	op->born = journal->open->number;
+	op_row_insert(journal->db, op);
+	note_data(journal, op);
+}
+
+void journal_mark_applied(struct journal *journal, const struct op *op)
+{
+	db_run(journal->db, "UPDATE ops SET applied = ? WHERE row = ?", "di", op->state == OP_APPLIED,
+	       op->row);
+}
+
+void journal_retire(struct journal *journal, char *path)
+{
+	if (!path)
+		return;
+	g_hash_table_remove(journal->open->written, path);
+	g_ptr_array_add(journal->open->retired, path);
+	journal_sync_within(journal, SYNC_DELAY);
+}
+
+bool journal_is_cleared(const struct journal *journal, const struct op *op)
+{
+	return op->born <= journal->cleared;
+}
+
+bool journal_is_syncing(const struct journal *journal)
+{
+	return journal->syncing;
+}
+
+int journal_error(const struct journal *journal)
+{
+	return journal->error;
+}
+
+/* After a restart of the machine, rows that were never synced are kept only if all their data is there. */
+static GPtrArray *load_surviving(struct db *db, const char *folder, int64_t safe)
+{
+	g_autofree char *boot = boot_id(), *last_boot = state_get_text(db, "boot");
+	state_set_text(db, "boot", boot);
+	GPtrArray *ops = op_rows_load(db, folder);
+	bool whole = true;
+	for (unsigned i = 0; whole && g_strcmp0(boot, last_boot) && i < ops->len; i++) {
+		const struct op *op = ops->pdata[i];
+		whole = op->born <= safe || !op->layer || layer_is_whole(op->layer);
+	}
+	if (whole)
+		return ops;
+	log_line("the machine stopped before the last changes were on its disk; going back to the last sync");
+	g_ptr_array_set_free_func(ops, (GDestroyNotify)op_free);
+	g_ptr_array_unref(ops);
+	db_run(db, "DELETE FROM ops WHERE born > ?", "i", safe);
+	db_run(db, "UPDATE ops SET died = 0 WHERE died > ?", "i", safe);
+	return op_rows_load(db, folder);
+}
+
+static void retire_strays(struct journal *journal, GHashTable *needed)
+{
+	g_autoptr(GDir) dir = state_is_broken(journal->db) ? NULL : g_dir_open(journal->folder, 0, NULL);
+	for (const char *name; dir && (name = g_dir_read_name(dir));) {
+		g_autofree char *path = g_strconcat(journal->folder, "/", name, NULL);
+		if (!g_hash_table_contains(needed, path))
+			journal_retire(journal, g_steal_pointer(&path));
+	}
+}
+
+struct journal *journal_new(struct loop *loop, const struct state *state,
+			    void (*take)(void *context, struct op *op), void *context)
+{
+	struct db *db = state->db;
+	int64_t safe = state_get(db, "safe generation");
+	int64_t newest = db_int(db, "SELECT max(max(born, died)) FROM ops", "");
+	struct journal *journal = g_new(struct journal, 1);
+	*journal = (struct journal){
+		.loop = loop,
+		.db = db,
+		.folder = state->unsent,
+		.log_path = g_strconcat(state->db_path, "-wal", NULL),
+		.worker = workers_new(loop, 1),
+		.open = generation_new(MAX(safe, newest) + 1),
+		.cleared = state_get(db, "cleared generation"),
+		.last_row = db_int(db, "SELECT max(row) FROM ops", ""),
+	};
+	g_autoptr(GPtrArray) ops = load_surviving(db, state->unsent, safe);
+	g_autoptr(GHashTable) needed = g_hash_table_new(g_str_hash, g_str_equal);
+	for (unsigned i = 0; i < ops->len; i++) {
+		struct op *op = ops->pdata[i];
+		op->exposed = journal_is_cleared(journal, op);
+		if (op->born > safe)
+			note_data(journal, op);
+		if (op->layer && op->layer->path)
+			g_hash_table_add(needed, op->layer->path);
+		take(context, op);
+	}
+	retire_strays(journal, needed);
+	if (newest > safe)
+		journal_sync_within(journal, 0);
+	return journal;
+}
+
+void journal_set_events(struct journal *journal, const struct journal_events *events)
+{
+	journal->events = *events;
+}
+
+void journal_free(struct journal *journal)
+{
+	timer_stop(&journal->timer);
+	workers_free(journal->worker);
+	if (journal->syncing)
+		generation_free(journal->syncing);
+	generation_free(journal->open);
+	g_free(journal->log_path);
+	g_free(journal);
+}

@@ -1,0 +1,79 @@
+#include "client-proxy/writeback/merge.h"
+
+#include "client-proxy/writeback/cancel.h"
+
+struct op *merge_target(const struct log *log, const struct op *store)
+{
+	struct op *op = store->kind == CHANGE_STORE ? op_before(store, IN_SUBJECT) : NULL;
+	return op && op->ino == store->ino && op->layer && !op->drafted && log_is_open(log, op) ? op : NULL;
+}
+
+bool merge_copies(const struct op *target, const struct op *store)
+{
+	return target->layer->bytes && layer_span(target->layer).start < store->layer->keep;
+}
+
+static bool may_overwrite(const struct op *target, const struct op *store)
+{
+	return store->layer->bytes && layer_span(store->layer).start < layer_span(target->layer).end;
+}
+
+/* Once the store is committed, it hides whatever a kill leaves of the copy. */
+static int copy_data(struct log *log, struct op *target, struct op *store)
+{
+	/* Saved anew, the target does not count as possibly sent, so merge_recover may still change it. */
+	if (may_overwrite(target, store))
+		log_save(log, target);
+	cancel_save_merged(log, store);
+	int error = db_commit(log->db);
+	return error ? error : layer_copy(target->layer, store->layer);
+}
+
+static void take_attributes(struct op *target, const struct op *store)
+{
+	target->flags |= store->flags & (target->kind == CHANGE_STORE ? ~0 : ~CHANGE_FORCE);
+	if (store->flags & CHANGE_SET_MODE)
+		target->mode = store->mode;
+	if (store->flags & CHANGE_SET_ATIME)
+		target->atime = store->atime;
+	target->mtime = store->mtime;
+	target->ctime = store->ctime;
+}
+
+bool merge_into(struct log *log, struct op *target, struct op *store)
+{
+	bool copies = merge_copies(target, store);
+	if (copies && copy_data(log, target, store))
+		return false;
+	uint64_t bytes = target->layer->bytes;
+	layer_absorb(target->layer, store->layer);
+	log_account(log, target, target->layer->bytes - bytes);
+	if (!copies) {
+		layer_close(target->layer);
+		journal_retire(log->journal, target->layer->path);
+		target->layer->path = g_steal_pointer(&store->layer->path);
+	}
+	take_attributes(target, store);
+	log_drop(log, store);
+	cancel_save_merged(log, target);
+	/* The next write may reuse what the store has cut off the target's file. */
+	if (copies)
+		db_commit(log->db);
+	return true;
+}
+
+void merge_recover(struct log *log)
+{
+	g_autoptr(GArray) files = g_array_new(false, false, sizeof(uint64_t));
+	QUEUE_EACH(each, &log->ops) {
+		const struct op *op = each->data;
+		if (op->kind == CHANGE_STORE && !op_after(op, IN_SUBJECT))
+			g_array_append_val(files, op->ino);
+	}
+	for (unsigned i = 0; i < files->len; i++) {
+		struct op *store = cancel_open_tail(log, g_array_index(files, uint64_t, i));
+		struct op *target = store ? merge_target(log, store) : NULL;
+		if (target && may_overwrite(target, store))
+			merge_into(log, target, store);
+	}
+}

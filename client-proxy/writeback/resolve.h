@@ -1,0 +1,13 @@
+/*
+ * Rewrites the ops that are in conflict with what the desktop has become, so that both sides' work
+ * survives. The desktop's file keeps its name, the laptop's lands beside it, and an edit beats a delete.
+ */
+#pragma once
+
+#include "client-proxy/writeback/oplog.h"
+
+/* Only while no op is exposed and every listing is confirmed. An op that it cannot mend is refused. */
+void resolve_log(struct log *log);
+
+/* Gives an op a conflict copy's name in place of `to`, which is taken. Later ops on that name follow it. */
+void resolve_divert(struct log *log, struct op *op);

@@ -1,0 +1,151 @@
+#include "client-proxy/writeback/salvage.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "client-proxy/writeback/view.h"
+
+enum { PIECE_SIZE = 64 * CHUNK_SIZE };
+enum mark { PRESENT, UNFETCHED, LOST };
+
+struct reading {
+	const struct log *log;
+	uint64_t ino;
+	struct extent range;
+	uint8_t *data, *marks; /* an enum mark for each byte */
+	unsigned pending;
+	salvage_fn done;
+	void *context;
+};
+
+struct fetch {
+	struct reading *reading;
+	struct extent range;
+};
+
+/* From the bottom up. */
+static GPtrArray *layers_of(const struct log *log, uint64_t ino)
+{
+	GPtrArray *layers = g_ptr_array_new();
+	const struct party *party = log_party(log, ino);
+	for (const GList *each = party ? party->ops.head : NULL; each; each = each->next) {
+		const struct op *op = each->data;
+		if (op->ino == ino && op->layer)
+			g_ptr_array_add(layers, op->layer);
+	}
+	return layers;
+}
+
+/* Where the layer's data ends on disk. Any fault but a missing file is left for the read to report. */
+static uint64_t stored_end(const struct layer *layer)
+{
+	struct stat status;
+	if (layer->path && !stat(layer->path, &status))
+		return status.st_size;
+	return layer->path && errno == ENOENT ? 0 : UINT64_MAX;
+}
+
+uint64_t salvage_bytes(const struct log *log, uint64_t ino)
+{
+	g_autoptr(GPtrArray) layers = layers_of(log, ino);
+	uint64_t bytes = 0;
+	for (unsigned i = 0; i < layers->len; i++) {
+		const struct layer *layer = layers->pdata[i];
+		bytes += stored_end(layer) ? layer->bytes : 0;
+	}
+	return bytes;
+}
+
+static void blank(struct reading *reading, uint64_t start, uint64_t end, enum mark mark)
+{
+	if (start >= end)
+		return;
+	memset(reading->data + (start - reading->range.start), 0, end - start);
+	memset(reading->marks + (start - reading->range.start), mark, end - start);
+}
+
+static int lay_over(struct reading *reading, const struct layer *layer)
+{
+	struct extent range = reading->range;
+	uint64_t stored = CLAMP(stored_end(layer), range.start, range.end);
+	blank(reading, MAX(layer->keep, range.start), range.end, PRESENT);
+	for (struct extent rest = range, gap; rest.start < rest.end; rest.start = gap.end) {
+		gap = layer_gap(layer, rest);
+		blank(reading, rest.start, gap.start, PRESENT);
+		blank(reading, MAX(rest.start, stored), gap.start, LOST);
+	}
+	return stored > range.start ? layer_apply(layer, range.start, reading->data, stored - range.start)
+				    : 0;
+}
+
+static void finish_one(struct reading *reading)
+{
+	if (--reading->pending)
+		return;
+	g_autoptr(GPtrArray) layers = layers_of(reading->log, reading->ino);
+	int error = 0;
+	for (unsigned i = 0; !error && i < layers->len; i++)
+		error = lay_over(reading, layers->pdata[i]);
+	struct salvaged piece = {reading->range.start, reading->data,
+				 reading->range.end - reading->range.start, 0, 0};
+	for (size_t i = 0; i < piece.size; i++) {
+		piece.unfetched += reading->marks[i] == UNFETCHED;
+		piece.lost += reading->marks[i] == LOST;
+	}
+	reading->done(reading->context, error, &piece);
+	g_free(reading->data);
+	g_free(reading->marks);
+	g_free(reading);
+}
+
+static void on_fetched(void *context, int error, const struct slice *slice)
+{
+	g_autofree struct fetch *fetch = context;
+	struct reading *reading = fetch->reading;
+	if (error || slice->fleeting)
+		blank(reading, fetch->range.start, fetch->range.end, UNFETCHED);
+	else if (slice->size)
+		memcpy(reading->data + (fetch->range.start - reading->range.start), slice->data, slice->size);
+	finish_one(reading);
+}
+
+/* The first offset in `range` at which the file may have anything but zeroes. */
+static uint64_t skip_hole(const struct log *log, uint64_t ino, struct extent range)
+{
+	g_autoptr(GPtrArray) layers = layers_of(log, ino);
+	struct extent base = view_needs(log, ino, range);
+	uint64_t start = base.start < base.end ? base.start : range.end;
+	for (unsigned i = 0; i < layers->len; i++) {
+		struct extent gap = layer_gap(layers->pdata[i], range);
+		start = MIN(start, gap.start > range.start ? range.start : gap.end);
+	}
+	return start;
+}
+
+void salvage_read(const struct log *log, uint64_t ino, uint64_t offset, salvage_fn done, void *context)
+{
+	struct attr attr;
+	uint64_t size = view_attr(log, ino, &attr) && S_ISREG(attr.mode) ? attr.size : 0;
+	uint64_t start = offset < size ? skip_hole(log, ino, (struct extent){offset, size}) : size;
+	size_t length = MIN(size - start, PIECE_SIZE);
+	struct reading *reading = g_new(struct reading, 1);
+	*reading = (struct reading){.log = log,
+				    .ino = ino,
+				    .range = {start, start + length},
+				    .data = g_malloc0(length + 1),
+				    .marks = g_malloc0(length + 1),
+				    .pending = 1,
+				    .done = done,
+				    .context = context};
+	/* Chunk by chunk, so that one which is out of reach does not cost those that are cached. */
+	for (uint64_t at = start, end; at < start + length; at = end) {
+		end = MIN((at / CHUNK_SIZE + 1) * CHUNK_SIZE, start + length);
+		struct fetch fetch = {reading, view_needs(log, ino, (struct extent){at, end})};
+		if (fetch.range.start >= fetch.range.end)
+			continue;
+		reading->pending++;
+		content_read(log->parts.content, ino, fetch.range.start, fetch.range.end - fetch.range.start,
+			     FETCH_PASSING, on_fetched, g_memdup2(&fetch, sizeof fetch));
+	}
+	finish_one(reading);
+}

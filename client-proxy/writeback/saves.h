@@ -1,0 +1,24 @@
+/*
+ * Recognises the two ways in which editors replace a file, so that the pump can give the new file the old
+ * one's group, ACL and extended attributes. One writes a new file and renames it over the old. The other
+ * renames the old file to a backup, such as `notes~`, and creates it anew.
+ */
+#pragma once
+
+#include "client-proxy/writeback/op.h"
+
+enum { NEW_FILES_KEPT = 256 };
+
+/* Starts zeroed. */
+struct saves {
+	uint64_t new_files[NEW_FILES_KEPT]; /* made here and not renamed yet, by ino modulo the size */
+	struct {
+		uint64_t folder;
+		char from[NAME_MOST + 1], to[NAME_MOST + 1];
+		int64_t time;
+	} backup; /* the last rename that looked like one */
+};
+
+/* Each takes a new op, and sets CHANGE_INHERIT if it is part of a save. */
+void saves_mark_creation(struct saves *saves, struct op *op);
+void saves_mark_rename(struct saves *saves, struct op *op);

@@ -1,0 +1,551 @@
+#include "client-proxy/writeback/sender.h"
+
+#include <errno.h>
+
+#include "client-proxy/writeback/cancel.h"
+#include "client-proxy/writeback/check.h"
+#include "client-proxy/writeback/holds.h"
+#include "client-proxy/writeback/merge.h"
+#include "client-proxy/writeback/resolve.h"
+#include "client-proxy/writeback/results.h"
+#include "client-proxy/writeback/upload.h"
+#include "client-proxy/writeback/view.h"
+#include "common/base/log.h"
+
+#define GATHER (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
+#define STALL_DEADLINE (3 * MINUTE)
+#define RETRY_LEAST (10 * SECOND)
+#define RETRY_MOST (10 * MINUTE)
+enum { STRIKES_MOST = 4 };
+
+struct watcher {
+	task_fn moved;
+	void *context;
+};
+
+struct sender {
+	struct log *log;
+	struct link *link;
+	struct lister *lister;
+	const struct values *values;
+	struct upload upload;
+	GHashTable *exposed;  /* ops, by id */
+	unsigned in_flight;   /* sent, and neither applied nor failed */
+	bool draining;	      /* one has failed: nothing more goes until all are answered */
+	bool restart;	      /* the pump skips changes until it is told otherwise */
+	bool unresolved;      /* a conflict was passed over, to wait for the listings */
+	bool awaits_listings; /* a change was stale, and the mirror does not show why yet */
+	bool passed_blocked;
+	uint64_t resumable; /* the id of an op whose data the pump holds in part */
+	int64_t backlog_mark, retry_delay;
+	GByteArray *durable, *forgettable; /* ids: before the journal has forgotten them, and while it does */
+	GArray *watchers;
+	struct timer work, retry, stall;
+};
+
+static void work(void *context);
+
+static void wake(void *context)
+{
+	struct sender *sender = context;
+	timer_within(&sender->work, sender->log->parts.loop, 0, work, sender);
+}
+
+static struct op *find_exposed(const struct sender *sender, uint64_t id)
+{
+	return g_hash_table_lookup(sender->exposed, &id);
+}
+
+static void set_exposed(struct sender *sender, struct op *op, bool exposed)
+{
+	op->exposed = exposed;
+	op->interrupted &= exposed;
+	if (exposed)
+		g_hash_table_replace(sender->exposed, &op->id, op);
+	else
+		g_hash_table_remove(sender->exposed, &op->id);
+}
+
+void sender_retry(struct sender *sender)
+{
+	QUEUE_EACH(each, &sender->log->ops) {
+		struct op *op = each->data;
+		op->state = op->state == OP_REFUSED ? OP_WAITING : op->state;
+	}
+	log_rewind(sender->log);
+}
+
+static void retry_later(void *context)
+{
+	struct sender *sender = context;
+	sender->retry_delay = MIN(2 * sender->retry_delay, RETRY_MOST);
+	sender_retry(sender);
+}
+
+static void refuse(struct sender *sender, struct op *op, int error)
+{
+	if (op->error != error) {
+		g_autofree char *path = view_path(sender->log, op->ino, VIEW_ALL, NULL);
+		log_line("cannot send a change to %s: %s; it is kept", path ? path : "a removed file",
+			 g_strerror(error));
+	}
+	op->state = OP_REFUSED;
+	op->error = error;
+	op->strikes = 0;
+	timer_within(&sender->retry, sender->log->parts.loop, sender->retry_delay, retry_later, sender);
+}
+
+/* The next op to send, or NULL if there is none for now. */
+static struct op *pick(struct sender *sender)
+{
+	struct log *log = sender->log;
+	for (struct op *op; (op = log->cursor); log->cursor = op_after(op, IN_LOG)) {
+		if (op->state != OP_WAITING || op->drafted)
+			continue;
+		if (!journal_is_cleared(log->journal, op)) {
+			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : GATHER);
+			return NULL;
+		}
+		enum verdict verdict = check_op(log, op);
+		if (verdict == VERDICT_READY)
+			return op;
+		if (verdict == VERDICT_BLOCKED) {
+			sender->passed_blocked = true;
+		} else if (verdict != VERDICT_SOON && !lister_is_idle(sender->lister)) {
+			sender->unresolved = true;
+		} else {
+			if (!sender->in_flight) {
+				resolve_log(log);
+				journal_sync_within(log->journal, 0);
+			}
+			return NULL;
+		}
+	}
+	return NULL;
+}
+
+/* Returns -EAGAIN if the op is no longer ready: news may have come while its data was going out. */
+static int send_change(struct sender *sender, struct op *op)
+{
+	if (check_op(sender->log, op) != VERDICT_READY)
+		return -EAGAIN;
+	holds_mark(sender->log, op);
+	g_autoptr(GByteArray) message = tunnel_message(MSG_CHANGE, 0);
+	int error = check_put_change(sender->log, op, sender->restart ? CHANGE_RESTART : 0, message);
+	if (error)
+		return error;
+	link_send(sender->link, LANE_LOG, g_steal_pointer(&message));
+	op->state = OP_SENT;
+	sender->in_flight++;
+	sender->restart = false;
+	return 0;
+}
+
+static void send_more(struct sender *sender)
+{
+	while (sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MOST) {
+		struct op *op = sender->upload.op;
+		if (!op && (op = pick(sender))) {
+			set_exposed(sender, op, true);
+			bool resumes = op->id == sender->resumable;
+			upload_start(&sender->upload, op,
+				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
+			sender->resumable = op->layer && op->layer->bytes ? 0 : sender->resumable;
+		}
+		int error = op ? upload_continue(&sender->upload, sender->link) : -EAGAIN;
+		if (error == -EAGAIN)
+			return;
+		sender->upload.op = NULL;
+		if (error || (error = send_change(sender, op)))
+			set_exposed(sender, op, false);
+		if (error && error != -EAGAIN)
+			refuse(sender, op, -error);
+	}
+}
+
+/* A refused change to a file that has since been removed would block that removal for ever. */
+static void end_drain(struct sender *sender)
+{
+	struct log *log = sender->log;
+	g_autoptr(GArray) dead = g_array_new(false, false, sizeof(uint64_t));
+	QUEUE_EACH(each, &log->ops) {
+		const struct op *op = each->data;
+		struct attr attr;
+		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT) && view_attr(log, op->ino, &attr) &&
+		    !attr.nlink) {
+			const struct op *last = g_queue_peek_tail(&log_party(log, op->ino)->ops);
+			if (op_loser(last) == op->ino)
+				g_array_append_val(dead, op->ino);
+		}
+	}
+	int64_t barrier = log->barrier;
+	log->barrier = 0;
+	for (unsigned i = 0; i < dead->len; i++)
+		cancel_dead(log, g_array_index(dead, uint64_t, i));
+	log->barrier = barrier;
+	sender->draining = false;
+	log_rewind(log);
+}
+
+static void on_stall(void *context)
+{
+	struct sender *sender = context;
+	link_drop(sender->link, "the pump takes no changes; its disk may be stuck");
+}
+
+/* Every answer about a change stops the timer, and it runs again while more are owed. */
+static void watch_for_stall(struct sender *sender)
+{
+	if (sender->in_flight || sender->upload.op || sender->log->applied.head)
+		timer_within(&sender->stall, sender->log->parts.loop, STALL_DEADLINE, on_stall, sender);
+}
+
+static void heard(struct sender *sender)
+{
+	timer_stop(&sender->stall);
+	wake(sender);
+}
+
+static void work(void *context)
+{
+	struct sender *sender = context;
+	struct log *log = sender->log;
+	if (link_is_up(sender->link) && !state_is_broken(log->db)) {
+		if (sender->draining && !sender->in_flight && !sender->awaits_listings)
+			end_drain(sender);
+		if (!sender->draining)
+			send_more(sender);
+		watch_for_stall(sender);
+		if (!sender_reached(sender, log->barrier))
+			log->barrier = 0;
+		if (sender->backlog_mark && sender_reached(sender, sender->backlog_mark) != -EAGAIN)
+			sender->backlog_mark = 0;
+	} else if (link_may_return(sender->link)) {
+		link_await(sender->link, wake, sender);
+	} else {
+		log->barrier = 0;
+	}
+	for (unsigned i = 0; i < sender->watchers->len; i++) {
+		struct watcher *watcher = &g_array_index(sender->watchers, struct watcher, i);
+		watcher->moved(watcher->context);
+	}
+}
+
+static void put_held(void *sender, GByteArray *hello)
+{
+	holds_put(((struct sender *)sender)->log, hello);
+}
+
+static void on_result(void *context, const struct news *news)
+{
+	struct sender *sender = context;
+	const struct result *result = &news->result;
+	struct op *op = find_exposed(sender, result->change);
+	if (!op)
+		return;
+	if (news->kind == NEWS_TORN) {
+		settle_torn(sender->log, op, &result->subject);
+		return;
+	}
+	if (op->state == OP_APPLIED) {
+		settle_again(sender->log, op, result);
+		return;
+	}
+	sender->in_flight -= op->state == OP_SENT;
+	if (op == sender->upload.op)
+		sender->upload.op = NULL;
+	holds_note_applied(sender->log, op);
+	settle_op(sender->log, sender->lister, op, result);
+	if (!sender->in_flight && sender->passed_blocked) {
+		sender->passed_blocked = false;
+		log_rewind(sender->log);
+	}
+	heard(sender);
+}
+
+static void doubt_surroundings(struct sender *sender, const struct op *op)
+{
+	const uint64_t folders[] = {op->from.folder, op->to.folder, op->ino, op->victim,
+				    mirror_parent(sender->log->db, op->ino)};
+	for (size_t i = 0; i < G_N_ELEMENTS(folders); i++)
+		lister_doubt(sender->lister, folders[i]);
+}
+
+static bool suspect_volume(struct sender *sender, const struct op *op)
+{
+	uint64_t top = mirror_find(sender->log->db, view_volume(sender->log, op->ino)->root);
+	return volumes_suspect(sender->log->parts.volumes, top) || op->interrupted;
+}
+
+static void on_interrupted(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	g_autoptr(GHashTable) named = g_hash_table_new(NULL, NULL);
+	while (wire_more(body))
+		g_hash_table_add(named, find_exposed(sender, wire_get_u64(body)));
+	g_autoptr(GList) ops = g_hash_table_get_values(sender->exposed);
+	for (GList *each = ops; each && !body->failed; each = each->next) {
+		struct op *op = each->data;
+		if (g_hash_table_contains(named, op))
+			op->interrupted = true;
+		else if (op->interrupted && op->state != OP_SENT && op->state != OP_APPLIED)
+			set_exposed(sender, op, false);
+	}
+	log_rewind(sender->log);
+}
+
+static void on_failed(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	struct op *op = find_exposed(sender, wire_get_u64(body));
+	uint8_t failure = wire_get_u8(body);
+	uint32_t error = wire_get_u32(body);
+	wire_require(body, op && op->state == OP_SENT);
+	if (body->failed || !op)
+		return;
+	set_exposed(sender, op, op->interrupted);
+	op->state = OP_WAITING;
+	sender->in_flight--;
+	bool is_first = !sender->draining;
+	sender->draining = true;
+	if (sender->upload.op)
+		set_exposed(sender, g_steal_pointer(&sender->upload.op), false);
+	if (failure == FAILED_REFUSED && error == VOLUME_UNAVAILABLE && suspect_volume(sender, op)) {
+		heard(sender);
+		return;
+	}
+	if (failure == FAILED_CONTENT) {
+		mirror_set_rewritten(sender->log->parts.mirror, op->victim ? op->victim : op->ino);
+		failure = FAILED_STALE;
+	}
+	if (failure == FAILED_STALE) {
+		sender->restart = sender->awaits_listings = true;
+		doubt_surroundings(sender, op);
+	}
+	if (failure == FAILED_REFUSED)
+		refuse(sender, op, error && error < 512 ? (int)error : EIO);
+	else if (is_first && ++op->strikes >= STRIKES_MOST)
+		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
+	heard(sender);
+}
+
+/* The pump may forget a change only when no power cut here can bring it back into the log. */
+static void on_durable(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	for (uint64_t id; wire_more(body) && (id = wire_get_u64(body));) {
+		struct op *op = find_exposed(sender, id);
+		if (op && op->state != OP_APPLIED)
+			continue;
+		wire_put_u64(sender->durable, id);
+		if (op) {
+			set_exposed(sender, op, false);
+			log_drop(sender->log, op);
+		}
+	}
+	journal_sync_within(sender->log->journal, GATHER);
+	heard(sender);
+}
+
+static bool on_syncing(void *context)
+{
+	struct sender *sender = context;
+	struct log *log = sender->log;
+	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
+	g_byte_array_set_size(sender->durable, 0);
+	/* With no backlog these go next; a file that never rests must not keep putting that off. */
+	if (link_is_up(sender->link) && log->cursor && !journal_is_cleared(log->journal, log->cursor))
+		log->barrier = log->last_seq;
+	return link_is_up(sender->link);
+}
+
+static void on_synced(void *context)
+{
+	struct sender *sender = context;
+	if (!journal_error(sender->log->journal)) {
+		if (sender->forgettable->len && link_is_up(sender->link)) {
+			GByteArray *message = tunnel_message(MSG_FORGET, 0);
+			wire_put_raw(message, sender->forgettable->data, sender->forgettable->len);
+			link_send(sender->link, LANE_LOG, message);
+		}
+		g_byte_array_set_size(sender->forgettable, 0);
+	}
+	wake(sender);
+}
+
+/* What is still in the log never arrived. What the pump no longer remembers did not last, and goes again. */
+static void on_caught_up(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	struct log *log = sender->log;
+	g_autoptr(GHashTable) remembered = g_hash_table_new(NULL, NULL);
+	while (wire_more(body))
+		g_hash_table_add(remembered, find_exposed(sender, wire_get_u64(body)));
+	for (struct op *op = g_queue_peek_head(&log->applied), *next; op && !body->failed; op = next) {
+		next = op_after(op, IN_LOG);
+		if (g_hash_table_contains(remembered, op))
+			continue;
+		log_detach(log, op);
+		op->state = OP_WAITING;
+		log_attach(log, op);
+		journal_mark_applied(log->journal, op);
+	}
+	QUEUE_EACH(each, &log->ops)
+		if (!body->failed && !g_hash_table_contains(remembered, each->data) &&
+		    !((struct op *)each->data)->interrupted)
+			set_exposed(sender, each->data, false);
+}
+
+static void on_spooled(void *context, struct reader *body)
+{
+	struct sender *sender = context;
+	sender->upload.spooled = wire_get_u64(body);
+	heard(sender);
+}
+
+static void on_link(void *context, bool up)
+{
+	struct sender *sender = context;
+	QUEUE_EACH(each, &sender->log->ops) {
+		struct op *op = each->data;
+		op->state = OP_WAITING;
+		op->interrupted &= up; /* the next greeting names them again */
+	}
+	heard(sender);
+	sender->upload = (struct upload){0};
+	sender->in_flight = 0;
+	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
+	sender->retry_delay = RETRY_LEAST;
+	sender->resumable = link_welcome(sender->link)->spooled_change;
+	sender->backlog_mark =
+		up && (sender->log->ops.head || sender->log->applied.head) ? sender_mark(sender) : 0;
+	log_rewind(sender->log);
+}
+
+static void on_volumes(void *context)
+{
+	struct sender *sender = context;
+	log_rewind(sender->log);
+}
+
+static void on_lister_idle(void *context)
+{
+	struct sender *sender = context;
+	if (sender->unresolved)
+		log_rewind(sender->log);
+	sender->unresolved = sender->awaits_listings = false;
+	wake(sender);
+}
+
+int64_t sender_mark(struct sender *sender)
+{
+	struct log *log = sender->log;
+	if (link_is_up(sender->link) || link_may_return(sender->link))
+		log->barrier = log_mark(log);
+	journal_sync_within(log->journal, 0);
+	wake(sender);
+	return log_mark(log);
+}
+
+static bool awaits_volume(const struct sender *sender, int64_t mark)
+{
+	const struct log *log = sender->log;
+	const GPtrArray *volumes = volumes_all(log->parts.volumes);
+	bool any = false;
+	for (unsigned i = 0; !volumes_all_present(log->parts.volumes) && i < volumes->len; i++)
+		any |= volumes_may_return(log->parts.volumes, volumes->pdata[i]);
+	for (const GList *each = log->ops.head; any && each && ((struct op *)each->data)->seq <= mark;
+	     each = each->next) {
+		const struct volume *volume = check_absent_volume(log, each->data);
+		if (volume && volumes_may_return(log->parts.volumes, volume))
+			return true;
+	}
+	return false;
+}
+
+int sender_reached(const struct sender *sender, int64_t mark)
+{
+	const struct log *log = sender->log;
+	const struct op *first = log->ops.head ? log->ops.head->data : NULL;
+	bool unsettled = log->applied.head && ((struct op *)log->applied.head->data)->seq <= mark;
+	if (!unsettled && (!first || first->seq > mark))
+		return 0;
+	if (state_is_broken(log->db) || journal_error(log->journal))
+		return state_is_broken(log->db) ? -EIO : journal_error(log->journal);
+	if (!link_is_up(sender->link))
+		return link_may_return(sender->link) ? -EAGAIN : -EHOSTUNREACH;
+	if (unsettled || sender->draining || sender->unresolved || (log->cursor && log->cursor->seq <= mark))
+		return -EAGAIN;
+	for (const struct op *op = first; sender->in_flight && op && op->seq <= mark;
+	     op = op_after(op, IN_LOG))
+		if (op->state == OP_SENT)
+			return -EAGAIN;
+	return awaits_volume(sender, mark) ? -EAGAIN : 0;
+}
+
+bool sender_is_reintegrating(const struct sender *sender)
+{
+	return sender->backlog_mark;
+}
+
+uint64_t sender_progress(const struct sender *sender)
+{
+	return sender->upload.op ? sender->upload.sent : 0;
+}
+
+void sender_watch(struct sender *sender, task_fn moved, void *context)
+{
+	g_array_append_vals(sender->watchers, &(struct watcher){moved, context}, 1);
+}
+
+static void follow_settings(void *context)
+{
+	struct sender *sender = context;
+	link_set_log_first(sender->link, sender->values->write_policy != WRITE_TRICKLE);
+}
+
+struct sender *sender_new(struct log *log, struct lister *lister, struct settings *settings)
+{
+	struct sender *sender = g_new(struct sender, 1);
+	*sender = (struct sender){
+		.log = log,
+		.link = log->parts.link,
+		.lister = lister,
+		.values = settings_values(settings),
+		.exposed = g_hash_table_new(g_int64_hash, g_int64_equal),
+		.durable = g_byte_array_new(),
+		.forgettable = g_byte_array_new(),
+		.watchers = g_array_new(false, false, sizeof(struct watcher)),
+	};
+	for (int applied = 0; applied < 2; applied++)
+		QUEUE_EACH(each, applied ? &log->applied : &log->ops)
+			set_exposed(sender, each->data, ((struct op *)each->data)->exposed);
+	log->changed = wake;
+	log->sender = sender;
+	journal_set_events(log->journal, &(struct journal_events){on_syncing, on_synced, sender});
+	lister_set_sender(lister, on_result, on_lister_idle, sender);
+	link_set_sender(sender->link, &(struct link_sender){put_held, wake, sender});
+	link_watch(sender->link, on_link, sender);
+	link_handle(sender->link, MSG_CAUGHT_UP, on_caught_up, sender);
+	link_handle(sender->link, MSG_SPOOLED, on_spooled, sender);
+	link_handle(sender->link, MSG_FAILED, on_failed, sender);
+	link_handle(sender->link, MSG_INTERRUPTED, on_interrupted, sender);
+	volumes_watch(log->parts.volumes, on_volumes, sender);
+	link_handle(sender->link, MSG_DURABLE, on_durable, sender);
+	settings_watch(settings, follow_settings, sender);
+	follow_settings(sender);
+	merge_recover(log);
+	return sender;
+}
+
+void sender_free(struct sender *sender)
+{
+	timer_stop(&sender->work);
+	timer_stop(&sender->retry);
+	timer_stop(&sender->stall);
+	g_hash_table_unref(sender->exposed);
+	g_byte_array_unref(sender->durable);
+	g_byte_array_unref(sender->forgettable);
+	g_array_unref(sender->watchers);
+	g_free(sender);
+}

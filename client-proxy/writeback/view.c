@@ -1,0 +1,269 @@
+#include "client-proxy/writeback/view.h"
+
+#include <string.h>
+
+static void fold(const struct op *op, uint64_t ino, struct attr *attr)
+{
+	if (op->ino != ino || op->kind == CHANGE_REMOVE)
+		attr->nlink = S_ISDIR(attr->mode) || !attr->nlink ? 0 : attr->nlink - 1;
+	else if (op->kind == CHANGE_LINK)
+		attr->nlink++;
+	else if (op->kind == CHANGE_CREATE)
+		*attr = (struct attr){.nlink = S_ISDIR(op->mode) ? 2 : 1,
+				      .size = S_ISDIR(op->mode) ? 4096
+					      : op->target	? strlen(op->target)
+								: 0,
+				      .target = ""};
+	attr->ctime = op->ctime;
+	if (op->ino != ino)
+		return;
+	if (op->flags & CHANGE_SET_MODE) {
+		attr->mode = mode_after_chmod(op->kind == CHANGE_CREATE ? op->mode & S_IFMT : attr->mode,
+					      op->mode);
+		attr->flags &= op->mode & S_IRUSR ? ~ATTR_UNREADABLE : ~0;
+		attr->flags &= op->mode & S_IWUSR ? ~ATTR_UNWRITABLE : ~0;
+	}
+	if (op->flags & CHANGE_SET_ATIME)
+		attr->atime = op->atime;
+	if (op->flags & CHANGE_SET_MTIME)
+		attr->mtime = op->mtime;
+	if (op->layer) {
+		attr->mode = mode_after_write(attr->mode);
+		attr->size = op->layer->size;
+		attr->blocks =
+			MIN(attr->blocks, op->layer->keep / 512) + (op->layer->bytes + 4095) / 4096 * 8;
+	}
+}
+
+static void touch(struct attr *attr, int64_t time)
+{
+	attr->mtime = MAX(attr->mtime, time);
+	attr->ctime = MAX(attr->ctime, time);
+}
+
+static void fold_party(const struct party *party, struct attr *attr)
+{
+	int64_t mtime_seq = INT64_MIN;
+	QUEUE_EACH(each, &party->ops) {
+		const struct op *op = each->data;
+		fold(op, party->ino, attr);
+		if (op->flags & CHANGE_SET_MTIME)
+			mtime_seq = op->seq;
+	}
+	QUEUE_EACH(each, &party->ghosts)
+		fold(each->data, party->ino, attr);
+	const struct op *last = party->inside.tail ? party->inside.tail->data : NULL;
+	if (last && last->seq > mtime_seq)
+		touch(attr, last->name_time);
+	if (attr->nlink >= 2 && S_ISDIR(attr->mode))
+		attr->nlink = MAX(2, (int64_t)attr->nlink + party->subfolders);
+}
+
+/* The node itself, or for one that the desktop does not have yet, the nearest folder above that it has. */
+static uint64_t anchor_in_mirror(const struct log *log, uint64_t ino)
+{
+	for (int depth = 0; depth < PATH_MOST; depth++) {
+		const struct party *party = log_party(log, ino);
+		const GList *first = !party ? NULL : party->ops.head ? party->ops.head : party->ghosts.head;
+		const struct op *op = first ? first->data : NULL;
+		if (!op || op->kind != CHANGE_CREATE || op->ino != ino)
+			break;
+		ino = op->to.folder;
+	}
+	return ino;
+}
+
+struct volume *view_volume(const struct log *log, uint64_t ino)
+{
+	bool is_alone = volumes_all(log->parts.volumes)->len == 1;
+	return volumes_of(log->parts.volumes, is_alone ? ino : anchor_in_mirror(log, ino));
+}
+
+const struct volume *view_absent_volume(const struct log *log, uint64_t ino)
+{
+	const struct volumes *volumes = log->parts.volumes;
+	return volumes_all_present(volumes) ? NULL : volumes_absent(volumes, anchor_in_mirror(log, ino));
+}
+
+static int64_t round_down(int64_t time, int64_t step)
+{
+	return time < INT64_MIN + step ? time : time - (time % step + step) % step;
+}
+
+/* So that no program sees the times change when the desktop rounds them. */
+static void round_times(const struct log *log, uint64_t ino, struct attr *attr)
+{
+	bool may_be_coarse = volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS);
+	int64_t step = may_be_coarse ? view_volume(log, ino)->traits.time_step : 0;
+	if (!step)
+		return;
+	attr->atime = round_down(attr->atime, step);
+	attr->mtime = round_down(attr->mtime, step);
+}
+
+bool view_attr(const struct log *log, uint64_t ino, struct attr *attr)
+{
+	mirror_attr(log->db, ino, attr);
+	const struct party *party = log_party(log, ino);
+	if (party)
+		fold_party(party, attr);
+	const struct inode *inode = inodes_find(log->parts.inodes, ino);
+	if (inode && inode->touched)
+		touch(attr, inode->touched);
+	if (party || (inode && inode->touched))
+		round_times(log, ino, attr);
+	if (inode && inode->unlinked)
+		attr->nlink = 0;
+	return attr->mode;
+}
+
+char *view_target(const struct log *log, uint64_t ino)
+{
+	const struct party *party = log_party(log, ino);
+	const GList *first = !party ? NULL : party->ghosts.head ? party->ghosts.head : party->ops.head;
+	const struct op *op = first ? first->data : NULL;
+	return op && op->ino == ino && op->target ? g_strdup(op->target) : mirror_target(log->db, ino);
+}
+
+/* The op that decides where a name leads, or NULL if the mirror does. Those sent come first in a slot. */
+static const struct op *deciding_op(const struct slot *slot, enum horizon horizon)
+{
+	if (!slot || horizon == VIEW_ALL)
+		return slot ? slot->ops.tail->data : NULL;
+	const struct op *last = NULL;
+	for (const GList *each = slot->ops.head; each && ((struct op *)each->data)->state == OP_SENT;
+	     each = each->next)
+		last = each->data;
+	return last;
+}
+
+uint64_t view_child(const struct log *log, uint64_t folder, const char *name, enum horizon horizon)
+{
+	const struct slot *slot = log_slot(log, folder, name);
+	const struct op *op = deciding_op(slot, horizon);
+	if (!op)
+		return mirror_child(log->db, folder, name);
+	return spot_equal(&op->to, &slot->spot) ? op->ino : 0;
+}
+
+static void clear_spot(void *spot)
+{
+	g_free(((struct spot *)spot)->name);
+}
+
+/* At most `most` of the node's names, as struct spot. */
+static GArray *names_of(const struct log *log, uint64_t ino, enum horizon horizon, unsigned most)
+{
+	GArray *names = g_array_new(false, false, sizeof(struct spot));
+	g_array_set_clear_func(names, clear_spot);
+	const struct party *party = log_party(log, ino);
+	for (const GList *each = party ? party->ops.tail : NULL; each && names->len < most;
+	     each = each->prev) {
+		const struct op *op = each->data;
+		if (op->ino == ino && op->to.folder &&
+		    op == deciding_op(log_slot(log, op->to.folder, op->to.name), horizon)) {
+			struct spot spot = spot_copy(op->to.folder, op->to.name);
+			g_array_append_val(names, spot);
+		}
+	}
+	DB_EACH(row, log->db, "SELECT folder, name FROM entries WHERE ino = ?", "i", ino) {
+		if (names->len >= most)
+			break;
+		if (!deciding_op(log_slot(log, db_column_int(row, 0), db_column_string(row, 1)), horizon)) {
+			struct spot spot = spot_copy(db_column_int(row, 0), db_column_string(row, 1));
+			g_array_append_val(names, spot);
+		}
+	}
+	return names;
+}
+
+/* Climbs from a folder until `goal`, putting its names before `path`. Returns whether it got there. */
+static bool climb(const struct log *log, uint64_t folder, uint64_t goal, enum horizon horizon, GString *path)
+{
+	while (folder != goal) {
+		g_autoptr(GArray) names = names_of(log, folder, horizon, 1);
+		if (!names->len || path->len > 2 * (size_t)PATH_MOST)
+			return false;
+		const struct spot *spot = &g_array_index(names, struct spot, 0);
+		g_string_prepend(g_string_prepend_c(path, '/'), spot->name);
+		folder = spot->folder;
+	}
+	return true;
+}
+
+char *view_path(const struct log *log, uint64_t ino, enum horizon horizon, struct spot *spot)
+{
+	enum { NAMES_TRIED = 64 };
+	if (spot)
+		*spot = (struct spot){0};
+	if (ino == ROOT_INO)
+		return g_strdup("");
+	g_autoptr(GArray) names = names_of(log, ino, horizon, NAMES_TRIED);
+	for (unsigned i = 0; i < names->len; i++) {
+		const struct spot *name = &g_array_index(names, struct spot, i);
+		g_autoptr(GString) path = g_string_new(name->name);
+		if (!climb(log, name->folder, ROOT_INO, horizon, path))
+			continue;
+		if (spot)
+			*spot = spot_copy(name->folder, name->name);
+		return g_string_free(g_steal_pointer(&path), false);
+	}
+	return NULL;
+}
+
+bool view_is_within(const struct log *log, uint64_t ino, uint64_t folder, enum horizon horizon)
+{
+	g_autoptr(GString) path = g_string_new("");
+	return climb(log, ino, folder, horizon, path);
+}
+
+bool view_list(const struct log *log, uint64_t folder, enum horizon horizon,
+	       bool (*visit)(void *context, const char *name, uint64_t ino), void *context)
+{
+	const struct party *party = log_party(log, folder);
+	DB_EACH(row, log->db, "SELECT name, ino FROM entries WHERE folder = ? ORDER BY name", "i", folder) {
+		const char *name = db_column_string(row, 0);
+		bool hidden = party && deciding_op(log_slot(log, folder, name), horizon);
+		if (!hidden && !visit(context, name, db_column_int(row, 1)))
+			return false;
+	}
+	for (const GList *each = party ? party->slots.head : NULL; each; each = each->next) {
+		const struct slot *slot = each->data;
+		const struct op *op = deciding_op(slot, horizon);
+		if (op && spot_equal(&op->to, &slot->spot) && !visit(context, slot->spot.name, op->ino))
+			return false;
+	}
+	return true;
+}
+
+struct namesake_search {
+	const char *name;
+	char *found;
+};
+
+static bool is_no_namesake(void *context, const char *name, G_GNUC_UNUSED uint64_t ino)
+{
+	struct namesake_search *search = context;
+	if (names_match_ignoring_case(name, search->name) && strcmp(name, search->name) != 0)
+		search->found = g_strdup(name);
+	return !search->found;
+}
+
+char *view_namesake(const struct log *log, const struct spot *spot, enum horizon horizon)
+{
+	struct namesake_search search = {.name = spot->name};
+	if (volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) &&
+	    view_volume(log, spot->folder)->traits.flags & VOLUME_IGNORES_CASE)
+		view_list(log, spot->folder, horizon, is_no_namesake, &search);
+	return search.found;
+}
+
+static bool stop(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *name, G_GNUC_UNUSED uint64_t ino)
+{
+	return false;
+}
+
+bool view_is_empty(const struct log *log, uint64_t folder, enum horizon horizon)
+{
+	return view_list(log, folder, horizon, stop, NULL);
+}

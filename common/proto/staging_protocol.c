@@ -1,0 +1,133 @@
+#include "common/proto/staging_protocol.h"
+
+enum { ERRNO_MOST = 4095 };
+
+void target_put(GByteArray *out, const struct target *target)
+{
+	wire_put_u64(out, target->lease);
+	wire_put_u8(out, target->discovered);
+	wire_put_string(out, target->url);
+	wire_put_raw(out, target->id, sizeof target->id);
+	wire_put_raw(out, target->key, sizeof target->key);
+}
+
+void target_get(struct reader *in, struct target *target)
+{
+	target->lease = wire_get_u64(in);
+	target->discovered = wire_get_u8(in);
+	target->url = wire_get_string(in, URL_MOST);
+	wire_get_raw(in, target->id, sizeof target->id);
+	wire_get_raw(in, target->key, sizeof target->key);
+	wire_require(in, target->lease);
+}
+
+void order_put(GByteArray *out, const struct order *order)
+{
+	wire_put_u64(out, order->tag);
+	wire_put_u64(out, order->lease);
+	wire_put_u8(out, order->urgent);
+	wire_put_string(out, order->path);
+	wire_put_u64(out, order->id);
+	wire_put_u64(out, order->version);
+	wire_put_u64(out, order->size);
+	wire_put_u64(out, order->part);
+}
+
+void order_get(struct reader *in, struct order *order)
+{
+	order->tag = wire_get_u64(in);
+	order->lease = wire_get_u64(in);
+	order->urgent = wire_get_u8(in);
+	order->path = wire_get_string(in, PATH_MOST);
+	order->id = wire_get_u64(in);
+	order->version = wire_get_u64(in);
+	order->size = wire_get_u64(in);
+	order->part = wire_get_u64(in);
+	wire_require(in, path_is_valid(order->path) && order->version && order->size <= INT64_MAX &&
+				 order->part < part_count(order->size));
+}
+
+void blob_name_put(GByteArray *out, const struct blob_name *name)
+{
+	wire_put_raw(out, name->hash, sizeof name->hash);
+	wire_put_u32(out, name->size);
+}
+
+void blob_name_get(struct reader *in, struct blob_name *name)
+{
+	wire_get_raw(in, name->hash, sizeof name->hash);
+	name->size = wire_get_u32(in);
+	wire_require(in, name->size && name->size <= BLOB_MOST);
+}
+
+static void put_names(GByteArray *out, const struct blob_name *names, uint32_t count)
+{
+	wire_put_u32(out, count);
+	for (uint32_t i = 0; i < count; i++)
+		blob_name_put(out, &names[i]);
+}
+
+static uint32_t get_names(struct reader *in, struct blob_name *names, uint32_t most)
+{
+	uint32_t count = wire_get_u32(in);
+	wire_require(in, count <= most);
+	for (uint32_t i = 0; i < count && !in->failed; i++)
+		blob_name_get(in, &names[i]);
+	return in->failed ? 0 : count;
+}
+
+void ticket_put(GByteArray *out, const struct ticket *ticket)
+{
+	wire_put_u64(out, ticket->tag);
+	wire_put_u8(out, ticket->outcome);
+	wire_put_u32(out, ticket->error);
+	wire_put_raw(out, ticket->key, sizeof ticket->key);
+	put_names(out, ticket->names, ticket->count);
+}
+
+void ticket_get(struct reader *in, struct ticket *ticket)
+{
+	ticket->tag = wire_get_u64(in);
+	ticket->outcome = wire_get_u8(in);
+	ticket->error = wire_get_u32(in);
+	wire_get_raw(in, ticket->key, sizeof ticket->key);
+	ticket->count = get_names(in, ticket->names, PART_CHUNKS_MOST);
+	bool has_cause = ticket->outcome == TICKET_UNREAD || ticket->outcome == TICKET_UNSTORED;
+	wire_require(in, ticket->outcome <= TICKET_CANCELLED && ticket->error <= ERRNO_MOST &&
+				 has_cause == (ticket->error != 0));
+}
+
+void relayed_batch_put(GByteArray *out, const struct relayed_batch *batch)
+{
+	wire_put_u64(out, batch->tag);
+	wire_put_u64(out, batch->lease);
+	put_names(out, batch->names, batch->count);
+	wire_put_bytes(out, batch->blobs, batch->size);
+}
+
+void relayed_batch_get(struct reader *in, struct relayed_batch *batch)
+{
+	batch->tag = wire_get_u64(in);
+	batch->lease = wire_get_u64(in);
+	batch->count = get_names(in, batch->names, BATCH_BLOBS_MOST);
+	batch->blobs = wire_get_bytes(in, BATCH_BYTES_MOST, &batch->size);
+	size_t named = 0;
+	for (uint32_t i = 0; i < batch->count; i++)
+		named += batch->names[i].size;
+	wire_require(in, named && named == batch->size);
+}
+
+uint64_t part_count(uint64_t size)
+{
+	return size / PART_SIZE + (size % PART_SIZE != 0);
+}
+
+uint64_t part_bytes(uint64_t size, uint64_t part)
+{
+	return part < part_count(size) ? MIN(size - part * PART_SIZE, PART_SIZE) : 0;
+}
+
+unsigned part_chunks(uint64_t size, uint64_t part)
+{
+	return (part_bytes(size, part) + CHUNK_SIZE - 1) / CHUNK_SIZE;
+}

@@ -1,0 +1,103 @@
+/*
+ * The tunnel's messages for staging, in the notation of protocol.h. All are untagged.
+ *
+ * The unit of staging is a part: up to PART_CHUNKS_MOST chunks of one file, under a key of their own.
+ * The client sends an order for each part, and the pump answers every order with exactly one ticket.
+ */
+#pragma once
+
+#include "common/proto/surrogate_api.h"
+
+#define PART_SIZE ((uint64_t)PART_CHUNKS_MOST * CHUNK_SIZE)
+
+enum {
+	URL_MOST = 1024,
+	TARGETS_MOST = 64,  /* known to the pump at a time, for one client */
+	ORDERS_MOST = 4096, /* without a ticket yet */
+	BLOB_NAME_SIZE = BLOB_HASH_SIZE + 4,
+	/* One upload, direct or relayed. With its manifest it passes nginx's stock limit of 1 MiB. */
+	BATCH_BLOBS_MOST = 256,
+	BATCH_BYTES_MOST = 14 * BLOB_MOST,
+	BATCHES_MOST = 12, /* under way for one target */
+};
+
+enum staging_message {
+	/* Client: struct target. It comes before any order that names it. */
+	MSG_TARGET = MSG_STAGING_FIRST,
+	/* Client: u64 lease of a target that is no more. Its orders end as TICKET_CANCELLED. */
+	MSG_RETIRE,
+	/* Client: u64 bytes a second that staging may take, or 0 for no cap. */
+	MSG_RATE,
+	/* Client: struct order... */
+	MSG_STAGE,
+	/* Client: u64 tag... of orders that are no longer wanted. */
+	MSG_CANCEL,
+	/* Pump, on LANE_NAMES: struct ticket... */
+	MSG_TICKET,
+	/* Pump, on LANE_BULK: struct relayed_batch, for the client to upload. */
+	MSG_RELAY,
+	/* Client: u64 tag of that batch, u32 error. */
+	MSG_RELAYED,
+};
+
+/* A registration with a surrogate. */
+struct target {
+	uint64_t lease;	 /* the client's name for it; never 0 */
+	bool discovered; /* the user did not name it, so the pump may connect to global addresses only */
+	const char *url; /* borrowed */
+	uint8_t id[SURROGATE_ID_SIZE], key[SURROGATE_KEY_SIZE];
+};
+
+void target_put(GByteArray *out, const struct target *target);
+void target_get(struct reader *in, struct target *target);
+
+struct order {
+	uint64_t tag, lease;
+	bool urgent;
+	const char *path;	    /* borrowed */
+	uint64_t id, version, size; /* of the whole file */
+	uint64_t part;
+};
+
+void order_put(GByteArray *out, const struct order *order);
+void order_get(struct reader *in, struct order *order);
+
+enum ticket_outcome {
+	TICKET_GOOD,
+	TICKET_UNREAD,	 /* `error` comes from the file; ESTALE if it is not the version ordered */
+	TICKET_UNSTORED, /* `error` comes from the surrogate */
+	TICKET_CANCELLED,
+};
+
+/* A good ticket names a blob for each chunk of the part; any other, those that may be left behind. */
+struct ticket {
+	uint64_t tag;
+	uint8_t outcome;
+	uint32_t error;
+	uint8_t key[BLOB_KEY_SIZE];
+	uint32_t count;
+	struct blob_name names[PART_CHUNKS_MOST];
+};
+
+void ticket_put(GByteArray *out, const struct ticket *ticket);
+void ticket_get(struct reader *in, struct ticket *ticket);
+
+struct relayed_batch {
+	uint64_t tag, lease;
+	uint32_t count;
+	struct blob_name names[BATCH_BLOBS_MOST];
+	const uint8_t *blobs; /* end to end; borrowed */
+	size_t size;
+};
+
+void relayed_batch_put(GByteArray *out, const struct relayed_batch *batch);
+void relayed_batch_get(struct reader *in, struct relayed_batch *batch);
+
+/* The hash, then the u32 size. */
+void blob_name_put(GByteArray *out, const struct blob_name *name);
+void blob_name_get(struct reader *in, struct blob_name *name);
+
+/* How many parts a file of `size` bytes has, and the bytes and chunks in one of them (0 past the end). */
+uint64_t part_count(uint64_t size);
+uint64_t part_bytes(uint64_t size, uint64_t part);
+unsigned part_chunks(uint64_t size, uint64_t part);

@@ -1,0 +1,123 @@
+/*
+ * The surrogate's HTTP API, as functions over buffers: they build requests and parse replies, and
+ * the caller moves the bytes. docs/surrogate-protocol.md gives the formats. Needs sodium_init.
+ *
+ * Send a request to the surrogate's URL, less any final slash, followed by `path`, with a
+ * Content-Length. Refuse a reply longer than `reply_most`. Then ask surrogate_status, and only if
+ * that gives 0 parse the body.
+ */
+#pragma once
+
+#include "common/proto/blob.h"
+
+enum {
+	SURROGATE_PORT = 7421,
+	SURROGATE_ID_SIZE = 16,
+	SURROGATE_KEY_SIZE = 32,
+	STAGE_BLOBS_MOST = 512, /* in one request, like the next three */
+	STAGE_BYTES_MOST = 16 * 1024 * 1024,
+	UNSTAGE_BLOBS_MOST = 512,
+	GET_BLOBS_MOST = 256,
+	UPLOADS_MOST = 16,    /* stage requests in flight for one registration */
+	REPLAY_WINDOW = 1024, /* a request may be overtaken by fewer than this many from its sender */
+};
+
+#define SURROGATE_SERVICE "_stagefs._tcp" /* over mDNS; a TXT record "url=" overrides the address */
+
+/* What a blob counts for against a quota: whole disk blocks, an inode and a name. */
+uint64_t surrogate_charge(size_t blob_size);
+
+enum surrogate_sender { SENDER_CLIENT, SENDER_PUMP, SENDERS };
+
+/* One sender's hold on a registration. Use it from one thread at a time. `key` is secret. */
+struct surrogate_session {
+	uint8_t id[SURROGATE_ID_SIZE];
+	uint8_t key[SURROGATE_KEY_SIZE];
+	uint8_t sender;
+	uint64_t counter; /* of the latest request; need not be stored */
+};
+
+/* Takes up a registration that was stored or handed over. */
+void surrogate_session_init(struct surrogate_session *session, const uint8_t id[SURROGATE_ID_SIZE],
+			    const uint8_t key[SURROGATE_KEY_SIZE], enum surrogate_sender sender);
+
+/* The surrogate's word, brought within sane bounds. `quota` may shrink, even to below `used`. */
+struct surrogate_terms {
+	uint64_t quota, used; /* sums of surrogate_charge; at most 1 PiB */
+	uint64_t blobs;	      /* how many it holds for this registration */
+	int64_t lease;	      /* time left, from 1 s to 30 days; renew and stage both restart it */
+};
+
+/* An authenticated request is good for one sending: to try again, build it again. */
+struct surrogate_request {
+	const char *method; /* "GET" or "POST" */
+	char path[128];	    /* starts with a slash */
+	char header[256];   /* one "Name: value" line to add, or "" */
+	GByteArray *body;   /* NULL for a GET */
+	size_t reply_most;  /* allows for an error page */
+};
+
+void surrogate_request_clear(struct surrogate_request *request);
+
+/*
+ * Returns 0 for a success, or, with *why (which never quotes the surrogate):
+ *   -ENOKEY    the registration is unknown (expired, or the surrogate restarted): register again
+ *   -EAGAIN    the counter was stale; `session`, unless NULL, has caught up: build the request again
+ *   -EDQUOT    the batch would pass the quota; nothing of it was stored
+ *   -ENOSPC    the surrogate is full; nothing was stored. Renew to learn the new quota
+ *   -EACCES    it wants an access token, or another one
+ *   -EBUSY     too many registrations or uploads; try later
+ *   -ENOENT    no such blob
+ *   -EMSGSIZE  the request is too large, perhaps for a proxy in front: send smaller batches
+ *   -EPROTO    anything else
+ */
+int surrogate_status(struct surrogate_session *session, long status, const void *body, size_t size,
+		     char **why);
+
+/* The key pair for one registration. */
+struct surrogate_applicant {
+	uint8_t public_key[32], secret_key[32];
+};
+
+/* Fills `applicant` with fresh keys. `token` is the operator's, or NULL; only a proof of it is sent. */
+void surrogate_register(struct surrogate_request *request, struct surrogate_applicant *applicant,
+			const char *token);
+
+/* Starts a SENDER_CLIENT session. This and the other parsers return 0 or -EPROTO. */
+int surrogate_parse_registration(const struct surrogate_applicant *applicant, const void *body, size_t size,
+				 struct surrogate_session *session, struct surrogate_terms *terms);
+
+void surrogate_renew(struct surrogate_request *request, struct surrogate_session *session);
+void surrogate_deregister(struct surrogate_request *request, struct surrogate_session *session);
+
+/* `blobs` holds the `count` blobs end to end, as blob_seal leaves them, and is copied. All or nothing. */
+void surrogate_stage(struct surrogate_request *request, struct surrogate_session *session,
+		     const struct blob_name *names, size_t count, const void *blobs);
+
+/* Only the hashes count. Blobs that are not there are passed over. */
+void surrogate_unstage(struct surrogate_request *request, struct surrogate_session *session,
+		       const struct blob_name *names, size_t count);
+
+/* The reply to renew, stage and unstage. That to deregister is empty. */
+int surrogate_parse_terms(const void *body, size_t size, struct surrogate_terms *terms);
+
+/* Asks for the hashes of all blobs held, expecting no more than `blobs_most`. */
+void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_most);
+
+/* The body is then *count hashes end to end, in no order. */
+int surrogate_parse_list(const void *body, size_t size, size_t *count);
+
+/* The reply's body is the blob, to be given to blob_open. Gets need no session. */
+void surrogate_get(struct surrogate_request *request, const uint8_t id[SURROGATE_ID_SIZE],
+		   const struct blob_name *name);
+
+/* The reply streams a record for each name, in order. */
+void surrogate_get_many(struct surrogate_request *request, const uint8_t id[SURROGATE_ID_SIZE],
+			const struct blob_name *names, size_t count);
+
+/*
+ * Takes the next record from what has arrived of that reply. Returns 0 with *blob pointing at
+ * name->size unverified bytes in the buffer; -ENOENT if the surrogate lacks the blob; -EAGAIN, having
+ * taken nothing, if the record is not whole yet; or -EPROTO if its size is wrong.
+ */
+int surrogate_parse_next_blob(struct reader *in, const struct blob_name *name, const uint8_t **blob);

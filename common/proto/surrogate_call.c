@@ -1,0 +1,42 @@
+#include "common/proto/surrogate_call.h"
+
+#include "common/base/log.h"
+
+struct transfer *surrogate_send(struct http *http, const char *url, struct surrogate_request *request,
+				int64_t finish_within, const struct http_events *events, void *context)
+{
+	g_autofree char *whole_url = g_strconcat(url, request->path, NULL);
+	const char *headers[] = {*request->header ? request->header : NULL, NULL};
+	g_autoptr(GBytes) body =
+		request->body ? g_byte_array_free_to_bytes(g_steal_pointer(&request->body)) : NULL;
+	struct http_request call = {
+		.url = whole_url,
+		.headers = headers,
+		.body = body,
+		.reply_most = request->reply_most,
+		.connect_within = CONNECT_WITHIN,
+		.finish_within = finish_within,
+	};
+	return http_start(http, &call, events, context);
+}
+
+int surrogate_outcome(struct surrogate_session *session, const struct http_reply *reply, char **why)
+{
+	if (reply->error)
+		return fail(why, reply->error, "%s", reply->trouble);
+	size_t size;
+	const void *body = g_bytes_get_data(reply->body, &size);
+	return surrogate_status(session, reply->status, body, size, why);
+}
+
+int surrogate_outcome_terms(struct surrogate_session *session, const struct http_reply *reply,
+			    struct surrogate_terms *terms, char **why)
+{
+	int error = surrogate_outcome(session, reply, why);
+	if (error)
+		return error;
+	size_t size;
+	const void *body = g_bytes_get_data(reply->body, &size);
+	error = surrogate_parse_terms(body, size, terms);
+	return error ? fail(why, error, "its reply makes no sense") : 0;
+}

@@ -1,0 +1,100 @@
+#include "common/tunnel/compression.h"
+
+#include <pthread.h>
+#include <zstd.h>
+
+#include "common/tunnel/frames.h"
+
+enum { LEVEL = 1, WORTH_TRYING = 256, SAMPLE = 4096 };
+
+/* Setting a context up costs more than a small message does, so each thread keeps its own. */
+struct contexts {
+	ZSTD_CCtx *packer;
+	ZSTD_DCtx *unpacker;
+};
+
+static pthread_key_t contexts_key;
+
+static void free_contexts(void *data)
+{
+	struct contexts *contexts = data;
+	ZSTD_freeCCtx(contexts->packer);
+	ZSTD_freeDCtx(contexts->unpacker);
+	g_free(contexts);
+}
+
+static void make_key(void)
+{
+	pthread_key_create(&contexts_key, free_contexts);
+}
+
+static struct contexts *thread_contexts(void)
+{
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
+	pthread_once(&once, make_key);
+	struct contexts *contexts = pthread_getspecific(contexts_key);
+	if (!contexts) {
+		contexts = g_new(struct contexts, 1);
+		*contexts = (struct contexts){ZSTD_createCCtx(), ZSTD_createDCtx()};
+		if (!contexts->packer || !contexts->unpacker)
+			g_error("out of memory");
+		pthread_setspecific(contexts_key, contexts);
+	}
+	return contexts;
+}
+
+GByteArray *tunnel_message(uint8_t type, uint32_t tag)
+{
+	GByteArray *message = g_byte_array_sized_new(128);
+	wire_put_u8(message, PACKING_NONE);
+	wire_put_u8(message, type);
+	wire_put_u32(message, tag);
+	return message;
+}
+
+/* Returns the size written, or 0 unless that saves a sixteenth. */
+static size_t squeeze(uint8_t *into, const uint8_t *data, size_t size)
+{
+	size_t packed =
+		ZSTD_compressCCtx(thread_contexts()->packer, into, size - size / 16, data, size, LEVEL);
+	return ZSTD_isError(packed) ? 0 : packed;
+}
+
+/* Photos and archives are most of the bytes; two samples tell them at a small part of the cost. */
+static bool looks_compressible(const uint8_t *data, size_t size)
+{
+	uint8_t scratch[SAMPLE];
+	return size < 8 * SAMPLE || squeeze(scratch, data + size / 4, SAMPLE) ||
+	       squeeze(scratch, data + size / 4 * 3, SAMPLE);
+}
+
+GByteArray *tunnel_pack(GByteArray *message)
+{
+	uint8_t *body = message->data + MESSAGE_HEADER;
+	size_t size = message->len - MESSAGE_HEADER;
+	if (message->data[0] != PACKING_NONE || size < WORTH_TRYING || size > MESSAGE_MOST ||
+	    !looks_compressible(body, size))
+		return message;
+	g_autofree uint8_t *scratch = g_malloc(size);
+	size_t packed = squeeze(scratch, body, size);
+	if (!packed)
+		return message;
+	/* Give the old buffer back: senders bound their memory by tunnel_queued, which counts lengths. */
+	g_autofree uint8_t *old = g_byte_array_steal(message, NULL);
+	wire_put_u8(message, PACKING_ZSTD);
+	wire_put_raw(message, old + 1, MESSAGE_HEADER - 1);
+	wire_put_raw(message, scratch, packed);
+	return message;
+}
+
+GByteArray *unpack(const uint8_t *data, size_t size, size_t most)
+{
+	/* The codes for "unknown" and "error" are huge numbers. */
+	unsigned long long stated = ZSTD_getFrameContentSize(data, size);
+	if (!stated || stated > most)
+		return NULL;
+	g_autoptr(GByteArray) body = g_byte_array_new_take(g_malloc(stated), stated);
+	if (ZSTD_decompressDCtx(thread_contexts()->unpacker, body->data, stated, data, size) != stated)
+		return NULL;
+	return g_steal_pointer(&body);
+}

@@ -1,0 +1,10 @@
+/* A message's header, and the compression of its body. tunnel.h declares the sending half. */
+#pragma once
+
+#include "common/tunnel/tunnel.h"
+
+/* The first byte of a message. */
+enum { PACKING_NONE, PACKING_ZSTD };
+
+/* Returns NULL unless `data` is zstd that states its size, truly, as at most `most`. */
+GByteArray *unpack(const uint8_t *data, size_t size, size_t most);

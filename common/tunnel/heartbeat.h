@@ -1,0 +1,30 @@
+/*
+ * Decides when to send a heartbeat, and when silence means that the link is dead.
+ *
+ * Each side beats whether or not it hears the other, and any byte counts as a sign of life, so a long
+ * queue in one direction is not silence.
+ */
+#pragma once
+
+#include <stdbool.h>
+
+#include "common/base/clock.h"
+
+#define BEAT_EVERY (2 * SECOND)
+#define SILENCE_MOST (9 * SECOND)
+#define SILENCE_MOST_WAITING (5 * SECOND)
+
+struct pulse {
+	int64_t heard, beat; /* the last of each */
+	bool waiting;
+	int64_t waiting_since;
+	int64_t asleep; /* the machine's time in suspend, at the last check */
+};
+
+enum verdict { PULSE_FINE, PULSE_BEAT, PULSE_SILENT, PULSE_SLEPT };
+
+/* When pulse_check should next be called. */
+int64_t pulse_due(const struct pulse *pulse);
+
+/* `late` is how long after its time this call comes, and `asleep` the machine's time in suspend so far. */
+enum verdict pulse_check(struct pulse *pulse, int64_t now, int64_t late, int64_t asleep);

@@ -1,0 +1,77 @@
+/*
+ * The message channel between client and pump: TLS 1.3 with pinned raw keys, or a pair of streams.
+ *
+ * Messages keep their order within a lane. They travel in small frames, so one on an earlier lane
+ * overtakes even a half-sent one on a later lane. Heartbeats find a silent link within 10 s.
+ * Nothing here blocks, and all but tunnel_message and tunnel_pack belong to the loop's thread.
+ */
+#pragma once
+
+#include "common/base/loop.h"
+#include "common/base/wire.h"
+#include "common/tunnel/identity.h"
+
+enum { MESSAGE_MOST = 4 * 1024 * 1024 }; /* bytes in a body, before compression */
+
+enum lane {
+	LANE_NAMES,  /* the handshake, and all from the pump that carries attributes: one total order */
+	LANE_URGENT, /* somebody is waiting */
+	LANE_LOG,    /* changes */
+	LANE_BULK,   /* read-ahead, relayed blobs, history */
+	LANES,
+};
+
+/* These are called from the loop, never from inside a tunnel_ call. Each may free the tunnel. */
+struct tunnel_events {
+	/* Ready for messages. `peer_key` is proven; over streams it is NULL. */
+	void (*opened)(void *context, const uint8_t *peer_key);
+	/* `body` dies on return. */
+	void (*message)(void *context, uint8_t type, uint32_t tag, struct reader *body);
+	/* Some lane's queue got shorter. May be NULL. */
+	void (*drained)(void *context);
+	/* The last event. `error` is -EKEYREJECTED if the peer's key is not the pinned one. */
+	void (*closed)(void *context, int error, const char *reason);
+};
+
+struct tunnel;
+
+/* Resolves, connects and shakes hands, under a deadline. `identity` outlives the tunnel. */
+struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity, const char *host,
+			      uint16_t port, const uint8_t *pinned_key, const struct tunnel_events *events,
+			      void *context);
+
+/*
+ * These two own their descriptors. Whether a peer's key is welcome is for the caller to decide; an
+ * accepted peer's first message is at most 256 KiB. Any tunnel makes the process ignore SIGPIPE.
+ */
+struct tunnel *tunnel_accept(struct loop *loop, const struct identity *identity, int socket,
+			     const struct tunnel_events *events, void *context);
+struct tunnel *tunnel_over_streams(struct loop *loop, int in, int out, const struct tunnel_events *events,
+				   void *context);
+
+/* Writes what the socket takes without waiting, and hangs up. No event follows. */
+void tunnel_free(struct tunnel *tunnel);
+
+/* Starts a message; append its body with wire_put_. */
+GByteArray *tunnel_message(uint8_t type, uint32_t tag);
+
+/* Compresses a finished message if that pays, and returns it. Optional. */
+GByteArray *tunnel_pack(GByteArray *message);
+
+/* Takes the message. A lone message on an idle link is written before this returns. */
+void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message);
+
+/* Bytes that the socket has not taken yet. */
+size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane);
+
+/* Says whether a request awaits its reply: silence is then probed at once, and given up on sooner. */
+void tunnel_set_waiting(struct tunnel *tunnel, bool waiting);
+
+/*
+ * With `first`, LANE_LOG goes ahead of LANE_URGENT at full speed. Otherwise, while there is urgent
+ * traffic, later lanes send only so much that the network's queues stay short.
+ */
+void tunnel_set_log_first(struct tunnel *tunnel, bool first);
+
+/* The latest heartbeat's round trip, or 0 before the first; *count says how many there have been. */
+int64_t tunnel_round_trip(const struct tunnel *tunnel, uint64_t *count);

@@ -1,0 +1,356 @@
+#include "pump/apply/applier.h"
+
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "common/base/files.h"
+#include "common/base/log.h"
+#include "common/base/workers.h"
+#include "pump/apply/device_lock.h"
+#include "pump/apply/group.h"
+#include "pump/apply/recover.h"
+
+#define CLAIM_PATIENCE (20 * SECOND)
+#define AWAITS_VOLUME "a change waits for a volume that is away; see 'stagefs-pump volumes' on the desktop"
+
+enum { INBOX_MOST = 4 * UNSPOOLED_MOST, REPORT_EVERY = 512 * 1024 };
+
+struct applier {
+	struct applier_host host;
+	struct peer *peer;
+	struct workers *thread;
+	atomic_bool cancelled;
+	void (*ready)(void *context, const struct recollection *found);
+	task_fn gone;
+	task_fn recovered;
+	bool wants_recovery, is_recovering, had_interrupted;
+	void *context;
+	GByteArray *inbox; /* u8 type, bytes body... */
+	bool busy;
+	struct timer hand_over;
+	struct watch ringing;
+	int bell;
+
+	/* The thread's, while `busy`. */
+	GByteArray *in_hand;
+	GArray *still_held;
+	struct folder_lock claim;
+	struct workshop shop;
+	struct spool *spool;
+	struct group *group;
+	uint64_t spooled, reported;
+	struct recollection found;
+	enum refusal refusal;
+	char *trouble;
+};
+
+char *device_folder(const struct export *export, uint64_t device)
+{
+	return g_strdup_printf("%s/%016" PRIx64, export_state(export), device);
+}
+
+static int open_logbook(struct workshop *shop, const char *folder, int claim, bool *resumable, char **why)
+{
+	int error = export_check(names_export(shop->names), why);
+	if (!error)
+		error = logbook_open(folder, claim, &shop->logbook, why);
+	if (error)
+		return error;
+	*resumable = !logbook_in_doubt(shop->logbook);
+	error = recover_logbook(shop);
+	return error ? fail(why, error, "cannot recover the logbook in %s: %s", folder, g_strerror(-error))
+		     : 0;
+}
+
+void applier_recover_all(const struct applier_host *host)
+{
+	struct export *export = names_export(host->names);
+	g_autoptr(GDir) listing = g_dir_open(export_state(export), 0, NULL);
+	for (const char *name; listing && (name = g_dir_read_name(listing));) {
+		struct workshop shop = {host->names, host->handles,
+					.device = g_ascii_strtoull(name, NULL, 16)};
+		g_autofree char *folder = device_folder(export, shop.device);
+		g_autofree char *why = NULL;
+		bool resumable = true;
+		atomic_bool cancelled = false;
+		auto_folder_lock claim = FOLDER_UNLOCKED;
+		if (!g_str_has_suffix(folder, name) || claim_take(folder, 0, &cancelled, &claim, &why))
+			continue;
+		int error = open_logbook(&shop, folder, claim.folder, &resumable, &why);
+		if (error && error != -EHOSTDOWN)
+			log_line("%s", why);
+		g_autoptr(GArray) interrupted = error ? NULL : logbook_interrupted(shop.logbook);
+		if (!error && !resumable)
+			spool_close(spool_open(claim.folder, false, interrupted));
+		g_clear_pointer(&shop.logbook, logbook_close);
+	}
+}
+
+static void attach(void *context)
+{
+	struct applier *applier = context;
+	struct workshop *shop = &applier->shop;
+	g_autofree char *folder = device_folder(names_export(shop->names), shop->device);
+	bool resumable;
+	int error =
+		claim_take(folder, CLAIM_PATIENCE, &applier->cancelled, &applier->claim, &applier->trouble);
+	if (!error)
+		error = open_logbook(shop, folder, applier->claim.folder, &resumable, &applier->trouble);
+	if (error == -EPROTONOSUPPORT)
+		applier->refusal = REFUSED_VERSION;
+	if (error)
+		return;
+	applier->bell = claim_bell(applier->claim.folder);
+	GArray *interrupted = logbook_interrupted(shop->logbook);
+	applier->spool = spool_open(applier->claim.folder, resumable, interrupted);
+	applier->group = group_new(shop, applier->peer, applier->host.read_only, &applier->cancelled);
+	handles_release_others(shop->handles, shop->device, applier->still_held);
+	const struct payload *partial = spool_newest(applier->spool);
+	applier->found = (struct recollection){logbook_results(shop->logbook), partial ? partial->change : 0,
+					       partial ? partial->size : 0, interrupted};
+	if (logbook_error(shop->logbook))
+		fail(&applier->trouble, 0, "the logbook in %s cannot be read; move that folder aside",
+		     folder);
+	else if (interrupted->len && shop->forgets_interrupted)
+		fail(&applier->trouble, 0, AWAITS_VOLUME);
+}
+
+static void detach(void *context)
+{
+	struct applier *applier = context;
+	g_clear_pointer(&applier->group, group_free);
+	g_clear_pointer(&applier->spool, spool_close);
+	g_clear_pointer(&applier->shop.logbook, logbook_close);
+	close_fd(&applier->bell);
+	unlock_folder(&applier->claim);
+}
+
+static void report_spooled(struct applier *applier)
+{
+	if (applier->reported == applier->spooled)
+		return;
+	GByteArray *message = tunnel_message(MSG_SPOOLED, 0);
+	wire_put_u64(message, applier->reported = applier->spooled);
+	peer_post(applier->peer, LANE_LOG, message);
+}
+
+struct change_data {
+	uint64_t change, sent_before, offset;
+	const uint8_t *bytes;
+	size_t size;
+};
+
+static struct change_data change_data_get(struct reader *in)
+{
+	struct change_data data;
+	data.change = wire_get_u64(in);
+	data.sent_before = wire_get_u64(in);
+	data.offset = wire_get_u64(in);
+	data.bytes = wire_get_bytes(in, MESSAGE_MOST, &data.size);
+	wire_require(in, data.change && data.offset <= (uint64_t)INT64_MAX - data.size);
+	return data;
+}
+
+static void take_data(struct applier *applier, struct reader *body)
+{
+	struct change_data data = change_data_get(body);
+	if (!applier->host.read_only && !group_is_interrupted(applier->group, data.change))
+		spool_add(applier->spool, data.change, data.sent_before, data.offset, data.bytes, data.size);
+	applier->spooled += data.size;
+	if (applier->spooled - applier->reported >= REPORT_EVERY)
+		report_spooled(applier);
+}
+
+static void take_change(struct applier *applier, struct reader *body)
+{
+	struct intent *intent = intent_new(body->data, body->left);
+	intent->payload = spool_take(applier->spool, intent->change.id);
+	group_add(applier->group, intent);
+}
+
+static void take_forget(struct applier *applier, struct reader *body)
+{
+	while (wire_more(body)) {
+		uint64_t change = wire_get_u64(body);
+		payload_discard(spool_take(applier->spool, change));
+		group_forget(applier->group, change);
+	}
+}
+
+static void work(void *context)
+{
+	struct applier *applier = context;
+	g_autoptr(GByteArray) messages = g_steal_pointer(&applier->in_hand);
+	g_autoptr(GArray) released = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+	group_recover(applier->group);
+	for (struct reader in = wire_reader(messages->data, messages->len);
+	     wire_more(&in) && !applier->cancelled;) {
+		size_t size;
+		uint8_t type = wire_get_u8(&in);
+		const uint8_t *bytes = wire_get_bytes(&in, MESSAGE_MOST, &size);
+		struct reader body = wire_reader(bytes, size);
+		if (type == MSG_CHANGE_DATA)
+			take_data(applier, &body);
+		else if (type == MSG_CHANGE)
+			take_change(applier, &body);
+		else if (type == MSG_FORGET)
+			take_forget(applier, &body);
+		else
+			g_array_append_vals(released, &(uint64_t){wire_get_u64(&body)}, 1);
+	}
+	report_spooled(applier);
+	int error = group_finish(applier->group);
+	/* Only now, as the change that holds a file may have been in this very group. */
+	for (guint i = 0; i < released->len; i++)
+		handles_release(applier->shop.handles, applier->shop.device,
+				g_array_index(released, uint64_t, i));
+	if (error == -EHOSTDOWN)
+		fail(&applier->trouble, 0, "the export is away");
+	else if (error == CHANGE_INTERRUPTED)
+		fail(&applier->trouble, 0, AWAITS_VOLUME);
+	else if (error)
+		fail(&applier->trouble, 0, "the desktop cannot make changes durable: %s", g_strerror(-error));
+}
+
+static void hand_over(void *context);
+
+/* Returns whether the session goes on. */
+static bool job_over(struct applier *applier)
+{
+	if (applier->cancelled)
+		return false;
+	if (applier->trouble) {
+		log_line("%s", applier->trouble);
+		peer_refuse(applier->peer, applier->refusal, applier->trouble);
+		return false;
+	}
+	applier->busy = false;
+	return true;
+}
+
+static void worked(void *context)
+{
+	struct applier *applier = context;
+	if (!job_over(applier))
+		return;
+	if (applier->is_recovering)
+		applier->recovered(applier->context);
+	/* The volume may have come back before the change was known to be interrupted. */
+	applier->wants_recovery |= !applier->had_interrupted && group_has_interrupted(applier->group);
+	hand_over(applier);
+}
+
+static void hand_over(void *context)
+{
+	struct applier *applier = context;
+	if (applier->busy || (!applier->inbox->len && !applier->wants_recovery))
+		return;
+	applier->is_recovering = applier->wants_recovery;
+	applier->wants_recovery = false;
+	applier->had_interrupted = group_has_interrupted(applier->group);
+	applier->busy = true;
+	applier->in_hand = applier->inbox;
+	applier->inbox = g_byte_array_new();
+	workers_run(applier->thread, work, worked, applier);
+}
+
+static void on_bell(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct applier *applier = context;
+	watch_stop(&applier->ringing);
+	peer_refuse(applier->peer, REFUSED_FOR_NOW, "a newer connection of this device has taken over");
+}
+
+static void attached(void *context)
+{
+	struct applier *applier = context;
+	if (job_over(applier)) {
+		if (applier->bell >= 0)
+			watch_start(&applier->ringing, applier->host.loop, applier->bell, EPOLLIN, on_bell,
+				    applier);
+		applier->ready(applier->context, &applier->found);
+	}
+	g_clear_pointer(&applier->found.results, g_ptr_array_unref);
+	g_clear_pointer(&applier->found.interrupted, g_array_unref);
+}
+
+struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
+			    GArray *still_held,
+			    void (*ready)(void *context, const struct recollection *found), task_fn recovered,
+			    void *context)
+{
+	struct applier *applier = g_new(struct applier, 1);
+	*applier = (struct applier){
+		.host = *host,
+		.peer = peer_ref(peer),
+		.thread = workers_new(host->loop, 1),
+		.ready = ready,
+		.recovered = recovered,
+		.context = context,
+		.inbox = g_byte_array_new(),
+		.busy = true,
+		.bell = -1,
+		.still_held = still_held,
+		.claim = FOLDER_UNLOCKED,
+		.shop = {.names = host->names,
+			 .handles = host->handles,
+			 .device = device,
+			 .forgets_interrupted = host->forgets_interrupted},
+		.refusal = REFUSED_FOR_NOW,
+	};
+	workers_run(applier->thread, attach, attached, applier);
+	return applier;
+}
+
+static void detached(void *context)
+{
+	g_autofree struct applier *applier = context;
+	workers_free(applier->thread);
+	g_byte_array_unref(applier->inbox);
+	g_array_unref(applier->still_held);
+	g_free(applier->trouble);
+	peer_unref(applier->peer);
+	applier->gone(applier->context);
+}
+
+void applier_free(struct applier *applier, task_fn gone, void *context)
+{
+	applier->cancelled = true;
+	applier->gone = gone;
+	applier->context = context;
+	timer_stop(&applier->hand_over);
+	watch_stop(&applier->ringing);
+	workers_run(applier->thread, detach, detached, applier);
+}
+
+void applier_recover(struct applier *applier)
+{
+	if (!group_has_interrupted(applier->group) && !applier->wants_recovery) {
+		applier->recovered(applier->context);
+		return;
+	}
+	applier->wants_recovery = true;
+	hand_over(applier);
+}
+
+static bool is_well_formed(uint8_t type, struct reader body)
+{
+	struct change change;
+	if (type == MSG_CHANGE_DATA)
+		change_data_get(&body);
+	else if (type == MSG_CHANGE)
+		change_get(&body, &change);
+	else
+		return type == MSG_FORGET ? body.left % sizeof(uint64_t) == 0 : body.left == sizeof(uint64_t);
+	return wire_done(&body);
+}
+
+bool applier_take(struct applier *applier, uint8_t type, struct reader *body)
+{
+	if (!is_well_formed(type, *body) || applier->inbox->len > INBOX_MOST)
+		return false;
+	wire_put_u8(applier->inbox, type);
+	wire_put_bytes(applier->inbox, body->data, body->left);
+	timer_within(&applier->hand_over, applier->host.loop, 0, hand_over, applier);
+	return true;
+}

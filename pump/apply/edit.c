@@ -1,0 +1,262 @@
+#include "pump/apply/edit.h"
+
+#include <unistd.h>
+
+#include "common/base/log.h"
+#include "pump/base/counters.h"
+
+#define MARK_EVERY (10 * MILLISECOND)
+
+enum { LARGE = 1024 * 1024, TRIES_MOST = 3 };
+
+struct writer {
+	struct scene *scene;
+	int fd;
+	int64_t marked;
+	uint64_t start, end; /* of the run of ranges that is yet to be reserved */
+};
+
+bool edit_is_large(const struct change *change)
+{
+	return change->data_size > LARGE;
+}
+
+/* A device may keep a set-id bit that is there, but not grant one, nor put new code under one. */
+static mode_t mode_to_set(const struct change *change, const struct attr *before)
+{
+	mode_t old = before ? before->mode : change->mode & S_IFMT;
+	mode_t mode = !before || change->flags & CHANGE_SET_MODE ? change->mode : old;
+	mode = mode_after_chmod(old, mode);
+	return (change->kind == CHANGE_SETATTR ? mode : mode_after_write(mode)) & ALLPERMS;
+}
+
+static struct timespec time_to_set(const struct change *change, uint8_t flag, int64_t time)
+{
+	return change->flags & flag ? clock_to_timespec(time) : (struct timespec){.tv_nsec = UTIME_OMIT};
+}
+
+/* Only a file's owner may choose its times, but whoever may write to it can set them to the present. */
+static int set_times(const struct change *change, int fd)
+{
+	struct timespec times[] = {time_to_set(change, CHANGE_SET_ATIME, change->atime),
+				   time_to_set(change, CHANGE_SET_MTIME, change->mtime)};
+	int error = io_set_times(fd, times);
+	return error == -EPERM && change->flags & CHANGE_TIMES_NOW ? io_set_times(fd, NULL) : error;
+}
+
+bool edit_can_set_attributes(const struct volume *volume, mode_t mode)
+{
+	return !S_ISLNK(mode) || !(volume->flags & VOLUME_NO_SYMLINK_TIMES);
+}
+
+int edit_set_attributes(const struct change *change, int fd, const struct attr *before)
+{
+	mode_t mode = mode_to_set(change, before);
+	bool differs = !before || mode != (before->mode & ALLPERMS);
+	int error = 0;
+	if (differs && !S_ISLNK(before ? before->mode : change->mode))
+		error = io_chmod(fd, mode);
+	if (!error || change->kind != CHANGE_SETATTR)
+		error = set_times(change, fd);
+	/* New data is not turned down because its file is somebody else's, or its disk knows no modes. */
+	return change->kind == CHANGE_SETATTR ? error : 0;
+}
+
+/* Recovery tells our writes from later ones by their time, so the logbook keeps abreast of it. */
+static int keep_marked(struct writer *writer)
+{
+	if (clock_now() - writer->marked < MARK_EVERY)
+		return 0;
+	int error = scene_mark(writer->scene);
+	writer->marked = clock_now();
+	return error;
+}
+
+static int write_range(void *context, uint64_t offset, const uint8_t *data, size_t size)
+{
+	struct writer *writer = context;
+	int error = keep_marked(writer);
+	counter_add(COUNT_WRITTEN_BYTES, (int64_t)size);
+	return error ? error : io_write(writer->fd, data, size, offset);
+}
+
+static int resize(struct writer *writer, uint64_t size)
+{
+	int error = keep_marked(writer);
+	return error ? error : io_truncate(writer->fd, size);
+}
+
+int edit_write(struct scene *scene, int fd, const struct attr *before, bool local)
+{
+	const struct change *change = scene->change;
+	const struct payload *payload = scene->intent->payload;
+	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
+	uint64_t size = before ? before->size : 0, keep = change->kind == CHANGE_STORE ? change->keep : size;
+	int error = size > keep ? resize(&writer, keep) : 0;
+	if (!error)
+		error = payload_each(payload, write_range, &writer);
+	if (!error && MAX(MIN(size, keep), payload ? payload->end : 0) != change->size)
+		error = resize(&writer, change->size);
+	/* A network file system reports errors, and stamps the file, only when the data gets there. */
+	if (!error && !local)
+		error = io_sync(fd);
+	if (!error)
+		error = keep_marked(&writer);
+	return error ? error : edit_set_attributes(change, fd, before);
+}
+
+static int reserve_run(struct writer *writer)
+{
+	int error = writer->end > writer->start ? keep_marked(writer) : 0;
+	if (error || writer->end <= writer->start)
+		return error;
+	error = io_allocate(writer->fd, FALLOC_FL_KEEP_SIZE, writer->start, writer->end - writer->start);
+	return error == -ENOSPC || error == -EDQUOT || error == -EFBIG ? error : 0;
+}
+
+static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uint8_t *data, size_t size)
+{
+	struct writer *writer = context;
+	int error = 0;
+	if (offset != writer->end) {
+		error = reserve_run(writer);
+		writer->start = offset;
+	}
+	writer->end = offset + size;
+	return error;
+}
+
+/* A trial on a file with no name meets a quota too, which the free space does not show. */
+static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
+{
+	struct statfs disk;
+	if (!io_statfs(fd, &disk) && disk.f_blocks &&
+	    bytes > (uint64_t)(geteuid() ? disk.f_bavail : disk.f_bfree) * disk.f_frsize)
+		return -ENOSPC;
+	auto_io trial = spot->found.volume.local ? io_create(spot->folder, ".", O_TMPFILE) : -1;
+	int error = trial < 0 ? 0 : io_allocate(trial, 0, 0, bytes);
+	return error == -ENOSPC || error == -EDQUOT ? error : 0;
+}
+
+/*
+ * Even a failed fallocate changes the version, which voids every cached copy. So what can be known
+ * without one is asked first. The data may fall into holes, as well as past the end.
+ */
+static int check_room(const struct change *change, const struct spot *spot, int fd)
+{
+	const struct attr *before = &spot->found.attr;
+	if (io_seek(fd, change->size) == -EINVAL)
+		return -EFBIG;
+	uint64_t filled = MIN(before->size, before->blocks * 512);
+	uint64_t bytes = MIN(change->size - MIN(change->size, filled), change->data_size);
+	return bytes ? try_for_room(spot, fd, bytes) : 0;
+}
+
+static int reserve(struct scene *scene, const struct spot *spot, int fd)
+{
+	const struct attr *before = &spot->found.attr;
+	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
+	int error = payload_each(scene->intent->payload, reserve_range, &writer);
+	if (!error)
+		error = reserve_run(&writer);
+	if (error && !io_truncate(fd, before->size))
+		io_set_times(fd,
+			     (struct timespec[]){{.tv_nsec = UTIME_OMIT}, clock_to_timespec(before->mtime)});
+	return error;
+}
+
+/* Giving up leaves the file half written until the device tries again, and a second go does no harm. */
+static int rewrite(struct scene *scene, const struct spot *spot, int fd)
+{
+	int error = 0;
+	bool begun = false;
+	for (int tries = 0; tries < TRIES_MOST; tries++) {
+		if (!begun && ((error = reserve(scene, spot, fd)) || (error = scene_mark(scene))))
+			continue;
+		begun = true;
+		if (!(error = edit_write(scene, fd, &spot->found.attr, spot->found.volume.local)))
+			return 0;
+	}
+	if (begun && !scene_is_interrupted(scene))
+		log_line("%s may be partly written: %s; the device will send the change again",
+			 spot->place->path, g_strerror(-error));
+	return error;
+}
+
+static int rewrite_unlocked(struct scene *scene, const struct spot *spot, int fd)
+{
+	struct names *names = scene->shop->names;
+	names_mask(names, &spot->found.attr);
+	names_unlock(names);
+	int error = rewrite(scene, spot, fd);
+	names_lock(names);
+	names_unmask(names, &spot->found.attr);
+	return error;
+}
+
+int edit_close(struct scene *scene, int fd, const struct volume *volume)
+{
+	/* The copy is synced with the group. With weak versions, its late close would pass for an edit. */
+	if (volume->local) {
+		int copy = volume->flags & VOLUME_WEAK_VERSIONS ? io_reopen(fd, O_RDONLY) : g_steal_fd(&fd);
+		int error = copy < 0 ? io_sync(fd) : 0;
+		if (copy >= 0)
+			dirty_add_fd(&scene->shop->dirty, copy, volume);
+		int close_error = io_close(&fd);
+		return error ? error : close_error;
+	}
+	return io_close(&fd);
+}
+
+int edit_store(struct scene *scene, struct spot *spot)
+{
+	int fd = scene_open_to_write(scene, spot);
+	if (fd < 0)
+		return fd;
+	int error = check_room(scene->change, spot, fd);
+	if (!error)
+		error = edit_is_large(scene->change) ? rewrite_unlocked(scene, spot, fd)
+						     : rewrite(scene, spot, fd);
+	if (error)
+		io_discard(&fd);
+	else
+		error = edit_close(scene, fd, &spot->found.volume);
+	if (error)
+		scene_tell_torn(scene, spot);
+	return error;
+}
+
+struct inspection {
+	int fd;
+	uint64_t from, size;
+	bool size_explained;
+};
+
+static int inspect_range(void *context, uint64_t offset, const uint8_t *data, size_t size)
+{
+	struct inspection *file = context;
+	uint64_t start = MAX(offset, file->from), end = MIN(offset + size, file->size);
+	if (start >= end)
+		return 0;
+	file->size_explained |= end == file->size;
+	g_autofree uint8_t *found = g_malloc(end - start);
+	if (io_read(file->fd, found, end - start, start) != (ssize_t)(end - start))
+		return -EIO;
+	for (uint64_t at = start; at < end; at++)
+		if (found[at - start] && found[at - start] != data[at - offset])
+			return -ESTALE;
+	return 0;
+}
+
+bool edit_explains(const struct scene *scene, const struct spot *spot)
+{
+	const struct change *change = scene->change;
+	uint64_t size = spot->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
+	auto_io fd = io_open_quietly(spot->folder, spot->name, 0);
+	struct inspection file = {fd, keep, size, .size_explained = size == keep || size == change->size};
+	/* What may not be read has only its size to show. */
+	if (fd < 0)
+		return change->kind == CHANGE_STORE ? size >= keep && size <= change->size
+						    : size == change->size;
+	return !payload_each(scene->intent->payload, inspect_range, &file) && file.size_explained;
+}

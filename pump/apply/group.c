@@ -1,0 +1,350 @@
+#include "pump/apply/group.h"
+
+#include <string.h>
+
+#include "common/base/log.h"
+#include "pump/apply/apply.h"
+#include "pump/apply/recover.h"
+#include "pump/base/counters.h"
+
+enum { CHANGES_MOST = 256, BYTES_MOST = 4 * 1024 * 1024 };
+
+struct group {
+	struct workshop *shop;
+	struct peer *peer;
+	bool read_only;
+	const atomic_bool *cancelled;
+	bool halted; /* by a stale change */
+	atomic_bool any_interrupted;
+	int error;
+
+	GQueue gathered;
+	uint64_t bytes;
+	GHashTable *paths, *folders; /* that the gathered changes name, and all those above them */
+	GArray *forgotten;
+	GQueue synced; /* in the export, but not yet known to be by the logbook on disk */
+};
+
+struct group *group_new(struct workshop *shop, struct peer *peer, bool read_only,
+			const atomic_bool *cancelled)
+{
+	struct group *group = g_new(struct group, 1);
+	*group = (struct group){
+		.shop = shop,
+		.peer = peer,
+		.read_only = read_only,
+		.cancelled = cancelled,
+		.paths = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
+		.folders = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
+		.forgotten = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+	};
+	g_autoptr(GArray) interrupted = logbook_interrupted(shop->logbook);
+	group->any_interrupted = interrupted->len;
+	return group;
+}
+
+GByteArray *interrupted_message(const GArray *changes)
+{
+	GByteArray *message = tunnel_message(MSG_INTERRUPTED, 0);
+	for (guint i = 0; i < changes->len; i++)
+		wire_put_u64(message, g_array_index(changes, uint64_t, i));
+	return message;
+}
+
+void group_free(struct group *group)
+{
+	g_queue_clear_full(&group->synced, (GDestroyNotify)intent_free);
+	g_hash_table_unref(group->paths);
+	g_hash_table_unref(group->folders);
+	g_array_unref(group->forgotten);
+	g_free(group);
+}
+
+static void dispose(struct intent *intent)
+{
+	g_clear_pointer(&intent->payload, payload_discard);
+	intent_free(intent);
+}
+
+/* Takes the intent. */
+static void turn_down(struct group *group, struct intent *intent, int error)
+{
+	enum failure failure = error == -ESTALE		  ? FAILED_STALE
+			       : error == CONTENT_DIFFERS ? FAILED_CONTENT
+			       : error == -ECANCELED	  ? FAILED_SKIPPED
+							  : FAILED_REFUSED;
+	GByteArray *message = tunnel_message(MSG_FAILED, 0);
+	wire_put_u64(message, intent->change.id);
+	wire_put_u8(message, failure);
+	wire_put_u32(message, -error);
+	peer_post(group->peer, LANE_NAMES, message);
+	counter_add(COUNT_FAILED, 1);
+	log_debug("change %" G_GUINT64_FORMAT " (%s, %s) failed: %s", intent->change.id,
+		  intent->change.from.path, intent->change.to.path, g_strerror(-error));
+	dispose(intent);
+}
+
+static int sync_logbook(struct group *group)
+{
+	int error = logbook_sync(group->shop->logbook);
+	if (error || !group->synced.length)
+		return error;
+	GByteArray *message = tunnel_message(MSG_DURABLE, 0);
+	for (struct intent *intent; (intent = g_queue_pop_head(&group->synced)); dispose(intent))
+		wire_put_u64(message, intent->change.id);
+	peer_post(group->peer, LANE_NAMES, message);
+	return 0;
+}
+
+static void withdraw_gathered(struct group *group)
+{
+	for (GList *each = group->gathered.head; each; each = each->next)
+		logbook_withdraw(group->shop->logbook, each->data);
+}
+
+static int record_gathered(struct group *group)
+{
+	for (GList *each = group->gathered.head; each; each = each->next)
+		logbook_add(group->shop->logbook, each->data);
+	int error = sync_logbook(group);
+	if (error)
+		withdraw_gathered(group);
+	if (error != -ENOSPC || logbook_needs_reopening(group->shop->logbook))
+		return error;
+	while (group->gathered.length)
+		turn_down(group, g_queue_pop_head(&group->gathered), error);
+	return 0;
+}
+
+/* The client hears of a failure only once no recovery could take the change up again. */
+static int fail_first(struct group *group, int cause)
+{
+	group->halted = cause == -ESTALE || cause == CONTENT_DIFFERS;
+	if (group->halted)
+		withdraw_gathered(group);
+	else
+		logbook_withdraw(group->shop->logbook, group->gathered.head->data);
+	int error = sync_logbook(group);
+	if (error)
+		return error;
+	turn_down(group, g_queue_pop_head(&group->gathered), cause);
+	while (group->halted && group->gathered.length)
+		turn_down(group, g_queue_pop_head(&group->gathered), -ECANCELED);
+	return 0;
+}
+
+static void tell_interrupted(struct group *group)
+{
+	g_autoptr(GArray) changes = logbook_interrupted(group->shop->logbook);
+	group->any_interrupted = changes->len;
+	peer_post(group->peer, LANE_NAMES, interrupted_message(changes));
+}
+
+/* The device hears that the change has failed, but the intent and its data stay for recovery. */
+static int keep_first_for_later(struct group *group)
+{
+	struct intent *intent = g_queue_pop_head(&group->gathered);
+	logbook_set_interrupted(group->shop->logbook, intent, clock_wall(), false);
+	g_clear_pointer(&intent->payload, payload_free);
+	int error = sync_logbook(group);
+	if (error || group->shop->forgets_interrupted) {
+		intent_free(intent);
+		return error ? error : CHANGE_INTERRUPTED;
+	}
+	tell_interrupted(group);
+	turn_down(group, intent, -VOLUME_UNAVAILABLE);
+	return 0;
+}
+
+static int apply_gathered(struct group *group, GQueue *applied)
+{
+	int error = 0;
+	while (!error && group->gathered.length && !*group->cancelled) {
+		int outcome = apply_change(group->shop, group->gathered.head->data);
+		if (!outcome)
+			g_queue_push_tail(applied, g_queue_pop_head(&group->gathered));
+		else if (outcome == -EHOSTDOWN || logbook_error(group->shop->logbook))
+			error = outcome;
+		else if (outcome == CHANGE_INTERRUPTED)
+			error = keep_first_for_later(group);
+		else
+			error = fail_first(group, outcome);
+	}
+	counter_add(COUNT_APPLIED, applied->length);
+	return error;
+}
+
+/* After an error the intents stay in the logbook, for the next connection to recover. */
+static int commit_gathered(struct group *group)
+{
+	GQueue applied = G_QUEUE_INIT;
+	int error = record_gathered(group);
+	if (!error)
+		error = apply_gathered(group, &applied);
+	int sync_error = dirty_sync(&group->shop->dirty);
+	if (sync_error)
+		logbook_set_doubt(group->shop->logbook, true);
+	if (error || sync_error) {
+		g_queue_clear_full(&applied, (GDestroyNotify)intent_free);
+		return error ? error : sync_error;
+	}
+	logbook_retire(group->shop->logbook);
+	while (applied.length)
+		g_queue_push_tail(&group->synced, g_queue_pop_head(&applied));
+	return 0;
+}
+
+static void run(struct group *group)
+{
+	if (group->gathered.length && !group->error && !*group->cancelled)
+		group->error = commit_gathered(group);
+	g_queue_clear_full(&group->gathered, (GDestroyNotify)intent_free);
+	g_hash_table_remove_all(group->paths);
+	g_hash_table_remove_all(group->folders);
+	group->bytes = 0;
+	for (guint i = 0; !group->error && i < group->forgotten->len; i++)
+		logbook_forget(group->shop->logbook, g_array_index(group->forgotten, uint64_t, i));
+	g_array_set_size(group->forgotten, 0);
+}
+
+static size_t paths_of(const struct change *change, const char *paths[2])
+{
+	size_t count = 0;
+	if (change->kind != CHANGE_CREATE)
+		paths[count++] = change->from.path;
+	if (change->kind == CHANGE_CREATE || change->kind == CHANGE_LINK || change->kind == CHANGE_RENAME)
+		paths[count++] = change->to.path;
+	return count;
+}
+
+/* No change may cover the traces of an earlier one in its group, since recovery goes by them. */
+static bool can_join(const struct group *group, const struct change *change)
+{
+	const char *paths[2];
+	if (group->gathered.length == CHANGES_MOST || group->bytes > BYTES_MOST ||
+	    change->flags & CHANGE_RESTART ||
+	    (change->kind == CHANGE_RENAME && g_hash_table_contains(group->folders, change->from.path)))
+		return false;
+	for (size_t i = paths_of(change, paths); i--;)
+		if (g_hash_table_contains(group->paths, paths[i]))
+			return false;
+	for (GList *each = group->gathered.head; each; each = each->next) {
+		uint64_t id = ((const struct intent *)each->data)->change.id;
+		if (id == change->id || id == change->subject.after || id == change->victim.after)
+			return false;
+	}
+	return true;
+}
+
+static void gather(struct group *group, struct intent *intent)
+{
+	const char *paths[2];
+	for (size_t i = paths_of(&intent->change, paths); i--;) {
+		g_hash_table_add(group->paths, g_strdup(paths[i]));
+		for (const char *end = strrchr(paths[i], '/'); end;
+		     end = memrchr(paths[i], '/', end - paths[i]))
+			if (!g_hash_table_add(group->folders, g_strndup(paths[i], end - paths[i])))
+				break;
+	}
+	group->bytes += intent->change.data_size + g_bytes_get_size(intent->body);
+	g_queue_push_tail(&group->gathered, intent);
+}
+
+bool group_is_interrupted(struct group *group, uint64_t change)
+{
+	g_autoptr(GArray) changes = group->any_interrupted ? logbook_interrupted(group->shop->logbook) : NULL;
+	for (guint i = 0; changes && i < changes->len; i++)
+		if (g_array_index(changes, uint64_t, i) == change)
+			return true;
+	return false;
+}
+
+/* What can be held against a change without a look at the export. */
+static int screen(struct group *group, struct intent *intent)
+{
+	const struct change *change = &intent->change;
+	if (group->read_only)
+		return -EROFS;
+	if (group_is_interrupted(group, change->id))
+		return -VOLUME_UNAVAILABLE;
+	if (logbook_remembered(group->shop->logbook) >= REMEMBERED_MOST)
+		return -EDQUOT;
+	if (!change->data_size) {
+		g_clear_pointer(&intent->payload, payload_discard);
+		return 0;
+	}
+	const struct payload *payload = intent->payload;
+	if (payload && payload->error && payload->error != -ENODATA)
+		return payload->error;
+	if (!payload || payload->error || payload->size != change->data_size)
+		return -ECANCELED;
+	if (payload->end > change->size)
+		return -EINVAL;
+	return change->kind == CHANGE_STORE ? payload_sync(payload) : 0;
+}
+
+static void answer_again(struct group *group, struct intent *intent, GBytes *bytes)
+{
+	struct result result = result_from(bytes);
+	names_lock(group->shop->names);
+	names_tell_result(group->shop->names, group->shop->device, NEWS_APPLIED, &result);
+	names_unlock(group->shop->names);
+	g_queue_push_tail(&group->synced, intent);
+}
+
+void group_add(struct group *group, struct intent *intent)
+{
+	int objection = group->halted && !(intent->change.flags & CHANGE_RESTART) ? -ECANCELED
+										  : screen(group, intent);
+	if (objection || !can_join(group, &intent->change))
+		run(group);
+	g_autoptr(GBytes) result = logbook_result(group->shop->logbook, intent->change.id);
+	if (result)
+		run(group);
+	if (intent->change.flags & CHANGE_RESTART)
+		group->halted = false;
+	if (group->error || *group->cancelled)
+		intent_free(intent);
+	else if (result)
+		answer_again(group, intent, result);
+	else if (group->halted || objection)
+		turn_down(group, intent, group->halted ? -ECANCELED : objection);
+	else
+		gather(group, intent);
+}
+
+bool group_has_interrupted(const struct group *group)
+{
+	return group->any_interrupted;
+}
+
+void group_recover(struct group *group)
+{
+	struct logbook *logbook = group->shop->logbook;
+	g_autoptr(GArray) before = group->any_interrupted ? logbook_interrupted(logbook) : NULL;
+	if (!before || group->error || (group->error = recover_logbook(group->shop)))
+		return;
+	GByteArray *durable = tunnel_message(MSG_DURABLE, 0);
+	for (guint i = 0; i < before->len; i++) {
+		g_autoptr(GBytes) result = logbook_result(logbook, g_array_index(before, uint64_t, i));
+		if (result)
+			wire_put_u64(durable, g_array_index(before, uint64_t, i));
+	}
+	peer_post(group->peer, LANE_NAMES, durable);
+	tell_interrupted(group);
+}
+
+void group_forget(struct group *group, uint64_t change)
+{
+	g_array_append_val(group->forgotten, change);
+}
+
+int group_finish(struct group *group)
+{
+	run(group);
+	if (!group->error && group->synced.length)
+		group->error = sync_logbook(group);
+	else
+		logbook_commit(group->shop->logbook);
+	return group->error;
+}

@@ -1,0 +1,60 @@
+#include "pump/apply/inherit.h"
+
+#include <linux/limits.h>
+#include <string.h>
+
+#include "pump/volumes/io.h"
+
+#define ACL_XATTR "system.posix_acl_access"
+
+static int disk_error(ssize_t result)
+{
+	bool is_disks = result == -ENOSPC || result == -EDQUOT || result == -EIO;
+	return is_disks ? (int)result : 0;
+}
+
+/* These vouch for the old content, or grant privileges to it. */
+static bool is_tied_to_content(const char *name)
+{
+	return g_str_equal(name, "security.capability") || g_str_equal(name, "security.ima") ||
+	       g_str_equal(name, "security.evm");
+}
+
+static int copy_xattr(int fd, int predecessor, const char *name)
+{
+	g_autofree void *value = g_malloc(XATTR_SIZE_MAX);
+	ssize_t size = io_get_xattr(predecessor, name, value, XATTR_SIZE_MAX);
+	if (size == -ENODATA) /* the new file may have got an ACL from its folder */
+		return disk_error(io_remove_xattr(fd, name));
+	return disk_error(size < 0 ? size : io_set_xattr(fd, name, value, size));
+}
+
+static int copy_xattrs(int fd, int predecessor, mode_t mode)
+{
+	g_autofree char *names = g_malloc0(XATTR_LIST_MAX + 1);
+	ssize_t size = io_list_xattrs(predecessor, names, XATTR_LIST_MAX);
+	int error = disk_error(size);
+	if (size > 0 && !(mode & S_IWUSR))
+		io_chmod(fd, mode | S_IWUSR);
+	for (const char *name = names; !error && name < names + MAX(size, 0); name += strlen(name) + 1)
+		if (!is_tied_to_content(name) && !g_str_equal(name, ACL_XATTR))
+			error = copy_xattr(fd, predecessor, name);
+	return error ? error : copy_xattr(fd, predecessor, ACL_XATTR);
+}
+
+int inherit_attributes(int fd, int predecessor)
+{
+	struct statx old, new;
+	if (io_stat(predecessor, "", &old) || io_stat(fd, "", &new) || !S_ISREG(old.stx_mode))
+		return 0;
+	mode_t mode = new.stx_mode;
+	if (old.stx_gid != new.stx_gid && io_chown(fd, (uid_t)-1, old.stx_gid))
+		mode &= ~S_IRWXG | (mode & S_IRWXO) << 3;
+	int error = copy_xattrs(fd, predecessor, mode);
+	/* Setting an ACL sets the mode too. */
+	if (io_stat(fd, "", &new) || new.stx_mode != mode)
+		io_chmod(fd, mode);
+	if (old.stx_uid != new.stx_uid)
+		io_chown(fd, old.stx_uid, (gid_t)-1);
+	return error;
+}

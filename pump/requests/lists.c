@@ -1,0 +1,279 @@
+#include "pump/requests/lists.h"
+
+#include <string.h>
+
+#include "common/base/workers.h"
+#include "pump/base/counters.h"
+#include "pump/watch/scan.h"
+
+#define STEP_TIME (5 * MILLISECOND) /* after which news, and more urgent requests, get their turn */
+
+enum {
+	BUDGET_MOST = 250 * 1000,
+	BUDGET_OVERSHOOT = 4096, /* a larger folder waits until it is asked for by name */
+	QUEUED_MOST = 1024 * 1024,
+	QUEUED_MOST_IN_BACKGROUND = 64 * 1024,
+};
+
+enum urgency { AWAITED, BELOW_AWAITED, BACKGROUND };
+
+struct wanted {
+	uint64_t id, digest;
+	uint64_t parent; /* 0 if the client named this folder */
+	char path[];
+};
+
+/* While a step runs, its request belongs to the lister's thread, apart from `peer`. */
+struct request {
+	struct lists *lists;
+	struct peer *peer;
+	uint32_t tag;
+	bool background;
+	int64_t budget;
+	GQueue wanted;
+	GByteArray *records;
+};
+
+struct lists {
+	struct names *names;
+	struct estimator estimator;
+	struct workers *thread; /* NULL once this is being freed */
+	GQueue waiting;
+	struct request *running;
+};
+
+static void want(struct request *request, const char *path, uint64_t id, uint64_t digest, uint64_t parent)
+{
+	size_t size = strlen(path) + 1;
+	struct wanted *wanted = g_malloc(sizeof *wanted + size);
+	*wanted = (struct wanted){id, digest, parent};
+	memcpy(wanted->path, path, size);
+	g_queue_push_tail(&request->wanted, wanted);
+}
+
+static void post_reply(struct request *request, bool last)
+{
+	GByteArray *message = tunnel_message(MSG_LISTINGS, request->tag);
+	wire_put_u8(message, last);
+	wire_put_raw(message, request->records->data, request->records->len);
+	g_byte_array_set_size(request->records, 0);
+	peer_post(request->peer, LANE_NAMES, tunnel_pack(message));
+}
+
+static void put_record(struct request *request, const struct listing *listing, const GByteArray *entries)
+{
+	if (request->records->len >= SCAN_PIECE)
+		post_reply(request, false);
+	listing_put(request->records, listing);
+	if (entries && entries->len)
+		wire_put_raw(request->records, entries->data, entries->len);
+	wire_put_string(request->records, "");
+}
+
+static uint32_t milliseconds(int64_t time)
+{
+	return CLAMP(time / MILLISECOND, 1, UINT32_MAX);
+}
+
+static uint32_t promise(const struct lists *lists, struct folder *folder, const struct attr *self,
+			const struct scan *scan)
+{
+	/* A change that no event told of stays for the rescan to find, which tells every client. */
+	if (folder->watch != UNWATCHED) {
+		folder->digest = folder->digest ? folder->digest : scan->digest;
+		return 0;
+	}
+	int64_t now = clock_wall();
+	if (!folder->history)
+		folder->history = g_new0(struct change_times, 1);
+	change_times_note(folder->history, folder->digest != scan->digest, MAX(scan->newest, self->mtime),
+			  now);
+	folder->digest = scan->digest;
+	int64_t ttl = estimator_ttl(&lists->estimator, folder->history, now);
+	return milliseconds(scan->unsettled ? MIN(ttl, lists->estimator.least) : ttl);
+}
+
+static void put_listing(struct request *request, const struct wanted *wanted, struct listing *listing,
+			const struct scan *scan)
+{
+	if (wanted->digest == scan->digest) {
+		listing->flags = LISTING_FIRST | LISTING_LAST | LISTING_SAME;
+		put_record(request, listing, NULL);
+		return;
+	}
+	for (guint i = 0; i < scan->pieces->len; i++) {
+		listing->flags = (i ? 0 : LISTING_FIRST) | (i + 1 < scan->pieces->len ? 0 : LISTING_LAST);
+		put_record(request, listing, scan->pieces->pdata[i]);
+		g_byte_array_unref(scan->pieces->pdata[i]);
+		scan->pieces->pdata[i] = g_byte_array_new();
+	}
+	request->budget -= (int64_t)MAX(scan->count, 1);
+	for (guint i = 0; !wanted->digest && request->budget > 0 && i < scan->subfolders->len; i++) {
+		const struct subfolder *subfolder = scan->subfolders->pdata[i];
+		g_autofree char *path = path_join(wanted->path, subfolder->name);
+		if (strlen(path) <= PATH_MOST)
+			want(request, path, subfolder->id, 0, wanted->id);
+	}
+}
+
+static int list_open_folder(struct request *request, const struct wanted *wanted, int fd,
+			    const struct inode *inode, struct listing *listing)
+{
+	struct names *names = request->lists->names;
+	struct folder *folder = names_promise(names, fd, inode, wanted->parent, wanted->path);
+	/* Looked at again, since a change before the watch began raised no event. */
+	struct inode self;
+	int error = export_stat(names_export(names), inode->volume, fd, "", wanted->path, &self);
+	if (error)
+		return error;
+	listing->self = self.attr;
+	struct scan scan;
+	size_t most = wanted->parent ? request->budget + BUDGET_OVERSHOOT : FOLDER_ENTRIES_MOST;
+	error = scan_folder(names, &inode->volume, fd, wanted->path, most, &scan);
+	if (!error) {
+		listing->ttl_ms = promise(request->lists, folder, &self.attr, &scan);
+		put_listing(request, wanted, listing, &scan);
+	}
+	scan_clear(&scan);
+	return error;
+}
+
+static void list_folder(struct request *request, const struct wanted *wanted)
+{
+	struct listing listing = {.id = wanted->id};
+	struct inode inode;
+	auto_io fd = names_open_folder(request->lists->names, wanted->path, &inode);
+	int error = fd < 0 ? fd : inode.attr.id != wanted->id ? -ESTALE : 0;
+	if (!error)
+		error = list_open_folder(request, wanted, fd, &inode, &listing);
+	counter_add(COUNT_LISTINGS, 1);
+	if (!error || (wanted->parent && error != -EACCES))
+		return;
+	listing.error = error == -E2BIG ? EOVERFLOW : -error;
+	listing.flags = LISTING_FIRST | LISTING_LAST;
+	listing.ttl_ms = milliseconds(request->lists->estimator.least);
+	put_record(request, &listing, NULL);
+}
+
+static void step(void *context)
+{
+	struct request *request = context;
+	names_lock(request->lists->names);
+	int64_t until = clock_now() + STEP_TIME;
+	struct wanted *wanted;
+	while ((wanted = g_queue_pop_head(&request->wanted))) {
+		bool affordable = !wanted->parent || request->budget > 0;
+		if (affordable)
+			list_folder(request, wanted);
+		g_free(wanted);
+		if (affordable && clock_now() > until)
+			break;
+	}
+	names_post(request->lists->names);
+	post_reply(request, !request->wanted.length);
+	names_unlock(request->lists->names);
+}
+
+static void free_request(void *context)
+{
+	struct request *request = context;
+	g_queue_clear_full(&request->wanted, g_free);
+	g_byte_array_unref(request->records);
+	peer_unref(request->peer);
+	g_free(request);
+}
+
+static void stepped(void *context)
+{
+	struct request *request = context;
+	struct lists *lists = request->lists;
+	lists->running = NULL;
+	if (request->wanted.length && lists->thread)
+		g_queue_push_tail(&lists->waiting, request);
+	else
+		free_request(request);
+	if (lists->thread)
+		lists_wake(lists);
+	else
+		g_free(lists);
+}
+
+static enum urgency urgency_of(struct request *request)
+{
+	const struct wanted *next = g_queue_peek_head(&request->wanted);
+	return request->background ? BACKGROUND : next && next->parent ? BELOW_AWAITED : AWAITED;
+}
+
+static bool has_room(struct request *request)
+{
+	size_t most = urgency_of(request) == AWAITED ? QUEUED_MOST : QUEUED_MOST_IN_BACKGROUND;
+	return peer_queued(request->peer, LANE_NAMES) <= most;
+}
+
+void lists_wake(struct lists *lists)
+{
+	if (lists->running)
+		return;
+	struct request *best = NULL;
+	for (GList *each = lists->waiting.head, *next; each; each = next) {
+		struct request *request = each->data;
+		next = each->next;
+		if (!peer_is_open(request->peer)) {
+			g_queue_delete_link(&lists->waiting, each);
+			free_request(request);
+		} else if (has_room(request) && (!best || urgency_of(request) < urgency_of(best))) {
+			best = request;
+		}
+	}
+	if (!best)
+		return;
+	g_queue_remove(&lists->waiting, best);
+	lists->running = best;
+	workers_run(lists->thread, step, stepped, best);
+}
+
+static unsigned count_requests(const struct lists *lists, const struct peer *peer)
+{
+	unsigned count = 0;
+	for (GList *each = lists->waiting.head; each; each = each->next)
+		count += ((struct request *)each->data)->peer == peer;
+	return count;
+}
+
+bool lists_ask(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body, bool *background)
+{
+	struct request *request = g_new(struct request, 1);
+	*request = (struct request){
+		.lists = lists, .peer = peer_ref(peer), .tag = tag, .records = g_byte_array_new()};
+	*background = request->background = wire_get_u8(body);
+	uint32_t budget = wire_get_u32(body);
+	request->budget = MIN(budget, BUDGET_MOST);
+	while (wire_more(body)) {
+		const char *path = wire_get_string(body, PATH_MOST);
+		uint64_t id = wire_get_u64(body), digest = wire_get_u64(body);
+		wire_require(body, path_is_valid(path) && request->wanted.length < LIST_FOLDERS_MOST);
+		want(request, path, id, digest, 0);
+	}
+	if (!wire_done(body) || count_requests(lists, peer) >= LISTS_IN_FLIGHT_MOST) {
+		free_request(request);
+		return false;
+	}
+	g_queue_push_tail(&lists->waiting, request);
+	lists_wake(lists);
+	return true;
+}
+
+struct lists *lists_new(struct loop *loop, struct names *names, const struct estimator *estimator)
+{
+	struct lists *lists = g_new(struct lists, 1);
+	*lists = (struct lists){.names = names, .estimator = *estimator, .thread = workers_new(loop, 1)};
+	return lists;
+}
+
+void lists_free(struct lists *lists)
+{
+	workers_free(g_steal_pointer(&lists->thread));
+	g_queue_clear_full(&lists->waiting, free_request);
+	if (!lists->running)
+		g_free(lists);
+}

@@ -1,0 +1,142 @@
+#include "pump/requests/reads.h"
+
+#include <string.h>
+
+#include "pump/base/counters.h"
+
+enum {
+	RUNNING_MOST = 4,
+	RUNNING_MOST_FOR_BACKGROUND = 2,
+	QUEUED_MOST = 1024 * 1024,
+};
+
+struct read {
+	struct reads *reads;
+	uint32_t tag;
+	enum lane lane;
+	uint64_t id, version, chunk;
+	GByteArray *reply;
+	char path[];
+};
+
+struct reads {
+	struct workers *workers;
+	struct export *export;
+	struct handles *handles;
+	struct peer *peer;
+	uint64_t device;
+	GQueue foreground, background;
+	unsigned running;
+	bool freed;
+};
+
+struct reads *reads_new(struct workers *workers, struct export *export, struct handles *handles,
+			struct peer *peer, uint64_t device)
+{
+	struct reads *reads = g_new(struct reads, 1);
+	*reads = (struct reads){.workers = workers,
+				.export = export,
+				.handles = handles,
+				.peer = peer_ref(peer),
+				.device = device};
+	return reads;
+}
+
+void reads_free(struct reads *reads)
+{
+	g_queue_clear_full(&reads->foreground, g_free);
+	g_queue_clear_full(&reads->background, g_free);
+	reads->freed = true;
+	if (reads->running)
+		return;
+	peer_unref(reads->peer);
+	g_free(reads);
+}
+
+/* Returns the bytes read. *version is left 0 if the file changed meanwhile. */
+static ssize_t read_chunk(const struct read *read, uint8_t *into, uint64_t *version)
+{
+	struct reads *reads = read->reads;
+	struct export_file file;
+	int error = handles_open(reads->handles, reads->device, read->path, read->id, read->version, &file);
+	if (error)
+		return error;
+	auto_io fd = file.fd;
+	uint64_t offset = read->chunk * CHUNK_SIZE;
+	size_t size = offset < file.attr.size ? MIN(file.attr.size - offset, CHUNK_SIZE) : 0;
+	ssize_t got = io_read(fd, into, size, offset);
+	if (got == (ssize_t)size && export_file_unchanged(reads->export, &file))
+		*version = file.attr.version;
+	return got;
+}
+
+static void perform(void *context)
+{
+	struct read *read = context;
+	g_autofree uint8_t *data = g_malloc(CHUNK_SIZE);
+	uint64_t version = 0;
+	ssize_t got = read_chunk(read, data, &version);
+	/* Often it was only renamed, and is still to be had at that version. */
+	if (got >= 0 && !version && read->version)
+		got = read_chunk(read, data, &version);
+	GByteArray *reply = tunnel_message(MSG_DATA, read->tag);
+	wire_put_u32(reply, got < 0 ? -got : 0);
+	wire_put_u64(reply, version);
+	wire_put_bytes(reply, data, MAX(got, 0));
+	read->reply = tunnel_pack(reply);
+	counter_add(COUNT_READS, 1);
+	counter_add(COUNT_READ_BYTES, MAX(got, 0));
+}
+
+static void performed(void *context)
+{
+	g_autofree struct read *read = context;
+	struct reads *reads = read->reads;
+	reads->running--;
+	peer_send(reads->peer, read->lane, read->reply);
+	if (reads->freed)
+		reads_free(reads);
+	else
+		reads_wake(reads);
+}
+
+static void start(struct reads *reads, GQueue *queue, enum lane lane, unsigned running_most)
+{
+	while (queue->length && reads->running < running_most &&
+	       peer_queued(reads->peer, lane) < QUEUED_MOST) {
+		reads->running++;
+		workers_run(reads->workers, perform, performed, g_queue_pop_head(queue));
+	}
+}
+
+void reads_wake(struct reads *reads)
+{
+	start(reads, &reads->foreground, LANE_URGENT, RUNNING_MOST);
+	if (!reads->foreground.length)
+		start(reads, &reads->background, LANE_BULK, RUNNING_MOST_FOR_BACKGROUND);
+}
+
+bool reads_ask(struct reads *reads, uint32_t tag, struct reader *body, bool *background)
+{
+	uint8_t flags = wire_get_u8(body);
+	const char *path = wire_get_string(body, PATH_MOST);
+	uint64_t id = wire_get_u64(body), version = wire_get_u64(body), chunk = wire_get_u64(body);
+	if (!wire_done(body) || !path_is_valid(path) || chunk > INT64_MAX / CHUNK_SIZE ||
+	    reads->foreground.length + reads->background.length >= READS_IN_FLIGHT_MOST)
+		return false;
+	*background = flags & READ_BACKGROUND;
+	size_t size = strlen(path) + 1;
+	struct read *read = g_malloc(sizeof *read + size);
+	*read = (struct read){
+		.reads = reads,
+		.tag = tag,
+		.lane = *background ? LANE_BULK : LANE_URGENT,
+		.id = id,
+		.version = flags & READ_ANY_VERSION ? 0 : MAX(version, 1),
+		.chunk = chunk,
+	};
+	memcpy(read->path, path, size);
+	g_queue_push_tail(*background ? &reads->background : &reads->foreground, read);
+	reads_wake(reads);
+	return true;
+}

@@ -1,0 +1,90 @@
+#include "pump/server/greeting.h"
+
+#include <string.h>
+
+#include "pump/apply/group.h"
+
+int hello_parse(struct reader *body, struct hello *hello)
+{
+	*hello = (struct hello){.held = g_array_new(FALSE, FALSE, sizeof(uint64_t))};
+	if (wire_get_u32(body) != PROTOCOL_VERSION)
+		return body->failed ? -EBADMSG : -EPROTONOSUPPORT;
+	size_t size;
+	const uint8_t *token = wire_get_bytes(body, TOKEN_SIZE, &size);
+	hello->has_token = size == TOKEN_SIZE;
+	if (hello->has_token)
+		memcpy(hello->token, token, size);
+	device_name_tidy(wire_get_string(body, NAME_MOST), hello->name);
+	hello->epoch = wire_get_u64(body);
+	hello->cursor = wire_get_u64(body);
+	while (wire_more(body)) {
+		uint64_t id = wire_get_u64(body);
+		if (id == HELLO_FEATURES_MARK) {
+			hello->features = wire_get_u64(body) & FEATURES_KNOWN;
+			return body->failed ? -EBADMSG : 0; /* what follows is a later release's */
+		}
+		g_array_append_val(hello->held, id);
+	}
+	return wire_done(body) ? 0 : -EBADMSG;
+}
+
+/* These carry the cursor 0: a client that is cut off among them has nothing to resume from. */
+static void send_results(struct peer *peer, const GPtrArray *results)
+{
+	for (guint i = 0; i < results->len;) {
+		GByteArray *message = tunnel_message(MSG_NEWS, 0);
+		wire_put_u64(message, 0);
+		for (; i < results->len && message->len < FEED_ITEM_MOST; i++)
+			news_put(message, &(struct news){.kind = NEWS_APPLIED,
+							 .result = result_from(results->pdata[i])});
+		peer_send(peer, LANE_NAMES, tunnel_pack(message));
+	}
+}
+
+static void send_ids(struct peer *peer, GByteArray *message, const GPtrArray *results)
+{
+	for (guint i = 0; i < results->len; i++)
+		wire_put_u64(message, result_from(results->pdata[i]).change);
+	peer_send(peer, LANE_NAMES, tunnel_pack(message));
+}
+
+void announce_volumes(const struct services *services, struct peer *peer, const struct hello *hello)
+{
+	if (!(hello->features & FEATURE_VOLUMES))
+		return;
+	g_autoptr(GBytes) table = volumes_table(export_volumes(services->export));
+	GByteArray *message = tunnel_message(MSG_VOLUMES, 0);
+	wire_put_raw(message, g_bytes_get_data(table, NULL), g_bytes_get_size(table));
+	peer_send(peer, LANE_NAMES, tunnel_pack(message));
+}
+
+void welcome(const struct services *services, struct peer *peer, uint64_t device, const struct hello *hello,
+	     const struct recollection *found)
+{
+	struct feed *feed = services->feed;
+	bool resumed = hello->epoch == feed_epoch(feed) && feed_reaches(feed, hello->cursor);
+	g_autofree char *export_name = g_path_get_basename(export_path(services->export));
+	GByteArray *message = tunnel_message(MSG_WELCOME, 0);
+	wire_put_u32(message, PROTOCOL_VERSION);
+	wire_put_u8(message, (services->read_only ? WELCOME_READ_ONLY : 0) | (resumed ? WELCOME_RESUMED : 0));
+	wire_put_u64(message, feed_epoch(feed));
+	wire_put_string(message, hello->name);
+	wire_put_string(message, export_name);
+	wire_put_u64(message, found->partial_change);
+	wire_put_u64(message, found->partial_bytes);
+	if (hello->features)
+		wire_put_u64(message, hello->features);
+	peer_send(peer, LANE_NAMES, message);
+	if (found->interrupted->len)
+		peer_send(peer, LANE_NAMES, interrupted_message(found->interrupted));
+	announce_volumes(services, peer, hello);
+
+	if (!resumed)
+		send_results(peer, found->results);
+	peer_follow(peer, feed, resumed ? hello->cursor : feed_end(feed), device);
+	message = tunnel_message(MSG_CAUGHT_UP, 0);
+	wire_put_u64(message, feed_end(feed));
+	send_ids(peer, message, found->results);
+	if (found->results->len)
+		send_ids(peer, tunnel_message(MSG_DURABLE, 0), found->results);
+}

@@ -1,0 +1,24 @@
+/* The first messages of a connection: MSG_HELLO, and the answer from MSG_WELCOME to MSG_CAUGHT_UP. */
+#pragma once
+
+#include "pump/server/pairing.h"
+#include "pump/server/services.h"
+
+struct hello {
+	bool has_token;
+	uint8_t token[TOKEN_SIZE];
+	char name[DEVICE_NAME_MOST + 1]; /* tidied */
+	uint64_t epoch, cursor;
+	uint64_t features; /* that both sides have */
+	GArray *held;	   /* uint64_t; the caller's to free, even after a failure */
+};
+
+/* Fails with -EPROTONOSUPPORT for another version of the protocol, or with -EBADMSG. */
+int hello_parse(struct reader *body, struct hello *hello);
+
+/* Sends MSG_VOLUMES, if the device knows that message. */
+void announce_volumes(const struct services *services, struct peer *peer, const struct hello *hello);
+
+/* Brings the device up to date, and has the peer follow the news. `hello->name` is its final name. */
+void welcome(const struct services *services, struct peer *peer, uint64_t device, const struct hello *hello,
+	     const struct recollection *found);

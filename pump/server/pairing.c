@@ -1,0 +1,244 @@
+#include "pump/server/pairing.h"
+
+#include <errno.h>
+#include <sodium.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "common/base/clock.h"
+#include "common/base/folder_lock.h"
+#include "common/base/log.h"
+#include "pump/base/reserve.h"
+
+#define PATIENCE (10 * SECOND)
+#define REMEMBER_INVITATIONS (365 * DAY) /* past their expiry, to tell "expired" from "wrong" */
+
+enum { HASH_SIZE = 32 };
+
+static const char *const migrations[] = {
+	"CREATE TABLE invitations (hash BLOB PRIMARY KEY, expires INTEGER, used INTEGER);"
+	"CREATE TABLE devices (name BLOB UNIQUE, key BLOB PRIMARY KEY, paired INTEGER, seen INTEGER,"
+	"  revoked INTEGER);"
+	"CREATE TABLE listener (only INTEGER PRIMARY KEY, address BLOB)",
+	NULL,
+};
+
+/* The database is open in one process at a time: this SQLite can lose commits between two writers. */
+struct book {
+	struct folder_lock lock;
+	struct db *db;
+	bool written;
+};
+
+static void note_write(void *book)
+{
+	((struct book *)book)->written = true;
+}
+
+static int book_open(const char *state, struct book *book, char **why)
+{
+	g_autofree char *folder = g_build_filename(state, "pairing", NULL);
+	g_autofree char *path = g_build_filename(folder, "pairing.db", NULL);
+	int64_t deadline = clock_now() + PATIENCE;
+	int error;
+	while ((error = lock_folder(folder, &book->lock, why)) == -EBUSY && clock_now() < deadline) {
+		g_clear_pointer(why, g_free);
+		g_usleep(2000);
+	}
+	if (!error)
+		error = reserve_db_open(book->lock.folder, path, migrations, &book->db, why);
+	if (error == -EUCLEAN) {
+		g_clear_pointer(why, g_free);
+		fail(why, error, "%s is damaged; move it aside, and invite the devices again", path);
+	}
+	if (error)
+		unlock_folder(&book->lock);
+	else
+		db_on_write(book->db, note_write, book);
+	book->written = false;
+	return error;
+}
+
+/* Returns `verdict`, unless the database failed, in which case that cannot be trusted. */
+static int book_close(struct book *book, int verdict, char **why)
+{
+	int error = reserve_db_commit(book->lock.folder, book->db);
+	if (!error && book->written)
+		error = db_sync(book->db);
+	reserve_db_close(book->lock.folder, book->db);
+	unlock_folder(&book->lock);
+	if (!error)
+		return verdict;
+	g_clear_pointer(why, g_free);
+	return fail(why, error, "the pump cannot use its list of devices: %s", g_strerror(-error));
+}
+
+void device_name_tidy(const char *wish, char name[DEVICE_NAME_MOST + 1])
+{
+	size_t length = 0;
+	for (; *wish && length < DEVICE_NAME_MOST; wish++)
+		if (g_ascii_isalnum(*wish) || (length && strchr(".-_", *wish)))
+			name[length++] = *wish;
+		else if (length && name[length - 1] != '-')
+			name[length++] = '-';
+	name[length] = '\0';
+	if (!length)
+		g_strlcpy(name, "device", DEVICE_NAME_MOST + 1);
+}
+
+static void hash_token(const uint8_t *token, uint8_t hash[HASH_SIZE])
+{
+	crypto_generichash(hash, HASH_SIZE, token, TOKEN_SIZE, NULL, 0);
+}
+
+int pairing_invite(const char *state, int64_t expires, uint8_t token[TOKEN_SIZE], char **why)
+{
+	struct book book;
+	int error = book_open(state, &book, why);
+	if (error)
+		return error;
+	uint8_t hash[HASH_SIZE];
+	randombytes_buf(token, TOKEN_SIZE);
+	hash_token(token, hash);
+	db_run(book.db, "DELETE FROM invitations WHERE expires < ?", "i",
+	       clock_wall() - REMEMBER_INVITATIONS);
+	db_run(book.db, "INSERT INTO invitations VALUES (?, ?, 0)", "bi", hash, sizeof hash, expires);
+	return book_close(&book, 0, why);
+}
+
+static struct device device_in(sqlite3_stmt *row)
+{
+	struct device device = {.paired = db_column_int(row, 2),
+				.seen = db_column_int(row, 3),
+				.revoked = db_column_int(row, 4)};
+	size_t size;
+	g_strlcpy(device.name, db_column_string(row, 0), sizeof device.name);
+	const void *key = db_column_blob(row, 1, &size);
+	memcpy(device.key, key, MIN(size, sizeof device.key));
+	return device;
+}
+
+static void store_device(struct db *db, const struct device *device)
+{
+	db_run(db, "REPLACE INTO devices VALUES (?, ?, ?, ?, ?)", "sbiii", device->name, device->key,
+	       sizeof device->key, device->paired, device->seen, device->revoked);
+}
+
+static bool find_by_name(struct db *db, const char *name, struct device *device)
+{
+	DB_EACH(row, db, "SELECT * FROM devices WHERE lower(name) = lower(?)", "s", name) {
+		*device = device_in(row);
+		return true;
+	}
+	return false;
+}
+
+static void choose_name(struct db *db, const char *wish, char name[DEVICE_NAME_MOST + 1])
+{
+	char stem[DEVICE_NAME_MOST + 1];
+	struct device other;
+	device_name_tidy(wish, stem);
+	g_strlcpy(name, stem, sizeof stem);
+	for (unsigned number = 2; find_by_name(db, name, &other); number++)
+		snprintf(name, sizeof stem, "%.50s-%u", stem, number);
+}
+
+/* Returns NULL if the token was good, and otherwise what is wrong with it. */
+static const char *spend_token(struct db *db, const uint8_t *token, int64_t now)
+{
+	uint8_t hash[HASH_SIZE] = {0};
+	if (token)
+		hash_token(token, hash);
+	int64_t expires =
+		db_int(db, "SELECT expires FROM invitations WHERE hash = ?", "b", hash, sizeof hash);
+	if (!expires)
+		return "the invitation is wrong: this pump did not issue it";
+	if (db_int(db, "SELECT used FROM invitations WHERE hash = ?", "b", hash, sizeof hash))
+		return "the invitation has already been used by another device";
+	if (expires <= now)
+		return "the invitation has expired";
+	db_run(db, "UPDATE invitations SET used = ? WHERE hash = ?", "ib", now, hash, sizeof hash);
+	return NULL;
+}
+
+static int admit(struct db *db, const uint8_t *key, const uint8_t *token, const char *wish, int64_t now,
+		 struct device *device, char **why)
+{
+	*device = (struct device){0};
+	DB_EACH(row, db, "SELECT * FROM devices WHERE key = ?", "b", key, (size_t)PUBLIC_KEY_SIZE)
+		*device = device_in(row);
+	const char *flaw = spend_token(db, token, now);
+	if (flaw && (!device->paired || device->revoked))
+		return fail(why, -EKEYREJECTED, "%s; " INVITATION_CURE,
+			    device->revoked ? "this device has been revoked" : flaw);
+	/* Most connections are a known device coming back, and need not wait for the disk. */
+	if (flaw && now >= device->seen && now - device->seen < HOUR)
+		return 0;
+	if (!device->paired) {
+		choose_name(db, wish, device->name);
+		memcpy(device->key, key, sizeof device->key);
+		device->paired = now;
+	}
+	device->revoked = 0;
+	device->seen = now;
+	store_device(db, device);
+	return 0;
+}
+
+int pairing_admit(const char *state, const uint8_t *key, const uint8_t *token, const char *wish, int64_t now,
+		  struct device *device, char **why)
+{
+	struct book book;
+	int error = book_open(state, &book, why);
+	return error ? error : book_close(&book, admit(book.db, key, token, wish, now, device, why), why);
+}
+
+int pairing_devices(const char *state, GArray **devices, char **why)
+{
+	struct book book;
+	int error = book_open(state, &book, why);
+	if (error)
+		return error;
+	*devices = g_array_new(FALSE, FALSE, sizeof(struct device));
+	DB_EACH(row, book.db, "SELECT * FROM devices ORDER BY name", "") {
+		struct device device = device_in(row);
+		g_array_append_val(*devices, device);
+	}
+	return book_close(&book, 0, why);
+}
+
+int pairing_revoke(const char *state, const char *name, int64_t now, struct device *device, char **why)
+{
+	struct book book;
+	int error = book_open(state, &book, why);
+	if (error)
+		return error;
+	if (find_by_name(book.db, name, device)) {
+		device->revoked = now;
+		store_device(book.db, device);
+	} else {
+		error = fail(why, -ENOENT, "no device is named '%s'; 'stagefs-pump devices' lists them",
+			     name);
+	}
+	return book_close(&book, error, why);
+}
+
+int pairing_set_address(const char *state, const char *address, char **why)
+{
+	struct book book;
+	int error = book_open(state, &book, why);
+	if (error)
+		return error;
+	db_run(book.db, "REPLACE INTO listener VALUES (1, ?)", "s", address);
+	return book_close(&book, 0, why);
+}
+
+int pairing_address(const char *state, char **address, char **why)
+{
+	struct book book;
+	int error = book_open(state, &book, why);
+	if (error)
+		return error;
+	*address = db_string(book.db, "SELECT address FROM listener", "");
+	return book_close(&book, 0, why);
+}

@@ -1,0 +1,176 @@
+#include "pump/server/pump.h"
+
+#include <netdb.h>
+#include <string.h>
+#include <sys/socket.h>
+
+#include "common/base/files.h"
+#include "pump/server/pairing.h"
+#include "pump/server/session.h"
+
+#define ACCEPT_REST (100 * MILLISECOND)
+
+struct pump {
+	struct loop *loop;
+	struct services *services;
+	struct session_owner owner;
+	GQueue sessions; /* oldest first */
+	bool stopping;
+	const struct identity *identity;
+	int socket;
+	struct watch accepting;
+	struct timer rest;
+};
+
+static void on_news(void *context)
+{
+	struct pump *pump = context;
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		session_send_news(each->data);
+}
+
+static void on_volumes(void *context)
+{
+	struct pump *pump = context;
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		session_send_volumes(each->data);
+}
+
+static void on_away(void *context)
+{
+	struct pump *pump = context;
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		if (session_device(each->data))
+			session_refuse(each->data, REFUSED_FOR_NOW,
+				       "the exported folder is gone, or its disk is unmounted");
+}
+
+static void on_admitted(void *context, struct session *session)
+{
+	struct pump *pump = context;
+	unsigned others = 0;
+	for (GList *each = pump->sessions.head; each; each = each->next) {
+		struct session *other = each->data;
+		if (other != session && session_device(other) == session_device(session))
+			session_refuse(other, REFUSED_FOR_NOW,
+				       "a newer connection of this device has taken over");
+		others += other != session && session_device(other) && !session_is_over(other);
+	}
+	if (others >= DEVICES_MOST)
+		session_refuse(session, REFUSED_FOR_NOW, "the pump is serving as many devices as it can");
+}
+
+static void on_gone(void *context, struct session *session)
+{
+	struct pump *pump = context;
+	g_queue_remove(&pump->sessions, session);
+	if (pump->stopping && !pump->sessions.length)
+		loop_quit(pump->loop);
+}
+
+int pump_new(struct loop *loop, const struct service_settings *settings, struct pump **out, char **why)
+{
+	struct pump *pump = g_new(struct pump, 1);
+	*pump = (struct pump){.loop = loop, .owner = {on_admitted, on_gone, pump}, .socket = -1};
+	int error = services_new(loop, settings, &(struct service_events){on_news, on_away, on_volumes, pump},
+				 &pump->services, why);
+	if (error)
+		g_clear_pointer(&pump, g_free);
+	*out = pump;
+	return error;
+}
+
+static void stop_listening(struct pump *pump)
+{
+	watch_stop(&pump->accepting);
+	timer_stop(&pump->rest);
+	close_fd(&pump->socket);
+}
+
+void pump_free(struct pump *pump)
+{
+	stop_listening(pump);
+	services_free(pump->services);
+	g_free(pump);
+}
+
+/* A crowd of silent connections thus keeps nobody out who gets through the handshake briskly. */
+static void make_room(struct pump *pump, const char *address)
+{
+	unsigned strangers = 0, neighbours = 0;
+	for (GList *each = pump->sessions.tail; each; each = each->prev) {
+		struct session *session = each->data;
+		if (session_device(session) || !session_is_connected(session))
+			continue;
+		bool neighbour = g_str_equal(session_address(session), address);
+		if ((neighbour && ++neighbours >= STRANGERS_MOST_PER_ADDRESS) ||
+		    ++strangers >= STRANGERS_MOST)
+			session_hang_up(session);
+	}
+}
+
+static void start_accepting(void *context);
+
+static void on_connection(void *context, G_GNUC_UNUSED uint32_t events)
+{
+	struct pump *pump = context;
+	struct sockaddr_storage from;
+	socklen_t size = sizeof from;
+	int socket = accept4(pump->socket, (struct sockaddr *)&from, &size, SOCK_NONBLOCK | SOCK_CLOEXEC);
+	bool exhausted = socket < 0 && errno != EAGAIN && errno != ECONNABORTED;
+	/* Admissions that are still queued count too, so that they cannot pile up. */
+	if (exhausted || pump->sessions.length > 2 * (DEVICES_MOST + STRANGERS_MOST)) {
+		watch_stop(&pump->accepting);
+		timer_start(&pump->rest, pump->loop, ACCEPT_REST, start_accepting, pump);
+	}
+	if (socket < 0)
+		return;
+	char host[NI_MAXHOST] = "";
+	getnameinfo((struct sockaddr *)&from, size, host, sizeof host, NULL, 0, NI_NUMERICHOST);
+	const char *address = g_str_has_prefix(host, "::ffff:") ? host + strlen("::ffff:") : host;
+	make_room(pump, address);
+	g_queue_push_tail(&pump->sessions,
+			  session_accept(pump->services, &pump->owner, pump->identity, socket, address));
+}
+
+static void start_accepting(void *context)
+{
+	struct pump *pump = context;
+	watch_start(&pump->accepting, pump->loop, pump->socket, EPOLLIN, on_connection, pump);
+}
+
+void pump_listen(struct pump *pump, int socket, const struct identity *identity)
+{
+	pump->socket = socket;
+	pump->identity = identity;
+	start_accepting(pump);
+}
+
+void pump_serve_streams(struct pump *pump, int in, int out)
+{
+	pump->stopping = true;
+	g_queue_push_tail(&pump->sessions, session_over_streams(pump->services, &pump->owner, in, out));
+}
+
+void pump_stop(struct pump *pump)
+{
+	pump->stopping = true;
+	stop_listening(pump);
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		session_hang_up(each->data);
+	if (!pump->sessions.length)
+		loop_quit(pump->loop);
+}
+
+void pump_revoke(struct pump *pump, const uint8_t *key)
+{
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		if (session_has_key(each->data, key))
+			session_refuse(each->data, REFUSED_DEVICE,
+				       "this device has been revoked; " INVITATION_CURE);
+}
+
+struct export *pump_export(const struct pump *pump)
+{
+	return pump->services->export;
+}

@@ -1,0 +1,101 @@
+#include "pump/server/services.h"
+
+#include "common/base/log.h"
+#include "pump/watch/watcher.h"
+
+enum { READERS = 8, SEALERS_MOST = 4 };
+
+struct applier_host services_applier_host(const struct services *services)
+{
+	return (struct applier_host){.loop = services->loop,
+				     .names = services->names,
+				     .handles = services->handles,
+				     .read_only = services->read_only};
+}
+
+static void post_volumes(void *context)
+{
+	struct services *services = context;
+	loop_post(services->loop, services->events.volumes, services->events.context);
+}
+
+int services_new(struct loop *loop, const struct service_settings *settings,
+		 const struct service_events *events, struct services **out, char **why)
+{
+	struct services *services = *out = g_new(struct services, 1);
+	struct export *export;
+	int error = export_new(&(struct export_settings){settings->directory, settings->state,
+							 settings->read_only, post_volumes, services},
+			       &export, why);
+	if (error) {
+		g_clear_pointer(out, g_free);
+		return error;
+	}
+	*services = (struct services){
+		.loop = loop,
+		.events = *events,
+		.state = settings->state,
+		.read_only = settings->read_only,
+		.export = export,
+		.feed = feed_new(loop, events->news, events->context),
+		.handles = handles_new(export),
+		.readers = workers_new(loop, READERS),
+		.sealers = workers_new(loop, CLAMP(g_get_num_processors(), 2, SEALERS_MOST)),
+		.clerk = workers_new(loop, 1),
+	};
+	services->names = names_new(loop, export, services->feed, settings->watches_most, events->away,
+				    events->context);
+	services->lists = lists_new(loop, services->names, &settings->estimator);
+	services->watcher = watcher_new(services->names, settings->rescan);
+	struct applier_host host = services_applier_host(services);
+	if (!settings->read_only)
+		applier_recover_all(&host);
+	return 0;
+}
+
+void services_free(struct services *services)
+{
+	services->stopping = true;
+	timer_stop(&services->sweep);
+	watcher_free(services->watcher);
+	lists_free(services->lists);
+	workers_free(services->readers);
+	workers_free(services->sealers);
+	workers_free(services->clerk);
+	loop_drain(services->loop);
+	names_free(services->names);
+	handles_free(services->handles);
+	feed_free(services->feed);
+	export_free(services->export);
+	g_free(services);
+}
+
+struct sweep {
+	struct services *services;
+	bool any_left;
+};
+
+static void expire(void *context)
+{
+	struct sweep *sweep = context;
+	sweep->any_left = handles_expire(sweep->services->handles);
+}
+
+static void expired(void *context)
+{
+	g_autofree struct sweep *sweep = context;
+	if (sweep->any_left && !sweep->services->stopping)
+		services_note_read(sweep->services);
+}
+
+static void start_sweep(void *context)
+{
+	struct sweep *sweep = g_new0(struct sweep, 1);
+	sweep->services = context;
+	workers_run(sweep->services->readers, expire, expired, sweep);
+}
+
+void services_note_read(struct services *services)
+{
+	timer_within(&services->sweep, services->loop, SECOND, start_sweep, services);
+}

@@ -1,0 +1,49 @@
+/* All that the sessions of one pump process share, made and torn down in the right order. */
+#pragma once
+
+#include "common/base/workers.h"
+#include "pump/apply/applier.h"
+#include "pump/requests/lists.h"
+
+struct service_settings {
+	const char *directory, *state;
+	bool read_only;
+	struct estimator estimator;
+	unsigned watches_most;
+	int64_t rescan;
+};
+
+/* Called on the loop. */
+struct service_events {
+	task_fn news, away, volumes;
+	void *context;
+};
+
+struct services {
+	struct loop *loop;
+	struct service_events events;
+	const char *state;
+	bool read_only;
+	struct export *export;
+	struct feed *feed;
+	struct names *names;
+	struct handles *handles;
+	struct watcher *watcher;
+	struct lists *lists;
+	struct workers *readers, *sealers;
+	struct workers *clerk; /* one thread, for pairing and history */
+	struct timer sweep;
+	bool stopping;
+};
+
+/* Also finishes whatever changes a crash left half done. */
+int services_new(struct loop *loop, const struct service_settings *settings,
+		 const struct service_events *events, struct services **services, char **why);
+
+/* Every session must be gone. */
+void services_free(struct services *services);
+
+struct applier_host services_applier_host(const struct services *services);
+
+/* A file is being read: sees to it that its descriptor is closed in time. */
+void services_note_read(struct services *services);

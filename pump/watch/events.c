@@ -1,0 +1,266 @@
+#include "pump/watch/events.h"
+
+#include <string.h>
+#include <sys/inotify.h>
+
+#include "pump/base/counters.h"
+#include "pump/watch/scan.h"
+
+enum {
+	NAMES_MOST = 4096, /* changed in one folder at once; past that, listing it again is cheaper */
+	READS_AT_ONCE = 32,
+	LOOKS_MOST = 3,
+};
+
+#define NAME_EVENTS (IN_CREATE | IN_DELETE | IN_MOVE)
+#define WRITE_EVENTS (IN_MODIFY | IN_CLOSE_WRITE)
+
+struct touched_name {
+	uint32_t events;
+	uint64_t written_at; /* the position of the last write event */
+	bool looked;
+	struct attr attr; /* owns a symlink's target */
+	char name[];
+};
+
+struct touched_folder {
+	uint32_t own_events, name_events;
+	bool looked, lost;
+	uint64_t id;
+	struct attr self;
+	GHashTable *names;
+};
+
+struct events {
+	struct names *names;
+	GHashTable *folders; /* by watch */
+	GPtrArray *in_order; /* the watches, by their first event */
+	bool overflowed;
+};
+
+static void clear_attr(struct attr *attr)
+{
+	if (S_ISLNK(attr->mode))
+		g_free((char *)attr->target);
+	*attr = (struct attr){0};
+}
+
+static void free_name(void *name)
+{
+	clear_attr(&((struct touched_name *)name)->attr);
+	g_free(name);
+}
+
+static void free_folder(void *folder)
+{
+	g_hash_table_unref(((struct touched_folder *)folder)->names);
+	g_free(folder);
+}
+
+struct events *events_new(struct names *names)
+{
+	struct events *events = g_new(struct events, 1);
+	*events = (struct events){.names = names,
+				  .folders = g_hash_table_new_full(NULL, NULL, NULL, free_folder),
+				  .in_order = g_ptr_array_new()};
+	return events;
+}
+
+void events_free(struct events *events)
+{
+	g_hash_table_unref(events->folders);
+	g_ptr_array_unref(events->in_order);
+	g_free(events);
+}
+
+static void note_name(struct touched_folder *folder, const char *name, uint32_t mask, uint64_t position)
+{
+	struct touched_name *touched = g_hash_table_lookup(folder->names, name);
+	folder->name_events |= mask;
+	if (!touched && g_hash_table_size(folder->names) == NAMES_MOST) {
+		folder->own_events |= IN_Q_OVERFLOW;
+		return;
+	}
+	if (!touched) {
+		size_t size = strlen(name) + 1;
+		touched = g_malloc0(sizeof *touched + size);
+		g_hash_table_insert(folder->names, memcpy(touched->name, name, size), touched);
+	}
+	touched->events |= mask;
+	touched->written_at = mask & WRITE_EVENTS ? position : touched->written_at;
+	touched->looked = false;
+}
+
+static void note(struct events *events, const struct inotify_event *event, uint64_t position)
+{
+	if (event->mask & IN_Q_OVERFLOW) {
+		events->overflowed = true;
+		return;
+	}
+	struct touched_folder *folder = g_hash_table_lookup(events->folders, GINT_TO_POINTER(event->wd));
+	if (!folder) {
+		folder = g_new0(struct touched_folder, 1);
+		folder->names = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, free_name);
+		g_hash_table_insert(events->folders, GINT_TO_POINTER(event->wd), folder);
+		g_ptr_array_add(events->in_order, GINT_TO_POINTER(event->wd));
+	}
+	folder->looked = false;
+	if (!event->len)
+		folder->own_events |= event->mask;
+	else if (name_is_valid(event->name) && !g_str_has_prefix(event->name, TEMPORARY_PREFIX))
+		note_name(folder, event->name, event->mask, position);
+}
+
+bool events_gather(struct events *events)
+{
+	_Alignas(struct inotify_event) char buffer[32 * 1024];
+	struct folders *folders = names_folders(events->names);
+	uint64_t position;
+	int reads = 0;
+	for (ssize_t size; reads < READS_AT_ONCE &&
+			   (size = folders_read_events(folders, buffer, sizeof buffer, &position)) > 0;
+	     reads++)
+		for (ssize_t at = 0; at < size;) {
+			const struct inotify_event *event = (const void *)(buffer + at);
+			note(events, event, position + at);
+			at += (ssize_t)(sizeof *event + event->len);
+		}
+	return reads;
+}
+
+static int look_at_name(struct names *names, int fd, const struct inode *folder, const char *folder_path,
+			struct touched_name *touched)
+{
+	struct inode inode;
+	g_autofree char *path = path_join(folder_path, touched->name);
+	int error = scan_entry(names, &folder->volume, fd, touched->name, path, &inode);
+	if (!error && touched->events & (IN_DELETE | IN_MOVED_FROM) &&
+	    !export_has_spelling(&folder->volume, fd, touched->name))
+		error = -ENOENT;
+	if (error == -ENOENT && touched->events & IN_DELETE && touched->events & IN_ISDIR)
+		volumes_note_removal(export_volumes(names_export(names)), path);
+	touched->looked = true;
+	clear_attr(&touched->attr);
+	if (error)
+		return error == -ENOENT ? 0 : error;
+	touched->attr = inode.attr;
+	if (S_ISLNK(inode.attr.mode))
+		touched->attr.target = g_strdup(inode.attr.target);
+	struct folder *moved =
+		S_ISDIR(inode.attr.mode) ? folders_find(names_folders(names), inode.attr.id) : NULL;
+	if (moved)
+		folders_move(moved, folder->attr.id, touched->name);
+	return 0;
+}
+
+static void look_at_folder(struct names *names, int watch, struct touched_folder *touched)
+{
+	struct folder *folder = folders_find_watch(names_folders(names), watch);
+	touched->id = folder ? folder->id : 0;
+	touched->looked = true;
+	touched->lost = false;
+	if (!folder)
+		return;
+	struct inode inode;
+	g_autofree char *path = NULL;
+	auto_io fd = names_reopen_folder(names, touched->id, &inode, &path);
+	int error = fd < 0 ? fd : inode.attr.flags & ATTR_UNREADABLE ? -EACCES : 0;
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, touched->names);
+	for (void *name; !error && g_hash_table_iter_next(&each, NULL, &name);)
+		if (!((struct touched_name *)name)->looked)
+			error = look_at_name(names, fd, &inode, path, name);
+	touched->lost = error;
+	if (!error)
+		touched->self = inode.attr;
+}
+
+/* A folder that is lost at first may be found once the rename of one above it has been seen. */
+static bool look(struct events *events)
+{
+	bool any_lost = false;
+	for (guint i = 0; i < events->in_order->len; i++) {
+		void *watch = events->in_order->pdata[i];
+		struct touched_folder *folder = g_hash_table_lookup(events->folders, watch);
+		if (!folder->looked || folder->lost)
+			look_at_folder(events->names, GPOINTER_TO_INT(watch), folder);
+		any_lost |= folder->lost;
+	}
+	return any_lost;
+}
+
+/* New names go first, so that a client sees a file move, and not vanish and then appear. */
+enum pass { ARRIVED, PRESENT, GONE, FOLDERS };
+
+static enum pass pass_of(const struct touched_name *touched)
+{
+	return !touched->attr.id ? GONE : touched->events & IN_MOVED_TO ? ARRIVED : PRESENT;
+}
+
+static void tell_names(struct names *names, const struct touched_folder *folder, enum pass pass)
+{
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, folder->names);
+	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
+		const struct touched_name *touched = value;
+		if (pass_of(touched) != pass)
+			continue;
+		bool rewritten = touched->events & WRITE_EVENTS && S_ISREG(touched->attr.mode) &&
+				 !names_made_version(names, touched->attr.version, touched->written_at) &&
+				 !names_masked(names, touched->attr.id);
+		names_tell(names, &(struct news){.kind = rewritten ? NEWS_REWRITTEN : NEWS_ENTRY,
+						 .folder = folder->id,
+						 .name = touched->name,
+						 .attr = touched->attr});
+	}
+}
+
+static void tell_folder(struct names *names, const struct touched_folder *touched)
+{
+	struct folder *folder = folders_find(names_folders(names), touched->id);
+	if (!folder)
+		return;
+	if (touched->lost || touched->own_events & IN_IGNORED) {
+		names_lapse(names, folder);
+		return;
+	}
+	if (touched->name_events & NAME_EVENTS || touched->own_events)
+		names_tell(names,
+			   &(struct news){.kind = NEWS_SELF, .folder = folder->id, .attr = touched->self});
+	if (touched->own_events & IN_Q_OVERFLOW)
+		names_tell(names, &(struct news){.kind = NEWS_LAPSED, .folder = folder->id});
+}
+
+static void tell(struct events *events, enum pass pass)
+{
+	for (guint i = 0; i < events->in_order->len; i++) {
+		struct touched_folder *folder =
+			g_hash_table_lookup(events->folders, events->in_order->pdata[i]);
+		if (pass == FOLDERS)
+			tell_folder(events->names, folder);
+		else if (folder->id && !folder->lost)
+			tell_names(events->names, folder, pass);
+	}
+}
+
+void events_report(struct events *events)
+{
+	names_lock(events->names);
+	events_gather(events);
+	/* A name can go while it is being looked at. The event that says where it went is queued by then. */
+	for (int looks = 1;; looks++) {
+		bool any_lost = look(events);
+		if (looks == LOOKS_MOST || !(events_gather(events) || any_lost))
+			break;
+	}
+	for (enum pass pass = ARRIVED; pass <= FOLDERS; pass++)
+		tell(events, pass);
+	if (events->overflowed) {
+		names_tell(events->names, &(struct news){.kind = NEWS_LAPSED});
+		counter_add(COUNT_OVERFLOWS, 1);
+	}
+	names_unlock(events->names);
+	events->overflowed = false;
+	g_hash_table_remove_all(events->folders);
+	g_ptr_array_set_size(events->in_order, 0);
+}

@@ -1,0 +1,32 @@
+/* Reads one folder into the form in which it is sent. */
+#pragma once
+
+#include "pump/watch/names.h"
+
+enum { SCAN_PIECE = 256 * 1024 };
+
+struct subfolder {
+	uint64_t id;
+	char name[];
+};
+
+struct scan {
+	uint64_t digest;
+	size_t count;
+	int64_t newest; /* the latest timestamp of an entry that is no folder */
+	bool unsettled;
+	GPtrArray *pieces;     /* GByteArray of entries in order, none over SCAN_PIECE; at least one */
+	GPtrArray *subfolders; /* struct subfolder */
+};
+
+/*
+ * Fails with -E2BIG if the folder has more than `most` entries. Needs the names lock. Whatever the
+ * outcome, call scan_clear.
+ */
+int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t most,
+		struct scan *scan);
+void scan_clear(struct scan *scan);
+
+/* One entry as a client should see it. Fails with -ENOENT if it should see none. Needs the names lock. */
+int scan_entry(struct names *names, const struct volume *volume, int folder, const char *name,
+	       const char *path, struct inode *inode);

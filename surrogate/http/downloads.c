@@ -1,0 +1,220 @@
+#include <errno.h>
+#include <string.h>
+
+#include "common/base/files.h"
+#include "surrogate/http/handlers.h"
+
+#define CACHE_FOREVER "public, max-age=31536000, immutable"
+
+enum {
+	ALWAYS_COPIED = 16 * 1024,
+	COPIES_MOST = 1024 * 1024, /* bytes in hand, past which blobs go by sendfile, or in small blocks */
+	SMALL_BLOCK = 4 * 1024,
+	LARGE_BLOCK = 64 * 1024,
+};
+
+static const uint8_t *id_of(const struct exchange *exchange)
+{
+	return tenant_card(exchange->tenant)->id;
+}
+
+static void count_miss(struct exchange *exchange)
+{
+	exchange->service->traffic.blobs_missed++;
+	tenant_doubt(exchange->tenant);
+}
+
+struct copy {
+	struct service *service;
+	uint32_t size;
+	uint8_t data[];
+};
+
+static void free_copy(void *context)
+{
+	struct copy *copy = context;
+	copy->service->copied -= copy->size;
+	g_free(copy);
+}
+
+/*
+ * Takes *fd if it hands the file to the kernel. A copy is better while memory allows, because it leaves in
+ * one write with its headers: a lone small packet after a pause makes BBR crawl for 200 ms.
+ */
+static struct MHD_Response *response_from(struct service *service, int *fd, uint32_t size)
+{
+	struct MHD_Response *response = NULL;
+	if (size > ALWAYS_COPIED && service->copied + size > COPIES_MOST) {
+		response = MHD_create_response_from_fd(size, *fd);
+		*fd = response ? -1 : *fd;
+		return response;
+	}
+	struct copy *copy = g_malloc(sizeof *copy + size);
+	*copy = (struct copy){service, size};
+	service->copied += size;
+	if (read_at(*fd, copy->data, size, 0) == (ssize_t)size)
+		response = MHD_create_response_from_buffer_with_free_callback_cls(size, copy->data, free_copy,
+										  copy);
+	if (!response)
+		free_copy(copy);
+	return response;
+}
+
+enum MHD_Result handle_get(struct exchange *exchange)
+{
+	uint8_t hash[BLOB_HASH_SIZE];
+	const char *rest = *exchange->rest == '/' ? parse_hex(exchange->rest + 1, hash, sizeof hash) : NULL;
+	if (!rest || *rest)
+		return exchange_refuse(exchange, REFUSE_MISSING);
+	uint32_t size = 0;
+	auto_fd fd = disk_open_blob(exchange->service->disk, id_of(exchange), hash, &size);
+	if (fd == -ENOENT)
+		count_miss(exchange);
+	if (fd < 0)
+		return exchange_refuse(exchange, fd == -ENOENT ? REFUSE_MISSING : REFUSE_DISK);
+	if (!exchange_may_move(exchange, OUTBOUND, size))
+		return MHD_YES;
+	exchange_progress(exchange, OUTBOUND, size);
+	exchange->service->traffic.blobs_served++;
+	return exchange_send(exchange, MHD_HTTP_OK, response_from(exchange->service, &fd, size), TYPE_BINARY,
+			     CACHE_FOREVER);
+}
+
+/* The reply to a multi-get. Sizes are fixed at the start, so that its length can be announced. */
+struct stream {
+	struct exchange *exchange;
+	struct service *service;
+	size_t block;
+	int fd;
+	size_t index, offset; /* in the record, whose first bytes are its size */
+	uint64_t left;
+	uint32_t sizes[];
+};
+
+static void free_stream(void *context)
+{
+	struct stream *stream = context;
+	stream->service->copied -= stream->block;
+	close_fd(&stream->fd);
+	g_free(stream);
+}
+
+/* Returns how much of the current record it copied, or -1 if the blob has gone since the start. */
+static ssize_t copy_record(struct stream *stream, char *into, size_t room)
+{
+	const struct exchange *exchange = stream->exchange;
+	uint32_t size = stream->sizes[stream->index], prefix = GUINT32_TO_BE(size), found;
+	if (stream->offset < sizeof prefix) {
+		room = MIN(room, sizeof prefix - stream->offset);
+		memcpy(into, (const char *)&prefix + stream->offset, room);
+		return (ssize_t)room;
+	}
+	if (stream->fd < 0)
+		stream->fd = disk_open_blob(exchange->service->disk, id_of(exchange),
+					    exchange->body->data + stream->index * BLOB_HASH_SIZE, &found);
+	size_t offset = stream->offset - sizeof prefix;
+	room = MIN(room, size - offset);
+	return stream->fd >= 0 && read_at(stream->fd, into, room, offset) == (ssize_t)room ? (ssize_t)room
+											   : -1;
+}
+
+static ssize_t read_stream(void *context, G_GNUC_UNUSED uint64_t position, char *into, size_t room)
+{
+	struct stream *stream = context;
+	room = MIN(room, stream->left);
+	if (tenant_has_ended(stream->exchange->tenant))
+		return MHD_CONTENT_READER_END_WITH_ERROR; /* or a slow reader could keep its files */
+	if (!exchange_may_move(stream->exchange, OUTBOUND, room))
+		return 0;
+	for (size_t done = 0; done < room;) {
+		ssize_t copied = copy_record(stream, into + done, room - done);
+		if (copied < 0)
+			return MHD_CONTENT_READER_END_WITH_ERROR;
+		done += copied;
+		stream->offset += copied;
+		if (stream->offset == sizeof(uint32_t) + stream->sizes[stream->index]) {
+			close_fd(&stream->fd);
+			stream->index++;
+			stream->offset = 0;
+		}
+	}
+	stream->left -= room;
+	exchange_progress(stream->exchange, OUTBOUND, room);
+	return (ssize_t)room;
+}
+
+static enum MHD_Result send_stream(struct exchange *exchange, uint64_t size, size_t block,
+				   MHD_ContentReaderCallback read, void *context,
+				   MHD_ContentReaderFreeCallback free_context)
+{
+	struct MHD_Response *response =
+		MHD_create_response_from_callback(size, block, read, context, free_context);
+	if (!response)
+		free_context(context);
+	return exchange_send(exchange, MHD_HTTP_OK, response, TYPE_BINARY, CACHE_NEVER);
+}
+
+enum MHD_Result handle_get_many(struct exchange *exchange)
+{
+	const GByteArray *hashes = exchange->body;
+	if (*exchange->rest || hashes->len % BLOB_HASH_SIZE)
+		return exchange_refuse(exchange, REFUSE_MALFORMED);
+	size_t count = hashes->len / BLOB_HASH_SIZE;
+	struct stream *stream = g_malloc0(sizeof *stream + count * sizeof *stream->sizes);
+	stream->exchange = exchange;
+	stream->fd = -1;
+	for (size_t i = 0; i < count; i++) {
+		stream->sizes[i] = disk_blob_size(exchange->service->disk, id_of(exchange),
+						  hashes->data + i * BLOB_HASH_SIZE);
+		stream->left += sizeof(uint32_t) + stream->sizes[i];
+		if (stream->sizes[i])
+			exchange->service->traffic.blobs_served++;
+		else
+			count_miss(exchange);
+	}
+	stream->service = exchange->service;
+	stream->block =
+		CLAMP(stream->left, 1, stream->service->copied < COPIES_MOST ? LARGE_BLOCK : SMALL_BLOCK);
+	stream->service->copied += stream->block;
+	return send_stream(exchange, stream->left, stream->block, read_stream, stream, free_stream);
+}
+
+struct inventory {
+	struct exchange *exchange;
+	struct scan *scan;
+	uint8_t hash[BLOB_HASH_SIZE];
+	size_t unsent; /* bytes at the end of `hash` */
+};
+
+static void free_inventory(void *context)
+{
+	struct inventory *inventory = context;
+	scan_free(inventory->scan);
+	g_free(inventory);
+}
+
+static ssize_t read_inventory(void *context, G_GNUC_UNUSED uint64_t position, char *into, size_t room)
+{
+	struct inventory *inventory = context;
+	size_t done = 0;
+	while (done < room && (inventory->unsent || scan_next(inventory->scan, inventory->hash))) {
+		size_t unsent = inventory->unsent ? inventory->unsent : BLOB_HASH_SIZE;
+		size_t size = MIN(unsent, room - done);
+		memcpy(into + done, inventory->hash + BLOB_HASH_SIZE - unsent, size);
+		inventory->unsent = unsent - size;
+		done += size;
+	}
+	exchange_progress(inventory->exchange, OUTBOUND, done);
+	return done ? (ssize_t)done : MHD_CONTENT_READER_END_OF_STREAM;
+}
+
+enum MHD_Result handle_list(struct exchange *exchange)
+{
+	struct scan *scan;
+	if (disk_scan(exchange->service->disk, id_of(exchange), &scan))
+		return exchange_refuse(exchange, REFUSE_DISK);
+	struct inventory *inventory = g_new(struct inventory, 1);
+	*inventory = (struct inventory){.exchange = exchange, .scan = scan};
+	return send_stream(exchange, MHD_SIZE_UNKNOWN, SMALL_BLOCK, read_inventory, inventory,
+			   free_inventory);
+}

@@ -1,0 +1,205 @@
+#include "surrogate/http/upload.h"
+
+#include <errno.h>
+#include <sodium.h>
+#include <string.h>
+
+#include "common/base/files.h"
+#include "common/proto/surrogate_auth.h"
+
+enum fate {
+	FATE_WANTED,
+	FATE_PRESENT, /* stored before, as when a batch is sent again: checked, but not written or charged */
+	FATE_PART,
+	FATE_PUBLISHED,
+};
+
+struct entry {
+	struct blob_name name;
+	enum fate fate;
+};
+
+struct upload {
+	crypto_generichash_state hash; /* of the blob that is arriving */
+	struct disk *disk;
+	struct tenant *tenant;
+	const uint8_t *id;
+	uint8_t digest[DIGEST_SIZE];
+	uint64_t size, reserved, first_part;
+	GByteArray *manifest; /* NULL once it is read */
+	struct entry *entries;
+	uint32_t count, index, offset;
+	int fd;
+	bool unsettled;
+};
+
+struct upload *upload_new(struct disk *disk, struct tenant *tenant, const uint8_t *digest, uint64_t size)
+{
+	struct upload *upload = g_aligned_alloc0(1, sizeof *upload, _Alignof(struct upload));
+	upload->disk = disk;
+	upload->tenant = tenant;
+	upload->id = tenant_card(tenant)->id;
+	upload->size = size;
+	upload->manifest = g_byte_array_new();
+	upload->fd = -1;
+	memcpy(upload->digest, digest, DIGEST_SIZE);
+	randombytes_buf(&upload->first_part, sizeof upload->first_part);
+	return upload;
+}
+
+void upload_free(struct upload *upload)
+{
+	close_fd(&upload->fd);
+	for (uint32_t i = 0; upload->unsettled && i < upload->count; i++) {
+		if (upload->entries[i].fate == FATE_PART)
+			disk_remove_part(upload->disk, upload->id, upload->first_part + i);
+		if (upload->entries[i].fate == FATE_PUBLISHED)
+			disk_remove_blob(upload->disk, upload->id, upload->entries[i].name.hash);
+	}
+	if (upload->unsettled)
+		tenant_settle(upload->tenant, upload->reserved, (struct usage){0});
+	if (upload->manifest)
+		g_byte_array_unref(upload->manifest);
+	g_free(upload->entries);
+	g_aligned_free(upload);
+}
+
+static int parse_manifest(struct upload *upload, const GByteArray *manifest)
+{
+	uint8_t digest[DIGEST_SIZE];
+	crypto_generichash(digest, sizeof digest, manifest->data, manifest->len, NULL, 0);
+	if (memcmp(digest, upload->digest, sizeof digest) != 0)
+		return -EPERM;
+	struct reader in = wire_reader(manifest->data, manifest->len);
+	uint64_t total = 0;
+	upload->count = wire_get_u32(&in);
+	upload->entries = g_new0(struct entry, upload->count);
+	for (uint32_t i = 0; i < upload->count; i++) {
+		struct blob_name *name = &upload->entries[i].name;
+		wire_get_raw(&in, name->hash, BLOB_HASH_SIZE);
+		name->size = wire_get_u32(&in);
+		wire_require(&in, name->size > 0);
+		total += name->size;
+		if (name->size > BLOB_MOST || total > STAGE_BYTES_MOST)
+			return -EMSGSIZE;
+	}
+	return wire_done(&in) && manifest->len + total == upload->size ? 0 : -EBADMSG;
+}
+
+static int reserve(struct upload *upload)
+{
+	for (uint32_t i = 0; i < upload->count; i++) {
+		struct entry *entry = &upload->entries[i];
+		if (disk_blob_size(upload->disk, upload->id, entry->name.hash))
+			entry->fate = FATE_PRESENT;
+		else
+			upload->reserved += surrogate_charge(entry->name.size);
+	}
+	int error = tenant_reserve(upload->tenant, upload->reserved);
+	upload->unsettled = !error;
+	return error;
+}
+
+/* This and the next return how many bytes they took, or an error. */
+static ssize_t take_manifest(struct upload *upload, const uint8_t *data, size_t size)
+{
+	GByteArray *manifest = upload->manifest;
+	size_t taken = MIN(size, sizeof(uint32_t) - MIN(manifest->len, sizeof(uint32_t)));
+	wire_put_raw(manifest, data, taken);
+	struct reader in = wire_reader(manifest->data, manifest->len);
+	uint32_t count = wire_get_u32(&in);
+	if (in.failed)
+		return (ssize_t)taken;
+	if (count > STAGE_BLOBS_MOST)
+		return -EMSGSIZE;
+	size_t missing = count * MANIFEST_ENTRY_SIZE - in.left, more = MIN(size - taken, missing);
+	wire_put_raw(manifest, data + taken, more);
+	if (more < missing)
+		return (ssize_t)size;
+	int error = parse_manifest(upload, manifest);
+	g_clear_pointer(&upload->manifest, g_byte_array_unref);
+	if (!error)
+		error = reserve(upload);
+	return error ? error : (ssize_t)(taken + more);
+}
+
+/* EDQUOT from the file system is not the client's quota, and EPERM no fault of its request. */
+static int disk_error(int error)
+{
+	return error == -ENOSPC || error == -EDQUOT || error == -EFBIG ? -ENOSPC : -EIO;
+}
+
+static ssize_t take_blob(struct upload *upload, const uint8_t *data, size_t size)
+{
+	if (upload->index == upload->count)
+		return -EBADMSG;
+	struct entry *entry = &upload->entries[upload->index];
+	if (!upload->offset)
+		crypto_generichash_init(&upload->hash, NULL, 0, BLOB_HASH_SIZE);
+	if (entry->fate == FATE_WANTED) {
+		upload->fd = disk_create_part(upload->disk, upload->id, upload->first_part + upload->index);
+		if (upload->fd < 0)
+			return disk_error(upload->fd);
+		entry->fate = FATE_PART;
+	}
+	size = MIN(size, entry->name.size - upload->offset);
+	int error = entry->fate == FATE_PART ? write_at(upload->fd, data, size, upload->offset) : 0;
+	if (error)
+		return disk_error(error);
+	crypto_generichash_update(&upload->hash, data, size);
+	upload->offset += size;
+	if (upload->offset < entry->name.size)
+		return (ssize_t)size;
+
+	uint8_t hash[BLOB_HASH_SIZE];
+	crypto_generichash_final(&upload->hash, hash, sizeof hash);
+	close_fd(&upload->fd);
+	upload->index++;
+	upload->offset = 0;
+	return memcmp(hash, entry->name.hash, sizeof hash) == 0 ? (ssize_t)size : -EPERM;
+}
+
+int upload_take(struct upload *upload, const uint8_t *data, size_t size)
+{
+	if (tenant_has_ended(upload->tenant))
+		return -ENOKEY;
+	while (size) {
+		ssize_t taken =
+			upload->manifest ? take_manifest(upload, data, size) : take_blob(upload, data, size);
+		if (taken < 0)
+			return (int)taken;
+		data += taken;
+		size -= taken;
+	}
+	return 0;
+}
+
+int upload_commit(struct upload *upload)
+{
+	if (tenant_has_ended(upload->tenant))
+		return -ENOKEY;
+	if (upload->manifest || upload->index < upload->count)
+		return -EBADMSG;
+	struct usage added = {0};
+	for (uint32_t i = 0; i < upload->count; i++) {
+		struct entry *entry = &upload->entries[i];
+		/* Another request may have stored or deleted the same blob since the manifest came. */
+		if (disk_blob_size(upload->disk, upload->id, entry->name.hash)) {
+			if (entry->fate == FATE_PART)
+				disk_remove_part(upload->disk, upload->id, upload->first_part + i);
+			entry->fate = FATE_PRESENT;
+			continue;
+		}
+		if (entry->fate == FATE_PRESENT)
+			return -EBUSY;
+		int error = disk_publish(upload->disk, upload->id, upload->first_part + i, entry->name.hash);
+		if (error)
+			return disk_error(error);
+		entry->fate = FATE_PUBLISHED;
+		added.bytes += surrogate_charge(entry->name.size);
+		added.blobs++;
+	}
+	upload->unsettled = false;
+	tenant_settle(upload->tenant, upload->reserved, added);
+	return 0;
+}

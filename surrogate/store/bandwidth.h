@@ -1,0 +1,37 @@
+/*
+ * Holds traffic in one direction to a rate. Below that rate nothing waits. Above it, addresses get
+ * equal parts, and so do the clients at one address, however many connections each has open.
+ */
+#pragma once
+
+#include "common/base/loop.h"
+
+struct arbiter;
+
+/* One client's traffic, or one address's. Starts zeroed, and outlives its turns. */
+struct flow {
+	struct flow *parent; /* the address's, for a client's */
+	uint64_t finish;     /* virtual time at which its last turn ends */
+	unsigned waiting;    /* a client's turns in the queue; for an address, its clients that have any */
+};
+
+/* A place in the queue. Starts zeroed. */
+struct turn {
+	GSequenceIter *place; /* NULL unless it waits */
+	struct flow *flow;
+	uint64_t start;
+	size_t bytes;
+	task_fn call;
+	void *context;
+};
+
+/* With a rate of 0, everything passes. */
+struct arbiter *arbiter_new(struct loop *loop, uint64_t bytes_per_second);
+void arbiter_free(struct arbiter *arbiter);
+
+/* True if the bytes may move now. Otherwise `call` comes from the loop once they may. */
+bool arbiter_ask(struct arbiter *arbiter, struct flow *flow, size_t bytes, struct turn *turn, task_fn call,
+		 void *context);
+
+/* Leaves the queue without a call. Returns whether it was waiting. */
+bool turn_cancel(struct turn *turn);

@@ -1,0 +1,52 @@
+/*
+ * The files under --dir: a folder "stagefs-v1-ID" for each registration, and in it a file for each
+ * blob, named by its hash, and "part-N" for each one still arriving. Nothing with another name is
+ * ever touched. There is no index, so memory does not grow with the number of blobs.
+ *
+ * Anybody may delete any of it at any time. Functions return 0 or a negative errno unless they say
+ * otherwise. `id` has SURROGATE_ID_SIZE bytes, and `hash` BLOB_HASH_SIZE.
+ */
+#pragma once
+
+#include "common/proto/surrogate_api.h"
+
+struct disk;
+
+struct usage {
+	uint64_t bytes, blobs; /* bytes as surrogate_charge counts them */
+};
+
+/* Makes and locks the folder, and removes what an earlier run left. Closing removes this run's. */
+int disk_open(const char *path, struct disk **disk, char **why);
+void disk_close(struct disk *disk);
+
+/* Free bytes, less a margin for the rest of the machine. */
+uint64_t disk_room(struct disk *disk);
+
+/* These two return a descriptor. */
+int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, uint32_t *size);
+int disk_create_part(struct disk *disk, const uint8_t *id, uint64_t part);
+
+/* The blob's size, or 0 if it is not there. */
+uint32_t disk_blob_size(struct disk *disk, const uint8_t *id, const uint8_t *hash);
+
+/* Turns a part into a blob. */
+int disk_publish(struct disk *disk, const uint8_t *id, uint64_t part, const uint8_t *hash);
+void disk_remove_part(struct disk *disk, const uint8_t *id, uint64_t part);
+int disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash);
+
+/* Removes a registration's folder. It may take long, and is the only one that is safe from any thread. */
+void disk_remove_all(struct disk *disk, const uint8_t *id);
+
+/* Changes whenever a name in the registration's folder does. */
+int64_t disk_stamp(struct disk *disk, const uint8_t *id);
+
+/* These two read the whole folder. The second removes up to some thousand blobs, and says what went. */
+int disk_count(struct disk *disk, const uint8_t *id, struct usage *usage);
+struct usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes);
+
+/* Walks a registration's blobs. A folder that is missing has none. */
+struct scan;
+int disk_scan(struct disk *disk, const uint8_t *id, struct scan **scan);
+bool scan_next(struct scan *scan, uint8_t *hash);
+void scan_free(struct scan *scan);

@@ -1,0 +1,387 @@
+#include "surrogate/store/registry.h"
+
+#include <errno.h>
+#include <sodium.h>
+#include <string.h>
+
+#include "common/base/workers.h"
+#include "surrogate/store/quotas.h"
+
+enum {
+	HUNGER_GRACES = 5, /* a refused tenant keeps its claim for so many grace periods */
+	REST_FACTOR = 10,  /* reading a folder blocks the loop, so it is followed by a rest so much longer */
+};
+
+struct registry {
+	struct loop *loop;
+	const struct options *options;
+	struct disk *disk;
+	struct workers *janitor;
+	uint8_t secret[crypto_generichash_KEYBYTES]; /* turns public keys into ids */
+	GHashTable *tenants;			     /* by id: those that have not ended */
+	GHashTable *leaving;			     /* the ids of the others, while their folders last */
+	GHashTable *addresses;			     /* by origin */
+	struct ledger ledger;
+	struct timer reclaim;
+	struct census census; /* only blobs, used, reserved, hungry, expired and evicted are kept up */
+};
+
+struct address {
+	struct origin origin;
+	struct group group;
+	struct flow flows[DIRECTIONS];
+	unsigned tenants; /* that have not ended */
+};
+
+struct tenant {
+	struct card card;
+	struct registry *registry;
+	struct address *address;
+	struct account account;
+	unsigned holders, uploads;
+	struct usage usage;
+	uint64_t reserved;
+	int64_t renewed, stamp, next_count;
+	bool ended, hungry, doubted;
+	struct timer lease, hunger;
+};
+
+/* Ids are the output of a keyed hash already. */
+static guint hash_id(const void *id)
+{
+	guint hash;
+	memcpy(&hash, id, sizeof hash);
+	return hash;
+}
+
+static guint hash_origin(const void *origin)
+{
+	guint hash = 0;
+	for (size_t i = 0; i < sizeof(struct origin); i++)
+		hash = hash * 257 + ((const uint8_t *)origin)[i];
+	return hash;
+}
+
+_Static_assert(sizeof(struct origin) == SURROGATE_ID_SIZE, "one comparison serves both tables");
+static gboolean same_key(const void *a, const void *b)
+{
+	return memcmp(a, b, SURROGATE_ID_SIZE) == 0;
+}
+
+static void update(struct tenant *tenant, struct usage usage, uint64_t reserved, bool hungry)
+{
+	struct census *census = &tenant->registry->census;
+	census->used += usage.bytes - tenant->usage.bytes;
+	census->blobs += usage.blobs - tenant->usage.blobs;
+	census->reserved += reserved - tenant->reserved;
+	census->hungry += (uint64_t)hungry - tenant->hungry;
+	tenant->usage = usage;
+	tenant->reserved = reserved;
+	tenant->hungry = hungry;
+	ledger_set(&tenant->registry->ledger, &tenant->account, usage.bytes + reserved, hungry);
+}
+
+static void note_own_change(struct tenant *tenant)
+{
+	tenant->stamp = disk_stamp(tenant->registry->disk, tenant->card.id);
+}
+
+static void subtract(struct tenant *tenant, struct usage gone)
+{
+	struct usage left = tenant->usage;
+	left.bytes -= MIN(left.bytes, gone.bytes);
+	left.blobs -= MIN(left.blobs, gone.blobs);
+	update(tenant, left, tenant->reserved, tenant->hungry);
+	note_own_change(tenant);
+}
+
+/* Less than --capacity when something else has filled the disk. */
+static uint64_t capacity_now(struct registry *registry)
+{
+	uint64_t possible = registry->census.used + disk_room(registry->disk);
+	return MIN(possible, registry->options->capacity);
+}
+
+struct registry *registry_new(struct loop *loop, const struct options *options, struct disk *disk)
+{
+	struct registry *registry = g_new(struct registry, 1);
+	uint64_t share = (uint64_t)((double)options->capacity * options->address_share / 100);
+	*registry = (struct registry){
+		.loop = loop,
+		.options = options,
+		.disk = disk,
+		.janitor = workers_new(loop, 1),
+		.tenants = g_hash_table_new(hash_id, same_key),
+		.leaving = g_hash_table_new(hash_id, same_key),
+		.addresses = g_hash_table_new_full(hash_origin, same_key, NULL, g_free),
+		.ledger = {.quota = options->quota, .address_most = MAX(share, options->quota)},
+	};
+	crypto_generichash_keygen(registry->secret);
+	return registry;
+}
+
+void registry_free(struct registry *registry)
+{
+	g_autoptr(GList) tenants = g_hash_table_get_values(registry->tenants);
+	for (GList *link = tenants; link; link = link->next)
+		tenant_end(link->data);
+	workers_free(registry->janitor);
+	loop_drain(registry->loop);
+	timer_stop(&registry->reclaim);
+	g_hash_table_unref(registry->tenants);
+	g_hash_table_unref(registry->leaving);
+	g_hash_table_unref(registry->addresses);
+	g_free(registry);
+}
+
+struct census registry_census(struct registry *registry)
+{
+	struct census census = registry->census;
+	census.clients = g_hash_table_size(registry->tenants);
+	census.addresses = g_hash_table_size(registry->addresses);
+	census.capacity = capacity_now(registry);
+	return census;
+}
+
+struct tenant *registry_find(struct registry *registry, const uint8_t *id)
+{
+	return g_hash_table_lookup(registry->tenants, id);
+}
+
+/* Ends the empty registration that has been idle longest, at `address` unless that is NULL. */
+static bool make_way(struct registry *registry, const struct address *address)
+{
+	struct tenant *oldest = NULL;
+	int64_t before = clock_now() - registry->options->grace;
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, registry->tenants);
+	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
+		struct tenant *tenant = value;
+		if (!tenant->account.tally.demand && tenant->renewed < before &&
+		    (!address || tenant->address == address)) {
+			oldest = tenant;
+			before = tenant->renewed;
+		}
+	}
+	if (oldest)
+		tenant_end(oldest);
+	return oldest != NULL;
+}
+
+static bool has_place(struct registry *registry, const struct origin *origin)
+{
+	const struct address *address = g_hash_table_lookup(registry->addresses, origin);
+	if (address && address->tenants >= registry->options->clients_per_address)
+		return make_way(registry, address);
+	return g_hash_table_size(registry->tenants) < registry->options->clients || make_way(registry, NULL);
+}
+
+struct tenant *registry_admit(struct registry *registry, const struct origin *origin,
+			      const uint8_t *public_key)
+{
+	uint8_t id[SURROGATE_ID_SIZE];
+	crypto_generichash(id, sizeof id, public_key, crypto_box_PUBLICKEYBYTES, registry->secret,
+			   sizeof registry->secret);
+	struct tenant *tenant = registry_find(registry, id);
+	if (tenant)
+		return tenant;
+	if (g_hash_table_contains(registry->leaving, id) || !has_place(registry, origin))
+		return NULL;
+
+	struct address *address = g_hash_table_lookup(registry->addresses, origin);
+	if (!address) {
+		address = g_new0(struct address, 1);
+		address->origin = *origin;
+		g_hash_table_insert(registry->addresses, &address->origin, address);
+	}
+	address->tenants++;
+	tenant = g_new(struct tenant, 1);
+	*tenant = (struct tenant){.registry = registry, .address = address, .holders = 1};
+	memcpy(tenant->card.id, id, sizeof id);
+	randombytes_buf(tenant->card.key, sizeof tenant->card.key);
+	for (size_t i = 0; i < DIRECTIONS; i++)
+		tenant->card.flows[i].parent = &address->flows[i];
+	ledger_open(&registry->ledger, &address->group, &tenant->account);
+	g_hash_table_insert(registry->tenants, tenant->card.id, tenant);
+	tenant_renew(tenant);
+	return tenant;
+}
+
+struct tenant *tenant_hold(struct tenant *tenant)
+{
+	tenant->holders++;
+	return tenant;
+}
+
+static void remove_files(void *context)
+{
+	struct tenant *tenant = context;
+	disk_remove_all(tenant->registry->disk, tenant->card.id);
+}
+
+/* Its space counts as taken until here, so the files never add up to more than the capacity. */
+static void forget(void *context)
+{
+	struct tenant *tenant = context;
+	struct registry *registry = tenant->registry;
+	update(tenant, (struct usage){0}, 0, false);
+	ledger_close(&registry->ledger, &tenant->account);
+	if (!tenant->address->group.accounts.length)
+		g_hash_table_remove(registry->addresses, &tenant->address->origin);
+	g_hash_table_remove(registry->leaving, tenant->card.id);
+	sodium_memzero(tenant->card.key, sizeof tenant->card.key);
+	g_free(tenant);
+}
+
+void tenant_release(struct tenant *tenant)
+{
+	if (!--tenant->holders)
+		workers_run(tenant->registry->janitor, remove_files, forget, tenant);
+}
+
+void tenant_end(struct tenant *tenant)
+{
+	if (tenant->ended)
+		return;
+	tenant->ended = true;
+	tenant->address->tenants--;
+	timer_stop(&tenant->lease);
+	timer_stop(&tenant->hunger);
+	update(tenant, tenant->usage, tenant->reserved, false);
+	g_hash_table_remove(tenant->registry->tenants, tenant->card.id);
+	g_hash_table_add(tenant->registry->leaving, tenant->card.id);
+	tenant_release(tenant);
+}
+
+bool tenant_has_ended(const struct tenant *tenant)
+{
+	return tenant->ended;
+}
+
+struct card *tenant_card(struct tenant *tenant)
+{
+	return &tenant->card;
+}
+
+static void expire(void *context)
+{
+	struct tenant *tenant = context;
+	tenant->registry->census.expired++;
+	tenant_end(tenant);
+}
+
+void tenant_renew(struct tenant *tenant)
+{
+	tenant->renewed = clock_now();
+	timer_start(&tenant->lease, tenant->registry->loop, tenant->registry->options->lease, expire, tenant);
+}
+
+struct surrogate_terms tenant_terms(struct tenant *tenant)
+{
+	return (struct surrogate_terms){
+		.quota = ledger_due(&tenant->registry->ledger, &tenant->account,
+				    capacity_now(tenant->registry)),
+		.used = tenant->usage.bytes,
+		.blobs = tenant->usage.blobs,
+		.lease = MAX(tenant->lease.due - clock_now(), 0),
+	};
+}
+
+void tenant_doubt(struct tenant *tenant)
+{
+	tenant->doubted = true;
+}
+
+void tenant_audit(struct tenant *tenant)
+{
+	struct disk *disk = tenant->registry->disk;
+	/* An upload under way changes the stamp too. */
+	if (!tenant->uploads && disk_stamp(disk, tenant->card.id) != tenant->stamp)
+		tenant->doubted = true;
+	int64_t start = clock_now();
+	if (!tenant->doubted || start < tenant->next_count)
+		return;
+	note_own_change(tenant);
+	struct usage usage;
+	if (disk_count(disk, tenant->card.id, &usage))
+		return;
+	update(tenant, usage, tenant->reserved, tenant->hungry);
+	tenant->doubted = false;
+	tenant->next_count = start + REST_FACTOR * (clock_now() - start);
+}
+
+/* Takes from tenants that are still above their due, newest first: clients stage in order of worth. */
+static void reclaim(void *context)
+{
+	struct registry *registry = context;
+	int64_t start = clock_now();
+	uint64_t capacity = capacity_now(registry), evicted = 0;
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, registry->tenants);
+	for (void *value;
+	     registry->census.hungry && !evicted && g_hash_table_iter_next(&each, NULL, &value);) {
+		struct tenant *tenant = value;
+		uint64_t used = tenant->usage.bytes;
+		uint64_t due = used ? ledger_due(&registry->ledger, &tenant->account, capacity) : 0;
+		if (used <= due)
+			continue;
+		struct usage gone = disk_remove_newest(registry->disk, tenant->card.id, used - due);
+		subtract(tenant, gone);
+		tenant->doubted |= !gone.blobs;
+		tenant_audit(tenant);
+		evicted = gone.blobs;
+	}
+	registry->census.evicted += evicted;
+	if (evicted)
+		timer_start(&registry->reclaim, registry->loop, clock_now() - start, reclaim, registry);
+}
+
+static void end_hunger(void *context)
+{
+	struct tenant *tenant = context;
+	update(tenant, tenant->usage, tenant->reserved, false);
+}
+
+int tenant_reserve(struct tenant *tenant, uint64_t bytes)
+{
+	struct registry *registry = tenant->registry;
+	uint64_t wanted = tenant->account.tally.held + bytes, capacity = capacity_now(registry);
+	if (tenant->uploads >= UPLOADS_MOST)
+		return -EBUSY;
+	if (bytes && wanted > registry->ledger.quota)
+		return -EDQUOT;
+	if (bytes && wanted > ledger_due(&registry->ledger, &tenant->account, capacity))
+		return -ENOSPC;
+	if (bytes && !ledger_has_room(&registry->ledger, &tenant->account, capacity, bytes)) {
+		int64_t grace = registry->options->grace;
+		update(tenant, tenant->usage, tenant->reserved, true);
+		timer_start(&tenant->hunger, registry->loop, HUNGER_GRACES * grace, end_hunger, tenant);
+		timer_within(&registry->reclaim, registry->loop, grace, reclaim, registry);
+		return -ENOSPC;
+	}
+	tenant->uploads++;
+	update(tenant, tenant->usage, tenant->reserved + bytes, tenant->hungry);
+	return 0;
+}
+
+void tenant_settle(struct tenant *tenant, uint64_t reserved, struct usage added)
+{
+	struct usage usage = {tenant->usage.bytes + added.bytes, tenant->usage.blobs + added.blobs};
+	tenant->uploads--;
+	update(tenant, usage, tenant->reserved - reserved, tenant->hungry);
+	note_own_change(tenant);
+}
+
+void tenant_unstage(struct tenant *tenant, const uint8_t *hashes, size_t count)
+{
+	struct disk *disk = tenant->registry->disk;
+	struct usage gone = {0};
+	for (const uint8_t *hash = hashes; count--; hash += BLOB_HASH_SIZE) {
+		uint32_t size = disk_blob_size(disk, tenant->card.id, hash);
+		if (!size || disk_remove_blob(disk, tenant->card.id, hash))
+			continue;
+		gone.bytes += surrogate_charge(size);
+		gone.blobs++;
+	}
+	subtract(tenant, gone);
+}

@@ -1,0 +1,25 @@
+#include "surrogate/store/replay.h"
+
+static uint8_t *byte_of(struct replay_window *window, uint64_t counter)
+{
+	return &window->seen[counter % REPLAY_WINDOW / 8];
+}
+
+static uint8_t bit_of(uint64_t counter)
+{
+	return 1U << counter % 8;
+}
+
+bool replay_admit(struct replay_window *window, uint64_t counter)
+{
+	if (counter > window->highest) {
+		uint64_t fresh = MIN(counter - window->highest, REPLAY_WINDOW);
+		for (uint64_t i = 0; i < fresh; i++)
+			*byte_of(window, counter - i) &= ~bit_of(counter - i);
+		window->highest = counter;
+	}
+	if (window->highest - counter >= REPLAY_WINDOW || *byte_of(window, counter) & bit_of(counter))
+		return false;
+	*byte_of(window, counter) |= bit_of(counter);
+	return true;
+}
