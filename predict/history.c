@@ -54,8 +54,7 @@ static void forget(struct history *history, struct record *record)
 
 void history_trim(struct history *history)
 {
-	while (g_hash_table_size(history->by_path) > HISTORY_FILES_MOST ||
-	       history->bytes > HISTORY_BYTES_MOST)
+	while (g_hash_table_size(history->by_path) > HISTORY_FILES_MAX || history->bytes > HISTORY_BYTES_MAX)
 		forget(history, g_sequence_get(g_sequence_get_begin_iter(history->records)));
 }
 
@@ -98,7 +97,7 @@ void history_add(struct history *history, uint64_t id, int64_t time, uint32_t sw
 {
 	const struct record *known = g_hash_table_lookup(history->by_id, &id);
 	g_autofree char *path = known ? NULL : history->catalogue->path(history->catalogue->self, id);
-	struct stamp stamps[HISTORY_ROLES_MOST];
+	struct stamp stamps[HISTORY_ROLES_MAX];
 	struct record use = {
 		.path = known ? known->path : path, .time = time, .sweep = sweep, .stamps = stamps};
 	if (!use.path)
@@ -140,7 +139,7 @@ int history_role(struct history *history, const char *name)
 	guint number;
 	if (g_ptr_array_find_with_equal_func(history->roles, name, g_str_equal, &number))
 		return (int)number;
-	if (history->roles->len == HISTORY_ROLES_MOST)
+	if (history->roles->len == HISTORY_ROLES_MAX)
 		return -1;
 	g_ptr_array_add(history->roles, g_strdup(name));
 	return (int)history->roles->len - 1;

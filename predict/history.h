@@ -7,9 +7,9 @@
 
 enum {
 	HISTORY_VERSION = 1,
-	HISTORY_FILES_MOST = 32 * 1024,
-	HISTORY_BYTES_MOST = 4 * 1024 * 1024, /* of paths and role stamps */
-	ROLE_NAME_MOST = 64,
+	HISTORY_FILES_MAX = 32 * 1024,
+	HISTORY_BYTES_MAX = 4 * 1024 * 1024, /* of paths and role stamps */
+	ROLE_NAME_MAX = 64,
 };
 
 struct history;
@@ -30,7 +30,7 @@ void history_relink(struct history *history);
 const struct predict_history *history_view(const struct history *history);
 
 /* Names files by path, so any machine can merge it. Leaves out the oldest to stay within `most` bytes. */
-GBytes *history_export(const struct history *history, size_t most);
+GBytes *history_export(const struct history *history, size_t max);
 
 /*
  * Takes the later of two uses, and none later than `now`. Fails with *why, having changed nothing:

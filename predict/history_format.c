@@ -10,7 +10,7 @@
 #include "common/proto/protocol.h"
 #include "predict/history_private.h"
 
-enum { MAGIC = 0x53464849, UNPACKED_MOST = 2 * HISTORY_BYTES_MOST };
+enum { MAGIC = 0x53464849, UNPACKED_MAX = 2 * HISTORY_BYTES_MAX };
 
 static void put_record(GByteArray *out, const struct record *record)
 {
@@ -51,11 +51,11 @@ static GBytes *export_best(const struct history *history, int count)
 	return g_byte_array_free_to_bytes(g_byte_array_set_size(out, head + packed));
 }
 
-GBytes *history_export(const struct history *history, size_t most)
+GBytes *history_export(const struct history *history, size_t max)
 {
 	for (int count = g_sequence_get_length(history->records);; count = count * 3 / 4) {
 		GBytes *bytes = export_best(history, count);
-		if (g_bytes_get_size(bytes) <= most || !count)
+		if (g_bytes_get_size(bytes) <= max || !count)
 			return bytes;
 		g_bytes_unref(bytes);
 	}
@@ -70,15 +70,15 @@ static int64_t get_time(struct reader *in, int64_t now)
 /* With no `history`, it only checks. */
 static bool read_records(struct history *history, struct reader in, int64_t now)
 {
-	int roles[HISTORY_ROLES_MOST + 1] = {0};
+	int roles[HISTORY_ROLES_MAX + 1] = {0};
 	unsigned role_count = wire_get_u8(&in);
 	for (unsigned i = 0; i < role_count; i++) {
-		const char *name = wire_get_string(&in, ROLE_NAME_MOST);
+		const char *name = wire_get_string(&in, ROLE_NAME_MAX);
 		roles[i] = history ? history_role(history, name) : -1;
 	}
 	while (wire_more(&in)) {
-		struct stamp stamps[HISTORY_ROLES_MOST];
-		struct record use = {.path = (char *)wire_get_string(&in, PATH_MOST), .stamps = stamps};
+		struct stamp stamps[HISTORY_ROLES_MAX];
+		struct record use = {.path = (char *)wire_get_string(&in, PATH_LENGTH_MAX), .stamps = stamps};
 		wire_require(&in, *use.path && path_is_valid(use.path));
 		use.time = get_time(&in, now);
 		use.before = get_time(&in, now);
@@ -106,7 +106,7 @@ int history_merge(struct history *history, const void *data, size_t size, int64_
 	if (version > HISTORY_VERSION)
 		return fail(why, -EPROTONOSUPPORT, "it was written by a newer stagefs; upgrade this one");
 	unsigned long long expected = version ? ZSTD_getFrameContentSize(in.data, in.left) : 0;
-	if (!expected || expected > UNPACKED_MOST)
+	if (!expected || expected > UNPACKED_MAX)
 		return fail(why, -EINVAL, "it is damaged");
 	g_autofree void *plain = g_malloc(expected);
 	struct reader records = wire_reader(plain, expected);

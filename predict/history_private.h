@@ -3,7 +3,7 @@
 
 #include "predict/history.h"
 
-enum { HISTORY_ROLES_MOST = 255 };
+enum { HISTORY_ROLES_MAX = 255 };
 
 struct stamp {
 	int64_t time;
@@ -27,7 +27,7 @@ struct history {
 	GHashTable *by_path, *by_id;
 	size_t bytes;
 	GPtrArray *roles; /* names, by number */
-	bool active[HISTORY_ROLES_MOST];
+	bool active[HISTORY_ROLES_MAX];
 };
 
 /* The role's number, or -1 if there are too many. */

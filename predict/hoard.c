@@ -3,7 +3,7 @@
 #include "predict/walk.h"
 
 /* Folders cannot form a loop, but two reads of a changing catalogue can show one. */
-enum { DEPTH_MOST = 16 * 1024 };
+enum { DEPTH_MAX = 16 * 1024 };
 
 struct hoard {
 	struct idmap *roots; /* as of the last ranking */
@@ -48,7 +48,7 @@ static void notice(void *state, const struct predict_world *world, const struct 
 		return;
 	uint64_t above = event->id;
 	for (int depth = 0; above && !idmap_get(hoard->roots, above); depth++)
-		above = depth < DEPTH_MOST ? catalogue->parent(catalogue->self, above) : 0;
+		above = depth < DEPTH_MAX ? catalogue->parent(catalogue->self, above) : 0;
 	struct predict_file file;
 	if (above && catalogue->find(catalogue->self, event->id, &file))
 		world->offer(world->planner, &file);

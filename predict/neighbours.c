@@ -4,12 +4,12 @@
 #include "predict/walk.h"
 
 enum {
-	RESERVE = 10,	    /* percent of the room */
-	SEEDS = 128,	    /* the latest misses and returns to old work, which guesses start from */
-	SEED_SHARE = 12,    /* each kind of guess from one seed takes at most this fraction of the room */
-	FILE_SHARE = 16,    /* and no guess is a file larger than this fraction */
-	LOOKS_MOST = 256,   /* entries that one guess looks at */
-	FOLDERS_MOST = 512, /* around the files used before */
+	RESERVE = 10,	   /* percent of the room */
+	SEEDS = 128,	   /* the latest misses and returns to old work, which guesses start from */
+	SEED_SHARE = 12,   /* each kind of guess from one seed takes at most this fraction of the room */
+	FILE_SHARE = 16,   /* and no guess is a file larger than this fraction */
+	LOOKS_MAX = 256,   /* entries that one guess looks at */
+	FOLDERS_MAX = 512, /* around the files used before */
 };
 
 /* An open after so long a pause is a return to old work. */
@@ -38,7 +38,7 @@ struct guess {
 static void renew(struct guess *guess)
 {
 	guess->bytes_left = guess->world->room / SEED_SHARE;
-	guess->looks_left = LOOKS_MOST;
+	guess->looks_left = LOOKS_MAX;
 }
 
 static bool may_go_on(struct guess *guess)
@@ -116,7 +116,7 @@ static void rank(void *state, const struct predict_world *world)
 {
 	const struct neighbours *neighbours = state;
 	g_autoptr(IdMap) walked = idmap_new();
-	struct guess guess = {.world = world, .walked = walked, .folders_left = FOLDERS_MOST};
+	struct guess guess = {.world = world, .walked = walked, .folders_left = FOLDERS_MAX};
 	for (unsigned age = 1; age <= MIN(neighbours->count, SEEDS); age++) {
 		const struct seed *seed = &neighbours->seeds[(neighbours->count - age) % SEEDS];
 		if (came_from_scan(world, seed) || (world->on_reserve && world->now - seed->time > PAUSE))

@@ -4,9 +4,9 @@ enum {
 	COST_UNIT = 512,
 	/* In the last tenth of the room, files that are staged go before equals that are not: no churn. */
 	MARGIN_SHARE = 10,
-	TAIL_MOST = 32 * 1024,
-	MARGIN_MOST = 256 * 1024 * 1024 / COST_UNIT, /* bounds the memory for its candidates */
-	MISFITS_MOST = 1024,			     /* tried for the last gap, before it is left empty */
+	TAIL_MAX = 32 * 1024,
+	MARGIN_MAX = 256 * 1024 * 1024 / COST_UNIT, /* bounds the memory for its candidates */
+	MISFITS_MAX = 1024,			    /* tried for the last gap, before it is left empty */
 };
 
 struct entry {
@@ -92,7 +92,7 @@ static void admit(struct draft *draft, const struct entry *entry)
 	draft->planner->used += entry->cost;
 	if (draft->staged && idmap_get(draft->staged, entry->file.id))
 		return;
-	if (moves->stage->len < MOVES_MOST) {
+	if (moves->stage->len < MOVES_MAX) {
 		g_array_append_vals(moves->stage, &entry->file, 1);
 	} else {
 		moves->unlisted_files++;
@@ -104,8 +104,8 @@ static void append(struct draft *draft, const struct entry *entry)
 {
 	GArray *tail = draft->planner->tail;
 	admit(draft, entry);
-	if (tail->len == 2 * TAIL_MOST - 1)
-		g_array_remove_range(tail, 0, TAIL_MOST);
+	if (tail->len == 2 * TAIL_MAX - 1)
+		g_array_remove_range(tail, 0, TAIL_MAX);
 	g_array_append_vals(tail, entry, 1);
 }
 
@@ -126,7 +126,7 @@ static bool offer_for_plan(void *context, const struct predict_file *file)
 		return true;
 	if (entry.cost > left) {
 		planner->is_full = true;
-		draft->over = planner->used >= draft->firm && ++draft->misfits > MISFITS_MOST;
+		draft->over = planner->used >= draft->firm && ++draft->misfits > MISFITS_MAX;
 	} else if (is_firm(draft)) {
 		append(draft, &entry);
 	} else {
@@ -155,14 +155,14 @@ static unsigned reserves_after(const struct planner *planner, unsigned place)
 	unsigned percent = 0;
 	for (unsigned i = place + 1; i < policy_count(planner->policy); i++)
 		percent += predictor_at(planner, i)->reserve;
-	return MIN(percent, RESERVE_MOST);
+	return MIN(percent, RESERVE_MAX);
 }
 
 /* Those that had to leave a reserve get a second turn as soon as the last reserve has been served. */
 static void give_turns(struct draft *draft)
 {
 	struct planner *planner = draft->planner;
-	bool cut_short[PREDICTORS_MOST] = {false}, any_cut = false;
+	bool cut_short[PREDICTORS_MAX] = {false}, any_cut = false;
 	for (unsigned place = 0; place < policy_count(planner->policy); place++) {
 		const struct predictor *predictor = predictor_at(planner, place);
 		unsigned owed = reserves_after(planner, place);
@@ -226,7 +226,7 @@ void planner_plan(struct planner *planner, uint64_t room, const struct idmap *st
 			      .moves = moves,
 			      .staged = staged,
 			      .previous = previous,
-			      .firm = planner->room - MIN(planner->room / MARGIN_SHARE, MARGIN_MOST),
+			      .firm = planner->room - MIN(planner->room / MARGIN_SHARE, MARGIN_MAX),
 			      .margin = margin,
 			      .in_margin = in_margin};
 	planner->world.now = now;

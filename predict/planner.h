@@ -9,7 +9,7 @@
 #include "predict/idmap.h"
 #include "predict/policy.h"
 
-enum { MOVES_MOST = 64 * 1024 }; /* files that one plan lists for staging; the next plan lists more */
+enum { MOVES_MAX = 64 * 1024 }; /* files that one plan lists for staging; the next plan lists more */
 
 struct move {
 	uint64_t id, size;
@@ -21,7 +21,7 @@ enum staleness { PLAN_FRESH, PLAN_AGEING, PLAN_STALE };
 struct moves {
 	GArray *stage;				 /* of struct move, best first */
 	GArray *drop;				 /* of uint64_t; these go first */
-	uint64_t unlisted_files, unlisted_bytes; /* past MOVES_MOST */
+	uint64_t unlisted_files, unlisted_bytes; /* past MOVES_MAX */
 	bool is_full;				 /* some file was left out for want of room */
 	enum staleness staleness;
 };

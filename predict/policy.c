@@ -13,7 +13,7 @@
 #include "common/base/log.h"
 #include "predict/builtin.h"
 
-enum { PLUGIN_BYTES_MOST = 64 * 1024 * 1024 };
+enum { PLUGIN_BYTES_MAX = 64 * 1024 * 1024 };
 
 static const struct predictor *const BUILT_IN[] = {&HOARD_PREDICTOR, &LRU_PREDICTOR, &NEIGHBOURS_PREDICTOR,
 						   &RECENT_PREDICTOR};
@@ -27,7 +27,7 @@ struct member {
 
 struct policy {
 	unsigned count;
-	struct member members[PREDICTORS_MOST];
+	struct member members[PREDICTORS_MAX];
 };
 
 /*
@@ -39,7 +39,7 @@ static int copy_plugin(struct member *member, const char *path, char **why)
 	struct stat status;
 	if (stat(path, &status))
 		return fail(why, -EINVAL, "cannot read the plug-in %s: %s", path, g_strerror(errno));
-	if (!S_ISREG(status.st_mode) || status.st_size > PLUGIN_BYTES_MOST)
+	if (!S_ISREG(status.st_mode) || status.st_size > PLUGIN_BYTES_MAX)
 		return fail(why, -EINVAL, "%s is not a plug-in: name a shared object of up to 64 MiB", path);
 	g_autofree char *code = NULL;
 	g_autoptr(GError) trouble = NULL;
@@ -73,9 +73,9 @@ static const struct predictor *load_plugin(struct member *member, const char *pa
 		fail(why, -EINVAL,
 		     "the plug-in %s has interface version %" PRIu32 "; build it again for version %d", path,
 		     predictor->abi, PREDICTOR_ABI);
-	else if (!predictor->rank || predictor->reserve > RESERVE_MOST)
+	else if (!predictor->rank || predictor->reserve > RESERVE_MAX)
 		fail(why, -EINVAL, "the plug-in %s needs a rank function, and a reserve of at most %d", path,
-		     RESERVE_MOST);
+		     RESERVE_MAX);
 	else
 		return predictor;
 	return NULL;
@@ -97,8 +97,8 @@ static const struct predictor *find_predictor(struct member *member, const char 
 
 static int add_member(struct policy *policy, const char *name, char **why)
 {
-	if (policy->count == PREDICTORS_MOST)
-		return fail(why, -EINVAL, "name at most %d predictors", PREDICTORS_MOST);
+	if (policy->count == PREDICTORS_MAX)
+		return fail(why, -EINVAL, "name at most %d predictors", PREDICTORS_MAX);
 	struct member *member = &policy->members[policy->count++];
 	member->copy = -1;
 	const struct predictor *predictor = find_predictor(member, name, why);

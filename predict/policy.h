@@ -3,7 +3,7 @@
 
 #include "predict/predictor.h"
 
-enum { PREDICTORS_MOST = 16, RESERVE_MOST = 50 };
+enum { PREDICTORS_MAX = 16, RESERVE_MAX = 50 };
 
 struct policy;
 

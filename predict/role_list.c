@@ -12,9 +12,8 @@ static const char DIGITS[] = "0123456789", SEPARATORS[] = " \t,;";
 int parse_priority(const char *text)
 {
 	guint64 number;
-	return g_ascii_string_to_unsigned(text, 10, PRIORITY_LEAST, PRIORITY_MOST, &number, NULL)
-		       ? (int)number
-		       : -1;
+	return g_ascii_string_to_unsigned(text, 10, PRIORITY_MIN, PRIORITY_MAX, &number, NULL) ? (int)number
+											       : -1;
 }
 
 /* Drops quotes, and slashes and dots that say nothing. NULL unless it is a path inside the export. */
@@ -60,7 +59,7 @@ static void read_leading_priority(struct role_line *line, const char *text)
 static void read_line(struct role_line *line)
 {
 	g_autofree char *text = g_strdup(line->text);
-	if (strlen(text) > PATH_MOST)
+	if (strlen(text) > PATH_LENGTH_MAX)
 		return;
 	add_reading(line, text, strlen(text), 0);
 	for (char *mark = text + 1; (mark = strchr(mark, '#')); mark++)
@@ -94,9 +93,9 @@ int role_list_parse(const void *data, size_t size, GArray **lines, char **why)
 		const char *text = g_strstrip(texts[i]);
 		if (!*text || *text == '#')
 			continue;
-		if (found->len == ROLE_PATHS_MOST)
+		if (found->len == ROLE_PATHS_MAX)
 			return fail(why, -EINVAL, "it has more than %d paths; list their folders instead",
-				    ROLE_PATHS_MOST);
+				    ROLE_PATHS_MAX);
 		struct role_line line = {.number = i + 1, .text = g_strdup(text)};
 		read_line(&line);
 		g_array_append_val(found, line);

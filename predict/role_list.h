@@ -5,11 +5,11 @@
 #include <stdbool.h>
 
 enum {
-	PRIORITY_LEAST = 1,
+	PRIORITY_MIN = 1,
 	PRIORITY_DEFAULT = 100,
-	PRIORITY_MOST = 1000,
-	ROLE_PATHS_MOST = 50000,
-	READINGS_MOST = 4,
+	PRIORITY_MAX = 1000,
+	ROLE_PATHS_MAX = 50000,
+	READINGS_MAX = 4,
 };
 
 struct role_reading {
@@ -25,11 +25,11 @@ struct role_line {
 	unsigned number;
 	char *text;
 	unsigned count;
-	struct role_reading readings[READINGS_MOST];
+	struct role_reading readings[READINGS_MAX];
 };
 
 /* Returns 0 and an array of struct role_line, without comments and blank lines; or -EINVAL with *why. */
 int role_list_parse(const void *data, size_t size, GArray **lines, char **why);
 
-/* The number in `text`, or -1 unless it is from PRIORITY_LEAST to PRIORITY_MOST. */
+/* The number in `text`, or -1 unless it is from PRIORITY_MIN to PRIORITY_MAX. */
 int parse_priority(const char *text);

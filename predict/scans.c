@@ -8,15 +8,15 @@
 
 enum {
 	BURSTS = 16,
-	SCAN_FILES_LEAST = 32,
-	BULKY_FILES_LEAST = 8, /* enough, if they hold BULKY_BYTES */
+	SCAN_FILES_MIN = 32,
+	BULKY_FILES_MIN = 8, /* enough, if they hold BULKY_BYTES */
 	TAKEN_SLOTS = 1024,
 };
 
 #define BULKY_BYTES (64 * MIB)
 #define BURST_GAP (2 * SECOND)
-#define BURST_AGE_MOST (30 * SECOND) /* a process that never pauses must still reach the history */
-#define SLOWEST_READ MIB	     /* a second: the time that reading takes is no pause */
+#define BURST_AGE_MAX (30 * SECOND) /* a process that never pauses must still reach the history */
+#define SLOWEST_READ MIB	    /* a second: the time that reading takes is no pause */
 
 struct open {
 	uint64_t id, size;
@@ -88,12 +88,11 @@ static bool takes_whole_folders(const struct predict_catalogue *catalogue, const
 static void judge(const struct scans *scans, struct burst *burst)
 {
 	guint files = burst->opens->len;
-	bool is_long =
-		files >= SCAN_FILES_LEAST || (files >= BULKY_FILES_LEAST && burst->bytes >= BULKY_BYTES);
+	bool is_long = files >= SCAN_FILES_MIN || (files >= BULKY_FILES_MIN && burst->bytes >= BULKY_BYTES);
 	if (burst->repeated_files * 4 > files)
 		burst->is_scan = false;
 	else if (!burst->is_scan && is_long)
-		burst->is_scan = files >= SWEEP_MOST || is_in_order(scans->catalogue, burst) ||
+		burst->is_scan = files >= SWEEP_MAX || is_in_order(scans->catalogue, burst) ||
 				 takes_whole_folders(scans->catalogue, burst);
 }
 
@@ -117,7 +116,7 @@ static void finish(struct scans *scans, struct burst *burst)
 	for (guint i = 0; i < burst->opens->len; i++) {
 		const struct open *open = open_at(burst, i);
 		uint32_t sweep = burst->is_scan && !open->repeated ? burst->swept + burst->opens->len : 0;
-		if (sweep < SWEEP_MOST)
+		if (sweep < SWEEP_MAX)
 			history_add(scans->history, open->id, open->time, sweep);
 	}
 	discard(burst);
@@ -126,13 +125,12 @@ static void finish(struct scans *scans, struct burst *burst)
 static void make_room(struct scans *scans, struct burst *burst, int64_t now)
 {
 	bool ended = now > burst->end;
-	if (!ended && burst->opens->len < SWEEP_MOST &&
-	    (burst->is_scan || now - burst->start < BURST_AGE_MOST))
+	if (!ended && burst->opens->len < SWEEP_MAX && (burst->is_scan || now - burst->start < BURST_AGE_MAX))
 		return;
 	bool scan_goes_on = !ended && burst->is_scan;
 	int pid = burst->pid;
 	finish(scans, burst);
-	*burst = (struct burst){.pid = pid, .is_scan = scan_goes_on, .swept = scan_goes_on ? SWEEP_MOST : 0};
+	*burst = (struct burst){.pid = pid, .is_scan = scan_goes_on, .swept = scan_goes_on ? SWEEP_MAX : 0};
 }
 
 static void hold(struct scans *scans, struct burst *burst, const struct open *open)

@@ -9,7 +9,7 @@
 #include "predict/history.h"
 
 /* Scans of so many files leave no mark in the history. */
-enum { SWEEP_MOST = 1024 };
+enum { SWEEP_MAX = 1024 };
 
 struct scans;
 

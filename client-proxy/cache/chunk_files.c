@@ -10,7 +10,7 @@
 #include "common/base/units.h"
 #include "common/base/workers.h"
 
-#define BEHIND_MOST (2 * MIB) /* past this the loop writes for itself, which holds back what fetches */
+#define BEHIND_MAX (2 * MIB) /* past this the loop writes for itself, which holds back what fetches */
 
 struct chunk_files {
 	struct loop *loop;
@@ -68,7 +68,7 @@ static void end_job(void *context)
 void chunk_files_write(struct chunk_files *files, uint64_t serial, GBytes *bytes)
 {
 	struct job now = {serial, files, bytes};
-	if (files->behind > BEHIND_MOST) {
+	if (files->behind > BEHIND_MAX) {
 		run_job(&now);
 		return;
 	}

@@ -8,13 +8,13 @@
 #include "common/base/units.h"
 
 #define RAM_LIMIT (READAHEAD_BUDGET + 4 * MIB)
-enum { RESTARTS_MOST = 20 };
+enum { RESTARTS_MAX = 20 };
 
 struct content {
 	struct content_parts parts;
 	struct ram *ram;
-	struct supplier *supplier;
-	struct filler *filler;
+	struct fetcher *fetcher;
+	struct prefetcher *prefetcher;
 	struct digests digests;
 	GQueue reads; /* those that wait */
 };
@@ -87,7 +87,7 @@ static void gather(struct read *read);
 
 static void conclude(struct read *read)
 {
-	if (read->outdated && read->restarts++ < RESTARTS_MOST) {
+	if (read->outdated && read->restarts++ < RESTARTS_MAX) {
 		drop_chunks(read);
 		read->outdated = read->fleeting = false;
 		read->error = 0;
@@ -110,7 +110,7 @@ static void on_arrival(void *context, const struct arrival *arrival)
 {
 	struct read *read = context;
 	if (arrival->error == -EHOSTUNREACH)
-		filler_note_miss(read->content->filler, arrival->key);
+		prefetcher_note_miss(read->content->prefetcher, arrival->key);
 	if (arrival->error)
 		read->error = arrival->error;
 	else
@@ -133,7 +133,7 @@ static void gather(struct read *read)
 		if (!chunk_length(attr.size, key.index) || find(content, key, &read->chunks[i]))
 			continue;
 		read->missing++;
-		supplier_get(content->supplier, key, read->flags | FETCH_URGENT, on_arrival, read);
+		fetcher_get(content->fetcher, key, read->flags | FETCH_URGENT, on_arrival, read);
 	}
 	if (!read->missing)
 		conclude(read);
@@ -155,10 +155,9 @@ bool content_prefetch(struct content *content, struct chunk_key key, unsigned fl
 {
 	if (ram_get(content->ram, key) || cache_has(content->parts.cache, key))
 		return true;
-	if (supplier_backlog(content->supplier) >= READAHEAD_BUDGET ||
-	    !supplier_can_get(content->supplier, key))
+	if (fetcher_backlog(content->fetcher) >= READAHEAD_BUDGET || !fetcher_can_get(content->fetcher, key))
 		return false;
-	supplier_get(content->supplier, key, flags, NULL, NULL);
+	fetcher_get(content->fetcher, key, flags, NULL, NULL);
 	return true;
 }
 
@@ -254,8 +253,8 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	struct content *content = context;
 	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
 		return;
-	supplier_outdate(content->supplier, change->ino);
-	filler_outdate(content->filler, change->ino);
+	fetcher_outdate(content->fetcher, change->ino);
+	prefetcher_outdate(content->prefetcher, change->ino);
 	for (GList *each = content->reads.head; each; each = each->next) {
 		struct read *read = each->data;
 		read->outdated |= read->ino == change->ino;
@@ -274,7 +273,7 @@ uint64_t content_cached(struct content *content, uint64_t ino)
 
 uint64_t content_fetched(const struct content *content, enum tier tier)
 {
-	return supplier_total(content->supplier, tier);
+	return fetcher_total(content->fetcher, tier);
 }
 
 void content_pin(struct content *content, uint64_t ino, bool pinned)
@@ -285,7 +284,7 @@ void content_pin(struct content *content, uint64_t ino, bool pinned)
 void content_fill(struct content *content, uint64_t ino, void (*done)(void *context, int error),
 		  void *context)
 {
-	filler_add(content->filler, ino, done, context);
+	prefetcher_add(content->prefetcher, ino, done, context);
 }
 
 struct content *content_new(const struct content_parts *parts)
@@ -294,18 +293,18 @@ struct content *content_new(const struct content_parts *parts)
 	content->parts = *parts;
 	content->digests = digests_open(parts->db);
 	content->ram = ram_new(RAM_LIMIT);
-	content->supplier = supplier_new(&(struct supplier_parts){parts->loop, parts->db, parts->link,
-								  parts->lister, parts->pool, parts->volumes,
-								  before_readers, after_readers, content});
-	content->filler = filler_new(parts, content->supplier);
+	content->fetcher = fetcher_new(&(struct fetcher_parts){parts->loop, parts->db, parts->link,
+							       parts->lister, parts->pool, parts->volumes,
+							       before_readers, after_readers, content});
+	content->prefetcher = prefetcher_new(parts, content->fetcher);
 	mirror_watch(parts->mirror, on_mirror, content);
 	return content;
 }
 
 void content_free(struct content *content)
 {
-	filler_free(content->filler);
-	supplier_free(content->supplier);
+	prefetcher_free(content->prefetcher);
+	fetcher_free(content->fetcher);
 	ram_free(content->ram);
 	g_free(content);
 }

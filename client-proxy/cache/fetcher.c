@@ -4,9 +4,9 @@
 
 #include "common/base/units.h"
 
-#define WINDOW_LEAST (256 * KIB)
+#define WINDOW_MIN (256 * KIB)
 #define WINDOW_FIRST MIB
-#define WINDOW_MOST (16 * MIB)
+#define WINDOW_MAX (16 * MIB)
 enum { EXACT_TRIES = 2 }; /* then any version will do */
 
 struct waiter {
@@ -16,7 +16,7 @@ struct waiter {
 
 struct fetch {
 	struct chunk_key key;
-	struct supplier *supplier;
+	struct fetcher *fetcher;
 	unsigned references; /* one for each callback that is yet to come */
 	size_t size;
 	GArray *waiters;
@@ -29,8 +29,8 @@ struct fetch {
 	GList turn; /* `data` is set while it is in the queue */
 };
 
-struct supplier {
-	struct supplier_parts parts;
+struct fetcher {
+	struct fetcher_parts parts;
 	GHashTable *fetches;
 	GQueue queue; /* for the pump, urgent ones first */
 	unsigned reads;
@@ -39,7 +39,7 @@ struct supplier {
 	uint64_t backlog, totals[TIERS];
 };
 
-static void serve_queue(struct supplier *supplier);
+static void serve_queue(struct fetcher *fetcher);
 
 static struct fetch *hold(struct fetch *fetch)
 {
@@ -57,28 +57,28 @@ static void release(struct fetch *fetch)
 
 static void finish(struct fetch *fetch, struct arrival arrival)
 {
-	struct supplier *supplier = fetch->supplier;
+	struct fetcher *fetcher = fetch->fetcher;
 	if (arrival.chunk.bytes)
-		supplier->totals[arrival.chunk.tier] += g_bytes_get_size(arrival.chunk.bytes);
+		fetcher->totals[arrival.chunk.tier] += g_bytes_get_size(arrival.chunk.bytes);
 	if (fetch->finished)
 		return;
 	fetch->finished = true;
-	supplier->backlog -= fetch->size;
+	fetcher->backlog -= fetch->size;
 	if (fetch->outdated)
 		arrival = (struct arrival){.error = -EAGAIN};
 	else
-		g_hash_table_remove(supplier->fetches, fetch);
+		g_hash_table_remove(fetcher->fetches, fetch);
 	arrival.key = fetch->key;
 	arrival.passing = fetch->passing;
 	bool keep = !arrival.error && !arrival.fleeting;
 	if (keep)
-		supplier->parts.before(supplier->parts.context, &arrival);
+		fetcher->parts.before(fetcher->parts.context, &arrival);
 	for (unsigned i = 0; i < fetch->waiters->len; i++) {
 		struct waiter *waiter = &g_array_index(fetch->waiters, struct waiter, i);
 		waiter->done(waiter->context, &arrival);
 	}
 	if (keep)
-		supplier->parts.after(supplier->parts.context, &arrival);
+		fetcher->parts.after(fetcher->parts.context, &arrival);
 }
 
 static void pump_failed(void *context)
@@ -94,27 +94,27 @@ static void pump_failed(void *context)
 static void give_up(struct fetch *fetch, int error)
 {
 	fetch->error = error;
-	loop_post(fetch->supplier->parts.loop, pump_failed, fetch);
+	loop_post(fetch->fetcher->parts.loop, pump_failed, fetch);
 }
 
 /* Takes over a reference. */
 static void ask_pump(void *context)
 {
 	struct fetch *fetch = context;
-	struct supplier *supplier = fetch->supplier;
+	struct fetcher *fetcher = fetch->fetcher;
 	fetch->at_pump = true;
 	fetch->turn.data = fetch;
 	if (fetch->urgent)
-		g_queue_push_head_link(&supplier->queue, &fetch->turn);
+		g_queue_push_head_link(&fetcher->queue, &fetch->turn);
 	else
-		g_queue_push_tail_link(&supplier->queue, &fetch->turn);
-	serve_queue(supplier);
+		g_queue_push_tail_link(&fetcher->queue, &fetch->turn);
+	serve_queue(fetcher);
 }
 
 /* The pump has another version. Unless news of that has come, the folder's listing is out of date. */
 static void try_again(struct fetch *fetch)
 {
-	const struct supplier_parts *parts = &fetch->supplier->parts;
+	const struct fetcher_parts *parts = &fetch->fetcher->parts;
 	struct attr attr;
 	uint64_t folder = mirror_parent(parts->db, fetch->key.ino);
 	mirror_attr(parts->db, fetch->key.ino, &attr);
@@ -126,23 +126,23 @@ static void try_again(struct fetch *fetch)
 		lister_fetch(parts->lister, folder, ask_pump, fetch);
 }
 
-static void adapt_window(struct supplier *supplier, const struct fetch *fetch)
+static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 {
-	int64_t patience = 2 * monitor_figure(link_latency(supplier->parts.link)) + 50 * MILLISECOND;
+	int64_t patience = 2 * monitor_figure(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
 	if (clock_now() - fetch->sent_at > patience)
-		supplier->window = MAX(supplier->window - fetch->size / 2, WINDOW_LEAST);
-	else if (supplier->queue.head)
-		supplier->window = MIN(supplier->window + 2 * fetch->size, WINDOW_MOST);
-	supplier->behind -= fetch->size;
+		fetcher->window = MAX(fetcher->window - fetch->size / 2, WINDOW_MIN);
+	else if (fetcher->queue.head)
+		fetcher->window = MIN(fetcher->window + 2 * fetch->size, WINDOW_MAX);
+	fetcher->behind -= fetch->size;
 }
 
 static bool on_data(void *context, struct reader *body)
 {
 	struct fetch *fetch = context;
-	struct supplier *supplier = fetch->supplier;
-	supplier->reads--;
+	struct fetcher *fetcher = fetch->fetcher;
+	fetcher->reads--;
 	if (fetch->sent_behind)
-		adapt_window(supplier, fetch);
+		adapt_window(fetcher, fetch);
 	if (!body) {
 		ask_pump(fetch);
 		return false;
@@ -152,7 +152,7 @@ static bool on_data(void *context, struct reader *body)
 	bool exact = wire_get_u64(body) == fetch->version;
 	const uint8_t *data = wire_get_bytes(body, CHUNK_SIZE, &size);
 	exact = exact && size == fetch->size;
-	if (error == VOLUME_UNAVAILABLE && volumes_suspect(supplier->parts.volumes, fetch->key.ino)) {
+	if (error == VOLUME_UNAVAILABLE && volumes_suspect(fetcher->parts.volumes, fetch->key.ino)) {
 		ask_pump(fetch);
 	} else if (body->failed || (error && error != ESTALE)) {
 		give_up(fetch, error && error < 512 && error != EAGAIN ? -(int)error : -EIO);
@@ -163,24 +163,24 @@ static bool on_data(void *context, struct reader *body)
 		finish(fetch, (struct arrival){.chunk = {bytes, TIER_PUMP}, .fleeting = !exact});
 		release(fetch);
 	}
-	serve_queue(supplier);
+	serve_queue(fetcher);
 	return false;
 }
 
-static void send_read(struct supplier *supplier, struct fetch *fetch)
+static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 {
 	struct attr attr;
-	if (!mirror_attr(supplier->parts.db, fetch->key.ino, &attr) || !attr.id) {
+	if (!mirror_attr(fetcher->parts.db, fetch->key.ino, &attr) || !attr.id) {
 		give_up(fetch, -ESTALE);
 		return;
 	}
-	g_autofree char *path = mirror_path(supplier->parts.db, fetch->key.ino);
+	g_autofree char *path = mirror_path(fetcher->parts.db, fetch->key.ino);
 	fetch->version = attr.version;
 	fetch->sent_at = clock_now();
 	fetch->sent_behind = !fetch->urgent;
-	supplier->behind += fetch->sent_behind ? fetch->size : 0;
-	supplier->reads++;
-	GByteArray *message = link_request(supplier->parts.link, MSG_READ,
+	fetcher->behind += fetch->sent_behind ? fetch->size : 0;
+	fetcher->reads++;
+	GByteArray *message = link_request(fetcher->parts.link, MSG_READ,
 					   fetch->urgent ? LANE_URGENT : LANE_BULK, on_data, fetch);
 	wire_put_u8(message, (fetch->urgent ? 0 : READ_BACKGROUND) |
 				     (fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION));
@@ -188,36 +188,36 @@ static void send_read(struct supplier *supplier, struct fetch *fetch)
 	wire_put_u64(message, attr.id);
 	wire_put_u64(message, attr.version);
 	wire_put_u64(message, fetch->key.index);
-	link_send(supplier->parts.link, LANE_URGENT, message);
+	link_send(fetcher->parts.link, LANE_URGENT, message);
 }
 
-static void send_read_if_present(struct supplier *supplier, struct fetch *fetch)
+static void send_read_if_present(struct fetcher *fetcher, struct fetch *fetch)
 {
-	struct volumes *volumes = supplier->parts.volumes;
+	struct volumes *volumes = fetcher->parts.volumes;
 	const struct volume *absent = volumes_absent(volumes, fetch->key.ino);
 	if (!absent)
-		send_read(supplier, fetch);
+		send_read(fetcher, fetch);
 	else if (volumes_may_return(volumes, absent))
 		volumes_await(volumes, ask_pump, fetch);
 	else
 		give_up(fetch, -EHOSTUNREACH);
 }
 
-static void serve_queue(struct supplier *supplier)
+static void serve_queue(struct fetcher *fetcher)
 {
-	struct link *link = supplier->parts.link;
-	while (supplier->queue.head) {
-		struct fetch *fetch = supplier->queue.head->data;
-		bool full = fetch->urgent ? supplier->reads >= READS_IN_FLIGHT_MOST
-					  : supplier->reads >= READS_IN_FLIGHT_MOST / 2 ||
-						    supplier->behind >= supplier->window;
+	struct link *link = fetcher->parts.link;
+	while (fetcher->queue.head) {
+		struct fetch *fetch = fetcher->queue.head->data;
+		bool full = fetch->urgent ? fetcher->reads >= READS_IN_FLIGHT_MAX
+					  : fetcher->reads >= READS_IN_FLIGHT_MAX / 2 ||
+						    fetcher->behind >= fetcher->window;
 		if (full && link_is_up(link))
 			return;
-		g_queue_pop_head_link(&supplier->queue)->data = NULL;
+		g_queue_pop_head_link(&fetcher->queue)->data = NULL;
 		if (fetch->finished || fetch->outdated)
 			give_up(fetch, -EAGAIN);
 		else if (link_is_up(link))
-			send_read_if_present(supplier, fetch);
+			send_read_if_present(fetcher, fetch);
 		else if (link_may_return(link))
 			link_await(link, ask_pump, fetch);
 		else
@@ -245,36 +245,36 @@ static void on_surrogate_done(void *context, GBytes *plain)
 	release(fetch);
 }
 
-static struct fetch *start(struct supplier *supplier, struct chunk_key key, unsigned flags)
+static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
 {
 	static const struct fetch_events events = {on_late, on_surrogate_done};
 	struct attr attr;
-	mirror_attr(supplier->parts.db, key.ino, &attr);
+	mirror_attr(fetcher->parts.db, key.ino, &attr);
 	struct fetch *fetch = g_new(struct fetch, 1);
 	*fetch = (struct fetch){
 		.key = key,
-		.supplier = supplier,
+		.fetcher = fetcher,
 		.references = 1,
 		.size = chunk_length(attr.size, key.index),
 		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 		.urgent = flags & FETCH_URGENT,
 		.passing = true,
 	};
-	g_hash_table_add(supplier->fetches, fetch);
-	supplier->backlog += fetch->size;
+	g_hash_table_add(fetcher->fetches, fetch);
+	fetcher->backlog += fetch->size;
 	fetch->at_surrogate =
-		pool_fetch(supplier->parts.pool, key.ino, key.index, fetch->urgent, &events, fetch);
+		pool_fetch(fetcher->parts.pool, key.ino, key.index, fetch->urgent, &events, fetch);
 	if (!fetch->at_surrogate)
 		ask_pump(fetch);
 	return fetch;
 }
 
-void supplier_get(struct supplier *supplier, struct chunk_key key, unsigned flags, arrival_fn done,
-		  void *context)
+void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, arrival_fn done,
+		 void *context)
 {
-	struct fetch *fetch = g_hash_table_lookup(supplier->fetches, &key);
+	struct fetch *fetch = g_hash_table_lookup(fetcher->fetches, &key);
 	if (!fetch)
-		fetch = start(supplier, key, flags);
+		fetch = start(fetcher, key, flags);
 	fetch->passing &= !!(flags & FETCH_PASSING);
 	if (done)
 		g_array_append_vals(fetch->waiters, &(struct waiter){done, context}, 1);
@@ -282,15 +282,15 @@ void supplier_get(struct supplier *supplier, struct chunk_key key, unsigned flag
 		return;
 	fetch->urgent = true;
 	if (fetch->turn.data) {
-		g_queue_unlink(&supplier->queue, &fetch->turn);
+		g_queue_unlink(&fetcher->queue, &fetch->turn);
 		ask_pump(fetch);
 	}
 }
 
-bool supplier_can_get(struct supplier *supplier, struct chunk_key key)
+bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key)
 {
-	return (link_is_up(supplier->parts.link) && !volumes_absent(supplier->parts.volumes, key.ino)) ||
-	       pool_holds(supplier->parts.pool, key.ino, key.index);
+	return (link_is_up(fetcher->parts.link) && !volumes_absent(fetcher->parts.volumes, key.ino)) ||
+	       pool_holds(fetcher->parts.pool, key.ino, key.index);
 }
 
 static int outdate_one(void *key, G_GNUC_UNUSED void *value, void *ino)
@@ -300,32 +300,32 @@ static int outdate_one(void *key, G_GNUC_UNUSED void *value, void *ino)
 	return fetch->outdated;
 }
 
-void supplier_outdate(struct supplier *supplier, uint64_t ino)
+void fetcher_outdate(struct fetcher *fetcher, uint64_t ino)
 {
-	g_hash_table_foreach_remove(supplier->fetches, outdate_one, &ino);
+	g_hash_table_foreach_remove(fetcher->fetches, outdate_one, &ino);
 }
 
-uint64_t supplier_backlog(const struct supplier *supplier)
+uint64_t fetcher_backlog(const struct fetcher *fetcher)
 {
-	return supplier->backlog;
+	return fetcher->backlog;
 }
 
-uint64_t supplier_total(const struct supplier *supplier, enum tier tier)
+uint64_t fetcher_total(const struct fetcher *fetcher, enum tier tier)
 {
-	return supplier->totals[tier];
+	return fetcher->totals[tier];
 }
 
-struct supplier *supplier_new(const struct supplier_parts *parts)
+struct fetcher *fetcher_new(const struct fetcher_parts *parts)
 {
-	struct supplier *supplier = g_new0(struct supplier, 1);
-	supplier->parts = *parts;
-	supplier->fetches = g_hash_table_new(chunk_key_hash, chunk_key_equal);
-	supplier->window = WINDOW_FIRST;
-	return supplier;
+	struct fetcher *fetcher = g_new0(struct fetcher, 1);
+	fetcher->parts = *parts;
+	fetcher->fetches = g_hash_table_new(chunk_key_hash, chunk_key_equal);
+	fetcher->window = WINDOW_FIRST;
+	return fetcher;
 }
 
-void supplier_free(struct supplier *supplier)
+void fetcher_free(struct fetcher *fetcher)
 {
-	g_hash_table_unref(supplier->fetches);
-	g_free(supplier);
+	g_hash_table_unref(fetcher->fetches);
+	g_free(fetcher);
 }

@@ -5,7 +5,7 @@
 #include "client-proxy/metadata/lister.h"
 #include "client-proxy/surrogates/pool.h"
 
-struct supplier;
+struct fetcher;
 
 /* Borrowed for the length of a call. */
 struct arrival {
@@ -21,7 +21,7 @@ struct arrival {
 typedef void (*arrival_fn)(void *context, const struct arrival *arrival);
 
 /* `before` and `after` see every chunk that may be kept, on either side of those who asked for it. */
-struct supplier_parts {
+struct fetcher_parts {
 	struct loop *loop;
 	struct db *db;
 	struct link *link;
@@ -32,21 +32,21 @@ struct supplier_parts {
 	void *context;
 };
 
-struct supplier *supplier_new(const struct supplier_parts *parts);
-void supplier_free(struct supplier *supplier); /* after link and pool have failed what was under way */
+struct fetcher *fetcher_new(const struct fetcher_parts *parts);
+void fetcher_free(struct fetcher *fetcher); /* after link and pool have failed what was under way */
 
 enum { FETCH_URGENT = 1, FETCH_PASSING = 2 };
 
 /* `done` may be NULL, and never runs inside this call. */
-void supplier_get(struct supplier *supplier, struct chunk_key key, unsigned flags, arrival_fn done,
-		  void *context);
+void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, arrival_fn done,
+		 void *context);
 
 /* Whether a source for the chunk is in reach. */
-bool supplier_can_get(struct supplier *supplier, struct chunk_key key);
+bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key);
 
 /* The file's content has changed: what is under way for it will end in -EAGAIN. */
-void supplier_outdate(struct supplier *supplier, uint64_t ino);
+void fetcher_outdate(struct fetcher *fetcher, uint64_t ino);
 
 /* Bytes under way, and plaintext bytes that have come from `tier` since the mount began. */
-uint64_t supplier_backlog(const struct supplier *supplier);
-uint64_t supplier_total(const struct supplier *supplier, enum tier tier);
+uint64_t fetcher_backlog(const struct fetcher *fetcher);
+uint64_t fetcher_total(const struct fetcher *fetcher, enum tier tier);

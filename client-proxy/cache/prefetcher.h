@@ -3,16 +3,17 @@
 
 #include "client-proxy/cache/content.h"
 
-struct filler;
+struct prefetcher;
 
-struct filler *filler_new(const struct content_parts *parts, struct supplier *supplier);
-void filler_free(struct filler *filler);
+struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher);
+void prefetcher_free(struct prefetcher *prefetcher);
 
 /* `done` may be NULL, and never runs inside this call. */
-void filler_add(struct filler *filler, uint64_t ino, void (*done)(void *context, int error), void *context);
+void prefetcher_add(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
+		    void *context);
 
 /* Starts again on a file whose content has changed. */
-void filler_outdate(struct filler *filler, uint64_t ino);
+void prefetcher_outdate(struct prefetcher *prefetcher, uint64_t ino);
 
 /* Remembers a miss, across mounts, until the link returns. */
-void filler_note_miss(struct filler *filler, struct chunk_key key);
+void prefetcher_note_miss(struct prefetcher *prefetcher, struct chunk_key key);

@@ -70,9 +70,9 @@ static void remove_entry(struct ram *ram, struct entry *entry)
 	g_hash_table_remove(ram->entries, entry);
 }
 
-static void trim(struct ram *ram, struct shelf *shelf, uint64_t most)
+static void trim(struct ram *ram, struct shelf *shelf, uint64_t max)
 {
-	while (shelf->bytes > most)
+	while (shelf->bytes > max)
 		remove_entry(ram, shelf->by_age.head->data);
 }
 

@@ -5,12 +5,12 @@
 #include "common/base/units.h"
 
 #define SLACK (256 * KIB) /* the kernel skips pages that it has, and reorders a little */
-#define WINDOW_MOST (8 * MIB)
+#define WINDOW_MAX (8 * MIB)
 #define SMALL_FILE (128 * KIB)
-#define NEIGHBOUR_MOST MIB
+#define NEIGHBOUR_MAX MIB
 enum {
 	GROWTH = 8,
-	STRIDE_MOST = 3, /* a file this close after the last one continues a scan */
+	STRIDE_MAX = 3, /* a file this close after the last one continues a scan */
 	LOOKS_A_FILE = 4,
 };
 
@@ -21,10 +21,10 @@ struct readahead {
 	unsigned streams;
 	/* The file that was started last, and how many in a row have followed their folder's order. */
 	uint64_t folder;
-	char name[NAME_MOST + 1];
+	char name[NAME_LENGTH_MAX + 1];
 	unsigned in_order;
-	char asked_to[NAME_MOST + 1]; /* the last neighbour looked at */
-	unsigned ahead;		      /* neighbours asked for that the reader has not reached */
+	char asked_to[NAME_LENGTH_MAX + 1]; /* the last neighbour looked at */
+	unsigned ahead;			    /* neighbours asked for that the reader has not reached */
 };
 
 /* A file that would flush the whole cache on its way through is not written to it. */
@@ -55,7 +55,7 @@ static void go_within(struct readahead *readahead, struct stream *stream, uint64
 		readahead->streams++;
 	}
 	uint64_t window =
-		MIN(stream->run * GROWTH, MIN(WINDOW_MOST, READAHEAD_BUDGET / MAX(1, readahead->streams)));
+		MIN(stream->run * GROWTH, MIN(WINDOW_MAX, READAHEAD_BUDGET / MAX(1, readahead->streams)));
 	uint64_t end = chunk_count(MIN(file_size, stream->next + window));
 	stream->asked_to = MAX(stream->asked_to, chunk_count(stream->next));
 	/* In strides, so that several chunks share a request. */
@@ -77,7 +77,7 @@ static void follow_order(struct readahead *readahead, uint64_t folder, const cha
 			   "SELECT count(*) FROM (SELECT 1 FROM entries JOIN nodes USING(ino) WHERE folder = "
 			   "? AND name > ?"
 			   " AND name < ? AND mode & 0xf000 = 0x8000 LIMIT ?)",
-			   "issd", folder, moved ? "" : readahead->name, name, STRIDE_MOST) < STRIDE_MOST;
+			   "issd", folder, moved ? "" : readahead->name, name, STRIDE_MAX) < STRIDE_MAX;
 	readahead->in_order = next ? readahead->in_order + 1 : 0;
 	readahead->ahead -= readahead->ahead > 0;
 	readahead->folder = folder;
@@ -105,7 +105,7 @@ static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_s
 	if (!folder)
 		return;
 	follow_order(readahead, folder, name);
-	uint64_t largest = CLAMP(2 * file_size, SMALL_FILE, NEIGHBOUR_MOST);
+	uint64_t largest = CLAMP(2 * file_size, SMALL_FILE, NEIGHBOUR_MAX);
 	files = MIN(files, READAHEAD_BUDGET / 2 / largest);
 	if (largest > SMALL_FILE) /* a wrong guess costs more, so the scan has to earn it */
 		files = MIN(files, readahead->in_order);

@@ -6,7 +6,7 @@
 #include "client-proxy/link/source.h"
 #include "common/base/log.h"
 
-enum { PRIORITY_MOST = 1000 };
+enum { PRIORITY_MAX = 1000 };
 
 static const char *shown(const char *word)
 {
@@ -62,11 +62,11 @@ static int check_value(const struct flag *flag, const char *value, char **why)
 	g_auto(GStrv) choices = g_strsplit(flag->value, "|", -1);
 	if (choices[1] && !g_strv_contains((const char *const *)choices, value))
 		return fail(why, -EINVAL, "--%s takes %s, not '%s'", flag->name, flag->value, shown(value));
-	unsigned most = !strcmp(flag->value, "N")      ? PRIORITY_MOST
-			: !strcmp(flag->value, "PORT") ? UINT16_MAX
-						       : 0;
-	if (most && !g_ascii_string_to_unsigned(value, 10, 1, most, NULL, NULL))
-		return fail(why, -EINVAL, "--%s takes a number from 1 to %u, not '%s'", flag->name, most,
+	unsigned max = !strcmp(flag->value, "N")      ? PRIORITY_MAX
+		       : !strcmp(flag->value, "PORT") ? UINT16_MAX
+						      : 0;
+	if (max && !g_ascii_string_to_unsigned(value, 10, 1, max, NULL, NULL))
+		return fail(why, -EINVAL, "--%s takes a number from 1 to %u, not '%s'", flag->name, max,
 			    shown(value));
 	return 0;
 }

@@ -15,7 +15,7 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 
-enum { LOG_MOST = 1024 * 1024, TO_PARENT = 3 };
+enum { LOG_MAX = 1024 * 1024, TO_PARENT = 3 };
 
 static char log_path[PATH_MAX]; /* "" until detached; guarded by stderr's own lock */
 
@@ -30,7 +30,7 @@ static void open_log(void)
 static void rotate_if_full(void)
 {
 	struct stat log;
-	if (fstat(STDERR_FILENO, &log) || log.st_size < LOG_MOST)
+	if (fstat(STDERR_FILENO, &log) || log.st_size < LOG_MAX)
 		return;
 	g_autofree char *older = g_strconcat(log_path, ".1", NULL);
 	rename(log_path, older);

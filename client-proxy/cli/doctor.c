@@ -9,7 +9,7 @@
 #include "client-proxy/settings/host.h"
 #include "common/base/log.h"
 
-#define DISK_LEAST (64.0 * MIB)
+#define DISK_MIN (64.0 * MIB)
 
 enum verdict { FINE, NOTE, FAULT };
 
@@ -95,7 +95,7 @@ static int check_disk(const struct mounted *mounted, json_t *status)
 {
 	double room = host_disk_free(mounted->state);
 	double wanted = status_number(status, "cache.limit") - status_number(status, "cache.bytes");
-	if (!(room >= DISK_LEAST))
+	if (!(room >= DISK_MIN))
 		return say(FAULT, "disk",
 			   "the disk of %s is nearly full, so writes may fail. Free some of it, or run "
 			   "'stagefs evict'",

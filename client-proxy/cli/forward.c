@@ -57,10 +57,10 @@ static int read_input(const char *path, GByteArray *input, char **why)
 	uint8_t piece[64 * 1024];
 	ssize_t got = -1;
 	while (fd >= 0 && (got = read(fd, piece, sizeof piece)) > 0) {
-		if (input->len + got > INPUT_MOST)
+		if (input->len + got > INPUT_MAX)
 			return fail(why, -EFBIG,
 				    "%s is larger than %s; split it, or list folders instead of files", path,
-				    format_size(INPUT_MOST).text);
+				    format_size(INPUT_MAX).text);
 		g_byte_array_append(input, piece, got);
 	}
 	return got < 0 ? fail(why, -EIO, "cannot read %s: %s", path, g_strerror(errno)) : 0;

@@ -12,7 +12,7 @@
 #include "client-proxy/mount/mount.h"
 #include "common/base/log.h"
 
-enum { READABLE_MOST = 48, HASH_DIGITS = 16 };
+enum { READABLE_MAX = 48, HASH_DIGITS = 16 };
 
 /* An invited pump goes by its key, because its address differs from one network to the next. */
 static char *state_name(const struct source *source)
@@ -21,7 +21,7 @@ static char *state_name(const struct source *source)
 		source->ssh ? g_compute_checksum_for_string(G_CHECKSUM_SHA256, source->name, -1)
 			    : g_compute_checksum_for_data(G_CHECKSUM_SHA256, source->invitation.pump_key,
 							  PUBLIC_KEY_SIZE);
-	char *name = g_strdup_printf("%.*s-%.*s", READABLE_MOST, source->ssh ? source->name : "pump",
+	char *name = g_strdup_printf("%.*s-%.*s", READABLE_MAX, source->ssh ? source->name : "pump",
 				     HASH_DIGITS, hash);
 	return g_strcanon(name, G_CSET_a_2_z G_CSET_A_2_Z G_CSET_DIGITS "@.-", '_');
 }

@@ -9,7 +9,7 @@
 #include "common/base/clock.h"
 #include "common/base/log.h"
 
-enum { BAR_WIDTH = 20, LISTED_MOST = 5 };
+enum { BAR_WIDTH = 20, LISTED_MAX = 5 };
 
 json_t *status_get(json_t *status, const char *path)
 {
@@ -144,10 +144,10 @@ static void show_names(GString *out, const char *label, json_t *list, const char
 
 static void show_paths(GString *out, const char *label, json_t *list, const char *detail)
 {
-	for (size_t i = 0; i < MIN(json_array_size(list), LISTED_MOST); i++)
+	for (size_t i = 0; i < MIN(json_array_size(list), LISTED_MAX); i++)
 		append(row(out, i ? "" : label), "%s (%s)", status_text(json_array_get(list, i), "path"),
 		       status_text(json_array_get(list, i), detail));
-	if (json_array_size(list) > LISTED_MOST)
+	if (json_array_size(list) > LISTED_MAX)
 		append(row(out, ""), "and more");
 }
 

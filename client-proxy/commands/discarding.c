@@ -22,7 +22,7 @@ static void decline(struct call *call, enum discard_answer answer, const char *f
 	call_finish(call);
 }
 
-static void explain(const struct log *log, struct call *call, const struct discard_plan *plan)
+static void explain(const struct oplog *log, struct call *call, const struct discard_plan *plan)
 {
 	const char *path = *call_operands(call)[0] ? call_operands(call)[0] : ".";
 	const char *culprit = *plan->culprit ? plan->culprit : ".";
@@ -54,7 +54,7 @@ static void explain(const struct log *log, struct call *call, const struct disca
 }
 
 /* Ends the call and returns NULL if there is an obstacle. */
-static struct discard_plan *make_plan(const struct log *log, struct call *call)
+static struct discard_plan *make_plan(const struct oplog *log, struct call *call)
 {
 	if (!call_operands(call)[0]) {
 		call_fail(call, "'discard' needs PATH");
@@ -88,7 +88,7 @@ static const char *name_to_save(const struct discard_plan *plan, const char *pat
 
 static void plan_command(void *context, struct call *call)
 {
-	const struct log *log = context;
+	const struct oplog *log = context;
 	struct discard_plan *plan = make_plan(log, call);
 	if (!plan)
 		return;
@@ -145,7 +145,7 @@ static void read_command(void *log, struct call *call)
 }
 
 struct dropping {
-	struct log *log;
+	struct oplog *log;
 	struct call *call;
 };
 
@@ -158,7 +158,7 @@ static void on_synced(void *context, int error)
 
 static void drop_command(void *context, struct call *call)
 {
-	struct log *log = context;
+	struct oplog *log = context;
 	struct discard_plan *plan = make_plan(log, call);
 	if (!plan)
 		return;
@@ -185,7 +185,7 @@ static void drop_command(void *context, struct call *call)
 		     g_memdup2(&(struct dropping){log, call}, sizeof(struct dropping)));
 }
 
-void discarding_serve(struct log *log, struct control *control)
+void discarding_serve(struct oplog *log, struct control *control)
 {
 	control_add(control, "discard plan", plan_command, log);
 	control_add(control, "discard read", read_command, log);

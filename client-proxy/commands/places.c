@@ -6,7 +6,7 @@
 #include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
 
-enum { COUNTED_MOST = 100000 };
+enum { COUNTED_MAX = 100000 };
 
 /* A command whose paths are being looked up. */
 struct errand {
@@ -68,7 +68,7 @@ static bool push_ino(void *stack, G_GNUC_UNUSED const char *name, uint64_t ino)
 }
 
 /* Takes the next regular file from a walk that began with one node on `stack`, or returns 0. */
-static uint64_t next_file(const struct log *log, GArray *stack, struct attr *attr)
+static uint64_t next_file(const struct oplog *log, GArray *stack, struct attr *attr)
 {
 	while (stack->len) {
 		uint64_t ino = g_array_index(stack, uint64_t, stack->len - 1);
@@ -92,8 +92,8 @@ static const char *const PLACE_WORDS[PLACES] = {"unsent", "cached",	   "partly c
 
 static void locate(struct places *places, uint64_t ino, const struct attr *attr, unsigned counts[PLACES])
 {
-	const struct party *party = log_party(places->log, ino);
-	bool unsent = party && party->ops.head;
+	const struct node_ops *node_ops = oplog_node_ops(places->log, ino);
+	bool unsent = node_ops && node_ops->ops.head;
 	uint64_t size = S_ISREG(attr->mode) ? attr->size : 0;
 	uint64_t cached = content_cached(places->log->parts.content, ino),
 		 staged = pool_staged(places->pool, ino);
@@ -114,13 +114,13 @@ static void tell_where(struct errand *errand, const char *shown, uint64_t ino)
 	g_autoptr(GArray) stack = walk_from(ino);
 	if (!is_folder)
 		locate(errand->places, ino, &attr, counts);
-	for (; is_folder && files < COUNTED_MOST && (ino = next_file(errand->places->log, stack, &attr));
+	for (; is_folder && files < COUNTED_MAX && (ino = next_file(errand->places->log, stack, &attr));
 	     files++)
 		locate(errand->places, ino, &attr, counts);
 
 	g_autoptr(GString) line = g_string_new("");
 	if (is_folder)
-		g_string_printf(line, "%s%u file%s", files == COUNTED_MOST ? "the first " : "", files,
+		g_string_printf(line, "%s%u file%s", files == COUNTED_MAX ? "the first " : "", files,
 				files == 1 ? "" : "s");
 	for (int place = 0; place < PLACES; place++) {
 		if (counts[place] && is_folder)

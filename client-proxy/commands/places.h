@@ -4,7 +4,7 @@
 #include "client-proxy/fuse/fs.h"
 
 struct places {
-	struct log *log;
+	struct oplog *log;
 	struct lister *lister;
 	struct pool *pool;
 	struct fs *fs;

@@ -9,10 +9,10 @@
 #include "common/base/units.h"
 
 #define WAY_OUT "; see 'stagefs unsent' and 'stagefs discard --help'"
-enum { REFUSED_LISTED_MOST = 100 };
+enum { REFUSED_LISTED_MAX = 100 };
 
 struct syncing {
-	struct log *log;
+	struct oplog *log;
 	struct link *link;
 	struct sender *sender;
 	struct lister *lister;
@@ -27,13 +27,13 @@ struct wait {
 	unsigned cures; /* how many were unsent when the refused changes were last tried */
 };
 
-static unsigned unsent_changes(const struct log *log)
+static unsigned unsent_changes(const struct oplog *log)
 {
 	return log->ops.length + log->applied.length;
 }
 
 /* Changes up to the mark that may give the desktop the space or the permission for one that it refused. */
-static unsigned count_cures(const struct log *log, int64_t mark)
+static unsigned count_cures(const struct oplog *log, int64_t mark)
 {
 	unsigned count = 0;
 	QUEUE_EACH(each, &log->ops) {
@@ -44,7 +44,7 @@ static unsigned count_cures(const struct log *log, int64_t mark)
 	return count;
 }
 
-static char *refused_path(const struct log *log, const struct op *op)
+static char *refused_path(const struct oplog *log, const struct op *op)
 {
 	char *path = view_path(log, op->ino, VIEW_ALL, NULL);
 	if (!path)
@@ -151,7 +151,7 @@ static void on_cancel(void *context, struct call *call)
 
 static void start_wait(struct syncing *syncing, struct call *call, bool unmounting)
 {
-	draft_publish_all(syncing->log, 0);
+	open_write_publish_all(syncing->log, 0);
 	if (unsent_changes(syncing->log) && !unmounting)
 		link_hurry(syncing->link);
 	sender_retry(syncing->sender);
@@ -237,7 +237,7 @@ static void describe(void *context, json_t *status)
 	json_int_t count = 0;
 	QUEUE_EACH(each, &syncing->log->ops) {
 		const struct op *op = each->data;
-		if (!op->error || count++ >= REFUSED_LISTED_MOST)
+		if (!op->error || count++ >= REFUSED_LISTED_MAX)
 			continue;
 		g_autofree char *path = refused_path(syncing->log, op);
 		json_array_append_new(refused, json_pack("{so so}", "path", json_name(path), "reason",
@@ -258,7 +258,7 @@ static void describe(void *context, json_t *status)
 				    "SELECT count(*) FROM folders WHERE expires AND error = 0", "")));
 }
 
-struct syncing *syncing_new(struct log *log, struct sender *sender, struct lister *lister,
+struct syncing *syncing_new(struct oplog *log, struct sender *sender, struct lister *lister,
 			    struct control *control)
 {
 	struct syncing *syncing = g_new(struct syncing, 1);

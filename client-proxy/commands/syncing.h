@@ -5,6 +5,6 @@
 
 struct syncing;
 
-struct syncing *syncing_new(struct log *log, struct sender *sender, struct lister *lister,
+struct syncing *syncing_new(struct oplog *log, struct sender *sender, struct lister *lister,
 			    struct control *control);
 void syncing_free(struct syncing *syncing); /* after the control socket */

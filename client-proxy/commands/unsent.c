@@ -30,7 +30,7 @@ struct file {
 };
 
 struct report {
-	const struct log *log;
+	const struct oplog *log;
 	struct op_paths *paths;
 	GHashTable *by_path;
 	GPtrArray *files;  /* in the order of their first ops */
@@ -50,9 +50,10 @@ static unsigned actions_of(const struct op *op)
 	case CHANGE_REMOVE:
 		return 1U << REMOVED;
 	default:
-		return (op->layer ? 1U << WRITTEN : 0) | (op->flags & CHANGE_SET_MODE ? 1U << MODE_SET : 0) |
-		       (!op->layer && op->flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME) ? 1U << TIMES_SET
-											: 0);
+		return (op->extents ? 1U << WRITTEN : 0) |
+		       (op->flags & CHANGE_SET_MODE ? 1U << MODE_SET : 0) |
+		       (!op->extents && op->flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME) ? 1U << TIMES_SET
+											  : 0);
 	}
 }
 
@@ -62,12 +63,12 @@ static struct op *held_by(const struct report *report, const struct op *op)
 	struct op *cause = NULL;
 	for (enum op_link link = IN_SUBJECT; !cause && link <= IN_TO; link++)
 		cause = g_hash_table_lookup(report->stuck, op_before(op, link));
-	const GList *first = op->to.folder ? log_party(report->log, op->to.folder)->ops.head : NULL;
+	const GList *first = op->to.folder ? oplog_node_ops(report->log, op->to.folder)->ops.head : NULL;
 	if (!cause && first && ((struct op *)first->data)->kind == CHANGE_CREATE)
 		cause = g_hash_table_lookup(report->stuck, first->data);
 	if (S_ISDIR(op->mode) && op_loser(op))
-		for (const GList *each = log_party(report->log, op_loser(op))->inside.head; each && !cause;
-		     each = each->next)
+		for (const GList *each = oplog_node_ops(report->log, op_loser(op))->inside.head;
+		     each && !cause; each = each->next)
 			cause = g_hash_table_lookup(report->stuck, each->data);
 	return cause;
 }
@@ -101,10 +102,10 @@ static void add_op(struct report *report, struct op *op)
 		file->behind = progress == HELD ? op_paths_of_op(report->paths, cause) : NULL;
 	}
 	if (op->kind == CHANGE_RENAME && !file->from && chain_survives(op))
-		file->from = op_paths_of_spot(report->paths, &op->from);
+		file->from = op_paths_of_dir_entry(report->paths, &op->from);
 	file->actions |= actions_of(op);
 	file->changes++;
-	file->bytes += op->layer ? op->layer->bytes : 0;
+	file->bytes += op->extents ? op->extents->bytes : 0;
 }
 
 static void append_name(GString *out, const char *before, const char *name)
@@ -158,7 +159,7 @@ static void append_json(GString *out, const struct file *file)
 
 static void unsent_command(void *context, struct call *call)
 {
-	const struct log *log = context;
+	const struct oplog *log = context;
 	g_autoptr(OpPaths) paths = op_paths_new(log);
 	g_autoptr(GHashTable) by_path = g_hash_table_new(g_str_hash, g_str_equal);
 	g_autoptr(GHashTable) stuck = g_hash_table_new(NULL, NULL);
@@ -181,7 +182,7 @@ static void unsent_command(void *context, struct call *call)
 	call_finish(call);
 }
 
-void unsent_serve(struct log *log, struct control *control)
+void unsent_serve(struct oplog *log, struct control *control)
 {
 	control_add(control, "unsent", unsent_command, log);
 }

@@ -3,4 +3,4 @@
 
 #include "client-proxy/writeback/oplog.h"
 
-void unsent_serve(struct log *log, struct control *control);
+void unsent_serve(struct oplog *log, struct control *control);

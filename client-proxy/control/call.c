@@ -6,7 +6,7 @@
 #include "client-proxy/control/messages.h"
 #include "common/base/files.h"
 
-enum { BACKLOG_MOST = 16 * 1024 * 1024, PIECE = 64 * 1024 };
+enum { BACKLOG_MAX = 16 * 1024 * 1024, PIECE = 64 * 1024 };
 #define REQUEST_WAIT (10 * SECOND)
 
 struct call {
@@ -139,7 +139,7 @@ static void read_request(struct call *call)
 	}
 	g_byte_array_append(call->in, piece, got);
 	struct reader body;
-	ssize_t taken = frame_take(call->in, REQUEST_MOST, &body);
+	ssize_t taken = frame_take(call->in, REQUEST_MAX, &body);
 	if (taken)
 		start(call, taken > 0 ? &body : NULL);
 }
@@ -208,7 +208,7 @@ static void send_text(struct call *call, enum reply_kind kind, const char *forma
 {
 	if (call->socket < 0 || call->ended)
 		return;
-	if (call->out->len - call->sent > BACKLOG_MOST) {
+	if (call->out->len - call->sent > BACKLOG_MAX) {
 		send_reply(call, new_reply(REPLY_FAILED, "the output was not read fast enough, and is cut "
 							 "short here; send it to a file instead"));
 		timer_start(&call->cancel, call->loop, 0, cancel, call);

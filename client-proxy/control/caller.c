@@ -7,7 +7,7 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 
-enum { SILENCE_SECONDS = 6 * PULSE_SECONDS, REPLY_MOST = 256 * 1024 * 1024, GO_ON = 1 };
+enum { SILENCE_SECONDS = 6 * PULSE_SECONDS, REPLY_MAX = 256 * 1024 * 1024, GO_ON = 1 };
 
 static int explain(const struct mounted *mounted, int error, char **why)
 {
@@ -70,7 +70,7 @@ static int take_reply(struct reader *body, const struct call_output *output, cha
 			g_byte_array_append(output->data, body->data, body->left);
 		return GO_ON;
 	}
-	const char *text = wire_more(body) ? wire_get_string(body, REPLY_MOST) : "";
+	const char *text = wire_more(body) ? wire_get_string(body, REPLY_MAX) : "";
 	if (kind == REPLY_DONE)
 		return 0;
 	if (kind == REPLY_FAILED)
@@ -92,7 +92,7 @@ static int read_replies(const struct mounted *mounted, int socket, const struct 
 	g_autoptr(GByteArray) in = g_byte_array_new();
 	for (;;) {
 		struct reader body;
-		ssize_t taken = frame_take(in, REPLY_MOST, &body);
+		ssize_t taken = frame_take(in, REPLY_MAX, &body);
 		if (taken < 0)
 			return explain(mounted, EMSGSIZE, why);
 		if (taken) {
@@ -115,7 +115,7 @@ int caller_run(const struct mounted *mounted, const struct request *request, con
 	       char **why)
 {
 	g_autoptr(GByteArray) body = request_encode(request);
-	if (body->len > REQUEST_MOST)
+	if (body->len > REQUEST_MAX)
 		return fail(why, -E2BIG, "the command is too long; name fewer paths at a time");
 	auto_fd socket = caller_connect(mounted, NULL, why);
 	if (socket < 0)

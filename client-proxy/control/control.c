@@ -11,7 +11,7 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 
-enum { CALLS_MOST = 256 };
+enum { CALLS_MAX = 256 };
 
 struct handler {
 	command_fn serve;
@@ -57,7 +57,7 @@ static void on_listener(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct control *control = context;
 	int socket = -1;
-	if (control->calls.length < CALLS_MOST)
+	if (control->calls.length < CALLS_MAX)
 		socket = accept4(control->listener, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	if (socket < 0) {
 		/* Out of room or of descriptors, the listener stays readable and would spin. */

@@ -16,7 +16,7 @@ static const char **get_list(struct reader *in, unsigned multiple)
 	GPtrArray *list = g_ptr_array_new();
 	uint32_t count = wire_get_u32(in);
 	while (list->len < count && wire_more(in))
-		g_ptr_array_add(list, (char *)wire_get_string(in, REQUEST_MOST));
+		g_ptr_array_add(list, (char *)wire_get_string(in, REQUEST_MAX));
 	wire_require(in, list->len == count && count % multiple == 0);
 	g_ptr_array_add(list, NULL);
 	return (const char **)g_ptr_array_free(list, FALSE);
@@ -42,15 +42,15 @@ int request_decode(const uint8_t *body, size_t size, struct request *request)
 	request->name = wire_get_string(&in, 64);
 	request->options = get_list(&in, 2);
 	request->operands = get_list(&in, 1);
-	request->input = wire_get_bytes(&in, INPUT_MOST, &request->input_size);
+	request->input = wire_get_bytes(&in, INPUT_MAX, &request->input_size);
 	return wire_done(&in) ? 0 : -EBADMSG;
 }
 
-ssize_t frame_take(const GByteArray *buffer, size_t most, struct reader *body)
+ssize_t frame_take(const GByteArray *buffer, size_t max, struct reader *body)
 {
 	struct reader in = wire_reader(buffer->data, buffer->len);
 	uint32_t size = wire_get_u32(&in);
-	if (size > most)
+	if (size > max)
 		return -EMSGSIZE;
 	if (in.failed || in.left < size)
 		return 0;

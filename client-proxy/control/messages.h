@@ -13,8 +13,8 @@
 
 enum {
 	CONTROL_VERSION = 1,
-	INPUT_MOST = 16 * 1024 * 1024,
-	REQUEST_MOST = INPUT_MOST + 4 * 1024 * 1024,
+	INPUT_MAX = 16 * 1024 * 1024,
+	REQUEST_MAX = INPUT_MAX + 4 * 1024 * 1024,
 	PULSE_SECONDS = 5,
 };
 
@@ -44,7 +44,7 @@ GByteArray *request_encode(const struct request *request);
 int request_decode(const uint8_t *body, size_t size, struct request *request);
 
 /* Returns the bytes that the first frame takes, 0 if it is not whole yet, or -EMSGSIZE. */
-ssize_t frame_take(const GByteArray *buffer, size_t most, struct reader *body);
+ssize_t frame_take(const GByteArray *buffer, size_t max, struct reader *body);
 
 /* The socket in the open `folder`, by a name that fits however long the folder's path is. */
 struct sockaddr_un control_address(int folder);

@@ -8,7 +8,7 @@
 
 #define FSNAME_PREFIX "stagefs:"
 
-enum { SYMLINKS_MOST = 40 };
+enum { SYMLINKS_MAX = 40 };
 
 char *control_fsname(const char *state)
 {
@@ -97,7 +97,7 @@ static bool walk(const GPtrArray *mounts, GString *done, const char *path, unsig
 			g_string_append_printf(done, "/%s", *name);
 			g_autofree char *target =
 				mounts_holding(mounts, done->str) ? NULL : g_file_read_link(done->str, NULL);
-			if (target && (++*symlinks > SYMLINKS_MOST ||
+			if (target && (++*symlinks > SYMLINKS_MAX ||
 				       !walk(mounts, g_string_truncate(done, parent), target, symlinks)))
 				return false;
 		}

@@ -28,9 +28,9 @@ static int prepare(struct request *request, uint64_t folder, int64_t *good_for)
 	return error ? error : request_need_listing(request, folder, good_for);
 }
 
-static uint64_t occupant(const struct request *request, const struct spot *spot)
+static uint64_t occupant(const struct request *request, const struct dir_entry *entry)
 {
-	return view_child(request->fs->log, spot->folder, spot->name, VIEW_ALL);
+	return view_child(request->fs->log, entry->folder, entry->name, VIEW_ALL);
 }
 
 /* Whether a folder is empty is known only from its own listing. */
@@ -69,7 +69,7 @@ static int reply_done(struct request *request, uint64_t victim)
 /* Makes a node, or with `ino` a further name for one. */
 static int try_make(struct request *request)
 {
-	struct log *log = request->fs->log;
+	struct oplog *log = request->fs->log;
 	int64_t good_for;
 	int outcome = prepare(request, request->to.folder, &good_for);
 	if (!outcome && request->ino)
@@ -85,7 +85,7 @@ static void make(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mod
 		 fuse_ino_t ino)
 {
 	struct request *request = request_new(req, try_make);
-	request->to = spot_copy(folder, name);
+	request->to = dir_entry_copy(folder, name);
 	request->mode = mode;
 	request->data = g_strdup(target);
 	request->ino = ino;
@@ -128,7 +128,7 @@ static int try_remove(struct request *request)
 static void remove_name(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t type)
 {
 	struct request *request = request_new(req, try_remove);
-	request->from = spot_copy(folder, name);
+	request->from = dir_entry_copy(folder, name);
 	request->mode = type;
 	request_try(request);
 }
@@ -163,8 +163,8 @@ static void on_rename(fuse_req_t req, fuse_ino_t folder, const char *name, fuse_
 		      const char *new_name, unsigned flags)
 {
 	struct request *request = request_new(req, try_rename);
-	request->from = spot_copy(folder, name);
-	request->to = spot_copy(new_folder, new_name);
+	request->from = dir_entry_copy(folder, name);
+	request->to = dir_entry_copy(new_folder, new_name);
 	request->flags = flags;
 	request_try(request);
 }
@@ -203,17 +203,18 @@ static int try_setattr(struct request *request)
 	    (outcome = desktop_allows_write(fs->log, request->ino)))
 		return outcome;
 	if (request->flags & FUSE_SET_ATTR_SIZE)
-		outcome = request->has_file ? files_truncate(fs, &request->file, request->attr.st_size)
-					    : draft_truncate(fs->log, request->ino, request->attr.st_size);
+		outcome = request->has_file
+				  ? files_truncate(fs, &request->file, request->attr.st_size)
+				  : open_write_truncate(fs->log, request->ino, request->attr.st_size);
 	if (outcome || (outcome = set_attributes(request)))
 		return outcome;
 	if (request->flags & FUSE_SET_ATTR_SIZE)
 		inodes_extend(fs->inodes, request->ino, request->attr.st_size);
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file) {
-		draft_confirm(fs->log, request->ino);
-		draft_publish(fs->log, request->ino);
+		open_write_confirm(fs->log, request->ino);
+		open_write_publish(fs->log, request->ino);
 	}
-	if (!draft_of(fs->log, request->ino) && (outcome = commit_change(request, 0)))
+	if (!open_write_of(fs->log, request->ino) && (outcome = commit_change(request, 0)))
 		return outcome;
 	return fs_reply_attr(request, good_for);
 }

@@ -11,12 +11,12 @@
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/view.h"
 
-enum { PURGE_WAITS_MOST = 4 }; /* a file may never stop growing */
+enum { PURGE_WAITS_MAX = 4 }; /* a file may never stop growing */
 
 struct handle {
 	uint64_t ino, size;
 	struct stream stream;
-	int64_t emptied; /* the token from draft_empty, or 0 */
+	int64_t emptied; /* the token from open_write_empty, or 0 */
 	int opener;	 /* the thread that opened it */
 	bool changes;	 /* it can, or did by being opened */
 	bool untraced;	 /* staging has heard of the open, but not yet of where the data came from */
@@ -31,24 +31,24 @@ static struct handle *handle_of(const struct fuse_file_info *file)
 int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size)
 {
 	struct handle *handle = handle_of(file);
-	return size ? draft_truncate(fs->log, handle->ino, size)
-		    : draft_empty(fs->log, handle->ino, &handle->emptied);
+	return size ? open_write_truncate(fs->log, handle->ino, size)
+		    : open_write_empty(fs->log, handle->ino, &handle->emptied);
 }
 
 /* RELEASE comes only after close has returned, which is too late for a kill right then. */
 void files_flush(struct fs *fs, const struct fuse_file_info *file)
 {
 	const struct handle *handle = handle_of(file);
-	if (handle->emptied && log_deferred(fs->log, handle->ino) &&
+	if (handle->emptied && oplog_deferred(fs->log, handle->ino) &&
 	    process_tree_has_closed(handle->opener, handle->ino))
-		draft_close(fs->log, handle->ino, handle->emptied);
+		open_write_close(fs->log, handle->ino, handle->emptied);
 }
 
 static void close_handle(struct fs *fs, struct handle *handle)
 {
-	draft_close(fs->log, handle->ino, handle->emptied);
-	if (handle->changes && draft_of(fs->log, handle->ino)) {
-		draft_publish(fs->log, handle->ino);
+	open_write_close(fs->log, handle->ino, handle->emptied);
+	if (handle->changes && open_write_of(fs->log, handle->ino)) {
+		open_write_publish(fs->log, handle->ino);
 		db_commit(fs->log->db);
 	}
 	if (handle->untraced)
@@ -88,7 +88,7 @@ static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct a
 {
 	const struct inode *inode = inodes_find(fs->inodes, ino);
 	if (!view_attr(fs->log, ino, attr) ||
-	    (!attr->nlink && !(inode && inode->unlinked) && !log_party(fs->log, ino)))
+	    (!attr->nlink && !(inode && inode->unlinked) && !oplog_node_ops(fs->log, ino)))
 		return -ESTALE;
 	return attr->flags & ATTR_UNREADABLE && (flags & O_ACCMODE) != O_WRONLY ? -EACCES : 0;
 }
@@ -97,7 +97,7 @@ static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct a
 static int need_true_size(struct request *request, uint64_t size)
 {
 	struct fs *fs = request->fs;
-	if (!inodes_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MOST)
+	if (!inodes_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MAX)
 		return 0;
 	notifier_flush(fs->notifier, request_try, request);
 	return WAITING;
@@ -122,7 +122,7 @@ static int try_open(struct request *request)
 	    (changes && (outcome = desktop_allows_write(fs->log, ino))) ||
 	    (outcome = need_true_size(request, attr.size)) ||
 	    (flags & O_TRUNC && ((outcome = request_need_room_to_rewrite(request, attr.size)) ||
-				 (outcome = draft_empty(fs->log, ino, &emptied)))))
+				 (outcome = open_write_empty(fs->log, ino, &emptied)))))
 		return outcome;
 
 	struct handle *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
@@ -178,7 +178,7 @@ static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_
 		      struct fuse_file_info *file)
 {
 	struct request *request = request_new(req, try_create);
-	request->to = spot_copy(folder, name);
+	request->to = dir_entry_copy(folder, name);
 	request->mode = mode;
 	request->file = *file;
 	request_try(request);

@@ -45,12 +45,12 @@ static void on_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *fi
 /* The kernel takes no reference to "." and "..", and wants only their type and number. */
 static bool dot_entry(const struct fs *fs, uint64_t folder, const char *name, struct fuse_entry_param *entry)
 {
-	struct spot spot = {0};
+	struct dir_entry parent = {0};
 	if (name[1])
-		g_free(view_path(fs->log, folder, VIEW_ALL, &spot));
+		g_free(view_path(fs->log, folder, VIEW_ALL, &parent));
 	*entry = (struct fuse_entry_param){
-		.attr = {.st_ino = spot.folder ? spot.folder : folder, .st_mode = S_IFDIR}};
-	g_free(spot.name);
+		.attr = {.st_ino = parent.folder ? parent.folder : folder, .st_mode = S_IFDIR}};
+	g_free(parent.name);
 	return true;
 }
 

@@ -8,7 +8,7 @@
 struct fs;
 
 struct fs_parts {
-	struct log *log;
+	struct oplog *log;
 	struct sender *sender;
 	struct lister *lister;
 	struct staging *staging;

@@ -10,7 +10,7 @@
 struct fs {
 	struct fs_parts parts;
 	struct loop *loop;
-	struct log *log;
+	struct oplog *log;
 	struct link *link;
 	struct inodes *inodes;
 	const struct values *values;
@@ -39,7 +39,7 @@ struct request {
 
 	/* The arguments, as far as each kind has them. Names and `data` belong to the request. */
 	uint64_t ino;
-	struct spot from, to;
+	struct dir_entry from, to;
 	uint32_t mode;
 	unsigned flags;
 	struct fuse_file_info file;

@@ -41,7 +41,7 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 
 bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
 {
-	log_note_name(fs->log, ino);
+	oplog_note_name(fs->log, ino);
 	return fs_entry(fs, ino, good_for, entry);
 }
 
@@ -69,14 +69,14 @@ int fs_reply_attr(struct request *request, int64_t good_for)
 
 static int try_lookup(struct request *request)
 {
-	const struct spot *spot = &request->from;
-	if (strlen(spot->name) > NAME_MOST)
+	const struct dir_entry *entry = &request->from;
+	if (strlen(entry->name) > NAME_LENGTH_MAX)
 		return -ENAMETOOLONG;
 	int64_t good_for;
-	int outcome = request_need_listing(request, spot->folder, &good_for);
+	int outcome = request_need_listing(request, entry->folder, &good_for);
 	if (outcome)
 		return outcome;
-	return fs_reply_entry(request, view_child(request->fs->log, spot->folder, spot->name, VIEW_ALL),
+	return fs_reply_entry(request, view_child(request->fs->log, entry->folder, entry->name, VIEW_ALL),
 			      good_for);
 }
 
@@ -84,7 +84,7 @@ static void on_lookup(fuse_req_t req, fuse_ino_t folder, const char *name)
 {
 	struct request *request = request_new(req, try_lookup);
 	notifier_enter(request->fs->notifier);
-	request->from = spot_copy(folder, name);
+	request->from = dir_entry_copy(folder, name);
 	request_try(request);
 }
 
@@ -92,7 +92,7 @@ static void on_forget(fuse_req_t req, fuse_ino_t ino, uint64_t count)
 {
 	struct fs *fs = fuse_req_userdata(req);
 	if (inodes_forget(fs->inodes, ino, count))
-		log_lay_ghosts(fs->log, ino);
+		oplog_drop_unlogged(fs->log, ino);
 	fuse_reply_none(req);
 }
 

@@ -6,14 +6,14 @@
 #include "common/base/workers.h"
 
 #define RETRY_DELAY (10 * MILLISECOND)
-enum { TRIES_MOST = 20 };
+enum { TRIES_MAX = 20 };
 
 struct notifier {
 	struct loop *loop;
 	struct inodes *inodes;
 	struct fuse_session *session;
 	struct workers *worker;
-	unsigned notices;
+	unsigned event_queue;
 	bool entered;
 };
 
@@ -47,7 +47,7 @@ static void end_notice(void *context)
 	struct notice *notice = context;
 	struct notifier *notifier = notice->notifier;
 	if (notice->result == -ENOENT && !notice->name && notifier->session &&
-	    inodes_is_known(notifier->inodes, notice->ino) && notice->tries++ < TRIES_MOST) {
+	    inodes_is_known(notifier->inodes, notice->ino) && notice->tries++ < TRIES_MAX) {
 		timer_start(&notice->retry, notifier->loop, notice->tries * RETRY_DELAY, queue_notice,
 			    notice);
 		return;
@@ -57,7 +57,7 @@ static void end_notice(void *context)
 		inode->purges--;
 		inodes_tidy(notifier->inodes, inode);
 	}
-	notifier->notices--;
+	notifier->event_queue--;
 	g_free(notice->name);
 	g_free(notice);
 }
@@ -72,7 +72,7 @@ static struct notice *notice_new(struct notifier *notifier, uint64_t ino)
 {
 	struct notice *notice = g_new(struct notice, 1);
 	*notice = (struct notice){.notifier = notifier, .session = notifier->session, .ino = ino};
-	notifier->notices++;
+	notifier->event_queue++;
 	return notice;
 }
 
@@ -125,7 +125,7 @@ void notifier_flush(struct notifier *notifier, task_fn done, void *context)
 
 bool notifier_is_idle(const struct notifier *notifier)
 {
-	return !notifier->notices;
+	return !notifier->event_queue;
 }
 
 void notifier_set_session(struct notifier *notifier, struct fuse_session *session)

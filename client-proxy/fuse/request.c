@@ -7,7 +7,7 @@
 
 #define INTERRUPT_POLL (50 * MILLISECOND)
 #define LONG_READ (500 * MILLISECOND)
-enum { WAITS_MOST = 8 }; /* then a listing that keeps expiring or being doubted is taken as it is */
+enum { WAITS_MAX = 8 }; /* then a listing that keeps expiring or being doubted is taken as it is */
 
 struct request *request_new(fuse_req_t req, int (*attempt)(struct request *request))
 {
@@ -43,7 +43,7 @@ int request_need_listing(struct request *request, uint64_t folder, int64_t *good
 	int error = lister_check(lister, folder, good_for);
 	if (error != -EAGAIN)
 		return error;
-	if (request->waits++ >= WAITS_MOST)
+	if (request->waits++ >= WAITS_MAX)
 		return lister_has(lister, folder) ? 0 : -EIO;
 	lister_fetch(lister, folder, request_try, request);
 	return WAITING;

@@ -8,7 +8,7 @@
 #include "client-proxy/writeback/open_write.h"
 #include "common/base/log.h"
 
-enum { REQUESTS_A_TURN = 64, BACKGROUND_MOST = 64 };
+enum { REQUESTS_A_TURN = 64, BACKGROUND_MAX = 64 };
 
 /* libfuse's log has no context; while mounting, its last line is the reason for a failure. */
 static char complaint[256];
@@ -31,8 +31,8 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 		~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO |
 		  FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ | FUSE_CAP_WRITEBACK_CACHE);
 	connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
-	connection->max_background = BACKGROUND_MOST;
-	connection->congestion_threshold = BACKGROUND_MOST;
+	connection->max_background = BACKGROUND_MAX;
+	connection->congestion_threshold = BACKGROUND_MAX;
 	loop_post(fs->loop, fs->parts.request->ready, fs->parts.request->context);
 }
 
@@ -45,7 +45,7 @@ static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
 			break;
 		if (size <= 0) {
 			/* Unmounted: all files are closed, but the kernel drops the releases still queued. */
-			draft_confirm_all(fs->log);
+			open_write_confirm_all(fs->log);
 			watch_stop(&fs->watch);
 			loop_quit(fs->loop);
 			break;
@@ -170,7 +170,7 @@ uint64_t fs_requests(const struct fs *fs)
 
 struct fs *fs_new(const struct fs_parts *parts)
 {
-	struct log *log = parts->log;
+	struct oplog *log = parts->log;
 	struct fs *fs = g_new(struct fs, 1);
 	*fs = (struct fs){
 		.parts = *parts,
@@ -183,7 +183,7 @@ struct fs *fs_new(const struct fs_parts *parts)
 		.notifier = notifier_new(log->parts.loop, log->parts.inodes),
 		.handles = g_hash_table_new(NULL, NULL),
 	};
-	log->observer = (struct log_observer){observe_name, observe_node, observe_flush, fs};
+	log->observer = (struct oplog_observer){observe_name, observe_node, observe_flush, fs};
 	mirror_watch(log->parts.mirror, on_mirror, fs);
 	sender_watch(parts->sender, requests_on_sender, fs);
 	return fs;

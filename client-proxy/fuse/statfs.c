@@ -30,21 +30,21 @@ static int ask_pump(struct request *request, struct volume *volume)
 	return WAITING;
 }
 
-static uint64_t unsent_bytes(const struct log *log, const struct volume *volume)
+static uint64_t unsent_bytes(const struct oplog *log, const struct volume *volume)
 {
 	if (volumes_all(log->parts.volumes)->len == 1)
 		return log->bytes;
 	uint64_t bytes = 0;
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
-		bytes += op->layer && view_volume(log, op->ino) == volume ? op->layer->bytes : 0;
+		bytes += op->extents && view_volume(log, op->ino) == volume ? op->extents->bytes : 0;
 	}
 	return bytes;
 }
 
 static int try_statfs(struct request *request)
 {
-	const struct log *log = request->fs->log;
+	const struct oplog *log = request->fs->log;
 	struct volume *volume = view_volume(log, request->ino);
 	uint64_t figures[DISK_FIGURES];
 	volumes_get_disk(log->parts.volumes, volume->root, figures);
@@ -64,7 +64,8 @@ static int try_statfs(struct request *request)
 		.f_bavail = (figures[DISK_AVAILABLE] - MIN(figures[DISK_AVAILABLE], unsent)) / STATFS_BLOCK,
 		.f_files = figures[DISK_INODES],
 		.f_ffree = figures[DISK_INODES_FREE],
-		.f_namemax = volume->traits.name_max ? MIN(volume->traits.name_max, NAME_MOST) : NAME_MOST,
+		.f_namemax = volume->traits.name_max ? MIN(volume->traits.name_max, NAME_LENGTH_MAX)
+						     : NAME_LENGTH_MAX,
 	};
 	fuse_reply_statfs(request->req, &disk);
 	return 0;

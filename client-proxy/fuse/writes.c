@@ -8,9 +8,9 @@
 
 static bool fits(const struct request *request, uint64_t growth, uint64_t limit)
 {
-	const struct log *log = request->fs->log;
+	const struct oplog *log = request->fs->log;
 	return log->bytes + growth <= limit ||
-	       log->bytes - draft_superseded(log, request->ino) + growth <= limit;
+	       log->bytes - open_write_superseded(log, request->ino) + growth <= limit;
 }
 
 /* A writer that outruns the link waits for it. With no link, or none that takes the data, it may fill up. */
@@ -22,7 +22,7 @@ static int need_room(struct request *request, uint64_t growth)
 		return 0;
 	if (link_is_up(fs->link) || link_may_return(fs->link)) {
 		if (!request->mark || sender_reached(fs->parts.sender, request->mark) != -EAGAIN) {
-			draft_publish_all(fs->log, 0);
+			open_write_publish_all(fs->log, 0);
 			request->mark = sender_mark(fs->parts.sender);
 		}
 		if (sender_reached(fs->parts.sender, request->mark) == -EAGAIN)
@@ -33,9 +33,9 @@ static int need_room(struct request *request, uint64_t growth)
 
 int request_need_room_to_rewrite(struct request *request, uint64_t size)
 {
-	struct log *log = request->fs->log;
+	struct oplog *log = request->fs->log;
 	size = MIN(size, CHUNK_SIZE);
-	int outcome = size ? need_room(request, draft_growth(log, request->ino, 0, size)) : 0;
+	int outcome = size ? need_room(request, open_write_growth(log, request->ino, 0, size)) : 0;
 	return outcome || !size || cache_yield_disk(log->parts.cache, size) ? outcome : -ENOSPC;
 }
 
@@ -50,8 +50,8 @@ static int write_data(struct request *request, const void *data)
 		offset = attr.size;
 	int outcome = fs_check_writable(fs);
 	if (outcome ||
-	    (outcome = need_room(request, draft_growth(fs->log, request->ino, offset, request->size))) ||
-	    (outcome = draft_write(fs->log, request->ino, offset, data, request->size)))
+	    (outcome = need_room(request, open_write_growth(fs->log, request->ino, offset, request->size))) ||
+	    (outcome = open_write_add(fs->log, request->ino, offset, data, request->size)))
 		return outcome;
 	inodes_extend(fs->inodes, request->ino, offset + request->size);
 	fuse_reply_write(request->req, request->size);
@@ -88,20 +88,20 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
 	struct attr attr;
 	int error = mode & ~FALLOC_FL_KEEP_SIZE ? -EOPNOTSUPP : fs_check_writable(fs);
 	if (!error && !mode && view_attr(fs->log, ino, &attr) && attr.size < (uint64_t)(offset + length))
-		error = draft_truncate(fs->log, ino, offset + length);
+		error = open_write_truncate(fs->log, ino, offset + length);
 	if (!error && !mode)
 		inodes_extend(fs->inodes, ino, offset + length);
 	fuse_reply_err(req, -error);
 }
 
 /* Why the node's changes up to the mark are still here, now that the sender has passed them; or 0. */
-static int refusal_of(const struct log *log, uint64_t ino, int64_t mark)
+static int refusal_of(const struct oplog *log, uint64_t ino, int64_t mark)
 {
-	const struct party *party = log_party(log, ino);
-	const struct op *left = !party ? NULL : party->ops.head ? party->ops.head->data : NULL;
-	if (party && !left && party->inside.head)
-		left = party->inside.head->data;
-	if (!left || left->seq > mark || left->drafted)
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	const struct op *left = !node_ops ? NULL : node_ops->ops.head ? node_ops->ops.head->data : NULL;
+	if (node_ops && !left && node_ops->inside.head)
+		left = node_ops->inside.head->data;
+	if (!left || left->seq > mark || left->open_since)
 		return 0;
 	if (view_absent_volume(log, ino))
 		return -EHOSTUNREACH;
@@ -110,10 +110,10 @@ static int refusal_of(const struct log *log, uint64_t ino, int64_t mark)
 	return left ? -left->error : -EIO;
 }
 
-static bool has_unsent(const struct log *log, uint64_t ino)
+static bool has_unsent(const struct oplog *log, uint64_t ino)
 {
-	const struct party *party = log_party(log, ino);
-	return party && (party->ops.head || party->inside.head);
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	return node_ops && (node_ops->ops.head || node_ops->inside.head);
 }
 
 static int try_finish(struct request *request)
@@ -147,7 +147,7 @@ static struct request *publish(fuse_req_t req, fuse_ino_t ino)
 {
 	struct request *request = request_new(req, try_finish);
 	request->ino = ino;
-	draft_publish(request->fs->log, ino);
+	open_write_publish(request->fs->log, ino);
 	return request;
 }
 
@@ -163,7 +163,7 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 		     G_GNUC_UNUSED struct fuse_file_info *file)
 {
 	struct fs *fs = fuse_req_userdata(req);
-	draft_confirm(fs->log, ino);
+	open_write_confirm(fs->log, ino);
 	struct request *request = publish(req, ino);
 	journal_sync(request->fs->log->journal, on_logged, request);
 }
@@ -171,7 +171,7 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 static void on_fsyncdir(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
 {
 	struct fs *fs = fuse_req_userdata(req);
-	draft_publish_all(fs->log, ino);
+	open_write_publish_all(fs->log, ino);
 	on_fsync(req, ino, data_only, file);
 }
 

@@ -2,7 +2,7 @@
 
 #include "predict/idmap.h"
 
-enum { TIMED_MOST = 16 * 1024, RELEASES_AT_ONCE = 256 };
+enum { TIMED_MAX = 16 * 1024, RELEASES_AT_ONCE = 256 };
 
 struct touch {
 	uint64_t ino;
@@ -10,7 +10,7 @@ struct touch {
 	GList place;
 };
 
-struct settle {
+struct debounce {
 	struct loop *loop;
 	const struct values *values;
 	GHashTable *touches;
@@ -24,7 +24,7 @@ struct settle {
 
 static void release(void *context)
 {
-	struct settle *settle = context;
+	struct debounce *settle = context;
 	int64_t quiet_since = clock_now() - settle->values->staging_settle;
 	for (unsigned count = 0; count < RELEASES_AT_ONCE; count++) {
 		struct touch *first = g_queue_peek_head(&settle->by_time);
@@ -39,10 +39,10 @@ static void release(void *context)
 		g_clear_pointer(&settle->flood, idmap_free);
 		settle->settled(settle->context, 0);
 	}
-	settle_review(settle);
+	debounce_review(settle);
 }
 
-void settle_review(struct settle *settle)
+void debounce_review(struct debounce *settle)
 {
 	const struct touch *first = g_queue_peek_head(&settle->by_time);
 	int64_t earliest =
@@ -53,12 +53,12 @@ void settle_review(struct settle *settle)
 			     settle);
 }
 
-void settle_touch(struct settle *settle, uint64_t ino)
+void debounce_touch(struct debounce *settle, uint64_t ino)
 {
 	struct touch *touch = g_hash_table_lookup(settle->touches, &ino);
 	if (touch) {
 		g_queue_unlink(&settle->by_time, &touch->place);
-	} else if (settle->by_time.length < TIMED_MOST) {
+	} else if (settle->by_time.length < TIMED_MAX) {
 		touch = g_new(struct touch, 1);
 		*touch = (struct touch){.ino = ino, .place.data = touch};
 		g_hash_table_insert(settle->touches, &touch->ino, touch);
@@ -71,16 +71,16 @@ void settle_touch(struct settle *settle, uint64_t ino)
 		settle->flood_time = clock_now();
 		idmap_set(settle->flood, ino, 1);
 	}
-	settle_review(settle);
+	debounce_review(settle);
 }
 
-bool settle_holds(const struct settle *settle, uint64_t ino)
+bool debounce_holds(const struct debounce *settle, uint64_t ino)
 {
 	return g_hash_table_contains(settle->touches, &ino) ||
 	       (settle->flood && idmap_get(settle->flood, ino));
 }
 
-void settle_clear(struct settle *settle)
+void debounce_clear(struct debounce *settle)
 {
 	g_queue_init(&settle->by_time);
 	g_hash_table_remove_all(settle->touches);
@@ -88,11 +88,12 @@ void settle_clear(struct settle *settle)
 	timer_stop(&settle->timer);
 }
 
-struct settle *settle_new(struct loop *loop, const struct values *values,
-			  void (*settled)(void *context, uint64_t ino), void *context)
+struct debounce *debounce_new(struct loop *loop, const struct values *values,
+			      void (*settled)(void *context, uint64_t ino), void *context)
 {
-	struct settle *settle = g_new(struct settle, 1);
-	*settle = (struct settle){.loop = loop,
+	struct debounce *settle = g_new(struct debounce, 1);
+	*settle =
+		(struct debounce){.loop = loop,
 				  .values = values,
 				  .touches = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
 				  .settled = settled,
@@ -100,9 +101,9 @@ struct settle *settle_new(struct loop *loop, const struct values *values,
 	return settle;
 }
 
-void settle_free(struct settle *settle)
+void debounce_free(struct debounce *settle)
 {
-	settle_clear(settle);
+	debounce_clear(settle);
 	g_hash_table_unref(settle->touches);
 	g_free(settle);
 }

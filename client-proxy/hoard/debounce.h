@@ -3,18 +3,18 @@
 
 #include "client-proxy/settings/settings.h"
 
-struct settle;
+struct debounce;
 
 /* `settled` gets each file in turn; or 0 once, for all those of a flood that was too large to time singly. */
-struct settle *settle_new(struct loop *loop, const struct values *values,
-			  void (*settled)(void *context, uint64_t ino), void *context);
-void settle_free(struct settle *settle);
+struct debounce *debounce_new(struct loop *loop, const struct values *values,
+			      void (*settled)(void *context, uint64_t ino), void *context);
+void debounce_free(struct debounce *settle);
 
-void settle_touch(struct settle *settle, uint64_t ino);
-bool settle_holds(const struct settle *settle, uint64_t ino);
+void debounce_touch(struct debounce *settle, uint64_t ino);
+bool debounce_holds(const struct debounce *settle, uint64_t ino);
 
 /* Lets every file go, with no call. */
-void settle_clear(struct settle *settle);
+void debounce_clear(struct debounce *settle);
 
 /* Call it when staging.settle may have changed. */
-void settle_review(struct settle *settle);
+void debounce_review(struct debounce *settle);

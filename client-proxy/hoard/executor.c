@@ -9,10 +9,10 @@ struct queue {
 	guint next;
 };
 
-struct feeder {
+struct executor {
 	struct loop *loop;
 	struct pool *pool;
-	const struct settle *settle;
+	const struct debounce *settle;
 	struct queue drops, urgent, planned;
 	struct idmap *wanted; /* in a queue, and not dropped since */
 	struct idmap *barred, *placed;
@@ -40,93 +40,94 @@ static void advance(struct queue *queue)
 		renew(queue, g_array_get_element_size(queue->items));
 }
 
-static void drop_next(struct feeder *feeder)
+static void drop_next(struct executor *executor)
 {
-	uint64_t ino = g_array_index(feeder->drops.items, uint64_t, feeder->drops.next);
-	advance(&feeder->drops);
-	if (!idmap_get(feeder->wanted, ino) && placement_of(feeder->pool, ino) != PLACED_NOT)
-		placement_drop(feeder->pool, ino);
+	uint64_t ino = g_array_index(executor->drops.items, uint64_t, executor->drops.next);
+	advance(&executor->drops);
+	if (!idmap_get(executor->wanted, ino) && placement_of(executor->pool, ino) != PLACED_NOT)
+		placement_drop(executor->pool, ino);
 }
 
 /* False if the pool takes no more for now. A file that does not fit after all is passed over. */
-static bool stage_next(struct feeder *feeder, struct queue *queue)
+static bool stage_next(struct executor *executor, struct queue *queue)
 {
 	struct move move = g_array_index(queue->items, struct move, queue->next);
-	if (idmap_get(feeder->wanted, move.id) && !idmap_get(feeder->barred, move.id) &&
-	    !settle_holds(feeder->settle, move.id)) {
-		int error = placement_stage(feeder->pool, move.id, queue == &feeder->urgent);
+	if (idmap_get(executor->wanted, move.id) && !idmap_get(executor->barred, move.id) &&
+	    !debounce_holds(executor->settle, move.id)) {
+		int error = placement_stage(executor->pool, move.id, queue == &executor->urgent);
 		if (error == -EAGAIN)
 			return false;
-		if (feeder->placed && (!error || error == -EALREADY))
-			idmap_set(feeder->placed, move.id, 1);
+		if (executor->placed && (!error || error == -EALREADY))
+			idmap_set(executor->placed, move.id, 1);
 	}
-	idmap_set(feeder->wanted, move.id, 0);
-	feeder->backlog.files--;
-	feeder->backlog.bytes -= move.size;
+	idmap_set(executor->wanted, move.id, 0);
+	executor->backlog.files--;
+	executor->backlog.bytes -= move.size;
 	advance(queue);
 	return true;
 }
 
 static void feed(void *context)
 {
-	struct feeder *feeder = context;
-	for (unsigned count = 0; !feeder_is_idle(feeder); count++) {
+	struct executor *executor = context;
+	for (unsigned count = 0; !executor_is_idle(executor); count++) {
 		if (count == MOVES_AT_ONCE) {
-			feeder_resume(feeder);
+			executor_resume(executor);
 			return;
 		}
-		if (!is_empty(&feeder->drops))
-			drop_next(feeder);
-		else if (!stage_next(feeder, is_empty(&feeder->urgent) ? &feeder->planned : &feeder->urgent))
+		if (!is_empty(&executor->drops))
+			drop_next(executor);
+		else if (!stage_next(executor,
+				     is_empty(&executor->urgent) ? &executor->planned : &executor->urgent))
 			return;
 	}
-	feeder->drained(feeder->context);
+	executor->drained(executor->context);
 }
 
-void feeder_resume(struct feeder *feeder)
+void executor_resume(struct executor *executor)
 {
-	timer_within(&feeder->timer, feeder->loop, 0, feed, feeder);
+	timer_within(&executor->timer, executor->loop, 0, feed, executor);
 }
 
-void feeder_clear(struct feeder *feeder)
+void executor_clear(struct executor *executor)
 {
-	renew(&feeder->urgent, sizeof(struct move));
-	renew(&feeder->planned, sizeof(struct move));
-	g_clear_pointer(&feeder->wanted, idmap_free);
-	feeder->wanted = idmap_new();
-	feeder->backlog = (struct backlog){0};
+	renew(&executor->urgent, sizeof(struct move));
+	renew(&executor->planned, sizeof(struct move));
+	g_clear_pointer(&executor->wanted, idmap_free);
+	executor->wanted = idmap_new();
+	executor->backlog = (struct backlog){0};
 }
 
-void feeder_take(struct feeder *feeder, const struct moves *moves, bool is_plan)
+void executor_take(struct executor *executor, const struct moves *moves, bool is_plan)
 {
 	if (is_plan) {
-		feeder_clear(feeder);
-		feeder->backlog = (struct backlog){moves->unlisted_files, moves->unlisted_bytes};
+		executor_clear(executor);
+		executor->backlog = (struct backlog){moves->unlisted_files, moves->unlisted_bytes};
 	}
-	g_array_append_vals(feeder->drops.items, moves->drop->data, moves->drop->len);
+	g_array_append_vals(executor->drops.items, moves->drop->data, moves->drop->len);
 	for (guint i = 0; !is_plan && i < moves->drop->len; i++)
-		idmap_set(feeder->wanted, g_array_index(moves->drop, uint64_t, i), 0);
-	g_array_append_vals(is_plan ? feeder->planned.items : feeder->urgent.items, moves->stage->data,
+		idmap_set(executor->wanted, g_array_index(moves->drop, uint64_t, i), 0);
+	g_array_append_vals(is_plan ? executor->planned.items : executor->urgent.items, moves->stage->data,
 			    moves->stage->len);
 	for (guint i = 0; i < moves->stage->len; i++) {
 		const struct move *move = &g_array_index(moves->stage, struct move, i);
-		idmap_set(feeder->wanted, move->id, 1);
-		feeder->backlog.files++;
-		feeder->backlog.bytes += move->size;
+		idmap_set(executor->wanted, move->id, 1);
+		executor->backlog.files++;
+		executor->backlog.bytes += move->size;
 	}
-	if (is_plan || !feeder_is_idle(feeder))
-		feeder_resume(feeder);
+	if (is_plan || !executor_is_idle(executor))
+		executor_resume(executor);
 }
 
-void feeder_bar(struct feeder *feeder, uint64_t ino, bool barred)
+void executor_bar(struct executor *executor, uint64_t ino, bool barred)
 {
-	idmap_set(feeder->barred, ino, barred);
+	idmap_set(executor->barred, ino, barred);
 }
 
-void feeder_track(struct feeder *feeder, bool tracking)
+void executor_track(struct executor *executor, bool tracking)
 {
-	g_clear_pointer(&feeder->placed, idmap_free);
-	feeder->placed = tracking ? idmap_new() : NULL;
+	g_clear_pointer(&executor->placed, idmap_free);
+	executor->placed = tracking ? idmap_new() : NULL;
 }
 
 static void copy_id(void *copy, uint64_t ino)
@@ -134,52 +135,52 @@ static void copy_id(void *copy, uint64_t ino)
 	idmap_set(copy, ino, 1);
 }
 
-struct idmap *feeder_placed(const struct feeder *feeder)
+struct idmap *executor_placed(const struct executor *executor)
 {
-	struct idmap *copy = feeder->placed ? idmap_new() : NULL;
+	struct idmap *copy = executor->placed ? idmap_new() : NULL;
 	if (copy)
-		idmap_each(feeder->placed, copy_id, copy);
+		idmap_each(executor->placed, copy_id, copy);
 	return copy;
 }
 
-struct backlog feeder_backlog(const struct feeder *feeder)
+struct backlog executor_backlog(const struct executor *executor)
 {
-	return feeder->backlog;
+	return executor->backlog;
 }
 
-bool feeder_is_dropping(const struct feeder *feeder)
+bool executor_is_dropping(const struct executor *executor)
 {
-	return !is_empty(&feeder->drops);
+	return !is_empty(&executor->drops);
 }
 
-bool feeder_is_idle(const struct feeder *feeder)
+bool executor_is_idle(const struct executor *executor)
 {
-	return is_empty(&feeder->drops) && is_empty(&feeder->urgent) && is_empty(&feeder->planned);
+	return is_empty(&executor->drops) && is_empty(&executor->urgent) && is_empty(&executor->planned);
 }
 
-struct feeder *feeder_new(struct loop *loop, struct pool *pool, const struct settle *settle, task_fn drained,
-			  void *context)
+struct executor *executor_new(struct loop *loop, struct pool *pool, const struct debounce *settle,
+			      task_fn drained, void *context)
 {
-	struct feeder *feeder = g_new(struct feeder, 1);
-	*feeder = (struct feeder){.loop = loop,
-				  .pool = pool,
-				  .settle = settle,
-				  .barred = idmap_new(),
-				  .drained = drained,
-				  .context = context};
-	renew(&feeder->drops, sizeof(uint64_t));
-	feeder_clear(feeder);
-	return feeder;
+	struct executor *executor = g_new(struct executor, 1);
+	*executor = (struct executor){.loop = loop,
+				      .pool = pool,
+				      .settle = settle,
+				      .barred = idmap_new(),
+				      .drained = drained,
+				      .context = context};
+	renew(&executor->drops, sizeof(uint64_t));
+	executor_clear(executor);
+	return executor;
 }
 
-void feeder_free(struct feeder *feeder)
+void executor_free(struct executor *executor)
 {
-	timer_stop(&feeder->timer);
-	g_array_unref(feeder->drops.items);
-	g_array_unref(feeder->urgent.items);
-	g_array_unref(feeder->planned.items);
-	idmap_free(feeder->wanted);
-	idmap_free(feeder->barred);
-	g_clear_pointer(&feeder->placed, idmap_free);
-	g_free(feeder);
+	timer_stop(&executor->timer);
+	g_array_unref(executor->drops.items);
+	g_array_unref(executor->urgent.items);
+	g_array_unref(executor->planned.items);
+	idmap_free(executor->wanted);
+	idmap_free(executor->barred);
+	g_clear_pointer(&executor->placed, idmap_free);
+	g_free(executor);
 }

@@ -6,8 +6,8 @@
 
 #define PAGE_ROWS 256
 #define PAGE_LIMIT " LIMIT " G_STRINGIFY(PAGE_ROWS)
-#define NEWEST_FIRST(condition)                                                           \
-	"SELECT ino, size, mtime FROM nodes WHERE " CATALOGUE_STAGEABLE " AND " condition \
+#define NEWEST_FIRST(condition)                                                            \
+	"SELECT ino, size, mtime FROM nodes WHERE " FILE_INDEX_STAGEABLE " AND " condition \
 	" ORDER BY mtime DESC, ino DESC" PAGE_LIMIT
 
 enum { FOLDERS_REMEMBERED = 4096 };
@@ -15,7 +15,7 @@ enum { FOLDERS_REMEMBERED = 4096 };
 _Static_assert(S_IFMT == 61440 && S_IFREG == 32768 && ATTR_UNREADABLE == 1,
 	       "CATALOGUE_STAGEABLE spells these");
 
-struct catalogue {
+struct file_index {
 	struct predict_catalogue view;
 	struct db *db;
 	GHashTable *folder_paths, *folder_inos;
@@ -51,7 +51,7 @@ static bool visit_page(const struct page *page, predict_visit visit, void *conte
 
 static bool find(void *self, uint64_t id, struct predict_file *file)
 {
-	const struct catalogue *catalogue = self;
+	const struct file_index *catalogue = self;
 	DB_EACH(row, catalogue->db, "SELECT ino, size, mtime, mode, flags FROM nodes WHERE ino = ?", "i", id)
 		return node_in(row, file);
 	return false;
@@ -59,13 +59,13 @@ static bool find(void *self, uint64_t id, struct predict_file *file)
 
 static uint64_t parent(void *self, uint64_t id)
 {
-	const struct catalogue *catalogue = self;
+	const struct file_index *catalogue = self;
 	return db_int(catalogue->db, "SELECT folder FROM entries WHERE ino = ?", "i", id);
 }
 
 static uint64_t resolve(void *self, const char *path)
 {
-	struct catalogue *catalogue = self;
+	struct file_index *catalogue = self;
 	const char *slash = strrchr(path, '/');
 	if (!slash)
 		return mirror_resolve(catalogue->db, path);
@@ -80,7 +80,7 @@ static uint64_t resolve(void *self, const char *path)
 	return folder ? mirror_child(catalogue->db, folder, slash + 1) : 0;
 }
 
-static const char *folder_path(struct catalogue *catalogue, uint64_t folder)
+static const char *folder_path(struct file_index *catalogue, uint64_t folder)
 {
 	char *path = g_hash_table_lookup(catalogue->folder_paths, &folder);
 	if (path || !(path = mirror_path(catalogue->db, folder)))
@@ -93,7 +93,7 @@ static const char *folder_path(struct catalogue *catalogue, uint64_t folder)
 
 static char *path_of(void *self, uint64_t id)
 {
-	struct catalogue *catalogue = self;
+	struct file_index *catalogue = self;
 	DB_EACH(row, catalogue->db, "SELECT folder, name FROM entries WHERE ino = ?", "i", id) {
 		const char *above = folder_path(catalogue, db_column_int(row, 0));
 		return above ? g_strconcat(above, *above ? "/" : "", db_column_string(row, 1), NULL) : NULL;
@@ -127,7 +127,7 @@ static bool list_range(struct db *db, uint64_t folder, const char *from, const c
 
 static bool list(void *self, uint64_t folder, uint64_t first, predict_visit visit, void *context)
 {
-	struct db *db = ((struct catalogue *)self)->db;
+	struct db *db = ((struct file_index *)self)->db;
 	g_autofree char *name =
 		first ? db_string(db, "SELECT name FROM entries WHERE ino = ? AND +folder = ?", "ii", first,
 				  folder)
@@ -138,7 +138,7 @@ static bool list(void *self, uint64_t folder, uint64_t first, predict_visit visi
 
 static bool newest(void *self, predict_visit visit, void *context)
 {
-	struct db *db = ((struct catalogue *)self)->db;
+	struct db *db = ((struct file_index *)self)->db;
 	for (struct predict_file last = {.id = INT64_MAX, .mtime = INT64_MAX};;) {
 		struct page page;
 		page.count = 0;
@@ -155,21 +155,21 @@ static bool newest(void *self, predict_visit visit, void *context)
 	}
 }
 
-void catalogue_refresh(struct catalogue *catalogue)
+void file_index_refresh(struct file_index *catalogue)
 {
 	g_hash_table_remove_all(catalogue->folder_paths);
 	g_hash_table_remove_all(catalogue->folder_inos);
 }
 
-const struct predict_catalogue *catalogue_view(const struct catalogue *catalogue)
+const struct predict_catalogue *file_index_view(const struct file_index *catalogue)
 {
 	return &catalogue->view;
 }
 
-struct catalogue *catalogue_new(struct db *db)
+struct file_index *file_index_new(struct db *db)
 {
-	struct catalogue *catalogue = g_new(struct catalogue, 1);
-	*catalogue = (struct catalogue){
+	struct file_index *catalogue = g_new(struct file_index, 1);
+	*catalogue = (struct file_index){
 		.view = {catalogue, find, resolve, parent, path_of, list, newest},
 		.db = db,
 		.folder_paths = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, g_free),
@@ -178,7 +178,7 @@ struct catalogue *catalogue_new(struct db *db)
 	return catalogue;
 }
 
-void catalogue_free(struct catalogue *catalogue)
+void file_index_free(struct file_index *catalogue)
 {
 	g_hash_table_unref(catalogue->folder_paths);
 	g_hash_table_unref(catalogue->folder_inos);

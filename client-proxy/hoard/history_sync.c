@@ -11,7 +11,7 @@ enum { SEND_RATE = 2048 };
 struct history_sync {
 	struct loop *loop;
 	struct link *link;
-	struct ranker *ranker;
+	struct planner_thread *planner_thread;
 	struct timer save, fetch, deadline;
 	size_t size;
 	unsigned sending;
@@ -72,7 +72,7 @@ static void schedule_save(struct history_sync *sync);
 static void save(void *context)
 {
 	struct history_sync *sync = context;
-	ranker_save(sync->ranker, !sync->touched, send_history, sync);
+	planner_thread_save(sync->planner_thread, !sync->touched, send_history, sync);
 	if (sync->touched)
 		schedule_save(sync);
 	sync->touched = false;
@@ -97,9 +97,9 @@ static bool on_history(void *context, struct reader *body)
 	struct history_sync *sync = context;
 	size_t size = 0;
 	bool is_last = !body || wire_get_u8(body);
-	const uint8_t *data = body ? wire_get_bytes(body, HISTORY_MOST, &size) : NULL;
+	const uint8_t *data = body ? wire_get_bytes(body, HISTORY_MAX, &size) : NULL;
 	if (size && !sync->finishing)
-		ranker_merge(sync->ranker, g_bytes_new(data, size));
+		planner_thread_merge(sync->planner_thread, g_bytes_new(data, size));
 	sync->fetching = !is_last && !body->failed;
 	if (!sync->fetching)
 		sync->fetched(sync->fetched_context);
@@ -142,7 +142,7 @@ void history_sync_finish(struct history_sync *sync, task_fn done, void *context)
 	sync->done_context = context;
 	timer_stop(&sync->save);
 	timer_start(&sync->deadline, sync->loop, LAST_SEND_WAIT, conclude, sync);
-	ranker_save(sync->ranker, true, send_last, sync);
+	planner_thread_save(sync->planner_thread, true, send_last, sync);
 }
 
 void history_sync_watch(struct history_sync *sync, task_fn fetched, void *context)
@@ -151,10 +151,12 @@ void history_sync_watch(struct history_sync *sync, task_fn fetched, void *contex
 	sync->fetched_context = context;
 }
 
-struct history_sync *history_sync_new(struct loop *loop, struct link *link, struct ranker *ranker)
+struct history_sync *history_sync_new(struct loop *loop, struct link *link,
+				      struct planner_thread *planner_thread)
 {
 	struct history_sync *sync = g_new(struct history_sync, 1);
-	*sync = (struct history_sync){.loop = loop, .link = link, .ranker = ranker, .unsent = true};
+	*sync = (struct history_sync){
+		.loop = loop, .link = link, .planner_thread = planner_thread, .unsent = true};
 	link_watch(link, on_link, sync);
 	fetch(sync);
 	return sync;

@@ -5,7 +5,8 @@
 
 struct history_sync;
 
-struct history_sync *history_sync_new(struct loop *loop, struct link *link, struct ranker *ranker);
+struct history_sync *history_sync_new(struct loop *loop, struct link *link,
+				      struct planner_thread *planner_thread);
 void history_sync_free(struct history_sync *sync);
 
 /* `fetched` is called whenever a fetch ends, well or badly. */

@@ -4,7 +4,7 @@
 #include "common/base/db.h"
 #include "predict/planner.h"
 
-struct survey {
+struct pin_set {
 	char **paths;	/* given */
 	uint64_t limit; /* given: the files that would go past it are left out */
 
@@ -17,6 +17,6 @@ struct survey {
 };
 
 /* Takes `paths`. */
-struct survey *survey_new(char **paths, uint64_t limit);
-void survey_free(struct survey *survey);
-void survey_run(struct survey *survey, const struct predict_catalogue *catalogue, struct db *db);
+struct pin_set *pin_set_new(char **paths, uint64_t limit);
+void pin_set_free(struct pin_set *pin_set);
+void pin_set_run(struct pin_set *pin_set, const struct predict_catalogue *catalogue, struct db *db);

@@ -8,18 +8,18 @@
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-enum { PINS_MOST = 10000, SURVEY_REST = 20 /* times the last one's duration */ };
+enum { PINS_MAX = 10000, SURVEY_REST = 20 /* times the last one's duration */ };
 #define SURVEY_DELAY (200 * MILLISECOND)
 #define LOOK_EVERY (50 * MILLISECOND)
 
 struct pins {
 	struct staging_parts parts;
-	struct ranker *ranker;
+	struct planner_thread *planner_thread;
 	struct lookups *lookups;
 	struct pin_queue *queue;
-	struct survey *held, *next; /* the one in force, and the one under way; either may be NULL */
-	struct idmap *changed;	    /* pinned files that must be fetched again */
-	bool stale, unpinned;	    /* since the last survey began */
+	struct pin_set *held, *next; /* the one in force, and the one under way; either may be NULL */
+	struct idmap *changed;	     /* pinned files that must be fetched again */
+	bool stale, unpinned;	     /* since the last survey began */
 	bool stopped;
 	uint64_t cache_size;
 	int64_t started, took;
@@ -47,7 +47,7 @@ static bool is_pinned(const struct pins *pins, const char *path)
 	return db_int(pins->parts.db, "SELECT 1 FROM pins WHERE path = ?", "s", path);
 }
 
-static struct survey *new_survey(const struct pins *pins, const char *const *more_paths)
+static struct pin_set *new_pin_set(const struct pins *pins, const char *const *more_paths)
 {
 	GPtrArray *paths = g_ptr_array_new();
 	DB_EACH(row, pins->parts.db, "SELECT path FROM pins ORDER BY age", "")
@@ -56,18 +56,18 @@ static struct survey *new_survey(const struct pins *pins, const char *const *mor
 		if (!is_pinned(pins, *more_paths))
 			g_ptr_array_add(paths, g_strdup(*more_paths));
 	g_ptr_array_add(paths, NULL);
-	return survey_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
+	return pin_set_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
 }
 
-static void run_survey(void *context, const struct predict_catalogue *catalogue, struct db *db)
+static void run_pin_set(void *context, const struct predict_catalogue *catalogue, struct db *db)
 {
 	struct pins *pins = context;
-	survey_run(pins->next, catalogue, db);
+	pin_set_run(pins->next, catalogue, db);
 }
 
-static void on_survey(void *context);
+static void on_pin_set(void *context);
 
-static void start_survey(void *context)
+static void start_pin_set(void *context)
 {
 	struct pins *pins = context;
 	if (pins->next)
@@ -78,14 +78,14 @@ static void start_survey(void *context)
 	pins->owed = pins->is_trial && pins->stale;
 	pins->stale = pins->unpinned = false;
 	pins->started = clock_now();
-	pins->next = new_survey(pins, pins->weighed ? call_operands(pins->weighed) : NULL);
-	ranker_lend(pins->ranker, run_survey, on_survey, pins);
+	pins->next = new_pin_set(pins, pins->weighed ? call_operands(pins->weighed) : NULL);
+	planner_thread_lend(pins->planner_thread, run_pin_set, on_pin_set, pins);
 }
 
 static void schedule(struct pins *pins, int64_t delay)
 {
 	if (!pins->stopped && !pins->next && (pins->stale || pins->asking.length))
-		timer_within(&pins->timer, pins->parts.loop, delay, start_survey, pins);
+		timer_within(&pins->timer, pins->parts.loop, delay, start_pin_set, pins);
 }
 
 static void resurvey(struct pins *pins, bool at_once)
@@ -105,7 +105,7 @@ static void let_go(void *context, uint64_t ino)
 
 static void adopt(struct pins *pins)
 {
-	struct survey *old = pins->held, *new = pins->next;
+	struct pin_set *old = pins->held, *new = pins->next;
 	if (old)
 		idmap_each(old->members, let_go, pins);
 	for (guint i = 0; i < new->files->len; i++) {
@@ -125,7 +125,7 @@ static void adopt(struct pins *pins)
 		log_line("the pinned files have grown to %s, so not all are kept; raise cache.size, or unpin "
 			 "some",
 			 format_size(new->bytes).text);
-	g_clear_pointer(&old, survey_free);
+	g_clear_pointer(&old, pin_set_free);
 	pins->held = g_steal_pointer(&pins->next);
 	while (pins->leaving.length && !pins->unpinned)
 		call_finish(g_queue_pop_head(&pins->leaving));
@@ -156,21 +156,21 @@ static void look(void *context)
 /* Decides on the `pin` that the survey was made for, and returns whether the survey is to hold. */
 static bool weigh(struct pins *pins, struct call *call)
 {
-	const struct survey *survey = pins->next;
-	if (survey->bytes > survey->limit) {
+	const struct pin_set *pin_set = pins->next;
+	if (pin_set->bytes > pin_set->limit) {
 		call_fail(call,
 			  "the pinned files would take %s, and a cache of %s has room for %s of them; "
 			  "raise cache.size, or pin less",
-			  format_size(survey->bytes).text, format_size(pins->cache_size).text,
-			  format_size(survey->limit).text);
+			  format_size(pin_set->bytes).text, format_size(pins->cache_size).text,
+			  format_size(pin_set->limit).text);
 		return false;
 	}
-	if (g_strv_length(survey->paths) > PINS_MOST) {
-		call_fail(call, "there can be %d pins; pin folders instead", PINS_MOST);
+	if (g_strv_length(pin_set->paths) > PINS_MAX) {
+		call_fail(call, "there can be %d pins; pin folders instead", PINS_MAX);
 		return false;
 	}
 	bool may_be_short = pins->stale || !lister_is_idle(pins->parts.lister);
-	if (!survey->is_whole && may_be_short && link_is_up(pins->parts.link)) {
+	if (!pin_set->is_whole && may_be_short && link_is_up(pins->parts.link)) {
 		g_queue_push_head(&pins->asking, call);
 		return false;
 	}
@@ -183,7 +183,7 @@ static bool weigh(struct pins *pins, struct call *call)
 	return true;
 }
 
-static void on_survey(void *context)
+static void on_pin_set(void *context)
 {
 	struct pins *pins = context;
 	struct call *call = g_steal_pointer(&pins->weighed);
@@ -192,7 +192,7 @@ static void on_survey(void *context)
 		adopt(pins);
 	else
 		pins->stale |= pins->owed;
-	g_clear_pointer(&pins->next, survey_free);
+	g_clear_pointer(&pins->next, pin_set_free);
 	bool is_awaited = pins->asking.length || pins->leaving.length;
 	schedule(pins, is_awaited ? LOOK_EVERY : MAX(SURVEY_DELAY, SURVEY_REST * pins->took));
 }
@@ -201,7 +201,7 @@ static void on_survey(void *context)
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct pins *pins = context;
-	const struct survey *held = pins->held;
+	const struct pin_set *held = pins->held;
 	bool is_member = held && idmap_get(held->members, change->ino);
 	if ((is_member || pins->next) && change->event == MIRROR_CONTENT)
 		idmap_set(pins->changed, change->ino, 1);
@@ -292,7 +292,7 @@ static void on_settings(void *context)
 static void describe(void *context, json_t *status)
 {
 	const struct pins *pins = context;
-	const struct survey *held = pins->held;
+	const struct pin_set *held = pins->held;
 	struct pin_queue_state state = pin_queue_state(pins->queue);
 	json_t *all = json_array();
 	uint64_t bytes = 0;
@@ -314,18 +314,19 @@ static void describe(void *context, json_t *status)
 /* This cannot wait for the thread: the first reads could evict what is pinned. */
 static void shield_at_start(struct pins *pins)
 {
-	struct catalogue *catalogue = catalogue_new(pins->parts.db);
-	pins->next = new_survey(pins, NULL);
-	survey_run(pins->next, catalogue_view(catalogue), pins->parts.db);
-	catalogue_free(catalogue);
+	struct file_index *catalogue = file_index_new(pins->parts.db);
+	pins->next = new_pin_set(pins, NULL);
+	pin_set_run(pins->next, file_index_view(catalogue), pins->parts.db);
+	file_index_free(catalogue);
 	adopt(pins);
 }
 
-struct pins *pins_new(const struct staging_parts *parts, struct ranker *ranker, struct lookups *lookups)
+struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
+		      struct lookups *lookups)
 {
 	struct pins *pins = g_new(struct pins, 1);
 	*pins = (struct pins){.parts = *parts,
-			      .ranker = ranker,
+			      .planner_thread = planner_thread,
 			      .lookups = lookups,
 			      .queue = pin_queue_new(parts->loop, parts->content),
 			      .changed = idmap_new(),
@@ -354,8 +355,8 @@ void pins_free(struct pins *pins)
 {
 	pins_stop(pins);
 	pin_queue_free(pins->queue);
-	g_clear_pointer(&pins->held, survey_free);
-	g_clear_pointer(&pins->next, survey_free);
+	g_clear_pointer(&pins->held, pin_set_free);
+	g_clear_pointer(&pins->next, pin_set_free);
 	idmap_free(pins->changed);
 	g_queue_clear(&pins->asking);
 	g_queue_clear(&pins->filling);

@@ -9,10 +9,11 @@
 
 struct pins;
 
-struct pins *pins_new(const struct staging_parts *parts, struct ranker *ranker, struct lookups *lookups);
+struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
+		      struct lookups *lookups);
 
 /* Starts nothing more. */
 void pins_stop(struct pins *pins);
 
-/* Comes after ranker_free. */
+/* Comes after planner_thread_free. */
 void pins_free(struct pins *pins);

@@ -8,7 +8,7 @@
 #include "common/base/log.h"
 #include "predict/scans.h"
 
-enum { OPENS_AT_ONCE = 4096, OPENS_WAITING_MOST = 32 * 1024 };
+enum { OPENS_AT_ONCE = 4096, OPENS_WAITING_MAX = 32 * 1024 };
 #define OPENS_DELAY (100 * MILLISECOND)
 
 struct event {
@@ -38,7 +38,7 @@ struct order {
 /* What the thread alone touches. */
 struct desk {
 	struct db *db;
-	struct catalogue *catalogue;
+	struct file_index *catalogue;
 	struct history *history;
 	struct scans *scans;
 	struct planner *planner;
@@ -48,7 +48,7 @@ struct desk {
 	bool unlinked; /* the history's paths may lead to other files by now */
 };
 
-struct ranker {
+struct planner_thread {
 	struct loop *loop;
 	struct db *db;
 	struct workers *thread; /* NULL once stopping */
@@ -79,7 +79,7 @@ static bool forbids(void *context, uint64_t id)
 	const struct desk *desk = context;
 	if (!(path_rules_used(desk->rules) & NEVER_STAGE))
 		return false;
-	const struct predict_catalogue *catalogue = catalogue_view(desk->catalogue);
+	const struct predict_catalogue *catalogue = file_index_view(desk->catalogue);
 	g_autofree char *path = catalogue->path(catalogue->self, id);
 	return !path || path_rules_match(desk->rules, path) & NEVER_STAGE;
 }
@@ -152,7 +152,7 @@ static void plan(struct desk *desk, struct order *order)
 static void save(const struct desk *desk, struct order *order)
 {
 	gsize size;
-	order->history = history_export(desk->history, HISTORY_MOST);
+	order->history = history_export(desk->history, HISTORY_MAX);
 	const void *data = g_bytes_get_data(order->history, &size);
 	int error = save_file(desk->history_path, data, size);
 	if (error)
@@ -161,11 +161,11 @@ static void save(const struct desk *desk, struct order *order)
 
 static void work(void *context)
 {
-	struct ranker *ranker = context;
-	struct desk *desk = &ranker->desk;
-	struct order *order = &ranker->current;
+	struct planner_thread *planner_thread = context;
+	struct desk *desk = &planner_thread->desk;
+	struct order *order = &planner_thread->current;
 	int64_t start = clock_now();
-	catalogue_refresh(desk->catalogue);
+	file_index_refresh(desk->catalogue);
 	order->moves = moves_new();
 	if (order->room)
 		planner_suspend(desk->planner);
@@ -191,118 +191,121 @@ static void send_order(void *context);
 
 static void order_done(void *context)
 {
-	struct ranker *ranker = context;
-	struct order *order = &ranker->current;
-	if (ranker->thread && (order->planning || order->room))
-		ranker->moved(ranker->context, order->moves, order->took);
-	if (ranker->thread && order->saved)
+	struct planner_thread *planner_thread = context;
+	struct order *order = &planner_thread->current;
+	if (planner_thread->thread && (order->planning || order->room))
+		planner_thread->moved(planner_thread->context, order->moves, order->took);
+	if (planner_thread->thread && order->saved)
 		order->saved(order->saved_context, order->history);
 	clear_order(order);
-	ranker->busy = false;
-	if (ranker->due && ranker->thread)
-		timer_start(&ranker->timer, ranker->loop, 0, send_order, ranker);
+	planner_thread->busy = false;
+	if (planner_thread->due && planner_thread->thread)
+		timer_start(&planner_thread->timer, planner_thread->loop, 0, send_order, planner_thread);
 }
 
 static void send_order(void *context)
 {
-	struct ranker *ranker = context;
-	ranker->due = ranker->busy;
-	if (ranker->busy)
+	struct planner_thread *planner_thread = context;
+	planner_thread->due = planner_thread->busy;
+	if (planner_thread->busy)
 		return;
-	if (ranker->next.reads_mirror)
-		db_commit(ranker->db);
-	ranker->current = ranker->next;
-	ranker->current.planning = ranker->planning;
-	ranker->next = (struct order){0};
-	ranker->busy = true;
-	workers_run(ranker->thread, work, order_done, ranker);
+	if (planner_thread->next.reads_mirror)
+		db_commit(planner_thread->db);
+	planner_thread->current = planner_thread->next;
+	planner_thread->current.planning = planner_thread->planning;
+	planner_thread->next = (struct order){0};
+	planner_thread->busy = true;
+	workers_run(planner_thread->thread, work, order_done, planner_thread);
 }
 
-static void hurry(struct ranker *ranker)
+static void hurry(struct planner_thread *planner_thread)
 {
-	ranker->next.reads_mirror = true;
-	timer_within(&ranker->timer, ranker->loop, 0, send_order, ranker);
+	planner_thread->next.reads_mirror = true;
+	timer_within(&planner_thread->timer, planner_thread->loop, 0, send_order, planner_thread);
 }
 
-void ranker_notice(struct ranker *ranker, enum predict_event_kind kind, uint64_t ino, uint64_t size, int pid)
+void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
+			   uint64_t size, int pid)
 {
-	if (!ranker->next.events)
-		ranker->next.events = g_array_new(FALSE, FALSE, sizeof(struct event));
-	GArray *events = ranker->next.events;
-	if (events->len >= OPENS_WAITING_MOST && (kind == PREDICT_OPENED || kind == PREDICT_MISSED))
+	if (!planner_thread->next.events)
+		planner_thread->next.events = g_array_new(FALSE, FALSE, sizeof(struct event));
+	GArray *events = planner_thread->next.events;
+	if (events->len >= OPENS_WAITING_MAX && (kind == PREDICT_OPENED || kind == PREDICT_MISSED))
 		return;
 	struct event event = {{kind, ino, size, false}, pid, clock_wall()};
 	g_array_append_val(events, event);
 	if (kind == PREDICT_MISSED || kind == PREDICT_CHANGED)
-		hurry(ranker);
+		hurry(planner_thread);
 	else if (events->len == 1 || events->len == OPENS_AT_ONCE)
-		timer_within(&ranker->timer, ranker->loop, events->len == 1 ? OPENS_DELAY : 0, send_order,
-			     ranker);
+		timer_within(&planner_thread->timer, planner_thread->loop, events->len == 1 ? OPENS_DELAY : 0,
+			     send_order, planner_thread);
 }
 
-void ranker_forget(struct ranker *ranker, uint64_t ino)
+void planner_thread_forget(struct planner_thread *planner_thread, uint64_t ino)
 {
-	ranker_notice(ranker, 0, ino, 0, 0);
+	planner_thread_notice(planner_thread, 0, ino, 0, 0);
 }
 
-void ranker_names_changed(struct ranker *ranker)
+void planner_thread_names_changed(struct planner_thread *planner_thread)
 {
-	ranker->next.names_changed = true;
+	planner_thread->next.names_changed = true;
 }
 
-void ranker_set_planning(struct ranker *ranker, bool planning)
+void planner_thread_set_planning(struct planner_thread *planner_thread, bool planning)
 {
-	ranker->planning = planning;
+	planner_thread->planning = planning;
 }
 
-void ranker_set_roles(struct ranker *ranker, char **names, GArray *roots)
+void planner_thread_set_roles(struct planner_thread *planner_thread, char **names, GArray *roots)
 {
-	g_strfreev(ranker->next.role_names);
-	g_clear_pointer(&ranker->next.roots, g_array_unref);
-	ranker->next.role_names = names;
-	ranker->next.roots = roots;
-	send_order(ranker); /* at once, so that no later open joins this order */
+	g_strfreev(planner_thread->next.role_names);
+	g_clear_pointer(&planner_thread->next.roots, g_array_unref);
+	planner_thread->next.role_names = names;
+	planner_thread->next.roots = roots;
+	send_order(planner_thread); /* at once, so that no later open joins this order */
 }
 
-void ranker_set_policy(struct ranker *ranker, struct policy *policy)
+void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy)
 {
-	g_clear_pointer(&ranker->next.policy, policy_free);
-	ranker->next.policy = policy;
+	g_clear_pointer(&planner_thread->next.policy, policy_free);
+	planner_thread->next.policy = policy;
 }
 
-void ranker_set_rules(struct ranker *ranker, struct path_rules *rules)
+void planner_thread_set_rules(struct planner_thread *planner_thread, struct path_rules *rules)
 {
-	g_clear_pointer(&ranker->next.rules, path_rules_unref);
-	ranker->next.rules = rules;
+	g_clear_pointer(&planner_thread->next.rules, path_rules_unref);
+	planner_thread->next.rules = rules;
 }
 
-void ranker_merge(struct ranker *ranker, GBytes *history)
+void planner_thread_merge(struct planner_thread *planner_thread, GBytes *history)
 {
-	if (!ranker->next.histories)
-		ranker->next.histories = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
-	g_ptr_array_add(ranker->next.histories, history);
-	hurry(ranker);
+	if (!planner_thread->next.histories)
+		planner_thread->next.histories =
+			g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
+	g_ptr_array_add(planner_thread->next.histories, history);
+	hurry(planner_thread);
 }
 
-void ranker_plan(struct ranker *ranker, uint64_t room, struct idmap *only, bool thorough)
+void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
+			 bool thorough)
 {
-	ranker->next.room = room;
-	ranker->next.only = only;
-	ranker->next.thorough |= thorough;
-	hurry(ranker);
+	planner_thread->next.room = room;
+	planner_thread->next.only = only;
+	planner_thread->next.thorough |= thorough;
+	hurry(planner_thread);
 }
 
-void ranker_save(struct ranker *ranker, bool thorough, void (*saved)(void *context, GBytes *history),
-		 void *context)
+void planner_thread_save(struct planner_thread *planner_thread, bool thorough,
+			 void (*saved)(void *context, GBytes *history), void *context)
 {
-	ranker->next.saved = saved;
-	ranker->next.saved_context = context;
-	ranker->next.thorough |= thorough;
-	hurry(ranker);
+	planner_thread->next.saved = saved;
+	planner_thread->next.saved_context = context;
+	planner_thread->next.thorough |= thorough;
+	hurry(planner_thread);
 }
 
 struct loan {
-	struct ranker *ranker;
+	struct planner_thread *planner_thread;
 	void (*work)(void *context, const struct predict_catalogue *catalogue, struct db *db);
 	task_fn done;
 	void *context;
@@ -311,32 +314,34 @@ struct loan {
 static void work_on_loan(void *context)
 {
 	const struct loan *loan = context;
-	struct desk *desk = &loan->ranker->desk;
-	catalogue_refresh(desk->catalogue);
-	loan->work(loan->context, catalogue_view(desk->catalogue), desk->db);
+	struct desk *desk = &loan->planner_thread->desk;
+	file_index_refresh(desk->catalogue);
+	loan->work(loan->context, file_index_view(desk->catalogue), desk->db);
 }
 
 static void end_loan(void *context)
 {
 	g_autofree struct loan *loan = context;
-	if (loan->ranker->thread)
+	if (loan->planner_thread->thread)
 		loan->done(loan->context);
 }
 
-void ranker_lend(struct ranker *ranker,
-		 void (*lent_work)(void *context, const struct predict_catalogue *catalogue, struct db *db),
-		 task_fn done, void *context)
+void planner_thread_lend(struct planner_thread *planner_thread,
+			 void (*lent_work)(void *context, const struct predict_catalogue *catalogue,
+					   struct db *db),
+			 task_fn done, void *context)
 {
-	struct loan loan = {ranker, lent_work, done, context};
-	db_commit(ranker->db);
-	workers_run(ranker->thread, work_on_loan, end_loan, g_memdup2(&loan, sizeof loan));
+	struct loan loan = {planner_thread, lent_work, done, context};
+	db_commit(planner_thread->db);
+	workers_run(planner_thread->thread, work_on_loan, end_loan, g_memdup2(&loan, sizeof loan));
 }
 
-void ranker_watch(struct ranker *ranker,
-		  void (*moved)(void *context, const struct moves *moves, int64_t took), void *context)
+void planner_thread_watch(struct planner_thread *planner_thread,
+			  void (*moved)(void *context, const struct moves *moves, int64_t took),
+			  void *context)
 {
-	ranker->moved = moved;
-	ranker->context = context;
+	planner_thread->moved = moved;
+	planner_thread->context = context;
 }
 
 /* History is only advice, so a damaged one is done without; but a newer one must not be written over. */
@@ -355,7 +360,8 @@ static int load_history(struct desk *desk, char **why)
 	return 0;
 }
 
-int ranker_new(const struct staging_parts *parts, struct policy *policy, struct ranker **out, char **why)
+int planner_thread_new(const struct staging_parts *parts, struct policy *policy, struct planner_thread **out,
+		       char **why)
 {
 	struct db *reader;
 	int error = db_open_reader(parts->db_path, &reader, why);
@@ -363,13 +369,13 @@ int ranker_new(const struct staging_parts *parts, struct policy *policy, struct 
 		policy_free(policy);
 		return error;
 	}
-	struct ranker *ranker = *out = g_new0(struct ranker, 1);
-	struct desk *desk = &ranker->desk;
-	ranker->loop = parts->loop;
-	ranker->db = parts->db;
+	struct planner_thread *planner_thread = *out = g_new0(struct planner_thread, 1);
+	struct desk *desk = &planner_thread->desk;
+	planner_thread->loop = parts->loop;
+	planner_thread->db = parts->db;
 	desk->db = reader;
-	desk->catalogue = catalogue_new(reader);
-	const struct predict_catalogue *catalogue = catalogue_view(desk->catalogue);
+	desk->catalogue = file_index_new(reader);
+	const struct predict_catalogue *catalogue = file_index_view(desk->catalogue);
 	desk->history = history_new(catalogue);
 	desk->scans = scans_new(catalogue, desk->history);
 	struct planner_host host = {catalogue, history_view(desk->history), placement_estimate, forbids,
@@ -378,28 +384,28 @@ int ranker_new(const struct staging_parts *parts, struct policy *policy, struct 
 	desk->rules = path_rules_ref(settings_path_rules(parts->settings));
 	desk->history_path = g_build_filename(parts->state, "history", NULL);
 	if ((error = load_history(desk, why)))
-		g_clear_pointer(out, ranker_free);
+		g_clear_pointer(out, planner_thread_free);
 	else
-		ranker->thread = workers_new(parts->loop, 1);
+		planner_thread->thread = workers_new(parts->loop, 1);
 	return error;
 }
 
-void ranker_free(struct ranker *ranker)
+void planner_thread_free(struct planner_thread *planner_thread)
 {
-	struct desk *desk = &ranker->desk;
-	if (ranker->thread) {
-		g_clear_pointer(&ranker->thread, workers_free);
-		loop_drain(ranker->loop);
+	struct desk *desk = &planner_thread->desk;
+	if (planner_thread->thread) {
+		g_clear_pointer(&planner_thread->thread, workers_free);
+		loop_drain(planner_thread->loop);
 	}
-	timer_stop(&ranker->timer);
-	clear_order(&ranker->next);
+	timer_stop(&planner_thread->timer);
+	clear_order(&planner_thread->next);
 	planner_free(desk->planner);
 	scans_free(desk->scans);
 	history_free(desk->history);
-	catalogue_free(desk->catalogue);
+	file_index_free(desk->catalogue);
 	db_close(desk->db);
 	path_rules_unref(desk->rules);
 	g_clear_pointer(&desk->roots, g_array_unref);
 	g_free(desk->history_path);
-	g_free(ranker);
+	g_free(planner_thread);
 }

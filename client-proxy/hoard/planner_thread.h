@@ -9,42 +9,47 @@
 #include "client-proxy/hoard/staging.h"
 #include "predict/planner.h"
 
-struct ranker;
+struct planner_thread;
 
 /* Loads the history. Takes the policy, even if it fails with *why. */
-int ranker_new(const struct staging_parts *parts, struct policy *policy, struct ranker **ranker, char **why);
+int planner_thread_new(const struct staging_parts *parts, struct policy *policy,
+		       struct planner_thread **planner_thread, char **why);
 
 /* Waits for the thread. No callback runs any more. */
-void ranker_free(struct ranker *ranker);
+void planner_thread_free(struct planner_thread *planner_thread);
 
 /* `moved` gets each plan, with the time that it took, and with 0 each answer to events. */
-void ranker_watch(struct ranker *ranker,
-		  void (*moved)(void *context, const struct moves *moves, int64_t took), void *context);
+void planner_thread_watch(struct planner_thread *planner_thread,
+			  void (*moved)(void *context, const struct moves *moves, int64_t took),
+			  void *context);
 
 /* While this is false, events reach only the history. */
-void ranker_set_planning(struct ranker *ranker, bool planning);
+void planner_thread_set_planning(struct planner_thread *planner_thread, bool planning);
 
 /* These take what they are given. `roots` holds struct predict_root, and `names` ends in NULL. */
-void ranker_set_roles(struct ranker *ranker, char **names, GArray *roots);
-void ranker_set_policy(struct ranker *ranker, struct policy *policy);
-void ranker_set_rules(struct ranker *ranker, struct path_rules *rules);
-void ranker_merge(struct ranker *ranker, GBytes *history);
+void planner_thread_set_roles(struct planner_thread *planner_thread, char **names, GArray *roots);
+void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy);
+void planner_thread_set_rules(struct planner_thread *planner_thread, struct path_rules *rules);
+void planner_thread_merge(struct planner_thread *planner_thread, GBytes *history);
 
-void ranker_notice(struct ranker *ranker, enum predict_event_kind kind, uint64_t ino, uint64_t size, int pid);
-void ranker_forget(struct ranker *ranker, uint64_t ino);
-void ranker_names_changed(struct ranker *ranker);
+void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
+			   uint64_t size, int pid);
+void planner_thread_forget(struct planner_thread *planner_thread, uint64_t ino);
+void planner_thread_names_changed(struct planner_thread *planner_thread);
 
 /*
  * Asks for one plan. If `only` is not NULL, it is taken, and no other file counts as staged. With
  * `thorough`, opens count even if their process has not paused yet.
  */
-void ranker_plan(struct ranker *ranker, uint64_t room, struct idmap *only, bool thorough);
+void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
+			 bool thorough);
 
 /* Writes the history to disk, with `thorough` as above, and lends it to `saved`. */
-void ranker_save(struct ranker *ranker, bool thorough, void (*saved)(void *context, GBytes *history),
-		 void *context);
+void planner_thread_save(struct planner_thread *planner_thread, bool thorough,
+			 void (*saved)(void *context, GBytes *history), void *context);
 
 /* Runs other work that reads the whole mirror on the same thread, and then `done` on the loop. */
-void ranker_lend(struct ranker *ranker,
-		 void (*work)(void *context, const struct predict_catalogue *catalogue, struct db *db),
-		 task_fn done, void *context);
+void planner_thread_lend(struct planner_thread *planner_thread,
+			 void (*work)(void *context, const struct predict_catalogue *catalogue,
+				      struct db *db),
+			 task_fn done, void *context);

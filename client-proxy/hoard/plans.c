@@ -16,16 +16,16 @@ static const struct {
 };
 
 /* While `stage` insists: the plans that take changed files at once, and those that may achieve nothing. */
-enum { HASTY_PLANS_MOST = 8, FRUITLESS_PLANS_MOST = 12 };
+enum { HASTY_PLANS_MAX = 8, FRUITLESS_PLANS_MAX = 12 };
 
 struct plans {
 	struct staging_parts parts;
 	const struct values *values;
-	struct ranker *ranker;
+	struct planner_thread *planner_thread;
 	struct history_sync *sync;
-	struct measures *measures;
-	struct settle *settle;
-	struct feeder *feeder;
+	struct statistics *statistics;
+	struct debounce *settle;
+	struct executor *executor;
 	struct timer timer;
 	bool active, insisting, stopped;
 	enum urgency wanted;
@@ -70,7 +70,7 @@ static void start_plan(void *context)
 	struct pool *pool = plans->parts.pool;
 	if (history_sync_is_fetching(plans->sync) || !placement_is_settled(pool) || !placement_room(pool))
 		return;
-	if (feeder_is_dropping(plans->feeder)) {
+	if (executor_is_dropping(plans->executor)) {
 		timer_start(&plans->timer, plans->parts.loop, PACES[SOON].delay, start_plan, plans);
 		return;
 	}
@@ -83,12 +83,13 @@ static void start_plan(void *context)
 	plans->under_way = true;
 	plans->bore_fruit = false;
 	plans->room = placement_room(pool);
-	ranker_plan(plans->ranker, plans->room, feeder_placed(plans->feeder), plans->insisting);
+	planner_thread_plan(plans->planner_thread, plans->room, executor_placed(plans->executor),
+			    plans->insisting);
 }
 
 static bool is_drained(const struct plans *plans)
 {
-	return feeder_is_idle(plans->feeder) && !placement_totals(plans->parts.pool).pending_files;
+	return executor_is_idle(plans->executor) && !placement_totals(plans->parts.pool).pending_files;
 }
 
 static void check_drained(void *context)
@@ -116,7 +117,7 @@ static void on_moves(void *context, const struct moves *moves, int64_t took)
 		schedule(plans);
 	}
 	if (plans->active)
-		feeder_take(plans->feeder, moves, took);
+		executor_take(plans->executor, moves, took);
 	if (moves->staleness)
 		want(plans, moves->staleness == PLAN_STALE ? SOON : IN_TIME);
 }
@@ -130,11 +131,11 @@ void plans_review(struct plans *plans)
 	plans->active =
 		(plans->values->staging_enabled || (plans->insisting && plans->values->staging_allowed)) &&
 		room && link_is_up(plans->parts.link);
-	ranker_set_planning(plans->ranker, plans->active);
-	settle_review(plans->settle);
+	planner_thread_set_planning(plans->planner_thread, plans->active);
+	debounce_review(plans->settle);
 	if (!plans->active) {
 		timer_stop(&plans->timer);
-		feeder_clear(plans->feeder);
+		executor_clear(plans->executor);
 	} else if (!was_active || room != plans->room) {
 		plans->wanted = MAX(plans->wanted, SOON);
 	}
@@ -159,11 +160,11 @@ static void on_history(void *context)
 
 static void file_changed(struct plans *plans, uint64_t ino, enum urgency if_hasty)
 {
-	feeder_bar(plans->feeder, ino, false);
-	if (plans->insisting && plans->hasty_plans < HASTY_PLANS_MOST)
+	executor_bar(plans->executor, ino, false);
+	if (plans->insisting && plans->hasty_plans < HASTY_PLANS_MAX)
 		want(plans, if_hasty);
 	else if (plans->active)
-		settle_touch(plans->settle, ino);
+		debounce_touch(plans->settle, ino);
 }
 
 static void on_settled(void *context, uint64_t ino)
@@ -173,7 +174,7 @@ static void on_settled(void *context, uint64_t ino)
 	if (!ino)
 		want(plans, SOON);
 	else if (plans->active && mirror_attr(plans->parts.db, ino, &attr))
-		ranker_notice(plans->ranker, PREDICT_CHANGED, ino, attr.size, 0);
+		planner_thread_notice(plans->planner_thread, PREDICT_CHANGED, ino, attr.size, 0);
 }
 
 static void node_changed(struct plans *plans, const struct mirror_change *change)
@@ -192,19 +193,19 @@ static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct plans *plans = context;
 	if (change->event == MIRROR_ENTRY)
-		ranker_names_changed(plans->ranker);
+		planner_thread_names_changed(plans->planner_thread);
 	if (change->event == MIRROR_GONE)
-		measures_unstaged(plans->measures, change->ino);
+		statistics_unstaged(plans->statistics, change->ino);
 	if (change->event == MIRROR_GONE || change->event == MIRROR_CONTENT)
-		feeder_bar(plans->feeder, change->ino, false);
+		executor_bar(plans->executor, change->ino, false);
 	/* Staging may come back, after a rule or a lost link, before the file is quiet. */
 	if (!plans->active && !plans->stopped && change->event == MIRROR_CONTENT &&
 	    placement_room(plans->parts.pool))
-		settle_touch(plans->settle, change->ino);
+		debounce_touch(plans->settle, change->ino);
 	if (!plans->active || !change->ino)
 		return;
 	if (change->event == MIRROR_GONE)
-		ranker_forget(plans->ranker, change->ino);
+		planner_thread_forget(plans->planner_thread, change->ino);
 	else if (change->first_sight && (!plans->crawled || plans->insisting))
 		want(plans, SOON);
 	else
@@ -216,7 +217,7 @@ static void on_staged(void *context, uint64_t ino)
 	struct plans *plans = context;
 	struct attr attr;
 	if (mirror_attr(plans->parts.db, ino, &attr)) {
-		measures_staged(plans->measures, ino, attr.size);
+		statistics_staged(plans->statistics, ino, attr.size);
 		plans->staged_bytes += attr.size;
 	}
 	plans->bore_fruit = true;
@@ -226,7 +227,7 @@ static void on_staged(void *context, uint64_t ino)
 static void on_lost(void *context, uint64_t ino, int error)
 {
 	struct plans *plans = context;
-	measures_unstaged(plans->measures, ino);
+	statistics_unstaged(plans->statistics, ino);
 	if (error == -ESTALE)
 		file_changed(plans, ino, AFTER_FAULT);
 	else
@@ -239,7 +240,7 @@ static void on_failed(void *context, uint64_t ino, int error)
 	if (error == -ESTALE || error == -EAGAIN) {
 		on_lost(plans, ino, error);
 	} else if (error != -ENOSPC) {
-		feeder_bar(plans->feeder, ino, true);
+		executor_bar(plans->executor, ino, true);
 		plans->refused++;
 	}
 	check_drained(plans);
@@ -249,7 +250,7 @@ static void on_ready(void *context)
 {
 	struct plans *plans = context;
 	if (!plans->stopped)
-		feeder_resume(plans->feeder);
+		executor_resume(plans->executor);
 }
 
 void plans_replan(struct plans *plans)
@@ -260,7 +261,7 @@ void plans_replan(struct plans *plans)
 void plans_missed(struct plans *plans, uint64_t ino, uint64_t size)
 {
 	if (plans->active)
-		ranker_notice(plans->ranker, PREDICT_MISSED, ino, size, 0);
+		planner_thread_notice(plans->planner_thread, PREDICT_MISSED, ino, size, 0);
 }
 
 void plans_insist(struct plans *plans, bool aimed)
@@ -269,10 +270,10 @@ void plans_insist(struct plans *plans, bool aimed)
 	plans->saw_all = false;
 	plans->hasty_plans = plans->fruitless_plans = 0;
 	plans->refused = 0;
-	settle_clear(plans->settle);
-	feeder_track(plans->feeder, aimed);
+	debounce_clear(plans->settle);
+	executor_track(plans->executor, aimed);
 	if (aimed)
-		feeder_clear(plans->feeder);
+		executor_clear(plans->executor);
 	history_sync_fetch(plans->sync);
 	plans->wanted = AT_ONCE;
 	plans_review(plans);
@@ -281,7 +282,7 @@ void plans_insist(struct plans *plans, bool aimed)
 void plans_relent(struct plans *plans)
 {
 	plans->insisting = false;
-	feeder_track(plans->feeder, false);
+	executor_track(plans->executor, false);
 	plans_review(plans);
 }
 
@@ -294,7 +295,7 @@ void plans_urge(struct plans *plans)
 
 struct plan_state plans_state(const struct plans *plans)
 {
-	struct backlog backlog = feeder_backlog(plans->feeder);
+	struct backlog backlog = executor_backlog(plans->executor);
 	struct placement_totals totals = placement_totals(plans->parts.pool);
 	bool is_planning =
 		plans->active && (plans->under_way || plans->wanted > IN_TIME || plans->may_extend);
@@ -303,7 +304,7 @@ struct plan_state plans_state(const struct plans *plans)
 		.is_planning = is_planning,
 		.is_finished = plans->active && plans->saw_all && !is_planning && is_drained(plans),
 		.is_full = plans->is_full,
-		.is_stuck = plans->fruitless_plans > FRUITLESS_PLANS_MOST,
+		.is_stuck = plans->fruitless_plans > FRUITLESS_PLANS_MAX,
 		.pending = {backlog.files + totals.pending_files, backlog.bytes + totals.pending_bytes},
 		.staged_bytes = plans->staged_bytes,
 		.refused = plans->refused,
@@ -311,19 +312,19 @@ struct plan_state plans_state(const struct plans *plans)
 	};
 }
 
-struct plans *plans_new(const struct staging_parts *parts, struct ranker *ranker, struct history_sync *sync,
-			struct measures *measures)
+struct plans *plans_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
+			struct history_sync *sync, struct statistics *statistics)
 {
 	static const struct placement_events EVENTS = {on_staged, on_failed, on_lost, review, on_ready};
 	struct plans *plans = g_new(struct plans, 1);
 	*plans = (struct plans){.parts = *parts,
 				.values = settings_values(parts->settings),
-				.ranker = ranker,
+				.planner_thread = planner_thread,
 				.sync = sync,
-				.measures = measures};
-	plans->settle = settle_new(parts->loop, plans->values, on_settled, plans);
-	plans->feeder = feeder_new(parts->loop, parts->pool, plans->settle, check_drained, plans);
-	ranker_watch(ranker, on_moves, plans);
+				.statistics = statistics};
+	plans->settle = debounce_new(parts->loop, plans->values, on_settled, plans);
+	plans->executor = executor_new(parts->loop, parts->pool, plans->settle, check_drained, plans);
+	planner_thread_watch(planner_thread, on_moves, plans);
 	history_sync_watch(sync, on_history, plans);
 	placement_watch(parts->pool, &EVENTS, plans);
 	mirror_watch(parts->mirror, on_mirror, plans);
@@ -336,16 +337,16 @@ void plans_stop(struct plans *plans)
 {
 	plans->stopped = true;
 	plans->active = plans->may_extend = false;
-	ranker_set_planning(plans->ranker, false);
+	planner_thread_set_planning(plans->planner_thread, false);
 	timer_stop(&plans->timer);
-	settle_clear(plans->settle);
-	feeder_clear(plans->feeder);
+	debounce_clear(plans->settle);
+	executor_clear(plans->executor);
 }
 
 void plans_free(struct plans *plans)
 {
 	timer_stop(&plans->timer);
-	feeder_free(plans->feeder);
-	settle_free(plans->settle);
+	executor_free(plans->executor);
+	debounce_free(plans->settle);
 	g_free(plans);
 }

@@ -7,8 +7,8 @@
 
 struct plans;
 
-struct plans *plans_new(const struct staging_parts *parts, struct ranker *ranker, struct history_sync *sync,
-			struct measures *measures);
+struct plans *plans_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
+			struct history_sync *sync, struct statistics *statistics);
 
 /* After plans_stop it heeds nothing more. */
 void plans_stop(struct plans *plans);

@@ -6,7 +6,7 @@
 #include "predict/history.h"
 #include "predict/role_list.h"
 
-enum { ROLES_MOST = 64, PATHS_IN_STATUS_MOST = 1000 };
+enum { ROLES_MAX = 64, PATHS_IN_STATUS_MAX = 1000 };
 
 struct roles {
 	struct db *db;
@@ -30,11 +30,11 @@ static const char *role_of(const struct roles *roles, struct call *call, bool ma
 	if (!may_be_new)
 		call_fail(call, "there is no role '%s'; 'stagefs role list' shows those that there are",
 			  shown);
-	else if (!*name || strlen(name) > ROLE_NAME_MOST || strchr(name, '/') || strcmp(name, shown) != 0)
+	else if (!*name || strlen(name) > ROLE_NAME_MAX || strchr(name, '/') || strcmp(name, shown) != 0)
 		call_fail(call, "'%s' cannot name a role; use up to %d bytes of text with no slash", shown,
-			  ROLE_NAME_MOST);
-	else if (db_int(roles->db, "SELECT count(*) FROM roles", "") >= ROLES_MOST)
-		call_fail(call, "there are %d roles already; remove one first", ROLES_MOST);
+			  ROLE_NAME_MAX);
+	else if (db_int(roles->db, "SELECT count(*) FROM roles", "") >= ROLES_MAX)
+		call_fail(call, "there are %d roles already; remove one first", ROLES_MAX);
 	else
 		return name;
 	return NULL;
@@ -46,9 +46,9 @@ static const char *make_role(const struct roles *roles, struct call *call, size_
 	const char *name = role_of(roles, call, true);
 	if (!name)
 		return NULL;
-	if ((size_t)db_int(roles->db, "SELECT count(*) FROM role_paths", "") + paths > ROLE_PATHS_MOST) {
+	if ((size_t)db_int(roles->db, "SELECT count(*) FROM role_paths", "") + paths > ROLE_PATHS_MAX) {
 		call_fail(call, "the roles can list %d paths in all; list folders instead, or remove a role",
-			  ROLE_PATHS_MOST);
+			  ROLE_PATHS_MAX);
 		return NULL;
 	}
 	db_run(roles->db, "INSERT OR IGNORE INTO roles VALUES(?, 0)", "s", name);
@@ -100,7 +100,7 @@ static void add(void *context, struct call *call)
 {
 	struct roles *roles = context;
 	if (priority_of(call) < 0)
-		call_fail(call, "a priority is a whole number from %d to %d", PRIORITY_LEAST, PRIORITY_MOST);
+		call_fail(call, "a priority is a whole number from %d to %d", PRIORITY_MIN, PRIORITY_MAX);
 	else if (role_of(roles, call, true))
 		lookups_start(roles->lookups, call, call_operands(call) + 1, add_found, roles);
 }
@@ -162,7 +162,7 @@ static void list(void *context, struct call *call)
 	const struct roles *roles = context;
 	DB_EACH(role, roles->db, EACH_ROLE, "") {
 		call_print(call, "%s (%s)", db_column_string(role, 0), db_column_int(role, 1) ? "on" : "off");
-		DB_EACH(row, roles->db, EACH_PATH, "sd", db_column_string(role, 0), ROLE_PATHS_MOST) {
+		DB_EACH(row, roles->db, EACH_PATH, "sd", db_column_string(role, 0), ROLE_PATHS_MAX) {
 			g_autofree char *shown = path_shown(db_column_string(row, 0));
 			call_print(call, "  %4d  %s", (int)db_column_int(row, 1), shown);
 		}
@@ -176,7 +176,7 @@ static void describe(void *context, json_t *status)
 	json_t *all = json_array();
 	DB_EACH(role, roles->db, EACH_ROLE, "") {
 		json_t *paths = json_array();
-		DB_EACH(row, roles->db, EACH_PATH, "sd", db_column_string(role, 0), PATHS_IN_STATUS_MOST) {
+		DB_EACH(row, roles->db, EACH_PATH, "sd", db_column_string(role, 0), PATHS_IN_STATUS_MAX) {
 			const char *path = db_column_string(row, 0);
 			json_array_append_new(paths,
 					      json_pack("{so si}", "path", json_name(*path ? path : "."),

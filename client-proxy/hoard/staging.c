@@ -7,7 +7,7 @@
 #include "client-proxy/hoard/trace.h"
 #include "common/base/log.h"
 
-const char STAGING_SCHEMA[] = CATALOGUE_SCHEMA ROLES_SCHEMA PINS_SCHEMA;
+const char STAGING_SCHEMA[] = FILE_INDEX_SCHEMA ROLES_SCHEMA PINS_SCHEMA;
 
 /* A policy that is loaded, or in force, and what it was loaded from. */
 struct choice {
@@ -18,9 +18,9 @@ struct choice {
 
 struct staging {
 	struct staging_parts parts;
-	struct ranker *ranker;
+	struct planner_thread *planner_thread;
 	struct history_sync *sync;
-	struct measures *measures;
+	struct statistics *statistics;
 	struct plans *plans;
 	struct stage *stage;
 	struct lookups *lookups;
@@ -57,7 +57,7 @@ static void enforce_vetted(struct staging *staging)
 	clear_choice(&staging->in_force);
 	staging->in_force = staging->vetted;
 	staging->vetted = (struct choice){0};
-	ranker_set_policy(staging->ranker, g_steal_pointer(&staging->in_force.policy));
+	planner_thread_set_policy(staging->planner_thread, g_steal_pointer(&staging->in_force.policy));
 	plans_replan(staging->plans);
 }
 
@@ -78,7 +78,7 @@ static void on_settings(void *context)
 	if (staging->rules != settings_path_rules(settings)) {
 		path_rules_unref(staging->rules);
 		staging->rules = path_rules_ref(settings_path_rules(settings));
-		ranker_set_rules(staging->ranker, path_rules_ref(staging->rules));
+		planner_thread_set_rules(staging->planner_thread, path_rules_ref(staging->rules));
 		plans_replan(staging->plans);
 	}
 	plans_review(staging->plans);
@@ -108,7 +108,8 @@ static void on_stage(void *context, struct call *call)
 static void on_roles(void *context)
 {
 	struct staging *staging = context;
-	ranker_set_roles(staging->ranker, roles_active(staging->roles), roles_roots(staging->roles));
+	planner_thread_set_roles(staging->planner_thread, roles_active(staging->roles),
+				 roles_roots(staging->roles));
 	plans_replan(staging->plans);
 }
 
@@ -123,13 +124,13 @@ static void describe(void *context, json_t *status)
 		(json_int_t)state.pending.bytes, "room", (json_int_t)placement_room(staging->parts.pool),
 		"used", (json_int_t)placement_used(staging->parts.pool), "active", state.is_active,
 		"planning", state.is_planning, "plans", (json_int_t)state.plans);
-	measures_describe(staging->measures, status, figures);
+	statistics_describe(staging->statistics, status, figures);
 	json_object_set_new(status, "staging", figures);
 }
 
 void staging_opened(struct staging *staging, uint64_t ino, uint64_t size, int pid)
 {
-	ranker_notice(staging->ranker, PREDICT_OPENED, ino, size, pid);
+	planner_thread_notice(staging->planner_thread, PREDICT_OPENED, ino, size, pid);
 	history_sync_touch(staging->sync);
 	trace_opened(staging->trace, ino, pid);
 }
@@ -143,7 +144,7 @@ void staging_served(struct staging *staging, uint64_t ino, uint64_t size, enum t
 
 void staging_read(struct staging *staging, uint64_t ino, enum tier tier, uint64_t bytes)
 {
-	measures_read(staging->measures, ino, tier, bytes);
+	statistics_read(staging->statistics, ino, tier, bytes);
 }
 
 int staging_new(const struct staging_parts *parts, struct staging **out, char **why)
@@ -155,7 +156,8 @@ int staging_new(const struct staging_parts *parts, struct staging **out, char **
 	if (error)
 		fail(why, error, "predict.policies: %s", cause);
 	else
-		error = ranker_new(parts, g_steal_pointer(&staging->in_force.policy), &staging->ranker, why);
+		error = planner_thread_new(parts, g_steal_pointer(&staging->in_force.policy),
+					   &staging->planner_thread, why);
 	if (error) {
 		clear_choice(&staging->in_force);
 		g_free(staging);
@@ -163,13 +165,13 @@ int staging_new(const struct staging_parts *parts, struct staging **out, char **
 	}
 	staging->parts = *parts;
 	staging->rules = path_rules_ref(settings_path_rules(parts->settings));
-	staging->sync = history_sync_new(parts->loop, parts->link, staging->ranker);
-	staging->measures = measures_new();
-	staging->plans = plans_new(parts, staging->ranker, staging->sync, staging->measures);
+	staging->sync = history_sync_new(parts->loop, parts->link, staging->planner_thread);
+	staging->statistics = statistics_new();
+	staging->plans = plans_new(parts, staging->planner_thread, staging->sync, staging->statistics);
 	staging->stage = stage_new(parts, staging->plans);
 	staging->lookups = lookups_new(parts->loop, parts->lister);
 	staging->roles = roles_new(parts->db, parts->control, staging->lookups, on_roles, staging);
-	staging->pins = pins_new(parts, staging->ranker, staging->lookups);
+	staging->pins = pins_new(parts, staging->planner_thread, staging->lookups);
 	staging->trace = trace_new(parts->db, parts->control);
 	on_roles(staging);
 	settings_vet(parts->settings, vet, staging);
@@ -193,14 +195,14 @@ void staging_free(struct staging *staging)
 {
 	if (!staging)
 		return;
-	ranker_free(staging->ranker);
+	planner_thread_free(staging->planner_thread);
 	trace_free(staging->trace);
 	pins_free(staging->pins);
 	roles_free(staging->roles);
 	lookups_free(staging->lookups);
 	stage_free(staging->stage);
 	plans_free(staging->plans);
-	measures_free(staging->measures);
+	statistics_free(staging->statistics);
 	history_sync_free(staging->sync);
 	path_rules_unref(staging->rules);
 	clear_choice(&staging->in_force);

@@ -5,44 +5,44 @@
 const char *const TIER_NAMES[TIERS] = {"cache", "surrogate", "pump"};
 
 /* What is staged is counted in the planner's units, so that one idmap value can hold a file's size. */
-struct measures {
+struct statistics {
 	uint64_t read[TIERS];
 	uint64_t staged, staged_and_read;
 	struct idmap *unread;
 };
 
-struct measures *measures_new(void)
+struct statistics *statistics_new(void)
 {
-	struct measures *measures = g_new0(struct measures, 1);
-	measures->unread = idmap_new();
-	return measures;
+	struct statistics *statistics = g_new0(struct statistics, 1);
+	statistics->unread = idmap_new();
+	return statistics;
 }
 
-void measures_free(struct measures *measures)
+void statistics_free(struct statistics *statistics)
 {
-	idmap_free(measures->unread);
-	g_free(measures);
+	idmap_free(statistics->unread);
+	g_free(statistics);
 }
 
-void measures_staged(struct measures *measures, uint64_t ino, uint64_t size)
+void statistics_staged(struct statistics *statistics, uint64_t ino, uint64_t size)
 {
-	measures->staged += planner_cost_value(size);
-	idmap_set(measures->unread, ino, planner_cost_value(size));
+	statistics->staged += planner_cost_value(size);
+	idmap_set(statistics->unread, ino, planner_cost_value(size));
 }
 
-void measures_unstaged(struct measures *measures, uint64_t ino)
+void statistics_unstaged(struct statistics *statistics, uint64_t ino)
 {
-	idmap_set(measures->unread, ino, 0);
+	idmap_set(statistics->unread, ino, 0);
 }
 
-void measures_read(struct measures *measures, uint64_t ino, enum tier tier, uint64_t bytes)
+void statistics_read(struct statistics *statistics, uint64_t ino, enum tier tier, uint64_t bytes)
 {
-	measures->read[tier] += bytes;
+	statistics->read[tier] += bytes;
 	if (tier != TIER_SURROGATE || !bytes)
 		return;
-	uint32_t unread = idmap_get(measures->unread, ino), read = MIN(unread, planner_cost_value(bytes));
-	idmap_set(measures->unread, ino, unread - read);
-	measures->staged_and_read += read;
+	uint32_t unread = idmap_get(statistics->unread, ino), read = MIN(unread, planner_cost_value(bytes));
+	idmap_set(statistics->unread, ino, unread - read);
+	statistics->staged_and_read += read;
 }
 
 static json_t *ratio(uint64_t part, uint64_t whole)
@@ -50,9 +50,9 @@ static json_t *ratio(uint64_t part, uint64_t whole)
 	return json_real(whole ? (double)part / (double)whole : 0);
 }
 
-void measures_describe(const struct measures *measures, json_t *status, json_t *staging)
+void statistics_describe(const struct statistics *statistics, json_t *status, json_t *staging)
 {
-	const uint64_t *read = measures->read;
+	const uint64_t *read = statistics->read;
 	uint64_t fetched = read[TIER_SURROGATE] + read[TIER_PUMP];
 	json_t *bytes = json_object(), *hits = json_object();
 	for (int tier = 0; tier < TIERS; tier++) {
@@ -62,6 +62,6 @@ void measures_describe(const struct measures *measures, json_t *status, json_t *
 	json_object_set_new(status, "read", bytes);
 	json_object_set_new(status, "hit_ratio", hits);
 	json_object_set_new(staging, "wastage",
-			    ratio(measures->staged - measures->staged_and_read, measures->staged));
+			    ratio(statistics->staged - statistics->staged_and_read, statistics->staged));
 	json_object_set_new(staging, "miss_ratio", ratio(read[TIER_PUMP], fetched));
 }

@@ -5,16 +5,16 @@
 
 #include "client-proxy/cache/content.h"
 
-struct measures;
+struct statistics;
 
-struct measures *measures_new(void);
-void measures_free(struct measures *measures);
+struct statistics *statistics_new(void);
+void statistics_free(struct statistics *statistics);
 
-void measures_staged(struct measures *measures, uint64_t ino, uint64_t size);
-void measures_unstaged(struct measures *measures, uint64_t ino);
-void measures_read(struct measures *measures, uint64_t ino, enum tier tier, uint64_t bytes);
+void statistics_staged(struct statistics *statistics, uint64_t ino, uint64_t size);
+void statistics_unstaged(struct statistics *statistics, uint64_t ino);
+void statistics_read(struct statistics *statistics, uint64_t ino, enum tier tier, uint64_t bytes);
 
 /* Adds "wastage" and "miss_ratio" to `staging`, and "read" and "hit_ratio" to `status`. */
-void measures_describe(const struct measures *measures, json_t *status, json_t *staging);
+void statistics_describe(const struct statistics *statistics, json_t *status, json_t *staging);
 
 extern const char *const TIER_NAMES[TIERS];

@@ -6,8 +6,8 @@
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
 
-#define RETRY_LEAST (100 * MILLISECOND)
-#define RETRY_MOST (3 * SECOND)
+#define RETRY_MIN (100 * MILLISECOND)
+#define RETRY_MAX (3 * SECOND)
 #define RETRY_SLOWLY (30 * SECOND) /* when rejected, or when every attempt starts an ssh */
 #define GRACE (1500 * MILLISECOND)
 #define FIRST_GRACE (3 * SECOND)
@@ -125,7 +125,7 @@ void link_drop(struct link *link, const char *reason)
 		return;
 	timer_start(&link->retry, link->loop, link->rejected ? RETRY_SLOWLY : link->retry_delay, dial, link);
 	link->retry_delay =
-		CLAMP(2 * link->retry_delay, RETRY_LEAST, link->source->ssh ? RETRY_SLOWLY : RETRY_MOST);
+		CLAMP(2 * link->retry_delay, RETRY_MIN, link->source->ssh ? RETRY_SLOWLY : RETRY_MAX);
 }
 
 /* Takes the heartbeats' round trips, and gives up on a pump that lives but does not answer. */
@@ -177,8 +177,8 @@ static void on_welcome(struct link *link, struct reader *body)
 	wire_require(body, link->phase == GREETING && wire_get_u32(body) == PROTOCOL_VERSION);
 	uint8_t flags = wire_get_u8(body);
 	link->epoch = wire_get_u64(body);
-	const char *device = wire_get_string(body, NAME_MOST);
-	wire_get_string(body, PATH_MOST);
+	const char *device = wire_get_string(body, NAME_LENGTH_MAX);
+	wire_get_string(body, PATH_LENGTH_MAX);
 	uint64_t change = wire_get_u64(body), bytes = wire_get_u64(body);
 	uint64_t features = wire_more(body) ? wire_get_u64(body) & FEATURES_KNOWN : 0;
 	if (body->failed)
@@ -232,10 +232,10 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 	struct link *link = context;
 	if (type == MSG_REFUSAL) {
 		link->rejected = wire_get_u8(body) != REFUSED_FOR_NOW;
-		link_drop(link, wire_get_string(body, 2 * (size_t)PATH_MOST));
+		link_drop(link, wire_get_string(body, 2 * (size_t)PATH_LENGTH_MAX));
 		return;
 	}
-	bool has_cursor = type == MSG_NEWS || type == MSG_CAUGHT_UP;
+	bool has_cursor = type == MSG_CALLBACKS || type == MSG_CAUGHT_UP;
 	uint64_t cursor = has_cursor ? wire_get_u64(body) : 0;
 	if (type == MSG_WELCOME)
 		on_welcome(link, body);

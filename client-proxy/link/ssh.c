@@ -14,7 +14,7 @@
 #define EXIT_WAIT (2 * SECOND)
 #define EXIT_POLL (10 * MILLISECOND)
 
-enum { SAID_MOST = 2048, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
+enum { SAID_MAX = 2048, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
 
 struct ssh {
 	struct loop *loop;
@@ -43,8 +43,8 @@ static void read_errors(void *context, G_GNUC_UNUSED uint32_t events)
 	for (ssize_t i = 0; i < got; i++)
 		if (piece[i] && piece[i] != '\r')
 			g_string_append_c(ssh->said, piece[i]);
-	if (ssh->said->len > SAID_MOST)
-		g_string_erase(ssh->said, 0, (gssize)(ssh->said->len - SAID_MOST));
+	if (ssh->said->len > SAID_MAX)
+		g_string_erase(ssh->said, 0, (gssize)(ssh->said->len - SAID_MAX));
 }
 
 static void set_reason(struct ssh *ssh, int error, char *reason)

@@ -4,7 +4,7 @@
 
 enum { RUN = 64 };
 #define PAGED UINT32_C(0x80000000)
-#define COUNT_MOST (PAGED - 1)
+#define COUNT_MAX (PAGED - 1)
 
 /* Inos are handed out in order, so counting them in runs keeps a million in a few megabytes. */
 struct run {
@@ -48,7 +48,7 @@ void inodes_remember(struct inodes *inodes, uint64_t ino)
 	}
 	uint32_t *count = &run->counts[ino % RUN];
 	run->known += !*count;
-	*count += (*count & COUNT_MOST) < COUNT_MOST;
+	*count += (*count & COUNT_MAX) < COUNT_MAX;
 }
 
 bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
@@ -56,7 +56,7 @@ bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
 	struct run *run = find_run(inodes, ino);
 	if (!run || !run->counts[ino % RUN])
 		return false;
-	if ((run->counts[ino % RUN] & COUNT_MOST) > count) {
+	if ((run->counts[ino % RUN] & COUNT_MAX) > count) {
 		run->counts[ino % RUN] -= count;
 		return false;
 	}

@@ -10,10 +10,10 @@
 enum {
 	URGENT_BUDGET = 1000, /* entries below a folder that somebody waits for */
 	CRAWL_BUDGET = 3000,
-	CRAWLS_MOST = 2,
+	CRAWLS_MAX = 2,
 	CRAWL_WEIGHT = 512, /* in one request, where a folder never listed weighs NEW_WEIGHT */
 	NEW_WEIGHT = 8,
-	MISSES_MOST = 3,
+	MISSES_MAX = 3,
 };
 #define ERROR_TTL (5 * SECOND)
 
@@ -53,7 +53,7 @@ struct lister {
 	unsigned inquiries, crawls;
 	bool idle, catching_up, any_expires;
 	struct timer work, reaper;
-	void (*result)(void *context, const struct news *news);
+	void (*result)(void *context, const struct callback *callback);
 	task_fn became_idle;
 	void *sender;
 };
@@ -94,7 +94,7 @@ static bool look_again(struct lister *lister, uint64_t folder)
 	g_hash_table_insert(lister->misses, g_memdup2(&folder, sizeof folder), GINT_TO_POINTER(misses));
 	for (int depth = strlen(path); depth-- && (folder = mirror_parent(lister->db, folder));)
 		lister_doubt(lister, folder);
-	return misses < MISSES_MOST;
+	return misses < MISSES_MAX;
 }
 
 static void conclude(struct lister *lister, uint64_t folder, const struct listing *listing)
@@ -218,8 +218,8 @@ static void inquire(struct lister *lister, bool background)
 	g_autoptr(GByteArray) body = g_byte_array_new();
 	int64_t deadline = clock_now() + 10 * MILLISECOND;
 	struct question *question;
-	for (int weight = 0; weight < CRAWL_WEIGHT && body->len < MESSAGE_MOST / 2 &&
-			     clock_now() < deadline && (question = next_question(lister, background));)
+	for (int weight = 0; weight < CRAWL_WEIGHT && body->len < MESSAGE_MAX / 2 && clock_now() < deadline &&
+			     (question = next_question(lister, background));)
 		weight += put_question(lister, question, inquiry, body);
 	if (!body->len) {
 		g_array_unref(inquiry->folders);
@@ -256,9 +256,9 @@ static void work(void *context)
 			settle(lister, ((struct question *)lister->unsent.head->data)->folder);
 		return;
 	}
-	while (lister->unsent.head && lister->inquiries < LISTS_IN_FLIGHT_MOST)
+	while (lister->unsent.head && lister->inquiries < LISTS_IN_FLIGHT_MAX)
 		inquire(lister, false);
-	if (lister->crawls >= CRAWLS_MOST || lister->inquiries >= LISTS_IN_FLIGHT_MOST)
+	if (lister->crawls >= CRAWLS_MAX || lister->inquiries >= LISTS_IN_FLIGHT_MAX)
 		return;
 	if (lister->first->len || find_doubted(lister)) {
 		inquire(lister, true);
@@ -288,35 +288,35 @@ static void doubt_all(struct lister *lister)
 	wake(lister);
 }
 
-static void take_news(struct lister *lister, const struct news *news)
+static void take_callback(struct lister *lister, const struct callback *callback)
 {
 	struct trust trust;
-	uint64_t folder = mirror_find(lister->db, news->folder);
-	if (news_has_result(news))
-		lister->result(lister->sender, news);
-	else if (news->kind == NEWS_LAPSED && !news->folder)
+	uint64_t folder = mirror_find(lister->db, callback->folder);
+	if (callback_has_result(callback))
+		lister->result(lister->sender, callback);
+	else if (callback->kind == CALLBACK_LAPSED && !callback->folder)
 		doubt_all(lister);
 	if (!trust_get(lister->db, folder, &trust))
 		return;
-	if (news->kind == NEWS_SELF)
-		mirror_set_folder(lister->mirror, folder, &news->attr);
-	else if (news->kind == NEWS_LAPSED ||
-		 (news->kind == NEWS_DIGEST && news->digest != mirror_digest(lister->db, folder)))
+	if (callback->kind == CALLBACK_SELF)
+		mirror_set_folder(lister->mirror, folder, &callback->attr);
+	else if (callback->kind == CALLBACK_LAPSED ||
+		 (callback->kind == CALLBACK_DIGEST && callback->digest != mirror_digest(lister->db, folder)))
 		lister_doubt(lister, folder);
-	else if (news->kind != NEWS_DIGEST)
-		mirror_set_entry(lister->mirror, folder, news->name, &news->attr,
-				 (news->kind == NEWS_REWRITTEN ? ENTRY_REWRITTEN : 0) |
-					 volumes_entry_flags(lister->volumes, folder, &news->attr));
+	else if (callback->kind != CALLBACK_DIGEST)
+		mirror_set_entry(lister->mirror, folder, callback->name, &callback->attr,
+				 (callback->kind == CALLBACK_REWRITTEN ? ENTRY_REWRITTEN : 0) |
+					 volumes_entry_flags(lister->volumes, folder, &callback->attr));
 }
 
-static void on_news(void *context, struct reader *body)
+static void on_callbacks(void *context, struct reader *body)
 {
 	struct lister *lister = context;
 	while (wire_more(body)) {
-		struct news news;
-		news_get(body, &news);
+		struct callback callback;
+		callback_get(body, &callback);
 		if (!body->failed)
-			take_news(lister, &news);
+			take_callback(lister, &callback);
 	}
 	if (db_int(lister->db, "SELECT 1 FROM folders WHERE stamp < ?", "i", lister->stamp))
 		wake(lister);
@@ -451,7 +451,7 @@ void lister_resolve(struct lister *lister, const char *path,
 	walk_on(walk);
 }
 
-void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct news *news),
+void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
 		       task_fn idle, void *context)
 {
 	lister->result = result;
@@ -480,7 +480,7 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 		db_run(db, "UPDATE folders SET expires = 1 WHERE expires", "");
 	link_watch(link, on_link, lister);
 	volumes_watch(volumes, on_volumes, lister);
-	link_handle(link, MSG_NEWS, on_news, lister);
+	link_handle(link, MSG_CALLBACKS, on_callbacks, lister);
 	return lister;
 }
 

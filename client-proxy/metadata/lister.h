@@ -14,7 +14,7 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 void lister_free(struct lister *lister);
 
 /* Hands over each change's result in its place among the news, and says when the lister becomes idle. */
-void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct news *news),
+void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
 		       task_fn idle, void *context);
 
 #define LISTING_FOR_EVER DAY

@@ -37,7 +37,7 @@ void listings_merge(struct mirror *mirror, struct db *db, const struct volumes *
 {
 	if (listing->flags & LISTING_FIRST || listing->error)
 		begin(mirror, db, merge, listing);
-	for (const char *name; *(name = wire_get_string(in, NAME_MOST));) {
+	for (const char *name; *(name = wire_get_string(in, NAME_LENGTH_MAX));) {
 		struct attr attr;
 		attr_get(in, &attr);
 		wire_require(in, attr.id && name_is_valid(name) && strcmp(name, merge->last) > 0);

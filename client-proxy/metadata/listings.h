@@ -8,7 +8,7 @@
 struct merge {
 	uint64_t folder; /* 0 for a folder that the mirror does not have */
 	bool first_sight, had_entries;
-	char last[NAME_MOST + 1];
+	char last[NAME_LENGTH_MAX + 1];
 };
 
 /* Takes the entries that follow `listing` in `in`. */

@@ -78,7 +78,7 @@ static bool prepend_path(struct db *db, uint64_t ino, GString *path)
 			folder = db_column_int(row, 0);
 			g_string_prepend(g_string_prepend_c(path, '/'), db_column_string(row, 1));
 		}
-		if (!folder || path->len >= PATH_MOST)
+		if (!folder || path->len >= PATH_LENGTH_MAX)
 			return false;
 		ino = folder;
 	}

@@ -7,7 +7,7 @@
 #define GRACE (8 * SECOND)
 #define TROUBLE_MEMORY (30 * SECOND) /* a volume that fails again this soon gets no second grace */
 
-struct callback {
+struct waiter {
 	task_fn call;
 	void *context;
 };
@@ -50,8 +50,8 @@ static bool is_coarse(const struct volume *volume)
 static void call_all(const GArray *callbacks)
 {
 	for (unsigned i = 0; i < callbacks->len; i++) {
-		const struct callback *callback = &g_array_index(callbacks, struct callback, i);
-		callback->call(callback->context);
+		const struct waiter *waiter = &g_array_index(callbacks, struct waiter, i);
+		waiter->call(waiter->context);
 	}
 }
 
@@ -83,7 +83,7 @@ static void tell_watchers(void *context)
 	struct volumes *volumes = context;
 	take_stock(volumes);
 	g_autoptr(GArray) waiters = volumes->waiters;
-	volumes->waiters = g_array_new(false, false, sizeof(struct callback));
+	volumes->waiters = g_array_new(false, false, sizeof(struct waiter));
 	call_all(volumes->watchers);
 	call_all(waiters);
 }
@@ -185,7 +185,7 @@ static struct volume *climb(const struct volumes *volumes, uint64_t ino, bool ab
 {
 	/* While listings are being confirmed a folder can seem to lie inside itself, so the depth is bounded.
 	 */
-	for (int depth = 0; ino > ROOT_INO && depth < PATH_MOST / 2; depth++) {
+	for (int depth = 0; ino > ROOT_INO && depth < PATH_LENGTH_MAX / 2; depth++) {
 		struct attr attr;
 		mirror_attr(volumes->db, ino, &attr);
 		struct volume *volume = g_hash_table_lookup(volumes->by_root, &attr.id);
@@ -274,12 +274,12 @@ bool volumes_all_present(const struct volumes *volumes)
 
 void volumes_watch(struct volumes *volumes, task_fn changed, void *context)
 {
-	g_array_append_vals(volumes->watchers, &(struct callback){changed, context}, 1);
+	g_array_append_vals(volumes->watchers, &(struct waiter){changed, context}, 1);
 }
 
 void volumes_await(struct volumes *volumes, task_fn call, void *context)
 {
-	g_array_append_vals(volumes->waiters, &(struct callback){call, context}, 1);
+	g_array_append_vals(volumes->waiters, &(struct waiter){call, context}, 1);
 	take_stock(volumes);
 	timer_within(&volumes->deadline, volumes->loop, GRACE, tell_watchers, volumes);
 }
@@ -294,8 +294,8 @@ struct volumes *volumes_new(struct loop *loop, struct db *db, struct link *link)
 		.all = g_ptr_array_new_with_free_func(free_volume),
 		.by_root = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.old_ids = state_get(db, "old ids"),
-		.watchers = g_array_new(false, false, sizeof(struct callback)),
-		.waiters = g_array_new(false, false, sizeof(struct callback)),
+		.watchers = g_array_new(false, false, sizeof(struct waiter)),
+		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 	};
 	volume_with_root(volumes, ROOT_ID);
 	DB_EACH(row, db, "SELECT record FROM volumes", "") {

@@ -39,7 +39,7 @@ struct mount {
 	struct cache *cache;
 	struct pool *pool;
 	struct content *content;
-	struct log *log;
+	struct oplog *log;
 	struct sender *sender;
 	struct staging *staging;
 	struct fs *fs;
@@ -209,8 +209,9 @@ static int assemble(struct mount *mount, char **why)
 	mount->content = content_new(&(struct content_parts){loop, db, mount->mirror, mount->lister,
 							     mount->link, mount->pool, mount->cache,
 							     mount->settings, mount->volumes});
-	mount->log = log_new(&(struct log_parts){loop, &mount->state, mount->mirror, mount->inodes,
-						 mount->link, mount->cache, mount->content, mount->volumes});
+	mount->log =
+		oplog_new(&(struct oplog_parts){loop, &mount->state, mount->mirror, mount->inodes,
+						mount->link, mount->cache, mount->content, mount->volumes});
 	mount->sender = sender_new(mount->log, mount->lister, mount->settings);
 	struct staging_parts staging = {.loop = loop,
 					.state = request->state,
@@ -293,7 +294,7 @@ static bool is_synced(struct mount *mount)
 /* The kernel is served to the last, because what tells it of changes may be waiting for one of its locks. */
 static void wind_down(struct mount *mount)
 {
-	draft_publish_all(mount->log, 0);
+	open_write_publish_all(mount->log, 0);
 	mount->last_mark = sender_mark(mount->sender);
 	staging_hand_over(mount->staging, set_flag, &mount->handed_over);
 	run_until(mount, has_said_farewell, FAREWELL);
@@ -301,7 +302,7 @@ static void wind_down(struct mount *mount)
 	pool_stop(mount->pool);
 	run_until(mount, is_quiet, HOUR);
 	fs_unmount(mount->fs);
-	draft_publish_all(mount->log, 0);
+	open_write_publish_all(mount->log, 0);
 	journal_sync(mount->log->journal, on_last_sync, mount);
 	run_until(mount, is_synced, HOUR);
 }
@@ -321,7 +322,7 @@ static void take_apart(struct mount *mount)
 	g_clear_pointer(&mount->staging, staging_free);
 	g_clear_pointer(&mount->link, link_free);
 	g_clear_pointer(&mount->sender, sender_free);
-	g_clear_pointer(&mount->log, log_free);
+	g_clear_pointer(&mount->log, oplog_free);
 	g_clear_pointer(&mount->pool, pool_free);
 	g_clear_pointer(&mount->cache, cache_free);
 	g_clear_pointer(&mount->lister, lister_free);

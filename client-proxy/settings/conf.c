@@ -119,8 +119,8 @@ static int start_rule(struct parser *parser, const char *content, char **why)
 		return fail(why, -EINVAL, "'%s' is not a heading; write it like [rule low-battery]", content);
 	GPtrArray *rules = parser->conf->rules;
 	g_ptr_array_remove(rules, conf_rule(parser->conf, name));
-	if (rules->len == CONF_RULES_MOST)
-		return fail(why, -EINVAL, "there are more than %d rules; remove some", CONF_RULES_MOST);
+	if (rules->len == CONF_RULES_MAX)
+		return fail(why, -EINVAL, "there are more than %d rules; remove some", CONF_RULES_MAX);
 	parser->rule = g_new0(struct rule, 1);
 	parser->rule->name = g_strdup(name);
 	parser->rule_line = parser->line;

@@ -4,7 +4,7 @@
 #include "client-proxy/settings/rules.h"
 
 #define CONF_VERSION 1
-enum { CONF_SIZE_MOST = 1024 * 1024, CONF_RULES_MOST = 256 };
+enum { CONF_SIZE_MAX = 1024 * 1024, CONF_RULES_MAX = 256 };
 
 struct conf {
 	struct entry entries[SETTING_COUNT];

@@ -150,7 +150,7 @@ static int read_file(const char *path, char ***lines, struct stat *seen, char **
 {
 	*seen = (struct stat){0};
 	int error = stat(path, seen) && errno != ENOENT ? -errno : 0;
-	if (!error && seen->st_mode && (!S_ISREG(seen->st_mode) || seen->st_size > CONF_SIZE_MOST))
+	if (!error && seen->st_mode && (!S_ISREG(seen->st_mode) || seen->st_size > CONF_SIZE_MAX))
 		return fail(why, -EFBIG, "%s: this is not a settings file of at most 1 MiB; move it away",
 			    path);
 	g_autofree char *data = g_malloc(seen->st_size + 1);
@@ -172,8 +172,7 @@ static int write_file(const char *path, char **lines, char **why)
 	g_autofree char *text = g_strconcat(joined, "\n", NULL);
 	/* The file may be a link into the user's dotfiles. */
 	g_autofree char *real = realpath(path, NULL);
-	int error =
-		strlen(text) > CONF_SIZE_MOST ? -EFBIG : save_file(real ? real : path, text, strlen(text));
+	int error = strlen(text) > CONF_SIZE_MAX ? -EFBIG : save_file(real ? real : path, text, strlen(text));
 	return error ? fail(why, error, "cannot write %s: %s", path, g_strerror(-error)) : 0;
 }
 

@@ -10,13 +10,13 @@
 #define AT(field) .offset = offsetof(struct parsed, field)
 
 const struct setting SETTINGS[SETTING_COUNT] = {
-	{"cache.size", "1G", KIND_SIZE, AT(values.cache_size), .least = MIB},
+	{"cache.size", "1G", KIND_SIZE, AT(values.cache_size), .min = MIB},
 	{"cache.policy", "lru", KIND_CHOICE, AT(values.cache_policy), .words = "lru|gds"},
 	{"staging.enabled", "on", KIND_SWITCH, AT(values.staging_enabled), .words = "off|on"},
 	{"staging.settle", "30s", KIND_DURATION, AT(values.staging_settle)},
 	{"staging.rate", "0", KIND_RATE, AT(values.staging_rate)},
 	{"predict.policies", "hoard,lru,neighbours,recent", KIND_LIST, AT(values.predict_policies)},
-	{"readahead.files", "32", KIND_COUNT, AT(values.readahead_files), .most = 1024},
+	{"readahead.files", "32", KIND_COUNT, AT(values.readahead_files), .max = 1024},
 	{"write.policy", "trickle", KIND_CHOICE, AT(values.write_policy), .words = "trickle|preempt|through"},
 	{"discovery", "auto", KIND_SWITCH, AT(values.discovery), .words = "off|auto"},
 	{"paths.never-stage", "", KIND_LIST, AT(never_stage)},
@@ -58,18 +58,18 @@ static int parse_bytes(const struct setting *setting, const char *text, uint64_t
 	if (setting->kind == KIND_RATE && g_str_has_suffix(size, "/s"))
 		size[strlen(size) - 2] = '\0';
 	int error = parse_size(size, value, why);
-	if (!error && *value < setting->least)
+	if (!error && *value < setting->min)
 		return fail(why, -EINVAL, "'%s' is too small; give at least %s", text,
-			    format_size(setting->least).text);
+			    format_size(setting->min).text);
 	return error;
 }
 
 static int parse_count(const struct setting *setting, const char *text, unsigned *value, char **why)
 {
 	guint64 number;
-	if (!g_ascii_string_to_unsigned(text, 10, 0, setting->most, &number, NULL))
+	if (!g_ascii_string_to_unsigned(text, 10, 0, setting->max, &number, NULL))
 		return fail(why, -EINVAL, "'%s' is not a whole number from 0 to %u", text,
-			    (unsigned)setting->most);
+			    (unsigned)setting->max);
 	*value = number;
 	return 0;
 }

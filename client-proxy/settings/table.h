@@ -16,7 +16,7 @@ struct setting {
 	enum setting_kind kind;
 	size_t offset;	   /* in struct parsed */
 	const char *words; /* of a switch or a choice, in the enum's order, with "|" between */
-	uint64_t least, most;
+	uint64_t min, max;
 };
 
 enum { SETTING_COUNT = 13 };

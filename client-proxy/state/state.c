@@ -14,7 +14,7 @@
 #include "common/base/units.h"
 
 #define BALLAST_SIZE (256 * KIB)
-#define CHECKED_SIZE_MOST (64 * MIB) /* a larger database would hold up the mount for seconds */
+#define CHECKED_SIZE_MAX (64 * MIB) /* a larger database would hold up the mount for seconds */
 
 int64_t state_get(struct db *db, const char *key)
 {
@@ -84,7 +84,7 @@ static int open_checked(const char *folder, const char *const *migrations, struc
 	if (!access(marker, F_OK) || (is_new && holds_files(state->unsent)))
 		return fail(why, -EUCLEAN, "%s is damaged", state->db_path);
 	int error = db_open(state->db_path, migrations, &state->db, why);
-	if (error || (uint64_t)file.st_size > CHECKED_SIZE_MOST)
+	if (error || (uint64_t)file.st_size > CHECKED_SIZE_MAX)
 		return error;
 	g_autofree char *verdict = db_string(state->db, "PRAGMA quick_check(1)", "");
 	if (!g_strcmp0(verdict, "ok"))

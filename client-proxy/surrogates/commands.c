@@ -24,12 +24,13 @@ const char *surrogate_reason(const struct surrogate *surrogate)
 	return surrogate->reason;
 }
 
-void surrogate_command_add(struct roster *roster, struct call *call)
+void surrogate_command_add(struct surrogate_list *surrogate_list, struct call *call)
 {
 	const char *text = call_operands(call)[0];
 	g_autofree char *why = NULL;
 	struct surrogate *surrogate;
-	if (roster_add(roster, text ? text : "", call_option(call, "token"), &surrogate, &why)) {
+	if (surrogate_list_add(surrogate_list, text ? text : "", call_option(call, "token"), &surrogate,
+			       &why)) {
 		call_fail(call, "%s", why);
 		return;
 	}
@@ -37,19 +38,20 @@ void surrogate_command_add(struct roster *roster, struct call *call)
 	call_finish(call);
 }
 
-void surrogate_command_remove(struct roster *roster, struct call *call)
+void surrogate_command_remove(struct surrogate_list *surrogate_list, struct call *call)
 {
 	const char *text = call_operands(call)[0];
 	g_autofree char *why = NULL;
-	if (roster_remove(roster, text ? text : "", &why))
+	if (surrogate_list_remove(surrogate_list, text ? text : "", &why))
 		call_fail(call, "%s", why);
 	else
 		call_finish(call);
 }
 
-void surrogate_command_list(const struct roster *roster, const struct tickets *tickets, struct call *call)
+void surrogate_command_list(const struct surrogate_list *surrogate_list, const struct tickets *tickets,
+			    struct call *call)
 {
-	const GPtrArray *surrogates = roster_surrogates(roster);
+	const GPtrArray *surrogates = surrogate_list_surrogates(surrogate_list);
 	for (guint i = 0; i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];
 		if (surrogate->state >= SURROGATE_LEAVING)
@@ -73,9 +75,9 @@ void surrogate_command_list(const struct roster *roster, const struct tickets *t
 	call_finish(call);
 }
 
-json_t *surrogates_describe(const struct roster *roster, const struct tickets *tickets)
+json_t *surrogates_describe(const struct surrogate_list *surrogate_list, const struct tickets *tickets)
 {
-	const GPtrArray *surrogates = roster_surrogates(roster);
+	const GPtrArray *surrogates = surrogate_list_surrogates(surrogate_list);
 	json_t *array = json_array();
 	for (guint i = 0; i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];

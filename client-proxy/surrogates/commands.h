@@ -4,12 +4,13 @@
 #include "client-proxy/surrogates/surrogate_list.h"
 
 /* Each does what its command says, and finishes the call. */
-void surrogate_command_add(struct roster *roster, struct call *call);
-void surrogate_command_remove(struct roster *roster, struct call *call);
-void surrogate_command_list(const struct roster *roster, const struct tickets *tickets, struct call *call);
+void surrogate_command_add(struct surrogate_list *surrogate_list, struct call *call);
+void surrogate_command_remove(struct surrogate_list *surrogate_list, struct call *call);
+void surrogate_command_list(const struct surrogate_list *surrogate_list, const struct tickets *tickets,
+			    struct call *call);
 
 /* The array for "surrogates". */
-json_t *surrogates_describe(const struct roster *roster, const struct tickets *tickets);
+json_t *surrogates_describe(const struct surrogate_list *surrogate_list, const struct tickets *tickets);
 
 /* Why it is not simply active, for people; or "". */
 const char *surrogate_reason(const struct surrogate *surrogate);

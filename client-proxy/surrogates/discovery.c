@@ -12,7 +12,7 @@
 
 #include "common/proto/surrogate_api.h"
 
-enum { RESOLVING_MOST = 32, FINDS_MOST = 32, RETRY_MS = 30 * 1000 };
+enum { RESOLVING_MAX = 32, FINDS_MAX = 32, RETRY_MS = 30 * 1000 };
 
 /* Avahi's calls wait for D-Bus, so they all belong to a thread of their own. */
 struct discovery {
@@ -59,7 +59,7 @@ static void on_resolved(AvahiServiceResolver *resolver, AvahiIfIndex interface, 
 static void resolve(struct discovery *discovery, AvahiClient *client, AvahiIfIndex interface,
 		    AvahiProtocol protocol, const char *name, const char *domain, AvahiProtocol wanted)
 {
-	if (discovery->resolving >= RESOLVING_MOST)
+	if (discovery->resolving >= RESOLVING_MAX)
 		return;
 	AvahiServiceResolver *resolver =
 		avahi_service_resolver_new(client, interface, protocol, name, SURROGATE_SERVICE, domain,
@@ -72,7 +72,7 @@ static void resolve(struct discovery *discovery, AvahiClient *client, AvahiIfInd
 static void report(struct discovery *discovery, char *url)
 {
 	pthread_mutex_lock(&discovery->lock);
-	if (url && discovery->finds->len < FINDS_MOST)
+	if (url && discovery->finds->len < FINDS_MAX)
 		g_ptr_array_add(discovery->finds, g_steal_pointer(&url));
 	pthread_mutex_unlock(&discovery->lock);
 	eventfd_write(discovery->news, 1);

@@ -4,22 +4,22 @@
 
 /* Long enough for a busy CPU or a lost packet, and short enough to pass for a hiccup. */
 #define PATIENCE (250 * MILLISECOND)
-#define SLOW_MOST SECOND
-#define SILENT_MOST (4 * SECOND) /* when there is no pump to turn to */
+#define SLOW_MAX SECOND
+#define SILENT_MAX (4 * SECOND) /* when there is no pump to turn to */
 #define STARVED_AFTER (2 * SECOND)
 #define REQUEST_WITHIN (20 * SECOND)
 #define LATENESS_REMEMBERED (10 * SECOND)
 
 enum {
-	REQUESTS_MOST = 6,
-	URGENT_REQUESTS_MOST = 16,
-	SLOW_REQUESTS_MOST = 2, /* the second shows whether it is only one connection that is stuck */
-	REQUEST_BYTES_LEAST = 96 * 1024, /* a request grows to this before the next one starts */
-	REQUEST_BYTES_MOST = 768 * 1024,
-	REQUEST_BLOBS_MOST = 64,
-	INLINE_MOST = 32 * 1024,    /* opening less than this is quicker than waking a worker */
+	REQUESTS_MAX = 6,
+	URGENT_REQUESTS_MAX = 16,
+	SLOW_REQUESTS_MAX = 2,	       /* the second shows whether it is only one connection that is stuck */
+	REQUEST_BYTES_MIN = 96 * 1024, /* a request grows to this before the next one starts */
+	REQUEST_BYTES_MAX = 768 * 1024,
+	REQUEST_BLOBS_MAX = 64,
+	INLINE_MAX = 32 * 1024,	    /* opening less than this is quicker than waking a worker */
 	PROGRESS_STEP = 128 * 1024, /* so much for each spell of patience is busy, not slow: 4 Mb/s */
-	LATENESSES_MOST = 3,
+	LATENESSES_MAX = 3,
 };
 
 struct fetch {
@@ -102,7 +102,7 @@ static void settle(struct downloader *downloader, GQueue *fetches)
 			continue;
 		}
 		g_queue_push_tail_link(&downloader->opening, &fetch->link);
-		if (g_bytes_get_size(fetch->blob) > INLINE_MOST) {
+		if (g_bytes_get_size(fetch->blob) > INLINE_MAX) {
 			workers_run(downloader->parts.workers, open_blob, on_opened, fetch);
 		} else {
 			open_blob(fetch);
@@ -231,14 +231,14 @@ static void start_request(struct downloader *downloader, size_t bytes)
 	static const struct http_events events = {.done = on_done, .received = on_received};
 	struct surrogate *surrogate = downloader->parts.surrogate;
 	struct request *request = g_new0(struct request, 1);
-	struct blob_name names[REQUEST_BLOBS_MOST];
+	struct blob_name names[REQUEST_BLOBS_MAX];
 	size_t count = 0, taken = 0;
 	do {
 		struct fetch *fetch = pop_fetch(&downloader->waiting);
 		g_queue_push_tail_link(&request->fetches, &fetch->link);
 		names[count++] = fetch->claim.name;
 		taken += fetch->claim.name.size;
-	} while (downloader->waiting.head && count < REQUEST_BLOBS_MOST && taken < bytes);
+	} while (downloader->waiting.head && count < REQUEST_BLOBS_MAX && taken < bytes);
 	downloader->waiting_bytes -= taken;
 
 	request->link.data = request;
@@ -269,8 +269,8 @@ static bool is_serving(const struct downloader *downloader)
 
 static bool may_ask(const struct downloader *downloader, bool urgent)
 {
-	unsigned most = urgent ? URGENT_REQUESTS_MOST : REQUESTS_MOST;
-	return downloader->requests.length < (downloader->slow_since ? SLOW_REQUESTS_MOST : most);
+	unsigned max = urgent ? URGENT_REQUESTS_MAX : REQUESTS_MAX;
+	return downloader->requests.length < (downloader->slow_since ? SLOW_REQUESTS_MAX : max);
 }
 
 /* Shares what waits among the free connections, so that a long queue makes few, large requests. */
@@ -281,8 +281,8 @@ static void dispatch(void *context)
 		bool urgent = ((struct fetch *)downloader->waiting.head->data)->urgent;
 		if (!may_ask(downloader, urgent))
 			return;
-		size_t share = downloader->waiting_bytes / REQUESTS_MOST;
-		start_request(downloader, urgent ? 0 : CLAMP(share, REQUEST_BYTES_LEAST, REQUEST_BYTES_MOST));
+		size_t share = downloader->waiting_bytes / REQUESTS_MAX;
+		start_request(downloader, urgent ? 0 : CLAMP(share, REQUEST_BYTES_MIN, REQUEST_BYTES_MAX));
 	}
 }
 
@@ -317,7 +317,7 @@ static void race(struct downloader *downloader, int64_t now)
 static const char *judge(struct downloader *downloader, int64_t now)
 {
 	if (!link_is_up(downloader->parts.link))
-		return now - downloader->heard > SILENT_MOST ? "it does not answer" : NULL;
+		return now - downloader->heard > SILENT_MAX ? "it does not answer" : NULL;
 	const struct request *oldest = downloader->requests.head->data;
 	if (!downloader->slow_since &&
 	    now - MAX(downloader->progressed, oldest->started) >= patience_of(downloader)) {
@@ -326,7 +326,7 @@ static const char *judge(struct downloader *downloader, int64_t now)
 		downloader->slow_since = downloader->last_late = now;
 	}
 	if (!downloader->slow_since ||
-	    (now - downloader->slow_since < SLOW_MOST && downloader->latenesses < LATENESSES_MOST))
+	    (now - downloader->slow_since < SLOW_MAX && downloader->latenesses < LATENESSES_MAX))
 		return NULL;
 	return downloader->heard < downloader->slow_since ? "it does not answer" : "it is too slow";
 }

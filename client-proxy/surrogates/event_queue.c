@@ -6,7 +6,7 @@ struct entry {
 	int error;
 };
 
-struct notices {
+struct event_queue {
 	struct loop *loop;
 	const struct placement_events *events;
 	void *context;
@@ -16,85 +16,85 @@ struct notices {
 	struct timer timer;
 };
 
-static void tell_entry(struct notices *notices, struct entry entry)
+static void tell_entry(struct event_queue *event_queue, struct entry entry)
 {
 	if (entry.notice == NOTICE_STAGED)
-		notices->events->staged(notices->context, entry.ino);
+		event_queue->events->staged(event_queue->context, entry.ino);
 	else if (entry.notice == NOTICE_FAILED)
-		notices->events->failed(notices->context, entry.ino, entry.error);
+		event_queue->events->failed(event_queue->context, entry.ino, entry.error);
 	else
-		notices->events->lost(notices->context, entry.ino, entry.error);
+		event_queue->events->lost(event_queue->context, entry.ino, entry.error);
 }
 
 static void tell(void *context)
 {
-	struct notices *notices = context;
-	for (guint i = 0; notices->events && i < notices->entries->len; i++) {
-		struct entry entry = g_array_index(notices->entries, struct entry, i);
-		if (i >= GPOINTER_TO_UINT(g_hash_table_lookup(notices->withdrawn, &entry.ino)))
-			tell_entry(notices, entry);
+	struct event_queue *event_queue = context;
+	for (guint i = 0; event_queue->events && i < event_queue->entries->len; i++) {
+		struct entry entry = g_array_index(event_queue->entries, struct entry, i);
+		if (i >= GPOINTER_TO_UINT(g_hash_table_lookup(event_queue->withdrawn, &entry.ino)))
+			tell_entry(event_queue, entry);
 	}
-	g_array_unref(notices->entries);
-	notices->entries = g_array_new(FALSE, FALSE, sizeof(struct entry));
-	g_hash_table_remove_all(notices->withdrawn);
-	bool room_changed = notices->room_changed, ready = notices->ready;
-	notices->room_changed = notices->ready = false;
-	if (notices->events && room_changed)
-		notices->events->room_changed(notices->context);
-	if (notices->events && ready)
-		notices->events->ready(notices->context);
+	g_array_unref(event_queue->entries);
+	event_queue->entries = g_array_new(FALSE, FALSE, sizeof(struct entry));
+	g_hash_table_remove_all(event_queue->withdrawn);
+	bool room_changed = event_queue->room_changed, ready = event_queue->ready;
+	event_queue->room_changed = event_queue->ready = false;
+	if (event_queue->events && room_changed)
+		event_queue->events->room_changed(event_queue->context);
+	if (event_queue->events && ready)
+		event_queue->events->ready(event_queue->context);
 }
 
-static void tell_soon(struct notices *notices)
+static void tell_soon(struct event_queue *event_queue)
 {
-	timer_within(&notices->timer, notices->loop, 0, tell, notices);
+	timer_within(&event_queue->timer, event_queue->loop, 0, tell, event_queue);
 }
 
-void notices_add(struct notices *notices, enum notice notice, uint64_t ino, int error)
+void event_queue_add(struct event_queue *event_queue, enum notice notice, uint64_t ino, int error)
 {
 	struct entry entry = {ino, notice, error};
-	g_array_append_val(notices->entries, entry);
-	tell_soon(notices);
+	g_array_append_val(event_queue->entries, entry);
+	tell_soon(event_queue);
 }
 
-void notices_room_changed(struct notices *notices)
+void event_queue_room_changed(struct event_queue *event_queue)
 {
-	notices->room_changed = true;
-	tell_soon(notices);
+	event_queue->room_changed = true;
+	tell_soon(event_queue);
 }
 
-void notices_ready(struct notices *notices)
+void event_queue_ready(struct event_queue *event_queue)
 {
-	notices->ready = true;
-	tell_soon(notices);
+	event_queue->ready = true;
+	tell_soon(event_queue);
 }
 
-void notices_withdraw(struct notices *notices, uint64_t ino)
+void event_queue_withdraw(struct event_queue *event_queue, uint64_t ino)
 {
-	if (notices->entries->len)
-		g_hash_table_replace(notices->withdrawn, g_memdup2(&ino, sizeof ino),
-				     GUINT_TO_POINTER(notices->entries->len));
+	if (event_queue->entries->len)
+		g_hash_table_replace(event_queue->withdrawn, g_memdup2(&ino, sizeof ino),
+				     GUINT_TO_POINTER(event_queue->entries->len));
 }
 
-void notices_watch(struct notices *notices, const struct placement_events *events, void *context)
+void event_queue_watch(struct event_queue *event_queue, const struct placement_events *events, void *context)
 {
-	notices->events = events;
-	notices->context = context;
+	event_queue->events = events;
+	event_queue->context = context;
 }
 
-struct notices *notices_new(struct loop *loop)
+struct event_queue *event_queue_new(struct loop *loop)
 {
-	struct notices *notices = g_new0(struct notices, 1);
-	notices->loop = loop;
-	notices->entries = g_array_new(FALSE, FALSE, sizeof(struct entry));
-	notices->withdrawn = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
-	return notices;
+	struct event_queue *event_queue = g_new0(struct event_queue, 1);
+	event_queue->loop = loop;
+	event_queue->entries = g_array_new(FALSE, FALSE, sizeof(struct entry));
+	event_queue->withdrawn = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+	return event_queue;
 }
 
-void notices_free(struct notices *notices)
+void event_queue_free(struct event_queue *event_queue)
 {
-	timer_stop(&notices->timer);
-	g_array_unref(notices->entries);
-	g_hash_table_unref(notices->withdrawn);
-	g_free(notices);
+	timer_stop(&event_queue->timer);
+	g_array_unref(event_queue->entries);
+	g_hash_table_unref(event_queue->withdrawn);
+	g_free(event_queue);
 }

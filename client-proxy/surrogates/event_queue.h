@@ -5,15 +5,15 @@
 
 enum notice { NOTICE_STAGED, NOTICE_FAILED, NOTICE_LOST };
 
-struct notices;
+struct event_queue;
 
-struct notices *notices_new(struct loop *loop);
-void notices_free(struct notices *notices);
-void notices_watch(struct notices *notices, const struct placement_events *events, void *context);
+struct event_queue *event_queue_new(struct loop *loop);
+void event_queue_free(struct event_queue *event_queue);
+void event_queue_watch(struct event_queue *event_queue, const struct placement_events *events, void *context);
 
-void notices_add(struct notices *notices, enum notice notice, uint64_t ino, int error);
-void notices_room_changed(struct notices *notices);
-void notices_ready(struct notices *notices);
+void event_queue_add(struct event_queue *event_queue, enum notice notice, uint64_t ino, int error);
+void event_queue_room_changed(struct event_queue *event_queue);
+void event_queue_ready(struct event_queue *event_queue);
 
 /* Takes back what is still untold about a file. */
-void notices_withdraw(struct notices *notices, uint64_t ino);
+void event_queue_withdraw(struct event_queue *event_queue, uint64_t ino);

@@ -4,15 +4,15 @@
 #include "client-proxy/surrogates/surrogate.h"
 #include "client-proxy/surrogates/tickets.h"
 
-struct tidier;
+struct garbage_collector;
 
 /* `changed` is called when it has freed room, or has finished listing. It should only start a timer. */
-struct tidier *tidier_new(struct surrogate *surrogate, struct tickets *tickets, task_fn changed,
-			  void *context);
-void tidier_free(struct tidier *tidier);
+struct garbage_collector *garbage_collector_new(struct surrogate *surrogate, struct tickets *tickets,
+						task_fn changed, void *context);
+void garbage_collector_free(struct garbage_collector *garbage_collector);
 
 /* Starts whatever is due. While the surrogate is `filling`, it holds blobs that have no ticket yet. */
-void tidier_review(struct tidier *tidier, bool filling);
+void garbage_collector_review(struct garbage_collector *garbage_collector, bool filling);
 
 /* The surrogate did not have a blob that a ticket names. */
-void tidier_missing(struct tidier *tidier, const struct claim *claim);
+void garbage_collector_missing(struct garbage_collector *garbage_collector, const struct claim *claim);

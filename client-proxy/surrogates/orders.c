@@ -4,7 +4,7 @@
 
 /* Enough to fill a long, fast link with parts of any size. Urgent orders may take as much again. */
 #define WINDOW_BYTES (24 * MIB)
-enum { WINDOW_ORDERS = ORDERS_MOST / 2, MESSAGE_FULL = 64 * 1024 };
+enum { WINDOW_ORDERS = ORDERS_MAX / 2, MESSAGE_FULL = 64 * 1024 };
 
 /* A lease that the pump has been told of. */
 struct told {

@@ -5,37 +5,38 @@
 #include "client-proxy/surrogates/orders.h"
 #include "client-proxy/surrogates/tickets.h"
 
-struct placer;
+struct placement_jobs;
 
-struct placer_parts {
+struct placement_jobs_parts {
 	struct db *db;
 	struct tickets *tickets;
 	struct orders *orders;
-	struct notices *notices;
+	struct event_queue *event_queue;
 	const GPtrArray *surrogates;
 };
 
-struct placer *placer_new(const struct placer_parts *parts);
-void placer_free(struct placer *placer);
+struct placement_jobs *placement_jobs_new(const struct placement_jobs_parts *parts);
+void placement_jobs_free(struct placement_jobs *placement_jobs);
 
 /* As their namesakes in placement.h. */
-int placer_stage(struct placer *placer, uint64_t ino, bool urgent);
-void placer_drop(struct placer *placer, uint64_t ino);
-uint64_t placer_room(const struct placer *placer);
-uint64_t placer_used(const struct placer *placer);
-bool placer_is_settled(const struct placer *placer);
-struct placement_totals placer_totals(const struct placer *placer);
+int placement_jobs_stage(struct placement_jobs *placement_jobs, uint64_t ino, bool urgent);
+void placement_jobs_drop(struct placement_jobs *placement_jobs, uint64_t ino);
+uint64_t placement_jobs_room(const struct placement_jobs *placement_jobs);
+uint64_t placement_jobs_used(const struct placement_jobs *placement_jobs);
+bool placement_jobs_is_settled(const struct placement_jobs *placement_jobs);
+struct placement_totals placement_jobs_totals(const struct placement_jobs *placement_jobs);
 
-bool placer_is_pending(const struct placer *placer, uint64_t ino);
+bool placement_jobs_is_pending(const struct placement_jobs *placement_jobs, uint64_t ino);
 
 /* The ailing surrogate that alone has room for what waits, or NULL. */
-const struct surrogate *placer_obstacle(const struct placer *placer);
+const struct surrogate *placement_jobs_obstacle(const struct placement_jobs *placement_jobs);
 
 /* Places what orders it can. Call it after anything has changed. */
-void placer_review(struct placer *placer);
+void placement_jobs_review(struct placement_jobs *placement_jobs);
 
 /* Takes the answer to an order. */
-void placer_take_ticket(struct placer *placer, const struct errand *errand, const struct ticket *ticket);
+void placement_jobs_take_ticket(struct placement_jobs *placement_jobs, const struct errand *errand,
+				const struct ticket *ticket);
 
 /* The file's content has changed, or it has gone. Returns whether that touched anything. */
-bool placer_outdate(struct placer *placer, uint64_t ino);
+bool placement_jobs_outdate(struct placement_jobs *placement_jobs, uint64_t ino);

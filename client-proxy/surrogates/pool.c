@@ -11,11 +11,11 @@ const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;
 
 struct pool {
 	struct pool_parts parts;
-	struct notices *notices;
+	struct event_queue *event_queue;
 	struct tickets *tickets;
-	struct roster *roster;
+	struct surrogate_list *surrogate_list;
 	struct orders *orders;
-	struct placer *placer;
+	struct placement_jobs *placement_jobs;
 	bool stopped; /* the five above are gone, while callers and callbacks may linger */
 	struct timer review;
 	char *trouble; /* these three are as the planner last heard of them */
@@ -27,12 +27,13 @@ static char *find_trouble(const struct pool *pool)
 {
 	if (!link_is_up(pool->parts.link))
 		return g_strdup_printf("the desktop is out of reach (%s)", link_trouble(pool->parts.link));
-	const GPtrArray *surrogates = roster_surrogates(pool->roster);
-	const struct surrogate *culprit = placer_obstacle(pool->placer);
-	if (!culprit && (placer_room(pool->placer) || !placer_is_settled(pool->placer)))
+	const GPtrArray *surrogates = surrogate_list_surrogates(pool->surrogate_list);
+	const struct surrogate *culprit = placement_jobs_obstacle(pool->placement_jobs);
+	if (!culprit &&
+	    (placement_jobs_room(pool->placement_jobs) || !placement_jobs_is_settled(pool->placement_jobs)))
 		return NULL;
 	if (!culprit)
-		culprit = roster_aimed(pool->roster);
+		culprit = surrogate_list_aimed(pool->surrogate_list);
 	for (guint i = 0; !culprit && i < surrogates->len; i++)
 		if (((struct surrogate *)surrogates->pdata[i])->state < SURROGATE_LEAVING)
 			culprit = surrogates->pdata[i];
@@ -45,10 +46,10 @@ static char *find_trouble(const struct pool *pool)
 static void tell_planner(struct pool *pool, bool regardless)
 {
 	g_autofree char *trouble = find_trouble(pool);
-	uint64_t room = placer_room(pool->placer);
-	bool settled = placer_is_settled(pool->placer);
+	uint64_t room = placement_jobs_room(pool->placement_jobs);
+	bool settled = placement_jobs_is_settled(pool->placement_jobs);
 	if (regardless || room != pool->room || settled != pool->settled || !trouble != !pool->trouble)
-		notices_room_changed(pool->notices);
+		event_queue_room_changed(pool->event_queue);
 	pool->room = room;
 	pool->settled = settled;
 	if (g_strcmp0(trouble, pool->trouble) != 0) {
@@ -60,10 +61,10 @@ static void tell_planner(struct pool *pool, bool regardless)
 static void review(void *context)
 {
 	struct pool *pool = context;
-	roster_review(pool->roster, pool->orders);
-	orders_review(pool->orders, roster_surrogates(pool->roster),
+	surrogate_list_review(pool->surrogate_list, pool->orders);
+	orders_review(pool->orders, surrogate_list_surrogates(pool->surrogate_list),
 		      settings_values(pool->parts.settings)->staging_rate);
-	placer_review(pool->placer);
+	placement_jobs_review(pool->placement_jobs);
 	tell_planner(pool, false);
 }
 
@@ -77,13 +78,13 @@ static void review_soon(void *context)
 static void on_lost(void *context, uint64_t ino, int error)
 {
 	struct pool *pool = context;
-	if (!placer_is_pending(pool->placer, ino))
-		notices_add(pool->notices, NOTICE_LOST, ino, error);
+	if (!placement_jobs_is_pending(pool->placement_jobs, ino))
+		event_queue_add(pool->event_queue, NOTICE_LOST, ino, error);
 }
 
 static void on_ticket(void *context, const struct errand *errand, const struct ticket *ticket)
 {
-	placer_take_ticket(((struct pool *)context)->placer, errand, ticket);
+	placement_jobs_take_ticket(((struct pool *)context)->placement_jobs, errand, ticket);
 	review_soon(context);
 }
 
@@ -102,7 +103,7 @@ static void on_relay_message(void *context, struct reader *body)
 	if (pool->stopped)
 		body->left = 0;
 	else
-		roster_relay(pool->roster, body);
+		surrogate_list_relay(pool->surrogate_list, body);
 }
 
 static void on_link(void *context, bool up)
@@ -112,7 +113,7 @@ static void on_link(void *context, bool up)
 		return;
 	if (!up)
 		orders_link_lost(pool->orders);
-	roster_link_changed(pool->roster);
+	surrogate_list_link_changed(pool->surrogate_list);
 	tell_planner(pool, false);
 	review_soon(pool);
 }
@@ -124,18 +125,18 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		return;
 	if (pool->stopped) /* a stale ticket must not last into the next mount; its blobs are found then */
 		tickets_erase(pool->parts.db, change->ino);
-	else if (placer_outdate(pool->placer, change->ino))
+	else if (placement_jobs_outdate(pool->placement_jobs, change->ino))
 		review_soon(pool);
 }
 
 static void on_surrogate_command(void *context, struct call *call,
-				 void (*command)(struct roster *roster, struct call *call))
+				 void (*command)(struct surrogate_list *surrogate_list, struct call *call))
 {
 	struct pool *pool = context;
 	if (pool->stopped)
 		call_fail(call, "the mount is being unmounted");
 	else
-		command(pool->roster, call);
+		command(pool->surrogate_list, call);
 }
 
 static void on_add(void *context, struct call *call)
@@ -154,14 +155,15 @@ static void on_list(void *context, struct call *call)
 	if (pool->stopped)
 		call_fail(call, "the mount is being unmounted");
 	else
-		surrogate_command_list(pool->roster, pool->tickets, call);
+		surrogate_command_list(pool->surrogate_list, pool->tickets, call);
 }
 
 static void describe(void *context, json_t *status)
 {
 	struct pool *pool = context;
 	json_object_set_new(status, "surrogates",
-			    pool->stopped ? json_array() : surrogates_describe(pool->roster, pool->tickets));
+			    pool->stopped ? json_array()
+					  : surrogates_describe(pool->surrogate_list, pool->tickets));
 }
 
 static int check_urls(const char *const *urls, char **why)
@@ -195,19 +197,20 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 		return error;
 	struct pool *pool = g_new0(struct pool, 1);
 	pool->parts = *parts;
-	pool->notices = notices_new(parts->loop);
+	pool->event_queue = event_queue_new(parts->loop);
 	pool->tickets = tickets_new(parts->loop, parts->db, on_lost, pool);
-	pool->roster = roster_new(parts, pool->tickets, review_soon, pool);
+	pool->surrogate_list = surrogate_list_new(parts, pool->tickets, review_soon, pool);
 	pool->orders = orders_new(parts->loop, parts->link, on_ticket, pool);
-	pool->placer = placer_new(&(struct placer_parts){parts->db, pool->tickets, pool->orders,
-							 pool->notices, roster_surrogates(pool->roster)});
+	pool->placement_jobs = placement_jobs_new(
+		&(struct placement_jobs_parts){parts->db, pool->tickets, pool->orders, pool->event_queue,
+					       surrogate_list_surrogates(pool->surrogate_list)});
 	for (struct surrogate *added; urls && *urls && !error; urls++)
-		error = roster_add(pool->roster, *urls, NULL, &added, why);
+		error = surrogate_list_add(pool->surrogate_list, *urls, NULL, &added, why);
 	if (error) {
 		pool_free(pool);
 		return error;
 	}
-	roster_count(pool->roster);
+	surrogate_list_count(pool->surrogate_list);
 	tell_planner(pool, false);
 	subscribe(pool);
 	review_soon(pool);
@@ -221,11 +224,11 @@ void pool_stop(struct pool *pool)
 		return;
 	pool->stopped = true;
 	timer_stop(&pool->review);
-	roster_free(pool->roster);
-	placer_free(pool->placer);
+	surrogate_list_free(pool->surrogate_list);
+	placement_jobs_free(pool->placement_jobs);
 	orders_free(pool->orders);
 	tickets_free(pool->tickets);
-	notices_free(pool->notices);
+	event_queue_free(pool->event_queue);
 }
 
 void pool_free(struct pool *pool)
@@ -238,7 +241,7 @@ void pool_free(struct pool *pool)
 int64_t pool_latency(const struct pool *pool)
 {
 	int64_t nearest = 0;
-	const GPtrArray *surrogates = pool->stopped ? NULL : roster_surrogates(pool->roster);
+	const GPtrArray *surrogates = pool->stopped ? NULL : surrogate_list_surrogates(pool->surrogate_list);
 	for (guint i = 0; surrogates && i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];
 		int64_t figure =
@@ -252,7 +255,7 @@ int64_t pool_latency(const struct pool *pool)
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 {
 	struct claim claim;
-	return !pool->stopped && roster_claim(pool->roster, ino, chunk, &claim);
+	return !pool->stopped && surrogate_list_claim(pool->surrogate_list, ino, chunk, &claim);
 }
 
 uint64_t pool_staged(struct pool *pool, uint64_t ino)
@@ -264,7 +267,8 @@ bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 		const struct fetch_events *events, void *context)
 {
 	struct claim claim;
-	struct downloader *downloader = pool->stopped ? NULL : roster_claim(pool->roster, ino, chunk, &claim);
+	struct downloader *downloader =
+		pool->stopped ? NULL : surrogate_list_claim(pool->surrogate_list, ino, chunk, &claim);
 	if (downloader)
 		downloader_fetch(downloader, &claim, urgent, events, context);
 	return downloader;
@@ -272,28 +276,29 @@ bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 
 void placement_watch(struct pool *pool, const struct placement_events *events, void *context)
 {
-	notices_watch(pool->notices, events, context);
+	event_queue_watch(pool->event_queue, events, context);
 }
 
 uint64_t placement_room(const struct pool *pool)
 {
-	return pool->stopped ? 0 : placer_room(pool->placer);
+	return pool->stopped ? 0 : placement_jobs_room(pool->placement_jobs);
 }
 
 uint64_t placement_used(const struct pool *pool)
 {
-	return pool->stopped ? 0 : placer_used(pool->placer);
+	return pool->stopped ? 0 : placement_jobs_used(pool->placement_jobs);
 }
 
 /* A surrogate's room is counted at the review that follows its change. */
 bool placement_is_settled(const struct pool *pool)
 {
-	return pool->stopped || (pool->settled && placer_is_settled(pool->placer));
+	return pool->stopped || (pool->settled && placement_jobs_is_settled(pool->placement_jobs));
 }
 
 const char *placement_trouble(const struct pool *pool)
 {
-	return pool->stopped || placer_is_settled(pool->placer) || !link_is_up(pool->parts.link)
+	return pool->stopped || placement_jobs_is_settled(pool->placement_jobs) ||
+			       !link_is_up(pool->parts.link)
 		       ? pool->trouble
 		       : NULL;
 }
@@ -302,7 +307,7 @@ enum placed placement_of(struct pool *pool, uint64_t ino)
 {
 	if (pool->stopped)
 		return PLACED_NOT;
-	if (placer_is_pending(pool->placer, ino))
+	if (placement_jobs_is_pending(pool->placement_jobs, ino))
 		return PLACED_PENDING;
 	return tickets_coverage(pool->tickets, ino).whole ? PLACED_STAGED : PLACED_NOT;
 }
@@ -322,32 +327,34 @@ void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, ui
 
 struct placement_totals placement_totals(const struct pool *pool)
 {
-	return pool->stopped ? (struct placement_totals){0} : placer_totals(pool->placer);
+	return pool->stopped ? (struct placement_totals){0} : placement_jobs_totals(pool->placement_jobs);
 }
 
 int placement_stage(struct pool *pool, uint64_t ino, bool urgent)
 {
 	review_soon(pool);
-	return pool->stopped ? -EAGAIN : placer_stage(pool->placer, ino, urgent);
+	return pool->stopped ? -EAGAIN : placement_jobs_stage(pool->placement_jobs, ino, urgent);
 }
 
 void placement_drop(struct pool *pool, uint64_t ino)
 {
 	review_soon(pool);
 	if (!pool->stopped)
-		placer_drop(pool->placer, ino);
+		placement_jobs_drop(pool->placement_jobs, ino);
 }
 
 int placement_aim(struct pool *pool, const char *url, char **why)
 {
 	struct surrogate *surrogate = NULL;
-	int error = url && !pool->stopped ? roster_add(pool->roster, url, NULL, &surrogate, why) : 0;
+	int error = url && !pool->stopped
+			    ? surrogate_list_add(pool->surrogate_list, url, NULL, &surrogate, why)
+			    : 0;
 	if (error || pool->stopped)
 		return error;
 	if (surrogate && surrogate->state != SURROGATE_ACTIVE)
 		surrogate_forgive(surrogate);
-	roster_aim(pool->roster, surrogate);
-	roster_count(pool->roster);
+	surrogate_list_aim(pool->surrogate_list, surrogate);
+	surrogate_list_count(pool->surrogate_list);
 	tell_planner(pool, true);
 	review_soon(pool);
 	return 0;

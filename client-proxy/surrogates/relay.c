@@ -59,7 +59,7 @@ void relay_take(struct relay *relay, const struct relayed_batch *batch)
 {
 	static const struct http_events events = {.done = on_uploaded};
 	struct surrogate *surrogate = relay->surrogate;
-	if (surrogate->state != SURROGATE_ACTIVE || relay->uploads.length >= 2 * BATCHES_MOST) {
+	if (surrogate->state != SURROGATE_ACTIVE || relay->uploads.length >= 2 * BATCHES_MAX) {
 		relay_refuse(relay->link, batch);
 		return;
 	}

@@ -13,7 +13,7 @@
 #define LOSSES_FORGOTTEN_AFTER (10 * MINUTE)
 #define ONE_LOSS_LASTS SECOND
 
-enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, REPLAYS_MOST = 3, LOSSES_FORGIVEN = 3, PAUSES_FORGIVEN = 4 };
+enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, REPLAYS_MAX = 3, LOSSES_FORGIVEN = 3, PAUSES_FORGIVEN = 4 };
 
 struct surrogate_care {
 	struct surrogate_host host;
@@ -30,9 +30,9 @@ struct surrogate_care {
 
 static void make_call(void *context);
 
-static int64_t doubled(int64_t first, unsigned times, int64_t most)
+static int64_t doubled(int64_t first, unsigned times, int64_t max)
 {
-	return MIN(first << MIN(times, 20), most);
+	return MIN(first << MIN(times, 20), max);
 }
 
 static void tell(struct surrogate *surrogate)
@@ -197,7 +197,7 @@ static void on_renewed(void *context, const struct http_reply *reply)
 		if (surrogate->terms.quota != quota)
 			save(surrogate);
 		call_succeeded(surrogate, reply->wait);
-	} else if (error == -EAGAIN && care->replays++ < REPLAYS_MOST) {
+	} else if (error == -EAGAIN && care->replays++ < REPLAYS_MAX) {
 		call_after(surrogate, 0);
 	} else if (error != -ENOKEY) {
 		call_failed(surrogate, error, why);
@@ -272,10 +272,10 @@ struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lea
 int64_t surrogate_distance(const struct surrogate *surrogate)
 {
 	const struct monitor *latency = &surrogate->latency;
-	int64_t least = latency->count ? INT64_MAX : 0;
+	int64_t min = latency->count ? INT64_MAX : 0;
 	for (uint64_t age = 1; age <= MIN(latency->count, RECENT_SAMPLES); age++)
-		least = MIN(least, latency->samples[(latency->count - age) % MONITOR_SAMPLES]);
-	return least;
+		min = MIN(min, latency->samples[(latency->count - age) % MONITOR_SAMPLES]);
+	return min;
 }
 
 bool surrogate_serves(const struct surrogate *surrogate, bool no_choice)

@@ -14,11 +14,11 @@
 struct member {
 	struct surrogate *surrogate;
 	struct downloader *downloader;
-	struct tidier *tidier;
+	struct garbage_collector *garbage_collector;
 	struct relay *relay;
 };
 
-struct roster {
+struct surrogate_list {
 	struct pool_parts parts;
 	struct tickets *tickets;
 	struct surrogate_host host;
@@ -31,223 +31,237 @@ struct roster {
 
 static void on_missing(void *member, const struct claim *claim)
 {
-	tidier_missing(((struct member *)member)->tidier, claim);
+	garbage_collector_missing(((struct member *)member)->garbage_collector, claim);
 }
 
-static struct surrogate *enrol(struct roster *roster, const char *url, const char *token, bool discovered)
+static struct surrogate *enrol(struct surrogate_list *surrogate_list, const char *url, const char *token,
+			       bool discovered)
 {
 	struct member *member = g_new(struct member, 1);
-	struct surrogate *surrogate = surrogate_new(&roster->host, url, token, discovered);
-	struct downloader_parts parts = {
-		roster->parts.loop, roster->parts.workers, roster->parts.link, surrogate, on_missing, member};
+	struct surrogate *surrogate = surrogate_new(&surrogate_list->host, url, token, discovered);
+	struct downloader_parts parts = {surrogate_list->parts.loop,
+					 surrogate_list->parts.workers,
+					 surrogate_list->parts.link,
+					 surrogate,
+					 on_missing,
+					 member};
 	*member = (struct member){
 		.surrogate = surrogate,
 		.downloader = downloader_new(&parts),
-		.tidier = tidier_new(surrogate, roster->tickets, roster->host.changed, roster->host.context),
-		.relay = relay_new(roster->parts.link, surrogate),
+		.garbage_collector =
+			garbage_collector_new(surrogate, surrogate_list->tickets,
+					      surrogate_list->host.changed, surrogate_list->host.context),
+		.relay = relay_new(surrogate_list->parts.link, surrogate),
 	};
-	g_ptr_array_add(roster->members, member);
-	g_ptr_array_add(roster->surrogates, surrogate);
-	roster->host.changed(roster->host.context);
+	g_ptr_array_add(surrogate_list->members, member);
+	g_ptr_array_add(surrogate_list->surrogates, surrogate);
+	surrogate_list->host.changed(surrogate_list->host.context);
 	return surrogate;
 }
 
-static void free_member(struct roster *roster, guint index)
+static void free_member(struct surrogate_list *surrogate_list, guint index)
 {
-	struct member *member = g_ptr_array_remove_index(roster->members, index);
-	g_ptr_array_remove_index(roster->surrogates, index);
+	struct member *member = g_ptr_array_remove_index(surrogate_list->members, index);
+	g_ptr_array_remove_index(surrogate_list->surrogates, index);
 	downloader_free(member->downloader);
-	tidier_free(member->tidier);
+	garbage_collector_free(member->garbage_collector);
 	relay_free(member->relay);
 	surrogate_free(member->surrogate);
 	g_free(member);
 }
 
-static struct surrogate *find(const struct roster *roster, const char *url)
+static struct surrogate *find(const struct surrogate_list *surrogate_list, const char *url)
 {
-	for (guint i = 0; i < roster->surrogates->len; i++) {
-		struct surrogate *surrogate = roster->surrogates->pdata[i];
+	for (guint i = 0; i < surrogate_list->surrogates->len; i++) {
+		struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
 		if (surrogate->state < SURROGATE_LEAVING && g_str_equal(surrogate->url, url))
 			return surrogate;
 	}
 	return NULL;
 }
 
-static struct member *member_with_lease(const struct roster *roster, uint64_t lease)
+static struct member *member_with_lease(const struct surrogate_list *surrogate_list, uint64_t lease)
 {
 	guint index;
-	struct surrogate *surrogate = surrogate_with_lease(roster->surrogates, lease);
-	return g_ptr_array_find(roster->surrogates, surrogate, &index) ? roster->members->pdata[index] : NULL;
+	struct surrogate *surrogate = surrogate_with_lease(surrogate_list->surrogates, lease);
+	return g_ptr_array_find(surrogate_list->surrogates, surrogate, &index)
+		       ? surrogate_list->members->pdata[index]
+		       : NULL;
 }
 
-static unsigned count_kind(const struct roster *roster, bool discovered)
+static unsigned count_kind(const struct surrogate_list *surrogate_list, bool discovered)
 {
 	unsigned count = 0;
-	for (guint i = 0; i < roster->surrogates->len; i++) {
-		const struct surrogate *surrogate = roster->surrogates->pdata[i];
+	for (guint i = 0; i < surrogate_list->surrogates->len; i++) {
+		const struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
 		count += surrogate->state < SURROGATE_LEAVING && surrogate->discovered == discovered;
 	}
 	return count;
 }
 
-int roster_add(struct roster *roster, const char *text, const char *token, struct surrogate **added,
-	       char **why)
+int surrogate_list_add(struct surrogate_list *surrogate_list, const char *text, const char *token,
+		       struct surrogate **added, char **why)
 {
 	g_autofree char *url = NULL, *own_token = NULL;
 	int error = surrogate_url_parse(text, &url, &own_token, why);
 	if (error)
 		return error;
-	*added = find(roster, url);
-	if ((!*added || (*added)->discovered) && count_kind(roster, false) >= NAMED_MOST)
+	*added = find(surrogate_list, url);
+	if ((!*added || (*added)->discovered) && count_kind(surrogate_list, false) >= NAMED_MAX)
 		return fail(why, -ENOSPC,
 			    "a mount can have at most %d surrogates; `stagefs surrogate remove` one",
-			    NAMED_MOST);
+			    NAMED_MAX);
 	if (*added)
 		surrogate_name(*added, token ? token : own_token);
 	else
-		*added = enrol(roster, url, token ? token : own_token, false);
+		*added = enrol(surrogate_list, url, token ? token : own_token, false);
 	return 0;
 }
 
-int roster_remove(struct roster *roster, const char *text, char **why)
+int surrogate_list_remove(struct surrogate_list *surrogate_list, const char *text, char **why)
 {
 	g_autofree char *url = NULL, *token = NULL;
 	int error = surrogate_url_parse(text, &url, &token, why);
 	if (error)
 		return error;
-	struct surrogate *surrogate = find(roster, url);
+	struct surrogate *surrogate = find(surrogate_list, url);
 	if (!surrogate)
 		return fail(why, -ENOENT,
 			    "%s is not one of this mount's surrogates; see `stagefs surrogate list`", url);
-	if (roster->aimed == surrogate)
-		roster->aimed = NULL;
+	if (surrogate_list->aimed == surrogate)
+		surrogate_list->aimed = NULL;
 	surrogate_leave(surrogate);
 	return 0;
 }
 
-void roster_aim(struct roster *roster, const struct surrogate *surrogate)
+void surrogate_list_aim(struct surrogate_list *surrogate_list, const struct surrogate *surrogate)
 {
-	roster->aimed = surrogate;
+	surrogate_list->aimed = surrogate;
 }
 
-const struct surrogate *roster_aimed(const struct roster *roster)
+const struct surrogate *surrogate_list_aimed(const struct surrogate_list *surrogate_list)
 {
-	return roster->aimed;
+	return surrogate_list->aimed;
 }
 
-const GPtrArray *roster_surrogates(const struct roster *roster)
+const GPtrArray *surrogate_list_surrogates(const struct surrogate_list *surrogate_list)
 {
-	return roster->surrogates;
+	return surrogate_list->surrogates;
 }
 
 static void on_found(void *context, const char *text)
 {
-	struct roster *roster = context;
+	struct surrogate_list *surrogate_list = context;
 	g_autofree char *url = NULL, *token = NULL;
 	if (surrogate_url_parse(text, &url, &token, NULL) ||
-	    g_ptr_array_find_with_equal_func(roster->sightings, url, g_str_equal, NULL))
+	    g_ptr_array_find_with_equal_func(surrogate_list->sightings, url, g_str_equal, NULL))
 		return;
-	if (roster->sightings->len == DISCOVERED_MOST)
-		g_ptr_array_remove_index(roster->sightings, 0);
-	g_ptr_array_add(roster->sightings, g_steal_pointer(&url));
-	roster->host.changed(roster->host.context);
+	if (surrogate_list->sightings->len == DISCOVERED_MAX)
+		g_ptr_array_remove_index(surrogate_list->sightings, 0);
+	g_ptr_array_add(surrogate_list->sightings, g_steal_pointer(&url));
+	surrogate_list->host.changed(surrogate_list->host.context);
 }
 
 /* Makes way for a newly discovered surrogate, if need be in place of the oldest that is of no use. */
-static bool make_way(struct roster *roster)
+static bool make_way(struct surrogate_list *surrogate_list)
 {
-	for (guint i = 0; count_kind(roster, true) >= DISCOVERED_MOST && i < roster->surrogates->len; i++) {
-		struct surrogate *surrogate = roster->surrogates->pdata[i];
+	for (guint i = 0;
+	     count_kind(surrogate_list, true) >= DISCOVERED_MAX && i < surrogate_list->surrogates->len; i++) {
+		struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
 		if (surrogate->discovered &&
 		    (surrogate->state == SURROGATE_AWAY || surrogate->state == SURROGATE_REFUSED))
 			surrogate_leave(surrogate);
 	}
-	return count_kind(roster, true) < DISCOVERED_MOST;
+	return count_kind(surrogate_list, true) < DISCOVERED_MAX;
 }
 
-static void take_up_sightings(struct roster *roster)
+static void take_up_sightings(struct surrogate_list *surrogate_list)
 {
-	if (roster->sightings->len && !pump_is_far(monitor_figure(link_latency(roster->parts.link)))) {
-		timer_within(&roster->look_again, roster->parts.loop, SIGHTINGS_LOOKED_AT,
-			     roster->host.changed, roster->host.context);
+	if (surrogate_list->sightings->len &&
+	    !pump_is_far(monitor_figure(link_latency(surrogate_list->parts.link)))) {
+		timer_within(&surrogate_list->look_again, surrogate_list->parts.loop, SIGHTINGS_LOOKED_AT,
+			     surrogate_list->host.changed, surrogate_list->host.context);
 		return;
 	}
-	for (guint i = 0; i < roster->sightings->len; i++) {
-		struct surrogate *known = find(roster, roster->sightings->pdata[i]);
+	for (guint i = 0; i < surrogate_list->sightings->len; i++) {
+		struct surrogate *known = find(surrogate_list, surrogate_list->sightings->pdata[i]);
 		if (known)
 			surrogate_check(known, SECOND);
-		else if (make_way(roster))
-			enrol(roster, roster->sightings->pdata[i], NULL, true);
+		else if (make_way(surrogate_list))
+			enrol(surrogate_list, surrogate_list->sightings->pdata[i], NULL, true);
 	}
-	g_ptr_array_set_size(roster->sightings, 0);
+	g_ptr_array_set_size(surrogate_list->sightings, 0);
 }
 
-static void review_discovery(struct roster *roster)
+static void review_discovery(struct surrogate_list *surrogate_list)
 {
-	if (settings_values(roster->parts.settings)->discovery) {
-		if (!roster->discovery)
-			roster->discovery = discovery_start(roster->parts.loop, on_found, roster);
-		take_up_sightings(roster);
+	if (settings_values(surrogate_list->parts.settings)->discovery) {
+		if (!surrogate_list->discovery)
+			surrogate_list->discovery =
+				discovery_start(surrogate_list->parts.loop, on_found, surrogate_list);
+		take_up_sightings(surrogate_list);
 		return;
 	}
-	g_clear_pointer(&roster->discovery, discovery_stop);
-	g_ptr_array_set_size(roster->sightings, 0);
-	for (guint i = 0; i < roster->surrogates->len; i++) {
-		struct surrogate *surrogate = roster->surrogates->pdata[i];
+	g_clear_pointer(&surrogate_list->discovery, discovery_stop);
+	g_ptr_array_set_size(surrogate_list->sightings, 0);
+	for (guint i = 0; i < surrogate_list->surrogates->len; i++) {
+		struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
 		if (surrogate->discovered && surrogate->state < SURROGATE_LEAVING)
 			surrogate_leave(surrogate);
 	}
 }
 
-static void review_standby(struct roster *roster)
+static void review_standby(struct surrogate_list *surrogate_list)
 {
-	struct distances distances = {.pump = monitor_figure(link_latency(roster->parts.link))};
-	for (guint i = 0; i < roster->surrogates->len; i++) {
-		const struct surrogate *surrogate = roster->surrogates->pdata[i];
+	struct distances distances = {.pump = monitor_figure(link_latency(surrogate_list->parts.link))};
+	for (guint i = 0; i < surrogate_list->surrogates->len; i++) {
+		const struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
 		int64_t distance = surrogate_distance(surrogate);
 		if (surrogate->state == SURROGATE_ACTIVE &&
 		    (!distances.nearest || distance < distances.nearest))
 			distances.nearest = distance;
 	}
-	for (guint i = 0; i < roster->surrogates->len; i++) {
-		struct surrogate *surrogate = roster->surrogates->pdata[i];
+	for (guint i = 0; i < surrogate_list->surrogates->len; i++) {
+		struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
 		distances.own = surrogate_distance(surrogate);
 		if (surrogate->state == SURROGATE_ACTIVE)
 			surrogate->standby = is_too_far(&distances, surrogate->standby);
 	}
 }
 
-void roster_count(struct roster *roster)
+void surrogate_list_count(struct surrogate_list *surrogate_list)
 {
 	g_autoptr(GArray) leases = g_array_new(FALSE, FALSE, sizeof(struct lease_view));
-	for (guint i = 0; i < roster->surrogates->len; i++) {
-		const struct surrogate *surrogate = roster->surrogates->pdata[i];
-		bool wanted = roster->aimed ? roster->aimed == surrogate : !surrogate->standby;
+	for (guint i = 0; i < surrogate_list->surrogates->len; i++) {
+		const struct surrogate *surrogate = surrogate_list->surrogates->pdata[i];
+		bool wanted =
+			surrogate_list->aimed ? surrogate_list->aimed == surrogate : !surrogate->standby;
 		struct lease_view view = {surrogate->lease, wanted && surrogate->state <= SURROGATE_RESTING};
 		if (view.lease)
 			g_array_append_val(leases, view);
 	}
-	tickets_set_leases(roster->tickets, (struct lease_view *)(void *)leases->data, leases->len);
+	tickets_set_leases(surrogate_list->tickets, (struct lease_view *)(void *)leases->data, leases->len);
 }
 
-void roster_review(struct roster *roster, const struct orders *orders)
+void surrogate_list_review(struct surrogate_list *surrogate_list, const struct orders *orders)
 {
-	review_discovery(roster);
-	review_standby(roster);
-	roster_count(roster);
-	for (guint i = roster->members->len; i-- > 0;) {
-		struct member *member = roster->members->pdata[i];
+	review_discovery(surrogate_list);
+	review_standby(surrogate_list);
+	surrogate_list_count(surrogate_list);
+	for (guint i = surrogate_list->members->len; i-- > 0;) {
+		struct member *member = surrogate_list->members->pdata[i];
 		downloader_review(member->downloader);
-		tidier_review(member->tidier, orders_cost(orders, member->surrogate->lease) != 0);
+		garbage_collector_review(member->garbage_collector,
+					 orders_cost(orders, member->surrogate->lease) != 0);
 		if (member->surrogate->state == SURROGATE_LEFT)
-			free_member(roster, i);
+			free_member(surrogate_list, i);
 	}
 }
 
-void roster_link_changed(struct roster *roster)
+void surrogate_list_link_changed(struct surrogate_list *surrogate_list)
 {
-	for (guint i = 0; i < roster->members->len; i++) {
-		struct member *member = roster->members->pdata[i];
+	for (guint i = 0; i < surrogate_list->members->len; i++) {
+		struct member *member = surrogate_list->members->pdata[i];
 		relay_reset(member->relay);
 		surrogate_check(member->surrogate, 0);
 	}
@@ -255,38 +269,39 @@ void roster_link_changed(struct roster *roster)
 
 static int64_t rank(void *context, uint64_t lease)
 {
-	struct roster *roster = context;
-	const struct surrogate *surrogate = surrogate_with_lease(roster->surrogates, lease);
-	if (!surrogate || !surrogate_serves(surrogate, !link_is_up(roster->parts.link)))
+	struct surrogate_list *surrogate_list = context;
+	const struct surrogate *surrogate = surrogate_with_lease(surrogate_list->surrogates, lease);
+	if (!surrogate || !surrogate_serves(surrogate, !link_is_up(surrogate_list->parts.link)))
 		return -1;
 	return surrogate_distance(surrogate) + (surrogate->state == SURROGATE_RESTING ? HOUR : 0);
 }
 
-struct downloader *roster_claim(struct roster *roster, uint64_t ino, uint64_t chunk, struct claim *claim)
+struct downloader *surrogate_list_claim(struct surrogate_list *surrogate_list, uint64_t ino, uint64_t chunk,
+					struct claim *claim)
 {
-	if (!tickets_claim(roster->tickets, ino, chunk, rank, roster, claim))
+	if (!tickets_claim(surrogate_list->tickets, ino, chunk, rank, surrogate_list, claim))
 		return NULL;
-	return member_with_lease(roster, claim->lease)->downloader;
+	return member_with_lease(surrogate_list, claim->lease)->downloader;
 }
 
-void roster_relay(struct roster *roster, struct reader *body)
+void surrogate_list_relay(struct surrogate_list *surrogate_list, struct reader *body)
 {
 	struct relayed_batch batch;
 	relayed_batch_get(body, &batch);
 	if (!wire_done(body))
 		return;
-	struct member *member = member_with_lease(roster, batch.lease);
+	struct member *member = member_with_lease(surrogate_list, batch.lease);
 	if (member)
 		relay_take(member->relay, &batch);
 	else
-		relay_refuse(roster->parts.link, &batch);
+		relay_refuse(surrogate_list->parts.link, &batch);
 }
 
-struct roster *roster_new(const struct pool_parts *parts, struct tickets *tickets, task_fn changed,
-			  void *context)
+struct surrogate_list *surrogate_list_new(const struct pool_parts *parts, struct tickets *tickets,
+					  task_fn changed, void *context)
 {
-	struct roster *roster = g_new(struct roster, 1);
-	*roster = (struct roster){
+	struct surrogate_list *surrogate_list = g_new(struct surrogate_list, 1);
+	*surrogate_list = (struct surrogate_list){
 		.parts = *parts,
 		.tickets = tickets,
 		.host = {parts->loop, parts->db, changed, context},
@@ -298,20 +313,20 @@ struct roster *roster_new(const struct pool_parts *parts, struct tickets *ticket
 	DB_EACH(row, parts->db, "SELECT url FROM surrogates ORDER BY rowid", "")
 		g_ptr_array_add(urls, g_strdup(db_column_string(row, 0)));
 	for (guint i = 0; i < urls->len; i++)
-		enrol(roster, urls->pdata[i], NULL,
+		enrol(surrogate_list, urls->pdata[i], NULL,
 		      db_int(parts->db, "SELECT discovered FROM surrogates WHERE url = ?", "s",
 			     urls->pdata[i]));
-	return roster;
+	return surrogate_list;
 }
 
-void roster_free(struct roster *roster)
+void surrogate_list_free(struct surrogate_list *surrogate_list)
 {
-	g_clear_pointer(&roster->discovery, discovery_stop);
-	timer_stop(&roster->look_again);
-	while (roster->members->len)
-		free_member(roster, roster->members->len - 1);
-	g_ptr_array_unref(roster->members);
-	g_ptr_array_unref(roster->surrogates);
-	g_ptr_array_unref(roster->sightings);
-	g_free(roster);
+	g_clear_pointer(&surrogate_list->discovery, discovery_stop);
+	timer_stop(&surrogate_list->look_again);
+	while (surrogate_list->members->len)
+		free_member(surrogate_list, surrogate_list->members->len - 1);
+	g_ptr_array_unref(surrogate_list->members);
+	g_ptr_array_unref(surrogate_list->surrogates);
+	g_ptr_array_unref(surrogate_list->sightings);
+	g_free(surrogate_list);
 }

@@ -139,7 +139,7 @@ static void purge_some(void *context)
 	timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
 }
 
-static void survey_file(struct tickets *tickets, uint64_t ino, struct tally *before, struct tally *now)
+static void pin_set_file(struct tickets *tickets, uint64_t ino, struct tally *before, struct tally *now)
 {
 	if (is_whole(now)) {
 		tickets->files++;
@@ -153,7 +153,7 @@ static void survey_file(struct tickets *tickets, uint64_t ino, struct tally *bef
 }
 
 /* Works every sum out afresh. */
-static void survey(struct tickets *tickets)
+static void pin_set(struct tickets *tickets)
 {
 	tickets->files = tickets->bytes = 0;
 	g_array_set_size(tickets->fragments, 0);
@@ -170,7 +170,7 @@ static void survey(struct tickets *tickets)
 	DB_EACH(row, tickets->db, OUTLINES " ORDER BY ino, part", "") {
 		struct outline ticket = row_of(row);
 		if (ticket.ino != ino)
-			survey_file(tickets, ino, &before, &now);
+			pin_set_file(tickets, ino, &before, &now);
 		ino = ticket.ino;
 		struct account *account = account_of(tickets, ticket.lease);
 		any_dead |= !account || !account->live;
@@ -183,7 +183,7 @@ static void survey(struct tickets *tickets)
 		if (account->holding.counted)
 			tally_add(&now, &ticket);
 	}
-	survey_file(tickets, ino, &before, &now);
+	pin_set_file(tickets, ino, &before, &now);
 	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease NOT IN (SELECT lease FROM surrogates)",
 	       "");
 	if (any_dead) {
@@ -219,7 +219,7 @@ void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases
 		matters |= !account->live && (account->holding.cost || account->holding.unwanted);
 	}
 	if (matters)
-		survey(tickets);
+		pin_set(tickets);
 	for (guint i = accounts->len; i-- > 0;)
 		if (!g_array_index(accounts, struct account, i).live)
 			g_array_remove_index(accounts, i);
@@ -236,7 +236,7 @@ static struct reader column_reader(sqlite3_stmt *row, int column)
 static bool read_claim(sqlite3_stmt *row, uint64_t ino, uint64_t chunk, struct claim *claim)
 {
 	struct reader key = column_reader(row, 1), names = column_reader(row, 2);
-	size_t offset = chunk % PART_CHUNKS_MOST * BLOB_NAME_SIZE;
+	size_t offset = chunk % PART_CHUNKS_MAX * BLOB_NAME_SIZE;
 	if (offset >= names.left)
 		return false;
 	struct claim found = {.lease = db_column_int(row, 0), .ino = ino, .chunk = chunk};
@@ -256,7 +256,7 @@ bool tickets_claim(struct tickets *tickets, uint64_t ino, uint64_t chunk,
 	if (!tickets->accounts->len)
 		return false;
 	DB_EACH(row, tickets->db, "SELECT lease, key, names FROM tickets WHERE ino = ? AND part = ?", "ii",
-		ino, chunk / PART_CHUNKS_MOST) {
+		ino, chunk / PART_CHUNKS_MAX) {
 		int64_t place = rank(context, db_column_int(row, 0));
 		if (place >= 0 && (best < 0 || place < best) && read_claim(row, ino, chunk, claim))
 			best = place;
@@ -268,7 +268,7 @@ bool tickets_stand_by(struct tickets *tickets, const struct claim *claim)
 {
 	return db_int(tickets->db,
 		      "SELECT 1 FROM tickets WHERE ino = ? AND part = ? AND lease = ? AND key = ?", "iiib",
-		      claim->ino, claim->chunk / PART_CHUNKS_MOST, claim->lease, claim->key,
+		      claim->ino, claim->chunk / PART_CHUNKS_MAX, claim->lease, claim->key,
 		      sizeof claim->key);
 }
 
@@ -400,12 +400,12 @@ void tickets_sweep(struct tickets *tickets, uint64_t lease, struct sweepings *sw
 	DB_EACH(row, tickets->db,
 		"SELECT number, cost, names FROM unwanted_blobs WHERE lease = ? ORDER BY number", "i",
 		lease) {
-		if (sweepings->count + PART_CHUNKS_MOST > UNSTAGE_BLOBS_MOST)
+		if (sweepings->count + PART_CHUNKS_MAX > UNSTAGE_BLOBS_MAX)
 			break;
 		sweepings->last = db_column_int(row, 0);
 		sweepings->cost += db_column_int(row, 1);
 		struct reader in = column_reader(row, 2);
-		while (wire_more(&in) && sweepings->count < UNSTAGE_BLOBS_MOST)
+		while (wire_more(&in) && sweepings->count < UNSTAGE_BLOBS_MAX)
 			blob_name_get(&in, &sweepings->names[sweepings->count++]);
 	}
 }

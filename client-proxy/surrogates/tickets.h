@@ -95,14 +95,14 @@ void tickets_void(struct tickets *tickets, uint64_t ino, uint64_t lease);
 /* Files that had only some parts counted when all tickets were last read. The caller unrefs the array. */
 GArray *tickets_take_fragments(struct tickets *tickets);
 
-/* Makes up to PART_CHUNKS_MOST blobs that have no ticket unwanted. */
+/* Makes up to PART_CHUNKS_MAX blobs that have no ticket unwanted. */
 void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_name *names, size_t count);
 
 /* The oldest unwanted blobs under a lease. Once they are unstaged, give the same to tickets_swept. */
 struct sweepings {
 	uint64_t lease, last, cost;
 	size_t count;
-	struct blob_name names[UNSTAGE_BLOBS_MOST];
+	struct blob_name names[UNSTAGE_BLOBS_MAX];
 };
 void tickets_sweep(struct tickets *tickets, uint64_t lease, struct sweepings *sweepings);
 void tickets_swept(struct tickets *tickets, const struct sweepings *sweepings);

@@ -30,7 +30,7 @@ static int refuse(const char *text, const char *fault, char **why)
 int surrogate_url_parse(const char *text, char **url, char **token, char **why)
 {
 	g_autofree char *trimmed = g_strstrip(g_strdup(text));
-	if (strlen(trimmed) > URL_MOST / 2)
+	if (strlen(trimmed) > URL_MAX / 2)
 		return refuse(trimmed, "it is too long", why);
 	if (g_ascii_strncasecmp(trimmed, "http://", 7) && g_ascii_strncasecmp(trimmed, "https://", 8))
 		return refuse(trimmed, "it must start with http:// or https://", why);
@@ -52,7 +52,7 @@ int surrogate_url_parse(const char *text, char **url, char **token, char **why)
 	curl_url_set(parsed, CURLUPART_HOST, lower_host, 0);
 	curl_url_set(parsed, CURLUPART_ZONEID, zone, 0);
 	g_autofree char *clean = part_of(parsed, CURLUPART_URL, CURLU_NO_DEFAULT_PORT);
-	if (!clean || !g_str_is_ascii(clean) || strlen(clean) > URL_MOST)
+	if (!clean || !g_str_is_ascii(clean) || strlen(clean) > URL_MAX)
 		return refuse(trimmed, "it must be plain ASCII", why);
 	for (size_t length = strlen(clean); clean[length - 1] == '/'; length--)
 		clean[length - 1] = '\0';

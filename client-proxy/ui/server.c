@@ -38,7 +38,7 @@ static const char *const HEADERS[][2] = {
 	{"Cache-Control", "no-store"},
 };
 
-enum { SECRET_BYTES = 16, BODY_MOST = 64 * 1024, CONNECTIONS_MOST = 32, IDLE_SECONDS = 60 };
+enum { SECRET_BYTES = 16, BODY_MAX = 64 * 1024, CONNECTIONS_MAX = 32, IDLE_SECONDS = 60 };
 
 struct ui {
 	const struct target *target;
@@ -92,7 +92,7 @@ static enum MHD_Result route(const struct ui *ui, struct MHD_Connection *connect
 	for (size_t i = 0; reading && i < G_N_ELEMENTS(FILES); i++)
 		if (!strcmp(name, FILES[i].name))
 			return reply(connection, MHD_HTTP_OK, FILES[i].type, FILES[i].text);
-	if (body->len > BODY_MOST)
+	if (body->len > BODY_MAX)
 		return reply(connection, MHD_HTTP_CONTENT_TOO_LARGE, "text/plain",
 			     "The command is too long.\n");
 	unsigned code;
@@ -121,7 +121,7 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 	}
 	if (!*upload_size)
 		return route(ui, connection, method, url + strlen(ui->prefix), body);
-	if (body->len <= BODY_MOST)
+	if (body->len <= BODY_MAX)
 		g_string_append_len(body, upload, (gssize)*upload_size);
 	*upload_size = 0;
 	return MHD_YES;
@@ -140,7 +140,7 @@ static int listen_on_loopback(unsigned *port)
 	socklen_t size = sizeof address;
 	int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) ||
-	    bind(fd, (struct sockaddr *)&address, size) || listen(fd, CONNECTIONS_MOST) ||
+	    bind(fd, (struct sockaddr *)&address, size) || listen(fd, CONNECTIONS_MAX) ||
 	    getsockname(fd, (struct sockaddr *)&address, &size)) {
 		log_line("cannot listen on 127.0.0.1:%u: %s; choose another port with --port", *port,
 			 g_strerror(errno));
@@ -159,7 +159,7 @@ static int serve(struct ui *ui, int listener)
 	pthread_sigmask(SIG_BLOCK, &stops, NULL);
 	struct MHD_Daemon *daemon = MHD_start_daemon(
 		MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, NULL, NULL, on_request, ui,
-		MHD_OPTION_LISTEN_SOCKET, listener, MHD_OPTION_CONNECTION_LIMIT, (unsigned)CONNECTIONS_MOST,
+		MHD_OPTION_LISTEN_SOCKET, listener, MHD_OPTION_CONNECTION_LIMIT, (unsigned)CONNECTIONS_MAX,
 		MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS, MHD_OPTION_NOTIFY_COMPLETED,
 		on_completed, NULL, MHD_OPTION_END);
 	if (!daemon) {

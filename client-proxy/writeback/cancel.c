@@ -4,11 +4,11 @@
 
 #include "client-proxy/writeback/view.h"
 
-struct op *cancel_open_tail(const struct log *log, uint64_t ino)
+struct op *cancel_open_tail(const struct oplog *log, uint64_t ino)
 {
-	const struct party *party = log_party(log, ino);
-	struct op *op = party && party->ops.tail ? party->ops.tail->data : NULL;
-	return op && op->ino == ino && log_is_open(log, op) ? op : NULL;
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	struct op *op = node_ops && node_ops->ops.tail ? node_ops->ops.tail->data : NULL;
+	return op && op->ino == ino && oplog_is_open(log, op) ? op : NULL;
 }
 
 static bool has_later(const GQueue *queue, const struct op *op)
@@ -17,15 +17,15 @@ static bool has_later(const GQueue *queue, const struct op *op)
 }
 
 /* A later chmod, utimens or removal of the folder has to stay behind the op. */
-static bool folder_holds_back(const struct log *log, uint64_t folder, const struct op *op)
+static bool folder_holds_back(const struct oplog *log, uint64_t folder, const struct op *op)
 {
-	return folder && has_later(&log_party(log, folder)->ops, op);
+	return folder && has_later(&oplog_node_ops(log, folder)->ops, op);
 }
 
 /* Whether a later op takes the name that `op` frees in another spelling, on a volume that ignores case. */
-static bool makes_way_for_namesake(const struct log *log, const struct op *op)
+static bool makes_way_for_namesake(const struct oplog *log, const struct op *op)
 {
-	const struct spot *freed = &op->from;
+	const struct dir_entry *freed = &op->from;
 	if (!volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) ||
 	    !(view_volume(log, freed->folder)->traits.flags & VOLUME_IGNORES_CASE))
 		return false;
@@ -37,38 +37,38 @@ static bool makes_way_for_namesake(const struct log *log, const struct op *op)
 }
 
 /* "Remove it, then put another in its place" becomes one replacement, which the desktop does atomically. */
-static void absorb_removal(struct log *log, struct op *op)
+static void absorb_removal(struct oplog *log, struct op *op)
 {
 	struct op *removal = op->to.folder ? op_before(op, IN_TO) : NULL;
-	if (!removal || removal->kind != CHANGE_REMOVE || !log_is_open(log, removal) ||
+	if (!removal || removal->kind != CHANGE_REMOVE || !oplog_is_open(log, removal) ||
 	    S_ISDIR(removal->mode) || op->kind == CHANGE_LINK || S_ISDIR(op->mode) || op->victim ||
 	    op_after(removal, IN_SUBJECT) || makes_way_for_namesake(log, removal))
 		return;
-	log_detach(log, op);
+	oplog_detach(log, op);
 	op->victim = removal->ino;
-	log_attach(log, op);
-	log_drop(log, removal);
+	oplog_attach(log, op);
+	oplog_drop(log, removal);
 }
 
-void cancel_save_merged(struct log *log, struct op *op)
+void cancel_save_merged(struct oplog *log, struct op *op)
 {
-	if (op->state == OP_GHOST)
+	if (op->state == OP_UNLOGGED)
 		return;
 	if (op->seq > log->barrier && op_after(op, IN_LOG) && !op_after(op, IN_SUBJECT) &&
 	    !op_after(op, IN_VICTIM) && !folder_holds_back(log, op->to.folder, op)) {
-		log_detach(log, op);
-		log_append(log, op);
+		oplog_detach(log, op);
+		oplog_append(log, op);
 	}
 	absorb_removal(log, op);
-	log_save(log, op);
+	oplog_save(log, op);
 }
 
 /* The op that gave the subject the name which `op` takes away, if that op can be done later instead. */
-static struct op *foldable(const struct log *log, const struct op *op)
+static struct op *foldable(const struct oplog *log, const struct op *op)
 {
 	struct op *last = cancel_open_tail(log, op->ino);
-	if (!last || !spot_equal(&last->to, &op->from) || last->victim ||
-	    has_later(&log_party(log, op->ino)->inside, last))
+	if (!last || !dir_entry_equal(&last->to, &op->from) || last->victim ||
+	    has_later(&oplog_node_ops(log, op->ino)->inside, last))
 		return NULL;
 	if (last->kind != CHANGE_RENAME)
 		return op->kind == CHANGE_RENAME && !(last->kind == CHANGE_LINK && op->victim) ? last : NULL;
@@ -82,109 +82,109 @@ static struct op *foldable(const struct log *log, const struct op *op)
  * A new folder that the desktop refused can be rescued by moving it: it is then made in the new place,
  * still ahead of all that is inside it. Returns whether that took the place of `op`.
  */
-static bool redirect_refused(struct log *log, const struct op *op)
+static bool redirect_refused(struct oplog *log, const struct op *op)
 {
 	struct op *creation = cancel_open_tail(log, op->ino);
-	const struct party *destination = log_party(log, op->to.folder);
+	const struct node_ops *destination = oplog_node_ops(log, op->to.folder);
 	if (!creation || creation->kind != CHANGE_CREATE || !creation->error || creation->victim ||
-	    op->kind != CHANGE_RENAME || op->victim || log_slot(log, op->to.folder, op->to.name) ||
+	    op->kind != CHANGE_RENAME || op->victim || oplog_name_ops(log, op->to.folder, op->to.name) ||
 	    (destination && destination->ops.head))
 		return false;
 	for (const struct op *later = creation; later; later = op_after(later, IN_LOG))
 		if (later->kind == CHANGE_RENAME && S_ISDIR(later->mode))
 			return false;
-	log_detach(log, creation);
-	spot_set(&creation->to, op->to.folder, op->to.name);
-	log_attach(log, creation);
-	log_save(log, creation);
+	oplog_detach(log, creation);
+	dir_entry_set(&creation->to, op->to.folder, op->to.name);
+	oplog_attach(log, creation);
+	oplog_save(log, creation);
 	return true;
 }
 
-void cancel_append(struct log *log, struct op *op)
+void cancel_append(struct oplog *log, struct op *op)
 {
 	if (S_ISDIR(op->mode) && redirect_refused(log, op)) {
 		op_free(op);
 		return;
 	}
 	struct op *last = foldable(log, op);
-	if (last && spot_equal(&last->from, &op->to)) {
-		log_drop(log, last);
+	if (last && dir_entry_equal(&last->from, &op->to)) {
+		oplog_drop(log, last);
 		op_free(op);
 		return;
 	}
 	if (last) {
-		log_detach(log, last);
+		oplog_detach(log, last);
 		last->kind = op->kind == CHANGE_REMOVE ? CHANGE_REMOVE : last->kind;
-		spot_set(&last->to, op->to.folder, op->to.name);
+		dir_entry_set(&last->to, op->to.folder, op->to.name);
 		last->victim = op->victim;
 		last->flags |= op->flags & (CHANGE_FORCE | CHANGE_INHERIT);
 		last->ctime = last->name_time = op->ctime;
 		op_free(op);
 		op = last;
 	}
-	log_append(log, op);
+	oplog_append(log, op);
 	absorb_removal(log, op);
-	log_save(log, op);
+	oplog_save(log, op);
 }
 
 /* Those who still hold the file go on seeing its content and attributes. */
-static void withdraw(struct log *log, struct op *op)
+static void withdraw(struct oplog *log, struct op *op)
 {
 	bool shapes_it = op->kind == CHANGE_CREATE || op->kind == CHANGE_STORE || op->kind == CHANGE_SETATTR;
 	if (shapes_it && inodes_is_known(log->parts.inodes, op->ino))
-		log_make_ghost(log, op);
+		oplog_make_unlogged(log, op);
 	else
-		log_drop(log, op);
+		oplog_drop(log, op);
 }
 
 /* The node never reaches the desktop, but what it replaced must still go. */
-static void unmake(struct log *log, uint64_t ino, struct op *op)
+static void unmake(struct oplog *log, uint64_t ino, struct op *op)
 {
 	if (op->victim == ino) {
-		log_detach(log, op);
+		oplog_detach(log, op);
 		op->victim = 0;
-		log_attach(log, op);
-		log_save(log, op);
+		oplog_attach(log, op);
+		oplog_save(log, op);
 		return;
 	}
 	struct op *removal = NULL;
 	if (op->victim) {
 		removal = op_new(CHANGE_REMOVE, op->victim, S_ISDIR(op->mode) ? S_IFDIR : S_IFREG);
-		removal->from = spot_copy(op->to.folder, op->to.name);
+		removal->from = dir_entry_copy(op->to.folder, op->to.name);
 		removal->seq = op->seq;
 	}
 	withdraw(log, op);
 	if (!removal)
 		return;
-	log_attach(log, removal);
-	log_save(log, removal);
+	oplog_attach(log, removal);
+	oplog_save(log, removal);
 	struct op *next = op_after(removal, IN_FROM);
-	if (next && next->ino != ino && spot_equal(&next->to, &removal->from) && log_is_open(log, next) &&
-	    !next->drafted) {
+	if (next && next->ino != ino && dir_entry_equal(&next->to, &removal->from) &&
+	    oplog_is_open(log, next) && !next->open_since) {
 		absorb_removal(log, next);
-		log_save(log, next);
+		oplog_save(log, next);
 	}
 }
 
-void cancel_dead(struct log *log, uint64_t ino)
+void cancel_dead(struct oplog *log, uint64_t ino)
 {
 	/* A deferred truncation becomes an ordinary ghost, above those that are made below. */
-	struct op *deferred = log_deferred(log, ino);
+	struct op *deferred = oplog_deferred(log, ino);
 	if (deferred) {
-		log_detach(log, deferred);
+		oplog_detach(log, deferred);
 		deferred->deferred = false;
-		log_append(log, deferred);
+		oplog_append(log, deferred);
 	}
-	const struct party *party = log_party(log, ino);
-	if (!party || !party->ops.head)
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	if (!node_ops || !node_ops->ops.head)
 		return;
-	const struct op *first = party->ops.head->data;
-	bool unborn = first->kind == CHANGE_CREATE && first->ino == ino && !party->inside.head;
+	const struct op *first = node_ops->ops.head->data;
+	bool unborn = first->kind == CHANGE_CREATE && first->ino == ino && !node_ops->inside.head;
 	g_autoptr(GPtrArray) ops = g_ptr_array_new();
 	/* From the last one back, because ghosts lie over the ops that stay. */
-	for (const GList *each = party->ops.tail; each; each = each->prev) {
+	for (const GList *each = node_ops->ops.tail; each; each = each->prev) {
 		struct op *op = each->data;
-		if (!log_is_open(log, op)) {
+		if (!oplog_is_open(log, op)) {
 			unborn = false;
 			break;
 		}

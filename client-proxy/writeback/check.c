@@ -10,9 +10,9 @@ static bool is_unsent(const struct op *op)
 	return op && op->state != OP_SENT;
 }
 
-static bool awaits_creation(const struct log *log, uint64_t folder)
+static bool awaits_creation(const struct oplog *log, uint64_t folder)
 {
-	const struct op *first = folder ? g_queue_peek_head(&log_party(log, folder)->ops) : NULL;
+	const struct op *first = folder ? g_queue_peek_head(&oplog_node_ops(log, folder)->ops) : NULL;
 	return is_unsent(first) && first->kind == CHANGE_CREATE && first->ino == folder;
 }
 
@@ -22,7 +22,7 @@ static uint64_t doomed_folder(const struct op *op)
 	return S_ISDIR(op->mode) ? op_loser(op) : 0;
 }
 
-const struct volume *check_absent_volume(const struct log *log, const struct op *op)
+const struct volume *check_absent_volume(const struct oplog *log, const struct op *op)
 {
 	return view_absent_volume(log, op->to.folder	 ? op->to.folder
 				       : op->from.folder ? op->from.folder
@@ -30,16 +30,16 @@ const struct volume *check_absent_volume(const struct log *log, const struct op 
 }
 
 /* The search reads the whole folder, so it is left until the pump has found the op stale. */
-char *check_namesake(const struct log *log, const struct op *op)
+char *check_namesake(const struct oplog *log, const struct op *op)
 {
 	char *name = op->strikes && op->to.folder ? view_namesake(log, &op->to, VIEW_SENT) : NULL;
-	if (name && spot_equal(&op->from, &(struct spot){op->to.folder, name}))
+	if (name && dir_entry_equal(&op->from, &(struct dir_entry){op->to.folder, name}))
 		g_clear_pointer(&name, g_free);
 	return name;
 }
 
 /* The file whose content the op overwrites, removes or replaces, if the pump has to compare that; or 0. */
-static uint64_t compared_file(const struct log *log, const struct op *op)
+static uint64_t compared_file(const struct oplog *log, const struct op *op)
 {
 	uint64_t ino = op->kind == CHANGE_STORE ? op->ino : op_loser(op);
 	bool is_weak = ino && volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS) &&
@@ -48,17 +48,17 @@ static uint64_t compared_file(const struct log *log, const struct op *op)
 }
 
 /* The digests are those of the mirror's content, which a write that is on its way will change. */
-static bool awaits_digests(const struct log *log, const struct op *op)
+static bool awaits_digests(const struct oplog *log, const struct op *op)
 {
 	uint64_t ino = compared_file(log, op);
-	for (const GList *each = ino ? log_party(log, ino)->ops.head : NULL; each && each->data != op;
+	for (const GList *each = ino ? oplog_node_ops(log, ino)->ops.head : NULL; each && each->data != op;
 	     each = each->next)
-		if (((const struct op *)each->data)->layer)
+		if (((const struct op *)each->data)->extents)
 			return true;
 	return false;
 }
 
-static bool is_blocked(const struct log *log, const struct op *op)
+static bool is_blocked(const struct oplog *log, const struct op *op)
 {
 	if (op->interrupted || check_absent_volume(log, op))
 		return true;
@@ -66,13 +66,13 @@ static bool is_blocked(const struct log *log, const struct op *op)
 		if (is_unsent(op_before(op, link)))
 			return true;
 	if (doomed_folder(op))
-		QUEUE_EACH(each, &log_party(log, doomed_folder(op))->inside)
+		QUEUE_EACH(each, &oplog_node_ops(log, doomed_folder(op))->inside)
 			if (is_unsent(each->data) && ((struct op *)each->data)->seq < op->seq)
 				return true;
 	return awaits_creation(log, op->to.folder);
 }
 
-static bool has_path(const struct log *log, uint64_t ino)
+static bool has_path(const struct oplog *log, uint64_t ino)
 {
 	g_autofree char *path = view_path(log, ino, VIEW_SENT, NULL);
 	return path;
@@ -85,7 +85,7 @@ static bool follows_as_victim(const struct op *op, enum op_link link, uint64_t i
 	return before && before->ino != ino;
 }
 
-enum verdict check_op(const struct log *log, const struct op *op)
+enum verdict check_op(const struct oplog *log, const struct op *op)
 {
 	if (is_blocked(log, op))
 		return VERDICT_BLOCKED;
@@ -99,7 +99,7 @@ enum verdict check_op(const struct log *log, const struct op *op)
 	if (op->to.folder && view_child(log, op->to.folder, op->to.name, VIEW_SENT) != op->victim)
 		return VERDICT_OTHER_OCCUPANT;
 	g_autofree char *namesake = check_namesake(log, op);
-	const struct slot *leaving = namesake ? log_slot(log, op->to.folder, namesake) : NULL;
+	const struct name_ops *leaving = namesake ? oplog_name_ops(log, op->to.folder, namesake) : NULL;
 	if (namesake)
 		return leaving && is_unsent(leaving->ops.tail->data) ? VERDICT_BLOCKED
 								     : VERDICT_OTHER_OCCUPANT;
@@ -114,11 +114,11 @@ enum verdict check_op(const struct log *log, const struct op *op)
 	return VERDICT_READY;
 }
 
-static struct expected expect(const struct log *log, uint64_t ino)
+static struct expected expect(const struct oplog *log, uint64_t ino)
 {
-	const struct party *party = log_party(log, ino);
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
 	struct expected expected = {0};
-	for (const GList *each = party ? party->ops.head : NULL; each && !is_unsent(each->data);
+	for (const GList *each = node_ops ? node_ops->ops.head : NULL; each && !is_unsent(each->data);
 	     each = each->next)
 		expected.after = ((struct op *)each->data)->id;
 	struct attr attr;
@@ -128,14 +128,15 @@ static struct expected expect(const struct log *log, uint64_t ino)
 }
 
 /* Returns the path, which *place borrows. */
-static char *make_place(const struct log *log, const struct spot *spot, int64_t time, struct place *place)
+static char *make_place(const struct oplog *log, const struct dir_entry *entry, int64_t time,
+			struct place *place)
 {
 	*place = (struct place){.path = ""};
-	if (!spot->folder)
+	if (!entry->folder)
 		return NULL;
-	g_autofree char *above = view_path(log, spot->folder, VIEW_SENT, NULL);
-	char *path = g_strconcat(above, *above ? "/" : "", spot->name, NULL);
-	*place = (struct place){path, expect(log, spot->folder), time};
+	g_autofree char *above = view_path(log, entry->folder, VIEW_SENT, NULL);
+	char *path = g_strconcat(above, *above ? "/" : "", entry->name, NULL);
+	*place = (struct place){path, expect(log, entry->folder), time};
 	return path;
 }
 
@@ -143,11 +144,11 @@ static bool destroys_chunk(const void *context, uint64_t index)
 {
 	const struct op *op = context;
 	struct extent chunk = {index * CHUNK_SIZE, (index + 1) * CHUNK_SIZE};
-	return op->kind != CHANGE_STORE || chunk.end > op->layer->keep ||
-	       layer_gap(op->layer, chunk).end - layer_gap(op->layer, chunk).start < CHUNK_SIZE;
+	return op->kind != CHANGE_STORE || chunk.end > op->extents->keep ||
+	       extents_gap(op->extents, chunk).end - extents_gap(op->extents, chunk).start < CHUNK_SIZE;
 }
 
-int check_put_change(const struct log *log, const struct op *op, uint8_t flags, GByteArray *out)
+int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out)
 {
 	struct change change = {
 		.id = op->id,
@@ -158,23 +159,23 @@ int check_put_change(const struct log *log, const struct op *op, uint8_t flags, 
 		.mtime = op->mtime,
 		.target = op->target,
 	};
-	struct spot found = {0};
+	struct dir_entry found = {0};
 	if (op->kind != CHANGE_CREATE)
 		change.subject = expect(log, op->ino);
 	if (op->kind != CHANGE_CREATE && !op->from.folder)
 		g_free(view_path(log, op->ino, VIEW_SENT, &found));
 	if (op->victim)
 		change.victim = expect(log, op->victim);
-	if (op->layer) {
-		change.keep = op->layer->keep;
-		change.size = op->layer->size;
-		change.data_size = op->layer->bytes;
+	if (op->extents) {
+		change.keep = op->extents->keep;
+		change.size = op->extents->size;
+		change.data_size = op->extents->bytes;
 	}
 	g_autofree char *from = op->from.folder ? make_place(log, &op->from, op->name_time, &change.from)
 						: make_place(log, &found, 0, &change.from);
 	g_autofree char *to = make_place(log, &op->to, op->name_time, &change.to);
 	g_free(found.name);
-	if ((from && strlen(from) >= PATH_MOST) || (to && strlen(to) >= PATH_MOST))
+	if ((from && strlen(from) >= PATH_LENGTH_MAX) || (to && strlen(to) >= PATH_LENGTH_MAX))
 		return -ENAMETOOLONG;
 	g_autoptr(GByteArray) digests = g_byte_array_new();
 	uint64_t compared = compared_file(log, op);

@@ -17,12 +17,12 @@ enum verdict {
 };
 
 /* The volume that the op waits for, or NULL. */
-const struct volume *check_absent_volume(const struct log *log, const struct op *op);
+const struct volume *check_absent_volume(const struct oplog *log, const struct op *op);
 
 /* Another spelling that keeps the op from its new name, to be freed; or NULL. */
-char *check_namesake(const struct log *log, const struct op *op);
+char *check_namesake(const struct oplog *log, const struct op *op);
 
-enum verdict check_op(const struct log *log, const struct op *op);
+enum verdict check_op(const struct oplog *log, const struct op *op);
 
 /* Appends the change for an op that is ready. Returns 0, or -ENAMETOOLONG. */
-int check_put_change(const struct log *log, const struct op *op, uint8_t flags, GByteArray *out);
+int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out);

@@ -7,7 +7,7 @@
 #include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
 
-enum { DEVICE_MOST = 40, EXTENSION_MOST = 16, LISTED_MOST = 1000 };
+enum { DEVICE_MAX = 40, EXTENSION_MAX = 16, LISTED_MAX = 1000 };
 #define MARK ".conflict-"
 
 static const struct {
@@ -24,64 +24,64 @@ struct conflict {
 	int64_t number, time;
 	enum conflict_kind kind;
 	bool partial;
-	struct spot spot, left; /* the name fought over, and that of what the conflict left */
-	char *path, *copy;	/* `copy` is NULL unless the laptop's side has a name of its own */
+	struct dir_entry entry, left; /* the name fought over, and that of what the conflict left */
+	char *path, *copy;	      /* `copy` is NULL unless the laptop's side has a name of its own */
 };
 
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt)
 {
 	const char *extension = strrchr(name, '.');
-	if (!extension || extension == name || strlen(extension) > EXTENSION_MOST)
+	if (!extension || extension == name || strlen(extension) > EXTENSION_MAX)
 		extension = name + strlen(name);
 	g_autoptr(GDateTime) date = g_date_time_new_from_unix_local(time / SECOND);
 	g_autofree char *when = g_date_time_format(date, "%Y%m%d-%H%M%S");
 	g_autofree char *who =
-		g_strcanon(g_strndup(device, DEVICE_MOST), G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-", '_');
+		g_strcanon(g_strndup(device, DEVICE_MAX), G_CSET_A_2_Z G_CSET_a_2_z G_CSET_DIGITS "-", '_');
 	g_autoptr(GString) tail = g_string_new("");
 	g_string_printf(tail, MARK "%s-%s", who, when);
 	if (attempt > 1)
 		g_string_append_printf(tail, "-%d", attempt);
 	g_string_append_printf(tail, "%s%s", partial ? "-partial" : "", extension);
-	size_t stem = MIN((size_t)(extension - name), NAME_MOST - tail->len);
+	size_t stem = MIN((size_t)(extension - name), NAME_LENGTH_MAX - tail->len);
 	for (int i = 0; i < 3 && stem && (name[stem] & 0xc0) == 0x80; i++) /* not inside a UTF-8 character */
 		stem--;
 	return g_strdup_printf("%.*s%s", (int)stem, name, tail->str);
 }
 
-static char *path_of(const struct log *log, const struct spot *spot)
+static char *path_of(const struct oplog *log, const struct dir_entry *entry)
 {
-	g_autofree char *above = view_path(log, spot->folder, VIEW_ALL, NULL);
-	return above ? g_strconcat(above, *above ? "/" : "", spot->name, NULL) : NULL;
+	g_autofree char *above = view_path(log, entry->folder, VIEW_ALL, NULL);
+	return above ? g_strconcat(above, *above ? "/" : "", entry->name, NULL) : NULL;
 }
 
-void conflicts_record(struct log *log, enum conflict_kind kind, const struct spot *spot, uint64_t ino,
+void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct dir_entry *entry, uint64_t ino,
 		      bool partial)
 {
-	g_autofree char *path = path_of(log, spot);
+	g_autofree char *path = path_of(log, entry);
 	partial |= db_int(log->db, "SELECT partial FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
 	db_run(log->db, "DELETE FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
 	db_run(log->db, "INSERT INTO conflicts VALUES(NULL, ?, ?, ?, ?, ?, ?, ?)", "diissdi", kind, ino,
-	       spot->folder, spot->name, path ? path : spot->name, partial, clock_wall());
-	log_line("conflict at %s: %s", path ? path : spot->name, KINDS[kind].words);
+	       entry->folder, entry->name, path ? path : entry->name, partial, clock_wall());
+	log_line("conflict at %s: %s", path ? path : entry->name, KINDS[kind].words);
 }
 
 static void clear_conflict(void *element)
 {
 	struct conflict *conflict = element;
-	g_free(conflict->spot.name);
+	g_free(conflict->entry.name);
 	g_free(conflict->left.name);
 	g_free(conflict->path);
 	g_free(conflict->copy);
 }
 
 /* A conflict is over once the user has removed what it left, or given its copy another name. */
-static bool read_conflict(const struct log *log, sqlite3_stmt *row, struct conflict *conflict)
+static bool read_conflict(const struct oplog *log, sqlite3_stmt *row, struct conflict *conflict)
 {
 	uint64_t ino = db_column_int(row, 2);
 	*conflict = (struct conflict){
 		.number = db_column_int(row, 0),
 		.kind = CLAMP(db_column_int(row, 1), CONFLICT_BOTH_CHANGED, CONFLICT_NOT_RENAMED),
-		.spot = {db_column_int(row, 3), g_strdup(db_column_string(row, 4))},
+		.entry = {db_column_int(row, 3), g_strdup(db_column_string(row, 4))},
 		.partial = db_column_int(row, 6),
 		.time = db_column_int(row, 7),
 	};
@@ -89,19 +89,19 @@ static bool read_conflict(const struct log *log, sqlite3_stmt *row, struct confl
 	bool copied = conflict->kind <= CONFLICT_BOTH_CREATED || conflict->partial;
 	if (ino && (!conflict->left.folder || (copied && !strstr(conflict->left.name, MARK))))
 		return false;
-	conflict->path = left && !copied ? g_strdup(left) : path_of(log, &conflict->spot);
+	conflict->path = left && !copied ? g_strdup(left) : path_of(log, &conflict->entry);
 	if (!conflict->path)
 		conflict->path = g_strdup(db_column_string(row, 5));
 	conflict->copy = copied ? g_steal_pointer(&left) : NULL;
 	return true;
 }
 
-static void forget(struct log *log, int64_t number)
+static void forget(struct oplog *log, int64_t number)
 {
 	db_run(log->db, "DELETE FROM conflicts WHERE number = ?", "i", number);
 }
 
-static GArray *load(struct log *log)
+static GArray *load(struct oplog *log)
 {
 	GArray *conflicts = g_array_new(false, false, sizeof(struct conflict));
 	g_autoptr(GArray) over = g_array_new(false, false, sizeof(struct conflict));
@@ -123,7 +123,7 @@ static void describe(void *context, json_t *status)
 {
 	g_autoptr(GArray) conflicts = load(context);
 	json_t *list = json_array();
-	for (unsigned i = 0; i < MIN(conflicts->len, LISTED_MOST); i++) {
+	for (unsigned i = 0; i < MIN(conflicts->len, LISTED_MAX); i++) {
 		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
 		json_array_append_new(list,
 				      json_pack("{so so ss ss sb sI}", "path", json_name(conflict->path),
@@ -150,15 +150,15 @@ static void list_conflicts(void *context, struct call *call)
 	call_finish(call);
 }
 
-static void announce(struct log *log, const struct spot *spot)
+static void announce(struct oplog *log, const struct dir_entry *entry)
 {
-	uint64_t ino = view_child(log, spot->folder, spot->name, VIEW_ALL);
-	log->observer.name(log->observer.context, spot->folder, spot->name);
+	uint64_t ino = view_child(log, entry->folder, entry->name, VIEW_ALL);
+	log->observer.name(log->observer.context, entry->folder, entry->name);
 	log->observer.node(log->observer.context, ino, false);
 }
 
 /* Does to the view what keeping one side means, through the log like any other change. */
-static int keep_side(struct log *log, const struct conflict *conflict, bool laptop)
+static int keep_side(struct oplog *log, const struct conflict *conflict, bool laptop)
 {
 	bool left_is_laptops = conflict->kind <= CONFLICT_REVIVED;
 	if (!conflict->left.folder || conflict->kind == CONFLICT_NOT_RENAMED ||
@@ -167,9 +167,9 @@ static int keep_side(struct log *log, const struct conflict *conflict, bool lapt
 	if (link_welcome(log->parts.link)->read_only)
 		return -EROFS;
 	announce(log, &conflict->left);
-	announce(log, &conflict->spot);
+	announce(log, &conflict->entry);
 	if (laptop && conflict->copy)
-		return edit_rename(log, &conflict->left, &conflict->spot, true);
+		return edit_rename(log, &conflict->left, &conflict->entry, true);
 	int error = edit_remove(log, &conflict->left, false);
 	return error == -EISDIR ? edit_remove(log, &conflict->left, true) : error;
 }
@@ -186,7 +186,7 @@ static const struct conflict *find(const GArray *conflicts, const char *path)
 
 static void resolve_conflict(void *context, struct call *call)
 {
-	struct log *log = context;
+	struct oplog *log = context;
 	g_autoptr(GArray) conflicts = load(log);
 	const char *path = call_operands(call)[0], *keep = call_option(call, "keep");
 	const struct conflict *conflict = find(conflicts, path);
@@ -211,7 +211,7 @@ static void resolve_conflict(void *context, struct call *call)
 	}
 }
 
-void conflicts_serve(struct log *log, struct control *control)
+void conflicts_serve(struct oplog *log, struct control *control)
 {
 	control_add(control, "conflicts", list_conflicts, log);
 	control_add(control, "conflicts resolve", resolve_conflict, log);

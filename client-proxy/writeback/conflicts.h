@@ -20,11 +20,11 @@ enum conflict_kind {
  * `spot` is the name that was fought over, and `ino` what the conflict left to look at, or 0. A `partial`
  * copy lacks the parts of the file that the laptop never had.
  */
-void conflicts_record(struct log *log, enum conflict_kind kind, const struct spot *spot, uint64_t ino,
+void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct dir_entry *entry, uint64_t ino,
 		      bool partial);
 
 /* NAME.conflict-DEVICE-TIME.EXT, shortened to fit. `attempt` counts from 1, and tells equal ones apart. */
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt);
 
 /* Serves `conflicts` and `conflicts resolve`, and adds to the status. */
-void conflicts_serve(struct log *log, struct control *control);
+void conflicts_serve(struct oplog *log, struct control *control);

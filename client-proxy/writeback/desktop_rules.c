@@ -4,19 +4,19 @@
 
 #include "client-proxy/writeback/view.h"
 
-static uint32_t flags_of(const struct log *log, uint64_t ino, uint32_t wanted)
+static uint32_t flags_of(const struct oplog *log, uint64_t ino, uint32_t wanted)
 {
 	return volumes_any(log->parts.volumes, wanted) ? view_volume(log, ino)->traits.flags & wanted : 0;
 }
 
-static struct attr attr_of(const struct log *log, uint64_t ino)
+static struct attr attr_of(const struct oplog *log, uint64_t ino)
 {
 	struct attr attr;
 	view_attr(log, ino, &attr);
 	return attr;
 }
 
-static int check_changeable(const struct log *log, uint64_t ino, const struct attr *attr)
+static int check_changeable(const struct oplog *log, uint64_t ino, const struct attr *attr)
 {
 	if (flags_of(log, ino, VOLUME_READ_ONLY))
 		return -EROFS;
@@ -24,7 +24,7 @@ static int check_changeable(const struct log *log, uint64_t ino, const struct at
 }
 
 /* The kernel goes by the mode for any user but root. The pump lends itself what this laptop took away. */
-static bool is_writable(const struct log *log, uint64_t ino, const struct attr *attr)
+static bool is_writable(const struct oplog *log, uint64_t ino, const struct attr *attr)
 {
 	if (attr->flags & (ATTR_UNWRITABLE | ATTR_FOREIGN))
 		return !(attr->flags & ATTR_UNWRITABLE);
@@ -32,14 +32,14 @@ static bool is_writable(const struct log *log, uint64_t ino, const struct attr *
 	return attr->mode & S_IWUSR || (inode && inode->forced) || !flags_of(log, ino, VOLUME_UNPRIVILEGED);
 }
 
-int desktop_allows_write(const struct log *log, uint64_t ino)
+int desktop_allows_write(const struct oplog *log, uint64_t ino)
 {
 	struct attr attr = attr_of(log, ino);
 	int error = check_changeable(log, ino, &attr);
 	return error ? error : is_writable(log, ino, &attr) ? 0 : -EACCES;
 }
 
-int desktop_allows_size(const struct log *log, uint64_t ino, uint64_t size)
+int desktop_allows_size(const struct oplog *log, uint64_t ino, uint64_t size)
 {
 	uint64_t limit = size > INT32_MAX ? view_volume(log, ino)->traits.size_max : 0;
 	return limit && size > limit ? -EFBIG : 0;
@@ -54,39 +54,43 @@ static bool is_dos_name(const char *name)
 }
 
 /* `leaving` is a name that goes in the same change, or NULL. */
-static int check_new_name(const struct log *log, const struct spot *spot, const struct spot *leaving)
+static int check_new_name(const struct oplog *log, const struct dir_entry *entry,
+			  const struct dir_entry *leaving)
 {
-	int error = desktop_allows_write(log, spot->folder);
+	int error = desktop_allows_write(log, entry->folder);
 	if (error)
 		return error;
-	const struct volume_traits *traits = &view_volume(log, spot->folder)->traits;
-	if (traits->name_max && strlen(spot->name) > traits->name_max)
+	const struct volume_traits *traits = &view_volume(log, entry->folder)->traits;
+	if (traits->name_max && strlen(entry->name) > traits->name_max)
 		return -ENAMETOOLONG;
-	if (traits->flags & VOLUME_DOS_NAMES && !is_dos_name(spot->name))
+	if (traits->flags & VOLUME_DOS_NAMES && !is_dos_name(entry->name))
 		return -EINVAL;
-	g_autofree char *namesake = view_namesake(log, spot, VIEW_ALL);
-	return namesake && !(leaving && spot_equal(leaving, &(struct spot){spot->folder, namesake})) ? -EEXIST
-												     : 0;
+	g_autofree char *namesake = view_namesake(log, entry, VIEW_ALL);
+	return namesake && !(leaving &&
+			     dir_entry_equal(leaving, &(struct dir_entry){entry->folder, namesake}))
+		       ? -EEXIST
+		       : 0;
 }
 
-int desktop_allows_create(const struct log *log, const struct spot *spot, uint32_t mode, const char *target)
+int desktop_allows_create(const struct oplog *log, const struct dir_entry *entry, uint32_t mode,
+			  const char *target)
 {
 	uint32_t obstacle = S_ISLNK(mode)		       ? VOLUME_NO_SYMLINKS
 			    : S_ISFIFO(mode) || S_ISSOCK(mode) ? VOLUME_NO_SPECIAL_FILES
 							       : 0;
-	int error = check_new_name(log, spot, NULL);
-	if (error || flags_of(log, spot->folder, obstacle))
+	int error = check_new_name(log, entry, NULL);
+	if (error || flags_of(log, entry->folder, obstacle))
 		return error ? error : -EPERM;
-	uint32_t target_max = target ? view_volume(log, spot->folder)->traits.target_max : 0;
+	uint32_t target_max = target ? view_volume(log, entry->folder)->traits.target_max : 0;
 	return target_max && strlen(target) > target_max ? -ENAMETOOLONG : 0;
 }
 
-int desktop_allows_link(const struct log *log, uint64_t ino, const struct spot *spot)
+int desktop_allows_link(const struct oplog *log, uint64_t ino, const struct dir_entry *entry)
 {
 	struct attr attr = attr_of(log, ino);
-	if (view_volume(log, ino) != view_volume(log, spot->folder) || attr.flags & ATTR_MOUNT_POINT)
+	if (view_volume(log, ino) != view_volume(log, entry->folder) || attr.flags & ATTR_MOUNT_POINT)
 		return -EXDEV;
-	int error = check_new_name(log, spot, NULL);
+	int error = check_new_name(log, entry, NULL);
 	if (error)
 		return error;
 	/* Every distribution turns fs.protected_hardlinks on. */
@@ -96,15 +100,15 @@ int desktop_allows_link(const struct log *log, uint64_t ino, const struct spot *
 												  : 0;
 }
 
-int desktop_allows_remove(const struct log *log, const struct spot *spot, uint64_t ino)
+int desktop_allows_remove(const struct oplog *log, const struct dir_entry *entry, uint64_t ino)
 {
 	/* A name that the desktop never got can always be taken back. */
-	if (!mirror_child(log->db, spot->folder, spot->name))
+	if (!mirror_child(log->db, entry->folder, entry->name))
 		return 0;
-	int error = desktop_allows_write(log, spot->folder);
+	int error = desktop_allows_write(log, entry->folder);
 	if (error)
 		return error;
-	struct attr folder = attr_of(log, spot->folder), attr = attr_of(log, ino);
+	struct attr folder = attr_of(log, entry->folder), attr = attr_of(log, ino);
 	if (attr.flags & ATTR_IMMUTABLE ||
 	    (folder.mode & S_ISVTX && folder.flags & attr.flags & ATTR_FOREIGN))
 		return -EPERM;
@@ -112,7 +116,7 @@ int desktop_allows_remove(const struct log *log, const struct spot *spot, uint64
 }
 
 /* The pump could not follow the mount point to its new place. */
-static bool holds_absent_volume(const struct log *log, uint64_t folder)
+static bool holds_absent_volume(const struct oplog *log, uint64_t folder)
 {
 	const GPtrArray *all = volumes_all(log->parts.volumes);
 	for (unsigned i = 0; !volumes_all_present(log->parts.volumes) && i < all->len; i++) {
@@ -124,8 +128,8 @@ static bool holds_absent_volume(const struct log *log, uint64_t folder)
 	return false;
 }
 
-int desktop_allows_rename(const struct log *log, const struct spot *from, uint64_t ino, const struct spot *to,
-			  uint64_t victim)
+int desktop_allows_rename(const struct oplog *log, const struct dir_entry *from, uint64_t ino,
+			  const struct dir_entry *to, uint64_t victim)
 {
 	struct attr attr = attr_of(log, ino);
 	if (from->folder != to->folder && view_volume(log, from->folder) != view_volume(log, to->folder))
@@ -145,7 +149,7 @@ int desktop_allows_rename(const struct log *log, const struct spot *from, uint64
 	return from->folder != to->folder && is_shut ? -EACCES : 0;
 }
 
-static int check_chmod(const struct log *log, uint64_t ino, const struct attr *attr, uint8_t *flags,
+static int check_chmod(const struct oplog *log, uint64_t ino, const struct attr *attr, uint8_t *flags,
 		       uint32_t mode)
 {
 	mode = (attr->mode & S_IFMT) | (mode & ALLPERMS);
@@ -162,7 +166,7 @@ static int check_chmod(const struct log *log, uint64_t ino, const struct attr *a
 	return fixed & VOLUME_REFUSES_CHMOD && mode != attr->mode ? -EPERM : 0;
 }
 
-int desktop_allows_setattr(const struct log *log, uint64_t ino, uint8_t *flags, uint32_t mode)
+int desktop_allows_setattr(const struct oplog *log, uint64_t ino, uint8_t *flags, uint32_t mode)
 {
 	struct attr attr = attr_of(log, ino);
 	int error = check_changeable(log, ino, &attr);
@@ -176,7 +180,7 @@ int desktop_allows_setattr(const struct log *log, uint64_t ino, uint8_t *flags, 
 	return !(*flags & CHANGE_TIMES_NOW) ? -EPERM : is_writable(log, ino, &attr) ? 0 : -EACCES;
 }
 
-uint32_t desktop_mode_for_new(const struct log *log, uint64_t folder, uint32_t mode)
+uint32_t desktop_mode_for_new(const struct oplog *log, uint64_t folder, uint32_t mode)
 {
 	if (S_ISLNK(mode) || !flags_of(log, folder, VOLUME_FIXED_MODES))
 		return mode;

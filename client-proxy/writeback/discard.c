@@ -7,7 +7,7 @@
 
 /* A name that a dropped op touched. */
 struct name {
-	struct spot spot;
+	struct dir_entry entry;
 	uint64_t occupant; /* before the first op on it */
 };
 
@@ -19,26 +19,26 @@ struct aftermath {
 
 static void name_free(void *name)
 {
-	g_free(((struct name *)name)->spot.name);
+	g_free(((struct name *)name)->entry.name);
 	g_free(name);
 }
 
-static void note_name(struct log *log, struct aftermath *aftermath, const struct spot *spot)
+static void note_name(struct oplog *log, struct aftermath *aftermath, const struct dir_entry *entry)
 {
-	struct slot *slot = spot->folder ? log_slot(log, spot->folder, spot->name) : NULL;
-	if (!slot)
+	struct name_ops *name_ops = entry->folder ? oplog_name_ops(log, entry->folder, entry->name) : NULL;
+	if (!name_ops)
 		return;
-	const struct op *first = slot->ops.head->data;
-	struct name name = {spot_copy(spot->folder, spot->name),
-			    spot_equal(&first->to, spot) ? first->victim : first->ino};
-	g_hash_table_insert(aftermath->names, slot, g_memdup2(&name, sizeof name));
+	const struct op *first = name_ops->ops.head->data;
+	struct name name = {dir_entry_copy(entry->folder, entry->name),
+			    dir_entry_equal(&first->to, entry) ? first->victim : first->ino};
+	g_hash_table_insert(aftermath->names, name_ops, g_memdup2(&name, sizeof name));
 	/* The folder shows the desktop's mtime again. */
-	struct inode *folder = inodes_find(log->parts.inodes, spot->folder);
+	struct inode *folder = inodes_find(log->parts.inodes, entry->folder);
 	if (folder)
 		folder->touched = 0;
 }
 
-static void note_op(struct log *log, struct aftermath *aftermath, const struct op *op)
+static void note_op(struct oplog *log, struct aftermath *aftermath, const struct op *op)
 {
 	note_name(log, aftermath, &op->from);
 	note_name(log, aftermath, &op->to);
@@ -48,81 +48,83 @@ static void note_op(struct log *log, struct aftermath *aftermath, const struct o
 }
 
 /* Makes each op that arrives at the name expect what is now there. None may replace more than it did. */
-static unsigned repair_name(struct log *log, const struct name *name)
+static unsigned repair_name(struct oplog *log, const struct name *name)
 {
 	unsigned copies = 0;
 	uint64_t occupant = name->occupant;
 	const GList *passed = NULL;
-	for (const struct slot *slot; (slot = log_slot(log, name->spot.folder, name->spot.name));) {
-		const GList *next = passed ? passed->next : slot->ops.head;
+	for (const struct name_ops *name_ops;
+	     (name_ops = oplog_name_ops(log, name->entry.folder, name->entry.name));) {
+		const GList *next = passed ? passed->next : name_ops->ops.head;
 		if (!next)
 			break;
 		struct op *op = next->data;
-		bool arrives = spot_equal(&op->to, &name->spot);
+		bool arrives = dir_entry_equal(&op->to, &name->entry);
 		if (!arrives || op->victim == occupant) {
 			occupant = arrives ? op->ino : 0;
 			passed = next;
 		} else if (occupant) {
-			copies += spot_equal(&chain_last(op)->to, &name->spot);
+			copies += dir_entry_equal(&chain_last(op)->to, &name->entry);
 			resolve_divert(log, op);
 		} else {
-			log_detach(log, op);
+			oplog_detach(log, op);
 			op->victim = 0;
-			log_attach(log, op);
-			log_save(log, op);
+			oplog_attach(log, op);
+			oplog_save(log, op);
 		}
 	}
 	return copies;
 }
 
 /* The nearest folder at or above `folder` that both the mount and the desktop have. */
-static uint64_t settled_folder(const struct log *log, uint64_t folder)
+static uint64_t settled_folder(const struct oplog *log, uint64_t folder)
 {
 	while (folder && folder != ROOT_INO) {
-		struct spot spot;
-		g_free(view_path(log, folder, VIEW_ALL, &spot));
-		g_free(spot.name);
-		if (spot.folder && mirror_parent(log->db, folder))
+		struct dir_entry entry;
+		g_free(view_path(log, folder, VIEW_ALL, &entry));
+		g_free(entry.name);
+		if (entry.folder && mirror_parent(log->db, folder))
 			return folder;
-		folder = spot.folder;
+		folder = entry.folder;
 	}
 	return ROOT_INO;
 }
 
 /* Files that passed through a new folder which is now dropped go by way of a temporary name instead. */
-static void reroute(struct log *log, uint64_t folder)
+static void reroute(struct oplog *log, uint64_t folder)
 {
-	for (const struct party *party; (party = log_party(log, folder)) && party->slots.head;) {
-		const struct slot *slot = party->slots.head->data;
-		uint64_t detour = settled_folder(log, chain_last(slot->ops.tail->data)->to.folder);
+	for (const struct node_ops *node_ops;
+	     (node_ops = oplog_node_ops(log, folder)) && node_ops->names.head;) {
+		const struct name_ops *name_ops = node_ops->names.head->data;
+		uint64_t detour = settled_folder(log, chain_last(name_ops->ops.tail->data)->to.folder);
 		g_autofree char *name = g_strdup_printf("stagefs-moving-%08x%08x", randombytes_random(),
 							randombytes_random());
-		g_autoptr(GList) ops = g_list_copy(slot->ops.head);
-		struct spot old = spot_copy(folder, slot->spot.name);
+		g_autoptr(GList) ops = g_list_copy(name_ops->ops.head);
+		struct dir_entry old = dir_entry_copy(folder, name_ops->entry.name);
 		for (const GList *each = ops; each; each = each->next) {
 			struct op *op = each->data;
-			log_detach(log, op);
-			spot_set(spot_equal(&op->to, &old) ? &op->to : &op->from, detour, name);
-			log_attach(log, op);
-			log_save(log, op);
-			log_announce(log, op);
+			oplog_detach(log, op);
+			dir_entry_set(dir_entry_equal(&op->to, &old) ? &op->to : &op->from, detour, name);
+			oplog_attach(log, op);
+			oplog_save(log, op);
+			oplog_announce(log, op);
 		}
 		g_free(old.name);
 	}
 }
 
-static void restore_node(struct log *log, uint64_t ino)
+static void restore_node(struct oplog *log, uint64_t ino)
 {
 	struct inode *inode = inodes_find(log->parts.inodes, ino);
 	if (!inode)
 		return;
-	inode->forced &= inode->opens || log_party(log, ino);
+	inode->forced &= inode->opens || oplog_node_ops(log, ino);
 	g_autofree char *path = view_path(log, ino, VIEW_ALL, NULL);
 	if (path)
-		log_note_name(log, ino);
+		oplog_note_name(log, ino);
 }
 
-unsigned discard_apply(struct log *log, const struct discard_plan *plan)
+unsigned discard_apply(struct oplog *log, const struct discard_plan *plan)
 {
 	g_autoptr(GHashTable) names = g_hash_table_new_full(NULL, NULL, NULL, name_free);
 	g_autoptr(GArray) nodes = g_array_new(false, false, sizeof(uint64_t));
@@ -138,8 +140,8 @@ unsigned discard_apply(struct log *log, const struct discard_plan *plan)
 		struct op *op = plan->ops->pdata[i];
 		if (op->kind == CHANGE_CREATE && S_ISDIR(op->mode))
 			g_array_append_val(new_folders, op->ino);
-		log_announce(log, op);
-		log_drop(log, op);
+		oplog_announce(log, op);
+		oplog_drop(log, op);
 	}
 
 	unsigned copies = g_list_length(displaced);
@@ -152,6 +154,6 @@ unsigned discard_apply(struct log *log, const struct discard_plan *plan)
 		reroute(log, g_array_index(new_folders, uint64_t, i));
 	for (unsigned i = 0; i < nodes->len; i++)
 		restore_node(log, g_array_index(nodes, uint64_t, i));
-	log_rewind(log);
+	oplog_rewind(log);
 	return copies;
 }

@@ -7,4 +7,4 @@
  * Only for a plan with no obstacle, which is then good for nothing but freeing. The caller commits.
  * Returns how many files got a conflict copy's name, because the name that they had taken is in use again.
  */
-unsigned discard_apply(struct log *log, const struct discard_plan *plan);
+unsigned discard_apply(struct oplog *log, const struct discard_plan *plan);

@@ -23,13 +23,13 @@ static bool matches(const char *wanted, const char *path, bool recursive)
 }
 
 /* The node at `path` on the mount; 0 if there is none, or if an unsent link made that name. */
-static uint64_t established_node(const struct log *log, const char *path)
+static uint64_t established_node(const struct oplog *log, const char *path)
 {
 	g_auto(GStrv) names = g_strsplit(path, "/", -1);
 	uint64_t ino = ROOT_INO;
 	for (char **name = names; ino && *name; name++) {
-		const struct slot *slot = log_slot(log, ino, *name);
-		if (slot && chain_first(slot->ops.tail->data)->kind == CHANGE_LINK)
+		const struct name_ops *name_ops = oplog_name_ops(log, ino, *name);
+		if (name_ops && chain_first(name_ops->ops.tail->data)->kind == CHANGE_LINK)
 			return 0;
 		ino = view_child(log, ino, *name, VIEW_ALL);
 	}
@@ -40,13 +40,14 @@ static uint64_t established_node(const struct log *log, const char *path)
 static bool ended_at(struct op_paths *paths, const struct op *op, const char *path, bool recursive)
 {
 	const struct op *last = chain_last(op);
-	const struct spot *spot = last->to.folder ? &last->to : &last->from;
-	return spot->folder && !chain_survives(op) && chain_first(op)->kind != CHANGE_CREATE &&
-	       matches(path, op_paths_of_spot(paths, spot), recursive);
+	const struct dir_entry *entry = last->to.folder ? &last->to : &last->from;
+	return entry->folder && !chain_survives(op) && chain_first(op)->kind != CHANGE_CREATE &&
+	       matches(path, op_paths_of_dir_entry(paths, entry), recursive);
 }
 
 /* Returns whether one of the chosen ops makes or removes a folder. */
-static bool choose_by_path(const struct log *log, struct discard_plan *plan, const char *path, bool recursive)
+static bool choose_by_path(const struct oplog *log, struct discard_plan *plan, const char *path,
+			   bool recursive)
 {
 	uint64_t ino = established_node(log, path);
 	bool whole_folder = false;
@@ -66,7 +67,7 @@ static bool choose_by_path(const struct log *log, struct discard_plan *plan, con
  * No op outlives its file's creation. Nor does one outlive a link if the file has only unsent links for
  * names: after `ln a b; rm a`, dropping the link alone would delete the file.
  */
-static void choose_whole_files(const struct log *log, struct discard_plan *plan)
+static void choose_whole_files(const struct oplog *log, struct discard_plan *plan)
 {
 	g_autoptr(GList) chosen = g_hash_table_get_keys(plan->chosen);
 	for (const GList *each = chosen; each; each = each->next) {
@@ -74,17 +75,18 @@ static void choose_whole_files(const struct log *log, struct discard_plan *plan)
 		bool needed = op->kind == CHANGE_LINK &&
 			      established_node(log, op_paths_of_node(plan->paths, op->ino)) != op->ino;
 		if (op->kind == CHANGE_CREATE || needed)
-			QUEUE_EACH(other, &log_party(log, op->ino)->ops)
+			QUEUE_EACH(other, &oplog_node_ops(log, op->ino)->ops)
 				if (((struct op *)other->data)->ino == op->ino)
 					g_hash_table_add(plan->chosen, other->data);
 	}
 }
 
 /* A name comes back in `folder`, so neither it nor a folder above it may be removed or replaced. */
-static void keep_folder(const struct log *log, struct discard_plan *plan, uint64_t folder)
+static void keep_folder(const struct oplog *log, struct discard_plan *plan, uint64_t folder)
 {
-	for (const struct party *party; (party = log_party(log, folder)) && party->ops.tail;) {
-		struct op *last = party->ops.tail->data;
+	for (const struct node_ops *node_ops;
+	     (node_ops = oplog_node_ops(log, folder)) && node_ops->ops.tail;) {
+		struct op *last = node_ops->ops.tail->data;
 		if (op_loser(last) != folder || is_chosen(plan, last))
 			return;
 		if (last->victim) {
@@ -97,7 +99,7 @@ static void keep_folder(const struct log *log, struct discard_plan *plan, uint64
 	}
 }
 
-static void keep_folders(const struct log *log, struct discard_plan *plan)
+static void keep_folders(const struct oplog *log, struct discard_plan *plan)
 {
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
@@ -110,15 +112,15 @@ static void keep_folders(const struct log *log, struct discard_plan *plan)
 	}
 }
 
-static bool was_removed_here(const struct log *log, uint64_t ino)
+static bool was_removed_here(const struct oplog *log, uint64_t ino)
 {
 	struct attr attr;
 	g_autofree char *path = view_path(log, ino, VIEW_ALL, NULL);
 	return !path && view_attr(log, ino, &attr) && !attr.nlink &&
-	       op_loser(log_party(log, ino)->ops.tail->data) == ino;
+	       op_loser(oplog_node_ops(log, ino)->ops.tail->data) == ino;
 }
 
-static void collect(const struct log *log, struct discard_plan *plan)
+static void collect(const struct oplog *log, struct discard_plan *plan)
 {
 	g_autoptr(GHashTable) seen = g_hash_table_new(g_int64_hash, g_int64_equal);
 	QUEUE_EACH(each, &log->ops) {
@@ -126,7 +128,7 @@ static void collect(const struct log *log, struct discard_plan *plan)
 		if (!is_chosen(plan, op))
 			continue;
 		g_ptr_array_add(plan->ops, op);
-		if ((op->layer || op->kind == CHANGE_CREATE) && g_hash_table_add(seen, &op->ino) &&
+		if ((op->extents || op->kind == CHANGE_CREATE) && g_hash_table_add(seen, &op->ino) &&
 		    !was_removed_here(log, op->ino))
 			g_ptr_array_add(plan->to_save, op);
 	}
@@ -140,11 +142,11 @@ static void object(struct discard_plan *plan, enum discard_obstacle obstacle, co
 	plan->culprit = op_paths_of_op(plan->paths, op);
 }
 
-static void explain_nothing(const struct log *log, struct discard_plan *plan, const char *path)
+static void explain_nothing(const struct oplog *log, struct discard_plan *plan, const char *path)
 {
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
-		if (op->from.folder && !strcmp(op_paths_of_spot(plan->paths, &op->from), path))
+		if (op->from.folder && !strcmp(op_paths_of_dir_entry(plan->paths, &op->from), path))
 			object(plan, DISCARD_RENAMED, op);
 		if (discard_path_inside(path, op_paths_of_op(plan->paths, op)))
 			object(plan, DISCARD_ONLY_INSIDE, op);
@@ -161,10 +163,10 @@ static void check_followers(struct discard_plan *plan, const GList *link)
 }
 
 /* The folder that will hold `folder` once the plan is carried out, or 0. */
-static uint64_t parent_afterwards(const struct log *log, const struct discard_plan *plan, uint64_t folder)
+static uint64_t parent_afterwards(const struct oplog *log, const struct discard_plan *plan, uint64_t folder)
 {
-	const struct party *party = log_party(log, folder);
-	for (const GList *each = party ? party->ops.tail : NULL; each; each = each->prev) {
+	const struct node_ops *node_ops = oplog_node_ops(log, folder);
+	for (const GList *each = node_ops ? node_ops->ops.tail : NULL; each; each = each->prev) {
 		const struct op *op = each->data;
 		if (op->ino == folder && op->to.folder && !is_chosen(plan, op))
 			return op->to.folder;
@@ -172,25 +174,25 @@ static uint64_t parent_afterwards(const struct log *log, const struct discard_pl
 	return mirror_parent(log->db, folder);
 }
 
-static bool ends_inside_itself(const struct log *log, const struct discard_plan *plan, uint64_t folder)
+static bool ends_inside_itself(const struct oplog *log, const struct discard_plan *plan, uint64_t folder)
 {
 	uint64_t above = parent_afterwards(log, plan, folder);
-	for (int depth = 0; above && above != folder && depth < PATH_MOST; depth++)
+	for (int depth = 0; above && above != folder && depth < PATH_LENGTH_MAX; depth++)
 		above = parent_afterwards(log, plan, above);
 	return above == folder;
 }
 
-static void check_op_can_go(const struct log *log, struct discard_plan *plan, const struct op *op)
+static void check_op_can_go(const struct oplog *log, struct discard_plan *plan, const struct op *op)
 {
 	const struct inode *inode = inodes_find(log->parts.inodes, op->ino);
 	if (op->exposed)
 		object(plan, DISCARD_EXPOSED, op);
-	if (op->layer && inode && inode->opens)
+	if (op->extents && inode && inode->opens)
 		object(plan, DISCARD_OPEN, op);
 	check_followers(plan, &op->links[IN_FROM]);
 	check_followers(plan, &op->links[IN_TO]);
 	if (S_ISDIR(op->mode) && op->kind == CHANGE_CREATE)
-		QUEUE_EACH(each, &log_party(log, op->ino)->inside)
+		QUEUE_EACH(each, &oplog_node_ops(log, op->ino)->inside)
 			if (((struct op *)each->data)->exposed)
 				object(plan, DISCARD_EXPOSED, each->data);
 	if (S_ISDIR(op->mode) && op->kind == CHANGE_RENAME && ends_inside_itself(log, plan, op->ino))
@@ -205,7 +207,7 @@ static void check_displaced(void *key, G_GNUC_UNUSED void *value, void *plan)
 	check_followers(plan, &op->links[IN_TO]);
 }
 
-struct discard_plan *discard_plan_new(const struct log *log, const char *path, bool recursive)
+struct discard_plan *discard_plan_new(const struct oplog *log, const char *path, bool recursive)
 {
 	struct discard_plan *plan = g_new(struct discard_plan, 1);
 	*plan = (struct discard_plan){.paths = op_paths_new(log),
@@ -237,7 +239,7 @@ void discard_plan_free(struct discard_plan *plan)
 	g_free(plan);
 }
 
-char *discard_plan_digest(const struct log *log, const struct discard_plan *plan)
+char *discard_plan_digest(const struct oplog *log, const struct discard_plan *plan)
 {
 	g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_SHA256);
 	for (unsigned i = 0; i < plan->ops->len; i++) {

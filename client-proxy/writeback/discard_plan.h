@@ -26,11 +26,11 @@ struct discard_plan {
 };
 
 /* A folder that is new or removed always takes with it what is inside; another only if `recursive`. */
-struct discard_plan *discard_plan_new(const struct log *log, const char *path, bool recursive);
+struct discard_plan *discard_plan_new(const struct oplog *log, const char *path, bool recursive);
 void discard_plan_free(struct discard_plan *plan);
 
 /* Differs between two plans unless they drop the same ops, and what is to be saved is the same. */
-char *discard_plan_digest(const struct log *log, const struct discard_plan *plan);
+char *discard_plan_digest(const struct oplog *log, const struct discard_plan *plan);
 
 /* The part of `path` below `folder`, or NULL if it does not lie below it. */
 const char *discard_path_inside(const char *folder, const char *path);

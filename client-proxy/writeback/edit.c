@@ -8,28 +8,28 @@
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/view.h"
 
-static uint64_t occupant(const struct log *log, const struct spot *spot, struct attr *attr)
+static uint64_t occupant(const struct oplog *log, const struct dir_entry *entry, struct attr *attr)
 {
-	uint64_t ino = view_child(log, spot->folder, spot->name, VIEW_ALL);
+	uint64_t ino = view_child(log, entry->folder, entry->name, VIEW_ALL);
 	return ino && view_attr(log, ino, attr) ? ino : 0;
 }
 
 /* Whether a name can be added here. Sets *folder. */
-static int check_new_name(const struct log *log, const struct spot *spot, struct attr *folder)
+static int check_new_name(const struct oplog *log, const struct dir_entry *entry, struct attr *folder)
 {
-	if (strlen(spot->name) > NAME_MOST)
+	if (strlen(entry->name) > NAME_LENGTH_MAX)
 		return -ENAMETOOLONG;
-	if (!name_is_valid(spot->name))
+	if (!name_is_valid(entry->name))
 		return -EINVAL;
-	if (!view_attr(log, spot->folder, folder) || (!folder->nlink && !log_party(log, spot->folder)))
+	if (!view_attr(log, entry->folder, folder) || (!folder->nlink && !oplog_node_ops(log, entry->folder)))
 		return -ENOENT;
 	if (!S_ISDIR(folder->mode))
 		return -ENOTDIR;
-	g_autofree char *path = view_path(log, spot->folder, VIEW_ALL, NULL);
-	return path && strlen(path) + strlen(spot->name) + 1 >= PATH_MOST ? -ENAMETOOLONG : 0;
+	g_autofree char *path = view_path(log, entry->folder, VIEW_ALL, NULL);
+	return path && strlen(path) + strlen(entry->name) + 1 >= PATH_LENGTH_MAX ? -ENAMETOOLONG : 0;
 }
 
-static void touch_folder(struct log *log, uint64_t folder, struct op *op)
+static void touch_folder(struct oplog *log, uint64_t folder, struct op *op)
 {
 	if (!folder || !inodes_is_known(log->parts.inodes, folder))
 		return;
@@ -38,59 +38,59 @@ static void touch_folder(struct log *log, uint64_t folder, struct op *op)
 	op->flags |= inode->forced ? CHANGE_FORCE : 0;
 }
 
-int edit_create(struct log *log, const struct spot *spot, uint32_t mode, const char *target, bool draft,
-		uint64_t *ino)
+int edit_create(struct oplog *log, const struct dir_entry *entry, uint32_t mode, const char *target,
+		bool is_open_write, uint64_t *ino)
 {
 	struct attr folder, there;
-	int error = check_new_name(log, spot, &folder);
-	if (error || occupant(log, spot, &there))
+	int error = check_new_name(log, entry, &folder);
+	if (error || occupant(log, entry, &there))
 		return error ? error : -EEXIST;
 	if (S_ISCHR(mode) || S_ISBLK(mode))
 		return -EPERM;
-	if (target && strlen(target) > TARGET_MOST)
+	if (target && strlen(target) > TARGET_LENGTH_MAX)
 		return -ENAMETOOLONG;
-	if ((error = desktop_allows_create(log, spot, mode, target)))
+	if ((error = desktop_allows_create(log, entry, mode, target)))
 		return error;
-	mode = desktop_mode_for_new(log, spot->folder, mode);
+	mode = desktop_mode_for_new(log, entry->folder, mode);
 	*ino = mirror_new_ino(log->parts.mirror);
 	struct op *op = op_new(CHANGE_CREATE, *ino, mode | (S_ISDIR(mode) ? folder.mode & S_ISGID : 0));
-	op->to = spot_copy(spot->folder, spot->name);
+	op->to = dir_entry_copy(entry->folder, entry->name);
 	op->target = g_strdup(target);
-	op->layer = S_ISREG(mode) ? layer_new(0) : NULL;
+	op->extents = S_ISREG(mode) ? extents_new(0) : NULL;
 	saves_mark_creation(&log->saves, op);
-	log_append(log, op);
-	touch_folder(log, spot->folder, op);
+	oplog_append(log, op);
+	touch_folder(log, entry->folder, op);
 	if (!(mode & S_IWUSR))
 		inodes_use(log->parts.inodes, *ino)->forced = true;
-	if (draft)
-		draft_begin(log, op);
+	if (is_open_write)
+		open_write_begin(log, op);
 	else
 		cancel_save_merged(log, op);
 	return 0;
 }
 
-int edit_link(struct log *log, uint64_t ino, const struct spot *spot)
+int edit_link(struct oplog *log, uint64_t ino, const struct dir_entry *entry)
 {
 	struct attr folder, attr;
-	int error = check_new_name(log, spot, &folder);
-	if (error || occupant(log, spot, &attr))
+	int error = check_new_name(log, entry, &folder);
+	if (error || occupant(log, entry, &attr))
 		return error ? error : -EEXIST;
 	if (!view_attr(log, ino, &attr) || !attr.nlink)
 		return -ENOENT;
 	if (S_ISDIR(attr.mode))
 		return -EPERM;
-	if ((error = desktop_allows_link(log, ino, spot)))
+	if ((error = desktop_allows_link(log, ino, entry)))
 		return error;
-	draft_publish(log, ino);
+	open_write_publish(log, ino);
 	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
-	op->to = spot_copy(spot->folder, spot->name);
-	log_append(log, op);
-	touch_folder(log, spot->folder, op);
-	log_save(log, op);
+	op->to = dir_entry_copy(entry->folder, entry->name);
+	oplog_append(log, op);
+	touch_folder(log, entry->folder, op);
+	oplog_save(log, op);
 	return 0;
 }
 
-static int check_removable(const struct log *log, uint64_t ino, const struct attr *attr, bool as_folder)
+static int check_removable(const struct oplog *log, uint64_t ino, const struct attr *attr, bool as_folder)
 {
 	if (as_folder != S_ISDIR(attr->mode))
 		return as_folder ? -ENOTDIR : -EISDIR;
@@ -98,7 +98,7 @@ static int check_removable(const struct log *log, uint64_t ino, const struct att
 }
 
 /* `attr` is from before the node lost a name. */
-static void after_removal(struct log *log, uint64_t ino, const struct attr *attr)
+static void after_removal(struct oplog *log, uint64_t ino, const struct attr *attr)
 {
 	if (!S_ISDIR(attr->mode) && attr->nlink > 1)
 		return;
@@ -107,23 +107,23 @@ static void after_removal(struct log *log, uint64_t ino, const struct attr *attr
 	cancel_dead(log, ino);
 }
 
-int edit_remove(struct log *log, const struct spot *spot, bool folder)
+int edit_remove(struct oplog *log, const struct dir_entry *entry, bool folder)
 {
 	struct attr attr;
-	uint64_t ino = occupant(log, spot, &attr);
-	int error = ino ? desktop_allows_remove(log, spot, ino) : -ENOENT;
+	uint64_t ino = occupant(log, entry, &attr);
+	int error = ino ? desktop_allows_remove(log, entry, ino) : -ENOENT;
 	if (error || (error = check_removable(log, ino, &attr, folder)))
 		return error;
-	draft_publish(log, ino);
+	open_write_publish(log, ino);
 	struct op *op = op_new(CHANGE_REMOVE, ino, attr.mode);
-	op->from = spot_copy(spot->folder, spot->name);
-	touch_folder(log, spot->folder, op);
+	op->from = dir_entry_copy(entry->folder, entry->name);
+	touch_folder(log, entry->folder, op);
 	cancel_append(log, op);
 	after_removal(log, ino, &attr);
 	return 0;
 }
 
-int edit_rename(struct log *log, const struct spot *from, const struct spot *to, bool replace)
+int edit_rename(struct oplog *log, const struct dir_entry *from, const struct dir_entry *to, bool replace)
 {
 	struct attr attr, folder, replaced;
 	uint64_t ino = occupant(log, from, &attr), victim = occupant(log, to, &replaced);
@@ -138,11 +138,11 @@ int edit_rename(struct log *log, const struct spot *from, const struct spot *to,
 		return error;
 	if (victim && (error = check_removable(log, victim, &replaced, S_ISDIR(attr.mode))))
 		return error;
-	draft_publish(log, ino);
-	draft_publish(log, victim);
+	open_write_publish(log, ino);
+	open_write_publish(log, victim);
 	struct op *op = op_new(CHANGE_RENAME, ino, attr.mode);
-	op->from = spot_copy(from->folder, from->name);
-	op->to = spot_copy(to->folder, to->name);
+	op->from = dir_entry_copy(from->folder, from->name);
+	op->to = dir_entry_copy(to->folder, to->name);
 	op->victim = victim;
 	saves_mark_rename(&log->saves, op);
 	touch_folder(log, from->folder, op);
@@ -154,16 +154,16 @@ int edit_rename(struct log *log, const struct spot *from, const struct spot *to,
 }
 
 /* The op that new attributes can be added to, or NULL. */
-static struct op *attr_carrier(const struct log *log, uint64_t ino)
+static struct op *attr_carrier(const struct oplog *log, uint64_t ino)
 {
 	struct op *op = cancel_open_tail(log, ino);
 	if (!op || (op->kind != CHANGE_CREATE && op->kind != CHANGE_STORE && op->kind != CHANGE_SETATTR))
 		return NULL;
-	const GList *inside = log_party(log, ino)->inside.tail;
+	const GList *inside = oplog_node_ops(log, ino)->inside.tail;
 	return inside && ((struct op *)inside->data)->seq > op->seq ? NULL : op;
 }
 
-int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr *attr)
+int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct attr *attr)
 {
 	struct attr old;
 	if (!view_attr(log, ino, &old))
@@ -177,17 +177,17 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 	if (flags & CHANGE_SET_MODE && old.mode & ~attr->mode & S_IWUSR)
 		inodes_use(log->parts.inodes, ino)->forced = true;
 	if (S_ISDIR(old.mode))
-		draft_publish_all(log, ino);
+		open_write_publish_all(log, ino);
 
-	bool ghost = inode && inode->unlinked;
+	bool unlogged_op = inode && inode->unlinked;
 	/* A deferred truncation sets the mtime, so it has to carry a later one. */
-	struct op *op = flags & CHANGE_SET_MTIME ? log_deferred(log, ino) : NULL;
-	if (!op && !ghost)
+	struct op *op = flags & CHANGE_SET_MTIME ? oplog_deferred(log, ino) : NULL;
+	if (!op && !unlogged_op)
 		op = attr_carrier(log, ino);
 	if (!op) {
 		op = op_new(CHANGE_SETATTR, ino, old.mode);
-		op->state = ghost ? OP_GHOST : OP_WAITING;
-		log_append(log, op);
+		op->state = unlogged_op ? OP_UNLOGGED : OP_WAITING;
+		oplog_append(log, op);
 	}
 	if (flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME))
 		op->flags &= ~CHANGE_TIMES_NOW;
@@ -202,7 +202,7 @@ int edit_setattr(struct log *log, uint64_t ino, uint8_t flags, const struct attr
 		op->atime = attr->atime;
 	if (flags & CHANGE_SET_MTIME)
 		op->mtime = attr->mtime;
-	if (!op->drafted)
+	if (!op->open_since)
 		cancel_save_merged(log, op);
 	return 0;
 }

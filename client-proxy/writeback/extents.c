@@ -9,38 +9,39 @@
 
 enum { COPY_BUFFER_SIZE = 64 * 1024 };
 
-struct layer *layer_new(uint64_t size)
+struct extents *extents_new(uint64_t size)
 {
-	struct layer *layer = g_new(struct layer, 1);
-	*layer = (struct layer){size, size, 0, g_array_new(false, false, sizeof(struct extent)), NULL, -1};
-	return layer;
+	struct extents *extents = g_new(struct extents, 1);
+	*extents =
+		(struct extents){size, size, 0, g_array_new(false, false, sizeof(struct extent)), NULL, -1};
+	return extents;
 }
 
-void layer_close(struct layer *layer)
+void extents_close(struct extents *extents)
 {
-	close_fd(&layer->fd);
+	close_fd(&extents->fd);
 }
 
-void layer_free(struct layer *layer)
+void extents_free(struct extents *extents)
 {
-	layer_close(layer);
-	g_array_unref(layer->extents);
-	g_free(layer->path);
-	g_free(layer);
+	extents_close(extents);
+	g_array_unref(extents->ranges);
+	g_free(extents->path);
+	g_free(extents);
 }
 
-static struct extent *extent_at(const struct layer *layer, unsigned index)
+static struct extent *extent_at(const struct extents *extents, unsigned index)
 {
-	return index < layer->extents->len ? &g_array_index(layer->extents, struct extent, index) : NULL;
+	return index < extents->ranges->len ? &g_array_index(extents->ranges, struct extent, index) : NULL;
 }
 
 /* The index of the first extent that ends after `offset`. */
-static unsigned search(const struct layer *layer, uint64_t offset)
+static unsigned search(const struct extents *extents, uint64_t offset)
 {
-	unsigned low = 0, high = layer->extents->len;
+	unsigned low = 0, high = extents->ranges->len;
 	while (low < high) {
 		unsigned middle = low + (high - low) / 2;
-		if (extent_at(layer, middle)->end > offset)
+		if (extent_at(extents, middle)->end > offset)
 			high = middle;
 		else
 			low = middle + 1;
@@ -48,72 +49,74 @@ static unsigned search(const struct layer *layer, uint64_t offset)
 	return low;
 }
 
-void layer_add(struct layer *layer, struct extent extent)
+void extents_add(struct extents *extents, struct extent extent)
 {
-	unsigned first = extent.start ? search(layer, extent.start - 1) : 0, end = first;
-	for (struct extent *next; (next = extent_at(layer, end)) && next->start <= extent.end; end++) {
+	unsigned first = extent.start ? search(extents, extent.start - 1) : 0, end = first;
+	for (struct extent *next; (next = extent_at(extents, end)) && next->start <= extent.end; end++) {
 		extent = (struct extent){MIN(extent.start, next->start), MAX(extent.end, next->end)};
-		layer->bytes -= next->end - next->start;
+		extents->bytes -= next->end - next->start;
 	}
 	if (end > first) {
-		*extent_at(layer, first) = extent;
-		g_array_remove_range(layer->extents, first + 1, end - first - 1);
+		*extent_at(extents, first) = extent;
+		g_array_remove_range(extents->ranges, first + 1, end - first - 1);
 	} else {
-		g_array_insert_val(layer->extents, first, extent);
+		g_array_insert_val(extents->ranges, first, extent);
 	}
-	layer->bytes += extent.end - extent.start;
-	layer->size = MAX(layer->size, extent.end);
+	extents->bytes += extent.end - extent.start;
+	extents->size = MAX(extents->size, extent.end);
 }
 
-int layer_create(struct layer *layer, const char *folder, const char *hint)
+int extents_create(struct extents *extents, const char *folder, const char *hint)
 {
 	g_autofree char *path = g_strdup_printf("%s/XXXXXX-%.200s", folder, hint);
 	/* The pattern that is replaced is the last one in the path. */
 	for (char *x = strrchr(path, '/') + 7; (x = strstr(x, "XXXXXX"));)
 		*x = 'x';
-	layer->fd = g_mkstemp_full(path, O_RDWR | O_CLOEXEC, 0600);
-	if (layer->fd < 0)
+	extents->fd = g_mkstemp_full(path, O_RDWR | O_CLOEXEC, 0600);
+	if (extents->fd < 0)
 		return -errno;
-	layer->path = g_steal_pointer(&path);
+	extents->path = g_steal_pointer(&path);
 	return 0;
 }
 
-int layer_write(struct layer *layer, uint64_t offset, const void *data, size_t size)
+int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size)
 {
-	if (layer->fd < 0 && (layer->fd = open(layer->path, O_RDWR | O_CLOEXEC)) < 0)
+	if (extents->fd < 0 && (extents->fd = open(extents->path, O_RDWR | O_CLOEXEC)) < 0)
 		return errno == ENOENT ? -EIO : -errno;
-	int error = write_at(layer->fd, data, size, offset);
+	int error = write_at(extents->fd, data, size, offset);
 	if (!error && size)
-		layer_add(layer, (struct extent){offset, offset + size});
+		extents_add(extents, (struct extent){offset, offset + size});
 	return error;
 }
 
-void layer_truncate(struct layer *layer, uint64_t size)
+void extents_truncate(struct extents *extents, uint64_t size)
 {
-	for (struct extent *last; (last = extent_at(layer, layer->extents->len - 1)) && last->end > size;) {
-		layer->bytes -= last->end - MAX(last->start, size);
+	for (struct extent *last;
+	     (last = extent_at(extents, extents->ranges->len - 1)) && last->end > size;) {
+		extents->bytes -= last->end - MAX(last->start, size);
 		last->end = size;
 		if (last->start >= size)
-			g_array_set_size(layer->extents, layer->extents->len - 1);
+			g_array_set_size(extents->ranges, extents->ranges->len - 1);
 	}
-	layer->keep = MIN(layer->keep, size);
-	layer->size = size;
+	extents->keep = MIN(extents->keep, size);
+	extents->size = size;
 }
 
-struct extent layer_span(const struct layer *layer)
+struct extent extents_span(const struct extents *extents)
 {
-	const struct extent *first = extent_at(layer, 0), *last = extent_at(layer, layer->extents->len - 1);
+	const struct extent *first = extent_at(extents, 0),
+			    *last = extent_at(extents, extents->ranges->len - 1);
 	return first && last ? (struct extent){first->start, last->end} : (struct extent){0, 0};
 }
 
-uint64_t layer_hidden(const struct layer *layer, const struct layer *above)
+uint64_t extents_hidden(const struct extents *extents, const struct extents *above)
 {
-	uint64_t hidden = layer->bytes;
+	uint64_t hidden = extents->bytes;
 	const struct extent *extent;
-	for (unsigned i = 0; (extent = extent_at(layer, i)); i++) {
+	for (unsigned i = 0; (extent = extent_at(extents, i)); i++) {
 		for (struct extent rest = {extent->start, MIN(extent->end, above->keep)};
 		     rest.start < rest.end;) {
-			struct extent gap = layer_gap(above, rest);
+			struct extent gap = extents_gap(above, rest);
 			hidden -= gap.end - gap.start;
 			rest.start = gap.end;
 		}
@@ -133,12 +136,12 @@ static int copy_range(int from, int to, struct extent range)
 	return error;
 }
 
-int layer_copy(const struct layer *layer, const struct layer *above)
+int extents_copy(const struct extents *extents, const struct extents *above)
 {
 	if (!above->bytes)
 		return 0;
 	auto_fd from = open(above->path, O_RDONLY | O_CLOEXEC);
-	auto_fd to = open(layer->path, O_WRONLY | O_CLOEXEC);
+	auto_fd to = open(extents->path, O_WRONLY | O_CLOEXEC);
 	int error = from < 0 || to < 0 ? -EIO : 0;
 	/* What needs new blocks goes first, so that a full disk stops the copy before it overwrites anything.
 	 */
@@ -146,7 +149,7 @@ int layer_copy(const struct layer *layer, const struct layer *above)
 		const struct extent *extent;
 		for (unsigned i = 0; (extent = extent_at(above, i)); i++) {
 			for (struct extent rest = *extent; !error && rest.start < rest.end;) {
-				struct extent gap = layer_gap(layer, rest);
+				struct extent gap = extents_gap(extents, rest);
 				error = copy_range(from, to,
 						   overwrite ? (struct extent){rest.start, gap.start} : gap);
 				rest.start = gap.end;
@@ -156,63 +159,64 @@ int layer_copy(const struct layer *layer, const struct layer *above)
 	return error;
 }
 
-void layer_absorb(struct layer *layer, const struct layer *above)
+void extents_absorb(struct extents *extents, const struct extents *above)
 {
-	layer_truncate(layer, above->keep);
+	extents_truncate(extents, above->keep);
 	const struct extent *extent;
 	for (unsigned i = 0; (extent = extent_at(above, i)); i++)
-		layer_add(layer, *extent);
-	layer->size = above->size;
+		extents_add(extents, *extent);
+	extents->size = above->size;
 }
 
-struct extent layer_gap(const struct layer *layer, struct extent range)
+struct extent extents_gap(const struct extents *extents, struct extent range)
 {
-	unsigned index = search(layer, range.start);
-	const struct extent *next = extent_at(layer, index);
+	unsigned index = search(extents, range.start);
+	const struct extent *next = extent_at(extents, index);
 	if (next && next->start <= range.start) {
 		range.start = MIN(next->end, range.end);
-		next = extent_at(layer, index + 1);
+		next = extent_at(extents, index + 1);
 	}
 	return (struct extent){range.start, next ? MAX(range.start, MIN(next->start, range.end)) : range.end};
 }
 
-struct extent layer_shows(const struct layer *layer, struct extent range)
+struct extent extents_shows(const struct extents *extents, struct extent range)
 {
-	range.end = MIN(range.end, layer->keep);
+	range.end = MIN(range.end, extents->keep);
 	if (range.start < range.end)
-		range.start = layer_gap(layer, range).start;
+		range.start = extents_gap(extents, range).start;
 	if (range.start >= range.end)
 		return (struct extent){0, 0};
-	const struct extent *last = extent_at(layer, search(layer, range.end - 1));
+	const struct extent *last = extent_at(extents, search(extents, range.end - 1));
 	if (last && last->start < range.end)
 		range.end = last->start;
 	return range;
 }
 
-int layer_apply(const struct layer *layer, uint64_t offset, uint8_t *buffer, size_t size)
+int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffer, size_t size)
 {
-	uint64_t end = offset + size, cut = MAX(layer->keep, offset);
+	uint64_t end = offset + size, cut = MAX(extents->keep, offset);
 	if (cut < end)
 		memset(buffer + (cut - offset), 0, end - cut);
 	auto_fd opened = -1;
 	const struct extent *extent;
-	for (unsigned i = search(layer, offset); (extent = extent_at(layer, i)) && extent->start < end; i++) {
-		if (layer->fd < 0 && opened < 0)
-			opened = open(layer->path, O_RDONLY | O_CLOEXEC);
+	for (unsigned i = search(extents, offset); (extent = extent_at(extents, i)) && extent->start < end;
+	     i++) {
+		if (extents->fd < 0 && opened < 0)
+			opened = open(extents->path, O_RDONLY | O_CLOEXEC);
 		uint64_t start = MAX(extent->start, offset);
 		size_t length = MIN(extent->end, end) - start;
-		if (read_at(MAX(layer->fd, opened), buffer + (start - offset), length, start) !=
+		if (read_at(MAX(extents->fd, opened), buffer + (start - offset), length, start) !=
 		    (ssize_t)length)
 			return -EIO;
 	}
 	return 0;
 }
 
-bool layer_is_whole(const struct layer *layer)
+bool extents_is_whole(const struct extents *extents)
 {
-	auto_fd fd = layer->path ? open(layer->path, O_RDONLY | O_CLOEXEC) : -1;
+	auto_fd fd = extents->path ? open(extents->path, O_RDONLY | O_CLOEXEC) : -1;
 	const struct extent *extent;
-	for (unsigned i = 0; (extent = extent_at(layer, i)); i++)
+	for (unsigned i = 0; (extent = extent_at(extents, i)); i++)
 		if (lseek(fd, extent->start, SEEK_HOLE) < (off_t)extent->end)
 			return false;
 	return true;

@@ -1,13 +1,13 @@
 #include "client-proxy/writeback/holds.h"
 
-static struct inode *open_loser(const struct log *log, const struct op *op)
+static struct inode *open_loser(const struct oplog *log, const struct op *op)
 {
 	struct inode *inode = inodes_find(log->parts.inodes, op_loser(op));
 	return inode && inode->opens ? inode : NULL;
 }
 
 /* The desktop's id of the file that the op asks to have held, or 0. */
-static uint64_t held_id(const struct log *log, const struct op *op)
+static uint64_t held_id(const struct oplog *log, const struct op *op)
 {
 	struct attr attr;
 	return op->flags & CHANGE_HOLD && mirror_attr(log->db, op_loser(op), &attr) ? attr.id : 0;
@@ -22,12 +22,12 @@ static void send_release(struct link *link, uint64_t id)
 	link_send(link, LANE_URGENT, message);
 }
 
-void holds_mark(const struct log *log, struct op *op)
+void holds_mark(const struct oplog *log, struct op *op)
 {
 	op->flags = (op->flags & ~CHANGE_HOLD) | (open_loser(log, op) ? CHANGE_HOLD : 0);
 }
 
-void holds_note_applied(struct log *log, const struct op *op)
+void holds_note_applied(struct oplog *log, const struct op *op)
 {
 	uint64_t id = held_id(log, op);
 	struct inode *inode = id ? open_loser(log, op) : NULL;
@@ -37,13 +37,13 @@ void holds_note_applied(struct log *log, const struct op *op)
 		send_release(log->parts.link, id);
 }
 
-void holds_release(struct log *log, struct inode *inode)
+void holds_release(struct oplog *log, struct inode *inode)
 {
 	send_release(log->parts.link, inode->held);
 	inode->held = 0;
 }
 
-void holds_put(const struct log *log, GByteArray *hello)
+void holds_put(const struct oplog *log, GByteArray *hello)
 {
 	g_autoptr(GList) inodes = inodes_in_use(log->parts.inodes);
 	for (GList *each = inodes; each; each = each->next)

@@ -205,8 +205,8 @@ void journal_erase(struct journal *journal, struct op *op)
 
 static void note_data(struct journal *journal, const struct op *op)
 {
-	if (op->layer && op->layer->path)
-		g_hash_table_add(journal->open->written, g_strdup(op->layer->path));
+	if (op->extents && op->extents->path)
+		g_hash_table_add(journal->open->written, g_strdup(op->extents->path));
 }
 
 void journal_write(struct journal *journal, struct op *op)
@@ -257,7 +257,7 @@ static GPtrArray *load_surviving(struct db *db, const char *folder, int64_t safe
 	bool whole = true;
 	for (unsigned i = 0; whole && g_strcmp0(boot, last_boot) && i < ops->len; i++) {
 		const struct op *op = ops->pdata[i];
-		whole = op->born <= safe || !op->layer || layer_is_whole(op->layer);
+		whole = op->born <= safe || !op->extents || extents_is_whole(op->extents);
 	}
 	if (whole)
 		return ops;
@@ -303,8 +303,8 @@ struct journal *journal_new(struct loop *loop, const struct state *state,
 		op->exposed = journal_is_cleared(journal, op);
 		if (op->born > safe)
 			note_data(journal, op);
-		if (op->layer && op->layer->path)
-			g_hash_table_add(needed, op->layer->path);
+		if (op->extents && op->extents->path)
+			g_hash_table_add(needed, op->extents->path);
 		take(context, op);
 	}
 	retire_strays(journal, needed);

@@ -2,31 +2,33 @@
 
 #include "client-proxy/writeback/cancel.h"
 
-struct op *merge_target(const struct log *log, const struct op *store)
+struct op *merge_target(const struct oplog *log, const struct op *store)
 {
 	struct op *op = store->kind == CHANGE_STORE ? op_before(store, IN_SUBJECT) : NULL;
-	return op && op->ino == store->ino && op->layer && !op->drafted && log_is_open(log, op) ? op : NULL;
+	return op && op->ino == store->ino && op->extents && !op->open_since && oplog_is_open(log, op) ? op
+												       : NULL;
 }
 
 bool merge_copies(const struct op *target, const struct op *store)
 {
-	return target->layer->bytes && layer_span(target->layer).start < store->layer->keep;
+	return target->extents->bytes && extents_span(target->extents).start < store->extents->keep;
 }
 
 static bool may_overwrite(const struct op *target, const struct op *store)
 {
-	return store->layer->bytes && layer_span(store->layer).start < layer_span(target->layer).end;
+	return store->extents->bytes &&
+	       extents_span(store->extents).start < extents_span(target->extents).end;
 }
 
 /* Once the store is committed, it hides whatever a kill leaves of the copy. */
-static int copy_data(struct log *log, struct op *target, struct op *store)
+static int copy_data(struct oplog *log, struct op *target, struct op *store)
 {
 	/* Saved anew, the target does not count as possibly sent, so merge_recover may still change it. */
 	if (may_overwrite(target, store))
-		log_save(log, target);
+		oplog_save(log, target);
 	cancel_save_merged(log, store);
 	int error = db_commit(log->db);
-	return error ? error : layer_copy(target->layer, store->layer);
+	return error ? error : extents_copy(target->extents, store->extents);
 }
 
 static void take_attributes(struct op *target, const struct op *store)
@@ -40,21 +42,21 @@ static void take_attributes(struct op *target, const struct op *store)
 	target->ctime = store->ctime;
 }
 
-bool merge_into(struct log *log, struct op *target, struct op *store)
+bool merge_into(struct oplog *log, struct op *target, struct op *store)
 {
 	bool copies = merge_copies(target, store);
 	if (copies && copy_data(log, target, store))
 		return false;
-	uint64_t bytes = target->layer->bytes;
-	layer_absorb(target->layer, store->layer);
-	log_account(log, target, target->layer->bytes - bytes);
+	uint64_t bytes = target->extents->bytes;
+	extents_absorb(target->extents, store->extents);
+	oplog_account(log, target, target->extents->bytes - bytes);
 	if (!copies) {
-		layer_close(target->layer);
-		journal_retire(log->journal, target->layer->path);
-		target->layer->path = g_steal_pointer(&store->layer->path);
+		extents_close(target->extents);
+		journal_retire(log->journal, target->extents->path);
+		target->extents->path = g_steal_pointer(&store->extents->path);
 	}
 	take_attributes(target, store);
-	log_drop(log, store);
+	oplog_drop(log, store);
 	cancel_save_merged(log, target);
 	/* The next write may reuse what the store has cut off the target's file. */
 	if (copies)
@@ -62,7 +64,7 @@ bool merge_into(struct log *log, struct op *target, struct op *store)
 	return true;
 }
 
-void merge_recover(struct log *log)
+void merge_recover(struct oplog *log)
 {
 	g_autoptr(GArray) files = g_array_new(false, false, sizeof(uint64_t));
 	QUEUE_EACH(each, &log->ops) {

@@ -9,7 +9,7 @@
 #include "client-proxy/writeback/oplog.h"
 
 /* The saved op that `store` would be merged into, or NULL. */
-struct op *merge_target(const struct log *log, const struct op *store);
+struct op *merge_target(const struct oplog *log, const struct op *store);
 
 /* Whether some of the target's data stays, so that a merge has to copy the store's data. */
 bool merge_copies(const struct op *target, const struct op *store);
@@ -18,7 +18,7 @@ bool merge_copies(const struct op *target, const struct op *store);
  * Saves `store` as part of `target`, frees it, and returns true. It may commit the open transaction.
  * After a disk error it returns false, and the two are saved as separate ops.
  */
-bool merge_into(struct log *log, struct op *target, struct op *store);
+bool merge_into(struct oplog *log, struct op *target, struct op *store);
 
 /* Finishes the merges that a kill interrupted. Call it at the start, before anything is sent. */
-void merge_recover(struct log *log);
+void merge_recover(struct oplog *log);

@@ -24,7 +24,7 @@ struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode)
 
 void op_free(struct op *op)
 {
-	g_clear_pointer(&op->layer, layer_free);
+	g_clear_pointer(&op->extents, extents_free);
 	g_free(op->from.name);
 	g_free(op->to.name);
 	g_free(op->target);
@@ -36,19 +36,19 @@ uint64_t op_loser(const struct op *op)
 	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
 }
 
-struct spot spot_copy(uint64_t folder, const char *name)
+struct dir_entry dir_entry_copy(uint64_t folder, const char *name)
 {
-	return (struct spot){folder, folder ? g_strdup(name) : NULL};
+	return (struct dir_entry){folder, folder ? g_strdup(name) : NULL};
 }
 
-void spot_set(struct spot *spot, uint64_t folder, const char *name)
+void dir_entry_set(struct dir_entry *entry, uint64_t folder, const char *name)
 {
-	char *old = spot->name;
-	*spot = spot_copy(folder, name);
+	char *old = entry->name;
+	*entry = dir_entry_copy(folder, name);
 	g_free(old);
 }
 
-bool spot_equal(const struct spot *a, const struct spot *b)
+bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b)
 {
 	return a->folder && a->folder == b->folder && !strcmp(a->name, b->name);
 }

@@ -5,7 +5,7 @@
 #include "common/proto/protocol.h"
 
 /* A name in a folder. With `folder` 0 it is none. */
-struct spot {
+struct dir_entry {
 	uint64_t folder;
 	char *name;
 };
@@ -13,9 +13,9 @@ struct spot {
 enum op_state {
 	OP_WAITING,
 	OP_SENT,
-	OP_REFUSED, /* kept, and tried again later */
-	OP_APPLIED, /* the mirror shows it; kept until it is durable on the desktop */
-	OP_GHOST,   /* shown, but not in the log: its file has no name any more, or it is `deferred` */
+	OP_REFUSED,  /* kept, and tried again later */
+	OP_APPLIED,  /* the mirror shows it; kept until it is durable on the desktop */
+	OP_UNLOGGED, /* shown, but not in the log: its file has no name any more, or it is `deferred` */
 };
 
 /* The queues that an op stands in, each in the order of `seq`. */
@@ -26,12 +26,12 @@ struct op {
 	uint64_t id;	     /* the pump's name for it; new whenever it is saved */
 	uint8_t kind, flags; /* enum change_kind, and CHANGE_ flags */
 	uint64_t ino, victim;
-	struct spot from, to;	  /* the name that it removes, and the one that it adds */
-	uint32_t mode;		  /* always has the subject's type */
-	int64_t atime, mtime;	  /* as the flags say */
-	int64_t ctime, name_time; /* when it last changed the subject, and the folders */
-	char *target;		  /* as in struct change */
-	struct layer *layer;	  /* of a STORE, and of a regular file's CREATE */
+	struct dir_entry from, to; /* the name that it removes, and the one that it adds */
+	uint32_t mode;		   /* always has the subject's type */
+	int64_t atime, mtime;	   /* as the flags say */
+	int64_t ctime, name_time;  /* when it last changed the subject, and the folders */
+	char *target;		   /* as in struct change */
+	struct extents *extents;   /* of a STORE, and of a regular file's CREATE */
 
 	/* The rest is not stored. */
 	enum op_state state;
@@ -40,10 +40,10 @@ struct op {
 	uint64_t version;   /* of the subject, as applying it left that */
 	int error, strikes; /* why it was refused; how often it has come back untried or stale */
 	int mends;	    /* how often one pass of resolve_log has rewritten it */
-	int64_t drafted;    /* since when it has had changes that are not saved, or 0 */
+	int64_t open_since; /* since when it has had changes that are not saved, or 0 */
 	int64_t written;    /* when the last of those was made */
 	uint64_t saved_end; /* of a draft: its saved form needs the data file's bytes up to here */
-	bool deferred;	    /* a ghost that joins the log later: see draft_empty */
+	bool deferred;	    /* a ghost that joins the log later: see open_write_empty */
 	int64_t row, born;  /* in the journal */
 	GList links[OP_LINKS];
 };
@@ -55,9 +55,9 @@ void op_free(struct op *op);
 /* The node that loses a name by it, or 0. */
 uint64_t op_loser(const struct op *op);
 
-struct spot spot_copy(uint64_t folder, const char *name);
-void spot_set(struct spot *spot, uint64_t folder, const char *name);
-bool spot_equal(const struct spot *a, const struct spot *b);
+struct dir_entry dir_entry_copy(uint64_t folder, const char *name);
+void dir_entry_set(struct dir_entry *entry, uint64_t folder, const char *name);
+bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b);
 
 /* The op before or after this one in a queue, or NULL. */
 struct op *op_before(const struct op *op, enum op_link link);

@@ -11,13 +11,13 @@
 /* Remembers its answers, so it is good only until the log or the mirror changes. It owns the strings. */
 typedef struct op_paths OpPaths;
 
-struct op_paths *op_paths_new(const struct log *log);
+struct op_paths *op_paths_new(const struct oplog *log);
 void op_paths_free(struct op_paths *paths);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(OpPaths, op_paths_free)
 
 const char *op_paths_of_op(struct op_paths *paths, const struct op *op);
 const char *op_paths_of_node(struct op_paths *paths, uint64_t ino);
-const char *op_paths_of_spot(struct op_paths *paths, const struct spot *spot);
+const char *op_paths_of_dir_entry(struct op_paths *paths, const struct dir_entry *entry);
 
 /* The ops that pass one name along form a chain: it is made or moved, moved again, and perhaps removed. */
 const struct op *chain_first(const struct op *op);

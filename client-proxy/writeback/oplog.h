@@ -11,31 +11,31 @@
 #include "client-proxy/writeback/saves.h"
 
 /* A name that ops touch. The last of them says where it leads. */
-struct slot {
-	struct spot spot;
+struct name_ops {
+	struct dir_entry entry;
 	GQueue ops;
 	GList in_folder;
 };
 
 /* A node that ops touch. */
-struct party {
+struct node_ops {
 	uint64_t ino;
-	GQueue ops;    /* with it as subject or victim */
-	GQueue ghosts; /* see OP_GHOST */
-	GQueue inside; /* a folder: those that add or remove a name in it */
-	GQueue slots;
+	GQueue ops;	 /* with it as subject or victim */
+	GQueue unlogged; /* see OP_UNLOGGED */
+	GQueue inside;	 /* a folder: those that add or remove a name in it */
+	GQueue names;
 	int subfolders; /* how many more it has than the mirror says */
 };
 
 /* Told when the mount's view changes in a way that the kernel did not ask for. */
-struct log_observer {
+struct oplog_observer {
 	void (*name)(void *context, uint64_t folder, const char *name);
 	void (*node)(void *context, uint64_t ino, bool content);
 	void (*flush)(void *context, struct call *call); /* finishes `call` once the kernel has been told */
 	void *context;
 };
 
-struct log_parts {
+struct oplog_parts {
 	struct loop *loop;
 	const struct state *state;
 	struct mirror *mirror;
@@ -46,66 +46,66 @@ struct log_parts {
 	struct volumes *volumes;
 };
 
-struct log {
-	struct log_parts parts;
+struct oplog {
+	struct oplog_parts parts;
 	struct db *db;
 	struct journal *journal;
 	GQueue ops, applied;
-	GHashTable *parties, *slots;
-	GHashTable *drafts; /* the ops that have `drafted` set */
-	struct timer draft_timer;
+	GHashTable *nodes, *names;
+	GHashTable *open_writes; /* the ops that have `drafted` set */
+	struct timer open_write_timer;
 	int64_t last_seq;
 	int64_t barrier;   /* ops up to this `seq` are wanted on the desktop as they are */
 	struct op *cursor; /* the sender has passed over all before it */
 	uint64_t bytes;	   /* of data in `ops` and `applied` */
 	struct saves saves;
-	struct log_observer observer;
+	struct oplog_observer observer;
 	task_fn changed; /* wakes the sender */
 	void *sender;
 };
 
-struct log *log_new(const struct log_parts *parts);
-void log_free(struct log *log);
+struct oplog *oplog_new(const struct oplog_parts *parts);
+void oplog_free(struct oplog *log);
 
 /* NULL if no op touches it. */
-struct party *log_party(const struct log *log, uint64_t ino);
-struct slot *log_slot(const struct log *log, uint64_t folder, const char *name);
+struct node_ops *oplog_node_ops(const struct oplog *log, uint64_t ino);
+struct name_ops *oplog_name_ops(const struct oplog *log, uint64_t folder, const char *name);
 
 /* Whether the op may still be merged, moved or cancelled. */
-bool log_is_open(const struct log *log, const struct op *op);
+bool oplog_is_open(const struct oplog *log, const struct op *op);
 
 /* An op's ino, victim, spots, kind, seq and layer may change only while it is detached. */
-void log_attach(struct log *log, struct op *op);
-void log_detach(struct log *log, struct op *op);
+void oplog_attach(struct oplog *log, struct op *op);
+void oplog_detach(struct oplog *log, struct op *op);
 
 /* These attach a detached op: at the end, or just before `next`. */
-void log_append(struct log *log, struct op *op);
-void log_insert(struct log *log, struct op *op, struct op *next);
+void oplog_append(struct oplog *log, struct op *op);
+void oplog_insert(struct oplog *log, struct op *op, struct op *next);
 
 /* Writes an attached op to the journal as it now stands, which ends a draft. */
-void log_save(struct log *log, struct op *op);
+void oplog_save(struct oplog *log, struct op *op);
 
 /* Forgets an attached op and its data. */
-void log_drop(struct log *log, struct op *op);
+void oplog_drop(struct oplog *log, struct op *op);
 
-/* Takes an attached op out of the log, but keeps it in the view until log_lay_ghosts. */
-void log_make_ghost(struct log *log, struct op *op);
-void log_lay_ghosts(struct log *log, uint64_t ino);
+/* Takes an attached op out of the log, but keeps it in the view until oplog_drop_unlogged. */
+void oplog_make_unlogged(struct oplog *log, struct op *op);
+void oplog_drop_unlogged(struct oplog *log, uint64_t ino);
 
-/* The file's deferred truncation (see draft_empty), or NULL. */
-struct op *log_deferred(const struct log *log, uint64_t ino);
+/* The file's deferred truncation (see open_write_empty), or NULL. */
+struct op *oplog_deferred(const struct oplog *log, uint64_t ino);
 
 /* A name leads to the node. If it was taken for nameless, the desktop kept it, and it is a file again. */
-void log_note_name(struct log *log, uint64_t ino);
+void oplog_note_name(struct oplog *log, uint64_t ino);
 
 /* Accounts for data that an attached op has gained, or lost if `bytes` is negative. */
-void log_account(struct log *log, const struct op *op, int64_t bytes);
+void oplog_account(struct oplog *log, const struct op *op, int64_t bytes);
 
 /* A `seq` that lies after every op so far, and before any that is appended later. */
-int64_t log_mark(const struct log *log);
+int64_t oplog_mark(const struct oplog *log);
 
 /* Has the sender look at every op again. */
-void log_rewind(struct log *log);
+void oplog_rewind(struct oplog *log);
 
 /* Tells the observer that all which the op touches may look different. */
-void log_announce(const struct log *log, const struct op *op);
+void oplog_announce(const struct oplog *log, const struct op *op);

@@ -8,54 +8,54 @@
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/view.h"
 
-enum { TRIES_MOST = 16 };
+enum { TRIES_MAX = 16 };
 
-static void take_out(struct log *log, struct op *op)
+static void take_out(struct oplog *log, struct op *op)
 {
-	log_announce(log, op);
-	log_detach(log, op);
+	oplog_announce(log, op);
+	oplog_detach(log, op);
 }
 
-static void put_back(struct log *log, struct op *op)
+static void put_back(struct oplog *log, struct op *op)
 {
-	log_attach(log, op);
-	log_save(log, op);
-	log_announce(log, op);
+	oplog_attach(log, op);
+	oplog_save(log, op);
+	oplog_announce(log, op);
 }
 
-static void give_up(struct log *log, struct op *op)
+static void give_up(struct oplog *log, struct op *op)
 {
-	log_announce(log, op);
-	log_drop(log, op);
+	oplog_announce(log, op);
+	oplog_drop(log, op);
 }
 
-static void put_before(struct log *log, struct op *op, struct op *next)
+static void put_before(struct oplog *log, struct op *op, struct op *next)
 {
-	log_insert(log, op, next);
-	log_save(log, op);
-	log_announce(log, op);
+	oplog_insert(log, op, next);
+	oplog_save(log, op);
+	oplog_announce(log, op);
 }
 
-static struct spot free_copy_name(const struct log *log, const struct spot *spot, bool partial)
+static struct dir_entry free_copy_name(const struct oplog *log, const struct dir_entry *entry, bool partial)
 {
 	for (int attempt = 1;; attempt++) {
-		char *name = conflicts_copy_name(spot->name, link_device(log->parts.link), clock_wall(),
+		char *name = conflicts_copy_name(entry->name, link_device(log->parts.link), clock_wall(),
 						 partial, attempt);
-		if (!log_slot(log, spot->folder, name) && !mirror_child(log->db, spot->folder, name))
-			return (struct spot){spot->folder, name};
+		if (!oplog_name_ops(log, entry->folder, name) && !mirror_child(log->db, entry->folder, name))
+			return (struct dir_entry){entry->folder, name};
 		g_free(name);
 	}
 }
 
 /* Gives the op's subject a name of its own, and sends after it the later ops that meant that file. */
-static void divert(struct log *log, struct op *op, enum conflict_kind kind, bool partial)
+static void divert(struct oplog *log, struct op *op, enum conflict_kind kind, bool partial)
 {
-	struct spot contested = spot_copy(op->to.folder, op->to.name),
-		    copy = free_copy_name(log, &contested, partial);
+	struct dir_entry contested = dir_entry_copy(op->to.folder, op->to.name),
+			 copy = free_copy_name(log, &contested, partial);
 	g_autoptr(GPtrArray) ops = g_ptr_array_new();
 	for (const GList *each = &op->links[IN_TO]; each; each = each->next) {
 		const struct op *later = each->data;
-		bool arrives = spot_equal(&later->to, &contested);
+		bool arrives = dir_entry_equal(&later->to, &contested);
 		if (later != op && arrives && !later->victim)
 			break;
 		g_ptr_array_add(ops, each->data);
@@ -66,9 +66,9 @@ static void divert(struct log *log, struct op *op, enum conflict_kind kind, bool
 	bool stays = false;
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *later = ops->pdata[i];
-		bool arrives = spot_equal(&later->to, &contested);
+		bool arrives = dir_entry_equal(&later->to, &contested);
 		take_out(log, later);
-		spot_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
+		dir_entry_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
 		later->victim = later == op ? 0 : later->victim;
 		last_there = arrives ? later->ino : last_there;
 		stays = arrives;
@@ -84,16 +84,16 @@ static void divert(struct log *log, struct op *op, enum conflict_kind kind, bool
 	g_free(copy.name);
 }
 
-void resolve_divert(struct log *log, struct op *op)
+void resolve_divert(struct oplog *log, struct op *op)
 {
 	divert(log, op, CONFLICT_BOTH_CREATED, false);
 }
 
 /* A file with zeroes in place of content must never have a name that hides this. */
-static void mark_partial(struct log *log, uint64_t ino)
+static void mark_partial(struct oplog *log, uint64_t ino)
 {
 	g_autoptr(GPtrArray) namings = g_ptr_array_new();
-	QUEUE_EACH(each, &log_party(log, ino)->ops) {
+	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
 		struct op *op = each->data;
 		if (op->ino == ino && op->to.folder)
 			g_ptr_array_add(namings, op);
@@ -106,39 +106,39 @@ static void mark_partial(struct log *log, uint64_t ino)
 }
 
 /* Where a node was before the desktop removed it; failing that, the top of the export. */
-static struct spot last_place(const struct log *log, uint64_t ino)
+static struct dir_entry last_place(const struct oplog *log, uint64_t ino)
 {
-	struct spot spot = {0};
-	spot.folder = mirror_last_place(log->db, ino, &spot.name);
-	const struct party *party = log_party(log, spot.folder);
-	const struct op *first = party && party->ops.head ? party->ops.head->data : NULL;
-	if (!spot.folder || (first && first->kind == CHANGE_CREATE && first->state != OP_SENT))
-		spot_set(&spot, ROOT_INO, spot.name ? spot.name : "recovered");
-	return spot;
+	struct dir_entry entry = {0};
+	entry.folder = mirror_last_place(log->db, ino, &entry.name);
+	const struct node_ops *node_ops = oplog_node_ops(log, entry.folder);
+	const struct op *first = node_ops && node_ops->ops.head ? node_ops->ops.head->data : NULL;
+	if (!entry.folder || (first && first->kind == CHANGE_CREATE && first->state != OP_SENT))
+		dir_entry_set(&entry, ROOT_INO, entry.name ? entry.name : "recovered");
+	return entry;
 }
 
 /* Makes a lost node again, where `next` would have moved it, or else where it was. */
-static struct op *creation_for(const struct log *log, uint64_t ino, uint32_t type, const struct op *next)
+static struct op *creation_for(const struct oplog *log, uint64_t ino, uint32_t type, const struct op *next)
 {
 	struct attr attr;
 	bool known = mirror_attr(log->db, ino, &attr);
 	struct op *op = op_new(CHANGE_CREATE, ino, known ? attr.mode : type | (S_ISDIR(type) ? 0700 : 0600));
 	bool moves = next->kind == CHANGE_RENAME && next->ino == ino;
-	op->to = moves ? spot_copy(next->to.folder, next->to.name) : last_place(log, ino);
+	op->to = moves ? dir_entry_copy(next->to.folder, next->to.name) : last_place(log, ino);
 	op->victim = moves ? next->victim : 0;
 	op->mtime = known ? attr.mtime : op->mtime;
 	op->target = S_ISLNK(op->mode) ? mirror_target(log->db, ino) : NULL;
 	return op;
 }
 
-static void revive(struct log *log, struct op *creation, struct op *next)
+static void revive(struct oplog *log, struct op *creation, struct op *next)
 {
 	put_before(log, creation, next);
 	if (next->kind == CHANGE_RENAME && next->ino == creation->ino)
 		give_up(log, next);
 }
 
-static void revive_folder(struct log *log, uint64_t folder, struct op *next)
+static void revive_folder(struct oplog *log, uint64_t folder, struct op *next)
 {
 	struct op *creation = creation_for(log, folder, S_IFDIR, next);
 	creation->mode |= S_IRWXU;
@@ -149,67 +149,70 @@ static void revive_folder(struct log *log, uint64_t folder, struct op *next)
 		conflicts_record(log, CONFLICT_REVIVED, &creation->to, folder, false);
 }
 
-static int fill_gaps(struct log *log, struct layer *layer, uint64_t start, GBytes *chunk, const char *hint)
+static int fill_gaps(struct oplog *log, struct extents *extents, uint64_t start, GBytes *chunk,
+		     const char *hint)
 {
 	size_t size;
 	const uint8_t *data = g_bytes_get_data(chunk, &size);
-	struct extent rest = {start, MIN(start + size, layer->keep)};
-	int error = layer->path ? 0 : layer_create(layer, log->parts.state->unsent, hint);
-	for (struct extent gap = layer_gap(layer, rest); !error && gap.start < gap.end;
-	     gap = layer_gap(layer, rest)) {
-		error = layer_write(layer, gap.start, data + (gap.start - start), gap.end - gap.start);
+	struct extent rest = {start, MIN(start + size, extents->keep)};
+	int error = extents->path ? 0 : extents_create(extents, log->parts.state->unsent, hint);
+	for (struct extent gap = extents_gap(extents, rest); !error && gap.start < gap.end;
+	     gap = extents_gap(extents, rest)) {
+		error = extents_write(extents, gap.start, data + (gap.start - start), gap.end - gap.start);
 		rest.start = gap.end;
 	}
 	return error;
 }
 
 /* Copies the old content from the cache into `layer`. Returns 1 if some that is needed is missing. */
-static int make_whole(struct log *log, uint64_t ino, struct layer *layer, const char *hint)
+static int make_whole(struct oplog *log, uint64_t ino, struct extents *extents, const char *hint)
 {
 	int outcome = 0;
-	for (uint64_t index = 0; outcome >= 0 && index < chunk_count(layer->keep); index++) {
+	for (uint64_t index = 0; outcome >= 0 && index < chunk_count(extents->keep); index++) {
 		uint64_t start = index * CHUNK_SIZE;
 		if (!view_log_needs(log, ino,
-				    (struct extent){start, start + chunk_length(layer->keep, index)})
+				    (struct extent){start, start + chunk_length(extents->keep, index)})
 			     .end)
 			continue;
 		g_autoptr(GBytes) chunk = content_peek(log->parts.content, (struct chunk_key){ino, index});
-		int error = chunk ? fill_gaps(log, layer, start, chunk, hint) : 1;
+		int error = chunk ? fill_gaps(log, extents, start, chunk, hint) : 1;
 		outcome = error ? error : outcome;
 	}
-	layer_close(layer);
+	extents_close(extents);
 	return outcome;
 }
 
 /* What the desktop now has under the name that the op takes from its lost subject, or 0. */
-static uint64_t successor_of(const struct log *log, const struct op *op)
+static uint64_t successor_of(const struct oplog *log, const struct op *op)
 {
 	g_autofree char *above = op->from.folder ? view_path(log, op->from.folder, VIEW_SENT, NULL) : NULL;
 	return above ? view_child(log, op->from.folder, op->from.name, VIEW_SENT) : 0;
 }
 
 /* Makes a lost file again from the cache and from `store`, its first unsent content if it has any. */
-static int revive_file(struct log *log, struct op *next, struct op *store)
+static int revive_file(struct oplog *log, struct op *next, struct op *store)
 {
 	struct attr attr;
 	mirror_attr(log->db, next->ino, &attr);
 	struct op *creation = creation_for(log, next->ino, next->mode & S_IFMT, next);
-	struct layer *layer = store ? store->layer : S_ISREG(creation->mode) ? layer_new(attr.size) : NULL;
-	uint64_t bytes = layer ? layer->bytes : 0;
-	int partial = layer ? make_whole(log, next->ino, layer, creation->to.name) : 0;
-	creation->layer = store ? NULL : layer;
-	g_assert(layer || !store);
+	struct extents *extents = store			    ? store->extents
+				  : S_ISREG(creation->mode) ? extents_new(attr.size)
+							    : NULL;
+	uint64_t bytes = extents ? extents->bytes : 0;
+	int partial = extents ? make_whole(log, next->ino, extents, creation->to.name) : 0;
+	creation->extents = store ? NULL : extents;
+	g_assert(extents || !store);
 	if (store)
-		log_account(log, store, layer->bytes - bytes);
+		oplog_account(log, store, extents->bytes - bytes);
 	if (partial < 0) {
 		op_free(creation);
 		return partial;
 	}
-	if (layer)
-		layer->keep = 0;
+	if (extents)
+		extents->keep = 0;
 	if (store) {
-		log_account(log, store, -(int64_t)layer->bytes);
-		creation->layer = g_steal_pointer(&store->layer);
+		oplog_account(log, store, -(int64_t)extents->bytes);
+		creation->extents = g_steal_pointer(&store->extents);
 		creation->mtime = store->mtime;
 		creation->mode = store->flags & CHANGE_SET_MODE ? store->mode : creation->mode;
 	}
@@ -232,12 +235,12 @@ struct plans {
 	bool only_renames, keeps_name;
 };
 
-static struct plans plans_for(const struct log *log, uint64_t ino)
+static struct plans plans_for(const struct oplog *log, uint64_t ino)
 {
 	struct plans plans = {.only_renames = true};
 	int names = 1;
 	bool named_anew = false;
-	QUEUE_EACH(each, &log_party(log, ino)->ops) {
+	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
 		struct op *op = each->data;
 		if (op->state == OP_SENT)
 			continue;
@@ -255,10 +258,10 @@ static struct plans plans_for(const struct log *log, uint64_t ino)
 }
 
 /* An editor on the desktop saved by putting a new file in the old one's place: the rename means that one. */
-static void follow_name(struct log *log, uint64_t ino, uint64_t successor, uint32_t mode)
+static void follow_name(struct oplog *log, uint64_t ino, uint64_t successor, uint32_t mode)
 {
-	for (const struct party *party; (party = log_party(log, ino)) && party->ops.head;) {
-		struct op *op = party->ops.head->data;
+	for (const struct node_ops *node_ops; (node_ops = oplog_node_ops(log, ino)) && node_ops->ops.head;) {
+		struct op *op = node_ops->ops.head->data;
 		take_out(log, op);
 		op->ino = successor;
 		op->mode = mode;
@@ -266,7 +269,7 @@ static void follow_name(struct log *log, uint64_t ino, uint64_t successor, uint3
 	}
 }
 
-static int mend_lost_subject(struct log *log, struct op *op)
+static int mend_lost_subject(struct oplog *log, struct op *op)
 {
 	struct plans plans = plans_for(log, op->ino);
 	struct attr attr, other = {0};
@@ -276,7 +279,7 @@ static int mend_lost_subject(struct log *log, struct op *op)
 	if (plans.store && op->kind != CHANGE_REMOVE)
 		return revive_file(log, op, plans.store);
 	if (plans.only_renames && !op_before(op, IN_SUBJECT) && S_ISREG(op->mode) && S_ISREG(other.mode) &&
-	    !log_party(log, successor)) {
+	    !oplog_node_ops(log, successor)) {
 		follow_name(log, op->ino, successor, other.mode);
 	} else if (plans.keeps_name && op->to.folder && S_ISDIR(op->mode)) {
 		revive_folder(log, op->ino, op);
@@ -293,35 +296,36 @@ static int mend_lost_subject(struct log *log, struct op *op)
 	return 0;
 }
 
-static void keep_subject(struct log *log, struct op *op)
+static void keep_subject(struct oplog *log, struct op *op)
 {
 	conflicts_record(log, op->kind == CHANGE_REMOVE ? CONFLICT_NOT_REMOVED : CONFLICT_NOT_RENAMED,
 			 &op->from, op->ino, false);
 	give_up(log, op);
 }
 
-static void mend_moved_subject(struct log *log, struct op *op)
+static void mend_moved_subject(struct oplog *log, struct op *op)
 {
-	struct spot now;
+	struct dir_entry now;
 	g_free(view_path(log, op->ino, VIEW_SENT, &now));
 	if (op->kind == CHANGE_REMOVE) {
 		keep_subject(log, op);
-	} else if (!now.folder || spot_equal(&now, &op->to)) {
+	} else if (!now.folder || dir_entry_equal(&now, &op->to)) {
 		give_up(log, op);
 	} else {
 		take_out(log, op);
-		spot_set(&op->from, now.folder, now.name);
+		dir_entry_set(&op->from, now.folder, now.name);
 		put_back(log, op);
 	}
 	g_free(now.name);
 }
 
 /* Two new folders of one name are one folder, unless the laptop has further plans for its own. */
-static bool merge_folders(struct log *log, struct op *op, uint64_t occupant)
+static bool merge_folders(struct oplog *log, struct op *op, uint64_t occupant)
 {
 	struct attr attr;
 	if (op->kind != CHANGE_CREATE || !S_ISDIR(op->mode) || !mirror_attr(log->db, occupant, &attr) ||
-	    !S_ISDIR(attr.mode) || log_party(log, occupant) || inodes_is_known(log->parts.inodes, occupant))
+	    !S_ISDIR(attr.mode) || oplog_node_ops(log, occupant) ||
+	    inodes_is_known(log->parts.inodes, occupant))
 		return false;
 	for (const GList *each = op->links[IN_SUBJECT].next; each; each = each->next)
 		if (((struct op *)each->data)->kind != CHANGE_SETATTR)
@@ -331,7 +335,7 @@ static bool merge_folders(struct log *log, struct op *op, uint64_t occupant)
 	return true;
 }
 
-static void mend_occupant(struct log *log, struct op *op)
+static void mend_occupant(struct oplog *log, struct op *op)
 {
 	struct attr attr;
 	uint64_t occupant = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
@@ -353,7 +357,7 @@ static void mend_occupant(struct log *log, struct op *op)
 	}
 }
 
-static int mend(struct log *log, struct op *op, enum verdict verdict)
+static int mend(struct oplog *log, struct op *op, enum verdict verdict)
 {
 	if (verdict == VERDICT_SUBJECT_LOST)
 		return mend_lost_subject(log, op);
@@ -371,9 +375,9 @@ static int mend(struct log *log, struct op *op, enum verdict verdict)
 }
 
 /* Goes through the log as if it were being sent, so that each op is judged at its own turn. */
-void resolve_log(struct log *log)
+void resolve_log(struct oplog *log)
 {
-	draft_publish_all(log, 0);
+	open_write_publish_all(log, 0);
 	struct op *passed = NULL;
 	for (struct op *op; (op = passed ? op_after(passed, IN_LOG) : g_queue_peek_head(&log->ops));) {
 		enum verdict verdict = op->state == OP_WAITING ? check_op(log, op) : VERDICT_BLOCKED;
@@ -382,7 +386,7 @@ void resolve_log(struct log *log)
 			passed = op;
 			continue;
 		}
-		int error = ++op->mends > TRIES_MOST ? -ESTALE : mend(log, op, verdict);
+		int error = ++op->mends > TRIES_MAX ? -ESTALE : mend(log, op, verdict);
 		if (error) {
 			op->state = OP_REFUSED;
 			op->error = -error;
@@ -393,5 +397,5 @@ void resolve_log(struct log *log)
 		op->state = op->state == OP_SENT ? OP_WAITING : op->state;
 		op->mends = 0;
 	}
-	log_rewind(log);
+	oplog_rewind(log);
 }

@@ -7,7 +7,7 @@
 #include "client-proxy/writeback/oplog.h"
 
 /* Only while no op is exposed and every listing is confirmed. An op that it cannot mend is refused. */
-void resolve_log(struct log *log);
+void resolve_log(struct oplog *log);
 
 /* Gives an op a conflict copy's name in place of `to`, which is taken. Later ops on that name follow it. */
-void resolve_divert(struct log *log, struct op *op);
+void resolve_divert(struct oplog *log, struct op *op);

@@ -4,16 +4,16 @@
 
 #include "client-proxy/writeback/view.h"
 
-enum { PATCHED_MOST = 512 }; /* chunks for one op; the rest are dropped, so as not to stall the mount */
+enum { PATCHED_MAX = 512 }; /* chunks for one op; the rest are dropped, so as not to stall the mount */
 
 /* Brings one cached chunk up to date, or drops it. */
 static void patch_chunk(struct content *content, const struct op *op, uint64_t index, bool afford)
 {
-	const struct layer *layer = op->layer;
+	const struct extents *extents = op->extents;
 	struct chunk_key key = {op->ino, index};
-	size_t length = chunk_length(layer->size, index), old_length = 0;
+	size_t length = chunk_length(extents->size, index), old_length = 0;
 	uint64_t start = index * CHUNK_SIZE;
-	struct extent needed = layer_shows(layer, (struct extent){start, start + length});
+	struct extent needed = extents_shows(extents, (struct extent){start, start + length});
 	g_autoptr(GBytes) old = afford && needed.end ? content_peek(content, key) : NULL;
 	const void *old_data = old ? g_bytes_get_data(old, &old_length) : NULL;
 	if (afford && length && start + old_length >= needed.end) {
@@ -21,7 +21,7 @@ static void patch_chunk(struct content *content, const struct op *op, uint64_t i
 		g_autoptr(GBytes) bytes = g_bytes_new_take(data, length);
 		if (old_data)
 			memcpy(data, old_data, MIN(old_length, length));
-		if (!layer_apply(layer, start, data, length)) {
+		if (!extents_apply(extents, start, data, length)) {
 			content_store(content, key, bytes);
 			return;
 		}
@@ -30,16 +30,16 @@ static void patch_chunk(struct content *content, const struct op *op, uint64_t i
 }
 
 /* Of the chunks that the op touches, those past the `budget` are dropped. */
-static void patch_cache(struct log *log, const struct op *op, uint64_t old_size, int budget)
+static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_size, int budget)
 {
-	const struct layer *layer = op->layer;
+	const struct extents *extents = op->extents;
 	struct content *content = log->parts.content;
-	if (layer->size - layer->keep + layer->bytes > 2 * cache_room(log->parts.cache))
+	if (extents->size - extents->keep + extents->bytes > 2 * cache_room(log->parts.cache))
 		budget = 0;
-	bool resized = layer->keep != old_size || layer->size != old_size;
-	uint64_t tail = resized ? layer->keep / CHUNK_SIZE : UINT64_MAX, next = 0;
-	for (unsigned i = 0; i < layer->extents->len; i++) {
-		struct extent extent = g_array_index(layer->extents, struct extent, i);
+	bool resized = extents->keep != old_size || extents->size != old_size;
+	uint64_t tail = resized ? extents->keep / CHUNK_SIZE : UINT64_MAX, next = 0;
+	for (unsigned i = 0; i < extents->ranges->len; i++) {
+		struct extent extent = g_array_index(extents->ranges, struct extent, i);
 		for (next = MAX(next, extent.start / CHUNK_SIZE); next < MIN(chunk_count(extent.end), tail);
 		     next++)
 			patch_chunk(content, op, next, budget-- > 0);
@@ -49,39 +49,39 @@ static void patch_cache(struct log *log, const struct op *op, uint64_t old_size,
 	content_drop(content, op->ino, tail + 1, UINT64_MAX);
 	do
 		patch_chunk(content, op, tail, budget-- > 0);
-	while (++tail < chunk_count(layer->size) && budget > 0);
+	while (++tail < chunk_count(extents->size) && budget > 0);
 }
 
 /* The time of the change stays this laptop's, so that no program sees the file change when it arrives. */
-static void settle_attr(struct log *log, const struct op *op, uint64_t ino, const struct attr *result,
-			int64_t ctime)
+static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, const struct attr *result,
+		      int64_t ctime)
 {
 	struct attr old, new = *result;
 	if (!ino || !new.id || !new.nlink)
 		return;
 	mirror_attr(log->db, ino, &old);
 	new.ctime = ctime;
-	const struct layer *layer = ino == op->ino ? op->layer : NULL;
-	bool surprise = S_ISREG(new.mode) && new.size != (layer ? layer->size : old.size);
+	const struct extents *extents = ino == op->ino ? op->extents : NULL;
+	bool surprise = S_ISREG(new.mode) && new.size != (extents ? extents->size : old.size);
 	if (surprise)
 		content_drop(log->parts.content, ino, 0, UINT64_MAX);
-	else if (layer)
-		patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size, PATCHED_MOST);
-	mirror_own_attr(log->parts.mirror, ino, &new, layer || surprise);
+	else if (extents)
+		patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size, PATCHED_MAX);
+	mirror_own_attr(log->parts.mirror, ino, &new, extents || surprise);
 	if (surprise)
 		log->observer.node(log->observer.context, ino, true);
 }
 
-void settle_op(struct log *log, struct lister *lister, struct op *op, const struct result *result)
+void results_take(struct oplog *log, struct lister *lister, struct op *op, const struct result *result)
 {
 	struct mirror *mirror = log->parts.mirror;
 	struct attr before, after;
 	view_attr(log, op->ino, &before);
-	settle_attr(log, op, op->ino, &result->subject, op->ctime);
-	settle_attr(log, op, op->victim, &result->victim, op->ctime);
-	settle_attr(log, op, op->from.folder, &result->from_folder, op->name_time);
+	take_attr(log, op, op->ino, &result->subject, op->ctime);
+	take_attr(log, op, op->victim, &result->victim, op->ctime);
+	take_attr(log, op, op->from.folder, &result->from_folder, op->name_time);
 	if (op->to.folder != op->from.folder)
-		settle_attr(log, op, op->to.folder, &result->to_folder, op->name_time);
+		take_attr(log, op, op->to.folder, &result->to_folder, op->name_time);
 	if (op->to.folder && mirror_attr(log->db, op->ino, &after))
 		mirror_own_entry(mirror, op->to.folder, op->to.name, op->ino);
 	if (op->from.folder && mirror_child(log->db, op->from.folder, op->from.name) == op->ino)
@@ -98,16 +98,16 @@ void settle_op(struct log *log, struct lister *lister, struct op *op, const stru
 
 	op->version = result->subject.version;
 	op->state = OP_SENT;
-	log_detach(log, op);
+	oplog_detach(log, op);
 	op->state = OP_APPLIED;
-	log_attach(log, op);
+	oplog_attach(log, op);
 	journal_mark_applied(log->journal, op);
 	view_attr(log, op->ino, &after);
 	if (before.mode != after.mode || before.mtime != after.mtime || before.nlink != after.nlink)
 		log->observer.node(log->observer.context, op->ino, false);
 }
 
-void settle_again(struct log *log, struct op *op, const struct result *result)
+void results_take_again(struct oplog *log, struct op *op, const struct result *result)
 {
 	struct attr old, new = result->subject;
 	if (new.version == op->version || !mirror_attr(log->db, op->ino, &old) ||
@@ -115,14 +115,14 @@ void settle_again(struct log *log, struct op *op, const struct result *result)
 		return;
 	new.ctime = old.ctime;
 	op->version = new.version;
-	mirror_own_attr(log->parts.mirror, op->ino, &new, op->layer);
+	mirror_own_attr(log->parts.mirror, op->ino, &new, op->extents);
 }
 
-void settle_torn(struct log *log, const struct op *op, const struct attr *left)
+void results_take_torn(struct oplog *log, const struct op *op, const struct attr *left)
 {
 	struct attr old, new = *left;
 	if (op->kind != CHANGE_STORE || op->state == OP_APPLIED || !mirror_attr(log->db, op->ino, &old) ||
-	    old.id != new.id || !S_ISREG(new.mode) || !new.nlink || new.size < op->layer->keep)
+	    old.id != new.id || !S_ISREG(new.mode) || !new.nlink || new.size < op->extents->keep)
 		return;
 	new.ctime = old.ctime;
 	patch_cache(log, op, old.size, 0);

@@ -9,7 +9,7 @@ enum { PIECE_SIZE = 64 * CHUNK_SIZE };
 enum mark { PRESENT, UNFETCHED, LOST };
 
 struct reading {
-	const struct log *log;
+	const struct oplog *log;
 	uint64_t ino;
 	struct extent range;
 	uint8_t *data, *marks; /* an enum mark for each byte */
@@ -24,34 +24,34 @@ struct fetch {
 };
 
 /* From the bottom up. */
-static GPtrArray *layers_of(const struct log *log, uint64_t ino)
+static GPtrArray *extents_of(const struct oplog *log, uint64_t ino)
 {
-	GPtrArray *layers = g_ptr_array_new();
-	const struct party *party = log_party(log, ino);
-	for (const GList *each = party ? party->ops.head : NULL; each; each = each->next) {
+	GPtrArray *stack = g_ptr_array_new();
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	for (const GList *each = node_ops ? node_ops->ops.head : NULL; each; each = each->next) {
 		const struct op *op = each->data;
-		if (op->ino == ino && op->layer)
-			g_ptr_array_add(layers, op->layer);
+		if (op->ino == ino && op->extents)
+			g_ptr_array_add(stack, op->extents);
 	}
-	return layers;
+	return stack;
 }
 
 /* Where the layer's data ends on disk. Any fault but a missing file is left for the read to report. */
-static uint64_t stored_end(const struct layer *layer)
+static uint64_t stored_end(const struct extents *extents)
 {
 	struct stat status;
-	if (layer->path && !stat(layer->path, &status))
+	if (extents->path && !stat(extents->path, &status))
 		return status.st_size;
-	return layer->path && errno == ENOENT ? 0 : UINT64_MAX;
+	return extents->path && errno == ENOENT ? 0 : UINT64_MAX;
 }
 
-uint64_t salvage_bytes(const struct log *log, uint64_t ino)
+uint64_t salvage_bytes(const struct oplog *log, uint64_t ino)
 {
-	g_autoptr(GPtrArray) layers = layers_of(log, ino);
+	g_autoptr(GPtrArray) stack = extents_of(log, ino);
 	uint64_t bytes = 0;
-	for (unsigned i = 0; i < layers->len; i++) {
-		const struct layer *layer = layers->pdata[i];
-		bytes += stored_end(layer) ? layer->bytes : 0;
+	for (unsigned i = 0; i < stack->len; i++) {
+		const struct extents *extents = stack->pdata[i];
+		bytes += stored_end(extents) ? extents->bytes : 0;
 	}
 	return bytes;
 }
@@ -64,17 +64,17 @@ static void blank(struct reading *reading, uint64_t start, uint64_t end, enum ma
 	memset(reading->marks + (start - reading->range.start), mark, end - start);
 }
 
-static int lay_over(struct reading *reading, const struct layer *layer)
+static int lay_over(struct reading *reading, const struct extents *extents)
 {
 	struct extent range = reading->range;
-	uint64_t stored = CLAMP(stored_end(layer), range.start, range.end);
-	blank(reading, MAX(layer->keep, range.start), range.end, PRESENT);
+	uint64_t stored = CLAMP(stored_end(extents), range.start, range.end);
+	blank(reading, MAX(extents->keep, range.start), range.end, PRESENT);
 	for (struct extent rest = range, gap; rest.start < rest.end; rest.start = gap.end) {
-		gap = layer_gap(layer, rest);
+		gap = extents_gap(extents, rest);
 		blank(reading, rest.start, gap.start, PRESENT);
 		blank(reading, MAX(rest.start, stored), gap.start, LOST);
 	}
-	return stored > range.start ? layer_apply(layer, range.start, reading->data, stored - range.start)
+	return stored > range.start ? extents_apply(extents, range.start, reading->data, stored - range.start)
 				    : 0;
 }
 
@@ -82,10 +82,10 @@ static void finish_one(struct reading *reading)
 {
 	if (--reading->pending)
 		return;
-	g_autoptr(GPtrArray) layers = layers_of(reading->log, reading->ino);
+	g_autoptr(GPtrArray) stack = extents_of(reading->log, reading->ino);
 	int error = 0;
-	for (unsigned i = 0; !error && i < layers->len; i++)
-		error = lay_over(reading, layers->pdata[i]);
+	for (unsigned i = 0; !error && i < stack->len; i++)
+		error = lay_over(reading, stack->pdata[i]);
 	struct salvaged piece = {reading->range.start, reading->data,
 				 reading->range.end - reading->range.start, 0, 0};
 	for (size_t i = 0; i < piece.size; i++) {
@@ -110,19 +110,19 @@ static void on_fetched(void *context, int error, const struct slice *slice)
 }
 
 /* The first offset in `range` at which the file may have anything but zeroes. */
-static uint64_t skip_hole(const struct log *log, uint64_t ino, struct extent range)
+static uint64_t skip_hole(const struct oplog *log, uint64_t ino, struct extent range)
 {
-	g_autoptr(GPtrArray) layers = layers_of(log, ino);
+	g_autoptr(GPtrArray) stack = extents_of(log, ino);
 	struct extent base = view_needs(log, ino, range);
 	uint64_t start = base.start < base.end ? base.start : range.end;
-	for (unsigned i = 0; i < layers->len; i++) {
-		struct extent gap = layer_gap(layers->pdata[i], range);
+	for (unsigned i = 0; i < stack->len; i++) {
+		struct extent gap = extents_gap(stack->pdata[i], range);
 		start = MIN(start, gap.start > range.start ? range.start : gap.end);
 	}
 	return start;
 }
 
-void salvage_read(const struct log *log, uint64_t ino, uint64_t offset, salvage_fn done, void *context)
+void salvage_read(const struct oplog *log, uint64_t ino, uint64_t offset, salvage_fn done, void *context)
 {
 	struct attr attr;
 	uint64_t size = view_attr(log, ino, &attr) && S_ISREG(attr.mode) ? attr.size : 0;

@@ -15,7 +15,7 @@ struct salvaged {
 typedef void (*salvage_fn)(void *context, int error, const struct salvaged *piece);
 
 /* Reads a few MiB from `offset`, or from the end of a hole there. `done` may run inside this call. */
-void salvage_read(const struct log *log, uint64_t ino, uint64_t offset, salvage_fn done, void *context);
+void salvage_read(const struct oplog *log, uint64_t ino, uint64_t offset, salvage_fn done, void *context);
 
 /* How many unsent bytes the file has, but for those whose data file is gone. */
-uint64_t salvage_bytes(const struct log *log, uint64_t ino);
+uint64_t salvage_bytes(const struct oplog *log, uint64_t ino);

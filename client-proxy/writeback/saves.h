@@ -14,7 +14,7 @@ struct saves {
 	uint64_t new_files[NEW_FILES_KEPT]; /* made here and not renamed yet, by ino modulo the size */
 	struct {
 		uint64_t folder;
-		char from[NAME_MOST + 1], to[NAME_MOST + 1];
+		char from[NAME_LENGTH_MAX + 1], to[NAME_LENGTH_MAX + 1];
 		int64_t time;
 	} backup; /* the last rename that looked like one */
 };

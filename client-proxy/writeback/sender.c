@@ -14,9 +14,9 @@
 
 #define GATHER (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
 #define STALL_DEADLINE (3 * MINUTE)
-#define RETRY_LEAST (10 * SECOND)
-#define RETRY_MOST (10 * MINUTE)
-enum { STRIKES_MOST = 4 };
+#define RETRY_MIN (10 * SECOND)
+#define RETRY_MAX (10 * MINUTE)
+enum { STRIKES_MAX = 4 };
 
 struct watcher {
 	task_fn moved;
@@ -24,7 +24,7 @@ struct watcher {
 };
 
 struct sender {
-	struct log *log;
+	struct oplog *log;
 	struct link *link;
 	struct lister *lister;
 	const struct values *values;
@@ -72,13 +72,13 @@ void sender_retry(struct sender *sender)
 		struct op *op = each->data;
 		op->state = op->state == OP_REFUSED ? OP_WAITING : op->state;
 	}
-	log_rewind(sender->log);
+	oplog_rewind(sender->log);
 }
 
 static void retry_later(void *context)
 {
 	struct sender *sender = context;
-	sender->retry_delay = MIN(2 * sender->retry_delay, RETRY_MOST);
+	sender->retry_delay = MIN(2 * sender->retry_delay, RETRY_MAX);
 	sender_retry(sender);
 }
 
@@ -98,9 +98,9 @@ static void refuse(struct sender *sender, struct op *op, int error)
 /* The next op to send, or NULL if there is none for now. */
 static struct op *pick(struct sender *sender)
 {
-	struct log *log = sender->log;
+	struct oplog *log = sender->log;
 	for (struct op *op; (op = log->cursor); log->cursor = op_after(op, IN_LOG)) {
-		if (op->state != OP_WAITING || op->drafted)
+		if (op->state != OP_WAITING || op->open_since)
 			continue;
 		if (!journal_is_cleared(log->journal, op)) {
 			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : GATHER);
@@ -143,14 +143,14 @@ static int send_change(struct sender *sender, struct op *op)
 
 static void send_more(struct sender *sender)
 {
-	while (sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MOST) {
+	while (sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MAX) {
 		struct op *op = sender->upload.op;
 		if (!op && (op = pick(sender))) {
 			set_exposed(sender, op, true);
 			bool resumes = op->id == sender->resumable;
 			upload_start(&sender->upload, op,
 				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
-			sender->resumable = op->layer && op->layer->bytes ? 0 : sender->resumable;
+			sender->resumable = op->extents && op->extents->bytes ? 0 : sender->resumable;
 		}
 		int error = op ? upload_continue(&sender->upload, sender->link) : -EAGAIN;
 		if (error == -EAGAIN)
@@ -166,14 +166,14 @@ static void send_more(struct sender *sender)
 /* A refused change to a file that has since been removed would block that removal for ever. */
 static void end_drain(struct sender *sender)
 {
-	struct log *log = sender->log;
+	struct oplog *log = sender->log;
 	g_autoptr(GArray) dead = g_array_new(false, false, sizeof(uint64_t));
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
 		struct attr attr;
 		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT) && view_attr(log, op->ino, &attr) &&
 		    !attr.nlink) {
-			const struct op *last = g_queue_peek_tail(&log_party(log, op->ino)->ops);
+			const struct op *last = g_queue_peek_tail(&oplog_node_ops(log, op->ino)->ops);
 			if (op_loser(last) == op->ino)
 				g_array_append_val(dead, op->ino);
 		}
@@ -184,7 +184,7 @@ static void end_drain(struct sender *sender)
 		cancel_dead(log, g_array_index(dead, uint64_t, i));
 	log->barrier = barrier;
 	sender->draining = false;
-	log_rewind(log);
+	oplog_rewind(log);
 }
 
 static void on_stall(void *context)
@@ -209,7 +209,7 @@ static void heard(struct sender *sender)
 static void work(void *context)
 {
 	struct sender *sender = context;
-	struct log *log = sender->log;
+	struct oplog *log = sender->log;
 	if (link_is_up(sender->link) && !state_is_broken(log->db)) {
 		if (sender->draining && !sender->in_flight && !sender->awaits_listings)
 			end_drain(sender);
@@ -236,29 +236,29 @@ static void put_held(void *sender, GByteArray *hello)
 	holds_put(((struct sender *)sender)->log, hello);
 }
 
-static void on_result(void *context, const struct news *news)
+static void on_result(void *context, const struct callback *callback)
 {
 	struct sender *sender = context;
-	const struct result *result = &news->result;
+	const struct result *result = &callback->result;
 	struct op *op = find_exposed(sender, result->change);
 	if (!op)
 		return;
-	if (news->kind == NEWS_TORN) {
-		settle_torn(sender->log, op, &result->subject);
+	if (callback->kind == CALLBACK_TORN) {
+		results_take_torn(sender->log, op, &result->subject);
 		return;
 	}
 	if (op->state == OP_APPLIED) {
-		settle_again(sender->log, op, result);
+		results_take_again(sender->log, op, result);
 		return;
 	}
 	sender->in_flight -= op->state == OP_SENT;
 	if (op == sender->upload.op)
 		sender->upload.op = NULL;
 	holds_note_applied(sender->log, op);
-	settle_op(sender->log, sender->lister, op, result);
+	results_take(sender->log, sender->lister, op, result);
 	if (!sender->in_flight && sender->passed_blocked) {
 		sender->passed_blocked = false;
-		log_rewind(sender->log);
+		oplog_rewind(sender->log);
 	}
 	heard(sender);
 }
@@ -291,7 +291,7 @@ static void on_interrupted(void *context, struct reader *body)
 		else if (op->interrupted && op->state != OP_SENT && op->state != OP_APPLIED)
 			set_exposed(sender, op, false);
 	}
-	log_rewind(sender->log);
+	oplog_rewind(sender->log);
 }
 
 static void on_failed(void *context, struct reader *body)
@@ -324,7 +324,7 @@ static void on_failed(void *context, struct reader *body)
 	}
 	if (failure == FAILED_REFUSED)
 		refuse(sender, op, error && error < 512 ? (int)error : EIO);
-	else if (is_first && ++op->strikes >= STRIKES_MOST)
+	else if (is_first && ++op->strikes >= STRIKES_MAX)
 		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
 	heard(sender);
 }
@@ -340,7 +340,7 @@ static void on_durable(void *context, struct reader *body)
 		wire_put_u64(sender->durable, id);
 		if (op) {
 			set_exposed(sender, op, false);
-			log_drop(sender->log, op);
+			oplog_drop(sender->log, op);
 		}
 	}
 	journal_sync_within(sender->log->journal, GATHER);
@@ -350,7 +350,7 @@ static void on_durable(void *context, struct reader *body)
 static bool on_syncing(void *context)
 {
 	struct sender *sender = context;
-	struct log *log = sender->log;
+	struct oplog *log = sender->log;
 	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
 	g_byte_array_set_size(sender->durable, 0);
 	/* With no backlog these go next; a file that never rests must not keep putting that off. */
@@ -377,7 +377,7 @@ static void on_synced(void *context)
 static void on_caught_up(void *context, struct reader *body)
 {
 	struct sender *sender = context;
-	struct log *log = sender->log;
+	struct oplog *log = sender->log;
 	g_autoptr(GHashTable) remembered = g_hash_table_new(NULL, NULL);
 	while (wire_more(body))
 		g_hash_table_add(remembered, find_exposed(sender, wire_get_u64(body)));
@@ -385,9 +385,9 @@ static void on_caught_up(void *context, struct reader *body)
 		next = op_after(op, IN_LOG);
 		if (g_hash_table_contains(remembered, op))
 			continue;
-		log_detach(log, op);
+		oplog_detach(log, op);
 		op->state = OP_WAITING;
-		log_attach(log, op);
+		oplog_attach(log, op);
 		journal_mark_applied(log->journal, op);
 	}
 	QUEUE_EACH(each, &log->ops)
@@ -415,41 +415,41 @@ static void on_link(void *context, bool up)
 	sender->upload = (struct upload){0};
 	sender->in_flight = 0;
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
-	sender->retry_delay = RETRY_LEAST;
+	sender->retry_delay = RETRY_MIN;
 	sender->resumable = link_welcome(sender->link)->spooled_change;
 	sender->backlog_mark =
 		up && (sender->log->ops.head || sender->log->applied.head) ? sender_mark(sender) : 0;
-	log_rewind(sender->log);
+	oplog_rewind(sender->log);
 }
 
 static void on_volumes(void *context)
 {
 	struct sender *sender = context;
-	log_rewind(sender->log);
+	oplog_rewind(sender->log);
 }
 
 static void on_lister_idle(void *context)
 {
 	struct sender *sender = context;
 	if (sender->unresolved)
-		log_rewind(sender->log);
+		oplog_rewind(sender->log);
 	sender->unresolved = sender->awaits_listings = false;
 	wake(sender);
 }
 
 int64_t sender_mark(struct sender *sender)
 {
-	struct log *log = sender->log;
+	struct oplog *log = sender->log;
 	if (link_is_up(sender->link) || link_may_return(sender->link))
-		log->barrier = log_mark(log);
+		log->barrier = oplog_mark(log);
 	journal_sync_within(log->journal, 0);
 	wake(sender);
-	return log_mark(log);
+	return oplog_mark(log);
 }
 
 static bool awaits_volume(const struct sender *sender, int64_t mark)
 {
-	const struct log *log = sender->log;
+	const struct oplog *log = sender->log;
 	const GPtrArray *volumes = volumes_all(log->parts.volumes);
 	bool any = false;
 	for (unsigned i = 0; !volumes_all_present(log->parts.volumes) && i < volumes->len; i++)
@@ -465,7 +465,7 @@ static bool awaits_volume(const struct sender *sender, int64_t mark)
 
 int sender_reached(const struct sender *sender, int64_t mark)
 {
-	const struct log *log = sender->log;
+	const struct oplog *log = sender->log;
 	const struct op *first = log->ops.head ? log->ops.head->data : NULL;
 	bool unsettled = log->applied.head && ((struct op *)log->applied.head->data)->seq <= mark;
 	if (!unsettled && (!first || first->seq > mark))
@@ -504,7 +504,7 @@ static void follow_settings(void *context)
 	link_set_log_first(sender->link, sender->values->write_policy != WRITE_TRICKLE);
 }
 
-struct sender *sender_new(struct log *log, struct lister *lister, struct settings *settings)
+struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings)
 {
 	struct sender *sender = g_new(struct sender, 1);
 	*sender = (struct sender){

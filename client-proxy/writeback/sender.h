@@ -5,7 +5,7 @@
 
 struct sender;
 
-struct sender *sender_new(struct log *log, struct lister *lister, struct settings *settings);
+struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings);
 void sender_free(struct sender *sender);
 
 /* Calls `moved` whenever the answers below may have changed. */

@@ -3,11 +3,11 @@
 #include <errno.h>
 
 /* More than the tunnel writes in one turn, so that its lane never runs dry. */
-enum { QUEUED_MOST = 16 * CHUNK_SIZE };
+enum { QUEUED_MAX = 16 * CHUNK_SIZE };
 
 static struct extent rest_of_extent(const struct upload *upload)
 {
-	struct extent extent = g_array_index(upload->op->layer->extents, struct extent, upload->extent);
+	struct extent extent = g_array_index(upload->op->extents->ranges, struct extent, upload->extent);
 	return (struct extent){extent.start + upload->within, extent.end};
 }
 
@@ -25,7 +25,7 @@ static void advance(struct upload *upload, uint64_t bytes)
 void upload_start(struct upload *upload, struct op *op, uint64_t held)
 {
 	*upload = (struct upload){.op = op, .total = upload->total, .spooled = upload->spooled};
-	while (op->layer && held <= op->layer->bytes && upload->sent < held) {
+	while (op->extents && held <= op->extents->bytes && upload->sent < held) {
 		struct extent rest = rest_of_extent(upload);
 		advance(upload, MIN(rest.end - rest.start, held - upload->sent));
 	}
@@ -33,15 +33,15 @@ void upload_start(struct upload *upload, struct op *op, uint64_t held)
 
 int upload_continue(struct upload *upload, struct link *link)
 {
-	const struct layer *layer = upload->op->layer;
-	while (layer && upload->sent < layer->bytes) {
+	const struct extents *extents = upload->op->extents;
+	while (extents && upload->sent < extents->bytes) {
 		struct extent rest = rest_of_extent(upload);
 		size_t size = MIN(rest.end - rest.start, CHUNK_SIZE);
-		if (link_queued(link, LANE_LOG) > QUEUED_MOST ||
-		    upload->total + size > upload->spooled + UNSPOOLED_MOST)
+		if (link_queued(link, LANE_LOG) > QUEUED_MAX ||
+		    upload->total + size > upload->spooled + UNSPOOLED_MAX)
 			return -EAGAIN;
 		g_autofree uint8_t *data = g_malloc(size);
-		int error = layer_apply(layer, rest.start, data, size);
+		int error = extents_apply(extents, rest.start, data, size);
 		if (error)
 			return error;
 		GByteArray *message = tunnel_message(MSG_CHANGE_DATA, 0);

@@ -27,11 +27,11 @@ static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 		attr->atime = op->atime;
 	if (op->flags & CHANGE_SET_MTIME)
 		attr->mtime = op->mtime;
-	if (op->layer) {
+	if (op->extents) {
 		attr->mode = mode_after_write(attr->mode);
-		attr->size = op->layer->size;
+		attr->size = op->extents->size;
 		attr->blocks =
-			MIN(attr->blocks, op->layer->keep / 512) + (op->layer->bytes + 4095) / 4096 * 8;
+			MIN(attr->blocks, op->extents->keep / 512) + (op->extents->bytes + 4095) / 4096 * 8;
 	}
 }
 
@@ -41,30 +41,32 @@ static void touch(struct attr *attr, int64_t time)
 	attr->ctime = MAX(attr->ctime, time);
 }
 
-static void fold_party(const struct party *party, struct attr *attr)
+static void fold_node_ops(const struct node_ops *node_ops, struct attr *attr)
 {
 	int64_t mtime_seq = INT64_MIN;
-	QUEUE_EACH(each, &party->ops) {
+	QUEUE_EACH(each, &node_ops->ops) {
 		const struct op *op = each->data;
-		fold(op, party->ino, attr);
+		fold(op, node_ops->ino, attr);
 		if (op->flags & CHANGE_SET_MTIME)
 			mtime_seq = op->seq;
 	}
-	QUEUE_EACH(each, &party->ghosts)
-		fold(each->data, party->ino, attr);
-	const struct op *last = party->inside.tail ? party->inside.tail->data : NULL;
+	QUEUE_EACH(each, &node_ops->unlogged)
+		fold(each->data, node_ops->ino, attr);
+	const struct op *last = node_ops->inside.tail ? node_ops->inside.tail->data : NULL;
 	if (last && last->seq > mtime_seq)
 		touch(attr, last->name_time);
 	if (attr->nlink >= 2 && S_ISDIR(attr->mode))
-		attr->nlink = MAX(2, (int64_t)attr->nlink + party->subfolders);
+		attr->nlink = MAX(2, (int64_t)attr->nlink + node_ops->subfolders);
 }
 
 /* The node itself, or for one that the desktop does not have yet, the nearest folder above that it has. */
-static uint64_t anchor_in_mirror(const struct log *log, uint64_t ino)
+static uint64_t anchor_in_mirror(const struct oplog *log, uint64_t ino)
 {
-	for (int depth = 0; depth < PATH_MOST; depth++) {
-		const struct party *party = log_party(log, ino);
-		const GList *first = !party ? NULL : party->ops.head ? party->ops.head : party->ghosts.head;
+	for (int depth = 0; depth < PATH_LENGTH_MAX; depth++) {
+		const struct node_ops *node_ops = oplog_node_ops(log, ino);
+		const GList *first = !node_ops		  ? NULL
+				     : node_ops->ops.head ? node_ops->ops.head
+							  : node_ops->unlogged.head;
 		const struct op *op = first ? first->data : NULL;
 		if (!op || op->kind != CHANGE_CREATE || op->ino != ino)
 			break;
@@ -73,13 +75,13 @@ static uint64_t anchor_in_mirror(const struct log *log, uint64_t ino)
 	return ino;
 }
 
-struct volume *view_volume(const struct log *log, uint64_t ino)
+struct volume *view_volume(const struct oplog *log, uint64_t ino)
 {
 	bool is_alone = volumes_all(log->parts.volumes)->len == 1;
 	return volumes_of(log->parts.volumes, is_alone ? ino : anchor_in_mirror(log, ino));
 }
 
-const struct volume *view_absent_volume(const struct log *log, uint64_t ino)
+const struct volume *view_absent_volume(const struct oplog *log, uint64_t ino)
 {
 	const struct volumes *volumes = log->parts.volumes;
 	return volumes_all_present(volumes) ? NULL : volumes_absent(volumes, anchor_in_mirror(log, ino));
@@ -91,7 +93,7 @@ static int64_t round_down(int64_t time, int64_t step)
 }
 
 /* So that no program sees the times change when the desktop rounds them. */
-static void round_times(const struct log *log, uint64_t ino, struct attr *attr)
+static void round_times(const struct oplog *log, uint64_t ino, struct attr *attr)
 {
 	bool may_be_coarse = volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS);
 	int64_t step = may_be_coarse ? view_volume(log, ino)->traits.time_step : 0;
@@ -101,136 +103,142 @@ static void round_times(const struct log *log, uint64_t ino, struct attr *attr)
 	attr->mtime = round_down(attr->mtime, step);
 }
 
-bool view_attr(const struct log *log, uint64_t ino, struct attr *attr)
+bool view_attr(const struct oplog *log, uint64_t ino, struct attr *attr)
 {
 	mirror_attr(log->db, ino, attr);
-	const struct party *party = log_party(log, ino);
-	if (party)
-		fold_party(party, attr);
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	if (node_ops)
+		fold_node_ops(node_ops, attr);
 	const struct inode *inode = inodes_find(log->parts.inodes, ino);
 	if (inode && inode->touched)
 		touch(attr, inode->touched);
-	if (party || (inode && inode->touched))
+	if (node_ops || (inode && inode->touched))
 		round_times(log, ino, attr);
 	if (inode && inode->unlinked)
 		attr->nlink = 0;
 	return attr->mode;
 }
 
-char *view_target(const struct log *log, uint64_t ino)
+char *view_target(const struct oplog *log, uint64_t ino)
 {
-	const struct party *party = log_party(log, ino);
-	const GList *first = !party ? NULL : party->ghosts.head ? party->ghosts.head : party->ops.head;
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	const GList *first = !node_ops		       ? NULL
+			     : node_ops->unlogged.head ? node_ops->unlogged.head
+						       : node_ops->ops.head;
 	const struct op *op = first ? first->data : NULL;
 	return op && op->ino == ino && op->target ? g_strdup(op->target) : mirror_target(log->db, ino);
 }
 
 /* The op that decides where a name leads, or NULL if the mirror does. Those sent come first in a slot. */
-static const struct op *deciding_op(const struct slot *slot, enum horizon horizon)
+static const struct op *deciding_op(const struct name_ops *name_ops, enum horizon horizon)
 {
-	if (!slot || horizon == VIEW_ALL)
-		return slot ? slot->ops.tail->data : NULL;
+	if (!name_ops || horizon == VIEW_ALL)
+		return name_ops ? name_ops->ops.tail->data : NULL;
 	const struct op *last = NULL;
-	for (const GList *each = slot->ops.head; each && ((struct op *)each->data)->state == OP_SENT;
+	for (const GList *each = name_ops->ops.head; each && ((struct op *)each->data)->state == OP_SENT;
 	     each = each->next)
 		last = each->data;
 	return last;
 }
 
-uint64_t view_child(const struct log *log, uint64_t folder, const char *name, enum horizon horizon)
+uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, enum horizon horizon)
 {
-	const struct slot *slot = log_slot(log, folder, name);
-	const struct op *op = deciding_op(slot, horizon);
+	const struct name_ops *name_ops = oplog_name_ops(log, folder, name);
+	const struct op *op = deciding_op(name_ops, horizon);
 	if (!op)
 		return mirror_child(log->db, folder, name);
-	return spot_equal(&op->to, &slot->spot) ? op->ino : 0;
+	return dir_entry_equal(&op->to, &name_ops->entry) ? op->ino : 0;
 }
 
-static void clear_spot(void *spot)
+static void clear_dir_entry(void *entry)
 {
-	g_free(((struct spot *)spot)->name);
+	g_free(((struct dir_entry *)entry)->name);
 }
 
-/* At most `most` of the node's names, as struct spot. */
-static GArray *names_of(const struct log *log, uint64_t ino, enum horizon horizon, unsigned most)
+/* At most `most` of the node's names, as struct dir_entry. */
+static GArray *names_of(const struct oplog *log, uint64_t ino, enum horizon horizon, unsigned max)
 {
-	GArray *names = g_array_new(false, false, sizeof(struct spot));
-	g_array_set_clear_func(names, clear_spot);
-	const struct party *party = log_party(log, ino);
-	for (const GList *each = party ? party->ops.tail : NULL; each && names->len < most;
+	GArray *names = g_array_new(false, false, sizeof(struct dir_entry));
+	g_array_set_clear_func(names, clear_dir_entry);
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	for (const GList *each = node_ops ? node_ops->ops.tail : NULL; each && names->len < max;
 	     each = each->prev) {
 		const struct op *op = each->data;
 		if (op->ino == ino && op->to.folder &&
-		    op == deciding_op(log_slot(log, op->to.folder, op->to.name), horizon)) {
-			struct spot spot = spot_copy(op->to.folder, op->to.name);
-			g_array_append_val(names, spot);
+		    op == deciding_op(oplog_name_ops(log, op->to.folder, op->to.name), horizon)) {
+			struct dir_entry entry = dir_entry_copy(op->to.folder, op->to.name);
+			g_array_append_val(names, entry);
 		}
 	}
 	DB_EACH(row, log->db, "SELECT folder, name FROM entries WHERE ino = ?", "i", ino) {
-		if (names->len >= most)
+		if (names->len >= max)
 			break;
-		if (!deciding_op(log_slot(log, db_column_int(row, 0), db_column_string(row, 1)), horizon)) {
-			struct spot spot = spot_copy(db_column_int(row, 0), db_column_string(row, 1));
-			g_array_append_val(names, spot);
+		if (!deciding_op(oplog_name_ops(log, db_column_int(row, 0), db_column_string(row, 1)),
+				 horizon)) {
+			struct dir_entry entry =
+				dir_entry_copy(db_column_int(row, 0), db_column_string(row, 1));
+			g_array_append_val(names, entry);
 		}
 	}
 	return names;
 }
 
 /* Climbs from a folder until `goal`, putting its names before `path`. Returns whether it got there. */
-static bool climb(const struct log *log, uint64_t folder, uint64_t goal, enum horizon horizon, GString *path)
+static bool climb(const struct oplog *log, uint64_t folder, uint64_t goal, enum horizon horizon,
+		  GString *path)
 {
 	while (folder != goal) {
 		g_autoptr(GArray) names = names_of(log, folder, horizon, 1);
-		if (!names->len || path->len > 2 * (size_t)PATH_MOST)
+		if (!names->len || path->len > 2 * (size_t)PATH_LENGTH_MAX)
 			return false;
-		const struct spot *spot = &g_array_index(names, struct spot, 0);
-		g_string_prepend(g_string_prepend_c(path, '/'), spot->name);
-		folder = spot->folder;
+		const struct dir_entry *entry = &g_array_index(names, struct dir_entry, 0);
+		g_string_prepend(g_string_prepend_c(path, '/'), entry->name);
+		folder = entry->folder;
 	}
 	return true;
 }
 
-char *view_path(const struct log *log, uint64_t ino, enum horizon horizon, struct spot *spot)
+char *view_path(const struct oplog *log, uint64_t ino, enum horizon horizon, struct dir_entry *entry)
 {
 	enum { NAMES_TRIED = 64 };
-	if (spot)
-		*spot = (struct spot){0};
+	if (entry)
+		*entry = (struct dir_entry){0};
 	if (ino == ROOT_INO)
 		return g_strdup("");
 	g_autoptr(GArray) names = names_of(log, ino, horizon, NAMES_TRIED);
 	for (unsigned i = 0; i < names->len; i++) {
-		const struct spot *name = &g_array_index(names, struct spot, i);
+		const struct dir_entry *name = &g_array_index(names, struct dir_entry, i);
 		g_autoptr(GString) path = g_string_new(name->name);
 		if (!climb(log, name->folder, ROOT_INO, horizon, path))
 			continue;
-		if (spot)
-			*spot = spot_copy(name->folder, name->name);
+		if (entry)
+			*entry = dir_entry_copy(name->folder, name->name);
 		return g_string_free(g_steal_pointer(&path), false);
 	}
 	return NULL;
 }
 
-bool view_is_within(const struct log *log, uint64_t ino, uint64_t folder, enum horizon horizon)
+bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum horizon horizon)
 {
 	g_autoptr(GString) path = g_string_new("");
 	return climb(log, ino, folder, horizon, path);
 }
 
-bool view_list(const struct log *log, uint64_t folder, enum horizon horizon,
+bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon,
 	       bool (*visit)(void *context, const char *name, uint64_t ino), void *context)
 {
-	const struct party *party = log_party(log, folder);
+	const struct node_ops *node_ops = oplog_node_ops(log, folder);
 	DB_EACH(row, log->db, "SELECT name, ino FROM entries WHERE folder = ? ORDER BY name", "i", folder) {
 		const char *name = db_column_string(row, 0);
-		bool hidden = party && deciding_op(log_slot(log, folder, name), horizon);
+		bool hidden = node_ops && deciding_op(oplog_name_ops(log, folder, name), horizon);
 		if (!hidden && !visit(context, name, db_column_int(row, 1)))
 			return false;
 	}
-	for (const GList *each = party ? party->slots.head : NULL; each; each = each->next) {
-		const struct slot *slot = each->data;
-		const struct op *op = deciding_op(slot, horizon);
-		if (op && spot_equal(&op->to, &slot->spot) && !visit(context, slot->spot.name, op->ino))
+	for (const GList *each = node_ops ? node_ops->names.head : NULL; each; each = each->next) {
+		const struct name_ops *name_ops = each->data;
+		const struct op *op = deciding_op(name_ops, horizon);
+		if (op && dir_entry_equal(&op->to, &name_ops->entry) &&
+		    !visit(context, name_ops->entry.name, op->ino))
 			return false;
 	}
 	return true;
@@ -249,12 +257,12 @@ static bool is_no_namesake(void *context, const char *name, G_GNUC_UNUSED uint64
 	return !search->found;
 }
 
-char *view_namesake(const struct log *log, const struct spot *spot, enum horizon horizon)
+char *view_namesake(const struct oplog *log, const struct dir_entry *entry, enum horizon horizon)
 {
-	struct namesake_search search = {.name = spot->name};
+	struct namesake_search search = {.name = entry->name};
 	if (volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) &&
-	    view_volume(log, spot->folder)->traits.flags & VOLUME_IGNORES_CASE)
-		view_list(log, spot->folder, horizon, is_no_namesake, &search);
+	    view_volume(log, entry->folder)->traits.flags & VOLUME_IGNORES_CASE)
+		view_list(log, entry->folder, horizon, is_no_namesake, &search);
 	return search.found;
 }
 
@@ -263,7 +271,7 @@ static bool stop(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *name, G_
 	return false;
 }
 
-bool view_is_empty(const struct log *log, uint64_t folder, enum horizon horizon)
+bool view_is_empty(const struct oplog *log, uint64_t folder, enum horizon horizon)
 {
 	return view_list(log, folder, horizon, stop, NULL);
 }

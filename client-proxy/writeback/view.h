@@ -9,39 +9,39 @@ enum horizon {
 };
 
 /* False if there is no such node. `target` is left as "". */
-bool view_attr(const struct log *log, uint64_t ino, struct attr *attr);
-char *view_target(const struct log *log, uint64_t ino); /* or NULL */
+bool view_attr(const struct oplog *log, uint64_t ino, struct attr *attr);
+char *view_target(const struct oplog *log, uint64_t ino); /* or NULL */
 
 /* The node's volume; and the volume that keeps it out of reach, or NULL. */
-struct volume *view_volume(const struct log *log, uint64_t ino);
-const struct volume *view_absent_volume(const struct log *log, uint64_t ino);
+struct volume *view_volume(const struct oplog *log, uint64_t ino);
+const struct volume *view_absent_volume(const struct oplog *log, uint64_t ino);
 
 /* On a volume that ignores letter case, another spelling of the name that is in use, to be freed; or NULL. */
-char *view_namesake(const struct log *log, const struct spot *spot, enum horizon horizon);
+char *view_namesake(const struct oplog *log, const struct dir_entry *entry, enum horizon horizon);
 
 /* 0 if there is none. */
-uint64_t view_child(const struct log *log, uint64_t folder, const char *name, enum horizon horizon);
+uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, enum horizon horizon);
 
 /*
  * One of the node's paths, and in *spot (unless it is NULL) that name,
  * to be freed; or NULL if it has none.
  */
-char *view_path(const struct log *log, uint64_t ino, enum horizon horizon, struct spot *spot);
+char *view_path(const struct oplog *log, uint64_t ino, enum horizon horizon, struct dir_entry *entry);
 
 /* Whether `ino` is `folder`, or lies somewhere below it. */
-bool view_is_within(const struct log *log, uint64_t ino, uint64_t folder, enum horizon horizon);
+bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum horizon horizon);
 
 /* Calls `visit` for each entry, until it returns false. Returns whether it got through them all. */
-bool view_list(const struct log *log, uint64_t folder, enum horizon horizon,
+bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon,
 	       bool (*visit)(void *context, const char *name, uint64_t ino), void *context);
-bool view_is_empty(const struct log *log, uint64_t folder, enum horizon horizon);
+bool view_is_empty(const struct oplog *log, uint64_t folder, enum horizon horizon);
 
 /* What part of `range` of a file still needs its content on the desktop. */
-struct extent view_needs(const struct log *log, uint64_t ino, struct extent range);
+struct extent view_needs(const struct oplog *log, uint64_t ino, struct extent range);
 
 /* The same without a deferred truncation, which may never be logged. */
-struct extent view_log_needs(const struct log *log, uint64_t ino, struct extent range);
+struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct extent range);
 
 /* Like content_read. */
-void view_read(const struct log *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
+void view_read(const struct oplog *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
 	       void (*done)(void *context, int error, const struct slice *slice), void *context);

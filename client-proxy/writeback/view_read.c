@@ -5,7 +5,7 @@
 #include "client-proxy/writeback/view.h"
 
 struct reading {
-	const struct log *log;
+	const struct oplog *log;
 	uint64_t ino;
 	struct extent wanted, base; /* `base` is what is being read of the desktop's content */
 	unsigned flags;
@@ -14,47 +14,47 @@ struct reading {
 };
 
 /* From the bottom up, or NULL if there are none. */
-static GPtrArray *layers_of(const struct log *log, uint64_t ino, bool with_deferred)
+static GPtrArray *extents_of(const struct oplog *log, uint64_t ino, bool with_deferred)
 {
-	const struct party *party = log_party(log, ino);
-	GPtrArray *layers = NULL;
-	for (int ghosts = 0; party && ghosts < 2; ghosts++) {
-		QUEUE_EACH(each, ghosts ? &party->ghosts : &party->ops) {
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	GPtrArray *stack = NULL;
+	for (int unlogged = 0; node_ops && unlogged < 2; unlogged++) {
+		QUEUE_EACH(each, unlogged ? &node_ops->unlogged : &node_ops->ops) {
 			const struct op *op = each->data;
-			if (op->ino != ino || !op->layer || (op->deferred && !with_deferred))
+			if (op->ino != ino || !op->extents || (op->deferred && !with_deferred))
 				continue;
-			layers = layers ? layers : g_ptr_array_new();
-			g_ptr_array_add(layers, op->layer);
+			stack = stack ? stack : g_ptr_array_new();
+			g_ptr_array_add(stack, op->extents);
 		}
 	}
-	return layers;
+	return stack;
 }
 
-static struct extent needs(const struct log *log, uint64_t ino, struct extent range, bool with_deferred)
+static struct extent needs(const struct oplog *log, uint64_t ino, struct extent range, bool with_deferred)
 {
-	g_autoptr(GPtrArray) layers = layers_of(log, ino, with_deferred);
+	g_autoptr(GPtrArray) stack = extents_of(log, ino, with_deferred);
 	/* One layer's extent can uncover the edge of another's. */
-	for (uint64_t length = 0; layers && length != range.end - range.start;) {
+	for (uint64_t length = 0; stack && length != range.end - range.start;) {
 		length = range.end - range.start;
-		for (unsigned i = 0; i < layers->len; i++)
-			range = layer_shows(layers->pdata[i], range);
+		for (unsigned i = 0; i < stack->len; i++)
+			range = extents_shows(stack->pdata[i], range);
 	}
 	return range;
 }
 
-struct extent view_needs(const struct log *log, uint64_t ino, struct extent range)
+struct extent view_needs(const struct oplog *log, uint64_t ino, struct extent range)
 {
 	return needs(log, ino, range, true);
 }
 
-struct extent view_log_needs(const struct log *log, uint64_t ino, struct extent range)
+struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct extent range)
 {
 	return needs(log, ino, range, false);
 }
 
-static void finish_layered(struct reading *reading, const GPtrArray *layers, const struct slice *base)
+static void finish_with_extents(struct reading *reading, const GPtrArray *stack, const struct slice *base)
 {
-	const struct layer *top = layers->pdata[layers->len - 1];
+	const struct extents *top = stack->pdata[stack->len - 1];
 	uint64_t offset = reading->wanted.start;
 	g_autofree uint8_t *buffer = g_malloc0(reading->wanted.end - offset + 1);
 	struct slice slice = {buffer, CLAMP(top->size, offset, reading->wanted.end) - offset, base->tier,
@@ -63,8 +63,8 @@ static void finish_layered(struct reading *reading, const GPtrArray *layers, con
 		memcpy(buffer + (reading->base.start - offset), base->data, base->size);
 	/* Our changes over somebody else's new version would be content that nobody wrote. */
 	int error = base->fleeting ? -ESTALE : 0;
-	for (unsigned i = 0; !error && i < layers->len; i++)
-		error = layer_apply(layers->pdata[i], offset, buffer, slice.size);
+	for (unsigned i = 0; !error && i < stack->len; i++)
+		error = extents_apply(stack->pdata[i], offset, buffer, slice.size);
 	reading->done(reading->context, error, &slice);
 }
 
@@ -80,15 +80,15 @@ static void on_base(void *context, int error, const struct slice *base)
 			     needed.end - needed.start, reading->flags, on_base, reading);
 		return;
 	}
-	g_autoptr(GPtrArray) layers = error ? NULL : layers_of(reading->log, reading->ino, true);
-	if (layers)
-		finish_layered(reading, layers, base);
+	g_autoptr(GPtrArray) stack = error ? NULL : extents_of(reading->log, reading->ino, true);
+	if (stack)
+		finish_with_extents(reading, stack, base);
 	else
 		reading->done(reading->context, error, base);
 	g_free(reading);
 }
 
-void view_read(const struct log *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
+void view_read(const struct oplog *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
 	       void (*done)(void *context, int error, const struct slice *slice), void *context)
 {
 	struct reading *reading = g_new(struct reading, 1);

@@ -18,9 +18,9 @@ int64_t clock_wall(void)
 
 int64_t clock_from_timespec(struct timespec time)
 {
-	const int64_t most = INT64_MAX / SECOND - 1, seconds = time.tv_sec;
-	if (seconds > most || seconds < -most)
-		return (seconds > 0 ? most : -most) * SECOND;
+	const int64_t max = INT64_MAX / SECOND - 1, seconds = time.tv_sec;
+	if (seconds > max || seconds < -max)
+		return (seconds > 0 ? max : -max) * SECOND;
 	return seconds * SECOND + time.tv_nsec;
 }
 

@@ -87,19 +87,19 @@ uint64_t wire_get_u64(struct reader *in)
 	return GUINT64_FROM_BE(value);
 }
 
-const uint8_t *wire_get_bytes(struct reader *in, size_t most, size_t *size)
+const uint8_t *wire_get_bytes(struct reader *in, size_t max, size_t *size)
 {
 	size_t length = wire_get_u32(in);
-	wire_require(in, length <= most);
+	wire_require(in, length <= max);
 	const uint8_t *data = take(in, length);
 	*size = data ? length : 0;
 	return data ? data : (const uint8_t *)"";
 }
 
-const char *wire_get_string(struct reader *in, size_t most)
+const char *wire_get_string(struct reader *in, size_t max)
 {
 	size_t size;
-	const char *text = (const char *)wire_get_bytes(in, most + 1, &size);
+	const char *text = (const char *)wire_get_bytes(in, max + 1, &size);
 	wire_require(in, size && memchr(text, 0, size) == text + size - 1);
 	return in->failed ? "" : text;
 }

@@ -30,8 +30,8 @@ uint64_t wire_get_u64(struct reader *in);
 void wire_get_raw(struct reader *in, void *into, size_t size);
 
 /* These two point into the buffer. More than `most` bytes, or a NUL inside a string, is a fault. */
-const uint8_t *wire_get_bytes(struct reader *in, size_t most, size_t *size);
-const char *wire_get_string(struct reader *in, size_t most);
+const uint8_t *wire_get_bytes(struct reader *in, size_t max, size_t *size);
+const char *wire_get_string(struct reader *in, size_t max);
 
 /* Marks a fault unless `valid`. */
 void wire_require(struct reader *in, bool valid);

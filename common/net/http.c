@@ -10,16 +10,16 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-enum { CONNECTIONS_KEPT = 24, RECEIVE_BUFFER = 96 * 1024, RESERVE_MOST = 1024 * 1024 };
+enum { CONNECTIONS_KEPT = 24, RECEIVE_BUFFER = 96 * 1024, RESERVE_MAX = 1024 * 1024 };
 
 struct http {
 	struct loop *loop;
 	CURLM *multi;
-	enum reach least;
-	struct timer curl_timer, news_timer;
+	enum reach min;
+	struct timer curl_timer, callback_timer;
 	GHashTable *watches; /* struct socket_watch by descriptor */
 	GArray *sockets;     /* every open descriptor, idle ones too */
-	GQueue news;	     /* transfers that are owed an event */
+	GQueue callback;     /* transfers that are owed an event */
 };
 
 struct socket_watch {
@@ -36,23 +36,23 @@ struct transfer {
 	void *context;
 	GBytes *request;
 	GByteArray *reply;
-	size_t sent, header_size, reply_most;
+	size_t sent, header_size, reply_max;
 	bool connected, barred, oversized, over;
 	CURLcode result;
 };
 
-static void note_news(struct transfer *transfer)
+static void note_callback(struct transfer *transfer)
 {
 	if (transfer->link.data)
 		return;
 	transfer->link.data = transfer;
-	g_queue_push_tail_link(&transfer->http->news, &transfer->link);
+	g_queue_push_tail_link(&transfer->http->callback, &transfer->link);
 }
 
 void http_cancel(struct transfer *transfer)
 {
 	if (transfer->link.data)
-		g_queue_unlink(&transfer->http->news, &transfer->link);
+		g_queue_unlink(&transfer->http->callback, &transfer->link);
 	curl_multi_remove_handle(transfer->http->multi, transfer->easy);
 	curl_easy_cleanup(transfer->easy);
 	curl_slist_free_all(transfer->headers);
@@ -99,11 +99,11 @@ static void finish(struct transfer *transfer)
 }
 
 /* Events run here and not in libcurl's callbacks, where no transfer may be started or cancelled. */
-static void tell_news(void *context)
+static void tell_callback(void *context)
 {
 	struct http *http = context;
 	GList *link;
-	while ((link = g_queue_pop_head_link(&http->news))) {
+	while ((link = g_queue_pop_head_link(&http->callback))) {
 		struct transfer *transfer = g_steal_pointer(&link->data);
 		if (transfer->over)
 			finish(transfer);
@@ -123,7 +123,7 @@ static void drive(struct http *http, curl_socket_t socket, int readiness)
 		struct transfer *transfer = (struct transfer *)private;
 		transfer->over = true;
 		transfer->result = message->data.result;
-		note_news(transfer);
+		note_callback(transfer);
 	}
 }
 
@@ -134,13 +134,13 @@ static void on_ready(void *context, uint32_t events)
 	drive(http, socket->watch.fd,
 	      (events & (EPOLLIN | EPOLLHUP | EPOLLERR) ? CURL_CSELECT_IN : 0) |
 		      (events & (EPOLLOUT | EPOLLERR) ? CURL_CSELECT_OUT : 0));
-	tell_news(http);
+	tell_callback(http);
 }
 
 static void on_curl_timer(void *context)
 {
 	drive(context, CURL_SOCKET_TIMEOUT, 0);
-	tell_news(context);
+	tell_callback(context);
 }
 
 static void free_watch(void *socket)
@@ -184,7 +184,7 @@ static curl_socket_t open_socket(void *context, G_GNUC_UNUSED curlsocktype purpo
 				 struct curl_sockaddr *address)
 {
 	struct transfer *transfer = context;
-	if (address_reach(&address->addr) < transfer->http->least) {
+	if (address_reach(&address->addr) < transfer->http->min) {
 		transfer->barred = true;
 		return CURL_SOCKET_BAD;
 	}
@@ -215,7 +215,7 @@ static size_t take_header(G_GNUC_UNUSED char *data, G_GNUC_UNUSED size_t one, si
 {
 	struct transfer *transfer = context;
 	transfer->header_size += size;
-	transfer->oversized = transfer->header_size > HTTP_HEADERS_MOST;
+	transfer->oversized = transfer->header_size > HTTP_HEADERS_MAX;
 	return transfer->oversized ? 0 : size;
 }
 
@@ -223,12 +223,12 @@ static size_t take_body(char *data, G_GNUC_UNUSED size_t one, size_t size, void 
 {
 	struct transfer *transfer = context;
 	bool good = status_of(transfer) == 200;
-	transfer->oversized = size > (good ? transfer->reply_most : HTTP_EXCUSE_MOST) - transfer->reply->len;
+	transfer->oversized = size > (good ? transfer->reply_max : HTTP_EXCUSE_MAX) - transfer->reply->len;
 	if (transfer->oversized)
 		return 0;
 	g_byte_array_append(transfer->reply, (uint8_t *)data, size);
 	if (good && transfer->events->received)
-		note_news(transfer);
+		note_callback(transfer);
 	return size;
 }
 
@@ -304,8 +304,8 @@ static void set_bounds(struct transfer *transfer, const struct http_request *req
 static void kick(struct http *http)
 {
 	drive(http, CURL_SOCKET_TIMEOUT, 0);
-	if (http->news.length)
-		timer_start(&http->news_timer, http->loop, 0, tell_news, http);
+	if (http->callback.length)
+		timer_start(&http->callback_timer, http->loop, 0, tell_callback, http);
 }
 
 struct transfer *http_start(struct http *http, const struct http_request *request,
@@ -317,8 +317,8 @@ struct transfer *http_start(struct http *http, const struct http_request *reques
 		.easy = curl_easy_init(),
 		.events = events,
 		.context = context,
-		.reply = g_byte_array_sized_new(MIN(request->reply_most, RESERVE_MOST)),
-		.reply_most = request->reply_most,
+		.reply = g_byte_array_sized_new(MIN(request->reply_max, RESERVE_MAX)),
+		.reply_max = request->reply_max,
 	};
 	if (!transfer->easy)
 		g_error("out of memory");
@@ -382,7 +382,7 @@ static void start_curl(void)
 		g_error("cannot start libcurl");
 }
 
-struct http *http_new(struct loop *loop, enum reach least)
+struct http *http_new(struct loop *loop, enum reach min)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;
 	pthread_once(&once, start_curl);
@@ -390,7 +390,7 @@ struct http *http_new(struct loop *loop, enum reach least)
 	*http = (struct http){
 		.loop = loop,
 		.multi = curl_multi_init(),
-		.least = least,
+		.min = min,
 		.watches = g_hash_table_new_full(NULL, NULL, NULL, free_watch),
 		.sockets = g_array_new(FALSE, FALSE, sizeof(int)),
 	};
@@ -408,7 +408,7 @@ void http_free(struct http *http)
 {
 	curl_multi_cleanup(http->multi);
 	timer_stop(&http->curl_timer);
-	timer_stop(&http->news_timer);
+	timer_stop(&http->callback_timer);
 	g_hash_table_unref(http->watches);
 	g_array_unref(http->sockets);
 	g_free(http);

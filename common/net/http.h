@@ -8,15 +8,15 @@
 #include "common/net/address.h"
 
 enum {
-	HTTP_HEADERS_MOST = 16 * 1024, /* bytes in the headers of one reply */
-	HTTP_EXCUSE_MOST = 16 * 1024,  /* and in the body of one whose status is not 200 */
+	HTTP_HEADERS_MAX = 16 * 1024, /* bytes in the headers of one reply */
+	HTTP_EXCUSE_MAX = 16 * 1024,  /* and in the body of one whose status is not 200 */
 };
 
 struct http;
 struct transfer;
 
 /* It connects to no address of less reach than `least`, whatever a name stands for. */
-struct http *http_new(struct loop *loop, enum reach least);
+struct http *http_new(struct loop *loop, enum reach min);
 
 /* Every transfer must be over or cancelled. Not from inside a callback. */
 void http_free(struct http *http);
@@ -28,7 +28,7 @@ struct http_request {
 	const char *url;
 	const char *const *headers; /* "Name: value", ending in NULL; may be NULL */
 	GBytes *body;		    /* makes it a POST */
-	size_t reply_most;
+	size_t reply_max;
 	int64_t connect_within, finish_within;
 };
 

@@ -7,7 +7,7 @@
 
 enum {
 	TRAILER_SIZE = 4, /* the encoding in one byte, then the payload's length in three */
-	PADDED_LEAST = 256,
+	PADDED_MIN = 256,
 	NONCE_SIZE = crypto_aead_xchacha20poly1305_ietf_NPUBBYTES,
 	TAG_SIZE = crypto_aead_xchacha20poly1305_ietf_ABYTES,
 	SAMPLES = 8,
@@ -55,13 +55,13 @@ static void *context_for(const pthread_key_t *key)
 /* Padme: a length keeps only as many leading bits as it takes to write its exponent, and one more. */
 static size_t padded(size_t size)
 {
-	size = MAX(size, PADDED_LEAST);
+	size = MAX(size, PADDED_MIN);
 	unsigned exponent = g_bit_storage(size) - 1;
 	size_t mask = (((size_t)1 << exponent) - 1) >> g_bit_storage(exponent);
 	return (size + mask) & ~mask;
 }
 
-size_t blob_size_most(size_t size)
+size_t blob_size_max(size_t size)
 {
 	return padded(size) + BLOB_OVERHEAD;
 }
@@ -92,7 +92,7 @@ static bool looks_random(const uint8_t *data, size_t size)
 /* Returns the compressed length, or 0 if padding would swallow the gain. */
 static size_t compress_into(uint8_t *into, const void *plain, size_t size)
 {
-	if (size <= PADDED_LEAST || looks_random(plain, size))
+	if (size <= PADDED_MIN || looks_random(plain, size))
 		return 0;
 	size_t length = ZSTD_compressCCtx(context_for(&packers), into, size, plain, size, LEVEL);
 	return !ZSTD_isError(length) && padded(length) < padded(size) ? length : 0;
@@ -110,7 +110,7 @@ void blob_seal(const uint8_t key[BLOB_KEY_SIZE], uint64_t index, const void *pla
 {
 	g_assert(size <= CHUNK_SIZE);
 	size_t start = out->len;
-	g_byte_array_set_size(out, start + blob_size_most(size));
+	g_byte_array_set_size(out, start + blob_size_max(size));
 	uint8_t *blob = out->data + start;
 
 	size_t length = compress_into(blob, plain, size);
@@ -148,7 +148,7 @@ static GBytes *decompress(const uint8_t *payload, size_t length)
 GBytes *blob_open(const uint8_t key[BLOB_KEY_SIZE], uint64_t index, const uint8_t hash[BLOB_HASH_SIZE],
 		  const void *blob, size_t size)
 {
-	if (size < BLOB_OVERHEAD || size > BLOB_MOST)
+	if (size < BLOB_OVERHEAD || size > BLOB_MAX)
 		return NULL;
 	uint8_t found[BLOB_HASH_SIZE], nonce[NONCE_SIZE];
 	crypto_generichash(found, sizeof found, blob, size, NULL, 0);

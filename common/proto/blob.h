@@ -14,8 +14,8 @@ enum {
 	BLOB_KEY_SIZE = 32,
 	BLOB_HASH_SIZE = 32,
 	BLOB_OVERHEAD = 20,
-	BLOB_MOST = CHUNK_SIZE + BLOB_OVERHEAD,
-	PART_CHUNKS_MOST = 128, /* sealed under one key */
+	BLOB_MAX = CHUNK_SIZE + BLOB_OVERHEAD,
+	PART_CHUNKS_MAX = 128, /* sealed under one key */
 };
 
 struct blob_name {
@@ -26,7 +26,7 @@ struct blob_name {
 void blob_new_key(uint8_t key[BLOB_KEY_SIZE]);
 
 /* The most that a chunk of `size` bytes takes once sealed: what it takes if it does not compress. */
-size_t blob_size_most(size_t size);
+size_t blob_size_max(size_t size);
 
 /* Seals at most CHUNK_SIZE bytes, appends the blob to `out`, and names it. */
 void blob_seal(const uint8_t key[BLOB_KEY_SIZE], uint64_t index, const void *plain, size_t size,

@@ -5,7 +5,7 @@
 
 static bool component_is_valid(const char *name, size_t length)
 {
-	return length && length <= NAME_MOST && (length > 2 || strncmp(name, "..", length) != 0);
+	return length && length <= NAME_LENGTH_MAX && (length > 2 || strncmp(name, "..", length) != 0);
 }
 
 bool name_is_valid(const char *name)
@@ -67,7 +67,7 @@ void attr_get(struct reader *in, struct attr *attr)
 	attr->ctime = (int64_t)wire_get_u64(in);
 	attr->flags = wire_get_u8(in);
 	if (S_ISLNK(attr->mode))
-		attr->target = wire_get_string(in, TARGET_MOST);
+		attr->target = wire_get_string(in, TARGET_LENGTH_MAX);
 }
 
 uint64_t entry_digest(const char *name, const struct attr *attr)
@@ -75,12 +75,12 @@ uint64_t entry_digest(const char *name, const struct attr *attr)
 	static const uint8_t key[crypto_shorthash_KEYBYTES] = "stagefs listing";
 	struct {
 		uint64_t id, version, mode;
-		char name[NAME_MOST + 1];
+		char name[NAME_LENGTH_MAX + 1];
 	} entry;
 	entry.id = GUINT64_TO_BE(attr->id);
 	entry.version = S_ISDIR(attr->mode) ? 0 : GUINT64_TO_BE(attr->version);
 	entry.mode = GUINT64_TO_BE((uint64_t)attr->flags << 32 | attr->mode);
-	size_t length = strnlen(name, NAME_MOST);
+	size_t length = strnlen(name, NAME_LENGTH_MAX);
 	memcpy(entry.name, name, length);
 	uint64_t digest;
 	crypto_shorthash((uint8_t *)&digest, (const uint8_t *)&entry, 3 * sizeof(uint64_t) + length, key);
@@ -163,44 +163,44 @@ void result_get(struct reader *in, struct result *result)
 	attr_get(in, &result->to_folder);
 }
 
-bool news_has_result(const struct news *news)
+bool callback_has_result(const struct callback *callback)
 {
-	return news->kind == NEWS_APPLIED || news->kind == NEWS_TORN;
+	return callback->kind == CALLBACK_APPLIED || callback->kind == CALLBACK_TORN;
 }
 
-void news_put(GByteArray *out, const struct news *news)
+void callback_put(GByteArray *out, const struct callback *callback)
 {
-	wire_put_u8(out, news->kind);
-	if (news_has_result(news)) {
-		result_put(out, &news->result);
+	wire_put_u8(out, callback->kind);
+	if (callback_has_result(callback)) {
+		result_put(out, &callback->result);
 		return;
 	}
-	wire_put_u64(out, news->folder);
-	if (news->kind == NEWS_ENTRY || news->kind == NEWS_REWRITTEN)
-		wire_put_string(out, news->name);
-	if (news->kind <= NEWS_SELF)
-		attr_put(out, &news->attr);
-	if (news->kind == NEWS_DIGEST)
-		wire_put_u64(out, news->digest);
+	wire_put_u64(out, callback->folder);
+	if (callback->kind == CALLBACK_ENTRY || callback->kind == CALLBACK_REWRITTEN)
+		wire_put_string(out, callback->name);
+	if (callback->kind <= CALLBACK_SELF)
+		attr_put(out, &callback->attr);
+	if (callback->kind == CALLBACK_DIGEST)
+		wire_put_u64(out, callback->digest);
 }
 
-void news_get(struct reader *in, struct news *news)
+void callback_get(struct reader *in, struct callback *callback)
 {
-	*news = (struct news){.kind = wire_get_u8(in), .name = ""};
-	wire_require(in, news->kind >= NEWS_ENTRY && news->kind <= NEWS_TORN);
-	if (news_has_result(news)) {
-		result_get(in, &news->result);
+	*callback = (struct callback){.kind = wire_get_u8(in), .name = ""};
+	wire_require(in, callback->kind >= CALLBACK_ENTRY && callback->kind <= CALLBACK_TORN);
+	if (callback_has_result(callback)) {
+		result_get(in, &callback->result);
 		return;
 	}
-	news->folder = wire_get_u64(in);
-	if (news->kind == NEWS_ENTRY || news->kind == NEWS_REWRITTEN) {
-		news->name = wire_get_string(in, NAME_MOST);
-		wire_require(in, name_is_valid(news->name));
+	callback->folder = wire_get_u64(in);
+	if (callback->kind == CALLBACK_ENTRY || callback->kind == CALLBACK_REWRITTEN) {
+		callback->name = wire_get_string(in, NAME_LENGTH_MAX);
+		wire_require(in, name_is_valid(callback->name));
 	}
-	if (news->kind <= NEWS_SELF)
-		attr_get(in, &news->attr);
-	if (news->kind == NEWS_DIGEST)
-		news->digest = wire_get_u64(in);
+	if (callback->kind <= CALLBACK_SELF)
+		attr_get(in, &callback->attr);
+	if (callback->kind == CALLBACK_DIGEST)
+		callback->digest = wire_get_u64(in);
 }
 
 static void expected_put(GByteArray *out, const struct expected *expected)
@@ -226,7 +226,7 @@ static void place_put(GByteArray *out, const struct place *place)
 
 static void place_get(struct reader *in, struct place *place)
 {
-	place->path = wire_get_string(in, PATH_MOST);
+	place->path = wire_get_string(in, PATH_LENGTH_MAX);
 	wire_require(in, path_is_valid(place->path));
 	expected_get(in, &place->folder);
 	place->folder_mtime = (int64_t)wire_get_u64(in);
@@ -265,7 +265,7 @@ void change_get(struct reader *in, struct change *change)
 	change->mode = wire_get_u32(in);
 	change->atime = (int64_t)wire_get_u64(in);
 	change->mtime = (int64_t)wire_get_u64(in);
-	change->target = wire_get_string(in, TARGET_MOST);
+	change->target = wire_get_string(in, TARGET_LENGTH_MAX);
 	change->keep = get_size(in);
 	change->size = get_size(in);
 	change->data_size = get_size(in);

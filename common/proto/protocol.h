@@ -15,19 +15,19 @@
 enum {
 	PROTOCOL_VERSION = 1,	/* stays as it is: whatever is added is a feature */
 	CHUNK_SIZE = 64 * 1024, /* the unit of reading, caching and sealing */
-	NAME_MOST = 255,
-	PATH_MOST = 32 * 1024,
-	TARGET_MOST = 4095,
-	FOLDER_ENTRIES_MOST = 2 * 1000 * 1000,
-	LIST_FOLDERS_MOST = 1024, /* in one LIST */
-	HISTORY_MOST = 3 * 1024 * 1024,
+	NAME_LENGTH_MAX = 255,
+	PATH_LENGTH_MAX = 32 * 1024,
+	TARGET_LENGTH_MAX = 4095,
+	FOLDER_ENTRIES_MAX = 2 * 1000 * 1000,
+	LIST_FOLDERS_MAX = 1024, /* in one LIST */
+	HISTORY_MAX = 3 * 1024 * 1024,
 	ROOT_ID = 1,
 
 	/* The client's side of flow control; a pump may drop a client that goes past these. */
-	READS_IN_FLIGHT_MOST = 512,
-	LISTS_IN_FLIGHT_MOST = 64,
-	CHANGES_IN_FLIGHT_MOST = 2048,	  /* sent, and neither FAILED nor DURABLE */
-	UNSPOOLED_MOST = 8 * 1024 * 1024, /* CHANGE_DATA bytes sent beyond the last SPOOLED */
+	READS_IN_FLIGHT_MAX = 512,
+	LISTS_IN_FLIGHT_MAX = 64,
+	CHANGES_IN_FLIGHT_MAX = 2048,	 /* sent, and neither FAILED nor DURABLE */
+	UNSPOOLED_MAX = 8 * 1024 * 1024, /* CHANGE_DATA bytes sent beyond the last SPOOLED */
 };
 
 /* Each side names those that it has, and uses those that both have. The first release has none. */
@@ -46,7 +46,7 @@ enum { VOLUME_UNAVAILABLE = ENOMEDIUM };
 enum message_type {
 	/*
 	 * Client, first: u32 protocol version, bytes invitation token (empty over ssh), string device
-	 * name, u64 epoch and u64 cursor of the last NEWS seen (0 if none), u64 id... of held files that
+	 * name, u64 epoch and u64 cursor of the last CALLBACK seen (0 if none), u64 id... of held files that
 	 * are still open, and optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags. A newer connection
 	 * of a device ends the older one, and its queued changes.
 	 */
@@ -55,8 +55,8 @@ enum message_type {
 	 * Pump: u32 protocol version, u8 WELCOME_ flags, u64 epoch, string this device's name, string the
 	 * export's name, u64 id of a change whose data is partly spooled (0 if none), u64 bytes of it held,
 	 * and optionally u64 FEATURE_ flags that both sides have. VOLUMES and INTERRUPTED follow.
-	 * So does NEWS: with WELCOME_RESUMED all that the client missed, otherwise NEWS_APPLIED for each
-	 * change that the pump remembers, oldest first. Then comes CAUGHT_UP.
+	 * So does CALLBACK: with WELCOME_RESUMED all that the client missed, otherwise CALLBACK_APPLIED for
+	 * each change that the pump remembers, oldest first. Then comes CAUGHT_UP.
 	 */
 	MSG_WELCOME,
 	/* Pump, at any time, before it hangs up: u8 enum refusal, string reason for people. */
@@ -72,8 +72,9 @@ enum message_type {
 	MSG_LIST,
 	/* Pump, with the LIST's tag: u8 last reply, then records: struct listing, and its entries. */
 	MSG_LISTINGS,
-	/* Pump: u64 cursor after this message, then struct news... Sent for every folder under promise. */
-	MSG_NEWS,
+	/* Pump: u64 cursor after this message, then struct callback... Sent for every folder under promise.
+	 */
+	MSG_CALLBACKS,
 
 	/* Client: u8 READ_ flags, string path, u64 id, u64 version, u64 chunk index. */
 	MSG_READ,
@@ -90,11 +91,12 @@ enum message_type {
 	MSG_CHANGE_DATA,
 	/* Pump: u64 CHANGE_DATA bytes that it has dealt with on this connection, kept or not. */
 	MSG_SPOOLED,
-	/* Client, on LANE_LOG: struct change. Answered by NEWS_APPLIED and later DURABLE, or by FAILED. */
+	/* Client, on LANE_LOG: struct change. Answered by CALLBACK_APPLIED and later DURABLE, or by FAILED.
+	 */
 	MSG_CHANGE,
 	/*
 	 * Pump, on LANE_NAMES: u64 change id, u8 enum failure, u32 error. The export is as it was, unless
-	 * NEWS_TORN came first.
+	 * CALLBACK_TORN came first.
 	 */
 	MSG_FAILED,
 	/* Pump, on LANE_NAMES: u64 id... of applied changes that would now survive a power cut. */
@@ -116,7 +118,8 @@ enum message_type {
 	MSG_VOLUMES,
 	/*
 	 * Pump, on LANE_NAMES: u64 id... of all changes whose volume went away while they were being applied.
-	 * The client keeps those as they are: NEWS_APPLIED may yet come, before the volume is present again.
+	 * The client keeps those as they are: CALLBACK_APPLIED may yet come, before the volume is present
+	 * again.
 	 */
 	MSG_INTERRUPTED,
 
@@ -196,21 +199,22 @@ struct listing {
 	uint64_t id;
 	uint32_t error; /* ESTALE: the path does not lead to that folder. With any error, no entries */
 	uint8_t flags;
-	uint32_t ttl_ms; /* good for so long; with 0, good until NEWS says otherwise */
+	uint32_t ttl_ms; /* good for so long; with 0, good until CALLBACK says otherwise */
 	struct attr self;
 };
 
 void listing_put(GByteArray *out, const struct listing *listing);
 void listing_get(struct reader *in, struct listing *listing);
 
-enum news_kind {
-	NEWS_ENTRY = 1, /* `name` in `folder` is now `attr`, or gone */
-	NEWS_REWRITTEN, /* the same, and its content may differ even if its version does not */
-	NEWS_SELF,	/* `folder` itself now has `attr` */
-	NEWS_DIGEST,	/* a rescan found that `folder` has `digest` */
-	NEWS_LAPSED,	/* the promise for `folder` is over; with 0, every promise is */
-	NEWS_APPLIED,	/* `result`: only for the device that made the change, before any other news of it */
-	NEWS_TORN,	/* the same for a STORE that fails part way: `subject` is the file as it was left */
+enum callback_kind {
+	CALLBACK_ENTRY = 1, /* `name` in `folder` is now `attr`, or gone */
+	CALLBACK_REWRITTEN, /* the same, and its content may differ even if its version does not */
+	CALLBACK_SELF,	    /* `folder` itself now has `attr` */
+	CALLBACK_DIGEST,    /* a rescan found that `folder` has `digest` */
+	CALLBACK_LAPSED,    /* the promise for `folder` is over; with 0, every promise is */
+	CALLBACK_APPLIED,   /* `result`: only for the device that made the change, before any other news of it
+			     */
+	CALLBACK_TORN, /* the same for a STORE that fails part way: `subject` is the file as it was left */
 };
 
 /* What a change left behind. An attr is "none" where the change had no such party. */
@@ -220,7 +224,7 @@ struct result {
 	struct attr from_folder, to_folder;
 };
 
-struct news {
+struct callback {
 	uint8_t kind;
 	uint64_t folder, digest;
 	const char *name;
@@ -228,11 +232,11 @@ struct news {
 	struct result result;
 };
 
-bool news_has_result(const struct news *news);
+bool callback_has_result(const struct callback *callback);
 void result_put(GByteArray *out, const struct result *result);
 void result_get(struct reader *in, struct result *result);
-void news_put(GByteArray *out, const struct news *news);
-void news_get(struct reader *in, struct news *news);
+void callback_put(GByteArray *out, const struct callback *callback);
+void callback_get(struct reader *in, struct callback *callback);
 
 enum change_kind {
 	CHANGE_CREATE =

@@ -1,6 +1,6 @@
 #include "common/proto/staging_protocol.h"
 
-enum { ERRNO_MOST = 4095 };
+enum { ERRNO_MAX = 4095 };
 
 void target_put(GByteArray *out, const struct target *target)
 {
@@ -15,7 +15,7 @@ void target_get(struct reader *in, struct target *target)
 {
 	target->lease = wire_get_u64(in);
 	target->discovered = wire_get_u8(in);
-	target->url = wire_get_string(in, URL_MOST);
+	target->url = wire_get_string(in, URL_MAX);
 	wire_get_raw(in, target->id, sizeof target->id);
 	wire_get_raw(in, target->key, sizeof target->key);
 	wire_require(in, target->lease);
@@ -38,7 +38,7 @@ void order_get(struct reader *in, struct order *order)
 	order->tag = wire_get_u64(in);
 	order->lease = wire_get_u64(in);
 	order->urgent = wire_get_u8(in);
-	order->path = wire_get_string(in, PATH_MOST);
+	order->path = wire_get_string(in, PATH_LENGTH_MAX);
 	order->id = wire_get_u64(in);
 	order->version = wire_get_u64(in);
 	order->size = wire_get_u64(in);
@@ -57,7 +57,7 @@ void blob_name_get(struct reader *in, struct blob_name *name)
 {
 	wire_get_raw(in, name->hash, sizeof name->hash);
 	name->size = wire_get_u32(in);
-	wire_require(in, name->size && name->size <= BLOB_MOST);
+	wire_require(in, name->size && name->size <= BLOB_MAX);
 }
 
 static void put_names(GByteArray *out, const struct blob_name *names, uint32_t count)
@@ -67,10 +67,10 @@ static void put_names(GByteArray *out, const struct blob_name *names, uint32_t c
 		blob_name_put(out, &names[i]);
 }
 
-static uint32_t get_names(struct reader *in, struct blob_name *names, uint32_t most)
+static uint32_t get_names(struct reader *in, struct blob_name *names, uint32_t max)
 {
 	uint32_t count = wire_get_u32(in);
-	wire_require(in, count <= most);
+	wire_require(in, count <= max);
 	for (uint32_t i = 0; i < count && !in->failed; i++)
 		blob_name_get(in, &names[i]);
 	return in->failed ? 0 : count;
@@ -91,9 +91,9 @@ void ticket_get(struct reader *in, struct ticket *ticket)
 	ticket->outcome = wire_get_u8(in);
 	ticket->error = wire_get_u32(in);
 	wire_get_raw(in, ticket->key, sizeof ticket->key);
-	ticket->count = get_names(in, ticket->names, PART_CHUNKS_MOST);
+	ticket->count = get_names(in, ticket->names, PART_CHUNKS_MAX);
 	bool has_cause = ticket->outcome == TICKET_UNREAD || ticket->outcome == TICKET_UNSTORED;
-	wire_require(in, ticket->outcome <= TICKET_CANCELLED && ticket->error <= ERRNO_MOST &&
+	wire_require(in, ticket->outcome <= TICKET_CANCELLED && ticket->error <= ERRNO_MAX &&
 				 has_cause == (ticket->error != 0));
 }
 
@@ -109,8 +109,8 @@ void relayed_batch_get(struct reader *in, struct relayed_batch *batch)
 {
 	batch->tag = wire_get_u64(in);
 	batch->lease = wire_get_u64(in);
-	batch->count = get_names(in, batch->names, BATCH_BLOBS_MOST);
-	batch->blobs = wire_get_bytes(in, BATCH_BYTES_MOST, &batch->size);
+	batch->count = get_names(in, batch->names, BATCH_BLOBS_MAX);
+	batch->blobs = wire_get_bytes(in, BATCH_BYTES_MAX, &batch->size);
 	size_t named = 0;
 	for (uint32_t i = 0; i < batch->count; i++)
 		named += batch->names[i].size;

@@ -1,24 +1,24 @@
 /*
  * The tunnel's messages for staging, in the notation of protocol.h. All are untagged.
  *
- * The unit of staging is a part: up to PART_CHUNKS_MOST chunks of one file, under a key of their own.
+ * The unit of staging is a part: up to PART_CHUNKS_MAX chunks of one file, under a key of their own.
  * The client sends an order for each part, and the pump answers every order with exactly one ticket.
  */
 #pragma once
 
 #include "common/proto/surrogate_api.h"
 
-#define PART_SIZE ((uint64_t)PART_CHUNKS_MOST * CHUNK_SIZE)
+#define PART_SIZE ((uint64_t)PART_CHUNKS_MAX * CHUNK_SIZE)
 
 enum {
-	URL_MOST = 1024,
-	TARGETS_MOST = 64,  /* known to the pump at a time, for one client */
-	ORDERS_MOST = 4096, /* without a ticket yet */
+	URL_MAX = 1024,
+	TARGETS_MAX = 64,  /* known to the pump at a time, for one client */
+	ORDERS_MAX = 4096, /* without a ticket yet */
 	BLOB_NAME_SIZE = BLOB_HASH_SIZE + 4,
 	/* One upload, direct or relayed. With its manifest it passes nginx's stock limit of 1 MiB. */
-	BATCH_BLOBS_MOST = 256,
-	BATCH_BYTES_MOST = 14 * BLOB_MOST,
-	BATCHES_MOST = 12, /* under way for one target */
+	BATCH_BLOBS_MAX = 256,
+	BATCH_BYTES_MAX = 14 * BLOB_MAX,
+	BATCHES_MAX = 12, /* under way for one target */
 };
 
 enum staging_message {
@@ -76,7 +76,7 @@ struct ticket {
 	uint32_t error;
 	uint8_t key[BLOB_KEY_SIZE];
 	uint32_t count;
-	struct blob_name names[PART_CHUNKS_MOST];
+	struct blob_name names[PART_CHUNKS_MAX];
 };
 
 void ticket_put(GByteArray *out, const struct ticket *ticket);
@@ -85,7 +85,7 @@ void ticket_get(struct reader *in, struct ticket *ticket);
 struct relayed_batch {
 	uint64_t tag, lease;
 	uint32_t count;
-	struct blob_name names[BATCH_BLOBS_MOST];
+	struct blob_name names[BATCH_BLOBS_MAX];
 	const uint8_t *blobs; /* end to end; borrowed */
 	size_t size;
 };

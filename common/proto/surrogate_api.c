@@ -10,10 +10,10 @@
 #include "common/base/units.h"
 #include "common/proto/surrogate_auth.h"
 
-enum { DISK_BLOCK = 4096, INODE_AND_NAME = 512, ERROR_PAGE_MOST = 4096 };
+enum { DISK_BLOCK = 4096, INODE_AND_NAME = 512, ERROR_PAGE_MAX = 4096 };
 
-#define QUOTA_MOST (MIB * GIB)
-#define COUNTER_MOST (UINT64_C(1) << 62)
+#define QUOTA_MAX (MIB * GIB)
+#define COUNTER_MAX (UINT64_C(1) << 62)
 
 uint64_t surrogate_charge(size_t blob_size)
 {
@@ -41,7 +41,7 @@ static int catch_up(struct surrogate_session *session, const char *text, char **
 	if (!g_str_has_prefix(text, "replay "))
 		return fail(why, -EPROTO, "its reply makes no sense; check that the URL is a surrogate's");
 	uint64_t seen = g_ascii_strtoull(text + strlen("replay "), NULL, 10);
-	if (session && seen < COUNTER_MOST)
+	if (session && seen < COUNTER_MAX)
 		session->counter = MAX(session->counter, seen);
 	return fail(why, -EAGAIN, "it took the request for a replay");
 }
@@ -82,7 +82,7 @@ static void start_post(struct surrogate_request *request, const char *call, size
 	*request = (struct surrogate_request){
 		.method = "POST",
 		.body = g_byte_array_sized_new(MAX(body_size, 1)),
-		.reply_most = ERROR_PAGE_MOST,
+		.reply_max = ERROR_PAGE_MAX,
 	};
 	snprintf(request->path, sizeof request->path, "/v1/%s", call);
 }
@@ -116,16 +116,16 @@ void surrogate_register(struct surrogate_request *request, struct surrogate_appl
 		 sodium_bin2hex(text, sizeof text, proof, sizeof proof));
 }
 
-static uint64_t get_at_most(struct reader *in, uint64_t most)
+static uint64_t get_at_most(struct reader *in, uint64_t max)
 {
 	uint64_t value = wire_get_u64(in);
-	return MIN(value, most);
+	return MIN(value, max);
 }
 
 static void get_terms(struct reader *in, struct surrogate_terms *terms)
 {
-	terms->quota = get_at_most(in, QUOTA_MOST);
-	terms->used = get_at_most(in, QUOTA_MOST);
+	terms->quota = get_at_most(in, QUOTA_MAX);
+	terms->used = get_at_most(in, QUOTA_MAX);
 	terms->blobs = get_at_most(in, terms->used / surrogate_charge(1));
 	int64_t lease = (int64_t)get_at_most(in, 30 * DAY / MILLISECOND) * MILLISECOND;
 	terms->lease = MAX(lease, SECOND);
@@ -205,10 +205,10 @@ void surrogate_unstage(struct surrogate_request *request, struct surrogate_sessi
 	sign(request, session, 0);
 }
 
-void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_most)
+void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_max)
 {
 	start_post(request, "list", 0);
-	request->reply_most += MIN(blobs_most, SIZE_MAX / 2 / BLOB_HASH_SIZE) * BLOB_HASH_SIZE;
+	request->reply_max += MIN(blobs_max, SIZE_MAX / 2 / BLOB_HASH_SIZE) * BLOB_HASH_SIZE;
 	sign(request, session, 0);
 }
 
@@ -231,7 +231,7 @@ void surrogate_get(struct surrogate_request *request, const uint8_t id[SURROGATE
 	*request = (struct surrogate_request){
 		.method = "GET",
 		.path = "/v1/blobs",
-		.reply_most = MAX(name->size, ERROR_PAGE_MOST),
+		.reply_max = MAX(name->size, ERROR_PAGE_MAX),
 	};
 	append_hex(request, id, SURROGATE_ID_SIZE);
 	append_hex(request, name->hash, BLOB_HASH_SIZE);
@@ -243,7 +243,7 @@ void surrogate_get_many(struct surrogate_request *request, const uint8_t id[SURR
 	start_post(request, "blobs", count * BLOB_HASH_SIZE);
 	append_hex(request, id, SURROGATE_ID_SIZE);
 	put_hashes(request->body, names, count);
-	request->reply_most = MAX(count * sizeof(uint32_t) + total_size(names, count), ERROR_PAGE_MOST);
+	request->reply_max = MAX(count * sizeof(uint32_t) + total_size(names, count), ERROR_PAGE_MAX);
 }
 
 int surrogate_parse_next_blob(struct reader *in, const struct blob_name *name, const uint8_t **blob)

@@ -3,7 +3,7 @@
  * the caller moves the bytes. docs/surrogate-protocol.md gives the formats. Needs sodium_init.
  *
  * Send a request to the surrogate's URL, less any final slash, followed by `path`, with a
- * Content-Length. Refuse a reply longer than `reply_most`. Then ask surrogate_status, and only if
+ * Content-Length. Refuse a reply longer than `reply_max`. Then ask surrogate_status, and only if
  * that gives 0 parse the body.
  */
 #pragma once
@@ -14,11 +14,11 @@ enum {
 	SURROGATE_PORT = 7421,
 	SURROGATE_ID_SIZE = 16,
 	SURROGATE_KEY_SIZE = 32,
-	STAGE_BLOBS_MOST = 512, /* in one request, like the next three */
-	STAGE_BYTES_MOST = 16 * 1024 * 1024,
-	UNSTAGE_BLOBS_MOST = 512,
-	GET_BLOBS_MOST = 256,
-	UPLOADS_MOST = 16,    /* stage requests in flight for one registration */
+	STAGE_BLOBS_MAX = 512, /* in one request, like the next three */
+	STAGE_BYTES_MAX = 16 * 1024 * 1024,
+	UNSTAGE_BLOBS_MAX = 512,
+	GET_BLOBS_MAX = 256,
+	UPLOADS_MAX = 16,     /* stage requests in flight for one registration */
 	REPLAY_WINDOW = 1024, /* a request may be overtaken by fewer than this many from its sender */
 };
 
@@ -54,7 +54,7 @@ struct surrogate_request {
 	char path[128];	    /* starts with a slash */
 	char header[256];   /* one "Name: value" line to add, or "" */
 	GByteArray *body;   /* NULL for a GET */
-	size_t reply_most;  /* allows for an error page */
+	size_t reply_max;   /* allows for an error page */
 };
 
 void surrogate_request_clear(struct surrogate_request *request);
@@ -101,8 +101,8 @@ void surrogate_unstage(struct surrogate_request *request, struct surrogate_sessi
 /* The reply to renew, stage and unstage. That to deregister is empty. */
 int surrogate_parse_terms(const void *body, size_t size, struct surrogate_terms *terms);
 
-/* Asks for the hashes of all blobs held, expecting no more than `blobs_most`. */
-void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_most);
+/* Asks for the hashes of all blobs held, expecting no more than `blobs_max`. */
+void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_max);
 
 /* The body is then *count hashes end to end, in no order. */
 int surrogate_parse_list(const void *body, size_t size, size_t *count);

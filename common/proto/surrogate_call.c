@@ -13,7 +13,7 @@ struct transfer *surrogate_send(struct http *http, const char *url, struct surro
 		.url = whole_url,
 		.headers = headers,
 		.body = body,
-		.reply_most = request->reply_most,
+		.reply_max = request->reply_max,
 		.connect_within = CONNECT_WITHIN,
 		.finish_within = finish_within,
 	};

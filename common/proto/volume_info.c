@@ -2,7 +2,7 @@
 
 #include "common/base/clock.h"
 
-enum { RECORD_MAX = 2 * PATH_MOST };
+enum { RECORD_MAX = 2 * PATH_LENGTH_MAX };
 
 void volume_info_put(GByteArray *out, const struct volume_info *info)
 {
@@ -26,7 +26,7 @@ void volume_info_get(struct reader *in, struct volume_info *info)
 	const uint8_t *bytes = wire_get_bytes(in, RECORD_MAX, &size);
 	struct reader record = wire_reader(bytes, size);
 	info->root = wire_get_u64(&record);
-	info->path = wire_get_string(&record, PATH_MOST);
+	info->path = wire_get_string(&record, PATH_LENGTH_MAX);
 	info->state = wire_get_u8(&record);
 	info->traits.flags = wire_get_u32(&record);
 	info->traits.name_max = wire_get_u32(&record);

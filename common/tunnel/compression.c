@@ -46,7 +46,7 @@ static struct contexts *thread_contexts(void)
 GByteArray *tunnel_message(uint8_t type, uint32_t tag)
 {
 	GByteArray *message = g_byte_array_sized_new(128);
-	wire_put_u8(message, PACKING_NONE);
+	wire_put_u8(message, COMPRESSION_NONE);
 	wire_put_u8(message, type);
 	wire_put_u32(message, tag);
 	return message;
@@ -72,7 +72,7 @@ GByteArray *tunnel_pack(GByteArray *message)
 {
 	uint8_t *body = message->data + MESSAGE_HEADER;
 	size_t size = message->len - MESSAGE_HEADER;
-	if (message->data[0] != PACKING_NONE || size < WORTH_TRYING || size > MESSAGE_MOST ||
+	if (message->data[0] != COMPRESSION_NONE || size < WORTH_TRYING || size > MESSAGE_MAX ||
 	    !looks_compressible(body, size))
 		return message;
 	g_autofree uint8_t *scratch = g_malloc(size);
@@ -81,17 +81,17 @@ GByteArray *tunnel_pack(GByteArray *message)
 		return message;
 	/* Give the old buffer back: senders bound their memory by tunnel_queued, which counts lengths. */
 	g_autofree uint8_t *old = g_byte_array_steal(message, NULL);
-	wire_put_u8(message, PACKING_ZSTD);
+	wire_put_u8(message, COMPRESSION_ZSTD);
 	wire_put_raw(message, old + 1, MESSAGE_HEADER - 1);
 	wire_put_raw(message, scratch, packed);
 	return message;
 }
 
-GByteArray *unpack(const uint8_t *data, size_t size, size_t most)
+GByteArray *unpack(const uint8_t *data, size_t size, size_t max)
 {
 	/* The codes for "unknown" and "error" are huge numbers. */
 	unsigned long long stated = ZSTD_getFrameContentSize(data, size);
-	if (!stated || stated > most)
+	if (!stated || stated > max)
 		return NULL;
 	g_autoptr(GByteArray) body = g_byte_array_new_take(g_malloc(stated), stated);
 	if (ZSTD_decompressDCtx(thread_contexts()->unpacker, body->data, stated, data, size) != stated)

@@ -4,7 +4,7 @@
 #include "common/tunnel/tunnel.h"
 
 /* The first byte of a message. */
-enum { PACKING_NONE, PACKING_ZSTD };
+enum { COMPRESSION_NONE, COMPRESSION_ZSTD };
 
 /* Returns NULL unless `data` is zstd that states its size, truly, as at most `most`. */
-GByteArray *unpack(const uint8_t *data, size_t size, size_t most);
+GByteArray *unpack(const uint8_t *data, size_t size, size_t max);

@@ -9,14 +9,14 @@
 
 #include "common/base/files.h"
 
-enum { ADDRESSES_MOST = 8 };
+enum { ADDRESSES_MAX = 8 };
 #define HEAD_START (250 * MILLISECOND)
 
 struct answer {
 	int error; /* getaddrinfo's */
 	unsigned count;
-	struct sockaddr_storage addresses[ADDRESSES_MOST];
-	socklen_t sizes[ADDRESSES_MOST];
+	struct sockaddr_storage addresses[ADDRESSES_MAX];
+	socklen_t sizes[ADDRESSES_MAX];
 };
 
 /*
@@ -41,7 +41,7 @@ struct connector {
 	struct watch lookup;
 	struct answer answer;
 	struct timer next;
-	struct attempt attempts[ADDRESSES_MOST];
+	struct attempt attempts[ADDRESSES_MAX];
 	unsigned started, failed;
 	int error;
 };
@@ -53,7 +53,7 @@ static void resolve(const struct question *question, int flags, struct answer *a
 	answer->error = getaddrinfo(question->host, question->port, &hints, &list);
 	if (answer->error)
 		return;
-	for (struct addrinfo *each = list; each && answer->count < ADDRESSES_MOST; each = each->ai_next) {
+	for (struct addrinfo *each = list; each && answer->count < ADDRESSES_MAX; each = each->ai_next) {
 		memcpy(&answer->addresses[answer->count], each->ai_addr, each->ai_addrlen);
 		answer->sizes[answer->count++] = each->ai_addrlen;
 	}

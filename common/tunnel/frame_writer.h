@@ -4,7 +4,7 @@
 #include "common/tunnel/pacer.h"
 #include "common/tunnel/transport.h"
 
-struct sender {
+struct frame_writer {
 	struct outbox lanes[LANES];
 	struct pacer pacer;
 	bool log_first;
@@ -16,17 +16,18 @@ struct sender {
 };
 
 /* The preface is the first thing sent. */
-void sender_init(struct sender *sender);
-void sender_clear(struct sender *sender);
+void frame_writer_init(struct frame_writer *frame_writer);
+void frame_writer_clear(struct frame_writer *frame_writer);
 
-void sender_add(struct sender *sender, enum lane lane, GByteArray *message, int64_t now);
-size_t sender_queued(const struct sender *sender, enum lane lane);
+void frame_writer_add(struct frame_writer *frame_writer, enum lane lane, GByteArray *message, int64_t now);
+size_t frame_writer_queued(const struct frame_writer *frame_writer, enum lane lane);
 
 /*
  * Writes until nothing may be sent (0), the transport is full or has had its share of this turn of the
  * loop (-EAGAIN: call again when it is writable), or it fails (with *why).
  */
-int sender_flush(struct sender *sender, struct transport *transport, int64_t now, char **why);
+int frame_writer_flush(struct frame_writer *frame_writer, struct transport *transport, int64_t now,
+		       char **why);
 
 /* The same for the last time: with no pacing, and as much as the kernel will take. */
-void sender_finish(struct sender *sender, struct transport *transport, int64_t now);
+void frame_writer_finish(struct frame_writer *frame_writer, struct transport *transport, int64_t now);

@@ -48,10 +48,10 @@ void outbox_clear(struct outbox *outbox)
 	*outbox = (struct outbox){0};
 }
 
-size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t most, GByteArray *out)
+size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t max, GByteArray *out)
 {
 	GByteArray *message = g_queue_peek_head(&outbox->messages);
-	size_t size = MIN(most, message->len - outbox->offset);
+	size_t size = MIN(max, message->len - outbox->offset);
 	bool last = outbox->offset + size == message->len;
 	put_header(out, lane | (last ? FRAME_LAST : 0), size);
 	wire_put_raw(out, message->data + outbox->offset, size);
@@ -114,14 +114,14 @@ static bool take_ping(struct reader *payload, struct ping *ping)
 
 static bool take_message(struct inbox *inbox, struct reader message, struct arrival *arrival)
 {
-	uint8_t packing = wire_get_u8(&message);
+	uint8_t compression = wire_get_u8(&message);
 	arrival->type = wire_get_u8(&message);
 	arrival->tag = wire_get_u32(&message);
-	if (message.failed || packing > PACKING_ZSTD)
+	if (message.failed || compression > COMPRESSION_ZSTD)
 		return false;
-	if (packing == PACKING_ZSTD) {
+	if (compression == COMPRESSION_ZSTD) {
 		inbox->opened =
-			unpack(message.data, message.left, inbox->stranger ? STRANGER_MOST : MESSAGE_MOST);
+			unpack(message.data, message.left, inbox->stranger ? STRANGER_MAX : MESSAGE_MAX);
 		if (!inbox->opened)
 			return false;
 		message = wire_reader(inbox->opened->data, inbox->opened->len);
@@ -144,8 +144,8 @@ static bool take_piece(struct inbox *inbox, unsigned kind, struct reader payload
 	if (!*partial)
 		*partial = g_byte_array_new();
 	inbox->held += payload.left;
-	if ((*partial)->len + payload.left > MESSAGE_HEADER + MESSAGE_MOST ||
-	    (inbox->stranger && inbox->held > STRANGER_MOST))
+	if ((*partial)->len + payload.left > MESSAGE_HEADER + MESSAGE_MAX ||
+	    (inbox->stranger && inbox->held > STRANGER_MAX))
 		return false;
 	wire_put_raw(*partial, payload.data, payload.left);
 	arrival->kind = ARRIVED_PIECE;
@@ -166,7 +166,7 @@ int inbox_take(struct inbox *inbox, struct reader *in, struct arrival *arrival, 
 	struct reader rest = *in;
 	uint32_t header = wire_get_u32(&rest);
 	uint32_t kind = header >> LENGTH_BITS, size = header & ((1U << LENGTH_BITS) - 1);
-	if (size > FRAME_MOST - FRAME_HEADER)
+	if (size > FRAME_MAX - FRAME_HEADER)
 		return fail(why, -EPROTO, "the other side sent an oversized frame");
 	if (rest.failed || size > rest.left)
 		return 0;

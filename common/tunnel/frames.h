@@ -5,10 +5,10 @@
 
 enum {
 	FRAME_HEADER = 4,
-	FRAME_MOST = 16 * 1024, /* header included, so that a frame fits one TLS record */
+	FRAME_MAX = 16 * 1024, /* header included, so that a frame fits one TLS record */
 	MESSAGE_HEADER = 6,
 	PING_SIZE = 25,
-	STRANGER_MOST = 256 * 1024, /* bytes held for a peer that has not finished its first message */
+	STRANGER_MAX = 256 * 1024, /* bytes held for a peer that has not finished its first message */
 };
 
 /* A lane's number as a frame's kind is a piece of a message; with FRAME_LAST, its last. */
@@ -35,7 +35,7 @@ void outbox_add(struct outbox *outbox, GByteArray *message);
 void outbox_clear(struct outbox *outbox);
 
 /* Appends one frame with at most `most` bytes of the first message, and returns how many it took. */
-size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t most, GByteArray *out);
+size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t max, GByteArray *out);
 
 /* Puts messages together again. It does no I/O. */
 struct inbox;
@@ -55,7 +55,7 @@ struct arrival {
 	struct reader body; /* points into the input or the inbox, until the next inbox_take */
 };
 
-/* A `stranger` is held to STRANGER_MOST until its first message is whole. */
+/* A `stranger` is held to STRANGER_MAX until its first message is whole. */
 struct inbox *inbox_new(bool stranger);
 void inbox_free(struct inbox *inbox);
 

@@ -11,20 +11,20 @@
 #include "common/base/clock.h"
 
 #define BEAT_EVERY (2 * SECOND)
-#define SILENCE_MOST (9 * SECOND)
-#define SILENCE_MOST_WAITING (5 * SECOND)
+#define SILENCE_MAX (9 * SECOND)
+#define SILENCE_MAX_WAITING (5 * SECOND)
 
-struct pulse {
+struct heartbeat {
 	int64_t heard, beat; /* the last of each */
 	bool waiting;
 	int64_t waiting_since;
 	int64_t asleep; /* the machine's time in suspend, at the last check */
 };
 
-enum verdict { PULSE_FINE, PULSE_BEAT, PULSE_SILENT, PULSE_SLEPT };
+enum verdict { HEARTBEAT_FINE, HEARTBEAT_BEAT, HEARTBEAT_SILENT, HEARTBEAT_SLEPT };
 
-/* When pulse_check should next be called. */
-int64_t pulse_due(const struct pulse *pulse);
+/* When heartbeat_check should next be called. */
+int64_t heartbeat_due(const struct heartbeat *heartbeat);
 
 /* `late` is how long after its time this call comes, and `asleep` the machine's time in suspend so far. */
-enum verdict pulse_check(struct pulse *pulse, int64_t now, int64_t late, int64_t asleep);
+enum verdict heartbeat_check(struct heartbeat *heartbeat, int64_t now, int64_t late, int64_t asleep);

@@ -12,7 +12,7 @@
 
 /* One line: this, the version, and in hex the seed and the public key, which doubles as a checksum. */
 #define MAGIC "stagefs-identity "
-enum { IDENTITY_VERSION = 1, TEXT_MOST = 256 };
+enum { IDENTITY_VERSION = 1, TEXT_MAX = 256 };
 
 struct identity {
 	uint8_t seed[SEED_SIZE], public_key[PUBLIC_KEY_SIZE];
@@ -45,7 +45,7 @@ static int create(const char *path)
 		return -errno;
 
 	struct identity fresh;
-	char hex[2 * sizeof fresh + 1], text[TEXT_MOST];
+	char hex[2 * sizeof fresh + 1], text[TEXT_MAX];
 	randombytes_buf(fresh.seed, sizeof fresh.seed);
 	derive_public_key(fresh.seed, fresh.public_key);
 	sodium_bin2hex(hex, sizeof hex, (const uint8_t *)&fresh, sizeof fresh);
@@ -95,7 +95,7 @@ int identity_load(const char *path, struct identity **identity, char **why)
 	if (error)
 		return fail(why, error, "cannot make the key %s: %s", path, g_strerror(-error));
 
-	char text[TEXT_MOST] = "";
+	char text[TEXT_MAX] = "";
 	auto_fd fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 	ssize_t size = fd < 0 ? -errno : read_at(fd, text, sizeof text - 1, 0);
 	if (size < 0)

@@ -9,7 +9,7 @@
 /* stagefs://HOST:PORT/CODE. An IPv6 address goes without brackets, which a shell would expand. */
 #define SCHEME "stagefs://"
 #define WRAPPING "\"'`<>"
-enum { INVITATION_VERSION = 1, TEXT_MOST = 4096 };
+enum { INVITATION_VERSION = 1, TEXT_MAX = 4096 };
 
 /* The check leaves out the address, so that a user may edit that. */
 struct code {
@@ -88,7 +88,7 @@ static int parse_code(const char *hex, struct invitation *invitation, char **why
 int invitation_parse(const char *text, struct invitation *invitation, char **why)
 {
 	*invitation = (struct invitation){0};
-	g_autofree char *clean = tidy(strnlen(text, TEXT_MOST) < TEXT_MOST ? text : "");
+	g_autofree char *clean = tidy(strnlen(text, TEXT_MAX) < TEXT_MAX ? text : "");
 	if (g_ascii_strncasecmp(clean, SCHEME, strlen(SCHEME)))
 		return fail(why, -EINVAL,
 			    "that is not an invitation, which starts with " SCHEME

@@ -3,10 +3,10 @@
 enum {
 	PING_EVERY = 64 * 1024,
 	PINGS_IN_A_WINDOW = 4,
-	WINDOW_LEAST = 8 * 1024,
-	CEILING_LEAST = 512 * 1024,
-	KERNEL_QUEUE_LEAST = 32 * 1024,
-	KERNEL_QUEUE_MOST = 1024 * 1024,
+	WINDOW_MIN = 8 * 1024,
+	CEILING_MIN = 512 * 1024,
+	KERNEL_QUEUE_MIN = 32 * 1024,
+	KERNEL_QUEUE_MAX = 1024 * 1024,
 };
 
 #define JITTER (10 * MILLISECOND)
@@ -17,7 +17,7 @@ enum {
 
 static int64_t least_round_trip(const struct pacer *pacer)
 {
-	return MIN(pacer->least[0], pacer->least[1]);
+	return MIN(pacer->min[0], pacer->min[1]);
 }
 
 void pacer_sent(struct pacer *pacer, size_t bytes, bool background)
@@ -42,15 +42,15 @@ static bool is_holding_back(const struct pacer *pacer, int64_t now)
 static uint64_t ceiling(const struct pacer *pacer)
 {
 	double seconds = (double)(2 * least_round_trip(pacer) + UNCONTENDED_QUEUE) / SECOND;
-	return MAX((uint64_t)((double)pacer->rate * seconds), CEILING_LEAST);
+	return MAX((uint64_t)((double)pacer->rate * seconds), CEILING_MIN);
 }
 
 size_t pacer_room(const struct pacer *pacer, int64_t now)
 {
 	uint64_t flying = pacer->sent - pacer->confirmed;
 	if (!is_holding_back(pacer, now))
-		return flying >= ceiling(pacer) ? 0 : FRAME_MOST;
-	return flying >= pacer->window ? 0 : MIN(pacer->window / PINGS_IN_A_WINDOW, FRAME_MOST);
+		return flying >= ceiling(pacer) ? 0 : FRAME_MAX;
+	return flying >= pacer->window ? 0 : MIN(pacer->window / PINGS_IN_A_WINDOW, FRAME_MAX);
 }
 
 bool pacer_wants_ping(const struct pacer *pacer, int64_t now)
@@ -68,12 +68,12 @@ struct ping pacer_ping(struct pacer *pacer, int64_t now)
 
 static void note_round_trip(struct pacer *pacer, int64_t round_trip, int64_t now)
 {
-	if (!pacer->least[0] || now - pacer->least_since > PERIOD) {
-		pacer->least[1] = pacer->least[0] ?: round_trip;
-		pacer->least[0] = round_trip;
+	if (!pacer->min[0] || now - pacer->least_since > PERIOD) {
+		pacer->min[1] = pacer->min[0] ?: round_trip;
+		pacer->min[0] = round_trip;
 		pacer->least_since = now;
 	}
-	pacer->least[0] = MIN(pacer->least[0], round_trip);
+	pacer->min[0] = MIN(pacer->min[0], round_trip);
 	pacer->latest = round_trip;
 }
 
@@ -88,11 +88,11 @@ bool pacer_pong(struct pacer *pacer, const struct ping *pong, int64_t now)
 
 	/* So little in flight says nothing of what the path can carry. */
 	uint64_t carried = pong->sent - pong->confirmed;
-	if (carried < WINDOW_LEAST / 2)
+	if (carried < WINDOW_MIN / 2)
 		return true;
 	double rate = (double)carried / (double)MAX(round_trip, MILLISECOND / 10);
 	int64_t allowed = least_round_trip(pacer) + least_round_trip(pacer) / 4 + JITTER;
-	uint64_t fitting = MAX((uint64_t)(rate * (double)allowed), WINDOW_LEAST);
+	uint64_t fitting = MAX((uint64_t)(rate * (double)allowed), WINDOW_MIN);
 	if (round_trip > allowed || (pacer->window && fitting > pacer->window))
 		pacer->window = fitting;
 	pacer->rate = (3 * pacer->rate + (uint64_t)(rate * SECOND)) / 4;
@@ -101,8 +101,8 @@ bool pacer_pong(struct pacer *pacer, const struct ping *pong, int64_t now)
 
 int pacer_kernel_queue(const struct pacer *pacer)
 {
-	int bytes = KERNEL_QUEUE_LEAST;
-	while (bytes < KERNEL_QUEUE_MOST && (uint64_t)bytes < pacer->rate / (SECOND / WAKE_UP))
+	int bytes = KERNEL_QUEUE_MIN;
+	while (bytes < KERNEL_QUEUE_MAX && (uint64_t)bytes < pacer->rate / (SECOND / WAKE_UP))
 		bytes *= 2;
 	return bytes;
 }

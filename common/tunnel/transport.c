@@ -21,7 +21,7 @@ static const uint8_t PUBLIC_PREFIX[] = {0x30, 0x2a, 0x30, 0x05, 0x06, 0x03,
 static const uint8_t PRIVATE_PREFIX[] = {0x30, 0x2e, 0x02, 0x01, 0x00, 0x30, 0x05, 0x06,
 					 0x03, 0x2b, 0x65, 0x70, 0x04, 0x22, 0x04, 0x20};
 
-enum { HANDSHAKE_MOST = 16 * 1024, DISCARD_MOST = 16 * 1024 * 1024 };
+enum { HANDSHAKE_MAX = 16 * 1024, DISCARD_MAX = 16 * 1024 * 1024 };
 
 struct transport {
 	int in, out;
@@ -92,7 +92,7 @@ static int start_session(struct transport *transport, const struct identity *ide
 	gnutls_session_set_verify_function(session, check_peer);
 	gnutls_transport_set_int(session, transport->in);
 	gnutls_handshake_set_timeout(session, 0); /* the tunnel has a deadline of its own */
-	gnutls_handshake_set_max_packet_length(session, HANDSHAKE_MOST);
+	gnutls_handshake_set_max_packet_length(session, HANDSHAKE_MAX);
 	if (!transport->pinned)
 		gnutls_certificate_server_set_request(session, GNUTLS_CERT_REQUIRE);
 	error = gnutls_certificate_allocate_credentials(&transport->credentials);
@@ -121,7 +121,7 @@ void transport_free(struct transport *transport)
 		gnutls_certificate_free_credentials(transport->credentials);
 	/* Closing on unread input resets the connection, and throws away our own last words. */
 	char unread[16 * 1024];
-	for (size_t i = 0; transport->tls && i < DISCARD_MOST / sizeof unread; i++)
+	for (size_t i = 0; transport->tls && i < DISCARD_MAX / sizeof unread; i++)
 		if (read(transport->in, unread, sizeof unread) <= 0)
 			break;
 	close_fd(&transport->in);

@@ -8,8 +8,8 @@
 #include "common/tunnel/frame_writer.h"
 #include "common/tunnel/heartbeat.h"
 
-#define OPENING_MOST (10 * SECOND)
-#define OPENING_MOST_STREAMS (2 * MINUTE) /* ssh may be asking for a password */
+#define OPENING_MAX (10 * SECOND)
+#define OPENING_MAX_STREAMS (2 * MINUTE) /* ssh may be asking for a password */
 enum { READS_IN_A_TURN = 32 };
 
 enum phase {
@@ -35,9 +35,9 @@ struct tunnel {
 	struct timer turn;  /* while it runs, small messages gather, and leave in one packet */
 	struct timer alarm; /* the deadline for opening, and then the pulse */
 
-	struct sender sender;
+	struct frame_writer frame_writer;
 	struct inbox *inbox;
-	struct pulse pulse;
+	struct heartbeat heartbeat;
 	int64_t round_trip;
 	uint64_t round_trips;
 
@@ -46,7 +46,7 @@ struct tunnel {
 	bool busy, freed; /* an event may free the tunnel under the code that raised it */
 
 	size_t input_size;
-	uint8_t input[2 * FRAME_MOST];
+	uint8_t input[2 * FRAME_MAX];
 };
 
 static void on_turn(void *context);
@@ -78,7 +78,7 @@ static void hang_up(struct tunnel *tunnel)
 
 static void destroy(struct tunnel *tunnel)
 {
-	sender_clear(&tunnel->sender);
+	frame_writer_clear(&tunnel->frame_writer);
 	inbox_free(tunnel->inbox);
 	g_free(tunnel->why);
 	g_free(tunnel);
@@ -97,7 +97,7 @@ static void flush(struct tunnel *tunnel)
 {
 	if (tunnel->error || (tunnel->phase != OPEN && tunnel->phase != AWAITING_PREFACE))
 		return;
-	int result = sender_flush(&tunnel->sender, tunnel->transport, age(tunnel), &tunnel->why);
+	int result = frame_writer_flush(&tunnel->frame_writer, tunnel->transport, age(tunnel), &tunnel->why);
 	watch_writable(tunnel, result == -EAGAIN);
 	if (result != -EAGAIN)
 		tunnel->error = result;
@@ -105,15 +105,16 @@ static void flush(struct tunnel *tunnel)
 
 static void set_alarm(struct tunnel *tunnel)
 {
-	timer_within(&tunnel->alarm, tunnel->loop, pulse_due(&tunnel->pulse) - age(tunnel), on_alarm, tunnel);
+	timer_within(&tunnel->alarm, tunnel->loop, heartbeat_due(&tunnel->heartbeat) - age(tunnel), on_alarm,
+		     tunnel);
 }
 
 static void open_up(struct tunnel *tunnel)
 {
 	tunnel->phase = OPEN;
-	tunnel->pulse.heard = tunnel->pulse.beat = age(tunnel);
-	tunnel->pulse.asleep = time_asleep();
-	tunnel->sender.heartbeat_due = true;
+	tunnel->heartbeat.heard = tunnel->heartbeat.beat = age(tunnel);
+	tunnel->heartbeat.asleep = time_asleep();
+	tunnel->frame_writer.heartbeat_due = true;
 	timer_stop(&tunnel->alarm);
 	set_alarm(tunnel);
 	flush(tunnel);
@@ -123,7 +124,7 @@ static void open_up(struct tunnel *tunnel)
 static int take_pong(struct tunnel *tunnel, const struct ping *pong)
 {
 	int64_t now = age(tunnel);
-	if (!pacer_pong(&tunnel->sender.pacer, pong, now))
+	if (!pacer_pong(&tunnel->frame_writer.pacer, pong, now))
 		return fail(&tunnel->why, -EPROTO, "the other side answered a heartbeat that was never sent");
 	if (pong->heartbeat) {
 		tunnel->round_trip = MAX(now - pong->time, 1);
@@ -139,8 +140,8 @@ static int dispatch(struct tunnel *tunnel, struct arrival *arrival)
 	} else if (arrival->kind == ARRIVED_MESSAGE) {
 		tunnel->events.message(tunnel->context, arrival->type, arrival->tag, &arrival->body);
 	} else if (arrival->kind == ARRIVED_PING) {
-		tunnel->sender.pong = arrival->ping;
-		tunnel->sender.pong_due = true;
+		tunnel->frame_writer.pong = arrival->ping;
+		tunnel->frame_writer.pong_due = true;
 		/* At once, or the time that the next messages take here would count as the link's. */
 		if (!tunnel->writable.loop)
 			flush(tunnel);
@@ -214,8 +215,8 @@ static void advance(struct tunnel *tunnel, bool readable)
 		if (tunnel->error == -ECONNRESET && talking)
 			receive(tunnel);
 	}
-	if (tunnel->phase == OPEN && !tunnel->error && tunnel->sender.drained) {
-		tunnel->sender.drained = false;
+	if (tunnel->phase == OPEN && !tunnel->error && tunnel->frame_writer.drained) {
+		tunnel->frame_writer.drained = false;
 		if (tunnel->events.drained)
 			tunnel->events.drained(tunnel->context);
 	} else if (tunnel->phase != CLOSED && tunnel->error) {
@@ -232,7 +233,7 @@ static void on_ready(void *context, uint32_t events)
 	struct tunnel *tunnel = context;
 	/* Part of a TLS record is a sign of life too: on a slow link a whole one takes long. */
 	if (events & EPOLLIN)
-		tunnel->pulse.heard = age(tunnel);
+		tunnel->heartbeat.heard = age(tunnel);
 	advance(tunnel, events != EPOLLOUT);
 }
 
@@ -246,17 +247,17 @@ static void take_turn(struct tunnel *tunnel)
 	timer_within(&tunnel->turn, tunnel->loop, 0, on_turn, tunnel);
 }
 
-static int check_pulse(struct tunnel *tunnel)
+static int check_heartbeat(struct tunnel *tunnel)
 {
 	int64_t now = age(tunnel);
 	enum verdict verdict =
-		pulse_check(&tunnel->pulse, now, clock_now() - tunnel->alarm.due, time_asleep());
-	if (verdict == PULSE_SLEPT)
+		heartbeat_check(&tunnel->heartbeat, now, clock_now() - tunnel->alarm.due, time_asleep());
+	if (verdict == HEARTBEAT_SLEPT)
 		return fail(&tunnel->why, -ETIMEDOUT, "this machine was suspended");
-	if (verdict == PULSE_SILENT)
+	if (verdict == HEARTBEAT_SILENT)
 		return fail(&tunnel->why, -ETIMEDOUT, "the other side has been silent for %s",
-			    format_duration(now - tunnel->pulse.heard).text);
-	tunnel->sender.heartbeat_due |= verdict == PULSE_BEAT;
+			    format_duration(now - tunnel->heartbeat.heard).text);
+	tunnel->frame_writer.heartbeat_due |= verdict == HEARTBEAT_BEAT;
 	set_alarm(tunnel);
 	return 0;
 }
@@ -265,7 +266,7 @@ static void on_alarm(void *context)
 {
 	struct tunnel *tunnel = context;
 	if (!tunnel->error && tunnel->phase == OPEN)
-		tunnel->error = check_pulse(tunnel);
+		tunnel->error = check_heartbeat(tunnel);
 	else if (!tunnel->error)
 		tunnel->error = fail(&tunnel->why, -ETIMEDOUT, "the other side did not %s within %s",
 				     tunnel->phase == CONNECTING ? "answer" : "finish the handshake",
@@ -282,7 +283,7 @@ static struct tunnel *tunnel_new(struct loop *loop, int64_t patience, bool stran
 	tunnel->context = context;
 	tunnel->born = clock_now();
 	tunnel->inbox = inbox_new(stranger);
-	sender_init(&tunnel->sender);
+	frame_writer_init(&tunnel->frame_writer);
 	timer_start(&tunnel->alarm, loop, patience, on_alarm, tunnel);
 	return tunnel;
 }
@@ -310,7 +311,7 @@ struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity
 			      uint16_t port, const uint8_t *pinned_key, const struct tunnel_events *events,
 			      void *context)
 {
-	struct tunnel *tunnel = tunnel_new(loop, OPENING_MOST, false, events, context);
+	struct tunnel *tunnel = tunnel_new(loop, OPENING_MAX, false, events, context);
 	tunnel->identity = identity;
 	memcpy(tunnel->pinned_key, pinned_key, PUBLIC_KEY_SIZE);
 	tunnel->connector = connector_start(loop, host, port, on_connected, tunnel);
@@ -320,14 +321,14 @@ struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity
 struct tunnel *tunnel_accept(struct loop *loop, const struct identity *identity, int socket,
 			     const struct tunnel_events *events, void *context)
 {
-	return attach(tunnel_new(loop, OPENING_MOST, true, events, context),
+	return attach(tunnel_new(loop, OPENING_MAX, true, events, context),
 		      transport_tls(socket, identity, NULL));
 }
 
 struct tunnel *tunnel_over_streams(struct loop *loop, int in, int out, const struct tunnel_events *events,
 				   void *context)
 {
-	return attach(tunnel_new(loop, OPENING_MOST_STREAMS, false, events, context),
+	return attach(tunnel_new(loop, OPENING_MAX_STREAMS, false, events, context),
 		      transport_streams(in, out));
 }
 
@@ -336,7 +337,7 @@ void tunnel_free(struct tunnel *tunnel)
 	if (!tunnel)
 		return;
 	if ((tunnel->phase == OPEN || tunnel->phase == AWAITING_PREFACE) && !tunnel->error)
-		sender_finish(&tunnel->sender, tunnel->transport, age(tunnel));
+		frame_writer_finish(&tunnel->frame_writer, tunnel->transport, age(tunnel));
 	hang_up(tunnel);
 	tunnel->freed = true;
 	if (!tunnel->busy)
@@ -345,15 +346,15 @@ void tunnel_free(struct tunnel *tunnel)
 
 void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message)
 {
-	if (message->len > MESSAGE_HEADER + MESSAGE_MOST && !tunnel->error)
+	if (message->len > MESSAGE_HEADER + MESSAGE_MAX && !tunnel->error)
 		tunnel->error = fail(&tunnel->why, -EMSGSIZE, "a message of type %u is too long to send",
 				     message->data[1]);
 	if (tunnel->phase == CLOSED || tunnel->error) {
 		g_byte_array_unref(message);
 	} else {
-		sender_add(&tunnel->sender, lane, message, age(tunnel));
+		frame_writer_add(&tunnel->frame_writer, lane, message, age(tunnel));
 		if (!tunnel->writable.loop &&
-		    (!tunnel->turn.place || tunnel_queued(tunnel, lane) >= FRAME_MOST))
+		    (!tunnel->turn.place || tunnel_queued(tunnel, lane) >= FRAME_MAX))
 			flush(tunnel);
 	}
 	if (tunnel->phase != CLOSED && !tunnel->turn.place)
@@ -362,22 +363,22 @@ void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message)
 
 size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane)
 {
-	return sender_queued(&tunnel->sender, lane);
+	return frame_writer_queued(&tunnel->frame_writer, lane);
 }
 
 void tunnel_set_waiting(struct tunnel *tunnel, bool waiting)
 {
-	if (waiting == tunnel->pulse.waiting)
+	if (waiting == tunnel->heartbeat.waiting)
 		return;
-	tunnel->pulse.waiting = waiting;
-	tunnel->pulse.waiting_since = age(tunnel);
+	tunnel->heartbeat.waiting = waiting;
+	tunnel->heartbeat.waiting_since = age(tunnel);
 	if (tunnel->phase == OPEN)
 		set_alarm(tunnel);
 }
 
 void tunnel_set_log_first(struct tunnel *tunnel, bool first)
 {
-	tunnel->sender.log_first = first;
+	tunnel->frame_writer.log_first = first;
 	if (tunnel->phase == OPEN)
 		take_turn(tunnel);
 }

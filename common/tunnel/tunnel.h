@@ -11,7 +11,7 @@
 #include "common/base/wire.h"
 #include "common/tunnel/identity.h"
 
-enum { MESSAGE_MOST = 4 * 1024 * 1024 }; /* bytes in a body, before compression */
+enum { MESSAGE_MAX = 4 * 1024 * 1024 }; /* bytes in a body, before compression */
 
 enum lane {
 	LANE_NAMES,  /* the handshake, and all from the pump that carries attributes: one total order */

@@ -10,10 +10,10 @@
 #include "pump/apply/group.h"
 #include "pump/apply/recover.h"
 
-#define CLAIM_PATIENCE (20 * SECOND)
+#define DEVICE_LOCK_PATIENCE (20 * SECOND)
 #define AWAITS_VOLUME "a change waits for a volume that is away; see 'stagefs-pump volumes' on the desktop"
 
-enum { INBOX_MOST = 4 * UNSPOOLED_MOST, REPORT_EVERY = 512 * 1024 };
+enum { INBOX_MAX = 4 * UNSPOOLED_MAX, REPORT_EVERY = 512 * 1024 };
 
 struct applier {
 	struct applier_host host;
@@ -29,13 +29,13 @@ struct applier {
 	bool busy;
 	struct timer hand_over;
 	struct watch ringing;
-	int bell;
+	int takeover;
 
 	/* The thread's, while `busy`. */
 	GByteArray *in_hand;
 	GArray *still_held;
-	struct folder_lock claim;
-	struct workshop shop;
+	struct folder_lock device_lock;
+	struct device_state device_state;
 	struct spool *spool;
 	struct group *group;
 	uint64_t spooled, reported;
@@ -49,15 +49,16 @@ char *device_folder(const struct export *export, uint64_t device)
 	return g_strdup_printf("%s/%016" PRIx64, export_state(export), device);
 }
 
-static int open_logbook(struct workshop *shop, const char *folder, int claim, bool *resumable, char **why)
+static int open_intent_log(struct device_state *device_state, const char *folder, int device_lock,
+			   bool *resumable, char **why)
 {
-	int error = export_check(names_export(shop->names), why);
+	int error = export_check(names_export(device_state->names), why);
 	if (!error)
-		error = logbook_open(folder, claim, &shop->logbook, why);
+		error = intent_log_open(folder, device_lock, &device_state->intent_log, why);
 	if (error)
 		return error;
-	*resumable = !logbook_in_doubt(shop->logbook);
-	error = recover_logbook(shop);
+	*resumable = !intent_log_in_doubt(device_state->intent_log);
+	error = recover_intent_log(device_state);
 	return error ? fail(why, error, "cannot recover the logbook in %s: %s", folder, g_strerror(-error))
 		     : 0;
 }
@@ -67,51 +68,55 @@ void applier_recover_all(const struct applier_host *host)
 	struct export *export = names_export(host->names);
 	g_autoptr(GDir) listing = g_dir_open(export_state(export), 0, NULL);
 	for (const char *name; listing && (name = g_dir_read_name(listing));) {
-		struct workshop shop = {host->names, host->handles,
-					.device = g_ascii_strtoull(name, NULL, 16)};
-		g_autofree char *folder = device_folder(export, shop.device);
+		struct device_state device_state = {host->names, host->handles,
+						    .device = g_ascii_strtoull(name, NULL, 16)};
+		g_autofree char *folder = device_folder(export, device_state.device);
 		g_autofree char *why = NULL;
 		bool resumable = true;
 		atomic_bool cancelled = false;
-		auto_folder_lock claim = FOLDER_UNLOCKED;
-		if (!g_str_has_suffix(folder, name) || claim_take(folder, 0, &cancelled, &claim, &why))
+		auto_folder_lock device_lock = FOLDER_UNLOCKED;
+		if (!g_str_has_suffix(folder, name) ||
+		    device_lock_take(folder, 0, &cancelled, &device_lock, &why))
 			continue;
-		int error = open_logbook(&shop, folder, claim.folder, &resumable, &why);
+		int error = open_intent_log(&device_state, folder, device_lock.folder, &resumable, &why);
 		if (error && error != -EHOSTDOWN)
 			log_line("%s", why);
-		g_autoptr(GArray) interrupted = error ? NULL : logbook_interrupted(shop.logbook);
+		g_autoptr(GArray) interrupted =
+			error ? NULL : intent_log_interrupted(device_state.intent_log);
 		if (!error && !resumable)
-			spool_close(spool_open(claim.folder, false, interrupted));
-		g_clear_pointer(&shop.logbook, logbook_close);
+			spool_close(spool_open(device_lock.folder, false, interrupted));
+		g_clear_pointer(&device_state.intent_log, intent_log_close);
 	}
 }
 
 static void attach(void *context)
 {
 	struct applier *applier = context;
-	struct workshop *shop = &applier->shop;
-	g_autofree char *folder = device_folder(names_export(shop->names), shop->device);
+	struct device_state *device_state = &applier->device_state;
+	g_autofree char *folder = device_folder(names_export(device_state->names), device_state->device);
 	bool resumable;
-	int error =
-		claim_take(folder, CLAIM_PATIENCE, &applier->cancelled, &applier->claim, &applier->trouble);
+	int error = device_lock_take(folder, DEVICE_LOCK_PATIENCE, &applier->cancelled, &applier->device_lock,
+				     &applier->trouble);
 	if (!error)
-		error = open_logbook(shop, folder, applier->claim.folder, &resumable, &applier->trouble);
+		error = open_intent_log(device_state, folder, applier->device_lock.folder, &resumable,
+					&applier->trouble);
 	if (error == -EPROTONOSUPPORT)
 		applier->refusal = REFUSED_VERSION;
 	if (error)
 		return;
-	applier->bell = claim_bell(applier->claim.folder);
-	GArray *interrupted = logbook_interrupted(shop->logbook);
-	applier->spool = spool_open(applier->claim.folder, resumable, interrupted);
-	applier->group = group_new(shop, applier->peer, applier->host.read_only, &applier->cancelled);
-	handles_release_others(shop->handles, shop->device, applier->still_held);
+	applier->takeover = device_lock_open_takeover(applier->device_lock.folder);
+	GArray *interrupted = intent_log_interrupted(device_state->intent_log);
+	applier->spool = spool_open(applier->device_lock.folder, resumable, interrupted);
+	applier->group = group_new(device_state, applier->peer, applier->host.read_only, &applier->cancelled);
+	handles_release_others(device_state->handles, device_state->device, applier->still_held);
 	const struct payload *partial = spool_newest(applier->spool);
-	applier->found = (struct recollection){logbook_results(shop->logbook), partial ? partial->change : 0,
-					       partial ? partial->size : 0, interrupted};
-	if (logbook_error(shop->logbook))
+	applier->found = (struct recollection){intent_log_results(device_state->intent_log),
+					       partial ? partial->change : 0, partial ? partial->size : 0,
+					       interrupted};
+	if (intent_log_error(device_state->intent_log))
 		fail(&applier->trouble, 0, "the logbook in %s cannot be read; move that folder aside",
 		     folder);
-	else if (interrupted->len && shop->forgets_interrupted)
+	else if (interrupted->len && device_state->forgets_interrupted)
 		fail(&applier->trouble, 0, AWAITS_VOLUME);
 }
 
@@ -120,9 +125,9 @@ static void detach(void *context)
 	struct applier *applier = context;
 	g_clear_pointer(&applier->group, group_free);
 	g_clear_pointer(&applier->spool, spool_close);
-	g_clear_pointer(&applier->shop.logbook, logbook_close);
-	close_fd(&applier->bell);
-	unlock_folder(&applier->claim);
+	g_clear_pointer(&applier->device_state.intent_log, intent_log_close);
+	close_fd(&applier->takeover);
+	unlock_folder(&applier->device_lock);
 }
 
 static void report_spooled(struct applier *applier)
@@ -146,7 +151,7 @@ static struct change_data change_data_get(struct reader *in)
 	data.change = wire_get_u64(in);
 	data.sent_before = wire_get_u64(in);
 	data.offset = wire_get_u64(in);
-	data.bytes = wire_get_bytes(in, MESSAGE_MOST, &data.size);
+	data.bytes = wire_get_bytes(in, MESSAGE_MAX, &data.size);
 	wire_require(in, data.change && data.offset <= (uint64_t)INT64_MAX - data.size);
 	return data;
 }
@@ -187,7 +192,7 @@ static void work(void *context)
 	     wire_more(&in) && !applier->cancelled;) {
 		size_t size;
 		uint8_t type = wire_get_u8(&in);
-		const uint8_t *bytes = wire_get_bytes(&in, MESSAGE_MOST, &size);
+		const uint8_t *bytes = wire_get_bytes(&in, MESSAGE_MAX, &size);
 		struct reader body = wire_reader(bytes, size);
 		if (type == MSG_CHANGE_DATA)
 			take_data(applier, &body);
@@ -202,7 +207,7 @@ static void work(void *context)
 	int error = group_finish(applier->group);
 	/* Only now, as the change that holds a file may have been in this very group. */
 	for (guint i = 0; i < released->len; i++)
-		handles_release(applier->shop.handles, applier->shop.device,
+		handles_release(applier->device_state.handles, applier->device_state.device,
 				g_array_index(released, uint64_t, i));
 	if (error == -EHOSTDOWN)
 		fail(&applier->trouble, 0, "the export is away");
@@ -254,7 +259,7 @@ static void hand_over(void *context)
 	workers_run(applier->thread, work, worked, applier);
 }
 
-static void on_bell(void *context, G_GNUC_UNUSED uint32_t events)
+static void on_takeover(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct applier *applier = context;
 	watch_stop(&applier->ringing);
@@ -265,9 +270,9 @@ static void attached(void *context)
 {
 	struct applier *applier = context;
 	if (job_over(applier)) {
-		if (applier->bell >= 0)
-			watch_start(&applier->ringing, applier->host.loop, applier->bell, EPOLLIN, on_bell,
-				    applier);
+		if (applier->takeover >= 0)
+			watch_start(&applier->ringing, applier->host.loop, applier->takeover, EPOLLIN,
+				    on_takeover, applier);
 		applier->ready(applier->context, &applier->found);
 	}
 	g_clear_pointer(&applier->found.results, g_ptr_array_unref);
@@ -289,13 +294,13 @@ struct applier *applier_new(const struct applier_host *host, struct peer *peer, 
 		.context = context,
 		.inbox = g_byte_array_new(),
 		.busy = true,
-		.bell = -1,
+		.takeover = -1,
 		.still_held = still_held,
-		.claim = FOLDER_UNLOCKED,
-		.shop = {.names = host->names,
-			 .handles = host->handles,
-			 .device = device,
-			 .forgets_interrupted = host->forgets_interrupted},
+		.device_lock = FOLDER_UNLOCKED,
+		.device_state = {.names = host->names,
+				 .handles = host->handles,
+				 .device = device,
+				 .forgets_interrupted = host->forgets_interrupted},
 		.refusal = REFUSED_FOR_NOW,
 	};
 	workers_run(applier->thread, attach, attached, applier);
@@ -347,7 +352,7 @@ static bool is_well_formed(uint8_t type, struct reader body)
 
 bool applier_take(struct applier *applier, uint8_t type, struct reader *body)
 {
-	if (!is_well_formed(type, *body) || applier->inbox->len > INBOX_MOST)
+	if (!is_well_formed(type, *body) || applier->inbox->len > INBOX_MAX)
 		return false;
 	wire_put_u8(applier->inbox, type);
 	wire_put_bytes(applier->inbox, body->data, body->left);

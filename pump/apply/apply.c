@@ -9,17 +9,17 @@
 
 #define REMOVED_FILES_PATIENCE SECOND
 
-struct temporary_name temporary_name(const struct scene *scene)
+struct temporary_name temporary_name(const struct apply_context *apply)
 {
 	struct temporary_name name;
 	snprintf(name.text, sizeof name.text, TEMPORARY_PREFIX "%016" PRIx64 "%016" PRIx64,
-		 scene->shop->device, scene->change->id);
+		 apply->device_state->device, apply->change->id);
 	return name;
 }
 
-void temporary_remove(const struct scene *scene)
+void temporary_remove(const struct apply_context *apply)
 {
-	io_remove(scene->to.folder, temporary_name(scene).text, S_ISDIR(scene->change->mode));
+	io_remove(apply->to.folder, temporary_name(apply).text, S_ISDIR(apply->change->mode));
 }
 
 struct contents {
@@ -38,14 +38,14 @@ static int stop_at_real_entry(void *context, const char *name)
  * On a server, a file that was just closed and removed stays in its folder for a moment. And sshfs says
  * EPERM for a folder that is not empty. So this looks before the folder at `spot` is removed or replaced.
  */
-static int await_empty(const struct spot *spot)
+static int await_empty(const struct change_entry *entry)
 {
-	if (!S_ISDIR(spot->found.attr.mode) || spot->found.volume.local ||
-	    spot->found.attr.flags & ATTR_MOUNT_POINT)
+	if (!S_ISDIR(entry->found.attr.mode) || entry->found.volume.local ||
+	    entry->found.attr.flags & ATTR_MOUNT_POINT)
 		return 0;
-	auto_io fd = io_open(spot->folder, spot->name, O_PATH | O_DIRECTORY);
+	auto_io fd = io_open(entry->folder, entry->name, O_PATH | O_DIRECTORY);
 	for (int64_t deadline = clock_now() + REMOVED_FILES_PATIENCE; fd >= 0; g_usleep(5000)) {
-		struct contents contents = {.volume = &spot->found.volume};
+		struct contents contents = {.volume = &entry->found.volume};
 		if (io_each_name(fd, stop_at_real_entry, &contents) == -ENOTEMPTY)
 			return -ENOTEMPTY;
 		if (!contents.has_removed_files)
@@ -57,9 +57,9 @@ static int await_empty(const struct spot *spot)
 }
 
 /* Renames onto `to`, which was seen to hold the victim or nothing. */
-static int move_into_place(struct scene *scene, int folder, const char *name, mode_t mode)
+static int move_into_place(struct apply_context *apply, int folder, const char *name, mode_t mode)
 {
-	const struct spot *to = &scene->to;
+	const struct change_entry *to = &apply->to;
 	const struct attr *victim = &to->found.attr;
 	bool replace = victim->id && S_ISDIR(victim->mode) == S_ISDIR(mode);
 	int error = await_empty(to);
@@ -75,86 +75,86 @@ static int move_into_place(struct scene *scene, int folder, const char *name, mo
 }
 
 /* The file that the new one at `to` stands in for, opened with O_PATH; or a negative number. */
-static int open_predecessor(struct scene *scene)
+static int open_predecessor(struct apply_context *apply)
 {
-	const struct spot *to = &scene->to;
+	const struct change_entry *to = &apply->to;
 	if (to->parent.volume.flags & VOLUME_FIXED_MODES)
 		return -1;
 	if (to->found.attr.id)
-		return S_ISREG(to->found.attr.mode) ? scene_pin(scene, to) : -1;
-	const char *backup = scene->change->target;
-	return scene->change->flags & CHANGE_INHERIT && name_is_valid(backup)
+		return S_ISREG(to->found.attr.mode) ? apply_context_pin(apply, to) : -1;
+	const char *backup = apply->change->target;
+	return apply->change->flags & CHANGE_INHERIT && name_is_valid(backup)
 		       ? io_open(to->folder, backup, O_PATH)
 		       : -1;
 }
 
-static int take_over_attributes(struct scene *scene, int fd)
+static int take_over_attributes(struct apply_context *apply, int fd)
 {
-	auto_io predecessor = open_predecessor(scene);
+	auto_io predecessor = open_predecessor(apply);
 	return predecessor < 0 ? 0 : inherit_attributes(fd, predecessor);
 }
 
-static int fill(struct scene *scene, int fd)
+static int fill(struct apply_context *apply, int fd)
 {
-	const struct payload *payload = scene->intent->payload;
+	const struct payload *payload = apply->intent->payload;
 	struct inode made;
-	int error = edit_write(scene, fd, NULL, scene->to.parent.volume.local);
+	int error = edit_write(apply, fd, NULL, apply->to.parent.volume.local);
 	if (!error)
-		error = take_over_attributes(scene, fd);
+		error = take_over_attributes(apply, fd);
 	if (!error)
-		error = export_stat(names_export(scene->shop->names), scene->to.parent.volume, fd, "",
-				    scene->change->to.path, &made);
+		error = export_stat(names_export(apply->device_state->names), apply->to.parent.volume, fd, "",
+				    apply->change->to.path, &made);
 	if (!error)
-		scene->made = made.attr;
+		apply->made = made.attr;
 	if (error || !payload || payload->records)
 		return error;
 	/* Its spool is not synced, so it cannot be made again: it must be safe before it has a name. */
 	error = io_sync(fd);
 	if (!error)
-		error = scene_mark(scene);
-	return error ? error : logbook_sync(scene->shop->logbook);
+		error = apply_context_mark(apply);
+	return error ? error : intent_log_sync(apply->device_state->intent_log);
 }
 
-static int fill_unlocked(struct scene *scene, int fd)
+static int fill_unlocked(struct apply_context *apply, int fd)
 {
-	names_unlock(scene->shop->names);
-	int error = fill(scene, fd);
-	names_lock(scene->shop->names);
+	names_unlock(apply->device_state->names);
+	int error = fill(apply, fd);
+	names_lock(apply->device_state->names);
 	if (!error)
-		error = scene_refresh(scene, &scene->to);
-	return error ? error : scene_finds(&scene->to, &scene->victim) ? 0 : -ESTALE;
+		error = apply_context_refresh(apply, &apply->to);
+	return error ? error : apply_context_finds(&apply->to, &apply->victim) ? 0 : -ESTALE;
 }
 
-static int publish_file(struct scene *scene, int fd, bool nameless)
+static int publish_file(struct apply_context *apply, int fd, bool nameless)
 {
-	const struct spot *to = &scene->to;
-	struct temporary_name temporary = temporary_name(scene);
+	const struct change_entry *to = &apply->to;
+	struct temporary_name temporary = temporary_name(apply);
 	bool direct = nameless && !to->found.attr.id;
-	const struct payload *payload = scene->intent->payload;
-	int error = direct && (!payload || payload->records) ? 0 : scene_mark(scene);
+	const struct payload *payload = apply->intent->payload;
+	int error = direct && (!payload || payload->records) ? 0 : apply_context_mark(apply);
 	if (!error && nameless)
 		error = io_link(fd, "", to->folder, direct ? to->name : temporary.text);
-	return error || direct ? error : move_into_place(scene, to->folder, temporary.text, S_IFREG);
+	return error || direct ? error : move_into_place(apply, to->folder, temporary.text, S_IFREG);
 }
 
-static int create_file(struct scene *scene)
+static int create_file(struct apply_context *apply)
 {
-	const struct spot *to = &scene->to;
+	const struct change_entry *to = &apply->to;
 	const struct volume *volume = &to->parent.volume;
 	int fd = volume->local ? io_create(to->folder, ".", O_TMPFILE) : -1;
 	bool nameless = fd >= 0;
 	if (!nameless)
-		fd = io_create(to->folder, temporary_name(scene).text, O_CREAT | O_EXCL);
+		fd = io_create(to->folder, temporary_name(apply).text, O_CREAT | O_EXCL);
 	if (fd < 0)
 		return fd;
-	int error = edit_is_large(scene->change) && !to->lent ? fill_unlocked(scene, fd) : fill(scene, fd);
+	int error = edit_is_large(apply->change) && !to->lent ? fill_unlocked(apply, fd) : fill(apply, fd);
 	/* A file that has a name is closed first: that may fail, and some servers will not rename it open. */
 	if (!error && !nameless)
-		error = edit_close(scene, g_steal_fd(&fd), volume);
+		error = edit_close(apply, g_steal_fd(&fd), volume);
 	if (!error)
-		error = publish_file(scene, fd, nameless);
+		error = publish_file(apply, fd, nameless);
 	if (!error && nameless)
-		dirty_add_fd(&scene->shop->dirty, g_steal_fd(&fd), volume);
+		dirty_add_fd(&apply->device_state->dirty, g_steal_fd(&fd), volume);
 	io_discard(&fd);
 	return error;
 }
@@ -166,13 +166,13 @@ static int make_node(const struct change *change, int folder, const char *name)
 	return io_make_node(folder, name, (change->mode & S_IFMT) | (S_ISDIR(change->mode) ? 0700 : 0600));
 }
 
-static int create_node(struct scene *scene)
+static int create_node(struct apply_context *apply)
 {
-	const struct change *change = scene->change;
-	const struct spot *to = &scene->to;
-	struct temporary_name temporary = temporary_name(scene);
+	const struct change *change = apply->change;
+	const struct change_entry *to = &apply->to;
+	struct temporary_name temporary = temporary_name(apply);
 	const char *name = to->found.attr.id ? temporary.text : to->name;
-	int error = scene_mark(scene);
+	int error = apply_context_mark(apply);
 	if (error || (error = make_node(change, to->folder, name)))
 		return error;
 	struct statx status;
@@ -183,49 +183,49 @@ static int create_node(struct scene *scene)
 		edit_set_attributes(change, pin, NULL);
 	int fd = S_ISDIR(change->mode) ? io_open_quietly(pin, ".", O_DIRECTORY) : -1;
 	if (fd >= 0)
-		dirty_add_fd(&scene->shop->dirty, fd, &to->parent.volume);
-	return to->found.attr.id ? move_into_place(scene, to->folder, name, change->mode) : 0;
+		dirty_add_fd(&apply->device_state->dirty, fd, &to->parent.volume);
+	return to->found.attr.id ? move_into_place(apply, to->folder, name, change->mode) : 0;
 }
 
-static int create(struct scene *scene)
+static int create(struct apply_context *apply)
 {
-	mode_t mode = scene->change->mode;
+	mode_t mode = apply->change->mode;
 	if (!S_ISREG(mode) && !S_ISDIR(mode) && !S_ISLNK(mode) && !S_ISFIFO(mode) && !S_ISSOCK(mode))
 		return -EPERM;
 	/* Some of these leave an empty file behind when they fail. */
-	if ((S_ISFIFO(mode) || S_ISSOCK(mode)) && scene->to.parent.volume.flags & VOLUME_NO_SPECIAL_FILES)
+	if ((S_ISFIFO(mode) || S_ISSOCK(mode)) && apply->to.parent.volume.flags & VOLUME_NO_SPECIAL_FILES)
 		return -EPERM;
-	if (S_ISLNK(mode) && !*scene->change->target)
+	if (S_ISLNK(mode) && !*apply->change->target)
 		return -EINVAL;
-	int error = S_ISREG(mode) ? create_file(scene) : create_node(scene);
+	int error = S_ISREG(mode) ? create_file(apply) : create_node(apply);
 	if (error)
-		temporary_remove(scene);
+		temporary_remove(apply);
 	return error;
 }
 
-static int store(struct scene *scene)
+static int store(struct apply_context *apply)
 {
-	return S_ISREG(scene->from.found.attr.mode) ? edit_store(scene, &scene->from) : -EINVAL;
+	return S_ISREG(apply->from.found.attr.mode) ? edit_store(apply, &apply->from) : -EINVAL;
 }
 
-static int set_attributes(struct scene *scene)
+static int set_attributes(struct apply_context *apply)
 {
-	const struct spot *from = &scene->from;
+	const struct change_entry *from = &apply->from;
 	if (!edit_can_set_attributes(&from->found.volume, from->found.attr.mode))
 		return -ENOSYS;
-	auto_io pin = scene_pin(scene, from);
+	auto_io pin = apply_context_pin(apply, from);
 	if (pin < 0)
 		return pin;
 	/* First, since the new mode may forbid opening it. */
 	bool is_folder = S_ISDIR(from->found.attr.mode);
-	dirty_add(&scene->shop->dirty, is_folder ? pin : from->folder, is_folder ? "." : from->name,
+	dirty_add(&apply->device_state->dirty, is_folder ? pin : from->folder, is_folder ? "." : from->name,
 		  &from->found);
-	return edit_set_attributes(scene->change, pin, &from->found.attr);
+	return edit_set_attributes(apply->change, pin, &from->found.attr);
 }
 
-static int link_file(struct scene *scene)
+static int link_file(struct apply_context *apply)
 {
-	const struct spot *from = &scene->from, *to = &scene->to;
+	const struct change_entry *from = &apply->from, *to = &apply->to;
 	return io_link(from->folder, from->name, to->folder, to->name);
 }
 
@@ -233,59 +233,59 @@ static int link_file(struct scene *scene)
  * The kernel's FAT and SMB drivers take both names for one, and do nothing. The name in between is visible,
  * so that a crash cannot hide the file.
  */
-static int respell(struct scene *scene)
+static int respell(struct apply_context *apply)
 {
-	const struct spot *from = &scene->from, *to = &scene->to;
+	const struct change_entry *from = &apply->from, *to = &apply->to;
 	int error = io_rename(from->folder, from->name, to->folder, to->name, 0);
 	if (error || export_has_spelling(&to->parent.volume, to->folder, to->name))
 		return error;
-	g_autofree char *between = g_strdup_printf("renaming-%016" PRIx64, scene->change->id);
+	g_autofree char *between = g_strdup_printf("renaming-%016" PRIx64, apply->change->id);
 	error = io_rename(from->folder, from->name, to->folder, between, 0);
 	if (!error && (error = io_rename(to->folder, between, to->folder, to->name, 0)))
 		io_rename(to->folder, between, from->folder, from->name, 0);
 	return error;
 }
 
-static int rename_file(struct scene *scene)
+static int rename_file(struct apply_context *apply)
 {
-	const struct spot *from = &scene->from;
-	bool is_save = scene->change->flags & CHANGE_INHERIT && scene->to.found.attr.id;
-	auto_io pin = is_save ? scene_pin(scene, from) : -1;
-	int error = pin < 0 ? 0 : take_over_attributes(scene, pin);
-	return error ? error : move_into_place(scene, from->folder, from->name, S_IFREG);
+	const struct change_entry *from = &apply->from;
+	bool is_save = apply->change->flags & CHANGE_INHERIT && apply->to.found.attr.id;
+	auto_io pin = is_save ? apply_context_pin(apply, from) : -1;
+	int error = pin < 0 ? 0 : take_over_attributes(apply, pin);
+	return error ? error : move_into_place(apply, from->folder, from->name, S_IFREG);
 }
 
-static int rename_entry(struct scene *scene)
+static int rename_entry(struct apply_context *apply)
 {
-	const struct spot *from = &scene->from;
+	const struct change_entry *from = &apply->from;
 	mode_t mode = from->found.attr.mode;
 	if (S_ISDIR(mode) &&
-	    export_shelters_state(names_export(scene->shop->names), from->folder, from->name))
+	    export_shelters_state(names_export(apply->device_state->names), from->folder, from->name))
 		return -EBUSY;
-	if (scene->to.found.attr.id && S_ISDIR(mode) != S_ISDIR(scene->to.found.attr.mode))
+	if (apply->to.found.attr.id && S_ISDIR(mode) != S_ISDIR(apply->to.found.attr.mode))
 		return S_ISDIR(mode) ? -ENOTDIR : -EISDIR;
-	if (scene->respells)
-		return respell(scene);
-	return S_ISREG(mode) ? rename_file(scene) : move_into_place(scene, from->folder, from->name, mode);
+	if (apply->respells)
+		return respell(apply);
+	return S_ISREG(mode) ? rename_file(apply) : move_into_place(apply, from->folder, from->name, mode);
 }
 
-static int remove_entry(struct scene *scene)
+static int remove_entry(struct apply_context *apply)
 {
-	const struct spot *from = &scene->from;
+	const struct change_entry *from = &apply->from;
 	if (S_ISDIR(from->found.attr.mode) &&
-	    export_shelters_state(names_export(scene->shop->names), from->folder, from->name))
+	    export_shelters_state(names_export(apply->device_state->names), from->folder, from->name))
 		return -EBUSY;
 	int error = await_empty(from);
 	if (!error)
 		error = io_remove(from->folder, from->name, S_ISDIR(from->found.attr.mode));
 	/* The next change may need the space. */
 	if (!error && from->found.attr.nlink == 1)
-		handles_close_recent(scene->shop->handles, from->found.attr.id);
+		handles_close_recent(apply->device_state->handles, from->found.attr.id);
 	return error;
 }
 
 static const struct {
-	int (*make)(struct scene *scene);
+	int (*make)(struct apply_context *apply);
 	bool changes_names;
 } kinds[] = {
 	[CHANGE_CREATE] = {create, true},	    [CHANGE_STORE] = {store, false},
@@ -293,58 +293,59 @@ static const struct {
 	[CHANGE_RENAME] = {rename_entry, true},	    [CHANGE_REMOVE] = {remove_entry, true},
 };
 
-static struct export_file open_to_hold(const struct scene *scene)
+static struct export_file open_to_hold(const struct apply_context *apply)
 {
-	const struct spot *spot = scene->change->kind == CHANGE_REMOVE ? &scene->from : &scene->to;
-	bool wanted = scene->change->flags & CHANGE_HOLD && S_ISREG(spot->found.attr.mode);
-	return (struct export_file){.fd = wanted ? io_open_quietly(spot->folder, spot->name, 0) : -1,
-				    .attr = spot->found.attr,
-				    .local = spot->found.volume.local};
+	const struct change_entry *entry = apply->change->kind == CHANGE_REMOVE ? &apply->from : &apply->to;
+	bool wanted = apply->change->flags & CHANGE_HOLD && S_ISREG(entry->found.attr.mode);
+	return (struct export_file){.fd = wanted ? io_open_quietly(entry->folder, entry->name, 0) : -1,
+				    .attr = entry->found.attr,
+				    .local = entry->found.volume.local};
 }
 
-static int check_expectations(struct scene *scene)
+static int check_expectations(struct apply_context *apply)
 {
-	if (scene->from.place && (!scene->from.found.attr.id || !scene_finds(&scene->from, &scene->subject)))
+	if (apply->from.place &&
+	    (!apply->from.found.attr.id || !apply_context_finds(&apply->from, &apply->subject)))
 		return -ESTALE;
-	if (scene->to.place && !scene_finds(&scene->to, &scene->victim))
+	if (apply->to.place && !apply_context_finds(&apply->to, &apply->victim))
 		return -ESTALE;
 	return 0;
 }
 
-static int make(struct scene *scene)
+static int make(struct apply_context *apply)
 {
-	const struct change *change = scene->change;
-	int error = scene->from.place ? scene_mark(scene) : 0;
+	const struct change *change = apply->change;
+	int error = apply->from.place ? apply_context_mark(apply) : 0;
 	if (!error && kinds[change->kind].changes_names)
-		error = scene_lend_folders(scene);
+		error = apply_context_lend_folders(apply);
 	if (error)
 		return error;
 	/* Held before it goes, or a read in between would find it nowhere. */
-	struct export_file held = open_to_hold(scene);
+	struct export_file held = open_to_hold(apply);
 	if (held.fd >= 0)
-		handles_hold(scene->shop->handles, scene->shop->device, &held);
-	error = kinds[change->kind].make(scene);
+		handles_hold(apply->device_state->handles, apply->device_state->device, &held);
+	error = kinds[change->kind].make(apply);
 	if (error && held.fd >= 0)
-		handles_release(scene->shop->handles, scene->shop->device, held.attr.id);
+		handles_release(apply->device_state->handles, apply->device_state->device, held.attr.id);
 	bool overtaken = error == -EEXIST || error == -ENOENT || error == -ENOTEMPTY;
 	return overtaken ? -ESTALE : error;
 }
 
-int apply_change(struct workshop *shop, const struct intent *intent)
+int apply_change(struct device_state *device_state, const struct intent *intent)
 {
-	struct scene scene;
-	names_lock(shop->names);
-	int error = scene_open(&scene, shop, intent);
+	struct apply_context apply;
+	names_lock(device_state->names);
+	int error = apply_context_open(&apply, device_state, intent);
 	if (!error)
-		error = check_expectations(&scene);
-	if (!error && intent->change.digests_size && !(error = compare_content(&scene)))
-		error = check_expectations(&scene);
-	bool begun = !error && !scene_is_interrupted(&scene);
-	if (begun && !(error = make(&scene)))
-		error = scene_conclude(&scene);
-	if (scene_is_interrupted(&scene) && (error || !begun))
+		error = check_expectations(&apply);
+	if (!error && intent->change.digests_size && !(error = compare_content(&apply)))
+		error = check_expectations(&apply);
+	bool begun = !error && !apply_context_is_interrupted(&apply);
+	if (begun && !(error = make(&apply)))
+		error = apply_context_conclude(&apply);
+	if (apply_context_is_interrupted(&apply) && (error || !begun))
 		error = begun ? CHANGE_INTERRUPTED : -VOLUME_UNAVAILABLE;
-	scene_close(&scene);
-	names_unlock(shop->names);
+	apply_context_close(&apply);
+	names_unlock(device_state->names);
 	return error;
 }

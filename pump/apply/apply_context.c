@@ -5,17 +5,17 @@
 
 #include "pump/watch/scan.h"
 
-static struct export *export_of(const struct scene *scene)
+static struct export *export_of(const struct apply_context *apply)
 {
-	return names_export(scene->shop->names);
+	return names_export(apply->device_state->names);
 }
 
-static int resolve(struct logbook *logbook, const struct expected *stated, struct expected *resolved)
+static int resolve(struct intent_log *intent_log, const struct expected *stated, struct expected *resolved)
 {
 	*resolved = *stated;
 	if (!stated->after)
 		return 0;
-	g_autoptr(GBytes) bytes = logbook_result(logbook, stated->after);
+	g_autoptr(GBytes) bytes = intent_log_result(intent_log, stated->after);
 	struct attr subject = result_from(bytes).subject;
 	*resolved = (struct expected){.id = subject.id, .version = subject.version};
 	return subject.id ? 0 : -ECANCELED;
@@ -27,12 +27,12 @@ static bool is_expected_folder(const struct inode *inode, const struct expected 
 	return expected->id == inode->attr.id || (expected->id && !volume_has_lasting_ids(&inode->volume));
 }
 
-bool scene_finds(const struct spot *spot, const struct expected *expected)
+bool apply_context_finds(const struct change_entry *entry, const struct expected *expected)
 {
-	const struct attr *found = &spot->found.attr;
+	const struct attr *found = &entry->found.attr;
 	if (!found->id)
 		return !expected->id && !expected->version;
-	return S_ISDIR(found->mode) ? is_expected_folder(&spot->found, expected)
+	return S_ISDIR(found->mode) ? is_expected_folder(&entry->found, expected)
 				    : found->version == expected->version;
 }
 
@@ -41,69 +41,71 @@ static bool changes_names(const struct change *change)
 	return change->kind != CHANGE_STORE && change->kind != CHANGE_SETATTR;
 }
 
-static int look(struct scene *scene, struct spot *spot, struct inode *inode)
+static int look(struct apply_context *apply, struct change_entry *entry, struct inode *inode)
 {
-	int error = export_stat(export_of(scene), spot->parent.volume, spot->folder, spot->name,
-				spot->place->path, inode);
+	int error = export_stat(export_of(apply), entry->parent.volume, entry->folder, entry->name,
+				entry->place->path, inode);
 	if (error)
 		inode->attr = (struct attr){0};
 	return error == EXPORT_HIDDEN ? -EACCES : error == -ENOENT ? 0 : error;
 }
 
-static int find(struct scene *scene, struct spot *spot)
+static int find(struct apply_context *apply, struct change_entry *entry)
 {
-	int error = look(scene, spot, &spot->found);
-	const struct attr *found = &spot->found.attr;
+	int error = look(apply, entry, &entry->found);
+	const struct attr *found = &entry->found.attr;
 	/* Until the file is opened, a network file system may answer from its cache and hide a conflict. */
-	auto_io fd = S_ISREG(found->mode) && !spot->found.volume.local
-			     ? io_open_quietly(spot->folder, spot->name, 0)
+	auto_io fd = S_ISREG(found->mode) && !entry->found.volume.local
+			     ? io_open_quietly(entry->folder, entry->name, 0)
 			     : -1;
 	if (fd >= 0)
-		error = export_stat(export_of(scene), spot->found.volume, fd, "", spot->place->path,
-				    &spot->found);
-	io_discard(&spot->pin);
+		error = export_stat(export_of(apply), entry->found.volume, fd, "", entry->place->path,
+				    &entry->found);
+	io_discard(&entry->pin);
 	if (found->nlink > 1 && !S_ISDIR(found->mode))
-		spot->pin = io_open(spot->folder, spot->name, O_PATH);
-	return !error && names_masked(scene->shop->names, found->id) ? -ESTALE : error;
+		entry->pin = io_open(entry->folder, entry->name, O_PATH);
+	return !error && names_masked(apply->device_state->names, found->id) ? -ESTALE : error;
 }
 
-static int open_spot(struct scene *scene, struct spot *spot, const struct place *place)
+static int open_entry(struct apply_context *apply, struct change_entry *entry, const struct place *place)
 {
 	struct expected folder;
 	const char *path = place->path, *slash = strrchr(path, '/');
-	spot->place = place;
-	spot->name = slash ? slash + 1 : *path ? path : ".";
-	spot->folder_path = g_strndup(path, slash ? slash - path : 0);
-	if (!*path && scene->change->kind != CHANGE_SETATTR)
+	entry->place = place;
+	entry->name = slash ? slash + 1 : *path ? path : ".";
+	entry->folder_path = g_strndup(path, slash ? slash - path : 0);
+	if (!*path && apply->change->kind != CHANGE_SETATTR)
 		return -EBUSY;
-	int error = resolve(scene->shop->logbook, &place->folder, &folder);
+	int error = resolve(apply->device_state->intent_log, &place->folder, &folder);
 	if (error)
 		return error;
-	spot->folder = names_open_folder(scene->shop->names, spot->folder_path, &spot->parent);
-	if (spot->folder < 0)
-		return spot->folder;
-	bool matters = changes_names(scene->change) || (*path && folder.id);
-	return matters && !is_expected_folder(&spot->parent, &folder) ? -ESTALE : find(scene, spot);
+	entry->folder = names_open_folder(apply->device_state->names, entry->folder_path, &entry->parent);
+	if (entry->folder < 0)
+		return entry->folder;
+	bool matters = changes_names(apply->change) || (*path && folder.id);
+	return matters && !is_expected_folder(&entry->parent, &folder) ? -ESTALE : find(apply, entry);
 }
 
 /* Where case is ignored, the new name of `mv img.jpg IMG.jpg` leads to the subject itself. */
-static void allow_for_case(struct scene *scene)
+static void allow_for_case(struct apply_context *apply)
 {
-	struct spot *from = &scene->from, *to = &scene->to;
-	scene->respells =
-		scene->change->kind == CHANGE_RENAME && to->parent.volume.flags & VOLUME_IGNORES_CASE &&
+	struct change_entry *from = &apply->from, *to = &apply->to;
+	apply->respells =
+		apply->change->kind == CHANGE_RENAME && to->parent.volume.flags & VOLUME_IGNORES_CASE &&
 		from->parent.attr.id == to->parent.attr.id && names_match_ignoring_case(from->name, to->name);
-	if (!scene->respells)
+	if (!apply->respells)
 		return;
-	struct spot *absent = export_has_spelling(&to->parent.volume, to->folder, to->name) ? from : to;
+	struct change_entry *absent =
+		export_has_spelling(&to->parent.volume, to->folder, to->name) ? from : to;
 	absent->found.attr = (struct attr){0};
 }
 
-int scene_open(struct scene *scene, struct workshop *shop, const struct intent *intent)
+int apply_context_open(struct apply_context *apply, struct device_state *device_state,
+		       const struct intent *intent)
 {
 	const struct change *change = &intent->change;
-	*scene = (struct scene){
-		.shop = shop,
+	*apply = (struct apply_context){
+		.device_state = device_state,
 		.intent = intent,
 		.change = change,
 		.outages = io_outages(),
@@ -113,74 +115,75 @@ int scene_open(struct scene *scene, struct workshop *shop, const struct intent *
 	};
 	bool has_from = change->kind != CHANGE_CREATE;
 	bool has_victim = change->kind == CHANGE_CREATE || change->kind == CHANGE_RENAME;
-	int error = has_from ? resolve(shop->logbook, &change->subject, &scene->subject) : 0;
+	int error = has_from ? resolve(device_state->intent_log, &change->subject, &apply->subject) : 0;
 	if (!error && has_victim)
-		error = resolve(shop->logbook, &change->victim, &scene->victim);
+		error = resolve(device_state->intent_log, &change->victim, &apply->victim);
 	if (!error && (has_victim || change->kind == CHANGE_LINK))
-		error = open_spot(scene, &scene->to, &change->to);
+		error = open_entry(apply, &apply->to, &change->to);
 	if (!error && has_from)
-		error = open_spot(scene, &scene->from, &change->from);
+		error = open_entry(apply, &apply->from, &change->from);
 	if (!error)
-		allow_for_case(scene);
+		allow_for_case(apply);
 	return error;
 }
 
-bool scene_is_interrupted(const struct scene *scene)
+bool apply_context_is_interrupted(const struct apply_context *apply)
 {
-	return io_outages() != scene->outages;
+	return io_outages() != apply->outages;
 }
 
-int scene_refresh(struct scene *scene, struct spot *spot)
+int apply_context_refresh(struct apply_context *apply, struct change_entry *entry)
 {
 	struct inode parent;
-	auto_io fd = names_open_folder(scene->shop->names, spot->folder_path, &parent);
-	if (fd < 0 || parent.attr.id != spot->parent.attr.id)
+	auto_io fd = names_open_folder(apply->device_state->names, entry->folder_path, &parent);
+	if (fd < 0 || parent.attr.id != entry->parent.attr.id)
 		return fd < 0 ? fd : -ESTALE;
 	/* Elsewhere the folder's time has been spoilt by a temporary name. */
 	if (parent.volume.local)
-		spot->parent.attr = parent.attr;
-	return find(scene, spot);
+		entry->parent.attr = parent.attr;
+	return find(apply, entry);
 }
 
-int scene_mark(struct scene *scene)
+int apply_context_mark(struct apply_context *apply)
 {
 	struct result found = {
-		.subject = scene->from.place ? scene->from.found.attr : scene->made,
-		.victim = scene->to.found.attr,
-		.from_folder = scene->from.parent.attr,
-		.to_folder = scene->to.parent.attr,
+		.subject = apply->from.place ? apply->from.found.attr : apply->made,
+		.victim = apply->to.found.attr,
+		.from_folder = apply->from.parent.attr,
+		.to_folder = apply->to.parent.attr,
 	};
-	return logbook_mark(scene->shop->logbook, scene->intent, &found);
+	return intent_log_mark(apply->device_state->intent_log, apply->intent, &found);
 }
 
-static int lend(struct scene *scene, int fd, const char *path, const struct attr *attr)
+static int lend(struct apply_context *apply, int fd, const char *path, const struct attr *attr)
 {
-	int error = logbook_lend(scene->shop->logbook, path, attr->id, attr->mode);
+	int error = intent_log_lend(apply->device_state->intent_log, path, attr->id, attr->mode);
 	return error ? error : io_chmod(fd, attr->mode | S_IWUSR);
 }
 
-int scene_lend_folders(struct scene *scene)
+int apply_context_lend_folders(struct apply_context *apply)
 {
-	struct spot *spots[] = {&scene->to, &scene->from};
-	for (size_t i = 0; scene->forced && i < G_N_ELEMENTS(spots); i++) {
-		struct spot *spot = spots[i];
-		if (!spot->place || spot->parent.attr.mode & S_IWUSR || !io_access(spot->folder, ".", W_OK))
+	struct change_entry *entries[] = {&apply->to, &apply->from};
+	for (size_t i = 0; apply->forced && i < G_N_ELEMENTS(entries); i++) {
+		struct change_entry *entry = entries[i];
+		if (!entry->place || entry->parent.attr.mode & S_IWUSR ||
+		    !io_access(entry->folder, ".", W_OK))
 			continue;
-		int error = lend(scene, spot->folder, spot->folder_path, &spot->parent.attr);
+		int error = lend(apply, entry->folder, entry->folder_path, &entry->parent.attr);
 		if (error)
 			return error;
-		spot->lent = true;
+		entry->lent = true;
 	}
 	return 0;
 }
 
-static void repay(struct scene *scene, struct spot *spot)
+static void repay(struct apply_context *apply, struct change_entry *entry)
 {
-	if (!spot->lent)
+	if (!entry->lent)
 		return;
-	if (io_chmod(spot->folder, spot->parent.attr.mode) != -VOLUME_UNAVAILABLE)
-		logbook_repaid(scene->shop->logbook, spot->folder_path);
-	spot->lent = false;
+	if (io_chmod(entry->folder, entry->parent.attr.mode) != -VOLUME_UNAVAILABLE)
+		intent_log_repaid(apply->device_state->intent_log, entry->folder_path);
+	entry->lent = false;
 }
 
 /* `inode` has the volume of what is to be pinned. */
@@ -197,27 +200,27 @@ static int pin_found(struct export *export, int folder, const char *name, const 
 	return -ESTALE;
 }
 
-int scene_pin(struct scene *scene, const struct spot *spot)
+int apply_context_pin(struct apply_context *apply, const struct change_entry *entry)
 {
 	struct inode inode;
-	inode.volume = spot->found.volume;
-	return pin_found(export_of(scene), spot->folder, spot->name, spot->place->path, spot->found.attr.id,
-			 &inode);
+	inode.volume = entry->found.volume;
+	return pin_found(export_of(apply), entry->folder, entry->name, entry->place->path,
+			 entry->found.attr.id, &inode);
 }
 
-int scene_open_to_write(struct scene *scene, const struct spot *spot)
+int apply_context_open_to_write(struct apply_context *apply, const struct change_entry *entry)
 {
-	const struct attr *attr = &spot->found.attr;
-	auto_io pin = scene_pin(scene, spot);
+	const struct attr *attr = &entry->found.attr;
+	auto_io pin = apply_context_pin(apply, entry);
 	if (pin < 0)
 		return pin;
 	int fd = io_reopen(pin, O_WRONLY | O_NONBLOCK);
-	if (fd != -EACCES || !scene->forced || attr->mode & S_IWUSR)
+	if (fd != -EACCES || !apply->forced || attr->mode & S_IWUSR)
 		return fd;
-	int error = lend(scene, pin, spot->place->path, attr);
+	int error = lend(apply, pin, entry->place->path, attr);
 	fd = error ? error : io_reopen(pin, O_WRONLY | O_NONBLOCK);
 	if (io_chmod(pin, attr->mode) != -VOLUME_UNAVAILABLE)
-		logbook_repaid(scene->shop->logbook, spot->place->path);
+		intent_log_repaid(apply->device_state->intent_log, entry->place->path);
 	return fd;
 }
 
@@ -233,62 +236,62 @@ static bool repay_loan(void *export, const char *path, uint64_t id, uint32_t mod
 	return error != -VOLUME_UNAVAILABLE;
 }
 
-void scene_repay_loans(struct workshop *shop)
+void apply_context_repay_loans(struct device_state *device_state)
 {
-	logbook_repay_loans(shop->logbook, repay_loan, names_export(shop->names));
+	intent_log_repay_loans(device_state->intent_log, repay_loan, names_export(device_state->names));
 }
 
-static void close_spot(struct scene *scene, struct spot *spot)
+static void close_entry(struct apply_context *apply, struct change_entry *entry)
 {
-	repay(scene, spot);
-	io_discard(&spot->folder);
-	io_discard(&spot->pin);
-	g_free(spot->folder_path);
+	repay(apply, entry);
+	io_discard(&entry->folder);
+	io_discard(&entry->pin);
+	g_free(entry->folder_path);
 }
 
-void scene_close(struct scene *scene)
+void apply_context_close(struct apply_context *apply)
 {
-	close_spot(scene, &scene->from);
-	close_spot(scene, &scene->to);
+	close_entry(apply, &apply->from);
+	close_entry(apply, &apply->to);
 }
 
-static void date_folder(const struct spot *spot, int64_t mtime)
+static void date_folder(const struct change_entry *entry, int64_t mtime)
 {
 	struct timespec times[] = {{.tv_nsec = UTIME_OMIT},
-				   clock_to_timespec(MAX(mtime, spot->parent.attr.mtime))};
+				   clock_to_timespec(MAX(mtime, entry->parent.attr.mtime))};
 	/* Only its owner may; in another's folder the kernel's own time stands. */
-	if (spot->place)
-		io_set_times(spot->folder, times);
+	if (entry->place)
+		io_set_times(entry->folder, times);
 }
 
-static void finish_folders(struct scene *scene)
+static void finish_folders(struct apply_context *apply)
 {
-	const struct change *change = scene->change;
-	bool same = scene->from.parent.attr.id == scene->to.parent.attr.id && change->kind == CHANGE_RENAME;
+	const struct change *change = apply->change;
+	bool same = apply->from.parent.attr.id == apply->to.parent.attr.id && change->kind == CHANGE_RENAME;
 	if (change->kind == CHANGE_REMOVE || (change->kind == CHANGE_RENAME && !same))
-		date_folder(&scene->from, change->from.folder_mtime);
-	date_folder(&scene->to, MAX(change->to.folder_mtime, same ? change->from.folder_mtime : INT64_MIN));
-	repay(scene, &scene->from);
-	repay(scene, &scene->to);
+		date_folder(&apply->from, change->from.folder_mtime);
+	date_folder(&apply->to, MAX(change->to.folder_mtime, same ? change->from.folder_mtime : INT64_MIN));
+	repay(apply, &apply->from);
+	repay(apply, &apply->to);
 }
 
-static struct attr folder_now(struct scene *scene, struct spot *spot)
+static struct attr folder_now(struct apply_context *apply, struct change_entry *entry)
 {
 	struct inode inode;
-	if (!spot->place || !*spot->place->path)
+	if (!entry->place || !*entry->place->path)
 		return (struct attr){0};
-	bool seen = !export_stat(export_of(scene), spot->parent.volume, spot->folder, "", spot->folder_path,
-				 &inode);
-	return seen ? inode.attr : spot->parent.attr;
+	bool seen = !export_stat(export_of(apply), entry->parent.volume, entry->folder, "",
+				 entry->folder_path, &inode);
+	return seen ? inode.attr : entry->parent.attr;
 }
 
 /* What was found at `spot`, now that it has lost that name. */
-static struct attr departed(struct scene *scene, struct spot *spot)
+static struct attr departed(struct apply_context *apply, struct change_entry *entry)
 {
 	struct inode inode;
-	struct attr attr = spot->found.attr;
-	if (spot->pin >= 0 &&
-	    !export_stat(export_of(scene), spot->found.volume, spot->pin, "", spot->place->path, &inode)) {
+	struct attr attr = entry->found.attr;
+	if (entry->pin >= 0 &&
+	    !export_stat(export_of(apply), entry->found.volume, entry->pin, "", entry->place->path, &inode)) {
 		inode.attr.target = attr.target;
 		return inode.attr;
 	}
@@ -296,122 +299,123 @@ static struct attr departed(struct scene *scene, struct spot *spot)
 	return attr;
 }
 
-static void tell_entry(struct scene *scene, const struct spot *spot, const struct attr *attr)
+static void tell_entry(struct apply_context *apply, const struct change_entry *entry, const struct attr *attr)
 {
-	if (*spot->place->path)
-		names_tell(scene->shop->names, &(struct news){.kind = NEWS_ENTRY,
-							      .folder = spot->parent.attr.id,
-							      .name = spot->name,
-							      .attr = *attr});
+	if (*entry->place->path)
+		names_tell(apply->device_state->names, &(struct callback){.kind = CALLBACK_ENTRY,
+									  .folder = entry->parent.attr.id,
+									  .name = entry->name,
+									  .attr = *attr});
 }
 
-static void tell_self(struct scene *scene, const struct attr *attr)
+static void tell_self(struct apply_context *apply, const struct attr *attr)
 {
-	names_tell(scene->shop->names, &(struct news){.kind = NEWS_SELF, .folder = attr->id, .attr = *attr});
+	names_tell(apply->device_state->names,
+		   &(struct callback){.kind = CALLBACK_SELF, .folder = attr->id, .attr = *attr});
 }
 
-static void mark_folders_dirty(struct scene *scene)
+static void mark_folders_dirty(struct apply_context *apply)
 {
-	uint8_t kind = scene->change->kind;
+	uint8_t kind = apply->change->kind;
 	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
-		dirty_add(&scene->shop->dirty, scene->from.folder, ".", &scene->from.parent);
-	if (scene->to.place)
-		dirty_add(&scene->shop->dirty, scene->to.folder, ".", &scene->to.parent);
+		dirty_add(&apply->device_state->dirty, apply->from.folder, ".", &apply->from.parent);
+	if (apply->to.place)
+		dirty_add(&apply->device_state->dirty, apply->to.folder, ".", &apply->to.parent);
 }
 
 /* Its maker takes a new folder to be empty and under promise, and must be told if it is not. */
-static void watch_newborn(struct scene *scene, const struct inode *inode)
+static void watch_newborn(struct apply_context *apply, const struct inode *inode)
 {
-	struct names *names = scene->shop->names;
-	const char *path = scene->change->to.path;
+	struct names *names = apply->device_state->names;
+	const char *path = apply->change->to.path;
 	struct scan scan = {0};
-	auto_io fd = io_open(scene->to.folder, scene->to.name, O_PATH | O_DIRECTORY);
+	auto_io fd = io_open(apply->to.folder, apply->to.name, O_PATH | O_DIRECTORY);
 	struct folder *folder = fd < 0 ? NULL : names_promise(names, fd, inode, 0, path);
 	if (folder && folder->watch != UNWATCHED && !scan_folder(names, &inode->volume, fd, path, 0, &scan))
 		folder->digest = DIGEST_EMPTY;
 	else
-		names_tell(names, &(struct news){.kind = NEWS_LAPSED, .folder = inode->attr.id});
+		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED, .folder = inode->attr.id});
 	scan_clear(&scan);
 }
 
-static void follow_folder(struct scene *scene, const struct inode *inode)
+static void follow_folder(struct apply_context *apply, const struct inode *inode)
 {
-	struct folder *known = folders_find(names_folders(scene->shop->names), inode->attr.id);
-	if (scene->change->kind == CHANGE_CREATE)
-		watch_newborn(scene, inode);
-	else if (scene->change->kind == CHANGE_SETATTR)
-		tell_self(scene, &inode->attr);
+	struct folder *known = folders_find(names_folders(apply->device_state->names), inode->attr.id);
+	if (apply->change->kind == CHANGE_CREATE)
+		watch_newborn(apply, inode);
+	else if (apply->change->kind == CHANGE_SETATTR)
+		tell_self(apply, &inode->attr);
 	else if (known)
-		folders_move(known, scene->to.parent.attr.id, scene->to.name);
+		folders_move(known, apply->to.parent.attr.id, apply->to.name);
 }
 
-static void tell(struct scene *scene, const struct result *result, const struct spot *home,
+static void tell(struct apply_context *apply, const struct result *result, const struct change_entry *home,
 		 const struct inode *now)
 {
-	uint8_t kind = scene->change->kind;
-	names_tell_result(scene->shop->names, scene->shop->device, NEWS_APPLIED, result);
+	uint8_t kind = apply->change->kind;
+	names_tell_result(apply->device_state->names, apply->device_state->device, CALLBACK_APPLIED, result);
 	/* With weak versions, new content can have the version of the old. */
 	if (kind != CHANGE_SETATTR && S_ISREG(now->attr.mode) && now->volume.flags & VOLUME_WEAK_VERSIONS &&
 	    now->attr.version == home->found.attr.version)
-		names_tell_others(scene->shop->names, scene->shop->device,
-				  &(struct news){.kind = NEWS_REWRITTEN,
-						 .folder = home->parent.attr.id,
-						 .name = home->name,
-						 .attr = now->attr});
-	tell_entry(scene, home, &now->attr);
+		names_tell_others(apply->device_state->names, apply->device_state->device,
+				  &(struct callback){.kind = CALLBACK_REWRITTEN,
+						     .folder = home->parent.attr.id,
+						     .name = home->name,
+						     .attr = now->attr});
+	tell_entry(apply, home, &now->attr);
 	if (kind == CHANGE_RENAME) {
 		struct inode left;
 		left.attr = (struct attr){0};
-		if (!scene->respells)
-			look(scene, &scene->from, &left);
-		tell_entry(scene, &scene->from, &left.attr);
+		if (!apply->respells)
+			look(apply, &apply->from, &left);
+		tell_entry(apply, &apply->from, &left.attr);
 	}
 	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
-		tell_self(scene, &result->from_folder);
-	if (scene->to.place)
-		tell_self(scene, &result->to_folder);
+		tell_self(apply, &result->from_folder);
+	if (apply->to.place)
+		tell_self(apply, &result->to_folder);
 	if (S_ISDIR(now->attr.mode) && now->attr.id == result->subject.id)
-		follow_folder(scene, now);
+		follow_folder(apply, now);
 }
 
-int scene_conclude(struct scene *scene)
+int apply_context_conclude(struct apply_context *apply)
 {
-	finish_folders(scene);
-	mark_folders_dirty(scene);
-	struct spot *home = scene->to.place ? &scene->to : &scene->from;
+	finish_folders(apply);
+	mark_folders_dirty(apply);
+	struct change_entry *home = apply->to.place ? &apply->to : &apply->from;
 	struct inode now;
-	look(scene, home, &now);
+	look(apply, home, &now);
 	struct result result = {
-		.change = scene->change->id,
-		.subject = scene->from.place ? scene->from.found.attr : scene->made,
-		.from_folder = folder_now(scene, &scene->from),
-		.to_folder = folder_now(scene, &scene->to),
+		.change = apply->change->id,
+		.subject = apply->from.place ? apply->from.found.attr : apply->made,
+		.from_folder = folder_now(apply, &apply->from),
+		.to_folder = folder_now(apply, &apply->to),
 	};
 	/* Somebody on the desktop may have been quick to put something else there. */
 	bool still_ours = now.attr.id && (!result.subject.id || now.attr.id == result.subject.id ||
 					  !volume_has_lasting_ids(&now.volume) || now.volume.is_overlay);
-	if (scene->change->kind == CHANGE_REMOVE)
-		result.subject = departed(scene, &scene->from);
+	if (apply->change->kind == CHANGE_REMOVE)
+		result.subject = departed(apply, &apply->from);
 	else if (still_ours)
 		result.subject = now.attr;
-	if (scene->to.found.attr.id)
-		result.victim = departed(scene, &scene->to);
-	if (scene_is_interrupted(scene) || !result.subject.id)
+	if (apply->to.found.attr.id)
+		result.victim = departed(apply, &apply->to);
+	if (apply_context_is_interrupted(apply) || !result.subject.id)
 		return -ESTALE;
-	int error = logbook_applied(scene->shop->logbook, scene->intent, &result);
+	int error = intent_log_applied(apply->device_state->intent_log, apply->intent, &result);
 	/* Even if it is not recorded, or the watcher's news of it would pass for somebody else's edit. */
-	tell(scene, &result, home, &now);
+	tell(apply, &result, home, &now);
 	return error;
 }
 
-void scene_tell_torn(struct scene *scene, struct spot *spot)
+void apply_context_tell_torn(struct apply_context *apply, struct change_entry *entry)
 {
-	struct attr before = spot->found.attr;
-	const struct attr *now = &spot->found.attr;
-	if (find(scene, spot) || now->id != before.id ||
-	    (now->version == before.version && !(spot->found.volume.flags & VOLUME_WEAK_VERSIONS)))
+	struct attr before = entry->found.attr;
+	const struct attr *now = &entry->found.attr;
+	if (find(apply, entry) || now->id != before.id ||
+	    (now->version == before.version && !(entry->found.volume.flags & VOLUME_WEAK_VERSIONS)))
 		return;
-	names_tell_result(scene->shop->names, scene->shop->device, NEWS_TORN,
-			  &(struct result){.change = scene->change->id, .subject = *now});
-	tell_entry(scene, spot, now);
+	names_tell_result(apply->device_state->names, apply->device_state->device, CALLBACK_TORN,
+			  &(struct result){.change = apply->change->id, .subject = *now});
+	tell_entry(apply, entry, now);
 }

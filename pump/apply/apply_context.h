@@ -11,22 +11,22 @@
 
 /* Results of a change, besides 0 and the desktop's own errors. */
 enum {
-	CHANGE_INTERRUPTED = -EINPROGRESS, /* see scene_is_interrupted */
+	CHANGE_INTERRUPTED = -EINPROGRESS, /* see apply_context_is_interrupted */
 	CONTENT_DIFFERS = -EBADE,
 };
 
 /* What one device's changes are applied with. */
-struct workshop {
+struct device_state {
 	struct names *names;
 	struct handles *handles;
-	struct logbook *logbook;
+	struct intent_log *intent_log;
 	uint64_t device;
 	bool forgets_interrupted; /* the device lacks FEATURE_VOLUMES, and would not know the result for its
 				     own */
 	struct dirty dirty;
 };
 
-struct spot {
+struct change_entry {
 	const struct place *place; /* NULL if the change has no such side */
 	int folder;
 	const char *name;
@@ -36,47 +36,48 @@ struct spot {
 	bool lent;
 };
 
-struct scene {
-	struct workshop *shop;
+struct apply_context {
+	struct device_state *device_state;
 	const struct intent *intent;
 	const struct change *change;
 	bool forced;
 	bool respells;	  /* a rename that only changes letter case, on a volume that ignores it */
 	unsigned outages; /* io_outages, at the start */
-	struct spot from, to;
+	struct change_entry from, to;
 	struct expected subject, victim; /* with `after` looked up */
 	struct attr made;		 /* a new file, before it had its name */
 };
 
 /* Fails with -ESTALE if a folder is not as expected, or -ECANCELED if the change rests on a failed one. */
-int scene_open(struct scene *scene, struct workshop *shop, const struct intent *intent);
-void scene_close(struct scene *scene); /* also after a failure */
+int apply_context_open(struct apply_context *apply, struct device_state *device_state,
+		       const struct intent *intent);
+void apply_context_close(struct apply_context *apply); /* also after a failure */
 
 /* True once a volume has failed under the change. Whatever error that caused says nothing of its outcome. */
-bool scene_is_interrupted(const struct scene *scene);
+bool apply_context_is_interrupted(const struct apply_context *apply);
 
 /* After the lock was let go: looks again at the same folder, or fails with -ESTALE. */
-int scene_refresh(struct scene *scene, struct spot *spot);
+int apply_context_refresh(struct apply_context *apply, struct change_entry *entry);
 
-bool scene_finds(const struct spot *spot, const struct expected *expected);
+bool apply_context_finds(const struct change_entry *entry, const struct expected *expected);
 
 /* Records that the export is about to be touched. */
-int scene_mark(struct scene *scene);
+int apply_context_mark(struct apply_context *apply);
 
 /* With CHANGE_FORCE, makes the folders writable until the scene is concluded or closed. */
-int scene_lend_folders(struct scene *scene);
+int apply_context_lend_folders(struct apply_context *apply);
 
 /* Returns an O_PATH descriptor for what was found at `spot`, or -ESTALE. */
-int scene_pin(struct scene *scene, const struct spot *spot);
+int apply_context_pin(struct apply_context *apply, const struct change_entry *entry);
 
 /* Opens what was found at `spot` for writing; with CHANGE_FORCE, even if its mode forbids that. */
-int scene_open_to_write(struct scene *scene, const struct spot *spot);
+int apply_context_open_to_write(struct apply_context *apply, const struct change_entry *entry);
 
 /* Takes back whatever permission a crash left lent. */
-void scene_repay_loans(struct workshop *shop);
+void apply_context_repay_loans(struct device_state *device_state);
 
 /* For a change that has been made: dates the folders, records the result, and tells everybody. */
-int scene_conclude(struct scene *scene);
+int apply_context_conclude(struct apply_context *apply);
 
 /* For a store that failed after touching its file: tells the device that the new version is its own. */
-void scene_tell_torn(struct scene *scene, struct spot *spot);
+void apply_context_tell_torn(struct apply_context *apply, struct change_entry *entry);

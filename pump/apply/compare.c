@@ -23,20 +23,21 @@ static int compare_chunks(const struct change *change, int fd)
 	return 0;
 }
 
-int compare_content(struct scene *scene)
+int compare_content(struct apply_context *apply)
 {
-	const struct change *change = scene->change;
-	struct spot *spot = scene->to.place ? &scene->to : &scene->from;
-	auto_io fd = S_ISREG(spot->found.attr.mode) ? io_open_quietly(spot->folder, spot->name, 0) : -EACCES;
+	const struct change *change = apply->change;
+	struct change_entry *entry = apply->to.place ? &apply->to : &apply->from;
+	auto_io fd =
+		S_ISREG(entry->found.attr.mode) ? io_open_quietly(entry->folder, entry->name, 0) : -EACCES;
 	/* What may not be read has only its version to show. */
 	if (fd < 0)
 		return fd == -EACCES ? 0 : fd == -ENOENT ? -ESTALE : fd;
 	if (change->digests_size <= (size_t)DIGESTS_UNDER_LOCK_MAX * CHANGE_DIGEST_RECORD)
 		return compare_chunks(change, fd);
-	names_unlock(scene->shop->names);
+	names_unlock(apply->device_state->names);
 	int error = compare_chunks(change, fd);
-	names_lock(scene->shop->names);
-	if (!error && scene->from.place)
-		error = scene_refresh(scene, &scene->from);
-	return !error && scene->to.place ? scene_refresh(scene, &scene->to) : error;
+	names_lock(apply->device_state->names);
+	if (!error && apply->from.place)
+		error = apply_context_refresh(apply, &apply->from);
+	return !error && apply->to.place ? apply_context_refresh(apply, &apply->to) : error;
 }

@@ -7,4 +7,4 @@
  * Checks the change's digests against the file that it overwrites, removes or replaces. Fails with
  * CONTENT_DIFFERS. For many digests it lets go of the names lock meanwhile, and then refreshes the scene.
  */
-int compare_content(struct scene *scene);
+int compare_content(struct apply_context *apply);

@@ -17,9 +17,9 @@
  * No patience is for recovery while the device is away. Then it does not ring, and it leaves a folder to
  * the host that used it last: on this host, the export's path may lead to other files.
  */
-int claim_take(const char *folder, int64_t patience, const atomic_bool *cancelled, struct folder_lock *claim,
-	       char **why);
+int device_lock_take(const char *folder, int64_t patience, const atomic_bool *cancelled,
+		     struct folder_lock *device_lock, char **why);
 
 /* Takes the claim's open folder. Returns a descriptor that becomes readable when another wants the claim, or
  * -1. */
-int claim_bell(int folder);
+int device_lock_open_takeover(int folder);

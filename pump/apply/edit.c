@@ -7,10 +7,10 @@
 
 #define MARK_EVERY (10 * MILLISECOND)
 
-enum { LARGE = 1024 * 1024, TRIES_MOST = 3 };
+enum { LARGE = 1024 * 1024, TRIES_MAX = 3 };
 
 struct writer {
-	struct scene *scene;
+	struct apply_context *apply;
 	int fd;
 	int64_t marked;
 	uint64_t start, end; /* of the run of ranges that is yet to be reserved */
@@ -67,7 +67,7 @@ static int keep_marked(struct writer *writer)
 {
 	if (clock_now() - writer->marked < MARK_EVERY)
 		return 0;
-	int error = scene_mark(writer->scene);
+	int error = apply_context_mark(writer->apply);
 	writer->marked = clock_now();
 	return error;
 }
@@ -86,11 +86,11 @@ static int resize(struct writer *writer, uint64_t size)
 	return error ? error : io_truncate(writer->fd, size);
 }
 
-int edit_write(struct scene *scene, int fd, const struct attr *before, bool local)
+int edit_write(struct apply_context *apply, int fd, const struct attr *before, bool local)
 {
-	const struct change *change = scene->change;
-	const struct payload *payload = scene->intent->payload;
-	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
+	const struct change *change = apply->change;
+	const struct payload *payload = apply->intent->payload;
+	struct writer writer = {.apply = apply, .fd = fd, .marked = clock_now()};
 	uint64_t size = before ? before->size : 0, keep = change->kind == CHANGE_STORE ? change->keep : size;
 	int error = size > keep ? resize(&writer, keep) : 0;
 	if (!error)
@@ -127,13 +127,13 @@ static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uin
 }
 
 /* A trial on a file with no name meets a quota too, which the free space does not show. */
-static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
+static int try_for_room(const struct change_entry *entry, int fd, uint64_t bytes)
 {
 	struct statfs disk;
 	if (!io_statfs(fd, &disk) && disk.f_blocks &&
 	    bytes > (uint64_t)(geteuid() ? disk.f_bavail : disk.f_bfree) * disk.f_frsize)
 		return -ENOSPC;
-	auto_io trial = spot->found.volume.local ? io_create(spot->folder, ".", O_TMPFILE) : -1;
+	auto_io trial = entry->found.volume.local ? io_create(entry->folder, ".", O_TMPFILE) : -1;
 	int error = trial < 0 ? 0 : io_allocate(trial, 0, 0, bytes);
 	return error == -ENOSPC || error == -EDQUOT ? error : 0;
 }
@@ -142,21 +142,21 @@ static int try_for_room(const struct spot *spot, int fd, uint64_t bytes)
  * Even a failed fallocate changes the version, which voids every cached copy. So what can be known
  * without one is asked first. The data may fall into holes, as well as past the end.
  */
-static int check_room(const struct change *change, const struct spot *spot, int fd)
+static int check_room(const struct change *change, const struct change_entry *entry, int fd)
 {
-	const struct attr *before = &spot->found.attr;
+	const struct attr *before = &entry->found.attr;
 	if (io_seek(fd, change->size) == -EINVAL)
 		return -EFBIG;
 	uint64_t filled = MIN(before->size, before->blocks * 512);
 	uint64_t bytes = MIN(change->size - MIN(change->size, filled), change->data_size);
-	return bytes ? try_for_room(spot, fd, bytes) : 0;
+	return bytes ? try_for_room(entry, fd, bytes) : 0;
 }
 
-static int reserve(struct scene *scene, const struct spot *spot, int fd)
+static int reserve(struct apply_context *apply, const struct change_entry *entry, int fd)
 {
-	const struct attr *before = &spot->found.attr;
-	struct writer writer = {.scene = scene, .fd = fd, .marked = clock_now()};
-	int error = payload_each(scene->intent->payload, reserve_range, &writer);
+	const struct attr *before = &entry->found.attr;
+	struct writer writer = {.apply = apply, .fd = fd, .marked = clock_now()};
+	int error = payload_each(apply->intent->payload, reserve_range, &writer);
 	if (!error)
 		error = reserve_run(&writer);
 	if (error && !io_truncate(fd, before->size))
@@ -166,63 +166,63 @@ static int reserve(struct scene *scene, const struct spot *spot, int fd)
 }
 
 /* Giving up leaves the file half written until the device tries again, and a second go does no harm. */
-static int rewrite(struct scene *scene, const struct spot *spot, int fd)
+static int rewrite(struct apply_context *apply, const struct change_entry *entry, int fd)
 {
 	int error = 0;
 	bool begun = false;
-	for (int tries = 0; tries < TRIES_MOST; tries++) {
-		if (!begun && ((error = reserve(scene, spot, fd)) || (error = scene_mark(scene))))
+	for (int tries = 0; tries < TRIES_MAX; tries++) {
+		if (!begun && ((error = reserve(apply, entry, fd)) || (error = apply_context_mark(apply))))
 			continue;
 		begun = true;
-		if (!(error = edit_write(scene, fd, &spot->found.attr, spot->found.volume.local)))
+		if (!(error = edit_write(apply, fd, &entry->found.attr, entry->found.volume.local)))
 			return 0;
 	}
-	if (begun && !scene_is_interrupted(scene))
+	if (begun && !apply_context_is_interrupted(apply))
 		log_line("%s may be partly written: %s; the device will send the change again",
-			 spot->place->path, g_strerror(-error));
+			 entry->place->path, g_strerror(-error));
 	return error;
 }
 
-static int rewrite_unlocked(struct scene *scene, const struct spot *spot, int fd)
+static int rewrite_unlocked(struct apply_context *apply, const struct change_entry *entry, int fd)
 {
-	struct names *names = scene->shop->names;
-	names_mask(names, &spot->found.attr);
+	struct names *names = apply->device_state->names;
+	names_mask(names, &entry->found.attr);
 	names_unlock(names);
-	int error = rewrite(scene, spot, fd);
+	int error = rewrite(apply, entry, fd);
 	names_lock(names);
-	names_unmask(names, &spot->found.attr);
+	names_unmask(names, &entry->found.attr);
 	return error;
 }
 
-int edit_close(struct scene *scene, int fd, const struct volume *volume)
+int edit_close(struct apply_context *apply, int fd, const struct volume *volume)
 {
 	/* The copy is synced with the group. With weak versions, its late close would pass for an edit. */
 	if (volume->local) {
 		int copy = volume->flags & VOLUME_WEAK_VERSIONS ? io_reopen(fd, O_RDONLY) : g_steal_fd(&fd);
 		int error = copy < 0 ? io_sync(fd) : 0;
 		if (copy >= 0)
-			dirty_add_fd(&scene->shop->dirty, copy, volume);
+			dirty_add_fd(&apply->device_state->dirty, copy, volume);
 		int close_error = io_close(&fd);
 		return error ? error : close_error;
 	}
 	return io_close(&fd);
 }
 
-int edit_store(struct scene *scene, struct spot *spot)
+int edit_store(struct apply_context *apply, struct change_entry *entry)
 {
-	int fd = scene_open_to_write(scene, spot);
+	int fd = apply_context_open_to_write(apply, entry);
 	if (fd < 0)
 		return fd;
-	int error = check_room(scene->change, spot, fd);
+	int error = check_room(apply->change, entry, fd);
 	if (!error)
-		error = edit_is_large(scene->change) ? rewrite_unlocked(scene, spot, fd)
-						     : rewrite(scene, spot, fd);
+		error = edit_is_large(apply->change) ? rewrite_unlocked(apply, entry, fd)
+						     : rewrite(apply, entry, fd);
 	if (error)
 		io_discard(&fd);
 	else
-		error = edit_close(scene, fd, &spot->found.volume);
+		error = edit_close(apply, fd, &entry->found.volume);
 	if (error)
-		scene_tell_torn(scene, spot);
+		apply_context_tell_torn(apply, entry);
 	return error;
 }
 
@@ -248,15 +248,15 @@ static int inspect_range(void *context, uint64_t offset, const uint8_t *data, si
 	return 0;
 }
 
-bool edit_explains(const struct scene *scene, const struct spot *spot)
+bool edit_explains(const struct apply_context *apply, const struct change_entry *entry)
 {
-	const struct change *change = scene->change;
-	uint64_t size = spot->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
-	auto_io fd = io_open_quietly(spot->folder, spot->name, 0);
+	const struct change *change = apply->change;
+	uint64_t size = entry->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
+	auto_io fd = io_open_quietly(entry->folder, entry->name, 0);
 	struct inspection file = {fd, keep, size, .size_explained = size == keep || size == change->size};
 	/* What may not be read has only its size to show. */
 	if (fd < 0)
 		return change->kind == CHANGE_STORE ? size >= keep && size <= change->size
 						    : size == change->size;
-	return !payload_each(scene->intent->payload, inspect_range, &file) && file.size_explained;
+	return !payload_each(apply->intent->payload, inspect_range, &file) && file.size_explained;
 }

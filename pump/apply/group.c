@@ -7,10 +7,10 @@
 #include "pump/apply/recover.h"
 #include "pump/base/counters.h"
 
-enum { CHANGES_MOST = 256, BYTES_MOST = 4 * 1024 * 1024 };
+enum { CHANGES_MAX = 256, BYTES_MAX = 4 * 1024 * 1024 };
 
 struct group {
-	struct workshop *shop;
+	struct device_state *device_state;
 	struct peer *peer;
 	bool read_only;
 	const atomic_bool *cancelled;
@@ -25,12 +25,12 @@ struct group {
 	GQueue synced; /* in the export, but not yet known to be by the logbook on disk */
 };
 
-struct group *group_new(struct workshop *shop, struct peer *peer, bool read_only,
+struct group *group_new(struct device_state *device_state, struct peer *peer, bool read_only,
 			const atomic_bool *cancelled)
 {
 	struct group *group = g_new(struct group, 1);
 	*group = (struct group){
-		.shop = shop,
+		.device_state = device_state,
 		.peer = peer,
 		.read_only = read_only,
 		.cancelled = cancelled,
@@ -38,7 +38,7 @@ struct group *group_new(struct workshop *shop, struct peer *peer, bool read_only
 		.folders = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
 		.forgotten = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 	};
-	g_autoptr(GArray) interrupted = logbook_interrupted(shop->logbook);
+	g_autoptr(GArray) interrupted = intent_log_interrupted(device_state->intent_log);
 	group->any_interrupted = interrupted->len;
 	return group;
 }
@@ -84,9 +84,9 @@ static void turn_down(struct group *group, struct intent *intent, int error)
 	dispose(intent);
 }
 
-static int sync_logbook(struct group *group)
+static int sync_intent_log(struct group *group)
 {
-	int error = logbook_sync(group->shop->logbook);
+	int error = intent_log_sync(group->device_state->intent_log);
 	if (error || !group->synced.length)
 		return error;
 	GByteArray *message = tunnel_message(MSG_DURABLE, 0);
@@ -99,17 +99,17 @@ static int sync_logbook(struct group *group)
 static void withdraw_gathered(struct group *group)
 {
 	for (GList *each = group->gathered.head; each; each = each->next)
-		logbook_withdraw(group->shop->logbook, each->data);
+		intent_log_withdraw(group->device_state->intent_log, each->data);
 }
 
 static int record_gathered(struct group *group)
 {
 	for (GList *each = group->gathered.head; each; each = each->next)
-		logbook_add(group->shop->logbook, each->data);
-	int error = sync_logbook(group);
+		intent_log_add(group->device_state->intent_log, each->data);
+	int error = sync_intent_log(group);
 	if (error)
 		withdraw_gathered(group);
-	if (error != -ENOSPC || logbook_needs_reopening(group->shop->logbook))
+	if (error != -ENOSPC || intent_log_needs_reopening(group->device_state->intent_log))
 		return error;
 	while (group->gathered.length)
 		turn_down(group, g_queue_pop_head(&group->gathered), error);
@@ -123,8 +123,8 @@ static int fail_first(struct group *group, int cause)
 	if (group->halted)
 		withdraw_gathered(group);
 	else
-		logbook_withdraw(group->shop->logbook, group->gathered.head->data);
-	int error = sync_logbook(group);
+		intent_log_withdraw(group->device_state->intent_log, group->gathered.head->data);
+	int error = sync_intent_log(group);
 	if (error)
 		return error;
 	turn_down(group, g_queue_pop_head(&group->gathered), cause);
@@ -135,7 +135,7 @@ static int fail_first(struct group *group, int cause)
 
 static void tell_interrupted(struct group *group)
 {
-	g_autoptr(GArray) changes = logbook_interrupted(group->shop->logbook);
+	g_autoptr(GArray) changes = intent_log_interrupted(group->device_state->intent_log);
 	group->any_interrupted = changes->len;
 	peer_post(group->peer, LANE_NAMES, interrupted_message(changes));
 }
@@ -144,10 +144,10 @@ static void tell_interrupted(struct group *group)
 static int keep_first_for_later(struct group *group)
 {
 	struct intent *intent = g_queue_pop_head(&group->gathered);
-	logbook_set_interrupted(group->shop->logbook, intent, clock_wall(), false);
+	intent_log_set_interrupted(group->device_state->intent_log, intent, clock_wall(), false);
 	g_clear_pointer(&intent->payload, payload_free);
-	int error = sync_logbook(group);
-	if (error || group->shop->forgets_interrupted) {
+	int error = sync_intent_log(group);
+	if (error || group->device_state->forgets_interrupted) {
 		intent_free(intent);
 		return error ? error : CHANGE_INTERRUPTED;
 	}
@@ -160,10 +160,10 @@ static int apply_gathered(struct group *group, GQueue *applied)
 {
 	int error = 0;
 	while (!error && group->gathered.length && !*group->cancelled) {
-		int outcome = apply_change(group->shop, group->gathered.head->data);
+		int outcome = apply_change(group->device_state, group->gathered.head->data);
 		if (!outcome)
 			g_queue_push_tail(applied, g_queue_pop_head(&group->gathered));
-		else if (outcome == -EHOSTDOWN || logbook_error(group->shop->logbook))
+		else if (outcome == -EHOSTDOWN || intent_log_error(group->device_state->intent_log))
 			error = outcome;
 		else if (outcome == CHANGE_INTERRUPTED)
 			error = keep_first_for_later(group);
@@ -181,14 +181,14 @@ static int commit_gathered(struct group *group)
 	int error = record_gathered(group);
 	if (!error)
 		error = apply_gathered(group, &applied);
-	int sync_error = dirty_sync(&group->shop->dirty);
+	int sync_error = dirty_sync(&group->device_state->dirty);
 	if (sync_error)
-		logbook_set_doubt(group->shop->logbook, true);
+		intent_log_set_doubt(group->device_state->intent_log, true);
 	if (error || sync_error) {
 		g_queue_clear_full(&applied, (GDestroyNotify)intent_free);
 		return error ? error : sync_error;
 	}
-	logbook_retire(group->shop->logbook);
+	intent_log_retire(group->device_state->intent_log);
 	while (applied.length)
 		g_queue_push_tail(&group->synced, g_queue_pop_head(&applied));
 	return 0;
@@ -203,7 +203,8 @@ static void run(struct group *group)
 	g_hash_table_remove_all(group->folders);
 	group->bytes = 0;
 	for (guint i = 0; !group->error && i < group->forgotten->len; i++)
-		logbook_forget(group->shop->logbook, g_array_index(group->forgotten, uint64_t, i));
+		intent_log_forget(group->device_state->intent_log,
+				  g_array_index(group->forgotten, uint64_t, i));
 	g_array_set_size(group->forgotten, 0);
 }
 
@@ -221,7 +222,7 @@ static size_t paths_of(const struct change *change, const char *paths[2])
 static bool can_join(const struct group *group, const struct change *change)
 {
 	const char *paths[2];
-	if (group->gathered.length == CHANGES_MOST || group->bytes > BYTES_MOST ||
+	if (group->gathered.length == CHANGES_MAX || group->bytes > BYTES_MAX ||
 	    change->flags & CHANGE_RESTART ||
 	    (change->kind == CHANGE_RENAME && g_hash_table_contains(group->folders, change->from.path)))
 		return false;
@@ -252,7 +253,8 @@ static void gather(struct group *group, struct intent *intent)
 
 bool group_is_interrupted(struct group *group, uint64_t change)
 {
-	g_autoptr(GArray) changes = group->any_interrupted ? logbook_interrupted(group->shop->logbook) : NULL;
+	g_autoptr(GArray) changes =
+		group->any_interrupted ? intent_log_interrupted(group->device_state->intent_log) : NULL;
 	for (guint i = 0; changes && i < changes->len; i++)
 		if (g_array_index(changes, uint64_t, i) == change)
 			return true;
@@ -267,7 +269,7 @@ static int screen(struct group *group, struct intent *intent)
 		return -EROFS;
 	if (group_is_interrupted(group, change->id))
 		return -VOLUME_UNAVAILABLE;
-	if (logbook_remembered(group->shop->logbook) >= REMEMBERED_MOST)
+	if (intent_log_remembered(group->device_state->intent_log) >= REMEMBERED_MAX)
 		return -EDQUOT;
 	if (!change->data_size) {
 		g_clear_pointer(&intent->payload, payload_discard);
@@ -286,9 +288,9 @@ static int screen(struct group *group, struct intent *intent)
 static void answer_again(struct group *group, struct intent *intent, GBytes *bytes)
 {
 	struct result result = result_from(bytes);
-	names_lock(group->shop->names);
-	names_tell_result(group->shop->names, group->shop->device, NEWS_APPLIED, &result);
-	names_unlock(group->shop->names);
+	names_lock(group->device_state->names);
+	names_tell_result(group->device_state->names, group->device_state->device, CALLBACK_APPLIED, &result);
+	names_unlock(group->device_state->names);
 	g_queue_push_tail(&group->synced, intent);
 }
 
@@ -298,7 +300,7 @@ void group_add(struct group *group, struct intent *intent)
 										  : screen(group, intent);
 	if (objection || !can_join(group, &intent->change))
 		run(group);
-	g_autoptr(GBytes) result = logbook_result(group->shop->logbook, intent->change.id);
+	g_autoptr(GBytes) result = intent_log_result(group->device_state->intent_log, intent->change.id);
 	if (result)
 		run(group);
 	if (intent->change.flags & CHANGE_RESTART)
@@ -320,13 +322,13 @@ bool group_has_interrupted(const struct group *group)
 
 void group_recover(struct group *group)
 {
-	struct logbook *logbook = group->shop->logbook;
-	g_autoptr(GArray) before = group->any_interrupted ? logbook_interrupted(logbook) : NULL;
-	if (!before || group->error || (group->error = recover_logbook(group->shop)))
+	struct intent_log *intent_log = group->device_state->intent_log;
+	g_autoptr(GArray) before = group->any_interrupted ? intent_log_interrupted(intent_log) : NULL;
+	if (!before || group->error || (group->error = recover_intent_log(group->device_state)))
 		return;
 	GByteArray *durable = tunnel_message(MSG_DURABLE, 0);
 	for (guint i = 0; i < before->len; i++) {
-		g_autoptr(GBytes) result = logbook_result(logbook, g_array_index(before, uint64_t, i));
+		g_autoptr(GBytes) result = intent_log_result(intent_log, g_array_index(before, uint64_t, i));
 		if (result)
 			wire_put_u64(durable, g_array_index(before, uint64_t, i));
 	}
@@ -343,8 +345,8 @@ int group_finish(struct group *group)
 {
 	run(group);
 	if (!group->error && group->synced.length)
-		group->error = sync_logbook(group);
+		group->error = sync_intent_log(group);
 	else
-		logbook_commit(group->shop->logbook);
+		intent_log_commit(group->device_state->intent_log);
 	return group->error;
 }

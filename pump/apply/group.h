@@ -1,6 +1,6 @@
 /*
  * Takes one connection's changes in order, and applies them in groups that share their syncs: intents,
- * then the changes and NEWS_APPLIED, then the export, then MSG_DURABLE. Belongs to the applier's thread.
+ * then the changes and CALLBACK_APPLIED, then the export, then MSG_DURABLE. Belongs to the applier's thread.
  */
 #pragma once
 
@@ -9,12 +9,12 @@
 #include "pump/apply/apply_context.h"
 #include "pump/requests/peer.h"
 
-enum { REMEMBERED_MOST = 250 * 1000 };
+enum { REMEMBERED_MAX = 250 * 1000 };
 
 struct group;
 
 /* Once *cancelled is set, no further change is begun. */
-struct group *group_new(struct workshop *shop, struct peer *peer, bool read_only,
+struct group *group_new(struct device_state *device_state, struct peer *peer, bool read_only,
 			const atomic_bool *cancelled);
 void group_free(struct group *group); /* after group_finish */
 

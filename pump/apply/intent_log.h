@@ -13,7 +13,7 @@
 struct intent {
 	int64_t number;
 	int64_t queued;	     /* wall time */
-	int64_t interrupted; /* see logbook_set_interrupted */
+	int64_t interrupted; /* see intent_log_set_interrupted */
 	bool in_doubt;
 	struct change change;
 	GBytes *body; /* that `change` points into */
@@ -23,57 +23,61 @@ struct intent {
 struct intent *intent_new(const void *body, size_t size); /* NULL if it is malformed */
 void intent_free(struct intent *intent);
 
-struct logbook;
+struct intent_log;
 
 /* `claim` is the open folder at `path`, and outlives the logbook. */
-int logbook_open(const char *path, int claim, struct logbook **logbook, char **why);
-void logbook_close(struct logbook *logbook);
+int intent_log_open(const char *path, int device_lock, struct intent_log **intent_log, char **why);
+void intent_log_close(struct intent_log *intent_log);
 
-int logbook_commit(struct logbook *logbook);
-int logbook_sync(struct logbook *logbook); /* commits first */
-int logbook_error(const struct logbook *logbook);
+int intent_log_commit(struct intent_log *intent_log);
+int intent_log_sync(struct intent_log *intent_log); /* commits first */
+int intent_log_error(const struct intent_log *intent_log);
 
 /* True once a sync has failed. Unlike a commit, that cannot be made good by trying again. */
-bool logbook_needs_reopening(const struct logbook *logbook);
+bool intent_log_needs_reopening(const struct intent_log *intent_log);
 
 /* True if writes that were not synced may have been lost: the machine has restarted, or a sync failed. */
-bool logbook_in_doubt(struct logbook *logbook);
-void logbook_set_doubt(struct logbook *logbook, bool doubt);
+bool intent_log_in_doubt(struct intent_log *intent_log);
+void intent_log_set_doubt(struct intent_log *intent_log, bool doubt);
 
-void logbook_add(struct logbook *logbook, struct intent *intent);
-void logbook_withdraw(struct logbook *logbook, const struct intent *intent); /* as if it had never come */
-void logbook_retire(
-	struct logbook *logbook); /* all intents but the interrupted; their results are durable now */
-GPtrArray *logbook_intents(struct logbook *logbook); /* oldest first */
+void intent_log_add(struct intent_log *intent_log, struct intent *intent);
+void intent_log_withdraw(struct intent_log *intent_log,
+			 const struct intent *intent); /* as if it had never come */
+void intent_log_retire(
+	struct intent_log *intent_log); /* all intents but the interrupted; their results are durable now */
+GPtrArray *intent_log_intents(struct intent_log *intent_log); /* oldest first */
 
 /*
  * Keeps an intent whose volume has gone away, until it can be recovered. `when` is the wall time of its last
- * sign of life, and `in_doubt` what logbook_in_doubt said then. With 0 it is an ordinary intent again.
+ * sign of life, and `in_doubt` what intent_log_in_doubt said then. With 0 it is an ordinary intent again.
  */
-void logbook_set_interrupted(struct logbook *logbook, struct intent *intent, int64_t when, bool in_doubt);
-GArray *logbook_interrupted(struct logbook *logbook); /* their change ids, as uint64_t */
+void intent_log_set_interrupted(struct intent_log *intent_log, struct intent *intent, int64_t when,
+				bool in_doubt);
+GArray *intent_log_interrupted(struct intent_log *intent_log); /* their change ids, as uint64_t */
 
 /* Commits that the intent is about to touch the export, with the attributes that it found there. */
-int logbook_mark(struct logbook *logbook, const struct intent *intent, const struct result *found);
-GBytes *logbook_marked(struct logbook *logbook, const struct intent *intent);	 /* the result, or NULL */
-int64_t logbook_marked_at(struct logbook *logbook, const struct intent *intent); /* wall time, or 0 */
+int intent_log_mark(struct intent_log *intent_log, const struct intent *intent, const struct result *found);
+GBytes *intent_log_marked(struct intent_log *intent_log,
+			  const struct intent *intent); /* the result, or NULL */
+int64_t logbook_marked_at(struct intent_log *intent_log, const struct intent *intent); /* wall time, or 0 */
 
 /* When an intent last showed signs of life. */
-int64_t logbook_last_active(struct logbook *logbook);
+int64_t intent_log_last_active(struct intent_log *intent_log);
 
-int logbook_applied(struct logbook *logbook, const struct intent *intent, const struct result *result);
-GBytes *logbook_result(struct logbook *logbook, uint64_t change); /* or NULL */
-GPtrArray *logbook_results(struct logbook *logbook);		  /* GBytes, oldest first */
-size_t logbook_remembered(const struct logbook *logbook);
-void logbook_forget(struct logbook *logbook, uint64_t change);
+int intent_log_applied(struct intent_log *intent_log, const struct intent *intent,
+		       const struct result *result);
+GBytes *intent_log_result(struct intent_log *intent_log, uint64_t change); /* or NULL */
+GPtrArray *intent_log_results(struct intent_log *intent_log);		   /* GBytes, oldest first */
+size_t intent_log_remembered(const struct intent_log *intent_log);
+void intent_log_forget(struct intent_log *intent_log, uint64_t change);
 
 /* Commits that what lies at `path` is about to be given more permission than its `mode`. */
-int logbook_lend(struct logbook *logbook, const char *path, uint64_t id, uint32_t mode);
-void logbook_repaid(struct logbook *logbook, const char *path);
+int intent_log_lend(struct intent_log *intent_log, const char *path, uint64_t id, uint32_t mode);
+void intent_log_repaid(struct intent_log *intent_log, const char *path);
 
 /* Calls `repay` for each loan, and forgets those for which it returns true. */
 typedef bool (*loan_fn)(void *context, const char *path, uint64_t id, uint32_t mode);
-void logbook_repay_loans(struct logbook *logbook, loan_fn repay, void *context);
+void intent_log_repay_loans(struct intent_log *intent_log, loan_fn repay, void *context);
 
 /* `bytes` must outlive the result, which is zeroed if they are NULL. */
 struct result result_from(GBytes *bytes);

@@ -38,104 +38,105 @@ static bool untouched_since(const struct evidence *evidence, const struct attr *
 	return S_ISDIR(attr->mode) || is_own_stamp(evidence, attr->ctime, slack);
 }
 
-static bool holds_subject(const struct scene *scene, const struct evidence *evidence, const struct spot *spot)
+static bool holds_subject(const struct apply_context *apply, const struct evidence *evidence,
+			  const struct change_entry *entry)
 {
-	uint64_t id = evidence->marked ? evidence->found.subject.id : scene->subject.id;
-	return spot->found.attr.id &&
-	       (spot->found.attr.id == id || !volume_has_lasting_ids(&spot->found.volume));
+	uint64_t id = evidence->marked ? evidence->found.subject.id : apply->subject.id;
+	return entry->found.attr.id &&
+	       (entry->found.attr.id == id || !volume_has_lasting_ids(&entry->found.volume));
 }
 
 /* True if the subject is as the change expected it, or has been changed by nobody but us. */
-static bool may_redo(const struct scene *scene, const struct evidence *evidence)
+static bool may_redo(const struct apply_context *apply, const struct evidence *evidence)
 {
-	const struct attr *attr = &scene->from.found.attr;
-	if (!holds_subject(scene, evidence, &scene->from))
+	const struct attr *attr = &apply->from.found.attr;
+	if (!holds_subject(apply, evidence, &apply->from))
 		return false;
-	return scene_finds(&scene->from, &scene->subject) ||
+	return apply_context_finds(&apply->from, &apply->subject) ||
 	       (untouched_since(evidence, attr) &&
-		(evidence->marked || attr->ctime > scene->intent->queued - TICK));
+		(evidence->marked || attr->ctime > apply->intent->queued - TICK));
 }
 
-static int redo_attributes(struct scene *scene, const struct spot *spot)
+static int redo_attributes(struct apply_context *apply, const struct change_entry *entry)
 {
-	auto_io pin = scene_pin(scene, spot);
-	return pin < 0 ? pin : edit_set_attributes(scene->change, pin, &spot->found.attr);
+	auto_io pin = apply_context_pin(apply, entry);
+	return pin < 0 ? pin : edit_set_attributes(apply->change, pin, &entry->found.attr);
 }
 
-static int finish_store(struct scene *scene, const struct evidence *evidence)
+static int finish_store(struct apply_context *apply, const struct evidence *evidence)
 {
-	const struct change *change = scene->change;
-	const struct payload *payload = scene->intent->payload;
-	const struct attr *attr = &scene->from.found.attr;
-	if (!may_redo(scene, evidence) || !S_ISREG(attr->mode) || payload->error ||
+	const struct change *change = apply->change;
+	const struct payload *payload = apply->intent->payload;
+	const struct attr *attr = &apply->from.found.attr;
+	if (!may_redo(apply, evidence) || !S_ISREG(attr->mode) || payload->error ||
 	    payload->size != change->data_size)
 		return NOT_BEGUN;
 	if (evidence->marked && attr->size != evidence->found.subject.size &&
-	    !edit_explains(scene, &scene->from))
+	    !edit_explains(apply, &apply->from))
 		return NOT_BEGUN;
-	return edit_store(scene, &scene->from);
+	return edit_store(apply, &apply->from);
 }
 
-static int finish_file(struct scene *scene, const struct evidence *evidence)
+static int finish_file(struct apply_context *apply, const struct evidence *evidence)
 {
-	struct spot *to = &scene->to;
+	struct change_entry *to = &apply->to;
 	const struct attr *attr = &to->found.attr, *made = &evidence->found.subject;
-	if (!scene->intent->payload->records)
+	if (!apply->intent->payload->records)
 		return made->id == attr->id && made->size == attr->size && made->mtime == attr->mtime
 			       ? 0
 			       : NOT_BEGUN;
-	if ((!evidence->power_cut && attr->size != scene->change->size) || !untouched_since(evidence, attr) ||
-	    !edit_explains(scene, to))
+	if ((!evidence->power_cut && attr->size != apply->change->size) || !untouched_since(evidence, attr) ||
+	    !edit_explains(apply, to))
 		return NOT_BEGUN;
-	return evidence->power_cut ? edit_store(scene, to) : 0;
+	return evidence->power_cut ? edit_store(apply, to) : 0;
 }
 
-static int finish_create(struct scene *scene, const struct evidence *evidence)
+static int finish_create(struct apply_context *apply, const struct evidence *evidence)
 {
-	const struct change *change = scene->change;
-	const struct inode *found = &scene->to.found;
+	const struct change *change = apply->change;
+	const struct inode *found = &apply->to.found;
 	if (!found->attr.id || (found->attr.mode ^ change->mode) & S_IFMT ||
-	    scene_finds(&scene->to, &scene->victim) ||
-	    (volume_has_lasting_ids(&found->volume) && found->attr.id == scene->victim.id))
+	    apply_context_finds(&apply->to, &apply->victim) ||
+	    (volume_has_lasting_ids(&found->volume) && found->attr.id == apply->victim.id))
 		return NOT_BEGUN;
 	if (S_ISREG(change->mode))
-		return finish_file(scene, evidence);
-	bool is_new = found->attr.ctime > scene->intent->queued - TICK;
+		return finish_file(apply, evidence);
+	bool is_new = found->attr.ctime > apply->intent->queued - TICK;
 	if (!(evidence->marked || (evidence->power_cut && is_new)) ||
 	    strcmp(found->attr.target, S_ISLNK(change->mode) ? change->target : "") != 0)
 		return NOT_BEGUN;
 	if (!edit_can_set_attributes(&found->volume, change->mode))
 		return 0;
-	auto_io pin = scene_pin(scene, &scene->to);
+	auto_io pin = apply_context_pin(apply, &apply->to);
 	return pin < 0 ? pin : edit_set_attributes(change, pin, NULL);
 }
 
 /* A result vouches for the content, so it must not be given for a file that has been edited since. */
-static bool has_same_content(const struct scene *scene, const struct evidence *evidence,
+static bool has_same_content(const struct apply_context *apply, const struct evidence *evidence,
 			     const struct attr *attr)
 {
 	const struct attr *before = &evidence->found.subject;
-	bool dated = scene->change->kind == CHANGE_SETATTR && attr->mtime == scene->change->mtime;
+	bool dated = apply->change->kind == CHANGE_SETATTR && attr->mtime == apply->change->mtime;
 	return !evidence->marked || S_ISDIR(attr->mode) ||
 	       (attr->size == before->size && (attr->mtime == before->mtime || dated));
 }
 
-static int finish(struct scene *scene, const struct evidence *evidence)
+static int finish(struct apply_context *apply, const struct evidence *evidence)
 {
-	uint8_t kind = scene->change->kind;
-	bool left = !holds_subject(scene, evidence, &scene->from);
-	const struct attr *there = &scene->to.found.attr;
-	bool arrived = holds_subject(scene, evidence, &scene->to) && untouched_since(evidence, there) &&
-		       has_same_content(scene, evidence, there);
+	uint8_t kind = apply->change->kind;
+	bool left = !holds_subject(apply, evidence, &apply->from);
+	const struct attr *there = &apply->to.found.attr;
+	bool arrived = holds_subject(apply, evidence, &apply->to) && untouched_since(evidence, there) &&
+		       has_same_content(apply, evidence, there);
 	if (kind == CHANGE_CREATE)
-		return finish_create(scene, evidence);
+		return finish_create(apply, evidence);
 	if (!evidence->marked && !evidence->power_cut)
 		return NOT_BEGUN;
 	if (kind == CHANGE_STORE)
-		return finish_store(scene, evidence);
+		return finish_store(apply, evidence);
 	if (kind == CHANGE_SETATTR)
-		return may_redo(scene, evidence) && has_same_content(scene, evidence, &scene->from.found.attr)
-			       ? redo_attributes(scene, &scene->from)
+		return may_redo(apply, evidence) && has_same_content(apply, evidence, &apply->from.found.attr)
+			       ? redo_attributes(apply, &apply->from)
 			       : NOT_BEGUN;
 	bool done = kind == CHANGE_LINK	    ? arrived
 		    : kind == CHANGE_RENAME ? left && arrived
@@ -144,118 +145,122 @@ static int finish(struct scene *scene, const struct evidence *evidence)
 }
 
 /* Puts back what the change found when it began, so that it concludes as it would have. */
-static int conclude(struct scene *scene, const struct evidence *evidence)
+static int conclude(struct apply_context *apply, const struct evidence *evidence)
 {
-	uint8_t kind = scene->change->kind;
+	uint8_t kind = apply->change->kind;
 	if (kind == CHANGE_REMOVE)
-		scene->from.found.attr = evidence->found.subject;
+		apply->from.found.attr = evidence->found.subject;
 	else if (kind == CHANGE_RENAME)
-		scene->from.found.attr = scene->to.found.attr;
-	scene->to.found.attr = evidence->found.victim;
-	io_discard(&scene->from.pin);
-	io_discard(&scene->to.pin);
+		apply->from.found.attr = apply->to.found.attr;
+	apply->to.found.attr = evidence->found.victim;
+	io_discard(&apply->from.pin);
+	io_discard(&apply->to.pin);
 	/* Unless others have changed a folder since, its present time is the change's own doing. */
-	if (is_own_stamp(evidence, scene->from.parent.attr.ctime, SLACK_AFTER_KILL))
-		scene->from.parent.attr.mtime = evidence->found.from_folder.mtime;
-	if (is_own_stamp(evidence, scene->to.parent.attr.ctime, SLACK_AFTER_KILL))
-		scene->to.parent.attr.mtime = evidence->found.to_folder.mtime;
-	return scene_conclude(scene);
+	if (is_own_stamp(evidence, apply->from.parent.attr.ctime, SLACK_AFTER_KILL))
+		apply->from.parent.attr.mtime = evidence->found.from_folder.mtime;
+	if (is_own_stamp(evidence, apply->to.parent.attr.ctime, SLACK_AFTER_KILL))
+		apply->to.parent.attr.mtime = evidence->found.to_folder.mtime;
+	return apply_context_conclude(apply);
 }
 
-static int recover_intent(struct workshop *shop, const struct intent *intent, struct evidence *evidence)
+static int recover_intent(struct device_state *device_state, const struct intent *intent,
+			  struct evidence *evidence)
 {
-	g_autoptr(GBytes) mark = logbook_marked(shop->logbook, intent);
+	g_autoptr(GBytes) mark = intent_log_marked(device_state->intent_log, intent);
 	evidence->marked = mark;
 	evidence->found = result_from(mark);
-	struct scene scene;
-	names_lock(shop->names);
-	int error = scene_open(&scene, shop, intent);
-	if (intent->change.kind == CHANGE_CREATE && scene.to.folder >= 0 && !scene_lend_folders(&scene))
-		temporary_remove(&scene);
-	scene.forced = true; /* it may have got as far as taking away the write permission */
+	struct apply_context apply;
+	names_lock(device_state->names);
+	int error = apply_context_open(&apply, device_state, intent);
+	if (intent->change.kind == CHANGE_CREATE && apply.to.folder >= 0 &&
+	    !apply_context_lend_folders(&apply))
+		temporary_remove(&apply);
+	apply.forced = true; /* it may have got as far as taking away the write permission */
 	if (!error)
-		error = finish(&scene, evidence);
+		error = finish(&apply, evidence);
 	if (!error)
-		error = conclude(&scene, evidence);
-	if (error && scene_is_interrupted(&scene))
+		error = conclude(&apply, evidence);
+	if (error && apply_context_is_interrupted(&apply))
 		error = -VOLUME_UNAVAILABLE;
-	scene_close(&scene);
-	names_unlock(shop->names);
+	apply_context_close(&apply);
+	names_unlock(device_state->names);
 	return error;
 }
 
-static void sync_where(struct workshop *shop, const char *path)
+static void sync_where(struct device_state *device_state, const char *path)
 {
-	struct export *export = names_export(shop->names);
+	struct export *export = names_export(device_state->names);
 	struct inode folder, inode;
 	const char *name;
 	auto_io fd = export_open_parent(export, path, &folder, &name);
 	if (fd < 0)
 		return;
-	dirty_add(&shop->dirty, fd, ".", &folder);
+	dirty_add(&device_state->dirty, fd, ".", &folder);
 	if (!export_stat(export, folder.volume, fd, name, path, &inode) &&
 	    !(inode.attr.flags & ATTR_MOUNT_POINT))
-		dirty_add(&shop->dirty, fd, name, &inode);
+		dirty_add(&device_state->dirty, fd, name, &inode);
 }
 
 /* A mark from after the interruption is that of a recovery which was cut short in turn. */
-static struct evidence evidence_for(struct logbook *logbook, const struct intent *intent,
+static struct evidence evidence_for(struct intent_log *intent_log, const struct intent *intent,
 				    const struct evidence *general)
 {
 	if (!intent->interrupted)
 		return *general;
 	return (struct evidence){.power_cut = intent->in_doubt || general->power_cut,
-				 .last_active = MAX(intent->interrupted, logbook_marked_at(logbook, intent)),
+				 .last_active =
+					 MAX(intent->interrupted, logbook_marked_at(intent_log, intent)),
 				 .interrupted = true};
 }
 
-static int recover_intents(struct workshop *shop, GPtrArray *intents)
+static int recover_intents(struct device_state *device_state, GPtrArray *intents)
 {
-	struct evidence general = {.power_cut = logbook_in_doubt(shop->logbook),
-				   .last_active = logbook_last_active(shop->logbook)};
+	struct evidence general = {.power_cut = intent_log_in_doubt(device_state->intent_log),
+				   .last_active = intent_log_last_active(device_state->intent_log)};
 	bool reached = true; /* after a kill, only the first without a result can have been begun */
 	for (guint i = 0; i < intents->len; i++) {
 		struct intent *intent = intents->pdata[i];
-		struct evidence evidence = evidence_for(shop->logbook, intent, &general);
+		struct evidence evidence = evidence_for(device_state->intent_log, intent, &general);
 		g_autoptr(GBytes) result =
-			evidence.power_cut ? NULL : logbook_result(shop->logbook, intent->change.id);
+			evidence.power_cut ? NULL
+					   : intent_log_result(device_state->intent_log, intent->change.id);
 		int error = result			     ? 0
-			    : reached || intent->interrupted ? recover_intent(shop, intent, &evidence)
+			    : reached || intent->interrupted ? recover_intent(device_state, intent, &evidence)
 							     : NOT_BEGUN;
-		if (error == -EHOSTDOWN || logbook_error(shop->logbook))
-			return error == -EHOSTDOWN ? error : logbook_error(shop->logbook);
+		if (error == -EHOSTDOWN || intent_log_error(device_state->intent_log))
+			return error == -EHOSTDOWN ? error : intent_log_error(device_state->intent_log);
 		reached &= result || evidence.power_cut || intent->interrupted;
-		if (logbook_marked_at(shop->logbook, intent) > evidence.last_active)
+		if (logbook_marked_at(device_state->intent_log, intent) > evidence.last_active)
 			evidence.last_active = clock_wall();
 		if (error == -VOLUME_UNAVAILABLE)
-			logbook_set_interrupted(shop->logbook, intent, evidence.last_active,
-						evidence.power_cut);
+			intent_log_set_interrupted(device_state->intent_log, intent, evidence.last_active,
+						   evidence.power_cut);
 		else if (error)
-			logbook_withdraw(shop->logbook, intent);
+			intent_log_withdraw(device_state->intent_log, intent);
 		if (error) {
 			g_clear_pointer(&intent->payload, payload_free); /* its file may yet be needed */
 			continue;
 		}
-		logbook_set_interrupted(shop->logbook, intent, 0, false);
-		sync_where(shop, intent->change.from.path);
-		sync_where(shop, intent->change.to.path);
+		intent_log_set_interrupted(device_state->intent_log, intent, 0, false);
+		sync_where(device_state, intent->change.from.path);
+		sync_where(device_state, intent->change.to.path);
 	}
 	return 0;
 }
 
-int recover_logbook(struct workshop *shop)
+int recover_intent_log(struct device_state *device_state)
 {
-	g_autoptr(GPtrArray) intents = logbook_intents(shop->logbook);
-	if (!intents->len && !logbook_in_doubt(shop->logbook))
-		return logbook_error(shop->logbook);
-	scene_repay_loans(shop);
-	int error = recover_intents(shop, intents);
-	int sync_error = dirty_sync(&shop->dirty);
+	g_autoptr(GPtrArray) intents = intent_log_intents(device_state->intent_log);
+	if (!intents->len && !intent_log_in_doubt(device_state->intent_log))
+		return intent_log_error(device_state->intent_log);
+	apply_context_repay_loans(device_state);
+	int error = recover_intents(device_state, intents);
+	int sync_error = dirty_sync(&device_state->dirty);
 	if (error || sync_error)
 		return error ? error : sync_error;
-	logbook_retire(shop->logbook);
-	logbook_set_doubt(shop->logbook, false);
-	error = logbook_sync(shop->logbook);
+	intent_log_retire(device_state->intent_log);
+	intent_log_set_doubt(device_state->intent_log, false);
+	error = intent_log_sync(device_state->intent_log);
 	for (guint i = 0; !error && i < intents->len; i++)
 		g_clear_pointer(&((struct intent *)intents->pdata[i])->payload, payload_discard);
 	return error;

@@ -11,4 +11,4 @@
 #include "pump/apply/apply_context.h"
 
 /* If this fails, the logbook is left to be recovered again. Takes the names lock. */
-int recover_logbook(struct workshop *shop);
+int recover_intent_log(struct device_state *device_state);

@@ -11,7 +11,7 @@
 
 #define FILE_PREFIX "spool-"
 
-enum { IN_MEMORY_MOST = 256 * 1024, PAYLOADS_MOST = 8, HEAD_SIZE = 12 };
+enum { IN_MEMORY_MAX = 256 * 1024, PAYLOADS_MAX = 8, HEAD_SIZE = 12 };
 
 struct spool {
 	int folder;
@@ -71,7 +71,7 @@ static bool read_head(const struct payload *payload, uint64_t at, uint64_t *offs
 		return false;
 	*offset = wire_get_u64(&in);
 	*size = wire_get_u32(&in);
-	return *size <= MESSAGE_MOST;
+	return *size <= MESSAGE_MAX;
 }
 
 /* A kill can have cut the last record short. */
@@ -133,7 +133,7 @@ int payload_each(const struct payload *payload, range_fn visit, void *context)
 	     !error && wire_more(&in);) {
 		size_t size;
 		uint64_t offset = wire_get_u64(&in);
-		const uint8_t *data = wire_get_bytes(&in, MESSAGE_MOST, &size);
+		const uint8_t *data = wire_get_bytes(&in, MESSAGE_MAX, &size);
 		error = in.failed ? -EIO : visit(context, offset, data, size);
 	}
 	return error;
@@ -160,7 +160,7 @@ static void append(struct payload *payload, uint64_t offset, const uint8_t *data
 	wire_put_u64(records, offset);
 	wire_put_bytes(records, data, size);
 	count_range(payload, offset, size);
-	if (payload->fd < 0 && records->len <= IN_MEMORY_MOST) {
+	if (payload->fd < 0 && records->len <= IN_MEMORY_MAX) {
 		payload->records = records;
 		return;
 	}
@@ -193,7 +193,7 @@ void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint6
 	if (!payload->error && size)
 		append(payload, offset, data, size);
 	g_queue_push_head(&spool->payloads, payload);
-	if (spool->payloads.length > PAYLOADS_MOST)
+	if (spool->payloads.length > PAYLOADS_MAX)
 		payload_discard(g_queue_pop_tail(&spool->payloads));
 }
 

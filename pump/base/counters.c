@@ -12,7 +12,7 @@ static const struct {
 	[COUNT_WATCHED] = {"stagefs_pump_folders_watched", "Folders with an inotify watch."},
 	[COUNT_UNWATCHED] = {"stagefs_pump_folders_unwatched", "Folders listed with a time-to-live."},
 	[COUNT_LISTINGS] = {"stagefs_pump_listings_total", "Folders listed or confirmed."},
-	[COUNT_NEWS] = {"stagefs_pump_news_total", "Callbacks issued."},
+	[COUNT_CALLBACKS] = {"stagefs_pump_news_total", "Callbacks issued."},
 	[COUNT_OVERFLOWS] = {"stagefs_pump_watch_overflows_total", "Times that inotify lost events."},
 	[COUNT_READS] = {"stagefs_pump_reads_total", "Chunks asked for."},
 	[COUNT_READ_BYTES] = {"stagefs_pump_read_bytes_total", "File data read for devices."},

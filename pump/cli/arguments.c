@@ -127,7 +127,7 @@ static bool set_watches(const char *text, void *watches)
 
 static bool set_k(const char *text, void *k)
 {
-	return set_count(text, k) && *(unsigned *)k >= 1 && *(unsigned *)k <= ESTIMATOR_K_MOST;
+	return set_count(text, k) && *(unsigned *)k >= 1 && *(unsigned *)k <= ESTIMATOR_K_MAX;
 }
 
 #define AT(field) offsetof(struct arguments, field)
@@ -153,7 +153,7 @@ static const struct flag {
 	 "invite: how long it can wait to be used (1d)"},
 	{"rescan", "DURATION", EXPORTING, set_duration, AT(service.rescan), A_DURATION,
 	 "rest between searches for changes that inotify misses (1m)"},
-	{"watches", "N", EXPORTING, set_watches, AT(service.watches_most), "a whole number",
+	{"watches", "N", EXPORTING, set_watches, AT(service.watches_max), "a whole number",
 	 "most inotify watches to use (a share of the system's limit)"},
 	{"estimator", "NAME", EXPORTING, set_estimator, AT(service.estimator.kind),
 	 "static, adaptive or update-risk",
@@ -166,9 +166,9 @@ static const struct flag {
 	 "  update-risk: chance of a change within it (0.1)"},
 	{"changes", "K", EXPORTING, set_k, AT(service.estimator.k), "a number from 1 to 8",
 	 "  update-risk: past changes to go by (2)"},
-	{"ttl-min", "DURATION", EXPORTING, set_duration, AT(service.estimator.least), A_DURATION,
+	{"ttl-min", "DURATION", EXPORTING, set_duration, AT(service.estimator.min), A_DURATION,
 	 "  adaptive, update-risk: the shortest (1s)"},
-	{"ttl-max", "DURATION", EXPORTING, set_duration, AT(service.estimator.most), A_DURATION,
+	{"ttl-max", "DURATION", EXPORTING, set_duration, AT(service.estimator.max), A_DURATION,
 	 "  adaptive, update-risk: the longest (60s)"},
 };
 
@@ -250,9 +250,7 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments, char **w
 {
 	*arguments = (struct arguments){
 		.state = g_build_filename(g_get_user_state_dir(), "stagefs-pump", NULL),
-		.service = {.estimator = estimator_defaults,
-			    .watches_most = WATCHES_SHARED,
-			    .rescan = MINUTE},
+		.service = {.estimator = estimator_defaults, .watches_max = WATCHES_SHARED, .rescan = MINUTE},
 		.listen.port = PUMP_PORT,
 		.expires = DAY,
 	};
@@ -264,7 +262,7 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments, char **w
 		return MIN(error, 0);
 	}
 	arguments->service.state = arguments->state;
-	if (arguments->service.estimator.least > arguments->service.estimator.most)
+	if (arguments->service.estimator.min > arguments->service.estimator.max)
 		return fail(why, -EINVAL, "--ttl-min is longer than --ttl-max");
 	return read_command(argv + optind, given, arguments, why);
 }

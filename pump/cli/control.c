@@ -11,7 +11,7 @@
 #include "common/base/log.h"
 #include "pump/base/counters.h"
 
-enum { CONTROL_VERSION = 1, CALLERS_MOST = 16, REPLY_MOST = 64 * 1024, PATIENCE_SECONDS = 10 };
+enum { CONTROL_VERSION = 1, CALLERS_MAX = 16, REPLY_MAX = 64 * 1024, PATIENCE_SECONDS = 10 };
 
 struct request {
 	uint8_t version, kind, key[PUBLIC_KEY_SIZE];
@@ -70,7 +70,7 @@ static void on_caller(void *context, G_GNUC_UNUSED uint32_t events)
 	int socket = accept4(control->socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	if (socket < 0)
 		return;
-	if (control->callers.length == CALLERS_MOST)
+	if (control->callers.length == CALLERS_MAX)
 		dismiss(g_queue_peek_head(&control->callers));
 	struct caller *caller = g_new(struct caller, 1);
 	*caller = (struct caller){.control = control, .socket = socket};
@@ -83,7 +83,7 @@ int pump_control_new(struct loop *loop, int state, struct pump *pump, struct pum
 	struct sockaddr_un address = address_in(state);
 	unlink(address.sun_path);
 	int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-	if (fd < 0 || bind(fd, (struct sockaddr *)&address, sizeof address) || listen(fd, CALLERS_MOST)) {
+	if (fd < 0 || bind(fd, (struct sockaddr *)&address, sizeof address) || listen(fd, CALLERS_MAX)) {
 		close_fd(&fd);
 		return fail(why, -errno, "cannot make a socket in the state folder: %s; name another --state",
 			    g_strerror(errno));
@@ -117,9 +117,9 @@ int pump_control_call(const char *state, enum control_request kind, const uint8_
 	setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
 	if (connect(fd, (struct sockaddr *)&address, sizeof address))
 		return errno == ENOENT ? -ECONNREFUSED : -errno;
-	g_autofree char *text = g_malloc0(REPLY_MOST + 1);
+	g_autofree char *text = g_malloc0(REPLY_MAX + 1);
 	ssize_t size =
-		send(fd, &request, sizeof request, MSG_NOSIGNAL) < 0 ? -1 : recv(fd, text, REPLY_MOST, 0);
+		send(fd, &request, sizeof request, MSG_NOSIGNAL) < 0 ? -1 : recv(fd, text, REPLY_MAX, 0);
 	if (size <= 0)
 		return !size ? -EPROTO : errno == EAGAIN ? -ETIMEDOUT : -errno;
 	*reply = g_steal_pointer(&text);

@@ -158,7 +158,7 @@ int export_stat(struct export *export, struct volume volume, int folder, const c
 	inode->attr = inode_describe(&volume, folder, name, path, &status);
 	if (!S_ISLNK(status.stx_mode))
 		return 0;
-	ssize_t length = io_readlink(folder, name, inode->target, TARGET_MOST);
+	ssize_t length = io_readlink(folder, name, inode->target, TARGET_LENGTH_MAX);
 	/* sshfs refuses to read a link that leads out of it. That must not spoil the folder. */
 	if (length == -EPERM || length == -EACCES) {
 		inode->attr.flags |= ATTR_UNREADABLE;

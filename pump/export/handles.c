@@ -2,7 +2,7 @@
 
 #include <pthread.h>
 
-enum { RECENT_MOST = 128, COPIED_SIZE_MAX = 16 * 1024 * 1024 };
+enum { RECENT_MAX = 128, COPIED_SIZE_MAX = 16 * 1024 * 1024 };
 
 struct handle {
 	struct export_file file;
@@ -82,7 +82,7 @@ static void remember(struct handles *handles, const struct export_file *file)
 	}
 	pthread_mutex_lock(&handles->lock);
 	GList *spare = find(&handles->recent, 0, file->attr.id, 0);
-	if (!spare && handles->recent.length == RECENT_MOST)
+	if (!spare && handles->recent.length == RECENT_MAX)
 		spare = handles->recent.tail;
 	struct handle *dropped = spare ? spare->data : NULL;
 	if (spare)
@@ -177,7 +177,7 @@ static bool contains(const GArray *ids, uint64_t id)
 }
 
 /*
- * Lets go of the device's files past the newest HELD_MOST,
+ * Lets go of the device's files past the newest HELD_MAX,
  * and of those not in `kept_ids` if that is given.
  */
 void handles_release_others(struct handles *handles, uint64_t device, const GArray *kept_ids)
@@ -189,7 +189,7 @@ void handles_release_others(struct handles *handles, uint64_t device, const GArr
 		struct handle *handle = each->data;
 		next = each->next;
 		if (handle->device != device ||
-		    ((!kept_ids || contains(kept_ids, handle->file.attr.id)) && ++count <= HELD_MOST))
+		    ((!kept_ids || contains(kept_ids, handle->file.attr.id)) && ++count <= HELD_MAX))
 			continue;
 		released = g_slist_prepend(released, handle);
 		g_queue_delete_link(&handles->held, each);

@@ -10,7 +10,7 @@
 
 #define HANDLES_LINGER (5 * SECOND)
 
-enum { HELD_MOST = 1024 }; /* for one device; past that, the oldest is let go */
+enum { HELD_MAX = 1024 }; /* for one device; past that, the oldest is let go */
 
 struct handles;
 

@@ -9,10 +9,10 @@
 #define STEP_TIME (5 * MILLISECOND) /* after which news, and more urgent requests, get their turn */
 
 enum {
-	BUDGET_MOST = 250 * 1000,
+	BUDGET_MAX = 250 * 1000,
 	BUDGET_OVERSHOOT = 4096, /* a larger folder waits until it is asked for by name */
-	QUEUED_MOST = 1024 * 1024,
-	QUEUED_MOST_IN_BACKGROUND = 64 * 1024,
+	QUEUED_MAX = 1024 * 1024,
+	QUEUED_MAX_IN_BACKGROUND = 64 * 1024,
 };
 
 enum urgency { AWAITED, BELOW_AWAITED, BACKGROUND };
@@ -90,7 +90,7 @@ static uint32_t promise(const struct lists *lists, struct folder *folder, const 
 			  now);
 	folder->digest = scan->digest;
 	int64_t ttl = estimator_ttl(&lists->estimator, folder->history, now);
-	return milliseconds(scan->unsettled ? MIN(ttl, lists->estimator.least) : ttl);
+	return milliseconds(scan->unsettled ? MIN(ttl, lists->estimator.min) : ttl);
 }
 
 static void put_listing(struct request *request, const struct wanted *wanted, struct listing *listing,
@@ -111,7 +111,7 @@ static void put_listing(struct request *request, const struct wanted *wanted, st
 	for (guint i = 0; !wanted->digest && request->budget > 0 && i < scan->subfolders->len; i++) {
 		const struct subfolder *subfolder = scan->subfolders->pdata[i];
 		g_autofree char *path = path_join(wanted->path, subfolder->name);
-		if (strlen(path) <= PATH_MOST)
+		if (strlen(path) <= PATH_LENGTH_MAX)
 			want(request, path, subfolder->id, 0, wanted->id);
 	}
 }
@@ -128,8 +128,8 @@ static int list_open_folder(struct request *request, const struct wanted *wanted
 		return error;
 	listing->self = self.attr;
 	struct scan scan;
-	size_t most = wanted->parent ? request->budget + BUDGET_OVERSHOOT : FOLDER_ENTRIES_MOST;
-	error = scan_folder(names, &inode->volume, fd, wanted->path, most, &scan);
+	size_t max = wanted->parent ? request->budget + BUDGET_OVERSHOOT : FOLDER_ENTRIES_MAX;
+	error = scan_folder(names, &inode->volume, fd, wanted->path, max, &scan);
 	if (!error) {
 		listing->ttl_ms = promise(request->lists, folder, &self.attr, &scan);
 		put_listing(request, wanted, listing, &scan);
@@ -151,7 +151,7 @@ static void list_folder(struct request *request, const struct wanted *wanted)
 		return;
 	listing.error = error == -E2BIG ? EOVERFLOW : -error;
 	listing.flags = LISTING_FIRST | LISTING_LAST;
-	listing.ttl_ms = milliseconds(request->lists->estimator.least);
+	listing.ttl_ms = milliseconds(request->lists->estimator.min);
 	put_record(request, &listing, NULL);
 }
 
@@ -206,8 +206,8 @@ static enum urgency urgency_of(struct request *request)
 
 static bool has_room(struct request *request)
 {
-	size_t most = urgency_of(request) == AWAITED ? QUEUED_MOST : QUEUED_MOST_IN_BACKGROUND;
-	return peer_queued(request->peer, LANE_NAMES) <= most;
+	size_t max = urgency_of(request) == AWAITED ? QUEUED_MAX : QUEUED_MAX_IN_BACKGROUND;
+	return peer_queued(request->peer, LANE_NAMES) <= max;
 }
 
 void lists_wake(struct lists *lists)
@@ -247,14 +247,14 @@ bool lists_ask(struct lists *lists, struct peer *peer, uint32_t tag, struct read
 		.lists = lists, .peer = peer_ref(peer), .tag = tag, .records = g_byte_array_new()};
 	*background = request->background = wire_get_u8(body);
 	uint32_t budget = wire_get_u32(body);
-	request->budget = MIN(budget, BUDGET_MOST);
+	request->budget = MIN(budget, BUDGET_MAX);
 	while (wire_more(body)) {
-		const char *path = wire_get_string(body, PATH_MOST);
+		const char *path = wire_get_string(body, PATH_LENGTH_MAX);
 		uint64_t id = wire_get_u64(body), digest = wire_get_u64(body);
-		wire_require(body, path_is_valid(path) && request->wanted.length < LIST_FOLDERS_MOST);
+		wire_require(body, path_is_valid(path) && request->wanted.length < LIST_FOLDERS_MAX);
 		want(request, path, id, digest, 0);
 	}
-	if (!wire_done(body) || count_requests(lists, peer) >= LISTS_IN_FLIGHT_MOST) {
+	if (!wire_done(body) || count_requests(lists, peer) >= LISTS_IN_FLIGHT_MAX) {
 		free_request(request);
 		return false;
 	}

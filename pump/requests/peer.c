@@ -2,7 +2,7 @@
 
 #include "pump/base/counters.h"
 
-enum { NEWS_QUEUED_MOST = 1024 * 1024 };
+enum { CALLBACKS_QUEUED_MAX = 1024 * 1024 };
 
 struct peer {
 	unsigned references;
@@ -11,7 +11,7 @@ struct peer {
 	task_fn refused;
 	void *context;
 	struct timer tell_owner;
-	struct feed *feed;
+	struct callback_ring *ring;
 	uint64_t cursor, device;
 };
 
@@ -64,36 +64,36 @@ void peer_refuse(struct peer *peer, enum refusal refusal, const char *reason)
 	counter_add(COUNT_REFUSALS, 1);
 }
 
-static void send_news(struct peer *peer, size_t queued_most)
+static void send_callbacks(struct peer *peer, size_t queued_max)
 {
-	while (peer->tunnel && peer->feed && peer->cursor != feed_end(peer->feed)) {
-		if (!feed_reaches(peer->feed, peer->cursor)) {
+	while (peer->tunnel && peer->ring && peer->cursor != callback_ring_end(peer->ring)) {
+		if (!callback_ring_reaches(peer->ring, peer->cursor)) {
 			peer_refuse(peer, REFUSED_FOR_NOW,
 				    "the export changes faster than the link can report");
 			return;
 		}
-		if (tunnel_queued(peer->tunnel, LANE_NAMES) > queued_most)
+		if (tunnel_queued(peer->tunnel, LANE_NAMES) > queued_max)
 			return;
-		g_autoptr(GByteArray) news = g_byte_array_new();
-		peer->cursor = feed_read(peer->feed, peer->cursor, peer->device, news);
-		if (!news->len)
+		g_autoptr(GByteArray) callback = g_byte_array_new();
+		peer->cursor = callback_ring_read(peer->ring, peer->cursor, peer->device, callback);
+		if (!callback->len)
 			return;
-		GByteArray *message = tunnel_message(MSG_NEWS, 0);
+		GByteArray *message = tunnel_message(MSG_CALLBACKS, 0);
 		wire_put_u64(message, peer->cursor);
-		wire_put_raw(message, news->data, news->len);
+		wire_put_raw(message, callback->data, callback->len);
 		tunnel_send(peer->tunnel, LANE_NAMES, tunnel_pack(message));
 	}
 }
 
-void peer_send_news(struct peer *peer)
+void peer_send_callbacks(struct peer *peer)
 {
-	send_news(peer, NEWS_QUEUED_MOST);
+	send_callbacks(peer, CALLBACKS_QUEUED_MAX);
 }
 
 void peer_send(struct peer *peer, enum lane lane, GByteArray *message)
 {
 	if (lane == LANE_NAMES)
-		send_news(peer, SIZE_MAX);
+		send_callbacks(peer, SIZE_MAX);
 	if (peer->tunnel)
 		tunnel_send(peer->tunnel, lane, message);
 	else
@@ -118,9 +118,9 @@ size_t peer_queued(const struct peer *peer, enum lane lane)
 	return peer->tunnel ? tunnel_queued(peer->tunnel, lane) : 0;
 }
 
-void peer_follow(struct peer *peer, struct feed *feed, uint64_t cursor, uint64_t device)
+void peer_follow(struct peer *peer, struct callback_ring *ring, uint64_t cursor, uint64_t device)
 {
-	peer->feed = feed;
+	peer->ring = ring;
 	peer->cursor = cursor;
 	peer->device = device;
 }

@@ -31,7 +31,7 @@ void peer_post(struct peer *peer, enum lane lane, GByteArray *message);
 size_t peer_queued(const struct peer *peer, enum lane lane);
 
 /* From now on the peer gets the news after `cursor`. */
-void peer_follow(struct peer *peer, struct feed *feed, uint64_t cursor, uint64_t device);
+void peer_follow(struct peer *peer, struct callback_ring *ring, uint64_t cursor, uint64_t device);
 
 /* Sends as much news as the link has room for. */
-void peer_send_news(struct peer *peer);
+void peer_send_callbacks(struct peer *peer);

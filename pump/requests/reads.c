@@ -5,9 +5,9 @@
 #include "pump/base/counters.h"
 
 enum {
-	RUNNING_MOST = 4,
-	RUNNING_MOST_FOR_BACKGROUND = 2,
-	QUEUED_MOST = 1024 * 1024,
+	RUNNING_MAX = 4,
+	RUNNING_MAX_FOR_BACKGROUND = 2,
+	QUEUED_MAX = 1024 * 1024,
 };
 
 struct read {
@@ -100,10 +100,9 @@ static void performed(void *context)
 		reads_wake(reads);
 }
 
-static void start(struct reads *reads, GQueue *queue, enum lane lane, unsigned running_most)
+static void start(struct reads *reads, GQueue *queue, enum lane lane, unsigned running_max)
 {
-	while (queue->length && reads->running < running_most &&
-	       peer_queued(reads->peer, lane) < QUEUED_MOST) {
+	while (queue->length && reads->running < running_max && peer_queued(reads->peer, lane) < QUEUED_MAX) {
 		reads->running++;
 		workers_run(reads->workers, perform, performed, g_queue_pop_head(queue));
 	}
@@ -111,18 +110,18 @@ static void start(struct reads *reads, GQueue *queue, enum lane lane, unsigned r
 
 void reads_wake(struct reads *reads)
 {
-	start(reads, &reads->foreground, LANE_URGENT, RUNNING_MOST);
+	start(reads, &reads->foreground, LANE_URGENT, RUNNING_MAX);
 	if (!reads->foreground.length)
-		start(reads, &reads->background, LANE_BULK, RUNNING_MOST_FOR_BACKGROUND);
+		start(reads, &reads->background, LANE_BULK, RUNNING_MAX_FOR_BACKGROUND);
 }
 
 bool reads_ask(struct reads *reads, uint32_t tag, struct reader *body, bool *background)
 {
 	uint8_t flags = wire_get_u8(body);
-	const char *path = wire_get_string(body, PATH_MOST);
+	const char *path = wire_get_string(body, PATH_LENGTH_MAX);
 	uint64_t id = wire_get_u64(body), version = wire_get_u64(body), chunk = wire_get_u64(body);
 	if (!wire_done(body) || !path_is_valid(path) || chunk > INT64_MAX / CHUNK_SIZE ||
-	    reads->foreground.length + reads->background.length >= READS_IN_FLIGHT_MOST)
+	    reads->foreground.length + reads->background.length >= READS_IN_FLIGHT_MAX)
 		return false;
 	*background = flags & READ_BACKGROUND;
 	size_t size = strlen(path) + 1;

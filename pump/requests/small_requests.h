@@ -4,12 +4,14 @@
 #include "pump/requests/peer.h"
 #include "pump/server/services.h"
 
-enum { HISTORIES_MOST = 16 }; /* sent in reply to one request: the newest */
+enum { HISTORIES_MAX = 16 }; /* sent in reply to one request: the newest */
 
-struct errands;
+struct small_requests;
 
-struct errands *errands_new(struct services *services, struct peer *peer, uint64_t device);
-void errands_free(struct errands *errands); /* a history that has arrived is still saved */
+struct small_requests *small_requests_new(struct services *services, struct peer *peer, uint64_t device);
+void small_requests_free(
+	struct small_requests *small_requests); /* a history that has arrived is still saved */
 
 /* Returns false if the request is malformed, or too many are waiting. */
-bool errands_ask(struct errands *errands, uint8_t type, uint32_t tag, struct reader *body);
+bool small_requests_ask(struct small_requests *small_requests, uint8_t type, uint32_t tag,
+			struct reader *body);

@@ -14,7 +14,7 @@ int hello_parse(struct reader *body, struct hello *hello)
 	hello->has_token = size == TOKEN_SIZE;
 	if (hello->has_token)
 		memcpy(hello->token, token, size);
-	device_name_tidy(wire_get_string(body, NAME_MOST), hello->name);
+	device_name_tidy(wire_get_string(body, NAME_LENGTH_MAX), hello->name);
 	hello->epoch = wire_get_u64(body);
 	hello->cursor = wire_get_u64(body);
 	while (wire_more(body)) {
@@ -32,11 +32,11 @@ int hello_parse(struct reader *body, struct hello *hello)
 static void send_results(struct peer *peer, const GPtrArray *results)
 {
 	for (guint i = 0; i < results->len;) {
-		GByteArray *message = tunnel_message(MSG_NEWS, 0);
+		GByteArray *message = tunnel_message(MSG_CALLBACKS, 0);
 		wire_put_u64(message, 0);
-		for (; i < results->len && message->len < FEED_ITEM_MOST; i++)
-			news_put(message, &(struct news){.kind = NEWS_APPLIED,
-							 .result = result_from(results->pdata[i])});
+		for (; i < results->len && message->len < CALLBACK_RING_ITEM_MAX; i++)
+			callback_put(message, &(struct callback){.kind = CALLBACK_APPLIED,
+								 .result = result_from(results->pdata[i])});
 		peer_send(peer, LANE_NAMES, tunnel_pack(message));
 	}
 }
@@ -61,13 +61,14 @@ void announce_volumes(const struct services *services, struct peer *peer, const 
 void welcome(const struct services *services, struct peer *peer, uint64_t device, const struct hello *hello,
 	     const struct recollection *found)
 {
-	struct feed *feed = services->feed;
-	bool resumed = hello->epoch == feed_epoch(feed) && feed_reaches(feed, hello->cursor);
+	struct callback_ring *ring = services->ring;
+	bool resumed =
+		hello->epoch == callback_ring_epoch(ring) && callback_ring_reaches(ring, hello->cursor);
 	g_autofree char *export_name = g_path_get_basename(export_path(services->export));
 	GByteArray *message = tunnel_message(MSG_WELCOME, 0);
 	wire_put_u32(message, PROTOCOL_VERSION);
 	wire_put_u8(message, (services->read_only ? WELCOME_READ_ONLY : 0) | (resumed ? WELCOME_RESUMED : 0));
-	wire_put_u64(message, feed_epoch(feed));
+	wire_put_u64(message, callback_ring_epoch(ring));
 	wire_put_string(message, hello->name);
 	wire_put_string(message, export_name);
 	wire_put_u64(message, found->partial_change);
@@ -81,9 +82,9 @@ void welcome(const struct services *services, struct peer *peer, uint64_t device
 
 	if (!resumed)
 		send_results(peer, found->results);
-	peer_follow(peer, feed, resumed ? hello->cursor : feed_end(feed), device);
+	peer_follow(peer, ring, resumed ? hello->cursor : callback_ring_end(ring), device);
 	message = tunnel_message(MSG_CAUGHT_UP, 0);
-	wire_put_u64(message, feed_end(feed));
+	wire_put_u64(message, callback_ring_end(ring));
 	send_ids(peer, message, found->results);
 	if (found->results->len)
 		send_ids(peer, tunnel_message(MSG_DURABLE, 0), found->results);

@@ -7,7 +7,7 @@
 struct hello {
 	bool has_token;
 	uint8_t token[TOKEN_SIZE];
-	char name[DEVICE_NAME_MOST + 1]; /* tidied */
+	char name[DEVICE_NAME_MAX + 1]; /* tidied */
 	uint64_t epoch, cursor;
 	uint64_t features; /* that both sides have */
 	GArray *held;	   /* uint64_t; the caller's to free, even after a failure */

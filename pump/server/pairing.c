@@ -73,17 +73,17 @@ static int book_close(struct book *book, int verdict, char **why)
 	return fail(why, error, "the pump cannot use its list of devices: %s", g_strerror(-error));
 }
 
-void device_name_tidy(const char *wish, char name[DEVICE_NAME_MOST + 1])
+void device_name_tidy(const char *wish, char name[DEVICE_NAME_MAX + 1])
 {
 	size_t length = 0;
-	for (; *wish && length < DEVICE_NAME_MOST; wish++)
+	for (; *wish && length < DEVICE_NAME_MAX; wish++)
 		if (g_ascii_isalnum(*wish) || (length && strchr(".-_", *wish)))
 			name[length++] = *wish;
 		else if (length && name[length - 1] != '-')
 			name[length++] = '-';
 	name[length] = '\0';
 	if (!length)
-		g_strlcpy(name, "device", DEVICE_NAME_MOST + 1);
+		g_strlcpy(name, "device", DEVICE_NAME_MAX + 1);
 }
 
 static void hash_token(const uint8_t *token, uint8_t hash[HASH_SIZE])
@@ -133,9 +133,9 @@ static bool find_by_name(struct db *db, const char *name, struct device *device)
 	return false;
 }
 
-static void choose_name(struct db *db, const char *wish, char name[DEVICE_NAME_MOST + 1])
+static void choose_name(struct db *db, const char *wish, char name[DEVICE_NAME_MAX + 1])
 {
-	char stem[DEVICE_NAME_MOST + 1];
+	char stem[DEVICE_NAME_MAX + 1];
 	struct device other;
 	device_name_tidy(wish, stem);
 	g_strlcpy(name, stem, sizeof stem);

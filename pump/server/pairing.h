@@ -10,16 +10,16 @@
 
 #define INVITATION_CURE "get a new invitation from 'stagefs-pump invite' on the desktop"
 
-enum { DEVICE_NAME_MOST = 63 };
+enum { DEVICE_NAME_MAX = 63 };
 
 struct device {
-	char name[DEVICE_NAME_MOST + 1];
+	char name[DEVICE_NAME_MAX + 1];
 	uint8_t key[PUBLIC_KEY_SIZE];
 	int64_t paired, seen, revoked; /* wall times; `revoked` is 0 unless it is */
 };
 
 /* Keeps letters, digits and ".-_", so that a name is safe in a file name and on a terminal. */
-void device_name_tidy(const char *wish, char name[DEVICE_NAME_MOST + 1]);
+void device_name_tidy(const char *wish, char name[DEVICE_NAME_MAX + 1]);
 
 /* Draws a token. Only its hash is stored. */
 int pairing_invite(const char *state, int64_t expires, uint8_t token[TOKEN_SIZE], char **why);

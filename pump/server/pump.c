@@ -22,11 +22,11 @@ struct pump {
 	struct timer rest;
 };
 
-static void on_news(void *context)
+static void on_callbacks(void *context)
 {
 	struct pump *pump = context;
 	for (GList *each = pump->sessions.head; each; each = each->next)
-		session_send_news(each->data);
+		session_send_callbacks(each->data);
 }
 
 static void on_volumes(void *context)
@@ -56,7 +56,7 @@ static void on_admitted(void *context, struct session *session)
 				       "a newer connection of this device has taken over");
 		others += other != session && session_device(other) && !session_is_over(other);
 	}
-	if (others >= DEVICES_MOST)
+	if (others >= DEVICES_MAX)
 		session_refuse(session, REFUSED_FOR_NOW, "the pump is serving as many devices as it can");
 }
 
@@ -72,7 +72,8 @@ int pump_new(struct loop *loop, const struct service_settings *settings, struct 
 {
 	struct pump *pump = g_new(struct pump, 1);
 	*pump = (struct pump){.loop = loop, .owner = {on_admitted, on_gone, pump}, .socket = -1};
-	int error = services_new(loop, settings, &(struct service_events){on_news, on_away, on_volumes, pump},
+	int error = services_new(loop, settings,
+				 &(struct service_events){on_callbacks, on_away, on_volumes, pump},
 				 &pump->services, why);
 	if (error)
 		g_clear_pointer(&pump, g_free);
@@ -103,8 +104,7 @@ static void make_room(struct pump *pump, const char *address)
 		if (session_device(session) || !session_is_connected(session))
 			continue;
 		bool neighbour = g_str_equal(session_address(session), address);
-		if ((neighbour && ++neighbours >= STRANGERS_MOST_PER_ADDRESS) ||
-		    ++strangers >= STRANGERS_MOST)
+		if ((neighbour && ++neighbours >= STRANGERS_MAX_PER_ADDRESS) || ++strangers >= STRANGERS_MAX)
 			session_hang_up(session);
 	}
 }
@@ -119,7 +119,7 @@ static void on_connection(void *context, G_GNUC_UNUSED uint32_t events)
 	int socket = accept4(pump->socket, (struct sockaddr *)&from, &size, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	bool exhausted = socket < 0 && errno != EAGAIN && errno != ECONNABORTED;
 	/* Admissions that are still queued count too, so that they cannot pile up. */
-	if (exhausted || pump->sessions.length > 2 * (DEVICES_MOST + STRANGERS_MOST)) {
+	if (exhausted || pump->sessions.length > 2 * (DEVICES_MAX + STRANGERS_MAX)) {
 		watch_stop(&pump->accepting);
 		timer_start(&pump->rest, pump->loop, ACCEPT_REST, start_accepting, pump);
 	}

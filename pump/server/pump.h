@@ -5,10 +5,10 @@
 #include "pump/server/services.h"
 
 enum {
-	DEVICES_MOST = 128,
+	DEVICES_MAX = 128,
 	/* Connections that have not yet shown who they are. A further one takes the place of the oldest. */
-	STRANGERS_MOST = 128,
-	STRANGERS_MOST_PER_ADDRESS = 32,
+	STRANGERS_MAX = 128,
+	STRANGERS_MAX_PER_ADDRESS = 32,
 };
 
 struct pump;

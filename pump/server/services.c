@@ -3,7 +3,7 @@
 #include "common/base/log.h"
 #include "pump/watch/watcher.h"
 
-enum { READERS = 8, SEALERS_MOST = 4 };
+enum { READERS = 8, SEALERS_MAX = 4 };
 
 struct applier_host services_applier_host(const struct services *services)
 {
@@ -37,14 +37,14 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 		.state = settings->state,
 		.read_only = settings->read_only,
 		.export = export,
-		.feed = feed_new(loop, events->news, events->context),
+		.ring = callback_ring_new(loop, events->callback, events->context),
 		.handles = handles_new(export),
 		.readers = workers_new(loop, READERS),
-		.sealers = workers_new(loop, CLAMP(g_get_num_processors(), 2, SEALERS_MOST)),
-		.clerk = workers_new(loop, 1),
+		.sealers = workers_new(loop, CLAMP(g_get_num_processors(), 2, SEALERS_MAX)),
+		.state_worker = workers_new(loop, 1),
 	};
-	services->names = names_new(loop, export, services->feed, settings->watches_most, events->away,
-				    events->context);
+	services->names =
+		names_new(loop, export, services->ring, settings->watches_max, events->away, events->context);
 	services->lists = lists_new(loop, services->names, &settings->estimator);
 	services->watcher = watcher_new(services->names, settings->rescan);
 	struct applier_host host = services_applier_host(services);
@@ -61,11 +61,11 @@ void services_free(struct services *services)
 	lists_free(services->lists);
 	workers_free(services->readers);
 	workers_free(services->sealers);
-	workers_free(services->clerk);
+	workers_free(services->state_worker);
 	loop_drain(services->loop);
 	names_free(services->names);
 	handles_free(services->handles);
-	feed_free(services->feed);
+	callback_ring_free(services->ring);
 	export_free(services->export);
 	g_free(services);
 }

@@ -9,13 +9,13 @@ struct service_settings {
 	const char *directory, *state;
 	bool read_only;
 	struct estimator estimator;
-	unsigned watches_most;
+	unsigned watches_max;
 	int64_t rescan;
 };
 
 /* Called on the loop. */
 struct service_events {
-	task_fn news, away, volumes;
+	task_fn callback, away, volumes;
 	void *context;
 };
 
@@ -25,13 +25,13 @@ struct services {
 	const char *state;
 	bool read_only;
 	struct export *export;
-	struct feed *feed;
+	struct callback_ring *ring;
 	struct names *names;
 	struct handles *handles;
 	struct watcher *watcher;
 	struct lists *lists;
 	struct workers *readers, *sealers;
-	struct workers *clerk; /* one thread, for pairing and history */
+	struct workers *state_worker; /* one thread, for pairing and history */
 	struct timer sweep;
 	bool stopping;
 };

@@ -13,7 +13,7 @@
 #define STREAMS_HELLO_DEADLINE MINUTE
 #define FAREWELL SECOND /* for the client to read a refusal: closing first could reset the connection */
 
-enum { EARLY_MOST = 256 * 1024 };
+enum { EARLY_MAX = 256 * 1024 };
 
 struct session {
 	struct services *services;
@@ -31,7 +31,7 @@ struct session {
 
 	struct applier *applier;
 	struct reads *reads;
-	struct errands *errands;
+	struct small_requests *small_requests;
 	struct stager *stager;
 };
 
@@ -63,7 +63,7 @@ static void stop_serving(struct session *session)
 	if (!session->reads)
 		return;
 	g_clear_pointer(&session->reads, reads_free);
-	g_clear_pointer(&session->errands, errands_free);
+	g_clear_pointer(&session->small_requests, small_requests_free);
 	g_clear_pointer(&session->stager, stager_free);
 	lists_wake(session->services->lists);
 	counter_add(COUNT_SESSIONS, -1);
@@ -123,15 +123,21 @@ static bool ask_change(struct session *session, uint8_t type, G_GNUC_UNUSED uint
 	return applier_take(session->applier, type, body);
 }
 
-static bool ask_errand(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
+static bool ask_small_request(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
-	return errands_ask(session->errands, type, tag, body);
+	return small_requests_ask(session->small_requests, type, tag, body);
 }
 
 static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t tag, struct reader *body) = {
-	[MSG_LIST] = ask_list,		[MSG_READ] = ask_read,		[MSG_RELEASE] = ask_change,
-	[MSG_CHANGE_DATA] = ask_change, [MSG_CHANGE] = ask_change,	[MSG_FORGET] = ask_change,
-	[MSG_STATFS] = ask_errand,	[MSG_HISTORY_PUT] = ask_errand, [MSG_HISTORY_GET] = ask_errand,
+	[MSG_LIST] = ask_list,
+	[MSG_READ] = ask_read,
+	[MSG_RELEASE] = ask_change,
+	[MSG_CHANGE_DATA] = ask_change,
+	[MSG_CHANGE] = ask_change,
+	[MSG_FORGET] = ask_change,
+	[MSG_STATFS] = ask_small_request,
+	[MSG_HISTORY_PUT] = ask_small_request,
+	[MSG_HISTORY_GET] = ask_small_request,
 };
 
 static void refuse_message(struct session *session, uint8_t type)
@@ -168,7 +174,7 @@ static void on_ready(void *context, const struct recollection *found)
 	session->phase = WELCOME;
 	session->reads = reads_new(services->readers, services->export, services->handles, session->peer,
 				   session->device);
-	session->errands = errands_new(services, session->peer, session->device);
+	session->small_requests = small_requests_new(services, session->peer, session->device);
 	session->stager = stager_new(&(struct stager_host){services->loop, services->sealers,
 							   services->export, send_for_stager, session->peer});
 	counter_add(COUNT_SESSIONS, 1);
@@ -181,7 +187,7 @@ static void on_ready(void *context, const struct recollection *found)
 		size_t size;
 		uint8_t type = wire_get_u8(&in);
 		uint32_t tag = wire_get_u32(&in);
-		const uint8_t *bytes = wire_get_bytes(&in, EARLY_MOST, &size);
+		const uint8_t *bytes = wire_get_bytes(&in, EARLY_MAX, &size);
 		struct reader body = wire_reader(bytes, size);
 		dispatch(session, type, tag, &body);
 	}
@@ -252,7 +258,7 @@ static void on_hello(struct session *session, struct reader *body)
 		struct admission *admission = g_new0(struct admission, 1);
 		admission->session = session;
 		session->holds++;
-		workers_run(session->services->clerk, check_pairing, pairing_checked, admission);
+		workers_run(session->services->state_worker, check_pairing, pairing_checked, admission);
 	}
 }
 
@@ -265,7 +271,7 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 		dispatch(session, type, tag, body);
 	} else if (session->phase == STRANGER && type == MSG_HELLO) {
 		on_hello(session, body);
-	} else if (session->phase == ADMITTING && session->early->len + body->left < EARLY_MOST) {
+	} else if (session->phase == ADMITTING && session->early->len + body->left < EARLY_MAX) {
 		wire_put_u8(session->early, type);
 		wire_put_u32(session->early, tag);
 		wire_put_bytes(session->early, body->data, body->left);
@@ -288,7 +294,7 @@ static void on_drained(void *context)
 	struct session *session = context;
 	if (!session->reads || session_is_over(session))
 		return;
-	peer_send_news(session->peer);
+	peer_send_callbacks(session->peer);
 	reads_wake(session->reads);
 	lists_wake(session->services->lists);
 }
@@ -330,9 +336,9 @@ struct session *session_over_streams(struct services *services, const struct ses
 	return session;
 }
 
-void session_send_news(struct session *session)
+void session_send_callbacks(struct session *session)
 {
-	peer_send_news(session->peer);
+	peer_send_callbacks(session->peer);
 }
 
 void session_send_volumes(struct session *session)

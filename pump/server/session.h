@@ -24,7 +24,7 @@ struct session *session_over_streams(struct services *services, const struct ses
 void session_refuse(struct session *session, enum refusal refusal, const char *reason);
 void session_hang_up(struct session *session);
 
-void session_send_news(struct session *session);
+void session_send_callbacks(struct session *session);
 void session_send_volumes(struct session *session);
 
 const char *session_address(const struct session *session);

@@ -43,7 +43,7 @@ void task_ticket(const struct task *task, struct ticket *ticket)
 
 static uint64_t index_in_file(const struct task *task, unsigned chunk)
 {
-	return task->order.part * PART_CHUNKS_MOST + chunk;
+	return task->order.part * PART_CHUNKS_MAX + chunk;
 }
 
 static size_t chunk_size(const struct task *task, unsigned chunk)
@@ -64,12 +64,12 @@ void batch_free(struct batch *batch)
 	g_free(batch);
 }
 
-bool batch_take(struct batch *batch, struct task *task, size_t most)
+bool batch_take(struct batch *batch, struct task *task, size_t max)
 {
 	struct slice slice = {.task = task, .first = task->next_chunk};
-	for (; task->next_chunk < task->chunks && batch->chunks < BATCH_BLOBS_MOST; task->next_chunk++) {
-		size_t size = blob_size_most(chunk_size(task, task->next_chunk));
-		if (batch->chunks && batch->planned + size > MIN(most, BATCH_BYTES_MOST))
+	for (; task->next_chunk < task->chunks && batch->chunks < BATCH_BLOBS_MAX; task->next_chunk++) {
+		size_t size = blob_size_max(chunk_size(task, task->next_chunk));
+		if (batch->chunks && batch->planned + size > MIN(max, BATCH_BYTES_MAX))
 			break;
 		batch->planned += size;
 		batch->chunks++;

@@ -34,19 +34,19 @@ struct batch {
 	struct export *export;
 	size_t planned; /* the most bytes that its blobs can take */
 	unsigned chunks, slice_count;
-	struct slice slices[BATCH_BLOBS_MOST];
+	struct slice slices[BATCH_BLOBS_MAX];
 
 	/* Filled by batch_seal. */
 	GByteArray *blobs;
 	unsigned count;
-	struct blob_name names[BATCH_BLOBS_MOST];
+	struct blob_name names[BATCH_BLOBS_MAX];
 };
 
 struct batch *batch_new(struct export *export);
 void batch_free(struct batch *batch);
 
 /* Adds the task's next chunks while the batch stays within `most` bytes, or is empty. False if it is full. */
-bool batch_take(struct batch *batch, struct task *task, size_t most);
+bool batch_take(struct batch *batch, struct task *task, size_t max);
 
 /* Reads and seals. It blocks, so it is for a worker. A file that fails is left out, and fails alone. */
 void batch_seal(struct batch *batch);

@@ -6,7 +6,7 @@
 
 #define YIELD_FOR (2 * SECOND)
 
-enum { SEALING_MOST = 2, BATCHES_A_SECOND_LEAST = 8, ERRNO_MOST = 4095 };
+enum { SEALING_MAX = 2, BATCHES_A_SECOND_MIN = 8, ERRNO_MAX = 4095 };
 
 /* A target, with the work for it. Once retired it has no uploader, and lasts until its batches are back. */
 struct destination {
@@ -150,11 +150,11 @@ static void on_sealed(void *context)
 static bool start_batch(struct stager *stager, struct destination *destination)
 {
 	struct appetite appetite = uploader_appetite(destination->uploader);
-	if (!destination->tasks.head || destination->batches >= BATCHES_MOST ||
+	if (!destination->tasks.head || destination->batches >= BATCHES_MAX ||
 	    destination->bytes >= appetite.total)
 		return false;
 	if (stager->rate)
-		appetite.batch = MIN(appetite.batch, stager->rate / BATCHES_A_SECOND_LEAST);
+		appetite.batch = MIN(appetite.batch, stager->rate / BATCHES_A_SECOND_MIN);
 	struct sealing *sealing = g_new(struct sealing, 1);
 	struct batch *batch = batch_new(stager->host.export);
 	*sealing = (struct sealing){destination, batch};
@@ -175,7 +175,7 @@ static void work(void *context)
 	struct stager *stager = context;
 	if (stager->tickets)
 		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(&stager->tickets));
-	for (guint idle = 0; idle < stager->destinations.length && stager->sealing < SEALING_MOST;) {
+	for (guint idle = 0; idle < stager->destinations.length && stager->sealing < SEALING_MAX;) {
 		int64_t wait = stager->next_batch_at - clock_now();
 		if (wait > 0) {
 			work_after(stager, wait);
@@ -198,7 +198,7 @@ static void take_target(struct stager *stager, struct reader *body)
 	struct target target;
 	target_get(body, &target);
 	wire_require(body,
-		     !find_destination(stager, target.lease) && stager->destinations.length < TARGETS_MOST);
+		     !find_destination(stager, target.lease) && stager->destinations.length < TARGETS_MAX);
 	if (!wire_done(body))
 		return;
 	struct destination *destination = g_new(struct destination, 1);
@@ -229,7 +229,7 @@ static void take_orders(struct stager *stager, struct reader *body)
 		order_get(body, &order);
 		struct destination *destination = find_destination(stager, order.lease);
 		wire_require(body, destination && !g_hash_table_contains(stager->tasks, &order.tag) &&
-					   g_hash_table_size(stager->tasks) < ORDERS_MOST);
+					   g_hash_table_size(stager->tasks) < ORDERS_MAX);
 		if (!destination || body->failed)
 			return;
 		struct task *task = task_new(&order);
@@ -259,7 +259,7 @@ static void take_relayed(struct stager *stager, struct reader *body)
 {
 	uint64_t tag = wire_get_u64(body);
 	uint32_t error = wire_get_u32(body);
-	wire_require(body, error <= ERRNO_MOST);
+	wire_require(body, error <= ERRNO_MAX);
 	for (GList *each = stager->destinations.head; each && wire_done(body); each = each->next)
 		if (uploader_relayed(((struct destination *)each->data)->uploader, tag, -(int)error))
 			return;

@@ -16,7 +16,7 @@ struct stager_host {
 
 	/*
 	 * Takes the message, as tunnel_send does, and must not free the stager. Tickets go on LANE_NAMES:
-	 * send any NEWS that is held back first, so that a ticket never overtakes news of its file.
+	 * send any CALLBACK that is held back first, so that a ticket never overtakes news of its file.
 	 */
 	void (*send)(void *session, enum lane lane, GByteArray *message);
 	void *session;

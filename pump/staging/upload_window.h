@@ -6,15 +6,16 @@
 
 #include "common/net/http.h"
 
-struct pacer {
+struct upload_window {
 	size_t window;
 	size_t carried; /* the most that has lately been in flight with short queues: safe to return to */
 	int64_t base;	/* the round trip with empty queues, or 0 */
-	int64_t started, least; /* of this round: its start, its least round trip, and its most in flight */
+	int64_t started, min; /* of this round: its start, its least round trip, and its most in flight */
 	size_t peak;
 };
 
-struct pacer pacer_new(void);
+struct upload_window upload_window_new(void);
 
 /* Takes a reading. While `yielding` it aims at a queue of about 8 ms, and otherwise at a longer one. */
-void pacer_observe(struct pacer *pacer, const struct http_flow *flow, bool yielding, int64_t now);
+void upload_window_observe(struct upload_window *upload_window, const struct http_flow *flow, bool yielding,
+			   int64_t now);

@@ -13,9 +13,9 @@
 #define TICK (20 * MILLISECOND)
 
 enum {
-	TRIES_MOST = 3,
-	GRANT_LEAST = 4096,
-	RELAY_BATCH = 4 * BLOB_MOST,
+	TRIES_MAX = 3,
+	GRANT_MIN = 4096,
+	RELAY_BATCH = 4 * BLOB_MAX,
 	/* Relayed blobs share a lane with read-ahead, which has to wait behind them. */
 	RELAY_TOTAL = 8 * RELAY_BATCH,
 	RELAY_TOTAL_WHILE_YIELDING = 2 * RELAY_BATCH,
@@ -38,7 +38,7 @@ struct uploader {
 	struct surrogate_session session;
 	struct http *http;
 	GQueue uploads; /* oldest first */
-	struct pacer pacer;
+	struct upload_window upload_window;
 	size_t queued; /* as last read from the kernel, plus what was granted since */
 	int64_t moved; /* when bytes were last acknowledged, or a reply came */
 	struct timer tick;
@@ -102,8 +102,8 @@ static void start_relaying(struct uploader *uploader, const char *why)
 
 static size_t allowance(const struct uploader *uploader)
 {
-	size_t room = uploader->pacer.window - MIN(uploader->queued, uploader->pacer.window);
-	return room < GRANT_LEAST ? 0 : room;
+	size_t room = uploader->upload_window.window - MIN(uploader->queued, uploader->upload_window.window);
+	return room < GRANT_MIN ? 0 : room;
 }
 
 static void observe(struct uploader *uploader)
@@ -113,7 +113,7 @@ static void observe(struct uploader *uploader)
 	if (flow.queued < uploader->queued)
 		uploader->moved = now;
 	uploader->queued = flow.queued;
-	pacer_observe(&uploader->pacer, &flow, is_yielding(uploader), now);
+	upload_window_observe(&uploader->upload_window, &flow, is_yielding(uploader), now);
 }
 
 /* The oldest upload goes first, so that uploads end one by one and the link never waits for them all. */
@@ -164,7 +164,7 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	uploader->moved = clock_now();
 	if (!error || error == -EDQUOT || error == -ENOSPC) {
 		finish(upload, error);
-	} else if ((error == -EAGAIN || reply->error == -EPROTO) && ++upload->tries < TRIES_MOST) {
+	} else if ((error == -EAGAIN || reply->error == -EPROTO) && ++upload->tries < TRIES_MAX) {
 		send_directly(upload);
 	} else {
 		start_relaying(uploader, why);
@@ -193,7 +193,7 @@ static void on_probed(void *context, const struct http_reply *reply)
 	uploader->probe = NULL;
 	uploader->probe_at = clock_now() + PROBE_AFTER;
 	uploader->relaying = surrogate_outcome_terms(&uploader->session, reply, &terms, NULL) != 0;
-	uploader->pacer = pacer_new();
+	uploader->upload_window = upload_window_new();
 }
 
 /* Finds out whether the direct way has opened, without holding up any batch. */
@@ -239,8 +239,8 @@ struct appetite uploader_appetite(const struct uploader *uploader)
 	if (uploader->relaying)
 		return (struct appetite){RELAY_BATCH,
 					 is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING : RELAY_TOTAL};
-	size_t batch = CLAMP(uploader->pacer.window / 2, RELAY_BATCH, BATCH_BYTES_MOST);
-	return (struct appetite){batch, uploader->pacer.window * 2 + 2 * batch};
+	size_t batch = CLAMP(uploader->upload_window.window / 2, RELAY_BATCH, BATCH_BYTES_MAX);
+	return (struct appetite){batch, uploader->upload_window.window * 2 + 2 * batch};
 }
 
 struct uploader *uploader_new(const struct uploader_host *host, const struct target *target)
@@ -251,7 +251,7 @@ struct uploader *uploader_new(const struct uploader_host *host, const struct tar
 		.lease = target->lease,
 		.url = g_strdup(target->url),
 		.http = http_new(host->loop, target->discovered ? REACH_GLOBAL : REACH_LOOPBACK),
-		.pacer = pacer_new(),
+		.upload_window = upload_window_new(),
 	};
 	surrogate_session_init(&uploader->session, target->id, target->key, SENDER_PUMP);
 	return uploader;

@@ -108,9 +108,10 @@ int identify_volume(int folder, const struct statx *status, struct volume_facts 
 	};
 	struct volume_traits *traits = &facts->traits;
 	bool has_birth_times = status->stx_mask & STATX_BTIME;
-	if (figures.f_namelen >= _POSIX_NAME_MAX && figures.f_namelen < NAME_MOST)
+	if (figures.f_namelen >= _POSIX_NAME_MAX && figures.f_namelen < NAME_LENGTH_MAX)
 		traits->name_max = figures.f_namelen;
-	if (type.magic == EXT4_SUPER_MAGIC && figures.f_bsize <= TARGET_MOST) /* a target takes one block */
+	if (type.magic == EXT4_SUPER_MAGIC &&
+	    figures.f_bsize <= TARGET_LENGTH_MAX) /* a target takes one block */
 		traits->target_max = figures.f_bsize - 1;
 	if (type.magic == OVERLAYFS_SUPER_MAGIC && !overlay_handle_hash(folder, "", &(bool){false}))
 		traits->flags |= VOLUME_PATH_IDS;

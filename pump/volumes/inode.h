@@ -7,7 +7,7 @@
 struct inode {
 	struct attr attr;
 	struct volume volume;
-	char target[TARGET_MOST + 1]; /* what attr.target points to: do not copy a symlink's inode */
+	char target[TARGET_LENGTH_MAX + 1]; /* what attr.target points to: do not copy a symlink's inode */
 };
 
 uint64_t inode_device(const struct statx *status);

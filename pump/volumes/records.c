@@ -46,7 +46,7 @@ static int record_get(struct reader *in, struct volume_record *record)
 		return -EPROTONOSUPPORT;
 	record->kind = wire_get_u8(in);
 	record->version_key = wire_get_u64(in);
-	record->export_path = g_strdup(wire_get_string(in, PATH_MOST));
+	record->export_path = g_strdup(wire_get_string(in, PATH_LENGTH_MAX));
 	record->identity.type = wire_get_u32(in);
 	record->identity.uuid = wire_get_u64(in);
 	record->identity.folder = wire_get_u64(in);
@@ -55,7 +55,7 @@ static int record_get(struct reader *in, struct volume_record *record)
 	record->traits = info.traits;
 	record->probed = wire_get_u64(in);
 	attr_get(in, &record->top);
-	record->mount_point = g_strdup(wire_get_string(in, PATH_MOST));
+	record->mount_point = g_strdup(wire_get_string(in, PATH_LENGTH_MAX));
 	record->fingerprint = wire_get_u64(in);
 	bool is_root = record->kind == KIND_ROOT;
 	wire_require(in, record->kind <= KIND_SUBVOLUME && S_ISDIR(record->top.mode) &&

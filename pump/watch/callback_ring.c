@@ -5,17 +5,17 @@
 
 #define ANNOUNCE_EVERY MILLISECOND /* at most, so that a run of changes shares its messages */
 
-enum { ITEMS_MOST = 32 * 1024, BYTES_MOST = 8 * 1024 * 1024 };
+enum { ITEMS_MAX = 32 * 1024, BYTES_MAX = 8 * 1024 * 1024 };
 
 struct item {
-	struct feed *feed;
+	struct callback_ring *ring;
 	uint64_t device;
 	bool for_others;
 	size_t size;
-	uint8_t news[];
+	uint8_t callback[];
 };
 
-struct feed {
+struct callback_ring {
 	struct loop *loop;
 	task_fn grown;
 	void *context;
@@ -23,93 +23,94 @@ struct feed {
 	int64_t announced;
 	uint64_t epoch, first, end;
 	size_t bytes;
-	struct item *ring[ITEMS_MOST];
+	struct item *ring[ITEMS_MAX];
 };
 
-struct feed *feed_new(struct loop *loop, task_fn grown, void *context)
+struct callback_ring *callback_ring_new(struct loop *loop, task_fn grown, void *context)
 {
-	struct feed *feed = g_new0(struct feed, 1);
-	feed->loop = loop;
-	feed->grown = grown;
-	feed->context = context;
-	feed->first = feed->end = 1;
-	randombytes_buf(&feed->epoch, sizeof feed->epoch);
-	feed->epoch |= 1;
-	return feed;
+	struct callback_ring *ring = g_new0(struct callback_ring, 1);
+	ring->loop = loop;
+	ring->grown = grown;
+	ring->context = context;
+	ring->first = ring->end = 1;
+	randombytes_buf(&ring->epoch, sizeof ring->epoch);
+	ring->epoch |= 1;
+	return ring;
 }
 
-static void drop_oldest(struct feed *feed)
+static void drop_oldest(struct callback_ring *ring)
 {
-	struct item *item = feed->ring[feed->first++ % ITEMS_MOST];
-	feed->bytes -= item->size;
+	struct item *item = ring->ring[ring->first++ % ITEMS_MAX];
+	ring->bytes -= item->size;
 	g_free(item);
 }
 
-void feed_free(struct feed *feed)
+void callback_ring_free(struct callback_ring *ring)
 {
-	while (feed->first < feed->end)
-		drop_oldest(feed);
-	timer_stop(&feed->soon);
-	g_free(feed);
+	while (ring->first < ring->end)
+		drop_oldest(ring);
+	timer_stop(&ring->soon);
+	g_free(ring);
 }
 
 static void announce(void *context)
 {
-	struct feed *feed = context;
-	feed->announced = clock_now();
-	feed->grown(feed->context);
+	struct callback_ring *ring = context;
+	ring->announced = clock_now();
+	ring->grown(ring->context);
 }
 
 static void append(void *context)
 {
 	struct item *item = context;
-	struct feed *feed = item->feed;
-	while (feed->end - feed->first == ITEMS_MOST || feed->bytes > BYTES_MOST)
-		drop_oldest(feed);
-	feed->ring[feed->end++ % ITEMS_MOST] = item;
-	feed->bytes += item->size;
-	timer_within(&feed->soon, feed->loop, feed->announced + ANNOUNCE_EVERY - clock_now(), announce, feed);
+	struct callback_ring *ring = item->ring;
+	while (ring->end - ring->first == ITEMS_MAX || ring->bytes > BYTES_MAX)
+		drop_oldest(ring);
+	ring->ring[ring->end++ % ITEMS_MAX] = item;
+	ring->bytes += item->size;
+	timer_within(&ring->soon, ring->loop, ring->announced + ANNOUNCE_EVERY - clock_now(), announce, ring);
 }
 
-static void post(struct feed *feed, uint64_t device, bool for_others, const GByteArray *news)
+static void post(struct callback_ring *ring, uint64_t device, bool for_others, const GByteArray *callback)
 {
-	struct item *item = g_malloc(sizeof *item + news->len);
-	*item = (struct item){feed, device, for_others, news->len};
-	memcpy(item->news, news->data, news->len);
-	loop_post(feed->loop, append, item);
+	struct item *item = g_malloc(sizeof *item + callback->len);
+	*item = (struct item){ring, device, for_others, callback->len};
+	memcpy(item->callback, callback->data, callback->len);
+	loop_post(ring->loop, append, item);
 }
 
-void feed_post(struct feed *feed, uint64_t device, const GByteArray *news)
+void callback_ring_post(struct callback_ring *ring, uint64_t device, const GByteArray *callback)
 {
-	post(feed, device, false, news);
+	post(ring, device, false, callback);
 }
 
-void feed_post_to_others(struct feed *feed, uint64_t device, const GByteArray *news)
+void callback_ring_post_to_others(struct callback_ring *ring, uint64_t device, const GByteArray *callback)
 {
-	post(feed, device, true, news);
+	post(ring, device, true, callback);
 }
 
-uint64_t feed_epoch(const struct feed *feed)
+uint64_t callback_ring_epoch(const struct callback_ring *ring)
 {
-	return feed->epoch;
+	return ring->epoch;
 }
 
-uint64_t feed_end(const struct feed *feed)
+uint64_t callback_ring_end(const struct callback_ring *ring)
 {
-	return feed->end;
+	return ring->end;
 }
 
-bool feed_reaches(const struct feed *feed, uint64_t cursor)
+bool callback_ring_reaches(const struct callback_ring *ring, uint64_t cursor)
 {
-	return cursor >= feed->first && cursor <= feed->end;
+	return cursor >= ring->first && cursor <= ring->end;
 }
 
-uint64_t feed_read(const struct feed *feed, uint64_t cursor, uint64_t device, GByteArray *out)
+uint64_t callback_ring_read(const struct callback_ring *ring, uint64_t cursor, uint64_t device,
+			    GByteArray *out)
 {
-	for (; cursor < feed->end && out->len < FEED_ITEM_MOST; cursor++) {
-		const struct item *item = feed->ring[cursor % ITEMS_MOST];
-		if (item->device == FEED_EVERYBODY || (item->device == device) != item->for_others)
-			g_byte_array_append(out, item->news, item->size);
+	for (; cursor < ring->end && out->len < CALLBACK_RING_ITEM_MAX; cursor++) {
+		const struct item *item = ring->ring[cursor % ITEMS_MAX];
+		if (item->device == CALLBACK_RING_EVERYBODY || (item->device == device) != item->for_others)
+			g_byte_array_append(out, item->callback, item->size);
 	}
 	return cursor;
 }

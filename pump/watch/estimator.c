@@ -12,16 +12,16 @@ const struct estimator estimator_defaults = {
 	.alpha = 0.1,
 	.rho = 0.1,
 	.k = 2,
-	.least = SECOND,
-	.most = MINUTE,
+	.min = SECOND,
+	.max = MINUTE,
 };
 
 void change_times_note(struct change_times *history, bool changed, int64_t newest, int64_t now)
 {
 	if (changed || !history->count) {
-		memmove(history->times + 1, history->times, (ESTIMATOR_K_MOST - 1) * sizeof *history->times);
+		memmove(history->times + 1, history->times, (ESTIMATOR_K_MAX - 1) * sizeof *history->times);
 		history->times[0] = MIN(MAX(newest, history->looked), now);
-		history->count = MIN(history->count + 1, ESTIMATOR_K_MOST);
+		history->count = MIN(history->count + 1, ESTIMATOR_K_MAX);
 	}
 	history->looked = now;
 }
@@ -31,10 +31,10 @@ int64_t estimator_ttl(const struct estimator *estimator, const struct change_tim
 	if (estimator->kind == ESTIMATOR_STATIC)
 		return estimator->ttl;
 	if (!history->count)
-		return estimator->least;
+		return estimator->min;
 	unsigned k = MIN(estimator->k, history->count);
 	double ttl = estimator->kind == ESTIMATOR_ADAPTIVE
 			     ? (double)(now - history->times[0]) * estimator->alpha
 			     : -(double)(now - history->times[k - 1]) / k * log1p(-estimator->rho);
-	return (int64_t)CLAMP(ttl, (double)estimator->least, (double)estimator->most);
+	return (int64_t)CLAMP(ttl, (double)estimator->min, (double)estimator->max);
 }

@@ -6,7 +6,7 @@
 
 #include "common/base/clock.h"
 
-enum { ESTIMATOR_K_MOST = 8 };
+enum { ESTIMATOR_K_MAX = 8 };
 
 /* M is the time since the last change, and B the time since the K-th last. */
 enum estimator_kind {
@@ -23,14 +23,14 @@ struct estimator {
 	int64_t ttl;
 	double alpha, rho;
 	unsigned k;
-	int64_t least, most; /* bound all but the static one */
+	int64_t min, max; /* bound all but the static one */
 };
 
 extern const struct estimator estimator_defaults;
 
 /* When a folder was seen to have changed, newest first. Starts zeroed. */
 struct change_times {
-	int64_t times[ESTIMATOR_K_MOST];
+	int64_t times[ESTIMATOR_K_MAX];
 	int64_t looked;
 	unsigned count;
 };

@@ -7,9 +7,9 @@
 #include "pump/watch/scan.h"
 
 enum {
-	NAMES_MOST = 4096, /* changed in one folder at once; past that, listing it again is cheaper */
+	NAMES_MAX = 4096, /* changed in one folder at once; past that, listing it again is cheaper */
 	READS_AT_ONCE = 32,
-	LOOKS_MOST = 3,
+	LOOKS_MAX = 3,
 };
 
 #define NAME_EVENTS (IN_CREATE | IN_DELETE | IN_MOVE)
@@ -77,7 +77,7 @@ static void note_name(struct touched_folder *folder, const char *name, uint32_t 
 {
 	struct touched_name *touched = g_hash_table_lookup(folder->names, name);
 	folder->name_events |= mask;
-	if (!touched && g_hash_table_size(folder->names) == NAMES_MOST) {
+	if (!touched && g_hash_table_size(folder->names) == NAMES_MAX) {
 		folder->own_events |= IN_Q_OVERFLOW;
 		return;
 	}
@@ -208,10 +208,10 @@ static void tell_names(struct names *names, const struct touched_folder *folder,
 		bool rewritten = touched->events & WRITE_EVENTS && S_ISREG(touched->attr.mode) &&
 				 !names_made_version(names, touched->attr.version, touched->written_at) &&
 				 !names_masked(names, touched->attr.id);
-		names_tell(names, &(struct news){.kind = rewritten ? NEWS_REWRITTEN : NEWS_ENTRY,
-						 .folder = folder->id,
-						 .name = touched->name,
-						 .attr = touched->attr});
+		names_tell(names, &(struct callback){.kind = rewritten ? CALLBACK_REWRITTEN : CALLBACK_ENTRY,
+						     .folder = folder->id,
+						     .name = touched->name,
+						     .attr = touched->attr});
 	}
 }
 
@@ -225,10 +225,11 @@ static void tell_folder(struct names *names, const struct touched_folder *touche
 		return;
 	}
 	if (touched->name_events & NAME_EVENTS || touched->own_events)
-		names_tell(names,
-			   &(struct news){.kind = NEWS_SELF, .folder = folder->id, .attr = touched->self});
+		names_tell(names, &(struct callback){.kind = CALLBACK_SELF,
+						     .folder = folder->id,
+						     .attr = touched->self});
 	if (touched->own_events & IN_Q_OVERFLOW)
-		names_tell(names, &(struct news){.kind = NEWS_LAPSED, .folder = folder->id});
+		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
 }
 
 static void tell(struct events *events, enum pass pass)
@@ -250,13 +251,13 @@ void events_report(struct events *events)
 	/* A name can go while it is being looked at. The event that says where it went is queued by then. */
 	for (int looks = 1;; looks++) {
 		bool any_lost = look(events);
-		if (looks == LOOKS_MOST || !(events_gather(events) || any_lost))
+		if (looks == LOOKS_MAX || !(events_gather(events) || any_lost))
 			break;
 	}
 	for (enum pass pass = ARRIVED; pass <= FOLDERS; pass++)
 		tell(events, pass);
 	if (events->overflowed) {
-		names_tell(events->names, &(struct news){.kind = NEWS_LAPSED});
+		names_tell(events->names, &(struct callback){.kind = CALLBACK_LAPSED});
 		counter_add(COUNT_OVERFLOWS, 1);
 	}
 	names_unlock(events->names);

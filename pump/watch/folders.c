@@ -24,13 +24,13 @@ struct folders {
 	bool said_remote, said_limit;
 };
 
-struct folders *folders_new(unsigned watches_most)
+struct folders *folders_new(unsigned watches_max)
 {
 	struct folders *folders = g_new(struct folders, 1);
 	*folders = (struct folders){
 		.inotify = inotify_init1(IN_NONBLOCK | IN_CLOEXEC),
 		.reading = PTHREAD_MUTEX_INITIALIZER,
-		.budget.most = watches_most,
+		.budget.max = watches_max,
 		.by_id = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.by_watch = g_hash_table_new(NULL, NULL),
 	};
@@ -102,7 +102,7 @@ static void say_no_watch(struct folders *folders, const char *shown, bool within
 	if (folders->said_limit)
 		return;
 	folders->said_limit = true;
-	bool shared = folders->budget.most == WATCHES_SHARED;
+	bool shared = folders->budget.max == WATCHES_SHARED;
 	const char *limit = folders->inotify < 0 ? "fs.inotify.max_user_instances" : watch_limit_name();
 	g_autofree char *cure =
 		within_budget || shared ? g_strconcat(limit, " with sysctl", NULL) : g_strdup("--watches");
@@ -205,13 +205,13 @@ char *folders_path(const struct folders *folders, const struct folder *folder)
 {
 	GString *path = g_string_new("");
 	/* Renames that are seen out of order can make a ring of parents, which the length ends. */
-	for (; folder && folder->id != ROOT_ID && path->len <= PATH_MOST;
+	for (; folder && folder->id != ROOT_ID && path->len <= PATH_LENGTH_MAX;
 	     folder = folders_find(folders, folder->parent)) {
 		if (path->len)
 			g_string_prepend_c(path, '/');
 		g_string_prepend(path, folder->name);
 	}
-	return g_string_free(path, !folder || path->len > PATH_MOST);
+	return g_string_free(path, !folder || path->len > PATH_LENGTH_MAX);
 }
 
 GArray *folders_ids(const struct folders *folders)

@@ -19,8 +19,8 @@ struct folder {
 
 struct folders;
 
-/* Never fails: without inotify, or past `watches_most` (see watch_budget.h), folders go unwatched. */
-struct folders *folders_new(unsigned watches_most);
+/* Never fails: without inotify, or past `watches_max` (see watch_budget.h), folders go unwatched. */
+struct folders *folders_new(unsigned watches_max);
 void folders_free(struct folders *folders);
 int folders_inotify(const struct folders *folders); /* or -1; needs no lock */
 

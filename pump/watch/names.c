@@ -15,7 +15,7 @@ struct own_version {
 struct names {
 	struct loop *loop;
 	struct export *export;
-	struct feed *feed;
+	struct callback_ring *ring;
 	task_fn away;
 	void *context;
 
@@ -35,17 +35,17 @@ static GHashTable *new_number_set(void)
 	return g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 }
 
-struct names *names_new(struct loop *loop, struct export *export, struct feed *feed, unsigned watches_most,
-			task_fn away, void *context)
+struct names *names_new(struct loop *loop, struct export *export, struct callback_ring *ring,
+			unsigned watches_max, task_fn away, void *context)
 {
 	struct names *names = g_new(struct names, 1);
 	*names = (struct names){
 		.loop = loop,
 		.export = export,
-		.feed = feed,
+		.ring = ring,
 		.away = away,
 		.context = context,
-		.folders = folders_new(watches_most),
+		.folders = folders_new(watches_max),
 		.told = g_byte_array_new(),
 		.own_versions = new_number_set(),
 		.older_own_versions = new_number_set(),
@@ -79,7 +79,7 @@ struct folders *names_folders(const struct names *names)
 static void post_told(struct names *names, uint64_t device)
 {
 	if (names->told->len)
-		feed_post(names->feed, device, names->told);
+		callback_ring_post(names->ring, device, names->told);
 	g_byte_array_set_size(names->told, 0);
 }
 
@@ -93,7 +93,7 @@ void names_lock(struct names *names)
 
 void names_post(struct names *names)
 {
-	post_told(names, FEED_EVERYBODY);
+	post_told(names, CALLBACK_RING_EVERYBODY);
 }
 
 void names_unlock(struct names *names)
@@ -105,19 +105,19 @@ void names_unlock(struct names *names)
 	pthread_mutex_unlock(&names->turnstile);
 }
 
-void names_tell(struct names *names, const struct news *news)
+void names_tell(struct names *names, const struct callback *callback)
 {
-	if (names->told->len >= FEED_ITEM_MOST)
+	if (names->told->len >= CALLBACK_RING_ITEM_MAX)
 		names_post(names);
-	news_put(names->told, news);
-	counter_add(COUNT_NEWS, 1);
+	callback_put(names->told, callback);
+	counter_add(COUNT_CALLBACKS, 1);
 }
 
-void names_tell_others(struct names *names, uint64_t device, const struct news *news)
+void names_tell_others(struct names *names, uint64_t device, const struct callback *callback)
 {
 	names_post(names);
-	news_put(names->told, news);
-	feed_post_to_others(names->feed, device, names->told);
+	callback_put(names->told, callback);
+	callback_ring_post_to_others(names->ring, device, names->told);
 	g_byte_array_set_size(names->told, 0);
 }
 
@@ -137,10 +137,11 @@ static void remember_version(struct names *names, const struct attr *attr)
 	g_hash_table_add(names->own_versions, g_memdup2(&own, sizeof own));
 }
 
-void names_tell_result(struct names *names, uint64_t device, enum news_kind kind, const struct result *result)
+void names_tell_result(struct names *names, uint64_t device, enum callback_kind kind,
+		       const struct result *result)
 {
 	names_post(names);
-	news_put(names->told, &(struct news){.kind = kind, .result = *result});
+	callback_put(names->told, &(struct callback){.kind = kind, .result = *result});
 	post_told(names, device);
 	remember_version(names, &result->subject);
 	remember_version(names, &result->victim);
@@ -156,7 +157,7 @@ bool names_made_version(const struct names *names, uint64_t version, uint64_t ev
 void names_lapse(struct names *names, struct folder *folder)
 {
 	if (folder->watch != UNWATCHED)
-		names_tell(names, &(struct news){.kind = NEWS_LAPSED, .folder = folder->id});
+		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
 	folders_remove(names->folders, folder);
 }
 
@@ -168,7 +169,7 @@ int names_open_folder(struct names *names, const char *path, struct inode *inode
 		loop_post(names->loop, names->away, names->context);
 	if (generation != names->generation && names->generation) {
 		folders_clear(names->folders);
-		names_tell(names, &(struct news){.kind = NEWS_LAPSED});
+		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED});
 	}
 	names->generation = generation;
 	return fd;

@@ -12,8 +12,8 @@
 struct names;
 
 /* `away` is posted to the loop when the export is found to be gone. */
-struct names *names_new(struct loop *loop, struct export *export, struct feed *feed, unsigned watches_most,
-			task_fn away, void *context);
+struct names *names_new(struct loop *loop, struct export *export, struct callback_ring *ring,
+			unsigned watches_max, task_fn away, void *context);
 void names_free(struct names *names);
 struct export *names_export(const struct names *names);
 struct folders *names_folders(const struct names *names);
@@ -23,12 +23,13 @@ void names_lock(struct names *names);
 void names_unlock(struct names *names);
 
 /* Adds news for everybody. */
-void names_tell(struct names *names, const struct news *news);
-void names_tell_others(struct names *names, uint64_t device, const struct news *news); /* than `device` */
-void names_post(struct names *names); /* what was told so far, without unlocking */
+void names_tell(struct names *names, const struct callback *callback);
+void names_tell_others(struct names *names, uint64_t device,
+		       const struct callback *callback); /* than `device` */
+void names_post(struct names *names);			 /* what was told so far, without unlocking */
 
 /* Tells `device` what its change left behind, and remembers that those versions are our own work. */
-void names_tell_result(struct names *names, uint64_t device, enum news_kind kind,
+void names_tell_result(struct names *names, uint64_t device, enum callback_kind kind,
 		       const struct result *result);
 
 /* Whether the write that inotify reported at this position, and that left this version, was ours. */

@@ -5,7 +5,7 @@
 struct name_list {
 	GStringChunk *storage;
 	GPtrArray *names;
-	size_t most;
+	size_t max;
 };
 
 static int compare_names(const void *a, const void *b)
@@ -17,7 +17,7 @@ static int add_name(void *context, const char *name)
 {
 	struct name_list *list = context;
 	g_ptr_array_add(list->names, g_string_chunk_insert(list->storage, name));
-	return list->names->len > list->most ? -E2BIG : 0;
+	return list->names->len > list->max ? -E2BIG : 0;
 }
 
 static int read_names(struct names *names, int folder, const char *path, struct name_list *list)
@@ -53,7 +53,7 @@ int scan_entry(struct names *names, const struct volume *volume, int folder, con
 static void add_entry(struct scan *scan, const char *name, const struct attr *attr)
 {
 	GByteArray *piece = scan->pieces->pdata[scan->pieces->len - 1];
-	if (piece->len > SCAN_PIECE - 2 * (NAME_MOST + TARGET_MOST))
+	if (piece->len > SCAN_PIECE - 2 * (NAME_LENGTH_MAX + TARGET_LENGTH_MAX))
 		g_ptr_array_add(scan->pieces, piece = g_byte_array_new());
 	wire_put_string(piece, name);
 	attr_put(piece, attr);
@@ -71,7 +71,7 @@ static void add_entry(struct scan *scan, const char *name, const struct attr *at
 	g_ptr_array_add(scan->subfolders, subfolder);
 }
 
-int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t most,
+int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t max,
 		struct scan *scan)
 {
 	*scan = (struct scan){
@@ -84,7 +84,7 @@ int scan_folder(struct names *names, const struct volume *volume, int fd, const 
 	g_autoptr(GPtrArray) sorted = g_ptr_array_new();
 	g_autoptr(GString) entry_path = g_string_new(path);
 	size_t prefix = g_string_append(entry_path, *path ? "/" : "")->len;
-	int error = read_names(names, fd, path, &(struct name_list){storage, sorted, most});
+	int error = read_names(names, fd, path, &(struct name_list){storage, sorted, max});
 	for (guint i = 0; !error && i < sorted->len; i++) {
 		const char *name = sorted->pdata[i];
 		/* A name that is replaced while the folder is being read can come up twice. */

@@ -23,7 +23,7 @@ struct scan {
  * Fails with -E2BIG if the folder has more than `most` entries. Needs the names lock. Whatever the
  * outcome, call scan_clear.
  */
-int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t most,
+int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t max,
 		struct scan *scan);
 void scan_clear(struct scan *scan);
 

@@ -117,8 +117,8 @@ static unsigned next_grant(unsigned held)
 
 bool watch_budget_take(struct watch_budget *budget, unsigned held)
 {
-	if (budget->most != WATCHES_SHARED)
-		return held < budget->most;
+	if (budget->max != WATCHES_SHARED)
+		return held < budget->max;
 	int64_t start = clock_now();
 	if (!budget->granted && start >= budget->next_count) {
 		budget->granted = next_grant(held);
@@ -134,7 +134,7 @@ bool watch_budget_take(struct watch_budget *budget, unsigned held)
 
 unsigned watch_budget_exhausted(struct watch_budget *budget, unsigned held)
 {
-	if (budget->most != WATCHES_SHARED)
+	if (budget->max != WATCHES_SHARED)
 		return 0;
 	budget->granted = 0;
 	budget->next_count = clock_now() + REST_EXHAUSTED;

@@ -13,7 +13,7 @@
 
 /* Start with `most` set, and the rest zero. */
 struct watch_budget {
-	unsigned most;
+	unsigned max;
 	unsigned granted;   /* watches that may be added before the next count */
 	int64_t next_count; /* none is made before this time */
 };

@@ -35,11 +35,12 @@ static void rescan_folder(struct names *names, uint64_t id)
 	struct folder *folder = folders_find(names_folders(names), id);
 	if (!folder || ((fd >= 0 || fd == -VOLUME_UNAVAILABLE) && folder->watch == UNWATCHED))
 		return;
-	if (fd < 0 || scan_folder(names, &inode.volume, fd, path, FOLDER_ENTRIES_MOST, &scan)) {
+	if (fd < 0 || scan_folder(names, &inode.volume, fd, path, FOLDER_ENTRIES_MAX, &scan)) {
 		names_lapse(names, folder);
 	} else if (scan.digest != folder->digest) {
 		folder->digest = scan.digest;
-		names_tell(names, &(struct news){.kind = NEWS_DIGEST, .folder = id, .digest = scan.digest});
+		names_tell(names,
+			   &(struct callback){.kind = CALLBACK_DIGEST, .folder = id, .digest = scan.digest});
 	}
 	scan_clear(&scan);
 }

@@ -14,7 +14,7 @@
 #include "common/base/units.h"
 #include "common/proto/surrogate_api.h"
 
-enum { TOKEN_FILE_MOST = 4096, URL_MOST = 251 /* with "url=", what a TXT record holds */ };
+enum { TOKEN_FILE_MAX = 4096, URL_MAX = 251 /* with "url=", what a TXT record holds */ };
 
 struct flag {
 	const char *name, *value; /* `value` names the argument, or is NULL if there is none */
@@ -54,12 +54,12 @@ static int set_duration(void *field, const char *text, char **why)
 	return error;
 }
 
-static int set_number(unsigned *field, const char *text, unsigned most, char **why)
+static int set_number(unsigned *field, const char *text, unsigned max, char **why)
 {
 	g_autofree char *digits = g_strstrip(g_strdup(text));
 	guint64 number;
-	if (!g_ascii_string_to_unsigned(digits, 10, 1, most, &number, NULL))
-		return fail(why, -EINVAL, "'%s' is not a whole number from 1 to %u", text, most);
+	if (!g_ascii_string_to_unsigned(digits, 10, 1, max, &number, NULL))
+		return fail(why, -EINVAL, "'%s' is not a whole number from 1 to %u", text, max);
 	*field = number;
 	return 0;
 }
@@ -105,15 +105,15 @@ static int set_url(void *field, const char *text, char **why)
 	    strpbrk(url, "@?# "))
 		return fail(why, -EINVAL,
 			    "'%s' is not a plain web address; write it like http://box.lan:7421", text);
-	if (strlen(url) > URL_MOST)
-		return fail(why, -EINVAL, "the URL is too long to announce; keep it to %d bytes", URL_MOST);
+	if (strlen(url) > URL_MAX)
+		return fail(why, -EINVAL, "the URL is too long to announce; keep it to %d bytes", URL_MAX);
 	return set_text(field, url, why);
 }
 
 /* Reads with read(2), so that the file may be a pipe. */
 static int set_token(void *field, const char *path, char **why)
 {
-	char data[TOKEN_FILE_MOST + 1];
+	char data[TOKEN_FILE_MAX + 1];
 	auto_fd fd = open(path, O_RDONLY | O_CLOEXEC);
 	ssize_t size = 0, got = fd < 0 ? -1 : 1;
 	while (got > 0 && (got = read(fd, data + size, sizeof data - size)) > 0)
@@ -121,7 +121,7 @@ static int set_token(void *field, const char *path, char **why)
 	if (got < 0)
 		return fail(why, -EIO, "cannot read %s: %s", path, g_strerror(errno));
 	g_auto(GStrv) lines = NULL;
-	if (size <= TOKEN_FILE_MOST && !text_lines(data, size, &lines, NULL))
+	if (size <= TOKEN_FILE_MAX && !text_lines(data, size, &lines, NULL))
 		for (char **line = lines; *line; line++)
 			if (*g_strstrip(*line))
 				return set_text(field, *line, why);

@@ -14,7 +14,7 @@
 #include "common/base/log.h"
 #include "common/proto/surrogate_api.h"
 
-enum { RETRY_MS = 10000, RENAMES_MOST = 100 };
+enum { RETRY_MS = 10000, RENAMES_MAX = 100 };
 
 /* Avahi's calls wait for D-Bus, so they all belong to a thread of their own. */
 struct announcer {
@@ -37,7 +37,7 @@ static void next_name(struct announcer *announcer)
 static void publish(struct announcer *announcer)
 {
 	int error = AVAHI_ERR_COLLISION;
-	for (int tries = 0; error == AVAHI_ERR_COLLISION && tries < RENAMES_MOST; tries++) {
+	for (int tries = 0; error == AVAHI_ERR_COLLISION && tries < RENAMES_MAX; tries++) {
 		if (tries)
 			next_name(announcer);
 		error = avahi_entry_group_add_service(announcer->group, AVAHI_IF_UNSPEC, announcer->protocol,

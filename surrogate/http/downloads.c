@@ -8,7 +8,7 @@
 
 enum {
 	ALWAYS_COPIED = 16 * 1024,
-	COPIES_MOST = 1024 * 1024, /* bytes in hand, past which blobs go by sendfile, or in small blocks */
+	COPIES_MAX = 1024 * 1024, /* bytes in hand, past which blobs go by sendfile, or in small blocks */
 	SMALL_BLOCK = 4 * 1024,
 	LARGE_BLOCK = 64 * 1024,
 };
@@ -44,7 +44,7 @@ static void free_copy(void *context)
 static struct MHD_Response *response_from(struct service *service, int *fd, uint32_t size)
 {
 	struct MHD_Response *response = NULL;
-	if (size > ALWAYS_COPIED && service->copied + size > COPIES_MOST) {
+	if (size > ALWAYS_COPIED && service->copied + size > COPIES_MAX) {
 		response = MHD_create_response_from_fd(size, *fd);
 		*fd = response ? -1 : *fd;
 		return response;
@@ -174,7 +174,7 @@ enum MHD_Result handle_get_many(struct exchange *exchange)
 	}
 	stream->service = exchange->service;
 	stream->block =
-		CLAMP(stream->left, 1, stream->service->copied < COPIES_MOST ? LARGE_BLOCK : SMALL_BLOCK);
+		CLAMP(stream->left, 1, stream->service->copied < COPIES_MAX ? LARGE_BLOCK : SMALL_BLOCK);
 	stream->service->copied += stream->block;
 	return send_stream(exchange, stream->left, stream->block, read_stream, stream, free_stream);
 }

@@ -147,8 +147,8 @@ static void resume(void *context)
 bool exchange_may_move(struct exchange *exchange, enum direction direction, size_t bytes)
 {
 	struct flow *flow = &tenant_card(exchange->tenant)->flows[direction];
-	if (exchange->paid || arbiter_ask(exchange->service->arbiters[direction], flow, bytes,
-					  &exchange->turn, resume, exchange)) {
+	if (exchange->paid || bandwidth_ask(exchange->service->arbiters[direction], flow, bytes,
+					    &exchange->turn, resume, exchange)) {
 		exchange->paid = false;
 		return true;
 	}

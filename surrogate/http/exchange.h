@@ -41,7 +41,7 @@ struct service {
 	const struct options *options;
 	struct disk *disk;
 	struct registry *registry;
-	struct arbiter *arbiters[DIRECTIONS];
+	struct bandwidth *arbiters[DIRECTIONS];
 	struct traffic traffic;
 	size_t copied; /* bytes of blobs that are in memory on their way out */
 	int64_t started;

@@ -15,20 +15,20 @@ struct route {
 	const char *method, *name;
 	enum access access;
 	bool streams; /* its body goes to an upload, and not into memory */
-	size_t body_most;
+	size_t body_max;
 	enum MHD_Result (*handle)(struct exchange *exchange);
 };
 
-enum { STAGE_BODY_MOST = sizeof(uint32_t) + STAGE_BLOBS_MOST * MANIFEST_ENTRY_SIZE + STAGE_BYTES_MOST };
+enum { STAGE_BODY_MAX = sizeof(uint32_t) + STAGE_BLOBS_MAX * MANIFEST_ENTRY_SIZE + STAGE_BYTES_MAX };
 
 static const struct route CALLS[] = {
 	{"GET", "blobs", BY_ID, false, 0, handle_get},
-	{"POST", "blobs", BY_ID, false, GET_BLOBS_MOST *BLOB_HASH_SIZE, handle_get_many},
+	{"POST", "blobs", BY_ID, false, GET_BLOBS_MAX *BLOB_HASH_SIZE, handle_get_many},
 	{"POST", "register", OPEN, false, crypto_box_PUBLICKEYBYTES, handle_register},
 	{"POST", "renew", SIGNED, false, 0, handle_renew},
 	{"POST", "deregister", SIGNED, false, 0, handle_deregister},
-	{"POST", "stage", SIGNED, true, STAGE_BODY_MOST, handle_stage},
-	{"POST", "unstage", SIGNED, false, UNSTAGE_BLOBS_MOST *BLOB_HASH_SIZE, handle_unstage},
+	{"POST", "stage", SIGNED, true, STAGE_BODY_MAX, handle_stage},
+	{"POST", "unstage", SIGNED, false, UNSTAGE_BLOBS_MAX *BLOB_HASH_SIZE, handle_unstage},
 	{"POST", "list", SIGNED, false, 0, handle_list},
 	{0},
 };
@@ -69,7 +69,7 @@ static enum refusal_kind read_length(const struct exchange *exchange, guint64 *s
 	*size = 0;
 	if (exchange_header(exchange, MHD_HTTP_HEADER_TRANSFER_ENCODING))
 		return REFUSE_LENGTH;
-	if (length && !g_ascii_string_to_unsigned(length, 10, 0, exchange->route->body_most, size, NULL))
+	if (length && !g_ascii_string_to_unsigned(length, 10, 0, exchange->route->body_max, size, NULL))
 		return REFUSE_SIZE;
 	return NOT_REFUSED;
 }
@@ -128,7 +128,7 @@ enum MHD_Result route_headers(struct exchange *exchange, const char *method, con
 	if (route->streams)
 		exchange->upload = upload_new(exchange->service->disk, exchange->tenant,
 					      exchange->credential.digest, size);
-	else if (route->body_most)
+	else if (route->body_max)
 		exchange->body = g_byte_array_new();
 	return MHD_YES;
 }

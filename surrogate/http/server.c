@@ -5,7 +5,7 @@
 #include "surrogate/http/routes.h"
 
 enum {
-	CONNECTIONS_MOST = 16384,
+	CONNECTIONS_MAX = 16384,
 	CONNECTION_MEMORY = 12 * 1024, /* for headers, and for the piece of an upload that is in hand */
 	SPARE_DESCRIPTORS = 32,
 };
@@ -85,12 +85,11 @@ static void run_soon(void *context)
 }
 
 /* Each connection may need a second descriptor, for a blob. */
-static unsigned connections_most(void)
+static unsigned connections_max(void)
 {
 	struct rlimit limit = {0};
 	getrlimit(RLIMIT_NOFILE, &limit);
-	struct rlimit raised = {MIN(limit.rlim_max, 2 * CONNECTIONS_MOST + SPARE_DESCRIPTORS),
-				limit.rlim_max};
+	struct rlimit raised = {MIN(limit.rlim_max, 2 * CONNECTIONS_MAX + SPARE_DESCRIPTORS), limit.rlim_max};
 	rlim_t descriptors = setrlimit(RLIMIT_NOFILE, &raised) ? limit.rlim_cur : raised.rlim_cur;
 	return (MAX(descriptors, 2 * SPARE_DESCRIPTORS) - SPARE_DESCRIPTORS) / 2;
 }
@@ -98,7 +97,7 @@ static unsigned connections_most(void)
 struct server *server_start(struct loop *loop, const struct options *options, struct disk *disk, int socket)
 {
 	struct server *server = g_new0(struct server, 1);
-	unsigned connections = connections_most();
+	unsigned connections = connections_max();
 	struct MHD_OptionItem settings[] = {
 		{MHD_OPTION_LISTEN_SOCKET, socket, NULL},
 		{MHD_OPTION_CONNECTION_LIMIT, connections, NULL},
@@ -120,7 +119,8 @@ struct server *server_start(struct loop *loop, const struct options *options, st
 		.options = options,
 		.disk = disk,
 		.registry = registry_new(loop, options, disk),
-		.arbiters = {arbiter_new(loop, options->bandwidth), arbiter_new(loop, options->bandwidth)},
+		.arbiters = {bandwidth_new(loop, options->bandwidth),
+			     bandwidth_new(loop, options->bandwidth)},
 		.started = clock_now(),
 		.wake = run_soon,
 	};
@@ -138,7 +138,7 @@ void server_stop(struct server *server)
 	timer_stop(&server->timer);
 	MHD_stop_daemon(server->daemon);
 	for (size_t i = 0; i < DIRECTIONS; i++)
-		arbiter_free(server->service.arbiters[i]);
+		bandwidth_free(server->service.arbiters[i]);
 	registry_free(server->service.registry);
 	g_free(server);
 }

@@ -80,7 +80,7 @@ static int parse_manifest(struct upload *upload, const GByteArray *manifest)
 		name->size = wire_get_u32(&in);
 		wire_require(&in, name->size > 0);
 		total += name->size;
-		if (name->size > BLOB_MOST || total > STAGE_BYTES_MOST)
+		if (name->size > BLOB_MAX || total > STAGE_BYTES_MAX)
 			return -EMSGSIZE;
 	}
 	return wire_done(&in) && manifest->len + total == upload->size ? 0 : -EBADMSG;
@@ -110,7 +110,7 @@ static ssize_t take_manifest(struct upload *upload, const uint8_t *data, size_t 
 	uint32_t count = wire_get_u32(&in);
 	if (in.failed)
 		return (ssize_t)taken;
-	if (count > STAGE_BLOBS_MOST)
+	if (count > STAGE_BLOBS_MAX)
 		return -EMSGSIZE;
 	size_t missing = count * MANIFEST_ENTRY_SIZE - in.left, more = MIN(size - taken, missing);
 	wire_put_raw(manifest, data + taken, more);

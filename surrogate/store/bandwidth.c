@@ -3,7 +3,7 @@
 
 #define BURST (20 * MILLISECOND)
 
-struct arbiter {
+struct bandwidth {
 	struct loop *loop;
 	uint64_t rate;
 	int64_t free_at; /* when the link will have carried all that was let through */
@@ -12,27 +12,28 @@ struct arbiter {
 	struct timer timer;
 };
 
-struct arbiter *arbiter_new(struct loop *loop, uint64_t bytes_per_second)
+struct bandwidth *bandwidth_new(struct loop *loop, uint64_t bytes_per_second)
 {
-	struct arbiter *arbiter = g_new(struct arbiter, 1);
-	*arbiter = (struct arbiter){.loop = loop, .rate = bytes_per_second, .queue = g_sequence_new(NULL)};
-	return arbiter;
+	struct bandwidth *bandwidth = g_new(struct bandwidth, 1);
+	*bandwidth =
+		(struct bandwidth){.loop = loop, .rate = bytes_per_second, .queue = g_sequence_new(NULL)};
+	return bandwidth;
 }
 
-void arbiter_free(struct arbiter *arbiter)
+void bandwidth_free(struct bandwidth *bandwidth)
 {
-	timer_stop(&arbiter->timer);
-	g_sequence_free(arbiter->queue);
-	g_free(arbiter);
+	timer_stop(&bandwidth->timer);
+	g_sequence_free(bandwidth->queue);
+	g_free(bandwidth);
 }
 
-static bool spend(struct arbiter *arbiter, size_t bytes)
+static bool spend(struct bandwidth *bandwidth, size_t bytes)
 {
 	int64_t now = clock_now();
-	if (arbiter->free_at > now)
+	if (bandwidth->free_at > now)
 		return false;
-	arbiter->free_at =
-		MAX(arbiter->free_at, now - BURST) + (int64_t)((uint64_t)bytes * SECOND / arbiter->rate);
+	bandwidth->free_at =
+		MAX(bandwidth->free_at, now - BURST) + (int64_t)((uint64_t)bytes * SECOND / bandwidth->rate);
 	return true;
 }
 
@@ -48,15 +49,15 @@ bool turn_cancel(struct turn *turn)
 
 static void release(void *context)
 {
-	struct arbiter *arbiter = context;
-	while (!g_sequence_is_empty(arbiter->queue)) {
-		struct turn *turn = g_sequence_get(g_sequence_get_begin_iter(arbiter->queue));
-		if (!spend(arbiter, turn->bytes)) {
-			timer_start(&arbiter->timer, arbiter->loop, arbiter->free_at - clock_now(), release,
-				    arbiter);
+	struct bandwidth *bandwidth = context;
+	while (!g_sequence_is_empty(bandwidth->queue)) {
+		struct turn *turn = g_sequence_get(g_sequence_get_begin_iter(bandwidth->queue));
+		if (!spend(bandwidth, turn->bytes)) {
+			timer_start(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(),
+				    release, bandwidth);
 			return;
 		}
-		arbiter->virtual_time = turn->start;
+		bandwidth->virtual_time = turn->start;
 		turn_cancel(turn);
 		turn->call(turn->context);
 	}
@@ -68,17 +69,18 @@ static int earliest_first(const void *a, const void *b, G_GNUC_UNUSED void *unus
 	return (first->start > second->start) - (first->start < second->start);
 }
 
-bool arbiter_ask(struct arbiter *arbiter, struct flow *flow, size_t bytes, struct turn *turn, task_fn call,
-		 void *context)
+bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct turn *turn,
+		   task_fn call, void *context)
 {
-	if (!arbiter->rate || (g_sequence_is_empty(arbiter->queue) && spend(arbiter, bytes)))
+	if (!bandwidth->rate || (g_sequence_is_empty(bandwidth->queue) && spend(bandwidth, bytes)))
 		return true;
 	if (!flow->waiting++)
 		flow->parent->waiting++;
-	*turn = (struct turn){NULL, flow, MAX(arbiter->virtual_time, flow->finish), bytes, call, context};
+	*turn = (struct turn){NULL, flow, MAX(bandwidth->virtual_time, flow->finish), bytes, call, context};
 	/* Bytes count as many times over as there are clients to split the address's part. */
 	flow->finish = turn->start + (uint64_t)bytes * flow->parent->waiting;
-	turn->place = g_sequence_insert_sorted(arbiter->queue, turn, earliest_first, NULL);
-	timer_within(&arbiter->timer, arbiter->loop, arbiter->free_at - clock_now(), release, arbiter);
+	turn->place = g_sequence_insert_sorted(bandwidth->queue, turn, earliest_first, NULL);
+	timer_within(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(), release,
+		     bandwidth);
 	return false;
 }

@@ -6,7 +6,7 @@
 
 #include "common/base/loop.h"
 
-struct arbiter;
+struct bandwidth;
 
 /* One client's traffic, or one address's. Starts zeroed, and outlives its turns. */
 struct flow {
@@ -26,12 +26,12 @@ struct turn {
 };
 
 /* With a rate of 0, everything passes. */
-struct arbiter *arbiter_new(struct loop *loop, uint64_t bytes_per_second);
-void arbiter_free(struct arbiter *arbiter);
+struct bandwidth *bandwidth_new(struct loop *loop, uint64_t bytes_per_second);
+void bandwidth_free(struct bandwidth *bandwidth);
 
 /* True if the bytes may move now. Otherwise `call` comes from the loop once they may. */
-bool arbiter_ask(struct arbiter *arbiter, struct flow *flow, size_t bytes, struct turn *turn, task_fn call,
-		 void *context);
+bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct turn *turn,
+		   task_fn call, void *context);
 
 /* Leaves the queue without a call. Returns whether it was waiting. */
 bool turn_cancel(struct turn *turn);

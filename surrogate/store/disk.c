@@ -21,7 +21,7 @@
 #define FOLDER_PREFIX "stagefs-v1-"
 #define PART_PREFIX "part-"
 
-enum { VICTIMS_MOST = 4096 };
+enum { VICTIMS_MAX = 4096 };
 
 struct disk {
 	char *path;
@@ -141,7 +141,7 @@ uint64_t disk_room(struct disk *disk)
 
 static bool is_blob(const struct stat *status)
 {
-	return S_ISREG(status->st_mode) && status->st_size > 0 && status->st_size <= BLOB_MOST;
+	return S_ISREG(status->st_mode) && status->st_size > 0 && status->st_size <= BLOB_MAX;
 }
 
 int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, uint32_t *size)
@@ -282,7 +282,7 @@ static int newest_first(const void *a, const void *b)
 static void keep_newest(GArray *victims)
 {
 	g_array_sort(victims, newest_first);
-	g_array_set_size(victims, MIN(victims->len, VICTIMS_MOST));
+	g_array_set_size(victims, MIN(victims->len, VICTIMS_MAX));
 }
 
 struct usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes)
@@ -293,7 +293,7 @@ struct usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t b
 		return gone;
 	g_autoptr(GArray) victims = g_array_new(FALSE, FALSE, sizeof(struct found));
 	for (struct found found; scan_next_found(scan, &found);)
-		if (g_array_append_val(victims, found)->len == 2 * VICTIMS_MOST)
+		if (g_array_append_val(victims, found)->len == 2 * VICTIMS_MAX)
 			keep_newest(victims);
 	scan_free(scan);
 	keep_newest(victims);

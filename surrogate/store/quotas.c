@@ -1,28 +1,28 @@
 #include "surrogate/store/quotas.h"
 
-void ledger_open(struct ledger *ledger, struct group *group, struct account *account)
+void quotas_open(struct quotas *quotas, struct group *group, struct account *account)
 {
 	if (!group->accounts.length) {
 		group->link.data = group;
-		g_queue_push_tail_link(&ledger->groups, &group->link);
+		g_queue_push_tail_link(&quotas->groups, &group->link);
 	}
 	*account = (struct account){.group = group, .link.data = account};
 	g_queue_push_tail_link(&group->accounts, &account->link);
 }
 
-void ledger_close(struct ledger *ledger, struct account *account)
+void quotas_close(struct quotas *quotas, struct account *account)
 {
 	struct group *group = account->group;
-	ledger_set(ledger, account, 0, false);
+	quotas_set(quotas, account, 0, false);
 	g_queue_unlink(&group->accounts, &account->link);
 	if (!group->accounts.length)
-		g_queue_unlink(&ledger->groups, &group->link);
+		g_queue_unlink(&quotas->groups, &group->link);
 }
 
-void ledger_set(struct ledger *ledger, struct account *account, uint64_t held, bool hungry)
+void quotas_set(struct quotas *quotas, struct account *account, uint64_t held, bool hungry)
 {
-	struct tally before = account->tally, after = {held, hungry ? MAX(held, ledger->quota) : held};
-	struct tally *tallies[] = {&account->tally, &account->group->tally, &ledger->tally};
+	struct tally before = account->tally, after = {held, hungry ? MAX(held, quotas->quota) : held};
+	struct tally *tallies[] = {&account->tally, &account->group->tally, &quotas->tally};
 	for (size_t i = 0; i < G_N_ELEMENTS(tallies); i++) {
 		tallies[i]->held += after.held - before.held;
 		tallies[i]->demand += after.demand - before.demand;
@@ -47,18 +47,18 @@ static uint64_t fair_share(uint64_t total, GArray *demands)
 	return total / parties;
 }
 
-uint64_t ledger_due(const struct ledger *ledger, const struct account *account, uint64_t capacity)
+uint64_t quotas_due(const struct quotas *quotas, const struct account *account, uint64_t capacity)
 {
 	const struct group *own = account->group;
-	uint64_t others = ledger->tally.demand - account->tally.demand;
+	uint64_t others = quotas->tally.demand - account->tally.demand;
 	uint64_t neighbours = own->tally.demand - account->tally.demand;
-	if (others + ledger->quota <= capacity && neighbours + ledger->quota <= ledger->address_most)
-		return ledger->quota;
+	if (others + quotas->quota <= capacity && neighbours + quotas->quota <= quotas->address_max)
+		return quotas->quota;
 
 	g_autoptr(GArray) demands = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-	for (const GList *link = ledger->groups.head; link; link = link->next) {
+	for (const GList *link = quotas->groups.head; link; link = link->next) {
 		const struct group *group = link->data;
-		uint64_t demand = MIN(group->tally.demand, ledger->address_most);
+		uint64_t demand = MIN(group->tally.demand, quotas->address_max);
 		if (group != own && demand)
 			g_array_append_val(demands, demand);
 	}
@@ -70,13 +70,13 @@ uint64_t ledger_due(const struct ledger *ledger, const struct account *account, 
 		if (neighbour != account && neighbour->tally.demand)
 			g_array_append_val(demands, neighbour->tally.demand);
 	}
-	uint64_t for_account = fair_share(MIN(for_address, ledger->address_most), demands);
-	return MIN(for_account, ledger->quota);
+	uint64_t for_account = fair_share(MIN(for_address, quotas->address_max), demands);
+	return MIN(for_account, quotas->quota);
 }
 
-bool ledger_has_room(const struct ledger *ledger, const struct account *account, uint64_t capacity,
+bool quotas_has_room(const struct quotas *quotas, const struct account *account, uint64_t capacity,
 		     uint64_t bytes)
 {
-	return ledger->tally.held + bytes <= capacity &&
-	       account->group->tally.held + bytes <= ledger->address_most;
+	return quotas->tally.held + bytes <= capacity &&
+	       account->group->tally.held + bytes <= quotas->address_max;
 }

@@ -15,8 +15,8 @@ struct tally {
 };
 
 /* All three start zeroed, apart from the ledger's limits. */
-struct ledger {
-	uint64_t quota, address_most;
+struct quotas {
+	uint64_t quota, address_max;
 	struct tally tally;
 	GQueue groups;
 };
@@ -34,13 +34,13 @@ struct account {
 	GList link;
 };
 
-void ledger_open(struct ledger *ledger, struct group *group, struct account *account);
-void ledger_close(struct ledger *ledger, struct account *account);
-void ledger_set(struct ledger *ledger, struct account *account, uint64_t held, bool hungry);
+void quotas_open(struct quotas *quotas, struct group *group, struct account *account);
+void quotas_close(struct quotas *quotas, struct account *account);
+void quotas_set(struct quotas *quotas, struct account *account, uint64_t held, bool hungry);
 
 /* The most that the account is due out of `capacity`, as the others' demands stand. */
-uint64_t ledger_due(const struct ledger *ledger, const struct account *account, uint64_t capacity);
+uint64_t quotas_due(const struct quotas *quotas, const struct account *account, uint64_t capacity);
 
 /* Whether so much more is free for the account now, whatever it is due. */
-bool ledger_has_room(const struct ledger *ledger, const struct account *account, uint64_t capacity,
+bool quotas_has_room(const struct quotas *quotas, const struct account *account, uint64_t capacity,
 		     uint64_t bytes);

@@ -21,7 +21,7 @@ struct registry {
 	GHashTable *tenants;			     /* by id: those that have not ended */
 	GHashTable *leaving;			     /* the ids of the others, while their folders last */
 	GHashTable *addresses;			     /* by origin */
-	struct ledger ledger;
+	struct quotas quotas;
 	struct timer reclaim;
 	struct census census; /* only blobs, used, reserved, hungry, expired and evicted are kept up */
 };
@@ -78,7 +78,7 @@ static void update(struct tenant *tenant, struct usage usage, uint64_t reserved,
 	tenant->usage = usage;
 	tenant->reserved = reserved;
 	tenant->hungry = hungry;
-	ledger_set(&tenant->registry->ledger, &tenant->account, usage.bytes + reserved, hungry);
+	quotas_set(&tenant->registry->quotas, &tenant->account, usage.bytes + reserved, hungry);
 }
 
 static void note_own_change(struct tenant *tenant)
@@ -114,7 +114,7 @@ struct registry *registry_new(struct loop *loop, const struct options *options, 
 		.tenants = g_hash_table_new(hash_id, same_key),
 		.leaving = g_hash_table_new(hash_id, same_key),
 		.addresses = g_hash_table_new_full(hash_origin, same_key, NULL, g_free),
-		.ledger = {.quota = options->quota, .address_most = MAX(share, options->quota)},
+		.quotas = {.quota = options->quota, .address_max = MAX(share, options->quota)},
 	};
 	crypto_generichash_keygen(registry->secret);
 	return registry;
@@ -201,7 +201,7 @@ struct tenant *registry_admit(struct registry *registry, const struct origin *or
 	randombytes_buf(tenant->card.key, sizeof tenant->card.key);
 	for (size_t i = 0; i < DIRECTIONS; i++)
 		tenant->card.flows[i].parent = &address->flows[i];
-	ledger_open(&registry->ledger, &address->group, &tenant->account);
+	quotas_open(&registry->quotas, &address->group, &tenant->account);
 	g_hash_table_insert(registry->tenants, tenant->card.id, tenant);
 	tenant_renew(tenant);
 	return tenant;
@@ -225,7 +225,7 @@ static void forget(void *context)
 	struct tenant *tenant = context;
 	struct registry *registry = tenant->registry;
 	update(tenant, (struct usage){0}, 0, false);
-	ledger_close(&registry->ledger, &tenant->account);
+	quotas_close(&registry->quotas, &tenant->account);
 	if (!tenant->address->group.accounts.length)
 		g_hash_table_remove(registry->addresses, &tenant->address->origin);
 	g_hash_table_remove(registry->leaving, tenant->card.id);
@@ -279,7 +279,7 @@ void tenant_renew(struct tenant *tenant)
 struct surrogate_terms tenant_terms(struct tenant *tenant)
 {
 	return (struct surrogate_terms){
-		.quota = ledger_due(&tenant->registry->ledger, &tenant->account,
+		.quota = quotas_due(&tenant->registry->quotas, &tenant->account,
 				    capacity_now(tenant->registry)),
 		.used = tenant->usage.bytes,
 		.blobs = tenant->usage.blobs,
@@ -322,7 +322,7 @@ static void reclaim(void *context)
 	     registry->census.hungry && !evicted && g_hash_table_iter_next(&each, NULL, &value);) {
 		struct tenant *tenant = value;
 		uint64_t used = tenant->usage.bytes;
-		uint64_t due = used ? ledger_due(&registry->ledger, &tenant->account, capacity) : 0;
+		uint64_t due = used ? quotas_due(&registry->quotas, &tenant->account, capacity) : 0;
 		if (used <= due)
 			continue;
 		struct usage gone = disk_remove_newest(registry->disk, tenant->card.id, used - due);
@@ -346,13 +346,13 @@ int tenant_reserve(struct tenant *tenant, uint64_t bytes)
 {
 	struct registry *registry = tenant->registry;
 	uint64_t wanted = tenant->account.tally.held + bytes, capacity = capacity_now(registry);
-	if (tenant->uploads >= UPLOADS_MOST)
+	if (tenant->uploads >= UPLOADS_MAX)
 		return -EBUSY;
-	if (bytes && wanted > registry->ledger.quota)
+	if (bytes && wanted > registry->quotas.quota)
 		return -EDQUOT;
-	if (bytes && wanted > ledger_due(&registry->ledger, &tenant->account, capacity))
+	if (bytes && wanted > quotas_due(&registry->quotas, &tenant->account, capacity))
 		return -ENOSPC;
-	if (bytes && !ledger_has_room(&registry->ledger, &tenant->account, capacity, bytes)) {
+	if (bytes && !quotas_has_room(&registry->quotas, &tenant->account, capacity, bytes)) {
 		int64_t grace = registry->options->grace;
 		update(tenant, tenant->usage, tenant->reserved, true);
 		timer_start(&tenant->hunger, registry->loop, HUNGER_GRACES * grace, end_hunger, tenant);

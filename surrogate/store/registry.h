@@ -56,7 +56,7 @@ void tenant_audit(struct tenant *tenant);
 /* Says that a blob was asked for and not found, which makes the next audit count. */
 void tenant_doubt(struct tenant *tenant);
 
-/* Sets space aside for one upload. Returns 0, -EDQUOT, -ENOSPC, or -EBUSY with UPLOADS_MOST under way. */
+/* Sets space aside for one upload. Returns 0, -EDQUOT, -ENOSPC, or -EBUSY with UPLOADS_MAX under way. */
 int tenant_reserve(struct tenant *tenant, uint64_t bytes);
 
 /* Ends an upload that reserved so much, and stored `added`. */

@@ -74,7 +74,7 @@ struct laptop {
 	struct cache *cache;
 	struct pool *pool;
 	struct content *content;
-	struct log *log;
+	struct oplog *log;
 	struct sender *sender;
 };
 
@@ -109,9 +109,9 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 							      base->link, laptop->pool, laptop->cache,
 							      base->settings, laptop->volumes});
 	laptop->log =
-		log_new(&(struct log_parts){loop, &laptop->state, base->mirror, laptop->inodes, base->link,
-					    laptop->cache, laptop->content, laptop->volumes});
-	laptop->log->observer = (struct log_observer){.name = ignore_name, .node = ignore_node};
+		oplog_new(&(struct oplog_parts){loop, &laptop->state, base->mirror, laptop->inodes,
+						base->link, laptop->cache, laptop->content, laptop->volumes});
+	laptop->log->observer = (struct oplog_observer){.name = ignore_name, .node = ignore_node};
 	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
 }
 
@@ -143,7 +143,7 @@ static void take_apart(struct laptop *laptop)
 	content_free(laptop->content);
 	link_free(base->link);
 	sender_free(laptop->sender);
-	log_free(laptop->log);
+	oplog_free(laptop->log);
 	pool_free(laptop->pool);
 	cache_free(laptop->cache);
 	lister_free(laptop->lister);
@@ -170,8 +170,8 @@ static bool see_entry(void *log, const char *name, uint64_t ino)
 
 static void act(struct laptop *laptop, const struct step *step)
 {
-	struct log *log = laptop->log;
-	struct spot spot = {ROOT_INO, (char *)"f"}, other = {ROOT_INO, (char *)"g"};
+	struct oplog *log = laptop->log;
+	struct dir_entry entry = {ROOT_INO, (char *)"f"}, other = {ROOT_INO, (char *)"g"};
 	struct attr attr;
 	uint64_t ino = step->tag;
 	bool is_file = view_attr(log, ino, &attr) && S_ISREG(attr.mode);
@@ -180,16 +180,16 @@ static void act(struct laptop *laptop, const struct step *step)
 	if (step->type == USER_READ && is_file)
 		view_read(log, ino, 0, 4096, 0, on_read, NULL);
 	else if (step->type == USER_WRITE && is_file)
-		draft_write(log, ino, 1, "new", 3);
+		open_write_add(log, ino, 1, "new", 3);
 	else if (step->type == USER_CREATE)
 		edit_create(log, &other, S_IFREG | 0644, "", true, &ino);
 	else if (step->type == USER_REMOVE)
-		edit_remove(log, &spot, false);
+		edit_remove(log, &entry, false);
 	else if (step->type == USER_RENAME)
-		edit_rename(log, &spot, &other, true);
+		edit_rename(log, &entry, &other, true);
 	else
 		view_list(log, ino, VIEW_ALL, see_entry, log);
-	draft_publish_all(log, 0);
+	open_write_publish_all(log, 0);
 	sender_mark(laptop->sender);
 }
 
@@ -268,16 +268,16 @@ static GByteArray *greeting(GByteArray *body)
 	return script;
 }
 
-static void add_news(GByteArray *script, GByteArray *body, enum news_kind kind)
+static void add_callback(GByteArray *script, GByteArray *body, enum callback_kind kind)
 {
 	wire_put_u64(body, 2);
-	news_put(body,
-		 &(struct news){.kind = kind,
-				.folder = ROOT_ID,
-				.name = "g",
-				.attr = kind == NEWS_SELF ? ROOT : FILE_F,
-				.result = {OLDEST_CHANGE, FILE_F, .from_folder = ROOT, .to_folder = ROOT}});
-	script_add(script, MSG_NEWS, 0, body);
+	callback_put(body, &(struct callback){.kind = kind,
+					      .folder = ROOT_ID,
+					      .name = "g",
+					      .attr = kind == CALLBACK_SELF ? ROOT : FILE_F,
+					      .result = {OLDEST_CHANGE, FILE_F, .from_folder = ROOT,
+							 .to_folder = ROOT}});
+	script_add(script, MSG_CALLBACKS, 0, body);
 }
 
 static void seed_reading(GByteArray *body)
@@ -288,9 +288,9 @@ static void seed_reading(GByteArray *body)
 	wire_put_u64(body, FILE_F.version);
 	wire_put_bytes(body, "data", 4);
 	script_add(script, MSG_DATA, 2, body);
-	for (enum news_kind kind = NEWS_ENTRY; kind < NEWS_APPLIED; kind++) {
+	for (enum callback_kind kind = CALLBACK_ENTRY; kind < CALLBACK_APPLIED; kind++) {
 		script_add(script, USER_WALK, ROOT_INO, body);
-		add_news(script, body, kind);
+		add_callback(script, body, kind);
 	}
 	add_seed(script);
 }
@@ -303,14 +303,14 @@ static void seed_change(GByteArray *body, uint8_t action, enum failure failure)
 	wire_put_u64(body, 0);
 	script_add(script, MSG_SPOOLED, 0, body);
 	if (!failure || failure == FAILED_REFUSED)
-		add_news(script, body, failure ? NEWS_TORN : NEWS_APPLIED);
+		add_callback(script, body, failure ? CALLBACK_TORN : CALLBACK_APPLIED);
 	wire_put_u64(body, OLDEST_CHANGE);
 	if (failure) {
 		wire_put_u8(body, failure);
 		wire_put_u32(body, 1);
 	}
 	script_add(script, failure ? MSG_FAILED : MSG_DURABLE, 0, body);
-	add_news(script, body, NEWS_REWRITTEN);
+	add_callback(script, body, CALLBACK_REWRITTEN);
 	add_seed(script);
 }
 

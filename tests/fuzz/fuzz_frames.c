@@ -22,7 +22,7 @@ static GByteArray *receive(const struct reader *stream, bool stranger, size_t st
 			offered = MIN(offered + step, stream->left);
 			continue;
 		}
-		g_assert_true(arrival.body.left <= MESSAGE_MOST);
+		g_assert_true(arrival.body.left <= MESSAGE_MAX);
 		wire_put_u8(record, arrival.kind);
 		wire_put_u32(record, arrival.tag);
 		wire_put_bytes(record, arrival.body.data, arrival.body.left);

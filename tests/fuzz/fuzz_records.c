@@ -11,7 +11,7 @@ static void take_request(struct reader in)
 	g_autoptr(GByteArray) buffer = g_byte_array_append(g_byte_array_new(), in.data, in.left);
 	struct reader body;
 	struct request request;
-	if (frame_take(buffer, REQUEST_MOST, &body) <= 0)
+	if (frame_take(buffer, REQUEST_MAX, &body) <= 0)
 		return;
 	if (!request_decode(body.data, body.left, &request)) {
 		g_autoptr(GByteArray) again = request_encode(&request);
@@ -49,7 +49,7 @@ static void take_history(struct reader in)
 		const struct predict_history *view = history_view(history);
 		view->latest(view->self, see_use, NULL);
 		view->successors(view->self, 1, NOW, see_use, NULL);
-		g_autoptr(GBytes) again = history_export(history, HISTORY_MOST);
+		g_autoptr(GBytes) again = history_export(history, HISTORY_MAX);
 		g_assert_false(history_merge(history, g_bytes_get_data(again, NULL), g_bytes_get_size(again),
 					     NOW, NULL));
 	}
@@ -86,7 +86,7 @@ void fuzz_prepare(void)
 
 	struct history *history = history_new(&CATALOGUE);
 	history_add(history, 1, 5, 0);
-	history_head = g_bytes_unref_to_array(history_export(history, HISTORY_MOST));
+	history_head = g_bytes_unref_to_array(history_export(history, HISTORY_MAX));
 	history_free(history);
 	add_seed(g_byte_array_append(seed_for(HISTORY), history_head->data, history_head->len));
 

@@ -68,7 +68,7 @@ static void take_role_list(struct reader in)
 		for (unsigned r = 0; r < line->count; r++) {
 			g_autofree char *path = g_strconcat("/", line->readings[r].path, "/", NULL);
 			g_assert_null(strstr(path, "/../"));
-			g_assert_true(line->readings[r].priority <= PRIORITY_MOST);
+			g_assert_true(line->readings[r].priority <= PRIORITY_MAX);
 		}
 	}
 }

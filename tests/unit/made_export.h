@@ -20,7 +20,7 @@ static inline struct db *export_new(const char *path)
 {
 	struct db *db;
 	char *why;
-	if (db_open(path, (const char *[]){MIRROR_SCHEMA CATALOGUE_SCHEMA, NULL}, &db, &why))
+	if (db_open(path, (const char *[]){MIRROR_SCHEMA FILE_INDEX_SCHEMA, NULL}, &db, &why))
 		g_error("%s", why);
 	export_put_node(db, ROOT_INO, S_IFDIR | 0755, 0, 0);
 	return db;

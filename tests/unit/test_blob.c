@@ -29,10 +29,10 @@ static size_t round_trip(const uint8_t *plain, size_t size)
 static void chunks_of_all_sizes_come_back(G_GNUC_UNUSED void **state)
 {
 	for (size_t size = 0; size < CHUNK_SIZE; size += 1 + size / 8) {
-		assert_int_equal(round_trip(noise, size), blob_size_most(size));
-		assert_true(round_trip(text, size) <= blob_size_most(size));
+		assert_int_equal(round_trip(noise, size), blob_size_max(size));
+		assert_true(round_trip(text, size) <= blob_size_max(size));
 	}
-	assert_int_equal(round_trip(noise, CHUNK_SIZE), BLOB_MOST);
+	assert_int_equal(round_trip(noise, CHUNK_SIZE), BLOB_MAX);
 	assert_true(round_trip(text, CHUNK_SIZE) < CHUNK_SIZE / 2);
 }
 
@@ -40,9 +40,9 @@ static void padding_leaves_few_sizes_and_costs_little(G_GNUC_UNUSED void **state
 {
 	size_t distinct = 1;
 	for (size_t size = 1; size <= CHUNK_SIZE; size++) {
-		size_t padded = blob_size_most(size) - BLOB_OVERHEAD;
+		size_t padded = blob_size_max(size) - BLOB_OVERHEAD;
 		assert_in_range(padded, size, MAX(256, size + size / 16));
-		distinct += blob_size_most(size) != blob_size_most(size - 1);
+		distinct += blob_size_max(size) != blob_size_max(size - 1);
 	}
 	assert_int_equal(distinct, 1 + 8 * 16);
 }

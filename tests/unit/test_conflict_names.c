@@ -41,7 +41,7 @@ static void a_device_cannot_name_a_path(G_GNUC_UNUSED void **state)
 
 static void expect_fit(const char *name, const char *extension)
 {
-	g_autofree char *device = g_strnfill(NAME_MOST, 'd');
+	g_autofree char *device = g_strnfill(NAME_LENGTH_MAX, 'd');
 	g_autofree char *first = conflicts_copy_name(name, device, WHEN, true, 1);
 	g_autofree char *later = conflicts_copy_name(name, device, WHEN, true, INT32_MAX);
 	assert_true(name_is_valid(first) && name_is_valid(later));
@@ -58,7 +58,7 @@ static void every_length_fits_and_no_character_is_cut(G_GNUC_UNUSED void **state
 	for (size_t i = 0; i < G_N_ELEMENTS(letters); i++) {
 		for (size_t j = 0; j < G_N_ELEMENTS(extensions); j++) {
 			g_autoptr(GString) name = g_string_new(extensions[j]);
-			while (g_string_prepend(name, letters[i])->len <= NAME_MOST)
+			while (g_string_prepend(name, letters[i])->len <= NAME_LENGTH_MAX)
 				expect_fit(name->str, extensions[j]);
 		}
 	}

@@ -12,7 +12,7 @@
 
 struct machine {
 	struct db *db;
-	struct catalogue *catalogue;
+	struct file_index *catalogue;
 	struct history *history;
 	GString *order;
 };
@@ -30,8 +30,8 @@ static struct machine machine_new(const char *paths)
 	g_auto(GStrv) list = g_strsplit(paths, " ", -1);
 	for (char **path = list; *path; path++)
 		export_put(machine.db, *path, 1, 1);
-	machine.catalogue = catalogue_new(machine.db);
-	machine.history = history_new(catalogue_view(machine.catalogue));
+	machine.catalogue = file_index_new(machine.db);
+	machine.history = history_new(file_index_view(machine.catalogue));
 	set_roles(&machine, "default");
 	return machine;
 }
@@ -39,7 +39,7 @@ static struct machine machine_new(const char *paths)
 static void machine_free(struct machine *machine)
 {
 	history_free(machine->history);
-	catalogue_free(machine->catalogue);
+	file_index_free(machine->catalogue);
 	db_close(machine->db);
 	g_string_free(machine->order, TRUE);
 }
@@ -62,7 +62,7 @@ static bool note(void *context, const struct predict_use *each)
 static const char *order(struct machine *machine)
 {
 	const struct predict_history *view = history_view(machine->history);
-	catalogue_refresh(machine->catalogue);
+	file_index_refresh(machine->catalogue);
 	history_relink(machine->history);
 	g_string_truncate(machine->order, 0);
 	view->latest(view->self, note, machine);
@@ -110,7 +110,7 @@ static void machines_merge_by_path(G_GNUC_UNUSED void **state)
 	use(&old, "c\xff", 30);
 	use(&new, "d/b", 25);
 	use(&new, "d/a", 40);
-	g_autoptr(GBytes) bytes = history_export(old.history, HISTORY_MOST);
+	g_autoptr(GBytes) bytes = history_export(old.history, HISTORY_MAX);
 	assert_int_equal(merge(&new, bytes, 100), 0);
 	assert_int_equal(merge(&new, bytes, 100), 0);
 	assert_string_equal(order(&new), "d/a c\xff d/b");
@@ -122,7 +122,7 @@ static void a_clock_that_runs_ahead_wins_nothing(G_GNUC_UNUSED void **state)
 {
 	auto_machine ahead = machine_new("a b"), machine = machine_new("a b");
 	use(&ahead, "a", 1000 * DAY);
-	g_autoptr(GBytes) bytes = history_export(ahead.history, HISTORY_MOST);
+	g_autoptr(GBytes) bytes = history_export(ahead.history, HISTORY_MAX);
 	assert_int_equal(merge(&machine, bytes, 100), 0);
 	use(&machine, "b", 101);
 	assert_string_equal(order(&machine), "b a");
@@ -144,7 +144,7 @@ static void damaged_and_newer_records_change_nothing(G_GNUC_UNUSED void **state)
 	auto_machine old = machine_new("a b"), new = machine_new("a b");
 	use(&old, "a", 1);
 	use(&old, "b", 2);
-	g_autoptr(GByteArray) bytes = g_bytes_unref_to_array(history_export(old.history, HISTORY_MOST));
+	g_autoptr(GByteArray) bytes = g_bytes_unref_to_array(history_export(old.history, HISTORY_MAX));
 	for (guint size = 0; size < bytes->len; size++)
 		assert_int_equal(history_merge(new.history, bytes->data, size, 9, NULL), -EINVAL);
 	bytes->data[bytes->len - 8] ^= 1;
@@ -165,7 +165,7 @@ static void history_is_bounded_and_keeps_the_latest(G_GNUC_UNUSED void **state)
 	struct history *history = history_new(&catalogue);
 	const struct predict_history *view = history_view(history);
 	history_set_roles(history, (const char *[]){"default", NULL});
-	for (int id = 1; id <= HISTORY_FILES_MOST + 10; id++)
+	for (int id = 1; id <= HISTORY_FILES_MAX + 10; id++)
 		history_add(history, id, id, 0);
 	struct predict_use last;
 	assert_false(view->last(view->self, 10, &last));

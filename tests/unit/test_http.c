@@ -86,15 +86,15 @@ static int ask(struct scene *scene, struct http *http, const char *start, int64_
 	static const struct http_events events = {.done = on_done};
 	g_autofree char *url = g_strdup_printf("%s:%d/", start, scene->port);
 	struct http_request request = {
-		.url = url, .reply_most = 5, .connect_within = within, .finish_within = within};
+		.url = url, .reply_max = 5, .connect_within = within, .finish_within = within};
 	http_start(http, &request, &events, scene);
 	loop_run(scene->loop);
 	return scene->error;
 }
 
-static int ask_once(struct scene *scene, enum reach least, const char *start)
+static int ask_once(struct scene *scene, enum reach min, const char *start)
 {
-	struct http *http = http_new(scene->loop, least);
+	struct http *http = http_new(scene->loop, min);
 	int error = ask(scene, http, start, MINUTE);
 	http_free(http);
 	return error;
@@ -138,7 +138,7 @@ static void a_reply_is_bounded(void **state)
 	struct scene *scene = *state;
 	scene->answer = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n6\r\nhello!\r\n0\r\n\r\n";
 	assert_int_equal(ask_once(scene, REACH_LOOPBACK, "http://127.0.0.1"), -EMSGSIZE);
-	g_autofree char *padding = g_strnfill(HTTP_HEADERS_MOST, 'x');
+	g_autofree char *padding = g_strnfill(HTTP_HEADERS_MAX, 'x');
 	g_autofree char *long_headers = g_strdup_printf("HTTP/1.1 200 OK\r\nX: %s\r\n\r\n", padding);
 	scene->answer = long_headers;
 	assert_int_equal(ask_once(scene, REACH_LOOPBACK, "http://127.0.0.1"), -EMSGSIZE);

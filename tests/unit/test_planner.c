@@ -16,7 +16,7 @@
 /* A planner, and a surrogate that does at once as it is told. */
 static struct {
 	struct db *db;
-	struct catalogue *catalogue;
+	struct file_index *catalogue;
 	struct history *history;
 	struct scans *scans;
 	struct planner *planner;
@@ -50,8 +50,8 @@ static int set_up(G_GNUC_UNUSED void **state)
 {
 	memset(&bed, 0, sizeof bed);
 	bed.db = export_new(":memory:");
-	bed.catalogue = catalogue_new(bed.db);
-	const struct predict_catalogue *catalogue = catalogue_view(bed.catalogue);
+	bed.catalogue = file_index_new(bed.db);
+	const struct predict_catalogue *catalogue = file_index_view(bed.catalogue);
 	bed.history = history_new(catalogue);
 	history_set_roles(bed.history, (const char *[]){"default", NULL});
 	bed.scans = scans_new(catalogue, bed.history);
@@ -68,7 +68,7 @@ static int tear_down(G_GNUC_UNUSED void **state)
 	planner_free(bed.planner);
 	scans_free(bed.scans);
 	history_free(bed.history);
-	catalogue_free(bed.catalogue);
+	file_index_free(bed.catalogue);
 	db_close(bed.db);
 	return 0;
 }

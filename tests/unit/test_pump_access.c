@@ -236,7 +236,7 @@ static void await_close(int fd, int milliseconds)
 static void silent_and_garbled_connections_keep_nobody_out(void **state)
 {
 	struct client *client = client_pair(*state);
-	int silent[STRANGERS_MOST_PER_ADDRESS + 1];
+	int silent[STRANGERS_MAX_PER_ADDRESS + 1];
 	for (size_t i = 0; i < G_N_ELEMENTS(silent); i++)
 		silent[i] = connect_plainly(*state);
 	await_close(silent[0], 4000); /* sooner than any deadline */
@@ -274,7 +274,7 @@ static void pumps_over_streams_share_the_state(void **state)
 	struct client *other = over_streams(desk, "other", desk->export);
 	client_stat(other, "");
 	assert_int_equal(client_change(first, client_plan(first, CHANGE_CREATE, NULL, "f"), "x").failure, 0);
-	client_await_news(other, NEWS_ENTRY, ROOT_ID, "f");
+	client_await_callback(other, CALLBACK_ENTRY, ROOT_ID, "f");
 
 	struct client *second = over_streams(desk, "laptop", desk->export);
 	assert_int_equal(second->remembered->len, 1);

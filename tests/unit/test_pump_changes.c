@@ -129,12 +129,12 @@ static void pipelined_changes_rest_on_earlier_results(void **state)
 	 * and nothing was taken for a stranger's write.
 	 */
 	assert_int_equal(mkdir("e/sentinel", 0755), 0);
-	client_await_news(other, NEWS_ENTRY, folder, "sentinel");
-	for (guint i = 0; i < other->news->len; i++) {
-		uint8_t kind = g_array_index(other->news, struct news, i).kind;
-		assert_true(kind == NEWS_ENTRY || kind == NEWS_SELF);
+	client_await_callback(other, CALLBACK_ENTRY, folder, "sentinel");
+	for (guint i = 0; i < other->callback->len; i++) {
+		uint8_t kind = g_array_index(other->callback, struct callback, i).kind;
+		assert_true(kind == CALLBACK_ENTRY || kind == CALLBACK_SELF);
 	}
-	assert_int_equal(g_array_index(client->news, struct news, 0).kind, NEWS_APPLIED);
+	assert_int_equal(g_array_index(client->callback, struct callback, 0).kind, CALLBACK_APPLIED);
 }
 
 static void many_changes_share_their_syncs(void **state)

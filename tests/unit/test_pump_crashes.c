@@ -62,7 +62,7 @@ static void crash(struct desk *desk, pid_t thread)
 	desk_kill(desk);
 }
 
-static void alter_logbook(const char *sql)
+static void alter_intent_log(const char *sql)
 {
 	glob_t found;
 	struct db *db;
@@ -143,7 +143,7 @@ static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 		interrupted = advance(client, thread, client->last_change);
 	crash(desk, thread);
 	if (as_power_cut)
-		alter_logbook("DELETE FROM boot");
+		alter_intent_log("DELETE FROM boot");
 
 	desk_start(desk, NULL);
 	assert_nothing_is_half_done();
@@ -218,8 +218,8 @@ static void but_not_over_an_edit_that_shows_in_the_content(void **state)
 static void nor_over_one_that_shows_only_in_the_time(void **state)
 {
 	struct client *client = crash_in_a_store(*state);
-	alter_logbook("UPDATE marks SET at = at - 60000000000");
-	alter_logbook("UPDATE intents SET queued = queued - 60000000000");
+	alter_intent_log("UPDATE marks SET at = at - 60000000000");
+	alter_intent_log("UPDATE intents SET queued = queued - 60000000000");
 	put_file("f", "desk");
 	assert_recovery(client, "desk", 0);
 }
@@ -229,7 +229,7 @@ static void data_that_a_power_cut_lost_is_written_again(void **state)
 	struct client *client = client_pair(*state);
 	crash_when(client, &(struct step){client_plan(client, CHANGE_CREATE, NULL, "f"), {"whole"}}, "whole");
 	put_file("f", "");
-	alter_logbook("DELETE FROM boot");
+	alter_intent_log("DELETE FROM boot");
 	assert_recovery(client, "whole", 1);
 }
 
@@ -251,14 +251,14 @@ static void a_change_that_a_power_cut_undid_is_not_remembered(void **state)
 		assert_true(advance(client, thread, client->last_change));
 	while (!has_called_fsync(thread))
 		assert_true(advance(client, thread, client->last_change));
-	client_await_news(client, NEWS_APPLIED, 0, NULL);
+	client_await_callback(client, CALLBACK_APPLIED, 0, NULL);
 	crash(*state, thread);
 	shell("mv g f");
-	alter_logbook("DELETE FROM boot");
+	alter_intent_log("DELETE FROM boot");
 	assert_recovery(client, "before", 0);
 }
 
-static void a_damaged_logbook_is_set_aside_and_a_newer_one_refused(void **state)
+static void a_damaged_intent_log_is_set_aside_and_a_newer_one_refused(void **state)
 {
 	struct client *client = client_pair(*state);
 	client_change(client, client_plan(client, CHANGE_CREATE, NULL, "f"), "kept");
@@ -269,7 +269,7 @@ static void a_damaged_logbook_is_set_aside_and_a_newer_one_refused(void **state)
 	shell("test -s ../state/exports/*/*/logbook.db.damaged");
 
 	desk_stop(*state);
-	alter_logbook("PRAGMA user_version = 3");
+	alter_intent_log("PRAGMA user_version = 3");
 	shell("cp ../state/exports/*/*/logbook.db ../before");
 	desk_start(*state, NULL);
 	assert_false(client_connect(client));
@@ -286,7 +286,7 @@ int main(void)
 		desk_test(nor_over_one_that_shows_only_in_the_time),
 		desk_test(data_that_a_power_cut_lost_is_written_again),
 		desk_test(a_change_that_a_power_cut_undid_is_not_remembered),
-		desk_test(a_damaged_logbook_is_set_aside_and_a_newer_one_refused),
+		desk_test(a_damaged_intent_log_is_set_aside_and_a_newer_one_refused),
 	};
 	sigemptyset(&child_signal);
 	sigaddset(&child_signal, SIGCHLD);

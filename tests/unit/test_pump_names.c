@@ -49,17 +49,17 @@ static void tells_of_every_kind_of_change(void **state)
 	uint64_t folder = client_stat(client, "d").id;
 
 	shell("cp -p d/f ../was; echo two 1<> d/f; touch -r ../was d/f");
-	struct news news = client_await_news(client, NEWS_REWRITTEN, folder, "f");
-	assert_true(news.attr.id == file.id && news.attr.version != file.version);
+	struct callback callback = client_await_callback(client, CALLBACK_REWRITTEN, folder, "f");
+	assert_true(callback.attr.id == file.id && callback.attr.version != file.version);
 
 	assert_int_equal(rename("d/f", "g"), 0);
-	assert_int_equal(client_await_news(client, NEWS_ENTRY, ROOT_ID, "g").attr.id, file.id);
-	while (client_await_news(client, NEWS_ENTRY, folder, "f").attr.id)
+	assert_int_equal(client_await_callback(client, CALLBACK_ENTRY, ROOT_ID, "g").attr.id, file.id);
+	while (client_await_callback(client, CALLBACK_ENTRY, folder, "f").attr.id)
 		continue;
-	client_await_news(client, NEWS_SELF, folder, NULL);
+	client_await_callback(client, CALLBACK_SELF, folder, NULL);
 
 	assert_int_equal(chmod(".", 0750), 0);
-	while (client_await_news(client, NEWS_SELF, ROOT_ID, NULL).attr.mode != (S_IFDIR | 0750))
+	while (client_await_callback(client, CALLBACK_SELF, ROOT_ID, NULL).attr.mode != (S_IFDIR | 0750))
 		continue;
 }
 
@@ -73,22 +73,22 @@ static void follows_a_folder_that_moves(void **state)
 	client_list(client, "a/b/c", deep, 0, 0);
 	client_list(client, "other", other, 0, 0);
 	shell("mv a other/moved; touch other/moved/b/c/new");
-	assert_true(client_await_news(client, NEWS_ENTRY, deep, "new").attr.id);
+	assert_true(client_await_callback(client, CALLBACK_ENTRY, deep, "new").attr.id);
 	shell("mv other/moved ..; touch ../moved/b/c/private");
-	client_await_news(client, NEWS_LAPSED, deep, NULL);
-	for (guint i = 0; i < client->news->len; i++)
-		assert_string_not_equal(g_array_index(client->news, struct news, i).name, "private");
+	client_await_callback(client, CALLBACK_LAPSED, deep, NULL);
+	for (guint i = 0; i < client->callback->len; i++)
+		assert_string_not_equal(g_array_index(client->callback, struct callback, i).name, "private");
 }
 
-static void a_reconnect_resumes_the_news(void **state)
+static void a_reconnect_resumes_the_callbacks(void **state)
 {
 	struct client *client = client_pair(*state), *witness = client_pair(*state);
 	client_stat(client, "");
 	client_hang_up(client);
 	put_file("missed", "");
-	client_await_news(witness, NEWS_ENTRY, ROOT_ID, "missed");
+	client_await_callback(witness, CALLBACK_ENTRY, ROOT_ID, "missed");
 	assert_true(client_connect(client) && client->flags & WELCOME_RESUMED);
-	assert_string_equal(g_array_index(client->news, struct news, 0).name, "missed");
+	assert_string_equal(g_array_index(client->callback, struct callback, 0).name, "missed");
 	client->cursor += 1000;
 	assert_true(client_connect(client) && !(client->flags & WELCOME_RESUMED));
 	desk_stop(*state);
@@ -109,8 +109,8 @@ static void lost_events_end_every_promise(void **state)
 	for (guint64 i = g_ascii_strtoull(limit, NULL, 10) + 10; i--;)
 		chmod(i % 2 ? "a" : "b", 0600);
 	kill(desk->pump, SIGCONT);
-	client_await_news(client, NEWS_LAPSED, 0, NULL);
-	assert_true(client->news->len < 20);
+	client_await_callback(client, CALLBACK_LAPSED, 0, NULL);
+	assert_true(client->callback->len < 20);
 }
 
 static void the_rescan_finds_what_raises_no_event(void **state)
@@ -122,7 +122,7 @@ static void the_rescan_finds_what_raises_no_event(void **state)
 	assert_int_equal(truncate("../side-door", 1), 0);
 	uint64_t after = client_list(client, "", ROOT_ID, 0, 0)->digest;
 	assert_int_not_equal(before, after);
-	while (client_await_news(client, NEWS_DIGEST, ROOT_ID, NULL).digest != after)
+	while (client_await_callback(client, CALLBACK_DIGEST, ROOT_ID, NULL).digest != after)
 		continue;
 }
 
@@ -141,7 +141,8 @@ static void a_folder_without_a_watch_gets_a_time_to_live(void **state)
 
 	struct change change = client_plan(client, CHANGE_CREATE, NULL, "made");
 	change.mode = S_IFDIR | 0755;
-	client_await_news(client, NEWS_LAPSED, client_change(client, change, NULL).result.subject.id, NULL);
+	client_await_callback(client, CALLBACK_LAPSED, client_change(client, change, NULL).result.subject.id,
+			      NULL);
 	const char *warning = strstr(desk_log(*state), "no inotify watch");
 	assert_true(warning && !strstr(warning + 1, "no inotify watch"));
 }
@@ -220,7 +221,7 @@ int main(void)
 		desk_test(a_large_folder_comes_in_pieces),
 		desk_test(tells_of_every_kind_of_change),
 		desk_test(follows_a_folder_that_moves),
-		desk_test(a_reconnect_resumes_the_news),
+		desk_test(a_reconnect_resumes_the_callbacks),
 		desk_test(lost_events_end_every_promise),
 		desk_test(the_rescan_finds_what_raises_no_event),
 		desk_test(a_folder_without_a_watch_gets_a_time_to_live),

@@ -50,7 +50,7 @@ static void a_path_out_of_the_export_has_no_reading(G_GNUC_UNUSED void **state)
 static void too_long_a_list_is_refused(G_GNUC_UNUSED void **state)
 {
 	g_autoptr(GString) text = g_string_new(NULL);
-	for (int i = 0; i <= ROLE_PATHS_MOST; i++)
+	for (int i = 0; i <= ROLE_PATHS_MAX; i++)
 		g_string_append(text, "a\n");
 	GArray *lines = NULL;
 	assert_int_equal(role_list_parse(text->str, text->len, &lines, NULL), -EINVAL);

@@ -50,7 +50,7 @@ static void an_order_stays_within_its_file_and_the_export(G_GNUC_UNUSED void **s
 
 static void a_ticket_is_read_whole_or_not_at_all(G_GNUC_UNUSED void **state)
 {
-	struct ticket sent = {.tag = 7, .key = {1, 2}, .count = 2, .names = {{{3}, 30}, {{4}, BLOB_MOST}}},
+	struct ticket sent = {.tag = 7, .key = {1, 2}, .count = 2, .names = {{{3}, 30}, {{4}, BLOB_MAX}}},
 		      got;
 	g_autoptr(GByteArray) out = g_byte_array_new();
 	ticket_put(out, &sent);
@@ -162,29 +162,33 @@ static void a_surrogate_stands_by_only_when_it_cannot_help(G_GNUC_UNUSED void **
 }
 
 /* Runs a link of `rate` bytes a second for a while, with the window always full. Returns its queue. */
-static int64_t settle_on_link(struct pacer *pacer, int64_t *now, double rate, int64_t base, bool yielding)
+static int64_t settle_on_link(struct upload_window *upload_window, int64_t *now, double rate, int64_t base,
+			      bool yielding)
 {
 	int64_t round_trip = base;
 	for (int64_t end = *now + 30 * base; *now < end; *now += 2 * MILLISECOND) {
-		round_trip = MAX(base, (int64_t)((double)pacer->window / rate * SECOND));
-		pacer_observe(pacer, &(struct http_flow){pacer->window, pacer->window, round_trip, base},
-			      yielding, *now);
+		round_trip = MAX(base, (int64_t)((double)upload_window->window / rate * SECOND));
+		upload_window_observe(
+			upload_window,
+			&(struct http_flow){upload_window->window, upload_window->window, round_trip, base},
+			yielding, *now);
 	}
 	return round_trip - base;
 }
 
-static void the_pacer_fills_a_link_but_not_its_queue(G_GNUC_UNUSED void **state)
+static void the_upload_window_fills_a_link_but_not_its_queue(G_GNUC_UNUSED void **state)
 {
 	const struct {
 		double rate;
 		int64_t base;
 	} links[] = {{6.25e6, 60 * MILLISECOND}, {25e6, 200 * MILLISECOND}, {1e6, 40 * MILLISECOND}};
 	for (size_t i = 0; i < G_N_ELEMENTS(links); i++) {
-		struct pacer pacer = pacer_new();
+		struct upload_window upload_window = upload_window_new();
 		int64_t now = SECOND;
 		for (int spell = 0; spell < 4; spell++) {
 			bool yielding = spell % 2;
-			int64_t queue = settle_on_link(&pacer, &now, links[i].rate, links[i].base, yielding);
+			int64_t queue =
+				settle_on_link(&upload_window, &now, links[i].rate, links[i].base, yielding);
 			assert_in_range(queue / MILLISECOND, yielding ? 5 : 20, yielding ? 10 : 35);
 		}
 	}
@@ -201,7 +205,7 @@ int main(void)
 		cmocka_unit_test(a_bad_url_is_refused_without_its_token),
 		cmocka_unit_test(addresses_are_told_apart_in_any_disguise),
 		cmocka_unit_test(a_surrogate_stands_by_only_when_it_cannot_help),
-		cmocka_unit_test(the_pacer_fills_a_link_but_not_its_queue),
+		cmocka_unit_test(the_upload_window_fills_a_link_but_not_its_queue),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -31,39 +31,39 @@ static void the_window_agrees_with_a_memory_of_every_counter(G_GNUC_UNUSED void 
 
 static void space_goes_to_addresses_and_then_to_their_accounts(G_GNUC_UNUSED void **state)
 {
-	struct ledger ledger = {.quota = 70, .address_most = 90};
+	struct quotas quotas = {.quota = 70, .address_max = 90};
 	struct group groups[3] = {0};
 	struct account crowd[2], lone, small;
-	ledger_open(&ledger, &groups[0], &crowd[0]);
-	ledger_open(&ledger, &groups[0], &crowd[1]);
-	ledger_open(&ledger, &groups[1], &lone);
-	ledger_open(&ledger, &groups[2], &small);
-	assert_int_equal(ledger_due(&ledger, &crowd[0], 110), 70);
+	quotas_open(&quotas, &groups[0], &crowd[0]);
+	quotas_open(&quotas, &groups[0], &crowd[1]);
+	quotas_open(&quotas, &groups[1], &lone);
+	quotas_open(&quotas, &groups[2], &small);
+	assert_int_equal(quotas_due(&quotas, &crowd[0], 110), 70);
 
-	ledger_set(&ledger, &crowd[0], 70, false);
-	assert_int_equal(ledger_due(&ledger, &crowd[1], 110), 45);
-	assert_true(ledger_has_room(&ledger, &crowd[1], 110, 20));
-	assert_false(ledger_has_room(&ledger, &crowd[1], 110, 21));
-	assert_true(ledger_has_room(&ledger, &lone, 110, 40));
-	assert_false(ledger_has_room(&ledger, &lone, 110, 41));
+	quotas_set(&quotas, &crowd[0], 70, false);
+	assert_int_equal(quotas_due(&quotas, &crowd[1], 110), 45);
+	assert_true(quotas_has_room(&quotas, &crowd[1], 110, 20));
+	assert_false(quotas_has_room(&quotas, &crowd[1], 110, 21));
+	assert_true(quotas_has_room(&quotas, &lone, 110, 40));
+	assert_false(quotas_has_room(&quotas, &lone, 110, 41));
 
-	ledger_set(&ledger, &crowd[1], 20, true);
-	ledger_set(&ledger, &lone, 0, true);
-	ledger_set(&ledger, &small, 10, false);
-	assert_int_equal(ledger_due(&ledger, &lone, 110), 50);
-	assert_int_equal(ledger_due(&ledger, &crowd[0], 110), 25);
-	assert_int_equal(ledger_due(&ledger, &small, 110), 110 / 3);
+	quotas_set(&quotas, &crowd[1], 20, true);
+	quotas_set(&quotas, &lone, 0, true);
+	quotas_set(&quotas, &small, 10, false);
+	assert_int_equal(quotas_due(&quotas, &lone, 110), 50);
+	assert_int_equal(quotas_due(&quotas, &crowd[0], 110), 25);
+	assert_int_equal(quotas_due(&quotas, &small, 110), 110 / 3);
 
-	ledger_close(&ledger, &lone);
-	ledger_set(&ledger, &crowd[1], 20, false);
-	assert_int_equal(ledger_due(&ledger, &crowd[0], 110), 70);
+	quotas_close(&quotas, &lone);
+	quotas_set(&quotas, &crowd[1], 20, false);
+	assert_int_equal(quotas_due(&quotas, &crowd[0], 110), 70);
 }
 
 enum { PIECE = 1000, TURNS = 400, RATE = 4000 * PIECE };
 
 struct race {
 	struct loop *loop;
-	struct arbiter *arbiter;
+	struct bandwidth *bandwidth;
 	unsigned turns;
 };
 
@@ -78,7 +78,7 @@ static void take_turn(void *context);
 
 static void queue_up(struct runner *runner)
 {
-	while (arbiter_ask(runner->race->arbiter, runner->flow, PIECE, &runner->turn, take_turn, runner))
+	while (bandwidth_ask(runner->race->bandwidth, runner->flow, PIECE, &runner->turn, take_turn, runner))
 		; /* what passes at once had no rival */
 }
 
@@ -96,7 +96,7 @@ static void take_turn(void *context)
 static void turns_go_to_addresses_and_then_to_their_clients(G_GNUC_UNUSED void **state)
 {
 	struct race race = {.loop = loop_new()};
-	race.arbiter = arbiter_new(race.loop, RATE);
+	race.bandwidth = bandwidth_new(race.loop, RATE);
 	struct flow addresses[2] = {0};
 	struct flow flows[] = {
 		{.parent = &addresses[0]}, {.parent = &addresses[1]}, {.parent = &addresses[1]}};
@@ -113,7 +113,7 @@ static void turns_go_to_addresses_and_then_to_their_clients(G_GNUC_UNUSED void *
 	for (size_t i = 0; i < G_N_ELEMENTS(runners); i++)
 		turn_cancel(&runners[i].turn);
 	assert_int_equal(addresses[0].waiting + addresses[1].waiting, 0);
-	arbiter_free(race.arbiter);
+	bandwidth_free(race.bandwidth);
 	loop_free(race.loop);
 }
 

@@ -73,16 +73,15 @@ static void a_part_is_usable_before_its_file_is_whole(void **state)
 	struct scene *scene = *state;
 	struct claim claim;
 	add(scene, NEAR, 5, TWO_PARTS, 0);
-	assert_true(tickets_claim(scene->tickets, 5, PART_CHUNKS_MOST - 1, near_first, NULL, &claim));
-	assert_int_equal(claim.name.hash[2], PART_CHUNKS_MOST - 1);
-	assert_false(tickets_claim(scene->tickets, 5, PART_CHUNKS_MOST, near_first, NULL, &claim));
+	assert_true(tickets_claim(scene->tickets, 5, PART_CHUNKS_MAX - 1, near_first, NULL, &claim));
+	assert_int_equal(claim.name.hash[2], PART_CHUNKS_MAX - 1);
+	assert_false(tickets_claim(scene->tickets, 5, PART_CHUNKS_MAX, near_first, NULL, &claim));
 	assert_int_equal(tickets_totals(scene->tickets).files, 0);
 	add(scene, FAR, 5, TWO_PARTS, 1);
-	assert_true(tickets_claim(scene->tickets, 5, PART_CHUNKS_MOST, near_first, NULL, &claim));
-	assert_false(tickets_claim(scene->tickets, 5, PART_CHUNKS_MOST + 1, near_first, NULL, &claim));
+	assert_true(tickets_claim(scene->tickets, 5, PART_CHUNKS_MAX, near_first, NULL, &claim));
+	assert_false(tickets_claim(scene->tickets, 5, PART_CHUNKS_MAX + 1, near_first, NULL, &claim));
 	assert_int_equal(tickets_totals(scene->tickets).bytes, TWO_PARTS);
-	assert_int_equal(tickets_totals(scene->tickets).cost,
-			 (PART_CHUNKS_MOST + 1) * surrogate_charge(BLOB));
+	assert_int_equal(tickets_totals(scene->tickets).cost, (PART_CHUNKS_MAX + 1) * surrogate_charge(BLOB));
 }
 
 static void a_surrogate_that_is_away_keeps_its_tickets(void **state)
@@ -143,16 +142,16 @@ static void every_dropped_blob_is_swept_once_even_after_a_restart(void **state)
 	tickets_free(scene->tickets);
 	scene->tickets = tickets_new(scene->loop, scene->db, on_lost, scene->lost);
 	count(scene, true, true);
-	assert_int_equal(tickets_holding(scene->tickets, NEAR).blobs, PART_CHUNKS_MOST);
+	assert_int_equal(tickets_holding(scene->tickets, NEAR).blobs, PART_CHUNKS_MAX);
 	size_t swept = 0;
 	g_autofree struct sweepings *sweepings = g_new(struct sweepings, 1);
 	while (tickets_holding(scene->tickets, NEAR).unwanted) {
 		tickets_sweep(scene->tickets, NEAR, sweepings);
 		for (size_t i = 0; i < sweepings->count; i++, swept++)
-			assert_int_equal(sweepings->names[i].hash[0], 1 + swept / PART_CHUNKS_MOST);
+			assert_int_equal(sweepings->names[i].hash[0], 1 + swept / PART_CHUNKS_MAX);
 		tickets_swept(scene->tickets, sweepings);
 	}
-	assert_int_equal(swept, 19 * PART_CHUNKS_MOST);
+	assert_int_equal(swept, 19 * PART_CHUNKS_MAX);
 }
 
 int main(void)

@@ -172,7 +172,7 @@ static void expect_message(struct rig *rig, struct end *end, guint index, uint32
 
 static void exchange_all_sizes(struct rig *rig)
 {
-	const size_t sizes[] = {0, 1, 300, FRAME_MOST - 40, FRAME_MOST, 100000, MESSAGE_MOST};
+	const size_t sizes[] = {0, 1, 300, FRAME_MAX - 40, FRAME_MAX, 100000, MESSAGE_MAX};
 	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(99, 10, 256));
 	for (guint i = 0; i < G_N_ELEMENTS(sizes); i++) {
 		tunnel_send(rig->client.tunnel, LANE_LOG, make_message(i, sizes[i], 256));
@@ -234,22 +234,22 @@ static void a_login_banner_is_not_a_tunnel(void **state)
 static void an_urgent_message_overtakes_a_half_sent_one(void **state)
 {
 	struct rig *rig = connected(state);
-	tunnel_send(rig->server.tunnel, LANE_BULK, make_message(1, MESSAGE_MOST, 256));
-	assert_in_range(tunnel_queued(rig->server.tunnel, LANE_BULK), 1, MESSAGE_MOST - 1);
+	tunnel_send(rig->server.tunnel, LANE_BULK, make_message(1, MESSAGE_MAX, 256));
+	assert_in_range(tunnel_queued(rig->server.tunnel, LANE_BULK), 1, MESSAGE_MAX - 1);
 	tunnel_send(rig->server.tunnel, LANE_LOG, make_message(2, 100000, 256));
 	tunnel_send(rig->server.tunnel, LANE_URGENT, make_message(3, 100000, 256));
 	expect_message(rig, &rig->client, 0, 3, 100000, 256);
 	expect_message(rig, &rig->client, 1, 2, 100000, 256);
-	expect_message(rig, &rig->client, 2, 1, MESSAGE_MOST, 256);
+	expect_message(rig, &rig->client, 2, 1, MESSAGE_MAX, 256);
 }
 
 static void the_log_can_go_first(void **state)
 {
 	struct rig *rig = connected(state);
 	tunnel_set_log_first(rig->server.tunnel, true);
-	tunnel_send(rig->server.tunnel, LANE_URGENT, make_message(1, MESSAGE_MOST, 256));
-	tunnel_send(rig->server.tunnel, LANE_LOG, make_message(2, MESSAGE_MOST, 256));
-	expect_message(rig, &rig->client, 0, 2, MESSAGE_MOST, 256);
+	tunnel_send(rig->server.tunnel, LANE_URGENT, make_message(1, MESSAGE_MAX, 256));
+	tunnel_send(rig->server.tunnel, LANE_LOG, make_message(2, MESSAGE_MAX, 256));
+	expect_message(rig, &rig->client, 0, 2, MESSAGE_MAX, 256);
 }
 
 static void a_lone_message_leaves_at_once(void **state)
@@ -305,16 +305,16 @@ static void a_closed_port_is_reported(void **state)
 static void a_stranger_cannot_open_with_a_large_message(void **state)
 {
 	struct rig *rig = connected(state);
-	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(1, STRANGER_MOST + 1, 256));
+	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(1, STRANGER_MAX + 1, 256));
 	RUN_UNTIL(rig, rig->server.error);
 	assert_int_equal(rig->server.error, -EPROTO);
 	assert_int_equal(rig->server.tags->len, 0);
 }
 
-static void an_oversized_message_closes_the_sender(void **state)
+static void an_oversized_message_closes_the_frame_writer(void **state)
 {
 	struct rig *rig = connected(state);
-	tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_pack(make_message(1, MESSAGE_MOST + 1, 1)));
+	tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_pack(make_message(1, MESSAGE_MAX + 1, 1)));
 	assert_int_equal(rig->server.error, 0);
 	RUN_UNTIL(rig, rig->server.error);
 	assert_int_equal(rig->server.error, -EMSGSIZE);
@@ -345,7 +345,7 @@ int main(void)
 		TEST(another_key_is_rejected),
 		TEST(a_closed_port_is_reported),
 		TEST(a_stranger_cannot_open_with_a_large_message),
-		TEST(an_oversized_message_closes_the_sender),
+		TEST(an_oversized_message_closes_the_frame_writer),
 		cmocka_unit_test(only_what_shrinks_is_packed),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

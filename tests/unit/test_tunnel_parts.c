@@ -34,7 +34,7 @@ static GByteArray *stream_of_zeroes(size_t size, bool packed)
 	outbox_add(&outbox, packed ? tunnel_pack(message) : message);
 	frames_put_preface(stream);
 	while (outbox.bytes)
-		outbox_frame(&outbox, LANE_BULK, FRAME_MOST - FRAME_HEADER, stream);
+		outbox_frame(&outbox, LANE_BULK, FRAME_MAX - FRAME_HEADER, stream);
 	return stream;
 }
 
@@ -53,14 +53,14 @@ static void malformed_frames_are_refused(G_GNUC_UNUSED void **state)
 	assert_int_equal(PARSE("stagefs\1\x20\0\0\1\0"), -EPROTO);
 }
 
-static void sizes_are_bounded_with_and_without_packing(G_GNUC_UNUSED void **state)
+static void sizes_are_bounded_with_and_without_compression(G_GNUC_UNUSED void **state)
 {
 	for (int packed = 0; packed < 2; packed++) {
-		g_autoptr(GByteArray) large = stream_of_zeroes(STRANGER_MOST + 1, packed);
+		g_autoptr(GByteArray) large = stream_of_zeroes(STRANGER_MAX + 1, packed);
 		assert_int_equal(parse(large->data, large->len, false), 1);
 		assert_int_equal(parse(large->data, large->len, true), -EPROTO);
 	}
-	g_autoptr(GByteArray) huge = stream_of_zeroes(MESSAGE_MOST + 1, false);
+	g_autoptr(GByteArray) huge = stream_of_zeroes(MESSAGE_MAX + 1, false);
 	assert_int_equal(parse(huge->data, huge->len, false), -EPROTO);
 }
 
@@ -76,14 +76,14 @@ static void zstd_that_understates_its_size_is_refused(G_GNUC_UNUSED void **state
 }
 
 /* Runs a pulse that hears from its peer every `gap` until `last`. Returns when it gave up, or 0. */
-static int64_t time_of_death(struct pulse pulse, int64_t gap, int64_t last, int *beats)
+static int64_t time_of_death(struct heartbeat heartbeat, int64_t gap, int64_t last, int *beats)
 {
 	for (int64_t now = 0; now < MINUTE;) {
-		now = pulse_due(&pulse);
-		pulse.heard = MIN(now / gap * gap, last);
-		enum verdict verdict = pulse_check(&pulse, now, 0, 0);
-		*beats += verdict == PULSE_BEAT;
-		if (verdict == PULSE_SILENT)
+		now = heartbeat_due(&heartbeat);
+		heartbeat.heard = MIN(now / gap * gap, last);
+		enum verdict verdict = heartbeat_check(&heartbeat, now, 0, 0);
+		*beats += verdict == HEARTBEAT_BEAT;
+		if (verdict == HEARTBEAT_SILENT)
 			return now;
 	}
 	return 0;
@@ -92,26 +92,30 @@ static int64_t time_of_death(struct pulse pulse, int64_t gap, int64_t last, int 
 static void silence_is_found_in_time_and_sooner_when_waiting(G_GNUC_UNUSED void **state)
 {
 	int beats = 0;
-	int64_t idle = time_of_death((struct pulse){0}, SECOND, 20 * SECOND, &beats);
-	int64_t waiting = time_of_death((struct pulse){.waiting = true}, SECOND, 20 * SECOND, &beats);
+	int64_t idle = time_of_death((struct heartbeat){0}, SECOND, 20 * SECOND, &beats);
+	int64_t waiting = time_of_death((struct heartbeat){.waiting = true}, SECOND, 20 * SECOND, &beats);
 	assert_in_range(idle, 25 * SECOND, 30 * SECOND);
 	assert_in_range(waiting, 23 * SECOND, idle - 2 * SECOND);
-	assert_true(pulse_due(&(struct pulse){.waiting = true}) < pulse_due(&(struct pulse){0}) / 4);
+	assert_true(heartbeat_due(&(struct heartbeat){.waiting = true}) <
+		    heartbeat_due(&(struct heartbeat){0}) / 4);
 }
 
 static void a_slow_peer_lives_and_is_beaten_to_while_it_talks(G_GNUC_UNUSED void **state)
 {
 	int beats = 0;
-	assert_int_equal(time_of_death((struct pulse){0}, MILLISECOND, HOUR, &beats), 0);
+	assert_int_equal(time_of_death((struct heartbeat){0}, MILLISECOND, HOUR, &beats), 0);
 	assert_int_equal(beats, MINUTE / BEAT_EVERY);
-	assert_int_equal(time_of_death((struct pulse){.waiting = true}, 4 * SECOND, HOUR, &beats), 0);
+	assert_int_equal(time_of_death((struct heartbeat){.waiting = true}, 4 * SECOND, HOUR, &beats), 0);
 }
 
 static void a_stall_is_forgiven_but_a_suspend_is_not(G_GNUC_UNUSED void **state)
 {
-	assert_int_equal(pulse_check(&(struct pulse){0}, MINUTE, MINUTE - BEAT_EVERY, 0), PULSE_BEAT);
-	assert_int_equal(pulse_check(&(struct pulse){.heard = MINUTE}, MINUTE, MINUTE, MINUTE), PULSE_SLEPT);
-	assert_int_equal(pulse_check(&(struct pulse){0}, 4 * SECOND, 2 * SECOND, 2 * SECOND), PULSE_BEAT);
+	assert_int_equal(heartbeat_check(&(struct heartbeat){0}, MINUTE, MINUTE - BEAT_EVERY, 0),
+			 HEARTBEAT_BEAT);
+	assert_int_equal(heartbeat_check(&(struct heartbeat){.heard = MINUTE}, MINUTE, MINUTE, MINUTE),
+			 HEARTBEAT_SLEPT);
+	assert_int_equal(heartbeat_check(&(struct heartbeat){0}, 4 * SECOND, 2 * SECOND, 2 * SECOND),
+			 HEARTBEAT_BEAT);
 }
 
 struct outcome {
@@ -183,7 +187,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(malformed_frames_are_refused),
-		cmocka_unit_test(sizes_are_bounded_with_and_without_packing),
+		cmocka_unit_test(sizes_are_bounded_with_and_without_compression),
 		cmocka_unit_test(zstd_that_understates_its_size_is_refused),
 		cmocka_unit_test(silence_is_found_in_time_and_sooner_when_waiting),
 		cmocka_unit_test(a_slow_peer_lives_and_is_beaten_to_while_it_talks),

@@ -8,7 +8,7 @@
 #include "tests/bench/prediction/replay.h"
 #include "tests/unit/made_export.h"
 
-enum { PLAIN_LRU, ORACLE, POLICIES, CONTESTANTS_MOST = 16 };
+enum { PLAIN_LRU, ORACLE, POLICIES, CONTESTANTS_MAX = 16 };
 
 static char *export_path, *quota_text, *cache_text, **policy_texts;
 
@@ -91,7 +91,7 @@ static void print_scores(const struct score *scores)
 
 static void add_scores(struct score *sums, const struct score *scores)
 {
-	for (unsigned i = 0; i < CONTESTANTS_MOST; i++) {
+	for (unsigned i = 0; i < CONTESTANTS_MAX; i++) {
 		sums[i].read += scores[i].read;
 		sums[i].missed += scores[i].missed;
 		sums[i].work_read += scores[i].work_read;
@@ -113,12 +113,12 @@ static int evaluate(struct db *db, const char *path, struct score *sums, char **
 	if (parse_quota(db, &replay.quota, why) ||
 	    parse_size(cache_text ? cache_text : "16M", &cache_size, why))
 		return -EINVAL;
-	struct catalogue *catalogue = catalogue_new(db);
-	struct score scores[CONTESTANTS_MOST] = {0};
-	replay.catalogue = catalogue_view(catalogue);
+	struct file_index *catalogue = file_index_new(db);
+	struct score scores[CONTESTANTS_MAX] = {0};
+	replay.catalogue = file_index_view(catalogue);
 	replay_mark_cached(&replay, cache_size);
 	int error = compete(&replay, scores, why);
-	catalogue_free(catalogue);
+	file_index_free(catalogue);
 	if (error)
 		return error;
 	printf("%s: %u opens, %s fetched, a quota of %s\n", path, rows->len, format_size(scores[0].read).text,
@@ -131,7 +131,7 @@ static int evaluate(struct db *db, const char *path, struct score *sums, char **
 static int evaluate_all(char **paths, char **why)
 {
 	g_autoptr(GArray) files = export_path ? trace_file_read(export_path, why) : NULL;
-	struct score sums[CONTESTANTS_MOST] = {0};
+	struct score sums[CONTESTANTS_MAX] = {0};
 	int error = export_path && !files ? -EINVAL : 0;
 	for (char **path = paths; !error && *path; path++) {
 		struct db *db = export_new(":memory:");
@@ -156,7 +156,7 @@ int main(int argc, char **argv)
 	g_option_context_add_main_entries(usage, OPTIONS, NULL);
 	bool parsed = g_option_context_parse(usage, &argc, &argv, &trouble);
 	policy_texts = policy_texts ? policy_texts : standard;
-	if (!parsed || argc < 2 || POLICIES + g_strv_length(policy_texts) > CONTESTANTS_MOST) {
+	if (!parsed || argc < 2 || POLICIES + g_strv_length(policy_texts) > CONTESTANTS_MAX) {
 		log_line("%s; see --help",
 			 parsed ? "name a trace, and at most 14 policies" : trouble->message);
 		return EXIT_USAGE;

@@ -87,14 +87,14 @@ static void measure(const struct planner_host *host, const char *label, uint64_t
 
 static void measure_all(struct db *db, uint64_t room)
 {
-	struct catalogue *catalogue = catalogue_new(db);
-	struct history *history = history_new(catalogue_view(catalogue));
-	struct planner_host host = {catalogue_view(catalogue), history_view(history), placement_estimate,
+	struct file_index *catalogue = file_index_new(db);
+	struct history *history = history_new(file_index_view(catalogue));
+	struct planner_host host = {file_index_view(catalogue), history_view(history), placement_estimate,
 				    NULL, NULL};
 	g_autoptr(GRand) chance = g_rand_new_with_seed(2);
 	history_set_roles(history, (const char *[]){"default", NULL});
 	uint64_t size;
-	for (int i = HISTORY_FILES_MOST; i; i--)
+	for (int i = HISTORY_FILES_MAX; i; i--)
 		history_add(history, some_file(host.catalogue, chance, &size), clock_wall() - i * MINUTE, 0);
 	printf("%-26s %9s %10s %10s %11s %11s\n", "quota, role", "files", "a plan", "processor", "a change",
 	       "a miss");
@@ -103,7 +103,7 @@ static void measure_all(struct db *db, uint64_t room)
 	measure(&host, "100%, none", room, false);
 	measure(&host, "100%, the whole export", room, true);
 	history_free(history);
-	catalogue_free(catalogue);
+	file_index_free(catalogue);
 }
 
 int main(void)

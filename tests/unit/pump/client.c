@@ -24,14 +24,15 @@ static void on_message(void *context, uint8_t type, G_GNUC_UNUSED uint32_t tag, 
 	*message = (struct message){type, {.data = (const uint8_t *)(message + 1), .left = body->left}};
 	wire_get_raw(body, message + 1, body->left);
 	loop_quit(client->loop);
-	if (type == MSG_NEWS || type == MSG_CAUGHT_UP)
+	if (type == MSG_CALLBACKS || type == MSG_CAUGHT_UP)
 		client->cursor = wire_get_u64(&message->body);
-	if (type != MSG_NEWS) {
+	if (type != MSG_CALLBACKS) {
 		g_queue_push_tail(&client->inbox, message);
 		return;
 	}
-	for (struct news news; wire_more(&message->body); g_array_append_val(client->news, news))
-		news_get(&message->body, &news);
+	for (struct callback callback; wire_more(&message->body);
+	     g_array_append_val(client->callback, callback))
+		callback_get(&message->body, &callback);
 	assert_true(wire_done(&message->body));
 }
 
@@ -72,7 +73,7 @@ struct client *client_new(struct desk *desk, struct invitation invitation)
 		.desk = desk,
 		.loop = loop_new(),
 		.invitation = invitation,
-		.news = g_array_new(FALSE, FALSE, sizeof(struct news)),
+		.callback = g_array_new(FALSE, FALSE, sizeof(struct callback)),
 		.remembered = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 		.version = PROTOCOL_VERSION,
 		.wish = "laptop",
@@ -87,7 +88,7 @@ void client_hang_up(struct client *client)
 {
 	g_clear_pointer(&client->tunnel, tunnel_free);
 	g_queue_clear(&client->inbox);
-	g_array_set_size(client->news, client->news_read = 0);
+	g_array_set_size(client->callback, client->callbacks_read = 0);
 	g_array_set_size(client->remembered, 0);
 	client->opened = client->closed = false;
 }
@@ -99,7 +100,7 @@ void client_free(struct client *client)
 		await_exit(client->process);
 	loop_free(client->loop);
 	identity_free(client->identity);
-	g_array_unref(client->news);
+	g_array_unref(client->callback);
 	g_array_unref(client->remembered);
 	g_free(client);
 }
@@ -174,7 +175,7 @@ static void read_refusal(struct client *client)
 {
 	struct reader body = client_await(client, MSG_REFUSAL);
 	client->refusal = wire_get_u8(&body);
-	client->reason = wire_get_string(&body, PATH_MOST);
+	client->reason = wire_get_string(&body, PATH_LENGTH_MAX);
 	assert_true(wire_done(&body));
 }
 
@@ -194,8 +195,8 @@ static void read_welcome(struct client *client)
 	assert_int_equal(wire_get_u32(&body), PROTOCOL_VERSION);
 	client->flags = wire_get_u8(&body);
 	client->epoch = wire_get_u64(&body);
-	client->name = wire_get_string(&body, NAME_MOST);
-	assert_true(*wire_get_string(&body, NAME_MOST));
+	client->name = wire_get_string(&body, NAME_LENGTH_MAX);
+	assert_true(*wire_get_string(&body, NAME_LENGTH_MAX));
 	client->partial_change = wire_get_u64(&body);
 	client->partial_bytes = wire_get_u64(&body);
 	assert_true(wire_done(&body));
@@ -224,20 +225,23 @@ bool client_greet(struct client *client)
 	return !client->refusal;
 }
 
-struct news client_await_news(struct client *client, enum news_kind kind, uint64_t folder, const char *name)
+struct callback client_await_callback(struct client *client, enum callback_kind kind, uint64_t folder,
+				      const char *name)
 {
 	for (int64_t deadline = clock_now() + PATIENCE;; spin_before(client, deadline, "news"))
-		while (client->news_read < client->news->len) {
-			struct news news = g_array_index(client->news, struct news, client->news_read++);
-			if ((news.kind == kind || (kind == NEWS_ENTRY && news.kind == NEWS_REWRITTEN)) &&
-			    news.folder == folder && (!name || g_str_equal(news.name, name)))
-				return news;
+		while (client->callbacks_read < client->callback->len) {
+			struct callback callback =
+				g_array_index(client->callback, struct callback, client->callbacks_read++);
+			if ((callback.kind == kind ||
+			     (kind == CALLBACK_ENTRY && callback.kind == CALLBACK_REWRITTEN)) &&
+			    callback.folder == folder && (!name || g_str_equal(callback.name, name)))
+				return callback;
 		}
 }
 
 static void read_record(struct reader *body, struct listed *listed)
 {
-	for (const char *name; *(name = wire_get_string(body, NAME_MOST)); listed->count++) {
+	for (const char *name; *(name = wire_get_string(body, NAME_LENGTH_MAX)); listed->count++) {
 		if (listed->count % 1024 == 0)
 			listed->entries = g_renew(struct entry, listed->entries, listed->count + 1024);
 		struct entry *entry = &listed->entries[listed->count];
@@ -388,9 +392,9 @@ struct outcome client_await_outcome(struct client *client, uint64_t change)
 	struct outcome outcome = {0};
 	for (int64_t deadline = clock_now() + PATIENCE; !find_outcome(client, change, &outcome);)
 		spin_before(client, deadline, "the outcome of a change");
-	for (guint i = 0; i < client->news->len; i++)
-		if (g_array_index(client->news, struct news, i).result.change == change)
-			outcome.result = g_array_index(client->news, struct news, i).result;
+	for (guint i = 0; i < client->callback->len; i++)
+		if (g_array_index(client->callback, struct callback, i).result.change == change)
+			outcome.result = g_array_index(client->callback, struct callback, i).result;
 	assert_true(!outcome.failure != !outcome.result.change);
 	return outcome;
 }

@@ -16,8 +16,8 @@ struct client {
 	pid_t process; /* over streams */
 	bool opened, closed;
 	GQueue inbox;
-	GArray *news; /* struct news, all of this connection */
-	guint news_read;
+	GArray *callback; /* struct callback, all of this connection */
+	guint callbacks_read;
 	uint32_t version, last_tag;
 	uint64_t epoch, cursor, last_change;
 	uint64_t still_held; /* for the next HELLO */
@@ -50,8 +50,10 @@ struct reader client_await(struct client *client, uint8_t type);
 bool client_has(struct client *client, uint8_t type);
 void client_await_refusal(struct client *client, enum refusal refusal, const char *words);
 
-/* Skips to the next such news. A `name` of NULL matches any; NEWS_ENTRY matches NEWS_REWRITTEN too. */
-struct news client_await_news(struct client *client, enum news_kind kind, uint64_t folder, const char *name);
+/* Skips to the next such news. A `name` of NULL matches any; CALLBACK_ENTRY matches CALLBACK_REWRITTEN too.
+ */
+struct callback client_await_callback(struct client *client, enum callback_kind kind, uint64_t folder,
+				      const char *name);
 
 struct listed {
 	struct listing listing; /* as in its first record */
