@@ -3,6 +3,7 @@
 # make test            runs the unit and system tests; `make unit` and `make system` run one suite
 # make lint            runs the formatter's check, the linters and both compilers; `make format` formats
 #
+# The other targets are in mk/, and each file there begins with a list of its own.
 # demo, test and lint first install the Debian or Ubuntu packages that they lack.
 # SANITIZE=address,undefined or SANITIZE=thread builds an instrumented copy; give it a BUILD of its own.
 VERSION := 0.1.0
@@ -118,5 +119,7 @@ source-flags:
 clean:
 	rm -rf $(BUILD)
 
--include $(wildcard */*.mk tests/*/*.mk)
+include mk/ui.mk mk/example.mk mk/install.mk
+include mk/pump_tests.mk mk/upgrade_tests.mk mk/fuzz.mk mk/soak.mk
+include mk/bench.mk mk/estimators.mk mk/prediction.mk
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)

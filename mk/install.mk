@@ -58,7 +58,7 @@ uninstall:
 deb:
 	@scripts/install-packages.sh build deb
 	rm -rf $(BUILD)/deb && mkdir -p $(BUILD)/deb/source
-	cp -R Makefile $(wildcard README.md) client-proxy common debian docs packaging predict pump surrogate \
+	cp -R Makefile $(wildcard README.md) client-proxy common debian docs mk packaging predict pump surrogate \
 		$(BUILD)/deb/source
 	cd $(BUILD)/deb/source && env -u MAKEFLAGS -u MAKELEVEL -u BUILD -u CFLAGS -u SANITIZE \
 		DEB_BUILD_OPTIONS="noautodbgsym $$DEB_BUILD_OPTIONS" dpkg-buildpackage --build=binary --no-sign
