@@ -6,8 +6,8 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 #include "common/base/workers.h"
+#include "pump/apply/change_group.h"
 #include "pump/apply/device_lock.h"
-#include "pump/apply/group.h"
 #include "pump/apply/recover.h"
 
 #define DEVICE_LOCK_PATIENCE (20 * SECOND)

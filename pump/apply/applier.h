@@ -4,9 +4,9 @@
  */
 #pragma once
 
-#include "pump/export/handles.h"
+#include "pump/export/fd_cache.h"
 #include "pump/requests/peer.h"
-#include "pump/watch/names.h"
+#include "pump/watch/tracker.h"
 
 struct applier;
 

@@ -6,8 +6,8 @@
 
 #include "pump/apply/dirty.h"
 #include "pump/apply/intent_log.h"
-#include "pump/export/handles.h"
-#include "pump/watch/names.h"
+#include "pump/export/fd_cache.h"
+#include "pump/watch/tracker.h"
 
 /* Results of a change, besides 0 and the desktop's own errors. */
 enum {

@@ -5,8 +5,8 @@
 #include "common/base/folder_lock.h"
 #include "common/base/log.h"
 #include "common/base/state_folder.h"
+#include "pump/cli/admin_socket.h"
 #include "pump/cli/commands.h"
-#include "pump/cli/control.h"
 #include "pump/server/pairing.h"
 
 int load_pump_identity(const char *state, struct identity **identity, char **why)

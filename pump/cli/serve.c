@@ -10,8 +10,8 @@
 #include "common/base/log.h"
 #include "common/base/state_folder.h"
 #include "common/net/listener.h"
+#include "pump/cli/admin_socket.h"
 #include "pump/cli/commands.h"
-#include "pump/cli/control.h"
 #include "pump/server/pairing.h"
 
 enum { STOP_SECONDS = 20 };

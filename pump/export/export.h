@@ -9,7 +9,7 @@
 #pragma once
 
 #include "pump/volumes/probe.h"
-#include "pump/volumes/volumes.h"
+#include "pump/volumes/volume_manager.h"
 
 enum { EXPORT_HIDDEN = -EXDEV };
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "pump/requests/peer.h"
-#include "pump/watch/names.h"
+#include "pump/watch/tracker.h"
 
 struct lists;
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "common/base/workers.h"
-#include "pump/export/handles.h"
+#include "pump/export/fd_cache.h"
 #include "pump/requests/peer.h"
 
 struct reads;

@@ -1,7 +1,7 @@
 #include "pump/server/services.h"
 
 #include "common/base/log.h"
-#include "pump/watch/watcher.h"
+#include "pump/watch/folder_watcher.h"
 
 enum { READERS = 8, SEALERS_MAX = 4 };
 

@@ -6,7 +6,7 @@
 #include "pump/base/counters.h"
 #include "pump/requests/reads.h"
 #include "pump/requests/small_requests.h"
-#include "pump/server/greeting.h"
+#include "pump/server/hello.h"
 #include "pump/staging/stager.h"
 
 #define HELLO_DEADLINE (15 * SECOND)

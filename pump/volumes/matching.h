@@ -1,7 +1,7 @@
 /* Decides which known volume each mount in the mount table is, and so which are away. */
 #pragma once
 
-#include "pump/volumes/known.h"
+#include "pump/volumes/volume_set.h"
 
 /*
  * Takes the open folder at the export's path for its root, or fails as volumes_enter_root does. `mount` is

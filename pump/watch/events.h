@@ -1,7 +1,7 @@
 /* Turns inotify's events into news. An event only says "look at this again", so many merge into one. */
 #pragma once
 
-#include "pump/watch/names.h"
+#include "pump/watch/tracker.h"
 
 struct events;
 

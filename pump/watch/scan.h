@@ -1,7 +1,7 @@
 /* Reads one folder into the form in which it is sent. */
 #pragma once
 
-#include "pump/watch/names.h"
+#include "pump/watch/tracker.h"
 
 enum { SCAN_PIECE = 256 * 1024 };
 

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "common/tunnel/tunnel.h"
-#include "tests/unit/pump/desk.h"
+#include "tests/unit/pump/desktop.h"
 
 struct client {
 	struct desk *desk;

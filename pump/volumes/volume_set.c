@@ -1,4 +1,4 @@
-#include "pump/volumes/known.h"
+#include "pump/volumes/volume_set.h"
 
 #include <linux/magic.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-#include "pump/apply/group.h"
+#include "pump/apply/change_group.h"
 
 #include <string.h>
 

@@ -1,4 +1,4 @@
-#include "pump/watch/watcher.h"
+#include "pump/watch/folder_watcher.h"
 
 #include <poll.h>
 #include <pthread.h>

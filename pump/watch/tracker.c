@@ -1,4 +1,4 @@
-#include "pump/watch/names.h"
+#include "pump/watch/tracker.h"
 
 #include <pthread.h>
 #include <string.h>

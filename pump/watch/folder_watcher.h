@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "pump/watch/names.h"
+#include "pump/watch/tracker.h"
 
 struct watcher;
 

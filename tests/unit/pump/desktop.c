@@ -1,4 +1,4 @@
-#include "tests/unit/pump/desk.h"
+#include "tests/unit/pump/desktop.h"
 
 #include <fcntl.h>
 #include <grp.h>

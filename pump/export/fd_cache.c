@@ -1,4 +1,4 @@
-#include "pump/export/handles.h"
+#include "pump/export/fd_cache.h"
 
 #include <pthread.h>
 

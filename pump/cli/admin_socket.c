@@ -1,4 +1,4 @@
-#include "pump/cli/control.h"
+#include "pump/cli/admin_socket.h"
 
 #include <fcntl.h>
 #include <stdio.h>

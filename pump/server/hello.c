@@ -1,8 +1,8 @@
-#include "pump/server/greeting.h"
+#include "pump/server/hello.h"
 
 #include <string.h>
 
-#include "pump/apply/group.h"
+#include "pump/apply/change_group.h"
 
 int hello_parse(struct reader *body, struct hello *hello)
 {

@@ -1,4 +1,4 @@
-#include "pump/volumes/volumes.h"
+#include "pump/volumes/volume_manager.h"
 
 #include <poll.h>
 #include <pthread.h>
