@@ -1,6 +1,5 @@
 #include "pump/apply/applier.h"
 
-#include <inttypes.h>
 #include <unistd.h>
 
 #include "common/base/files.h"
@@ -10,7 +9,7 @@
 #include "pump/apply/device_lock.h"
 #include "pump/apply/recover.h"
 
-#define DEVICE_LOCK_PATIENCE (20 * SECOND)
+#define DEVICE_LOCK_TIMEOUT (20 * SECOND)
 #define AWAITS_VOLUME "a change waits for a volume that is away; see 'stagefs-pump volumes' on the desktop"
 
 enum { INBOX_MAX = 4 * UNSPOOLED_MAX, REPORT_EVERY = 512 * 1024 };
@@ -20,57 +19,52 @@ struct applier {
 	struct peer *peer;
 	struct workers *thread;
 	atomic_bool cancelled;
-	void (*ready)(void *context, const struct recollection *found);
+	void (*ready)(void *context, const struct resume_state *resume);
 	task_fn gone;
 	task_fn recovered;
 	bool wants_recovery, is_recovering, had_interrupted;
 	void *context;
 	GByteArray *inbox; /* u8 type, bytes body... */
 	bool busy;
-	struct timer hand_over;
-	struct watch ringing;
-	int takeover;
+	struct timer start_work;
+	struct watch takeover_watch;
+	int takeover_fifo;
 
 	/* The thread's, while `busy`. */
-	GByteArray *in_hand;
+	GByteArray *taken;
 	GArray *still_held;
 	struct folder_lock device_lock;
 	struct device_state device_state;
 	struct spool *spool;
-	struct group *group;
+	struct change_group *group;
 	uint64_t spooled, reported;
-	struct recollection found;
+	struct resume_state resume;
 	enum refusal refusal;
-	char *trouble;
+	char *error_text;
 };
 
-char *device_folder(const struct export *export, uint64_t device)
-{
-	return g_strdup_printf("%s/%016" PRIx64, export_state(export), device);
-}
-
-static int open_intent_log(struct device_state *device_state, const char *folder, int device_lock,
+static int open_intent_log(struct device_state *device_state, const char *folder, int folder_fd,
 			   bool *resumable, char **why)
 {
-	int error = export_check(names_export(device_state->names), why);
+	int error = export_check(tracker_export(device_state->tracker), why);
 	if (!error)
-		error = intent_log_open(folder, device_lock, &device_state->intent_log, why);
+		error = intent_log_open(folder, folder_fd, &device_state->intent_log, why);
 	if (error)
 		return error;
-	*resumable = !intent_log_in_doubt(device_state->intent_log);
+	*resumable = !intent_log_may_have_lost_writes(device_state->intent_log);
 	error = recover_intent_log(device_state);
-	return error ? fail(why, error, "cannot recover the logbook in %s: %s", folder, g_strerror(-error))
+	return error ? fail(why, error, "cannot recover the intent log in %s: %s", folder, g_strerror(-error))
 		     : 0;
 }
 
 void applier_recover_all(const struct applier_host *host)
 {
-	struct export *export = names_export(host->names);
+	struct export *export = tracker_export(host->tracker);
 	g_autoptr(GDir) listing = g_dir_open(export_state(export), 0, NULL);
 	for (const char *name; listing && (name = g_dir_read_name(listing));) {
-		struct device_state device_state = {host->names, host->handles,
+		struct device_state device_state = {host->tracker, host->fd_cache,
 						    .device = g_ascii_strtoull(name, NULL, 16)};
-		g_autofree char *folder = device_folder(export, device_state.device);
+		g_autofree char *folder = export_device_folder(export, device_state.device);
 		g_autofree char *why = NULL;
 		bool resumable = true;
 		atomic_bool cancelled = false;
@@ -93,40 +87,42 @@ static void attach(void *context)
 {
 	struct applier *applier = context;
 	struct device_state *device_state = &applier->device_state;
-	g_autofree char *folder = device_folder(names_export(device_state->names), device_state->device);
+	g_autofree char *folder =
+		export_device_folder(tracker_export(device_state->tracker), device_state->device);
 	bool resumable;
-	int error = device_lock_take(folder, DEVICE_LOCK_PATIENCE, &applier->cancelled, &applier->device_lock,
-				     &applier->trouble);
+	int error = device_lock_take(folder, DEVICE_LOCK_TIMEOUT, &applier->cancelled, &applier->device_lock,
+				     &applier->error_text);
 	if (!error)
 		error = open_intent_log(device_state, folder, applier->device_lock.folder, &resumable,
-					&applier->trouble);
+					&applier->error_text);
 	if (error == -EPROTONOSUPPORT)
 		applier->refusal = REFUSED_VERSION;
 	if (error)
 		return;
-	applier->takeover = device_lock_open_takeover(applier->device_lock.folder);
+	applier->takeover_fifo = device_lock_open_takeover(applier->device_lock.folder);
 	GArray *interrupted = intent_log_interrupted(device_state->intent_log);
 	applier->spool = spool_open(applier->device_lock.folder, resumable, interrupted);
-	applier->group = group_new(device_state, applier->peer, applier->host.read_only, &applier->cancelled);
-	handles_release_others(device_state->handles, device_state->device, applier->still_held);
+	applier->group =
+		change_group_new(device_state, applier->peer, applier->host.read_only, &applier->cancelled);
+	fd_cache_release_others(device_state->fd_cache, device_state->device, applier->still_held);
 	const struct payload *partial = spool_newest(applier->spool);
-	applier->found = (struct recollection){intent_log_results(device_state->intent_log),
-					       partial ? partial->change : 0, partial ? partial->size : 0,
-					       interrupted};
+	applier->resume = (struct resume_state){intent_log_results(device_state->intent_log),
+						partial ? partial->change : 0, partial ? partial->size : 0,
+						interrupted};
 	if (intent_log_error(device_state->intent_log))
-		fail(&applier->trouble, 0, "the logbook in %s cannot be read; move that folder aside",
+		fail(&applier->error_text, 0, "the intent log in %s cannot be read; move that folder aside",
 		     folder);
-	else if (interrupted->len && device_state->forgets_interrupted)
-		fail(&applier->trouble, 0, AWAITS_VOLUME);
+	else if (interrupted->len && device_state->lacks_volumes_feature)
+		fail(&applier->error_text, 0, AWAITS_VOLUME);
 }
 
 static void detach(void *context)
 {
 	struct applier *applier = context;
-	g_clear_pointer(&applier->group, group_free);
+	g_clear_pointer(&applier->group, change_group_free);
 	g_clear_pointer(&applier->spool, spool_close);
 	g_clear_pointer(&applier->device_state.intent_log, intent_log_close);
-	close_fd(&applier->takeover);
+	close_fd(&applier->takeover_fifo);
 	unlock_folder(&applier->device_lock);
 }
 
@@ -159,7 +155,7 @@ static struct change_data change_data_get(struct reader *in)
 static void take_data(struct applier *applier, struct reader *body)
 {
 	struct change_data data = change_data_get(body);
-	if (!applier->host.read_only && !group_is_interrupted(applier->group, data.change))
+	if (!applier->host.read_only && !change_group_is_interrupted(applier->group, data.change))
 		spool_add(applier->spool, data.change, data.sent_before, data.offset, data.bytes, data.size);
 	applier->spooled += data.size;
 	if (applier->spooled - applier->reported >= REPORT_EVERY)
@@ -170,7 +166,7 @@ static void take_change(struct applier *applier, struct reader *body)
 {
 	struct intent *intent = intent_new(body->data, body->left);
 	intent->payload = spool_take(applier->spool, intent->change.id);
-	group_add(applier->group, intent);
+	change_group_add(applier->group, intent);
 }
 
 static void take_forget(struct applier *applier, struct reader *body)
@@ -178,16 +174,16 @@ static void take_forget(struct applier *applier, struct reader *body)
 	while (wire_more(body)) {
 		uint64_t change = wire_get_u64(body);
 		payload_discard(spool_take(applier->spool, change));
-		group_forget(applier->group, change);
+		change_group_forget(applier->group, change);
 	}
 }
 
 static void work(void *context)
 {
 	struct applier *applier = context;
-	g_autoptr(GByteArray) messages = g_steal_pointer(&applier->in_hand);
+	g_autoptr(GByteArray) messages = g_steal_pointer(&applier->taken);
 	g_autoptr(GArray) released = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-	group_recover(applier->group);
+	change_group_recover(applier->group);
 	for (struct reader in = wire_reader(messages->data, messages->len);
 	     wire_more(&in) && !applier->cancelled;) {
 		size_t size;
@@ -204,29 +200,30 @@ static void work(void *context)
 			g_array_append_vals(released, &(uint64_t){wire_get_u64(&body)}, 1);
 	}
 	report_spooled(applier);
-	int error = group_finish(applier->group);
+	int error = change_group_finish(applier->group);
 	/* Only now, as the change that holds a file may have been in this very group. */
 	for (guint i = 0; i < released->len; i++)
-		handles_release(applier->device_state.handles, applier->device_state.device,
-				g_array_index(released, uint64_t, i));
+		fd_cache_release(applier->device_state.fd_cache, applier->device_state.device,
+				 g_array_index(released, uint64_t, i));
 	if (error == -EHOSTDOWN)
-		fail(&applier->trouble, 0, "the export is away");
+		fail(&applier->error_text, 0, "the export is away");
 	else if (error == CHANGE_INTERRUPTED)
-		fail(&applier->trouble, 0, AWAITS_VOLUME);
+		fail(&applier->error_text, 0, AWAITS_VOLUME);
 	else if (error)
-		fail(&applier->trouble, 0, "the desktop cannot make changes durable: %s", g_strerror(-error));
+		fail(&applier->error_text, 0, "the desktop cannot make changes durable: %s",
+		     g_strerror(-error));
 }
 
-static void hand_over(void *context);
+static void start_work(void *context);
 
 /* Returns whether the session goes on. */
 static bool job_over(struct applier *applier)
 {
 	if (applier->cancelled)
 		return false;
-	if (applier->trouble) {
-		log_line("%s", applier->trouble);
-		peer_refuse(applier->peer, applier->refusal, applier->trouble);
+	if (applier->error_text) {
+		log_line("%s", applier->error_text);
+		peer_refuse(applier->peer, applier->refusal, applier->error_text);
 		return false;
 	}
 	applier->busy = false;
@@ -241,20 +238,20 @@ static void worked(void *context)
 	if (applier->is_recovering)
 		applier->recovered(applier->context);
 	/* The volume may have come back before the change was known to be interrupted. */
-	applier->wants_recovery |= !applier->had_interrupted && group_has_interrupted(applier->group);
-	hand_over(applier);
+	applier->wants_recovery |= !applier->had_interrupted && change_group_has_interrupted(applier->group);
+	start_work(applier);
 }
 
-static void hand_over(void *context)
+static void start_work(void *context)
 {
 	struct applier *applier = context;
 	if (applier->busy || (!applier->inbox->len && !applier->wants_recovery))
 		return;
 	applier->is_recovering = applier->wants_recovery;
 	applier->wants_recovery = false;
-	applier->had_interrupted = group_has_interrupted(applier->group);
+	applier->had_interrupted = change_group_has_interrupted(applier->group);
 	applier->busy = true;
-	applier->in_hand = applier->inbox;
+	applier->taken = applier->inbox;
 	applier->inbox = g_byte_array_new();
 	workers_run(applier->thread, work, worked, applier);
 }
@@ -262,7 +259,7 @@ static void hand_over(void *context)
 static void on_takeover(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct applier *applier = context;
-	watch_stop(&applier->ringing);
+	watch_stop(&applier->takeover_watch);
 	peer_refuse(applier->peer, REFUSED_FOR_NOW, "a newer connection of this device has taken over");
 }
 
@@ -270,19 +267,19 @@ static void attached(void *context)
 {
 	struct applier *applier = context;
 	if (job_over(applier)) {
-		if (applier->takeover >= 0)
-			watch_start(&applier->ringing, applier->host.loop, applier->takeover, EPOLLIN,
-				    on_takeover, applier);
-		applier->ready(applier->context, &applier->found);
+		if (applier->takeover_fifo >= 0)
+			watch_start(&applier->takeover_watch, applier->host.loop, applier->takeover_fifo,
+				    EPOLLIN, on_takeover, applier);
+		applier->ready(applier->context, &applier->resume);
 	}
-	g_clear_pointer(&applier->found.results, g_ptr_array_unref);
-	g_clear_pointer(&applier->found.interrupted, g_array_unref);
+	g_clear_pointer(&applier->resume.results, g_ptr_array_unref);
+	g_clear_pointer(&applier->resume.interrupted, g_array_unref);
 }
 
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
-			    void (*ready)(void *context, const struct recollection *found), task_fn recovered,
-			    void *context)
+			    void (*ready)(void *context, const struct resume_state *resume),
+			    task_fn recovered, void *context)
 {
 	struct applier *applier = g_new(struct applier, 1);
 	*applier = (struct applier){
@@ -294,13 +291,13 @@ struct applier *applier_new(const struct applier_host *host, struct peer *peer, 
 		.context = context,
 		.inbox = g_byte_array_new(),
 		.busy = true,
-		.takeover = -1,
+		.takeover_fifo = -1,
 		.still_held = still_held,
 		.device_lock = FOLDER_UNLOCKED,
-		.device_state = {.names = host->names,
-				 .handles = host->handles,
+		.device_state = {.tracker = host->tracker,
+				 .fd_cache = host->fd_cache,
 				 .device = device,
-				 .forgets_interrupted = host->forgets_interrupted},
+				 .lacks_volumes_feature = host->lacks_volumes_feature},
 		.refusal = REFUSED_FOR_NOW,
 	};
 	workers_run(applier->thread, attach, attached, applier);
@@ -313,7 +310,7 @@ static void detached(void *context)
 	workers_free(applier->thread);
 	g_byte_array_unref(applier->inbox);
 	g_array_unref(applier->still_held);
-	g_free(applier->trouble);
+	g_free(applier->error_text);
 	peer_unref(applier->peer);
 	applier->gone(applier->context);
 }
@@ -323,19 +320,19 @@ void applier_free(struct applier *applier, task_fn gone, void *context)
 	applier->cancelled = true;
 	applier->gone = gone;
 	applier->context = context;
-	timer_stop(&applier->hand_over);
-	watch_stop(&applier->ringing);
+	timer_stop(&applier->start_work);
+	watch_stop(&applier->takeover_watch);
 	workers_run(applier->thread, detach, detached, applier);
 }
 
 void applier_recover(struct applier *applier)
 {
-	if (!group_has_interrupted(applier->group) && !applier->wants_recovery) {
+	if (!change_group_has_interrupted(applier->group) && !applier->wants_recovery) {
 		applier->recovered(applier->context);
 		return;
 	}
 	applier->wants_recovery = true;
-	hand_over(applier);
+	start_work(applier);
 }
 
 static bool is_well_formed(uint8_t type, struct reader body)
@@ -350,12 +347,12 @@ static bool is_well_formed(uint8_t type, struct reader body)
 	return wire_done(&body);
 }
 
-bool applier_take(struct applier *applier, uint8_t type, struct reader *body)
+bool applier_submit(struct applier *applier, uint8_t type, struct reader *body)
 {
 	if (!is_well_formed(type, *body) || applier->inbox->len > INBOX_MAX)
 		return false;
 	wire_put_u8(applier->inbox, type);
 	wire_put_bytes(applier->inbox, body->data, body->left);
-	timer_within(&applier->hand_over, applier->host.loop, 0, hand_over, applier);
+	timer_within(&applier->start_work, applier->host.loop, 0, start_work, applier);
 	return true;
 }

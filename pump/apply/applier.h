@@ -12,14 +12,14 @@ struct applier;
 
 struct applier_host {
 	struct loop *loop;
-	struct names *names;
-	struct handles *handles;
+	struct tracker *tracker;
+	struct fd_cache *fd_cache;
 	bool read_only;
-	bool forgets_interrupted; /* see struct workshop */
+	bool lacks_volumes_feature; /* see struct workshop */
 };
 
 /* What the pump remembers of a device. */
-struct recollection {
+struct resume_state {
 	GPtrArray *results; /* GBytes of struct result, oldest first, all durable */
 	uint64_t partial_change, partial_bytes;
 	GArray *interrupted; /* uint64_t: see MSG_INTERRUPTED */
@@ -31,8 +31,8 @@ struct recollection {
  */
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
-			    void (*ready)(void *context, const struct recollection *found), task_fn recovered,
-			    void *context);
+			    void (*ready)(void *context, const struct resume_state *resume),
+			    task_fn recovered, void *context);
 
 /*
  * Call it when the volumes have changed, and only after `ready`. It finishes the interrupted changes whose
@@ -44,10 +44,7 @@ void applier_recover(struct applier *applier);
 void applier_free(struct applier *applier, task_fn gone, void *context);
 
 /* Takes CHANGE_DATA, CHANGE, FORGET or RELEASE. Returns false if it is malformed, or too much is queued. */
-bool applier_take(struct applier *applier, uint8_t type, struct reader *body);
+bool applier_submit(struct applier *applier, uint8_t type, struct reader *body);
 
 /* Finishes what a crash left half done, in every logbook of the export that nobody holds. Blocks. */
 void applier_recover_all(const struct applier_host *host);
-
-/* The folder for what is kept about one device and this export. */
-char *device_folder(const struct export *export, uint64_t device);

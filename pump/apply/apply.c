@@ -7,7 +7,7 @@
 #include "pump/apply/edit.h"
 #include "pump/apply/inherit.h"
 
-#define REMOVED_FILES_PATIENCE SECOND
+#define REMOVED_FILES_TIMEOUT SECOND
 
 struct temporary_name temporary_name(const struct apply_context *apply)
 {
@@ -23,7 +23,7 @@ void temporary_remove(const struct apply_context *apply)
 }
 
 struct contents {
-	const struct volume *volume;
+	const struct mounted_volume *volume;
 	bool has_removed_files;
 };
 
@@ -44,7 +44,7 @@ static int await_empty(const struct change_entry *entry)
 	    entry->found.attr.flags & ATTR_MOUNT_POINT)
 		return 0;
 	auto_io fd = io_open(entry->folder, entry->name, O_PATH | O_DIRECTORY);
-	for (int64_t deadline = clock_now() + REMOVED_FILES_PATIENCE; fd >= 0; g_usleep(5000)) {
+	for (int64_t deadline = clock_now() + REMOVED_FILES_TIMEOUT; fd >= 0; g_usleep(5000)) {
 		struct contents contents = {.volume = &entry->found.volume};
 		if (io_each_name(fd, stop_at_real_entry, &contents) == -ENOTEMPTY)
 			return -ENOTEMPTY;
@@ -75,13 +75,13 @@ static int move_into_place(struct apply_context *apply, int folder, const char *
 }
 
 /* The file that the new one at `to` stands in for, opened with O_PATH; or a negative number. */
-static int open_predecessor(struct apply_context *apply)
+static int open_old_file(struct apply_context *apply)
 {
 	const struct change_entry *to = &apply->to;
 	if (to->parent.volume.flags & VOLUME_FIXED_MODES)
 		return -1;
 	if (to->found.attr.id)
-		return S_ISREG(to->found.attr.mode) ? apply_context_pin(apply, to) : -1;
+		return S_ISREG(to->found.attr.mode) ? apply_context_open_path(apply, to) : -1;
 	const char *backup = apply->change->target;
 	return apply->change->flags & CHANGE_INHERIT && name_is_valid(backup)
 		       ? io_open(to->folder, backup, O_PATH)
@@ -90,20 +90,20 @@ static int open_predecessor(struct apply_context *apply)
 
 static int take_over_attributes(struct apply_context *apply, int fd)
 {
-	auto_io predecessor = open_predecessor(apply);
-	return predecessor < 0 ? 0 : inherit_attributes(fd, predecessor);
+	auto_io old_file = open_old_file(apply);
+	return old_file < 0 ? 0 : inherit_attributes(fd, old_file);
 }
 
 static int fill(struct apply_context *apply, int fd)
 {
 	const struct payload *payload = apply->intent->payload;
-	struct inode made;
+	struct inode_info made;
 	int error = edit_write(apply, fd, NULL, apply->to.parent.volume.local);
 	if (!error)
 		error = take_over_attributes(apply, fd);
 	if (!error)
-		error = export_stat(names_export(apply->device_state->names), apply->to.parent.volume, fd, "",
-				    apply->change->to.path, &made);
+		error = export_stat(tracker_export(apply->device_state->tracker), apply->to.parent.volume, fd,
+				    "", apply->change->to.path, &made);
 	if (!error)
 		apply->made = made.attr;
 	if (error || !payload || payload->records)
@@ -117,22 +117,22 @@ static int fill(struct apply_context *apply, int fd)
 
 static int fill_unlocked(struct apply_context *apply, int fd)
 {
-	names_unlock(apply->device_state->names);
+	tracker_unlock(apply->device_state->tracker);
 	int error = fill(apply, fd);
-	names_lock(apply->device_state->names);
+	tracker_lock(apply->device_state->tracker);
 	if (!error)
 		error = apply_context_refresh(apply, &apply->to);
-	return error ? error : apply_context_finds(&apply->to, &apply->victim) ? 0 : -ESTALE;
+	return error ? error : change_entry_matches(&apply->to, &apply->victim) ? 0 : -ESTALE;
 }
 
-static int publish_file(struct apply_context *apply, int fd, bool nameless)
+static int publish_file(struct apply_context *apply, int fd, bool is_tmpfile)
 {
 	const struct change_entry *to = &apply->to;
 	struct temporary_name temporary = temporary_name(apply);
-	bool direct = nameless && !to->found.attr.id;
+	bool direct = is_tmpfile && !to->found.attr.id;
 	const struct payload *payload = apply->intent->payload;
 	int error = direct && (!payload || payload->records) ? 0 : apply_context_mark(apply);
-	if (!error && nameless)
+	if (!error && is_tmpfile)
 		error = io_link(fd, "", to->folder, direct ? to->name : temporary.text);
 	return error || direct ? error : move_into_place(apply, to->folder, temporary.text, S_IFREG);
 }
@@ -140,20 +140,21 @@ static int publish_file(struct apply_context *apply, int fd, bool nameless)
 static int create_file(struct apply_context *apply)
 {
 	const struct change_entry *to = &apply->to;
-	const struct volume *volume = &to->parent.volume;
+	const struct mounted_volume *volume = &to->parent.volume;
 	int fd = volume->local ? io_create(to->folder, ".", O_TMPFILE) : -1;
-	bool nameless = fd >= 0;
-	if (!nameless)
+	bool is_tmpfile = fd >= 0;
+	if (!is_tmpfile)
 		fd = io_create(to->folder, temporary_name(apply).text, O_CREAT | O_EXCL);
 	if (fd < 0)
 		return fd;
-	int error = edit_is_large(apply->change) && !to->lent ? fill_unlocked(apply, fd) : fill(apply, fd);
+	int error = edit_is_large(apply->change) && !to->made_writable ? fill_unlocked(apply, fd)
+								       : fill(apply, fd);
 	/* A file that has a name is closed first: that may fail, and some servers will not rename it open. */
-	if (!error && !nameless)
+	if (!error && !is_tmpfile)
 		error = edit_close(apply, g_steal_fd(&fd), volume);
 	if (!error)
-		error = publish_file(apply, fd, nameless);
-	if (!error && nameless)
+		error = publish_file(apply, fd, is_tmpfile);
+	if (!error && is_tmpfile)
 		dirty_add_fd(&apply->device_state->dirty, g_steal_fd(&fd), volume);
 	io_discard(&fd);
 	return error;
@@ -176,12 +177,12 @@ static int create_node(struct apply_context *apply)
 	if (error || (error = make_node(change, to->folder, name)))
 		return error;
 	struct statx status;
-	auto_io pin = io_open(to->folder, name, O_PATH);
-	if (pin < 0 || io_stat(pin, "", &status) || (status.stx_mode ^ change->mode) & S_IFMT)
+	auto_io path_fd = io_open(to->folder, name, O_PATH);
+	if (path_fd < 0 || io_stat(path_fd, "", &status) || (status.stx_mode ^ change->mode) & S_IFMT)
 		return -ESTALE;
 	if (edit_can_set_attributes(&to->parent.volume, change->mode))
-		edit_set_attributes(change, pin, NULL);
-	int fd = S_ISDIR(change->mode) ? io_open_quietly(pin, ".", O_DIRECTORY) : -1;
+		edit_set_attributes(change, path_fd, NULL);
+	int fd = S_ISDIR(change->mode) ? io_open_to_read(path_fd, ".", O_DIRECTORY) : -1;
 	if (fd >= 0)
 		dirty_add_fd(&apply->device_state->dirty, fd, &to->parent.volume);
 	return to->found.attr.id ? move_into_place(apply, to->folder, name, change->mode) : 0;
@@ -213,14 +214,14 @@ static int set_attributes(struct apply_context *apply)
 	const struct change_entry *from = &apply->from;
 	if (!edit_can_set_attributes(&from->found.volume, from->found.attr.mode))
 		return -ENOSYS;
-	auto_io pin = apply_context_pin(apply, from);
-	if (pin < 0)
-		return pin;
+	auto_io path_fd = apply_context_open_path(apply, from);
+	if (path_fd < 0)
+		return path_fd;
 	/* First, since the new mode may forbid opening it. */
 	bool is_folder = S_ISDIR(from->found.attr.mode);
-	dirty_add(&apply->device_state->dirty, is_folder ? pin : from->folder, is_folder ? "." : from->name,
-		  &from->found);
-	return edit_set_attributes(apply->change, pin, &from->found.attr);
+	dirty_add(&apply->device_state->dirty, is_folder ? path_fd : from->folder,
+		  is_folder ? "." : from->name, &from->found);
+	return edit_set_attributes(apply->change, path_fd, &from->found.attr);
 }
 
 static int link_file(struct apply_context *apply)
@@ -233,7 +234,7 @@ static int link_file(struct apply_context *apply)
  * The kernel's FAT and SMB drivers take both names for one, and do nothing. The name in between is visible,
  * so that a crash cannot hide the file.
  */
-static int respell(struct apply_context *apply)
+static int rename_case_only(struct apply_context *apply)
 {
 	const struct change_entry *from = &apply->from, *to = &apply->to;
 	int error = io_rename(from->folder, from->name, to->folder, to->name, 0);
@@ -250,8 +251,8 @@ static int rename_file(struct apply_context *apply)
 {
 	const struct change_entry *from = &apply->from;
 	bool is_save = apply->change->flags & CHANGE_INHERIT && apply->to.found.attr.id;
-	auto_io pin = is_save ? apply_context_pin(apply, from) : -1;
-	int error = pin < 0 ? 0 : take_over_attributes(apply, pin);
+	auto_io path_fd = is_save ? apply_context_open_path(apply, from) : -1;
+	int error = path_fd < 0 ? 0 : take_over_attributes(apply, path_fd);
 	return error ? error : move_into_place(apply, from->folder, from->name, S_IFREG);
 }
 
@@ -260,12 +261,12 @@ static int rename_entry(struct apply_context *apply)
 	const struct change_entry *from = &apply->from;
 	mode_t mode = from->found.attr.mode;
 	if (S_ISDIR(mode) &&
-	    export_shelters_state(names_export(apply->device_state->names), from->folder, from->name))
+	    export_holds_state(tracker_export(apply->device_state->tracker), from->folder, from->name))
 		return -EBUSY;
 	if (apply->to.found.attr.id && S_ISDIR(mode) != S_ISDIR(apply->to.found.attr.mode))
 		return S_ISDIR(mode) ? -ENOTDIR : -EISDIR;
-	if (apply->respells)
-		return respell(apply);
+	if (apply->case_only)
+		return rename_case_only(apply);
 	return S_ISREG(mode) ? rename_file(apply) : move_into_place(apply, from->folder, from->name, mode);
 }
 
@@ -273,14 +274,14 @@ static int remove_entry(struct apply_context *apply)
 {
 	const struct change_entry *from = &apply->from;
 	if (S_ISDIR(from->found.attr.mode) &&
-	    export_shelters_state(names_export(apply->device_state->names), from->folder, from->name))
+	    export_holds_state(tracker_export(apply->device_state->tracker), from->folder, from->name))
 		return -EBUSY;
 	int error = await_empty(from);
 	if (!error)
 		error = io_remove(from->folder, from->name, S_ISDIR(from->found.attr.mode));
 	/* The next change may need the space. */
 	if (!error && from->found.attr.nlink == 1)
-		handles_close_recent(apply->device_state->handles, from->found.attr.id);
+		fd_cache_close_recent(apply->device_state->fd_cache, from->found.attr.id);
 	return error;
 }
 
@@ -297,7 +298,7 @@ static struct export_file open_to_hold(const struct apply_context *apply)
 {
 	const struct change_entry *entry = apply->change->kind == CHANGE_REMOVE ? &apply->from : &apply->to;
 	bool wanted = apply->change->flags & CHANGE_HOLD && S_ISREG(entry->found.attr.mode);
-	return (struct export_file){.fd = wanted ? io_open_quietly(entry->folder, entry->name, 0) : -1,
+	return (struct export_file){.fd = wanted ? io_open_to_read(entry->folder, entry->name, 0) : -1,
 				    .attr = entry->found.attr,
 				    .local = entry->found.volume.local};
 }
@@ -305,9 +306,9 @@ static struct export_file open_to_hold(const struct apply_context *apply)
 static int check_expectations(struct apply_context *apply)
 {
 	if (apply->from.place &&
-	    (!apply->from.found.attr.id || !apply_context_finds(&apply->from, &apply->subject)))
+	    (!apply->from.found.attr.id || !change_entry_matches(&apply->from, &apply->subject)))
 		return -ESTALE;
-	if (apply->to.place && !apply_context_finds(&apply->to, &apply->victim))
+	if (apply->to.place && !change_entry_matches(&apply->to, &apply->victim))
 		return -ESTALE;
 	return 0;
 }
@@ -317,24 +318,24 @@ static int make(struct apply_context *apply)
 	const struct change *change = apply->change;
 	int error = apply->from.place ? apply_context_mark(apply) : 0;
 	if (!error && kinds[change->kind].changes_names)
-		error = apply_context_lend_folders(apply);
+		error = apply_context_make_folders_writable(apply);
 	if (error)
 		return error;
 	/* Held before it goes, or a read in between would find it nowhere. */
 	struct export_file held = open_to_hold(apply);
 	if (held.fd >= 0)
-		handles_hold(apply->device_state->handles, apply->device_state->device, &held);
+		fd_cache_hold(apply->device_state->fd_cache, apply->device_state->device, &held);
 	error = kinds[change->kind].make(apply);
 	if (error && held.fd >= 0)
-		handles_release(apply->device_state->handles, apply->device_state->device, held.attr.id);
-	bool overtaken = error == -EEXIST || error == -ENOENT || error == -ENOTEMPTY;
-	return overtaken ? -ESTALE : error;
+		fd_cache_release(apply->device_state->fd_cache, apply->device_state->device, held.attr.id);
+	bool lost_race = error == -EEXIST || error == -ENOENT || error == -ENOTEMPTY;
+	return lost_race ? -ESTALE : error;
 }
 
 int apply_change(struct device_state *device_state, const struct intent *intent)
 {
 	struct apply_context apply;
-	names_lock(device_state->names);
+	tracker_lock(device_state->tracker);
 	int error = apply_context_open(&apply, device_state, intent);
 	if (!error)
 		error = check_expectations(&apply);
@@ -346,6 +347,6 @@ int apply_change(struct device_state *device_state, const struct intent *intent)
 	if (apply_context_is_interrupted(&apply) && (error || !begun))
 		error = begun ? CHANGE_INTERRUPTED : -VOLUME_UNAVAILABLE;
 	apply_context_close(&apply);
-	names_unlock(device_state->names);
+	tracker_unlock(device_state->tracker);
 	return error;
 }

@@ -7,7 +7,7 @@
 
 static struct export *export_of(const struct apply_context *apply)
 {
-	return names_export(apply->device_state->names);
+	return tracker_export(apply->device_state->tracker);
 }
 
 static int resolve(struct intent_log *intent_log, const struct expected *stated, struct expected *resolved)
@@ -22,12 +22,12 @@ static int resolve(struct intent_log *intent_log, const struct expected *stated,
 }
 
 /* Where ids stand for paths, they change with every rename above, and so cannot be held to. */
-static bool is_expected_folder(const struct inode *inode, const struct expected *expected)
+static bool is_expected_folder(const struct inode_info *inode, const struct expected *expected)
 {
 	return expected->id == inode->attr.id || (expected->id && !volume_has_lasting_ids(&inode->volume));
 }
 
-bool apply_context_finds(const struct change_entry *entry, const struct expected *expected)
+bool change_entry_matches(const struct change_entry *entry, const struct expected *expected)
 {
 	const struct attr *found = &entry->found.attr;
 	if (!found->id)
@@ -41,7 +41,7 @@ static bool changes_names(const struct change *change)
 	return change->kind != CHANGE_STORE && change->kind != CHANGE_SETATTR;
 }
 
-static int look(struct apply_context *apply, struct change_entry *entry, struct inode *inode)
+static int look(struct apply_context *apply, struct change_entry *entry, struct inode_info *inode)
 {
 	int error = export_stat(export_of(apply), entry->parent.volume, entry->folder, entry->name,
 				entry->place->path, inode);
@@ -56,15 +56,15 @@ static int find(struct apply_context *apply, struct change_entry *entry)
 	const struct attr *found = &entry->found.attr;
 	/* Until the file is opened, a network file system may answer from its cache and hide a conflict. */
 	auto_io fd = S_ISREG(found->mode) && !entry->found.volume.local
-			     ? io_open_quietly(entry->folder, entry->name, 0)
+			     ? io_open_to_read(entry->folder, entry->name, 0)
 			     : -1;
 	if (fd >= 0)
 		error = export_stat(export_of(apply), entry->found.volume, fd, "", entry->place->path,
 				    &entry->found);
-	io_discard(&entry->pin);
+	io_discard(&entry->path_fd);
 	if (found->nlink > 1 && !S_ISDIR(found->mode))
-		entry->pin = io_open(entry->folder, entry->name, O_PATH);
-	return !error && names_masked(apply->device_state->names, found->id) ? -ESTALE : error;
+		entry->path_fd = io_open(entry->folder, entry->name, O_PATH);
+	return !error && tracker_masked_attr(apply->device_state->tracker, found->id) ? -ESTALE : error;
 }
 
 static int open_entry(struct apply_context *apply, struct change_entry *entry, const struct place *place)
@@ -79,7 +79,7 @@ static int open_entry(struct apply_context *apply, struct change_entry *entry, c
 	int error = resolve(apply->device_state->intent_log, &place->folder, &folder);
 	if (error)
 		return error;
-	entry->folder = names_open_folder(apply->device_state->names, entry->folder_path, &entry->parent);
+	entry->folder = tracker_open_folder(apply->device_state->tracker, entry->folder_path, &entry->parent);
 	if (entry->folder < 0)
 		return entry->folder;
 	bool matters = changes_names(apply->change) || (*path && folder.id);
@@ -90,10 +90,10 @@ static int open_entry(struct apply_context *apply, struct change_entry *entry, c
 static void allow_for_case(struct apply_context *apply)
 {
 	struct change_entry *from = &apply->from, *to = &apply->to;
-	apply->respells =
+	apply->case_only =
 		apply->change->kind == CHANGE_RENAME && to->parent.volume.flags & VOLUME_IGNORES_CASE &&
 		from->parent.attr.id == to->parent.attr.id && names_match_ignoring_case(from->name, to->name);
-	if (!apply->respells)
+	if (!apply->case_only)
 		return;
 	struct change_entry *absent =
 		export_has_spelling(&to->parent.volume, to->folder, to->name) ? from : to;
@@ -110,8 +110,8 @@ int apply_context_open(struct apply_context *apply, struct device_state *device_
 		.change = change,
 		.outages = io_outages(),
 		.forced = change->flags & CHANGE_FORCE,
-		.from = {.folder = -1, .pin = -1},
-		.to = {.folder = -1, .pin = -1},
+		.from = {.folder = -1, .path_fd = -1},
+		.to = {.folder = -1, .path_fd = -1},
 	};
 	bool has_from = change->kind != CHANGE_CREATE;
 	bool has_victim = change->kind == CHANGE_CREATE || change->kind == CHANGE_RENAME;
@@ -134,8 +134,8 @@ bool apply_context_is_interrupted(const struct apply_context *apply)
 
 int apply_context_refresh(struct apply_context *apply, struct change_entry *entry)
 {
-	struct inode parent;
-	auto_io fd = names_open_folder(apply->device_state->names, entry->folder_path, &parent);
+	struct inode_info parent;
+	auto_io fd = tracker_open_folder(apply->device_state->tracker, entry->folder_path, &parent);
 	if (fd < 0 || parent.attr.id != entry->parent.attr.id)
 		return fd < 0 ? fd : -ESTALE;
 	/* Elsewhere the folder's time has been spoilt by a temporary name. */
@@ -155,13 +155,13 @@ int apply_context_mark(struct apply_context *apply)
 	return intent_log_mark(apply->device_state->intent_log, apply->intent, &found);
 }
 
-static int lend(struct apply_context *apply, int fd, const char *path, const struct attr *attr)
+static int make_writable(struct apply_context *apply, int fd, const char *path, const struct attr *attr)
 {
-	int error = intent_log_lend(apply->device_state->intent_log, path, attr->id, attr->mode);
+	int error = intent_log_save_mode(apply->device_state->intent_log, path, attr->id, attr->mode);
 	return error ? error : io_chmod(fd, attr->mode | S_IWUSR);
 }
 
-int apply_context_lend_folders(struct apply_context *apply)
+int apply_context_make_folders_writable(struct apply_context *apply)
 {
 	struct change_entry *entries[] = {&apply->to, &apply->from};
 	for (size_t i = 0; apply->forced && i < G_N_ELEMENTS(entries); i++) {
@@ -169,83 +169,85 @@ int apply_context_lend_folders(struct apply_context *apply)
 		if (!entry->place || entry->parent.attr.mode & S_IWUSR ||
 		    !io_access(entry->folder, ".", W_OK))
 			continue;
-		int error = lend(apply, entry->folder, entry->folder_path, &entry->parent.attr);
+		int error = make_writable(apply, entry->folder, entry->folder_path, &entry->parent.attr);
 		if (error)
 			return error;
-		entry->lent = true;
+		entry->made_writable = true;
 	}
 	return 0;
 }
 
-static void repay(struct apply_context *apply, struct change_entry *entry)
+static void restore_folder_mode(struct apply_context *apply, struct change_entry *entry)
 {
-	if (!entry->lent)
+	if (!entry->made_writable)
 		return;
 	if (io_chmod(entry->folder, entry->parent.attr.mode) != -VOLUME_UNAVAILABLE)
-		intent_log_repaid(apply->device_state->intent_log, entry->folder_path);
-	entry->lent = false;
+		intent_log_forget_mode(apply->device_state->intent_log, entry->folder_path);
+	entry->made_writable = false;
 }
 
 /* `inode` has the volume of what is to be pinned. */
-static int pin_found(struct export *export, int folder, const char *name, const char *path, uint64_t id,
-		     struct inode *inode)
+static int open_found(struct export *export, int folder, const char *name, const char *path, uint64_t id,
+		      struct inode_info *inode)
 {
 	struct mount_point mount;
-	int pin = *path && volumes_find_mount(export_volumes(export), path, &mount)
-			  ? io_open_mount(mount.watchdog, folder, name)
-			  : io_open(folder, name, O_PATH);
-	if (pin >= 0 && !export_stat(export, inode->volume, pin, "", path, inode) && inode->attr.id == id)
-		return pin;
-	io_discard(&pin);
+	int path_fd = *path && volume_manager_find_mount(export_volumes(export), path, &mount)
+			      ? io_open_mount(mount.watchdog, folder, name)
+			      : io_open(folder, name, O_PATH);
+	if (path_fd >= 0 && !export_stat(export, inode->volume, path_fd, "", path, inode) &&
+	    inode->attr.id == id)
+		return path_fd;
+	io_discard(&path_fd);
 	return -ESTALE;
 }
 
-int apply_context_pin(struct apply_context *apply, const struct change_entry *entry)
+int apply_context_open_path(struct apply_context *apply, const struct change_entry *entry)
 {
-	struct inode inode;
+	struct inode_info inode;
 	inode.volume = entry->found.volume;
-	return pin_found(export_of(apply), entry->folder, entry->name, entry->place->path,
-			 entry->found.attr.id, &inode);
+	return open_found(export_of(apply), entry->folder, entry->name, entry->place->path,
+			  entry->found.attr.id, &inode);
 }
 
 int apply_context_open_to_write(struct apply_context *apply, const struct change_entry *entry)
 {
 	const struct attr *attr = &entry->found.attr;
-	auto_io pin = apply_context_pin(apply, entry);
-	if (pin < 0)
-		return pin;
-	int fd = io_reopen(pin, O_WRONLY | O_NONBLOCK);
+	auto_io path_fd = apply_context_open_path(apply, entry);
+	if (path_fd < 0)
+		return path_fd;
+	int fd = io_reopen(path_fd, O_WRONLY | O_NONBLOCK);
 	if (fd != -EACCES || !apply->forced || attr->mode & S_IWUSR)
 		return fd;
-	int error = lend(apply, pin, entry->place->path, attr);
-	fd = error ? error : io_reopen(pin, O_WRONLY | O_NONBLOCK);
-	if (io_chmod(pin, attr->mode) != -VOLUME_UNAVAILABLE)
-		intent_log_repaid(apply->device_state->intent_log, entry->place->path);
+	int error = make_writable(apply, path_fd, entry->place->path, attr);
+	fd = error ? error : io_reopen(path_fd, O_WRONLY | O_NONBLOCK);
+	if (io_chmod(path_fd, attr->mode) != -VOLUME_UNAVAILABLE)
+		intent_log_forget_mode(apply->device_state->intent_log, entry->place->path);
 	return fd;
 }
 
-static bool repay_loan(void *export, const char *path, uint64_t id, uint32_t mode)
+static bool restore_saved_mode(void *export, const char *path, uint64_t id, uint32_t mode)
 {
-	struct inode inode;
+	struct inode_info inode;
 	const char *name;
 	auto_io folder = export_open_parent(export, path, &inode, &name);
 	int error = folder < 0 ? folder : export_stat(export, inode.volume, folder, name, path, &inode);
-	auto_io pin = error ? error : pin_found(export, folder, name, path, id, &inode);
-	if (pin >= 0 && inode.attr.mode == (mode | S_IWUSR))
-		error = io_chmod(pin, mode);
+	auto_io path_fd = error ? error : open_found(export, folder, name, path, id, &inode);
+	if (path_fd >= 0 && inode.attr.mode == (mode | S_IWUSR))
+		error = io_chmod(path_fd, mode);
 	return error != -VOLUME_UNAVAILABLE;
 }
 
-void apply_context_repay_loans(struct device_state *device_state)
+void apply_context_restore_modes(struct device_state *device_state)
 {
-	intent_log_repay_loans(device_state->intent_log, repay_loan, names_export(device_state->names));
+	intent_log_restore_modes(device_state->intent_log, restore_saved_mode,
+				 tracker_export(device_state->tracker));
 }
 
 static void close_entry(struct apply_context *apply, struct change_entry *entry)
 {
-	repay(apply, entry);
+	restore_folder_mode(apply, entry);
 	io_discard(&entry->folder);
-	io_discard(&entry->pin);
+	io_discard(&entry->path_fd);
 	g_free(entry->folder_path);
 }
 
@@ -255,7 +257,7 @@ void apply_context_close(struct apply_context *apply)
 	close_entry(apply, &apply->to);
 }
 
-static void date_folder(const struct change_entry *entry, int64_t mtime)
+static void set_folder_mtime(const struct change_entry *entry, int64_t mtime)
 {
 	struct timespec times[] = {{.tv_nsec = UTIME_OMIT},
 				   clock_to_timespec(MAX(mtime, entry->parent.attr.mtime))};
@@ -269,15 +271,16 @@ static void finish_folders(struct apply_context *apply)
 	const struct change *change = apply->change;
 	bool same = apply->from.parent.attr.id == apply->to.parent.attr.id && change->kind == CHANGE_RENAME;
 	if (change->kind == CHANGE_REMOVE || (change->kind == CHANGE_RENAME && !same))
-		date_folder(&apply->from, change->from.folder_mtime);
-	date_folder(&apply->to, MAX(change->to.folder_mtime, same ? change->from.folder_mtime : INT64_MIN));
-	repay(apply, &apply->from);
-	repay(apply, &apply->to);
+		set_folder_mtime(&apply->from, change->from.folder_mtime);
+	set_folder_mtime(&apply->to,
+			 MAX(change->to.folder_mtime, same ? change->from.folder_mtime : INT64_MIN));
+	restore_folder_mode(apply, &apply->from);
+	restore_folder_mode(apply, &apply->to);
 }
 
 static struct attr folder_now(struct apply_context *apply, struct change_entry *entry)
 {
-	struct inode inode;
+	struct inode_info inode;
 	if (!entry->place || !*entry->place->path)
 		return (struct attr){0};
 	bool seen = !export_stat(export_of(apply), entry->parent.volume, entry->folder, "",
@@ -286,12 +289,12 @@ static struct attr folder_now(struct apply_context *apply, struct change_entry *
 }
 
 /* What was found at `spot`, now that it has lost that name. */
-static struct attr departed(struct apply_context *apply, struct change_entry *entry)
+static struct attr attr_after_unlink(struct apply_context *apply, struct change_entry *entry)
 {
-	struct inode inode;
+	struct inode_info inode;
 	struct attr attr = entry->found.attr;
-	if (entry->pin >= 0 &&
-	    !export_stat(export_of(apply), entry->found.volume, entry->pin, "", entry->place->path, &inode)) {
+	if (entry->path_fd >= 0 && !export_stat(export_of(apply), entry->found.volume, entry->path_fd, "",
+						entry->place->path, &inode)) {
 		inode.attr.target = attr.target;
 		return inode.attr;
 	}
@@ -299,19 +302,21 @@ static struct attr departed(struct apply_context *apply, struct change_entry *en
 	return attr;
 }
 
-static void tell_entry(struct apply_context *apply, const struct change_entry *entry, const struct attr *attr)
+static void notify_entry(struct apply_context *apply, const struct change_entry *entry,
+			 const struct attr *attr)
 {
 	if (*entry->place->path)
-		names_tell(apply->device_state->names, &(struct callback){.kind = CALLBACK_ENTRY,
-									  .folder = entry->parent.attr.id,
-									  .name = entry->name,
-									  .attr = *attr});
+		tracker_notify(apply->device_state->tracker,
+			       &(struct callback){.kind = CALLBACK_ENTRY,
+						  .folder = entry->parent.attr.id,
+						  .name = entry->name,
+						  .attr = *attr});
 }
 
-static void tell_self(struct apply_context *apply, const struct attr *attr)
+static void notify_self(struct apply_context *apply, const struct attr *attr)
 {
-	names_tell(apply->device_state->names,
-		   &(struct callback){.kind = CALLBACK_SELF, .folder = attr->id, .attr = *attr});
+	tracker_notify(apply->device_state->tracker,
+		       &(struct callback){.kind = CALLBACK_SELF, .folder = attr->id, .attr = *attr});
 }
 
 static void mark_folders_dirty(struct apply_context *apply)
@@ -324,56 +329,58 @@ static void mark_folders_dirty(struct apply_context *apply)
 }
 
 /* Its maker takes a new folder to be empty and under promise, and must be told if it is not. */
-static void watch_newborn(struct apply_context *apply, const struct inode *inode)
+static void watch_new_folder(struct apply_context *apply, const struct inode_info *inode)
 {
-	struct names *names = apply->device_state->names;
+	struct tracker *tracker = apply->device_state->tracker;
 	const char *path = apply->change->to.path;
-	struct scan scan = {0};
+	struct folder_scan scan = {0};
 	auto_io fd = io_open(apply->to.folder, apply->to.name, O_PATH | O_DIRECTORY);
-	struct folder *folder = fd < 0 ? NULL : names_promise(names, fd, inode, 0, path);
-	if (folder && folder->watch != UNWATCHED && !scan_folder(names, &inode->volume, fd, path, 0, &scan))
+	struct folder *folder = fd < 0 ? NULL : tracker_promise(tracker, fd, inode, 0, path);
+	if (folder && folder->watch != UNWATCHED && !scan_folder(tracker, &inode->volume, fd, path, 0, &scan))
 		folder->digest = DIGEST_EMPTY;
 	else
-		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED, .folder = inode->attr.id});
+		tracker_notify(tracker,
+			       &(struct callback){.kind = CALLBACK_LAPSED, .folder = inode->attr.id});
 	scan_clear(&scan);
 }
 
-static void follow_folder(struct apply_context *apply, const struct inode *inode)
+static void follow_folder(struct apply_context *apply, const struct inode_info *inode)
 {
-	struct folder *known = folders_find(names_folders(apply->device_state->names), inode->attr.id);
+	struct folder *tracked = folders_find(tracker_folders(apply->device_state->tracker), inode->attr.id);
 	if (apply->change->kind == CHANGE_CREATE)
-		watch_newborn(apply, inode);
+		watch_new_folder(apply, inode);
 	else if (apply->change->kind == CHANGE_SETATTR)
-		tell_self(apply, &inode->attr);
-	else if (known)
-		folders_move(known, apply->to.parent.attr.id, apply->to.name);
+		notify_self(apply, &inode->attr);
+	else if (tracked)
+		folders_move(tracked, apply->to.parent.attr.id, apply->to.name);
 }
 
-static void tell(struct apply_context *apply, const struct result *result, const struct change_entry *home,
-		 const struct inode *now)
+static void notify_change(struct apply_context *apply, const struct result *result,
+			  const struct change_entry *entry, const struct inode_info *now)
 {
 	uint8_t kind = apply->change->kind;
-	names_tell_result(apply->device_state->names, apply->device_state->device, CALLBACK_APPLIED, result);
+	tracker_notify_result(apply->device_state->tracker, apply->device_state->device, CALLBACK_APPLIED,
+			      result);
 	/* With weak versions, new content can have the version of the old. */
 	if (kind != CHANGE_SETATTR && S_ISREG(now->attr.mode) && now->volume.flags & VOLUME_WEAK_VERSIONS &&
-	    now->attr.version == home->found.attr.version)
-		names_tell_others(apply->device_state->names, apply->device_state->device,
-				  &(struct callback){.kind = CALLBACK_REWRITTEN,
-						     .folder = home->parent.attr.id,
-						     .name = home->name,
-						     .attr = now->attr});
-	tell_entry(apply, home, &now->attr);
+	    now->attr.version == entry->found.attr.version)
+		tracker_notify_others(apply->device_state->tracker, apply->device_state->device,
+				      &(struct callback){.kind = CALLBACK_REWRITTEN,
+							 .folder = entry->parent.attr.id,
+							 .name = entry->name,
+							 .attr = now->attr});
+	notify_entry(apply, entry, &now->attr);
 	if (kind == CHANGE_RENAME) {
-		struct inode left;
+		struct inode_info left;
 		left.attr = (struct attr){0};
-		if (!apply->respells)
+		if (!apply->case_only)
 			look(apply, &apply->from, &left);
-		tell_entry(apply, &apply->from, &left.attr);
+		notify_entry(apply, &apply->from, &left.attr);
 	}
 	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
-		tell_self(apply, &result->from_folder);
+		notify_self(apply, &result->from_folder);
 	if (apply->to.place)
-		tell_self(apply, &result->to_folder);
+		notify_self(apply, &result->to_folder);
 	if (S_ISDIR(now->attr.mode) && now->attr.id == result->subject.id)
 		follow_folder(apply, now);
 }
@@ -382,9 +389,9 @@ int apply_context_conclude(struct apply_context *apply)
 {
 	finish_folders(apply);
 	mark_folders_dirty(apply);
-	struct change_entry *home = apply->to.place ? &apply->to : &apply->from;
-	struct inode now;
-	look(apply, home, &now);
+	struct change_entry *entry = apply->to.place ? &apply->to : &apply->from;
+	struct inode_info now;
+	look(apply, entry, &now);
 	struct result result = {
 		.change = apply->change->id,
 		.subject = apply->from.place ? apply->from.found.attr : apply->made,
@@ -395,27 +402,27 @@ int apply_context_conclude(struct apply_context *apply)
 	bool still_ours = now.attr.id && (!result.subject.id || now.attr.id == result.subject.id ||
 					  !volume_has_lasting_ids(&now.volume) || now.volume.is_overlay);
 	if (apply->change->kind == CHANGE_REMOVE)
-		result.subject = departed(apply, &apply->from);
+		result.subject = attr_after_unlink(apply, &apply->from);
 	else if (still_ours)
 		result.subject = now.attr;
 	if (apply->to.found.attr.id)
-		result.victim = departed(apply, &apply->to);
+		result.victim = attr_after_unlink(apply, &apply->to);
 	if (apply_context_is_interrupted(apply) || !result.subject.id)
 		return -ESTALE;
 	int error = intent_log_applied(apply->device_state->intent_log, apply->intent, &result);
 	/* Even if it is not recorded, or the watcher's news of it would pass for somebody else's edit. */
-	tell(apply, &result, home, &now);
+	notify_change(apply, &result, entry, &now);
 	return error;
 }
 
-void apply_context_tell_torn(struct apply_context *apply, struct change_entry *entry)
+void apply_context_notify_torn(struct apply_context *apply, struct change_entry *entry)
 {
 	struct attr before = entry->found.attr;
 	const struct attr *now = &entry->found.attr;
 	if (find(apply, entry) || now->id != before.id ||
 	    (now->version == before.version && !(entry->found.volume.flags & VOLUME_WEAK_VERSIONS)))
 		return;
-	names_tell_result(apply->device_state->names, apply->device_state->device, CALLBACK_TORN,
-			  &(struct result){.change = apply->change->id, .subject = *now});
-	tell_entry(apply, entry, now);
+	tracker_notify_result(apply->device_state->tracker, apply->device_state->device, CALLBACK_TORN,
+			      &(struct result){.change = apply->change->id, .subject = *now});
+	notify_entry(apply, entry, now);
 }

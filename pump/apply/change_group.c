@@ -9,7 +9,7 @@
 
 enum { CHANGES_MAX = 256, BYTES_MAX = 4 * 1024 * 1024 };
 
-struct group {
+struct change_group {
 	struct device_state *device_state;
 	struct peer *peer;
 	bool read_only;
@@ -25,11 +25,11 @@ struct group {
 	GQueue synced; /* in the export, but not yet known to be by the logbook on disk */
 };
 
-struct group *group_new(struct device_state *device_state, struct peer *peer, bool read_only,
-			const atomic_bool *cancelled)
+struct change_group *change_group_new(struct device_state *device_state, struct peer *peer, bool read_only,
+				      const atomic_bool *cancelled)
 {
-	struct group *group = g_new(struct group, 1);
-	*group = (struct group){
+	struct change_group *group = g_new(struct change_group, 1);
+	*group = (struct change_group){
 		.device_state = device_state,
 		.peer = peer,
 		.read_only = read_only,
@@ -51,7 +51,7 @@ GByteArray *interrupted_message(const GArray *changes)
 	return message;
 }
 
-void group_free(struct group *group)
+void change_group_free(struct change_group *group)
 {
 	g_queue_clear_full(&group->synced, (GDestroyNotify)intent_free);
 	g_hash_table_unref(group->paths);
@@ -67,7 +67,7 @@ static void dispose(struct intent *intent)
 }
 
 /* Takes the intent. */
-static void turn_down(struct group *group, struct intent *intent, int error)
+static void reject(struct change_group *group, struct intent *intent, int error)
 {
 	enum failure failure = error == -ESTALE		  ? FAILED_STALE
 			       : error == CONTENT_DIFFERS ? FAILED_CONTENT
@@ -84,7 +84,7 @@ static void turn_down(struct group *group, struct intent *intent, int error)
 	dispose(intent);
 }
 
-static int sync_intent_log(struct group *group)
+static int sync_intent_log(struct change_group *group)
 {
 	int error = intent_log_sync(group->device_state->intent_log);
 	if (error || !group->synced.length)
@@ -96,13 +96,13 @@ static int sync_intent_log(struct group *group)
 	return 0;
 }
 
-static void withdraw_gathered(struct group *group)
+static void withdraw_gathered(struct change_group *group)
 {
 	for (GList *each = group->gathered.head; each; each = each->next)
 		intent_log_withdraw(group->device_state->intent_log, each->data);
 }
 
-static int record_gathered(struct group *group)
+static int record_gathered(struct change_group *group)
 {
 	for (GList *each = group->gathered.head; each; each = each->next)
 		intent_log_add(group->device_state->intent_log, each->data);
@@ -112,12 +112,12 @@ static int record_gathered(struct group *group)
 	if (error != -ENOSPC || intent_log_needs_reopening(group->device_state->intent_log))
 		return error;
 	while (group->gathered.length)
-		turn_down(group, g_queue_pop_head(&group->gathered), error);
+		reject(group, g_queue_pop_head(&group->gathered), error);
 	return 0;
 }
 
 /* The client hears of a failure only once no recovery could take the change up again. */
-static int fail_first(struct group *group, int cause)
+static int fail_first(struct change_group *group, int cause)
 {
 	group->halted = cause == -ESTALE || cause == CONTENT_DIFFERS;
 	if (group->halted)
@@ -127,13 +127,13 @@ static int fail_first(struct group *group, int cause)
 	int error = sync_intent_log(group);
 	if (error)
 		return error;
-	turn_down(group, g_queue_pop_head(&group->gathered), cause);
+	reject(group, g_queue_pop_head(&group->gathered), cause);
 	while (group->halted && group->gathered.length)
-		turn_down(group, g_queue_pop_head(&group->gathered), -ECANCELED);
+		reject(group, g_queue_pop_head(&group->gathered), -ECANCELED);
 	return 0;
 }
 
-static void tell_interrupted(struct group *group)
+static void send_interrupted(struct change_group *group)
 {
 	g_autoptr(GArray) changes = intent_log_interrupted(group->device_state->intent_log);
 	group->any_interrupted = changes->len;
@@ -141,22 +141,22 @@ static void tell_interrupted(struct group *group)
 }
 
 /* The device hears that the change has failed, but the intent and its data stay for recovery. */
-static int keep_first_for_later(struct group *group)
+static int keep_first_for_later(struct change_group *group)
 {
 	struct intent *intent = g_queue_pop_head(&group->gathered);
 	intent_log_set_interrupted(group->device_state->intent_log, intent, clock_wall(), false);
 	g_clear_pointer(&intent->payload, payload_free);
 	int error = sync_intent_log(group);
-	if (error || group->device_state->forgets_interrupted) {
+	if (error || group->device_state->lacks_volumes_feature) {
 		intent_free(intent);
 		return error ? error : CHANGE_INTERRUPTED;
 	}
-	tell_interrupted(group);
-	turn_down(group, intent, -VOLUME_UNAVAILABLE);
+	send_interrupted(group);
+	reject(group, intent, -VOLUME_UNAVAILABLE);
 	return 0;
 }
 
-static int apply_gathered(struct group *group, GQueue *applied)
+static int apply_gathered(struct change_group *group, GQueue *applied)
 {
 	int error = 0;
 	while (!error && group->gathered.length && !*group->cancelled) {
@@ -175,7 +175,7 @@ static int apply_gathered(struct group *group, GQueue *applied)
 }
 
 /* After an error the intents stay in the logbook, for the next connection to recover. */
-static int commit_gathered(struct group *group)
+static int commit_gathered(struct change_group *group)
 {
 	GQueue applied = G_QUEUE_INIT;
 	int error = record_gathered(group);
@@ -183,7 +183,7 @@ static int commit_gathered(struct group *group)
 		error = apply_gathered(group, &applied);
 	int sync_error = dirty_sync(&group->device_state->dirty);
 	if (sync_error)
-		intent_log_set_doubt(group->device_state->intent_log, true);
+		intent_log_set_lost_writes(group->device_state->intent_log, true);
 	if (error || sync_error) {
 		g_queue_clear_full(&applied, (GDestroyNotify)intent_free);
 		return error ? error : sync_error;
@@ -194,7 +194,7 @@ static int commit_gathered(struct group *group)
 	return 0;
 }
 
-static void run(struct group *group)
+static void run(struct change_group *group)
 {
 	if (group->gathered.length && !group->error && !*group->cancelled)
 		group->error = commit_gathered(group);
@@ -219,7 +219,7 @@ static size_t paths_of(const struct change *change, const char *paths[2])
 }
 
 /* No change may cover the traces of an earlier one in its group, since recovery goes by them. */
-static bool can_join(const struct group *group, const struct change *change)
+static bool can_join(const struct change_group *group, const struct change *change)
 {
 	const char *paths[2];
 	if (group->gathered.length == CHANGES_MAX || group->bytes > BYTES_MAX ||
@@ -237,7 +237,7 @@ static bool can_join(const struct group *group, const struct change *change)
 	return true;
 }
 
-static void gather(struct group *group, struct intent *intent)
+static void gather(struct change_group *group, struct intent *intent)
 {
 	const char *paths[2];
 	for (size_t i = paths_of(&intent->change, paths); i--;) {
@@ -251,7 +251,7 @@ static void gather(struct group *group, struct intent *intent)
 	g_queue_push_tail(&group->gathered, intent);
 }
 
-bool group_is_interrupted(struct group *group, uint64_t change)
+bool change_group_is_interrupted(struct change_group *group, uint64_t change)
 {
 	g_autoptr(GArray) changes =
 		group->any_interrupted ? intent_log_interrupted(group->device_state->intent_log) : NULL;
@@ -262,14 +262,14 @@ bool group_is_interrupted(struct group *group, uint64_t change)
 }
 
 /* What can be held against a change without a look at the export. */
-static int screen(struct group *group, struct intent *intent)
+static int precheck(struct change_group *group, struct intent *intent)
 {
 	const struct change *change = &intent->change;
 	if (group->read_only)
 		return -EROFS;
-	if (group_is_interrupted(group, change->id))
+	if (change_group_is_interrupted(group, change->id))
 		return -VOLUME_UNAVAILABLE;
-	if (intent_log_remembered(group->device_state->intent_log) >= REMEMBERED_MAX)
+	if (intent_log_result_count(group->device_state->intent_log) >= RESULTS_MAX)
 		return -EDQUOT;
 	if (!change->data_size) {
 		g_clear_pointer(&intent->payload, payload_discard);
@@ -285,20 +285,22 @@ static int screen(struct group *group, struct intent *intent)
 	return change->kind == CHANGE_STORE ? payload_sync(payload) : 0;
 }
 
-static void answer_again(struct group *group, struct intent *intent, GBytes *bytes)
+static void answer_again(struct change_group *group, struct intent *intent, GBytes *bytes)
 {
 	struct result result = result_from(bytes);
-	names_lock(group->device_state->names);
-	names_tell_result(group->device_state->names, group->device_state->device, CALLBACK_APPLIED, &result);
-	names_unlock(group->device_state->names);
+	tracker_lock(group->device_state->tracker);
+	tracker_notify_result(group->device_state->tracker, group->device_state->device, CALLBACK_APPLIED,
+			      &result);
+	tracker_unlock(group->device_state->tracker);
 	g_queue_push_tail(&group->synced, intent);
 }
 
-void group_add(struct group *group, struct intent *intent)
+void change_group_add(struct change_group *group, struct intent *intent)
 {
-	int objection = group->halted && !(intent->change.flags & CHANGE_RESTART) ? -ECANCELED
-										  : screen(group, intent);
-	if (objection || !can_join(group, &intent->change))
+	int precheck_error = group->halted && !(intent->change.flags & CHANGE_RESTART)
+				     ? -ECANCELED
+				     : precheck(group, intent);
+	if (precheck_error || !can_join(group, &intent->change))
 		run(group);
 	g_autoptr(GBytes) result = intent_log_result(group->device_state->intent_log, intent->change.id);
 	if (result)
@@ -309,18 +311,18 @@ void group_add(struct group *group, struct intent *intent)
 		intent_free(intent);
 	else if (result)
 		answer_again(group, intent, result);
-	else if (group->halted || objection)
-		turn_down(group, intent, group->halted ? -ECANCELED : objection);
+	else if (group->halted || precheck_error)
+		reject(group, intent, group->halted ? -ECANCELED : precheck_error);
 	else
 		gather(group, intent);
 }
 
-bool group_has_interrupted(const struct group *group)
+bool change_group_has_interrupted(const struct change_group *group)
 {
 	return group->any_interrupted;
 }
 
-void group_recover(struct group *group)
+void change_group_recover(struct change_group *group)
 {
 	struct intent_log *intent_log = group->device_state->intent_log;
 	g_autoptr(GArray) before = group->any_interrupted ? intent_log_interrupted(intent_log) : NULL;
@@ -333,15 +335,15 @@ void group_recover(struct group *group)
 			wire_put_u64(durable, g_array_index(before, uint64_t, i));
 	}
 	peer_post(group->peer, LANE_NAMES, durable);
-	tell_interrupted(group);
+	send_interrupted(group);
 }
 
-void group_forget(struct group *group, uint64_t change)
+void change_group_forget(struct change_group *group, uint64_t change)
 {
 	g_array_append_val(group->forgotten, change);
 }
 
-int group_finish(struct group *group)
+int change_group_finish(struct change_group *group)
 {
 	run(group);
 	if (!group->error && group->synced.length)

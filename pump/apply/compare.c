@@ -28,15 +28,15 @@ int compare_content(struct apply_context *apply)
 	const struct change *change = apply->change;
 	struct change_entry *entry = apply->to.place ? &apply->to : &apply->from;
 	auto_io fd =
-		S_ISREG(entry->found.attr.mode) ? io_open_quietly(entry->folder, entry->name, 0) : -EACCES;
+		S_ISREG(entry->found.attr.mode) ? io_open_to_read(entry->folder, entry->name, 0) : -EACCES;
 	/* What may not be read has only its version to show. */
 	if (fd < 0)
 		return fd == -EACCES ? 0 : fd == -ENOENT ? -ESTALE : fd;
 	if (change->digests_size <= (size_t)DIGESTS_UNDER_LOCK_MAX * CHANGE_DIGEST_RECORD)
 		return compare_chunks(change, fd);
-	names_unlock(apply->device_state->names);
+	tracker_unlock(apply->device_state->tracker);
 	int error = compare_chunks(change, fd);
-	names_lock(apply->device_state->names);
+	tracker_lock(apply->device_state->tracker);
 	if (!error && apply->from.place)
 		error = apply_context_refresh(apply, &apply->from);
 	return !error && apply->to.place ? apply_context_refresh(apply, &apply->to) : error;

@@ -17,8 +17,8 @@
  * No patience is for recovery while the device is away. Then it does not ring, and it leaves a folder to
  * the host that used it last: on this host, the export's path may lead to other files.
  */
-int device_lock_take(const char *folder, int64_t patience, const atomic_bool *cancelled,
-		     struct folder_lock *device_lock, char **why);
+int device_lock_take(const char *folder, int64_t timeout, const atomic_bool *cancelled,
+		     struct folder_lock *lock, char **why);
 
 /* Takes the claim's open folder. Returns a descriptor that becomes readable when another wants the claim, or
  * -1. */

@@ -5,7 +5,7 @@
 
 #include "common/base/files.h"
 
-enum { MANY_FILES = 16, LITTLE_DIRT_KIB = 32 * 1024 };
+enum { MANY_FILES = 16, DIRTY_KIB_MAX = 32 * 1024 };
 
 static void note_error(struct dirty *dirty, int error)
 {
@@ -14,12 +14,12 @@ static void note_error(struct dirty *dirty, int error)
 		dirty->error = error;
 }
 
-static bool is_synced_at_once(int fd, const struct volume *volume)
+static bool is_synced_at_once(int fd, const struct mounted_volume *volume)
 {
 	return !volume->local || io_watchdog(fd);
 }
 
-void dirty_add_fd(struct dirty *dirty, int fd, const struct volume *volume)
+void dirty_add_fd(struct dirty *dirty, int fd, const struct mounted_volume *volume)
 {
 	/* If a server fails, that has to interrupt the one change and not the whole group. */
 	if (is_synced_at_once(fd, volume)) {
@@ -36,15 +36,15 @@ void dirty_add_fd(struct dirty *dirty, int fd, const struct volume *volume)
 	g_array_append_val(dirty->fds, fd);
 }
 
-void dirty_add(struct dirty *dirty, int folder, const char *name, const struct inode *inode)
+void dirty_add(struct dirty *dirty, int folder, const char *name, const struct inode_info *inode)
 {
 	const struct attr *attr = &inode->attr;
 	for (guint i = dirty->ids ? dirty->ids->len : 0; i--;)
 		if (g_array_index(dirty->ids, uint64_t, i) == attr->id)
 			return;
-	int fd = S_ISREG(attr->mode) || S_ISDIR(attr->mode) ? io_open_quietly(folder, name, 0) : -1;
+	int fd = S_ISREG(attr->mode) || S_ISDIR(attr->mode) ? io_open_to_read(folder, name, 0) : -1;
 	if (fd < 0)
-		fd = io_open_quietly(folder, ".", O_DIRECTORY);
+		fd = io_open_to_read(folder, ".", O_DIRECTORY);
 	if (fd < 0) {
 		dirty->everything |= !io_watchdog(folder);
 		return;
@@ -60,7 +60,7 @@ static bool little_else_is_unwritten(void)
 	g_autofree char *memory = NULL;
 	const char *line =
 		g_file_get_contents("/proc/meminfo", &memory, NULL, NULL) ? strstr(memory, "\nDirty:") : NULL;
-	return line && g_ascii_strtoull(line + strlen("\nDirty:"), NULL, 10) < LITTLE_DIRT_KIB;
+	return line && g_ascii_strtoull(line + strlen("\nDirty:"), NULL, 10) < DIRTY_KIB_MAX;
 }
 
 /* Each fsync waits for the disk by itself, and syncfs only once; but syncfs writes everybody's data. */

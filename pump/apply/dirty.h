@@ -11,10 +11,10 @@ struct dirty {
 	int error;
 };
 
-void dirty_add_fd(struct dirty *dirty, int fd, const struct volume *volume); /* takes it */
+void dirty_add_fd(struct dirty *dirty, int fd, const struct mounted_volume *volume); /* takes it */
 
 /* Adds the file or folder `name`; for anything else, or what cannot be opened, the folder that holds it. */
-void dirty_add(struct dirty *dirty, int folder, const char *name, const struct inode *inode);
+void dirty_add(struct dirty *dirty, int folder, const char *name, const struct inode_info *inode);
 
 /* Leaves the set empty, even if it fails. */
 int dirty_sync(struct dirty *dirty);

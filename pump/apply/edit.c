@@ -44,7 +44,7 @@ static int set_times(const struct change *change, int fd)
 	return error == -EPERM && change->flags & CHANGE_TIMES_NOW ? io_set_times(fd, NULL) : error;
 }
 
-bool edit_can_set_attributes(const struct volume *volume, mode_t mode)
+bool edit_can_set_attributes(const struct mounted_volume *volume, mode_t mode)
 {
 	return !S_ISLNK(mode) || !(volume->flags & VOLUME_NO_SYMLINK_TIMES);
 }
@@ -185,16 +185,16 @@ static int rewrite(struct apply_context *apply, const struct change_entry *entry
 
 static int rewrite_unlocked(struct apply_context *apply, const struct change_entry *entry, int fd)
 {
-	struct names *names = apply->device_state->names;
-	names_mask(names, &entry->found.attr);
-	names_unlock(names);
+	struct tracker *tracker = apply->device_state->tracker;
+	tracker_mask(tracker, &entry->found.attr);
+	tracker_unlock(tracker);
 	int error = rewrite(apply, entry, fd);
-	names_lock(names);
-	names_unmask(names, &entry->found.attr);
+	tracker_lock(tracker);
+	tracker_unmask(tracker, &entry->found.attr);
 	return error;
 }
 
-int edit_close(struct apply_context *apply, int fd, const struct volume *volume)
+int edit_close(struct apply_context *apply, int fd, const struct mounted_volume *volume)
 {
 	/* The copy is synced with the group. With weak versions, its late close would pass for an edit. */
 	if (volume->local) {
@@ -222,7 +222,7 @@ int edit_store(struct apply_context *apply, struct change_entry *entry)
 	else
 		error = edit_close(apply, fd, &entry->found.volume);
 	if (error)
-		apply_context_tell_torn(apply, entry);
+		apply_context_notify_torn(apply, entry);
 	return error;
 }
 
@@ -248,11 +248,11 @@ static int inspect_range(void *context, uint64_t offset, const uint8_t *data, si
 	return 0;
 }
 
-bool edit_explains(const struct apply_context *apply, const struct change_entry *entry)
+bool edit_may_be_half_written(const struct apply_context *apply, const struct change_entry *entry)
 {
 	const struct change *change = apply->change;
 	uint64_t size = entry->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
-	auto_io fd = io_open_quietly(entry->folder, entry->name, 0);
+	auto_io fd = io_open_to_read(entry->folder, entry->name, 0);
 	struct inspection file = {fd, keep, size, .size_explained = size == keep || size == change->size};
 	/* What may not be read has only its size to show. */
 	if (fd < 0)

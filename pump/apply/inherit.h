@@ -8,4 +8,4 @@
  * Copies what the pump may set, from one regular file to another; both may be O_PATH. The mode stays, except
  * that a group which cannot be kept gets no more than others have. Fails only if the disk does.
  */
-int inherit_attributes(int fd, int predecessor);
+int inherit_attributes(int fd, int old_file);

@@ -52,15 +52,15 @@ static bool may_redo(const struct apply_context *apply, const struct evidence *e
 	const struct attr *attr = &apply->from.found.attr;
 	if (!holds_subject(apply, evidence, &apply->from))
 		return false;
-	return apply_context_finds(&apply->from, &apply->subject) ||
+	return change_entry_matches(&apply->from, &apply->subject) ||
 	       (untouched_since(evidence, attr) &&
 		(evidence->marked || attr->ctime > apply->intent->queued - TICK));
 }
 
 static int redo_attributes(struct apply_context *apply, const struct change_entry *entry)
 {
-	auto_io pin = apply_context_pin(apply, entry);
-	return pin < 0 ? pin : edit_set_attributes(apply->change, pin, &entry->found.attr);
+	auto_io path_fd = apply_context_open_path(apply, entry);
+	return path_fd < 0 ? path_fd : edit_set_attributes(apply->change, path_fd, &entry->found.attr);
 }
 
 static int finish_store(struct apply_context *apply, const struct evidence *evidence)
@@ -72,7 +72,7 @@ static int finish_store(struct apply_context *apply, const struct evidence *evid
 	    payload->size != change->data_size)
 		return NOT_BEGUN;
 	if (evidence->marked && attr->size != evidence->found.subject.size &&
-	    !edit_explains(apply, &apply->from))
+	    !edit_may_be_half_written(apply, &apply->from))
 		return NOT_BEGUN;
 	return edit_store(apply, &apply->from);
 }
@@ -86,7 +86,7 @@ static int finish_file(struct apply_context *apply, const struct evidence *evide
 			       ? 0
 			       : NOT_BEGUN;
 	if ((!evidence->power_cut && attr->size != apply->change->size) || !untouched_since(evidence, attr) ||
-	    !edit_explains(apply, to))
+	    !edit_may_be_half_written(apply, to))
 		return NOT_BEGUN;
 	return evidence->power_cut ? edit_store(apply, to) : 0;
 }
@@ -94,9 +94,9 @@ static int finish_file(struct apply_context *apply, const struct evidence *evide
 static int finish_create(struct apply_context *apply, const struct evidence *evidence)
 {
 	const struct change *change = apply->change;
-	const struct inode *found = &apply->to.found;
+	const struct inode_info *found = &apply->to.found;
 	if (!found->attr.id || (found->attr.mode ^ change->mode) & S_IFMT ||
-	    apply_context_finds(&apply->to, &apply->victim) ||
+	    change_entry_matches(&apply->to, &apply->victim) ||
 	    (volume_has_lasting_ids(&found->volume) && found->attr.id == apply->victim.id))
 		return NOT_BEGUN;
 	if (S_ISREG(change->mode))
@@ -107,8 +107,8 @@ static int finish_create(struct apply_context *apply, const struct evidence *evi
 		return NOT_BEGUN;
 	if (!edit_can_set_attributes(&found->volume, change->mode))
 		return 0;
-	auto_io pin = apply_context_pin(apply, &apply->to);
-	return pin < 0 ? pin : edit_set_attributes(change, pin, NULL);
+	auto_io path_fd = apply_context_open_path(apply, &apply->to);
+	return path_fd < 0 ? path_fd : edit_set_attributes(change, path_fd, NULL);
 }
 
 /* A result vouches for the content, so it must not be given for a file that has been edited since. */
@@ -153,8 +153,8 @@ static int conclude(struct apply_context *apply, const struct evidence *evidence
 	else if (kind == CHANGE_RENAME)
 		apply->from.found.attr = apply->to.found.attr;
 	apply->to.found.attr = evidence->found.victim;
-	io_discard(&apply->from.pin);
-	io_discard(&apply->to.pin);
+	io_discard(&apply->from.path_fd);
+	io_discard(&apply->to.path_fd);
 	/* Unless others have changed a folder since, its present time is the change's own doing. */
 	if (is_own_stamp(evidence, apply->from.parent.attr.ctime, SLACK_AFTER_KILL))
 		apply->from.parent.attr.mtime = evidence->found.from_folder.mtime;
@@ -170,10 +170,10 @@ static int recover_intent(struct device_state *device_state, const struct intent
 	evidence->marked = mark;
 	evidence->found = result_from(mark);
 	struct apply_context apply;
-	names_lock(device_state->names);
+	tracker_lock(device_state->tracker);
 	int error = apply_context_open(&apply, device_state, intent);
 	if (intent->change.kind == CHANGE_CREATE && apply.to.folder >= 0 &&
-	    !apply_context_lend_folders(&apply))
+	    !apply_context_make_folders_writable(&apply))
 		temporary_remove(&apply);
 	apply.forced = true; /* it may have got as far as taking away the write permission */
 	if (!error)
@@ -183,14 +183,14 @@ static int recover_intent(struct device_state *device_state, const struct intent
 	if (error && apply_context_is_interrupted(&apply))
 		error = -VOLUME_UNAVAILABLE;
 	apply_context_close(&apply);
-	names_unlock(device_state->names);
+	tracker_unlock(device_state->tracker);
 	return error;
 }
 
 static void sync_where(struct device_state *device_state, const char *path)
 {
-	struct export *export = names_export(device_state->names);
-	struct inode folder, inode;
+	struct export *export = tracker_export(device_state->tracker);
+	struct inode_info folder, inode;
 	const char *name;
 	auto_io fd = export_open_parent(export, path, &folder, &name);
 	if (fd < 0)
@@ -207,15 +207,15 @@ static struct evidence evidence_for(struct intent_log *intent_log, const struct 
 {
 	if (!intent->interrupted)
 		return *general;
-	return (struct evidence){.power_cut = intent->in_doubt || general->power_cut,
+	return (struct evidence){.power_cut = intent->lost_writes || general->power_cut,
 				 .last_active =
-					 MAX(intent->interrupted, logbook_marked_at(intent_log, intent)),
+					 MAX(intent->interrupted, intent_log_marked_at(intent_log, intent)),
 				 .interrupted = true};
 }
 
 static int recover_intents(struct device_state *device_state, GPtrArray *intents)
 {
-	struct evidence general = {.power_cut = intent_log_in_doubt(device_state->intent_log),
+	struct evidence general = {.power_cut = intent_log_may_have_lost_writes(device_state->intent_log),
 				   .last_active = intent_log_last_active(device_state->intent_log)};
 	bool reached = true; /* after a kill, only the first without a result can have been begun */
 	for (guint i = 0; i < intents->len; i++) {
@@ -230,7 +230,7 @@ static int recover_intents(struct device_state *device_state, GPtrArray *intents
 		if (error == -EHOSTDOWN || intent_log_error(device_state->intent_log))
 			return error == -EHOSTDOWN ? error : intent_log_error(device_state->intent_log);
 		reached &= result || evidence.power_cut || intent->interrupted;
-		if (logbook_marked_at(device_state->intent_log, intent) > evidence.last_active)
+		if (intent_log_marked_at(device_state->intent_log, intent) > evidence.last_active)
 			evidence.last_active = clock_wall();
 		if (error == -VOLUME_UNAVAILABLE)
 			intent_log_set_interrupted(device_state->intent_log, intent, evidence.last_active,
@@ -251,15 +251,15 @@ static int recover_intents(struct device_state *device_state, GPtrArray *intents
 int recover_intent_log(struct device_state *device_state)
 {
 	g_autoptr(GPtrArray) intents = intent_log_intents(device_state->intent_log);
-	if (!intents->len && !intent_log_in_doubt(device_state->intent_log))
+	if (!intents->len && !intent_log_may_have_lost_writes(device_state->intent_log))
 		return intent_log_error(device_state->intent_log);
-	apply_context_repay_loans(device_state);
+	apply_context_restore_modes(device_state);
 	int error = recover_intents(device_state, intents);
 	int sync_error = dirty_sync(&device_state->dirty);
 	if (error || sync_error)
 		return error ? error : sync_error;
 	intent_log_retire(device_state->intent_log);
-	intent_log_set_doubt(device_state->intent_log, false);
+	intent_log_set_lost_writes(device_state->intent_log, false);
 	error = intent_log_sync(device_state->intent_log);
 	for (guint i = 0; !error && i < intents->len; i++)
 		g_clear_pointer(&((struct intent *)intents->pdata[i])->payload, payload_discard);

@@ -18,13 +18,13 @@ struct spool {
 	GQueue payloads; /* newest first */
 };
 
-struct file_name {
+struct spool_name {
 	char text[32];
 };
 
-static struct file_name file_name(uint64_t change)
+static struct spool_name spool_name(uint64_t change)
 {
-	struct file_name name;
+	struct spool_name name;
 	snprintf(name.text, sizeof name.text, FILE_PREFIX "%016" PRIx64, change);
 	return name;
 }
@@ -48,7 +48,7 @@ void payload_free(struct payload *payload)
 void payload_discard(struct payload *payload)
 {
 	if (payload && payload->fd >= 0)
-		unlinkat(payload->folder, file_name(payload->change).text, 0);
+		unlinkat(payload->folder, spool_name(payload->change).text, 0);
 	payload_free(payload);
 }
 
@@ -102,7 +102,7 @@ struct payload *payload_restore(int folder, uint64_t change, const uint8_t *reco
 		payload->records = g_byte_array_append(g_byte_array_new(), records, size);
 		payload->error = payload_each(payload, measure_range, payload);
 	} else {
-		payload->fd = openat(folder, file_name(change).text, O_RDWR | O_CLOEXEC);
+		payload->fd = openat(folder, spool_name(change).text, O_RDWR | O_CLOEXEC);
 		measure_file(payload);
 	}
 	return payload;
@@ -142,13 +142,13 @@ int payload_each(const struct payload *payload, range_fn visit, void *context)
 static int write_out(struct payload *payload, const GByteArray *records)
 {
 	if (payload->fd < 0)
-		payload->fd = openat(payload->folder, file_name(payload->change).text,
+		payload->fd = openat(payload->folder, spool_name(payload->change).text,
 				     O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
 	int error = payload->fd < 0 ? -errno
 				    : write_at(payload->fd, records->data, records->len, payload->file_size);
 	payload->file_size += records->len;
 	if (error) {
-		unlinkat(payload->folder, file_name(payload->change).text, 0);
+		unlinkat(payload->folder, spool_name(payload->change).text, 0);
 		close_fd(&payload->fd);
 	}
 	return error;
@@ -224,7 +224,7 @@ struct spool *spool_open(int folder, bool resume, const GArray *needed)
 			spare = newest;
 			newest = change;
 		}
-		unlinkat(folder, file_name(spare).text, 0);
+		unlinkat(folder, spool_name(spare).text, 0);
 	}
 	if (newest)
 		g_queue_push_head(&spool->payloads, payload_restore(folder, newest, NULL, 0));

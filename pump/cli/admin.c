@@ -65,11 +65,11 @@ int command_devices(const struct arguments *arguments, char **why)
 		return error;
 	int width = 0;
 	for (guint i = 0; i < devices->len; i++) {
-		const struct device *device = &g_array_index(devices, struct device, i);
+		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
 		width = MAX(width, device->revoked ? 0 : (int)strlen(device->name));
 	}
 	for (guint i = 0; i < devices->len; i++) {
-		const struct device *device = &g_array_index(devices, struct device, i);
+		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
 		g_autofree char *paired = format_day(device->paired);
 		g_autofree char *seen = format_day(device->seen);
 		if (!device->revoked)
@@ -82,13 +82,13 @@ int command_devices(const struct arguments *arguments, char **why)
 
 int command_revoke(const struct arguments *arguments, char **why)
 {
-	struct device device;
+	struct paired_device device;
 	g_autofree char *name = g_strstrip(g_strdup(arguments->argument));
 	int error = pairing_revoke(arguments->state, name, clock_wall(), &device, why);
 	if (error)
 		return error;
 	g_autofree char *reply = NULL;
-	error = pump_control_call(arguments->state, CONTROL_REVOKE, device.key, &reply);
+	error = admin_socket_call(arguments->state, ADMIN_REVOKE, device.key, &reply);
 	g_autofree char *host = error ? folder_current_other_host(arguments->state) : NULL;
 	if (host)
 		return fail(
@@ -107,7 +107,7 @@ int command_revoke(const struct arguments *arguments, char **why)
 int command_metrics(const struct arguments *arguments, char **why)
 {
 	g_autofree char *reply = NULL;
-	int error = pump_control_call(arguments->state, CONTROL_METRICS, NULL, &reply);
+	int error = admin_socket_call(arguments->state, ADMIN_METRICS, NULL, &reply);
 	g_autofree char *host = error ? folder_current_other_host(arguments->state) : NULL;
 	if (host)
 		return fail(why, error, "the pump of the state folder %s runs on the host %s; ask there",

@@ -11,19 +11,19 @@
 #include "common/base/log.h"
 #include "pump/base/counters.h"
 
-enum { CONTROL_VERSION = 1, CALLERS_MAX = 16, REPLY_MAX = 64 * 1024, PATIENCE_SECONDS = 10 };
+enum { ADMIN_VERSION = 1, CALLERS_MAX = 16, REPLY_MAX = 64 * 1024, TIMEOUT_SECONDS = 10 };
 
-struct request {
+struct admin_request {
 	uint8_t version, kind, key[PUBLIC_KEY_SIZE];
 };
 
-struct caller {
-	struct pump_control *control;
+struct admin_caller {
+	struct admin_socket *admin;
 	int socket;
 	struct watch watch;
 };
 
-struct pump_control {
+struct admin_socket {
 	struct loop *loop;
 	struct pump *pump;
 	int socket;
@@ -40,9 +40,9 @@ static struct sockaddr_un address_in(int state)
 	return address;
 }
 
-static void dismiss(struct caller *caller)
+static void close_caller(struct admin_caller *caller)
 {
-	g_queue_remove(&caller->control->callers, caller);
+	g_queue_remove(&caller->admin->callers, caller);
 	watch_stop(&caller->watch);
 	close(caller->socket);
 	g_free(caller);
@@ -50,35 +50,35 @@ static void dismiss(struct caller *caller)
 
 static void on_request(void *context, G_GNUC_UNUSED uint32_t events)
 {
-	struct caller *caller = context;
-	struct request request;
+	struct admin_caller *caller = context;
+	struct admin_request request;
 	if (recv(caller->socket, &request, sizeof request, 0) == sizeof request &&
-	    request.version == CONTROL_VERSION) {
+	    request.version == ADMIN_VERSION) {
 		g_autoptr(GString) reply = g_string_new("");
-		if (request.kind == CONTROL_REVOKE)
-			pump_revoke(caller->control->pump, request.key);
+		if (request.kind == ADMIN_REVOKE)
+			pump_revoke(caller->admin->pump, request.key);
 		else
 			counters_print(reply);
 		send(caller->socket, reply->str, reply->len + 1, MSG_NOSIGNAL);
 	}
-	dismiss(caller);
+	close_caller(caller);
 }
 
 static void on_caller(void *context, G_GNUC_UNUSED uint32_t events)
 {
-	struct pump_control *control = context;
-	int socket = accept4(control->socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+	struct admin_socket *admin = context;
+	int socket = accept4(admin->socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	if (socket < 0)
 		return;
-	if (control->callers.length == CALLERS_MAX)
-		dismiss(g_queue_peek_head(&control->callers));
-	struct caller *caller = g_new(struct caller, 1);
-	*caller = (struct caller){.control = control, .socket = socket};
-	g_queue_push_tail(&control->callers, caller);
-	watch_start(&caller->watch, control->loop, socket, EPOLLIN, on_request, caller);
+	if (admin->callers.length == CALLERS_MAX)
+		close_caller(g_queue_peek_head(&admin->callers));
+	struct admin_caller *caller = g_new(struct admin_caller, 1);
+	*caller = (struct admin_caller){.admin = admin, .socket = socket};
+	g_queue_push_tail(&admin->callers, caller);
+	watch_start(&caller->watch, admin->loop, socket, EPOLLIN, on_request, caller);
 }
 
-int pump_control_new(struct loop *loop, int state, struct pump *pump, struct pump_control **out, char **why)
+int admin_socket_new(struct loop *loop, int state, struct pump *pump, struct admin_socket **out, char **why)
 {
 	struct sockaddr_un address = address_in(state);
 	unlink(address.sun_path);
@@ -88,33 +88,33 @@ int pump_control_new(struct loop *loop, int state, struct pump *pump, struct pum
 		return fail(why, -errno, "cannot make a socket in the state folder: %s; name another --state",
 			    g_strerror(errno));
 	}
-	struct pump_control *control = *out = g_new(struct pump_control, 1);
-	*control = (struct pump_control){.loop = loop, .pump = pump, .socket = fd, .address = address};
-	watch_start(&control->watch, loop, fd, EPOLLIN, on_caller, control);
+	struct admin_socket *admin = *out = g_new(struct admin_socket, 1);
+	*admin = (struct admin_socket){.loop = loop, .pump = pump, .socket = fd, .address = address};
+	watch_start(&admin->watch, loop, fd, EPOLLIN, on_caller, admin);
 	return 0;
 }
 
-void pump_control_free(struct pump_control *control)
+void admin_socket_free(struct admin_socket *admin)
 {
-	while (control->callers.length)
-		dismiss(g_queue_peek_head(&control->callers));
-	watch_stop(&control->watch);
-	close(control->socket);
-	unlink(control->address.sun_path);
-	g_free(control);
+	while (admin->callers.length)
+		close_caller(g_queue_peek_head(&admin->callers));
+	watch_stop(&admin->watch);
+	close(admin->socket);
+	unlink(admin->address.sun_path);
+	g_free(admin);
 }
 
-int pump_control_call(const char *state, enum control_request kind, const uint8_t *key, char **reply)
+int admin_socket_call(const char *state, enum admin_command kind, const uint8_t *key, char **reply)
 {
-	struct request request = {.version = CONTROL_VERSION, .kind = kind};
+	struct admin_request request = {.version = ADMIN_VERSION, .kind = kind};
 	if (key)
 		memcpy(request.key, key, sizeof request.key);
 	auto_fd folder = open(state, O_PATH | O_DIRECTORY | O_CLOEXEC);
 	auto_fd fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
 	struct sockaddr_un address = address_in(folder);
-	struct timeval patience = {.tv_sec = PATIENCE_SECONDS};
-	setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
-	setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
+	struct timeval timeout = {.tv_sec = TIMEOUT_SECONDS};
+	setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
+	setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
 	if (connect(fd, (struct sockaddr *)&address, sizeof address))
 		return errno == ENOENT ? -ECONNREFUSED : -errno;
 	g_autofree char *text = g_malloc0(REPLY_MAX + 1);

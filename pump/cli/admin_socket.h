@@ -4,14 +4,14 @@
 #include "pump/server/pump.h"
 
 /* A request is one packet: u8 version, u8 enum control_request, and a key if it revokes. So is its reply. */
-enum control_request { CONTROL_METRICS = 1, CONTROL_REVOKE };
+enum admin_command { ADMIN_METRICS = 1, ADMIN_REVOKE };
 
-struct pump_control;
+struct admin_socket;
 
 /* `state` is the open state folder, whose lock the caller holds. */
-int pump_control_new(struct loop *loop, int state, struct pump *pump, struct pump_control **control,
+int admin_socket_new(struct loop *loop, int state, struct pump *pump, struct admin_socket **admin,
 		     char **why);
-void pump_control_free(struct pump_control *control);
+void admin_socket_free(struct admin_socket *admin);
 
 /* Blocks. Fails with -ECONNREFUSED if no pump is running. `key` may be NULL. */
-int pump_control_call(const char *state, enum control_request request, const uint8_t *key, char **reply);
+int admin_socket_call(const char *state, enum admin_command request, const uint8_t *key, char **reply);

@@ -74,7 +74,7 @@ static int serve(struct process *process, const struct arguments *arguments, int
 		 const struct identity *identity, char **why)
 {
 	struct listener listener;
-	struct pump_control *control;
+	struct admin_socket *admin;
 	const char *host = arguments->listen.host;
 	int error = pump_new(process->loop, &arguments->service, &process->pump, why);
 	if (!error)
@@ -87,7 +87,7 @@ static int serve(struct process *process, const struct arguments *arguments, int
 	if (error == -ENOSPC)
 		g_clear_pointer(why, g_free);
 	if (!error || error == -ENOSPC)
-		error = pump_control_new(process->loop, state, process->pump, &control, why);
+		error = admin_socket_new(process->loop, state, process->pump, &admin, why);
 	if (error)
 		return error;
 	struct export *export = pump_export(process->pump);
@@ -97,7 +97,7 @@ static int serve(struct process *process, const struct arguments *arguments, int
 	if (export_check(export, &outage))
 		log_line("%s", outage);
 	process_run(process);
-	pump_control_free(control);
+	admin_socket_free(admin);
 	return 0;
 }
 
@@ -121,7 +121,7 @@ int command_serve(const struct arguments *arguments, char **why)
 }
 
 /* Stands in for the pump that could not start, to tell the client why. */
-struct apology {
+struct startup_refusal {
 	struct loop *loop;
 	struct tunnel *tunnel;
 	struct peer *peer;
@@ -130,47 +130,48 @@ struct apology {
 	struct timer deadline;
 };
 
-static void end_apology(void *apology)
+static void stop_refusing(void *refuser)
 {
-	loop_quit(((struct apology *)apology)->loop);
+	loop_quit(((struct startup_refusal *)refuser)->loop);
 }
 
 static void await_hang_up(void *context)
 {
-	struct apology *apology = context;
-	timer_start(&apology->deadline, apology->loop, SECOND, end_apology, apology);
+	struct startup_refusal *refuser = context;
+	timer_start(&refuser->deadline, refuser->loop, SECOND, stop_refusing, refuser);
 }
 
 static void ignore_opening(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const uint8_t *key)
 {
 }
 
-static void apologise(void *context, G_GNUC_UNUSED uint8_t type, G_GNUC_UNUSED uint32_t tag,
-		      G_GNUC_UNUSED struct reader *body)
+static void refuse_message(void *context, G_GNUC_UNUSED uint8_t type, G_GNUC_UNUSED uint32_t tag,
+			   G_GNUC_UNUSED struct reader *body)
 {
-	struct apology *apology = context;
-	peer_refuse(apology->peer, apology->refusal, apology->reason);
+	struct startup_refusal *refuser = context;
+	peer_refuse(refuser->peer, refuser->refusal, refuser->reason);
 }
 
-static void on_hung_up(void *apology, G_GNUC_UNUSED int error, G_GNUC_UNUSED const char *reason)
+static void on_hung_up(void *refuser, G_GNUC_UNUSED int error, G_GNUC_UNUSED const char *reason)
 {
-	end_apology(apology);
+	stop_refusing(refuser);
 }
 
 static void refuse_over_streams(struct loop *loop, int in, int out, int error, const char *reason)
 {
-	static const struct tunnel_events events = {ignore_opening, apologise, NULL, on_hung_up};
-	struct apology apology = {.loop = loop,
-				  .reason = reason,
-				  .refusal = error == -EPROTONOSUPPORT ? REFUSED_VERSION : REFUSED_DEVICE};
-	apology.tunnel = tunnel_over_streams(loop, in, out, &events, &apology);
-	apology.peer = peer_new(loop, apology.tunnel, await_hang_up, &apology);
-	timer_start(&apology.deadline, loop, 10 * SECOND, end_apology, &apology);
+	static const struct tunnel_events events = {ignore_opening, refuse_message, NULL, on_hung_up};
+	struct startup_refusal refuser = {.loop = loop,
+					  .reason = reason,
+					  .refusal = error == -EPROTONOSUPPORT ? REFUSED_VERSION
+									       : REFUSED_DEVICE};
+	refuser.tunnel = tunnel_over_streams(loop, in, out, &events, &refuser);
+	refuser.peer = peer_new(loop, refuser.tunnel, await_hang_up, &refuser);
+	timer_start(&refuser.deadline, loop, 10 * SECOND, stop_refusing, &refuser);
 	loop_run(loop);
-	timer_stop(&apology.deadline);
-	peer_close(apology.peer);
-	peer_unref(apology.peer);
-	tunnel_free(apology.tunnel);
+	timer_stop(&refuser.deadline);
+	peer_close(refuser.peer);
+	peer_unref(refuser.peer);
+	tunnel_free(refuser.tunnel);
 }
 
 static bool is_stream(int fd)

@@ -26,37 +26,37 @@ static int by_path(const void *a, const void *b)
 }
 
 /* Finds each volume's state as a pump would, but saves nothing. */
-static void look_at_export(struct known *known)
+static void look_at_export(struct volume_set *set)
 {
 	struct statx status;
-	g_autoptr(GPtrArray) table = mount_table_read(known->export_path);
-	auto_io fd = io_open_mount(NULL, AT_FDCWD, known->export_path);
-	struct known_volume *root = known_find(known, 0);
-	if (fd >= 0 && !io_stat(fd, "", &status) && !match_root(known, table->pdata[0], fd, &status))
-		match_mounts(known, table);
+	g_autoptr(GPtrArray) table = mount_table_read(set->export_path);
+	auto_io fd = io_open_mount(NULL, AT_FDCWD, set->export_path);
+	struct known_volume *root = volume_set_find(set, 0);
+	if (fd >= 0 && !io_stat(fd, "", &status) && !match_root(set, table->pdata[0], fd, &status))
+		match_mounts(set, table);
 	else if (root)
 		root->state = VOLUME_AWAY;
 }
 
 static void list_export(const char *export_state, GArray *list)
 {
-	struct known known = {.export_state = export_state, .read_only = true, .only_looks = true};
-	known_init(&known);
-	known_load(&known);
+	struct volume_set set = {.export_state = export_state, .read_only = true, .dry_run = true};
+	volume_set_init(&set);
+	volume_set_load(&set);
 	g_autofree char *export_path =
-		known.all->len ? g_strdup(((struct known_volume *)known.all->pdata[0])->record.export_path)
-			       : NULL;
-	known.export_path = export_path;
+		set.all->len ? g_strdup(((struct known_volume *)set.all->pdata[0])->record.export_path)
+			     : NULL;
+	set.export_path = export_path;
 	if (export_path)
-		look_at_export(&known);
-	for (guint i = 0; i < known.all->len; i++) {
-		const struct known_volume *volume = known.all->pdata[i];
+		look_at_export(&set);
+	for (guint i = 0; i < set.all->len; i++) {
+		const struct known_volume *volume = set.all->pdata[i];
 		struct listed_volume listed = {g_strdup(export_state),
 					       g_build_filename(export_path, volume->record.path, NULL),
 					       volume->record.key, volume->record.kind, volume->state};
 		g_array_append_val(list, listed);
 	}
-	known_clear(&known);
+	volume_set_clear(&set);
 }
 
 static GArray *list_volumes(const char *state)
@@ -115,17 +115,17 @@ int command_forget(const struct arguments *arguments, char **why)
 {
 	g_autoptr(GArray) list = list_volumes(arguments->state);
 	g_autofree char *path = resolve(arguments->argument);
-	bool known = false, forgotten = false;
+	bool found = false, forgotten = false;
 	for (guint i = 0; i < list->len; i++) {
 		const struct listed_volume *volume = &g_array_index(list, struct listed_volume, i);
 		bool matches = g_str_equal(volume->path, path);
 		int error = matches && volume->state == VOLUME_AWAY ? forget(list, volume, why) : 0;
 		if (error)
 			return error;
-		known |= matches;
+		found |= matches;
 		forgotten |= matches && volume->state == VOLUME_AWAY;
 	}
-	if (!known)
+	if (!found)
 		return fail(why, -ENOENT, "no volume is known at %s; 'stagefs-pump volumes' lists them",
 			    path);
 	return forgotten ? 0 : fail(why, -EBUSY, "the volume at %s is not away; unmount it first", path);

@@ -13,8 +13,8 @@ enum { MOUNTS_MOVED = -EREMCHG };
 struct export
 {
 	char *path, *state;
-	GArray *shelter; /* struct statx of the state folder, and of each folder above it */
-	struct volumes *volumes;
+	GArray *state_ancestors; /* struct statx of the state folder, and of each folder above it */
+	struct volume_manager *volumes;
 };
 
 char *path_join(const char *path, const char *name)
@@ -24,17 +24,18 @@ char *path_join(const char *path, const char *name)
 
 static bool is_state(const struct export *export, const struct statx *status)
 {
-	return inode_is(status, &g_array_index(export->shelter, struct statx, 0));
+	return inode_is_same(status, &g_array_index(export->state_ancestors, struct statx, 0));
 }
 
-static int open_root(struct export *export, struct statx *status, struct volume *volume)
+static int open_root(struct export *export, struct statx *status, struct mounted_volume *volume)
 {
-	*volume = (struct volume){0};
+	*volume = (struct mounted_volume){0};
 	int fd = io_open_mount(NULL, AT_FDCWD, export->path);
 	int error = fd < 0 ? fd : io_stat(fd, ".", status);
 	if (!error)
-		error = is_state(export, status) ? -EACCES
-						 : volumes_enter_root(export->volumes, fd, status, volume);
+		error = is_state(export, status)
+				? -EACCES
+				: volume_manager_enter_root(export->volumes, fd, status, volume);
 	if (error)
 		io_discard(&fd);
 	return error ? error : fd;
@@ -43,7 +44,7 @@ static int open_root(struct export *export, struct statx *status, struct volume 
 int export_check(struct export *export, char **why)
 {
 	struct statx status;
-	struct volume volume;
+	struct mounted_volume volume;
 	auto_io fd = open_root(export, &status, &volume);
 	if (fd == -ENODEV)
 		return fail(
@@ -71,39 +72,39 @@ static int enter_mount(struct export *export, int folder, const char *name, cons
 	io_discard(&fd);
 	if (error == -EACCES || error == -EMFILE || error == -ENOMEM || error == -VOLUME_UNAVAILABLE)
 		return error;
-	volumes_doubt(export->volumes, path);
+	volume_manager_invalidate(export->volumes, path);
 	return MOUNTS_MOVED;
 }
 
 /*
  * Opens the subfolder `name`, which lies at `path`, and changes *volume if it is the top of another.
- * A mount point that the volumes do not know is MOUNTS_MOVED, unless they have `just_looked`.
+ * A mount point that the volumes do not know is MOUNTS_MOVED, unless they have `mounts_reread`.
  */
-static int enter(struct export *export, int folder, const char *name, const char *path, bool just_looked,
-		 struct statx *status, struct volume *volume)
+static int enter(struct export *export, int folder, const char *name, const char *path, bool mounts_reread,
+		 struct statx *status, struct mounted_volume *volume)
 {
 	struct mount_point mount;
-	if (volumes_find_mount(export->volumes, path, &mount)) {
+	if (volume_manager_find_mount(export->volumes, path, &mount)) {
 		*volume = mount.volume;
 		return enter_mount(export, folder, name, path, &mount, status);
 	}
 	int fd = io_open(folder, name, O_PATH | O_DIRECTORY);
 	int error = fd < 0 ? fd : io_stat(fd, "", status);
-	if (!error && inode_is_mount_point(status) && !just_looked) {
-		volumes_doubt(export->volumes, NULL);
+	if (!error && inode_is_mount_point(status) && !mounts_reread) {
+		volume_manager_invalidate(export->volumes, NULL);
 		error = MOUNTS_MOVED;
 	}
 	if (!error && inode_device(status) != volume->device)
-		error = volumes_enter_subvolume(export->volumes, fd, path, status, volume);
+		error = volume_manager_enter_subvolume(export->volumes, fd, path, status, volume);
 	if (error)
 		io_discard(&fd);
 	return error ? error : fd;
 }
 
 static int enter_folder(struct export *export, int folder, const char *name, const char *path,
-			struct statx *status, struct volume *volume)
+			struct statx *status, struct mounted_volume *volume)
 {
-	struct volume above = *volume;
+	struct mounted_volume above = *volume;
 	int fd = enter(export, folder, name, path, false, status, volume);
 	if (fd != MOUNTS_MOVED)
 		return fd;
@@ -115,14 +116,14 @@ static int enter_folder(struct export *export, int folder, const char *name, con
 }
 
 static int stat_other_volume(struct export *export, int folder, const char *name, const char *path,
-			     struct inode *inode)
+			     struct inode_info *inode)
 {
 	struct statx status;
 	auto_io fd = enter_folder(export, folder, name, path, &status, &inode->volume);
 	if (fd < 0 || is_state(export, &status))
 		return fd < 0 ? fd : EXPORT_HIDDEN;
 	inode->attr = inode_describe(&inode->volume, fd, "", path, &status);
-	volumes_note_top(export->volumes, path, &inode->attr);
+	volume_manager_note_top(export->volumes, path, &inode->attr);
 	return 0;
 }
 
@@ -133,19 +134,19 @@ static bool has_hex_after(const char *name, const char *prefix)
 	return strlen(rest) >= DIGITS_MIN && !rest[strspn(rest, "0123456789abcdef")];
 }
 
-bool export_is_removed_file(const struct volume *volume, const char *name)
+bool export_is_removed_file(const struct mounted_volume *volume, const char *name)
 {
 	return !volume->local && (has_hex_after(name, ".fuse_hidden") || has_hex_after(name, ".nfs"));
 }
 
-int export_stat(struct export *export, struct volume volume, int folder, const char *name, const char *path,
-		struct inode *inode)
+int export_stat(struct export *export, struct mounted_volume volume, int folder, const char *name,
+		const char *path, struct inode_info *inode)
 {
 	struct statx status;
 	struct mount_point mount;
 	bool is_entry = name_is_valid(name);
 	inode->volume = volume;
-	if (is_entry && volumes_find_mount(export->volumes, path, &mount))
+	if (is_entry && volume_manager_find_mount(export->volumes, path, &mount))
 		return stat_other_volume(export, folder, name, path, inode);
 	int error = g_str_has_prefix(name, TEMPORARY_PREFIX) || export_is_removed_file(&volume, name)
 			    ? EXPORT_HIDDEN
@@ -176,7 +177,7 @@ static int is_same_name(void *wanted, const char *name)
 	return g_str_equal(wanted, name);
 }
 
-bool export_has_spelling(const struct volume *volume, int folder, const char *name)
+bool export_has_spelling(const struct mounted_volume *volume, int folder, const char *name)
 {
 	return !(volume->flags & VOLUME_IGNORES_CASE) || io_each_name(folder, is_same_name, (void *)name);
 }
@@ -188,7 +189,7 @@ static int stale_if_missing(int error)
 }
 
 /* Goes step by step, as the state folder must be known by its identity wherever it has been moved. */
-int export_open_folder(struct export *export, const char *path, struct inode *folder)
+int export_open_folder(struct export *export, const char *path, struct inode_info *folder)
 {
 	if (!path_is_valid(path))
 		return -ESTALE;
@@ -214,7 +215,7 @@ int export_open_folder(struct export *export, const char *path, struct inode *fo
 	return fd;
 }
 
-int export_open_parent(struct export *export, const char *path, struct inode *folder, const char **name)
+int export_open_parent(struct export *export, const char *path, struct inode_info *folder, const char **name)
 {
 	if (!path_is_valid(path))
 		return -ESTALE;
@@ -224,13 +225,13 @@ int export_open_parent(struct export *export, const char *path, struct inode *fo
 	return export_open_folder(export, above, folder);
 }
 
-bool export_shelters_state(const struct export *export, int folder, const char *name)
+bool export_holds_state(const struct export *export, int folder, const char *name)
 {
 	struct statx status;
 	if (io_stat(folder, name, &status))
 		return false;
-	for (guint i = 0; i < export->shelter->len; i++)
-		if (inode_is(&status, &g_array_index(export->shelter, struct statx, i)))
+	for (guint i = 0; i < export->state_ancestors->len; i++)
+		if (inode_is_same(&status, &g_array_index(export->state_ancestors, struct statx, i)))
 			return true;
 	return false;
 }
@@ -238,7 +239,7 @@ bool export_shelters_state(const struct export *export, int folder, const char *
 int export_open_file(struct export *export, const char *path, uint64_t id, uint64_t version,
 		     struct export_file *file)
 {
-	struct inode inode;
+	struct inode_info inode;
 	const char *name;
 	auto_io folder = export_open_parent(export, path, &inode, &name);
 	if (folder < 0)
@@ -247,7 +248,7 @@ int export_open_file(struct export *export, const char *path, uint64_t id, uint6
 	int error = export_stat(export, inode.volume, folder, name, path, &inode);
 	if (error || !S_ISREG(inode.attr.mode))
 		return error ? stale_if_missing(error) : -ESTALE;
-	int fd = io_open_quietly(folder, name, 0);
+	int fd = io_open_to_read(folder, name, 0);
 	error = fd < 0 ? fd : export_stat(export, inode.volume, fd, "", path, &inode);
 	if (!error &&
 	    (!S_ISREG(inode.attr.mode) ||
@@ -258,7 +259,7 @@ int export_open_file(struct export *export, const char *path, uint64_t id, uint6
 		io_discard(&fd);
 		return stale_if_missing(error);
 	}
-	inode_settle(inode.attr.ctime);
+	inode_wait_for_tick(inode.attr.ctime);
 	*file = (struct export_file){fd, inode.attr, inode.volume.local};
 	return 0;
 }
@@ -272,11 +273,11 @@ bool export_file_unchanged(G_GNUC_UNUSED struct export *export, const struct exp
 	return now.size == file->attr.size && now.mtime == file->attr.mtime && now.ctime == file->attr.ctime;
 }
 
-static int find_shelter(struct export *export, const char *state, char **why)
+static int find_state_ancestors(struct export *export, const char *state, char **why)
 {
 	g_autofree char *path = realpath(state, NULL);
 	for (struct statx status; path && !io_stat(AT_FDCWD, *path ? path : "/", &status);) {
-		g_array_append_val(export->shelter, status);
+		g_array_append_val(export->state_ancestors, status);
 		if (!*path)
 			return 0;
 		*strrchr(path, '/') = '\0';
@@ -313,17 +314,17 @@ static int locate(struct export *export, const char *directory, char **why)
 int export_new(const struct export_settings *settings, struct export **out, char **why)
 {
 	struct export *export = g_new0(struct export, 1);
-	export->shelter = g_array_new(FALSE, FALSE, sizeof(struct statx));
-	int error = find_shelter(export, settings->state, why);
+	export->state_ancestors = g_array_new(FALSE, FALSE, sizeof(struct statx));
+	int error = find_state_ancestors(export, settings->state, why);
 	if (!error)
 		error = locate(export, settings->directory, why);
 	if (!error)
 		error = make_state(export, settings->state, why);
 	if (!error)
-		error = volumes_new(&(struct volumes_settings){export->path, export->state,
-							       settings->read_only, settings->volumes_changed,
-							       settings->context},
-				    &export->volumes, why);
+		error = volume_manager_new(
+			&(struct volume_manager_settings){export->path, export->state, settings->read_only,
+							  settings->volumes_changed, settings->context},
+			&export->volumes, why);
 	if (error)
 		g_clear_pointer(&export, export_free);
 	*out = export;
@@ -332,14 +333,14 @@ int export_new(const struct export_settings *settings, struct export **out, char
 
 void export_free(struct export *export)
 {
-	g_clear_pointer(&export->volumes, volumes_free);
-	g_array_unref(export->shelter);
+	g_clear_pointer(&export->volumes, volume_manager_free);
+	g_array_unref(export->state_ancestors);
 	g_free(export->path);
 	g_free(export->state);
 	g_free(export);
 }
 
-struct volumes *export_volumes(const struct export *export)
+struct volume_manager *export_volumes(const struct export *export)
 {
 	return export->volumes;
 }
@@ -352,4 +353,9 @@ const char *export_path(const struct export *export)
 const char *export_state(const struct export *export)
 {
 	return export->state;
+}
+
+char *export_device_folder(const struct export *export, uint64_t device)
+{
+	return g_strdup_printf("%s/%016" PRIx64, export->state, device);
 }

@@ -27,35 +27,38 @@ struct export_settings {
 int export_new(const struct export_settings *settings, struct export **export, char **why);
 void export_free(struct export *export);
 
-struct volumes *export_volumes(const struct export *export);
+struct volume_manager *export_volumes(const struct export *export);
 const char *export_path(const struct export *export);
 const char *export_state(const struct export *export); /* the part of the state that is about this export */
+
+/* The folder inside export_state for one device: its intent log, spool and history. The caller frees it. */
+char *export_device_folder(const struct export *export, uint64_t device);
 
 /* Returns 0, or -EHOSTDOWN with *why. */
 int export_check(struct export *export, char **why);
 
 /* Returns an O_PATH descriptor, or -ESTALE if `path` leads to no folder, -EACCES or -EHOSTDOWN. */
-int export_open_folder(struct export *export, const char *path, struct inode *folder);
+int export_open_folder(struct export *export, const char *path, struct inode_info *folder);
 
 /* The same for the folder that holds `path`, whose last part is put in *name: "." for the export itself. */
-int export_open_parent(struct export *export, const char *path, struct inode *folder, const char **name);
+int export_open_parent(struct export *export, const char *path, struct inode_info *folder, const char **name);
 
 /*
  * Looks at `name` in the open `folder`, or with "" at the descriptor itself, which may be any file.
  * `volume` is the descriptor's, and `path` is where the thing looked at lies. Fails with EXPORT_HIDDEN for
  * what no client may see.
  */
-int export_stat(struct export *export, struct volume volume, int folder, const char *name, const char *path,
-		struct inode *inode);
+int export_stat(struct export *export, struct mounted_volume volume, int folder, const char *name,
+		const char *path, struct inode_info *inode);
 
 /* Whether this is the name under which FUSE or NFS keeps a removed file while it is open. It is hidden. */
-bool export_is_removed_file(const struct volume *volume, const char *name);
+bool export_is_removed_file(const struct mounted_volume *volume, const char *name);
 
 /* For a name that was found: false if the volume ignores case, and has it in another spelling. */
-bool export_has_spelling(const struct volume *volume, int folder, const char *name);
+bool export_has_spelling(const struct mounted_volume *volume, int folder, const char *name);
 
 /* True if the pump's state lies somewhere below the folder `name`, which therefore must not move. */
-bool export_shelters_state(const struct export *export, int folder, const char *name);
+bool export_holds_state(const struct export *export, int folder, const char *name);
 
 /* A regular file, open for reading at one version. */
 struct export_file {

@@ -4,112 +4,112 @@
 
 enum { RECENT_MAX = 128, COPIED_SIZE_MAX = 16 * 1024 * 1024 };
 
-struct handle {
+struct cached_fd {
 	struct export_file file;
 	uint64_t device; /* that holds it */
 	int64_t used;
 };
 
-struct handles {
+struct fd_cache {
 	struct export *export;
 	pthread_mutex_t lock;
 	GQueue recent, held; /* newest first; guarded by `lock` */
 };
 
 /* Done outside the lock: the last close of a large deleted file takes long. */
-static void close_handle(void *context)
+static void close_cached(void *context)
 {
-	struct handle *handle = context;
-	if (handle)
-		io_discard(&handle->file.fd);
-	g_free(handle);
+	struct cached_fd *cached = context;
+	if (cached)
+		io_discard(&cached->file.fd);
+	g_free(cached);
 }
 
-struct handles *handles_new(struct export *export)
+struct fd_cache *fd_cache_new(struct export *export)
 {
-	struct handles *handles = g_new0(struct handles, 1);
-	handles->export = export;
-	pthread_mutex_init(&handles->lock, NULL);
-	return handles;
+	struct fd_cache *cache = g_new0(struct fd_cache, 1);
+	cache->export = export;
+	pthread_mutex_init(&cache->lock, NULL);
+	return cache;
 }
 
-void handles_free(struct handles *handles)
+void fd_cache_free(struct fd_cache *cache)
 {
-	g_queue_clear_full(&handles->recent, close_handle);
-	g_queue_clear_full(&handles->held, close_handle);
-	pthread_mutex_destroy(&handles->lock);
-	g_free(handles);
+	g_queue_clear_full(&cache->recent, close_cached);
+	g_queue_clear_full(&cache->held, close_cached);
+	pthread_mutex_destroy(&cache->lock);
+	g_free(cache);
 }
 
 /* A `version` of 0 matches any. Only recent handles have a `device` of 0. Called with the lock. */
 static GList *find(GQueue *queue, uint64_t device, uint64_t id, uint64_t version)
 {
 	for (GList *each = queue->head; each; each = each->next) {
-		const struct handle *handle = each->data;
-		if (handle->device == device && handle->file.attr.id == id &&
-		    (!version || handle->file.attr.version == version))
+		const struct cached_fd *cached = each->data;
+		if (cached->device == device && cached->file.attr.id == id &&
+		    (!version || cached->file.attr.version == version))
 			return each;
 	}
 	return NULL;
 }
 
-static bool borrow(struct handles *handles, uint64_t device, uint64_t id, uint64_t version,
-		   struct export_file *file)
+static bool dup_cached(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
+		       struct export_file *file)
 {
-	GQueue *queue = device ? &handles->held : &handles->recent;
-	pthread_mutex_lock(&handles->lock);
+	GQueue *queue = device ? &cache->held : &cache->recent;
+	pthread_mutex_lock(&cache->lock);
 	GList *link = find(queue, device, id, version);
 	if (link) {
-		struct handle *handle = link->data;
-		handle->used = clock_now();
-		*file = handle->file;
+		struct cached_fd *cached = link->data;
+		cached->used = clock_now();
+		*file = cached->file;
 		file->fd = io_dup(file->fd);
 		g_queue_unlink(queue, link);
 		g_queue_push_head_link(queue, link);
 	}
-	pthread_mutex_unlock(&handles->lock);
+	pthread_mutex_unlock(&cache->lock);
 	return link && file->fd >= 0;
 }
 
-static void remember(struct handles *handles, const struct export_file *file)
+static void remember(struct fd_cache *cache, const struct export_file *file)
 {
-	struct handle *handle = g_new(struct handle, 1);
-	*handle = (struct handle){.file = *file, .used = clock_now()};
-	handle->file.fd = io_dup(file->fd);
-	if (handle->file.fd < 0) {
-		g_free(handle);
+	struct cached_fd *cached = g_new(struct cached_fd, 1);
+	*cached = (struct cached_fd){.file = *file, .used = clock_now()};
+	cached->file.fd = io_dup(file->fd);
+	if (cached->file.fd < 0) {
+		g_free(cached);
 		return;
 	}
-	pthread_mutex_lock(&handles->lock);
-	GList *spare = find(&handles->recent, 0, file->attr.id, 0);
-	if (!spare && handles->recent.length == RECENT_MAX)
-		spare = handles->recent.tail;
-	struct handle *dropped = spare ? spare->data : NULL;
-	if (spare)
-		g_queue_delete_link(&handles->recent, spare);
-	g_queue_push_head(&handles->recent, handle);
-	pthread_mutex_unlock(&handles->lock);
-	close_handle(dropped);
+	pthread_mutex_lock(&cache->lock);
+	GList *evicted = find(&cache->recent, 0, file->attr.id, 0);
+	if (!evicted && cache->recent.length == RECENT_MAX)
+		evicted = cache->recent.tail;
+	struct cached_fd *dropped = evicted ? evicted->data : NULL;
+	if (evicted)
+		g_queue_delete_link(&cache->recent, evicted);
+	g_queue_push_head(&cache->recent, cached);
+	pthread_mutex_unlock(&cache->lock);
+	close_cached(dropped);
 }
 
-static void drop(struct handles *handles, uint64_t device, uint64_t id)
+static void drop(struct fd_cache *cache, uint64_t device, uint64_t id)
 {
-	GQueue *queue = device ? &handles->held : &handles->recent;
-	pthread_mutex_lock(&handles->lock);
+	GQueue *queue = device ? &cache->held : &cache->recent;
+	pthread_mutex_lock(&cache->lock);
 	GList *link = find(queue, device, id, 0);
-	struct handle *handle = link ? link->data : NULL;
+	struct cached_fd *cached = link ? link->data : NULL;
 	if (link)
 		g_queue_delete_link(queue, link);
-	pthread_mutex_unlock(&handles->lock);
-	close_handle(handle);
+	pthread_mutex_unlock(&cache->lock);
+	close_cached(cached);
 }
 
 /* Losing a name changes a file's ctime, and so its version, but not its content. */
-static int open_departed(struct handles *handles, uint64_t device, uint64_t id, uint64_t version,
-			 struct export_file *file)
+static int open_from_cache(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
+			   struct export_file *file)
 {
-	if (!borrow(handles, device, id, version, file) && !borrow(handles, device, id, 0, file) &&
-	    !borrow(handles, 0, id, version, file))
+	if (!dup_cached(cache, device, id, version, file) && !dup_cached(cache, device, id, 0, file) &&
+	    !dup_cached(cache, 0, id, version, file))
 		return -ESTALE;
 	struct statx status;
 	struct attr was = file->attr;
@@ -123,49 +123,49 @@ static int open_departed(struct handles *handles, uint64_t device, uint64_t id, 
 		io_discard(&file->fd);
 		return -ESTALE;
 	}
-	inode_settle(file->attr.ctime);
+	inode_wait_for_tick(file->attr.ctime);
 	return 0;
 }
 
-int handles_open(struct handles *handles, uint64_t device, const char *path, uint64_t id, uint64_t version,
-		 struct export_file *file)
+int fd_cache_open(struct fd_cache *cache, uint64_t device, const char *path, uint64_t id, uint64_t version,
+		  struct export_file *file)
 {
-	if (version && borrow(handles, 0, id, version, file)) {
-		if (export_file_unchanged(handles->export, file))
+	if (version && dup_cached(cache, 0, id, version, file)) {
+		if (export_file_unchanged(cache->export, file))
 			return 0;
 		io_discard(&file->fd);
 	}
-	int error = export_open_file(handles->export, path, id, 0, file);
+	int error = export_open_file(cache->export, path, id, 0, file);
 	if (error)
-		return error == -ESTALE ? open_departed(handles, device, id, version, file) : error;
+		return error == -ESTALE ? open_from_cache(cache, device, id, version, file) : error;
 	if (!version || file->attr.version == version) {
 		/* On a network file system, deleting a file that is open leaves a stray name behind. */
 		if (file->local)
-			remember(handles, file);
+			remember(cache, file);
 		return 0;
 	}
 	/* It is still in its place, so the new ctime may be all that shows of a rewrite. */
 	io_discard(&file->fd);
-	drop(handles, 0, id);
-	return open_departed(handles, device, id, version, file);
+	drop(cache, 0, id);
+	return open_from_cache(cache, device, id, version, file);
 }
 
-bool handles_expire(struct handles *handles)
+bool fd_cache_expire(struct fd_cache *cache)
 {
 	GSList *old = NULL;
-	pthread_mutex_lock(&handles->lock);
-	for (struct handle *handle;
-	     (handle = g_queue_peek_tail(&handles->recent)) && handle->used < clock_now() - HANDLES_LINGER;)
-		old = g_slist_prepend(old, g_queue_pop_tail(&handles->recent));
-	bool any_left = handles->recent.length;
-	pthread_mutex_unlock(&handles->lock);
-	g_slist_free_full(old, close_handle);
+	pthread_mutex_lock(&cache->lock);
+	for (struct cached_fd *cached;
+	     (cached = g_queue_peek_tail(&cache->recent)) && cached->used < clock_now() - FD_CACHE_LINGER;)
+		old = g_slist_prepend(old, g_queue_pop_tail(&cache->recent));
+	bool any_left = cache->recent.length;
+	pthread_mutex_unlock(&cache->lock);
+	g_slist_free_full(old, close_cached);
 	return any_left;
 }
 
-void handles_close_recent(struct handles *handles, uint64_t id)
+void fd_cache_close_recent(struct fd_cache *cache, uint64_t id)
 {
-	drop(handles, 0, id);
+	drop(cache, 0, id);
 }
 
 static bool contains(const GArray *ids, uint64_t id)
@@ -180,28 +180,28 @@ static bool contains(const GArray *ids, uint64_t id)
  * Lets go of the device's files past the newest HELD_MAX,
  * and of those not in `kept_ids` if that is given.
  */
-void handles_release_others(struct handles *handles, uint64_t device, const GArray *kept_ids)
+void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids)
 {
 	GSList *released = NULL;
 	unsigned count = 0;
-	pthread_mutex_lock(&handles->lock);
-	for (GList *each = handles->held.head, *next; each; each = next) {
-		struct handle *handle = each->data;
+	pthread_mutex_lock(&cache->lock);
+	for (GList *each = cache->held.head, *next; each; each = next) {
+		struct cached_fd *cached = each->data;
 		next = each->next;
-		if (handle->device != device ||
-		    ((!kept_ids || contains(kept_ids, handle->file.attr.id)) && ++count <= HELD_MAX))
+		if (cached->device != device ||
+		    ((!kept_ids || contains(kept_ids, cached->file.attr.id)) && ++count <= HELD_MAX))
 			continue;
-		released = g_slist_prepend(released, handle);
-		g_queue_delete_link(&handles->held, each);
+		released = g_slist_prepend(released, cached);
+		g_queue_delete_link(&cache->held, each);
 	}
-	pthread_mutex_unlock(&handles->lock);
-	g_slist_free_full(released, close_handle);
+	pthread_mutex_unlock(&cache->lock);
+	g_slist_free_full(released, close_cached);
 }
 
 /* On a server, a removed file that is open keeps its folder from being removed. So a copy is held instead. */
-static void replace_with_copy(const struct handles *handles, struct export_file *file)
+static void replace_with_copy(const struct fd_cache *cache, struct export_file *file)
 {
-	int copy = io_create(AT_FDCWD, export_state(handles->export), O_TMPFILE);
+	int copy = io_create(AT_FDCWD, export_state(cache->export), O_TMPFILE);
 	g_autofree void *data = g_malloc(CHUNK_SIZE);
 	int error = MIN(copy, 0);
 	for (uint64_t at = 0; !error && at < file->attr.size; at += CHUNK_SIZE) {
@@ -220,19 +220,19 @@ static void replace_with_copy(const struct handles *handles, struct export_file 
 	file->fd = readable;
 }
 
-void handles_hold(struct handles *handles, uint64_t device, const struct export_file *file)
+void fd_cache_hold(struct fd_cache *cache, uint64_t device, const struct export_file *file)
 {
-	struct handle *handle = g_new(struct handle, 1);
-	*handle = (struct handle){.file = *file, .device = device};
+	struct cached_fd *cached = g_new(struct cached_fd, 1);
+	*cached = (struct cached_fd){.file = *file, .device = device};
 	if (!file->local && file->attr.size <= COPIED_SIZE_MAX)
-		replace_with_copy(handles, &handle->file);
-	pthread_mutex_lock(&handles->lock);
-	g_queue_push_head(&handles->held, handle);
-	pthread_mutex_unlock(&handles->lock);
-	handles_release_others(handles, device, NULL);
+		replace_with_copy(cache, &cached->file);
+	pthread_mutex_lock(&cache->lock);
+	g_queue_push_head(&cache->held, cached);
+	pthread_mutex_unlock(&cache->lock);
+	fd_cache_release_others(cache, device, NULL);
 }
 
-void handles_release(struct handles *handles, uint64_t device, uint64_t id)
+void fd_cache_release(struct fd_cache *cache, uint64_t device, uint64_t id)
 {
-	drop(handles, device, id);
+	drop(cache, device, id);
 }

@@ -8,28 +8,28 @@
 #include "common/base/clock.h"
 #include "pump/export/export.h"
 
-#define HANDLES_LINGER (5 * SECOND)
+#define FD_CACHE_LINGER (5 * SECOND)
 
 enum { HELD_MAX = 1024 }; /* for one device; past that, the oldest is let go */
 
-struct handles;
+struct fd_cache;
 
-struct handles *handles_new(struct export *export);
-void handles_free(struct handles *handles);
+struct fd_cache *fd_cache_new(struct export *export);
+void fd_cache_free(struct fd_cache *cache);
 
 /*
  * Like export_open_file. `file->attr` has the file's timestamps as they are now, but the version under
  * which its content is known.
  */
-int handles_open(struct handles *handles, uint64_t device, const char *path, uint64_t id, uint64_t version,
-		 struct export_file *file);
+int fd_cache_open(struct fd_cache *cache, uint64_t device, const char *path, uint64_t id, uint64_t version,
+		  struct export_file *file);
 
 /* Closes what has not been read lately, and returns whether any is left. */
-bool handles_expire(struct handles *handles);
+bool fd_cache_expire(struct fd_cache *cache);
 
-void handles_close_recent(struct handles *handles, uint64_t id);
+void fd_cache_close_recent(struct fd_cache *cache, uint64_t id);
 
 /* Takes `file->fd`. */
-void handles_hold(struct handles *handles, uint64_t device, const struct export_file *file);
-void handles_release(struct handles *handles, uint64_t device, uint64_t id);
-void handles_release_others(struct handles *handles, uint64_t device, const GArray *kept_ids);
+void fd_cache_hold(struct fd_cache *cache, uint64_t device, const struct export_file *file);
+void fd_cache_release(struct fd_cache *cache, uint64_t device, uint64_t id);
+void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids);

@@ -15,16 +15,16 @@ enum {
 	QUEUED_MAX_IN_BACKGROUND = 64 * 1024,
 };
 
-enum urgency { AWAITED, BELOW_AWAITED, BACKGROUND };
+enum list_priority { FOREGROUND, FOREGROUND_SUBFOLDERS, BACKGROUND };
 
-struct wanted {
+struct wanted_folder {
 	uint64_t id, digest;
 	uint64_t parent; /* 0 if the client named this folder */
 	char path[];
 };
 
 /* While a step runs, its request belongs to the lister's thread, apart from `peer`. */
-struct request {
+struct list_request {
 	struct lists *lists;
 	struct peer *peer;
 	uint32_t tag;
@@ -35,23 +35,24 @@ struct request {
 };
 
 struct lists {
-	struct names *names;
+	struct tracker *tracker;
 	struct estimator estimator;
 	struct workers *thread; /* NULL once this is being freed */
 	GQueue waiting;
-	struct request *running;
+	struct list_request *running;
 };
 
-static void want(struct request *request, const char *path, uint64_t id, uint64_t digest, uint64_t parent)
+static void want(struct list_request *request, const char *path, uint64_t id, uint64_t digest,
+		 uint64_t parent)
 {
 	size_t size = strlen(path) + 1;
-	struct wanted *wanted = g_malloc(sizeof *wanted + size);
-	*wanted = (struct wanted){id, digest, parent};
+	struct wanted_folder *wanted = g_malloc(sizeof *wanted + size);
+	*wanted = (struct wanted_folder){id, digest, parent};
 	memcpy(wanted->path, path, size);
 	g_queue_push_tail(&request->wanted, wanted);
 }
 
-static void post_reply(struct request *request, bool last)
+static void post_reply(struct list_request *request, bool last)
 {
 	GByteArray *message = tunnel_message(MSG_LISTINGS, request->tag);
 	wire_put_u8(message, last);
@@ -60,7 +61,7 @@ static void post_reply(struct request *request, bool last)
 	peer_post(request->peer, LANE_NAMES, tunnel_pack(message));
 }
 
-static void put_record(struct request *request, const struct listing *listing, const GByteArray *entries)
+static void put_record(struct list_request *request, const struct listing *listing, const GByteArray *entries)
 {
 	if (request->records->len >= SCAN_PIECE)
 		post_reply(request, false);
@@ -75,8 +76,8 @@ static uint32_t milliseconds(int64_t time)
 	return CLAMP(time / MILLISECOND, 1, UINT32_MAX);
 }
 
-static uint32_t promise(const struct lists *lists, struct folder *folder, const struct attr *self,
-			const struct scan *scan)
+static uint32_t update_promise(const struct lists *lists, struct folder *folder, const struct attr *self,
+			       const struct folder_scan *scan)
 {
 	/* A change that no event told of stays for the rescan to find, which tells every client. */
 	if (folder->watch != UNWATCHED) {
@@ -93,8 +94,8 @@ static uint32_t promise(const struct lists *lists, struct folder *folder, const 
 	return milliseconds(scan->unsettled ? MIN(ttl, lists->estimator.min) : ttl);
 }
 
-static void put_listing(struct request *request, const struct wanted *wanted, struct listing *listing,
-			const struct scan *scan)
+static void put_listing(struct list_request *request, const struct wanted_folder *wanted,
+			struct listing *listing, const struct folder_scan *scan)
 {
 	if (wanted->digest == scan->digest) {
 		listing->flags = LISTING_FIRST | LISTING_LAST | LISTING_SAME;
@@ -116,33 +117,33 @@ static void put_listing(struct request *request, const struct wanted *wanted, st
 	}
 }
 
-static int list_open_folder(struct request *request, const struct wanted *wanted, int fd,
-			    const struct inode *inode, struct listing *listing)
+static int list_open_folder(struct list_request *request, const struct wanted_folder *wanted, int fd,
+			    const struct inode_info *inode, struct listing *listing)
 {
-	struct names *names = request->lists->names;
-	struct folder *folder = names_promise(names, fd, inode, wanted->parent, wanted->path);
+	struct tracker *tracker = request->lists->tracker;
+	struct folder *folder = tracker_promise(tracker, fd, inode, wanted->parent, wanted->path);
 	/* Looked at again, since a change before the watch began raised no event. */
-	struct inode self;
-	int error = export_stat(names_export(names), inode->volume, fd, "", wanted->path, &self);
+	struct inode_info self;
+	int error = export_stat(tracker_export(tracker), inode->volume, fd, "", wanted->path, &self);
 	if (error)
 		return error;
 	listing->self = self.attr;
-	struct scan scan;
+	struct folder_scan scan;
 	size_t max = wanted->parent ? request->budget + BUDGET_OVERSHOOT : FOLDER_ENTRIES_MAX;
-	error = scan_folder(names, &inode->volume, fd, wanted->path, max, &scan);
+	error = scan_folder(tracker, &inode->volume, fd, wanted->path, max, &scan);
 	if (!error) {
-		listing->ttl_ms = promise(request->lists, folder, &self.attr, &scan);
+		listing->ttl_ms = update_promise(request->lists, folder, &self.attr, &scan);
 		put_listing(request, wanted, listing, &scan);
 	}
 	scan_clear(&scan);
 	return error;
 }
 
-static void list_folder(struct request *request, const struct wanted *wanted)
+static void list_folder(struct list_request *request, const struct wanted_folder *wanted)
 {
 	struct listing listing = {.id = wanted->id};
-	struct inode inode;
-	auto_io fd = names_open_folder(request->lists->names, wanted->path, &inode);
+	struct inode_info inode;
+	auto_io fd = tracker_open_folder(request->lists->tracker, wanted->path, &inode);
 	int error = fd < 0 ? fd : inode.attr.id != wanted->id ? -ESTALE : 0;
 	if (!error)
 		error = list_open_folder(request, wanted, fd, &inode, &listing);
@@ -157,26 +158,26 @@ static void list_folder(struct request *request, const struct wanted *wanted)
 
 static void step(void *context)
 {
-	struct request *request = context;
-	names_lock(request->lists->names);
+	struct list_request *request = context;
+	tracker_lock(request->lists->tracker);
 	int64_t until = clock_now() + STEP_TIME;
-	struct wanted *wanted;
+	struct wanted_folder *wanted;
 	while ((wanted = g_queue_pop_head(&request->wanted))) {
-		bool affordable = !wanted->parent || request->budget > 0;
-		if (affordable)
+		bool within_budget = !wanted->parent || request->budget > 0;
+		if (within_budget)
 			list_folder(request, wanted);
 		g_free(wanted);
-		if (affordable && clock_now() > until)
+		if (within_budget && clock_now() > until)
 			break;
 	}
-	names_post(request->lists->names);
+	tracker_flush(request->lists->tracker);
 	post_reply(request, !request->wanted.length);
-	names_unlock(request->lists->names);
+	tracker_unlock(request->lists->tracker);
 }
 
 static void free_request(void *context)
 {
-	struct request *request = context;
+	struct list_request *request = context;
 	g_queue_clear_full(&request->wanted, g_free);
 	g_byte_array_unref(request->records);
 	peer_unref(request->peer);
@@ -185,7 +186,7 @@ static void free_request(void *context)
 
 static void stepped(void *context)
 {
-	struct request *request = context;
+	struct list_request *request = context;
 	struct lists *lists = request->lists;
 	lists->running = NULL;
 	if (request->wanted.length && lists->thread)
@@ -198,15 +199,15 @@ static void stepped(void *context)
 		g_free(lists);
 }
 
-static enum urgency urgency_of(struct request *request)
+static enum list_priority priority_of(struct list_request *request)
 {
-	const struct wanted *next = g_queue_peek_head(&request->wanted);
-	return request->background ? BACKGROUND : next && next->parent ? BELOW_AWAITED : AWAITED;
+	const struct wanted_folder *next = g_queue_peek_head(&request->wanted);
+	return request->background ? BACKGROUND : next && next->parent ? FOREGROUND_SUBFOLDERS : FOREGROUND;
 }
 
-static bool has_room(struct request *request)
+static bool has_room(struct list_request *request)
 {
-	size_t max = urgency_of(request) == AWAITED ? QUEUED_MAX : QUEUED_MAX_IN_BACKGROUND;
+	size_t max = priority_of(request) == FOREGROUND ? QUEUED_MAX : QUEUED_MAX_IN_BACKGROUND;
 	return peer_queued(request->peer, LANE_NAMES) <= max;
 }
 
@@ -214,14 +215,14 @@ void lists_wake(struct lists *lists)
 {
 	if (lists->running)
 		return;
-	struct request *best = NULL;
+	struct list_request *best = NULL;
 	for (GList *each = lists->waiting.head, *next; each; each = next) {
-		struct request *request = each->data;
+		struct list_request *request = each->data;
 		next = each->next;
 		if (!peer_is_open(request->peer)) {
 			g_queue_delete_link(&lists->waiting, each);
 			free_request(request);
-		} else if (has_room(request) && (!best || urgency_of(request) < urgency_of(best))) {
+		} else if (has_room(request) && (!best || priority_of(request) < priority_of(best))) {
 			best = request;
 		}
 	}
@@ -236,14 +237,14 @@ static unsigned count_requests(const struct lists *lists, const struct peer *pee
 {
 	unsigned count = 0;
 	for (GList *each = lists->waiting.head; each; each = each->next)
-		count += ((struct request *)each->data)->peer == peer;
+		count += ((struct list_request *)each->data)->peer == peer;
 	return count;
 }
 
-bool lists_ask(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body, bool *background)
+bool lists_submit(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body, bool *background)
 {
-	struct request *request = g_new(struct request, 1);
-	*request = (struct request){
+	struct list_request *request = g_new(struct list_request, 1);
+	*request = (struct list_request){
 		.lists = lists, .peer = peer_ref(peer), .tag = tag, .records = g_byte_array_new()};
 	*background = request->background = wire_get_u8(body);
 	uint32_t budget = wire_get_u32(body);
@@ -263,10 +264,10 @@ bool lists_ask(struct lists *lists, struct peer *peer, uint32_t tag, struct read
 	return true;
 }
 
-struct lists *lists_new(struct loop *loop, struct names *names, const struct estimator *estimator)
+struct lists *lists_new(struct loop *loop, struct tracker *tracker, const struct estimator *estimator)
 {
 	struct lists *lists = g_new(struct lists, 1);
-	*lists = (struct lists){.names = names, .estimator = *estimator, .thread = workers_new(loop, 1)};
+	*lists = (struct lists){.tracker = tracker, .estimator = *estimator, .thread = workers_new(loop, 1)};
 	return lists;
 }
 

@@ -6,13 +6,14 @@
 
 struct lists;
 
-struct lists *lists_new(struct loop *loop, struct names *names, const struct estimator *estimator);
+struct lists *lists_new(struct loop *loop, struct tracker *tracker, const struct estimator *estimator);
 
 /* Every peer must be closed. Waits for the step in hand; loop_drain then frees what is left. */
 void lists_free(struct lists *lists);
 
 /* Returns false if the request is malformed, or the peer has too many in flight. */
-bool lists_ask(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body, bool *background);
+bool lists_submit(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body,
+		  bool *background);
 
 /* A peer's queue has got shorter, or a peer has closed. */
 void lists_wake(struct lists *lists);

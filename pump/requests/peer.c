@@ -10,12 +10,12 @@ struct peer {
 	struct tunnel *tunnel; /* NULL once refused or closed */
 	task_fn refused;
 	void *context;
-	struct timer tell_owner;
+	struct timer refused_timer;
 	struct callback_ring *ring;
 	uint64_t cursor, device;
 };
 
-struct parcel {
+struct posted_message {
 	struct peer *peer;
 	enum lane lane;
 	GByteArray *message;
@@ -44,7 +44,7 @@ void peer_unref(struct peer *peer)
 void peer_close(struct peer *peer)
 {
 	peer->tunnel = NULL;
-	timer_stop(&peer->tell_owner);
+	timer_stop(&peer->refused_timer);
 }
 
 bool peer_is_open(const struct peer *peer)
@@ -60,7 +60,7 @@ void peer_refuse(struct peer *peer, enum refusal refusal, const char *reason)
 	wire_put_u8(message, refusal);
 	wire_put_string(message, reason);
 	tunnel_send(g_steal_pointer(&peer->tunnel), LANE_NAMES, message);
-	timer_start(&peer->tell_owner, peer->loop, 0, peer->refused, peer->context);
+	timer_start(&peer->refused_timer, peer->loop, 0, peer->refused, peer->context);
 	counter_add(COUNT_REFUSALS, 1);
 }
 
@@ -74,13 +74,13 @@ static void send_callbacks(struct peer *peer, size_t queued_max)
 		}
 		if (tunnel_queued(peer->tunnel, LANE_NAMES) > queued_max)
 			return;
-		g_autoptr(GByteArray) callback = g_byte_array_new();
-		peer->cursor = callback_ring_read(peer->ring, peer->cursor, peer->device, callback);
-		if (!callback->len)
+		g_autoptr(GByteArray) callbacks = g_byte_array_new();
+		peer->cursor = callback_ring_read(peer->ring, peer->cursor, peer->device, callbacks);
+		if (!callbacks->len)
 			return;
 		GByteArray *message = tunnel_message(MSG_CALLBACKS, 0);
 		wire_put_u64(message, peer->cursor);
-		wire_put_raw(message, callback->data, callback->len);
+		wire_put_raw(message, callbacks->data, callbacks->len);
 		tunnel_send(peer->tunnel, LANE_NAMES, tunnel_pack(message));
 	}
 }
@@ -102,15 +102,15 @@ void peer_send(struct peer *peer, enum lane lane, GByteArray *message)
 
 static void deliver(void *context)
 {
-	g_autofree struct parcel *parcel = context;
-	peer_send(parcel->peer, parcel->lane, parcel->message);
+	g_autofree struct posted_message *posted = context;
+	peer_send(posted->peer, posted->lane, posted->message);
 }
 
 void peer_post(struct peer *peer, enum lane lane, GByteArray *message)
 {
-	struct parcel *parcel = g_new(struct parcel, 1);
-	*parcel = (struct parcel){peer, lane, message};
-	loop_post(peer->loop, deliver, parcel);
+	struct posted_message *posted = g_new(struct posted_message, 1);
+	*posted = (struct posted_message){peer, lane, message};
+	loop_post(peer->loop, deliver, posted);
 }
 
 size_t peer_queued(const struct peer *peer, enum lane lane)

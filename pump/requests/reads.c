@@ -10,7 +10,7 @@ enum {
 	QUEUED_MAX = 1024 * 1024,
 };
 
-struct read {
+struct read_request {
 	struct reads *reads;
 	uint32_t tag;
 	enum lane lane;
@@ -22,7 +22,7 @@ struct read {
 struct reads {
 	struct workers *workers;
 	struct export *export;
-	struct handles *handles;
+	struct fd_cache *fd_cache;
 	struct peer *peer;
 	uint64_t device;
 	GQueue foreground, background;
@@ -30,13 +30,13 @@ struct reads {
 	bool freed;
 };
 
-struct reads *reads_new(struct workers *workers, struct export *export, struct handles *handles,
+struct reads *reads_new(struct workers *workers, struct export *export, struct fd_cache *fd_cache,
 			struct peer *peer, uint64_t device)
 {
 	struct reads *reads = g_new(struct reads, 1);
 	*reads = (struct reads){.workers = workers,
 				.export = export,
-				.handles = handles,
+				.fd_cache = fd_cache,
 				.peer = peer_ref(peer),
 				.device = device};
 	return reads;
@@ -54,11 +54,11 @@ void reads_free(struct reads *reads)
 }
 
 /* Returns the bytes read. *version is left 0 if the file changed meanwhile. */
-static ssize_t read_chunk(const struct read *read, uint8_t *into, uint64_t *version)
+static ssize_t read_chunk(const struct read_request *read, uint8_t *into, uint64_t *version)
 {
 	struct reads *reads = read->reads;
 	struct export_file file;
-	int error = handles_open(reads->handles, reads->device, read->path, read->id, read->version, &file);
+	int error = fd_cache_open(reads->fd_cache, reads->device, read->path, read->id, read->version, &file);
 	if (error)
 		return error;
 	auto_io fd = file.fd;
@@ -72,7 +72,7 @@ static ssize_t read_chunk(const struct read *read, uint8_t *into, uint64_t *vers
 
 static void perform(void *context)
 {
-	struct read *read = context;
+	struct read_request *read = context;
 	g_autofree uint8_t *data = g_malloc(CHUNK_SIZE);
 	uint64_t version = 0;
 	ssize_t got = read_chunk(read, data, &version);
@@ -90,7 +90,7 @@ static void perform(void *context)
 
 static void performed(void *context)
 {
-	g_autofree struct read *read = context;
+	g_autofree struct read_request *read = context;
 	struct reads *reads = read->reads;
 	reads->running--;
 	peer_send(reads->peer, read->lane, read->reply);
@@ -115,7 +115,7 @@ void reads_wake(struct reads *reads)
 		start(reads, &reads->background, LANE_BULK, RUNNING_MAX_FOR_BACKGROUND);
 }
 
-bool reads_ask(struct reads *reads, uint32_t tag, struct reader *body, bool *background)
+bool reads_submit(struct reads *reads, uint32_t tag, struct reader *body, bool *background)
 {
 	uint8_t flags = wire_get_u8(body);
 	const char *path = wire_get_string(body, PATH_LENGTH_MAX);
@@ -125,8 +125,8 @@ bool reads_ask(struct reads *reads, uint32_t tag, struct reader *body, bool *bac
 		return false;
 	*background = flags & READ_BACKGROUND;
 	size_t size = strlen(path) + 1;
-	struct read *read = g_malloc(sizeof *read + size);
-	*read = (struct read){
+	struct read_request *read = g_malloc(sizeof *read + size);
+	*read = (struct read_request){
 		.reads = reads,
 		.tag = tag,
 		.lane = *background ? LANE_BULK : LANE_URGENT,

@@ -1,5 +1,6 @@
 #include "pump/requests/small_requests.h"
 
+#include "common/base/clock.h"
 #include "common/base/files.h"
 
 #define HISTORY "history"
@@ -7,7 +8,8 @@
 enum { HISTORY_FORMAT = 1, WAITING_MAX = 1024, HISTORIES_WAITING_MAX = 8 };
 
 struct small_requests {
-	struct services *services;
+	struct workers *readers, *state_worker;
+	struct export *export;
 	struct peer *peer;
 	uint64_t device;
 	unsigned waiting, histories_waiting;
@@ -15,61 +17,64 @@ struct small_requests {
 };
 
 struct small_request {
-	struct small_requests *small_requests;
+	struct small_requests *requests;
 	uint8_t type;
 	uint32_t tag;
 	GByteArray *record;
 	char *path; /* of the folder whose disk is measured */
 };
 
-struct small_requests *small_requests_new(struct services *services, struct peer *peer, uint64_t device)
+struct small_requests *small_requests_new(struct workers *readers, struct workers *state_worker,
+					  struct export *export, struct peer *peer, uint64_t device)
 {
-	struct small_requests *small_requests = g_new(struct small_requests, 1);
-	*small_requests =
-		(struct small_requests){.services = services, .peer = peer_ref(peer), .device = device};
-	return small_requests;
+	struct small_requests *requests = g_new(struct small_requests, 1);
+	*requests = (struct small_requests){.readers = readers,
+					    .state_worker = state_worker,
+					    .export = export,
+					    .peer = peer_ref(peer),
+					    .device = device};
+	return requests;
 }
 
-void small_requests_free(struct small_requests *small_requests)
+void small_requests_free(struct small_requests *requests)
 {
-	small_requests->freed = true;
-	if (small_requests->waiting)
+	requests->freed = true;
+	if (requests->waiting)
 		return;
-	peer_unref(small_requests->peer);
-	g_free(small_requests);
+	peer_unref(requests->peer);
+	g_free(requests);
 }
 
-static void measure(void *context)
+static void answer_statfs(void *context)
 {
-	struct small_request *small_request = context;
-	struct inode folder;
-	struct statfs volume;
-	auto_io fd = export_open_folder(small_request->small_requests->services->export, small_request->path,
-					&folder);
-	if (fd < 0 || io_statfs(fd, &volume))
-		volume = (struct statfs){0};
-	GByteArray *reply = tunnel_message(MSG_STATFS, small_request->tag);
-	wire_put_u64(reply, (uint64_t)volume.f_blocks * volume.f_frsize);
-	wire_put_u64(reply, (uint64_t)volume.f_bfree * volume.f_frsize);
-	wire_put_u64(reply, (uint64_t)volume.f_bavail * volume.f_frsize);
-	wire_put_u64(reply, volume.f_files);
-	wire_put_u64(reply, volume.f_ffree);
-	peer_post(small_request->small_requests->peer, LANE_URGENT, reply);
+	struct small_request *request = context;
+	struct inode_info folder;
+	struct statfs disk;
+	auto_io fd = export_open_folder(request->requests->export, request->path, &folder);
+	if (fd < 0 || io_statfs(fd, &disk))
+		disk = (struct statfs){0};
+	GByteArray *reply = tunnel_message(MSG_STATFS, request->tag);
+	wire_put_u64(reply, (uint64_t)disk.f_blocks * disk.f_frsize);
+	wire_put_u64(reply, (uint64_t)disk.f_bfree * disk.f_frsize);
+	wire_put_u64(reply, (uint64_t)disk.f_bavail * disk.f_frsize);
+	wire_put_u64(reply, disk.f_files);
+	wire_put_u64(reply, disk.f_ffree);
+	peer_post(request->requests->peer, LANE_URGENT, reply);
 }
 
-static char *own_history(const struct small_requests *small_requests)
+static char *own_history(const struct small_requests *requests)
 {
-	g_autofree char *folder = device_folder(small_requests->services->export, small_requests->device);
+	g_autofree char *folder = export_device_folder(requests->export, requests->device);
 	return g_build_filename(folder, HISTORY, NULL);
 }
 
 static void put_history(void *context)
 {
-	struct small_request *small_request = context;
-	g_autofree char *path = own_history(small_request->small_requests);
-	GByteArray *reply = tunnel_message(MSG_HISTORY_PUT, small_request->tag);
-	wire_put_u32(reply, -save_file(path, small_request->record->data, small_request->record->len));
-	peer_post(small_request->small_requests->peer, LANE_URGENT, reply);
+	struct small_request *request = context;
+	g_autofree char *path = own_history(request->requests);
+	GByteArray *reply = tunnel_message(MSG_HISTORY_PUT, request->tag);
+	wire_put_u32(reply, -save_file(path, request->record->data, request->record->len));
+	peer_post(request->requests->peer, LANE_URGENT, reply);
 }
 
 struct dated_path {
@@ -83,15 +88,15 @@ static int newest_first(const void *a, const void *b)
 	return (first->mtime < second->mtime) - (first->mtime > second->mtime);
 }
 
-static void send_history(const struct small_request *small_request, bool last, const void *bytes, size_t size)
+static void send_history(const struct small_request *request, bool last, const void *bytes, size_t size)
 {
-	GByteArray *reply = tunnel_message(MSG_HISTORY_GET, small_request->tag);
+	GByteArray *reply = tunnel_message(MSG_HISTORY_GET, request->tag);
 	wire_put_u8(reply, last);
 	wire_put_bytes(reply, bytes, size);
-	peer_post(small_request->small_requests->peer, LANE_BULK, tunnel_pack(reply));
+	peer_post(request->requests->peer, LANE_BULK, tunnel_pack(reply));
 }
 
-static void send_history_at(const struct small_request *small_request, const char *path)
+static void send_history_at(const struct small_request *request, const char *path)
 {
 	g_autofree char *record = NULL;
 	size_t size;
@@ -101,14 +106,14 @@ static void send_history_at(const struct small_request *small_request, const cha
 	wire_require(&in, wire_get_u32(&in) == HISTORY_FORMAT);
 	const uint8_t *bytes = wire_get_bytes(&in, HISTORY_MAX, &size);
 	if (wire_done(&in))
-		send_history(small_request, false, bytes, size);
+		send_history(request, false, bytes, size);
 }
 
 static void get_histories(void *context)
 {
-	struct small_request *small_request = context;
-	const char *state = export_state(small_request->small_requests->services->export);
-	g_autofree char *own = own_history(small_request->small_requests);
+	struct small_request *request = context;
+	const char *state = export_state(request->requests->export);
+	g_autofree char *own = own_history(request->requests);
 	g_autoptr(GArray) others = g_array_new(FALSE, FALSE, sizeof(struct dated_path));
 	g_autoptr(GDir) listing = g_dir_open(state, 0, NULL);
 	for (const char *name; listing && (name = g_dir_read_name(listing));) {
@@ -123,48 +128,47 @@ static void get_histories(void *context)
 	for (guint i = 0; i < others->len; i++) {
 		g_autofree char *path = g_array_index(others, struct dated_path, i).path;
 		if (i < HISTORIES_MAX)
-			send_history_at(small_request, path);
+			send_history_at(request, path);
 	}
-	send_history(small_request, true, "", 0);
+	send_history(request, true, "", 0);
 }
 
 static void done(void *context)
 {
-	g_autofree struct small_request *small_request = context;
-	struct small_requests *small_requests = small_request->small_requests;
-	g_clear_pointer(&small_request->record, g_byte_array_unref);
-	g_free(small_request->path);
-	small_requests->waiting--;
-	small_requests->histories_waiting -= small_request->type != MSG_STATFS;
-	if (small_requests->freed)
-		small_requests_free(small_requests);
+	g_autofree struct small_request *request = context;
+	struct small_requests *requests = request->requests;
+	g_clear_pointer(&request->record, g_byte_array_unref);
+	g_free(request->path);
+	requests->waiting--;
+	requests->histories_waiting -= request->type != MSG_STATFS;
+	if (requests->freed)
+		small_requests_free(requests);
 }
 
-bool small_requests_ask(struct small_requests *small_requests, uint8_t type, uint32_t tag,
-			struct reader *body)
+bool small_requests_submit(struct small_requests *requests, uint8_t type, uint32_t tag, struct reader *body)
 {
 	size_t size = 0;
 	const uint8_t *history = type == MSG_HISTORY_PUT ? wire_get_bytes(body, HISTORY_MAX, &size) : NULL;
 	const char *path =
 		type == MSG_STATFS && wire_more(body) ? wire_get_string(body, PATH_LENGTH_MAX) : "";
-	bool swamped = type != MSG_STATFS &&
-		       (small_requests->histories_waiting == HISTORIES_WAITING_MAX ||
-			peer_queued(small_requests->peer, LANE_BULK) > HISTORIES_MAX * HISTORY_MAX);
-	if (!wire_done(body) || small_requests->waiting == WAITING_MAX || swamped)
+	bool overloaded =
+		type != MSG_STATFS && (requests->histories_waiting == HISTORIES_WAITING_MAX ||
+				       peer_queued(requests->peer, LANE_BULK) > HISTORIES_MAX * HISTORY_MAX);
+	if (!wire_done(body) || requests->waiting == WAITING_MAX || overloaded)
 		return false;
-	struct small_request *small_request = g_new(struct small_request, 1);
-	*small_request = (struct small_request){small_requests, type, tag, NULL, g_strdup(path)};
-	small_requests->waiting++;
-	small_requests->histories_waiting += type != MSG_STATFS;
+	struct small_request *request = g_new(struct small_request, 1);
+	*request = (struct small_request){requests, type, tag, NULL, g_strdup(path)};
+	requests->waiting++;
+	requests->histories_waiting += type != MSG_STATFS;
 	if (type == MSG_HISTORY_PUT) {
-		small_request->record = g_byte_array_new();
-		wire_put_u32(small_request->record, HISTORY_FORMAT);
-		wire_put_bytes(small_request->record, history, size);
+		request->record = g_byte_array_new();
+		wire_put_u32(request->record, HISTORY_FORMAT);
+		wire_put_bytes(request->record, history, size);
 	}
 	if (type == MSG_STATFS)
-		workers_run(small_requests->services->readers, measure, done, small_request);
+		workers_run(requests->readers, answer_statfs, done, request);
 	else
-		workers_run(small_requests->services->state_worker,
-			    type == MSG_HISTORY_PUT ? put_history : get_histories, done, small_request);
+		workers_run(requests->state_worker, type == MSG_HISTORY_PUT ? put_history : get_histories,
+			    done, request);
 	return true;
 }

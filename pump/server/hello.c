@@ -14,7 +14,7 @@ int hello_parse(struct reader *body, struct hello *hello)
 	hello->has_token = size == TOKEN_SIZE;
 	if (hello->has_token)
 		memcpy(hello->token, token, size);
-	device_name_tidy(wire_get_string(body, NAME_LENGTH_MAX), hello->name);
+	device_name_sanitize(wire_get_string(body, NAME_LENGTH_MAX), hello->name);
 	hello->epoch = wire_get_u64(body);
 	hello->cursor = wire_get_u64(body);
 	while (wire_more(body)) {
@@ -48,18 +48,18 @@ static void send_ids(struct peer *peer, GByteArray *message, const GPtrArray *re
 	peer_send(peer, LANE_NAMES, tunnel_pack(message));
 }
 
-void announce_volumes(const struct services *services, struct peer *peer, const struct hello *hello)
+void hello_send_volumes(const struct export *export, struct peer *peer, const struct hello *hello)
 {
 	if (!(hello->features & FEATURE_VOLUMES))
 		return;
-	g_autoptr(GBytes) table = volumes_table(export_volumes(services->export));
+	g_autoptr(GBytes) table = volume_manager_table(export_volumes(export));
 	GByteArray *message = tunnel_message(MSG_VOLUMES, 0);
 	wire_put_raw(message, g_bytes_get_data(table, NULL), g_bytes_get_size(table));
 	peer_send(peer, LANE_NAMES, tunnel_pack(message));
 }
 
-void welcome(const struct services *services, struct peer *peer, uint64_t device, const struct hello *hello,
-	     const struct recollection *found)
+void hello_send_welcome(const struct services *services, struct peer *peer, uint64_t device,
+			const struct hello *hello, const struct resume_state *resume)
 {
 	struct callback_ring *ring = services->ring;
 	bool resumed =
@@ -71,21 +71,21 @@ void welcome(const struct services *services, struct peer *peer, uint64_t device
 	wire_put_u64(message, callback_ring_epoch(ring));
 	wire_put_string(message, hello->name);
 	wire_put_string(message, export_name);
-	wire_put_u64(message, found->partial_change);
-	wire_put_u64(message, found->partial_bytes);
+	wire_put_u64(message, resume->partial_change);
+	wire_put_u64(message, resume->partial_bytes);
 	if (hello->features)
 		wire_put_u64(message, hello->features);
 	peer_send(peer, LANE_NAMES, message);
-	if (found->interrupted->len)
-		peer_send(peer, LANE_NAMES, interrupted_message(found->interrupted));
-	announce_volumes(services, peer, hello);
+	if (resume->interrupted->len)
+		peer_send(peer, LANE_NAMES, interrupted_message(resume->interrupted));
+	hello_send_volumes(services->export, peer, hello);
 
 	if (!resumed)
-		send_results(peer, found->results);
+		send_results(peer, resume->results);
 	peer_follow(peer, ring, resumed ? hello->cursor : callback_ring_end(ring), device);
 	message = tunnel_message(MSG_CAUGHT_UP, 0);
 	wire_put_u64(message, callback_ring_end(ring));
-	send_ids(peer, message, found->results);
-	if (found->results->len)
-		send_ids(peer, tunnel_message(MSG_DURABLE, 0), found->results);
+	send_ids(peer, message, resume->results);
+	if (resume->results->len)
+		send_ids(peer, tunnel_message(MSG_DURABLE, 0), resume->results);
 }

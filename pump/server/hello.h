@@ -17,8 +17,8 @@ struct hello {
 int hello_parse(struct reader *body, struct hello *hello);
 
 /* Sends MSG_VOLUMES, if the device knows that message. */
-void announce_volumes(const struct services *services, struct peer *peer, const struct hello *hello);
+void hello_send_volumes(const struct export *export, struct peer *peer, const struct hello *hello);
 
 /* Brings the device up to date, and has the peer follow the news. `hello->name` is its final name. */
-void welcome(const struct services *services, struct peer *peer, uint64_t device, const struct hello *hello,
-	     const struct recollection *found);
+void hello_send_welcome(const struct services *services, struct peer *peer, uint64_t device,
+			const struct hello *hello, const struct resume_state *resume);

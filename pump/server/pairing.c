@@ -10,7 +10,7 @@
 #include "common/base/log.h"
 #include "pump/base/reserve.h"
 
-#define PATIENCE (10 * SECOND)
+#define LOCK_TIMEOUT (10 * SECOND)
 #define REMEMBER_INVITATIONS (365 * DAY) /* past their expiry, to tell "expired" from "wrong" */
 
 enum { HASH_SIZE = 32 };
@@ -24,61 +24,61 @@ static const char *const migrations[] = {
 };
 
 /* The database is open in one process at a time: this SQLite can lose commits between two writers. */
-struct book {
+struct pairing_db {
 	struct folder_lock lock;
 	struct db *db;
 	bool written;
 };
 
-static void note_write(void *book)
+static void note_write(void *pairing)
 {
-	((struct book *)book)->written = true;
+	((struct pairing_db *)pairing)->written = true;
 }
 
-static int book_open(const char *state, struct book *book, char **why)
+static int pairing_db_open(const char *state, struct pairing_db *pairing, char **why)
 {
 	g_autofree char *folder = g_build_filename(state, "pairing", NULL);
 	g_autofree char *path = g_build_filename(folder, "pairing.db", NULL);
-	int64_t deadline = clock_now() + PATIENCE;
+	int64_t deadline = clock_now() + LOCK_TIMEOUT;
 	int error;
-	while ((error = lock_folder(folder, &book->lock, why)) == -EBUSY && clock_now() < deadline) {
+	while ((error = lock_folder(folder, &pairing->lock, why)) == -EBUSY && clock_now() < deadline) {
 		g_clear_pointer(why, g_free);
 		g_usleep(2000);
 	}
 	if (!error)
-		error = reserve_db_open(book->lock.folder, path, migrations, &book->db, why);
+		error = reserve_db_open(pairing->lock.folder, path, migrations, &pairing->db, why);
 	if (error == -EUCLEAN) {
 		g_clear_pointer(why, g_free);
 		fail(why, error, "%s is damaged; move it aside, and invite the devices again", path);
 	}
 	if (error)
-		unlock_folder(&book->lock);
+		unlock_folder(&pairing->lock);
 	else
-		db_on_write(book->db, note_write, book);
-	book->written = false;
+		db_on_write(pairing->db, note_write, pairing);
+	pairing->written = false;
 	return error;
 }
 
 /* Returns `verdict`, unless the database failed, in which case that cannot be trusted. */
-static int book_close(struct book *book, int verdict, char **why)
+static int pairing_db_close(struct pairing_db *pairing, int outcome, char **why)
 {
-	int error = reserve_db_commit(book->lock.folder, book->db);
-	if (!error && book->written)
-		error = db_sync(book->db);
-	reserve_db_close(book->lock.folder, book->db);
-	unlock_folder(&book->lock);
+	int error = reserve_db_commit(pairing->lock.folder, pairing->db);
+	if (!error && pairing->written)
+		error = db_sync(pairing->db);
+	reserve_db_close(pairing->lock.folder, pairing->db);
+	unlock_folder(&pairing->lock);
 	if (!error)
-		return verdict;
+		return outcome;
 	g_clear_pointer(why, g_free);
 	return fail(why, error, "the pump cannot use its list of devices: %s", g_strerror(-error));
 }
 
-void device_name_tidy(const char *wish, char name[DEVICE_NAME_MAX + 1])
+void device_name_sanitize(const char *wanted_name, char name[DEVICE_NAME_MAX + 1])
 {
 	size_t length = 0;
-	for (; *wish && length < DEVICE_NAME_MAX; wish++)
-		if (g_ascii_isalnum(*wish) || (length && strchr(".-_", *wish)))
-			name[length++] = *wish;
+	for (; *wanted_name && length < DEVICE_NAME_MAX; wanted_name++)
+		if (g_ascii_isalnum(*wanted_name) || (length && strchr(".-_", *wanted_name)))
+			name[length++] = *wanted_name;
 		else if (length && name[length - 1] != '-')
 			name[length++] = '-';
 	name[length] = '\0';
@@ -93,24 +93,24 @@ static void hash_token(const uint8_t *token, uint8_t hash[HASH_SIZE])
 
 int pairing_invite(const char *state, int64_t expires, uint8_t token[TOKEN_SIZE], char **why)
 {
-	struct book book;
-	int error = book_open(state, &book, why);
+	struct pairing_db pairing;
+	int error = pairing_db_open(state, &pairing, why);
 	if (error)
 		return error;
 	uint8_t hash[HASH_SIZE];
 	randombytes_buf(token, TOKEN_SIZE);
 	hash_token(token, hash);
-	db_run(book.db, "DELETE FROM invitations WHERE expires < ?", "i",
+	db_run(pairing.db, "DELETE FROM invitations WHERE expires < ?", "i",
 	       clock_wall() - REMEMBER_INVITATIONS);
-	db_run(book.db, "INSERT INTO invitations VALUES (?, ?, 0)", "bi", hash, sizeof hash, expires);
-	return book_close(&book, 0, why);
+	db_run(pairing.db, "INSERT INTO invitations VALUES (?, ?, 0)", "bi", hash, sizeof hash, expires);
+	return pairing_db_close(&pairing, 0, why);
 }
 
-static struct device device_in(sqlite3_stmt *row)
+static struct paired_device device_in(sqlite3_stmt *row)
 {
-	struct device device = {.paired = db_column_int(row, 2),
-				.seen = db_column_int(row, 3),
-				.revoked = db_column_int(row, 4)};
+	struct paired_device device = {.paired = db_column_int(row, 2),
+				       .seen = db_column_int(row, 3),
+				       .revoked = db_column_int(row, 4)};
 	size_t size;
 	g_strlcpy(device.name, db_column_string(row, 0), sizeof device.name);
 	const void *key = db_column_blob(row, 1, &size);
@@ -118,13 +118,13 @@ static struct device device_in(sqlite3_stmt *row)
 	return device;
 }
 
-static void store_device(struct db *db, const struct device *device)
+static void store_device(struct db *db, const struct paired_device *device)
 {
 	db_run(db, "REPLACE INTO devices VALUES (?, ?, ?, ?, ?)", "sbiii", device->name, device->key,
 	       sizeof device->key, device->paired, device->seen, device->revoked);
 }
 
-static bool find_by_name(struct db *db, const char *name, struct device *device)
+static bool find_by_name(struct db *db, const char *name, struct paired_device *device)
 {
 	DB_EACH(row, db, "SELECT * FROM devices WHERE lower(name) = lower(?)", "s", name) {
 		*device = device_in(row);
@@ -133,11 +133,11 @@ static bool find_by_name(struct db *db, const char *name, struct device *device)
 	return false;
 }
 
-static void choose_name(struct db *db, const char *wish, char name[DEVICE_NAME_MAX + 1])
+static void choose_name(struct db *db, const char *wanted_name, char name[DEVICE_NAME_MAX + 1])
 {
 	char stem[DEVICE_NAME_MAX + 1];
-	struct device other;
-	device_name_tidy(wish, stem);
+	struct paired_device other;
+	device_name_sanitize(wanted_name, stem);
 	g_strlcpy(name, stem, sizeof stem);
 	for (unsigned number = 2; find_by_name(db, name, &other); number++)
 		snprintf(name, sizeof stem, "%.50s-%u", stem, number);
@@ -161,21 +161,21 @@ static const char *spend_token(struct db *db, const uint8_t *token, int64_t now)
 	return NULL;
 }
 
-static int admit(struct db *db, const uint8_t *key, const uint8_t *token, const char *wish, int64_t now,
-		 struct device *device, char **why)
+static int admit(struct db *db, const uint8_t *key, const uint8_t *token, const char *wanted_name,
+		 int64_t now, struct paired_device *device, char **why)
 {
-	*device = (struct device){0};
+	*device = (struct paired_device){0};
 	DB_EACH(row, db, "SELECT * FROM devices WHERE key = ?", "b", key, (size_t)PUBLIC_KEY_SIZE)
 		*device = device_in(row);
-	const char *flaw = spend_token(db, token, now);
-	if (flaw && (!device->paired || device->revoked))
-		return fail(why, -EKEYREJECTED, "%s; " INVITATION_CURE,
-			    device->revoked ? "this device has been revoked" : flaw);
+	const char *problem = spend_token(db, token, now);
+	if (problem && (!device->paired || device->revoked))
+		return fail(why, -EKEYREJECTED, "%s; " INVITATION_ADVICE,
+			    device->revoked ? "this device has been revoked" : problem);
 	/* Most connections are a known device coming back, and need not wait for the disk. */
-	if (flaw && now >= device->seen && now - device->seen < HOUR)
+	if (problem && now >= device->seen && now - device->seen < HOUR)
 		return 0;
 	if (!device->paired) {
-		choose_name(db, wish, device->name);
+		choose_name(db, wanted_name, device->name);
 		memcpy(device->key, key, sizeof device->key);
 		device->paired = now;
 	}
@@ -185,60 +185,62 @@ static int admit(struct db *db, const uint8_t *key, const uint8_t *token, const 
 	return 0;
 }
 
-int pairing_admit(const char *state, const uint8_t *key, const uint8_t *token, const char *wish, int64_t now,
-		  struct device *device, char **why)
+int pairing_admit(const char *state, const uint8_t *key, const uint8_t *token, const char *wanted_name,
+		  int64_t now, struct paired_device *device, char **why)
 {
-	struct book book;
-	int error = book_open(state, &book, why);
-	return error ? error : book_close(&book, admit(book.db, key, token, wish, now, device, why), why);
+	struct pairing_db pairing;
+	int error = pairing_db_open(state, &pairing, why);
+	return error ? error
+		     : pairing_db_close(&pairing,
+					admit(pairing.db, key, token, wanted_name, now, device, why), why);
 }
 
 int pairing_devices(const char *state, GArray **devices, char **why)
 {
-	struct book book;
-	int error = book_open(state, &book, why);
+	struct pairing_db pairing;
+	int error = pairing_db_open(state, &pairing, why);
 	if (error)
 		return error;
-	*devices = g_array_new(FALSE, FALSE, sizeof(struct device));
-	DB_EACH(row, book.db, "SELECT * FROM devices ORDER BY name", "") {
-		struct device device = device_in(row);
+	*devices = g_array_new(FALSE, FALSE, sizeof(struct paired_device));
+	DB_EACH(row, pairing.db, "SELECT * FROM devices ORDER BY name", "") {
+		struct paired_device device = device_in(row);
 		g_array_append_val(*devices, device);
 	}
-	return book_close(&book, 0, why);
+	return pairing_db_close(&pairing, 0, why);
 }
 
-int pairing_revoke(const char *state, const char *name, int64_t now, struct device *device, char **why)
+int pairing_revoke(const char *state, const char *name, int64_t now, struct paired_device *device, char **why)
 {
-	struct book book;
-	int error = book_open(state, &book, why);
+	struct pairing_db pairing;
+	int error = pairing_db_open(state, &pairing, why);
 	if (error)
 		return error;
-	if (find_by_name(book.db, name, device)) {
+	if (find_by_name(pairing.db, name, device)) {
 		device->revoked = now;
-		store_device(book.db, device);
+		store_device(pairing.db, device);
 	} else {
 		error = fail(why, -ENOENT, "no device is named '%s'; 'stagefs-pump devices' lists them",
 			     name);
 	}
-	return book_close(&book, error, why);
+	return pairing_db_close(&pairing, error, why);
 }
 
 int pairing_set_address(const char *state, const char *address, char **why)
 {
-	struct book book;
-	int error = book_open(state, &book, why);
+	struct pairing_db pairing;
+	int error = pairing_db_open(state, &pairing, why);
 	if (error)
 		return error;
-	db_run(book.db, "REPLACE INTO listener VALUES (1, ?)", "s", address);
-	return book_close(&book, 0, why);
+	db_run(pairing.db, "REPLACE INTO listener VALUES (1, ?)", "s", address);
+	return pairing_db_close(&pairing, 0, why);
 }
 
 int pairing_address(const char *state, char **address, char **why)
 {
-	struct book book;
-	int error = book_open(state, &book, why);
+	struct pairing_db pairing;
+	int error = pairing_db_open(state, &pairing, why);
 	if (error)
 		return error;
-	*address = db_string(book.db, "SELECT address FROM listener", "");
-	return book_close(&book, 0, why);
+	*address = db_string(pairing.db, "SELECT address FROM listener", "");
+	return pairing_db_close(&pairing, 0, why);
 }

@@ -8,7 +8,7 @@
 #include "pump/server/pairing.h"
 #include "pump/server/session.h"
 
-#define ACCEPT_REST (100 * MILLISECOND)
+#define ACCEPT_PAUSE (100 * MILLISECOND)
 
 struct pump {
 	struct loop *loop;
@@ -19,7 +19,7 @@ struct pump {
 	const struct identity *identity;
 	int socket;
 	struct watch accepting;
-	struct timer rest;
+	struct timer pause;
 };
 
 static void on_callbacks(void *context)
@@ -84,7 +84,7 @@ int pump_new(struct loop *loop, const struct service_settings *settings, struct 
 static void stop_listening(struct pump *pump)
 {
 	watch_stop(&pump->accepting);
-	timer_stop(&pump->rest);
+	timer_stop(&pump->pause);
 	close_fd(&pump->socket);
 }
 
@@ -98,13 +98,14 @@ void pump_free(struct pump *pump)
 /* A crowd of silent connections thus keeps nobody out who gets through the handshake briskly. */
 static void make_room(struct pump *pump, const char *address)
 {
-	unsigned strangers = 0, neighbours = 0;
+	unsigned unadmitted = 0, from_address = 0;
 	for (GList *each = pump->sessions.tail; each; each = each->prev) {
 		struct session *session = each->data;
 		if (session_device(session) || !session_is_connected(session))
 			continue;
-		bool neighbour = g_str_equal(session_address(session), address);
-		if ((neighbour && ++neighbours >= STRANGERS_MAX_PER_ADDRESS) || ++strangers >= STRANGERS_MAX)
+		bool same_address = g_str_equal(session_address(session), address);
+		if ((same_address && ++from_address >= UNADMITTED_MAX_PER_ADDRESS) ||
+		    ++unadmitted >= UNADMITTED_MAX)
 			session_hang_up(session);
 	}
 }
@@ -119,9 +120,9 @@ static void on_connection(void *context, G_GNUC_UNUSED uint32_t events)
 	int socket = accept4(pump->socket, (struct sockaddr *)&from, &size, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	bool exhausted = socket < 0 && errno != EAGAIN && errno != ECONNABORTED;
 	/* Admissions that are still queued count too, so that they cannot pile up. */
-	if (exhausted || pump->sessions.length > 2 * (DEVICES_MAX + STRANGERS_MAX)) {
+	if (exhausted || pump->sessions.length > 2 * (DEVICES_MAX + UNADMITTED_MAX)) {
 		watch_stop(&pump->accepting);
-		timer_start(&pump->rest, pump->loop, ACCEPT_REST, start_accepting, pump);
+		timer_start(&pump->pause, pump->loop, ACCEPT_PAUSE, start_accepting, pump);
 	}
 	if (socket < 0)
 		return;
@@ -167,7 +168,7 @@ void pump_revoke(struct pump *pump, const uint8_t *key)
 	for (GList *each = pump->sessions.head; each; each = each->next)
 		if (session_has_key(each->data, key))
 			session_refuse(each->data, REFUSED_DEVICE,
-				       "this device has been revoked; " INVITATION_CURE);
+				       "this device has been revoked; " INVITATION_ADVICE);
 }
 
 struct export *pump_export(const struct pump *pump)

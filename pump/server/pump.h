@@ -7,8 +7,8 @@
 enum {
 	DEVICES_MAX = 128,
 	/* Connections that have not yet shown who they are. A further one takes the place of the oldest. */
-	STRANGERS_MAX = 128,
-	STRANGERS_MAX_PER_ADDRESS = 32,
+	UNADMITTED_MAX = 128,
+	UNADMITTED_MAX_PER_ADDRESS = 32,
 };
 
 struct pump;

@@ -8,8 +8,8 @@ enum { READERS = 8, SEALERS_MAX = 4 };
 struct applier_host services_applier_host(const struct services *services)
 {
 	return (struct applier_host){.loop = services->loop,
-				     .names = services->names,
-				     .handles = services->handles,
+				     .tracker = services->tracker,
+				     .fd_cache = services->fd_cache,
 				     .read_only = services->read_only};
 }
 
@@ -37,16 +37,16 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 		.state = settings->state,
 		.read_only = settings->read_only,
 		.export = export,
-		.ring = callback_ring_new(loop, events->callback, events->context),
-		.handles = handles_new(export),
+		.ring = callback_ring_new(loop, events->callbacks, events->context),
+		.fd_cache = fd_cache_new(export),
 		.readers = workers_new(loop, READERS),
 		.sealers = workers_new(loop, CLAMP(g_get_num_processors(), 2, SEALERS_MAX)),
 		.state_worker = workers_new(loop, 1),
 	};
-	services->names =
-		names_new(loop, export, services->ring, settings->watches_max, events->away, events->context);
-	services->lists = lists_new(loop, services->names, &settings->estimator);
-	services->watcher = watcher_new(services->names, settings->rescan);
+	services->tracker = tracker_new(loop, export, services->ring, settings->watches_max, events->away,
+					events->context);
+	services->lists = lists_new(loop, services->tracker, &settings->estimator);
+	services->watcher = folder_watcher_new(services->tracker, settings->rescan);
 	struct applier_host host = services_applier_host(services);
 	if (!settings->read_only)
 		applier_recover_all(&host);
@@ -57,14 +57,14 @@ void services_free(struct services *services)
 {
 	services->stopping = true;
 	timer_stop(&services->sweep);
-	watcher_free(services->watcher);
+	folder_watcher_free(services->watcher);
 	lists_free(services->lists);
 	workers_free(services->readers);
 	workers_free(services->sealers);
 	workers_free(services->state_worker);
 	loop_drain(services->loop);
-	names_free(services->names);
-	handles_free(services->handles);
+	tracker_free(services->tracker);
+	fd_cache_free(services->fd_cache);
 	callback_ring_free(services->ring);
 	export_free(services->export);
 	g_free(services);
@@ -78,7 +78,7 @@ struct sweep {
 static void expire(void *context)
 {
 	struct sweep *sweep = context;
-	sweep->any_left = handles_expire(sweep->services->handles);
+	sweep->any_left = fd_cache_expire(sweep->services->fd_cache);
 }
 
 static void expired(void *context)

@@ -15,7 +15,7 @@ struct service_settings {
 
 /* Called on the loop. */
 struct service_events {
-	task_fn callback, away, volumes;
+	task_fn callbacks, away, volumes;
 	void *context;
 };
 
@@ -26,9 +26,9 @@ struct services {
 	bool read_only;
 	struct export *export;
 	struct callback_ring *ring;
-	struct names *names;
-	struct handles *handles;
-	struct watcher *watcher;
+	struct tracker *tracker;
+	struct fd_cache *fd_cache;
+	struct folder_watcher *watcher;
 	struct lists *lists;
 	struct workers *readers, *sealers;
 	struct workers *state_worker; /* one thread, for pairing and history */

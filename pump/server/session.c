@@ -11,7 +11,8 @@
 
 #define HELLO_DEADLINE (15 * SECOND)
 #define STREAMS_HELLO_DEADLINE MINUTE
-#define FAREWELL SECOND /* for the client to read a refusal: closing first could reset the connection */
+#define REFUSAL_LINGER SECOND /* for the client to read a refusal: closing first could reset the connection \
+			       */
 
 enum { EARLY_MAX = 256 * 1024 };
 
@@ -22,8 +23,8 @@ struct session {
 	struct tunnel *tunnel;
 	struct peer *peer;
 	struct timer deadline;
-	unsigned holds; /* the tunnel, the admission and the applier */
-	enum { STRANGER, ADMITTING, WELCOME } phase;
+	unsigned references; /* the tunnel, the admission and the applier */
+	enum { AWAITING_HELLO, ADMITTING, SERVING } phase;
 	uint8_t key[PUBLIC_KEY_SIZE];
 	struct hello hello;
 	GByteArray *early; /* u8 type, u32 tag, bytes body... that came before the welcome */
@@ -37,7 +38,7 @@ struct session {
 
 struct admission {
 	struct session *session;
-	struct device device;
+	struct paired_device device;
 	int error;
 	char *why;
 };
@@ -45,7 +46,7 @@ struct admission {
 static void release(void *context)
 {
 	struct session *session = context;
-	if (--session->holds)
+	if (--session->references)
 		return;
 	session->owner.gone(session->owner.context, session);
 	g_clear_pointer(&session->hello.held, g_array_unref);
@@ -90,7 +91,7 @@ static void on_refused(void *context)
 {
 	struct session *session = context;
 	stop_serving(session);
-	timer_start(&session->deadline, session->services->loop, FAREWELL, on_deadline, session);
+	timer_start(&session->deadline, session->services->loop, REFUSAL_LINGER, on_deadline, session);
 }
 
 void session_refuse(struct session *session, enum refusal refusal, const char *reason)
@@ -98,46 +99,49 @@ void session_refuse(struct session *session, enum refusal refusal, const char *r
 	peer_refuse(session->peer, refusal, reason);
 }
 
-static bool ask_list(struct session *session, G_GNUC_UNUSED uint8_t type, uint32_t tag, struct reader *body)
+static bool handle_list(struct session *session, G_GNUC_UNUSED uint8_t type, uint32_t tag,
+			struct reader *body)
 {
 	bool background = true,
-	     valid = lists_ask(session->services->lists, session->peer, tag, body, &background);
+	     valid = lists_submit(session->services->lists, session->peer, tag, body, &background);
 	if (!background)
 		stager_yield(session->stager);
 	return valid;
 }
 
-static bool ask_read(struct session *session, G_GNUC_UNUSED uint8_t type, uint32_t tag, struct reader *body)
+static bool handle_read(struct session *session, G_GNUC_UNUSED uint8_t type, uint32_t tag,
+			struct reader *body)
 {
-	bool background = true, valid = reads_ask(session->reads, tag, body, &background);
+	bool background = true, valid = reads_submit(session->reads, tag, body, &background);
 	if (!background)
 		stager_yield(session->stager);
 	services_note_read(session->services);
 	return valid;
 }
 
-static bool ask_change(struct session *session, uint8_t type, G_GNUC_UNUSED uint32_t tag, struct reader *body)
+static bool handle_change(struct session *session, uint8_t type, G_GNUC_UNUSED uint32_t tag,
+			  struct reader *body)
 {
 	if (type == MSG_CHANGE || type == MSG_CHANGE_DATA)
 		stager_yield(session->stager);
-	return applier_take(session->applier, type, body);
+	return applier_submit(session->applier, type, body);
 }
 
-static bool ask_small_request(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
+static bool handle_small_request(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
-	return small_requests_ask(session->small_requests, type, tag, body);
+	return small_requests_submit(session->small_requests, type, tag, body);
 }
 
 static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t tag, struct reader *body) = {
-	[MSG_LIST] = ask_list,
-	[MSG_READ] = ask_read,
-	[MSG_RELEASE] = ask_change,
-	[MSG_CHANGE_DATA] = ask_change,
-	[MSG_CHANGE] = ask_change,
-	[MSG_FORGET] = ask_change,
-	[MSG_STATFS] = ask_small_request,
-	[MSG_HISTORY_PUT] = ask_small_request,
-	[MSG_HISTORY_GET] = ask_small_request,
+	[MSG_LIST] = handle_list,
+	[MSG_READ] = handle_read,
+	[MSG_RELEASE] = handle_change,
+	[MSG_CHANGE_DATA] = handle_change,
+	[MSG_CHANGE] = handle_change,
+	[MSG_FORGET] = handle_change,
+	[MSG_STATFS] = handle_small_request,
+	[MSG_HISTORY_PUT] = handle_small_request,
+	[MSG_HISTORY_GET] = handle_small_request,
 };
 
 static void refuse_message(struct session *session, uint8_t type)
@@ -152,7 +156,7 @@ static void refuse_message(struct session *session, uint8_t type)
 static void dispatch(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
 	bool valid = type >= MSG_STAGING_FIRST && type <= MSG_STAGING_LAST
-			     ? stager_deliver(session->stager, type, body)
+			     ? stager_submit(session->stager, type, body)
 			     : type < G_N_ELEMENTS(handlers) && handlers[type] &&
 				       handlers[type](session, type, tag, body);
 	if (!valid)
@@ -164,21 +168,22 @@ static void send_for_stager(void *peer, enum lane lane, GByteArray *message)
 	peer_send(peer, lane, message);
 }
 
-static void on_ready(void *context, const struct recollection *found)
+static void on_ready(void *context, const struct resume_state *resume)
 {
 	struct session *session = context;
 	struct services *services = session->services;
 	if (session_is_over(session))
 		return;
-	welcome(services, session->peer, session->device, &session->hello, found);
-	session->phase = WELCOME;
-	session->reads = reads_new(services->readers, services->export, services->handles, session->peer,
+	hello_send_welcome(services, session->peer, session->device, &session->hello, resume);
+	session->phase = SERVING;
+	session->reads = reads_new(services->readers, services->export, services->fd_cache, session->peer,
 				   session->device);
-	session->small_requests = small_requests_new(services, session->peer, session->device);
+	session->small_requests = small_requests_new(services->readers, services->state_worker,
+						     services->export, session->peer, session->device);
 	session->stager = stager_new(&(struct stager_host){services->loop, services->sealers,
 							   services->export, send_for_stager, session->peer});
 	counter_add(COUNT_SESSIONS, 1);
-	if (found->interrupted->len) /* their volume may have come back since the applier looked */
+	if (resume->interrupted->len) /* their volume may have come back since the applier looked */
 		session_send_volumes(session);
 	if (session->address)
 		log_line("%s has connected from %s", session->hello.name, session->address);
@@ -196,10 +201,10 @@ static void on_ready(void *context, const struct recollection *found)
 static void on_recovered(void *context)
 {
 	struct session *session = context;
-	announce_volumes(session->services, session->peer, &session->hello);
+	hello_send_volumes(session->services->export, session->peer, &session->hello);
 }
 
-static void let_in(struct session *session, uint64_t device)
+static void admit(struct session *session, uint64_t device)
 {
 	session->device = device;
 	session->owner.admitted(session->owner.context, session);
@@ -207,8 +212,8 @@ static void let_in(struct session *session, uint64_t device)
 		return;
 	timer_stop(&session->deadline);
 	struct applier_host host = services_applier_host(session->services);
-	host.forgets_interrupted = !(session->hello.features & FEATURE_VOLUMES);
-	session->holds++;
+	host.lacks_volumes_feature = !(session->hello.features & FEATURE_VOLUMES);
+	session->references++;
 	session->applier = applier_new(&host, session->peer, device, g_steal_pointer(&session->hello.held),
 				       on_ready, on_recovered, session);
 }
@@ -234,7 +239,7 @@ static void pairing_checked(void *context)
 			       why);
 	} else if (!session_is_over(session)) {
 		g_strlcpy(session->hello.name, admission->device.name, sizeof session->hello.name);
-		let_in(session, hash_bytes(session->key, sizeof session->key));
+		admit(session, hash_bytes(session->key, sizeof session->key));
 	}
 	release(session);
 }
@@ -253,11 +258,11 @@ static void on_hello(struct session *session, struct reader *body)
 		/* Longer than a key, so that no name stands for a paired device. */
 		g_autofree char *label =
 			g_strdup_printf("%-*s%s", PUBLIC_KEY_SIZE, "ssh", session->hello.name);
-		let_in(session, hash_bytes(label, strlen(label)));
+		admit(session, hash_bytes(label, strlen(label)));
 	} else {
 		struct admission *admission = g_new0(struct admission, 1);
 		admission->session = session;
-		session->holds++;
+		session->references++;
 		workers_run(session->services->state_worker, check_pairing, pairing_checked, admission);
 	}
 }
@@ -267,9 +272,9 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 	struct session *session = context;
 	if (session_is_over(session))
 		return;
-	if (session->phase == WELCOME) {
+	if (session->phase == SERVING) {
 		dispatch(session, type, tag, body);
-	} else if (session->phase == STRANGER && type == MSG_HELLO) {
+	} else if (session->phase == AWAITING_HELLO && type == MSG_HELLO) {
 		on_hello(session, body);
 	} else if (session->phase == ADMITTING && session->early->len + body->left < EARLY_MAX) {
 		wire_put_u8(session->early, type);
@@ -312,7 +317,7 @@ static struct session *session_new(struct services *services, const struct sessi
 {
 	struct session *session = g_new(struct session, 1);
 	*session = (struct session){
-		.services = services, .owner = *owner, .holds = 1, .early = g_byte_array_new()};
+		.services = services, .owner = *owner, .references = 1, .early = g_byte_array_new()};
 	timer_start(&session->deadline, services->loop, deadline, on_deadline, session);
 	return session;
 }
@@ -343,7 +348,7 @@ void session_send_callbacks(struct session *session)
 
 void session_send_volumes(struct session *session)
 {
-	if (session->phase == WELCOME && session->applier)
+	if (session->phase == SERVING && session->applier)
 		applier_recover(session->applier);
 }
 

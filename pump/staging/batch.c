@@ -66,7 +66,7 @@ void batch_free(struct batch *batch)
 
 bool batch_take(struct batch *batch, struct task *task, size_t max)
 {
-	struct slice slice = {.task = task, .first = task->next_chunk};
+	struct batch_slice slice = {.task = task, .first = task->next_chunk};
 	for (; task->next_chunk < task->chunks && batch->chunks < BATCH_BLOBS_MAX; task->next_chunk++) {
 		size_t size = blob_size_max(chunk_size(task, task->next_chunk));
 		if (batch->chunks && batch->planned + size > MIN(max, BATCH_BYTES_MAX))
@@ -82,7 +82,7 @@ bool batch_take(struct batch *batch, struct task *task, size_t max)
 	return task->next_chunk == task->chunks;
 }
 
-static int seal_chunks(struct batch *batch, const struct slice *slice, int fd, uint8_t *buffer)
+static int seal_chunks(struct batch *batch, const struct batch_slice *slice, int fd, uint8_t *buffer)
 {
 	for (unsigned chunk = slice->first; chunk < slice->first + slice->count; chunk++) {
 		uint64_t index = index_in_file(slice->task, chunk);
@@ -96,7 +96,7 @@ static int seal_chunks(struct batch *batch, const struct slice *slice, int fd, u
 }
 
 /* Every slice is read between two looks at the version, so a part is never a mixture of two. */
-static int seal_slice(struct batch *batch, const struct slice *slice, uint8_t *buffer)
+static int seal_slice(struct batch *batch, const struct batch_slice *slice, uint8_t *buffer)
 {
 	const struct order *order = &slice->task->order;
 	struct export_file file;
@@ -114,7 +114,7 @@ void batch_seal(struct batch *batch)
 {
 	g_autofree uint8_t *buffer = g_malloc(CHUNK_SIZE);
 	batch->blobs = g_byte_array_sized_new(batch->planned);
-	for (struct slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
+	for (struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
 		guint size = batch->blobs->len, count = batch->count;
 		slice->error = seal_slice(batch, slice, buffer);
 		if (slice->error) {
@@ -127,7 +127,8 @@ void batch_seal(struct batch *batch)
 void batch_report(const struct batch *batch)
 {
 	const struct blob_name *names = batch->names;
-	for (const struct slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
+	for (const struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count;
+	     slice++) {
 		if (slice->error) {
 			task_fail(slice->task, TICKET_UNREAD, slice->error);
 			continue;

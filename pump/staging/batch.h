@@ -24,7 +24,7 @@ void task_fail(struct task *task, enum ticket_outcome outcome, int error);
 void task_ticket(const struct task *task, struct ticket *ticket);
 
 /* A run of chunks of one task. */
-struct slice {
+struct batch_slice {
 	struct task *task;
 	unsigned first, count;
 	int error; /* from reading it; it then has no blobs in the batch */
@@ -34,7 +34,7 @@ struct batch {
 	struct export *export;
 	size_t planned; /* the most bytes that its blobs can take */
 	unsigned chunks, slice_count;
-	struct slice slices[BATCH_BLOBS_MAX];
+	struct batch_slice slices[BATCH_BLOBS_MAX];
 
 	/* Filled by batch_seal. */
 	GByteArray *blobs;

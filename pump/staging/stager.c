@@ -78,7 +78,7 @@ static void conclude(struct stager *stager, struct task *task)
 static void end_batch(void *context, struct batch *batch, int error)
 {
 	struct destination *destination = context;
-	for (struct slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
+	for (struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
 		if (error == -ECANCELED)
 			task_fail(slice->task, TICKET_CANCELLED, 0);
 		else if (error)
@@ -149,16 +149,16 @@ static void on_sealed(void *context)
 
 static bool start_batch(struct stager *stager, struct destination *destination)
 {
-	struct appetite appetite = uploader_appetite(destination->uploader);
+	struct upload_limits limits = uploader_limits(destination->uploader);
 	if (!destination->tasks.head || destination->batches >= BATCHES_MAX ||
-	    destination->bytes >= appetite.total)
+	    destination->bytes >= limits.total)
 		return false;
 	if (stager->rate)
-		appetite.batch = MIN(appetite.batch, stager->rate / BATCHES_A_SECOND_MIN);
+		limits.batch = MIN(limits.batch, stager->rate / BATCHES_A_SECOND_MIN);
 	struct sealing *sealing = g_new(struct sealing, 1);
 	struct batch *batch = batch_new(stager->host.export);
 	*sealing = (struct sealing){destination, batch};
-	while (destination->tasks.head && batch_take(batch, destination->tasks.head->data, appetite.batch))
+	while (destination->tasks.head && batch_take(batch, destination->tasks.head->data, limits.batch))
 		g_queue_pop_head_link(&destination->tasks)->data = NULL;
 	destination->batches++;
 	destination->bytes += batch->planned;
@@ -265,7 +265,7 @@ static void take_relayed(struct stager *stager, struct reader *body)
 			return;
 }
 
-bool stager_deliver(struct stager *stager, uint8_t type, struct reader *body)
+bool stager_submit(struct stager *stager, uint8_t type, struct reader *body)
 {
 	static const struct {
 		uint8_t type;

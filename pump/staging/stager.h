@@ -29,7 +29,7 @@ struct stager *stager_new(const struct stager_host *host);
 void stager_free(struct stager *stager);
 
 /* Takes a message from MSG_STAGING_FIRST to MSG_STAGING_LAST. If it returns false, drop the client. */
-bool stager_deliver(struct stager *stager, uint8_t type, struct reader *body);
+bool stager_submit(struct stager *stager, uint8_t type, struct reader *body);
 
 /* The session has a foreground READ or LIST, or a change: staging keeps queues short for a while. */
 void stager_yield(struct stager *stager);

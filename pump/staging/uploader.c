@@ -21,7 +21,7 @@ enum {
 	RELAY_TOTAL_WHILE_YIELDING = 2 * RELAY_BATCH,
 };
 
-struct upload {
+struct batch_upload {
 	GList link;
 	struct uploader *uploader;
 	struct batch *batch;
@@ -38,23 +38,23 @@ struct uploader {
 	struct surrogate_session session;
 	struct http *http;
 	GQueue uploads; /* oldest first */
-	struct upload_window upload_window;
-	size_t queued; /* as last read from the kernel, plus what was granted since */
-	int64_t moved; /* when bytes were last acknowledged, or a reply came */
+	struct upload_window window;
+	size_t queued;	     /* as last read from the kernel, plus what was granted since */
+	int64_t progress_at; /* when bytes were last acknowledged, or a reply came */
 	struct timer tick;
 	bool relaying;
 	int64_t probe_at;
 	struct transfer *probe;
 };
 
-static void send_directly(struct upload *upload);
+static void send_directly(struct batch_upload *upload);
 
 static bool is_yielding(const struct uploader *uploader)
 {
 	return clock_now() < *uploader->host.yield_until;
 }
 
-static void finish(struct upload *upload, int error)
+static void finish(struct batch_upload *upload, int error)
 {
 	struct uploader *uploader = upload->uploader;
 	struct batch *batch = upload->batch;
@@ -64,7 +64,7 @@ static void finish(struct upload *upload, int error)
 	uploader->host.done(uploader->host.context, batch, error);
 }
 
-static void send_to_client(struct upload *upload)
+static void send_to_client(struct batch_upload *upload)
 {
 	const struct batch *batch = upload->batch;
 	const struct uploader *uploader = upload->uploader;
@@ -91,7 +91,7 @@ static void start_relaying(struct uploader *uploader, const char *why)
 	uploader->relaying = true;
 	uploader->probe_at = clock_now() + PROBE_AFTER;
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
-		struct upload *upload = each->data;
+		struct batch_upload *upload = each->data;
 		if (!upload->transfer)
 			continue;
 		g_clear_pointer(&upload->transfer, http_cancel);
@@ -102,7 +102,7 @@ static void start_relaying(struct uploader *uploader, const char *why)
 
 static size_t allowance(const struct uploader *uploader)
 {
-	size_t room = uploader->upload_window.window - MIN(uploader->queued, uploader->upload_window.window);
+	size_t room = uploader->window.size - MIN(uploader->queued, uploader->window.size);
 	return room < GRANT_MIN ? 0 : room;
 }
 
@@ -111,9 +111,9 @@ static void observe(struct uploader *uploader)
 	struct http_flow flow = http_flow(uploader->http);
 	int64_t now = clock_now();
 	if (flow.queued < uploader->queued)
-		uploader->moved = now;
+		uploader->progress_at = now;
 	uploader->queued = flow.queued;
-	upload_window_observe(&uploader->upload_window, &flow, is_yielding(uploader), now);
+	upload_window_observe(&uploader->window, &flow, is_yielding(uploader), now);
 }
 
 /* The oldest upload goes first, so that uploads end one by one and the link never waits for them all. */
@@ -123,7 +123,7 @@ static void on_tick(void *context)
 	bool direct = false, held = false;
 	observe(uploader);
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
-		struct upload *upload = each->data;
+		struct batch_upload *upload = each->data;
 		if (upload->held && allowance(uploader)) {
 			upload->held = false;
 			http_resume(upload->transfer);
@@ -131,7 +131,7 @@ static void on_tick(void *context)
 		direct |= upload->transfer != NULL;
 		held |= upload->held;
 	}
-	if (direct && clock_now() - uploader->moved > STALLED_AFTER)
+	if (direct && clock_now() - uploader->progress_at > STALLED_AFTER)
 		start_relaying(uploader, "it does not answer");
 	else if (direct)
 		timer_within(&uploader->tick, uploader->host.loop, held ? TICK_WHILE_HELD : TICK, on_tick,
@@ -140,7 +140,7 @@ static void on_tick(void *context)
 
 static size_t may_send(void *context, size_t wanted)
 {
-	struct upload *upload = context;
+	struct batch_upload *upload = context;
 	struct uploader *uploader = upload->uploader;
 	if (!allowance(uploader))
 		observe(uploader);
@@ -154,14 +154,14 @@ static size_t may_send(void *context, size_t wanted)
 
 static void on_uploaded(void *context, const struct http_reply *reply)
 {
-	struct upload *upload = context;
+	struct batch_upload *upload = context;
 	struct uploader *uploader = upload->uploader;
 	struct surrogate_terms terms;
 	g_autofree char *why = NULL;
 	int error = surrogate_outcome_terms(&uploader->session, reply, &terms, &why);
 	upload->transfer = NULL;
 	upload->held = false;
-	uploader->moved = clock_now();
+	uploader->progress_at = clock_now();
 	if (!error || error == -EDQUOT || error == -ENOSPC) {
 		finish(upload, error);
 	} else if ((error == -EAGAIN || reply->error == -EPROTO) && ++upload->tries < TRIES_MAX) {
@@ -172,13 +172,13 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	}
 }
 
-static void send_directly(struct upload *upload)
+static void send_directly(struct batch_upload *upload)
 {
 	static const struct http_events events = {.done = on_uploaded, .may_send = may_send};
 	struct uploader *uploader = upload->uploader;
 	const struct batch *batch = upload->batch;
 	if (!uploader->tick.place)
-		uploader->moved = clock_now();
+		uploader->progress_at = clock_now();
 	timer_within(&uploader->tick, uploader->host.loop, TICK, on_tick, uploader);
 	struct surrogate_request request;
 	surrogate_stage(&request, &uploader->session, batch->names, batch->count, batch->blobs->data);
@@ -193,7 +193,7 @@ static void on_probed(void *context, const struct http_reply *reply)
 	uploader->probe = NULL;
 	uploader->probe_at = clock_now() + PROBE_AFTER;
 	uploader->relaying = surrogate_outcome_terms(&uploader->session, reply, &terms, NULL) != 0;
-	uploader->upload_window = upload_window_new();
+	uploader->window = upload_window_new();
 }
 
 /* Finds out whether the direct way has opened, without holding up any batch. */
@@ -210,8 +210,9 @@ static void probe(struct uploader *uploader)
 
 void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag)
 {
-	struct upload *upload = g_new(struct upload, 1);
-	*upload = (struct upload){.link.data = upload, .uploader = uploader, .batch = batch, .tag = tag};
+	struct batch_upload *upload = g_new(struct batch_upload, 1);
+	*upload =
+		(struct batch_upload){.link.data = upload, .uploader = uploader, .batch = batch, .tag = tag};
 	g_queue_push_tail_link(&uploader->uploads, &upload->link);
 	if (!uploader->relaying) {
 		send_directly(upload);
@@ -224,7 +225,7 @@ void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag
 bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error)
 {
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
-		struct upload *upload = each->data;
+		struct batch_upload *upload = each->data;
 		if (upload->tag == tag && !upload->transfer) {
 			finish(upload, error);
 			return true;
@@ -234,13 +235,13 @@ bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error)
 }
 
 /* Besides the window, there are batches being sealed and batches whose reply is on its way. */
-struct appetite uploader_appetite(const struct uploader *uploader)
+struct upload_limits uploader_limits(const struct uploader *uploader)
 {
 	if (uploader->relaying)
-		return (struct appetite){RELAY_BATCH,
-					 is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING : RELAY_TOTAL};
-	size_t batch = CLAMP(uploader->upload_window.window / 2, RELAY_BATCH, BATCH_BYTES_MAX);
-	return (struct appetite){batch, uploader->upload_window.window * 2 + 2 * batch};
+		return (struct upload_limits){RELAY_BATCH, is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING
+										 : RELAY_TOTAL};
+	size_t batch = CLAMP(uploader->window.size / 2, RELAY_BATCH, BATCH_BYTES_MAX);
+	return (struct upload_limits){batch, uploader->window.size * 2 + 2 * batch};
 }
 
 struct uploader *uploader_new(const struct uploader_host *host, const struct target *target)
@@ -251,7 +252,7 @@ struct uploader *uploader_new(const struct uploader_host *host, const struct tar
 		.lease = target->lease,
 		.url = g_strdup(target->url),
 		.http = http_new(host->loop, target->discovered ? REACH_GLOBAL : REACH_LOOPBACK),
-		.upload_window = upload_window_new(),
+		.window = upload_window_new(),
 	};
 	surrogate_session_init(&uploader->session, target->id, target->key, SENDER_PUMP);
 	return uploader;

@@ -24,10 +24,10 @@ struct uploader *uploader_new(const struct uploader_host *host, const struct tar
 void uploader_free(struct uploader *uploader);
 
 /* How large a batch should be, and how many bytes of them should be under way, to keep the link full. */
-struct appetite {
+struct upload_limits {
 	size_t batch, total;
 };
-struct appetite uploader_appetite(const struct uploader *uploader);
+struct upload_limits uploader_limits(const struct uploader *uploader);
 
 /* `tag` is never used twice in a session. `done` is not called from inside. */
 void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag);

@@ -75,7 +75,7 @@ static uint64_t uuid_from_udev(const struct statx *status)
 	return 0;
 }
 
-static struct volume_identity identity_of(const struct file_system *type, const struct statfs *figures,
+static struct volume_identity identity_of(const struct file_system *type, const struct statfs *fs_stat,
 					  const struct statx *status)
 {
 	struct volume_identity identity = {.type = type->magic};
@@ -83,7 +83,7 @@ static struct volume_identity identity_of(const struct file_system *type, const 
 		return identity;
 	/* btrfs mixes the number of the subvolume into the second half. */
 	uint32_t fsid[2];
-	memcpy(fsid, &figures->f_fsid, sizeof fsid);
+	memcpy(fsid, &fs_stat->f_fsid, sizeof fsid);
 	identity.uuid = type->kind & LASTING_FSID ? hash_numbers(fsid[0], 0, 0, 0) : uuid_from_udev(status);
 	if (!(type->kind & (REMOTE | RENUMBERS)))
 		identity.folder =
@@ -94,13 +94,13 @@ static struct volume_identity identity_of(const struct file_system *type, const 
 
 int identify_volume(int folder, const struct statx *status, struct volume_facts *facts)
 {
-	struct statfs figures;
-	int error = io_statfs(folder, &figures);
+	struct statfs fs_stat;
+	int error = io_statfs(folder, &fs_stat);
 	if (error)
 		return error;
-	struct file_system type = file_system_of(figures.f_type);
+	struct file_system type = file_system_of(fs_stat.f_type);
 	*facts = (struct volume_facts){
-		.identity = identity_of(&type, &figures, status),
+		.identity = identity_of(&type, &fs_stat, status),
 		.traits = {.flags = type.flags, .target_max = type.target_max, .size_max = type.size_max},
 		.local = !(type.kind & REMOTE),
 		.keeps_inodes = !(type.kind & RENUMBERS),
@@ -108,11 +108,11 @@ int identify_volume(int folder, const struct statx *status, struct volume_facts 
 	};
 	struct volume_traits *traits = &facts->traits;
 	bool has_birth_times = status->stx_mask & STATX_BTIME;
-	if (figures.f_namelen >= _POSIX_NAME_MAX && figures.f_namelen < NAME_LENGTH_MAX)
-		traits->name_max = figures.f_namelen;
+	if (fs_stat.f_namelen >= _POSIX_NAME_MAX && fs_stat.f_namelen < NAME_LENGTH_MAX)
+		traits->name_max = fs_stat.f_namelen;
 	if (type.magic == EXT4_SUPER_MAGIC &&
-	    figures.f_bsize <= TARGET_LENGTH_MAX) /* a target takes one block */
-		traits->target_max = figures.f_bsize - 1;
+	    fs_stat.f_bsize <= TARGET_LENGTH_MAX) /* a target takes one block */
+		traits->target_max = fs_stat.f_bsize - 1;
 	if (type.magic == OVERLAYFS_SUPER_MAGIC && !overlay_handle_hash(folder, "", &(bool){false}))
 		traits->flags |= VOLUME_PATH_IDS;
 	/* mkfs gives the top folder whole seconds too, but inodes with room for a birth time hold more. */

@@ -21,7 +21,7 @@ static int64_t nanoseconds(struct statx_timestamp time)
 	return time.tv_sec * SECOND + time.tv_nsec;
 }
 
-bool inode_is(const struct statx *status, const struct statx *other)
+bool inode_is_same(const struct statx *status, const struct statx *other)
 {
 	return status->stx_ino == other->stx_ino && inode_device(status) == inode_device(other) &&
 	       nanoseconds(status->stx_btime) == nanoseconds(other->stx_btime);
@@ -38,7 +38,7 @@ static uint64_t hash_inode(uint64_t volume_key, const struct statx *status, uint
 }
 
 /* `folders` are an overlay's layers, joined by colons, or NULL. */
-static bool is_in_layers(const struct volume *volume, const char *folders, const char *path)
+static bool is_in_layers(const struct mounted_volume *volume, const char *folders, const char *path)
 {
 	g_auto(GStrv) layers = folders ? g_strsplit(folders, ":", -1) : NULL;
 	for (char **layer = layers; layer && *layer; layer++) {
@@ -54,8 +54,8 @@ static bool is_in_layers(const struct volume *volume, const char *folders, const
  * Copying a file up changes its birth time, and a folder's inode number can change at any time. The names of
  * a lower file with several links part when one is written to, so each of those counts as a file of its own.
  */
-static uint64_t overlay_id(const struct volume *volume, int folder, const char *name, const char *path,
-			   const struct statx *status)
+static uint64_t overlay_id(const struct mounted_volume *volume, int folder, const char *name,
+			   const char *path, const struct statx *status)
 {
 	bool lower = false, is_folder = S_ISDIR(status->stx_mode);
 	uint64_t handle = overlay_handle_hash(folder, name, &lower);
@@ -65,7 +65,7 @@ static uint64_t overlay_id(const struct volume *volume, int folder, const char *
 	return hash_numbers(volume->key, is_folder ? 0 : status->stx_ino, handle, status->stx_mode & S_IFMT);
 }
 
-static uint64_t id_of(const struct volume *volume, int folder, const char *name, const char *path,
+static uint64_t id_of(const struct mounted_volume *volume, int folder, const char *name, const char *path,
 		      const struct statx *status)
 {
 	if (!*path)
@@ -125,7 +125,7 @@ struct attr inode_placeholder(const char *path)
 }
 
 /* For the pump's own files, a client can tell from the mode whether they may be written. */
-static uint8_t access_flags(const struct volume *volume, int folder, const char *name,
+static uint8_t access_flags(const struct mounted_volume *volume, int folder, const char *name,
 			    const struct statx *status)
 {
 	static _Thread_local uid_t user;
@@ -144,8 +144,8 @@ static uint8_t access_flags(const struct volume *volume, int folder, const char 
 	       (io_access(folder, name, W_OK) == -EACCES ? ATTR_UNWRITABLE : 0);
 }
 
-struct attr inode_describe(const struct volume *volume, int folder, const char *name, const char *path,
-			   const struct statx *status)
+struct attr inode_describe(const struct mounted_volume *volume, int folder, const char *name,
+			   const char *path, const struct statx *status)
 {
 	uint64_t inode_key = volume->keeps_inodes
 				     ? hash_inode(volume->version_key, status, nanoseconds(status->stx_btime))
@@ -162,7 +162,7 @@ struct attr inode_describe(const struct volume *volume, int folder, const char *
 	return attr;
 }
 
-void inode_settle(int64_t ctime)
+void inode_wait_for_tick(int64_t ctime)
 {
 	/* File systems stamp with the coarse clock. A ctime far ahead of it comes from another machine's. */
 	for (int naps = 0; naps < 25; naps++) {

@@ -4,22 +4,22 @@
 #include "pump/volumes/io.h"
 #include "pump/volumes/volume.h"
 
-struct inode {
+struct inode_info {
 	struct attr attr;
-	struct volume volume;
+	struct mounted_volume volume;
 	char target[TARGET_LENGTH_MAX + 1]; /* what attr.target points to: do not copy a symlink's inode */
 };
 
 uint64_t inode_device(const struct statx *status);
-bool inode_is(const struct statx *status, const struct statx *other);
+bool inode_is_same(const struct statx *status, const struct statx *other);
 bool inode_is_mount_point(const struct statx *status); /* always false before Linux 5.8 */
 
 /*
  * The attributes of `name` in `folder`, or with "" of `folder` itself, which has `status` and lies at `path`
  * on `volume`. A symlink's target is left out.
  */
-struct attr inode_describe(const struct volume *volume, int folder, const char *name, const char *path,
-			   const struct statx *status);
+struct attr inode_describe(const struct mounted_volume *volume, int folder, const char *name,
+			   const char *path, const struct statx *status);
 
 /* The same for a file whose id is known, without the flags that depend on who may do what. */
 struct attr inode_attr(const struct statx *status, uint64_t id);
@@ -28,4 +28,4 @@ struct attr inode_attr(const struct statx *status, uint64_t id);
 struct attr inode_placeholder(const char *path);
 
 /* Sleeps, if need be, until a write would get a later timestamp than `ctime`. */
-void inode_settle(int64_t ctime);
+void inode_wait_for_tick(int64_t ctime);

@@ -55,7 +55,7 @@ static void free_copied_call(void *context, ssize_t result)
 
 /* The helper gets a copy of all that the call points to, since it may outlive the caller's memory. */
 static ssize_t run_watched(struct watchdog *watchdog, const struct syscall *call, int fd_on_mount,
-			   enum call_fate *fate)
+			   enum call_progress *progress)
 {
 	bool fills = call->kind >= CALL_STAT && call->kind <= CALL_GET_XATTR;
 	struct syscall *copy = g_memdup2(call, sizeof *call);
@@ -69,9 +69,9 @@ static ssize_t run_watched(struct watchdog *watchdog, const struct syscall *call
 		.fd = fd_on_mount,
 		.flushes = call->kind >= CALL_WRITE,
 	};
-	ssize_t result = watchdog_call(watchdog, &watched, fate);
+	ssize_t result = watchdog_call(watchdog, &watched, progress);
 	outages += result == -VOLUME_UNAVAILABLE;
-	if (*fate == FATE_LEFT_BEHIND)
+	if (*progress == WATCHED_ABANDONED)
 		return result;
 	if (fills && result >= 0 && call->size)
 		memcpy(call->buffer, copy->buffer, call->size);
@@ -81,9 +81,9 @@ static ssize_t run_watched(struct watchdog *watchdog, const struct syscall *call
 
 static ssize_t run_under(struct watchdog *watchdog, const struct syscall *call)
 {
-	enum call_fate fate;
+	enum call_progress progress;
 	int fd_on_mount = watchdog && io_watchdog(call->fd) == watchdog ? call->fd : -1;
-	ssize_t result = watchdog ? run_watched(watchdog, call, fd_on_mount, &fate) : syscall_make(call);
+	ssize_t result = watchdog ? run_watched(watchdog, call, fd_on_mount, &progress) : syscall_make(call);
 	if (call->kind <= CALL_REOPEN)
 		set_watchdog((int)result, watchdog);
 	return result;
@@ -101,9 +101,10 @@ static int close_watched(struct watchdog *watchdog, int fd)
 	/* Closing a written file can take long, and the watchdog needs another descriptor meanwhile. */
 	int spare = flags & O_ACCMODE ? io_reopen(fd, O_PATH) : -1;
 	set_watchdog(fd, NULL);
-	enum call_fate fate;
-	int error = (int)run_watched(watchdog, &(struct syscall){.kind = CALL_CLOSE, .fd = fd}, spare, &fate);
-	if (fate == FATE_NOT_MADE)
+	enum call_progress progress;
+	int error =
+		(int)run_watched(watchdog, &(struct syscall){.kind = CALL_CLOSE, .fd = fd}, spare, &progress);
+	if (progress == WATCHED_NOT_MADE)
 		watchdog_close_later(watchdog, fd);
 	io_discard(&spare);
 	return error;
@@ -134,7 +135,7 @@ int io_create(int folder, const char *name, int flags)
 	return (int)RUN(CALL_OPEN, folder, .name = name, .flags = flags | O_WRONLY);
 }
 
-int io_open_quietly(int folder, const char *name, int flags)
+int io_open_to_read(int folder, const char *name, int flags)
 {
 	flags |= O_RDONLY | O_NONBLOCK | O_NOCTTY;
 	int fd = io_open(folder, name, flags | O_NOATIME);
@@ -171,9 +172,9 @@ int io_stat(int folder, const char *name, struct statx *status)
 	return (int)RUN(CALL_STAT, folder, .name = name, .buffer = status, .size = sizeof *status);
 }
 
-int io_statfs(int fd, struct statfs *figures)
+int io_statfs(int fd, struct statfs *fs_stat)
 {
-	return (int)RUN(CALL_STATFS, fd, .buffer = figures, .size = sizeof *figures);
+	return (int)RUN(CALL_STATFS, fd, .buffer = fs_stat, .size = sizeof *fs_stat);
 }
 
 int io_access(int folder, const char *name, int mode)
@@ -188,7 +189,7 @@ ssize_t io_readlink(int folder, const char *name, char *into, size_t size)
 
 int io_each_name(int folder, int (*visit)(void *context, const char *name), void *context)
 {
-	auto_io fd = io_open_quietly(folder, ".", O_DIRECTORY);
+	auto_io fd = io_open_to_read(folder, ".", O_DIRECTORY);
 	if (fd < 0)
 		return fd;
 	g_autofree char *records = g_malloc(NAMES_BUFFER);

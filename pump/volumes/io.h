@@ -24,7 +24,7 @@ int io_open(int folder, const char *name, int flags);
 int io_create(int folder, const char *name, int flags); /* with mode 0600 */
 
 /* For reading, without blocking on a FIFO, and without touching the atime where that is allowed. */
-int io_open_quietly(int folder, const char *name, int flags);
+int io_open_to_read(int folder, const char *name, int flags);
 
 /* Opens the mount point at `path` with O_PATH. `watchdog` is NULL for a local mount. */
 int io_open_mount(struct watchdog *watchdog, int folder, const char *path);
@@ -38,7 +38,7 @@ unsigned io_outages(void);
 
 /* With "" it looks at `folder` itself, and past any attribute cache. A missing birth time is 0. */
 int io_stat(int folder, const char *name, struct statx *status);
-int io_statfs(int fd, struct statfs *figures);
+int io_statfs(int fd, struct statfs *fs_stat);
 int io_access(int folder, const char *name, int mode); /* "" as for io_stat */
 ssize_t io_readlink(int folder, const char *name, char *into, size_t size);
 

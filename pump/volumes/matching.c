@@ -4,7 +4,7 @@
 #include <string.h>
 
 struct candidate {
-	struct sighting seen;
+	struct observed_volume seen;
 	struct watchdog *watchdog;
 	int error; /* why it could not be looked at */
 	bool taken;
@@ -26,7 +26,7 @@ static int stop_at_first(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *
 }
 
 /* A disk that is mounted further down than the last one takes over. One further up was hidden by it. */
-static bool root_disk_is_absent(const struct volume_record *record, const struct sighting *seen,
+static bool root_disk_is_absent(const struct volume_record *record, const struct observed_volume *seen,
 				uint64_t fingerprint)
 {
 	size_t depth = strlen(seen->mount->point), old_depth = strlen(record->mount_point);
@@ -35,15 +35,15 @@ static bool root_disk_is_absent(const struct volume_record *record, const struct
 	return depth && depth < old_depth && fingerprint != record->fingerprint;
 }
 
-int match_root(struct known *known, const struct mount_entry *mount, int fd, const struct statx *status)
+int match_root(struct volume_set *set, const struct mount_entry *mount, int fd, const struct statx *status)
 {
-	struct sighting seen = {.mount = mount, .path = "", .fd = fd, .status = *status};
+	struct observed_volume seen = {.mount = mount, .path = "", .fd = fd, .status = *status};
 	int error = identify_volume(fd, status, &seen.facts);
 	if (error)
 		return error;
-	struct known_volume *root = known_find(known, 0);
+	struct known_volume *root = volume_set_find(set, 0);
 	uint64_t fingerprint = fingerprint_of(&seen.facts, status);
-	uint64_t last_fingerprint = root ? root->record.fingerprint : known->old_fingerprint;
+	uint64_t last_fingerprint = root ? root->record.fingerprint : set->old_fingerprint;
 	if (root && root_disk_is_absent(&root->record, &seen, fingerprint))
 		error = -ENODEV;
 	else if (last_fingerprint && fingerprint != last_fingerprint &&
@@ -51,12 +51,12 @@ int match_root(struct known *known, const struct mount_entry *mount, int fd, con
 		error = -ENOMEDIUM;
 	if (error)
 		return error;
-	known->root_device = inode_device(status);
-	root = root ? root : known_add(known, KIND_ROOT, 0, known->root_device);
+	set->root_device = inode_device(status);
+	root = root ? root : volume_set_add(set, KIND_ROOT, 0, set->root_device);
 	root->record.fingerprint = fingerprint;
 	g_free(root->record.mount_point);
 	root->record.mount_point = g_strdup(mount->point);
-	known_update(known, root, &seen);
+	volume_set_update(set, root, &seen);
 	return 0;
 }
 
@@ -73,7 +73,7 @@ static struct watchdog *watchdog_over(const GPtrArray *table, const char *path)
 
 static int look_at(struct candidate *candidate)
 {
-	struct sighting *seen = &candidate->seen;
+	struct observed_volume *seen = &candidate->seen;
 	seen->fd = io_open_mount(candidate->watchdog, AT_FDCWD, seen->mount->point);
 	int error = seen->fd < 0 ? seen->fd : io_stat(seen->fd, "", &seen->status);
 	if (!error && seen->status.stx_mask & STATX_MNT_ID && seen->status.stx_mnt_id != seen->mount->id)
@@ -86,7 +86,7 @@ static bool keep_unchanged(GPtrArray *unmatched, const struct candidate *candida
 {
 	for (guint i = 0; candidate->watchdog && i < unmatched->len; i++) {
 		struct known_volume *volume = unmatched->pdata[i];
-		if (volume->state != VOLUME_PRESENT || volume->doubted ||
+		if (volume->state != VOLUME_PRESENT || volume->needs_recheck ||
 		    volume->mount != mount_hash(candidate->seen.mount) ||
 		    !g_str_equal(volume->record.path, candidate->seen.path))
 			continue;
@@ -137,24 +137,24 @@ static bool has_moved(const struct known_volume *volume, const struct candidate 
 	       volume->mount == mount_hash(candidate->seen.mount);
 }
 
-static void take(struct known *known, struct known_volume *volume, struct candidate *candidate)
+static void take(struct volume_set *set, struct known_volume *volume, struct candidate *candidate)
 {
 	candidate->taken = true;
 	volume->watchdog = candidate->watchdog;
 	if (candidate->error)
 		volume->state = VOLUME_NOT_ANSWERING;
 	else
-		known_update(known, volume, &candidate->seen);
+		volume_set_update(set, volume, &candidate->seen);
 }
 
-static void pair_up(struct known *known, GPtrArray *unmatched, GArray *candidates,
+static void pair_up(struct volume_set *set, GPtrArray *unmatched, GArray *candidates,
 		    bool (*matches)(const struct known_volume *volume, const struct candidate *candidate))
 {
 	for (guint c = 0; c < candidates->len; c++) {
 		struct candidate *candidate = &g_array_index(candidates, struct candidate, c);
 		for (guint i = 0; !candidate->taken && i < unmatched->len; i++)
 			if (matches(unmatched->pdata[i], candidate))
-				take(known, g_ptr_array_steal_index(unmatched, i), candidate);
+				take(set, g_ptr_array_steal_index(unmatched, i), candidate);
 	}
 }
 
@@ -167,68 +167,68 @@ static bool is_reserved(const GPtrArray *away, const char *path)
 }
 
 /* A second mount of one folder is a volume of its own, and is told from the first by its path. */
-static uint64_t new_key(const struct known *known, const struct candidate *candidate)
+static uint64_t new_key(const struct volume_set *set, const struct candidate *candidate)
 {
 	const struct volume_identity *identity = &candidate->seen.facts.identity;
 	uint64_t path = hash_bytes(candidate->seen.path, strlen(candidate->seen.path));
 	uint64_t key = hash_numbers(identity->type, identity->uuid, identity->folder,
 				    identity_is_lasting(identity) ? 0 : path);
-	while (known_find(known, key))
+	while (volume_set_find(set, key))
 		key = hash_numbers(key, path, 0, 0);
 	return key;
 }
 
-static void add_mount(struct known *known, struct candidate *candidate)
+static void add_mount(struct volume_set *set, struct candidate *candidate)
 {
-	struct known_volume *volume = known_add(known, KIND_MOUNT, new_key(known, candidate),
-						inode_device(&candidate->seen.status));
-	take(known, volume, candidate);
+	struct known_volume *volume = volume_set_add(set, KIND_MOUNT, new_key(set, candidate),
+						     inode_device(&candidate->seen.status));
+	take(set, volume, candidate);
 	if (!candidate->error)
 		return;
 	volume->is_placeholder = true;
 	volume->error = candidate->error;
 	volume->state = candidate->error == -EACCES ? VOLUME_PRESENT : VOLUME_NOT_ANSWERING;
 	volume->record.top = inode_placeholder(candidate->seen.path);
-	known_set_path(volume, candidate->seen.path);
+	known_volume_set_path(volume, candidate->seen.path);
 }
 
 /* An automounter unmounts what is idle, and mounts it again when somebody opens it. */
-static void wake_automounter(const struct known *known, const GPtrArray *table, const char *path)
+static void wake_automounter(const struct volume_set *set, const GPtrArray *table, const char *path)
 {
 	for (guint i = 0; i < table->len; i++) {
 		const struct mount_entry *mount = table->pdata[i];
 		if (!g_str_equal(mount->type, "autofs") || !path_below(path, mount->path))
 			continue;
-		g_autofree char *point = g_build_filename(known->export_path, path, NULL);
+		g_autofree char *point = g_build_filename(set->export_path, path, NULL);
 		int fd = io_open_mount(watchdog_for(mount->id, mount->device), AT_FDCWD, point);
 		io_discard(&fd);
 	}
 }
 
 /* Returns the known mounts. Placeholders are dropped, as they are made anew each time. */
-static GPtrArray *known_mounts(struct known *known)
+static GPtrArray *known_mounts(struct volume_set *set)
 {
 	GPtrArray *mounts = g_ptr_array_new();
-	for (guint i = known->all->len; i--;) {
-		struct known_volume *volume = known->all->pdata[i];
+	for (guint i = set->all->len; i--;) {
+		struct known_volume *volume = set->all->pdata[i];
 		if (volume->is_placeholder)
-			known_drop(known, volume);
+			volume_set_drop(set, volume);
 		else if (volume->record.kind == KIND_MOUNT)
 			g_ptr_array_add(mounts, volume);
 	}
 	return mounts;
 }
 
-void match_mounts(struct known *known, const GPtrArray *table)
+void match_mounts(struct volume_set *set, const GPtrArray *table)
 {
-	g_autoptr(GPtrArray) mounts = known_mounts(known), unmatched = g_ptr_array_copy(mounts, NULL, NULL);
+	g_autoptr(GPtrArray) mounts = known_mounts(set), unmatched = g_ptr_array_copy(mounts, NULL, NULL);
 	g_autoptr(GArray) candidates = look_at_mounts(table, unmatched);
-	pair_up(known, unmatched, candidates, is_in_place);
-	pair_up(known, unmatched, candidates, has_moved);
+	pair_up(set, unmatched, candidates, is_in_place);
+	pair_up(set, unmatched, candidates, has_moved);
 	for (guint i = 0; i < candidates->len; i++) {
 		struct candidate *candidate = &g_array_index(candidates, struct candidate, i);
 		if (!candidate->taken && !is_reserved(unmatched, candidate->seen.path))
-			add_mount(known, candidate);
+			add_mount(set, candidate);
 		io_discard(&candidate->seen.fd);
 	}
 	for (guint i = 0; i < mounts->len; i++) {
@@ -237,32 +237,32 @@ void match_mounts(struct known *known, const GPtrArray *table)
 			continue;
 		volume->state = VOLUME_AWAY;
 		volume->mount = 0;
-		wake_automounter(known, table, volume->record.path);
+		wake_automounter(set, table, volume->record.path);
 	}
 }
 
-static bool lies_on_absent_mount(const struct known *known, const char *path)
+static bool lies_on_absent_mount(const struct volume_set *set, const char *path)
 {
-	for (guint i = 0; i < known->all->len; i++) {
-		const struct known_volume *volume = known->all->pdata[i];
+	for (guint i = 0; i < set->all->len; i++) {
+		const struct known_volume *volume = set->all->pdata[i];
 		if (volume->state != VOLUME_PRESENT && path_below(path, volume->record.path))
 			return true;
 	}
 	return false;
 }
 
-void match_prune_subvolumes(struct known *known, const GPtrArray *table)
+void match_prune_subvolumes(struct volume_set *set, const GPtrArray *table)
 {
-	for (guint i = known->all->len; i--;) {
-		struct known_volume *volume = known->all->pdata[i];
+	for (guint i = set->all->len; i--;) {
+		struct known_volume *volume = set->all->pdata[i];
 		const char *path = volume->record.path;
 		if (volume->record.kind != KIND_SUBVOLUME || watchdog_over(table, path))
 			continue;
-		g_autofree char *whole = g_build_filename(known->export_path, path, NULL);
+		g_autofree char *whole = g_build_filename(set->export_path, path, NULL);
 		struct stat status;
-		if (!lstat(whole, &status) || errno != ENOENT || lies_on_absent_mount(known, path))
+		if (!lstat(whole, &status) || errno != ENOENT || lies_on_absent_mount(set, path))
 			continue;
-		record_remove(known->export_state, volume->record.key);
-		known_drop(known, volume);
+		record_remove(set->export_state, volume->record.key);
+		volume_set_drop(set, volume);
 	}
 }

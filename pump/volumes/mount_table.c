@@ -8,7 +8,7 @@
 
 enum { ID, PARENT, DEVICE, ROOT, POINT, MOUNT_OPTIONS, FIXED_FIELDS };
 
-struct line {
+struct mount_line {
 	struct mount_entry entry;
 	uint64_t parent;
 	bool hidden;
@@ -26,7 +26,7 @@ const char *path_below(const char *path, const char *folder)
 
 static void free_line(void *context)
 {
-	g_autofree struct line *line = context;
+	g_autofree struct mount_line *line = context;
 	g_free(line->entry.point);
 	g_free(line->entry.root);
 	g_free(line->entry.type);
@@ -40,7 +40,7 @@ static bool has_option(const char *options, const char *option)
 	return g_strv_contains((const char *const *)words, option);
 }
 
-static struct line *parse_line(const char *text)
+static struct mount_line *parse_line(const char *text)
 {
 	g_auto(GStrv) fields = g_strsplit(text, " ", -1);
 	guint count = g_strv_length(fields), dash = FIXED_FIELDS;
@@ -50,7 +50,7 @@ static struct line *parse_line(const char *text)
 		return NULL;
 	char *minor;
 	uint64_t major = g_ascii_strtoull(fields[DEVICE], &minor, 10);
-	struct line *line = g_new0(struct line, 1);
+	struct mount_line *line = g_new0(struct mount_line, 1);
 	line->parent = g_ascii_strtoull(fields[PARENT], NULL, 10);
 	line->entry = (struct mount_entry){
 		.id = g_ascii_strtoull(fields[ID], NULL, 10),
@@ -72,7 +72,7 @@ static GPtrArray *read_lines(const char *export_path)
 	g_autofree char *table = NULL;
 	g_file_get_contents(MOUNTINFO, &table, NULL, NULL);
 	for (char *rest = table, *text; (text = strsep(&rest, "\n"));) {
-		struct line *line = parse_line(text);
+		struct mount_line *line = parse_line(text);
 		if (line && (path_below(export_path, line->entry.point) ||
 			     path_below(line->entry.point, export_path)))
 			g_ptr_array_add(lines, line);
@@ -83,12 +83,12 @@ static GPtrArray *read_lines(const char *export_path)
 }
 
 /* The mount in which a walk to `path` ends, among those mounted on `above`, or on none of the lines. */
-static struct line *next_on_the_way(const GPtrArray *lines, GHashTable *ids, const struct line *above,
-				    const char *path)
+static struct mount_line *next_on_the_way(const GPtrArray *lines, GHashTable *ids,
+					  const struct mount_line *above, const char *path)
 {
-	struct line *next = NULL;
+	struct mount_line *next = NULL;
 	for (guint i = 0; i < lines->len; i++) {
-		struct line *line = lines->pdata[i];
+		struct mount_line *line = lines->pdata[i];
 		bool is_top = line->parent == line->entry.id || !g_hash_table_contains(ids, &line->parent);
 		if ((above ? !is_top && line->parent == above->entry.id : is_top) &&
 		    path_below(path, line->entry.point) &&
@@ -98,9 +98,9 @@ static struct line *next_on_the_way(const GPtrArray *lines, GHashTable *ids, con
 	return next;
 }
 
-static struct line *mount_holding(const GPtrArray *lines, GHashTable *ids, const char *path)
+static struct mount_line *mount_holding(const GPtrArray *lines, GHashTable *ids, const char *path)
 {
-	struct line *found = NULL, *next;
+	struct mount_line *found = NULL, *next;
 	for (guint depth = 0; depth < lines->len && (next = next_on_the_way(lines, ids, found, path));
 	     depth++)
 		found = next;
@@ -112,9 +112,9 @@ static int by_path(const void *a, const void *b)
 	return strcmp((*(struct mount_entry *const *)a)->path, (*(struct mount_entry *const *)b)->path);
 }
 
-static struct line *unlisted_mount(void)
+static struct mount_line *unlisted_mount(void)
 {
-	struct line *line = g_new0(struct line, 1);
+	struct mount_line *line = g_new0(struct mount_line, 1);
 	line->entry = (struct mount_entry){.point = g_strdup(""),
 					   .path = "",
 					   .root = g_strdup(""),
@@ -129,10 +129,10 @@ GPtrArray *mount_table_read(const char *export_path)
 	GPtrArray *lines = read_lines(export_path);
 	g_autoptr(GHashTable) ids = g_hash_table_new(g_int64_hash, g_int64_equal);
 	for (guint i = 0; i < lines->len; i++)
-		g_hash_table_add(ids, &((struct line *)lines->pdata[i])->entry.id);
-	const struct line *under_export = mount_holding(lines, ids, export_path);
+		g_hash_table_add(ids, &((struct mount_line *)lines->pdata[i])->entry.id);
+	const struct mount_line *under_export = mount_holding(lines, ids, export_path);
 	for (guint i = 0; i < lines->len; i++) {
-		struct line *line = lines->pdata[i];
+		struct mount_line *line = lines->pdata[i];
 		const char *path = line == under_export ? "" : path_below(line->entry.point, export_path);
 		line->entry.path = path;
 		line->hidden = line != under_export &&
@@ -141,7 +141,7 @@ GPtrArray *mount_table_read(const char *export_path)
 	if (!under_export)
 		g_ptr_array_add(lines, unlisted_mount());
 	for (guint i = lines->len; i--;)
-		if (((struct line *)lines->pdata[i])->hidden)
+		if (((struct mount_line *)lines->pdata[i])->hidden)
 			g_ptr_array_remove_index_fast(lines, i);
 	g_ptr_array_sort(lines, by_path);
 	return lines;

@@ -9,7 +9,7 @@
 #define OTHER_NAME "other"
 
 /* Errors that say nothing about what the file system can do. */
-static bool is_passing(int error)
+static bool is_transient(int error)
 {
 	return error == -ENOSPC || error == -EDQUOT || error == -ENOMEM || error == -EMFILE ||
 	       error == -VOLUME_UNAVAILABLE;
@@ -20,7 +20,7 @@ static uint32_t flag_if_failed(int folder, const char *name, int error, uint32_t
 {
 	if (io_remove(folder, name, false))
 		io_remove(folder, name, true);
-	return error && !is_passing(error) ? flag : 0;
+	return error && !is_transient(error) ? flag : 0;
 }
 
 /* It gets a byte, because some file systems make an empty file only after close has returned. */
@@ -59,7 +59,7 @@ static void probe_modes(int folder, int file, struct volume_traits *found)
 	if (io_stat(file, "", &before) || io_stat(folder, "", &above))
 		return;
 	int error = io_chmod(file, before.stx_mode ^ (S_IXUSR | S_IROTH));
-	if (is_passing(error) || io_stat(file, "", &after) || after.stx_mode != before.stx_mode)
+	if (is_transient(error) || io_stat(file, "", &after) || after.stx_mode != before.stx_mode)
 		return;
 	found->flags |= VOLUME_FIXED_MODES | (error ? VOLUME_REFUSES_CHMOD : 0);
 	found->file_mode = before.stx_mode & ALLPERMS;

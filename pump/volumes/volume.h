@@ -3,7 +3,7 @@
 
 #include "common/proto/volume_info.h"
 
-struct volume {
+struct mounted_volume {
 	uint64_t key;	      /* goes into its files' ids, and outlasts a reboot; 0 for the export's own */
 	uint64_t version_key; /* goes into their versions */
 	uint64_t mount_key;   /* the key of the mount that holds it, which for a mount is its own */
@@ -17,7 +17,7 @@ struct volume {
 };
 
 /* Whether a file keeps its id through a rename. */
-static inline bool volume_has_lasting_ids(const struct volume *volume)
+static inline bool volume_has_lasting_ids(const struct mounted_volume *volume)
 {
 	return !(volume->flags & VOLUME_PATH_IDS);
 }

@@ -9,17 +9,17 @@
 #include "common/base/log.h"
 #include "pump/volumes/matching.h"
 
-struct volumes {
+struct volume_manager {
 	task_fn changed;
 	void *context;
-	atomic_bool any_mount, troubled;
+	atomic_bool any_mount, any_absent;
 	atomic_uint generation;
 
 	pthread_mutex_t table_lock; /* never held for long, so that the loop can take it */
 	GBytes *table;
 
 	pthread_mutex_t lock; /* guards all below, and is taken before `table_lock` */
-	struct known known;
+	struct volume_set set;
 	int mountinfo;
 	bool outdated, retrying;
 	struct statx root;
@@ -27,9 +27,9 @@ struct volumes {
 	GHashTable *by_path; /* the mounts inside the export */
 };
 
-static void publish(struct volumes *volumes)
+static void publish(struct volume_manager *volumes)
 {
-	g_autoptr(GBytes) table = known_table(&volumes->known);
+	g_autoptr(GBytes) table = volume_set_encode(&volumes->set);
 	if (g_bytes_equal(table, volumes->table))
 		return;
 	pthread_mutex_lock(&volumes->table_lock);
@@ -39,46 +39,46 @@ static void publish(struct volumes *volumes)
 	volumes->changed(volumes->context);
 }
 
-static void log_state(const struct known *known, const struct known_volume *volume)
+static void log_state(const struct volume_set *set, const struct known_volume *volume)
 {
-	g_autofree char *path = g_build_filename(known->export_path, volume->record.path, NULL);
+	g_autofree char *path = g_build_filename(set->export_path, volume->record.path, NULL);
 	log_line("the volume at %s is %s%s", path, volume_state_name(volume->state),
 		 volume->state == VOLUME_AWAY ? "; mount it again, or let it go with 'stagefs-pump forget'"
 					      : "");
 }
 
-static void index_mounts(struct volumes *volumes)
+static void index_mounts(struct volume_manager *volumes)
 {
 	uint64_t layout = 0;
-	bool troubled = false;
+	bool any_absent = false;
 	g_hash_table_remove_all(volumes->by_path);
-	for (guint i = 0; i < volumes->known.all->len; i++) {
-		struct known_volume *volume = volumes->known.all->pdata[i];
+	for (guint i = 0; i < volumes->set.all->len; i++) {
+		struct known_volume *volume = volumes->set.all->pdata[i];
 		const char *path = volume->record.path;
 		if (volume->record.kind != KIND_MOUNT)
 			continue;
 		g_hash_table_insert(volumes->by_path, g_strdup(path), volume);
 		layout += hash_numbers(hash_bytes(path, strlen(path)), volume->record.top.id,
 				       volume->state == VOLUME_AWAY, volume->is_placeholder);
-		troubled |= volume->state != VOLUME_PRESENT;
+		any_absent |= volume->state != VOLUME_PRESENT;
 		if (volume->state != volume->logged_state && !volume->is_placeholder)
-			log_state(&volumes->known, volume);
+			log_state(&volumes->set, volume);
 		volume->logged_state = volume->state;
 	}
 	volumes->generation += layout != volumes->layout;
 	volumes->layout = layout;
-	volumes->troubled = troubled;
+	volumes->any_absent = any_absent;
 	volumes->any_mount = g_hash_table_size(volumes->by_path);
 }
 
-static int look_at_root(struct volumes *volumes, const struct mount_entry *mount, int fd,
+static int look_at_root(struct volume_manager *volumes, const struct mount_entry *mount, int fd,
 			const struct statx *status)
 {
-	struct known_volume *root = known_find(&volumes->known, 0);
-	bool is_same = inode_is(status, &volumes->root);
+	struct known_volume *root = volume_set_find(&volumes->set, 0);
+	bool is_same = inode_is_same(status, &volumes->root);
 	if (root && is_same && root->mount == mount_hash(mount))
 		return 0;
-	int error = match_root(&volumes->known, mount, fd, status);
+	int error = match_root(&volumes->set, mount, fd, status);
 	if (error && root)
 		root->state = VOLUME_AWAY;
 	volumes->root = error ? (struct statx){0} : *status;
@@ -86,14 +86,14 @@ static int look_at_root(struct volumes *volumes, const struct mount_entry *mount
 	return error;
 }
 
-static int look_again(struct volumes *volumes, int fd, const struct statx *status)
+static int look_again(struct volume_manager *volumes, int fd, const struct statx *status)
 {
-	struct known *known = &volumes->known;
-	g_autoptr(GPtrArray) table = mount_table_read(known->export_path);
-	if (known_load(known))
-		log_debug("a newer stagefs has recorded a volume in %s", known->export_state);
+	struct volume_set *set = &volumes->set;
+	g_autoptr(GPtrArray) table = mount_table_read(set->export_path);
+	if (volume_set_load(set))
+		log_debug("a newer stagefs has recorded a volume in %s", set->export_state);
 	int ignored;
-	known->old_fingerprint = records_old_fingerprint(known->export_state, &ignored);
+	set->old_fingerprint = records_old_fingerprint(set->export_state, &ignored);
 	for (guint i = 1; volumes->retrying && i < table->len; i++) {
 		const struct mount_entry *mount = table->pdata[i];
 		if (mount_entry_can_hang(mount))
@@ -101,9 +101,9 @@ static int look_again(struct volumes *volumes, int fd, const struct statx *statu
 	}
 	int error = look_at_root(volumes, table->pdata[0], fd, status);
 	if (!error)
-		match_mounts(known, table);
-	if (!error && volumes->retrying && !volumes->troubled)
-		match_prune_subvolumes(known, table);
+		match_mounts(set, table);
+	if (!error && volumes->retrying && !volumes->any_absent)
+		match_prune_subvolumes(set, table);
 	volumes->outdated = volumes->retrying = false;
 	index_mounts(volumes);
 	if (!error)
@@ -111,19 +111,21 @@ static int look_again(struct volumes *volumes, int fd, const struct statx *statu
 	return error;
 }
 
-int volumes_enter_root(struct volumes *volumes, int fd, const struct statx *status, struct volume *volume)
+int volume_manager_enter_root(struct volume_manager *volumes, int fd, const struct statx *status,
+			      struct mounted_volume *volume)
 {
 	pthread_mutex_lock(&volumes->lock);
 	volumes->outdated |= poll(&(struct pollfd){.fd = volumes->mountinfo, .events = POLLPRI}, 1, 0) > 0;
-	int error =
-		volumes->outdated || !inode_is(status, &volumes->root) ? look_again(volumes, fd, status) : 0;
+	int error = volumes->outdated || !inode_is_same(status, &volumes->root)
+			    ? look_again(volumes, fd, status)
+			    : 0;
 	if (!error)
-		*volume = known_find(&volumes->known, 0)->volume;
+		*volume = volume_set_find(&volumes->set, 0)->volume;
 	pthread_mutex_unlock(&volumes->lock);
 	return error;
 }
 
-bool volumes_find_mount(struct volumes *volumes, const char *path, struct mount_point *mount)
+bool volume_manager_find_mount(struct volume_manager *volumes, const char *path, struct mount_point *mount)
 {
 	if (!volumes->any_mount)
 		return false;
@@ -141,7 +143,7 @@ bool volumes_find_mount(struct volumes *volumes, const char *path, struct mount_
 	return found;
 }
 
-void volumes_note_top(struct volumes *volumes, const char *path, const struct attr *top)
+void volume_manager_note_top(struct volume_manager *volumes, const char *path, const struct attr *top)
 {
 	pthread_mutex_lock(&volumes->lock);
 	struct known_volume *found = g_hash_table_lookup(volumes->by_path, path);
@@ -149,15 +151,15 @@ void volumes_note_top(struct volumes *volumes, const char *path, const struct at
 		bool matters = found->record.top.mode != top->mode || found->record.top.flags != top->flags;
 		found->record.top = *top;
 		if (matters)
-			known_save(&volumes->known, found);
+			volume_set_save(&volumes->set, found);
 	}
 	pthread_mutex_unlock(&volumes->lock);
 }
 
-void volumes_each_absent(struct volumes *volumes, const char *path,
-			 int (*visit)(void *context, const char *name), void *context)
+void volume_manager_each_absent(struct volume_manager *volumes, const char *path,
+				int (*visit)(void *context, const char *name), void *context)
 {
-	if (!volumes->troubled)
+	if (!volumes->any_absent)
 		return;
 	pthread_mutex_lock(&volumes->lock);
 	GHashTableIter each;
@@ -171,38 +173,39 @@ void volumes_each_absent(struct volumes *volumes, const char *path,
 	pthread_mutex_unlock(&volumes->lock);
 }
 
-static bool forget_subvolume_at(struct known *known, const char *path)
+static bool forget_subvolume_at(struct volume_set *set, const char *path)
 {
-	for (guint i = 0; i < known->all->len; i++) {
-		struct known_volume *volume = known->all->pdata[i];
+	for (guint i = 0; i < set->all->len; i++) {
+		struct known_volume *volume = set->all->pdata[i];
 		if (volume->record.kind != KIND_SUBVOLUME || !g_str_equal(volume->record.path, path))
 			continue;
-		record_remove(known->export_state, volume->record.key);
-		known_drop(known, volume);
+		record_remove(set->export_state, volume->record.key);
+		volume_set_drop(set, volume);
 		return true;
 	}
 	return false;
 }
 
-static struct known_volume *add_subvolume(struct known *known, uint64_t key, const struct sighting *seen)
+static struct known_volume *add_subvolume(struct volume_set *set, uint64_t key,
+					  const struct observed_volume *seen)
 {
-	forget_subvolume_at(known, seen->path);
-	return known_add(known, KIND_SUBVOLUME, key, inode_device(&seen->status));
+	forget_subvolume_at(set, seen->path);
+	return volume_set_add(set, KIND_SUBVOLUME, key, inode_device(&seen->status));
 }
 
-void volumes_note_removal(struct volumes *volumes, const char *path)
+void volume_manager_note_removal(struct volume_manager *volumes, const char *path)
 {
 	pthread_mutex_lock(&volumes->lock);
-	if (forget_subvolume_at(&volumes->known, path))
+	if (forget_subvolume_at(&volumes->set, path))
 		publish(volumes);
 	pthread_mutex_unlock(&volumes->lock);
 }
 
 /* It is identified each time, because btrfs hands out device numbers again with no change of the mounts. */
-int volumes_enter_subvolume(struct volumes *volumes, int fd, const char *path, const struct statx *status,
-			    struct volume *volume)
+int volume_manager_enter_subvolume(struct volume_manager *volumes, int fd, const char *path,
+				   const struct statx *status, struct mounted_volume *volume)
 {
-	struct sighting seen = {.path = path, .fd = fd, .status = *status};
+	struct observed_volume seen = {.path = path, .fd = fd, .status = *status};
 	int error = identify_volume(fd, status, &seen.facts);
 	if (error)
 		return error;
@@ -211,12 +214,12 @@ int volumes_enter_subvolume(struct volumes *volumes, int fd, const char *path, c
 	uint64_t key = hash_numbers(mount_key, identity->folder,
 				    identity->folder ? 0 : hash_bytes(path, strlen(path)), KIND_SUBVOLUME);
 	pthread_mutex_lock(&volumes->lock);
-	struct known_volume *found = known_find(&volumes->known, key);
+	struct known_volume *found = volume_set_find(&volumes->set, key);
 	if (!found || found->volume.device != inode_device(status) ||
 	    !g_str_equal(found->record.path, path) ||
 	    (found->volume.flags ^ seen.facts.traits.flags) & VOLUME_READ_ONLY) {
-		found = found ? found : add_subvolume(&volumes->known, key, &seen);
-		known_update(&volumes->known, found, &seen);
+		found = found ? found : add_subvolume(&volumes->set, key, &seen);
+		volume_set_update(&volumes->set, found, &seen);
 		publish(volumes);
 	}
 	*volume = found->volume;
@@ -225,34 +228,34 @@ int volumes_enter_subvolume(struct volumes *volumes, int fd, const char *path, c
 	return 0;
 }
 
-void volumes_doubt(struct volumes *volumes, const char *path)
+void volume_manager_invalidate(struct volume_manager *volumes, const char *path)
 {
 	pthread_mutex_lock(&volumes->lock);
 	struct known_volume *found = path ? g_hash_table_lookup(volumes->by_path, path) : NULL;
 	if (found)
-		found->doubted = true;
+		found->needs_recheck = true;
 	volumes->outdated = true;
 	pthread_mutex_unlock(&volumes->lock);
 }
 
-void volumes_retry(struct volumes *volumes)
+void volume_manager_retry(struct volume_manager *volumes)
 {
 	pthread_mutex_lock(&volumes->lock);
 	volumes->outdated = volumes->retrying = true;
 	pthread_mutex_unlock(&volumes->lock);
 }
 
-bool volumes_are_troubled(struct volumes *volumes)
+bool volume_manager_any_absent(struct volume_manager *volumes)
 {
-	return volumes->troubled;
+	return volumes->any_absent;
 }
 
-unsigned volumes_generation(struct volumes *volumes)
+unsigned volume_manager_generation(struct volume_manager *volumes)
 {
 	return volumes->generation;
 }
 
-GBytes *volumes_table(struct volumes *volumes)
+GBytes *volume_manager_table(struct volume_manager *volumes)
 {
 	pthread_mutex_lock(&volumes->table_lock);
 	GBytes *table = g_bytes_ref(volumes->table);
@@ -260,36 +263,37 @@ GBytes *volumes_table(struct volumes *volumes)
 	return table;
 }
 
-int volumes_new(const struct volumes_settings *settings, struct volumes **out, char **why)
+int volume_manager_new(const struct volume_manager_settings *settings, struct volume_manager **out,
+		       char **why)
 {
-	struct volumes *volumes = *out = g_new(struct volumes, 1);
-	*volumes = (struct volumes){
+	struct volume_manager *volumes = *out = g_new(struct volume_manager, 1);
+	*volumes = (struct volume_manager){
 		.changed = settings->changed,
 		.context = settings->context,
 		.table = g_bytes_new(NULL, 0),
-		.known = {.export_path = settings->export_path,
-			  .export_state = settings->export_state,
-			  .read_only = settings->read_only},
+		.set = {.export_path = settings->export_path,
+			.export_state = settings->export_state,
+			.read_only = settings->read_only},
 		.mountinfo = mount_table_open(),
 		.outdated = true,
 		.by_path = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
 	};
 	pthread_mutex_init(&volumes->lock, NULL);
 	pthread_mutex_init(&volumes->table_lock, NULL);
-	known_init(&volumes->known);
+	volume_set_init(&volumes->set);
 	watchdog_failures_fd();
-	int error = known_load(&volumes->known);
+	int error = volume_set_load(&volumes->set);
 	records_old_fingerprint(settings->export_state, &error);
 	if (!error)
 		return 0;
-	g_clear_pointer(out, volumes_free);
+	g_clear_pointer(out, volume_manager_free);
 	return fail(why, error, "%s was written by a newer stagefs; upgrade this one",
 		    settings->export_state);
 }
 
-void volumes_free(struct volumes *volumes)
+void volume_manager_free(struct volume_manager *volumes)
 {
-	known_clear(&volumes->known);
+	volume_set_clear(&volumes->set);
 	g_hash_table_unref(volumes->by_path);
 	g_bytes_unref(volumes->table);
 	close_fd(&volumes->mountinfo);

@@ -19,30 +19,30 @@ static void free_volume(void *context)
 	g_clear_pointer(&volume->saved, g_byte_array_unref);
 }
 
-void known_init(struct known *known)
+void volume_set_init(struct volume_set *set)
 {
-	known->all = g_ptr_array_new_with_free_func(free_volume);
-	known->by_key = g_hash_table_new(g_int64_hash, g_int64_equal);
+	set->all = g_ptr_array_new_with_free_func(free_volume);
+	set->by_key = g_hash_table_new(g_int64_hash, g_int64_equal);
 }
 
-void known_clear(struct known *known)
+void volume_set_clear(struct volume_set *set)
 {
-	g_hash_table_unref(known->by_key);
-	g_ptr_array_unref(known->all);
+	g_hash_table_unref(set->by_key);
+	g_ptr_array_unref(set->all);
 }
 
-struct known_volume *known_find(const struct known *known, uint64_t key)
+struct known_volume *volume_set_find(const struct volume_set *set, uint64_t key)
 {
-	return g_hash_table_lookup(known->by_key, &key);
+	return g_hash_table_lookup(set->by_key, &key);
 }
 
-static struct known_volume *insert(struct known *known, const struct volume_record *record)
+static struct known_volume *insert(struct volume_set *set, const struct volume_record *record)
 {
 	struct known_volume *volume = g_new(struct known_volume, 1);
 	*volume = (struct known_volume){.record = *record,
 					.state = record->kind == KIND_MOUNT ? VOLUME_AWAY : VOLUME_PRESENT};
-	g_ptr_array_add(known->all, volume);
-	g_hash_table_insert(known->by_key, &volume->record.key, volume);
+	g_ptr_array_add(set->all, volume);
+	g_hash_table_insert(set->by_key, &volume->record.key, volume);
 	return volume;
 }
 
@@ -50,59 +50,60 @@ static struct known_volume *insert(struct known *known, const struct volume_reco
  * The first release put the device number, less the root's, into every version. Keeping that number keeps
  * the versions that laptops hold, and by those they recognise their files under the new ids.
  */
-struct known_volume *known_add(struct known *known, enum volume_kind kind, uint64_t key, uint64_t device)
+struct known_volume *volume_set_add(struct volume_set *set, enum volume_kind kind, uint64_t key,
+				    uint64_t device)
 {
-	return insert(known,
-		      &(struct volume_record){
-			      .key = key,
-			      .version_key = known->old_fingerprint ? device - known->root_device : key,
-			      .kind = kind,
-			      .export_path = g_strdup(known->export_path),
-			      .path = g_strdup(""),
-			      .mount_point = g_strdup(""),
-		      });
+	return insert(set, &(struct volume_record){
+				   .key = key,
+				   .version_key = set->old_fingerprint ? device - set->root_device : key,
+				   .kind = kind,
+				   .export_path = g_strdup(set->export_path),
+				   .path = g_strdup(""),
+				   .mount_point = g_strdup(""),
+			   });
 }
 
-void known_drop(struct known *known, struct known_volume *volume)
+void volume_set_drop(struct volume_set *set, struct known_volume *volume)
 {
-	g_hash_table_remove(known->by_key, &volume->record.key);
-	g_ptr_array_remove(known->all, volume);
+	g_hash_table_remove(set->by_key, &volume->record.key);
+	g_ptr_array_remove(set->all, volume);
 }
 
-int known_load(struct known *known)
+int volume_set_load(struct volume_set *set)
 {
-	for (guint i = known->all->len; i--;) {
-		struct known_volume *volume = known->all->pdata[i];
+	for (guint i = set->all->len; i--;) {
+		struct known_volume *volume = set->all->pdata[i];
 		if (volume->saved && volume->state != VOLUME_PRESENT &&
-		    !record_exists(known->export_state, volume->record.key))
-			known_drop(known, volume);
+		    !record_exists(set->export_state, volume->record.key))
+			volume_set_drop(set, volume);
 	}
-	g_autoptr(GArray) keys = records_list(known->export_state);
+	g_autoptr(GArray) keys = records_list(set->export_state);
 	for (guint i = 0; i < keys->len; i++) {
 		struct volume_record record;
 		uint64_t key = g_array_index(keys, uint64_t, i);
-		int error = known_find(known, key) ? -EEXIST : record_load(known->export_state, key, &record);
+		int error =
+			volume_set_find(set, key) ? -EEXIST : record_load(set->export_state, key, &record);
 		if (error == -EPROTONOSUPPORT)
 			return error;
 		if (error)
 			continue;
-		struct known_volume *volume = insert(known, &record);
+		struct known_volume *volume = insert(set, &record);
 		volume->saved = g_byte_array_new();
 		record_put(volume->saved, &volume->record);
 	}
 	return 0;
 }
 
-void known_save(const struct known *known, struct known_volume *volume)
+void volume_set_save(const struct volume_set *set, struct known_volume *volume)
 {
 	g_autoptr(GByteArray) bytes = g_byte_array_new();
 	record_put(bytes, &volume->record);
-	if (known->only_looks || (volume->saved && volume->saved->len == bytes->len &&
-				  !memcmp(volume->saved->data, bytes->data, bytes->len)))
+	if (set->dry_run || (volume->saved && volume->saved->len == bytes->len &&
+			     !memcmp(volume->saved->data, bytes->data, bytes->len)))
 		return;
-	int error = record_save(known->export_state, &volume->record);
+	int error = record_save(set->export_state, &volume->record);
 	if (error) {
-		log_debug("cannot record a volume in %s: %s", known->export_state, g_strerror(-error));
+		log_debug("cannot record a volume in %s: %s", set->export_state, g_strerror(-error));
 		return;
 	}
 	g_clear_pointer(&volume->saved, g_byte_array_unref);
@@ -121,15 +122,15 @@ uint64_t mount_hash(const struct mount_entry *mount)
 }
 
 /* A server is probed once. A disk is probed at each mount, as its device name says nothing about it. */
-static void add_probed_traits(const struct known *known, struct known_volume *volume,
-			      const struct sighting *seen, struct volume_traits *traits)
+static void add_probed_traits(const struct volume_set *set, struct known_volume *volume,
+			      const struct observed_volume *seen, struct volume_traits *traits)
 {
 	struct volume_record *record = &volume->record;
 	struct volume_traits probed = record->traits;
 	uint64_t source = source_hash(seen->mount);
 	bool is_due = volume->mount != mount_hash(seen->mount) &&
 		      (record->probed != source || seen->status.stx_dev_major);
-	if (is_due && !known->read_only && !(traits->flags & VOLUME_READ_ONLY) &&
+	if (is_due && !set->read_only && !(traits->flags & VOLUME_READ_ONLY) &&
 	    !probe_volume(seen->fd, &probed))
 		record->probed = source;
 	if (record->probed != source)
@@ -140,16 +141,17 @@ static void add_probed_traits(const struct known *known, struct known_volume *vo
 	traits->time_step = probed.time_step;
 }
 
-static void find_layers(const struct known *known, const struct sighting *seen, struct volume *volume)
+static void find_layers(const struct volume_set *set, const struct observed_volume *seen,
+			struct mounted_volume *volume)
 {
-	g_autofree char *top = g_build_filename(known->export_path, seen->path, NULL);
+	g_autofree char *top = g_build_filename(set->export_path, seen->path, NULL);
 	g_autofree char *upper = mount_entry_upper_folder(seen->mount, top);
 	g_autofree char *lower = mount_entry_lower_folders(seen->mount, top);
 	volume->upper_folder = g_intern_string(upper);
 	volume->lower_folders = g_intern_string(lower);
 }
 
-void known_set_path(struct known_volume *volume, const char *path)
+void known_volume_set_path(struct known_volume *volume, const char *path)
 {
 	char *old = volume->record.path;
 	volume->record.path = g_strdup(path);
@@ -157,21 +159,22 @@ void known_set_path(struct known_volume *volume, const char *path)
 	g_free(old);
 }
 
-void known_update(const struct known *known, struct known_volume *volume, const struct sighting *seen)
+void volume_set_update(const struct volume_set *set, struct known_volume *volume,
+		       const struct observed_volume *seen)
 {
 	struct volume_record *record = &volume->record;
 	struct volume_traits traits = seen->facts.traits;
 	traits.flags |= (seen->mount && seen->mount->read_only ? VOLUME_READ_ONLY : 0) |
 			(record->key ? VOLUME_CHANGED_IDS : 0);
 	if (seen->mount && seen->facts.needs_probe)
-		add_probed_traits(known, volume, seen, &traits);
+		add_probed_traits(set, volume, seen, &traits);
 	record->traits = traits;
 	record->identity = seen->facts.identity;
 	volume->state = VOLUME_PRESENT;
-	volume->doubted = false;
+	volume->needs_recheck = false;
 	volume->mount = seen->mount ? mount_hash(seen->mount) : 0;
 	volume->ino = seen->status.stx_ino;
-	volume->volume = (struct volume){
+	volume->volume = (struct mounted_volume){
 		.key = record->key,
 		.version_key = record->version_key,
 		.mount_key = record->key,
@@ -182,20 +185,20 @@ void known_update(const struct known *known, struct known_volume *volume, const 
 		.is_overlay = seen->facts.identity.type == OVERLAYFS_SUPER_MAGIC,
 	};
 	if (seen->mount)
-		find_layers(known, seen, &volume->volume);
-	known_set_path(volume, seen->path);
+		find_layers(set, seen, &volume->volume);
+	known_volume_set_path(volume, seen->path);
 	/* A change of the times alone is not worth a write. */
 	struct attr top = inode_describe(&volume->volume, seen->fd, "", seen->path, &seen->status);
 	if (top.id != record->top.id || top.mode != record->top.mode || top.flags != record->top.flags)
 		record->top = top;
-	known_save(known, volume);
+	volume_set_save(set, volume);
 }
 
-GBytes *known_table(const struct known *known)
+GBytes *volume_set_encode(const struct volume_set *set)
 {
 	GByteArray *table = g_byte_array_new();
-	for (guint i = 0; i < known->all->len; i++) {
-		const struct known_volume *volume = known->all->pdata[i];
+	for (guint i = 0; i < set->all->len; i++) {
+		const struct known_volume *volume = set->all->pdata[i];
 		const struct volume_record *record = &volume->record;
 		if ((volume->is_placeholder && volume->state == VOLUME_PRESENT) ||
 		    (record->kind == KIND_SUBVOLUME && table->len > SUBVOLUMES_TABLE_MAX))

@@ -9,43 +9,44 @@ struct known_volume {
 	struct volume_record record;
 	GByteArray *saved; /* the record as it is on disk, or NULL */
 	enum volume_state state, logged_state;
-	bool doubted;	     /* it has to be looked at again, though its mount is the same */
+	bool needs_recheck;  /* it has to be looked at again, though its mount is the same */
 	bool is_placeholder; /* a mount that could never be looked at; it is not saved */
 	int error;	     /* why not */
 
-	struct volume volume;
+	struct mounted_volume volume;
 	uint64_t ino;	/* of its top folder */
 	uint64_t mount; /* a hash of the mount table's entry when it was last looked at, or 0 */
 	struct watchdog *watchdog;
 };
 
-struct known {
+struct volume_set {
 	const char *export_path, *export_state;
 	bool read_only;		  /* nothing is probed */
-	bool only_looks;	  /* nothing is saved */
+	bool dry_run;		  /* nothing is saved */
 	uint64_t old_fingerprint; /* not 0 if a pump of the first release has served the export */
 	uint64_t root_device;
 	GPtrArray *all; /* struct known_volume */
 	GHashTable *by_key;
 };
 
-void known_init(struct known *known);
-void known_clear(struct known *known);
+void volume_set_init(struct volume_set *set);
+void volume_set_clear(struct volume_set *set);
 
-struct known_volume *known_find(const struct known *known, uint64_t key);
+struct known_volume *volume_set_find(const struct volume_set *set, uint64_t key);
 
 /* Adds a volume that is seen for the first time, on `device`. */
-struct known_volume *known_add(struct known *known, enum volume_kind kind, uint64_t key, uint64_t device);
-void known_drop(struct known *known, struct known_volume *volume); /* leaves its record on disk */
+struct known_volume *volume_set_add(struct volume_set *set, enum volume_kind kind, uint64_t key,
+				    uint64_t device);
+void volume_set_drop(struct volume_set *set, struct known_volume *volume); /* leaves its record on disk */
 
 /* Takes in the records that other pumps have added, and drops absent volumes whose record has gone. */
-int known_load(struct known *known);
+int volume_set_load(struct volume_set *set);
 
 /* Saves the record if it has changed. If that fails, it lives on in memory. */
-void known_save(const struct known *known, struct known_volume *volume);
+void volume_set_save(const struct volume_set *set, struct known_volume *volume);
 
 /* A volume's top folder, open, and what was found out about it. */
-struct sighting {
+struct observed_volume {
 	const struct mount_entry *mount; /* NULL for a subvolume */
 	const char *path;
 	int fd;
@@ -54,12 +55,13 @@ struct sighting {
 };
 
 /* The volume is present, as seen. Probes it if need be, and saves it. */
-void known_update(const struct known *known, struct known_volume *volume, const struct sighting *seen);
+void volume_set_update(const struct volume_set *set, struct known_volume *volume,
+		       const struct observed_volume *seen);
 
-void known_set_path(struct known_volume *volume, const char *path);
+void known_volume_set_path(struct known_volume *volume, const char *path);
 
 /* Differs for each mount, and after it is remounted read-only or writable. */
 uint64_t mount_hash(const struct mount_entry *mount);
 
 /* The body of MSG_VOLUMES. */
-GBytes *known_table(const struct known *known);
+GBytes *volume_set_encode(const struct volume_set *set);

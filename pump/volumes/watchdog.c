@@ -14,8 +14,8 @@
 #define FAILURE_MEMORY (10 * MINUTE)
 
 enum {
-	PATIENCE_TICKS = 10, /* for a call, and then for a statfs that shows the mount to be alive */
-	ROUNDS_MAX = 10,     /* of such waits, for one call */
+	TIMEOUT_TICKS = 10, /* for a call, and then for a statfs that shows the mount to be alive */
+	ROUNDS_MAX = 10,    /* of such waits, for one call */
 	FLUSH_ROUNDS_MAX = 150,
 	DOUBLINGS_MAX = 6,
 	LATE_ANSWERS_KEPT = 256,
@@ -24,16 +24,16 @@ enum {
 struct watchdog {
 	uint64_t mount_id, device;
 	bool failed;
-	unsigned left_behind;
+	unsigned abandoned_calls;
 	unsigned doublings; /* of the patience, so that a mount that is only slow gets its work done */
 	int64_t missed_at;
 	GArray *to_close;
 };
 
-struct job {
+struct watchdog_job {
 	struct watchdog *watchdog;
 	struct watched_call call;
-	enum { QUEUED, RUNNING, DONE, LEFT } state;
+	enum { QUEUED, RUNNING, DONE, ABANDONED } state;
 	ssize_t result;
 	pthread_cond_t done;
 };
@@ -58,7 +58,7 @@ static int wait_for(pthread_cond_t *condition, int64_t duration)
 	return pthread_cond_clockwait(condition, &lock, CLOCK_MONOTONIC, &until);
 }
 
-static void free_job(struct job *job)
+static void free_job(struct watchdog_job *job)
 {
 	pthread_cond_destroy(&job->done);
 	g_free(job);
@@ -70,7 +70,7 @@ static bool says_server_is_gone(ssize_t result)
 }
 
 /* The last call to return closes the descriptors, and counts as under way until it has. */
-static void finish_left_job(struct job *job)
+static void finish_abandoned_job(struct watchdog_job *job)
 {
 	struct watchdog *watchdog = job->watchdog;
 	bool answered = !says_server_is_gone(job->result);
@@ -80,20 +80,20 @@ static void finish_left_job(struct job *job)
 		job->call.abandoned(job->call.context, job->result);
 	free_job(job);
 	pthread_mutex_lock(&lock);
-	while (watchdog->left_behind == 1 && watchdog->to_close->len) {
+	while (watchdog->abandoned_calls == 1 && watchdog->to_close->len) {
 		int fd = g_array_index(watchdog->to_close, int, 0);
 		g_array_remove_index_fast(watchdog->to_close, 0);
 		pthread_mutex_unlock(&lock);
 		close(fd);
 		pthread_mutex_lock(&lock);
 	}
-	watchdog->left_behind--;
+	watchdog->abandoned_calls--;
 	if (answered)
 		late_answers[late_answer_count++ % LATE_ANSWERS_KEPT] =
 			(struct late_answer){start, clock_wall()};
 }
 
-static void run_job(struct job *job)
+static void run_job(struct watchdog_job *job)
 {
 	if (job->state == QUEUED)
 		job->state = RUNNING;
@@ -101,19 +101,19 @@ static void run_job(struct job *job)
 	ssize_t result = job->call.make(job->call.context);
 	pthread_mutex_lock(&lock);
 	job->result = result;
-	if (job->state == LEFT) {
-		finish_left_job(job);
+	if (job->state == ABANDONED) {
+		finish_abandoned_job(job);
 		return;
 	}
 	job->state = DONE;
 	pthread_cond_signal(&job->done);
 }
 
-static void *help(G_GNUC_UNUSED void *context)
+static void *run_helper(G_GNUC_UNUSED void *context)
 {
 	pthread_mutex_lock(&lock);
 	while (jobs.length || !wait_for(&job_queued, HELPER_IDLE_TIME) || jobs.length) {
-		struct job *job = g_queue_pop_head(&jobs);
+		struct watchdog_job *job = g_queue_pop_head(&jobs);
 		if (!job)
 			continue;
 		idle_helpers--;
@@ -125,15 +125,15 @@ static void *help(G_GNUC_UNUSED void *context)
 	return NULL;
 }
 
-static struct job *start_job(struct watchdog *watchdog, const struct watched_call *call)
+static struct watchdog_job *start_job(struct watchdog *watchdog, const struct watched_call *call)
 {
-	struct job *job = g_new(struct job, 1);
-	*job = (struct job){.watchdog = watchdog, .call = *call};
+	struct watchdog_job *job = g_new(struct watchdog_job, 1);
+	*job = (struct watchdog_job){.watchdog = watchdog, .call = *call};
 	pthread_cond_init(&job->done, NULL);
 	g_queue_push_tail(&jobs, job);
 	if (idle_helpers < jobs.length) {
 		pthread_t thread;
-		if ((errno = pthread_create(&thread, NULL, help, NULL)))
+		if ((errno = pthread_create(&thread, NULL, run_helper, NULL)))
 			g_error("cannot start a thread: %s", g_strerror(errno));
 		pthread_detach(thread);
 		idle_helpers++;
@@ -142,40 +142,41 @@ static struct job *start_job(struct watchdog *watchdog, const struct watched_cal
 	return job;
 }
 
-static bool await_job(struct job *job)
+static bool await_job(struct watchdog_job *job)
 {
-	unsigned ticks = PATIENCE_TICKS << job->watchdog->doublings;
+	unsigned ticks = TIMEOUT_TICKS << job->watchdog->doublings;
 	while (job->state != DONE && ticks && !(job->watchdog->failed && job->state == RUNNING))
 		ticks -= wait_for(&job->done, TICK) && job->state == RUNNING;
 	return job->state == DONE;
 }
 
-static void leave_job(struct job *job)
+static void abandon_job(struct watchdog_job *job)
 {
-	job->state = LEFT;
-	job->watchdog->left_behind++;
+	job->state = ABANDONED;
+	job->watchdog->abandoned_calls++;
 }
 
 static ssize_t ask_for_statfs(void *fd)
 {
-	struct statfs figures;
-	return fstatfs(GPOINTER_TO_INT(fd), &figures);
+	struct statfs fs_stat;
+	return fstatfs(GPOINTER_TO_INT(fd), &fs_stat);
 }
 
 /* With no descriptor to ask through, this only waits once more. */
-static bool is_alive(struct job *slow)
+static bool is_alive(struct watchdog_job *slow)
 {
 	if (slow->call.fd < 0 || slow->watchdog->failed)
 		return await_job(slow);
-	struct job *job = start_job(slow->watchdog, &(struct watched_call){
-							    .make = ask_for_statfs,
-							    .context = GINT_TO_POINTER(slow->call.fd),
-						    });
+	struct watchdog_job *job =
+		start_job(slow->watchdog, &(struct watched_call){
+						  .make = ask_for_statfs,
+						  .context = GINT_TO_POINTER(slow->call.fd),
+					  });
 	bool answered = await_job(job);
 	if (answered)
 		free_job(job);
 	else
-		leave_job(job);
+		abandon_job(job);
 	return answered;
 }
 
@@ -186,28 +187,28 @@ static void mark_failed(struct watchdog *watchdog)
 	watchdog->failed = true;
 }
 
-static void give_up_on(struct job *job)
+static void give_up_on(struct watchdog_job *job)
 {
 	struct watchdog *watchdog = job->watchdog;
 	if (!watchdog->failed)
 		watchdog->doublings = MIN(watchdog->doublings + 1, DOUBLINGS_MAX);
 	watchdog->missed_at = clock_now();
-	leave_job(job);
+	abandon_job(job);
 	mark_failed(watchdog);
 }
 
 static ssize_t call_with_lock(struct watchdog *watchdog, const struct watched_call *call,
-			      enum call_fate *fate)
+			      enum call_progress *progress)
 {
 	if (watchdog->failed)
 		return -VOLUME_UNAVAILABLE;
 	if (clock_now() - watchdog->missed_at > FAILURE_MEMORY)
 		watchdog->doublings = 0;
-	struct job *job = start_job(watchdog, call);
+	struct watchdog_job *job = start_job(watchdog, call);
 	for (int rounds = call->flushes ? FLUSH_ROUNDS_MAX : ROUNDS_MAX;
 	     !await_job(job) && --rounds && is_alive(job);)
 		continue;
-	*fate = job->state == DONE ? FATE_RETURNED : FATE_LEFT_BEHIND;
+	*progress = job->state == DONE ? WATCHED_RETURNED : WATCHED_ABANDONED;
 	if (job->state != DONE) {
 		give_up_on(job);
 		return -VOLUME_UNAVAILABLE;
@@ -220,11 +221,12 @@ static ssize_t call_with_lock(struct watchdog *watchdog, const struct watched_ca
 	return -VOLUME_UNAVAILABLE;
 }
 
-ssize_t watchdog_call(struct watchdog *watchdog, const struct watched_call *call, enum call_fate *fate)
+ssize_t watchdog_call(struct watchdog *watchdog, const struct watched_call *call,
+		      enum call_progress *progress)
 {
-	*fate = FATE_NOT_MADE;
+	*progress = WATCHED_NOT_MADE;
 	pthread_mutex_lock(&lock);
-	ssize_t result = call_with_lock(watchdog, call, fate);
+	ssize_t result = call_with_lock(watchdog, call, progress);
 	pthread_mutex_unlock(&lock);
 	return result;
 }
@@ -238,8 +240,8 @@ void watchdog_close_later(struct watchdog *watchdog, int fd)
 {
 	pthread_mutex_lock(&lock);
 	g_array_append_val(watchdog->to_close, fd);
-	if (!watchdog->left_behind)
-		leave_job(start_job(watchdog, &(struct watched_call){.make = do_nothing}));
+	if (!watchdog->abandoned_calls)
+		abandon_job(start_job(watchdog, &(struct watched_call){.make = do_nothing}));
 	pthread_mutex_unlock(&lock);
 }
 
@@ -254,7 +256,7 @@ bool watchdog_has_failed(struct watchdog *watchdog)
 bool watchdog_reset(struct watchdog *watchdog)
 {
 	pthread_mutex_lock(&lock);
-	watchdog->failed &= watchdog->left_behind > 0;
+	watchdog->failed &= watchdog->abandoned_calls > 0;
 	bool open = !watchdog->failed;
 	pthread_mutex_unlock(&lock);
 	return open;
@@ -285,8 +287,8 @@ struct watchdog *watchdog_for(uint64_t mount_id, uint64_t device)
 	pthread_mutex_lock(&lock);
 	struct watchdog *watchdog = NULL;
 	for (GSList *each = watchdogs; each && !watchdog; each = each->next) {
-		struct watchdog *known = each->data;
-		watchdog = known->mount_id == mount_id && known->device == device ? known : NULL;
+		struct watchdog *other = each->data;
+		watchdog = other->mount_id == mount_id && other->device == device ? other : NULL;
 	}
 	if (!watchdog) {
 		watchdog = g_new(struct watchdog, 1);

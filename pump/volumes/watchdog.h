@@ -24,14 +24,15 @@ struct watched_call {
 	bool flushes; /* it may take minutes on a healthy mount */
 };
 
-enum call_fate {
-	FATE_NOT_MADE,
-	FATE_RETURNED,
-	FATE_LEFT_BEHIND, /* it is still under way, may yet take effect, and owns its context */
+enum call_progress {
+	WATCHED_NOT_MADE,
+	WATCHED_RETURNED,
+	WATCHED_ABANDONED, /* it is still under way, may yet take effect, and owns its context */
 };
 
 /* Returns what the call did, or -VOLUME_UNAVAILABLE. */
-ssize_t watchdog_call(struct watchdog *watchdog, const struct watched_call *call, enum call_fate *fate);
+ssize_t watchdog_call(struct watchdog *watchdog, const struct watched_call *call,
+		      enum call_progress *progress);
 
 /* Closes `fd` without waiting, once no call that was left behind can still be using its number. */
 void watchdog_close_later(struct watchdog *watchdog, int fd);

@@ -12,7 +12,7 @@ struct item {
 	uint64_t device;
 	bool for_others;
 	size_t size;
-	uint8_t callback[];
+	uint8_t callbacks[];
 };
 
 struct callback_ring {
@@ -23,7 +23,7 @@ struct callback_ring {
 	int64_t announced;
 	uint64_t epoch, first, end;
 	size_t bytes;
-	struct item *ring[ITEMS_MAX];
+	struct item *items[ITEMS_MAX];
 };
 
 struct callback_ring *callback_ring_new(struct loop *loop, task_fn grown, void *context)
@@ -40,7 +40,7 @@ struct callback_ring *callback_ring_new(struct loop *loop, task_fn grown, void *
 
 static void drop_oldest(struct callback_ring *ring)
 {
-	struct item *item = ring->ring[ring->first++ % ITEMS_MAX];
+	struct item *item = ring->items[ring->first++ % ITEMS_MAX];
 	ring->bytes -= item->size;
 	g_free(item);
 }
@@ -66,27 +66,27 @@ static void append(void *context)
 	struct callback_ring *ring = item->ring;
 	while (ring->end - ring->first == ITEMS_MAX || ring->bytes > BYTES_MAX)
 		drop_oldest(ring);
-	ring->ring[ring->end++ % ITEMS_MAX] = item;
+	ring->items[ring->end++ % ITEMS_MAX] = item;
 	ring->bytes += item->size;
 	timer_within(&ring->soon, ring->loop, ring->announced + ANNOUNCE_EVERY - clock_now(), announce, ring);
 }
 
-static void post(struct callback_ring *ring, uint64_t device, bool for_others, const GByteArray *callback)
+static void post(struct callback_ring *ring, uint64_t device, bool for_others, const GByteArray *callbacks)
 {
-	struct item *item = g_malloc(sizeof *item + callback->len);
-	*item = (struct item){ring, device, for_others, callback->len};
-	memcpy(item->callback, callback->data, callback->len);
+	struct item *item = g_malloc(sizeof *item + callbacks->len);
+	*item = (struct item){ring, device, for_others, callbacks->len};
+	memcpy(item->callbacks, callbacks->data, callbacks->len);
 	loop_post(ring->loop, append, item);
 }
 
-void callback_ring_post(struct callback_ring *ring, uint64_t device, const GByteArray *callback)
+void callback_ring_post(struct callback_ring *ring, uint64_t device, const GByteArray *callbacks)
 {
-	post(ring, device, false, callback);
+	post(ring, device, false, callbacks);
 }
 
-void callback_ring_post_to_others(struct callback_ring *ring, uint64_t device, const GByteArray *callback)
+void callback_ring_post_to_others(struct callback_ring *ring, uint64_t device, const GByteArray *callbacks)
 {
-	post(ring, device, true, callback);
+	post(ring, device, true, callbacks);
 }
 
 uint64_t callback_ring_epoch(const struct callback_ring *ring)
@@ -108,9 +108,9 @@ uint64_t callback_ring_read(const struct callback_ring *ring, uint64_t cursor, u
 			    GByteArray *out)
 {
 	for (; cursor < ring->end && out->len < CALLBACK_RING_ITEM_MAX; cursor++) {
-		const struct item *item = ring->ring[cursor % ITEMS_MAX];
+		const struct item *item = ring->items[cursor % ITEMS_MAX];
 		if (item->device == CALLBACK_RING_EVERYBODY || (item->device == device) != item->for_others)
-			g_byte_array_append(out, item->callback, item->size);
+			g_byte_array_append(out, item->callbacks, item->size);
 	}
 	return cursor;
 }

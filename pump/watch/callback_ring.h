@@ -18,9 +18,9 @@ struct callback_ring *callback_ring_new(struct loop *loop, task_fn grown, void *
 void callback_ring_free(struct callback_ring *ring); /* after loop_drain */
 
 /* Adds encoded `struct callback`, which stay together in one message, for one device or for everybody. */
-void callback_ring_post(struct callback_ring *ring, uint64_t device, const GByteArray *callback);
+void callback_ring_post(struct callback_ring *ring, uint64_t device, const GByteArray *callbacks);
 void callback_ring_post_to_others(struct callback_ring *ring, uint64_t device,
-				  const GByteArray *callback); /* than `device` */
+				  const GByteArray *callbacks); /* than `device` */
 
 uint64_t callback_ring_epoch(const struct callback_ring *ring); /* random, and never 0 */
 uint64_t

@@ -28,11 +28,11 @@ struct touched_folder {
 	bool looked, lost;
 	uint64_t id;
 	struct attr self;
-	GHashTable *names;
+	GHashTable *entries;
 };
 
 struct events {
-	struct names *names;
+	struct tracker *tracker;
 	GHashTable *folders; /* by watch */
 	GPtrArray *in_order; /* the watches, by their first event */
 	bool overflowed;
@@ -53,14 +53,14 @@ static void free_name(void *name)
 
 static void free_folder(void *folder)
 {
-	g_hash_table_unref(((struct touched_folder *)folder)->names);
+	g_hash_table_unref(((struct touched_folder *)folder)->entries);
 	g_free(folder);
 }
 
-struct events *events_new(struct names *names)
+struct events *events_new(struct tracker *tracker)
 {
 	struct events *events = g_new(struct events, 1);
-	*events = (struct events){.names = names,
+	*events = (struct events){.tracker = tracker,
 				  .folders = g_hash_table_new_full(NULL, NULL, NULL, free_folder),
 				  .in_order = g_ptr_array_new()};
 	return events;
@@ -75,16 +75,16 @@ void events_free(struct events *events)
 
 static void note_name(struct touched_folder *folder, const char *name, uint32_t mask, uint64_t position)
 {
-	struct touched_name *touched = g_hash_table_lookup(folder->names, name);
+	struct touched_name *touched = g_hash_table_lookup(folder->entries, name);
 	folder->name_events |= mask;
-	if (!touched && g_hash_table_size(folder->names) == NAMES_MAX) {
+	if (!touched && g_hash_table_size(folder->entries) == NAMES_MAX) {
 		folder->own_events |= IN_Q_OVERFLOW;
 		return;
 	}
 	if (!touched) {
 		size_t size = strlen(name) + 1;
 		touched = g_malloc0(sizeof *touched + size);
-		g_hash_table_insert(folder->names, memcpy(touched->name, name, size), touched);
+		g_hash_table_insert(folder->entries, memcpy(touched->name, name, size), touched);
 	}
 	touched->events |= mask;
 	touched->written_at = mask & WRITE_EVENTS ? position : touched->written_at;
@@ -100,7 +100,7 @@ static void note(struct events *events, const struct inotify_event *event, uint6
 	struct touched_folder *folder = g_hash_table_lookup(events->folders, GINT_TO_POINTER(event->wd));
 	if (!folder) {
 		folder = g_new0(struct touched_folder, 1);
-		folder->names = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, free_name);
+		folder->entries = g_hash_table_new_full(g_str_hash, g_str_equal, NULL, free_name);
 		g_hash_table_insert(events->folders, GINT_TO_POINTER(event->wd), folder);
 		g_ptr_array_add(events->in_order, GINT_TO_POINTER(event->wd));
 	}
@@ -114,7 +114,7 @@ static void note(struct events *events, const struct inotify_event *event, uint6
 bool events_gather(struct events *events)
 {
 	_Alignas(struct inotify_event) char buffer[32 * 1024];
-	struct folders *folders = names_folders(events->names);
+	struct folders *folders = tracker_folders(events->tracker);
 	uint64_t position;
 	int reads = 0;
 	for (ssize_t size; reads < READS_AT_ONCE &&
@@ -128,17 +128,17 @@ bool events_gather(struct events *events)
 	return reads;
 }
 
-static int look_at_name(struct names *names, int fd, const struct inode *folder, const char *folder_path,
-			struct touched_name *touched)
+static int look_at_name(struct tracker *tracker, int fd, const struct inode_info *folder,
+			const char *folder_path, struct touched_name *touched)
 {
-	struct inode inode;
+	struct inode_info inode;
 	g_autofree char *path = path_join(folder_path, touched->name);
-	int error = scan_entry(names, &folder->volume, fd, touched->name, path, &inode);
+	int error = scan_entry(tracker, &folder->volume, fd, touched->name, path, &inode);
 	if (!error && touched->events & (IN_DELETE | IN_MOVED_FROM) &&
 	    !export_has_spelling(&folder->volume, fd, touched->name))
 		error = -ENOENT;
 	if (error == -ENOENT && touched->events & IN_DELETE && touched->events & IN_ISDIR)
-		volumes_note_removal(export_volumes(names_export(names)), path);
+		volume_manager_note_removal(export_volumes(tracker_export(tracker)), path);
 	touched->looked = true;
 	clear_attr(&touched->attr);
 	if (error)
@@ -147,29 +147,29 @@ static int look_at_name(struct names *names, int fd, const struct inode *folder,
 	if (S_ISLNK(inode.attr.mode))
 		touched->attr.target = g_strdup(inode.attr.target);
 	struct folder *moved =
-		S_ISDIR(inode.attr.mode) ? folders_find(names_folders(names), inode.attr.id) : NULL;
+		S_ISDIR(inode.attr.mode) ? folders_find(tracker_folders(tracker), inode.attr.id) : NULL;
 	if (moved)
 		folders_move(moved, folder->attr.id, touched->name);
 	return 0;
 }
 
-static void look_at_folder(struct names *names, int watch, struct touched_folder *touched)
+static void look_at_folder(struct tracker *tracker, int watch, struct touched_folder *touched)
 {
-	struct folder *folder = folders_find_watch(names_folders(names), watch);
+	struct folder *folder = folders_find_watch(tracker_folders(tracker), watch);
 	touched->id = folder ? folder->id : 0;
 	touched->looked = true;
 	touched->lost = false;
 	if (!folder)
 		return;
-	struct inode inode;
+	struct inode_info inode;
 	g_autofree char *path = NULL;
-	auto_io fd = names_reopen_folder(names, touched->id, &inode, &path);
+	auto_io fd = tracker_reopen_folder(tracker, touched->id, &inode, &path);
 	int error = fd < 0 ? fd : inode.attr.flags & ATTR_UNREADABLE ? -EACCES : 0;
 	GHashTableIter each;
-	g_hash_table_iter_init(&each, touched->names);
+	g_hash_table_iter_init(&each, touched->entries);
 	for (void *name; !error && g_hash_table_iter_next(&each, NULL, &name);)
 		if (!((struct touched_name *)name)->looked)
-			error = look_at_name(names, fd, &inode, path, name);
+			error = look_at_name(tracker, fd, &inode, path, name);
 	touched->lost = error;
 	if (!error)
 		touched->self = inode.attr;
@@ -183,70 +183,72 @@ static bool look(struct events *events)
 		void *watch = events->in_order->pdata[i];
 		struct touched_folder *folder = g_hash_table_lookup(events->folders, watch);
 		if (!folder->looked || folder->lost)
-			look_at_folder(events->names, GPOINTER_TO_INT(watch), folder);
+			look_at_folder(events->tracker, GPOINTER_TO_INT(watch), folder);
 		any_lost |= folder->lost;
 	}
 	return any_lost;
 }
 
 /* New names go first, so that a client sees a file move, and not vanish and then appear. */
-enum pass { ARRIVED, PRESENT, GONE, FOLDERS };
+enum notify_order { ARRIVED, PRESENT, GONE, FOLDERS };
 
-static enum pass pass_of(const struct touched_name *touched)
+static enum notify_order pass_of(const struct touched_name *touched)
 {
 	return !touched->attr.id ? GONE : touched->events & IN_MOVED_TO ? ARRIVED : PRESENT;
 }
 
-static void tell_names(struct names *names, const struct touched_folder *folder, enum pass pass)
+static void notify_entries(struct tracker *tracker, const struct touched_folder *folder,
+			   enum notify_order pass)
 {
 	GHashTableIter each;
-	g_hash_table_iter_init(&each, folder->names);
+	g_hash_table_iter_init(&each, folder->entries);
 	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
 		const struct touched_name *touched = value;
 		if (pass_of(touched) != pass)
 			continue;
 		bool rewritten = touched->events & WRITE_EVENTS && S_ISREG(touched->attr.mode) &&
-				 !names_made_version(names, touched->attr.version, touched->written_at) &&
-				 !names_masked(names, touched->attr.id);
-		names_tell(names, &(struct callback){.kind = rewritten ? CALLBACK_REWRITTEN : CALLBACK_ENTRY,
-						     .folder = folder->id,
-						     .name = touched->name,
-						     .attr = touched->attr});
+				 !tracker_is_own_write(tracker, touched->attr.version, touched->written_at) &&
+				 !tracker_masked_attr(tracker, touched->attr.id);
+		tracker_notify(tracker,
+			       &(struct callback){.kind = rewritten ? CALLBACK_REWRITTEN : CALLBACK_ENTRY,
+						  .folder = folder->id,
+						  .name = touched->name,
+						  .attr = touched->attr});
 	}
 }
 
-static void tell_folder(struct names *names, const struct touched_folder *touched)
+static void notify_folder(struct tracker *tracker, const struct touched_folder *touched)
 {
-	struct folder *folder = folders_find(names_folders(names), touched->id);
+	struct folder *folder = folders_find(tracker_folders(tracker), touched->id);
 	if (!folder)
 		return;
 	if (touched->lost || touched->own_events & IN_IGNORED) {
-		names_lapse(names, folder);
+		tracker_end_promise(tracker, folder);
 		return;
 	}
 	if (touched->name_events & NAME_EVENTS || touched->own_events)
-		names_tell(names, &(struct callback){.kind = CALLBACK_SELF,
-						     .folder = folder->id,
-						     .attr = touched->self});
+		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_SELF,
+							   .folder = folder->id,
+							   .attr = touched->self});
 	if (touched->own_events & IN_Q_OVERFLOW)
-		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
+		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
 }
 
-static void tell(struct events *events, enum pass pass)
+static void notify_pass(struct events *events, enum notify_order pass)
 {
 	for (guint i = 0; i < events->in_order->len; i++) {
 		struct touched_folder *folder =
 			g_hash_table_lookup(events->folders, events->in_order->pdata[i]);
 		if (pass == FOLDERS)
-			tell_folder(events->names, folder);
+			notify_folder(events->tracker, folder);
 		else if (folder->id && !folder->lost)
-			tell_names(events->names, folder, pass);
+			notify_entries(events->tracker, folder, pass);
 	}
 }
 
 void events_report(struct events *events)
 {
-	names_lock(events->names);
+	tracker_lock(events->tracker);
 	events_gather(events);
 	/* A name can go while it is being looked at. The event that says where it went is queued by then. */
 	for (int looks = 1;; looks++) {
@@ -254,13 +256,13 @@ void events_report(struct events *events)
 		if (looks == LOOKS_MAX || !(events_gather(events) || any_lost))
 			break;
 	}
-	for (enum pass pass = ARRIVED; pass <= FOLDERS; pass++)
-		tell(events, pass);
+	for (enum notify_order pass = ARRIVED; pass <= FOLDERS; pass++)
+		notify_pass(events, pass);
 	if (events->overflowed) {
-		names_tell(events->names, &(struct callback){.kind = CALLBACK_LAPSED});
+		tracker_notify(events->tracker, &(struct callback){.kind = CALLBACK_LAPSED});
 		counter_add(COUNT_OVERFLOWS, 1);
 	}
-	names_unlock(events->names);
+	tracker_unlock(events->tracker);
 	events->overflowed = false;
 	g_hash_table_remove_all(events->folders);
 	g_ptr_array_set_size(events->in_order, 0);

@@ -5,7 +5,7 @@
 
 struct events;
 
-struct events *events_new(struct names *names);
+struct events *events_new(struct tracker *tracker);
 void events_free(struct events *events);
 
 /* Takes in what the kernel has queued, and returns whether there was any. Needs no lock. */

@@ -13,10 +13,10 @@
 #define LINGER (2 * MILLISECOND)	/* for the rest of a burst, such as the close after a write */
 #define REPORT_EVERY (20 * MILLISECOND) /* at most, in a storm */
 
-enum { RESCAN_REST = 1000 }; /* times as long as the scan took */
+enum { RESCAN_PAUSE_FACTOR = 1000 }; /* times as long as the scan took */
 
-struct watcher {
-	struct names *names;
+struct folder_watcher {
+	struct tracker *tracker;
 	struct events *events;
 	pthread_t thread;
 	int stop, mountinfo;
@@ -26,82 +26,83 @@ struct watcher {
 };
 
 /* One that is not watched has no promise to keep, and is only forgotten once it has gone. */
-static void rescan_folder(struct names *names, uint64_t id)
+static void rescan_folder(struct tracker *tracker, uint64_t id)
 {
-	struct inode inode;
-	struct scan scan = {0};
+	struct inode_info inode;
+	struct folder_scan scan = {0};
 	g_autofree char *path = NULL;
-	auto_io fd = names_reopen_folder(names, id, &inode, &path);
-	struct folder *folder = folders_find(names_folders(names), id);
+	auto_io fd = tracker_reopen_folder(tracker, id, &inode, &path);
+	struct folder *folder = folders_find(tracker_folders(tracker), id);
 	if (!folder || ((fd >= 0 || fd == -VOLUME_UNAVAILABLE) && folder->watch == UNWATCHED))
 		return;
-	if (fd < 0 || scan_folder(names, &inode.volume, fd, path, FOLDER_ENTRIES_MAX, &scan)) {
-		names_lapse(names, folder);
+	if (fd < 0 || scan_folder(tracker, &inode.volume, fd, path, FOLDER_ENTRIES_MAX, &scan)) {
+		tracker_end_promise(tracker, folder);
 	} else if (scan.digest != folder->digest) {
 		folder->digest = scan.digest;
-		names_tell(names,
-			   &(struct callback){.kind = CALLBACK_DIGEST, .folder = id, .digest = scan.digest});
+		tracker_notify(
+			tracker,
+			&(struct callback){.kind = CALLBACK_DIGEST, .folder = id, .digest = scan.digest});
 	}
 	scan_clear(&scan);
 }
 
-static void rescan_next(struct watcher *watcher)
+static void rescan_next(struct folder_watcher *watcher)
 {
-	names_lock(watcher->names);
+	tracker_lock(watcher->tracker);
 	int64_t start = clock_now();
 	if (!watcher->unscanned)
-		watcher->unscanned = folders_ids(names_folders(watcher->names));
+		watcher->unscanned = folders_ids(tracker_folders(watcher->tracker));
 	GArray *left = watcher->unscanned;
 	for (; left->len && clock_now() - start < MILLISECOND; g_array_set_size(left, left->len - 1))
-		rescan_folder(watcher->names, g_array_index(left, uint64_t, left->len - 1));
+		rescan_folder(watcher->tracker, g_array_index(left, uint64_t, left->len - 1));
 	int64_t now = clock_now();
-	names_unlock(watcher->names);
+	tracker_unlock(watcher->tracker);
 	watcher->rescan_due = now + watcher->rescan;
 	if (left->len)
-		watcher->rescan_due = MIN(watcher->rescan_due, now + (now - start) * RESCAN_REST);
+		watcher->rescan_due = MIN(watcher->rescan_due, now + (now - start) * RESCAN_PAUSE_FACTOR);
 	else
 		g_clear_pointer(&watcher->unscanned, g_array_unref);
 }
 
-static struct volumes *volumes_of(const struct watcher *watcher)
+static struct volume_manager *volumes_of(const struct folder_watcher *watcher)
 {
-	return export_volumes(names_export(watcher->names));
+	return export_volumes(tracker_export(watcher->tracker));
 }
 
-static int64_t volumes_retry_due(const struct watcher *watcher)
+static int64_t volumes_retry_due(const struct folder_watcher *watcher)
 {
 	return watcher->volumes_retried +
-	       (volumes_are_troubled(volumes_of(watcher)) ? SECOND : watcher->rescan);
+	       (volume_manager_any_absent(volumes_of(watcher)) ? SECOND : watcher->rescan);
 }
 
 /* Opening the root takes in the change, and ends the promises that a mount's coming or going has broken. */
-static void check_volumes(struct watcher *watcher)
+static void check_volumes(struct folder_watcher *watcher)
 {
 	eventfd_t failures;
 	if (!eventfd_read(watchdog_failures_fd(), &failures)) {
-		volumes_doubt(volumes_of(watcher), NULL);
+		volume_manager_invalidate(volumes_of(watcher), NULL);
 		watcher->volumes_retried = clock_now();
 	}
 	if (clock_now() >= volumes_retry_due(watcher)) {
-		volumes_retry(volumes_of(watcher));
+		volume_manager_retry(volumes_of(watcher));
 		watcher->volumes_retried = clock_now();
 	}
 	watcher->volumes_changed = false;
-	export_check(names_export(watcher->names), NULL);
-	struct inode root;
-	names_lock(watcher->names);
-	int fd = names_open_folder(watcher->names, "", &root);
+	export_check(tracker_export(watcher->tracker), NULL);
+	struct inode_info root;
+	tracker_lock(watcher->tracker);
+	int fd = tracker_open_folder(watcher->tracker, "", &root);
 	io_discard(&fd);
-	names_unlock(watcher->names);
+	tracker_unlock(watcher->tracker);
 }
 
 /* Returns false when it is time to stop. */
-static bool wait_until(struct watcher *watcher, int64_t due, bool for_events)
+static bool wait_until(struct folder_watcher *watcher, int64_t due, bool for_events)
 {
 	struct pollfd fds[] = {{.fd = watcher->stop, .events = POLLIN},
 			       {.fd = watcher->mountinfo, .events = POLLPRI},
 			       {.fd = watchdog_failures_fd(), .events = POLLIN},
-			       {.fd = folders_inotify(names_folders(watcher->names)), .events = POLLIN}};
+			       {.fd = folders_inotify(tracker_folders(watcher->tracker)), .events = POLLIN}};
 	struct timespec time = clock_to_timespec(MAX(due - clock_now(), 0));
 	ppoll(fds, for_events ? G_N_ELEMENTS(fds) : 1, &time, NULL);
 	watcher->volumes_changed |= fds[1].revents || fds[2].revents;
@@ -110,7 +111,7 @@ static bool wait_until(struct watcher *watcher, int64_t due, bool for_events)
 
 static void *watch(void *context)
 {
-	struct watcher *watcher = context;
+	struct folder_watcher *watcher = context;
 	int64_t reported = 0;
 	while (wait_until(watcher, MIN(watcher->rescan_due, volumes_retry_due(watcher)), true)) {
 		if (watcher->volumes_changed || clock_now() >= volumes_retry_due(watcher))
@@ -128,12 +129,12 @@ static void *watch(void *context)
 	return NULL;
 }
 
-struct watcher *watcher_new(struct names *names, int64_t rescan)
+struct folder_watcher *folder_watcher_new(struct tracker *tracker, int64_t rescan)
 {
-	struct watcher *watcher = g_new(struct watcher, 1);
-	*watcher = (struct watcher){
-		.names = names,
-		.events = events_new(names),
+	struct folder_watcher *watcher = g_new(struct folder_watcher, 1);
+	*watcher = (struct folder_watcher){
+		.tracker = tracker,
+		.events = events_new(tracker),
 		.stop = eventfd(0, EFD_CLOEXEC),
 		.mountinfo = mount_table_open(),
 		.volumes_retried = clock_now(),
@@ -145,7 +146,7 @@ struct watcher *watcher_new(struct names *names, int64_t rescan)
 	return watcher;
 }
 
-void watcher_free(struct watcher *watcher)
+void folder_watcher_free(struct folder_watcher *watcher)
 {
 	eventfd_write(watcher->stop, 1);
 	pthread_join(watcher->thread, NULL);

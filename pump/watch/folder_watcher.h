@@ -6,8 +6,8 @@
 
 #include "pump/watch/tracker.h"
 
-struct watcher;
+struct folder_watcher;
 
 /* `rescan` is the rest between two passes over the folders under promise. */
-struct watcher *watcher_new(struct names *names, int64_t rescan);
-void watcher_free(struct watcher *watcher);
+struct folder_watcher *folder_watcher_new(struct tracker *tracker, int64_t rescan);
+void folder_watcher_free(struct folder_watcher *watcher);

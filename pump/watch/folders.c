@@ -21,7 +21,7 @@ struct folders {
 	uint64_t bytes_read; /* of events; guarded by `reading` */
 	struct watch_budget budget;
 	GHashTable *by_id, *by_watch;
-	bool said_remote, said_limit;
+	bool logged_remote, logged_limit;
 };
 
 struct folders *folders_new(unsigned watches_max)
@@ -97,19 +97,19 @@ static void give_back_watches(struct folders *folders, unsigned count)
 		inotify_rm_watch(folders->inotify, GPOINTER_TO_INT(each->data));
 }
 
-static void say_no_watch(struct folders *folders, const char *shown, bool within_budget)
+static void log_no_watch(struct folders *folders, const char *shown, bool within_budget)
 {
-	if (folders->said_limit)
+	if (folders->logged_limit)
 		return;
-	folders->said_limit = true;
+	folders->logged_limit = true;
 	bool shared = folders->budget.max == WATCHES_SHARED;
 	const char *limit = folders->inotify < 0 ? "fs.inotify.max_user_instances" : watch_limit_name();
-	g_autofree char *cure =
+	g_autofree char *advice =
 		within_budget || shared ? g_strconcat(limit, " with sysctl", NULL) : g_strdup("--watches");
 	log_line("no inotify watch is left for %s%s; in such folders changes show after a time-to-live. "
 		 "Raise %s",
 		 shown, shared && !within_budget ? ", as the rest are kept for your other programs" : "",
-		 cure);
+		 advice);
 }
 
 static int start_watch(struct folders *folders, const struct folder *folder, int fd, bool local,
@@ -117,17 +117,17 @@ static int start_watch(struct folders *folders, const struct folder *folder, int
 {
 	const char *shown = *path ? path : "the export";
 	if (!local) {
-		if (!folders->said_remote)
+		if (!folders->logged_remote)
 			log_line("%s is on a network or FUSE file system, which cannot be watched; changes "
 				 "made "
 				 "there show after a time-to-live (see --estimator)",
 				 shown);
-		folders->said_remote = true;
+		folders->logged_remote = true;
 		return UNWATCHED;
 	}
 	unsigned held = g_hash_table_size(folders->by_watch);
 	if (folder->watch == UNWATCHED && !watch_budget_take(&folders->budget, held)) {
-		say_no_watch(folders, shown, false);
+		log_no_watch(folders, shown, false);
 		return UNWATCHED;
 	}
 	int watch = inotify_add_watch(folders->inotify, fd_path(fd).text, EVENTS);
@@ -135,7 +135,7 @@ static int start_watch(struct folders *folders, const struct folder *folder, int
 	if (error == ENOSPC)
 		give_back_watches(folders, watch_budget_exhausted(&folders->budget, held));
 	if (error && error != EACCES)
-		say_no_watch(folders, shown, true);
+		log_no_watch(folders, shown, true);
 	return watch < 0 ? UNWATCHED : watch;
 }
 
@@ -155,7 +155,7 @@ static void set_watch(struct folders *folders, struct folder *folder, int watch)
 	folder->watch = watch;
 }
 
-struct folder *folders_add(struct folders *folders, int fd, const struct inode *inode, uint64_t parent,
+struct folder *folders_add(struct folders *folders, int fd, const struct inode_info *inode, uint64_t parent,
 			   const char *path)
 {
 	struct folder *folder = folders_find(folders, inode->attr.id);

@@ -35,7 +35,7 @@ struct folder *folders_find(const struct folders *folders, uint64_t id);
 struct folder *folders_find_watch(const struct folders *folders, int watch);
 
 /* Records where the open folder lies, and watches it if it can. */
-struct folder *folders_add(struct folders *folders, int fd, const struct inode *inode, uint64_t parent,
+struct folder *folders_add(struct folders *folders, int fd, const struct inode_info *inode, uint64_t parent,
 			   const char *path);
 void folders_move(struct folder *folder, uint64_t parent, const char *name);
 void folders_remove(struct folders *folders, struct folder *folder);

@@ -4,7 +4,7 @@
 
 struct name_list {
 	GStringChunk *storage;
-	GPtrArray *names;
+	GPtrArray *items;
 	size_t max;
 };
 
@@ -16,27 +16,27 @@ static int compare_names(const void *a, const void *b)
 static int add_name(void *context, const char *name)
 {
 	struct name_list *list = context;
-	g_ptr_array_add(list->names, g_string_chunk_insert(list->storage, name));
-	return list->names->len > list->max ? -E2BIG : 0;
+	g_ptr_array_add(list->items, g_string_chunk_insert(list->storage, name));
+	return list->items->len > list->max ? -E2BIG : 0;
 }
 
-static int read_names(struct names *names, int folder, const char *path, struct name_list *list)
+static int read_names(struct tracker *tracker, int folder, const char *path, struct name_list *list)
 {
 	int error = io_each_name(folder, add_name, list);
 	if (error)
 		return error;
 	/* A desktop often removes the mount point along with the disk. */
-	volumes_each_absent(export_volumes(names_export(names)), path, add_name, list);
-	g_ptr_array_sort(list->names, compare_names);
+	volume_manager_each_absent(export_volumes(tracker_export(tracker)), path, add_name, list);
+	g_ptr_array_sort(list->items, compare_names);
 	return 0;
 }
 
-int scan_entry(struct names *names, const struct volume *volume, int folder, const char *name,
-	       const char *path, struct inode *inode)
+int scan_entry(struct tracker *tracker, const struct mounted_volume *volume, int folder, const char *name,
+	       const char *path, struct inode_info *inode)
 {
-	struct export *export = names_export(names);
+	struct export *export = tracker_export(tracker);
 	int error = export_stat(export, *volume, folder, name, path, inode);
-	const struct attr *mask = error ? NULL : names_masked(names, inode->attr.id);
+	const struct attr *mask = error ? NULL : tracker_masked_attr(tracker, inode->attr.id);
 	if (mask)
 		inode->attr = *mask;
 	if (!error || error == -ENOENT || error == EXPORT_HIDDEN)
@@ -44,13 +44,13 @@ int scan_entry(struct names *names, const struct volume *volume, int folder, con
 	/* A mount that is away, dead or somebody else's must neither vanish nor spoil the folder around it.
 	 */
 	struct mount_point mount;
-	if (!volumes_find_mount(export_volumes(export), path, &mount))
+	if (!volume_manager_find_mount(export_volumes(export), path, &mount))
 		return error;
 	inode->attr = mount.top;
 	return 0;
 }
 
-static void add_entry(struct scan *scan, const char *name, const struct attr *attr)
+static void add_entry(struct folder_scan *scan, const char *name, const struct attr *attr)
 {
 	GByteArray *piece = scan->pieces->pdata[scan->pieces->len - 1];
 	if (piece->len > SCAN_PIECE - 2 * (NAME_LENGTH_MAX + TARGET_LENGTH_MAX))
@@ -71,10 +71,10 @@ static void add_entry(struct scan *scan, const char *name, const struct attr *at
 	g_ptr_array_add(scan->subfolders, subfolder);
 }
 
-int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t max,
-		struct scan *scan)
+int scan_folder(struct tracker *tracker, const struct mounted_volume *volume, int fd, const char *path,
+		size_t max, struct folder_scan *scan)
 {
-	*scan = (struct scan){
+	*scan = (struct folder_scan){
 		.digest = DIGEST_EMPTY,
 		.pieces = g_ptr_array_new_with_free_func((GDestroyNotify)g_byte_array_unref),
 		.subfolders = g_ptr_array_new_with_free_func(g_free),
@@ -84,15 +84,15 @@ int scan_folder(struct names *names, const struct volume *volume, int fd, const 
 	g_autoptr(GPtrArray) sorted = g_ptr_array_new();
 	g_autoptr(GString) entry_path = g_string_new(path);
 	size_t prefix = g_string_append(entry_path, *path ? "/" : "")->len;
-	int error = read_names(names, fd, path, &(struct name_list){storage, sorted, max});
+	int error = read_names(tracker, fd, path, &(struct name_list){storage, sorted, max});
 	for (guint i = 0; !error && i < sorted->len; i++) {
 		const char *name = sorted->pdata[i];
 		/* A name that is replaced while the folder is being read can come up twice. */
 		if (i && strcmp(name, sorted->pdata[i - 1]) == 0)
 			continue;
-		struct inode inode;
+		struct inode_info inode;
 		g_string_append(g_string_truncate(entry_path, prefix), name);
-		error = scan_entry(names, volume, fd, name, entry_path->str, &inode);
+		error = scan_entry(tracker, volume, fd, name, entry_path->str, &inode);
 		if (!error)
 			add_entry(scan, name, &inode.attr);
 		if (error == -ENOENT)
@@ -101,7 +101,7 @@ int scan_folder(struct names *names, const struct volume *volume, int fd, const 
 	return error == -ENOENT ? -ESTALE : error;
 }
 
-void scan_clear(struct scan *scan)
+void scan_clear(struct folder_scan *scan)
 {
 	g_clear_pointer(&scan->pieces, g_ptr_array_unref);
 	g_clear_pointer(&scan->subfolders, g_ptr_array_unref);

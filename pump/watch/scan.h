@@ -10,7 +10,7 @@ struct subfolder {
 	char name[];
 };
 
-struct scan {
+struct folder_scan {
 	uint64_t digest;
 	size_t count;
 	int64_t newest; /* the latest timestamp of an entry that is no folder */
@@ -23,10 +23,10 @@ struct scan {
  * Fails with -E2BIG if the folder has more than `most` entries. Needs the names lock. Whatever the
  * outcome, call scan_clear.
  */
-int scan_folder(struct names *names, const struct volume *volume, int fd, const char *path, size_t max,
-		struct scan *scan);
-void scan_clear(struct scan *scan);
+int scan_folder(struct tracker *tracker, const struct mounted_volume *volume, int fd, const char *path,
+		size_t max, struct folder_scan *scan);
+void scan_clear(struct folder_scan *scan);
 
 /* One entry as a client should see it. Fails with -ENOENT if it should see none. Needs the names lock. */
-int scan_entry(struct names *names, const struct volume *volume, int folder, const char *name,
-	       const char *path, struct inode *inode);
+int scan_entry(struct tracker *tracker, const struct mounted_volume *volume, int folder, const char *name,
+	       const char *path, struct inode_info *inode);

@@ -12,20 +12,20 @@ struct own_version {
 	uint64_t until; /* a write that inotify reports from this position on is somebody else's */
 };
 
-struct names {
+struct tracker {
 	struct loop *loop;
 	struct export *export;
 	struct callback_ring *ring;
 	task_fn away;
 	void *context;
 
-	pthread_mutex_t turnstile;
+	pthread_mutex_t ticket_lock;
 	pthread_cond_t next_turn;
 	unsigned tickets, serving; /* guarded by `turnstile` */
 
 	struct folders *folders;
 	unsigned generation;
-	GByteArray *told;
+	GByteArray *pending;
 	GHashTable *own_versions, *older_own_versions;
 	GSList *masks;
 };
@@ -35,197 +35,199 @@ static GHashTable *new_number_set(void)
 	return g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 }
 
-struct names *names_new(struct loop *loop, struct export *export, struct callback_ring *ring,
-			unsigned watches_max, task_fn away, void *context)
+struct tracker *tracker_new(struct loop *loop, struct export *export, struct callback_ring *ring,
+			    unsigned watches_max, task_fn away, void *context)
 {
-	struct names *names = g_new(struct names, 1);
-	*names = (struct names){
+	struct tracker *tracker = g_new(struct tracker, 1);
+	*tracker = (struct tracker){
 		.loop = loop,
 		.export = export,
 		.ring = ring,
 		.away = away,
 		.context = context,
 		.folders = folders_new(watches_max),
-		.told = g_byte_array_new(),
+		.pending = g_byte_array_new(),
 		.own_versions = new_number_set(),
 		.older_own_versions = new_number_set(),
 	};
-	pthread_mutex_init(&names->turnstile, NULL);
-	pthread_cond_init(&names->next_turn, NULL);
-	return names;
+	pthread_mutex_init(&tracker->ticket_lock, NULL);
+	pthread_cond_init(&tracker->next_turn, NULL);
+	return tracker;
 }
 
-void names_free(struct names *names)
+void tracker_free(struct tracker *tracker)
 {
-	folders_free(names->folders);
-	g_byte_array_unref(names->told);
-	g_hash_table_unref(names->own_versions);
-	g_hash_table_unref(names->older_own_versions);
-	pthread_cond_destroy(&names->next_turn);
-	pthread_mutex_destroy(&names->turnstile);
-	g_free(names);
+	folders_free(tracker->folders);
+	g_byte_array_unref(tracker->pending);
+	g_hash_table_unref(tracker->own_versions);
+	g_hash_table_unref(tracker->older_own_versions);
+	pthread_cond_destroy(&tracker->next_turn);
+	pthread_mutex_destroy(&tracker->ticket_lock);
+	g_free(tracker);
 }
 
-struct export *names_export(const struct names *names)
+struct export *tracker_export(const struct tracker *tracker)
 {
-	return names->export;
+	return tracker->export;
 }
 
-struct folders *names_folders(const struct names *names)
+struct folders *tracker_folders(const struct tracker *tracker)
 {
-	return names->folders;
+	return tracker->folders;
 }
 
-static void post_told(struct names *names, uint64_t device)
+static void post_pending(struct tracker *tracker, uint64_t device)
 {
-	if (names->told->len)
-		callback_ring_post(names->ring, device, names->told);
-	g_byte_array_set_size(names->told, 0);
+	if (tracker->pending->len)
+		callback_ring_post(tracker->ring, device, tracker->pending);
+	g_byte_array_set_size(tracker->pending, 0);
 }
 
-void names_lock(struct names *names)
+void tracker_lock(struct tracker *tracker)
 {
-	pthread_mutex_lock(&names->turnstile);
-	for (unsigned ticket = names->tickets++; ticket != names->serving;)
-		pthread_cond_wait(&names->next_turn, &names->turnstile);
-	pthread_mutex_unlock(&names->turnstile);
+	pthread_mutex_lock(&tracker->ticket_lock);
+	for (unsigned ticket = tracker->tickets++; ticket != tracker->serving;)
+		pthread_cond_wait(&tracker->next_turn, &tracker->ticket_lock);
+	pthread_mutex_unlock(&tracker->ticket_lock);
 }
 
-void names_post(struct names *names)
+void tracker_flush(struct tracker *tracker)
 {
-	post_told(names, CALLBACK_RING_EVERYBODY);
+	post_pending(tracker, CALLBACK_RING_EVERYBODY);
 }
 
-void names_unlock(struct names *names)
+void tracker_unlock(struct tracker *tracker)
 {
-	names_post(names);
-	pthread_mutex_lock(&names->turnstile);
-	names->serving++;
-	pthread_cond_broadcast(&names->next_turn);
-	pthread_mutex_unlock(&names->turnstile);
+	tracker_flush(tracker);
+	pthread_mutex_lock(&tracker->ticket_lock);
+	tracker->serving++;
+	pthread_cond_broadcast(&tracker->next_turn);
+	pthread_mutex_unlock(&tracker->ticket_lock);
 }
 
-void names_tell(struct names *names, const struct callback *callback)
+void tracker_notify(struct tracker *tracker, const struct callback *callback)
 {
-	if (names->told->len >= CALLBACK_RING_ITEM_MAX)
-		names_post(names);
-	callback_put(names->told, callback);
+	if (tracker->pending->len >= CALLBACK_RING_ITEM_MAX)
+		tracker_flush(tracker);
+	callback_put(tracker->pending, callback);
 	counter_add(COUNT_CALLBACKS, 1);
 }
 
-void names_tell_others(struct names *names, uint64_t device, const struct callback *callback)
+void tracker_notify_others(struct tracker *tracker, uint64_t device, const struct callback *callback)
 {
-	names_post(names);
-	callback_put(names->told, callback);
-	callback_ring_post_to_others(names->ring, device, names->told);
-	g_byte_array_set_size(names->told, 0);
+	tracker_flush(tracker);
+	callback_put(tracker->pending, callback);
+	callback_ring_post_to_others(tracker->ring, device, tracker->pending);
+	g_byte_array_set_size(tracker->pending, 0);
 }
 
-static void remember_version(struct names *names, const struct attr *attr)
+static void remember_version(struct tracker *tracker, const struct attr *attr)
 {
 	if (!S_ISREG(attr->mode))
 		return;
-	if (g_hash_table_size(names->own_versions) == OWN_VERSIONS_KEPT) {
-		g_hash_table_unref(names->older_own_versions);
-		names->older_own_versions = names->own_versions;
-		names->own_versions = new_number_set();
+	if (g_hash_table_size(tracker->own_versions) == OWN_VERSIONS_KEPT) {
+		g_hash_table_unref(tracker->older_own_versions);
+		tracker->older_own_versions = tracker->own_versions;
+		tracker->own_versions = new_number_set();
 	}
 	/* With coarse timestamps, the next write may leave the version as it is. */
 	struct own_version own = {attr->version, attr->flags & ATTR_UNSETTLED
-							 ? folders_events_end(names->folders)
+							 ? folders_events_end(tracker->folders)
 							 : UINT64_MAX};
-	g_hash_table_add(names->own_versions, g_memdup2(&own, sizeof own));
+	g_hash_table_add(tracker->own_versions, g_memdup2(&own, sizeof own));
 }
 
-void names_tell_result(struct names *names, uint64_t device, enum callback_kind kind,
-		       const struct result *result)
+void tracker_notify_result(struct tracker *tracker, uint64_t device, enum callback_kind kind,
+			   const struct result *result)
 {
-	names_post(names);
-	callback_put(names->told, &(struct callback){.kind = kind, .result = *result});
-	post_told(names, device);
-	remember_version(names, &result->subject);
-	remember_version(names, &result->victim);
+	tracker_flush(tracker);
+	callback_put(tracker->pending, &(struct callback){.kind = kind, .result = *result});
+	post_pending(tracker, device);
+	remember_version(tracker, &result->subject);
+	remember_version(tracker, &result->victim);
 }
 
-bool names_made_version(const struct names *names, uint64_t version, uint64_t event_position)
+bool tracker_is_own_write(const struct tracker *tracker, uint64_t version, uint64_t event_position)
 {
-	const struct own_version *own = g_hash_table_lookup(names->own_versions, &version);
-	own = own ? own : g_hash_table_lookup(names->older_own_versions, &version);
+	const struct own_version *own = g_hash_table_lookup(tracker->own_versions, &version);
+	own = own ? own : g_hash_table_lookup(tracker->older_own_versions, &version);
 	return own && event_position < own->until;
 }
 
-void names_lapse(struct names *names, struct folder *folder)
+void tracker_end_promise(struct tracker *tracker, struct folder *folder)
 {
 	if (folder->watch != UNWATCHED)
-		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
-	folders_remove(names->folders, folder);
+		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
+	folders_remove(tracker->folders, folder);
 }
 
-int names_open_folder(struct names *names, const char *path, struct inode *inode)
+int tracker_open_folder(struct tracker *tracker, const char *path, struct inode_info *inode)
 {
-	int fd = export_open_folder(names->export, path, inode);
-	unsigned generation = fd == -EHOSTDOWN ? 0 : volumes_generation(export_volumes(names->export));
+	int fd = export_open_folder(tracker->export, path, inode);
+	unsigned generation =
+		fd == -EHOSTDOWN ? 0 : volume_manager_generation(export_volumes(tracker->export));
 	if (fd == -EHOSTDOWN)
-		loop_post(names->loop, names->away, names->context);
-	if (generation != names->generation && names->generation) {
-		folders_clear(names->folders);
-		names_tell(names, &(struct callback){.kind = CALLBACK_LAPSED});
+		loop_post(tracker->loop, tracker->away, tracker->context);
+	if (generation != tracker->generation && tracker->generation) {
+		folders_clear(tracker->folders);
+		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_LAPSED});
 	}
-	names->generation = generation;
+	tracker->generation = generation;
 	return fd;
 }
 
-int names_reopen_folder(struct names *names, uint64_t id, struct inode *inode, char **path)
+int tracker_reopen_folder(struct tracker *tracker, uint64_t id, struct inode_info *inode, char **path)
 {
-	struct folder *folder = folders_find(names->folders, id);
-	*path = folders_path(names->folders, folder);
-	int fd = *path ? names_open_folder(names, *path, inode) : -ESTALE;
-	if (fd < 0 || (inode->attr.id == id && folders_find(names->folders, id)))
+	struct folder *folder = folders_find(tracker->folders, id);
+	*path = folders_path(tracker->folders, folder);
+	int fd = *path ? tracker_open_folder(tracker, *path, inode) : -ESTALE;
+	if (fd < 0 || (inode->attr.id == id && folders_find(tracker->folders, id)))
 		return fd;
 	io_discard(&fd);
 	return -ESTALE;
 }
 
 /* Returns the id of the folder that holds `path`, making sure that it is known to be there. */
-static uint64_t promise_parent(struct names *names, const char *path)
+static uint64_t promise_parent(struct tracker *tracker, const char *path)
 {
 	const char *slash = strrchr(path, '/');
 	g_autofree char *above = g_strndup(path, slash ? slash - path : 0);
-	struct inode *inode = g_new(struct inode, 1); /* too large for the stack, thousands of folders deep */
-	int fd = export_open_folder(names->export, above, inode);
+	struct inode_info *inode =
+		g_new(struct inode_info, 1); /* too large for the stack, thousands of folders deep */
+	int fd = export_open_folder(tracker->export, above, inode);
 	uint64_t id = fd < 0 ? 0 : inode->attr.id;
-	g_autofree char *known = folders_path(names->folders, folders_find(names->folders, id));
-	if (id && g_strcmp0(known, above) != 0) {
-		folders_add(names->folders, fd, inode, 0, above);
+	g_autofree char *known_path = folders_path(tracker->folders, folders_find(tracker->folders, id));
+	if (id && g_strcmp0(known_path, above) != 0) {
+		folders_add(tracker->folders, fd, inode, 0, above);
 		io_discard(&fd);
-		folders_find(names->folders, id)->parent = *above ? promise_parent(names, above) : 0;
+		folders_find(tracker->folders, id)->parent = *above ? promise_parent(tracker, above) : 0;
 	}
 	io_discard(&fd);
 	g_free(inode);
 	return id;
 }
 
-struct folder *names_promise(struct names *names, int fd, const struct inode *inode, uint64_t parent,
-			     const char *path)
+struct folder *tracker_promise(struct tracker *tracker, int fd, const struct inode_info *inode,
+			       uint64_t parent, const char *path)
 {
 	if (!parent && *path)
-		parent = promise_parent(names, path);
-	return folders_add(names->folders, fd, inode, parent, path);
+		parent = promise_parent(tracker, path);
+	return folders_add(tracker->folders, fd, inode, parent, path);
 }
 
-void names_mask(struct names *names, const struct attr *attr)
+void tracker_mask(struct tracker *tracker, const struct attr *attr)
 {
-	names->masks = g_slist_prepend(names->masks, (void *)attr);
+	tracker->masks = g_slist_prepend(tracker->masks, (void *)attr);
 }
 
-void names_unmask(struct names *names, const struct attr *attr)
+void tracker_unmask(struct tracker *tracker, const struct attr *attr)
 {
-	names->masks = g_slist_remove(names->masks, attr);
+	tracker->masks = g_slist_remove(tracker->masks, attr);
 }
 
-const struct attr *names_masked(const struct names *names, uint64_t id)
+const struct attr *tracker_masked_attr(const struct tracker *tracker, uint64_t id)
 {
-	for (GSList *each = names->masks; each; each = each->next)
+	for (GSList *each = tracker->masks; each; each = each->next)
 		if (((const struct attr *)each->data)->id == id)
 			return each->data;
 	return NULL;

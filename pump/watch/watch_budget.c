@@ -15,16 +15,16 @@
 #define MACHINE_LIMIT "/proc/sys/fs/inotify/max_user_watches"
 #define NAMESPACE_LIMIT "/proc/sys/user/max_inotify_watches"
 #define INOTIFY_LINK "anon_inode:inotify"
-#define REST_MIN (5 * SECOND) /* after a count that found none to spare */
-#define REST_EXHAUSTED (10 * MINUTE)
+#define PAUSE_MIN (5 * SECOND) /* after a count that found none to spare */
+#define PAUSE_WHEN_EXHAUSTED (10 * MINUTE)
 
 enum {
-	REST_FACTOR = 100,     /* times as long as the count took */
+	PAUSE_FACTOR = 100,    /* times as long as the count took */
 	GRANTS_PER_LIMIT = 64, /* grants are small, since pumps that count at once all see the same room */
 	GIVE_BACK_MAX = 4096,  /* each queues an event, and by default the queue holds 16,384 */
 };
 
-struct instance {
+struct inotify_instance {
 	pid_t pid;
 	int fd;
 };
@@ -46,7 +46,7 @@ const char *watch_limit_name(void)
 		       : "fs.inotify.max_user_watches";
 }
 
-static unsigned count_in_instance(struct instance instance)
+static unsigned count_in_instance(struct inotify_instance instance)
 {
 	g_autofree char *path = g_strdup_printf("/proc/%d/fdinfo/%d", instance.pid, instance.fd);
 	FILE *info = fopen(path, "re");
@@ -61,10 +61,10 @@ static unsigned count_in_instance(struct instance instance)
 
 /* fork and dup give one instance several descriptors. Without kcmp each counts, which errs on the safe side.
  */
-static bool is_listed(const GArray *instances, struct instance instance)
+static bool is_listed(const GArray *instances, struct inotify_instance instance)
 {
 	for (guint i = 0; i < instances->len; i++) {
-		const struct instance *other = &g_array_index(instances, struct instance, i);
+		const struct inotify_instance *other = &g_array_index(instances, struct inotify_instance, i);
 		if (!syscall(SYS_kcmp, other->pid, instance.pid, KCMP_FILE, (long)other->fd,
 			     (long)instance.fd))
 			return true;
@@ -81,7 +81,7 @@ static void list_instances(pid_t pid, GArray *instances)
 		return;
 	for (struct dirent *entry; (entry = readdir(fds));) {
 		char link[sizeof INOTIFY_LINK + 1] = "";
-		struct instance instance = {pid, (int)g_ascii_strtoll(entry->d_name, NULL, 10)};
+		struct inotify_instance instance = {pid, (int)g_ascii_strtoll(entry->d_name, NULL, 10)};
 		if (readlinkat(dirfd(fds), entry->d_name, link, sizeof link - 1) > 0 &&
 		    g_str_equal(link, INOTIFY_LINK) && !is_listed(instances, instance))
 			g_array_append_val(instances, instance);
@@ -92,7 +92,7 @@ static void list_instances(pid_t pid, GArray *instances)
 /* The kernel keeps this sum, but does not show it. */
 static uint64_t count_in_other_processes(void)
 {
-	g_autoptr(GArray) instances = g_array_new(FALSE, FALSE, sizeof(struct instance));
+	g_autoptr(GArray) instances = g_array_new(FALSE, FALSE, sizeof(struct inotify_instance));
 	g_autoptr(GDir) processes = g_dir_open("/proc", 0, NULL);
 	for (const char *name; processes && (name = g_dir_read_name(processes));) {
 		pid_t pid = (pid_t)g_ascii_strtoll(name, NULL, 10);
@@ -101,7 +101,7 @@ static uint64_t count_in_other_processes(void)
 	}
 	uint64_t count = 0;
 	for (guint i = 0; i < instances->len; i++)
-		count += count_in_instance(g_array_index(instances, struct instance, i));
+		count += count_in_instance(g_array_index(instances, struct inotify_instance, i));
 	return count;
 }
 
@@ -124,7 +124,7 @@ bool watch_budget_take(struct watch_budget *budget, unsigned held)
 		budget->granted = next_grant(held);
 		int64_t now = clock_now();
 		if (!budget->granted)
-			budget->next_count = now + MAX(REST_MIN, (now - start) * REST_FACTOR);
+			budget->next_count = now + MAX(PAUSE_MIN, (now - start) * PAUSE_FACTOR);
 	}
 	if (!budget->granted)
 		return false;
@@ -137,6 +137,6 @@ unsigned watch_budget_exhausted(struct watch_budget *budget, unsigned held)
 	if (budget->max != WATCHES_SHARED)
 		return 0;
 	budget->granted = 0;
-	budget->next_count = clock_now() + REST_EXHAUSTED;
+	budget->next_count = clock_now() + PAUSE_WHEN_EXHAUSTED;
 	return MIN(held / 2, GIVE_BACK_MAX);
 }

@@ -24,7 +24,7 @@ struct client {
 	struct tunnel *tunnel;
 	struct reader script;
 	struct attr file;
-	struct timer patience;
+	struct timer linger;
 };
 
 static void substitute(GByteArray *message, uint64_t stand_in, uint64_t value)
@@ -67,7 +67,7 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *key)
 static void hang_up(void *context)
 {
 	struct client *client = context;
-	timer_stop(&client->patience);
+	timer_stop(&client->linger);
 	g_clear_pointer(&client->tunnel, tunnel_free);
 }
 
@@ -77,7 +77,7 @@ static void on_message(void *context, uint8_t type, G_GNUC_UNUSED uint32_t tag, 
 	if (type == MSG_REFUSAL)
 		hang_up(client);
 	else if (type == MSG_FAILED && wire_get_u64(body) == LAST_CHANGE)
-		timer_start(&client->patience, loop, MILLISECOND, hang_up, client);
+		timer_start(&client->linger, loop, MILLISECOND, hang_up, client);
 }
 
 static void on_closed(void *client, G_GNUC_UNUSED int error, G_GNUC_UNUSED const char *reason)
@@ -98,7 +98,7 @@ static struct attr make_export(const char *export)
 	auto_io top = io_open_mount(NULL, AT_FDCWD, export);
 	g_assert_false(io_stat(top, "", &root) || io_stat(AT_FDCWD, file, &status));
 	g_assert_false(identify_volume(top, &root, &facts));
-	struct volume volume = {
+	struct mounted_volume volume = {
 		.device = inode_device(&root), .local = facts.local, .keeps_inodes = facts.keeps_inodes};
 	return inode_describe(&volume, top, "f", "f", &status);
 }

@@ -24,26 +24,26 @@ static void an_invitation_pairs_one_device_for_good(void **state)
 {
 	struct client *first = client_pair(*state);
 	assert_turned_away(client_new(*state, first->invitation), "already been used");
-	desk_stop(*state);
-	desk_start(*state, NULL);
+	desktop_stop(*state);
+	desktop_start(*state, NULL);
 	assert_true(client_connect(first));
 	assert_string_equal(first->name, "laptop");
 	assert_string_equal(client_pair(*state)->name, "laptop-2");
 
-	struct client *odd = client_new(*state, desk_invite(*state, "1h"));
-	odd->wish = "../\033[2J Ann's\n";
+	struct client *odd = client_new(*state, desktop_invite(*state, "1h"));
+	odd->wanted_name = "../\033[2J Ann's\n";
 	assert_true(client_connect(odd));
 	assert_string_equal(odd->name, "2J-Ann-s-");
 
-	struct client *late = client_new(*state, desk_invite(*state, "1ms"));
+	struct client *late = client_new(*state, desktop_invite(*state, "1ms"));
 	g_usleep(2000);
 	assert_turned_away(late, "expired");
 }
 
 static void a_token_must_be_exact_and_is_not_stored(void **state)
 {
-	desk_start(*state, NULL);
-	struct invitation invitation = desk_invite(*state, "1h");
+	desktop_start(*state, NULL);
+	struct invitation invitation = desktop_invite(*state, "1h");
 	g_autofree char *stored = NULL;
 	size_t size;
 	assert_true(g_file_get_contents("../state/pairing/pairing.db", &stored, &size, NULL));
@@ -64,13 +64,13 @@ static void a_token_must_be_exact_and_is_not_stored(void **state)
 static void revoking_ends_a_live_connection(void **state)
 {
 	struct client *client = client_pair(*state), *other = client_pair(*state);
-	assert_int_equal(desk_metric(*state, "devices_connected"), 2);
-	desk_run(*state, WORDS("revoke", "LAPTOP"));
+	assert_int_equal(desktop_metric(*state, "devices_connected"), 2);
+	desktop_run(*state, WORDS("revoke", "LAPTOP"));
 	client_await_refusal(client, REFUSED_DEVICE, "revoked");
 	assert_turned_away(client, "revoked");
 	assert_int_equal(client_stat(other, "").id, ROOT_ID);
-	assert_true(g_str_has_prefix(desk_run(*state, WORDS("devices")), "laptop-2 "));
-	client->invitation = desk_invite(*state, "1h");
+	assert_true(g_str_has_prefix(desktop_run(*state, WORDS("devices")), "laptop-2 "));
+	client->invitation = desktop_invite(*state, "1h");
 	assert_true(client_connect(client));
 }
 
@@ -111,7 +111,8 @@ static void nothing_is_served_before_the_admission(void **state)
 static void a_path_that_points_outside_is_malformed(void **state)
 {
 	struct client *client = client_pair(*state);
-	const char *outside = desk_keep(*state, g_strconcat(((struct desk *)*state)->root, "/outside", NULL));
+	const char *outside =
+		desktop_keep(*state, g_strconcat(((struct desktop *)*state)->root, "/outside", NULL));
 	for (const char *const *path = WORDS("..", "../outside", "a/../../outside", outside, "a//b", "./a");
 	     *path; path++)
 		for (const uint8_t *type = (const uint8_t[]){MSG_LIST, MSG_READ, MSG_CHANGE, 0}; *type;
@@ -171,7 +172,7 @@ static void *swap_folder_and_link(void *stop)
 	return NULL;
 }
 
-static void nor_one_that_comes_and_goes(void **state)
+static void no_symlink_is_followed_even_if_it_races(void **state)
 {
 	shell("mkdir d; echo secret > d/f");
 	struct client *client = client_pair(*state);
@@ -182,11 +183,11 @@ static void nor_one_that_comes_and_goes(void **state)
 	pthread_t swapper;
 	assert_int_equal(pthread_create(&swapper, NULL, swap_folder_and_link, &stop), 0);
 	unsigned made = 0, stale = 0;
-	for (int64_t deadline = clock_now() + PATIENCE; made < 10 || stale < 10; change.id++) {
+	for (int64_t deadline = clock_now() + TIMEOUT; made < 10 || stale < 10; change.id++) {
 		assert_true(clock_now() < deadline);
 		assert_int_equal(client_read(client, "d/f", secret, 0, READ_ANY_VERSION).error, ESTALE);
 		change.flags = CHANGE_RESTART;
-		change.to.path = desk_keep(*state, g_strdup_printf("d/new%u", made));
+		change.to.path = desktop_keep(*state, g_strdup_printf("d/new%u", made));
 		++*(client_change(client, change, NULL).failure ? &stale : &made);
 	}
 	stop = true;
@@ -196,15 +197,15 @@ static void nor_one_that_comes_and_goes(void **state)
 
 static void the_state_is_hidden_even_inside_the_export(void **state)
 {
-	struct desk *desk = *state;
+	struct desktop *desktop = *state;
 	shell("mkdir -p home/state; echo known > home/state/f");
-	struct client *before = client_pair(desk);
+	struct client *before = client_pair(desktop);
 	struct attr folder = client_stat(before, "home/state"), file = client_stat(before, "home/state/f");
 	struct change store = client_plan(before, CHANGE_STORE, "home/state/f", NULL);
 	struct change move = client_plan(before, CHANGE_RENAME, "home/state", "loot");
-	desk_stop(desk);
-	desk->state = desk_keep(desk, g_build_filename(desk->export, "home/state", NULL));
-	struct client *client = client_pair(desk);
+	desktop_stop(desktop);
+	desktop->state = desktop_keep(desktop, g_build_filename(desktop->export, "home/state", NULL));
+	struct client *client = client_pair(desktop);
 	client->last_change = before->last_change;
 	assert_int_equal(client_stat(client, "home/state").id, 0);
 	assert_int_equal(client_list(client, "home/state", folder.id, 0, 9)->listing.error, ESTALE);
@@ -217,9 +218,9 @@ static void the_state_is_hidden_even_inside_the_export(void **state)
 	shell("mv moved home");
 }
 
-static int connect_plainly(struct desk *desk)
+static int connect_plainly(struct desktop *desktop)
 {
-	struct sockaddr_in address = {AF_INET, htons(desk->port), {htonl(INADDR_LOOPBACK)}, {0}};
+	struct sockaddr_in address = {AF_INET, htons(desktop->port), {htonl(INADDR_LOOPBACK)}, {0}};
 	int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	assert_int_equal(connect(fd, (struct sockaddr *)&address, sizeof address), 0);
 	return fd;
@@ -236,13 +237,13 @@ static void await_close(int fd, int milliseconds)
 static void silent_and_garbled_connections_keep_nobody_out(void **state)
 {
 	struct client *client = client_pair(*state);
-	int silent[STRANGERS_MAX_PER_ADDRESS + 1];
+	int silent[UNADMITTED_MAX_PER_ADDRESS + 1];
 	for (size_t i = 0; i < G_N_ELEMENTS(silent); i++)
 		silent[i] = connect_plainly(*state);
 	await_close(silent[0], 4000); /* sooner than any deadline */
 	auto_fd garbled = connect_plainly(*state);
 	assert_true(write(garbled, "GET / HTTP/1.1\r\n\r\n", 18) > 0);
-	await_close(garbled, PATIENCE / MILLISECOND);
+	await_close(garbled, TIMEOUT / MILLISECOND);
 	assert_int_equal(client_stat(client, "").id, ROOT_ID);
 	assert_int_equal(client_stat(client_pair(*state), "").id, ROOT_ID);
 	for (size_t i = 0; i < G_N_ELEMENTS(silent); i++)
@@ -259,33 +260,34 @@ static void a_newer_connection_replaces_the_older(void **state)
 	assert_int_equal(client_stat(newer, "").id, ROOT_ID);
 }
 
-static struct client *over_streams(struct desk *desk, const char *name, const char *folder)
+static struct client *over_streams(struct desktop *desktop, const char *name, const char *folder)
 {
-	struct client *client = client_new(desk, (struct invitation){0});
-	client->wish = name;
+	struct client *client = client_new(desktop, (struct invitation){0});
+	client->wanted_name = name;
 	client_over_streams(client, WORDS("stdio", folder));
 	return client;
 }
 
 static void pumps_over_streams_share_the_state(void **state)
 {
-	struct desk *desk = *state;
-	struct client *paired = client_pair(desk), *first = over_streams(desk, "laptop", desk->export);
-	struct client *other = over_streams(desk, "other", desk->export);
+	struct desktop *desktop = *state;
+	struct client *paired = client_pair(desktop),
+		      *first = over_streams(desktop, "laptop", desktop->export);
+	struct client *other = over_streams(desktop, "other", desktop->export);
 	client_stat(other, "");
 	assert_int_equal(client_change(first, client_plan(first, CHANGE_CREATE, NULL, "f"), "x").failure, 0);
 	client_await_callback(other, CALLBACK_ENTRY, ROOT_ID, "f");
 
-	struct client *second = over_streams(desk, "laptop", desk->export);
+	struct client *second = over_streams(desktop, "laptop", desktop->export);
 	assert_int_equal(second->remembered->len, 1);
 	client_await_refusal(first, REFUSED_FOR_NOW, "taken over");
 	assert_int_equal(client_stat(paired, "f").size, 1);
 
 	shell("mkdir ../second");
-	const char *elsewhere = desk_keep(desk, g_build_filename(desk->root, "second", NULL));
-	assert_int_equal(over_streams(desk, "laptop", elsewhere)->remembered->len, 0);
+	const char *elsewhere = desktop_keep(desktop, g_build_filename(desktop->root, "second", NULL));
+	assert_int_equal(over_streams(desktop, "laptop", elsewhere)->remembered->len, 0);
 	assert_int_equal(client_stat(second, "f").size, 1);
-	client_await_refusal(over_streams(desk, "laptop", "/no/such/folder"), REFUSED_DEVICE,
+	client_await_refusal(over_streams(desktop, "laptop", "/no/such/folder"), REFUSED_DEVICE,
 			     "/no/such/folder");
 }
 
@@ -316,19 +318,19 @@ static void each_device_gets_the_histories_of_the_others(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		desk_test(an_invitation_pairs_one_device_for_good),
-		desk_test(a_token_must_be_exact_and_is_not_stored),
-		desk_test(revoking_ends_a_live_connection),
-		desk_test(nothing_is_served_before_the_admission),
-		desk_test(a_path_that_points_outside_is_malformed),
-		desk_test(a_malformed_message_costs_only_its_connection),
-		desk_test(no_symlink_is_followed),
-		desk_test(nor_one_that_comes_and_goes),
-		desk_test(the_state_is_hidden_even_inside_the_export),
-		desk_test(silent_and_garbled_connections_keep_nobody_out),
-		desk_test(a_newer_connection_replaces_the_older),
-		desk_test(pumps_over_streams_share_the_state),
-		desk_test(each_device_gets_the_histories_of_the_others),
+		desktop_test(an_invitation_pairs_one_device_for_good),
+		desktop_test(a_token_must_be_exact_and_is_not_stored),
+		desktop_test(revoking_ends_a_live_connection),
+		desktop_test(nothing_is_served_before_the_admission),
+		desktop_test(a_path_that_points_outside_is_malformed),
+		desktop_test(a_malformed_message_costs_only_its_connection),
+		desktop_test(no_symlink_is_followed),
+		desktop_test(no_symlink_is_followed_even_if_it_races),
+		desktop_test(the_state_is_hidden_even_inside_the_export),
+		desktop_test(silent_and_garbled_connections_keep_nobody_out),
+		desktop_test(a_newer_connection_replaces_the_older),
+		desktop_test(pumps_over_streams_share_the_state),
+		desktop_test(each_device_gets_the_histories_of_the_others),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -101,7 +101,7 @@ static void stores_ranges_in_place_and_leaves_holes(void **state)
 	assert_string_equal(tail.bytes + CHUNK_SIZE - 4, "end");
 }
 
-static void pipelined_changes_rest_on_earlier_results(void **state)
+static void pipelined_changes_depend_on_earlier_results(void **state)
 {
 	struct client *client = client_pair(*state), *other = client_pair(*state);
 	client_stat(other, "");
@@ -130,11 +130,11 @@ static void pipelined_changes_rest_on_earlier_results(void **state)
 	 */
 	assert_int_equal(mkdir("e/sentinel", 0755), 0);
 	client_await_callback(other, CALLBACK_ENTRY, folder, "sentinel");
-	for (guint i = 0; i < other->callback->len; i++) {
-		uint8_t kind = g_array_index(other->callback, struct callback, i).kind;
+	for (guint i = 0; i < other->callbacks->len; i++) {
+		uint8_t kind = g_array_index(other->callbacks, struct callback, i).kind;
 		assert_true(kind == CALLBACK_ENTRY || kind == CALLBACK_SELF);
 	}
-	assert_int_equal(g_array_index(client->callback, struct callback, 0).kind, CALLBACK_APPLIED);
+	assert_int_equal(g_array_index(client->callbacks, struct callback, 0).kind, CALLBACK_APPLIED);
 }
 
 static void many_changes_share_their_syncs(void **state)
@@ -143,7 +143,7 @@ static void many_changes_share_their_syncs(void **state)
 	struct client *client = client_pair(*state);
 	struct change change = client_plan(client, CHANGE_CREATE, NULL, "0");
 	for (change.id = 1; change.id <= COUNT; change.id++) {
-		change.to.path = desk_keep(*state, g_strdup_printf("%d", (int)change.id));
+		change.to.path = desktop_keep(*state, g_strdup_printf("%d", (int)change.id));
 		change.size = change.data_size = strlen(change.to.path);
 		client_send_data(client, change.id, 0, 0, change.to.path, change.size);
 		client_send_change(client, &change);
@@ -153,7 +153,7 @@ static void many_changes_share_their_syncs(void **state)
 	for (uint64_t next = 1; next <= COUNT; groups++)
 		for (struct reader ids = client_await(client, MSG_DURABLE); wire_more(&ids); next++) {
 			assert_int_equal(wire_get_u64(&ids), next);
-			const char *name = desk_keep(*state, g_strdup_printf("%d", (int)next));
+			const char *name = desktop_keep(*state, g_strdup_printf("%d", (int)next));
 			assert_file(name, name);
 		}
 	assert_true(groups < COUNT);
@@ -188,9 +188,9 @@ static void a_stale_change_halts_all_until_the_restart(void **state)
 	assert_file("f", "desktop again\n");
 }
 
-static void a_refusal_stops_only_what_rests_on_it(void **state)
+static void a_refusal_stops_only_what_depends_on_it(void **state)
 {
-	((struct desk *)*state)->unprivileged = true;
+	((struct desktop *)*state)->unprivileged = true;
 	shell("mkdir shut; echo old > shut/f; chmod 444 shut/f; chmod 555 shut");
 	struct client *client = client_pair(*state);
 	struct change refused = client_plan(client, CHANGE_CREATE, NULL, "shut/new");
@@ -213,7 +213,7 @@ static void a_refusal_stops_only_what_rests_on_it(void **state)
 static void a_read_only_pump_refuses(void **state)
 {
 	put_file("f", "kept");
-	desk_start(*state, WORDS("--read-only"));
+	desktop_start(*state, WORDS("--read-only"));
 	struct client *client = client_pair(*state);
 	assert_true(client->flags & WELCOME_READ_ONLY);
 	assert_refused(create(client, "new", S_IFREG | 0644, "x"), EROFS);
@@ -241,7 +241,7 @@ static void a_held_file_stays_readable_until_it_is_released(void **state)
 	GByteArray *release = tunnel_message(MSG_RELEASE, 0);
 	wire_put_u64(release, b.id);
 	client_send(client, release);
-	for (int64_t deadline = clock_now() + PATIENCE; !client_read(client, "b", b, 0, 0).error;)
+	for (int64_t deadline = clock_now() + TIMEOUT; !client_read(client, "b", b, 0, 0).error;)
 		assert_true(clock_now() < deadline);
 }
 
@@ -250,9 +250,9 @@ static void results_are_remembered_until_they_are_forgotten(void **state)
 	struct client *client = client_pair(*state);
 	struct change change = client_plan(client, CHANGE_CREATE, NULL, "f");
 	uint64_t id = applied(client_change(client, change, "once")).subject.id;
-	desk_kill(*state);
+	desktop_kill(*state);
 	assert_int_equal(unlink("f"), 0);
-	desk_start(*state, NULL);
+	desktop_start(*state, NULL);
 	assert_true(client_connect(client));
 	assert_int_equal(client->remembered->len, 1);
 	assert_int_equal(applied(client_await_outcome(client, change.id)).subject.id, id);
@@ -274,21 +274,21 @@ static void a_large_file_resumes_where_it_was_cut_off(void **state)
 {
 	enum { PART = 700 * 1000 };
 	struct client *client = client_pair(*state);
-	const char *first = desk_keep(*state, g_strnfill(PART, 'a')),
-		   *second = desk_keep(*state, g_strnfill(PART, 'b'));
+	const char *first = desktop_keep(*state, g_strnfill(PART, 'a')),
+		   *second = desktop_keep(*state, g_strnfill(PART, 'b'));
 	struct change change = client_plan(client, CHANGE_CREATE, NULL, "big");
 	change.size = change.data_size = UINT64_C(2) * PART;
 	client_send_data(client, change.id, 0, 0, first, PART);
 	struct reader spooled = client_await(client, MSG_SPOOLED);
 	assert_int_equal(wire_get_u64(&spooled), PART);
-	desk_kill(*state);
-	desk_start(*state, NULL);
+	desktop_kill(*state);
+	desktop_start(*state, NULL);
 	assert_true(client_connect(client));
 	assert_true(client->partial_change == change.id && client->partial_bytes == PART);
 	applied(create(client, "small", S_IFREG | 0644, "in between"));
 	client_send_data(client, change.id, PART, PART, second, PART);
 	applied(client_change(client, change, NULL));
-	assert_file("big", desk_keep(*state, g_strconcat(first, second, NULL)));
+	assert_file("big", desktop_keep(*state, g_strconcat(first, second, NULL)));
 
 	change = client_plan(client, CHANGE_STORE, "big", NULL);
 	change.size = change.data_size = UINT64_C(2) * PART;
@@ -297,25 +297,25 @@ static void a_large_file_resumes_where_it_was_cut_off(void **state)
 	client_send_data(client, change.id, 0, 0, second, PART);
 	client_send_data(client, change.id, PART, PART, first, PART);
 	applied(client_change(client, change, NULL));
-	assert_file("big", desk_keep(*state, g_strconcat(second, first, NULL)));
-	desk_stop(*state);
+	assert_file("big", desktop_keep(*state, g_strconcat(second, first, NULL)));
+	desktop_stop(*state);
 	shell("test -z \"$(find ../state -name 'spool-*')\"");
 }
 
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		desk_test(creates_each_kind_with_its_exact_mode),
-		desk_test(sets_times_of_files_and_folders),
-		desk_test(stores_ranges_in_place_and_leaves_holes),
-		desk_test(pipelined_changes_rest_on_earlier_results),
-		desk_test(many_changes_share_their_syncs),
-		desk_test(a_stale_change_halts_all_until_the_restart),
-		desk_test(a_refusal_stops_only_what_rests_on_it),
-		desk_test(a_read_only_pump_refuses),
-		desk_test(a_held_file_stays_readable_until_it_is_released),
-		desk_test(results_are_remembered_until_they_are_forgotten),
-		desk_test(a_large_file_resumes_where_it_was_cut_off),
+		desktop_test(creates_each_kind_with_its_exact_mode),
+		desktop_test(sets_times_of_files_and_folders),
+		desktop_test(stores_ranges_in_place_and_leaves_holes),
+		desktop_test(pipelined_changes_depend_on_earlier_results),
+		desktop_test(many_changes_share_their_syncs),
+		desktop_test(a_stale_change_halts_all_until_the_restart),
+		desktop_test(a_refusal_stops_only_what_depends_on_it),
+		desktop_test(a_read_only_pump_refuses),
+		desktop_test(a_held_file_stays_readable_until_it_is_released),
+		desktop_test(results_are_remembered_until_they_are_forgotten),
+		desktop_test(a_large_file_resumes_where_it_was_cut_off),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -24,9 +24,9 @@ struct step {
 };
 
 /* The applier's thread is the one that a connection has started last, and so is listed last. */
-static pid_t seize_applier(struct desk *desk)
+static pid_t seize_applier(struct desktop *desktop)
 {
-	g_autofree char *path = g_strdup_printf("/proc/%d/task", desk->pump);
+	g_autofree char *path = g_strdup_printf("/proc/%d/task", desktop->pump);
 	g_autoptr(GDir) threads = g_dir_open(path, 0, NULL);
 	pid_t thread = 0;
 	for (const char *name; (name = g_dir_read_name(threads));)
@@ -42,7 +42,7 @@ static bool advance(struct client *client, pid_t thread, uint64_t last)
 {
 	for (int stops = 0; stops < 2; stops++) {
 		assert_int_equal(ptrace(PTRACE_SYSCALL, thread, NULL, NULL), 0);
-		for (int64_t deadline = clock_now() + PATIENCE; !waitpid(thread, NULL, __WALL | WNOHANG);) {
+		for (int64_t deadline = clock_now() + TIMEOUT; !waitpid(thread, NULL, __WALL | WNOHANG);) {
 			assert_true(clock_now() < deadline);
 			if (sigtimedwait(&child_signal, NULL,
 					 &(struct timespec){.tv_nsec = 2 * MILLISECOND}) < 0)
@@ -54,12 +54,12 @@ static bool advance(struct client *client, pid_t thread, uint64_t last)
 	return true;
 }
 
-static void crash(struct desk *desk, pid_t thread)
+static void crash(struct desktop *desktop, pid_t thread)
 {
-	kill(desk->pump, SIGKILL);
+	kill(desktop->pump, SIGKILL);
 	for (int status = 0; waitpid(thread, &status, __WALL) == thread && WIFSTOPPED(status);)
 		ptrace(PTRACE_CONT, thread, NULL, NULL);
-	desk_kill(desk);
+	desktop_kill(desktop);
 }
 
 static void alter_intent_log(const char *sql)
@@ -129,23 +129,23 @@ static void assert_nothing_is_half_done(void)
 /* Returns false if the pump got through all the work in fewer calls. */
 static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 {
-	struct desk *desk = client->desk;
+	struct desktop *desktop = client->desktop;
 	struct step steps[9];
 	shell("chmod -R u+w .; rm -rf ./*; printf 'kept cut away' > stored; chmod 444 stored\n"
 	      "for name in replaced moved removed turned; do echo old > $name; done; chown -R --reference=. "
 	      ".");
-	plan_work(client, steps, desk_keep(desk, g_strnfill(PART, 'x')));
-	pid_t thread = seize_applier(desk);
+	plan_work(client, steps, desktop_keep(desktop, g_strnfill(PART, 'x')));
+	pid_t thread = seize_applier(desktop);
 	for (size_t i = 0; i < G_N_ELEMENTS(steps); i++)
 		send_step(client, &steps[i]);
 	bool interrupted = true;
 	for (int i = 0; interrupted && i < calls; i++)
 		interrupted = advance(client, thread, client->last_change);
-	crash(desk, thread);
+	crash(desktop, thread);
 	if (as_power_cut)
 		alter_intent_log("DELETE FROM boot");
 
-	desk_start(desk, NULL);
+	desktop_start(desktop, NULL);
 	assert_nothing_is_half_done();
 	assert_true(client_connect(client));
 	for (size_t i = 0; i < G_N_ELEMENTS(steps); i++)
@@ -164,9 +164,10 @@ static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 
 static void each_change_happens_once_wherever_the_pump_dies(void **state)
 {
-	const char *wish = getenv("STAGEFS_KILL_STRIDE");
-	int stride = wish ? MAX((int)g_ascii_strtoll(wish, NULL, 10), 1) : USUAL_STRIDE, kills = 0;
-	((struct desk *)*state)->unprivileged = true;
+	const char *wanted_name = getenv("STAGEFS_KILL_STRIDE");
+	int stride = wanted_name ? MAX((int)g_ascii_strtoll(wanted_name, NULL, 10), 1) : USUAL_STRIDE,
+	    kills = 0;
+	((struct desktop *)*state)->unprivileged = true;
 	struct client *client = client_pair(*state);
 	for (bool more = true; more; kills++)
 		more = survive_a_kill(client, kills / 2 * stride + kills % 2 * stride / 2, kills % 2);
@@ -176,20 +177,20 @@ static void each_change_happens_once_wherever_the_pump_dies(void **state)
 
 static void crash_when(struct client *client, const struct step *step, const char *text)
 {
-	pid_t thread = seize_applier(client->desk);
+	pid_t thread = seize_applier(client->desktop);
 	send_step(client, step);
 	for (bool reached = false; !reached;) {
 		g_autofree char *found = NULL;
 		assert_true(advance(client, thread, step->change.id));
 		reached = g_file_get_contents("f", &found, NULL, NULL) && g_str_equal(found, text);
 	}
-	crash(client->desk, thread);
+	crash(client->desktop, thread);
 }
 
-static struct client *crash_in_a_store(struct desk *desk)
+static struct client *crash_in_a_store(struct desktop *desktop)
 {
 	put_file("f", "base");
-	struct client *client = client_pair(desk);
+	struct client *client = client_pair(desktop);
 	crash_when(client, &(struct step){client_plan(client, CHANGE_STORE, "f", NULL), {"first ", "second"}},
 		   "first ");
 	return client;
@@ -197,7 +198,7 @@ static struct client *crash_in_a_store(struct desk *desk)
 
 static void assert_recovery(struct client *client, const char *text, unsigned remembered)
 {
-	desk_start(client->desk, NULL);
+	desktop_start(client->desktop, NULL);
 	assert_file("f", text);
 	assert_true(client_connect(client));
 	assert_int_equal(client->remembered->len, remembered);
@@ -208,14 +209,14 @@ static void a_half_written_file_is_finished_at_the_next_start(void **state)
 	assert_recovery(crash_in_a_store(*state), "first second", 1);
 }
 
-static void but_not_over_an_edit_that_shows_in_the_content(void **state)
+static void recovery_keeps_an_edit_that_shows_in_the_content(void **state)
 {
 	struct client *client = crash_in_a_store(*state);
 	put_file("f", "desktop");
 	assert_recovery(client, "desktop", 0);
 }
 
-static void nor_over_one_that_shows_only_in_the_time(void **state)
+static void recovery_keeps_an_edit_that_shows_only_in_the_time(void **state)
 {
 	struct client *client = crash_in_a_store(*state);
 	alter_intent_log("UPDATE marks SET at = at - 60000000000");
@@ -262,16 +263,16 @@ static void a_damaged_intent_log_is_set_aside_and_a_newer_one_refused(void **sta
 {
 	struct client *client = client_pair(*state);
 	client_change(client, client_plan(client, CHANGE_CREATE, NULL, "f"), "kept");
-	desk_stop(*state);
+	desktop_stop(*state);
 	shell("cd ../state/exports/*/*/; yes | dd of=logbook.db bs=4096 seek=1 count=9 iflag=fullblock "
 	      "status=none");
 	assert_recovery(client, "kept", 0);
 	shell("test -s ../state/exports/*/*/logbook.db.damaged");
 
-	desk_stop(*state);
+	desktop_stop(*state);
 	alter_intent_log("PRAGMA user_version = 3");
 	shell("cp ../state/exports/*/*/logbook.db ../before");
-	desk_start(*state, NULL);
+	desktop_start(*state, NULL);
 	assert_false(client_connect(client));
 	client_await_refusal(client, REFUSED_VERSION, "newer");
 	shell("cmp ../state/exports/*/*/logbook.db ../before");
@@ -280,13 +281,13 @@ static void a_damaged_intent_log_is_set_aside_and_a_newer_one_refused(void **sta
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		desk_test(each_change_happens_once_wherever_the_pump_dies),
-		desk_test(a_half_written_file_is_finished_at_the_next_start),
-		desk_test(but_not_over_an_edit_that_shows_in_the_content),
-		desk_test(nor_over_one_that_shows_only_in_the_time),
-		desk_test(data_that_a_power_cut_lost_is_written_again),
-		desk_test(a_change_that_a_power_cut_undid_is_not_remembered),
-		desk_test(a_damaged_intent_log_is_set_aside_and_a_newer_one_refused),
+		desktop_test(each_change_happens_once_wherever_the_pump_dies),
+		desktop_test(a_half_written_file_is_finished_at_the_next_start),
+		desktop_test(recovery_keeps_an_edit_that_shows_in_the_content),
+		desktop_test(recovery_keeps_an_edit_that_shows_only_in_the_time),
+		desktop_test(data_that_a_power_cut_lost_is_written_again),
+		desktop_test(a_change_that_a_power_cut_undid_is_not_remembered),
+		desktop_test(a_damaged_intent_log_is_set_aside_and_a_newer_one_refused),
 	};
 	sigemptyset(&child_signal);
 	sigaddset(&child_signal, SIGCHLD);

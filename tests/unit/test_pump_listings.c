@@ -35,13 +35,13 @@ static void a_large_folder_comes_in_pieces(void **state)
 {
 	put_file("seed", "");
 	for (int i = 0; i < 3000; i++)
-		assert_int_equal(link("seed", desk_keep(*state, g_strdup_printf("%0200d", i))), 0);
+		assert_int_equal(link("seed", desktop_keep(*state, g_strdup_printf("%0200d", i))), 0);
 	struct listed *root = client_list(client_pair(*state), "", ROOT_ID, 0, 0);
 	assert_int_equal(root->count, 3001);
 	assert_true(root->records > 1);
 }
 
-static void tells_of_every_kind_of_change(void **state)
+static void every_kind_of_change_raises_a_callback(void **state)
 {
 	shell("mkdir d; echo one > d/f");
 	struct client *client = client_pair(*state);
@@ -68,7 +68,7 @@ static void follows_a_folder_that_moves(void **state)
 	shell("mkdir -p a/b/c other");
 	struct client *first = client_pair(*state);
 	uint64_t deep = client_stat(first, "a/b/c").id, other = client_stat(first, "other").id;
-	desk_stop(*state);
+	desktop_stop(*state);
 	struct client *client = client_pair(*state);
 	client_list(client, "a/b/c", deep, 0, 0);
 	client_list(client, "other", other, 0, 0);
@@ -76,8 +76,8 @@ static void follows_a_folder_that_moves(void **state)
 	assert_true(client_await_callback(client, CALLBACK_ENTRY, deep, "new").attr.id);
 	shell("mv other/moved ..; touch ../moved/b/c/private");
 	client_await_callback(client, CALLBACK_LAPSED, deep, NULL);
-	for (guint i = 0; i < client->callback->len; i++)
-		assert_string_not_equal(g_array_index(client->callback, struct callback, i).name, "private");
+	for (guint i = 0; i < client->callbacks->len; i++)
+		assert_string_not_equal(g_array_index(client->callbacks, struct callback, i).name, "private");
 }
 
 static void a_reconnect_resumes_the_callbacks(void **state)
@@ -88,35 +88,35 @@ static void a_reconnect_resumes_the_callbacks(void **state)
 	put_file("missed", "");
 	client_await_callback(witness, CALLBACK_ENTRY, ROOT_ID, "missed");
 	assert_true(client_connect(client) && client->flags & WELCOME_RESUMED);
-	assert_string_equal(g_array_index(client->callback, struct callback, 0).name, "missed");
+	assert_string_equal(g_array_index(client->callbacks, struct callback, 0).name, "missed");
 	client->cursor += 1000;
 	assert_true(client_connect(client) && !(client->flags & WELCOME_RESUMED));
-	desk_stop(*state);
-	desk_start(*state, NULL);
+	desktop_stop(*state);
+	desktop_start(*state, NULL);
 	assert_true(client_connect(client) && !(client->flags & WELCOME_RESUMED));
 }
 
 static void lost_events_end_every_promise(void **state)
 {
-	struct desk *desk = *state;
+	struct desktop *desktop = *state;
 	g_autofree char *limit = NULL;
 	assert_true(g_file_get_contents("/proc/sys/fs/inotify/max_queued_events", &limit, NULL, NULL));
 	shell("touch a b");
-	struct client *client = client_pair(desk);
+	struct client *client = client_pair(desktop);
 	client_stat(client, "");
-	kill(desk->pump, SIGSTOP);
-	waitpid(desk->pump, NULL, WUNTRACED);
+	kill(desktop->pump, SIGSTOP);
+	waitpid(desktop->pump, NULL, WUNTRACED);
 	for (guint64 i = g_ascii_strtoull(limit, NULL, 10) + 10; i--;)
 		chmod(i % 2 ? "a" : "b", 0600);
-	kill(desk->pump, SIGCONT);
+	kill(desktop->pump, SIGCONT);
 	client_await_callback(client, CALLBACK_LAPSED, 0, NULL);
-	assert_true(client->callback->len < 20);
+	assert_true(client->callbacks->len < 20);
 }
 
 static void the_rescan_finds_what_raises_no_event(void **state)
 {
 	shell("echo old > f; ln f ../side-door");
-	desk_start(*state, WORDS("--rescan", "20ms"));
+	desktop_start(*state, WORDS("--rescan", "20ms"));
 	struct client *client = client_pair(*state);
 	uint64_t before = client_list(client, "", ROOT_ID, 0, 0)->digest;
 	assert_int_equal(truncate("../side-door", 1), 0);
@@ -129,7 +129,7 @@ static void the_rescan_finds_what_raises_no_event(void **state)
 static void a_folder_without_a_watch_gets_a_time_to_live(void **state)
 {
 	shell("mkdir old new; touch -d '100 seconds ago' old");
-	desk_start(*state, WORDS("--watches", "1"));
+	desktop_start(*state, WORDS("--watches", "1"));
 	struct client *client = client_pair(*state);
 	struct listed *root = client_list(client, "", ROOT_ID, 0, 100), *new = root->next, *old = new->next;
 	assert_int_equal(root->listing.ttl_ms, 0);
@@ -143,7 +143,7 @@ static void a_folder_without_a_watch_gets_a_time_to_live(void **state)
 	change.mode = S_IFDIR | 0755;
 	client_await_callback(client, CALLBACK_LAPSED, client_change(client, change, NULL).result.subject.id,
 			      NULL);
-	const char *warning = strstr(desk_log(*state), "no inotify watch");
+	const char *warning = strstr(desktop_log(*state), "no inotify watch");
 	assert_true(warning && !strstr(warning + 1, "no inotify watch"));
 }
 
@@ -155,8 +155,8 @@ static void an_export_that_is_away_is_an_outage(void **state)
 	shell("cd ..; mv export disk; mkdir export");
 	client_await_refusal(client, REFUSED_FOR_NOW, "unmounted");
 	assert_false(client_connect(client));
-	desk_stop(*state);
-	desk_start(*state, NULL);
+	desktop_stop(*state);
+	desktop_start(*state, NULL);
 	assert_false(client_connect(client));
 	client_await_refusal(client, REFUSED_FOR_NOW, "empty folder");
 	shell("cd ..; mv -T disk export");
@@ -168,9 +168,9 @@ static void an_export_that_is_away_is_an_outage(void **state)
 	assert_int_equal(client_stat(client, "g").size, 2);
 }
 
-static void what_the_pump_may_not_read_says_so(void **state)
+static void what_the_pump_may_not_read_is_flagged(void **state)
 {
-	((struct desk *)*state)->unprivileged = true;
+	((struct desktop *)*state)->unprivileged = true;
 	shell("mkdir shut blind; touch blind/f secret; chmod 0 shut secret; chmod 444 blind");
 	struct client *client = client_pair(*state);
 	struct listed *root = client_list(client, "", ROOT_ID, 0, 100);
@@ -217,18 +217,18 @@ static void a_reader_keeps_its_version_of_a_replaced_file(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		desk_test(lists_breadth_first_within_the_budget),
-		desk_test(a_large_folder_comes_in_pieces),
-		desk_test(tells_of_every_kind_of_change),
-		desk_test(follows_a_folder_that_moves),
-		desk_test(a_reconnect_resumes_the_callbacks),
-		desk_test(lost_events_end_every_promise),
-		desk_test(the_rescan_finds_what_raises_no_event),
-		desk_test(a_folder_without_a_watch_gets_a_time_to_live),
-		desk_test(an_export_that_is_away_is_an_outage),
-		desk_test(what_the_pump_may_not_read_says_so),
-		desk_test(reads_chunks_of_one_version),
-		desk_test(a_reader_keeps_its_version_of_a_replaced_file),
+		desktop_test(lists_breadth_first_within_the_budget),
+		desktop_test(a_large_folder_comes_in_pieces),
+		desktop_test(every_kind_of_change_raises_a_callback),
+		desktop_test(follows_a_folder_that_moves),
+		desktop_test(a_reconnect_resumes_the_callbacks),
+		desktop_test(lost_events_end_every_promise),
+		desktop_test(the_rescan_finds_what_raises_no_event),
+		desktop_test(a_folder_without_a_watch_gets_a_time_to_live),
+		desktop_test(an_export_that_is_away_is_an_outage),
+		desktop_test(what_the_pump_may_not_read_is_flagged),
+		desktop_test(reads_chunks_of_one_version),
+		desktop_test(a_reader_keeps_its_version_of_a_replaced_file),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

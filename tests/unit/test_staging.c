@@ -167,10 +167,10 @@ static int64_t settle_on_link(struct upload_window *upload_window, int64_t *now,
 {
 	int64_t round_trip = base;
 	for (int64_t end = *now + 30 * base; *now < end; *now += 2 * MILLISECOND) {
-		round_trip = MAX(base, (int64_t)((double)upload_window->window / rate * SECOND));
+		round_trip = MAX(base, (int64_t)((double)upload_window->size / rate * SECOND));
 		upload_window_observe(
 			upload_window,
-			&(struct http_flow){upload_window->window, upload_window->window, round_trip, base},
+			&(struct http_flow){upload_window->size, upload_window->size, round_trip, base},
 			yielding, *now);
 	}
 	return round_trip - base;

@@ -20,7 +20,7 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *key)
 static void on_message(void *context, uint8_t type, G_GNUC_UNUSED uint32_t tag, struct reader *body)
 {
 	struct client *client = context;
-	struct message *message = desk_keep(client->desk, g_malloc0(sizeof *message + body->left + 1));
+	struct message *message = desktop_keep(client->desktop, g_malloc0(sizeof *message + body->left + 1));
 	*message = (struct message){type, {.data = (const uint8_t *)(message + 1), .left = body->left}};
 	wire_get_raw(body, message + 1, body->left);
 	loop_quit(client->loop);
@@ -31,7 +31,7 @@ static void on_message(void *context, uint8_t type, G_GNUC_UNUSED uint32_t tag, 
 		return;
 	}
 	for (struct callback callback; wire_more(&message->body);
-	     g_array_append_val(client->callback, callback))
+	     g_array_append_val(client->callbacks, callback))
 		callback_get(&message->body, &callback);
 	assert_true(wire_done(&message->body));
 }
@@ -62,25 +62,25 @@ static void spin_before(struct client *client, int64_t deadline, const char *wha
 {
 	if (clock_now() > deadline || client->closed)
 		fail_msg("%s while waiting for %s; the pump said:\n%s",
-			 client->closed ? "cut off" : "out of time", what, desk_log(client->desk));
+			 client->closed ? "cut off" : "out of time", what, desktop_log(client->desktop));
 	client_spin(client);
 }
 
-struct client *client_new(struct desk *desk, struct invitation invitation)
+struct client *client_new(struct desktop *desktop, struct invitation invitation)
 {
 	struct client *client = g_new(struct client, 1);
 	*client = (struct client){
-		.desk = desk,
+		.desktop = desktop,
 		.loop = loop_new(),
 		.invitation = invitation,
-		.callback = g_array_new(FALSE, FALSE, sizeof(struct callback)),
+		.callbacks = g_array_new(FALSE, FALSE, sizeof(struct callback)),
 		.remembered = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 		.version = PROTOCOL_VERSION,
-		.wish = "laptop",
+		.wanted_name = "laptop",
 	};
-	g_autofree char *path = g_strdup_printf("%s/key%u", desk->root, desk->clients->len);
+	g_autofree char *path = g_strdup_printf("%s/key%u", desktop->root, desktop->clients->len);
 	assert_int_equal(identity_load(path, &client->identity, NULL), 0);
-	g_ptr_array_add(desk->clients, client);
+	g_ptr_array_add(desktop->clients, client);
 	return client;
 }
 
@@ -88,7 +88,7 @@ void client_hang_up(struct client *client)
 {
 	g_clear_pointer(&client->tunnel, tunnel_free);
 	g_queue_clear(&client->inbox);
-	g_array_set_size(client->callback, client->callbacks_read = 0);
+	g_array_set_size(client->callbacks, client->callbacks_read = 0);
 	g_array_set_size(client->remembered, 0);
 	client->opened = client->closed = false;
 }
@@ -100,16 +100,16 @@ void client_free(struct client *client)
 		await_exit(client->process);
 	loop_free(client->loop);
 	identity_free(client->identity);
-	g_array_unref(client->callback);
+	g_array_unref(client->callbacks);
 	g_array_unref(client->remembered);
 	g_free(client);
 }
 
-struct client *client_pair(struct desk *desk)
+struct client *client_pair(struct desktop *desktop)
 {
-	if (!desk->pump)
-		desk_start(desk, NULL);
-	struct client *client = client_new(desk, desk_invite(desk, "1h"));
+	if (!desktop->pump)
+		desktop_start(desktop, NULL);
+	struct client *client = client_new(desktop, desktop_invite(desktop, "1h"));
 	if (!client_connect(client))
 		fail_msg("refused: %s", client->reason);
 	return client;
@@ -118,29 +118,29 @@ struct client *client_pair(struct desk *desk)
 void client_dial(struct client *client)
 {
 	client_hang_up(client);
-	client->tunnel = tunnel_connect(client->loop, client->identity, "127.0.0.1", client->desk->port,
+	client->tunnel = tunnel_connect(client->loop, client->identity, "127.0.0.1", client->desktop->port,
 					client->invitation.pump_key, &events, client);
-	for (int64_t deadline = clock_now() + PATIENCE; !client->opened;)
+	for (int64_t deadline = clock_now() + TIMEOUT; !client->opened;)
 		spin_before(client, deadline, "the handshake");
 }
 
 bool client_connect(struct client *client)
 {
 	client_dial(client);
-	return client_greet(client);
+	return client_send_hello(client);
 }
 
 bool client_over_streams(struct client *client, const char *const *words)
 {
 	int ends[2];
 	assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends), 0);
-	client->process = desk_spawn(client->desk, words, ends[1], ends[1]);
+	client->process = desktop_spawn(client->desktop, words, ends[1], ends[1]);
 	close(ends[1]);
 	client->tunnel = tunnel_over_streams(client->loop, ends[0], fcntl(ends[0], F_DUPFD_CLOEXEC, 0),
 					     &events, client);
-	for (int64_t deadline = clock_now() + PATIENCE; !client->opened;)
+	for (int64_t deadline = clock_now() + TIMEOUT; !client->opened;)
 		spin_before(client, deadline, "the pump");
-	return client_greet(client);
+	return client_send_hello(client);
 }
 
 void client_send(struct client *client, GByteArray *message)
@@ -164,7 +164,7 @@ bool client_has(struct client *client, uint8_t type)
 struct reader client_await(struct client *client, uint8_t type)
 {
 	g_autofree char *what = g_strdup_printf("message %u", type);
-	for (int64_t deadline = clock_now() + PATIENCE; !find(client, type);)
+	for (int64_t deadline = clock_now() + TIMEOUT; !find(client, type);)
 		spin_before(client, deadline, what);
 	struct message *message = find(client, type)->data;
 	g_queue_remove(&client->inbox, message);
@@ -204,18 +204,18 @@ static void read_welcome(struct client *client)
 		g_array_append_vals(client->remembered, &(uint64_t){wire_get_u64(&body)}, 1);
 }
 
-bool client_greet(struct client *client)
+bool client_send_hello(struct client *client)
 {
 	GByteArray *hello = tunnel_message(MSG_HELLO, 0);
 	wire_put_u32(hello, client->version);
 	wire_put_bytes(hello, client->invitation.token, client->process ? 0 : TOKEN_SIZE);
-	wire_put_string(hello, client->wish);
+	wire_put_string(hello, client->wanted_name);
 	wire_put_u64(hello, client->epoch);
 	wire_put_u64(hello, client->cursor);
 	if (client->still_held)
 		wire_put_u64(hello, client->still_held);
 	client_send(client, hello);
-	for (int64_t deadline = clock_now() + PATIENCE; !client->inbox.length;)
+	for (int64_t deadline = clock_now() + TIMEOUT; !client->inbox.length;)
 		spin_before(client, deadline, "an answer to HELLO");
 	client->refusal = 0;
 	if (client_has(client, MSG_WELCOME))
@@ -228,10 +228,10 @@ bool client_greet(struct client *client)
 struct callback client_await_callback(struct client *client, enum callback_kind kind, uint64_t folder,
 				      const char *name)
 {
-	for (int64_t deadline = clock_now() + PATIENCE;; spin_before(client, deadline, "news"))
-		while (client->callbacks_read < client->callback->len) {
+	for (int64_t deadline = clock_now() + TIMEOUT;; spin_before(client, deadline, "a callback"))
+		while (client->callbacks_read < client->callbacks->len) {
 			struct callback callback =
-				g_array_index(client->callback, struct callback, client->callbacks_read++);
+				g_array_index(client->callbacks, struct callback, client->callbacks_read++);
 			if ((callback.kind == kind ||
 			     (kind == CALLBACK_ENTRY && callback.kind == CALLBACK_REWRITTEN)) &&
 			    callback.folder == folder && (!name || g_str_equal(callback.name, name)))
@@ -271,12 +271,13 @@ struct listed *client_list(struct client *client, const char *path, uint64_t id,
 			listing_get(&body, &listing);
 			assert_int_equal(!*open, !!(listing.flags & LISTING_FIRST));
 			if (!*open)
-				*open = desk_keep(client->desk,
-						  g_memdup2(&(struct listed){listing, .digest = DIGEST_EMPTY},
-							    sizeof **open));
+				*open = desktop_keep(
+					client->desktop,
+					g_memdup2(&(struct listed){listing, .digest = DIGEST_EMPTY},
+						  sizeof **open));
 			read_record(&body, *open);
 			if (listing.flags & LISTING_LAST) {
-				desk_keep(client->desk, (*open)->entries);
+				desktop_keep(client->desktop, (*open)->entries);
 				open = &(*open)->next;
 			}
 		}
@@ -297,7 +298,7 @@ struct attr listed_attr(const struct listed *listed, const char *name)
 static char *folder_of(struct client *client, const char *path)
 {
 	const char *slash = strrchr(path, '/');
-	return desk_keep(client->desk, g_strndup(path, slash ? slash - path : 0));
+	return desktop_keep(client->desktop, g_strndup(path, slash ? slash - path : 0));
 }
 
 struct attr client_stat(struct client *client, const char *path)
@@ -390,11 +391,11 @@ bool client_has_outcome(struct client *client, uint64_t change)
 struct outcome client_await_outcome(struct client *client, uint64_t change)
 {
 	struct outcome outcome = {0};
-	for (int64_t deadline = clock_now() + PATIENCE; !find_outcome(client, change, &outcome);)
+	for (int64_t deadline = clock_now() + TIMEOUT; !find_outcome(client, change, &outcome);)
 		spin_before(client, deadline, "the outcome of a change");
-	for (guint i = 0; i < client->callback->len; i++)
-		if (g_array_index(client->callback, struct callback, i).result.change == change)
-			outcome.result = g_array_index(client->callback, struct callback, i).result;
+	for (guint i = 0; i < client->callbacks->len; i++)
+		if (g_array_index(client->callbacks, struct callback, i).result.change == change)
+			outcome.result = g_array_index(client->callbacks, struct callback, i).result;
 	assert_true(!outcome.failure != !outcome.result.change);
 	return outcome;
 }

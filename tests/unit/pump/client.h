@@ -8,7 +8,7 @@
 #include "tests/unit/pump/desktop.h"
 
 struct client {
-	struct desk *desk;
+	struct desktop *desktop;
 	struct loop *loop;
 	struct identity *identity;
 	struct invitation invitation;
@@ -16,12 +16,12 @@ struct client {
 	pid_t process; /* over streams */
 	bool opened, closed;
 	GQueue inbox;
-	GArray *callback; /* struct callback, all of this connection */
+	GArray *callbacks; /* struct callback, all of this connection */
 	guint callbacks_read;
 	uint32_t version, last_tag;
 	uint64_t epoch, cursor, last_change;
 	uint64_t still_held; /* for the next HELLO */
-	const char *wish;
+	const char *wanted_name;
 
 	/* From the pump's answer to HELLO. */
 	uint8_t flags, refusal;
@@ -30,15 +30,15 @@ struct client {
 	GArray *remembered;
 };
 
-struct client *client_new(struct desk *desk, struct invitation invitation); /* not yet connected */
+struct client *client_new(struct desktop *desktop, struct invitation invitation); /* not yet connected */
 void client_free(struct client *client);
 
 /* Starts the pump if need be, and connects a newly paired device. */
-struct client *client_pair(struct desk *desk);
+struct client *client_pair(struct desktop *desktop);
 
-void client_dial(struct client *client);    /* as far as the handshake */
-bool client_greet(struct client *client);   /* false if it is refused */
-bool client_connect(struct client *client); /* both, after hanging up */
+void client_dial(struct client *client);       /* as far as the handshake */
+bool client_send_hello(struct client *client); /* false if it is refused */
+bool client_connect(struct client *client);    /* both, after hanging up */
 bool client_over_streams(struct client *client, const char *const *words);
 void client_hang_up(struct client *client);
 

@@ -45,54 +45,54 @@ bool exists(const char *path)
 	return !lstat(path, &status);
 }
 
-void *desk_keep(struct desk *desk, void *memory)
+void *desktop_keep(struct desktop *desktop, void *memory)
 {
-	g_ptr_array_add(desk->garbage, memory);
+	g_ptr_array_add(desktop->garbage, memory);
 	return memory;
 }
 
-int desk_set_up(void **state)
+int desktop_set_up(void **state)
 {
-	struct desk *desk = *state = g_new0(struct desk, 1);
-	desk->garbage = g_ptr_array_new_with_free_func(g_free);
-	desk->clients = g_ptr_array_new_with_free_func((GDestroyNotify)client_free);
-	desk->root = desk_keep(desk, g_dir_make_tmp("stagefs-XXXXXX", NULL));
-	desk->export = desk_keep(desk, g_build_filename(desk->root, "export", NULL));
-	desk->state = desk_keep(desk, g_build_filename(desk->root, "state", NULL));
+	struct desktop *desktop = *state = g_new0(struct desktop, 1);
+	desktop->garbage = g_ptr_array_new_with_free_func(g_free);
+	desktop->clients = g_ptr_array_new_with_free_func((GDestroyNotify)client_free);
+	desktop->root = desktop_keep(desktop, g_dir_make_tmp("stagefs-XXXXXX", NULL));
+	desktop->export = desktop_keep(desktop, g_build_filename(desktop->root, "export", NULL));
+	desktop->state = desktop_keep(desktop, g_build_filename(desktop->root, "state", NULL));
 	umask(022);
-	return sodium_init() < 0 || mkdir(desk->export, 0755) || chdir(desk->export);
+	return sodium_init() < 0 || mkdir(desktop->export, 0755) || chdir(desktop->export);
 }
 
-int desk_tear_down(void **state)
+int desktop_tear_down(void **state)
 {
-	g_autofree struct desk *desk = *state;
-	int status = desk->pump && !kill(desk->pump, SIGTERM) ? await_exit(desk->pump) : 0;
-	const char *log = desk_log(desk);
+	g_autofree struct desktop *desktop = *state;
+	int status = desktop->pump && !kill(desktop->pump, SIGTERM) ? await_exit(desktop->pump) : 0;
+	const char *log = desktop_log(desktop);
 	bool alarming =
 		status || strstr(log, "Sanitizer") || strstr(log, "runtime error") || strstr(log, "CRITICAL");
 	if (alarming || getenv("STAGEFS_DEBUG"))
 		fprintf(stderr, "the pump ended with status %d, and said:\n%s", status, log);
-	g_ptr_array_unref(desk->clients);
-	assert_int_equal(chdir(desk->root), 0);
+	g_ptr_array_unref(desktop->clients);
+	assert_int_equal(chdir(desktop->root), 0);
 	shell("chmod -R u+rwx . && rm -rf \"$PWD\"");
-	g_ptr_array_unref(desk->garbage);
+	g_ptr_array_unref(desktop->garbage);
 	return alarming || chdir("/");
 }
 
-pid_t desk_spawn(struct desk *desk, const char *const *words, int in, int out)
+pid_t desktop_spawn(struct desktop *desktop, const char *const *words, int in, int out)
 {
 	g_autofree char *self = g_file_read_link("/proc/self/exe", NULL);
 	g_autofree char *folder = g_path_get_dirname(self);
 	g_autofree char *program = g_build_filename(folder, "..", "stagefs-pump", NULL);
-	g_autofree char *log_path = g_build_filename(desk->root, "log", NULL);
+	g_autofree char *log_path = g_build_filename(desktop->root, "log", NULL);
 	g_autoptr(GPtrArray) argv = g_ptr_array_new();
 	g_ptr_array_add(argv, program);
 	g_ptr_array_add(argv, "--state");
-	g_ptr_array_add(argv, desk->state);
+	g_ptr_array_add(argv, desktop->state);
 	do
 		g_ptr_array_add(argv, (char *)*words);
 	while (*words++);
-	bool demote = desk->unprivileged && !geteuid();
+	bool demote = desktop->unprivileged && !geteuid();
 	auto_fd log = open(log_path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0644);
 	auto_fd binary = open(program, O_RDONLY | O_CLOEXEC);
 	assert_true(binary >= 0);
@@ -110,79 +110,80 @@ pid_t desk_spawn(struct desk *desk, const char *const *words, int in, int out)
 int await_exit(pid_t process)
 {
 	int status = -1;
-	for (int64_t deadline = clock_now() + PATIENCE; !waitpid(process, &status, WNOHANG); g_usleep(1000))
+	for (int64_t deadline = clock_now() + TIMEOUT; !waitpid(process, &status, WNOHANG); g_usleep(1000))
 		if (clock_now() > deadline)
 			kill(process, SIGKILL);
 	return status;
 }
 
-const char *desk_log(struct desk *desk)
+const char *desktop_log(struct desktop *desktop)
 {
 	char *text = NULL;
-	g_autofree char *path = g_build_filename(desk->root, "log", NULL);
-	return g_file_get_contents(path, &text, NULL, NULL) ? desk_keep(desk, text) : "";
+	g_autofree char *path = g_build_filename(desktop->root, "log", NULL);
+	return g_file_get_contents(path, &text, NULL, NULL) ? desktop_keep(desktop, text) : "";
 }
 
-void desk_start(struct desk *desk, const char *const *flags)
+void desktop_start(struct desktop *desktop, const char *const *flags)
 {
 	static const char announcement[] = " on 127.0.0.1:";
-	if (desk->unprivileged && !geteuid())
+	if (desktop->unprivileged && !geteuid())
 		shell("find .. ! -uid 65534 -exec chown -h 65534:65534 {} +");
 	g_autoptr(GPtrArray) words = g_ptr_array_new();
-	for (const char *const *word = WORDS("serve", "--listen", "127.0.0.1:0", desk->export); *word; word++)
+	for (const char *const *word = WORDS("serve", "--listen", "127.0.0.1:0", desktop->export); *word;
+	     word++)
 		g_ptr_array_add(words, (char *)*word);
 	for (; flags && *flags; flags++)
 		g_ptr_array_add(words, (char *)*flags);
 	g_ptr_array_add(words, NULL);
-	size_t before = strlen(desk_log(desk));
-	desk->pump = desk_spawn(desk, (const char *const *)words->pdata, -1, -1);
+	size_t before = strlen(desktop_log(desktop));
+	desktop->pump = desktop_spawn(desktop, (const char *const *)words->pdata, -1, -1);
 	const char *found;
-	for (int64_t deadline = clock_now() + PATIENCE;
-	     !(found = strstr(desk_log(desk) + before, announcement)); g_usleep(1000))
+	for (int64_t deadline = clock_now() + TIMEOUT;
+	     !(found = strstr(desktop_log(desktop) + before, announcement)); g_usleep(1000))
 		if (clock_now() > deadline)
-			fail_msg("the pump did not start: %s", desk_log(desk));
-	desk->port = g_ascii_strtoull(found + strlen(announcement), NULL, 10);
+			fail_msg("the pump did not start: %s", desktop_log(desktop));
+	desktop->port = g_ascii_strtoull(found + strlen(announcement), NULL, 10);
 }
 
-void desk_stop(struct desk *desk)
+void desktop_stop(struct desktop *desktop)
 {
-	kill(desk->pump, SIGTERM);
-	int status = await_exit(desk->pump);
-	desk->pump = 0;
+	kill(desktop->pump, SIGTERM);
+	int status = await_exit(desktop->pump);
+	desktop->pump = 0;
 	assert_int_equal(status, 0);
 }
 
-void desk_kill(struct desk *desk)
+void desktop_kill(struct desktop *desktop)
 {
-	kill(desk->pump, SIGKILL);
-	await_exit(desk->pump);
-	desk->pump = 0;
+	kill(desktop->pump, SIGKILL);
+	await_exit(desktop->pump);
+	desktop->pump = 0;
 }
 
-const char *desk_run(struct desk *desk, const char *const *words)
+const char *desktop_run(struct desktop *desktop, const char *const *words)
 {
-	g_autofree char *path = g_build_filename(desk->root, "output", NULL);
+	g_autofree char *path = g_build_filename(desktop->root, "output", NULL);
 	auto_fd out = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
-	if (await_exit(desk_spawn(desk, words, -1, out)))
-		fail_msg("%s failed: %s", *words, desk_log(desk));
+	if (await_exit(desktop_spawn(desktop, words, -1, out)))
+		fail_msg("%s failed: %s", *words, desktop_log(desktop));
 	char *text;
 	assert_true(g_file_get_contents(path, &text, NULL, NULL));
-	return desk_keep(desk, text);
+	return desktop_keep(desktop, text);
 }
 
-struct invitation desk_invite(struct desk *desk, const char *expires)
+struct invitation desktop_invite(struct desktop *desktop, const char *expires)
 {
 	struct invitation invitation;
-	assert_int_equal(
-		invitation_parse(desk_run(desk, WORDS("invite", "--expires", expires)), &invitation, NULL),
-		0);
+	assert_int_equal(invitation_parse(desktop_run(desktop, WORDS("invite", "--expires", expires)),
+					  &invitation, NULL),
+			 0);
 	return invitation;
 }
 
-int desk_metric(struct desk *desk, const char *name)
+int desktop_metric(struct desktop *desktop, const char *name)
 {
 	g_autofree char *line = g_strconcat("\nstagefs_pump_", name, " ", NULL);
-	const char *found = strstr(desk_run(desk, WORDS("metrics")), line);
+	const char *found = strstr(desktop_run(desktop, WORDS("metrics")), line);
 	assert_non_null(found);
 	return (int)g_ascii_strtod(found + strlen(line), NULL);
 }

@@ -11,15 +11,15 @@
 #include "common/proto/protocol.h"
 #include "common/tunnel/invitation.h"
 
-#define PATIENCE (30 * SECOND)
+#define TIMEOUT (30 * SECOND)
 #define WORDS(...) ((const char *const[]){__VA_ARGS__, NULL})
 
 /* The fixture. While a test runs, the export is the current folder, and the scratch folder is "..". */
-int desk_set_up(void **state);
-int desk_tear_down(void **state); /* fails unless the pump stops cleanly */
-#define desk_test(test) cmocka_unit_test_setup_teardown(test, desk_set_up, desk_tear_down)
+int desktop_set_up(void **state);
+int desktop_tear_down(void **state); /* fails unless the pump stops cleanly */
+#define desktop_test(test) cmocka_unit_test_setup_teardown(test, desktop_set_up, desktop_tear_down)
 
-struct desk {
+struct desktop {
 	char *root, *export, *state;
 	pid_t pump;
 	uint16_t port;
@@ -28,22 +28,22 @@ struct desk {
 };
 
 /* `flags` may be NULL. */
-void desk_start(struct desk *desk, const char *const *flags);
-void desk_stop(struct desk *desk);
-void desk_kill(struct desk *desk);
+void desktop_start(struct desktop *desktop, const char *const *flags);
+void desktop_stop(struct desktop *desktop);
+void desktop_kill(struct desktop *desktop);
 
 /* Starts `stagefs-pump WORDS --state STATE` on these streams. */
-pid_t desk_spawn(struct desk *desk, const char *const *words, int in, int out);
+pid_t desktop_spawn(struct desktop *desktop, const char *const *words, int in, int out);
 int await_exit(pid_t process); /* its wait status */
 
 /* Runs a command that must succeed, and returns its output. */
-const char *desk_run(struct desk *desk, const char *const *words);
-struct invitation desk_invite(struct desk *desk, const char *expires);
-int desk_metric(struct desk *desk, const char *name);
-const char *desk_log(struct desk *desk);
+const char *desktop_run(struct desktop *desktop, const char *const *words);
+struct invitation desktop_invite(struct desktop *desktop, const char *expires);
+int desktop_metric(struct desktop *desktop, const char *name);
+const char *desktop_log(struct desktop *desktop);
 
 /* Frees `memory` at the end of the test, and returns it. */
-void *desk_keep(struct desk *desk, void *memory);
+void *desktop_keep(struct desktop *desktop, void *memory);
 
 void shell(const char *script);
 void put_file(const char *path, const char *text); /* in place, if it exists */
