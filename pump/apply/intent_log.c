@@ -6,7 +6,7 @@
 #include "common/base/clock.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
-#include "pump/base/reserve.h"
+#include "common/base/reserve.h"
 
 #define FILE_NAME "logbook.db"
 #define SYNC_EVERY SECOND

@@ -8,7 +8,7 @@
 #include "common/base/clock.h"
 #include "common/base/folder_lock.h"
 #include "common/base/log.h"
-#include "pump/base/reserve.h"
+#include "common/base/reserve.h"
 
 #define LOCK_TIMEOUT (10 * SECOND)
 #define REMEMBER_INVITATIONS (365 * DAY) /* past their expiry, to tell "expired" from "wrong" */

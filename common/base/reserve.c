@@ -1,4 +1,4 @@
-#include "pump/base/reserve.h"
+#include "common/base/reserve.h"
 
 #include <errno.h>
 #include <fcntl.h>
