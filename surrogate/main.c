@@ -72,7 +72,8 @@ static int serve(struct options *options, char **why)
 	if (sodium_init() < 0)
 		return fail(why, -EIO, "cannot start libsodium; check that the kernel gives random numbers");
 	/* The port comes first: a start that fails must not have cleared the folder. */
-	int error = listener_open(options->host, options->port, &listener, why);
+	const char *host = *options->listen.host ? options->listen.host : NULL;
+	int error = listener_open(host, options->listen.port, &listener, why);
 	if (error)
 		return error;
 	error = disk_open(options->dir, &disk, why);

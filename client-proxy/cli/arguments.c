@@ -7,6 +7,14 @@
 #include "common/base/log.h"
 
 enum { PRIORITY_MAX = 1000 };
+enum { HELP, VERSION, MOUNTPOINT };
+
+static const struct option_spec GLOBAL_FLAGS[] = {
+	[HELP] = {"help", .letter = 'h'},
+	[VERSION] = {"version", .letter = 'V'},
+	[MOUNTPOINT] = {"", "MOUNTPOINT", .letter = 'C'},
+	{0},
+};
 
 static const char *shown(const char *word)
 {
@@ -45,19 +53,7 @@ static int take_word(struct arguments *arguments, char *word, char **why)
 	return 0;
 }
 
-const struct flag *arguments_flag(const struct command *command, const char *word)
-{
-	if (!command || !command->flags || word[0] != '-' || !word[1])
-		return NULL;
-	size_t length = strcspn(word + 2, "=");
-	for (const struct flag *flag = command->flags; flag->name; flag++)
-		if (word[1] == '-' ? strlen(flag->name) == length && !strncmp(flag->name, word + 2, length)
-				   : word[1] == flag->letter)
-			return flag;
-	return NULL;
-}
-
-static int check_value(const struct flag *flag, const char *value, char **why)
+static int check_value(const struct option_spec *flag, const char *value, char **why)
 {
 	g_auto(GStrv) choices = g_strsplit(flag->value, "|", -1);
 	if (choices[1] && !g_strv_contains((const char *const *)choices, value))
@@ -71,28 +67,22 @@ static int check_value(const struct flag *flag, const char *value, char **why)
 	return 0;
 }
 
-/* Leaves *at on the last word that it used. */
-static int take_flag(struct arguments *arguments, char *const **at, char **why)
+static int take_flag(struct arguments *arguments, const struct option_spec *flag, char *value, char **why)
 {
 	struct invocation *invocation = &arguments->invocation;
-	char *word = **at, *equals = strchr(word, '=');
-	char *value = word[1] == '-' ? (equals ? equals + 1 : NULL) : (word[2] ? word + 2 : NULL);
-	const struct flag *flag = arguments_flag(invocation->command, word);
-	if (!flag && word[1] != 'C')
-		return fail(why, -EINVAL, "there is no option '%.*s' here", (int)strcspn(word, "="),
-			    shown(word));
-	bool wants_value = !flag || flag->value;
-	if (wants_value && !value && (*at)[1])
-		value = *++*at;
-	if (wants_value ? !value || !*value : value != NULL)
-		return fail(why, -EINVAL, "%.*s %s", (int)strcspn(word, "="), word,
-			    wants_value ? "needs a value" : "takes no value");
-	if (!flag) {
+	if (value && !*value)
+		return *flag->name ? fail(why, -EINVAL, "--%s needs a value", flag->name)
+				   : fail(why, -EINVAL, "-%c needs a value", flag->letter);
+	if (flag == &GLOBAL_FLAGS[HELP]) {
+		arguments->help = true;
+	} else if (flag == &GLOBAL_FLAGS[VERSION]) {
+		arguments->version = true;
+	} else if (flag == &GLOBAL_FLAGS[MOUNTPOINT]) {
 		invocation->mountpoint = value;
-		return 0;
+	} else {
+		g_ptr_array_add(invocation->flags, (char *)flag->name);
+		g_ptr_array_add(invocation->flags, value ? value : "");
 	}
-	g_ptr_array_add(invocation->flags, (char *)flag->name);
-	g_ptr_array_add(invocation->flags, value ? value : "");
 	return value ? check_value(flag, value, why) : 0;
 }
 
@@ -118,7 +108,7 @@ static int check_usage(const struct arguments *arguments, char **why)
 		if (!strcmp(kind, "MOUNTPOINT") && strcasestr(operand, "stagefs://"))
 			return fail(why, -EINVAL, "an invitation is not a MOUNTPOINT");
 	}
-	for (const struct flag *flag = command->flags; flag && flag->name; flag++)
+	for (const struct option_spec *flag = command->flags; flag && flag->name; flag++)
 		if (flag->required && !invocation_flag(invocation, flag->name))
 			return fail(why, -EINVAL, "'%s' needs --%s %s", command->name, flag->name,
 				    flag->value);
@@ -130,19 +120,15 @@ int arguments_parse(char *const *argv, struct arguments *arguments, char **why)
 	*arguments = (struct arguments){.words = g_strdup("")};
 	arguments->invocation.flags = g_ptr_array_new_null_terminated(1, NULL, TRUE);
 	arguments->invocation.operands = g_ptr_array_new_null_terminated(1, NULL, TRUE);
-	bool flags_ended = false;
+	struct option_reader reader = {.next = argv, .global = GLOBAL_FLAGS, .redact = shown};
 	int error = 0;
-	for (; *argv && !error; argv++) {
-		if (flags_ended || argv[0][0] != '-' || !argv[0][1])
-			error = take_word(arguments, *argv, why);
-		else if (!strcmp(*argv, "--"))
-			flags_ended = true;
-		else if (!strcmp(*argv, "--help") || !strcmp(*argv, "-h"))
-			arguments->help = true;
-		else if (!strcmp(*argv, "--version") || !strcmp(*argv, "-V"))
-			arguments->version = true;
-		else
-			error = take_flag(arguments, &argv, why);
+	while (!error) {
+		const struct command *command = arguments->invocation.command;
+		error = option_next(&reader, command ? command->flags : NULL, why);
+		if (error <= 0)
+			break;
+		error = reader.option ? take_flag(arguments, reader.option, reader.value, why)
+				      : take_word(arguments, reader.value, why);
 	}
 	return error || arguments->help || arguments->version ? error : check_usage(arguments, why);
 }

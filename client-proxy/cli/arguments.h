@@ -15,6 +15,3 @@ struct arguments {
  */
 int arguments_parse(char *const *argv, struct arguments *arguments, char **why);
 void arguments_clear(struct arguments *arguments);
-
-/* The command's flag that `word` spells ("--keep", "--keep=both", "-f"), or NULL. */
-const struct flag *arguments_flag(const struct command *command, const char *word);

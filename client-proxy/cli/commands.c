@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#define FLAGS(...) .flags = ((const struct flag[]){__VA_ARGS__, {0}})
+#define FLAGS(...) .flags = ((const struct option_spec[]){__VA_ARGS__, {0}})
 #define FLAG(word, argument, text) .name = (word), .value = (argument), .help = (text)
 #define COMMAND(words, synopsis, text, use) \
 	.name = (words), .operands = (synopsis), .summary = (text), .example = (use)

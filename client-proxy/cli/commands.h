@@ -4,16 +4,9 @@
 #include <stdbool.h>
 
 #include "client-proxy/control/caller.h"
+#include "common/base/options.h"
 
 struct invocation;
-
-struct flag {
-	const char *name;
-	const char *value; /* NULL for none. "N" is a priority, and "a|b" one of those words */
-	const char *help;
-	char letter;
-	bool required;
-};
 
 struct command {
 	const char *name;
@@ -22,7 +15,8 @@ struct command {
 	const char *summary, *example;
 	/* Returns the exit status. With NULL, the mount serves the command under its name. */
 	int (*run)(const struct invocation *invocation);
-	const struct flag *flags; /* ending in a zeroed one, or NULL */
+	/* May be NULL. A value named "N" is a priority, "PORT" a port, and "a|b" one of those words. */
+	const struct option_spec *flags;
 };
 
 extern const struct command COMMANDS[]; /* ends in a zeroed one */

@@ -29,7 +29,7 @@ static const char MOUNT_OPTIONS[] =
 	"  ssh_command=COMMAND, pump_command=COMMAND\n"
 	"  any setting that 'stagefs config --help' lists, as KEY=VALUE\n\n";
 
-static char *spell_flag(const struct flag *flag)
+static char *spell_flag(const struct option_spec *flag)
 {
 	return g_strconcat("--", flag->name, flag->value ? " " : NULL, flag->value, NULL);
 }
@@ -40,7 +40,7 @@ static void print_command(const struct command *command)
 	printf("Usage: stagefs %s%s%s%s%s\n  %s\n", has_own_mountpoint ? "" : "[-C MOUNTPOINT] ",
 	       command->name, command->flags ? " [OPTION...]" : "", *command->operands ? " " : "",
 	       command->operands, command->summary);
-	for (const struct flag *flag = command->flags; flag && flag->name; flag++) {
+	for (const struct option_spec *flag = command->flags; flag && flag->name; flag++) {
 		g_autofree char *spelling = spell_flag(flag);
 		if (flag->letter)
 			printf("    -%c, %-23s", flag->letter, spelling);
@@ -114,7 +114,7 @@ static void offer_flags(const char *typed, const struct command *command)
 	offer(typed, "--help");
 	if (!command)
 		offer_choices(typed, "--version|-C");
-	for (const struct flag *flag = command ? command->flags : NULL; flag && flag->name; flag++) {
+	for (const struct option_spec *flag = command ? command->flags : NULL; flag && flag->name; flag++) {
 		g_autofree char *spelling = g_strconcat("--", flag->name, NULL);
 		offer(typed, spelling);
 	}
@@ -139,7 +139,8 @@ void help_complete(char **argv)
 	struct arguments arguments;
 	arguments_parse(argv, &arguments, NULL);
 	const struct command *command = arguments.invocation.command;
-	const struct flag *flag = strchr(previous, '=') ? NULL : arguments_flag(command, previous);
+	const struct option_spec *flag =
+		!command || strchr(previous, '=') ? NULL : option_find(command->flags, previous);
 	if (flag && flag->value) {
 		offer_choices(typed, flag->value);
 	} else if (*typed == '-') {

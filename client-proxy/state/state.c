@@ -10,6 +10,7 @@
 
 #include "common/base/files.h"
 #include "common/base/log.h"
+#include "common/base/reserve.h"
 #include "common/base/state_folder.h"
 #include "common/base/units.h"
 
@@ -99,7 +100,7 @@ static int open_database(const char *folder, const char *const *migrations, stru
 {
 	g_autofree char *ballast = g_build_filename(folder, "ballast", NULL);
 	int error = open_checked(folder, migrations, state, why);
-	if (error == -EUCLEAN || ((error == -ENOSPC || error == -EIO) && !unlink(ballast))) {
+	if (error == -EUCLEAN || reserve_release(AT_FDCWD, ballast, error)) {
 		g_clear_pointer(why, g_free);
 		error = error == -EUCLEAN ? set_aside(folder, why) : 0;
 		if (!error)
@@ -107,9 +108,8 @@ static int open_database(const char *folder, const char *const *migrations, stru
 	}
 	if (error)
 		return error;
-	auto_fd fd = open(ballast, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-	if (fd >= 0 && state_has_room(fd, BALLAST_SIZE))
-		posix_fallocate(fd, 0, BALLAST_SIZE);
+	if (state_has_room(state->lock.folder, BALLAST_SIZE))
+		reserve_fill(AT_FDCWD, ballast, BALLAST_SIZE);
 	return 0;
 }
 

@@ -5,6 +5,7 @@
 #include <stdbool.h>
 
 #include "common/base/log.h"
+#include "common/net/endpoint.h"
 
 /* stagefs://HOST:PORT/CODE. An IPv6 address goes without brackets, which a shell would expand. */
 #define SCHEME "stagefs://"
@@ -46,25 +47,6 @@ static char *tidy(const char *text)
 	return g_string_free(kept, FALSE);
 }
 
-static bool parse_address(char *address, struct invitation *invitation)
-{
-	char *colon = strrchr(address, ':');
-	guint64 port;
-	if (!colon || !g_ascii_string_to_unsigned(colon + 1, 10, 1, UINT16_MAX, &port, NULL))
-		return false;
-	invitation->port = port;
-	*colon = '\0';
-	if (*address == '[' && colon[-1] == ']') {
-		address++;
-		colon[-1] = '\0';
-	}
-	for (const char *c = address; *c; c++)
-		if (!g_ascii_isalnum(*c) && !strchr(".-_:%", *c))
-			return false;
-	return *address &&
-	       g_strlcpy(invitation->host, address, sizeof invitation->host) < sizeof invitation->host;
-}
-
 static int parse_code(const char *hex, struct invitation *invitation, char **why)
 {
 	struct code code = {0};
@@ -98,7 +80,10 @@ int invitation_parse(const char *text, struct invitation *invitation, char **why
 	if (error || !slash)
 		return error;
 	*slash = '\0';
-	if (!parse_address(address, invitation))
+	struct endpoint pump;
+	if (!endpoint_parse(address, &pump) || !*pump.host || !pump.port)
 		return fail(why, -EINVAL, "the invitation's address is not HOST:PORT; copy it again");
+	g_strlcpy(invitation->host, pump.host, sizeof invitation->host);
+	invitation->port = pump.port;
 	return 0;
 }

@@ -20,7 +20,7 @@ static int guess_address(const char *state, struct endpoint *address, char **why
 {
 	g_autofree char *listening = NULL;
 	int error = pairing_address(state, &listening, why);
-	if (!listening || !endpoint_parse(listening, address))
+	if (!listening || !endpoint_parse_partial(listening, PUMP_PORT, address))
 		*address = (struct endpoint){.port = PUMP_PORT};
 	if (!address->host[strspn(address->host, "0.:")])
 		g_strlcpy(address->host, g_get_host_name(), sizeof address->host);

@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <getopt.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
@@ -10,33 +9,13 @@
 #include "common/base/clock.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
+#include "common/base/options.h"
 #include "common/base/text.h"
 #include "common/base/units.h"
+#include "common/net/endpoint.h"
 #include "common/proto/surrogate_api.h"
 
 enum { TOKEN_FILE_MAX = 4096, URL_MAX = 251 /* with "url=", what a TXT record holds */ };
-
-struct flag {
-	const char *name, *value; /* `value` names the argument, or is NULL if there is none */
-	int (*set)(void *field, const char *text, char **why);
-	size_t offset;
-	const char *help;
-};
-
-static int set_true(void *field, G_GNUC_UNUSED const char *text, G_GNUC_UNUSED char **why)
-{
-	*(bool *)field = true;
-	return 0;
-}
-
-static int set_text(void *field, const char *text, char **why)
-{
-	if (!*text)
-		return fail(why, -EINVAL, "the value is empty; give one, or leave the option out");
-	g_free(*(char **)field);
-	*(char **)field = g_strdup(text);
-	return 0;
-}
 
 static int set_size(void *field, const char *text, char **why)
 {
@@ -54,43 +33,25 @@ static int set_duration(void *field, const char *text, char **why)
 	return error;
 }
 
-static int set_number(unsigned *field, const char *text, unsigned max, char **why)
-{
-	g_autofree char *digits = g_strstrip(g_strdup(text));
-	guint64 number;
-	if (!g_ascii_string_to_unsigned(digits, 10, 1, max, &number, NULL))
-		return fail(why, -EINVAL, "'%s' is not a whole number from 1 to %u", text, max);
-	*field = number;
-	return 0;
-}
-
 static int set_count(void *field, const char *text, char **why)
 {
-	return set_number(field, text, 65536, why);
+	return option_parse_number(field, text, 1, 65536, why);
 }
 
 static int set_percent(void *field, const char *text, char **why)
 {
 	g_autofree char *number = g_strndup(text, strlen(text) - g_str_has_suffix(text, "%"));
-	return set_number(field, number, 100, why);
+	return option_parse_number(field, number, 1, 100, why);
 }
 
 static int set_listen(void *field, const char *text, char **why)
 {
-	struct options *options = field;
-	g_autofree char *host = g_strstrip(g_strdup(text));
-	char *colon = strrchr(host, ':');
-	guint64 port;
-	if (colon)
-		*colon = '\0';
-	bool bracketed = host[0] == '[' && g_str_has_suffix(host, "]");
-	if (!colon || !g_ascii_string_to_unsigned(colon + 1, 10, 0, UINT16_MAX, &port, NULL) ||
-	    (!bracketed && strpbrk(host, "[]:/")))
+	struct endpoint *listen = field;
+	/* An IPv6 address needs its brackets here. */
+	if (!endpoint_parse(text, listen) ||
+	    (strchr(text, '[') ? !*listen->host : !!strchr(listen->host, ':')))
 		return fail(why, -EINVAL, "'%s' is not HOST:PORT; write it like 0.0.0.0:7421 or [::1]:7421",
 			    text);
-	g_free(options->host);
-	options->host = bracketed ? g_strndup(host + 1, strlen(host) - 2) : *host ? g_strdup(host) : NULL;
-	options->port = port;
 	return 0;
 }
 
@@ -107,7 +68,7 @@ static int set_url(void *field, const char *text, char **why)
 			    "'%s' is not a plain web address; write it like http://box.lan:7421", text);
 	if (strlen(url) > URL_MAX)
 		return fail(why, -EINVAL, "the URL is too long to announce; keep it to %d bytes", URL_MAX);
-	return set_text(field, url, why);
+	return option_set_text(field, url, why);
 }
 
 /* Reads with read(2), so that the file may be a pipe. */
@@ -124,29 +85,33 @@ static int set_token(void *field, const char *path, char **why)
 	if (size <= TOKEN_FILE_MAX && !text_lines(data, size, &lines, NULL))
 		for (char **line = lines; *line; line++)
 			if (*g_strstrip(*line))
-				return set_text(field, *line, why);
+				return option_set_text(field, *line, why);
 	return fail(why, -EIO, "%s holds no token; make it a text file of one line, under 4 KiB", path);
 }
 
-#define AT(member) offsetof(struct options, member)
-static const struct flag FLAGS[] = {
-	{"dir", "DIR", set_text, AT(dir), "where blobs go (~/.cache/stagefs-surrogate)"},
-	{"listen", "HOST:PORT", set_listen, 0, "where to listen (every address, port 7421)"},
-	{"capacity", "SIZE", set_size, AT(capacity), "disk for all clients (half of what is free)"},
-	{"quota", "SIZE", set_size, AT(quota), "disk for one client (half of the capacity)"},
-	{"lease", "DURATION", set_duration, AT(lease), "how long a silent client's blobs stay (12h)"},
-	{"public-url", "URL", set_url, AT(public_url), "the address to announce, if not this machine's"},
-	{"no-announce", NULL, set_true, AT(no_announce), "do not announce over mDNS"},
-	{"token-file", "FILE", set_token, AT(token), "admit only clients that know the token in FILE"},
-	{"bandwidth", "SIZE", set_size, AT(bandwidth), "bytes a second each way, shared fairly (no limit)"},
-	{"clients", "N", set_count, AT(clients), "registrations in all (4096)"},
-	{"clients-per-address", "N", set_count, AT(clients_per_address), "and from one address (a quarter)"},
-	{"address-share", "PERCENT", set_percent, AT(address_share), "of the capacity, for one address (75)"},
-	{"behind-proxy", NULL, set_true, AT(behind_proxy), "take addresses from X-Forwarded-For"},
-	{"grace", "DURATION", set_duration, AT(grace), "time to get under a quota that shrank (30s)"},
-	{"timeout", "DURATION", set_duration, AT(timeout), "how long a request may stall (30s)"},
-	{"help", NULL, set_true, AT(help), "print this text"},
-	{"version", NULL, set_true, AT(version), "print the version"},
+#define SETS(member, setter) .offset = offsetof(struct options, member), .set = (setter)
+
+static const struct option_spec OPTIONS[] = {
+	{"dir", "DIR", "where blobs go (~/.cache/stagefs-surrogate)", SETS(dir, option_set_text)},
+	{"listen", "HOST:PORT", "where to listen (every address, port 7421)", SETS(listen, set_listen)},
+	{"capacity", "SIZE", "disk for all clients (half of what is free)", SETS(capacity, set_size)},
+	{"quota", "SIZE", "disk for one client (half of the capacity)", SETS(quota, set_size)},
+	{"lease", "DURATION", "how long a silent client's blobs stay (12h)", SETS(lease, set_duration)},
+	{"public-url", "URL", "the address to announce, if not this machine's", SETS(public_url, set_url)},
+	{"no-announce", NULL, "do not announce over mDNS", SETS(no_announce, option_set_true)},
+	{"token-file", "FILE", "admit only clients that know the token in FILE", SETS(token, set_token)},
+	{"bandwidth", "SIZE", "bytes a second each way, shared fairly (no limit)", SETS(bandwidth, set_size)},
+	{"clients", "N", "registrations in all (4096)", SETS(clients, set_count)},
+	{"clients-per-address", "N", "and from one address (a quarter)",
+	 SETS(clients_per_address, set_count)},
+	{"address-share", "PERCENT", "of the capacity, for one address (75)",
+	 SETS(address_share, set_percent)},
+	{"behind-proxy", NULL, "take addresses from X-Forwarded-For", SETS(behind_proxy, option_set_true)},
+	{"grace", "DURATION", "time to get under a quota that shrank (30s)", SETS(grace, set_duration)},
+	{"timeout", "DURATION", "how long a request may stall (30s)", SETS(timeout, set_duration)},
+	{"help", NULL, "print this text", .letter = 'h', SETS(help, option_set_true)},
+	{"version", NULL, "print the version", SETS(version, option_set_true)},
+	{0},
 };
 
 void options_print_help(void)
@@ -154,9 +119,9 @@ void options_print_help(void)
 	puts("Usage: stagefs-surrogate [OPTION]...\n\n"
 	     "Holds encrypted copies of files for stagefs mounts nearby. It cannot read them, and may be\n"
 	     "stopped or wiped at any time. It stays in the foreground.\n");
-	for (const struct flag *flag = FLAGS; flag < FLAGS + G_N_ELEMENTS(FLAGS); flag++) {
-		g_autofree char *usage = g_strjoin(" ", flag->name, flag->value, NULL);
-		printf("  --%-23s %s\n", usage, flag->help);
+	for (const struct option_spec *option = OPTIONS; option->name; option++) {
+		g_autofree char *usage = g_strjoin(" ", option->name, option->value, NULL);
+		printf("  --%-23s %s\n", usage, option->help);
 	}
 	puts("\nSizes take K, M, G or T, and durations s, m, h or d.\n\n"
 	     "Examples:\n"
@@ -166,46 +131,36 @@ void options_print_help(void)
 	     "      --public-url https://cache.example.org/stagefs --token-file /etc/stagefs/token");
 }
 
-static int apply(struct options *options, const struct flag *flag, const char *text, char **why)
+static int read_options(struct options *options, char **argv, char **why)
 {
-	g_autofree char *reason = NULL;
-	int error = flag->set((char *)options + flag->offset, text, &reason);
-	return error ? fail(why, error, "--%s: %s", flag->name, reason) : 0;
+	struct option_reader reader = {.next = argv, .abbreviations = true};
+	for (;;) {
+		g_autofree char *reason = NULL;
+		int status = option_next(&reader, OPTIONS, &reason);
+		if (status <= 0)
+			return status ? fail(why, status, "%s; see --help", reason) : 0;
+		if (!reader.option)
+			return fail(why, -EINVAL,
+				    "'%s' is not an option; name a folder with --dir, or see --help",
+				    reader.value);
+		int error = option_store(&reader, options, why);
+		if (error)
+			return error;
+	}
 }
 
-int options_parse(struct options *options, int count, char **arguments, char **why)
+int options_parse(struct options *options, int argc, char **argv, char **why)
 {
 	*options = (struct options){
 		.dir = g_build_filename(g_get_user_cache_dir(), "stagefs-surrogate", NULL),
-		.port = SURROGATE_PORT,
+		.listen.port = SURROGATE_PORT,
 		.lease = 12 * HOUR,
 		.grace = 30 * SECOND,
 		.timeout = 30 * SECOND,
 		.clients = 4096,
 		.address_share = 75,
 	};
-	/* Each has a value of its own, or getopt would take an ambiguous abbreviation for the first. */
-	enum { FIRST = 256 };
-	struct option table[G_N_ELEMENTS(FLAGS) + 1] = {0};
-	for (size_t i = 0; i < G_N_ELEMENTS(FLAGS); i++)
-		table[i] = (struct option){FLAGS[i].name, FLAGS[i].value != NULL, NULL, FIRST + (int)i};
-
-	int found, error = 0;
-	optind = 0;
-	for (int at = 1; !error && (found = getopt_long(count, arguments, "+:h", table, NULL)) != -1;
-	     at = optind) {
-		if (found == 'h')
-			options->help = true;
-		else if (found == ':')
-			error = fail(why, -EINVAL, "%s needs a value; see --help", arguments[at]);
-		else if (found < FIRST)
-			error = fail(why, -EINVAL, "'%s' is not an option; see --help", arguments[at]);
-		else
-			error = apply(options, &FLAGS[found - FIRST], optarg, why);
-	}
-	if (!error && optind < count)
-		error = fail(why, -EINVAL, "'%s' is not an option; name a folder with --dir, or see --help",
-			     arguments[optind]);
+	int error = read_options(options, argv + (argc > 0), why);
 	if (!options->clients_per_address)
 		options->clients_per_address = MAX(options->clients / 4, 1);
 	return error;
@@ -214,7 +169,6 @@ int options_parse(struct options *options, int count, char **arguments, char **w
 void options_clear(struct options *options)
 {
 	g_free(options->dir);
-	g_free(options->host);
 	g_free(options->public_url);
 	g_free(options->token);
 }

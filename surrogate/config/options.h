@@ -1,13 +1,11 @@
 /* What the operator asked for on the command line. */
 #pragma once
 
-#include <stdbool.h>
-#include <stdint.h>
+#include "common/net/endpoint.h"
 
 struct options {
 	char *dir;
-	char *host; /* NULL for every address */
-	uint16_t port;
+	struct endpoint listen;	  /* an empty host means every address */
 	char *public_url, *token; /* each may be NULL */
 	uint64_t capacity, quota; /* 0 until a default has been chosen */
 	uint64_t bandwidth;	  /* bytes a second in each direction; 0 for no limit */
@@ -17,6 +15,6 @@ struct options {
 };
 
 /* Returns 0, or with *why -EINVAL for wrong usage or -EIO for a bad token file. Clear it either way. */
-int options_parse(struct options *options, int count, char **arguments, char **why);
+int options_parse(struct options *options, int argc, char **argv, char **why);
 void options_clear(struct options *options);
 void options_print_help(void);
