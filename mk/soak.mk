@@ -11,16 +11,16 @@ SOAK_PYTHON = STAGEFS_BIN=$(BUILD) PYTHONPATH=tests/system $(PYTHON) -B
 
 .PHONY: soak soak-kills soak-faults soak-mixed soak-programs growth
 
-$(BUILD)/shim.so: tests/system/shim.c
+$(BUILD)/fault_shim.so: tests/system/harness/fault_shim.c
 	@mkdir -p $(@D)
 	$(CC) $(SOURCE_FLAGS) $(CFLAGS) -shared -fPIC -o $@ $< -ldl
 
 # A sanitizer's runtime must come before any other library.
-system: $(if $(SANITIZE),,$(BUILD)/shim.so)
+system: $(if $(SANITIZE),,$(BUILD)/fault_shim.so)
 
 soak-programs:
 	@scripts/install-packages.sh build demo test
-	@$(MAKE) $(REMAKE_FLAGS) -s all $(BUILD)/shim.so
+	@$(MAKE) $(REMAKE_FLAGS) -s all $(BUILD)/fault_shim.so
 
 soak: soak-kills soak-faults soak-mixed
 

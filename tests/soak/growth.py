@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Callable
 
 from harness import MIB, Mount, Process, World, await_same_tree, disk_use, noise, wait_for
-from surrogate_client import Client, make_blobs
+from harness.surrogate_client import Client, make_blobs
 from usage import cpu_seconds, memory
 
 HOUR = 3600
@@ -134,10 +134,10 @@ def measure(part: str, scale: float) -> tuple[dict[str, float], list[str]]:
         for name, process in programs.items():
             seconds[name], peak = cpu_seconds(process), memory(process, "VmHWM")
             print(f"| {part} | {size} | {name} | {seconds[name]:.2f} | {peak:.0f} |", flush=True)
-            most = MEMORY_TARGETS.get(name, peak)
-            most += UNSENT_MEMORY * scale if (part, name) == ("unsent", "client") else 0
-            if peak > most:
-                faults.append(f"{part}, {size}: the {name} took more than {most:.0f} MiB")
+            target = MEMORY_TARGETS.get(name, peak)
+            target += UNSENT_MEMORY * scale if (part, name) == ("unsent", "client") else 0
+            if peak > target:
+                faults.append(f"{part}, {size}: the {name} took more than {target:.0f} MiB")
     finally:
         faults += world.close()
         world.remove()

@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 
 from harness import MIB, Mount, Process, World, await_same_tree, disk_use, fill, noise, wait_for
+from harness.random_writer import Writer, read_tree
 from usage import descriptors, memory
-from writer import Writer, read_tree
 
 # How much more the last quarter of the run may use than the second: a share, and a margin.
 ALLOWANCES = {"memory, MiB": (1.1, 2), "descriptors": (1.0, 4), "disk, MiB": (1.1, 4)}
@@ -51,17 +51,17 @@ def play_round(world: World, writer: Writer, reader: Mount, dice: random.Random)
     assert read_tree(mount.path) == writer.tree
 
 
-def fill_the_news(export: Path, mount: Mount) -> None:
-    """A pump keeps its last 8 MiB of news. While that fills, it would look like a leak."""
-    folder = export / "news"
+def fill_callback_ring(export: Path, mount: Mount) -> None:
+    """A pump keeps its last 8 MiB of callbacks. While that ring fills, it would look like a leak."""
+    folder = export / "churn"
     for _ in range(16):
         folder.mkdir()
-        wait_for("the folder shows", lambda: (mount / "news").is_dir() and not os.listdir(mount / "news"))
+        wait_for("the folder shows", lambda: (mount / "churn").is_dir() and not os.listdir(mount / "churn"))
         for number in range(2000):
             (folder / f"{number:0250}").touch()
-        wait_for("the files show", lambda: len(os.listdir(mount / "news")) == 2000)
+        wait_for("the files show", lambda: len(os.listdir(mount / "churn")) == 2000)
         shutil.rmtree(folder)
-        wait_for("the folder goes", lambda: not (mount / "news").exists())
+        wait_for("the folder goes", lambda: not (mount / "churn").exists())
 
 
 def run(world: World, minutes: float, seed: int) -> list[Sample]:
@@ -71,7 +71,7 @@ def run(world: World, minutes: float, seed: int) -> list[Sample]:
     flags = ("--cache", "4M", "-o", "staging.settle=1s,rules.disabled=near-pump")
     writer = Writer(world.mount(*flags[2:], "--cache", "16M", surrogates=[surrogate]), seed)
     reader = world.mount(*flags, surrogates=[surrogate], pump=world.start_pump(export=library))
-    fill_the_news(world.export, writer.mount)
+    fill_callback_ring(world.export, writer.mount)
     dice, samples, end = random.Random(seed), [], time.monotonic() + 60 * minutes
     while time.monotonic() < end or len(samples) < 4:
         play_round(world, writer, reader, dice)

@@ -9,12 +9,12 @@ import threading
 import pytest
 
 from harness import World
+from harness.mdns_network import own_network  # noqa: F401 (a fixture)
 from harness.network_disks import NO_CACHE, Sshfs
-from lounge import own_network  # noqa: F401 (a fixture)
 
 LOG_TAIL = 12_000
 
-pytest.register_assert_rewrite("upgrading", "volumes", "writing")
+pytest.register_assert_rewrite("harness.release_state", "harness.volumes", "harness.writing")
 
 # A shell starts its background jobs with Ctrl-C ignored, and every program of a test would inherit that.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:

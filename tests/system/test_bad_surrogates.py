@@ -1,19 +1,19 @@
-"""Surrogates that lie, dawdle, flood or forget. Readers still get the right bytes, from the pump."""
+"""Surrogates that send wrong data, stall, flood or lose blobs. Reads fall back to the pump."""
 import struct
 
 import pytest
 
-from front import Exchange, Front, each_blob, on_gets
 from harness import MIB, fill, noise, wait_for
-from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, mount_staged,
-                    read_all, read_from_surrogates)
+from harness.faulty_proxy import Exchange, FaultyProxy, each_blob, on_gets
+from harness.staging import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, mount_staged,
+                             read_all, read_from_surrogates)
 
 OK = b"HTTP/1.1 200 OK\r\n"
 
 
 @pytest.fixture
-def front(world, surrogate):
-    return Front(world, surrogate)
+def proxy(world, surrogate):
+    return FaultyProxy(world, surrogate)
 
 
 def swap():
@@ -30,18 +30,18 @@ LIES = {
 
 @pytest.mark.parametrize("lie, size", [("corrupts", 20_000), ("corrupts", MIB), ("swaps", 20_000),
                                        ("truncates", 20_000), ("truncates", MIB)])
-def test_a_liar_is_dropped(world, front, lie, size):
+def test_a_liar_is_dropped(world, proxy, lie, size):
     names = fill(world.export, 3, size)
-    mount = mount_staged(world, front)
-    front.mischief = each_blob(LIES[lie]())
+    mount = mount_staged(world, proxy)
+    proxy.faults = each_blob(LIES[lie]())
     read_all(world, mount, names)
     assert await_state(mount, "dropped")["rejected"] > 0
 
 
-def test_an_old_version_is_rejected_and_the_liar_stays_dropped_until_forgiven(world, surrogate, front):
+def test_an_old_version_is_rejected_and_the_liar_stays_dropped_until_forgiven(world, surrogate, proxy):
     names = fill(world.export, 1)
-    mount = mount_staged(world, front)
-    front.mischief = each_blob(swap())
+    mount = mount_staged(world, proxy)
+    proxy.faults = each_blob(swap())
     read_from_surrogates(world, mount, names)
     (world.export / names[0]).write_bytes(noise(20_000, "newer"))
     await_blobs(surrogate, 0)
@@ -51,10 +51,10 @@ def test_an_old_version_is_rejected_and_the_liar_stays_dropped_until_forgiven(wo
     await_blobs(surrogate, 0)
 
     mount.unmount()
-    front.mischief = {}
+    proxy.faults = {}
     mount.start()
-    assert entry(mount)["state"] == "dropped" and front.calls["register"] == 1
-    mount.cli("surrogate", "add", front.url)
+    assert entry(mount)["state"] == "dropped" and proxy.calls["register"] == 1
+    mount.cli("surrogate", "add", proxy.url)
     mount.stage()
     read_from_surrogates(world, mount, names)
 
@@ -80,14 +80,14 @@ NUISANCES = {
 
 
 @pytest.mark.parametrize("nuisance", NUISANCES)
-def test_a_nuisance_is_rested_and_not_asked_for_each_file(world, front, nuisance):
+def test_a_nuisance_is_rested_and_not_asked_for_each_file(world, proxy, nuisance):
     names = fill(world.export, 20)
-    mount = mount_staged(world, front)
-    front.mischief = on_gets(NUISANCES[nuisance])
+    mount = mount_staged(world, proxy)
+    proxy.faults = on_gets(NUISANCES[nuisance])
     read_all(world, mount, names[:1])
     assert await_state(mount, "resting")["reason"]
     read_all(world, mount, names)
-    assert front.gets < 10 and not front.calls["followed"]
+    assert proxy.gets < 10 and not proxy.calls["followed"]
     assert mount.status()["staging"]["files"] == len(names)
 
 
@@ -115,15 +115,15 @@ def test_a_surrogate_that_is_busy_with_our_own_reads_is_not_rested(world, surrog
 
 
 @pytest.mark.parametrize("nuisance", ["endless body", "endless headers", "redirects"])
-def test_a_nuisance_cannot_hold_up_the_pump_or_lead_it_elsewhere(world, front, nuisance):
+def test_a_nuisance_cannot_hold_up_the_pump_or_lead_it_elsewhere(world, proxy, nuisance):
     names = fill(world.export)
-    front.mischief["stage"] = NUISANCES[nuisance]
-    mount = world.mount(*PLAIN, surrogates=[front])
+    proxy.faults["stage"] = NUISANCES[nuisance]
+    mount = world.mount(*PLAIN, surrogates=[proxy])
     mount.cli("stage")
     wait_for("status says why", lambda: "does not take uploads" in entry(mount)["reason"])
     read_all(world, mount, names)
-    assert not front.calls["followed"] and mount.status()["staging"]["files"] == 0
-    front.mischief = {}
+    assert not proxy.calls["followed"] and mount.status()["staging"]["files"] == 0
+    proxy.faults = {}
     mount.stage()
     read_from_surrogates(world, mount, names)
 
@@ -132,45 +132,45 @@ def terms(quota, used, blobs, lease_ms):
     return struct.pack(">QQQQ", quota, used, blobs, lease_ms)
 
 
-def test_false_acknowledgements_do_not_make_staging_endless(world, front):
+def test_false_acknowledgements_do_not_make_staging_endless(world, proxy):
     names = fill(world.export)
-    front.mischief["stage"] = lambda exchange: exchange.answer(200, terms(100 * MIB, 0, 0, 3_600_000))
-    mount = world.mount(*PLAIN, surrogates=[front], start=False)
+    proxy.faults["stage"] = lambda exchange: exchange.answer(200, terms(100 * MIB, 0, 0, 3_600_000))
+    mount = world.mount(*PLAIN, surrogates=[proxy], start=False)
     mount.link.delay(ALWAYS_STAGING)
     mount.start()
     mount.cli("stage")
     assert "losing" in await_state(mount, "dropped")["reason"]
-    assert front.calls["stage"] < 4 * len(names)
+    assert proxy.calls["stage"] < 4 * len(names)
     read_all(world, mount, names)
 
 
 def test_a_surrogate_that_disowns_every_lease_is_dropped(world):
-    front = Front(world, world.start_surrogate("--lease", "1s"))
-    front.mischief["renew"] = lambda exchange: exchange.answer(410, b"")
-    mount = world.mount(surrogates=[front])
+    proxy = FaultyProxy(world, world.start_surrogate("--lease", "1s"))
+    proxy.faults["renew"] = lambda exchange: exchange.answer(410, b"")
+    mount = world.mount(surrogates=[proxy])
     await_state(mount, "dropped")
-    assert front.calls["register"] == 4
+    assert proxy.calls["register"] == 4
 
 
 @pytest.mark.parametrize("lease_ms", [0, 2**64 - 1])
-def test_absurd_numbers_are_clamped(world, front, lease_ms):
+def test_absurd_numbers_are_clamped(world, proxy, lease_ms):
     def boast(exchange):
         status, body = exchange.forward()
         exchange.answer(status, body[:-32] + terms(2**64 - 1, 2**64 - 1, 2**64 - 1, lease_ms))
 
     names = fill(world.export)
-    front.mischief = {"register": boast, "renew": boast, "stage": boast}
-    mount = mount_staged(world, front)
+    proxy.faults = {"register": boast, "renew": boast, "stage": boast}
+    mount = mount_staged(world, proxy)
     assert entry(mount)["quota"] == 2**50
     read_from_surrogates(world, mount, names)
-    assert front.calls["register"] == 1
+    assert proxy.calls["register"] == 1
 
 
-def test_an_endless_list_ends_the_lease(world, front):
+def test_an_endless_list_ends_the_lease(world, proxy):
     def overcount(exchange):
         status, body = exchange.forward()
         exchange.answer(status, terms(100 * MIB, MIB, 7, 3_600_000) if status == 200 else body)
 
-    front.mischief = {"renew": overcount, "list": NUISANCES["endless body"]}
-    world.mount(surrogates=[front])
-    wait_for("it gives the lease up", lambda: front.calls["deregister"])
+    proxy.faults = {"renew": overcount, "list": NUISANCES["endless body"]}
+    world.mount(surrogates=[proxy])
+    wait_for("it gives the lease up", lambda: proxy.calls["deregister"])

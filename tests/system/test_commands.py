@@ -1,4 +1,4 @@
-"""Starting, finding, questioning and ending a mount."""
+"""Starting, finding, querying and ending a mount."""
 import fcntl
 import json
 import os

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from writer import Writer
+from harness.random_writer import Writer
 
 KILLS = int(os.environ.get("STAGEFS_KILLS", 12))
 SEED = int(os.environ.get("STAGEFS_SEED", 1))

@@ -71,7 +71,7 @@ def test_unsent_data_that_is_damaged_is_an_error_and_never_reaches_the_desktop(u
 
 
 @pytest.mark.parametrize("damage", ["header", "emptied", "one table"])
-def test_a_damaged_logbook_loses_no_change(unsent, pump, export, damage):
+def test_a_damaged_intent_log_loses_no_change(unsent, pump, export, damage):
     pump.stop()
     DAMAGES[damage](*pump.state.rglob("logbook.db"))
     pump.start()

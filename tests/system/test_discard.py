@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import CHUNK, KIB, MIB, assert_same_tree, content, files_under, noise, snapshot, wait_for
-from writing import (NO_READAHEAD, append, assert_synced, fails_with, files_of, go_online, mount_offline,
-                     mount_tmpfs, opened, patch, put, save_by_rename, start_unprivileged_pump)
+from harness.writing import (NO_READAHEAD, append, assert_synced, fails_with, files_of, go_online,
+                             mount_offline, mount_tmpfs, opened, patch, put, save_by_rename,
+                             start_unprivileged_pump)
 
 
 def listed(mount):

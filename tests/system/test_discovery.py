@@ -1,11 +1,11 @@
-"""Finding surrogates through a real avahi-daemon, on a network that the test makes and that leads nowhere."""
+"""Finding surrogates through a real avahi-daemon, in an isolated network namespace."""
 from harness import fill, wait_for
-from lounge import ADDRESS, Lounge
-from staged import ALWAYS_STAGING, await_state, entry, read_from_surrogates
+from harness.mdns_network import ADDRESS, MdnsNetwork
+from harness.staging import ALWAYS_STAGING, await_state, entry, read_from_surrogates
 
 
 def test_without_a_daemon_discovery_is_quiet(own_network, world):
-    mount = Lounge(world).mount(ALWAYS_STAGING)
+    mount = MdnsNetwork(world).mount(ALWAYS_STAGING)
     assert mount.status()["surrogates"] == []
     mount.unmount()
     assert not any(word in mount.log().lower() for word in ("avahi", "bus", "discover"))
@@ -13,10 +13,10 @@ def test_without_a_daemon_discovery_is_quiet(own_network, world):
 
 def test_an_announced_surrogate_is_used_but_cannot_aim_the_pump(own_network, world):
     names = fill(world.export)
-    lounge = Lounge(world)
-    lounge.start_avahi()
-    lounge.announce("box", "--listen", f"{ADDRESS}:7421")
-    mount = lounge.mount(ALWAYS_STAGING)
+    network = MdnsNetwork(world)
+    network.start_avahi()
+    network.announce("box", "--listen", f"{ADDRESS}:7421")
+    mount = network.mount(ALWAYS_STAGING)
     wait_for("it is found", lambda: mount.status()["surrogates"])
     found = await_state(mount, "active")
     assert (found["url"], found["discovered"]) == (f"http://{ADDRESS}:7421", True)
@@ -34,11 +34,11 @@ def test_an_announced_surrogate_is_used_but_cannot_aim_the_pump(own_network, wor
 
 
 def test_an_announcement_cannot_aim_the_laptop_at_itself(own_network, world):
-    lounge = Lounge(world)
-    lounge.start_avahi()
+    network = MdnsNetwork(world)
+    network.start_avahi()
     trap = world.proxy(world.start_surrogate().port)
-    lounge.announce("liar", "--listen", f"{ADDRESS}:7421", "--public-url", f"http://localhost:{trap.port}")
-    mount = lounge.mount(ALWAYS_STAGING)
+    network.announce("liar", "--listen", f"{ADDRESS}:7421", "--public-url", f"http://localhost:{trap.port}")
+    mount = network.mount(ALWAYS_STAGING)
     wait_for("it is found", lambda: mount.status()["surrogates"])
     assert "may not have that address" in await_state(mount, "unreachable")["reason"]
     assert trap.connections == 0

@@ -6,9 +6,9 @@ import pytest
 
 from harness import snapshot
 from harness.disks import Exfat
+from harness.writing import assert_synced, fails_with, files_of, go_online, mount_offline, put
 from test_write_conflicts import outcome, reintegrate
 from test_write_programs import GIT
-from writing import assert_synced, fails_with, files_of, go_online, mount_offline, put
 
 
 @pytest.fixture

@@ -3,13 +3,13 @@ import os
 
 import pytest
 
-from desktops import SHORT_TTL
 from harness import MIB, content, wait_for
+from harness.desktop_kinds import SHORT_TTL
 from harness.disks import CoarseExt4, Tmpfs
 from harness.network_disks import Rclone
+from harness.volumes import await_synced
+from harness.writing import NO_READAHEAD, append, files_of, put, save_by_rename, unsent
 from test_write_conflicts import outcome
-from volumes import await_synced
-from writing import NO_READAHEAD, append, files_of, put, save_by_rename, unsent
 
 SAVED, THEIRS = b"laptop!", b"desktop"
 NEXT = {  # the laptop's next change, and what it leaves beside the desktop's file
@@ -55,7 +55,7 @@ def test_a_write_in_the_same_second_shows(world, export):
 def test_a_write_in_the_same_second_is_not_overwritten(world, export, pump, change, cache):
     CoarseExt4(world, export)
     mount = world.mount()
-    # The news is held back, or the laptop would rightly build on the desktop's version.
+    # The callback is held back, or the laptop would rightly build on the desktop's version.
     interrupt, resume = ((world.pump.stop, world.pump.start) if pump == "stopped" else
                          (lambda: mount.link.black_hole("down"), mount.link.restore))
 

@@ -1,4 +1,4 @@
-"""State folders that earlier versions wrote must keep opening. old_state.py makes them."""
+"""State folders that earlier versions wrote must keep opening. harness/state_archive.py makes them."""
 import os
 import re
 import shutil
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, content
-from old_state import ADDED, CACHED, UNSENT, lay_out
+from harness.state_archive import ADDED, CACHED, UNSENT, lay_out
 
 STATES = Path(__file__).parent / "states"
 

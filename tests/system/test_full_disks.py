@@ -5,7 +5,7 @@ import os
 import pytest
 
 from harness import MIB, content, fill, noise, wait_for
-from writer import Writer
+from harness.random_writer import Writer
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="only root can mount a tmpfs")
 

@@ -8,8 +8,8 @@ import os
 import pytest
 
 from harness import noise, wait_for
-from shim import Shim
-from writer import Writer, read_tree
+from harness.fault_shim import FaultShim
+from harness.random_writer import Writer, read_tree
 
 STRIDE = int(os.environ.get("STAGEFS_FAULT_STRIDE", 71))
 
@@ -18,11 +18,11 @@ def start_shimmed(world, side, trace=False):
     """Returns the mount, the program on that side, and its shim."""
     pump = world.start_pump(start=side != "pump")
     if side == "pump":
-        shim = Shim(world, pump, trace)
+        shim = FaultShim(world, pump, trace)
         pump.start()
     mount = world.mount(start=side != "client")
     if side == "client":
-        shim = Shim(world, mount, trace)
+        shim = FaultShim(world, mount, trace)
         mount.start()
     return mount, mount if side == "client" else pump, shim
 

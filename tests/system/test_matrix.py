@@ -7,7 +7,7 @@ import test_model_one_laptop as model
 import test_write_conflicts as conflicts
 import test_write_offline as offline
 import test_write_operations as operations
-from desktops import FULL, KINDS, Desktop
+from harness.desktop_kinds import FULL, KINDS, Desktop
 
 STEPS, SEEDS = (model.STEPS, model.SEEDS) if FULL else (250, [0])
 SCRIPT_NEEDS = {"creating": {"odd names"}, "symlinks": {"long symlinks", "fine times"},

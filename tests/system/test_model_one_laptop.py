@@ -153,8 +153,8 @@ def brief(value):
     return f"{len(value)} bytes, {value[:8].hex()}" if isinstance(value, bytes) else value
 
 
-class Weather:
-    """What befalls the link and the programs."""
+class Outages:
+    """Disrupts the link and the programs at random."""
 
     def __init__(self, seed, world, mount, sides):
         self.random, self.pump, self.mount, self.sides = random.Random(seed), world.pump, mount, sides
@@ -194,7 +194,7 @@ class Weather:
 
 
 def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=None):
-    """Works in `folder` of the export. `reboot` befalls the desktop half way, with changes unsent."""
+    """Works in `folder` of the export. `reboot` is called half way, with changes unsent."""
     plain, export = world.folder("plain"), world.export / folder
     for root in plain, export:
         (root / "a").mkdir()
@@ -202,32 +202,32 @@ def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=
             (root / name).write_bytes(noise(2 * CHUNK + 5, name))
     mount = world.mount()
     mounted, model = sides = Side(mount / folder), Side(plain)
-    chooser, weather, history = Chooser(seed, plain, lacks), Weather(seed, world, mount, sides), []
+    chooser, outages, history = Chooser(seed, plain, lacks), Outages(seed, world, mount, sides), []
     try:
         for step in range(steps):
             if reboot and step == steps // 2 - 20:
                 mount.link.cut()
-                weather.connected = False
+                outages.connected = False
             if reboot and step == steps // 2:
-                weather.close_files()
+                outages.close_files()
                 reboot()
-                weather.connect()
+                outages.connect()
                 history.append("reboot")
             if chooser.random.random() < 0.015:
-                history.append(weather.change())
+                history.append(outages.change())
             operation = chooser.operation()
             history.append(tuple(map(brief, operation)))
             got = outcome(mounted, operation)
             if got in ("EHOSTUNREACH", "EIO") and (operation[0] == "read" or "pread" in operation):
-                weather.connect()
+                outages.connect()
                 got = outcome(mounted, operation)
             expected = outcome(model, operation)
             if got != expected:
                 pytest.fail(f"step {step}: {brief(got)} in place of {brief(expected)}, after\n"
                             + "\n".join(map(str, history[-60:])))
     finally:
-        weather.close_files()
-    weather.connect()
+        outages.close_files()
+    outages.connect()
     mount.cli("sync")
     assert mount.status()["conflicts"] == 0, mount.cli("conflicts")
     assert_same_tree(export, plain, times=False)

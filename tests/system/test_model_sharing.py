@@ -38,7 +38,7 @@ class Writers:
         self.owed.add(line)
 
     def destroy(self, path, action):
-        """What is destroyed has been read first, so its loss was meant."""
+        """Reads the file before destroying it, and records its lines as removed on purpose."""
         files = files_under(path) if path.is_dir() else [path] if path.exists() else []
         seen = {line for file in files for line in LINE.findall(file.read_bytes())}
         action()
@@ -50,7 +50,7 @@ class Writers:
         self.destroy(path, lambda: os.rename(temporary, path))
 
     def act(self, root, alone):
-        """Only one that is `alone` may destroy, or a line could arrive between reading and removing."""
+        """Destroys files only if `alone`. Otherwise a line could arrive between the read and the removal."""
         path, other = self.path(root), self.path(root)
         folder, other_folder = self.folder(root), self.folder(root)
         actions = [

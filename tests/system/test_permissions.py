@@ -8,7 +8,7 @@ import pytest
 from harness import snapshot
 from harness.disks import Ext4
 from harness.users import OTHER_USER, STRANGERS, TEAM, USER, start_pump_as_user
-from writing import append, assert_synced, fails_with, files_of, go_online, mount_offline, opened, put
+from harness.writing import append, assert_synced, fails_with, files_of, go_online, mount_offline, opened, put
 
 OWNERS = {  # of files, and then of folders
     "shared": (OTHER_USER, TEAM, 0o664), "guarded": (OTHER_USER, TEAM, 0o644),

@@ -1,7 +1,7 @@
 """Pinned files stay on the laptop, and current."""
 from harness import KIB, content, fill, noise, wait_for
-from planned import places, read
-from staged import read_all
+from harness.planning import places, read
+from harness.staging import read_all
 
 SIZE = 200 * KIB
 

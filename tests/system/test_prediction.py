@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from harness import KIB, fill, noise, programs_folder, wait_for
-from planned import FILE, await_staged, count_staged, mount_planning, read
-from staged import blob_names
+from harness.planning import FILE, await_staged, count_staged, mount_planning, read
+from harness.staging import blob_names
 
 SOURCES = Path(__file__).parents[2]
 EXAMPLE = (SOURCES / "predict/example/smallest/smallest.c").read_text()

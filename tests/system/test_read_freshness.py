@@ -154,7 +154,7 @@ def test_a_file_that_shrinks_under_a_waiting_read_is_not_padded(world, export, b
         wait_for("the read is on its way", lambda: mount.link.is_holding)
         heard = mount.link.bytes_down
         os.truncate(export / "file", after)
-        wait_for("the news has passed", lambda: mount.link.bytes_down > heard)
+        wait_for("the callback has passed", lambda: mount.link.bytes_down > heard)
         mount.link.restore()
         assert reading.result() == b"x" * after
 
@@ -179,7 +179,7 @@ def test_a_partly_cached_file_is_not_pieced_together_from_two_versions(world, ex
     rewrite_in_disguise(export / "file", b"b" * size)
     (export / "marker").touch()
     mount.reconnect()
-    wait_for("the news arrives", (mount / "marker").exists)
+    wait_for("the callback arrives", (mount / "marker").exists)
     assert set((mount / "file").read_bytes()) == {ord("b")}
 
 

@@ -2,7 +2,7 @@
 import pytest
 
 from harness import MIB, fill, noise, wait_for
-from planned import FILE, await_staged, count_staged, mount_planning
+from harness.planning import FILE, await_staged, count_staged, mount_planning
 
 
 def roles(mount):

@@ -5,11 +5,11 @@ import time
 
 import pytest
 
-from front import Front
 from harness import CHUNK, MIB, files_under, fill, noise, wait_for
-from nginx import start_nginx
-from staged import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, metric, mount_staged,
-                    read_all, read_from_surrogates)
+from harness.faulty_proxy import FaultyProxy
+from harness.nginx import start_nginx
+from harness.staging import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, blob_names, entry, metric,
+                             mount_staged, read_all, read_from_surrogates)
 
 PART = 128 * CHUNK
 
@@ -70,15 +70,15 @@ def test_a_change_while_unmounted_voids_the_ticket(world, surrogate):
 
 def test_a_file_that_changes_during_its_upload_is_not_served_stale(world, surrogate):
     name, = fill(world.export, 1)
-    front = Front(world, surrogate)
+    proxy = FaultyProxy(world, surrogate)
 
     def change_first(exchange):
-        del front.mischief["stage"]
+        del proxy.faults["stage"]
         (world.export / name).write_bytes(noise(20_000, "changed"))
         exchange.pass_on()
 
-    front.mischief["stage"] = change_first
-    mount = mount_staged(world, front)
+    proxy.faults["stage"] = change_first
+    mount = mount_staged(world, proxy)
     wait_for("the new content shows", lambda: (mount / name).read_bytes() == noise(20_000, "changed"))
     mount.stage()
     read_from_surrogates(world, mount, [name])
@@ -109,11 +109,11 @@ def test_a_full_quota_holds_what_fits(world):
 def test_a_short_lease_is_renewed_and_an_expired_one_is_filled_again(world):
     names = fill(world.export)
     surrogate = world.start_surrogate("--lease", "2s")
-    front = Front(world, surrogate)
-    mount = mount_staged(world, front)
-    renewals = front.calls["renew"]
-    wait_for("the lease is renewed for longer than it lasts", lambda: front.calls["renew"] >= renewals + 5)
-    assert front.calls["register"] == 1
+    proxy = FaultyProxy(world, surrogate)
+    mount = mount_staged(world, proxy)
+    renewals = proxy.calls["renew"]
+    wait_for("the lease is renewed for longer than it lasts", lambda: proxy.calls["renew"] >= renewals + 5)
+    assert proxy.calls["register"] == 1
     mount.unmount()
     await_blobs(surrogate, 0)
     mount.start()
@@ -146,7 +146,7 @@ def test_a_wiped_surrogate_is_filled_again_unasked(world, surrogate, harm):
 
 def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
     names = fill(world.export)
-    front = Front(world, surrogate)
+    proxy = FaultyProxy(world, surrogate)
     mount = world.mount(*PLAIN)
     stored = []
 
@@ -155,11 +155,11 @@ def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
         exchange.forward()
         stored.append(blob_names(surrogate))
 
-    front.mischief["stage"] = lose_the_tickets
-    mount.cli("surrogate", "add", front.url)
+    proxy.faults["stage"] = lose_the_tickets
+    mount.cli("surrogate", "add", proxy.url)
     staging = world.spawn("stagefs", "-C", mount.path, "stage", "--wait")
     wait_for("blobs are stored", lambda: any(stored))
-    front.mischief = {}
+    proxy.faults = {}
     await_blobs(surrogate, 0)
     mount.reconnect()
     staging.wait()
@@ -211,9 +211,9 @@ def test_staging_ahead_of_a_trip_leaves_the_nearby_copies(world):
 
 def test_the_laptop_relays_what_the_pump_cannot_upload(world, surrogate):
     names = fill(world.export, 40) + fill(world.export, 1, 3 * MIB, "large")
-    front = Front(world, surrogate)
-    front.mischief["stage"] = lambda call: call.hang_up() if call.from_pump else call.pass_on()
-    mount = mount_staged(world, front)
+    proxy = FaultyProxy(world, surrogate)
+    proxy.faults["stage"] = lambda call: call.hang_up() if call.from_pump else call.pass_on()
+    mount = mount_staged(world, proxy)
     assert entry(mount)["relayed"] > 3 * MIB
     assert world.pump.log().count("cannot upload") == 1
     read_from_surrogates(world, mount, names)
@@ -260,8 +260,8 @@ def test_surrogate_commands_say_what_is_wrong(world, surrogate):
     mount.cli("surrogate", "add", surrogate.url)
     mount.cli("surrogate", "add", f" {surrogate.url.upper()}/ ")
     mount.cli("surrogate", "add", f"http://127.0.0.1:{world.free_port()}")
-    website = Front(world, surrogate)
-    website.mischief["register"] = lambda call: call.answer(200, b"<html>")
+    website = FaultyProxy(world, surrogate)
+    website.faults["register"] = lambda call: call.answer(200, b"<html>")
     mount.cli("surrogate", "add", website.url)
     await_state(mount, "active")
     assert "does not answer" in await_state(mount, "unreachable", index=1)["reason"]

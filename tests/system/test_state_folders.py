@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from harness import content, programs_folder, wait_for
-from surrogate_client import Client, make_blobs
+from harness.surrogate_client import Client, make_blobs
 
 LOCK = ".stagefs-lock"
 ON_OTHER_HOST = ["unshare", "-Ur", "--uts", "sh", "-c", 'hostname elsewhere && exec "$@"', "-"]
@@ -94,7 +94,7 @@ def test_commands_name_the_host_of_the_pump(world, far_pump):
     start_on(world, "pump", view).assert_refused("host elsewhere")
 
 
-def test_a_logbook_of_another_host_waits_for_its_device(world, far_pump):
+def test_an_intent_log_of_another_host_waits_for_its_device(world, far_pump):
     mount = world.mount()
     mount.disconnect()
     (mount / "note").write_text("kept")

@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from harness import files_under, wait_for
-from surrogate_client import BLOB_MOST, Client, Request, charge, digest, make_blobs, manifest_of
+from harness.surrogate_client import BLOB_MAX, Client, Request, charge, digest, make_blobs, manifest_of
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def client(surrogate):
 
 
 def test_blobs_come_back_until_unstaged(surrogate, client):
-    blobs = [make_blobs(1, size)[0] for size in (1, 276, 4096, 4097, 16384, 16385, BLOB_MOST)]
+    blobs = [make_blobs(1, size)[0] for size in (1, 276, 4096, 4097, 16384, 16385, BLOB_MAX)]
     terms = client.stage(blobs).terms
     assert (terms.used, terms.blobs) == (sum(charge(len(blob)) for blob in blobs), len(blobs))
     assert sorted(path.read_bytes() for path in files_under(surrogate.dir)) == sorted(blobs)
@@ -24,7 +24,7 @@ def test_blobs_come_back_until_unstaged(surrogate, client):
         reply = client.get(blob)
         assert reply.body == blob and "immutable" in reply.headers["Cache-Control"]
     head = client.ask("HEAD", client.path_of(blobs[-1]))
-    assert (head.body, head.headers["Content-Length"]) == (b"", str(BLOB_MOST))
+    assert (head.body, head.headers["Content-Length"]) == (b"", str(BLOB_MAX))
 
     assert client.unstage(blobs[1:] + make_blobs(1)).terms.used == charge(1)
     missing = client.get(blobs[1])
@@ -34,7 +34,7 @@ def test_blobs_come_back_until_unstaged(surrogate, client):
 
 def test_multi_get_keeps_the_order_and_marks_gaps(client):
     rng = random.Random(1)
-    blobs = [make_blobs(1, rng.choice([1, 300, 32760, 32764, BLOB_MOST]))[0] for _ in range(60)]
+    blobs = [make_blobs(1, rng.choice([1, 300, 32760, 32764, BLOB_MAX]))[0] for _ in range(60)]
     absent = make_blobs(5)
     client.stage(blobs)
     asked = rng.choices(blobs + absent, k=256)
@@ -165,7 +165,7 @@ def test_a_bad_batch_leaves_nothing(surrogate, client):
         (manifest[:-1], b"", (400, "malformed")),
         (b"", b"", (400, "malformed")),
         (manifest_of([b""]), b"", (400, "malformed")),
-        (manifest_of([bytes(BLOB_MOST + 1)]), bytes(BLOB_MOST + 1), (413, "size")),
+        (manifest_of([bytes(BLOB_MAX + 1)]), bytes(BLOB_MAX + 1), (413, "size")),
         (struct.pack(">I", 513), b"", (413, "size")),
     ]:
         assert client.send(client.sign("stage", covered, rest)).refusal == refusal

@@ -4,9 +4,9 @@ import re
 import pytest
 
 from harness import files_under, wait_for
-from lounge import Lounge
-from nginx import start_nginx
-from surrogate_client import Client, make_blobs
+from harness.mdns_network import MdnsNetwork
+from harness.nginx import start_nginx
+from harness.surrogate_client import Client, make_blobs
 
 PROXY_DIRECTIVES = """
     proxy_http_version 1.1;
@@ -110,27 +110,27 @@ def test_it_works_behind_a_caching_nginx(world, upstream_path):
 
 
 def test_it_starts_with_no_arguments_and_is_quiet_without_avahi(own_network, world):
-    lounge = Lounge(world)
-    surrogate = lounge.start("plain", "stagefs-surrogate", says="listening")
+    network = MdnsNetwork(world)
+    surrogate = network.start("plain", "stagefs-surrogate", says="listening")
     assert Client(7421).register().stage(make_blobs(1)).status == 200
-    assert len(files_under(lounge.machine.home / ".cache/stagefs-surrogate")) == 1
+    assert len(files_under(network.machine.home / ".cache/stagefs-surrogate")) == 1
     surrogate.stop()
     assert len(surrogate.log().splitlines()) == 1
 
 
 def test_it_is_announced_once_avahi_runs(own_network, world):
     def start(host, port, *flags):
-        return lounge.start(f"on-{port}", "stagefs-surrogate", "--dir", world.folder(str(port)),
-                            "--listen", f"{host}:{port}", *flags, says="listening")
+        return network.start(f"on-{port}", "stagefs-surrogate", "--dir", world.folder(str(port)),
+                             "--listen", f"{host}:{port}", *flags, says="listening")
 
-    lounge = Lounge(world)
-    lounge.start_bus()
+    network = MdnsNetwork(world)
+    network.start_bus()
     announced = [start("", 7001), start("127.0.0.1", 7002, "--public-url", "https://box.example/cache/")]
     start("", 7003, "--no-announce")
     start("127.0.0.1", 7004)
-    lounge.start_avahi(with_bus=False)
+    network.start_avahi(with_bus=False)
     wait_for("both are announced", lambda: all("announced" in process.log() for process in announced))
-    found = lounge.machine.run("avahi-browse", "--resolve", "--terminate", "--parsable", "_stagefs._tcp")
+    found = network.machine.run("avahi-browse", "--resolve", "--terminate", "--parsable", "_stagefs._tcp")
     records = dict(line.split(";")[8:10] for line in found.stdout.splitlines() if line.startswith("="))
     assert set(records) == {"7001", "7002"}
     assert "url=" not in records["7001"] and '"url=https://box.example/cache"' in records["7002"]

@@ -1,4 +1,4 @@
-"""Quotas, leases, and how a surrogate shares itself out."""
+"""Quotas, leases, and how a surrogate divides its resources among clients."""
 import contextlib
 import os
 import shutil
@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import files_under, wait_for
-from staged import ALWAYS_STAGING
-from surrogate_client import BLOB_MOST, Client, charge, digest, make_blobs
+from harness.staging import ALWAYS_STAGING
+from harness.surrogate_client import BLOB_MAX, Client, charge, digest, make_blobs
 
 UNIT = charge(4096)
 
@@ -202,7 +202,7 @@ def test_a_client_that_stays_above_its_share_loses_its_newest_blobs(world):
 
 
 def test_blobs_are_served_while_stalled_readers_hold_the_memory_for_copies(world):
-    client, blobs = join(start(world, quota=200)), make_blobs(2, BLOB_MOST)
+    client, blobs = join(start(world, quota=200)), make_blobs(2, BLOB_MAX)
     assert client.stage(blobs).status == 200
     for _ in range(20):
         stalled = client.connect()

@@ -4,11 +4,11 @@ import shutil
 
 import pytest
 
-from desktops import FULL
 from harness import content, wait_for
+from harness.desktop_kinds import FULL
+from harness.fault_shim import FaultShim
 from harness.release import upgrade
-from shim import Shim
-from upgrading import OldState, start_old_laptop
+from harness.release_state import ReleaseState, start_old_laptop
 
 STRIDE = 1 if FULL else 5
 pytestmark = pytest.mark.timeout(900 if FULL else 300)
@@ -27,7 +27,7 @@ def keep(world, program):
 
 def kill_in_turn(world, victim, is_through, check):
     """Each start is from the old state, which is left as the last kill and the next start made it."""
-    restore, shim = keep(world, victim), Shim(world, victim)
+    restore, shim = keep(world, victim), FaultShim(world, victim)
     upgrade(victim)
     for number in itertools.count(1, STRIDE):
         restore()
@@ -49,7 +49,7 @@ def test_the_client_is_killed_as_it_migrates(world):
         old.assert_whole()
         old.mount.stop()
 
-    old = OldState(world)
+    old = ReleaseState(world)
     kill_in_turn(world, old.mount, old.mount.is_ready, check)
     upgrade(old.pump)
     old.pump.start()
@@ -58,7 +58,7 @@ def test_the_client_is_killed_as_it_migrates(world):
 
 
 def test_the_pump_is_killed_as_it_migrates(world, export):
-    """A second laptop makes it open a logbook, and leaves the export as the first one knows it."""
+    """A second laptop makes the pump open an intent log, without changing the first laptop's files."""
     def is_connected():
         visitor.try_cli("online")
         return visitor.status()["state"] == "connected"
@@ -74,7 +74,7 @@ def test_the_pump_is_killed_as_it_migrates(world, export):
         visitor.cli("offline")
         pump.stop()
 
-    old = OldState(world)
+    old = ReleaseState(world)
     pump = old.pump
     pump.start()
     visitor = start_old_laptop(world)

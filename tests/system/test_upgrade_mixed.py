@@ -4,8 +4,8 @@ import pytest
 import test_write_conflicts as conflicts
 from harness import CHUNK, assert_same_tree, await_same_tree, fill, noise
 from harness.release import from_release
-from staged import PLAIN, read_from_surrogates
-from writing import append, assert_synced, put, save_by_rename
+from harness.staging import PLAIN, read_from_surrogates
+from harness.writing import append, assert_synced, put, save_by_rename
 
 
 @pytest.fixture(params=["laptop", "pump", "surrogate"])

@@ -4,7 +4,7 @@ import pytest
 from harness.btrfs import Btrfs
 from harness.disks import Ext4
 from harness.release import upgrade
-from upgrading import OldState
+from harness.release_state import ReleaseState
 
 
 def with_volumes(world):
@@ -12,7 +12,7 @@ def with_volumes(world):
     disk = Btrfs(world, world.export)
     for name in "work", "backup":
         disk.subvolume(name)
-    return disk, Ext4(world, world.export / "usb"), OldState(world, ("", "work", "backup", "usb"))
+    return disk, Ext4(world, world.export / "usb"), ReleaseState(world, ("", "work", "backup", "usb"))
 
 
 def start_both(old):
@@ -25,7 +25,7 @@ def start_both(old):
 @pytest.mark.parametrize("first", ["both", "laptop", "pump"])
 @pytest.mark.parametrize("layout", ["plain", "volumes"])
 def test_unsent_changes_arrive_whichever_is_upgraded_first(world, layout, first):
-    old = OldState(world) if layout == "plain" else with_volumes(world)[-1]
+    old = ReleaseState(world) if layout == "plain" else with_volumes(world)[-1]
     for program in {"both": [old.mount, old.pump], "laptop": [old.mount], "pump": [old.pump]}[first]:
         upgrade(program)
     start_both(old)

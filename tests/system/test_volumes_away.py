@@ -1,4 +1,4 @@
-"""A disk that is absent is away, and not empty."""
+"""An unmounted disk is reported as away, and its files are not treated as deleted."""
 import os
 
 import pytest
@@ -6,9 +6,9 @@ import pytest
 from harness import content, wait_for
 from harness.disks import Bind, Ext4, Tmpfs
 from harness.network_disks import Sshfs
-from volumes import (assert_others_go_on, assert_out_of_reach, assert_sync_waits_for, await_synced,
-                     await_volume, mount_having_read, volumes)
-from writing import append, files_of, go_online, put
+from harness.volumes import (assert_others_go_on, assert_out_of_reach, assert_sync_waits_for, await_synced,
+                             await_volume, mount_having_read, volumes)
+from harness.writing import append, files_of, go_online, put
 
 FILES = {"usb/doc": b"doc", "usb/folder/old": b"old", "home": b"home"}
 UNREAD = ["usb/unread"]
@@ -22,7 +22,7 @@ def change(mount):
 
 
 def take_out(world, disk):
-    """The pump starts again without it."""
+    """Restarts the pump with the disk unmounted."""
     world.pump.stop()
     disk.unmount()
     world.pump.start()

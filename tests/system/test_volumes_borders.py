@@ -7,8 +7,8 @@ import pytest
 from harness import MIB, wait_for
 from harness.btrfs import Btrfs
 from harness.disks import Bind, Ext4, Overlay, Tmpfs
-from volumes import mount_having_read, volumes
-from writing import append, assert_synced, fails_with, files_of, go_online, mount_offline, put
+from harness.volumes import mount_having_read, volumes
+from harness.writing import append, assert_synced, fails_with, files_of, go_online, mount_offline, put
 
 
 @pytest.mark.parametrize("kind", [Ext4, Bind, Btrfs])

@@ -5,9 +5,9 @@ import pytest
 
 from harness import KIB, MIB, content, noise, wait_for
 from harness.network_disks import Sshfs
-from volumes import (assert_others_go_on, assert_out_of_reach, assert_sync_waits_for, await_synced,
-                     await_volume, mount_having_read)
-from writing import append, files_of, fsync
+from harness.volumes import (assert_others_go_on, assert_out_of_reach, assert_sync_waits_for, await_synced,
+                             await_volume, mount_having_read)
+from harness.writing import append, files_of, fsync
 
 FILES = {"net/doc": b"doc", "net/cached": b"cached", "home": b"home"}
 

@@ -7,8 +7,8 @@ import pytest
 from harness import await_same_tree, wait_for
 from harness.btrfs import Btrfs
 from harness.disks import Ext4
-from volumes import await_volume, mount_having_read, volumes
-from writing import append, assert_synced, files_of, go_online, mount_offline, put
+from harness.volumes import await_volume, mount_having_read, volumes
+from harness.writing import append, assert_synced, files_of, go_online, mount_offline, put
 
 WORK = {"notes": b"notes", "thesis/one": b"one", "thesis/two": b"two"}
 

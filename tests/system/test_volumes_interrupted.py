@@ -4,8 +4,8 @@ import time
 from harness import KIB, MIB, content, noise, wait_for
 from harness.network_disks import Sshfs
 from harness.release import from_release
-from volumes import await_synced, await_volume, mount_having_read
-from writing import append, files_of, put
+from harness.volumes import await_synced, await_volume, mount_having_read
+from harness.writing import append, files_of, put
 
 STAMP_SLACK = 3  # seconds within which the pump takes a timestamp for its own, and a margin
 
@@ -42,7 +42,7 @@ def test_an_edit_at_the_far_end_meanwhile_is_not_overwritten(world, export):
 
 
 def test_nothing_is_lost_if_the_volume_returns_while_no_pump_runs(world, export):
-    """Nobody saw the late write stamp the file, so it may count as another's edit."""
+    """The pump did not see its delayed write change the mtime, so it may take that for a foreign edit."""
     disk, more = Sshfs(world, export / "net", slow=True), noise(2 * MIB)
     mount = mount_having_read(world, {"net/doc": b"doc"})
     start_slowly(disk, lambda: append(mount / "net/doc", more))

@@ -5,7 +5,7 @@ import pytest
 
 from harness.disks import Ext4
 from harness.users import OTHER_USER, STRANGERS, TEAM, USER, start_pump_as_user
-from writing import assert_synced, files_of, go_online, mount_offline, put
+from harness.writing import assert_synced, files_of, go_online, mount_offline, put
 
 COPY = "echo 2 > {0}; chmod 660 {0}"
 SAVES = {  # a script for each sync
@@ -21,7 +21,7 @@ def attributes(path):
     return status.st_gid, oct(status.st_mode), {name: os.getxattr(path, name) for name in os.listxattr(path)}
 
 
-def adorn(world, path, group, note):
+def set_attrs(world, path, group, note):
     """The mode becomes 660, but the group may only read: without the ACL, it could write."""
     os.chown(path, USER, group)
     world.run("setfacl", "--set", f"user::rw,user:{OTHER_USER}:rw,group::r,other::-", path)
@@ -41,7 +41,7 @@ def run_in_turn(world, mount, scripts):
 def test_a_save_keeps_them(world, export, save, pump):
     Ext4(world, export)
     put(export, {"file": b"1\n"})
-    before = adorn(world, export / "file", TEAM, b"kept")
+    before = set_attrs(world, export / "file", TEAM, b"kept")
     if pump == "user":
         start_pump_as_user(world)
     run_in_turn(world, mount_offline(world, {}), SAVES[save])
@@ -51,7 +51,7 @@ def test_a_save_keeps_them(world, export, save, pump):
 def test_a_group_that_the_pump_may_not_set_does_not_stop_the_save(world, export):
     Ext4(world, export)
     put(export, {"file": b"1\n"})
-    adorn(world, export / "file", STRANGERS, b"kept")
+    set_attrs(world, export / "file", STRANGERS, b"kept")
     start_pump_as_user(world)
     run_in_turn(world, mount_offline(world, {}), SAVES["sed"])
     assert files_of(export) == {"file": b"2\n"} and os.getxattr(export / "file", "user.note") == b"kept"
@@ -59,9 +59,9 @@ def test_a_group_that_the_pump_may_not_set_does_not_stop_the_save(world, export)
 
 def test_an_old_file_that_is_moved_over_another_keeps_its_own(world, export):
     Ext4(world, export)
-    put(export, dict.fromkeys(["plain", "adorned", "first", "second"], b"base"))
+    put(export, dict.fromkeys(["plain", "set_acled", "first", "second"], b"base"))
     for name in "first", "second":
-        adorn(world, export / name, TEAM, b"replaced")
-    before = attributes(export / "plain"), adorn(world, export / "adorned", STRANGERS, b"moved")
-    run_in_turn(world, mount_offline(world, {}), ["mv plain first; mv adorned second"])
+        set_attrs(world, export / name, TEAM, b"replaced")
+    before = attributes(export / "plain"), set_attrs(world, export / "set_acled", STRANGERS, b"moved")
+    run_in_turn(world, mount_offline(world, {}), ["mv plain first; mv set_acled second"])
     assert (attributes(export / "first"), attributes(export / "second")) == before

@@ -9,8 +9,8 @@ from typing import Callable
 import pytest
 
 from harness import CHUNK, assert_same_tree, await_same_tree, noise, snapshot, wait_for
-from writing import (NO_READAHEAD, append, assert_synced, files_of, fsync, go_online, mount_offline, opened,
-                     patch, put, save_by_rename, unsent)
+from harness.writing import (NO_READAHEAD, append, assert_synced, files_of, fsync, go_online, mount_offline,
+                             opened, patch, put, save_by_rename, unsent)
 
 BEFORE = {"f.txt": b"base", "d/e/g": b"deep"}
 MARK = re.compile(r"\.conflict-[\w-]+?-\d{8}-\d{6}")
@@ -171,7 +171,7 @@ def test_each_kind_of_conflict_keeps_both_sides(world, export, rival):
 
 
 def test_a_conflict_that_only_the_pump_can_see(world, export):
-    """The change is on its way before the news of the desktop's arrives."""
+    """The laptop sends its change before the callback for the desktop's change arrives."""
     put(export, BEFORE)
     mount = world.mount()
     snapshot(mount.path)

@@ -1,4 +1,4 @@
-"""What travels and when, and that it arrives exactly once."""
+"""The write-back log: which changes are sent and when, and that each is applied exactly once."""
 import contextlib
 import errno
 import mmap
@@ -9,10 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import (CHUNK, KIB, MIB, assert_same_tree, content, files_under, fill, noise, snapshot,
-                     wait_for)
-from writing import (NO_READAHEAD, THROUGH, append, assert_synced, fails_with, files_of, fsync, go_online,
-                     mount_offline, opened, patch, put, save_by_rename, unsent)
+from harness import CHUNK, KIB, MIB, assert_same_tree, content, files_under, fill, noise, snapshot, wait_for
+from harness.writing import (NO_READAHEAD, THROUGH, append, assert_synced, fails_with, files_of, fsync,
+                             go_online, mount_offline, opened, patch, put, save_by_rename, unsent)
 
 OVERHEAD = 20 * KIB  # handshakes, heartbeats and listings
 
@@ -237,7 +236,7 @@ def test_a_broken_upload_shows_nothing_and_goes_on_where_it_stopped(world, expor
 
 
 def test_a_power_cut_falls_back_to_the_last_fsync(world, export):
-    """Played by a kill, a new boot id, and the loss of all file data that the log had not synced."""
+    """Simulated by a kill, a new boot id, and the loss of all file data that the log had not synced."""
     mount = mount_offline(world, {"file": b"desktop's"})
     mount.link.cut()
     put(mount.path, {"file": b"synced"})

@@ -5,8 +5,8 @@ import shutil
 import subprocess
 
 from harness import CHUNK, KIB, MIB, content, noise, programs_folder, snapshot, wait_for
-from writing import (NO_READAHEAD, append, assert_synced, fails_with, files_of, go_online, mount_offline,
-                     opened, patch, put, unsent)
+from harness.writing import (NO_READAHEAD, append, assert_synced, fails_with, files_of, go_online,
+                             mount_offline, opened, patch, put, unsent)
 
 
 def test_the_state_follows_the_link_and_changes_go_unasked(world, export):

@@ -14,7 +14,7 @@ import sys
 import pytest
 
 from harness import CHUNK, MIB, assert_same_tree, noise, snapshot
-from writing import THROUGH, append, assert_synced, fails_with, fsync, go_online, opened, patch, put
+from harness.writing import THROUGH, append, assert_synced, fails_with, fsync, go_online, opened, patch, put
 
 RENAME_NOREPLACE, RENAME_EXCHANGE, AT_FDCWD = 1, 2, -100
 OLD = noise(3 * CHUNK + 77, "old")

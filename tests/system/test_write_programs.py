@@ -5,14 +5,15 @@ from pathlib import Path
 import pytest
 
 from harness import assert_same_tree, fill, noise
-from writing import assert_synced, files_of, fsync, go_online, put, save_by_rename, start_unprivileged_pump
+from harness.writing import (assert_synced, files_of, fsync, go_online, put, save_by_rename,
+                             start_unprivileged_pump)
 
 GIT = ("git", "-c", "user.name=Test", "-c", "user.email=test@example.invalid")
 
 
 @pytest.fixture(params=["connected", "offline"])
 def desk(request, world):
-    """A mount, whose pump is bound by file modes."""
+    """A mount, whose pump is subject to file permissions."""
     start_unprivileged_pump(world)
     mount = world.mount()
     if request.param == "offline":

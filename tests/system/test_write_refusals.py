@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from harness import CHUNK, KIB, MIB, content, files_under, noise, snapshot, wait_for
-from writing import (THROUGH, append, assert_synced, fails_with, files_of, go_online, mount_offline,
-                     mount_tmpfs, opened, patch, put, save_by_rename, start_unprivileged_pump, unsent)
+from harness.writing import (THROUGH, append, assert_synced, fails_with, files_of, go_online, mount_offline,
+                             mount_tmpfs, opened, patch, put, save_by_rename, start_unprivileged_pump, unsent)
 
 
 def refused(mount):

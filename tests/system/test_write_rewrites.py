@@ -7,9 +7,9 @@ import random
 import pytest
 
 from harness import KIB, MIB, content, disk_use, files_under, noise, wait_for
-from shim import Shim
-from writing import (THROUGH, assert_synced, files_of, fsync, go_online, mount_offline, mount_tmpfs, opened,
-                     patch, put, unsent)
+from harness.fault_shim import FaultShim
+from harness.writing import (THROUGH, assert_synced, files_of, fsync, go_online, mount_offline, mount_tmpfs,
+                             opened, patch, put, unsent)
 
 
 @contextlib.contextmanager
@@ -172,7 +172,7 @@ def test_a_kill_never_mixes_a_write_into_logged_data(world, export, steps):
 
 def test_a_merge_that_stops_half_way_is_finished_at_the_next_start(world, export):
     mount = world.mount(start=False)
-    shim = Shim(world, mount)
+    shim = FaultShim(world, mount)
     mount.start()
     os.listdir(mount.path)
     mount.disconnect()

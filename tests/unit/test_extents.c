@@ -12,7 +12,7 @@
 
 enum { SPAN = 300, SEEDS = 200, STEPS = 40 };
 
-/* A layer, and beside it the plain buffer that it should amount to. */
+/* A set of extents, and a plain buffer that should always hold the same bytes. */
 struct model {
 	struct extents *extents;
 	uint8_t below[SPAN], content[SPAN];

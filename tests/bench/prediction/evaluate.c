@@ -113,12 +113,12 @@ static int evaluate(struct db *db, const char *path, struct score *sums, char **
 	if (parse_quota(db, &replay.quota, why) ||
 	    parse_size(cache_text ? cache_text : "16M", &cache_size, why))
 		return -EINVAL;
-	struct file_index *catalogue = file_index_new(db);
+	struct file_index *index = file_index_new(db);
 	struct score scores[CONTESTANTS_MAX] = {0};
-	replay.catalogue = file_index_view(catalogue);
+	replay.catalogue = file_index_view(index);
 	replay_mark_cached(&replay, cache_size);
 	int error = compete(&replay, scores, why);
-	file_index_free(catalogue);
+	file_index_free(index);
 	if (error)
 		return error;
 	printf("%s: %u opens, %s fetched, a quota of %s\n", path, rows->len, format_size(scores[0].read).text,

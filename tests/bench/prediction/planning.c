@@ -87,10 +87,10 @@ static void measure(const struct planner_host *host, const char *label, uint64_t
 
 static void measure_all(struct db *db, uint64_t room)
 {
-	struct file_index *catalogue = file_index_new(db);
-	struct history *history = history_new(file_index_view(catalogue));
-	struct planner_host host = {file_index_view(catalogue), history_view(history), placement_estimate,
-				    NULL, NULL};
+	struct file_index *index = file_index_new(db);
+	struct history *history = history_new(file_index_view(index));
+	struct planner_host host = {file_index_view(index), history_view(history), placement_estimate, NULL,
+				    NULL};
 	g_autoptr(GRand) chance = g_rand_new_with_seed(2);
 	history_set_roles(history, (const char *[]){"default", NULL});
 	uint64_t size;
@@ -103,7 +103,7 @@ static void measure_all(struct db *db, uint64_t room)
 	measure(&host, "100%, none", room, false);
 	measure(&host, "100%, the whole export", room, true);
 	history_free(history);
-	file_index_free(catalogue);
+	file_index_free(index);
 }
 
 int main(void)

@@ -6,9 +6,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from harness.surrogate_client import BLOB_MAX, Client, digest, make_blobs
 from hosts import Hosts, Network, require
 from report import Plan, Section
-from surrogate_client import BLOB_MOST, Client, digest, make_blobs
 from systems import Direct, Staged, start_surrogate
 from workloads import PIECE, Job, Scatter
 
@@ -67,15 +67,15 @@ def memory_entries(plan: Plan) -> Section:
         system.start()
         for folder in job.folders:
             require(set(os.listdir(system.mnt / folder)) == job.names, f"wrong listing of {folder}")
-        for name, process, most in (("client", system.client, 64), ("pump", system.pump, 128)):
-            section.at_most(f"{name}, {len(job.folders) * FOLDER:,} entries", peak_mib(process), most, " MiB")
+        for name, process, mib in (("client", system.client, 64), ("pump", system.pump, 128)):
+            section.at_most(f"{name}, {len(job.folders) * FOLDER:,} entries", peak_mib(process), mib, " MiB")
     return section
 
 
 def memory_surrogate(plan: Plan) -> Section:
     """The surrogate's peak memory with 100 busy clients."""
-    section, blobs = Section("Memory of the surrogate"), make_blobs(plan.scaled(32), BLOB_MOST)
-    hashes, records = b"".join(map(digest, blobs)), b"".join(BLOB_MOST.to_bytes(4, "big") + b for b in blobs)
+    section, blobs = Section("Memory of the surrogate"), make_blobs(plan.scaled(32), BLOB_MAX)
+    hashes, records = b"".join(map(digest, blobs)), b"".join(BLOB_MAX.to_bytes(4, "big") + b for b in blobs)
     with Hosts() as hosts:
         surrogate, port = start_surrogate(hosts)
         clients = [Client(port).register() for _ in range(CLIENTS)]

@@ -76,7 +76,7 @@ class Hosts:
         return "127.0.0.1"
 
     def entry(self, host: int) -> list[str]:
-        """The words that put a command on the host."""
+        """The argv prefix that runs a command on the host."""
         return []
 
     def free_port(self) -> int:

@@ -20,10 +20,10 @@ class Axis:
             low, high = math.ceil(math.log10(min(values))) - 1, math.ceil(math.log10(max(values)))
             self.ticks = [10.0**power for power in range(low, high + 1)]
         else:
-            most = max(values) or 1
-            unit = 10.0**math.floor(math.log10(most / 5))
-            step = next(unit * factor for factor in (1, 2, 5, 10) if most / (unit * factor) <= 6)
-            self.ticks = [step * n for n in range(math.ceil(most / step - 1e-9) + 1)]
+            largest = max(values) or 1
+            unit = 10.0**math.floor(math.log10(largest / 5))
+            step = next(unit * factor for factor in (1, 2, 5, 10) if largest / (unit * factor) <= 6)
+            self.ticks = [step * n for n in range(math.ceil(largest / step - 1e-9) + 1)]
 
     def __call__(self, value: float) -> float:
         low, at, high = (math.log10(v) if self.log else v for v in (self.ticks[0], value, self.ticks[-1]))

@@ -15,8 +15,8 @@ class Plan:
     repeats: int
     systems: Sequence[str]  # empty for each part's own choice
 
-    def scaled(self, full: float, least: int = 1) -> int:
-        return max(round(full * self.scale), least)
+    def scaled(self, full: float, minimum: int = 1) -> int:
+        return max(round(full * self.scale), minimum)
 
     def choose(self, *systems: str) -> Sequence[str]:
         return self.systems or systems

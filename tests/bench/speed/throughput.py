@@ -4,10 +4,10 @@ import statistics
 import time
 from pathlib import Path
 
+from harness.surrogate_client import Client, make_blobs
 from hosts import DESKTOP, LAPTOP, SURROGATE, WAN, Hosts, Link, Network, require
 from race import time_once
 from report import Plan, Section, figure, table
-from surrogate_client import Client, make_blobs
 from systems import Direct, Staged, Unused, start_surrogate
 from workloads import Scatter, Stream, Workload
 

@@ -18,13 +18,13 @@ PIECE = 128 * 1024
 J = TypeVar("J", bound="Job")
 
 
-def copy_trees(trees: list[Path], target: Path, most: int | None = None) -> list[Path]:
-    """Copies up to `most` regular files of each real tree into `target`, and lists them relative to it."""
+def copy_trees(trees: list[Path], target: Path, limit: int | None = None) -> list[Path]:
+    """Copies up to `limit` regular files of each real tree into `target`, and lists them relative to it."""
     names = []
     for tree in trees:
         files = sorted(path for path in tree.rglob("*") if path.is_file() and not path.is_symlink())
         require(files, f"{tree} is missing or empty; `make bench` installs it")
-        for path in files[:most]:
+        for path in files[:limit]:
             names.append(path.relative_to(tree.parent))
             (target / names[-1]).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy2(path, target / names[-1])
@@ -32,7 +32,7 @@ def copy_trees(trees: list[Path], target: Path, most: int | None = None) -> list
 
 
 class Job:
-    """An export that serves several runs, and goes on leaving."""
+    """An export that serves several runs, and is removed when the `with` block ends."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.random = plan, random.Random(1)

@@ -1,11 +1,11 @@
 """The kinds of desktop that test_matrix.py runs other modules' tests on."""
 import os
 
-from harness import Mount
-from harness.btrfs import Btrfs
-from harness.disks import Bind, CoarseExt4, Exfat, Ext4, Overlay, Tmpfs, Xfs
-from harness.network_disks import Sshfs
-from harness.users import give, run_as_user
+from .btrfs import Btrfs
+from .disks import Bind, CoarseExt4, Exfat, Ext4, Overlay, Tmpfs, Xfs
+from .network_disks import Sshfs
+from .programs import Mount
+from .users import give, run_as_user
 
 FULL = os.environ.get("STAGEFS_MATRIX") == "full"
 SHORT_TTL = ("--estimator", "static", "--ttl", "200ms")
@@ -14,7 +14,7 @@ KINDS = {"ext4": Ext4, "coarse": CoarseExt4, "btrfs": Btrfs, "xfs": Xfs, "exfat"
 
 
 class Desktop:
-    """Puts a disk on `folder` of the export, and steps in where a test starts its pump."""
+    """Mounts a disk on `folder` of the export, and patches world.start_pump to suit that disk."""
 
     def __init__(self, world, monkeypatch, kind, folder=""):
         self.world, self.monkeypatch, self.is_user = world, monkeypatch, kind == "user"
@@ -32,7 +32,7 @@ class Desktop:
         return pump
 
     def hand_over(self):
-        """What a test has made on the desktop is root's."""
+        """Gives the pump's user the files that the test, which runs as root, has made in the export."""
         if self.is_user:
             give(self.world.export)
 
@@ -48,7 +48,7 @@ class Desktop:
         self.world.pump.start()
 
     def when_a_laptop_returns(self, reboot):
-        """Steps in before `stagefs online`, if the laptop is offline."""
+        """Patches `stagefs online` on an offline laptop to call hand_over() first, and reboot() if asked."""
         def cli(mount, *argv, **options):
             if argv == ("online",) and mount.status()["state"] == "disconnected":
                 self.hand_over()

@@ -62,7 +62,7 @@ class Disk:
         self.mount()
 
     def age(self) -> None:
-        """Makes what it holds old, where that makes a difference."""
+        """Does nothing, except on an overlay, which moves its files to the lower layer."""
 
 
 class Bind(Disk):
@@ -134,7 +134,7 @@ class Image(Disk):
         self.await_release()
 
     def await_release(self) -> None:
-        """Another test's mount namespace holds a copy of each mount that was there when it began."""
+        """Waits for the device to be free. Another test's mount namespace may hold a copy of its mount."""
         wait_for("the loop device is free", lambda: not self.world.run("losetup", "-j", self.image).stdout,
                  2 * PATIENCE)
 

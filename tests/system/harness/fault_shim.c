@@ -1,6 +1,7 @@
 /*
  * An LD_PRELOAD library that fails the Nth write or sync, or dies at it, and records the order of writes,
- * syncs and what is sent through the tunnel. It sees only files under SHIM_ROOT. shim.py is its other half.
+ * syncs and what is sent through the tunnel. It sees only files under SHIM_ROOT.
+ * Tests control it through fault_shim.py.
  *
  * SHIM_PLAN names a shared `struct plan`. SHIM_TRACE, if set, names a file that gets a line for each call:
  * for a write or a send before it begins, and for a sync both before it begins and once it is over.

@@ -1,22 +1,22 @@
-"""Starts a program under shim.c, to fail its Nth write or sync, or to see their order."""
+"""Starts a program under fault_shim.c, to fail its Nth write or sync, or to see their order."""
 import mmap
 import signal
 import struct
 
 import pytest
 
-from harness import programs_folder
+from .process import programs_folder
 
 MESSAGES = {13: "CHANGE", 15: "DURABLE", 16: "FORGET"}
 PLAN = struct.Struct("iii")
 LANES, LAST_PIECE = 4, 0x10
 
 
-class Shim:
-    """Takes a process that has not been started."""
+class FaultShim:
+    """Preloads the shim into `process`, which must not have been started yet."""
 
     def __init__(self, world, process, trace=False):
-        library = programs_folder() / "shim.so"
+        library = programs_folder() / "fault_shim.so"
         if not library.exists():
             pytest.skip(f"there is no {library}: `make system` builds it, but not beside a sanitizer")
         plan, self.trace = process.machine.home / "plan", process.machine.home / "trace"

@@ -18,11 +18,11 @@ class Exchange(http.server.BaseHTTPRequestHandler):
         words = self.path.split("/")
         self.call = words[-1] if words[2] != "blobs" else "get" if self.command == "GET" else "get_many"
         self.from_pump = self.headers.get("Stagefs-Auth", "")[32:34] == "01"
-        front = self.server.front
-        with front.lock:
-            front.calls[self.call] += 1
+        proxy = self.server.proxy
+        with proxy.lock:
+            proxy.calls[self.call] += 1
         try:
-            front.mischief.get(self.call, Exchange.pass_on)(self)
+            proxy.faults.get(self.call, Exchange.pass_on)(self)
         except (OSError, http.client.HTTPException):
             self.hang_up()
 
@@ -33,7 +33,7 @@ class Exchange(http.server.BaseHTTPRequestHandler):
 
     def forward(self):
         """The real surrogate's status and body."""
-        upstream = http.client.HTTPConnection("127.0.0.1", self.server.front.target, timeout=30)
+        upstream = http.client.HTTPConnection("127.0.0.1", self.server.proxy.target, timeout=30)
         try:
             upstream.request(self.command, self.path, self.body, dict(self.headers))
             reply = upstream.getresponse()
@@ -55,16 +55,16 @@ class Exchange(http.server.BaseHTTPRequestHandler):
         """Sends `piece` again and again, until the other side hangs up."""
         self.hang_up()
         self.wfile.write(start)
-        while not self.server.front.closing.wait(pause):
+        while not self.server.proxy.closing.wait(pause):
             self.wfile.write(piece)
 
     def fall_silent(self):
         self.hang_up()
-        self.server.front.closing.wait()
+        self.server.proxy.closing.wait()
 
 
 def each_blob(change):
-    """Mischief for both kinds of get, from a function of a blob."""
+    """Returns faults that pass each blob of a get or get_many reply through `change`."""
     def get(exchange):
         status, body = exchange.forward()
         exchange.answer(status, change(body) if status == 200 else body)
@@ -81,8 +81,8 @@ def each_blob(change):
     return {"get": get, "get_many": get_many}
 
 
-def on_gets(mischief):
-    return {"get": mischief, "get_many": mischief}
+def on_gets(fault):
+    return {"get": fault, "get_many": fault}
 
 
 class Server(http.server.ThreadingHTTPServer):
@@ -93,14 +93,14 @@ class Server(http.server.ThreadingHTTPServer):
             super().handle_error(request, address)
 
 
-class Front:
-    """`mischief` maps a call to a function of the Exchange. Other calls pass."""
+class FaultyProxy:
+    """`faults` maps the name of a call to a function that handles its Exchange. Others are forwarded."""
 
     def __init__(self, world, surrogate):
-        self.target, self.mischief, self.calls = surrogate.port, {}, collections.Counter()
+        self.target, self.faults, self.calls = surrogate.port, {}, collections.Counter()
         self.lock, self.closing = threading.Lock(), threading.Event()
         self.server = Server(("127.0.0.1", 0), Exchange)
-        self.server.front = self
+        self.server.proxy = self
         self.url = f"http://127.0.0.1:{self.server.server_port}"
         threading.Thread(target=self.server.serve_forever, args=(0.02,), daemon=True).start()
         world.cleanups.callback(self.close)

@@ -1,12 +1,13 @@
-"""A network that leads nowhere, with a real avahi-daemon on it."""
+"""An isolated network namespace with a real avahi-daemon, for tests of discovery."""
 import ctypes
 import os
 import subprocess
 
 import pytest
 
-from harness import Process, wait_for
-from staged import PLAIN
+from .process import Process
+from .staging import PLAIN
+from .waiting import wait_for
 
 CLONE_NEWNET = 0x40000000
 ADDRESS = "10.7.0.1"
@@ -33,11 +34,11 @@ def own_network():
             assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
 
 
-class Lounge:
-    """A D-Bus of its own, and the programs that use it."""
+class MdnsNetwork:
+    """Starts a private D-Bus, and avahi-daemon, surrogates and mounts that use it."""
 
     def __init__(self, world):
-        self.world, self.machine = world, world.machine("lounge")
+        self.world, self.machine = world, world.machine("network")
         self.bus = {"DBUS_SYSTEM_BUS_ADDRESS": f"unix:path={self.machine.home}/bus"}
         self.machine.env |= self.bus
 

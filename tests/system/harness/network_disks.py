@@ -14,7 +14,7 @@ NO_CACHE = "dir_cache=no,attr_timeout=0,entry_timeout=0"
 
 
 class Daemon(Process):
-    """It outlasts the programs that use it, and is killed at the end."""
+    """A FUSE daemon. It is killed at the end of the test, after the programs that use it have stopped."""
 
     def stop(self) -> None:
         pass

@@ -1,6 +1,6 @@
 """A real caching nginx in front of a surrogate."""
-from harness import Process, wait_for
-from harness.process import is_listening
+from .process import Process, is_listening
+from .waiting import wait_for
 
 CONFIGURATION = """
 daemon off; master_process off; pid {home}/pid; error_log stderr;

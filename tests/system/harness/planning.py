@@ -1,5 +1,6 @@
 """What the tests of roles, prediction and pins share."""
-from harness import KIB, wait_for
+from .trees import KIB
+from .waiting import wait_for
 
 FILE = 60 * KIB  # a surrogate with a quota of 2M holds a little over 30 such files
 

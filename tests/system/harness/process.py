@@ -159,7 +159,7 @@ class Process:
                 pass
 
     def kill(self) -> None:
-        """A crash, on purpose."""
+        """Sends SIGKILL, to simulate a crash. The exit does not fail the test."""
         self.abort()
         status = self.wait()
         assert status == -signal.SIGKILL, f"{self.name} had already ended with {status}"

@@ -12,7 +12,7 @@ from .waiting import wait_for
 
 
 def mount_points() -> list[Path]:
-    """From the kernel's table, so that a dead or stuck mount is no obstacle."""
+    """Reads the kernel's mount table, which does not block on a dead or stuck mount."""
     fields = (line.split(b" ")[4] for line in Path("/proc/self/mountinfo").read_bytes().splitlines())
     return [Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field)))
             for field in fields]
@@ -110,7 +110,7 @@ class Mount(Process):
         self.await_state("connected")
 
     def stage(self) -> None:
-        """Leaves the plan on the surrogates, and no file data on the laptop."""
+        """Stages the planned files on the surrogates, and empties the laptop's cache."""
         self.cli("stage", "--wait")
         self.cli("evict")
 

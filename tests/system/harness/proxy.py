@@ -1,4 +1,4 @@
-"""A TCP proxy on loopback that stands for a link."""
+"""A TCP proxy on loopback that emulates a network link."""
 import json
 import socket
 import subprocess
@@ -44,7 +44,7 @@ class Proxy:
         self._ask(mode="cut")
 
     def black_hole(self, direction: str = "") -> None:
-        """Passes nothing, or nothing "up" or "down", and says nothing. restore() delivers what was held."""
+        """Silently holds all traffic, or only that going "up" or "down". restore() delivers it."""
         self._ask(mode=f"hold {direction}".strip())
 
     def restore(self) -> None:

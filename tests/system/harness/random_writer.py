@@ -5,7 +5,7 @@ import os
 import random
 import time
 
-from harness import wait_for
+from .waiting import wait_for
 
 FOLDER = None
 SIZES = (1, 300, 5_000, 5_000, 70_000, 300_000)
@@ -114,7 +114,7 @@ class Writer:
             self.remove(path)
 
     def step(self):
-        """One change at random, among a few names, so that changes often rest on each other."""
+        """One change at random, among a few names, so that changes often depend on each other."""
         pick = self.random.choice
         folders = ["", *(f"{path}/" for path, value in self.tree.items() if value is FOLDER)]
         path, other = (f"{pick(folders)}f{self.random.randrange(4)}" for _ in range(2))

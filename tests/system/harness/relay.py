@@ -1,6 +1,6 @@
 """The program behind proxy.Proxy: relay.py LISTENER_FD TARGET_PORT, with a JSON command on each input line.
 
-It is a process of its own because a test that waits on the mount may hold Python's lock meanwhile.
+It is a process of its own because a test that waits on the mount may hold Python's GIL meanwhile.
 """
 import json
 import queue

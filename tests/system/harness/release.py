@@ -18,11 +18,11 @@ def release_folder() -> Path:
 
 
 def from_release(process: P) -> P:
-    """Its next start, and its commands, run the release's program."""
+    """Makes `process` and its commands use the first release's program, from its next start."""
     process.machine.programs = release_folder()
     return process
 
 
 def upgrade(process: Process) -> None:
-    """Its next start, and its commands, run the program under test."""
+    """Makes `process` and its commands use the program under test, from its next start."""
     process.machine.programs = None

@@ -3,9 +3,9 @@ import os
 import re
 import shutil
 
-from harness import CHUNK, noise, snapshot
-from harness.release import from_release
-from writing import NO_READAHEAD, append, patch, put, save_by_rename
+from .release import from_release
+from .trees import CHUNK, noise, snapshot
+from .writing import NO_READAHEAD, append, patch, put, save_by_rename
 
 NAMES = ["cached", "pinned", "appended", "patched", "saved", "removed", "renamed", "closed", "sent",
          "tree/deep/file", "moved/file"]
@@ -32,8 +32,8 @@ def work(folder):
     (folder / "link").symlink_to("new/file")
 
 
-class OldState:
-    """It works in each of `folders`. Their files have the same names and sizes, but not the same bytes."""
+class ReleaseState:
+    """Makes the same changes in each of `folders`, whose files match in name and size but not in content."""
 
     def __init__(self, world, folders=("",)):
         self.world, self.folders = world, folders
@@ -63,7 +63,7 @@ class OldState:
         return sorted(each["path"] for each in status["pins"]), self.mount.cli("role", "list")
 
     def assert_whole(self):
-        """With the laptop running, and its link cut."""
+        """Checks that files, pins, roles and unsent changes survived. Call it with the link cut."""
         assert snapshot(self.mount.path) == self.tree
         assert (self.choices(), self.mount.status()["unsent"]) == (self.kept, self.unsent)
         self.assert_undamaged()
@@ -72,7 +72,7 @@ class OldState:
         assert not re.search("damaged|cannot use", self.mount.log() + self.pump.log())
 
     def assert_arrives(self):
-        """With both running. Nothing is in conflict, and nothing that was cached is fetched again."""
+        """Reconnects and syncs. Checks that nothing conflicts, and that no cached data is fetched again."""
         mount = self.mount
         fetched = mount.fetched()
         mount.link.restore()
@@ -85,7 +85,7 @@ class OldState:
         self.assert_undamaged()
 
     def work_again(self):
-        """Offline, on files that the laptop has known since before any upgrade."""
+        """Goes offline, and changes files that the laptop has known since before the upgrade."""
         self.mount.disconnect()
         for folder in self.folders:
             append(self.mount / folder / "appended", b"+again")

@@ -3,7 +3,7 @@ import os
 import re
 import urllib.request
 
-from harness import wait_for
+from .waiting import wait_for
 
 # Tests say what is read and when, so nothing is read ahead or guessed.
 PLAIN = ("-o", "readahead.files=0")
@@ -37,7 +37,7 @@ def read_all(world, mount, names):
 
 
 def read_from_surrogates(world, mount, names):
-    """With the pump out of reach, no race that it wins on a busy machine can hide where the bytes are."""
+    """Checks that surrogates serve the files. It reads offline, as the pump could otherwise answer first."""
     __tracebackhide__ = True
     mount.cli("evict")
     mount.cli("offline")

@@ -1,15 +1,16 @@
-"""Packs the state of a laptop and its pump, with unsent changes, for test_formats.py to open ever after.
+"""Archives the state folders of a laptop and its pump, with unsent changes. test_formats.py opens them.
 
-After a change of format, add an archive and keep the old ones. Their keys guard nothing.
+After a change of format, add an archive and keep the old ones. The keys in them are for tests only.
 
-    python3 tests/system/old_state.py tests/system/states/NAME.tar.gz
+    PYTHONPATH=tests/system python3 -m harness.state_archive tests/system/states/NAME.tar.gz
 """
 import os
 import sys
 import tarfile
 from pathlib import Path
 
-from harness import World, wait_for
+from .waiting import wait_for
+from .world import World
 
 CACHED, UNSENT, ADDED = b"read before\n" * 100, b"written offline\n" * 20_000, b"and a further line\n"
 
@@ -20,7 +21,7 @@ def lay_out(export: Path) -> None:
         (export / name).write_bytes(CACHED)
 
 
-def live_a_little(world: World) -> dict[str, Path]:
+def make_state(world: World) -> dict[str, Path]:
     lay_out(world.export)
     mount = world.mount()
     assert (mount / "papers/cached").read_bytes() == (mount / "edited").read_bytes() == CACHED
@@ -43,17 +44,17 @@ def live_a_little(world: World) -> dict[str, Path]:
     return {"laptop": mount.state, "pump": world.pump.state, "invitation": world.dir / "invitation"}
 
 
-def lasting(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
+def files_and_folders_only(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
     return member if member.isdir() or member.isfile() else None
 
 
 def main(archive: str) -> None:
     world = World()
     try:
-        parts = live_a_little(world)
+        parts = make_state(world)
         with tarfile.open(archive, "w:gz") as tar:
             for name, path in parts.items():
-                tar.add(path, name, filter=lasting)
+                tar.add(path, name, filter=files_and_folders_only)
     finally:
         world.close()
         world.remove()

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from nacl.public import PrivateKey, SealedBox
 
-from harness.waiting import PATIENCE
+from .waiting import PATIENCE
 
-BLOB_MOST = 64 * 1024 + 20
+BLOB_MAX = 64 * 1024 + 20
 _seeds = itertools.count()
 
 

@@ -26,7 +26,7 @@ def fill(root: Path, count: int = 10, size: int = 20_000, folder: str = "data") 
 
 
 def content(path: Path) -> bytes | None:
-    """None if there is no such file."""
+    """The file's bytes, or None if there is no such file."""
     try:
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -34,7 +34,7 @@ def content(path: Path) -> bytes | None:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """All but lock files."""
+    """Every file in the folder and below, except lock files."""
     return sorted(path for path in folder.rglob("*") if path.is_file() and path.name != ".stagefs-lock")
 
 
@@ -51,7 +51,7 @@ def disk_use(folder: Path) -> int:
 
 
 def snapshot(root: Path, times: bool = True, data: bool = True) -> dict[str, dict[str, object]]:
-    """Every entry's type and mode; and but for folders, its size, mtime, and link target or hash."""
+    """Every entry's type and mode. Non-folders also have size, mtime, and link target or hash."""
     found: dict[str, dict[str, object]] = {}
     folders = [""]
     while folders:

@@ -21,7 +21,7 @@ def give(root: Path) -> None:
 
 
 def run_as_user(world: World, pump: Pump) -> None:
-    """Takes a pump that has not been started. It gets copies of what may lie where it cannot read."""
+    """Makes a pump that is not yet started run as USER. It gets copies of files that USER may not reach."""
     if os.geteuid() != 0:
         pytest.skip("only root can start a pump as another user")
     machine = pump.machine
@@ -38,7 +38,7 @@ def run_as_user(world: World, pump: Pump) -> None:
 
 
 def start_pump_as_user(world: World) -> Pump:
-    """What root owns in the export becomes the user's."""
+    """Starts a pump as USER, after giving USER all that root owns in the export."""
     pump = world.start_pump(start=False)
     run_as_user(world, pump)
     give(pump.export)

@@ -3,8 +3,9 @@ import errno
 
 import pytest
 
-from harness import content, snapshot, wait_for
-from writing import NO_READAHEAD, append, put
+from .trees import content, snapshot
+from .waiting import wait_for
+from .writing import NO_READAHEAD, append, put
 
 
 def volumes(mount):
@@ -34,12 +35,12 @@ def assert_out_of_reach(path):
 
 
 def assert_others_go_on(mount, export):
-    """Both ways. The export has a file `home`."""
+    """Checks that changes on another volume still travel both ways. The export must have a file `home`."""
     __tracebackhide__ = True
     append(mount / "home", b"+1")
     wait_for("another change arrives", lambda: content(export / "home") == b"home+1")
-    put(export, {"news": b"news"})
-    wait_for("the desktop's change shows", lambda: content(mount / "news") == b"news")
+    put(export, {"added": b"added"})
+    wait_for("the desktop's change shows", lambda: content(mount / "added") == b"added")
 
 
 def assert_sync_waits_for(mount, name):
@@ -49,7 +50,7 @@ def assert_sync_waits_for(mount, name):
 
 
 def await_synced(mount):
-    """For when a volume has just come back, and the laptop may not have heard."""
+    """Retries `sync` until it succeeds, since the laptop may not know yet that a volume is back."""
     __tracebackhide__ = True
     wait_for("sync succeeds", lambda: not mount.try_cli("sync").returncode)
     status = mount.status()

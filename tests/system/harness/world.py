@@ -51,7 +51,7 @@ class World:
         return self.machine("home").run(*argv, **options)
 
     def adopt(self, process: P, start: bool = True) -> P:
-        """At the end it must still be running, or have been waited for; and must then stop cleanly."""
+        """Stops `process` when the test ends. An unexpected or unclean exit fails the test."""
         self.processes.append(process)
         if start:
             process.start()

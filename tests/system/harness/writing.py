@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from harness import assert_same_tree, snapshot
+from .trees import assert_same_tree, snapshot
 
 # With these, only a test's own reads fill the cache.
 NO_READAHEAD = ("-o", "readahead.files=0")
@@ -67,7 +67,7 @@ def unsent(mount):
 
 
 def mount_offline(world, files, *flags):
-    """A laptop that has read all of `files`."""
+    """Returns an offline mount that has cached all of `files`."""
     put(world.export, files)
     mount = world.mount(*flags)
     snapshot(mount.path)
@@ -91,7 +91,7 @@ def assert_synced(mount, export):
 
 
 def start_unprivileged_pump(world):
-    """One that file modes bind, as they bind an ordinary user."""
+    """Starts a pump that is subject to file permissions, even if the tests run as root."""
     pump = world.start_pump(start=False)
     if os.geteuid() == 0:
         pump.argv[:0] = ["setpriv", "--bounding-set", "-dac_override,-dac_read_search,-fowner"]
@@ -100,7 +100,7 @@ def start_unprivileged_pump(world):
 
 
 def mount_tmpfs(world, folder, size):
-    """The world unmounts it."""
+    """Mounts a tmpfs of `size` on `folder`, until the test ends."""
     if os.geteuid() != 0:
         pytest.skip("mounting a small file system needs root")
     world.run("mount", "-t", "tmpfs", "-o", f"size={size}", "small", folder)
