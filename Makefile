@@ -2,6 +2,7 @@
 # make demo [DIR=...]  reads a folder over a slow link, without and with staging
 # make test            runs the unit and system tests; `make unit` and `make system` run one suite
 # make lint            runs the formatter's check, the linters and both compilers; `make format` formats
+# make lint-structure  runs only lint's check of the include order and of struct tags
 #
 # The other targets are in mk/, and each file there begins with a list of its own.
 # demo, test and lint first install the Debian or Ubuntu packages that they lack.
@@ -30,6 +31,7 @@ SOURCE_FLAGS := -std=gnu11 -I. -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_V
 	-DSTAGEFS_VERSION='"$(VERSION)"' $(LIB_CFLAGS) \
 	-Wall -Wextra -Wshadow -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes
 SANITIZE_FLAGS := $(if $(SANITIZE),-fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer)
+COMPILE = $(CC) $(SOURCE_FLAGS) -pthread $(CPPFLAGS) $(CFLAGS) $(SANITIZE_FLAGS)
 LINK = $(CC) $(CFLAGS) $(SANITIZE_FLAGS) $(LDFLAGS) -o $@ $^
 
 PROGRAMS := $(BUILD)/stagefs $(BUILD)/stagefs-pump $(BUILD)/stagefs-surrogate
@@ -42,7 +44,7 @@ sources = $(sort $(shell find $(SOURCE_FOLDERS) -name '$(1)'))
 # This make asked pkg-config before the packages were there, so the work goes to a new one.
 REMAKE_FLAGS = --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 
-.PHONY: all clean demo test unit system lint lint-c lint-scripts format source-flags
+.PHONY: all clean demo test unit system lint lint-c lint-scripts lint-structure format source-flags
 .SECONDARY:
 .SECONDEXPANSION:
 
@@ -50,7 +52,7 @@ all: $(PROGRAMS)
 
 $(BUILD)/obj/%.o: %.c Makefile
 	@mkdir -p $(@D)
-	$(CC) $(SOURCE_FLAGS) -pthread $(CPPFLAGS) $(CFLAGS) $(SANITIZE_FLAGS) -MMD -MP -c -o $@ $<
+	$(COMPILE) -MMD -MP -c -o $@ $<
 
 $(BUILD)/lib%.a: $$(call objects,$$*)
 	@mkdir -p $(@D) && rm -f $@
@@ -92,7 +94,7 @@ system: all
 
 lint:
 	@scripts/install-packages.sh build lint
-	@$(MAKE) $(REMAKE_FLAGS) --output-sync --keep-going lint-scripts lint-c
+	@$(MAKE) $(REMAKE_FLAGS) --output-sync --keep-going lint-structure lint-scripts lint-c
 
 lint-c: $(patsubst %.c,$(BUILD)/lint/%.ok,$(call sources,*.c))
 	@clang-format --dry-run -Werror $(call sources,*.[ch])
@@ -105,6 +107,9 @@ $(BUILD)/lint/%.ok: %.c .clang-tidy Makefile
 	@clang-tidy --quiet $< -- $(SOURCE_FLAGS) -fno-caret-diagnostics \
 		-Xclang -analyzer-config -Xclang max-nodes=$(ANALYZER_NODES)
 	@touch $@
+
+lint-structure:
+	@$(PYTHON) -B scripts/check_structure.py
 
 lint-scripts:
 	$(PYTHON) -m flake8 $(SOURCE_FOLDERS)
@@ -119,7 +124,7 @@ source-flags:
 clean:
 	rm -rf $(BUILD)
 
-include mk/ui.mk mk/example.mk mk/install.mk
+include mk/ui.mk mk/example.mk mk/install.mk mk/compile_commands.mk
 include mk/pump_tests.mk mk/upgrade_tests.mk mk/fuzz.mk mk/soak.mk
 include mk/bench.mk mk/estimators.mk mk/prediction.mk
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)

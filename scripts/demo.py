@@ -10,8 +10,8 @@ from pathlib import Path
 from harness import MIB, Mount, World
 
 ROUND_TRIP = 0.06
-FILES, FILE_MOST, TOTAL_MOST = 100, 8 * MIB, 64 * MIB
-LOOK_AT_MOST = 20_000
+FILES, FILE_MAX, TOTAL_MAX = 100, 8 * MIB, 64 * MIB
+SCANNED_MAX = 20_000
 
 
 class DemoError(Exception):
@@ -26,14 +26,14 @@ def choose_files(folder: Path) -> list[Path]:
         for path in (Path(parent, name) for name in sorted(names)):
             if os.access(path, os.R_OK) and stat.S_ISREG((status := path.lstat()).st_mode):
                 sizes[path.relative_to(folder)] = status.st_size
-        if len(sizes) >= LOOK_AT_MOST:
+        if len(sizes) >= SCANNED_MAX:
             break
-    fitting = [name for name, size in sizes.items() if 0 < size <= FILE_MOST]
+    fitting = [name for name, size in sizes.items() if 0 < size <= FILE_MAX]
     sample = random.Random(1).sample(fitting, min(FILES, len(fitting)))
-    while sum(sizes[name] for name in sample) > TOTAL_MOST:
+    while sum(sizes[name] for name in sample) > TOTAL_MAX:
         sample.pop()
     if not sample:
-        raise DemoError(f"{folder} holds no readable file of 1 byte to {FILE_MOST // MIB} MiB; "
+        raise DemoError(f"{folder} holds no readable file of 1 byte to {FILE_MAX // MIB} MiB; "
                         "name another folder with DIR=")
     return sample
 

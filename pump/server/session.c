@@ -11,8 +11,9 @@
 
 #define HELLO_DEADLINE (15 * SECOND)
 #define STREAMS_HELLO_DEADLINE MINUTE
-#define REFUSAL_LINGER SECOND /* for the client to read a refusal: closing first could reset the connection \
-			       */
+#define REFUSAL_LINGER                                                                       \
+	SECOND /* for the client to read a refusal: closing first could reset the connection \
+		*/
 
 enum { EARLY_MAX = 256 * 1024 };
 
