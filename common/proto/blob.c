@@ -1,9 +1,9 @@
 #include "common/proto/blob.h"
 
-#include <pthread.h>
 #include <sodium.h>
 #include <string.h>
-#include <zstd.h>
+
+#include "common/base/zstd_contexts.h"
 
 enum {
 	TRAILER_SIZE = 4, /* the encoding in one byte, then the payload's length in three */
@@ -19,38 +19,6 @@ _Static_assert(TRAILER_SIZE + TAG_SIZE == BLOB_OVERHEAD, "the header's sum");
 enum encoding { ENCODING_PLAIN, ENCODING_ZSTD };
 
 static const uint8_t FORMAT[] = "stagefs blob 1";
-
-/* Making a zstd context costs more than a small chunk does, so each thread keeps its own. */
-static pthread_key_t packers, unpackers;
-static pthread_once_t keys_made = PTHREAD_ONCE_INIT;
-
-static void free_packer(void *context)
-{
-	ZSTD_freeCCtx(context);
-}
-
-static void free_unpacker(void *context)
-{
-	ZSTD_freeDCtx(context);
-}
-
-static void make_keys(void)
-{
-	if (pthread_key_create(&packers, free_packer) || pthread_key_create(&unpackers, free_unpacker))
-		g_error("out of thread-local keys");
-}
-
-static void *context_for(const pthread_key_t *key)
-{
-	pthread_once(&keys_made, make_keys);
-	void *context = pthread_getspecific(*key);
-	if (context)
-		return context;
-	context = key == &packers ? (void *)ZSTD_createCCtx() : (void *)ZSTD_createDCtx();
-	if (!context || pthread_setspecific(*key, context))
-		g_error("out of memory");
-	return context;
-}
 
 /* Padme: a length keeps only as many leading bits as it takes to write its exponent, and one more. */
 static size_t padded(size_t size)
@@ -94,7 +62,7 @@ static size_t compress_into(uint8_t *into, const void *plain, size_t size)
 {
 	if (size <= PADDED_MIN || looks_random(plain, size))
 		return 0;
-	size_t length = ZSTD_compressCCtx(context_for(&packers), into, size, plain, size, LEVEL);
+	size_t length = ZSTD_compressCCtx(thread_compressor(), into, size, plain, size, LEVEL);
 	return !ZSTD_isError(length) && padded(length) < padded(size) ? length : 0;
 }
 
@@ -140,7 +108,7 @@ static GBytes *decompress(const uint8_t *payload, size_t length)
 	if (size > CHUNK_SIZE)
 		return NULL;
 	g_autofree uint8_t *plain = g_malloc(size);
-	if (ZSTD_decompressDCtx(context_for(&unpackers), plain, size, payload, length) != size)
+	if (ZSTD_decompressDCtx(thread_decompressor(), plain, size, payload, length) != size)
 		return NULL;
 	return g_bytes_new_take(g_steal_pointer(&plain), size);
 }

@@ -1,47 +1,9 @@
 #include "common/tunnel/compression.h"
 
-#include <pthread.h>
-#include <zstd.h>
-
+#include "common/base/zstd_contexts.h"
 #include "common/tunnel/frames.h"
 
 enum { LEVEL = 1, WORTH_TRYING = 256, SAMPLE = 4096 };
-
-/* Setting a context up costs more than a small message does, so each thread keeps its own. */
-struct contexts {
-	ZSTD_CCtx *packer;
-	ZSTD_DCtx *unpacker;
-};
-
-static pthread_key_t contexts_key;
-
-static void free_contexts(void *data)
-{
-	struct contexts *contexts = data;
-	ZSTD_freeCCtx(contexts->packer);
-	ZSTD_freeDCtx(contexts->unpacker);
-	g_free(contexts);
-}
-
-static void make_key(void)
-{
-	pthread_key_create(&contexts_key, free_contexts);
-}
-
-static struct contexts *thread_contexts(void)
-{
-	static pthread_once_t once = PTHREAD_ONCE_INIT;
-	pthread_once(&once, make_key);
-	struct contexts *contexts = pthread_getspecific(contexts_key);
-	if (!contexts) {
-		contexts = g_new(struct contexts, 1);
-		*contexts = (struct contexts){ZSTD_createCCtx(), ZSTD_createDCtx()};
-		if (!contexts->packer || !contexts->unpacker)
-			g_error("out of memory");
-		pthread_setspecific(contexts_key, contexts);
-	}
-	return contexts;
-}
 
 GByteArray *tunnel_message(uint8_t type, uint32_t tag)
 {
@@ -55,8 +17,7 @@ GByteArray *tunnel_message(uint8_t type, uint32_t tag)
 /* Returns the size written, or 0 unless that saves a sixteenth. */
 static size_t squeeze(uint8_t *into, const uint8_t *data, size_t size)
 {
-	size_t packed =
-		ZSTD_compressCCtx(thread_contexts()->packer, into, size - size / 16, data, size, LEVEL);
+	size_t packed = ZSTD_compressCCtx(thread_compressor(), into, size - size / 16, data, size, LEVEL);
 	return ZSTD_isError(packed) ? 0 : packed;
 }
 
@@ -94,7 +55,7 @@ GByteArray *unpack(const uint8_t *data, size_t size, size_t max)
 	if (!stated || stated > max)
 		return NULL;
 	g_autoptr(GByteArray) body = g_byte_array_new_take(g_malloc(stated), stated);
-	if (ZSTD_decompressDCtx(thread_contexts()->unpacker, body->data, stated, data, size) != stated)
+	if (ZSTD_decompressDCtx(thread_decompressor(), body->data, stated, data, size) != stated)
 		return NULL;
 	return g_steal_pointer(&body);
 }
