@@ -10,7 +10,7 @@
 #include "common/base/log.h"
 
 /* Anybody on the machine can read a process's arguments. */
-static void blot_out_secrets(char **argv)
+static void hide_secrets(char **argv)
 {
 	for (bool follows_flag = false; *argv; argv++) {
 		bool secret = follows_flag || source_is_secret(*argv) || g_str_has_prefix(*argv, "--token=");
@@ -22,7 +22,7 @@ static void blot_out_secrets(char **argv)
 
 static int run(char **argv)
 {
-	struct arguments arguments;
+	struct cli_arguments arguments;
 	g_autofree char *why = NULL;
 	int status = EXIT_SUCCESS;
 	if (arguments_parse(argv, &arguments, &why)) {
@@ -33,7 +33,7 @@ static int run(char **argv)
 	} else if (arguments.help) {
 		help_print(arguments.words);
 	} else {
-		const struct command *command = arguments.invocation.command;
+		const struct cli_command *command = arguments.invocation.command;
 		status = (command->run ? command->run : run_forward)(&arguments.invocation);
 	}
 	arguments_clear(&arguments);
@@ -44,7 +44,7 @@ int main(int argc, char **argv)
 {
 	log_init("stagefs");
 	g_auto(GStrv) words = g_strdupv(argv + (argc > 0));
-	blot_out_secrets(argv + (argc > 0));
+	hide_secrets(argv + (argc > 0));
 	int status = EXIT_SUCCESS;
 	if (!g_strcmp0(words[0], "--complete"))
 		help_complete(words + 1);

@@ -29,7 +29,7 @@ static int catch_signals(void)
 	return signalfd(-1, &signals, SFD_CLOEXEC);
 }
 
-static void choose_sizes(struct options *options, uint64_t room)
+static void choose_sizes(struct surrogate_options *options, uint64_t room)
 {
 	if (!options->capacity)
 		options->capacity = MAX(room / 2, MIN(options->quota, room));
@@ -39,7 +39,8 @@ static void choose_sizes(struct options *options, uint64_t room)
 	options->quota = options->quota ? MIN(options->quota, options->capacity) : options->capacity / 2;
 }
 
-static int run(const struct options *options, struct disk *disk, const struct listener *listener, char **why)
+static int run(const struct surrogate_options *options, struct disk *disk, const struct listener *listener,
+	       char **why)
 {
 	auto_fd signals = catch_signals();
 	struct loop *loop = loop_new();
@@ -65,7 +66,7 @@ static int run(const struct options *options, struct disk *disk, const struct li
 	return 0;
 }
 
-static int serve(struct options *options, char **why)
+static int serve(struct surrogate_options *options, char **why)
 {
 	struct listener listener;
 	struct disk *disk;
@@ -91,17 +92,17 @@ int main(int argc, char **argv)
 {
 	log_init("stagefs-surrogate");
 	g_autofree char *why = NULL;
-	struct options options;
-	int error = options_parse(&options, argc, argv, &why);
+	struct surrogate_options options;
+	int error = surrogate_options_parse(&options, argc, argv, &why);
 	int failure = error == -EINVAL ? EXIT_USAGE : EXIT_FAILURE;
 	if (!error && options.help)
-		options_print_help();
+		surrogate_options_print_help();
 	else if (!error && options.version)
 		puts("stagefs-surrogate " STAGEFS_VERSION);
 	else if (!error)
 		error = serve(&options, &why);
 	if (error)
 		log_line("%s", why);
-	options_clear(&options);
+	surrogate_options_clear(&options);
 	return error ? failure : EXIT_SUCCESS;
 }

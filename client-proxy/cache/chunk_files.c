@@ -10,7 +10,7 @@
 #include "common/base/units.h"
 #include "common/base/workers.h"
 
-#define BEHIND_MAX (2 * MIB) /* past this the loop writes for itself, which holds back what fetches */
+#define QUEUED_BYTES_MAX (2 * MIB) /* past this the loop writes for itself, which holds back what fetches */
 
 struct chunk_files {
 	struct loop *loop;
@@ -18,31 +18,31 @@ struct chunk_files {
 	int folder;
 	struct workers *worker;
 	GHashTable *writing; /* jobs, by serial */
-	uint64_t behind;
+	uint64_t queued_bytes;
 };
 
 /* Writes `bytes`, or without them removes the file. */
-struct job {
+struct chunk_file_job {
 	uint64_t serial;
 	struct chunk_files *files;
 	GBytes *bytes;
 };
 
-struct file_name {
+struct chunk_file_name {
 	char text[17];
 };
 
-static struct file_name name_of(uint64_t serial)
+static struct chunk_file_name name_of(uint64_t serial)
 {
-	struct file_name name;
+	struct chunk_file_name name;
 	snprintf(name.text, sizeof name.text, "%" PRIx64, serial);
 	return name;
 }
 
 static void run_job(void *context)
 {
-	const struct job *job = context;
-	struct file_name name = name_of(job->serial);
+	const struct chunk_file_job *job = context;
+	struct chunk_file_name name = name_of(job->serial);
 	if (job->bytes) {
 		size_t size;
 		const void *data = g_bytes_get_data(job->bytes, &size);
@@ -56,10 +56,10 @@ static void run_job(void *context)
 
 static void end_job(void *context)
 {
-	struct job *job = context;
+	struct chunk_file_job *job = context;
 	if (job->bytes) {
 		g_hash_table_remove(job->files->writing, job);
-		job->files->behind -= g_bytes_get_size(job->bytes);
+		job->files->queued_bytes -= g_bytes_get_size(job->bytes);
 		g_bytes_unref(job->bytes);
 	}
 	g_free(job);
@@ -67,20 +67,20 @@ static void end_job(void *context)
 
 void chunk_files_write(struct chunk_files *files, uint64_t serial, GBytes *bytes)
 {
-	struct job now = {serial, files, bytes};
-	if (files->behind > BEHIND_MAX) {
+	struct chunk_file_job now = {serial, files, bytes};
+	if (files->queued_bytes > QUEUED_BYTES_MAX) {
 		run_job(&now);
 		return;
 	}
-	struct job *job = g_memdup2(&now, sizeof now);
-	files->behind += g_bytes_get_size(g_bytes_ref(bytes));
+	struct chunk_file_job *job = g_memdup2(&now, sizeof now);
+	files->queued_bytes += g_bytes_get_size(g_bytes_ref(bytes));
 	g_hash_table_add(files->writing, job);
 	workers_run(files->worker, run_job, end_job, job);
 }
 
 void chunk_files_remove(struct chunk_files *files, uint64_t serial, bool now)
 {
-	struct job job = {serial, files, NULL};
+	struct chunk_file_job job = {serial, files, NULL};
 	if (now && !g_hash_table_contains(files->writing, &serial))
 		run_job(&job);
 	else
@@ -89,7 +89,7 @@ void chunk_files_remove(struct chunk_files *files, uint64_t serial, bool now)
 
 GBytes *chunk_files_read(struct chunk_files *files, uint64_t serial, size_t size)
 {
-	const struct job *job = g_hash_table_lookup(files->writing, &serial);
+	const struct chunk_file_job *job = g_hash_table_lookup(files->writing, &serial);
 	if (job)
 		return g_bytes_ref(job->bytes);
 	auto_fd fd = openat(files->folder, name_of(serial).text, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
@@ -106,7 +106,7 @@ void chunk_files_flush(struct chunk_files *files, task_fn done, void *context)
 
 bool chunk_files_have_room(const struct chunk_files *files, uint64_t bytes)
 {
-	return state_has_room(files->folder, bytes + files->behind);
+	return state_has_room(files->folder, bytes + files->queued_bytes);
 }
 
 void chunk_files_sweep(struct chunk_files *files, bool (*wanted)(void *context, uint64_t serial),

@@ -16,15 +16,15 @@ static const struct option_spec GLOBAL_FLAGS[] = {
 	{0},
 };
 
-static const char *shown(const char *word)
+static const char *redact(const char *word)
 {
 	return source_is_secret(word) ? "(an invitation)" : word;
 }
 
 /* Moves on to `words` if some command is, or starts with, them. */
-static bool enter(struct arguments *arguments, const char *words)
+static bool enter_command(struct cli_arguments *arguments, const char *words)
 {
-	const struct command *first = COMMANDS;
+	const struct cli_command *first = COMMANDS;
 	while (first->name && !command_is_under(first, words))
 		first++;
 	if (!first->name)
@@ -35,19 +35,19 @@ static bool enter(struct arguments *arguments, const char *words)
 	return true;
 }
 
-static int take_word(struct arguments *arguments, char *word, char **why)
+static int take_word(struct cli_arguments *arguments, char *word, char **why)
 {
 	struct invocation *invocation = &arguments->invocation;
 	g_autofree char *longer = g_strconcat(arguments->words, *arguments->words ? " " : "", word, NULL);
-	if (*word && !invocation->operands->len && enter(arguments, longer))
+	if (*word && !invocation->operands->len && enter_command(arguments, longer))
 		return 0;
 	/* mount(8) runs `stagefs SOURCE MOUNTPOINT -o ...`, as people run sshfs. */
 	if (!*arguments->words && strchr(word, ':'))
-		enter(arguments, "mount");
+		enter_command(arguments, "mount");
 	if (!invocation->command && !*arguments->words && !strcmp(word, "help"))
 		arguments->help = true;
 	else if (!invocation->command)
-		return fail(why, -EINVAL, "there is no command '%s'", shown(longer));
+		return fail(why, -EINVAL, "there is no command '%s'", redact(longer));
 	else
 		g_ptr_array_add(invocation->operands, word);
 	return 0;
@@ -57,17 +57,17 @@ static int check_value(const struct option_spec *flag, const char *value, char *
 {
 	g_auto(GStrv) choices = g_strsplit(flag->value, "|", -1);
 	if (choices[1] && !g_strv_contains((const char *const *)choices, value))
-		return fail(why, -EINVAL, "--%s takes %s, not '%s'", flag->name, flag->value, shown(value));
+		return fail(why, -EINVAL, "--%s takes %s, not '%s'", flag->name, flag->value, redact(value));
 	unsigned max = !strcmp(flag->value, "N")      ? PRIORITY_MAX
 		       : !strcmp(flag->value, "PORT") ? UINT16_MAX
 						      : 0;
 	if (max && !g_ascii_string_to_unsigned(value, 10, 1, max, NULL, NULL))
 		return fail(why, -EINVAL, "--%s takes a number from 1 to %u, not '%s'", flag->name, max,
-			    shown(value));
+			    redact(value));
 	return 0;
 }
 
-static int take_flag(struct arguments *arguments, const struct option_spec *flag, char *value, char **why)
+static int take_flag(struct cli_arguments *arguments, const struct option_spec *flag, char *value, char **why)
 {
 	struct invocation *invocation = &arguments->invocation;
 	if (value && !*value)
@@ -86,10 +86,10 @@ static int take_flag(struct arguments *arguments, const struct option_spec *flag
 	return value ? check_value(flag, value, why) : 0;
 }
 
-static int check_usage(const struct arguments *arguments, char **why)
+static int check_usage(const struct cli_arguments *arguments, char **why)
 {
 	const struct invocation *invocation = &arguments->invocation;
-	const struct command *command = invocation->command;
+	const struct cli_command *command = invocation->command;
 	if (!command)
 		return fail(why, -EINVAL,
 			    *arguments->words ? "a further word is needed" : "a command is needed");
@@ -101,7 +101,7 @@ static int check_usage(const struct arguments *arguments, char **why)
 		const char *operand = invocation->operands->pdata[i];
 		g_autofree char *kind = command_operand(command, i);
 		if (!kind)
-			return fail(why, -EINVAL, "'%s' is one word too many for '%s'", shown(operand),
+			return fail(why, -EINVAL, "'%s' is one word too many for '%s'", redact(operand),
 				    command->name);
 		if (!*operand && strcmp(kind, "VALUE") != 0)
 			return fail(why, -EINVAL, "%s is empty", kind);
@@ -115,15 +115,15 @@ static int check_usage(const struct arguments *arguments, char **why)
 	return 0;
 }
 
-int arguments_parse(char *const *argv, struct arguments *arguments, char **why)
+int arguments_parse(char *const *argv, struct cli_arguments *arguments, char **why)
 {
-	*arguments = (struct arguments){.words = g_strdup("")};
+	*arguments = (struct cli_arguments){.words = g_strdup("")};
 	arguments->invocation.flags = g_ptr_array_new_null_terminated(1, NULL, TRUE);
 	arguments->invocation.operands = g_ptr_array_new_null_terminated(1, NULL, TRUE);
-	struct option_reader reader = {.next = argv, .global = GLOBAL_FLAGS, .redact = shown};
+	struct option_reader reader = {.next = argv, .global = GLOBAL_FLAGS, .redact = redact};
 	int error = 0;
 	while (!error) {
-		const struct command *command = arguments->invocation.command;
+		const struct cli_command *command = arguments->invocation.command;
 		error = option_next(&reader, command ? command->flags : NULL, why);
 		if (error <= 0)
 			break;
@@ -133,7 +133,7 @@ int arguments_parse(char *const *argv, struct arguments *arguments, char **why)
 	return error || arguments->help || arguments->version ? error : check_usage(arguments, why);
 }
 
-void arguments_clear(struct arguments *arguments)
+void arguments_clear(struct cli_arguments *arguments)
 {
 	g_free(arguments->words);
 	g_ptr_array_unref(arguments->invocation.flags);

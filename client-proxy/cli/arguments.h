@@ -3,7 +3,7 @@
 
 #include "client-proxy/cli/commands.h"
 
-struct arguments {
+struct cli_arguments {
 	struct invocation invocation;
 	char *words; /* the command's, as far as they go: "", "role", "role add" */
 	bool help, version;
@@ -13,5 +13,5 @@ struct arguments {
  * `argv` has no program name, ends in NULL, and outlives the result. Returns 0, or -EINVAL with *why;
  * either way `arguments` holds what was understood, and needs arguments_clear.
  */
-int arguments_parse(char *const *argv, struct arguments *arguments, char **why);
-void arguments_clear(struct arguments *arguments);
+int arguments_parse(char *const *argv, struct cli_arguments *arguments, char **why);
+void arguments_clear(struct cli_arguments *arguments);

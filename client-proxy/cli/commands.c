@@ -8,7 +8,7 @@
 	.name = (words), .operands = (synopsis), .summary = (text), .example = (use)
 
 /* clang-format off */
-const struct command COMMANDS[] = {
+const struct cli_command COMMANDS[] = {
 	{COMMAND("mount", "SOURCE MOUNTPOINT", "mount [USER@]HOST:FOLDER over ssh, or a pump's invitation",
 		 "mount --surrogate http://pi.local:7421 me@desktop:work ~/work"), .run = run_mount,
 	 FLAGS({FLAG("state", "DIR", "where the cache, settings and unsent changes are kept")},
@@ -85,7 +85,7 @@ const char *invocation_flag(const struct invocation *invocation, const char *nam
 	return value;
 }
 
-char *command_operand(const struct command *command, unsigned index)
+char *command_operand(const struct cli_command *command, unsigned index)
 {
 	g_auto(GStrv) words = g_strsplit(command->operands, " ", -1);
 	unsigned count = g_strv_length(words);
@@ -94,7 +94,7 @@ char *command_operand(const struct command *command, unsigned index)
 	return g_strstrip(g_strdelimit(g_strdup(words[MIN(index, count - 1)]), "[.]", ' '));
 }
 
-bool command_is_under(const struct command *command, const char *words)
+bool command_is_under(const struct cli_command *command, const char *words)
 {
 	size_t length = strlen(words);
 	return !length || (!strncmp(command->name, words, length) && strchr(" ", command->name[length]));

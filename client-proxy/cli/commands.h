@@ -8,7 +8,7 @@
 
 struct invocation;
 
-struct command {
+struct cli_command {
 	const char *name;
 	/* As in a synopsis: "NAME [PATH...]". A PATH lies in the mount, and a FILE is read and sent along. */
 	const char *operands;
@@ -19,11 +19,11 @@ struct command {
 	const struct option_spec *flags;
 };
 
-extern const struct command COMMANDS[]; /* ends in a zeroed one */
+extern const struct cli_command COMMANDS[]; /* ends in a zeroed one */
 
 /* A command line whose usage is right. The strings are borrowed, and the arrays end in NULL. */
 struct invocation {
-	const struct command *command;
+	const struct cli_command *command;
 	const char *mountpoint; /* -C, or NULL */
 	GPtrArray *flags;	/* name, value, name, value...; a bare flag's value is "" */
 	GPtrArray *operands;
@@ -33,10 +33,10 @@ struct invocation {
 const char *invocation_flag(const struct invocation *invocation, const char *name);
 
 /* The word of the synopsis that stands for operand `index`, without brackets and dots, or NULL. */
-char *command_operand(const struct command *command, unsigned index);
+char *command_operand(const struct cli_command *command, unsigned index);
 
 /* Whether the command is `words`, or starts with them. */
-bool command_is_under(const struct command *command, const char *words);
+bool command_is_under(const struct cli_command *command, const char *words);
 
 int run_discard(const struct invocation *invocation);
 int run_doctor(const struct invocation *invocation);

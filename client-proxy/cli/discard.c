@@ -14,7 +14,7 @@
 #define PUMP_PATIENCE MINUTE
 enum { RETRY_MICROSECONDS = 200 * 1000 };
 
-struct discard {
+struct discard_run {
 	const struct invocation *invocation;
 	const struct mounted *mounted;
 	const char *path;
@@ -33,7 +33,7 @@ static void print_warning(G_GNUC_UNUSED void *context, const char *line)
 }
 
 /* Sets *rest to what follows DISCARD_READY. Fails with *why: -ECANCELED if the mount has dropped nothing. */
-static int ask(const struct discard *discard, const char *name, const char *digest, struct reader *rest,
+static int ask(const struct discard_run *discard, const char *name, const char *digest, struct reader *rest,
 	       char **why)
 {
 	bool recursive = invocation_flag(discard->invocation, "recursive");
@@ -60,7 +60,7 @@ static int ask(const struct discard *discard, const char *name, const char *dige
 	}
 }
 
-static int demand_place(const struct discard *discard, uint64_t bytes, char **why)
+static int demand_place(const struct discard_run *discard, uint64_t bytes, char **why)
 {
 	const struct invocation *invocation = discard->invocation;
 	g_autofree char *path = g_build_filename(discard->mounted->mountpoint, discard->path, NULL);
@@ -75,7 +75,7 @@ static int demand_place(const struct discard *discard, uint64_t bytes, char **wh
 }
 
 /* `place` may be NULL. */
-static int save_and_drop(const struct discard *discard, const char *place, char **why)
+static int save_and_drop(const struct discard_run *discard, const char *place, char **why)
 {
 	struct reader plan, rest;
 	int error = ask(discard, "discard plan", "", &plan, why);
@@ -111,7 +111,7 @@ int run_discard(const struct invocation *invocation)
 	g_autofree char *place = path && given ? saving_choose_place(&target, given, path, &why) : NULL;
 	g_autoptr(GByteArray) reply = g_byte_array_new();
 	if (path && !why &&
-	    !save_and_drop(&(struct discard){invocation, target.mounted, path, reply}, place, &why))
+	    !save_and_drop(&(struct discard_run){invocation, target.mounted, path, reply}, place, &why))
 		return EXIT_SUCCESS;
 	log_line("%s", why);
 	return EXIT_FAILURE;

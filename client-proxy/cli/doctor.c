@@ -11,10 +11,10 @@
 
 #define DISK_MIN (64.0 * MIB)
 
-enum verdict { FINE, NOTE, FAULT };
+enum check_result { FINE, NOTE, FAULT };
 
 /* Returns 1 for a fault, so that checks add up. */
-G_GNUC_PRINTF(3, 4) static int say(enum verdict verdict, const char *subject, const char *format, ...)
+G_GNUC_PRINTF(3, 4) static int report(enum check_result result, const char *subject, const char *format, ...)
 {
 	static const char *const words[] = {"ok", "note", "FAULT"};
 	va_list arguments;
@@ -22,23 +22,25 @@ G_GNUC_PRINTF(3, 4) static int say(enum verdict verdict, const char *subject, co
 	g_autofree char *raw = g_strdup_vprintf(format, arguments);
 	va_end(arguments);
 	g_autofree char *text = printable(raw);
-	printf("%-6s %-10s %s\n", words[verdict], subject, text);
-	return verdict == FAULT;
+	printf("%-6s %-10s %s\n", words[result], subject, text);
+	return result == FAULT;
 }
 
 static int check_fuse(void)
 {
 	g_autofree char *why = NULL;
-	return kernel_check_fuse(&why) ? say(FAULT, "FUSE", "%s", why) : say(FINE, "FUSE", "you can mount");
+	return kernel_check_fuse(&why) ? report(FAULT, "FUSE", "%s", why)
+				       : report(FINE, "FUSE", "you can mount");
 }
 
 static int check_pump(json_t *status)
 {
 	if (status_says(status, "state", "disconnected"))
-		return say(FAULT, "pump", "%s. Check the network, and that stagefs-pump runs on the desktop",
-			   status_text(status, "pump.trouble"));
-	return say(FINE, "pump", "%s, %s away", status_text(status, "state"),
-		   status_latency(status, "pump.latency_ms").text);
+		return report(FAULT, "pump",
+			      "%s. Check the network, and that stagefs-pump runs on the desktop",
+			      status_text(status, "pump.trouble"));
+	return report(FINE, "pump", "%s, %s away", status_text(status, "state"),
+		      status_latency(status, "pump.latency_ms").text);
 }
 
 /* The limit that counts is the desktop's, and it shows here in what the pump promises. */
@@ -46,20 +48,20 @@ static int check_watches(json_t *status)
 {
 	double unwatched = status_number(status, "pump.unwatched_folders");
 	if (unwatched > 0)
-		return say(
+		return report(
 			NOTE, "inotify",
 			"the pump cannot watch %.0f of the folders, so changes there show late. Unless they "
 			"are on "
 			"a network file system, raise fs.inotify.max_user_watches on the desktop with sysctl",
 			unwatched);
-	return say(FINE, "inotify", "the pump watches every folder listed so far");
+	return report(FINE, "inotify", "the pump watches every folder listed so far");
 }
 
 static int check_surrogate(json_t *surrogate)
 {
 	static const struct {
 		const char *state, *cure;
-		enum verdict verdict;
+		enum check_result result;
 	} troubles[] = {
 		{"connecting", "Run this again in a moment", NOTE},
 		{"standby", "It is used again when it is nearer than the desktop", NOTE},
@@ -72,23 +74,24 @@ static int check_surrogate(json_t *surrogate)
 	const char *url = status_text(surrogate, "url"), *reason = status_text(surrogate, "reason");
 	for (size_t i = 0; i < G_N_ELEMENTS(troubles); i++)
 		if (status_says(surrogate, "state", troubles[i].state))
-			return say(json_is_true(status_get(surrogate, "discovered")) ? NOTE
-										     : troubles[i].verdict,
-				   "surrogate", "%s is %s%s%s. %s", url, troubles[i].state,
-				   *reason ? ": " : "", reason, troubles[i].cure);
-	say(*reason ? NOTE : FINE, "surrogate", "%s answers this machine in %s%s%s", url,
-	    status_latency(surrogate, "latency_ms").text, *reason ? ", but: " : "", reason);
+			return report(json_is_true(status_get(surrogate, "discovered")) ? NOTE
+											: troubles[i].result,
+				      "surrogate", "%s is %s%s%s. %s", url, troubles[i].state,
+				      *reason ? ": " : "", reason, troubles[i].cure);
+	report(*reason ? NOTE : FINE, "surrogate", "%s answers this machine in %s%s%s", url,
+	       status_latency(surrogate, "latency_ms").text, *reason ? ", but: " : "", reason);
 	if (status_number(surrogate, "relayed") > 0)
-		return say(NOTE, "surrogate",
-			   "the desktop does not reach %s, so this machine has relayed %s. Staging is faster "
-			   "with an "
-			   "address that the desktop can reach",
-			   url, status_size(surrogate, "relayed").text);
+		return report(
+			NOTE, "surrogate",
+			"the desktop does not reach %s, so this machine has relayed %s. Staging is faster "
+			"with an "
+			"address that the desktop can reach",
+			url, status_size(surrogate, "relayed").text);
 	if (status_number(surrogate, "used") > 0)
-		return say(FINE, "surrogate", "%s holds %s, and this mount has relayed none of it", url,
-			   status_size(surrogate, "used").text);
-	return say(NOTE, "surrogate",
-		   "the desktop has put nothing on %s yet. 'stagefs stage --wait' tries that", url);
+		return report(FINE, "surrogate", "%s holds %s, and this mount has relayed none of it", url,
+			      status_size(surrogate, "used").text);
+	return report(NOTE, "surrogate",
+		      "the desktop has put nothing on %s yet. 'stagefs stage --wait' tries that", url);
 }
 
 static int check_disk(const struct mounted *mounted, json_t *status)
@@ -96,15 +99,15 @@ static int check_disk(const struct mounted *mounted, json_t *status)
 	double room = host_disk_free(mounted->state);
 	double wanted = status_number(status, "cache.limit") - status_number(status, "cache.bytes");
 	if (!(room >= DISK_MIN))
-		return say(FAULT, "disk",
-			   "the disk of %s is nearly full, so writes may fail. Free some of it, or run "
-			   "'stagefs evict'",
-			   mounted->state);
+		return report(FAULT, "disk",
+			      "the disk of %s is nearly full, so writes may fail. Free some of it, or run "
+			      "'stagefs evict'",
+			      mounted->state);
 	if (room < wanted)
-		return say(NOTE, "disk", "%s has %s free, too little for a cache of %s. Lower cache.size",
-			   mounted->state, format_size((uint64_t)room).text,
-			   status_size(status, "cache.limit").text);
-	return say(FINE, "disk", "%s has %s free", mounted->state, format_size((uint64_t)room).text);
+		return report(NOTE, "disk", "%s has %s free, too little for a cache of %s. Lower cache.size",
+			      mounted->state, format_size((uint64_t)room).text,
+			      status_size(status, "cache.limit").text);
+	return report(FINE, "disk", "%s has %s free", mounted->state, format_size((uint64_t)room).text);
 }
 
 static int check_changes(json_t *status)
@@ -112,21 +115,21 @@ static int check_changes(json_t *status)
 	int faults = 0;
 	json_t *refused = json_array_get(status_get(status, "refused"), 0);
 	if (refused)
-		faults += say(FAULT, "changes",
-			      "the desktop refuses %s: %s. Put that right there, then run 'stagefs sync'; "
-			      "or see 'stagefs unsent' and 'stagefs discard --help'",
-			      status_text(refused, "path"), status_text(refused, "reason"));
+		faults += report(FAULT, "changes",
+				 "the desktop refuses %s: %s. Put that right there, then run 'stagefs sync'; "
+				 "or see 'stagefs unsent' and 'stagefs discard --help'",
+				 status_text(refused, "path"), status_text(refused, "reason"));
 	if (status_number(status, "conflicts") > 0)
-		say(NOTE, "changes", "some files were changed on both sides. See 'stagefs conflicts'");
+		report(NOTE, "changes", "some files were changed on both sides. See 'stagefs conflicts'");
 	return faults;
 }
 
 static int check_settings(json_t *status)
 {
 	if (*status_text(status, "settings.mistake"))
-		return say(FAULT, "settings", "%s. The old settings stay until that is corrected",
-			   status_text(status, "settings.mistake"));
-	return say(FINE, "settings", "%s", status_text(status, "settings.file"));
+		return report(FAULT, "settings", "%s. The old settings stay until that is corrected",
+			      status_text(status, "settings.mistake"));
+	return report(FINE, "settings", "%s", status_text(status, "settings.file"));
 }
 
 static int check_mount(const struct mounted *mounted)
@@ -134,8 +137,8 @@ static int check_mount(const struct mounted *mounted)
 	g_autofree char *why = NULL;
 	json_auto_t *status = caller_status(mounted, &why);
 	if (!status)
-		return say(FAULT, "mount", "%s", why);
-	say(FINE, "mount", "%s answers", mounted->mountpoint);
+		return report(FAULT, "mount", "%s", why);
+	report(FINE, "mount", "%s answers", mounted->mountpoint);
 	int faults = check_pump(status);
 	if (!faults)
 		check_watches(status);
@@ -144,8 +147,8 @@ static int check_mount(const struct mounted *mounted)
 	json_array_foreach(status_get(status, "surrogates"), i, surrogate)
 		faults += check_surrogate(surrogate);
 	if (!i)
-		say(NOTE, "surrogate",
-		    "there is none, so every miss goes to the desktop. See 'stagefs surrogate add'");
+		report(NOTE, "surrogate",
+		       "there is none, so every miss goes to the desktop. See 'stagefs surrogate add'");
 	faults += check_disk(mounted, status);
 	faults += check_changes(status);
 	return faults + check_settings(status);
@@ -157,7 +160,7 @@ int run_doctor(const struct invocation *invocation)
 	g_autofree char *why = NULL;
 	int faults = check_fuse();
 	int error = target_choose(mounts_read(), invocation->mountpoint, &target, &why);
-	faults += error ? say(error == -ENODEV ? NOTE : FAULT, "mount", "%s", why)
+	faults += error ? report(error == -ENODEV ? NOTE : FAULT, "mount", "%s", why)
 			: check_mount(target.mounted);
 	return faults ? EXIT_FAILURE : EXIT_SUCCESS;
 }

@@ -66,7 +66,7 @@ static int read_input(const char *path, GByteArray *input, char **why)
 	return got < 0 ? fail(why, -EIO, "cannot read %s: %s", path, g_strerror(errno)) : 0;
 }
 
-static int prepare_operands(const struct invocation *invocation, const struct target *target,
+static int prepare_operands(const struct invocation *invocation, const struct cli_target *target,
 			    GPtrArray *operands, GByteArray *input, char **why)
 {
 	for (guint i = 0; i < invocation->operands->len; i++) {
@@ -82,7 +82,7 @@ static int prepare_operands(const struct invocation *invocation, const struct ta
 	return 0;
 }
 
-int forward(const struct target *target, const struct invocation *invocation,
+int forward(const struct cli_target *target, const struct invocation *invocation,
 	    const struct call_output *output, char **why)
 {
 	g_autoptr(GPtrArray) operands = g_ptr_array_new_null_terminated(1, g_free, TRUE);

@@ -4,7 +4,7 @@
 #include "client-proxy/cli/target.h"
 
 /* Resolves the PATH operands, reads the FILE, and sends the command. With no `output`, it is printed. */
-int forward(const struct target *target, const struct invocation *invocation,
+int forward(const struct cli_target *target, const struct invocation *invocation,
 	    const struct call_output *output, char **why);
 
 /* Prints the output, and on a terminal a progress bar. */

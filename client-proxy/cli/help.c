@@ -34,7 +34,7 @@ static char *spell_flag(const struct option_spec *flag)
 	return g_strconcat("--", flag->name, flag->value ? " " : NULL, flag->value, NULL);
 }
 
-static void print_command(const struct command *command)
+static void print_command(const struct cli_command *command)
 {
 	bool has_own_mountpoint = strstr(command->operands, "MOUNTPOINT");
 	printf("Usage: stagefs %s%s%s%s%s\n  %s\n", has_own_mountpoint ? "" : "[-C MOUNTPOINT] ",
@@ -68,7 +68,7 @@ void help_print(const char *words)
 {
 	if (!*words)
 		fputs(OVERVIEW, stdout);
-	for (const struct command *command = COMMANDS; command->name; command++) {
+	for (const struct cli_command *command = COMMANDS; command->name; command++) {
 		if (!*words)
 			printf("  %-17s %s\n", command->name, command->summary);
 		else if (command_is_under(command, words))
@@ -97,7 +97,7 @@ static void offer_choices(const char *typed, const char *choices)
 static void offer_next_words(const char *typed, const char *words)
 {
 	g_autofree char *previous = NULL;
-	for (const struct command *command = COMMANDS; command->name; command++) {
+	for (const struct cli_command *command = COMMANDS; command->name; command++) {
 		if (!command_is_under(command, words) || !strcmp(command->name, words))
 			continue;
 		const char *rest = command->name + strlen(words) + !!*words;
@@ -109,7 +109,7 @@ static void offer_next_words(const char *typed, const char *words)
 	}
 }
 
-static void offer_flags(const char *typed, const struct command *command)
+static void offer_flags(const char *typed, const struct cli_command *command)
 {
 	offer(typed, "--help");
 	if (!command)
@@ -136,9 +136,9 @@ void help_complete(char **argv)
 	unsigned count = g_strv_length(argv);
 	g_autofree char *typed = count ? g_steal_pointer(&argv[count - 1]) : g_strdup("");
 	const char *previous = count > 1 ? argv[count - 2] : "";
-	struct arguments arguments;
+	struct cli_arguments arguments;
 	arguments_parse(argv, &arguments, NULL);
-	const struct command *command = arguments.invocation.command;
+	const struct cli_command *command = arguments.invocation.command;
 	const struct option_spec *flag =
 		!command || strchr(previous, '=') ? NULL : option_find(command->flags, previous);
 	if (flag && flag->value) {

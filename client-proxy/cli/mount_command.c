@@ -34,7 +34,7 @@ static char *default_state(const struct source *source)
 }
 
 /* Clears the dead mounts that stand in the way, and refuses live ones. */
-static int clear_the_way(const GPtrArray *mounts, const struct mount_request *request, char **why)
+static int unmount_stale(const GPtrArray *mounts, const struct mount_request *request, char **why)
 {
 	for (guint i = mounts->len; i--;) {
 		const struct mounted *mounted = mounts->pdata[i];
@@ -58,7 +58,7 @@ static int clear_the_way(const GPtrArray *mounts, const struct mount_request *re
 	return 0;
 }
 
-static int check_places(const struct mount_request *request, char **why)
+static int check_mountpoint(const struct mount_request *request, char **why)
 {
 	const char *path = request->mountpoint;
 	struct stat place;
@@ -81,7 +81,7 @@ static int check_places(const struct mount_request *request, char **why)
 	return 0;
 }
 
-static void stay(G_GNUC_UNUSED void *context)
+static void stay_in_foreground(G_GNUC_UNUSED void *context)
 {
 }
 
@@ -106,10 +106,10 @@ static int mount_source(const struct invocation *invocation, const struct mount_
 		.fuse_options = (const char *const *)options->fuse->pdata,
 		.uid = options->uid,
 		.gid = options->gid,
-		.ready = foreground ? stay : background_detach,
+		.ready = foreground ? stay_in_foreground : background_detach,
 		.context = state,
 	};
-	if (clear_the_way(mounts, &request, why) || check_places(&request, why) || kernel_check_fuse(why))
+	if (unmount_stale(mounts, &request, why) || check_mountpoint(&request, why) || kernel_check_fuse(why))
 		return EXIT_FAILURE;
 	int status;
 	if (!foreground && !background_fork(&status))

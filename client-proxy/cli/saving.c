@@ -24,7 +24,7 @@ struct saving {
 	unsigned unsynced_count;
 };
 
-struct node {
+struct saved_node {
 	uint64_t ino, size;
 	uint32_t mode;
 	int64_t mtime;
@@ -40,7 +40,7 @@ static bool is_in_mount(const struct mounted *mounted, const char *place)
 	       (!stat(folder, &theirs) && !stat(mounted->mountpoint, &ours) && ours.st_dev == theirs.st_dev);
 }
 
-char *saving_choose_place(const struct target *target, const char *given, const char *path, char **why)
+char *saving_choose_place(const struct cli_target *target, const char *given, const char *path, char **why)
 {
 	const struct mounted *mounted = target->mounted;
 	g_autofree char *place = mounts_resolve(target->mounts, given);
@@ -141,7 +141,8 @@ static int write_sparse(int fd, const uint8_t *data, size_t size, uint64_t offse
 }
 
 /* Sets *why only if the fault is the mount's. */
-static int copy_content(struct saving *saving, const struct node *node, const char *path, int fd, char **why)
+static int copy_content(struct saving *saving, const struct saved_node *node, const char *path, int fd,
+			char **why)
 {
 	uint64_t unfetched = 0, lost = 0;
 	for (uint64_t offset = 0; offset < node->size;) {
@@ -179,7 +180,7 @@ static int copy_content(struct saving *saving, const struct node *node, const ch
 	return ftruncate(fd, node->size) ? -errno : 0;
 }
 
-static int save_regular(struct saving *saving, const struct node *node, const char *path, char **why)
+static int save_regular(struct saving *saving, const struct saved_node *node, const char *path, char **why)
 {
 	int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, (node->mode & ACCESSPERMS) | S_IRUSR);
 	if (fd < 0)
@@ -197,7 +198,7 @@ static int save_regular(struct saving *saving, const struct node *node, const ch
 	return sync_later(saving, fd);
 }
 
-static int save_node(struct saving *saving, const struct node *node, const char *path, char **why)
+static int save_node(struct saving *saving, const struct saved_node *node, const char *path, char **why)
 {
 	if (S_ISDIR(node->mode))
 		return make_folder(saving, path);
@@ -228,7 +229,7 @@ int saving_run(struct saving *saving, struct reader *nodes, char **why)
 	int error = 0;
 	while (!error && wire_more(nodes)) {
 		const char *name = wire_get_string(nodes, nodes->left);
-		struct node node;
+		struct saved_node node;
 		node.ino = wire_get_u64(nodes);
 		node.mode = wire_get_u32(nodes);
 		node.size = wire_get_u64(nodes);
@@ -256,9 +257,9 @@ void saving_undo(struct saving *saving)
 
 void saving_report(const struct saving *saving)
 {
-	g_autofree char *shown = printable(saving->place);
+	g_autofree char *redact = printable(saving->place);
 	if (saving->made->len)
-		printf("saved to %s\n", shown);
+		printf("saved to %s\n", redact);
 	else
 		puts("there was no data to save");
 	fflush(stdout);

@@ -7,7 +7,7 @@
  * The path to save to: `given`, or if that is a folder, the last name of `path` in it. NULL with *why if it
  * exists, or lies in the mount or its state folder.
  */
-char *saving_choose_place(const struct target *target, const char *given, const char *path, char **why);
+char *saving_choose_place(const struct cli_target *target, const char *given, const char *path, char **why);
 
 struct saving;
 

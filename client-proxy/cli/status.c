@@ -35,23 +35,23 @@ bool status_says(json_t *status, const char *path, const char *text)
 	return !strcmp(status_text(status, path), text);
 }
 
-struct figure status_size(json_t *status, const char *path)
+struct unit_text status_size(json_t *status, const char *path)
 {
 	return format_size((uint64_t)status_number(status, path));
 }
 
-struct figure status_latency(json_t *status, const char *path)
+struct unit_text status_latency(json_t *status, const char *path)
 {
 	return format_duration((int64_t)(status_number(status, path) * MILLISECOND));
 }
 
-struct bar status_bar(double done, double total)
+struct progress_bar status_bar(double done, double total)
 {
 	int percent = total > 0 ? (int)CLAMP(100 * done / total, 0, 100) : 0;
 	char fill[BAR_WIDTH + 1] = "";
 	memset(fill, '.', BAR_WIDTH);
 	memset(fill, '#', percent * BAR_WIDTH / 100);
-	struct bar bar;
+	struct progress_bar bar;
 	snprintf(bar.text, sizeof bar.text, "[%s] %3d%%", fill, percent);
 	return bar;
 }
@@ -134,11 +134,11 @@ static void show_data(GString *out, json_t *status)
 
 static void show_names(GString *out, const char *label, json_t *list, const char *condition)
 {
-	size_t i, shown = 0;
+	size_t i, redact = 0;
 	json_t *item;
 	json_array_foreach(list, i, item)
 		if (json_is_true(status_get(item, condition)))
-			append(shown++ ? g_string_append(out, ", ") : row(out, label), "%s",
+			append(redact++ ? g_string_append(out, ", ") : row(out, label), "%s",
 			       status_text(item, "name"));
 }
 

@@ -12,13 +12,13 @@ json_t *status_get(json_t *status, const char *path);
 double status_number(json_t *status, const char *path); /* true is 1 */
 const char *status_text(json_t *status, const char *path);
 bool status_says(json_t *status, const char *path, const char *text);
-struct figure status_size(json_t *status, const char *path);
-struct figure status_latency(json_t *status, const char *path); /* from milliseconds */
+struct unit_text status_size(json_t *status, const char *path);
+struct unit_text status_latency(json_t *status, const char *path); /* from milliseconds */
 
-struct bar {
+struct progress_bar {
 	char text[32];
 };
-struct bar status_bar(double done, double total); /* "[########............]  40%" */
+struct progress_bar status_bar(double done, double total); /* "[########............]  40%" */
 
 /* Lines that are safe on a terminal, to g_free. */
 char *status_summary(json_t *status);

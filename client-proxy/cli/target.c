@@ -5,12 +5,12 @@
 
 #include "common/base/log.h"
 
-void target_clear(struct target *target)
+void target_clear(struct cli_target *target)
 {
 	g_clear_pointer(&target->mounts, g_ptr_array_unref);
 }
 
-static int choose_only_one(struct target *target, char **why)
+static int choose_only_one(struct cli_target *target, char **why)
 {
 	g_autoptr(GString) names = g_string_new(NULL);
 	unsigned count = 0;
@@ -29,9 +29,9 @@ static int choose_only_one(struct target *target, char **why)
 	return 0;
 }
 
-int target_choose(GPtrArray *mounts, const char *mountpoint, struct target *target, char **why)
+int target_choose(GPtrArray *mounts, const char *mountpoint, struct cli_target *target, char **why)
 {
-	*target = (struct target){.mounts = mounts, .named = mountpoint != NULL};
+	*target = (struct cli_target){.mounts = mounts, .named = mountpoint != NULL};
 	g_autofree char *path = mounts_resolve(mounts, mountpoint ? mountpoint : ".");
 	target->mounted = path ? mounts_holding(mounts, path) : NULL;
 	if (target->mounted)
@@ -42,7 +42,7 @@ int target_choose(GPtrArray *mounts, const char *mountpoint, struct target *targ
 	return choose_only_one(target, why);
 }
 
-bool target_find(const struct invocation *invocation, struct target *target)
+bool target_find(const struct invocation *invocation, struct cli_target *target)
 {
 	g_autofree char *why = NULL;
 	int error = target_choose(mounts_read(), invocation->mountpoint, target, &why);
@@ -51,13 +51,13 @@ bool target_find(const struct invocation *invocation, struct target *target)
 	return !error;
 }
 
-static char *inside(const struct target *target, const char *path)
+static char *inside(const struct cli_target *target, const char *path)
 {
 	g_autofree char *resolved = mounts_resolve(target->mounts, path);
 	return resolved ? g_strdup(path_below(target->mounted->mountpoint, resolved)) : NULL;
 }
 
-char *target_path(const struct target *target, const char *operand, char **why)
+char *target_path(const struct cli_target *target, const char *operand, char **why)
 {
 	const char *root = target->mounted->mountpoint;
 	bool relative = *operand != '/';
@@ -73,7 +73,7 @@ char *target_path(const struct target *target, const char *operand, char **why)
 	return path;
 }
 
-json_t *target_status(const struct target *target)
+json_t *target_status(const struct cli_target *target)
 {
 	g_autofree char *why = NULL;
 	json_t *status = caller_status(target->mounted, &why);

@@ -48,7 +48,7 @@ static char *clean_folder(const char *folder)
 }
 
 /* Inside single quotes fish still reads backslashes and csh still reads "!", so those go outside. */
-static char *far_command(const char *pump, const char *folder)
+static char *remote_command(const char *pump, const char *folder)
 {
 	GString *command = g_string_new(NULL);
 	g_string_printf(command, "echo " SSH_GREETING "; %s stdio '%s", pump ? pump : "exec stagefs-pump",
@@ -90,7 +90,7 @@ static int build_ssh(const struct ssh_choices *choices, const char *destination,
 		g_strv_builder_add_many(ssh, "-p", choices->port, NULL);
 	for (char **option = choices->options; option && *option; option++)
 		g_strv_builder_add_many(ssh, "-o", *option, NULL);
-	g_autofree char *command = far_command(choices->pump_command, folder);
+	g_autofree char *command = remote_command(choices->pump_command, folder);
 	/*
 	 * ssh keeps the first value of an option, so these yield to the user's -o, and override the config
 	 * file. Our ssh must not become a master, as the user's sessions on it would end with the mount's

@@ -26,7 +26,7 @@ static char *refuse(const char *why, unsigned status, unsigned *code)
 	return answer(json_pack("{so}", "error", json_name(why)), status, code);
 }
 
-char *api_status(const struct target *target, unsigned *code)
+char *api_status(const struct cli_target *target, unsigned *code)
 {
 	g_autofree char *why = NULL;
 	json_t *status = caller_status(target->mounted, &why);
@@ -65,13 +65,13 @@ static void keep_message(void *context, const char *line)
 	json_array_append_new(context, json_name(line));
 }
 
-char *api_command(const struct target *target, const char *body, size_t size, unsigned *code)
+char *api_command(const struct cli_target *target, const char *body, size_t size, unsigned *code)
 {
 	g_auto(GStrv) words = parse_words(body, size);
 	g_autofree char *why = NULL;
 	json_auto_t *messages = json_array();
 	struct call_output output = {.print = keep_message, .warn = keep_message, .context = messages};
-	struct arguments arguments;
+	struct cli_arguments arguments;
 	char *text;
 	if (arguments_parse(words, &arguments, &why))
 		text = refuse(why, MHD_HTTP_BAD_REQUEST, code);

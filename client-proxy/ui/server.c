@@ -41,7 +41,7 @@ static const char *const HEADERS[][2] = {
 enum { SECRET_BYTES = 16, BODY_MAX = 64 * 1024, CONNECTIONS_MAX = 32, IDLE_SECONDS = 60 };
 
 struct ui {
-	const struct target *target;
+	const struct cli_target *target;
 	unsigned port;
 	/* "/TOKEN/". A cookie would also go to every other port of this host. */
 	char prefix[2 * SECRET_BYTES + 3];

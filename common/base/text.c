@@ -6,9 +6,9 @@
 
 #include "common/base/log.h"
 
-enum encoding { BYTES, UTF16_LITTLE, UTF16_BIG };
+enum text_encoding { BYTES, UTF16_LITTLE, UTF16_BIG };
 
-static enum encoding detect(const uint8_t *data, size_t size)
+static enum text_encoding detect(const uint8_t *data, size_t size)
 {
 	if (size >= 2 && data[0] == 0xff && data[1] == 0xfe)
 		return UTF16_LITTLE;
@@ -24,7 +24,7 @@ static enum encoding detect(const uint8_t *data, size_t size)
 }
 
 /* Returns NULL unless all of `data` is UTF-16 without a NUL. */
-static char *from_utf16(const uint8_t *data, size_t size, enum encoding encoding)
+static char *from_utf16(const uint8_t *data, size_t size, enum text_encoding encoding)
 {
 	size_t count = size / 2, high = encoding == UTF16_LITTLE;
 	g_autofree gunichar2 *units = g_new0(gunichar2, count + 1);
@@ -56,7 +56,7 @@ static char **split(const char *text)
 
 int text_lines(const void *data, size_t size, char ***lines, char **why)
 {
-	enum encoding encoding = detect(data, size);
+	enum text_encoding encoding = detect(data, size);
 	g_autofree char *text = NULL;
 	if (encoding != BYTES)
 		text = from_utf16(data, size, encoding);

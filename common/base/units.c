@@ -68,23 +68,23 @@ int parse_duration(const char *text, int64_t *nanoseconds, char **why)
 	return 0;
 }
 
-static struct figure format(double value, const struct unit *unit)
+static struct unit_text format(double value, const struct unit *unit)
 {
 	while (unit[1].factor && value >= (double)unit[1].factor)
 		unit++;
 	value /= (double)unit->factor;
 	bool whole = value >= 100 || value == (double)(int64_t)value;
-	struct figure figure;
-	snprintf(figure.text, sizeof figure.text, "%.*f %s", whole ? 0 : 1, value, unit->spellings[0]);
-	return figure;
+	struct unit_text formatted;
+	snprintf(formatted.text, sizeof formatted.text, "%.*f %s", whole ? 0 : 1, value, unit->spellings[0]);
+	return formatted;
 }
 
-struct figure format_size(uint64_t bytes)
+struct unit_text format_size(uint64_t bytes)
 {
 	return format((double)bytes, SIZES);
 }
 
-struct figure format_duration(int64_t nanoseconds)
+struct unit_text format_duration(int64_t nanoseconds)
 {
 	return format((double)nanoseconds, DURATIONS);
 }

@@ -14,8 +14,8 @@ int parse_size(const char *text, uint64_t *bytes, char **why);
 int parse_duration(const char *text, int64_t *nanoseconds, char **why);
 
 /* Returned by value, so `format_size(n).text` can be a printf argument. Rounded for reading. */
-struct figure {
+struct unit_text {
 	char text[24];
 };
-struct figure format_size(uint64_t bytes);
-struct figure format_duration(int64_t nanoseconds);
+struct unit_text format_size(uint64_t bytes);
+struct unit_text format_duration(int64_t nanoseconds);

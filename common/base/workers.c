@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <pthread.h>
 
-struct job {
+struct worker_job {
 	GList link;
 	task_fn work, done;
 	void *context;
@@ -19,7 +19,7 @@ struct workers {
 	pthread_t threads[];
 };
 
-static struct job *next_job(struct workers *workers)
+static struct worker_job *next_job(struct workers *workers)
 {
 	pthread_mutex_lock(&workers->lock);
 	while (!workers->jobs.length && !workers->stopping)
@@ -32,7 +32,7 @@ static struct job *next_job(struct workers *workers)
 static void *serve(void *context)
 {
 	struct workers *workers = context;
-	struct job *job;
+	struct worker_job *job;
 	while ((job = next_job(workers))) {
 		if (job->work)
 			job->work(job->context);
@@ -57,8 +57,8 @@ struct workers *workers_new(struct loop *loop, unsigned threads)
 
 void workers_run(struct workers *workers, task_fn work, task_fn done, void *context)
 {
-	struct job *job = g_new(struct job, 1);
-	*job = (struct job){{.data = job}, work, done, context};
+	struct worker_job *job = g_new(struct worker_job, 1);
+	*job = (struct worker_job){{.data = job}, work, done, context};
 	pthread_mutex_lock(&workers->lock);
 	g_queue_push_tail_link(&workers->jobs, &job->link);
 	pthread_mutex_unlock(&workers->lock);

@@ -16,10 +16,10 @@ struct http {
 	struct loop *loop;
 	CURLM *multi;
 	enum reach min;
-	struct timer curl_timer, callback_timer;
+	struct timer curl_timer, pending_timer;
 	GHashTable *watches; /* struct socket_watch by descriptor */
 	GArray *sockets;     /* every open descriptor, idle ones too */
-	GQueue callback;     /* transfers that are owed an event */
+	GQueue pending;	     /* transfers that are owed an event */
 };
 
 struct socket_watch {
@@ -41,18 +41,18 @@ struct transfer {
 	CURLcode result;
 };
 
-static void note_callback(struct transfer *transfer)
+static void queue_event(struct transfer *transfer)
 {
 	if (transfer->link.data)
 		return;
 	transfer->link.data = transfer;
-	g_queue_push_tail_link(&transfer->http->callback, &transfer->link);
+	g_queue_push_tail_link(&transfer->http->pending, &transfer->link);
 }
 
 void http_cancel(struct transfer *transfer)
 {
 	if (transfer->link.data)
-		g_queue_unlink(&transfer->http->callback, &transfer->link);
+		g_queue_unlink(&transfer->http->pending, &transfer->link);
 	curl_multi_remove_handle(transfer->http->multi, transfer->easy);
 	curl_easy_cleanup(transfer->easy);
 	curl_slist_free_all(transfer->headers);
@@ -99,11 +99,11 @@ static void finish(struct transfer *transfer)
 }
 
 /* Events run here and not in libcurl's callbacks, where no transfer may be started or cancelled. */
-static void tell_callback(void *context)
+static void dispatch_events(void *context)
 {
 	struct http *http = context;
 	GList *link;
-	while ((link = g_queue_pop_head_link(&http->callback))) {
+	while ((link = g_queue_pop_head_link(&http->pending))) {
 		struct transfer *transfer = g_steal_pointer(&link->data);
 		if (transfer->over)
 			finish(transfer);
@@ -123,7 +123,7 @@ static void drive(struct http *http, curl_socket_t socket, int readiness)
 		struct transfer *transfer = (struct transfer *)private;
 		transfer->over = true;
 		transfer->result = message->data.result;
-		note_callback(transfer);
+		queue_event(transfer);
 	}
 }
 
@@ -134,13 +134,13 @@ static void on_ready(void *context, uint32_t events)
 	drive(http, socket->watch.fd,
 	      (events & (EPOLLIN | EPOLLHUP | EPOLLERR) ? CURL_CSELECT_IN : 0) |
 		      (events & (EPOLLOUT | EPOLLERR) ? CURL_CSELECT_OUT : 0));
-	tell_callback(http);
+	dispatch_events(http);
 }
 
 static void on_curl_timer(void *context)
 {
 	drive(context, CURL_SOCKET_TIMEOUT, 0);
-	tell_callback(context);
+	dispatch_events(context);
 }
 
 static void free_watch(void *socket)
@@ -223,12 +223,13 @@ static size_t take_body(char *data, G_GNUC_UNUSED size_t one, size_t size, void 
 {
 	struct transfer *transfer = context;
 	bool good = status_of(transfer) == 200;
-	transfer->oversized = size > (good ? transfer->reply_max : HTTP_EXCUSE_MAX) - transfer->reply->len;
+	transfer->oversized =
+		size > (good ? transfer->reply_max : HTTP_ERROR_BODY_MAX) - transfer->reply->len;
 	if (transfer->oversized)
 		return 0;
 	g_byte_array_append(transfer->reply, (uint8_t *)data, size);
 	if (good && transfer->events->received)
-		note_callback(transfer);
+		queue_event(transfer);
 	return size;
 }
 
@@ -304,8 +305,8 @@ static void set_bounds(struct transfer *transfer, const struct http_request *req
 static void kick(struct http *http)
 {
 	drive(http, CURL_SOCKET_TIMEOUT, 0);
-	if (http->callback.length)
-		timer_start(&http->callback_timer, http->loop, 0, tell_callback, http);
+	if (http->pending.length)
+		timer_start(&http->pending_timer, http->loop, 0, dispatch_events, http);
 }
 
 struct transfer *http_start(struct http *http, const struct http_request *request,
@@ -349,7 +350,7 @@ void http_hang_up(struct http *http)
 		shutdown(g_array_index(http->sockets, int, i), SHUT_RDWR);
 }
 
-static int64_t least_known(int64_t known, uint32_t microseconds)
+static int64_t min_known(int64_t known, uint32_t microseconds)
 {
 	if (!microseconds || microseconds == UINT32_MAX)
 		return known;
@@ -369,7 +370,7 @@ struct http_flow http_flow(const struct http *http)
 		size_t in_flight = MAX(queued - (int)info.tcpi_notsent_bytes, 0);
 		flow.queued += queued;
 		flow.in_flight += in_flight;
-		flow.best_round_trip = least_known(flow.best_round_trip, info.tcpi_min_rtt);
+		flow.best_round_trip = min_known(flow.best_round_trip, info.tcpi_min_rtt);
 		weighted += (int64_t)in_flight * info.tcpi_rtt;
 	}
 	flow.round_trip = flow.in_flight ? weighted / (int64_t)flow.in_flight * 1000 : 0;
@@ -408,7 +409,7 @@ void http_free(struct http *http)
 {
 	curl_multi_cleanup(http->multi);
 	timer_stop(&http->curl_timer);
-	timer_stop(&http->callback_timer);
+	timer_stop(&http->pending_timer);
 	g_hash_table_unref(http->watches);
 	g_array_unref(http->sockets);
 	g_free(http);

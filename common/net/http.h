@@ -8,8 +8,8 @@
 #include "common/net/address.h"
 
 enum {
-	HTTP_HEADERS_MAX = 16 * 1024, /* bytes in the headers of one reply */
-	HTTP_EXCUSE_MAX = 16 * 1024,  /* and in the body of one whose status is not 200 */
+	HTTP_HEADERS_MAX = 16 * 1024,	 /* bytes in the headers of one reply */
+	HTTP_ERROR_BODY_MAX = 16 * 1024, /* and in the body of one whose status is not 200 */
 };
 
 struct http;

@@ -16,7 +16,7 @@ enum {
 };
 _Static_assert(TRAILER_SIZE + TAG_SIZE == BLOB_OVERHEAD, "the header's sum");
 
-enum encoding { ENCODING_PLAIN, ENCODING_ZSTD };
+enum blob_encoding { ENCODING_PLAIN, ENCODING_ZSTD };
 
 static const uint8_t FORMAT[] = "stagefs blob 1";
 
@@ -82,7 +82,7 @@ void blob_seal(const uint8_t key[BLOB_KEY_SIZE], uint64_t index, const void *pla
 	uint8_t *blob = out->data + start;
 
 	size_t length = compress_into(blob, plain, size);
-	enum encoding encoding = length ? ENCODING_ZSTD : ENCODING_PLAIN;
+	enum blob_encoding encoding = length ? ENCODING_ZSTD : ENCODING_PLAIN;
 	if (encoding == ENCODING_PLAIN && size) {
 		memcpy(blob, plain, size);
 		length = size;

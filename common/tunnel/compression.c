@@ -15,18 +15,18 @@ GByteArray *tunnel_message(uint8_t type, uint32_t tag)
 }
 
 /* Returns the size written, or 0 unless that saves a sixteenth. */
-static size_t squeeze(uint8_t *into, const uint8_t *data, size_t size)
+static size_t try_compress(uint8_t *into, const uint8_t *data, size_t size)
 {
-	size_t packed = ZSTD_compressCCtx(thread_compressor(), into, size - size / 16, data, size, LEVEL);
-	return ZSTD_isError(packed) ? 0 : packed;
+	size_t compressed = ZSTD_compressCCtx(thread_compressor(), into, size - size / 16, data, size, LEVEL);
+	return ZSTD_isError(compressed) ? 0 : compressed;
 }
 
 /* Photos and archives are most of the bytes; two samples tell them at a small part of the cost. */
 static bool looks_compressible(const uint8_t *data, size_t size)
 {
 	uint8_t scratch[SAMPLE];
-	return size < 8 * SAMPLE || squeeze(scratch, data + size / 4, SAMPLE) ||
-	       squeeze(scratch, data + size / 4 * 3, SAMPLE);
+	return size < 8 * SAMPLE || try_compress(scratch, data + size / 4, SAMPLE) ||
+	       try_compress(scratch, data + size / 4 * 3, SAMPLE);
 }
 
 GByteArray *tunnel_pack(GByteArray *message)
@@ -37,18 +37,18 @@ GByteArray *tunnel_pack(GByteArray *message)
 	    !looks_compressible(body, size))
 		return message;
 	g_autofree uint8_t *scratch = g_malloc(size);
-	size_t packed = squeeze(scratch, body, size);
-	if (!packed)
+	size_t compressed = try_compress(scratch, body, size);
+	if (!compressed)
 		return message;
 	/* Give the old buffer back: senders bound their memory by tunnel_queued, which counts lengths. */
 	g_autofree uint8_t *old = g_byte_array_steal(message, NULL);
 	wire_put_u8(message, COMPRESSION_ZSTD);
 	wire_put_raw(message, old + 1, MESSAGE_HEADER - 1);
-	wire_put_raw(message, scratch, packed);
+	wire_put_raw(message, scratch, compressed);
 	return message;
 }
 
-GByteArray *unpack(const uint8_t *data, size_t size, size_t max)
+GByteArray *decompress_body(const uint8_t *data, size_t size, size_t max)
 {
 	/* The codes for "unknown" and "error" are huge numbers. */
 	unsigned long long stated = ZSTD_getFrameContentSize(data, size);

@@ -7,4 +7,4 @@
 enum { COMPRESSION_NONE, COMPRESSION_ZSTD };
 
 /* Returns NULL unless `data` is zstd that states its size, truly, as at most `most`. */
-GByteArray *unpack(const uint8_t *data, size_t size, size_t max);
+GByteArray *decompress_body(const uint8_t *data, size_t size, size_t max);

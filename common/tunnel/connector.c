@@ -12,7 +12,7 @@
 enum { ADDRESSES_MAX = 8 };
 #define HEAD_START (250 * MILLISECOND)
 
-struct answer {
+struct dns_answer {
 	int error; /* getaddrinfo's */
 	unsigned count;
 	struct sockaddr_storage addresses[ADDRESSES_MAX];
@@ -23,12 +23,12 @@ struct answer {
  * A look-up cannot be cancelled,
  * so its thread shares nothing with us: it owns this, and writes to `reply`.
  */
-struct question {
+struct dns_query {
 	char host[NI_MAXHOST], port[8];
 	int reply;
 };
 
-struct attempt {
+struct connect_attempt {
 	struct connector *connector;
 	struct watch watch;
 };
@@ -37,20 +37,20 @@ struct connector {
 	struct loop *loop;
 	connected_fn done;
 	void *context;
-	struct question question;
+	struct dns_query query;
 	struct watch lookup;
-	struct answer answer;
+	struct dns_answer answer;
 	struct timer next;
-	struct attempt attempts[ADDRESSES_MAX];
+	struct connect_attempt attempts[ADDRESSES_MAX];
 	unsigned started, failed;
 	int error;
 };
 
-static void resolve(const struct question *question, int flags, struct answer *answer)
+static void resolve(const struct dns_query *query, int flags, struct dns_answer *answer)
 {
 	struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = flags | AI_NUMERICSERV}, *list;
 	memset(answer, 0, sizeof *answer);
-	answer->error = getaddrinfo(question->host, question->port, &hints, &list);
+	answer->error = getaddrinfo(query->host, query->port, &hints, &list);
 	if (answer->error)
 		return;
 	for (struct addrinfo *each = list; each && answer->count < ADDRESSES_MAX; each = each->ai_next) {
@@ -62,11 +62,11 @@ static void resolve(const struct question *question, int flags, struct answer *a
 
 static void *look_up(void *context)
 {
-	g_autofree struct question *question = context;
-	struct answer answer;
-	resolve(question, 0, &answer);
-	send(question->reply, &answer, sizeof answer, MSG_NOSIGNAL);
-	close(question->reply);
+	g_autofree struct dns_query *query = context;
+	struct dns_answer answer;
+	resolve(query, 0, &answer);
+	send(query->reply, &answer, sizeof answer, MSG_NOSIGNAL);
+	close(query->reply);
 	return NULL;
 }
 
@@ -88,13 +88,13 @@ static void stop(struct connector *connector)
 
 static void give_up(struct connector *connector)
 {
-	const struct question *question = &connector->question;
+	const struct dns_query *query = &connector->query;
 	int unresolved = connector->answer.error;
-	g_autofree char *reason =
-		unresolved ? g_strdup_printf("cannot find the host %s: %s", question->host,
-					     gai_strerror(unresolved))
-			   : g_strdup_printf("cannot connect to %s port %s: %s", question->host,
-					     question->port, g_strerror(connector->error));
+	g_autofree char *reason = unresolved
+					  ? g_strdup_printf("cannot find the host %s: %s", query->host,
+							    gai_strerror(unresolved))
+					  : g_strdup_printf("cannot connect to %s port %s: %s", query->host,
+							    query->port, g_strerror(connector->error));
 	stop(connector);
 	connector->done(connector->context, unresolved ? -EHOSTUNREACH : -connector->error, reason);
 }
@@ -112,7 +112,7 @@ static void note_failure(struct connector *connector, int error)
 
 static void on_attempt(void *context, G_GNUC_UNUSED uint32_t events)
 {
-	struct attempt *attempt = context;
+	struct connect_attempt *attempt = context;
 	struct connector *connector = attempt->connector;
 	int error = 0, fd = attempt->watch.fd;
 	getsockopt(fd, SOL_SOCKET, SO_ERROR, &error, &(socklen_t){sizeof error});
@@ -129,7 +129,7 @@ static void on_attempt(void *context, G_GNUC_UNUSED uint32_t events)
 static void try_next(void *context)
 {
 	struct connector *connector = context;
-	const struct answer *answer = &connector->answer;
+	const struct dns_answer *answer = &connector->answer;
 	if (connector->failed == answer->count) {
 		give_up(connector);
 		return;
@@ -144,7 +144,7 @@ static void try_next(void *context)
 		close_fd(&fd);
 		return;
 	}
-	struct attempt *attempt = &connector->attempts[i];
+	struct connect_attempt *attempt = &connector->attempts[i];
 	attempt->connector = connector;
 	watch_start(&attempt->watch, connector->loop, fd, EPOLLOUT, on_attempt, attempt);
 	timer_start(&connector->next, connector->loop, HEAD_START, try_next, connector);
@@ -155,7 +155,7 @@ static void on_answer(void *context, G_GNUC_UNUSED uint32_t events)
 	struct connector *connector = context;
 	if (recv(connector->lookup.fd, &connector->answer, sizeof connector->answer, 0) !=
 	    sizeof connector->answer)
-		connector->answer = (struct answer){.error = EAI_FAIL};
+		connector->answer = (struct dns_answer){.error = EAI_FAIL};
 	abandon(&connector->lookup);
 	try_next(connector);
 }
@@ -165,12 +165,12 @@ static bool start_lookup(struct connector *connector)
 	int ends[2];
 	if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends))
 		return false;
-	struct question *question = g_memdup2(&connector->question, sizeof *question);
-	question->reply = ends[1];
+	struct dns_query *query = g_memdup2(&connector->query, sizeof *query);
+	query->reply = ends[1];
 	pthread_t thread;
-	if (pthread_create(&thread, NULL, look_up, question)) {
+	if (pthread_create(&thread, NULL, look_up, query)) {
 		close(ends[1]);
-		g_free(question);
+		g_free(query);
 	} else {
 		pthread_detach(thread);
 	}
@@ -183,9 +183,9 @@ struct connector *connector_start(struct loop *loop, const char *host, uint16_t 
 {
 	struct connector *connector = g_new(struct connector, 1);
 	*connector = (struct connector){.loop = loop, .done = done, .context = context};
-	g_strlcpy(connector->question.host, host, sizeof connector->question.host);
-	snprintf(connector->question.port, sizeof connector->question.port, "%u", port);
-	resolve(&connector->question, AI_NUMERICHOST, &connector->answer);
+	g_strlcpy(connector->query.host, host, sizeof connector->query.host);
+	snprintf(connector->query.port, sizeof connector->query.port, "%u", port);
+	resolve(&connector->query, AI_NUMERICHOST, &connector->answer);
 	if (!connector->answer.error || !start_lookup(connector))
 		timer_start(&connector->next, loop, 0, try_next, connector);
 	return connector;

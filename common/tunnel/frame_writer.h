@@ -16,18 +16,17 @@ struct frame_writer {
 };
 
 /* The preface is the first thing sent. */
-void frame_writer_init(struct frame_writer *frame_writer);
-void frame_writer_clear(struct frame_writer *frame_writer);
+void frame_writer_init(struct frame_writer *writer);
+void frame_writer_clear(struct frame_writer *writer);
 
-void frame_writer_add(struct frame_writer *frame_writer, enum lane lane, GByteArray *message, int64_t now);
-size_t frame_writer_queued(const struct frame_writer *frame_writer, enum lane lane);
+void frame_writer_add(struct frame_writer *writer, enum lane lane, GByteArray *message, int64_t now);
+size_t frame_writer_queued(const struct frame_writer *writer, enum lane lane);
 
 /*
  * Writes until nothing may be sent (0), the transport is full or has had its share of this turn of the
  * loop (-EAGAIN: call again when it is writable), or it fails (with *why).
  */
-int frame_writer_flush(struct frame_writer *frame_writer, struct transport *transport, int64_t now,
-		       char **why);
+int frame_writer_flush(struct frame_writer *writer, struct transport *transport, int64_t now, char **why);
 
 /* The same for the last time: with no pacing, and as much as the kernel will take. */
-void frame_writer_finish(struct frame_writer *frame_writer, struct transport *transport, int64_t now);
+void frame_writer_finish(struct frame_writer *writer, struct transport *transport, int64_t now);

@@ -9,7 +9,7 @@ static const char MAGIC[7] = {'s', 't', 'a', 'g', 'e', 'f', 's'};
 enum { FRAMING_VERSION = 1, LENGTH_BITS = 24 };
 
 struct inbox {
-	bool greeted, stranger;
+	bool greeted, untrusted;
 	GByteArray *partial[LANES];
 	size_t held;		    /* in all of `partial` */
 	GByteArray *whole, *opened; /* behind the last arrival */
@@ -62,14 +62,14 @@ size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t max, GByteArra
 	return size;
 }
 
-struct inbox *inbox_new(bool stranger)
+struct inbox *inbox_new(bool untrusted)
 {
 	struct inbox *inbox = g_new0(struct inbox, 1);
-	inbox->stranger = stranger;
+	inbox->untrusted = untrusted;
 	return inbox;
 }
 
-static void forget_arrival(struct inbox *inbox)
+static void free_last_message(struct inbox *inbox)
 {
 	g_clear_pointer(&inbox->whole, g_byte_array_unref);
 	g_clear_pointer(&inbox->opened, g_byte_array_unref);
@@ -77,13 +77,13 @@ static void forget_arrival(struct inbox *inbox)
 
 void inbox_free(struct inbox *inbox)
 {
-	forget_arrival(inbox);
+	free_last_message(inbox);
 	for (int lane = 0; lane < LANES; lane++)
 		g_clear_pointer(&inbox->partial[lane], g_byte_array_unref);
 	g_free(inbox);
 }
 
-static int take_preface(struct inbox *inbox, struct reader *in, struct arrival *arrival, char **why)
+static int take_preface(struct inbox *inbox, struct reader *in, struct parsed_frame *parsed, char **why)
 {
 	if (in->left && memcmp(in->data, MAGIC, MIN(in->left, sizeof MAGIC)) != 0)
 		return fail(why, -EPROTO,
@@ -99,7 +99,7 @@ static int take_preface(struct inbox *inbox, struct reader *in, struct arrival *
 			    "the other side has tunnel version %u and this one %u; upgrade the older stagefs",
 			    version, FRAMING_VERSION);
 	inbox->greeted = true;
-	arrival->kind = ARRIVED_PREFACE;
+	parsed->kind = PARSED_PREFACE;
 	return 0;
 }
 
@@ -112,56 +112,57 @@ static bool take_ping(struct reader *payload, struct ping *ping)
 	return wire_done(payload);
 }
 
-static bool take_message(struct inbox *inbox, struct reader message, struct arrival *arrival)
+static bool take_message(struct inbox *inbox, struct reader message, struct parsed_frame *parsed)
 {
 	uint8_t compression = wire_get_u8(&message);
-	arrival->type = wire_get_u8(&message);
-	arrival->tag = wire_get_u32(&message);
+	parsed->type = wire_get_u8(&message);
+	parsed->tag = wire_get_u32(&message);
 	if (message.failed || compression > COMPRESSION_ZSTD)
 		return false;
 	if (compression == COMPRESSION_ZSTD) {
-		inbox->opened =
-			unpack(message.data, message.left, inbox->stranger ? STRANGER_MAX : MESSAGE_MAX);
+		inbox->opened = decompress_body(message.data, message.left,
+						inbox->untrusted ? UNTRUSTED_BYTES_MAX : MESSAGE_MAX);
 		if (!inbox->opened)
 			return false;
 		message = wire_reader(inbox->opened->data, inbox->opened->len);
 	}
-	inbox->stranger = false;
-	arrival->kind = ARRIVED_MESSAGE;
-	arrival->body = message;
+	inbox->untrusted = false;
+	parsed->kind = PARSED_MESSAGE;
+	parsed->body = message;
 	return true;
 }
 
-static bool take_piece(struct inbox *inbox, unsigned kind, struct reader payload, struct arrival *arrival)
+static bool take_fragment(struct inbox *inbox, unsigned kind, struct reader payload,
+			  struct parsed_frame *parsed)
 {
 	unsigned lane = kind & ~FRAME_LAST;
 	if (lane >= LANES || !payload.left)
 		return false;
 	GByteArray **partial = &inbox->partial[lane];
 	if (!*partial && (kind & FRAME_LAST))
-		return take_message(inbox, payload, arrival);
+		return take_message(inbox, payload, parsed);
 
 	if (!*partial)
 		*partial = g_byte_array_new();
 	inbox->held += payload.left;
 	if ((*partial)->len + payload.left > MESSAGE_HEADER + MESSAGE_MAX ||
-	    (inbox->stranger && inbox->held > STRANGER_MAX))
+	    (inbox->untrusted && inbox->held > UNTRUSTED_BYTES_MAX))
 		return false;
 	wire_put_raw(*partial, payload.data, payload.left);
-	arrival->kind = ARRIVED_PIECE;
+	parsed->kind = PARSED_FRAGMENT;
 	if (!(kind & FRAME_LAST))
 		return true;
 	inbox->whole = g_steal_pointer(partial);
 	inbox->held -= inbox->whole->len;
-	return take_message(inbox, wire_reader(inbox->whole->data, inbox->whole->len), arrival);
+	return take_message(inbox, wire_reader(inbox->whole->data, inbox->whole->len), parsed);
 }
 
-int inbox_take(struct inbox *inbox, struct reader *in, struct arrival *arrival, char **why)
+int inbox_take(struct inbox *inbox, struct reader *in, struct parsed_frame *parsed, char **why)
 {
-	forget_arrival(inbox);
-	*arrival = (struct arrival){.kind = ARRIVED_NOTHING};
+	free_last_message(inbox);
+	*parsed = (struct parsed_frame){.kind = PARSED_NOTHING};
 	if (!inbox->greeted)
-		return take_preface(inbox, in, arrival, why);
+		return take_preface(inbox, in, parsed, why);
 
 	struct reader rest = *in;
 	uint32_t header = wire_get_u32(&rest);
@@ -174,10 +175,10 @@ int inbox_take(struct inbox *inbox, struct reader *in, struct arrival *arrival, 
 	*in = wire_reader(rest.data + size, rest.left - size);
 
 	if (kind == FRAME_PING || kind == FRAME_PONG) {
-		arrival->kind = kind == FRAME_PING ? ARRIVED_PING : ARRIVED_PONG;
-		if (take_ping(&payload, &arrival->ping))
+		parsed->kind = kind == FRAME_PING ? PARSED_PING : PARSED_PONG;
+		if (take_ping(&payload, &parsed->ping))
 			return 0;
-	} else if (take_piece(inbox, kind, payload, arrival)) {
+	} else if (take_fragment(inbox, kind, payload, parsed)) {
 		return 0;
 	}
 	return fail(why, -EPROTO, "the other side sent a malformed or oversized message");

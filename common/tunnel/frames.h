@@ -8,7 +8,7 @@ enum {
 	FRAME_MAX = 16 * 1024, /* header included, so that a frame fits one TLS record */
 	MESSAGE_HEADER = 6,
 	PING_SIZE = 25,
-	STRANGER_MAX = 256 * 1024, /* bytes held for a peer that has not finished its first message */
+	UNTRUSTED_BYTES_MAX = 256 * 1024, /* bytes held for a peer that has not finished its first message */
 };
 
 /* A lane's number as a frame's kind is a piece of a message; with FRAME_LAST, its last. */
@@ -40,14 +40,14 @@ size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t max, GByteArra
 /* Puts messages together again. It does no I/O. */
 struct inbox;
 
-struct arrival {
+struct parsed_frame {
 	enum {
-		ARRIVED_NOTHING,
-		ARRIVED_PREFACE,
-		ARRIVED_PIECE,
-		ARRIVED_MESSAGE,
-		ARRIVED_PING,
-		ARRIVED_PONG
+		PARSED_NOTHING,
+		PARSED_PREFACE,
+		PARSED_FRAGMENT,
+		PARSED_MESSAGE,
+		PARSED_PING,
+		PARSED_PONG
 	} kind;
 	struct ping ping;
 	uint8_t type;
@@ -55,9 +55,9 @@ struct arrival {
 	struct reader body; /* points into the input or the inbox, until the next inbox_take */
 };
 
-/* A `stranger` is held to STRANGER_MAX until its first message is whole. */
-struct inbox *inbox_new(bool stranger);
+/* A `untrusted` is held to UNTRUSTED_BYTES_MAX until its first message is whole. */
+struct inbox *inbox_new(bool untrusted);
 void inbox_free(struct inbox *inbox);
 
-/* Consumes one frame, or with ARRIVED_NOTHING none. After an error, with *why, the stream is useless. */
-int inbox_take(struct inbox *inbox, struct reader *in, struct arrival *arrival, char **why);
+/* Consumes one frame, or with PARSED_NOTHING none. After an error, with *why, the stream is useless. */
+int inbox_take(struct inbox *inbox, struct reader *in, struct parsed_frame *parsed, char **why);

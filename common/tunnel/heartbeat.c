@@ -7,7 +7,7 @@
 
 static int64_t next_beat(const struct heartbeat *heartbeat)
 {
-	int64_t regular = heartbeat->beat + BEAT_EVERY,
+	int64_t regular = heartbeat->beat + HEARTBEAT_INTERVAL,
 		quiet_since = MAX(heartbeat->heard, heartbeat->waiting_since);
 	return heartbeat->waiting && heartbeat->beat <= quiet_since ? MIN(regular, quiet_since + PROBE_AFTER)
 								    : regular;
@@ -26,20 +26,20 @@ int64_t heartbeat_due(const struct heartbeat *heartbeat)
 	return MIN(next_beat(heartbeat), deadline(heartbeat));
 }
 
-enum verdict heartbeat_check(struct heartbeat *heartbeat, int64_t now, int64_t late, int64_t asleep)
+enum heartbeat_action heartbeat_check(struct heartbeat *heartbeat, int64_t now, int64_t late, int64_t asleep)
 {
 	int64_t slept = asleep - heartbeat->asleep;
 	heartbeat->asleep = asleep;
 	/* The peer has given up by now, whatever it sent before. */
 	if (slept >= SILENCE_MAX)
-		return HEARTBEAT_SLEPT;
+		return HEARTBEAT_SUSPENDED;
 	/* Time in which this process did not run is not held against the peer. */
 	if (late > STALL)
 		heartbeat->heard = MIN(now, heartbeat->heard + late);
 	if (now >= deadline(heartbeat))
-		return HEARTBEAT_SILENT;
+		return HEARTBEAT_TIMED_OUT;
 	if (now < next_beat(heartbeat))
-		return HEARTBEAT_FINE;
+		return HEARTBEAT_WAIT;
 	heartbeat->beat = now;
-	return HEARTBEAT_BEAT;
+	return HEARTBEAT_SEND;
 }

@@ -10,7 +10,7 @@
 
 #include "common/base/clock.h"
 
-#define BEAT_EVERY (2 * SECOND)
+#define HEARTBEAT_INTERVAL (2 * SECOND)
 #define SILENCE_MAX (9 * SECOND)
 #define SILENCE_MAX_WAITING (5 * SECOND)
 
@@ -21,10 +21,10 @@ struct heartbeat {
 	int64_t asleep; /* the machine's time in suspend, at the last check */
 };
 
-enum verdict { HEARTBEAT_FINE, HEARTBEAT_BEAT, HEARTBEAT_SILENT, HEARTBEAT_SLEPT };
+enum heartbeat_action { HEARTBEAT_WAIT, HEARTBEAT_SEND, HEARTBEAT_TIMED_OUT, HEARTBEAT_SUSPENDED };
 
 /* When heartbeat_check should next be called. */
 int64_t heartbeat_due(const struct heartbeat *heartbeat);
 
 /* `late` is how long after its time this call comes, and `asleep` the machine's time in suspend so far. */
-enum verdict heartbeat_check(struct heartbeat *heartbeat, int64_t now, int64_t late, int64_t asleep);
+enum heartbeat_action heartbeat_check(struct heartbeat *heartbeat, int64_t now, int64_t late, int64_t asleep);

@@ -13,30 +13,30 @@
 enum { INVITATION_VERSION = 1, TEXT_MAX = 4096 };
 
 /* The check leaves out the address, so that a user may edit that. */
-struct code {
+struct invitation_code {
 	uint8_t version, pump_key[PUBLIC_KEY_SIZE], token[TOKEN_SIZE], check[3];
 };
 
-static void seal(struct code *code)
+static void set_checksum(struct invitation_code *code)
 {
 	uint8_t hash[crypto_hash_sha256_BYTES];
-	crypto_hash_sha256(hash, (const uint8_t *)code, offsetof(struct code, check));
+	crypto_hash_sha256(hash, (const uint8_t *)code, offsetof(struct invitation_code, check));
 	memcpy(code->check, hash, sizeof code->check);
 }
 
 char *invitation_format(const struct invitation *invitation)
 {
-	struct code code = {.version = INVITATION_VERSION};
+	struct invitation_code code = {.version = INVITATION_VERSION};
 	memcpy(code.pump_key, invitation->pump_key, sizeof code.pump_key);
 	memcpy(code.token, invitation->token, sizeof code.token);
-	seal(&code);
+	set_checksum(&code);
 	char hex[2 * sizeof code + 1];
 	sodium_bin2hex(hex, sizeof hex, (const uint8_t *)&code, sizeof code);
 	return g_strdup_printf(SCHEME "%s:%u/%s", invitation->host, invitation->port, hex);
 }
 
 /* Drops line breaks, spaces, quotes, and all that is not ASCII: a BOM, curly quotes, soft hyphens. */
-static char *tidy(const char *text)
+static char *strip_paste_noise(const char *text)
 {
 	GString *kept = g_string_new(NULL);
 	for (; *text; text++)
@@ -49,16 +49,16 @@ static char *tidy(const char *text)
 
 static int parse_code(const char *hex, struct invitation *invitation, char **why)
 {
-	struct code code = {0};
+	struct invitation_code code = {0};
 	size_t size = 0;
 	bool whole = !sodium_hex2bin((uint8_t *)&code, sizeof code, hex, strlen(hex), NULL, &size, NULL) &&
 		     size == sizeof code;
 	if (code.version > INVITATION_VERSION)
 		return fail(why, -EINVAL,
 			    "the invitation is damaged, or from a newer stagefs; copy it again, or upgrade");
-	struct code expected = code;
+	struct invitation_code expected = code;
 	expected.version = INVITATION_VERSION;
-	seal(&expected);
+	set_checksum(&expected);
 	if (!whole || sodium_memcmp(&code, &expected, sizeof code))
 		return fail(why, -EINVAL,
 			    "the invitation is cut short or mistyped; copy the whole of it again");
@@ -70,7 +70,7 @@ static int parse_code(const char *hex, struct invitation *invitation, char **why
 int invitation_parse(const char *text, struct invitation *invitation, char **why)
 {
 	*invitation = (struct invitation){0};
-	g_autofree char *clean = tidy(strnlen(text, TEXT_MAX) < TEXT_MAX ? text : "");
+	g_autofree char *clean = strip_paste_noise(strnlen(text, TEXT_MAX) < TEXT_MAX ? text : "");
 	if (g_ascii_strncasecmp(clean, SCHEME, strlen(SCHEME)))
 		return fail(why, -EINVAL,
 			    "that is not an invitation, which starts with " SCHEME

@@ -15,7 +15,7 @@ enum {
 #define WAKE_UP (10 * MILLISECOND)
 #define PERIOD MINUTE /* a route may change, so an old shortest round trip is forgotten */
 
-static int64_t least_round_trip(const struct pacer *pacer)
+static int64_t min_round_trip(const struct pacer *pacer)
 {
 	return MIN(pacer->min[0], pacer->min[1]);
 }
@@ -41,16 +41,16 @@ static bool is_holding_back(const struct pacer *pacer, int64_t now)
 /* A proxy or ssh in the path takes megabytes at once, and the next urgent message would wait behind them. */
 static uint64_t ceiling(const struct pacer *pacer)
 {
-	double seconds = (double)(2 * least_round_trip(pacer) + UNCONTENDED_QUEUE) / SECOND;
+	double seconds = (double)(2 * min_round_trip(pacer) + UNCONTENDED_QUEUE) / SECOND;
 	return MAX((uint64_t)((double)pacer->rate * seconds), CEILING_MIN);
 }
 
 size_t pacer_room(const struct pacer *pacer, int64_t now)
 {
-	uint64_t flying = pacer->sent - pacer->confirmed;
+	uint64_t in_flight = pacer->sent - pacer->confirmed;
 	if (!is_holding_back(pacer, now))
-		return flying >= ceiling(pacer) ? 0 : FRAME_MAX;
-	return flying >= pacer->window ? 0 : MIN(pacer->window / PINGS_IN_A_WINDOW, FRAME_MAX);
+		return in_flight >= ceiling(pacer) ? 0 : FRAME_MAX;
+	return in_flight >= pacer->window ? 0 : MIN(pacer->window / PINGS_IN_A_WINDOW, FRAME_MAX);
 }
 
 bool pacer_wants_ping(const struct pacer *pacer, int64_t now)
@@ -68,10 +68,10 @@ struct ping pacer_ping(struct pacer *pacer, int64_t now)
 
 static void note_round_trip(struct pacer *pacer, int64_t round_trip, int64_t now)
 {
-	if (!pacer->min[0] || now - pacer->least_since > PERIOD) {
+	if (!pacer->min[0] || now - pacer->min_since > PERIOD) {
 		pacer->min[1] = pacer->min[0] ?: round_trip;
 		pacer->min[0] = round_trip;
-		pacer->least_since = now;
+		pacer->min_since = now;
 	}
 	pacer->min[0] = MIN(pacer->min[0], round_trip);
 	pacer->latest = round_trip;
@@ -91,7 +91,7 @@ bool pacer_pong(struct pacer *pacer, const struct ping *pong, int64_t now)
 	if (carried < WINDOW_MIN / 2)
 		return true;
 	double rate = (double)carried / (double)MAX(round_trip, MILLISECOND / 10);
-	int64_t allowed = least_round_trip(pacer) + least_round_trip(pacer) / 4 + JITTER;
+	int64_t allowed = min_round_trip(pacer) + min_round_trip(pacer) / 4 + JITTER;
 	uint64_t fitting = MAX((uint64_t)(rate * (double)allowed), WINDOW_MIN);
 	if (round_trip > allowed || (pacer->window && fitting > pacer->window))
 		pacer->window = fitting;

@@ -13,7 +13,7 @@ struct pacer {
 	uint64_t background_end;	  /* `sent` after the last background frame */
 	uint64_t window;		  /* 0 until a queue has been seen */
 	uint64_t rate;			  /* bytes a second */
-	int64_t min[2], least_since;	  /* the shortest round trips of this period and the last */
+	int64_t min[2], min_since;	  /* the shortest round trips of this period and the last */
 	int64_t latest;			  /* round trip, queues included */
 	int64_t contended_until;
 };

@@ -171,7 +171,7 @@ static int tls_error(int code, char **why)
 		    gnutls_strerror(code));
 }
 
-int transport_shake_hands(struct transport *transport, bool *writing, char **why)
+int transport_handshake(struct transport *transport, bool *writing, char **why)
 {
 	if (transport->out < 0)
 		return fail(why, -EMFILE, "too many open files; raise the limit with ulimit -n");

@@ -19,7 +19,7 @@ int transport_in(const struct transport *transport);
 int transport_out(const struct transport *transport);
 
 /* Returns 0 once done, an error with *why, or -EAGAIN with *writing set to what it waits for. */
-int transport_shake_hands(struct transport *transport, bool *writing, char **why);
+int transport_handshake(struct transport *transport, bool *writing, char **why);
 
 /* Proven by the handshake; NULL over streams. */
 const uint8_t *transport_peer_key(const struct transport *transport);

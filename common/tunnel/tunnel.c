@@ -8,13 +8,13 @@
 #include "common/tunnel/frame_writer.h"
 #include "common/tunnel/heartbeat.h"
 
-#define OPENING_MAX (10 * SECOND)
-#define OPENING_MAX_STREAMS (2 * MINUTE) /* ssh may be asking for a password */
-enum { READS_IN_A_TURN = 32 };
+#define OPEN_TIMEOUT (10 * SECOND)
+#define OPEN_TIMEOUT_STREAMS (2 * MINUTE) /* ssh may be asking for a password */
+enum { READS_PER_PASS = 32 };
 
 enum phase {
 	CONNECTING,
-	SHAKING_HANDS,
+	HANDSHAKING,
 	AWAITING_PREFACE, /* over streams, where nothing else shows that the peer is there */
 	OPEN,
 	CLOSED,
@@ -25,15 +25,15 @@ struct tunnel {
 	struct tunnel_events events;
 	void *context;
 	enum phase phase;
-	int64_t born;
+	int64_t created;
 
 	const struct identity *identity;
 	uint8_t pinned_key[PUBLIC_KEY_SIZE];
 	struct connector *connector;
 	struct transport *transport;
 	struct watch readable, writable;
-	struct timer turn;  /* while it runs, small messages gather, and leave in one packet */
-	struct timer alarm; /* the deadline for opening, and then the pulse */
+	struct timer flush_timer; /* while it runs, small messages gather, and leave in one packet */
+	struct timer alarm;	  /* the deadline for opening, and then the pulse */
 
 	struct frame_writer frame_writer;
 	struct inbox *inbox;
@@ -49,16 +49,16 @@ struct tunnel {
 	uint8_t input[2 * FRAME_MAX];
 };
 
-static void on_turn(void *context);
+static void on_flush_timer(void *context);
 static void on_alarm(void *context);
 static void on_ready(void *context, uint32_t events);
 
 static int64_t age(const struct tunnel *tunnel)
 {
-	return clock_now() - tunnel->born;
+	return clock_now() - tunnel->created;
 }
 
-static int64_t time_asleep(void)
+static int64_t time_suspended(void)
 {
 	struct timespec awake;
 	clock_gettime(CLOCK_MONOTONIC, &awake);
@@ -68,7 +68,7 @@ static int64_t time_asleep(void)
 static void hang_up(struct tunnel *tunnel)
 {
 	tunnel->phase = CLOSED;
-	timer_stop(&tunnel->turn);
+	timer_stop(&tunnel->flush_timer);
 	timer_stop(&tunnel->alarm);
 	watch_stop(&tunnel->readable);
 	watch_stop(&tunnel->writable);
@@ -109,11 +109,11 @@ static void set_alarm(struct tunnel *tunnel)
 		     tunnel);
 }
 
-static void open_up(struct tunnel *tunnel)
+static void mark_open(struct tunnel *tunnel)
 {
 	tunnel->phase = OPEN;
 	tunnel->heartbeat.heard = tunnel->heartbeat.beat = age(tunnel);
-	tunnel->heartbeat.asleep = time_asleep();
+	tunnel->heartbeat.asleep = time_suspended();
 	tunnel->frame_writer.heartbeat_due = true;
 	timer_stop(&tunnel->alarm);
 	set_alarm(tunnel);
@@ -133,20 +133,20 @@ static int take_pong(struct tunnel *tunnel, const struct ping *pong)
 	return 0;
 }
 
-static int dispatch(struct tunnel *tunnel, struct arrival *arrival)
+static int dispatch(struct tunnel *tunnel, struct parsed_frame *parsed)
 {
-	if (arrival->kind == ARRIVED_PREFACE && tunnel->phase == AWAITING_PREFACE) {
-		open_up(tunnel);
-	} else if (arrival->kind == ARRIVED_MESSAGE) {
-		tunnel->events.message(tunnel->context, arrival->type, arrival->tag, &arrival->body);
-	} else if (arrival->kind == ARRIVED_PING) {
-		tunnel->frame_writer.pong = arrival->ping;
+	if (parsed->kind == PARSED_PREFACE && tunnel->phase == AWAITING_PREFACE) {
+		mark_open(tunnel);
+	} else if (parsed->kind == PARSED_MESSAGE) {
+		tunnel->events.message(tunnel->context, parsed->type, parsed->tag, &parsed->body);
+	} else if (parsed->kind == PARSED_PING) {
+		tunnel->frame_writer.pong = parsed->ping;
 		tunnel->frame_writer.pong_due = true;
 		/* At once, or the time that the next messages take here would count as the link's. */
 		if (!tunnel->writable.loop)
 			flush(tunnel);
-	} else if (arrival->kind == ARRIVED_PONG) {
-		return take_pong(tunnel, &arrival->ping);
+	} else if (parsed->kind == PARSED_PONG) {
+		return take_pong(tunnel, &parsed->ping);
 	}
 	return 0;
 }
@@ -154,11 +154,11 @@ static int dispatch(struct tunnel *tunnel, struct arrival *arrival)
 static int parse_input(struct tunnel *tunnel)
 {
 	struct reader in = wire_reader(tunnel->input, tunnel->input_size);
-	struct arrival arrival;
+	struct parsed_frame parsed;
 	int error;
 	do
-		error = inbox_take(tunnel->inbox, &in, &arrival, &tunnel->why) ?: dispatch(tunnel, &arrival);
-	while (!error && arrival.kind != ARRIVED_NOTHING && tunnel->phase != CLOSED);
+		error = inbox_take(tunnel->inbox, &in, &parsed, &tunnel->why) ?: dispatch(tunnel, &parsed);
+	while (!error && parsed.kind != PARSED_NOTHING && tunnel->phase != CLOSED);
 	memmove(tunnel->input, in.data, in.left);
 	tunnel->input_size = in.left;
 	return error;
@@ -167,7 +167,7 @@ static int parse_input(struct tunnel *tunnel)
 /* Goes on after a failed write too, since a peer that hung up may have said why. */
 static void receive(struct tunnel *tunnel)
 {
-	for (int i = 0; i < READS_IN_A_TURN && tunnel->phase != CLOSED; i++) {
+	for (int i = 0; i < READS_PER_PASS && tunnel->phase != CLOSED; i++) {
 		ssize_t got = transport_read(tunnel->transport, tunnel->input + tunnel->input_size,
 					     sizeof tunnel->input - tunnel->input_size, &tunnel->why);
 		if (got == -EAGAIN)
@@ -181,10 +181,10 @@ static void receive(struct tunnel *tunnel)
 	}
 }
 
-static void shake_hands(struct tunnel *tunnel)
+static void continue_handshake(struct tunnel *tunnel)
 {
 	bool writing = false;
-	int result = transport_shake_hands(tunnel->transport, &writing, &tunnel->why);
+	int result = transport_handshake(tunnel->transport, &writing, &tunnel->why);
 	if (result == -EAGAIN && writing)
 		watch_stop(&tunnel->readable);
 	else
@@ -194,7 +194,7 @@ static void shake_hands(struct tunnel *tunnel)
 	if (result)
 		tunnel->error = result == -EAGAIN ? 0 : result;
 	else if (transport_peer_key(tunnel->transport))
-		open_up(tunnel);
+		mark_open(tunnel);
 	else
 		tunnel->phase = AWAITING_PREFACE;
 }
@@ -203,8 +203,8 @@ static void shake_hands(struct tunnel *tunnel)
 static void advance(struct tunnel *tunnel, bool readable)
 {
 	tunnel->busy = true;
-	if (tunnel->phase == SHAKING_HANDS && !tunnel->error) {
-		shake_hands(tunnel);
+	if (tunnel->phase == HANDSHAKING && !tunnel->error) {
+		continue_handshake(tunnel);
 		readable = true;
 	}
 	bool talking = tunnel->phase == OPEN || tunnel->phase == AWAITING_PREFACE;
@@ -237,27 +237,27 @@ static void on_ready(void *context, uint32_t events)
 	advance(tunnel, events != EPOLLOUT);
 }
 
-static void on_turn(void *context)
+static void on_flush_timer(void *context)
 {
 	advance(context, false);
 }
 
-static void take_turn(struct tunnel *tunnel)
+static void schedule_flush(struct tunnel *tunnel)
 {
-	timer_within(&tunnel->turn, tunnel->loop, 0, on_turn, tunnel);
+	timer_within(&tunnel->flush_timer, tunnel->loop, 0, on_flush_timer, tunnel);
 }
 
 static int check_heartbeat(struct tunnel *tunnel)
 {
 	int64_t now = age(tunnel);
-	enum verdict verdict =
-		heartbeat_check(&tunnel->heartbeat, now, clock_now() - tunnel->alarm.due, time_asleep());
-	if (verdict == HEARTBEAT_SLEPT)
+	enum heartbeat_action action =
+		heartbeat_check(&tunnel->heartbeat, now, clock_now() - tunnel->alarm.due, time_suspended());
+	if (action == HEARTBEAT_SUSPENDED)
 		return fail(&tunnel->why, -ETIMEDOUT, "this machine was suspended");
-	if (verdict == HEARTBEAT_SILENT)
+	if (action == HEARTBEAT_TIMED_OUT)
 		return fail(&tunnel->why, -ETIMEDOUT, "the other side has been silent for %s",
 			    format_duration(now - tunnel->heartbeat.heard).text);
-	tunnel->frame_writer.heartbeat_due |= verdict == HEARTBEAT_BEAT;
+	tunnel->frame_writer.heartbeat_due |= action == HEARTBEAT_SEND;
 	set_alarm(tunnel);
 	return 0;
 }
@@ -274,25 +274,25 @@ static void on_alarm(void *context)
 	advance(tunnel, false);
 }
 
-static struct tunnel *tunnel_new(struct loop *loop, int64_t patience, bool stranger,
+static struct tunnel *tunnel_new(struct loop *loop, int64_t timeout, bool untrusted,
 				 const struct tunnel_events *events, void *context)
 {
 	struct tunnel *tunnel = g_new0(struct tunnel, 1);
 	tunnel->loop = loop;
 	tunnel->events = *events;
 	tunnel->context = context;
-	tunnel->born = clock_now();
-	tunnel->inbox = inbox_new(stranger);
+	tunnel->created = clock_now();
+	tunnel->inbox = inbox_new(untrusted);
 	frame_writer_init(&tunnel->frame_writer);
-	timer_start(&tunnel->alarm, loop, patience, on_alarm, tunnel);
+	timer_start(&tunnel->alarm, loop, timeout, on_alarm, tunnel);
 	return tunnel;
 }
 
 static struct tunnel *attach(struct tunnel *tunnel, struct transport *transport)
 {
 	tunnel->transport = transport;
-	tunnel->phase = SHAKING_HANDS;
-	take_turn(tunnel);
+	tunnel->phase = HANDSHAKING;
+	schedule_flush(tunnel);
 	return tunnel;
 }
 
@@ -304,14 +304,14 @@ static void on_connected(void *context, int socket, const char *reason)
 		tunnel->error = fail(&tunnel->why, socket, "%s", reason);
 	else
 		attach(tunnel, transport_tls(socket, tunnel->identity, tunnel->pinned_key));
-	take_turn(tunnel);
+	schedule_flush(tunnel);
 }
 
 struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity, const char *host,
 			      uint16_t port, const uint8_t *pinned_key, const struct tunnel_events *events,
 			      void *context)
 {
-	struct tunnel *tunnel = tunnel_new(loop, OPENING_MAX, false, events, context);
+	struct tunnel *tunnel = tunnel_new(loop, OPEN_TIMEOUT, false, events, context);
 	tunnel->identity = identity;
 	memcpy(tunnel->pinned_key, pinned_key, PUBLIC_KEY_SIZE);
 	tunnel->connector = connector_start(loop, host, port, on_connected, tunnel);
@@ -321,14 +321,14 @@ struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity
 struct tunnel *tunnel_accept(struct loop *loop, const struct identity *identity, int socket,
 			     const struct tunnel_events *events, void *context)
 {
-	return attach(tunnel_new(loop, OPENING_MAX, true, events, context),
+	return attach(tunnel_new(loop, OPEN_TIMEOUT, true, events, context),
 		      transport_tls(socket, identity, NULL));
 }
 
 struct tunnel *tunnel_over_streams(struct loop *loop, int in, int out, const struct tunnel_events *events,
 				   void *context)
 {
-	return attach(tunnel_new(loop, OPENING_MAX_STREAMS, false, events, context),
+	return attach(tunnel_new(loop, OPEN_TIMEOUT_STREAMS, false, events, context),
 		      transport_streams(in, out));
 }
 
@@ -354,11 +354,11 @@ void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message)
 	} else {
 		frame_writer_add(&tunnel->frame_writer, lane, message, age(tunnel));
 		if (!tunnel->writable.loop &&
-		    (!tunnel->turn.place || tunnel_queued(tunnel, lane) >= FRAME_MAX))
+		    (!tunnel->flush_timer.place || tunnel_queued(tunnel, lane) >= FRAME_MAX))
 			flush(tunnel);
 	}
-	if (tunnel->phase != CLOSED && !tunnel->turn.place)
-		take_turn(tunnel);
+	if (tunnel->phase != CLOSED && !tunnel->flush_timer.place)
+		schedule_flush(tunnel);
 }
 
 size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane)
@@ -380,7 +380,7 @@ void tunnel_set_log_first(struct tunnel *tunnel, bool first)
 {
 	tunnel->frame_writer.log_first = first;
 	if (tunnel->phase == OPEN)
-		take_turn(tunnel);
+		schedule_flush(tunnel);
 }
 
 int64_t tunnel_round_trip(const struct tunnel *tunnel, uint64_t *count)

@@ -89,7 +89,7 @@ static int set_token(void *field, const char *path, char **why)
 	return fail(why, -EIO, "%s holds no token; make it a text file of one line, under 4 KiB", path);
 }
 
-#define SETS(member, setter) .offset = offsetof(struct options, member), .set = (setter)
+#define SETS(member, setter) .offset = offsetof(struct surrogate_options, member), .set = (setter)
 
 static const struct option_spec OPTIONS[] = {
 	{"dir", "DIR", "where blobs go (~/.cache/stagefs-surrogate)", SETS(dir, option_set_text)},
@@ -114,7 +114,7 @@ static const struct option_spec OPTIONS[] = {
 	{0},
 };
 
-void options_print_help(void)
+void surrogate_options_print_help(void)
 {
 	puts("Usage: stagefs-surrogate [OPTION]...\n\n"
 	     "Holds encrypted copies of files for stagefs mounts nearby. It cannot read them, and may be\n"
@@ -131,7 +131,7 @@ void options_print_help(void)
 	     "      --public-url https://cache.example.org/stagefs --token-file /etc/stagefs/token");
 }
 
-static int read_options(struct options *options, char **argv, char **why)
+static int read_options(struct surrogate_options *options, char **argv, char **why)
 {
 	struct option_reader reader = {.next = argv, .abbreviations = true};
 	for (;;) {
@@ -149,9 +149,9 @@ static int read_options(struct options *options, char **argv, char **why)
 	}
 }
 
-int options_parse(struct options *options, int argc, char **argv, char **why)
+int surrogate_options_parse(struct surrogate_options *options, int argc, char **argv, char **why)
 {
-	*options = (struct options){
+	*options = (struct surrogate_options){
 		.dir = g_build_filename(g_get_user_cache_dir(), "stagefs-surrogate", NULL),
 		.listen.port = SURROGATE_PORT,
 		.lease = 12 * HOUR,
@@ -166,7 +166,7 @@ int options_parse(struct options *options, int argc, char **argv, char **why)
 	return error;
 }
 
-void options_clear(struct options *options)
+void surrogate_options_clear(struct surrogate_options *options)
 {
 	g_free(options->dir);
 	g_free(options->public_url);

@@ -3,7 +3,7 @@
 
 #include "common/net/endpoint.h"
 
-struct options {
+struct surrogate_options {
 	char *dir;
 	struct endpoint listen;	  /* an empty host means every address */
 	char *public_url, *token; /* each may be NULL */
@@ -15,6 +15,6 @@ struct options {
 };
 
 /* Returns 0, or with *why -EINVAL for wrong usage or -EIO for a bad token file. Clear it either way. */
-int options_parse(struct options *options, int argc, char **argv, char **why);
-void options_clear(struct options *options);
-void options_print_help(void);
+int surrogate_options_parse(struct surrogate_options *options, int argc, char **argv, char **why);
+void surrogate_options_clear(struct surrogate_options *options);
+void surrogate_options_print_help(void);

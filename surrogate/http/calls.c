@@ -38,14 +38,14 @@ enum MHD_Result handle_register(struct exchange *exchange)
 	if (!tenant)
 		return exchange_refuse(exchange, REFUSE_BUSY);
 
-	const struct card *card = tenant_card(tenant);
+	const struct tenant_session *session = tenant_session(tenant);
 	uint8_t box[crypto_box_SEALBYTES + SURROGATE_KEY_SIZE];
-	if (crypto_box_seal(box, card->key, sizeof card->key, public_key)) {
+	if (crypto_box_seal(box, session->key, sizeof session->key, public_key)) {
 		tenant_end(tenant); /* a point of small order, which is nobody's key */
 		return exchange_refuse(exchange, REFUSE_MALFORMED);
 	}
 	GByteArray *out = g_byte_array_new();
-	wire_put_raw(out, card->id, sizeof card->id);
+	wire_put_raw(out, session->id, sizeof session->id);
 	wire_put_raw(out, box, sizeof box);
 	return reply_with_terms(exchange, tenant, out);
 }

@@ -15,16 +15,16 @@ enum {
 
 static const uint8_t *id_of(const struct exchange *exchange)
 {
-	return tenant_card(exchange->tenant)->id;
+	return tenant_session(exchange->tenant)->id;
 }
 
 static void count_miss(struct exchange *exchange)
 {
 	exchange->service->traffic.blobs_missed++;
-	tenant_doubt(exchange->tenant);
+	tenant_note_missing_blob(exchange->tenant);
 }
 
-struct copy {
+struct blob_copy {
 	struct service *service;
 	uint32_t size;
 	uint8_t data[];
@@ -32,7 +32,7 @@ struct copy {
 
 static void free_copy(void *context)
 {
-	struct copy *copy = context;
+	struct blob_copy *copy = context;
 	copy->service->copied -= copy->size;
 	g_free(copy);
 }
@@ -49,8 +49,8 @@ static struct MHD_Response *response_from(struct service *service, int *fd, uint
 		*fd = response ? -1 : *fd;
 		return response;
 	}
-	struct copy *copy = g_malloc(sizeof *copy + size);
-	*copy = (struct copy){service, size};
+	struct blob_copy *copy = g_malloc(sizeof *copy + size);
+	*copy = (struct blob_copy){service, size};
 	service->copied += size;
 	if (read_at(*fd, copy->data, size, 0) == (ssize_t)size)
 		response = MHD_create_response_from_buffer_with_free_callback_cls(size, copy->data, free_copy,
@@ -81,7 +81,7 @@ enum MHD_Result handle_get(struct exchange *exchange)
 }
 
 /* The reply to a multi-get. Sizes are fixed at the start, so that its length can be announced. */
-struct stream {
+struct multi_get {
 	struct exchange *exchange;
 	struct service *service;
 	size_t block;
@@ -93,14 +93,14 @@ struct stream {
 
 static void free_stream(void *context)
 {
-	struct stream *stream = context;
+	struct multi_get *stream = context;
 	stream->service->copied -= stream->block;
 	close_fd(&stream->fd);
 	g_free(stream);
 }
 
 /* Returns how much of the current record it copied, or -1 if the blob has gone since the start. */
-static ssize_t copy_record(struct stream *stream, char *into, size_t room)
+static ssize_t copy_record(struct multi_get *stream, char *into, size_t room)
 {
 	const struct exchange *exchange = stream->exchange;
 	uint32_t size = stream->sizes[stream->index], prefix = GUINT32_TO_BE(size), found;
@@ -120,7 +120,7 @@ static ssize_t copy_record(struct stream *stream, char *into, size_t room)
 
 static ssize_t read_stream(void *context, G_GNUC_UNUSED uint64_t position, char *into, size_t room)
 {
-	struct stream *stream = context;
+	struct multi_get *stream = context;
 	room = MIN(room, stream->left);
 	if (tenant_has_ended(stream->exchange->tenant))
 		return MHD_CONTENT_READER_END_WITH_ERROR; /* or a slow reader could keep its files */
@@ -160,7 +160,7 @@ enum MHD_Result handle_get_many(struct exchange *exchange)
 	if (*exchange->rest || hashes->len % BLOB_HASH_SIZE)
 		return exchange_refuse(exchange, REFUSE_MALFORMED);
 	size_t count = hashes->len / BLOB_HASH_SIZE;
-	struct stream *stream = g_malloc0(sizeof *stream + count * sizeof *stream->sizes);
+	struct multi_get *stream = g_malloc0(sizeof *stream + count * sizeof *stream->sizes);
 	stream->exchange = exchange;
 	stream->fd = -1;
 	for (size_t i = 0; i < count; i++) {
@@ -179,42 +179,41 @@ enum MHD_Result handle_get_many(struct exchange *exchange)
 	return send_stream(exchange, stream->left, stream->block, read_stream, stream, free_stream);
 }
 
-struct inventory {
+struct hash_list {
 	struct exchange *exchange;
-	struct scan *scan;
+	struct disk_scan *scan;
 	uint8_t hash[BLOB_HASH_SIZE];
 	size_t unsent; /* bytes at the end of `hash` */
 };
 
-static void free_inventory(void *context)
+static void free_list(void *context)
 {
-	struct inventory *inventory = context;
-	scan_free(inventory->scan);
-	g_free(inventory);
+	struct hash_list *list = context;
+	disk_scan_free(list->scan);
+	g_free(list);
 }
 
-static ssize_t read_inventory(void *context, G_GNUC_UNUSED uint64_t position, char *into, size_t room)
+static ssize_t read_list(void *context, G_GNUC_UNUSED uint64_t position, char *into, size_t room)
 {
-	struct inventory *inventory = context;
+	struct hash_list *list = context;
 	size_t done = 0;
-	while (done < room && (inventory->unsent || scan_next(inventory->scan, inventory->hash))) {
-		size_t unsent = inventory->unsent ? inventory->unsent : BLOB_HASH_SIZE;
+	while (done < room && (list->unsent || disk_scan_next(list->scan, list->hash))) {
+		size_t unsent = list->unsent ? list->unsent : BLOB_HASH_SIZE;
 		size_t size = MIN(unsent, room - done);
-		memcpy(into + done, inventory->hash + BLOB_HASH_SIZE - unsent, size);
-		inventory->unsent = unsent - size;
+		memcpy(into + done, list->hash + BLOB_HASH_SIZE - unsent, size);
+		list->unsent = unsent - size;
 		done += size;
 	}
-	exchange_progress(inventory->exchange, OUTBOUND, done);
+	exchange_progress(list->exchange, OUTBOUND, done);
 	return done ? (ssize_t)done : MHD_CONTENT_READER_END_OF_STREAM;
 }
 
 enum MHD_Result handle_list(struct exchange *exchange)
 {
-	struct scan *scan;
-	if (disk_scan(exchange->service->disk, id_of(exchange), &scan))
+	struct disk_scan *scan;
+	if (disk_scan_open(exchange->service->disk, id_of(exchange), &scan))
 		return exchange_refuse(exchange, REFUSE_DISK);
-	struct inventory *inventory = g_new(struct inventory, 1);
-	*inventory = (struct inventory){.exchange = exchange, .scan = scan};
-	return send_stream(exchange, MHD_SIZE_UNKNOWN, SMALL_BLOCK, read_inventory, inventory,
-			   free_inventory);
+	struct hash_list *list = g_new(struct hash_list, 1);
+	*list = (struct hash_list){.exchange = exchange, .scan = scan};
+	return send_stream(exchange, MHD_SIZE_UNKNOWN, SMALL_BLOCK, read_list, list, free_list);
 }

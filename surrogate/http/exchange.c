@@ -77,7 +77,7 @@ static void check_deadline(void *context)
 	struct exchange *exchange = context;
 	struct service *service = exchange->service;
 	int64_t timeout = service->options->timeout;
-	int64_t left = exchange->turn.place ? timeout : exchange->deadline - clock_now();
+	int64_t left = exchange->wait.place ? timeout : exchange->deadline - clock_now();
 	if (left > 0) {
 		/* No deadline is ever set nearer than `timeout`, so this timer need not move with it. */
 		timer_start(&exchange->watchdog, service->loop, MIN(left, timeout), check_deadline, exchange);
@@ -108,13 +108,13 @@ void exchange_begin(struct exchange *exchange)
 
 void exchange_end(struct exchange *exchange)
 {
-	turn_cancel(&exchange->turn);
+	bandwidth_cancel(&exchange->wait);
 	g_clear_pointer(&exchange->upload, upload_free);
-	g_clear_pointer(&exchange->tenant, tenant_release);
+	g_clear_pointer(&exchange->tenant, tenant_unref);
 	g_clear_pointer(&exchange->body, g_byte_array_unref);
 	exchange->route = NULL;
 	exchange->refusal = NOT_REFUSED;
-	exchange->paid = false;
+	exchange->granted = false;
 	allow(exchange, IDLE_TIMEOUTS);
 }
 
@@ -138,7 +138,7 @@ static void resume(void *context)
 {
 	struct exchange *exchange = context;
 	struct service *service = exchange->service;
-	exchange->paid = true;
+	exchange->granted = true;
 	allow(exchange, 1);
 	MHD_resume_connection(exchange->connection);
 	service->wake(service);
@@ -146,10 +146,10 @@ static void resume(void *context)
 
 bool exchange_may_move(struct exchange *exchange, enum direction direction, size_t bytes)
 {
-	struct flow *flow = &tenant_card(exchange->tenant)->flows[direction];
-	if (exchange->paid || bandwidth_ask(exchange->service->arbiters[direction], flow, bytes,
-					    &exchange->turn, resume, exchange)) {
-		exchange->paid = false;
+	struct flow *flow = &tenant_session(exchange->tenant)->flows[direction];
+	if (exchange->granted || bandwidth_ask(exchange->service->bandwidth[direction], flow, bytes,
+					       &exchange->wait, resume, exchange)) {
+		exchange->granted = false;
 		return true;
 	}
 	MHD_suspend_connection(exchange->connection);
@@ -158,7 +158,7 @@ bool exchange_may_move(struct exchange *exchange, enum direction direction, size
 
 void exchange_wake(struct exchange *exchange)
 {
-	if (turn_cancel(&exchange->turn))
+	if (bandwidth_cancel(&exchange->wait))
 		resume(exchange);
 }
 
@@ -233,7 +233,7 @@ enum MHD_Result exchange_refuse(struct exchange *exchange, enum refusal_kind kin
 	if (kind == REFUSE_REPLAY)
 		g_string_append_printf(
 			text, " %" PRIu64,
-			tenant_card(exchange->tenant)->windows[exchange->credential.sender].highest);
+			tenant_session(exchange->tenant)->windows[exchange->credential.sender].highest);
 	g_string_append_printf(text, ": %s\n", REFUSALS[kind].text);
 	exchange->service->traffic.refusals[kind]++;
 	return exchange_send(exchange, REFUSALS[kind].status, copy_of(text->str, text->len), TYPE_TEXT,

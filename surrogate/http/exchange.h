@@ -38,10 +38,10 @@ struct traffic {
 /* What all exchanges share. */
 struct service {
 	struct loop *loop;
-	const struct options *options;
+	const struct surrogate_options *options;
 	struct disk *disk;
 	struct registry *registry;
-	struct bandwidth *arbiters[DIRECTIONS];
+	struct bandwidth *bandwidth[DIRECTIONS];
 	struct traffic traffic;
 	size_t copied; /* bytes of blobs that are in memory on their way out */
 	int64_t started;
@@ -54,8 +54,8 @@ struct exchange {
 	struct MHD_Connection *connection;
 	struct timer watchdog;
 	int64_t deadline;
-	struct turn turn;
-	bool paid; /* its turn has come, and is not used yet */
+	struct bandwidth_wait wait;
+	bool granted; /* its turn has come, and is not used yet */
 	GList link;
 
 	const struct route *route;
@@ -64,7 +64,7 @@ struct exchange {
 	struct credential credential;
 	struct tenant *tenant; /* held */
 	GByteArray *body;
-	struct upload *upload;
+	struct stage_upload *upload;
 };
 
 /* A connection is cut when it has been idle, or its request has all but stalled, for too long. */

@@ -31,18 +31,18 @@ G_GNUC_PRINTF(3, 4) static void add_row(GString *page, const char *title, const 
 
 static void add_figures(GString *page, struct service *service)
 {
-	const struct options *options = service->options;
+	const struct surrogate_options *options = service->options;
 	const struct traffic *traffic = &service->traffic;
-	struct census census = registry_census(service->registry);
+	struct registry_stats stats = registry_stats(service->registry);
 	g_string_append_printf(page,
 			       "<p><meter aria-label='Space in use' value=%" PRIu64 " max=%" PRIu64
 			       "></meter>\n<table>\n",
-			       census.used, census.capacity);
-	add_row(page, "Space in use", "%s of %s", format_size(census.used).text,
-		format_size(census.capacity).text);
-	add_row(page, "Clients", "%" PRIu64 " of %u", census.clients, options->clients);
-	add_row(page, "Clients short of space", "%" PRIu64, census.hungry);
-	add_row(page, "Blobs", "%" PRIu64, census.blobs);
+			       stats.used, stats.capacity);
+	add_row(page, "Space in use", "%s of %s", format_size(stats.used).text,
+		format_size(stats.capacity).text);
+	add_row(page, "Clients", "%" PRIu64 " of %u", stats.clients, options->clients);
+	add_row(page, "Clients short of space", "%" PRIu64, stats.starved);
+	add_row(page, "Blobs", "%" PRIu64, stats.blobs);
 	add_row(page, "Received", "%s", format_size(traffic->bytes[INBOUND]).text);
 	add_row(page, "Served", "%s", format_size(traffic->bytes[OUTBOUND]).text);
 	add_row(page, "Quota", "%s", format_size(options->quota).text);
@@ -74,18 +74,18 @@ enum MHD_Result handle_metrics(struct exchange *exchange)
 {
 	struct service *service = exchange->service;
 	const struct traffic *traffic = &service->traffic;
-	struct census census = registry_census(service->registry);
+	struct registry_stats stats = registry_stats(service->registry);
 	const struct {
 		const char *name, *help;
 		uint64_t value;
 	} figures[] = {
-		{METRIC("clients"), "Registrations.", census.clients},
-		{METRIC("addresses"), "Addresses with a registration.", census.addresses},
-		{METRIC("clients_short_of_space"), "Clients lately refused their fair share.", census.hungry},
-		{METRIC("blobs"), "Blobs held.", census.blobs},
-		{METRIC("used_bytes"), "Disk that the blobs take.", census.used},
-		{METRIC("reserved_bytes"), "Disk set aside for uploads under way.", census.reserved},
-		{METRIC("capacity_bytes"), "The capacity, or less if the disk is short.", census.capacity},
+		{METRIC("clients"), "Registrations.", stats.clients},
+		{METRIC("addresses"), "Addresses with a registration.", stats.addresses},
+		{METRIC("clients_short_of_space"), "Clients lately refused their fair share.", stats.starved},
+		{METRIC("blobs"), "Blobs held.", stats.blobs},
+		{METRIC("used_bytes"), "Disk that the blobs take.", stats.used},
+		{METRIC("reserved_bytes"), "Disk set aside for uploads under way.", stats.reserved},
+		{METRIC("capacity_bytes"), "The capacity, or less if the disk is short.", stats.capacity},
 		{METRIC("quota_bytes"), "The most for one client.", service->options->quota},
 		{METRIC("connections"), "Open connections.", traffic->connections},
 		{METRIC("uptime_seconds"), "Time since the start.",
@@ -95,9 +95,8 @@ enum MHD_Result handle_metrics(struct exchange *exchange)
 		{METRIC("sent_bytes_total"), "Bytes of blobs and lists sent.", traffic->bytes[OUTBOUND]},
 		{METRIC("served_blobs_total"), "Blobs asked for and found.", traffic->blobs_served},
 		{METRIC("missed_blobs_total"), "Blobs asked for and not found.", traffic->blobs_missed},
-		{METRIC("evicted_blobs_total"), "Blobs taken from clients above their share.",
-		 census.evicted},
-		{METRIC("expired_leases_total"), "Leases that ran out.", census.expired},
+		{METRIC("evicted_blobs_total"), "Blobs taken from clients above their share.", stats.evicted},
+		{METRIC("expired_leases_total"), "Leases that ran out.", stats.expired},
 		{METRIC("timeouts_total"), "Requests cut off for being too slow.", traffic->timeouts},
 	};
 	g_autoptr(GString) text = g_string_new(NULL);

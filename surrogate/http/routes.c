@@ -74,10 +74,10 @@ static enum refusal_kind read_length(const struct exchange *exchange, guint64 *s
 	return NOT_REFUSED;
 }
 
-static enum refusal_kind hold_tenant(struct exchange *exchange, const uint8_t *id)
+static enum refusal_kind attach_tenant(struct exchange *exchange, const uint8_t *id)
 {
 	struct tenant *tenant = registry_find(exchange->service->registry, id);
-	exchange->tenant = tenant ? tenant_hold(tenant) : NULL;
+	exchange->tenant = tenant ? tenant_ref(tenant) : NULL;
 	return tenant ? NOT_REFUSED : REFUSE_UNKNOWN;
 }
 
@@ -85,7 +85,7 @@ static enum refusal_kind check_id(struct exchange *exchange)
 {
 	uint8_t id[SURROGATE_ID_SIZE];
 	exchange->rest = parse_hex(exchange->rest + 1, id, sizeof id);
-	return exchange->rest ? hold_tenant(exchange, id) : REFUSE_MISSING;
+	return exchange->rest ? attach_tenant(exchange, id) : REFUSE_MISSING;
 }
 
 static enum refusal_kind check_signature(struct exchange *exchange, uint64_t size)
@@ -94,16 +94,16 @@ static enum refusal_kind check_signature(struct exchange *exchange, uint64_t siz
 	const char *text = exchange_header(exchange, AUTH_HEADER);
 	if (!text || !credential_parse(text, credential))
 		return REFUSE_FORGED;
-	if (hold_tenant(exchange, credential->id))
+	if (attach_tenant(exchange, credential->id))
 		return REFUSE_UNKNOWN;
-	struct card *card = tenant_card(exchange->tenant);
+	struct tenant_session *session = tenant_session(exchange->tenant);
 	uint8_t mac[DIGEST_SIZE];
-	credential_mac(credential, card->key, exchange->route->name, size, mac);
+	credential_mac(credential, session->key, exchange->route->name, size, mac);
 	if (crypto_verify_32(mac, credential->mac))
 		return REFUSE_FORGED;
-	if (!replay_admit(&card->windows[credential->sender], credential->counter))
+	if (!replay_admit(&session->windows[credential->sender], credential->counter))
 		return REFUSE_REPLAY;
-	tenant_audit(exchange->tenant);
+	tenant_recount(exchange->tenant);
 	return NOT_REFUSED;
 }
 

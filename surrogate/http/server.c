@@ -94,7 +94,8 @@ static unsigned connections_max(void)
 	return (MAX(descriptors, 2 * SPARE_DESCRIPTORS) - SPARE_DESCRIPTORS) / 2;
 }
 
-struct server *server_start(struct loop *loop, const struct options *options, struct disk *disk, int socket)
+struct server *server_start(struct loop *loop, const struct surrogate_options *options, struct disk *disk,
+			    int socket)
 {
 	struct server *server = g_new0(struct server, 1);
 	unsigned connections = connections_max();
@@ -119,8 +120,8 @@ struct server *server_start(struct loop *loop, const struct options *options, st
 		.options = options,
 		.disk = disk,
 		.registry = registry_new(loop, options, disk),
-		.arbiters = {bandwidth_new(loop, options->bandwidth),
-			     bandwidth_new(loop, options->bandwidth)},
+		.bandwidth = {bandwidth_new(loop, options->bandwidth),
+			      bandwidth_new(loop, options->bandwidth)},
 		.started = clock_now(),
 		.wake = run_soon,
 	};
@@ -138,7 +139,7 @@ void server_stop(struct server *server)
 	timer_stop(&server->timer);
 	MHD_stop_daemon(server->daemon);
 	for (size_t i = 0; i < DIRECTIONS; i++)
-		bandwidth_free(server->service.arbiters[i]);
+		bandwidth_free(server->service.bandwidth[i]);
 	registry_free(server->service.registry);
 	g_free(server);
 }

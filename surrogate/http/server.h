@@ -6,5 +6,6 @@
 struct server;
 
 /* Takes the listening `socket`. `options` and `disk` outlive it. Returns NULL if the library refuses. */
-struct server *server_start(struct loop *loop, const struct options *options, struct disk *disk, int socket);
+struct server *server_start(struct loop *loop, const struct surrogate_options *options, struct disk *disk,
+			    int socket);
 void server_stop(struct server *server);

@@ -7,64 +7,65 @@
 #include "common/base/files.h"
 #include "common/proto/surrogate_auth.h"
 
-enum fate {
-	FATE_WANTED,
-	FATE_PRESENT, /* stored before, as when a batch is sent again: checked, but not written or charged */
-	FATE_PART,
-	FATE_PUBLISHED,
+enum entry_state {
+	ENTRY_WANTED,
+	ENTRY_PRESENT, /* stored before, as when a batch is sent again: checked, but not written or charged */
+	ENTRY_TEMPORARY,
+	ENTRY_PUBLISHED,
 };
 
-struct entry {
+struct upload_entry {
 	struct blob_name name;
-	enum fate fate;
+	enum entry_state state;
 };
 
-struct upload {
+struct stage_upload {
 	crypto_generichash_state hash; /* of the blob that is arriving */
 	struct disk *disk;
 	struct tenant *tenant;
 	const uint8_t *id;
 	uint8_t digest[DIGEST_SIZE];
-	uint64_t size, reserved, first_part;
+	uint64_t size, reserved, first_serial;
 	GByteArray *manifest; /* NULL once it is read */
-	struct entry *entries;
+	struct upload_entry *entries;
 	uint32_t count, index, offset;
 	int fd;
-	bool unsettled;
+	bool has_reservation;
 };
 
-struct upload *upload_new(struct disk *disk, struct tenant *tenant, const uint8_t *digest, uint64_t size)
+struct stage_upload *upload_new(struct disk *disk, struct tenant *tenant, const uint8_t *digest,
+				uint64_t size)
 {
-	struct upload *upload = g_aligned_alloc0(1, sizeof *upload, _Alignof(struct upload));
+	struct stage_upload *upload = g_aligned_alloc0(1, sizeof *upload, _Alignof(struct stage_upload));
 	upload->disk = disk;
 	upload->tenant = tenant;
-	upload->id = tenant_card(tenant)->id;
+	upload->id = tenant_session(tenant)->id;
 	upload->size = size;
 	upload->manifest = g_byte_array_new();
 	upload->fd = -1;
 	memcpy(upload->digest, digest, DIGEST_SIZE);
-	randombytes_buf(&upload->first_part, sizeof upload->first_part);
+	randombytes_buf(&upload->first_serial, sizeof upload->first_serial);
 	return upload;
 }
 
-void upload_free(struct upload *upload)
+void upload_free(struct stage_upload *upload)
 {
 	close_fd(&upload->fd);
-	for (uint32_t i = 0; upload->unsettled && i < upload->count; i++) {
-		if (upload->entries[i].fate == FATE_PART)
-			disk_remove_part(upload->disk, upload->id, upload->first_part + i);
-		if (upload->entries[i].fate == FATE_PUBLISHED)
+	for (uint32_t i = 0; upload->has_reservation && i < upload->count; i++) {
+		if (upload->entries[i].state == ENTRY_TEMPORARY)
+			disk_remove_temporary(upload->disk, upload->id, upload->first_serial + i);
+		if (upload->entries[i].state == ENTRY_PUBLISHED)
 			disk_remove_blob(upload->disk, upload->id, upload->entries[i].name.hash);
 	}
-	if (upload->unsettled)
-		tenant_settle(upload->tenant, upload->reserved, (struct usage){0});
+	if (upload->has_reservation)
+		tenant_finish_upload(upload->tenant, upload->reserved, (struct disk_usage){0});
 	if (upload->manifest)
 		g_byte_array_unref(upload->manifest);
 	g_free(upload->entries);
 	g_aligned_free(upload);
 }
 
-static int parse_manifest(struct upload *upload, const GByteArray *manifest)
+static int parse_manifest(struct stage_upload *upload, const GByteArray *manifest)
 {
 	uint8_t digest[DIGEST_SIZE];
 	crypto_generichash(digest, sizeof digest, manifest->data, manifest->len, NULL, 0);
@@ -73,7 +74,7 @@ static int parse_manifest(struct upload *upload, const GByteArray *manifest)
 	struct reader in = wire_reader(manifest->data, manifest->len);
 	uint64_t total = 0;
 	upload->count = wire_get_u32(&in);
-	upload->entries = g_new0(struct entry, upload->count);
+	upload->entries = g_new0(struct upload_entry, upload->count);
 	for (uint32_t i = 0; i < upload->count; i++) {
 		struct blob_name *name = &upload->entries[i].name;
 		wire_get_raw(&in, name->hash, BLOB_HASH_SIZE);
@@ -86,22 +87,22 @@ static int parse_manifest(struct upload *upload, const GByteArray *manifest)
 	return wire_done(&in) && manifest->len + total == upload->size ? 0 : -EBADMSG;
 }
 
-static int reserve(struct upload *upload)
+static int reserve(struct stage_upload *upload)
 {
 	for (uint32_t i = 0; i < upload->count; i++) {
-		struct entry *entry = &upload->entries[i];
+		struct upload_entry *entry = &upload->entries[i];
 		if (disk_blob_size(upload->disk, upload->id, entry->name.hash))
-			entry->fate = FATE_PRESENT;
+			entry->state = ENTRY_PRESENT;
 		else
 			upload->reserved += surrogate_charge(entry->name.size);
 	}
 	int error = tenant_reserve(upload->tenant, upload->reserved);
-	upload->unsettled = !error;
+	upload->has_reservation = !error;
 	return error;
 }
 
 /* This and the next return how many bytes they took, or an error. */
-static ssize_t take_manifest(struct upload *upload, const uint8_t *data, size_t size)
+static ssize_t take_manifest(struct stage_upload *upload, const uint8_t *data, size_t size)
 {
 	GByteArray *manifest = upload->manifest;
 	size_t taken = MIN(size, sizeof(uint32_t) - MIN(manifest->len, sizeof(uint32_t)));
@@ -129,21 +130,22 @@ static int disk_error(int error)
 	return error == -ENOSPC || error == -EDQUOT || error == -EFBIG ? -ENOSPC : -EIO;
 }
 
-static ssize_t take_blob(struct upload *upload, const uint8_t *data, size_t size)
+static ssize_t take_blob(struct stage_upload *upload, const uint8_t *data, size_t size)
 {
 	if (upload->index == upload->count)
 		return -EBADMSG;
-	struct entry *entry = &upload->entries[upload->index];
+	struct upload_entry *entry = &upload->entries[upload->index];
 	if (!upload->offset)
 		crypto_generichash_init(&upload->hash, NULL, 0, BLOB_HASH_SIZE);
-	if (entry->fate == FATE_WANTED) {
-		upload->fd = disk_create_part(upload->disk, upload->id, upload->first_part + upload->index);
+	if (entry->state == ENTRY_WANTED) {
+		upload->fd =
+			disk_create_temporary(upload->disk, upload->id, upload->first_serial + upload->index);
 		if (upload->fd < 0)
 			return disk_error(upload->fd);
-		entry->fate = FATE_PART;
+		entry->state = ENTRY_TEMPORARY;
 	}
 	size = MIN(size, entry->name.size - upload->offset);
-	int error = entry->fate == FATE_PART ? write_at(upload->fd, data, size, upload->offset) : 0;
+	int error = entry->state == ENTRY_TEMPORARY ? write_at(upload->fd, data, size, upload->offset) : 0;
 	if (error)
 		return disk_error(error);
 	crypto_generichash_update(&upload->hash, data, size);
@@ -159,7 +161,7 @@ static ssize_t take_blob(struct upload *upload, const uint8_t *data, size_t size
 	return memcmp(hash, entry->name.hash, sizeof hash) == 0 ? (ssize_t)size : -EPERM;
 }
 
-int upload_take(struct upload *upload, const uint8_t *data, size_t size)
+int upload_take(struct stage_upload *upload, const uint8_t *data, size_t size)
 {
 	if (tenant_has_ended(upload->tenant))
 		return -ENOKEY;
@@ -174,32 +176,33 @@ int upload_take(struct upload *upload, const uint8_t *data, size_t size)
 	return 0;
 }
 
-int upload_commit(struct upload *upload)
+int upload_commit(struct stage_upload *upload)
 {
 	if (tenant_has_ended(upload->tenant))
 		return -ENOKEY;
 	if (upload->manifest || upload->index < upload->count)
 		return -EBADMSG;
-	struct usage added = {0};
+	struct disk_usage added = {0};
 	for (uint32_t i = 0; i < upload->count; i++) {
-		struct entry *entry = &upload->entries[i];
+		struct upload_entry *entry = &upload->entries[i];
 		/* Another request may have stored or deleted the same blob since the manifest came. */
 		if (disk_blob_size(upload->disk, upload->id, entry->name.hash)) {
-			if (entry->fate == FATE_PART)
-				disk_remove_part(upload->disk, upload->id, upload->first_part + i);
-			entry->fate = FATE_PRESENT;
+			if (entry->state == ENTRY_TEMPORARY)
+				disk_remove_temporary(upload->disk, upload->id, upload->first_serial + i);
+			entry->state = ENTRY_PRESENT;
 			continue;
 		}
-		if (entry->fate == FATE_PRESENT)
+		if (entry->state == ENTRY_PRESENT)
 			return -EBUSY;
-		int error = disk_publish(upload->disk, upload->id, upload->first_part + i, entry->name.hash);
+		int error =
+			disk_publish(upload->disk, upload->id, upload->first_serial + i, entry->name.hash);
 		if (error)
 			return disk_error(error);
-		entry->fate = FATE_PUBLISHED;
+		entry->state = ENTRY_PUBLISHED;
 		added.bytes += surrogate_charge(entry->name.size);
 		added.blobs++;
 	}
-	upload->unsettled = false;
-	tenant_settle(upload->tenant, upload->reserved, added);
+	upload->has_reservation = false;
+	tenant_finish_upload(upload->tenant, upload->reserved, added);
 	return 0;
 }

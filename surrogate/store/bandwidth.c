@@ -37,13 +37,13 @@ static bool spend(struct bandwidth *bandwidth, size_t bytes)
 	return true;
 }
 
-bool turn_cancel(struct turn *turn)
+bool bandwidth_cancel(struct bandwidth_wait *wait)
 {
-	if (!turn->place)
+	if (!wait->place)
 		return false;
-	g_sequence_remove(g_steal_pointer(&turn->place));
-	if (!--turn->flow->waiting)
-		turn->flow->parent->waiting--;
+	g_sequence_remove(g_steal_pointer(&wait->place));
+	if (!--wait->flow->waiting)
+		wait->flow->parent->waiting--;
 	return true;
 }
 
@@ -51,35 +51,36 @@ static void release(void *context)
 {
 	struct bandwidth *bandwidth = context;
 	while (!g_sequence_is_empty(bandwidth->queue)) {
-		struct turn *turn = g_sequence_get(g_sequence_get_begin_iter(bandwidth->queue));
-		if (!spend(bandwidth, turn->bytes)) {
+		struct bandwidth_wait *wait = g_sequence_get(g_sequence_get_begin_iter(bandwidth->queue));
+		if (!spend(bandwidth, wait->bytes)) {
 			timer_start(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(),
 				    release, bandwidth);
 			return;
 		}
-		bandwidth->virtual_time = turn->start;
-		turn_cancel(turn);
-		turn->call(turn->context);
+		bandwidth->virtual_time = wait->start;
+		bandwidth_cancel(wait);
+		wait->call(wait->context);
 	}
 }
 
 static int earliest_first(const void *a, const void *b, G_GNUC_UNUSED void *unused)
 {
-	const struct turn *first = a, *second = b;
+	const struct bandwidth_wait *first = a, *second = b;
 	return (first->start > second->start) - (first->start < second->start);
 }
 
-bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct turn *turn,
+bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct bandwidth_wait *wait,
 		   task_fn call, void *context)
 {
 	if (!bandwidth->rate || (g_sequence_is_empty(bandwidth->queue) && spend(bandwidth, bytes)))
 		return true;
 	if (!flow->waiting++)
 		flow->parent->waiting++;
-	*turn = (struct turn){NULL, flow, MAX(bandwidth->virtual_time, flow->finish), bytes, call, context};
+	*wait = (struct bandwidth_wait){NULL,  flow, MAX(bandwidth->virtual_time, flow->finish),
+					bytes, call, context};
 	/* Bytes count as many times over as there are clients to split the address's part. */
-	flow->finish = turn->start + (uint64_t)bytes * flow->parent->waiting;
-	turn->place = g_sequence_insert_sorted(bandwidth->queue, turn, earliest_first, NULL);
+	flow->finish = wait->start + (uint64_t)bytes * flow->parent->waiting;
+	wait->place = g_sequence_insert_sorted(bandwidth->queue, wait, earliest_first, NULL);
 	timer_within(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(), release,
 		     bandwidth);
 	return false;

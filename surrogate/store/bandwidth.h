@@ -16,7 +16,7 @@ struct flow {
 };
 
 /* A place in the queue. Starts zeroed. */
-struct turn {
+struct bandwidth_wait {
 	GSequenceIter *place; /* NULL unless it waits */
 	struct flow *flow;
 	uint64_t start;
@@ -30,8 +30,8 @@ struct bandwidth *bandwidth_new(struct loop *loop, uint64_t bytes_per_second);
 void bandwidth_free(struct bandwidth *bandwidth);
 
 /* True if the bytes may move now. Otherwise `call` comes from the loop once they may. */
-bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct turn *turn,
+bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct bandwidth_wait *wait,
 		   task_fn call, void *context);
 
 /* Leaves the queue without a call. Returns whether it was waiting. */
-bool turn_cancel(struct turn *turn);
+bool bandwidth_cancel(struct bandwidth_wait *wait);

@@ -28,36 +28,36 @@ struct disk {
 	atomic_int fd; /* of the folder, holding its lock */
 };
 
-struct scan {
+struct disk_scan {
 	DIR *folder; /* NULL if it is missing */
 	const char *name;
 };
 
 /* Relative to --dir. Returned by value, like a figure. */
-struct path {
+struct blob_path {
 	char text[sizeof FOLDER_PREFIX + 2 * SURROGATE_ID_SIZE + 1 + 2 * BLOB_HASH_SIZE];
 };
 
-static struct path folder_path(const uint8_t *id)
+static struct blob_path folder_path(const uint8_t *id)
 {
-	struct path path = {FOLDER_PREFIX};
+	struct blob_path path = {FOLDER_PREFIX};
 	sodium_bin2hex(path.text + strlen(FOLDER_PREFIX), 2 * SURROGATE_ID_SIZE + 1, id, SURROGATE_ID_SIZE);
 	return path;
 }
 
-static struct path blob_path(const uint8_t *id, const uint8_t *hash)
+static struct blob_path blob_path(const uint8_t *id, const uint8_t *hash)
 {
-	struct path path = folder_path(id);
+	struct blob_path path = folder_path(id);
 	size_t length = g_strlcat(path.text, "/", sizeof path.text);
 	sodium_bin2hex(path.text + length, sizeof path.text - length, hash, BLOB_HASH_SIZE);
 	return path;
 }
 
-static struct path part_path(const uint8_t *id, uint64_t part)
+static struct blob_path temporary_path(const uint8_t *id, uint64_t serial)
 {
-	struct path path = folder_path(id);
+	struct blob_path path = folder_path(id);
 	size_t length = strlen(path.text);
-	snprintf(path.text + length, sizeof path.text - length, "/" PART_PREFIX "%016" PRIx64, part);
+	snprintf(path.text + length, sizeof path.text - length, "/" PART_PREFIX "%016" PRIx64, serial);
 	return path;
 }
 
@@ -181,27 +181,29 @@ static int make_folder(struct disk *disk, const uint8_t *id)
 	return mkdirat(disk->fd, folder_path(id).text, 0700) ? -errno : 0;
 }
 
-int disk_create_part(struct disk *disk, const uint8_t *id, uint64_t part)
+int disk_create_temporary(struct disk *disk, const uint8_t *id, uint64_t serial)
 {
 	const int flags = O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC;
-	int fd = openat(disk->fd, part_path(id, part).text, flags, 0600);
+	int fd = openat(disk->fd, temporary_path(id, serial).text, flags, 0600);
 	if (fd < 0 && errno == ENOENT) {
 		int error = make_folder(disk, id);
 		if (error)
 			return error;
-		fd = openat(disk->fd, part_path(id, part).text, flags, 0600);
+		fd = openat(disk->fd, temporary_path(id, serial).text, flags, 0600);
 	}
 	return fd < 0 ? -errno : fd;
 }
 
-int disk_publish(struct disk *disk, const uint8_t *id, uint64_t part, const uint8_t *hash)
+int disk_publish(struct disk *disk, const uint8_t *id, uint64_t serial, const uint8_t *hash)
 {
-	return renameat(disk->fd, part_path(id, part).text, disk->fd, blob_path(id, hash).text) ? -errno : 0;
+	return renameat(disk->fd, temporary_path(id, serial).text, disk->fd, blob_path(id, hash).text)
+		       ? -errno
+		       : 0;
 }
 
-void disk_remove_part(struct disk *disk, const uint8_t *id, uint64_t part)
+void disk_remove_temporary(struct disk *disk, const uint8_t *id, uint64_t serial)
 {
-	unlinkat(disk->fd, part_path(id, part).text, 0);
+	unlinkat(disk->fd, temporary_path(id, serial).text, 0);
 }
 
 int disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash)
@@ -217,17 +219,17 @@ int64_t disk_stamp(struct disk *disk, const uint8_t *id)
 	return clock_from_timespec(status.st_ctim);
 }
 
-int disk_scan(struct disk *disk, const uint8_t *id, struct scan **scan)
+int disk_scan_open(struct disk *disk, const uint8_t *id, struct disk_scan **scan)
 {
 	DIR *folder = open_folder(disk, folder_path(id).text);
 	if (!folder && errno != ENOENT)
 		return errno ? -errno : -EIO;
-	*scan = g_new0(struct scan, 1);
+	*scan = g_new0(struct disk_scan, 1);
 	(*scan)->folder = folder;
 	return 0;
 }
 
-bool scan_next(struct scan *scan, uint8_t *hash)
+bool disk_scan_next(struct disk_scan *scan, uint8_t *hash)
 {
 	for (struct dirent *entry; scan->folder && (entry = readdir(scan->folder));) {
 		scan->name = entry->d_name;
@@ -237,22 +239,22 @@ bool scan_next(struct scan *scan, uint8_t *hash)
 	return false;
 }
 
-void scan_free(struct scan *scan)
+void disk_scan_free(struct disk_scan *scan)
 {
 	if (scan && scan->folder)
 		closedir(scan->folder);
 	g_free(scan);
 }
 
-struct found {
+struct found_blob {
 	struct blob_name name;
 	int64_t time;
 };
 
-static bool scan_next_found(struct scan *scan, struct found *found)
+static bool scan_next_found(struct disk_scan *scan, struct found_blob *found)
 {
 	struct stat status;
-	while (scan && scan_next(scan, found->name.hash))
+	while (scan && disk_scan_next(scan, found->name.hash))
 		if (!fstatat(dirfd(scan->folder), scan->name, &status, AT_SYMLINK_NOFOLLOW) &&
 		    is_blob(&status)) {
 			found->name.size = status.st_size;
@@ -262,20 +264,20 @@ static bool scan_next_found(struct scan *scan, struct found *found)
 	return false;
 }
 
-int disk_count(struct disk *disk, const uint8_t *id, struct usage *usage)
+int disk_count(struct disk *disk, const uint8_t *id, struct disk_usage *usage)
 {
-	struct scan *scan = NULL;
-	int error = disk_scan(disk, id, &scan);
-	*usage = (struct usage){0};
-	for (struct found found; scan_next_found(scan, &found); usage->blobs++)
+	struct disk_scan *scan = NULL;
+	int error = disk_scan_open(disk, id, &scan);
+	*usage = (struct disk_usage){0};
+	for (struct found_blob found; scan_next_found(scan, &found); usage->blobs++)
 		usage->bytes += surrogate_charge(found.name.size);
-	scan_free(scan);
+	disk_scan_free(scan);
 	return error;
 }
 
 static int newest_first(const void *a, const void *b)
 {
-	const struct found *first = a, *second = b;
+	const struct found_blob *first = a, *second = b;
 	return (first->time < second->time) - (first->time > second->time);
 }
 
@@ -285,20 +287,20 @@ static void keep_newest(GArray *victims)
 	g_array_set_size(victims, MIN(victims->len, VICTIMS_MAX));
 }
 
-struct usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes)
+struct disk_usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes)
 {
-	struct usage gone = {0};
-	struct scan *scan = NULL;
-	if (disk_scan(disk, id, &scan))
+	struct disk_usage gone = {0};
+	struct disk_scan *scan = NULL;
+	if (disk_scan_open(disk, id, &scan))
 		return gone;
-	g_autoptr(GArray) victims = g_array_new(FALSE, FALSE, sizeof(struct found));
-	for (struct found found; scan_next_found(scan, &found);)
+	g_autoptr(GArray) victims = g_array_new(FALSE, FALSE, sizeof(struct found_blob));
+	for (struct found_blob found; scan_next_found(scan, &found);)
 		if (g_array_append_val(victims, found)->len == 2 * VICTIMS_MAX)
 			keep_newest(victims);
-	scan_free(scan);
+	disk_scan_free(scan);
 	keep_newest(victims);
 	for (guint i = 0; i < victims->len && gone.bytes < bytes; i++) {
-		const struct blob_name *name = &g_array_index(victims, struct found, i).name;
+		const struct blob_name *name = &g_array_index(victims, struct found_blob, i).name;
 		if (disk_remove_blob(disk, id, name->hash))
 			continue;
 		gone.bytes += surrogate_charge(name->size);

@@ -12,7 +12,7 @@
 
 struct disk;
 
-struct usage {
+struct disk_usage {
 	uint64_t bytes, blobs; /* bytes as surrogate_charge counts them */
 };
 
@@ -25,14 +25,14 @@ uint64_t disk_room(struct disk *disk);
 
 /* These two return a descriptor. */
 int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, uint32_t *size);
-int disk_create_part(struct disk *disk, const uint8_t *id, uint64_t part);
+int disk_create_temporary(struct disk *disk, const uint8_t *id, uint64_t serial);
 
 /* The blob's size, or 0 if it is not there. */
 uint32_t disk_blob_size(struct disk *disk, const uint8_t *id, const uint8_t *hash);
 
 /* Turns a part into a blob. */
-int disk_publish(struct disk *disk, const uint8_t *id, uint64_t part, const uint8_t *hash);
-void disk_remove_part(struct disk *disk, const uint8_t *id, uint64_t part);
+int disk_publish(struct disk *disk, const uint8_t *id, uint64_t serial, const uint8_t *hash);
+void disk_remove_temporary(struct disk *disk, const uint8_t *id, uint64_t serial);
 int disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash);
 
 /* Removes a registration's folder. It may take long, and is the only one that is safe from any thread. */
@@ -42,11 +42,11 @@ void disk_remove_all(struct disk *disk, const uint8_t *id);
 int64_t disk_stamp(struct disk *disk, const uint8_t *id);
 
 /* These two read the whole folder. The second removes up to some thousand blobs, and says what went. */
-int disk_count(struct disk *disk, const uint8_t *id, struct usage *usage);
-struct usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes);
+int disk_count(struct disk *disk, const uint8_t *id, struct disk_usage *usage);
+struct disk_usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes);
 
 /* Walks a registration's blobs. A folder that is missing has none. */
-struct scan;
-int disk_scan(struct disk *disk, const uint8_t *id, struct scan **scan);
-bool scan_next(struct scan *scan, uint8_t *hash);
-void scan_free(struct scan *scan);
+struct disk_scan;
+int disk_scan_open(struct disk *disk, const uint8_t *id, struct disk_scan **scan);
+bool disk_scan_next(struct disk_scan *scan, uint8_t *hash);
+void disk_scan_free(struct disk_scan *scan);

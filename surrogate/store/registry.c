@@ -8,42 +8,43 @@
 #include "surrogate/store/quotas.h"
 
 enum {
-	HUNGER_GRACES = 5, /* a refused tenant keeps its claim for so many grace periods */
-	REST_FACTOR = 10,  /* reading a folder blocks the loop, so it is followed by a rest so much longer */
+	STARVED_GRACE_PERIODS = 5, /* a refused tenant keeps its claim for so many grace periods */
+	RECOUNT_PAUSE_FACTOR =
+		10, /* reading a folder blocks the loop, so it is followed by a rest so much longer */
 };
 
 struct registry {
 	struct loop *loop;
-	const struct options *options;
+	const struct surrogate_options *options;
 	struct disk *disk;
-	struct workers *janitor;
+	struct workers *remover;
 	uint8_t secret[crypto_generichash_KEYBYTES]; /* turns public keys into ids */
 	GHashTable *tenants;			     /* by id: those that have not ended */
 	GHashTable *leaving;			     /* the ids of the others, while their folders last */
 	GHashTable *addresses;			     /* by origin */
 	struct quotas quotas;
 	struct timer reclaim;
-	struct census census; /* only blobs, used, reserved, hungry, expired and evicted are kept up */
+	struct registry_stats stats; /* only blobs, used, reserved, hungry, expired and evicted are kept up */
 };
 
-struct address {
+struct client_address {
 	struct origin origin;
-	struct group group;
+	struct quota_group group;
 	struct flow flows[DIRECTIONS];
 	unsigned tenants; /* that have not ended */
 };
 
 struct tenant {
-	struct card card;
+	struct tenant_session session;
 	struct registry *registry;
-	struct address *address;
-	struct account account;
-	unsigned holders, uploads;
-	struct usage usage;
+	struct client_address *address;
+	struct quota_account account;
+	unsigned refs, uploads;
+	struct disk_usage usage;
 	uint64_t reserved;
 	int64_t renewed, stamp, next_count;
-	bool ended, hungry, doubted;
-	struct timer lease, hunger;
+	bool ended, starved, needs_recount;
+	struct timer lease, starved_timer;
 };
 
 /* Ids are the output of a keyed hash already. */
@@ -68,41 +69,41 @@ static gboolean same_key(const void *a, const void *b)
 	return memcmp(a, b, SURROGATE_ID_SIZE) == 0;
 }
 
-static void update(struct tenant *tenant, struct usage usage, uint64_t reserved, bool hungry)
+static void update(struct tenant *tenant, struct disk_usage usage, uint64_t reserved, bool starved)
 {
-	struct census *census = &tenant->registry->census;
-	census->used += usage.bytes - tenant->usage.bytes;
-	census->blobs += usage.blobs - tenant->usage.blobs;
-	census->reserved += reserved - tenant->reserved;
-	census->hungry += (uint64_t)hungry - tenant->hungry;
+	struct registry_stats *stats = &tenant->registry->stats;
+	stats->used += usage.bytes - tenant->usage.bytes;
+	stats->blobs += usage.blobs - tenant->usage.blobs;
+	stats->reserved += reserved - tenant->reserved;
+	stats->starved += (uint64_t)starved - tenant->starved;
 	tenant->usage = usage;
 	tenant->reserved = reserved;
-	tenant->hungry = hungry;
-	quotas_set(&tenant->registry->quotas, &tenant->account, usage.bytes + reserved, hungry);
+	tenant->starved = starved;
+	quotas_set(&tenant->registry->quotas, &tenant->account, usage.bytes + reserved, starved);
 }
 
 static void note_own_change(struct tenant *tenant)
 {
-	tenant->stamp = disk_stamp(tenant->registry->disk, tenant->card.id);
+	tenant->stamp = disk_stamp(tenant->registry->disk, tenant->session.id);
 }
 
-static void subtract(struct tenant *tenant, struct usage gone)
+static void subtract(struct tenant *tenant, struct disk_usage gone)
 {
-	struct usage left = tenant->usage;
+	struct disk_usage left = tenant->usage;
 	left.bytes -= MIN(left.bytes, gone.bytes);
 	left.blobs -= MIN(left.blobs, gone.blobs);
-	update(tenant, left, tenant->reserved, tenant->hungry);
+	update(tenant, left, tenant->reserved, tenant->starved);
 	note_own_change(tenant);
 }
 
 /* Less than --capacity when something else has filled the disk. */
 static uint64_t capacity_now(struct registry *registry)
 {
-	uint64_t possible = registry->census.used + disk_room(registry->disk);
+	uint64_t possible = registry->stats.used + disk_room(registry->disk);
 	return MIN(possible, registry->options->capacity);
 }
 
-struct registry *registry_new(struct loop *loop, const struct options *options, struct disk *disk)
+struct registry *registry_new(struct loop *loop, const struct surrogate_options *options, struct disk *disk)
 {
 	struct registry *registry = g_new(struct registry, 1);
 	uint64_t share = (uint64_t)((double)options->capacity * options->address_share / 100);
@@ -110,7 +111,7 @@ struct registry *registry_new(struct loop *loop, const struct options *options, 
 		.loop = loop,
 		.options = options,
 		.disk = disk,
-		.janitor = workers_new(loop, 1),
+		.remover = workers_new(loop, 1),
 		.tenants = g_hash_table_new(hash_id, same_key),
 		.leaving = g_hash_table_new(hash_id, same_key),
 		.addresses = g_hash_table_new_full(hash_origin, same_key, NULL, g_free),
@@ -125,7 +126,7 @@ void registry_free(struct registry *registry)
 	g_autoptr(GList) tenants = g_hash_table_get_values(registry->tenants);
 	for (GList *link = tenants; link; link = link->next)
 		tenant_end(link->data);
-	workers_free(registry->janitor);
+	workers_free(registry->remover);
 	loop_drain(registry->loop);
 	timer_stop(&registry->reclaim);
 	g_hash_table_unref(registry->tenants);
@@ -134,13 +135,13 @@ void registry_free(struct registry *registry)
 	g_free(registry);
 }
 
-struct census registry_census(struct registry *registry)
+struct registry_stats registry_stats(struct registry *registry)
 {
-	struct census census = registry->census;
-	census.clients = g_hash_table_size(registry->tenants);
-	census.addresses = g_hash_table_size(registry->addresses);
-	census.capacity = capacity_now(registry);
-	return census;
+	struct registry_stats stats = registry->stats;
+	stats.clients = g_hash_table_size(registry->tenants);
+	stats.addresses = g_hash_table_size(registry->addresses);
+	stats.capacity = capacity_now(registry);
+	return stats;
 }
 
 struct tenant *registry_find(struct registry *registry, const uint8_t *id)
@@ -149,7 +150,7 @@ struct tenant *registry_find(struct registry *registry, const uint8_t *id)
 }
 
 /* Ends the empty registration that has been idle longest, at `address` unless that is NULL. */
-static bool make_way(struct registry *registry, const struct address *address)
+static bool evict_idle(struct registry *registry, const struct client_address *address)
 {
 	struct tenant *oldest = NULL;
 	int64_t before = clock_now() - registry->options->grace;
@@ -157,7 +158,7 @@ static bool make_way(struct registry *registry, const struct address *address)
 	g_hash_table_iter_init(&each, registry->tenants);
 	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
 		struct tenant *tenant = value;
-		if (!tenant->account.tally.demand && tenant->renewed < before &&
+		if (!tenant->account.totals.demand && tenant->renewed < before &&
 		    (!address || tenant->address == address)) {
 			oldest = tenant;
 			before = tenant->renewed;
@@ -168,12 +169,13 @@ static bool make_way(struct registry *registry, const struct address *address)
 	return oldest != NULL;
 }
 
-static bool has_place(struct registry *registry, const struct origin *origin)
+static bool find_room(struct registry *registry, const struct origin *origin)
 {
-	const struct address *address = g_hash_table_lookup(registry->addresses, origin);
+	const struct client_address *address = g_hash_table_lookup(registry->addresses, origin);
 	if (address && address->tenants >= registry->options->clients_per_address)
-		return make_way(registry, address);
-	return g_hash_table_size(registry->tenants) < registry->options->clients || make_way(registry, NULL);
+		return evict_idle(registry, address);
+	return g_hash_table_size(registry->tenants) < registry->options->clients ||
+	       evict_idle(registry, NULL);
 }
 
 struct tenant *registry_admit(struct registry *registry, const struct origin *origin,
@@ -185,38 +187,38 @@ struct tenant *registry_admit(struct registry *registry, const struct origin *or
 	struct tenant *tenant = registry_find(registry, id);
 	if (tenant)
 		return tenant;
-	if (g_hash_table_contains(registry->leaving, id) || !has_place(registry, origin))
+	if (g_hash_table_contains(registry->leaving, id) || !find_room(registry, origin))
 		return NULL;
 
-	struct address *address = g_hash_table_lookup(registry->addresses, origin);
+	struct client_address *address = g_hash_table_lookup(registry->addresses, origin);
 	if (!address) {
-		address = g_new0(struct address, 1);
+		address = g_new0(struct client_address, 1);
 		address->origin = *origin;
 		g_hash_table_insert(registry->addresses, &address->origin, address);
 	}
 	address->tenants++;
 	tenant = g_new(struct tenant, 1);
-	*tenant = (struct tenant){.registry = registry, .address = address, .holders = 1};
-	memcpy(tenant->card.id, id, sizeof id);
-	randombytes_buf(tenant->card.key, sizeof tenant->card.key);
+	*tenant = (struct tenant){.registry = registry, .address = address, .refs = 1};
+	memcpy(tenant->session.id, id, sizeof id);
+	randombytes_buf(tenant->session.key, sizeof tenant->session.key);
 	for (size_t i = 0; i < DIRECTIONS; i++)
-		tenant->card.flows[i].parent = &address->flows[i];
+		tenant->session.flows[i].parent = &address->flows[i];
 	quotas_open(&registry->quotas, &address->group, &tenant->account);
-	g_hash_table_insert(registry->tenants, tenant->card.id, tenant);
+	g_hash_table_insert(registry->tenants, tenant->session.id, tenant);
 	tenant_renew(tenant);
 	return tenant;
 }
 
-struct tenant *tenant_hold(struct tenant *tenant)
+struct tenant *tenant_ref(struct tenant *tenant)
 {
-	tenant->holders++;
+	tenant->refs++;
 	return tenant;
 }
 
 static void remove_files(void *context)
 {
 	struct tenant *tenant = context;
-	disk_remove_all(tenant->registry->disk, tenant->card.id);
+	disk_remove_all(tenant->registry->disk, tenant->session.id);
 }
 
 /* Its space counts as taken until here, so the files never add up to more than the capacity. */
@@ -224,19 +226,19 @@ static void forget(void *context)
 {
 	struct tenant *tenant = context;
 	struct registry *registry = tenant->registry;
-	update(tenant, (struct usage){0}, 0, false);
+	update(tenant, (struct disk_usage){0}, 0, false);
 	quotas_close(&registry->quotas, &tenant->account);
 	if (!tenant->address->group.accounts.length)
 		g_hash_table_remove(registry->addresses, &tenant->address->origin);
-	g_hash_table_remove(registry->leaving, tenant->card.id);
-	sodium_memzero(tenant->card.key, sizeof tenant->card.key);
+	g_hash_table_remove(registry->leaving, tenant->session.id);
+	sodium_memzero(tenant->session.key, sizeof tenant->session.key);
 	g_free(tenant);
 }
 
-void tenant_release(struct tenant *tenant)
+void tenant_unref(struct tenant *tenant)
 {
-	if (!--tenant->holders)
-		workers_run(tenant->registry->janitor, remove_files, forget, tenant);
+	if (!--tenant->refs)
+		workers_run(tenant->registry->remover, remove_files, forget, tenant);
 }
 
 void tenant_end(struct tenant *tenant)
@@ -246,11 +248,11 @@ void tenant_end(struct tenant *tenant)
 	tenant->ended = true;
 	tenant->address->tenants--;
 	timer_stop(&tenant->lease);
-	timer_stop(&tenant->hunger);
+	timer_stop(&tenant->starved_timer);
 	update(tenant, tenant->usage, tenant->reserved, false);
-	g_hash_table_remove(tenant->registry->tenants, tenant->card.id);
-	g_hash_table_add(tenant->registry->leaving, tenant->card.id);
-	tenant_release(tenant);
+	g_hash_table_remove(tenant->registry->tenants, tenant->session.id);
+	g_hash_table_add(tenant->registry->leaving, tenant->session.id);
+	tenant_unref(tenant);
 }
 
 bool tenant_has_ended(const struct tenant *tenant)
@@ -258,15 +260,15 @@ bool tenant_has_ended(const struct tenant *tenant)
 	return tenant->ended;
 }
 
-struct card *tenant_card(struct tenant *tenant)
+struct tenant_session *tenant_session(struct tenant *tenant)
 {
-	return &tenant->card;
+	return &tenant->session;
 }
 
 static void expire(void *context)
 {
 	struct tenant *tenant = context;
-	tenant->registry->census.expired++;
+	tenant->registry->stats.expired++;
 	tenant_end(tenant);
 }
 
@@ -279,35 +281,35 @@ void tenant_renew(struct tenant *tenant)
 struct surrogate_terms tenant_terms(struct tenant *tenant)
 {
 	return (struct surrogate_terms){
-		.quota = quotas_due(&tenant->registry->quotas, &tenant->account,
-				    capacity_now(tenant->registry)),
+		.quota = quotas_share(&tenant->registry->quotas, &tenant->account,
+				      capacity_now(tenant->registry)),
 		.used = tenant->usage.bytes,
 		.blobs = tenant->usage.blobs,
 		.lease = MAX(tenant->lease.due - clock_now(), 0),
 	};
 }
 
-void tenant_doubt(struct tenant *tenant)
+void tenant_note_missing_blob(struct tenant *tenant)
 {
-	tenant->doubted = true;
+	tenant->needs_recount = true;
 }
 
-void tenant_audit(struct tenant *tenant)
+void tenant_recount(struct tenant *tenant)
 {
 	struct disk *disk = tenant->registry->disk;
 	/* An upload under way changes the stamp too. */
-	if (!tenant->uploads && disk_stamp(disk, tenant->card.id) != tenant->stamp)
-		tenant->doubted = true;
+	if (!tenant->uploads && disk_stamp(disk, tenant->session.id) != tenant->stamp)
+		tenant->needs_recount = true;
 	int64_t start = clock_now();
-	if (!tenant->doubted || start < tenant->next_count)
+	if (!tenant->needs_recount || start < tenant->next_count)
 		return;
 	note_own_change(tenant);
-	struct usage usage;
-	if (disk_count(disk, tenant->card.id, &usage))
+	struct disk_usage usage;
+	if (disk_count(disk, tenant->session.id, &usage))
 		return;
-	update(tenant, usage, tenant->reserved, tenant->hungry);
-	tenant->doubted = false;
-	tenant->next_count = start + REST_FACTOR * (clock_now() - start);
+	update(tenant, usage, tenant->reserved, tenant->starved);
+	tenant->needs_recount = false;
+	tenant->next_count = start + RECOUNT_PAUSE_FACTOR * (clock_now() - start);
 }
 
 /* Takes from tenants that are still above their due, newest first: clients stage in order of worth. */
@@ -319,24 +321,24 @@ static void reclaim(void *context)
 	GHashTableIter each;
 	g_hash_table_iter_init(&each, registry->tenants);
 	for (void *value;
-	     registry->census.hungry && !evicted && g_hash_table_iter_next(&each, NULL, &value);) {
+	     registry->stats.starved && !evicted && g_hash_table_iter_next(&each, NULL, &value);) {
 		struct tenant *tenant = value;
 		uint64_t used = tenant->usage.bytes;
-		uint64_t due = used ? quotas_due(&registry->quotas, &tenant->account, capacity) : 0;
+		uint64_t due = used ? quotas_share(&registry->quotas, &tenant->account, capacity) : 0;
 		if (used <= due)
 			continue;
-		struct usage gone = disk_remove_newest(registry->disk, tenant->card.id, used - due);
+		struct disk_usage gone = disk_remove_newest(registry->disk, tenant->session.id, used - due);
 		subtract(tenant, gone);
-		tenant->doubted |= !gone.blobs;
-		tenant_audit(tenant);
+		tenant->needs_recount |= !gone.blobs;
+		tenant_recount(tenant);
 		evicted = gone.blobs;
 	}
-	registry->census.evicted += evicted;
+	registry->stats.evicted += evicted;
 	if (evicted)
 		timer_start(&registry->reclaim, registry->loop, clock_now() - start, reclaim, registry);
 }
 
-static void end_hunger(void *context)
+static void clear_starved(void *context)
 {
 	struct tenant *tenant = context;
 	update(tenant, tenant->usage, tenant->reserved, false);
@@ -345,40 +347,41 @@ static void end_hunger(void *context)
 int tenant_reserve(struct tenant *tenant, uint64_t bytes)
 {
 	struct registry *registry = tenant->registry;
-	uint64_t wanted = tenant->account.tally.held + bytes, capacity = capacity_now(registry);
+	uint64_t wanted = tenant->account.totals.held + bytes, capacity = capacity_now(registry);
 	if (tenant->uploads >= UPLOADS_MAX)
 		return -EBUSY;
 	if (bytes && wanted > registry->quotas.quota)
 		return -EDQUOT;
-	if (bytes && wanted > quotas_due(&registry->quotas, &tenant->account, capacity))
+	if (bytes && wanted > quotas_share(&registry->quotas, &tenant->account, capacity))
 		return -ENOSPC;
 	if (bytes && !quotas_has_room(&registry->quotas, &tenant->account, capacity, bytes)) {
 		int64_t grace = registry->options->grace;
 		update(tenant, tenant->usage, tenant->reserved, true);
-		timer_start(&tenant->hunger, registry->loop, HUNGER_GRACES * grace, end_hunger, tenant);
+		timer_start(&tenant->starved_timer, registry->loop, STARVED_GRACE_PERIODS * grace,
+			    clear_starved, tenant);
 		timer_within(&registry->reclaim, registry->loop, grace, reclaim, registry);
 		return -ENOSPC;
 	}
 	tenant->uploads++;
-	update(tenant, tenant->usage, tenant->reserved + bytes, tenant->hungry);
+	update(tenant, tenant->usage, tenant->reserved + bytes, tenant->starved);
 	return 0;
 }
 
-void tenant_settle(struct tenant *tenant, uint64_t reserved, struct usage added)
+void tenant_finish_upload(struct tenant *tenant, uint64_t reserved, struct disk_usage added)
 {
-	struct usage usage = {tenant->usage.bytes + added.bytes, tenant->usage.blobs + added.blobs};
+	struct disk_usage usage = {tenant->usage.bytes + added.bytes, tenant->usage.blobs + added.blobs};
 	tenant->uploads--;
-	update(tenant, usage, tenant->reserved - reserved, tenant->hungry);
+	update(tenant, usage, tenant->reserved - reserved, tenant->starved);
 	note_own_change(tenant);
 }
 
 void tenant_unstage(struct tenant *tenant, const uint8_t *hashes, size_t count)
 {
 	struct disk *disk = tenant->registry->disk;
-	struct usage gone = {0};
+	struct disk_usage gone = {0};
 	for (const uint8_t *hash = hashes; count--; hash += BLOB_HASH_SIZE) {
-		uint32_t size = disk_blob_size(disk, tenant->card.id, hash);
-		if (!size || disk_remove_blob(disk, tenant->card.id, hash))
+		uint32_t size = disk_blob_size(disk, tenant->session.id, hash);
+		if (!size || disk_remove_blob(disk, tenant->session.id, hash))
 			continue;
 		gone.bytes += surrogate_charge(size);
 		gone.blobs++;

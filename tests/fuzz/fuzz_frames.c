@@ -3,29 +3,29 @@
 #include "tests/fuzz/fuzz.h"
 
 /* Returns a record of all that arrived. */
-static GByteArray *receive(const struct reader *stream, bool stranger, size_t step)
+static GByteArray *receive(const struct reader *stream, bool untrusted, size_t step)
 {
 	GByteArray *record = g_byte_array_new();
-	struct inbox *inbox = inbox_new(stranger);
+	struct inbox *inbox = inbox_new(untrusted);
 	for (size_t taken = 0, offered = 0;;) {
 		g_autofree char *why = NULL;
-		struct arrival arrival;
+		struct parsed_frame parsed;
 		struct reader in = wire_reader(stream->data + taken, offered - taken);
-		if (inbox_take(inbox, &in, &arrival, &why)) {
+		if (inbox_take(inbox, &in, &parsed, &why)) {
 			g_assert_nonnull(why);
 			break;
 		}
 		taken = offered - in.left;
-		if (arrival.kind == ARRIVED_NOTHING) {
+		if (parsed.kind == PARSED_NOTHING) {
 			if (offered == stream->left)
 				break;
 			offered = MIN(offered + step, stream->left);
 			continue;
 		}
-		g_assert_true(arrival.body.left <= MESSAGE_MAX);
-		wire_put_u8(record, arrival.kind);
-		wire_put_u32(record, arrival.tag);
-		wire_put_bytes(record, arrival.body.data, arrival.body.left);
+		g_assert_true(parsed.body.left <= MESSAGE_MAX);
+		wire_put_u8(record, parsed.kind);
+		wire_put_u32(record, parsed.tag);
+		wire_put_bytes(record, parsed.body.data, parsed.body.left);
 	}
 	inbox_free(inbox);
 	return record;

@@ -14,7 +14,7 @@ enum { RAW = G_N_ELEMENTS(CALLS), BY_ID, CHOICES };
 enum { RAGGED_TURNS = 6 };
 
 static struct loop *loop;
-static struct options options;
+static struct surrogate_options options;
 static struct listener listener;
 static struct disk *disk;
 
@@ -52,10 +52,10 @@ static GByteArray *exchange(const char *head, struct reader body, bool ragged)
 	struct watch watch = {0};
 	watch_start(&watch, loop, fd, EPOLLIN, on_readable, &talk);
 	for (int turns = ragged ? RAGGED_TURNS : 0; turns; turns--) {
-		struct timer turn = {0};
-		timer_start(&turn, loop, 0, quit, NULL);
+		struct timer wait = {0};
+		timer_start(&wait, loop, 0, quit, NULL);
 		loop_run(loop);
-		timer_stop(&turn);
+		timer_stop(&wait);
 	}
 	if (!ragged)
 		loop_run(loop);
@@ -165,7 +165,7 @@ void fuzz_prepare(void)
 	g_autofree char *folder = scratch_path("blobs");
 	char *arguments[] = {"fuzz", "--dir", folder, "--capacity", "1M", "--quota", "16K", NULL};
 	loop = loop_new();
-	g_assert_false(options_parse(&options, G_N_ELEMENTS(arguments) - 1, arguments, NULL));
+	g_assert_false(surrogate_options_parse(&options, G_N_ELEMENTS(arguments) - 1, arguments, NULL));
 	g_assert_false(listener_open("127.0.0.1", 0, &listener, NULL));
 	g_assert_false(disk_open(folder, &disk, NULL));
 	seed_tenant();

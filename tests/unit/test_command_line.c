@@ -22,7 +22,7 @@ static void assert_list(const GPtrArray *list, const char *expected)
 static void assert_parses(const char *line, const char *name, const char *flags, const char *operands)
 {
 	g_auto(GStrv) words = g_strsplit(line, " ", -1);
-	struct arguments arguments;
+	struct cli_arguments arguments;
 	assert_int_equal(arguments_parse(words, &arguments, NULL), 0);
 	assert_string_equal(arguments.invocation.command->name, name);
 	assert_list(arguments.invocation.flags, flags);
@@ -41,10 +41,10 @@ static void flags_go_anywhere_after_the_command(G_GNUC_UNUSED void **state)
 
 static void every_example_is_right(G_GNUC_UNUSED void **state)
 {
-	for (const struct command *command = COMMANDS; command->name; command++) {
+	for (const struct cli_command *command = COMMANDS; command->name; command++) {
 		g_auto(GStrv) pipeline = g_strsplit(command->example, " > ", 2);
 		g_auto(GStrv) words = g_strsplit(pipeline[0], " ", -1);
-		struct arguments arguments;
+		struct cli_arguments arguments;
 		assert_int_equal(arguments_parse(words, &arguments, NULL), 0);
 		assert_ptr_equal(arguments.invocation.command, command);
 		arguments_clear(&arguments);
@@ -53,7 +53,7 @@ static void every_example_is_right(G_GNUC_UNUSED void **state)
 
 static int parse_options(const char *list, struct mount_options *options)
 {
-	struct arguments arguments;
+	struct cli_arguments arguments;
 	char *words[] = {"mount", "--cache", "2M", "-o", (char *)list, "h:d", "/m", NULL};
 	assert_int_equal(arguments_parse(words, &arguments, NULL), 0);
 	int error = mount_options_parse(&arguments.invocation, options, NULL);
@@ -88,7 +88,7 @@ static void each_mount_option_goes_to_its_owner(G_GNUC_UNUSED void **state)
 }
 
 /* Pretends that /usr is this user's mount and that /etc is `second_owner`'s. */
-static int choose(const char *folder, const char *named, uid_t second_owner, struct target *target)
+static int choose(const char *folder, const char *named, uid_t second_owner, struct cli_target *target)
 {
 	g_autofree char *table = g_strdup_printf("1 0 0:1 / /usr rw - fuse.stagefs stagefs:/a user_id=%u\n"
 						 "2 0 0:2 / /etc rw - fuse.stagefs stagefs:/b user_id=%u\n",
@@ -98,7 +98,7 @@ static int choose(const char *folder, const char *named, uid_t second_owner, str
 	return target_choose(mounts_parse(table), named, target, NULL);
 }
 
-static void assert_path(const struct target *target, const char *operand, const char *expected)
+static void assert_path(const struct cli_target *target, const char *operand, const char *expected)
 {
 	g_autofree char *path = target_path(target, operand, NULL);
 	assert_string_equal(path ? path : "(outside)", expected);

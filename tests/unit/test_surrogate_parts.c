@@ -32,16 +32,16 @@ static void the_window_agrees_with_a_memory_of_every_counter(G_GNUC_UNUSED void 
 static void space_goes_to_addresses_and_then_to_their_accounts(G_GNUC_UNUSED void **state)
 {
 	struct quotas quotas = {.quota = 70, .address_max = 90};
-	struct group groups[3] = {0};
-	struct account crowd[2], lone, small;
+	struct quota_group groups[3] = {0};
+	struct quota_account crowd[2], lone, small;
 	quotas_open(&quotas, &groups[0], &crowd[0]);
 	quotas_open(&quotas, &groups[0], &crowd[1]);
 	quotas_open(&quotas, &groups[1], &lone);
 	quotas_open(&quotas, &groups[2], &small);
-	assert_int_equal(quotas_due(&quotas, &crowd[0], 110), 70);
+	assert_int_equal(quotas_share(&quotas, &crowd[0], 110), 70);
 
 	quotas_set(&quotas, &crowd[0], 70, false);
-	assert_int_equal(quotas_due(&quotas, &crowd[1], 110), 45);
+	assert_int_equal(quotas_share(&quotas, &crowd[1], 110), 45);
 	assert_true(quotas_has_room(&quotas, &crowd[1], 110, 20));
 	assert_false(quotas_has_room(&quotas, &crowd[1], 110, 21));
 	assert_true(quotas_has_room(&quotas, &lone, 110, 40));
@@ -50,13 +50,13 @@ static void space_goes_to_addresses_and_then_to_their_accounts(G_GNUC_UNUSED voi
 	quotas_set(&quotas, &crowd[1], 20, true);
 	quotas_set(&quotas, &lone, 0, true);
 	quotas_set(&quotas, &small, 10, false);
-	assert_int_equal(quotas_due(&quotas, &lone, 110), 50);
-	assert_int_equal(quotas_due(&quotas, &crowd[0], 110), 25);
-	assert_int_equal(quotas_due(&quotas, &small, 110), 110 / 3);
+	assert_int_equal(quotas_share(&quotas, &lone, 110), 50);
+	assert_int_equal(quotas_share(&quotas, &crowd[0], 110), 25);
+	assert_int_equal(quotas_share(&quotas, &small, 110), 110 / 3);
 
 	quotas_close(&quotas, &lone);
 	quotas_set(&quotas, &crowd[1], 20, false);
-	assert_int_equal(quotas_due(&quotas, &crowd[0], 110), 70);
+	assert_int_equal(quotas_share(&quotas, &crowd[0], 110), 70);
 }
 
 enum { PIECE = 1000, TURNS = 400, RATE = 4000 * PIECE };
@@ -70,7 +70,7 @@ struct race {
 struct runner {
 	struct race *race;
 	struct flow *flow;
-	struct turn turn;
+	struct bandwidth_wait wait;
 	unsigned *score;
 };
 
@@ -78,7 +78,7 @@ static void take_turn(void *context);
 
 static void queue_up(struct runner *runner)
 {
-	while (bandwidth_ask(runner->race->bandwidth, runner->flow, PIECE, &runner->turn, take_turn, runner))
+	while (bandwidth_ask(runner->race->bandwidth, runner->flow, PIECE, &runner->wait, take_turn, runner))
 		; /* what passes at once had no rival */
 }
 
@@ -93,7 +93,7 @@ static void take_turn(void *context)
 	queue_up(runner);
 }
 
-static void turns_go_to_addresses_and_then_to_their_clients(G_GNUC_UNUSED void **state)
+static void bandwidth_goes_to_addresses_and_then_to_their_clients(G_GNUC_UNUSED void **state)
 {
 	struct race race = {.loop = loop_new()};
 	race.bandwidth = bandwidth_new(race.loop, RATE);
@@ -111,7 +111,7 @@ static void turns_go_to_addresses_and_then_to_their_clients(G_GNUC_UNUSED void *
 	assert_in_range(scores[0], TURNS / 2 - 15, TURNS / 2 + 15);
 	assert_in_range(scores[1], TURNS / 4 - 15, TURNS / 4 + 15);
 	for (size_t i = 0; i < G_N_ELEMENTS(runners); i++)
-		turn_cancel(&runners[i].turn);
+		bandwidth_cancel(&runners[i].wait);
 	assert_int_equal(addresses[0].waiting + addresses[1].waiting, 0);
 	bandwidth_free(race.bandwidth);
 	loop_free(race.loop);
@@ -122,7 +122,7 @@ static int upload_in_pieces(struct disk *disk, struct tenant *tenant, const stru
 {
 	struct credential credential;
 	assert_true(credential_parse(request->header + strlen(AUTH_HEADER ": "), &credential));
-	struct upload *upload = upload_new(disk, tenant, credential.digest, request->body->len);
+	struct stage_upload *upload = upload_new(disk, tenant, credential.digest, request->body->len);
 	for (size_t at = 0; at < length; at += piece)
 		assert_int_equal(upload_take(upload, request->body->data + at, MIN(piece, length - at)), 0);
 	int error = upload_commit(upload);
@@ -132,7 +132,7 @@ static int upload_in_pieces(struct disk *disk, struct tenant *tenant, const stru
 
 static void an_upload_may_be_split_or_broken_off_anywhere(G_GNUC_UNUSED void **state)
 {
-	const struct options options = {
+	const struct surrogate_options options = {
 		.capacity = 1 << 20, .quota = 1 << 20, .lease = HOUR, .clients = 1, .clients_per_address = 1};
 	const uint8_t data[] = "abcdefghij", public_key[32] = {0};
 	struct blob_name names[] = {{.size = 1}, {.size = 9}};
@@ -149,10 +149,10 @@ static void an_upload_may_be_split_or_broken_off_anywhere(G_GNUC_UNUSED void **s
 	struct tenant *tenant = registry_admit(registry, &(struct origin){0}, public_key);
 	for (size_t piece = 1; piece <= request.body->len; piece++) {
 		assert_int_equal(upload_in_pieces(disk, tenant, &request, 7, piece - 1), -EBADMSG);
-		assert_int_equal(registry_census(registry).used + registry_census(registry).reserved, 0);
+		assert_int_equal(registry_stats(registry).used + registry_stats(registry).reserved, 0);
 		assert_int_equal(upload_in_pieces(disk, tenant, &request, piece, request.body->len), 0);
 		for (size_t i = 0; i < 2; i++) {
-			assert_int_equal(disk_blob_size(disk, tenant_card(tenant)->id, names[i].hash),
+			assert_int_equal(disk_blob_size(disk, tenant_session(tenant)->id, names[i].hash),
 					 names[i].size);
 			tenant_unstage(tenant, names[i].hash, 1);
 		}
@@ -169,7 +169,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(the_window_agrees_with_a_memory_of_every_counter),
 		cmocka_unit_test(space_goes_to_addresses_and_then_to_their_accounts),
-		cmocka_unit_test(turns_go_to_addresses_and_then_to_their_clients),
+		cmocka_unit_test(bandwidth_goes_to_addresses_and_then_to_their_clients),
 		cmocka_unit_test(an_upload_may_be_split_or_broken_off_anywhere),
 	};
 	return sodium_init() < 0 ? 1 : cmocka_run_group_tests(tests, NULL, NULL);

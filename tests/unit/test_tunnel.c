@@ -259,7 +259,7 @@ static void a_lone_message_leaves_at_once(void **state)
 	assert_int_equal(tunnel_queued(rig->client.tunnel, LANE_URGENT), 0);
 }
 
-static void last_words_arrive_before_the_close(void **state)
+static void the_last_message_arrives_before_the_close(void **state)
 {
 	struct rig *rig = connected(state);
 	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(0, 10, 256));
@@ -302,16 +302,16 @@ static void a_closed_port_is_reported(void **state)
 	assert_int_equal(rig->client.error, -ECONNREFUSED);
 }
 
-static void a_stranger_cannot_open_with_a_large_message(void **state)
+static void an_untrusted_peer_cannot_open_with_a_large_message(void **state)
 {
 	struct rig *rig = connected(state);
-	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(1, STRANGER_MAX + 1, 256));
+	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(1, UNTRUSTED_BYTES_MAX + 1, 256));
 	RUN_UNTIL(rig, rig->server.error);
 	assert_int_equal(rig->server.error, -EPROTO);
 	assert_int_equal(rig->server.tags->len, 0);
 }
 
-static void an_oversized_message_closes_the_frame_writer(void **state)
+static void an_oversized_message_closes_the_sending_side(void **state)
 {
 	struct rig *rig = connected(state);
 	tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_pack(make_message(1, MESSAGE_MAX + 1, 1)));
@@ -320,7 +320,7 @@ static void an_oversized_message_closes_the_frame_writer(void **state)
 	assert_int_equal(rig->server.error, -EMSGSIZE);
 }
 
-static void only_what_shrinks_is_packed(G_GNUC_UNUSED void **state)
+static void only_what_shrinks_is_compressed(G_GNUC_UNUSED void **state)
 {
 	g_autoptr(GByteArray) text = tunnel_pack(make_message(1, 131072, 4));
 	g_autoptr(GByteArray) noise = tunnel_pack(make_message(1, 131072, 256));
@@ -340,13 +340,13 @@ int main(void)
 		TEST(an_urgent_message_overtakes_a_half_sent_one),
 		TEST(the_log_can_go_first),
 		TEST(a_lone_message_leaves_at_once),
-		TEST(last_words_arrive_before_the_close),
+		TEST(the_last_message_arrives_before_the_close),
 		TEST(no_event_follows_a_free_from_inside_one),
 		TEST(another_key_is_rejected),
 		TEST(a_closed_port_is_reported),
-		TEST(a_stranger_cannot_open_with_a_large_message),
-		TEST(an_oversized_message_closes_the_frame_writer),
-		cmocka_unit_test(only_what_shrinks_is_packed),
+		TEST(an_untrusted_peer_cannot_open_with_a_large_message),
+		TEST(an_oversized_message_closes_the_sending_side),
+		cmocka_unit_test(only_what_shrinks_is_compressed),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -11,14 +11,14 @@
 #include "common/tunnel/pacer.h"
 
 /* Returns the first error, or the count of messages. */
-static int parse(const void *data, size_t size, bool stranger)
+static int parse(const void *data, size_t size, bool untrusted)
 {
-	struct inbox *inbox = inbox_new(stranger);
+	struct inbox *inbox = inbox_new(untrusted);
 	struct reader in = wire_reader(data, size);
-	struct arrival arrival;
+	struct parsed_frame parsed;
 	int error, messages = 0;
-	while (!(error = inbox_take(inbox, &in, &arrival, NULL)) && arrival.kind != ARRIVED_NOTHING)
-		messages += arrival.kind == ARRIVED_MESSAGE;
+	while (!(error = inbox_take(inbox, &in, &parsed, NULL)) && parsed.kind != PARSED_NOTHING)
+		messages += parsed.kind == PARSED_MESSAGE;
 	inbox_free(inbox);
 	return error ?: messages;
 }
@@ -56,7 +56,7 @@ static void malformed_frames_are_refused(G_GNUC_UNUSED void **state)
 static void sizes_are_bounded_with_and_without_compression(G_GNUC_UNUSED void **state)
 {
 	for (int packed = 0; packed < 2; packed++) {
-		g_autoptr(GByteArray) large = stream_of_zeroes(STRANGER_MAX + 1, packed);
+		g_autoptr(GByteArray) large = stream_of_zeroes(UNTRUSTED_BYTES_MAX + 1, packed);
 		assert_int_equal(parse(large->data, large->len, false), 1);
 		assert_int_equal(parse(large->data, large->len, true), -EPROTO);
 	}
@@ -68,11 +68,11 @@ static void zstd_that_understates_its_size_is_refused(G_GNUC_UNUSED void **state
 {
 	/* A stated size of 200, and one block that repeats 'x' 200 times. */
 	uint8_t frame[] = {0x28, 0xb5, 0x2f, 0xfd, 0x20, 200, 0x43, 0x06, 0x00, 'x'};
-	g_autoptr(GByteArray) honest = unpack(frame, sizeof frame, 200);
+	g_autoptr(GByteArray) honest = decompress_body(frame, sizeof frame, 200);
 	assert_non_null(honest);
-	assert_null(unpack(frame, sizeof frame, 199));
+	assert_null(decompress_body(frame, sizeof frame, 199));
 	frame[5] = 10;
-	assert_null(unpack(frame, sizeof frame, 200));
+	assert_null(decompress_body(frame, sizeof frame, 200));
 }
 
 /* Runs a pulse that hears from its peer every `gap` until `last`. Returns when it gave up, or 0. */
@@ -81,9 +81,9 @@ static int64_t time_of_death(struct heartbeat heartbeat, int64_t gap, int64_t la
 	for (int64_t now = 0; now < MINUTE;) {
 		now = heartbeat_due(&heartbeat);
 		heartbeat.heard = MIN(now / gap * gap, last);
-		enum verdict verdict = heartbeat_check(&heartbeat, now, 0, 0);
-		*beats += verdict == HEARTBEAT_BEAT;
-		if (verdict == HEARTBEAT_SILENT)
+		enum heartbeat_action action = heartbeat_check(&heartbeat, now, 0, 0);
+		*beats += action == HEARTBEAT_SEND;
+		if (action == HEARTBEAT_TIMED_OUT)
 			return now;
 	}
 	return 0;
@@ -100,22 +100,22 @@ static void silence_is_found_in_time_and_sooner_when_waiting(G_GNUC_UNUSED void 
 		    heartbeat_due(&(struct heartbeat){0}) / 4);
 }
 
-static void a_slow_peer_lives_and_is_beaten_to_while_it_talks(G_GNUC_UNUSED void **state)
+static void a_slow_peer_stays_connected_and_gets_heartbeats(G_GNUC_UNUSED void **state)
 {
 	int beats = 0;
 	assert_int_equal(time_of_death((struct heartbeat){0}, MILLISECOND, HOUR, &beats), 0);
-	assert_int_equal(beats, MINUTE / BEAT_EVERY);
+	assert_int_equal(beats, MINUTE / HEARTBEAT_INTERVAL);
 	assert_int_equal(time_of_death((struct heartbeat){.waiting = true}, 4 * SECOND, HOUR, &beats), 0);
 }
 
 static void a_stall_is_forgiven_but_a_suspend_is_not(G_GNUC_UNUSED void **state)
 {
-	assert_int_equal(heartbeat_check(&(struct heartbeat){0}, MINUTE, MINUTE - BEAT_EVERY, 0),
-			 HEARTBEAT_BEAT);
+	assert_int_equal(heartbeat_check(&(struct heartbeat){0}, MINUTE, MINUTE - HEARTBEAT_INTERVAL, 0),
+			 HEARTBEAT_SEND);
 	assert_int_equal(heartbeat_check(&(struct heartbeat){.heard = MINUTE}, MINUTE, MINUTE, MINUTE),
-			 HEARTBEAT_SLEPT);
+			 HEARTBEAT_SUSPENDED);
 	assert_int_equal(heartbeat_check(&(struct heartbeat){0}, 4 * SECOND, 2 * SECOND, 2 * SECOND),
-			 HEARTBEAT_BEAT);
+			 HEARTBEAT_SEND);
 }
 
 struct outcome {
@@ -190,7 +190,7 @@ int main(void)
 		cmocka_unit_test(sizes_are_bounded_with_and_without_compression),
 		cmocka_unit_test(zstd_that_understates_its_size_is_refused),
 		cmocka_unit_test(silence_is_found_in_time_and_sooner_when_waiting),
-		cmocka_unit_test(a_slow_peer_lives_and_is_beaten_to_while_it_talks),
+		cmocka_unit_test(a_slow_peer_stays_connected_and_gets_heartbeats),
 		cmocka_unit_test(a_stall_is_forgiven_but_a_suspend_is_not),
 		cmocka_unit_test(background_traffic_fills_the_link_but_not_its_queue),
 		cmocka_unit_test(a_made_up_pong_is_refused),
