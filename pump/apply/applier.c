@@ -30,7 +30,7 @@ struct applier {
 	struct watch takeover_watch;
 	int takeover_fifo;
 
-	/* The thread's, while `busy`. */
+	/* While `busy`, these belong to the applier's thread. */
 	GByteArray *taken;
 	GArray *still_held;
 	struct folder_lock device_lock;
@@ -201,7 +201,7 @@ static void work(void *context)
 	}
 	report_spooled(applier);
 	int error = change_group_finish(applier->group);
-	/* Only now, as the change that holds a file may have been in this very group. */
+	/* Release last, since the change that holds a file may have been in this same group. */
 	for (guint i = 0; i < released->len; i++)
 		fd_cache_release(applier->device_state.fd_cache, applier->device_state.device,
 				 g_array_index(released, uint64_t, i));

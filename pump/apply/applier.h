@@ -1,6 +1,9 @@
 /*
- * One session's changes. They are applied on a thread of its own, so that neither a large file nor a wait
- * for the logbook's last holder delays another device. The functions belong to the loop's thread.
+ * Applies one session's changes to the export. This is the entry point of apply/.
+ *
+ * Each applier has its own thread, so that neither a large file nor a wait for the device lock delays another
+ * device. The thread spools the data (spool.h) and commits the changes in groups (change_group.h). Call these
+ * functions on the loop's thread. Only applier_recover_all blocks.
  */
 #pragma once
 
@@ -15,19 +18,21 @@ struct applier_host {
 	struct tracker *tracker;
 	struct fd_cache *fd_cache;
 	bool read_only;
-	bool lacks_volumes_feature; /* see struct workshop */
+	bool lacks_volumes_feature; /* see struct device_state */
 };
 
-/* What the pump remembers of a device. */
+/* What the pump remembers about a device from earlier connections. */
 struct resume_state {
 	GPtrArray *results; /* GBytes of struct result, oldest first, all durable */
+	/* The change whose data is partly spooled, or 0, and how many bytes of it are there. */
 	uint64_t partial_change, partial_bytes;
 	GArray *interrupted; /* uint64_t: see MSG_INTERRUPTED */
 };
 
 /*
- * Claims and recovers the device's logbook, lets go of held files other than `still_held` (uint64_t;
- * taken), and calls `ready`. Any trouble, then or later, ends in peer_refuse.
+ * Takes the device lock, recovers the intent log, releases the device's held files other than `still_held`,
+ * and then calls `ready`. Takes ownership of `still_held`, an array of uint64_t ids. Any failure, then or
+ * later, ends the session with peer_refuse.
  */
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
@@ -40,11 +45,13 @@ struct applier *applier_new(const struct applier_host *host, struct peer *peer, 
  */
 void applier_recover(struct applier *applier);
 
-/* Drops the changes that have not been begun. `gone` is called once the logbook is free. */
+/* Drops the changes that have not been begun. `gone` is called once the device lock has been released. */
 void applier_free(struct applier *applier, task_fn gone, void *context);
 
-/* Takes CHANGE_DATA, CHANGE, FORGET or RELEASE. Returns false if it is malformed, or too much is queued. */
+/*
+ * Queues a CHANGE_DATA, CHANGE, FORGET or RELEASE. Returns false if it is malformed, or too much is queued.
+ */
 bool applier_submit(struct applier *applier, uint8_t type, struct reader *body);
 
-/* Finishes what a crash left half done, in every logbook of the export that nobody holds. Blocks. */
+/* Recovers the intent log of every device of the export whose lock is free. Blocks. */
 void applier_recover_all(const struct applier_host *host);

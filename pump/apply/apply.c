@@ -35,8 +35,9 @@ static int stop_at_real_entry(void *context, const char *name)
 }
 
 /*
- * On a server, a file that was just closed and removed stays in its folder for a moment. And sshfs says
- * EPERM for a folder that is not empty. So this looks before the folder at `spot` is removed or replaced.
+ * Call before the folder at `entry` is removed or replaced. On a network file system, a file that was just
+ * closed and removed stays in its folder for a moment, so wait for that. This also detects a folder that is
+ * not empty, for which sshfs would return EPERM.
  */
 static int await_empty(const struct change_entry *entry)
 {
@@ -74,7 +75,7 @@ static int move_into_place(struct apply_context *apply, int folder, const char *
 	return error;
 }
 
-/* The file that the new one at `to` stands in for, opened with O_PATH; or a negative number. */
+/* Opens, with O_PATH, the file whose attributes the new one inherits. Returns a negative number if none. */
 static int open_old_file(struct apply_context *apply)
 {
 	const struct change_entry *to = &apply->to;
@@ -108,7 +109,9 @@ static int fill(struct apply_context *apply, int fd)
 		apply->made = made.attr;
 	if (error || !payload || payload->records)
 		return error;
-	/* Its spool is not synced, so it cannot be made again: it must be safe before it has a name. */
+	/*
+	 * The spool file is not synced, so recovery cannot redo this. Sync the file before it gets its name.
+	 */
 	error = io_sync(fd);
 	if (!error)
 		error = apply_context_mark(apply);
@@ -149,7 +152,7 @@ static int create_file(struct apply_context *apply)
 		return fd;
 	int error = edit_is_large(apply->change) && !to->made_writable ? fill_unlocked(apply, fd)
 								       : fill(apply, fd);
-	/* A file that has a name is closed first: that may fail, and some servers will not rename it open. */
+	/* Close a named file first: the close may fail, and some servers cannot rename an open file. */
 	if (!error && !is_tmpfile)
 		error = edit_close(apply, g_steal_fd(&fd), volume);
 	if (!error)
@@ -193,7 +196,7 @@ static int create(struct apply_context *apply)
 	mode_t mode = apply->change->mode;
 	if (!S_ISREG(mode) && !S_ISDIR(mode) && !S_ISLNK(mode) && !S_ISFIFO(mode) && !S_ISSOCK(mode))
 		return -EPERM;
-	/* Some of these leave an empty file behind when they fail. */
+	/* Some such file systems leave an empty file behind when mknod fails. */
 	if ((S_ISFIFO(mode) || S_ISSOCK(mode)) && apply->to.parent.volume.flags & VOLUME_NO_SPECIAL_FILES)
 		return -EPERM;
 	if (S_ISLNK(mode) && !*apply->change->target)
@@ -217,7 +220,7 @@ static int set_attributes(struct apply_context *apply)
 	auto_io path_fd = apply_context_open_path(apply, from);
 	if (path_fd < 0)
 		return path_fd;
-	/* First, since the new mode may forbid opening it. */
+	/* Do this first, since the new mode may forbid opening the file. */
 	bool is_folder = S_ISDIR(from->found.attr.mode);
 	dirty_add(&apply->device_state->dirty, is_folder ? path_fd : from->folder,
 		  is_folder ? "." : from->name, &from->found);
@@ -231,8 +234,8 @@ static int link_file(struct apply_context *apply)
 }
 
 /*
- * The kernel's FAT and SMB drivers take both names for one, and do nothing. The name in between is visible,
- * so that a crash cannot hide the file.
+ * The kernel's FAT and SMB drivers treat both names as the same, and do nothing. Then rename through a third
+ * name. That name is not a hidden one, so that a crash cannot hide the file.
  */
 static int rename_case_only(struct apply_context *apply)
 {
@@ -321,7 +324,7 @@ static int make(struct apply_context *apply)
 		error = apply_context_make_folders_writable(apply);
 	if (error)
 		return error;
-	/* Held before it goes, or a read in between would find it nowhere. */
+	/* Hold the file before it is removed, or a read in between would fail. */
 	struct export_file held = open_to_hold(apply);
 	if (held.fd >= 0)
 		fd_cache_hold(apply->device_state->fd_cache, apply->device_state->device, &held);

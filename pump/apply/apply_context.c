@@ -21,7 +21,7 @@ static int resolve(struct intent_log *intent_log, const struct expected *stated,
 	return subject.id ? 0 : -ECANCELED;
 }
 
-/* Where ids stand for paths, they change with every rename above, and so cannot be held to. */
+/* An id that comes from the path changes whenever a parent is renamed, so it cannot be checked. */
 static bool is_expected_folder(const struct inode_info *inode, const struct expected *expected)
 {
 	return expected->id == inode->attr.id || (expected->id && !volume_has_lasting_ids(&inode->volume));
@@ -138,7 +138,7 @@ int apply_context_refresh(struct apply_context *apply, struct change_entry *entr
 	auto_io fd = tracker_open_folder(apply->device_state->tracker, entry->folder_path, &parent);
 	if (fd < 0 || parent.attr.id != entry->parent.attr.id)
 		return fd < 0 ? fd : -ESTALE;
-	/* Elsewhere the folder's time has been spoilt by a temporary name. */
+	/* On other volumes, our temporary name has changed the folder's mtime, so keep the earlier one. */
 	if (parent.volume.local)
 		entry->parent.attr = parent.attr;
 	return find(apply, entry);
@@ -186,7 +186,7 @@ static void restore_folder_mode(struct apply_context *apply, struct change_entry
 	entry->made_writable = false;
 }
 
-/* `inode` has the volume of what is to be pinned. */
+/* Opens `name` with O_PATH if it still has `id`. The caller sets inode->volume. */
 static int open_found(struct export *export, int folder, const char *name, const char *path, uint64_t id,
 		      struct inode_info *inode)
 {
@@ -261,7 +261,7 @@ static void set_folder_mtime(const struct change_entry *entry, int64_t mtime)
 {
 	struct timespec times[] = {{.tv_nsec = UTIME_OMIT},
 				   clock_to_timespec(MAX(mtime, entry->parent.attr.mtime))};
-	/* Only its owner may; in another's folder the kernel's own time stands. */
+	/* This fails in another user's folder, which then keeps the mtime that the kernel gave it. */
 	if (entry->place)
 		io_set_times(entry->folder, times);
 }
@@ -288,7 +288,7 @@ static struct attr folder_now(struct apply_context *apply, struct change_entry *
 	return seen ? inode.attr : entry->parent.attr;
 }
 
-/* What was found at `spot`, now that it has lost that name. */
+/* The attributes of the file found at `entry`, now that it has lost that name. */
 static struct attr attr_after_unlink(struct apply_context *apply, struct change_entry *entry)
 {
 	struct inode_info inode;
@@ -328,7 +328,7 @@ static void mark_folders_dirty(struct apply_context *apply)
 		dirty_add(&apply->device_state->dirty, apply->to.folder, ".", &apply->to.parent);
 }
 
-/* Its maker takes a new folder to be empty and under promise, and must be told if it is not. */
+/* The client that made a folder assumes that it is empty and watched. If it is not, end the promise. */
 static void watch_new_folder(struct apply_context *apply, const struct inode_info *inode)
 {
 	struct tracker *tracker = apply->device_state->tracker;
@@ -398,7 +398,7 @@ int apply_context_conclude(struct apply_context *apply)
 		.from_folder = folder_now(apply, &apply->from),
 		.to_folder = folder_now(apply, &apply->to),
 	};
-	/* Somebody on the desktop may have been quick to put something else there. */
+	/* Another program may already have put something else under that name. */
 	bool still_ours = now.attr.id && (!result.subject.id || now.attr.id == result.subject.id ||
 					  !volume_has_lasting_ids(&now.volume) || now.volume.is_overlay);
 	if (apply->change->kind == CHANGE_REMOVE)
@@ -410,7 +410,7 @@ int apply_context_conclude(struct apply_context *apply)
 	if (apply_context_is_interrupted(apply) || !result.subject.id)
 		return -ESTALE;
 	int error = intent_log_applied(apply->device_state->intent_log, apply->intent, &result);
-	/* Even if it is not recorded, or the watcher's news of it would pass for somebody else's edit. */
+	/* Notify even if that failed, or the watcher's callback would look like somebody else's edit. */
 	notify_change(apply, &result, entry, &now);
 	return error;
 }

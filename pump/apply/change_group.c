@@ -14,15 +14,15 @@ struct change_group {
 	struct peer *peer;
 	bool read_only;
 	const atomic_bool *cancelled;
-	bool halted; /* by a stale change */
+	bool halted; /* a change was stale; skip all others until CHANGE_RESTART */
 	atomic_bool any_interrupted;
 	int error;
 
 	GQueue gathered;
 	uint64_t bytes;
-	GHashTable *paths, *folders; /* that the gathered changes name, and all those above them */
+	GHashTable *paths, *folders; /* the gathered changes' paths, and their ancestors */
 	GArray *forgotten;
-	GQueue synced; /* in the export, but not yet known to be by the logbook on disk */
+	GQueue synced; /* synced in the export; their results are not yet synced in the intent log */
 };
 
 struct change_group *change_group_new(struct device_state *device_state, struct peer *peer, bool read_only,
@@ -66,7 +66,7 @@ static void dispose(struct intent *intent)
 	intent_free(intent);
 }
 
-/* Takes the intent. */
+/* Sends MSG_FAILED, and frees the intent. */
 static void reject(struct change_group *group, struct intent *intent, int error)
 {
 	enum failure failure = error == -ESTALE		  ? FAILED_STALE
@@ -116,7 +116,7 @@ static int record_gathered(struct change_group *group)
 	return 0;
 }
 
-/* The client hears of a failure only once no recovery could take the change up again. */
+/* Withdraws the intent and syncs that before MSG_FAILED, so that recovery never applies a failed change. */
 static int fail_first(struct change_group *group, int cause)
 {
 	group->halted = cause == -ESTALE || cause == CONTENT_DIFFERS;
@@ -174,7 +174,7 @@ static int apply_gathered(struct change_group *group, GQueue *applied)
 	return error;
 }
 
-/* After an error the intents stay in the logbook, for the next connection to recover. */
+/* After an error the intents stay in the intent log, for the next connection to recover. */
 static int commit_gathered(struct change_group *group)
 {
 	GQueue applied = G_QUEUE_INIT;
@@ -218,7 +218,10 @@ static size_t paths_of(const struct change *change, const char *paths[2])
 	return count;
 }
 
-/* No change may cover the traces of an earlier one in its group, since recovery goes by them. */
+/*
+ * Recovery judges each change by what is at its paths. So the changes of a group must not share a path, or
+ * depend on each other's result.
+ */
 static bool can_join(const struct change_group *group, const struct change *change)
 {
 	const char *paths[2];
@@ -261,7 +264,7 @@ bool change_group_is_interrupted(struct change_group *group, uint64_t change)
 	return false;
 }
 
-/* What can be held against a change without a look at the export. */
+/* The checks that need no access to the export. Also syncs the spooled data of a store. */
 static int precheck(struct change_group *group, struct intent *intent)
 {
 	const struct change *change = &intent->change;

@@ -1,6 +1,12 @@
 /*
- * Takes one connection's changes in order, and applies them in groups that share their syncs: intents,
- * then the changes and CALLBACK_APPLIED, then the export, then MSG_DURABLE. Belongs to the applier's thread.
+ * Group commit for one connection's changes. They are applied in order, in groups that share their syncs:
+ * - write the group's intents to the intent log, and sync it;
+ * - apply each change, and send CALLBACK_APPLIED or MSG_FAILED;
+ * - sync the export;
+ * - sync the results in the intent log, and send MSG_DURABLE.
+ *
+ * A change that already has a result is answered from the log, so each takes effect only once. Belongs to the
+ * applier's thread, and blocks on the disk.
  */
 #pragma once
 
@@ -18,20 +24,20 @@ struct change_group *change_group_new(struct device_state *device_state, struct 
 				      const atomic_bool *cancelled);
 void change_group_free(struct change_group *group); /* after change_group_finish */
 
-/* Takes the intent. It may first apply those before it. */
+/* Takes ownership of the intent. If it cannot join the current group, that group is committed first. */
 void change_group_add(struct change_group *group, struct intent *intent);
 
-/* Whether the logbook has changes that wait for their volume to come back. Safe from any thread. */
+/* Whether the intent log has changes that wait for their volume to come back. Safe from any thread. */
 bool change_group_has_interrupted(const struct change_group *group);
 bool change_group_is_interrupted(struct change_group *group, uint64_t change);
 
-/* Recovers those whose volume is back. Only while no change is gathered. */
+/* Recovers the interrupted changes whose volume is back. Call it only while the group is empty. */
 void change_group_recover(struct change_group *group);
 
-GByteArray *interrupted_message(const GArray *changes); /* MSG_INTERRUPTED */
+GByteArray *interrupted_message(const GArray *changes); /* encodes MSG_INTERRUPTED */
 
-/* Forgets the result once every change so far has been dealt with. */
+/* Deletes the change's result from the intent log, once the changes before it have been dealt with. */
 void change_group_forget(struct change_group *group, uint64_t change);
 
-/* Answers every change so far. After a failure of the logbook or the export, the connection must end. */
+/* Commits and answers every change so far. If the intent log or the export fails, end the connection. */
 int change_group_finish(struct change_group *group);

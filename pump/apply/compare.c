@@ -29,7 +29,7 @@ int compare_content(struct apply_context *apply)
 	struct change_entry *entry = apply->to.place ? &apply->to : &apply->from;
 	auto_io fd =
 		S_ISREG(entry->found.attr.mode) ? io_open_to_read(entry->folder, entry->name, 0) : -EACCES;
-	/* What may not be read has only its version to show. */
+	/* An unreadable file can be checked only by its version. */
 	if (fd < 0)
 		return fd == -EACCES ? 0 : fd == -ENOENT ? -ESTALE : fd;
 	if (change->digests_size <= (size_t)DIGESTS_UNDER_LOCK_MAX * CHANGE_DIGEST_RECORD)

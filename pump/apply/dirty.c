@@ -21,7 +21,7 @@ static bool is_synced_at_once(int fd, const struct mounted_volume *volume)
 
 void dirty_add_fd(struct dirty *dirty, int fd, const struct mounted_volume *volume)
 {
-	/* If a server fails, that has to interrupt the one change and not the whole group. */
+	/* Sync now, so that a server's failure interrupts only this change and not the whole group. */
 	if (is_synced_at_once(fd, volume)) {
 		note_error(dirty, io_sync(fd));
 		note_error(dirty, io_close(&fd));
@@ -63,14 +63,14 @@ static bool little_else_is_unwritten(void)
 	return line && g_ascii_strtoull(line + strlen("\nDirty:"), NULL, 10) < DIRTY_KIB_MAX;
 }
 
-/* Each fsync waits for the disk by itself, and syncfs only once; but syncfs writes everybody's data. */
+/* One syncfs is faster than many fsyncs, unless it also has to write much data of other programs. */
 static int sync_all(const int *fds, size_t count, bool scattered)
 {
 	if (count < MANY_FILES || scattered || !little_else_is_unwritten() || syncfs(fds[0]))
 		return sync_files(fds, count);
 	/*
-	 * Before Linux 5.8 syncfs reports no errors;
-	 * and it may leave its last writes in the drive's cache.
+	 * Before Linux 5.8, syncfs reports no errors, so collect them from each file. It may also leave its
+	 * last writes in the drive's cache, so finish with one fsync.
 	 */
 	for (size_t i = 0; i < count; i++)
 		if (sync_file_range(fds[i], 0, 0, SYNC_FILE_RANGE_WAIT_AFTER) && errno != ESPIPE &&

@@ -58,11 +58,11 @@ int edit_set_attributes(const struct change *change, int fd, const struct attr *
 		error = io_chmod(fd, mode);
 	if (!error || change->kind != CHANGE_SETATTR)
 		error = set_times(change, fd);
-	/* New data is not turned down because its file is somebody else's, or its disk knows no modes. */
+	/* A write does not fail just because the file is another user's, or its volume has no modes. */
 	return change->kind == CHANGE_SETATTR ? error : 0;
 }
 
-/* Recovery tells our writes from later ones by their time, so the logbook keeps abreast of it. */
+/* Recovery tells our writes from later edits by their ctime, so keep the time of the mark up to date. */
 static int keep_marked(struct writer *writer)
 {
 	if (clock_now() - writer->marked < MARK_EVERY)
@@ -126,7 +126,7 @@ static int reserve_range(void *context, uint64_t offset, G_GNUC_UNUSED const uin
 	return error;
 }
 
-/* A trial on a file with no name meets a quota too, which the free space does not show. */
+/* Checks the free space, and then tries fallocate on an O_TMPFILE, which also detects a full quota. */
 static int try_for_room(const struct change_entry *entry, int fd, uint64_t bytes)
 {
 	struct statfs disk;
@@ -139,8 +139,8 @@ static int try_for_room(const struct change_entry *entry, int fd, uint64_t bytes
 }
 
 /*
- * Even a failed fallocate changes the version, which voids every cached copy. So what can be known
- * without one is asked first. The data may fall into holes, as well as past the end.
+ * Checks for space without touching the file. Even a failed fallocate on it would change its version, and so
+ * invalidate every cached copy. The data may fill holes as well as extend the file.
  */
 static int check_room(const struct change *change, const struct change_entry *entry, int fd)
 {
@@ -165,7 +165,9 @@ static int reserve(struct apply_context *apply, const struct change_entry *entry
 	return error;
 }
 
-/* Giving up leaves the file half written until the device tries again, and a second go does no harm. */
+/*
+ * Retries on failure: that is harmless, and giving up leaves the file half written until the device resends.
+ */
 static int rewrite(struct apply_context *apply, const struct change_entry *entry, int fd)
 {
 	int error = 0;
@@ -196,7 +198,10 @@ static int rewrite_unlocked(struct apply_context *apply, const struct change_ent
 
 int edit_close(struct apply_context *apply, int fd, const struct mounted_volume *volume)
 {
-	/* The copy is synced with the group. With weak versions, its late close would pass for an edit. */
+	/*
+	 * The file is synced later, with its group. With weak versions, a late IN_CLOSE_WRITE would look like
+	 * another program's edit, so keep a read-only descriptor for that.
+	 */
 	if (volume->local) {
 		int copy = volume->flags & VOLUME_WEAK_VERSIONS ? io_reopen(fd, O_RDONLY) : g_steal_fd(&fd);
 		int error = copy < 0 ? io_sync(fd) : 0;
@@ -254,7 +259,7 @@ bool edit_may_be_half_written(const struct apply_context *apply, const struct ch
 	uint64_t size = entry->found.attr.size, keep = change->kind == CHANGE_STORE ? change->keep : 0;
 	auto_io fd = io_open_to_read(entry->folder, entry->name, 0);
 	struct inspection file = {fd, keep, size, .size_explained = size == keep || size == change->size};
-	/* What may not be read has only its size to show. */
+	/* An unreadable file can be judged only by its size. */
 	if (fd < 0)
 		return change->kind == CHANGE_STORE ? size >= keep && size <= change->size
 						    : size == change->size;

@@ -13,7 +13,7 @@ static int disk_error(ssize_t result)
 	return is_disk_error ? (int)result : 0;
 }
 
-/* These vouch for the old content, or grant privileges to it. */
+/* These sign the old content, or grant privileges to it, so they are not copied. */
 static bool is_tied_to_content(const char *name)
 {
 	return g_str_equal(name, "security.capability") || g_str_equal(name, "security.ima") ||

@@ -1,11 +1,12 @@
 /*
- * An editor that saves by rename copies the owner, group, ACL and extended attributes of the old file to
- * the new one. On the mount it cannot see them, so the pump does that for it.
+ * Keeps a file's owner, group, ACL and extended attributes when an editor saves it by rename. On a local disk
+ * the editor copies them to the new file itself. Through the mount it cannot see them, so the pump does it.
  */
 #pragma once
 
 /*
- * Copies what the pump may set, from one regular file to another; both may be O_PATH. The mode stays, except
- * that a group which cannot be kept gets no more than others have. Fails only if the disk does.
+ * Copies whatever the pump is permitted to set from `old_file` to `fd`. Both are regular files, and may be
+ * O_PATH. The mode is unchanged, except that if the group cannot be kept, the new group gets no more access
+ * than others have. Blocks, and fails only on a disk error.
  */
 int inherit_attributes(int fd, int old_file);

@@ -11,6 +11,7 @@
 #define FILE_NAME "logbook.db"
 #define SYNC_EVERY SECOND
 
+/* The table `loans` holds the saved modes. */
 static const char *const migrations[] = {
 	"CREATE TABLE intents (number INTEGER PRIMARY KEY, change INTEGER, queued INTEGER, body BLOB,"
 	"  in_file INTEGER, records BLOB);"
@@ -19,7 +20,10 @@ static const char *const migrations[] = {
 	"CREATE TABLE loans (path BLOB, id INTEGER, mode INTEGER);"
 	"CREATE TABLE boot (only INTEGER PRIMARY KEY, id BLOB)",
 
-	/* `interrupted` is when an intent last showed signs of life before its volume went away, or 0. */
+	/*
+	 * `interrupted` is the time of an intent's last activity before its volume went away, or 0.
+	 * `in_doubt` is intent.lost_writes.
+	 */
 	"ALTER TABLE intents ADD COLUMN interrupted INTEGER DEFAULT 0;"
 	"ALTER TABLE intents ADD COLUMN in_doubt INTEGER DEFAULT 0",
 	NULL,
@@ -74,7 +78,7 @@ static int open_checked(const char *path, int folder, struct db **db, char **why
 	return fail(why, error, "cannot read %s: %s", path, g_strerror(-error));
 }
 
-/* Nothing is lost with it: the device keeps each change until it is durable, and a repeat is found stale. */
+/* No change is lost: the device keeps each until it is durable, and one that is repeated fails as stale. */
 static int set_aside(const char *path, int folder, struct db **db, char **why)
 {
 	log_line("%s is damaged, and is set aside; changes that were under way may show as conflicts", path);
@@ -118,7 +122,7 @@ int intent_log_commit(struct intent_log *log)
 int intent_log_sync(struct intent_log *log)
 {
 	int error = intent_log_commit(log);
-	/* The first time, the folder too: the log's own name may be new. */
+	/* The first time, sync the folder too, since the database file may be new. */
 	if (!error && !log->synced && !log->sync_error)
 		log->sync_error = sync_files(&log->folder, 1);
 	if (!error && !log->sync_error)
@@ -127,7 +131,7 @@ int intent_log_sync(struct intent_log *log)
 	return error ? error : log->sync_error;
 }
 
-/* The syncs keep intent_log_last_active near the truth through a power cut. */
+/* Syncs once a second, so that intent_log_last_active is nearly right even after a power cut. */
 static int commit_progress(struct intent_log *log)
 {
 	return clock_now() - log->synced > SYNC_EVERY ? intent_log_sync(log) : intent_log_commit(log);
@@ -236,7 +240,7 @@ int intent_log_mark(struct intent_log *log, const struct intent *intent, const s
 	       bytes->data, (size_t)bytes->len);
 	int64_t synced = log->synced;
 	int error = commit_progress(log);
-	/* The time that counts is the one just before the next step, and a sync takes long. */
+	/* A sync was made, which is slow. Update the time, which must be from just before the next write. */
 	if (error || synced == log->synced)
 		return error;
 	db_run(log->db, "UPDATE marks SET at = ? WHERE number = ?", "ii", clock_wall(), intent->number);

@@ -5,7 +5,7 @@
 #include "pump/apply/apply.h"
 #include "pump/apply/edit.h"
 
-/* How long after the logbook's last sign of life a timestamp can still be our own work. */
+/* How long after the intent log's last activity a timestamp can still come from our own write. */
 #define SLACK_AFTER_KILL SECOND
 #define SLACK_AFTER_POWER_CUT (5 * SECOND)
 #define COARSEST_STEP (2 * SECOND)
@@ -22,8 +22,8 @@ struct evidence {
 };
 
 /*
- * A call that the pump stopped waiting for may have stamped the file when it was answered. A stamp from the
- * time in between is somebody else's.
+ * Whether the pump itself may have caused this ctime. A call that the watchdog abandoned may have stamped the
+ * file when it finally returned. A ctime between the interruption and that return is somebody else's.
  */
 static bool is_own_stamp(const struct evidence *evidence, int64_t ctime, int64_t slack)
 {
@@ -111,7 +111,7 @@ static int finish_create(struct apply_context *apply, const struct evidence *evi
 	return path_fd < 0 ? path_fd : edit_set_attributes(change, path_fd, NULL);
 }
 
-/* A result vouches for the content, so it must not be given for a file that has been edited since. */
+/* A result tells the client that it knows the content, so a file that was edited since must not get one. */
 static bool has_same_content(const struct apply_context *apply, const struct evidence *evidence,
 			     const struct attr *attr)
 {
@@ -144,7 +144,7 @@ static int finish(struct apply_context *apply, const struct evidence *evidence)
 	return done ? 0 : NOT_BEGUN;
 }
 
-/* Puts back what the change found when it began, so that it concludes as it would have. */
+/* Restores the context to what the change found when it began, so that it gives the same result. */
 static int conclude(struct apply_context *apply, const struct evidence *evidence)
 {
 	uint8_t kind = apply->change->kind;
@@ -155,7 +155,7 @@ static int conclude(struct apply_context *apply, const struct evidence *evidence
 	apply->to.found.attr = evidence->found.victim;
 	io_discard(&apply->from.path_fd);
 	io_discard(&apply->to.path_fd);
-	/* Unless others have changed a folder since, its present time is the change's own doing. */
+	/* Unless others have changed a folder since, its current mtime comes from this change. */
 	if (is_own_stamp(evidence, apply->from.parent.attr.ctime, SLACK_AFTER_KILL))
 		apply->from.parent.attr.mtime = evidence->found.from_folder.mtime;
 	if (is_own_stamp(evidence, apply->to.parent.attr.ctime, SLACK_AFTER_KILL))
@@ -175,7 +175,7 @@ static int recover_intent(struct device_state *device_state, const struct intent
 	if (intent->change.kind == CHANGE_CREATE && apply.to.folder >= 0 &&
 	    !apply_context_make_folders_writable(&apply))
 		temporary_remove(&apply);
-	apply.forced = true; /* it may have got as far as taking away the write permission */
+	apply.forced = true; /* the change may already have made the file read-only */
 	if (!error)
 		error = finish(&apply, evidence);
 	if (!error)
@@ -201,7 +201,7 @@ static void sync_where(struct device_state *device_state, const char *path)
 		dirty_add(&device_state->dirty, fd, name, &inode);
 }
 
-/* A mark from after the interruption is that of a recovery which was cut short in turn. */
+/* A mark that is later than the interruption comes from a recovery that was itself interrupted. */
 static struct evidence evidence_for(struct intent_log *intent_log, const struct intent *intent,
 				    const struct evidence *general)
 {

@@ -22,7 +22,7 @@ static const struct {
 	[COUNT_WRITTEN_BYTES] = {"stagefs_pump_written_bytes_total", "File data written to the export."},
 };
 
-/* Not atomics, which for 64 bits need a library on some 32-bit machines. */
+/* A mutex, because 64-bit atomics need libatomic on some 32-bit machines. */
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static int64_t values[COUNTERS];
 

@@ -1,4 +1,4 @@
-/* What the pump counts for `stagefs-pump metrics`. Safe from any thread. */
+/* The process-wide counters and gauges that `stagefs-pump metrics` prints. Safe from any thread. */
 #pragma once
 
 #include <glib.h>
@@ -20,6 +20,7 @@ enum counter {
 	COUNTERS,
 };
 
+/* `amount` may be negative for a gauge, such as COUNT_SESSIONS. */
 void counter_add(enum counter counter, int64_t amount);
 
 /* Appends all of them in Prometheus' text format. */

@@ -1,4 +1,4 @@
-/* The commands that work beside a running pump, or without one. */
+/* The commands `invite`, `devices`, `revoke` and `metrics`. */
 #include <stdio.h>
 #include <string.h>
 

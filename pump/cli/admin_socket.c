@@ -32,7 +32,7 @@ struct admin_socket {
 	GQueue callers;
 };
 
-/* Through the descriptor, as the folder's own path may be too long for a socket's address. */
+/* Goes through /proc/self/fd, since the folder's own path may be too long for a socket address. */
 static struct sockaddr_un address_in(int state)
 {
 	struct sockaddr_un address = {.sun_family = AF_UNIX};

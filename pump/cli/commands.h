@@ -1,4 +1,4 @@
-/* What each command does. They return 0, or a negative errno with *why. */
+/* The handlers of the subcommands of `stagefs-pump`. Each returns 0, or a negative errno with *why. */
 #pragma once
 
 #include "common/tunnel/identity.h"
@@ -13,5 +13,5 @@ int command_volumes(const struct arguments *arguments, char **why);
 int command_forget(const struct arguments *arguments, char **why);
 int command_metrics(const struct arguments *arguments, char **why);
 
-/* Makes the state folder if need be. */
+/* Loads the pump's key pair. Creates the state folder and the key if necessary. */
 int load_pump_identity(const char *state, struct identity **identity, char **why);

@@ -24,7 +24,7 @@ struct process {
 	struct watch signalled;
 };
 
-/* A second signal, or a disk that hangs, ends the process at once. The logbooks allow for that. */
+/* A second signal, or a disk that hangs, ends the process at once. The intent logs make that safe. */
 static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct process *process = context;
@@ -36,7 +36,7 @@ static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
 	pump_stop(process->pump);
 }
 
-/* Comes before any thread, as they inherit the signal mask. */
+/* Call before starting any thread, since threads inherit the signal mask. */
 static void process_start(struct process *process)
 {
 	*process = (struct process){.loop = loop_new()};
@@ -120,7 +120,7 @@ int command_serve(const struct arguments *arguments, char **why)
 	return error;
 }
 
-/* Stands in for the pump that could not start, to tell the client why. */
+/* If a `stdio` pump cannot start, this answers the client's first message with the reason. */
 struct startup_refusal {
 	struct loop *loop;
 	struct tunnel *tunnel;
@@ -186,7 +186,7 @@ int command_stdio(const struct arguments *arguments, char **why)
 		return fail(why, -EINVAL,
 			    "stdio talks to a mount, which starts it; on the laptop, run "
 			    "'stagefs mount HOST:FOLDER MOUNTPOINT'");
-	/* The tunnel closes its descriptors, and numbers 0 and 1 must never fall to a file. */
+	/* The tunnel closes its descriptors. Give it copies, so that no file ever gets number 0 or 1. */
 	int in = fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 3), out = fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 3);
 	auto_fd nothing = open("/dev/null", O_RDWR | O_CLOEXEC);
 	dup2(nothing, STDIN_FILENO);

@@ -7,7 +7,7 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 
-/* From enter: the mounts are not where the volumes have them. */
+/* Returned by enter() when the volume manager's view of the mounts is out of date. */
 enum { MOUNTS_MOVED = -EREMCHG };
 
 struct export
@@ -77,8 +77,8 @@ static int enter_mount(struct export *export, int folder, const char *name, cons
 }
 
 /*
- * Opens the subfolder `name`, which lies at `path`, and changes *volume if it is the top of another.
- * A mount point that the volumes do not know is MOUNTS_MOVED, unless they have `mounts_reread`.
+ * Opens the subfolder `name`, which lies at `path`. Updates *volume if it is the top of another volume. An
+ * unknown mount point fails with MOUNTS_MOVED, unless `mounts_reread` is set.
  */
 static int enter(struct export *export, int folder, const char *name, const char *path, bool mounts_reread,
 		 struct statx *status, struct mounted_volume *volume)
@@ -160,12 +160,12 @@ int export_stat(struct export *export, struct mounted_volume volume, int folder,
 	if (!S_ISLNK(status.stx_mode))
 		return 0;
 	ssize_t length = io_readlink(folder, name, inode->target, TARGET_LENGTH_MAX);
-	/* sshfs refuses to read a link that leads out of it. That must not spoil the folder. */
+	/* sshfs refuses to read a link that leads out of it. The folder must still be listed. */
 	if (length == -EPERM || length == -EACCES) {
 		inode->attr.flags |= ATTR_UNREADABLE;
 		return 0;
 	}
-	if (length < 0) /* with EINVAL it was replaced just now, and news will follow */
+	if (length < 0) /* EINVAL: it has just been replaced, and a callback will follow */
 		return length == -EINVAL ? -ENOENT : (int)length;
 	inode->target[length] = '\0';
 	inode->attr.target = inode->target;
@@ -188,7 +188,7 @@ static int stale_if_missing(int error)
 	return missing ? -ESTALE : error;
 }
 
-/* Goes step by step, as the state folder must be known by its identity wherever it has been moved. */
+/* Opens one component at a time, to recognise the state folder by its inode even if it has been moved. */
 int export_open_folder(struct export *export, const char *path, struct inode_info *folder)
 {
 	if (!path_is_valid(path))
@@ -244,7 +244,7 @@ int export_open_file(struct export *export, const char *path, uint64_t id, uint6
 	auto_io folder = export_open_parent(export, path, &inode, &name);
 	if (folder < 0)
 		return folder;
-	/* Merely opening a device or a FIFO can have effects, so look first. */
+	/* Opening a device or a FIFO can have side effects, so check the type first. */
 	int error = export_stat(export, inode.volume, folder, name, path, &inode);
 	if (error || !S_ISREG(inode.attr.mode))
 		return error ? stale_if_missing(error) : -ESTALE;

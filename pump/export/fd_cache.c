@@ -6,7 +6,7 @@ enum { RECENT_MAX = 128, COPIED_SIZE_MAX = 16 * 1024 * 1024 };
 
 struct cached_fd {
 	struct export_file file;
-	uint64_t device; /* that holds it */
+	uint64_t device; /* the device that it is held for, or 0 if it is recent */
 	int64_t used;
 };
 
@@ -16,7 +16,7 @@ struct fd_cache {
 	GQueue recent, held; /* newest first; guarded by `lock` */
 };
 
-/* Done outside the lock: the last close of a large deleted file takes long. */
+/* Call without the lock: the last close of a large deleted file is slow. */
 static void close_cached(void *context)
 {
 	struct cached_fd *cached = context;
@@ -41,7 +41,7 @@ void fd_cache_free(struct fd_cache *cache)
 	g_free(cache);
 }
 
-/* A `version` of 0 matches any. Only recent handles have a `device` of 0. Called with the lock. */
+/* A `version` of 0 matches any. A `device` of 0 is for the recent queue. Call with the lock. */
 static GList *find(GQueue *queue, uint64_t device, uint64_t id, uint64_t version)
 {
 	for (GList *each = queue->head; each; each = each->next) {
@@ -104,7 +104,7 @@ static void drop(struct fd_cache *cache, uint64_t device, uint64_t id)
 	close_cached(cached);
 }
 
-/* Losing a name changes a file's ctime, and so its version, but not its content. */
+/* A rename or unlink changes the ctime, and so the version, but not the content. Keep the old version. */
 static int open_from_cache(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
 			   struct export_file *file)
 {
@@ -144,7 +144,7 @@ int fd_cache_open(struct fd_cache *cache, uint64_t device, const char *path, uin
 			remember(cache, file);
 		return 0;
 	}
-	/* It is still in its place, so the new ctime may be all that shows of a rewrite. */
+	/* The file was not renamed, so the new ctime may be the only sign of a rewrite. */
 	io_discard(&file->fd);
 	drop(cache, 0, id);
 	return open_from_cache(cache, device, id, version, file);
@@ -176,10 +176,7 @@ static bool contains(const GArray *ids, uint64_t id)
 	return false;
 }
 
-/*
- * Lets go of the device's files past the newest HELD_MAX,
- * and of those not in `kept_ids` if that is given.
- */
+/* With NULL `kept_ids`, this only enforces HELD_MAX. */
 void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids)
 {
 	GSList *released = NULL;
@@ -198,7 +195,7 @@ void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArr
 	g_slist_free_full(released, close_cached);
 }
 
-/* On a server, a removed file that is open keeps its folder from being removed. So a copy is held instead. */
+/* On a network file system, an open removed file blocks the rmdir of its folder. So hold a copy instead. */
 static void replace_with_copy(const struct fd_cache *cache, struct export_file *file)
 {
 	int copy = io_create(AT_FDCWD, export_state(cache->export), O_TMPFILE);

@@ -1,7 +1,11 @@
 /*
- * Descriptors that are kept open: for a few seconds after a read, so that a reader still gets its version
- * of a file that was just renamed or replaced, and until MSG_RELEASE for what CHANGE_HOLD removed.
- * Safe from any thread; each call may block on the disk.
+ * Keeps files in the export open, so that clients can go on reading them after they lose their name. There
+ * are two kinds:
+ * - Recent: kept for a few seconds after a read, so that a reader still gets its version of a file that was
+ *   just renamed or replaced.
+ * - Held: removed or replaced by a change with CHANGE_HOLD, and kept for that device until MSG_RELEASE.
+ *
+ * Safe from any thread. Each call may block on the disk.
  */
 #pragma once
 
@@ -10,7 +14,7 @@
 
 #define FD_CACHE_LINGER (5 * SECOND)
 
-enum { HELD_MAX = 1024 }; /* for one device; past that, the oldest is let go */
+enum { HELD_MAX = 1024 }; /* for one device; past that, the oldest is closed */
 
 struct fd_cache;
 
@@ -18,18 +22,21 @@ struct fd_cache *fd_cache_new(struct export *export);
 void fd_cache_free(struct fd_cache *cache);
 
 /*
- * Like export_open_file. `file->attr` has the file's timestamps as they are now, but the version under
- * which its content is known.
+ * Like export_open_file, but also finds recent files and those held for `device`. `file->attr` has the file's
+ * current timestamps, but the version under which the client knows its content.
  */
 int fd_cache_open(struct fd_cache *cache, uint64_t device, const char *path, uint64_t id, uint64_t version,
 		  struct export_file *file);
 
-/* Closes what has not been read lately, and returns whether any is left. */
+/* Closes recent files that have not been read for FD_CACHE_LINGER. Returns whether any are left. */
 bool fd_cache_expire(struct fd_cache *cache);
 
+/* Closes the recent descriptor of one file, so that removing the file frees its space at once. */
 void fd_cache_close_recent(struct fd_cache *cache, uint64_t id);
 
-/* Takes `file->fd`. */
+/* Holds the file for `device` until it is released. Takes ownership of `file->fd`. */
 void fd_cache_hold(struct fd_cache *cache, uint64_t device, const struct export_file *file);
 void fd_cache_release(struct fd_cache *cache, uint64_t device, uint64_t id);
+
+/* Releases the device's files that are not in `kept_ids` (uint64_t), and any past the newest HELD_MAX. */
 void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids);

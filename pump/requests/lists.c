@@ -6,7 +6,7 @@
 #include "pump/base/counters.h"
 #include "pump/watch/scan.h"
 
-#define STEP_TIME (5 * MILLISECOND) /* after which news, and more urgent requests, get their turn */
+#define STEP_TIME (5 * MILLISECOND) /* after which callbacks and other requests get their turn */
 
 enum {
 	BUDGET_MAX = 250 * 1000,
@@ -76,10 +76,14 @@ static uint32_t milliseconds(int64_t time)
 	return CLAMP(time / MILLISECOND, 1, UINT32_MAX);
 }
 
+/* Records the scan. Returns the listing's time-to-live in milliseconds, or 0 if the folder is watched. */
 static uint32_t update_promise(const struct lists *lists, struct folder *folder, const struct attr *self,
 			       const struct folder_scan *scan)
 {
-	/* A change that no event told of stays for the rescan to find, which tells every client. */
+	/*
+	 * Keep an old digest, so that the rescan finds a change that inotify missed, and notifies every
+	 * client.
+	 */
 	if (folder->watch != UNWATCHED) {
 		folder->digest = folder->digest ? folder->digest : scan->digest;
 		return 0;
@@ -122,7 +126,7 @@ static int list_open_folder(struct list_request *request, const struct wanted_fo
 {
 	struct tracker *tracker = request->lists->tracker;
 	struct folder *folder = tracker_promise(tracker, fd, inode, wanted->parent, wanted->path);
-	/* Looked at again, since a change before the watch began raised no event. */
+	/* Stat the folder again: a change just before the watch began raised no event. */
 	struct inode_info self;
 	int error = export_stat(tracker_export(tracker), inode->volume, fd, "", wanted->path, &self);
 	if (error)

@@ -1,4 +1,9 @@
-/* Answers MSG_LIST, for all sessions, on a thread of its own. Its functions belong to the loop's thread. */
+/*
+ * The lister: answers MSG_LIST for all sessions, on one thread of its own. It works in short steps under the
+ * tracker lock, foreground requests first, and pauses a request while its peer's send queue is long.
+ *
+ * Call these functions on the loop's thread.
+ */
 #pragma once
 
 #include "pump/requests/peer.h"
@@ -8,12 +13,15 @@ struct lists;
 
 struct lists *lists_new(struct loop *loop, struct tracker *tracker, const struct estimator *estimator);
 
-/* Every peer must be closed. Waits for the step in hand; loop_drain then frees what is left. */
+/* Close every peer first. Waits for the running step, and loop_drain then frees what is left. */
 void lists_free(struct lists *lists);
 
-/* Returns false if the request is malformed, or the peer has too many in flight. */
+/*
+ * Queues a request, and sets *background from it. Returns false if it is malformed, or the peer has too many
+ * in flight.
+ */
 bool lists_submit(struct lists *lists, struct peer *peer, uint32_t tag, struct reader *body,
 		  bool *background);
 
-/* A peer's queue has got shorter, or a peer has closed. */
+/* Call when a peer's send queue has got shorter, or a peer has closed. */
 void lists_wake(struct lists *lists);

@@ -76,7 +76,9 @@ static void perform(void *context)
 	g_autofree uint8_t *data = g_malloc(CHUNK_SIZE);
 	uint64_t version = 0;
 	ssize_t got = read_chunk(read, data, &version);
-	/* Often it was only renamed, and is still to be had at that version. */
+	/*
+	 * The file changed during the read. Try again: after a mere rename, that version is still readable.
+	 */
 	if (got >= 0 && !version && read->version)
 		got = read_chunk(read, data, &version);
 	GByteArray *reply = tunnel_message(MSG_DATA, read->tag);

@@ -1,4 +1,7 @@
-/* Answers one session's MSG_READ on workers, foreground first. Belongs to the loop's thread. */
+/*
+ * Answers one session's MSG_READ requests. Each reads one chunk on a worker thread, foreground requests
+ * first, and none starts while the peer's send queue is long. Call these functions on the loop's thread.
+ */
 #pragma once
 
 #include "common/base/workers.h"
@@ -10,11 +13,13 @@ struct reads;
 struct reads *reads_new(struct workers *workers, struct export *export, struct fd_cache *fd_cache,
 			struct peer *peer, uint64_t device);
 
-/* Reads that are under way clean up after themselves. */
+/* Drops the queued reads. Those that are running free themselves. */
 void reads_free(struct reads *reads);
 
-/* Returns false if the request is malformed, or too many are in flight. */
+/*
+ * Queues a request, and sets *background from it. Returns false if it is malformed, or too many are queued.
+ */
 bool reads_submit(struct reads *reads, uint32_t tag, struct reader *body, bool *background);
 
-/* The peer's queues have got shorter. */
+/* Call when the peer's send queues have got shorter. */
 void reads_wake(struct reads *reads);

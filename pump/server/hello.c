@@ -21,14 +21,14 @@ int hello_parse(struct reader *body, struct hello *hello)
 		uint64_t id = wire_get_u64(body);
 		if (id == HELLO_FEATURES_MARK) {
 			hello->features = wire_get_u64(body) & FEATURES_KNOWN;
-			return body->failed ? -EBADMSG : 0; /* what follows is a later release's */
+			return body->failed ? -EBADMSG : 0; /* any further fields are from a later release */
 		}
 		g_array_append_val(hello->held, id);
 	}
 	return wire_done(body) ? 0 : -EBADMSG;
 }
 
-/* These carry the cursor 0: a client that is cut off among them has nothing to resume from. */
+/* These carry the cursor 0, so that a client that is cut off among them does not resume. */
 static void send_results(struct peer *peer, const GPtrArray *results)
 {
 	for (guint i = 0; i < results->len;) {

@@ -59,7 +59,7 @@ static int pairing_db_open(const char *state, struct pairing_db *pairing, char *
 	return error;
 }
 
-/* Returns `verdict`, unless the database failed, in which case that cannot be trusted. */
+/* Commits and closes. Returns `outcome`, or the database's error if it has failed. */
 static int pairing_db_close(struct pairing_db *pairing, int outcome, char **why)
 {
 	int error = reserve_db_commit(pairing->lock.folder, pairing->db);
@@ -171,7 +171,7 @@ static int admit(struct db *db, const uint8_t *key, const uint8_t *token, const 
 	if (problem && (!device->paired || device->revoked))
 		return fail(why, -EKEYREJECTED, "%s; " INVITATION_ADVICE,
 			    device->revoked ? "this device has been revoked" : problem);
-	/* Most connections are a known device coming back, and need not wait for the disk. */
+	/* Most connections are a paired device coming back. Skip the write and its sync. */
 	if (problem && now >= device->seen && now - device->seen < HOUR)
 		return 0;
 	if (!device->paired) {

@@ -95,7 +95,7 @@ void pump_free(struct pump *pump)
 	g_free(pump);
 }
 
-/* A crowd of silent connections thus keeps nobody out who gets through the handshake briskly. */
+/* Closes the oldest unadmitted connections, so that idle ones cannot lock out a client that is prompt. */
 static void make_room(struct pump *pump, const char *address)
 {
 	unsigned unadmitted = 0, from_address = 0;

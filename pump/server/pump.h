@@ -1,4 +1,7 @@
-/* A running pump: its services and all its sessions, and the limits on those. On the loop. */
+/*
+ * A running pump: it accepts connections, owns their sessions and the services that they share, and limits
+ * their number. Belongs to the loop's thread.
+ */
 #pragma once
 
 #include "common/tunnel/identity.h"
@@ -6,23 +9,26 @@
 
 enum {
 	DEVICES_MAX = 128,
-	/* Connections that have not yet shown who they are. A further one takes the place of the oldest. */
+	/*
+	 * Connections that have not yet been admitted as a device. Past these limits, the oldest is closed.
+	 */
 	UNADMITTED_MAX = 128,
 	UNADMITTED_MAX_PER_ADDRESS = 32,
 };
 
 struct pump;
 
+/* Opens the export, starts the threads and runs crash recovery, so it blocks. Fails with *why. */
 int pump_new(struct loop *loop, const struct service_settings *settings, struct pump **pump, char **why);
-void pump_free(struct pump *pump); /* once it has made the loop quit, or before it had a session */
+void pump_free(struct pump *pump); /* after it has quit the loop, or before its first session */
 
-/* Takes the listening socket. `identity` outlives the pump. */
+/* Accepts connections on `socket`, and takes ownership of it. `identity` must outlive the pump. */
 void pump_listen(struct pump *pump, int socket, const struct identity *identity);
 
-/* Serves one client on these descriptors, which it takes, and then stops. */
+/* Serves one client on these descriptors, and then stops. Takes ownership of them. */
 void pump_serve_streams(struct pump *pump, int in, int out);
 
-/* Hangs up on everybody, and makes the loop quit when the changes in hand are durable. */
+/* Closes every connection, and quits the loop once the changes under way are durable. */
 void pump_stop(struct pump *pump);
 
 /* Ends the connections of a device that has been revoked. */

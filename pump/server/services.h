@@ -1,4 +1,7 @@
-/* All that the sessions of one pump process share, made and torn down in the right order. */
+/*
+ * The objects and threads that all sessions of one pump process share. This module creates them, and frees
+ * them in the right order. Belongs to the loop's thread.
+ */
 #pragma once
 
 #include "common/base/workers.h"
@@ -13,7 +16,7 @@ struct service_settings {
 	int64_t rescan;
 };
 
-/* Called on the loop. */
+/* Called on the loop when there are new callbacks, when the export is away, and when its volumes change. */
 struct service_events {
 	task_fn callbacks, away, volumes;
 	void *context;
@@ -36,7 +39,7 @@ struct services {
 	bool stopping;
 };
 
-/* Also finishes whatever changes a crash left half done. */
+/* Also finishes the changes that a crash left half done, so it blocks. Fails with *why. */
 int services_new(struct loop *loop, const struct service_settings *settings,
 		 const struct service_events *events, struct services **services, char **why);
 
@@ -45,5 +48,5 @@ void services_free(struct services *services);
 
 struct applier_host services_applier_host(const struct services *services);
 
-/* A file is being read: sees to it that its descriptor is closed in time. */
+/* Call for each read. Starts the timer that closes the descriptors which the fd cache keeps afterwards. */
 void services_note_read(struct services *services);

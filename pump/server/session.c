@@ -11,9 +11,9 @@
 
 #define HELLO_DEADLINE (15 * SECOND)
 #define STREAMS_HELLO_DEADLINE MINUTE
-#define REFUSAL_LINGER                                                                       \
-	SECOND /* for the client to read a refusal: closing first could reset the connection \
-		*/
+
+/* Time for the client to read a refusal. Closing first could reset the connection. */
+#define REFUSAL_LINGER SECOND
 
 enum { EARLY_MAX = 256 * 1024 };
 
@@ -24,7 +24,7 @@ struct session {
 	struct tunnel *tunnel;
 	struct peer *peer;
 	struct timer deadline;
-	unsigned references; /* the tunnel, the admission and the applier */
+	unsigned references; /* from the tunnel, the admission and the applier */
 	enum { AWAITING_HELLO, ADMITTING, SERVING } phase;
 	uint8_t key[PUBLIC_KEY_SIZE];
 	struct hello hello;
@@ -256,7 +256,7 @@ static void on_hello(struct session *session, struct reader *body)
 	} else if (error) {
 		refuse_message(session, MSG_HELLO);
 	} else if (!session->address) {
-		/* Longer than a key, so that no name stands for a paired device. */
+		/* Longer than a key, so that no name can hash to the id of a paired device. */
 		g_autofree char *label =
 			g_strdup_printf("%-*s%s", PUBLIC_KEY_SIZE, "ssh", session->hello.name);
 		admit(session, hash_bytes(label, strlen(label)));

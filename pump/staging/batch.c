@@ -95,7 +95,7 @@ static int seal_chunks(struct batch *batch, const struct batch_slice *slice, int
 	return 0;
 }
 
-/* Every slice is read between two looks at the version, so a part is never a mixture of two. */
+/* The version is checked before and after each slice is read, so a part never mixes two versions. */
 static int seal_slice(struct batch *batch, const struct batch_slice *slice, uint8_t *buffer)
 {
 	const struct order *order = &slice->task->order;

@@ -1,4 +1,7 @@
-/* Orders as the pump works on them, and the batches into which their chunks are sealed. */
+/*
+ * The units of staging work. A task is one order from the client: to stage one part of a file. A batch is the
+ * chunks, from one or more tasks, that are sealed in one job and uploaded in one request.
+ */
 #pragma once
 
 #include "common/proto/staging_protocol.h"
@@ -8,7 +11,7 @@
 struct task {
 	struct order order; /* owns its path */
 	uint8_t key[BLOB_KEY_SIZE];
-	GList link; /* in its target's queue while its data is set */
+	GList link; /* in its destination's queue while link.data is set */
 	unsigned chunks, next_chunk;
 	unsigned slices; /* in batches that are under way */
 	uint8_t outcome; /* enum ticket_outcome */
@@ -19,8 +22,10 @@ struct task {
 struct task *task_new(const struct order *order);
 void task_free(struct task *task);
 
-/* Keeps the first cause of a failure. */
+/* Marks the task as failed. Only the first failure is kept. */
 void task_fail(struct task *task, enum ticket_outcome outcome, int error);
+
+/* Fills in the ticket that answers the task's order. */
 void task_ticket(const struct task *task, struct ticket *ticket);
 
 /* A run of chunks of one task. */
@@ -45,11 +50,16 @@ struct batch {
 struct batch *batch_new(struct export *export);
 void batch_free(struct batch *batch);
 
-/* Adds the task's next chunks while the batch stays within `most` bytes, or is empty. False if it is full. */
+/*
+ * Adds the task's next chunks while the batch stays within `max` bytes. An empty batch always takes one.
+ * Returns false if the batch filled up before the task's last chunk.
+ */
 bool batch_take(struct batch *batch, struct task *task, size_t max);
 
-/* Reads and seals. It blocks, so it is for a worker. A file that fails is left out, and fails alone. */
+/*
+ * Reads and seals the chunks. Blocks, so run it on a worker. A slice that fails does not affect the others.
+ */
 void batch_seal(struct batch *batch);
 
-/* Back on the loop: gives each task the names of its blobs, or its error. */
+/* Call on the loop after batch_seal. Gives each task the names of its blobs, or its error. */
 void batch_report(const struct batch *batch);

@@ -8,7 +8,7 @@
 
 enum { SEALING_MAX = 2, BATCHES_A_SECOND_MIN = 8, ERRNO_MAX = 4095 };
 
-/* A target, with the work for it. Once retired it has no uploader, and lasts until its batches are back. */
+/* One surrogate, and the work for it. Once retired it has no uploader, and is freed after its last batch. */
 struct destination {
 	struct stager *stager;
 	uint64_t lease;
@@ -32,7 +32,7 @@ struct stager {
 	uint64_t last_tag;
 	int64_t yield_until;
 	uint64_t rate;
-	int64_t next_batch_at; /* under that cap */
+	int64_t next_batch_at; /* the earliest time that `rate` allows */
 	GByteArray *tickets;
 	struct timer work;
 };
@@ -59,7 +59,7 @@ static void unqueue(struct stager *stager, struct task *task)
 		g_queue_unlink(&find_destination(stager, task->order.lease)->tasks, &task->link);
 }
 
-/* Answers the order once nothing more will happen to it. */
+/* Queues the task's ticket and frees the task, unless it still has work queued or under way. */
 static void conclude(struct stager *stager, struct task *task)
 {
 	if (task->outcome != TICKET_GOOD)
@@ -114,7 +114,7 @@ static void free_if_idle(struct stager *stager)
 	g_free(stager);
 }
 
-/* Bytes use up time under the cap; a negative number gives it back. */
+/* Delays the next batch by the time that `bytes` take at the rate limit. A negative number is a refund. */
 static void charge(struct stager *stager, int64_t bytes)
 {
 	if (stager->rate)
@@ -242,7 +242,7 @@ static void take_orders(struct stager *stager, struct reader *body)
 	}
 }
 
-/* A cancellation may cross the order's ticket, so an unknown tag is no fault. */
+/* A cancellation may cross the order's ticket on the wire, so an unknown tag is not an error. */
 static void take_cancellations(struct stager *stager, struct reader *body)
 {
 	while (wire_more(body)) {

@@ -1,4 +1,9 @@
-/* The pump's side of staging, for one client session: seals files, uploads them, and sends tickets. */
+/*
+ * The pump's side of staging, for one session. On the client's orders it reads files, seals them into blobs,
+ * uploads those to a surrogate, and sends the client a ticket with each part's key and blob names.
+ *
+ * Belongs to the loop's thread, and never blocks: reading and sealing run on workers.
+ */
 #pragma once
 
 #include "common/base/workers.h"
@@ -10,13 +15,13 @@ struct stager;
 
 struct stager_host {
 	struct loop *loop;
-	/* Best not those that serve reads: a job seals up to 1 MiB. A stager runs two jobs at a time. */
+	/* A job seals up to 1 MiB, so these should not also serve reads. A stager runs two at a time. */
 	struct workers *workers;
-	struct export *export; /* used on workers even after stager_free, so it outlives them */
+	struct export *export; /* must outlive the workers, which use it even after stager_free */
 
 	/*
-	 * Takes the message, as tunnel_send does, and must not free the stager. Tickets go on LANE_NAMES:
-	 * send any CALLBACK that is held back first, so that a ticket never overtakes news of its file.
+	 * Takes ownership of the message, and must not free the stager. Tickets go on LANE_NAMES. Send any
+	 * pending callbacks first, so that a ticket never overtakes a callback about its file.
 	 */
 	void (*send)(void *session, enum lane lane, GByteArray *message);
 	void *session;
@@ -25,11 +30,11 @@ struct stager_host {
 /* Cheap until the first message. Copies `host`. */
 struct stager *stager_new(const struct stager_host *host);
 
-/* `send` is never called again. Jobs on workers clean up after themselves: workers_free, loop_drain. */
+/* `send` is never called again. Running jobs free themselves, by the end of workers_free and loop_drain. */
 void stager_free(struct stager *stager);
 
-/* Takes a message from MSG_STAGING_FIRST to MSG_STAGING_LAST. If it returns false, drop the client. */
+/* Handles a message from MSG_STAGING_FIRST to MSG_STAGING_LAST. If it returns false, drop the client. */
 bool stager_submit(struct stager *stager, uint8_t type, struct reader *body);
 
-/* The session has a foreground READ or LIST, or a change: staging keeps queues short for a while. */
+/* Call on a foreground READ or LIST, or a change. Uploads then keep network queues short for a while. */
 void stager_yield(struct stager *stager);

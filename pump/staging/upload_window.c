@@ -7,7 +7,7 @@
 enum {
 	WINDOW_AT_FIRST = 256 * 1024,
 	WINDOW_MAX = 8 * 1024 * 1024,
-	/* Somebody else may keep the queue long for hours, and staging still has to end. */
+	/* Other traffic may keep the queue long for hours, and staging must still make progress. */
 	WINDOW_MIN_WHILE_YIELDING = 12 * 1024,
 	WINDOW_MIN_OTHERWISE = 64 * 1024,
 };
@@ -17,7 +17,7 @@ struct upload_window upload_window_new(void)
 	return (struct upload_window){.size = WINDOW_AT_FIRST};
 }
 
-/* Bytes in flight and round trip grow in proportion once the link is full, so one step finds the aim. */
+/* On a full link, the round trip is proportional to the bytes in flight, so one step reaches the target. */
 static size_t next_size(const struct upload_window *window, bool yielding)
 {
 	int64_t queue = yielding ? QUEUE_WHILE_YIELDING : QUEUE_OTHERWISE;
@@ -27,7 +27,7 @@ static size_t next_size(const struct upload_window *window, bool yielding)
 	size_t size = window->size;
 	if (ratio < 1)
 		size = (size_t)((double)MIN(size, window->peak) * ratio);
-	else if (size < 3 * window->peak) /* a window that is not used proves nothing */
+	else if (size < 3 * window->peak) /* grow only a window that is being used */
 		size = (size_t)((double)size * ratio);
 	return CLAMP(size, yielding ? WINDOW_MIN_WHILE_YIELDING : WINDOW_MIN_OTHERWISE, WINDOW_MAX);
 }
@@ -43,7 +43,7 @@ void upload_window_observe(struct upload_window *window, const struct http_flow 
 		window->round_start = now;
 	window->min_rtt = window->min_rtt ? MIN(window->min_rtt, flow->round_trip) : flow->round_trip;
 	window->peak = MAX(window->peak, flow->in_flight);
-	/* A change takes a round trip to show, and longer in the kernel's smoothed figure. */
+	/* A new size takes a round trip to show, and longer in the kernel's smoothed estimate. */
 	if (now - window->round_start < MAX(window->min_rtt * 3 / 2, ROUND_MIN))
 		return;
 	window->min_rtt = (window->min_rtt + flow->round_trip) / 2;

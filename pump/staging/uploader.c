@@ -26,7 +26,7 @@ struct batch_upload {
 	struct uploader *uploader;
 	struct batch *batch;
 	uint64_t tag;
-	struct transfer *transfer; /* NULL while it is with the client */
+	struct transfer *transfer; /* NULL while the client relays it */
 	bool held;		   /* waiting for room in the window */
 	unsigned tries;
 };
@@ -81,8 +81,8 @@ static void send_to_client(struct batch_upload *upload)
 }
 
 /*
- * Whatever went wrong, the URL may lead somewhere else from here than from the laptop. So the client
- * tries, and is the one to judge the surrogate.
+ * Any failure leads to relaying, since the URL may reach a different host from here than from the client.
+ * Only the client decides that a surrogate is bad.
  */
 static void start_relaying(struct uploader *uploader, const char *why)
 {
@@ -196,7 +196,7 @@ static void on_probed(void *context, const struct http_reply *reply)
 	uploader->window = upload_window_new();
 }
 
-/* Finds out whether the direct way has opened, without holding up any batch. */
+/* Checks whether the surrogate can be reached directly again, without delaying any batch. */
 static void probe(struct uploader *uploader)
 {
 	static const struct http_events events = {.done = on_probed};

@@ -1,6 +1,7 @@
 /*
- * Brings sealed batches to one surrogate: directly and paced if it can,
- * and otherwise by way of the client.
+ * Uploads sealed batches to one surrogate. It sends them directly over HTTP, paced by upload_window.h. If
+ * that fails, it relays them through the client, and checks now and then whether the direct route works
+ * again. Belongs to the loop's thread, and never blocks.
  */
 #pragma once
 
@@ -11,9 +12,9 @@ struct uploader;
 
 struct uploader_host {
 	struct loop *loop;
-	const int64_t *yield_until; /* the user counts as active until then */
+	const int64_t *yield_until; /* until then, uploads yield to the user's requests */
 	void (*send)(void *context, enum lane lane, GByteArray *message);
-	/* Once for each batch. It may start other uploads, and must not free the uploader. */
+	/* Called once for each batch. It may start other uploads, but must not free the uploader. */
 	void (*done)(void *context, struct batch *batch, int error);
 	void *context;
 };
@@ -29,8 +30,8 @@ struct upload_limits {
 };
 struct upload_limits uploader_limits(const struct uploader *uploader);
 
-/* `tag` is never used twice in a session. `done` is not called from inside. */
+/* `tag` must be unique in the session. `done` is never called before this returns. */
 void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag);
 
-/* The client's answer for a relayed batch. False if that is not one of this uploader's. */
+/* Handles the client's answer for a relayed batch. Returns false if the batch is not this uploader's. */
 bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error);

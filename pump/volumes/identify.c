@@ -16,7 +16,7 @@
 
 enum {
 	REMOTE = 1,	   /* it can change without this kernel's knowledge */
-	RENUMBERS = 2,	   /* inode numbers do not last */
+	RENUMBERS = 2,	   /* a file's inode number can change */
 	LASTING_FSID = 4,  /* f_fsid comes from a UUID; elsewhere it is the device number, or 0 */
 	KNOWN_BY_PATH = 8, /* a new mount at the same place takes over from the last one */
 };
@@ -61,7 +61,7 @@ static struct file_system file_system_of(uint32_t magic)
 	return (struct file_system){.magic = magic};
 }
 
-/* udev knows the UUID or serial number of every disk, and anybody may look. */
+/* udev keeps a link for the UUID or serial number of every disk, and any user may read those. */
 static uint64_t uuid_from_udev(const struct statx *status)
 {
 	g_autoptr(GDir) links = status->stx_dev_major ? g_dir_open(UUID_LINKS, 0, NULL) : NULL;
@@ -115,7 +115,10 @@ int identify_volume(int folder, const struct statx *status, struct volume_facts 
 		traits->target_max = fs_stat.f_bsize - 1;
 	if (type.magic == OVERLAYFS_SUPER_MAGIC && !overlay_handle_hash(folder, "", &(bool){false}))
 		traits->flags |= VOLUME_PATH_IDS;
-	/* mkfs gives the top folder whole seconds too, but inodes with room for a birth time hold more. */
+	/*
+	 * Detect a file system that keeps only whole seconds. A ctime without nanoseconds is not proof, since
+	 * mkfs gives the top folder one too. But inodes with room for a birth time also hold nanoseconds.
+	 */
 	if (!facts->needs_probe && !has_birth_times && !status->stx_ctime.tv_nsec)
 		traits->time_step = SECOND;
 	traits->flags |= (facts->keeps_inodes ? 0 : VOLUME_PATH_IDS | VOLUME_WEAK_VERSIONS) |

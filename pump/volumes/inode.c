@@ -51,8 +51,8 @@ static bool is_in_layers(const struct mounted_volume *volume, const char *folder
 }
 
 /*
- * Copying a file up changes its birth time, and a folder's inode number can change at any time. The names of
- * a lower file with several links part when one is written to, so each of those counts as a file of its own.
+ * On overlayfs, a copy-up changes a file's birth time, and a folder's inode number can change at any time.
+ * Writing to a lower file with several hard links breaks the links, so each of its names gets its own id.
  */
 static uint64_t overlay_id(const struct mounted_volume *volume, int folder, const char *name,
 			   const char *path, const struct statx *status)
@@ -74,16 +74,17 @@ static uint64_t id_of(const struct mounted_volume *volume, int folder, const cha
 		return path_id(path, status->stx_mode);
 	if (volume->is_overlay)
 		return overlay_id(volume, folder, name, path, status);
-	/* A single file that is mounted here has an inode number of some other file system. */
+	/* A file that is bind-mounted here has an inode number of another file system. */
 	if (inode_device(status) != volume->device)
 		return path_id(path, status->stx_mode);
-	/* With no birth time, the generation in the handle tells the users of an inode number apart. */
+	/* With no birth time, the generation in the handle shows when an inode number is reused. */
 	bool needs_handle = !(status->stx_mask & STATX_BTIME) && volume->local;
 	return hash_inode(volume->key, status,
 			  needs_handle ? file_handle_hash(folder, name)
 				       : (uint64_t)nanoseconds(status->stx_btime));
 }
 
+/* Whether the timestamps are so coarse and so recent that another write might leave them unchanged. */
 static bool is_unsettled(const struct statx *status)
 {
 	if (!S_ISREG(status->stx_mode) || status->stx_ctime.tv_nsec || status->stx_mtime.tv_nsec)
@@ -124,14 +125,14 @@ struct attr inode_placeholder(const char *path)
 	return attr;
 }
 
-/* For the pump's own files, a client can tell from the mode whether they may be written. */
+/* If the pump's user owns the file, a client can tell from the mode whether it may be written. */
 static uint8_t access_flags(const struct mounted_volume *volume, int folder, const char *name,
 			    const struct statx *status)
 {
 	static _Thread_local uid_t user;
 	user = user ? user : geteuid();
 	bool own = status->stx_uid == user;
-	/* FUSE and SMB show owners that need not be those that the server goes by. */
+	/* The owner that FUSE or SMB shows may not be the one that the server checks. */
 	uint8_t flags = own || !(volume->local || volume->keeps_inodes) ? 0 : ATTR_FOREIGN;
 	if (!S_ISREG(status->stx_mode) && !S_ISDIR(status->stx_mode))
 		return flags;
@@ -164,7 +165,7 @@ struct attr inode_describe(const struct mounted_volume *volume, int folder, cons
 
 void inode_wait_for_tick(int64_t ctime)
 {
-	/* File systems stamp with the coarse clock. A ctime far ahead of it comes from another machine's. */
+	/* File systems use the coarse clock. A ctime far ahead of it comes from another machine's clock. */
 	for (int naps = 0; naps < 25; naps++) {
 		struct timespec coarse, nap = {.tv_nsec = MILLISECOND};
 		clock_gettime(CLOCK_REALTIME_COARSE, &coarse);

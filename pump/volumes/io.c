@@ -53,7 +53,7 @@ static void free_copied_call(void *context, ssize_t result)
 	g_free(call->buffer);
 }
 
-/* The helper gets a copy of all that the call points to, since it may outlive the caller's memory. */
+/* The helper thread gets a deep copy of the call, since it may still run after the caller has returned. */
 static ssize_t run_watched(struct watchdog *watchdog, const struct syscall *call, int fd_on_mount,
 			   enum call_progress *progress)
 {
@@ -98,7 +98,7 @@ static int close_watched(struct watchdog *watchdog, int fd)
 		set_watchdog(fd, NULL);
 		return close(fd);
 	}
-	/* Closing a written file can take long, and the watchdog needs another descriptor meanwhile. */
+	/* Closing a written file can be slow. The watchdog needs a second descriptor to check the mount. */
 	int spare = flags & O_ACCMODE ? io_reopen(fd, O_PATH) : -1;
 	set_watchdog(fd, NULL);
 	enum call_progress progress;

@@ -1,9 +1,10 @@
 /*
- * The system calls that the pump makes in the export. Each returns a negative errno on failure.
+ * Wrappers for every system call that the pump makes in the export, so that a dead server cannot hang it.
+ * Each may block, is safe from any thread, and returns a negative errno on failure.
  *
- * A descriptor on a network or FUSE mount inside the export belongs to that mount's watchdog, as does every
- * descriptor opened through it. Calls on those fail with -VOLUME_UNAVAILABLE rather than hang, and one that
- * changes something may then still take effect later. All other calls go straight to the kernel.
+ * A descriptor on a network or FUSE mount inside the export is tied to that mount's watchdog (watchdog.h), as
+ * is every descriptor opened through it. Calls on those fail with -VOLUME_UNAVAILABLE instead of hanging. A
+ * call that failed so may still take effect later. All other calls go straight to the kernel.
  */
 #pragma once
 
@@ -14,16 +15,18 @@
 
 #include "pump/volumes/watchdog.h"
 
-/* Declares a descriptor from this file that is closed when it goes out of scope, unless it is negative. */
+/* Declares a descriptor that is closed with io_close when it goes out of scope, unless it is negative. */
 #define auto_io __attribute__((cleanup(io_discard))) int
 int io_close(int *fd); /* sets *fd to -1 */
+
+/* Like io_close, but ignores the error. */
 void io_discard(int *fd);
 
 /* None of these follows a symlink in `name`, and all set O_CLOEXEC. `name` is one component. */
 int io_open(int folder, const char *name, int flags);
 int io_create(int folder, const char *name, int flags); /* with mode 0600 */
 
-/* For reading, without blocking on a FIFO, and without touching the atime where that is allowed. */
+/* Opens read-only. Does not block on a FIFO, and leaves the atime alone where that is allowed. */
 int io_open_to_read(int folder, const char *name, int flags);
 
 /* Opens the mount point at `path` with O_PATH. `watchdog` is NULL for a local mount. */
@@ -36,13 +39,15 @@ struct watchdog *io_watchdog(int fd); /* or NULL */
 /* How many of this thread's calls have failed with -VOLUME_UNAVAILABLE. */
 unsigned io_outages(void);
 
-/* With "" it looks at `folder` itself, and past any attribute cache. A missing birth time is 0. */
+/* With "" it stats `folder` itself, bypassing any attribute cache. A missing birth time is 0. */
 int io_stat(int folder, const char *name, struct statx *status);
 int io_statfs(int fd, struct statfs *fs_stat);
 int io_access(int folder, const char *name, int mode); /* "" as for io_stat */
 ssize_t io_readlink(int folder, const char *name, char *into, size_t size);
 
-/* Calls `visit` for each name in the folder but "." and "..". Stops at, and returns, a result other than 0.
+/*
+ * Calls `visit` for each name in the folder except "." and "..". If `visit` returns anything but 0, this
+ * stops and returns that.
  */
 int io_each_name(int folder, int (*visit)(void *context, const char *name), void *context);
 
@@ -53,7 +58,7 @@ int io_seek(int fd, uint64_t offset);
 int io_allocate(int fd, int mode, uint64_t offset, uint64_t size);
 int io_sync(int fd);
 
-/* These take O_PATH descriptors too. With NULL, the times become the present. */
+/* These accept O_PATH descriptors too. With NULL `times`, io_set_times uses the current time. */
 int io_chmod(int fd, mode_t mode);
 int io_chown(int fd, uid_t user, gid_t group);
 int io_set_times(int fd, const struct timespec *times);
@@ -68,7 +73,7 @@ int io_link(int from, const char *name, int to, const char *new_name); /* "" as 
 int io_rename(int from, const char *name, int to, const char *new_name, unsigned flags);
 int io_remove(int folder, const char *name, bool is_folder);
 
-/* A name for a descriptor, for calls that take only paths. */
+/* A descriptor's path under /proc/self/fd, for system calls that take only paths. */
 struct fd_path {
 	char text[32];
 };

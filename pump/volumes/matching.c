@@ -10,7 +10,7 @@ struct candidate {
 	bool taken;
 };
 
-/* The same as the first release stored. */
+/* Identifies the exported folder. It must give the same number as the first release stored. */
 static uint64_t fingerprint_of(const struct volume_facts *facts, const struct statx *status)
 {
 	g_autofree char *text =
@@ -25,7 +25,10 @@ static int stop_at_first(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *
 	return 1;
 }
 
-/* A disk that is mounted further down than the last one takes over. One further up was hidden by it. */
+/*
+ * Whether the export's disk has been unmounted. A different disk with a longer mount point was mounted over
+ * the old one, and takes over. One with a shorter mount point is what the old one had been hiding.
+ */
 static bool root_disk_is_absent(const struct volume_record *record, const struct observed_volume *seen,
 				uint64_t fingerprint)
 {
@@ -60,7 +63,7 @@ int match_root(struct volume_set *set, const struct mount_entry *mount, int fd, 
 	return 0;
 }
 
-/* That of the nearest mount inside the export, at or above `path`, that can hang; or NULL. */
+/* Returns the watchdog of the nearest mount at or above `path`, inside the export, that can hang; or NULL. */
 static struct watchdog *watchdog_over(const GPtrArray *table, const char *path)
 {
 	for (guint i = table->len - 1; i > 0; i--) {
@@ -158,6 +161,7 @@ static void pair_up(struct volume_set *set, GPtrArray *unmatched, GArray *candid
 	}
 }
 
+/* Whether `path` lies at or below the mount point of a volume that is away. */
 static bool is_reserved(const GPtrArray *away, const char *path)
 {
 	for (guint i = 0; i < away->len; i++)

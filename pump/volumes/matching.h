@@ -1,11 +1,14 @@
-/* Decides which known volume each mount in the mount table is, and so which are away. */
+/*
+ * Matches the mounts in the kernel's mount table to the known volumes. A mount that matches none becomes a
+ * new volume, and a volume that no mount matches is away. All functions may block on the disk.
+ */
 #pragma once
 
 #include "pump/volumes/volume_set.h"
 
 /*
- * Takes the open folder at the export's path for its root, or fails as volume_manager_enter_root does.
- * `mount` is the one that it lies on.
+ * Accepts the open folder at the export's path as the export's root, or fails as volume_manager_enter_root
+ * does. `mount` is the mount that holds the folder.
  */
 int match_root(struct volume_set *set, const struct mount_entry *mount, int fd, const struct statx *status);
 

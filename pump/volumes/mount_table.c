@@ -82,7 +82,7 @@ static GPtrArray *read_lines(const char *export_path)
 	return lines;
 }
 
-/* The mount in which a walk to `path` ends, among those mounted on `above`, or on none of the lines. */
+/* The next mount that a lookup of `path` enters after `above`. With NULL, the first one that it enters. */
 static struct mount_line *next_on_the_way(const GPtrArray *lines, GHashTable *ids,
 					  const struct mount_line *above, const char *path)
 {

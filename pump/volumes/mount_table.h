@@ -1,4 +1,7 @@
-/* The mounts that an export lies on or holds, from /proc/self/mountinfo. Reading it touches none of them. */
+/*
+ * Parses /proc/self/mountinfo for the mount that holds an export and the mounts inside it. It never touches
+ * the mounts themselves, so a dead server cannot block it.
+ */
 #pragma once
 
 #include <glib.h>
@@ -8,7 +11,7 @@
 struct mount_entry {
 	uint64_t id, device;
 	char *point;	  /* where it is mounted */
-	const char *path; /* the same inside the export; "" for the mount that the export lies on */
+	const char *path; /* relative to the export; "" for the mount that holds the export */
 	char *root;	  /* the folder of its file system that it shows */
 	char *type, *source;
 	char *options; /* of the file system, escaped as the kernel prints them */
@@ -16,23 +19,25 @@ struct mount_entry {
 };
 
 /*
- * Returns struct mount_entry, sorted by path and without those that another mount hides. The first is the
- * one that the export lies on; it has empty strings if the kernel does not list that, as in a chroot.
+ * Returns an array of struct mount_entry, sorted by path and without mounts that another one hides. The
+ * caller unrefs it. The first entry is the mount that holds the export. Its strings are empty if the kernel
+ * does not list that mount, as in a chroot.
  */
 GPtrArray *mount_table_read(const char *export_path);
 
 /* Returns a descriptor that polls as POLLPRI once after each change of the table, or -1. */
 int mount_table_open(void);
 
-/* Whether a server or a FUSE daemon has to answer calls to it. */
+/* Whether calls to this mount depend on a server or a FUSE daemon. */
 bool mount_entry_can_hang(const struct mount_entry *entry);
 
 /*
- * For an overlay: where `folder`, which lies at or below its mount point, is in the upper layer; and in the
- * lower layers, joined by colons. The second is NULL too if the overlay can rename those layers' folders.
+ * For overlayfs, these map `folder`, at or below the mount point, to its path in the upper layer, and to its
+ * paths in the lower layers joined by colons. The caller frees the result. It is NULL for other file systems.
+ * The second is also NULL if the overlay can rename lower folders (redirect_dir).
  */
 char *mount_entry_upper_folder(const struct mount_entry *entry, const char *folder);
 char *mount_entry_lower_folders(const struct mount_entry *entry, const char *folder);
 
-/* What is left of `path` below `folder`: "" if they are the same, and NULL if it lies elsewhere. */
+/* Returns `path` relative to `folder`: "" if they are the same, and NULL if it lies outside. */
 const char *path_below(const char *path, const char *folder);

@@ -23,7 +23,7 @@ static uint32_t flag_if_failed(int folder, const char *name, int error, uint32_t
 	return error && !is_transient(error) ? flag : 0;
 }
 
-/* It gets a byte, because some file systems make an empty file only after close has returned. */
+/* Writes one byte, because some file systems create an empty file only after close has returned. */
 static int create_file(int folder, const char *name)
 {
 	int fd = io_create(folder, name, O_CREAT | O_EXCL);
@@ -66,7 +66,7 @@ static void probe_modes(int folder, int file, struct volume_traits *found)
 	found->folder_mode = above.stx_mode & ALLPERMS;
 }
 
-/* The last nanosecond of an odd second shows how much is cut off. */
+/* Sets the mtime to the last nanosecond of an odd second. What is rounded off gives the precision. */
 static int64_t probe_time_step(int file)
 {
 	const struct timespec set = {.tv_sec = 1600000001, .tv_nsec = SECOND - 1};

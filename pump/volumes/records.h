@@ -1,6 +1,7 @@
 /*
- * What the pump remembers of each volume, one file for each in a folder of its state. Every pump of the
- * export shares them, and a file is replaced whole, so they need no lock.
+ * Stores what the pump remembers about each volume, one file for each, in the state folder. All pumps of an
+ * export share these files. Each is replaced atomically, so they need no lock. The functions block on the
+ * disk.
  */
 #pragma once
 
@@ -8,13 +9,13 @@
 
 /* Stored as numbers. */
 enum volume_kind {
-	KIND_ROOT, /* the one that the export lies on */
+	KIND_ROOT, /* holds the export's root */
 	KIND_MOUNT,
-	KIND_SUBVOLUME, /* comes and goes like a folder, and so is never away */
+	KIND_SUBVOLUME, /* is created and deleted like a folder, so it is never away */
 };
 
 struct volume_record {
-	uint64_t key, version_key; /* see struct volume */
+	uint64_t key, version_key; /* see struct mounted_volume */
 	enum volume_kind kind;
 	char *export_path;
 	char *path; /* inside the export */
@@ -28,20 +29,24 @@ struct volume_record {
 	uint64_t fingerprint; /* of the exported folder */
 };
 
+/* Frees the record's strings. */
 void record_clear(struct volume_record *record);
 
 /* Appends the record as it is stored. */
 void record_put(GByteArray *out, const struct volume_record *record);
 
-/* `export_state` is the folder in the pump's state that is about one export. */
+/* In all of these, `export_state` is the export's own folder inside the pump's state folder. */
 int record_save(const char *export_state, const struct volume_record *record);
 int record_remove(const char *export_state, uint64_t key);
 bool record_exists(const char *export_state, uint64_t key);
 
-/* Fails with -EPROTONOSUPPORT if a newer pump wrote it, or with -EUCLEAN. */
+/* Fails with -EPROTONOSUPPORT if a newer pump wrote it, or with -EUCLEAN if it is unreadable. */
 int record_load(const char *export_state, uint64_t key, struct volume_record *record);
 
 GArray *records_list(const char *export_state); /* the keys, as uint64_t */
 
-/* The fingerprint that the first release stored, or 0; or -EPROTONOSUPPORT in *error. */
+/*
+ * Returns the fingerprint of the export's root that the first release stored, or 0. Sets *error to
+ * -EPROTONOSUPPORT if that file has a newer format.
+ */
 uint64_t records_old_fingerprint(const char *export_state, int *error);

@@ -1,4 +1,7 @@
-/* A system call as a value, so that io.c can make it on this thread or on a watchdog's. */
+/*
+ * A system call and its arguments as a struct, so that io.c can make it either on the calling thread or on a
+ * watchdog's helper thread. The order of the kinds matters: io.c tests for the ranges noted below.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -35,7 +38,7 @@ enum syscall_kind {
 	CALL_CLOSE,
 };
 
-/* The arguments, as far as each kind has them. */
+/* The arguments. Each kind uses only some of them. */
 struct syscall {
 	enum syscall_kind kind;
 	int fd;

@@ -1,13 +1,16 @@
-/* What the pump needs to know of a volume while it looks at files there. It is copied by value. */
+/*
+ * A volume is one file system, or one btrfs subvolume, inside an export. This struct is what the pump needs
+ * to know about it to compute the attributes of its files. It owns no memory, and is copied by value.
+ */
 #pragma once
 
 #include "common/proto/volume_info.h"
 
 struct mounted_volume {
-	uint64_t key;	      /* goes into its files' ids, and outlasts a reboot; 0 for the export's own */
-	uint64_t version_key; /* goes into their versions */
-	uint64_t mount_key;   /* the key of the mount that holds it, which for a mount is its own */
-	uint64_t device;      /* st_dev, which holds only while it is mounted */
+	uint64_t key;	      /* hashed into file ids; survives a reboot; 0 for the root volume */
+	uint64_t version_key; /* hashed into file versions */
+	uint64_t mount_key;   /* the key of the mount that holds a subvolume; otherwise `key` */
+	uint64_t device;      /* st_dev; valid only while it is mounted */
 	uint32_t flags;	      /* VOLUME_ flags */
 	bool local;	      /* every change passes through this kernel, so inotify reports it */
 	bool keeps_inodes;    /* a file keeps its inode number */

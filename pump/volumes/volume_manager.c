@@ -201,7 +201,9 @@ void volume_manager_note_removal(struct volume_manager *volumes, const char *pat
 	pthread_mutex_unlock(&volumes->lock);
 }
 
-/* It is identified each time, because btrfs hands out device numbers again with no change of the mounts. */
+/*
+ * Identifies the subvolume on every call, because btrfs reuses device numbers while the mounts stay the same.
+ */
 int volume_manager_enter_subvolume(struct volume_manager *volumes, int fd, const char *path,
 				   const struct statx *status, struct mounted_volume *volume)
 {

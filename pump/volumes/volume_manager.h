@@ -1,8 +1,12 @@
 /*
- * The volumes of an export: which are known, where each is mounted, and whether it is there.
+ * Keeps track of an export's volumes while the pump runs: which are known, where each is mounted, and whether
+ * it is present.
  *
- * A known mount that is gone is away. Its place in the export stays reserved until it is back, or until
- * `stagefs-pump forget` removes its record. Safe from any thread; all but volume_manager_table may block.
+ * A known mount that has disappeared is "away". Its path in the export stays reserved until it is back, or
+ * until `stagefs-pump forget` removes its record. Clients therefore see an outage, and not deleted files.
+ *
+ * Safe from any thread. The functions may block on the disk, except volume_manager_table, which the event
+ * loop calls.
  */
 #pragma once
 
@@ -12,9 +16,9 @@
 struct volume_manager;
 
 struct volume_manager_settings {
-	const char *export_path, *export_state; /* both outlive the volumes */
+	const char *export_path, *export_state; /* both must outlive the manager */
 	bool read_only;
-	task_fn changed; /* called on any thread when volume_manager_table has a new answer */
+	task_fn changed; /* called on any thread when volume_manager_table changes */
 	void *context;
 };
 
@@ -24,9 +28,9 @@ int volume_manager_new(const struct volume_manager_settings *settings, struct vo
 void volume_manager_free(struct volume_manager *volumes);
 
 /*
- * Call this before each walk, with the folder that is at the export's path now. It takes in any change of
- * the mount table. Fails with -ENODEV if the export's disk is not the one there, or with -ENOMEDIUM if an
- * empty folder has taken the export's place.
+ * Call this before each path lookup, with the folder that is at the export's path now. It picks up any change
+ * of the mount table, and sets *volume to the root's. Fails with -ENODEV if the export's disk is not mounted
+ * there, or with -ENOMEDIUM if an empty folder has replaced the export.
  */
 int volume_manager_enter_root(struct volume_manager *volumes, int fd, const struct statx *status,
 			      struct mounted_volume *volume);
@@ -50,25 +54,32 @@ void volume_manager_note_top(struct volume_manager *volumes, const char *path, c
 void volume_manager_each_absent(struct volume_manager *volumes, const char *path,
 				int (*visit)(void *context, const char *name), void *context);
 
-/* The open folder at `path` has another device than *volume, which holds it. Sets *volume to its own. */
+/*
+ * Call when the open folder at `path` has a different st_dev from *volume, its parent's volume. Registers it
+ * as a subvolume, and sets *volume to that.
+ */
 int volume_manager_enter_subvolume(struct volume_manager *volumes, int fd, const char *path,
 				   const struct statx *status, struct mounted_volume *volume);
 
-/* A folder has been removed. If it was a subvolume, that is forgotten. */
+/* Call when a folder has been removed. If it was a subvolume, its record is removed too. */
 void volume_manager_note_removal(struct volume_manager *volumes, const char *path);
 
-/* Has the next volume_manager_enter_root look at the mounts again; `path`, unless NULL, is one that seems
- * wrong. */
+/*
+ * Makes the next volume_manager_enter_root read the mount table again. If `path` is not NULL, the mount there
+ * is examined again even if its entry is unchanged.
+ */
 void volume_manager_invalidate(struct volume_manager *volumes, const char *path);
 
 /*
- * Has the next volume_manager_enter_root find out whether mounts answer again, or have been forgotten. Call
- * it every second while volume_manager_any_absent, and now and then otherwise.
+ * Makes the next volume_manager_enter_root check whether failed mounts answer again, or have been forgotten.
+ * Call it every second while volume_manager_any_absent, and occasionally otherwise.
  */
 void volume_manager_retry(struct volume_manager *volumes);
+
+/* Whether any mount is away or not answering. */
 bool volume_manager_any_absent(struct volume_manager *volumes);
 
-/* Goes up whenever the root is another folder, or a mount has come, gone or moved. */
+/* A counter that increases when the root is replaced, or a mount appears, disappears or moves. */
 unsigned volume_manager_generation(struct volume_manager *volumes);
 
 /* The body of MSG_VOLUMES. The caller unrefs it. */

@@ -47,8 +47,9 @@ static struct known_volume *insert(struct volume_set *set, const struct volume_r
 }
 
 /*
- * The first release put the device number, less the root's, into every version. Keeping that number keeps
- * the versions that laptops hold, and by those they recognise their files under the new ids.
+ * The first release hashed the device number, minus the root's, into every version. For an export that it has
+ * served, keep doing so. The versions that clients hold then stay valid, and clients use them to recognise
+ * their files under the new ids.
  */
 struct known_volume *volume_set_add(struct volume_set *set, enum volume_kind kind, uint64_t key,
 				    uint64_t device)
@@ -121,7 +122,7 @@ uint64_t mount_hash(const struct mount_entry *mount)
 	return hash_numbers(mount->id, mount->device, source_hash(mount), mount->read_only);
 }
 
-/* A server is probed once. A disk is probed at each mount, as its device name says nothing about it. */
+/* A server is probed once. A disk is probed at each mount, since device names are reused. */
 static void add_probed_traits(const struct volume_set *set, struct known_volume *volume,
 			      const struct observed_volume *seen, struct volume_traits *traits)
 {

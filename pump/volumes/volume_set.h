@@ -1,4 +1,10 @@
-/* The set of known volumes: their records, and what holds of each only while it is mounted. Has no lock. */
+/*
+ * The in-memory set of an export's known volumes. Each has its stored record (records.h), and the state that
+ * is valid only while it is mounted.
+ *
+ * The set has no lock of its own: in a running pump, volume_manager.h owns and guards it. Loading, saving and
+ * updating may block on the disk.
+ */
 #pragma once
 
 #include "pump/volumes/inode.h"
@@ -9,13 +15,13 @@ struct known_volume {
 	struct volume_record record;
 	GByteArray *saved; /* the record as it is on disk, or NULL */
 	enum volume_state state, logged_state;
-	bool needs_recheck;  /* it has to be looked at again, though its mount is the same */
-	bool is_placeholder; /* a mount that could never be looked at; it is not saved */
-	int error;	     /* why not */
+	bool needs_recheck;  /* stat it again, even if its mount table entry is unchanged */
+	bool is_placeholder; /* a mount that could never be examined; it is not saved */
+	int error;	     /* why a placeholder could not be examined */
 
 	struct mounted_volume volume;
 	uint64_t ino;	/* of its top folder */
-	uint64_t mount; /* a hash of the mount table's entry when it was last looked at, or 0 */
+	uint64_t mount; /* mount_hash when it was last examined, or 0 */
 	struct watchdog *watchdog;
 };
 
@@ -29,6 +35,7 @@ struct volume_set {
 	GHashTable *by_key;
 };
 
+/* The caller first fills in the fields above `all`. */
 void volume_set_init(struct volume_set *set);
 void volume_set_clear(struct volume_set *set);
 
@@ -39,10 +46,13 @@ struct known_volume *volume_set_add(struct volume_set *set, enum volume_kind kin
 				    uint64_t device);
 void volume_set_drop(struct volume_set *set, struct known_volume *volume); /* leaves its record on disk */
 
-/* Takes in the records that other pumps have added, and drops absent volumes whose record has gone. */
+/*
+ * Loads the records that other pumps have added, and drops absent volumes whose record has been removed.
+ * Fails with -EPROTONOSUPPORT if a newer pump wrote one.
+ */
 int volume_set_load(struct volume_set *set);
 
-/* Saves the record if it has changed. If that fails, it lives on in memory. */
+/* Saves the record if it has changed. If that fails, the volume is still kept in memory. */
 void volume_set_save(const struct volume_set *set, struct known_volume *volume);
 
 /* A volume's top folder, open, and what was found out about it. */
@@ -54,7 +64,7 @@ struct observed_volume {
 	struct volume_facts facts;
 };
 
-/* The volume is present, as seen. Probes it if need be, and saves it. */
+/* Marks the volume as present and updates it from `seen`. Probes it if necessary, and saves it. */
 void volume_set_update(const struct volume_set *set, struct known_volume *volume,
 		       const struct observed_volume *seen);
 
@@ -63,5 +73,5 @@ void known_volume_set_path(struct known_volume *volume, const char *path);
 /* Differs for each mount, and after it is remounted read-only or writable. */
 uint64_t mount_hash(const struct mount_entry *mount);
 
-/* The body of MSG_VOLUMES. */
+/* Returns the body of MSG_VOLUMES. The caller unrefs it. */
 GBytes *volume_set_encode(const struct volume_set *set);

@@ -8,13 +8,13 @@
 #include "common/base/clock.h"
 #include "common/proto/protocol.h"
 
-/* Waits are counted in ticks, so that time in which this process was stopped is not held against a mount. */
+/* Waits are counted in ticks, so that time in which this process was stopped does not count as a timeout. */
 #define TICK (100 * MILLISECOND)
 #define HELPER_IDLE_TIME (5 * SECOND)
 #define FAILURE_MEMORY (10 * MINUTE)
 
 enum {
-	TIMEOUT_TICKS = 10, /* for a call, and then for a statfs that shows the mount to be alive */
+	TIMEOUT_TICKS = 10, /* to wait for a call, and then for a statfs that checks the mount */
 	ROUNDS_MAX = 10,    /* of such waits, for one call */
 	FLUSH_ROUNDS_MAX = 150,
 	DOUBLINGS_MAX = 6,
@@ -25,7 +25,7 @@ struct watchdog {
 	uint64_t mount_id, device;
 	bool failed;
 	unsigned abandoned_calls;
-	unsigned doublings; /* of the patience, so that a mount that is only slow gets its work done */
+	unsigned doublings; /* of the timeout, so that a mount that is merely slow can finish */
 	int64_t missed_at;
 	GArray *to_close;
 };
@@ -69,7 +69,7 @@ static bool says_server_is_gone(ssize_t result)
 	return result == -ENOTCONN || result == -ECONNABORTED || result == -EHOSTDOWN;
 }
 
-/* The last call to return closes the descriptors, and counts as under way until it has. */
+/* The last abandoned call to return closes the deferred descriptors, and counts as running until it has. */
 static void finish_abandoned_job(struct watchdog_job *job)
 {
 	struct watchdog *watchdog = job->watchdog;
@@ -162,7 +162,7 @@ static ssize_t ask_for_statfs(void *fd)
 	return fstatfs(GPOINTER_TO_INT(fd), &fs_stat);
 }
 
-/* With no descriptor to ask through, this only waits once more. */
+/* Checks with statfs whether the mount still answers. With no descriptor for that, it only waits again. */
 static bool is_alive(struct watchdog_job *slow)
 {
 	if (slow->call.fd < 0 || slow->watchdog->failed)

@@ -1,4 +1,7 @@
-/* How long a listing may be trusted where the pump cannot watch for changes. Pure functions. */
+/*
+ * Estimates a time-to-live for the listing of a folder that inotify cannot watch, from how recently the
+ * folder has changed. Pure functions, with the clock passed in.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -23,7 +26,7 @@ struct estimator {
 	int64_t ttl;
 	double alpha, rho;
 	unsigned k;
-	int64_t min, max; /* bound all but the static one */
+	int64_t min, max; /* limits for all kinds but the static one */
 };
 
 extern const struct estimator estimator_defaults;
@@ -36,8 +39,8 @@ struct change_times {
 };
 
 /*
- * Records a look at the folder. `newest` is the latest timestamp in it; since that may come from another
- * machine's clock, it dates a change only within the time since the last look.
+ * Records a scan of the folder. `newest` is the latest timestamp in it. That may come from another machine's
+ * clock, so it is clamped to the time since the previous scan.
  */
 void change_times_note(struct change_times *history, bool changed, int64_t newest, int64_t now);
 

@@ -175,7 +175,9 @@ static void look_at_folder(struct tracker *tracker, int watch, struct touched_fo
 		touched->self = inode.attr;
 }
 
-/* A folder that is lost at first may be found once the rename of one above it has been seen. */
+/*
+ * Returns whether any folder was not at its path. A second pass may find it, once a parent's rename is known.
+ */
 static bool look(struct events *events)
 {
 	bool any_lost = false;
@@ -189,7 +191,7 @@ static bool look(struct events *events)
 	return any_lost;
 }
 
-/* New names go first, so that a client sees a file move, and not vanish and then appear. */
+/* New names are reported first, so that a client sees a rename, and not a removal and then a creation. */
 enum notify_order { ARRIVED, PRESENT, GONE, FOLDERS };
 
 static enum notify_order pass_of(const struct touched_name *touched)
@@ -250,7 +252,7 @@ void events_report(struct events *events)
 {
 	tracker_lock(events->tracker);
 	events_gather(events);
-	/* A name can go while it is being looked at. The event that says where it went is queued by then. */
+	/* A file can be renamed while we stat it. The event with its new name is queued by then. */
 	for (int looks = 1;; looks++) {
 		bool any_lost = look(events);
 		if (looks == LOOKS_MAX || !(events_gather(events) || any_lost))

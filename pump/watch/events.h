@@ -1,4 +1,7 @@
-/* Turns inotify's events into news. An event only says "look at this again", so many merge into one. */
+/*
+ * Turns inotify events into callbacks. An event only marks a name to be examined again, so many events for
+ * one name merge into one callback. Belongs to the watcher's thread.
+ */
 #pragma once
 
 #include "pump/watch/tracker.h"
@@ -8,8 +11,8 @@ struct events;
 struct events *events_new(struct tracker *tracker);
 void events_free(struct events *events);
 
-/* Takes in what the kernel has queued, and returns whether there was any. Needs no lock. */
+/* Reads the events that the kernel has queued, and returns whether there were any. Needs no lock. */
 bool events_gather(struct events *events);
 
-/* Looks at all that was gathered, and tells how it is now. Takes the names lock. */
+/* Stats everything that the gathered events name, and issues the callbacks. Takes the tracker lock. */
 void events_report(struct events *events);

@@ -25,7 +25,7 @@ struct folder_watcher {
 	GArray *unscanned;
 };
 
-/* One that is not watched has no promise to keep, and is only forgotten once it has gone. */
+/* An unwatched folder has no promise, so it is not scanned. It is only dropped once it has gone. */
 static void rescan_folder(struct tracker *tracker, uint64_t id)
 {
 	struct inode_info inode;
@@ -75,7 +75,7 @@ static int64_t volumes_retry_due(const struct folder_watcher *watcher)
 	       (volume_manager_any_absent(volumes_of(watcher)) ? SECOND : watcher->rescan);
 }
 
-/* Opening the root takes in the change, and ends the promises that a mount's coming or going has broken. */
+/* Opening the root rereads the mount table, and ends all promises if a mount has come or gone. */
 static void check_volumes(struct folder_watcher *watcher)
 {
 	eventfd_t failures;

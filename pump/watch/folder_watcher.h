@@ -1,6 +1,7 @@
 /*
- * The thread that keeps the promises: it reports inotify's events, slowly rescans for what they miss, and
- * notices when volumes come and go.
+ * The watcher thread, which finds changes that other programs make in the export. It turns inotify events
+ * into callbacks, slowly rescans watched folders for changes that inotify misses, and notices when volumes
+ * come and go.
  */
 #pragma once
 
@@ -8,6 +9,8 @@
 
 struct folder_watcher;
 
-/* `rescan` is the rest between two passes over the folders under promise. */
+/* Starts the thread. `rescan` is the pause between two passes over the watched folders. */
 struct folder_watcher *folder_watcher_new(struct tracker *tracker, int64_t rescan);
+
+/* Stops the thread, and waits for it. */
 void folder_watcher_free(struct folder_watcher *watcher);

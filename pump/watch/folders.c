@@ -86,8 +86,7 @@ static int newest_first(const void *a, const void *b)
 	return GPOINTER_TO_INT(b) - GPOINTER_TO_INT(a);
 }
 
-/* The kernel answers each removal with IN_IGNORED, upon which the folder is forgotten and clients are told.
- */
+/* Each removal raises IN_IGNORED. The watcher then drops the folder and notifies the clients. */
 static void give_back_watches(struct folders *folders, unsigned count)
 {
 	if (!count)
@@ -168,7 +167,7 @@ struct folder *folders_add(struct folders *folders, int fd, const struct inode_i
 	const char *slash = strrchr(path, '/');
 	folders_move(folder, parent, slash ? slash + 1 : path);
 	int watch = start_watch(folders, folder, fd, inode->volume.local, path);
-	/* A watch follows its inode, which can have had another id: one that stood for an earlier path. */
+	/* The inode may already be watched under another id, if its id came from an earlier path. */
 	struct folder *owner = folders_find_watch(folders, watch);
 	if (watch != UNWATCHED && (!owner || owner == folder))
 		set_watch(folders, folder, watch);
@@ -204,7 +203,7 @@ void folders_clear(struct folders *folders)
 char *folders_path(const struct folders *folders, const struct folder *folder)
 {
 	GString *path = g_string_new("");
-	/* Renames that are seen out of order can make a ring of parents, which the length ends. */
+	/* Renames seen out of order can make a cycle of parents. The length limit ends the loop. */
 	for (; folder && folder->id != ROOT_ID && path->len <= PATH_LENGTH_MAX;
 	     folder = folders_find(folders, folder->parent)) {
 		if (path->len)

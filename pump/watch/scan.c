@@ -25,7 +25,7 @@ static int read_names(struct tracker *tracker, int folder, const char *path, str
 	int error = io_each_name(folder, add_name, list);
 	if (error)
 		return error;
-	/* A desktop often removes the mount point along with the disk. */
+	/* Add the mount points of absent volumes: a desktop often removes them along with the disk. */
 	volume_manager_each_absent(export_volumes(tracker_export(tracker)), path, add_name, list);
 	g_ptr_array_sort(list->items, compare_names);
 	return 0;
@@ -41,8 +41,7 @@ int scan_entry(struct tracker *tracker, const struct mounted_volume *volume, int
 		inode->attr = *mask;
 	if (!error || error == -ENOENT || error == EXPORT_HIDDEN)
 		return error ? -ENOENT : 0;
-	/* A mount that is away, dead or somebody else's must neither vanish nor spoil the folder around it.
-	 */
+	/* A mount that is away, dead or another user's is listed with its last known attributes. */
 	struct mount_point mount;
 	if (!volume_manager_find_mount(export_volumes(export), path, &mount))
 		return error;

@@ -1,4 +1,4 @@
-/* Reads one folder into the form in which it is sent. */
+/* Reads a folder's entries, and encodes them as they are sent in a listing. Blocks on the disk. */
 #pragma once
 
 #include "pump/watch/tracker.h"
@@ -14,19 +14,22 @@ struct folder_scan {
 	uint64_t digest;
 	size_t count;
 	int64_t newest; /* the latest timestamp of an entry that is no folder */
+	/* Some entry has ATTR_UNSETTLED. */
 	bool unsettled;
 	GPtrArray *pieces;     /* GByteArray of entries in order, none over SCAN_PIECE; at least one */
 	GPtrArray *subfolders; /* struct subfolder */
 };
 
 /*
- * Fails with -E2BIG if the folder has more than `most` entries. Needs the names lock. Whatever the
- * outcome, call scan_clear.
+ * Scans the open folder `fd`. Fails with -E2BIG if it has more than `max` entries. Needs the tracker lock.
+ * Call scan_clear afterwards, even after a failure.
  */
 int scan_folder(struct tracker *tracker, const struct mounted_volume *volume, int fd, const char *path,
 		size_t max, struct folder_scan *scan);
 void scan_clear(struct folder_scan *scan);
 
-/* One entry as a client should see it. Fails with -ENOENT if it should see none. Needs the names lock. */
+/*
+ * Stats one entry as clients see it. Fails with -ENOENT if it is missing or hidden. Needs the tracker lock.
+ */
 int scan_entry(struct tracker *tracker, const struct mounted_volume *volume, int folder, const char *name,
 	       const char *path, struct inode_info *inode);

@@ -187,13 +187,14 @@ int tracker_reopen_folder(struct tracker *tracker, uint64_t id, struct inode_inf
 	return -ESTALE;
 }
 
-/* Returns the id of the folder that holds `path`, making sure that it is known to be there. */
+/* Returns the id of the parent of `path`, and tracks the parent and its ancestors if necessary. */
 static uint64_t promise_parent(struct tracker *tracker, const char *path)
 {
 	const char *slash = strrchr(path, '/');
 	g_autofree char *above = g_strndup(path, slash ? slash - path : 0);
 	struct inode_info *inode =
-		g_new(struct inode_info, 1); /* too large for the stack, thousands of folders deep */
+		/* Not on the stack: the recursion can be thousands of folders deep. */
+		g_new(struct inode_info, 1);
 	int fd = export_open_folder(tracker->export, above, inode);
 	uint64_t id = fd < 0 ? 0 : inode->attr.id;
 	g_autofree char *known_path = folders_path(tracker->folders, folders_find(tracker->folders, id));

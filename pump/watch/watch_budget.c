@@ -59,8 +59,7 @@ static unsigned count_in_instance(struct inotify_instance instance)
 	return count;
 }
 
-/* fork and dup give one instance several descriptors. Without kcmp each counts, which errs on the safe side.
- */
+/* fork and dup give one instance several descriptors. Without kcmp each is counted, which is safe. */
 static bool is_listed(const GArray *instances, struct inotify_instance instance)
 {
 	for (guint i = 0; i < instances->len; i++) {
@@ -89,7 +88,7 @@ static void list_instances(pid_t pid, GArray *instances)
 	closedir(fds);
 }
 
-/* The kernel keeps this sum, but does not show it. */
+/* Counts the watches of this user's other processes. The kernel keeps this sum, but does not show it. */
 static uint64_t count_in_other_processes(void)
 {
 	g_autoptr(GArray) instances = g_array_new(FALSE, FALSE, sizeof(struct inotify_instance));

@@ -11,11 +11,11 @@
 
 #define WATCHES_SHARED UINT_MAX /* in place of a number from --watches */
 
-/* Start with `most` set, and the rest zero. */
+/* Initialise with `max` set, and the rest zero. */
 struct watch_budget {
 	unsigned max;
 	unsigned granted;   /* watches that may be added before the next count */
-	int64_t next_count; /* none is made before this time */
+	int64_t next_count; /* the user's watches are not counted before this time */
 };
 
 /* Whether one more watch may be added. Now and then it counts the user's watches, by reading /proc. */

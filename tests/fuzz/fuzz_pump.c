@@ -12,7 +12,7 @@
 #include "pump/volumes/inode.h"
 #include "tests/fuzz/fuzz.h"
 
-/* A file's id and version differ with every export, so a script spells them like this. */
+/* A file's id and version differ with every export, so a script uses these placeholders. */
 #define FILE_ID UINT64_C(0x66696c652d69642e)
 #define FILE_VERSION UINT64_C(0x66696c652d766572)
 #define LAST_CHANGE UINT64_C(0x7a7a7a7a7a7a7a7a)
@@ -58,7 +58,7 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *key)
 		substitute(message, FILE_VERSION, client->file.version);
 		tunnel_send(client->tunnel, LANE_NAMES, message);
 	}
-	/* Changes are answered in order, so the failure of this one says that the pump is through. */
+	/* Changes are answered in order, so the failure of this one shows that the pump has finished. */
 	GByteArray *last = tunnel_message(MSG_CHANGE, 0);
 	change_put(last, &(struct change){.id = LAST_CHANGE, .kind = CHANGE_REMOVE, .from.path = "no/such"});
 	tunnel_send(client->tunnel, LANE_NAMES, last);

@@ -1,4 +1,4 @@
-/* Who gets into a real pump, and how far. */
+/* Which devices a real pump admits, and what they can reach. */
 #include <errno.h>
 #include <fcntl.h>
 #include <netinet/in.h>

@@ -125,8 +125,8 @@ static void pipelined_changes_depend_on_earlier_results(void **state)
 	shell("test \"$(find . -mindepth 1 -printf '%p ')\" = './e ./e/l '; test $(stat -c %s e/l) = 7");
 
 	/*
-	 * The new folder was never listed, yet it is watched;
-	 * and nothing was taken for a stranger's write.
+	 * The new folder is watched though it was never listed, and no write was reported as another
+	 * program's.
 	 */
 	assert_int_equal(mkdir("e/sentinel", 0755), 0);
 	client_await_callback(other, CALLBACK_ENTRY, folder, "sentinel");

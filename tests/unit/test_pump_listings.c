@@ -1,4 +1,4 @@
-/* Listings, news and reads, from a real pump. */
+/* Listings, callbacks and reads, from a real pump. */
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>

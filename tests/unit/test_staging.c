@@ -1,4 +1,4 @@
-/* The pure parts of staging: its messages, URLs, addresses, nearness and pacing. */
+/* The pure parts of staging: its messages, URLs, addresses, distances and upload window. */
 #include <errno.h>
 #include <netdb.h>
 #include <setjmp.h>

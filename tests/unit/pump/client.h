@@ -50,7 +50,9 @@ struct reader client_await(struct client *client, uint8_t type);
 bool client_has(struct client *client, uint8_t type);
 void client_await_refusal(struct client *client, enum refusal refusal, const char *words);
 
-/* Skips to the next such news. A `name` of NULL matches any; CALLBACK_ENTRY matches CALLBACK_REWRITTEN too.
+/*
+ * Waits for the next matching callback, skipping others. A `name` of NULL matches any name. CALLBACK_ENTRY
+ * matches CALLBACK_REWRITTEN too.
  */
 struct callback client_await_callback(struct client *client, enum callback_kind kind, uint64_t folder,
 				      const char *name);
