@@ -1,3 +1,4 @@
+/* stagefs-surrogate: an untrusted HTTP server that holds encrypted blobs for mounts nearby. */
 #include <errno.h>
 #include <signal.h>
 #include <sodium.h>

@@ -10,7 +10,7 @@
 #include "common/base/units.h"
 #include "common/base/workers.h"
 
-#define QUEUED_BYTES_MAX (2 * MIB) /* past this the loop writes for itself, which holds back what fetches */
+#define QUEUED_BYTES_MAX (2 * MIB) /* beyond this, writes block the loop, which slows fetching down */
 
 struct chunk_files {
 	struct loop *loop;

@@ -21,7 +21,7 @@ static const char *redact(const char *word)
 	return source_is_secret(word) ? "(an invitation)" : word;
 }
 
-/* Moves on to `words` if some command is, or starts with, them. */
+/* If a command is `words` or starts with them, records them as the command so far and returns true. */
 static bool enter_command(struct cli_arguments *arguments, const char *words)
 {
 	const struct cli_command *first = COMMANDS;

@@ -1,11 +1,11 @@
-/* Reads a command line against the table of commands. */
+/* Parses a command line into a command from commands.h, its flags and its operands, and checks the usage. */
 #pragma once
 
 #include "client-proxy/cli/commands.h"
 
 struct cli_arguments {
 	struct invocation invocation;
-	char *words; /* the command's, as far as they go: "", "role", "role add" */
+	char *words; /* the command's words that were given: "", "role", "role add" */
 	bool help, version;
 };
 

@@ -19,7 +19,7 @@ enum { LOG_MAX = 1024 * 1024, TO_PARENT = 3 };
 
 static char log_path[PATH_MAX]; /* "" until detached; guarded by stderr's own lock */
 
-/* The log stays descriptor 2, so that the last words of a crash land in it too. */
+/* The log stays on descriptor 2, so that crash messages land in it too. */
 static void open_log(void)
 {
 	auto_fd fd = open(log_path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
@@ -64,8 +64,8 @@ static int await_child(pid_t child, int from_child)
 bool background_fork(int *status)
 {
 	/*
-	 * Were a standard stream closed,
-	 * a file of the mount's would take its number and later be replaced.
+	 * If a standard stream were closed, one of the mount's files would get its descriptor, and be
+	 * replaced when we detach.
 	 */
 	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
 		if (fcntl(fd, F_GETFD) < 0)
@@ -83,7 +83,7 @@ bool background_fork(int *status)
 		close(pair[0]);
 		return false;
 	}
-	/* Whoever waits on a descriptor that we inherited would wait until the unmount. */
+	/* Close inherited descriptors, or a caller that waits for their end would wait until the unmount. */
 	dup3(pair[1], TO_PARENT, O_CLOEXEC);
 	closefrom(TO_PARENT + 1);
 	FILE *log = fopencookie(NULL, "w", (cookie_io_functions_t){.write = write_log});

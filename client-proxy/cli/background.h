@@ -1,4 +1,7 @@
-/* Sends a mount to the background, but only once it works. */
+/*
+ * Runs a mount as a daemon. The parent exits only once the mount works or has failed, so that `stagefs
+ * mount` gives a true exit status.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -11,5 +14,8 @@
  */
 bool background_fork(int *status);
 
-/* In the child: lets the parent go, and from now on logs to a bounded file in the folder `state`. */
+/*
+ * Call in the child once the mount works. The parent exits, and the log goes to a file of limited size in
+ * the folder `state`.
+ */
 void background_detach(void *state);

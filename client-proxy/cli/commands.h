@@ -1,4 +1,7 @@
-/* The table of commands. Parsing, usage checks, help and completion all come from it. */
+/*
+ * The table of `stagefs` commands as the user types them. Parsing, usage checks, help and completion all
+ * come from it. Most commands are forwarded to the running mount, whose handlers are in commands/.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -10,10 +13,13 @@ struct invocation;
 
 struct cli_command {
 	const char *name;
-	/* As in a synopsis: "NAME [PATH...]". A PATH lies in the mount, and a FILE is read and sent along. */
+	/*
+	 * As in a synopsis: "NAME [PATH...]". A PATH is in the mount. A FILE is read here, and its content
+	 * is sent with the command.
+	 */
 	const char *operands;
 	const char *summary, *example;
-	/* Returns the exit status. With NULL, the mount serves the command under its name. */
+	/* Returns the exit status. If NULL, the command is forwarded to the mount. */
 	int (*run)(const struct invocation *invocation);
 	/* May be NULL. A value named "N" is a priority, "PORT" a port, and "a|b" one of those words. */
 	const struct option_spec *flags;
@@ -21,7 +27,7 @@ struct cli_command {
 
 extern const struct cli_command COMMANDS[]; /* ends in a zeroed one */
 
-/* A command line whose usage is right. The strings are borrowed, and the arrays end in NULL. */
+/* A parsed and checked command line. The strings are borrowed, and the arrays end in NULL. */
 struct invocation {
 	const struct cli_command *command;
 	const char *mountpoint; /* -C, or NULL */
@@ -38,6 +44,7 @@ char *command_operand(const struct cli_command *command, unsigned index);
 /* Whether the command is `words`, or starts with them. */
 bool command_is_under(const struct cli_command *command, const char *words);
 
+/* The commands that run in this process. run_forward sends any other to the mount. */
 int run_discard(const struct invocation *invocation);
 int run_doctor(const struct invocation *invocation);
 int run_forward(const struct invocation *invocation);

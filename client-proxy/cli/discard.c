@@ -1,4 +1,7 @@
-/* `stagefs discard`: asks the mount what would go, saves that, and has it dropped. */
+/*
+ * `stagefs discard`: asks the mount which unsent data would be lost, saves a copy, and has the mount drop
+ * it.
+ */
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>

@@ -1,4 +1,4 @@
-/* `stagefs doctor`: one line for each check, with the cure for each fault. */
+/* `stagefs doctor`: prints one line for each check, with advice for each fault. */
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -43,7 +43,10 @@ static int check_pump(json_t *status)
 		      status_latency(status, "pump.latency_ms").text);
 }
 
-/* The limit that counts is the desktop's, and it shows here in what the pump promises. */
+/*
+ * The desktop's inotify limit is the one that matters. It shows here as folders that the pump cannot
+ * watch.
+ */
 static int check_watches(json_t *status)
 {
 	double unwatched = status_number(status, "pump.unwatched_folders");

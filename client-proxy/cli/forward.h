@@ -1,4 +1,7 @@
-/* Runs commands in the mount. Each returns as caller_run does. */
+/*
+ * Sends a command to the running mount over its control socket, and blocks until it has finished. Both
+ * functions return what caller_run does.
+ */
 #pragma once
 
 #include "client-proxy/cli/target.h"
@@ -7,5 +10,5 @@
 int forward(const struct cli_target *target, const struct invocation *invocation,
 	    const struct call_output *output, char **why);
 
-/* Prints the output, and on a terminal a progress bar. */
+/* Sends a ready-made request. Prints its output, with a progress bar on a terminal. */
 int forward_request(const struct mounted *mounted, const struct request *request, char **why);

@@ -1,4 +1,7 @@
-/* The kernel's side of a mount. Each returns 0, or an error with *why, unless it says otherwise. */
+/*
+ * Checks that FUSE works, detects dead mounts, and unmounts. These block. Each returns 0, or an error
+ * with *why, unless it says otherwise.
+ */
 #pragma once
 
 #include <stdbool.h>

@@ -1,4 +1,4 @@
-/* `stagefs mount`: all that comes before the mount itself runs. */
+/* `stagefs mount`: checks the arguments, picks the state folder and forks, then calls mount_run. */
 #include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -14,7 +14,10 @@
 
 enum { READABLE_MAX = 48, HASH_DIGITS = 16 };
 
-/* An invited pump goes by its key, because its address differs from one network to the next. */
+/*
+ * Names the default state folder. A paired pump is identified by its key, because its address differs
+ * from one network to the next.
+ */
 static char *state_name(const struct source *source)
 {
 	g_autofree char *hash =
@@ -26,14 +29,14 @@ static char *state_name(const struct source *source)
 	return g_strcanon(name, G_CSET_a_2_z G_CSET_A_2_Z G_CSET_DIGITS "@.-", '_');
 }
 
-/* Unsent changes live here, so it is state and not cache. */
+/* The folder holds unsent changes, so it goes under XDG_STATE_HOME and not XDG_CACHE_HOME. */
 static char *default_state(const struct source *source)
 {
 	g_autofree char *name = state_name(source);
 	return g_build_filename(g_get_user_state_dir(), "stagefs", "mounts", name, NULL);
 }
 
-/* Clears the dead mounts that stand in the way, and refuses live ones. */
+/* Unmounts dead mounts that use our mount point or state folder. Fails if a live one does. */
 static int unmount_stale(const GPtrArray *mounts, const struct mount_request *request, char **why)
 {
 	for (guint i = mounts->len; i--;) {

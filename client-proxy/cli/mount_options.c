@@ -13,8 +13,8 @@ static const char *const FOR_FUSE[] = {"ro",	  "allow_other",  "allow_root", "no
 				       "noatime", "auto_unmount", NULL};
 
 /*
- * What mount(8) and sshfs users pass, and what is either always so or not ours to act on. mount.fuse3
- * adds "dev" and "suid" unasked; a far machine's files get neither.
+ * Options that mount(8) and sshfs users pass, and that are always in effect or are meant for another
+ * program. mount.fuse3 adds "dev" and "suid" by itself, but remote files never get either.
  */
 static const char *const IGNORED[] = {
 	"rw",
@@ -77,7 +77,10 @@ static int take_setting(struct mount_options *options, const char *key, const ch
 	return setting_check(index, value, why);
 }
 
-/* ssh starts again at each reconnection, by when the mount has left the current folder. */
+/*
+ * Makes the path absolute, because ssh is restarted at each reconnection, after the mount has changed
+ * folder.
+ */
 static void take_identity_file(struct mount_options *options, const char *value)
 {
 	g_autofree char *path =

@@ -1,4 +1,7 @@
-/* What the flags and -o lists of `stagefs mount` ask for. */
+/*
+ * Parses the flags and -o lists of `stagefs mount`, and sorts them into settings, FUSE options and ssh
+ * options.
+ */
 #pragma once
 
 #include "client-proxy/cli/commands.h"

@@ -191,7 +191,7 @@ static int save_regular(struct saving *saving, const struct saved_node *node, co
 		close(fd);
 		return error;
 	}
-	/* A place that keeps no times is still good for the data. */
+	/* Ignore a failure: the data is saved even if the file system cannot set times. */
 	if (node->mtime >= 0)
 		futimens(fd, (struct timespec[]){{.tv_nsec = UTIME_OMIT},
 						 {node->mtime / SECOND, node->mtime % SECOND}});

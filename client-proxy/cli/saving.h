@@ -1,11 +1,11 @@
-/* Writes the copy that `discard` makes before it drops anything. These block. */
+/* Saves a copy of unsent data outside the mount, before `stagefs discard` drops it. These block. */
 #pragma once
 
 #include "client-proxy/cli/target.h"
 
 /*
- * The path to save to: `given`, or if that is a folder, the last name of `path` in it. NULL with *why if it
- * exists, or lies in the mount or its state folder.
+ * Returns the path to save to: `given`, or if that is a folder, the last component of `path` inside it.
+ * Returns NULL with *why if that path exists, or lies in the mount or its state folder.
  */
 char *saving_choose_place(const struct cli_target *target, const char *given, const char *path, char **why);
 
@@ -14,7 +14,7 @@ struct saving;
 struct saving *saving_new(const struct mounted *mounted, const char *place);
 void saving_free(struct saving *saving);
 
-/* Saves the nodes that a plan lists, durably, and replaces nothing. Fails with *why. */
+/* Saves and syncs the files listed in the mount's discard plan. It overwrites nothing. Fails with *why. */
 int saving_run(struct saving *saving, struct reader *nodes, char **why);
 
 /* Removes all that saving_run made. */

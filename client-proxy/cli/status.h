@@ -1,4 +1,7 @@
-/* Reading a mount's status object, and showing it to people. What is missing reads as nothing. */
+/*
+ * Reads values from a mount's JSON status, and formats them for the terminal. A missing value reads as 0
+ * or an empty string.
+ */
 #pragma once
 
 #include <glib.h>
@@ -20,5 +23,5 @@ struct progress_bar {
 };
 struct progress_bar status_bar(double done, double total); /* "[########............]  40%" */
 
-/* Lines that are safe on a terminal, to g_free. */
+/* The text that `stagefs status` prints, with control characters escaped. The caller frees it. */
 char *status_summary(json_t *status);

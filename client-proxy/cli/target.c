@@ -63,7 +63,7 @@ char *target_path(const struct cli_target *target, const char *operand, char **w
 	bool relative = *operand != '/';
 	char *path = relative && target->named ? NULL : inside(target, operand);
 	g_autofree char *here = inside(target, ".");
-	/* From outside the mount, a path that does not lead into it can only be meant from its root. */
+	/* With -C, or from outside the mount, try the relative path from the mount's root. */
 	if (!path && relative && (target->named || !here)) {
 		g_autofree char *from_root = g_build_filename(root, operand, NULL);
 		path = inside(target, from_root);

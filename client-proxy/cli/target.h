@@ -1,4 +1,7 @@
-/* Which mount a command is meant for, and what its PATH operands mean there. */
+/*
+ * Chooses the mount that a command goes to, and turns its PATH operands into paths from that mount's
+ * root.
+ */
 #pragma once
 
 #include "client-proxy/cli/commands.h"
@@ -12,14 +15,17 @@ struct cli_target {
 #define auto_target __attribute__((cleanup(target_clear))) struct cli_target
 void target_clear(struct cli_target *target);
 
-/* Takes `mounts`. Returns 0, or an error with *why: -ENODEV if this user has no mount at all. */
+/*
+ * Chooses `mountpoint`, or if that is NULL the mount that holds the current folder, or the only one.
+ * Takes ownership of `mounts`. Returns 0, or an error with *why: -ENODEV if this user has no mount.
+ */
 int target_choose(GPtrArray *mounts, const char *mountpoint, struct cli_target *target, char **why);
 
-/* The same among this machine's mounts; it prints the reason for a failure. */
+/* Like target_choose, among this machine's mounts. On failure it prints the reason and returns false. */
 bool target_find(const struct invocation *invocation, struct cli_target *target);
 
 /* A clean path from the mount's root, or NULL with *why. */
 char *target_path(const struct cli_target *target, const char *operand, char **why);
 
-/* Returns a new reference, or prints why there is none. */
+/* Asks the mount for its JSON status. Returns a new reference, or prints the error and returns NULL. */
 json_t *target_status(const struct cli_target *target);

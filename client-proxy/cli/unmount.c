@@ -1,4 +1,4 @@
-/* `stagefs unmount`. */
+/* `stagefs unmount`: has the mount send what it can, unmounts it, and waits for its process to exit. */
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -34,7 +34,10 @@ static bool is_locked(const char *state)
 	return folder >= 0 && flock(folder, LOCK_SH | LOCK_NB) && errno == EWOULDBLOCK;
 }
 
-/* `process` is a pidfd. There is none on an old kernel or across PID namespaces, so the lock stands in. */
+/*
+ * `process` is a pidfd. An old kernel or another PID namespace gives none; then wait for the state
+ * folder's lock instead.
+ */
 static int await_exit(const struct mounted *mounted, int process, char **why)
 {
 	struct pollfd exit = {.fd = process, .events = POLLIN};
@@ -60,8 +63,7 @@ static int unmount(const struct mounted *mounted, char **why)
 		return socket;
 	close_fd(&socket);
 	auto_fd process = pid ? (int)syscall(SYS_pidfd_open, pid, 0) : -1;
-	/* What is unsent is safe in the state folder, so a mount that cannot answer is unmounted all the
-	 * same. */
+	/* Unsent changes are safe in the state folder, so unmount even if the mount does not answer. */
 	if (forward_request(mounted, &(struct request){.name = "unmount"}, why))
 		log_line("%s", *why);
 	int error = unmount_when_idle(mounted->mountpoint, why);

@@ -30,7 +30,7 @@ static int parse_invitation(const char *text, struct source *source, char **why)
 	return 0;
 }
 
-/* Relative folders start at the far home, where ssh starts; "" is that home. */
+/* Normalizes the folder. A relative one starts at the remote home, where ssh starts; "" is that home. */
 static char *clean_folder(const char *folder)
 {
 	if (folder[0] == '~' && (!folder[1] || folder[1] == '/'))
@@ -92,9 +92,9 @@ static int build_ssh(const struct ssh_choices *choices, const char *destination,
 		g_strv_builder_add_many(ssh, "-o", *option, NULL);
 	g_autofree char *command = remote_command(choices->pump_command, folder);
 	/*
-	 * ssh keeps the first value of an option, so these yield to the user's -o, and override the config
-	 * file. Our ssh must not become a master, as the user's sessions on it would end with the mount's
-	 * link.
+	 * ssh keeps the first value of an option, so the user's -o overrides these, and these override the
+	 * config file. Our ssh must not become a master, or the user's sessions on it would end with the
+	 * mount's link.
 	 */
 	g_strv_builder_add_many(ssh, "-x", "-a", "-T", "-oClearAllForwardings=yes", "-oRemoteCommand=none",
 				"-oControlMaster=no", NULL);

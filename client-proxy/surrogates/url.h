@@ -1,8 +1,9 @@
-/* Surrogates' URLs as people and announcements spell them. */
+/* Validates and normalizes a surrogate's URL, from the user or from mDNS. */
 #pragma once
 
 /*
- * Gives the one spelling of `text`, with no final slash and no user part. That part, if there is one, is
- * an access token, and goes to *token. Returns 0, or -EINVAL with *why, which never repeats a token.
+ * Sets *url to the canonical form of `text`, with no final slash and no user part. The user part is an
+ * access token, and goes to *token (NULL if there is none). The caller frees both. Returns 0, or -EINVAL
+ * with *why, which never quotes a token.
  */
 int surrogate_url_parse(const char *text, char **url, char **token, char **why);

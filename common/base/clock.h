@@ -10,10 +10,10 @@
 #define HOUR (60 * MINUTE)
 #define DAY (24 * HOUR)
 
-/* Never steps back, and runs on through a suspend, so that promises and leases expire across one. */
+/* Monotonic time. It includes time spent suspended, so that leases and time-to-lives expire then too. */
 int64_t clock_now(void);
 
-/* Since 1970. */
+/* Wall-clock time since 1970. It may jump. */
 int64_t clock_wall(void);
 
 /* Saturates outside the years 1678 to 2262. */

@@ -35,7 +35,7 @@ static void give_up(struct db *db, int code)
 	db->read_error = errno_of(db, code) == -EUCLEAN || code == SQLITE_ERROR ? -EUCLEAN : -EIO;
 }
 
-/* A nested loop over the same text gets a further statement; they are kept as a list. */
+/* Returns a cached statement that is not in use. Nested loops over the same SQL each need their own. */
 static sqlite3_stmt *prepare(struct db *db, const char *sql)
 {
 	GSList *kept = g_hash_table_lookup(db->statements, sql);
@@ -91,7 +91,10 @@ static int execute(sqlite3_stmt *statement)
 	return code == SQLITE_DONE ? SQLITE_OK : code;
 }
 
-/* Starts the transaction again after SQLite has dropped it. Nothing spills, so this needs no disk. */
+/*
+ * Replays the uncommitted writes after SQLite rolled them back. Cache spill is off, so this needs no
+ * disk.
+ */
 static void rebuild(struct db *db)
 {
 	if (!sqlite3_get_autocommit(db->handle))
@@ -150,7 +153,10 @@ int db_commit(struct db *db)
 	return db->commit_error = 0;
 }
 
-/* SQLite syncs the database itself before it reuses the log, and holds no lock on the log's file. */
+/*
+ * Syncing the WAL is enough, as SQLite syncs the database before it reuses the WAL. Closing our
+ * descriptor drops no lock, as SQLite holds none on that file.
+ */
 int db_sync(struct db *db)
 {
 	g_autofree char *path = g_strconcat(db->path, "-wal", NULL);

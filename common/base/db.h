@@ -1,11 +1,16 @@
 /*
- * SQLite with cached statements and one lazy transaction. A connection serves one thread at a time.
+ * A thin wrapper of SQLite that caches prepared statements and batches writes. Calls block on the disk.
+ * Use a connection from one thread at a time.
  *
- * Writes join an open transaction until db_commit. If the disk refuses it, the transaction is rebuilt
- * in memory and tried again at the next commit, so what the caller wrote never silently unhappens.
+ * The first write opens a transaction, which lasts until db_commit. If the commit fails, the writes are
+ * replayed in memory and the next commit tries again. So later queries still see them.
  *
- * `sql` is a string literal. `types` has a letter for each parameter: i int64_t or uint64_t, d int or
- * unsigned, s a string bound as a blob (names are bytes; NULL is ""), b a pointer and a size_t.
+ * `sql` must be a string literal, as statements are cached by its address. `types` has a letter for each
+ * parameter:
+ *   i  int64_t or uint64_t
+ *   d  int or unsigned
+ *   s  a string, bound as a blob because names are bytes; NULL is ""
+ *   b  a pointer and a size_t
  */
 #pragma once
 
@@ -26,13 +31,14 @@ struct db;
  */
 int db_open(const char *path, const char *const *migrations, struct db **db, char **why);
 
-/* A further connection, for another thread to read what is committed. */
+/* Opens a second connection, with which another thread can read committed data. */
 int db_open_reader(const char *path, struct db **db, char **why);
 void db_close(struct db *db); /* commits first */
 
 /* Called with the first write of each transaction, so that the owner can schedule its commit. */
 void db_on_write(struct db *db, void (*call)(void *context), void *context);
 
+/* Runs a statement that writes. A failure shows in db_commit and db_error. */
 void db_run(struct db *db, const char *sql, const char *types, ...);
 
 /* The first column of the first row, or 0 if there is none. */
@@ -41,7 +47,10 @@ int64_t db_int(struct db *db, const char *sql, const char *types, ...);
 /* The same as a new string, or NULL. */
 char *db_string(struct db *db, const char *sql, const char *types, ...);
 
-/* Loops over rows: DB_EACH(row, db, sql, types, ...) { db_column_int(row, 0); }. It may be left or nested. */
+/*
+ * Loops over rows: DB_EACH(row, db, sql, types, ...) { db_column_int(row, 0); }. It is safe to break out,
+ * return or nest.
+ */
 #define DB_EACH(row, db, ...)                                                                   \
 	for (__attribute__((cleanup(db_finish))) sqlite3_stmt *row = db_query(db, __VA_ARGS__); \
 	     db_step(db, row);)
@@ -59,7 +68,7 @@ int db_commit(struct db *db);
 int db_sync(struct db *db);
 
 /*
- * 0, or why the last commit failed. After a read has failed, and so looked like "no rows", this is
- * -EUCLEAN or -EIO for good, and nothing more is committed.
+ * Returns 0, or the error of the last commit. A failed read looks like "no rows" to its caller, so it is
+ * fatal: from then on this returns -EUCLEAN or -EIO, and nothing more is committed.
  */
 int db_error(const struct db *db);

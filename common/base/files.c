@@ -59,7 +59,7 @@ int save_file(const char *path, const void *data, size_t size)
 
 int sync_files(const int *fds, size_t count)
 {
-	/* With all data on its way first, one journal commit serves every fsync. */
+	/* Start writeback on all files first, so that one journal commit serves every fsync. */
 	for (size_t i = 0; count > 1 && i < count; i++)
 		sync_file_range(fds[i], 0, 0, SYNC_FILE_RANGE_WRITE);
 	int error = 0;

@@ -1,4 +1,4 @@
-/* Small file helpers. Each returns 0 or a negative errno unless it says otherwise. */
+/* Small file helpers. They block on the disk, and return 0 or a negative errno unless they say otherwise. */
 #pragma once
 
 #include <glib.h>
@@ -16,8 +16,11 @@ int write_at(int fd, const void *data, size_t size, uint64_t offset);
 /* Replaces a private (0600) file atomically and durably. */
 int save_file(const char *path, const void *data, size_t size);
 
-/* Makes the open files durable, sharing the disk's waits among them. Returns the first error. */
+/* Calls fsync on each file, after starting writeback on all of them. Returns the first error. */
 int sync_files(const int *fds, size_t count);
 
-/* Differs after every boot: tells a killed process, whose writes are whole, from a power cut. */
+/*
+ * Returns the kernel's boot id; g_free it. If it is unchanged after a crash, only the process died, and
+ * no write was lost to a power cut.
+ */
 char *boot_id(void);

@@ -45,7 +45,7 @@ static char *read_other_host(int fd)
 	return *host && !g_str_equal(host, g_get_host_name()) ? g_steal_pointer(&host) : NULL;
 }
 
-/* The lock holds without the name, so a full disk is no reason to fail. */
+/* The lock works without the host's name, so a failed write is ignored. */
 static void write_host(int fd)
 {
 	g_autofree char *host = read_host(fd), *line = g_strconcat(g_get_host_name(), "\n", NULL);
@@ -107,7 +107,7 @@ int lock_folder(const char *folder, struct folder_lock *lock, char **why)
 
 void unlock_folder(struct folder_lock *lock)
 {
-	/* In this order, whoever gets the folder's flock finds the file free too. */
+	/* Release the file first, so that whoever then gets the folder's flock finds the file free too. */
 	close_fd(&lock->file);
 	close_fd(&lock->folder);
 }

@@ -1,7 +1,9 @@
 /*
- * The lock that keeps two processes out of one folder, even from two hosts that share it. It has two
- * parts. NFS and SMB pass on only the locks of regular files, so one is on a file in the folder, which
- * also names the host that took it last. The other is a flock on the folder: version 0.1.0 knows only that.
+ * Keeps two processes from using one folder, even if they run on two hosts that share it.
+ *
+ * It takes two locks. One is on a regular file in the folder, because NFS and SMB pass only those to the
+ * server. That file also names the host that took the lock last. The other is a flock on the folder
+ * itself, which is the only lock that version 0.1.0 checks.
  */
 #pragma once
 
@@ -22,7 +24,10 @@ struct folder_lock {
 int lock_folder(const char *folder, struct folder_lock *lock, char **why);
 void unlock_folder(struct folder_lock *lock); /* does nothing if it is not held */
 
-/* Only the flock, for a folder that holds nothing of lasting value. Returns the descriptor that holds it. */
+/*
+ * Takes only the flock, which excludes processes on this host. It is for folders that hold nothing of
+ * lasting value. Returns the descriptor that holds the lock, or a negative errno with *why.
+ */
 int lock_folder_on_host(const char *folder, char **why);
 
 /* Locks a file that is open for writing, until it is closed. Returns 0, -EBUSY or another negative errno. */

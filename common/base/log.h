@@ -1,4 +1,4 @@
-/* Messages for people, on standard error. Safe from any thread. Never pass a key or a token. */
+/* Logging to standard error, and error messages. Safe from any thread. Never pass a key or a token. */
 #pragma once
 
 #include <glib.h>
@@ -13,8 +13,9 @@ void log_line(const char *format, ...) G_GNUC_PRINTF(1, 2);
 void log_debug(const char *format, ...) G_GNUC_PRINTF(1, 2);
 
 /*
- * Stores a message for the caller's caller in *why (if `why` is not NULL; g_free it), and returns
- * `error`, so that a failure reads `return fail(why, -ENOENT, "...")`.
+ * Stores a message in *why, unless `why` is NULL, and returns `error`. The caller frees the message. A
+ * failure is then written `return fail(why, -ENOENT, "...")`. In other headers, "with *why" means that a
+ * function sets its message this way.
  */
 int fail(char **why, int error, const char *format, ...) G_GNUC_PRINTF(3, 4);
 

@@ -37,7 +37,7 @@ void loop_free(struct loop *loop); /* posted calls that have not run are dropped
 void loop_run(struct loop *loop);  /* until loop_quit; may be run again */
 void loop_quit(struct loop *loop);
 
-/* Runs the calls that are posted by now, without waiting: for shutting down. */
+/* Runs the calls posted so far, without waiting for more. Use it when shutting down. */
 void loop_drain(struct loop *loop);
 
 /* Runs `call` on the loop's thread. Calls run in the order in which they were posted. */
@@ -48,9 +48,9 @@ void watch_start(struct watch *watch, struct loop *loop, int fd, uint32_t events
 		 void *context);
 void watch_stop(struct watch *watch);
 
-/* Fires once, after `delay`; with 0, once the events at hand are dealt with. Replaces an earlier start. */
+/* Fires once, after `delay`. With 0 it fires after the current round of events. Restarts a running timer. */
 void timer_start(struct timer *timer, struct loop *loop, int64_t delay, task_fn call, void *context);
 
-/* The same, but leaves a timer alone that would fire sooner. */
+/* Like timer_start, but does nothing if the timer would already fire sooner. */
 void timer_within(struct timer *timer, struct loop *loop, int64_t delay, task_fn call, void *context);
 void timer_stop(struct timer *timer);

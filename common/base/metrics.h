@@ -1,11 +1,11 @@
-/* Prometheus' text format. Names and help are literals; only a label's value may come from outside. */
+/* Writes Prometheus' text format. Only label values are escaped, so names and help must be literals. */
 #pragma once
 
 #include <glib.h>
 
 #define METRICS_CONTENT_TYPE "text/plain; version=0.0.4; charset=utf-8"
 
-/* Heads a family of samples. It is a counter if its name ends in "_total", and otherwise a gauge. */
+/* Writes the HELP and TYPE lines. The type is counter if the name ends in "_total", and otherwise gauge. */
 void metrics_family(GString *out, const char *name, const char *help);
 
 /* One sample of the family above it. `label` is NULL for none. */

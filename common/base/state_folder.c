@@ -21,7 +21,7 @@ static bool is_full(int error)
 	return error == ENOSPC || error == EDQUOT;
 }
 
-/* `file` was made with mode 0600. Where the mount dictates modes, a closed folder is as good. */
+/* `file` was made with mode 0600. If the file system has fixed modes, a private folder is enough. */
 static bool has_private_files(int folder, int file)
 {
 	struct stat outer, inner;

@@ -14,7 +14,9 @@ static enum text_encoding detect(const uint8_t *data, size_t size)
 		return UTF16_LITTLE;
 	if (size >= 2 && data[0] == 0xfe && data[1] == 0xff)
 		return UTF16_BIG;
-	/* With no mark, the zero halves of ASCII characters give UTF-16 and its byte order away. */
+	/*
+	 * Without a byte order mark, detect UTF-16 and its byte order by the zero bytes of ASCII characters.
+	 */
 	size_t zeros[2] = {0, 0};
 	for (size_t i = 0; i < size; i++)
 		zeros[i % 2] += !data[i];

@@ -1,12 +1,12 @@
-/* Text files as people save them. */
+/* Reads text files from any editor or system, whatever their encoding and line ends. */
 #pragma once
 
 #include <stddef.h>
 
 /*
- * Splits a file's content into lines, without their ends, so that element N is line N + 1. It takes
- * UTF-8 and UTF-16 either way round, with or without a byte order mark, and LF, CRLF or CR. Bytes that
- * are not UTF-8 pass unchanged, as they may be a file's name; so do spaces.
+ * Splits a file's content into lines, without their ends, so that element N is line N + 1. It takes UTF-8
+ * and UTF-16 in either byte order, with or without a byte order mark, and LF, CRLF or CR. Spaces are
+ * kept. So are bytes that are not UTF-8, as they may be part of a file's name.
  *
  * Returns 0 and a list for g_strfreev, or -EINVAL with *why ("it is not a text file: ...").
  */

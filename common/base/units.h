@@ -1,4 +1,4 @@
-/* Sizes and durations as people type and read them. */
+/* Parses and formats sizes ("16M") and durations ("30s"). */
 #pragma once
 
 #include <stdint.h>

@@ -1,8 +1,8 @@
 /*
- * The one binary codec: big-endian integers, and byte strings behind a 32-bit length.
+ * The binary encoding of all messages: big-endian integers, and byte strings with a 32-bit length.
  *
- * A reader never leaves its buffer. After the first fault every get returns zeroes or "", so a
- * parser reads all its fields and then asks wire_done once.
+ * A reader never reads past its buffer. After the first error it is marked `failed`, and every get
+ * returns zeroes or "". So a parser reads all its fields, and then checks wire_done once.
  */
 #pragma once
 
@@ -29,15 +29,15 @@ uint32_t wire_get_u32(struct reader *in);
 uint64_t wire_get_u64(struct reader *in);
 void wire_get_raw(struct reader *in, void *into, size_t size);
 
-/* These two point into the buffer. More than `most` bytes, or a NUL inside a string, is a fault. */
+/* These return pointers into the buffer. More than `max` bytes, or a NUL inside a string, is an error. */
 const uint8_t *wire_get_bytes(struct reader *in, size_t max, size_t *size);
 const char *wire_get_string(struct reader *in, size_t max);
 
-/* Marks a fault unless `valid`. */
+/* Marks the reader failed unless `valid`. */
 void wire_require(struct reader *in, bool valid);
 
-/* True while there is no fault and something is left: the condition of a loop over records. */
+/* True if there is no error and input is left. Use it as the condition of a loop over records. */
 bool wire_more(const struct reader *in);
 
-/* True if there was no fault and nothing is left over. */
+/* True if there was no error and all input was consumed. */
 bool wire_done(const struct reader *in);

@@ -1,4 +1,4 @@
-/* Threads for work that would stall an event loop: disk, hashing, name resolution. */
+/* A thread pool for work that would block an event loop, such as disk I/O, hashing and name resolution. */
 #pragma once
 
 #include "common/base/loop.h"

@@ -25,7 +25,7 @@ static const struct prefix SPECIAL_V4[] = {
 	{{224}, 3},	      /* multicast, reserved and broadcast */
 };
 
-static const struct prefix LOOPBACK_V6 = {{0}, 127}; /* with the unspecified address, which leads there */
+static const struct prefix LOOPBACK_V6 = {{0}, 127}; /* :: and ::1, which both reach this machine */
 static const struct prefix UNICAST_V6 = {{0x20}, 3};
 static const struct prefix SPECIAL_V6[] = {
 	{{0x20, 0x01}, 23},		/* protocol assignments, Teredo among them */

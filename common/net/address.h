@@ -1,4 +1,7 @@
-/* Tells the addresses of the open Internet from those that lead into somebody's own network. */
+/*
+ * Classifies IP addresses, so that a URL from an untrusted source cannot be used to reach this machine or
+ * its private network.
+ */
 #pragma once
 
 #include <sys/socket.h>
@@ -9,5 +12,5 @@ enum reach {
 	REACH_GLOBAL,
 };
 
-/* Sees through the IPv6 disguises of an IPv4 address. */
+/* An IPv4-mapped or NAT64 address is classified by the IPv4 address inside it. */
 enum reach address_reach(const struct sockaddr *address);

@@ -19,7 +19,7 @@ struct http {
 	struct timer curl_timer, pending_timer;
 	GHashTable *watches; /* struct socket_watch by descriptor */
 	GArray *sockets;     /* every open descriptor, idle ones too */
-	GQueue pending;	     /* transfers that are owed an event */
+	GQueue pending;	     /* transfers with an event to deliver */
 };
 
 struct socket_watch {
@@ -29,7 +29,7 @@ struct socket_watch {
 
 struct transfer {
 	struct http *http;
-	GList link; /* in `news` while its data is set */
+	GList link; /* in `pending` while its data is set */
 	CURL *easy;
 	struct curl_slist *headers;
 	const struct http_events *events;
@@ -82,7 +82,7 @@ static struct http_reply outcome_of(struct transfer *transfer)
 				   .trouble = curl_easy_strerror(transfer->result)};
 }
 
-/* The connection is put back first, so that a request made from `done` finds it free. */
+/* Releases the connection before calling `done`, so that a request made from there can reuse it. */
 static void finish(struct transfer *transfer)
 {
 	struct http_reply reply = outcome_of(transfer);
@@ -179,7 +179,7 @@ static int set_timer(G_GNUC_UNUSED CURLM *multi, long milliseconds, void *contex
 	return 0;
 }
 
-/* libcurl calls this with each address that a name resolved to, so no name gets round the guard. */
+/* libcurl calls this with each resolved address, so a DNS name cannot bypass the check of its reach. */
 static curl_socket_t open_socket(void *context, G_GNUC_UNUSED curlsocktype purpose,
 				 struct curl_sockaddr *address)
 {
@@ -249,7 +249,7 @@ static size_t give_body(char *into, G_GNUC_UNUSED size_t one, size_t room, void 
 	return size;
 }
 
-/* For sending again when a kept connection turns out to be dead. */
+/* libcurl resends the body when a reused connection turns out to be dead. */
 static int rewind_body(void *context, curl_off_t offset, int origin)
 {
 	if (offset || origin != SEEK_SET)

@@ -1,6 +1,7 @@
 /*
- * An HTTP client on an event loop, for talking to a peer that may be hostile. It speaks http and https
- * alone, through no proxy, follows no redirect, bounds every reply, and keeps connections warm.
+ * A non-blocking HTTP client (libcurl) on an event loop, for servers that may be hostile. It speaks only
+ * http and https, uses no proxy, follows no redirect, and limits the size of every reply. It keeps
+ * connections open for reuse. Use it only on the loop's thread.
  */
 #pragma once
 
@@ -9,19 +10,22 @@
 
 enum {
 	HTTP_HEADERS_MAX = 16 * 1024,	 /* bytes in the headers of one reply */
-	HTTP_ERROR_BODY_MAX = 16 * 1024, /* and in the body of one whose status is not 200 */
+	HTTP_ERROR_BODY_MAX = 16 * 1024, /* bytes in the body of a reply whose status is not 200 */
 };
 
 struct http;
 struct transfer;
 
-/* It connects to no address of less reach than `least`, whatever a name stands for. */
+/*
+ * The client refuses to connect to an address whose reach is below `min`. It checks after resolving
+ * names.
+ */
 struct http *http_new(struct loop *loop, enum reach min);
 
 /* Every transfer must be over or cancelled. Not from inside a callback. */
 void http_free(struct http *http);
 
-/* Ends every connection, as after a change of network, when each would cost a wait to find dead. */
+/* Closes every connection. Call it after a change of network, when each would otherwise have to time out. */
 void http_hang_up(struct http *http);
 
 struct http_request {
@@ -34,8 +38,9 @@ struct http_request {
 
 struct http_reply {
 	/*
-	 * 0 if a whole reply came, whatever its status. Otherwise -EHOSTUNREACH (no connection), -EPERM (a
-	 * barred address), -ETIMEDOUT, -EMSGSIZE (past a bound) or -EPROTO, and `trouble` says more.
+	 * 0 if a complete reply came, whatever its status. Otherwise -EHOSTUNREACH (no connection), -EPERM
+	 * (a forbidden address), -ETIMEDOUT, -EMSGSIZE (over a limit) or -EPROTO, with a message in
+	 * `trouble`.
 	 */
 	int error;
 	const char *trouble;
@@ -45,7 +50,7 @@ struct http_reply {
 };
 
 struct http_events {
-	/* Exactly once, from the loop, unless it is cancelled. The transfer and `reply` die on return. */
+	/* Called once, from the loop, unless cancelled. The transfer and `reply` are freed on return. */
 	void (*done)(void *context, const struct http_reply *reply);
 	/*
 	 * Optional: more of a 200 reply has come, and `body` is all of it so far. Called from the loop; it
@@ -53,13 +58,13 @@ struct http_events {
 	 */
 	void (*received)(void *context, const uint8_t *body, size_t size);
 	/*
-	 * Optional: how many of `wanted` further bytes of the body may leave now.
-	 * After 0, see http_resume.
+	 * Optional, for pacing an upload: returns how many of the next `wanted` bytes may be sent now.
+	 * Returning 0 pauses the transfer until http_resume.
 	 */
 	size_t (*may_send)(void *context, size_t wanted);
 };
 
-/* Copies what it needs. The request is on its way when this returns, but no event has been called. */
+/* Starts a request, and copies what it needs from the arguments. No event is called before it returns. */
 struct transfer *http_start(struct http *http, const struct http_request *request,
 			    const struct http_events *events, void *context);
 void http_cancel(struct transfer *transfer);
@@ -67,10 +72,10 @@ void http_cancel(struct transfer *transfer);
 /* Goes on sending after `may_send` said 0. */
 void http_resume(struct transfer *transfer);
 
-/* What the kernel knows of all the connections together. A time of 0 is unknown. */
+/* The kernel's TCP statistics over all connections. A time of 0 means unknown. */
 struct http_flow {
 	size_t queued;	    /* bytes given to the kernel and not yet acknowledged */
-	size_t in_flight;   /* those of them that have left */
+	size_t in_flight;   /* the part of `queued` that has been sent */
 	int64_t round_trip; /* at present, on the connections with bytes in flight */
 	int64_t best_round_trip;
 };

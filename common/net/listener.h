@@ -1,4 +1,4 @@
-/* The listening socket. */
+/* Opens the non-blocking TCP socket on which a server listens. The caller closes it. */
 #pragma once
 
 #include <stdbool.h>

@@ -20,7 +20,7 @@ enum blob_encoding { ENCODING_PLAIN, ENCODING_ZSTD };
 
 static const uint8_t FORMAT[] = "stagefs blob 1";
 
-/* Padme: a length keeps only as many leading bits as it takes to write its exponent, and one more. */
+/* Padmé padding: rounds a length up so that it has only log2(exponent) + 1 significant bits. */
 static size_t padded(size_t size)
 {
 	size = MAX(size, PADDED_MIN);
@@ -53,7 +53,7 @@ static bool looks_random(const uint8_t *data, size_t size)
 	}
 	for (size_t i = 0; i < G_N_ELEMENTS(counts); i++)
 		squares += counts[i] * counts[i];
-	/* Two bytes agree less than once in 208 times: over 7.7 bits of entropy in each. */
+	/* True if two random bytes are equal less than once in 208 times (over 7.7 bits of entropy). */
 	return squares - sampled < sampled * sampled / 208;
 }
 

@@ -1,9 +1,18 @@
 /*
- * What client and pump say to each other through the tunnel.
+ * The messages between client and pump, with functions that encode (_put) and decode (_get) their parts.
+ * docs/protocol.md shows the conversations. Nothing here does I/O.
  *
- * A message is a type, a tag and a body. A reply repeats its request's tag; other messages have tag 0.
- * Bodies are in wire.h's encoding; "x..." repeats to the end of the body. Paths are relative to the
- * export, and the export itself is "". An error is a positive Linux errno, or 0.
+ * A message has a type, a tag and a body. A reply repeats its request's tag; other messages have tag 0.
+ * Each comment below names the sender, then lists the body's fields in wire.h's encoding. "x..." repeats
+ * to the end of the body. A _get function reports bad input through its reader, and the strings that it
+ * returns point into the reader's buffer.
+ *
+ * Paths are relative to the export (the folder that the pump serves), whose own path is "". An error is a
+ * positive Linux errno, or 0.
+ *
+ * As in AFS, a listing can come with a callback promise: the pump will send a callback when the folder
+ * changes, so the client can trust its copy without asking. The pump numbers its callbacks. The epoch
+ * identifies one run of the pump, and the cursor is a position in that run's callbacks.
  */
 #pragma once
 
@@ -13,31 +22,37 @@
 #include "common/base/wire.h"
 
 enum {
-	PROTOCOL_VERSION = 1,	/* stays as it is: whatever is added is a feature */
+	PROTOCOL_VERSION = 1,	/* never raised; additions are negotiated as features */
 	CHUNK_SIZE = 64 * 1024, /* the unit of reading, caching and sealing */
 	NAME_LENGTH_MAX = 255,
 	PATH_LENGTH_MAX = 32 * 1024,
-	TARGET_LENGTH_MAX = 4095,
+	TARGET_LENGTH_MAX = 4095, /* of a symlink */
 	FOLDER_ENTRIES_MAX = 2 * 1000 * 1000,
-	LIST_FOLDERS_MAX = 1024, /* in one LIST */
-	HISTORY_MAX = 3 * 1024 * 1024,
-	ROOT_ID = 1,
+	LIST_FOLDERS_MAX = 1024,       /* in one LIST */
+	HISTORY_MAX = 3 * 1024 * 1024, /* bytes of one device's access history */
+	ROOT_ID = 1,		       /* the id of the export's top folder */
 
-	/* The client's side of flow control; a pump may drop a client that goes past these. */
+	/* Flow control. The client keeps to these limits, and a pump may disconnect one that does not. */
 	READS_IN_FLIGHT_MAX = 512,
 	LISTS_IN_FLIGHT_MAX = 64,
 	CHANGES_IN_FLIGHT_MAX = 2048,	 /* sent, and neither FAILED nor DURABLE */
 	UNSPOOLED_MAX = 8 * 1024 * 1024, /* CHANGE_DATA bytes sent beyond the last SPOOLED */
 };
 
-/* Each side names those that it has, and uses those that both have. The first release has none. */
+/*
+ * Optional features. HELLO lists the client's, and WELCOME those that both sides have. The first release
+ * (0.1.0) has none.
+ */
 enum {
 	FEATURE_VOLUMES = 1, /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
 	FEATURE_DIGESTS = 2, /* `digests` in a change, and FAILED_CONTENT */
 	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS,
 };
 
-/* No held file has this id, so a pump of the first release passes over it and the features after it. */
+/*
+ * Separates the held files' ids from the feature flags in HELLO. A pump of the first release reads both
+ * as ids of files that it does not hold, and ignores them.
+ */
 #define HELLO_FEATURES_MARK ((uint64_t)ROOT_ID)
 
 /* The error for anything on a volume that is not present. */
@@ -45,81 +60,108 @@ enum { VOLUME_UNAVAILABLE = ENOMEDIUM };
 
 enum message_type {
 	/*
-	 * Client, first: u32 protocol version, bytes invitation token (empty over ssh), string device
-	 * name, u64 epoch and u64 cursor of the last CALLBACK seen (0 if none), u64 id... of held files that
-	 * are still open, and optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags. A newer connection
-	 * of a device ends the older one, and its queued changes.
+	 * Client, as its first message:
+	 *   u32 protocol version
+	 *   bytes invitation token (empty over ssh)
+	 *   string device name
+	 *   u64 epoch and u64 cursor of the last callback received (0 if none)
+	 *   u64 id... of files that are held (see CHANGE_HOLD) and still open
+	 *   optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags
+	 * A device's new connection closes its older one, and drops that one's queued changes.
 	 */
 	MSG_HELLO = 1,
 	/*
-	 * Pump: u32 protocol version, u8 WELCOME_ flags, u64 epoch, string this device's name, string the
-	 * export's name, u64 id of a change whose data is partly spooled (0 if none), u64 bytes of it held,
-	 * and optionally u64 FEATURE_ flags that both sides have. VOLUMES and INTERRUPTED follow.
-	 * So does CALLBACK: with WELCOME_RESUMED all that the client missed, otherwise CALLBACK_APPLIED for
-	 * each change that the pump remembers, oldest first. Then comes CAUGHT_UP.
+	 * Pump, in answer to HELLO:
+	 *   u32 protocol version
+	 *   u8 WELCOME_ flags
+	 *   u64 epoch
+	 *   string this device's name, and string the export's name
+	 *   u64 id of a change whose data is partly spooled (0 if none), and u64 bytes of it held
+	 *   optionally u64 FEATURE_ flags that both sides have
+	 * VOLUMES, INTERRUPTED, CALLBACKS and CAUGHT_UP follow. With WELCOME_RESUMED the callbacks are all
+	 * those that the client missed. Otherwise they are a CALLBACK_APPLIED for each change that the pump
+	 * remembers, oldest first.
 	 */
 	MSG_WELCOME,
-	/* Pump, at any time, before it hangs up: u8 enum refusal, string reason for people. */
+	/* Pump, at any time, before it disconnects: u8 enum refusal, string reason to show the user. */
 	MSG_REFUSAL,
 	/* Pump: u64 cursor, u64 id... of the changes that it remembers as applied. DURABLE follows. */
 	MSG_CAUGHT_UP,
 
 	/*
 	 * Client: u8 background, u32 budget of entries, then for each folder: string path, u64 id, u64
-	 * digest of the listing held (0 if none). Every folder named is answered. Below those asked with
-	 * digest 0, subfolders follow breadth first while the budget lasts; parents come before children.
+	 * digest of the client's listing (0 if it has none). The pump answers for every folder named. For
+	 * those with digest 0 it also lists subfolders, breadth first, until the budget is spent. Parents
+	 * come before children.
 	 */
 	MSG_LIST,
 	/* Pump, with the LIST's tag: u8 last reply, then records: struct listing, and its entries. */
 	MSG_LISTINGS,
-	/* Pump: u64 cursor after this message, then struct callback... Sent for every folder under promise.
+	/*
+	 * Pump: u64 cursor after this message, then struct callback... It reports changes to every folder
+	 * that has a callback promise.
 	 */
 	MSG_CALLBACKS,
 
 	/* Client: u8 READ_ flags, string path, u64 id, u64 version, u64 chunk index. */
 	MSG_READ,
 	/*
-	 * Pump: u32 error (ESTALE: no such file there, or another version), u64 version that was read (0 if
-	 * it changed during the read), bytes. On LANE_BULK if the READ was in the background.
+	 * Pump, in reply to READ: u32 error, u64 version that was read, bytes. ESTALE means that the path
+	 * leads to another file or version. Version 0 means that the file changed during the read. The reply
+	 * to a background READ travels on LANE_BULK.
 	 */
 	MSG_DATA,
 	/* Client: u64 id of a file held by CHANGE_HOLD, now closed. */
 	MSG_RELEASE,
 
-	/* Client, on LANE_LOG ahead of its CHANGE: u64 change id, u64 bytes sent before, u64 file offset,
-	   bytes. */
+	/*
+	 * Client, on LANE_LOG, before the CHANGE that the data belongs to: u64 change id, u64 bytes of its
+	 * data sent so far, u64 file offset, bytes.
+	 */
 	MSG_CHANGE_DATA,
-	/* Pump: u64 CHANGE_DATA bytes that it has dealt with on this connection, kept or not. */
+	/*
+	 * Pump: u64 count of CHANGE_DATA bytes consumed on this connection, whether spooled or discarded. It
+	 * lets the client send more; see UNSPOOLED_MAX.
+	 */
 	MSG_SPOOLED,
-	/* Client, on LANE_LOG: struct change. Answered by CALLBACK_APPLIED and later DURABLE, or by FAILED.
+	/*
+	 * Client, on LANE_LOG: struct change. The pump answers with CALLBACK_APPLIED and later DURABLE, or
+	 * with FAILED.
 	 */
 	MSG_CHANGE,
 	/*
-	 * Pump, on LANE_NAMES: u64 change id, u8 enum failure, u32 error. The export is as it was, unless
-	 * CALLBACK_TORN came first.
+	 * Pump, on LANE_NAMES: u64 change id, u8 enum failure, u32 error. The change left the export
+	 * untouched, unless a CALLBACK_TORN for it came first.
 	 */
 	MSG_FAILED,
 	/* Pump, on LANE_NAMES: u64 id... of applied changes that would now survive a power cut. */
 	MSG_DURABLE,
-	/* Client, on LANE_LOG and in order with changes: u64 id... that it will never send or name again. */
+	/*
+	 * Client, on LANE_LOG and in order with changes: u64 id... of changes that it will never resend or
+	 * refer to again. The pump may drop their results.
+	 */
 	MSG_FORGET,
 
 	/*
 	 * Client: optionally string path of a folder. Pump, in reply, for the disk of that folder or of the
-	 * export: u64 bytes in all, free and available, u64 inodes in all and free. All are 0 if it is away.
+	 * export: u64 total, free and available bytes, u64 total and free inodes. All are 0 if the volume is
+	 * away.
 	 */
 	MSG_STATFS,
-	/* Client: bytes of this device's history, which replace the last. Pump, in reply: u32 error. */
+	/* Client: bytes of its access history, which replace the stored copy. Pump, in reply: u32 error. */
 	MSG_HISTORY_PUT,
-	/* Client: empty. Pump, in reply, once for each other device and once more: u8 last reply, bytes. */
+	/*
+	 * Client: empty. Pump: one reply with each other device's history, and then a final one. Each is u8
+	 * last reply, bytes.
+	 */
 	MSG_HISTORY_GET,
 
-	/* Pump, on LANE_NAMES, whenever any has changed: struct volume_info... for all volumes. */
+	/* Pump, on LANE_NAMES, whenever a volume changes: struct volume_info... for all volumes. */
 	MSG_VOLUMES,
 	/*
-	 * Pump, on LANE_NAMES: u64 id... of all changes whose volume went away while they were being applied.
-	 * The client keeps those as they are: CALLBACK_APPLIED may yet come, before the volume is present
-	 * again.
+	 * Pump, on LANE_NAMES: u64 id... of all changes whose volume went away while they were being
+	 * applied. The client must not alter those changes, because a CALLBACK_APPLIED may still come for
+	 * them before the volume is reported present again.
 	 */
 	MSG_INTERRUPTED,
 
@@ -139,17 +181,21 @@ enum refusal {
 
 enum {
 	ATTR_UNREADABLE = 1, /* the pump may not read it */
-	ATTR_UNSETTLED = 2,  /* its timestamps are so coarse and new that a write might keep the version */
+	/* Its timestamps are coarse and recent, so a further write might not change the version. */
+	ATTR_UNSETTLED = 2,
 	ATTR_UNWRITABLE = 4, /* the pump may not write to it, whatever the owner's mode bits say */
 	ATTR_FOREIGN = 8,    /* another user's: the pump cannot set its mode or a chosen time */
-	ATTR_IMMUTABLE = 16, /* or append-only */
+	ATTR_IMMUTABLE = 16, /* immutable or append-only */
 	ATTR_MOUNT_POINT = 32,
 	ATTR_IMMOVABLE = 64, /* a folder that cannot be renamed, as in an overlay's lower layer */
 };
 
+/* A file's attributes, like struct stat. Times are nanoseconds since 1970. */
 struct attr {
-	uint64_t id;	  /* the same through renames and hard links, where the file system allows; never 0 */
-	uint64_t version; /* a file's changes with its content and ctime; a folder's with mtime and mode */
+	/* Never 0. It stays the same across renames and hard links, where the file system allows. */
+	uint64_t id;
+	/* For a file, changes with its content and ctime. For a folder, changes with its mtime and mode. */
+	uint64_t version;
 	uint32_t mode, nlink;
 	uint64_t size, blocks;
 	int64_t atime, mtime, ctime;
@@ -161,7 +207,10 @@ struct attr {
 void attr_put(GByteArray *out, const struct attr *attr);
 void attr_get(struct reader *in, struct attr *attr);
 
-/* A listing's digest is DIGEST_EMPTY plus this for each entry. A subfolder's contents do not count. */
+/*
+ * A listing's digest is DIGEST_EMPTY plus the sum of entry_digest over its entries. It does not depend on
+ * what is inside subfolders.
+ */
 #define DIGEST_EMPTY UINT64_C(0x5374616765467321)
 uint64_t entry_digest(const char *name, const struct attr *attr);
 
@@ -169,16 +218,20 @@ uint64_t entry_digest(const char *name, const struct attr *attr);
 uint64_t hash_numbers(uint64_t a, uint64_t b, uint64_t c, uint64_t d);
 uint64_t hash_bytes(const void *data, size_t size);
 
-/* The id of what lies at `path` on a volume whose inode numbers do not last. */
+/* The id of the file at `path`, on a volume whose inode numbers are not stable. */
 uint64_t path_id(const char *path, uint32_t mode);
 
-/* The version of anything but a folder. The first release's pump has the file's id for `inode_key`. */
+/*
+ * The version of any file that is not a folder. `inode_key` identifies the inode; the first release's
+ * pump used the file's id for it.
+ */
 uint64_t file_version(uint64_t inode_key, const struct attr *attr);
 
-/* The mode that a file has after a chmod to `wanted`, or a write. It never gains a set-id bit. */
+/* The mode that a chmod to `wanted`, or a write, leaves. A file never gains a set-id bit. */
 uint32_t mode_after_chmod(uint32_t old, uint32_t wanted);
 uint32_t mode_after_write(uint32_t mode);
 
+/* A hash of one chunk's content. It detects an edit that left the file's version unchanged. */
 enum { CHUNK_DIGEST_SIZE = 16 };
 void chunk_digest(const void *data, size_t size, uint8_t digest[CHUNK_DIGEST_SIZE]);
 
@@ -186,20 +239,21 @@ bool name_is_valid(const char *name); /* one component: not "", ".", "..", too l
 bool path_is_valid(const char *path); /* "", or valid names joined by single slashes */
 
 enum {
-	LISTING_FIRST = 1,
-	LISTING_LAST = 2,
-	LISTING_SAME = 4, /* the client's digest is right: there are no entries */
+	LISTING_FIRST = 1, /* the folder's first record */
+	LISTING_LAST = 2,  /* the folder's last record */
+	LISTING_SAME = 4,  /* the client's digest matches, so no entries are sent */
 };
 
 /*
- * A folder's entries, sorted bytewise, in one record or in several with nothing between them. Each
- * entry is a string name and an attr; an empty name, with no attr, ends the record.
+ * The head of a record in MSG_LISTINGS. The folder's entries follow it, sorted bytewise. Each is a string
+ * name and an attr; an empty name, with no attr, ends the record. A large folder takes several
+ * consecutive records.
  */
 struct listing {
 	uint64_t id;
 	uint32_t error; /* ESTALE: the path does not lead to that folder. With any error, no entries */
 	uint8_t flags;
-	uint32_t ttl_ms; /* good for so long; with 0, good until CALLBACK says otherwise */
+	uint32_t ttl_ms; /* how long it is valid; 0 means a callback promise */
 	struct attr self;
 };
 
@@ -208,22 +262,30 @@ void listing_get(struct reader *in, struct listing *listing);
 
 enum callback_kind {
 	CALLBACK_ENTRY = 1, /* `name` in `folder` is now `attr`, or gone */
-	CALLBACK_REWRITTEN, /* the same, and its content may differ even if its version does not */
+	CALLBACK_REWRITTEN, /* like ENTRY, but the content may differ even if the version is the same */
 	CALLBACK_SELF,	    /* `folder` itself now has `attr` */
 	CALLBACK_DIGEST,    /* a rescan found that `folder` has `digest` */
-	CALLBACK_LAPSED,    /* the promise for `folder` is over; with 0, every promise is */
-	CALLBACK_APPLIED,   /* `result`: only for the device that made the change, before any other news of it
-			     */
-	CALLBACK_TORN, /* the same for a STORE that fails part way: `subject` is the file as it was left */
+	CALLBACK_LAPSED,    /* the callback promise for `folder` has ended; with 0, all have */
+	/*
+	 * A change was applied, with `result`. Sent only to the device that made it, before any other
+	 * callback about its effects.
+	 */
+	CALLBACK_APPLIED,
+	/* Like APPLIED, for a STORE that failed part way. `subject` is the file as it was left. */
+	CALLBACK_TORN,
 };
 
-/* What a change left behind. An attr is "none" where the change had no such party. */
+/*
+ * The attributes after a change. The subject is the file that the change acts on, and the victim is the
+ * file that it replaced. Those that do not apply are "none".
+ */
 struct result {
 	uint64_t change;
 	struct attr subject, victim; /* nlink is 0 once the last name is gone */
 	struct attr from_folder, to_folder;
 };
 
+/* One notification of a change on the desktop. `kind` says which members are used. */
 struct callback {
 	uint8_t kind;
 	uint64_t folder, digest;
@@ -232,6 +294,7 @@ struct callback {
 	struct result result;
 };
 
+/* True for CALLBACK_APPLIED and CALLBACK_TORN. */
 bool callback_has_result(const struct callback *callback);
 void result_put(GByteArray *out, const struct result *result);
 void result_get(struct reader *in, struct result *result);
@@ -239,12 +302,12 @@ void callback_put(GByteArray *out, const struct callback *callback);
 void callback_get(struct reader *in, struct callback *callback);
 
 enum change_kind {
-	CHANGE_CREATE =
-		1,    /* makes `mode`'s kind of file, whole, at `to`, in place of `victim` if there is one */
-	CHANGE_STORE, /* cuts the file at `from` to `keep`, writes the data, and sets `size` */
+	/* Makes a complete file of the type in `mode` at `to`, replacing `victim` if there is one. */
+	CHANGE_CREATE = 1,
+	CHANGE_STORE,	/* truncates the file at `from` to `keep`, writes the data, and sets `size` */
 	CHANGE_SETATTR, /* of what is at `from`, which may be the export itself */
-	CHANGE_LINK,	/* gives the file at `from` the further name `to` */
-	CHANGE_RENAME,	/* moves `from` to `to`, in place of `victim` if there is one */
+	CHANGE_LINK,	/* makes `to` a hard link to the file at `from` */
+	CHANGE_RENAME,	/* moves `from` to `to`, replacing `victim` if there is one */
 	CHANGE_REMOVE,	/* the file or empty folder at `from` */
 };
 
@@ -253,34 +316,41 @@ enum {
 	CHANGE_SET_ATIME = 2,
 	CHANGE_SET_MTIME = 4,
 	CHANGE_RESTART = 8, /* the first change after FAILED_STALE */
-	CHANGE_HOLD =
-		16, /* keep what is removed or replaced readable, at the version it had, until RELEASE */
-	CHANGE_FORCE = 32,     /* this device itself took away, or is giving back, the write permission */
-	CHANGE_TIMES_NOW = 64, /* the times stand for "now", so the desktop's own clock will do */
+	/* Keep the removed or replaced file readable, at the version it had, until MSG_RELEASE. */
+	CHANGE_HOLD = 16,
+	/* Ignore a missing write permission, because this device removed it or is restoring it. */
+	CHANGE_FORCE = 32,
+	/* The times mean "now", so the pump may use the desktop's clock. */
+	CHANGE_TIMES_NOW = 64,
 	/*
-	 * An editor's save. With RENAME, the file takes the victim's owner, group, ACL and xattrs, as a
-	 * CREATE always does. With CREATE and no victim, it takes those of the backup that `target` names in
-	 * its folder.
+	 * Marks an editor's save, which must keep the old file's owner, group, ACL and xattrs. With RENAME,
+	 * the file takes them from the victim, as a CREATE always does. With CREATE and no victim, it takes
+	 * them from the backup file that `target` names in the same folder.
 	 */
 	CHANGE_INHERIT = 128,
 };
 
 /*
- * What the client expects to find: a folder with this id, anything else with this version, or nothing
- * if all is 0. If `after` is not 0, the id and version are those of the subject in that change's result.
+ * A precondition of a change: a folder must have this id, and any other file this version. All zeroes
+ * mean that nothing may be there. If `after` is not 0, it is the id of an earlier change, and the id and
+ * version come from the subject of that change's result. This lets changes be pipelined.
  */
 struct expected {
 	uint64_t id, version, after;
 };
 
+/* A change's source or destination path, and what its parent folder must be. */
 struct place {
 	const char *path; /* borrowed */
 	struct expected folder;
-	/* Where the change adds or removes a name: the folder's new mtime, unless the old one is later. */
+	/* If the change adds or removes a name here: the folder's new mtime, unless the old is later. */
 	int64_t folder_mtime;
 };
 
-/* The pump applies a change only if all that it expects holds. Conflicts are the client's to resolve. */
+/*
+ * One update to the export. The pump applies it only if every precondition holds. The client resolves
+ * conflicts.
+ */
 struct change {
 	uint64_t id; /* never 0, and never used by this device for another change */
 	uint8_t kind, flags;
@@ -291,8 +361,9 @@ struct change {
 	const char *target;		/* of a new symlink, or see CHANGE_INHERIT; borrowed */
 	uint64_t keep, size, data_size; /* data_size: all of its CHANGE_DATA bytes */
 	/*
-	 * Optional, and borrowed: what the client knows of the content that the change overwrites, removes or
-	 * replaces. For each of some chunks, u64 index and its digest.
+	 * Optional, and borrowed: digests of the content that the client believes this change overwrites,
+	 * removes or replaces. Each record is a u64 chunk index and a chunk_digest. Not every chunk needs
+	 * one.
 	 */
 	const uint8_t *digests;
 	size_t digests_size;
@@ -304,8 +375,14 @@ void change_put(GByteArray *out, const struct change *change);
 void change_get(struct reader *in, struct change *change);
 
 enum failure {
-	FAILED_STALE = 1, /* not as expected, or a folder is not empty: all is skipped until CHANGE_RESTART */
-	FAILED_REFUSED,	  /* the desktop said `error`; changes that do not rest on this one go on */
-	FAILED_SKIPPED, /* not tried: it followed a stale change, rests on a failed one, or lacks its data */
-	FAILED_CONTENT, /* like FAILED_STALE: the version is as expected, but a digest is not */
+	/*
+	 * A precondition failed, or a folder is not empty. Later changes are skipped until CHANGE_RESTART.
+	 */
+	FAILED_STALE = 1,
+	/* The desktop's file system returned `error`. Changes that do not depend on this one continue. */
+	FAILED_REFUSED,
+	/* Not tried, because it followed a stale change, depends on a failed one, or lacks its data. */
+	FAILED_SKIPPED,
+	/* Like FAILED_STALE, but the version matched and a chunk's digest did not. */
+	FAILED_CONTENT,
 };

@@ -1,8 +1,11 @@
 /*
- * The tunnel's messages for staging, in the notation of protocol.h. All are untagged.
+ * The messages by which a client has the pump stage files on a surrogate. They use the notation of
+ * protocol.h, and all have message tag 0.
  *
- * The unit of staging is a part: up to PART_CHUNKS_MAX chunks of one file, under a key of their own.
- * The client sends an order for each part, and the pump answers every order with exactly one ticket.
+ * The unit of staging is a part: up to PART_CHUNKS_MAX chunks of one file, sealed under one key. The
+ * client sends an order for each part. The pump answers every order with exactly one ticket, which on
+ * success holds the key and the blobs' hashes. If the pump cannot reach the surrogate, it sends the
+ * sealed blobs to the client to upload (a relay).
  */
 #pragma once
 
@@ -15,7 +18,9 @@ enum {
 	TARGETS_MAX = 64,  /* known to the pump at a time, for one client */
 	ORDERS_MAX = 4096, /* without a ticket yet */
 	BLOB_NAME_SIZE = BLOB_HASH_SIZE + 4,
-	/* One upload, direct or relayed. With its manifest it passes nginx's stock limit of 1 MiB. */
+	/*
+	 * Limits of one upload, direct or relayed. With its manifest it fits nginx's default limit of 1 MiB.
+	 */
 	BATCH_BLOBS_MAX = 256,
 	BATCH_BYTES_MAX = 14 * BLOB_MAX,
 	BATCHES_MAX = 12, /* under way for one target */
@@ -24,7 +29,7 @@ enum {
 enum staging_message {
 	/* Client: struct target. It comes before any order that names it. */
 	MSG_TARGET = MSG_STAGING_FIRST,
-	/* Client: u64 lease of a target that is no more. Its orders end as TICKET_CANCELLED. */
+	/* Client: u64 lease of a target that it no longer uses. Its orders end as TICKET_CANCELLED. */
 	MSG_RETIRE,
 	/* Client: u64 bytes a second that staging may take, or 0 for no cap. */
 	MSG_RATE,
@@ -40,10 +45,10 @@ enum staging_message {
 	MSG_RELAYED,
 };
 
-/* A registration with a surrogate. */
+/* Where to stage: the client's registration with a surrogate, handed to the pump. */
 struct target {
-	uint64_t lease;	 /* the client's name for it; never 0 */
-	bool discovered; /* the user did not name it, so the pump may connect to global addresses only */
+	uint64_t lease;	 /* the number by which the client refers to it; never 0 */
+	bool discovered; /* not chosen by the user, so the pump may only connect to global addresses */
 	const char *url; /* borrowed */
 	uint8_t id[SURROGATE_ID_SIZE], key[SURROGATE_KEY_SIZE];
 };
@@ -51,6 +56,7 @@ struct target {
 void target_put(GByteArray *out, const struct target *target);
 void target_get(struct reader *in, struct target *target);
 
+/* A request to stage one part on the target `lease`. The ticket repeats `tag`. */
 struct order {
 	uint64_t tag, lease;
 	bool urgent;
@@ -64,12 +70,15 @@ void order_get(struct reader *in, struct order *order);
 
 enum ticket_outcome {
 	TICKET_GOOD,
-	TICKET_UNREAD,	 /* `error` comes from the file; ESTALE if it is not the version ordered */
-	TICKET_UNSTORED, /* `error` comes from the surrogate */
+	TICKET_UNREAD,	 /* the file could not be read; ESTALE if it is not the version ordered */
+	TICKET_UNSTORED, /* the upload to the surrogate failed */
 	TICKET_CANCELLED,
 };
 
-/* A good ticket names a blob for each chunk of the part; any other, those that may be left behind. */
+/*
+ * The answer to an order. With TICKET_GOOD, `names` has a blob for each chunk of the part. Otherwise it
+ * lists the blobs that may have been left on the surrogate.
+ */
 struct ticket {
 	uint64_t tag;
 	uint8_t outcome;
@@ -82,6 +91,7 @@ struct ticket {
 void ticket_put(GByteArray *out, const struct ticket *ticket);
 void ticket_get(struct reader *in, struct ticket *ticket);
 
+/* Sealed blobs that the client uploads on the pump's behalf. */
 struct relayed_batch {
 	uint64_t tag, lease;
 	uint32_t count;

@@ -26,7 +26,10 @@ void surrogate_session_init(struct surrogate_session *session, const uint8_t id[
 	memmove(session->id, id, SURROGATE_ID_SIZE);
 	memmove(session->key, key, SURROGATE_KEY_SIZE);
 	session->sender = sender;
-	/* A guess at a number above all that this sender has used. A wrong one costs a round trip. */
+	/*
+	 * Start from the clock, which is likely above any counter used before. If not, one request is
+	 * retried.
+	 */
 	session->counter = MAX(clock_wall(), 0) / 1000;
 }
 
@@ -35,7 +38,7 @@ void surrogate_request_clear(struct surrogate_request *request)
 	g_clear_pointer(&request->body, g_byte_array_unref);
 }
 
-/* A refusal's body starts with a word, and that of a replay goes on with the highest counter seen. */
+/* Handles a "replay N" refusal, where N is the highest counter that the surrogate has seen. */
 static int catch_up(struct surrogate_session *session, const char *text, char **why)
 {
 	if (!g_str_has_prefix(text, "replay "))
@@ -87,7 +90,7 @@ static void start_post(struct surrogate_request *request, const char *call, size
 	snprintf(request->path, sizeof request->path, "/v1/%s", call);
 }
 
-/* Covers the body so far by its digest. `more` bytes are still to be appended. */
+/* Signs the request with the digest of the body so far. `more` bytes are still to be appended. */
 static void sign(struct surrogate_request *request, struct surrogate_session *session, size_t more)
 {
 	struct credential credential = {.sender = session->sender, .counter = ++session->counter};

@@ -1,10 +1,11 @@
 /*
- * The surrogate's HTTP API, as functions over buffers: they build requests and parse replies, and
- * the caller moves the bytes. docs/surrogate-protocol.md gives the formats. Needs sodium_init.
+ * The client side of the surrogate's HTTP API. These functions build requests and parse replies, and do
+ * no I/O; surrogate_call.h sends them. docs/surrogate-protocol.md gives the formats. Call sodium_init
+ * first.
  *
- * Send a request to the surrogate's URL, less any final slash, followed by `path`, with a
- * Content-Length. Refuse a reply longer than `reply_max`. Then ask surrogate_status, and only if
- * that gives 0 parse the body.
+ * Send a request to the surrogate's URL (without a final slash) followed by `path`, with a
+ * Content-Length. Refuse a reply longer than `reply_max`. Then call surrogate_status, and parse the body
+ * only if that returns 0.
  */
 #pragma once
 
@@ -24,12 +25,15 @@ enum {
 
 #define SURROGATE_SERVICE "_stagefs._tcp" /* over mDNS; a TXT record "url=" overrides the address */
 
-/* What a blob counts for against a quota: whole disk blocks, an inode and a name. */
+/* The bytes that a blob counts against a quota: whole disk blocks, plus an inode and a name. */
 uint64_t surrogate_charge(size_t blob_size);
 
 enum surrogate_sender { SENDER_CLIENT, SENDER_PUMP, SENDERS };
 
-/* One sender's hold on a registration. Use it from one thread at a time. `key` is secret. */
+/*
+ * What the client or the pump needs to sign requests for one registration. Use it from one thread at a
+ * time. `key` is secret.
+ */
 struct surrogate_session {
 	uint8_t id[SURROGATE_ID_SIZE];
 	uint8_t key[SURROGATE_KEY_SIZE];
@@ -37,18 +41,21 @@ struct surrogate_session {
 	uint64_t counter; /* of the latest request; need not be stored */
 };
 
-/* Takes up a registration that was stored or handed over. */
+/* Starts a session for an existing registration: one that was stored, or received from the client. */
 void surrogate_session_init(struct surrogate_session *session, const uint8_t id[SURROGATE_ID_SIZE],
 			    const uint8_t key[SURROGATE_KEY_SIZE], enum surrogate_sender sender);
 
-/* The surrogate's word, brought within sane bounds. `quota` may shrink, even to below `used`. */
+/*
+ * A registration's quota and lease as the surrogate reports them, clamped to sane bounds. `quota` may
+ * shrink, even to below `used`.
+ */
 struct surrogate_terms {
 	uint64_t quota, used; /* sums of surrogate_charge; at most 1 PiB */
 	uint64_t blobs;	      /* how many it holds for this registration */
 	int64_t lease;	      /* time left, from 1 s to 30 days; renew and stage both restart it */
 };
 
-/* An authenticated request is good for one sending: to try again, build it again. */
+/* A signed request can be sent only once. To retry, build it again. */
 struct surrogate_request {
 	const char *method; /* "GET" or "POST" */
 	char path[128];	    /* starts with a slash */
@@ -94,11 +101,11 @@ void surrogate_deregister(struct surrogate_request *request, struct surrogate_se
 void surrogate_stage(struct surrogate_request *request, struct surrogate_session *session,
 		     const struct blob_name *names, size_t count, const void *blobs);
 
-/* Only the hashes count. Blobs that are not there are passed over. */
+/* Uses only the hashes of `names`. The surrogate ignores blobs that it does not have. */
 void surrogate_unstage(struct surrogate_request *request, struct surrogate_session *session,
 		       const struct blob_name *names, size_t count);
 
-/* The reply to renew, stage and unstage. That to deregister is empty. */
+/* Parses the reply to renew, stage or unstage. The reply to deregister is empty. */
 int surrogate_parse_terms(const void *body, size_t size, struct surrogate_terms *terms);
 
 /* Asks for the hashes of all blobs held, expecting no more than `blobs_max`. */
@@ -116,8 +123,8 @@ void surrogate_get_many(struct surrogate_request *request, const uint8_t id[SURR
 			const struct blob_name *names, size_t count);
 
 /*
- * Takes the next record from what has arrived of that reply. Returns 0 with *blob pointing at
+ * Parses the next record from the part of that reply received so far. Returns 0 with *blob pointing at
  * name->size unverified bytes in the buffer; -ENOENT if the surrogate lacks the blob; -EAGAIN, having
- * taken nothing, if the record is not whole yet; or -EPROTO if its size is wrong.
+ * consumed nothing, if the record is incomplete; or -EPROTO if its size is wrong.
  */
 int surrogate_parse_next_blob(struct reader *in, const struct blob_name *name, const uint8_t **blob);

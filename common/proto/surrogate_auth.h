@@ -17,17 +17,23 @@ struct credential {
 	uint8_t id[SURROGATE_ID_SIZE];
 	uint8_t sender;
 	uint64_t counter;
-	uint8_t digest[DIGEST_SIZE]; /* of the body; for stage, of its manifest, which names the rest */
+	uint8_t digest[DIGEST_SIZE]; /* of the body, or for stage only of the manifest */
 	uint8_t mac[DIGEST_SIZE];
 };
 
-/* `call` is the last word of the path, so that a proxy may add or strip a prefix. */
+/*
+ * Computes a request's MAC. `call` is the last component of the path. The rest is not signed, so that a
+ * proxy may add or strip a prefix.
+ */
 void credential_mac(const struct credential *credential, const uint8_t key[SURROGATE_KEY_SIZE],
 		    const char *call, uint64_t body_size, uint8_t mac[DIGEST_SIZE]);
 void credential_format(const struct credential *credential, char text[CREDENTIAL_TEXT_SIZE]);
 bool credential_parse(const char *text, struct credential *credential);
 
-/* The value of TOKEN_HEADER, before it is put in hex. It is of no use with any other key. */
+/*
+ * The value of TOKEN_HEADER, before hex encoding. It proves that the client knows the operator's token,
+ * and is valid only with this public key.
+ */
 void token_proof(const char *token, const uint8_t *public_key, uint8_t proof[DIGEST_SIZE]);
 
 /* Reads 2 * size lower-case hex digits, and returns what follows them, or NULL. */

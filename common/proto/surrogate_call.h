@@ -1,4 +1,4 @@
-/* Carries the surrogate API's requests over HTTP, for the pump and the client alike. */
+/* Sends the requests of surrogate_api.h with the HTTP client. The pump and the client both use it. */
 #pragma once
 
 #include "common/net/http.h"
@@ -10,9 +10,9 @@
 struct transfer *surrogate_send(struct http *http, const char *url, struct surrogate_request *request,
 				int64_t finish_within, const struct http_events *events, void *context);
 
-/* 0, or with *why the reply's own error or that of surrogate_status. */
+/* Returns 0 on success. Otherwise returns the transport's error or surrogate_status's, with *why. */
 int surrogate_outcome(struct surrogate_session *session, const struct http_reply *reply, char **why);
 
-/* The same for a call that is answered with terms. */
+/* Like surrogate_outcome, and also parses the terms in the reply. */
 int surrogate_outcome_terms(struct surrogate_session *session, const struct http_reply *reply,
 			    struct surrogate_terms *terms, char **why);

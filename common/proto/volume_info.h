@@ -22,13 +22,13 @@ enum {
 	VOLUME_FIXED_MODES = 64,	/* every file has `file_mode`, and every folder `folder_mode` */
 	VOLUME_REFUSES_CHMOD = 128,	/* with fixed modes, a chmod fails rather than doing nothing */
 	VOLUME_WEAK_VERSIONS = 256,	/* content can change while the version stays */
-	VOLUME_PATH_IDS = 512,		/* an id stands for a path, so a rename changes all ids below it */
+	VOLUME_PATH_IDS = 512,		/* ids are hashes of paths, so a rename changes all ids below it */
 	VOLUME_CHANGED_IDS = 1024,	/* the first release's pump gave its files other ids */
-	VOLUME_UNPRIVILEGED = 2048,	/* the pump is not root, so the modes of its own files bind it */
+	VOLUME_UNPRIVILEGED = 2048,	/* the pump is not root, so file modes restrict it */
 	VOLUME_NO_SYMLINK_TIMES = 4096, /* setting them would change the target's, as on sshfs */
 };
 
-/* What a volume can hold. A limit of 0 is none. */
+/* What a volume's file system supports. A limit of 0 means no limit. */
 struct volume_traits {
 	uint32_t flags;		       /* VOLUME_ flags */
 	uint32_t name_max, target_max; /* in bytes, of a name and of a symlink's target */
@@ -50,5 +50,5 @@ void volume_info_get(struct reader *in, struct volume_info *info);
 
 const char *volume_state_name(enum volume_state state);
 
-/* Whether a volume that ignores letter case takes the two for one name. */
+/* Whether the two are the same name on a volume that ignores letter case. */
 bool names_match_ignoring_case(const char *a, const char *b);

@@ -21,7 +21,7 @@ static size_t try_compress(uint8_t *into, const uint8_t *data, size_t size)
 	return ZSTD_isError(compressed) ? 0 : compressed;
 }
 
-/* Photos and archives are most of the bytes; two samples tell them at a small part of the cost. */
+/* Most large bodies are photos or archives. Two samples detect those much faster than a full attempt. */
 static bool looks_compressible(const uint8_t *data, size_t size)
 {
 	uint8_t scratch[SAMPLE];
@@ -40,7 +40,9 @@ GByteArray *tunnel_pack(GByteArray *message)
 	size_t compressed = try_compress(scratch, body, size);
 	if (!compressed)
 		return message;
-	/* Give the old buffer back: senders bound their memory by tunnel_queued, which counts lengths. */
+	/*
+	 * Free the larger buffer, because senders limit their memory by tunnel_queued, which counts lengths.
+	 */
 	g_autofree uint8_t *old = g_byte_array_steal(message, NULL);
 	wire_put_u8(message, COMPRESSION_ZSTD);
 	wire_put_raw(message, old + 1, MESSAGE_HEADER - 1);

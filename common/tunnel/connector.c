@@ -20,8 +20,8 @@ struct dns_answer {
 };
 
 /*
- * A look-up cannot be cancelled,
- * so its thread shares nothing with us: it owns this, and writes to `reply`.
+ * getaddrinfo cannot be cancelled, so its thread shares no memory with the connector. The thread owns a
+ * copy of this, and sends its answer to the socket `reply`.
  */
 struct dns_query {
 	char host[NI_MAXHOST], port[8];

@@ -1,4 +1,7 @@
-/* Makes a TCP connection without blocking. A host's addresses are raced, each a little after the last. */
+/*
+ * Resolves a host and connects over TCP without blocking the loop. It tries the host's addresses in
+ * parallel, starting each 250 ms after the last.
+ */
 #pragma once
 
 #include "common/base/loop.h"
@@ -6,8 +9,8 @@
 struct connector;
 
 /*
- * Called once, from the loop,
- * with a socket or with a negative errno and a reason. It may free the connector.
+ * Called once, from the loop, with a socket that it now owns, or with a negative errno and a reason. It
+ * may free the connector.
  */
 typedef void (*connected_fn)(void *context, int socket, const char *reason);
 

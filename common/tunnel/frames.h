@@ -1,4 +1,7 @@
-/* The tunnel's byte stream: a preface, then frames that carry pieces of messages, pings and pongs. */
+/*
+ * Encodes and parses the tunnel's byte stream, with no I/O. The stream is a preface followed by frames. A
+ * frame carries a fragment of a message, a ping or a pong. docs/tunnel.md gives the format.
+ */
 #pragma once
 
 #include "common/tunnel/tunnel.h"
@@ -8,13 +11,13 @@ enum {
 	FRAME_MAX = 16 * 1024, /* header included, so that a frame fits one TLS record */
 	MESSAGE_HEADER = 6,
 	PING_SIZE = 25,
-	UNTRUSTED_BYTES_MAX = 256 * 1024, /* bytes held for a peer that has not finished its first message */
+	UNTRUSTED_BYTES_MAX = 256 * 1024, /* buffered for a peer until its first message is complete */
 };
 
-/* A lane's number as a frame's kind is a piece of a message; with FRAME_LAST, its last. */
+/* A frame's kind. A fragment's kind is its lane's number, plus FRAME_LAST if it ends the message. */
 enum { FRAME_LAST = 0x10, FRAME_PING = 0x20, FRAME_PONG = 0x21 };
 
-/* A pong repeats its ping, so the sender keeps no record of the pings that are out. */
+/* A pong echoes this, so the sender needs no record of its unanswered pings. */
 struct ping {
 	bool heartbeat;
 	int64_t time;		  /* since the tunnel was made */
@@ -34,10 +37,10 @@ struct outbox {
 void outbox_add(struct outbox *outbox, GByteArray *message);
 void outbox_clear(struct outbox *outbox);
 
-/* Appends one frame with at most `most` bytes of the first message, and returns how many it took. */
+/* Appends one frame with at most `max` bytes of the first message, and returns how many it took. */
 size_t outbox_frame(struct outbox *outbox, enum lane lane, size_t max, GByteArray *out);
 
-/* Puts messages together again. It does no I/O. */
+/* Reassembles messages from their fragments. */
 struct inbox;
 
 struct parsed_frame {
@@ -55,9 +58,12 @@ struct parsed_frame {
 	struct reader body; /* points into the input or the inbox, until the next inbox_take */
 };
 
-/* A `untrusted` is held to UNTRUSTED_BYTES_MAX until its first message is whole. */
+/* An `untrusted` peer is limited to UNTRUSTED_BYTES_MAX until its first message is complete. */
 struct inbox *inbox_new(bool untrusted);
 void inbox_free(struct inbox *inbox);
 
-/* Consumes one frame, or with PARSED_NOTHING none. After an error, with *why, the stream is useless. */
+/*
+ * Consumes one frame, or gives PARSED_NOTHING if `in` holds no complete one. Returns 0, or an error with
+ * *why, after which the stream cannot be used.
+ */
 int inbox_take(struct inbox *inbox, struct reader *in, struct parsed_frame *parsed, char **why);

@@ -30,7 +30,9 @@ enum heartbeat_action heartbeat_check(struct heartbeat *heartbeat, int64_t now, 
 {
 	int64_t slept = asleep - heartbeat->asleep;
 	heartbeat->asleep = asleep;
-	/* The peer has given up by now, whatever it sent before. */
+	/*
+	 * After so long a suspend the peer has dropped the link, even if its earlier data is still unread.
+	 */
 	if (slept >= SILENCE_MAX)
 		return HEARTBEAT_SUSPENDED;
 	/* Time in which this process did not run is not held against the peer. */

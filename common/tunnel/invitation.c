@@ -12,7 +12,7 @@
 #define WRAPPING "\"'`<>"
 enum { INVITATION_VERSION = 1, TEXT_MAX = 4096 };
 
-/* The check leaves out the address, so that a user may edit that. */
+/* The checksum does not cover the address, so that a user may edit that. */
 struct invitation_code {
 	uint8_t version, pump_key[PUBLIC_KEY_SIZE], token[TOKEN_SIZE], check[3];
 };

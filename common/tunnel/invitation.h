@@ -1,4 +1,7 @@
-/* The string that `stagefs-pump invite` prints and `stagefs mount` takes. */
+/*
+ * An invitation pairs a device with a pump. It holds the pump's address, its public key and a one-time
+ * token. `stagefs-pump invite` prints it, and `stagefs mount` takes it.
+ */
 #pragma once
 
 #include "common/tunnel/identity.h"
@@ -15,5 +18,8 @@ struct invitation {
 /* Starts with "stagefs://", and needs no quoting in a shell or in fstab. */
 char *invitation_format(const struct invitation *invitation);
 
-/* Forgives what pasting adds. Returns 0, or -EINVAL with *why, which never repeats the text. */
+/*
+ * Ignores the spaces, line breaks and quotes that pasting may add. Returns 0, or -EINVAL with *why. The
+ * message never quotes the text, which is secret.
+ */
 int invitation_parse(const char *text, struct invitation *invitation, char **why);

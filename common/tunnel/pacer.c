@@ -38,7 +38,10 @@ static bool is_holding_back(const struct pacer *pacer, int64_t now)
 	return pacer->window && now < pacer->contended_until;
 }
 
-/* A proxy or ssh in the path takes megabytes at once, and the next urgent message would wait behind them. */
+/*
+ * The limit when there is no urgent traffic. Without one, a proxy or ssh in the path would buffer
+ * megabytes, and the next urgent message would wait behind them.
+ */
 static uint64_t ceiling(const struct pacer *pacer)
 {
 	double seconds = (double)(2 * min_round_trip(pacer) + UNCONTENDED_QUEUE) / SECOND;
@@ -55,7 +58,7 @@ size_t pacer_room(const struct pacer *pacer, int64_t now)
 
 bool pacer_wants_ping(const struct pacer *pacer, int64_t now)
 {
-	/* Only a pong opens a shut window, so a shut one always has pings in it. */
+	/* Only a pong frees room in the window, so a full window must always contain a ping. */
 	uint64_t step = is_holding_back(pacer, now) ? pacer->window / PINGS_IN_A_WINDOW : PING_EVERY;
 	return pacer->sent - pacer->pinged >= MIN(step, PING_EVERY);
 }
@@ -86,7 +89,7 @@ bool pacer_pong(struct pacer *pacer, const struct ping *pong, int64_t now)
 	note_round_trip(pacer, round_trip, now);
 	pacer->confirmed = pong->sent;
 
-	/* So little in flight says nothing of what the path can carry. */
+	/* Too little was in flight to measure the path's rate. */
 	uint64_t carried = pong->sent - pong->confirmed;
 	if (carried < WINDOW_MIN / 2)
 		return true;

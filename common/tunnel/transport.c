@@ -46,7 +46,7 @@ struct transport *transport_streams(int in, int out)
 	return transport;
 }
 
-/* GnuTLS goes on to check that the peer holds the private half. */
+/* Checks the peer's public key. GnuTLS then checks that the peer holds the private key. */
 static int check_peer(gnutls_session_t session)
 {
 	struct transport *transport = gnutls_session_get_ptr(session);
@@ -119,7 +119,7 @@ void transport_free(struct transport *transport)
 		gnutls_deinit(transport->session);
 	if (transport->credentials)
 		gnutls_certificate_free_credentials(transport->credentials);
-	/* Closing on unread input resets the connection, and throws away our own last words. */
+	/* Closing with unread input resets the connection, which would discard our last messages. */
 	char unread[16 * 1024];
 	for (size_t i = 0; transport->tls && i < DISCARD_MAX / sizeof unread; i++)
 		if (read(transport->in, unread, sizeof unread) <= 0)

@@ -1,4 +1,4 @@
-/* The bytes under a tunnel: TLS on a socket, or two plain streams. Nothing here blocks. */
+/* The byte stream under a tunnel: TLS on a socket, or two plain streams (over ssh). Nothing here blocks. */
 #pragma once
 
 #include <glib.h>
@@ -18,18 +18,22 @@ void transport_free(struct transport *transport);
 int transport_in(const struct transport *transport);
 int transport_out(const struct transport *transport);
 
-/* Returns 0 once done, an error with *why, or -EAGAIN with *writing set to what it waits for. */
+/*
+ * Continues the handshake. Returns 0 once it is done, or an error with *why. Returns -EAGAIN if it must
+ * wait; *writing then says whether to wait until writable or readable.
+ */
 int transport_handshake(struct transport *transport, bool *writing, char **why);
 
 /* Proven by the handshake; NULL over streams. */
 const uint8_t *transport_peer_key(const struct transport *transport);
 
 /*
- * Each returns a count above 0, -EAGAIN, or an error with *why; the end of the stream is -ECONNRESET.
- * Read with room for 16 KiB, so that nothing stays behind unseen. Repeat a write that got -EAGAIN as it was.
+ * Each returns a count above 0, -EAGAIN, or an error with *why. The end of the stream is -ECONNRESET.
+ * Read with room for 16 KiB, or part of a TLS record may stay buffered where epoll cannot see it. After
+ * -EAGAIN, repeat a write with the same data.
  */
 ssize_t transport_read(struct transport *transport, void *into, size_t size, char **why);
 ssize_t transport_write(struct transport *transport, const void *data, size_t size, char **why);
 
-/* Bounds what the kernel holds unsent, where nothing can overtake it. */
+/* Limits the unsent bytes in the kernel's buffer, because urgent messages cannot overtake those. */
 void transport_limit_queue(struct transport *transport, int bytes);

@@ -32,8 +32,8 @@ struct tunnel {
 	struct connector *connector;
 	struct transport *transport;
 	struct watch readable, writable;
-	struct timer flush_timer; /* while it runs, small messages gather, and leave in one packet */
-	struct timer alarm;	  /* the deadline for opening, and then the pulse */
+	struct timer flush_timer; /* while it is pending, small messages collect to leave in one packet */
+	struct timer alarm;	  /* the timeout for opening, and after that the next heartbeat check */
 
 	struct frame_writer frame_writer;
 	struct inbox *inbox;
@@ -43,7 +43,7 @@ struct tunnel {
 
 	int error; /* once set, nothing more is written, and `closed` is on its way */
 	char *why;
-	bool busy, freed; /* an event may free the tunnel under the code that raised it */
+	bool busy, freed; /* an event handler may call tunnel_free while `advance` is running */
 
 	size_t input_size;
 	uint8_t input[2 * FRAME_MAX];
@@ -142,7 +142,7 @@ static int dispatch(struct tunnel *tunnel, struct parsed_frame *parsed)
 	} else if (parsed->kind == PARSED_PING) {
 		tunnel->frame_writer.pong = parsed->ping;
 		tunnel->frame_writer.pong_due = true;
-		/* At once, or the time that the next messages take here would count as the link's. */
+		/* Answer at once, or our time on the next messages would count as the link's delay. */
 		if (!tunnel->writable.loop)
 			flush(tunnel);
 	} else if (parsed->kind == PARSED_PONG) {
@@ -164,7 +164,7 @@ static int parse_input(struct tunnel *tunnel)
 	return error;
 }
 
-/* Goes on after a failed write too, since a peer that hung up may have said why. */
+/* Also runs after a failed write, because a peer that disconnected may have sent a reason. */
 static void receive(struct tunnel *tunnel)
 {
 	for (int i = 0; i < READS_PER_PASS && tunnel->phase != CLOSED; i++) {
@@ -199,7 +199,7 @@ static void continue_handshake(struct tunnel *tunnel)
 		tunnel->phase = AWAITING_PREFACE;
 }
 
-/* Does all that can be done now. Every event is raised from here. */
+/* Does whatever handshaking, reading and writing is possible now. Every event is raised from here. */
 static void advance(struct tunnel *tunnel, bool readable)
 {
 	tunnel->busy = true;

@@ -1,9 +1,12 @@
 /*
- * The message channel between client and pump: TLS 1.3 with pinned raw keys, or a pair of streams.
+ * The message channel between client and pump. It runs over TLS 1.3 with pinned raw keys, or over a pair
+ * of streams (ssh).
  *
- * Messages keep their order within a lane. They travel in small frames, so one on an earlier lane
- * overtakes even a half-sent one on a later lane. Heartbeats find a silent link within 10 s.
- * Nothing here blocks, and all but tunnel_message and tunnel_pack belong to the loop's thread.
+ * A lane is a send queue with a fixed priority, and messages keep their order within it. They travel in
+ * small frames, so a message on an earlier lane overtakes even a half-sent one on a later lane.
+ * Heartbeats detect a dead link within 10 s.
+ *
+ * Nothing here blocks. Call everything on the loop's thread, except tunnel_message and tunnel_pack.
  */
 #pragma once
 
@@ -14,8 +17,8 @@
 enum { MESSAGE_MAX = 4 * 1024 * 1024 }; /* bytes in a body, before compression */
 
 enum lane {
-	LANE_NAMES,  /* the handshake, and all from the pump that carries attributes: one total order */
-	LANE_URGENT, /* somebody is waiting */
+	LANE_NAMES,  /* HELLO, and every message from the pump that carries attributes, in one order */
+	LANE_URGENT, /* requests and data that a program is waiting for */
 	LANE_LOG,    /* changes */
 	LANE_BULK,   /* read-ahead, relayed blobs, history */
 	LANES,
@@ -25,7 +28,7 @@ enum lane {
 struct tunnel_events {
 	/* Ready for messages. `peer_key` is proven; over streams it is NULL. */
 	void (*opened)(void *context, const uint8_t *peer_key);
-	/* `body` dies on return. */
+	/* `body` is valid only during the call. */
 	void (*message)(void *context, uint8_t type, uint32_t tag, struct reader *body);
 	/* Some lane's queue got shorter. May be NULL. */
 	void (*drained)(void *context);
@@ -35,36 +38,40 @@ struct tunnel_events {
 
 struct tunnel;
 
-/* Resolves, connects and shakes hands, under a deadline. `identity` outlives the tunnel. */
+/* Resolves, connects and does the TLS handshake, with a timeout. `identity` must outlive the tunnel. */
 struct tunnel *tunnel_connect(struct loop *loop, const struct identity *identity, const char *host,
 			      uint16_t port, const uint8_t *pinned_key, const struct tunnel_events *events,
 			      void *context);
 
 /*
- * These two own their descriptors. Whether a peer's key is welcome is for the caller to decide; an
- * accepted peer's first message is at most 256 KiB. Any tunnel makes the process ignore SIGPIPE.
+ * These two take ownership of their descriptors. tunnel_accept takes any key, and the caller decides in
+ * `opened` whether to trust it. An accepted peer's first message is limited to 256 KiB. Creating any
+ * tunnel makes the process ignore SIGPIPE.
  */
 struct tunnel *tunnel_accept(struct loop *loop, const struct identity *identity, int socket,
 			     const struct tunnel_events *events, void *context);
 struct tunnel *tunnel_over_streams(struct loop *loop, int in, int out, const struct tunnel_events *events,
 				   void *context);
 
-/* Writes what the socket takes without waiting, and hangs up. No event follows. */
+/* Writes what the socket takes without blocking, and closes it. No event follows. */
 void tunnel_free(struct tunnel *tunnel);
 
 /* Starts a message; append its body with wire_put_. */
 GByteArray *tunnel_message(uint8_t type, uint32_t tag);
 
-/* Compresses a finished message if that pays, and returns it. Optional. */
+/* Optional: compresses a finished message in place if that makes it smaller, and returns it. */
 GByteArray *tunnel_pack(GByteArray *message);
 
-/* Takes the message. A lone message on an idle link is written before this returns. */
+/* Takes ownership of the message. On an idle link, it is written before this returns. */
 void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message);
 
 /* Bytes that the socket has not taken yet. */
 size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane);
 
-/* Says whether a request awaits its reply: silence is then probed at once, and given up on sooner. */
+/*
+ * Set while a request awaits its reply. The tunnel then probes a silent peer sooner, and times out
+ * sooner.
+ */
 void tunnel_set_waiting(struct tunnel *tunnel, bool waiting);
 
 /*

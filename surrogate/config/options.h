@@ -1,4 +1,4 @@
-/* What the operator asked for on the command line. */
+/* The surrogate's settings, parsed from its command line. docs/surrogate.md describes each. */
 #pragma once
 
 #include "common/net/endpoint.h"
@@ -14,7 +14,10 @@ struct surrogate_options {
 	bool behind_proxy, no_announce, help, version;
 };
 
-/* Returns 0, or with *why -EINVAL for wrong usage or -EIO for a bad token file. Clear it either way. */
+/*
+ * Returns 0, -EINVAL for wrong usage, or -EIO for a bad token file. An error sets *why. Call
+ * surrogate_options_clear in every case.
+ */
 int surrogate_options_parse(struct surrogate_options *options, int argc, char **argv, char **why);
 void surrogate_options_clear(struct surrogate_options *options);
 void surrogate_options_print_help(void);

@@ -1,4 +1,7 @@
-/* Announces the surrogate over mDNS while an Avahi daemon runs, and says nothing when none does. */
+/*
+ * Announces the surrogate over mDNS, from a thread of its own. Without an Avahi daemon it waits for one,
+ * and logs nothing.
+ */
 #pragma once
 
 #include "common/net/listener.h"

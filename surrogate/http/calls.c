@@ -25,7 +25,7 @@ static bool knows_token(const struct exchange *exchange, const uint8_t *public_k
 	return rest && !*rest && crypto_verify_32(given, proof) == 0;
 }
 
-/* A replay finds the same registration, changes nothing, and gets a box that it cannot open. */
+/* A replayed request finds the same registration and changes nothing. Its sender cannot open the reply. */
 enum MHD_Result handle_register(struct exchange *exchange)
 {
 	const uint8_t *public_key = exchange->body->data;
@@ -41,7 +41,7 @@ enum MHD_Result handle_register(struct exchange *exchange)
 	const struct tenant_session *session = tenant_session(tenant);
 	uint8_t box[crypto_box_SEALBYTES + SURROGATE_KEY_SIZE];
 	if (crypto_box_seal(box, session->key, sizeof session->key, public_key)) {
-		tenant_end(tenant); /* a point of small order, which is nobody's key */
+		tenant_end(tenant); /* the public key is invalid (a point of small order) */
 		return exchange_refuse(exchange, REFUSE_MALFORMED);
 	}
 	GByteArray *out = g_byte_array_new();

@@ -8,7 +8,7 @@
 
 enum {
 	ALWAYS_COPIED = 16 * 1024,
-	COPIES_MAX = 1024 * 1024, /* bytes in hand, past which blobs go by sendfile, or in small blocks */
+	COPIES_MAX = 1024 * 1024, /* when more is buffered, blobs go by sendfile or in small blocks */
 	SMALL_BLOCK = 4 * 1024,
 	LARGE_BLOCK = 64 * 1024,
 };
@@ -38,8 +38,9 @@ static void free_copy(void *context)
 }
 
 /*
- * Takes *fd if it hands the file to the kernel. A copy is better while memory allows, because it leaves in
- * one write with its headers: a lone small packet after a pause makes BBR crawl for 200 ms.
+ * Copies the blob into memory if there is room, or else uses sendfile and takes ownership of *fd. A copy
+ * is better because it leaves in one write with its headers. Headers sent alone after a pause slow BBR
+ * down for 200 ms.
  */
 static struct MHD_Response *response_from(struct service *service, int *fd, uint32_t size)
 {

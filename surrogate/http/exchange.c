@@ -7,7 +7,7 @@
 
 enum {
 	SLOWEST_RATE = 1024, /* bytes a second */
-	IDLE_TIMEOUTS = 10,  /* between requests a connection may rest so many times --timeout */
+	IDLE_TIMEOUTS = 10,  /* an idle connection is closed after this many times --timeout */
 };
 
 static const struct {
@@ -63,7 +63,7 @@ static int socket_of(const struct exchange *exchange)
 	return MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
 }
 
-/* The library's epoll is edge-triggered, and it stops at a short read. A shutdown makes a new edge. */
+/* libmicrohttpd uses edge-triggered epoll and stops at a short read. A shutdown triggers a new event. */
 void exchange_notice_hangup(const struct exchange *exchange)
 {
 	char byte;
@@ -71,7 +71,7 @@ void exchange_notice_hangup(const struct exchange *exchange)
 		shutdown(socket_of(exchange), SHUT_RD);
 }
 
-/* libmicrohttpd's own timeout measures only idleness, which one byte now and then would defeat. */
+/* libmicrohttpd's own timeout measures only idle time, so a client could evade it by trickling bytes. */
 static void check_deadline(void *context)
 {
 	struct exchange *exchange = context;
@@ -79,7 +79,7 @@ static void check_deadline(void *context)
 	int64_t timeout = service->options->timeout;
 	int64_t left = exchange->wait.place ? timeout : exchange->deadline - clock_now();
 	if (left > 0) {
-		/* No deadline is ever set nearer than `timeout`, so this timer need not move with it. */
+		/* A new deadline is always at least `timeout` away, so the timer need not be reset. */
 		timer_start(&exchange->watchdog, service->loop, MIN(left, timeout), check_deadline, exchange);
 		return;
 	}
@@ -175,7 +175,7 @@ static enum MHD_Result keep_last_hop(void *context, G_GNUC_UNUSED enum MHD_Value
 	return MHD_YES;
 }
 
-/* Only the last hop is the proxy's own word: the client may have written the others. */
+/* Only the last entry of X-Forwarded-For comes from our proxy. The client may have forged the others. */
 static bool forwarded_address(const struct exchange *exchange, struct in6_addr *address)
 {
 	const char *hop = "";
@@ -197,7 +197,7 @@ struct origin exchange_origin(const struct exchange *exchange)
 		else
 			memcpy(address.s6_addr + 12, &((const struct sockaddr_in *)peer)->sin_addr, 4);
 	}
-	/* Any IPv6 host can pick what it likes for the second half of its address. */
+	/* An IPv6 host can choose the low 64 bits of its address freely, so ignore them. */
 	struct origin origin = {0};
 	memcpy(origin.bytes, address.s6_addr, IN6_IS_ADDR_V4MAPPED(&address) ? 16 : 8);
 	return origin;
@@ -210,7 +210,7 @@ enum MHD_Result exchange_send(struct exchange *exchange, unsigned status, struct
 		return MHD_NO;
 	MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, type);
 	MHD_add_response_header(response, MHD_HTTP_HEADER_CACHE_CONTROL, caching);
-	/* A blob is whatever a stranger uploaded: no browser may take it for a page. */
+	/* Anybody can upload a blob, so a browser must not treat one as a page. */
 	MHD_add_response_header(response, "X-Content-Type-Options", "nosniff");
 	enum MHD_Result result = MHD_queue_response(exchange->connection, status, response);
 	MHD_destroy_response(response);

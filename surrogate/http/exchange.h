@@ -1,4 +1,7 @@
-/* One HTTP request and its reply, as the handlers see them. */
+/*
+ * The state of one HTTP request and its reply (an exchange), with the helpers that handlers use to
+ * refuse, reply and wait for bandwidth. It also enforces timeouts. Everything runs on the loop's thread.
+ */
 #pragma once
 
 #include <microhttpd.h>
@@ -6,6 +9,7 @@
 #include "common/proto/surrogate_auth.h"
 #include "surrogate/http/upload.h"
 
+/* Why a request is refused. exchange.c has the HTTP status and text of each. */
 enum refusal_kind {
 	NOT_REFUSED,
 	REFUSE_MALFORMED,
@@ -24,12 +28,13 @@ enum refusal_kind {
 	REFUSAL_KINDS,
 };
 
-/* The word that starts a refusal's body, and labels its count. */
+/* The word that starts a refusal's body. It is also the refusal's label in the metrics. */
 const char *refusal_word(enum refusal_kind kind);
 
-/* For the errors of upload.h. */
+/* Maps an error from upload.h to a refusal. */
 enum refusal_kind refusal_for(int error);
 
+/* Counters for the status page and the metrics. */
 struct traffic {
 	uint64_t connections, requests, timeouts, blobs_served, blobs_missed;
 	uint64_t bytes[DIRECTIONS], refusals[REFUSAL_KINDS];
@@ -43,9 +48,9 @@ struct service {
 	struct registry *registry;
 	struct bandwidth *bandwidth[DIRECTIONS];
 	struct traffic traffic;
-	size_t copied; /* bytes of blobs that are in memory on their way out */
+	size_t copied; /* bytes of blobs that are buffered in memory for replies */
 	int64_t started;
-	task_fn wake; /* given the service, has libmicrohttpd look at resumed connections soon */
+	task_fn wake; /* call with the service, to make libmicrohttpd run resumed connections soon */
 };
 
 /* Lives as long as its connection, and is cleared between requests. */
@@ -55,43 +60,46 @@ struct exchange {
 	struct timer watchdog;
 	int64_t deadline;
 	struct bandwidth_wait wait;
-	bool granted; /* its turn has come, and is not used yet */
+	bool granted; /* the wait for bandwidth is over, and the bytes have not moved yet */
 	GList link;
 
 	const struct route *route;
 	const char *rest; /* of the path, after the route's part */
 	enum refusal_kind refusal;
 	struct credential credential;
-	struct tenant *tenant; /* held */
+	struct tenant *tenant; /* holds a reference */
 	GByteArray *body;
 	struct stage_upload *upload;
 };
 
-/* A connection is cut when it has been idle, or its request has all but stalled, for too long. */
+/*
+ * Call open and close for each connection, and begin and end for each request on it. In between, a timer
+ * shuts the connection down if it stays idle, or its request stays slow, for too long.
+ */
 void exchange_open(struct exchange *exchange, struct service *service, struct MHD_Connection *connection);
 void exchange_begin(struct exchange *exchange);
 void exchange_end(struct exchange *exchange);
 void exchange_close(struct exchange *exchange);
 
-/* Gives the request more time for having moved these bytes. */
+/* Counts transferred bytes, and extends the request's deadline in proportion. */
 void exchange_progress(struct exchange *exchange, enum direction direction, size_t bytes);
 
 /*
- * Asks the arbiter for the tenant. If it says false, the connection is suspended: return to libmicrohttpd
- * having done nothing, and it will make the same call again.
+ * Asks for bandwidth on the tenant's behalf. If it returns false, the connection is suspended. Return to
+ * libmicrohttpd without doing anything; it will repeat the call later.
  */
 bool exchange_may_move(struct exchange *exchange, enum direction direction, size_t bytes);
 
-/* Makes libmicrohttpd see a hang-up that came together with the latest bytes, which it would miss. */
+/* Makes libmicrohttpd notice a disconnect that arrived together with the last data. It would miss that. */
 void exchange_notice_hangup(const struct exchange *exchange);
 
-/* Ends any such wait, as must be done before the daemon stops. */
+/* Resumes the connection if it waits for bandwidth. libmicrohttpd requires that before it stops. */
 void exchange_wake(struct exchange *exchange);
 
 const char *exchange_header(const struct exchange *exchange, const char *name);
 struct origin exchange_origin(const struct exchange *exchange);
 
-/* These queue the reply. The first takes `response`, which may be NULL for want of memory. */
+/* These queue the reply. exchange_send takes ownership of `response`, which is NULL if allocation failed. */
 enum MHD_Result exchange_send(struct exchange *exchange, unsigned status, struct MHD_Response *response,
 			      const char *type, const char *caching);
 enum MHD_Result exchange_reply(struct exchange *exchange, const char *type, const void *data, size_t size);

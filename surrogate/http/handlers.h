@@ -1,21 +1,24 @@
-/* The handlers. Each is called with the whole body taken and checked, and queues a reply. */
+/*
+ * The handler of each route. routes.c calls it once the whole body is received and checked. It queues a
+ * reply.
+ */
 #pragma once
 
 #include "surrogate/http/exchange.h"
 
-/* calls.c: what changes state. */
+/* calls.c: requests that change state. */
 enum MHD_Result handle_register(struct exchange *exchange);
 enum MHD_Result handle_renew(struct exchange *exchange);
 enum MHD_Result handle_deregister(struct exchange *exchange);
 enum MHD_Result handle_stage(struct exchange *exchange);
 enum MHD_Result handle_unstage(struct exchange *exchange);
 
-/* downloads.c: what reads the disk. */
+/* downloads.c: requests that read the disk. */
 enum MHD_Result handle_get(struct exchange *exchange);
 enum MHD_Result handle_get_many(struct exchange *exchange);
 enum MHD_Result handle_list(struct exchange *exchange);
 
-/* pages.c: what operators look at. They show totals only: no id, key, address or blob name. */
+/* pages.c: pages for operators. They show totals only, and no id, key, address or blob name. */
 enum MHD_Result handle_status(struct exchange *exchange);
 enum MHD_Result handle_health(struct exchange *exchange);
 enum MHD_Result handle_metrics(struct exchange *exchange);

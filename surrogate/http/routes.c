@@ -117,7 +117,7 @@ enum MHD_Result route_headers(struct exchange *exchange, const char *method, con
 	if (refusal)
 		return exchange_refuse(exchange, refusal);
 
-	/* Later refusals wait for the end of the body, so that the sender hears them and not a reset. */
+	/* Other refusals wait for the end of the body, so that the sender gets a reply and not a reset. */
 	const struct route *route = exchange->route;
 	if (route->access == BY_ID)
 		exchange->refusal = check_id(exchange);

@@ -11,7 +11,7 @@ enum {
 };
 
 struct server {
-	struct service service; /* first, so that a pointer to it is one to the server */
+	struct service service; /* must be first: run_soon casts a pointer to it to the server */
 	struct MHD_Daemon *daemon;
 	struct watch watch;
 	struct timer timer;

@@ -124,7 +124,7 @@ static ssize_t take_manifest(struct stage_upload *upload, const uint8_t *data, s
 	return error ? error : (ssize_t)(taken + more);
 }
 
-/* EDQUOT from the file system is not the client's quota, and EPERM no fault of its request. */
+/* Maps the disk's errors, so that its EDQUOT or EPERM is not reported as the client's fault. */
 static int disk_error(int error)
 {
 	return error == -ENOSPC || error == -EDQUOT || error == -EFBIG ? -ENOSPC : -EIO;

@@ -1,6 +1,7 @@
 /*
- * The body of one stage request, taken in pieces of any size: a manifest, then the blobs that it
- * names. Space is reserved before the first is written, and none is visible before the last is whole.
+ * Receives the body of one stage request, in pieces of any size, and writes its blobs to disk. The body
+ * is a manifest followed by the blobs that it lists. Space is reserved before the first blob is written,
+ * and no blob is visible until all have arrived and matched their hashes.
  */
 #pragma once
 
@@ -8,17 +9,21 @@
 
 struct stage_upload;
 
-/* `digest` is the manifest's, and `size` the whole body's. `tenant` must be held meanwhile. */
+/* `digest` is the manifest's, and `size` the whole body's. The caller keeps a reference to `tenant`. */
 struct stage_upload *upload_new(struct disk *disk, struct tenant *tenant, const uint8_t *digest,
 				uint64_t size);
 
-/* Takes back all that was not committed. */
+/* Unless the upload was committed, removes its files and releases its reservation. */
 void upload_free(struct stage_upload *upload);
 
 /*
- * Both return 0, or: -EBADMSG for a malformed body, -EPERM for one that its digest or hashes do not
- * vouch for, -EMSGSIZE for too many blobs or too large a one, -ENOKEY if the registration has ended, or
- * the error of tenant_reserve or of the disk. After an error, only free it.
+ * upload_take consumes the next piece of the body, and upload_commit makes the blobs visible. Both return
+ * 0, an error of tenant_reserve or of the disk, or:
+ *   -EBADMSG   the body is malformed
+ *   -EPERM     it does not match its digest or hashes
+ *   -EMSGSIZE  it has too many blobs, or too large a one
+ *   -ENOKEY    the registration has ended
+ * After an error, only upload_free may be called.
  */
 int upload_take(struct stage_upload *upload, const uint8_t *data, size_t size);
 int upload_commit(struct stage_upload *upload);

@@ -78,7 +78,7 @@ bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes,
 		flow->parent->waiting++;
 	*wait = (struct bandwidth_wait){NULL,  flow, MAX(bandwidth->virtual_time, flow->finish),
 					bytes, call, context};
-	/* Bytes count as many times over as there are clients to split the address's part. */
+	/* Weight the bytes by the number of waiting clients that share the address. */
 	flow->finish = wait->start + (uint64_t)bytes * flow->parent->waiting;
 	wait->place = g_sequence_insert_sorted(bandwidth->queue, wait, earliest_first, NULL);
 	timer_within(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(), release,

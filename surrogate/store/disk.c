@@ -33,7 +33,7 @@ struct disk_scan {
 	const char *name;
 };
 
-/* Relative to --dir. Returned by value, like a figure. */
+/* A path relative to --dir, in a struct so that it can be returned by value. */
 struct blob_path {
 	char text[sizeof FOLDER_PREFIX + 2 * SURROGATE_ID_SIZE + 1 + 2 * BLOB_HASH_SIZE];
 };
@@ -131,7 +131,7 @@ void disk_close(struct disk *disk)
 uint64_t disk_room(struct disk *disk)
 {
 	struct statvfs status;
-	/* Some file systems give no figures. A write that fails is still a clean refusal. */
+	/* Some file systems report no sizes. Assume plenty; a write that fails is still refused cleanly. */
 	if (fstatvfs(disk->fd, &status) || !status.f_blocks)
 		return MIB * MIB;
 	uint64_t available = (uint64_t)status.f_bavail * status.f_frsize;

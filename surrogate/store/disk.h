@@ -1,10 +1,10 @@
 /*
- * The files under --dir: a folder "stagefs-v1-ID" for each registration, and in it a file for each
- * blob, named by its hash, and "part-N" for each one still arriving. Nothing with another name is
- * ever touched. There is no index, so memory does not grow with the number of blobs.
+ * The blob store under --dir. Each registration has a folder "stagefs-v1-ID". In it, each blob is a file
+ * named by its hash, or a temporary file "part-SERIAL" while it arrives. Files with other names are never
+ * touched. There is no index, so memory does not grow with the number of blobs.
  *
- * Anybody may delete any of it at any time. Functions return 0 or a negative errno unless they say
- * otherwise. `id` has SURROGATE_ID_SIZE bytes, and `hash` BLOB_HASH_SIZE.
+ * The operator may delete any of these files at any time. Functions block on the disk, and return 0 or a
+ * negative errno unless they say otherwise. `id` has SURROGATE_ID_SIZE bytes, and `hash` BLOB_HASH_SIZE.
  */
 #pragma once
 
@@ -30,18 +30,24 @@ int disk_create_temporary(struct disk *disk, const uint8_t *id, uint64_t serial)
 /* The blob's size, or 0 if it is not there. */
 uint32_t disk_blob_size(struct disk *disk, const uint8_t *id, const uint8_t *hash);
 
-/* Turns a part into a blob. */
+/* Renames a temporary file to its blob's hash. */
 int disk_publish(struct disk *disk, const uint8_t *id, uint64_t serial, const uint8_t *hash);
 void disk_remove_temporary(struct disk *disk, const uint8_t *id, uint64_t serial);
 int disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash);
 
-/* Removes a registration's folder. It may take long, and is the only one that is safe from any thread. */
+/* Removes a registration's folder, which may take long. Only this function is safe from another thread. */
 void disk_remove_all(struct disk *disk, const uint8_t *id);
 
-/* Changes whenever a name in the registration's folder does. */
+/*
+ * The ctime of the registration's folder, which changes when a file is added or removed. 0 if it is
+ * missing.
+ */
 int64_t disk_stamp(struct disk *disk, const uint8_t *id);
 
-/* These two read the whole folder. The second removes up to some thousand blobs, and says what went. */
+/*
+ * These two read the whole folder. disk_remove_newest removes the newest blobs until `bytes` are freed,
+ * but at most a few thousand in one call. It returns what it removed.
+ */
 int disk_count(struct disk *disk, const uint8_t *id, struct disk_usage *usage);
 struct disk_usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes);
 

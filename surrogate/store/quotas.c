@@ -36,7 +36,10 @@ static int ascending(const void *a, const void *b)
 	return (first > second) - (first < second);
 }
 
-/* What one more party can get: those that demand less than an equal part get that, and the rest is split. */
+/*
+ * The max-min fair share of one more claimant. Demands below an equal share are met in full, and the rest
+ * is split equally.
+ */
 static uint64_t fair_share(uint64_t total, GArray *demands)
 {
 	g_array_sort(demands, ascending);

@@ -1,8 +1,10 @@
 /*
- * Who may have how much disk. Arithmetic only.
+ * Computes each client's fair share of the disk. It is arithmetic only, with no I/O.
  *
- * Space goes first to addresses, then to the accounts at each, by max-min fairness over their demands.
- * An account demands what it holds; a hungry one, whose due was not free when it asked, a whole quota.
+ * Each registration has an account, and the accounts of one IP address form a group. Space is divided
+ * among groups, and then among each group's accounts, by max-min fairness over their demands. An
+ * account's demand is what it holds. A starved account, one that was refused space within its share,
+ * demands a whole quota.
  */
 #pragma once
 
@@ -14,7 +16,7 @@ struct quota_totals {
 	uint64_t held, demand;
 };
 
-/* All three start zeroed, apart from the ledger's limits. */
+/* This, groups and accounts all start zeroed. The owner sets `quota` and `address_max`. */
 struct quotas {
 	uint64_t quota, address_max;
 	struct quota_totals totals;
@@ -34,13 +36,14 @@ struct quota_account {
 	GList link;
 };
 
+/* Adds an account to a group, removes it, or records what it holds. The caller owns all the memory. */
 void quotas_open(struct quotas *quotas, struct quota_group *group, struct quota_account *account);
 void quotas_close(struct quotas *quotas, struct quota_account *account);
 void quotas_set(struct quotas *quotas, struct quota_account *account, uint64_t held, bool starved);
 
-/* The most that the account is due out of `capacity`, as the others' demands stand. */
+/* The account's fair share of `capacity`, given the other accounts' present demands. */
 uint64_t quotas_share(const struct quotas *quotas, const struct quota_account *account, uint64_t capacity);
 
-/* Whether so much more is free for the account now, whatever it is due. */
+/* Whether `bytes` more fit in the capacity and in the address's limit now, regardless of fair shares. */
 bool quotas_has_room(const struct quotas *quotas, const struct quota_account *account, uint64_t capacity,
 		     uint64_t bytes);

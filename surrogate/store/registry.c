@@ -8,9 +8,9 @@
 #include "surrogate/store/quotas.h"
 
 enum {
-	STARVED_GRACE_PERIODS = 5, /* a refused tenant keeps its claim for so many grace periods */
+	STARVED_GRACE_PERIODS = 5, /* how long a refused tenant counts as starved */
 	RECOUNT_PAUSE_FACTOR =
-		10, /* reading a folder blocks the loop, so it is followed by a rest so much longer */
+		10, /* a recount blocks the loop, so recounts get a tenth of the time at most */
 };
 
 struct registry {
@@ -20,7 +20,7 @@ struct registry {
 	struct workers *remover;
 	uint8_t secret[crypto_generichash_KEYBYTES]; /* turns public keys into ids */
 	GHashTable *tenants;			     /* by id: those that have not ended */
-	GHashTable *leaving;			     /* the ids of the others, while their folders last */
+	GHashTable *leaving;			     /* ids of ended tenants whose folders still exist */
 	GHashTable *addresses;			     /* by origin */
 	struct quotas quotas;
 	struct timer reclaim;
@@ -221,7 +221,7 @@ static void remove_files(void *context)
 	disk_remove_all(tenant->registry->disk, tenant->session.id);
 }
 
-/* Its space counts as taken until here, so the files never add up to more than the capacity. */
+/* Runs once the files are gone. The space is charged until now, so that files never exceed the capacity. */
 static void forget(void *context)
 {
 	struct tenant *tenant = context;
@@ -312,7 +312,10 @@ void tenant_recount(struct tenant *tenant)
 	tenant->next_count = start + RECOUNT_PAUSE_FACTOR * (clock_now() - start);
 }
 
-/* Takes from tenants that are still above their due, newest first: clients stage in order of worth. */
+/*
+ * Evicts blobs from tenants that are still above their share. The newest go first, because clients stage
+ * their most valuable files first.
+ */
 static void reclaim(void *context)
 {
 	struct registry *registry = context;

@@ -1,4 +1,7 @@
-/* Remembers which of one sender's counters have been used, so that its requests may overtake each other. */
+/*
+ * Replay protection: a sliding window of the request counters that one sender has used, as in IPsec. It
+ * lets requests arrive out of order.
+ */
 #pragma once
 
 #include "common/proto/surrogate_api.h"

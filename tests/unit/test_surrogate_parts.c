@@ -1,4 +1,4 @@
-/* The surrogate's replay window, ledger, arbiter and upload parser, without a network. */
+/* The surrogate's replay window, quotas, bandwidth limiter and upload parser, without a network. */
 #include <errno.h>
 #include <setjmp.h>
 #include <sodium.h>

@@ -46,7 +46,7 @@ static void malformed_frames_are_refused(G_GNUC_UNUSED void **state)
 	assert_int_equal(PARSE("stagefs\2"), -EPROTONOSUPPORT);
 	assert_int_equal(PARSE("stagefs\1\x14\0\0\6\0\1\0\0\0\0"), -EPROTO);  /* no such lane */
 	assert_int_equal(PARSE("stagefs\1\x10\0\0\5\0\1\0\0\0"), -EPROTO);    /* half a header */
-	assert_int_equal(PARSE("stagefs\1\x10\0\0\6\2\1\0\0\0\0"), -EPROTO);  /* no such packing */
+	assert_int_equal(PARSE("stagefs\1\x10\0\0\6\2\1\0\0\0\0"), -EPROTO);  /* no such compression */
 	assert_int_equal(PARSE("stagefs\1\x10\0\0\7\1\1\0\0\0\0x"), -EPROTO); /* not zstd */
 	assert_int_equal(PARSE("stagefs\1\0\0\0\0"), -EPROTO);
 	assert_int_equal(PARSE("stagefs\1\0\0\x40\0"), -EPROTO);
@@ -75,7 +75,7 @@ static void zstd_that_understates_its_size_is_refused(G_GNUC_UNUSED void **state
 	assert_null(decompress_body(frame, sizeof frame, 200));
 }
 
-/* Runs a pulse that hears from its peer every `gap` until `last`. Returns when it gave up, or 0. */
+/* Runs a heartbeat that hears from its peer every `gap` until `last`. Returns when it gave up, or 0. */
 static int64_t time_of_death(struct heartbeat heartbeat, int64_t gap, int64_t last, int *beats)
 {
 	for (int64_t now = 0; now < MINUTE;) {
