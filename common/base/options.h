@@ -18,7 +18,6 @@ struct option_spec {
 	const char *name;  /* without dashes; "" if there is only a letter */
 	const char *value; /* what help calls the value, such as "SIZE"; NULL if the option takes none */
 	const char *help;
-	char letter;
 
 	/* For option_store. */
 	option_setter *set;
@@ -28,6 +27,8 @@ struct option_spec {
 	/* For the program's own checks. */
 	unsigned commands; /* a mask of the commands that take the option */
 	bool required;
+
+	char letter; /* the short spelling, or 0 */
 };
 
 /* The caller sets the first four members, and zeroes the rest. */

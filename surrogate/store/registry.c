@@ -24,7 +24,7 @@ struct registry {
 	GHashTable *addresses;			     /* by origin */
 	struct quotas quotas;
 	struct timer reclaim;
-	struct registry_stats stats; /* only blobs, used, reserved, hungry, expired and evicted are kept up */
+	struct registry_stats stats; /* without clients, addresses and capacity, which are computed */
 };
 
 struct client_address {
