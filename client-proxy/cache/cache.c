@@ -12,6 +12,7 @@ enum { BLOCK = 4096 };
 
 struct cache {
 	struct db *db;
+	struct settings *settings;
 	const struct values *values;
 	struct chunk_files *files;
 	GHashTable *shields; /* enum shield bits, by ino */
@@ -261,6 +262,7 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 	struct cache *cache = g_new(struct cache, 1);
 	*cache = (struct cache){
 		.db = db,
+		.settings = settings,
 		.values = settings_values(settings),
 		.files = chunk_files_new(loop, state->chunks),
 		.shields = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
@@ -280,6 +282,7 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 
 void cache_free(struct cache *cache)
 {
+	settings_unwatch(cache->settings, cache);
 	chunk_files_free(cache->files);
 	g_hash_table_unref(cache->shields);
 	g_free(cache);

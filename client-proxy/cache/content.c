@@ -303,6 +303,7 @@ struct content *content_new(const struct content_parts *parts)
 
 void content_free(struct content *content)
 {
+	mirror_unwatch(content->parts.mirror, content);
 	prefetcher_free(content->prefetcher);
 	fetcher_free(content->fetcher);
 	ram_free(content->ram);

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "common/base/observers.h"
 #include "common/base/units.h"
 
 #define WINDOW_MIN (256 * KIB)
@@ -9,17 +10,12 @@
 #define WINDOW_MAX (16 * MIB)
 enum { EXACT_TRIES = 2 }; /* then any version will do */
 
-struct waiter {
-	arrival_fn done;
-	void *context;
-};
-
 struct fetch {
 	struct chunk_key key;
 	struct fetcher *fetcher;
 	unsigned references; /* one for each callback that is yet to come */
 	size_t size;
-	GArray *waiters;
+	struct observers waiters;
 	bool urgent, passing, outdated, finished;
 	bool at_surrogate, at_pump; /* at_pump also while it waits for its turn, the link or a listing */
 	bool sent_behind;
@@ -51,7 +47,7 @@ static void release(struct fetch *fetch)
 {
 	if (--fetch->references)
 		return;
-	g_array_unref(fetch->waiters);
+	observers_clear(&fetch->waiters);
 	g_free(fetch);
 }
 
@@ -73,10 +69,8 @@ static void finish(struct fetch *fetch, struct arrival arrival)
 	bool keep = !arrival.error && !arrival.fleeting;
 	if (keep)
 		fetcher->parts.before(fetcher->parts.context, &arrival);
-	for (unsigned i = 0; i < fetch->waiters->len; i++) {
-		struct waiter *waiter = &g_array_index(fetch->waiters, struct waiter, i);
-		waiter->done(waiter->context, &arrival);
-	}
+	OBSERVERS_EACH(each, &fetch->waiters)
+		((arrival_fn)each.call)(each.context, &arrival);
 	if (keep)
 		fetcher->parts.after(fetcher->parts.context, &arrival);
 }
@@ -256,7 +250,6 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 		.fetcher = fetcher,
 		.references = 1,
 		.size = chunk_length(attr.size, key.index),
-		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 		.urgent = flags & FETCH_URGENT,
 		.passing = true,
 	};
@@ -277,7 +270,7 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 		fetch = start(fetcher, key, flags);
 	fetch->passing &= !!(flags & FETCH_PASSING);
 	if (done)
-		g_array_append_vals(fetch->waiters, &(struct waiter){done, context}, 1);
+		observers_add(&fetch->waiters, (observer_fn)done, context);
 	if (!(flags & FETCH_URGENT) || fetch->urgent)
 		return;
 	fetch->urgent = true;

@@ -161,6 +161,8 @@ struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetc
 
 void prefetcher_free(struct prefetcher *prefetcher)
 {
+	link_unwatch(prefetcher->parts.link, prefetcher);
+	volumes_unwatch(prefetcher->parts.volumes, prefetcher);
 	while (prefetcher->fills.head) {
 		struct fill *fill = prefetcher->fills.head->data;
 		fill->error = -EHOSTUNREACH;

@@ -274,5 +274,6 @@ struct syncing *syncing_new(struct oplog *log, struct sender *sender, struct lis
 
 void syncing_free(struct syncing *syncing)
 {
+	sender_unwatch(syncing->sender, syncing);
 	g_free(syncing);
 }

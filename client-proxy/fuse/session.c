@@ -196,6 +196,8 @@ static void destroy_handle(void *handle, void *destructor, G_GNUC_UNUSED void *c
 
 void fs_free(struct fs *fs)
 {
+	mirror_unwatch(fs->log->parts.mirror, fs);
+	sender_unwatch(fs->parts.sender, fs);
 	notifier_free(fs->notifier);
 	timer_stop(&fs->interrupts);
 	g_hash_table_foreach(fs->handles, destroy_handle, NULL);

@@ -164,6 +164,7 @@ struct history_sync *history_sync_new(struct loop *loop, struct link *link,
 
 void history_sync_free(struct history_sync *sync)
 {
+	link_unwatch(sync->link, sync);
 	timer_stop(&sync->save);
 	timer_stop(&sync->fetch);
 	timer_stop(&sync->deadline);

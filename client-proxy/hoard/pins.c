@@ -353,6 +353,9 @@ void pins_stop(struct pins *pins)
 
 void pins_free(struct pins *pins)
 {
+	mirror_unwatch(pins->parts.mirror, pins);
+	link_unwatch(pins->parts.link, pins);
+	settings_unwatch(pins->parts.settings, pins);
 	pins_stop(pins);
 	pin_queue_free(pins->queue);
 	g_clear_pointer(&pins->held, pin_set_free);

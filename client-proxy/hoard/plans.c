@@ -345,6 +345,8 @@ void plans_stop(struct plans *plans)
 
 void plans_free(struct plans *plans)
 {
+	mirror_unwatch(plans->parts.mirror, plans);
+	link_unwatch(plans->parts.link, plans);
 	timer_stop(&plans->timer);
 	executor_free(plans->executor);
 	debounce_free(plans->settle);

@@ -195,6 +195,7 @@ void staging_free(struct staging *staging)
 {
 	if (!staging)
 		return;
+	settings_unwatch(staging->parts.settings, staging);
 	planner_thread_free(staging->planner_thread);
 	trace_free(staging->trace);
 	pins_free(staging->pins);

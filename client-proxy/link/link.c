@@ -5,6 +5,7 @@
 
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
+#include "common/base/observers.h"
 
 #define RETRY_MIN (100 * MILLISECOND)
 #define RETRY_MAX (3 * SECOND)
@@ -18,16 +19,6 @@ struct request {
 	void *context;
 	bool urgent;
 	int64_t heard;
-};
-
-struct watcher {
-	void (*changed)(void *context, bool up);
-	void *context;
-};
-
-struct waiter {
-	task_fn call;
-	void *context;
 };
 
 struct link {
@@ -48,7 +39,7 @@ struct link {
 	GHashTable *requests; /* by tag */
 	uint32_t last_tag;
 	unsigned urgent;
-	GArray *watchers, *waiters;
+	struct observers watchers, waiters;
 	struct link_sender sender;
 	struct {
 		void (*call)(void *context, struct reader *body);
@@ -63,12 +54,7 @@ static void end_grace(void *context)
 	struct link *link = context;
 	timer_stop(&link->grace);
 	link->may_return = false;
-	g_autoptr(GArray) waiters = link->waiters;
-	link->waiters = g_array_new(false, false, sizeof(struct waiter));
-	for (unsigned i = 0; i < waiters->len; i++) {
-		struct waiter *waiter = &g_array_index(waiters, struct waiter, i);
-		waiter->call(waiter->context);
-	}
+	observers_notify_once(&link->waiters);
 }
 
 static void start_grace(struct link *link, int64_t grace)
@@ -79,10 +65,8 @@ static void start_grace(struct link *link, int64_t grace)
 
 static void tell_watchers(struct link *link)
 {
-	for (unsigned i = 0; i < link->watchers->len; i++) {
-		struct watcher *watcher = &g_array_index(link->watchers, struct watcher, i);
-		watcher->changed(watcher->context, link->phase == UP);
-	}
+	OBSERVERS_EACH(each, &link->watchers)
+		((link_fn)each.call)(each.context, link->phase == UP);
 }
 
 static void fail_requests(struct link *link)
@@ -292,8 +276,6 @@ struct link *link_new(struct loop *loop, struct db *db, const struct source *sou
 		.device = device ? device : g_strdup(""),
 		.welcome.read_only = state_get(db, "read only"),
 		.requests = g_hash_table_new(NULL, NULL),
-		.watchers = g_array_new(false, false, sizeof(struct watcher)),
-		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 	};
 	start_grace(link, paired ? FIRST_GRACE : 10 * MINUTE);
 	timer_start(&link->retry, loop, 0, dial, link);
@@ -304,8 +286,8 @@ void link_free(struct link *link)
 {
 	link_set_offline(link, true);
 	g_hash_table_unref(link->requests);
-	g_array_unref(link->watchers);
-	g_array_unref(link->waiters);
+	observers_clear(&link->watchers);
+	observers_clear(&link->waiters);
 	g_free(link->trouble);
 	g_free(link->device);
 	g_free(link);
@@ -345,7 +327,7 @@ bool link_may_return(const struct link *link)
 
 void link_await(struct link *link, task_fn call, void *context)
 {
-	g_array_append_vals(link->waiters, &(struct waiter){call, context}, 1);
+	observers_add(&link->waiters, (observer_fn)call, context);
 }
 
 bool link_is_rejected(const struct link *link)
@@ -383,9 +365,15 @@ const struct monitor *link_latency(struct link *link)
 	return &link->latency;
 }
 
-void link_watch(struct link *link, void (*changed)(void *context, bool up), void *context)
+void link_watch(struct link *link, link_fn changed, void *context)
 {
-	g_array_append_vals(link->watchers, &(struct watcher){changed, context}, 1);
+	observers_add(&link->watchers, (observer_fn)changed, context);
+}
+
+void link_unwatch(struct link *link, const void *context)
+{
+	observers_remove(&link->watchers, context);
+	observers_remove(&link->waiters, context);
 }
 
 void link_handle(struct link *link, uint8_t type, void (*handler)(void *context, struct reader *body),

@@ -63,7 +63,9 @@ bool link_is_up(const struct link *link);
 const char *link_trouble(const struct link *link);
 
 /* Calls `changed` whenever link_is_up changes: going down, after every request has been failed. */
-void link_watch(struct link *link, void (*changed)(void *context, bool up), void *context);
+typedef void (*link_fn)(void *context, bool up);
+void link_watch(struct link *link, link_fn changed, void *context);
+void link_unwatch(struct link *link, const void *context); /* also undoes link_await */
 
 /* Hands every untagged message of `type` to `handler`. A fault left in `body` drops the link. */
 void link_handle(struct link *link, uint8_t type, void (*handler)(void *context, struct reader *body),

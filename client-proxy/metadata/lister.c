@@ -6,6 +6,7 @@
 #include "client-proxy/metadata/listings.h"
 #include "client-proxy/metadata/trust.h"
 #include "client-proxy/state/state.h"
+#include "common/base/observers.h"
 
 enum {
 	URGENT_BUDGET = 1000, /* entries below a folder that somebody waits for */
@@ -17,17 +18,12 @@ enum {
 };
 #define ERROR_TTL (5 * SECOND)
 
-struct waiter {
-	task_fn done;
-	void *context;
-};
-
 /* A folder that the pump has been asked about, or is about to be. */
 struct question {
 	uint64_t folder, id;
 	struct inquiry *inquiry; /* NULL until it is sent */
 	char *path;
-	GArray *waiters;
+	struct observers waiters;
 };
 
 /* One LIST. */
@@ -74,11 +70,7 @@ static void settle(struct lister *lister, uint64_t folder)
 	g_hash_table_remove(lister->questions, &folder);
 	if (!question->inquiry)
 		g_queue_remove(&lister->unsent, question);
-	for (unsigned i = 0; i < question->waiters->len; i++) {
-		struct waiter *waiter = &g_array_index(question->waiters, struct waiter, i);
-		waiter->done(waiter->context);
-	}
-	g_array_unref(question->waiters);
+	observers_notify_once(&question->waiters);
 	g_free(question->path);
 	g_free(question);
 }
@@ -159,7 +151,6 @@ static struct question *add_question(struct lister *lister, uint64_t folder)
 {
 	struct question *question = g_new0(struct question, 1);
 	question->folder = folder;
-	question->waiters = g_array_new(false, false, sizeof(struct waiter));
 	g_hash_table_add(lister->questions, question);
 	return question;
 }
@@ -379,7 +370,7 @@ void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *co
 		g_queue_push_tail(&lister->unsent, question);
 		timer_within(&lister->work, lister->loop, 0, work, lister);
 	}
-	g_array_append_vals(question->waiters, &(struct waiter){done, context}, 1);
+	observers_add(&question->waiters, (observer_fn)done, context);
 }
 
 void lister_doubt(struct lister *lister, uint64_t folder)
@@ -486,6 +477,8 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 
 void lister_free(struct lister *lister)
 {
+	link_unwatch(lister->link, lister);
+	volumes_unwatch(lister->volumes, lister);
 	timer_stop(&lister->work);
 	timer_stop(&lister->reaper);
 	g_hash_table_unref(lister->questions);

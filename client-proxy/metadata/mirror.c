@@ -5,18 +5,14 @@
 #include "client-proxy/metadata/trust.h"
 #include "client-proxy/state/state.h"
 #include "common/base/clock.h"
+#include "common/base/observers.h"
 
 #define ORPHAN_GRACE (2 * SECOND) /* a moved node may lose its old name before it gets the new one */
 enum { INO_BATCH = 4096, REAP_BATCH = 2000 };
 
-struct watcher {
-	void (*changed)(void *context, const struct mirror_change *change);
-	void *context;
-};
-
 struct mirror {
 	struct db *db;
-	GArray *watchers;
+	struct observers watchers;
 	struct mirror_keeper keeper;
 	uint64_t next_ino, ino_limit;
 	uint64_t reaped_to; /* where the pass over the orphans stands */
@@ -30,10 +26,8 @@ struct named {
 
 static void tell(struct mirror *mirror, struct mirror_change change)
 {
-	for (unsigned i = 0; i < mirror->watchers->len; i++) {
-		struct watcher *watcher = &g_array_index(mirror->watchers, struct watcher, i);
-		watcher->changed(watcher->context, &change);
-	}
+	OBSERVERS_EACH(each, &mirror->watchers)
+		((mirror_fn)each.call)(each.context, &change);
 }
 
 static void clear_named(void *named)
@@ -381,7 +375,6 @@ struct mirror *mirror_new(struct db *db)
 {
 	struct mirror *mirror = g_new0(struct mirror, 1);
 	mirror->db = db;
-	mirror->watchers = g_array_new(false, false, sizeof(struct watcher));
 	mirror->next_ino = mirror->ino_limit = MAX(ROOT_INO, state_get(db, "ino limit"));
 	if (mirror->next_ino == ROOT_INO)
 		add_node(mirror, &(struct attr){.id = ROOT_ID, .mode = S_IFDIR | 0755, .nlink = 2});
@@ -390,7 +383,7 @@ struct mirror *mirror_new(struct db *db)
 
 void mirror_free(struct mirror *mirror)
 {
-	g_array_unref(mirror->watchers);
+	observers_clear(&mirror->watchers);
 	g_free(mirror);
 }
 
@@ -399,8 +392,12 @@ void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper
 	mirror->keeper = *keeper;
 }
 
-void mirror_watch(struct mirror *mirror, void (*changed)(void *context, const struct mirror_change *change),
-		  void *context)
+void mirror_watch(struct mirror *mirror, mirror_fn changed, void *context)
 {
-	g_array_append_vals(mirror->watchers, &(struct watcher){changed, context}, 1);
+	observers_add(&mirror->watchers, (observer_fn)changed, context);
+}
+
+void mirror_unwatch(struct mirror *mirror, const void *context)
+{
+	observers_remove(&mirror->watchers, context);
 }

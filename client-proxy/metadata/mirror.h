@@ -67,8 +67,9 @@ struct mirror_change {
 };
 
 struct mirror;
-void mirror_watch(struct mirror *mirror, void (*changed)(void *context, const struct mirror_change *change),
-		  void *context);
+typedef void (*mirror_fn)(void *context, const struct mirror_change *change);
+void mirror_watch(struct mirror *mirror, mirror_fn changed, void *context);
+void mirror_unwatch(struct mirror *mirror, const void *context);
 
 /* What the mirror asks before it lets go of something. */
 struct mirror_keeper {

@@ -2,15 +2,11 @@
 
 #include "client-proxy/metadata/mirror.h"
 #include "client-proxy/state/state.h"
+#include "common/base/observers.h"
 
 #define SUSPICION (1500 * MILLISECOND)
 #define GRACE (8 * SECOND)
 #define TROUBLE_MEMORY (30 * SECOND) /* a volume that fails again this soon gets no second grace */
-
-struct waiter {
-	task_fn call;
-	void *context;
-};
 
 struct volumes {
 	struct loop *loop;
@@ -20,7 +16,7 @@ struct volumes {
 	GHashTable *by_root;
 	uint32_t flags; /* of all together */
 	bool all_present, any_coarse, old_ids;
-	GArray *watchers, *waiters;
+	struct observers watchers, waiters;
 	struct timer deadline;
 };
 
@@ -45,14 +41,6 @@ bool volumes_may_return(const struct volumes *volumes, const struct volume *volu
 static bool is_coarse(const struct volume *volume)
 {
 	return (volume->traits.flags & (VOLUME_WEAK_VERSIONS | VOLUME_PATH_IDS)) == VOLUME_WEAK_VERSIONS;
-}
-
-static void call_all(const GArray *callbacks)
-{
-	for (unsigned i = 0; i < callbacks->len; i++) {
-		const struct waiter *waiter = &g_array_index(callbacks, struct waiter, i);
-		waiter->call(waiter->context);
-	}
 }
 
 static void tell_watchers(void *context);
@@ -82,10 +70,10 @@ static void tell_watchers(void *context)
 {
 	struct volumes *volumes = context;
 	take_stock(volumes);
-	g_autoptr(GArray) waiters = volumes->waiters;
-	volumes->waiters = g_array_new(false, false, sizeof(struct waiter));
-	call_all(volumes->watchers);
-	call_all(waiters);
+	struct observers waiters = volumes->waiters;
+	volumes->waiters = (struct observers){0};
+	observers_notify(&volumes->watchers);
+	observers_notify_once(&waiters);
 }
 
 static void note_trouble(struct volume *volume)
@@ -274,12 +262,17 @@ bool volumes_all_present(const struct volumes *volumes)
 
 void volumes_watch(struct volumes *volumes, task_fn changed, void *context)
 {
-	g_array_append_vals(volumes->watchers, &(struct waiter){changed, context}, 1);
+	observers_add(&volumes->watchers, (observer_fn)changed, context);
+}
+
+void volumes_unwatch(struct volumes *volumes, const void *context)
+{
+	observers_remove(&volumes->watchers, context);
 }
 
 void volumes_await(struct volumes *volumes, task_fn call, void *context)
 {
-	g_array_append_vals(volumes->waiters, &(struct waiter){call, context}, 1);
+	observers_add(&volumes->waiters, (observer_fn)call, context);
 	take_stock(volumes);
 	timer_within(&volumes->deadline, volumes->loop, GRACE, tell_watchers, volumes);
 }
@@ -294,8 +287,6 @@ struct volumes *volumes_new(struct loop *loop, struct db *db, struct link *link)
 		.all = g_ptr_array_new_with_free_func(free_volume),
 		.by_root = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.old_ids = state_get(db, "old ids"),
-		.watchers = g_array_new(false, false, sizeof(struct waiter)),
-		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 	};
 	volume_with_root(volumes, ROOT_ID);
 	DB_EACH(row, db, "SELECT record FROM volumes", "") {
@@ -315,10 +306,11 @@ struct volumes *volumes_new(struct loop *loop, struct db *db, struct link *link)
 
 void volumes_free(struct volumes *volumes)
 {
+	link_unwatch(volumes->link, volumes);
 	timer_stop(&volumes->deadline);
 	g_hash_table_unref(volumes->by_root);
 	g_ptr_array_unref(volumes->all);
-	g_array_unref(volumes->watchers);
-	g_array_unref(volumes->waiters);
+	observers_clear(&volumes->watchers);
+	observers_clear(&volumes->waiters);
 	g_free(volumes);
 }

@@ -29,6 +29,7 @@ void volumes_free(struct volumes *volumes);
 
 /* Calls `changed` whenever an answer below may have changed. */
 void volumes_watch(struct volumes *volumes, task_fn changed, void *context);
+void volumes_unwatch(struct volumes *volumes, const void *context);
 
 const GPtrArray *volumes_all(const struct volumes *volumes); /* struct volume; the export's own is first */
 

@@ -320,13 +320,13 @@ static void take_apart(struct mount *mount)
 	g_clear_pointer(&mount->syncing, syncing_free);
 	g_clear_pointer(&mount->content, content_free);
 	g_clear_pointer(&mount->staging, staging_free);
-	g_clear_pointer(&mount->link, link_free);
 	g_clear_pointer(&mount->sender, sender_free);
 	g_clear_pointer(&mount->log, oplog_free);
 	g_clear_pointer(&mount->pool, pool_free);
 	g_clear_pointer(&mount->cache, cache_free);
 	g_clear_pointer(&mount->lister, lister_free);
 	g_clear_pointer(&mount->volumes, volumes_free);
+	g_clear_pointer(&mount->link, link_free);
 	g_clear_pointer(&mount->mirror, mirror_free);
 	g_clear_pointer(&mount->inodes, inodes_free);
 	g_clear_pointer(&mount->settings, settings_free);

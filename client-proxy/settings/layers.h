@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "client-proxy/settings/conf.h"
+#include "common/base/observers.h"
 
 /* One setting as it stands. */
 struct standing {
@@ -20,7 +21,7 @@ struct settings {
 	struct standing standings[SETTING_COUNT];
 	struct parsed parsed;
 	struct path_rules *path_rules;
-	GArray *watchers, *vets;
+	struct observers watchers, vets;
 
 	/* Set by settings_serve. */
 	struct loop *loop;

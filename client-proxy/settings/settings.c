@@ -10,16 +10,6 @@
 #include "common/base/log.h"
 #include "common/base/text.h"
 
-struct watcher {
-	task_fn changed;
-	void *context;
-};
-
-struct vet {
-	int (*check)(void *context, const struct values *proposed, char **why);
-	void *context;
-};
-
 /* Settings that are worked out, and not yet in force. */
 struct proposal {
 	struct standing standings[SETTING_COUNT];
@@ -106,10 +96,11 @@ static int propose(const struct settings *settings, const struct conf *conf, cha
 			return fail(why, -EINVAL, "%s (%s): there is no rule '%s'; name a rule, or 'all'",
 				    SETTINGS[list].key, proposal->standings[list].origin, *name);
 	g_autofree char *changed = changes(settings, proposal);
-	for (guint i = 0; *changed && i < settings->vets->len; i++) {
-		const struct vet *vet = &g_array_index(settings->vets, struct vet, i);
+	if (!*changed)
+		return 0;
+	OBSERVERS_EACH(each, &settings->vets) {
 		g_autofree char *cause = NULL;
-		int error = vet->check(vet->context, &proposal->parsed.values, &cause);
+		int error = ((vet_fn)each.call)(each.context, &proposal->parsed.values, &cause);
 		if (error)
 			return fail(why, error, "%s: %s", changed, cause);
 	}
@@ -140,10 +131,7 @@ static void adopt(struct settings *settings, struct proposal *proposal)
 	struct parsed old = *now;
 	*now = *next;
 	*next = old;
-	for (guint i = 0; i < settings->watchers->len; i++) {
-		const struct watcher *watcher = &g_array_index(settings->watchers, struct watcher, i);
-		watcher->changed(watcher->context);
-	}
+	observers_notify(&settings->watchers);
 }
 
 static int read_file(const char *path, char ***lines, struct stat *seen, char **why)
@@ -269,8 +257,6 @@ int settings_load(const char *path, const char *const *overrides, struct setting
 {
 	struct settings *fresh = g_new0(struct settings, 1);
 	fresh->path = g_strdup(path);
-	fresh->watchers = g_array_new(FALSE, FALSE, sizeof(struct watcher));
-	fresh->vets = g_array_new(FALSE, FALSE, sizeof(struct vet));
 	int error = take_overrides(fresh, overrides, why);
 	if (!error)
 		error = settings_reload(fresh, why);
@@ -293,8 +279,8 @@ void settings_free(struct settings *settings)
 	parsed_clear(&settings->parsed);
 	conf_free(settings->conf);
 	path_rules_unref(settings->path_rules);
-	g_array_unref(settings->watchers);
-	g_array_unref(settings->vets);
+	observers_clear(&settings->watchers);
+	observers_clear(&settings->vets);
 	g_free(settings->path);
 	g_free(settings->state);
 	g_free(settings->mistake);
@@ -314,13 +300,16 @@ struct path_rules *settings_path_rules(const struct settings *settings)
 
 void settings_watch(struct settings *settings, task_fn changed, void *context)
 {
-	struct watcher watcher = {changed, context};
-	g_array_append_val(settings->watchers, watcher);
+	observers_add(&settings->watchers, (observer_fn)changed, context);
 }
 
-void settings_vet(struct settings *settings,
-		  int (*check)(void *context, const struct values *proposed, char **why), void *context)
+void settings_vet(struct settings *settings, vet_fn check, void *context)
 {
-	struct vet vet = {check, context};
-	g_array_append_val(settings->vets, vet);
+	observers_add(&settings->vets, (observer_fn)check, context);
+}
+
+void settings_unwatch(struct settings *settings, const void *context)
+{
+	observers_remove(&settings->watchers, context);
+	observers_remove(&settings->vets, context);
 }

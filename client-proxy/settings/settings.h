@@ -35,8 +35,11 @@ const struct values *settings_values(const struct settings *settings);
 void settings_watch(struct settings *settings, task_fn changed, void *context);
 
 /* Lets a module refuse a change before it takes effect: `check` returns 0, or an error with *why. */
-void settings_vet(struct settings *settings,
-		  int (*check)(void *context, const struct values *proposed, char **why), void *context);
+typedef int (*vet_fn)(void *context, const struct values *proposed, char **why);
+void settings_vet(struct settings *settings, vet_fn check, void *context);
+
+/* Undoes settings_watch and settings_vet. */
+void settings_unwatch(struct settings *settings, const void *context);
 
 /* The rules by path pattern in force: immutable, so any thread may use and unref a reference. */
 struct path_rules;

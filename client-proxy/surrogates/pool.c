@@ -233,6 +233,9 @@ void pool_stop(struct pool *pool)
 
 void pool_free(struct pool *pool)
 {
+	mirror_unwatch(pool->parts.mirror, pool);
+	link_unwatch(pool->parts.link, pool);
+	settings_unwatch(pool->parts.settings, pool);
 	pool_stop(pool);
 	g_free(pool->trouble);
 	g_free(pool);

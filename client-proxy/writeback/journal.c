@@ -7,22 +7,18 @@
 #include "client-proxy/writeback/op_rows.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
+#include "common/base/observers.h"
 #include "common/base/workers.h"
 
 #define SYNC_DELAY (2 * SECOND)
 enum { FILES_AT_ONCE = 128 };
-
-struct waiter {
-	void (*done)(void *context, int error);
-	void *context;
-};
 
 /* What has happened in one generation. */
 struct generation {
 	int64_t number;
 	GHashTable *written; /* paths of data files */
 	GPtrArray *retired;
-	GArray *waiters;
+	struct observers waiters;
 	bool sendable;
 	bool data_failed, rows_failed; /* to be synced */
 	int error;
@@ -49,7 +45,6 @@ static struct generation *generation_new(int64_t number)
 		.number = number,
 		.written = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
 		.retired = g_ptr_array_new_with_free_func(g_free),
-		.waiters = g_array_new(false, false, sizeof(struct waiter)),
 	};
 	return generation;
 }
@@ -58,7 +53,7 @@ static void generation_free(struct generation *generation)
 {
 	g_hash_table_unref(generation->written);
 	g_ptr_array_unref(generation->retired);
-	g_array_unref(generation->waiters);
+	observers_clear(&generation->waiters);
 	g_free(generation);
 }
 
@@ -144,10 +139,8 @@ static void end_sync(void *context)
 	}
 	if (journal->overdue)
 		timer_start(&journal->timer, journal->loop, 0, start_sync, journal);
-	for (unsigned i = 0; i < generation->waiters->len; i++) {
-		struct waiter *waiter = &g_array_index(generation->waiters, struct waiter, i);
-		waiter->done(waiter->context, generation->error);
-	}
+	OBSERVERS_EACH(each, &generation->waiters)
+		((synced_fn)each.call)(each.context, generation->error);
 	generation_free(generation);
 	journal->events.synced(journal->events.context);
 }
@@ -186,9 +179,9 @@ void journal_sync_within(struct journal *journal, int64_t delay)
 	timer_within(&journal->timer, journal->loop, delay, start_sync, journal);
 }
 
-void journal_sync(struct journal *journal, void (*done)(void *context, int error), void *context)
+void journal_sync(struct journal *journal, synced_fn done, void *context)
 {
-	g_array_append_vals(journal->open->waiters, &(struct waiter){done, context}, 1);
+	observers_add(&journal->open->waiters, (observer_fn)done, context);
 	journal_sync_within(journal, 0);
 }
 

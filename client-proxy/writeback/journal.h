@@ -43,7 +43,8 @@ void journal_retire(struct journal *journal, char *path);
 bool journal_is_cleared(const struct journal *journal, const struct op *op);
 
 /* Makes all that is written so far survive a power cut. `done` never runs inside this call. */
-void journal_sync(struct journal *journal, void (*done)(void *context, int error), void *context);
+typedef void (*synced_fn)(void *context, int error);
+void journal_sync(struct journal *journal, synced_fn done, void *context);
 void journal_sync_within(struct journal *journal, int64_t delay);
 
 bool journal_is_syncing(const struct journal *journal);

@@ -11,6 +11,7 @@
 #include "client-proxy/writeback/upload.h"
 #include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
+#include "common/base/observers.h"
 
 #define GATHER (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
 #define STALL_DEADLINE (3 * MINUTE)
@@ -18,16 +19,11 @@
 #define RETRY_MAX (10 * MINUTE)
 enum { STRIKES_MAX = 4 };
 
-struct watcher {
-	task_fn moved;
-	void *context;
-};
-
 struct sender {
 	struct oplog *log;
 	struct link *link;
 	struct lister *lister;
-	const struct values *values;
+	struct settings *settings;
 	struct upload upload;
 	GHashTable *exposed;  /* ops, by id */
 	unsigned in_flight;   /* sent, and neither applied nor failed */
@@ -39,7 +35,7 @@ struct sender {
 	uint64_t resumable; /* the id of an op whose data the pump holds in part */
 	int64_t backlog_mark, retry_delay;
 	GByteArray *durable, *forgettable; /* ids: before the journal has forgotten them, and while it does */
-	GArray *watchers;
+	struct observers watchers;
 	struct timer work, retry, stall;
 };
 
@@ -225,10 +221,7 @@ static void work(void *context)
 	} else {
 		log->barrier = 0;
 	}
-	for (unsigned i = 0; i < sender->watchers->len; i++) {
-		struct watcher *watcher = &g_array_index(sender->watchers, struct watcher, i);
-		watcher->moved(watcher->context);
-	}
+	observers_notify(&sender->watchers);
 }
 
 static void put_held(void *sender, GByteArray *hello)
@@ -495,13 +488,18 @@ uint64_t sender_progress(const struct sender *sender)
 
 void sender_watch(struct sender *sender, task_fn moved, void *context)
 {
-	g_array_append_vals(sender->watchers, &(struct watcher){moved, context}, 1);
+	observers_add(&sender->watchers, (observer_fn)moved, context);
+}
+
+void sender_unwatch(struct sender *sender, const void *context)
+{
+	observers_remove(&sender->watchers, context);
 }
 
 static void follow_settings(void *context)
 {
 	struct sender *sender = context;
-	link_set_log_first(sender->link, sender->values->write_policy != WRITE_TRICKLE);
+	link_set_log_first(sender->link, settings_values(sender->settings)->write_policy != WRITE_TRICKLE);
 }
 
 struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings)
@@ -511,11 +509,10 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 		.log = log,
 		.link = log->parts.link,
 		.lister = lister,
-		.values = settings_values(settings),
+		.settings = settings,
 		.exposed = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.durable = g_byte_array_new(),
 		.forgettable = g_byte_array_new(),
-		.watchers = g_array_new(false, false, sizeof(struct watcher)),
 	};
 	for (int applied = 0; applied < 2; applied++)
 		QUEUE_EACH(each, applied ? &log->applied : &log->ops)
@@ -540,12 +537,15 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 
 void sender_free(struct sender *sender)
 {
+	link_unwatch(sender->link, sender);
+	volumes_unwatch(sender->log->parts.volumes, sender);
+	settings_unwatch(sender->settings, sender);
 	timer_stop(&sender->work);
 	timer_stop(&sender->retry);
 	timer_stop(&sender->stall);
 	g_hash_table_unref(sender->exposed);
 	g_byte_array_unref(sender->durable);
 	g_byte_array_unref(sender->forgettable);
-	g_array_unref(sender->watchers);
+	observers_clear(&sender->watchers);
 	g_free(sender);
 }

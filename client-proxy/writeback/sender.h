@@ -10,6 +10,7 @@ void sender_free(struct sender *sender);
 
 /* Calls `moved` whenever the answers below may have changed. */
 void sender_watch(struct sender *sender, task_fn moved, void *context);
+void sender_unwatch(struct sender *sender, const void *context);
 
 /* Tries the refused ops again. */
 void sender_retry(struct sender *sender);

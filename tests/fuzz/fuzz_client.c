@@ -141,13 +141,13 @@ static void take_apart(struct laptop *laptop)
 	workers_free(base->workers);
 	loop_drain(base->loop);
 	content_free(laptop->content);
-	link_free(base->link);
 	sender_free(laptop->sender);
 	oplog_free(laptop->log);
 	pool_free(laptop->pool);
 	cache_free(laptop->cache);
 	lister_free(laptop->lister);
 	volumes_free(laptop->volumes);
+	link_free(base->link);
 	mirror_free(base->mirror);
 	inodes_free(laptop->inodes);
 	settings_free(base->settings);
