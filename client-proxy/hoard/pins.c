@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-#include "client-proxy/hoard/file_index.h"
 #include "client-proxy/hoard/pin_queue.h"
 #include "client-proxy/hoard/pin_set.h"
+#include "client-proxy/metadata/file_index.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
 

@@ -1,7 +1,7 @@
 /* Keeps chosen files and folders on the laptop, and current. Serves `pin` and `unpin`. */
 #pragma once
 
-#include "client-proxy/hoard/lookup.h"
+#include "client-proxy/commands/lookup.h"
 #include "client-proxy/hoard/planner_thread.h"
 
 /* Older pins come first when not all fit any more. */

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "client-proxy/hoard/file_index.h"
+#include "client-proxy/metadata/file_index.h"
 #include "client-proxy/surrogates/placement.h"
 #include "common/base/files.h"
 #include "common/base/log.h"

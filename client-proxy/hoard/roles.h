@@ -1,7 +1,7 @@
 /* Roles: named tasks that are on or off, each with paths and priorities. Serves the `role` commands. */
 #pragma once
 
-#include "client-proxy/hoard/lookup.h"
+#include "client-proxy/commands/lookup.h"
 
 #define ROLES_SCHEMA                                                                            \
 	"CREATE TABLE roles(name PRIMARY KEY, active) WITHOUT ROWID;"                           \

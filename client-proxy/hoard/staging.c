@@ -1,10 +1,10 @@
 #include "client-proxy/hoard/staging.h"
 
-#include "client-proxy/hoard/file_index.h"
+#include "client-proxy/commands/stage.h"
+#include "client-proxy/commands/trace.h"
 #include "client-proxy/hoard/pins.h"
 #include "client-proxy/hoard/roles.h"
-#include "client-proxy/hoard/stage.h"
-#include "client-proxy/hoard/trace.h"
+#include "client-proxy/metadata/file_index.h"
 #include "common/base/log.h"
 
 const char STAGING_SCHEMA[] = FILE_INDEX_SCHEMA ROLES_SCHEMA PINS_SCHEMA;

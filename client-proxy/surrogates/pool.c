@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "client-proxy/surrogates/commands.h"
+#include "client-proxy/commands/surrogates.h"
 #include "client-proxy/surrogates/placement_jobs.h"
 #include "client-proxy/surrogates/url.h"
 

@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "client-proxy/hoard/file_index.h"
+#include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/mirror.h"
 
 static inline void export_put_node(struct db *db, uint64_t ino, uint32_t mode, uint64_t size, int64_t mtime)

@@ -1,4 +1,4 @@
-#include "client-proxy/surrogates/commands.h"
+#include "client-proxy/commands/surrogates.h"
 
 #include "common/base/units.h"
 

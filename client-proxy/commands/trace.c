@@ -1,4 +1,4 @@
-#include "client-proxy/hoard/trace.h"
+#include "client-proxy/commands/trace.h"
 
 #include <inttypes.h>
 #include <string.h>

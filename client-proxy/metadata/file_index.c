@@ -1,4 +1,4 @@
-#include "client-proxy/hoard/file_index.h"
+#include "client-proxy/metadata/file_index.h"
 
 #include <string.h>
 

@@ -1,4 +1,4 @@
-#include "client-proxy/hoard/stage.h"
+#include "client-proxy/commands/stage.h"
 
 #include <errno.h>
 #include <inttypes.h>

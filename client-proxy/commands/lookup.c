@@ -1,4 +1,4 @@
-#include "client-proxy/hoard/lookup.h"
+#include "client-proxy/commands/lookup.h"
 
 #include <errno.h>
 
