@@ -131,11 +131,11 @@ static void fetch_misses(void *context, bool up)
 	if (!up || prefetcher->misses_queued)
 		return;
 	uint64_t room = cache_room(prefetcher->parts.cache);
-	DB_EACH(row, prefetcher->parts.db, "SELECT ino, part, size FROM misses LEFT JOIN nodes USING(ino)",
-		"") {
-		uint64_t first = db_column_int(row, 1), size = db_column_int(row, 2);
-		add(prefetcher, db_column_int(row, 0), first, size <= room / 2 ? UINT64_MAX : first + 1)
-			->is_miss = true;
+	DB_EACH(row, prefetcher->parts.db, "SELECT ino, part FROM misses", "") {
+		uint64_t ino = db_column_int(row, 0), first = db_column_int(row, 1);
+		struct attr attr;
+		mirror_attr(prefetcher->parts.db, ino, &attr);
+		add(prefetcher, ino, first, attr.size <= room / 2 ? UINT64_MAX : first + 1)->is_miss = true;
 		prefetcher->misses_queued++;
 	}
 	prefetcher->misses = 0;

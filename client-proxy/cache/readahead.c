@@ -73,11 +73,8 @@ static void follow_order(struct readahead *readahead, uint64_t folder, const cha
 	if (!moved && !strcmp(name, readahead->name))
 		return;
 	bool next = (moved ? readahead->in_order > 1 : strcmp(name, readahead->name) > 0) &&
-		    db_int(readahead->db,
-			   "SELECT count(*) FROM (SELECT 1 FROM entries JOIN nodes USING(ino) WHERE folder = "
-			   "? AND name > ?"
-			   " AND name < ? AND mode & 0xf000 = 0x8000 LIMIT ?)",
-			   "issd", folder, moved ? "" : readahead->name, name, STRIDE_MAX) < STRIDE_MAX;
+		    mirror_files_between(readahead->db, folder, moved ? "" : readahead->name, name,
+					 STRIDE_MAX) < STRIDE_MAX;
 	readahead->in_order = next ? readahead->in_order + 1 : 0;
 	readahead->ahead -= readahead->ahead > 0;
 	readahead->folder = folder;
@@ -96,6 +93,25 @@ static bool prefetch_file(struct readahead *readahead, uint64_t ino, uint64_t si
 	return true;
 }
 
+struct neighbour_scan {
+	struct readahead *readahead;
+	uint64_t largest;
+	unsigned files;
+};
+
+static bool take_neighbour(void *context, const struct sized_entry *entry)
+{
+	const struct neighbour_scan *scan = context;
+	struct readahead *readahead = scan->readahead;
+	bool fits = S_ISREG(entry->mode) && entry->size <= scan->largest &&
+		    !(content_rules(readahead->content, entry->ino) & NEVER_CACHE);
+	if (readahead->ahead >= scan->files || (fits && !prefetch_file(readahead, entry->ino, entry->size)))
+		return false;
+	readahead->ahead += fits;
+	g_strlcpy(readahead->asked_to, entry->name, sizeof readahead->asked_to);
+	return true;
+}
+
 /* Takes the next files that are small, or about as large as the one being read. */
 static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_size)
 {
@@ -111,19 +127,8 @@ static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_s
 		files = MIN(files, readahead->in_order);
 	if (!readahead->in_order || readahead->ahead > files / 2)
 		return;
-	DB_EACH(row, readahead->db,
-		"SELECT name, ino, size, mode FROM entries JOIN nodes USING(ino) WHERE folder = ? AND name > "
-		"?"
-		" ORDER BY name LIMIT ?",
-		"isd", folder, readahead->asked_to, LOOKS_A_FILE * files) {
-		uint64_t neighbour = db_column_int(row, 1), size = db_column_int(row, 2);
-		bool fits = S_ISREG(db_column_int(row, 3)) && size <= largest &&
-			    !(content_rules(readahead->content, neighbour) & NEVER_CACHE);
-		if (readahead->ahead >= files || (fits && !prefetch_file(readahead, neighbour, size)))
-			break;
-		readahead->ahead += fits;
-		g_strlcpy(readahead->asked_to, db_column_string(row, 0), sizeof readahead->asked_to);
-	}
+	mirror_each_after(readahead->db, folder, readahead->asked_to, LOOKS_A_FILE * files, take_neighbour,
+			  &(struct neighbour_scan){readahead, largest, files});
 }
 
 void readahead_go(struct readahead *readahead, struct stream *stream, uint64_t ino, uint64_t file_size)

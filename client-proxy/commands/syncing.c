@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "client-proxy/metadata/trust.h"
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/view.h"
@@ -252,10 +253,8 @@ static void describe(void *context, json_t *status)
 				  (json_int_t)unsent_changes(syncing->log), "bytes",
 				  (json_int_t)syncing->log->bytes, "refused", count, "refused", refused));
 	json_object_set_new(status, "volumes", list_volumes(syncing->log->parts.volumes));
-	json_object_set_new(
-		json_object_get(status, "pump"), "unwatched_folders",
-		json_integer(db_int(syncing->log->db,
-				    "SELECT count(*) FROM folders WHERE expires AND error = 0", "")));
+	json_object_set_new(json_object_get(status, "pump"), "unwatched_folders",
+			    json_integer(trust_count_unwatched(syncing->log->db)));
 }
 
 struct syncing *syncing_new(struct oplog *log, struct sender *sender, struct lister *lister,

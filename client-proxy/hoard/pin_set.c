@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "client-proxy/metadata/mirror.h"
+#include "client-proxy/metadata/trust.h"
 #include "predict/walk.h"
 
 enum { DISK_BLOCK = 4096 };
@@ -19,8 +20,9 @@ static bool take(void *context, const struct predict_file *file)
 	struct pin_set *pin_set = run->pin_set;
 	if (file->is_folder) {
 		idmap_set(pin_set->folders, file->id, 1);
-		pin_set->is_whole &= db_int(run->db, "SELECT listed OR error FROM folders WHERE ino = ?", "i",
-					    file->id) != 0;
+		struct trust trust;
+		trust_get(run->db, file->id, &trust);
+		pin_set->is_whole &= trust.listed || trust.error;
 		return true;
 	}
 	if (idmap_get(pin_set->members, file->id))

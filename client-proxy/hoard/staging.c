@@ -4,10 +4,9 @@
 #include "client-proxy/commands/trace.h"
 #include "client-proxy/hoard/pins.h"
 #include "client-proxy/hoard/roles.h"
-#include "client-proxy/metadata/file_index.h"
 #include "common/base/log.h"
 
-const char STAGING_SCHEMA[] = FILE_INDEX_SCHEMA ROLES_SCHEMA PINS_SCHEMA;
+const char STAGING_SCHEMA[] = ROLES_SCHEMA PINS_SCHEMA;
 
 /* A policy that is loaded, or in force, and what it was loaded from. */
 struct choice {

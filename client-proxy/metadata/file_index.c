@@ -13,7 +13,7 @@
 enum { FOLDERS_REMEMBERED = 4096 };
 
 _Static_assert(S_IFMT == 61440 && S_IFREG == 32768 && ATTR_UNREADABLE == 1,
-	       "CATALOGUE_STAGEABLE spells these");
+	       "FILE_INDEX_STAGEABLE spells these");
 
 struct file_index {
 	struct predict_catalogue view;

@@ -46,6 +46,28 @@ uint64_t mirror_last_place(struct db *db, uint64_t ino, char **name);
 /* A symlink's target, or NULL. */
 char *mirror_target(struct db *db, uint64_t ino);
 
+/*
+ * These call `visit` for each name of a node, or for each entry of a folder in the order of names, until it
+ * returns false. They return whether they got through them all. `visit` must not change the mirror.
+ */
+typedef bool (*entry_fn)(void *context, const char *name, uint64_t ino);
+bool mirror_each_name(struct db *db, uint64_t ino, entry_fn visit,
+		      void *context); /* gives the folder's ino */
+bool mirror_each_entry(struct db *db, uint64_t folder, entry_fn visit, void *context);
+
+/* The same for at most `max` entries whose names come after `after`, with the mode and size of each. */
+struct sized_entry {
+	const char *name;
+	uint64_t ino, size;
+	uint32_t mode;
+};
+void mirror_each_after(struct db *db, uint64_t folder, const char *after, unsigned max,
+		       bool (*visit)(void *context, const struct sized_entry *entry), void *context);
+
+/* How many regular files, up to `max`, have names between `after` and `before`. */
+unsigned mirror_files_between(struct db *db, uint64_t folder, const char *after, const char *before,
+			      unsigned max);
+
 /* The digest of the entries held for `folder`, as the pump computes it. */
 uint64_t mirror_digest(struct db *db, uint64_t folder);
 

@@ -99,6 +99,43 @@ char *mirror_path(struct db *db, uint64_t ino)
 	return NULL;
 }
 
+bool mirror_each_name(struct db *db, uint64_t ino, entry_fn visit, void *context)
+{
+	DB_EACH(row, db, "SELECT folder, name FROM entries WHERE ino = ?", "i", ino)
+		if (!visit(context, db_column_string(row, 1), db_column_int(row, 0)))
+			return false;
+	return true;
+}
+
+bool mirror_each_entry(struct db *db, uint64_t folder, entry_fn visit, void *context)
+{
+	DB_EACH(row, db, "SELECT name, ino FROM entries WHERE folder = ? ORDER BY name", "i", folder)
+		if (!visit(context, db_column_string(row, 0), db_column_int(row, 1)))
+			return false;
+	return true;
+}
+
+void mirror_each_after(struct db *db, uint64_t folder, const char *after, unsigned max,
+		       bool (*visit)(void *context, const struct sized_entry *entry), void *context)
+{
+	DB_EACH(row, db,
+		"SELECT name, ino, size, mode FROM entries JOIN nodes USING(ino)"
+		" WHERE folder = ? AND name > ? ORDER BY name LIMIT ?",
+		"isd", folder, after, max)
+		if (!visit(context, &(struct sized_entry){db_column_string(row, 0), db_column_int(row, 1),
+							  db_column_int(row, 2), db_column_int(row, 3)}))
+			return;
+}
+
+unsigned mirror_files_between(struct db *db, uint64_t folder, const char *after, const char *before,
+			      unsigned max)
+{
+	return db_int(db,
+		      "SELECT count(*) FROM (SELECT 1 FROM entries JOIN nodes USING(ino)"
+		      " WHERE folder = ? AND name > ? AND name < ? AND mode & 0xf000 = 0x8000 LIMIT ?)",
+		      "issd", folder, after, before, max);
+}
+
 uint64_t mirror_digest(struct db *db, uint64_t folder)
 {
 	uint64_t digest = DIGEST_EMPTY;

@@ -26,3 +26,8 @@ void trust_unpark(struct db *db)
 {
 	db_run(db, "UPDATE folders SET stamp = 0 WHERE stamp = ?", "i", STAMP_PARKED);
 }
+
+int64_t trust_count_unwatched(struct db *db)
+{
+	return db_int(db, "SELECT count(*) FROM folders WHERE expires AND error = 0", "");
+}

@@ -23,3 +23,6 @@ void trust_stamp(struct db *db, uint64_t folder, int64_t stamp);
 
 /* Doubts every parked listing: some of them can be asked about again. */
 void trust_unpark(struct db *db);
+
+/* How many folders the pump has listed but cannot watch, so that their listings expire. */
+int64_t trust_count_unwatched(struct db *db);

@@ -2,6 +2,7 @@
 
 #include "client-proxy/cache/digests.h"
 #include "client-proxy/hoard/staging.h"
+#include "client-proxy/metadata/file_index.h"
 #include "client-proxy/writeback/conflicts.h"
 
 #define META(key) "(SELECT value FROM meta WHERE key = CAST('" key "' AS BLOB))"
@@ -11,7 +12,7 @@ static char *version_1(void)
 {
 	return g_strconcat(
 		META_SCHEMA MIRROR_SCHEMA CACHE_SCHEMA CONTENT_SCHEMA JOURNAL_SCHEMA CONFLICTS_SCHEMA,
-		POOL_SCHEMA, ";", STAGING_SCHEMA, NULL);
+		POOL_SCHEMA, ";" FILE_INDEX_SCHEMA, STAGING_SCHEMA, NULL);
 }
 
 /* Adds volumes and digests. The one disk's figures move out of `meta`, and the mirror's ids count as old. */

@@ -174,7 +174,7 @@ static int open_state(struct mount *mount, char **why)
 	db_on_write(db, schedule_commit, mount);
 	/* A pump that lost its key and is back at its old address may have the changes that were meant for
 	 * it. */
-	if (db_int(db, "SELECT 1 FROM ops", "") && !is_stored(db, "pump", pump_name(request->source)) &&
+	if (journal_has_ops(db) && !is_stored(db, "pump", pump_name(request->source)) &&
 	    !is_stored(db, "pump address", pump_address(request->source)))
 		return fail(why, -EEXIST,
 			    "%s holds unsent changes for another desktop; mount that one with it first, or "

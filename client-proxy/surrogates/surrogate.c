@@ -387,6 +387,19 @@ void surrogate_leave(struct surrogate *surrogate)
 	enter(surrogate, surrogate->care->call ? SURROGATE_LEAVING : SURROGATE_LEFT, "");
 }
 
+GPtrArray *surrogate_stored_urls(struct db *db)
+{
+	GPtrArray *urls = g_ptr_array_new_with_free_func(g_free);
+	DB_EACH(row, db, "SELECT url FROM surrogates ORDER BY rowid", "")
+		g_ptr_array_add(urls, g_strdup(db_column_string(row, 0)));
+	return urls;
+}
+
+bool surrogate_was_discovered(struct db *db, const char *url)
+{
+	return db_int(db, "SELECT discovered FROM surrogates WHERE url = ?", "s", url);
+}
+
 static void load(struct surrogate *surrogate)
 {
 	DB_EACH(row, surrogate->care->host.db,

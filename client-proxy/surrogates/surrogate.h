@@ -53,6 +53,10 @@ struct surrogate {
 	struct surrogate_care *care;
 };
 
+/* The URLs in the database, in the order in which they were added; and how one of them came to be there. */
+GPtrArray *surrogate_stored_urls(struct db *db);
+bool surrogate_was_discovered(struct db *db, const char *url);
+
 /* Takes up what is stored under `url`, and starts connecting. */
 struct surrogate *surrogate_new(const struct surrogate_host *host, const char *url, const char *token,
 				bool discovered);

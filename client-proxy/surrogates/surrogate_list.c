@@ -309,13 +309,10 @@ struct surrogate_list *surrogate_list_new(const struct pool_parts *parts, struct
 		.surrogates = g_ptr_array_new(),
 		.sightings = g_ptr_array_new_with_free_func(g_free),
 	};
-	g_autoptr(GPtrArray) urls = g_ptr_array_new_with_free_func(g_free);
-	DB_EACH(row, parts->db, "SELECT url FROM surrogates ORDER BY rowid", "")
-		g_ptr_array_add(urls, g_strdup(db_column_string(row, 0)));
+	g_autoptr(GPtrArray) urls = surrogate_stored_urls(parts->db);
 	for (guint i = 0; i < urls->len; i++)
 		enrol(surrogate_list, urls->pdata[i], NULL,
-		      db_int(parts->db, "SELECT discovered FROM surrogates WHERE url = ?", "s",
-			     urls->pdata[i]));
+		      surrogate_was_discovered(parts->db, urls->pdata[i]));
 	return surrogate_list;
 }
 

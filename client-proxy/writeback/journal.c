@@ -272,6 +272,11 @@ static void retire_strays(struct journal *journal, GHashTable *needed)
 	}
 }
 
+bool journal_has_ops(struct db *db)
+{
+	return db_int(db, "SELECT 1 FROM ops", "");
+}
+
 struct journal *journal_new(struct loop *loop, const struct state *state,
 			    void (*take)(void *context, struct op *op), void *context)
 {

@@ -25,6 +25,9 @@ struct journal_events {
 	void *context;
 };
 
+/* Whether the database holds any op. This needs no journal. */
+bool journal_has_ops(struct db *db);
+
 /* Hands every stored op, in order, to `take`. */
 struct journal *journal_new(struct loop *loop, const struct state *state,
 			    void (*take)(void *context, struct op *op), void *context);

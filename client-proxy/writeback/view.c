@@ -155,7 +155,26 @@ static void clear_dir_entry(void *entry)
 	g_free(((struct dir_entry *)entry)->name);
 }
 
-/* At most `most` of the node's names, as struct dir_entry. */
+struct name_search {
+	const struct oplog *log;
+	enum horizon horizon;
+	GArray *names;
+	unsigned max;
+};
+
+static bool add_mirror_name(void *context, const char *name, uint64_t folder)
+{
+	const struct name_search *search = context;
+	if (search->names->len >= search->max)
+		return false;
+	if (!deciding_op(oplog_name_ops(search->log, folder, name), search->horizon)) {
+		struct dir_entry entry = dir_entry_copy(folder, name);
+		g_array_append_val(search->names, entry);
+	}
+	return true;
+}
+
+/* At most `max` of the node's names, as struct dir_entry. */
 static GArray *names_of(const struct oplog *log, uint64_t ino, enum horizon horizon, unsigned max)
 {
 	GArray *names = g_array_new(false, false, sizeof(struct dir_entry));
@@ -170,16 +189,7 @@ static GArray *names_of(const struct oplog *log, uint64_t ino, enum horizon hori
 			g_array_append_val(names, entry);
 		}
 	}
-	DB_EACH(row, log->db, "SELECT folder, name FROM entries WHERE ino = ?", "i", ino) {
-		if (names->len >= max)
-			break;
-		if (!deciding_op(oplog_name_ops(log, db_column_int(row, 0), db_column_string(row, 1)),
-				 horizon)) {
-			struct dir_entry entry =
-				dir_entry_copy(db_column_int(row, 0), db_column_string(row, 1));
-			g_array_append_val(names, entry);
-		}
-	}
+	mirror_each_name(log->db, ino, add_mirror_name, &(struct name_search){log, horizon, names, max});
 	return names;
 }
 
@@ -224,17 +234,30 @@ bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum
 	return climb(log, ino, folder, horizon, path);
 }
 
-bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon,
-	       bool (*visit)(void *context, const char *name, uint64_t ino), void *context)
+struct entry_filter {
+	const struct oplog *log;
+	uint64_t folder;
+	enum horizon horizon;
+	entry_fn visit;
+	void *context;
+};
+
+static bool visit_unless_hidden(void *context, const char *name, uint64_t ino)
+{
+	const struct entry_filter *filter = context;
+	return deciding_op(oplog_name_ops(filter->log, filter->folder, name), filter->horizon) ||
+	       filter->visit(filter->context, name, ino);
+}
+
+bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon, entry_fn visit, void *context)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, folder);
-	DB_EACH(row, log->db, "SELECT name, ino FROM entries WHERE folder = ? ORDER BY name", "i", folder) {
-		const char *name = db_column_string(row, 0);
-		bool hidden = node_ops && deciding_op(oplog_name_ops(log, folder, name), horizon);
-		if (!hidden && !visit(context, name, db_column_int(row, 1)))
-			return false;
-	}
-	for (const GList *each = node_ops ? node_ops->names.head : NULL; each; each = each->next) {
+	if (!node_ops)
+		return mirror_each_entry(log->db, folder, visit, context);
+	if (!mirror_each_entry(log->db, folder, visit_unless_hidden,
+			       &(struct entry_filter){log, folder, horizon, visit, context}))
+		return false;
+	QUEUE_EACH(each, &node_ops->names) {
 		const struct name_ops *name_ops = each->data;
 		const struct op *op = deciding_op(name_ops, horizon);
 		if (op && dir_entry_equal(&op->to, &name_ops->entry) &&

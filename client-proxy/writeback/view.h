@@ -32,8 +32,7 @@ char *view_path(const struct oplog *log, uint64_t ino, enum horizon horizon, str
 bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum horizon horizon);
 
 /* Calls `visit` for each entry, until it returns false. Returns whether it got through them all. */
-bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon,
-	       bool (*visit)(void *context, const char *name, uint64_t ino), void *context);
+bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon, entry_fn visit, void *context);
 bool view_is_empty(const struct oplog *log, uint64_t folder, enum horizon horizon);
 
 /* What part of `range` of a file still needs its content on the desktop. */
