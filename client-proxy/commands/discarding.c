@@ -1,11 +1,8 @@
-#include "client-proxy/commands/discarding.h"
-
-#include <string.h>
-
+/* The mount's side of `discard`: see control/discard_messages.h. */
+#include "client-proxy/commands/internal.h"
 #include "client-proxy/control/discard_messages.h"
 #include "client-proxy/writeback/discard.h"
 #include "client-proxy/writeback/salvage.h"
-#include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
 
 G_GNUC_PRINTF(3, 4)
@@ -22,11 +19,10 @@ static void decline(struct call *call, enum discard_answer answer, const char *f
 	call_finish(call);
 }
 
-static void explain(const struct oplog *log, struct call *call, const struct discard_plan *plan)
+static void explain(const struct link *link, struct call *call, const struct discard_plan *plan)
 {
 	const char *path = *call_operands(call)[0] ? call_operands(call)[0] : ".";
 	const char *culprit = *plan->culprit ? plan->culprit : ".";
-	struct link *link = log->parts.link;
 	if (plan->obstacle == DISCARD_NOTHING)
 		decline(call, DISCARD_REFUSED,
 			"%s has no unsent changes; 'stagefs unsent' lists those that do", path);
@@ -54,64 +50,53 @@ static void explain(const struct oplog *log, struct call *call, const struct dis
 }
 
 /* Ends the call and returns NULL if there is an obstacle. */
-static struct discard_plan *make_plan(const struct oplog *log, struct call *call)
+static struct discard_plan *make_plan(const struct commands *commands, struct call *call)
 {
 	if (!call_operands(call)[0]) {
 		call_fail(call, "'discard' needs PATH");
 		return NULL;
 	}
-	struct discard_plan *plan =
-		discard_plan_new(log, call_operands(call)[0], call_option(call, "recursive") != NULL);
+	struct discard_plan *plan = discard_plan_new(commands->parts.log, call_operands(call)[0],
+						     call_option(call, "recursive") != NULL);
 	if (!plan->obstacle)
 		return plan;
-	explain(log, call, plan);
+	explain(commands->parts.link, call, plan);
 	discard_plan_free(plan);
 	return NULL;
 }
 
-/* One file is saved as the place itself, and more than one in a folder. No two get the same name. */
-static const char *name_to_save(const struct discard_plan *plan, const char *path, const struct op *op,
-				GHashTable *taken)
+struct save_list {
+	const struct oplog *log;
+	GByteArray *nodes;
+	uint64_t bytes;
+};
+
+static void put_node(void *context, const struct saved_node *node)
 {
-	const char *own = op_paths_of_node(plan->paths, op->ino), *inside = discard_path_inside(path, own);
-	if (!inside && (S_ISDIR(op->mode) || plan->to_save->len == 1))
-		return "";
-	const char *stem = inside ? inside : strrchr(own, '/') ? strrchr(own, '/') + 1 : own;
-	char *name = g_strdup(stem);
-	for (unsigned number = 2; !S_ISDIR(op->mode) && g_hash_table_contains(taken, name); number++) {
-		g_free(name);
-		name = g_strdup_printf("%s.%u", stem, number);
-	}
-	g_hash_table_add(taken, name);
-	return name;
+	struct save_list *list = context;
+	list->bytes += salvage_bytes(list->log, node->ino);
+	wire_put_string(list->nodes, node->name);
+	wire_put_u64(list->nodes, node->ino);
+	wire_put_u32(list->nodes, node->attr.mode);
+	wire_put_u64(list->nodes, node->attr.size);
+	wire_put_u64(list->nodes, node->attr.mtime);
+	wire_put_string(list->nodes, node->attr.target);
 }
 
-static void plan_command(void *context, struct call *call)
+void command_discard_plan(struct commands *commands, struct call *call)
 {
-	const struct oplog *log = context;
-	struct discard_plan *plan = make_plan(log, call);
+	const struct oplog *log = commands->parts.log;
+	struct discard_plan *plan = make_plan(commands, call);
 	if (!plan)
 		return;
-	g_autoptr(GHashTable) taken = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
-	g_autoptr(GByteArray) reply = g_byte_array_new();
+	g_autoptr(GByteArray) reply = g_byte_array_new(), nodes = g_byte_array_new();
 	g_autofree char *digest = discard_plan_digest(log, plan);
-	uint64_t bytes = 0;
-	for (unsigned i = 0; i < plan->to_save->len; i++)
-		bytes += salvage_bytes(log, ((struct op *)plan->to_save->pdata[i])->ino);
+	struct save_list list = {log, nodes, 0};
+	discard_plan_each_saved(log, plan, call_operands(call)[0], put_node, &list);
 	wire_put_u8(reply, DISCARD_READY);
 	wire_put_string(reply, digest);
-	wire_put_u64(reply, bytes);
-	for (unsigned i = 0; i < plan->to_save->len; i++) {
-		const struct op *op = plan->to_save->pdata[i];
-		struct attr attr;
-		view_attr(log, op->ino, &attr);
-		wire_put_string(reply, name_to_save(plan, call_operands(call)[0], op, taken));
-		wire_put_u64(reply, op->ino);
-		wire_put_u32(reply, attr.mode);
-		wire_put_u64(reply, attr.size);
-		wire_put_u64(reply, attr.mtime);
-		wire_put_string(reply, op->target ? op->target : "");
-	}
+	wire_put_u64(reply, list.bytes);
+	wire_put_raw(reply, nodes->data, nodes->len);
 	discard_plan_free(plan);
 	call_data(call, reply);
 	call_finish(call);
@@ -132,34 +117,29 @@ static void on_piece(void *call, int error, const struct salvaged *piece)
 	call_finish(call);
 }
 
-static void read_command(void *log, struct call *call)
+void command_discard_read(struct commands *commands, struct call *call)
 {
 	const char *const *operands = call_operands(call);
 	guint64 ino, offset;
 	if (operands[0] && operands[1] &&
 	    g_ascii_string_to_unsigned(operands[0], 10, 1, INT64_MAX, &ino, NULL) &&
 	    g_ascii_string_to_unsigned(operands[1], 10, 0, INT64_MAX, &offset, NULL))
-		salvage_read(log, ino, offset, on_piece, call);
+		salvage_read(commands->parts.log, ino, offset, on_piece, call);
 	else
 		call_fail(call, "'discard read' needs an inode number and an offset");
 }
 
-struct dropping {
-	struct oplog *log;
-	struct call *call;
-};
-
 static void on_synced(void *context, int error)
 {
-	g_autofree struct dropping *dropping = context;
+	g_autofree struct pending_call *dropping = context;
 	call_warn_unsaved(dropping->call, error);
-	dropping->log->observer.flush(dropping->log->observer.context, dropping->call);
+	finish_after_kernel(dropping->commands, dropping->call);
 }
 
-static void drop_command(void *context, struct call *call)
+void command_discard_drop(struct commands *commands, struct call *call)
 {
-	struct oplog *log = context;
-	struct discard_plan *plan = make_plan(log, call);
+	struct oplog *log = commands->parts.log;
+	struct discard_plan *plan = make_plan(commands, call);
 	if (!plan)
 		return;
 	const char *path = *call_operands(call)[0] ? call_operands(call)[0] : ".";
@@ -181,13 +161,5 @@ static void drop_command(void *context, struct call *call)
 	g_autoptr(GByteArray) reply = g_byte_array_new();
 	wire_put_u8(reply, DISCARD_READY);
 	call_data(call, reply);
-	journal_sync(log->journal, on_synced,
-		     g_memdup2(&(struct dropping){log, call}, sizeof(struct dropping)));
-}
-
-void discarding_serve(struct oplog *log, struct control *control)
-{
-	control_add(control, "discard plan", plan_command, log);
-	control_add(control, "discard read", read_command, log);
-	control_add(control, "discard drop", drop_command, log);
+	oplog_sync(log, on_synced, pending_call_new(commands, call));
 }

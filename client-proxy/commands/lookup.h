@@ -1,7 +1,8 @@
 /* Finds out for a command whether its paths exist, asking the desktop where need be. */
 #pragma once
 
-#include "client-proxy/hoard/staging.h"
+#include "client-proxy/control/control.h"
+#include "client-proxy/metadata/lister.h"
 
 /* `errors` has lister_resolve's verdict on each path. The function must end the call, or keep it. */
 typedef void (*lookup_fn)(void *context, struct call *call, const int *errors);

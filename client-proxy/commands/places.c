@@ -1,64 +1,64 @@
-#include "client-proxy/commands/places.h"
-
+/* The commands about where files' data is: `where` and `evict`. */
 #include <errno.h>
-#include <string.h>
 
+#include "client-proxy/commands/internal.h"
+#include "client-proxy/commands/lookup.h"
+#include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
-#include "common/base/log.h"
 
 enum { COUNTED_MAX = 100000 };
 
 /* A command whose paths are being looked up. */
-struct errand {
-	struct places *places;
+struct path_command {
+	struct commands *commands;
 	struct call *call;
-	void (*act)(struct errand *errand, const char *shown, uint64_t ino);
+	void (*act)(struct path_command *command, const char *shown, uint64_t ino);
 	task_fn finish;
 	const char *const *next;
 };
 
-static int resolve(struct errand *errand, const char *path, uint64_t *ino)
+static int resolve(struct path_command *command, const char *path, uint64_t *ino)
 {
-	struct places *places = errand->places;
+	struct commands *commands = command->commands;
 	g_auto(GStrv) names = g_strsplit(path, "/", -1);
 	*ino = ROOT_INO;
 	for (char **name = names; *name; name++) {
-		int error = lister_check(places->lister, *ino, NULL);
+		int error = lister_check(commands->parts.lister, *ino, NULL);
 		if (error)
 			return error;
-		if (!(*ino = view_child(places->log, *ino, *name, VIEW_ALL)))
+		if (!(*ino = view_child(commands->parts.log, *ino, *name, VIEW_ALL)))
 			return -ENOENT;
 	}
 	return 0;
 }
 
-static void run_errand(void *context)
+static void run_command(void *context)
 {
-	struct errand *errand = context;
-	for (uint64_t ino; *errand->next; errand->next++) {
-		int error = resolve(errand, *errand->next, &ino);
+	struct path_command *command = context;
+	for (uint64_t ino; *command->next; command->next++) {
+		int error = resolve(command, *command->next, &ino);
 		if (error == -EAGAIN) {
-			lister_fetch(errand->places->lister, ino, run_errand, errand);
+			lister_fetch(command->commands->parts.lister, ino, run_command, command);
 			return;
 		}
-		g_autofree char *shown = printable(**errand->next ? *errand->next : ".");
+		g_autofree char *shown = path_shown(*command->next);
 		if (error) {
-			call_fail(errand->call, "%s: %s", shown,
+			call_fail(command->call, "%s: %s", shown,
 				  error == -EHOSTUNREACH
 					  ? "its folder was never listed, and the desktop is out of reach"
 					  : g_strerror(-error));
-			g_free(errand);
+			g_free(command);
 			return;
 		}
-		errand->act(errand, shown, ino);
+		command->act(command, shown, ino);
 	}
-	errand->finish(errand);
+	command->finish(command);
 }
 
-static void start_errand(struct errand errand)
+static void start_command(struct path_command command)
 {
-	errand.next = call_operands(errand.call);
-	run_errand(g_memdup2(&errand, sizeof errand));
+	command.next = call_operands(command.call);
+	run_command(g_memdup2(&command, sizeof command));
 }
 
 static bool push_ino(void *stack, G_GNUC_UNUSED const char *name, uint64_t ino)
@@ -90,13 +90,12 @@ enum { UNSENT, CACHED, PARTLY_CACHED, STAGED, PARTLY_STAGED, FAR, PLACES };
 static const char *const PLACE_WORDS[PLACES] = {"unsent", "cached",	   "partly cached",
 						"staged", "partly staged", "only on the desktop"};
 
-static void locate(struct places *places, uint64_t ino, const struct attr *attr, unsigned counts[PLACES])
+static void locate(struct commands *commands, uint64_t ino, const struct attr *attr, unsigned counts[PLACES])
 {
-	const struct node_ops *node_ops = oplog_node_ops(places->log, ino);
-	bool unsent = node_ops && node_ops->ops.head;
+	bool unsent = unsent_has_changes(commands->parts.log, ino);
 	uint64_t size = S_ISREG(attr->mode) ? attr->size : 0;
-	uint64_t cached = content_cached(places->log->parts.content, ino),
-		 staged = pool_staged(places->pool, ino);
+	uint64_t cached = content_cached(commands->parts.content, ino),
+		 staged = pool_staged(commands->parts.pool, ino);
 	counts[UNSENT] += unsent;
 	if (unsent)
 		return;
@@ -105,18 +104,19 @@ static void locate(struct places *places, uint64_t ino, const struct attr *attr,
 	counts[FAR] += size && !cached && !staged;
 }
 
-static void tell_where(struct errand *errand, const char *shown, uint64_t ino)
+static void tell_where(struct path_command *command, const char *shown, uint64_t ino)
 {
 	struct attr attr;
 	unsigned counts[PLACES] = {0}, files = 0;
-	view_attr(errand->places->log, ino, &attr);
+	view_attr(command->commands->parts.log, ino, &attr);
 	bool is_folder = S_ISDIR(attr.mode);
 	g_autoptr(GArray) stack = walk_from(ino);
 	if (!is_folder)
-		locate(errand->places, ino, &attr, counts);
-	for (; is_folder && files < COUNTED_MAX && (ino = next_file(errand->places->log, stack, &attr));
+		locate(command->commands, ino, &attr, counts);
+	for (; is_folder && files < COUNTED_MAX &&
+	       (ino = next_file(command->commands->parts.log, stack, &attr));
 	     files++)
-		locate(errand->places, ino, &attr, counts);
+		locate(command->commands, ino, &attr, counts);
 
 	g_autoptr(GString) line = g_string_new("");
 	if (is_folder)
@@ -128,56 +128,51 @@ static void tell_where(struct errand *errand, const char *shown, uint64_t ino)
 		else if (counts[place])
 			g_string_append_printf(line, "%s%s", line->len ? ", " : "", PLACE_WORDS[place]);
 	}
-	call_print(errand->call, "%s: %s", shown, line->str);
+	call_print(command->call, "%s: %s", shown, line->str);
 }
 
 static void finish_where(void *context)
 {
-	g_autofree struct errand *errand = context;
-	call_finish(errand->call);
+	g_autofree struct path_command *command = context;
+	call_finish(command->call);
 }
 
-static void where(void *places, struct call *call)
+void command_where(struct commands *commands, struct call *call)
 {
-	start_errand((struct errand){places, call, tell_where, finish_where, NULL});
+	start_command((struct path_command){commands, call, tell_where, finish_where, NULL});
 }
 
-static void evict_file(struct places *places, uint64_t ino)
+static void evict_file(struct commands *commands, uint64_t ino)
 {
-	content_evict(places->log->parts.content, ino);
-	fs_drop_pages(places->fs, ino);
+	content_evict(commands->parts.content, ino);
+	fs_drop_pages(commands->parts.fs, ino);
 }
 
-static void evict_below(struct errand *errand, G_GNUC_UNUSED const char *shown, uint64_t ino)
+static void evict_below(struct path_command *command, G_GNUC_UNUSED const char *shown, uint64_t ino)
 {
 	g_autoptr(GArray) stack = walk_from(ino);
 	if (ino == ROOT_INO)
-		evict_file(errand->places, 0);
-	for (struct attr attr; ino != ROOT_INO && (ino = next_file(errand->places->log, stack, &attr));)
-		evict_file(errand->places, ino);
+		evict_file(command->commands, 0);
+	for (struct attr attr;
+	     ino != ROOT_INO && (ino = next_file(command->commands->parts.log, stack, &attr));)
+		evict_file(command->commands, ino);
 }
 
 static void await_kernel(void *context)
 {
-	g_autofree struct errand *errand = context;
-	fs_flush(errand->places->fs, errand->call);
+	g_autofree struct path_command *command = context;
+	finish_after_kernel(command->commands, command->call);
 }
 
 static void finish_evict(void *context)
 {
-	struct errand *errand = context;
-	cache_flush(errand->places->log->parts.cache, await_kernel, errand);
+	struct path_command *command = context;
+	cache_flush(command->commands->parts.cache, await_kernel, command);
 }
 
-static void evict(void *places, struct call *call)
+void command_evict(struct commands *commands, struct call *call)
 {
 	if (!*call_operands(call))
-		evict_file(places, 0);
-	start_errand((struct errand){places, call, evict_below, finish_evict, NULL});
-}
-
-void places_serve(struct places *places, struct control *control)
-{
-	control_add(control, "where", where, places);
-	control_add(control, "evict", evict, places);
+		evict_file(commands, 0);
+	start_command((struct path_command){commands, call, evict_below, finish_evict, NULL});
 }

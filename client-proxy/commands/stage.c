@@ -1,8 +1,9 @@
-#include "client-proxy/commands/stage.h"
-
+/* The command `stage [--wait] [--to URL]`, and staging's part of `status`. */
 #include <errno.h>
 #include <inttypes.h>
 
+#include "client-proxy/commands/internal.h"
+#include "client-proxy/hoard/plans.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
 
@@ -12,7 +13,7 @@
 
 /* All `stage` commands that overlap share one run. It goes on even if their callers leave. */
 struct stage {
-	struct staging_parts parts;
+	struct commands_parts parts;
 	struct plans *plans;
 	bool running;
 	char *target; /* of --to */
@@ -113,8 +114,14 @@ static int begin_run(struct stage *stage, const char *target, char **why)
 	return 0;
 }
 
-void stage_command(struct stage *stage, struct call *call)
+void command_stage(struct commands *commands, struct call *call)
 {
+	struct stage *stage = commands->stage;
+	g_autofree char *cause = NULL;
+	if (staging_reload_plugins(stage->parts.staging, &cause)) {
+		call_fail(call, "%s; the one loaded before stays in use", cause);
+		return;
+	}
 	const char *target = call_option(call, "to");
 	bool waits = call_option(call, "wait");
 	bool may_pass = settings_values(stage->parts.settings)->staging_allowed &&
@@ -130,7 +137,42 @@ void stage_command(struct stage *stage, struct call *call)
 	}
 }
 
-struct stage *stage_new(const struct staging_parts *parts, struct plans *plans)
+static json_t *ratio(uint64_t part, uint64_t whole)
+{
+	return json_real(whole ? (double)part / (double)whole : 0);
+}
+
+static void describe_reads(const struct statistics *statistics, json_t *status, json_t *staging)
+{
+	const uint64_t *read = statistics->read;
+	uint64_t fetched = read[TIER_SURROGATE] + read[TIER_PUMP];
+	json_t *bytes = json_object(), *hits = json_object();
+	for (int tier = 0; tier < TIERS; tier++) {
+		json_object_set_new(bytes, TIER_NAMES[tier], json_integer((json_int_t)read[tier]));
+		json_object_set_new(hits, TIER_NAMES[tier], ratio(read[tier], fetched + read[TIER_CACHE]));
+	}
+	json_object_set_new(status, "read", bytes);
+	json_object_set_new(status, "hit_ratio", hits);
+	json_object_set_new(staging, "wastage",
+			    ratio(statistics->staged - statistics->staged_and_read, statistics->staged));
+	json_object_set_new(staging, "miss_ratio", ratio(read[TIER_PUMP], fetched));
+}
+
+void describe_staging(const struct commands *commands, json_t *status)
+{
+	struct placement_totals totals = placement_totals(commands->parts.pool);
+	struct plan_state state = plans_state(commands->hoard.plans);
+	json_t *figures = json_pack(
+		"{sI sI sI sI sI sI sb sb sI}", "files", (json_int_t)totals.files, "bytes",
+		(json_int_t)totals.bytes, "pending", (json_int_t)state.pending.files, "pending_bytes",
+		(json_int_t)state.pending.bytes, "room", (json_int_t)placement_room(commands->parts.pool),
+		"used", (json_int_t)placement_used(commands->parts.pool), "active", state.is_active,
+		"planning", state.is_planning, "plans", (json_int_t)state.plans);
+	describe_reads(commands->hoard.statistics, status, figures);
+	json_object_set_new(status, "staging", figures);
+}
+
+struct stage *stage_new(const struct commands_parts *parts, struct plans *plans)
 {
 	struct stage *stage = g_new(struct stage, 1);
 	*stage = (struct stage){.parts = *parts, .plans = plans, .waiting = g_ptr_array_new()};

@@ -1,11 +1,7 @@
-#include "client-proxy/commands/surrogates.h"
-
+/* The `surrogate` commands, and the surrogates' part of `status`. */
+#include "client-proxy/commands/internal.h"
+#include "client-proxy/surrogates/surrogate.h"
 #include "common/base/units.h"
-
-static bool stands_by(const struct surrogate *surrogate)
-{
-	return surrogate->state == SURROGATE_ACTIVE && surrogate->standby;
-}
 
 static const char *state_of(const struct surrogate *surrogate)
 {
@@ -14,55 +10,38 @@ static const char *state_of(const struct surrogate *surrogate)
 		[SURROGATE_RESTING] = "resting",       [SURROGATE_AWAY] = "unreachable",
 		[SURROGATE_REFUSED] = "refused",       [SURROGATE_DROPPED] = "dropped",
 	};
-	return stands_by(surrogate) ? "standby" : names[surrogate->state];
+	return surrogate_stands_by(surrogate) ? "standby" : names[surrogate->state];
 }
 
-const char *surrogate_reason(const struct surrogate *surrogate)
-{
-	if (stands_by(surrogate) && !*surrogate->reason)
-		return "it is too far away to help; `stagefs stage --to URL` fills it all the same";
-	return surrogate->reason;
-}
-
-void surrogate_command_add(struct surrogate_list *surrogate_list, struct call *call)
+void command_surrogate_add(struct commands *commands, struct call *call)
 {
 	const char *text = call_operands(call)[0];
 	g_autofree char *why = NULL;
-	struct surrogate *surrogate;
-	if (surrogate_list_add(surrogate_list, text ? text : "", call_option(call, "token"), &surrogate,
-			       &why)) {
-		call_fail(call, "%s", why);
-		return;
-	}
-	surrogate_forgive(surrogate);
-	call_finish(call);
+	pool_add(commands->parts.pool, text ? text : "", call_option(call, "token"), &why);
+	call_end(call, why);
 }
 
-void surrogate_command_remove(struct surrogate_list *surrogate_list, struct call *call)
+void command_surrogate_remove(struct commands *commands, struct call *call)
 {
 	const char *text = call_operands(call)[0];
 	g_autofree char *why = NULL;
-	if (surrogate_list_remove(surrogate_list, text ? text : "", &why))
-		call_fail(call, "%s", why);
-	else
-		call_finish(call);
+	pool_remove(commands->parts.pool, text ? text : "", &why);
+	call_end(call, why);
 }
 
-void surrogate_command_list(const struct surrogate_list *surrogate_list, const struct tickets *tickets,
-			    struct call *call)
+void command_surrogate_list(struct commands *commands, struct call *call)
 {
-	const GPtrArray *surrogates = surrogate_list_surrogates(surrogate_list);
-	for (guint i = 0; i < surrogates->len; i++) {
+	const GPtrArray *surrogates = pool_surrogates(commands->parts.pool);
+	for (guint i = 0; surrogates && i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];
 		if (surrogate->state >= SURROGATE_LEAVING)
 			continue;
 		g_autoptr(GString) line = g_string_new(NULL);
 		g_string_printf(line, "%s  %s", surrogate->url, state_of(surrogate));
 		if (surrogate->lease)
-			g_string_append_printf(
-				line, "  %s of %s",
-				format_size(tickets_holding(tickets, surrogate->lease).cost).text,
-				format_size(surrogate->terms.quota).text);
+			g_string_append_printf(line, "  %s of %s",
+					       format_size(pool_used(commands->parts.pool, surrogate)).text,
+					       format_size(surrogate->terms.quota).text);
 		if (surrogate->answers)
 			g_string_append_printf(line, "  %s",
 					       format_duration(monitor_figure(&surrogate->latency)).text);
@@ -72,14 +51,14 @@ void surrogate_command_list(const struct surrogate_list *surrogate_list, const s
 			g_string_append_printf(line, "  (%s)", surrogate_reason(surrogate));
 		call_print(call, "%s", line->str);
 	}
-	call_finish(call);
+	call_end(call, surrogates ? NULL : POOL_STOPPED);
 }
 
-json_t *surrogates_describe(const struct surrogate_list *surrogate_list, const struct tickets *tickets)
+void describe_surrogates(const struct commands *commands, json_t *status)
 {
-	const GPtrArray *surrogates = surrogate_list_surrogates(surrogate_list);
+	const GPtrArray *surrogates = pool_surrogates(commands->parts.pool);
 	json_t *array = json_array();
-	for (guint i = 0; i < surrogates->len; i++) {
+	for (guint i = 0; surrogates && i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];
 		if (surrogate->state >= SURROGATE_LEAVING)
 			continue;
@@ -88,10 +67,10 @@ json_t *surrogates_describe(const struct surrogate_list *surrogate_list, const s
 			json_pack("{ss ss so sI sI sI sI sf sb}", "url", surrogate->url, "state",
 				  state_of(surrogate), "reason", json_name(surrogate_reason(surrogate)),
 				  "quota", (json_int_t)surrogate->terms.quota, "used",
-				  (json_int_t)tickets_holding(tickets, surrogate->lease).cost, "rejected",
+				  (json_int_t)pool_used(commands->parts.pool, surrogate), "rejected",
 				  (json_int_t)surrogate->rejected, "relayed", (json_int_t)surrogate->relayed,
 				  "latency_ms", (double)monitor_figure(&surrogate->latency) / MILLISECOND,
 				  "discovered", surrogate->discovered));
 	}
-	return array;
+	json_object_set_new(status, "surrogates", array);
 }

@@ -1,12 +1,13 @@
-#include "client-proxy/commands/trace.h"
-
+/* The command `trace`: one CSV row for each open, for as long as somebody listens. */
 #include <inttypes.h>
 #include <string.h>
 
-#include "client-proxy/hoard/statistics.h"
+#include "client-proxy/commands/internal.h"
 #include "common/base/log.h"
 
 enum { OPEN_SLOTS = 512 };
+
+const char *const TIER_NAMES[TIERS] = {"cache", "surrogate", "pump"};
 
 struct trace {
 	struct db *db;
@@ -30,14 +31,16 @@ static char *csv_path(const char *path)
 	return g_string_free(field, FALSE);
 }
 
-void trace_opened(struct trace *trace, uint64_t ino, int pid)
+static void on_opened(void *context, uint64_t ino, int pid)
 {
+	struct trace *trace = context;
 	trace->opens[ino % OPEN_SLOTS].ino = ino;
 	trace->opens[ino % OPEN_SLOTS].pid = pid;
 }
 
-void trace_served(struct trace *trace, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
+static void on_served(void *context, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
 {
+	struct trace *trace = context;
 	g_autofree char *path = trace->calls->len ? mirror_path(trace->db, ino) : NULL;
 	if (!path)
 		return;
@@ -56,20 +59,20 @@ static void on_cancel(void *context, struct call *call)
 	g_ptr_array_remove(trace->calls, call);
 }
 
-static void start(void *context, struct call *call)
+void command_trace(struct commands *commands, struct call *call)
 {
-	struct trace *trace = context;
+	struct trace *trace = commands->trace;
 	call_print(call, "time,path,size,source,latency,process");
 	g_ptr_array_add(trace->calls, call);
 	call_on_cancel(call, on_cancel, trace);
 }
 
-struct trace *trace_new(struct db *db, struct control *control)
+struct trace *trace_new(struct db *db, struct staging *staging)
 {
 	struct trace *trace = g_new0(struct trace, 1);
 	trace->db = db;
 	trace->calls = g_ptr_array_new();
-	control_add(control, "trace", start, trace);
+	staging_set_tracer(staging, &(struct open_tracer){on_opened, on_served, trace});
 	return trace;
 }
 

@@ -278,3 +278,11 @@ void call_fail(struct call *call, const char *format, ...)
 	va_end(arguments);
 	call_finish(call);
 }
+
+void call_end(struct call *call, const char *why)
+{
+	if (why)
+		call_fail(call, "%s", why);
+	else
+		call_finish(call);
+}

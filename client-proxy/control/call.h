@@ -3,6 +3,8 @@
 
 #include "client-proxy/control/control.h"
 
+typedef void (*command_fn)(void *context, struct call *call);
+
 /* Owns `socket`. The call keeps itself in `calls` while connected, and goes to `dispatch` once whole. */
 void call_accept(struct loop *loop, int socket, GQueue *calls, command_fn dispatch, void *context);
 

@@ -1,6 +1,6 @@
 /*
- * The socket on which a running mount takes commands, from its owner alone. Each module registers the
- * commands that it serves; the command line has checked their usage, but a handler trusts nothing.
+ * The socket on which a running mount takes commands, from its owner alone. The handlers are in commands/.
+ * The command line has checked their usage, but a handler trusts nothing.
  */
 #pragma once
 
@@ -11,11 +11,8 @@
 struct control;
 struct call; /* one command under way; it lives until call_finish or its `cancelled` callback */
 
-typedef void (*command_fn)(void *context, struct call *call);
-
-/* Listens in the state folder, and lets commands find it by `mountpoint`. Fails with *why. */
-int control_open(struct loop *loop, const char *state, const char *mountpoint, struct control **control,
-		 char **why);
+/* Makes the socket in the state folder. Calls wait there until control_serve. Fails with *why. */
+int control_open(struct loop *loop, const char *state, struct control **control, char **why);
 
 /* The fsname to give FUSE, with subtype "stagefs": it leads commands to `state`, and needs no escaping. */
 char *control_fsname(const char *state);
@@ -23,13 +20,9 @@ char *control_fsname(const char *state);
 /* Cancels the calls under way. One with no `cancelled` callback lives on until its call_finish. */
 void control_free(struct control *control);
 
-/* `name` is the command's words: "sync", "role add". */
-void control_add(struct control *control, const char *name, command_fn handler, void *context);
-
-/* Each `describe` adds its keys to the object that `status` prints. */
-void control_add_status(struct control *control, void (*describe)(void *context, json_t *status),
-			void *context);
-json_t *control_status(struct control *control);
+/* Hands each call to `serve`, which returns false if it does not know the name: "sync", "role add". */
+typedef bool (*dispatch_fn)(void *context, const char *name, struct call *call);
+void control_serve(struct control *control, dispatch_fn serve, void *context);
 
 /*
  * The operands, as bytes, ending in NULL. A PATH is already clean and relative to the mount's root,
@@ -63,6 +56,7 @@ void call_on_cancel(struct call *call, void (*cancelled)(void *context, struct c
 /* Ends the call, with exit status 0, or 1 and a message that names the cause and the cure. */
 void call_finish(struct call *call);
 void call_fail(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
+void call_end(struct call *call, const char *why); /* fails it with `why`, or with NULL finishes it */
 
 /* A JSON string from any bytes: UTF-8 as it is, anything else as printable() has it. */
 json_t *json_name(const char *bytes);

@@ -11,15 +11,15 @@
 /* Returns 0, -ENOSPC or -EIO. */
 static int commit(const struct fs *fs)
 {
-	int error = db_commit(fs->log->db);
-	return state_is_broken(fs->log->db) ? -EIO : error;
+	int error = db_commit(fs->parts.db);
+	return state_is_broken(fs->parts.db) ? -EIO : error;
 }
 
 int fs_check_writable(const struct fs *fs)
 {
 	if (link_welcome(fs->link)->read_only)
 		return -EROFS;
-	return db_error(fs->log->db) ? commit(fs) : 0;
+	return db_error(fs->parts.db) ? commit(fs) : 0;
 }
 
 static int prepare(struct request *request, uint64_t folder, int64_t *good_for)
@@ -196,8 +196,8 @@ static int try_setattr(struct request *request)
 	int outcome = fs_check_writable(fs);
 	if (outcome || (outcome = request_need_node(request, request->ino, &good_for)))
 		return outcome;
-	if ((request->flags & FUSE_SET_ATTR_UID && request->attr.st_uid != fs->parts.request->uid) ||
-	    (request->flags & FUSE_SET_ATTR_GID && request->attr.st_gid != fs->parts.request->gid))
+	if ((request->flags & FUSE_SET_ATTR_UID && request->attr.st_uid != fs->parts.uid) ||
+	    (request->flags & FUSE_SET_ATTR_GID && request->attr.st_gid != fs->parts.gid))
 		return -EPERM;
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file &&
 	    (outcome = desktop_allows_write(fs->log, request->ino)))

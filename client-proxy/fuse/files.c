@@ -9,6 +9,7 @@
 #include "client-proxy/writeback/edit.h"
 #include "client-proxy/writeback/holds.h"
 #include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
 enum { PURGE_WAITS_MAX = 4 }; /* a file may never stop growing */
@@ -49,7 +50,7 @@ static void close_handle(struct fs *fs, struct handle *handle)
 	open_write_close(fs->log, handle->ino, handle->emptied);
 	if (handle->changes && open_write_of(fs->log, handle->ino)) {
 		open_write_publish(fs->log, handle->ino);
-		db_commit(fs->log->db);
+		db_commit(fs->parts.db);
 	}
 	if (handle->untraced)
 		staging_served(fs->parts.staging, handle->ino, handle->size, TIER_CACHE, 0);
@@ -59,7 +60,7 @@ static void close_handle(struct fs *fs, struct handle *handle)
 		holds_release(fs->log, inode);
 		inodes_tidy(fs->inodes, inode);
 		if (handle->keep_none) {
-			content_evict(fs->log->parts.content, handle->ino);
+			content_evict(fs->parts.content, handle->ino);
 			notifier_node(fs->notifier, handle->ino, true);
 		}
 	}
@@ -88,7 +89,7 @@ static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct a
 {
 	const struct inode *inode = inodes_find(fs->inodes, ino);
 	if (!view_attr(fs->log, ino, attr) ||
-	    (!attr->nlink && !(inode && inode->unlinked) && !oplog_node_ops(fs->log, ino)))
+	    (!attr->nlink && !(inode && inode->unlinked) && !unsent_affects(fs->log, ino)))
 		return -ESTALE;
 	return attr->flags & ATTR_UNREADABLE && (flags & O_ACCMODE) != O_WRONLY ? -EACCES : 0;
 }
@@ -109,9 +110,9 @@ static int try_open(struct request *request)
 	uint64_t ino = request->ino;
 	int flags = request->file.flags;
 	bool changes = (flags & O_ACCMODE) != O_RDONLY || flags & O_TRUNC;
-	unsigned rules = content_rules(fs->log->parts.content, ino);
+	unsigned rules = content_rules(fs->parts.content, ino);
 	if (rules & ALWAYS_REVALIDATE && link_is_up(fs->link) && !request->waits++) {
-		lister_fetch(fs->parts.lister, mirror_parent(fs->log->db, ino), request_try, request);
+		lister_fetch(fs->parts.lister, mirror_parent(fs->parts.db, ino), request_try, request);
 		return WAITING;
 	}
 	struct attr attr;
@@ -245,7 +246,7 @@ static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, s
 	request->size = size;
 	request->started = clock_now();
 	struct attr attr;
-	mirror_attr(fs->log->db, ino, &attr);
+	mirror_attr(fs->parts.db, ino, &attr);
 	uint64_t end = view_needs(fs->log, ino, (struct extent){0, attr.size}).end;
 	unsigned flags = readahead_note(fs->readahead, &handle->stream, end, offset, size);
 	view_read(fs->log, ino, offset, size, flags, on_data, request);

@@ -85,7 +85,7 @@ static int try_readdir(struct request *request)
 		if (entry.ino)
 			inodes_remember(fs->inodes, entry.ino);
 	}
-	if (state_is_broken(fs->log->db))
+	if (state_is_broken(fs->parts.db))
 		return -EIO;
 	fuse_reply_buf(request->req, buffer, used);
 	return 0;

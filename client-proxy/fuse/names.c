@@ -27,8 +27,8 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 		.st_ino = ino,
 		.st_mode = attr.mode,
 		.st_nlink = attr.nlink,
-		.st_uid = fs->parts.request->uid,
-		.st_gid = fs->parts.request->gid,
+		.st_uid = fs->parts.uid,
+		.st_gid = fs->parts.gid,
 		.st_size = (off_t)attr.size,
 		.st_blksize = BEST_TRANSFER,
 		.st_blocks = (blkcnt_t)attr.blocks,
@@ -50,7 +50,7 @@ int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for)
 {
 	struct fuse_entry_param entry;
 	bool found = fs_named_entry(request->fs, ino, good_for, &entry);
-	if (state_is_broken(request->fs->log->db))
+	if (state_is_broken(request->fs->parts.db))
 		return -EIO;
 	if (!fuse_reply_entry(request->req, &entry) && found)
 		inodes_remember(request->fs->inodes, ino);

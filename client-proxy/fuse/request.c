@@ -54,11 +54,11 @@ int request_need_node(struct request *request, uint64_t ino, int64_t *good_for)
 {
 	const struct fs *fs = request->fs;
 	*good_for = LISTING_FOR_EVER;
-	if (state_is_broken(fs->log->db))
+	if (state_is_broken(fs->parts.db))
 		return -EIO;
 	if (lister_is_certain(fs->parts.lister))
 		return 0;
-	uint64_t folder = ino == ROOT_INO ? ino : mirror_parent(fs->log->db, ino);
+	uint64_t folder = ino == ROOT_INO ? ino : mirror_parent(fs->parts.db, ino);
 	return request_need_listing(request, folder, good_for) == WAITING ? WAITING : 0;
 }
 

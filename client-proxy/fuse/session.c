@@ -33,7 +33,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 	connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
 	connection->max_background = BACKGROUND_MAX;
 	connection->congestion_threshold = BACKGROUND_MAX;
-	loop_post(fs->loop, fs->parts.request->ready, fs->parts.request->context);
+	loop_post(fs->loop, fs->parts.ready, fs->parts.context);
 }
 
 static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
@@ -56,7 +56,7 @@ static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
 	requests_watch_interrupts(fs);
 }
 
-static struct fuse_session *new_session(struct fs *fs)
+static struct fuse_session *new_session(struct fs *fs, const char *fsname, const char *const *more)
 {
 	struct fuse_lowlevel_ops ops = {.init = on_init};
 	names_register(&ops);
@@ -65,10 +65,9 @@ static struct fuse_session *new_session(struct fs *fs)
 	files_register(&ops);
 	writes_register(&ops);
 	statfs_register(&ops);
-	g_autofree char *name = control_fsname(fs->parts.request->state);
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
-	g_string_append(options, name);
-	for (const char *const *option = fs->parts.request->fuse_options; option && *option; option++)
+	g_string_append(options, fsname);
+	for (const char *const *option = more; option && *option; option++)
 		g_string_append_printf(options, ",%s", *option);
 	char *words[] = {"stagefs", options->str};
 	struct fuse_args arguments = FUSE_ARGS_INIT(G_N_ELEMENTS(words), words);
@@ -77,13 +76,13 @@ static struct fuse_session *new_session(struct fs *fs)
 	return session;
 }
 
-int fs_mount(struct fs *fs, char **why)
+int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const char *const *options,
+	     char **why)
 {
-	const char *mountpoint = fs->parts.request->mountpoint;
 	fuse_set_log_func(on_libfuse_log);
 	g_strlcpy(complaint, "fusermount3 refused", sizeof complaint);
 	mounting = true;
-	fs->session = new_session(fs);
+	fs->session = new_session(fs, fsname, options);
 	if (fs->session && fuse_session_mount(fs->session, mountpoint))
 		g_clear_pointer(&fs->session, fuse_session_destroy);
 	mounting = false;
@@ -138,14 +137,9 @@ void fs_drop_pages(struct fs *fs, uint64_t ino)
 	notifier_node(fs->notifier, ino, true);
 }
 
-static void finish_call(void *call)
+void fs_flush(struct fs *fs, task_fn done, void *context)
 {
-	call_finish(call);
-}
-
-void fs_flush(struct fs *fs, struct call *call)
-{
-	notifier_flush(fs->notifier, finish_call, call);
+	notifier_flush(fs->notifier, done, context);
 }
 
 static void observe_name(void *fs, uint64_t folder, const char *name)
@@ -158,11 +152,6 @@ static void observe_node(void *fs, uint64_t ino, bool content)
 	notifier_node(((struct fs *)fs)->notifier, ino, content);
 }
 
-static void observe_flush(void *fs, struct call *call)
-{
-	fs_flush(fs, call);
-}
-
 uint64_t fs_requests(const struct fs *fs)
 {
 	return fs->requests;
@@ -170,21 +159,20 @@ uint64_t fs_requests(const struct fs *fs)
 
 struct fs *fs_new(const struct fs_parts *parts)
 {
-	struct oplog *log = parts->log;
 	struct fs *fs = g_new(struct fs, 1);
 	*fs = (struct fs){
 		.parts = *parts,
-		.loop = log->parts.loop,
-		.log = log,
-		.link = log->parts.link,
-		.inodes = log->parts.inodes,
+		.loop = parts->loop,
+		.log = parts->log,
+		.link = parts->link,
+		.inodes = parts->inodes,
 		.values = settings_values(parts->settings),
-		.readahead = readahead_new(log->db, log->parts.content, parts->settings),
-		.notifier = notifier_new(log->parts.loop, log->parts.inodes),
+		.readahead = readahead_new(parts->db, parts->content, parts->settings),
+		.notifier = notifier_new(parts->loop, parts->inodes),
 		.handles = g_hash_table_new(NULL, NULL),
 	};
-	log->observer = (struct oplog_observer){observe_name, observe_node, observe_flush, fs};
-	mirror_watch(log->parts.mirror, on_mirror, fs);
+	oplog_set_observer(parts->log, &(struct oplog_observer){observe_name, observe_node, fs});
+	mirror_watch(parts->mirror, on_mirror, fs);
 	sender_watch(parts->sender, requests_on_sender, fs);
 	return fs;
 }
@@ -196,7 +184,7 @@ static void destroy_handle(void *handle, void *destructor, G_GNUC_UNUSED void *c
 
 void fs_free(struct fs *fs)
 {
-	mirror_unwatch(fs->log->parts.mirror, fs);
+	mirror_unwatch(fs->parts.mirror, fs);
 	sender_unwatch(fs->parts.sender, fs);
 	notifier_free(fs->notifier);
 	timer_stop(&fs->interrupts);

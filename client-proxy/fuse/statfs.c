@@ -2,6 +2,7 @@
 #include <sys/statvfs.h>
 
 #include "client-proxy/fuse/internal.h"
+#include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
 enum { STATFS_BLOCK = 4096 };
@@ -13,7 +14,7 @@ static bool on_reply(void *context, struct reader *body)
 	for (int i = 0; body && i < DISK_FIGURES; i++)
 		figures[i] = wire_get_u64(body);
 	if (figures[DISK_SIZE] && !body->failed)
-		volumes_set_disk(request->fs->log->parts.volumes, request->volume, figures);
+		volumes_set_disk(request->fs->parts.volumes, request->volume, figures);
 	request_try(request);
 	return false;
 }
@@ -30,32 +31,20 @@ static int ask_pump(struct request *request, struct volume *volume)
 	return WAITING;
 }
 
-static uint64_t unsent_bytes(const struct oplog *log, const struct volume *volume)
-{
-	if (volumes_all(log->parts.volumes)->len == 1)
-		return log->bytes;
-	uint64_t bytes = 0;
-	QUEUE_EACH(each, &log->ops) {
-		const struct op *op = each->data;
-		bytes += op->extents && view_volume(log, op->ino) == volume ? op->extents->bytes : 0;
-	}
-	return bytes;
-}
-
 static int try_statfs(struct request *request)
 {
 	const struct oplog *log = request->fs->log;
 	struct volume *volume = view_volume(log, request->ino);
 	uint64_t figures[DISK_FIGURES];
-	volumes_get_disk(log->parts.volumes, volume->root, figures);
+	volumes_get_disk(request->fs->parts.volumes, volume->root, figures);
 	bool is_due = !figures[DISK_SIZE] || clock_now() - volume->measured > SECOND;
 	if (is_due && !request->volume && link_is_up(request->fs->link) &&
 	    !view_absent_volume(log, request->ino))
 		return ask_pump(request, volume);
 	if (!figures[DISK_SIZE]) /* the desktop has never said */
 		figures[DISK_SIZE] = figures[DISK_FREE] = figures[DISK_AVAILABLE] =
-			cache_room(log->parts.cache);
-	uint64_t unsent = unsent_bytes(log, volume);
+			cache_room(request->fs->parts.cache);
+	uint64_t unsent = unsent_bytes_on(log, volume);
 	struct statvfs disk = {
 		.f_bsize = STATFS_BLOCK,
 		.f_frsize = STATFS_BLOCK,

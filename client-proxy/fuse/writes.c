@@ -4,21 +4,22 @@
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
 static bool fits(const struct request *request, uint64_t growth, uint64_t limit)
 {
 	const struct oplog *log = request->fs->log;
-	return log->bytes + growth <= limit ||
-	       log->bytes - open_write_superseded(log, request->ino) + growth <= limit;
+	return unsent_bytes(log) + growth <= limit ||
+	       unsent_bytes(log) - open_write_superseded(log, request->ino) + growth <= limit;
 }
 
 /* A writer that outruns the link waits for it. With no link, or none that takes the data, it may fill up. */
 static int need_room(struct request *request, uint64_t growth)
 {
 	struct fs *fs = request->fs;
-	uint64_t room = cache_room(fs->log->parts.cache);
-	if (!growth || !fs->log->bytes || fits(request, growth, room / 4 * 3))
+	uint64_t room = cache_room(fs->parts.cache);
+	if (!growth || !unsent_bytes(fs->log) || fits(request, growth, room / 4 * 3))
 		return 0;
 	if (link_is_up(fs->link) || link_may_return(fs->link)) {
 		if (!request->mark || sender_reached(fs->parts.sender, request->mark) != -EAGAIN) {
@@ -36,7 +37,7 @@ int request_need_room_to_rewrite(struct request *request, uint64_t size)
 	struct oplog *log = request->fs->log;
 	size = MIN(size, CHUNK_SIZE);
 	int outcome = size ? need_room(request, open_write_growth(log, request->ino, 0, size)) : 0;
-	return outcome || !size || cache_yield_disk(log->parts.cache, size) ? outcome : -ENOSPC;
+	return outcome || !size || cache_yield_disk(request->fs->parts.cache, size) ? outcome : -ENOSPC;
 }
 
 static int write_data(struct request *request, const void *data)
@@ -94,28 +95,6 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
 	fuse_reply_err(req, -error);
 }
 
-/* Why the node's changes up to the mark are still here, now that the sender has passed them; or 0. */
-static int refusal_of(const struct oplog *log, uint64_t ino, int64_t mark)
-{
-	const struct node_ops *node_ops = oplog_node_ops(log, ino);
-	const struct op *left = !node_ops ? NULL : node_ops->ops.head ? node_ops->ops.head->data : NULL;
-	if (node_ops && !left && node_ops->inside.head)
-		left = node_ops->inside.head->data;
-	if (!left || left->seq > mark || left->open_since)
-		return 0;
-	if (view_absent_volume(log, ino))
-		return -EHOSTUNREACH;
-	while (left && left->state != OP_REFUSED)
-		left = op_before(left, IN_LOG);
-	return left ? -left->error : -EIO;
-}
-
-static bool has_unsent(const struct oplog *log, uint64_t ino)
-{
-	const struct node_ops *node_ops = oplog_node_ops(log, ino);
-	return node_ops && (node_ops->ops.head || node_ops->inside.head);
-}
-
 static int try_finish(struct request *request)
 {
 	struct fs *fs = request->fs;
@@ -126,9 +105,9 @@ static int try_finish(struct request *request)
 		if (error == -EAGAIN)
 			return request_await_sender(request);
 		/* Others' changes that cannot go are no failure of this file's. */
-		if (error == -EHOSTUNREACH && !has_unsent(fs->log, request->ino) && !fs->log->applied.head)
+		if (error == -EHOSTUNREACH && !unsent_may_concern(fs->log, request->ino))
 			error = 0;
-		if (error || (error = refusal_of(fs->log, request->ino, request->mark)))
+		if (error || (error = unsent_error(fs->log, request->ino, request->mark)))
 			return error;
 	}
 	fuse_reply_err(request->req, 0);
@@ -156,7 +135,7 @@ static void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file
 {
 	files_flush(fuse_req_userdata(req), file);
 	struct request *request = publish(req, ino);
-	on_logged(request, db_commit(request->fs->log->db));
+	on_logged(request, db_commit(request->fs->parts.db));
 }
 
 static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only,
@@ -165,7 +144,7 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 	struct fs *fs = fuse_req_userdata(req);
 	open_write_confirm(fs->log, ino);
 	struct request *request = publish(req, ino);
-	journal_sync(request->fs->log->journal, on_logged, request);
+	oplog_sync(fs->log, on_logged, request);
 }
 
 static void on_fsyncdir(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)

@@ -3,7 +3,6 @@
 #include <errno.h>
 
 #include "client-proxy/hoard/pin_queue.h"
-#include "client-proxy/hoard/pin_set.h"
 #include "client-proxy/metadata/file_index.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
@@ -15,7 +14,6 @@ enum { PINS_MAX = 10000, SURVEY_REST = 20 /* times the last one's duration */ };
 struct pins {
 	struct staging_parts parts;
 	struct planner_thread *planner_thread;
-	struct lookups *lookups;
 	struct pin_queue *queue;
 	struct pin_set *held, *next; /* the one in force, and the one under way; either may be NULL */
 	struct idmap *changed;	     /* pinned files that must be fetched again */
@@ -25,14 +23,12 @@ struct pins {
 	int64_t started, took;
 	struct timer timer, look;
 
-	/*
-	 * A `pin` waits in `asking`,
-	 * is `weighed` by a survey with its paths added, and waits in `filling`.
-	 */
+	/* Requests to pin wait in `asking`, are `weighed` by a survey with their paths added, and wait in
+	 * `filling`. */
 	GQueue asking, filling;
-	GQueue leaving; /* an `unpin` waits for the next survey */
-	struct call *weighed;
-	bool is_trial; /* `next` was started for a call, even if that has gone */
+	GQueue leaving; /* requests to unpin wait for the next survey */
+	struct pin_request *weighed;
+	bool is_trial; /* `next` was started for a request, even if that has gone */
 	bool owed;     /* it stands in for a survey of the pins in force */
 };
 
@@ -42,9 +38,17 @@ static uint64_t limit_for(uint64_t cache_size)
 	return cache_size - MIN(cache_size / 8, 16 * MIB);
 }
 
-static bool is_pinned(const struct pins *pins, const char *path)
+bool pins_has(const struct pins *pins, const char *path)
 {
 	return db_int(pins->parts.db, "SELECT 1 FROM pins WHERE path = ?", "s", path);
+}
+
+/* Takes `why`, which is NULL for success. */
+static void end_request(struct pin_request *request, char *why)
+{
+	request->done(request->context, why);
+	g_free(request);
+	g_free(why);
 }
 
 static struct pin_set *new_pin_set(const struct pins *pins, const char *const *more_paths)
@@ -53,7 +57,7 @@ static struct pin_set *new_pin_set(const struct pins *pins, const char *const *m
 	DB_EACH(row, pins->parts.db, "SELECT path FROM pins ORDER BY age", "")
 		g_ptr_array_add(paths, g_strdup(db_column_string(row, 0)));
 	for (; more_paths && *more_paths; more_paths++)
-		if (!is_pinned(pins, *more_paths))
+		if (!pins_has(pins, *more_paths))
 			g_ptr_array_add(paths, g_strdup(*more_paths));
 	g_ptr_array_add(paths, NULL);
 	return pin_set_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
@@ -78,7 +82,7 @@ static void start_pin_set(void *context)
 	pins->owed = pins->is_trial && pins->stale;
 	pins->stale = pins->unpinned = false;
 	pins->started = clock_now();
-	pins->next = new_pin_set(pins, pins->weighed ? call_operands(pins->weighed) : NULL);
+	pins->next = new_pin_set(pins, pins->weighed ? pins->weighed->paths : NULL);
 	planner_thread_lend(pins->planner_thread, run_pin_set, on_pin_set, pins);
 }
 
@@ -128,7 +132,7 @@ static void adopt(struct pins *pins)
 	g_clear_pointer(&old, pin_set_free);
 	pins->held = g_steal_pointer(&pins->next);
 	while (pins->leaving.length && !pins->unpinned)
-		call_finish(g_queue_pop_head(&pins->leaving));
+		end_request(g_queue_pop_head(&pins->leaving), NULL);
 }
 
 static void look(void *context)
@@ -136,49 +140,54 @@ static void look(void *context)
 	struct pins *pins = context;
 	struct pin_queue_state state = pin_queue_state(pins->queue);
 	uint64_t total = MAX(pins->held->bytes, state.bytes);
-	for (GList *each = pins->filling.head; each; each = each->next)
-		call_progress(each->data, "fetching", total - state.bytes, total);
+	for (GList *each = pins->filling.head; each; each = each->next) {
+		const struct pin_request *request = each->data;
+		request->progress(request->context, total - state.bytes, total);
+	}
 	if (state.files && pins->filling.length) {
 		timer_start(&pins->look, pins->parts.loop, LOOK_EVERY, look, pins);
 		return;
 	}
-	for (struct call *call; (call = g_queue_pop_head(&pins->filling));)
+	for (struct pin_request *request; (request = g_queue_pop_head(&pins->filling));)
 		if (state.failed || !(pins->held->is_whole || link_is_up(pins->parts.link)))
-			call_fail(call,
-				  "the pin holds, but not all could be fetched yet (%s); it will be when it "
-				  "can",
-				  link_is_up(pins->parts.link) ? g_strerror(-state.error)
-							       : "the desktop is out of reach");
+			end_request(request, g_strdup_printf("the pin holds, but not all could be fetched "
+							     "yet (%s); it will be when it "
+							     "can",
+							     link_is_up(pins->parts.link)
+								     ? g_strerror(-state.error)
+								     : "the desktop is out of reach"));
 		else
-			call_finish(call);
+			end_request(request, NULL);
 }
 
-/* Decides on the `pin` that the survey was made for, and returns whether the survey is to hold. */
-static bool weigh(struct pins *pins, struct call *call)
+/* Decides on the request that the survey was made for, and returns whether the survey is to hold. */
+static bool weigh(struct pins *pins, struct pin_request *request)
 {
 	const struct pin_set *pin_set = pins->next;
 	if (pin_set->bytes > pin_set->limit) {
-		call_fail(call,
-			  "the pinned files would take %s, and a cache of %s has room for %s of them; "
-			  "raise cache.size, or pin less",
-			  format_size(pin_set->bytes).text, format_size(pins->cache_size).text,
-			  format_size(pin_set->limit).text);
+		end_request(
+			request,
+			g_strdup_printf(
+				"the pinned files would take %s, and a cache of %s has room for %s of them; "
+				"raise cache.size, or pin less",
+				format_size(pin_set->bytes).text, format_size(pins->cache_size).text,
+				format_size(pin_set->limit).text));
 		return false;
 	}
 	if (g_strv_length(pin_set->paths) > PINS_MAX) {
-		call_fail(call, "there can be %d pins; pin folders instead", PINS_MAX);
+		end_request(request, g_strdup_printf("there can be %d pins; pin folders instead", PINS_MAX));
 		return false;
 	}
 	bool may_be_short = pins->stale || !lister_is_idle(pins->parts.lister);
 	if (!pin_set->is_whole && may_be_short && link_is_up(pins->parts.link)) {
-		g_queue_push_head(&pins->asking, call);
+		g_queue_push_head(&pins->asking, request);
 		return false;
 	}
-	for (const char *const *path = call_operands(call); *path; path++)
+	for (const char *const *path = request->paths; *path; path++)
 		db_run(pins->parts.db, "INSERT OR IGNORE INTO pins(path) VALUES(?)", "s", *path);
-	call_warn_unsaved(call, db_commit(pins->parts.db));
+	request->saved(request->context, db_commit(pins->parts.db));
 	pin_queue_retry(pins->queue);
-	g_queue_push_tail(&pins->filling, call);
+	g_queue_push_tail(&pins->filling, request);
 	timer_start(&pins->look, pins->parts.loop, 0, look, pins);
 	return true;
 }
@@ -186,9 +195,11 @@ static bool weigh(struct pins *pins, struct call *call)
 static void on_pin_set(void *context)
 {
 	struct pins *pins = context;
-	struct call *call = g_steal_pointer(&pins->weighed);
+	struct pin_request *request = g_steal_pointer(&pins->weighed);
 	pins->took = clock_now() - pins->started;
-	if (!pins->stopped && (!pins->is_trial || (call && weigh(pins, call))))
+	if (pins->stopped && request)
+		g_queue_push_head(&pins->asking, request);
+	if (!pins->stopped && (!pins->is_trial || (request && weigh(pins, request))))
 		adopt(pins);
 	else
 		pins->stale |= pins->owed;
@@ -218,56 +229,45 @@ static void on_link(void *context, bool up)
 		pin_queue_retry(pins->queue);
 }
 
-static void on_cancel(void *context, struct call *call)
+void pins_add(struct pins *pins, const struct pin_request *request)
 {
-	struct pins *pins = context;
-	g_queue_remove(&pins->asking, call);
-	g_queue_remove(&pins->filling, call);
-	g_queue_remove(&pins->leaving, call);
-	if (pins->weighed == call)
-		pins->weighed = NULL;
-}
-
-static void pin_found(void *context, struct call *call, const int *errors)
-{
-	struct pins *pins = context;
-	if (lookup_refuse(call, call_operands(call), errors))
-		return;
-	g_queue_push_tail(&pins->asking, call);
-	call_on_cancel(call, on_cancel, pins);
+	g_queue_push_tail(&pins->asking, g_memdup2(request, sizeof *request));
 	schedule(pins, 0);
 }
 
-static void pin(void *context, struct call *call)
+void pins_remove(struct pins *pins, const struct pin_request *request)
 {
-	struct pins *pins = context;
-	const struct path_rules *rules = settings_path_rules(pins->parts.settings);
-	for (const char *const *path = call_operands(call); *path; path++)
-		if (path_rules_match(rules, *path) & NEVER_CACHE) {
-			g_autofree char *shown = path_shown(*path);
-			call_fail(call, "a path rule says never to cache %s; change it with 'stagefs config'",
-				  shown);
-			return;
-		}
-	lookups_start(pins->lookups, call, call_operands(call), pin_found, pins);
-}
-
-static void unpin(void *context, struct call *call)
-{
-	struct pins *pins = context;
-	for (const char *const *path = call_operands(call); *path; path++)
-		if (!is_pinned(pins, *path)) {
-			g_autofree char *shown = path_shown(*path);
-			call_fail(call, "%s is not pinned; name a path as 'stagefs status' lists it", shown);
-			return;
-		}
-	for (const char *const *path = call_operands(call); *path; path++)
+	for (const char *const *path = request->paths; *path; path++)
 		db_run(pins->parts.db, "DELETE FROM pins WHERE path = ?", "s", *path);
-	call_warn_unsaved(call, db_commit(pins->parts.db));
+	request->saved(request->context, db_commit(pins->parts.db));
 	pins->unpinned = true;
 	resurvey(pins, true);
-	g_queue_push_tail(&pins->leaving, call);
-	call_on_cancel(call, on_cancel, pins);
+	g_queue_push_tail(&pins->leaving, g_memdup2(request, sizeof *request));
+}
+
+static int lacks_context(const void *request, const void *context)
+{
+	return ((const struct pin_request *)request)->context != context;
+}
+
+void pins_cancel(struct pins *pins, const void *context)
+{
+	GQueue *queues[] = {&pins->asking, &pins->filling, &pins->leaving};
+	for (size_t i = 0; i < G_N_ELEMENTS(queues); i++) {
+		GList *found = g_queue_find_custom(queues[i], context, lacks_context);
+		if (found) {
+			g_free(found->data);
+			g_queue_delete_link(queues[i], found);
+		}
+	}
+	if (pins->weighed && pins->weighed->context == context)
+		g_clear_pointer(&pins->weighed, g_free);
+}
+
+struct pins_report pins_report(const struct pins *pins)
+{
+	struct pin_queue_state state = pin_queue_state(pins->queue);
+	return (struct pins_report){pins->held, limit_for(pins->cache_size), state.files + state.failed};
 }
 
 static int vet(void *context, const struct values *proposed, char **why)
@@ -289,28 +289,6 @@ static void on_settings(void *context)
 	pins->cache_size = cache_size;
 }
 
-static void describe(void *context, json_t *status)
-{
-	const struct pins *pins = context;
-	const struct pin_set *held = pins->held;
-	struct pin_queue_state state = pin_queue_state(pins->queue);
-	json_t *all = json_array();
-	uint64_t bytes = 0;
-	for (guint i = 0; held && held->paths[i]; i++) {
-		uint64_t own = g_array_index(held->path_bytes, uint64_t, i);
-		bytes += own;
-		json_array_append_new(all,
-				      json_pack("{so sI sb}", "path",
-						json_name(*held->paths[i] ? held->paths[i] : "."), "bytes",
-						(json_int_t)own, "fits", !own || bytes <= held->limit));
-	}
-	json_object_set_new(status, "pins", all);
-	json_object_set_new(status, "pinned",
-			    json_pack("{sI sI sI}", "bytes", (json_int_t)bytes, "limit",
-				      (json_int_t)limit_for(pins->cache_size), "pending",
-				      (json_int_t)state.files + (json_int_t)state.failed));
-}
-
 /* This cannot wait for the thread: the first reads could evict what is pinned. */
 static void shield_at_start(struct pins *pins)
 {
@@ -321,19 +299,14 @@ static void shield_at_start(struct pins *pins)
 	adopt(pins);
 }
 
-struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
-		      struct lookups *lookups)
+struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *planner_thread)
 {
 	struct pins *pins = g_new(struct pins, 1);
 	*pins = (struct pins){.parts = *parts,
 			      .planner_thread = planner_thread,
-			      .lookups = lookups,
 			      .queue = pin_queue_new(parts->loop, parts->content),
 			      .changed = idmap_new(),
 			      .cache_size = settings_values(parts->settings)->cache_size};
-	control_add(parts->control, "pin", pin, pins);
-	control_add(parts->control, "unpin", unpin, pins);
-	control_add_status(parts->control, describe, pins);
 	mirror_watch(parts->mirror, on_mirror, pins);
 	link_watch(parts->link, on_link, pins);
 	settings_vet(parts->settings, vet, pins);
@@ -361,8 +334,9 @@ void pins_free(struct pins *pins)
 	g_clear_pointer(&pins->held, pin_set_free);
 	g_clear_pointer(&pins->next, pin_set_free);
 	idmap_free(pins->changed);
-	g_queue_clear(&pins->asking);
-	g_queue_clear(&pins->filling);
-	g_queue_clear(&pins->leaving);
+	g_free(pins->weighed);
+	g_queue_clear_full(&pins->asking, g_free);
+	g_queue_clear_full(&pins->filling, g_free);
+	g_queue_clear_full(&pins->leaving, g_free);
 	g_free(pins);
 }

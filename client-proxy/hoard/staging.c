@@ -1,8 +1,7 @@
 #include "client-proxy/hoard/staging.h"
 
-#include "client-proxy/commands/stage.h"
-#include "client-proxy/commands/trace.h"
 #include "client-proxy/hoard/pins.h"
+#include "client-proxy/hoard/plans.h"
 #include "client-proxy/hoard/roles.h"
 #include "common/base/log.h"
 
@@ -21,11 +20,9 @@ struct staging {
 	struct history_sync *sync;
 	struct statistics *statistics;
 	struct plans *plans;
-	struct stage *stage;
-	struct lookups *lookups;
 	struct roles *roles;
 	struct pins *pins;
-	struct trace *trace;
+	struct open_tracer tracer;
 	struct choice in_force, vetted;
 	struct path_rules *rules;
 };
@@ -83,7 +80,7 @@ static void on_settings(void *context)
 	plans_review(staging->plans);
 }
 
-static int reload_plugins(struct staging *staging, char **why)
+int staging_reload_plugins(struct staging *staging, char **why)
 {
 	g_autofree char *fingerprint = policy_fingerprint((const char *const *)staging->in_force.names);
 	if (!fingerprint || !g_strcmp0(fingerprint, staging->in_force.fingerprint))
@@ -94,51 +91,36 @@ static int reload_plugins(struct staging *staging, char **why)
 	return error;
 }
 
-static void on_stage(void *context, struct call *call)
-{
-	struct staging *staging = context;
-	g_autofree char *why = NULL;
-	if (reload_plugins(staging, &why))
-		call_fail(call, "%s; the one loaded before stays in use", why);
-	else
-		stage_command(staging->stage, call);
-}
-
 static void on_roles(void *context)
 {
 	struct staging *staging = context;
-	planner_thread_set_roles(staging->planner_thread, roles_active(staging->roles),
+	planner_thread_set_roles(staging->planner_thread, roles_names(staging->roles, true),
 				 roles_roots(staging->roles));
 	plans_replan(staging->plans);
 }
 
-static void describe(void *context, json_t *status)
+struct staging_modules staging_modules(const struct staging *staging)
 {
-	const struct staging *staging = context;
-	struct placement_totals totals = placement_totals(staging->parts.pool);
-	struct plan_state state = plans_state(staging->plans);
-	json_t *figures = json_pack(
-		"{sI sI sI sI sI sI sb sb sI}", "files", (json_int_t)totals.files, "bytes",
-		(json_int_t)totals.bytes, "pending", (json_int_t)state.pending.files, "pending_bytes",
-		(json_int_t)state.pending.bytes, "room", (json_int_t)placement_room(staging->parts.pool),
-		"used", (json_int_t)placement_used(staging->parts.pool), "active", state.is_active,
-		"planning", state.is_planning, "plans", (json_int_t)state.plans);
-	statistics_describe(staging->statistics, status, figures);
-	json_object_set_new(status, "staging", figures);
+	return (struct staging_modules){staging->roles, staging->pins, staging->plans, staging->statistics};
+}
+
+void staging_set_tracer(struct staging *staging, const struct open_tracer *tracer)
+{
+	staging->tracer = *tracer;
 }
 
 void staging_opened(struct staging *staging, uint64_t ino, uint64_t size, int pid)
 {
 	planner_thread_notice(staging->planner_thread, PREDICT_OPENED, ino, size, pid);
 	history_sync_touch(staging->sync);
-	trace_opened(staging->trace, ino, pid);
+	staging->tracer.opened(staging->tracer.context, ino, pid);
 }
 
 void staging_served(struct staging *staging, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
 {
 	if (tier == TIER_PUMP)
 		plans_missed(staging->plans, ino, size);
-	trace_served(staging->trace, ino, size, tier, latency);
+	staging->tracer.served(staging->tracer.context, ino, size, tier, latency);
 }
 
 void staging_read(struct staging *staging, uint64_t ino, enum tier tier, uint64_t bytes)
@@ -167,16 +149,11 @@ int staging_new(const struct staging_parts *parts, struct staging **out, char **
 	staging->sync = history_sync_new(parts->loop, parts->link, staging->planner_thread);
 	staging->statistics = statistics_new();
 	staging->plans = plans_new(parts, staging->planner_thread, staging->sync, staging->statistics);
-	staging->stage = stage_new(parts, staging->plans);
-	staging->lookups = lookups_new(parts->loop, parts->lister);
-	staging->roles = roles_new(parts->db, parts->control, staging->lookups, on_roles, staging);
-	staging->pins = pins_new(parts, staging->planner_thread, staging->lookups);
-	staging->trace = trace_new(parts->db, parts->control);
+	staging->roles = roles_new(parts->db, on_roles, staging);
+	staging->pins = pins_new(parts, staging->planner_thread);
 	on_roles(staging);
 	settings_vet(parts->settings, vet, staging);
 	settings_watch(parts->settings, on_settings, staging);
-	control_add(parts->control, "stage", on_stage, staging);
-	control_add_status(parts->control, describe, staging);
 	*out = staging;
 	return 0;
 }
@@ -184,9 +161,7 @@ int staging_new(const struct staging_parts *parts, struct staging **out, char **
 void staging_hand_over(struct staging *staging, task_fn done, void *context)
 {
 	plans_stop(staging->plans);
-	stage_stop(staging->stage);
 	pins_stop(staging->pins);
-	trace_stop(staging->trace);
 	history_sync_finish(staging->sync, done, context);
 }
 
@@ -196,11 +171,8 @@ void staging_free(struct staging *staging)
 		return;
 	settings_unwatch(staging->parts.settings, staging);
 	planner_thread_free(staging->planner_thread);
-	trace_free(staging->trace);
 	pins_free(staging->pins);
 	roles_free(staging->roles);
-	lookups_free(staging->lookups);
-	stage_free(staging->stage);
 	plans_free(staging->plans);
 	statistics_free(staging->statistics);
 	history_sync_free(staging->sync);

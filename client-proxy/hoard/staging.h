@@ -18,12 +18,11 @@ struct staging_parts {
 	struct content *content;
 	struct pool *pool;
 	struct settings *settings;
-	struct control *control;
 };
 
 extern const char STAGING_SCHEMA[];
 
-/* Serves `role`, `stage`, `pin`, `unpin` and `trace`. Fails with *why. */
+/* Fails with *why. */
 int staging_new(const struct staging_parts *parts, struct staging **staging, char **why);
 
 /* Saves the history, sends it to the pump if the link is up, and then calls `done`. */
@@ -31,6 +30,26 @@ void staging_hand_over(struct staging *staging, task_fn done, void *context);
 
 /* Comes after everything that could still call back into it has stopped. */
 void staging_free(struct staging *staging);
+
+/* The parts that the user's commands act on. They last until staging_free. */
+struct staging_modules {
+	struct roles *roles;
+	struct pins *pins;
+	struct plans *plans;
+	const struct statistics *statistics;
+};
+struct staging_modules staging_modules(const struct staging *staging);
+
+/* Loads the predictors again if a plug-in's file has changed. Fails with *why, and keeps the old ones. */
+int staging_reload_plugins(struct staging *staging, char **why);
+
+/* Is passed every staging_opened and staging_served. Set it before the first of those. */
+struct open_tracer {
+	void (*opened)(void *context, uint64_t ino, int pid);
+	void (*served)(void *context, uint64_t ino, uint64_t size, enum tier tier, int64_t latency);
+	void *context;
+};
+void staging_set_tracer(struct staging *staging, const struct open_tracer *tracer);
 
 /* A regular file of the mirror was opened by process `pid`. This is on the hot path of every open. */
 void staging_opened(struct staging *staging, uint64_t ino, uint64_t size, int pid);

@@ -4,6 +4,7 @@
 #include "client-proxy/hoard/staging.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/journal.h"
 
 #define META(key) "(SELECT value FROM meta WHERE key = CAST('" key "' AS BLOB))"
 

@@ -8,12 +8,9 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "client-proxy/commands/discarding.h"
-#include "client-proxy/commands/places.h"
-#include "client-proxy/commands/syncing.h"
-#include "client-proxy/commands/unsent.h"
+#include "client-proxy/commands/dispatch.h"
 #include "client-proxy/mount/migrations.h"
-#include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/journal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
@@ -43,8 +40,7 @@ struct mount {
 	struct sender *sender;
 	struct staging *staging;
 	struct fs *fs;
-	struct syncing *syncing;
-	struct places places;
+	struct commands *commands;
 
 	int signals;
 	struct watch signal_watch;
@@ -125,22 +121,6 @@ static void measure(void *context, struct readings *readings)
 	};
 }
 
-static void describe(void *context, json_t *status)
-{
-	struct mount *mount = context;
-	const struct values *values = settings_values(mount->settings);
-	json_object_update_new(status,
-			       json_pack("{so so s{sI sI ss sI} s{sI sI}}", "source",
-					 json_name(mount->request->source->name), "mountpoint",
-					 json_name(mount->request->mountpoint), "cache", "bytes",
-					 (json_int_t)cache_bytes(mount->cache), "limit",
-					 (json_int_t)values->cache_size, "policy",
-					 values->cache_policy == CACHE_GDS ? "gds" : "lru", "evictions",
-					 (json_int_t)cache_evictions(mount->cache), "fetched", "surrogate",
-					 (json_int_t)content_fetched(mount->content, TIER_SURROGATE), "pump",
-					 (json_int_t)content_fetched(mount->content, TIER_PUMP)));
-}
-
 /* What tells one pump from another: its key, wherever it listens; over ssh, the host and the folder. */
 static char *pump_name(const struct source *source)
 {
@@ -180,7 +160,24 @@ static int open_state(struct mount *mount, char **why)
 			    "%s holds unsent changes for another desktop; mount that one with it first, or "
 			    "name another --state",
 			    request->state);
-	return control_open(mount->loop, request->state, request->mountpoint, &mount->control, why);
+	return control_open(mount->loop, request->state, &mount->control, why);
+}
+
+/* The two ways into a mount: the kernel's requests, and the user's commands. */
+static void add_front_ends(struct mount *mount)
+{
+	const struct mount_request *request = mount->request;
+	mount->fs = fs_new(&(struct fs_parts){
+		mount->loop, mount->state.db, mount->settings, mount->link, mount->mirror, mount->inodes,
+		mount->volumes, mount->lister, mount->cache, mount->content, mount->log, mount->sender,
+		mount->staging, request->uid, request->gid, request->ready, request->context});
+	mount->commands = commands_new(&(struct commands_parts){request->source->name, request->mountpoint,
+								request->state, mount->loop, mount->state.db,
+								mount->settings, mount->link, mount->volumes,
+								mount->lister, mount->pool, mount->cache,
+								mount->content, mount->log, mount->sender,
+								mount->staging, mount->fs},
+				       mount->control);
 }
 
 static int assemble(struct mount *mount, char **why)
@@ -201,8 +198,7 @@ static int assemble(struct mount *mount, char **why)
 				  .db = db,
 				  .mirror = mount->mirror,
 				  .link = mount->link,
-				  .settings = mount->settings,
-				  .control = mount->control};
+				  .settings = mount->settings};
 	int error = pool_new(&pool, request->surrogates, &mount->pool, why);
 	if (error)
 		return error;
@@ -222,21 +218,11 @@ static int assemble(struct mount *mount, char **why)
 					.link = mount->link,
 					.content = mount->content,
 					.pool = mount->pool,
-					.settings = mount->settings,
-					.control = mount->control};
+					.settings = mount->settings};
 	if ((error = staging_new(&staging, &mount->staging, why)))
 		return error;
-	mount->fs = fs_new(&(struct fs_parts){mount->log, mount->sender, mount->lister, mount->staging,
-					      mount->settings, request});
-
-	mount->syncing = syncing_new(mount->log, mount->sender, mount->lister, mount->control);
-	mount->places = (struct places){mount->log, mount->lister, mount->pool, mount->fs};
-	places_serve(&mount->places, mount->control);
-	unsent_serve(mount->log, mount->control);
-	discarding_serve(mount->log, mount->control);
-	conflicts_serve(mount->log, mount->control);
-	control_add_status(mount->control, describe, mount);
-	settings_serve(mount->settings, loop, mount->control, request->state, measure, mount);
+	add_front_ends(mount);
+	settings_follow(mount->settings, loop, request->state, measure, mount);
 	return 0;
 }
 
@@ -288,7 +274,7 @@ static void on_last_sync(void *mount, G_GNUC_UNUSED int error)
 
 static bool is_synced(struct mount *mount)
 {
-	return mount->synced && !journal_is_syncing(mount->log->journal);
+	return mount->synced && !oplog_is_syncing(mount->log);
 }
 
 /* The kernel is served to the last, because what tells it of changes may be waiting for one of its locks. */
@@ -297,13 +283,14 @@ static void wind_down(struct mount *mount)
 	open_write_publish_all(mount->log, 0);
 	mount->last_mark = sender_mark(mount->sender);
 	staging_hand_over(mount->staging, set_flag, &mount->handed_over);
+	commands_stop(mount->commands);
 	run_until(mount, has_said_farewell, FAREWELL);
 	link_set_offline(mount->link, true);
 	pool_stop(mount->pool);
 	run_until(mount, is_quiet, HOUR);
 	fs_unmount(mount->fs);
 	open_write_publish_all(mount->log, 0);
-	journal_sync(mount->log->journal, on_last_sync, mount);
+	oplog_sync(mount->log, on_last_sync, mount);
 	run_until(mount, is_synced, HOUR);
 }
 
@@ -317,8 +304,8 @@ static void take_apart(struct mount *mount)
 	g_clear_pointer(&mount->workers, workers_free);
 	loop_drain(mount->loop);
 	g_clear_pointer(&mount->fs, fs_free);
-	g_clear_pointer(&mount->syncing, syncing_free);
 	g_clear_pointer(&mount->content, content_free);
+	g_clear_pointer(&mount->commands, commands_free);
 	g_clear_pointer(&mount->staging, staging_free);
 	g_clear_pointer(&mount->sender, sender_free);
 	g_clear_pointer(&mount->log, oplog_free);
@@ -359,7 +346,9 @@ int mount_run(const struct mount_request *request, char **why)
 	allow_many_files();
 	int error = open_state(&mount, why);
 	if (!error && !(error = assemble(&mount, why))) {
-		if (!(error = meet_pump(&mount, why)) && !(error = fs_mount(mount.fs, why)))
+		g_autofree char *fsname = control_fsname(request->state);
+		if (!(error = meet_pump(&mount, why)) &&
+		    !(error = fs_mount(mount.fs, request->mountpoint, fsname, request->fuse_options, why)))
 			loop_run(mount.loop);
 		wind_down(&mount);
 	}

@@ -1,16 +1,10 @@
-/* The inside of struct settings, shared by settings.c, which works values out, and serve.c. */
+/* The inside of struct settings, shared by settings.c, which works values out, and follow.c. */
 #pragma once
 
 #include <sys/stat.h>
 
 #include "client-proxy/settings/conf.h"
 #include "common/base/observers.h"
-
-/* One setting as it stands. */
-struct standing {
-	char *text;
-	char *origin; /* "default", "line 3", "-o", "rule near-pump" */
-};
 
 struct settings {
 	char *path;
@@ -23,7 +17,7 @@ struct settings {
 	struct path_rules *path_rules;
 	struct observers watchers, vets;
 
-	/* Set by settings_serve. */
+	/* Set by settings_follow. */
 	struct loop *loop;
 	char *state;
 	void (*measure)(void *context, struct readings *readings);
@@ -39,11 +33,5 @@ struct settings {
 /* Reads the file again. */
 int settings_reload(struct settings *settings, char **why);
 
-/* Writes a value to the file, or with NULL removes it, and drops that setting's override. */
-int settings_store(struct settings *settings, int index, const char *value, char **why);
-
 /* Puts a rule in force, or lifts it. */
 int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_force, char **why);
-
-/* Whether `parsed` switches the rule off. */
-bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed);

@@ -92,6 +92,14 @@ bool rule_has_gap(const struct rule *rule)
 	       (rule->on.above ? rule->on.level > rule->off.level : rule->on.level < rule->off.level);
 }
 
+bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed)
+{
+	for (char **name = parsed->disabled_rules; *name; name++)
+		if (!g_ascii_strcasecmp(*name, rule->name) || !g_ascii_strcasecmp(*name, "all"))
+			return true;
+	return false;
+}
+
 bool rule_decide(const struct rule *rule, double reading)
 {
 	if (isnan(reading))

@@ -49,6 +49,9 @@ bool rule_has_gap(const struct rule *rule);
 /* Whether the rule should be in force at this reading. NAN is unknown, and lifts it. */
 bool rule_decide(const struct rule *rule, double reading);
 
+/* Whether `parsed` switches the rule off. */
+bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed);
+
 enum { METER_SAMPLES = 10 };
 
 /* Turns readings into gauges. Rates are taken over its last samples. Starts zeroed. */

@@ -42,14 +42,6 @@ static void lay(struct proposal *proposal, int index, const char *text, char *or
 	setting_parse(index, text, &proposal->parsed, NULL);
 }
 
-bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed)
-{
-	for (char **name = parsed->disabled_rules; *name; name++)
-		if (!g_ascii_strcasecmp(*name, rule->name) || !g_ascii_strcasecmp(*name, "all"))
-			return true;
-	return false;
-}
-
 static void stack_layers(const struct conf *conf, char *const *overrides, struct proposal *proposal)
 {
 	for (int i = 0; i < SETTING_COUNT; i++) {
@@ -291,6 +283,12 @@ void settings_free(struct settings *settings)
 const struct values *settings_values(const struct settings *settings)
 {
 	return &settings->parsed.values;
+}
+
+struct settings_report settings_report(const struct settings *settings)
+{
+	return (struct settings_report){settings->path, settings->mistake, settings->standings,
+					settings->conf->rules, &settings->parsed};
 }
 
 struct path_rules *settings_path_rules(const struct settings *settings)

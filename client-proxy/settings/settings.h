@@ -1,7 +1,7 @@
 /* What the user can tune on a live mount: defaults, then the settings file, then -o, then rules. */
 #pragma once
 
-#include "client-proxy/control/control.h"
+#include "common/base/loop.h"
 
 enum cache_policy { CACHE_LRU, CACHE_GDS };
 enum write_policy { WRITE_TRICKLE, WRITE_PREEMPT, WRITE_THROUGH };
@@ -26,7 +26,7 @@ struct settings;
 
 /* Reads `path`, which need not exist, and applies `overrides` ("KEY=VALUE", ending in NULL). */
 int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why);
-void settings_free(struct settings *settings); /* before the loop that it was served on */
+void settings_free(struct settings *settings); /* before the loop that it was followed on */
 
 /* The pointer stays good, and shows every change. */
 const struct values *settings_values(const struct settings *settings);
@@ -40,6 +40,28 @@ void settings_vet(struct settings *settings, vet_fn check, void *context);
 
 /* Undoes settings_watch and settings_vet. */
 void settings_unwatch(struct settings *settings, const void *context);
+
+/* One setting as it stands. */
+struct standing {
+	char *text;
+	char *origin; /* "default", "line 3", "-o", "rule near-pump" */
+};
+
+/* Where the values in force come from. It is borrowed, and good until the next change. */
+struct settings_report {
+	const char *path;
+	const char *mistake;		  /* in the file as it is now, or NULL */
+	const struct standing *standings; /* in the order of SETTINGS */
+	const GPtrArray *rules;		  /* of struct rule */
+	const struct parsed *parsed;
+};
+struct settings_report settings_report(const struct settings *settings);
+
+/* Writes a value to the file, or with NULL removes it, and drops that setting's override. Fails with *why. */
+int settings_store(struct settings *settings, int index, const char *value, char **why);
+
+/* Reads the file again. After an error the old values stay in force, and the report has the mistake. */
+int settings_refresh(struct settings *settings);
 
 /* The rules by path pattern in force: immutable, so any thread may use and unref a reference. */
 struct path_rules;
@@ -57,6 +79,6 @@ struct readings {
 	uint64_t requests, evictions; /* since the mount began */
 };
 
-/* Serves `config`, follows the file, and runs the rules on what `measure` reports. */
-void settings_serve(struct settings *settings, struct loop *loop, struct control *control, const char *state,
-		    void (*measure)(void *context, struct readings *readings), void *context);
+/* Follows the file, and runs the rules on what `measure` reports. */
+void settings_follow(struct settings *settings, struct loop *loop, const char *state,
+		     void (*measure)(void *context, struct readings *readings), void *context);

@@ -3,9 +3,10 @@
 
 #include <errno.h>
 
-#include "client-proxy/commands/surrogates.h"
 #include "client-proxy/surrogates/placement_jobs.h"
+#include "client-proxy/surrogates/surrogate_list.h"
 #include "client-proxy/surrogates/url.h"
+#include "common/base/log.h"
 
 const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;
 
@@ -129,43 +130,6 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		review_soon(pool);
 }
 
-static void on_surrogate_command(void *context, struct call *call,
-				 void (*command)(struct surrogate_list *surrogate_list, struct call *call))
-{
-	struct pool *pool = context;
-	if (pool->stopped)
-		call_fail(call, "the mount is being unmounted");
-	else
-		command(pool->surrogate_list, call);
-}
-
-static void on_add(void *context, struct call *call)
-{
-	on_surrogate_command(context, call, surrogate_command_add);
-}
-
-static void on_remove(void *context, struct call *call)
-{
-	on_surrogate_command(context, call, surrogate_command_remove);
-}
-
-static void on_list(void *context, struct call *call)
-{
-	struct pool *pool = context;
-	if (pool->stopped)
-		call_fail(call, "the mount is being unmounted");
-	else
-		surrogate_command_list(pool->surrogate_list, pool->tickets, call);
-}
-
-static void describe(void *context, json_t *status)
-{
-	struct pool *pool = context;
-	json_object_set_new(status, "surrogates",
-			    pool->stopped ? json_array()
-					  : surrogates_describe(pool->surrogate_list, pool->tickets));
-}
-
 static int check_urls(const char *const *urls, char **why)
 {
 	int error = 0;
@@ -184,10 +148,6 @@ static void subscribe(struct pool *pool)
 	link_handle(parts->link, MSG_RELAY, on_relay_message, pool);
 	mirror_watch(parts->mirror, on_mirror, pool);
 	settings_watch(parts->settings, review_soon, pool);
-	control_add(parts->control, "surrogate add", on_add, pool);
-	control_add(parts->control, "surrogate remove", on_remove, pool);
-	control_add(parts->control, "surrogate list", on_list, pool);
-	control_add_status(parts->control, describe, pool);
 }
 
 int pool_new(const struct pool_parts *parts, const char *const *urls, struct pool **out, char **why)
@@ -241,10 +201,37 @@ void pool_free(struct pool *pool)
 	g_free(pool);
 }
 
+int pool_add(struct pool *pool, const char *url, const char *token, char **why)
+{
+	if (pool->stopped)
+		return fail(why, -ESHUTDOWN, POOL_STOPPED);
+	struct surrogate *surrogate;
+	int error = surrogate_list_add(pool->surrogate_list, url, token, &surrogate, why);
+	if (!error)
+		surrogate_forgive(surrogate);
+	return error;
+}
+
+int pool_remove(struct pool *pool, const char *url, char **why)
+{
+	return pool->stopped ? fail(why, -ESHUTDOWN, POOL_STOPPED)
+			     : surrogate_list_remove(pool->surrogate_list, url, why);
+}
+
+const GPtrArray *pool_surrogates(const struct pool *pool)
+{
+	return pool->stopped ? NULL : surrogate_list_surrogates(pool->surrogate_list);
+}
+
+uint64_t pool_used(const struct pool *pool, const struct surrogate *surrogate)
+{
+	return tickets_holding(pool->tickets, surrogate->lease).cost;
+}
+
 int64_t pool_latency(const struct pool *pool)
 {
 	int64_t nearest = 0;
-	const GPtrArray *surrogates = pool->stopped ? NULL : surrogate_list_surrogates(pool->surrogate_list);
+	const GPtrArray *surrogates = pool_surrogates(pool);
 	for (guint i = 0; surrogates && i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];
 		int64_t figure =

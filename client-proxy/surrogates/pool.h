@@ -7,6 +7,7 @@
 #include "common/base/workers.h"
 
 struct pool;
+struct surrogate;
 
 struct pool_parts {
 	struct loop *loop;
@@ -15,20 +16,26 @@ struct pool_parts {
 	struct mirror *mirror;
 	struct link *link;
 	struct settings *settings;
-	struct control *control;
 };
 
 extern const char POOL_SCHEMA[];
 
-/*
- * Takes up the stored surrogates and those in `urls` (ending in NULL), and serves the `surrogate`
- * commands. Fails, with *why, only for a bad URL.
+/* Takes up the stored surrogates and those in `urls` (ending in NULL). Fails, with *why, only for a bad URL.
  */
 int pool_new(const struct pool_parts *parts, const char *const *urls, struct pool **pool, char **why);
 
 /* Fails the fetches under way, and keeps the leases. Then come workers_free, loop_drain and pool_free. */
 void pool_stop(struct pool *pool);
 void pool_free(struct pool *pool);
+
+/* These take a URL as the user spelt it, and fail with *why. A `token` overrides one in the URL. */
+int pool_add(struct pool *pool, const char *url, const char *token, char **why);
+int pool_remove(struct pool *pool, const char *url, char **why);
+#define POOL_STOPPED "the mount is being unmounted" /* why they fail after pool_stop */
+
+/* Every struct surrogate, or NULL after pool_stop; and how much of one's quota its tickets take. */
+const GPtrArray *pool_surrogates(const struct pool *pool);
+uint64_t pool_used(const struct pool *pool, const struct surrogate *surrogate);
 
 /* The latency of the nearest surrogate that is in use, or 0. */
 int64_t pool_latency(const struct pool *pool);

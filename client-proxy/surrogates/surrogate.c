@@ -387,6 +387,18 @@ void surrogate_leave(struct surrogate *surrogate)
 	enter(surrogate, surrogate->care->call ? SURROGATE_LEAVING : SURROGATE_LEFT, "");
 }
 
+bool surrogate_stands_by(const struct surrogate *surrogate)
+{
+	return surrogate->state == SURROGATE_ACTIVE && surrogate->standby;
+}
+
+const char *surrogate_reason(const struct surrogate *surrogate)
+{
+	if (surrogate_stands_by(surrogate) && !*surrogate->reason)
+		return "it is too far away to help; `stagefs stage --to URL` fills it all the same";
+	return surrogate->reason;
+}
+
 GPtrArray *surrogate_stored_urls(struct db *db)
 {
 	GPtrArray *urls = g_ptr_array_new_with_free_func(g_free);

@@ -83,6 +83,12 @@ bool surrogate_serves(const struct surrogate *surrogate, bool no_choice);
 /* Whether it is resting, or has refused one upload after another. */
 bool surrogate_ails(const struct surrogate *surrogate);
 
+/* Whether it works, but is too far away to be filled. */
+bool surrogate_stands_by(const struct surrogate *surrogate);
+
+/* Why it is not simply active, for people; or "". */
+const char *surrogate_reason(const struct surrogate *surrogate);
+
 /* Renews the lease within `delay`, to learn how things stand. */
 void surrogate_check(struct surrogate *surrogate, int64_t delay);
 

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 struct op *cancel_open_tail(const struct oplog *log, uint64_t ino)

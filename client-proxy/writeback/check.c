@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 static bool is_unsent(const struct op *op)

@@ -4,10 +4,11 @@
 #include <string.h>
 
 #include "client-proxy/writeback/edit.h"
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
 
-enum { DEVICE_MAX = 40, EXTENSION_MAX = 16, LISTED_MAX = 1000 };
+enum { DEVICE_MAX = 40, EXTENSION_MAX = 16 };
 #define MARK ".conflict-"
 
 static const struct {
@@ -18,14 +19,6 @@ static const struct {
 	[CONFLICT_REVIVED] = {"edit-delete", "removed on the desktop but changed here, so it was put back"},
 	[CONFLICT_NOT_REMOVED] = {"delete-edit", "removed here but changed on the desktop, so it was kept"},
 	[CONFLICT_NOT_RENAMED] = {"rename", "renamed here, but the desktop had moved or removed it"},
-};
-
-struct conflict {
-	int64_t number, time;
-	enum conflict_kind kind;
-	bool partial;
-	struct dir_entry entry, left; /* the name fought over, and that of what the conflict left */
-	char *path, *copy;	      /* `copy` is NULL unless the laptop's side has a name of its own */
 };
 
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt)
@@ -85,6 +78,8 @@ static bool read_conflict(const struct oplog *log, sqlite3_stmt *row, struct con
 		.partial = db_column_int(row, 6),
 		.time = db_column_int(row, 7),
 	};
+	conflict->key = KINDS[conflict->kind].key;
+	conflict->words = KINDS[conflict->kind].words;
 	g_autofree char *left = ino ? view_path(log, ino, VIEW_ALL, &conflict->left) : NULL;
 	bool copied = conflict->kind <= CONFLICT_BOTH_CREATED || conflict->partial;
 	if (ino && (!conflict->left.folder || (copied && !strstr(conflict->left.name, MARK))))
@@ -101,7 +96,7 @@ static void forget(struct oplog *log, int64_t number)
 	db_run(log->db, "DELETE FROM conflicts WHERE number = ?", "i", number);
 }
 
-static GArray *load(struct oplog *log)
+GArray *conflicts_load(struct oplog *log)
 {
 	GArray *conflicts = g_array_new(false, false, sizeof(struct conflict));
 	g_autoptr(GArray) over = g_array_new(false, false, sizeof(struct conflict));
@@ -117,37 +112,6 @@ static GArray *load(struct oplog *log)
 		if (clock_wall() - g_array_index(over, struct conflict, i).time > DAY)
 			forget(log, g_array_index(over, struct conflict, i).number);
 	return conflicts;
-}
-
-static void describe(void *context, json_t *status)
-{
-	g_autoptr(GArray) conflicts = load(context);
-	json_t *list = json_array();
-	for (unsigned i = 0; i < MIN(conflicts->len, LISTED_MAX); i++) {
-		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
-		json_array_append_new(list,
-				      json_pack("{so so ss ss sb sI}", "path", json_name(conflict->path),
-						"copy", json_name(conflict->copy ? conflict->copy : ""),
-						"kind", KINDS[conflict->kind].key, "reason",
-						KINDS[conflict->kind].words, "partial", conflict->partial,
-						"time", (json_int_t)(conflict->time / SECOND)));
-	}
-	json_object_set_new(status, "conflicts", json_integer(conflicts->len));
-	json_object_set_new(status, "conflict_list", list);
-}
-
-static void list_conflicts(void *context, struct call *call)
-{
-	g_autoptr(GArray) conflicts = load(context);
-	for (unsigned i = 0; i < conflicts->len; i++) {
-		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
-		g_autofree char *path = printable(conflict->path),
-				*copy = printable(conflict->copy ? conflict->copy : "");
-		call_print(call, "%s: %s%s%s%s", path, KINDS[conflict->kind].words,
-			   *copy ? "; this laptop's is " : "", copy,
-			   conflict->partial ? " (partial: what was never cached here is zeroes)" : "");
-	}
-	call_finish(call);
 }
 
 static void announce(struct oplog *log, const struct dir_entry *entry)
@@ -174,46 +138,10 @@ static int keep_side(struct oplog *log, const struct conflict *conflict, bool la
 	return error == -EISDIR ? edit_remove(log, &conflict->left, true) : error;
 }
 
-static const struct conflict *find(const GArray *conflicts, const char *path)
+int conflicts_resolve(struct oplog *log, const struct conflict *conflict, enum conflict_side keep)
 {
-	for (unsigned i = conflicts->len; i--;) {
-		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
-		if (!g_strcmp0(path, conflict->path) || (path && !g_strcmp0(path, conflict->copy)))
-			return conflict;
-	}
-	return NULL;
-}
-
-static void resolve_conflict(void *context, struct call *call)
-{
-	struct oplog *log = context;
-	g_autoptr(GArray) conflicts = load(log);
-	const char *path = call_operands(call)[0], *keep = call_option(call, "keep");
-	const struct conflict *conflict = find(conflicts, path);
-	g_autofree char *shown = printable(path ? path : ""), *side = g_ascii_strdown(keep ? keep : "", -1);
-	bool laptop = !strcmp(side, "laptop"), both = !strcmp(side, "both");
-	int error = 0;
-	if (!laptop && !both && strcmp(side, "desktop") != 0)
-		call_fail(call, "say which side to keep: --keep laptop, desktop or both");
-	else if (!conflict)
-		call_fail(call, "there is no conflict at %s; `stagefs conflicts` lists them", shown);
-	else if (laptop && conflict->partial)
-		call_fail(call,
-			  "this laptop's copy of %s is partial; merge it by hand, then keep desktop or both",
-			  shown);
-	else if ((error = both ? 0 : keep_side(log, conflict, laptop)))
-		call_fail(call, "cannot resolve %s: %s; do it by hand, then keep both", shown,
-			  g_strerror(-error));
-	else {
+	int error = keep == KEEP_BOTH ? 0 : keep_side(log, conflict, keep == KEEP_LAPTOP);
+	if (!error)
 		forget(log, conflict->number);
-		call_warn_unsaved(call, db_commit(log->db));
-		log->observer.flush(log->observer.context, call);
-	}
-}
-
-void conflicts_serve(struct oplog *log, struct control *control)
-{
-	control_add(control, "conflicts", list_conflicts, log);
-	control_add(control, "conflicts resolve", resolve_conflict, log);
-	control_add_status(control, describe, log);
+	return error;
 }

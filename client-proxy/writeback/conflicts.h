@@ -1,4 +1,4 @@
-/* The record of conflicts, and the commands that list and resolve them. */
+/* The record of conflicts: names their copies, lists them, and resolves them. */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
@@ -26,5 +26,18 @@ void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct d
 /* NAME.conflict-DEVICE-TIME.EXT, shortened to fit. `attempt` counts from 1, and tells equal ones apart. */
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt);
 
-/* Serves `conflicts` and `conflicts resolve`, and adds to the status. */
-void conflicts_serve(struct oplog *log, struct control *control);
+struct conflict {
+	int64_t number, time;
+	enum conflict_kind kind;
+	const char *key, *words; /* the kind, for scripts and for people */
+	bool partial;
+	struct dir_entry entry, left; /* the name fought over, and that of what the conflict left */
+	char *path, *copy;	      /* `copy` is NULL unless the laptop's side has a name of its own */
+};
+
+/* The conflicts that are still open, oldest first, as struct conflict. The caller unrefs the array. */
+GArray *conflicts_load(struct oplog *log);
+
+/* Logs the changes that keep one side, and forgets the conflict. The caller commits. Returns 0 or -errno. */
+enum conflict_side { KEEP_LAPTOP, KEEP_DESKTOP, KEEP_BOTH };
+int conflicts_resolve(struct oplog *log, const struct conflict *conflict, enum conflict_side keep);

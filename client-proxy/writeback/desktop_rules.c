@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 static uint32_t flags_of(const struct oplog *log, uint64_t ino, uint32_t wanted)

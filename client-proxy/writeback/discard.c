@@ -2,6 +2,7 @@
 
 #include <sodium.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/resolve.h"
 #include "client-proxy/writeback/view.h"
 

@@ -2,9 +2,11 @@
 
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
-const char *discard_path_inside(const char *folder, const char *path)
+/* The part of `path` below `folder`, or NULL if it does not lie below it. */
+static const char *path_inside(const char *folder, const char *path)
 {
 	size_t length = strlen(folder);
 	if (!length)
@@ -19,7 +21,7 @@ static bool is_chosen(const struct discard_plan *plan, const struct op *op)
 
 static bool matches(const char *wanted, const char *path, bool recursive)
 {
-	return !strcmp(wanted, path) || (recursive && discard_path_inside(wanted, path));
+	return !strcmp(wanted, path) || (recursive && path_inside(wanted, path));
 }
 
 /* The node at `path` on the mount; 0 if there is none, or if an unsent link made that name. */
@@ -148,7 +150,7 @@ static void explain_nothing(const struct oplog *log, struct discard_plan *plan, 
 		const struct op *op = each->data;
 		if (op->from.folder && !strcmp(op_paths_of_dir_entry(plan->paths, &op->from), path))
 			object(plan, DISCARD_RENAMED, op);
-		if (discard_path_inside(path, op_paths_of_op(plan->paths, op)))
+		if (path_inside(path, op_paths_of_op(plan->paths, op)))
 			object(plan, DISCARD_ONLY_INSIDE, op);
 	}
 	plan->obstacle = plan->obstacle ? plan->obstacle : DISCARD_NOTHING;
@@ -251,4 +253,34 @@ char *discard_plan_digest(const struct oplog *log, const struct discard_plan *pl
 		g_checksum_update(sum, (const guchar *)facts, sizeof facts);
 	}
 	return g_strdup(g_checksum_get_string(sum));
+}
+
+/* One file is saved as the place itself, and more than one in a folder. No two get the same name. */
+static const char *name_to_save(const struct discard_plan *plan, const char *path, const struct op *op,
+				GHashTable *taken)
+{
+	const char *own = op_paths_of_node(plan->paths, op->ino), *inside = path_inside(path, own);
+	if (!inside && (S_ISDIR(op->mode) || plan->to_save->len == 1))
+		return "";
+	const char *stem = inside ? inside : strrchr(own, '/') ? strrchr(own, '/') + 1 : own;
+	char *name = g_strdup(stem);
+	for (unsigned number = 2; !S_ISDIR(op->mode) && g_hash_table_contains(taken, name); number++) {
+		g_free(name);
+		name = g_strdup_printf("%s.%u", stem, number);
+	}
+	g_hash_table_add(taken, name);
+	return name;
+}
+
+void discard_plan_each_saved(const struct oplog *log, const struct discard_plan *plan, const char *path,
+			     void (*visit)(void *context, const struct saved_node *node), void *context)
+{
+	g_autoptr(GHashTable) taken = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+	for (unsigned i = 0; i < plan->to_save->len; i++) {
+		const struct op *op = plan->to_save->pdata[i];
+		struct saved_node node = {.name = name_to_save(plan, path, op, taken), .ino = op->ino};
+		view_attr(log, op->ino, &node.attr);
+		node.attr.target = op->target ? op->target : "";
+		visit(context, &node);
+	}
 }

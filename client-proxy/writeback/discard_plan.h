@@ -32,5 +32,11 @@ void discard_plan_free(struct discard_plan *plan);
 /* Differs between two plans unless they drop the same ops, and what is to be saved is the same. */
 char *discard_plan_digest(const struct oplog *log, const struct discard_plan *plan);
 
-/* The part of `path` below `folder`, or NULL if it does not lie below it. */
-const char *discard_path_inside(const char *folder, const char *path);
+/* Visits each node to save, with a name for its copy that is relative to `path`, and "" for `path` itself. */
+struct saved_node {
+	const char *name;
+	uint64_t ino;
+	struct attr attr;
+};
+void discard_plan_each_saved(const struct oplog *log, const struct discard_plan *plan, const char *path,
+			     void (*visit)(void *context, const struct saved_node *node), void *context);

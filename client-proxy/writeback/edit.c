@@ -5,6 +5,7 @@
 
 #include "client-proxy/writeback/cancel.h"
 #include "client-proxy/writeback/desktop_rules.h"
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/view.h"
 

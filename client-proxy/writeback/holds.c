@@ -1,5 +1,7 @@
 #include "client-proxy/writeback/holds.h"
 
+#include "client-proxy/writeback/internal.h"
+
 static struct inode *open_loser(const struct oplog *log, const struct op *op)
 {
 	struct inode *inode = inodes_find(log->parts.inodes, op_loser(op));

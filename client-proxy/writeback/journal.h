@@ -7,8 +7,7 @@
 #pragma once
 
 #include "client-proxy/state/state.h"
-#include "client-proxy/writeback/op.h"
-#include "common/base/loop.h"
+#include "client-proxy/writeback/oplog.h"
 
 #define JOURNAL_SCHEMA                                                                               \
 	"CREATE TABLE ops(row INTEGER PRIMARY KEY, born, died, applied, seq, id, kind, flags, ino,"  \

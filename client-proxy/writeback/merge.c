@@ -1,6 +1,7 @@
 #include "client-proxy/writeback/merge.h"
 
 #include "client-proxy/writeback/cancel.h"
+#include "client-proxy/writeback/internal.h"
 
 struct op *merge_target(const struct oplog *log, const struct op *store)
 {

@@ -1,7 +1,5 @@
 #include "client-proxy/writeback/op.h"
 
-#include <string.h>
-
 #include "common/base/clock.h"
 
 struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode)
@@ -34,23 +32,6 @@ void op_free(struct op *op)
 uint64_t op_loser(const struct op *op)
 {
 	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
-}
-
-struct dir_entry dir_entry_copy(uint64_t folder, const char *name)
-{
-	return (struct dir_entry){folder, folder ? g_strdup(name) : NULL};
-}
-
-void dir_entry_set(struct dir_entry *entry, uint64_t folder, const char *name)
-{
-	char *old = entry->name;
-	*entry = dir_entry_copy(folder, name);
-	g_free(old);
-}
-
-bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b)
-{
-	return a->folder && a->folder == b->folder && !strcmp(a->name, b->name);
 }
 
 struct op *op_before(const struct op *op, enum op_link link)

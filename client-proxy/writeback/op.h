@@ -2,13 +2,7 @@
 #pragma once
 
 #include "client-proxy/writeback/extents.h"
-#include "common/proto/protocol.h"
-
-/* A name in a folder. With `folder` 0 it is none. */
-struct dir_entry {
-	uint64_t folder;
-	char *name;
-};
+#include "client-proxy/writeback/oplog.h"
 
 enum op_state {
 	OP_WAITING,
@@ -55,13 +49,6 @@ void op_free(struct op *op);
 /* The node that loses a name by it, or 0. */
 uint64_t op_loser(const struct op *op);
 
-struct dir_entry dir_entry_copy(uint64_t folder, const char *name);
-void dir_entry_set(struct dir_entry *entry, uint64_t folder, const char *name);
-bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b);
-
 /* The op before or after this one in a queue, or NULL. */
 struct op *op_before(const struct op *op, enum op_link link);
 struct op *op_after(const struct op *op, enum op_link link);
-
-/* Loops over the links of a GQueue, which must not change meanwhile. */
-#define QUEUE_EACH(link, queue) for (const GList *(link) = (queue)->head; (link); (link) = (link)->next)

@@ -1,5 +1,6 @@
 #include "client-proxy/writeback/op_paths.h"
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 struct op_paths {

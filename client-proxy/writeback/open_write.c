@@ -4,6 +4,7 @@
 
 #include "client-proxy/writeback/cancel.h"
 #include "client-proxy/writeback/desktop_rules.h"
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/merge.h"
 #include "client-proxy/writeback/view.h"
 #include "common/base/units.h"

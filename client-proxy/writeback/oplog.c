@@ -1,8 +1,28 @@
 #include "client-proxy/writeback/oplog.h"
 
 #include <sodium.h>
+#include <string.h>
+
+#include "client-proxy/writeback/internal.h"
 
 enum { SEQ_STEP = 1024 }; /* leaves room for ops that are inserted */
+
+struct dir_entry dir_entry_copy(uint64_t folder, const char *name)
+{
+	return (struct dir_entry){folder, folder ? g_strdup(name) : NULL};
+}
+
+void dir_entry_set(struct dir_entry *entry, uint64_t folder, const char *name)
+{
+	char *old = entry->name;
+	*entry = dir_entry_copy(folder, name);
+	g_free(old);
+}
+
+bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b)
+{
+	return a->folder && a->folder == b->folder && !strcmp(a->name, b->name);
+}
 
 static unsigned dir_entry_hash(const void *key)
 {
@@ -307,6 +327,21 @@ struct oplog *oplog_new(const struct oplog_parts *parts)
 	log->journal = journal_new(parts->loop, parts->state, take_stored, log);
 	mirror_set_keeper(parts->mirror, &(struct mirror_keeper){rests_on, needs, log});
 	return log;
+}
+
+void oplog_set_observer(struct oplog *log, const struct oplog_observer *observer)
+{
+	log->observer = *observer;
+}
+
+void oplog_sync(struct oplog *log, synced_fn done, void *context)
+{
+	journal_sync(log->journal, done, context);
+}
+
+bool oplog_is_syncing(const struct oplog *log)
+{
+	return journal_is_syncing(log->journal);
 }
 
 static void free_ops(struct oplog *log, GQueue *queue)

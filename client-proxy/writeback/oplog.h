@@ -1,37 +1,30 @@
 /*
  * The changes that the mirror does not show yet, in order, and indexed by file and by name.
  *
- * The files of this folder share the struct: edit and draft add to the log, view reads through it, and
- * sender and resolve empty it.
+ * Outside this folder the log and its ops are opaque. edit.h and open_write.h add to the log, view.h reads
+ * through it, unsent.h reports on it, and sender.h empties it.
  */
 #pragma once
 
 #include "client-proxy/cache/content.h"
-#include "client-proxy/writeback/journal.h"
-#include "client-proxy/writeback/saves.h"
 
-/* A name that ops touch. The last of them says where it leads. */
-struct name_ops {
-	struct dir_entry entry;
-	GQueue ops;
-	GList in_folder;
+struct oplog;
+struct op;
+
+/* A name in a folder. With `folder` 0 it is none. */
+struct dir_entry {
+	uint64_t folder;
+	char *name;
 };
 
-/* A node that ops touch. */
-struct node_ops {
-	uint64_t ino;
-	GQueue ops;	 /* with it as subject or victim */
-	GQueue unlogged; /* see OP_UNLOGGED */
-	GQueue inside;	 /* a folder: those that add or remove a name in it */
-	GQueue names;
-	int subfolders; /* how many more it has than the mirror says */
-};
+struct dir_entry dir_entry_copy(uint64_t folder, const char *name);
+void dir_entry_set(struct dir_entry *entry, uint64_t folder, const char *name);
+bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b);
 
 /* Told when the mount's view changes in a way that the kernel did not ask for. */
 struct oplog_observer {
 	void (*name)(void *context, uint64_t folder, const char *name);
 	void (*node)(void *context, uint64_t ino, bool content);
-	void (*flush)(void *context, struct call *call); /* finishes `call` once the kernel has been told */
 	void *context;
 };
 
@@ -46,50 +39,16 @@ struct oplog_parts {
 	struct volumes *volumes;
 };
 
-struct oplog {
-	struct oplog_parts parts;
-	struct db *db;
-	struct journal *journal;
-	GQueue ops, applied;
-	GHashTable *nodes, *names;
-	GHashTable *open_writes; /* the ops that have `drafted` set */
-	struct timer open_write_timer;
-	int64_t last_seq;
-	int64_t barrier;   /* ops up to this `seq` are wanted on the desktop as they are */
-	struct op *cursor; /* the sender has passed over all before it */
-	uint64_t bytes;	   /* of data in `ops` and `applied` */
-	struct saves saves;
-	struct oplog_observer observer;
-	task_fn changed; /* wakes the sender */
-	void *sender;
-};
-
 struct oplog *oplog_new(const struct oplog_parts *parts);
 void oplog_free(struct oplog *log);
 
-/* NULL if no op touches it. */
-struct node_ops *oplog_node_ops(const struct oplog *log, uint64_t ino);
-struct name_ops *oplog_name_ops(const struct oplog *log, uint64_t folder, const char *name);
+void oplog_set_observer(struct oplog *log, const struct oplog_observer *observer);
 
-/* Whether the op may still be merged, moved or cancelled. */
-bool oplog_is_open(const struct oplog *log, const struct op *op);
+/* Makes all saved ops survive a power cut. `done` never runs inside this call. */
+void oplog_sync(struct oplog *log, void (*done)(void *context, int error), void *context);
+bool oplog_is_syncing(const struct oplog *log);
 
-/* An op's ino, victim, spots, kind, seq and layer may change only while it is detached. */
-void oplog_attach(struct oplog *log, struct op *op);
-void oplog_detach(struct oplog *log, struct op *op);
-
-/* These attach a detached op: at the end, or just before `next`. */
-void oplog_append(struct oplog *log, struct op *op);
-void oplog_insert(struct oplog *log, struct op *op, struct op *next);
-
-/* Writes an attached op to the journal as it now stands, which ends a draft. */
-void oplog_save(struct oplog *log, struct op *op);
-
-/* Forgets an attached op and its data. */
-void oplog_drop(struct oplog *log, struct op *op);
-
-/* Takes an attached op out of the log, but keeps it in the view until oplog_drop_unlogged. */
-void oplog_make_unlogged(struct oplog *log, struct op *op);
+/* Forgets what the view still shows of a file that has no name. Call it when the kernel forgets the file. */
 void oplog_drop_unlogged(struct oplog *log, uint64_t ino);
 
 /* The file's deferred truncation (see open_write_empty), or NULL. */
@@ -98,14 +57,5 @@ struct op *oplog_deferred(const struct oplog *log, uint64_t ino);
 /* A name leads to the node. If it was taken for nameless, the desktop kept it, and it is a file again. */
 void oplog_note_name(struct oplog *log, uint64_t ino);
 
-/* Accounts for data that an attached op has gained, or lost if `bytes` is negative. */
-void oplog_account(struct oplog *log, const struct op *op, int64_t bytes);
-
-/* A `seq` that lies after every op so far, and before any that is appended later. */
-int64_t oplog_mark(const struct oplog *log);
-
-/* Has the sender look at every op again. */
-void oplog_rewind(struct oplog *log);
-
-/* Tells the observer that all which the op touches may look different. */
-void oplog_announce(const struct oplog *log, const struct op *op);
+/* Loops over the links of a GQueue, which must not change meanwhile. */
+#define QUEUE_EACH(link, queue) for (const GList *(link) = (queue)->head; (link); (link) = (link)->next)

@@ -5,6 +5,7 @@
 
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/view.h"
 

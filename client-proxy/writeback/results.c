@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 enum { PATCHED_MAX = 512 }; /* chunks for one op; the rest are dropped, so as not to stall the mount */

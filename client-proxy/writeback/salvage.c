@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 enum { PIECE_SIZE = 64 * CHUNK_SIZE };

@@ -5,6 +5,7 @@
 #include "client-proxy/writeback/cancel.h"
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/holds.h"
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/merge.h"
 #include "client-proxy/writeback/resolve.h"
 #include "client-proxy/writeback/results.h"

@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
+
 static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 {
 	if (op->ino != ino || op->kind == CHANGE_REMOVE)

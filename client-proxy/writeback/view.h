@@ -1,6 +1,7 @@
 /* The tree as the mirror has it, with the log laid over it. Listings are the caller's to check first. */
 #pragma once
 
+#include "client-proxy/writeback/extents.h"
 #include "client-proxy/writeback/oplog.h"
 
 enum horizon {

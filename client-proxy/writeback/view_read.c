@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
 struct reading {

@@ -6,8 +6,8 @@
 #include <unistd.h>
 
 #include "client-proxy/mount/migrations.h"
-#include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/edit.h"
+#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/sender.h"
 #include "client-proxy/writeback/view.h"
@@ -98,7 +98,6 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 	*base = (struct pool_parts){
 		.loop = loop, .workers = workers_new(loop, 1), .db = db, .mirror = mirror_new(db)};
 	g_assert_false(settings_load(conf, (const char *[]){"discovery=off", NULL}, &base->settings, NULL));
-	g_assert_false(control_open(loop, home, home, &base->control, NULL));
 	base->link = link_new(loop, db, &source, identity, true);
 	laptop->inodes = inodes_new();
 	laptop->volumes = volumes_new(loop, db, base->link);
@@ -111,7 +110,7 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 	laptop->log =
 		oplog_new(&(struct oplog_parts){loop, &laptop->state, base->mirror, laptop->inodes,
 						base->link, laptop->cache, laptop->content, laptop->volumes});
-	laptop->log->observer = (struct oplog_observer){.name = ignore_name, .node = ignore_node};
+	oplog_set_observer(laptop->log, &(struct oplog_observer){.name = ignore_name, .node = ignore_node});
 	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
 }
 
@@ -124,7 +123,7 @@ static void quit(void *loop)
 static void settle(struct laptop *laptop)
 {
 	struct loop *loop = laptop->base.loop;
-	for (int calm = 0; calm < 2; calm = journal_is_syncing(laptop->log->journal) ? 0 : calm + 1) {
+	for (int calm = 0; calm < 2; calm = oplog_is_syncing(laptop->log) ? 0 : calm + 1) {
 		struct timer turn = {0};
 		timer_start(&turn, loop, 0, quit, loop);
 		loop_run(loop);
@@ -137,7 +136,6 @@ static void take_apart(struct laptop *laptop)
 	link_set_offline(base->link, true);
 	pool_stop(laptop->pool);
 	settle(laptop);
-	control_free(base->control);
 	workers_free(base->workers);
 	loop_drain(base->loop);
 	content_free(laptop->content);

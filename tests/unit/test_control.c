@@ -68,9 +68,32 @@ static void finish_kept(void *context, struct call *call)
 	call_finish(call);
 }
 
-static void describe(G_GNUC_UNUSED void *context, json_t *status)
+static void describe(void *context, struct call *call)
 {
-	json_object_set_new(status, "name", json_name("caf\xe9"));
+	const struct rig *rig = context;
+	json_auto_t *status = json_pack("{so so}", "mountpoint", json_name(rig->mounted.mountpoint), "name",
+					json_name("caf\xe9"));
+	g_autofree char *text = json_dumps(status, 0);
+	call_print(call, "%s", text);
+	call_finish(call);
+}
+
+static bool dispatch(void *rig, const char *name, struct call *call)
+{
+	static const struct {
+		const char *name;
+		void (*serve)(void *context, struct call *call);
+	} handlers[] = {{"echo", echo},
+			{"flood", flood},
+			{"keep", keep},
+			{"finish kept", finish_kept},
+			{"status", describe}};
+	for (size_t i = 0; i < G_N_ELEMENTS(handlers); i++)
+		if (!strcmp(name, handlers[i].name)) {
+			handlers[i].serve(rig, call);
+			return true;
+		}
+	return false;
 }
 
 static void *run_loop(void *loop)
@@ -92,12 +115,8 @@ static int set_up(void **state)
 	rig->mounted = (struct mounted){"/mnt", g_strdup_printf("%s/%0200d", rig->top, 0), geteuid()};
 	assert_int_equal(mkdir(rig->mounted.state, 0700), 0);
 	rig->loop = loop_new();
-	assert_int_equal(control_open(rig->loop, rig->mounted.state, "/mnt", &rig->control, NULL), 0);
-	control_add(rig->control, "echo", echo, rig);
-	control_add(rig->control, "flood", flood, rig);
-	control_add(rig->control, "keep", keep, rig);
-	control_add(rig->control, "finish kept", finish_kept, rig);
-	control_add_status(rig->control, describe, rig);
+	assert_int_equal(control_open(rig->loop, rig->mounted.state, &rig->control, NULL), 0);
+	control_serve(rig->control, dispatch, rig);
 	sem_init(&rig->started, 0, 0);
 	sem_init(&rig->cancelled, 0, 0);
 	return pthread_create(&rig->thread, NULL, run_loop, rig->loop);
@@ -181,7 +200,7 @@ static void a_command_carries_bytes_both_ways(void **state)
 	assert_non_null(strstr(why, "does not know 'dance'"));
 }
 
-static void status_gathers_every_part(void **state)
+static void status_comes_back_as_json(void **state)
 {
 	struct rig *rig = *state;
 	json_auto_t *status = caller_status(&rig->mounted, NULL);
@@ -282,7 +301,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test_setup_teardown(a_command_carries_bytes_both_ways, set_up, tear_down),
-		cmocka_unit_test_setup_teardown(status_gathers_every_part, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(status_comes_back_as_json, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(going_away_cancels, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_call_with_no_callback_outlives_its_user, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_reader_that_falls_behind_is_cut_off_and_told, set_up,

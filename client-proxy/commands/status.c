@@ -1,0 +1,38 @@
+/* The command `status`: one JSON object, whose parts come from the files of the other commands. */
+#include <stdlib.h>
+
+#include "client-proxy/commands/internal.h"
+
+static void describe_cache(const struct commands_parts *parts, json_t *status)
+{
+	const struct values *values = settings_values(parts->settings);
+	json_object_set_new(status, "cache",
+			    json_pack("{sI sI ss sI}", "bytes", (json_int_t)cache_bytes(parts->cache),
+				      "limit", (json_int_t)values->cache_size, "policy",
+				      values->cache_policy == CACHE_GDS ? "gds" : "lru", "evictions",
+				      (json_int_t)cache_evictions(parts->cache)));
+	json_object_set_new(status, "fetched",
+			    json_pack("{sI sI}", "surrogate",
+				      (json_int_t)content_fetched(parts->content, TIER_SURROGATE), "pump",
+				      (json_int_t)content_fetched(parts->content, TIER_PUMP)));
+}
+
+void command_status(struct commands *commands, struct call *call)
+{
+	json_auto_t *status = json_object();
+	json_object_set_new(status, "mountpoint", json_name(commands->parts.mountpoint));
+	json_object_set_new(status, "state_folder", json_name(commands->parts.state));
+	describe_surrogates(commands, status);
+	describe_roles(commands, status);
+	describe_pins(commands, status);
+	describe_staging(commands, status);
+	describe_syncing(commands, status);
+	describe_conflicts(commands, status);
+	json_object_set_new(status, "source", json_name(commands->parts.source));
+	describe_cache(&commands->parts, status);
+	describe_settings(commands, status);
+	char *text = json_dumps(status, JSON_COMPACT);
+	call_print(call, "%s", text);
+	call_finish(call);
+	free(text);
+}
