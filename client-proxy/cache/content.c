@@ -19,14 +19,14 @@ struct content {
 	GQueue reads; /* those that wait */
 };
 
-struct read {
+struct content_read {
 	struct content *content;
 	uint64_t ino, offset;
 	size_t size;
 	unsigned flags, missing, restarts;
 	int error;
 	bool outdated, fleeting;
-	void (*done)(void *context, int error, const struct slice *slice);
+	void (*done)(void *context, int error, const struct file_slice *slice);
 	void *context;
 	GList link;
 	unsigned count;
@@ -42,17 +42,17 @@ static bool find(struct content *content, struct chunk_key key, struct chunk *ch
 	return true;
 }
 
-static void drop_chunks(struct read *read)
+static void drop_chunks(struct content_read *read)
 {
 	for (unsigned i = 0; i < read->count; i++)
 		g_clear_pointer(&read->chunks[i].bytes, g_bytes_unref);
 }
 
 /* Returns the buffer that the slice points into, if it needed one. */
-static uint8_t *assemble(struct read *read, struct slice *slice)
+static uint8_t *assemble(struct content_read *read, struct file_slice *slice)
 {
 	uint8_t *joined = read->count > 1 ? g_malloc(read->size) : NULL;
-	*slice = (struct slice){joined, 0, TIER_CACHE, read->fleeting};
+	*slice = (struct file_slice){joined, 0, TIER_CACHE, read->fleeting};
 	size_t skip = read->offset % CHUNK_SIZE, size = CHUNK_SIZE;
 	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && size == CHUNK_SIZE; i++, skip = 0) {
 		const uint8_t *data = g_bytes_get_data(read->chunks[i].bytes, &size);
@@ -69,7 +69,7 @@ static uint8_t *assemble(struct read *read, struct slice *slice)
 	return joined;
 }
 
-static void note_use(struct read *read)
+static void note_use(struct content_read *read)
 {
 	struct content *content = read->content;
 	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && !read->fleeting; i++) {
@@ -83,9 +83,9 @@ static void note_use(struct read *read)
 	}
 }
 
-static void gather(struct read *read);
+static void gather(struct content_read *read);
 
-static void conclude(struct read *read)
+static void conclude(struct content_read *read)
 {
 	if (read->outdated && read->restarts++ < RESTARTS_MAX) {
 		drop_chunks(read);
@@ -95,7 +95,7 @@ static void conclude(struct read *read)
 		return;
 	}
 	g_queue_unlink(&read->content->reads, &read->link);
-	struct slice slice = {0};
+	struct file_slice slice = {0};
 	int error = read->outdated ? -ESTALE : read->error;
 	uint8_t *joined = error ? NULL : assemble(read, &slice);
 	read->done(read->context, error, &slice);
@@ -106,9 +106,9 @@ static void conclude(struct read *read)
 	g_free(read);
 }
 
-static void on_arrival(void *context, const struct arrival *arrival)
+static void on_arrival(void *context, const struct chunk_arrival *arrival)
 {
-	struct read *read = context;
+	struct content_read *read = context;
 	if (arrival->error == -EHOSTUNREACH)
 		prefetcher_note_miss(read->content->prefetcher, arrival->key);
 	if (arrival->error)
@@ -122,7 +122,7 @@ static void on_arrival(void *context, const struct arrival *arrival)
 		conclude(read);
 }
 
-static void gather(struct read *read)
+static void gather(struct content_read *read)
 {
 	struct content *content = read->content;
 	struct attr attr;
@@ -140,11 +140,11 @@ static void gather(struct read *read)
 }
 
 void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
-		  void (*done)(void *context, int error, const struct slice *slice), void *context)
+		  void (*done)(void *context, int error, const struct file_slice *slice), void *context)
 {
 	unsigned count = size ? chunk_count(offset % CHUNK_SIZE + size) : 0;
-	struct read *read = g_malloc0(sizeof *read + count * sizeof *read->chunks);
-	*read = (struct read){
+	struct content_read *read = g_malloc0(sizeof *read + count * sizeof *read->chunks);
+	*read = (struct content_read){
 		content,	   ino,		  offset, size, flags, .done = done, .context = context,
 		.link.data = read, .count = count};
 	g_queue_push_tail_link(&content->reads, &read->link);
@@ -200,7 +200,7 @@ const struct digests *content_digests(const struct content *content)
 	return &content->digests;
 }
 
-static void before_readers(void *context, const struct arrival *arrival)
+static void before_readers(void *context, const struct chunk_arrival *arrival)
 {
 	struct content *content = context;
 	struct chunk_key key = arrival->key;
@@ -214,7 +214,7 @@ static void before_readers(void *context, const struct arrival *arrival)
 	ram_put(content->ram, key, &arrival->chunk);
 }
 
-static void after_readers(void *context, const struct arrival *arrival)
+static void after_readers(void *context, const struct chunk_arrival *arrival)
 {
 	struct content *content = context;
 	const struct chunk *in_ram = ram_get(content->ram, arrival->key);
@@ -256,7 +256,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	fetcher_outdate(content->fetcher, change->ino);
 	prefetcher_outdate(content->prefetcher, change->ino);
 	for (GList *each = content->reads.head; each; each = each->next) {
-		struct read *read = each->data;
+		struct content_read *read = each->data;
 		read->outdated |= read->ino == change->ino;
 	}
 	/* Our own change has brought the chunks on disk up to date. */

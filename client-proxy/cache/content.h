@@ -28,11 +28,11 @@ struct content *content_new(const struct content_parts *parts);
 void content_free(struct content *content); /* after link and pool have failed what was under way */
 
 /* Borrowed for the length of a call. Shorter than asked only at the end of the file. */
-struct slice {
+struct file_slice {
 	const uint8_t *data;
 	size_t size;
 	enum tier tier; /* the farthest that any of it came from */
-	bool fleeting;	/* see struct arrival */
+	bool fleeting;	/* see struct chunk_arrival */
 };
 
 /*
@@ -40,7 +40,7 @@ struct slice {
  * are the supplier's. A miss with no source in reach gives -EHOSTUNREACH, and is fetched later.
  */
 void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
-		  void (*done)(void *context, int error, const struct slice *slice), void *context);
+		  void (*done)(void *context, int error, const struct file_slice *slice), void *context);
 
 /* Starts fetching a chunk that is not here. Returns false if the budget is spent, or no source in reach. */
 bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags);

@@ -51,7 +51,7 @@ static void release(struct fetch *fetch)
 	g_free(fetch);
 }
 
-static void finish(struct fetch *fetch, struct arrival arrival)
+static void finish(struct fetch *fetch, struct chunk_arrival arrival)
 {
 	struct fetcher *fetcher = fetch->fetcher;
 	if (arrival.chunk.bytes)
@@ -61,7 +61,7 @@ static void finish(struct fetch *fetch, struct arrival arrival)
 	fetch->finished = true;
 	fetcher->backlog -= fetch->size;
 	if (fetch->outdated)
-		arrival = (struct arrival){.error = -EAGAIN};
+		arrival = (struct chunk_arrival){.error = -EAGAIN};
 	else
 		g_hash_table_remove(fetcher->fetches, fetch);
 	arrival.key = fetch->key;
@@ -80,7 +80,7 @@ static void pump_failed(void *context)
 	struct fetch *fetch = context;
 	fetch->at_pump = false;
 	if (!fetch->at_surrogate)
-		finish(fetch, (struct arrival){.error = fetch->error});
+		finish(fetch, (struct chunk_arrival){.error = fetch->error});
 	release(fetch);
 }
 
@@ -154,7 +154,7 @@ static bool on_data(void *context, struct reader *body)
 		try_again(fetch);
 	} else {
 		g_autoptr(GBytes) bytes = g_bytes_new(data, size);
-		finish(fetch, (struct arrival){.chunk = {bytes, TIER_PUMP}, .fleeting = !exact});
+		finish(fetch, (struct chunk_arrival){.chunk = {bytes, TIER_PUMP}, .fleeting = !exact});
 		release(fetch);
 	}
 	serve_queue(fetcher);
@@ -231,7 +231,7 @@ static void on_surrogate_done(void *context, GBytes *plain)
 	struct fetch *fetch = context;
 	fetch->at_surrogate = false;
 	if (plain && g_bytes_get_size(plain) == fetch->size)
-		finish(fetch, (struct arrival){.chunk = {plain, TIER_SURROGATE}});
+		finish(fetch, (struct chunk_arrival){.chunk = {plain, TIER_SURROGATE}});
 	else
 		on_late(fetch);
 	if (plain)

@@ -8,7 +8,7 @@
 struct fetcher;
 
 /* Borrowed for the length of a call. */
-struct arrival {
+struct chunk_arrival {
 	struct chunk_key key;
 	/* -EAGAIN: the file changed meanwhile. -EHOSTUNREACH: no source can be reached. Or the desktop's. */
 	int error;
@@ -18,7 +18,7 @@ struct arrival {
 	bool passing;  /* nobody who asked wants it on disk */
 };
 
-typedef void (*arrival_fn)(void *context, const struct arrival *arrival);
+typedef void (*arrival_fn)(void *context, const struct chunk_arrival *arrival);
 
 /* `before` and `after` see every chunk that may be kept, on either side of those who asked for it. */
 struct fetcher_parts {

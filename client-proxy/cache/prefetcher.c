@@ -31,7 +31,7 @@ static void wake(struct prefetcher *prefetcher)
 	timer_within(&prefetcher->work, prefetcher->parts.loop, 0, work, prefetcher);
 }
 
-static void on_arrival(void *context, const struct arrival *arrival)
+static void on_arrival(void *context, const struct chunk_arrival *arrival)
 {
 	struct fill *fill = context;
 	if (arrival->error != -EAGAIN && !fill->error)

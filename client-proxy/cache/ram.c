@@ -10,14 +10,14 @@ struct shelf {
 	uint64_t bytes;
 };
 
-struct entry {
+struct ram_entry {
 	struct chunk_key key;
 	struct chunk chunk;
 	struct shelf *shelf;
 	GList by_age, by_file;
 };
 
-struct file {
+struct ram_file {
 	uint64_t ino;
 	GQueue entries;
 };
@@ -45,7 +45,7 @@ void ram_free(struct ram *ram)
 	g_free(ram);
 }
 
-static void shelve(struct entry *entry, struct shelf *shelf)
+static void shelve(struct ram_entry *entry, struct shelf *shelf)
 {
 	uint64_t bytes = g_bytes_get_size(entry->chunk.bytes) + OVERHEAD;
 	if (entry->shelf) {
@@ -59,9 +59,9 @@ static void shelve(struct entry *entry, struct shelf *shelf)
 	}
 }
 
-static void remove_entry(struct ram *ram, struct entry *entry)
+static void remove_entry(struct ram *ram, struct ram_entry *entry)
 {
-	struct file *file = g_hash_table_lookup(ram->files, &entry->key.ino);
+	struct ram_file *file = g_hash_table_lookup(ram->files, &entry->key.ino);
 	g_queue_unlink(&file->entries, &entry->by_file);
 	if (!file->entries.head)
 		g_hash_table_remove(ram->files, file);
@@ -78,7 +78,7 @@ static void trim(struct ram *ram, struct shelf *shelf, uint64_t max)
 
 void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 {
-	struct entry *old = g_hash_table_lookup(ram->entries, &key), *entry = g_new0(struct entry, 1);
+	struct ram_entry *old = g_hash_table_lookup(ram->entries, &key), *entry = g_new0(struct ram_entry, 1);
 	entry->key = key;
 	entry->chunk = (struct chunk){g_bytes_ref(chunk->bytes), chunk->tier};
 	entry->by_age.data = entry->by_file.data = entry;
@@ -86,9 +86,9 @@ void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 		remove_entry(ram, old);
 	trim(ram, &ram->fresh, ram->limit - ram->limit / COOL_SHARE);
 
-	struct file *file = g_hash_table_lookup(ram->files, &key.ino);
+	struct ram_file *file = g_hash_table_lookup(ram->files, &key.ino);
 	if (!file) {
-		file = g_new0(struct file, 1);
+		file = g_new0(struct ram_file, 1);
 		file->ino = key.ino;
 		g_hash_table_add(ram->files, file);
 	}
@@ -99,13 +99,13 @@ void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 
 struct chunk *ram_get(struct ram *ram, struct chunk_key key)
 {
-	struct entry *entry = g_hash_table_lookup(ram->entries, &key);
+	struct ram_entry *entry = g_hash_table_lookup(ram->entries, &key);
 	return entry ? &entry->chunk : NULL;
 }
 
 void ram_cool(struct ram *ram, struct chunk_key key)
 {
-	struct entry *entry = g_hash_table_lookup(ram->entries, &key);
+	struct ram_entry *entry = g_hash_table_lookup(ram->entries, &key);
 	if (!entry)
 		return;
 	entry->chunk.tier = TIER_CACHE;
@@ -119,6 +119,6 @@ void ram_drop(struct ram *ram, uint64_t ino)
 		trim(ram, &ram->fresh, 0);
 		trim(ram, &ram->cool, 0);
 	}
-	for (struct file *file; (file = g_hash_table_lookup(ram->files, &ino));)
+	for (struct ram_file *file; (file = g_hash_table_lookup(ram->files, &ino));)
 		remove_entry(ram, file->entries.head->data);
 }

@@ -28,12 +28,13 @@ struct readahead {
 };
 
 /* A file that would flush the whole cache on its way through is not written to it. */
-static unsigned flags_for(const struct readahead *readahead, const struct stream *stream, uint64_t file_size)
+static unsigned flags_for(const struct readahead *readahead, const struct read_stream *stream,
+			  uint64_t file_size)
 {
 	return file_size > readahead->values->cache_size && stream->run >= MIB ? FETCH_PASSING : 0;
 }
 
-unsigned readahead_note(struct readahead *readahead, struct stream *stream, uint64_t file_size,
+unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t file_size,
 			uint64_t offset, size_t size)
 {
 	bool goes_on =
@@ -45,7 +46,8 @@ unsigned readahead_note(struct readahead *readahead, struct stream *stream, uint
 	return flags_for(readahead, stream, file_size);
 }
 
-static void go_within(struct readahead *readahead, struct stream *stream, uint64_t ino, uint64_t file_size)
+static void go_within(struct readahead *readahead, struct read_stream *stream, uint64_t ino,
+		      uint64_t file_size)
 {
 	/* From the start of a file a reader is believed at once; elsewhere it has to show that it goes on. */
 	if (stream->run < stream->next && stream->run < SLACK)
@@ -131,7 +133,7 @@ static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_s
 			  &(struct neighbour_scan){readahead, largest, files});
 }
 
-void readahead_go(struct readahead *readahead, struct stream *stream, uint64_t ino, uint64_t file_size)
+void readahead_go(struct readahead *readahead, struct read_stream *stream, uint64_t ino, uint64_t file_size)
 {
 	go_within(readahead, stream, ino, file_size);
 	if (!stream->started && stream->run == stream->next)
@@ -139,7 +141,7 @@ void readahead_go(struct readahead *readahead, struct stream *stream, uint64_t i
 	stream->started = true;
 }
 
-void readahead_end(struct readahead *readahead, struct stream *stream)
+void readahead_end(struct readahead *readahead, struct read_stream *stream)
 {
 	readahead->streams -= stream->counted;
 }

@@ -6,7 +6,7 @@
 
 enum { ASKED_AT_ONCE = 128 };
 
-struct question {
+struct path_question {
 	struct lookup *lookup;
 	int *error;
 };
@@ -17,7 +17,7 @@ struct lookup {
 	char **paths;
 	int *errors;
 	guint asked, open;
-	struct question questions[ASKED_AT_ONCE];
+	struct path_question questions[ASKED_AT_ONCE];
 	struct timer timer;
 	lookup_fn done;
 	void *context;
@@ -42,7 +42,7 @@ static void ask_some(void *context);
 
 static void on_found(void *context, int error, G_GNUC_UNUSED uint64_t ino)
 {
-	const struct question *question = context;
+	const struct path_question *question = context;
 	struct lookup *lookup = question->lookup;
 	*question->error = error;
 	if (!--lookup->open)
@@ -63,8 +63,8 @@ static void ask_some(void *context)
 		return;
 	}
 	for (guint i = first; i < lookup->asked; i++) {
-		struct question *question = &lookup->questions[i - first];
-		*question = (struct question){lookup, &lookup->errors[i]};
+		struct path_question *question = &lookup->questions[i - first];
+		*question = (struct path_question){lookup, &lookup->errors[i]};
 		lister_resolve(lookup->lookups->lister, lookup->paths[i], on_found, question);
 	}
 }

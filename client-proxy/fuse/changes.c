@@ -22,19 +22,19 @@ int fs_check_writable(const struct fs *fs)
 	return db_error(fs->parts.db) ? commit(fs) : 0;
 }
 
-static int prepare(struct request *request, uint64_t folder, int64_t *good_for)
+static int prepare(struct fs_request *request, uint64_t folder, int64_t *good_for)
 {
 	int error = fs_check_writable(request->fs);
 	return error ? error : request_need_listing(request, folder, good_for);
 }
 
-static uint64_t occupant(const struct request *request, const struct dir_entry *entry)
+static uint64_t occupant(const struct fs_request *request, const struct dir_entry *entry)
 {
 	return view_child(request->fs->log, entry->folder, entry->name, VIEW_ALL);
 }
 
 /* Whether a folder is empty is known only from its own listing. */
-static int need_inside(struct request *request, uint64_t ino)
+static int need_inside(struct fs_request *request, uint64_t ino)
 {
 	return request_need_listing(request, ino, NULL);
 }
@@ -43,7 +43,7 @@ static int need_inside(struct request *request, uint64_t ino)
  * If the disk refuses the change, the caller has to hear that. It still holds, and is committed once the disk
  * allows, so the kernel must drop what it keeps for a call that failed. `victim` is a node that was replaced.
  */
-static int commit_change(const struct request *request, uint64_t victim)
+static int commit_change(const struct fs_request *request, uint64_t victim)
 {
 	const struct fs *fs = request->fs;
 	int error = commit(fs);
@@ -58,7 +58,7 @@ static int commit_change(const struct request *request, uint64_t victim)
 	return error;
 }
 
-static int reply_done(struct request *request, uint64_t victim)
+static int reply_done(struct fs_request *request, uint64_t victim)
 {
 	int error = commit_change(request, victim);
 	if (!error)
@@ -67,7 +67,7 @@ static int reply_done(struct request *request, uint64_t victim)
 }
 
 /* Makes a node, or with `ino` a further name for one. */
-static int try_make(struct request *request)
+static int try_make(struct fs_request *request)
 {
 	struct oplog *log = request->fs->log;
 	int64_t good_for;
@@ -84,7 +84,7 @@ static int try_make(struct request *request)
 static void make(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mode, const char *target,
 		 fuse_ino_t ino)
 {
-	struct request *request = request_new(req, try_make);
+	struct fs_request *request = request_new(req, try_make);
 	request->to = dir_entry_copy(folder, name);
 	request->mode = mode;
 	request->data = g_strdup(target);
@@ -113,7 +113,7 @@ static void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t folder, const cha
 	make(req, folder, name, 0, NULL, ino);
 }
 
-static int try_remove(struct request *request)
+static int try_remove(struct fs_request *request)
 {
 	int outcome = prepare(request, request->from.folder, NULL);
 	if (outcome)
@@ -127,7 +127,7 @@ static int try_remove(struct request *request)
 
 static void remove_name(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t type)
 {
-	struct request *request = request_new(req, try_remove);
+	struct fs_request *request = request_new(req, try_remove);
 	request->from = dir_entry_copy(folder, name);
 	request->mode = type;
 	request_try(request);
@@ -143,7 +143,7 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t folder, const char *name)
 	remove_name(req, folder, name, S_IFDIR);
 }
 
-static int try_rename(struct request *request)
+static int try_rename(struct fs_request *request)
 {
 	if (request->flags & ~RENAME_NOREPLACE)
 		return -EINVAL;
@@ -162,14 +162,14 @@ static int try_rename(struct request *request)
 static void on_rename(fuse_req_t req, fuse_ino_t folder, const char *name, fuse_ino_t new_folder,
 		      const char *new_name, unsigned flags)
 {
-	struct request *request = request_new(req, try_rename);
+	struct fs_request *request = request_new(req, try_rename);
 	request->from = dir_entry_copy(folder, name);
 	request->to = dir_entry_copy(new_folder, new_name);
 	request->flags = flags;
 	request_try(request);
 }
 
-static int set_attributes(struct request *request)
+static int set_attributes(struct fs_request *request)
 {
 	unsigned set = request->flags;
 	struct attr attr = {
@@ -189,7 +189,7 @@ static int set_attributes(struct request *request)
 }
 
 /* Every file appears to be the mounting user's, so a chown can only confirm that. */
-static int try_setattr(struct request *request)
+static int try_setattr(struct fs_request *request)
 {
 	struct fs *fs = request->fs;
 	int64_t good_for;
@@ -222,7 +222,7 @@ static int try_setattr(struct request *request)
 static void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *attr, int to_set,
 		       struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_setattr);
+	struct fs_request *request = request_new(req, try_setattr);
 	request->ino = ino;
 	request->attr = *attr;
 	request->flags = to_set;

@@ -14,9 +14,9 @@
 
 enum { PURGE_WAITS_MAX = 4 }; /* a file may never stop growing */
 
-struct handle {
+struct open_file {
 	uint64_t ino, size;
-	struct stream stream;
+	struct read_stream stream;
 	int64_t emptied; /* the token from open_write_empty, or 0 */
 	int opener;	 /* the thread that opened it */
 	bool changes;	 /* it can, or did by being opened */
@@ -24,14 +24,14 @@ struct handle {
 	bool keep_none;	 /* a path rule says so */
 };
 
-static struct handle *handle_of(const struct fuse_file_info *file)
+static struct open_file *handle_of(const struct fuse_file_info *file)
 {
-	return (struct handle *)(uintptr_t)file->fh;
+	return (struct open_file *)(uintptr_t)file->fh;
 }
 
 int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size)
 {
-	struct handle *handle = handle_of(file);
+	struct open_file *handle = handle_of(file);
 	return size ? open_write_truncate(fs->log, handle->ino, size)
 		    : open_write_empty(fs->log, handle->ino, &handle->emptied);
 }
@@ -39,13 +39,13 @@ int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t si
 /* RELEASE comes only after close has returned, which is too late for a kill right then. */
 void files_flush(struct fs *fs, const struct fuse_file_info *file)
 {
-	const struct handle *handle = handle_of(file);
+	const struct open_file *handle = handle_of(file);
 	if (handle->emptied && oplog_deferred(fs->log, handle->ino) &&
 	    process_tree_has_closed(handle->opener, handle->ino))
 		open_write_close(fs->log, handle->ino, handle->emptied);
 }
 
-static void close_handle(struct fs *fs, struct handle *handle)
+static void close_handle(struct fs *fs, struct open_file *handle)
 {
 	open_write_close(fs->log, handle->ino, handle->emptied);
 	if (handle->changes && open_write_of(fs->log, handle->ino)) {
@@ -68,11 +68,11 @@ static void close_handle(struct fs *fs, struct handle *handle)
 	g_free(handle);
 }
 
-static struct handle *open_handle(struct request *request, bool changes, uint64_t size)
+static struct open_file *open_handle(struct fs_request *request, bool changes, uint64_t size)
 {
 	struct fs *fs = request->fs;
-	struct handle *handle = g_new(struct handle, 1);
-	*handle = (struct handle){
+	struct open_file *handle = g_new(struct open_file, 1);
+	*handle = (struct open_file){
 		.ino = request->ino, .changes = changes, .opener = fuse_req_ctx(request->req)->pid};
 	g_hash_table_insert(fs->handles, handle, (void *)g_free);
 	struct inode *inode = inodes_use(fs->inodes, request->ino);
@@ -95,7 +95,7 @@ static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct a
 }
 
 /* A new reader must not get the new content cut off at the old size. */
-static int need_true_size(struct request *request, uint64_t size)
+static int need_true_size(struct fs_request *request, uint64_t size)
 {
 	struct fs *fs = request->fs;
 	if (!inodes_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MAX)
@@ -104,7 +104,7 @@ static int need_true_size(struct request *request, uint64_t size)
 	return WAITING;
 }
 
-static int try_open(struct request *request)
+static int try_open(struct fs_request *request)
 {
 	struct fs *fs = request->fs;
 	uint64_t ino = request->ino;
@@ -126,7 +126,7 @@ static int try_open(struct request *request)
 				 (outcome = open_write_empty(fs->log, ino, &emptied)))))
 		return outcome;
 
-	struct handle *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
+	struct open_file *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
 	handle->size = attr.size;
 	handle->emptied = emptied;
 	handle->keep_none = rules & NEVER_CACHE;
@@ -143,13 +143,13 @@ static int try_open(struct request *request)
 
 static void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_open);
+	struct fs_request *request = request_new(req, try_open);
 	request->ino = ino;
 	request->file = *file;
 	request_try(request);
 }
 
-static int try_create(struct request *request)
+static int try_create(struct fs_request *request)
 {
 	struct fs *fs = request->fs;
 	int64_t good_for;
@@ -165,7 +165,7 @@ static int try_create(struct request *request)
 		return outcome;
 	struct fuse_entry_param entry;
 	fs_entry(fs, request->ino, good_for, &entry);
-	struct handle *handle = open_handle(request, true, 0);
+	struct open_file *handle = open_handle(request, true, 0);
 	if (fuse_reply_create(request->req, &entry, &request->file)) {
 		close_handle(fs, handle);
 		return 0;
@@ -178,7 +178,7 @@ static int try_create(struct request *request)
 static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_t mode,
 		      struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_create);
+	struct fs_request *request = request_new(req, try_create);
 	request->to = dir_entry_copy(folder, name);
 	request->mode = mode;
 	request->file = *file;
@@ -186,10 +186,10 @@ static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_
 }
 
 /* A reply from beyond the end makes the kernel cut the file there, which is not short enough. */
-static void overtake_earlier_reads(const struct request *request)
+static void overtake_earlier_reads(const struct fs_request *request)
 {
 	QUEUE_EACH(each, &request->fs->pending) {
-		struct request *other = each->data;
+		struct fs_request *other = each->data;
 		other->overtaken |= other->ino == request->ino && other->offset < request->offset;
 	}
 }
@@ -198,7 +198,7 @@ static void overtake_earlier_reads(const struct request *request)
  * A short reply tells the kernel that the file has shrunk. But if other news of the file has overtaken the
  * read, it keeps its size, and hands out zeroes for the rest. After an error it asks again, a page at a time.
  */
-static int check_early_end(const struct request *request, size_t got)
+static int check_early_end(const struct fs_request *request, size_t got)
 {
 	if (got == request->size || request->file.flags & O_DIRECT)
 		return 0;
@@ -215,14 +215,14 @@ static int check_early_end(const struct request *request, size_t got)
 	return 0;
 }
 
-static void on_data(void *context, int error, const struct slice *slice)
+static void on_data(void *context, int error, const struct file_slice *slice)
 {
-	struct request *request = context;
+	struct fs_request *request = context;
 	struct fs *fs = request->fs;
 	if (!error && request->req)
 		error = check_early_end(request, slice->size);
 	if (!error && request->req) {
-		struct handle *handle = handle_of(&request->file);
+		struct open_file *handle = handle_of(&request->file);
 		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
 		if (handle->untraced)
 			staging_served(fs->parts.staging, request->ino, handle->size, slice->tier,
@@ -237,9 +237,9 @@ static void on_data(void *context, int error, const struct slice *slice)
 
 static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, NULL);
+	struct fs_request *request = request_new(req, NULL);
 	struct fs *fs = request->fs;
-	struct handle *handle = handle_of(file);
+	struct open_file *handle = handle_of(file);
 	request->ino = ino;
 	request->file = *file;
 	request->offset = offset;

@@ -19,7 +19,7 @@ static void free_names(void *names)
 	g_string_free(names, true);
 }
 
-static int try_opendir(struct request *request)
+static int try_opendir(struct fs_request *request)
 {
 	int outcome = request_need_listing(request, request->ino, NULL);
 	if (outcome)
@@ -35,7 +35,7 @@ static int try_opendir(struct request *request)
 
 static void on_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_opendir);
+	struct fs_request *request = request_new(req, try_opendir);
 	notifier_enter(request->fs->notifier);
 	request->ino = ino;
 	request->file = *file;
@@ -54,7 +54,7 @@ static bool dot_entry(const struct fs *fs, uint64_t folder, const char *name, st
 	return true;
 }
 
-static int try_readdir(struct request *request)
+static int try_readdir(struct fs_request *request)
 {
 	struct fs *fs = request->fs;
 	GString *names = (GString *)(uintptr_t)request->file.fh;
@@ -94,7 +94,7 @@ static int try_readdir(struct request *request)
 static void on_readdirplus(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,
 			   struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_readdir);
+	struct fs_request *request = request_new(req, try_readdir);
 	request->ino = ino;
 	request->size = size;
 	request->offset = offset;

@@ -46,7 +46,7 @@ bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 }
 
 /* With no such node, the kernel caches that the name does not exist. */
-int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for)
+int fs_reply_entry(struct fs_request *request, uint64_t ino, int64_t good_for)
 {
 	struct fuse_entry_param entry;
 	bool found = fs_named_entry(request->fs, ino, good_for, &entry);
@@ -57,7 +57,7 @@ int fs_reply_entry(struct request *request, uint64_t ino, int64_t good_for)
 	return 0;
 }
 
-int fs_reply_attr(struct request *request, int64_t good_for)
+int fs_reply_attr(struct fs_request *request, int64_t good_for)
 {
 	struct fuse_entry_param entry;
 	if (!fs_entry(request->fs, request->ino, notifier_is_entered(request->fs->notifier) ? good_for : 0,
@@ -67,7 +67,7 @@ int fs_reply_attr(struct request *request, int64_t good_for)
 	return 0;
 }
 
-static int try_lookup(struct request *request)
+static int try_lookup(struct fs_request *request)
 {
 	const struct dir_entry *entry = &request->from;
 	if (strlen(entry->name) > NAME_LENGTH_MAX)
@@ -82,7 +82,7 @@ static int try_lookup(struct request *request)
 
 static void on_lookup(fuse_req_t req, fuse_ino_t folder, const char *name)
 {
-	struct request *request = request_new(req, try_lookup);
+	struct fs_request *request = request_new(req, try_lookup);
 	notifier_enter(request->fs->notifier);
 	request->from = dir_entry_copy(folder, name);
 	request_try(request);
@@ -96,7 +96,7 @@ static void on_forget(fuse_req_t req, fuse_ino_t ino, uint64_t count)
 	fuse_reply_none(req);
 }
 
-static int try_getattr(struct request *request)
+static int try_getattr(struct fs_request *request)
 {
 	int64_t good_for;
 	int outcome = request_need_node(request, request->ino, &good_for);
@@ -105,7 +105,7 @@ static int try_getattr(struct request *request)
 
 static void on_getattr(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_getattr);
+	struct fs_request *request = request_new(req, try_getattr);
 	request->ino = ino;
 	request_try(request);
 }

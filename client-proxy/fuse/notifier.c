@@ -13,12 +13,12 @@ struct notifier {
 	struct inodes *inodes;
 	struct fuse_session *session;
 	struct workers *worker;
-	unsigned event_queue;
+	unsigned under_way;
 	bool entered;
 };
 
 /* Of a name in `ino`, of its pages, or with neither of its attributes. */
-struct notice {
+struct invalidation {
 	struct notifier *notifier;
 	struct fuse_session *session;
 	uint64_t ino;
@@ -30,7 +30,7 @@ struct notice {
 
 static void send_notice(void *context)
 {
-	struct notice *notice = context;
+	struct invalidation *notice = context;
 	if (notice->name)
 		notice->result = fuse_lowlevel_notify_inval_entry(notice->session, notice->ino, notice->name,
 								  strlen(notice->name));
@@ -44,7 +44,7 @@ static void queue_notice(void *context);
 /* The kernel may have our reply to a lookup and not have made the inode yet; it then takes old attributes. */
 static void end_notice(void *context)
 {
-	struct notice *notice = context;
+	struct invalidation *notice = context;
 	struct notifier *notifier = notice->notifier;
 	if (notice->result == -ENOENT && !notice->name && notifier->session &&
 	    inodes_is_known(notifier->inodes, notice->ino) && notice->tries++ < TRIES_MAX) {
@@ -57,22 +57,22 @@ static void end_notice(void *context)
 		inode->purges--;
 		inodes_tidy(notifier->inodes, inode);
 	}
-	notifier->event_queue--;
+	notifier->under_way--;
 	g_free(notice->name);
 	g_free(notice);
 }
 
 static void queue_notice(void *context)
 {
-	struct notice *notice = context;
+	struct invalidation *notice = context;
 	workers_run(notice->notifier->worker, send_notice, end_notice, notice);
 }
 
-static struct notice *notice_new(struct notifier *notifier, uint64_t ino)
+static struct invalidation *notice_new(struct notifier *notifier, uint64_t ino)
 {
-	struct notice *notice = g_new(struct notice, 1);
-	*notice = (struct notice){.notifier = notifier, .session = notifier->session, .ino = ino};
-	notifier->event_queue++;
+	struct invalidation *notice = g_new(struct invalidation, 1);
+	*notice = (struct invalidation){.notifier = notifier, .session = notifier->session, .ino = ino};
+	notifier->under_way++;
 	return notice;
 }
 
@@ -95,7 +95,7 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 {
 	if (!may_be_cached(notifier, ino))
 		return;
-	struct notice *notice = notice_new(notifier, ino);
+	struct invalidation *notice = notice_new(notifier, ino);
 	send_notice(notice);
 	end_notice(notice);
 	if (!pages)
@@ -113,7 +113,7 @@ void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
 	if (!may_be_cached(notifier, folder))
 		return;
 	notifier_node(notifier, folder, false);
-	struct notice *notice = notice_new(notifier, folder);
+	struct invalidation *notice = notice_new(notifier, folder);
 	notice->name = g_strdup(name);
 	queue_notice(notice);
 }
@@ -125,7 +125,7 @@ void notifier_flush(struct notifier *notifier, task_fn done, void *context)
 
 bool notifier_is_idle(const struct notifier *notifier)
 {
-	return !notifier->event_queue;
+	return !notifier->under_way;
 }
 
 void notifier_set_session(struct notifier *notifier, struct fuse_session *session)

@@ -9,16 +9,16 @@
 #define LONG_READ (500 * MILLISECOND)
 enum { WAITS_MAX = 8 }; /* then a listing that keeps expiring or being doubted is taken as it is */
 
-struct request *request_new(fuse_req_t req, int (*attempt)(struct request *request))
+struct fs_request *request_new(fuse_req_t req, int (*attempt)(struct fs_request *request))
 {
-	struct request *request = g_new(struct request, 1);
-	*request = (struct request){
+	struct fs_request *request = g_new(struct fs_request, 1);
+	*request = (struct fs_request){
 		.fs = fuse_req_userdata(req), .req = req, .attempt = attempt, .link.data = request};
 	g_queue_push_tail_link(&request->fs->pending, &request->link);
 	return request;
 }
 
-void request_end(struct request *request, int error)
+void request_end(struct fs_request *request, int error)
 {
 	if (error && request->req)
 		fuse_reply_err(request->req, -error);
@@ -31,13 +31,13 @@ void request_end(struct request *request, int error)
 
 void request_try(void *context)
 {
-	struct request *request = context;
+	struct fs_request *request = context;
 	int outcome = request->req ? request->attempt(request) : 0;
 	if (outcome != WAITING)
 		request_end(request, outcome);
 }
 
-int request_need_listing(struct request *request, uint64_t folder, int64_t *good_for)
+int request_need_listing(struct fs_request *request, uint64_t folder, int64_t *good_for)
 {
 	struct lister *lister = request->fs->parts.lister;
 	int error = lister_check(lister, folder, good_for);
@@ -50,7 +50,7 @@ int request_need_listing(struct request *request, uint64_t folder, int64_t *good
 }
 
 /* A node that the kernel holds stays usable when its folder cannot be listed. */
-int request_need_node(struct request *request, uint64_t ino, int64_t *good_for)
+int request_need_node(struct fs_request *request, uint64_t ino, int64_t *good_for)
 {
 	const struct fs *fs = request->fs;
 	*good_for = LISTING_FOR_EVER;
@@ -62,7 +62,7 @@ int request_need_node(struct request *request, uint64_t ino, int64_t *good_for)
 	return request_need_listing(request, folder, good_for) == WAITING ? WAITING : 0;
 }
 
-int request_await_sender(struct request *request)
+int request_await_sender(struct fs_request *request)
 {
 	g_queue_push_tail(&request->fs->awaiting_sender, request);
 	return WAITING;
@@ -96,7 +96,7 @@ static bool read_pending_signals(int thread, uint64_t *pending)
  * A local disk never fails a call with EINTR, and programs rely on that while their timers and children
  * send signals. So only a signal that means "stop" ends a wait.
  */
-static bool is_told_to_stop(const struct request *request)
+static bool is_told_to_stop(const struct fs_request *request)
 {
 	static const uint64_t stops = 1 << (SIGHUP - 1) | 1 << (SIGINT - 1) | 1 << (SIGQUIT - 1) |
 				      1 << (SIGKILL - 1) | 1 << (SIGTERM - 1);
@@ -114,7 +114,7 @@ static void end_interrupted(void *context)
 {
 	struct fs *fs = context;
 	QUEUE_EACH(each, &fs->pending) {
-		struct request *request = each->data;
+		struct fs_request *request = each->data;
 		if (request->req && is_told_to_stop(request))
 			fuse_reply_err(g_steal_pointer(&request->req), EINTR);
 	}

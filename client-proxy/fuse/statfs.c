@@ -9,7 +9,7 @@ enum { STATFS_BLOCK = 4096 };
 
 static bool on_reply(void *context, struct reader *body)
 {
-	struct request *request = context;
+	struct fs_request *request = context;
 	uint64_t figures[DISK_FIGURES] = {0};
 	for (int i = 0; body && i < DISK_FIGURES; i++)
 		figures[i] = wire_get_u64(body);
@@ -19,7 +19,7 @@ static bool on_reply(void *context, struct reader *body)
 	return false;
 }
 
-static int ask_pump(struct request *request, struct volume *volume)
+static int ask_pump(struct fs_request *request, struct volume *volume)
 {
 	struct link *link = request->fs->link;
 	volume->measured = clock_now();
@@ -31,7 +31,7 @@ static int ask_pump(struct request *request, struct volume *volume)
 	return WAITING;
 }
 
-static int try_statfs(struct request *request)
+static int try_statfs(struct fs_request *request)
 {
 	const struct oplog *log = request->fs->log;
 	struct volume *volume = view_volume(log, request->ino);
@@ -62,7 +62,7 @@ static int try_statfs(struct request *request)
 
 static void on_statfs(fuse_req_t req, fuse_ino_t ino)
 {
-	struct request *request = request_new(req, try_statfs);
+	struct fs_request *request = request_new(req, try_statfs);
 	request->ino = ino;
 	request_try(request);
 }

@@ -7,7 +7,7 @@
 #include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
-static bool fits(const struct request *request, uint64_t growth, uint64_t limit)
+static bool fits(const struct fs_request *request, uint64_t growth, uint64_t limit)
 {
 	const struct oplog *log = request->fs->log;
 	return unsent_bytes(log) + growth <= limit ||
@@ -15,7 +15,7 @@ static bool fits(const struct request *request, uint64_t growth, uint64_t limit)
 }
 
 /* A writer that outruns the link waits for it. With no link, or none that takes the data, it may fill up. */
-static int need_room(struct request *request, uint64_t growth)
+static int need_room(struct fs_request *request, uint64_t growth)
 {
 	struct fs *fs = request->fs;
 	uint64_t room = cache_room(fs->parts.cache);
@@ -32,7 +32,7 @@ static int need_room(struct request *request, uint64_t growth)
 	return fits(request, growth, room) ? 0 : -ENOSPC;
 }
 
-int request_need_room_to_rewrite(struct request *request, uint64_t size)
+int request_need_room_to_rewrite(struct fs_request *request, uint64_t size)
 {
 	struct oplog *log = request->fs->log;
 	size = MIN(size, CHUNK_SIZE);
@@ -40,7 +40,7 @@ int request_need_room_to_rewrite(struct request *request, uint64_t size)
 	return outcome || !size || cache_yield_disk(request->fs->parts.cache, size) ? outcome : -ENOSPC;
 }
 
-static int write_data(struct request *request, const void *data)
+static int write_data(struct fs_request *request, const void *data)
 {
 	struct fs *fs = request->fs;
 	uint64_t offset = request->offset;
@@ -61,7 +61,7 @@ static int write_data(struct request *request, const void *data)
 	return 0;
 }
 
-static int try_write(struct request *request)
+static int try_write(struct fs_request *request)
 {
 	return write_data(request, request->data);
 }
@@ -69,7 +69,7 @@ static int try_write(struct request *request)
 static void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off_t offset,
 		     struct fuse_file_info *file)
 {
-	struct request *request = request_new(req, try_write);
+	struct fs_request *request = request_new(req, try_write);
 	request->ino = ino;
 	request->size = size;
 	request->offset = offset;
@@ -95,7 +95,7 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
 	fuse_reply_err(req, -error);
 }
 
-static int try_finish(struct request *request)
+static int try_finish(struct fs_request *request)
 {
 	struct fs *fs = request->fs;
 	if (fs->values->write_policy == WRITE_THROUGH) {
@@ -122,9 +122,9 @@ static void on_logged(void *request, int error)
 		request_try(request);
 }
 
-static struct request *publish(fuse_req_t req, fuse_ino_t ino)
+static struct fs_request *publish(fuse_req_t req, fuse_ino_t ino)
 {
-	struct request *request = request_new(req, try_finish);
+	struct fs_request *request = request_new(req, try_finish);
 	request->ino = ino;
 	open_write_publish(request->fs->log, ino);
 	return request;
@@ -134,7 +134,7 @@ static struct request *publish(fuse_req_t req, fuse_ino_t ino)
 static void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
 	files_flush(fuse_req_userdata(req), file);
-	struct request *request = publish(req, ino);
+	struct fs_request *request = publish(req, ino);
 	on_logged(request, db_commit(request->fs->parts.db));
 }
 
@@ -143,7 +143,7 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 {
 	struct fs *fs = fuse_req_userdata(req);
 	open_write_confirm(fs->log, ino);
-	struct request *request = publish(req, ino);
+	struct fs_request *request = publish(req, ino);
 	oplog_sync(fs->log, on_logged, request);
 }
 

@@ -5,7 +5,7 @@
 enum { FETCHES_AT_ONCE = 32, BYTES_AT_ONCE = 4 * 1024 * 1024, LOOKS_AT_ONCE = 256 };
 #define RETRY_AFTER MINUTE
 
-struct fetch {
+struct pin_fetch {
 	struct pin_queue *queue; /* NULL while the slot is free */
 	struct move file;
 };
@@ -16,7 +16,7 @@ struct pin_queue {
 	GArray *waiting, *failed; /* of struct move */
 	guint next;
 	struct idmap *wanted; /* an enum wish */
-	struct fetch fetches[FETCHES_AT_ONCE];
+	struct pin_fetch fetches[FETCHES_AT_ONCE];
 	uint64_t bytes_under_way;
 	struct pin_queue_state state;
 	struct timer timer, retry;
@@ -46,7 +46,7 @@ static void settle_up(struct pin_queue *queue, const struct move *file)
 
 static void on_filled(void *context, int error)
 {
-	struct fetch *fetch = context;
+	struct pin_fetch *fetch = context;
 	struct pin_queue *queue = g_steal_pointer(&fetch->queue);
 	queue->bytes_under_way -= fetch->file.size;
 	settle_up(queue, &fetch->file);
@@ -62,7 +62,7 @@ static void on_filled(void *context, int error)
 	timer_within(&queue->retry, queue->loop, RETRY_AFTER, retry, queue);
 }
 
-static struct fetch *free_slot(struct pin_queue *queue)
+static struct pin_fetch *free_slot(struct pin_queue *queue)
 {
 	for (unsigned i = 0; i < FETCHES_AT_ONCE && queue->bytes_under_way < BYTES_AT_ONCE; i++)
 		if (!queue->fetches[i].queue)
@@ -73,7 +73,7 @@ static struct fetch *free_slot(struct pin_queue *queue)
 static void start_some(void *context)
 {
 	struct pin_queue *queue = context;
-	struct fetch *fetch;
+	struct pin_fetch *fetch;
 	for (unsigned looks = 0; queue->next < queue->waiting->len; looks++) {
 		if (looks == LOOKS_AT_ONCE)
 			kick(queue);
@@ -83,7 +83,7 @@ static void start_some(void *context)
 		bool is_wanted = idmap_get(queue->wanted, file.id) == WAITING;
 		if (is_wanted && content_cached(queue->content, file.id) < file.size) {
 			idmap_set(queue->wanted, file.id, UNDER_WAY);
-			*fetch = (struct fetch){queue, file};
+			*fetch = (struct pin_fetch){queue, file};
 			queue->bytes_under_way += file.size;
 			content_fill(queue->content, file.id, on_filled, fetch);
 			continue;

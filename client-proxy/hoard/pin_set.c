@@ -8,7 +8,7 @@
 
 enum { DISK_BLOCK = 4096 };
 
-struct run {
+struct pin_walk {
 	struct pin_set *pin_set;
 	struct db *db;
 	uint64_t kept_bytes;
@@ -16,7 +16,7 @@ struct run {
 
 static bool take(void *context, const struct predict_file *file)
 {
-	struct run *run = context;
+	struct pin_walk *run = context;
 	struct pin_set *pin_set = run->pin_set;
 	if (file->is_folder) {
 		idmap_set(pin_set->folders, file->id, 1);
@@ -38,7 +38,7 @@ static bool take(void *context, const struct predict_file *file)
 }
 
 /* Follows the path as far as it leads, noting the folders on the way. Returns its ino, or 0. */
-static uint64_t follow(const struct run *run, const char *path)
+static uint64_t follow(const struct pin_walk *run, const char *path)
 {
 	g_auto(GStrv) names = g_strsplit(path, "/", -1);
 	uint64_t ino = ROOT_INO;
@@ -51,7 +51,7 @@ static uint64_t follow(const struct run *run, const char *path)
 
 void pin_set_run(struct pin_set *pin_set, const struct predict_catalogue *catalogue, struct db *db)
 {
-	struct run run = {pin_set, db, 0};
+	struct pin_walk run = {pin_set, db, 0};
 	g_autoptr(IdMap) walked = idmap_new();
 	for (char **path = pin_set->paths; *path; path++) {
 		uint64_t before = pin_set->bytes;

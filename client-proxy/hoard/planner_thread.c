@@ -17,7 +17,7 @@ struct event {
 	int64_t time;
 };
 
-struct order {
+struct planner_order {
 	GArray *events;
 	bool planning, reads_mirror, names_changed, thorough;
 	char **role_names;
@@ -53,14 +53,14 @@ struct planner_thread {
 	struct db *db;
 	struct workers *thread; /* NULL once stopping */
 	struct desk desk;
-	struct order next, current;
+	struct planner_order next, current;
 	bool planning, busy, due;
 	struct timer timer;
 	void (*moved)(void *context, const struct moves *moves, int64_t took);
 	void *context;
 };
 
-static void clear_order(struct order *order)
+static void clear_order(struct planner_order *order)
 {
 	g_clear_pointer(&order->events, g_array_unref);
 	g_strfreev(order->role_names);
@@ -71,7 +71,7 @@ static void clear_order(struct order *order)
 	g_clear_pointer(&order->only, idmap_free);
 	g_clear_pointer(&order->moves, moves_free);
 	g_clear_pointer(&order->history, g_bytes_unref);
-	*order = (struct order){0};
+	*order = (struct planner_order){0};
 }
 
 static bool forbids(void *context, uint64_t id)
@@ -84,7 +84,7 @@ static bool forbids(void *context, uint64_t id)
 	return !path || path_rules_match(desk->rules, path) & NEVER_STAGE;
 }
 
-static void take_changes(struct desk *desk, struct order *order)
+static void take_changes(struct desk *desk, struct planner_order *order)
 {
 	if (order->policy)
 		planner_set_policy(desk->planner, g_steal_pointer(&order->policy));
@@ -103,7 +103,7 @@ static void take_changes(struct desk *desk, struct order *order)
 }
 
 /* The opens so far belong to the old roles. */
-static void take_roles(struct desk *desk, struct order *order)
+static void take_roles(struct desk *desk, struct planner_order *order)
 {
 	if (!order->roots)
 		return;
@@ -114,7 +114,7 @@ static void take_roles(struct desk *desk, struct order *order)
 	planner_set_roots(desk->planner, (void *)desk->roots->data, desk->roots->len);
 }
 
-static void take_event(struct desk *desk, struct order *order, struct event *event)
+static void take_event(struct desk *desk, struct planner_order *order, struct event *event)
 {
 	struct predict_event *what = &event->what;
 	if (what->kind == PREDICT_OPENED)
@@ -127,7 +127,7 @@ static void take_event(struct desk *desk, struct order *order, struct event *eve
 		planner_forget(desk->planner, what->id, order->moves);
 }
 
-struct census {
+struct staged_census {
 	struct db *db;
 	const struct idmap *only;
 	struct idmap *staged;
@@ -135,21 +135,21 @@ struct census {
 
 static void count_staged(void *context, uint64_t ino, uint64_t bytes, uint64_t cost)
 {
-	struct census *census = context;
+	struct staged_census *census = context;
 	struct attr attr;
 	bool is_whole = bytes % CHUNK_SIZE || (mirror_attr(census->db, ino, &attr) && attr.size == bytes);
 	if (is_whole && (!census->only || idmap_get(census->only, ino)))
 		idmap_set(census->staged, ino, planner_cost_value(cost));
 }
 
-static void plan(struct desk *desk, struct order *order)
+static void plan(struct desk *desk, struct planner_order *order)
 {
 	g_autoptr(IdMap) staged = idmap_new();
-	placement_each(desk->db, count_staged, &(struct census){desk->db, order->only, staged});
+	placement_each(desk->db, count_staged, &(struct staged_census){desk->db, order->only, staged});
 	planner_plan(desk->planner, order->room, staged, clock_wall(), order->moves);
 }
 
-static void save(const struct desk *desk, struct order *order)
+static void save(const struct desk *desk, struct planner_order *order)
 {
 	gsize size;
 	order->history = history_export(desk->history, HISTORY_MAX);
@@ -163,7 +163,7 @@ static void work(void *context)
 {
 	struct planner_thread *planner_thread = context;
 	struct desk *desk = &planner_thread->desk;
-	struct order *order = &planner_thread->current;
+	struct planner_order *order = &planner_thread->current;
 	int64_t start = clock_now();
 	file_index_refresh(desk->catalogue);
 	order->moves = moves_new();
@@ -192,7 +192,7 @@ static void send_order(void *context);
 static void order_done(void *context)
 {
 	struct planner_thread *planner_thread = context;
-	struct order *order = &planner_thread->current;
+	struct planner_order *order = &planner_thread->current;
 	if (planner_thread->thread && (order->planning || order->room))
 		planner_thread->moved(planner_thread->context, order->moves, order->took);
 	if (planner_thread->thread && order->saved)
@@ -213,7 +213,7 @@ static void send_order(void *context)
 		db_commit(planner_thread->db);
 	planner_thread->current = planner_thread->next;
 	planner_thread->current.planning = planner_thread->planning;
-	planner_thread->next = (struct order){0};
+	planner_thread->next = (struct planner_order){0};
 	planner_thread->busy = true;
 	workers_run(planner_thread->thread, work, order_done, planner_thread);
 }

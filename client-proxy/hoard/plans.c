@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-enum urgency { NEVER, IN_TIME, AFTER_FAULT, SOON, AT_ONCE };
+enum plan_urgency { NEVER, IN_TIME, AFTER_FAULT, SOON, AT_ONCE };
 
 /* A plan waits `delay` for more to happen, and until `rest` times the last one's duration has passed. */
 static const struct {
@@ -28,7 +28,7 @@ struct plans {
 	struct executor *executor;
 	struct timer timer;
 	bool active, insisting, stopped;
-	enum urgency wanted;
+	enum plan_urgency wanted;
 	bool crawled; /* the export has been listed once, so a first listing is now that of a new folder */
 
 	/* Of the latest plan. */
@@ -55,7 +55,7 @@ static void schedule(struct plans *plans)
 		     plans);
 }
 
-static void want(struct plans *plans, enum urgency urgency)
+static void want(struct plans *plans, enum plan_urgency urgency)
 {
 	if (urgency <= plans->wanted)
 		return;
@@ -158,7 +158,7 @@ static void on_history(void *context)
 	plans_review(context);
 }
 
-static void file_changed(struct plans *plans, uint64_t ino, enum urgency if_hasty)
+static void file_changed(struct plans *plans, uint64_t ino, enum plan_urgency if_hasty)
 {
 	executor_bar(plans->executor, ino, false);
 	if (plans->insisting && plans->hasty_plans < HASTY_PLANS_MAX)

@@ -14,7 +14,7 @@
 #define FIRST_GRACE (3 * SECOND)
 #define ANSWER_DEADLINE (90 * SECOND)
 
-struct request {
+struct link_request {
 	reply_fn reply;
 	void *context;
 	bool urgent;
@@ -75,7 +75,7 @@ static void fail_requests(struct link *link)
 	g_hash_table_steal_all(link->requests);
 	link->urgent = 0;
 	for (GList *each = requests; each; each = each->next) {
-		struct request *request = each->data;
+		struct link_request *request = each->data;
 		request->reply(request->context, NULL);
 	}
 	g_list_free_full(requests, g_free);
@@ -118,7 +118,7 @@ static void audit(void *context)
 	struct link *link = context;
 	int64_t oldest = link->phase == UP ? clock_now() : link->opened_at;
 	GHashTableIter each;
-	struct request *request;
+	struct link_request *request;
 	for (g_hash_table_iter_init(&each, link->requests);
 	     g_hash_table_iter_next(&each, NULL, (void **)&request);)
 		oldest = MIN(oldest, request->heard);
@@ -197,7 +197,7 @@ static void set_urgent(struct link *link, unsigned urgent)
 
 static void on_reply(struct link *link, uint32_t tag, struct reader *body)
 {
-	struct request *request = g_hash_table_lookup(link->requests, GUINT_TO_POINTER(tag));
+	struct link_request *request = g_hash_table_lookup(link->requests, GUINT_TO_POINTER(tag));
 	wire_require(body, request);
 	if (!request)
 		return;
@@ -402,8 +402,8 @@ void link_set_log_first(struct link *link, bool first)
 
 GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_fn reply, void *context)
 {
-	struct request *request = g_new(struct request, 1);
-	*request = (struct request){reply, context, lane == LANE_URGENT, clock_now()};
+	struct link_request *request = g_new(struct link_request, 1);
+	*request = (struct link_request){reply, context, lane == LANE_URGENT, clock_now()};
 	link->last_tag = link->last_tag % UINT32_MAX + 1;
 	g_hash_table_insert(link->requests, GUINT_TO_POINTER(link->last_tag), request);
 	set_urgent(link, link->urgent + request->urgent);

@@ -21,7 +21,7 @@ struct file_index {
 	GHashTable *folder_paths, *folder_inos;
 };
 
-struct page {
+struct file_page {
 	unsigned count;
 	struct predict_file files[PAGE_ROWS];
 };
@@ -41,7 +41,7 @@ static bool node_in(sqlite3_stmt *row, struct predict_file *file)
 	return file->is_folder || (S_ISREG(mode) && !(db_column_int(row, 4) & ATTR_UNREADABLE));
 }
 
-static bool visit_page(const struct page *page, predict_visit visit, void *context)
+static bool visit_page(const struct file_page *page, predict_visit visit, void *context)
 {
 	for (unsigned i = 0; i < page->count; i++)
 		if (!visit(context, &page->files[i]))
@@ -107,7 +107,7 @@ static bool list_range(struct db *db, uint64_t folder, const char *from, const c
 {
 	for (g_autofree char *next = g_strdup(from); next;) {
 		g_autofree char *start = g_steal_pointer(&next);
-		struct page page;
+		struct file_page page;
 		unsigned rows = page.count = 0;
 		DB_EACH(row, db,
 			"SELECT ino, size, mtime, mode, flags, name FROM entries CROSS JOIN nodes USING (ino)"
@@ -140,7 +140,7 @@ static bool newest(void *self, predict_visit visit, void *context)
 {
 	struct db *db = ((struct file_index *)self)->db;
 	for (struct predict_file last = {.id = INT64_MAX, .mtime = INT64_MAX};;) {
-		struct page page;
+		struct file_page page;
 		page.count = 0;
 		DB_EACH(row, db, NEWEST_FIRST("mtime = ? AND ino < ?"), "ii", last.mtime, last.id)
 			page.files[page.count++] = file_in(row);

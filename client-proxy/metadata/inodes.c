@@ -7,7 +7,7 @@ enum { RUN = 64 };
 #define COUNT_MAX (PAGED - 1)
 
 /* Inos are handed out in order, so counting them in runs keeps a million in a few megabytes. */
-struct run {
+struct ino_run {
 	uint64_t first;
 	unsigned known;
 	uint32_t counts[RUN];
@@ -33,16 +33,16 @@ void inodes_free(struct inodes *inodes)
 	g_free(inodes);
 }
 
-static struct run *find_run(const struct inodes *inodes, uint64_t ino)
+static struct ino_run *find_run(const struct inodes *inodes, uint64_t ino)
 {
 	return g_hash_table_lookup(inodes->runs, &(uint64_t){ino - ino % RUN});
 }
 
 void inodes_remember(struct inodes *inodes, uint64_t ino)
 {
-	struct run *run = find_run(inodes, ino);
+	struct ino_run *run = find_run(inodes, ino);
 	if (!run) {
-		run = g_new0(struct run, 1);
+		run = g_new0(struct ino_run, 1);
 		run->first = ino - ino % RUN;
 		g_hash_table_add(inodes->runs, run);
 	}
@@ -53,7 +53,7 @@ void inodes_remember(struct inodes *inodes, uint64_t ino)
 
 bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
 {
-	struct run *run = find_run(inodes, ino);
+	struct ino_run *run = find_run(inodes, ino);
 	if (!run || !run->counts[ino % RUN])
 		return false;
 	if ((run->counts[ino % RUN] & COUNT_MAX) > count) {
@@ -71,13 +71,13 @@ bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
 
 bool inodes_is_known(const struct inodes *inodes, uint64_t ino)
 {
-	const struct run *run = find_run(inodes, ino);
+	const struct ino_run *run = find_run(inodes, ino);
 	return run && run->counts[ino % RUN];
 }
 
 void inodes_mark_paged(struct inodes *inodes, uint64_t ino)
 {
-	struct run *run = find_run(inodes, ino);
+	struct ino_run *run = find_run(inodes, ino);
 	if (run && run->counts[ino % RUN])
 		run->counts[ino % RUN] |= PAGED;
 }
@@ -86,7 +86,7 @@ GArray *inodes_paged(const struct inodes *inodes)
 {
 	GArray *inos = g_array_new(false, false, sizeof(uint64_t));
 	GHashTableIter each;
-	struct run *run;
+	struct ino_run *run;
 	for (g_hash_table_iter_init(&each, inodes->runs); g_hash_table_iter_next(&each, (void **)&run, NULL);)
 		for (int i = 0; i < RUN; i++)
 			if (run->counts[i] & PAGED)

@@ -19,7 +19,7 @@ enum {
 #define ERROR_TTL (5 * SECOND)
 
 /* A folder that the pump has been asked about, or is about to be. */
-struct question {
+struct folder_question {
 	uint64_t folder, id;
 	struct inquiry *inquiry; /* NULL until it is sent */
 	char *path;
@@ -64,7 +64,7 @@ static void wake(struct lister *lister)
 
 static void settle(struct lister *lister, uint64_t folder)
 {
-	struct question *question = g_hash_table_lookup(lister->questions, &folder);
+	struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
 	if (!question)
 		return;
 	g_hash_table_remove(lister->questions, &folder);
@@ -78,7 +78,7 @@ static void settle(struct lister *lister, uint64_t folder)
 /* The folder was not where we looked. Unless news has explained that since, its parent is out of date. */
 static bool look_again(struct lister *lister, uint64_t folder)
 {
-	struct question *question = g_hash_table_lookup(lister->questions, &folder);
+	struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
 	g_autofree char *path = mirror_path(lister->db, folder);
 	if (!question || g_strcmp0(path, question->path))
 		return true;
@@ -135,7 +135,7 @@ static bool on_listings(void *context, struct reader *body)
 		return true;
 	for (unsigned i = 0; i < inquiry->folders->len; i++) {
 		uint64_t folder = g_array_index(inquiry->folders, uint64_t, i);
-		struct question *question = g_hash_table_lookup(lister->questions, &folder);
+		struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
 		if (question && question->inquiry == inquiry)
 			settle(lister, folder);
 	}
@@ -147,16 +147,16 @@ static bool on_listings(void *context, struct reader *body)
 	return false;
 }
 
-static struct question *add_question(struct lister *lister, uint64_t folder)
+static struct folder_question *add_question(struct lister *lister, uint64_t folder)
 {
-	struct question *question = g_new0(struct question, 1);
+	struct folder_question *question = g_new0(struct folder_question, 1);
 	question->folder = folder;
 	g_hash_table_add(lister->questions, question);
 	return question;
 }
 
 /* Adds the question to a request's body, and returns its weight; or settles it, and returns 0. */
-static int put_question(struct lister *lister, struct question *question, struct inquiry *inquiry,
+static int put_question(struct lister *lister, struct folder_question *question, struct inquiry *inquiry,
 			GByteArray *body)
 {
 	struct attr attr;
@@ -189,7 +189,7 @@ static bool find_doubted(struct lister *lister)
 	return lister->first->len;
 }
 
-static struct question *next_question(struct lister *lister, bool background)
+static struct folder_question *next_question(struct lister *lister, bool background)
 {
 	if (!background)
 		return g_queue_pop_head(&lister->unsent);
@@ -208,7 +208,7 @@ static void inquire(struct lister *lister, bool background)
 	*inquiry = (struct inquiry){lister, background, g_array_new(false, false, sizeof(uint64_t)), {0}};
 	g_autoptr(GByteArray) body = g_byte_array_new();
 	int64_t deadline = clock_now() + 10 * MILLISECOND;
-	struct question *question;
+	struct folder_question *question;
 	for (int weight = 0; weight < CRAWL_WEIGHT && body->len < MESSAGE_MAX / 2 && clock_now() < deadline &&
 			     (question = next_question(lister, background));)
 		weight += put_question(lister, question, inquiry, body);
@@ -244,7 +244,7 @@ static void work(void *context)
 			return;
 		}
 		for (unsigned count = lister->unsent.length; count-- && lister->unsent.head;)
-			settle(lister, ((struct question *)lister->unsent.head->data)->folder);
+			settle(lister, ((struct folder_question *)lister->unsent.head->data)->folder);
 		return;
 	}
 	while (lister->unsent.head && lister->inquiries < LISTS_IN_FLIGHT_MAX)
@@ -364,7 +364,7 @@ void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *co
 		volumes_await(lister->volumes, done, context);
 		return;
 	}
-	struct question *question = g_hash_table_lookup(lister->questions, &folder);
+	struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
 	if (!question) {
 		question = add_question(lister, folder);
 		g_queue_push_tail(&lister->unsent, question);
@@ -405,7 +405,7 @@ bool lister_is_catching_up(const struct lister *lister)
 	return lister->catching_up;
 }
 
-struct walk {
+struct path_walk {
 	struct lister *lister;
 	char **names, **next;
 	uint64_t ino;
@@ -415,7 +415,7 @@ struct walk {
 
 static void walk_on(void *context)
 {
-	struct walk *walk = context;
+	struct path_walk *walk = context;
 	struct db *db = walk->lister->db;
 	int error = 0;
 	for (struct attr attr; !error && *walk->next; walk->next++) {
@@ -436,9 +436,9 @@ static void walk_on(void *context)
 void lister_resolve(struct lister *lister, const char *path,
 		    void (*found)(void *context, int error, uint64_t ino), void *context)
 {
-	struct walk *walk = g_new(struct walk, 1);
+	struct path_walk *walk = g_new(struct path_walk, 1);
 	char **names = g_strsplit(path, "/", -1);
-	*walk = (struct walk){lister, names, names, ROOT_INO, found, context};
+	*walk = (struct path_walk){lister, names, names, ROOT_INO, found, context};
 	walk_on(walk);
 }
 

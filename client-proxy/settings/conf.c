@@ -18,7 +18,8 @@ struct parser {
 	unsigned line; /* the one to blame */
 	struct rule *rule;
 	unsigned rule_line;
-	struct entry rule_keys[RULE_KEY_COUNT]; /* kept to the section's end, so they may come in any order */
+	struct conf_entry
+		rule_keys[RULE_KEY_COUNT]; /* kept to the section's end, so they may come in any order */
 };
 
 /* Where the line's content ends: before a comment and the spaces ahead of it. */
@@ -54,16 +55,16 @@ static char *cut_value(char *content)
 	return value + 1;
 }
 
-static void set_entry(struct entry *entry, const char *text, unsigned line)
+static void set_entry(struct conf_entry *entry, const char *text, unsigned line)
 {
 	g_free(entry->text);
-	*entry = (struct entry){g_strdup(text), line};
+	*entry = (struct conf_entry){g_strdup(text), line};
 }
 
 static int read_rule_key(struct parser *parser, int key, char **why)
 {
 	struct rule *rule = parser->rule;
-	const struct entry *entry = &parser->rule_keys[key];
+	const struct conf_entry *entry = &parser->rule_keys[key];
 	parser->line = entry->text ? entry->line : parser->rule_line;
 	if (!entry->text)
 		return fail(why, -EINVAL, "rule %s needs a line '%s = ...'", rule->name, RULE_KEYS[key]);

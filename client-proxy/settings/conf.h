@@ -7,7 +7,7 @@
 enum { CONF_SIZE_MAX = 1024 * 1024, CONF_RULES_MAX = 256 };
 
 struct conf {
-	struct entry entries[SETTING_COUNT];
+	struct conf_entry entries[SETTING_COUNT];
 	GPtrArray *rules; /* the stock rules, unless replaced by name, then the file's */
 };
 

@@ -21,7 +21,7 @@ struct mark {
 };
 
 /* A setting's text, and the line that gave it. With no text, the setting is left alone. */
-struct entry {
+struct conf_entry {
 	char *text;
 	unsigned line;
 };
@@ -30,7 +30,7 @@ struct rule {
 	char *name;
 	enum gauge gauge;
 	struct mark on, off;
-	struct entry sets[SETTING_COUNT];
+	struct conf_entry sets[SETTING_COUNT];
 	bool in_force;
 };
 

@@ -45,7 +45,7 @@ static void lay(struct proposal *proposal, int index, const char *text, char *or
 static void stack_layers(const struct conf *conf, char *const *overrides, struct proposal *proposal)
 {
 	for (int i = 0; i < SETTING_COUNT; i++) {
-		const struct entry *entry = &conf->entries[i];
+		const struct conf_entry *entry = &conf->entries[i];
 		if (overrides[i])
 			lay(proposal, i, overrides[i], g_strdup("-o"));
 		else if (entry->text)

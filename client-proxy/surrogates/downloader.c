@@ -22,7 +22,7 @@ enum {
 	LATENESSES_MAX = 3,
 };
 
-struct fetch {
+struct download {
 	GList link;
 	struct downloader *downloader; /* NULL if that went while a worker had the blob */
 	struct claim claim;
@@ -33,7 +33,7 @@ struct fetch {
 	GBytes *blob, *plain;
 };
 
-struct request {
+struct blob_request {
 	GList link;
 	struct downloader *downloader;
 	struct transfer *transfer;
@@ -59,13 +59,13 @@ struct downloader {
 static void dispatch(void *context);
 static void on_watchdog(void *context);
 
-static struct fetch *pop_fetch(GQueue *queue)
+static struct download *pop_fetch(GQueue *queue)
 {
 	GList *link = g_queue_pop_head_link(queue);
 	return link ? link->data : NULL;
 }
 
-static void finish(struct fetch *fetch)
+static void finish(struct download *fetch)
 {
 	fetch->events->done(fetch->context, fetch->plain);
 	g_clear_pointer(&fetch->blob, g_bytes_unref);
@@ -74,7 +74,7 @@ static void finish(struct fetch *fetch)
 
 static void open_blob(void *context)
 {
-	struct fetch *fetch = context;
+	struct download *fetch = context;
 	size_t size;
 	const void *blob = g_bytes_get_data(fetch->blob, &size);
 	fetch->plain = blob_open(fetch->claim.key, fetch->claim.chunk, fetch->claim.name.hash, blob, size);
@@ -82,7 +82,7 @@ static void open_blob(void *context)
 
 static void on_opened(void *context)
 {
-	struct fetch *fetch = context;
+	struct download *fetch = context;
 	if (fetch->downloader) {
 		g_queue_unlink(&fetch->downloader->opening, &fetch->link);
 		if (!fetch->plain)
@@ -94,7 +94,7 @@ static void on_opened(void *context)
 /* Ends fetches that are in no request any more. Their callbacks may start others. */
 static void settle(struct downloader *downloader, GQueue *fetches)
 {
-	for (struct fetch *fetch; (fetch = pop_fetch(fetches));) {
+	for (struct download *fetch; (fetch = pop_fetch(fetches));) {
 		if (!fetch->blob) {
 			if (fetch->error == -ENOENT)
 				downloader->parts.missing(downloader->parts.context, &fetch->claim);
@@ -112,11 +112,11 @@ static void settle(struct downloader *downloader, GQueue *fetches)
 }
 
 /* Moves what the request has not delivered to `ended`. */
-static void end_request(struct request *request, GQueue *ended)
+static void end_request(struct blob_request *request, GQueue *ended)
 {
 	g_queue_unlink(&request->downloader->requests, &request->link);
 	g_clear_pointer(&request->transfer, http_cancel);
-	for (struct fetch *fetch; (fetch = pop_fetch(&request->fetches));)
+	for (struct download *fetch; (fetch = pop_fetch(&request->fetches));)
 		g_queue_push_tail_link(ended, &fetch->link);
 	g_free(request);
 }
@@ -145,7 +145,7 @@ static void note_progress(struct downloader *downloader, int64_t now, bool timel
 	downloader->step = 0;
 }
 
-static void note_bytes(struct request *request, size_t size)
+static void note_bytes(struct blob_request *request, size_t size)
 {
 	struct downloader *downloader = request->downloader;
 	int64_t now = downloader->heard = request->heard = clock_now();
@@ -156,11 +156,11 @@ static void note_bytes(struct request *request, size_t size)
 }
 
 /* Moves the fetches whose records are whole to `arrived`. False if a record is not what was asked for. */
-static bool take_records(struct request *request, const uint8_t *body, size_t size, GQueue *arrived)
+static bool take_records(struct blob_request *request, const uint8_t *body, size_t size, GQueue *arrived)
 {
 	struct reader in = wire_reader(size ? body + request->parsed : NULL, size - request->parsed);
 	while (request->fetches.head) {
-		struct fetch *fetch = request->fetches.head->data;
+		struct download *fetch = request->fetches.head->data;
 		const uint8_t *blob;
 		int error = surrogate_parse_next_blob(&in, &fetch->claim.name, &blob);
 		if (error == -EAGAIN || error == -EPROTO)
@@ -175,7 +175,7 @@ static bool take_records(struct request *request, const uint8_t *body, size_t si
 
 static void on_received(void *context, const uint8_t *body, size_t size)
 {
-	struct request *request = context;
+	struct blob_request *request = context;
 	struct downloader *downloader = request->downloader;
 	GQueue arrived = G_QUEUE_INIT;
 	note_bytes(request, size);
@@ -186,7 +186,7 @@ static void on_received(void *context, const uint8_t *body, size_t size)
 	settle(downloader, &arrived);
 }
 
-static void take_reply(struct request *request, const struct http_reply *reply, GQueue *arrived)
+static void take_reply(struct blob_request *request, const struct http_reply *reply, GQueue *arrived)
 {
 	struct surrogate *surrogate = request->downloader->parts.surrogate;
 	g_autofree char *why = NULL;
@@ -195,11 +195,11 @@ static void take_reply(struct request *request, const struct http_reply *reply, 
 	int error = surrogate_outcome(NULL, reply, &why);
 	if (error == -ENOENT || error == -ENOKEY) {
 		for (GList *each = request->fetches.head; each; each = each->next)
-			((struct fetch *)each->data)->error = -ENOENT;
+			((struct download *)each->data)->error = -ENOENT;
 	} else if (error) {
 		surrogate_failed(surrogate, why);
 	} else if (!request->many) {
-		((struct fetch *)request->fetches.head->data)->blob = g_bytes_ref(reply->body);
+		((struct download *)request->fetches.head->data)->blob = g_bytes_ref(reply->body);
 	} else if (!take_records(request, body, size, arrived) || request->fetches.length) {
 		surrogate_lied(surrogate);
 	}
@@ -214,7 +214,7 @@ static void take_reply(struct request *request, const struct http_reply *reply, 
 
 static void on_done(void *context, const struct http_reply *reply)
 {
-	struct request *request = context;
+	struct blob_request *request = context;
 	struct downloader *downloader = request->downloader;
 	GQueue ended = G_QUEUE_INIT;
 	request->transfer = NULL;
@@ -230,11 +230,11 @@ static void start_request(struct downloader *downloader, size_t bytes)
 {
 	static const struct http_events events = {.done = on_done, .received = on_received};
 	struct surrogate *surrogate = downloader->parts.surrogate;
-	struct request *request = g_new0(struct request, 1);
+	struct blob_request *request = g_new0(struct blob_request, 1);
 	struct blob_name names[REQUEST_BLOBS_MAX];
 	size_t count = 0, taken = 0;
 	do {
-		struct fetch *fetch = pop_fetch(&downloader->waiting);
+		struct download *fetch = pop_fetch(&downloader->waiting);
 		g_queue_push_tail_link(&request->fetches, &fetch->link);
 		names[count++] = fetch->claim.name;
 		taken += fetch->claim.name.size;
@@ -278,7 +278,7 @@ static void dispatch(void *context)
 {
 	struct downloader *downloader = context;
 	while (downloader->waiting.head && is_serving(downloader)) {
-		bool urgent = ((struct fetch *)downloader->waiting.head->data)->urgent;
+		bool urgent = ((struct download *)downloader->waiting.head->data)->urgent;
 		if (!may_ask(downloader, urgent))
 			return;
 		size_t share = downloader->waiting_bytes / REQUESTS_MAX;
@@ -289,7 +289,7 @@ static void dispatch(void *context)
 static void gather_unraced(GQueue *fetches, GPtrArray *late)
 {
 	for (GList *each = fetches->head; each; each = each->next) {
-		struct fetch *fetch = each->data;
+		struct download *fetch = each->data;
 		if (!fetch->raced)
 			g_ptr_array_add(late, fetch);
 		fetch->raced = true;
@@ -301,14 +301,14 @@ static void race(struct downloader *downloader, int64_t now)
 {
 	g_autoptr(GPtrArray) late = g_ptr_array_new();
 	for (GList *each = downloader->requests.head; each; each = each->next) {
-		struct request *request = each->data;
+		struct blob_request *request = each->data;
 		if (downloader->slow_since || now - request->heard > STARVED_AFTER)
 			gather_unraced(&request->fetches, late);
 	}
 	if (downloader->slow_since)
 		gather_unraced(&downloader->waiting, late);
 	for (guint i = 0; i < late->len; i++) {
-		struct fetch *fetch = late->pdata[i];
+		struct download *fetch = late->pdata[i];
 		fetch->events->late(fetch->context);
 	}
 }
@@ -318,7 +318,7 @@ static const char *judge(struct downloader *downloader, int64_t now)
 {
 	if (!link_is_up(downloader->parts.link))
 		return now - downloader->heard > SILENT_MAX ? "it does not answer" : NULL;
-	const struct request *oldest = downloader->requests.head->data;
+	const struct blob_request *oldest = downloader->requests.head->data;
 	if (!downloader->slow_since &&
 	    now - MAX(downloader->progressed, oldest->started) >= patience_of(downloader)) {
 		downloader->latenesses =
@@ -350,10 +350,10 @@ static void on_watchdog(void *context)
 }
 
 /* Urgent fetches keep their order, ahead of the others. */
-static void enqueue(struct downloader *downloader, struct fetch *fetch)
+static void enqueue(struct downloader *downloader, struct download *fetch)
 {
 	GList *behind = fetch->urgent ? downloader->waiting.head : NULL;
-	while (behind && ((struct fetch *)behind->data)->urgent)
+	while (behind && ((struct download *)behind->data)->urgent)
 		behind = behind->next;
 	g_queue_insert_before_link(&downloader->waiting, behind, &fetch->link);
 	downloader->waiting_bytes += fetch->claim.name.size;
@@ -362,13 +362,13 @@ static void enqueue(struct downloader *downloader, struct fetch *fetch)
 void downloader_fetch(struct downloader *downloader, const struct claim *claim, bool urgent,
 		      const struct fetch_events *events, void *context)
 {
-	struct fetch *fetch = g_new(struct fetch, 1);
-	*fetch = (struct fetch){.link.data = fetch,
-				.downloader = downloader,
-				.claim = *claim,
-				.events = events,
-				.context = context,
-				.urgent = urgent};
+	struct download *fetch = g_new(struct download, 1);
+	*fetch = (struct download){.link.data = fetch,
+				   .downloader = downloader,
+				   .claim = *claim,
+				   .events = events,
+				   .context = context,
+				   .urgent = urgent};
 	downloader->lease = claim->lease;
 	enqueue(downloader, fetch);
 	if (urgent && downloader->waiting.head == &fetch->link && may_ask(downloader, true))
@@ -395,7 +395,7 @@ struct downloader *downloader_new(const struct downloader_parts *parts)
 void downloader_free(struct downloader *downloader)
 {
 	fail_all(downloader);
-	for (struct fetch *fetch; (fetch = pop_fetch(&downloader->opening));)
+	for (struct download *fetch; (fetch = pop_fetch(&downloader->opening));)
 		fetch->downloader = NULL;
 	timer_stop(&downloader->dispatch);
 	timer_stop(&downloader->watchdog);

@@ -1,8 +1,8 @@
 #include "client-proxy/surrogates/event_queue.h"
 
-struct entry {
+struct queued_event {
 	uint64_t ino;
-	enum notice notice;
+	enum placement_event notice;
 	int error;
 };
 
@@ -16,7 +16,7 @@ struct event_queue {
 	struct timer timer;
 };
 
-static void tell_entry(struct event_queue *event_queue, struct entry entry)
+static void tell_entry(struct event_queue *event_queue, struct queued_event entry)
 {
 	if (entry.notice == NOTICE_STAGED)
 		event_queue->events->staged(event_queue->context, entry.ino);
@@ -30,12 +30,12 @@ static void tell(void *context)
 {
 	struct event_queue *event_queue = context;
 	for (guint i = 0; event_queue->events && i < event_queue->entries->len; i++) {
-		struct entry entry = g_array_index(event_queue->entries, struct entry, i);
+		struct queued_event entry = g_array_index(event_queue->entries, struct queued_event, i);
 		if (i >= GPOINTER_TO_UINT(g_hash_table_lookup(event_queue->withdrawn, &entry.ino)))
 			tell_entry(event_queue, entry);
 	}
 	g_array_unref(event_queue->entries);
-	event_queue->entries = g_array_new(FALSE, FALSE, sizeof(struct entry));
+	event_queue->entries = g_array_new(FALSE, FALSE, sizeof(struct queued_event));
 	g_hash_table_remove_all(event_queue->withdrawn);
 	bool room_changed = event_queue->room_changed, ready = event_queue->ready;
 	event_queue->room_changed = event_queue->ready = false;
@@ -50,9 +50,9 @@ static void tell_soon(struct event_queue *event_queue)
 	timer_within(&event_queue->timer, event_queue->loop, 0, tell, event_queue);
 }
 
-void event_queue_add(struct event_queue *event_queue, enum notice notice, uint64_t ino, int error)
+void event_queue_add(struct event_queue *event_queue, enum placement_event notice, uint64_t ino, int error)
 {
-	struct entry entry = {ino, notice, error};
+	struct queued_event entry = {ino, notice, error};
 	g_array_append_val(event_queue->entries, entry);
 	tell_soon(event_queue);
 }
@@ -86,7 +86,7 @@ struct event_queue *event_queue_new(struct loop *loop)
 {
 	struct event_queue *event_queue = g_new0(struct event_queue, 1);
 	event_queue->loop = loop;
-	event_queue->entries = g_array_new(FALSE, FALSE, sizeof(struct entry));
+	event_queue->entries = g_array_new(FALSE, FALSE, sizeof(struct queued_event));
 	event_queue->withdrawn = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 	return event_queue;
 }

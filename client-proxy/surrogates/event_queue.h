@@ -3,7 +3,7 @@
 
 #include "client-proxy/surrogates/placement.h"
 
-enum notice { NOTICE_STAGED, NOTICE_FAILED, NOTICE_LOST };
+enum placement_event { NOTICE_STAGED, NOTICE_FAILED, NOTICE_LOST };
 
 struct event_queue;
 
@@ -11,7 +11,7 @@ struct event_queue *event_queue_new(struct loop *loop);
 void event_queue_free(struct event_queue *event_queue);
 void event_queue_watch(struct event_queue *event_queue, const struct placement_events *events, void *context);
 
-void event_queue_add(struct event_queue *event_queue, enum notice notice, uint64_t ino, int error);
+void event_queue_add(struct event_queue *event_queue, enum placement_event notice, uint64_t ino, int error);
 void event_queue_room_changed(struct event_queue *event_queue);
 void event_queue_ready(struct event_queue *event_queue);
 

@@ -25,7 +25,7 @@ struct garbage_collector {
 };
 
 /* The surrogate's list, sorted so that no choice of hashes can make searching it slow. */
-struct inventory {
+struct blob_inventory {
 	const uint8_t **hashes;
 	bool *ticketed;
 	size_t count;
@@ -39,7 +39,7 @@ static int compare_hashes(const void *a, const void *b)
 
 static void tick_off(void *context, uint64_t ino, const struct blob_name *name)
 {
-	struct inventory *inventory = context;
+	struct blob_inventory *inventory = context;
 	const uint8_t *hash = name->hash;
 	const uint8_t **found =
 		bsearch(&hash, inventory->hashes, inventory->count, sizeof hash, compare_hashes);
@@ -50,7 +50,7 @@ static void tick_off(void *context, uint64_t ino, const struct blob_name *name)
 		g_array_append_val(damaged, ino);
 }
 
-static void discard_leaks(struct garbage_collector *garbage_collector, const struct inventory *inventory)
+static void discard_leaks(struct garbage_collector *garbage_collector, const struct blob_inventory *inventory)
 {
 	struct blob_name leaks[PART_CHUNKS_MAX];
 	size_t count = 0;
@@ -75,7 +75,7 @@ static void reconcile(struct garbage_collector *garbage_collector, const uint8_t
 	for (size_t i = 0; i < count; i++)
 		hashes[i] = list + i * BLOB_HASH_SIZE;
 	qsort(hashes, count, sizeof *hashes, compare_hashes);
-	struct inventory inventory = {hashes, ticketed, count, damaged};
+	struct blob_inventory inventory = {hashes, ticketed, count, damaged};
 	tickets_each_blob(garbage_collector->tickets, garbage_collector->lease, tick_off, &inventory);
 	discard_leaks(garbage_collector, &inventory);
 	for (guint i = 0; i < damaged->len; i++)

@@ -81,24 +81,24 @@ static struct told *introduce(struct orders *orders, const struct surrogate *sur
 	return told;
 }
 
-const struct errand *orders_place(struct orders *orders, struct surrogate *surrogate, struct order *order,
-				  uint64_t ino, uint64_t cost)
+const struct sent_order *orders_place(struct orders *orders, struct surrogate *surrogate, struct order *order,
+				      uint64_t ino, uint64_t cost)
 {
 	introduce(orders, surrogate)->cost += cost;
 	order->tag = ++orders->last_tag;
 	order->lease = surrogate->lease;
 	order_put(compose(orders, MSG_STAGE), order);
-	struct errand *errand = g_new(struct errand, 1);
-	*errand = (struct errand){order->tag,  order->lease, ino,  order->version,
-				  order->size, order->part,  cost, false};
+	struct sent_order *errand = g_new(struct sent_order, 1);
+	*errand = (struct sent_order){order->tag,  order->lease, ino,  order->version,
+				      order->size, order->part,	 cost, false};
 	g_hash_table_insert(orders->errands, &errand->tag, errand);
 	orders->bytes += part_bytes(order->size, order->part);
 	return errand;
 }
 
-void orders_cancel(struct orders *orders, const struct errand *errand)
+void orders_cancel(struct orders *orders, const struct sent_order *errand)
 {
-	struct errand *own = g_hash_table_lookup(orders->errands, &errand->tag);
+	struct sent_order *own = g_hash_table_lookup(orders->errands, &errand->tag);
 	own->cancelled = true;
 	if (link_is_up(orders->link))
 		wire_put_u64(compose(orders, MSG_CANCEL), own->tag);
@@ -110,7 +110,7 @@ uint64_t orders_cost(const struct orders *orders, uint64_t lease)
 	return told ? told->cost : 0;
 }
 
-static void end_order(struct orders *orders, struct errand *errand, const struct ticket *ticket)
+static void end_order(struct orders *orders, struct sent_order *errand, const struct ticket *ticket)
 {
 	told_of(orders, errand->lease)->cost -= errand->cost;
 	orders->bytes -= part_bytes(errand->size, errand->part);
@@ -123,7 +123,7 @@ void orders_take_tickets(struct orders *orders, struct reader *body)
 	while (wire_more(body)) {
 		struct ticket ticket;
 		ticket_get(body, &ticket);
-		struct errand *errand = g_hash_table_lookup(orders->errands, &ticket.tag);
+		struct sent_order *errand = g_hash_table_lookup(orders->errands, &ticket.tag);
 		wire_require(body, errand && (ticket.outcome != TICKET_GOOD ||
 					      ticket.count == part_chunks(errand->size, errand->part)));
 		if (errand && !body->failed)

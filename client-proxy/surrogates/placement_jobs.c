@@ -7,7 +7,7 @@
 
 enum { URGENT_WAITING_MAX = 256 };
 
-struct job {
+struct placement_job {
 	uint64_t ino, size;
 	GList link; /* in `waiting` while its data is set */
 	bool urgent;
@@ -114,25 +114,26 @@ static bool takes_now(const struct placement_jobs *placement_jobs, const struct 
 	       holding.cost + holding.unwanted + ordered + cost <= surrogate->terms.quota;
 }
 
-static void reserve(struct placement_jobs *placement_jobs, struct job *job, uint64_t unticketed_bytes)
+static void reserve(struct placement_jobs *placement_jobs, struct placement_job *job,
+		    uint64_t unticketed_bytes)
 {
 	placement_jobs->reserved -= job->reserved;
 	job->reserved = placement_estimate(unticketed_bytes);
 	placement_jobs->reserved += job->reserved;
 }
 
-static void start_waiting(struct placement_jobs *placement_jobs, struct job *job, bool first)
+static void start_waiting(struct placement_jobs *placement_jobs, struct placement_job *job, bool first)
 {
 	if (job->link.data)
 		return;
 	job->link.data = job;
 	GList *behind = first || job->urgent ? placement_jobs->waiting.head : NULL;
-	while (behind && ((struct job *)behind->data)->urgent)
+	while (behind && ((struct placement_job *)behind->data)->urgent)
 		behind = behind->next;
 	g_queue_insert_before_link(&placement_jobs->waiting, behind, &job->link);
 }
 
-static void stop_waiting(struct placement_jobs *placement_jobs, struct job *job)
+static void stop_waiting(struct placement_jobs *placement_jobs, struct placement_job *job)
 {
 	if (g_steal_pointer(&job->link.data))
 		g_queue_unlink(&placement_jobs->waiting, &job->link);
@@ -140,11 +141,11 @@ static void stop_waiting(struct placement_jobs *placement_jobs, struct job *job)
 
 static void free_job(void *job)
 {
-	g_slist_free(((struct job *)job)->errands);
+	g_slist_free(((struct placement_job *)job)->errands);
 	g_free(job);
 }
 
-static void end_job(struct placement_jobs *placement_jobs, struct job *job)
+static void end_job(struct placement_jobs *placement_jobs, struct placement_job *job)
 {
 	for (GSList *each = job->errands; each; each = each->next)
 		orders_cancel(placement_jobs->parts.orders, each->data);
@@ -154,7 +155,7 @@ static void end_job(struct placement_jobs *placement_jobs, struct job *job)
 	g_hash_table_remove(placement_jobs->jobs, &job->ino);
 }
 
-static void fail_job(struct placement_jobs *placement_jobs, struct job *job, int error)
+static void fail_job(struct placement_jobs *placement_jobs, struct placement_job *job, int error)
 {
 	tickets_drop(placement_jobs->parts.tickets, job->ino);
 	event_queue_add(placement_jobs->parts.event_queue, NOTICE_FAILED, job->ino, error);
@@ -162,7 +163,7 @@ static void fail_job(struct placement_jobs *placement_jobs, struct job *job, int
 }
 
 /* Ends the job if the file is whole. Otherwise, once it has nothing else to do, it looks for gaps. */
-static void take_stock(struct placement_jobs *placement_jobs, struct job *job)
+static void take_stock(struct placement_jobs *placement_jobs, struct placement_job *job)
 {
 	struct coverage coverage = tickets_coverage(placement_jobs->parts.tickets, job->ino);
 	if (coverage.whole) {
@@ -177,17 +178,17 @@ static void take_stock(struct placement_jobs *placement_jobs, struct job *job)
 	}
 }
 
-static bool needs_order(struct placement_jobs *placement_jobs, const struct job *job, uint64_t part)
+static bool needs_order(struct placement_jobs *placement_jobs, const struct placement_job *job, uint64_t part)
 {
 	for (GSList *each = job->errands; each; each = each->next)
-		if (((const struct errand *)each->data)->part == part)
+		if (((const struct sent_order *)each->data)->part == part)
 			return false;
 	return !tickets_cover_part(placement_jobs->parts.tickets, job->ino, part);
 }
 
 /* The path and version are looked up for each part, since a rename changes both and not the content. */
-static void order_part(struct placement_jobs *placement_jobs, struct job *job, struct surrogate *surrogate,
-		       uint64_t cost)
+static void order_part(struct placement_jobs *placement_jobs, struct placement_job *job,
+		       struct surrogate *surrogate, uint64_t cost)
 {
 	struct attr attr;
 	g_autofree char *path = mirror_path(placement_jobs->parts.db, job->ino);
@@ -206,14 +207,14 @@ static void order_part(struct placement_jobs *placement_jobs, struct job *job, s
 			      .version = attr.version,
 			      .size = job->size,
 			      .part = job->next_part++};
-	const struct errand *errand =
+	const struct sent_order *errand =
 		orders_place(placement_jobs->parts.orders, surrogate, &order, job->ino, cost);
 	job->errands = g_slist_prepend(job->errands, (void *)errand);
 	surrogate_touch(surrogate);
 }
 
 /* Takes one step with the first job that waits. False if it has to wait on. */
-static bool advance(struct placement_jobs *placement_jobs, struct job *job)
+static bool advance(struct placement_jobs *placement_jobs, struct placement_job *job)
 {
 	bool from_start = !job->next_part;
 	while (job->next_part < part_count(job->size) && !needs_order(placement_jobs, job, job->next_part))
@@ -299,8 +300,8 @@ int placement_jobs_stage(struct placement_jobs *placement_jobs, uint64_t ino, bo
 		if (!fits(placement_jobs, bytes))
 			return -ENOSPC;
 	}
-	struct job *job = g_new(struct job, 1);
-	*job = (struct job){.ino = ino, .size = attr.size, .urgent = urgent};
+	struct placement_job *job = g_new(struct placement_job, 1);
+	*job = (struct placement_job){.ino = ino, .size = attr.size, .urgent = urgent};
 	g_hash_table_insert(placement_jobs->jobs, &job->ino, job);
 	placement_jobs->pending_bytes += job->size;
 	reserve(placement_jobs, job, bytes);
@@ -311,7 +312,7 @@ int placement_jobs_stage(struct placement_jobs *placement_jobs, uint64_t ino, bo
 
 void placement_jobs_drop(struct placement_jobs *placement_jobs, uint64_t ino)
 {
-	struct job *job = g_hash_table_lookup(placement_jobs->jobs, &ino);
+	struct placement_job *job = g_hash_table_lookup(placement_jobs->jobs, &ino);
 	if (job)
 		end_job(placement_jobs, job);
 	tickets_drop(placement_jobs->parts.tickets, ino);
@@ -321,7 +322,7 @@ void placement_jobs_drop(struct placement_jobs *placement_jobs, uint64_t ino)
 bool placement_jobs_outdate(struct placement_jobs *placement_jobs, uint64_t ino)
 {
 	bool had_tickets = tickets_outdate(placement_jobs->parts.tickets, ino);
-	struct job *job = g_hash_table_lookup(placement_jobs->jobs, &ino);
+	struct placement_job *job = g_hash_table_lookup(placement_jobs->jobs, &ino);
 	if (job)
 		fail_job(placement_jobs, job, -ESTALE);
 	return had_tickets || job;
@@ -343,11 +344,12 @@ static void judge_surrogate(struct placement_jobs *placement_jobs, uint64_t leas
 		surrogate_check(surrogate, surrogate->paused ? 0 : RECOUNT_AFTER);
 }
 
-void placement_jobs_take_ticket(struct placement_jobs *placement_jobs, const struct errand *errand,
+void placement_jobs_take_ticket(struct placement_jobs *placement_jobs, const struct sent_order *errand,
 				const struct ticket *ticket)
 {
 	judge_surrogate(placement_jobs, errand->lease, ticket);
-	struct job *job = errand->cancelled ? NULL : g_hash_table_lookup(placement_jobs->jobs, &errand->ino);
+	struct placement_job *job =
+		errand->cancelled ? NULL : g_hash_table_lookup(placement_jobs->jobs, &errand->ino);
 	struct attr attr;
 	bool current = job && mirror_attr(placement_jobs->parts.db, job->ino, &attr) &&
 		       attr.version == errand->version;

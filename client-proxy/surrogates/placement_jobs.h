@@ -35,7 +35,7 @@ const struct surrogate *placement_jobs_obstacle(const struct placement_jobs *pla
 void placement_jobs_review(struct placement_jobs *placement_jobs);
 
 /* Takes the answer to an order. */
-void placement_jobs_take_ticket(struct placement_jobs *placement_jobs, const struct errand *errand,
+void placement_jobs_take_ticket(struct placement_jobs *placement_jobs, const struct sent_order *errand,
 				const struct ticket *ticket);
 
 /* The file's content has changed, or it has gone. Returns whether that touched anything. */

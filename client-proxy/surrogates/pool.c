@@ -83,7 +83,7 @@ static void on_lost(void *context, uint64_t ino, int error)
 		event_queue_add(pool->event_queue, NOTICE_LOST, ino, error);
 }
 
-static void on_ticket(void *context, const struct errand *errand, const struct ticket *ticket)
+static void on_ticket(void *context, const struct sent_order *errand, const struct ticket *ticket)
 {
 	placement_jobs_take_ticket(((struct pool *)context)->placement_jobs, errand, ticket);
 	review_soon(context);

@@ -10,7 +10,7 @@ struct relay {
 	GQueue uploads;
 };
 
-struct upload {
+struct relay_upload {
 	GList link;
 	struct relay *relay;
 	struct transfer *transfer;
@@ -26,7 +26,7 @@ static void answer(struct link *link, uint64_t tag, int error)
 	link_send(link, LANE_NAMES, message);
 }
 
-static void free_upload(struct upload *upload)
+static void free_upload(struct relay_upload *upload)
 {
 	g_queue_unlink(&upload->relay->uploads, &upload->link);
 	g_clear_pointer(&upload->transfer, http_cancel);
@@ -35,7 +35,7 @@ static void free_upload(struct upload *upload)
 
 static void on_uploaded(void *context, const struct http_reply *reply)
 {
-	struct upload *upload = context;
+	struct relay_upload *upload = context;
 	struct surrogate *surrogate = upload->relay->surrogate;
 	struct surrogate_terms terms;
 	g_autofree char *why = NULL;
@@ -63,12 +63,12 @@ void relay_take(struct relay *relay, const struct relayed_batch *batch)
 		relay_refuse(relay->link, batch);
 		return;
 	}
-	struct upload *upload = g_new(struct upload, 1);
-	*upload = (struct upload){.link.data = upload,
-				  .relay = relay,
-				  .tag = batch->tag,
-				  .lease = batch->lease,
-				  .size = batch->size};
+	struct relay_upload *upload = g_new(struct relay_upload, 1);
+	*upload = (struct relay_upload){.link.data = upload,
+					.relay = relay,
+					.tag = batch->tag,
+					.lease = batch->lease,
+					.size = batch->size};
 	g_queue_push_tail_link(&relay->uploads, &upload->link);
 	struct surrogate_request request;
 	surrogate_stage(&request, &surrogate->session, batch->names, batch->count, batch->blobs);

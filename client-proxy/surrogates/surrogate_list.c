@@ -11,7 +11,7 @@
 
 #define SIGHTINGS_LOOKED_AT (2 * SECOND)
 
-struct member {
+struct list_member {
 	struct surrogate *surrogate;
 	struct downloader *downloader;
 	struct garbage_collector *garbage_collector;
@@ -31,13 +31,13 @@ struct surrogate_list {
 
 static void on_missing(void *member, const struct claim *claim)
 {
-	garbage_collector_missing(((struct member *)member)->garbage_collector, claim);
+	garbage_collector_missing(((struct list_member *)member)->garbage_collector, claim);
 }
 
 static struct surrogate *enrol(struct surrogate_list *surrogate_list, const char *url, const char *token,
 			       bool discovered)
 {
-	struct member *member = g_new(struct member, 1);
+	struct list_member *member = g_new(struct list_member, 1);
 	struct surrogate *surrogate = surrogate_new(&surrogate_list->host, url, token, discovered);
 	struct downloader_parts parts = {surrogate_list->parts.loop,
 					 surrogate_list->parts.workers,
@@ -45,7 +45,7 @@ static struct surrogate *enrol(struct surrogate_list *surrogate_list, const char
 					 surrogate,
 					 on_missing,
 					 member};
-	*member = (struct member){
+	*member = (struct list_member){
 		.surrogate = surrogate,
 		.downloader = downloader_new(&parts),
 		.garbage_collector =
@@ -61,7 +61,7 @@ static struct surrogate *enrol(struct surrogate_list *surrogate_list, const char
 
 static void free_member(struct surrogate_list *surrogate_list, guint index)
 {
-	struct member *member = g_ptr_array_remove_index(surrogate_list->members, index);
+	struct list_member *member = g_ptr_array_remove_index(surrogate_list->members, index);
 	g_ptr_array_remove_index(surrogate_list->surrogates, index);
 	downloader_free(member->downloader);
 	garbage_collector_free(member->garbage_collector);
@@ -80,7 +80,7 @@ static struct surrogate *find(const struct surrogate_list *surrogate_list, const
 	return NULL;
 }
 
-static struct member *member_with_lease(const struct surrogate_list *surrogate_list, uint64_t lease)
+static struct list_member *member_with_lease(const struct surrogate_list *surrogate_list, uint64_t lease)
 {
 	guint index;
 	struct surrogate *surrogate = surrogate_with_lease(surrogate_list->surrogates, lease);
@@ -249,7 +249,7 @@ void surrogate_list_review(struct surrogate_list *surrogate_list, const struct o
 	review_standby(surrogate_list);
 	surrogate_list_count(surrogate_list);
 	for (guint i = surrogate_list->members->len; i-- > 0;) {
-		struct member *member = surrogate_list->members->pdata[i];
+		struct list_member *member = surrogate_list->members->pdata[i];
 		downloader_review(member->downloader);
 		garbage_collector_review(member->garbage_collector,
 					 orders_cost(orders, member->surrogate->lease) != 0);
@@ -261,7 +261,7 @@ void surrogate_list_review(struct surrogate_list *surrogate_list, const struct o
 void surrogate_list_link_changed(struct surrogate_list *surrogate_list)
 {
 	for (guint i = 0; i < surrogate_list->members->len; i++) {
-		struct member *member = surrogate_list->members->pdata[i];
+		struct list_member *member = surrogate_list->members->pdata[i];
 		relay_reset(member->relay);
 		surrogate_check(member->surrogate, 0);
 	}
@@ -290,7 +290,7 @@ void surrogate_list_relay(struct surrogate_list *surrogate_list, struct reader *
 	relayed_batch_get(body, &batch);
 	if (!wire_done(body))
 		return;
-	struct member *member = member_with_lease(surrogate_list, batch.lease);
+	struct list_member *member = member_with_lease(surrogate_list, batch.lease);
 	if (member)
 		relay_take(member->relay, &batch);
 	else

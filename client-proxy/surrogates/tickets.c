@@ -6,7 +6,7 @@
 #define PURGE_PAUSE (10 * MILLISECOND)
 enum { PURGE_INOS = 2048 };
 
-struct account {
+struct lease_account {
 	uint64_t lease;
 	bool live, was_counted;
 	struct holding holding;
@@ -24,17 +24,17 @@ struct tickets {
 	uint64_t purge_from;
 };
 
-static struct account *account_of(const struct tickets *tickets, uint64_t lease)
+static struct lease_account *account_of(const struct tickets *tickets, uint64_t lease)
 {
 	for (guint i = 0; i < tickets->accounts->len; i++)
-		if (g_array_index(tickets->accounts, struct account, i).lease == lease)
-			return &g_array_index(tickets->accounts, struct account, i);
+		if (g_array_index(tickets->accounts, struct lease_account, i).lease == lease)
+			return &g_array_index(tickets->accounts, struct lease_account, i);
 	return NULL;
 }
 
 struct holding tickets_holding(const struct tickets *tickets, uint64_t lease)
 {
-	struct account *account = account_of(tickets, lease);
+	struct lease_account *account = account_of(tickets, lease);
 	return account ? account->holding : (struct holding){0};
 }
 
@@ -42,7 +42,8 @@ struct ticket_totals tickets_totals(const struct tickets *tickets)
 {
 	struct ticket_totals totals = {tickets->files, tickets->bytes, 0};
 	for (guint i = 0; i < tickets->accounts->len; i++) {
-		const struct holding *holding = &g_array_index(tickets->accounts, struct account, i).holding;
+		const struct holding *holding =
+			&g_array_index(tickets->accounts, struct lease_account, i).holding;
 		totals.cost += holding->counted ? holding->cost : 0;
 	}
 	return totals;
@@ -62,11 +63,11 @@ static struct outline row_of(sqlite3_stmt *row)
 }
 
 /* Sums one file's tickets, which come in order of part. A part with several counts once in `bytes`. */
-struct tally {
+struct ticket_tally {
 	uint64_t size, bytes, cost, next_part;
 };
 
-static void tally_add(struct tally *tally, const struct outline *ticket)
+static void tally_add(struct ticket_tally *tally, const struct outline *ticket)
 {
 	tally->size = ticket->size;
 	tally->cost += ticket->cost;
@@ -75,17 +76,17 @@ static void tally_add(struct tally *tally, const struct outline *ticket)
 	tally->next_part = ticket->part + 1;
 }
 
-static bool is_whole(const struct tally *tally)
+static bool is_whole(const struct ticket_tally *tally)
 {
 	return tally->bytes && tally->bytes == tally->size;
 }
 
 struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino)
 {
-	struct tally counted = {0}, anywhere = {0};
+	struct ticket_tally counted = {0}, anywhere = {0};
 	DB_EACH(row, tickets->db, OUTLINES " WHERE ino = ? ORDER BY part", "i", ino) {
 		struct outline ticket = row_of(row);
-		struct account *account = account_of(tickets, ticket.lease);
+		struct lease_account *account = account_of(tickets, ticket.lease);
 		if (account)
 			tally_add(&anywhere, &ticket);
 		if (account && account->holding.counted)
@@ -107,7 +108,7 @@ void tickets_each_file(struct db *db,
 		       void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
 		       void *context)
 {
-	struct tally tally = {0};
+	struct ticket_tally tally = {0};
 	uint64_t ino = 0;
 	DB_EACH(row, db,
 		OUTLINES " WHERE +lease IN (SELECT lease FROM surrogates WHERE counted) ORDER BY ino, part",
@@ -115,7 +116,7 @@ void tickets_each_file(struct db *db,
 		struct outline ticket = row_of(row);
 		if (ino && ino != ticket.ino) {
 			visit(context, ino, tally.bytes, tally.cost);
-			tally = (struct tally){0};
+			tally = (struct ticket_tally){0};
 		}
 		ino = ticket.ino;
 		tally_add(&tally, &ticket);
@@ -139,7 +140,8 @@ static void purge_some(void *context)
 	timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
 }
 
-static void pin_set_file(struct tickets *tickets, uint64_t ino, struct tally *before, struct tally *now)
+static void recount_file(struct tickets *tickets, uint64_t ino, struct ticket_tally *before,
+			 struct ticket_tally *now)
 {
 	if (is_whole(now)) {
 		tickets->files++;
@@ -149,30 +151,30 @@ static void pin_set_file(struct tickets *tickets, uint64_t ino, struct tally *be
 	}
 	if (now->bytes && !is_whole(now))
 		g_array_append_val(tickets->fragments, ino);
-	*before = *now = (struct tally){0};
+	*before = *now = (struct ticket_tally){0};
 }
 
 /* Works every sum out afresh. */
-static void pin_set(struct tickets *tickets)
+static void recount(struct tickets *tickets)
 {
 	tickets->files = tickets->bytes = 0;
 	g_array_set_size(tickets->fragments, 0);
 	for (guint i = 0; i < tickets->accounts->len; i++) {
-		struct account *account = &g_array_index(tickets->accounts, struct account, i);
+		struct lease_account *account = &g_array_index(tickets->accounts, struct lease_account, i);
 		account->holding.cost = account->holding.blobs = 0;
 		account->holding.unwanted =
 			db_int(tickets->db, "SELECT sum(cost) FROM unwanted_blobs WHERE lease = ?", "i",
 			       account->lease);
 	}
-	struct tally before = {0}, now = {0};
+	struct ticket_tally before = {0}, now = {0};
 	uint64_t ino = 0;
 	bool any_dead = false;
 	DB_EACH(row, tickets->db, OUTLINES " ORDER BY ino, part", "") {
 		struct outline ticket = row_of(row);
 		if (ticket.ino != ino)
-			pin_set_file(tickets, ino, &before, &now);
+			recount_file(tickets, ino, &before, &now);
 		ino = ticket.ino;
-		struct account *account = account_of(tickets, ticket.lease);
+		struct lease_account *account = account_of(tickets, ticket.lease);
 		any_dead |= !account || !account->live;
 		if (!account)
 			continue;
@@ -183,7 +185,7 @@ static void pin_set(struct tickets *tickets)
 		if (account->holding.counted)
 			tally_add(&now, &ticket);
 	}
-	pin_set_file(tickets, ino, &before, &now);
+	recount_file(tickets, ino, &before, &now);
 	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease NOT IN (SELECT lease FROM surrogates)",
 	       "");
 	if (any_dead) {
@@ -197,15 +199,15 @@ void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases
 {
 	GArray *accounts = tickets->accounts;
 	for (guint i = 0; i < accounts->len; i++) {
-		struct account *account = &g_array_index(accounts, struct account, i);
+		struct lease_account *account = &g_array_index(accounts, struct lease_account, i);
 		account->was_counted = account->holding.counted;
 		account->live = account->holding.counted = false;
 	}
 	bool matters = !tickets->surveyed;
 	for (size_t i = 0; i < count; i++) {
 		if (!account_of(tickets, leases[i].lease))
-			g_array_append_vals(accounts, &(struct account){.lease = leases[i].lease}, 1);
-		struct account *account = account_of(tickets, leases[i].lease);
+			g_array_append_vals(accounts, &(struct lease_account){.lease = leases[i].lease}, 1);
+		struct lease_account *account = account_of(tickets, leases[i].lease);
 		account->live = true;
 		account->holding.counted = leases[i].counted;
 		if (leases[i].counted == account->was_counted && tickets->surveyed)
@@ -215,13 +217,13 @@ void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases
 		       leases[i].counted, leases[i].lease);
 	}
 	for (guint i = 0; i < accounts->len; i++) {
-		struct account *account = &g_array_index(accounts, struct account, i);
+		struct lease_account *account = &g_array_index(accounts, struct lease_account, i);
 		matters |= !account->live && (account->holding.cost || account->holding.unwanted);
 	}
 	if (matters)
-		pin_set(tickets);
+		recount(tickets);
 	for (guint i = accounts->len; i-- > 0;)
-		if (!g_array_index(accounts, struct account, i).live)
+		if (!g_array_index(accounts, struct lease_account, i).live)
 			g_array_remove_index(accounts, i);
 }
 
@@ -297,7 +299,7 @@ static uint64_t pack_names(GByteArray *out, const struct blob_name *names, size_
 
 void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_name *names, size_t count)
 {
-	struct account *account = account_of(tickets, lease);
+	struct lease_account *account = account_of(tickets, lease);
 	if (!account || !count)
 		return;
 	g_autoptr(GByteArray) packed = g_byte_array_new();
@@ -310,7 +312,7 @@ void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_
 void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t size, uint64_t part,
 		 const struct ticket *ticket)
 {
-	struct account *account = account_of(tickets, lease);
+	struct lease_account *account = account_of(tickets, lease);
 	if (!account || tickets_cover_part(tickets, ino, part) ||
 	    db_int(tickets->db, "SELECT 1 FROM tickets WHERE ino = ? AND part = ? AND lease = ?", "iii", ino,
 		   part, lease)) {
@@ -329,7 +331,7 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
 	}
 }
 
-static void remove_under(struct tickets *tickets, uint64_t ino, struct account *account)
+static void remove_under(struct tickets *tickets, uint64_t ino, struct lease_account *account)
 {
 	uint64_t cost = 0;
 	DB_EACH(row, tickets->db, OUTLINES " WHERE ino = ? AND lease = ?", "ii", ino, account->lease) {
@@ -358,7 +360,7 @@ static bool remove_file(struct tickets *tickets, uint64_t ino, enum which which,
 	if (!before.bytes_anywhere)
 		return false;
 	for (guint i = 0; i < tickets->accounts->len; i++) {
-		struct account *account = &g_array_index(tickets->accounts, struct account, i);
+		struct lease_account *account = &g_array_index(tickets->accounts, struct lease_account, i);
 		if (which == EVERY || (which == ONE ? account->lease == lease : account->holding.counted))
 			remove_under(tickets, ino, account);
 	}
@@ -412,7 +414,7 @@ void tickets_sweep(struct tickets *tickets, uint64_t lease, struct sweepings *sw
 
 void tickets_swept(struct tickets *tickets, const struct sweepings *sweepings)
 {
-	struct account *account = account_of(tickets, sweepings->lease);
+	struct lease_account *account = account_of(tickets, sweepings->lease);
 	if (!account)
 		return;
 	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease = ? AND number <= ?", "ii",
@@ -429,7 +431,7 @@ struct tickets *tickets_new(struct loop *loop, struct db *db,
 		.db = db,
 		.lost = lost,
 		.context = context,
-		.accounts = g_array_new(FALSE, FALSE, sizeof(struct account)),
+		.accounts = g_array_new(FALSE, FALSE, sizeof(struct lease_account)),
 		.fragments = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 	};
 	return tickets;

@@ -86,7 +86,7 @@ static bool follows_as_victim(const struct op *op, enum op_link link, uint64_t i
 	return before && before->ino != ino;
 }
 
-enum verdict check_op(const struct oplog *log, const struct op *op)
+enum op_verdict check_op(const struct oplog *log, const struct op *op)
 {
 	if (is_blocked(log, op))
 		return VERDICT_BLOCKED;

@@ -3,7 +3,7 @@
 
 #include "client-proxy/writeback/oplog.h"
 
-enum verdict {
+enum op_verdict {
 	VERDICT_READY,
 	VERDICT_BLOCKED, /* it rests on an op that has not been sent, or its volume is not present */
 	VERDICT_SOON,	 /* it needs the result of one that has */
@@ -22,7 +22,7 @@ const struct volume *check_absent_volume(const struct oplog *log, const struct o
 /* Another spelling that keeps the op from its new name, to be freed; or NULL. */
 char *check_namesake(const struct oplog *log, const struct op *op);
 
-enum verdict check_op(const struct oplog *log, const struct op *op);
+enum op_verdict check_op(const struct oplog *log, const struct op *op);
 
 /* Appends the change for an op that is ready. Returns 0, or -ENAMETOOLONG. */
 int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out);

@@ -231,14 +231,14 @@ static int revive_file(struct oplog *log, struct op *next, struct op *store)
 	return 0;
 }
 
-struct plans {
+struct node_plans {
 	struct op *store;
 	bool only_renames, keeps_name;
 };
 
-static struct plans plans_for(const struct oplog *log, uint64_t ino)
+static struct node_plans plans_for(const struct oplog *log, uint64_t ino)
 {
-	struct plans plans = {.only_renames = true};
+	struct node_plans plans = {.only_renames = true};
 	int names = 1;
 	bool named_anew = false;
 	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
@@ -272,7 +272,7 @@ static void follow_name(struct oplog *log, uint64_t ino, uint64_t successor, uin
 
 static int mend_lost_subject(struct oplog *log, struct op *op)
 {
-	struct plans plans = plans_for(log, op->ino);
+	struct node_plans plans = plans_for(log, op->ino);
 	struct attr attr, other = {0};
 	bool known = mirror_attr(log->db, op->ino, &attr);
 	uint64_t successor = successor_of(log, op);
@@ -358,7 +358,7 @@ static void mend_occupant(struct oplog *log, struct op *op)
 	}
 }
 
-static int mend(struct oplog *log, struct op *op, enum verdict verdict)
+static int mend(struct oplog *log, struct op *op, enum op_verdict verdict)
 {
 	if (verdict == VERDICT_SUBJECT_LOST)
 		return mend_lost_subject(log, op);
@@ -381,7 +381,7 @@ void resolve_log(struct oplog *log)
 	open_write_publish_all(log, 0);
 	struct op *passed = NULL;
 	for (struct op *op; (op = passed ? op_after(passed, IN_LOG) : g_queue_peek_head(&log->ops));) {
-		enum verdict verdict = op->state == OP_WAITING ? check_op(log, op) : VERDICT_BLOCKED;
+		enum op_verdict verdict = op->state == OP_WAITING ? check_op(log, op) : VERDICT_BLOCKED;
 		if (verdict <= VERDICT_SOON) {
 			op->state = verdict == VERDICT_BLOCKED ? op->state : OP_SENT;
 			passed = op;

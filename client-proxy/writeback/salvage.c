@@ -7,20 +7,20 @@
 #include "client-proxy/writeback/view.h"
 
 enum { PIECE_SIZE = 64 * CHUNK_SIZE };
-enum mark { PRESENT, UNFETCHED, LOST };
+enum byte_state { PRESENT, UNFETCHED, LOST };
 
-struct reading {
+struct salvage_read {
 	const struct oplog *log;
 	uint64_t ino;
 	struct extent range;
-	uint8_t *data, *marks; /* an enum mark for each byte */
+	uint8_t *data, *marks; /* an enum byte_state for each byte */
 	unsigned pending;
 	salvage_fn done;
 	void *context;
 };
 
-struct fetch {
-	struct reading *reading;
+struct salvage_fetch {
+	struct salvage_read *reading;
 	struct extent range;
 };
 
@@ -57,7 +57,7 @@ uint64_t salvage_bytes(const struct oplog *log, uint64_t ino)
 	return bytes;
 }
 
-static void blank(struct reading *reading, uint64_t start, uint64_t end, enum mark mark)
+static void blank(struct salvage_read *reading, uint64_t start, uint64_t end, enum byte_state mark)
 {
 	if (start >= end)
 		return;
@@ -65,7 +65,7 @@ static void blank(struct reading *reading, uint64_t start, uint64_t end, enum ma
 	memset(reading->marks + (start - reading->range.start), mark, end - start);
 }
 
-static int lay_over(struct reading *reading, const struct extents *extents)
+static int lay_over(struct salvage_read *reading, const struct extents *extents)
 {
 	struct extent range = reading->range;
 	uint64_t stored = CLAMP(stored_end(extents), range.start, range.end);
@@ -79,7 +79,7 @@ static int lay_over(struct reading *reading, const struct extents *extents)
 				    : 0;
 }
 
-static void finish_one(struct reading *reading)
+static void finish_one(struct salvage_read *reading)
 {
 	if (--reading->pending)
 		return;
@@ -99,10 +99,10 @@ static void finish_one(struct reading *reading)
 	g_free(reading);
 }
 
-static void on_fetched(void *context, int error, const struct slice *slice)
+static void on_fetched(void *context, int error, const struct file_slice *slice)
 {
-	g_autofree struct fetch *fetch = context;
-	struct reading *reading = fetch->reading;
+	g_autofree struct salvage_fetch *fetch = context;
+	struct salvage_read *reading = fetch->reading;
 	if (error || slice->fleeting)
 		blank(reading, fetch->range.start, fetch->range.end, UNFETCHED);
 	else if (slice->size)
@@ -129,19 +129,19 @@ void salvage_read(const struct oplog *log, uint64_t ino, uint64_t offset, salvag
 	uint64_t size = view_attr(log, ino, &attr) && S_ISREG(attr.mode) ? attr.size : 0;
 	uint64_t start = offset < size ? skip_hole(log, ino, (struct extent){offset, size}) : size;
 	size_t length = MIN(size - start, PIECE_SIZE);
-	struct reading *reading = g_new(struct reading, 1);
-	*reading = (struct reading){.log = log,
-				    .ino = ino,
-				    .range = {start, start + length},
-				    .data = g_malloc0(length + 1),
-				    .marks = g_malloc0(length + 1),
-				    .pending = 1,
-				    .done = done,
-				    .context = context};
+	struct salvage_read *reading = g_new(struct salvage_read, 1);
+	*reading = (struct salvage_read){.log = log,
+					 .ino = ino,
+					 .range = {start, start + length},
+					 .data = g_malloc0(length + 1),
+					 .marks = g_malloc0(length + 1),
+					 .pending = 1,
+					 .done = done,
+					 .context = context};
 	/* Chunk by chunk, so that one which is out of reach does not cost those that are cached. */
 	for (uint64_t at = start, end; at < start + length; at = end) {
 		end = MIN((at / CHUNK_SIZE + 1) * CHUNK_SIZE, start + length);
-		struct fetch fetch = {reading, view_needs(log, ino, (struct extent){at, end})};
+		struct salvage_fetch fetch = {reading, view_needs(log, ino, (struct extent){at, end})};
 		if (fetch.range.start >= fetch.range.end)
 			continue;
 		reading->pending++;

@@ -25,7 +25,7 @@ struct sender {
 	struct link *link;
 	struct lister *lister;
 	struct settings *settings;
-	struct upload upload;
+	struct op_upload upload;
 	GHashTable *exposed;  /* ops, by id */
 	unsigned in_flight;   /* sent, and neither applied nor failed */
 	bool draining;	      /* one has failed: nothing more goes until all are answered */
@@ -103,7 +103,7 @@ static struct op *pick(struct sender *sender)
 			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : GATHER);
 			return NULL;
 		}
-		enum verdict verdict = check_op(log, op);
+		enum op_verdict verdict = check_op(log, op);
 		if (verdict == VERDICT_READY)
 			return op;
 		if (verdict == VERDICT_BLOCKED) {
@@ -406,7 +406,7 @@ static void on_link(void *context, bool up)
 		op->interrupted &= up; /* the next greeting names them again */
 	}
 	heard(sender);
-	sender->upload = (struct upload){0};
+	sender->upload = (struct op_upload){0};
 	sender->in_flight = 0;
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
 	sender->retry_delay = RETRY_MIN;

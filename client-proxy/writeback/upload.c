@@ -5,13 +5,13 @@
 /* More than the tunnel writes in one turn, so that its lane never runs dry. */
 enum { QUEUED_MAX = 16 * CHUNK_SIZE };
 
-static struct extent rest_of_extent(const struct upload *upload)
+static struct extent rest_of_extent(const struct op_upload *upload)
 {
 	struct extent extent = g_array_index(upload->op->extents->ranges, struct extent, upload->extent);
 	return (struct extent){extent.start + upload->within, extent.end};
 }
 
-static void advance(struct upload *upload, uint64_t bytes)
+static void advance(struct op_upload *upload, uint64_t bytes)
 {
 	struct extent rest = rest_of_extent(upload);
 	upload->sent += bytes;
@@ -22,16 +22,16 @@ static void advance(struct upload *upload, uint64_t bytes)
 	}
 }
 
-void upload_start(struct upload *upload, struct op *op, uint64_t held)
+void upload_start(struct op_upload *upload, struct op *op, uint64_t held)
 {
-	*upload = (struct upload){.op = op, .total = upload->total, .spooled = upload->spooled};
+	*upload = (struct op_upload){.op = op, .total = upload->total, .spooled = upload->spooled};
 	while (op->extents && held <= op->extents->bytes && upload->sent < held) {
 		struct extent rest = rest_of_extent(upload);
 		advance(upload, MIN(rest.end - rest.start, held - upload->sent));
 	}
 }
 
-int upload_continue(struct upload *upload, struct link *link)
+int upload_continue(struct op_upload *upload, struct link *link)
 {
 	const struct extents *extents = upload->op->extents;
 	while (extents && upload->sent < extents->bytes) {

@@ -5,7 +5,7 @@
 #include "client-proxy/writeback/op.h"
 
 /* One for each connection; starts zeroed. */
-struct upload {
+struct op_upload {
 	struct op *op; /* NULL between ops */
 	unsigned extent;
 	uint64_t within;	 /* bytes sent of that extent */
@@ -14,7 +14,7 @@ struct upload {
 };
 
 /* The pump holds the first `held` bytes already. */
-void upload_start(struct upload *upload, struct op *op, uint64_t held);
+void upload_start(struct op_upload *upload, struct op *op, uint64_t held);
 
 /* Returns 0 once all is on its way, -EAGAIN when there is no room for more yet, or -EIO. */
-int upload_continue(struct upload *upload, struct link *link);
+int upload_continue(struct op_upload *upload, struct link *link);

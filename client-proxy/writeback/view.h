@@ -44,4 +44,4 @@ struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct exten
 
 /* Like content_read. */
 void view_read(const struct oplog *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
-	       void (*done)(void *context, int error, const struct slice *slice), void *context);
+	       void (*done)(void *context, int error, const struct file_slice *slice), void *context);

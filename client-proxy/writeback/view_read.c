@@ -5,12 +5,12 @@
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
-struct reading {
+struct view_read {
 	const struct oplog *log;
 	uint64_t ino;
 	struct extent wanted, base; /* `base` is what is being read of the desktop's content */
 	unsigned flags;
-	void (*done)(void *context, int error, const struct slice *slice);
+	void (*done)(void *context, int error, const struct file_slice *slice);
 	void *context;
 };
 
@@ -53,13 +53,14 @@ struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct exten
 	return needs(log, ino, range, false);
 }
 
-static void finish_with_extents(struct reading *reading, const GPtrArray *stack, const struct slice *base)
+static void finish_with_extents(struct view_read *reading, const GPtrArray *stack,
+				const struct file_slice *base)
 {
 	const struct extents *top = stack->pdata[stack->len - 1];
 	uint64_t offset = reading->wanted.start;
 	g_autofree uint8_t *buffer = g_malloc0(reading->wanted.end - offset + 1);
-	struct slice slice = {buffer, CLAMP(top->size, offset, reading->wanted.end) - offset, base->tier,
-			      false};
+	struct file_slice slice = {buffer, CLAMP(top->size, offset, reading->wanted.end) - offset, base->tier,
+				   false};
 	if (base->size)
 		memcpy(buffer + (reading->base.start - offset), base->data, base->size);
 	/* Our changes over somebody else's new version would be content that nobody wrote. */
@@ -70,9 +71,9 @@ static void finish_with_extents(struct reading *reading, const GPtrArray *stack,
 }
 
 /* The layers may have changed while the base was on its way, so what is needed is worked out again. */
-static void on_base(void *context, int error, const struct slice *base)
+static void on_base(void *context, int error, const struct file_slice *base)
 {
-	struct reading *reading = context;
+	struct view_read *reading = context;
 	struct extent needed = view_needs(reading->log, reading->ino, reading->wanted);
 	if (!error && needed.start < needed.end &&
 	    (needed.start < reading->base.start || needed.end > reading->base.end)) {
@@ -90,9 +91,9 @@ static void on_base(void *context, int error, const struct slice *base)
 }
 
 void view_read(const struct oplog *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
-	       void (*done)(void *context, int error, const struct slice *slice), void *context)
+	       void (*done)(void *context, int error, const struct file_slice *slice), void *context)
 {
-	struct reading *reading = g_new(struct reading, 1);
-	*reading = (struct reading){log, ino, {offset, offset + size}, {0, 0}, flags, done, context};
-	on_base(reading, 0, &(struct slice){0});
+	struct view_read *reading = g_new(struct view_read, 1);
+	*reading = (struct view_read){log, ino, {offset, offset + size}, {0, 0}, flags, done, context};
+	on_base(reading, 0, &(struct file_slice){0});
 }

@@ -153,7 +153,7 @@ static void take_apart(struct laptop *laptop)
 	loop_free(base->loop);
 }
 
-static void on_read(G_GNUC_UNUSED void *context, int error, const struct slice *slice)
+static void on_read(G_GNUC_UNUSED void *context, int error, const struct file_slice *slice)
 {
 	if (!error)
 		g_free(g_memdup2(slice->data, slice->size));
