@@ -71,7 +71,7 @@ struct save_list {
 	uint64_t bytes;
 };
 
-static void put_node(void *context, const struct saved_node *node)
+static void put_node(void *context, const struct node_to_save *node)
 {
 	struct save_list *list = context;
 	list->bytes += salvage_bytes(list->log, node->ino);

@@ -43,12 +43,11 @@ bool pins_has(const struct pins *pins, const char *path)
 	return db_int(pins->parts.db, "SELECT 1 FROM pins WHERE path = ?", "s", path);
 }
 
-/* Takes `why`, which is NULL for success. */
-static void end_request(struct pin_request *request, char *why)
+/* `why` is NULL for success. */
+static void end_request(struct pin_request *request, const char *why)
 {
 	request->done(request->context, why);
 	g_free(request);
-	g_free(why);
 }
 
 static struct pin_set *new_pin_set(const struct pins *pins, const char *const *more_paths)
@@ -148,34 +147,31 @@ static void look(void *context)
 		timer_start(&pins->look, pins->parts.loop, LOOK_EVERY, look, pins);
 		return;
 	}
-	for (struct pin_request *request; (request = g_queue_pop_head(&pins->filling));)
-		if (state.failed || !(pins->held->is_whole || link_is_up(pins->parts.link)))
-			end_request(request, g_strdup_printf("the pin holds, but not all could be fetched "
-							     "yet (%s); it will be when it "
-							     "can",
-							     link_is_up(pins->parts.link)
-								     ? g_strerror(-state.error)
-								     : "the desktop is out of reach"));
-		else
-			end_request(request, NULL);
+	bool is_up = link_is_up(pins->parts.link);
+	g_autofree char *why = NULL;
+	if (state.failed || !(pins->held->is_whole || is_up))
+		why = g_strdup_printf(
+			"the pin holds, but not all could be fetched yet (%s); it will be when it can",
+			is_up ? g_strerror(-state.error) : "the desktop is out of reach");
+	while (pins->filling.length)
+		end_request(g_queue_pop_head(&pins->filling), why);
 }
 
 /* Decides on the request that the survey was made for, and returns whether the survey is to hold. */
 static bool weigh(struct pins *pins, struct pin_request *request)
 {
 	const struct pin_set *pin_set = pins->next;
-	if (pin_set->bytes > pin_set->limit) {
-		end_request(
-			request,
-			g_strdup_printf(
-				"the pinned files would take %s, and a cache of %s has room for %s of them; "
-				"raise cache.size, or pin less",
-				format_size(pin_set->bytes).text, format_size(pins->cache_size).text,
-				format_size(pin_set->limit).text));
-		return false;
-	}
-	if (g_strv_length(pin_set->paths) > PINS_MAX) {
-		end_request(request, g_strdup_printf("there can be %d pins; pin folders instead", PINS_MAX));
+	g_autofree char *why = NULL;
+	if (pin_set->bytes > pin_set->limit)
+		why = g_strdup_printf(
+			"the pinned files would take %s, and a cache of %s has room for %s of them; "
+			"raise cache.size, or pin less",
+			format_size(pin_set->bytes).text, format_size(pins->cache_size).text,
+			format_size(pin_set->limit).text);
+	else if (g_strv_length(pin_set->paths) > PINS_MAX)
+		why = g_strdup_printf("there can be %d pins; pin folders instead", PINS_MAX);
+	if (why) {
+		end_request(request, why);
 		return false;
 	}
 	bool may_be_short = pins->stale || !lister_is_idle(pins->parts.lister);

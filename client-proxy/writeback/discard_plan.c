@@ -273,12 +273,12 @@ static const char *name_to_save(const struct discard_plan *plan, const char *pat
 }
 
 void discard_plan_each_saved(const struct oplog *log, const struct discard_plan *plan, const char *path,
-			     void (*visit)(void *context, const struct saved_node *node), void *context)
+			     void (*visit)(void *context, const struct node_to_save *node), void *context)
 {
 	g_autoptr(GHashTable) taken = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
 	for (unsigned i = 0; i < plan->to_save->len; i++) {
 		const struct op *op = plan->to_save->pdata[i];
-		struct saved_node node = {.name = name_to_save(plan, path, op, taken), .ino = op->ino};
+		struct node_to_save node = {.name = name_to_save(plan, path, op, taken), .ino = op->ino};
 		view_attr(log, op->ino, &node.attr);
 		node.attr.target = op->target ? op->target : "";
 		visit(context, &node);

@@ -33,10 +33,10 @@ void discard_plan_free(struct discard_plan *plan);
 char *discard_plan_digest(const struct oplog *log, const struct discard_plan *plan);
 
 /* Visits each node to save, with a name for its copy that is relative to `path`, and "" for `path` itself. */
-struct saved_node {
+struct node_to_save {
 	const char *name;
 	uint64_t ino;
 	struct attr attr;
 };
 void discard_plan_each_saved(const struct oplog *log, const struct discard_plan *plan, const char *path,
-			     void (*visit)(void *context, const struct saved_node *node), void *context);
+			     void (*visit)(void *context, const struct node_to_save *node), void *context);
