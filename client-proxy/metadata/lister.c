@@ -222,7 +222,7 @@ static void inquire(struct lister *lister, bool background)
 	wire_put_u8(message, background);
 	wire_put_u32(message, background ? CRAWL_BUDGET : URGENT_BUDGET);
 	wire_put_raw(message, body->data, body->len);
-	link_send(lister->link, LANE_URGENT, tunnel_pack(message));
+	link_send(lister->link, LANE_URGENT, tunnel_compress(message));
 	lister->inquiries++;
 	lister->crawls += background;
 }

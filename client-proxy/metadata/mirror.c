@@ -119,7 +119,7 @@ static bool only_id_differs(const struct attr *old, const struct attr *new, unsi
 static bool is_edit(const struct attr *old, const struct attr *new, bool moved, unsigned flags)
 {
 	/* A write in the timestamp's tick leaves the version as it was. */
-	if (flags & ENTRY_REWRITTEN && old->flags & new->flags &ATTR_UNSETTLED)
+	if (flags & ENTRY_REWRITTEN && old->flags & new->flags &ATTR_RACY)
 		return true;
 	bool explained = moved || old->mode != new->mode || old->nlink != new->nlink;
 	return old->version != new->version &&
@@ -157,7 +157,7 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 			    const struct attr *new, bool moved, unsigned flags)
 {
 	/* The base of an unsent change is kept: the pump compares content before it applies that. */
-	bool settled = (old->flags & ~new->flags &ATTR_UNSETTLED) && !mirror_is_base(mirror, ino);
+	bool settled = (old->flags & ~new->flags &ATTR_RACY) && !mirror_is_base(mirror, ino);
 	bool is_new_version = old->version != new->version && !only_id_differs(old, new, flags);
 	bool content = !S_ISDIR(new->mode) && (is_new_version || settled || (flags & ENTRY_REWRITTEN));
 	if (!content && old->id == new->id && old->version == new->version && old->mode == new->mode &&

@@ -38,7 +38,7 @@ static void flush(void *context)
 {
 	struct orders *orders = context;
 	if (orders->unsent && link_is_up(orders->link))
-		link_send(orders->link, LANE_NAMES, tunnel_pack(g_steal_pointer(&orders->unsent)));
+		link_send(orders->link, LANE_NAMES, tunnel_compress(g_steal_pointer(&orders->unsent)));
 }
 
 /* Returns the message to append a record to. Orders and cancellations of one turn share messages. */

@@ -337,7 +337,7 @@ static void judge_surrogate(struct placement_jobs *placement_jobs, uint64_t leas
 	surrogate_touch(surrogate);
 	if (ticket->outcome == TICKET_GOOD)
 		surrogate_stored(surrogate);
-	else if (ticket->outcome == TICKET_UNSTORED)
+	else if (ticket->outcome == TICKET_UPLOAD_FAILED)
 		surrogate_did_not_store(surrogate, g_strerror((int)ticket->error));
 	/* Its own count of blobs will show whether it has kept what it acknowledged, and nothing else. */
 	if (!orders_cost(placement_jobs->parts.orders, lease))
@@ -361,7 +361,7 @@ void placement_jobs_take_ticket(struct placement_jobs *placement_jobs, const str
 	if (!job)
 		return;
 	job->errands = g_slist_remove(job->errands, errand);
-	if (current && ticket->outcome == TICKET_UNREAD) {
+	if (current && ticket->outcome == TICKET_READ_FAILED) {
 		fail_job(placement_jobs, job, ticket->error == EHOSTDOWN ? -EAGAIN : -(int)ticket->error);
 		return;
 	}

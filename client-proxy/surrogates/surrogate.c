@@ -18,7 +18,7 @@ enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, REPLAYS_MAX = 3, LOSSES_FORGIVEN =
 struct surrogate_care {
 	struct surrogate_host host;
 	struct transfer *call; /* register, renew or deregister */
-	struct surrogate_applicant applicant;
+	struct surrogate_keypair applicant;
 	struct timer next_call, pause;
 	bool touched;	  /* since the call was sent */
 	unsigned replays; /* these three count calls or uploads in a row */
@@ -128,7 +128,7 @@ static void call_failed(struct surrogate *surrogate, int error, const char *why)
 	if (!care->failures++)
 		care->failing_since = now;
 	surrogate->answers = false;
-	http_hang_up(surrogate->http);
+	http_close_connections(surrogate->http);
 	int64_t failing_for = now - care->failing_since;
 	bool refused = error == -EACCES || error == -EBUSY || error == -ENOSPC;
 	bool silent = error == -EHOSTUNREACH || error == -ETIMEDOUT;
@@ -330,7 +330,7 @@ void surrogate_failed(struct surrogate *surrogate, const char *reason)
 	care->rest_until = now + doubled(2 * SECOND, care->rests, 2 * MINUTE);
 	surrogate->answers = false;
 	g_clear_pointer(&care->call, http_cancel);
-	http_hang_up(surrogate->http);
+	http_close_connections(surrogate->http);
 	enter(surrogate, SURROGATE_RESTING, reason);
 	surrogate_check(surrogate, SECOND / 4);
 }

@@ -130,14 +130,14 @@ static struct expected expect(const struct oplog *log, uint64_t ino)
 
 /* Returns the path, which *place borrows. */
 static char *make_place(const struct oplog *log, const struct dir_entry *entry, int64_t time,
-			struct place *place)
+			struct change_path *place)
 {
-	*place = (struct place){.path = ""};
+	*place = (struct change_path){.path = ""};
 	if (!entry->folder)
 		return NULL;
 	g_autofree char *above = view_path(log, entry->folder, VIEW_SENT, NULL);
 	char *path = g_strconcat(above, *above ? "/" : "", entry->name, NULL);
-	*place = (struct place){path, expect(log, entry->folder), time};
+	*place = (struct change_path){path, expect(log, entry->folder), time};
 	return path;
 }
 

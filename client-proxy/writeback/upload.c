@@ -49,7 +49,7 @@ int upload_continue(struct op_upload *upload, struct link *link)
 		wire_put_u64(message, upload->sent);
 		wire_put_u64(message, rest.start);
 		wire_put_bytes(message, data, size);
-		link_send(link, LANE_LOG, tunnel_pack(message));
+		link_send(link, LANE_LOG, tunnel_compress(message));
 		upload->total += size;
 		advance(upload, size);
 	}

@@ -344,7 +344,7 @@ void http_resume(struct transfer *transfer)
 	kick(transfer->http);
 }
 
-void http_hang_up(struct http *http)
+void http_close_connections(struct http *http)
 {
 	for (guint i = 0; i < http->sockets->len; i++)
 		shutdown(g_array_index(http->sockets, int, i), SHUT_RDWR);

@@ -26,7 +26,7 @@ struct http *http_new(struct loop *loop, enum reach min);
 void http_free(struct http *http);
 
 /* Closes every connection. Call it after a change of network, when each would otherwise have to time out. */
-void http_hang_up(struct http *http);
+void http_close_connections(struct http *http);
 
 struct http_request {
 	const char *url;

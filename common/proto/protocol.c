@@ -217,14 +217,14 @@ static void expected_get(struct reader *in, struct expected *expected)
 	expected->after = wire_get_u64(in);
 }
 
-static void place_put(GByteArray *out, const struct place *place)
+static void place_put(GByteArray *out, const struct change_path *place)
 {
 	wire_put_string(out, place->path);
 	expected_put(out, &place->folder);
 	wire_put_u64(out, place->folder_mtime);
 }
 
-static void place_get(struct reader *in, struct place *place)
+static void place_get(struct reader *in, struct change_path *place)
 {
 	place->path = wire_get_string(in, PATH_LENGTH_MAX);
 	wire_require(in, path_is_valid(place->path));

@@ -182,7 +182,7 @@ enum refusal {
 enum {
 	ATTR_UNREADABLE = 1, /* the pump may not read it */
 	/* Its timestamps are coarse and recent, so a further write might not change the version. */
-	ATTR_UNSETTLED = 2,
+	ATTR_RACY = 2,
 	ATTR_UNWRITABLE = 4, /* the pump may not write to it, whatever the owner's mode bits say */
 	ATTR_FOREIGN = 8,    /* another user's: the pump cannot set its mode or a chosen time */
 	ATTR_IMMUTABLE = 16, /* immutable or append-only */
@@ -340,7 +340,7 @@ struct expected {
 };
 
 /* A change's source or destination path, and what its parent folder must be. */
-struct place {
+struct change_path {
 	const char *path; /* borrowed */
 	struct expected folder;
 	/* If the change adds or removes a name here: the folder's new mtime, unless the old is later. */
@@ -355,7 +355,7 @@ struct change {
 	uint64_t id; /* never 0, and never used by this device for another change */
 	uint8_t kind, flags;
 	uint32_t mode;
-	struct place from, to;
+	struct change_path from, to;
 	struct expected subject, victim;
 	int64_t atime, mtime;
 	const char *target;		/* of a new symlink, or see CHANGE_INHERIT; borrowed */

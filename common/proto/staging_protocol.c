@@ -92,7 +92,7 @@ void ticket_get(struct reader *in, struct ticket *ticket)
 	ticket->error = wire_get_u32(in);
 	wire_get_raw(in, ticket->key, sizeof ticket->key);
 	ticket->count = get_names(in, ticket->names, PART_CHUNKS_MAX);
-	bool has_cause = ticket->outcome == TICKET_UNREAD || ticket->outcome == TICKET_UNSTORED;
+	bool has_cause = ticket->outcome == TICKET_READ_FAILED || ticket->outcome == TICKET_UPLOAD_FAILED;
 	wire_require(in, ticket->outcome <= TICKET_CANCELLED && ticket->error <= ERRNO_MAX &&
 				 has_cause == (ticket->error != 0));
 }

@@ -70,8 +70,8 @@ void order_get(struct reader *in, struct order *order);
 
 enum ticket_outcome {
 	TICKET_GOOD,
-	TICKET_UNREAD,	 /* the file could not be read; ESTALE if it is not the version ordered */
-	TICKET_UNSTORED, /* the upload to the surrogate failed */
+	TICKET_READ_FAILED,   /* the file could not be read; ESTALE if it is not the version ordered */
+	TICKET_UPLOAD_FAILED, /* the upload to the surrogate failed */
 	TICKET_CANCELLED,
 };
 

@@ -104,7 +104,7 @@ static void sign(struct surrogate_request *request, struct surrogate_session *se
 	snprintf(request->header, sizeof request->header, AUTH_HEADER ": %s", text);
 }
 
-void surrogate_register(struct surrogate_request *request, struct surrogate_applicant *applicant,
+void surrogate_register(struct surrogate_request *request, struct surrogate_keypair *applicant,
 			const char *token)
 {
 	crypto_box_keypair(applicant->public_key, applicant->secret_key);
@@ -134,7 +134,7 @@ static void get_terms(struct reader *in, struct surrogate_terms *terms)
 	terms->lease = MAX(lease, SECOND);
 }
 
-int surrogate_parse_registration(const struct surrogate_applicant *applicant, const void *body, size_t size,
+int surrogate_parse_registration(const struct surrogate_keypair *applicant, const void *body, size_t size,
 				 struct surrogate_session *session, struct surrogate_terms *terms)
 {
 	uint8_t id[SURROGATE_ID_SIZE], key[SURROGATE_KEY_SIZE], box[crypto_box_SEALBYTES + sizeof key];

@@ -82,16 +82,16 @@ int surrogate_status(struct surrogate_session *session, long status, const void 
 		     char **why);
 
 /* The key pair for one registration. */
-struct surrogate_applicant {
+struct surrogate_keypair {
 	uint8_t public_key[32], secret_key[32];
 };
 
 /* Fills `applicant` with fresh keys. `token` is the operator's, or NULL; only a proof of it is sent. */
-void surrogate_register(struct surrogate_request *request, struct surrogate_applicant *applicant,
+void surrogate_register(struct surrogate_request *request, struct surrogate_keypair *applicant,
 			const char *token);
 
 /* Starts a SENDER_CLIENT session. This and the other parsers return 0 or -EPROTO. */
-int surrogate_parse_registration(const struct surrogate_applicant *applicant, const void *body, size_t size,
+int surrogate_parse_registration(const struct surrogate_keypair *applicant, const void *body, size_t size,
 				 struct surrogate_session *session, struct surrogate_terms *terms);
 
 void surrogate_renew(struct surrogate_request *request, struct surrogate_session *session);

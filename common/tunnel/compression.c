@@ -29,7 +29,7 @@ static bool looks_compressible(const uint8_t *data, size_t size)
 	       try_compress(scratch, data + size / 4 * 3, SAMPLE);
 }
 
-GByteArray *tunnel_pack(GByteArray *message)
+GByteArray *tunnel_compress(GByteArray *message)
 {
 	uint8_t *body = message->data + MESSAGE_HEADER;
 	size_t size = message->len - MESSAGE_HEADER;

@@ -6,7 +6,7 @@
  * small frames, so a message on an earlier lane overtakes even a half-sent one on a later lane.
  * Heartbeats detect a dead link within 10 s.
  *
- * Nothing here blocks. Call everything on the loop's thread, except tunnel_message and tunnel_pack.
+ * Nothing here blocks. Call everything on the loop's thread, except tunnel_message and tunnel_compress.
  */
 #pragma once
 
@@ -60,7 +60,7 @@ void tunnel_free(struct tunnel *tunnel);
 GByteArray *tunnel_message(uint8_t type, uint32_t tag);
 
 /* Optional: compresses a finished message in place if that makes it smaller, and returns it. */
-GByteArray *tunnel_pack(GByteArray *message);
+GByteArray *tunnel_compress(GByteArray *message);
 
 /* Takes ownership of the message. On an idle link, it is written before this returns. */
 void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message);

@@ -67,7 +67,8 @@ static int find(struct apply_context *apply, struct change_entry *entry)
 	return !error && tracker_masked_attr(apply->device_state->tracker, found->id) ? -ESTALE : error;
 }
 
-static int open_entry(struct apply_context *apply, struct change_entry *entry, const struct place *place)
+static int open_entry(struct apply_context *apply, struct change_entry *entry,
+		      const struct change_path *place)
 {
 	struct expected folder;
 	const char *path = place->path, *slash = strrchr(path, '/');

@@ -34,7 +34,7 @@ struct device_state {
 
 /* One side of a change, `from` or `to`: a name in an open folder. */
 struct change_entry {
-	const struct place *place; /* NULL if the change has no such side */
+	const struct change_path *place; /* NULL if the change has no such side */
 	int folder;
 	const char *name;
 	char *folder_path;

@@ -58,7 +58,7 @@ static void post_reply(struct list_request *request, bool last)
 	wire_put_u8(message, last);
 	wire_put_raw(message, request->records->data, request->records->len);
 	g_byte_array_set_size(request->records, 0);
-	peer_post(request->peer, LANE_NAMES, tunnel_pack(message));
+	peer_post(request->peer, LANE_NAMES, tunnel_compress(message));
 }
 
 static void put_record(struct list_request *request, const struct listing *listing, const GByteArray *entries)

@@ -81,7 +81,7 @@ static void send_callbacks(struct peer *peer, size_t queued_max)
 		GByteArray *message = tunnel_message(MSG_CALLBACKS, 0);
 		wire_put_u64(message, peer->cursor);
 		wire_put_raw(message, callbacks->data, callbacks->len);
-		tunnel_send(peer->tunnel, LANE_NAMES, tunnel_pack(message));
+		tunnel_send(peer->tunnel, LANE_NAMES, tunnel_compress(message));
 	}
 }
 

@@ -85,7 +85,7 @@ static void perform(void *context)
 	wire_put_u32(reply, got < 0 ? -got : 0);
 	wire_put_u64(reply, version);
 	wire_put_bytes(reply, data, MAX(got, 0));
-	read->reply = tunnel_pack(reply);
+	read->reply = tunnel_compress(reply);
 	counter_add(COUNT_READS, 1);
 	counter_add(COUNT_READ_BYTES, MAX(got, 0));
 }

@@ -93,7 +93,7 @@ static void send_history(const struct small_request *request, bool last, const v
 	GByteArray *reply = tunnel_message(MSG_HISTORY_GET, request->tag);
 	wire_put_u8(reply, last);
 	wire_put_bytes(reply, bytes, size);
-	peer_post(request->requests->peer, LANE_BULK, tunnel_pack(reply));
+	peer_post(request->requests->peer, LANE_BULK, tunnel_compress(reply));
 }
 
 static void send_history_at(const struct small_request *request, const char *path)

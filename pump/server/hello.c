@@ -37,7 +37,7 @@ static void send_results(struct peer *peer, const GPtrArray *results)
 		for (; i < results->len && message->len < CALLBACK_RING_ITEM_MAX; i++)
 			callback_put(message, &(struct callback){.kind = CALLBACK_APPLIED,
 								 .result = result_from(results->pdata[i])});
-		peer_send(peer, LANE_NAMES, tunnel_pack(message));
+		peer_send(peer, LANE_NAMES, tunnel_compress(message));
 	}
 }
 
@@ -45,7 +45,7 @@ static void send_ids(struct peer *peer, GByteArray *message, const GPtrArray *re
 {
 	for (guint i = 0; i < results->len; i++)
 		wire_put_u64(message, result_from(results->pdata[i]).change);
-	peer_send(peer, LANE_NAMES, tunnel_pack(message));
+	peer_send(peer, LANE_NAMES, tunnel_compress(message));
 }
 
 void hello_send_volumes(const struct export *export, struct peer *peer, const struct hello *hello)
@@ -55,7 +55,7 @@ void hello_send_volumes(const struct export *export, struct peer *peer, const st
 	g_autoptr(GBytes) table = volume_manager_table(export_volumes(export));
 	GByteArray *message = tunnel_message(MSG_VOLUMES, 0);
 	wire_put_raw(message, g_bytes_get_data(table, NULL), g_bytes_get_size(table));
-	peer_send(peer, LANE_NAMES, tunnel_pack(message));
+	peer_send(peer, LANE_NAMES, tunnel_compress(message));
 }
 
 void hello_send_welcome(const struct services *services, struct peer *peer, uint64_t device,

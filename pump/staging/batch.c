@@ -130,7 +130,7 @@ void batch_report(const struct batch *batch)
 	for (const struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count;
 	     slice++) {
 		if (slice->error) {
-			task_fail(slice->task, TICKET_UNREAD, slice->error);
+			task_fail(slice->task, TICKET_READ_FAILED, slice->error);
 			continue;
 		}
 		memcpy(slice->task->names + slice->first, names, slice->count * sizeof *names);

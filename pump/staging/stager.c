@@ -82,7 +82,7 @@ static void end_batch(void *context, struct batch *batch, int error)
 		if (error == -ECANCELED)
 			task_fail(slice->task, TICKET_CANCELLED, 0);
 		else if (error)
-			task_fail(slice->task, TICKET_UNSTORED, error);
+			task_fail(slice->task, TICKET_UPLOAD_FAILED, error);
 		slice->task->slices--;
 		conclude(destination->stager, slice->task);
 	}

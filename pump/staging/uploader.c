@@ -97,7 +97,7 @@ static void start_relaying(struct uploader *uploader, const char *why)
 		g_clear_pointer(&upload->transfer, http_cancel);
 		send_to_client(upload);
 	}
-	http_hang_up(uploader->http);
+	http_close_connections(uploader->http);
 }
 
 static size_t allowance(const struct uploader *uploader)

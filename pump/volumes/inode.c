@@ -104,7 +104,7 @@ static struct attr attr_of(const struct statx *status, uint64_t id, uint64_t ino
 		.atime = nanoseconds(status->stx_atime),
 		.mtime = nanoseconds(status->stx_mtime),
 		.ctime = nanoseconds(status->stx_ctime),
-		.flags = is_unsettled(status) ? ATTR_UNSETTLED : 0,
+		.flags = is_unsettled(status) ? ATTR_RACY : 0,
 		.target = "",
 	};
 	attr.version = S_ISDIR(attr.mode) ? hash_numbers(0, attr.mode, attr.mtime, 0)

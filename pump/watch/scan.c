@@ -58,7 +58,7 @@ static void add_entry(struct folder_scan *scan, const char *name, const struct a
 	attr_put(piece, attr);
 	scan->count++;
 	scan->digest += entry_digest(name, attr);
-	scan->unsettled |= (attr->flags & ATTR_UNSETTLED) != 0;
+	scan->unsettled |= (attr->flags & ATTR_RACY) != 0;
 	if (!S_ISDIR(attr->mode)) {
 		scan->newest = MAX(scan->newest, attr->ctime);
 		return;

@@ -14,7 +14,7 @@ struct folder_scan {
 	uint64_t digest;
 	size_t count;
 	int64_t newest; /* the latest timestamp of an entry that is no folder */
-	/* Some entry has ATTR_UNSETTLED. */
+	/* Some entry has ATTR_RACY. */
 	bool unsettled;
 	GPtrArray *pieces;     /* GByteArray of entries in order, none over SCAN_PIECE; at least one */
 	GPtrArray *subfolders; /* struct subfolder */

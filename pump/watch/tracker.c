@@ -131,9 +131,8 @@ static void remember_version(struct tracker *tracker, const struct attr *attr)
 		tracker->own_versions = new_number_set();
 	}
 	/* With coarse timestamps, the next write may leave the version as it is. */
-	struct own_version own = {attr->version, attr->flags & ATTR_UNSETTLED
-							 ? folders_events_end(tracker->folders)
-							 : UINT64_MAX};
+	struct own_version own = {
+		attr->version, attr->flags & ATTR_RACY ? folders_events_end(tracker->folders) : UINT64_MAX};
 	g_hash_table_add(tracker->own_versions, g_memdup2(&own, sizeof own));
 }
 

@@ -52,7 +52,7 @@ void fuzz_prepare(void)
 			GByteArray *message = tunnel_message(lane + 1, lane);
 			for (unsigned i = 0; i < 4U << (2 * lane); i++)
 				wire_put_string(message, "a path");
-			outbox_add(&outbox, tunnel_pack(message));
+			outbox_add(&outbox, tunnel_compress(message));
 			while (outbox.bytes)
 				outbox_frame(&outbox, lane, 100, input);
 		}

@@ -173,11 +173,11 @@ static void seed_change(GByteArray *body, enum change_kind kind, uint32_t mode)
 	GByteArray *script = greeting(body);
 	struct change change = {.id = 1, .kind = kind, .mode = mode, .target = S_ISLNK(mode) ? "d" : ""};
 	if (kind != CHANGE_CREATE) {
-		change.from = (struct place){"f", {.id = ROOT_ID}, 0};
+		change.from = (struct change_path){"f", {.id = ROOT_ID}, 0};
 		change.subject = (struct expected){FILE_ID, FILE_VERSION, 0};
 	}
 	if (kind == CHANGE_CREATE || kind == CHANGE_LINK || kind == CHANGE_RENAME)
-		change.to = (struct place){"new", {.id = ROOT_ID}, 0};
+		change.to = (struct change_path){"new", {.id = ROOT_ID}, 0};
 	if (S_ISREG(mode) && kind <= CHANGE_STORE) {
 		change.size = change.data_size = 4;
 		wire_put_u64(body, change.id);

@@ -7,7 +7,7 @@
 #include "tests/fuzz/fuzz.h"
 
 static const uint8_t KEY[BLOB_KEY_SIZE] = {1};
-static struct surrogate_applicant applicant;
+static struct surrogate_keypair applicant;
 
 static void check_terms(const struct surrogate_terms *terms)
 {

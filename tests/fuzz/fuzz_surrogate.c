@@ -73,7 +73,7 @@ static GByteArray *post(const char *path, const char *header, struct reader body
 
 static void enrol(struct surrogate_session *session)
 {
-	struct surrogate_applicant applicant;
+	struct surrogate_keypair applicant;
 	struct surrogate_terms terms;
 	crypto_box_keypair(applicant.public_key, applicant.secret_key);
 	g_autoptr(GByteArray) reply =

@@ -155,7 +155,7 @@ static void a_connection_is_kept_until_it_is_hung_up(void **state)
 	for (int i = 0; i < 3; i++)
 		assert_int_equal(ask(scene, http, "http://127.0.0.1", MINUTE), 0);
 	assert_int_equal(scene->connections, 1);
-	http_hang_up(http);
+	http_close_connections(http);
 	assert_int_equal(ask(scene, http, "http://127.0.0.1", MINUTE), 0);
 	assert_int_equal(scene->connections, 2);
 	http_free(http);

@@ -105,7 +105,7 @@ static void pipelined_changes_depend_on_earlier_results(void **state)
 {
 	struct client *client = client_pair(*state), *other = client_pair(*state);
 	client_stat(other, "");
-	struct place root = {.path = "", .folder.id = ROOT_ID};
+	struct change_path root = {.path = "", .folder.id = ROOT_ID};
 	const struct change changes[] = {
 		{1, CHANGE_CREATE, .to = {"d", root.folder, 0}, .mode = S_IFDIR | 0755},
 		{2, CHANGE_CREATE, .to = {"d/t", {.after = 1}, 0}, .mode = S_IFREG | 0644},

@@ -102,7 +102,7 @@ static void plan_work(struct client *client, struct step steps[static 9], const 
 	steps[3] = (struct step){.change = client_plan(client, CHANGE_CREATE, NULL, "folder")};
 	steps[3].change.mode = S_IFDIR | 0555;
 	steps[4] = (struct step){.change = client_plan(client, CHANGE_RENAME, "moved", "x")};
-	steps[4].change.to = (struct place){"folder/moved", {.after = steps[3].change.id}, 0};
+	steps[4].change.to = (struct change_path){"folder/moved", {.after = steps[3].change.id}, 0};
 	steps[4].change.flags = CHANGE_FORCE;
 	steps[5] = (struct step){.change = client_plan(client, CHANGE_LINK, "new", "linked")};
 	steps[5].change.subject.after = steps[0].change.id;

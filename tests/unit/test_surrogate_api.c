@@ -54,7 +54,7 @@ static void absurd_terms_are_brought_within_bounds(G_GNUC_UNUSED void **state)
 
 static void only_the_applicant_gets_the_session_key(G_GNUC_UNUSED void **state)
 {
-	struct surrogate_applicant applicant, other;
+	struct surrogate_keypair applicant, other;
 	struct surrogate_request request;
 	struct surrogate_session session;
 	struct surrogate_terms terms;

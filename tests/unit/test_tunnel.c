@@ -176,7 +176,7 @@ static void exchange_all_sizes(struct rig *rig)
 	tunnel_send(rig->client.tunnel, LANE_NAMES, make_message(99, 10, 256));
 	for (guint i = 0; i < G_N_ELEMENTS(sizes); i++) {
 		tunnel_send(rig->client.tunnel, LANE_LOG, make_message(i, sizes[i], 256));
-		tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_pack(make_message(i, sizes[i], 4)));
+		tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_compress(make_message(i, sizes[i], 4)));
 	}
 	for (guint i = 0; i < G_N_ELEMENTS(sizes); i++) {
 		expect_message(rig, &rig->server, i + 1, i, sizes[i], 256);
@@ -314,7 +314,7 @@ static void an_untrusted_peer_cannot_open_with_a_large_message(void **state)
 static void an_oversized_message_closes_the_sending_side(void **state)
 {
 	struct rig *rig = connected(state);
-	tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_pack(make_message(1, MESSAGE_MAX + 1, 1)));
+	tunnel_send(rig->server.tunnel, LANE_BULK, tunnel_compress(make_message(1, MESSAGE_MAX + 1, 1)));
 	assert_int_equal(rig->server.error, 0);
 	RUN_UNTIL(rig, rig->server.error);
 	assert_int_equal(rig->server.error, -EMSGSIZE);
@@ -322,8 +322,8 @@ static void an_oversized_message_closes_the_sending_side(void **state)
 
 static void only_what_shrinks_is_compressed(G_GNUC_UNUSED void **state)
 {
-	g_autoptr(GByteArray) text = tunnel_pack(make_message(1, 131072, 4));
-	g_autoptr(GByteArray) noise = tunnel_pack(make_message(1, 131072, 256));
+	g_autoptr(GByteArray) text = tunnel_compress(make_message(1, 131072, 4));
+	g_autoptr(GByteArray) noise = tunnel_compress(make_message(1, 131072, 256));
 	assert_true(text->len < 131072 / 2);
 	assert_int_equal(noise->len, MESSAGE_HEADER + 131072);
 }

@@ -31,7 +31,7 @@ static GByteArray *stream_of_zeroes(size_t size, bool packed)
 	GByteArray *message = tunnel_message(1, 0), *stream = g_byte_array_new();
 	wire_put_raw(message, zeroes, size);
 	struct outbox outbox = {0};
-	outbox_add(&outbox, packed ? tunnel_pack(message) : message);
+	outbox_add(&outbox, packed ? tunnel_compress(message) : message);
 	frames_put_preface(stream);
 	while (outbox.bytes)
 		outbox_frame(&outbox, LANE_BULK, FRAME_MAX - FRAME_HEADER, stream);

@@ -329,13 +329,14 @@ struct data client_read(struct client *client, const char *path, struct attr att
 	return data;
 }
 
-static struct place plan_place(struct client *client, const char *path, struct expected *found)
+static struct change_path plan_place(struct client *client, const char *path, struct expected *found)
 {
 	if (!path)
-		return (struct place){.path = ""};
+		return (struct change_path){.path = ""};
 	struct attr attr = client_stat(client, path);
 	*found = (struct expected){.id = attr.id, .version = attr.version};
-	return (struct place){path, {.id = client_stat(client, folder_of(client, path)).id}, clock_wall()};
+	return (struct change_path){
+		path, {.id = client_stat(client, folder_of(client, path)).id}, clock_wall()};
 }
 
 struct change client_plan(struct client *client, enum change_kind kind, const char *from, const char *to)
