@@ -59,9 +59,9 @@ def test_a_group_that_the_pump_may_not_set_does_not_stop_the_save(world, export)
 
 def test_an_old_file_that_is_moved_over_another_keeps_its_own(world, export):
     Ext4(world, export)
-    put(export, dict.fromkeys(["plain", "set_acled", "first", "second"], b"base"))
+    put(export, dict.fromkeys(["plain", "with_acl", "first", "second"], b"base"))
     for name in "first", "second":
         set_attrs(world, export / name, TEAM, b"replaced")
-    before = attributes(export / "plain"), set_attrs(world, export / "set_acled", STRANGERS, b"moved")
-    run_in_turn(world, mount_offline(world, {}), ["mv plain first; mv set_acled second"])
+    before = attributes(export / "plain"), set_attrs(world, export / "with_acl", STRANGERS, b"moved")
+    run_in_turn(world, mount_offline(world, {}), ["mv plain first; mv with_acl second"])
     assert (attributes(export / "first"), attributes(export / "second")) == before
