@@ -3,7 +3,7 @@
 #include <inttypes.h>
 
 #include "client-proxy/commands/internal.h"
-#include "client-proxy/hoard/plans.h"
+#include "client-proxy/hoard/plan_scheduler.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
 

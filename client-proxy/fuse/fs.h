@@ -1,7 +1,7 @@
 /* The mount as the kernel sees it. Requests are read on the loop, and answered when their data is there. */
 #pragma once
 
-#include "client-proxy/hoard/staging.h"
+#include "client-proxy/hoard/hoard.h"
 #include "client-proxy/writeback/sender.h"
 
 struct fs;

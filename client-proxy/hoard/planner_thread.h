@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "client-proxy/hoard/staging.h"
+#include "client-proxy/hoard/hoard.h"
 #include "predict/planner.h"
 
 struct planner_thread;

@@ -1,7 +1,7 @@
 #include "client-proxy/mount/migrations.h"
 
 #include "client-proxy/cache/digests.h"
-#include "client-proxy/hoard/staging.h"
+#include "client-proxy/hoard/hoard.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/journal.h"

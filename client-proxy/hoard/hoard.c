@@ -1,7 +1,7 @@
-#include "client-proxy/hoard/staging.h"
+#include "client-proxy/hoard/hoard.h"
 
 #include "client-proxy/hoard/pins.h"
-#include "client-proxy/hoard/plans.h"
+#include "client-proxy/hoard/plan_scheduler.h"
 #include "client-proxy/hoard/roles.h"
 #include "common/base/log.h"
 

@@ -1,4 +1,4 @@
-#include "client-proxy/hoard/plans.h"
+#include "client-proxy/hoard/plan_scheduler.h"
 
 #include <errno.h>
 
