@@ -5,27 +5,27 @@
 /* Folders cannot form a loop, but two reads of a changing catalogue can show one. */
 enum { DEPTH_MAX = 16 * 1024 };
 
-struct hoard {
+struct hoard_predictor {
 	struct idmap *roots; /* as of the last ranking */
 };
 
 static void *create(void)
 {
-	struct hoard *hoard = g_new(struct hoard, 1);
+	struct hoard_predictor *hoard = g_new(struct hoard_predictor, 1);
 	hoard->roots = idmap_new();
 	return hoard;
 }
 
 static void destroy(void *state)
 {
-	struct hoard *hoard = state;
+	struct hoard_predictor *hoard = state;
 	idmap_free(hoard->roots);
 	g_free(hoard);
 }
 
 static void rank(void *state, const struct predict_world *world)
 {
-	struct hoard *hoard = state;
+	struct hoard_predictor *hoard = state;
 	const struct predict_catalogue *catalogue = world->catalogue;
 	g_autoptr(IdMap) walked = idmap_new();
 	idmap_free(hoard->roots);
@@ -42,7 +42,7 @@ static void rank(void *state, const struct predict_world *world)
 
 static void notice(void *state, const struct predict_world *world, const struct predict_event *event)
 {
-	const struct hoard *hoard = state;
+	const struct hoard_predictor *hoard = state;
 	const struct predict_catalogue *catalogue = world->catalogue;
 	if (event->kind != PREDICT_CHANGED || !world->root_count)
 		return;

@@ -71,10 +71,10 @@ struct commands *commands_new(const struct commands_parts *parts, struct control
 {
 	struct commands *commands = g_new0(struct commands, 1);
 	commands->parts = *parts;
-	commands->hoard = staging_modules(parts->staging);
+	commands->hoard = hoard_modules(parts->hoard);
 	commands->lookups = lookups_new(parts->loop, parts->lister);
-	commands->stage = stage_new(parts, commands->hoard.plans);
-	commands->trace = trace_new(parts->db, parts->staging);
+	commands->stage = stage_new(parts, commands->hoard.scheduler);
+	commands->trace = trace_new(parts->db, parts->hoard);
 	sender_watch(parts->sender, check_sync_waits, commands);
 	control_serve(control, dispatch, commands);
 	return commands;

@@ -22,7 +22,7 @@ struct commands_parts {
 	struct content *content;
 	struct oplog *log;
 	struct sender *sender;
-	struct staging *staging;
+	struct hoard *hoard;
 	struct fs *fs;
 };
 

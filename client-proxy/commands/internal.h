@@ -5,7 +5,7 @@
 
 struct commands {
 	struct commands_parts parts;
-	struct staging_modules hoard;
+	struct hoard_modules hoard;
 	struct lookups *lookups;
 	struct stage *stage;
 	struct trace *trace;
@@ -46,11 +46,11 @@ struct pending_call *pending_call_new(struct commands *commands, struct call *ca
 
 void check_sync_waits(void *context); /* takes the commands, whenever the sender has moved */
 
-struct stage *stage_new(const struct commands_parts *parts, struct plans *plans);
+struct stage *stage_new(const struct commands_parts *parts, struct plan_scheduler *scheduler);
 void stage_stop(struct stage *stage); /* fails the calls that wait */
 void stage_free(struct stage *stage);
 
-struct trace *trace_new(struct db *db, struct staging *staging);
+struct trace *trace_new(struct db *db, struct hoard *hoard);
 void trace_stop(struct trace *trace); /* ends the calls */
 void trace_free(struct trace *trace);
 

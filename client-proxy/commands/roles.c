@@ -74,7 +74,7 @@ static void turn(struct roles *roles, struct call *call, bool on)
 	const char *name = role_of(roles, call, false);
 	if (!name)
 		return;
-	roles_turn(roles, name, on);
+	roles_set_on(roles, name, on);
 	if (commit(roles, call))
 		call_finish(call);
 }

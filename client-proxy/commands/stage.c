@@ -14,7 +14,7 @@
 /* All `stage` commands that overlap share one run. It goes on even if their callers leave. */
 struct stage {
 	struct commands_parts parts;
-	struct plans *plans;
+	struct plan_scheduler *scheduler;
 	bool running;
 	char *target; /* of --to */
 	GPtrArray *waiting;
@@ -30,8 +30,9 @@ static char *obstacle(const struct stage *stage)
 	if (!link_is_up(stage->parts.link))
 		return g_strdup_printf("the desktop is out of reach (%s); try again when it is back",
 				       link_trouble(stage->parts.link));
-	return placement_is_settled(stage->parts.pool) ? g_strdup(placement_trouble(stage->parts.pool))
-						       : NULL;
+	return placement_room_is_known(stage->parts.pool)
+		       ? g_strdup(placement_blocked_reason(stage->parts.pool))
+		       : NULL;
 }
 
 static void report(const struct stage *stage, struct call *call, const struct plan_state *state)
@@ -49,7 +50,7 @@ static void report(const struct stage *stage, struct call *call, const struct pl
 /* `trouble` is NULL for success. */
 static void end_run(struct stage *stage, const char *trouble)
 {
-	struct plan_state state = plans_state(stage->plans);
+	struct plan_state state = plan_scheduler_state(stage->scheduler);
 	if (trouble && !stage->waiting->len)
 		log_line("cannot stage: %s", trouble);
 	for (guint i = 0; i < stage->waiting->len; i++)
@@ -61,16 +62,16 @@ static void end_run(struct stage *stage, const char *trouble)
 	timer_stop(&stage->timer);
 	stage->running = false;
 	if (stage->target)
-		placement_aim(stage->parts.pool, NULL, NULL);
+		placement_set_target(stage->parts.pool, NULL, NULL);
 	g_clear_pointer(&stage->target, g_free);
-	plans_relent(stage->plans);
+	plan_scheduler_unforce(stage->scheduler);
 }
 
 static void look(void *context)
 {
 	struct stage *stage = context;
-	plans_urge(stage->plans);
-	struct plan_state state = plans_state(stage->plans);
+	plan_scheduler_poll(stage->scheduler);
+	struct plan_state state = plan_scheduler_state(stage->scheduler);
 	g_autofree char *trouble = obstacle(stage);
 	if (!trouble)
 		stage->last_untroubled = clock_now();
@@ -100,16 +101,16 @@ static int begin_run(struct stage *stage, const char *target, char **why)
 			    "staging on %s is still under way; wait for it with 'stage --wait --to URL'",
 			    stage->target);
 	if (target && !stage->target) {
-		int error = placement_aim(stage->parts.pool, target, why);
+		int error = placement_set_target(stage->parts.pool, target, why);
 		if (error)
 			return error;
 		stage->target = g_strdup(target);
 	}
 	if (!stage->running)
-		stage->bytes_before = plans_state(stage->plans).staged_bytes;
+		stage->bytes_before = plan_scheduler_state(stage->scheduler).staged_bytes;
 	stage->running = true;
 	stage->last_untroubled = clock_now();
-	plans_insist(stage->plans, target);
+	plan_scheduler_force(stage->scheduler, target);
 	timer_start(&stage->timer, stage->parts.loop, LOOK_EVERY, look, stage);
 	return 0;
 }
@@ -118,7 +119,7 @@ void command_stage(struct commands *commands, struct call *call)
 {
 	struct stage *stage = commands->stage;
 	g_autofree char *cause = NULL;
-	if (staging_reload_plugins(stage->parts.staging, &cause)) {
+	if (hoard_reload_plugins(stage->parts.hoard, &cause)) {
 		call_fail(call, "%s; the one loaded before stays in use", cause);
 		return;
 	}
@@ -161,7 +162,7 @@ static void describe_reads(const struct statistics *statistics, json_t *status, 
 void describe_staging(const struct commands *commands, json_t *status)
 {
 	struct placement_totals totals = placement_totals(commands->parts.pool);
-	struct plan_state state = plans_state(commands->hoard.plans);
+	struct plan_state state = plan_scheduler_state(commands->hoard.scheduler);
 	json_t *figures = json_pack(
 		"{sI sI sI sI sI sI sb sb sI}", "files", (json_int_t)totals.files, "bytes",
 		(json_int_t)totals.bytes, "pending", (json_int_t)state.pending.files, "pending_bytes",
@@ -172,10 +173,10 @@ void describe_staging(const struct commands *commands, json_t *status)
 	json_object_set_new(status, "staging", figures);
 }
 
-struct stage *stage_new(const struct commands_parts *parts, struct plans *plans)
+struct stage *stage_new(const struct commands_parts *parts, struct plan_scheduler *scheduler)
 {
 	struct stage *stage = g_new(struct stage, 1);
-	*stage = (struct stage){.parts = *parts, .plans = plans, .waiting = g_ptr_array_new()};
+	*stage = (struct stage){.parts = *parts, .scheduler = scheduler, .waiting = g_ptr_array_new()};
 	return stage;
 }
 

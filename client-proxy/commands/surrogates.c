@@ -10,7 +10,7 @@ static const char *state_of(const struct surrogate *surrogate)
 		[SURROGATE_RESTING] = "resting",       [SURROGATE_AWAY] = "unreachable",
 		[SURROGATE_REFUSED] = "refused",       [SURROGATE_DROPPED] = "dropped",
 	};
-	return surrogate_stands_by(surrogate) ? "standby" : names[surrogate->state];
+	return surrogate_is_standby(surrogate) ? "standby" : names[surrogate->state];
 }
 
 void command_surrogate_add(struct commands *commands, struct call *call)

@@ -67,12 +67,12 @@ void command_trace(struct commands *commands, struct call *call)
 	call_on_cancel(call, on_cancel, trace);
 }
 
-struct trace *trace_new(struct db *db, struct staging *staging)
+struct trace *trace_new(struct db *db, struct hoard *hoard)
 {
 	struct trace *trace = g_new0(struct trace, 1);
 	trace->db = db;
 	trace->calls = g_ptr_array_new();
-	staging_set_tracer(staging, &(struct open_tracer){on_opened, on_served, trace});
+	hoard_set_tracer(hoard, &(struct open_tracer){on_opened, on_served, trace});
 	return trace;
 }
 

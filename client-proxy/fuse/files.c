@@ -53,7 +53,7 @@ static void close_handle(struct fs *fs, struct open_file *handle)
 		db_commit(fs->parts.db);
 	}
 	if (handle->untraced)
-		staging_served(fs->parts.staging, handle->ino, handle->size, TIER_CACHE, 0);
+		hoard_served(fs->parts.hoard, handle->ino, handle->size, TIER_CACHE, 0);
 	readahead_end(fs->readahead, &handle->stream);
 	struct inode *inode = inodes_find(fs->inodes, handle->ino);
 	if (!--inode->opens) {
@@ -135,7 +135,7 @@ static int try_open(struct fs_request *request)
 	int pid = fuse_req_ctx(request->req)->pid;
 	bool lost = fuse_reply_open(request->req, &request->file);
 	if (attr.id)
-		staging_opened(fs->parts.staging, ino, attr.size, pid);
+		hoard_opened(fs->parts.hoard, ino, attr.size, pid);
 	if (lost)
 		close_handle(fs, handle);
 	return 0;
@@ -225,10 +225,10 @@ static void on_data(void *context, int error, const struct file_slice *slice)
 		struct open_file *handle = handle_of(&request->file);
 		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
 		if (handle->untraced)
-			staging_served(fs->parts.staging, request->ino, handle->size, slice->tier,
-				       clock_now() - request->started);
+			hoard_served(fs->parts.hoard, request->ino, handle->size, slice->tier,
+				     clock_now() - request->started);
 		handle->untraced = false;
-		staging_read(fs->parts.staging, request->ino, slice->tier, slice->size);
+		hoard_read(fs->parts.hoard, request->ino, slice->tier, slice->size);
 		if (slice->fleeting)
 			notifier_node(fs->notifier, request->ino, true);
 	}

@@ -19,7 +19,7 @@ struct fs_parts {
 	struct content *content;
 	struct oplog *log;
 	struct sender *sender;
-	struct staging *staging;
+	struct hoard *hoard;
 	uint32_t uid, gid; /* whose the files appear to be */
 	task_fn ready;	   /* called once the mount works */
 	void *context;

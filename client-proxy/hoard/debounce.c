@@ -7,7 +7,7 @@ enum { TIMED_MAX = 16 * 1024, RELEASES_AT_ONCE = 256 };
 struct touch {
 	uint64_t ino;
 	int64_t time;
-	GList place;
+	GList link;
 };
 
 struct debounce {
@@ -15,95 +15,95 @@ struct debounce {
 	const struct values *values;
 	GHashTable *touches;
 	GQueue by_time;
-	struct idmap *flood; /* or NULL */
-	int64_t flood_time;
+	struct idmap *overflow; /* or NULL */
+	int64_t overflow_time;
 	struct timer timer;
-	void (*settled)(void *context, uint64_t ino);
+	void (*quiet)(void *context, uint64_t ino);
 	void *context;
 };
 
 static void release(void *context)
 {
-	struct debounce *settle = context;
-	int64_t quiet_since = clock_now() - settle->values->staging_settle;
+	struct debounce *debounce = context;
+	int64_t quiet_since = clock_now() - debounce->values->staging_settle;
 	for (unsigned count = 0; count < RELEASES_AT_ONCE; count++) {
-		struct touch *first = g_queue_peek_head(&settle->by_time);
+		struct touch *first = g_queue_peek_head(&debounce->by_time);
 		if (!first || first->time > quiet_since)
 			break;
 		uint64_t ino = first->ino;
-		g_queue_unlink(&settle->by_time, &first->place);
-		g_hash_table_remove(settle->touches, &ino);
-		settle->settled(settle->context, ino);
+		g_queue_unlink(&debounce->by_time, &first->link);
+		g_hash_table_remove(debounce->touches, &ino);
+		debounce->quiet(debounce->context, ino);
 	}
-	if (settle->flood && settle->flood_time <= quiet_since) {
-		g_clear_pointer(&settle->flood, idmap_free);
-		settle->settled(settle->context, 0);
+	if (debounce->overflow && debounce->overflow_time <= quiet_since) {
+		g_clear_pointer(&debounce->overflow, idmap_free);
+		debounce->quiet(debounce->context, 0);
 	}
-	debounce_review(settle);
+	debounce_review(debounce);
 }
 
-void debounce_review(struct debounce *settle)
+void debounce_review(struct debounce *debounce)
 {
-	const struct touch *first = g_queue_peek_head(&settle->by_time);
-	int64_t earliest =
-		MIN(first ? first->time : INT64_MAX, settle->flood ? settle->flood_time : INT64_MAX);
+	const struct touch *first = g_queue_peek_head(&debounce->by_time);
+	int64_t earliest = MIN(first ? first->time : INT64_MAX,
+			       debounce->overflow ? debounce->overflow_time : INT64_MAX);
 	if (earliest != INT64_MAX)
-		timer_within(&settle->timer, settle->loop,
-			     MIN(settle->values->staging_settle - (clock_now() - earliest), HOUR), release,
-			     settle);
+		timer_within(&debounce->timer, debounce->loop,
+			     MIN(debounce->values->staging_settle - (clock_now() - earliest), HOUR), release,
+			     debounce);
 }
 
-void debounce_touch(struct debounce *settle, uint64_t ino)
+void debounce_touch(struct debounce *debounce, uint64_t ino)
 {
-	struct touch *touch = g_hash_table_lookup(settle->touches, &ino);
+	struct touch *touch = g_hash_table_lookup(debounce->touches, &ino);
 	if (touch) {
-		g_queue_unlink(&settle->by_time, &touch->place);
-	} else if (settle->by_time.length < TIMED_MAX) {
+		g_queue_unlink(&debounce->by_time, &touch->link);
+	} else if (debounce->by_time.length < TIMED_MAX) {
 		touch = g_new(struct touch, 1);
-		*touch = (struct touch){.ino = ino, .place.data = touch};
-		g_hash_table_insert(settle->touches, &touch->ino, touch);
+		*touch = (struct touch){.ino = ino, .link.data = touch};
+		g_hash_table_insert(debounce->touches, &touch->ino, touch);
 	}
 	if (touch) {
 		touch->time = clock_now();
-		g_queue_push_tail_link(&settle->by_time, &touch->place);
+		g_queue_push_tail_link(&debounce->by_time, &touch->link);
 	} else {
-		settle->flood = settle->flood ? settle->flood : idmap_new();
-		settle->flood_time = clock_now();
-		idmap_set(settle->flood, ino, 1);
+		debounce->overflow = debounce->overflow ? debounce->overflow : idmap_new();
+		debounce->overflow_time = clock_now();
+		idmap_set(debounce->overflow, ino, 1);
 	}
-	debounce_review(settle);
+	debounce_review(debounce);
 }
 
-bool debounce_holds(const struct debounce *settle, uint64_t ino)
+bool debounce_holds(const struct debounce *debounce, uint64_t ino)
 {
-	return g_hash_table_contains(settle->touches, &ino) ||
-	       (settle->flood && idmap_get(settle->flood, ino));
+	return g_hash_table_contains(debounce->touches, &ino) ||
+	       (debounce->overflow && idmap_get(debounce->overflow, ino));
 }
 
-void debounce_clear(struct debounce *settle)
+void debounce_clear(struct debounce *debounce)
 {
-	g_queue_init(&settle->by_time);
-	g_hash_table_remove_all(settle->touches);
-	g_clear_pointer(&settle->flood, idmap_free);
-	timer_stop(&settle->timer);
+	g_queue_init(&debounce->by_time);
+	g_hash_table_remove_all(debounce->touches);
+	g_clear_pointer(&debounce->overflow, idmap_free);
+	timer_stop(&debounce->timer);
 }
 
 struct debounce *debounce_new(struct loop *loop, const struct values *values,
-			      void (*settled)(void *context, uint64_t ino), void *context)
+			      void (*quiet)(void *context, uint64_t ino), void *context)
 {
-	struct debounce *settle = g_new(struct debounce, 1);
-	*settle =
+	struct debounce *debounce = g_new(struct debounce, 1);
+	*debounce =
 		(struct debounce){.loop = loop,
 				  .values = values,
 				  .touches = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
-				  .settled = settled,
+				  .quiet = quiet,
 				  .context = context};
-	return settle;
+	return debounce;
 }
 
-void debounce_free(struct debounce *settle)
+void debounce_free(struct debounce *debounce)
 {
-	debounce_clear(settle);
-	g_hash_table_unref(settle->touches);
-	g_free(settle);
+	debounce_clear(debounce);
+	g_hash_table_unref(debounce->touches);
+	g_free(debounce);
 }

@@ -5,16 +5,16 @@
 
 struct debounce;
 
-/* `settled` gets each file in turn; or 0 once, for all those of a flood that was too large to time singly. */
+/* `quiet` gets each file in turn; or 0 once, for all those of a flood that was too large to time singly. */
 struct debounce *debounce_new(struct loop *loop, const struct values *values,
-			      void (*settled)(void *context, uint64_t ino), void *context);
-void debounce_free(struct debounce *settle);
+			      void (*quiet)(void *context, uint64_t ino), void *context);
+void debounce_free(struct debounce *debounce);
 
-void debounce_touch(struct debounce *settle, uint64_t ino);
-bool debounce_holds(const struct debounce *settle, uint64_t ino);
+void debounce_touch(struct debounce *debounce, uint64_t ino);
+bool debounce_holds(const struct debounce *debounce, uint64_t ino);
 
 /* Lets every file go, with no call. */
-void debounce_clear(struct debounce *settle);
+void debounce_clear(struct debounce *debounce);
 
 /* Call it when staging.settle may have changed. */
-void debounce_review(struct debounce *settle);
+void debounce_review(struct debounce *debounce);

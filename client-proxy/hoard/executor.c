@@ -12,10 +12,10 @@ struct queue {
 struct executor {
 	struct loop *loop;
 	struct pool *pool;
-	const struct debounce *settle;
+	const struct debounce *debounce;
 	struct queue drops, urgent, planned;
 	struct idmap *wanted; /* in a queue, and not dropped since */
-	struct idmap *barred, *placed;
+	struct idmap *excluded, *placed;
 	struct backlog backlog;
 	struct timer timer;
 	task_fn drained;
@@ -27,7 +27,7 @@ static bool is_empty(const struct queue *queue)
 	return queue->next == queue->items->len;
 }
 
-static void renew(struct queue *queue, guint item_size)
+static void reset_queue(struct queue *queue, guint item_size)
 {
 	if (queue->items)
 		g_array_unref(queue->items);
@@ -37,7 +37,7 @@ static void renew(struct queue *queue, guint item_size)
 static void advance(struct queue *queue)
 {
 	if (++queue->next == queue->items->len)
-		renew(queue, g_array_get_element_size(queue->items));
+		reset_queue(queue, g_array_get_element_size(queue->items));
 }
 
 static void drop_next(struct executor *executor)
@@ -52,8 +52,8 @@ static void drop_next(struct executor *executor)
 static bool stage_next(struct executor *executor, struct queue *queue)
 {
 	struct move move = g_array_index(queue->items, struct move, queue->next);
-	if (idmap_get(executor->wanted, move.id) && !idmap_get(executor->barred, move.id) &&
-	    !debounce_holds(executor->settle, move.id)) {
+	if (idmap_get(executor->wanted, move.id) && !idmap_get(executor->excluded, move.id) &&
+	    !debounce_holds(executor->debounce, move.id)) {
 		int error = placement_stage(executor->pool, move.id, queue == &executor->urgent);
 		if (error == -EAGAIN)
 			return false;
@@ -67,7 +67,7 @@ static bool stage_next(struct executor *executor, struct queue *queue)
 	return true;
 }
 
-static void feed(void *context)
+static void run_moves(void *context)
 {
 	struct executor *executor = context;
 	for (unsigned count = 0; !executor_is_idle(executor); count++) {
@@ -86,13 +86,13 @@ static void feed(void *context)
 
 void executor_resume(struct executor *executor)
 {
-	timer_within(&executor->timer, executor->loop, 0, feed, executor);
+	timer_within(&executor->timer, executor->loop, 0, run_moves, executor);
 }
 
 void executor_clear(struct executor *executor)
 {
-	renew(&executor->urgent, sizeof(struct move));
-	renew(&executor->planned, sizeof(struct move));
+	reset_queue(&executor->urgent, sizeof(struct move));
+	reset_queue(&executor->planned, sizeof(struct move));
 	g_clear_pointer(&executor->wanted, idmap_free);
 	executor->wanted = idmap_new();
 	executor->backlog = (struct backlog){0};
@@ -119,9 +119,9 @@ void executor_take(struct executor *executor, const struct moves *moves, bool is
 		executor_resume(executor);
 }
 
-void executor_bar(struct executor *executor, uint64_t ino, bool barred)
+void executor_exclude(struct executor *executor, uint64_t ino, bool excluded)
 {
-	idmap_set(executor->barred, ino, barred);
+	idmap_set(executor->excluded, ino, excluded);
 }
 
 void executor_track(struct executor *executor, bool tracking)
@@ -158,17 +158,17 @@ bool executor_is_idle(const struct executor *executor)
 	return is_empty(&executor->drops) && is_empty(&executor->urgent) && is_empty(&executor->planned);
 }
 
-struct executor *executor_new(struct loop *loop, struct pool *pool, const struct debounce *settle,
+struct executor *executor_new(struct loop *loop, struct pool *pool, const struct debounce *debounce,
 			      task_fn drained, void *context)
 {
 	struct executor *executor = g_new(struct executor, 1);
 	*executor = (struct executor){.loop = loop,
 				      .pool = pool,
-				      .settle = settle,
-				      .barred = idmap_new(),
+				      .debounce = debounce,
+				      .excluded = idmap_new(),
 				      .drained = drained,
 				      .context = context};
-	renew(&executor->drops, sizeof(uint64_t));
+	reset_queue(&executor->drops, sizeof(uint64_t));
 	executor_clear(executor);
 	return executor;
 }
@@ -180,7 +180,7 @@ void executor_free(struct executor *executor)
 	g_array_unref(executor->urgent.items);
 	g_array_unref(executor->planned.items);
 	idmap_free(executor->wanted);
-	idmap_free(executor->barred);
+	idmap_free(executor->excluded);
 	g_clear_pointer(&executor->placed, idmap_free);
 	g_free(executor);
 }

@@ -7,8 +7,8 @@
 
 struct executor;
 
-/* It passes over the files that `settle` holds, and calls `drained` when it has nothing left to offer. */
-struct executor *executor_new(struct loop *loop, struct pool *pool, const struct debounce *settle,
+/* It passes over the files that `debounce` holds, and calls `drained` when it has nothing left to offer. */
+struct executor *executor_new(struct loop *loop, struct pool *pool, const struct debounce *debounce,
 			      task_fn drained, void *context);
 void executor_free(struct executor *executor);
 
@@ -22,7 +22,7 @@ void executor_clear(struct executor *executor);
 void executor_resume(struct executor *executor);
 
 /* The file cannot be staged as it is; or, now that it has changed, is worth another try. */
-void executor_bar(struct executor *executor, uint64_t ino, bool barred);
+void executor_exclude(struct executor *executor, uint64_t ino, bool excluded);
 
 /* Notes from now on which files the pool takes or has already; executor_placed returns a copy. */
 void executor_track(struct executor *executor, bool tracking);

@@ -22,7 +22,7 @@ struct history_sync {
 	void *fetched_context, *done_context;
 };
 
-static void conclude(void *context)
+static void call_done(void *context)
 {
 	struct history_sync *sync = context;
 	task_fn done = sync->done;
@@ -40,7 +40,7 @@ static bool on_put(void *context, struct reader *body)
 		log_line("the desktop could not keep this machine's history: %s", g_strerror((int)error));
 	sync->unsent |= !body || error;
 	if (!--sync->sending && sync->saved_last && sync->done)
-		timer_start(&sync->deadline, sync->loop, 0, conclude, sync);
+		timer_start(&sync->deadline, sync->loop, 0, call_done, sync);
 	return false;
 }
 
@@ -63,7 +63,7 @@ static void send_last(void *context, GBytes *history)
 	sync->saved_last = true;
 	send_history(sync, history);
 	if (!sync->sending && sync->done)
-		timer_start(&sync->deadline, sync->loop, 0, conclude, sync);
+		timer_start(&sync->deadline, sync->loop, 0, call_done, sync);
 }
 
 static void schedule_save(struct history_sync *sync);
@@ -141,7 +141,7 @@ void history_sync_finish(struct history_sync *sync, task_fn done, void *context)
 	sync->done = done;
 	sync->done_context = context;
 	timer_stop(&sync->save);
-	timer_start(&sync->deadline, sync->loop, LAST_SEND_WAIT, conclude, sync);
+	timer_start(&sync->deadline, sync->loop, LAST_SEND_WAIT, call_done, sync);
 	planner_thread_save(sync->planner_thread, true, send_last, sync);
 }
 

@@ -5,179 +5,178 @@
 #include "client-proxy/hoard/roles.h"
 #include "common/base/log.h"
 
-const char STAGING_SCHEMA[] = ROLES_SCHEMA PINS_SCHEMA;
+const char HOARD_SCHEMA[] = ROLES_SCHEMA PINS_SCHEMA;
 
 /* A policy that is loaded, or in force, and what it was loaded from. */
-struct choice {
+struct loaded_policy {
 	char **names;
 	char *fingerprint;
 	struct policy *policy; /* NULL once the ranker has it */
 };
 
-struct staging {
-	struct staging_parts parts;
+struct hoard {
+	struct hoard_parts parts;
 	struct planner_thread *planner_thread;
 	struct history_sync *sync;
 	struct statistics *statistics;
-	struct plans *plans;
+	struct plan_scheduler *scheduler;
 	struct roles *roles;
 	struct pins *pins;
 	struct open_tracer tracer;
-	struct choice in_force, vetted;
+	struct loaded_policy in_force, vetted;
 	struct path_rules *rules;
 };
 
-static void clear_choice(struct choice *choice)
+static void clear_policy(struct loaded_policy *loaded)
 {
-	g_clear_pointer(&choice->names, g_strfreev);
-	g_clear_pointer(&choice->fingerprint, g_free);
-	g_clear_pointer(&choice->policy, policy_free);
+	g_clear_pointer(&loaded->names, g_strfreev);
+	g_clear_pointer(&loaded->fingerprint, g_free);
+	g_clear_pointer(&loaded->policy, policy_free);
 }
 
-static int load_choice(struct choice *choice, char **names, char **why)
+static int load_policy(struct loaded_policy *loaded, char **names, char **why)
 {
-	clear_choice(choice);
-	choice->fingerprint = policy_fingerprint((const char *const *)names);
-	int error = policy_load((const char *const *)names, &choice->policy, why);
-	choice->names = error ? NULL : g_strdupv(names);
+	clear_policy(loaded);
+	loaded->fingerprint = policy_fingerprint((const char *const *)names);
+	int error = policy_load((const char *const *)names, &loaded->policy, why);
+	loaded->names = error ? NULL : g_strdupv(names);
 	return error;
 }
 
-static bool is_choice_of(const struct choice *choice, char **names)
+static bool was_loaded_from(const struct loaded_policy *loaded, char **names)
 {
-	return choice->names && g_strv_equal((const char *const *)choice->names, (const char *const *)names);
+	return loaded->names && g_strv_equal((const char *const *)loaded->names, (const char *const *)names);
 }
 
-static void enforce_vetted(struct staging *staging)
+static void apply_vetted(struct hoard *hoard)
 {
-	clear_choice(&staging->in_force);
-	staging->in_force = staging->vetted;
-	staging->vetted = (struct choice){0};
-	planner_thread_set_policy(staging->planner_thread, g_steal_pointer(&staging->in_force.policy));
-	plans_replan(staging->plans);
+	clear_policy(&hoard->in_force);
+	hoard->in_force = hoard->vetted;
+	hoard->vetted = (struct loaded_policy){0};
+	planner_thread_set_policy(hoard->planner_thread, g_steal_pointer(&hoard->in_force.policy));
+	plan_scheduler_replan(hoard->scheduler);
 }
 
 static int vet(void *context, const struct values *proposed, char **why)
 {
-	struct staging *staging = context;
-	if (is_choice_of(&staging->in_force, proposed->predict_policies))
+	struct hoard *hoard = context;
+	if (was_loaded_from(&hoard->in_force, proposed->predict_policies))
 		return 0;
-	return load_choice(&staging->vetted, proposed->predict_policies, why);
+	return load_policy(&hoard->vetted, proposed->predict_policies, why);
 }
 
 static void on_settings(void *context)
 {
-	struct staging *staging = context;
-	struct settings *settings = staging->parts.settings;
-	if (is_choice_of(&staging->vetted, settings_values(settings)->predict_policies))
-		enforce_vetted(staging);
-	if (staging->rules != settings_path_rules(settings)) {
-		path_rules_unref(staging->rules);
-		staging->rules = path_rules_ref(settings_path_rules(settings));
-		planner_thread_set_rules(staging->planner_thread, path_rules_ref(staging->rules));
-		plans_replan(staging->plans);
+	struct hoard *hoard = context;
+	struct settings *settings = hoard->parts.settings;
+	if (was_loaded_from(&hoard->vetted, settings_values(settings)->predict_policies))
+		apply_vetted(hoard);
+	if (hoard->rules != settings_path_rules(settings)) {
+		path_rules_unref(hoard->rules);
+		hoard->rules = path_rules_ref(settings_path_rules(settings));
+		planner_thread_set_rules(hoard->planner_thread, path_rules_ref(hoard->rules));
+		plan_scheduler_replan(hoard->scheduler);
 	}
-	plans_review(staging->plans);
+	plan_scheduler_review(hoard->scheduler);
 }
 
-int staging_reload_plugins(struct staging *staging, char **why)
+int hoard_reload_plugins(struct hoard *hoard, char **why)
 {
-	g_autofree char *fingerprint = policy_fingerprint((const char *const *)staging->in_force.names);
-	if (!fingerprint || !g_strcmp0(fingerprint, staging->in_force.fingerprint))
+	g_autofree char *fingerprint = policy_fingerprint((const char *const *)hoard->in_force.names);
+	if (!fingerprint || !g_strcmp0(fingerprint, hoard->in_force.fingerprint))
 		return 0;
-	int error = load_choice(&staging->vetted, staging->in_force.names, why);
+	int error = load_policy(&hoard->vetted, hoard->in_force.names, why);
 	if (!error)
-		enforce_vetted(staging);
+		apply_vetted(hoard);
 	return error;
 }
 
 static void on_roles(void *context)
 {
-	struct staging *staging = context;
-	planner_thread_set_roles(staging->planner_thread, roles_names(staging->roles, true),
-				 roles_roots(staging->roles));
-	plans_replan(staging->plans);
+	struct hoard *hoard = context;
+	planner_thread_set_roles(hoard->planner_thread, roles_names(hoard->roles, true),
+				 roles_roots(hoard->roles));
+	plan_scheduler_replan(hoard->scheduler);
 }
 
-struct staging_modules staging_modules(const struct staging *staging)
+struct hoard_modules hoard_modules(const struct hoard *hoard)
 {
-	return (struct staging_modules){staging->roles, staging->pins, staging->plans, staging->statistics};
+	return (struct hoard_modules){hoard->roles, hoard->pins, hoard->scheduler, hoard->statistics};
 }
 
-void staging_set_tracer(struct staging *staging, const struct open_tracer *tracer)
+void hoard_set_tracer(struct hoard *hoard, const struct open_tracer *tracer)
 {
-	staging->tracer = *tracer;
+	hoard->tracer = *tracer;
 }
 
-void staging_opened(struct staging *staging, uint64_t ino, uint64_t size, int pid)
+void hoard_opened(struct hoard *hoard, uint64_t ino, uint64_t size, int pid)
 {
-	planner_thread_notice(staging->planner_thread, PREDICT_OPENED, ino, size, pid);
-	history_sync_touch(staging->sync);
-	staging->tracer.opened(staging->tracer.context, ino, pid);
+	planner_thread_notice(hoard->planner_thread, PREDICT_OPENED, ino, size, pid);
+	history_sync_touch(hoard->sync);
+	hoard->tracer.opened(hoard->tracer.context, ino, pid);
 }
 
-void staging_served(struct staging *staging, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
+void hoard_served(struct hoard *hoard, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
 {
 	if (tier == TIER_PUMP)
-		plans_missed(staging->plans, ino, size);
-	staging->tracer.served(staging->tracer.context, ino, size, tier, latency);
+		plan_scheduler_missed(hoard->scheduler, ino, size);
+	hoard->tracer.served(hoard->tracer.context, ino, size, tier, latency);
 }
 
-void staging_read(struct staging *staging, uint64_t ino, enum tier tier, uint64_t bytes)
+void hoard_read(struct hoard *hoard, uint64_t ino, enum tier tier, uint64_t bytes)
 {
-	statistics_read(staging->statistics, ino, tier, bytes);
+	statistics_read(hoard->statistics, ino, tier, bytes);
 }
 
-int staging_new(const struct staging_parts *parts, struct staging **out, char **why)
+int hoard_new(const struct hoard_parts *parts, struct hoard **out, char **why)
 {
-	struct staging *staging = g_new0(struct staging, 1);
+	struct hoard *hoard = g_new0(struct hoard, 1);
 	g_autofree char *cause = NULL;
-	int error =
-		load_choice(&staging->in_force, settings_values(parts->settings)->predict_policies, &cause);
+	int error = load_policy(&hoard->in_force, settings_values(parts->settings)->predict_policies, &cause);
 	if (error)
 		fail(why, error, "predict.policies: %s", cause);
 	else
-		error = planner_thread_new(parts, g_steal_pointer(&staging->in_force.policy),
-					   &staging->planner_thread, why);
+		error = planner_thread_new(parts, g_steal_pointer(&hoard->in_force.policy),
+					   &hoard->planner_thread, why);
 	if (error) {
-		clear_choice(&staging->in_force);
-		g_free(staging);
+		clear_policy(&hoard->in_force);
+		g_free(hoard);
 		return error;
 	}
-	staging->parts = *parts;
-	staging->rules = path_rules_ref(settings_path_rules(parts->settings));
-	staging->sync = history_sync_new(parts->loop, parts->link, staging->planner_thread);
-	staging->statistics = statistics_new();
-	staging->plans = plans_new(parts, staging->planner_thread, staging->sync, staging->statistics);
-	staging->roles = roles_new(parts->db, on_roles, staging);
-	staging->pins = pins_new(parts, staging->planner_thread);
-	on_roles(staging);
-	settings_vet(parts->settings, vet, staging);
-	settings_watch(parts->settings, on_settings, staging);
-	*out = staging;
+	hoard->parts = *parts;
+	hoard->rules = path_rules_ref(settings_path_rules(parts->settings));
+	hoard->sync = history_sync_new(parts->loop, parts->link, hoard->planner_thread);
+	hoard->statistics = statistics_new();
+	hoard->scheduler = plan_scheduler_new(parts, hoard->planner_thread, hoard->sync, hoard->statistics);
+	hoard->roles = roles_new(parts->db, on_roles, hoard);
+	hoard->pins = pins_new(parts, hoard->planner_thread);
+	on_roles(hoard);
+	settings_vet(parts->settings, vet, hoard);
+	settings_watch(parts->settings, on_settings, hoard);
+	*out = hoard;
 	return 0;
 }
 
-void staging_hand_over(struct staging *staging, task_fn done, void *context)
+void hoard_finish(struct hoard *hoard, task_fn done, void *context)
 {
-	plans_stop(staging->plans);
-	pins_stop(staging->pins);
-	history_sync_finish(staging->sync, done, context);
+	plan_scheduler_stop(hoard->scheduler);
+	pins_stop(hoard->pins);
+	history_sync_finish(hoard->sync, done, context);
 }
 
-void staging_free(struct staging *staging)
+void hoard_free(struct hoard *hoard)
 {
-	if (!staging)
+	if (!hoard)
 		return;
-	settings_unwatch(staging->parts.settings, staging);
-	planner_thread_free(staging->planner_thread);
-	pins_free(staging->pins);
-	roles_free(staging->roles);
-	plans_free(staging->plans);
-	statistics_free(staging->statistics);
-	history_sync_free(staging->sync);
-	path_rules_unref(staging->rules);
-	clear_choice(&staging->in_force);
-	clear_choice(&staging->vetted);
-	g_free(staging);
+	settings_unwatch(hoard->parts.settings, hoard);
+	planner_thread_free(hoard->planner_thread);
+	pins_free(hoard->pins);
+	roles_free(hoard->roles);
+	plan_scheduler_free(hoard->scheduler);
+	statistics_free(hoard->statistics);
+	history_sync_free(hoard->sync);
+	path_rules_unref(hoard->rules);
+	clear_policy(&hoard->in_force);
+	clear_policy(&hoard->vetted);
+	g_free(hoard);
 }

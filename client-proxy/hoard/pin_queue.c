@@ -2,7 +2,7 @@
 
 #include "predict/planner.h"
 
-enum { FETCHES_AT_ONCE = 32, BYTES_AT_ONCE = 4 * 1024 * 1024, LOOKS_AT_ONCE = 256 };
+enum { FETCHES_AT_ONCE = 32, BYTES_AT_ONCE = 4 * 1024 * 1024, CHECKS_AT_ONCE = 256 };
 #define RETRY_AFTER MINUTE
 
 struct pin_fetch {
@@ -15,7 +15,7 @@ struct pin_queue {
 	struct content *content;
 	GArray *waiting, *failed; /* of struct move */
 	guint next;
-	struct idmap *wanted; /* an enum wish */
+	struct idmap *file_states; /* an enum wish */
 	struct pin_fetch fetches[FETCHES_AT_ONCE];
 	uint64_t bytes_under_way;
 	struct pin_queue_state state;
@@ -23,7 +23,7 @@ struct pin_queue {
 	bool stopped;
 };
 
-enum wish { UNWANTED, WAITING, UNDER_WAY, FAILED };
+enum pin_file_state { UNWANTED, WAITING, UNDER_WAY, FAILED };
 
 static void start_some(void *context);
 
@@ -38,7 +38,7 @@ static void retry(void *context)
 	pin_queue_retry(context);
 }
 
-static void settle_up(struct pin_queue *queue, const struct move *file)
+static void remove_from_totals(struct pin_queue *queue, const struct move *file)
 {
 	queue->state.files--;
 	queue->state.bytes -= file->size;
@@ -49,11 +49,11 @@ static void on_filled(void *context, int error)
 	struct pin_fetch *fetch = context;
 	struct pin_queue *queue = g_steal_pointer(&fetch->queue);
 	queue->bytes_under_way -= fetch->file.size;
-	settle_up(queue, &fetch->file);
+	remove_from_totals(queue, &fetch->file);
 	kick(queue);
-	if (queue->stopped || idmap_get(queue->wanted, fetch->file.id) != UNDER_WAY)
+	if (queue->stopped || idmap_get(queue->file_states, fetch->file.id) != UNDER_WAY)
 		return;
-	idmap_set(queue->wanted, fetch->file.id, error ? FAILED : UNWANTED);
+	idmap_set(queue->file_states, fetch->file.id, error ? FAILED : UNWANTED);
 	if (!error)
 		return;
 	g_array_append_val(queue->failed, fetch->file);
@@ -74,37 +74,37 @@ static void start_some(void *context)
 {
 	struct pin_queue *queue = context;
 	struct pin_fetch *fetch;
-	for (unsigned looks = 0; queue->next < queue->waiting->len; looks++) {
-		if (looks == LOOKS_AT_ONCE)
+	for (unsigned checks = 0; queue->next < queue->waiting->len; checks++) {
+		if (checks == CHECKS_AT_ONCE)
 			kick(queue);
-		if (looks == LOOKS_AT_ONCE || !(fetch = free_slot(queue)))
+		if (checks == CHECKS_AT_ONCE || !(fetch = free_slot(queue)))
 			return;
 		struct move file = g_array_index(queue->waiting, struct move, queue->next++);
-		bool is_wanted = idmap_get(queue->wanted, file.id) == WAITING;
+		bool is_wanted = idmap_get(queue->file_states, file.id) == WAITING;
 		if (is_wanted && content_cached(queue->content, file.id) < file.size) {
-			idmap_set(queue->wanted, file.id, UNDER_WAY);
+			idmap_set(queue->file_states, file.id, UNDER_WAY);
 			*fetch = (struct pin_fetch){queue, file};
 			queue->bytes_under_way += file.size;
 			content_fill(queue->content, file.id, on_filled, fetch);
 			continue;
 		}
 		if (is_wanted)
-			idmap_set(queue->wanted, file.id, UNWANTED);
-		settle_up(queue, &file);
+			idmap_set(queue->file_states, file.id, UNWANTED);
+		remove_from_totals(queue, &file);
 	}
 	g_array_set_size(queue->waiting, queue->next = 0);
 }
 
 void pin_queue_remove(struct pin_queue *queue, uint64_t ino)
 {
-	queue->state.failed -= idmap_get(queue->wanted, ino) == FAILED;
-	idmap_set(queue->wanted, ino, UNWANTED);
+	queue->state.failed -= idmap_get(queue->file_states, ino) == FAILED;
+	idmap_set(queue->file_states, ino, UNWANTED);
 }
 
 void pin_queue_add(struct pin_queue *queue, uint64_t ino, uint64_t size)
 {
 	pin_queue_remove(queue, ino);
-	idmap_set(queue->wanted, ino, WAITING);
+	idmap_set(queue->file_states, ino, WAITING);
 	g_array_append_vals(queue->waiting, &(struct move){ino, size}, 1);
 	queue->state.files++;
 	queue->state.bytes += size;
@@ -115,7 +115,7 @@ void pin_queue_retry(struct pin_queue *queue)
 {
 	for (guint i = 0; i < queue->failed->len; i++) {
 		const struct move *file = &g_array_index(queue->failed, struct move, i);
-		if (idmap_get(queue->wanted, file->id) == FAILED)
+		if (idmap_get(queue->file_states, file->id) == FAILED)
 			pin_queue_add(queue, file->id, file->size);
 	}
 	g_array_set_size(queue->failed, 0);
@@ -133,7 +133,7 @@ struct pin_queue *pin_queue_new(struct loop *loop, struct content *content)
 	queue->content = content;
 	queue->waiting = g_array_new(FALSE, FALSE, sizeof(struct move));
 	queue->failed = g_array_new(FALSE, FALSE, sizeof(struct move));
-	queue->wanted = idmap_new();
+	queue->file_states = idmap_new();
 	return queue;
 }
 
@@ -149,6 +149,6 @@ void pin_queue_free(struct pin_queue *queue)
 	pin_queue_stop(queue);
 	g_array_unref(queue->waiting);
 	g_array_unref(queue->failed);
-	idmap_free(queue->wanted);
+	idmap_free(queue->file_states);
 	g_free(queue);
 }

@@ -14,14 +14,14 @@ struct pin_walk {
 	uint64_t kept_bytes;
 };
 
-static bool take(void *context, const struct predict_file *file)
+static bool add_file(void *context, const struct predict_file *file)
 {
-	struct pin_walk *run = context;
-	struct pin_set *pin_set = run->pin_set;
+	struct pin_walk *walk = context;
+	struct pin_set *pin_set = walk->pin_set;
 	if (file->is_folder) {
 		idmap_set(pin_set->folders, file->id, 1);
 		struct trust trust;
-		trust_get(run->db, file->id, &trust);
+		trust_get(walk->db, file->id, &trust);
 		pin_set->is_whole &= trust.listed || trust.error;
 		return true;
 	}
@@ -29,8 +29,8 @@ static bool take(void *context, const struct predict_file *file)
 		return true;
 	uint64_t bytes = (file->size + DISK_BLOCK - 1) / DISK_BLOCK * DISK_BLOCK;
 	pin_set->bytes += bytes;
-	if (bytes <= pin_set->limit - run->kept_bytes) {
-		run->kept_bytes += bytes;
+	if (bytes <= pin_set->limit - walk->kept_bytes) {
+		walk->kept_bytes += bytes;
 		idmap_set(pin_set->members, file->id, 1);
 		g_array_append_vals(pin_set->files, &(struct move){file->id, file->size}, 1);
 	}
@@ -38,24 +38,24 @@ static bool take(void *context, const struct predict_file *file)
 }
 
 /* Follows the path as far as it leads, noting the folders on the way. Returns its ino, or 0. */
-static uint64_t follow(const struct pin_walk *run, const char *path)
+static uint64_t follow(const struct pin_walk *walk, const char *path)
 {
 	g_auto(GStrv) names = g_strsplit(path, "/", -1);
 	uint64_t ino = ROOT_INO;
 	for (char **name = names; ino && *name; name++) {
-		idmap_set(run->pin_set->folders, ino, 1);
-		ino = mirror_child(run->db, ino, *name);
+		idmap_set(walk->pin_set->folders, ino, 1);
+		ino = mirror_child(walk->db, ino, *name);
 	}
 	return ino;
 }
 
 void pin_set_run(struct pin_set *pin_set, const struct predict_catalogue *catalogue, struct db *db)
 {
-	struct pin_walk run = {pin_set, db, 0};
+	struct pin_walk walk = {pin_set, db, 0};
 	g_autoptr(IdMap) walked = idmap_new();
 	for (char **path = pin_set->paths; *path; path++) {
 		uint64_t before = pin_set->bytes;
-		walk_tree(catalogue, follow(&run, *path), walked, take, &run);
+		walk_tree(catalogue, follow(&walk, *path), walked, add_file, &walk);
 		uint64_t bytes = pin_set->bytes - before;
 		g_array_append_val(pin_set->path_bytes, bytes);
 	}

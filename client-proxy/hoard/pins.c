@@ -7,12 +7,12 @@
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-enum { PINS_MAX = 10000, SURVEY_REST = 20 /* times the last one's duration */ };
-#define SURVEY_DELAY (200 * MILLISECOND)
-#define LOOK_EVERY (50 * MILLISECOND)
+enum { PINS_MAX = 10000, RESCAN_REST = 20 /* times the last one's duration */ };
+#define RESCAN_DELAY (200 * MILLISECOND)
+#define POLL_EVERY (50 * MILLISECOND)
 
 struct pins {
-	struct staging_parts parts;
+	struct hoard_parts parts;
 	struct planner_thread *planner_thread;
 	struct pin_queue *queue;
 	struct pin_set *held, *next; /* the one in force, and the one under way; either may be NULL */
@@ -21,15 +21,15 @@ struct pins {
 	bool stopped;
 	uint64_t cache_size;
 	int64_t started, took;
-	struct timer timer, look;
+	struct timer timer, poll;
 
-	/* Requests to pin wait in `asking`, are `weighed` by a survey with their paths added, and wait in
-	 * `filling`. */
-	GQueue asking, filling;
-	GQueue leaving; /* requests to unpin wait for the next survey */
-	struct pin_request *weighed;
-	bool is_trial; /* `next` was started for a request, even if that has gone */
-	bool owed;     /* it stands in for a survey of the pins in force */
+	/* Requests to pin wait in `to_check`, are `checking` by a survey with their paths added, and wait in
+	 * `fetching`. */
+	GQueue to_check, fetching;
+	GQueue unpinning; /* requests to unpin wait for the next survey */
+	struct pin_request *checking;
+	bool is_trial;	  /* `next` was started for a request, even if that has gone */
+	bool rescan_owed; /* it stands in for a survey of the pins in force */
 };
 
 /* Some of the cache must stay free for everything else that is read. */
@@ -62,42 +62,42 @@ static struct pin_set *new_pin_set(const struct pins *pins, const char *const *m
 	return pin_set_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
 }
 
-static void run_pin_set(void *context, const struct predict_catalogue *catalogue, struct db *db)
+static void run_scan(void *context, const struct predict_catalogue *catalogue, struct db *db)
 {
 	struct pins *pins = context;
 	pin_set_run(pins->next, catalogue, db);
 }
 
-static void on_pin_set(void *context);
+static void on_scanned(void *context);
 
-static void start_pin_set(void *context)
+static void start_scan(void *context)
 {
 	struct pins *pins = context;
 	if (pins->next)
 		return;
 	/* After a trial that was refused, the pins in force may need their turn. */
-	pins->weighed = pins->stale && pins->is_trial ? NULL : g_queue_pop_head(&pins->asking);
-	pins->is_trial = pins->weighed;
-	pins->owed = pins->is_trial && pins->stale;
+	pins->checking = pins->stale && pins->is_trial ? NULL : g_queue_pop_head(&pins->to_check);
+	pins->is_trial = pins->checking;
+	pins->rescan_owed = pins->is_trial && pins->stale;
 	pins->stale = pins->unpinned = false;
 	pins->started = clock_now();
-	pins->next = new_pin_set(pins, pins->weighed ? pins->weighed->paths : NULL);
-	planner_thread_lend(pins->planner_thread, run_pin_set, on_pin_set, pins);
+	pins->next = new_pin_set(pins, pins->checking ? pins->checking->paths : NULL);
+	planner_thread_run(pins->planner_thread, run_scan, on_scanned, pins);
 }
 
 static void schedule(struct pins *pins, int64_t delay)
 {
-	if (!pins->stopped && !pins->next && (pins->stale || pins->asking.length))
-		timer_within(&pins->timer, pins->parts.loop, delay, start_pin_set, pins);
+	if (!pins->stopped && !pins->next && (pins->stale || pins->to_check.length))
+		timer_within(&pins->timer, pins->parts.loop, delay, start_scan, pins);
 }
 
-static void resurvey(struct pins *pins, bool at_once)
+static void rescan(struct pins *pins, bool at_once)
 {
 	pins->stale = true;
-	schedule(pins, at_once ? 0 : MAX(SURVEY_DELAY, SURVEY_REST * pins->took));
+	schedule(pins, at_once ? 0 : MAX(RESCAN_DELAY, RESCAN_REST * pins->took));
 }
 
-static void let_go(void *context, uint64_t ino)
+static void unpin_if_dropped(void *context, uint64_t ino)
 {
 	struct pins *pins = context;
 	if (idmap_get(pins->next->members, ino))
@@ -110,7 +110,7 @@ static void adopt(struct pins *pins)
 {
 	struct pin_set *old = pins->held, *new = pins->next;
 	if (old)
-		idmap_each(old->members, let_go, pins);
+		idmap_each(old->members, unpin_if_dropped, pins);
 	for (guint i = 0; i < new->files->len; i++) {
 		const struct move *file = &g_array_index(new->files, struct move, i);
 		bool is_new = !old || !idmap_get(old->members, file->id);
@@ -130,21 +130,21 @@ static void adopt(struct pins *pins)
 			 format_size(new->bytes).text);
 	g_clear_pointer(&old, pin_set_free);
 	pins->held = g_steal_pointer(&pins->next);
-	while (pins->leaving.length && !pins->unpinned)
-		end_request(g_queue_pop_head(&pins->leaving), NULL);
+	while (pins->unpinning.length && !pins->unpinned)
+		end_request(g_queue_pop_head(&pins->unpinning), NULL);
 }
 
-static void look(void *context)
+static void poll_progress(void *context)
 {
 	struct pins *pins = context;
 	struct pin_queue_state state = pin_queue_state(pins->queue);
 	uint64_t total = MAX(pins->held->bytes, state.bytes);
-	for (GList *each = pins->filling.head; each; each = each->next) {
+	for (GList *each = pins->fetching.head; each; each = each->next) {
 		const struct pin_request *request = each->data;
 		request->progress(request->context, total - state.bytes, total);
 	}
-	if (state.files && pins->filling.length) {
-		timer_start(&pins->look, pins->parts.loop, LOOK_EVERY, look, pins);
+	if (state.files && pins->fetching.length) {
+		timer_start(&pins->poll, pins->parts.loop, POLL_EVERY, poll_progress, pins);
 		return;
 	}
 	bool is_up = link_is_up(pins->parts.link);
@@ -153,12 +153,12 @@ static void look(void *context)
 		why = g_strdup_printf(
 			"the pin holds, but not all could be fetched yet (%s); it will be when it can",
 			is_up ? g_strerror(-state.error) : "the desktop is out of reach");
-	while (pins->filling.length)
-		end_request(g_queue_pop_head(&pins->filling), why);
+	while (pins->fetching.length)
+		end_request(g_queue_pop_head(&pins->fetching), why);
 }
 
 /* Decides on the request that the survey was made for, and returns whether the survey is to hold. */
-static bool weigh(struct pins *pins, struct pin_request *request)
+static bool admit(struct pins *pins, struct pin_request *request)
 {
 	const struct pin_set *pin_set = pins->next;
 	g_autofree char *why = NULL;
@@ -176,32 +176,32 @@ static bool weigh(struct pins *pins, struct pin_request *request)
 	}
 	bool may_be_short = pins->stale || !lister_is_idle(pins->parts.lister);
 	if (!pin_set->is_whole && may_be_short && link_is_up(pins->parts.link)) {
-		g_queue_push_head(&pins->asking, request);
+		g_queue_push_head(&pins->to_check, request);
 		return false;
 	}
 	for (const char *const *path = request->paths; *path; path++)
 		db_run(pins->parts.db, "INSERT OR IGNORE INTO pins(path) VALUES(?)", "s", *path);
 	request->saved(request->context, db_commit(pins->parts.db));
 	pin_queue_retry(pins->queue);
-	g_queue_push_tail(&pins->filling, request);
-	timer_start(&pins->look, pins->parts.loop, 0, look, pins);
+	g_queue_push_tail(&pins->fetching, request);
+	timer_start(&pins->poll, pins->parts.loop, 0, poll_progress, pins);
 	return true;
 }
 
-static void on_pin_set(void *context)
+static void on_scanned(void *context)
 {
 	struct pins *pins = context;
-	struct pin_request *request = g_steal_pointer(&pins->weighed);
+	struct pin_request *request = g_steal_pointer(&pins->checking);
 	pins->took = clock_now() - pins->started;
 	if (pins->stopped && request)
-		g_queue_push_head(&pins->asking, request);
-	if (!pins->stopped && (!pins->is_trial || (request && weigh(pins, request))))
+		g_queue_push_head(&pins->to_check, request);
+	if (!pins->stopped && (!pins->is_trial || (request && admit(pins, request))))
 		adopt(pins);
 	else
-		pins->stale |= pins->owed;
+		pins->stale |= pins->rescan_owed;
 	g_clear_pointer(&pins->next, pin_set_free);
-	bool is_awaited = pins->asking.length || pins->leaving.length;
-	schedule(pins, is_awaited ? LOOK_EVERY : MAX(SURVEY_DELAY, SURVEY_REST * pins->took));
+	bool is_awaited = pins->to_check.length || pins->unpinning.length;
+	schedule(pins, is_awaited ? POLL_EVERY : MAX(RESCAN_DELAY, RESCAN_REST * pins->took));
 }
 
 /* While a survey is under way, nobody knows yet which folders and files matter. */
@@ -215,7 +215,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	bool may_fit_now = held && held->bytes > held->limit && change->event == MIRROR_CONTENT;
 	bool is_inside = held && change->event == MIRROR_ENTRY && idmap_get(held->folders, change->folder);
 	if (change->event != MIRROR_ATTR && (pins->next || is_member || is_inside || may_fit_now))
-		resurvey(pins, false);
+		rescan(pins, false);
 }
 
 static void on_link(void *context, bool up)
@@ -227,7 +227,7 @@ static void on_link(void *context, bool up)
 
 void pins_add(struct pins *pins, const struct pin_request *request)
 {
-	g_queue_push_tail(&pins->asking, g_memdup2(request, sizeof *request));
+	g_queue_push_tail(&pins->to_check, g_memdup2(request, sizeof *request));
 	schedule(pins, 0);
 }
 
@@ -237,8 +237,8 @@ void pins_remove(struct pins *pins, const struct pin_request *request)
 		db_run(pins->parts.db, "DELETE FROM pins WHERE path = ?", "s", *path);
 	request->saved(request->context, db_commit(pins->parts.db));
 	pins->unpinned = true;
-	resurvey(pins, true);
-	g_queue_push_tail(&pins->leaving, g_memdup2(request, sizeof *request));
+	rescan(pins, true);
+	g_queue_push_tail(&pins->unpinning, g_memdup2(request, sizeof *request));
 }
 
 static int lacks_context(const void *request, const void *context)
@@ -248,7 +248,7 @@ static int lacks_context(const void *request, const void *context)
 
 void pins_cancel(struct pins *pins, const void *context)
 {
-	GQueue *queues[] = {&pins->asking, &pins->filling, &pins->leaving};
+	GQueue *queues[] = {&pins->to_check, &pins->fetching, &pins->unpinning};
 	for (size_t i = 0; i < G_N_ELEMENTS(queues); i++) {
 		GList *found = g_queue_find_custom(queues[i], context, lacks_context);
 		if (found) {
@@ -256,8 +256,8 @@ void pins_cancel(struct pins *pins, const void *context)
 			g_queue_delete_link(queues[i], found);
 		}
 	}
-	if (pins->weighed && pins->weighed->context == context)
-		g_clear_pointer(&pins->weighed, g_free);
+	if (pins->checking && pins->checking->context == context)
+		g_clear_pointer(&pins->checking, g_free);
 }
 
 struct pins_report pins_report(const struct pins *pins)
@@ -281,21 +281,21 @@ static void on_settings(void *context)
 	struct pins *pins = context;
 	uint64_t cache_size = settings_values(pins->parts.settings)->cache_size;
 	if (cache_size != pins->cache_size && (pins->held || pins->next))
-		resurvey(pins, true);
+		rescan(pins, true);
 	pins->cache_size = cache_size;
 }
 
 /* This cannot wait for the thread: the first reads could evict what is pinned. */
-static void shield_at_start(struct pins *pins)
+static void pin_at_start(struct pins *pins)
 {
-	struct file_index *catalogue = file_index_new(pins->parts.db);
+	struct file_index *index = file_index_new(pins->parts.db);
 	pins->next = new_pin_set(pins, NULL);
-	pin_set_run(pins->next, file_index_view(catalogue), pins->parts.db);
-	file_index_free(catalogue);
+	pin_set_run(pins->next, file_index_view(index), pins->parts.db);
+	file_index_free(index);
 	adopt(pins);
 }
 
-struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *planner_thread)
+struct pins *pins_new(const struct hoard_parts *parts, struct planner_thread *planner_thread)
 {
 	struct pins *pins = g_new(struct pins, 1);
 	*pins = (struct pins){.parts = *parts,
@@ -308,7 +308,7 @@ struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *
 	settings_vet(parts->settings, vet, pins);
 	settings_watch(parts->settings, on_settings, pins);
 	if (db_int(parts->db, "SELECT 1 FROM pins", ""))
-		shield_at_start(pins);
+		pin_at_start(pins);
 	return pins;
 }
 
@@ -316,7 +316,7 @@ void pins_stop(struct pins *pins)
 {
 	pins->stopped = true;
 	timer_stop(&pins->timer);
-	timer_stop(&pins->look);
+	timer_stop(&pins->poll);
 	pin_queue_stop(pins->queue);
 }
 
@@ -330,9 +330,9 @@ void pins_free(struct pins *pins)
 	g_clear_pointer(&pins->held, pin_set_free);
 	g_clear_pointer(&pins->next, pin_set_free);
 	idmap_free(pins->changed);
-	g_free(pins->weighed);
-	g_queue_clear_full(&pins->asking, g_free);
-	g_queue_clear_full(&pins->filling, g_free);
-	g_queue_clear_full(&pins->leaving, g_free);
+	g_free(pins->checking);
+	g_queue_clear_full(&pins->to_check, g_free);
+	g_queue_clear_full(&pins->fetching, g_free);
+	g_queue_clear_full(&pins->unpinning, g_free);
 	g_free(pins);
 }

@@ -9,7 +9,7 @@
 
 struct pins;
 
-struct pins *pins_new(const struct staging_parts *parts, struct planner_thread *planner_thread);
+struct pins *pins_new(const struct hoard_parts *parts, struct planner_thread *planner_thread);
 
 /* Starts nothing more. */
 void pins_stop(struct pins *pins);

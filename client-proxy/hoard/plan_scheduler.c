@@ -2,353 +2,360 @@
 
 #include <errno.h>
 
-enum plan_urgency { NEVER, IN_TIME, AFTER_FAULT, SOON, AT_ONCE };
+enum plan_urgency { NEVER, EVENTUALLY, AFTER_FAULT, SOON, AT_ONCE };
 
 /* A plan waits `delay` for more to happen, and until `rest` times the last one's duration has passed. */
 static const struct {
 	int64_t delay;
 	int rest;
 } PACES[] = {
-	[IN_TIME] = {5 * SECOND, 100},
+	[EVENTUALLY] = {5 * SECOND, 100},
 	[AFTER_FAULT] = {SECOND, 10},
 	[SOON] = {50 * MILLISECOND, 10},
 	[AT_ONCE] = {0, 0},
 };
 
 /* While `stage` insists: the plans that take changed files at once, and those that may achieve nothing. */
-enum { HASTY_PLANS_MAX = 8, FRUITLESS_PLANS_MAX = 12 };
+enum { UNDEBOUNCED_PLANS_MAX = 8, STALLED_PLANS_MAX = 12 };
 
-struct plans {
-	struct staging_parts parts;
+struct plan_scheduler {
+	struct hoard_parts parts;
 	const struct values *values;
 	struct planner_thread *planner_thread;
 	struct history_sync *sync;
 	struct statistics *statistics;
-	struct debounce *settle;
+	struct debounce *debounce;
 	struct executor *executor;
 	struct timer timer;
-	bool active, insisting, stopped;
+	bool active, forced, stopped;
 	enum plan_urgency wanted;
 	bool crawled; /* the export has been listed once, so a first listing is now that of a new folder */
 
 	/* Of the latest plan. */
 	bool under_way, saw_all, is_full;
 	bool may_extend; /* once it is staged, real costs or a longer list may allow more */
-	bool bore_fruit;
+	bool made_progress;
 	uint64_t room;
 	int64_t took, ended;
 
 	uint64_t count, staged_bytes, refused;
-	unsigned hasty_plans, fruitless_plans;
+	unsigned undebounced_plans, stalled_plans;
 };
 
 static void start_plan(void *context);
 
-static void schedule(struct plans *plans)
+static void schedule(struct plan_scheduler *scheduler)
 {
-	if (!plans->wanted || !plans->active || plans->under_way)
+	if (!scheduler->wanted || !scheduler->active || scheduler->under_way)
 		return;
-	int rest = plans->insisting && plans->wanted > IN_TIME ? plans->wanted < AT_ONCE
-							       : PACES[plans->wanted].rest;
-	int64_t rested_in = plans->ended + rest * plans->took - clock_now();
-	timer_within(&plans->timer, plans->parts.loop, MAX(PACES[plans->wanted].delay, rested_in), start_plan,
-		     plans);
+	int rest = scheduler->forced && scheduler->wanted > EVENTUALLY ? scheduler->wanted < AT_ONCE
+								       : PACES[scheduler->wanted].rest;
+	int64_t rested_in = scheduler->ended + rest * scheduler->took - clock_now();
+	timer_within(&scheduler->timer, scheduler->parts.loop, MAX(PACES[scheduler->wanted].delay, rested_in),
+		     start_plan, scheduler);
 }
 
-static void want(struct plans *plans, enum plan_urgency urgency)
+static void want(struct plan_scheduler *scheduler, enum plan_urgency urgency)
 {
-	if (urgency <= plans->wanted)
+	if (urgency <= scheduler->wanted)
 		return;
-	plans->wanted = urgency;
-	schedule(plans);
+	scheduler->wanted = urgency;
+	schedule(scheduler);
 }
 
-/* A plan made too early would unstage files that the next one wants. Each wait ends in plans_review. */
+/* A plan made too early would unstage files that the next one wants. Each wait ends in plan_scheduler_review.
+ */
 static void start_plan(void *context)
 {
-	struct plans *plans = context;
-	struct pool *pool = plans->parts.pool;
-	if (history_sync_is_fetching(plans->sync) || !placement_is_settled(pool) || !placement_room(pool))
+	struct plan_scheduler *scheduler = context;
+	struct pool *pool = scheduler->parts.pool;
+	if (history_sync_is_fetching(scheduler->sync) || !placement_room_is_known(pool) ||
+	    !placement_room(pool))
 		return;
-	if (executor_is_dropping(plans->executor)) {
-		timer_start(&plans->timer, plans->parts.loop, PACES[SOON].delay, start_plan, plans);
+	if (executor_is_dropping(scheduler->executor)) {
+		timer_start(&scheduler->timer, scheduler->parts.loop, PACES[SOON].delay, start_plan,
+			    scheduler);
 		return;
 	}
-	plans->saw_all = lister_is_idle(plans->parts.lister);
-	plans->crawled |= plans->saw_all;
-	plans->hasty_plans += plans->saw_all;
-	plans->fruitless_plans =
-		plans->bore_fruit ? 0 : plans->fruitless_plans + (plans->wanted == AFTER_FAULT);
-	plans->wanted = NEVER;
-	plans->under_way = true;
-	plans->bore_fruit = false;
-	plans->room = placement_room(pool);
-	planner_thread_plan(plans->planner_thread, plans->room, executor_placed(plans->executor),
-			    plans->insisting);
+	scheduler->saw_all = lister_is_idle(scheduler->parts.lister);
+	scheduler->crawled |= scheduler->saw_all;
+	scheduler->undebounced_plans += scheduler->saw_all;
+	scheduler->stalled_plans =
+		scheduler->made_progress ? 0 : scheduler->stalled_plans + (scheduler->wanted == AFTER_FAULT);
+	scheduler->wanted = NEVER;
+	scheduler->under_way = true;
+	scheduler->made_progress = false;
+	scheduler->room = placement_room(pool);
+	planner_thread_plan(scheduler->planner_thread, scheduler->room, executor_placed(scheduler->executor),
+			    scheduler->forced);
 }
 
-static bool is_drained(const struct plans *plans)
+static bool is_drained(const struct plan_scheduler *scheduler)
 {
-	return executor_is_idle(plans->executor) && !placement_totals(plans->parts.pool).pending_files;
+	return executor_is_idle(scheduler->executor) &&
+	       !placement_totals(scheduler->parts.pool).pending_files;
 }
 
 static void check_drained(void *context)
 {
-	struct plans *plans = context;
-	if (!plans->may_extend || plans->under_way || !is_drained(plans))
+	struct plan_scheduler *scheduler = context;
+	if (!scheduler->may_extend || scheduler->under_way || !is_drained(scheduler))
 		return;
-	plans->may_extend = false;
-	if (plans->bore_fruit)
-		want(plans, SOON);
+	scheduler->may_extend = false;
+	if (scheduler->made_progress)
+		want(scheduler, SOON);
 }
 
 static void on_moves(void *context, const struct moves *moves, int64_t took)
 {
-	struct plans *plans = context;
+	struct plan_scheduler *scheduler = context;
 	if (took) {
-		plans->under_way = false;
-		plans->count++;
-		plans->took = took;
-		plans->ended = clock_now();
-		plans->is_full = moves->is_full;
-		plans->may_extend = moves->stage->len && (moves->is_full || moves->unlisted_files);
+		scheduler->under_way = false;
+		scheduler->count++;
+		scheduler->took = took;
+		scheduler->ended = clock_now();
+		scheduler->is_full = moves->is_full;
+		scheduler->may_extend = moves->stage->len && (moves->is_full || moves->unlisted_files);
 		/* Files that are on the chosen surrogate already bring no event, but are progress. */
-		plans->bore_fruit |= plans->insisting && plans->hasty_plans == 1;
-		schedule(plans);
+		scheduler->made_progress |= scheduler->forced && scheduler->undebounced_plans == 1;
+		schedule(scheduler);
 	}
-	if (plans->active)
-		executor_take(plans->executor, moves, took);
+	if (scheduler->active)
+		executor_take(scheduler->executor, moves, took);
 	if (moves->staleness)
-		want(plans, moves->staleness == PLAN_STALE ? SOON : IN_TIME);
+		want(scheduler, moves->staleness == PLAN_STALE ? SOON : EVENTUALLY);
 }
 
-void plans_review(struct plans *plans)
+void plan_scheduler_review(struct plan_scheduler *scheduler)
 {
-	if (plans->stopped)
+	if (scheduler->stopped)
 		return;
-	uint64_t room = placement_room(plans->parts.pool);
-	bool was_active = plans->active;
-	plans->active =
-		(plans->values->staging_enabled || (plans->insisting && plans->values->staging_allowed)) &&
-		room && link_is_up(plans->parts.link);
-	planner_thread_set_planning(plans->planner_thread, plans->active);
-	debounce_review(plans->settle);
-	if (!plans->active) {
-		timer_stop(&plans->timer);
-		executor_clear(plans->executor);
-	} else if (!was_active || room != plans->room) {
-		plans->wanted = MAX(plans->wanted, SOON);
+	uint64_t room = placement_room(scheduler->parts.pool);
+	bool was_active = scheduler->active;
+	scheduler->active = (scheduler->values->staging_enabled ||
+			     (scheduler->forced && scheduler->values->staging_allowed)) &&
+			    room && link_is_up(scheduler->parts.link);
+	planner_thread_set_planning(scheduler->planner_thread, scheduler->active);
+	debounce_review(scheduler->debounce);
+	if (!scheduler->active) {
+		timer_stop(&scheduler->timer);
+		executor_clear(scheduler->executor);
+	} else if (!was_active || room != scheduler->room) {
+		scheduler->wanted = MAX(scheduler->wanted, SOON);
 	}
-	schedule(plans);
+	schedule(scheduler);
 }
 
 static void review(void *context)
 {
-	plans_review(context);
+	plan_scheduler_review(context);
 }
 
 static void on_link(void *context, G_GNUC_UNUSED bool up)
 {
-	plans_review(context);
+	plan_scheduler_review(context);
 }
 
 static void on_history(void *context)
 {
 	want(context, SOON);
-	plans_review(context);
+	plan_scheduler_review(context);
 }
 
-static void file_changed(struct plans *plans, uint64_t ino, enum plan_urgency if_hasty)
+static void file_changed(struct plan_scheduler *scheduler, uint64_t ino, enum plan_urgency if_forced)
 {
-	executor_bar(plans->executor, ino, false);
-	if (plans->insisting && plans->hasty_plans < HASTY_PLANS_MAX)
-		want(plans, if_hasty);
-	else if (plans->active)
-		debounce_touch(plans->settle, ino);
+	executor_exclude(scheduler->executor, ino, false);
+	if (scheduler->forced && scheduler->undebounced_plans < UNDEBOUNCED_PLANS_MAX)
+		want(scheduler, if_forced);
+	else if (scheduler->active)
+		debounce_touch(scheduler->debounce, ino);
 }
 
-static void on_settled(void *context, uint64_t ino)
+static void on_quiet(void *context, uint64_t ino)
 {
-	struct plans *plans = context;
+	struct plan_scheduler *scheduler = context;
 	struct attr attr;
 	if (!ino)
-		want(plans, SOON);
-	else if (plans->active && mirror_attr(plans->parts.db, ino, &attr))
-		planner_thread_notice(plans->planner_thread, PREDICT_CHANGED, ino, attr.size, 0);
+		want(scheduler, SOON);
+	else if (scheduler->active && mirror_attr(scheduler->parts.db, ino, &attr))
+		planner_thread_notice(scheduler->planner_thread, PREDICT_CHANGED, ino, attr.size, 0);
 }
 
-static void node_changed(struct plans *plans, const struct mirror_change *change)
+static void node_changed(struct plan_scheduler *scheduler, const struct mirror_change *change)
 {
 	struct attr attr;
-	if (!mirror_attr(plans->parts.db, change->ino, &attr))
+	if (!mirror_attr(scheduler->parts.db, change->ino, &attr))
 		return;
 	if (S_ISDIR(attr.mode) && change->event == MIRROR_ENTRY)
-		want(plans, plans->insisting ? SOON : IN_TIME); /* it may have moved into a role */
-	else if (S_ISREG(attr.mode) &&
-		 (change->event != MIRROR_ATTR || placement_of(plans->parts.pool, change->ino) == PLACED_NOT))
-		file_changed(plans, change->ino, SOON);
+		want(scheduler, scheduler->forced ? SOON : EVENTUALLY); /* it may have moved into a role */
+	else if (S_ISREG(attr.mode) && (change->event != MIRROR_ATTR ||
+					placement_of(scheduler->parts.pool, change->ino) == PLACED_NOT))
+		file_changed(scheduler, change->ino, SOON);
 }
 
 static void on_mirror(void *context, const struct mirror_change *change)
 {
-	struct plans *plans = context;
+	struct plan_scheduler *scheduler = context;
 	if (change->event == MIRROR_ENTRY)
-		planner_thread_names_changed(plans->planner_thread);
+		planner_thread_names_changed(scheduler->planner_thread);
 	if (change->event == MIRROR_GONE)
-		statistics_unstaged(plans->statistics, change->ino);
+		statistics_unstaged(scheduler->statistics, change->ino);
 	if (change->event == MIRROR_GONE || change->event == MIRROR_CONTENT)
-		executor_bar(plans->executor, change->ino, false);
+		executor_exclude(scheduler->executor, change->ino, false);
 	/* Staging may come back, after a rule or a lost link, before the file is quiet. */
-	if (!plans->active && !plans->stopped && change->event == MIRROR_CONTENT &&
-	    placement_room(plans->parts.pool))
-		debounce_touch(plans->settle, change->ino);
-	if (!plans->active || !change->ino)
+	if (!scheduler->active && !scheduler->stopped && change->event == MIRROR_CONTENT &&
+	    placement_room(scheduler->parts.pool))
+		debounce_touch(scheduler->debounce, change->ino);
+	if (!scheduler->active || !change->ino)
 		return;
 	if (change->event == MIRROR_GONE)
-		planner_thread_forget(plans->planner_thread, change->ino);
-	else if (change->first_sight && (!plans->crawled || plans->insisting))
-		want(plans, SOON);
+		planner_thread_forget(scheduler->planner_thread, change->ino);
+	else if (change->first_sight && (!scheduler->crawled || scheduler->forced))
+		want(scheduler, SOON);
 	else
-		node_changed(plans, change);
+		node_changed(scheduler, change);
 }
 
 static void on_staged(void *context, uint64_t ino)
 {
-	struct plans *plans = context;
+	struct plan_scheduler *scheduler = context;
 	struct attr attr;
-	if (mirror_attr(plans->parts.db, ino, &attr)) {
-		statistics_staged(plans->statistics, ino, attr.size);
-		plans->staged_bytes += attr.size;
+	if (mirror_attr(scheduler->parts.db, ino, &attr)) {
+		statistics_staged(scheduler->statistics, ino, attr.size);
+		scheduler->staged_bytes += attr.size;
 	}
-	plans->bore_fruit = true;
-	check_drained(plans);
+	scheduler->made_progress = true;
+	check_drained(scheduler);
 }
 
 static void on_lost(void *context, uint64_t ino, int error)
 {
-	struct plans *plans = context;
-	statistics_unstaged(plans->statistics, ino);
+	struct plan_scheduler *scheduler = context;
+	statistics_unstaged(scheduler->statistics, ino);
 	if (error == -ESTALE)
-		file_changed(plans, ino, AFTER_FAULT);
+		file_changed(scheduler, ino, AFTER_FAULT);
 	else
-		want(plans, AFTER_FAULT);
+		want(scheduler, AFTER_FAULT);
 }
 
 static void on_failed(void *context, uint64_t ino, int error)
 {
-	struct plans *plans = context;
+	struct plan_scheduler *scheduler = context;
 	if (error == -ESTALE || error == -EAGAIN) {
-		on_lost(plans, ino, error);
+		on_lost(scheduler, ino, error);
 	} else if (error != -ENOSPC) {
-		executor_bar(plans->executor, ino, true);
-		plans->refused++;
+		executor_exclude(scheduler->executor, ino, true);
+		scheduler->refused++;
 	}
-	check_drained(plans);
+	check_drained(scheduler);
 }
 
 static void on_ready(void *context)
 {
-	struct plans *plans = context;
-	if (!plans->stopped)
-		executor_resume(plans->executor);
+	struct plan_scheduler *scheduler = context;
+	if (!scheduler->stopped)
+		executor_resume(scheduler->executor);
 }
 
-void plans_replan(struct plans *plans)
+void plan_scheduler_replan(struct plan_scheduler *scheduler)
 {
-	want(plans, AT_ONCE);
+	want(scheduler, AT_ONCE);
 }
 
-void plans_missed(struct plans *plans, uint64_t ino, uint64_t size)
+void plan_scheduler_missed(struct plan_scheduler *scheduler, uint64_t ino, uint64_t size)
 {
-	if (plans->active)
-		planner_thread_notice(plans->planner_thread, PREDICT_MISSED, ino, size, 0);
+	if (scheduler->active)
+		planner_thread_notice(scheduler->planner_thread, PREDICT_MISSED, ino, size, 0);
 }
 
-void plans_insist(struct plans *plans, bool aimed)
+void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target)
 {
-	plans->insisting = true;
-	plans->saw_all = false;
-	plans->hasty_plans = plans->fruitless_plans = 0;
-	plans->refused = 0;
-	debounce_clear(plans->settle);
-	executor_track(plans->executor, aimed);
-	if (aimed)
-		executor_clear(plans->executor);
-	history_sync_fetch(plans->sync);
-	plans->wanted = AT_ONCE;
-	plans_review(plans);
+	scheduler->forced = true;
+	scheduler->saw_all = false;
+	scheduler->undebounced_plans = scheduler->stalled_plans = 0;
+	scheduler->refused = 0;
+	debounce_clear(scheduler->debounce);
+	executor_track(scheduler->executor, has_target);
+	if (has_target)
+		executor_clear(scheduler->executor);
+	history_sync_fetch(scheduler->sync);
+	scheduler->wanted = AT_ONCE;
+	plan_scheduler_review(scheduler);
 }
 
-void plans_relent(struct plans *plans)
+void plan_scheduler_unforce(struct plan_scheduler *scheduler)
 {
-	plans->insisting = false;
-	executor_track(plans->executor, false);
-	plans_review(plans);
+	scheduler->forced = false;
+	executor_track(scheduler->executor, false);
+	plan_scheduler_review(scheduler);
 }
 
-void plans_urge(struct plans *plans)
+void plan_scheduler_poll(struct plan_scheduler *scheduler)
 {
-	if (!plans->saw_all && !plans->under_way && lister_is_idle(plans->parts.lister))
-		want(plans, AT_ONCE);
-	check_drained(plans);
+	if (!scheduler->saw_all && !scheduler->under_way && lister_is_idle(scheduler->parts.lister))
+		want(scheduler, AT_ONCE);
+	check_drained(scheduler);
 }
 
-struct plan_state plans_state(const struct plans *plans)
+struct plan_state plan_scheduler_state(const struct plan_scheduler *scheduler)
 {
-	struct backlog backlog = executor_backlog(plans->executor);
-	struct placement_totals totals = placement_totals(plans->parts.pool);
-	bool is_planning =
-		plans->active && (plans->under_way || plans->wanted > IN_TIME || plans->may_extend);
+	struct backlog backlog = executor_backlog(scheduler->executor);
+	struct placement_totals totals = placement_totals(scheduler->parts.pool);
+	bool is_planning = scheduler->active &&
+			   (scheduler->under_way || scheduler->wanted > EVENTUALLY || scheduler->may_extend);
 	return (struct plan_state){
-		.is_active = plans->active,
+		.is_active = scheduler->active,
 		.is_planning = is_planning,
-		.is_finished = plans->active && plans->saw_all && !is_planning && is_drained(plans),
-		.is_full = plans->is_full,
-		.is_stuck = plans->fruitless_plans > FRUITLESS_PLANS_MAX,
+		.is_finished =
+			scheduler->active && scheduler->saw_all && !is_planning && is_drained(scheduler),
+		.is_full = scheduler->is_full,
+		.is_stuck = scheduler->stalled_plans > STALLED_PLANS_MAX,
 		.pending = {backlog.files + totals.pending_files, backlog.bytes + totals.pending_bytes},
-		.staged_bytes = plans->staged_bytes,
-		.refused = plans->refused,
-		.plans = plans->count,
+		.staged_bytes = scheduler->staged_bytes,
+		.refused = scheduler->refused,
+		.plans = scheduler->count,
 	};
 }
 
-struct plans *plans_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
-			struct history_sync *sync, struct statistics *statistics)
+struct plan_scheduler *plan_scheduler_new(const struct hoard_parts *parts,
+					  struct planner_thread *planner_thread, struct history_sync *sync,
+					  struct statistics *statistics)
 {
 	static const struct placement_events EVENTS = {on_staged, on_failed, on_lost, review, on_ready};
-	struct plans *plans = g_new(struct plans, 1);
-	*plans = (struct plans){.parts = *parts,
-				.values = settings_values(parts->settings),
-				.planner_thread = planner_thread,
-				.sync = sync,
-				.statistics = statistics};
-	plans->settle = debounce_new(parts->loop, plans->values, on_settled, plans);
-	plans->executor = executor_new(parts->loop, parts->pool, plans->settle, check_drained, plans);
-	planner_thread_watch(planner_thread, on_moves, plans);
-	history_sync_watch(sync, on_history, plans);
-	placement_watch(parts->pool, &EVENTS, plans);
-	mirror_watch(parts->mirror, on_mirror, plans);
-	link_watch(parts->link, on_link, plans);
-	plans_review(plans);
-	return plans;
+	struct plan_scheduler *scheduler = g_new(struct plan_scheduler, 1);
+	*scheduler = (struct plan_scheduler){.parts = *parts,
+					     .values = settings_values(parts->settings),
+					     .planner_thread = planner_thread,
+					     .sync = sync,
+					     .statistics = statistics};
+	scheduler->debounce = debounce_new(parts->loop, scheduler->values, on_quiet, scheduler);
+	scheduler->executor =
+		executor_new(parts->loop, parts->pool, scheduler->debounce, check_drained, scheduler);
+	planner_thread_watch(planner_thread, on_moves, scheduler);
+	history_sync_watch(sync, on_history, scheduler);
+	placement_watch(parts->pool, &EVENTS, scheduler);
+	mirror_watch(parts->mirror, on_mirror, scheduler);
+	link_watch(parts->link, on_link, scheduler);
+	plan_scheduler_review(scheduler);
+	return scheduler;
 }
 
-void plans_stop(struct plans *plans)
+void plan_scheduler_stop(struct plan_scheduler *scheduler)
 {
-	plans->stopped = true;
-	plans->active = plans->may_extend = false;
-	planner_thread_set_planning(plans->planner_thread, false);
-	timer_stop(&plans->timer);
-	debounce_clear(plans->settle);
-	executor_clear(plans->executor);
+	scheduler->stopped = true;
+	scheduler->active = scheduler->may_extend = false;
+	planner_thread_set_planning(scheduler->planner_thread, false);
+	timer_stop(&scheduler->timer);
+	debounce_clear(scheduler->debounce);
+	executor_clear(scheduler->executor);
 }
 
-void plans_free(struct plans *plans)
+void plan_scheduler_free(struct plan_scheduler *scheduler)
 {
-	mirror_unwatch(plans->parts.mirror, plans);
-	link_unwatch(plans->parts.link, plans);
-	timer_stop(&plans->timer);
-	executor_free(plans->executor);
-	debounce_free(plans->settle);
-	g_free(plans);
+	mirror_unwatch(scheduler->parts.mirror, scheduler);
+	link_unwatch(scheduler->parts.link, scheduler);
+	timer_stop(&scheduler->timer);
+	executor_free(scheduler->executor);
+	debounce_free(scheduler->debounce);
+	g_free(scheduler);
 }

@@ -5,30 +5,31 @@
 #include "client-proxy/hoard/history_sync.h"
 #include "client-proxy/hoard/statistics.h"
 
-struct plans;
+struct plan_scheduler;
 
-struct plans *plans_new(const struct staging_parts *parts, struct planner_thread *planner_thread,
-			struct history_sync *sync, struct statistics *statistics);
+struct plan_scheduler *plan_scheduler_new(const struct hoard_parts *parts,
+					  struct planner_thread *planner_thread, struct history_sync *sync,
+					  struct statistics *statistics);
 
-/* After plans_stop it heeds nothing more. */
-void plans_stop(struct plans *plans);
-void plans_free(struct plans *plans);
+/* After plan_scheduler_stop it heeds nothing more. */
+void plan_scheduler_stop(struct plan_scheduler *scheduler);
+void plan_scheduler_free(struct plan_scheduler *scheduler);
 
 /* The roles, the policy or the path rules have changed. */
-void plans_replan(struct plans *plans);
+void plan_scheduler_replan(struct plan_scheduler *scheduler);
 
 /* Some other setting may have changed. */
-void plans_review(struct plans *plans);
+void plan_scheduler_review(struct plan_scheduler *scheduler);
 
 /* A read had to go to the pump. */
-void plans_missed(struct plans *plans, uint64_t ino, uint64_t size);
+void plan_scheduler_missed(struct plan_scheduler *scheduler, uint64_t ino, uint64_t size);
 
 /* From `insist` to `relent`, staging goes on whatever the rules say, and changed files do not wait. */
-void plans_insist(struct plans *plans, bool aimed);
-void plans_relent(struct plans *plans);
+void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target);
+void plan_scheduler_unforce(struct plan_scheduler *scheduler);
 
 /* Call it often while insisting: nothing announces that the export has been listed. */
-void plans_urge(struct plans *plans);
+void plan_scheduler_poll(struct plan_scheduler *scheduler);
 
 struct plan_state {
 	bool is_active;	  /* staging is on, and there is a link and a surrogate */
@@ -38,7 +39,7 @@ struct plan_state {
 	bool is_stuck;		/* plan after plan has staged nothing, for faults that should pass */
 	struct backlog pending; /* planned, and not yet staged */
 	uint64_t staged_bytes;	/* since the mount began */
-	uint64_t refused;	/* files that could not be staged, since plans_insist */
+	uint64_t refused;	/* files that could not be staged, since plan_scheduler_force */
 	uint64_t plans;
 };
-struct plan_state plans_state(const struct plans *plans);
+struct plan_state plan_scheduler_state(const struct plan_scheduler *scheduler);

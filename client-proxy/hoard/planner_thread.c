@@ -17,9 +17,9 @@ struct event {
 	int64_t time;
 };
 
-struct planner_order {
+struct planner_batch {
 	GArray *events;
-	bool planning, reads_mirror, names_changed, thorough;
+	bool planning, reads_mirror, names_changed, flush_opens;
 	char **role_names;
 	GArray *roots;
 	struct policy *policy;
@@ -36,98 +36,98 @@ struct planner_order {
 };
 
 /* What the thread alone touches. */
-struct desk {
+struct planner_state {
 	struct db *db;
-	struct file_index *catalogue;
+	struct file_index *index;
 	struct history *history;
 	struct scans *scans;
 	struct planner *planner;
 	struct path_rules *rules;
 	GArray *roots;
 	char *history_path;
-	bool unlinked; /* the history's paths may lead to other files by now */
+	bool needs_relink; /* the history's paths may lead to other files by now */
 };
 
 struct planner_thread {
 	struct loop *loop;
 	struct db *db;
 	struct workers *thread; /* NULL once stopping */
-	struct desk desk;
-	struct planner_order next, current;
+	struct planner_state state;
+	struct planner_batch next, current;
 	bool planning, busy, due;
 	struct timer timer;
 	void (*moved)(void *context, const struct moves *moves, int64_t took);
 	void *context;
 };
 
-static void clear_order(struct planner_order *order)
+static void clear_batch(struct planner_batch *batch)
 {
-	g_clear_pointer(&order->events, g_array_unref);
-	g_strfreev(order->role_names);
-	g_clear_pointer(&order->roots, g_array_unref);
-	g_clear_pointer(&order->policy, policy_free);
-	g_clear_pointer(&order->rules, path_rules_unref);
-	g_clear_pointer(&order->histories, g_ptr_array_unref);
-	g_clear_pointer(&order->only, idmap_free);
-	g_clear_pointer(&order->moves, moves_free);
-	g_clear_pointer(&order->history, g_bytes_unref);
-	*order = (struct planner_order){0};
+	g_clear_pointer(&batch->events, g_array_unref);
+	g_strfreev(batch->role_names);
+	g_clear_pointer(&batch->roots, g_array_unref);
+	g_clear_pointer(&batch->policy, policy_free);
+	g_clear_pointer(&batch->rules, path_rules_unref);
+	g_clear_pointer(&batch->histories, g_ptr_array_unref);
+	g_clear_pointer(&batch->only, idmap_free);
+	g_clear_pointer(&batch->moves, moves_free);
+	g_clear_pointer(&batch->history, g_bytes_unref);
+	*batch = (struct planner_batch){0};
 }
 
 static bool forbids(void *context, uint64_t id)
 {
-	const struct desk *desk = context;
-	if (!(path_rules_used(desk->rules) & NEVER_STAGE))
+	const struct planner_state *state = context;
+	if (!(path_rules_used(state->rules) & NEVER_STAGE))
 		return false;
-	const struct predict_catalogue *catalogue = file_index_view(desk->catalogue);
+	const struct predict_catalogue *catalogue = file_index_view(state->index);
 	g_autofree char *path = catalogue->path(catalogue->self, id);
-	return !path || path_rules_match(desk->rules, path) & NEVER_STAGE;
+	return !path || path_rules_match(state->rules, path) & NEVER_STAGE;
 }
 
-static void take_changes(struct desk *desk, struct planner_order *order)
+static void take_changes(struct planner_state *state, struct planner_batch *batch)
 {
-	if (order->policy)
-		planner_set_policy(desk->planner, g_steal_pointer(&order->policy));
-	if (order->rules) {
-		path_rules_unref(desk->rules);
-		desk->rules = g_steal_pointer(&order->rules);
+	if (batch->policy)
+		planner_set_policy(state->planner, g_steal_pointer(&batch->policy));
+	if (batch->rules) {
+		path_rules_unref(state->rules);
+		state->rules = g_steal_pointer(&batch->rules);
 	}
-	for (guint i = 0; order->histories && i < order->histories->len; i++) {
+	for (guint i = 0; batch->histories && i < batch->histories->len; i++) {
 		gsize size;
-		const void *data = g_bytes_get_data(order->histories->pdata[i], &size);
+		const void *data = g_bytes_get_data(batch->histories->pdata[i], &size);
 		g_autofree char *why = NULL;
-		if (history_merge(desk->history, data, size, clock_wall(), &why))
+		if (history_merge(state->history, data, size, clock_wall(), &why))
 			log_line("another machine's history is left out: %s", why);
 	}
-	desk->unlinked |= order->names_changed || order->histories;
+	state->needs_relink |= batch->names_changed || batch->histories;
 }
 
 /* The opens so far belong to the old roles. */
-static void take_roles(struct desk *desk, struct planner_order *order)
+static void take_roles(struct planner_state *state, struct planner_batch *batch)
 {
-	if (!order->roots)
+	if (!batch->roots)
 		return;
-	scans_settle(desk->scans, INT64_MAX);
-	history_set_roles(desk->history, (const char *const *)order->role_names);
-	g_clear_pointer(&desk->roots, g_array_unref);
-	desk->roots = g_steal_pointer(&order->roots);
-	planner_set_roots(desk->planner, (void *)desk->roots->data, desk->roots->len);
+	scans_settle(state->scans, INT64_MAX);
+	history_set_roles(state->history, (const char *const *)batch->role_names);
+	g_clear_pointer(&state->roots, g_array_unref);
+	state->roots = g_steal_pointer(&batch->roots);
+	planner_set_roots(state->planner, (void *)state->roots->data, state->roots->len);
 }
 
-static void take_event(struct desk *desk, struct planner_order *order, struct event *event)
+static void take_event(struct planner_state *state, struct planner_batch *batch, struct event *event)
 {
 	struct predict_event *what = &event->what;
 	if (what->kind == PREDICT_OPENED)
-		what->in_scan = scans_opened(desk->scans, what->id, what->size, event->pid, event->time);
+		what->in_scan = scans_opened(state->scans, what->id, what->size, event->pid, event->time);
 	else if (what->kind == PREDICT_MISSED)
-		what->in_scan = scans_took(desk->scans, what->id);
-	if (order->planning && what->kind)
-		planner_notice(desk->planner, what, event->time, order->moves);
-	else if (order->planning)
-		planner_forget(desk->planner, what->id, order->moves);
+		what->in_scan = scans_took(state->scans, what->id);
+	if (batch->planning && what->kind)
+		planner_notice(state->planner, what, event->time, batch->moves);
+	else if (batch->planning)
+		planner_forget(state->planner, what->id, batch->moves);
 }
 
-struct staged_census {
+struct staged_scan {
 	struct db *db;
 	const struct idmap *only;
 	struct idmap *staged;
@@ -135,75 +135,75 @@ struct staged_census {
 
 static void count_staged(void *context, uint64_t ino, uint64_t bytes, uint64_t cost)
 {
-	struct staged_census *census = context;
+	struct staged_scan *scan = context;
 	struct attr attr;
-	bool is_whole = bytes % CHUNK_SIZE || (mirror_attr(census->db, ino, &attr) && attr.size == bytes);
-	if (is_whole && (!census->only || idmap_get(census->only, ino)))
-		idmap_set(census->staged, ino, planner_cost_value(cost));
+	bool is_whole = bytes % CHUNK_SIZE || (mirror_attr(scan->db, ino, &attr) && attr.size == bytes);
+	if (is_whole && (!scan->only || idmap_get(scan->only, ino)))
+		idmap_set(scan->staged, ino, planner_cost_value(cost));
 }
 
-static void plan(struct desk *desk, struct planner_order *order)
+static void plan(struct planner_state *state, struct planner_batch *batch)
 {
 	g_autoptr(IdMap) staged = idmap_new();
-	placement_each(desk->db, count_staged, &(struct staged_census){desk->db, order->only, staged});
-	planner_plan(desk->planner, order->room, staged, clock_wall(), order->moves);
+	placement_each(state->db, count_staged, &(struct staged_scan){state->db, batch->only, staged});
+	planner_plan(state->planner, batch->room, staged, clock_wall(), batch->moves);
 }
 
-static void save(const struct desk *desk, struct planner_order *order)
+static void save(const struct planner_state *state, struct planner_batch *batch)
 {
 	gsize size;
-	order->history = history_export(desk->history, HISTORY_MAX);
-	const void *data = g_bytes_get_data(order->history, &size);
-	int error = save_file(desk->history_path, data, size);
+	batch->history = history_export(state->history, HISTORY_MAX);
+	const void *data = g_bytes_get_data(batch->history, &size);
+	int error = save_file(state->history_path, data, size);
 	if (error)
-		log_line("cannot write %s: %s", desk->history_path, g_strerror(-error));
+		log_line("cannot write %s: %s", state->history_path, g_strerror(-error));
 }
 
 static void work(void *context)
 {
 	struct planner_thread *planner_thread = context;
-	struct desk *desk = &planner_thread->desk;
-	struct planner_order *order = &planner_thread->current;
+	struct planner_state *state = &planner_thread->state;
+	struct planner_batch *batch = &planner_thread->current;
 	int64_t start = clock_now();
-	file_index_refresh(desk->catalogue);
-	order->moves = moves_new();
-	if (order->room)
-		planner_suspend(desk->planner);
-	take_changes(desk, order);
-	for (guint i = 0; order->events && i < order->events->len; i++)
-		take_event(desk, order, &g_array_index(order->events, struct event, i));
-	take_roles(desk, order);
-	bool opens_wait = scans_settle(desk->scans, order->thorough ? INT64_MAX : clock_wall());
-	if (desk->unlinked && (order->room || order->saved)) {
-		history_relink(desk->history);
-		desk->unlinked = false;
+	file_index_refresh(state->index);
+	batch->moves = moves_new();
+	if (batch->room)
+		planner_suspend(state->planner);
+	take_changes(state, batch);
+	for (guint i = 0; batch->events && i < batch->events->len; i++)
+		take_event(state, batch, &g_array_index(batch->events, struct event, i));
+	take_roles(state, batch);
+	bool opens_wait = scans_settle(state->scans, batch->flush_opens ? INT64_MAX : clock_wall());
+	if (state->needs_relink && (batch->room || batch->saved)) {
+		history_relink(state->history);
+		state->needs_relink = false;
 	}
-	if (order->room) {
-		plan(desk, order);
-		order->moves->staleness = opens_wait ? PLAN_AGEING : PLAN_FRESH;
-		order->took = MAX(clock_now() - start, 1);
+	if (batch->room) {
+		plan(state, batch);
+		batch->moves->staleness = opens_wait ? PLAN_AGEING : PLAN_FRESH;
+		batch->took = MAX(clock_now() - start, 1);
 	}
-	if (order->saved)
-		save(desk, order);
+	if (batch->saved)
+		save(state, batch);
 }
 
-static void send_order(void *context);
+static void send_batch(void *context);
 
-static void order_done(void *context)
+static void batch_done(void *context)
 {
 	struct planner_thread *planner_thread = context;
-	struct planner_order *order = &planner_thread->current;
-	if (planner_thread->thread && (order->planning || order->room))
-		planner_thread->moved(planner_thread->context, order->moves, order->took);
-	if (planner_thread->thread && order->saved)
-		order->saved(order->saved_context, order->history);
-	clear_order(order);
+	struct planner_batch *batch = &planner_thread->current;
+	if (planner_thread->thread && (batch->planning || batch->room))
+		planner_thread->moved(planner_thread->context, batch->moves, batch->took);
+	if (planner_thread->thread && batch->saved)
+		batch->saved(batch->saved_context, batch->history);
+	clear_batch(batch);
 	planner_thread->busy = false;
 	if (planner_thread->due && planner_thread->thread)
-		timer_start(&planner_thread->timer, planner_thread->loop, 0, send_order, planner_thread);
+		timer_start(&planner_thread->timer, planner_thread->loop, 0, send_batch, planner_thread);
 }
 
-static void send_order(void *context)
+static void send_batch(void *context)
 {
 	struct planner_thread *planner_thread = context;
 	planner_thread->due = planner_thread->busy;
@@ -213,15 +213,15 @@ static void send_order(void *context)
 		db_commit(planner_thread->db);
 	planner_thread->current = planner_thread->next;
 	planner_thread->current.planning = planner_thread->planning;
-	planner_thread->next = (struct planner_order){0};
+	planner_thread->next = (struct planner_batch){0};
 	planner_thread->busy = true;
-	workers_run(planner_thread->thread, work, order_done, planner_thread);
+	workers_run(planner_thread->thread, work, batch_done, planner_thread);
 }
 
-static void hurry(struct planner_thread *planner_thread)
+static void send_soon(struct planner_thread *planner_thread)
 {
 	planner_thread->next.reads_mirror = true;
-	timer_within(&planner_thread->timer, planner_thread->loop, 0, send_order, planner_thread);
+	timer_within(&planner_thread->timer, planner_thread->loop, 0, send_batch, planner_thread);
 }
 
 void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
@@ -235,10 +235,10 @@ void planner_thread_notice(struct planner_thread *planner_thread, enum predict_e
 	struct event event = {{kind, ino, size, false}, pid, clock_wall()};
 	g_array_append_val(events, event);
 	if (kind == PREDICT_MISSED || kind == PREDICT_CHANGED)
-		hurry(planner_thread);
+		send_soon(planner_thread);
 	else if (events->len == 1 || events->len == OPENS_AT_ONCE)
 		timer_within(&planner_thread->timer, planner_thread->loop, events->len == 1 ? OPENS_DELAY : 0,
-			     send_order, planner_thread);
+			     send_batch, planner_thread);
 }
 
 void planner_thread_forget(struct planner_thread *planner_thread, uint64_t ino)
@@ -262,7 +262,7 @@ void planner_thread_set_roles(struct planner_thread *planner_thread, char **name
 	g_clear_pointer(&planner_thread->next.roots, g_array_unref);
 	planner_thread->next.role_names = names;
 	planner_thread->next.roots = roots;
-	send_order(planner_thread); /* at once, so that no later open joins this order */
+	send_batch(planner_thread); /* at once, so that no later open joins this order */
 }
 
 void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy)
@@ -283,57 +283,57 @@ void planner_thread_merge(struct planner_thread *planner_thread, GBytes *history
 		planner_thread->next.histories =
 			g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref);
 	g_ptr_array_add(planner_thread->next.histories, history);
-	hurry(planner_thread);
+	send_soon(planner_thread);
 }
 
 void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
-			 bool thorough)
+			 bool flush_opens)
 {
 	planner_thread->next.room = room;
 	planner_thread->next.only = only;
-	planner_thread->next.thorough |= thorough;
-	hurry(planner_thread);
+	planner_thread->next.flush_opens |= flush_opens;
+	send_soon(planner_thread);
 }
 
-void planner_thread_save(struct planner_thread *planner_thread, bool thorough,
+void planner_thread_save(struct planner_thread *planner_thread, bool flush_opens,
 			 void (*saved)(void *context, GBytes *history), void *context)
 {
 	planner_thread->next.saved = saved;
 	planner_thread->next.saved_context = context;
-	planner_thread->next.thorough |= thorough;
-	hurry(planner_thread);
+	planner_thread->next.flush_opens |= flush_opens;
+	send_soon(planner_thread);
 }
 
-struct loan {
+struct planner_job {
 	struct planner_thread *planner_thread;
 	void (*work)(void *context, const struct predict_catalogue *catalogue, struct db *db);
 	task_fn done;
 	void *context;
 };
 
-static void work_on_loan(void *context)
+static void run_job(void *context)
 {
-	const struct loan *loan = context;
-	struct desk *desk = &loan->planner_thread->desk;
-	file_index_refresh(desk->catalogue);
-	loan->work(loan->context, file_index_view(desk->catalogue), desk->db);
+	const struct planner_job *job = context;
+	struct planner_state *state = &job->planner_thread->state;
+	file_index_refresh(state->index);
+	job->work(job->context, file_index_view(state->index), state->db);
 }
 
-static void end_loan(void *context)
+static void end_job(void *context)
 {
-	g_autofree struct loan *loan = context;
-	if (loan->planner_thread->thread)
-		loan->done(loan->context);
+	g_autofree struct planner_job *job = context;
+	if (job->planner_thread->thread)
+		job->done(job->context);
 }
 
-void planner_thread_lend(struct planner_thread *planner_thread,
-			 void (*lent_work)(void *context, const struct predict_catalogue *catalogue,
-					   struct db *db),
-			 task_fn done, void *context)
+void planner_thread_run(struct planner_thread *planner_thread,
+			void (*job_work)(void *context, const struct predict_catalogue *catalogue,
+					 struct db *db),
+			task_fn done, void *context)
 {
-	struct loan loan = {planner_thread, lent_work, done, context};
+	struct planner_job job = {planner_thread, job_work, done, context};
 	db_commit(planner_thread->db);
-	workers_run(planner_thread->thread, work_on_loan, end_loan, g_memdup2(&loan, sizeof loan));
+	workers_run(planner_thread->thread, run_job, end_job, g_memdup2(&job, sizeof job));
 }
 
 void planner_thread_watch(struct planner_thread *planner_thread,
@@ -345,22 +345,22 @@ void planner_thread_watch(struct planner_thread *planner_thread,
 }
 
 /* History is only advice, so a damaged one is done without; but a newer one must not be written over. */
-static int load_history(struct desk *desk, char **why)
+static int load_history(struct planner_state *state, char **why)
 {
 	g_autofree char *data = NULL, *cause = NULL;
 	gsize size;
-	if (!g_file_get_contents(desk->history_path, &data, &size, NULL))
+	if (!g_file_get_contents(state->history_path, &data, &size, NULL))
 		return 0;
-	int error = history_merge(desk->history, data, size, clock_wall(), &cause);
+	int error = history_merge(state->history, data, size, clock_wall(), &cause);
 	if (error == -EPROTONOSUPPORT)
-		return fail(why, error, "cannot use %s: %s", desk->history_path, cause);
+		return fail(why, error, "cannot use %s: %s", state->history_path, cause);
 	if (error)
-		log_line("cannot use %s: %s; starting a new history", desk->history_path, cause);
-	desk->unlinked = true;
+		log_line("cannot use %s: %s; starting a new history", state->history_path, cause);
+	state->needs_relink = true;
 	return 0;
 }
 
-int planner_thread_new(const struct staging_parts *parts, struct policy *policy, struct planner_thread **out,
+int planner_thread_new(const struct hoard_parts *parts, struct policy *policy, struct planner_thread **out,
 		       char **why)
 {
 	struct db *reader;
@@ -370,20 +370,20 @@ int planner_thread_new(const struct staging_parts *parts, struct policy *policy,
 		return error;
 	}
 	struct planner_thread *planner_thread = *out = g_new0(struct planner_thread, 1);
-	struct desk *desk = &planner_thread->desk;
+	struct planner_state *state = &planner_thread->state;
 	planner_thread->loop = parts->loop;
 	planner_thread->db = parts->db;
-	desk->db = reader;
-	desk->catalogue = file_index_new(reader);
-	const struct predict_catalogue *catalogue = file_index_view(desk->catalogue);
-	desk->history = history_new(catalogue);
-	desk->scans = scans_new(catalogue, desk->history);
-	struct planner_host host = {catalogue, history_view(desk->history), placement_estimate, forbids,
-				    desk};
-	desk->planner = planner_new(&host, policy);
-	desk->rules = path_rules_ref(settings_path_rules(parts->settings));
-	desk->history_path = g_build_filename(parts->state, "history", NULL);
-	if ((error = load_history(desk, why)))
+	state->db = reader;
+	state->index = file_index_new(reader);
+	const struct predict_catalogue *catalogue = file_index_view(state->index);
+	state->history = history_new(catalogue);
+	state->scans = scans_new(catalogue, state->history);
+	struct planner_host host = {catalogue, history_view(state->history), placement_estimate, forbids,
+				    state};
+	state->planner = planner_new(&host, policy);
+	state->rules = path_rules_ref(settings_path_rules(parts->settings));
+	state->history_path = g_build_filename(parts->state, "history", NULL);
+	if ((error = load_history(state, why)))
 		g_clear_pointer(out, planner_thread_free);
 	else
 		planner_thread->thread = workers_new(parts->loop, 1);
@@ -392,20 +392,20 @@ int planner_thread_new(const struct staging_parts *parts, struct policy *policy,
 
 void planner_thread_free(struct planner_thread *planner_thread)
 {
-	struct desk *desk = &planner_thread->desk;
+	struct planner_state *state = &planner_thread->state;
 	if (planner_thread->thread) {
 		g_clear_pointer(&planner_thread->thread, workers_free);
 		loop_drain(planner_thread->loop);
 	}
 	timer_stop(&planner_thread->timer);
-	clear_order(&planner_thread->next);
-	planner_free(desk->planner);
-	scans_free(desk->scans);
-	history_free(desk->history);
-	file_index_free(desk->catalogue);
-	db_close(desk->db);
-	path_rules_unref(desk->rules);
-	g_clear_pointer(&desk->roots, g_array_unref);
-	g_free(desk->history_path);
+	clear_batch(&planner_thread->next);
+	planner_free(state->planner);
+	scans_free(state->scans);
+	history_free(state->history);
+	file_index_free(state->index);
+	db_close(state->db);
+	path_rules_unref(state->rules);
+	g_clear_pointer(&state->roots, g_array_unref);
+	g_free(state->history_path);
 	g_free(planner_thread);
 }

@@ -12,7 +12,7 @@
 struct planner_thread;
 
 /* Loads the history. Takes the policy, even if it fails with *why. */
-int planner_thread_new(const struct staging_parts *parts, struct policy *policy,
+int planner_thread_new(const struct hoard_parts *parts, struct policy *policy,
 		       struct planner_thread **planner_thread, char **why);
 
 /* Waits for the thread. No callback runs any more. */
@@ -39,17 +39,16 @@ void planner_thread_names_changed(struct planner_thread *planner_thread);
 
 /*
  * Asks for one plan. If `only` is not NULL, it is taken, and no other file counts as staged. With
- * `thorough`, opens count even if their process has not paused yet.
+ * `flush_opens`, opens count even if their process has not paused yet.
  */
 void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
-			 bool thorough);
+			 bool flush_opens);
 
-/* Writes the history to disk, with `thorough` as above, and lends it to `saved`. */
-void planner_thread_save(struct planner_thread *planner_thread, bool thorough,
+/* Writes the history to disk, with `flush_opens` as above, and lends it to `saved`. */
+void planner_thread_save(struct planner_thread *planner_thread, bool flush_opens,
 			 void (*saved)(void *context, GBytes *history), void *context);
 
 /* Runs other work that reads the whole mirror on the same thread, and then `done` on the loop. */
-void planner_thread_lend(struct planner_thread *planner_thread,
-			 void (*work)(void *context, const struct predict_catalogue *catalogue,
-				      struct db *db),
-			 task_fn done, void *context);
+void planner_thread_run(struct planner_thread *planner_thread,
+			void (*work)(void *context, const struct predict_catalogue *catalogue, struct db *db),
+			task_fn done, void *context);

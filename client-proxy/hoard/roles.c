@@ -57,7 +57,7 @@ void roles_set_priority(struct roles *roles, const char *name, int priority)
 	db_run(roles->db, "UPDATE role_paths SET priority = ? WHERE role = ?", "ds", priority, name);
 }
 
-void roles_turn(struct roles *roles, const char *name, bool on)
+void roles_set_on(struct roles *roles, const char *name, bool on)
 {
 	db_run(roles->db, "UPDATE roles SET active = ? WHERE name = ?", "ds", on, name);
 }

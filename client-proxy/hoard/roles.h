@@ -24,7 +24,7 @@ int roles_make(struct roles *roles, const char *name, size_t paths, char **why);
 /* With priority 0, a path that is listed already keeps the one it has. */
 void roles_put_path(struct roles *roles, const char *name, const char *path, int priority);
 void roles_set_priority(struct roles *roles, const char *name, int priority); /* of all its paths */
-void roles_turn(struct roles *roles, const char *name, bool on);
+void roles_set_on(struct roles *roles, const char *name, bool on);
 
 /* Removes `paths`, which ends in NULL, from the role; or if there are none, the role itself. */
 void roles_remove(struct roles *roles, const char *name, const char *const *paths);

@@ -13,7 +13,7 @@ static char *version_1(void)
 {
 	return g_strconcat(
 		META_SCHEMA MIRROR_SCHEMA CACHE_SCHEMA CONTENT_SCHEMA JOURNAL_SCHEMA CONFLICTS_SCHEMA,
-		POOL_SCHEMA, ";" FILE_INDEX_SCHEMA, STAGING_SCHEMA, NULL);
+		POOL_SCHEMA, ";" FILE_INDEX_SCHEMA, HOARD_SCHEMA, NULL);
 }
 
 /* Adds volumes and digests. The one disk's figures move out of `meta`, and the mirror's ids count as old. */

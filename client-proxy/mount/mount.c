@@ -38,7 +38,7 @@ struct mount {
 	struct content *content;
 	struct oplog *log;
 	struct sender *sender;
-	struct staging *staging;
+	struct hoard *hoard;
 	struct fs *fs;
 	struct commands *commands;
 
@@ -170,14 +170,13 @@ static void add_front_ends(struct mount *mount)
 	mount->fs = fs_new(&(struct fs_parts){
 		mount->loop, mount->state.db, mount->settings, mount->link, mount->mirror, mount->inodes,
 		mount->volumes, mount->lister, mount->cache, mount->content, mount->log, mount->sender,
-		mount->staging, request->uid, request->gid, request->ready, request->context});
-	mount->commands = commands_new(&(struct commands_parts){request->source->name, request->mountpoint,
-								request->state, mount->loop, mount->state.db,
-								mount->settings, mount->link, mount->volumes,
-								mount->lister, mount->pool, mount->cache,
-								mount->content, mount->log, mount->sender,
-								mount->staging, mount->fs},
-				       mount->control);
+		mount->hoard, request->uid, request->gid, request->ready, request->context});
+	mount->commands = commands_new(
+		&(struct commands_parts){request->source->name, request->mountpoint, request->state,
+					 mount->loop, mount->state.db, mount->settings, mount->link,
+					 mount->volumes, mount->lister, mount->pool, mount->cache,
+					 mount->content, mount->log, mount->sender, mount->hoard, mount->fs},
+		mount->control);
 }
 
 static int assemble(struct mount *mount, char **why)
@@ -209,17 +208,17 @@ static int assemble(struct mount *mount, char **why)
 		oplog_new(&(struct oplog_parts){loop, &mount->state, mount->mirror, mount->inodes,
 						mount->link, mount->cache, mount->content, mount->volumes});
 	mount->sender = sender_new(mount->log, mount->lister, mount->settings);
-	struct staging_parts staging = {.loop = loop,
-					.state = request->state,
-					.db_path = mount->state.db_path,
-					.db = db,
-					.mirror = mount->mirror,
-					.lister = mount->lister,
-					.link = mount->link,
-					.content = mount->content,
-					.pool = mount->pool,
-					.settings = mount->settings};
-	if ((error = staging_new(&staging, &mount->staging, why)))
+	struct hoard_parts hoard = {.loop = loop,
+				    .state = request->state,
+				    .db_path = mount->state.db_path,
+				    .db = db,
+				    .mirror = mount->mirror,
+				    .lister = mount->lister,
+				    .link = mount->link,
+				    .content = mount->content,
+				    .pool = mount->pool,
+				    .settings = mount->settings};
+	if ((error = hoard_new(&hoard, &mount->hoard, why)))
 		return error;
 	add_front_ends(mount);
 	settings_follow(mount->settings, loop, request->state, measure, mount);
@@ -282,7 +281,7 @@ static void wind_down(struct mount *mount)
 {
 	open_write_publish_all(mount->log, 0);
 	mount->last_mark = sender_mark(mount->sender);
-	staging_hand_over(mount->staging, set_flag, &mount->handed_over);
+	hoard_finish(mount->hoard, set_flag, &mount->handed_over);
 	commands_stop(mount->commands);
 	run_until(mount, has_said_farewell, FAREWELL);
 	link_set_offline(mount->link, true);
@@ -306,7 +305,7 @@ static void take_apart(struct mount *mount)
 	g_clear_pointer(&mount->fs, fs_free);
 	g_clear_pointer(&mount->content, content_free);
 	g_clear_pointer(&mount->commands, commands_free);
-	g_clear_pointer(&mount->staging, staging_free);
+	g_clear_pointer(&mount->hoard, hoard_free);
 	g_clear_pointer(&mount->sender, sender_free);
 	g_clear_pointer(&mount->log, oplog_free);
 	g_clear_pointer(&mount->pool, pool_free);

@@ -15,4 +15,4 @@ struct distances {
  * Whether a surrogate should stand by: it is much farther than the pump, or about as far while another is
  * much nearer. One that stands by already must come well within the marks, so that it does not flap.
  */
-bool is_too_far(const struct distances *distances, bool standing_by);
+bool is_too_far(const struct distances *distances, bool is_standby);

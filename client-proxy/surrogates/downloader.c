@@ -3,12 +3,12 @@
 #include <errno.h>
 
 /* Long enough for a busy CPU or a lost packet, and short enough to pass for a hiccup. */
-#define PATIENCE (250 * MILLISECOND)
+#define LATE_AFTER (250 * MILLISECOND)
 #define SLOW_MAX SECOND
 #define SILENT_MAX (4 * SECOND) /* when there is no pump to turn to */
 #define STARVED_AFTER (2 * SECOND)
 #define REQUEST_WITHIN (20 * SECOND)
-#define LATENESS_REMEMBERED (10 * SECOND)
+#define SLOW_SPELL_REMEMBERED (10 * SECOND)
 
 enum {
 	REQUESTS_MAX = 6,
@@ -19,13 +19,13 @@ enum {
 	REQUEST_BLOBS_MAX = 64,
 	INLINE_MAX = 32 * 1024,	    /* opening less than this is quicker than waking a worker */
 	PROGRESS_STEP = 128 * 1024, /* so much for each spell of patience is busy, not slow: 4 Mb/s */
-	LATENESSES_MAX = 3,
+	SLOW_SPELLS_MAX = 3,
 };
 
 struct download {
 	GList link;
 	struct downloader *downloader; /* NULL if that went while a worker had the blob */
-	struct claim claim;
+	struct chunk_ref ref;
 	const struct fetch_events *events;
 	void *context;
 	bool urgent, raced;
@@ -53,7 +53,7 @@ struct downloader {
 	size_t step;		   /* bytes since `progressed` */
 	int64_t slow_since;	   /* 0 while it keeps up */
 	int64_t last_late;
-	unsigned latenesses;
+	unsigned slow_spells;
 };
 
 static void dispatch(void *context);
@@ -77,7 +77,7 @@ static void open_blob(void *context)
 	struct download *fetch = context;
 	size_t size;
 	const void *blob = g_bytes_get_data(fetch->blob, &size);
-	fetch->plain = blob_open(fetch->claim.key, fetch->claim.chunk, fetch->claim.name.hash, blob, size);
+	fetch->plain = blob_open(fetch->ref.key, fetch->ref.chunk, fetch->ref.name.hash, blob, size);
 }
 
 static void on_opened(void *context)
@@ -86,18 +86,18 @@ static void on_opened(void *context)
 	if (fetch->downloader) {
 		g_queue_unlink(&fetch->downloader->opening, &fetch->link);
 		if (!fetch->plain)
-			surrogate_lied(fetch->downloader->parts.surrogate);
+			surrogate_bad_blob(fetch->downloader->parts.surrogate);
 	}
 	finish(fetch);
 }
 
 /* Ends fetches that are in no request any more. Their callbacks may start others. */
-static void settle(struct downloader *downloader, GQueue *fetches)
+static void complete_fetches(struct downloader *downloader, GQueue *fetches)
 {
 	for (struct download *fetch; (fetch = pop_fetch(fetches));) {
 		if (!fetch->blob) {
 			if (fetch->error == -ENOENT)
-				downloader->parts.missing(downloader->parts.context, &fetch->claim);
+				downloader->parts.missing(downloader->parts.context, &fetch->ref);
 			finish(fetch);
 			continue;
 		}
@@ -129,12 +129,12 @@ static void fail_all(struct downloader *downloader)
 	while (downloader->requests.head)
 		end_request(downloader->requests.head->data, &ended);
 	downloader->slow_since = 0;
-	settle(downloader, &ended);
+	complete_fetches(downloader, &ended);
 }
 
-static int64_t patience_of(const struct downloader *downloader)
+static int64_t late_after(const struct downloader *downloader)
 {
-	return PATIENCE + MIN(2 * surrogate_distance(downloader->parts.surrogate), PATIENCE);
+	return LATE_AFTER + MIN(2 * surrogate_distance(downloader->parts.surrogate), LATE_AFTER);
 }
 
 static void note_progress(struct downloader *downloader, int64_t now, bool timely)
@@ -152,7 +152,7 @@ static void note_bytes(struct blob_request *request, size_t size)
 	downloader->step += size - MIN(request->seen, size);
 	request->seen = size;
 	if (downloader->step >= PROGRESS_STEP)
-		note_progress(downloader, now, now - downloader->progressed < patience_of(downloader));
+		note_progress(downloader, now, now - downloader->progressed < late_after(downloader));
 }
 
 /* Moves the fetches whose records are whole to `arrived`. False if a record is not what was asked for. */
@@ -162,12 +162,12 @@ static bool take_records(struct blob_request *request, const uint8_t *body, size
 	while (request->fetches.head) {
 		struct download *fetch = request->fetches.head->data;
 		const uint8_t *blob;
-		int error = surrogate_parse_next_blob(&in, &fetch->claim.name, &blob);
+		int error = surrogate_parse_next_blob(&in, &fetch->ref.name, &blob);
 		if (error == -EAGAIN || error == -EPROTO)
 			return error == -EAGAIN;
 		request->parsed = size - in.left;
 		fetch->error = error;
-		fetch->blob = error ? NULL : g_bytes_new(blob, fetch->claim.name.size);
+		fetch->blob = error ? NULL : g_bytes_new(blob, fetch->ref.name.size);
 		g_queue_push_tail_link(arrived, g_queue_pop_head_link(&request->fetches));
 	}
 	return true;
@@ -180,10 +180,10 @@ static void on_received(void *context, const uint8_t *body, size_t size)
 	GQueue arrived = G_QUEUE_INIT;
 	note_bytes(request, size);
 	if (request->many && !take_records(request, body, size, &arrived)) {
-		surrogate_lied(downloader->parts.surrogate);
+		surrogate_bad_blob(downloader->parts.surrogate);
 		end_request(request, &arrived);
 	}
-	settle(downloader, &arrived);
+	complete_fetches(downloader, &arrived);
 }
 
 static void take_reply(struct blob_request *request, const struct http_reply *reply, GQueue *arrived)
@@ -201,12 +201,12 @@ static void take_reply(struct blob_request *request, const struct http_reply *re
 	} else if (!request->many) {
 		((struct download *)request->fetches.head->data)->blob = g_bytes_ref(reply->body);
 	} else if (!take_records(request, body, size, arrived) || request->fetches.length) {
-		surrogate_lied(surrogate);
+		surrogate_bad_blob(surrogate);
 	}
 	if (error)
 		return;
 	note_bytes(request, size);
-	if (request->heard - request->started < patience_of(request->downloader))
+	if (request->heard - request->started < late_after(request->downloader))
 		note_progress(request->downloader, request->heard, true);
 	if (request->alone && !request->many)
 		surrogate_measured(surrogate, reply->wait);
@@ -220,7 +220,7 @@ static void on_done(void *context, const struct http_reply *reply)
 	request->transfer = NULL;
 	take_reply(request, reply, &ended);
 	end_request(request, &ended);
-	settle(downloader, &ended);
+	complete_fetches(downloader, &ended);
 	if (downloader->waiting.length)
 		dispatch(downloader);
 }
@@ -236,8 +236,8 @@ static void start_request(struct downloader *downloader, size_t bytes)
 	do {
 		struct download *fetch = pop_fetch(&downloader->waiting);
 		g_queue_push_tail_link(&request->fetches, &fetch->link);
-		names[count++] = fetch->claim.name;
-		taken += fetch->claim.name.size;
+		names[count++] = fetch->ref.name;
+		taken += fetch->ref.name.size;
 	} while (downloader->waiting.head && count < REQUEST_BLOBS_MAX && taken < bytes);
 	downloader->waiting_bytes -= taken;
 
@@ -258,7 +258,7 @@ static void start_request(struct downloader *downloader, size_t bytes)
 		surrogate_get(&call, surrogate->session.id, names);
 	request->transfer =
 		surrogate_send(surrogate->http, surrogate->url, &call, REQUEST_WITHIN, &events, request);
-	timer_within(&downloader->watchdog, downloader->parts.loop, PATIENCE, on_watchdog, downloader);
+	timer_within(&downloader->watchdog, downloader->parts.loop, LATE_AFTER, on_watchdog, downloader);
 }
 
 static bool is_serving(const struct downloader *downloader)
@@ -314,19 +314,19 @@ static void race(struct downloader *downloader, int64_t now)
 }
 
 /* Returns why the surrogate should rest, or NULL. */
-static const char *judge(struct downloader *downloader, int64_t now)
+static const char *check_health(struct downloader *downloader, int64_t now)
 {
 	if (!link_is_up(downloader->parts.link))
 		return now - downloader->heard > SILENT_MAX ? "it does not answer" : NULL;
 	const struct blob_request *oldest = downloader->requests.head->data;
 	if (!downloader->slow_since &&
-	    now - MAX(downloader->progressed, oldest->started) >= patience_of(downloader)) {
-		downloader->latenesses =
-			now - downloader->last_late > LATENESS_REMEMBERED ? 1 : downloader->latenesses + 1;
+	    now - MAX(downloader->progressed, oldest->started) >= late_after(downloader)) {
+		downloader->slow_spells =
+			now - downloader->last_late > SLOW_SPELL_REMEMBERED ? 1 : downloader->slow_spells + 1;
 		downloader->slow_since = downloader->last_late = now;
 	}
 	if (!downloader->slow_since ||
-	    (now - downloader->slow_since < SLOW_MAX && downloader->latenesses < LATENESSES_MAX))
+	    (now - downloader->slow_since < SLOW_MAX && downloader->slow_spells < SLOW_SPELLS_MAX))
 		return NULL;
 	return downloader->heard < downloader->slow_since ? "it does not answer" : "it is too slow";
 }
@@ -338,9 +338,9 @@ static void on_watchdog(void *context)
 	if (!downloader->requests.length)
 		return;
 	/* If this very timer is late, the delay was ours, and replies may lie unread. */
-	bool stalled = now - downloader->watchdog.due > PATIENCE / 5;
-	timer_start(&downloader->watchdog, downloader->parts.loop, PATIENCE / 10, on_watchdog, downloader);
-	const char *reason = stalled && !downloader->slow_since ? NULL : judge(downloader, now);
+	bool stalled = now - downloader->watchdog.due > LATE_AFTER / 5;
+	timer_start(&downloader->watchdog, downloader->parts.loop, LATE_AFTER / 10, on_watchdog, downloader);
+	const char *reason = stalled && !downloader->slow_since ? NULL : check_health(downloader, now);
 	if (reason) {
 		surrogate_failed(downloader->parts.surrogate, reason);
 		fail_all(downloader);
@@ -356,20 +356,20 @@ static void enqueue(struct downloader *downloader, struct download *fetch)
 	while (behind && ((struct download *)behind->data)->urgent)
 		behind = behind->next;
 	g_queue_insert_before_link(&downloader->waiting, behind, &fetch->link);
-	downloader->waiting_bytes += fetch->claim.name.size;
+	downloader->waiting_bytes += fetch->ref.name.size;
 }
 
-void downloader_fetch(struct downloader *downloader, const struct claim *claim, bool urgent,
+void downloader_fetch(struct downloader *downloader, const struct chunk_ref *ref, bool urgent,
 		      const struct fetch_events *events, void *context)
 {
 	struct download *fetch = g_new(struct download, 1);
 	*fetch = (struct download){.link.data = fetch,
 				   .downloader = downloader,
-				   .claim = *claim,
+				   .ref = *ref,
 				   .events = events,
 				   .context = context,
 				   .urgent = urgent};
-	downloader->lease = claim->lease;
+	downloader->lease = ref->lease;
 	enqueue(downloader, fetch);
 	if (urgent && downloader->waiting.head == &fetch->link && may_ask(downloader, true))
 		start_request(downloader, 0);

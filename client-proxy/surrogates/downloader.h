@@ -12,7 +12,7 @@ struct downloader_parts {
 	struct workers *workers;
 	const struct link *link;
 	struct surrogate *surrogate;
-	void (*missing)(void *context, const struct claim *claim); /* the surrogate says that it lacks it */
+	void (*missing)(void *context, const struct chunk_ref *ref); /* the surrogate says that it lacks it */
 	void *context;
 };
 
@@ -22,7 +22,7 @@ struct downloader *downloader_new(const struct downloader_parts *parts);
 void downloader_free(struct downloader *downloader);
 
 /* As pool_fetch, for a claim under the surrogate's present lease. */
-void downloader_fetch(struct downloader *downloader, const struct claim *claim, bool urgent,
+void downloader_fetch(struct downloader *downloader, const struct chunk_ref *ref, bool urgent,
 		      const struct fetch_events *events, void *context);
 
 /* Fails what is under way if the surrogate has stopped serving, or has another lease by now. */

@@ -3,17 +3,17 @@
 
 #include "client-proxy/surrogates/placement.h"
 
-enum placement_event { NOTICE_STAGED, NOTICE_FAILED, NOTICE_LOST };
+enum placement_event { PLACEMENT_STAGED, PLACEMENT_FAILED, PLACEMENT_LOST };
 
 struct event_queue;
 
 struct event_queue *event_queue_new(struct loop *loop);
-void event_queue_free(struct event_queue *event_queue);
-void event_queue_watch(struct event_queue *event_queue, const struct placement_events *events, void *context);
+void event_queue_free(struct event_queue *queue);
+void event_queue_watch(struct event_queue *queue, const struct placement_events *events, void *context);
 
-void event_queue_add(struct event_queue *event_queue, enum placement_event notice, uint64_t ino, int error);
-void event_queue_room_changed(struct event_queue *event_queue);
-void event_queue_ready(struct event_queue *event_queue);
+void event_queue_add(struct event_queue *queue, enum placement_event kind, uint64_t ino, int error);
+void event_queue_room_changed(struct event_queue *queue);
+void event_queue_ready(struct event_queue *queue);
 
 /* Takes back what is still untold about a file. */
-void event_queue_withdraw(struct event_queue *event_queue, uint64_t ino);
+void event_queue_withdraw(struct event_queue *queue, uint64_t ino);

@@ -16,7 +16,7 @@ struct sent_order {
 };
 
 /* Called once for each order. If the link goes down first, the ticket is a cancelled one. */
-typedef void (*ticket_fn)(void *context, const struct sent_order *errand, const struct ticket *ticket);
+typedef void (*ticket_fn)(void *context, const struct sent_order *sent, const struct ticket *ticket);
 
 struct orders *orders_new(struct loop *loop, struct link *link, ticket_fn ended, void *context);
 void orders_free(struct orders *orders);
@@ -27,7 +27,7 @@ bool orders_may_place(const struct orders *orders, bool urgent);
 /* Fills in the order's tag and lease, and sends it when the loop's turn ends. */
 const struct sent_order *orders_place(struct orders *orders, struct surrogate *surrogate, struct order *order,
 				      uint64_t ino, uint64_t cost);
-void orders_cancel(struct orders *orders, const struct sent_order *errand);
+void orders_cancel(struct orders *orders, const struct sent_order *sent);
 
 /* The most that the orders under a lease will cost. */
 uint64_t orders_cost(const struct orders *orders, uint64_t lease);

@@ -20,7 +20,7 @@ struct placement_events {
 	void (*failed)(void *context, uint64_t ino, int error);
 	/* A staged file is staged no longer: -ESTALE if it changed or went, -EAGAIN if its surrogate did. */
 	void (*lost)(void *context, uint64_t ino, int error);
-	/* placement_room, placement_is_settled or placement_trouble may have changed. */
+	/* placement_room, placement_room_is_known or placement_blocked_reason may have changed. */
 	void (*room_changed)(void *context);
 	/* placement_stage has said -EAGAIN, and is worth calling again. */
 	void (*ready)(void *context);
@@ -37,10 +37,10 @@ uint64_t placement_room(const struct pool *pool);
 uint64_t placement_used(const struct pool *pool);
 
 /* False while some surrogate is being tried for the first time or registered anew: room may soon grow. */
-bool placement_is_settled(const struct pool *pool);
+bool placement_room_is_known(const struct pool *pool);
 
 /* Why nothing can be staged at present, for people; or NULL. Good until the loop's next turn. */
-const char *placement_trouble(const struct pool *pool);
+const char *placement_blocked_reason(const struct pool *pool);
 
 /* The most that a file of `size` bytes can cost. Pure, so any thread may call it. */
 uint64_t placement_estimate(uint64_t size);
@@ -80,4 +80,4 @@ void placement_drop(struct pool *pool, uint64_t ino);
  * NULL, room, use, totals and placement_of speak of it alone, and placement_stage copies files there.
  * What other surrogates hold stays, and is still read. Fails, with *why, for a bad URL.
  */
-int placement_aim(struct pool *pool, const char *url, char **why);
+int placement_set_target(struct pool *pool, const char *url, char **why);

@@ -19,22 +19,22 @@ struct pool {
 	struct placement_jobs *placement_jobs;
 	bool stopped; /* the five above are gone, while callers and callbacks may linger */
 	struct timer review;
-	char *trouble; /* these three are as the planner last heard of them */
+	char *blocked_reason; /* these three are as the planner last heard of them */
 	uint64_t room;
-	bool settled;
+	bool room_is_known;
 };
 
-static char *find_trouble(const struct pool *pool)
+static char *find_blocked_reason(const struct pool *pool)
 {
 	if (!link_is_up(pool->parts.link))
 		return g_strdup_printf("the desktop is out of reach (%s)", link_trouble(pool->parts.link));
 	const GPtrArray *surrogates = surrogate_list_surrogates(pool->surrogate_list);
-	const struct surrogate *culprit = placement_jobs_obstacle(pool->placement_jobs);
-	if (!culprit &&
-	    (placement_jobs_room(pool->placement_jobs) || !placement_jobs_is_settled(pool->placement_jobs)))
+	const struct surrogate *culprit = placement_jobs_blocker(pool->placement_jobs);
+	if (!culprit && (placement_jobs_room(pool->placement_jobs) ||
+			 !placement_jobs_room_is_known(pool->placement_jobs)))
 		return NULL;
 	if (!culprit)
-		culprit = surrogate_list_aimed(pool->surrogate_list);
+		culprit = surrogate_list_target(pool->surrogate_list);
 	for (guint i = 0; !culprit && i < surrogates->len; i++)
 		if (((struct surrogate *)surrogates->pdata[i])->state < SURROGATE_LEAVING)
 			culprit = surrogates->pdata[i];
@@ -44,18 +44,19 @@ static char *find_trouble(const struct pool *pool)
 	return g_strdup_printf("surrogate %s: %s", culprit->url, *reason ? reason : "it offers no room");
 }
 
-static void tell_planner(struct pool *pool, bool regardless)
+static void notify_room(struct pool *pool, bool regardless)
 {
-	g_autofree char *trouble = find_trouble(pool);
+	g_autofree char *blocked_reason = find_blocked_reason(pool);
 	uint64_t room = placement_jobs_room(pool->placement_jobs);
-	bool settled = placement_jobs_is_settled(pool->placement_jobs);
-	if (regardless || room != pool->room || settled != pool->settled || !trouble != !pool->trouble)
+	bool room_is_known = placement_jobs_room_is_known(pool->placement_jobs);
+	if (regardless || room != pool->room || room_is_known != pool->room_is_known ||
+	    !blocked_reason != !pool->blocked_reason)
 		event_queue_room_changed(pool->event_queue);
 	pool->room = room;
-	pool->settled = settled;
-	if (g_strcmp0(trouble, pool->trouble) != 0) {
-		g_free(pool->trouble);
-		pool->trouble = g_steal_pointer(&trouble);
+	pool->room_is_known = room_is_known;
+	if (g_strcmp0(blocked_reason, pool->blocked_reason) != 0) {
+		g_free(pool->blocked_reason);
+		pool->blocked_reason = g_steal_pointer(&blocked_reason);
 	}
 }
 
@@ -66,7 +67,7 @@ static void review(void *context)
 	orders_review(pool->orders, surrogate_list_surrogates(pool->surrogate_list),
 		      settings_values(pool->parts.settings)->staging_rate);
 	placement_jobs_review(pool->placement_jobs);
-	tell_planner(pool, false);
+	notify_room(pool, false);
 }
 
 static void review_soon(void *context)
@@ -80,12 +81,12 @@ static void on_lost(void *context, uint64_t ino, int error)
 {
 	struct pool *pool = context;
 	if (!placement_jobs_is_pending(pool->placement_jobs, ino))
-		event_queue_add(pool->event_queue, NOTICE_LOST, ino, error);
+		event_queue_add(pool->event_queue, PLACEMENT_LOST, ino, error);
 }
 
-static void on_ticket(void *context, const struct sent_order *errand, const struct ticket *ticket)
+static void on_ticket(void *context, const struct sent_order *sent, const struct ticket *ticket)
 {
-	placement_jobs_take_ticket(((struct pool *)context)->placement_jobs, errand, ticket);
+	placement_jobs_take_ticket(((struct pool *)context)->placement_jobs, sent, ticket);
 	review_soon(context);
 }
 
@@ -115,7 +116,7 @@ static void on_link(void *context, bool up)
 	if (!up)
 		orders_link_lost(pool->orders);
 	surrogate_list_link_changed(pool->surrogate_list);
-	tell_planner(pool, false);
+	notify_room(pool, false);
 	review_soon(pool);
 }
 
@@ -170,8 +171,8 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 		pool_free(pool);
 		return error;
 	}
-	surrogate_list_count(pool->surrogate_list);
-	tell_planner(pool, false);
+	surrogate_list_sync_leases(pool->surrogate_list);
+	notify_room(pool, false);
 	subscribe(pool);
 	review_soon(pool);
 	*out = pool;
@@ -197,7 +198,7 @@ void pool_free(struct pool *pool)
 	link_unwatch(pool->parts.link, pool);
 	settings_unwatch(pool->parts.settings, pool);
 	pool_stop(pool);
-	g_free(pool->trouble);
+	g_free(pool->blocked_reason);
 	g_free(pool);
 }
 
@@ -208,7 +209,7 @@ int pool_add(struct pool *pool, const char *url, const char *token, char **why)
 	struct surrogate *surrogate;
 	int error = surrogate_list_add(pool->surrogate_list, url, token, &surrogate, why);
 	if (!error)
-		surrogate_forgive(surrogate);
+		surrogate_reset_faults(surrogate);
 	return error;
 }
 
@@ -225,7 +226,7 @@ const GPtrArray *pool_surrogates(const struct pool *pool)
 
 uint64_t pool_used(const struct pool *pool, const struct surrogate *surrogate)
 {
-	return tickets_holding(pool->tickets, surrogate->lease).cost;
+	return tickets_usage(pool->tickets, surrogate->lease).cost;
 }
 
 int64_t pool_latency(const struct pool *pool)
@@ -244,8 +245,8 @@ int64_t pool_latency(const struct pool *pool)
 
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 {
-	struct claim claim;
-	return !pool->stopped && surrogate_list_claim(pool->surrogate_list, ino, chunk, &claim);
+	struct chunk_ref ref;
+	return !pool->stopped && surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref);
 }
 
 uint64_t pool_staged(struct pool *pool, uint64_t ino)
@@ -256,11 +257,11 @@ uint64_t pool_staged(struct pool *pool, uint64_t ino)
 bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 		const struct fetch_events *events, void *context)
 {
-	struct claim claim;
+	struct chunk_ref ref;
 	struct downloader *downloader =
-		pool->stopped ? NULL : surrogate_list_claim(pool->surrogate_list, ino, chunk, &claim);
+		pool->stopped ? NULL : surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref);
 	if (downloader)
-		downloader_fetch(downloader, &claim, urgent, events, context);
+		downloader_fetch(downloader, &ref, urgent, events, context);
 	return downloader;
 }
 
@@ -280,16 +281,16 @@ uint64_t placement_used(const struct pool *pool)
 }
 
 /* A surrogate's room is counted at the review that follows its change. */
-bool placement_is_settled(const struct pool *pool)
+bool placement_room_is_known(const struct pool *pool)
 {
-	return pool->stopped || (pool->settled && placement_jobs_is_settled(pool->placement_jobs));
+	return pool->stopped || (pool->room_is_known && placement_jobs_room_is_known(pool->placement_jobs));
 }
 
-const char *placement_trouble(const struct pool *pool)
+const char *placement_blocked_reason(const struct pool *pool)
 {
-	return pool->stopped || placement_jobs_is_settled(pool->placement_jobs) ||
+	return pool->stopped || placement_jobs_room_is_known(pool->placement_jobs) ||
 			       !link_is_up(pool->parts.link)
-		       ? pool->trouble
+		       ? pool->blocked_reason
 		       : NULL;
 }
 
@@ -333,7 +334,7 @@ void placement_drop(struct pool *pool, uint64_t ino)
 		placement_jobs_drop(pool->placement_jobs, ino);
 }
 
-int placement_aim(struct pool *pool, const char *url, char **why)
+int placement_set_target(struct pool *pool, const char *url, char **why)
 {
 	struct surrogate *surrogate = NULL;
 	int error = url && !pool->stopped
@@ -342,10 +343,10 @@ int placement_aim(struct pool *pool, const char *url, char **why)
 	if (error || pool->stopped)
 		return error;
 	if (surrogate && surrogate->state != SURROGATE_ACTIVE)
-		surrogate_forgive(surrogate);
-	surrogate_list_aim(pool->surrogate_list, surrogate);
-	surrogate_list_count(pool->surrogate_list);
-	tell_planner(pool, true);
+		surrogate_reset_faults(surrogate);
+	surrogate_list_set_target(pool->surrogate_list, surrogate);
+	surrogate_list_sync_leases(pool->surrogate_list);
+	notify_room(pool, true);
 	review_soon(pool);
 	return 0;
 }

@@ -44,7 +44,7 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	if (!error)
 		surrogate->relayed += upload->size;
 	else if (current)
-		surrogate_did_not_store(surrogate, why);
+		surrogate_upload_failed(surrogate, why);
 	upload->transfer = NULL;
 	answer(upload->relay->link, upload->tag, error);
 	free_upload(upload);

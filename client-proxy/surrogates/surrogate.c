@@ -9,19 +9,19 @@
 #define CALL_WITHIN (4 * SECOND)
 #define HEARTBEAT (20 * SECOND) /* keeps a connection warm, and finds a wiped surrogate */
 #define AWAY_AFTER (20 * SECOND)
-#define LIAR_DROPPED_FOR HOUR
+#define DROP_MAX HOUR
 #define LOSSES_FORGOTTEN_AFTER (10 * MINUTE)
 #define ONE_LOSS_LASTS SECOND
 
-enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, REPLAYS_MAX = 3, LOSSES_FORGIVEN = 3, PAUSES_FORGIVEN = 4 };
+enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, REPLAYS_MAX = 3, LOSSES_TOLERATED = 3, PAUSES_TOLERATED = 4 };
 
-struct surrogate_care {
+struct surrogate_private {
 	struct surrogate_host host;
 	struct transfer *call; /* register, renew or deregister */
-	struct surrogate_keypair applicant;
+	struct surrogate_keypair keypair;
 	struct timer next_call, pause;
-	bool touched;	  /* since the call was sent */
-	unsigned replays; /* these three count calls or uploads in a row */
+	bool terms_outdated; /* since the call was sent */
+	unsigned replays;    /* these three count calls or uploads in a row */
 	unsigned failures, pauses;
 	unsigned rests, losses;
 	int64_t failing_since, rest_until, last_loss;
@@ -30,28 +30,28 @@ struct surrogate_care {
 
 static void make_call(void *context);
 
-static int64_t doubled(int64_t first, unsigned times, int64_t max)
+static int64_t backoff(int64_t first, unsigned times, int64_t max)
 {
 	return MIN(first << MIN(times, 20), max);
 }
 
-static void tell(struct surrogate *surrogate)
+static void notify(struct surrogate *surrogate)
 {
-	surrogate->care->host.changed(surrogate->care->host.context);
+	surrogate->priv->host.changed(surrogate->priv->host.context);
 }
 
 static void save(struct surrogate *surrogate)
 {
-	db_run(surrogate->care->host.db,
+	db_run(surrogate->priv->host.db,
 	       "INSERT INTO surrogates VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, 0, ?8) ON CONFLICT(url) DO UPDATE "
 	       "SET"
 	       " token = ?2, discovered = ?3, lease = ?4, id = ?5, key = ?6, quota = ?7, dropped_until = ?8",
 	       "ssdibbii", surrogate->url, surrogate->token, surrogate->discovered, surrogate->lease,
 	       surrogate->session.id, sizeof surrogate->session.id, surrogate->session.key,
-	       sizeof surrogate->session.key, surrogate->terms.quota, surrogate->care->dropped_until);
+	       sizeof surrogate->session.key, surrogate->terms.quota, surrogate->priv->dropped_until);
 }
 
-static void enter(struct surrogate *surrogate, enum surrogate_state state, const char *reason)
+static void set_state(struct surrogate *surrogate, enum surrogate_state state, const char *reason)
 {
 	if (state != surrogate->state && *reason) {
 		bool notable = state == SURROGATE_DROPPED || !surrogate->discovered;
@@ -61,20 +61,20 @@ static void enter(struct surrogate *surrogate, enum surrogate_state state, const
 	g_free(surrogate->reason);
 	surrogate->reason = copy;
 	surrogate->state = state;
-	tell(surrogate);
+	notify(surrogate);
 }
 
 static void call_after(struct surrogate *surrogate, int64_t delay)
 {
-	timer_start(&surrogate->care->next_call, surrogate->care->host.loop, delay, make_call, surrogate);
+	timer_start(&surrogate->priv->next_call, surrogate->priv->host.loop, delay, make_call, surrogate);
 }
 
 static void on_deregistered(void *context, G_GNUC_UNUSED const struct http_reply *reply)
 {
 	struct surrogate *surrogate = context;
-	surrogate->care->call = NULL;
+	surrogate->priv->call = NULL;
 	if (surrogate->state == SURROGATE_LEAVING)
-		enter(surrogate, SURROGATE_LEFT, "");
+		set_state(surrogate, SURROGATE_LEFT, "");
 	else
 		call_after(surrogate, 0);
 }
@@ -83,12 +83,12 @@ static void on_deregistered(void *context, G_GNUC_UNUSED const struct http_reply
 static void end_lease(struct surrogate *surrogate, bool deregister)
 {
 	static const struct http_events events = {.done = on_deregistered};
-	struct surrogate_care *care = surrogate->care;
-	g_clear_pointer(&care->call, http_cancel);
+	struct surrogate_private *priv = surrogate->priv;
+	g_clear_pointer(&priv->call, http_cancel);
 	if (deregister && surrogate->lease) {
 		struct surrogate_request request;
 		surrogate_deregister(&request, &surrogate->session);
-		care->call = surrogate_send(surrogate->http, surrogate->url, &request, CALL_WITHIN, &events,
+		priv->call = surrogate_send(surrogate->http, surrogate->url, &request, CALL_WITHIN, &events,
 					    surrogate);
 	}
 	surrogate->lease = 0;
@@ -101,76 +101,76 @@ static void end_lease(struct surrogate *surrogate, bool deregister)
 
 static void drop(struct surrogate *surrogate, int64_t duration, const char *reason)
 {
-	surrogate->care->dropped_until = clock_wall() + duration;
+	surrogate->priv->dropped_until = clock_wall() + duration;
 	end_lease(surrogate, true);
-	enter(surrogate, SURROGATE_DROPPED, reason);
+	set_state(surrogate, SURROGATE_DROPPED, reason);
 }
 
 /* Each loss costs a refill over the wide area, so one that keeps losing is dropped for ever longer. */
 static bool count_loss(struct surrogate *surrogate)
 {
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	int64_t now = clock_now();
-	care->losses = now - care->last_loss > LOSSES_FORGOTTEN_AFTER ? 1 : care->losses + 1;
-	care->last_loss = now;
-	if (care->losses <= LOSSES_FORGIVEN)
+	priv->losses = now - priv->last_loss > LOSSES_FORGOTTEN_AFTER ? 1 : priv->losses + 1;
+	priv->last_loss = now;
+	if (priv->losses <= LOSSES_TOLERATED)
 		return false;
-	int64_t duration = doubled(15 * SECOND, 2 * (care->losses - LOSSES_FORGIVEN - 1), LIAR_DROPPED_FOR);
-	care->last_loss += duration;
+	int64_t duration = backoff(15 * SECOND, 2 * (priv->losses - LOSSES_TOLERATED - 1), DROP_MAX);
+	priv->last_loss += duration;
 	drop(surrogate, duration, "it keeps losing blobs that it has acknowledged");
 	return true;
 }
 
 static void call_failed(struct surrogate *surrogate, int error, const char *why)
 {
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	int64_t now = clock_now();
-	if (!care->failures++)
-		care->failing_since = now;
+	if (!priv->failures++)
+		priv->failing_since = now;
 	surrogate->answers = false;
 	http_close_connections(surrogate->http);
-	int64_t failing_for = now - care->failing_since;
+	int64_t failing_for = now - priv->failing_since;
 	bool refused = error == -EACCES || error == -EBUSY || error == -ENOSPC;
 	bool silent = error == -EHOSTUNREACH || error == -ETIMEDOUT;
 	g_autofree char *reason = g_strconcat(silent ? "it does not answer: " : "", why, NULL);
 	if (surrogate->lease && failing_for < AWAY_AFTER)
-		enter(surrogate, SURROGATE_RESTING, reason);
+		set_state(surrogate, SURROGATE_RESTING, reason);
 	else
-		enter(surrogate, refused ? SURROGATE_REFUSED : SURROGATE_AWAY, reason);
+		set_state(surrogate, refused ? SURROGATE_REFUSED : SURROGATE_AWAY, reason);
 	int64_t longest = failing_for < 5 * MINUTE ? 5 * SECOND : MINUTE;
-	call_after(surrogate, error == -EACCES ? MINUTE : doubled(SECOND / 4, care->failures, longest));
+	call_after(surrogate, error == -EACCES ? MINUTE : backoff(SECOND / 4, priv->failures, longest));
 }
 
 static void call_succeeded(struct surrogate *surrogate, int64_t round_trip)
 {
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	int64_t now = clock_now(), renew_after = MIN(surrogate->terms.lease / 3, HEARTBEAT);
-	care->failures = care->replays = 0;
+	priv->failures = priv->replays = 0;
 	surrogate->renewals++;
 	surrogate->answers = true;
-	surrogate->terms_fresh = !care->touched;
+	surrogate->terms_fresh = !priv->terms_outdated;
 	monitor_add(&surrogate->latency, round_trip);
 	if (surrogate->latency.count < FIRST_SAMPLES)
 		renew_after = 0;
-	else if (now < care->rest_until)
-		renew_after = MIN(renew_after, care->rest_until - now);
+	else if (now < priv->rest_until)
+		renew_after = MIN(renew_after, priv->rest_until - now);
 	else if (surrogate->state != SURROGATE_ACTIVE)
-		enter(surrogate, SURROGATE_ACTIVE, "");
-	surrogate_check(surrogate, renew_after);
-	tell(surrogate);
+		set_state(surrogate, SURROGATE_ACTIVE, "");
+	surrogate_renew_within(surrogate, renew_after);
+	notify(surrogate);
 }
 
 static void on_registered(void *context, const struct http_reply *reply)
 {
 	struct surrogate *surrogate = context;
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	g_autofree char *why = NULL;
-	care->call = NULL;
+	priv->call = NULL;
 	size_t size;
 	const void *body = g_bytes_get_data(reply->body, &size);
 	struct surrogate_terms terms;
 	int error = surrogate_outcome(NULL, reply, &why);
-	if (error == -ENOENT || (!error && surrogate_parse_registration(&care->applicant, body, size,
+	if (error == -ENOENT || (!error && surrogate_parse_registration(&priv->keypair, body, size,
 									&surrogate->session, &terms))) {
 		call_failed(surrogate, -EPROTO, "what answers there is not a surrogate; check the URL");
 	} else if (error) {
@@ -182,28 +182,28 @@ static void on_registered(void *context, const struct http_reply *reply)
 		save(surrogate);
 		call_succeeded(surrogate, reply->wait);
 	}
-	sodium_memzero(&care->applicant, sizeof care->applicant);
+	sodium_memzero(&priv->keypair, sizeof priv->keypair);
 }
 
 static void on_renewed(void *context, const struct http_reply *reply)
 {
 	struct surrogate *surrogate = context;
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	g_autofree char *why = NULL;
 	uint64_t quota = surrogate->terms.quota;
-	care->call = NULL;
+	priv->call = NULL;
 	int error = surrogate_outcome_terms(&surrogate->session, reply, &surrogate->terms, &why);
 	if (!error) {
 		if (surrogate->terms.quota != quota)
 			save(surrogate);
 		call_succeeded(surrogate, reply->wait);
-	} else if (error == -EAGAIN && care->replays++ < REPLAYS_MAX) {
+	} else if (error == -EAGAIN && priv->replays++ < REPLAYS_MAX) {
 		call_after(surrogate, 0);
 	} else if (error != -ENOKEY) {
 		call_failed(surrogate, error, why);
 	} else if (!count_loss(surrogate)) {
 		end_lease(surrogate, false);
-		enter(surrogate, SURROGATE_CONNECTING, why);
+		set_state(surrogate, SURROGATE_CONNECTING, why);
 	}
 }
 
@@ -212,45 +212,45 @@ static void make_call(void *context)
 	static const struct http_events renewal = {.done = on_renewed},
 					registration = {.done = on_registered};
 	struct surrogate *surrogate = context;
-	struct surrogate_care *care = surrogate->care;
-	if (care->call || surrogate->state >= SURROGATE_LEAVING)
+	struct surrogate_private *priv = surrogate->priv;
+	if (priv->call || surrogate->state >= SURROGATE_LEAVING)
 		return;
 	if (surrogate->state == SURROGATE_DROPPED) {
-		int64_t left = care->dropped_until - clock_wall();
-		if (left > 0 && left <= LIAR_DROPPED_FOR) { /* more means that the clock was set back */
+		int64_t left = priv->dropped_until - clock_wall();
+		if (left > 0 && left <= DROP_MAX) { /* more means that the clock was set back */
 			call_after(surrogate, left);
 			return;
 		}
-		care->dropped_until = 0;
-		enter(surrogate, SURROGATE_CONNECTING, "");
+		priv->dropped_until = 0;
+		set_state(surrogate, SURROGATE_CONNECTING, "");
 	}
 	struct surrogate_request request;
 	if (surrogate->lease)
 		surrogate_renew(&request, &surrogate->session);
 	else
-		surrogate_register(&request, &care->applicant, surrogate->token);
-	care->touched = false;
-	care->call = surrogate_send(surrogate->http, surrogate->url, &request, CALL_WITHIN,
+		surrogate_register(&request, &priv->keypair, surrogate->token);
+	priv->terms_outdated = false;
+	priv->call = surrogate_send(surrogate->http, surrogate->url, &request, CALL_WITHIN,
 				    surrogate->lease ? &renewal : &registration, surrogate);
 }
 
 static void on_check_due(void *context)
 {
 	struct surrogate *surrogate = context;
-	if (surrogate->care->call) /* it left before whatever prompted the check */
-		surrogate_check(surrogate, 100 * MILLISECOND);
+	if (surrogate->priv->call) /* it left before whatever prompted the check */
+		surrogate_renew_within(surrogate, 100 * MILLISECOND);
 	else
 		make_call(surrogate);
 }
 
-void surrogate_check(struct surrogate *surrogate, int64_t delay)
+void surrogate_renew_within(struct surrogate *surrogate, int64_t delay)
 {
-	timer_within(&surrogate->care->next_call, surrogate->care->host.loop, delay, on_check_due, surrogate);
+	timer_within(&surrogate->priv->next_call, surrogate->priv->host.loop, delay, on_check_due, surrogate);
 }
 
-void surrogate_touch(struct surrogate *surrogate)
+void surrogate_invalidate_terms(struct surrogate *surrogate)
 {
-	surrogate->care->touched = true;
+	surrogate->priv->terms_outdated = true;
 	surrogate->terms_fresh = false;
 }
 
@@ -258,7 +258,7 @@ void surrogate_measured(struct surrogate *surrogate, int64_t round_trip)
 {
 	monitor_add(&surrogate->latency, round_trip);
 	if (surrogate->latency.count % RECENT_SAMPLES == 0)
-		tell(surrogate);
+		notify(surrogate);
 }
 
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease)
@@ -287,65 +287,65 @@ bool surrogate_serves(const struct surrogate *surrogate, bool no_choice)
 	return no_choice && surrogate->answers;
 }
 
-bool surrogate_ails(const struct surrogate *surrogate)
+bool surrogate_is_degraded(const struct surrogate *surrogate)
 {
 	return surrogate->state == SURROGATE_RESTING ||
-	       (surrogate->paused && surrogate->care->pauses > PAUSES_FORGIVEN);
+	       (surrogate->paused && surrogate->priv->pauses > PAUSES_TOLERATED);
 }
 
 static void end_pause(void *context)
 {
 	struct surrogate *surrogate = context;
 	surrogate->paused = false;
-	timer_stop(&surrogate->care->pause);
-	enter(surrogate, surrogate->state, surrogate->state == SURROGATE_ACTIVE ? "" : surrogate->reason);
+	timer_stop(&surrogate->priv->pause);
+	set_state(surrogate, surrogate->state, surrogate->state == SURROGATE_ACTIVE ? "" : surrogate->reason);
 }
 
-void surrogate_stored(struct surrogate *surrogate)
+void surrogate_upload_succeeded(struct surrogate *surrogate)
 {
 	if (!surrogate->paused)
-		surrogate->care->pauses = 0;
+		surrogate->priv->pauses = 0;
 }
 
-void surrogate_did_not_store(struct surrogate *surrogate, const char *reason)
+void surrogate_upload_failed(struct surrogate *surrogate, const char *reason)
 {
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	if (surrogate->paused || surrogate->state != SURROGATE_ACTIVE)
 		return;
 	surrogate->paused = true;
-	timer_start(&care->pause, care->host.loop, doubled(SECOND / 5, care->pauses++, 5 * MINUTE), end_pause,
+	timer_start(&priv->pause, priv->host.loop, backoff(SECOND / 5, priv->pauses++, 5 * MINUTE), end_pause,
 		    surrogate);
 	g_autofree char *text = g_strconcat("it does not take uploads: ", reason, NULL);
-	enter(surrogate, SURROGATE_ACTIVE, text);
-	surrogate_check(surrogate, 0);
+	set_state(surrogate, SURROGATE_ACTIVE, text);
+	surrogate_renew_within(surrogate, 0);
 }
 
 void surrogate_failed(struct surrogate *surrogate, const char *reason)
 {
-	struct surrogate_care *care = surrogate->care;
+	struct surrogate_private *priv = surrogate->priv;
 	if (!surrogate_serves(surrogate, true))
 		return;
 	int64_t now = clock_now();
-	care->rests = now - care->rest_until > MINUTE ? 0 : care->rests + 1;
-	care->rest_until = now + doubled(2 * SECOND, care->rests, 2 * MINUTE);
+	priv->rests = now - priv->rest_until > MINUTE ? 0 : priv->rests + 1;
+	priv->rest_until = now + backoff(2 * SECOND, priv->rests, 2 * MINUTE);
 	surrogate->answers = false;
-	g_clear_pointer(&care->call, http_cancel);
+	g_clear_pointer(&priv->call, http_cancel);
 	http_close_connections(surrogate->http);
-	enter(surrogate, SURROGATE_RESTING, reason);
-	surrogate_check(surrogate, SECOND / 4);
+	set_state(surrogate, SURROGATE_RESTING, reason);
+	surrogate_renew_within(surrogate, SECOND / 4);
 }
 
 void surrogate_lost_blobs(struct surrogate *surrogate)
 {
-	if (surrogate->lease && clock_now() - surrogate->care->last_loss > ONE_LOSS_LASTS)
+	if (surrogate->lease && clock_now() - surrogate->priv->last_loss > ONE_LOSS_LASTS)
 		count_loss(surrogate);
 }
 
-void surrogate_lied(struct surrogate *surrogate)
+void surrogate_bad_blob(struct surrogate *surrogate)
 {
 	surrogate->rejected++;
 	if (surrogate->state < SURROGATE_DROPPED)
-		drop(surrogate, LIAR_DROPPED_FOR, "it served a blob that was not the one asked for");
+		drop(surrogate, DROP_MAX, "it served a blob that was not the one asked for");
 }
 
 void surrogate_start_over(struct surrogate *surrogate, const char *reason)
@@ -353,10 +353,10 @@ void surrogate_start_over(struct surrogate *surrogate, const char *reason)
 	if (!surrogate->lease || count_loss(surrogate))
 		return;
 	end_lease(surrogate, true);
-	enter(surrogate, SURROGATE_CONNECTING, reason);
+	set_state(surrogate, SURROGATE_CONNECTING, reason);
 }
 
-void surrogate_name(struct surrogate *surrogate, const char *token)
+void surrogate_set_named(struct surrogate *surrogate, const char *token)
 {
 	if (token) {
 		g_free(surrogate->token);
@@ -366,35 +366,35 @@ void surrogate_name(struct surrogate *surrogate, const char *token)
 	save(surrogate);
 }
 
-void surrogate_forgive(struct surrogate *surrogate)
+void surrogate_reset_faults(struct surrogate *surrogate)
 {
-	struct surrogate_care *care = surrogate->care;
-	care->dropped_until = care->rest_until = 0;
-	care->losses = care->rests = care->pauses = care->failures = 0;
+	struct surrogate_private *priv = surrogate->priv;
+	priv->dropped_until = priv->rest_until = 0;
+	priv->losses = priv->rests = priv->pauses = priv->failures = 0;
 	end_pause(surrogate);
 	save(surrogate);
 	if (surrogate->state != SURROGATE_ACTIVE) {
-		g_clear_pointer(&care->call, http_cancel);
-		enter(surrogate, SURROGATE_CONNECTING, "");
+		g_clear_pointer(&priv->call, http_cancel);
+		set_state(surrogate, SURROGATE_CONNECTING, "");
 	}
-	surrogate_check(surrogate, 0);
+	surrogate_renew_within(surrogate, 0);
 }
 
 void surrogate_leave(struct surrogate *surrogate)
 {
 	end_lease(surrogate, true);
-	db_run(surrogate->care->host.db, "DELETE FROM surrogates WHERE url = ?", "s", surrogate->url);
-	enter(surrogate, surrogate->care->call ? SURROGATE_LEAVING : SURROGATE_LEFT, "");
+	db_run(surrogate->priv->host.db, "DELETE FROM surrogates WHERE url = ?", "s", surrogate->url);
+	set_state(surrogate, surrogate->priv->call ? SURROGATE_LEAVING : SURROGATE_LEFT, "");
 }
 
-bool surrogate_stands_by(const struct surrogate *surrogate)
+bool surrogate_is_standby(const struct surrogate *surrogate)
 {
 	return surrogate->state == SURROGATE_ACTIVE && surrogate->standby;
 }
 
 const char *surrogate_reason(const struct surrogate *surrogate)
 {
-	if (surrogate_stands_by(surrogate) && !*surrogate->reason)
+	if (surrogate_is_standby(surrogate) && !*surrogate->reason)
 		return "it is too far away to help; `stagefs stage --to URL` fills it all the same";
 	return surrogate->reason;
 }
@@ -414,7 +414,7 @@ bool surrogate_was_discovered(struct db *db, const char *url)
 
 static void load(struct surrogate *surrogate)
 {
-	DB_EACH(row, surrogate->care->host.db,
+	DB_EACH(row, surrogate->priv->host.db,
 		"SELECT token, lease, id, key, quota, dropped_until FROM surrogates WHERE url = ?", "s",
 		surrogate->url) {
 		size_t id_size, key_size;
@@ -422,7 +422,7 @@ static void load(struct surrogate *surrogate)
 			      *key = db_column_blob(row, 3, &key_size);
 		if (!surrogate->token)
 			surrogate->token = g_strdup(db_column_string(row, 0));
-		surrogate->care->dropped_until = db_column_int(row, 5);
+		surrogate->priv->dropped_until = db_column_int(row, 5);
 		if (id_size != SURROGATE_ID_SIZE || key_size != SURROGATE_KEY_SIZE)
 			continue;
 		surrogate->lease = db_column_int(row, 1);
@@ -440,25 +440,25 @@ struct surrogate *surrogate_new(const struct surrogate_host *host, const char *u
 	surrogate->discovered = discovered;
 	surrogate->reason = g_strdup("");
 	surrogate->http = http_new(host->loop, discovered ? REACH_SPECIAL : REACH_LOOPBACK);
-	surrogate->care = g_new0(struct surrogate_care, 1);
-	surrogate->care->host = *host;
-	surrogate->care->last_loss = surrogate->care->rest_until = -DAY;
+	surrogate->priv = g_new0(struct surrogate_private, 1);
+	surrogate->priv->host = *host;
+	surrogate->priv->last_loss = surrogate->priv->rest_until = -DAY;
 	load(surrogate);
 	save(surrogate);
-	if (surrogate->care->dropped_until > clock_wall())
-		enter(surrogate, SURROGATE_DROPPED,
-		      "it misbehaved a short while ago; `surrogate add` forgives it");
+	if (surrogate->priv->dropped_until > clock_wall())
+		set_state(surrogate, SURROGATE_DROPPED,
+			  "it misbehaved a short while ago; `surrogate add` forgives it");
 	call_after(surrogate, 0);
 	return surrogate;
 }
 
 void surrogate_free(struct surrogate *surrogate)
 {
-	g_clear_pointer(&surrogate->care->call, http_cancel);
-	timer_stop(&surrogate->care->next_call);
-	timer_stop(&surrogate->care->pause);
+	g_clear_pointer(&surrogate->priv->call, http_cancel);
+	timer_stop(&surrogate->priv->next_call);
+	timer_stop(&surrogate->priv->pause);
 	http_free(surrogate->http);
-	g_free(surrogate->care);
+	g_free(surrogate->priv);
 	g_free(surrogate->url);
 	g_free(surrogate->token);
 	g_free(surrogate->reason);

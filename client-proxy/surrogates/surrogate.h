@@ -43,14 +43,14 @@ struct surrogate {
 	uint64_t rejected; /* blobs that were not the ones asked for */
 	bool answers;	   /* it answered the latest renewal, and has not fallen silent since */
 	bool paused;	   /* it is given nothing to store for a while */
-	bool terms_fresh;  /* surrogate_touch has not been called since they were asked for */
+	bool terms_fresh;  /* surrogate_invalidate_terms has not been called since they were asked for */
 
 	/* The pool's to change. */
 	bool standby;	  /* too far away to be of use */
 	bool listing;	  /* its blobs are being compared with the tickets */
 	uint64_t relayed; /* bytes that the laptop has uploaded for the pump */
 
-	struct surrogate_care *care;
+	struct surrogate_private *priv;
 };
 
 /* The URLs in the database, in the order in which they were added; and how one of them came to be there. */
@@ -66,10 +66,10 @@ void surrogate_free(struct surrogate *surrogate); /* keeps the lease */
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease);
 
 /* The user has named it, so the pump may connect to it anywhere. A NULL token keeps the old one. */
-void surrogate_name(struct surrogate *surrogate, const char *token);
+void surrogate_set_named(struct surrogate *surrogate, const char *token);
 
 /* Forgets what it did wrong, and tries it again at once. */
-void surrogate_forgive(struct surrogate *surrogate);
+void surrogate_reset_faults(struct surrogate *surrogate);
 
 /* Gives up the lease and forgets the surrogate. Free it once its state is SURROGATE_LEFT. */
 void surrogate_leave(struct surrogate *surrogate);
@@ -81,27 +81,27 @@ int64_t surrogate_distance(const struct surrogate *surrogate);
 bool surrogate_serves(const struct surrogate *surrogate, bool no_choice);
 
 /* Whether it is resting, or has refused one upload after another. */
-bool surrogate_ails(const struct surrogate *surrogate);
+bool surrogate_is_degraded(const struct surrogate *surrogate);
 
 /* Whether it works, but is too far away to be filled. */
-bool surrogate_stands_by(const struct surrogate *surrogate);
+bool surrogate_is_standby(const struct surrogate *surrogate);
 
 /* Why it is not simply active, for people; or "". */
 const char *surrogate_reason(const struct surrogate *surrogate);
 
 /* Renews the lease within `delay`, to learn how things stand. */
-void surrogate_check(struct surrogate *surrogate, int64_t delay);
+void surrogate_renew_within(struct surrogate *surrogate, int64_t delay);
 
 /* What it holds is about to change, or has changed. */
-void surrogate_touch(struct surrogate *surrogate);
+void surrogate_invalidate_terms(struct surrogate *surrogate);
 
 /* What the rest of the pool finds out about it. */
 void surrogate_measured(struct surrogate *surrogate, int64_t round_trip);
-void surrogate_stored(struct surrogate *surrogate);
-void surrogate_did_not_store(struct surrogate *surrogate, const char *reason);
+void surrogate_upload_succeeded(struct surrogate *surrogate);
+void surrogate_upload_failed(struct surrogate *surrogate, const char *reason);
 void surrogate_failed(struct surrogate *surrogate, const char *reason);
 void surrogate_lost_blobs(struct surrogate *surrogate);
-void surrogate_lied(struct surrogate *surrogate);
+void surrogate_bad_blob(struct surrogate *surrogate);
 
 /* Gives up the lease with all its blobs, and takes a new one. */
 void surrogate_start_over(struct surrogate *surrogate, const char *reason);

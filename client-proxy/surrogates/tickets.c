@@ -9,7 +9,7 @@ enum { PURGE_INOS = 2048 };
 struct lease_account {
 	uint64_t lease;
 	bool live, was_counted;
-	struct holding holding;
+	struct lease_usage usage;
 };
 
 struct tickets {
@@ -17,8 +17,8 @@ struct tickets {
 	struct db *db;
 	void (*lost)(void *context, uint64_t ino, int error);
 	void *context;
-	GArray *accounts, *fragments;
-	bool surveyed;
+	GArray *accounts, *partial_files;
+	bool sums_loaded;
 	uint64_t files, bytes;
 	struct timer purge;
 	uint64_t purge_from;
@@ -32,34 +32,34 @@ static struct lease_account *account_of(const struct tickets *tickets, uint64_t 
 	return NULL;
 }
 
-struct holding tickets_holding(const struct tickets *tickets, uint64_t lease)
+struct lease_usage tickets_usage(const struct tickets *tickets, uint64_t lease)
 {
 	struct lease_account *account = account_of(tickets, lease);
-	return account ? account->holding : (struct holding){0};
+	return account ? account->usage : (struct lease_usage){0};
 }
 
 struct ticket_totals tickets_totals(const struct tickets *tickets)
 {
 	struct ticket_totals totals = {tickets->files, tickets->bytes, 0};
 	for (guint i = 0; i < tickets->accounts->len; i++) {
-		const struct holding *holding =
-			&g_array_index(tickets->accounts, struct lease_account, i).holding;
-		totals.cost += holding->counted ? holding->cost : 0;
+		const struct lease_usage *usage =
+			&g_array_index(tickets->accounts, struct lease_account, i).usage;
+		totals.cost += usage->counted ? usage->cost : 0;
 	}
 	return totals;
 }
 
 /* The columns of a ticket, less its keys, in the order in which row_of reads them. */
-#define OUTLINES "SELECT ino, part, lease, size, cost FROM tickets"
+#define SELECT_ROWS "SELECT ino, part, lease, size, cost FROM tickets"
 
-struct outline {
+struct ticket_row {
 	uint64_t ino, part, lease, size, cost;
 };
 
-static struct outline row_of(sqlite3_stmt *row)
+static struct ticket_row row_of(sqlite3_stmt *row)
 {
-	return (struct outline){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
-				db_column_int(row, 3), db_column_int(row, 4)};
+	return (struct ticket_row){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
+				   db_column_int(row, 3), db_column_int(row, 4)};
 }
 
 /* Sums one file's tickets, which come in order of part. A part with several counts once in `bytes`. */
@@ -67,7 +67,7 @@ struct ticket_tally {
 	uint64_t size, bytes, cost, next_part;
 };
 
-static void tally_add(struct ticket_tally *tally, const struct outline *ticket)
+static void tally_add(struct ticket_tally *tally, const struct ticket_row *ticket)
 {
 	tally->size = ticket->size;
 	tally->cost += ticket->cost;
@@ -84,12 +84,12 @@ static bool is_whole(const struct ticket_tally *tally)
 struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino)
 {
 	struct ticket_tally counted = {0}, anywhere = {0};
-	DB_EACH(row, tickets->db, OUTLINES " WHERE ino = ? ORDER BY part", "i", ino) {
-		struct outline ticket = row_of(row);
+	DB_EACH(row, tickets->db, SELECT_ROWS " WHERE ino = ? ORDER BY part", "i", ino) {
+		struct ticket_row ticket = row_of(row);
 		struct lease_account *account = account_of(tickets, ticket.lease);
 		if (account)
 			tally_add(&anywhere, &ticket);
-		if (account && account->holding.counted)
+		if (account && account->usage.counted)
 			tally_add(&counted, &ticket);
 	}
 	return (struct coverage){is_whole(&counted), anywhere.size, counted.bytes, counted.cost,
@@ -99,7 +99,7 @@ struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino)
 bool tickets_cover_part(struct tickets *tickets, uint64_t ino, uint64_t part)
 {
 	DB_EACH(row, tickets->db, "SELECT lease FROM tickets WHERE ino = ? AND part = ?", "ii", ino, part)
-		if (tickets_holding(tickets, db_column_int(row, 0)).counted)
+		if (tickets_usage(tickets, db_column_int(row, 0)).counted)
 			return true;
 	return false;
 }
@@ -111,9 +111,10 @@ void tickets_each_file(struct db *db,
 	struct ticket_tally tally = {0};
 	uint64_t ino = 0;
 	DB_EACH(row, db,
-		OUTLINES " WHERE +lease IN (SELECT lease FROM surrogates WHERE counted) ORDER BY ino, part",
+		SELECT_ROWS
+		" WHERE +lease IN (SELECT lease FROM surrogates WHERE counted) ORDER BY ino, part",
 		"") {
-		struct outline ticket = row_of(row);
+		struct ticket_row ticket = row_of(row);
 		if (ino && ino != ticket.ino) {
 			visit(context, ino, tally.bytes, tally.cost);
 			tally = (struct ticket_tally){0};
@@ -150,7 +151,7 @@ static void recount_file(struct tickets *tickets, uint64_t ino, struct ticket_ta
 		tickets->lost(tickets->context, ino, -EAGAIN);
 	}
 	if (now->bytes && !is_whole(now))
-		g_array_append_val(tickets->fragments, ino);
+		g_array_append_val(tickets->partial_files, ino);
 	*before = *now = (struct ticket_tally){0};
 }
 
@@ -158,19 +159,19 @@ static void recount_file(struct tickets *tickets, uint64_t ino, struct ticket_ta
 static void recount(struct tickets *tickets)
 {
 	tickets->files = tickets->bytes = 0;
-	g_array_set_size(tickets->fragments, 0);
+	g_array_set_size(tickets->partial_files, 0);
 	for (guint i = 0; i < tickets->accounts->len; i++) {
 		struct lease_account *account = &g_array_index(tickets->accounts, struct lease_account, i);
-		account->holding.cost = account->holding.blobs = 0;
-		account->holding.unwanted =
+		account->usage.cost = account->usage.blobs = 0;
+		account->usage.unwanted =
 			db_int(tickets->db, "SELECT sum(cost) FROM unwanted_blobs WHERE lease = ?", "i",
 			       account->lease);
 	}
 	struct ticket_tally before = {0}, now = {0};
 	uint64_t ino = 0;
 	bool any_dead = false;
-	DB_EACH(row, tickets->db, OUTLINES " ORDER BY ino, part", "") {
-		struct outline ticket = row_of(row);
+	DB_EACH(row, tickets->db, SELECT_ROWS " ORDER BY ino, part", "") {
+		struct ticket_row ticket = row_of(row);
 		if (ticket.ino != ino)
 			recount_file(tickets, ino, &before, &now);
 		ino = ticket.ino;
@@ -178,11 +179,11 @@ static void recount(struct tickets *tickets)
 		any_dead |= !account || !account->live;
 		if (!account)
 			continue;
-		account->holding.cost += ticket.cost;
-		account->holding.blobs += part_chunks(ticket.size, ticket.part);
+		account->usage.cost += ticket.cost;
+		account->usage.blobs += part_chunks(ticket.size, ticket.part);
 		if (account->was_counted)
 			tally_add(&before, &ticket);
-		if (account->holding.counted)
+		if (account->usage.counted)
 			tally_add(&now, &ticket);
 	}
 	recount_file(tickets, ino, &before, &now);
@@ -192,7 +193,7 @@ static void recount(struct tickets *tickets)
 		tickets->purge_from = 0;
 		timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
 	}
-	tickets->surveyed = true;
+	tickets->sums_loaded = true;
 }
 
 void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases, size_t count)
@@ -200,27 +201,27 @@ void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases
 	GArray *accounts = tickets->accounts;
 	for (guint i = 0; i < accounts->len; i++) {
 		struct lease_account *account = &g_array_index(accounts, struct lease_account, i);
-		account->was_counted = account->holding.counted;
-		account->live = account->holding.counted = false;
+		account->was_counted = account->usage.counted;
+		account->live = account->usage.counted = false;
 	}
-	bool matters = !tickets->surveyed;
+	bool needs_recount = !tickets->sums_loaded;
 	for (size_t i = 0; i < count; i++) {
 		if (!account_of(tickets, leases[i].lease))
 			g_array_append_vals(accounts, &(struct lease_account){.lease = leases[i].lease}, 1);
 		struct lease_account *account = account_of(tickets, leases[i].lease);
 		account->live = true;
-		account->holding.counted = leases[i].counted;
-		if (leases[i].counted == account->was_counted && tickets->surveyed)
+		account->usage.counted = leases[i].counted;
+		if (leases[i].counted == account->was_counted && tickets->sums_loaded)
 			continue;
-		matters |= account->holding.cost != 0;
+		needs_recount |= account->usage.cost != 0;
 		db_run(tickets->db, "UPDATE surrogates SET counted = ? WHERE lease = ?", "di",
 		       leases[i].counted, leases[i].lease);
 	}
 	for (guint i = 0; i < accounts->len; i++) {
 		struct lease_account *account = &g_array_index(accounts, struct lease_account, i);
-		matters |= !account->live && (account->holding.cost || account->holding.unwanted);
+		needs_recount |= !account->live && (account->usage.cost || account->usage.unwanted);
 	}
-	if (matters)
+	if (needs_recount)
 		recount(tickets);
 	for (guint i = accounts->len; i-- > 0;)
 		if (!g_array_index(accounts, struct lease_account, i).live)
@@ -235,24 +236,24 @@ static struct reader column_reader(sqlite3_stmt *row, int column)
 }
 
 /* From a row whose columns 1 and 2 are the key and the names. */
-static bool read_claim(sqlite3_stmt *row, uint64_t ino, uint64_t chunk, struct claim *claim)
+static bool read_chunk_ref(sqlite3_stmt *row, uint64_t ino, uint64_t chunk, struct chunk_ref *ref)
 {
 	struct reader key = column_reader(row, 1), names = column_reader(row, 2);
 	size_t offset = chunk % PART_CHUNKS_MAX * BLOB_NAME_SIZE;
 	if (offset >= names.left)
 		return false;
-	struct claim found = {.lease = db_column_int(row, 0), .ino = ino, .chunk = chunk};
+	struct chunk_ref found = {.lease = db_column_int(row, 0), .ino = ino, .chunk = chunk};
 	names = wire_reader(names.data + offset, names.left - offset);
 	blob_name_get(&names, &found.name);
 	wire_get_raw(&key, found.key, sizeof found.key);
 	if (names.failed || !wire_done(&key))
 		return false;
-	*claim = found;
+	*ref = found;
 	return true;
 }
 
-bool tickets_claim(struct tickets *tickets, uint64_t ino, uint64_t chunk,
-		   int64_t (*rank)(void *context, uint64_t lease), void *context, struct claim *claim)
+bool tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
+			int64_t (*rank)(void *context, uint64_t lease), void *context, struct chunk_ref *ref)
 {
 	int64_t best = -1;
 	if (!tickets->accounts->len)
@@ -260,18 +261,17 @@ bool tickets_claim(struct tickets *tickets, uint64_t ino, uint64_t chunk,
 	DB_EACH(row, tickets->db, "SELECT lease, key, names FROM tickets WHERE ino = ? AND part = ?", "ii",
 		ino, chunk / PART_CHUNKS_MAX) {
 		int64_t place = rank(context, db_column_int(row, 0));
-		if (place >= 0 && (best < 0 || place < best) && read_claim(row, ino, chunk, claim))
+		if (place >= 0 && (best < 0 || place < best) && read_chunk_ref(row, ino, chunk, ref))
 			best = place;
 	}
 	return best >= 0;
 }
 
-bool tickets_stand_by(struct tickets *tickets, const struct claim *claim)
+bool tickets_ref_is_valid(struct tickets *tickets, const struct chunk_ref *ref)
 {
 	return db_int(tickets->db,
 		      "SELECT 1 FROM tickets WHERE ino = ? AND part = ? AND lease = ? AND key = ?", "iiib",
-		      claim->ino, claim->chunk / PART_CHUNKS_MAX, claim->lease, claim->key,
-		      sizeof claim->key);
+		      ref->ino, ref->chunk / PART_CHUNKS_MAX, ref->lease, ref->key, sizeof ref->key);
 }
 
 void tickets_each_blob(struct tickets *tickets, uint64_t lease,
@@ -306,7 +306,7 @@ void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_
 	uint64_t cost = pack_names(packed, names, count);
 	db_run(tickets->db, "INSERT INTO unwanted_blobs VALUES(NULL, ?, ?, ?)", "iib", lease, cost,
 	       packed->data, (size_t)packed->len);
-	account->holding.unwanted += cost;
+	account->usage.unwanted += cost;
 }
 
 void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t size, uint64_t part,
@@ -323,9 +323,9 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
 	uint64_t cost = pack_names(packed, ticket->names, ticket->count);
 	db_run(tickets->db, "INSERT INTO tickets VALUES(?, ?, ?, ?, ?, ?, ?)", "iiiiibb", ino, part, lease,
 	       size, cost, ticket->key, sizeof ticket->key, packed->data, (size_t)packed->len);
-	account->holding.cost += cost;
-	account->holding.blobs += ticket->count;
-	if (account->holding.counted && (size <= PART_SIZE || tickets_coverage(tickets, ino).whole)) {
+	account->usage.cost += cost;
+	account->usage.blobs += ticket->count;
+	if (account->usage.counted && (size <= PART_SIZE || tickets_coverage(tickets, ino).whole)) {
 		tickets->files++;
 		tickets->bytes += size;
 	}
@@ -334,15 +334,15 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
 static void remove_under(struct tickets *tickets, uint64_t ino, struct lease_account *account)
 {
 	uint64_t cost = 0;
-	DB_EACH(row, tickets->db, OUTLINES " WHERE ino = ? AND lease = ?", "ii", ino, account->lease) {
-		struct outline ticket = row_of(row);
+	DB_EACH(row, tickets->db, SELECT_ROWS " WHERE ino = ? AND lease = ?", "ii", ino, account->lease) {
+		struct ticket_row ticket = row_of(row);
 		cost += ticket.cost;
-		account->holding.blobs -= part_chunks(ticket.size, ticket.part);
+		account->usage.blobs -= part_chunks(ticket.size, ticket.part);
 	}
 	if (!cost)
 		return;
-	account->holding.cost -= cost;
-	account->holding.unwanted += cost;
+	account->usage.cost -= cost;
+	account->usage.unwanted += cost;
 	db_run(tickets->db,
 	       "INSERT INTO unwanted_blobs SELECT NULL, lease, cost, names FROM tickets WHERE ino = ? AND "
 	       "lease = ?",
@@ -361,7 +361,7 @@ static bool remove_file(struct tickets *tickets, uint64_t ino, enum which which,
 		return false;
 	for (guint i = 0; i < tickets->accounts->len; i++) {
 		struct lease_account *account = &g_array_index(tickets->accounts, struct lease_account, i);
-		if (which == EVERY || (which == ONE ? account->lease == lease : account->holding.counted))
+		if (which == EVERY || (which == ONE ? account->lease == lease : account->usage.counted))
 			remove_under(tickets, ino, account);
 	}
 	if (before.whole && (which != ONE || !tickets_coverage(tickets, ino).whole)) {
@@ -383,43 +383,43 @@ bool tickets_outdate(struct tickets *tickets, uint64_t ino)
 	return remove_file(tickets, ino, EVERY, 0, -ESTALE);
 }
 
-void tickets_void(struct tickets *tickets, uint64_t ino, uint64_t lease)
+void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease)
 {
 	remove_file(tickets, ino, ONE, lease, -EAGAIN);
 }
 
-GArray *tickets_take_fragments(struct tickets *tickets)
+GArray *tickets_take_partial_files(struct tickets *tickets)
 {
-	GArray *fragments = tickets->fragments;
-	tickets->fragments = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-	return fragments;
+	GArray *partial_files = tickets->partial_files;
+	tickets->partial_files = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+	return partial_files;
 }
 
-void tickets_sweep(struct tickets *tickets, uint64_t lease, struct sweepings *sweepings)
+void tickets_next_unstage(struct tickets *tickets, uint64_t lease, struct unstage_batch *batch)
 {
-	sweepings->lease = lease;
-	sweepings->last = sweepings->cost = sweepings->count = 0;
+	batch->lease = lease;
+	batch->last = batch->cost = batch->count = 0;
 	DB_EACH(row, tickets->db,
 		"SELECT number, cost, names FROM unwanted_blobs WHERE lease = ? ORDER BY number", "i",
 		lease) {
-		if (sweepings->count + PART_CHUNKS_MAX > UNSTAGE_BLOBS_MAX)
+		if (batch->count + PART_CHUNKS_MAX > UNSTAGE_BLOBS_MAX)
 			break;
-		sweepings->last = db_column_int(row, 0);
-		sweepings->cost += db_column_int(row, 1);
+		batch->last = db_column_int(row, 0);
+		batch->cost += db_column_int(row, 1);
 		struct reader in = column_reader(row, 2);
-		while (wire_more(&in) && sweepings->count < UNSTAGE_BLOBS_MAX)
-			blob_name_get(&in, &sweepings->names[sweepings->count++]);
+		while (wire_more(&in) && batch->count < UNSTAGE_BLOBS_MAX)
+			blob_name_get(&in, &batch->names[batch->count++]);
 	}
 }
 
-void tickets_swept(struct tickets *tickets, const struct sweepings *sweepings)
+void tickets_unstaged(struct tickets *tickets, const struct unstage_batch *batch)
 {
-	struct lease_account *account = account_of(tickets, sweepings->lease);
+	struct lease_account *account = account_of(tickets, batch->lease);
 	if (!account)
 		return;
-	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease = ? AND number <= ?", "ii",
-	       sweepings->lease, sweepings->last);
-	account->holding.unwanted -= sweepings->count ? sweepings->cost : account->holding.unwanted;
+	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease = ? AND number <= ?", "ii", batch->lease,
+	       batch->last);
+	account->usage.unwanted -= batch->count ? batch->cost : account->usage.unwanted;
 }
 
 struct tickets *tickets_new(struct loop *loop, struct db *db,
@@ -432,7 +432,7 @@ struct tickets *tickets_new(struct loop *loop, struct db *db,
 		.lost = lost,
 		.context = context,
 		.accounts = g_array_new(FALSE, FALSE, sizeof(struct lease_account)),
-		.fragments = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+		.partial_files = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 	};
 	return tickets;
 }
@@ -441,7 +441,7 @@ void tickets_free(struct tickets *tickets)
 {
 	timer_stop(&tickets->purge);
 	g_array_unref(tickets->accounts);
-	g_array_unref(tickets->fragments);
+	g_array_unref(tickets->partial_files);
 	g_free(tickets);
 }
 

@@ -34,12 +34,12 @@ struct lease_view {
 void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases, size_t count);
 
 /* All zero for an unknown lease. */
-struct holding {
+struct lease_usage {
 	bool counted;
 	uint64_t cost, blobs;
 	uint64_t unwanted; /* the cost of what is still to be unstaged */
 };
-struct holding tickets_holding(const struct tickets *tickets, uint64_t lease);
+struct lease_usage tickets_usage(const struct tickets *tickets, uint64_t lease);
 
 /* The staged files, their plaintext bytes, and the cost of everything under counted leases. */
 struct ticket_totals {
@@ -61,18 +61,18 @@ void tickets_each_file(struct db *db,
 		       void *context);
 
 /* All that it takes to fetch and open one chunk. */
-struct claim {
+struct chunk_ref {
 	uint64_t lease, ino, chunk;
 	uint8_t key[BLOB_KEY_SIZE];
 	struct blob_name name;
 };
 
 /* Finds the chunk under the lease that `rank` gives the least number; a negative one rules it out. */
-bool tickets_claim(struct tickets *tickets, uint64_t ino, uint64_t chunk,
-		   int64_t (*rank)(void *context, uint64_t lease), void *context, struct claim *claim);
+bool tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
+			int64_t (*rank)(void *context, uint64_t lease), void *context, struct chunk_ref *ref);
 
-/* Whether the ticket that gave `claim` still stands. */
-bool tickets_stand_by(struct tickets *tickets, const struct claim *claim);
+/* Whether the ticket that gave `ref` still stands. */
+bool tickets_ref_is_valid(struct tickets *tickets, const struct chunk_ref *ref);
 
 /* Visits each blob that has a ticket under `lease`. */
 void tickets_each_blob(struct tickets *tickets, uint64_t lease,
@@ -90,22 +90,22 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
  */
 void tickets_drop(struct tickets *tickets, uint64_t ino);
 bool tickets_outdate(struct tickets *tickets, uint64_t ino);
-void tickets_void(struct tickets *tickets, uint64_t ino, uint64_t lease);
+void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
 
 /* Files that had only some parts counted when all tickets were last read. The caller unrefs the array. */
-GArray *tickets_take_fragments(struct tickets *tickets);
+GArray *tickets_take_partial_files(struct tickets *tickets);
 
 /* Makes up to PART_CHUNKS_MAX blobs that have no ticket unwanted. */
 void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_name *names, size_t count);
 
-/* The oldest unwanted blobs under a lease. Once they are unstaged, give the same to tickets_swept. */
-struct sweepings {
+/* The oldest unwanted blobs under a lease. Once they are unstaged, give the same to tickets_unstaged. */
+struct unstage_batch {
 	uint64_t lease, last, cost;
 	size_t count;
 	struct blob_name names[UNSTAGE_BLOBS_MAX];
 };
-void tickets_sweep(struct tickets *tickets, uint64_t lease, struct sweepings *sweepings);
-void tickets_swept(struct tickets *tickets, const struct sweepings *sweepings);
+void tickets_next_unstage(struct tickets *tickets, uint64_t lease, struct unstage_batch *batch);
+void tickets_unstaged(struct tickets *tickets, const struct unstage_batch *batch);
 
 /* Deletes a file's tickets, for when there is no struct tickets to keep the sums. */
 void tickets_erase(struct db *db, uint64_t ino);
