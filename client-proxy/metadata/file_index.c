@@ -10,7 +10,7 @@
 	"SELECT ino, size, mtime FROM nodes WHERE " FILE_INDEX_STAGEABLE " AND " condition \
 	" ORDER BY mtime DESC, ino DESC" PAGE_LIMIT
 
-enum { FOLDERS_REMEMBERED = 4096 };
+enum { CACHED_FOLDERS_MAX = 4096 };
 
 _Static_assert(S_IFMT == 61440 && S_IFREG == 32768 && ATTR_UNREADABLE == 1,
 	       "FILE_INDEX_STAGEABLE spells these");
@@ -26,17 +26,17 @@ struct file_page {
 	struct predict_file files[PAGE_ROWS];
 };
 
-static struct predict_file file_in(sqlite3_stmt *row)
+static struct predict_file file_from_row(sqlite3_stmt *row)
 {
 	return (struct predict_file){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
 				     false};
 }
 
-/* From the columns ino, size, mtime, mode and flags. */
-static bool node_in(sqlite3_stmt *row, struct predict_file *file)
+/* Reads the columns ino, size, mtime, mode and flags. True for a folder or a readable regular file. */
+static bool node_from_row(sqlite3_stmt *row, struct predict_file *file)
 {
 	int64_t mode = db_column_int(row, 3);
-	*file = file_in(row);
+	*file = file_from_row(row);
 	file->is_folder = S_ISDIR(mode);
 	return file->is_folder || (S_ISREG(mode) && !(db_column_int(row, 4) & ATTR_UNREADABLE));
 }
@@ -51,57 +51,57 @@ static bool visit_page(const struct file_page *page, predict_visit visit, void *
 
 static bool find(void *self, uint64_t id, struct predict_file *file)
 {
-	const struct file_index *catalogue = self;
-	DB_EACH(row, catalogue->db, "SELECT ino, size, mtime, mode, flags FROM nodes WHERE ino = ?", "i", id)
-		return node_in(row, file);
+	const struct file_index *index = self;
+	DB_EACH(row, index->db, "SELECT ino, size, mtime, mode, flags FROM nodes WHERE ino = ?", "i", id)
+		return node_from_row(row, file);
 	return false;
 }
 
 static uint64_t parent(void *self, uint64_t id)
 {
-	const struct file_index *catalogue = self;
-	return db_int(catalogue->db, "SELECT folder FROM entries WHERE ino = ?", "i", id);
+	const struct file_index *index = self;
+	return db_int(index->db, "SELECT folder FROM entries WHERE ino = ?", "i", id);
 }
 
 static uint64_t resolve(void *self, const char *path)
 {
-	struct file_index *catalogue = self;
+	struct file_index *index = self;
 	const char *slash = strrchr(path, '/');
 	if (!slash)
-		return mirror_resolve(catalogue->db, path);
+		return mirror_resolve(index->db, path);
 	g_autofree char *folder_path = g_strndup(path, slash - path);
-	const uint64_t *known = g_hash_table_lookup(catalogue->folder_inos, folder_path);
-	uint64_t folder = known ? *known : mirror_resolve(catalogue->db, folder_path);
-	if (!known && g_hash_table_size(catalogue->folder_inos) == FOLDERS_REMEMBERED)
-		g_hash_table_remove_all(catalogue->folder_inos);
+	const uint64_t *known = g_hash_table_lookup(index->folder_inos, folder_path);
+	uint64_t folder = known ? *known : mirror_resolve(index->db, folder_path);
+	if (!known && g_hash_table_size(index->folder_inos) == CACHED_FOLDERS_MAX)
+		g_hash_table_remove_all(index->folder_inos);
 	if (!known)
-		g_hash_table_insert(catalogue->folder_inos, g_steal_pointer(&folder_path),
+		g_hash_table_insert(index->folder_inos, g_steal_pointer(&folder_path),
 				    g_memdup2(&folder, sizeof folder));
-	return folder ? mirror_child(catalogue->db, folder, slash + 1) : 0;
+	return folder ? mirror_child(index->db, folder, slash + 1) : 0;
 }
 
-static const char *folder_path(struct file_index *catalogue, uint64_t folder)
+static const char *folder_path(struct file_index *index, uint64_t folder)
 {
-	char *path = g_hash_table_lookup(catalogue->folder_paths, &folder);
-	if (path || !(path = mirror_path(catalogue->db, folder)))
+	char *path = g_hash_table_lookup(index->folder_paths, &folder);
+	if (path || !(path = mirror_path(index->db, folder)))
 		return path;
-	if (g_hash_table_size(catalogue->folder_paths) == FOLDERS_REMEMBERED)
-		g_hash_table_remove_all(catalogue->folder_paths);
-	g_hash_table_insert(catalogue->folder_paths, g_memdup2(&folder, sizeof folder), path);
+	if (g_hash_table_size(index->folder_paths) == CACHED_FOLDERS_MAX)
+		g_hash_table_remove_all(index->folder_paths);
+	g_hash_table_insert(index->folder_paths, g_memdup2(&folder, sizeof folder), path);
 	return path;
 }
 
 static char *path_of(void *self, uint64_t id)
 {
-	struct file_index *catalogue = self;
-	DB_EACH(row, catalogue->db, "SELECT folder, name FROM entries WHERE ino = ?", "i", id) {
-		const char *above = folder_path(catalogue, db_column_int(row, 0));
+	struct file_index *index = self;
+	DB_EACH(row, index->db, "SELECT folder, name FROM entries WHERE ino = ?", "i", id) {
+		const char *above = folder_path(index, db_column_int(row, 0));
 		return above ? g_strconcat(above, *above ? "/" : "", db_column_string(row, 1), NULL) : NULL;
 	}
 	return id == ROOT_INO ? g_strdup("") : NULL;
 }
 
-/* Visits the names from `from` up to, and not with, `to`; NULL is the end. */
+/* Visits the entries with `from` <= name < `to`. A NULL `to` means no upper bound. */
 static bool list_range(struct db *db, uint64_t folder, const char *from, const char *to, predict_visit visit,
 		       void *context)
 {
@@ -115,7 +115,7 @@ static bool list_range(struct db *db, uint64_t folder, const char *from, const c
 			"is", folder, start) {
 			if (to && strcmp(db_column_string(row, 5), to) >= 0)
 				break;
-			page.count += node_in(row, &page.files[page.count]);
+			page.count += node_from_row(row, &page.files[page.count]);
 			if (++rows == PAGE_ROWS)
 				next = g_strconcat(db_column_string(row, 5), "\1", NULL);
 		}
@@ -143,10 +143,10 @@ static bool newest(void *self, predict_visit visit, void *context)
 		struct file_page page;
 		page.count = 0;
 		DB_EACH(row, db, NEWEST_FIRST("mtime = ? AND ino < ?"), "ii", last.mtime, last.id)
-			page.files[page.count++] = file_in(row);
+			page.files[page.count++] = file_from_row(row);
 		if (!page.count)
 			DB_EACH(row, db, NEWEST_FIRST("mtime < ?"), "i", last.mtime)
-				page.files[page.count++] = file_in(row);
+				page.files[page.count++] = file_from_row(row);
 		if (!page.count)
 			return true;
 		if (!visit_page(&page, visit, context))
@@ -155,32 +155,32 @@ static bool newest(void *self, predict_visit visit, void *context)
 	}
 }
 
-void file_index_refresh(struct file_index *catalogue)
+void file_index_refresh(struct file_index *index)
 {
-	g_hash_table_remove_all(catalogue->folder_paths);
-	g_hash_table_remove_all(catalogue->folder_inos);
+	g_hash_table_remove_all(index->folder_paths);
+	g_hash_table_remove_all(index->folder_inos);
 }
 
-const struct predict_catalogue *file_index_view(const struct file_index *catalogue)
+const struct predict_catalogue *file_index_view(const struct file_index *index)
 {
-	return &catalogue->view;
+	return &index->view;
 }
 
 struct file_index *file_index_new(struct db *db)
 {
-	struct file_index *catalogue = g_new(struct file_index, 1);
-	*catalogue = (struct file_index){
-		.view = {catalogue, find, resolve, parent, path_of, list, newest},
+	struct file_index *index = g_new(struct file_index, 1);
+	*index = (struct file_index){
+		.view = {index, find, resolve, parent, path_of, list, newest},
 		.db = db,
 		.folder_paths = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, g_free),
 		.folder_inos = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free),
 	};
-	return catalogue;
+	return index;
 }
 
-void file_index_free(struct file_index *catalogue)
+void file_index_free(struct file_index *index)
 {
-	g_hash_table_unref(catalogue->folder_paths);
-	g_hash_table_unref(catalogue->folder_inos);
-	g_free(catalogue);
+	g_hash_table_unref(index->folder_paths);
+	g_hash_table_unref(index->folder_inos);
+	g_free(index);
 }

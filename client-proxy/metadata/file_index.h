@@ -1,10 +1,13 @@
-/* The mirror as predictors see it. No read transaction stays open while a visitor runs. */
+/*
+ * Lets predictors query the mirror: implements struct predict_catalogue (predict/predictor.h) with SQL.
+ * Rows are read a page at a time, so no read transaction stays open while a predictor's visitor runs.
+ */
 #pragma once
 
 #include "common/base/db.h"
 #include "predict/predictor.h"
 
-/* Lets `newest` cost what it visits. */
+/* A partial index of readable, non-empty regular files, so that `newest` reads only the rows it visits. */
 #define FILE_INDEX_STAGEABLE "mode & 61440 = 32768 AND size > 0 AND flags & 1 = 0"
 #define FILE_INDEX_SCHEMA \
 	"CREATE INDEX nodes_by_age ON nodes(mtime, ino, size) WHERE " FILE_INDEX_STAGEABLE ";"
@@ -13,8 +16,10 @@ struct file_index;
 
 /* Borrows `db`, and belongs to the thread that uses it. Files that the pump cannot read are left out. */
 struct file_index *file_index_new(struct db *db);
-void file_index_free(struct file_index *catalogue);
-const struct predict_catalogue *file_index_view(const struct file_index *catalogue);
+void file_index_free(struct file_index *index);
 
-/* Forgets the folders' paths that it has remembered. Call it before each piece of work. */
-void file_index_refresh(struct file_index *catalogue);
+/* The interface to give to predictors. It lives as long as the index. */
+const struct predict_catalogue *file_index_view(const struct file_index *index);
+
+/* Clears the cache of folder paths, which goes stale as the mirror changes. Call it before each job. */
+void file_index_refresh(struct file_index *index);

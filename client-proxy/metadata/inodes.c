@@ -6,7 +6,10 @@ enum { RUN = 64 };
 #define PAGED UINT32_C(0x80000000)
 #define COUNT_MAX (PAGED - 1)
 
-/* Inos are handed out in order, so counting them in runs keeps a million in a few megabytes. */
+/*
+ * Lookup counts of RUN consecutive inos. Inos are allocated in order, so a million fit in a few megabytes.
+ * The top bit of a count is the PAGED flag.
+ */
 struct ino_run {
 	uint64_t first;
 	unsigned known;
@@ -112,9 +115,9 @@ struct inode *inodes_use(struct inodes *inodes, uint64_t ino)
 
 void inodes_tidy(struct inodes *inodes, struct inode *inode)
 {
-	bool remembers =
+	bool has_state =
 		(inode->touched || inode->unlinked || inode->forced) && inodes_is_known(inodes, inode->ino);
-	if (!inode->opens && !inode->purges && !remembers)
+	if (!inode->opens && !inode->purges && !has_state)
 		g_hash_table_remove(inodes->in_use, inode);
 }
 

@@ -1,4 +1,7 @@
-/* What the kernel holds: a count for every inode that it knows, and a record for the few in use. */
+/*
+ * Tracks the inodes that the kernel knows. Each has a FUSE lookup count. The few that need more state, such
+ * as open files, also have a struct inode. All of it is in memory, and belongs to the loop's thread.
+ */
 #pragma once
 
 #include <glib.h>
@@ -7,23 +10,23 @@
 
 struct inodes;
 
-/* Lives from inodes_use until the kernel forgets the inode, or inodes_tidy finds it all zero. */
+/* Extra state of one inode. inodes_use creates it, and inodes_tidy frees it once it is not needed. */
 struct inode {
 	uint64_t ino;
 	unsigned opens;
-	unsigned purges; /* of the kernel's pages, under way */
+	unsigned purges; /* invalidations of the kernel's page cache that are in progress */
 	uint64_t shown;	 /* while it is open, the size that the kernel has been given */
-	int64_t touched; /* a folder's mtime, which holds even if the change behind it is cancelled */
-	uint64_t held;	 /* the id under which the pump keeps it readable, though it has no name */
+	int64_t touched; /* a folder's mtime after a local change; kept even if that is cancelled */
+	uint64_t held;	 /* the id under which the pump keeps the unlinked file readable, or 0 */
 	bool reread;	 /* since the last purge was queued, the kernel was made to repeat a read */
 	bool unlinked;	 /* this laptop removed its last name */
-	bool forced;	 /* this laptop took away its write permission, which binds no open file, nor root */
+	bool forced;	 /* write permission was removed here; open files and root may still write */
 };
 
 struct inodes *inodes_new(void);
 void inodes_free(struct inodes *inodes);
 
-/* The kernel's lookup count. inodes_forget returns whether it has reached zero. */
+/* Raise and lower the kernel's lookup count. inodes_forget returns whether it has reached zero. */
 void inodes_remember(struct inodes *inodes, uint64_t ino);
 bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count);
 bool inodes_is_known(const struct inodes *inodes, uint64_t ino);
@@ -31,7 +34,7 @@ bool inodes_is_known(const struct inodes *inodes, uint64_t ino);
 /* Notes that the kernel may hold pages of a known file. */
 void inodes_mark_paged(struct inodes *inodes, uint64_t ino);
 
-/* Returns the inos of those files, as uint64_t. */
+/* Returns a new array of the inos (uint64_t) that inodes_mark_paged has marked. */
 GArray *inodes_paged(const struct inodes *inodes);
 
 /*
@@ -40,10 +43,18 @@ GArray *inodes_paged(const struct inodes *inodes);
  */
 bool inodes_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size);
 
-/* Notes a size that the kernel knows of because it has made the file that long itself. */
+/* Call when a write has extended the file to `size`, which the kernel therefore knows already. */
 void inodes_extend(struct inodes *inodes, uint64_t ino, uint64_t size);
 
-struct inode *inodes_find(const struct inodes *inodes, uint64_t ino); /* or NULL */
+/* Both return the inode's record. If it has none, inodes_find returns NULL and inodes_use creates one. */
+struct inode *inodes_find(const struct inodes *inodes, uint64_t ino);
 struct inode *inodes_use(struct inodes *inodes, uint64_t ino);
+
+/*
+ * Frees the record, unless the inode is open, is being purged, or is known to the kernel and has `touched`,
+ * `unlinked` or `forced` set.
+ */
 void inodes_tidy(struct inodes *inodes, struct inode *inode);
+
+/* Lists every struct inode. */
 GList *inodes_in_use(const struct inodes *inodes); /* free it with g_list_free */

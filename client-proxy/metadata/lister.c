@@ -9,25 +9,25 @@
 #include "common/base/observers.h"
 
 enum {
-	URGENT_BUDGET = 1000, /* entries below a folder that somebody waits for */
+	URGENT_BUDGET = 1000, /* how many entries the pump may send from below the folders asked for */
 	CRAWL_BUDGET = 3000,
 	CRAWLS_MAX = 2,
-	CRAWL_WEIGHT = 512, /* in one request, where a folder never listed weighs NEW_WEIGHT */
+	CRAWL_WEIGHT = 512, /* limit of one request: a listed folder weighs 1, a new one NEW_WEIGHT */
 	NEW_WEIGHT = 8,
 	MISSES_MAX = 3,
 };
 #define ERROR_TTL (5 * SECOND)
 
 /* A folder that the pump has been asked about, or is about to be. */
-struct folder_question {
+struct folder_query {
 	uint64_t folder, id;
-	struct inquiry *inquiry; /* NULL until it is sent */
+	struct listing_request *request; /* NULL until it is sent */
 	char *path;
 	struct observers waiters;
 };
 
-/* One LIST. */
-struct inquiry {
+/* One MSG_LIST in flight. It covers several folders. */
+struct listing_request {
 	struct lister *lister;
 	bool background;
 	GArray *folders;
@@ -42,11 +42,11 @@ struct lister {
 	struct volumes *volumes;
 	const struct inodes *inodes;
 	int64_t stamp;
-	GHashTable *questions; /* by folder */
-	GHashTable *misses;    /* how often a folder's path has led elsewhere */
-	GQueue unsent;	       /* questions that somebody waits for */
-	GArray *first;	       /* folders to confirm ahead of the crawl */
-	unsigned inquiries, crawls;
+	GHashTable *queries; /* by folder */
+	GHashTable *misses;  /* by folder: how often the pump did not find it at its path */
+	GQueue unsent;	     /* queries that a caller waits for */
+	GArray *crawl_queue; /* folders that the crawl lists next, from the end */
+	unsigned requests, crawls;
 	bool idle, catching_up, any_expires;
 	struct timer work, reaper;
 	void (*result)(void *context, const struct callback *callback);
@@ -62,25 +62,29 @@ static void wake(struct lister *lister)
 	timer_within(&lister->work, lister->loop, 0, work, lister);
 }
 
-static void settle(struct lister *lister, uint64_t folder)
+/* Ends the folder's query, if it has one, and wakes its waiters. */
+static void finish_query(struct lister *lister, uint64_t folder)
 {
-	struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
-	if (!question)
+	struct folder_query *query = g_hash_table_lookup(lister->queries, &folder);
+	if (!query)
 		return;
-	g_hash_table_remove(lister->questions, &folder);
-	if (!question->inquiry)
-		g_queue_remove(&lister->unsent, question);
-	observers_notify_once(&question->waiters);
-	g_free(question->path);
-	g_free(question);
+	g_hash_table_remove(lister->queries, &folder);
+	if (!query->request)
+		g_queue_remove(&lister->unsent, query);
+	observers_notify_once(&query->waiters);
+	g_free(query->path);
+	g_free(query);
 }
 
-/* The folder was not where we looked. Unless news has explained that since, its parent is out of date. */
-static bool look_again(struct lister *lister, uint64_t folder)
+/*
+ * The pump did not find the folder at the path we sent. Unless a callback has moved it since, the listing
+ * of some ancestor is stale, so invalidate them all. Returns whether to try again.
+ */
+static bool retry_moved_folder(struct lister *lister, uint64_t folder)
 {
-	struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
+	struct folder_query *query = g_hash_table_lookup(lister->queries, &folder);
 	g_autofree char *path = mirror_path(lister->db, folder);
-	if (!question || g_strcmp0(path, question->path))
+	if (!query || g_strcmp0(path, query->path))
 		return true;
 	int misses = GPOINTER_TO_INT(g_hash_table_lookup(lister->misses, &folder)) + 1;
 	g_hash_table_insert(lister->misses, g_memdup2(&folder, sizeof folder), GINT_TO_POINTER(misses));
@@ -89,11 +93,12 @@ static bool look_again(struct lister *lister, uint64_t folder)
 	return misses < MISSES_MAX;
 }
 
-static void conclude(struct lister *lister, uint64_t folder, const struct listing *listing)
+/* Records how long a complete listing is valid, or its error. */
+static void finish_listing(struct lister *lister, uint64_t folder, const struct listing *listing)
 {
 	if (listing->error == VOLUME_UNAVAILABLE && volumes_suspect(lister->volumes, folder)) {
 		trust_stamp(lister->db, folder, STAMP_PARKED);
-		settle(lister, folder);
+		finish_query(lister, folder);
 		return;
 	}
 	struct trust old,
@@ -106,124 +111,127 @@ static void conclude(struct lister *lister, uint64_t folder, const struct listin
 		new.expires = clock_now() + listing->ttl_ms *MILLISECOND;
 		lister->any_expires = true;
 	}
-	if (listing->error != ESTALE || !look_again(lister, folder))
+	if (listing->error != ESTALE || !retry_moved_folder(lister, folder))
 		trust_set(lister->db, folder, &new);
 	if (old.listed && !old.expires && new.expires && listing->error != ESTALE)
 		mirror_repeat_entries(lister->mirror, folder);
-	settle(lister, folder);
+	finish_query(lister, folder);
 }
 
 static bool on_listings(void *context, struct reader *body)
 {
-	struct inquiry *inquiry = context;
-	struct lister *lister = inquiry->lister;
+	struct listing_request *request = context;
+	struct lister *lister = request->lister;
 	bool last = !body || wire_get_u8(body);
 	while (body && wire_more(body)) {
 		struct listing listing;
 		listing_get(body, &listing);
 		if (!body->failed)
-			listings_merge(lister->mirror, lister->db, lister->volumes, &inquiry->merge, &listing,
+			listings_merge(lister->mirror, lister->db, lister->volumes, &request->merge, &listing,
 				       body);
-		if (!body->failed && inquiry->merge.folder && (listing.flags & LISTING_LAST || listing.error))
-			conclude(lister, inquiry->merge.folder, &listing);
+		if (!body->failed && request->merge.folder && (listing.flags & LISTING_LAST || listing.error))
+			finish_listing(lister, request->merge.folder, &listing);
 	}
 	if (body && body->failed)
 		return true; /* the link is about to drop */
-	if (inquiry->background)
+	if (request->background)
 		db_commit(lister->db);
 	if (!last)
 		return true;
-	for (unsigned i = 0; i < inquiry->folders->len; i++) {
-		uint64_t folder = g_array_index(inquiry->folders, uint64_t, i);
-		struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
-		if (question && question->inquiry == inquiry)
-			settle(lister, folder);
+	for (unsigned i = 0; i < request->folders->len; i++) {
+		uint64_t folder = g_array_index(request->folders, uint64_t, i);
+		struct folder_query *query = g_hash_table_lookup(lister->queries, &folder);
+		if (query && query->request == request)
+			finish_query(lister, folder);
 	}
-	lister->inquiries--;
-	lister->crawls -= inquiry->background;
+	lister->requests--;
+	lister->crawls -= request->background;
 	timer_within(&lister->work, lister->loop, 0, work, lister);
-	g_array_unref(inquiry->folders);
-	g_free(inquiry);
+	g_array_unref(request->folders);
+	g_free(request);
 	return false;
 }
 
-static struct folder_question *add_question(struct lister *lister, uint64_t folder)
+static struct folder_query *add_query(struct lister *lister, uint64_t folder)
 {
-	struct folder_question *question = g_new0(struct folder_question, 1);
-	question->folder = folder;
-	g_hash_table_add(lister->questions, question);
-	return question;
+	struct folder_query *query = g_new0(struct folder_query, 1);
+	query->folder = folder;
+	g_hash_table_add(lister->queries, query);
+	return query;
 }
 
-/* Adds the question to a request's body, and returns its weight; or settles it, and returns 0. */
-static int put_question(struct lister *lister, struct folder_question *question, struct inquiry *inquiry,
-			GByteArray *body)
+/*
+ * Appends the query to a request's body, and returns its weight. If the pump cannot be asked about the
+ * folder, parks it, ends the query and returns 0.
+ */
+static int put_query(struct lister *lister, struct folder_query *query, struct listing_request *request,
+		     GByteArray *body)
 {
 	struct attr attr;
 	struct trust trust;
-	question->inquiry = inquiry;
-	question->path = mirror_path(lister->db, question->folder);
-	if (!question->path || !mirror_attr(lister->db, question->folder, &attr) || !attr.id ||
-	    !trust_get(lister->db, question->folder, &trust) ||
-	    volumes_absent(lister->volumes, question->folder)) {
-		trust_stamp(lister->db, question->folder, STAMP_PARKED);
-		settle(lister, question->folder);
+	query->request = request;
+	query->path = mirror_path(lister->db, query->folder);
+	if (!query->path || !mirror_attr(lister->db, query->folder, &attr) || !attr.id ||
+	    !trust_get(lister->db, query->folder, &trust) || volumes_absent(lister->volumes, query->folder)) {
+		trust_stamp(lister->db, query->folder, STAMP_PARKED);
+		finish_query(lister, query->folder);
 		return 0;
 	}
-	wire_put_string(body, question->path);
+	wire_put_string(body, query->path);
 	wire_put_u64(body, attr.id);
-	wire_put_u64(body, trust.listed ? mirror_digest(lister->db, question->folder) : 0);
-	g_array_append_val(inquiry->folders, question->folder);
+	wire_put_u64(body, trust.listed ? mirror_digest(lister->db, query->folder) : 0);
+	g_array_append_val(request->folders, query->folder);
 	return trust.listed ? 1 : NEW_WEIGHT;
 }
 
-/* Fills `first` with listings in doubt, and returns whether there are any. */
-static bool find_doubted(struct lister *lister)
+/* Fills the crawl queue with folders whose listings are stale, and returns whether there are any. */
+static bool queue_stale_folders(struct lister *lister)
 {
 	DB_EACH(row, lister->db, "SELECT ino FROM folders WHERE stamp < ? LIMIT ?", "id", lister->stamp,
-		CRAWL_WEIGHT + g_hash_table_size(lister->questions)) {
+		CRAWL_WEIGHT + g_hash_table_size(lister->queries)) {
 		uint64_t folder = db_column_int(row, 0);
-		if (!g_hash_table_contains(lister->questions, &folder))
-			g_array_prepend_val(lister->first, folder);
+		if (!g_hash_table_contains(lister->queries, &folder))
+			g_array_prepend_val(lister->crawl_queue, folder);
 	}
-	return lister->first->len;
+	return lister->crawl_queue->len;
 }
 
-static struct folder_question *next_question(struct lister *lister, bool background)
+static struct folder_query *next_query(struct lister *lister, bool background)
 {
 	if (!background)
 		return g_queue_pop_head(&lister->unsent);
-	while (lister->first->len) {
-		uint64_t folder = g_array_index(lister->first, uint64_t, lister->first->len - 1);
-		g_array_set_size(lister->first, lister->first->len - 1);
-		if (!g_hash_table_contains(lister->questions, &folder))
-			return add_question(lister, folder);
+	while (lister->crawl_queue->len) {
+		uint64_t folder = g_array_index(lister->crawl_queue, uint64_t, lister->crawl_queue->len - 1);
+		g_array_set_size(lister->crawl_queue, lister->crawl_queue->len - 1);
+		if (!g_hash_table_contains(lister->queries, &folder))
+			return add_query(lister, folder);
 	}
 	return NULL;
 }
 
-static void inquire(struct lister *lister, bool background)
+static void send_list_request(struct lister *lister, bool background)
 {
-	struct inquiry *inquiry = g_new0(struct inquiry, 1);
-	*inquiry = (struct inquiry){lister, background, g_array_new(false, false, sizeof(uint64_t)), {0}};
+	struct listing_request *request = g_new0(struct listing_request, 1);
+	*request = (struct listing_request){
+		lister, background, g_array_new(false, false, sizeof(uint64_t)), {0}};
 	g_autoptr(GByteArray) body = g_byte_array_new();
 	int64_t deadline = clock_now() + 10 * MILLISECOND;
-	struct folder_question *question;
+	struct folder_query *query;
 	for (int weight = 0; weight < CRAWL_WEIGHT && body->len < MESSAGE_MAX / 2 && clock_now() < deadline &&
-			     (question = next_question(lister, background));)
-		weight += put_question(lister, question, inquiry, body);
+			     (query = next_query(lister, background));)
+		weight += put_query(lister, query, request, body);
 	if (!body->len) {
-		g_array_unref(inquiry->folders);
-		g_free(inquiry);
+		g_array_unref(request->folders);
+		g_free(request);
 		return;
 	}
 	enum lane lane = background ? LANE_BULK : LANE_URGENT;
-	GByteArray *message = link_request(lister->link, MSG_LIST, lane, on_listings, inquiry);
+	GByteArray *message = link_request(lister->link, MSG_LIST, lane, on_listings, request);
 	wire_put_u8(message, background);
 	wire_put_u32(message, background ? CRAWL_BUDGET : URGENT_BUDGET);
 	wire_put_raw(message, body->data, body->len);
 	link_send(lister->link, LANE_URGENT, tunnel_compress(message));
-	lister->inquiries++;
+	lister->requests++;
 	lister->crawls += background;
 }
 
@@ -244,15 +252,15 @@ static void work(void *context)
 			return;
 		}
 		for (unsigned count = lister->unsent.length; count-- && lister->unsent.head;)
-			settle(lister, ((struct folder_question *)lister->unsent.head->data)->folder);
+			finish_query(lister, ((struct folder_query *)lister->unsent.head->data)->folder);
 		return;
 	}
-	while (lister->unsent.head && lister->inquiries < LISTS_IN_FLIGHT_MAX)
-		inquire(lister, false);
-	if (lister->crawls >= CRAWLS_MAX || lister->inquiries >= LISTS_IN_FLIGHT_MAX)
+	while (lister->unsent.head && lister->requests < LISTS_IN_FLIGHT_MAX)
+		send_list_request(lister, false);
+	if (lister->crawls >= CRAWLS_MAX || lister->requests >= LISTS_IN_FLIGHT_MAX)
 		return;
-	if (lister->first->len || find_doubted(lister)) {
-		inquire(lister, true);
+	if (lister->crawl_queue->len || queue_stale_folders(lister)) {
+		send_list_request(lister, true);
 		wake(lister);
 	} else if (!lister->idle && !lister->crawls &&
 		   !db_int(lister->db, "SELECT 1 FROM folders WHERE stamp < ?", "i", lister->stamp)) {
@@ -265,28 +273,31 @@ static void work(void *context)
 	}
 }
 
-/* What the kernel has cached comes first: it serves that without asking us. */
-static void doubt_all(struct lister *lister)
+/*
+ * Marks every listing stale. Folders that the kernel knows are revalidated first, because it serves them
+ * from its own cache without asking us.
+ */
+static void invalidate_all(struct lister *lister)
 {
 	state_set(lister->db, "stamp", ++lister->stamp);
-	g_array_set_size(lister->first, 0);
+	g_array_set_size(lister->crawl_queue, 0);
 	DB_EACH(row, lister->db, "SELECT ino FROM folders WHERE listed ORDER BY ino DESC", "") {
 		uint64_t folder = db_column_int(row, 0);
 		lister->catching_up = true;
 		if (inodes_is_known(lister->inodes, folder))
-			g_array_append_val(lister->first, folder);
+			g_array_append_val(lister->crawl_queue, folder);
 	}
 	wake(lister);
 }
 
-static void take_callback(struct lister *lister, const struct callback *callback)
+static void apply_callback(struct lister *lister, const struct callback *callback)
 {
 	struct trust trust;
 	uint64_t folder = mirror_find(lister->db, callback->folder);
 	if (callback_has_result(callback))
 		lister->result(lister->sender, callback);
 	else if (callback->kind == CALLBACK_LAPSED && !callback->folder)
-		doubt_all(lister);
+		invalidate_all(lister);
 	if (!trust_get(lister->db, folder, &trust))
 		return;
 	if (callback->kind == CALLBACK_SELF)
@@ -307,7 +318,7 @@ static void on_callbacks(void *context, struct reader *body)
 		struct callback callback;
 		callback_get(body, &callback);
 		if (!body->failed)
-			take_callback(lister, &callback);
+			apply_callback(lister, &callback);
 	}
 	if (db_int(lister->db, "SELECT 1 FROM folders WHERE stamp < ?", "i", lister->stamp))
 		wake(lister);
@@ -318,7 +329,7 @@ static void on_link(void *context, bool up)
 {
 	struct lister *lister = context;
 	if (up && !link_welcome(lister->link)->resumed)
-		doubt_all(lister);
+		invalidate_all(lister);
 	wake(lister);
 }
 
@@ -364,13 +375,13 @@ void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *co
 		volumes_await(lister->volumes, done, context);
 		return;
 	}
-	struct folder_question *question = g_hash_table_lookup(lister->questions, &folder);
-	if (!question) {
-		question = add_question(lister, folder);
-		g_queue_push_tail(&lister->unsent, question);
+	struct folder_query *query = g_hash_table_lookup(lister->queries, &folder);
+	if (!query) {
+		query = add_query(lister, folder);
+		g_queue_push_tail(&lister->unsent, query);
 		timer_within(&lister->work, lister->loop, 0, work, lister);
 	}
-	observers_add(&question->waiters, (observer_fn)done, context);
+	observers_add(&query->waiters, (observer_fn)done, context);
 }
 
 void lister_doubt(struct lister *lister, uint64_t folder)
@@ -385,8 +396,8 @@ void lister_made(struct lister *lister, uint64_t folder, uint64_t parent)
 	trust_get(lister->db, parent, &above);
 	trust_set(lister->db, folder,
 		  &(struct trust){true, lister->stamp, above.expires ? clock_now() + SECOND : 0, 0});
-	/* The pump may have had no watch left for it. */
-	g_array_append_val(lister->first, folder);
+	/* List it soon anyway: the pump may have run out of inotify watches, and then the listing expires. */
+	g_array_append_val(lister->crawl_queue, folder);
 	timer_within(&lister->work, lister->loop, 200 * MILLISECOND, work, lister);
 }
 
@@ -413,7 +424,7 @@ struct path_walk {
 	void *context;
 };
 
-static void walk_on(void *context)
+static void continue_walk(void *context)
 {
 	struct path_walk *walk = context;
 	struct db *db = walk->lister->db;
@@ -422,7 +433,7 @@ static void walk_on(void *context)
 		mirror_attr(db, walk->ino, &attr);
 		error = S_ISDIR(attr.mode) ? lister_check(walk->lister, walk->ino, NULL) : -ENOTDIR;
 		if (error == -EAGAIN) {
-			lister_fetch(walk->lister, walk->ino, walk_on, walk);
+			lister_fetch(walk->lister, walk->ino, continue_walk, walk);
 			return;
 		}
 		if (!error && !(walk->ino = mirror_child(db, walk->ino, *walk->next)))
@@ -439,7 +450,7 @@ void lister_resolve(struct lister *lister, const char *path,
 	struct path_walk *walk = g_new(struct path_walk, 1);
 	char **names = g_strsplit(path, "/", -1);
 	*walk = (struct path_walk){lister, names, names, ROOT_INO, found, context};
-	walk_on(walk);
+	continue_walk(walk);
 }
 
 void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
@@ -462,12 +473,12 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 		.volumes = volumes,
 		.inodes = inodes,
 		.stamp = MAX(1, state_get(db, "stamp")),
-		.questions = g_hash_table_new(g_int64_hash, g_int64_equal),
+		.queries = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.misses = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
-		.first = g_array_new(false, false, sizeof(uint64_t)),
+		.crawl_queue = g_array_new(false, false, sizeof(uint64_t)),
 		.any_expires = db_int(db, "SELECT 1 FROM folders WHERE expires", ""),
 	};
-	if (lister->any_expires) /* their clock may have started again */
+	if (lister->any_expires) /* expire them: the clock may have restarted since the last mount */
 		db_run(db, "UPDATE folders SET expires = 1 WHERE expires", "");
 	link_watch(link, on_link, lister);
 	volumes_watch(volumes, on_volumes, lister);
@@ -481,8 +492,8 @@ void lister_free(struct lister *lister)
 	volumes_unwatch(lister->volumes, lister);
 	timer_stop(&lister->work);
 	timer_stop(&lister->reaper);
-	g_hash_table_unref(lister->questions);
+	g_hash_table_unref(lister->queries);
 	g_hash_table_unref(lister->misses);
-	g_array_unref(lister->first);
+	g_array_unref(lister->crawl_queue);
 	g_free(lister);
 }

@@ -1,4 +1,11 @@
-/* Keeps the mirror's listings fetched and fresh: on demand first, and the whole export behind that. */
+/*
+ * Fetches folder listings from the pump into the mirror, and keeps them valid. Folders that a caller waits
+ * for go first. A background crawl lists the rest of the export.
+ *
+ * The lister also applies the pump's callbacks (its reports of changes on the desktop) to the mirror. When
+ * callbacks may have been missed, it marks the listings stale and revalidates them by digest. Everything
+ * runs on the loop's thread, and nothing blocks on the network.
+ */
 #pragma once
 
 #include "client-proxy/link/link.h"
@@ -8,49 +15,58 @@
 
 struct lister;
 
-/* Comes right after the volumes, so that nobody else sees the link up before old listings are in doubt. */
+/*
+ * Create it right after the volumes. Link observers run in order, and the lister must mark old listings
+ * stale before any other module sees the link come up.
+ */
 struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirror, struct link *link,
 			  struct volumes *volumes, const struct inodes *inodes);
 void lister_free(struct lister *lister);
 
-/* Hands over each change's result in its place among the news, and says when the lister becomes idle. */
+/*
+ * Registers the write-back sender. `result` gets each callback that carries the result of one of our
+ * changes, in order with the other callbacks. `idle` is called whenever lister_is_idle becomes true.
+ */
 void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
 		       task_fn idle, void *context);
 
+/* The lifetime reported for a listing that has no expiry, because the pump watches the folder. */
 #define LISTING_FOR_EVER DAY
 
 /*
- * Returns 0 if the mirror's entries of `folder` may be used, and for how long in *good_for (unless it
- * is NULL). Otherwise -EAGAIN: call lister_fetch; -EHOSTUNREACH or -EHOSTDOWN: only the desktop, or a volume
- * that is away, could tell; or the desktop's own error. A folder that the desktop does not have counts as
- * listed.
+ * Returns 0 if the mirror's entries of `folder` may be used, and sets *good_for (unless NULL) to how long.
+ * A folder that the desktop does not have counts as listed.
+ *
+ * Returns -EAGAIN if the caller should call lister_fetch and check again. If the folder was never listed,
+ * returns -EHOSTUNREACH when the pump is out of reach, and -EHOSTDOWN when its volume is absent. Any other
+ * error is the desktop's own, or -EIO for a broken database.
  */
 int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for);
 
 /* Whether the mirror has all entries of `folder`, however old. */
 bool lister_has(struct lister *lister, uint64_t folder);
 
-/* Asks the pump now. `done` runs, never inside this call, once lister_check has a better answer. */
+/* Requests the listing at once. `done` runs later, never inside this call; then call lister_check again. */
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context);
 
-/* Has the listing confirmed before it is used again. */
+/* Marks the listing stale, so that it is revalidated before its next use. */
 void lister_doubt(struct lister *lister, uint64_t folder);
 
-/* This laptop's change made `folder` in `parent`, so it is known to be empty. */
+/* Call when the pump has applied our mkdir of `folder` in `parent`. Records a valid, empty listing. */
 void lister_made(struct lister *lister, uint64_t folder, uint64_t parent);
 
 /* True if lister_check would pass every folder that the kernel knows, with no need to ask. */
 bool lister_is_certain(const struct lister *lister);
 
-/* True while listings from before the link came up are still being confirmed. */
+/* True while listings from before the link came up are still being revalidated. */
 bool lister_is_catching_up(const struct lister *lister);
 
-/* True while the link is up and every folder has been listed or confirmed since it came up. */
+/* True while the link is up and every folder has been listed or revalidated since it came up. */
 bool lister_is_idle(const struct lister *lister);
 
 /*
- * Finds the ino at `path` in the mirror, fetching listings as need be. `found` may run before this
- * returns; `error` is 0, -ENOENT, -ENOTDIR, -EACCES, or -EHOSTUNREACH if only the desktop could tell.
+ * Finds the ino at `path` in the mirror, fetching listings as needed. `found` may run before this returns.
+ * Its `error` is 0, -ENOENT, -ENOTDIR, or an error of lister_check such as -EACCES or -EHOSTUNREACH.
  */
 void lister_resolve(struct lister *lister, const char *path,
 		    void (*found)(void *context, int error, uint64_t ino), void *context);

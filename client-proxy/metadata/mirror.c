@@ -1,3 +1,4 @@
+/* Updates to the mirror, and their observers. The queries are in mirror_read.c. */
 #include "client-proxy/metadata/mirror.h"
 
 #include <string.h>
@@ -12,37 +13,37 @@ enum { INO_BATCH = 4096, REAP_BATCH = 2000 };
 
 struct mirror {
 	struct db *db;
-	struct observers watchers;
+	struct observers observers;
 	struct mirror_keeper keeper;
 	uint64_t next_ino, ino_limit;
-	uint64_t reaped_to; /* where the pass over the orphans stands */
+	uint64_t reaped_to; /* the last ino that the current pass over the orphans has reached */
 	bool reaped_any;
 };
 
-struct named {
-	uint64_t ino; /* or folder, as the query has it */
+struct name_row {
+	uint64_t ino; /* the entry's ino or its folder, depending on the query */
 	char *name;
 };
 
-static void tell(struct mirror *mirror, struct mirror_change change)
+static void notify(struct mirror *mirror, struct mirror_change change)
 {
-	OBSERVERS_EACH(each, &mirror->watchers)
+	OBSERVERS_EACH(each, &mirror->observers)
 		((mirror_fn)each.call)(each.context, &change);
 }
 
-static void clear_named(void *named)
+static void clear_name_row(void *name_row)
 {
-	g_free(((struct named *)named)->name);
+	g_free(((struct name_row *)name_row)->name);
 }
 
 /* Copies the rows out, so that the caller may change the table. */
 static GArray *collect(struct db *db, const char *sql, uint64_t key)
 {
-	GArray *rows = g_array_new(false, false, sizeof(struct named));
-	g_array_set_clear_func(rows, clear_named);
+	GArray *rows = g_array_new(false, false, sizeof(struct name_row));
+	g_array_set_clear_func(rows, clear_name_row);
 	DB_EACH(row, db, sql, "i", key) {
-		struct named named = {db_column_int(row, 0), g_strdup(db_column_string(row, 1))};
-		g_array_append_val(rows, named);
+		struct name_row name_row = {db_column_int(row, 0), g_strdup(db_column_string(row, 1))};
+		g_array_append_val(rows, name_row);
 	}
 	return rows;
 }
@@ -73,7 +74,7 @@ static uint64_t add_node(struct mirror *mirror, const struct attr *attr)
 	return ino;
 }
 
-static void disown_id(struct db *db, uint64_t ino)
+static void clear_id(struct db *db, uint64_t ino)
 {
 	db_run(db, "UPDATE nodes SET id = 0 WHERE ino = ?", "i", ino);
 }
@@ -93,32 +94,36 @@ static void put_entry(struct mirror *mirror, struct mirror_change change)
 		db_run(db, "UPDATE nodes SET nlink = 0 WHERE ino = ?", "i", change.before);
 	}
 	change.event = MIRROR_ENTRY;
-	tell(mirror, change);
+	notify(mirror, change);
 }
 
-/* Points all names of `ino` at `heir`, which may be 0. */
-static void pass_names(struct mirror *mirror, uint64_t ino, uint64_t heir)
+/* Points all names of `ino` at `successor`, or with 0 removes them. */
+static void move_names(struct mirror *mirror, uint64_t ino, uint64_t successor)
 {
 	g_autoptr(GArray) names = names_of(mirror->db, ino);
 	for (unsigned i = 0; i < names->len; i++) {
-		struct named *named = &g_array_index(names, struct named, i);
-		put_entry(mirror,
-			  (struct mirror_change){
-				  .ino = heir, .before = ino, .folder = named->ino, .name = named->name});
+		struct name_row *name_row = &g_array_index(names, struct name_row, i);
+		put_entry(mirror, (struct mirror_change){.ino = successor,
+							 .before = ino,
+							 .folder = name_row->ino,
+							 .name = name_row->name});
 	}
 }
 
-/* An old version is a hash of the old id, the size and the times, so it can show that those are the same. */
+/*
+ * Whether the file is unchanged but for a new kind of id. A version is a hash of the id, the size and the
+ * times, so hashing the new attributes with the old id shows whether the rest is the same.
+ */
 static bool only_id_differs(const struct attr *old, const struct attr *new, unsigned flags)
 {
 	return flags & ENTRY_NEW_ID && old->id != new->id &&
 	       (S_ISDIR(new->mode) || old->version == file_version(old->id, new));
 }
 
-/* A rename, a chmod or a link makes a new version too, but it is no edit to be in conflict with. */
+/* Whether the content was edited. A rename, chmod or link changes the version too, but is no conflict. */
 static bool is_edit(const struct attr *old, const struct attr *new, bool moved, unsigned flags)
 {
-	/* A write in the timestamp's tick leaves the version as it was. */
+	/* A write within the same timestamp tick leaves the version unchanged. */
 	if (flags & ENTRY_REWRITTEN && old->flags & new->flags &ATTR_RACY)
 		return true;
 	bool explained = moved || old->mode != new->mode || old->nlink != new->nlink;
@@ -126,13 +131,13 @@ static bool is_edit(const struct attr *old, const struct attr *new, bool moved, 
 	       (!explained || flags & ENTRY_REWRITTEN || old->size != new->size || old->mtime != new->mtime);
 }
 
-/* Returns a new node for the desktop's file. The old one stays behind, nameless, with its cached data. */
+/* Returns a new node for the desktop's file. The old one becomes an orphan, and keeps its cached data. */
 static uint64_t split_node(struct mirror *mirror, uint64_t ino, const struct attr *attr)
 {
-	disown_id(mirror->db, ino);
-	uint64_t heir = add_node(mirror, attr);
-	pass_names(mirror, ino, heir);
-	return heir;
+	clear_id(mirror->db, ino);
+	uint64_t successor = add_node(mirror, attr);
+	move_names(mirror, ino, successor);
+	return successor;
 }
 
 bool mirror_is_base(const struct mirror *mirror, uint64_t ino)
@@ -149,17 +154,20 @@ void mirror_set_rewritten(struct mirror *mirror, uint64_t ino)
 
 void mirror_outdate_content(struct mirror *mirror, uint64_t ino)
 {
-	tell(mirror, (struct mirror_change){.event = MIRROR_CONTENT, .ino = ino});
+	notify(mirror, (struct mirror_change){.event = MIRROR_CONTENT, .ino = ino});
 }
 
-/* Returns the node that has the attributes now. */
+/* Stores new attributes. Returns `ino`, or the new node if it had to be split. */
 static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct attr *old,
 			    const struct attr *new, bool moved, unsigned flags)
 {
-	/* The base of an unsent change is kept: the pump compares content before it applies that. */
-	bool settled = (old->flags & ~new->flags &ATTR_RACY) && !mirror_is_base(mirror, ino);
+	/*
+	 * Data read while the version was racy may be stale, so it is dropped when the flag clears. The
+	 * base of an unsent change is kept, because the pump compares content before it applies the change.
+	 */
+	bool no_longer_racy = (old->flags & ~new->flags &ATTR_RACY) && !mirror_is_base(mirror, ino);
 	bool is_new_version = old->version != new->version && !only_id_differs(old, new, flags);
-	bool content = !S_ISDIR(new->mode) && (is_new_version || settled || (flags & ENTRY_REWRITTEN));
+	bool content = !S_ISDIR(new->mode) && (is_new_version || no_longer_racy || (flags & ENTRY_REWRITTEN));
 	if (!content && old->id == new->id && old->version == new->version && old->mode == new->mode &&
 	    old->nlink == new->nlink && old->flags == new->flags)
 		return ino;
@@ -168,9 +176,9 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 	put_node(mirror->db, ino, new);
 	if (S_ISDIR(new->mode) && (old->id != new->id || old->mode != new->mode || old->flags != new->flags))
 		trust_stamp(mirror->db, ino, 0);
-	tell(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
-					    .ino = ino,
-					    .same_version = !is_new_version});
+	notify(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
+					      .ino = ino,
+					      .same_version = !is_new_version});
 	return ino;
 }
 
@@ -179,15 +187,18 @@ static bool same_type(const struct attr *a, const struct attr *b)
 	return (a->mode & S_IFMT) == (b->mode & S_IFMT);
 }
 
-/* The node that `attr` describes, with what is held of it in *old; or 0. */
-static uint64_t recognise(struct db *db, uint64_t occupant, const struct attr *attr, unsigned flags,
-			  struct attr *old)
+/*
+ * Finds the node that `attr` describes, and puts its stored attributes in *old. Returns 0 if there is none.
+ * `occupant` is the node that has the name now.
+ */
+static uint64_t match_node(struct db *db, uint64_t occupant, const struct attr *attr, unsigned flags,
+			   struct attr *old)
 {
 	uint64_t ino = mirror_find(db, attr->id);
 	if (ino && mirror_attr(db, ino, old) && same_type(old, attr))
 		return ino;
 	if (ino)
-		disown_id(db, ino);
+		clear_id(db, ino);
 	/* Where ids come from paths, a rename further up changes them and nothing else. */
 	bool same = occupant && !(flags & ENTRY_BY_ID_ONLY) && mirror_attr(db, occupant, old) &&
 		    same_type(old, attr) &&
@@ -195,7 +206,7 @@ static uint64_t recognise(struct db *db, uint64_t occupant, const struct attr *a
 	return same ? occupant : 0;
 }
 
-static void adopt_folder(struct db *db, uint64_t ino)
+static void reattach_folder(struct db *db, uint64_t ino)
 {
 	db_run(db, "INSERT OR IGNORE INTO folders VALUES(?, 0, 0, 0, 0)", "i", ino);
 	trust_unpark(db);
@@ -208,14 +219,14 @@ void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, 
 	struct attr old;
 	uint64_t before = mirror_child(db, folder, name), ino = 0;
 	if (attr->id && attr->id != ROOT_ID) {
-		ino = recognise(db, before, attr, flags, &old);
+		ino = match_node(db, before, attr, flags, &old);
 		if (ino && ino == before) {
 			update_node(mirror, ino, &old, attr, false, flags);
 			return;
 		}
 		if (ino && S_ISDIR(attr->mode)) {
-			pass_names(mirror, ino, 0); /* a folder has one name */
-			adopt_folder(db, ino);
+			move_names(mirror, ino, 0); /* a folder has one name */
+			reattach_folder(db, ino);
 			old.nlink = 0;
 		}
 		if (ino) {
@@ -245,20 +256,20 @@ void mirror_repeat_entries(struct mirror *mirror, uint64_t folder)
 {
 	g_autoptr(GArray) entries = entries_of(mirror->db, folder);
 	for (unsigned i = 0; i < entries->len; i++) {
-		struct named *entry = &g_array_index(entries, struct named, i);
-		tell(mirror, (struct mirror_change){MIRROR_ENTRY, entry->ino, entry->ino, folder, entry->name,
-						    .first_sight = true});
+		struct name_row *entry = &g_array_index(entries, struct name_row, i);
+		notify(mirror, (struct mirror_change){MIRROR_ENTRY, entry->ino, entry->ino, folder,
+						      entry->name, .first_sight = true});
 	}
 }
 
 void mirror_own_attr(struct mirror *mirror, uint64_t ino, const struct attr *attr, bool new_content)
 {
-	uint64_t namesake = mirror_find(mirror->db, attr->id);
-	if (namesake && namesake != ino && namesake != ROOT_INO)
-		disown_id(mirror->db, namesake);
+	uint64_t same_id = mirror_find(mirror->db, attr->id);
+	if (same_id && same_id != ino && same_id != ROOT_INO)
+		clear_id(mirror->db, same_id);
 	put_node(mirror->db, ino, attr);
-	tell(mirror, (struct mirror_change){
-			     .event = new_content ? MIRROR_CONTENT : MIRROR_ATTR, .ino = ino, .own = true});
+	notify(mirror, (struct mirror_change){
+			       .event = new_content ? MIRROR_CONTENT : MIRROR_ATTR, .ino = ino, .own = true});
 }
 
 void mirror_own_entry(struct mirror *mirror, uint64_t folder, const char *name, uint64_t ino)
@@ -283,7 +294,7 @@ void mirror_update_path_ids(struct mirror *mirror, uint64_t folder)
 		g_autoptr(GArray) entries = entries_of(db, folder);
 		trust_stamp(db, folder, 0);
 		for (unsigned i = 0; above && i < entries->len; i++) {
-			const struct named *entry = &g_array_index(entries, struct named, i);
+			const struct name_row *entry = &g_array_index(entries, struct name_row, i);
 			struct attr attr;
 			if (!mirror_attr(db, entry->ino, &attr) || attr.flags & ATTR_MOUNT_POINT)
 				continue;
@@ -301,7 +312,7 @@ void mirror_empty(struct mirror *mirror, uint64_t folder)
 {
 	g_autoptr(GArray) entries = entries_of(mirror->db, folder);
 	for (unsigned i = 0; i < entries->len; i++) {
-		struct named *entry = &g_array_index(entries, struct named, i);
+		struct name_row *entry = &g_array_index(entries, struct name_row, i);
 		put_entry(mirror, (struct mirror_change){
 					  .before = entry->ino, .folder = folder, .name = entry->name});
 	}
@@ -316,14 +327,17 @@ void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino)
 	db_run(db, "UPDATE OR REPLACE folders SET ino = ? WHERE ino = ?", "ii", ino, folder);
 	db_run(db, "UPDATE OR REPLACE entries SET folder = ? WHERE folder = ?", "ii", ino, folder);
 	db_run(db, "UPDATE orphans SET folder = ? WHERE folder = ?", "ii", ino, folder);
-	pass_names(mirror, folder, ino);
+	move_names(mirror, folder, ino);
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", folder);
-	tell(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = folder});
-	tell(mirror, (struct mirror_change){.event = MIRROR_ATTR, .ino = ino});
+	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = folder});
+	notify(mirror, (struct mirror_change){.event = MIRROR_ATTR, .ino = ino});
 	mirror_repeat_entries(mirror, ino);
 }
 
-/* A folder stays while anything that lay in it does: the way back to a name may be needed. */
+/*
+ * Deletes an orphan unless it is in use. A folder stays while any orphan names it as its last folder,
+ * because that orphan's old path may be needed.
+ */
 static void reap(struct mirror *mirror, uint64_t ino)
 {
 	struct db *db = mirror->db;
@@ -339,7 +353,7 @@ static void reap(struct mirror *mirror, uint64_t ino)
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
 	db_run(db, "DELETE FROM nodes WHERE ino = ?", "i", ino);
 	mirror->reaped_any = true;
-	tell(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino});
+	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino});
 }
 
 int64_t mirror_reap(struct mirror *mirror)
@@ -383,7 +397,7 @@ struct mirror *mirror_new(struct db *db)
 
 void mirror_free(struct mirror *mirror)
 {
-	observers_clear(&mirror->watchers);
+	observers_clear(&mirror->observers);
 	g_free(mirror);
 }
 
@@ -394,10 +408,10 @@ void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper
 
 void mirror_watch(struct mirror *mirror, mirror_fn changed, void *context)
 {
-	observers_add(&mirror->watchers, (observer_fn)changed, context);
+	observers_add(&mirror->observers, (observer_fn)changed, context);
 }
 
 void mirror_unwatch(struct mirror *mirror, const void *context)
 {
-	observers_remove(&mirror->watchers, context);
+	observers_remove(&mirror->observers, context);
 }

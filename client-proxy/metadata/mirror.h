@@ -1,8 +1,12 @@
 /*
- * The desktop's tree as the pump last described it, in SQLite. Unsent changes are not in it.
+ * The mirror is the laptop's copy of the desktop's metadata, as the pump last described it, in SQLite.
+ * Unsent changes are not in it; writeback/ overlays them.
  *
- * A file keeps its `ino` through renames and across mounts, and no `ino` is used twice. The reading
- * functions take any connection, so another thread can use them with one of its own.
+ * A node is a file, folder or symlink, and an entry is a name for a node in a folder. A node has two
+ * numbers. `id` is the desktop's. `ino` is ours: it survives renames and remounts, and is never reused.
+ *
+ * Functions that take a struct db only read, and another thread may call them with a connection of its own.
+ * Those that take a struct mirror belong to the loop's thread. The caller frees returned strings.
  */
 #pragma once
 
@@ -11,7 +15,10 @@
 
 enum { ROOT_INO = 1 };
 
-/* A row of `nodes` with no row in `entries` has lost its last name, and is about to go. */
+/*
+ * A node with no row in `entries` is an orphan. `orphans` holds its last name until mirror_reap deletes it.
+ * validity.h describes `folders`.
+ */
 #define MIRROR_SCHEMA                                                                                \
 	"CREATE TABLE nodes(ino INTEGER PRIMARY KEY, id, version, mode, nlink, size, blocks, atime," \
 	" mtime, ctime, flags, target);"                                                             \
@@ -40,7 +47,7 @@ uint64_t mirror_find(struct db *db, uint64_t id);
 /* The folder that holds one of the node's names, or 0. */
 uint64_t mirror_parent(struct db *db, uint64_t ino);
 
-/* Like mirror_parent, but for a node with no name it gives the last one. Sets *name unless it is 0. */
+/* Like mirror_parent, but an orphan gives the folder of its last name. Sets *name unless it returns 0. */
 uint64_t mirror_last_place(struct db *db, uint64_t ino, char **name);
 
 /* A symlink's target, or NULL. */
@@ -52,10 +59,10 @@ char *mirror_target(struct db *db, uint64_t ino);
  */
 typedef bool (*entry_fn)(void *context, const char *name, uint64_t ino);
 bool mirror_each_name(struct db *db, uint64_t ino, entry_fn visit,
-		      void *context); /* gives the folder's ino */
+		      void *context); /* `visit` gets the ino of the name's folder */
 bool mirror_each_entry(struct db *db, uint64_t folder, entry_fn visit, void *context);
 
-/* The same for at most `max` entries whose names come after `after`, with the mode and size of each. */
+/* Like mirror_each_entry, for at most `max` entries whose names sort after `after`, with mode and size. */
 struct sized_entry {
 	const char *name;
 	uint64_t ino, size;
@@ -71,12 +78,12 @@ unsigned mirror_files_between(struct db *db, uint64_t folder, const char *after,
 /* The digest of the entries held for `folder`, as the pump computes it. */
 uint64_t mirror_digest(struct db *db, uint64_t folder);
 
-/* What happened to a node. Watchers are called once the mirror shows it. */
+/* What happened to a node. Observers are called after the mirror has been updated. */
 enum mirror_event {
-	MIRROR_ENTRY,	/* `name` in `folder` now leads to `ino`, or with 0 nowhere; it led to `before` */
+	MIRROR_ENTRY,	/* `name` in `folder` now refers to `ino` (0: removed), and was `before` */
 	MIRROR_ATTR,	/* the attributes of `ino` changed, but not its content */
 	MIRROR_CONTENT, /* any copy of the content of `ino` is out of date */
-	MIRROR_GONE,	/* `ino` is forgotten for good */
+	MIRROR_GONE,	/* `ino` has been deleted from the mirror */
 };
 
 struct mirror_change {
@@ -89,65 +96,84 @@ struct mirror_change {
 };
 
 struct mirror;
+
+/* An observer, called for every change until mirror_unwatch is given its context. */
 typedef void (*mirror_fn)(void *context, const struct mirror_change *change);
 void mirror_watch(struct mirror *mirror, mirror_fn changed, void *context);
 void mirror_unwatch(struct mirror *mirror, const void *context);
 
-/* What the mirror asks before it lets go of something. */
+/* How the mirror asks the write-back log whether a node is still in use. */
 struct mirror_keeper {
 	/*
-	 * Whether unsent changes rest on this file's content. If the desktop changes such a file, its new
-	 * version becomes a new node, and the old one stays behind, nameless, with its cached data.
+	 * Whether unsent changes are based on this file's content. If the desktop changes such a file, its
+	 * new version becomes a new node. The old node becomes an orphan, and keeps its cached data.
 	 */
 	bool (*rests_on)(void *context, uint64_t ino);
-	bool (*needs)(void *context, uint64_t ino); /* so that it outlives its last name */
+	bool (*needs)(void *context, uint64_t ino); /* whether to keep the node as an orphan */
 	void *context;
 };
 
+/* Borrows `db`, and creates the root if it is missing. Call mirror_set_keeper before any update. */
 struct mirror *mirror_new(struct db *db);
 void mirror_free(struct mirror *mirror);
 void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper);
+
+/* Allocates an ino that has never been used. */
 uint64_t mirror_new_ino(struct mirror *mirror);
 
-/* What the pump reports. An `attr` of "none" removes the name. */
+/* Flags for mirror_set_entry. */
 enum {
+	/* From the folder's first listing. */
 	ENTRY_FIRST_SIGHT = 1,
+	/* The pump saw a write to the file, even if the version is unchanged. */
 	ENTRY_REWRITTEN = 2,
 	ENTRY_NEW_ID = 4,     /* the mirror may have it under this name with an older kind of id */
 	ENTRY_BY_ID_ONLY = 8, /* the same name and version do not make it the same file */
 };
+
+/* Records what the pump reports for `name` in `folder`. An `attr` with id 0 removes the name. */
 void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, const struct attr *attr,
 		      unsigned flags);
+
+/* Records what the pump reports for a folder's own attributes. */
 void mirror_set_folder(struct mirror *mirror, uint64_t ino, const struct attr *attr);
 
-/* The desktop's file has other content than its version shows. That becomes a new node, as for any edit. */
+/*
+ * Call when the content of the desktop's file changed but its version did not. The file gets a new node,
+ * and the old one stays as the base of unsent changes.
+ */
 void mirror_set_rewritten(struct mirror *mirror, uint64_t ino);
 
-/* The same for a file that no unsent change rests on. It keeps its node, and all that was read of it goes. */
+/* The same for a file that is not such a base. It keeps its node, and observers drop its cached data. */
 void mirror_outdate_content(struct mirror *mirror, uint64_t ino);
 
-/* Whether unsent changes rest on the file's content. */
+/* Whether unsent changes are based on the file's content. */
 bool mirror_is_base(const struct mirror *mirror, uint64_t ino);
 
-/* Where ids stand for paths: gives all below a folder that was renamed its new id, and doubts the listings.
+/*
+ * Call after a folder is renamed on a volume whose ids are derived from paths. Recomputes the id of
+ * everything below it, and marks those listings stale.
  */
 void mirror_update_path_ids(struct mirror *mirror, uint64_t folder);
 
-/* Reports every entry of `folder` as changed, for those who took it to be good for ever. */
+/* Reports every entry of `folder` as changed, so that observers drop what they cached with no expiry. */
 void mirror_repeat_entries(struct mirror *mirror, uint64_t folder);
 
-/* What this laptop's own changes left behind. With `ino` 0 the name is removed. */
+/* Record the result of this laptop's own change, once the pump has applied it. `ino` 0 removes the name. */
 void mirror_own_attr(struct mirror *mirror, uint64_t ino, const struct attr *attr, bool new_content);
 void mirror_own_entry(struct mirror *mirror, uint64_t folder, const char *name, uint64_t ino);
 
-/* Takes the names of all that lies in a folder which is gone from the desktop. */
+/* Removes all entries of a folder that is gone from the desktop, and its listing's state. */
 void mirror_empty(struct mirror *mirror, uint64_t folder);
 
-/* Gives a folder that nobody needs the number `ino`, of one that was made here under the same name. */
+/*
+ * Changes the ino of `folder`, which must not be in use, to `ino`. That is for a folder that was created
+ * both here and on the desktop under the same name.
+ */
 void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino);
 
 /*
- * Forgets some of the nodes that have been nameless for a while and that nobody needs. Returns how long
- * to wait before the next call, or -1 if no nameless node is left.
+ * Deletes a batch of orphans that are past their grace period and not in use. Returns how long to wait
+ * before the next call, or -1 if no orphan is left.
  */
 int64_t mirror_reap(struct mirror *mirror);

@@ -69,7 +69,7 @@ uint64_t mirror_resolve(struct db *db, const char *path)
 	return ino;
 }
 
-/* While listings are being confirmed a folder can seem to lie inside itself, so the length is bounded. */
+/* During revalidation a folder can appear to be its own ancestor, so the length is bounded. */
 static bool prepend_path(struct db *db, uint64_t ino, GString *path)
 {
 	while (ino != ROOT_INO) {

@@ -1,27 +1,30 @@
 /*
- * How far each folder's listing can be trusted: the `folders` table.
+ * Whether each folder's listing in the mirror is still valid: the `folders` table.
  *
- * A listing is confirmed while its stamp is the current one, so one new stamp doubts them all.
+ * The lister keeps a generation number, the stamp. A listing is valid while it has the current stamp and
+ * has not expired. So raising the stamp marks all listings stale at once, and stamp 0 marks one.
  */
 #pragma once
 
 #include "common/base/db.h"
 
-#define STAMP_PARKED INT64_MAX /* the folder has no path or its volume is away, so nobody asks about it */
+#define STAMP_PARKED INT64_MAX /* parked: the crawl skips it, as it has no path or its volume is absent */
 
 struct trust {
-	bool listed; /* all of its entries were held at some time */
+	bool listed; /* a complete listing was received at some time */
 	int64_t stamp;
-	int64_t expires; /* by clock_now, or 0 under a callback promise */
+	int64_t expires; /* by clock_now; 0 if the pump watches the folder and sends callbacks */
 	int error;	 /* why the pump could not list it */
 };
 
 /* False if the mirror has no such folder. */
 bool trust_get(struct db *db, uint64_t folder, struct trust *trust);
 void trust_set(struct db *db, uint64_t folder, const struct trust *trust);
+
+/* Changes only the stamp. */
 void trust_stamp(struct db *db, uint64_t folder, int64_t stamp);
 
-/* Doubts every parked listing: some of them can be asked about again. */
+/* Marks every parked listing stale, so that the crawl tries it again. */
 void trust_unpark(struct db *db);
 
 /* How many folders the pump has listed but cannot watch, so that their listings expire. */

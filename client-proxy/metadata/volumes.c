@@ -4,9 +4,9 @@
 #include "client-proxy/state/state.h"
 #include "common/base/observers.h"
 
-#define SUSPICION (1500 * MILLISECOND)
+#define SUSPECT_TIME (1500 * MILLISECOND)
 #define GRACE (8 * SECOND)
-#define TROUBLE_MEMORY (30 * SECOND) /* a volume that fails again this soon gets no second grace */
+#define OUTAGE_MEMORY (30 * SECOND) /* a volume that fails again this soon gets no second grace */
 
 struct volumes {
 	struct loop *loop;
@@ -14,9 +14,9 @@ struct volumes {
 	struct link *link;
 	GPtrArray *all;
 	GHashTable *by_root;
-	uint32_t flags; /* of all together */
+	uint32_t flags; /* the union of all volumes' flags */
 	bool all_present, any_coarse, old_ids;
-	struct observers watchers, waiters;
+	struct observers observers, waiters;
 	struct timer deadline;
 };
 
@@ -34,18 +34,19 @@ bool volume_is_absent(const struct volume *volume)
 bool volumes_may_return(const struct volumes *volumes, const struct volume *volume)
 {
 	return link_is_up(volumes->link) && volume_is_absent(volume) && volume->state != VOLUME_AWAY &&
-	       volume->trouble_began && clock_now() < volume->trouble_began + GRACE;
+	       volume->outage_began && clock_now() < volume->outage_began + GRACE;
 }
 
-/* Its ids last, but its versions are weak. */
+/* Whether the volume has stable ids but weak versions, which can miss a change. */
 static bool is_coarse(const struct volume *volume)
 {
 	return (volume->traits.flags & (VOLUME_WEAK_VERSIONS | VOLUME_PATH_IDS)) == VOLUME_WEAK_VERSIONS;
 }
 
-static void tell_watchers(void *context);
+static void notify_observers(void *context);
 
-static void take_stock(struct volumes *volumes)
+/* Recomputes the fields that cover all volumes, and sets the timer for the next state that times out. */
+static void refresh_summary(struct volumes *volumes)
 {
 	int64_t now = clock_now();
 	volumes->all_present = true;
@@ -59,30 +60,29 @@ static void take_stock(struct volumes *volumes)
 		volumes->any_coarse |= is_coarse(volume);
 		if (volume->suspected_until)
 			timer_within(&volumes->deadline, volumes->loop, volume->suspected_until - now,
-				     tell_watchers, volumes);
+				     notify_observers, volumes);
 		if (volumes_may_return(volumes, volume))
-			timer_within(&volumes->deadline, volumes->loop, volume->trouble_began + GRACE - now,
-				     tell_watchers, volumes);
+			timer_within(&volumes->deadline, volumes->loop, volume->outage_began + GRACE - now,
+				     notify_observers, volumes);
 	}
 }
 
-static void tell_watchers(void *context)
+static void notify_observers(void *context)
 {
 	struct volumes *volumes = context;
-	take_stock(volumes);
+	refresh_summary(volumes);
 	struct observers waiters = volumes->waiters;
 	volumes->waiters = (struct observers){0};
-	observers_notify(&volumes->watchers);
+	observers_notify(&volumes->observers);
 	observers_notify_once(&waiters);
 }
 
-static void note_trouble(struct volume *volume)
+static void note_outage(struct volume *volume)
 {
 	int64_t now = clock_now();
-	if (!volume_is_absent(volume) &&
-	    (!volume->trouble_seen || now - volume->trouble_seen > TROUBLE_MEMORY))
-		volume->trouble_began = now;
-	volume->trouble_seen = now;
+	if (!volume_is_absent(volume) && (!volume->outage_seen || now - volume->outage_seen > OUTAGE_MEMORY))
+		volume->outage_began = now;
+	volume->outage_seen = now;
 }
 
 static struct volume *volume_with_root(struct volumes *volumes, uint64_t root)
@@ -97,12 +97,12 @@ static struct volume *volume_with_root(struct volumes *volumes, uint64_t root)
 	return volume;
 }
 
-static struct volume *take_info(struct volumes *volumes, const struct volume_info *info)
+static struct volume *apply_info(struct volumes *volumes, const struct volume_info *info)
 {
 	struct volume *volume = volume_with_root(volumes, info->root);
 	enum volume_state state = info->root == ROOT_ID ? VOLUME_PRESENT : info->state;
 	if (state == VOLUME_NOT_ANSWERING)
-		note_trouble(volume);
+		note_outage(volume);
 	if (state != volume->state)
 		volume->suspected_until = 0;
 	g_free(volume->path);
@@ -134,7 +134,7 @@ static void on_volumes(void *context, struct reader *body)
 		if (body->failed)
 			break;
 		store_info(volumes, &info);
-		g_hash_table_add(named, take_info(volumes, &info));
+		g_hash_table_add(named, apply_info(volumes, &info));
 	}
 	for (unsigned i = volumes->all->len - 1; i > 0 && !body->failed; i--) {
 		struct volume *volume = volumes->all->pdata[i];
@@ -144,7 +144,7 @@ static void on_volumes(void *context, struct reader *body)
 		g_hash_table_remove(volumes->by_root, volume);
 		g_ptr_array_remove_index(volumes->all, i);
 	}
-	tell_watchers(volumes);
+	notify_observers(volumes);
 }
 
 static void set_old_ids(struct volumes *volumes, bool old_ids)
@@ -164,15 +164,14 @@ static void on_link(void *context, bool up)
 		set_old_ids(volumes, true);
 		on_volumes(volumes, &body);
 	} else if (!volumes->all_present) {
-		tell_watchers(volumes);
+		notify_observers(volumes);
 	}
 }
 
 /* The nearest volume above or at the node, or with `absent` the nearest that is not present; or NULL. */
-static struct volume *climb(const struct volumes *volumes, uint64_t ino, bool absent)
+static struct volume *find_enclosing(const struct volumes *volumes, uint64_t ino, bool absent)
 {
-	/* While listings are being confirmed a folder can seem to lie inside itself, so the depth is bounded.
-	 */
+	/* During revalidation a folder can appear to be its own ancestor, so bound the depth. */
 	for (int depth = 0; ino > ROOT_INO && depth < PATH_LENGTH_MAX / 2; depth++) {
 		struct attr attr;
 		mirror_attr(volumes->db, ino, &attr);
@@ -187,13 +186,13 @@ static struct volume *climb(const struct volumes *volumes, uint64_t ino, bool ab
 
 struct volume *volumes_of(const struct volumes *volumes, uint64_t ino)
 {
-	struct volume *volume = volumes->all->len > 1 ? climb(volumes, ino, false) : NULL;
+	struct volume *volume = volumes->all->len > 1 ? find_enclosing(volumes, ino, false) : NULL;
 	return volume ? volume : volumes->all->pdata[0];
 }
 
 const struct volume *volumes_absent(const struct volumes *volumes, uint64_t ino)
 {
-	return volumes->all_present ? NULL : climb(volumes, ino, true);
+	return volumes->all_present ? NULL : find_enclosing(volumes, ino, true);
 }
 
 bool volumes_suspect(struct volumes *volumes, uint64_t ino)
@@ -203,9 +202,9 @@ bool volumes_suspect(struct volumes *volumes, uint64_t ino)
 	struct volume *volume = volumes_of(volumes, ino);
 	if (volume->root == ROOT_ID)
 		return false;
-	note_trouble(volume);
-	volume->suspected_until = clock_now() + SUSPICION;
-	take_stock(volumes);
+	note_outage(volume);
+	volume->suspected_until = clock_now() + SUSPECT_TIME;
+	refresh_summary(volumes);
 	return true;
 }
 
@@ -262,19 +261,19 @@ bool volumes_all_present(const struct volumes *volumes)
 
 void volumes_watch(struct volumes *volumes, task_fn changed, void *context)
 {
-	observers_add(&volumes->watchers, (observer_fn)changed, context);
+	observers_add(&volumes->observers, (observer_fn)changed, context);
 }
 
 void volumes_unwatch(struct volumes *volumes, const void *context)
 {
-	observers_remove(&volumes->watchers, context);
+	observers_remove(&volumes->observers, context);
 }
 
 void volumes_await(struct volumes *volumes, task_fn call, void *context)
 {
 	observers_add(&volumes->waiters, (observer_fn)call, context);
-	take_stock(volumes);
-	timer_within(&volumes->deadline, volumes->loop, GRACE, tell_watchers, volumes);
+	refresh_summary(volumes);
+	timer_within(&volumes->deadline, volumes->loop, GRACE, notify_observers, volumes);
 }
 
 struct volumes *volumes_new(struct loop *loop, struct db *db, struct link *link)
@@ -296,9 +295,9 @@ struct volumes *volumes_new(struct loop *loop, struct db *db, struct link *link)
 		struct volume_info info;
 		volume_info_get(&in, &info);
 		if (!in.failed)
-			take_info(volumes, &info);
+			apply_info(volumes, &info);
 	}
-	take_stock(volumes);
+	refresh_summary(volumes);
 	link_watch(link, on_link, volumes);
 	link_handle(link, MSG_VOLUMES, on_volumes, volumes);
 	return volumes;
@@ -310,7 +309,7 @@ void volumes_free(struct volumes *volumes)
 	timer_stop(&volumes->deadline);
 	g_hash_table_unref(volumes->by_root);
 	g_ptr_array_unref(volumes->all);
-	observers_clear(&volumes->watchers);
+	observers_clear(&volumes->observers);
 	observers_clear(&volumes->waiters);
 	g_free(volumes);
 }

@@ -1,6 +1,9 @@
 /*
- * The export's volumes as the pump last described them: what each can hold, and whether it is there.
- * A pump of the first release describes none, and the export then counts as one volume with no limits.
+ * The export's volumes (the file systems mounted in it) as the pump last described them: what each
+ * supports, and whether it is present. They are stored in the database, so they are known offline too.
+ * Everything here belongs to the loop's thread.
+ *
+ * A pump of the first release describes none. The export then counts as one volume with no limits.
  */
 #pragma once
 
@@ -18,7 +21,8 @@ struct volume {
 	char *path;
 	enum volume_state state;
 	struct volume_traits traits;
-	int64_t suspected_until, trouble_began, trouble_seen;
+	/* By clock_now: the end of volumes_suspect's effect, and the start and last sign of an outage. */
+	int64_t suspected_until, outage_began, outage_seen;
 	int64_t measured; /* when the pump was last asked about its disk */
 };
 
@@ -39,30 +43,31 @@ bool volumes_any(const struct volumes *volumes, uint32_t flags);
 /* The volume that a node of the mirror is on, or was on when it lost its name. */
 struct volume *volumes_of(const struct volumes *volumes, uint64_t ino);
 
-/* The volume that keeps the node out of reach: its own, or one that its own is mounted in. Or NULL. */
+/* The absent volume that makes the node unreachable: its own, or one further up. NULL if there is none. */
 const struct volume *volumes_absent(const struct volumes *volumes, uint64_t ino);
 bool volumes_all_present(const struct volumes *volumes);
 bool volume_is_absent(const struct volume *volume);
 
 /*
- * Call this when the pump answers VOLUME_UNAVAILABLE, which can overtake its report on the volume. Returns
- * false if no volume explains that.
+ * Call when a request for `ino` fails with VOLUME_UNAVAILABLE. That reply can arrive before the pump's
+ * report on the volume, so the volume is treated as absent for a moment. Returns false if the node is on
+ * the export's own volume, which is never absent.
  */
 bool volumes_suspect(struct volumes *volumes, uint64_t ino);
 
 /* True for the first seconds in which a volume does not answer, as a disk may only be spinning up. */
 bool volumes_may_return(const struct volumes *volumes, const struct volume *volume);
 
-/* Calls `call` once, at the next change. Only while some volume may return. */
+/* Calls `call` once, at the next change. Use it only while volumes_may_return is true for some volume. */
 void volumes_await(struct volumes *volumes, task_fn call, void *context);
 
 /* The ENTRY_ flags that tell the mirror how to recognise this entry of `folder`. */
 unsigned volumes_entry_flags(const struct volumes *volumes, uint64_t folder, const struct attr *attr);
 
-/* Every folder has been listed, so no id from a pump of the first release is left. */
+/* Call once every folder has been listed. The mirror then has no ids from a first-release pump left. */
 void volumes_note_all_listed(struct volumes *volumes);
 
-/* In the order of the pump's reply to MSG_STATFS. All are 0 if it was never asked. */
+/* A volume's stored statfs figures, in the order of the reply to MSG_STATFS. All are 0 until first set. */
 enum { DISK_SIZE, DISK_FREE, DISK_AVAILABLE, DISK_INODES, DISK_INODES_FREE, DISK_FIGURES };
 void volumes_get_disk(const struct volumes *volumes, uint64_t root, uint64_t figures[DISK_FIGURES]);
 void volumes_set_disk(struct volumes *volumes, uint64_t root, const uint64_t figures[DISK_FIGURES]);
