@@ -107,7 +107,7 @@ static void on_cancel(void *context, struct call *call)
 
 static void start_wait(struct commands *commands, struct call *call, bool unmounting)
 {
-	open_write_publish_all(commands->parts.log, 0);
+	open_write_save_all(commands->parts.log, 0);
 	if (unsent_changes(commands->parts.log) && !unmounting)
 		link_hurry(commands->parts.link);
 	sender_retry(commands->parts.sender);

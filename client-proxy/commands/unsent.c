@@ -38,7 +38,7 @@ static void append_line(void *context, const struct unsent_file *file)
 		g_string_append_printf(out, " (%s)", format_size(file->bytes).text);
 	if (file->progress == UNSENT_REFUSED)
 		g_string_append_printf(out, "; refused: %s", g_strerror(file->error));
-	else if (file->progress == UNSENT_HELD)
+	else if (file->progress == UNSENT_BLOCKED)
 		append_name(out, "; held behind ", *file->behind ? file->behind : ".");
 	else if (file->absent)
 		append_name(out, "; waiting for the volume at ", file->absent->path);

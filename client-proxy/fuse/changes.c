@@ -212,7 +212,7 @@ static int try_setattr(struct fs_request *request)
 		inodes_extend(fs->inodes, request->ino, request->attr.st_size);
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file) {
 		open_write_confirm(fs->log, request->ino);
-		open_write_publish(fs->log, request->ino);
+		open_write_save(fs->log, request->ino);
 	}
 	if (!open_write_of(fs->log, request->ino) && (outcome = commit_change(request, 0)))
 		return outcome;

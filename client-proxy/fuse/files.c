@@ -17,11 +17,11 @@ enum { PURGE_WAITS_MAX = 4 }; /* a file may never stop growing */
 struct open_file {
 	uint64_t ino, size;
 	struct read_stream stream;
-	int64_t emptied; /* the token from open_write_empty, or 0 */
-	int opener;	 /* the thread that opened it */
-	bool changes;	 /* it can, or did by being opened */
-	bool untraced;	 /* staging has heard of the open, but not yet of where the data came from */
-	bool keep_none;	 /* a path rule says so */
+	int64_t emptied;      /* the token from open_write_empty, or 0 */
+	int opener;	      /* the thread that opened it */
+	bool changes;	      /* it can, or did by being opened */
+	bool tier_unreported; /* staging has heard of the open, but not yet of where the data came from */
+	bool never_cache;     /* a path rule says so */
 };
 
 static struct open_file *handle_of(const struct fuse_file_info *file)
@@ -49,17 +49,17 @@ static void close_handle(struct fs *fs, struct open_file *handle)
 {
 	open_write_close(fs->log, handle->ino, handle->emptied);
 	if (handle->changes && open_write_of(fs->log, handle->ino)) {
-		open_write_publish(fs->log, handle->ino);
+		open_write_save(fs->log, handle->ino);
 		db_commit(fs->parts.db);
 	}
-	if (handle->untraced)
+	if (handle->tier_unreported)
 		hoard_served(fs->parts.hoard, handle->ino, handle->size, TIER_CACHE, 0);
 	readahead_end(fs->readahead, &handle->stream);
 	struct inode *inode = inodes_find(fs->inodes, handle->ino);
 	if (!--inode->opens) {
 		holds_release(fs->log, inode);
 		inodes_tidy(fs->inodes, inode);
-		if (handle->keep_none) {
+		if (handle->never_cache) {
 			content_evict(fs->parts.content, handle->ino);
 			notifier_node(fs->notifier, handle->ino, true);
 		}
@@ -129,8 +129,8 @@ static int try_open(struct fs_request *request)
 	struct open_file *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
 	handle->size = attr.size;
 	handle->emptied = emptied;
-	handle->keep_none = rules & NEVER_CACHE;
-	handle->untraced = attr.id && !(flags & O_TRUNC) && (flags & O_ACCMODE) != O_WRONLY;
+	handle->never_cache = rules & NEVER_CACHE;
+	handle->tier_unreported = attr.id && !(flags & O_TRUNC) && (flags & O_ACCMODE) != O_WRONLY;
 	inodes_mark_paged(fs->inodes, ino);
 	int pid = fuse_req_ctx(request->req)->pid;
 	bool lost = fuse_reply_open(request->req, &request->file);
@@ -224,10 +224,10 @@ static void on_data(void *context, int error, const struct file_slice *slice)
 	if (!error && request->req) {
 		struct open_file *handle = handle_of(&request->file);
 		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
-		if (handle->untraced)
+		if (handle->tier_unreported)
 			hoard_served(fs->parts.hoard, request->ino, handle->size, slice->tier,
 				     clock_now() - request->started);
-		handle->untraced = false;
+		handle->tier_unreported = false;
 		hoard_read(fs->parts.hoard, request->ino, slice->tier, slice->size);
 		if (slice->fleeting)
 			notifier_node(fs->notifier, request->ino, true);

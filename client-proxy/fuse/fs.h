@@ -34,7 +34,7 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 	     char **why);
 
 /* Stops telling the kernel of changes, and returns whether nothing is under way: then it can unmount. */
-bool fs_quieten(struct fs *fs);
+bool fs_quiesce(struct fs *fs);
 void fs_unmount(struct fs *fs);
 
 /* Drops the kernel's pages of one file, or with 0 of all. */

@@ -5,7 +5,7 @@
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/writeback/view.h"
 
-enum { BEST_TRANSFER = 128 * 1024 };
+enum { PREFERRED_IO_SIZE = 128 * 1024 };
 
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
 {
@@ -30,7 +30,7 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 		.st_uid = fs->parts.uid,
 		.st_gid = fs->parts.gid,
 		.st_size = (off_t)attr.size,
-		.st_blksize = BEST_TRANSFER,
+		.st_blksize = PREFERRED_IO_SIZE,
 		.st_blocks = (blkcnt_t)attr.blocks,
 		.st_atim = clock_to_timespec(attr.atime),
 		.st_mtim = clock_to_timespec(attr.mtime),

@@ -28,52 +28,53 @@ struct invalidation {
 	struct timer retry;
 };
 
-static void send_notice(void *context)
+static void send_invalidation(void *context)
 {
-	struct invalidation *notice = context;
-	if (notice->name)
-		notice->result = fuse_lowlevel_notify_inval_entry(notice->session, notice->ino, notice->name,
-								  strlen(notice->name));
+	struct invalidation *invalidation = context;
+	if (invalidation->name)
+		invalidation->result =
+			fuse_lowlevel_notify_inval_entry(invalidation->session, invalidation->ino,
+							 invalidation->name, strlen(invalidation->name));
 	else
-		notice->result = fuse_lowlevel_notify_inval_inode(notice->session, notice->ino,
-								  notice->pages ? 0 : -1, 0);
+		invalidation->result = fuse_lowlevel_notify_inval_inode(
+			invalidation->session, invalidation->ino, invalidation->pages ? 0 : -1, 0);
 }
 
-static void queue_notice(void *context);
+static void queue_invalidation(void *context);
 
 /* The kernel may have our reply to a lookup and not have made the inode yet; it then takes old attributes. */
-static void end_notice(void *context)
+static void end_invalidation(void *context)
 {
-	struct invalidation *notice = context;
-	struct notifier *notifier = notice->notifier;
-	if (notice->result == -ENOENT && !notice->name && notifier->session &&
-	    inodes_is_known(notifier->inodes, notice->ino) && notice->tries++ < TRIES_MAX) {
-		timer_start(&notice->retry, notifier->loop, notice->tries * RETRY_DELAY, queue_notice,
-			    notice);
+	struct invalidation *invalidation = context;
+	struct notifier *notifier = invalidation->notifier;
+	if (invalidation->result == -ENOENT && !invalidation->name && notifier->session &&
+	    inodes_is_known(notifier->inodes, invalidation->ino) && invalidation->tries++ < TRIES_MAX) {
+		timer_start(&invalidation->retry, notifier->loop, invalidation->tries * RETRY_DELAY,
+			    queue_invalidation, invalidation);
 		return;
 	}
-	if (notice->pages) {
-		struct inode *inode = inodes_find(notifier->inodes, notice->ino);
+	if (invalidation->pages) {
+		struct inode *inode = inodes_find(notifier->inodes, invalidation->ino);
 		inode->purges--;
 		inodes_tidy(notifier->inodes, inode);
 	}
 	notifier->under_way--;
-	g_free(notice->name);
-	g_free(notice);
+	g_free(invalidation->name);
+	g_free(invalidation);
 }
 
-static void queue_notice(void *context)
+static void queue_invalidation(void *context)
 {
-	struct invalidation *notice = context;
-	workers_run(notice->notifier->worker, send_notice, end_notice, notice);
+	struct invalidation *invalidation = context;
+	workers_run(invalidation->notifier->worker, send_invalidation, end_invalidation, invalidation);
 }
 
-static struct invalidation *notice_new(struct notifier *notifier, uint64_t ino)
+static struct invalidation *invalidation_new(struct notifier *notifier, uint64_t ino)
 {
-	struct invalidation *notice = g_new(struct invalidation, 1);
-	*notice = (struct invalidation){.notifier = notifier, .session = notifier->session, .ino = ino};
+	struct invalidation *invalidation = g_new(struct invalidation, 1);
+	*invalidation = (struct invalidation){.notifier = notifier, .session = notifier->session, .ino = ino};
 	notifier->under_way++;
-	return notice;
+	return invalidation;
 }
 
 void notifier_enter(struct notifier *notifier)
@@ -95,17 +96,17 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 {
 	if (!may_be_cached(notifier, ino))
 		return;
-	struct invalidation *notice = notice_new(notifier, ino);
-	send_notice(notice);
-	end_notice(notice);
+	struct invalidation *invalidation = invalidation_new(notifier, ino);
+	send_invalidation(invalidation);
+	end_invalidation(invalidation);
 	if (!pages)
 		return;
-	notice = notice_new(notifier, ino);
-	notice->pages = true;
+	invalidation = invalidation_new(notifier, ino);
+	invalidation->pages = true;
 	struct inode *inode = inodes_use(notifier->inodes, ino);
 	inode->purges++;
 	inode->reread = false;
-	queue_notice(notice);
+	queue_invalidation(invalidation);
 }
 
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
@@ -113,9 +114,9 @@ void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
 	if (!may_be_cached(notifier, folder))
 		return;
 	notifier_node(notifier, folder, false);
-	struct invalidation *notice = notice_new(notifier, folder);
-	notice->name = g_strdup(name);
-	queue_notice(notice);
+	struct invalidation *invalidation = invalidation_new(notifier, folder);
+	invalidation->name = g_strdup(name);
+	queue_invalidation(invalidation);
 }
 
 void notifier_flush(struct notifier *notifier, task_fn done, void *context)

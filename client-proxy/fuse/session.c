@@ -8,10 +8,10 @@
 #include "client-proxy/writeback/open_write.h"
 #include "common/base/log.h"
 
-enum { REQUESTS_A_TURN = 64, BACKGROUND_MAX = 64 };
+enum { REQUESTS_PER_TURN = 64, BACKGROUND_MAX = 64 };
 
 /* libfuse's log has no context; while mounting, its last line is the reason for a failure. */
-static char complaint[256];
+static char last_libfuse_error[256];
 static bool mounting;
 
 G_GNUC_PRINTF(2, 0)
@@ -19,7 +19,7 @@ static void on_libfuse_log(G_GNUC_UNUSED enum fuse_log_level level, const char *
 {
 	g_autofree char *line = g_strchomp(g_strdup_vprintf(format, arguments));
 	if (mounting)
-		g_strlcpy(complaint, line, sizeof complaint);
+		g_strlcpy(last_libfuse_error, line, sizeof last_libfuse_error);
 	else
 		log_line("%s", line);
 }
@@ -39,7 +39,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct fs *fs = context;
-	for (int i = 0; i < REQUESTS_A_TURN; i++) {
+	for (int i = 0; i < REQUESTS_PER_TURN; i++) {
 		int size = fuse_session_receive_buf(fs->session, &fs->buffer);
 		if (size == -EAGAIN || size == -EINTR)
 			break;
@@ -80,14 +80,14 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 	     char **why)
 {
 	fuse_set_log_func(on_libfuse_log);
-	g_strlcpy(complaint, "fusermount3 refused", sizeof complaint);
+	g_strlcpy(last_libfuse_error, "fusermount3 refused", sizeof last_libfuse_error);
 	mounting = true;
 	fs->session = new_session(fs, fsname, options);
 	if (fs->session && fuse_session_mount(fs->session, mountpoint))
 		g_clear_pointer(&fs->session, fuse_session_destroy);
 	mounting = false;
 	if (!fs->session)
-		return fail(why, -EIO, "cannot mount on %s: %s", mountpoint, complaint);
+		return fail(why, -EIO, "cannot mount on %s: %s", mountpoint, last_libfuse_error);
 	int fd = fuse_session_fd(fs->session);
 	fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
 	fcntl(fd, F_SETFD, FD_CLOEXEC);
@@ -96,7 +96,7 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 	return 0;
 }
 
-bool fs_quieten(struct fs *fs)
+bool fs_quiesce(struct fs *fs)
 {
 	notifier_set_session(fs->notifier, NULL);
 	return notifier_is_idle(fs->notifier) && !fs->pending.head;

@@ -23,7 +23,7 @@ static int need_room(struct fs_request *request, uint64_t growth)
 		return 0;
 	if (link_is_up(fs->link) || link_may_return(fs->link)) {
 		if (!request->mark || sender_reached(fs->parts.sender, request->mark) != -EAGAIN) {
-			open_write_publish_all(fs->log, 0);
+			open_write_save_all(fs->log, 0);
 			request->mark = sender_mark(fs->parts.sender);
 		}
 		if (sender_reached(fs->parts.sender, request->mark) == -EAGAIN)
@@ -122,11 +122,11 @@ static void on_logged(void *request, int error)
 		request_try(request);
 }
 
-static struct fs_request *publish(fuse_req_t req, fuse_ino_t ino)
+static struct fs_request *save_for_request(fuse_req_t req, fuse_ino_t ino)
 {
 	struct fs_request *request = request_new(req, try_finish);
 	request->ino = ino;
-	open_write_publish(request->fs->log, ino);
+	open_write_save(request->fs->log, ino);
 	return request;
 }
 
@@ -134,7 +134,7 @@ static struct fs_request *publish(fuse_req_t req, fuse_ino_t ino)
 static void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
 	files_flush(fuse_req_userdata(req), file);
-	struct fs_request *request = publish(req, ino);
+	struct fs_request *request = save_for_request(req, ino);
 	on_logged(request, db_commit(request->fs->parts.db));
 }
 
@@ -143,14 +143,14 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 {
 	struct fs *fs = fuse_req_userdata(req);
 	open_write_confirm(fs->log, ino);
-	struct fs_request *request = publish(req, ino);
+	struct fs_request *request = save_for_request(req, ino);
 	oplog_sync(fs->log, on_logged, request);
 }
 
 static void on_fsyncdir(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
 {
 	struct fs *fs = fuse_req_userdata(req);
-	open_write_publish_all(fs->log, ino);
+	open_write_save_all(fs->log, ino);
 	on_fsync(req, ino, data_only, file);
 }
 

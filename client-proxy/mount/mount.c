@@ -263,7 +263,7 @@ static bool has_said_farewell(struct mount *mount)
 
 static bool is_quiet(struct mount *mount)
 {
-	return fs_quieten(mount->fs);
+	return fs_quiesce(mount->fs);
 }
 
 static void on_last_sync(void *mount, G_GNUC_UNUSED int error)
@@ -279,7 +279,7 @@ static bool is_synced(struct mount *mount)
 /* The kernel is served to the last, because what tells it of changes may be waiting for one of its locks. */
 static void wind_down(struct mount *mount)
 {
-	open_write_publish_all(mount->log, 0);
+	open_write_save_all(mount->log, 0);
 	mount->last_mark = sender_mark(mount->sender);
 	hoard_finish(mount->hoard, set_flag, &mount->handed_over);
 	commands_stop(mount->commands);
@@ -288,7 +288,7 @@ static void wind_down(struct mount *mount)
 	pool_stop(mount->pool);
 	run_until(mount, is_quiet, HOUR);
 	fs_unmount(mount->fs);
-	open_write_publish_all(mount->log, 0);
+	open_write_save_all(mount->log, 0);
 	oplog_sync(mount->log, on_last_sync, mount);
 	run_until(mount, is_synced, HOUR);
 }

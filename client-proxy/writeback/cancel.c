@@ -5,11 +5,11 @@
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
-struct op *cancel_open_tail(const struct oplog *log, uint64_t ino)
+struct op *cancel_mutable_tail(const struct oplog *log, uint64_t ino)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, ino);
 	struct op *op = node_ops && node_ops->ops.tail ? node_ops->ops.tail->data : NULL;
-	return op && op->ino == ino && oplog_is_open(log, op) ? op : NULL;
+	return op && op->ino == ino && oplog_is_mutable(log, op) ? op : NULL;
 }
 
 static bool has_later(const GQueue *queue, const struct op *op)
@@ -24,7 +24,7 @@ static bool folder_holds_back(const struct oplog *log, uint64_t folder, const st
 }
 
 /* Whether a later op takes the name that `op` frees in another spelling, on a volume that ignores case. */
-static bool makes_way_for_namesake(const struct oplog *log, const struct op *op)
+static bool frees_name_for_case_variant(const struct oplog *log, const struct op *op)
 {
 	const struct dir_entry *freed = &op->from;
 	if (!volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) ||
@@ -41,9 +41,9 @@ static bool makes_way_for_namesake(const struct oplog *log, const struct op *op)
 static void absorb_removal(struct oplog *log, struct op *op)
 {
 	struct op *removal = op->to.folder ? op_before(op, IN_TO) : NULL;
-	if (!removal || removal->kind != CHANGE_REMOVE || !oplog_is_open(log, removal) ||
+	if (!removal || removal->kind != CHANGE_REMOVE || !oplog_is_mutable(log, removal) ||
 	    S_ISDIR(removal->mode) || op->kind == CHANGE_LINK || S_ISDIR(op->mode) || op->victim ||
-	    op_after(removal, IN_SUBJECT) || makes_way_for_namesake(log, removal))
+	    op_after(removal, IN_SUBJECT) || frees_name_for_case_variant(log, removal))
 		return;
 	oplog_detach(log, op);
 	op->victim = removal->ino;
@@ -55,7 +55,7 @@ void cancel_save_merged(struct oplog *log, struct op *op)
 {
 	if (op->state == OP_UNLOGGED)
 		return;
-	if (op->seq > log->barrier && op_after(op, IN_LOG) && !op_after(op, IN_SUBJECT) &&
+	if (op->seq > log->frozen_seq && op_after(op, IN_LOG) && !op_after(op, IN_SUBJECT) &&
 	    !op_after(op, IN_VICTIM) && !folder_holds_back(log, op->to.folder, op)) {
 		oplog_detach(log, op);
 		oplog_append(log, op);
@@ -67,7 +67,7 @@ void cancel_save_merged(struct oplog *log, struct op *op)
 /* The op that gave the subject the name which `op` takes away, if that op can be done later instead. */
 static struct op *foldable(const struct oplog *log, const struct op *op)
 {
-	struct op *last = cancel_open_tail(log, op->ino);
+	struct op *last = cancel_mutable_tail(log, op->ino);
 	if (!last || !dir_entry_equal(&last->to, &op->from) || last->victim ||
 	    has_later(&oplog_node_ops(log, op->ino)->inside, last))
 		return NULL;
@@ -75,7 +75,7 @@ static struct op *foldable(const struct oplog *log, const struct op *op)
 		return op->kind == CHANGE_RENAME && !(last->kind == CHANGE_LINK && op->victim) ? last : NULL;
 	/* Moving a folder later than other renames could put it inside itself. */
 	bool stuck = op_after(last, IN_FROM) || folder_holds_back(log, last->from.folder, last) ||
-		     (S_ISDIR(op->mode) && op_after(last, IN_LOG)) || makes_way_for_namesake(log, last);
+		     (S_ISDIR(op->mode) && op_after(last, IN_LOG)) || frees_name_for_case_variant(log, last);
 	return stuck ? NULL : last;
 }
 
@@ -85,7 +85,7 @@ static struct op *foldable(const struct oplog *log, const struct op *op)
  */
 static bool redirect_refused(struct oplog *log, const struct op *op)
 {
-	struct op *creation = cancel_open_tail(log, op->ino);
+	struct op *creation = cancel_mutable_tail(log, op->ino);
 	const struct node_ops *destination = oplog_node_ops(log, op->to.folder);
 	if (!creation || creation->kind != CHANGE_CREATE || !creation->error || creation->victim ||
 	    op->kind != CHANGE_RENAME || op->victim || oplog_name_ops(log, op->to.folder, op->to.name) ||
@@ -131,15 +131,15 @@ void cancel_append(struct oplog *log, struct op *op)
 /* Those who still hold the file go on seeing its content and attributes. */
 static void withdraw(struct oplog *log, struct op *op)
 {
-	bool shapes_it = op->kind == CHANGE_CREATE || op->kind == CHANGE_STORE || op->kind == CHANGE_SETATTR;
-	if (shapes_it && inodes_is_known(log->parts.inodes, op->ino))
+	bool is_visible = op->kind == CHANGE_CREATE || op->kind == CHANGE_STORE || op->kind == CHANGE_SETATTR;
+	if (is_visible && inodes_is_known(log->parts.inodes, op->ino))
 		oplog_make_unlogged(log, op);
 	else
 		oplog_drop(log, op);
 }
 
 /* The node never reaches the desktop, but what it replaced must still go. */
-static void unmake(struct oplog *log, uint64_t ino, struct op *op)
+static void cancel_never_sent(struct oplog *log, uint64_t ino, struct op *op)
 {
 	if (op->victim == ino) {
 		oplog_detach(log, op);
@@ -161,13 +161,13 @@ static void unmake(struct oplog *log, uint64_t ino, struct op *op)
 	oplog_save(log, removal);
 	struct op *next = op_after(removal, IN_FROM);
 	if (next && next->ino != ino && dir_entry_equal(&next->to, &removal->from) &&
-	    oplog_is_open(log, next) && !next->open_since) {
+	    oplog_is_mutable(log, next) && !next->open_since) {
 		absorb_removal(log, next);
 		oplog_save(log, next);
 	}
 }
 
-void cancel_dead(struct oplog *log, uint64_t ino)
+void cancel_unlinked(struct oplog *log, uint64_t ino)
 {
 	/* A deferred truncation becomes an ordinary ghost, above those that are made below. */
 	struct op *deferred = oplog_deferred(log, ino);
@@ -180,21 +180,21 @@ void cancel_dead(struct oplog *log, uint64_t ino)
 	if (!node_ops || !node_ops->ops.head)
 		return;
 	const struct op *first = node_ops->ops.head->data;
-	bool unborn = first->kind == CHANGE_CREATE && first->ino == ino && !node_ops->inside.head;
+	bool never_sent = first->kind == CHANGE_CREATE && first->ino == ino && !node_ops->inside.head;
 	g_autoptr(GPtrArray) ops = g_ptr_array_new();
 	/* From the last one back, because ghosts lie over the ops that stay. */
 	for (const GList *each = node_ops->ops.tail; each; each = each->prev) {
 		struct op *op = each->data;
-		if (!oplog_is_open(log, op)) {
-			unborn = false;
+		if (!oplog_is_mutable(log, op)) {
+			never_sent = false;
 			break;
 		}
 		g_ptr_array_add(ops, op);
 	}
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *op = ops->pdata[i];
-		if (unborn)
-			unmake(log, ino, op);
+		if (never_sent)
+			cancel_never_sent(log, ino, op);
 		else if (op->kind == CHANGE_STORE || (op->kind == CHANGE_SETATTR && !S_ISDIR(op->mode)))
 			withdraw(log, op);
 	}

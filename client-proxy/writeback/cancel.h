@@ -4,7 +4,7 @@
 #include "client-proxy/writeback/oplog.h"
 
 /* The node's last op, if it has the node as its subject and may still be changed; else NULL. */
-struct op *cancel_open_tail(const struct oplog *log, uint64_t ino);
+struct op *cancel_mutable_tail(const struct oplog *log, uint64_t ino);
 
 /*
  * Saves an op that has taken in later work. Where nothing stands in the way it moves to the end of the
@@ -16,4 +16,4 @@ void cancel_save_merged(struct oplog *log, struct op *op);
 void cancel_append(struct oplog *log, struct op *op);
 
 /* The node has lost its last name: drops what need not be done to it any more. */
-void cancel_dead(struct oplog *log, uint64_t ino);
+void cancel_unlinked(struct oplog *log, uint64_t ino);

@@ -18,9 +18,9 @@ static bool awaits_creation(const struct oplog *log, uint64_t folder)
 }
 
 /* The folder that the op removes or replaces, or 0. */
-static uint64_t doomed_folder(const struct op *op)
+static uint64_t removed_folder(const struct op *op)
 {
-	return S_ISDIR(op->mode) ? op_loser(op) : 0;
+	return S_ISDIR(op->mode) ? op_unlinked_ino(op) : 0;
 }
 
 const struct volume *check_absent_volume(const struct oplog *log, const struct op *op)
@@ -31,9 +31,9 @@ const struct volume *check_absent_volume(const struct oplog *log, const struct o
 }
 
 /* The search reads the whole folder, so it is left until the pump has found the op stale. */
-char *check_namesake(const struct oplog *log, const struct op *op)
+char *check_case_variant(const struct oplog *log, const struct op *op)
 {
-	char *name = op->strikes && op->to.folder ? view_namesake(log, &op->to, VIEW_SENT) : NULL;
+	char *name = op->failures && op->to.folder ? view_case_variant(log, &op->to, VIEW_SENT) : NULL;
 	if (name && dir_entry_equal(&op->from, &(struct dir_entry){op->to.folder, name}))
 		g_clear_pointer(&name, g_free);
 	return name;
@@ -42,7 +42,7 @@ char *check_namesake(const struct oplog *log, const struct op *op)
 /* The file whose content the op overwrites, removes or replaces, if the pump has to compare that; or 0. */
 static uint64_t compared_file(const struct oplog *log, const struct op *op)
 {
-	uint64_t ino = op->kind == CHANGE_STORE ? op->ino : op_loser(op);
+	uint64_t ino = op->kind == CHANGE_STORE ? op->ino : op_unlinked_ino(op);
 	bool is_weak = ino && volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS) &&
 		       view_volume(log, ino)->traits.flags & VOLUME_WEAK_VERSIONS;
 	return is_weak && link_has_feature(log->parts.link, FEATURE_DIGESTS) ? ino : 0;
@@ -66,8 +66,8 @@ static bool is_blocked(const struct oplog *log, const struct op *op)
 	for (enum op_link link = IN_SUBJECT; link <= IN_TO; link++)
 		if (is_unsent(op_before(op, link)))
 			return true;
-	if (doomed_folder(op))
-		QUEUE_EACH(each, &oplog_node_ops(log, doomed_folder(op))->inside)
+	if (removed_folder(op))
+		QUEUE_EACH(each, &oplog_node_ops(log, removed_folder(op))->inside)
 			if (is_unsent(each->data) && ((struct op *)each->data)->seq < op->seq)
 				return true;
 	return awaits_creation(log, op->to.folder);
@@ -99,12 +99,13 @@ enum op_verdict check_op(const struct oplog *log, const struct op *op)
 		return VERDICT_FOLDER_LOST;
 	if (op->to.folder && view_child(log, op->to.folder, op->to.name, VIEW_SENT) != op->victim)
 		return VERDICT_OTHER_OCCUPANT;
-	g_autofree char *namesake = check_namesake(log, op);
-	const struct name_ops *leaving = namesake ? oplog_name_ops(log, op->to.folder, namesake) : NULL;
-	if (namesake)
+	g_autofree char *case_variant = check_case_variant(log, op);
+	const struct name_ops *leaving =
+		case_variant ? oplog_name_ops(log, op->to.folder, case_variant) : NULL;
+	if (case_variant)
 		return leaving && is_unsent(leaving->ops.tail->data) ? VERDICT_BLOCKED
 								     : VERDICT_OTHER_OCCUPANT;
-	if (doomed_folder(op) && !view_is_empty(log, doomed_folder(op), VIEW_SENT))
+	if (removed_folder(op) && !view_is_empty(log, removed_folder(op), VIEW_SENT))
 		return VERDICT_NOT_EMPTY;
 	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
 	    view_is_within(log, op->to.folder, op->ino, VIEW_SENT))
@@ -129,8 +130,8 @@ static struct expected expect(const struct oplog *log, uint64_t ino)
 }
 
 /* Returns the path, which *place borrows. */
-static char *make_place(const struct oplog *log, const struct dir_entry *entry, int64_t time,
-			struct change_path *place)
+static char *make_change_path(const struct oplog *log, const struct dir_entry *entry, int64_t time,
+			      struct change_path *place)
 {
 	*place = (struct change_path){.path = ""};
 	if (!entry->folder)
@@ -172,9 +173,10 @@ int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags
 		change.size = op->extents->size;
 		change.data_size = op->extents->bytes;
 	}
-	g_autofree char *from = op->from.folder ? make_place(log, &op->from, op->name_time, &change.from)
-						: make_place(log, &found, 0, &change.from);
-	g_autofree char *to = make_place(log, &op->to, op->name_time, &change.to);
+	g_autofree char *from = op->from.folder
+					? make_change_path(log, &op->from, op->name_time, &change.from)
+					: make_change_path(log, &found, 0, &change.from);
+	g_autofree char *to = make_change_path(log, &op->to, op->name_time, &change.to);
 	g_free(found.name);
 	if ((from && strlen(from) >= PATH_LENGTH_MAX) || (to && strlen(to) >= PATH_LENGTH_MAX))
 		return -ENAMETOOLONG;

@@ -20,7 +20,7 @@ enum op_verdict {
 const struct volume *check_absent_volume(const struct oplog *log, const struct op *op);
 
 /* Another spelling that keeps the op from its new name, to be freed; or NULL. */
-char *check_namesake(const struct oplog *log, const struct op *op);
+char *check_case_variant(const struct oplog *log, const struct op *op);
 
 enum op_verdict check_op(const struct oplog *log, const struct op *op);
 

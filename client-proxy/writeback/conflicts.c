@@ -16,7 +16,7 @@ static const struct {
 } KINDS[] = {
 	[CONFLICT_BOTH_CHANGED] = {"edit-edit", "changed on both sides"},
 	[CONFLICT_BOTH_CREATED] = {"create-create", "created on both sides"},
-	[CONFLICT_REVIVED] = {"edit-delete", "removed on the desktop but changed here, so it was put back"},
+	[CONFLICT_RECREATED] = {"edit-delete", "removed on the desktop but changed here, so it was put back"},
 	[CONFLICT_NOT_REMOVED] = {"delete-edit", "removed here but changed on the desktop, so it was kept"},
 	[CONFLICT_NOT_RENAMED] = {"rename", "renamed here, but the desktop had moved or removed it"},
 };
@@ -124,7 +124,7 @@ static void announce(struct oplog *log, const struct dir_entry *entry)
 /* Does to the view what keeping one side means, through the log like any other change. */
 static int keep_side(struct oplog *log, const struct conflict *conflict, bool laptop)
 {
-	bool left_is_laptops = conflict->kind <= CONFLICT_REVIVED;
+	bool left_is_laptops = conflict->kind <= CONFLICT_RECREATED;
 	if (!conflict->left.folder || conflict->kind == CONFLICT_NOT_RENAMED ||
 	    (laptop == left_is_laptops && !conflict->copy))
 		return 0;

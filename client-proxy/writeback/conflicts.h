@@ -11,7 +11,7 @@
 enum conflict_kind {
 	CONFLICT_BOTH_CHANGED = 1, /* these two leave a copy beside the desktop's file */
 	CONFLICT_BOTH_CREATED,
-	CONFLICT_REVIVED,     /* the desktop had removed what the laptop changed */
+	CONFLICT_RECREATED,   /* the desktop had removed what the laptop changed */
 	CONFLICT_NOT_REMOVED, /* the desktop had changed what the laptop removed */
 	CONFLICT_NOT_RENAMED,
 };

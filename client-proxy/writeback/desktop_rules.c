@@ -66,9 +66,9 @@ static int check_new_name(const struct oplog *log, const struct dir_entry *entry
 		return -ENAMETOOLONG;
 	if (traits->flags & VOLUME_DOS_NAMES && !is_dos_name(entry->name))
 		return -EINVAL;
-	g_autofree char *namesake = view_namesake(log, entry, VIEW_ALL);
-	return namesake && !(leaving &&
-			     dir_entry_equal(leaving, &(struct dir_entry){entry->folder, namesake}))
+	g_autofree char *case_variant = view_case_variant(log, entry, VIEW_ALL);
+	return case_variant && !(leaving &&
+				 dir_entry_equal(leaving, &(struct dir_entry){entry->folder, case_variant}))
 		       ? -EEXIST
 		       : 0;
 }

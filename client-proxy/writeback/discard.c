@@ -13,7 +13,7 @@ struct name {
 };
 
 /* What is left to do once the ops are gone. */
-struct aftermath {
+struct repairs {
 	GHashTable *names; /* struct name, by the slot that it had */
 	GArray *nodes;	   /* inos */
 };
@@ -24,7 +24,7 @@ static void name_free(void *name)
 	g_free(name);
 }
 
-static void note_name(struct oplog *log, struct aftermath *aftermath, const struct dir_entry *entry)
+static void note_name(struct oplog *log, struct repairs *repairs, const struct dir_entry *entry)
 {
 	struct name_ops *name_ops = entry->folder ? oplog_name_ops(log, entry->folder, entry->name) : NULL;
 	if (!name_ops)
@@ -32,20 +32,20 @@ static void note_name(struct oplog *log, struct aftermath *aftermath, const stru
 	const struct op *first = name_ops->ops.head->data;
 	struct name name = {dir_entry_copy(entry->folder, entry->name),
 			    dir_entry_equal(&first->to, entry) ? first->victim : first->ino};
-	g_hash_table_insert(aftermath->names, name_ops, g_memdup2(&name, sizeof name));
+	g_hash_table_insert(repairs->names, name_ops, g_memdup2(&name, sizeof name));
 	/* The folder shows the desktop's mtime again. */
 	struct inode *folder = inodes_find(log->parts.inodes, entry->folder);
 	if (folder)
 		folder->touched = 0;
 }
 
-static void note_op(struct oplog *log, struct aftermath *aftermath, const struct op *op)
+static void note_op(struct oplog *log, struct repairs *repairs, const struct op *op)
 {
-	note_name(log, aftermath, &op->from);
-	note_name(log, aftermath, &op->to);
-	g_array_append_val(aftermath->nodes, op->ino);
+	note_name(log, repairs, &op->from);
+	note_name(log, repairs, &op->to);
+	g_array_append_val(repairs->nodes, op->ino);
 	if (op->victim)
-		g_array_append_val(aftermath->nodes, op->victim);
+		g_array_append_val(repairs->nodes, op->victim);
 }
 
 /* Makes each op that arrives at the name expect what is now there. None may replace more than it did. */
@@ -66,7 +66,7 @@ static unsigned repair_name(struct oplog *log, const struct name *name)
 			passed = next;
 		} else if (occupant) {
 			copies += dir_entry_equal(&chain_last(op)->to, &name->entry);
-			resolve_divert(log, op);
+			resolve_use_copy_name(log, op);
 		} else {
 			oplog_detach(log, op);
 			op->victim = 0;
@@ -78,7 +78,7 @@ static unsigned repair_name(struct oplog *log, const struct name *name)
 }
 
 /* The nearest folder at or above `folder` that both the mount and the desktop have. */
-static uint64_t settled_folder(const struct oplog *log, uint64_t folder)
+static uint64_t existing_ancestor(const struct oplog *log, uint64_t folder)
 {
 	while (folder && folder != ROOT_INO) {
 		struct dir_entry entry;
@@ -97,7 +97,7 @@ static void reroute(struct oplog *log, uint64_t folder)
 	for (const struct node_ops *node_ops;
 	     (node_ops = oplog_node_ops(log, folder)) && node_ops->names.head;) {
 		const struct name_ops *name_ops = node_ops->names.head->data;
-		uint64_t detour = settled_folder(log, chain_last(name_ops->ops.tail->data)->to.folder);
+		uint64_t detour = existing_ancestor(log, chain_last(name_ops->ops.tail->data)->to.folder);
 		g_autofree char *name = g_strdup_printf("stagefs-moving-%08x%08x", randombytes_random(),
 							randombytes_random());
 		g_autoptr(GList) ops = g_list_copy(name_ops->ops.head);
@@ -131,11 +131,11 @@ unsigned discard_apply(struct oplog *log, const struct discard_plan *plan)
 	g_autoptr(GArray) nodes = g_array_new(false, false, sizeof(uint64_t));
 	g_autoptr(GArray) new_folders = g_array_new(false, false, sizeof(uint64_t));
 	g_autoptr(GList) displaced = g_hash_table_get_keys(plan->displaced);
-	struct aftermath aftermath = {names, nodes};
+	struct repairs repairs = {names, nodes};
 	for (unsigned i = 0; i < plan->ops->len; i++)
-		note_op(log, &aftermath, plan->ops->pdata[i]);
+		note_op(log, &repairs, plan->ops->pdata[i]);
 	for (const GList *each = displaced; each; each = each->next)
-		note_op(log, &aftermath, each->data);
+		note_op(log, &repairs, each->data);
 
 	for (unsigned i = 0; i < plan->ops->len; i++) {
 		struct op *op = plan->ops->pdata[i];
@@ -147,7 +147,7 @@ unsigned discard_apply(struct oplog *log, const struct discard_plan *plan)
 
 	unsigned copies = g_list_length(displaced);
 	for (const GList *each = displaced; each; each = each->next)
-		resolve_divert(log, each->data);
+		resolve_use_copy_name(log, each->data);
 	g_autoptr(GList) touched = g_hash_table_get_values(names);
 	for (const GList *each = touched; each; each = each->next)
 		copies += repair_name(log, each->data);

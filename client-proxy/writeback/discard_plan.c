@@ -89,7 +89,7 @@ static void keep_folder(const struct oplog *log, struct discard_plan *plan, uint
 	for (const struct node_ops *node_ops;
 	     (node_ops = oplog_node_ops(log, folder)) && node_ops->ops.tail;) {
 		struct op *last = node_ops->ops.tail->data;
-		if (op_loser(last) != folder || is_chosen(plan, last))
+		if (op_unlinked_ino(last) != folder || is_chosen(plan, last))
 			return;
 		if (last->victim) {
 			g_hash_table_add(plan->displaced, last);
@@ -119,7 +119,7 @@ static bool was_removed_here(const struct oplog *log, uint64_t ino)
 	struct attr attr;
 	g_autofree char *path = view_path(log, ino, VIEW_ALL, NULL);
 	return !path && view_attr(log, ino, &attr) && !attr.nlink &&
-	       op_loser(oplog_node_ops(log, ino)->ops.tail->data) == ino;
+	       op_unlinked_ino(oplog_node_ops(log, ino)->ops.tail->data) == ino;
 }
 
 static void collect(const struct oplog *log, struct discard_plan *plan)
@@ -136,7 +136,7 @@ static void collect(const struct oplog *log, struct discard_plan *plan)
 	}
 }
 
-static void object(struct discard_plan *plan, enum discard_obstacle obstacle, const struct op *op)
+static void set_obstacle(struct discard_plan *plan, enum discard_obstacle obstacle, const struct op *op)
 {
 	if (plan->obstacle)
 		return;
@@ -149,9 +149,9 @@ static void explain_nothing(const struct oplog *log, struct discard_plan *plan, 
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
 		if (op->from.folder && !strcmp(op_paths_of_dir_entry(plan->paths, &op->from), path))
-			object(plan, DISCARD_RENAMED, op);
+			set_obstacle(plan, DISCARD_RENAMED, op);
 		if (path_inside(path, op_paths_of_op(plan->paths, op)))
-			object(plan, DISCARD_ONLY_INSIDE, op);
+			set_obstacle(plan, DISCARD_ONLY_INSIDE, op);
 	}
 	plan->obstacle = plan->obstacle ? plan->obstacle : DISCARD_NOTHING;
 }
@@ -160,8 +160,8 @@ static void explain_nothing(const struct oplog *log, struct discard_plan *plan, 
 static void check_followers(struct discard_plan *plan, const GList *link)
 {
 	while ((link = link->next) && !is_chosen(plan, link->data))
-		if (((struct op *)link->data)->exposed)
-			object(plan, DISCARD_EXPOSED, link->data);
+		if (((struct op *)link->data)->maybe_sent)
+			set_obstacle(plan, DISCARD_MAYBE_SENT, link->data);
 }
 
 /* The folder that will hold `folder` once the plan is carried out, or 0. */
@@ -187,25 +187,25 @@ static bool ends_inside_itself(const struct oplog *log, const struct discard_pla
 static void check_op_can_go(const struct oplog *log, struct discard_plan *plan, const struct op *op)
 {
 	const struct inode *inode = inodes_find(log->parts.inodes, op->ino);
-	if (op->exposed)
-		object(plan, DISCARD_EXPOSED, op);
+	if (op->maybe_sent)
+		set_obstacle(plan, DISCARD_MAYBE_SENT, op);
 	if (op->extents && inode && inode->opens)
-		object(plan, DISCARD_OPEN, op);
+		set_obstacle(plan, DISCARD_OPEN, op);
 	check_followers(plan, &op->links[IN_FROM]);
 	check_followers(plan, &op->links[IN_TO]);
 	if (S_ISDIR(op->mode) && op->kind == CHANGE_CREATE)
 		QUEUE_EACH(each, &oplog_node_ops(log, op->ino)->inside)
-			if (((struct op *)each->data)->exposed)
-				object(plan, DISCARD_EXPOSED, each->data);
+			if (((struct op *)each->data)->maybe_sent)
+				set_obstacle(plan, DISCARD_MAYBE_SENT, each->data);
 	if (S_ISDIR(op->mode) && op->kind == CHANGE_RENAME && ends_inside_itself(log, plan, op->ino))
-		object(plan, DISCARD_INSIDE_ITSELF, op);
+		set_obstacle(plan, DISCARD_INSIDE_ITSELF, op);
 }
 
 static void check_displaced(void *key, G_GNUC_UNUSED void *value, void *plan)
 {
 	const struct op *op = key;
-	if (op->exposed)
-		object(plan, DISCARD_EXPOSED, op);
+	if (op->maybe_sent)
+		set_obstacle(plan, DISCARD_MAYBE_SENT, op);
 	check_followers(plan, &op->links[IN_TO]);
 }
 

@@ -8,7 +8,7 @@ enum discard_obstacle {
 	DISCARD_NOTHING,      /* no op belongs to the path */
 	DISCARD_RENAMED,      /* nor here, but the file that had this name is now `culprit` */
 	DISCARD_ONLY_INSIDE,  /* nor here, but some belong to paths below it */
-	DISCARD_EXPOSED,      /* an op of `culprit` may have reached the pump */
+	DISCARD_MAYBE_SENT,   /* an op of `culprit` may have reached the pump */
 	DISCARD_OPEN,	      /* `culprit` would change under a program that has it open */
 	DISCARD_INSIDE_ITSELF /* the folder `culprit` would go back into one that now lies inside it */
 };

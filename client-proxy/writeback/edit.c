@@ -82,7 +82,7 @@ int edit_link(struct oplog *log, uint64_t ino, const struct dir_entry *entry)
 		return -EPERM;
 	if ((error = desktop_allows_link(log, ino, entry)))
 		return error;
-	open_write_publish(log, ino);
+	open_write_save(log, ino);
 	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
 	op->to = dir_entry_copy(entry->folder, entry->name);
 	oplog_append(log, op);
@@ -105,7 +105,7 @@ static void after_removal(struct oplog *log, uint64_t ino, const struct attr *at
 		return;
 	if (inodes_is_known(log->parts.inodes, ino))
 		inodes_use(log->parts.inodes, ino)->unlinked = true;
-	cancel_dead(log, ino);
+	cancel_unlinked(log, ino);
 }
 
 int edit_remove(struct oplog *log, const struct dir_entry *entry, bool folder)
@@ -115,7 +115,7 @@ int edit_remove(struct oplog *log, const struct dir_entry *entry, bool folder)
 	int error = ino ? desktop_allows_remove(log, entry, ino) : -ENOENT;
 	if (error || (error = check_removable(log, ino, &attr, folder)))
 		return error;
-	open_write_publish(log, ino);
+	open_write_save(log, ino);
 	struct op *op = op_new(CHANGE_REMOVE, ino, attr.mode);
 	op->from = dir_entry_copy(entry->folder, entry->name);
 	touch_folder(log, entry->folder, op);
@@ -139,8 +139,8 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 		return error;
 	if (victim && (error = check_removable(log, victim, &replaced, S_ISDIR(attr.mode))))
 		return error;
-	open_write_publish(log, ino);
-	open_write_publish(log, victim);
+	open_write_save(log, ino);
+	open_write_save(log, victim);
 	struct op *op = op_new(CHANGE_RENAME, ino, attr.mode);
 	op->from = dir_entry_copy(from->folder, from->name);
 	op->to = dir_entry_copy(to->folder, to->name);
@@ -157,7 +157,7 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 /* The op that new attributes can be added to, or NULL. */
 static struct op *attr_carrier(const struct oplog *log, uint64_t ino)
 {
-	struct op *op = cancel_open_tail(log, ino);
+	struct op *op = cancel_mutable_tail(log, ino);
 	if (!op || (op->kind != CHANGE_CREATE && op->kind != CHANGE_STORE && op->kind != CHANGE_SETATTR))
 		return NULL;
 	const GList *inside = oplog_node_ops(log, ino)->inside.tail;
@@ -178,16 +178,16 @@ int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct at
 	if (flags & CHANGE_SET_MODE && old.mode & ~attr->mode & S_IWUSR)
 		inodes_use(log->parts.inodes, ino)->forced = true;
 	if (S_ISDIR(old.mode))
-		open_write_publish_all(log, ino);
+		open_write_save_all(log, ino);
 
-	bool unlogged_op = inode && inode->unlinked;
+	bool is_unlinked = inode && inode->unlinked;
 	/* A deferred truncation sets the mtime, so it has to carry a later one. */
 	struct op *op = flags & CHANGE_SET_MTIME ? oplog_deferred(log, ino) : NULL;
-	if (!op && !unlogged_op)
+	if (!op && !is_unlinked)
 		op = attr_carrier(log, ino);
 	if (!op) {
 		op = op_new(CHANGE_SETATTR, ino, old.mode);
-		op->state = unlogged_op ? OP_UNLOGGED : OP_WAITING;
+		op->state = is_unlinked ? OP_UNLOGGED : OP_WAITING;
 		oplog_append(log, op);
 	}
 	if (flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME))

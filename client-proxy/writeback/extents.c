@@ -179,7 +179,7 @@ struct extent extents_gap(const struct extents *extents, struct extent range)
 	return (struct extent){range.start, next ? MAX(range.start, MIN(next->start, range.end)) : range.end};
 }
 
-struct extent extents_shows(const struct extents *extents, struct extent range)
+struct extent extents_uncovered(const struct extents *extents, struct extent range)
 {
 	range.end = MIN(range.end, extents->keep);
 	if (range.start < range.end)
@@ -212,7 +212,7 @@ int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffe
 	return 0;
 }
 
-bool extents_is_whole(const struct extents *extents)
+bool extents_is_intact(const struct extents *extents)
 {
 	auto_fd fd = extents->path ? open(extents->path, O_RDONLY | O_CLOEXEC) : -1;
 	const struct extent *extent;

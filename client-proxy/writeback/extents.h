@@ -50,10 +50,10 @@ void extents_absorb(struct extents *extents, const struct extents *above);
 struct extent extents_gap(const struct extents *extents, struct extent range);
 
 /* Shrinks `range` to what of it still shows the content below this layer. */
-struct extent extents_shows(const struct extents *extents, struct extent range);
+struct extent extents_uncovered(const struct extents *extents, struct extent range);
 
 /* Lays the layer over `buffer`, which holds `size` bytes of the content below from `offset`. */
 int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffer, size_t size);
 
 /* False if the file lacks some of the extents, as it can after a power cut. */
-bool extents_is_whole(const struct extents *extents);
+bool extents_is_intact(const struct extents *extents);

@@ -2,9 +2,9 @@
 
 #include "client-proxy/writeback/internal.h"
 
-static struct inode *open_loser(const struct oplog *log, const struct op *op)
+static struct inode *unlinked_while_open(const struct oplog *log, const struct op *op)
 {
-	struct inode *inode = inodes_find(log->parts.inodes, op_loser(op));
+	struct inode *inode = inodes_find(log->parts.inodes, op_unlinked_ino(op));
 	return inode && inode->opens ? inode : NULL;
 }
 
@@ -12,7 +12,7 @@ static struct inode *open_loser(const struct oplog *log, const struct op *op)
 static uint64_t held_id(const struct oplog *log, const struct op *op)
 {
 	struct attr attr;
-	return op->flags & CHANGE_HOLD && mirror_attr(log->db, op_loser(op), &attr) ? attr.id : 0;
+	return op->flags & CHANGE_HOLD && mirror_attr(log->db, op_unlinked_ino(op), &attr) ? attr.id : 0;
 }
 
 static void send_release(struct link *link, uint64_t id)
@@ -26,13 +26,13 @@ static void send_release(struct link *link, uint64_t id)
 
 void holds_mark(const struct oplog *log, struct op *op)
 {
-	op->flags = (op->flags & ~CHANGE_HOLD) | (open_loser(log, op) ? CHANGE_HOLD : 0);
+	op->flags = (op->flags & ~CHANGE_HOLD) | (unlinked_while_open(log, op) ? CHANGE_HOLD : 0);
 }
 
 void holds_note_applied(struct oplog *log, const struct op *op)
 {
 	uint64_t id = held_id(log, op);
-	struct inode *inode = id ? open_loser(log, op) : NULL;
+	struct inode *inode = id ? unlinked_while_open(log, op) : NULL;
 	if (inode)
 		inode->held = id;
 	else
@@ -54,7 +54,7 @@ void holds_put(const struct oplog *log, GByteArray *hello)
 	/* These may have been applied without our hearing of it. */
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
-		uint64_t id = op->exposed ? held_id(log, op) : 0;
+		uint64_t id = op->maybe_sent ? held_id(log, op) : 0;
 		if (id)
 			wire_put_u64(hello, id);
 	}

@@ -30,9 +30,9 @@ struct oplog {
 	GHashTable *open_writes; /* the ops that have `drafted` set */
 	struct timer open_write_timer;
 	int64_t last_seq;
-	int64_t barrier;   /* ops up to this `seq` are wanted on the desktop as they are */
-	struct op *cursor; /* the sender has passed over all before it */
-	uint64_t bytes;	   /* of data in `ops` and `applied` */
+	int64_t frozen_seq; /* ops up to this `seq` are wanted on the desktop as they are */
+	struct op *cursor;  /* the sender has passed over all before it */
+	uint64_t bytes;	    /* of data in `ops` and `applied` */
 	struct saves saves;
 	struct oplog_observer observer;
 	task_fn changed; /* wakes the sender */
@@ -44,7 +44,7 @@ struct node_ops *oplog_node_ops(const struct oplog *log, uint64_t ino);
 struct name_ops *oplog_name_ops(const struct oplog *log, uint64_t folder, const char *name);
 
 /* Whether the op may still be merged, moved or cancelled. */
-bool oplog_is_open(const struct oplog *log, const struct op *op);
+bool oplog_is_mutable(const struct oplog *log, const struct op *op);
 
 /* An op's ino, victim, spots, kind, seq and layer may change only while it is detached. */
 void oplog_attach(struct oplog *log, struct op *op);

@@ -32,7 +32,7 @@ struct journal {
 	struct workers *worker;
 	struct journal_events events;
 	struct generation *open, *syncing;
-	int64_t cleared, last_row;
+	int64_t last_sendable, last_row;
 	int error;
 	bool overdue; /* the timer fired during a sync */
 	struct timer timer;
@@ -135,7 +135,7 @@ static void end_sync(void *context)
 		carry_over(journal, generation);
 		timer_within(&journal->timer, journal->loop, SYNC_DELAY, start_sync, journal);
 	} else if (generation->sendable) {
-		journal->cleared = generation->number;
+		journal->last_sendable = generation->number;
 	}
 	if (journal->overdue)
 		timer_start(&journal->timer, journal->loop, 0, start_sync, journal);
@@ -145,7 +145,7 @@ static void end_sync(void *context)
 	journal->events.synced(journal->events.context);
 }
 
-static void declare_safe(void *context)
+static void commit_generation(void *context)
 {
 	struct journal *journal = context;
 	struct generation *generation = journal->syncing;
@@ -169,9 +169,9 @@ static void start_sync(void *context)
 	journal->syncing = journal->open;
 	journal->open = generation_new(journal->syncing->number + 1);
 	if (g_hash_table_size(journal->syncing->written))
-		workers_run(journal->worker, sync_data, declare_safe, journal);
+		workers_run(journal->worker, sync_data, commit_generation, journal);
 	else
-		declare_safe(journal);
+		commit_generation(journal);
 }
 
 void journal_sync_within(struct journal *journal, int64_t delay)
@@ -187,7 +187,7 @@ void journal_sync(struct journal *journal, synced_fn done, void *context)
 
 void journal_erase(struct journal *journal, struct op *op)
 {
-	if (op->row && op->born == journal->open->number)
+	if (op->row && op->generation == journal->open->number)
 		db_run(journal->db, "DELETE FROM ops WHERE row = ?", "i", op->row);
 	else if (op->row)
 		db_run(journal->db, "UPDATE ops SET died = ? WHERE row = ?", "ii", journal->open->number,
@@ -206,7 +206,7 @@ void journal_write(struct journal *journal, struct op *op)
 {
 	journal_erase(journal, op);
 	op->row = ++journal->last_row;
-	op->born = journal->open->number;
+	op->generation = journal->open->number;
 	op_row_insert(journal->db, op);
 	note_data(journal, op);
 }
@@ -226,9 +226,9 @@ void journal_retire(struct journal *journal, char *path)
 	journal_sync_within(journal, SYNC_DELAY);
 }
 
-bool journal_is_cleared(const struct journal *journal, const struct op *op)
+bool journal_may_send(const struct journal *journal, const struct op *op)
 {
-	return op->born <= journal->cleared;
+	return op->generation <= journal->last_sendable;
 }
 
 bool journal_is_syncing(const struct journal *journal)
@@ -250,7 +250,7 @@ static GPtrArray *load_surviving(struct db *db, const char *folder, int64_t safe
 	bool whole = true;
 	for (unsigned i = 0; whole && g_strcmp0(boot, last_boot) && i < ops->len; i++) {
 		const struct op *op = ops->pdata[i];
-		whole = op->born <= safe || !op->extents || extents_is_whole(op->extents);
+		whole = op->generation <= safe || !op->extents || extents_is_intact(op->extents);
 	}
 	if (whole)
 		return ops;
@@ -262,7 +262,7 @@ static GPtrArray *load_surviving(struct db *db, const char *folder, int64_t safe
 	return op_rows_load(db, folder);
 }
 
-static void retire_strays(struct journal *journal, GHashTable *needed)
+static void retire_orphans(struct journal *journal, GHashTable *needed)
 {
 	g_autoptr(GDir) dir = state_is_broken(journal->db) ? NULL : g_dir_open(journal->folder, 0, NULL);
 	for (const char *name; dir && (name = g_dir_read_name(dir));) {
@@ -291,21 +291,21 @@ struct journal *journal_new(struct loop *loop, const struct state *state,
 		.log_path = g_strconcat(state->db_path, "-wal", NULL),
 		.worker = workers_new(loop, 1),
 		.open = generation_new(MAX(safe, newest) + 1),
-		.cleared = state_get(db, "cleared generation"),
+		.last_sendable = state_get(db, "cleared generation"),
 		.last_row = db_int(db, "SELECT max(row) FROM ops", ""),
 	};
 	g_autoptr(GPtrArray) ops = load_surviving(db, state->unsent, safe);
 	g_autoptr(GHashTable) needed = g_hash_table_new(g_str_hash, g_str_equal);
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *op = ops->pdata[i];
-		op->exposed = journal_is_cleared(journal, op);
-		if (op->born > safe)
+		op->maybe_sent = journal_may_send(journal, op);
+		if (op->generation > safe)
 			note_data(journal, op);
 		if (op->extents && op->extents->path)
 			g_hash_table_add(needed, op->extents->path);
 		take(context, op);
 	}
-	retire_strays(journal, needed);
+	retire_orphans(journal, needed);
 	if (newest > safe)
 		journal_sync_within(journal, 0);
 	return journal;

@@ -42,7 +42,7 @@ void journal_mark_applied(struct journal *journal, const struct op *op);
 void journal_retire(struct journal *journal, char *path);
 
 /* Whether the op would survive a power cut, and is on record as one that may have been sent. */
-bool journal_is_cleared(const struct journal *journal, const struct op *op);
+bool journal_may_send(const struct journal *journal, const struct op *op);
 
 /* Makes all that is written so far survive a power cut. `done` never runs inside this call. */
 typedef void (*synced_fn)(void *context, int error);

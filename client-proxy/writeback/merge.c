@@ -6,8 +6,9 @@
 struct op *merge_target(const struct oplog *log, const struct op *store)
 {
 	struct op *op = store->kind == CHANGE_STORE ? op_before(store, IN_SUBJECT) : NULL;
-	return op && op->ino == store->ino && op->extents && !op->open_since && oplog_is_open(log, op) ? op
-												       : NULL;
+	return op && op->ino == store->ino && op->extents && !op->open_since && oplog_is_mutable(log, op)
+		       ? op
+		       : NULL;
 }
 
 bool merge_copies(const struct op *target, const struct op *store)
@@ -74,7 +75,7 @@ void merge_recover(struct oplog *log)
 			g_array_append_val(files, op->ino);
 	}
 	for (unsigned i = 0; i < files->len; i++) {
-		struct op *store = cancel_open_tail(log, g_array_index(files, uint64_t, i));
+		struct op *store = cancel_mutable_tail(log, g_array_index(files, uint64_t, i));
 		struct op *target = store ? merge_target(log, store) : NULL;
 		if (target && may_overwrite(target, store))
 			merge_into(log, target, store);

@@ -29,7 +29,7 @@ void op_free(struct op *op)
 	g_free(op);
 }
 
-uint64_t op_loser(const struct op *op)
+uint64_t op_unlinked_ino(const struct op *op)
 {
 	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
 }

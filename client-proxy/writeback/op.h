@@ -29,16 +29,16 @@ struct op {
 
 	/* The rest is not stored. */
 	enum op_state state;
-	bool exposed;	    /* it may have reached the pump, so it must stay as it is */
-	bool interrupted;   /* see MSG_INTERRUPTED */
-	uint64_t version;   /* of the subject, as applying it left that */
-	int error, strikes; /* why it was refused; how often it has come back untried or stale */
-	int mends;	    /* how often one pass of resolve_log has rewritten it */
-	int64_t open_since; /* since when it has had changes that are not saved, or 0 */
-	int64_t written;    /* when the last of those was made */
-	uint64_t saved_end; /* of a draft: its saved form needs the data file's bytes up to here */
-	bool deferred;	    /* a ghost that joins the log later: see open_write_empty */
-	int64_t row, born;  /* in the journal */
+	bool maybe_sent;	 /* it may have reached the pump, so it must stay as it is */
+	bool interrupted;	 /* see MSG_INTERRUPTED */
+	uint64_t version;	 /* of the subject, as applying it left that */
+	int error, failures;	 /* why it was refused; how often it has come back untried or stale */
+	int rewrites;		 /* how often one pass of resolve_log has rewritten it */
+	int64_t open_since;	 /* since when it has had changes that are not saved, or 0 */
+	int64_t written;	 /* when the last of those was made */
+	uint64_t saved_end;	 /* of a draft: its saved form needs the data file's bytes up to here */
+	bool deferred;		 /* a ghost that joins the log later: see open_write_empty */
+	int64_t row, generation; /* in the journal */
 	GList links[OP_LINKS];
 };
 
@@ -47,7 +47,7 @@ struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode);
 void op_free(struct op *op);
 
 /* The node that loses a name by it, or 0. */
-uint64_t op_loser(const struct op *op);
+uint64_t op_unlinked_ino(const struct op *op);
 
 /* The op before or after this one in a queue, or NULL. */
 struct op *op_before(const struct op *op, enum op_link link);

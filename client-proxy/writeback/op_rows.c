@@ -13,9 +13,9 @@ void op_row_insert(struct db *db, const struct op *op)
 	db_run(db,
 	       "INSERT INTO ops VALUES(?, ?, 0, 0, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, "
 	       "?)",
-	       "iiiiddiiisisdiiiissiib", op->row, op->born, op->seq, op->id, op->kind, op->flags, op->ino,
-	       op->victim, op->from.folder, op->from.name, op->to.folder, op->to.name, op->mode, op->atime,
-	       op->mtime, op->ctime, op->name_time, op->target,
+	       "iiiiddiiisisdiiiissiib", op->row, op->generation, op->seq, op->id, op->kind, op->flags,
+	       op->ino, op->victim, op->from.folder, op->from.name, op->to.folder, op->to.name, op->mode,
+	       op->atime, op->mtime, op->ctime, op->name_time, op->target,
 	       extents && extents->path ? strrchr(extents->path, '/') + 1 : NULL, extents ? extents->keep : 0,
 	       extents ? extents->size : 0, ranges->data, (size_t)ranges->len);
 }
@@ -70,7 +70,7 @@ GPtrArray *op_rows_load(struct db *db, const char *folder)
 		struct op *op =
 			op_new(db_column_int(row, KIND), db_column_int(row, INO), db_column_int(row, MODE));
 		op->row = db_column_int(row, ROW);
-		op->born = db_column_int(row, BORN);
+		op->generation = db_column_int(row, BORN);
 		op->state = db_column_int(row, APPLIED) ? OP_APPLIED : OP_WAITING;
 		op->seq = db_column_int(row, SEQ);
 		op->id = db_column_int(row, ID);

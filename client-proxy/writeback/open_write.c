@@ -9,7 +9,7 @@
 #include "client-proxy/writeback/view.h"
 #include "common/base/units.h"
 
-#define QUIET_SPELL (2 * SECOND)
+#define IDLE_DELAY (2 * SECOND)
 #define AGE_MAX (30 * SECOND)
 #define PIECE_MAX (64 * MIB)
 
@@ -31,7 +31,7 @@ static struct op *target_of(const struct oplog *log, const struct op *op)
 	return target && !(is_full(log, target) && merge_copies(target, op)) ? target : NULL;
 }
 
-static void publish(struct oplog *log, struct op *op)
+static void save_open_write(struct oplog *log, struct op *op)
 {
 	struct op *target = target_of(log, op);
 	if (!target)
@@ -43,17 +43,17 @@ static void publish(struct oplog *log, struct op *op)
 	}
 }
 
-static void publish_due(void *context)
+static void save_due(void *context)
 {
 	struct oplog *log = context;
 	g_autoptr(GList) open_writes = g_hash_table_get_keys(log->open_writes);
 	for (GList *each = open_writes; each; each = each->next) {
 		struct op *op = each->data;
-		if (clock_now() - op->written >= QUIET_SPELL || clock_now() - op->open_since >= AGE_MAX)
-			publish(log, op);
+		if (clock_now() - op->written >= IDLE_DELAY || clock_now() - op->open_since >= AGE_MAX)
+			save_open_write(log, op);
 	}
 	if (g_hash_table_size(log->open_writes))
-		timer_start(&log->open_write_timer, log->parts.loop, QUIET_SPELL / 4, publish_due, log);
+		timer_start(&log->open_write_timer, log->parts.loop, IDLE_DELAY / 4, save_due, log);
 }
 
 void open_write_begin(struct oplog *log, struct op *op)
@@ -64,28 +64,28 @@ void open_write_begin(struct oplog *log, struct op *op)
 	op->open_since = op->written;
 	op->saved_end = op->row ? extents_span(op->extents).end : 0;
 	g_hash_table_add(log->open_writes, op);
-	timer_within(&log->open_write_timer, log->parts.loop, QUIET_SPELL / 4, publish_due, log);
+	timer_within(&log->open_write_timer, log->parts.loop, IDLE_DELAY / 4, save_due, log);
 }
 
 struct op *open_write_of(const struct oplog *log, uint64_t ino)
 {
-	struct op *op = cancel_open_tail(log, ino);
+	struct op *op = cancel_mutable_tail(log, ino);
 	return op && op->open_since ? op : NULL;
 }
 
-void open_write_publish(struct oplog *log, uint64_t ino)
+void open_write_save(struct oplog *log, uint64_t ino)
 {
 	struct op *op = open_write_of(log, ino);
 	if (op)
-		publish(log, op);
+		save_open_write(log, op);
 }
 
-void open_write_publish_all(struct oplog *log, uint64_t folder)
+void open_write_save_all(struct oplog *log, uint64_t folder)
 {
 	g_autoptr(GList) open_writes = g_hash_table_get_keys(log->open_writes);
 	for (GList *each = open_writes; each; each = each->next)
 		if (!folder || ((struct op *)each->data)->to.folder == folder)
-			publish(log, each->data);
+			save_open_write(log, each->data);
 }
 
 static bool is_unlinked(const struct oplog *log, uint64_t ino)
@@ -99,11 +99,10 @@ static struct op *writable_op(const struct oplog *log, uint64_t ino)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, ino);
 	if (is_unlinked(log, ino) || oplog_deferred(log, ino)) {
-		struct op *unlogged_op =
-			node_ops && node_ops->unlogged.tail ? node_ops->unlogged.tail->data : NULL;
-		return unlogged_op && unlogged_op->extents ? unlogged_op : NULL;
+		struct op *last = node_ops && node_ops->unlogged.tail ? node_ops->unlogged.tail->data : NULL;
+		return last && last->extents ? last : NULL;
 	}
-	struct op *op = cancel_open_tail(log, ino);
+	struct op *op = cancel_mutable_tail(log, ino);
 	return op && op->extents && (op->open_since || !is_full(log, op)) ? op : NULL;
 }
 
@@ -139,7 +138,7 @@ static struct op *start_open_write(struct oplog *log, uint64_t ino, uint64_t off
 {
 	struct op *op = writable_op(log, ino);
 	if (op && touches_saved(op, offset)) {
-		open_write_publish(log, ino); /* a file has one draft at most */
+		open_write_save(log, ino); /* a file has one draft at most */
 		op = NULL;
 	}
 	if (!op && !(op = append_store(log, ino, is_unlinked(log, ino) ? OP_UNLOGGED : OP_WAITING)))
@@ -176,7 +175,7 @@ static const struct op *op_below(const struct oplog *log, const struct op *op)
 {
 	if (!op->deferred)
 		return op->open_since ? target_of(log, op) : NULL;
-	const struct op *tail = cancel_open_tail(log, op->ino);
+	const struct op *tail = cancel_mutable_tail(log, op->ino);
 	return tail && tail->extents ? tail : NULL;
 }
 
@@ -256,7 +255,7 @@ int open_write_add(struct oplog *log, uint64_t ino, uint64_t offset, const void 
 	if (!error)
 		open_write_confirm(log, ino);
 	if (op->open_since && (is_full(log, op) || needs_merging(log, op)))
-		publish(log, op);
+		save_open_write(log, op);
 	return error;
 }
 
@@ -283,7 +282,7 @@ int open_write_empty(struct oplog *log, uint64_t ino, int64_t *token)
 	struct attr attr;
 	struct op *op = oplog_deferred(log, ino);
 	if (!op && !is_unlinked(log, ino) && view_attr(log, ino, &attr) && attr.size) {
-		open_write_publish(log, ino);
+		open_write_save(log, ino);
 		op = append_store(log, ino, OP_UNLOGGED);
 	}
 	if (op) {

@@ -32,7 +32,7 @@ void open_write_confirm(struct oplog *log, uint64_t ino);
 void open_write_confirm_all(struct oplog *log);
 
 /* Saves the node's draft if it has one. The caller commits; a merge may also commit before it returns. */
-void open_write_publish(struct oplog *log, uint64_t ino);
+void open_write_save(struct oplog *log, uint64_t ino);
 
 /* The same for the new files of a folder, or with 0 for every draft. */
-void open_write_publish_all(struct oplog *log, uint64_t folder);
+void open_write_save_all(struct oplog *log, uint64_t folder);

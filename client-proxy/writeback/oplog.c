@@ -273,9 +273,9 @@ void oplog_note_name(struct oplog *log, uint64_t ino)
 	log->observer.node(log->observer.context, ino, true);
 }
 
-bool oplog_is_open(const struct oplog *log, const struct op *op)
+bool oplog_is_mutable(const struct oplog *log, const struct op *op)
 {
-	return !op->exposed && (op->seq > log->barrier || op->open_since);
+	return !op->maybe_sent && (op->seq > log->frozen_seq || op->open_since);
 }
 
 void oplog_announce(const struct oplog *log, const struct op *op)
@@ -358,8 +358,8 @@ void oplog_free(struct oplog *log)
 	timer_stop(&log->open_write_timer);
 	free_ops(log, &log->ops);
 	free_ops(log, &log->applied);
-	g_autoptr(GList) remaining = g_hash_table_get_keys(log->nodes);
-	for (GList *each = remaining; each; each = each->next)
+	g_autoptr(GList) nodes = g_hash_table_get_keys(log->nodes);
+	for (GList *each = nodes; each; each = each->next)
 		free_ops(log, &((struct node_ops *)each->data)->unlogged);
 	journal_free(log->journal);
 	g_hash_table_unref(log->nodes);

@@ -11,26 +11,26 @@
 
 enum { TRIES_MAX = 16 };
 
-static void take_out(struct oplog *log, struct op *op)
+static void begin_rewrite(struct oplog *log, struct op *op)
 {
 	oplog_announce(log, op);
 	oplog_detach(log, op);
 }
 
-static void put_back(struct oplog *log, struct op *op)
+static void end_rewrite(struct oplog *log, struct op *op)
 {
 	oplog_attach(log, op);
 	oplog_save(log, op);
 	oplog_announce(log, op);
 }
 
-static void give_up(struct oplog *log, struct op *op)
+static void drop_op(struct oplog *log, struct op *op)
 {
 	oplog_announce(log, op);
 	oplog_drop(log, op);
 }
 
-static void put_before(struct oplog *log, struct op *op, struct op *next)
+static void insert_before(struct oplog *log, struct op *op, struct op *next)
 {
 	oplog_insert(log, op, next);
 	oplog_save(log, op);
@@ -49,7 +49,7 @@ static struct dir_entry free_copy_name(const struct oplog *log, const struct dir
 }
 
 /* Gives the op's subject a name of its own, and sends after it the later ops that meant that file. */
-static void divert(struct oplog *log, struct op *op, enum conflict_kind kind, bool partial)
+static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind kind, bool partial)
 {
 	struct dir_entry contested = dir_entry_copy(op->to.folder, op->to.name),
 			 copy = free_copy_name(log, &contested, partial);
@@ -68,12 +68,12 @@ static void divert(struct oplog *log, struct op *op, enum conflict_kind kind, bo
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *later = ops->pdata[i];
 		bool arrives = dir_entry_equal(&later->to, &contested);
-		take_out(log, later);
+		begin_rewrite(log, later);
 		dir_entry_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
 		later->victim = later == op ? 0 : later->victim;
 		last_there = arrives ? later->ino : last_there;
 		stays = arrives;
-		put_back(log, later);
+		end_rewrite(log, later);
 	}
 	/* If ours goes on to another name, what is left to see is that the desktop's is still there. */
 	if (!stays && !partial && kind == CONFLICT_BOTH_CHANGED)
@@ -85,9 +85,9 @@ static void divert(struct oplog *log, struct op *op, enum conflict_kind kind, bo
 	g_free(copy.name);
 }
 
-void resolve_divert(struct oplog *log, struct op *op)
+void resolve_use_copy_name(struct oplog *log, struct op *op)
 {
-	divert(log, op, CONFLICT_BOTH_CREATED, false);
+	use_copy_name(log, op, CONFLICT_BOTH_CREATED, false);
 }
 
 /* A file with zeroes in place of content must never have a name that hides this. */
@@ -102,7 +102,7 @@ static void mark_partial(struct oplog *log, uint64_t ino)
 	for (unsigned i = 0; i < namings->len; i++) {
 		struct op *op = namings->pdata[i];
 		bool taken = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
-		divert(log, op, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_REVIVED, true);
+		use_copy_name(log, op, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_RECREATED, true);
 	}
 }
 
@@ -132,22 +132,22 @@ static struct op *creation_for(const struct oplog *log, uint64_t ino, uint32_t t
 	return op;
 }
 
-static void revive(struct oplog *log, struct op *creation, struct op *next)
+static void recreate(struct oplog *log, struct op *creation, struct op *next)
 {
-	put_before(log, creation, next);
+	insert_before(log, creation, next);
 	if (next->kind == CHANGE_RENAME && next->ino == creation->ino)
-		give_up(log, next);
+		drop_op(log, next);
 }
 
-static void revive_folder(struct oplog *log, uint64_t folder, struct op *next)
+static void recreate_folder(struct oplog *log, uint64_t folder, struct op *next)
 {
 	struct op *creation = creation_for(log, folder, S_IFDIR, next);
 	creation->mode |= S_IRWXU;
 	mirror_empty(log->parts.mirror, folder);
-	revive(log, creation, next);
+	recreate(log, creation, next);
 	g_autofree char *above = mirror_path(log->db, creation->to.folder);
 	if (above) /* one record serves a whole chain of folders */
-		conflicts_record(log, CONFLICT_REVIVED, &creation->to, folder, false);
+		conflicts_record(log, CONFLICT_RECREATED, &creation->to, folder, false);
 }
 
 static int fill_gaps(struct oplog *log, struct extents *extents, uint64_t start, GBytes *chunk,
@@ -166,7 +166,7 @@ static int fill_gaps(struct oplog *log, struct extents *extents, uint64_t start,
 }
 
 /* Copies the old content from the cache into `layer`. Returns 1 if some that is needed is missing. */
-static int make_whole(struct oplog *log, uint64_t ino, struct extents *extents, const char *hint)
+static int copy_base_from_cache(struct oplog *log, uint64_t ino, struct extents *extents, const char *hint)
 {
 	int outcome = 0;
 	for (uint64_t index = 0; outcome >= 0 && index < chunk_count(extents->keep); index++) {
@@ -184,14 +184,14 @@ static int make_whole(struct oplog *log, uint64_t ino, struct extents *extents, 
 }
 
 /* What the desktop now has under the name that the op takes from its lost subject, or 0. */
-static uint64_t successor_of(const struct oplog *log, const struct op *op)
+static uint64_t replacement_of(const struct oplog *log, const struct op *op)
 {
 	g_autofree char *above = op->from.folder ? view_path(log, op->from.folder, VIEW_SENT, NULL) : NULL;
 	return above ? view_child(log, op->from.folder, op->from.name, VIEW_SENT) : 0;
 }
 
 /* Makes a lost file again from the cache and from `store`, its first unsent content if it has any. */
-static int revive_file(struct oplog *log, struct op *next, struct op *store)
+static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 {
 	struct attr attr;
 	mirror_attr(log->db, next->ino, &attr);
@@ -200,7 +200,7 @@ static int revive_file(struct oplog *log, struct op *next, struct op *store)
 				  : S_ISREG(creation->mode) ? extents_new(attr.size)
 							    : NULL;
 	uint64_t bytes = extents ? extents->bytes : 0;
-	int partial = extents ? make_whole(log, next->ino, extents, creation->to.name) : 0;
+	int partial = extents ? copy_base_from_cache(log, next->ino, extents, creation->to.name) : 0;
 	creation->extents = store ? NULL : extents;
 	g_assert(extents || !store);
 	if (store)
@@ -217,82 +217,82 @@ static int revive_file(struct oplog *log, struct op *next, struct op *store)
 		creation->mtime = store->mtime;
 		creation->mode = store->flags & CHANGE_SET_MODE ? store->mode : creation->mode;
 	}
-	uint64_t successor = successor_of(log, next);
-	if (successor)
-		conflicts_record(log, CONFLICT_NOT_REMOVED, &next->from, successor, false);
-	revive(log, creation, next);
+	uint64_t replacement = replacement_of(log, next);
+	if (replacement)
+		conflicts_record(log, CONFLICT_NOT_REMOVED, &next->from, replacement, false);
+	recreate(log, creation, next);
 	if (store)
-		give_up(log, store);
+		drop_op(log, store);
 	bool taken = view_child(log, creation->to.folder, creation->to.name, VIEW_SENT) != creation->victim;
 	if (partial)
 		mark_partial(log, creation->ino);
-	else if (!taken && !successor)
-		conflicts_record(log, CONFLICT_REVIVED, &creation->to, creation->ino, false);
+	else if (!taken && !replacement)
+		conflicts_record(log, CONFLICT_RECREATED, &creation->to, creation->ino, false);
 	return 0;
 }
 
-struct node_plans {
+struct ops_summary {
 	struct op *store;
 	bool only_renames, keeps_name;
 };
 
-static struct node_plans plans_for(const struct oplog *log, uint64_t ino)
+static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 {
-	struct node_plans plans = {.only_renames = true};
+	struct ops_summary summary = {.only_renames = true};
 	int names = 1;
 	bool named_anew = false;
 	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
 		struct op *op = each->data;
 		if (op->state == OP_SENT)
 			continue;
-		if (!plans.store && op->ino == ino && op->kind == CHANGE_STORE)
-			plans.store = op;
-		plans.only_renames &= op->ino == ino && op->kind == CHANGE_RENAME;
+		if (!summary.store && op->ino == ino && op->kind == CHANGE_STORE)
+			summary.store = op;
+		summary.only_renames &= op->ino == ino && op->kind == CHANGE_RENAME;
 		named_anew |= op->ino == ino && op->to.folder;
 		names += op->ino != ino || op->kind == CHANGE_REMOVE ? -1 : op->kind == CHANGE_LINK;
 	}
 	struct attr attr;
 	mirror_attr(log->db, ino, &attr);
 	names += attr.nlink > 1 && !S_ISDIR(attr.mode) ? attr.nlink - 1 : 0;
-	plans.keeps_name = names > 0 && named_anew;
-	return plans;
+	summary.keeps_name = names > 0 && named_anew;
+	return summary;
 }
 
 /* An editor on the desktop saved by putting a new file in the old one's place: the rename means that one. */
-static void follow_name(struct oplog *log, uint64_t ino, uint64_t successor, uint32_t mode)
+static void retarget_ops(struct oplog *log, uint64_t ino, uint64_t replacement, uint32_t mode)
 {
 	for (const struct node_ops *node_ops; (node_ops = oplog_node_ops(log, ino)) && node_ops->ops.head;) {
 		struct op *op = node_ops->ops.head->data;
-		take_out(log, op);
-		op->ino = successor;
+		begin_rewrite(log, op);
+		op->ino = replacement;
 		op->mode = mode;
-		put_back(log, op);
+		end_rewrite(log, op);
 	}
 }
 
-static int mend_lost_subject(struct oplog *log, struct op *op)
+static int resolve_lost_subject(struct oplog *log, struct op *op)
 {
-	struct node_plans plans = plans_for(log, op->ino);
+	struct ops_summary summary = summarise_ops(log, op->ino);
 	struct attr attr, other = {0};
 	bool known = mirror_attr(log->db, op->ino, &attr);
-	uint64_t successor = successor_of(log, op);
-	mirror_attr(log->db, successor, &other);
-	if (plans.store && op->kind != CHANGE_REMOVE)
-		return revive_file(log, op, plans.store);
-	if (plans.only_renames && !op_before(op, IN_SUBJECT) && S_ISREG(op->mode) && S_ISREG(other.mode) &&
-	    !oplog_node_ops(log, successor)) {
-		follow_name(log, op->ino, successor, other.mode);
-	} else if (plans.keeps_name && op->to.folder && S_ISDIR(op->mode)) {
-		revive_folder(log, op->ino, op);
-	} else if (plans.keeps_name && op->to.folder && known &&
+	uint64_t replacement = replacement_of(log, op);
+	mirror_attr(log->db, replacement, &other);
+	if (summary.store && op->kind != CHANGE_REMOVE)
+		return recreate_file(log, op, summary.store);
+	if (summary.only_renames && !op_before(op, IN_SUBJECT) && S_ISREG(op->mode) && S_ISREG(other.mode) &&
+	    !oplog_node_ops(log, replacement)) {
+		retarget_ops(log, op->ino, replacement, other.mode);
+	} else if (summary.keeps_name && op->to.folder && S_ISDIR(op->mode)) {
+		recreate_folder(log, op->ino, op);
+	} else if (summary.keeps_name && op->to.folder && known &&
 		   (!S_ISREG(attr.mode) || content_cached(log->parts.content, op->ino) == attr.size)) {
-		return revive_file(log, op, NULL);
+		return recreate_file(log, op, NULL);
 	} else {
-		if (op->kind == CHANGE_REMOVE && successor)
-			conflicts_record(log, CONFLICT_NOT_REMOVED, &op->from, successor, false);
-		else if (op->kind == CHANGE_RENAME && plans.keeps_name)
+		if (op->kind == CHANGE_REMOVE && replacement)
+			conflicts_record(log, CONFLICT_NOT_REMOVED, &op->from, replacement, false);
+		else if (op->kind == CHANGE_RENAME && summary.keeps_name)
 			conflicts_record(log, CONFLICT_NOT_RENAMED, &op->to, 0, false);
-		give_up(log, op);
+		drop_op(log, op);
 	}
 	return 0;
 }
@@ -301,21 +301,21 @@ static void keep_subject(struct oplog *log, struct op *op)
 {
 	conflicts_record(log, op->kind == CHANGE_REMOVE ? CONFLICT_NOT_REMOVED : CONFLICT_NOT_RENAMED,
 			 &op->from, op->ino, false);
-	give_up(log, op);
+	drop_op(log, op);
 }
 
-static void mend_moved_subject(struct oplog *log, struct op *op)
+static void resolve_moved_subject(struct oplog *log, struct op *op)
 {
 	struct dir_entry now;
 	g_free(view_path(log, op->ino, VIEW_SENT, &now));
 	if (op->kind == CHANGE_REMOVE) {
 		keep_subject(log, op);
 	} else if (!now.folder || dir_entry_equal(&now, &op->to)) {
-		give_up(log, op);
+		drop_op(log, op);
 	} else {
-		take_out(log, op);
+		begin_rewrite(log, op);
 		dir_entry_set(&op->from, now.folder, now.name);
-		put_back(log, op);
+		end_rewrite(log, op);
 	}
 	g_free(now.name);
 }
@@ -332,44 +332,44 @@ static bool merge_folders(struct oplog *log, struct op *op, uint64_t occupant)
 		if (((struct op *)each->data)->kind != CHANGE_SETATTR)
 			return false;
 	mirror_renumber(log->parts.mirror, occupant, op->ino);
-	give_up(log, op);
+	drop_op(log, op);
 	return true;
 }
 
-static void mend_occupant(struct oplog *log, struct op *op)
+static void resolve_occupant(struct oplog *log, struct op *op)
 {
 	struct attr attr;
 	uint64_t occupant = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
-	g_autofree char *namesake = check_namesake(log, op);
-	if (namesake) {
-		divert(log, op, CONFLICT_BOTH_CREATED, false);
+	g_autofree char *case_variant = check_case_variant(log, op);
+	if (case_variant) {
+		use_copy_name(log, op, CONFLICT_BOTH_CREATED, false);
 	} else if (!occupant) {
 		if (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->victim, &attr) && !attr.nlink)
-			conflicts_record(log, CONFLICT_REVIVED, &op->to, op->ino, false);
-		take_out(log, op);
+			conflicts_record(log, CONFLICT_RECREATED, &op->to, op->ino, false);
+		begin_rewrite(log, op);
 		op->victim = 0;
-		put_back(log, op);
+		end_rewrite(log, op);
 	} else if (occupant == op->ino) {
-		give_up(log, op);
+		drop_op(log, op);
 	} else if (!merge_folders(log, op, occupant)) {
 		bool existed =
 			op->victim || (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->ino, &attr));
-		divert(log, op, existed ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED, false);
+		use_copy_name(log, op, existed ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED, false);
 	}
 }
 
-static int mend(struct oplog *log, struct op *op, enum op_verdict verdict)
+static int resolve_op(struct oplog *log, struct op *op, enum op_verdict verdict)
 {
 	if (verdict == VERDICT_SUBJECT_LOST)
-		return mend_lost_subject(log, op);
+		return resolve_lost_subject(log, op);
 	if (verdict == VERDICT_SUBJECT_MOVED)
-		mend_moved_subject(log, op);
+		resolve_moved_subject(log, op);
 	else if (verdict == VERDICT_FOLDER_LOST)
-		revive_folder(log, op->to.folder, op);
+		recreate_folder(log, op->to.folder, op);
 	else if (verdict == VERDICT_OTHER_OCCUPANT)
-		mend_occupant(log, op);
+		resolve_occupant(log, op);
 	else if (verdict == VERDICT_NOT_EMPTY && op->victim)
-		divert(log, op, CONFLICT_BOTH_CHANGED, false);
+		use_copy_name(log, op, CONFLICT_BOTH_CHANGED, false);
 	else
 		keep_subject(log, op);
 	return 0;
@@ -378,7 +378,7 @@ static int mend(struct oplog *log, struct op *op, enum op_verdict verdict)
 /* Goes through the log as if it were being sent, so that each op is judged at its own turn. */
 void resolve_log(struct oplog *log)
 {
-	open_write_publish_all(log, 0);
+	open_write_save_all(log, 0);
 	struct op *passed = NULL;
 	for (struct op *op; (op = passed ? op_after(passed, IN_LOG) : g_queue_peek_head(&log->ops));) {
 		enum op_verdict verdict = op->state == OP_WAITING ? check_op(log, op) : VERDICT_BLOCKED;
@@ -387,7 +387,7 @@ void resolve_log(struct oplog *log)
 			passed = op;
 			continue;
 		}
-		int error = ++op->mends > TRIES_MAX ? -ESTALE : mend(log, op, verdict);
+		int error = ++op->rewrites > TRIES_MAX ? -ESTALE : resolve_op(log, op, verdict);
 		if (error) {
 			op->state = OP_REFUSED;
 			op->error = -error;
@@ -396,7 +396,7 @@ void resolve_log(struct oplog *log)
 	QUEUE_EACH(each, &log->ops) {
 		struct op *op = each->data;
 		op->state = op->state == OP_SENT ? OP_WAITING : op->state;
-		op->mends = 0;
+		op->rewrites = 0;
 	}
 	oplog_rewind(log);
 }

@@ -10,4 +10,4 @@
 void resolve_log(struct oplog *log);
 
 /* Gives an op a conflict copy's name in place of `to`, which is taken. Later ops on that name follow it. */
-void resolve_divert(struct oplog *log, struct op *op);
+void resolve_use_copy_name(struct oplog *log, struct op *op);

@@ -8,16 +8,16 @@
 enum { PATCHED_MAX = 512 }; /* chunks for one op; the rest are dropped, so as not to stall the mount */
 
 /* Brings one cached chunk up to date, or drops it. */
-static void patch_chunk(struct content *content, const struct op *op, uint64_t index, bool afford)
+static void patch_chunk(struct content *content, const struct op *op, uint64_t index, bool may_patch)
 {
 	const struct extents *extents = op->extents;
 	struct chunk_key key = {op->ino, index};
 	size_t length = chunk_length(extents->size, index), old_length = 0;
 	uint64_t start = index * CHUNK_SIZE;
-	struct extent needed = extents_shows(extents, (struct extent){start, start + length});
-	g_autoptr(GBytes) old = afford && needed.end ? content_peek(content, key) : NULL;
+	struct extent needed = extents_uncovered(extents, (struct extent){start, start + length});
+	g_autoptr(GBytes) old = may_patch && needed.end ? content_peek(content, key) : NULL;
 	const void *old_data = old ? g_bytes_get_data(old, &old_length) : NULL;
-	if (afford && length && start + old_length >= needed.end) {
+	if (may_patch && length && start + old_length >= needed.end) {
 		uint8_t *data = g_malloc0(length);
 		g_autoptr(GBytes) bytes = g_bytes_new_take(data, length);
 		if (old_data)
@@ -63,13 +63,13 @@ static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, cons
 	mirror_attr(log->db, ino, &old);
 	new.ctime = ctime;
 	const struct extents *extents = ino == op->ino ? op->extents : NULL;
-	bool surprise = S_ISREG(new.mode) && new.size != (extents ? extents->size : old.size);
-	if (surprise)
+	bool size_differs = S_ISREG(new.mode) && new.size != (extents ? extents->size : old.size);
+	if (size_differs)
 		content_drop(log->parts.content, ino, 0, UINT64_MAX);
 	else if (extents)
 		patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size, PATCHED_MAX);
-	mirror_own_attr(log->parts.mirror, ino, &new, extents || surprise);
-	if (surprise)
+	mirror_own_attr(log->parts.mirror, ino, &new, extents || size_differs);
+	if (size_differs)
 		log->observer.node(log->observer.context, ino, true);
 }
 

@@ -14,11 +14,11 @@
 #include "common/base/log.h"
 #include "common/base/observers.h"
 
-#define GATHER (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
+#define BATCH_DELAY (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
 #define STALL_DEADLINE (3 * MINUTE)
 #define RETRY_MIN (10 * SECOND)
 #define RETRY_MAX (10 * MINUTE)
-enum { STRIKES_MAX = 4 };
+enum { FAILURES_MAX = 4 };
 
 struct sender {
 	struct oplog *log;
@@ -26,12 +26,12 @@ struct sender {
 	struct lister *lister;
 	struct settings *settings;
 	struct op_upload upload;
-	GHashTable *exposed;  /* ops, by id */
-	unsigned in_flight;   /* sent, and neither applied nor failed */
-	bool draining;	      /* one has failed: nothing more goes until all are answered */
-	bool restart;	      /* the pump skips changes until it is told otherwise */
-	bool unresolved;      /* a conflict was passed over, to wait for the listings */
-	bool awaits_listings; /* a change was stale, and the mirror does not show why yet */
+	GHashTable *maybe_sent; /* ops, by id */
+	unsigned in_flight;	/* sent, and neither applied nor failed */
+	bool draining;		/* one has failed: nothing more goes until all are answered */
+	bool restart;		/* the pump skips changes until it is told otherwise */
+	bool unresolved;	/* a conflict was passed over, to wait for the listings */
+	bool awaits_listings;	/* a change was stale, and the mirror does not show why yet */
 	bool passed_blocked;
 	uint64_t resumable; /* the id of an op whose data the pump holds in part */
 	int64_t backlog_mark, retry_delay;
@@ -48,19 +48,19 @@ static void wake(void *context)
 	timer_within(&sender->work, sender->log->parts.loop, 0, work, sender);
 }
 
-static struct op *find_exposed(const struct sender *sender, uint64_t id)
+static struct op *find_maybe_sent(const struct sender *sender, uint64_t id)
 {
-	return g_hash_table_lookup(sender->exposed, &id);
+	return g_hash_table_lookup(sender->maybe_sent, &id);
 }
 
-static void set_exposed(struct sender *sender, struct op *op, bool exposed)
+static void set_maybe_sent(struct sender *sender, struct op *op, bool maybe_sent)
 {
-	op->exposed = exposed;
-	op->interrupted &= exposed;
-	if (exposed)
-		g_hash_table_replace(sender->exposed, &op->id, op);
+	op->maybe_sent = maybe_sent;
+	op->interrupted &= maybe_sent;
+	if (maybe_sent)
+		g_hash_table_replace(sender->maybe_sent, &op->id, op);
 	else
-		g_hash_table_remove(sender->exposed, &op->id);
+		g_hash_table_remove(sender->maybe_sent, &op->id);
 }
 
 void sender_retry(struct sender *sender)
@@ -88,7 +88,7 @@ static void refuse(struct sender *sender, struct op *op, int error)
 	}
 	op->state = OP_REFUSED;
 	op->error = error;
-	op->strikes = 0;
+	op->failures = 0;
 	timer_within(&sender->retry, sender->log->parts.loop, sender->retry_delay, retry_later, sender);
 }
 
@@ -99,8 +99,8 @@ static struct op *pick(struct sender *sender)
 	for (struct op *op; (op = log->cursor); log->cursor = op_after(op, IN_LOG)) {
 		if (op->state != OP_WAITING || op->open_since)
 			continue;
-		if (!journal_is_cleared(log->journal, op)) {
-			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : GATHER);
+		if (!journal_may_send(log->journal, op)) {
+			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : BATCH_DELAY);
 			return NULL;
 		}
 		enum op_verdict verdict = check_op(log, op);
@@ -143,7 +143,7 @@ static void send_more(struct sender *sender)
 	while (sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MAX) {
 		struct op *op = sender->upload.op;
 		if (!op && (op = pick(sender))) {
-			set_exposed(sender, op, true);
+			set_maybe_sent(sender, op, true);
 			bool resumes = op->id == sender->resumable;
 			upload_start(&sender->upload, op,
 				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
@@ -154,7 +154,7 @@ static void send_more(struct sender *sender)
 			return;
 		sender->upload.op = NULL;
 		if (error || (error = send_change(sender, op)))
-			set_exposed(sender, op, false);
+			set_maybe_sent(sender, op, false);
 		if (error && error != -EAGAIN)
 			refuse(sender, op, -error);
 	}
@@ -164,22 +164,22 @@ static void send_more(struct sender *sender)
 static void end_drain(struct sender *sender)
 {
 	struct oplog *log = sender->log;
-	g_autoptr(GArray) dead = g_array_new(false, false, sizeof(uint64_t));
+	g_autoptr(GArray) unlinked = g_array_new(false, false, sizeof(uint64_t));
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
 		struct attr attr;
 		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT) && view_attr(log, op->ino, &attr) &&
 		    !attr.nlink) {
 			const struct op *last = g_queue_peek_tail(&oplog_node_ops(log, op->ino)->ops);
-			if (op_loser(last) == op->ino)
-				g_array_append_val(dead, op->ino);
+			if (op_unlinked_ino(last) == op->ino)
+				g_array_append_val(unlinked, op->ino);
 		}
 	}
-	int64_t barrier = log->barrier;
-	log->barrier = 0;
-	for (unsigned i = 0; i < dead->len; i++)
-		cancel_dead(log, g_array_index(dead, uint64_t, i));
-	log->barrier = barrier;
+	int64_t frozen_seq = log->frozen_seq;
+	log->frozen_seq = 0;
+	for (unsigned i = 0; i < unlinked->len; i++)
+		cancel_unlinked(log, g_array_index(unlinked, uint64_t, i));
+	log->frozen_seq = frozen_seq;
 	sender->draining = false;
 	oplog_rewind(log);
 }
@@ -197,7 +197,7 @@ static void watch_for_stall(struct sender *sender)
 		timer_within(&sender->stall, sender->log->parts.loop, STALL_DEADLINE, on_stall, sender);
 }
 
-static void heard(struct sender *sender)
+static void note_answer(struct sender *sender)
 {
 	timer_stop(&sender->stall);
 	wake(sender);
@@ -213,14 +213,14 @@ static void work(void *context)
 		if (!sender->draining)
 			send_more(sender);
 		watch_for_stall(sender);
-		if (!sender_reached(sender, log->barrier))
-			log->barrier = 0;
+		if (!sender_reached(sender, log->frozen_seq))
+			log->frozen_seq = 0;
 		if (sender->backlog_mark && sender_reached(sender, sender->backlog_mark) != -EAGAIN)
 			sender->backlog_mark = 0;
 	} else if (link_may_return(sender->link)) {
 		link_await(sender->link, wake, sender);
 	} else {
-		log->barrier = 0;
+		log->frozen_seq = 0;
 	}
 	observers_notify(&sender->watchers);
 }
@@ -234,7 +234,7 @@ static void on_result(void *context, const struct callback *callback)
 {
 	struct sender *sender = context;
 	const struct result *result = &callback->result;
-	struct op *op = find_exposed(sender, result->change);
+	struct op *op = find_maybe_sent(sender, result->change);
 	if (!op)
 		return;
 	if (callback->kind == CALLBACK_TORN) {
@@ -254,10 +254,10 @@ static void on_result(void *context, const struct callback *callback)
 		sender->passed_blocked = false;
 		oplog_rewind(sender->log);
 	}
-	heard(sender);
+	note_answer(sender);
 }
 
-static void doubt_surroundings(struct sender *sender, const struct op *op)
+static void doubt_listings(struct sender *sender, const struct op *op)
 {
 	const uint64_t folders[] = {op->from.folder, op->to.folder, op->ino, op->victim,
 				    mirror_parent(sender->log->db, op->ino)};
@@ -276,14 +276,14 @@ static void on_interrupted(void *context, struct reader *body)
 	struct sender *sender = context;
 	g_autoptr(GHashTable) named = g_hash_table_new(NULL, NULL);
 	while (wire_more(body))
-		g_hash_table_add(named, find_exposed(sender, wire_get_u64(body)));
-	g_autoptr(GList) ops = g_hash_table_get_values(sender->exposed);
+		g_hash_table_add(named, find_maybe_sent(sender, wire_get_u64(body)));
+	g_autoptr(GList) ops = g_hash_table_get_values(sender->maybe_sent);
 	for (GList *each = ops; each && !body->failed; each = each->next) {
 		struct op *op = each->data;
 		if (g_hash_table_contains(named, op))
 			op->interrupted = true;
 		else if (op->interrupted && op->state != OP_SENT && op->state != OP_APPLIED)
-			set_exposed(sender, op, false);
+			set_maybe_sent(sender, op, false);
 	}
 	oplog_rewind(sender->log);
 }
@@ -291,21 +291,21 @@ static void on_interrupted(void *context, struct reader *body)
 static void on_failed(void *context, struct reader *body)
 {
 	struct sender *sender = context;
-	struct op *op = find_exposed(sender, wire_get_u64(body));
+	struct op *op = find_maybe_sent(sender, wire_get_u64(body));
 	uint8_t failure = wire_get_u8(body);
 	uint32_t error = wire_get_u32(body);
 	wire_require(body, op && op->state == OP_SENT);
 	if (body->failed || !op)
 		return;
-	set_exposed(sender, op, op->interrupted);
+	set_maybe_sent(sender, op, op->interrupted);
 	op->state = OP_WAITING;
 	sender->in_flight--;
 	bool is_first = !sender->draining;
 	sender->draining = true;
 	if (sender->upload.op)
-		set_exposed(sender, g_steal_pointer(&sender->upload.op), false);
+		set_maybe_sent(sender, g_steal_pointer(&sender->upload.op), false);
 	if (failure == FAILED_REFUSED && error == VOLUME_UNAVAILABLE && suspect_volume(sender, op)) {
-		heard(sender);
+		note_answer(sender);
 		return;
 	}
 	if (failure == FAILED_CONTENT) {
@@ -314,13 +314,13 @@ static void on_failed(void *context, struct reader *body)
 	}
 	if (failure == FAILED_STALE) {
 		sender->restart = sender->awaits_listings = true;
-		doubt_surroundings(sender, op);
+		doubt_listings(sender, op);
 	}
 	if (failure == FAILED_REFUSED)
 		refuse(sender, op, error && error < 512 ? (int)error : EIO);
-	else if (is_first && ++op->strikes >= STRIKES_MAX)
+	else if (is_first && ++op->failures >= FAILURES_MAX)
 		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
-	heard(sender);
+	note_answer(sender);
 }
 
 /* The pump may forget a change only when no power cut here can bring it back into the log. */
@@ -328,17 +328,17 @@ static void on_durable(void *context, struct reader *body)
 {
 	struct sender *sender = context;
 	for (uint64_t id; wire_more(body) && (id = wire_get_u64(body));) {
-		struct op *op = find_exposed(sender, id);
+		struct op *op = find_maybe_sent(sender, id);
 		if (op && op->state != OP_APPLIED)
 			continue;
 		wire_put_u64(sender->durable, id);
 		if (op) {
-			set_exposed(sender, op, false);
+			set_maybe_sent(sender, op, false);
 			oplog_drop(sender->log, op);
 		}
 	}
-	journal_sync_within(sender->log->journal, GATHER);
-	heard(sender);
+	journal_sync_within(sender->log->journal, BATCH_DELAY);
+	note_answer(sender);
 }
 
 static bool on_syncing(void *context)
@@ -348,8 +348,8 @@ static bool on_syncing(void *context)
 	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
 	g_byte_array_set_size(sender->durable, 0);
 	/* With no backlog these go next; a file that never rests must not keep putting that off. */
-	if (link_is_up(sender->link) && log->cursor && !journal_is_cleared(log->journal, log->cursor))
-		log->barrier = log->last_seq;
+	if (link_is_up(sender->link) && log->cursor && !journal_may_send(log->journal, log->cursor))
+		log->frozen_seq = log->last_seq;
 	return link_is_up(sender->link);
 }
 
@@ -374,7 +374,7 @@ static void on_caught_up(void *context, struct reader *body)
 	struct oplog *log = sender->log;
 	g_autoptr(GHashTable) remembered = g_hash_table_new(NULL, NULL);
 	while (wire_more(body))
-		g_hash_table_add(remembered, find_exposed(sender, wire_get_u64(body)));
+		g_hash_table_add(remembered, find_maybe_sent(sender, wire_get_u64(body)));
 	for (struct op *op = g_queue_peek_head(&log->applied), *next; op && !body->failed; op = next) {
 		next = op_after(op, IN_LOG);
 		if (g_hash_table_contains(remembered, op))
@@ -387,14 +387,14 @@ static void on_caught_up(void *context, struct reader *body)
 	QUEUE_EACH(each, &log->ops)
 		if (!body->failed && !g_hash_table_contains(remembered, each->data) &&
 		    !((struct op *)each->data)->interrupted)
-			set_exposed(sender, each->data, false);
+			set_maybe_sent(sender, each->data, false);
 }
 
 static void on_spooled(void *context, struct reader *body)
 {
 	struct sender *sender = context;
 	sender->upload.spooled = wire_get_u64(body);
-	heard(sender);
+	note_answer(sender);
 }
 
 static void on_link(void *context, bool up)
@@ -405,7 +405,7 @@ static void on_link(void *context, bool up)
 		op->state = OP_WAITING;
 		op->interrupted &= up; /* the next greeting names them again */
 	}
-	heard(sender);
+	note_answer(sender);
 	sender->upload = (struct op_upload){0};
 	sender->in_flight = 0;
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
@@ -435,7 +435,7 @@ int64_t sender_mark(struct sender *sender)
 {
 	struct oplog *log = sender->log;
 	if (link_is_up(sender->link) || link_may_return(sender->link))
-		log->barrier = oplog_mark(log);
+		log->frozen_seq = oplog_mark(log);
 	journal_sync_within(log->journal, 0);
 	wake(sender);
 	return oplog_mark(log);
@@ -461,14 +461,15 @@ int sender_reached(const struct sender *sender, int64_t mark)
 {
 	const struct oplog *log = sender->log;
 	const struct op *first = log->ops.head ? log->ops.head->data : NULL;
-	bool unsettled = log->applied.head && ((struct op *)log->applied.head->data)->seq <= mark;
-	if (!unsettled && (!first || first->seq > mark))
+	bool awaits_durable = log->applied.head && ((struct op *)log->applied.head->data)->seq <= mark;
+	if (!awaits_durable && (!first || first->seq > mark))
 		return 0;
 	if (state_is_broken(log->db) || journal_error(log->journal))
 		return state_is_broken(log->db) ? -EIO : journal_error(log->journal);
 	if (!link_is_up(sender->link))
 		return link_may_return(sender->link) ? -EAGAIN : -EHOSTUNREACH;
-	if (unsettled || sender->draining || sender->unresolved || (log->cursor && log->cursor->seq <= mark))
+	if (awaits_durable || sender->draining || sender->unresolved ||
+	    (log->cursor && log->cursor->seq <= mark))
 		return -EAGAIN;
 	for (const struct op *op = first; sender->in_flight && op && op->seq <= mark;
 	     op = op_after(op, IN_LOG))
@@ -487,9 +488,9 @@ uint64_t sender_progress(const struct sender *sender)
 	return sender->upload.op ? sender->upload.sent : 0;
 }
 
-void sender_watch(struct sender *sender, task_fn moved, void *context)
+void sender_watch(struct sender *sender, task_fn changed, void *context)
 {
-	observers_add(&sender->watchers, (observer_fn)moved, context);
+	observers_add(&sender->watchers, (observer_fn)changed, context);
 }
 
 void sender_unwatch(struct sender *sender, const void *context)
@@ -511,13 +512,13 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 		.link = log->parts.link,
 		.lister = lister,
 		.settings = settings,
-		.exposed = g_hash_table_new(g_int64_hash, g_int64_equal),
+		.maybe_sent = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.durable = g_byte_array_new(),
 		.forgettable = g_byte_array_new(),
 	};
 	for (int applied = 0; applied < 2; applied++)
 		QUEUE_EACH(each, applied ? &log->applied : &log->ops)
-			set_exposed(sender, each->data, ((struct op *)each->data)->exposed);
+			set_maybe_sent(sender, each->data, ((struct op *)each->data)->maybe_sent);
 	log->changed = wake;
 	log->sender = sender;
 	journal_set_events(log->journal, &(struct journal_events){on_syncing, on_synced, sender});
@@ -544,7 +545,7 @@ void sender_free(struct sender *sender)
 	timer_stop(&sender->work);
 	timer_stop(&sender->retry);
 	timer_stop(&sender->stall);
-	g_hash_table_unref(sender->exposed);
+	g_hash_table_unref(sender->maybe_sent);
 	g_byte_array_unref(sender->durable);
 	g_byte_array_unref(sender->forgettable);
 	observers_clear(&sender->watchers);

@@ -9,7 +9,7 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 void sender_free(struct sender *sender);
 
 /* Calls `moved` whenever the answers below may have changed. */
-void sender_watch(struct sender *sender, task_fn moved, void *context);
+void sender_watch(struct sender *sender, task_fn changed, void *context);
 void sender_unwatch(struct sender *sender, const void *context);
 
 /* Tries the refused ops again. */

@@ -143,7 +143,7 @@ static unsigned actions_of(const struct op *op)
 }
 
 /* The refused op that `op` waits for, directly or not, or NULL. It follows the rules of check.c. */
-static struct op *held_by(const struct report *report, const struct op *op)
+static struct op *blocked_by(const struct report *report, const struct op *op)
 {
 	struct op *cause = NULL;
 	for (enum op_link link = IN_SUBJECT; !cause && link <= IN_TO; link++)
@@ -151,8 +151,8 @@ static struct op *held_by(const struct report *report, const struct op *op)
 	const GList *first = op->to.folder ? oplog_node_ops(report->log, op->to.folder)->ops.head : NULL;
 	if (!cause && first && ((struct op *)first->data)->kind == CHANGE_CREATE)
 		cause = g_hash_table_lookup(report->stuck, first->data);
-	if (S_ISDIR(op->mode) && op_loser(op))
-		for (const GList *each = oplog_node_ops(report->log, op_loser(op))->inside.head;
+	if (S_ISDIR(op->mode) && op_unlinked_ino(op))
+		for (const GList *each = oplog_node_ops(report->log, op_unlinked_ino(op))->inside.head;
 		     each && !cause; each = each->next)
 			cause = g_hash_table_lookup(report->stuck, each->data);
 	return cause;
@@ -174,12 +174,12 @@ static void add_op(struct report *report, struct op *op)
 {
 	struct unsent_file *file = file_at(report, op_paths_of_op(report->paths, op));
 	bool applied = op->state == OP_APPLIED;
-	struct op *cause = applied ? NULL : op->error ? op : held_by(report, op);
+	struct op *cause = applied ? NULL : op->error ? op : blocked_by(report, op);
 	const struct volume *absent = applied ? NULL : check_absent_volume(report->log, op);
 	file->absent = absent ? absent : file->absent;
-	bool sending = (applied || op->exposed) && !absent && link_is_up(report->log->parts.link);
+	bool sending = (applied || op->maybe_sent) && !absent && link_is_up(report->log->parts.link);
 	enum unsent_progress progress = cause == op ? UNSENT_REFUSED
-					: cause	    ? UNSENT_HELD
+					: cause	    ? UNSENT_BLOCKED
 					: sending   ? UNSENT_SENDING
 						    : UNSENT_WAITING;
 	if (cause)
@@ -187,7 +187,7 @@ static void add_op(struct report *report, struct op *op)
 	if (progress > file->progress) {
 		file->progress = progress;
 		file->error = cause ? cause->error : 0;
-		file->behind = progress == UNSENT_HELD ? op_paths_of_op(report->paths, cause) : NULL;
+		file->behind = progress == UNSENT_BLOCKED ? op_paths_of_op(report->paths, cause) : NULL;
 	}
 	if (op->kind == CHANGE_RENAME && !file->from && chain_survives(op))
 		file->from = op_paths_of_dir_entry(report->paths, &op->from);

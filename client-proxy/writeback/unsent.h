@@ -34,7 +34,7 @@ unsigned unsent_each_refused(const struct oplog *log, unsigned max,
 			     void (*visit)(void *context, const char *path, int error), void *context);
 
 /* A file is in the last of these that one of its ops is in. */
-enum unsent_progress { UNSENT_WAITING, UNSENT_SENDING, UNSENT_HELD, UNSENT_REFUSED };
+enum unsent_progress { UNSENT_WAITING, UNSENT_SENDING, UNSENT_BLOCKED, UNSENT_REFUSED };
 
 enum unsent_action {
 	ACTION_CREATED,

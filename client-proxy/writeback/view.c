@@ -132,9 +132,9 @@ char *view_target(const struct oplog *log, uint64_t ino)
 }
 
 /* The op that decides where a name leads, or NULL if the mirror does. Those sent come first in a slot. */
-static const struct op *deciding_op(const struct name_ops *name_ops, enum horizon horizon)
+static const struct op *deciding_op(const struct name_ops *name_ops, enum view_scope scope)
 {
-	if (!name_ops || horizon == VIEW_ALL)
+	if (!name_ops || scope == VIEW_ALL)
 		return name_ops ? name_ops->ops.tail->data : NULL;
 	const struct op *last = NULL;
 	for (const GList *each = name_ops->ops.head; each && ((struct op *)each->data)->state == OP_SENT;
@@ -143,10 +143,10 @@ static const struct op *deciding_op(const struct name_ops *name_ops, enum horizo
 	return last;
 }
 
-uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, enum horizon horizon)
+uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, enum view_scope scope)
 {
 	const struct name_ops *name_ops = oplog_name_ops(log, folder, name);
-	const struct op *op = deciding_op(name_ops, horizon);
+	const struct op *op = deciding_op(name_ops, scope);
 	if (!op)
 		return mirror_child(log->db, folder, name);
 	return dir_entry_equal(&op->to, &name_ops->entry) ? op->ino : 0;
@@ -159,7 +159,7 @@ static void clear_dir_entry(void *entry)
 
 struct name_search {
 	const struct oplog *log;
-	enum horizon horizon;
+	enum view_scope scope;
 	GArray *names;
 	unsigned max;
 };
@@ -169,7 +169,7 @@ static bool add_mirror_name(void *context, const char *name, uint64_t folder)
 	const struct name_search *search = context;
 	if (search->names->len >= search->max)
 		return false;
-	if (!deciding_op(oplog_name_ops(search->log, folder, name), search->horizon)) {
+	if (!deciding_op(oplog_name_ops(search->log, folder, name), search->scope)) {
 		struct dir_entry entry = dir_entry_copy(folder, name);
 		g_array_append_val(search->names, entry);
 	}
@@ -177,7 +177,7 @@ static bool add_mirror_name(void *context, const char *name, uint64_t folder)
 }
 
 /* At most `max` of the node's names, as struct dir_entry. */
-static GArray *names_of(const struct oplog *log, uint64_t ino, enum horizon horizon, unsigned max)
+static GArray *names_of(const struct oplog *log, uint64_t ino, enum view_scope scope, unsigned max)
 {
 	GArray *names = g_array_new(false, false, sizeof(struct dir_entry));
 	g_array_set_clear_func(names, clear_dir_entry);
@@ -186,21 +186,21 @@ static GArray *names_of(const struct oplog *log, uint64_t ino, enum horizon hori
 	     each = each->prev) {
 		const struct op *op = each->data;
 		if (op->ino == ino && op->to.folder &&
-		    op == deciding_op(oplog_name_ops(log, op->to.folder, op->to.name), horizon)) {
+		    op == deciding_op(oplog_name_ops(log, op->to.folder, op->to.name), scope)) {
 			struct dir_entry entry = dir_entry_copy(op->to.folder, op->to.name);
 			g_array_append_val(names, entry);
 		}
 	}
-	mirror_each_name(log->db, ino, add_mirror_name, &(struct name_search){log, horizon, names, max});
+	mirror_each_name(log->db, ino, add_mirror_name, &(struct name_search){log, scope, names, max});
 	return names;
 }
 
 /* Climbs from a folder until `goal`, putting its names before `path`. Returns whether it got there. */
-static bool climb(const struct oplog *log, uint64_t folder, uint64_t goal, enum horizon horizon,
+static bool climb(const struct oplog *log, uint64_t folder, uint64_t goal, enum view_scope scope,
 		  GString *path)
 {
 	while (folder != goal) {
-		g_autoptr(GArray) names = names_of(log, folder, horizon, 1);
+		g_autoptr(GArray) names = names_of(log, folder, scope, 1);
 		if (!names->len || path->len > 2 * (size_t)PATH_LENGTH_MAX)
 			return false;
 		const struct dir_entry *entry = &g_array_index(names, struct dir_entry, 0);
@@ -210,18 +210,18 @@ static bool climb(const struct oplog *log, uint64_t folder, uint64_t goal, enum 
 	return true;
 }
 
-char *view_path(const struct oplog *log, uint64_t ino, enum horizon horizon, struct dir_entry *entry)
+char *view_path(const struct oplog *log, uint64_t ino, enum view_scope scope, struct dir_entry *entry)
 {
 	enum { NAMES_TRIED = 64 };
 	if (entry)
 		*entry = (struct dir_entry){0};
 	if (ino == ROOT_INO)
 		return g_strdup("");
-	g_autoptr(GArray) names = names_of(log, ino, horizon, NAMES_TRIED);
+	g_autoptr(GArray) names = names_of(log, ino, scope, NAMES_TRIED);
 	for (unsigned i = 0; i < names->len; i++) {
 		const struct dir_entry *name = &g_array_index(names, struct dir_entry, i);
 		g_autoptr(GString) path = g_string_new(name->name);
-		if (!climb(log, name->folder, ROOT_INO, horizon, path))
+		if (!climb(log, name->folder, ROOT_INO, scope, path))
 			continue;
 		if (entry)
 			*entry = dir_entry_copy(name->folder, name->name);
@@ -230,16 +230,16 @@ char *view_path(const struct oplog *log, uint64_t ino, enum horizon horizon, str
 	return NULL;
 }
 
-bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum horizon horizon)
+bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum view_scope scope)
 {
 	g_autoptr(GString) path = g_string_new("");
-	return climb(log, ino, folder, horizon, path);
+	return climb(log, ino, folder, scope, path);
 }
 
 struct entry_filter {
 	const struct oplog *log;
 	uint64_t folder;
-	enum horizon horizon;
+	enum view_scope scope;
 	entry_fn visit;
 	void *context;
 };
@@ -247,21 +247,21 @@ struct entry_filter {
 static bool visit_unless_hidden(void *context, const char *name, uint64_t ino)
 {
 	const struct entry_filter *filter = context;
-	return deciding_op(oplog_name_ops(filter->log, filter->folder, name), filter->horizon) ||
+	return deciding_op(oplog_name_ops(filter->log, filter->folder, name), filter->scope) ||
 	       filter->visit(filter->context, name, ino);
 }
 
-bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon, entry_fn visit, void *context)
+bool view_list(const struct oplog *log, uint64_t folder, enum view_scope scope, entry_fn visit, void *context)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, folder);
 	if (!node_ops)
 		return mirror_each_entry(log->db, folder, visit, context);
 	if (!mirror_each_entry(log->db, folder, visit_unless_hidden,
-			       &(struct entry_filter){log, folder, horizon, visit, context}))
+			       &(struct entry_filter){log, folder, scope, visit, context}))
 		return false;
 	QUEUE_EACH(each, &node_ops->names) {
 		const struct name_ops *name_ops = each->data;
-		const struct op *op = deciding_op(name_ops, horizon);
+		const struct op *op = deciding_op(name_ops, scope);
 		if (op && dir_entry_equal(&op->to, &name_ops->entry) &&
 		    !visit(context, name_ops->entry.name, op->ino))
 			return false;
@@ -269,25 +269,25 @@ bool view_list(const struct oplog *log, uint64_t folder, enum horizon horizon, e
 	return true;
 }
 
-struct namesake_search {
+struct case_search {
 	const char *name;
 	char *found;
 };
 
-static bool is_no_namesake(void *context, const char *name, G_GNUC_UNUSED uint64_t ino)
+static bool note_case_variant(void *context, const char *name, G_GNUC_UNUSED uint64_t ino)
 {
-	struct namesake_search *search = context;
+	struct case_search *search = context;
 	if (names_match_ignoring_case(name, search->name) && strcmp(name, search->name) != 0)
 		search->found = g_strdup(name);
 	return !search->found;
 }
 
-char *view_namesake(const struct oplog *log, const struct dir_entry *entry, enum horizon horizon)
+char *view_case_variant(const struct oplog *log, const struct dir_entry *entry, enum view_scope scope)
 {
-	struct namesake_search search = {.name = entry->name};
+	struct case_search search = {.name = entry->name};
 	if (volumes_any(log->parts.volumes, VOLUME_IGNORES_CASE) &&
 	    view_volume(log, entry->folder)->traits.flags & VOLUME_IGNORES_CASE)
-		view_list(log, entry->folder, horizon, is_no_namesake, &search);
+		view_list(log, entry->folder, scope, note_case_variant, &search);
 	return search.found;
 }
 
@@ -296,7 +296,7 @@ static bool stop(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *name, G_
 	return false;
 }
 
-bool view_is_empty(const struct oplog *log, uint64_t folder, enum horizon horizon)
+bool view_is_empty(const struct oplog *log, uint64_t folder, enum view_scope scope)
 {
-	return view_list(log, folder, horizon, stop, NULL);
+	return view_list(log, folder, scope, stop, NULL);
 }

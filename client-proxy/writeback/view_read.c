@@ -38,7 +38,7 @@ static struct extent needs(const struct oplog *log, uint64_t ino, struct extent 
 	for (uint64_t length = 0; stack && length != range.end - range.start;) {
 		length = range.end - range.start;
 		for (unsigned i = 0; i < stack->len; i++)
-			range = extents_shows(stack->pdata[i], range);
+			range = extents_uncovered(stack->pdata[i], range);
 	}
 	return range;
 }
@@ -53,8 +53,8 @@ struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct exten
 	return needs(log, ino, range, false);
 }
 
-static void finish_with_extents(struct view_read *reading, const GPtrArray *stack,
-				const struct file_slice *base)
+static void apply_extents_and_finish(struct view_read *reading, const GPtrArray *stack,
+				     const struct file_slice *base)
 {
 	const struct extents *top = stack->pdata[stack->len - 1];
 	uint64_t offset = reading->wanted.start;
@@ -84,7 +84,7 @@ static void on_base(void *context, int error, const struct file_slice *base)
 	}
 	g_autoptr(GPtrArray) stack = error ? NULL : extents_of(reading->log, reading->ino, true);
 	if (stack)
-		finish_with_extents(reading, stack, base);
+		apply_extents_and_finish(reading, stack, base);
 	else
 		reading->done(reading->context, error, base);
 	g_free(reading);

@@ -120,10 +120,11 @@ static void quit(void *loop)
 }
 
 /* Runs what is due, and lets the journal finish, so that changes are sent. */
-static void settle(struct laptop *laptop)
+static void run_until_idle(struct laptop *laptop)
 {
 	struct loop *loop = laptop->base.loop;
-	for (int calm = 0; calm < 2; calm = oplog_is_syncing(laptop->log) ? 0 : calm + 1) {
+	for (int idle_turns = 0; idle_turns < 2;
+	     idle_turns = oplog_is_syncing(laptop->log) ? 0 : idle_turns + 1) {
 		struct timer turn = {0};
 		timer_start(&turn, loop, 0, quit, loop);
 		loop_run(loop);
@@ -135,7 +136,7 @@ static void take_apart(struct laptop *laptop)
 	struct pool_parts *base = &laptop->base;
 	link_set_offline(base->link, true);
 	pool_stop(laptop->pool);
-	settle(laptop);
+	run_until_idle(laptop);
 	workers_free(base->workers);
 	loop_drain(base->loop);
 	content_free(laptop->content);
@@ -187,7 +188,7 @@ static void act(struct laptop *laptop, const struct step *step)
 		edit_rename(log, &entry, &other, true);
 	else
 		view_list(log, ino, VIEW_ALL, see_entry, log);
-	open_write_publish_all(log, 0);
+	open_write_save_all(log, 0);
 	sender_mark(laptop->sender);
 }
 
@@ -208,9 +209,9 @@ void fuzz_one(struct reader in)
 {
 	struct laptop laptop = {0};
 	assemble(&laptop, loop_new());
-	settle(&laptop);
+	run_until_idle(&laptop);
 	current->events->opened(current->context, NULL);
-	for (struct step step; current && script_next(&in, &step); settle(&laptop)) {
+	for (struct step step; current && script_next(&in, &step); run_until_idle(&laptop)) {
 		if (step.type >= USER_READ)
 			act(&laptop, &step);
 		else

@@ -78,7 +78,7 @@ static void check_extents(const struct model *model)
 	assert_int_equal(model->extents->size, model->size);
 	assert_int_equal(model->extents->bytes, bytes);
 	assert_int_equal(model->extents->ranges->len, runs);
-	assert_true(extents_is_whole(model->extents));
+	assert_true(extents_is_intact(model->extents));
 }
 
 static void check_content(const struct model *model, struct extent range)
@@ -107,14 +107,14 @@ static void check_gap(const struct model *model, struct extent range)
 	assert_same_range(extents_gap(model->extents, range), gap);
 }
 
-static void check_shown(const struct model *model, struct extent range)
+static void check_uncovered(const struct model *model, struct extent range)
 {
-	struct extent shown = range;
-	while (shown.start < shown.end && model->origin[shown.start] != BELOW)
-		shown.start++;
-	while (shown.start < shown.end && model->origin[shown.end - 1] != BELOW)
-		shown.end--;
-	assert_same_range(extents_shows(model->extents, range), shown);
+	struct extent uncovered = range;
+	while (uncovered.start < uncovered.end && model->origin[uncovered.start] != BELOW)
+		uncovered.start++;
+	while (uncovered.start < uncovered.end && model->origin[uncovered.end - 1] != BELOW)
+		uncovered.end--;
+	assert_same_range(extents_uncovered(model->extents, range), uncovered);
 }
 
 static void extents_amount_to_a_plain_buffer(G_GNUC_UNUSED void **state)
@@ -132,7 +132,7 @@ static void extents_amount_to_a_plain_buffer(G_GNUC_UNUSED void **state)
 			check_content(&model, (struct extent){0, SPAN});
 			check_content(&model, random_range(random, 60));
 			check_gap(&model, random_range(random, 60));
-			check_shown(&model, random_range(random, 60));
+			check_uncovered(&model, random_range(random, 60));
 		}
 		discard(model.extents);
 	}
@@ -157,10 +157,10 @@ static void lost_data_is_an_error_and_never_zeroes(G_GNUC_UNUSED void **state)
 	assert_int_equal(extents_write(extents, 0, "data", 4), 0);
 	extents_close(extents);
 	assert_int_equal(truncate(extents->path, 2), 0);
-	assert_false(extents_is_whole(extents));
+	assert_false(extents_is_intact(extents));
 	assert_int_equal(extents_apply(extents, 0, buffer, sizeof buffer), -EIO);
 	assert_int_equal(unlink(extents->path), 0);
-	assert_false(extents_is_whole(extents));
+	assert_false(extents_is_intact(extents));
 	assert_int_equal(extents_apply(extents, 0, buffer, sizeof buffer), -EIO);
 	assert_int_equal(extents_write(extents, 0, "more", 4), -EIO);
 	extents_free(extents);
