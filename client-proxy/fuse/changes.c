@@ -40,8 +40,9 @@ static int need_inside(struct fs_request *request, uint64_t ino)
 }
 
 /*
- * If the disk refuses the change, the caller has to hear that. It still holds, and is committed once the disk
- * allows, so the kernel must drop what it keeps for a call that failed. `victim` is a node that was replaced.
+ * Commits a change, and returns the error if that fails. The change then stays in the view, and is committed
+ * once the disk allows. The kernel assumes that a failed call changed nothing, so its caches are invalidated.
+ * `victim` is a node that was removed or replaced, or 0.
  */
 static int commit_change(const struct fs_request *request, uint64_t victim)
 {

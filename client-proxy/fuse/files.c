@@ -19,9 +19,9 @@ struct open_file {
 	struct read_stream stream;
 	int64_t emptied;      /* the token from open_write_empty, or 0 */
 	int opener;	      /* the thread that opened it */
-	bool changes;	      /* it can, or did by being opened */
+	bool changes;	      /* it is open for writing, or was opened with O_TRUNC */
 	bool tier_unreported; /* staging has heard of the open, but not yet of where the data came from */
-	bool never_cache;     /* a path rule says so */
+	bool never_cache;     /* a path rule forbids caching the file */
 };
 
 static struct open_file *handle_of(const struct fuse_file_info *file)
@@ -36,7 +36,7 @@ int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t si
 		    : open_write_empty(fs->log, handle->ino, &handle->emptied);
 }
 
-/* RELEASE comes only after close has returned, which is too late for a kill right then. */
+/* Waiting for RELEASE would lose the truncation if we were killed just after close returned. */
 void files_flush(struct fs *fs, const struct fuse_file_info *file)
 {
 	const struct open_file *handle = handle_of(file);
@@ -185,7 +185,10 @@ static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_
 	request_try(request);
 }
 
-/* A reply from beyond the end makes the kernel cut the file there, which is not short enough. */
+/*
+ * An empty reply makes the kernel shrink the file to that read's offset, which may still be too long. So mark
+ * the pending reads at lower offsets.
+ */
 static void overtake_earlier_reads(const struct fs_request *request)
 {
 	QUEUE_EACH(each, &request->fs->pending) {
@@ -195,8 +198,9 @@ static void overtake_earlier_reads(const struct fs_request *request)
 }
 
 /*
- * A short reply tells the kernel that the file has shrunk. But if other news of the file has overtaken the
- * read, it keeps its size, and hands out zeroes for the rest. After an error it asks again, a page at a time.
+ * A short reply tells the kernel that the file has shrunk. But if the file's attributes were updated while
+ * the read was pending, the kernel keeps its size and fills the rest with zeroes. In that case return an
+ * error, after which it reads again, a page at a time.
  */
 static int check_early_end(const struct fs_request *request, size_t got)
 {

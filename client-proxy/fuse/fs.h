@@ -1,4 +1,9 @@
-/* The mount as the kernel sees it. Requests are read on the loop, and answered when their data is there. */
+/*
+ * The FUSE file system: mounts it, and answers the kernel's requests from the view (writeback/view.h).
+ *
+ * Requests are read and handled on the event loop. One that needs the network does not block the loop; it is
+ * kept, and answered when its data has arrived.
+ */
 #pragma once
 
 #include "client-proxy/hoard/hoard.h"
@@ -6,6 +11,7 @@
 
 struct fs;
 
+/* The modules that the file system uses. They are borrowed, and must outlive it. */
 struct fs_parts {
 	struct loop *loop;
 	struct db *db;
@@ -20,27 +26,34 @@ struct fs_parts {
 	struct oplog *log;
 	struct sender *sender;
 	struct hoard *hoard;
-	uint32_t uid, gid; /* whose the files appear to be */
+	uint32_t uid, gid; /* the owner that all files appear to have */
 	task_fn ready;	   /* called once the mount works */
 	void *context;
 };
 
-/* Keeps the kernel's caches fresh from here on, and is the log's observer. */
+/* Starts watching the mirror and the log, to invalidate the kernel's caches when they change. */
 struct fs *fs_new(const struct fs_parts *parts);
 void fs_free(struct fs *fs);
 
-/* Quits the loop when somebody unmounts. `options` are FUSE's, and end in NULL. Fails with *why. */
+/*
+ * Mounts the file system; the loop quits when somebody unmounts it. `options` is a NULL-terminated list of
+ * FUSE options. Returns 0, or -EIO with a message in *why.
+ */
 int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const char *const *options,
 	     char **why);
 
-/* Stops telling the kernel of changes, and returns whether nothing is under way: then it can unmount. */
+/*
+ * Stops sending invalidations. Returns true if no request or invalidation is pending, so that it is safe to
+ * unmount. Call it again until it does.
+ */
 bool fs_quiesce(struct fs *fs);
 void fs_unmount(struct fs *fs);
 
-/* Drops the kernel's pages of one file, or with 0 of all. */
+/* Drops one file from the kernel's page cache, or all files if `ino` is 0. */
 void fs_drop_pages(struct fs *fs, uint64_t ino);
 
 /* Calls `done` once the kernel has been told of all changes so far. */
 void fs_flush(struct fs *fs, task_fn done, void *context);
 
+/* Returns the number of requests from the kernel. */
 uint64_t fs_requests(const struct fs *fs); /* since the mount began */

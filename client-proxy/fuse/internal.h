@@ -1,4 +1,10 @@
-/* What the files of this folder share: the mount's state, and a request that may have to wait. */
+/*
+ * Private to this folder: the mount's state, and requests that may have to wait.
+ *
+ * A handler copies its arguments into a struct fs_request, whose `attempt` function does the work. If that
+ * needs something which is not here yet, such as a listing, it asks for it and returns WAITING. The attempt
+ * is then run again from the start, so it must be safe to repeat up to that point.
+ */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -20,13 +26,13 @@ struct fs {
 	struct fuse_buf buffer;
 	struct watch watch;
 	uint64_t requests;
-	GHashTable *handles; /* of files and folders, with their destructors: an unmount releases none */
+	GHashTable *handles; /* open handles and their destructors; an unmount sends no RELEASE */
 	GQueue pending;	     /* every struct fs_request */
 	GQueue awaiting_sender;
 	struct timer interrupts;
 };
 
-/* An attempt returns 0 once it has replied, a negative errno to be replied, or this. */
+/* An attempt returns 0 if it has replied, a negative errno to reply with, or WAITING. */
 enum { WAITING = 1 };
 
 struct fs_request {
@@ -34,10 +40,10 @@ struct fs_request {
 	fuse_req_t req; /* NULL once an interrupt has ended it */
 	int (*attempt)(struct fs_request *request);
 	unsigned waits;
-	bool overtaken; /* a read, from whose length the kernel will learn nothing */
+	bool overtaken; /* of a read: the kernel would not take a short reply as the end of the file */
 	GList link;
 
-	/* The arguments, as far as each kind has them. Names and `data` belong to the request. */
+	/* The arguments; each kind of request uses some. The request owns the names and `data`. */
 	uint64_t ino;
 	struct dir_entry from, to;
 	uint32_t mode;
@@ -45,11 +51,12 @@ struct fs_request {
 	struct fuse_file_info file;
 	bool has_file;
 	struct stat attr;
-	uint64_t volume; /* the root of the one whose disk the pump was asked about */
+	uint64_t volume; /* statfs: the root of the volume that the pump was asked about */
 	uint64_t offset;
 	size_t size;
 	void *data;
 
+	/* When a read began; and the position in the log that the request waits for, or 0. */
 	int64_t started, mark;
 };
 
@@ -62,29 +69,39 @@ void request_try(void *request);
 /* Replies with `error` unless that is 0, and frees the request. */
 void request_end(struct fs_request *request, int error);
 
-/* Each returns 0 if the listing, or that of the node's folder, is good; else WAITING or an error. */
+/*
+ * Make sure that the listing of `folder`, or of the node's folder, is current. They return 0 if it is,
+ * WAITING while it is fetched, or an error. *good_for is how long the kernel may cache the answer.
+ */
 int request_need_listing(struct fs_request *request, uint64_t folder, int64_t *good_for);
 int request_need_node(struct fs_request *request, uint64_t ino, int64_t *good_for);
 
-/* Returns WAITING, and tries again whenever the sender has moved. */
+/* Returns WAITING, and repeats the attempt when the sender has made progress. */
 int request_await_sender(struct fs_request *request);
+
+/* The sender's observer: retries those requests. */
 void requests_on_sender(void *fs);
 
 /*
- * Before an open empties a file of `size`: 0, WAITING or -ENOSPC. Emptying frees nothing here, so with no
- * room for the new content a save would only wipe the desktop's file.
+ * Call before an open truncates a file of `size` bytes. Returns 0, WAITING or -ENOSPC. Truncating frees no
+ * local space, so without room for new content a rewrite would only wipe the desktop's file.
  */
 int request_need_room_to_rewrite(struct fs_request *request, uint64_t size);
 
-/* Ends the waiting requests of programs that get Ctrl-C. */
+/* Polls the waiting requests, and fails with EINTR those whose program is told to stop, as by Ctrl-C. */
 void requests_watch_interrupts(struct fs *fs);
 
-/* 0 if changes can be logged, or why not. */
+/* Returns 0 if changes can be logged; otherwise -EROFS, or the database's error. */
 int fs_check_writable(const struct fs *fs);
 
-/* False if there is no such node. The second is for one that was found under a name. */
+/*
+ * Fill in *entry from the view, or return false if there is no such node. Use the second if the node was
+ * found by name: it also calls oplog_note_name.
+ */
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
 bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
+
+/* Reply with the entry of `ino`, or the attributes of request->ino. They return what an attempt returns. */
 int fs_reply_entry(struct fs_request *request, uint64_t ino, int64_t good_for);
 int fs_reply_attr(struct fs_request *request, int64_t good_for);
 
@@ -94,7 +111,7 @@ int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t si
 /* A descriptor is being closed. If it is known to be the last one, a deferred truncation is confirmed. */
 void files_flush(struct fs *fs, const struct fuse_file_info *file);
 
-/* Each fills in its own handlers. */
+/* Each sets the handlers that its file implements. */
 void names_register(struct fuse_lowlevel_ops *ops);
 void folders_register(struct fuse_lowlevel_ops *ops);
 void changes_register(struct fuse_lowlevel_ops *ops);

@@ -19,7 +19,7 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 		attr.size = inode->shown;
 		entry->attr_timeout = 0;
 	} else if (inode) {
-		/* A purge makes the kernel ignore the replies that it overtakes. */
+		/* The kernel ignores attributes from requests that were pending during a purge. */
 		inode->shown = MAX(attr.size, inode->purges ? inode->shown : 0);
 	}
 	entry->ino = ino;

@@ -17,7 +17,7 @@ struct notifier {
 	bool entered;
 };
 
-/* Of a name in `ino`, of its pages, or with neither of its attributes. */
+/* Invalidates `name` in the folder `ino`, or the pages of `ino`. With neither, only its attributes. */
 struct invalidation {
 	struct notifier *notifier;
 	struct fuse_session *session;
@@ -42,7 +42,10 @@ static void send_invalidation(void *context)
 
 static void queue_invalidation(void *context);
 
-/* The kernel may have our reply to a lookup and not have made the inode yet; it then takes old attributes. */
+/*
+ * Retries on ENOENT. The kernel may have our reply to a lookup but no inode yet, and would then create the
+ * inode with the old attributes.
+ */
 static void end_invalidation(void *context)
 {
 	struct invalidation *invalidation = context;

@@ -20,6 +20,7 @@ void notifier_free(struct notifier *notifier); /* when it is idle */
 void notifier_set_session(struct notifier *notifier, struct fuse_session *session);
 bool notifier_is_idle(const struct notifier *notifier);
 
+/* Invalidate a node's attributes (and its cached data if `pages` is set), or one name in a folder. */
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages);
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name);
 

@@ -1,4 +1,4 @@
-/* Mounts, reads the kernel's requests, and passes on to it what changes behind its back. */
+/* Mounts and unmounts, reads the kernel's requests, and invalidates its caches when the view changes. */
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>

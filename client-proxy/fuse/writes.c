@@ -14,7 +14,10 @@ static bool fits(const struct fs_request *request, uint64_t growth, uint64_t lim
 	       unsent_bytes(log) - open_write_superseded(log, request->ino) + growth <= limit;
 }
 
-/* A writer that outruns the link waits for it. With no link, or none that takes the data, it may fill up. */
+/*
+ * Makes a writer wait for the sender once unsent data fills three quarters of the cache. If nothing can be
+ * sent, the data may fill all of it, and then writes fail with ENOSPC.
+ */
 static int need_room(struct fs_request *request, uint64_t growth)
 {
 	struct fs *fs = request->fs;
@@ -104,7 +107,7 @@ static int try_finish(struct fs_request *request)
 		int error = sender_reached(fs->parts.sender, request->mark);
 		if (error == -EAGAIN)
 			return request_await_sender(request);
-		/* Others' changes that cannot go are no failure of this file's. */
+		/* Other files' unsent changes are no reason to fail this call. */
 		if (error == -EHOSTUNREACH && !unsent_may_concern(fs->log, request->ino))
 			error = 0;
 		if (error || (error = unsent_error(fs->log, request->ino, request->mark)))

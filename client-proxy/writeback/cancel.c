@@ -64,7 +64,7 @@ void cancel_save_merged(struct oplog *log, struct op *op)
 	oplog_save(log, op);
 }
 
-/* The op that gave the subject the name which `op` takes away, if that op can be done later instead. */
+/* Returns the op that gave the subject the name which `op` removes, if the two can be merged; or NULL. */
 static struct op *foldable(const struct oplog *log, const struct op *op)
 {
 	struct op *last = cancel_mutable_tail(log, op->ino);
@@ -128,7 +128,7 @@ void cancel_append(struct oplog *log, struct op *op)
 	oplog_save(log, op);
 }
 
-/* Those who still hold the file go on seeing its content and attributes. */
+/* Takes an op out of the log. Programs that still have the file open keep seeing its effect. */
 static void withdraw(struct oplog *log, struct op *op)
 {
 	bool is_visible = op->kind == CHANGE_CREATE || op->kind == CHANGE_STORE || op->kind == CHANGE_SETATTR;
@@ -138,7 +138,7 @@ static void withdraw(struct oplog *log, struct op *op)
 		oplog_drop(log, op);
 }
 
-/* The node never reaches the desktop, but what it replaced must still go. */
+/* Cancels an op on a node that will never reach the desktop. A file that it replaced is still removed. */
 static void cancel_never_sent(struct oplog *log, uint64_t ino, struct op *op)
 {
 	if (op->victim == ino) {
@@ -169,7 +169,7 @@ static void cancel_never_sent(struct oplog *log, uint64_t ino, struct op *op)
 
 void cancel_unlinked(struct oplog *log, uint64_t ino)
 {
-	/* A deferred truncation becomes an ordinary ghost, above those that are made below. */
+	/* A deferred truncation becomes an ordinary unlogged op, ordered after those that are made below. */
 	struct op *deferred = oplog_deferred(log, ino);
 	if (deferred) {
 		oplog_detach(log, deferred);
@@ -182,7 +182,7 @@ void cancel_unlinked(struct oplog *log, uint64_t ino)
 	const struct op *first = node_ops->ops.head->data;
 	bool never_sent = first->kind == CHANGE_CREATE && first->ino == ino && !node_ops->inside.head;
 	g_autoptr(GPtrArray) ops = g_ptr_array_new();
-	/* From the last one back, because ghosts lie over the ops that stay. */
+	/* Go backwards, because the view applies unlogged ops after the ops that stay in the log. */
 	for (const GList *each = node_ops->ops.tail; each; each = each->prev) {
 		struct op *op = each->data;
 		if (!oplog_is_mutable(log, op)) {

@@ -1,19 +1,27 @@
-/* Keeps the log short: work that later work undoes or repeats is dropped before it is sent. */
+/*
+ * Log cancellation: keeps the log short by dropping or merging ops that a later change undoes or repeats. For
+ * example, a file that is created and then removed is never sent, and two renames become one.
+ *
+ * Only ops that are still mutable (see oplog_is_mutable) are changed. The caller commits.
+ */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
 
-/* The node's last op, if it has the node as its subject and may still be changed; else NULL. */
+/* Returns the node's last op if the node is its subject and it is mutable; otherwise NULL. */
 struct op *cancel_mutable_tail(const struct oplog *log, uint64_t ino);
 
 /*
- * Saves an op that has taken in later work. Where nothing stands in the way it moves to the end of the
- * log, so that the later work does not reach the desktop ahead of its turn.
+ * Saves an op into which a later change was merged. If no later op depends on it, it moves to the end of the
+ * log, so that the later change does not reach the desktop out of order.
  */
 void cancel_save_merged(struct oplog *log, struct op *op);
 
-/* Appends and saves a RENAME or REMOVE, or folds it into the op that gave its subject that name. */
+/*
+ * Takes over a new RENAME or REMOVE. Merges it into the op that gave its subject the old name if that is
+ * possible; otherwise appends and saves it. `op` may be freed.
+ */
 void cancel_append(struct oplog *log, struct op *op);
 
-/* The node has lost its last name: drops what need not be done to it any more. */
+/* Call when a node has lost its last name. Drops the ops on it that no longer need to be sent. */
 void cancel_unlinked(struct oplog *log, uint64_t ino);

@@ -116,6 +116,7 @@ enum op_verdict check_op(const struct oplog *log, const struct op *op)
 	return VERDICT_READY;
 }
 
+/* What the pump should find: the result of the node's last op in flight, or else the mirror's version. */
 static struct expected expect(const struct oplog *log, uint64_t ino)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, ino);

@@ -1,13 +1,19 @@
-/* Whether an op can be applied to what the desktop will have by its turn, and the change that does it. */
+/*
+ * Checks an op before it is sent, and encodes it for the pump.
+ *
+ * The check is local. It compares the op with what the desktop will have once the ops already sent are
+ * applied (VIEW_SENT), as far as the mirror knows. This is where conflicts are detected; resolve.h resolves
+ * them.
+ */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
 
 enum op_verdict {
 	VERDICT_READY,
-	VERDICT_BLOCKED, /* it rests on an op that has not been sent, or its volume is not present */
-	VERDICT_SOON,	 /* it needs the result of one that has */
-	/* From here on the desktop has changed, and the op is in conflict with that. */
+	VERDICT_BLOCKED, /* it depends on an unsent op, or its volume is absent */
+	VERDICT_SOON,	 /* it needs the result of an op that is in flight */
+	/* The rest are conflicts: the desktop has changed in a way that the op does not expect. */
 	VERDICT_SUBJECT_LOST,
 	VERDICT_SUBJECT_MOVED,
 	VERDICT_FOLDER_LOST,
@@ -16,13 +22,17 @@ enum op_verdict {
 	VERDICT_INSIDE_ITSELF,
 };
 
-/* The volume that the op waits for, or NULL. */
+/* Returns the absent volume that the op waits for, or NULL. */
 const struct volume *check_absent_volume(const struct oplog *log, const struct op *op);
 
-/* Another spelling that keeps the op from its new name, to be freed; or NULL. */
+/*
+ * On a volume that ignores case, returns an existing name that differs from the op's new name only in case;
+ * or NULL. The caller frees it.
+ */
 char *check_case_variant(const struct oplog *log, const struct op *op);
 
+/* Says whether the op can be sent now, and if not, why. Changes nothing. */
 enum op_verdict check_op(const struct oplog *log, const struct op *op);
 
-/* Appends the change for an op that is ready. Returns 0, or -ENAMETOOLONG. */
+/* Encodes a ready op as a struct change, with `flags` added, onto `out`. Returns 0 or -ENAMETOOLONG. */
 int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out);

@@ -107,7 +107,7 @@ GArray *conflicts_load(struct oplog *log)
 		GArray *into = read_conflict(log, row, &conflict) ? conflicts : over;
 		g_array_append_val(into, conflict);
 	}
-	/* A node can be nameless for a moment while listings are confirmed, so its record gets time. */
+	/* A node can briefly have no name while listings are refreshed, so keep recent records. */
 	for (unsigned i = 0; i < over->len; i++)
 		if (clock_wall() - g_array_index(over, struct conflict, i).time > DAY)
 			forget(log, g_array_index(over, struct conflict, i).number);
@@ -121,7 +121,7 @@ static void announce(struct oplog *log, const struct dir_entry *entry)
 	log->observer.node(log->observer.context, ino, false);
 }
 
-/* Does to the view what keeping one side means, through the log like any other change. */
+/* Keeps one side by logging a rename or a removal, like any other change. */
 static int keep_side(struct oplog *log, const struct conflict *conflict, bool laptop)
 {
 	bool left_is_laptops = conflict->kind <= CONFLICT_RECREATED;

@@ -1,4 +1,9 @@
-/* The record of conflicts: names their copies, lists them, and resolves them. */
+/*
+ * The table of conflicts, which `stagefs conflicts` shows, and the naming of conflict copies.
+ *
+ * resolve.h deals with each conflict at once, so that neither side's work is lost, and records it here. The
+ * record stays until the user chooses a side, or removes or renames what the conflict left.
+ */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
@@ -7,7 +12,7 @@
 	"CREATE TABLE conflicts(number INTEGER PRIMARY KEY, kind, ino, folder, name, path, partial, time);" \
 	"CREATE INDEX conflicts_by_ino ON conflicts(ino);"
 
-/* Stored as numbers. */
+/* These values are stored in the database, so they must not change. */
 enum conflict_kind {
 	CONFLICT_BOTH_CHANGED = 1, /* these two leave a copy beside the desktop's file */
 	CONFLICT_BOTH_CREATED,
@@ -17,13 +22,16 @@ enum conflict_kind {
 };
 
 /*
- * `spot` is the name that was fought over, and `ino` what the conflict left to look at, or 0. A `partial`
- * copy lacks the parts of the file that the laptop never had.
+ * Records and logs a conflict over the name `entry`. `ino` is the node that the user should look at, such as
+ * the conflict copy, or 0. A `partial` copy lacks the parts of the file that the laptop never had.
  */
 void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct dir_entry *entry, uint64_t ino,
 		      bool partial);
 
-/* NAME.conflict-DEVICE-TIME.EXT, shortened to fit. `attempt` counts from 1, and tells equal ones apart. */
+/*
+ * Returns the name of a conflict copy, NAME.conflict-DEVICE-TIME.EXT, shortened to fit. The caller frees it.
+ * `attempt` starts at 1; a higher one is added to the name to make it unique.
+ */
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt);
 
 struct conflict {
@@ -31,11 +39,11 @@ struct conflict {
 	enum conflict_kind kind;
 	const char *key, *words; /* the kind, for scripts and for people */
 	bool partial;
-	struct dir_entry entry, left; /* the name fought over, and that of what the conflict left */
+	struct dir_entry entry, left; /* the name in conflict, and the name of the node to look at */
 	char *path, *copy;	      /* `copy` is NULL unless the laptop's side has a name of its own */
 };
 
-/* The conflicts that are still open, oldest first, as struct conflict. The caller unrefs the array. */
+/* Returns the open conflicts, oldest first, as struct conflict. The caller unrefs the array. */
 GArray *conflicts_load(struct oplog *log);
 
 /* Logs the changes that keep one side, and forgets the conflict. The caller commits. Returns 0 or -errno. */

@@ -24,7 +24,10 @@ static int check_changeable(const struct oplog *log, uint64_t ino, const struct 
 	return attr->flags & ATTR_IMMUTABLE ? -EPERM : 0;
 }
 
-/* The kernel goes by the mode for any user but root. The pump lends itself what this laptop took away. */
+/*
+ * The kernel has checked the mode already, except for root. If this laptop removed the write permission
+ * (`forced`), the pump grants it to itself for the length of the change.
+ */
 static bool is_writable(const struct oplog *log, uint64_t ino, const struct attr *attr)
 {
 	if (attr->flags & (ATTR_UNWRITABLE | ATTR_FOREIGN))
@@ -143,7 +146,7 @@ int desktop_allows_rename(const struct oplog *log, const struct dir_entry *from,
 		return -EXDEV;
 	if (holds_absent_volume(log, ino))
 		return -EBUSY;
-	/* Moving a folder rewrites its "..", and the pump lends itself no permission for that. */
+	/* Moving a folder rewrites its "..", and the pump does not override permissions for that. */
 	bool is_shut = attr.flags & ATTR_FOREIGN
 			       ? attr.flags & ATTR_UNWRITABLE
 			       : !(attr.mode & S_IWUSR) && flags_of(log, ino, VOLUME_UNPRIVILEGED);

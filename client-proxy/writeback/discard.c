@@ -14,7 +14,7 @@ struct name {
 
 /* What is left to do once the ops are gone. */
 struct repairs {
-	GHashTable *names; /* struct name, by the slot that it had */
+	GHashTable *names; /* struct name, keyed by the address of its former struct name_ops */
 	GArray *nodes;	   /* inos */
 };
 
@@ -48,7 +48,10 @@ static void note_op(struct oplog *log, struct repairs *repairs, const struct op 
 		g_array_append_val(repairs->nodes, op->victim);
 }
 
-/* Makes each op that arrives at the name expect what is now there. None may replace more than it did. */
+/*
+ * Corrects the victim of each remaining op that adds this name. An op that would now replace a different file
+ * gets a conflict copy's name instead. Returns how many such copies there are.
+ */
 static unsigned repair_name(struct oplog *log, const struct name *name)
 {
 	unsigned copies = 0;

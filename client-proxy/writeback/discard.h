@@ -1,10 +1,14 @@
-/* Drops the ops of a discard plan, and rewrites the ops of other files that rested on them. */
+/*
+ * The second step of `stagefs discard`: drops the ops that a plan (discard_plan.h) chose, and rewrites the
+ * ops of other files that depended on them.
+ */
 #pragma once
 
 #include "client-proxy/writeback/discard_plan.h"
 
 /*
- * Only for a plan with no obstacle, which is then good for nothing but freeing. The caller commits.
- * Returns how many files got a conflict copy's name, because the name that they had taken is in use again.
+ * Carries out a plan that has no obstacle. Afterwards the plan may only be freed. The caller commits. Returns
+ * how many files were renamed to conflict copies because the discard brought back a file whose name they had
+ * taken.
  */
 unsigned discard_apply(struct oplog *log, const struct discard_plan *plan);

@@ -66,8 +66,8 @@ static bool choose_by_path(const struct oplog *log, struct discard_plan *plan, c
 }
 
 /*
- * No op outlives its file's creation. Nor does one outlive a link if the file has only unsent links for
- * names: after `ln a b; rm a`, dropping the link alone would delete the file.
+ * If a file's creation is dropped, all its ops are. The same goes for a link if all the file's names are
+ * unsent links: after `ln a b; rm a`, dropping the link alone would delete the file.
  */
 static void choose_whole_files(const struct oplog *log, struct discard_plan *plan)
 {
@@ -156,7 +156,7 @@ static void explain_nothing(const struct oplog *log, struct discard_plan *plan, 
 	plan->obstacle = plan->obstacle ? plan->obstacle : DISCARD_NOTHING;
 }
 
-/* Later ops on the same name may be rewritten, so they must not be exposed either. */
+/* Later ops on the same name may be rewritten, so they must not have been sent either. */
 static void check_followers(struct discard_plan *plan, const GList *link)
 {
 	while ((link = link->next) && !is_chosen(plan, link->data))
@@ -255,7 +255,7 @@ char *discard_plan_digest(const struct oplog *log, const struct discard_plan *pl
 	return g_strdup(g_checksum_get_string(sum));
 }
 
-/* One file is saved as the place itself, and more than one in a folder. No two get the same name. */
+/* A single file gets the name "", meaning the destination itself. Several get unique names in it. */
 static const char *name_to_save(const struct discard_plan *plan, const char *path, const struct op *op,
 				GHashTable *taken)
 {

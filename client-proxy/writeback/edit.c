@@ -98,7 +98,7 @@ static int check_removable(const struct oplog *log, uint64_t ino, const struct a
 	return as_folder && !view_is_empty(log, ino, VIEW_ALL) ? -ENOTEMPTY : 0;
 }
 
-/* `attr` is from before the node lost a name. */
+/* If that was the node's last name, marks it unlinked. `attr` is from before the removal. */
 static void after_removal(struct oplog *log, uint64_t ino, const struct attr *attr)
 {
 	if (!S_ISDIR(attr->mode) && attr->nlink > 1)

@@ -1,7 +1,10 @@
 /*
- * One change to a file's content: cut it to `keep`, write the extents, and set `size`.
+ * The data of one op that changes a file's content. Applying it means: truncate the file to `keep` bytes,
+ * write the extents (byte ranges), and set the size to `size`.
  *
- * The bytes lie at their own offsets in a sparse file, so that a person can salvage them.
+ * A file's ops form a stack on top of the desktop's content, so "below" means older and "above" newer. The
+ * bytes lie at their own offsets in a sparse data file, so that a person can salvage them. Functions that
+ * return int block on the local disk, and return 0 or a negative errno.
  */
 #pragma once
 
@@ -16,19 +19,22 @@ struct extent {
 struct extents {
 	uint64_t keep, size;
 	uint64_t bytes; /* in all extents */
-	GArray *ranges; /* sorted, and apart from each other */
-	char *path;	/* NULL until there is data */
+	GArray *ranges; /* struct extent, sorted; no two overlap or touch */
+	char *path;	/* of the data file; NULL until there is data */
 	int fd;		/* -1 unless it is being written */
 };
 
+/* Returns a change that does nothing yet to a file of `size` bytes. */
 struct extents *extents_new(uint64_t size);
-void extents_free(struct extents *extents); /* leaves the file */
+void extents_free(struct extents *extents); /* does not delete the data file */
+
+/* Closes the data file. The next write opens it again. */
 void extents_close(struct extents *extents);
 
 /* Records an extent whose bytes are in the file already. */
 void extents_add(struct extents *extents, struct extent extent);
 
-/* Makes the file, in `folder`, with `hint` in its name. */
+/* Creates the data file in `folder`, with `hint` in its name. Call it before the first write. */
 int extents_create(struct extents *extents, const char *folder, const char *hint);
 int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size);
 void extents_truncate(struct extents *extents, uint64_t size);
@@ -36,23 +42,24 @@ void extents_truncate(struct extents *extents, uint64_t size);
 /* From the start of the first extent to the end of the last; empty if there is none. */
 struct extent extents_span(const struct extents *extents);
 
-/* How many bytes of the layer's extents `above` cuts off or overwrites. */
+/* Returns how many bytes of `extents` are cut off or overwritten by `above`. */
 uint64_t extents_hidden(const struct extents *extents, const struct extents *above);
 
-/* Copies the data of `above` into the layer's file, which must exist. The layer's extents stay as they are.
+/*
+ * Copies the data of `above` into the data file of `extents`, which must exist. The ranges stay as they are.
  */
 int extents_copy(const struct extents *extents, const struct extents *above);
 
-/* Makes the layer describe both changes. The caller sees to it that its file has the data. */
+/* Adds the ranges and sizes of `above` to `extents`. The caller makes sure that the file has the data. */
 void extents_absorb(struct extents *extents, const struct extents *above);
 
 /* The first stretch of `range` that no extent covers; empty if there is none. */
 struct extent extents_gap(const struct extents *extents, struct extent range);
 
-/* Shrinks `range` to what of it still shows the content below this layer. */
+/* Trims both ends of `range` to the part that still needs the content below. It is {0, 0} if none does. */
 struct extent extents_uncovered(const struct extents *extents, struct extent range);
 
-/* Lays the layer over `buffer`, which holds `size` bytes of the content below from `offset`. */
+/* Applies the change to `buffer`, which holds `size` bytes of the content below, starting at `offset`. */
 int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffer, size_t size);
 
 /* False if the file lacks some of the extents, as it can after a power cut. */

@@ -20,7 +20,7 @@ struct generation {
 	GPtrArray *retired;
 	struct observers waiters;
 	bool sendable;
-	bool data_failed, rows_failed; /* to be synced */
+	bool data_failed, rows_failed; /* which step of the sync failed */
 	int error;
 };
 
@@ -92,7 +92,7 @@ static void sync_rows(void *context)
 		unlink(generation->retired->pdata[i]);
 }
 
-/* Linux takes pages for clean once writing them has failed, so a second sync alone would pass them over. */
+/* Linux marks pages clean after a failed writeback, so they must be dirtied again before the next sync. */
 static void write_again(const char *path)
 {
 	auto_fd fd = open(path, O_RDWR | O_CLOEXEC);
@@ -105,7 +105,9 @@ static void write_again(const char *path)
 	}
 }
 
-/* On the loop, so that nothing else writes to these files meanwhile. */
+/*
+ * Moves a failed generation's work to the open one. Runs on the loop, so that nothing else writes the files.
+ */
 static void carry_over(struct journal *journal, struct generation *failed)
 {
 	struct generation *open = journal->open;

@@ -1,8 +1,10 @@
 /*
- * The log on disk: a row for each op, and a file for its data.
+ * Stores the log on disk: a database row for each op, and a file for its data.
  *
- * A commit is enough to survive a kill. A power cut can keep a row and lose its data, so rows are
- * born and die in generations: a sync ends one, and makes it the one that the journal can fall back to.
+ * A database commit is enough to survive a kill. A power cut, however, can keep a row and lose its data. So
+ * each row records the generation in which it was written (`born`) and erased (`died`). A sync flushes data
+ * and rows on a worker thread, and ends the current generation. If data is missing after a reboot, the
+ * journal rolls back to the last generation that was synced.
  */
 #pragma once
 
@@ -20,6 +22,7 @@ struct journal;
 struct journal_events {
 	/* A sync is about to start. Returns whether the ops that it covers may be sent after it. */
 	bool (*syncing)(void *context);
+	/* A sync has ended, perhaps with an error. */
 	task_fn synced;
 	void *context;
 };
@@ -27,29 +30,40 @@ struct journal_events {
 /* Whether the database holds any op. This needs no journal. */
 bool journal_has_ops(struct db *db);
 
-/* Hands every stored op, in order, to `take`. */
+/* Opens the journal and passes each stored op, in order, to `take`, which then owns it. */
 struct journal *journal_new(struct loop *loop, const struct state *state,
 			    void (*take)(void *context, struct op *op), void *context);
 void journal_set_events(struct journal *journal, const struct journal_events *events);
 void journal_free(struct journal *journal); /* when no sync is under way */
 
-/* These join the database's open transaction, and ask for a sync before long. */
+/*
+ * Write or erase an op's row, or record whether it is applied, in the database's open transaction. The first
+ * two also schedule a sync.
+ */
 void journal_write(struct journal *journal, struct op *op);
 void journal_erase(struct journal *journal, struct op *op);
 void journal_mark_applied(struct journal *journal, const struct op *op);
 
-/* Takes a data file's path (or NULL), and removes the file once no row that can come back needs it. */
+/*
+ * Takes ownership of a data file's path (or NULL). Deletes the file after the next successful sync, when no
+ * rollback can need it.
+ */
 void journal_retire(struct journal *journal, char *path);
 
-/* Whether the op would survive a power cut, and is on record as one that may have been sent. */
+/*
+ * Whether the op may be sent: it would survive a power cut, and after a restart it would be treated as
+ * possibly sent.
+ */
 bool journal_may_send(const struct journal *journal, const struct op *op);
 
 /* Makes all that is written so far survive a power cut. `done` never runs inside this call. */
 typedef void (*synced_fn)(void *context, int error);
 void journal_sync(struct journal *journal, synced_fn done, void *context);
+
+/* Schedules a sync to start after `delay` at the latest. */
 void journal_sync_within(struct journal *journal, int64_t delay);
 
 bool journal_is_syncing(const struct journal *journal);
 
-/* 0, or why the last sync failed. */
+/* Returns the negative errno of the last sync, or 0 if it succeeded. */
 int journal_error(const struct journal *journal);

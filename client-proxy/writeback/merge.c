@@ -22,7 +22,9 @@ static bool may_overwrite(const struct op *target, const struct op *store)
 	       extents_span(store->extents).start < extents_span(target->extents).end;
 }
 
-/* Once the store is committed, it hides whatever a kill leaves of the copy. */
+/*
+ * Commits the store before copying. If a kill interrupts the copy, the store covers the half-written bytes.
+ */
 static int copy_data(struct oplog *log, struct op *target, struct op *store)
 {
 	/* Saved anew, the target does not count as possibly sent, so merge_recover may still change it. */

@@ -11,7 +11,7 @@
 /* The saved op that `store` would be merged into, or NULL. */
 struct op *merge_target(const struct oplog *log, const struct op *store);
 
-/* Whether some of the target's data stays, so that a merge has to copy the store's data. */
+/* Whether some of the target's data stays, so that a merge has to copy the store's data into its file. */
 bool merge_copies(const struct op *target, const struct op *store);
 
 /*

@@ -53,7 +53,7 @@ const char *op_paths_of_dir_entry(struct op_paths *paths, const struct dir_entry
 	return g_string_chunk_insert(paths->strings, path);
 }
 
-/* A name on the mount if it has one, and for choice not one that an unsent link made; else its old name. */
+/* The node's name on the mount, preferably not one that an unsent link made; failing that, its old name. */
 static struct dir_entry main_name(const struct oplog *log, uint64_t ino)
 {
 	struct dir_entry old = {0}, now;
@@ -82,7 +82,7 @@ const char *op_paths_of_node(struct op_paths *paths, uint64_t ino)
 	const char *path = ino == ROOT_INO ? "" : g_hash_table_lookup(paths->nodes, &ino);
 	if (path)
 		return path;
-	/* Stored first, because moves on both sides can make folders lie inside each other. */
+	/* Store a placeholder first. Renames on both sides can make a cycle of folders. */
 	g_autofree char *unknown = g_strdup_printf("nameless-%" G_GUINT64_FORMAT, ino);
 	path = g_string_chunk_insert(paths->strings, unknown);
 	g_hash_table_insert(paths->nodes, g_memdup2(&ino, sizeof ino), (char *)path);

@@ -1,10 +1,14 @@
-/* An op as a row of the journal's table. */
+/* Converts between ops and rows of the journal's `ops` table. Only journal.c uses it. */
 #pragma once
 
 #include "client-proxy/writeback/op.h"
 #include "common/base/db.h"
 
+/* Inserts a row in the open transaction. The caller has set the op's `row` and `generation`. */
 void op_row_insert(struct db *db, const struct op *op);
 
-/* The live rows, in order. Data files are looked for in `folder`. */
+/*
+ * Returns an op for each row that is not erased, in log order. The caller owns the array and the ops.
+ * `folder` is where the data files are.
+ */
 GPtrArray *op_rows_load(struct db *db, const char *folder);

@@ -24,7 +24,7 @@ static bool is_full(const struct oplog *log, const struct op *op)
 	return link_is_up(log->parts.link) && fills_piece(log, op);
 }
 
-/* The op that a draft is merged into when it is published, or NULL. */
+/* The op that an open write is merged into when it is saved, or NULL. */
 static struct op *target_of(const struct oplog *log, const struct op *op)
 {
 	struct op *target = merge_target(log, op);
@@ -138,7 +138,7 @@ static struct op *start_open_write(struct oplog *log, uint64_t ino, uint64_t off
 {
 	struct op *op = writable_op(log, ino);
 	if (op && touches_saved(op, offset)) {
-		open_write_save(log, ino); /* a file has one draft at most */
+		open_write_save(log, ino); /* a file has one open write at most */
 		op = NULL;
 	}
 	if (!op && !(op = append_store(log, ino, is_unlinked(log, ino) ? OP_UNLOGGED : OP_WAITING)))
@@ -170,7 +170,7 @@ void open_write_confirm_all(struct oplog *log)
 		open_write_confirm(log, ((struct inode *)each->data)->ino);
 }
 
-/* The saved op whose room a draft or a deferred truncation takes over when it is published, or NULL. */
+/* The saved op that an open write or a deferred truncation will be merged into, or NULL. */
 static const struct op *op_below(const struct oplog *log, const struct op *op)
 {
 	if (!op->deferred)
@@ -227,7 +227,7 @@ static void fetch_base(struct oplog *log, const struct op *op)
 		content_fill(log->parts.content, op->ino, NULL, NULL);
 }
 
-/* Until a draft is merged, what it overwrites takes room twice; and the merge holds up the mount. */
+/* Whether to merge now. Until then overwritten bytes take room twice, and a big merge stalls the mount. */
 static bool needs_merging(const struct oplog *log, const struct op *op)
 {
 	const struct op *target = target_of(log, op);

@@ -70,6 +70,7 @@ static int64_t seq_of(const GList *link)
 	return ((const struct op *)link->data)->seq;
 }
 
+/* Inserts in order of `seq`, searching from the end that is nearer. */
 static void enqueue(GQueue *queue, GList *link)
 {
 	int64_t seq = seq_of(link);
@@ -290,6 +291,7 @@ void oplog_announce(const struct oplog *log, const struct op *op)
 		observer->name(observer->context, op->to.folder, op->to.name);
 }
 
+/* This and `needs` answer the mirror's questions: see struct mirror_keeper. */
 static bool rests_on(void *context, uint64_t ino)
 {
 	const struct node_ops *node_ops = oplog_node_ops(context, ino);

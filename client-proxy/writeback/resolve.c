@@ -48,7 +48,7 @@ static struct dir_entry free_copy_name(const struct oplog *log, const struct dir
 	}
 }
 
-/* Gives the op's subject a name of its own, and sends after it the later ops that meant that file. */
+/* Gives the op's subject a conflict copy's name, and redirects the later ops that meant that file. */
 static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind kind, bool partial)
 {
 	struct dir_entry contested = dir_entry_copy(op->to.folder, op->to.name),
@@ -75,7 +75,7 @@ static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind k
 		stays = arrives;
 		end_rewrite(log, later);
 	}
-	/* If ours goes on to another name, what is left to see is that the desktop's is still there. */
+	/* If our file is later renamed or removed, no copy remains. Report that the desktop's was kept. */
 	if (!stays && !partial && kind == CONFLICT_BOTH_CHANGED)
 		conflicts_record(log, CONFLICT_NOT_REMOVED, &contested,
 				 view_child(log, contested.folder, contested.name, VIEW_SENT), false);
@@ -90,7 +90,7 @@ void resolve_use_copy_name(struct oplog *log, struct op *op)
 	use_copy_name(log, op, CONFLICT_BOTH_CREATED, false);
 }
 
-/* A file with zeroes in place of content must never have a name that hides this. */
+/* Puts "-partial" in every new name of a file that has zeroes in place of missing content. */
 static void mark_partial(struct oplog *log, uint64_t ino)
 {
 	g_autoptr(GPtrArray) namings = g_ptr_array_new();
@@ -118,7 +118,7 @@ static struct dir_entry last_place(const struct oplog *log, uint64_t ino)
 	return entry;
 }
 
-/* Makes a lost node again, where `next` would have moved it, or else where it was. */
+/* Returns a CREATE for a node that the desktop removed: where `next` would move it, or else where it was. */
 static struct op *creation_for(const struct oplog *log, uint64_t ino, uint32_t type, const struct op *next)
 {
 	struct attr attr;
@@ -165,7 +165,7 @@ static int fill_gaps(struct oplog *log, struct extents *extents, uint64_t start,
 	return error;
 }
 
-/* Copies the old content from the cache into `layer`. Returns 1 if some that is needed is missing. */
+/* Copies the old content from the cache into `extents`. Returns 0, 1 if some is missing, or -errno. */
 static int copy_base_from_cache(struct oplog *log, uint64_t ino, struct extents *extents, const char *hint)
 {
 	int outcome = 0;
@@ -231,6 +231,7 @@ static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 	return 0;
 }
 
+/* What the unsent ops do to a node: its first STORE, and whether it ends up with a name that they gave it. */
 struct ops_summary {
 	struct op *store;
 	bool only_renames, keeps_name;
@@ -258,7 +259,7 @@ static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 	return summary;
 }
 
-/* An editor on the desktop saved by putting a new file in the old one's place: the rename means that one. */
+/* A desktop editor replaced the file with a new one, so make our renames apply to the new one. */
 static void retarget_ops(struct oplog *log, uint64_t ino, uint64_t replacement, uint32_t mode)
 {
 	for (const struct node_ops *node_ops; (node_ops = oplog_node_ops(log, ino)) && node_ops->ops.head;) {
@@ -320,7 +321,7 @@ static void resolve_moved_subject(struct oplog *log, struct op *op)
 	g_free(now.name);
 }
 
-/* Two new folders of one name are one folder, unless the laptop has further plans for its own. */
+/* Merges folders that both sides created under one name, unless later ops do more than set attributes. */
 static bool merge_folders(struct oplog *log, struct op *op, uint64_t occupant)
 {
 	struct attr attr;

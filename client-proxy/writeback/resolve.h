@@ -1,13 +1,19 @@
 /*
- * Rewrites the ops that are in conflict with what the desktop has become, so that both sides' work
- * survives. The desktop's file keeps its name, the laptop's lands beside it, and an edit beats a delete.
+ * Resolves conflicts automatically, by rewriting the ops that no longer fit the desktop's state so that both
+ * sides' work survives.
+ *
+ * The desktop's file keeps its name, and the laptop's becomes a conflict copy beside it. If one side edited a
+ * file and the other deleted it, the edit wins. conflicts.h records the outcome for the user.
  */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
 
-/* Only while no op is exposed and every listing is confirmed. An op that it cannot mend is refused. */
+/*
+ * Checks every waiting op and rewrites those in conflict. One that cannot be resolved becomes OP_REFUSED.
+ * Call it only while no op may have been sent and every listing is confirmed.
+ */
 void resolve_log(struct oplog *log);
 
-/* Gives an op a conflict copy's name in place of `to`, which is taken. Later ops on that name follow it. */
+/* Changes the op's new name, which is taken, to a conflict copy's. Later ops on that name follow it. */
 void resolve_use_copy_name(struct oplog *log, struct op *op);

@@ -53,7 +53,7 @@ static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_siz
 	while (++tail < chunk_count(extents->size) && budget > 0);
 }
 
-/* The time of the change stays this laptop's, so that no program sees the file change when it arrives. */
+/* Updates the mirror from a result. Keeps the laptop's ctime, so that programs do not see a second change. */
 static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, const struct attr *result,
 		      int64_t ctime)
 {

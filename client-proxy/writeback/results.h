@@ -1,16 +1,25 @@
-/* Moves an op that the desktop has applied from the log into the mirror and the cache. */
+/*
+ * Handles the pump's result for an op that the desktop has applied. The op's effect is written to the mirror
+ * and the cache, so the view no longer needs the op and the data need not be fetched back.
+ */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
 
-/* The view stays as it was, unless the desktop could not do exactly as asked. The op becomes OP_APPLIED. */
+/*
+ * Takes an op's first result, and makes it OP_APPLIED. The view does not change, unless the desktop could not
+ * do exactly as asked.
+ */
 void results_take(struct oplog *log, struct lister *lister, struct op *op, const struct result *result);
 
-/* A further result for a settled op. If the pump's recovery redid it, the new version is still our own. */
+/*
+ * Takes a second result for an applied op. If the pump redid the op during recovery, this records the new
+ * version as our own, so that it is not mistaken for a change on the desktop.
+ */
 void results_take_again(struct oplog *log, struct op *op, const struct result *result);
 
 /*
- * A store failed part way, and `left` the file so. All that it wrote lies under the op, so the view stays
- * as it was, and the op can go again on that version with no conflict.
+ * Call when a STORE failed part way; `left` is the file's attributes afterwards. The op covers all that was
+ * written, so the view does not change, and the op can be sent again without a conflict.
  */
 void results_take_torn(struct oplog *log, const struct op *op, const struct attr *left);

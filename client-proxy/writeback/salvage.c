@@ -24,7 +24,7 @@ struct salvage_fetch {
 	struct extent range;
 };
 
-/* From the bottom up. */
+/* The struct extents of the file's ops, oldest first. */
 static GPtrArray *extents_of(const struct oplog *log, uint64_t ino)
 {
 	GPtrArray *stack = g_ptr_array_new();
@@ -37,7 +37,7 @@ static GPtrArray *extents_of(const struct oplog *log, uint64_t ino)
 	return stack;
 }
 
-/* Where the layer's data ends on disk. Any fault but a missing file is left for the read to report. */
+/* The size of the data file, or 0 if it is missing. Other errors are left for the read to report. */
 static uint64_t stored_end(const struct extents *extents)
 {
 	struct stat status;

@@ -1,9 +1,12 @@
-/* Reads a file that has unsent changes as view_read does, but goes on past the parts that cannot be had. */
+/*
+ * Reads as much as can be recovered of a file with unsent changes, so that `stagefs discard` can save a copy
+ * first. Where view_read would fail because data is unreachable or lost, this returns zeroes and counts them.
+ */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
 
-/* Borrowed for the length of a call. Bytes that cannot be had are zeroes. */
+/* One piece of the file, valid only during the callback. Missing bytes are zeroes. */
 struct salvaged {
 	uint64_t offset;
 	const uint8_t *data;
@@ -14,8 +17,10 @@ struct salvaged {
 
 typedef void (*salvage_fn)(void *context, int error, const struct salvaged *piece);
 
-/* Reads a few MiB from `offset`, or from the end of a hole there. `done` may run inside this call. */
+/*
+ * Reads a few MiB from `offset`, skipping a hole there. It may fetch data, or call `done` before it returns.
+ */
 void salvage_read(const struct oplog *log, uint64_t ino, uint64_t offset, salvage_fn done, void *context);
 
-/* How many unsent bytes the file has, but for those whose data file is gone. */
+/* Returns how many unsent bytes the file has, not counting those whose data file is gone. */
 uint64_t salvage_bytes(const struct oplog *log, uint64_t ino);

@@ -26,7 +26,7 @@ struct sender {
 	struct lister *lister;
 	struct settings *settings;
 	struct op_upload upload;
-	GHashTable *maybe_sent; /* ops, by id */
+	GHashTable *maybe_sent; /* the ops that may have reached the pump, by id */
 	unsigned in_flight;	/* sent, and neither applied nor failed */
 	bool draining;		/* one has failed: nothing more goes until all are answered */
 	bool restart;		/* the pump skips changes until it is told otherwise */
@@ -35,7 +35,8 @@ struct sender {
 	bool passed_blocked;
 	uint64_t resumable; /* the id of an op whose data the pump holds in part */
 	int64_t backlog_mark, retry_delay;
-	GByteArray *durable, *forgettable; /* ids: before the journal has forgotten them, and while it does */
+	GByteArray *durable;	 /* ids of durable ops, until the next journal sync starts */
+	GByteArray *forgettable; /* the same during that sync; the pump may forget them after it */
 	struct observers watchers;
 	struct timer work, retry, stall;
 };
@@ -121,7 +122,7 @@ static struct op *pick(struct sender *sender)
 	return NULL;
 }
 
-/* Returns -EAGAIN if the op is no longer ready: news may have come while its data was going out. */
+/* Returns -EAGAIN if the op is no longer ready: a callback may have come while its data was being sent. */
 static int send_change(struct sender *sender, struct op *op)
 {
 	if (check_op(sender->log, op) != VERDICT_READY)
@@ -160,7 +161,10 @@ static void send_more(struct sender *sender)
 	}
 }
 
-/* A refused change to a file that has since been removed would block that removal for ever. */
+/*
+ * Resumes sending after a failure. First cancels refused changes to files that have since been removed,
+ * because they would block the removal for ever.
+ */
 static void end_drain(struct sender *sender)
 {
 	struct oplog *log = sender->log;
@@ -190,7 +194,7 @@ static void on_stall(void *context)
 	link_drop(sender->link, "the pump takes no changes; its disk may be stuck");
 }
 
-/* Every answer about a change stops the timer, and it runs again while more are owed. */
+/* Each answer from the pump stops the timer. This restarts it while more answers are due. */
 static void watch_for_stall(struct sender *sender)
 {
 	if (sender->in_flight || sender->upload.op || sender->log->applied.head)
@@ -347,7 +351,7 @@ static bool on_syncing(void *context)
 	struct oplog *log = sender->log;
 	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
 	g_byte_array_set_size(sender->durable, 0);
-	/* With no backlog these go next; a file that never rests must not keep putting that off. */
+	/* These ops are sent next. Freeze them, or a file that keeps changing would never be sent. */
 	if (link_is_up(sender->link) && log->cursor && !journal_may_send(log->journal, log->cursor))
 		log->frozen_seq = log->last_seq;
 	return link_is_up(sender->link);
@@ -367,7 +371,10 @@ static void on_synced(void *context)
 	wake(sender);
 }
 
-/* What is still in the log never arrived. What the pump no longer remembers did not last, and goes again. */
+/*
+ * After a reconnect, the pump lists the changes that it remembers. An applied op that is not listed was lost,
+ * and is sent again. An unapplied op that is not listed never arrived, and may be changed again.
+ */
 static void on_caught_up(void *context, struct reader *body)
 {
 	struct sender *sender = context;

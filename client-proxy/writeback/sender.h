@@ -1,27 +1,37 @@
-/* Sends the log to the pump whenever there is a link: in order, pipelined, and each op exactly once. */
+/*
+ * Sends the log's ops to the pump whenever the link is up: in order, pipelined, and each exactly once.
+ *
+ * An op is synced to the journal, checked (check.h), and sent after its data (upload.h). The pump reports it
+ * first applied (results.h) and then durable, and only then is it dropped from the log. An op that the
+ * desktop refuses is kept and retried with a growing delay, while ops that do not depend on it go ahead. It
+ * all runs on the event loop.
+ */
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
 
 struct sender;
 
+/* A log has one sender. The arguments are borrowed, and must outlive it. */
 struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings);
 void sender_free(struct sender *sender);
 
-/* Calls `moved` whenever the answers below may have changed. */
+/* Calls `changed` whenever sender_reached, sender_is_reintegrating or sender_progress may have changed. */
 void sender_watch(struct sender *sender, task_fn changed, void *context);
 void sender_unwatch(struct sender *sender, const void *context);
 
 /* Tries the refused ops again. */
 void sender_retry(struct sender *sender);
 
-/* Hurries all that is published so far, and returns a mark for it. */
+/*
+ * Starts sending all ops saved so far without delay. Returns their mark, a position in the log to wait for.
+ */
 int64_t sender_mark(struct sender *sender);
 
 /*
- * 0 once every op up to the mark is durable on the desktop or is refused, rests on a refused one, or waits
- * for a volume that is away; until then -EAGAIN, or -EHOSTUNREACH with no link, or the error of the laptop's
- * own disk.
+ * Returns 0 once each op up to `mark` is durable on the desktop or is stuck: refused, dependent on a refused
+ * op, or waiting for an absent volume (see unsent.h). Until then returns -EAGAIN, -EHOSTUNREACH if there is
+ * no link, or the error of the laptop's own disk.
  */
 int sender_reached(const struct sender *sender, int64_t mark);
 

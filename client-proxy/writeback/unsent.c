@@ -118,7 +118,7 @@ struct report {
 	struct op_paths *paths;
 	GHashTable *by_path;
 	GPtrArray *files;  /* in the order of their first ops */
-	GHashTable *stuck; /* for each op that is refused or held, the refused op that is the cause */
+	GHashTable *stuck; /* for each refused or blocked op, the refused op that is the cause */
 };
 
 static unsigned actions_of(const struct op *op)

@@ -1,20 +1,23 @@
-/* Streams an op's data to the pump's spool, no faster than the pump takes it. */
+/*
+ * Streams an op's data to the pump, which keeps it in its spool until the change itself arrives. The amount
+ * that is queued or not yet acknowledged is limited, so the sender calls upload_continue repeatedly.
+ */
 #pragma once
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/writeback/op.h"
 
-/* One for each connection; starts zeroed. */
+/* The progress of the current upload. There is one for each connection, and it starts zeroed. */
 struct op_upload {
 	struct op *op; /* NULL between ops */
 	unsigned extent;
 	uint64_t within;	 /* bytes sent of that extent */
 	uint64_t sent;		 /* of this op */
-	uint64_t total, spooled; /* on this connection */
+	uint64_t total, spooled; /* bytes sent and acknowledged on this connection */
 };
 
-/* The pump holds the first `held` bytes already. */
+/* Starts on `op`, skipping the first `held` bytes, which the pump has from an earlier connection. */
 void upload_start(struct op_upload *upload, struct op *op, uint64_t held);
 
-/* Returns 0 once all is on its way, -EAGAIN when there is no room for more yet, or -EIO. */
+/* Queues more data. Returns 0 once all is queued, -EAGAIN if there is no room for more yet, or -EIO. */
 int upload_continue(struct op_upload *upload, struct link *link);

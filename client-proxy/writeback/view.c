@@ -4,6 +4,7 @@
 
 #include "client-proxy/writeback/internal.h"
 
+/* Applies one op to the attributes of `ino`, which is its subject or its victim. */
 static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 {
 	if (op->ino != ino || op->kind == CHANGE_REMOVE)
@@ -94,7 +95,7 @@ static int64_t round_down(int64_t time, int64_t step)
 	return time < INT64_MIN + step ? time : time - (time % step + step) % step;
 }
 
-/* So that no program sees the times change when the desktop rounds them. */
+/* Rounds times as the desktop's volume will, so that programs do not see them change later. */
 static void round_times(const struct oplog *log, uint64_t ino, struct attr *attr)
 {
 	bool may_be_coarse = volumes_any(log->parts.volumes, VOLUME_WEAK_VERSIONS);
@@ -131,7 +132,7 @@ char *view_target(const struct oplog *log, uint64_t ino)
 	return op && op->ino == ino && op->target ? g_strdup(op->target) : mirror_target(log->db, ino);
 }
 
-/* The op that decides where a name leads, or NULL if the mirror does. Those sent come first in a slot. */
+/* The op that decides where a name leads, or NULL if the mirror does. Sent ops come first in the queue. */
 static const struct op *deciding_op(const struct name_ops *name_ops, enum view_scope scope)
 {
 	if (!name_ops || scope == VIEW_ALL)

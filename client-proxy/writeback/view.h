@@ -1,31 +1,42 @@
-/* The tree as the mirror has it, with the log laid over it. Listings are the caller's to check first. */
+/*
+ * The view: the file system as the mount shows it, which is the mirror with the log's ops applied on top.
+ *
+ * Only view_read may use the network. The other functions answer at once from local state, so the caller
+ * first makes sure that the folders' listings are current (see lister_check).
+ */
 #pragma once
 
 #include "client-proxy/writeback/extents.h"
 #include "client-proxy/writeback/oplog.h"
 
+/* Which ops to apply. */
 enum view_scope {
 	VIEW_ALL,  /* what the mount shows */
 	VIEW_SENT, /* what the desktop will have once the ops that were sent are applied */
 };
 
-/* False if there is no such node. `target` is left as "". */
+/* Fills in *attr, or returns false if there is no such node. attr->target is always "". */
 bool view_attr(const struct oplog *log, uint64_t ino, struct attr *attr);
+
+/* Returns a symlink's target, which the caller frees. */
 char *view_target(const struct oplog *log, uint64_t ino); /* or NULL */
 
-/* The node's volume; and the volume that keeps it out of reach, or NULL. */
+/* Return the node's volume, and the absent volume that makes the node unreachable (or NULL). */
 struct volume *view_volume(const struct oplog *log, uint64_t ino);
 const struct volume *view_absent_volume(const struct oplog *log, uint64_t ino);
 
-/* On a volume that ignores letter case, another spelling of the name that is in use, to be freed; or NULL. */
+/*
+ * On a volume that ignores case, returns an existing name that differs from `entry` only in case; or NULL.
+ * The caller frees it.
+ */
 char *view_case_variant(const struct oplog *log, const struct dir_entry *entry, enum view_scope scope);
 
-/* 0 if there is none. */
+/* Returns the ino that a name leads to, or 0. */
 uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, enum view_scope scope);
 
 /*
- * One of the node's paths, and in *spot (unless it is NULL) that name,
- * to be freed; or NULL if it has none.
+ * Returns one of the node's paths, or NULL if it has none. Unless `entry` is NULL, it gets the path's last
+ * component. The caller frees the path and entry->name.
  */
 char *view_path(const struct oplog *log, uint64_t ino, enum view_scope scope, struct dir_entry *entry);
 
@@ -37,12 +48,12 @@ bool view_list(const struct oplog *log, uint64_t folder, enum view_scope scope, 
 	       void *context);
 bool view_is_empty(const struct oplog *log, uint64_t folder, enum view_scope scope);
 
-/* What part of `range` of a file still needs its content on the desktop. */
+/* Returns the part of `range` that ops do not cover, and that must come from the desktop's content. */
 struct extent view_needs(const struct oplog *log, uint64_t ino, struct extent range);
 
 /* The same without a deferred truncation, which may never be logged. */
 struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct extent range);
 
-/* Like content_read. */
+/* Reads like content_read, and applies the file's ops to the data. `done` may run inside this call. */
 void view_read(const struct oplog *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
 	       void (*done)(void *context, int error, const struct file_slice *slice), void *context);

@@ -1,4 +1,4 @@
-/* A file's content in the view: what the desktop has, under the layers of its ops. */
+/* Reads a file's content in the view: the desktop's content, with the extents of the file's ops applied. */
 #include <errno.h>
 #include <string.h>
 
@@ -14,7 +14,7 @@ struct view_read {
 	void *context;
 };
 
-/* From the bottom up, or NULL if there are none. */
+/* The struct extents of the file's ops, oldest first; or NULL if there are none. */
 static GPtrArray *extents_of(const struct oplog *log, uint64_t ino, bool with_deferred)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, ino);
@@ -34,7 +34,7 @@ static GPtrArray *extents_of(const struct oplog *log, uint64_t ino, bool with_de
 static struct extent needs(const struct oplog *log, uint64_t ino, struct extent range, bool with_deferred)
 {
 	g_autoptr(GPtrArray) stack = extents_of(log, ino, with_deferred);
-	/* One layer's extent can uncover the edge of another's. */
+	/* Trimming by one op can move an end of the range into another op's extent, so repeat. */
 	for (uint64_t length = 0; stack && length != range.end - range.start;) {
 		length = range.end - range.start;
 		for (unsigned i = 0; i < stack->len; i++)
@@ -70,7 +70,7 @@ static void apply_extents_and_finish(struct view_read *reading, const GPtrArray 
 	reading->done(reading->context, error, &slice);
 }
 
-/* The layers may have changed while the base was on its way, so what is needed is worked out again. */
+/* The ops may have changed while the base was being fetched, so work out again what is needed. */
 static void on_base(void *context, int error, const struct file_slice *base)
 {
 	struct view_read *reading = context;

@@ -1,6 +1,6 @@
 /*
- * A pump's messages, to the client's real link, lister, cache, pool and log, with the user's reads and
- * writes in between. The dial is this file's own: what the client sends goes nowhere.
+ * Fuzzes the client's real link, lister, cache, pool and log with messages from a pump, mixed with a user's
+ * reads and writes. This file replaces the dial module, so what the client sends goes nowhere.
  */
 #include <sys/socket.h>
 #include <unistd.h>
@@ -14,10 +14,10 @@
 #include "common/proto/staging_protocol.h"
 #include "tests/fuzz/fuzz.h"
 
-/* Steps that are the user's. The tag is an ino. */
+/* Script steps that stand for a user's action. The step's tag is an ino. */
 enum { USER_READ = 128, USER_CREATE, USER_WRITE, USER_REMOVE, USER_RENAME, USER_WALK };
 
-/* Change ids are random, so a script spells the oldest one like this. */
+/* Change ids are random, so a script uses this placeholder for the id of the oldest change. */
 #define OLDEST_CHANGE UINT64_C(0x6f6c646573742d2d)
 
 struct dial {
