@@ -15,7 +15,7 @@ struct cache {
 	struct settings *settings;
 	const struct values *values;
 	struct chunk_files *files;
-	GHashTable *shields; /* enum shield bits, by ino */
+	GHashTable *protections; /* enum shield bits, by ino */
 	uint64_t bytes, pinned, reserved, evictions, last_serial;
 	int policy;
 	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
@@ -31,7 +31,7 @@ static uint64_t on_disk(uint64_t size)
 	return (size + BLOCK - 1) / BLOCK * BLOCK;
 }
 
-/* Guards against damage, not against anybody: Poly1305 is simply the fastest sum at hand. */
+/* Detects corruption, not tampering: the key is public. Poly1305 is the fastest checksum at hand. */
 static uint64_t checksum(GBytes *bytes)
 {
 	static const uint8_t key[crypto_onetimeauth_KEYBYTES] = "stagefs cached chunk checksum 1";
@@ -56,13 +56,13 @@ static void remove_row(struct cache *cache, struct row row, bool now)
 	cache->pinned -= row.shield & SHIELD_PIN ? on_disk(row.size) : 0;
 }
 
-static bool evict_one(struct cache *cache, int below_shield)
+static bool evict_one(struct cache *cache, int below_protection)
 {
 	struct row victim = {0};
 	DB_EACH(row, cache->db,
 		"SELECT serial, size, shield, rank FROM chunks WHERE shield < ? ORDER BY shield, rank LIMIT "
 		"1",
-		"d", below_shield)
+		"d", below_protection)
 		victim = read_row(row);
 	if (!victim.serial || state_is_broken(cache->db))
 		return false;
@@ -72,20 +72,20 @@ static bool evict_one(struct cache *cache, int below_shield)
 	return true;
 }
 
-static bool make_room(struct cache *cache, uint64_t bytes, int below_shield)
+static bool make_room(struct cache *cache, uint64_t bytes, int below_protection)
 {
 	while (cache->bytes + cache->reserved + bytes > cache->values->cache_size)
-		if (!evict_one(cache, below_shield))
+		if (!evict_one(cache, below_protection))
 			return false;
 	return true;
 }
 
-static int shield_of(const struct cache *cache, uint64_t ino)
+static int protection_of(const struct cache *cache, uint64_t ino)
 {
-	return GPOINTER_TO_INT(g_hash_table_lookup(cache->shields, &ino));
+	return GPOINTER_TO_INT(g_hash_table_lookup(cache->protections, &ino));
 }
 
-/* A rank is this plus, under GreedyDual-Size, the chunk's cost for each block that it takes. */
+/* The base of a new rank. GreedyDual-Size adds the chunk's cost per block to it. */
 static int64_t next_rank(struct cache *cache)
 {
 	return cache->policy == CACHE_GDS ? cache->clock : ++cache->clock;
@@ -129,7 +129,7 @@ void cache_touch(struct cache *cache, struct chunk_key key)
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost)
 {
 	uint64_t size = g_bytes_get_size(chunk->bytes);
-	int shield = shield_of(cache, key.ino);
+	int shield = protection_of(cache, key.ino);
 	cache_drop(cache, key.ino, key.index, key.index + 1);
 	if (!size || db_error(cache->db) ||
 	    !make_room(cache, on_disk(size), shield ? SHIELD_PIN : SHIELD_BASE) ||
@@ -172,7 +172,7 @@ void cache_evict(struct cache *cache, uint64_t ino)
 		remove_rows(cache,
 			    db_query(cache->db,
 				     "SELECT serial, size, shield, rank FROM chunks WHERE shield = 0", ""));
-	else if (!shield_of(cache, ino))
+	else if (!protection_of(cache, ino))
 		cache_drop(cache, ino, 0, UINT64_MAX);
 }
 
@@ -183,13 +183,13 @@ void cache_flush(struct cache *cache, task_fn done, void *context)
 
 void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on)
 {
-	int old = shield_of(cache, ino), new = on ? old | (int)shield : old & ~(int)shield;
+	int old = protection_of(cache, ino), new = on ? old | (int)shield : old & ~(int)shield;
 	if (new == old)
 		return;
 	if (new)
-		g_hash_table_insert(cache->shields, g_memdup2(&ino, sizeof ino), GINT_TO_POINTER(new));
+		g_hash_table_insert(cache->protections, g_memdup2(&ino, sizeof ino), GINT_TO_POINTER(new));
 	else
-		g_hash_table_remove(cache->shields, &ino);
+		g_hash_table_remove(cache->protections, &ino);
 	uint64_t bytes =
 		BLOCK * db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
 	if (bytes)
@@ -200,7 +200,7 @@ void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on
 
 bool cache_is_shielded(const struct cache *cache, uint64_t ino)
 {
-	return shield_of(cache, ino);
+	return protection_of(cache, ino);
 }
 
 void cache_reserve(struct cache *cache, uint64_t bytes)
@@ -265,13 +265,13 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 		.settings = settings,
 		.values = settings_values(settings),
 		.files = chunk_files_new(loop, state->chunks),
-		.shields = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+		.protections = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
 		.bytes = BLOCK * db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks", ""),
 		.last_serial = db_int(db, "SELECT max(serial) FROM chunks", ""),
 		.policy = CACHE_LRU,
 		.clock = db_int(db, "SELECT max(rank) FROM chunks", ""),
 	};
-	/* Shields are put up again by their owners. Until then, what was shielded counts as the newest. */
+	/* The log and the pins protect their files again. Until then, those chunks rank as the newest. */
 	db_run(db, "UPDATE chunks SET shield = 0, rank = ? WHERE shield > 0", "i", ++cache->clock);
 	if (state->crashed)
 		chunk_files_sweep(cache->files, is_indexed, db);
@@ -284,6 +284,6 @@ void cache_free(struct cache *cache)
 {
 	settings_unwatch(cache->settings, cache);
 	chunk_files_free(cache->files);
-	g_hash_table_unref(cache->shields);
+	g_hash_table_unref(cache->protections);
 	g_free(cache);
 }

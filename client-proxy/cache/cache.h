@@ -1,10 +1,20 @@
-/* The chunk cache on disk: checksummed, and under a hard limit that it shares with unsent data. */
+/*
+ * The chunk cache on disk. The `chunks` table indexes it, and chunk_files.h stores the data. Every chunk
+ * has a checksum. Chunks and unsent data share one hard limit, cache.size, and eviction is LRU or
+ * GreedyDual-Size.
+ *
+ * Call everything on the loop's thread. Reads block on the local disk; writes are normally queued.
+ */
 #pragma once
 
 #include "client-proxy/cache/chunk.h"
 #include "client-proxy/settings/settings.h"
 #include "client-proxy/state/state.h"
 
+/*
+ * `part` is the chunk's index in its file, and `shield` holds CACHE_PROTECT_ bits. Low ranks are evicted
+ * first.
+ */
 #define CACHE_SCHEMA                                                                                       \
 	"CREATE TABLE chunks(serial INTEGER PRIMARY KEY, ino, part, size, sum, tier, cost, shield, rank);" \
 	"CREATE UNIQUE INDEX chunks_by_file ON chunks(ino, part);"                                         \
@@ -12,6 +22,7 @@
 
 struct cache;
 
+/* Borrows its arguments. After a crash, it deletes chunk files that the index does not list. */
 struct cache *cache_new(struct loop *loop, const struct state *state, struct settings *settings);
 void cache_free(struct cache *cache);
 
@@ -19,35 +30,42 @@ void cache_free(struct cache *cache);
 bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk);
 bool cache_has(struct cache *cache, struct chunk_key key);
 
-/* Notes that a reader has had the chunk. */
+/* Records a use of the chunk, for the eviction policy. */
 void cache_touch(struct cache *cache, struct chunk_key key);
 
-/* `cost` is the time that fetching it again would take. Returns false if there is no room. */
+/*
+ * Stores a chunk, evicting others as needed. `cost` is the time that fetching it again would take. Returns
+ * false if there is no room.
+ */
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost);
 
 /* Drops the file's chunks from `first` up to but not including `end`. */
 void cache_drop(struct cache *cache, uint64_t ino, uint64_t first, uint64_t end);
 
-/* Drops what is not shielded of one file, or with 0 of all. */
+/* Drops the file's chunks unless it is protected. With `ino` 0, does so for every file. */
 void cache_evict(struct cache *cache, uint64_t ino);
 
-/* Calls `done` once the disk shows all that was put and dropped. */
+/* Calls `done` once all writes and removals queued so far have finished. */
 void cache_flush(struct cache *cache, task_fn done, void *context);
 
-/* The base of an unsent change goes only when nothing else is left; a pinned file never does. */
+/*
+ * Protection from eviction. A file that an unsent change is based on is evicted only when no unprotected
+ * chunk is left. A pinned file is never evicted. Protection lasts until the unmount.
+ */
 enum shield { SHIELD_BASE = 1, SHIELD_PIN = 2 };
 void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on);
 bool cache_is_shielded(const struct cache *cache, uint64_t ino);
 
-/* Gives way to so many bytes of unsent data. */
+/* Sets how much of the limit unsent data takes, and evicts chunks to make room for it. */
 void cache_reserve(struct cache *cache, uint64_t bytes);
 
-/* How much unsent data there is room for. */
+/* The most unsent data that fits: the limit less pinned chunks, and at least 1 MiB. */
 uint64_t cache_room(const struct cache *cache);
 
-/* Evicts until the disk has `bytes` to spare, and returns whether it has. */
+/* Evicts unprotected chunks until the disk has `bytes` free. Returns whether it succeeded. */
 bool cache_yield_disk(struct cache *cache, uint64_t bytes);
 
+/* Statistics: the cached bytes of one file, the size of the cache, and evictions since the mount began. */
 uint64_t cache_file_bytes(struct cache *cache, uint64_t ino);
 uint64_t cache_bytes(const struct cache *cache); /* in disk blocks, without unsent data */
 uint64_t cache_evictions(const struct cache *cache);

@@ -16,7 +16,7 @@ struct content {
 	struct fetcher *fetcher;
 	struct prefetcher *prefetcher;
 	struct digests digests;
-	GQueue reads; /* those that wait */
+	GQueue reads; /* reads that are waiting for chunks */
 };
 
 struct content_read {
@@ -48,7 +48,7 @@ static void drop_chunks(struct content_read *read)
 		g_clear_pointer(&read->chunks[i].bytes, g_bytes_unref);
 }
 
-/* Returns the buffer that the slice points into, if it needed one. */
+/* Fills in the slice. If it spans chunks, returns the buffer that joins them, which the caller frees. */
 static uint8_t *assemble(struct content_read *read, struct file_slice *slice)
 {
 	uint8_t *joined = read->count > 1 ? g_malloc(read->size) : NULL;
@@ -83,15 +83,15 @@ static void note_use(struct content_read *read)
 	}
 }
 
-static void gather(struct content_read *read);
+static void gather_chunks(struct content_read *read);
 
-static void conclude(struct content_read *read)
+static void finish_read(struct content_read *read)
 {
 	if (read->outdated && read->restarts++ < RESTARTS_MAX) {
 		drop_chunks(read);
 		read->outdated = read->fleeting = false;
 		read->error = 0;
-		gather(read);
+		gather_chunks(read);
 		return;
 	}
 	g_queue_unlink(&read->content->reads, &read->link);
@@ -106,7 +106,7 @@ static void conclude(struct content_read *read)
 	g_free(read);
 }
 
-static void on_arrival(void *context, const struct chunk_arrival *arrival)
+static void on_fetched(void *context, const struct chunk_arrival *arrival)
 {
 	struct content_read *read = context;
 	if (arrival->error == -EHOSTUNREACH)
@@ -119,10 +119,10 @@ static void on_arrival(void *context, const struct chunk_arrival *arrival)
 	read->outdated |= arrival->error == -EAGAIN;
 	read->fleeting |= arrival->fleeting;
 	if (!--read->missing)
-		conclude(read);
+		finish_read(read);
 }
 
-static void gather(struct content_read *read)
+static void gather_chunks(struct content_read *read)
 {
 	struct content *content = read->content;
 	struct attr attr;
@@ -133,10 +133,10 @@ static void gather(struct content_read *read)
 		if (!chunk_length(attr.size, key.index) || find(content, key, &read->chunks[i]))
 			continue;
 		read->missing++;
-		fetcher_get(content->fetcher, key, read->flags | FETCH_URGENT, on_arrival, read);
+		fetcher_get(content->fetcher, key, read->flags | FETCH_URGENT, on_fetched, read);
 	}
 	if (!read->missing)
-		conclude(read);
+		finish_read(read);
 }
 
 void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
@@ -148,7 +148,7 @@ void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t
 		content,	   ino,		  offset, size, flags, .done = done, .context = context,
 		.link.data = read, .count = count};
 	g_queue_push_tail_link(&content->reads, &read->link);
-	gather(read);
+	gather_chunks(read);
 }
 
 bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags)
@@ -205,7 +205,7 @@ static void before_readers(void *context, const struct chunk_arrival *arrival)
 	struct content *content = context;
 	struct chunk_key key = arrival->key;
 	if (needs_digests(content, key.ino)) {
-		/* An unsent change was made to the content as it was known then. */
+		/* Keep the old digests of a base: they describe what the unsent change was made to. */
 		bool is_base = mirror_is_base(content->parts.mirror, key.ino);
 		if (!is_base && digests_contradict(&content->digests, key, arrival->chunk.bytes))
 			mirror_outdate_content(content->parts.mirror, key.ino);
@@ -259,9 +259,9 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		struct content_read *read = each->data;
 		read->outdated |= read->ino == change->ino;
 	}
-	/* Our own change has brought the chunks on disk up to date. */
+	/* Our own change has already updated the chunks on disk, so drop only those in memory. */
 	drop_copies(content, change->ino, 0, change->own ? 0 : UINT64_MAX);
-	/* With the same version, no program can have noticed the change until it reads the file again. */
+	/* Keep the digests if the version is the same: programs still assume the content they last read. */
 	if (!change->own && !change->same_version)
 		digests_drop(&content->digests, change->ino, 0, UINT64_MAX);
 }

@@ -1,10 +1,17 @@
-/* File content as the desktop has it: from the cache, else from a surrogate, else from the pump. */
+/*
+ * The entry point for reading file content as the desktop has it, without unsent changes. A read tries
+ * memory, the disk cache, a surrogate and the pump, in that order. Cached data is dropped when the mirror
+ * reports that a file has changed.
+ *
+ * Call everything on the loop's thread. A call may block on the local disk, but never on the network.
+ */
 #pragma once
 
 #include "client-proxy/cache/cache.h"
 #include "client-proxy/cache/digests.h"
 #include "client-proxy/cache/fetcher.h"
 
+/* Chunks that could not be read while offline. The prefetcher fetches them when the link returns. */
 #define CONTENT_SCHEMA "CREATE TABLE misses(ino, part, PRIMARY KEY(ino, part)) WITHOUT ROWID;"
 
 /* Read-ahead stays within this, for the whole mount, so that it fits in memory until it is read. */
@@ -12,6 +19,7 @@
 
 struct content;
 
+/* The modules that it uses. All are borrowed. */
 struct content_parts {
 	struct loop *loop;
 	struct db *db;
@@ -25,9 +33,9 @@ struct content_parts {
 };
 
 struct content *content_new(const struct content_parts *parts);
-void content_free(struct content *content); /* after link and pool have failed what was under way */
+void content_free(struct content *content); /* call after the link and the pool have failed their requests */
 
-/* Borrowed for the length of a call. Shorter than asked only at the end of the file. */
+/* The result of a read, valid only during the callback. It is short only at the end of the file. */
 struct file_slice {
 	const uint8_t *data;
 	size_t size;
@@ -36,13 +44,17 @@ struct file_slice {
 };
 
 /*
- * Reads from the file's version at the moment when `done` runs, which may be inside this call. `flags`
- * are the supplier's. A miss with no source in reach gives -EHOSTUNREACH, and is fetched later.
+ * Reads from the version that the file has when `done` runs, which may be inside this call. `flags` are the
+ * FETCH_ flags of fetcher.h. If a chunk is not cached and no source is reachable, the read fails with
+ * -EHOSTUNREACH, and the chunk is fetched when the link returns.
  */
 void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t size, unsigned flags,
 		  void (*done)(void *context, int error, const struct file_slice *slice), void *context);
 
-/* Starts fetching a chunk that is not here. Returns false if the budget is spent, or no source in reach. */
+/*
+ * Starts fetching a chunk unless it is cached. Returns false if READAHEAD_BUDGET is used up, or no source
+ * is reachable.
+ */
 bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags);
 
 /* The chunk if it is on the laptop, else NULL. The caller unrefs it. */
@@ -51,10 +63,10 @@ GBytes *content_peek(struct content *content, struct chunk_key key);
 /* Replaces a chunk after this laptop's own change. */
 void content_store(struct content *content, struct chunk_key key, GBytes *bytes);
 
-/* Forgets the file's chunks from `first` up to but not including `end`. */
+/* Drops the file's chunks and digests from `first` up to but not including `end`. */
 void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end);
 
-/* Forgets what is not shielded of one file, or with 0 of all. */
+/* Like cache_evict, and also drops the copies in memory. */
 void content_evict(struct content *content, uint64_t ino);
 
 const struct digests *content_digests(const struct content *content);
@@ -68,10 +80,12 @@ uint64_t content_cached(struct content *content, uint64_t ino);
 /* Plaintext bytes that have come from `tier` since the mount began. */
 uint64_t content_fetched(const struct content *content, enum tier tier);
 
-/* Shields the file's chunks from eviction, or stops doing so. It lasts until the unmount. */
+/* Protects the file's chunks from eviction, or stops doing so. It lasts until the unmount. */
 void content_pin(struct content *content, uint64_t ino, bool pinned);
 
-/* Brings the whole file into the cache, in the background. `done` may be NULL, and never runs inside this
- * call. */
+/*
+ * Fetches the whole file into the cache, in the background. `done` may be NULL, and never runs inside this
+ * call.
+ */
 void content_fill(struct content *content, uint64_t ino, void (*done)(void *context, int error),
 		  void *context);

@@ -1,7 +1,7 @@
 /*
- * What this laptop knows of the content of files whose versions are weak: a digest of each chunk that it has
- * read or written. Digests outlast eviction. A change sends them along, and the pump compares before it
- * overwrites anything.
+ * Detects conflicts on volumes with weak versions, where a file can change and keep its version. The laptop
+ * stores a digest of each chunk that it reads or writes there, and keeps it after the chunk is evicted. A
+ * change carries the digests, and the pump compares them with the file before it overwrites anything.
  */
 #pragma once
 
@@ -12,21 +12,25 @@
 
 struct digests {
 	struct db *db;
+	/* False while the table is known to be empty, which saves queries. */
 	bool any;
 };
 
 struct digests digests_open(struct db *db);
 
-/* Whether the chunk is known to have had other bytes. */
+/* Whether a digest is stored for the chunk and `bytes` does not match it. */
 bool digests_contradict(const struct digests *digests, struct chunk_key key, GBytes *bytes);
 
-/* Without `replace`, a digest that is known stays as it is. The oldest go when there are too many. */
+/* Stores the chunk's digest. An existing one is kept unless `replace`. The oldest are pruned at a limit. */
 void digests_note(struct digests *digests, struct chunk_key key, GBytes *bytes, bool replace);
 
 /* Forgets the file's digests from `first` up to but not including `end`. */
 void digests_drop(struct digests *digests, uint64_t ino, uint64_t first, uint64_t end);
 
-/* Appends `digests` for a change: those of the chunks that it `destroys`, and a few of the others. */
+/*
+ * Appends the file's digests to a change's message: those of the chunks for which `destroys` is true, and a
+ * few of the others.
+ */
 typedef bool (*destroys_fn)(const void *context, uint64_t index);
 void digests_put(const struct digests *digests, uint64_t ino, destroys_fn destroys, const void *context,
 		 GByteArray *out);

@@ -8,7 +8,7 @@
 #define WINDOW_MIN (256 * KIB)
 #define WINDOW_FIRST MIB
 #define WINDOW_MAX (16 * MIB)
-enum { EXACT_TRIES = 2 }; /* then any version will do */
+enum { EXACT_TRIES = 2 }; /* tries for the mirror's version, before any version is accepted */
 
 struct fetch {
 	struct chunk_key key;
@@ -17,12 +17,12 @@ struct fetch {
 	size_t size;
 	struct observers waiters;
 	bool urgent, passing, outdated, finished;
-	bool at_surrogate, at_pump; /* at_pump also while it waits for its turn, the link or a listing */
-	bool sent_behind;
+	bool at_surrogate, at_pump; /* at_pump includes waiting in the queue, or for the link or a listing */
+	bool sent_in_background;
 	int error, tries;
 	uint64_t version; /* as last asked of the pump */
 	int64_t sent_at;
-	GList turn; /* `data` is set while it is in the queue */
+	GList queue_link; /* `data` is set while it is in the queue */
 };
 
 struct fetcher {
@@ -30,8 +30,8 @@ struct fetcher {
 	GHashTable *fetches;
 	GQueue queue; /* for the pump, urgent ones first */
 	unsigned reads;
-	/* Bytes of background reads at the pump. The rest wait here, where they can still be overtaken. */
-	uint64_t behind, window;
+	/* Background bytes in flight, and their limit. The rest stay queued, so urgent reads can pass. */
+	uint64_t background_bytes, window;
 	uint64_t backlog, totals[TIERS];
 };
 
@@ -97,15 +97,15 @@ static void ask_pump(void *context)
 	struct fetch *fetch = context;
 	struct fetcher *fetcher = fetch->fetcher;
 	fetch->at_pump = true;
-	fetch->turn.data = fetch;
+	fetch->queue_link.data = fetch;
 	if (fetch->urgent)
-		g_queue_push_head_link(&fetcher->queue, &fetch->turn);
+		g_queue_push_head_link(&fetcher->queue, &fetch->queue_link);
 	else
-		g_queue_push_tail_link(&fetcher->queue, &fetch->turn);
+		g_queue_push_tail_link(&fetcher->queue, &fetch->queue_link);
 	serve_queue(fetcher);
 }
 
-/* The pump has another version. Unless news of that has come, the folder's listing is out of date. */
+/* The pump has another version. Unless a callback has reported it since, refresh the folder's listing. */
 static void try_again(struct fetch *fetch)
 {
 	const struct fetcher_parts *parts = &fetch->fetcher->parts;
@@ -120,14 +120,15 @@ static void try_again(struct fetch *fetch)
 		lister_fetch(parts->lister, folder, ask_pump, fetch);
 }
 
+/* Shrinks the background window after a slow reply, and grows it after a quick one if reads are queued. */
 static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 {
-	int64_t patience = 2 * monitor_figure(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
-	if (clock_now() - fetch->sent_at > patience)
+	int64_t slow_after = 2 * monitor_figure(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
+	if (clock_now() - fetch->sent_at > slow_after)
 		fetcher->window = MAX(fetcher->window - fetch->size / 2, WINDOW_MIN);
 	else if (fetcher->queue.head)
 		fetcher->window = MIN(fetcher->window + 2 * fetch->size, WINDOW_MAX);
-	fetcher->behind -= fetch->size;
+	fetcher->background_bytes -= fetch->size;
 }
 
 static bool on_data(void *context, struct reader *body)
@@ -135,7 +136,7 @@ static bool on_data(void *context, struct reader *body)
 	struct fetch *fetch = context;
 	struct fetcher *fetcher = fetch->fetcher;
 	fetcher->reads--;
-	if (fetch->sent_behind)
+	if (fetch->sent_in_background)
 		adapt_window(fetcher, fetch);
 	if (!body) {
 		ask_pump(fetch);
@@ -171,8 +172,8 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 	g_autofree char *path = mirror_path(fetcher->parts.db, fetch->key.ino);
 	fetch->version = attr.version;
 	fetch->sent_at = clock_now();
-	fetch->sent_behind = !fetch->urgent;
-	fetcher->behind += fetch->sent_behind ? fetch->size : 0;
+	fetch->sent_in_background = !fetch->urgent;
+	fetcher->background_bytes += fetch->sent_in_background ? fetch->size : 0;
 	fetcher->reads++;
 	GByteArray *message = link_request(fetcher->parts.link, MSG_READ,
 					   fetch->urgent ? LANE_URGENT : LANE_BULK, on_data, fetch);
@@ -204,7 +205,7 @@ static void serve_queue(struct fetcher *fetcher)
 		struct fetch *fetch = fetcher->queue.head->data;
 		bool full = fetch->urgent ? fetcher->reads >= READS_IN_FLIGHT_MAX
 					  : fetcher->reads >= READS_IN_FLIGHT_MAX / 2 ||
-						    fetcher->behind >= fetcher->window;
+						    fetcher->background_bytes >= fetcher->window;
 		if (full && link_is_up(link))
 			return;
 		g_queue_pop_head_link(&fetcher->queue)->data = NULL;
@@ -219,6 +220,7 @@ static void serve_queue(struct fetcher *fetcher)
 	}
 }
 
+/* The surrogate is slow or has failed, so ask the pump too. */
 static void on_late(void *context)
 {
 	struct fetch *fetch = context;
@@ -274,8 +276,8 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	if (!(flags & FETCH_URGENT) || fetch->urgent)
 		return;
 	fetch->urgent = true;
-	if (fetch->turn.data) {
-		g_queue_unlink(&fetcher->queue, &fetch->turn);
+	if (fetch->queue_link.data) {
+		g_queue_unlink(&fetcher->queue, &fetch->queue_link);
 		ask_pump(fetch);
 	}
 }

@@ -1,4 +1,8 @@
-/* Brings chunks from a surrogate or from the pump. Equal requests under way are merged. */
+/*
+ * Fetches chunks over the network. It asks a surrogate if one holds the chunk, and the pump if none does or
+ * the surrogate fails or is slow. Concurrent requests for one chunk share a fetch, and urgent fetches go
+ * ahead of background ones. It stores nothing; content.c does. Call everything on the loop's thread.
+ */
 #pragma once
 
 #include "client-proxy/cache/chunk.h"
@@ -7,20 +11,22 @@
 
 struct fetcher;
 
-/* Borrowed for the length of a call. */
+/* The outcome of a fetch, valid only during the callback. */
 struct chunk_arrival {
 	struct chunk_key key;
-	/* -EAGAIN: the file changed meanwhile. -EHOSTUNREACH: no source can be reached. Or the desktop's. */
+	/* -EAGAIN if the file changed meanwhile, -EHOSTUNREACH with no source, or the desktop's error. */
 	int error;
 	struct chunk chunk;
-	bool fleeting; /* of a file that changes faster than news travels: for one reader, and never to be
-			  kept */
-	bool passing;  /* nobody who asked wants it on disk */
+	bool fleeting; /* the file keeps changing, so this is of an unknown version: never cache it */
+	bool passing;  /* every requester passed FETCH_PASSING */
 };
 
 typedef void (*arrival_fn)(void *context, const struct chunk_arrival *arrival);
 
-/* `before` and `after` see every chunk that may be kept, on either side of those who asked for it. */
+/*
+ * For each chunk that may be cached, `before` runs before the requesters' callbacks, and `after` after
+ * them.
+ */
 struct fetcher_parts {
 	struct loop *loop;
 	struct db *db;
@@ -33,20 +39,21 @@ struct fetcher_parts {
 };
 
 struct fetcher *fetcher_new(const struct fetcher_parts *parts);
-void fetcher_free(struct fetcher *fetcher); /* after link and pool have failed what was under way */
+void fetcher_free(struct fetcher *fetcher); /* call after the link and the pool have failed their requests */
 
+/* FETCH_URGENT: a reader is waiting. FETCH_PASSING: do not write the chunk to the disk cache. */
 enum { FETCH_URGENT = 1, FETCH_PASSING = 2 };
 
-/* `done` may be NULL, and never runs inside this call. */
+/* Fetches one chunk. `done` may be NULL, and never runs inside this call. */
 void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, arrival_fn done,
 		 void *context);
 
 /* Whether a source for the chunk is in reach. */
 bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key);
 
-/* The file's content has changed: what is under way for it will end in -EAGAIN. */
+/* Call when the file's content has changed. Its fetches in flight will end with -EAGAIN. */
 void fetcher_outdate(struct fetcher *fetcher, uint64_t ino);
 
-/* Bytes under way, and plaintext bytes that have come from `tier` since the mount began. */
+/* Bytes requested and not yet received, and plaintext bytes received from `tier` since the mount began. */
 uint64_t fetcher_backlog(const struct fetcher *fetcher);
 uint64_t fetcher_total(const struct fetcher *fetcher, enum tier tier);

@@ -2,9 +2,9 @@
 
 #include <errno.h>
 
-enum { FETCHES_MAX = 32, CHECKS_A_TURN = 1000, MISSES_MAX = 10000 };
+enum { FETCHES_MAX = 32, CHECKS_PER_TURN = 1000, MISSES_MAX = 10000 };
 
-struct fill {
+struct prefetch_job {
 	struct prefetcher *prefetcher;
 	uint64_t ino, first, end; /* chunks */
 	uint64_t next;
@@ -19,7 +19,7 @@ struct fill {
 struct prefetcher {
 	struct content_parts parts;
 	struct fetcher *fetcher;
-	GQueue fills; /* those at the head are under way */
+	GQueue jobs; /* those at the head are under way */
 	unsigned fetches, misses, misses_queued;
 	struct timer work;
 };
@@ -31,82 +31,82 @@ static void wake(struct prefetcher *prefetcher)
 	timer_within(&prefetcher->work, prefetcher->parts.loop, 0, work, prefetcher);
 }
 
-static void on_arrival(void *context, const struct chunk_arrival *arrival)
+static void on_fetched(void *context, const struct chunk_arrival *arrival)
 {
-	struct fill *fill = context;
-	if (arrival->error != -EAGAIN && !fill->error)
-		fill->error = arrival->fleeting ? -ESTALE : arrival->error;
-	fill->fetches--;
-	fill->prefetcher->fetches--;
-	wake(fill->prefetcher);
+	struct prefetch_job *job = context;
+	if (arrival->error != -EAGAIN && !job->error)
+		job->error = arrival->fleeting ? -ESTALE : arrival->error;
+	job->fetches--;
+	job->prefetcher->fetches--;
+	wake(job->prefetcher);
 }
 
-static void end_fill(struct prefetcher *prefetcher, struct fill *fill, uint64_t size)
+static void end_job(struct prefetcher *prefetcher, struct prefetch_job *job, uint64_t size)
 {
-	g_queue_unlink(&prefetcher->fills, &fill->link);
-	prefetcher->misses_queued -= fill->is_miss;
-	if (fill->is_miss && fill->error != -EHOSTUNREACH)
-		db_run(prefetcher->parts.db, "DELETE FROM misses WHERE ino = ? AND part = ?", "ii", fill->ino,
-		       fill->first);
-	if (fill->done && !fill->error && cache_file_bytes(prefetcher->parts.cache, fill->ino) < size)
-		fill->error = -ENOSPC;
-	if (fill->done)
-		fill->done(fill->context, fill->error);
-	g_free(fill);
+	g_queue_unlink(&prefetcher->jobs, &job->link);
+	prefetcher->misses_queued -= job->is_miss;
+	if (job->is_miss && job->error != -EHOSTUNREACH)
+		db_run(prefetcher->parts.db, "DELETE FROM misses WHERE ino = ? AND part = ?", "ii", job->ino,
+		       job->first);
+	if (job->done && !job->error && cache_file_bytes(prefetcher->parts.cache, job->ino) < size)
+		job->error = -ENOSPC;
+	if (job->done)
+		job->done(job->context, job->error);
+	g_free(job);
 }
 
 static void work(void *context)
 {
 	struct prefetcher *prefetcher = context;
 	int checks = 0;
-	for (GList *each = prefetcher->fills.head, *next; each && prefetcher->fetches < FETCHES_MAX;
+	for (GList *each = prefetcher->jobs.head, *next; each && prefetcher->fetches < FETCHES_MAX;
 	     each = next) {
-		struct fill *fill = each->data;
+		struct prefetch_job *job = each->data;
 		struct attr attr;
 		next = each->next;
-		if (!mirror_attr(prefetcher->parts.db, fill->ino, &attr))
-			fill->error = -ENOENT;
-		uint64_t end = MIN(fill->end, chunk_count(attr.size));
-		for (; !fill->error && fill->next < end && prefetcher->fetches < FETCHES_MAX; fill->next++) {
-			if (checks++ > CHECKS_A_TURN) {
+		if (!mirror_attr(prefetcher->parts.db, job->ino, &attr))
+			job->error = -ENOENT;
+		uint64_t end = MIN(job->end, chunk_count(attr.size));
+		for (; !job->error && job->next < end && prefetcher->fetches < FETCHES_MAX; job->next++) {
+			if (checks++ > CHECKS_PER_TURN) {
 				wake(prefetcher);
 				return;
 			}
-			struct chunk_key key = {fill->ino, fill->next};
+			struct chunk_key key = {job->ino, job->next};
 			if (cache_has(prefetcher->parts.cache, key))
 				continue;
-			fill->fetches++;
+			job->fetches++;
 			prefetcher->fetches++;
-			fetcher_get(prefetcher->fetcher, key, 0, on_arrival, fill);
+			fetcher_get(prefetcher->fetcher, key, 0, on_fetched, job);
 		}
-		if (!fill->fetches)
-			end_fill(prefetcher, fill, attr.size);
+		if (!job->fetches)
+			end_job(prefetcher, job, attr.size);
 	}
 }
 
-static struct fill *add(struct prefetcher *prefetcher, uint64_t ino, uint64_t first, uint64_t end)
+static struct prefetch_job *add(struct prefetcher *prefetcher, uint64_t ino, uint64_t first, uint64_t end)
 {
-	struct fill *fill = g_new(struct fill, 1);
-	*fill = (struct fill){prefetcher, ino, first, end, first, .link.data = fill};
-	g_queue_push_tail_link(&prefetcher->fills, &fill->link);
+	struct prefetch_job *job = g_new(struct prefetch_job, 1);
+	*job = (struct prefetch_job){prefetcher, ino, first, end, first, .link.data = job};
+	g_queue_push_tail_link(&prefetcher->jobs, &job->link);
 	wake(prefetcher);
-	return fill;
+	return job;
 }
 
 void prefetcher_add(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
 		    void *context)
 {
-	struct fill *fill = add(prefetcher, ino, 0, UINT64_MAX);
-	fill->done = done;
-	fill->context = context;
+	struct prefetch_job *job = add(prefetcher, ino, 0, UINT64_MAX);
+	job->done = done;
+	job->context = context;
 }
 
 void prefetcher_outdate(struct prefetcher *prefetcher, uint64_t ino)
 {
-	for (GList *each = prefetcher->fills.head; each; each = each->next) {
-		struct fill *fill = each->data;
-		if (fill->ino == ino)
-			fill->next = fill->first;
+	for (GList *each = prefetcher->jobs.head; each; each = each->next) {
+		struct prefetch_job *job = each->data;
+		if (job->ino == ino)
+			job->next = job->first;
 	}
 }
 
@@ -124,7 +124,7 @@ void prefetcher_note_miss(struct prefetcher *prefetcher, struct chunk_key key)
 	}
 }
 
-/* A file that fits the cache with ease comes whole; of a larger one, the part that was missed. */
+/* Fetches the whole file if it takes at most half the cache's room, and otherwise only the missed chunk. */
 static void fetch_misses(void *context, bool up)
 {
 	struct prefetcher *prefetcher = context;
@@ -163,10 +163,10 @@ void prefetcher_free(struct prefetcher *prefetcher)
 {
 	link_unwatch(prefetcher->parts.link, prefetcher);
 	volumes_unwatch(prefetcher->parts.volumes, prefetcher);
-	while (prefetcher->fills.head) {
-		struct fill *fill = prefetcher->fills.head->data;
-		fill->error = -EHOSTUNREACH;
-		end_fill(prefetcher, fill, 0);
+	while (prefetcher->jobs.head) {
+		struct prefetch_job *job = prefetcher->jobs.head->data;
+		job->error = -EHOSTUNREACH;
+		end_job(prefetcher, job, 0);
 	}
 	timer_stop(&prefetcher->work);
 	g_free(prefetcher);

@@ -1,4 +1,8 @@
-/* Brings whole files into the cache in the background: pinned ones, and those that were missed offline. */
+/*
+ * Fetches whole files into the disk cache in the background: pinned files, and files that could not be read
+ * while offline. Only content.c uses it, on the loop's thread. readahead.h is what fetches ahead of a
+ * reader.
+ */
 #pragma once
 
 #include "client-proxy/cache/content.h"
@@ -6,14 +10,19 @@
 struct prefetcher;
 
 struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher);
+
+/* Ends unfinished prefetches with -EHOSTUNREACH. */
 void prefetcher_free(struct prefetcher *prefetcher);
 
-/* `done` may be NULL, and never runs inside this call. */
+/*
+ * Queues a file. `done` may be NULL, and never runs inside this call. It gets -ENOSPC if the file did not
+ * fit.
+ */
 void prefetcher_add(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
 		    void *context);
 
-/* Starts again on a file whose content has changed. */
+/* Call when a file's content has changed. Restarts its prefetch, if it has one. */
 void prefetcher_outdate(struct prefetcher *prefetcher, uint64_t ino);
 
-/* Remembers a miss, across mounts, until the link returns. */
+/* Records a chunk that could not be read offline, to fetch when the link returns. Survives a remount. */
 void prefetcher_note_miss(struct prefetcher *prefetcher, struct chunk_key key);

@@ -1,11 +1,11 @@
 #include "client-proxy/cache/ram.h"
 
 enum {
-	OVERHEAD = 256, /* what an entry costs beside its bytes */
-	COOL_SHARE = 8, /* chunks that have been read keep one part in so many of the limit */
+	OVERHEAD = 256,	    /* what an entry costs beside its bytes */
+	CONSUMED_SHARE = 8, /* chunks that have been read may use 1/8 of the limit */
 };
 
-struct shelf {
+struct ram_list {
 	GQueue by_age; /* the next to go comes first */
 	uint64_t bytes;
 };
@@ -13,7 +13,7 @@ struct shelf {
 struct ram_entry {
 	struct chunk_key key;
 	struct chunk chunk;
-	struct shelf *shelf;
+	struct ram_list *ram_list;
 	GList by_age, by_file;
 };
 
@@ -25,7 +25,7 @@ struct ram_file {
 struct ram {
 	uint64_t limit;
 	GHashTable *entries, *files;
-	struct shelf fresh, cool;
+	struct ram_list unread, consumed;
 };
 
 struct ram *ram_new(uint64_t limit)
@@ -45,17 +45,17 @@ void ram_free(struct ram *ram)
 	g_free(ram);
 }
 
-static void shelve(struct ram_entry *entry, struct shelf *shelf)
+static void move_to_list(struct ram_entry *entry, struct ram_list *ram_list)
 {
 	uint64_t bytes = g_bytes_get_size(entry->chunk.bytes) + OVERHEAD;
-	if (entry->shelf) {
-		g_queue_unlink(&entry->shelf->by_age, &entry->by_age);
-		entry->shelf->bytes -= bytes;
+	if (entry->ram_list) {
+		g_queue_unlink(&entry->ram_list->by_age, &entry->by_age);
+		entry->ram_list->bytes -= bytes;
 	}
-	entry->shelf = shelf;
-	if (shelf) {
-		g_queue_push_tail_link(&shelf->by_age, &entry->by_age);
-		shelf->bytes += bytes;
+	entry->ram_list = ram_list;
+	if (ram_list) {
+		g_queue_push_tail_link(&ram_list->by_age, &entry->by_age);
+		ram_list->bytes += bytes;
 	}
 }
 
@@ -65,15 +65,15 @@ static void remove_entry(struct ram *ram, struct ram_entry *entry)
 	g_queue_unlink(&file->entries, &entry->by_file);
 	if (!file->entries.head)
 		g_hash_table_remove(ram->files, file);
-	shelve(entry, NULL);
+	move_to_list(entry, NULL);
 	g_bytes_unref(entry->chunk.bytes);
 	g_hash_table_remove(ram->entries, entry);
 }
 
-static void trim(struct ram *ram, struct shelf *shelf, uint64_t max)
+static void trim(struct ram *ram, struct ram_list *ram_list, uint64_t max)
 {
-	while (shelf->bytes > max)
-		remove_entry(ram, shelf->by_age.head->data);
+	while (ram_list->bytes > max)
+		remove_entry(ram, ram_list->by_age.head->data);
 }
 
 void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
@@ -84,7 +84,7 @@ void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 	entry->by_age.data = entry->by_file.data = entry;
 	if (old)
 		remove_entry(ram, old);
-	trim(ram, &ram->fresh, ram->limit - ram->limit / COOL_SHARE);
+	trim(ram, &ram->unread, ram->limit - ram->limit / CONSUMED_SHARE);
 
 	struct ram_file *file = g_hash_table_lookup(ram->files, &key.ino);
 	if (!file) {
@@ -93,7 +93,7 @@ void ram_put(struct ram *ram, struct chunk_key key, const struct chunk *chunk)
 		g_hash_table_add(ram->files, file);
 	}
 	g_queue_push_tail_link(&file->entries, &entry->by_file);
-	shelve(entry, &ram->fresh);
+	move_to_list(entry, &ram->unread);
 	g_hash_table_add(ram->entries, entry);
 }
 
@@ -109,15 +109,15 @@ void ram_cool(struct ram *ram, struct chunk_key key)
 	if (!entry)
 		return;
 	entry->chunk.tier = TIER_CACHE;
-	shelve(entry, &ram->cool);
-	trim(ram, &ram->cool, ram->limit / COOL_SHARE);
+	move_to_list(entry, &ram->consumed);
+	trim(ram, &ram->consumed, ram->limit / CONSUMED_SHARE);
 }
 
 void ram_drop(struct ram *ram, uint64_t ino)
 {
 	if (!ino) {
-		trim(ram, &ram->fresh, 0);
-		trim(ram, &ram->cool, 0);
+		trim(ram, &ram->unread, 0);
+		trim(ram, &ram->consumed, 0);
 	}
 	for (struct ram_file *file; (file = g_hash_table_lookup(ram->files, &ino));)
 		remove_entry(ram, file->entries.head->data);

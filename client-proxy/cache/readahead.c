@@ -11,7 +11,7 @@
 enum {
 	GROWTH = 8,
 	STRIDE_MAX = 3, /* a file this close after the last one continues a scan */
-	LOOKS_A_FILE = 4,
+	ENTRIES_PER_FILE = 4,
 };
 
 struct readahead {
@@ -37,19 +37,19 @@ static unsigned flags_for(const struct readahead *readahead, const struct read_s
 unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t file_size,
 			uint64_t offset, size_t size)
 {
-	bool goes_on =
+	bool is_sequential =
 		offset + SLACK >= stream->next && offset <= stream->next + SLACK && (stream->run || !offset);
-	if (!goes_on)
+	if (!is_sequential)
 		stream->run = stream->asked_to = 0;
 	stream->run += size;
-	stream->next = goes_on ? MAX(stream->next, offset + size) : offset + size;
+	stream->next = is_sequential ? MAX(stream->next, offset + size) : offset + size;
 	return flags_for(readahead, stream, file_size);
 }
 
-static void go_within(struct readahead *readahead, struct read_stream *stream, uint64_t ino,
-		      uint64_t file_size)
+static void prefetch_in_file(struct readahead *readahead, struct read_stream *stream, uint64_t ino,
+			     uint64_t file_size)
 {
-	/* From the start of a file a reader is believed at once; elsewhere it has to show that it goes on. */
+	/* A read from offset 0 counts as sequential at once. Elsewhere it takes SLACK bytes in a row. */
 	if (stream->run < stream->next && stream->run < SLACK)
 		return;
 	if (!stream->counted && stream->run >= SLACK) {
@@ -60,7 +60,7 @@ static void go_within(struct readahead *readahead, struct read_stream *stream, u
 		MIN(stream->run * GROWTH, MIN(WINDOW_MAX, READAHEAD_BUDGET / MAX(1, readahead->streams)));
 	uint64_t end = chunk_count(MIN(file_size, stream->next + window));
 	stream->asked_to = MAX(stream->asked_to, chunk_count(stream->next));
-	/* In strides, so that several chunks share a request. */
+	/* Prefetch in batches, so that several chunks share a request. */
 	if (end < chunk_count(file_size) && end < stream->asked_to + window / CHUNK_SIZE / 8)
 		return;
 	unsigned flags = flags_for(readahead, stream, file_size);
@@ -101,7 +101,7 @@ struct neighbour_scan {
 	unsigned files;
 };
 
-static bool take_neighbour(void *context, const struct sized_entry *entry)
+static bool prefetch_neighbour(void *context, const struct sized_entry *entry)
 {
 	const struct neighbour_scan *scan = context;
 	struct readahead *readahead = scan->readahead;
@@ -114,8 +114,8 @@ static bool take_neighbour(void *context, const struct sized_entry *entry)
 	return true;
 }
 
-/* Takes the next files that are small, or about as large as the one being read. */
-static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_size)
+/* Prefetches the folder's next files that are small, or about as large as the one being read. */
+static void prefetch_neighbours(struct readahead *readahead, uint64_t ino, uint64_t file_size)
 {
 	g_autofree char *name = NULL;
 	unsigned files = readahead->values->readahead_files;
@@ -125,19 +125,19 @@ static void go_across(struct readahead *readahead, uint64_t ino, uint64_t file_s
 	follow_order(readahead, folder, name);
 	uint64_t largest = CLAMP(2 * file_size, SMALL_FILE, NEIGHBOUR_MAX);
 	files = MIN(files, READAHEAD_BUDGET / 2 / largest);
-	if (largest > SMALL_FILE) /* a wrong guess costs more, so the scan has to earn it */
+	if (largest > SMALL_FILE) /* a wrong guess costs more, so ramp up with the scan's length */
 		files = MIN(files, readahead->in_order);
 	if (!readahead->in_order || readahead->ahead > files / 2)
 		return;
-	mirror_each_after(readahead->db, folder, readahead->asked_to, LOOKS_A_FILE * files, take_neighbour,
-			  &(struct neighbour_scan){readahead, largest, files});
+	mirror_each_after(readahead->db, folder, readahead->asked_to, ENTRIES_PER_FILE * files,
+			  prefetch_neighbour, &(struct neighbour_scan){readahead, largest, files});
 }
 
 void readahead_go(struct readahead *readahead, struct read_stream *stream, uint64_t ino, uint64_t file_size)
 {
-	go_within(readahead, stream, ino, file_size);
+	prefetch_in_file(readahead, stream, ino, file_size);
 	if (!stream->started && stream->run == stream->next)
-		go_across(readahead, ino, file_size);
+		prefetch_neighbours(readahead, ino, file_size);
 	stream->started = true;
 }
 

@@ -9,6 +9,7 @@
 
 struct commands;
 
+/* What the handlers use. Everything is borrowed. */
 struct commands_parts {
 	const char *source, *mountpoint, *state; /* as `status` shows them */
 	struct loop *loop;

@@ -34,22 +34,24 @@ typedef void describe_fn(const struct commands *commands, json_t *status);
 describe_fn describe_surrogates, describe_roles, describe_pins, describe_staging, describe_syncing,
 	describe_conflicts, describe_settings;
 
-/* Finishes `call` once the kernel has been told of all changes so far. */
+/* Finishes `call` once the kernel's caches have been invalidated for all changes so far. */
 void finish_after_kernel(struct commands *commands, struct call *call);
 
-/* The context for a callback that goes on with a call. Free it with g_free. */
+/* The context for a callback that continues a call. Free it with g_free. */
 struct pending_call {
 	struct commands *commands;
 	struct call *call;
 };
 struct pending_call *pending_call_new(struct commands *commands, struct call *call);
 
-void check_sync_waits(void *context); /* takes the commands, whenever the sender has moved */
+void check_sync_waits(void *context); /* the sender's observer; `context` is the struct commands */
 
+/* The state of the `stage` command (stage.c). */
 struct stage *stage_new(const struct commands_parts *parts, struct plan_scheduler *scheduler);
 void stage_stop(struct stage *stage); /* fails the calls that wait */
 void stage_free(struct stage *stage);
 
+/* The state of the `trace` command (trace.c). */
 struct trace *trace_new(struct db *db, struct hoard *hoard);
 void trace_stop(struct trace *trace); /* ends the calls */
 void trace_free(struct trace *trace);

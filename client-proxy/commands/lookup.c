@@ -4,9 +4,9 @@
 
 #include "common/base/log.h"
 
-enum { ASKED_AT_ONCE = 128 };
+enum { BATCH_SIZE = 128 };
 
-struct path_question {
+struct path_query {
 	struct lookup *lookup;
 	int *error;
 };
@@ -16,8 +16,8 @@ struct lookup {
 	struct call *call; /* NULL once cancelled */
 	char **paths;
 	int *errors;
-	guint asked, open;
-	struct path_question questions[ASKED_AT_ONCE];
+	guint asked, pending;
+	struct path_query queries[BATCH_SIZE];
 	struct timer timer;
 	lookup_fn done;
 	void *context;
@@ -38,34 +38,34 @@ static void free_lookup(void *data)
 	g_free(lookup);
 }
 
-static void ask_some(void *context);
+static void resolve_batch(void *context);
 
 static void on_found(void *context, int error, G_GNUC_UNUSED uint64_t ino)
 {
-	const struct path_question *question = context;
-	struct lookup *lookup = question->lookup;
-	*question->error = error;
-	if (!--lookup->open)
-		timer_start(&lookup->timer, lookup->lookups->loop, 0, ask_some, lookup);
+	const struct path_query *query = context;
+	struct lookup *lookup = query->lookup;
+	*query->error = error;
+	if (!--lookup->pending)
+		timer_start(&lookup->timer, lookup->lookups->loop, 0, resolve_batch, lookup);
 }
 
-static void ask_some(void *context)
+static void resolve_batch(void *context)
 {
 	struct lookup *lookup = context;
 	guint first = lookup->asked;
-	while (lookup->call && lookup->paths[lookup->asked] && lookup->asked - first < ASKED_AT_ONCE)
+	while (lookup->call && lookup->paths[lookup->asked] && lookup->asked - first < BATCH_SIZE)
 		lookup->asked++;
-	lookup->open = lookup->asked - first;
-	if (!lookup->open) {
+	lookup->pending = lookup->asked - first;
+	if (!lookup->pending) {
 		if (lookup->call)
 			lookup->done(lookup->context, lookup->call, lookup->errors);
 		g_ptr_array_remove_fast(lookup->lookups->all, lookup);
 		return;
 	}
 	for (guint i = first; i < lookup->asked; i++) {
-		struct path_question *question = &lookup->questions[i - first];
-		*question = (struct path_question){lookup, &lookup->errors[i]};
-		lister_resolve(lookup->lookups->lister, lookup->paths[i], on_found, question);
+		struct path_query *query = &lookup->queries[i - first];
+		*query = (struct path_query){lookup, &lookup->errors[i]};
+		lister_resolve(lookup->lookups->lister, lookup->paths[i], on_found, query);
 	}
 }
 
@@ -93,7 +93,7 @@ void lookups_start(struct lookups *lookups, struct call *call, const char *const
 				  .context = context};
 	g_ptr_array_add(lookups->all, lookup);
 	call_on_cancel(call, on_cancel, lookup);
-	ask_some(lookup);
+	resolve_batch(lookup);
 }
 
 bool lookup_allows(int error)

@@ -1,10 +1,10 @@
-/* Finds out for a command whether its paths exist, asking the desktop where need be. */
+/* Checks that a command's paths exist, fetching listings from the pump as needed. It does not block. */
 #pragma once
 
 #include "client-proxy/control/control.h"
 #include "client-proxy/metadata/lister.h"
 
-/* `errors` has lister_resolve's verdict on each path. The function must end the call, or keep it. */
+/* `errors` has lister_resolve's result for each path. The function must end the call, now or later. */
 typedef void (*lookup_fn)(void *context, struct call *call, const int *errors);
 
 struct lookups;
@@ -16,14 +16,14 @@ void lookups_free(struct lookups *lookups);
 void lookups_start(struct lookups *lookups, struct call *call, const char *const *paths, lookup_fn done,
 		   void *context);
 
-/* Whether the path may be there: it is, or only the desktop could tell. */
+/* Whether a path with this result is acceptable: it exists, or cannot be checked while offline. */
 bool lookup_allows(int error);
 
-/* Why not, as the end of a sentence about the path. */
+/* Describes the error, as the end of a sentence that starts with the path. */
 const char *lookup_trouble(int error);
 
-/* Fails the call for the first path that cannot be there, and says whether it did. */
+/* Fails the call at the first path that lookup_allows rejects. Returns whether it did. */
 bool lookup_refuse(struct call *call, const char *const *paths, const int *errors);
 
-/* A path as people read it: safe on a terminal, and "." for the root. */
+/* Returns a new string for display: safe on a terminal, and "." for the root. */
 char *path_shown(const char *path);

@@ -86,7 +86,7 @@ static GArray *walk_from(uint64_t ino)
 	return g_array_append_val(g_array_new(false, false, sizeof ino), ino);
 }
 
-enum { UNSENT, CACHED, PARTLY_CACHED, STAGED, PARTLY_STAGED, FAR, PLACES };
+enum { UNSENT, CACHED, PARTLY_CACHED, STAGED, PARTLY_STAGED, DESKTOP_ONLY, PLACES };
 static const char *const PLACE_WORDS[PLACES] = {"unsent", "cached",	   "partly cached",
 						"staged", "partly staged", "only on the desktop"};
 
@@ -101,10 +101,10 @@ static void locate(struct commands *commands, uint64_t ino, const struct attr *a
 		return;
 	counts[cached >= size ? CACHED : PARTLY_CACHED] += cached || !size;
 	counts[staged >= size ? STAGED : PARTLY_STAGED] += staged > 0;
-	counts[FAR] += size && !cached && !staged;
+	counts[DESKTOP_ONLY] += size && !cached && !staged;
 }
 
-static void tell_where(struct path_command *command, const char *shown, uint64_t ino)
+static void print_where(struct path_command *command, const char *shown, uint64_t ino)
 {
 	struct attr attr;
 	unsigned counts[PLACES] = {0}, files = 0;
@@ -139,7 +139,7 @@ static void finish_where(void *context)
 
 void command_where(struct commands *commands, struct call *call)
 {
-	start_command((struct path_command){commands, call, tell_where, finish_where, NULL});
+	start_command((struct path_command){commands, call, print_where, finish_where, NULL});
 }
 
 static void evict_file(struct commands *commands, uint64_t ino)

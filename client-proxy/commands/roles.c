@@ -21,7 +21,7 @@ static const char *role_of(const struct roles *roles, struct call *call, bool ma
 	return NULL;
 }
 
-/* The same for roles_make. */
+/* Creates the role that the call names if needed, and returns its name; or fails the call. */
 static const char *make_role(struct roles *roles, struct call *call, size_t paths)
 {
 	g_autofree char *why = NULL;
@@ -158,7 +158,7 @@ static GArray *lines_of(struct call *call, char **why)
 	return lines;
 }
 
-/* The first reading that exists; or, where only the desktop could tell, the least literal one. */
+/* A line can be parsed in several ways. Picks the first whose path exists or, offline, the least literal. */
 static const struct role_reading *choose_reading(const struct role_line *line, const int *errors)
 {
 	const struct role_reading *unsure = NULL;

@@ -7,8 +7,8 @@
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-#define LOOK_EVERY (50 * MILLISECOND)
-/* A link or a surrogate that is only just coming up, or back, gets this long. */
+#define POLL_INTERVAL (50 * MILLISECOND)
+/* How long to wait for a link or a surrogate that is still connecting, before the run fails. */
 #define GRACE (3 * SECOND)
 
 /* All `stage` commands that overlap share one run. It goes on even if their callers leave. */
@@ -20,7 +20,7 @@ struct stage {
 	GPtrArray *waiting;
 	struct timer timer;
 	uint64_t bytes_before;
-	int64_t last_untroubled;
+	int64_t last_unblocked;
 };
 
 static char *obstacle(const struct stage *stage)
@@ -47,15 +47,15 @@ static void report(const struct stage *stage, struct call *call, const struct pl
 	call_finish(call);
 }
 
-/* `trouble` is NULL for success. */
-static void end_run(struct stage *stage, const char *trouble)
+/* `problem` is NULL for success. */
+static void end_run(struct stage *stage, const char *problem)
 {
 	struct plan_state state = plan_scheduler_state(stage->scheduler);
-	if (trouble && !stage->waiting->len)
-		log_line("cannot stage: %s", trouble);
+	if (problem && !stage->waiting->len)
+		log_line("cannot stage: %s", problem);
 	for (guint i = 0; i < stage->waiting->len; i++)
-		if (trouble)
-			call_fail(stage->waiting->pdata[i], "cannot stage: %s", trouble);
+		if (problem)
+			call_fail(stage->waiting->pdata[i], "cannot stage: %s", problem);
 		else
 			report(stage, stage->waiting->pdata[i], &state);
 	g_ptr_array_set_size(stage->waiting, 0);
@@ -67,25 +67,25 @@ static void end_run(struct stage *stage, const char *trouble)
 	plan_scheduler_unforce(stage->scheduler);
 }
 
-static void look(void *context)
+static void poll_progress(void *context)
 {
 	struct stage *stage = context;
 	plan_scheduler_poll(stage->scheduler);
 	struct plan_state state = plan_scheduler_state(stage->scheduler);
-	g_autofree char *trouble = obstacle(stage);
-	if (!trouble)
-		stage->last_untroubled = clock_now();
+	g_autofree char *problem = obstacle(stage);
+	if (!problem)
+		stage->last_unblocked = clock_now();
 	uint64_t done = state.staged_bytes - stage->bytes_before;
 	for (guint i = 0; i < stage->waiting->len; i++)
 		call_progress(stage->waiting->pdata[i], "staging", done, done + state.pending.bytes);
-	if (!trouble && state.is_finished)
+	if (!problem && state.is_finished)
 		end_run(stage, NULL);
-	else if (trouble && clock_now() - stage->last_untroubled > GRACE)
-		end_run(stage, trouble);
+	else if (problem && clock_now() - stage->last_unblocked > GRACE)
+		end_run(stage, problem);
 	else if (state.is_stuck)
 		end_run(stage, "uploads keep failing; 'stagefs status' shows the state of each surrogate");
 	else
-		timer_start(&stage->timer, stage->parts.loop, LOOK_EVERY, look, stage);
+		timer_start(&stage->timer, stage->parts.loop, POLL_INTERVAL, poll_progress, stage);
 }
 
 static void on_cancel(void *context, struct call *call)
@@ -109,9 +109,9 @@ static int begin_run(struct stage *stage, const char *target, char **why)
 	if (!stage->running)
 		stage->bytes_before = plan_scheduler_state(stage->scheduler).staged_bytes;
 	stage->running = true;
-	stage->last_untroubled = clock_now();
+	stage->last_unblocked = clock_now();
 	plan_scheduler_force(stage->scheduler, target);
-	timer_start(&stage->timer, stage->parts.loop, LOOK_EVERY, look, stage);
+	timer_start(&stage->timer, stage->parts.loop, POLL_INTERVAL, poll_progress, stage);
 	return 0;
 }
 

@@ -8,7 +8,7 @@
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-#define WAY_OUT "; see 'stagefs unsent' and 'stagefs discard --help'"
+#define REFUSED_HINT "; see 'stagefs unsent' and 'stagefs discard --help'"
 enum { REFUSED_LISTED_MAX = 100 };
 
 struct sync_wait {
@@ -16,7 +16,7 @@ struct sync_wait {
 	int64_t mark, shown_at;
 	uint64_t bytes; /* unsent when it began */
 	bool unmounting;
-	unsigned cures; /* how many were unsent when the refused changes were last tried */
+	unsigned cures; /* unsent changes that might unblock a refused one, at the last retry */
 };
 
 static enum volume_state shown_state(const struct volume *volume)
@@ -34,7 +34,7 @@ static char *describe_absence(const struct volume *volume)
 					     : "");
 }
 
-/* Why changes up to the mark are left, or NULL if none is. */
+/* Why some changes up to the mark are still unsent, or NULL if all were sent. */
 static char *obstacle(const struct commands *commands, int64_t mark, int error)
 {
 	if (error == -EHOSTUNREACH)
@@ -46,9 +46,9 @@ static char *obstacle(const struct commands *commands, int64_t mark, int error)
 	if (first.absent)
 		return describe_absence(first.absent);
 	if (path)
-		return g_strdup_printf("the change to %s was refused: %s" WAY_OUT, shown,
+		return g_strdup_printf("the change to %s was refused: %s" REFUSED_HINT, shown,
 				       g_strerror(first.error));
-	return first.any_left ? g_strdup("they rest on a change that was refused" WAY_OUT) : NULL;
+	return first.any_left ? g_strdup("they rest on a change that was refused" REFUSED_HINT) : NULL;
 }
 
 static void end_wait(struct commands *commands, struct sync_wait *wait, int error)

@@ -13,9 +13,9 @@ struct call {
 	struct loop *loop;
 	int socket; /* negative once hung up */
 	struct watch watch;
-	struct timer deadline, pulse, cancel;
+	struct timer deadline, heartbeat, cancel;
 	GQueue *calls;
-	GList place;
+	GList link;
 	command_fn dispatch, cancelled;
 	void *dispatch_context, *cancel_context;
 	GByteArray *in, *out;
@@ -57,7 +57,7 @@ static void write_some(struct call *call)
 			break;
 		call->sent += put;
 	}
-	/* Waiting for half keeps the cost of moving the rest linear. */
+	/* Compact only when half is sent, so that the total cost of copying stays linear. */
 	if (call->sent && call->sent >= call->out->len / 2) {
 		g_byte_array_remove_range(call->out, 0, call->sent);
 		call->sent = 0;
@@ -69,9 +69,9 @@ void call_hang_up(struct call *call)
 	write_some(call);
 	watch_stop(&call->watch);
 	timer_stop(&call->deadline);
-	timer_stop(&call->pulse);
+	timer_stop(&call->heartbeat);
 	close_fd(&call->socket);
-	g_queue_unlink(call->calls, &call->place);
+	g_queue_unlink(call->calls, &call->link);
 	cancel(call);
 }
 
@@ -106,19 +106,19 @@ static void send_reply(struct call *call, GByteArray *reply)
 	g_byte_array_unref(reply);
 }
 
-static void on_pulse(void *context)
+static void on_heartbeat(void *context)
 {
 	struct call *call = context;
 	if (!call->out->len)
 		send_reply(call, new_reply(REPLY_PULSE, NULL));
-	timer_start(&call->pulse, call->loop, PULSE_SECONDS * SECOND, on_pulse, call);
+	timer_start(&call->heartbeat, call->loop, PULSE_SECONDS * SECOND, on_heartbeat, call);
 }
 
 static void start(struct call *call, const struct reader *body)
 {
 	call->dispatched = call->held = true;
 	timer_stop(&call->deadline);
-	timer_start(&call->pulse, call->loop, PULSE_SECONDS * SECOND, on_pulse, call);
+	timer_start(&call->heartbeat, call->loop, PULSE_SECONDS * SECOND, on_heartbeat, call);
 	watch_socket(call);
 	if (!body)
 		call_fail(call, "the command is too long; name fewer paths at a time");
@@ -169,12 +169,12 @@ void call_accept(struct loop *loop, int socket, GQueue *calls, command_fn dispat
 	*call = (struct call){.loop = loop,
 			      .socket = socket,
 			      .calls = calls,
-			      .place.data = call,
+			      .link.data = call,
 			      .dispatch = dispatch,
 			      .dispatch_context = context,
 			      .in = g_byte_array_new(),
 			      .out = g_byte_array_new()};
-	g_queue_push_tail_link(calls, &call->place);
+	g_queue_push_tail_link(calls, &call->link);
 	timer_start(&call->deadline, loop, REQUEST_WAIT, on_deadline, call);
 	watch_socket(call);
 }

@@ -1,4 +1,7 @@
-/* The command line's end of the control socket. These block, for at most 30 s of the mount's silence. */
+/*
+ * The command line's end of the control socket. These calls block, and fail if the mount is silent for 30
+ * s.
+ */
 #pragma once
 
 #include <jansson.h>
@@ -6,7 +9,7 @@
 #include "client-proxy/control/messages.h"
 #include "client-proxy/control/mounts.h"
 
-/* Any may be NULL. */
+/* Where a command's output goes. Any member may be NULL. */
 struct call_output {
 	void (*print)(void *context, const char *line);
 	void (*warn)(void *context, const char *line);
@@ -22,5 +25,5 @@ int caller_connect(const struct mounted *mounted, pid_t *pid, char **why);
 int caller_run(const struct mounted *mounted, const struct request *request, const struct call_output *output,
 	       char **why);
 
-/* Returns a new reference, or NULL with *why. */
+/* Runs `status`. Returns a new reference to its JSON, or NULL with *why. */
 json_t *caller_status(const struct mounted *mounted, char **why);

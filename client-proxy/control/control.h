@@ -1,6 +1,7 @@
 /*
- * The socket on which a running mount takes commands, from its owner alone. The handlers are in commands/.
- * The command line has checked their usage, but a handler trusts nothing.
+ * The Unix socket on which a running mount takes commands, from its owner only. Each command is a struct
+ * call. The handlers are in commands/, and must validate their input even though the command line checks
+ * usage. Everything runs on the loop's thread, and output is buffered, so nothing blocks.
  */
 #pragma once
 
@@ -14,7 +15,10 @@ struct call; /* one command under way; it lives until call_finish or its `cancel
 /* Makes the socket in the state folder. Calls wait there until control_serve. Fails with *why. */
 int control_open(struct loop *loop, const char *state, struct control **control, char **why);
 
-/* The fsname to give FUSE, with subtype "stagefs": it leads commands to `state`, and needs no escaping. */
+/*
+ * The fsname to give FUSE, with subtype "stagefs". It encodes `state`, so that commands can find the socket
+ * from the mount table. It needs no further escaping. The caller frees it.
+ */
 char *control_fsname(const char *state);
 
 /* Cancels the calls under way. One with no `cancelled` callback lives on until its call_finish. */
@@ -44,7 +48,7 @@ void call_print(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_warn(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_warn_unsaved(struct call *call, int error); /* takes db_commit's result; says nothing for 0 */
 
-/* An answer that the command line reads, and does not print. */
+/* Sends binary data for the command line to parse, rather than print. */
 void call_data(struct call *call, const GByteArray *data);
 
 /* Shown as a bar where standard error is a terminal. `done` and `total` are bytes. */
@@ -53,7 +57,7 @@ void call_progress(struct call *call, const char *label, uint64_t done, uint64_t
 /* For a call that outlives its handler: `cancelled` runs if the user goes away before call_finish. */
 void call_on_cancel(struct call *call, void (*cancelled)(void *context, struct call *call), void *context);
 
-/* Ends the call, with exit status 0, or 1 and a message that names the cause and the cure. */
+/* Ends the call: with exit status 0, or with 1 and a message that gives the cause and what to do. */
 void call_finish(struct call *call);
 void call_fail(struct call *call, const char *format, ...) G_GNUC_PRINTF(2, 3);
 void call_end(struct call *call, const char *why); /* fails it with `why`, or with NULL finishes it */

@@ -1,6 +1,6 @@
 /*
- * What a command and a mount say to each other. A connection carries one request and its replies, each
- * as a frame: a 32-bit length, and a body in wire.h's encoding.
+ * The protocol between the command line and a mount. A connection carries one request and its replies. Each
+ * is a frame: a 32-bit length, and a body in wire.h's encoding.
  */
 #pragma once
 
@@ -43,10 +43,13 @@ GByteArray *request_encode(const struct request *request);
 /* Points `request` into `body`; g_free its two lists. Returns 0, -EPROTONOSUPPORT or -EBADMSG. */
 int request_decode(const uint8_t *body, size_t size, struct request *request);
 
-/* Returns the bytes that the first frame takes, 0 if it is not whole yet, or -EMSGSIZE. */
+/*
+ * Points `body` at the first frame in `buffer`. Returns the frame's size with its length field, 0 if it is
+ * incomplete, or -EMSGSIZE.
+ */
 ssize_t frame_take(const GByteArray *buffer, size_t max, struct reader *body);
 
-/* The socket in the open `folder`, by a name that fits however long the folder's path is. */
+/* The address of the socket in the open `folder`. It goes through /proc/self/fd, so a long path fits. */
 struct sockaddr_un control_address(int folder);
 
 /* Whether the other end runs as this user. `pid` may be NULL. */

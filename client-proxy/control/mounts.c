@@ -83,7 +83,7 @@ const struct mounted *mounts_holding(const GPtrArray *mounts, const char *path)
 	return best;
 }
 
-/* Walks `path` on from `done`, in which the root is "". */
+/* Resolves `path` relative to `done`, and leaves the result there. The root is "". */
 static bool walk(const GPtrArray *mounts, GString *done, const char *path, unsigned *symlinks)
 {
 	g_auto(GStrv) names = g_strsplit(path, "/", -1);

@@ -7,18 +7,19 @@
 #include <glib.h>
 #include <sys/types.h>
 
+/* One stagefs mount. `state` is the path of its state folder. */
 struct mounted {
 	char *mountpoint, *state;
 	uid_t owner;
 };
 
-/* The struct mounted in the text of a mountinfo file, or in this process's own. */
+/* Return an array of struct mounted, from the text of a mountinfo file or from this process's own. */
 GPtrArray *mounts_parse(const char *mountinfo);
 GPtrArray *mounts_read(void);
 
 /*
- * Makes `path` absolute and clean.
- * Symlinks are followed only outside the mounts. NULL if it leads nowhere.
+ * Returns `path` made absolute and normalized. Symlinks are followed only outside the mounts. Returns NULL
+ * for a symlink loop, or if the current folder is unknown.
  */
 char *mounts_resolve(const GPtrArray *mounts, const char *path);
 

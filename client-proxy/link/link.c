@@ -18,7 +18,7 @@ struct link_request {
 	reply_fn reply;
 	void *context;
 	bool urgent;
-	int64_t heard;
+	int64_t last_activity;
 };
 
 struct link {
@@ -29,17 +29,17 @@ struct link {
 	struct dial *dial;
 	enum { DOWN, DIALLING, GREETING, CATCHING_UP, UP } phase;
 	bool offline, rejected, may_return, log_first;
-	char *trouble, *device;
+	char *down_reason, *device;
 	struct welcome welcome;
 	uint64_t epoch, heartbeats;
 	int64_t retry_delay, opened_at;
-	struct timer retry, grace, audit;
+	struct timer retry, grace, watchdog;
 	struct monitor latency;
 
 	GHashTable *requests; /* by tag */
 	uint32_t last_tag;
 	unsigned urgent;
-	struct observers watchers, waiters;
+	struct observers observers, waiters;
 	struct link_sender sender;
 	struct {
 		void (*call)(void *context, struct reader *body);
@@ -63,9 +63,9 @@ static void start_grace(struct link *link, int64_t grace)
 	timer_start(&link->grace, link->loop, grace, end_grace, link);
 }
 
-static void tell_watchers(struct link *link)
+static void notify_observers(struct link *link)
 {
-	OBSERVERS_EACH(each, &link->watchers)
+	OBSERVERS_EACH(each, &link->observers)
 		((link_fn)each.call)(each.context, link->phase == UP);
 }
 
@@ -84,17 +84,17 @@ static void fail_requests(struct link *link)
 void link_drop(struct link *link, const char *reason)
 {
 	bool was_up = link->phase == UP;
-	char *trouble = printable(reason);
+	char *down_reason = printable(reason);
 	if (was_up && !link->offline)
-		log_line("lost the pump: %s", trouble);
-	g_free(link->trouble);
-	link->trouble = trouble;
+		log_line("lost the pump: %s", down_reason);
+	g_free(link->down_reason);
+	link->down_reason = down_reason;
 	link->phase = DOWN;
 	g_clear_pointer(&link->dial, dial_free);
-	timer_stop(&link->audit);
+	timer_stop(&link->watchdog);
 	timer_stop(&link->retry);
 
-	/* A link that keeps dropping right after it came up earns neither patience nor haste. */
+	/* A link that drops right after it came up gets no grace period and no immediate retry. */
 	bool was_steady = was_up && clock_now() - link->opened_at > SECOND;
 	if (was_steady)
 		link->retry_delay = 0;
@@ -104,7 +104,7 @@ void link_drop(struct link *link, const char *reason)
 		end_grace(link);
 	fail_requests(link);
 	if (was_up)
-		tell_watchers(link);
+		notify_observers(link);
 	if (link->offline)
 		return;
 	timer_start(&link->retry, link->loop, link->rejected ? RETRY_SLOWLY : link->retry_delay, dial, link);
@@ -112,8 +112,8 @@ void link_drop(struct link *link, const char *reason)
 		CLAMP(2 * link->retry_delay, RETRY_MIN, link->source->ssh ? RETRY_SLOWLY : RETRY_MAX);
 }
 
-/* Takes the heartbeats' round trips, and gives up on a pump that lives but does not answer. */
-static void audit(void *context)
+/* Samples the round-trip time, and drops a pump that sends heartbeats but does not answer requests. */
+static void watchdog(void *context)
 {
 	struct link *link = context;
 	int64_t oldest = link->phase == UP ? clock_now() : link->opened_at;
@@ -121,13 +121,13 @@ static void audit(void *context)
 	struct link_request *request;
 	for (g_hash_table_iter_init(&each, link->requests);
 	     g_hash_table_iter_next(&each, NULL, (void **)&request);)
-		oldest = MIN(oldest, request->heard);
+		oldest = MIN(oldest, request->last_activity);
 	if (clock_now() - oldest > ANSWER_DEADLINE) {
 		link_drop(link, "the pump does not answer; its disk may be stuck");
 		return;
 	}
 	link_latency(link);
-	timer_start(&link->audit, link->loop, 2 * SECOND, audit, link);
+	timer_start(&link->watchdog, link->loop, 2 * SECOND, watchdog, link);
 }
 
 static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
@@ -153,7 +153,7 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
 	wire_put_u64(hello, FEATURES_KNOWN);
 	tunnel_set_log_first(dial_tunnel(link->dial), link->log_first);
 	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, hello);
-	timer_start(&link->audit, link->loop, SECOND, audit, link);
+	timer_start(&link->watchdog, link->loop, SECOND, watchdog, link);
 }
 
 static void on_welcome(struct link *link, struct reader *body)
@@ -182,8 +182,8 @@ static void come_up(struct link *link)
 {
 	link->phase = UP;
 	link->rejected = false;
-	link->trouble[0] = 0;
-	tell_watchers(link);
+	link->down_reason[0] = 0;
+	notify_observers(link);
 	state_set(link->db, "epoch", link->epoch);
 	end_grace(link);
 }
@@ -203,7 +203,7 @@ static void on_reply(struct link *link, uint32_t tag, struct reader *body)
 		return;
 	g_hash_table_steal(link->requests, GUINT_TO_POINTER(tag));
 	if (request->reply(request->context, body)) {
-		request->heard = clock_now();
+		request->last_activity = clock_now();
 		g_hash_table_insert(link->requests, GUINT_TO_POINTER(tag), request);
 		return;
 	}
@@ -272,7 +272,7 @@ struct link *link_new(struct loop *loop, struct db *db, const struct source *sou
 		.db = db,
 		.source = source,
 		.identity = identity,
-		.trouble = g_strdup("the pump has not answered yet"),
+		.down_reason = g_strdup("the pump has not answered yet"),
 		.device = device ? device : g_strdup(""),
 		.welcome.read_only = state_get(db, "read only"),
 		.requests = g_hash_table_new(NULL, NULL),
@@ -286,9 +286,9 @@ void link_free(struct link *link)
 {
 	link_set_offline(link, true);
 	g_hash_table_unref(link->requests);
-	observers_clear(&link->watchers);
+	observers_clear(&link->observers);
 	observers_clear(&link->waiters);
-	g_free(link->trouble);
+	g_free(link->down_reason);
 	g_free(link->device);
 	g_free(link);
 }
@@ -337,7 +337,7 @@ bool link_is_rejected(const struct link *link)
 
 const char *link_trouble(const struct link *link)
 {
-	return link->trouble;
+	return link->down_reason;
 }
 
 const char *link_device(const struct link *link)
@@ -367,12 +367,12 @@ const struct monitor *link_latency(struct link *link)
 
 void link_watch(struct link *link, link_fn changed, void *context)
 {
-	observers_add(&link->watchers, (observer_fn)changed, context);
+	observers_add(&link->observers, (observer_fn)changed, context);
 }
 
 void link_unwatch(struct link *link, const void *context)
 {
-	observers_remove(&link->watchers, context);
+	observers_remove(&link->observers, context);
 	observers_remove(&link->waiters, context);
 }
 

@@ -1,6 +1,7 @@
 /*
- * The client's connection to the pump: dials, greets, dials again, and pairs replies with requests.
- * Like every module of a running mount, it belongs to the loop's thread.
+ * The client's connection to the pump. It connects, does the handshake, reconnects after a loss, and
+ * matches replies to requests by tag. Like every module of a running mount, it belongs to the loop's
+ * thread. Nothing here waits for the network.
  */
 #pragma once
 
@@ -12,29 +13,33 @@
 struct link;
 
 /*
- * Starts dialling once the loop runs. The cursor of the news is kept in `db`. Unless this machine was
- * `paired` before, link_may_return holds until the first attempt has its verdict.
+ * Borrows its arguments, and starts connecting once the loop runs. `db` stores the position in the pump's
+ * callback stream, so that a new connection can resume there. If this machine was not `paired` with the
+ * pump before, link_may_return stays true until the first attempt ends.
  */
 struct link *link_new(struct loop *loop, struct db *db, const struct source *source,
 		      const struct identity *identity, bool paired);
 void link_free(struct link *link);
 
-/* Hangs up and stays down until it is called with false, which dials at once. */
+/* With true, disconnects and stays down. With false, reconnects at once. */
 void link_set_offline(struct link *link, bool offline);
 
-/* Gives up on this connection, and dials again. Not from inside a handler or a reply. */
+/* Closes the connection and schedules a new one. Do not call it from a handler or a reply_fn. */
 void link_drop(struct link *link, const char *reason);
 
-/* Dials now, rather than at the next retry. */
+/* Reconnects now, rather than at the next retry. */
 void link_hurry(struct link *link);
 
-/* True for the moment after a loss, or after link_hurry, in which it is worth waiting for the link. */
+/*
+ * True during a short grace period after the start, a loss or link_hurry. Callers should then wait for the
+ * link with link_await, rather than fail.
+ */
 bool link_may_return(const struct link *link);
 
-/* Calls `call` once the link is up or link_may_return has ended. Only while link_may_return. */
+/* Calls `call` once, when the link is up or the grace period ends. Use it only while link_may_return. */
 void link_await(struct link *link, task_fn call, void *context);
 
-/* True if the last attempt failed in a way that waiting will not cure. */
+/* True if the last attempt failed in a way that a retry will not fix, such as a refused key. */
 bool link_is_rejected(const struct link *link);
 
 /* What the pump said when the link last came up. */
@@ -46,14 +51,18 @@ struct welcome {
 const struct welcome *link_welcome(const struct link *link);
 bool link_has_feature(const struct link *link, uint64_t feature); /* one that both sides have */
 
-/* For the one module that sends changes. */
+/* Hooks for the write-back sender. `drained` is the tunnel's event of that name. */
 struct link_sender {
 	void (*put_held)(void *context, GByteArray *hello); /* appends the ids of held files */
 	task_fn drained;
 	void *context;
 };
 void link_set_sender(struct link *link, const struct link_sender *sender);
+
+/* The bytes waiting to be sent on a lane. */
 size_t link_queued(const struct link *link, enum lane lane);
+
+/* Applies tunnel_set_log_first to this connection and to later ones. */
 void link_set_log_first(struct link *link, bool first);
 
 /* True from the pump's CAUGHT_UP until the link is lost. While it is false, nothing may be sent. */
@@ -62,12 +71,12 @@ bool link_is_up(const struct link *link);
 /* Why the link is down, for people; "" while it is up. */
 const char *link_trouble(const struct link *link);
 
-/* Calls `changed` whenever link_is_up changes: going down, after every request has been failed. */
+/* Calls `changed` whenever link_is_up changes. On a loss, all pending requests are failed first. */
 typedef void (*link_fn)(void *context, bool up);
 void link_watch(struct link *link, link_fn changed, void *context);
 void link_unwatch(struct link *link, const void *context); /* also undoes link_await */
 
-/* Hands every untagged message of `type` to `handler`. A fault left in `body` drops the link. */
+/* Hands every untagged message of `type` to `handler`. If it leaves body->failed set, the link drops. */
 void link_handle(struct link *link, uint8_t type, void (*handler)(void *context, struct reader *body),
 		 void *context);
 
@@ -83,7 +92,7 @@ GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_
 /* Takes a message from link_request, or an untagged one from tunnel_message. */
 void link_send(struct link *link, enum lane lane, GByteArray *message);
 
-/* Round trips to the pump. */
+/* Recent round-trip times to the pump, taken from heartbeats. */
 const struct monitor *link_latency(struct link *link);
 
 /* The name by which the pump knows this machine. */

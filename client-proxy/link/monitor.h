@@ -1,4 +1,4 @@
-/* A latency figure: the mean of the last 100 samples, without the top and bottom tenth. */
+/* Estimates a latency as a trimmed mean: the last 100 samples, without the top and bottom tenth. */
 #pragma once
 
 #include <stdint.h>
@@ -13,5 +13,5 @@ struct monitor {
 
 void monitor_add(struct monitor *monitor, int64_t sample);
 
-/* 0 before the first sample. */
+/* The trimmed mean, or 0 before the first sample. */
 int64_t monitor_figure(const struct monitor *monitor);

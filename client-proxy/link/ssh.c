@@ -14,7 +14,7 @@
 #define EXIT_WAIT (2 * SECOND)
 #define EXIT_POLL (10 * MILLISECOND)
 
-enum { SAID_MAX = 2048, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
+enum { STDERR_TAIL_MAX = 2048, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
 
 struct ssh {
 	struct loop *loop;
@@ -27,7 +27,7 @@ struct ssh {
 	struct timer timer;
 	char line_end[sizeof SSH_GREETING]; /* the last bytes read before the greeting is complete */
 	bool greeted;
-	GString *said;
+	GString *stderr_tail;
 	int64_t exit_deadline;
 	int error;
 	char *reason;
@@ -42,9 +42,9 @@ static void read_errors(void *context, G_GNUC_UNUSED uint32_t events)
 		watch_stop(&ssh->errors_watch);
 	for (ssize_t i = 0; i < got; i++)
 		if (piece[i] && piece[i] != '\r')
-			g_string_append_c(ssh->said, piece[i]);
-	if (ssh->said->len > SAID_MAX)
-		g_string_erase(ssh->said, 0, (gssize)(ssh->said->len - SAID_MAX));
+			g_string_append_c(ssh->stderr_tail, piece[i]);
+	if (ssh->stderr_tail->len > STDERR_TAIL_MAX)
+		g_string_erase(ssh->stderr_tail, 0, (gssize)(ssh->stderr_tail->len - STDERR_TAIL_MAX));
 }
 
 static void set_reason(struct ssh *ssh, int error, char *reason)
@@ -57,15 +57,15 @@ static void set_reason(struct ssh *ssh, int error, char *reason)
 static void explain_exit(struct ssh *ssh, int code)
 {
 	read_errors(ssh, 0);
-	const char *said = g_strchomp(ssh->said->str), *last = strrchr(said, '\n');
-	last = last ? last + 1 : said;
+	const char *stderr_tail = g_strchomp(ssh->stderr_tail->str), *last = strrchr(stderr_tail, '\n');
+	last = last ? last + 1 : stderr_tail;
 	if (code == NOT_FOUND)
 		set_reason(
 			ssh, -ENOENT,
 			g_strdup("the far machine has no stagefs-pump on its PATH; install the stagefs-pump "
 				 "package there, or name the program with -o pump_command=PATH"));
 	else if (code == SSH_FAILED &&
-		 (strstr(said, "Permission denied") || strstr(said, "key verification failed")))
+		 (strstr(stderr_tail, "Permission denied") || strstr(stderr_tail, "key verification failed")))
 		set_reason(
 			ssh, -EKEYREJECTED,
 			g_strdup_printf("ssh could not log in (%s); check that plain ssh to that host works",
@@ -104,7 +104,7 @@ static void poll_exit(void *context)
 		report(ssh);
 }
 
-/* The streams close a moment before ssh exits, and its exit status knows better than `reason`. */
+/* The streams close just before ssh exits, so wait briefly for its status, which says more than `reason`. */
 void ssh_await_exit(struct ssh *ssh, int error, const char *reason)
 {
 	set_reason(ssh, error, g_strdup(reason));
@@ -113,7 +113,7 @@ void ssh_await_exit(struct ssh *ssh, int error, const char *reason)
 	timer_start(&ssh->timer, ssh->loop, 0, poll_exit, ssh);
 }
 
-/* A byte at a time, so that nothing of the pump's is taken. */
+/* Reads a byte at a time, so as not to consume the pump's data after the greeting. */
 static void read_greeting(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct ssh *ssh = context;
@@ -183,7 +183,7 @@ struct ssh *ssh_start(struct loop *loop, char **command, const struct ssh_events
 			    .context = context,
 			    .stream = -1,
 			    .errors = -1,
-			    .said = g_string_new(NULL)};
+			    .stderr_tail = g_string_new(NULL)};
 	spawn(ssh, command);
 	return ssh;
 }
@@ -212,7 +212,7 @@ void ssh_free(struct ssh *ssh)
 	close_fd(&ssh->errors);
 	if (ssh->pid)
 		stop_process(ssh->pid);
-	g_string_free(ssh->said, TRUE);
+	g_string_free(ssh->stderr_tail, TRUE);
 	g_free(ssh->reason);
 	g_free(ssh);
 }

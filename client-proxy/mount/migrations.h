@@ -1,4 +1,4 @@
-/* The scripts that make a mount's database, and that bring an older one up to date. */
+/* The SQL scripts that create a mount's database and upgrade an older one: one for each schema version. */
 #pragma once
 
 /* For db_open. Free them with g_strfreev. */

@@ -17,7 +17,7 @@
 #include "common/base/units.h"
 
 #define COMMIT_DELAY (500 * MILLISECOND)
-#define FAREWELL (3 * SECOND) /* for the last changes and the history, when the mount ends */
+#define FINAL_SEND_TIMEOUT (3 * SECOND) /* for the last changes and the history, when the mount ends */
 enum { WORKER_THREADS = 2 };
 
 struct mount {
@@ -70,7 +70,7 @@ static void on_signal(void *context, G_GNUC_UNUSED uint32_t events)
 	loop_quit(mount->loop);
 }
 
-static void take_signals(struct mount *mount)
+static void catch_signals(struct mount *mount)
 {
 	sigset_t stops;
 	sigemptyset(&stops);
@@ -99,11 +99,11 @@ static void quit(void *loop)
 	loop_quit(loop);
 }
 
-/* For the few waits of starting and stopping. */
-static void run_until(struct mount *mount, bool (*done)(struct mount *mount), int64_t patience)
+/* Runs the loop until `done` or the timeout. Only for starting and stopping. */
+static void run_until(struct mount *mount, bool (*done)(struct mount *mount), int64_t timeout)
 {
 	struct timer tick = {0};
-	for (int64_t deadline = clock_now() + patience; !done(mount) && clock_now() < deadline;) {
+	for (int64_t deadline = clock_now() + timeout; !done(mount) && clock_now() < deadline;) {
 		timer_start(&tick, mount->loop, 2 * MILLISECOND, quit, mount->loop);
 		loop_run(mount->loop);
 	}
@@ -121,7 +121,7 @@ static void measure(void *context, struct readings *readings)
 	};
 }
 
-/* What tells one pump from another: its key, wherever it listens; over ssh, the host and the folder. */
+/* Identifies a pump: by its public key over TCP, whatever its address; by host and folder over ssh. */
 static char *pump_name(const struct source *source)
 {
 	return source->ssh ? g_strdup(source->name)
@@ -152,8 +152,7 @@ static int open_state(struct mount *mount, char **why)
 		return error;
 	struct db *db = mount->state.db;
 	db_on_write(db, schedule_commit, mount);
-	/* A pump that lost its key and is back at its old address may have the changes that were meant for
-	 * it. */
+	/* Unsent changes may go to a pump with a new key, provided it is at the old address. */
 	if (journal_has_ops(db) && !is_stored(db, "pump", pump_name(request->source)) &&
 	    !is_stored(db, "pump address", pump_address(request->source)))
 		return fail(why, -EEXIST,
@@ -179,7 +178,7 @@ static void add_front_ends(struct mount *mount)
 		mount->control);
 }
 
-static int assemble(struct mount *mount, char **why)
+static int create_modules(struct mount *mount, char **why)
 {
 	const struct mount_request *request = mount->request;
 	struct loop *loop = mount->loop;
@@ -225,17 +224,17 @@ static int assemble(struct mount *mount, char **why)
 	return 0;
 }
 
-static bool has_verdict(struct mount *mount)
+static bool first_attempt_ended(struct mount *mount)
 {
 	return mount->stopping || !link_may_return(mount->link);
 }
 
-/* A paired machine mounts with no network, but not against the pump's word. */
-static int meet_pump(struct mount *mount, char **why)
+/* Waits for the first connection attempt. A paired machine may mount offline, unless the pump rejects it. */
+static int await_pump(struct mount *mount, char **why)
 {
 	const struct source *source = mount->request->source;
 	struct db *db = mount->state.db;
-	run_until(mount, has_verdict, HOUR);
+	run_until(mount, first_attempt_ended, HOUR);
 	if (mount->stopping)
 		return fail(why, -EINTR, "interrupted before the pump answered");
 	if (link_is_up(mount->link)) {
@@ -256,7 +255,7 @@ static void set_flag(void *flag)
 	*(bool *)flag = true;
 }
 
-static bool has_said_farewell(struct mount *mount)
+static bool has_sent_all(struct mount *mount)
 {
 	return mount->handed_over && sender_reached(mount->sender, mount->last_mark) != -EAGAIN;
 }
@@ -276,14 +275,17 @@ static bool is_synced(struct mount *mount)
 	return mount->synced && !oplog_is_syncing(mount->log);
 }
 
-/* The kernel is served to the last, because what tells it of changes may be waiting for one of its locks. */
-static void wind_down(struct mount *mount)
+/*
+ * Keeps serving FUSE requests to the end, because a cache invalidation may be waiting for a kernel lock
+ * that a request holds.
+ */
+static void shut_down(struct mount *mount)
 {
 	open_write_save_all(mount->log, 0);
 	mount->last_mark = sender_mark(mount->sender);
 	hoard_finish(mount->hoard, set_flag, &mount->handed_over);
 	commands_stop(mount->commands);
-	run_until(mount, has_said_farewell, FAREWELL);
+	run_until(mount, has_sent_all, FINAL_SEND_TIMEOUT);
 	link_set_offline(mount->link, true);
 	pool_stop(mount->pool);
 	run_until(mount, is_quiet, HOUR);
@@ -293,7 +295,7 @@ static void wind_down(struct mount *mount)
 	run_until(mount, is_synced, HOUR);
 }
 
-static void take_apart(struct mount *mount)
+static void free_modules(struct mount *mount)
 {
 	if (mount->pool && !mount->fs)
 		pool_stop(mount->pool);
@@ -341,16 +343,16 @@ int mount_run(const struct mount_request *request, char **why)
 {
 	tune_heap();
 	struct mount mount = {.request = request, .loop = loop_new()};
-	take_signals(&mount);
+	catch_signals(&mount);
 	allow_many_files();
 	int error = open_state(&mount, why);
-	if (!error && !(error = assemble(&mount, why))) {
+	if (!error && !(error = create_modules(&mount, why))) {
 		g_autofree char *fsname = control_fsname(request->state);
-		if (!(error = meet_pump(&mount, why)) &&
+		if (!(error = await_pump(&mount, why)) &&
 		    !(error = fs_mount(mount.fs, request->mountpoint, fsname, request->fuse_options, why)))
 			loop_run(mount.loop);
-		wind_down(&mount);
+		shut_down(&mount);
 	}
-	take_apart(&mount);
+	free_modules(&mount);
 	return error;
 }

@@ -1,9 +1,9 @@
-/* A running mount: puts the modules together, serves until unmounted, and takes them apart. */
+/* The top of a running mount: creates every module, runs the event loop until the unmount, and frees them. */
 #pragma once
 
 #include "client-proxy/link/source.h"
 
-/* Lists end in NULL. */
+/* What to mount, and how. Everything is borrowed, and lists end in NULL. */
 struct mount_request {
 	const struct source *source;
 	const char *mountpoint; /* absolute, with no symlinks, and with no stale mount on it */
@@ -11,7 +11,7 @@ struct mount_request {
 	const char *const *surrogates;
 	const char *const *settings;	 /* KEY=VALUE */
 	const char *const *fuse_options; /* allow_other, ro */
-	uint32_t uid, gid;		 /* whose the files appear to be */
+	uint32_t uid, gid;		 /* the owner that the files appear to have */
 	void (*ready)(void *context);	 /* called once the mount works */
 	void *context;
 };

@@ -15,11 +15,10 @@ enum { WATCH, ON, OFF, RULE_KEY_COUNT };
 
 struct parser {
 	struct conf *conf;
-	unsigned line; /* the one to blame */
+	unsigned line; /* the line to name in an error */
 	struct rule *rule;
 	unsigned rule_line;
-	struct conf_entry
-		rule_keys[RULE_KEY_COUNT]; /* kept to the section's end, so they may come in any order */
+	struct conf_entry rule_keys[RULE_KEY_COUNT]; /* parsed at the section's end, so any order works */
 };
 
 /* Where the line's content ends: before a comment and the spaces ahead of it. */

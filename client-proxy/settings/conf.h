@@ -1,4 +1,7 @@
-/* The settings file: "KEY = VALUE" lines, then "[rule NAME]" sections. These work on its lines alone. */
+/*
+ * Parses and edits the settings file: "KEY = VALUE" lines, then "[rule NAME]" sections. These functions
+ * work on NULL-terminated arrays of lines, and do no I/O.
+ */
 #pragma once
 
 #include "client-proxy/settings/rules.h"
@@ -8,7 +11,7 @@ enum { CONF_SIZE_MAX = 1024 * 1024, CONF_RULES_MAX = 256 };
 
 struct conf {
 	struct conf_entry entries[SETTING_COUNT];
-	GPtrArray *rules; /* the stock rules, unless replaced by name, then the file's */
+	GPtrArray *rules; /* struct rule: the built-in ones, unless replaced by name, then the file's */
 };
 
 /* Returns 0, or -EINVAL with *why, which starts "line N: ". */
@@ -17,8 +20,11 @@ void conf_free(struct conf *conf);
 
 struct rule *conf_rule(const struct conf *conf, const char *name); /* or NULL */
 
-/* Whether `value` would read back from a line as it is. */
+/* Whether `value` can be written to the file and read back unchanged. */
 bool conf_can_hold(const char *value);
 
-/* Returns the lines with one setting changed or added, or with NULL removed. All else stays as it is. */
+/*
+ * Returns a copy of the lines with setting `index` set to `value`, or with NULL removed. Comments and all
+ * other lines are kept. Free it with g_strfreev.
+ */
 char **conf_edit(char **lines, int index, const char *value);

@@ -1,4 +1,4 @@
-/* Settings on a live mount: following the file, and running the rules. */
+/* Once a second on a live mount, evaluates the rules and checks whether the settings file has changed. */
 
 #include "client-proxy/settings/host.h"
 #include "client-proxy/settings/layers.h"

@@ -1,4 +1,4 @@
-/* What rules can watch of the laptop itself. NAN is unknown. */
+/* Reads the laptop's free disk space and battery level, for rules. Both return NAN if it is unknown. */
 #pragma once
 
 /* Bytes that this user may still write on the disk that holds `folder`. */

@@ -1,4 +1,4 @@
-/* The inside of struct settings, shared by settings.c, which works values out, and follow.c. */
+/* The definition of struct settings. Private to settings.c, which computes the values, and follow.c. */
 #pragma once
 
 #include <sys/stat.h>
@@ -24,7 +24,7 @@ struct settings {
 	void *measure_context;
 	struct timer tick, reload;
 	struct meter meter;
-	char *mistake; /* in the file as it is now, or NULL */
+	char *mistake; /* the error in the current file, or NULL */
 	char *refusal; /* the last reason why a rule could not apply */
 };
 
@@ -33,5 +33,5 @@ struct settings {
 /* Reads the file again. */
 int settings_reload(struct settings *settings, char **why);
 
-/* Puts a rule in force, or lifts it. */
+/* Activates or deactivates a rule. */
 int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_force, char **why);

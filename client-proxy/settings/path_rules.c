@@ -69,7 +69,10 @@ unsigned path_rules_used(const struct path_rules *rules)
 	return rules->used;
 }
 
-/* Whether `parts` match the first names. Going back only to the latest "**" is enough, and never blows up. */
+/*
+ * Whether `parts` match a prefix of `names`. Backtracking only to the latest "**" is enough, and avoids
+ * exponential time.
+ */
 static bool matches(char **parts, char **names)
 {
 	char **retry_parts = NULL, **retry_names = NULL;

@@ -24,11 +24,11 @@ static const struct {
 
 void rule_free(void *rule)
 {
-	struct rule *doomed = rule;
+	struct rule *self = rule;
 	for (int i = 0; i < SETTING_COUNT; i++)
-		g_free(doomed->sets[i].text);
-	g_free(doomed->name);
-	g_free(doomed);
+		g_free(self->sets[i].text);
+	g_free(self->name);
+	g_free(self);
 }
 
 int gauge_find(const char *name, char **why)

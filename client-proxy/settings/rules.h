@@ -1,4 +1,8 @@
-/* Rules: when a gauge crosses one mark, some settings apply, until it crosses back over a second. Pure. */
+/*
+ * A rule overrides some settings while a gauge (a measurement, such as latency or battery level) is past a
+ * threshold. It has two thresholds, called marks: one turns it on and the other off, so that it does not
+ * flap. Nothing here does I/O or reads the clock.
+ */
 #pragma once
 
 #include "client-proxy/settings/table.h"
@@ -15,6 +19,7 @@ enum gauge {
 	GAUGE_COUNT,
 };
 
+/* A threshold, and the side of it that triggers. */
 struct mark {
 	bool above;
 	double level; /* nanoseconds, bytes, percent, events a second, or a ratio */
@@ -43,13 +48,13 @@ const char *gauge_name(enum gauge gauge);
 /* "above 40ms", "below 20%". Returns 0, or -EINVAL with *why. */
 int mark_parse(enum gauge gauge, const char *text, struct mark *mark, char **why);
 
-/* Whether the marks face away from each other with a gap between, as they must for the rule not to flap. */
+/* Whether the two marks point in opposite directions with a gap between them, which prevents flapping. */
 bool rule_has_gap(const struct rule *rule);
 
-/* Whether the rule should be in force at this reading. NAN is unknown, and lifts it. */
+/* Whether the rule should be active at this reading. An unknown reading (NAN) deactivates it. */
 bool rule_decide(const struct rule *rule, double reading);
 
-/* Whether `parsed` switches the rule off. */
+/* Whether the setting rules.disabled covers the rule. */
 bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed);
 
 enum { METER_SAMPLES = 10 };
@@ -63,6 +68,6 @@ struct meter {
 	uint64_t count;
 };
 
-/* Sets every gauge; the disk and the battery to NAN. */
+/* Adds a sample and sets every gauge. Disk and battery are set to NAN; host.h reads those. */
 void meter_read(struct meter *meter, const struct readings *readings, int64_t now,
 		double gauges[GAUGE_COUNT]);

@@ -10,7 +10,7 @@
 #include "common/base/log.h"
 #include "common/base/text.h"
 
-/* Settings that are worked out, and not yet in force. */
+/* A complete set of values that is not in force yet. */
 struct proposal {
 	struct standing standings[SETTING_COUNT];
 	struct parsed parsed;
@@ -32,8 +32,8 @@ static void proposal_clear(struct proposal *proposal)
 
 #define auto_proposal __attribute__((cleanup(proposal_clear))) struct proposal
 
-/* Takes `origin`. Every text was checked when it came in. */
-static void lay(struct proposal *proposal, int index, const char *text, char *origin)
+/* Takes ownership of `origin`. Parsing cannot fail, because every text was checked on input. */
+static void set_value(struct proposal *proposal, int index, const char *text, char *origin)
 {
 	struct standing *standing = &proposal->standings[index];
 	g_free(standing->text);
@@ -47,11 +47,11 @@ static void stack_layers(const struct conf *conf, char *const *overrides, struct
 	for (int i = 0; i < SETTING_COUNT; i++) {
 		const struct conf_entry *entry = &conf->entries[i];
 		if (overrides[i])
-			lay(proposal, i, overrides[i], g_strdup("-o"));
+			set_value(proposal, i, overrides[i], g_strdup("-o"));
 		else if (entry->text)
-			lay(proposal, i, entry->text, g_strdup_printf("line %u", entry->line));
+			set_value(proposal, i, entry->text, g_strdup_printf("line %u", entry->line));
 		else
-			lay(proposal, i, SETTINGS[i].preset, g_strdup("default"));
+			set_value(proposal, i, SETTINGS[i].preset, g_strdup("default"));
 	}
 	struct values *values = &proposal->parsed.values;
 	values->staging_allowed = values->staging_enabled;
@@ -61,7 +61,8 @@ static void stack_layers(const struct conf *conf, char *const *overrides, struct
 			continue;
 		for (int i = 0; i < SETTING_COUNT; i++)
 			if (rule->sets[i].text)
-				lay(proposal, i, rule->sets[i].text, g_strconcat("rule ", rule->name, NULL));
+				set_value(proposal, i, rule->sets[i].text,
+					  g_strconcat("rule ", rule->name, NULL));
 	}
 }
 
@@ -104,7 +105,7 @@ static bool same_list(char **a, char **b)
 	return a && b && g_strv_equal((const char *const *)a, (const char *const *)b);
 }
 
-static void adopt(struct settings *settings, struct proposal *proposal)
+static void apply_proposal(struct settings *settings, struct proposal *proposal)
 {
 	struct parsed *now = &settings->parsed, *next = &proposal->parsed;
 	g_autofree char *changed = changes(settings, proposal);
@@ -156,7 +157,7 @@ static int write_file(const char *path, char **lines, char **why)
 	return error ? fail(why, error, "cannot write %s: %s", path, g_strerror(-error)) : 0;
 }
 
-/* Works out what `lines` would come to. Rules keep their state by name, so a reload does not flap them. */
+/* Parses `lines` into a proposal. Rules keep their state by name, so a reload does not flap them. */
 static int prepare(const struct settings *settings, char **lines, char *const *overrides, struct conf **conf,
 		   struct proposal *proposal, char **why)
 {
@@ -171,14 +172,14 @@ static int prepare(const struct settings *settings, char **lines, char *const *o
 	return propose(settings, *conf, overrides, proposal, why);
 }
 
-static int conclude(struct settings *settings, int error, struct conf *conf, struct proposal *proposal)
+static int finish_change(struct settings *settings, int error, struct conf *conf, struct proposal *proposal)
 {
 	conf_free(error ? conf : settings->conf);
 	if (error)
 		return error;
 	settings->conf = conf;
 	g_clear_pointer(&settings->mistake, g_free);
-	adopt(settings, proposal);
+	apply_proposal(settings, proposal);
 	return 0;
 }
 
@@ -190,7 +191,7 @@ int settings_reload(struct settings *settings, char **why)
 	int error = read_file(settings->path, &lines, &settings->seen, why);
 	if (!error)
 		error = prepare(settings, lines, settings->overrides, &conf, &proposal, why);
-	return conclude(settings, error, conf, &proposal);
+	return finish_change(settings, error, conf, &proposal);
 }
 
 int settings_store(struct settings *settings, int index, const char *value, char **why)
@@ -216,7 +217,7 @@ int settings_store(struct settings *settings, int index, const char *value, char
 		error = write_file(settings->path, edited, why);
 	if (!error)
 		g_clear_pointer(&settings->overrides[index], g_free);
-	return conclude(settings, error, conf, &proposal);
+	return finish_change(settings, error, conf, &proposal);
 }
 
 int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_force, char **why)
@@ -228,11 +229,11 @@ int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_f
 	if (error)
 		rule->in_force = before;
 	else
-		adopt(settings, &proposal);
+		apply_proposal(settings, &proposal);
 	return error;
 }
 
-static int take_overrides(struct settings *settings, const char *const *overrides, char **why)
+static int parse_overrides(struct settings *settings, const char *const *overrides, char **why)
 {
 	for (; overrides && *overrides; overrides++) {
 		char *value;
@@ -249,7 +250,7 @@ int settings_load(const char *path, const char *const *overrides, struct setting
 {
 	struct settings *fresh = g_new0(struct settings, 1);
 	fresh->path = g_strdup(path);
-	int error = take_overrides(fresh, overrides, why);
+	int error = parse_overrides(fresh, overrides, why);
 	if (!error)
 		error = settings_reload(fresh, why);
 	if (error)

@@ -1,4 +1,10 @@
-/* What the user can tune on a live mount: defaults, then the settings file, then -o, then rules. */
+/*
+ * The settings of a live mount. A value comes from four layers, each overriding the one before: the
+ * default, the settings file, -o on the command line, and active rules (rules.h). A change is applied whole
+ * or not at all.
+ *
+ * All but the path_rules functions belong to the loop's thread. Loading and storing block on the file.
+ */
 #pragma once
 
 #include "common/base/loop.h"
@@ -10,8 +16,8 @@ enum write_policy { WRITE_TRICKLE, WRITE_PREEMPT, WRITE_THROUGH };
 struct values {
 	uint64_t cache_size;	  /* cache.size */
 	int cache_policy;	  /* cache.policy: enum cache_policy */
-	bool staging_enabled;	  /* staging.enabled, as the user and the rules have it */
-	bool staging_allowed;	  /* staging.enabled, as the user alone has it */
+	bool staging_enabled;	  /* staging.enabled, with rules applied */
+	bool staging_allowed;	  /* staging.enabled, ignoring rules */
 	int64_t staging_settle;	  /* staging.settle */
 	uint64_t staging_rate;	  /* staging.rate: bytes a second, or 0 for no cap */
 	char **predict_policies;  /* predict.policies: names, or paths of plug-ins */
@@ -26,9 +32,9 @@ struct settings;
 
 /* Reads `path`, which need not exist, and applies `overrides` ("KEY=VALUE", ending in NULL). */
 int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why);
-void settings_free(struct settings *settings); /* before the loop that it was followed on */
+void settings_free(struct settings *settings); /* call before freeing the loop given to settings_follow */
 
-/* The pointer stays good, and shows every change. */
+/* The pointer is valid until settings_free, and always shows the current values. */
 const struct values *settings_values(const struct settings *settings);
 
 /* Calls `changed` after any value or path rule has changed. */
@@ -41,7 +47,7 @@ void settings_vet(struct settings *settings, vet_fn check, void *context);
 /* Undoes settings_watch and settings_vet. */
 void settings_unwatch(struct settings *settings, const void *context);
 
-/* One setting as it stands. */
+/* One setting's current value as text, and the layer that it comes from. */
 struct standing {
 	char *text;
 	char *origin; /* "default", "line 3", "-o", "rule near-pump" */
@@ -50,7 +56,7 @@ struct standing {
 /* Where the values in force come from. It is borrowed, and good until the next change. */
 struct settings_report {
 	const char *path;
-	const char *mistake;		  /* in the file as it is now, or NULL */
+	const char *mistake;		  /* the error in the current file, or NULL */
 	const struct standing *standings; /* in the order of SETTINGS */
 	const GPtrArray *rules;		  /* of struct rule */
 	const struct parsed *parsed;
@@ -63,7 +69,7 @@ int settings_store(struct settings *settings, int index, const char *value, char
 /* Reads the file again. After an error the old values stay in force, and the report has the mistake. */
 int settings_refresh(struct settings *settings);
 
-/* The rules by path pattern in force: immutable, so any thread may use and unref a reference. */
+/* The compiled paths.* patterns. They are immutable, so any thread may use and unref a reference. */
 struct path_rules;
 struct path_rules *settings_path_rules(const struct settings *settings); /* borrowed */
 struct path_rules *path_rules_ref(struct path_rules *rules);
@@ -79,6 +85,9 @@ struct readings {
 	uint64_t requests, evictions; /* since the mount began */
 };
 
-/* Follows the file, and runs the rules on what `measure` reports. */
+/*
+ * Starts a timer that reloads the file when it changes, and evaluates the rules on what `measure` reports.
+ * `state` is the folder whose disk the disk.free gauge measures.
+ */
 void settings_follow(struct settings *settings, struct loop *loop, const char *state,
 		     void (*measure)(void *context, struct readings *readings), void *context);

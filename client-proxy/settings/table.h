@@ -1,9 +1,9 @@
-/* Every setting: its key, its default, and how its text becomes a value. */
+/* The table of all settings, SETTINGS in table.c: each one's key, default and type, and the parsers. */
 #pragma once
 
 #include "client-proxy/settings/settings.h"
 
-/* What the settings come to, with the lists that only this folder reads. */
+/* All parsed values: the public ones, and the lists that only this folder reads. */
 struct parsed {
 	struct values values;
 	char **never_stage, **never_cache, **always_revalidate, **disabled_rules;

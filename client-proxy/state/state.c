@@ -87,15 +87,15 @@ static int open_checked(const char *folder, const char *const *migrations, struc
 	int error = db_open(state->db_path, migrations, &state->db, why);
 	if (error || (uint64_t)file.st_size > CHECKED_SIZE_MAX)
 		return error;
-	g_autofree char *verdict = db_string(state->db, "PRAGMA quick_check(1)", "");
-	if (!g_strcmp0(verdict, "ok"))
+	g_autofree char *check_result = db_string(state->db, "PRAGMA quick_check(1)", "");
+	if (!g_strcmp0(check_result, "ok"))
 		return 0;
-	error = verdict ? -EUCLEAN : db_error(state->db);
+	error = check_result ? -EUCLEAN : db_error(state->db);
 	g_clear_pointer(&state->db, db_close);
 	return fail(why, error, "cannot read %s", state->db_path);
 }
 
-/* Opening takes a little space, so some is kept in a file for the day that the disk is full. */
+/* Opening needs a little disk space. The ballast file reserves some, and is released if the disk is full. */
 static int open_database(const char *folder, const char *const *migrations, struct state *state, char **why)
 {
 	g_autofree char *ballast = g_build_filename(folder, "ballast", NULL);

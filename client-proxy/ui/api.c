@@ -7,7 +7,10 @@
 #include "client-proxy/cli/forward.h"
 #include "client-proxy/control/control.h"
 
-/* Nothing here reads a local file or loads a plug-in, so the token is worth less than a shell. */
+/*
+ * The commands that the page may run. None reads a local file or loads a plug-in, so a leaked token does
+ * not give the access that a shell would.
+ */
 static const char *const ALLOWED[] = {"role add",	   "role on", "role off", "role remove", "stage",
 				      "conflicts resolve", "offline", "online",	  NULL};
 

@@ -1,8 +1,12 @@
-/* What the page may ask of the mount. Each returns JSON to g_free, and an HTTP status in *code. */
+/*
+ * The web page's two requests, which are forwarded to the mount's control socket and block until it
+ * answers. Each returns JSON for the caller to g_free, and an HTTP status in *code.
+ */
 #pragma once
 
 #include "client-proxy/cli/target.h"
 
+/* The object that `stagefs status` reports, or {"error": ...}. */
 char *api_status(const struct cli_target *target, unsigned *code);
 
 /* `body` is a command line, as a JSON list of words. The answer is {"messages": [...]} or {"error": ...}. */

@@ -67,9 +67,12 @@ static const char *header(struct MHD_Connection *connection, const char *name)
 	return MHD_lookup_connection_value(connection, MHD_HEADER_KIND, name);
 }
 
-/* Host stops a stranger's name that resolves to loopback, and Origin stops another site's script. */
-static const char *objection(const struct ui *ui, struct MHD_Connection *connection, const char *url,
-			     bool posting)
+/*
+ * Returns why the request is refused, or NULL. Checking Host stops DNS rebinding, and checking Origin stops
+ * another site's script.
+ */
+static const char *check_access(const struct ui *ui, struct MHD_Connection *connection, const char *url,
+				bool posting)
 {
 	const char *host = header(connection, MHD_HTTP_HEADER_HOST), *origin = header(connection, "Origin");
 	g_autofree char *by_number = g_strdup_printf("127.0.0.1:%u", ui->port);
@@ -113,7 +116,7 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 	const struct ui *ui = context;
 	GString *body = *state;
 	if (!body) {
-		const char *why = objection(ui, connection, url, !strcmp(method, MHD_HTTP_METHOD_POST));
+		const char *why = check_access(ui, connection, url, !strcmp(method, MHD_HTTP_METHOD_POST));
 		if (why)
 			return reply(connection, MHD_HTTP_FORBIDDEN, "text/plain", why);
 		*state = g_string_new(NULL);
