@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "client-proxy/commands/internal.h"
-#include "client-proxy/metadata/trust.h"
+#include "client-proxy/metadata/validity.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/unsent.h"
 #include "common/base/log.h"

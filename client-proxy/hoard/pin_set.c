@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "client-proxy/metadata/mirror.h"
-#include "client-proxy/metadata/trust.h"
+#include "client-proxy/metadata/validity.h"
 #include "predict/walk.h"
 
 enum { DISK_BLOCK = 4096 };

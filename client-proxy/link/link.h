@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "client-proxy/link/monitor.h"
+#include "client-proxy/link/latency.h"
 #include "client-proxy/link/source.h"
 #include "common/base/db.h"
 #include "common/proto/protocol.h"

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "client-proxy/metadata/listings.h"
-#include "client-proxy/metadata/trust.h"
+#include "client-proxy/metadata/validity.h"
 #include "client-proxy/state/state.h"
 #include "common/base/observers.h"
 

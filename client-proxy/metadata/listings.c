@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "client-proxy/metadata/trust.h"
+#include "client-proxy/metadata/validity.h"
 #include "client-proxy/state/state.h"
 
 /* Removes what the mirror has after the last name merged and before `name`, or to the end with NULL. */

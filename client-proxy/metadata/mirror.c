@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "client-proxy/metadata/trust.h"
+#include "client-proxy/metadata/validity.h"
 #include "client-proxy/state/state.h"
 #include "common/base/clock.h"
 #include "common/base/observers.h"

@@ -1,7 +1,7 @@
 /* One surrogate as this mount sees it: its lease, its distance, and whether it can be relied on. */
 #pragma once
 
-#include "client-proxy/link/monitor.h"
+#include "client-proxy/link/latency.h"
 #include "common/base/db.h"
 #include "common/proto/surrogate_call.h"
 

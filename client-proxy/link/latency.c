@@ -1,4 +1,4 @@
-#include "client-proxy/link/monitor.h"
+#include "client-proxy/link/latency.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-#include "client-proxy/metadata/trust.h"
+#include "client-proxy/metadata/validity.h"
 
 bool trust_get(struct db *db, uint64_t folder, struct trust *trust)
 {
