@@ -15,7 +15,7 @@ struct cache {
 	struct settings *settings;
 	const struct values *values;
 	struct chunk_files *files;
-	GHashTable *protections; /* enum shield bits, by ino */
+	GHashTable *protections; /* enum cache_protection bits, by ino */
 	uint64_t bytes, pinned, reserved, evictions, last_serial;
 	int policy;
 	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
@@ -23,7 +23,7 @@ struct cache {
 
 struct row {
 	uint64_t serial, size;
-	int64_t shield, rank;
+	int64_t protection, rank;
 };
 
 static uint64_t on_disk(uint64_t size)
@@ -53,7 +53,7 @@ static void remove_row(struct cache *cache, struct row row, bool now)
 	db_run(cache->db, "DELETE FROM chunks WHERE serial = ?", "i", row.serial);
 	chunk_files_remove(cache->files, row.serial, now);
 	cache->bytes -= on_disk(row.size);
-	cache->pinned -= row.shield & SHIELD_PIN ? on_disk(row.size) : 0;
+	cache->pinned -= row.protection & CACHE_PROTECT_PIN ? on_disk(row.size) : 0;
 }
 
 static bool evict_one(struct cache *cache, int below_protection)
@@ -129,20 +129,20 @@ void cache_touch(struct cache *cache, struct chunk_key key)
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost)
 {
 	uint64_t size = g_bytes_get_size(chunk->bytes);
-	int shield = protection_of(cache, key.ino);
+	int protection = protection_of(cache, key.ino);
 	cache_drop(cache, key.ino, key.index, key.index + 1);
 	if (!size || db_error(cache->db) ||
-	    !make_room(cache, on_disk(size), shield ? SHIELD_PIN : SHIELD_BASE) ||
-	    !cache_yield_disk(cache, size))
+	    !make_room(cache, on_disk(size), protection ? CACHE_PROTECT_PIN : CACHE_PROTECT_BASE) ||
+	    !cache_make_disk_room(cache, size))
 		return false;
 	int64_t microseconds = cost / 1000 + 1;
 	int64_t credit = cache->policy == CACHE_GDS ? microseconds / (int64_t)(on_disk(size) / BLOCK) : 0;
 	db_run(cache->db, "INSERT INTO chunks VALUES(?, ?, ?, ?, ?, ?, ?, ?, ?)", "iiiiididi",
 	       ++cache->last_serial, key.ino, key.index, size, checksum(chunk->bytes), chunk->tier,
-	       microseconds, shield, next_rank(cache) + credit);
+	       microseconds, protection, next_rank(cache) + credit);
 	chunk_files_write(cache->files, cache->last_serial, chunk->bytes);
 	cache->bytes += on_disk(size);
-	cache->pinned += shield & SHIELD_PIN ? on_disk(size) : 0;
+	cache->pinned += protection & CACHE_PROTECT_PIN ? on_disk(size) : 0;
 	return true;
 }
 
@@ -181,9 +181,9 @@ void cache_flush(struct cache *cache, task_fn done, void *context)
 	chunk_files_flush(cache->files, done, context);
 }
 
-void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on)
+void cache_protect(struct cache *cache, uint64_t ino, enum cache_protection protection, bool on)
 {
-	int old = protection_of(cache, ino), new = on ? old | (int)shield : old & ~(int)shield;
+	int old = protection_of(cache, ino), new = on ? old | (int)protection : old & ~(int)protection;
 	if (new == old)
 		return;
 	if (new)
@@ -194,11 +194,11 @@ void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on
 		BLOCK * db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
 	if (bytes)
 		db_run(cache->db, "UPDATE chunks SET shield = ? WHERE ino = ?", "di", new, ino);
-	if (shield == SHIELD_PIN)
+	if (protection == CACHE_PROTECT_PIN)
 		cache->pinned += on ? bytes : -bytes;
 }
 
-bool cache_is_shielded(const struct cache *cache, uint64_t ino)
+bool cache_is_protected(const struct cache *cache, uint64_t ino)
 {
 	return protection_of(cache, ino);
 }
@@ -206,7 +206,7 @@ bool cache_is_shielded(const struct cache *cache, uint64_t ino)
 void cache_reserve(struct cache *cache, uint64_t bytes)
 {
 	cache->reserved = bytes;
-	make_room(cache, 0, SHIELD_PIN);
+	make_room(cache, 0, CACHE_PROTECT_PIN);
 }
 
 uint64_t cache_room(const struct cache *cache)
@@ -215,10 +215,10 @@ uint64_t cache_room(const struct cache *cache)
 	return MAX(limit - MIN(limit, cache->pinned), MIB);
 }
 
-bool cache_yield_disk(struct cache *cache, uint64_t bytes)
+bool cache_make_disk_room(struct cache *cache, uint64_t bytes)
 {
 	while (!chunk_files_have_room(cache->files, bytes))
-		if (!evict_one(cache, SHIELD_BASE))
+		if (!evict_one(cache, CACHE_PROTECT_BASE))
 			return false;
 	return true;
 }
@@ -248,7 +248,7 @@ static void follow_settings(void *context)
 			db_run(cache->db, "UPDATE chunks SET rank = ? + cost / (" BLOCKS_SQL ")", "i",
 			       cache->clock);
 	}
-	make_room(cache, 0, SHIELD_PIN);
+	make_room(cache, 0, CACHE_PROTECT_PIN);
 }
 
 static bool is_indexed(void *db, uint64_t serial)

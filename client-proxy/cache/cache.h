@@ -52,9 +52,9 @@ void cache_flush(struct cache *cache, task_fn done, void *context);
  * Protection from eviction. A file that an unsent change is based on is evicted only when no unprotected
  * chunk is left. A pinned file is never evicted. Protection lasts until the unmount.
  */
-enum shield { SHIELD_BASE = 1, SHIELD_PIN = 2 };
-void cache_shield(struct cache *cache, uint64_t ino, enum shield shield, bool on);
-bool cache_is_shielded(const struct cache *cache, uint64_t ino);
+enum cache_protection { CACHE_PROTECT_BASE = 1, CACHE_PROTECT_PIN = 2 };
+void cache_protect(struct cache *cache, uint64_t ino, enum cache_protection protection, bool on);
+bool cache_is_protected(const struct cache *cache, uint64_t ino);
 
 /* Sets how much of the limit unsent data takes, and evicts chunks to make room for it. */
 void cache_reserve(struct cache *cache, uint64_t bytes);
@@ -63,7 +63,7 @@ void cache_reserve(struct cache *cache, uint64_t bytes);
 uint64_t cache_room(const struct cache *cache);
 
 /* Evicts unprotected chunks until the disk has `bytes` free. Returns whether it succeeded. */
-bool cache_yield_disk(struct cache *cache, uint64_t bytes);
+bool cache_make_disk_room(struct cache *cache, uint64_t bytes);
 
 /* Statistics: the cached bytes of one file, the size of the cache, and evictions since the mount began. */
 uint64_t cache_file_bytes(struct cache *cache, uint64_t ino);

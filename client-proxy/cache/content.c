@@ -25,7 +25,7 @@ struct content_read {
 	size_t size;
 	unsigned flags, missing, restarts;
 	int error;
-	bool outdated, fleeting;
+	bool outdated, unstable;
 	void (*done)(void *context, int error, const struct file_slice *slice);
 	void *context;
 	GList link;
@@ -52,7 +52,7 @@ static void drop_chunks(struct content_read *read)
 static uint8_t *assemble(struct content_read *read, struct file_slice *slice)
 {
 	uint8_t *joined = read->count > 1 ? g_malloc(read->size) : NULL;
-	*slice = (struct file_slice){joined, 0, TIER_CACHE, read->fleeting};
+	*slice = (struct file_slice){joined, 0, TIER_CACHE, read->unstable};
 	size_t skip = read->offset % CHUNK_SIZE, size = CHUNK_SIZE;
 	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && size == CHUNK_SIZE; i++, skip = 0) {
 		const uint8_t *data = g_bytes_get_data(read->chunks[i].bytes, &size);
@@ -72,11 +72,11 @@ static uint8_t *assemble(struct content_read *read, struct file_slice *slice)
 static void note_use(struct content_read *read)
 {
 	struct content *content = read->content;
-	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && !read->fleeting; i++) {
+	for (unsigned i = 0; i < read->count && read->chunks[i].bytes && !read->unstable; i++) {
 		struct chunk_key key = {read->ino, read->offset / CHUNK_SIZE + i};
 		if (key.index * CHUNK_SIZE + g_bytes_get_size(read->chunks[i].bytes) <=
 		    read->offset + read->size)
-			ram_cool(content->ram, key);
+			ram_mark_consumed(content->ram, key);
 		else if (!ram_get(content->ram, key))
 			ram_put(content->ram, key, &read->chunks[i]);
 		cache_touch(content->parts.cache, key);
@@ -89,7 +89,7 @@ static void finish_read(struct content_read *read)
 {
 	if (read->outdated && read->restarts++ < RESTARTS_MAX) {
 		drop_chunks(read);
-		read->outdated = read->fleeting = false;
+		read->outdated = read->unstable = false;
 		read->error = 0;
 		gather_chunks(read);
 		return;
@@ -106,18 +106,18 @@ static void finish_read(struct content_read *read)
 	g_free(read);
 }
 
-static void on_fetched(void *context, const struct chunk_arrival *arrival)
+static void on_fetched(void *context, const struct fetch_result *result)
 {
 	struct content_read *read = context;
-	if (arrival->error == -EHOSTUNREACH)
-		prefetcher_note_miss(read->content->prefetcher, arrival->key);
-	if (arrival->error)
-		read->error = arrival->error;
+	if (result->error == -EHOSTUNREACH)
+		prefetcher_note_miss(read->content->prefetcher, result->key);
+	if (result->error)
+		read->error = result->error;
 	else
-		read->chunks[arrival->key.index - read->offset / CHUNK_SIZE] =
-			(struct chunk){g_bytes_ref(arrival->chunk.bytes), arrival->chunk.tier};
-	read->outdated |= arrival->error == -EAGAIN;
-	read->fleeting |= arrival->fleeting;
+		read->chunks[result->key.index - read->offset / CHUNK_SIZE] =
+			(struct chunk){g_bytes_ref(result->chunk.bytes), result->chunk.tier};
+	read->outdated |= result->error == -EAGAIN;
+	read->unstable |= result->unstable;
 	if (!--read->missing)
 		finish_read(read);
 }
@@ -182,7 +182,7 @@ static void keep_on_disk(struct content *content, struct chunk_key key, const st
 		return;
 	int64_t cost = pool_holds(content->parts.pool, key.ino, key.index)
 			       ? pool_latency(content->parts.pool)
-			       : monitor_figure(link_latency(content->parts.link));
+			       : latency_estimate(link_latency(content->parts.link));
 	cache_put(content->parts.cache, key, chunk, cost);
 }
 
@@ -200,26 +200,26 @@ const struct digests *content_digests(const struct content *content)
 	return &content->digests;
 }
 
-static void before_readers(void *context, const struct chunk_arrival *arrival)
+static void before_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
-	struct chunk_key key = arrival->key;
+	struct chunk_key key = result->key;
 	if (needs_digests(content, key.ino)) {
 		/* Keep the old digests of a base: they describe what the unsent change was made to. */
 		bool is_base = mirror_is_base(content->parts.mirror, key.ino);
-		if (!is_base && digests_contradict(&content->digests, key, arrival->chunk.bytes))
+		if (!is_base && digests_contradict(&content->digests, key, result->chunk.bytes))
 			mirror_outdate_content(content->parts.mirror, key.ino);
-		digests_note(&content->digests, key, arrival->chunk.bytes, !is_base);
+		digests_note(&content->digests, key, result->chunk.bytes, !is_base);
 	}
-	ram_put(content->ram, key, &arrival->chunk);
+	ram_put(content->ram, key, &result->chunk);
 }
 
-static void after_readers(void *context, const struct chunk_arrival *arrival)
+static void after_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
-	const struct chunk *in_ram = ram_get(content->ram, arrival->key);
-	if (!arrival->passing || cache_is_shielded(content->parts.cache, arrival->key.ino))
-		keep_on_disk(content, arrival->key, in_ram ? in_ram : &arrival->chunk);
+	const struct chunk *in_ram = ram_get(content->ram, result->key);
+	if (!result->no_disk || cache_is_protected(content->parts.cache, result->key.ino))
+		keep_on_disk(content, result->key, in_ram ? in_ram : &result->chunk);
 }
 
 void content_store(struct content *content, struct chunk_key key, GBytes *bytes)
@@ -278,11 +278,11 @@ uint64_t content_fetched(const struct content *content, enum tier tier)
 
 void content_pin(struct content *content, uint64_t ino, bool pinned)
 {
-	cache_shield(content->parts.cache, ino, SHIELD_PIN, pinned);
+	cache_protect(content->parts.cache, ino, CACHE_PROTECT_PIN, pinned);
 }
 
-void content_fill(struct content *content, uint64_t ino, void (*done)(void *context, int error),
-		  void *context)
+void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void *context, int error),
+			void *context)
 {
 	prefetcher_add(content->prefetcher, ino, done, context);
 }

@@ -40,7 +40,7 @@ struct file_slice {
 	const uint8_t *data;
 	size_t size;
 	enum tier tier; /* the farthest that any of it came from */
-	bool fleeting;	/* see struct chunk_arrival */
+	bool unstable;	/* see struct fetch_result */
 };
 
 /*
@@ -87,5 +87,5 @@ void content_pin(struct content *content, uint64_t ino, bool pinned);
  * Fetches the whole file into the cache, in the background. `done` may be NULL, and never runs inside this
  * call.
  */
-void content_fill(struct content *content, uint64_t ino, void (*done)(void *context, int error),
-		  void *context);
+void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void *context, int error),
+			void *context);

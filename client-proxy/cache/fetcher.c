@@ -16,7 +16,7 @@ struct fetch {
 	unsigned references; /* one for each callback that is yet to come */
 	size_t size;
 	struct observers waiters;
-	bool urgent, passing, outdated, finished;
+	bool urgent, no_disk, outdated, finished;
 	bool at_surrogate, at_pump; /* at_pump includes waiting in the queue, or for the link or a listing */
 	bool sent_in_background;
 	int error, tries;
@@ -51,28 +51,28 @@ static void release(struct fetch *fetch)
 	g_free(fetch);
 }
 
-static void finish(struct fetch *fetch, struct chunk_arrival arrival)
+static void finish(struct fetch *fetch, struct fetch_result result)
 {
 	struct fetcher *fetcher = fetch->fetcher;
-	if (arrival.chunk.bytes)
-		fetcher->totals[arrival.chunk.tier] += g_bytes_get_size(arrival.chunk.bytes);
+	if (result.chunk.bytes)
+		fetcher->totals[result.chunk.tier] += g_bytes_get_size(result.chunk.bytes);
 	if (fetch->finished)
 		return;
 	fetch->finished = true;
 	fetcher->backlog -= fetch->size;
 	if (fetch->outdated)
-		arrival = (struct chunk_arrival){.error = -EAGAIN};
+		result = (struct fetch_result){.error = -EAGAIN};
 	else
 		g_hash_table_remove(fetcher->fetches, fetch);
-	arrival.key = fetch->key;
-	arrival.passing = fetch->passing;
-	bool keep = !arrival.error && !arrival.fleeting;
+	result.key = fetch->key;
+	result.no_disk = fetch->no_disk;
+	bool keep = !result.error && !result.unstable;
 	if (keep)
-		fetcher->parts.before(fetcher->parts.context, &arrival);
+		fetcher->parts.before(fetcher->parts.context, &result);
 	OBSERVERS_EACH(each, &fetch->waiters)
-		((arrival_fn)each.call)(each.context, &arrival);
+		((fetch_done_fn)each.call)(each.context, &result);
 	if (keep)
-		fetcher->parts.after(fetcher->parts.context, &arrival);
+		fetcher->parts.after(fetcher->parts.context, &result);
 }
 
 static void pump_failed(void *context)
@@ -80,7 +80,7 @@ static void pump_failed(void *context)
 	struct fetch *fetch = context;
 	fetch->at_pump = false;
 	if (!fetch->at_surrogate)
-		finish(fetch, (struct chunk_arrival){.error = fetch->error});
+		finish(fetch, (struct fetch_result){.error = fetch->error});
 	release(fetch);
 }
 
@@ -123,7 +123,7 @@ static void try_again(struct fetch *fetch)
 /* Shrinks the background window after a slow reply, and grows it after a quick one if reads are queued. */
 static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 {
-	int64_t slow_after = 2 * monitor_figure(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
+	int64_t slow_after = 2 * latency_estimate(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
 	if (clock_now() - fetch->sent_at > slow_after)
 		fetcher->window = MAX(fetcher->window - fetch->size / 2, WINDOW_MIN);
 	else if (fetcher->queue.head)
@@ -155,7 +155,7 @@ static bool on_data(void *context, struct reader *body)
 		try_again(fetch);
 	} else {
 		g_autoptr(GBytes) bytes = g_bytes_new(data, size);
-		finish(fetch, (struct chunk_arrival){.chunk = {bytes, TIER_PUMP}, .fleeting = !exact});
+		finish(fetch, (struct fetch_result){.chunk = {bytes, TIER_PUMP}, .unstable = !exact});
 		release(fetch);
 	}
 	serve_queue(fetcher);
@@ -233,7 +233,7 @@ static void on_surrogate_done(void *context, GBytes *plain)
 	struct fetch *fetch = context;
 	fetch->at_surrogate = false;
 	if (plain && g_bytes_get_size(plain) == fetch->size)
-		finish(fetch, (struct chunk_arrival){.chunk = {plain, TIER_SURROGATE}});
+		finish(fetch, (struct fetch_result){.chunk = {plain, TIER_SURROGATE}});
 	else
 		on_late(fetch);
 	if (plain)
@@ -253,7 +253,7 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 		.references = 1,
 		.size = chunk_length(attr.size, key.index),
 		.urgent = flags & FETCH_URGENT,
-		.passing = true,
+		.no_disk = true,
 	};
 	g_hash_table_add(fetcher->fetches, fetch);
 	fetcher->backlog += fetch->size;
@@ -264,13 +264,13 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 	return fetch;
 }
 
-void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, arrival_fn done,
+void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, fetch_done_fn done,
 		 void *context)
 {
 	struct fetch *fetch = g_hash_table_lookup(fetcher->fetches, &key);
 	if (!fetch)
 		fetch = start(fetcher, key, flags);
-	fetch->passing &= !!(flags & FETCH_PASSING);
+	fetch->no_disk &= !!(flags & FETCH_NO_DISK);
 	if (done)
 		observers_add(&fetch->waiters, (observer_fn)done, context);
 	if (!(flags & FETCH_URGENT) || fetch->urgent)

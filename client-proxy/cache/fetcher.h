@@ -12,16 +12,16 @@
 struct fetcher;
 
 /* The outcome of a fetch, valid only during the callback. */
-struct chunk_arrival {
+struct fetch_result {
 	struct chunk_key key;
 	/* -EAGAIN if the file changed meanwhile, -EHOSTUNREACH with no source, or the desktop's error. */
 	int error;
 	struct chunk chunk;
-	bool fleeting; /* the file keeps changing, so this is of an unknown version: never cache it */
-	bool passing;  /* every requester passed FETCH_PASSING */
+	bool unstable; /* the file keeps changing, so this is of an unknown version: never cache it */
+	bool no_disk;  /* every requester passed FETCH_NO_DISK */
 };
 
-typedef void (*arrival_fn)(void *context, const struct chunk_arrival *arrival);
+typedef void (*fetch_done_fn)(void *context, const struct fetch_result *result);
 
 /*
  * For each chunk that may be cached, `before` runs before the requesters' callbacks, and `after` after
@@ -34,18 +34,18 @@ struct fetcher_parts {
 	struct lister *lister;
 	struct pool *pool;
 	struct volumes *volumes;
-	arrival_fn before, after;
+	fetch_done_fn before, after;
 	void *context;
 };
 
 struct fetcher *fetcher_new(const struct fetcher_parts *parts);
 void fetcher_free(struct fetcher *fetcher); /* call after the link and the pool have failed their requests */
 
-/* FETCH_URGENT: a reader is waiting. FETCH_PASSING: do not write the chunk to the disk cache. */
-enum { FETCH_URGENT = 1, FETCH_PASSING = 2 };
+/* FETCH_URGENT: a reader is waiting. FETCH_NO_DISK: do not write the chunk to the disk cache. */
+enum { FETCH_URGENT = 1, FETCH_NO_DISK = 2 };
 
 /* Fetches one chunk. `done` may be NULL, and never runs inside this call. */
-void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, arrival_fn done,
+void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, fetch_done_fn done,
 		 void *context);
 
 /* Whether a source for the chunk is in reach. */

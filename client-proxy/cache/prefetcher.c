@@ -31,11 +31,11 @@ static void wake(struct prefetcher *prefetcher)
 	timer_within(&prefetcher->work, prefetcher->parts.loop, 0, work, prefetcher);
 }
 
-static void on_fetched(void *context, const struct chunk_arrival *arrival)
+static void on_fetched(void *context, const struct fetch_result *result)
 {
 	struct prefetch_job *job = context;
-	if (arrival->error != -EAGAIN && !job->error)
-		job->error = arrival->fleeting ? -ESTALE : arrival->error;
+	if (result->error != -EAGAIN && !job->error)
+		job->error = result->unstable ? -ESTALE : result->error;
 	job->fetches--;
 	job->prefetcher->fetches--;
 	wake(job->prefetcher);

@@ -103,7 +103,7 @@ struct chunk *ram_get(struct ram *ram, struct chunk_key key)
 	return entry ? &entry->chunk : NULL;
 }
 
-void ram_cool(struct ram *ram, struct chunk_key key)
+void ram_mark_consumed(struct ram *ram, struct chunk_key key)
 {
 	struct ram_entry *entry = g_hash_table_lookup(ram->entries, &key);
 	if (!entry)

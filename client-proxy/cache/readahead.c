@@ -31,7 +31,7 @@ struct readahead {
 static unsigned flags_for(const struct readahead *readahead, const struct read_stream *stream,
 			  uint64_t file_size)
 {
-	return file_size > readahead->values->cache_size && stream->run >= MIB ? FETCH_PASSING : 0;
+	return file_size > readahead->values->cache_size && stream->run >= MIB ? FETCH_NO_DISK : 0;
 }
 
 unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t file_size,
@@ -119,7 +119,7 @@ static void prefetch_neighbours(struct readahead *readahead, uint64_t ino, uint6
 {
 	g_autofree char *name = NULL;
 	unsigned files = readahead->values->readahead_files;
-	uint64_t folder = files ? mirror_last_place(readahead->db, ino, &name) : 0;
+	uint64_t folder = files ? mirror_last_entry(readahead->db, ino, &name) : 0;
 	if (!folder)
 		return;
 	follow_order(readahead, folder, name);
@@ -133,7 +133,8 @@ static void prefetch_neighbours(struct readahead *readahead, uint64_t ino, uint6
 			  prefetch_neighbour, &(struct neighbour_scan){readahead, largest, files});
 }
 
-void readahead_go(struct readahead *readahead, struct read_stream *stream, uint64_t ino, uint64_t file_size)
+void readahead_prefetch(struct readahead *readahead, struct read_stream *stream, uint64_t ino,
+			uint64_t file_size)
 {
 	prefetch_in_file(readahead, stream, ino, file_size);
 	if (!stream->started && stream->run == stream->next)

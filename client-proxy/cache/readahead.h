@@ -12,7 +12,7 @@ struct readahead;
 struct read_stream {
 	uint64_t next, run; /* the next sequential offset, and the bytes read in sequence so far */
 	uint64_t asked_to;  /* the first chunk that has not been asked for */
-	/* Whether readahead_go has run, and whether this stream has a share of READAHEAD_BUDGET. */
+	/* Whether readahead_prefetch has run, and whether this stream has a share of READAHEAD_BUDGET. */
 	bool started, counted;
 };
 
@@ -24,7 +24,8 @@ unsigned readahead_note(struct readahead *readahead, struct read_stream *stream,
 			uint64_t offset, size_t size);
 
 /* Fetches ahead of the read last noted. Call it once that read's own fetch is on its way. */
-void readahead_go(struct readahead *readahead, struct read_stream *stream, uint64_t ino, uint64_t file_size);
+void readahead_prefetch(struct readahead *readahead, struct read_stream *stream, uint64_t ino,
+			uint64_t file_size);
 
 /* Call when the file is closed. */
 void readahead_end(struct readahead *readahead, struct read_stream *stream);

@@ -56,7 +56,7 @@ static void print_settings(void)
 	puts("Settings, with their defaults:");
 	for (int i = 0; i < SETTING_COUNT; i++) {
 		const struct setting *setting = &SETTINGS[i];
-		printf("  %-24s %s", setting->key, *setting->preset ? setting->preset : "(none)");
+		printf("  %-24s %s", setting->key, *setting->default_text ? setting->default_text : "(none)");
 		if (setting->words)
 			printf("  (%s)", setting->words);
 		putchar('\n');

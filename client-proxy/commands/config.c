@@ -11,9 +11,9 @@ void command_config_list(struct commands *commands, struct call *call)
 	if (report.mistake)
 		call_warn(call, "%s; the old settings stay in force", report.mistake);
 	for (int i = 0; i < SETTING_COUNT; i++) {
-		g_autofree char *text = printable(report.standings[i].text);
+		g_autofree char *text = printable(report.current_values[i].text);
 		g_autofree char *line = g_strdup_printf("%s = %s", SETTINGS[i].key, text);
-		call_print(call, "%-47s # %s", line, report.standings[i].origin);
+		call_print(call, "%-47s # %s", line, report.current_values[i].origin);
 	}
 	call_finish(call);
 }
@@ -38,7 +38,7 @@ void command_config_get(struct commands *commands, struct call *call)
 	int index = named_setting(call, 1);
 	if (index < 0)
 		return;
-	g_autofree char *text = printable(report.standings[index].text);
+	g_autofree char *text = printable(report.current_values[index].text);
 	call_print(call, "%s", text);
 	call_finish(call);
 }
@@ -50,12 +50,12 @@ static void store(struct settings *settings, struct call *call, int index, const
 		call_fail(call, "%s", why);
 		return;
 	}
-	const struct standing *standing = &settings_report(settings).standings[index];
-	if (g_str_has_prefix(standing->origin, "rule ") && g_strcmp0(standing->text, value))
+	const struct setting_value *current = &settings_report(settings).current_values[index];
+	if (g_str_has_prefix(current->origin, "rule ") && g_strcmp0(current->text, value))
 		call_warn(call,
 			  "saved, but %s holds %s at '%s' for now; 'config set rules.disabled %s' lifts it",
-			  standing->origin, SETTINGS[index].key, standing->text,
-			  standing->origin + strlen("rule "));
+			  current->origin, SETTINGS[index].key, current->text,
+			  current->origin + strlen("rule "));
 	call_finish(call);
 }
 

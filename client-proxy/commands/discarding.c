@@ -46,7 +46,7 @@ static void explain(const struct link *link, struct call *call, const struct dis
 		decline(call, DISCARD_REFUSED,
 			"a change to %s may have reached the desktop, and only the desktop can tell; "
 			"try again when connected (%s)",
-			culprit, link_trouble(link));
+			culprit, link_down_reason(link));
 }
 
 /* Ends the call and returns NULL if there is an obstacle. */

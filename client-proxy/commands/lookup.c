@@ -101,7 +101,7 @@ bool lookup_allows(int error)
 	return !error || error == -EHOSTUNREACH || error == -EHOSTDOWN;
 }
 
-const char *lookup_trouble(int error)
+const char *lookup_error_text(int error)
 {
 	return error == -EACCES ? "lies in a folder that the desktop may not read"
 				: "does not exist on the desktop";
@@ -113,7 +113,7 @@ bool lookup_refuse(struct call *call, const char *const *paths, const int *error
 		if (!lookup_allows(errors[i])) {
 			g_autofree char *shown = path_shown(paths[i]);
 			call_fail(call, "%s %s; check the path, or run 'stagefs sync' first if it is new",
-				  shown, lookup_trouble(errors[i]));
+				  shown, lookup_error_text(errors[i]));
 			return true;
 		}
 	return false;

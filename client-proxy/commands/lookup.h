@@ -20,7 +20,7 @@ void lookups_start(struct lookups *lookups, struct call *call, const char *const
 bool lookup_allows(int error);
 
 /* Describes the error, as the end of a sentence that starts with the path. */
-const char *lookup_trouble(int error);
+const char *lookup_error_text(int error);
 
 /* Fails the call at the first path that lookup_allows rejects. Returns whether it did. */
 bool lookup_refuse(struct call *call, const char *const *paths, const int *errors);

@@ -182,7 +182,7 @@ static bool import_line(struct roles *roles, struct call *call, const struct rol
 	g_autofree char *shown = printable(line->text);
 	call_warn(call, "line %u: '%s' %s", line->number, shown,
 		  reading	? "has a priority that is not from 1 to 1000"
-		  : line->count ? lookup_trouble(errors[0])
+		  : line->count ? lookup_error_text(errors[0])
 				: "is not a path inside the mount");
 	return false;
 }

@@ -29,7 +29,7 @@ static char *obstacle(const struct stage *stage)
 		return g_strdup("staging is off; turn it on with 'stagefs config set staging.enabled on'");
 	if (!link_is_up(stage->parts.link))
 		return g_strdup_printf("the desktop is out of reach (%s); try again when it is back",
-				       link_trouble(stage->parts.link));
+				       link_down_reason(stage->parts.link));
 	return placement_room_is_known(stage->parts.pool)
 		       ? g_strdup(placement_blocked_reason(stage->parts.pool))
 		       : NULL;

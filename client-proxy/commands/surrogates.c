@@ -44,7 +44,7 @@ void command_surrogate_list(struct commands *commands, struct call *call)
 					       format_size(surrogate->terms.quota).text);
 		if (surrogate->answers)
 			g_string_append_printf(line, "  %s",
-					       format_duration(monitor_figure(&surrogate->latency)).text);
+					       format_duration(latency_estimate(&surrogate->latency)).text);
 		if (surrogate->discovered)
 			g_string_append(line, "  discovered");
 		if (*surrogate_reason(surrogate))
@@ -69,7 +69,7 @@ void describe_surrogates(const struct commands *commands, json_t *status)
 				  "quota", (json_int_t)surrogate->terms.quota, "used",
 				  (json_int_t)pool_used(commands->parts.pool, surrogate), "rejected",
 				  (json_int_t)surrogate->rejected, "relayed", (json_int_t)surrogate->relayed,
-				  "latency_ms", (double)monitor_figure(&surrogate->latency) / MILLISECOND,
+				  "latency_ms", (double)latency_estimate(&surrogate->latency) / MILLISECOND,
 				  "discovered", surrogate->discovered));
 	}
 	json_object_set_new(status, "surrogates", array);

@@ -16,7 +16,7 @@ struct sync_wait {
 	int64_t mark, shown_at;
 	uint64_t bytes; /* unsent when it began */
 	bool unmounting;
-	unsigned cures; /* unsent changes that might unblock a refused one, at the last retry */
+	unsigned unblockers; /* unsent changes that might unblock a refused one, at the last retry */
 };
 
 static enum volume_state shown_state(const struct volume *volume)
@@ -38,7 +38,8 @@ static char *describe_absence(const struct volume *volume)
 static char *obstacle(const struct commands *commands, int64_t mark, int error)
 {
 	if (error == -EHOSTUNREACH)
-		return g_strdup_printf("the desktop is out of reach: %s", link_trouble(commands->parts.link));
+		return g_strdup_printf("the desktop is out of reach: %s",
+				       link_down_reason(commands->parts.link));
 	if (error)
 		return g_strdup_printf("this laptop cannot write its log: %s", g_strerror(-error));
 	struct unsent_obstacle first = unsent_obstacle(commands->parts.log, mark);
@@ -72,8 +73,8 @@ void check_sync_waits(void *context)
 	for (unsigned count = commands->sync_waits.length; count--;) {
 		struct sync_wait *wait = g_queue_pop_head(&commands->sync_waits);
 		int error = sender_reached(commands->parts.sender, wait->mark);
-		if (!error && unsent_cures(commands->parts.log, wait->mark) < wait->cures) {
-			wait->cures = unsent_cures(commands->parts.log, wait->mark);
+		if (!error && unsent_unblockers(commands->parts.log, wait->mark) < wait->unblockers) {
+			wait->unblockers = unsent_unblockers(commands->parts.log, wait->mark);
 			sender_retry(commands->parts.sender);
 			error = -EAGAIN;
 		}
@@ -109,7 +110,7 @@ static void start_wait(struct commands *commands, struct call *call, bool unmoun
 {
 	open_write_save_all(commands->parts.log, 0);
 	if (unsent_changes(commands->parts.log) && !unmounting)
-		link_hurry(commands->parts.link);
+		link_retry_now(commands->parts.link);
 	sender_retry(commands->parts.sender);
 	int64_t mark = sender_mark(commands->parts.sender);
 	struct sync_wait wait = {
@@ -118,7 +119,7 @@ static void start_wait(struct commands *commands, struct call *call, bool unmoun
 		.shown_at = clock_now(),
 		.bytes = unsent_bytes(commands->parts.log),
 		.unmounting = unmounting,
-		.cures = unsent_cures(commands->parts.log, mark),
+		.unblockers = unsent_unblockers(commands->parts.log, mark),
 	};
 	g_queue_push_tail(&commands->sync_waits, g_memdup2(&wait, sizeof wait));
 	call_on_cancel(call, on_cancel, commands);
@@ -145,7 +146,7 @@ static void end_online(void *context)
 	g_autofree struct pending_call *dialling = context;
 	const struct link *link = dialling->commands->parts.link;
 	if (!link_is_up(link))
-		call_warn(dialling->call, "not connected yet, and trying on: %s", link_trouble(link));
+		call_warn(dialling->call, "not connected yet, and trying on: %s", link_down_reason(link));
 	call_finish(dialling->call);
 }
 
@@ -194,12 +195,12 @@ void describe_syncing(const struct commands *commands, json_t *status)
 		status, json_pack("{ss so sb s{sf so} s{sI sI sI} so}", "state", state_word(commands),
 				  "device", json_name(link_device(commands->parts.link)), "read_only",
 				  link_welcome(commands->parts.link)->read_only, "pump", "latency_ms",
-				  (double)monitor_figure(link_latency(commands->parts.link)) / MILLISECOND,
-				  "trouble", json_name(link_trouble(commands->parts.link)), "unsent",
+				  (double)latency_estimate(link_latency(commands->parts.link)) / MILLISECOND,
+				  "trouble", json_name(link_down_reason(commands->parts.link)), "unsent",
 				  "changes", (json_int_t)unsent_changes(commands->parts.log), "bytes",
 				  (json_int_t)unsent_bytes(commands->parts.log), "refused", count, "refused",
 				  refused));
 	json_object_set_new(status, "volumes", list_volumes(commands->parts.volumes));
 	json_object_set_new(json_object_get(status, "pump"), "unwatched_folders",
-			    json_integer(trust_count_unwatched(commands->parts.db)));
+			    json_integer(validity_count_unwatched(commands->parts.db)));
 }

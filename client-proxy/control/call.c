@@ -110,15 +110,15 @@ static void on_heartbeat(void *context)
 {
 	struct call *call = context;
 	if (!call->out->len)
-		send_reply(call, new_reply(REPLY_PULSE, NULL));
-	timer_start(&call->heartbeat, call->loop, PULSE_SECONDS * SECOND, on_heartbeat, call);
+		send_reply(call, new_reply(REPLY_HEARTBEAT, NULL));
+	timer_start(&call->heartbeat, call->loop, CONTROL_HEARTBEAT_SECONDS * SECOND, on_heartbeat, call);
 }
 
 static void start(struct call *call, const struct reader *body)
 {
 	call->dispatched = call->held = true;
 	timer_stop(&call->deadline);
-	timer_start(&call->heartbeat, call->loop, PULSE_SECONDS * SECOND, on_heartbeat, call);
+	timer_start(&call->heartbeat, call->loop, CONTROL_HEARTBEAT_SECONDS * SECOND, on_heartbeat, call);
 	watch_socket(call);
 	if (!body)
 		call_fail(call, "the command is too long; name fewer paths at a time");

@@ -7,7 +7,7 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 
-enum { SILENCE_SECONDS = 6 * PULSE_SECONDS, REPLY_MAX = 256 * 1024 * 1024, GO_ON = 1 };
+enum { SILENCE_SECONDS = 6 * CONTROL_HEARTBEAT_SECONDS, REPLY_MAX = 256 * 1024 * 1024, GO_ON = 1 };
 
 static int explain(const struct mounted *mounted, int error, char **why)
 {

@@ -15,14 +15,14 @@ enum {
 	CONTROL_VERSION = 1,
 	INPUT_MAX = 16 * 1024 * 1024,
 	REQUEST_MAX = INPUT_MAX + 4 * 1024 * 1024,
-	PULSE_SECONDS = 5,
+	CONTROL_HEARTBEAT_SECONDS = 5,
 };
 
 enum reply_kind {
 	REPLY_PRINT = 1, /* string */
 	REPLY_WARN,	 /* string */
 	REPLY_PROGRESS,	 /* string label, u64 done, u64 total */
-	REPLY_PULSE,	 /* nothing: the mount is alive, and still at work */
+	REPLY_HEARTBEAT, /* nothing: the mount is alive, and still at work */
 	REPLY_DONE,	 /* nothing */
 	REPLY_FAILED,	 /* string */
 	REPLY_DATA,	 /* bytes to the end of the frame, for the command line itself */

@@ -58,7 +58,7 @@ static void close_handle(struct fs *fs, struct open_file *handle)
 	struct inode *inode = inodes_find(fs->inodes, handle->ino);
 	if (!--inode->opens) {
 		holds_release(fs->log, inode);
-		inodes_tidy(fs->inodes, inode);
+		inodes_free_if_unused(fs->inodes, inode);
 		if (handle->never_cache) {
 			content_evict(fs->parts.content, handle->ino);
 			notifier_node(fs->notifier, handle->ino, true);
@@ -233,7 +233,7 @@ static void on_data(void *context, int error, const struct file_slice *slice)
 				     clock_now() - request->started);
 		handle->tier_unreported = false;
 		hoard_read(fs->parts.hoard, request->ino, slice->tier, slice->size);
-		if (slice->fleeting)
+		if (slice->unstable)
 			notifier_node(fs->notifier, request->ino, true);
 	}
 	request_end(request, error);
@@ -255,7 +255,7 @@ static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, s
 	unsigned flags = readahead_note(fs->readahead, &handle->stream, end, offset, size);
 	view_read(fs->log, ino, offset, size, flags, on_data, request);
 	if (end)
-		readahead_go(fs->readahead, &handle->stream, ino, end);
+		readahead_prefetch(fs->readahead, &handle->stream, ino, end);
 }
 
 static void on_release(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t ino, struct fuse_file_info *file)

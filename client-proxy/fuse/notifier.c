@@ -59,7 +59,7 @@ static void end_invalidation(void *context)
 	if (invalidation->pages) {
 		struct inode *inode = inodes_find(notifier->inodes, invalidation->ino);
 		inode->purges--;
-		inodes_tidy(notifier->inodes, inode);
+		inodes_free_if_unused(notifier->inodes, inode);
 	}
 	notifier->under_way--;
 	g_free(invalidation->name);

@@ -56,7 +56,7 @@ int request_need_node(struct fs_request *request, uint64_t ino, int64_t *good_fo
 	*good_for = LISTING_FOR_EVER;
 	if (state_is_broken(fs->parts.db))
 		return -EIO;
-	if (lister_is_certain(fs->parts.lister))
+	if (lister_all_valid(fs->parts.lister))
 		return 0;
 	uint64_t folder = ino == ROOT_INO ? ino : mirror_parent(fs->parts.db, ino);
 	return request_need_listing(request, folder, good_for) == WAITING ? WAITING : 0;

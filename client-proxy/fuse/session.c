@@ -114,7 +114,7 @@ void fs_unmount(struct fs *fs)
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct fs *fs = context;
-	if (change->own || change->event == MIRROR_GONE || (change->first_sight && !change->before))
+	if (change->own || change->event == MIRROR_GONE || (change->first_listing && !change->before))
 		return;
 	if (change->event == MIRROR_ENTRY) {
 		notifier_name(fs->notifier, change->folder, change->name);

@@ -40,7 +40,7 @@ int request_need_room_to_rewrite(struct fs_request *request, uint64_t size)
 	struct oplog *log = request->fs->log;
 	size = MIN(size, CHUNK_SIZE);
 	int outcome = size ? need_room(request, open_write_growth(log, request->ino, 0, size)) : 0;
-	return outcome || !size || cache_yield_disk(request->fs->parts.cache, size) ? outcome : -ENOSPC;
+	return outcome || !size || cache_make_disk_room(request->fs->parts.cache, size) ? outcome : -ENOSPC;
 }
 
 static int write_data(struct fs_request *request, const void *data)

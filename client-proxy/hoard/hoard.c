@@ -151,7 +151,7 @@ int hoard_new(const struct hoard_parts *parts, struct hoard **out, char **why)
 	hoard->roles = roles_new(parts->db, on_roles, hoard);
 	hoard->pins = pins_new(parts, hoard->planner_thread);
 	on_roles(hoard);
-	settings_vet(parts->settings, vet, hoard);
+	settings_add_validator(parts->settings, vet, hoard);
 	settings_watch(parts->settings, on_settings, hoard);
 	*out = hoard;
 	return 0;

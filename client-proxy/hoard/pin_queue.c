@@ -85,7 +85,7 @@ static void start_some(void *context)
 			idmap_set(queue->file_states, file.id, UNDER_WAY);
 			*fetch = (struct pin_fetch){queue, file};
 			queue->bytes_under_way += file.size;
-			content_fill(queue->content, file.id, on_filled, fetch);
+			content_fetch_file(queue->content, file.id, on_filled, fetch);
 			continue;
 		}
 		if (is_wanted)

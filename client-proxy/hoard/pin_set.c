@@ -20,9 +20,9 @@ static bool add_file(void *context, const struct predict_file *file)
 	struct pin_set *pin_set = walk->pin_set;
 	if (file->is_folder) {
 		idmap_set(pin_set->folders, file->id, 1);
-		struct trust trust;
-		trust_get(walk->db, file->id, &trust);
-		pin_set->is_whole &= trust.listed || trust.error;
+		struct validity validity;
+		validity_get(walk->db, file->id, &validity);
+		pin_set->is_whole &= validity.listed || validity.error;
 		return true;
 	}
 	if (idmap_get(pin_set->members, file->id))

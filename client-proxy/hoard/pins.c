@@ -305,7 +305,7 @@ struct pins *pins_new(const struct hoard_parts *parts, struct planner_thread *pl
 			      .cache_size = settings_values(parts->settings)->cache_size};
 	mirror_watch(parts->mirror, on_mirror, pins);
 	link_watch(parts->link, on_link, pins);
-	settings_vet(parts->settings, vet, pins);
+	settings_add_validator(parts->settings, vet, pins);
 	settings_watch(parts->settings, on_settings, pins);
 	if (db_int(parts->db, "SELECT 1 FROM pins", ""))
 		pin_at_start(pins);

@@ -210,7 +210,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		return;
 	if (change->event == MIRROR_GONE)
 		planner_thread_forget(scheduler->planner_thread, change->ino);
-	else if (change->first_sight && (!scheduler->crawled || scheduler->forced))
+	else if (change->first_listing && (!scheduler->crawled || scheduler->forced))
 		want(scheduler, SOON);
 	else
 		node_changed(scheduler, change);

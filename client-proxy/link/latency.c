@@ -3,9 +3,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-void monitor_add(struct monitor *monitor, int64_t sample)
+void latency_add(struct latency *latency, int64_t sample)
 {
-	monitor->samples[monitor->count++ % MONITOR_SAMPLES] = sample;
+	latency->samples[latency->count++ % LATENCY_SAMPLES] = sample;
 }
 
 static int compare_samples(const void *left, const void *right)
@@ -14,13 +14,13 @@ static int compare_samples(const void *left, const void *right)
 	return (a > b) - (a < b);
 }
 
-int64_t monitor_figure(const struct monitor *monitor)
+int64_t latency_estimate(const struct latency *latency)
 {
-	int count = monitor->count < MONITOR_SAMPLES ? (int)monitor->count : MONITOR_SAMPLES;
+	int count = latency->count < LATENCY_SAMPLES ? (int)latency->count : LATENCY_SAMPLES;
 	if (!count)
 		return 0;
-	int64_t sorted[MONITOR_SAMPLES], sum = 0;
-	memcpy(sorted, monitor->samples, count * sizeof *sorted);
+	int64_t sorted[LATENCY_SAMPLES], sum = 0;
+	memcpy(sorted, latency->samples, count * sizeof *sorted);
 	qsort(sorted, count, sizeof *sorted, compare_samples);
 	int trimmed = count / 10;
 	for (int i = trimmed; i < count - trimmed; i++)

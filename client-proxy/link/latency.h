@@ -3,15 +3,15 @@
 
 #include <stdint.h>
 
-enum { MONITOR_SAMPLES = 100 };
+enum { LATENCY_SAMPLES = 100 };
 
 /* Starts zeroed. */
-struct monitor {
-	int64_t samples[MONITOR_SAMPLES];
+struct latency {
+	int64_t samples[LATENCY_SAMPLES];
 	uint64_t count;
 };
 
-void monitor_add(struct monitor *monitor, int64_t sample);
+void latency_add(struct latency *latency, int64_t sample);
 
 /* The trimmed mean, or 0 before the first sample. */
-int64_t monitor_figure(const struct monitor *monitor);
+int64_t latency_estimate(const struct latency *latency);

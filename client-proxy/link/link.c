@@ -34,7 +34,7 @@ struct link {
 	uint64_t epoch, heartbeats;
 	int64_t retry_delay, opened_at;
 	struct timer retry, grace, watchdog;
-	struct monitor latency;
+	struct latency latency;
 
 	GHashTable *requests; /* by tag */
 	uint32_t last_tag;
@@ -299,10 +299,10 @@ void link_set_offline(struct link *link, bool offline)
 	if (offline)
 		link_drop(link, "the mount was taken offline; `stagefs online` brings it back");
 	else
-		link_hurry(link);
+		link_retry_now(link);
 }
 
-void link_hurry(struct link *link)
+void link_retry_now(struct link *link)
 {
 	if (link->offline || link->phase == UP)
 		return;
@@ -335,7 +335,7 @@ bool link_is_rejected(const struct link *link)
 	return link->rejected;
 }
 
-const char *link_trouble(const struct link *link)
+const char *link_down_reason(const struct link *link)
 {
 	return link->down_reason;
 }
@@ -355,12 +355,12 @@ bool link_has_feature(const struct link *link, uint64_t feature)
 	return link->welcome.features & feature;
 }
 
-const struct monitor *link_latency(struct link *link)
+const struct latency *link_latency(struct link *link)
 {
 	uint64_t count = link->heartbeats;
 	int64_t round_trip = link->phase >= GREETING ? tunnel_round_trip(dial_tunnel(link->dial), &count) : 0;
 	if (round_trip && count != link->heartbeats)
-		monitor_add(&link->latency, round_trip);
+		latency_add(&link->latency, round_trip);
 	link->heartbeats = count;
 	return &link->latency;
 }

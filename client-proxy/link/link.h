@@ -28,11 +28,11 @@ void link_set_offline(struct link *link, bool offline);
 void link_drop(struct link *link, const char *reason);
 
 /* Reconnects now, rather than at the next retry. */
-void link_hurry(struct link *link);
+void link_retry_now(struct link *link);
 
 /*
- * True during a short grace period after the start, a loss or link_hurry. Callers should then wait for the
- * link with link_await, rather than fail.
+ * True during a short grace period after the start, a loss or link_retry_now. Callers should then wait for
+ * the link with link_await, rather than fail.
  */
 bool link_may_return(const struct link *link);
 
@@ -69,7 +69,7 @@ void link_set_log_first(struct link *link, bool first);
 bool link_is_up(const struct link *link);
 
 /* Why the link is down, for people; "" while it is up. */
-const char *link_trouble(const struct link *link);
+const char *link_down_reason(const struct link *link);
 
 /* Calls `changed` whenever link_is_up changes. On a loss, all pending requests are failed first. */
 typedef void (*link_fn)(void *context, bool up);
@@ -93,7 +93,7 @@ GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_
 void link_send(struct link *link, enum lane lane, GByteArray *message);
 
 /* Recent round-trip times to the pump, taken from heartbeats. */
-const struct monitor *link_latency(struct link *link);
+const struct latency *link_latency(struct link *link);
 
 /* The name by which the pump knows this machine. */
 const char *link_device(const struct link *link);

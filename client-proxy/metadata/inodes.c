@@ -68,7 +68,7 @@ bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
 		g_hash_table_remove(inodes->runs, run);
 	struct inode *inode = inodes_find(inodes, ino);
 	if (inode)
-		inodes_tidy(inodes, inode);
+		inodes_free_if_unused(inodes, inode);
 	return true;
 }
 
@@ -113,7 +113,7 @@ struct inode *inodes_use(struct inodes *inodes, uint64_t ino)
 	return inode;
 }
 
-void inodes_tidy(struct inodes *inodes, struct inode *inode)
+void inodes_free_if_unused(struct inodes *inodes, struct inode *inode)
 {
 	bool has_state =
 		(inode->touched || inode->unlinked || inode->forced) && inodes_is_known(inodes, inode->ino);

@@ -10,7 +10,8 @@
 
 struct inodes;
 
-/* Extra state of one inode. inodes_use creates it, and inodes_tidy frees it once it is not needed. */
+/* Extra state of one inode. inodes_use creates it, and inodes_free_if_unused frees it once it is not needed.
+ */
 struct inode {
 	uint64_t ino;
 	unsigned opens;
@@ -54,7 +55,7 @@ struct inode *inodes_use(struct inodes *inodes, uint64_t ino);
  * Frees the record, unless the inode is open, is being purged, or is known to the kernel and has `touched`,
  * `unlinked` or `forced` set.
  */
-void inodes_tidy(struct inodes *inodes, struct inode *inode);
+void inodes_free_if_unused(struct inodes *inodes, struct inode *inode);
 
 /* Lists every struct inode. */
 GList *inodes_in_use(const struct inodes *inodes); /* free it with g_list_free */

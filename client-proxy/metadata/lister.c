@@ -89,7 +89,7 @@ static bool retry_moved_folder(struct lister *lister, uint64_t folder)
 	int misses = GPOINTER_TO_INT(g_hash_table_lookup(lister->misses, &folder)) + 1;
 	g_hash_table_insert(lister->misses, g_memdup2(&folder, sizeof folder), GINT_TO_POINTER(misses));
 	for (int depth = strlen(path); depth-- && (folder = mirror_parent(lister->db, folder));)
-		lister_doubt(lister, folder);
+		lister_invalidate(lister, folder);
 	return misses < MISSES_MAX;
 }
 
@@ -97,13 +97,13 @@ static bool retry_moved_folder(struct lister *lister, uint64_t folder)
 static void finish_listing(struct lister *lister, uint64_t folder, const struct listing *listing)
 {
 	if (listing->error == VOLUME_UNAVAILABLE && volumes_suspect(lister->volumes, folder)) {
-		trust_stamp(lister->db, folder, STAMP_PARKED);
+		validity_stamp(lister->db, folder, STAMP_PARKED);
 		finish_query(lister, folder);
 		return;
 	}
-	struct trust old,
+	struct validity old,
 		new = {.listed = true, .stamp = lister->stamp, .error = (int)MIN(listing->error, 511)};
-	trust_get(lister->db, folder, &old);
+	validity_get(lister->db, folder, &old);
 	if (listing->error) {
 		new.listed = old.listed;
 		new.expires = clock_now() + ERROR_TTL;
@@ -112,9 +112,9 @@ static void finish_listing(struct lister *lister, uint64_t folder, const struct 
 		lister->any_expires = true;
 	}
 	if (listing->error != ESTALE || !retry_moved_folder(lister, folder))
-		trust_set(lister->db, folder, &new);
+		validity_set(lister->db, folder, &new);
 	if (old.listed && !old.expires && new.expires && listing->error != ESTALE)
-		mirror_repeat_entries(lister->mirror, folder);
+		mirror_renotify_entries(lister->mirror, folder);
 	finish_query(lister, folder);
 }
 
@@ -168,20 +168,21 @@ static int put_query(struct lister *lister, struct folder_query *query, struct l
 		     GByteArray *body)
 {
 	struct attr attr;
-	struct trust trust;
+	struct validity validity;
 	query->request = request;
 	query->path = mirror_path(lister->db, query->folder);
 	if (!query->path || !mirror_attr(lister->db, query->folder, &attr) || !attr.id ||
-	    !trust_get(lister->db, query->folder, &trust) || volumes_absent(lister->volumes, query->folder)) {
-		trust_stamp(lister->db, query->folder, STAMP_PARKED);
+	    !validity_get(lister->db, query->folder, &validity) ||
+	    volumes_absent(lister->volumes, query->folder)) {
+		validity_stamp(lister->db, query->folder, STAMP_PARKED);
 		finish_query(lister, query->folder);
 		return 0;
 	}
 	wire_put_string(body, query->path);
 	wire_put_u64(body, attr.id);
-	wire_put_u64(body, trust.listed ? mirror_digest(lister->db, query->folder) : 0);
+	wire_put_u64(body, validity.listed ? mirror_digest(lister->db, query->folder) : 0);
 	g_array_append_val(request->folders, query->folder);
-	return trust.listed ? 1 : NEW_WEIGHT;
+	return validity.listed ? 1 : NEW_WEIGHT;
 }
 
 /* Fills the crawl queue with folders whose listings are stale, and returns whether there are any. */
@@ -292,19 +293,19 @@ static void invalidate_all(struct lister *lister)
 
 static void apply_callback(struct lister *lister, const struct callback *callback)
 {
-	struct trust trust;
+	struct validity validity;
 	uint64_t folder = mirror_find(lister->db, callback->folder);
 	if (callback_has_result(callback))
 		lister->result(lister->sender, callback);
 	else if (callback->kind == CALLBACK_LAPSED && !callback->folder)
 		invalidate_all(lister);
-	if (!trust_get(lister->db, folder, &trust))
+	if (!validity_get(lister->db, folder, &validity))
 		return;
 	if (callback->kind == CALLBACK_SELF)
 		mirror_set_folder(lister->mirror, folder, &callback->attr);
 	else if (callback->kind == CALLBACK_LAPSED ||
 		 (callback->kind == CALLBACK_DIGEST && callback->digest != mirror_digest(lister->db, folder)))
-		lister_doubt(lister, folder);
+		lister_invalidate(lister, folder);
 	else if (callback->kind != CALLBACK_DIGEST)
 		mirror_set_entry(lister->mirror, folder, callback->name, &callback->attr,
 				 (callback->kind == CALLBACK_REWRITTEN ? ENTRY_REWRITTEN : 0) |
@@ -336,36 +337,38 @@ static void on_link(void *context, bool up)
 static void on_volumes(void *context)
 {
 	struct lister *lister = context;
-	trust_unpark(lister->db);
+	validity_unpark(lister->db);
 	wake(lister);
 }
 
 int lister_check(struct lister *lister, uint64_t folder, int64_t *good_for)
 {
-	struct trust trust;
-	bool on_desktop = trust_get(lister->db, folder, &trust);
-	int64_t left = trust.expires ? trust.expires - clock_now() : LISTING_FOR_EVER;
+	struct validity validity;
+	bool on_desktop = validity_get(lister->db, folder, &validity);
+	int64_t left = validity.expires ? validity.expires - clock_now() : LISTING_FOR_EVER;
 	if (good_for)
 		*good_for = left > 0 ? left : SECOND;
 	if (state_is_broken(lister->db))
 		return -EIO;
 	const struct volume *absent = on_desktop ? volumes_absent(lister->volumes, folder) : NULL;
 	if (absent)
-		return trust.listed ? 0 : volumes_may_return(lister->volumes, absent) ? -EAGAIN : -EHOSTDOWN;
-	if (!on_desktop || trust.stamp == STAMP_PARKED)
+		return validity.listed				     ? 0
+		       : volumes_may_return(lister->volumes, absent) ? -EAGAIN
+								     : -EHOSTDOWN;
+	if (!on_desktop || validity.stamp == STAMP_PARKED)
 		return 0;
 	if (!link_is_up(lister->link)) {
-		if (trust.listed || trust.error)
-			return -trust.error;
+		if (validity.listed || validity.error)
+			return -validity.error;
 		return link_may_return(lister->link) ? -EAGAIN : -EHOSTUNREACH;
 	}
-	return trust.stamp == lister->stamp && left > 0 ? -trust.error : -EAGAIN;
+	return validity.stamp == lister->stamp && left > 0 ? -validity.error : -EAGAIN;
 }
 
 bool lister_has(struct lister *lister, uint64_t folder)
 {
-	struct trust trust;
-	return trust_get(lister->db, folder, &trust) && trust.listed;
+	struct validity validity;
+	return validity_get(lister->db, folder, &validity) && validity.listed;
 }
 
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context)
@@ -384,18 +387,18 @@ void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *co
 	observers_add(&query->waiters, (observer_fn)done, context);
 }
 
-void lister_doubt(struct lister *lister, uint64_t folder)
+void lister_invalidate(struct lister *lister, uint64_t folder)
 {
-	trust_stamp(lister->db, folder, 0);
+	validity_stamp(lister->db, folder, 0);
 	wake(lister);
 }
 
-void lister_made(struct lister *lister, uint64_t folder, uint64_t parent)
+void lister_note_mkdir(struct lister *lister, uint64_t folder, uint64_t parent)
 {
-	struct trust above;
-	trust_get(lister->db, parent, &above);
-	trust_set(lister->db, folder,
-		  &(struct trust){true, lister->stamp, above.expires ? clock_now() + SECOND : 0, 0});
+	struct validity above;
+	validity_get(lister->db, parent, &above);
+	validity_set(lister->db, folder,
+		     &(struct validity){true, lister->stamp, above.expires ? clock_now() + SECOND : 0, 0});
 	/* List it soon anyway: the pump may have run out of inotify watches, and then the listing expires. */
 	g_array_append_val(lister->crawl_queue, folder);
 	timer_within(&lister->work, lister->loop, 200 * MILLISECOND, work, lister);
@@ -406,7 +409,7 @@ bool lister_is_idle(const struct lister *lister)
 	return lister->idle;
 }
 
-bool lister_is_certain(const struct lister *lister)
+bool lister_all_valid(const struct lister *lister)
 {
 	return lister->idle && !lister->any_expires;
 }

@@ -50,13 +50,13 @@ bool lister_has(struct lister *lister, uint64_t folder);
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context);
 
 /* Marks the listing stale, so that it is revalidated before its next use. */
-void lister_doubt(struct lister *lister, uint64_t folder);
+void lister_invalidate(struct lister *lister, uint64_t folder);
 
 /* Call when the pump has applied our mkdir of `folder` in `parent`. Records a valid, empty listing. */
-void lister_made(struct lister *lister, uint64_t folder, uint64_t parent);
+void lister_note_mkdir(struct lister *lister, uint64_t folder, uint64_t parent);
 
 /* True if lister_check would pass every folder that the kernel knows, with no need to ask. */
-bool lister_is_certain(const struct lister *lister);
+bool lister_all_valid(const struct lister *lister);
 
 /* True while listings from before the link came up are still being revalidated. */
 bool lister_is_catching_up(const struct lister *lister);

@@ -20,13 +20,13 @@ static void remove_skipped(struct mirror *mirror, struct db *db, const struct me
 
 static void begin(struct mirror *mirror, struct db *db, struct merge *merge, const struct listing *listing)
 {
-	struct trust trust;
+	struct validity validity;
 	*merge = (struct merge){.folder = mirror_find(db, listing->id)};
-	if (!trust_get(db, merge->folder, &trust))
+	if (!validity_get(db, merge->folder, &validity))
 		merge->folder = 0;
 	if (!merge->folder || listing->error)
 		return;
-	merge->first_sight = !trust.listed;
+	merge->first_listing = !validity.listed;
 	merge->had_entries = !(listing->flags & LISTING_SAME) &&
 			     db_int(db, "SELECT 1 FROM entries WHERE folder = ?", "i", merge->folder);
 	mirror_set_folder(mirror, merge->folder, &listing->self);
@@ -46,7 +46,7 @@ void listings_merge(struct mirror *mirror, struct db *db, const struct volumes *
 		remove_skipped(mirror, db, merge, name);
 		if (merge->folder)
 			mirror_set_entry(mirror, merge->folder, name, &attr,
-					 (merge->first_sight ? ENTRY_FIRST_SIGHT : 0) |
+					 (merge->first_listing ? ENTRY_FIRST_LISTING : 0) |
 						 volumes_entry_flags(volumes, merge->folder, &attr));
 		g_strlcpy(merge->last, name, sizeof merge->last);
 	}

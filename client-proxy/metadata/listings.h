@@ -10,7 +10,7 @@
 /* Progress through a listing, which may span several records. Starts zeroed. */
 struct merge {
 	uint64_t folder; /* 0 for a folder that the mirror does not have */
-	bool first_sight, had_entries;
+	bool first_listing, had_entries;
 	char last[NAME_LENGTH_MAX + 1];
 };
 

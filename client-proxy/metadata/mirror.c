@@ -14,7 +14,7 @@ enum { INO_BATCH = 4096, REAP_BATCH = 2000 };
 struct mirror {
 	struct db *db;
 	struct observers observers;
-	struct mirror_keeper keeper;
+	struct mirror_hooks hooks;
 	uint64_t next_ino, ino_limit;
 	uint64_t reaped_to; /* the last ino that the current pass over the orphans has reached */
 	bool reaped_any;
@@ -70,7 +70,7 @@ static uint64_t add_node(struct mirror *mirror, const struct attr *attr)
 	uint64_t ino = mirror_new_ino(mirror);
 	put_node(mirror->db, ino, attr);
 	if (S_ISDIR(attr->mode))
-		trust_set(mirror->db, ino, &(struct trust){0});
+		validity_set(mirror->db, ino, &(struct validity){0});
 	return ino;
 }
 
@@ -142,7 +142,7 @@ static uint64_t split_node(struct mirror *mirror, uint64_t ino, const struct att
 
 bool mirror_is_base(const struct mirror *mirror, uint64_t ino)
 {
-	return mirror->keeper.rests_on(mirror->keeper.context, ino);
+	return mirror->hooks.is_base(mirror->hooks.context, ino);
 }
 
 void mirror_set_rewritten(struct mirror *mirror, uint64_t ino)
@@ -175,7 +175,7 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 		return split_node(mirror, ino, new);
 	put_node(mirror->db, ino, new);
 	if (S_ISDIR(new->mode) && (old->id != new->id || old->mode != new->mode || old->flags != new->flags))
-		trust_stamp(mirror->db, ino, 0);
+		validity_stamp(mirror->db, ino, 0);
 	notify(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
 					      .ino = ino,
 					      .same_version = !is_new_version});
@@ -209,7 +209,7 @@ static uint64_t match_node(struct db *db, uint64_t occupant, const struct attr *
 static void reattach_folder(struct db *db, uint64_t ino)
 {
 	db_run(db, "INSERT OR IGNORE INTO folders VALUES(?, 0, 0, 0, 0)", "i", ino);
-	trust_unpark(db);
+	validity_unpark(db);
 }
 
 void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, const struct attr *attr,
@@ -241,7 +241,7 @@ void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, 
 							 .before = before,
 							 .folder = folder,
 							 .name = name,
-							 .first_sight = flags & ENTRY_FIRST_SIGHT});
+							 .first_listing = flags & ENTRY_FIRST_LISTING});
 }
 
 void mirror_set_folder(struct mirror *mirror, uint64_t ino, const struct attr *attr)
@@ -252,13 +252,13 @@ void mirror_set_folder(struct mirror *mirror, uint64_t ino, const struct attr *a
 		update_node(mirror, ino, &old, attr, false, 0);
 }
 
-void mirror_repeat_entries(struct mirror *mirror, uint64_t folder)
+void mirror_renotify_entries(struct mirror *mirror, uint64_t folder)
 {
 	g_autoptr(GArray) entries = entries_of(mirror->db, folder);
 	for (unsigned i = 0; i < entries->len; i++) {
 		struct name_row *entry = &g_array_index(entries, struct name_row, i);
 		notify(mirror, (struct mirror_change){MIRROR_ENTRY, entry->ino, entry->ino, folder,
-						      entry->name, .first_sight = true});
+						      entry->name, .first_listing = true});
 	}
 }
 
@@ -292,7 +292,7 @@ void mirror_update_path_ids(struct mirror *mirror, uint64_t folder)
 		g_array_set_size(todo, todo->len - 1);
 		g_autofree char *above = mirror_path(db, folder);
 		g_autoptr(GArray) entries = entries_of(db, folder);
-		trust_stamp(db, folder, 0);
+		validity_stamp(db, folder, 0);
 		for (unsigned i = 0; above && i < entries->len; i++) {
 			const struct name_row *entry = &g_array_index(entries, struct name_row, i);
 			struct attr attr;
@@ -331,7 +331,7 @@ void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino)
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", folder);
 	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = folder});
 	notify(mirror, (struct mirror_change){.event = MIRROR_ATTR, .ino = ino});
-	mirror_repeat_entries(mirror, ino);
+	mirror_renotify_entries(mirror, ino);
 }
 
 /*
@@ -341,13 +341,13 @@ void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino)
 static void reap(struct mirror *mirror, uint64_t ino)
 {
 	struct db *db = mirror->db;
-	struct trust trust;
-	if (trust_get(db, ino, &trust)) {
+	struct validity validity;
+	if (validity_get(db, ino, &validity)) {
 		mirror_empty(mirror, ino);
 		db_run(db, "UPDATE orphans SET since = 0 WHERE folder = ?", "i", ino);
 		mirror->reaped_any = true;
 	}
-	if (mirror->keeper.needs(mirror->keeper.context, ino) ||
+	if (mirror->hooks.needs(mirror->hooks.context, ino) ||
 	    db_int(db, "SELECT 1 FROM orphans WHERE folder = ?", "i", ino))
 		return;
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
@@ -401,9 +401,9 @@ void mirror_free(struct mirror *mirror)
 	g_free(mirror);
 }
 
-void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper)
+void mirror_set_hooks(struct mirror *mirror, const struct mirror_hooks *hooks)
 {
-	mirror->keeper = *keeper;
+	mirror->hooks = *hooks;
 }
 
 void mirror_watch(struct mirror *mirror, mirror_fn changed, void *context)

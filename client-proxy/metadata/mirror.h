@@ -48,7 +48,7 @@ uint64_t mirror_find(struct db *db, uint64_t id);
 uint64_t mirror_parent(struct db *db, uint64_t ino);
 
 /* Like mirror_parent, but an orphan gives the folder of its last name. Sets *name unless it returns 0. */
-uint64_t mirror_last_place(struct db *db, uint64_t ino, char **name);
+uint64_t mirror_last_entry(struct db *db, uint64_t ino, char **name);
 
 /* A symlink's target, or NULL. */
 char *mirror_target(struct db *db, uint64_t ino);
@@ -90,9 +90,9 @@ struct mirror_change {
 	enum mirror_event event;
 	uint64_t ino, before, folder;
 	const char *name;
-	bool first_sight;  /* it comes from a folder's first listing: nothing happened on the desktop */
-	bool own;	   /* it is this laptop's change, which the mount has shown all along */
-	bool same_version; /* for MIRROR_CONTENT: the content may have changed, though the version has not */
+	bool first_listing; /* it comes from a folder's first listing: nothing happened on the desktop */
+	bool own;	    /* it is this laptop's change, which the mount has shown all along */
+	bool same_version;  /* for MIRROR_CONTENT: the content may have changed, though the version has not */
 };
 
 struct mirror;
@@ -103,20 +103,20 @@ void mirror_watch(struct mirror *mirror, mirror_fn changed, void *context);
 void mirror_unwatch(struct mirror *mirror, const void *context);
 
 /* How the mirror asks the write-back log whether a node is still in use. */
-struct mirror_keeper {
+struct mirror_hooks {
 	/*
 	 * Whether unsent changes are based on this file's content. If the desktop changes such a file, its
 	 * new version becomes a new node. The old node becomes an orphan, and keeps its cached data.
 	 */
-	bool (*rests_on)(void *context, uint64_t ino);
+	bool (*is_base)(void *context, uint64_t ino);
 	bool (*needs)(void *context, uint64_t ino); /* whether to keep the node as an orphan */
 	void *context;
 };
 
-/* Borrows `db`, and creates the root if it is missing. Call mirror_set_keeper before any update. */
+/* Borrows `db`, and creates the root if it is missing. Call mirror_set_hooks before any update. */
 struct mirror *mirror_new(struct db *db);
 void mirror_free(struct mirror *mirror);
-void mirror_set_keeper(struct mirror *mirror, const struct mirror_keeper *keeper);
+void mirror_set_hooks(struct mirror *mirror, const struct mirror_hooks *hooks);
 
 /* Allocates an ino that has never been used. */
 uint64_t mirror_new_ino(struct mirror *mirror);
@@ -124,7 +124,7 @@ uint64_t mirror_new_ino(struct mirror *mirror);
 /* Flags for mirror_set_entry. */
 enum {
 	/* From the folder's first listing. */
-	ENTRY_FIRST_SIGHT = 1,
+	ENTRY_FIRST_LISTING = 1,
 	/* The pump saw a write to the file, even if the version is unchanged. */
 	ENTRY_REWRITTEN = 2,
 	ENTRY_NEW_ID = 4,     /* the mirror may have it under this name with an older kind of id */
@@ -157,7 +157,7 @@ bool mirror_is_base(const struct mirror *mirror, uint64_t ino);
 void mirror_update_path_ids(struct mirror *mirror, uint64_t folder);
 
 /* Reports every entry of `folder` as changed, so that observers drop what they cached with no expiry. */
-void mirror_repeat_entries(struct mirror *mirror, uint64_t folder);
+void mirror_renotify_entries(struct mirror *mirror, uint64_t folder);
 
 /* Record the result of this laptop's own change, once the pump has applied it. `ino` 0 removes the name. */
 void mirror_own_attr(struct mirror *mirror, uint64_t ino, const struct attr *attr, bool new_content);

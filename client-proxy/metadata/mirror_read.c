@@ -48,7 +48,7 @@ uint64_t mirror_parent(struct db *db, uint64_t ino)
 	return db_int(db, "SELECT folder FROM entries WHERE ino = ?", "i", ino);
 }
 
-uint64_t mirror_last_place(struct db *db, uint64_t ino, char **name)
+uint64_t mirror_last_entry(struct db *db, uint64_t ino, char **name)
 {
 	DB_EACH(row, db,
 		"SELECT folder, name FROM entries WHERE ino = ?1"

@@ -10,7 +10,7 @@
 
 #define STAMP_PARKED INT64_MAX /* parked: the crawl skips it, as it has no path or its volume is absent */
 
-struct trust {
+struct validity {
 	bool listed; /* a complete listing was received at some time */
 	int64_t stamp;
 	int64_t expires; /* by clock_now; 0 if the pump watches the folder and sends callbacks */
@@ -18,14 +18,14 @@ struct trust {
 };
 
 /* False if the mirror has no such folder. */
-bool trust_get(struct db *db, uint64_t folder, struct trust *trust);
-void trust_set(struct db *db, uint64_t folder, const struct trust *trust);
+bool validity_get(struct db *db, uint64_t folder, struct validity *validity);
+void validity_set(struct db *db, uint64_t folder, const struct validity *validity);
 
 /* Changes only the stamp. */
-void trust_stamp(struct db *db, uint64_t folder, int64_t stamp);
+void validity_stamp(struct db *db, uint64_t folder, int64_t stamp);
 
 /* Marks every parked listing stale, so that the crawl tries it again. */
-void trust_unpark(struct db *db);
+void validity_unpark(struct db *db);
 
 /* How many folders the pump has listed but cannot watch, so that their listings expire. */
-int64_t trust_count_unwatched(struct db *db);
+int64_t validity_count_unwatched(struct db *db);

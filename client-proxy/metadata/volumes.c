@@ -179,7 +179,7 @@ static struct volume *find_enclosing(const struct volumes *volumes, uint64_t ino
 		if (volume && (!absent || volume_is_absent(volume)))
 			return volume;
 		g_autofree char *name = NULL;
-		ino = mirror_last_place(volumes->db, ino, &name);
+		ino = mirror_last_entry(volumes->db, ino, &name);
 	}
 	return NULL;
 }

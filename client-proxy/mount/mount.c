@@ -114,7 +114,7 @@ static void measure(void *context, struct readings *readings)
 {
 	struct mount *mount = context;
 	*readings = (struct readings){
-		.pump_latency = link_is_up(mount->link) ? monitor_figure(link_latency(mount->link)) : 0,
+		.pump_latency = link_is_up(mount->link) ? latency_estimate(link_latency(mount->link)) : 0,
 		.surrogate_latency = pool_latency(mount->pool),
 		.requests = fs_requests(mount->fs),
 		.evictions = cache_evictions(mount->cache),
@@ -245,8 +245,8 @@ static int await_pump(struct mount *mount, char **why)
 		return 0;
 	}
 	if (link_is_rejected(mount->link) || !is_stored(db, "pump", pump_name(source)))
-		return fail(why, -EHOSTUNREACH, "%s", link_trouble(mount->link));
-	log_line("mounting offline: %s", link_trouble(mount->link));
+		return fail(why, -EHOSTUNREACH, "%s", link_down_reason(mount->link));
+	log_line("mounting offline: %s", link_down_reason(mount->link));
 	return 0;
 }
 

@@ -12,10 +12,10 @@ struct settings {
 	struct conf *conf;
 	char *overrides[SETTING_COUNT];
 
-	struct standing standings[SETTING_COUNT];
+	struct setting_value current_values[SETTING_COUNT];
 	struct parsed parsed;
 	struct path_rules *path_rules;
-	struct observers watchers, vets;
+	struct observers watchers, validators;
 
 	/* Set by settings_follow. */
 	struct loop *loop;

@@ -12,21 +12,21 @@
 
 /* A complete set of values that is not in force yet. */
 struct proposal {
-	struct standing standings[SETTING_COUNT];
+	struct setting_value current_values[SETTING_COUNT];
 	struct parsed parsed;
 };
 
-static void clear_standings(struct standing *standings)
+static void clear_standings(struct setting_value *current_values)
 {
 	for (int i = 0; i < SETTING_COUNT; i++) {
-		g_clear_pointer(&standings[i].text, g_free);
-		g_clear_pointer(&standings[i].origin, g_free);
+		g_clear_pointer(&current_values[i].text, g_free);
+		g_clear_pointer(&current_values[i].origin, g_free);
 	}
 }
 
 static void proposal_clear(struct proposal *proposal)
 {
-	clear_standings(proposal->standings);
+	clear_standings(proposal->current_values);
 	parsed_clear(&proposal->parsed);
 }
 
@@ -35,10 +35,10 @@ static void proposal_clear(struct proposal *proposal)
 /* Takes ownership of `origin`. Parsing cannot fail, because every text was checked on input. */
 static void set_value(struct proposal *proposal, int index, const char *text, char *origin)
 {
-	struct standing *standing = &proposal->standings[index];
-	g_free(standing->text);
-	g_free(standing->origin);
-	*standing = (struct standing){g_strdup(text), origin};
+	struct setting_value *current = &proposal->current_values[index];
+	g_free(current->text);
+	g_free(current->origin);
+	*current = (struct setting_value){g_strdup(text), origin};
 	setting_parse(index, text, &proposal->parsed, NULL);
 }
 
@@ -51,7 +51,7 @@ static void stack_layers(const struct conf *conf, char *const *overrides, struct
 		else if (entry->text)
 			set_value(proposal, i, entry->text, g_strdup_printf("line %u", entry->line));
 		else
-			set_value(proposal, i, SETTINGS[i].preset, g_strdup("default"));
+			set_value(proposal, i, SETTINGS[i].default_text, g_strdup("default"));
 	}
 	struct values *values = &proposal->parsed.values;
 	values->staging_allowed = values->staging_enabled;
@@ -71,8 +71,8 @@ static char *changes(const struct settings *settings, const struct proposal *pro
 {
 	GString *names = g_string_new(NULL);
 	for (int i = 0; i < SETTING_COUNT; i++) {
-		const struct standing *next = &proposal->standings[i];
-		if (g_strcmp0(settings->standings[i].text, next->text))
+		const struct setting_value *next = &proposal->current_values[i];
+		if (g_strcmp0(settings->current_values[i].text, next->text))
 			g_string_append_printf(names, "%s%s (%s)", names->len ? ", " : "", SETTINGS[i].key,
 					       next->origin);
 	}
@@ -87,13 +87,13 @@ static int propose(const struct settings *settings, const struct conf *conf, cha
 	for (char **name = proposal->parsed.disabled_rules; *name; name++)
 		if (g_ascii_strcasecmp(*name, "all") && !conf_rule(conf, *name))
 			return fail(why, -EINVAL, "%s (%s): there is no rule '%s'; name a rule, or 'all'",
-				    SETTINGS[list].key, proposal->standings[list].origin, *name);
+				    SETTINGS[list].key, proposal->current_values[list].origin, *name);
 	g_autofree char *changed = changes(settings, proposal);
 	if (!*changed)
 		return 0;
-	OBSERVERS_EACH(each, &settings->vets) {
+	OBSERVERS_EACH(each, &settings->validators) {
 		g_autofree char *cause = NULL;
-		int error = ((vet_fn)each.call)(each.context, &proposal->parsed.values, &cause);
+		int error = ((validator_fn)each.call)(each.context, &proposal->parsed.values, &cause);
 		if (error)
 			return fail(why, error, "%s: %s", changed, cause);
 	}
@@ -109,9 +109,9 @@ static void apply_proposal(struct settings *settings, struct proposal *proposal)
 {
 	struct parsed *now = &settings->parsed, *next = &proposal->parsed;
 	g_autofree char *changed = changes(settings, proposal);
-	clear_standings(settings->standings);
-	memcpy(settings->standings, proposal->standings, sizeof settings->standings);
-	memset(proposal->standings, 0, sizeof proposal->standings);
+	clear_standings(settings->current_values);
+	memcpy(settings->current_values, proposal->current_values, sizeof settings->current_values);
+	memset(proposal->current_values, 0, sizeof proposal->current_values);
 	if (!*changed && now->values.staging_allowed == next->values.staging_allowed)
 		return;
 	if (!same_list(now->never_stage, next->never_stage) ||
@@ -268,12 +268,12 @@ void settings_free(struct settings *settings)
 	timer_stop(&settings->reload);
 	for (int i = 0; i < SETTING_COUNT; i++)
 		g_free(settings->overrides[i]);
-	clear_standings(settings->standings);
+	clear_standings(settings->current_values);
 	parsed_clear(&settings->parsed);
 	conf_free(settings->conf);
 	path_rules_unref(settings->path_rules);
 	observers_clear(&settings->watchers);
-	observers_clear(&settings->vets);
+	observers_clear(&settings->validators);
 	g_free(settings->path);
 	g_free(settings->state);
 	g_free(settings->mistake);
@@ -288,7 +288,7 @@ const struct values *settings_values(const struct settings *settings)
 
 struct settings_report settings_report(const struct settings *settings)
 {
-	return (struct settings_report){settings->path, settings->mistake, settings->standings,
+	return (struct settings_report){settings->path, settings->mistake, settings->current_values,
 					settings->conf->rules, &settings->parsed};
 }
 
@@ -302,13 +302,13 @@ void settings_watch(struct settings *settings, task_fn changed, void *context)
 	observers_add(&settings->watchers, (observer_fn)changed, context);
 }
 
-void settings_vet(struct settings *settings, vet_fn check, void *context)
+void settings_add_validator(struct settings *settings, validator_fn check, void *context)
 {
-	observers_add(&settings->vets, (observer_fn)check, context);
+	observers_add(&settings->validators, (observer_fn)check, context);
 }
 
 void settings_unwatch(struct settings *settings, const void *context)
 {
 	observers_remove(&settings->watchers, context);
-	observers_remove(&settings->vets, context);
+	observers_remove(&settings->validators, context);
 }

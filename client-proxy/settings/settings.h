@@ -41,14 +41,14 @@ const struct values *settings_values(const struct settings *settings);
 void settings_watch(struct settings *settings, task_fn changed, void *context);
 
 /* Lets a module refuse a change before it takes effect: `check` returns 0, or an error with *why. */
-typedef int (*vet_fn)(void *context, const struct values *proposed, char **why);
-void settings_vet(struct settings *settings, vet_fn check, void *context);
+typedef int (*validator_fn)(void *context, const struct values *proposed, char **why);
+void settings_add_validator(struct settings *settings, validator_fn check, void *context);
 
-/* Undoes settings_watch and settings_vet. */
+/* Undoes settings_watch and settings_add_validator. */
 void settings_unwatch(struct settings *settings, const void *context);
 
 /* One setting's current value as text, and the layer that it comes from. */
-struct standing {
+struct setting_value {
 	char *text;
 	char *origin; /* "default", "line 3", "-o", "rule near-pump" */
 };
@@ -56,9 +56,9 @@ struct standing {
 /* Where the values in force come from. It is borrowed, and good until the next change. */
 struct settings_report {
 	const char *path;
-	const char *mistake;		  /* the error in the current file, or NULL */
-	const struct standing *standings; /* in the order of SETTINGS */
-	const GPtrArray *rules;		  /* of struct rule */
+	const char *mistake;			    /* the error in the current file, or NULL */
+	const struct setting_value *current_values; /* in the order of SETTINGS */
+	const GPtrArray *rules;			    /* of struct rule */
 	const struct parsed *parsed;
 };
 struct settings_report settings_report(const struct settings *settings);

@@ -12,7 +12,7 @@ struct parsed {
 enum setting_kind { KIND_SIZE, KIND_RATE, KIND_DURATION, KIND_COUNT, KIND_SWITCH, KIND_CHOICE, KIND_LIST };
 
 struct setting {
-	const char *key, *preset;
+	const char *key, *default_text;
 	enum setting_kind kind;
 	size_t offset;	   /* in struct parsed */
 	const char *words; /* of a switch or a choice, in the enum's order, with "|" between */

@@ -27,7 +27,8 @@ struct pool {
 static char *find_blocked_reason(const struct pool *pool)
 {
 	if (!link_is_up(pool->parts.link))
-		return g_strdup_printf("the desktop is out of reach (%s)", link_trouble(pool->parts.link));
+		return g_strdup_printf("the desktop is out of reach (%s)",
+				       link_down_reason(pool->parts.link));
 	const GPtrArray *surrogates = surrogate_list_surrogates(pool->surrogate_list);
 	const struct surrogate *culprit = placement_jobs_blocker(pool->placement_jobs);
 	if (!culprit && (placement_jobs_room(pool->placement_jobs) ||
@@ -236,7 +237,7 @@ int64_t pool_latency(const struct pool *pool)
 	for (guint i = 0; surrogates && i < surrogates->len; i++) {
 		const struct surrogate *surrogate = surrogates->pdata[i];
 		int64_t figure =
-			surrogate->state == SURROGATE_ACTIVE ? monitor_figure(&surrogate->latency) : 0;
+			surrogate->state == SURROGATE_ACTIVE ? latency_estimate(&surrogate->latency) : 0;
 		if (figure && (!nearest || figure < nearest))
 			nearest = figure;
 	}

@@ -149,7 +149,7 @@ static void call_succeeded(struct surrogate *surrogate, int64_t round_trip)
 	surrogate->renewals++;
 	surrogate->answers = true;
 	surrogate->terms_fresh = !priv->terms_outdated;
-	monitor_add(&surrogate->latency, round_trip);
+	latency_add(&surrogate->latency, round_trip);
 	if (surrogate->latency.count < FIRST_SAMPLES)
 		renew_after = 0;
 	else if (now < priv->rest_until)
@@ -256,7 +256,7 @@ void surrogate_invalidate_terms(struct surrogate *surrogate)
 
 void surrogate_measured(struct surrogate *surrogate, int64_t round_trip)
 {
-	monitor_add(&surrogate->latency, round_trip);
+	latency_add(&surrogate->latency, round_trip);
 	if (surrogate->latency.count % RECENT_SAMPLES == 0)
 		notify(surrogate);
 }
@@ -271,10 +271,10 @@ struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lea
 
 int64_t surrogate_distance(const struct surrogate *surrogate)
 {
-	const struct monitor *latency = &surrogate->latency;
+	const struct latency *latency = &surrogate->latency;
 	int64_t min = latency->count ? INT64_MAX : 0;
 	for (uint64_t age = 1; age <= MIN(latency->count, RECENT_SAMPLES); age++)
-		min = MIN(min, latency->samples[(latency->count - age) % MONITOR_SAMPLES]);
+		min = MIN(min, latency->samples[(latency->count - age) % LATENCY_SAMPLES]);
 	return min;
 }
 

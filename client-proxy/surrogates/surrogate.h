@@ -38,7 +38,7 @@ struct surrogate {
 	struct surrogate_session session;
 	struct surrogate_terms terms;
 	struct http *http;
-	struct monitor latency;
+	struct latency latency;
 	uint64_t renewals;
 	uint64_t rejected; /* blobs that were not the ones asked for */
 	bool answers;	   /* it answered the latest renewal, and has not fallen silent since */

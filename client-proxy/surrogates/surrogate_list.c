@@ -169,7 +169,7 @@ static bool make_room(struct surrogate_list *list)
 
 static void add_announced(struct surrogate_list *list)
 {
-	if (list->announced->len && !pump_is_far(monitor_figure(link_latency(list->parts.link)))) {
+	if (list->announced->len && !pump_is_far(latency_estimate(link_latency(list->parts.link)))) {
 		timer_within(&list->recheck, list->parts.loop, RECHECK_ANNOUNCED_AFTER, list->host.changed,
 			     list->host.context);
 		return;
@@ -203,7 +203,7 @@ static void review_discovery(struct surrogate_list *list)
 
 static void review_standby(struct surrogate_list *list)
 {
-	struct distances distances = {.pump = monitor_figure(link_latency(list->parts.link))};
+	struct distances distances = {.pump = latency_estimate(link_latency(list->parts.link))};
 	for (guint i = 0; i < list->surrogates->len; i++) {
 		const struct surrogate *surrogate = list->surrogates->pdata[i];
 		int64_t distance = surrogate_distance(surrogate);

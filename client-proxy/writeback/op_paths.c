@@ -57,7 +57,7 @@ const char *op_paths_of_dir_entry(struct op_paths *paths, const struct dir_entry
 static struct dir_entry main_name(const struct oplog *log, uint64_t ino)
 {
 	struct dir_entry old = {0}, now;
-	old.folder = mirror_last_place(log->db, ino, &old.name);
+	old.folder = mirror_last_entry(log->db, ino, &old.name);
 	if (old.folder && view_child(log, old.folder, old.name, VIEW_ALL) == ino)
 		return old;
 	const struct node_ops *node_ops = oplog_node_ops(log, ino);

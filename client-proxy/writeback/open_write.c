@@ -211,7 +211,7 @@ static int create_file(struct oplog *log, const struct op *op)
 {
 	g_autofree char *name = NULL;
 	if (!op->to.folder)
-		mirror_last_place(log->db, op->ino, &name);
+		mirror_last_entry(log->db, op->ino, &name);
 	return extents_create(op->extents, log->parts.state->unsent,
 			      op->to.folder ? op->to.name
 			      : name	    ? name
@@ -224,7 +224,7 @@ static void fetch_base(struct oplog *log, const struct op *op)
 	uint64_t keep = op->extents->keep;
 	if (keep && keep <= cache_room(log->parts.cache) / 4 && op->state != OP_UNLOGGED &&
 	    !link_is_up(log->parts.link))
-		content_fill(log->parts.content, op->ino, NULL, NULL);
+		content_fetch_file(log->parts.content, op->ino, NULL, NULL);
 }
 
 /* Whether to merge now. Until then overwritten bytes take room twice, and a big merge stalls the mount. */
@@ -240,7 +240,7 @@ int open_write_add(struct oplog *log, uint64_t ino, uint64_t offset, const void 
 	int error = desktop_allows_size(log, ino, offset + size);
 	if (error)
 		return error;
-	if (!cache_yield_disk(log->parts.cache, size))
+	if (!cache_make_disk_room(log->parts.cache, size))
 		return -ENOSPC;
 	struct op *op = start_open_write(log, ino, offset);
 	if (!op)

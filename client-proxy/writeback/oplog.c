@@ -52,7 +52,7 @@ static struct node_ops *use_node_ops(struct oplog *log, uint64_t ino)
 		node_ops = g_new0(struct node_ops, 1);
 		node_ops->ino = ino;
 		g_hash_table_add(log->nodes, node_ops);
-		cache_shield(log->parts.cache, ino, SHIELD_BASE, true);
+		cache_protect(log->parts.cache, ino, CACHE_PROTECT_BASE, true);
 	}
 	return node_ops;
 }
@@ -61,7 +61,7 @@ static void tidy_node_ops(struct oplog *log, struct node_ops *node_ops)
 {
 	if (node_ops->ops.head || node_ops->unlogged.head || node_ops->inside.head || node_ops->names.head)
 		return;
-	cache_shield(log->parts.cache, node_ops->ino, SHIELD_BASE, false);
+	cache_protect(log->parts.cache, node_ops->ino, CACHE_PROTECT_BASE, false);
 	g_hash_table_remove(log->nodes, node_ops);
 }
 
@@ -291,8 +291,8 @@ void oplog_announce(const struct oplog *log, const struct op *op)
 		observer->name(observer->context, op->to.folder, op->to.name);
 }
 
-/* This and `needs` answer the mirror's questions: see struct mirror_keeper. */
-static bool rests_on(void *context, uint64_t ino)
+/* This and `needs` answer the mirror's questions: see struct mirror_hooks. */
+static bool is_base(void *context, uint64_t ino)
 {
 	const struct node_ops *node_ops = oplog_node_ops(context, ino);
 	if (!node_ops)
@@ -327,7 +327,7 @@ struct oplog *oplog_new(const struct oplog_parts *parts)
 		.open_writes = g_hash_table_new(NULL, NULL),
 	};
 	log->journal = journal_new(parts->loop, parts->state, take_stored, log);
-	mirror_set_keeper(parts->mirror, &(struct mirror_keeper){rests_on, needs, log});
+	mirror_set_hooks(parts->mirror, &(struct mirror_hooks){is_base, needs, log});
 	return log;
 }
 

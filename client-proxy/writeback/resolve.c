@@ -110,7 +110,7 @@ static void mark_partial(struct oplog *log, uint64_t ino)
 static struct dir_entry last_place(const struct oplog *log, uint64_t ino)
 {
 	struct dir_entry entry = {0};
-	entry.folder = mirror_last_place(log->db, ino, &entry.name);
+	entry.folder = mirror_last_entry(log->db, ino, &entry.name);
 	const struct node_ops *node_ops = oplog_node_ops(log, entry.folder);
 	const struct op *first = node_ops && node_ops->ops.head ? node_ops->ops.head->data : NULL;
 	if (!entry.folder || (first && first->kind == CHANGE_CREATE && first->state != OP_SENT))

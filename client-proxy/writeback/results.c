@@ -90,12 +90,12 @@ void results_take(struct oplog *log, struct lister *lister, struct op *op, const
 	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
 	    volumes_of(log->parts.volumes, op->ino)->traits.flags & VOLUME_PATH_IDS) {
 		mirror_update_path_ids(mirror, op->ino);
-		lister_doubt(lister, op->ino);
+		lister_invalidate(lister, op->ino);
 	}
 	if (op->kind == CHANGE_CREATE && S_ISDIR(op->mode))
-		lister_made(lister, op->ino, op->to.folder);
+		lister_note_mkdir(lister, op->ino, op->to.folder);
 	else if (S_ISDIR(op->mode) && op->flags & CHANGE_SET_MODE && lister_check(lister, op->ino, NULL))
-		lister_doubt(lister, op->ino);
+		lister_invalidate(lister, op->ino);
 
 	op->version = result->subject.version;
 	op->state = OP_SENT;

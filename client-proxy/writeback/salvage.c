@@ -103,7 +103,7 @@ static void on_fetched(void *context, int error, const struct file_slice *slice)
 {
 	g_autofree struct salvage_fetch *fetch = context;
 	struct salvage_read *reading = fetch->reading;
-	if (error || slice->fleeting)
+	if (error || slice->unstable)
 		blank(reading, fetch->range.start, fetch->range.end, UNFETCHED);
 	else if (slice->size)
 		memcpy(reading->data + (fetch->range.start - reading->range.start), slice->data, slice->size);
@@ -146,7 +146,7 @@ void salvage_read(const struct oplog *log, uint64_t ino, uint64_t offset, salvag
 			continue;
 		reading->pending++;
 		content_read(log->parts.content, ino, fetch.range.start, fetch.range.end - fetch.range.start,
-			     FETCH_PASSING, on_fetched, g_memdup2(&fetch, sizeof fetch));
+			     FETCH_NO_DISK, on_fetched, g_memdup2(&fetch, sizeof fetch));
 	}
 	finish_one(reading);
 }

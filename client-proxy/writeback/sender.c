@@ -266,7 +266,7 @@ static void doubt_listings(struct sender *sender, const struct op *op)
 	const uint64_t folders[] = {op->from.folder, op->to.folder, op->ino, op->victim,
 				    mirror_parent(sender->log->db, op->ino)};
 	for (size_t i = 0; i < G_N_ELEMENTS(folders); i++)
-		lister_doubt(sender->lister, folders[i]);
+		lister_invalidate(sender->lister, folders[i]);
 }
 
 static bool suspect_volume(struct sender *sender, const struct op *op)

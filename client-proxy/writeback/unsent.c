@@ -61,7 +61,7 @@ int unsent_error(const struct oplog *log, uint64_t ino, int64_t mark)
 	return left ? -left->error : -EIO;
 }
 
-unsigned unsent_cures(const struct oplog *log, int64_t mark)
+unsigned unsent_unblockers(const struct oplog *log, int64_t mark)
 {
 	unsigned count = 0;
 	QUEUE_EACH(each, &log->ops) {

@@ -30,7 +30,7 @@ int unsent_error(const struct oplog *log, uint64_t ino, int64_t mark);
  * Counts the ops up to `mark` that could free space or grant a permission on the desktop. When the count
  * falls, it is worth retrying the refused ops.
  */
-unsigned unsent_cures(const struct oplog *log, int64_t mark);
+unsigned unsent_unblockers(const struct oplog *log, int64_t mark);
 
 /* The first reason why changes up to `mark` are still unsent after sender_reached has returned 0. */
 struct unsent_obstacle {

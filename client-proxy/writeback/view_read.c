@@ -64,7 +64,7 @@ static void apply_extents_and_finish(struct view_read *reading, const GPtrArray 
 	if (base->size)
 		memcpy(buffer + (reading->base.start - offset), base->data, base->size);
 	/* Our changes over somebody else's new version would be content that nobody wrote. */
-	int error = base->fleeting ? -ESTALE : 0;
+	int error = base->unstable ? -ESTALE : 0;
 	for (unsigned i = 0; !error && i < stack->len; i++)
 		error = extents_apply(stack->pdata[i], offset, buffer, slice.size);
 	reading->done(reading->context, error, &slice);

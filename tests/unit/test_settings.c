@@ -85,7 +85,7 @@ static void defaults_need_no_file(void **state)
 	struct rig *rig = *state;
 	load(rig, NULL, NULL);
 	for (int i = 0; i < SETTING_COUNT; i++)
-		assert_int_equal(setting_check(i, SETTINGS[i].preset, NULL), 0);
+		assert_int_equal(setting_check(i, SETTINGS[i].default_text, NULL), 0);
 	assert_int_equal(rig->values->cache_size, GIB);
 	assert_true(rig->values->staging_enabled && rig->values->staging_allowed && rig->values->discovery);
 	assert_int_equal(g_strv_length(rig->values->predict_policies), 4);
@@ -189,7 +189,7 @@ static void a_module_can_refuse_a_change(void **state)
 {
 	struct rig *rig = *state;
 	load(rig, NULL, NULL);
-	settings_vet(rig->settings, refuse_gds, NULL);
+	settings_add_validator(rig->settings, refuse_gds, NULL);
 	assert_int_equal(set(rig, "cache.policy", "gds"), -EPERM);
 	assert_int_equal(access(rig->path, F_OK), -1);
 	save(rig, "\ncache.policy = gds\n");
