@@ -15,7 +15,7 @@ struct debounce {
 	const struct values *values;
 	GHashTable *touches;
 	GQueue by_time;
-	struct idmap *overflow; /* or NULL */
+	struct idmap *overflow; /* the files past TIMED_MAX, which share `overflow_time`; or NULL */
 	int64_t overflow_time;
 	struct timer timer;
 	void (*quiet)(void *context, uint64_t ino);

@@ -1,20 +1,29 @@
-/* Holds back changed files until they have been quiet for staging.settle. */
+/*
+ * Holds back a changed file until it has been quiet for the time in the setting staging.settle, so that a
+ * file that is still being written is not staged again and again. Runs on the event loop.
+ */
 #pragma once
 
 #include "client-proxy/settings/settings.h"
 
 struct debounce;
 
-/* `quiet` gets each file in turn; or 0 once, for all those of a flood that was too large to time singly. */
+/*
+ * `quiet` is called for each file that has become quiet. When too many files change to time each one, the
+ * rest share one timer, and `quiet` is called once for them all with an `ino` of 0.
+ */
 struct debounce *debounce_new(struct loop *loop, const struct values *values,
 			      void (*quiet)(void *context, uint64_t ino), void *context);
 void debounce_free(struct debounce *debounce);
 
+/* Call when the file changes. Starts or restarts its wait. */
 void debounce_touch(struct debounce *debounce, uint64_t ino);
+
+/* Whether the file is still waiting. */
 bool debounce_holds(const struct debounce *debounce, uint64_t ino);
 
-/* Lets every file go, with no call. */
+/* Forgets all waiting files without calling `quiet`. */
 void debounce_clear(struct debounce *debounce);
 
-/* Call it when staging.settle may have changed. */
+/* Sets the timer again. Call it when staging.settle may have changed. */
 void debounce_review(struct debounce *debounce);

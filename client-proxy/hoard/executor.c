@@ -48,7 +48,7 @@ static void drop_next(struct executor *executor)
 		placement_drop(executor->pool, ino);
 }
 
-/* False if the pool takes no more for now. A file that does not fit after all is passed over. */
+/* Offers the next file to the pool, and skips it if it does not fit. False if the pool is busy. */
 static bool stage_next(struct executor *executor, struct queue *queue)
 {
 	struct move move = g_array_index(queue->items, struct move, queue->next);

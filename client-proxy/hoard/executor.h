@@ -1,4 +1,9 @@
-/* Carries the planner's moves out on the pool, a slice at a time, as fast as the pool takes them. */
+/*
+ * Sends the planner's stage and unstage decisions ("moves") to the pool of surrogates.
+ *
+ * Moves wait in three queues, served in this order: files to unstage, urgent files, planned files. The
+ * executor handles a few in each turn of the event loop, and pauses when the pool takes no more.
+ */
 #pragma once
 
 #include "client-proxy/hoard/debounce.h"
@@ -7,33 +12,38 @@
 
 struct executor;
 
-/* It passes over the files that `debounce` holds, and calls `drained` when it has nothing left to offer. */
+/* Files that `debounce` holds are skipped. `drained` is called whenever the queues become empty. */
 struct executor *executor_new(struct loop *loop, struct pool *pool, const struct debounce *debounce,
 			      task_fn drained, void *context);
 void executor_free(struct executor *executor);
 
-/* A plan replaces all that waits. The answer to an event goes ahead of it. */
+/*
+ * Queues a copy of `moves`. A full plan (`is_plan`) replaces the files that wait to be staged. Other moves
+ * are the planner's reaction to an event, such as a miss, and are urgent.
+ */
 void executor_take(struct executor *executor, const struct moves *moves, bool is_plan);
 
-/* Forgets the files that wait. */
+/* Forgets the files that wait to be staged. Those that wait to be unstaged stay queued. */
 void executor_clear(struct executor *executor);
 
-/* The pool may take files again. */
+/* Call when the pool may accept files again. */
 void executor_resume(struct executor *executor);
 
-/* The file cannot be staged as it is; or, now that it has changed, is worth another try. */
+/* Skips a file that cannot be staged. Call it with false when the file changes, to try it again. */
 void executor_exclude(struct executor *executor, uint64_t ino, bool excluded);
 
-/* Notes from now on which files the pool takes or has already; executor_placed returns a copy. */
+/* Starts or stops recording the files that the pool accepts or already has. Clears the record. */
 void executor_track(struct executor *executor, bool tracking);
-struct idmap *executor_placed(const struct executor *executor); /* NULL unless tracking */
+struct idmap *executor_placed(const struct executor *executor); /* a copy to free; NULL unless tracking */
 
-/* What the pool has not been offered yet. */
+/* The planned files that have not been offered to the pool yet. */
 struct backlog {
 	uint64_t files, bytes;
 };
 struct backlog executor_backlog(const struct executor *executor);
+
+/* Whether all three queues are empty. */
 bool executor_is_idle(const struct executor *executor);
 
-/* A plan made now would count files as staged that are about to go. */
+/* Whether files wait to be unstaged. A plan made now would wrongly count them as staged. */
 bool executor_is_dropping(const struct executor *executor);

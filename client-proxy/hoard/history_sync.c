@@ -68,7 +68,10 @@ static void send_last(void *context, GBytes *history)
 
 static void schedule_save(struct history_sync *sync);
 
-/* The opens of the last moments are still held back, so one more save follows the last open. */
+/*
+ * The latest opens are not in the history yet, since scan detection holds them back. So after the last open
+ * there is one more save, which flushes them.
+ */
 static void save(void *context)
 {
 	struct history_sync *sync = context;

@@ -1,4 +1,9 @@
-/* Saves the history now and then, leaves a copy with the pump, and fetches those of other machines. */
+/*
+ * Keeps the history of file accesses on disk, and shares it between the user's machines.
+ *
+ * It saves the history periodically and sends a copy to the pump. It also fetches the copies that other
+ * machines left there, for the planner thread to merge. Runs on the event loop, and never blocks.
+ */
 #pragma once
 
 #include "client-proxy/hoard/planner_thread.h"
@@ -9,15 +14,15 @@ struct history_sync *history_sync_new(struct loop *loop, struct link *link,
 				      struct planner_thread *planner_thread);
 void history_sync_free(struct history_sync *sync);
 
-/* `fetched` is called whenever a fetch ends, well or badly. */
+/* Sets the one callback that runs whenever a fetch ends, even in failure. */
 void history_sync_watch(struct history_sync *sync, task_fn fetched, void *context);
 
-/* This happens by itself whenever the link comes up, and every hour. */
+/* Fetches the other machines' histories now. That also happens when the link comes up, and hourly. */
 void history_sync_fetch(struct history_sync *sync);
 bool history_sync_is_fetching(const struct history_sync *sync);
 
-/* A file was opened. */
+/* Call when a file is opened. Schedules a save. */
 void history_sync_touch(struct history_sync *sync);
 
-/* Saves and sends for the last time. `done` follows within a few seconds, whatever the link does. */
+/* Saves and sends for the last time. `done` is called within a few seconds, even if the link hangs. */
 void history_sync_finish(struct history_sync *sync, task_fn done, void *context);

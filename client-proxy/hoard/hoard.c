@@ -7,11 +7,11 @@
 
 const char HOARD_SCHEMA[] = ROLES_SCHEMA PINS_SCHEMA;
 
-/* A policy that is loaded, or in force, and what it was loaded from. */
+/* A policy (the list of predictors), with the names and plug-in files that it was loaded from. */
 struct loaded_policy {
 	char **names;
 	char *fingerprint;
-	struct policy *policy; /* NULL once the ranker has it */
+	struct policy *policy; /* NULL once the planner thread owns it */
 };
 
 struct hoard {
@@ -57,6 +57,7 @@ static void apply_vetted(struct hoard *hoard)
 	plan_scheduler_replan(hoard->scheduler);
 }
 
+/* Loads a proposed policy in advance, so that a setting which names a bad one is refused. */
 static int vet(void *context, const struct values *proposed, char **why)
 {
 	struct hoard *hoard = context;

@@ -1,4 +1,13 @@
-/* Decides what the surrogates should hold and what stays on the laptop, from roles, pins and use. */
+/*
+ * Hoarding: decides which files to stage on the surrogates and which to pin in the laptop's cache.
+ *
+ * This is the folder's entry point. It creates the other modules and passes opens, reads and settings to
+ * them. To stage a file, plan_scheduler.h decides when to plan, planner_thread.h ranks the files from the
+ * roles and the history, and executor.h sends the result to the pool of surrogates. Pinning is separate, in
+ * pins.h.
+ *
+ * Call everything on the event loop's thread.
+ */
 #pragma once
 
 #include "client-proxy/cache/content.h"
@@ -7,6 +16,7 @@
 
 struct hoard;
 
+/* All borrowed. They must outlive the hoard. */
 struct hoard_parts {
 	struct loop *loop;
 	const char *state;   /* the state folder */
@@ -22,16 +32,19 @@ struct hoard_parts {
 
 extern const char HOARD_SCHEMA[];
 
-/* Fails with *why. */
+/* Loads the predictors and the history, and starts the planner thread. Returns 0, or an error with *why. */
 int hoard_new(const struct hoard_parts *parts, struct hoard **hoard, char **why);
 
-/* Saves the history, sends it to the pump if the link is up, and then calls `done`. */
+/*
+ * Call at unmount. Stops staging and pinning, saves the history, sends it to the pump if the link is up, and
+ * then calls `done`.
+ */
 void hoard_finish(struct hoard *hoard, task_fn done, void *context);
 
-/* Comes after everything that could still call back into it has stopped. */
+/* Waits for the planner thread. First stop everything that could still call into the hoard. */
 void hoard_free(struct hoard *hoard);
 
-/* The parts that the user's commands act on. They last until hoard_free. */
+/* The modules that the user's commands act on. They are valid until hoard_free. */
 struct hoard_modules {
 	struct roles *roles;
 	struct pins *pins;
@@ -43,7 +56,7 @@ struct hoard_modules hoard_modules(const struct hoard *hoard);
 /* Loads the predictors again if a plug-in's file has changed. Fails with *why, and keeps the old ones. */
 int hoard_reload_plugins(struct hoard *hoard, char **why);
 
-/* Is passed every hoard_opened and hoard_served. Set it before the first of those. */
+/* Receives a copy of every hoard_opened and hoard_served. Set it before either is first called. */
 struct open_tracer {
 	void (*opened)(void *context, uint64_t ino, int pid);
 	void (*served)(void *context, uint64_t ino, uint64_t size, enum tier tier, int64_t latency);
@@ -51,11 +64,17 @@ struct open_tracer {
 };
 void hoard_set_tracer(struct hoard *hoard, const struct open_tracer *tracer);
 
-/* A regular file of the mirror was opened by process `pid`. This is on the hot path of every open. */
+/* Call when process `pid` opens a regular file of the mirror. It runs on every open, so it must be cheap. */
 void hoard_opened(struct hoard *hoard, uint64_t ino, uint64_t size, int pid);
 
-/* That open's first read was answered; or, with TIER_CACHE and 0, it ended without one reaching us. */
+/*
+ * Call when the first read of that open has been answered from `tier`. If the file was closed and no read
+ * reached us, call it with TIER_CACHE and a latency of 0.
+ */
 void hoard_served(struct hoard *hoard, uint64_t ino, uint64_t size, enum tier tier, int64_t latency);
 
-/* A reader got so many bytes of the file, which first came from `tier`. Read-ahead counts once read. */
+/*
+ * Counts `bytes` returned to a reader. `tier` is where they were first fetched from. Data that was read ahead
+ * counts only when it is read.
+ */
 void hoard_read(struct hoard *hoard, uint64_t ino, enum tier tier, uint64_t bytes);

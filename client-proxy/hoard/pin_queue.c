@@ -15,7 +15,7 @@ struct pin_queue {
 	struct content *content;
 	GArray *waiting, *failed; /* of struct move */
 	guint next;
-	struct idmap *file_states; /* an enum wish */
+	struct idmap *file_states; /* from an ino to its enum pin_file_state */
 	struct pin_fetch fetches[FETCHES_AT_ONCE];
 	uint64_t bytes_under_way;
 	struct pin_queue_state state;

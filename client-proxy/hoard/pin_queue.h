@@ -1,4 +1,7 @@
-/* Fetches pinned files into the cache, a few at a time, and tries again after a failure. */
+/*
+ * Fetches pinned files into the cache, a few at a time, and retries failures after a minute. pins.c decides
+ * which files belong in the queue. Runs on the event loop, and never blocks.
+ */
 #pragma once
 
 #include "client-proxy/cache/content.h"
@@ -8,12 +11,17 @@ struct pin_queue;
 
 struct pin_queue *pin_queue_new(struct loop *loop, struct content *content);
 
-/* Starts nothing more. Free it once no fetch can report back. */
+/* Starts no more fetches. Free the queue only when no fetch in flight can still call back. */
 void pin_queue_stop(struct pin_queue *queue);
 void pin_queue_free(struct pin_queue *queue);
 
-/* A file that is in the cache already costs little. One that is being fetched is fetched again. */
+/*
+ * Queues a file. It is skipped if it is fully cached when its turn comes. If it is being fetched now, it is
+ * queued again, since its content may have changed.
+ */
 void pin_queue_add(struct pin_queue *queue, uint64_t ino, uint64_t size);
+
+/* Forgets the file. A fetch in flight is not cancelled. */
 void pin_queue_remove(struct pin_queue *queue, uint64_t ino);
 
 /* Tries the failed files again now. */

@@ -1,3 +1,7 @@
+/*
+ * A "scan" here is one run of pin_set_run on the planner thread. One runs at a time. A trial scan adds the
+ * paths of a pin request, to see whether they fit; its result is used only if they do.
+ */
 #include "client-proxy/hoard/pins.h"
 
 #include <errno.h>
@@ -7,7 +11,7 @@
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-enum { PINS_MAX = 10000, RESCAN_REST = 20 /* times the last one's duration */ };
+enum { PINS_MAX = 10000, RESCAN_REST = 20 /* times the duration of the last scan */ };
 #define RESCAN_DELAY (200 * MILLISECOND)
 #define POLL_EVERY (50 * MILLISECOND)
 
@@ -15,21 +19,23 @@ struct pins {
 	struct hoard_parts parts;
 	struct planner_thread *planner_thread;
 	struct pin_queue *queue;
-	struct pin_set *held, *next; /* the one in force, and the one under way; either may be NULL */
+	struct pin_set *held, *next; /* the set in force, and the one being scanned; either may be NULL */
 	struct idmap *changed;	     /* pinned files that must be fetched again */
-	bool stale, unpinned;	     /* since the last survey began */
+	bool stale, unpinned;	     /* since the last scan began */
 	bool stopped;
 	uint64_t cache_size;
 	int64_t started, took;
 	struct timer timer, poll;
 
-	/* Requests to pin wait in `to_check`, are `checking` by a survey with their paths added, and wait in
-	 * `fetching`. */
+	/*
+	 * A request to pin waits in `to_check`, is `checking` during its trial scan, and then waits in
+	 * `fetching` for its files.
+	 */
 	GQueue to_check, fetching;
-	GQueue unpinning; /* requests to unpin wait for the next survey */
+	GQueue unpinning; /* requests to unpin, which wait for the next scan */
 	struct pin_request *checking;
-	bool is_trial;	  /* `next` was started for a request, even if that has gone */
-	bool rescan_owed; /* it stands in for a survey of the pins in force */
+	bool is_trial;	  /* `next` is a trial scan, even if its request was cancelled */
+	bool rescan_owed; /* the trial replaced a rescan, which is due again if the trial is refused */
 };
 
 /* Some of the cache must stay free for everything else that is read. */
@@ -75,7 +81,7 @@ static void start_scan(void *context)
 	struct pins *pins = context;
 	if (pins->next)
 		return;
-	/* After a trial that was refused, the pins in force may need their turn. */
+	/* If a rescan is due after a trial, do it first, so that requests cannot starve it. */
 	pins->checking = pins->stale && pins->is_trial ? NULL : g_queue_pop_head(&pins->to_check);
 	pins->is_trial = pins->checking;
 	pins->rescan_owed = pins->is_trial && pins->stale;
@@ -106,6 +112,7 @@ static void unpin_if_dropped(void *context, uint64_t ino)
 	pin_queue_remove(pins->queue, ino);
 }
 
+/* Puts `next` in force: unpins the files that have left the set, and fetches new and changed ones. */
 static void adopt(struct pins *pins)
 {
 	struct pin_set *old = pins->held, *new = pins->next;
@@ -134,6 +141,7 @@ static void adopt(struct pins *pins)
 		end_request(g_queue_pop_head(&pins->unpinning), NULL);
 }
 
+/* Reports progress to the requests in `fetching`, and ends them once the queue is empty. */
 static void poll_progress(void *context)
 {
 	struct pins *pins = context;
@@ -157,7 +165,10 @@ static void poll_progress(void *context)
 		end_request(g_queue_pop_head(&pins->fetching), why);
 }
 
-/* Decides on the request that the survey was made for, and returns whether the survey is to hold. */
+/*
+ * Accepts or refuses a request after its trial scan, or queues it again if its folders are still being
+ * listed. Returns true if it was accepted, and the scan's result should be put in force.
+ */
 static bool admit(struct pins *pins, struct pin_request *request)
 {
 	const struct pin_set *pin_set = pins->next;
@@ -204,7 +215,7 @@ static void on_scanned(void *context)
 	schedule(pins, is_awaited ? POLL_EVERY : MAX(RESCAN_DELAY, RESCAN_REST * pins->took));
 }
 
-/* While a survey is under way, nobody knows yet which folders and files matter. */
+/* During a scan we do not know yet which files and folders matter, so any change causes a rescan. */
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct pins *pins = context;
@@ -285,7 +296,7 @@ static void on_settings(void *context)
 	pins->cache_size = cache_size;
 }
 
-/* This cannot wait for the thread: the first reads could evict what is pinned. */
+/* Scans on the loop's thread. If we waited for the planner thread, early reads could evict pinned files. */
 static void pin_at_start(struct pins *pins)
 {
 	struct file_index *index = file_index_new(pins->parts.db);

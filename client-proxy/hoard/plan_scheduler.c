@@ -4,7 +4,10 @@
 
 enum plan_urgency { NEVER, EVENTUALLY, AFTER_FAULT, SOON, AT_ONCE };
 
-/* A plan waits `delay` for more to happen, and until `rest` times the last one's duration has passed. */
+/*
+ * A plan waits at least `delay`, to gather more changes. It also waits until `rest` times the duration of the
+ * last plan has passed since that one ended.
+ */
 static const struct {
 	int64_t delay;
 	int rest;
@@ -15,7 +18,10 @@ static const struct {
 	[AT_ONCE] = {0, 0},
 };
 
-/* While `stage` insists: the plans that take changed files at once, and those that may achieve nothing. */
+/*
+ * Limits while staging is forced: how many plans may take changed files without the debounce, and how many in
+ * a row may stage nothing before we report `is_stuck`.
+ */
 enum { UNDEBOUNCED_PLANS_MAX = 8, STALLED_PLANS_MAX = 12 };
 
 struct plan_scheduler {
@@ -29,11 +35,12 @@ struct plan_scheduler {
 	struct timer timer;
 	bool active, forced, stopped;
 	enum plan_urgency wanted;
-	bool crawled; /* the export has been listed once, so a first listing is now that of a new folder */
+	bool crawled; /* the export was fully listed once, so a first listing now means a new folder */
 
 	/* Of the latest plan. */
 	bool under_way, saw_all, is_full;
-	bool may_extend; /* once it is staged, real costs or a longer list may allow more */
+	bool may_extend; /* once it is staged, another plan may fit more: costs were estimates, or it was cut
+			  */
 	bool made_progress;
 	uint64_t room;
 	int64_t took, ended;
@@ -63,7 +70,9 @@ static void want(struct plan_scheduler *scheduler, enum plan_urgency urgency)
 	schedule(scheduler);
 }
 
-/* A plan made too early would unstage files that the next one wants. Each wait ends in plan_scheduler_review.
+/*
+ * Waits until the other machines' histories are in and the room is known. An earlier plan would unstage files
+ * that the next one wants. plan_scheduler_review runs when either wait ends, and schedules us again.
  */
 static void start_plan(void *context)
 {
@@ -96,6 +105,7 @@ static bool is_drained(const struct plan_scheduler *scheduler)
 	       !placement_totals(scheduler->parts.pool).pending_files;
 }
 
+/* Asks for another plan if the last one is fully staged, made progress, and may have left files out. */
 static void check_drained(void *context)
 {
 	struct plan_scheduler *scheduler = context;
@@ -116,7 +126,7 @@ static void on_moves(void *context, const struct moves *moves, int64_t took)
 		scheduler->ended = clock_now();
 		scheduler->is_full = moves->is_full;
 		scheduler->may_extend = moves->stage->len && (moves->is_full || moves->unlisted_files);
-		/* Files that are on the chosen surrogate already bring no event, but are progress. */
+		/* Files already on the target surrogate cause no `staged` event, but count as progress. */
 		scheduler->made_progress |= scheduler->forced && scheduler->undebounced_plans == 1;
 		schedule(scheduler);
 	}
@@ -202,7 +212,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		statistics_unstaged(scheduler->statistics, change->ino);
 	if (change->event == MIRROR_GONE || change->event == MIRROR_CONTENT)
 		executor_exclude(scheduler->executor, change->ino, false);
-	/* Staging may come back, after a rule or a lost link, before the file is quiet. */
+	/* Debounce even while staging is paused, since it may resume before the file is quiet. */
 	if (!scheduler->active && !scheduler->stopped && change->event == MIRROR_CONTENT &&
 	    placement_room(scheduler->parts.pool))
 		debounce_touch(scheduler->debounce, change->ino);

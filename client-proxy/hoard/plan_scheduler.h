@@ -1,4 +1,10 @@
-/* Decides when to plan: follows the mirror, the pool and the link, and keeps planning's cost in check. */
+/*
+ * Decides when to make a new staging plan.
+ *
+ * It watches the mirror, the pool and the link, asks the planner thread for a plan when they change, and
+ * passes the result to the executor. Plans are spaced by how long the last one took, to bound the CPU time
+ * that they use. Runs on the event loop, and never blocks.
+ */
 #pragma once
 
 #include "client-proxy/hoard/executor.h"
@@ -11,32 +17,35 @@ struct plan_scheduler *plan_scheduler_new(const struct hoard_parts *parts,
 					  struct planner_thread *planner_thread, struct history_sync *sync,
 					  struct statistics *statistics);
 
-/* After plan_scheduler_stop it heeds nothing more. */
+/* After this it ignores all events, and asks for no more plans. */
 void plan_scheduler_stop(struct plan_scheduler *scheduler);
 void plan_scheduler_free(struct plan_scheduler *scheduler);
 
-/* The roles, the policy or the path rules have changed. */
+/* Asks for a plan at once. Call it when the roles, the policy or the path rules have changed. */
 void plan_scheduler_replan(struct plan_scheduler *scheduler);
 
-/* Some other setting may have changed. */
+/* Checks again whether staging should be active. Call it when any other setting may have changed. */
 void plan_scheduler_review(struct plan_scheduler *scheduler);
 
-/* A read had to go to the pump. */
+/* Call when a read had to go to the pump, so that the planner can react. */
 void plan_scheduler_missed(struct plan_scheduler *scheduler, uint64_t ino, uint64_t size);
 
-/* From `insist` to `relent`, staging goes on whatever the rules say, and changed files do not wait. */
+/*
+ * For the `stage` command. Until plan_scheduler_unforce, staging runs even if a rule has paused it, and
+ * changed files skip the debounce. `has_target` says that placement_set_target has chosen one surrogate.
+ */
 void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target);
 void plan_scheduler_unforce(struct plan_scheduler *scheduler);
 
-/* Call it often while insisting: nothing announces that the export has been listed. */
+/* Call it often while staging is forced, since no event says that the whole export has been listed. */
 void plan_scheduler_poll(struct plan_scheduler *scheduler);
 
 struct plan_state {
 	bool is_active;	  /* staging is on, and there is a link and a surrogate */
-	bool is_planning; /* more may soon be pending */
+	bool is_planning; /* a plan is running or due, so `pending` may grow */
 	bool is_finished; /* a plan of the whole export is staged, as far as it can be */
 	bool is_full;
-	bool is_stuck;		/* plan after plan has staged nothing, for faults that should pass */
+	bool is_stuck;		/* many plans in a row have staged nothing, because of transient errors */
 	struct backlog pending; /* planned, and not yet staged */
 	uint64_t staged_bytes;	/* since the mount began */
 	uint64_t refused;	/* files that could not be staged, since plan_scheduler_force */

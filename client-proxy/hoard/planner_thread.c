@@ -17,6 +17,7 @@ struct event {
 	int64_t time;
 };
 
+/* The requests that the thread handles in one job, and their results. */
 struct planner_batch {
 	GArray *events;
 	bool planning, reads_mirror, names_changed, flush_opens;
@@ -30,12 +31,12 @@ struct planner_batch {
 	void (*saved)(void *context, GBytes *history);
 	void *saved_context;
 
-	struct moves *moves; /* these are its results */
+	struct moves *moves; /* the results start here */
 	int64_t took;
 	GBytes *history;
 };
 
-/* What the thread alone touches. */
+/* Used only by the planner thread while that runs. */
 struct planner_state {
 	struct db *db;
 	struct file_index *index;
@@ -45,7 +46,7 @@ struct planner_state {
 	struct path_rules *rules;
 	GArray *roots;
 	char *history_path;
-	bool needs_relink; /* the history's paths may lead to other files by now */
+	bool needs_relink; /* names have changed, so the history's paths must be resolved again */
 };
 
 struct planner_thread {
@@ -102,7 +103,7 @@ static void take_changes(struct planner_state *state, struct planner_batch *batc
 	state->needs_relink |= batch->names_changed || batch->histories;
 }
 
-/* The opens so far belong to the old roles. */
+/* Flushes the opens so far before it switches, since they belong to the old roles. */
 static void take_roles(struct planner_state *state, struct planner_batch *batch)
 {
 	if (!batch->roots)
@@ -133,6 +134,7 @@ struct staged_scan {
 	struct idmap *staged;
 };
 
+/* Notes a file if all of it is staged. A partial chunk can only be the last, which saves a lookup. */
 static void count_staged(void *context, uint64_t ino, uint64_t bytes, uint64_t cost)
 {
 	struct staged_scan *scan = context;
@@ -203,6 +205,7 @@ static void batch_done(void *context)
 		timer_start(&planner_thread->timer, planner_thread->loop, 0, send_batch, planner_thread);
 }
 
+/* Hands `next` to the thread, or marks it due if the thread is busy. */
 static void send_batch(void *context)
 {
 	struct planner_thread *planner_thread = context;
@@ -218,6 +221,7 @@ static void send_batch(void *context)
 	workers_run(planner_thread->thread, work, batch_done, planner_thread);
 }
 
+/* Sends the batch in this turn of the loop, after a commit, so that the thread sees the current mirror. */
 static void send_soon(struct planner_thread *planner_thread)
 {
 	planner_thread->next.reads_mirror = true;
@@ -262,7 +266,7 @@ void planner_thread_set_roles(struct planner_thread *planner_thread, char **name
 	g_clear_pointer(&planner_thread->next.roots, g_array_unref);
 	planner_thread->next.role_names = names;
 	planner_thread->next.roots = roots;
-	send_batch(planner_thread); /* at once, so that no later open joins this order */
+	send_batch(planner_thread); /* at once, so that later opens count for the new roles */
 }
 
 void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy)
@@ -344,7 +348,10 @@ void planner_thread_watch(struct planner_thread *planner_thread,
 	planner_thread->context = context;
 }
 
-/* History is only advice, so a damaged one is done without; but a newer one must not be written over. */
+/*
+ * The history is only a hint, so a damaged one is ignored. One in a newer format is an error, since we would
+ * overwrite it.
+ */
 static int load_history(struct planner_state *state, char **why)
 {
 	g_autofree char *data = NULL, *cause = NULL;

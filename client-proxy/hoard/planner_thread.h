@@ -1,8 +1,10 @@
 /*
- * The thread on which the history and the planner live, as the loop sees it.
+ * Runs the access history and the planner (predict/planner.h) on a thread of their own, since ranking a large
+ * export would stall the event loop.
  *
- * Requests gather in an order, and one order is worked on at a time. So the thread shares nothing with
- * the loop but the order in hand, and a flood of requests costs one job.
+ * Call these functions on the loop; the callbacks run there too. Requests collect in a batch, and the thread
+ * works on one batch at a time. It shares only that batch with the loop, so there are no locks, and a flood
+ * of requests costs one job. It reads the mirror through its own database connection.
  */
 #pragma once
 
@@ -11,44 +13,56 @@
 
 struct planner_thread;
 
-/* Loads the history. Takes the policy, even if it fails with *why. */
+/* Loads the history and starts the thread. Returns 0, or an error with *why. Always takes `policy`. */
 int planner_thread_new(const struct hoard_parts *parts, struct policy *policy,
 		       struct planner_thread **planner_thread, char **why);
 
-/* Waits for the thread. No callback runs any more. */
+/* Waits for the thread to end. No callback runs after this is called. */
 void planner_thread_free(struct planner_thread *planner_thread);
 
-/* `moved` gets each plan, with the time that it took, and with 0 each answer to events. */
+/*
+ * Sets the one receiver of the planner's moves, which it only borrows. For a full plan, `took` is the time
+ * spent on it. For moves made in reaction to events, it is 0.
+ */
 void planner_thread_watch(struct planner_thread *planner_thread,
 			  void (*moved)(void *context, const struct moves *moves, int64_t took),
 			  void *context);
 
-/* While this is false, events reach only the history. */
+/* While `planning` is false, events are recorded in the history but cause no moves. */
 void planner_thread_set_planning(struct planner_thread *planner_thread, bool planning);
 
-/* These take what they are given. `roots` holds struct predict_root, and `names` ends in NULL. */
+/*
+ * These four take ownership of their arguments. `names` are the roles that are on, ending in NULL, and
+ * `roots` holds their paths as struct predict_root. `history` is another machine's, to merge into ours.
+ */
 void planner_thread_set_roles(struct planner_thread *planner_thread, char **names, GArray *roots);
 void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy);
 void planner_thread_set_rules(struct planner_thread *planner_thread, struct path_rules *rules);
 void planner_thread_merge(struct planner_thread *planner_thread, GBytes *history);
 
+/* Reports an event on a file. Opens and misses are dropped if too many events are waiting. */
 void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
 			   uint64_t size, int pid);
+
+/* Reports that the file no longer exists. */
 void planner_thread_forget(struct planner_thread *planner_thread, uint64_t ino);
+
+/* Reports a changed directory entry, so the paths in the history must be resolved again. */
 void planner_thread_names_changed(struct planner_thread *planner_thread);
 
 /*
- * Asks for one plan. If `only` is not NULL, it is taken, and no other file counts as staged. With
- * `flush_opens`, opens count even if their process has not paused yet.
+ * Asks for a plan that fills `room` bytes. If `only` is not NULL, just the files in it count as staged, and
+ * the thread takes ownership of it. A process's opens normally reach the history only when it pauses
+ * (predict/scans.h); `flush_opens` adds them at once.
  */
 void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
 			 bool flush_opens);
 
-/* Writes the history to disk, with `flush_opens` as above, and lends it to `saved`. */
+/* Writes the history to disk and calls `saved`, which borrows the bytes. `flush_opens` is as above. */
 void planner_thread_save(struct planner_thread *planner_thread, bool flush_opens,
 			 void (*saved)(void *context, GBytes *history), void *context);
 
-/* Runs other work that reads the whole mirror on the same thread, and then `done` on the loop. */
+/* Runs `work` on the thread, and then `done` on the loop. It is for other long reads of the mirror. */
 void planner_thread_run(struct planner_thread *planner_thread,
 			void (*work)(void *context, const struct predict_catalogue *catalogue, struct db *db),
 			task_fn done, void *context);

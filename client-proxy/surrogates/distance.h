@@ -1,10 +1,13 @@
-/* What round-trip times say about where to stage. A time of 0 is unknown. */
+/*
+ * Decides from round-trip times whether a surrogate is near enough to be useful. These are pure functions. A
+ * time of 0 means unknown.
+ */
 #pragma once
 
 #include <stdbool.h>
 #include <stdint.h>
 
-/* Whether the pump is far enough away for a stranger's surrogate to be worth taking up. */
+/* Whether the pump is far enough away that a discovered surrogate is worth using. */
 bool pump_is_far(int64_t pump);
 
 struct distances {
@@ -12,7 +15,8 @@ struct distances {
 };
 
 /*
- * Whether a surrogate should stand by: it is much farther than the pump, or about as far while another is
- * much nearer. One that stands by already must come well within the marks, so that it does not flap.
+ * Whether a surrogate should be on standby: it is much farther than the pump, or about as far while another
+ * is much nearer. One that `is_standby` must get well inside these limits to return, so that it does not
+ * flap.
  */
 bool is_too_far(const struct distances *distances, bool is_standby);

@@ -2,10 +2,10 @@
 
 #include <errno.h>
 
-/* Long enough for a busy CPU or a lost packet, and short enough to pass for a hiccup. */
+/* When to ask the pump too. It allows for a busy CPU or a lost packet, yet the user hardly notices it. */
 #define LATE_AFTER (250 * MILLISECOND)
 #define SLOW_MAX SECOND
-#define SILENT_MAX (4 * SECOND) /* when there is no pump to turn to */
+#define SILENT_MAX (4 * SECOND) /* applies while the link to the pump is down */
 #define STARVED_AFTER (2 * SECOND)
 #define REQUEST_WITHIN (20 * SECOND)
 #define SLOW_SPELL_REMEMBERED (10 * SECOND)
@@ -17,14 +17,14 @@ enum {
 	REQUEST_BYTES_MIN = 96 * 1024, /* a request grows to this before the next one starts */
 	REQUEST_BYTES_MAX = 768 * 1024,
 	REQUEST_BLOBS_MAX = 64,
-	INLINE_MAX = 32 * 1024,	    /* opening less than this is quicker than waking a worker */
-	PROGRESS_STEP = 128 * 1024, /* so much for each spell of patience is busy, not slow: 4 Mb/s */
+	INLINE_MAX = 32 * 1024,	    /* decrypting less than this is quicker than waking a worker */
+	PROGRESS_STEP = 128 * 1024, /* this much in each LATE_AFTER (4 Mb/s) is not slow */
 	SLOW_SPELLS_MAX = 3,
 };
 
 struct download {
 	GList link;
-	struct downloader *downloader; /* NULL if that went while a worker had the blob */
+	struct downloader *downloader; /* NULL if it was freed while a worker had the blob */
 	struct chunk_ref ref;
 	const struct fetch_events *events;
 	void *context;
@@ -45,7 +45,7 @@ struct blob_request {
 
 struct downloader {
 	struct downloader_parts parts;
-	uint64_t lease; /* of all that is waiting or asked for */
+	uint64_t lease; /* that all waiting and requested blobs are under */
 	GQueue waiting, requests, opening;
 	size_t waiting_bytes;
 	struct timer dispatch, watchdog;
@@ -91,7 +91,7 @@ static void on_opened(void *context)
 	finish(fetch);
 }
 
-/* Ends fetches that are in no request any more. Their callbacks may start others. */
+/* Decrypts or fails fetches that have left their requests. Their callbacks may start new fetches. */
 static void complete_fetches(struct downloader *downloader, GQueue *fetches)
 {
 	for (struct download *fetch; (fetch = pop_fetch(fetches));) {
@@ -155,7 +155,7 @@ static void note_bytes(struct blob_request *request, size_t size)
 		note_progress(downloader, now, now - downloader->progressed < late_after(downloader));
 }
 
-/* Moves the fetches whose records are whole to `arrived`. False if a record is not what was asked for. */
+/* Moves the fetches whose records have fully arrived to `arrived`. False if a record is the wrong one. */
 static bool take_records(struct blob_request *request, const uint8_t *body, size_t size, GQueue *arrived)
 {
 	struct reader in = wire_reader(size ? body + request->parsed : NULL, size - request->parsed);
@@ -296,7 +296,10 @@ static void gather_unraced(GQueue *fetches, GPtrArray *late)
 	}
 }
 
-/* While it is slow everything is raced at once, so that one wait is all that it costs. */
+/*
+ * Tells the callers of late fetches to ask the pump too. While the surrogate is slow, all fetches count as
+ * late at once, so that the reader waits only once.
+ */
 static void race(struct downloader *downloader, int64_t now)
 {
 	g_autoptr(GPtrArray) late = g_ptr_array_new();
@@ -313,7 +316,7 @@ static void race(struct downloader *downloader, int64_t now)
 	}
 }
 
-/* Returns why the surrogate should rest, or NULL. */
+/* Notes whether the surrogate has become slow. Returns the reason why it should rest, or NULL. */
 static const char *check_health(struct downloader *downloader, int64_t now)
 {
 	if (!link_is_up(downloader->parts.link))
@@ -337,7 +340,10 @@ static void on_watchdog(void *context)
 	int64_t now = clock_now();
 	if (!downloader->requests.length)
 		return;
-	/* If this very timer is late, the delay was ours, and replies may lie unread. */
+	/*
+	 * If this timer itself is late, our loop stalled and replies may be unread. Do not blame the
+	 * surrogate.
+	 */
 	bool stalled = now - downloader->watchdog.due > LATE_AFTER / 5;
 	timer_start(&downloader->watchdog, downloader->parts.loop, LATE_AFTER / 10, on_watchdog, downloader);
 	const char *reason = stalled && !downloader->slow_since ? NULL : check_health(downloader, now);

@@ -11,7 +11,7 @@ struct event_queue {
 	const struct placement_events *events;
 	void *context;
 	GArray *entries;
-	GHashTable *withdrawn; /* from an ino to the index of the first entry that still counts for it */
+	GHashTable *withdrawn; /* from an ino to an index; its entries before that are cancelled */
 	bool room_changed, ready;
 	struct timer timer;
 };

@@ -19,17 +19,17 @@ struct garbage_collector {
 	uint64_t lease;	       /* that the call and `missing` belong to */
 	struct unstage_batch batch;
 	GArray *missing;	/* struct claim */
-	uint64_t missing_since; /* the surrogate's count of renewals */
-	bool must_list;		/* list it even if its sums are right */
+	uint64_t missing_since; /* the surrogate's `renewals` when the first blob was missed */
+	bool must_list;		/* list its blobs even if its count matches ours */
 	int64_t list_after, list_interval;
 };
 
-/* The surrogate's list, sorted so that no choice of hashes can make searching it slow. */
+/* The surrogate's list of blobs. It is sorted, not hashed, so a hostile list cannot make lookups slow. */
 struct blob_inventory {
 	const uint8_t **hashes;
 	bool *ticketed;
 	size_t count;
-	GArray *damaged; /* inos */
+	GArray *damaged; /* the inos of files that have lost a blob */
 };
 
 static int compare_hashes(const void *a, const void *b)
@@ -107,7 +107,7 @@ static void on_listed(void *context, const struct http_reply *reply)
 		reconcile(gc, body, count);
 }
 
-/* Nothing new is ordered meanwhile, so the list and the tickets speak of the same moment. */
+/* No order is sent while `listing` is set, so the list and the tickets describe the same state. */
 static void start_list(struct garbage_collector *gc, uint64_t blobs)
 {
 	static const struct http_events events = {.done = on_listed};
@@ -147,7 +147,7 @@ static void start_unstage(struct garbage_collector *gc)
 	gc->call = surrogate_send(surrogate->http, surrogate->url, &request, UNSTAGE_WITHIN, &events, gc);
 }
 
-/* Waits for a renewal, since most often it is the whole lease that has gone. */
+/* Only notes the blob and renews the lease, since the usual cause is that the whole lease has gone. */
 void garbage_collector_missing(struct garbage_collector *gc, const struct chunk_ref *ref)
 {
 	if (ref->lease != gc->lease || !tickets_ref_is_valid(gc->tickets, ref))

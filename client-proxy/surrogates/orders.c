@@ -6,7 +6,7 @@
 #define WINDOW_BYTES (24 * MIB)
 enum { WINDOW_ORDERS = ORDERS_MAX / 2, MESSAGE_FULL = 64 * 1024 };
 
-/* A lease that the pump has been told of. */
+/* A lease that the pump knows from MSG_TARGET, and the cost of the orders in flight under it. */
 struct known_target {
 	uint64_t lease, cost;
 	bool discovered, retired;
@@ -61,6 +61,7 @@ bool orders_may_place(const struct orders *orders, bool urgent)
 	       orders->bytes < windows * WINDOW_BYTES;
 }
 
+/* Sends MSG_TARGET, unless the pump already has this lease with the same `discovered` flag. */
 static struct known_target *announce_target(struct orders *orders, const struct surrogate *surrogate)
 {
 	struct known_target *known = find_target(orders, surrogate->lease);

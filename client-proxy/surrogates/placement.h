@@ -1,8 +1,10 @@
 /*
- * The planner's side of the pool: it says which files are wanted, and the pool finds them a place.
+ * The pool's interface for staging. The caller (hoard/) says which files it wants staged, and the pool
+ * chooses surrogates for them. pool.c implements it, mostly through placement_jobs.h.
  *
- * Room and costs are bytes as the surrogates count them against their quotas. Files are offered in
- * rank order with placement_stage until it says -EAGAIN, and again after each `ready`.
+ * Room and costs are in bytes, as the surrogates count them against their quotas. Offer files in rank order
+ * with placement_stage until it returns -EAGAIN, and go on after each `ready` event. Call it on the event
+ * loop, unless a function says otherwise.
  */
 #pragma once
 
@@ -18,7 +20,10 @@ struct placement_events {
 	 * error is the file's own. While the link is down or a surrogate rests, files simply stay pending.
 	 */
 	void (*failed)(void *context, uint64_t ino, int error);
-	/* A staged file is staged no longer: -ESTALE if it changed or went, -EAGAIN if its surrogate did. */
+	/*
+	 * A file is no longer staged: -ESTALE if it changed or was deleted, -EAGAIN if its surrogate went
+	 * away or lost it.
+	 */
 	void (*lost)(void *context, uint64_t ino, int error);
 	/* placement_room, placement_room_is_known or placement_blocked_reason may have changed. */
 	void (*room_changed)(void *context);
@@ -26,20 +31,20 @@ struct placement_events {
 	void (*ready)(void *context);
 };
 
-/* There is one watcher. No event follows pool_stop. */
+/* Sets the one watcher. No event is delivered after pool_stop. */
 void placement_watch(struct pool *pool, const struct placement_events *events, void *context);
 
 /*
- * The sum of the quotas of the surrogates in use, and what is staged or under way on them. One that is
- * resting still counts, since it is expected back; one that stays away or lies does not.
+ * The sum of the quotas of the surrogates that we fill, and how much of it is staged or being staged. A
+ * resting surrogate counts, since it is expected back. One that is away or was dropped does not.
  */
 uint64_t placement_room(const struct pool *pool);
 uint64_t placement_used(const struct pool *pool);
 
-/* False while some surrogate is being tried for the first time or registered anew: room may soon grow. */
+/* False while a surrogate is connecting for the first time or registering again: the room may soon grow. */
 bool placement_room_is_known(const struct pool *pool);
 
-/* Why nothing can be staged at present, for people; or NULL. Good until the loop's next turn. */
+/* A message that says why nothing can be staged now, or NULL. Valid until the loop's next turn. */
 const char *placement_blocked_reason(const struct pool *pool);
 
 /* The most that a file of `size` bytes can cost. Pure, so any thread may call it. */
@@ -52,8 +57,8 @@ enum placed placement_of(struct pool *pool, uint64_t ino);
 uint64_t placement_cost(struct pool *pool, uint64_t ino, uint64_t size);
 
 /*
- * Visits every file that has a ticket, in order of ino, with the bytes of it that are staged and their
- * cost. It takes any connection, so another thread can use it with one of its own.
+ * Visits every file that has a ticket under a counted lease (see tickets.h), in order of ino, with its staged
+ * bytes and their cost. Another thread may call it with its own database connection.
  */
 void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
 		    void *context);
@@ -76,8 +81,9 @@ int placement_stage(struct pool *pool, uint64_t ino, bool urgent);
 void placement_drop(struct pool *pool, uint64_t ino);
 
 /*
- * For `stage --to URL`: adds that surrogate as `surrogate add` would, and until this is called with
- * NULL, room, use, totals and placement_of speak of it alone, and placement_stage copies files there.
- * What other surrogates hold stays, and is still read. Fails, with *why, for a bad URL.
+ * For `stage --to URL`. Adds that surrogate, as `surrogate add` would, and makes it the only target. Until
+ * this is called with NULL, placement_room, placement_used, placement_totals and placement_of refer to it
+ * alone, and placement_stage copies files to it. What other surrogates hold stays, and is still read. Fails,
+ * with *why, for a bad URL.
  */
 int placement_set_target(struct pool *pool, const char *url, char **why);

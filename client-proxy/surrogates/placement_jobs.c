@@ -21,8 +21,8 @@ struct placement_jobs {
 	GHashTable *by_ino;
 	GQueue waiting; /* jobs with parts still to order */
 	uint64_t reserved, pending_bytes;
-	uint64_t blocker; /* a lease, or 0 */
-	bool owes_ready;  /* the planner is owed `ready` */
+	uint64_t blocker; /* the lease of the degraded surrogate last chosen, or 0 */
+	bool owes_ready;  /* a file was refused with -EAGAIN, so a `ready` event must follow */
 };
 
 uint64_t placement_estimate(uint64_t size)
@@ -85,8 +85,8 @@ static bool is_better(const struct surrogate *surrogate, const struct surrogate 
 }
 
 /*
- * The nearest surrogate that has room, not counting orders: most cost less than their estimate, so it is
- * better to wait for them than to spill over too soon.
+ * Returns the nearest surrogate that has room, preferring healthy ones. Orders in flight are not counted:
+ * most cost less than their estimate, so it is better to wait for them than to use a farther surrogate.
  */
 static struct surrogate *choose(const struct placement_jobs *jobs, uint64_t cost)
 {
@@ -101,6 +101,7 @@ static struct surrogate *choose(const struct placement_jobs *jobs, uint64_t cost
 	return best;
 }
 
+/* Whether it can take an order now. Unlike `choose`, this counts orders in flight and unwanted blobs. */
 static bool takes_now(const struct placement_jobs *jobs, const struct surrogate *surrogate, uint64_t cost)
 {
 	struct lease_usage usage = usage_of(jobs, surrogate);
@@ -156,7 +157,7 @@ static void fail_job(struct placement_jobs *jobs, struct placement_job *job, int
 	end_job(jobs, job);
 }
 
-/* Ends the job if the file is whole. Otherwise, once it has nothing else to do, it looks for gaps. */
+/* Ends the job if the file is fully staged. If not, and the job is idle, queues it to find missing parts. */
 static void check_progress(struct placement_jobs *jobs, struct placement_job *job)
 {
 	struct coverage coverage = tickets_coverage(jobs->parts.tickets, job->ino);
@@ -206,7 +207,7 @@ static void order_part(struct placement_jobs *jobs, struct placement_job *job, s
 	surrogate_invalidate_terms(surrogate);
 }
 
-/* Takes one step with the first job that waits. False if it has to wait on. */
+/* Takes one step with the first waiting job. Returns false if the job has to keep waiting. */
 static bool advance(struct placement_jobs *jobs, struct placement_job *job)
 {
 	bool from_start = !job->next_part;
@@ -319,6 +320,7 @@ bool placement_jobs_outdate(struct placement_jobs *jobs, uint64_t ino)
 	return had_tickets || job;
 }
 
+/* Updates the surrogate's health from the outcome of an order. */
 static void record_outcome(struct placement_jobs *jobs, uint64_t lease, const struct ticket *ticket)
 {
 	struct surrogate *surrogate = surrogate_with_lease(jobs->parts.surrogates, lease);
@@ -329,7 +331,7 @@ static void record_outcome(struct placement_jobs *jobs, uint64_t lease, const st
 		surrogate_upload_succeeded(surrogate);
 	else if (ticket->outcome == TICKET_UPLOAD_FAILED)
 		surrogate_upload_failed(surrogate, g_strerror((int)ticket->error));
-	/* Its own count of blobs will show whether it has kept what it acknowledged, and nothing else. */
+	/* Renew after the last order. The reply's count of blobs shows whether it holds what it should. */
 	if (!orders_cost(jobs->parts.orders, lease))
 		surrogate_renew_within(surrogate, surrogate->paused ? 0 : RECOUNT_AFTER);
 }

@@ -1,4 +1,7 @@
-/* Puts the pool's modules together, behind pool.h and placement.h. Any change leads to one review. */
+/*
+ * Implements pool.h and placement.h by connecting the other modules of this folder. Any change calls
+ * review_soon, and one `review` later in that turn of the loop lets each module act on it.
+ */
 #include "client-proxy/surrogates/pool.h"
 
 #include <errno.h>
@@ -17,9 +20,9 @@ struct pool {
 	struct surrogate_list *surrogate_list;
 	struct orders *orders;
 	struct placement_jobs *placement_jobs;
-	bool stopped; /* the five above are gone, while callers and callbacks may linger */
+	bool stopped; /* the five modules above are freed, but calls may still arrive */
 	struct timer review;
-	char *blocked_reason; /* these three are as the planner last heard of them */
+	char *blocked_reason; /* this and the next two are as last reported to the watcher */
 	uint64_t room;
 	bool room_is_known;
 };
@@ -45,6 +48,7 @@ static char *find_blocked_reason(const struct pool *pool)
 	return g_strdup_printf("surrogate %s: %s", culprit->url, *reason ? reason : "it offers no room");
 }
 
+/* Queues a `room_changed` event if something that it covers has changed, or `regardless`. */
 static void notify_room(struct pool *pool, bool regardless)
 {
 	g_autofree char *blocked_reason = find_blocked_reason(pool);
@@ -126,7 +130,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	struct pool *pool = context;
 	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
 		return;
-	if (pool->stopped) /* a stale ticket must not last into the next mount; its blobs are found then */
+	if (pool->stopped) /* the next mount must not use it, and will collect its blobs */
 		tickets_erase(pool->parts.db, change->ino);
 	else if (placement_jobs_outdate(pool->placement_jobs, change->ino))
 		review_soon(pool);
@@ -281,7 +285,7 @@ uint64_t placement_used(const struct pool *pool)
 	return pool->stopped ? 0 : placement_jobs_used(pool->placement_jobs);
 }
 
-/* A surrogate's room is counted at the review that follows its change. */
+/* Also checks the value from the last review, since a surrogate's quota is counted only from then on. */
 bool placement_room_is_known(const struct pool *pool)
 {
 	return pool->stopped || (pool->room_is_known && placement_jobs_room_is_known(pool->placement_jobs));

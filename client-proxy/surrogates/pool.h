@@ -1,4 +1,11 @@
-/* The surrogates that this mount knows, their leases and health, and the tickets for what they hold. */
+/*
+ * The pool: all the surrogates of this mount, with their leases, their health and the tickets for what they
+ * hold.
+ *
+ * The folder has two entry points, both implemented in pool.c. This header manages surrogates and reads
+ * chunks from them. placement.h stages and unstages files. Call them on the event loop. They never wait for
+ * the network.
+ */
 #pragma once
 
 #include "client-proxy/link/link.h"
@@ -9,6 +16,7 @@
 struct pool;
 struct surrogate;
 
+/* All borrowed. They must outlive the pool. */
 struct pool_parts {
 	struct loop *loop;
 	struct workers *workers; /* for hashing and decrypting */
@@ -20,33 +28,40 @@ struct pool_parts {
 
 extern const char POOL_SCHEMA[];
 
-/* Takes up the stored surrogates and those in `urls` (ending in NULL). Fails, with *why, only for a bad URL.
+/*
+ * Starts connecting to the stored surrogates and to those in `urls`, which ends in NULL. Fails, with *why,
+ * only if a URL is bad or there are too many.
  */
 int pool_new(const struct pool_parts *parts, const char *const *urls, struct pool **pool, char **why);
 
-/* Fails the fetches under way, and keeps the leases. Then come workers_free, loop_drain and pool_free. */
+/*
+ * Fails the fetches in flight. The leases are kept for the next mount. To shut down, call pool_stop,
+ * workers_free, loop_drain and pool_free, in that order.
+ */
 void pool_stop(struct pool *pool);
 void pool_free(struct pool *pool);
 
-/* These take a URL as the user spelt it, and fail with *why. A `token` overrides one in the URL. */
+/* These take a URL as the user typed it, and fail with *why. A `token` overrides one in the URL. */
 int pool_add(struct pool *pool, const char *url, const char *token, char **why);
 int pool_remove(struct pool *pool, const char *url, char **why);
-#define POOL_STOPPED "the mount is being unmounted" /* why they fail after pool_stop */
+#define POOL_STOPPED "the mount is being unmounted" /* their *why after pool_stop */
 
-/* Every struct surrogate, or NULL after pool_stop; and how much of one's quota its tickets take. */
+/* A borrowed array of every struct surrogate, or NULL after pool_stop. */
 const GPtrArray *pool_surrogates(const struct pool *pool);
+
+/* How many bytes of the surrogate's quota our tickets take. */
 uint64_t pool_used(const struct pool *pool, const struct surrogate *surrogate);
 
-/* The latency of the nearest surrogate that is in use, or 0. */
+/* The latency of the nearest active surrogate, or 0 if there is none. */
 int64_t pool_latency(const struct pool *pool);
 
-/* Whether a ticket for the file's current version covers this chunk, on a surrogate that is in use. */
+/* Whether a surrogate that we can read from now has this chunk of the file's current version. */
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk);
 
 /* How many bytes of the file's current version have tickets. */
 uint64_t pool_staged(struct pool *pool, uint64_t ino);
 
-/* Neither is called from inside pool_fetch. */
+/* Neither callback is called from inside pool_fetch. */
 struct fetch_events {
 	/* The surrogate is late: ask the pump as well. At most once, and before `done`. */
 	void (*late)(void *context);
@@ -55,8 +70,8 @@ struct fetch_events {
 };
 
 /*
- * Fetches a chunk of the file's current version, or returns false if pool_holds would. An `urgent`
- * fetch leaves at once; others made in one turn of the loop share requests.
+ * Fetches a chunk of the file's current version. If pool_holds is false, returns false and calls nothing. An
+ * `urgent` fetch is sent at once. Others made in one turn of the loop share requests.
  */
 bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 		const struct fetch_events *events, void *context);

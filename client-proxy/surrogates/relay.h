@@ -1,4 +1,8 @@
-/* Uploads the sealed blobs that the pump cannot bring to one surrogate itself. */
+/*
+ * Uploads blobs to one surrogate on the pump's behalf, when the pump cannot reach it.
+ *
+ * The pump sends a sealed batch in MSG_RELAY, and we answer with MSG_RELAYED. Runs on the event loop.
+ */
 #pragma once
 
 #include "client-proxy/link/link.h"
@@ -9,12 +13,15 @@ struct relay;
 
 struct relay *relay_new(struct link *link, struct surrogate *surrogate);
 
-/* Cancels the uploads under way, and does not answer for them. */
+/* Cancels the uploads in flight without answering the pump. Call it when the link goes up or down. */
 void relay_reset(struct relay *relay);
 void relay_free(struct relay *relay);
 
-/* Uploads the batch, and tells the pump how that went. */
+/*
+ * Starts to upload the batch, and later tells the pump the result. Refuses it if the surrogate is not active
+ * or too many uploads are in flight.
+ */
 void relay_take(struct relay *relay, const struct relayed_batch *batch);
 
-/* Tells the pump that a batch has no surrogate to go to. */
+/* Tells the pump that the batch cannot be uploaded. */
 void relay_refuse(struct link *link, const struct relayed_batch *batch);

@@ -79,7 +79,7 @@ static void on_deregistered(void *context, G_GNUC_UNUSED const struct http_reply
 		call_after(surrogate, 0);
 }
 
-/* A call follows, whether or not there was a lease. */
+/* Forgets the lease, if there is one, and schedules the next call. */
 static void end_lease(struct surrogate *surrogate, bool deregister)
 {
 	static const struct http_events events = {.done = on_deregistered};
@@ -106,7 +106,10 @@ static void drop(struct surrogate *surrogate, int64_t duration, const char *reas
 	set_state(surrogate, SURROGATE_DROPPED, reason);
 }
 
-/* Each loss costs a refill over the wide area, so one that keeps losing is dropped for ever longer. */
+/*
+ * Records a loss, and returns true if the surrogate is dropped for it. Each loss costs a refill over the wide
+ * area, so the drop gets longer each time.
+ */
 static bool count_loss(struct surrogate *surrogate)
 {
 	struct surrogate_private *priv = surrogate->priv;
@@ -207,6 +210,7 @@ static void on_renewed(void *context, const struct http_reply *reply)
 	}
 }
 
+/* Renews the lease, or registers if there is none. A dropped surrogate first waits out its time. */
 static void make_call(void *context)
 {
 	static const struct http_events renewal = {.done = on_renewed},
@@ -237,7 +241,7 @@ static void make_call(void *context)
 static void on_check_due(void *context)
 {
 	struct surrogate *surrogate = context;
-	if (surrogate->priv->call) /* it left before whatever prompted the check */
+	if (surrogate->priv->call) /* that call was sent too early to show the change */
 		surrogate_renew_within(surrogate, 100 * MILLISECOND);
 	else
 		make_call(surrogate);

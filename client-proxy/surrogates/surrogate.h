@@ -1,40 +1,47 @@
-/* One surrogate as this mount sees it: its lease, its distance, and whether it can be relied on. */
+/*
+ * The client's view of one surrogate: its lease, its distance and its health.
+ *
+ * This module registers with the surrogate, renews the lease on a timer, and backs off after failures. The
+ * rest of the pool reports what it observes, and that drives `state`. It owns the table `surrogates`, so a
+ * lease outlasts the mount. It runs on the event loop, and never waits for the network.
+ */
 #pragma once
 
 #include "client-proxy/link/latency.h"
 #include "common/base/db.h"
 #include "common/proto/surrogate_call.h"
 
-/* `lease` is 0 while there is none. `counted` is for tickets.h. `dropped_until` is by the wall clock. */
+/* `lease` is 0 while there is none. tickets.h explains `counted`. `dropped_until` is wall-clock time. */
 #define SURROGATES_SCHEMA                                                                             \
 	"CREATE TABLE surrogates(url PRIMARY KEY, token, discovered, lease, id, key, quota, counted," \
 	" dropped_until);"
 
+/* The order matters: code compares states with < and >=. */
 enum surrogate_state {
 	SURROGATE_CONNECTING, /* for the first time in this mount, or for a new lease */
 	SURROGATE_ACTIVE,
 	SURROGATE_RESTING, /* slow or silent, and expected back */
 	SURROGATE_AWAY,	   /* silent for long, or never reached */
 	SURROGATE_REFUSED, /* it will not register us */
-	SURROGATE_DROPPED, /* it lied, or keeps losing what it was given */
-	SURROGATE_LEAVING, /* removed, and being told so */
+	SURROGATE_DROPPED, /* it served a bad blob, or keeps losing blobs */
+	SURROGATE_LEAVING, /* removed; we are deregistering */
 	SURROGATE_LEFT,
 };
 
 struct surrogate_host {
 	struct loop *loop;
 	struct db *db;
-	task_fn changed; /* called at once, so it should only start a timer */
+	task_fn changed; /* called from inside any change, so it should only start a timer */
 	void *context;
 };
 
-/* Other modules read these, and change them only where it says so. */
+/* Other modules may read these fields, but change only those that are marked. */
 struct surrogate {
 	char *url, *token;
 	bool discovered;
 	enum surrogate_state state;
 	char *reason;	/* for the state, or for a pause; never NULL */
-	uint64_t lease; /* our name for the registration, never used twice; or 0 */
+	uint64_t lease; /* our random number for the registration, never reused; or 0 */
 	struct surrogate_session session;
 	struct surrogate_terms terms;
 	struct http *http;
@@ -42,10 +49,10 @@ struct surrogate {
 	uint64_t renewals;
 	uint64_t rejected; /* blobs that were not the ones asked for */
 	bool answers;	   /* it answered the latest renewal, and has not fallen silent since */
-	bool paused;	   /* it is given nothing to store for a while */
-	bool terms_fresh;  /* surrogate_invalidate_terms has not been called since they were asked for */
+	bool paused;	   /* an upload failed, so it gets no more for a while */
+	bool terms_fresh;  /* what it holds has not changed since `terms` were requested */
 
-	/* The pool's to change. */
+	/* The other modules of the pool change these. */
 	bool standby;	  /* too far away to be of use */
 	bool listing;	  /* its blobs are being compared with the tickets */
 	uint64_t relayed; /* bytes that the laptop has uploaded for the pump */
@@ -55,9 +62,11 @@ struct surrogate {
 
 /* The URLs in the database, in the order in which they were added; and how one of them came to be there. */
 GPtrArray *surrogate_stored_urls(struct db *db);
+
+/* Whether a stored surrogate was found over mDNS, and not named by the user. */
 bool surrogate_was_discovered(struct db *db, const char *url);
 
-/* Takes up what is stored under `url`, and starts connecting. */
+/* Loads what is stored for `url`, such as a lease from an earlier mount, and starts connecting. */
 struct surrogate *surrogate_new(const struct surrogate_host *host, const char *url, const char *token,
 				bool discovered);
 void surrogate_free(struct surrogate *surrogate); /* keeps the lease */
@@ -65,43 +74,57 @@ void surrogate_free(struct surrogate *surrogate); /* keeps the lease */
 /* Finds the holder of a lease in an array of surrogates, or NULL. */
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease);
 
-/* The user has named it, so the pump may connect to it anywhere. A NULL token keeps the old one. */
+/*
+ * Marks it as named by the user, so the pump may connect to it at any address. A NULL `token` keeps the old
+ * one.
+ */
 void surrogate_set_named(struct surrogate *surrogate, const char *token);
 
-/* Forgets what it did wrong, and tries it again at once. */
+/* Clears its record of faults and all backoff, and tries it again at once. */
 void surrogate_reset_faults(struct surrogate *surrogate);
 
 /* Gives up the lease and forgets the surrogate. Free it once its state is SURROGATE_LEFT. */
 void surrogate_leave(struct surrogate *surrogate);
 
-/* The least of its recent round trips, which load does not inflate; 0 before the first. */
+/* The minimum of its recent round-trip times, which load does not inflate. 0 before the first. */
 int64_t surrogate_distance(const struct surrogate *surrogate);
 
-/* Whether to ask it for a blob. With `no_choice`, as when the pump is out of reach, a slow one will do. */
+/*
+ * Whether to read blobs from it. Set `no_choice` when the pump is out of reach: then a slow or distant
+ * surrogate will do.
+ */
 bool surrogate_serves(const struct surrogate *surrogate, bool no_choice);
 
-/* Whether it is resting, or has refused one upload after another. */
+/* Whether it is resting, or has failed several uploads in a row. */
 bool surrogate_is_degraded(const struct surrogate *surrogate);
 
 /* Whether it works, but is too far away to be filled. */
 bool surrogate_is_standby(const struct surrogate *surrogate);
 
-/* Why it is not simply active, for people; or "". */
+/* A message that says why it is not in normal use, or "". */
 const char *surrogate_reason(const struct surrogate *surrogate);
 
-/* Renews the lease within `delay`, to learn how things stand. */
+/* Renews the lease within `delay`, or registers if there is none. The reply refreshes `terms`. */
 void surrogate_renew_within(struct surrogate *surrogate, int64_t delay);
 
-/* What it holds is about to change, or has changed. */
+/* Call before and after changing what it holds. Clears `terms_fresh` until a later renewal. */
 void surrogate_invalidate_terms(struct surrogate *surrogate);
 
-/* What the rest of the pool finds out about it. */
+/* Adds a sample to its latency. */
 void surrogate_measured(struct surrogate *surrogate, int64_t round_trip);
+
+/* A failed upload pauses uploads, for twice as long each time. A successful one resets that backoff. */
 void surrogate_upload_succeeded(struct surrogate *surrogate);
 void surrogate_upload_failed(struct surrogate *surrogate, const char *reason);
+
+/* Call when a request failed or was too slow. It rests for a time, which doubles if it fails again soon. */
 void surrogate_failed(struct surrogate *surrogate, const char *reason);
+
+/* Call when it has lost blobs that it acknowledged. It is dropped if that keeps happening. */
 void surrogate_lost_blobs(struct surrogate *surrogate);
+
+/* Call when it served something other than the blob asked for. It is dropped for an hour. */
 void surrogate_bad_blob(struct surrogate *surrogate);
 
-/* Gives up the lease with all its blobs, and takes a new one. */
+/* Gives up the lease with all its blobs, and registers again. This counts as a loss of blobs. */
 void surrogate_start_over(struct surrogate *surrogate, const char *reason);

@@ -22,10 +22,10 @@ struct surrogate_list {
 	struct pool_parts parts;
 	struct tickets *tickets;
 	struct surrogate_host host;
-	GPtrArray *members, *surrogates; /* in step */
+	GPtrArray *members, *surrogates; /* parallel arrays */
 	const struct surrogate *target;
 	struct discovery *discovery;
-	GPtrArray *announced; /* URLs that were announced, and wait for the pump to be far */
+	GPtrArray *announced; /* URLs from mDNS, which are added only when the pump is far */
 	struct timer recheck;
 };
 
@@ -155,7 +155,7 @@ static void on_found(void *context, const char *text)
 	list->host.changed(list->host.context);
 }
 
-/* Makes way for a newly discovered surrogate, if need be in place of the oldest that is of no use. */
+/* Whether another discovered surrogate fits. If need be, removes the oldest that is away or refuses us. */
 static bool make_room(struct surrogate_list *list)
 {
 	for (guint i = 0; count_kind(list, true) >= DISCOVERED_MAX && i < list->surrogates->len; i++) {

@@ -49,7 +49,7 @@ struct ticket_totals tickets_totals(const struct tickets *tickets)
 	return totals;
 }
 
-/* The columns of a ticket, less its keys, in the order in which row_of reads them. */
+/* Selects tickets without their key and names, in the order of columns that row_of reads. */
 #define SELECT_ROWS "SELECT ino, part, lease, size, cost FROM tickets"
 
 struct ticket_row {
@@ -62,7 +62,7 @@ static struct ticket_row row_of(sqlite3_stmt *row)
 				   db_column_int(row, 3), db_column_int(row, 4)};
 }
 
-/* Sums one file's tickets, which come in order of part. A part with several counts once in `bytes`. */
+/* Sums one file's tickets, which must come in order of part. A part counts only once in `bytes`. */
 struct ticket_tally {
 	uint64_t size, bytes, cost, next_part;
 };
@@ -126,6 +126,7 @@ void tickets_each_file(struct db *db,
 		visit(context, ino, tally.bytes, tally.cost);
 }
 
+/* Deletes the tickets of ended leases, one range of inos at a time so as not to stall the loop. */
 static void purge_some(void *context)
 {
 	struct tickets *tickets = context;
@@ -155,7 +156,7 @@ static void recount_file(struct tickets *tickets, uint64_t ino, struct ticket_ta
 	*before = *now = (struct ticket_tally){0};
 }
 
-/* Works every sum out afresh. */
+/* Recomputes every sum from the tables, and reports the files that are no longer staged. */
 static void recount(struct tickets *tickets)
 {
 	tickets->files = tickets->bytes = 0;
@@ -286,7 +287,7 @@ void tickets_each_blob(struct tickets *tickets, uint64_t lease,
 		}
 }
 
-/* Returns their cost. */
+/* Appends the names to `out`, and returns the cost of their blobs. */
 static uint64_t pack_names(GByteArray *out, const struct blob_name *names, size_t count)
 {
 	uint64_t cost = 0;
@@ -352,7 +353,7 @@ static void remove_under(struct tickets *tickets, uint64_t ino, struct lease_acc
 
 enum which { COUNTED, EVERY, ONE };
 
-/* `error`, unless it is 0, is what `lost` is told. */
+/* Returns whether the file had tickets. If it stops being staged, `lost` gets `error`, unless that is 0. */
 static bool remove_file(struct tickets *tickets, uint64_t ino, enum which which, uint64_t lease, int error)
 {
 	struct coverage before =

@@ -1,9 +1,14 @@
 /*
- * The stored tickets, and the blobs that wait to be unstaged. Only sums are kept in memory.
+ * Stores the tickets, and the blobs that wait to be unstaged. Both are in the database, and only sums are
+ * kept in memory. Call it on the event loop, unless a function says otherwise.
  *
- * A part may have a ticket under each of several leases. A lease is "counted" while its surrogate is one
- * that the planner fills, and a file is staged when every part has a ticket under a counted lease.
- * Tickets under a lease that is no more are dead from that moment, and are deleted bit by bit.
+ * A ticket records that one part of a file is on a surrogate, with the key and the names of its blobs. A part
+ * may have a ticket under each of several leases.
+ *
+ * A lease is "counted" while its surrogate is one that we fill: not away, not on standby, and not left out by
+ * `stage --to`. A file is staged when every part has a ticket under a counted lease. Tickets under other
+ * leases are kept, and can still be read. When a lease ends, its tickets are void at once, and are deleted in
+ * the background.
  */
 #pragma once
 
@@ -20,7 +25,7 @@
 
 struct tickets;
 
-/* `lost` is told of each file that stops being staged, and must not call back in. */
+/* `lost` is called for each file that stops being staged. It must not call into this module. */
 struct tickets *tickets_new(struct loop *loop, struct db *db,
 			    void (*lost)(void *context, uint64_t ino, int error), void *context);
 void tickets_free(struct tickets *tickets);
@@ -30,10 +35,13 @@ struct lease_view {
 	bool counted;
 };
 
-/* Says which leases there are. If that changes the worth of any ticket, it reads them all. */
+/*
+ * Sets the full list of leases. If that ends a lease that has tickets, or changes whether it is counted, this
+ * reads the whole table to work out the sums again.
+ */
 void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases, size_t count);
 
-/* All zero for an unknown lease. */
+/* What is stored under one lease. All zero for an unknown lease. */
 struct lease_usage {
 	bool counted;
 	uint64_t cost, blobs;
@@ -47,31 +55,33 @@ struct ticket_totals {
 };
 struct ticket_totals tickets_totals(const struct tickets *tickets);
 
-/* What a file has under counted leases; `bytes_anywhere` takes in the other leases too. */
+/* How much of a file has tickets under counted leases. `bytes_anywhere` includes the other leases. */
 struct coverage {
 	bool whole;
 	uint64_t size, bytes, cost, bytes_anywhere;
 };
 struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino);
+
+/* Whether the part has a ticket under a counted lease. */
 bool tickets_cover_part(struct tickets *tickets, uint64_t ino, uint64_t part);
 
-/* As placement_each. */
+/* Implements placement_each. Any thread may call it with its own connection. */
 void tickets_each_file(struct db *db,
 		       void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
 		       void *context);
 
-/* All that it takes to fetch and open one chunk. */
+/* Where one chunk is staged, with all that is needed to fetch, verify and decrypt it. */
 struct chunk_ref {
 	uint64_t lease, ino, chunk;
 	uint8_t key[BLOB_KEY_SIZE];
 	struct blob_name name;
 };
 
-/* Finds the chunk under the lease that `rank` gives the least number; a negative one rules it out. */
+/* Fills in `ref` from the lease with the lowest `rank`, skipping negative ranks. False if there is none. */
 bool tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
 			int64_t (*rank)(void *context, uint64_t lease), void *context, struct chunk_ref *ref);
 
-/* Whether the ticket that gave `ref` still stands. */
+/* Whether the ticket that `ref` came from still exists. */
 bool tickets_ref_is_valid(struct tickets *tickets, const struct chunk_ref *ref);
 
 /* Visits each blob that has a ticket under `lease`. */
@@ -79,26 +89,35 @@ void tickets_each_blob(struct tickets *tickets, uint64_t lease,
 		       void (*visit)(void *context, uint64_t ino, const struct blob_name *name),
 		       void *context);
 
-/* Keeps a good ticket for a part of a file of `size` bytes. */
+/*
+ * Stores a good ticket for a part of a file of `size` bytes. If the part already has one, its blobs are
+ * queued for unstaging instead. It is ignored if the lease has ended.
+ */
 void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t size, uint64_t part,
 		 const struct ticket *ticket);
 
 /*
- * Each deletes tickets of one file and makes their blobs unwanted: those under counted leases, without
- * telling `lost`; all, as the content is out of date; or those under a lease that has lost a blob.
- * The second returns whether there were any.
+ * Deletes the file's tickets under counted leases, and queues their blobs for unstaging. `lost` is not
+ * called.
  */
 void tickets_drop(struct tickets *tickets, uint64_t ino);
+
+/* The same for all leases, when the content has changed. May call `lost`. Returns whether it had tickets. */
 bool tickets_outdate(struct tickets *tickets, uint64_t ino);
+
+/* The same for one lease, whose surrogate has lost a blob of the file. May call `lost`. */
 void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
 
 /* Files that had only some parts counted when all tickets were last read. The caller unrefs the array. */
 GArray *tickets_take_partial_files(struct tickets *tickets);
 
-/* Makes up to PART_CHUNKS_MAX blobs that have no ticket unwanted. */
+/* Queues up to PART_CHUNKS_MAX blobs that have no ticket for unstaging. */
 void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_name *names, size_t count);
 
-/* The oldest unwanted blobs under a lease. Once they are unstaged, give the same to tickets_unstaged. */
+/*
+ * The oldest unwanted blobs under a lease, enough for one request. tickets_next_unstage fills it in. Pass it
+ * to tickets_unstaged once the surrogate has deleted them.
+ */
 struct unstage_batch {
 	uint64_t lease, last, cost;
 	size_t count;
@@ -107,5 +126,5 @@ struct unstage_batch {
 void tickets_next_unstage(struct tickets *tickets, uint64_t lease, struct unstage_batch *batch);
 void tickets_unstaged(struct tickets *tickets, const struct unstage_batch *batch);
 
-/* Deletes a file's tickets, for when there is no struct tickets to keep the sums. */
+/* Deletes a file's tickets without updating any sums. Use it only after tickets_free. */
 void tickets_erase(struct db *db, uint64_t ino);
