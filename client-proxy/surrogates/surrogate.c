@@ -416,6 +416,11 @@ bool surrogate_was_discovered(struct db *db, const char *url)
 	return db_int(db, "SELECT discovered FROM surrogates WHERE url = ?", "s", url);
 }
 
+void surrogate_save_counted(struct db *db, uint64_t lease, bool counted)
+{
+	db_run(db, "UPDATE surrogates SET counted = ? WHERE lease = ?", "di", counted, lease);
+}
+
 static void load(struct surrogate *surrogate)
 {
 	DB_EACH(row, surrogate->priv->host.db,

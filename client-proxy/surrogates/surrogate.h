@@ -16,6 +16,13 @@
 	"CREATE TABLE surrogates(url PRIMARY KEY, token, discovered, lease, id, key, quota, counted," \
 	" dropped_until);"
 
+/*
+ * Subqueries for tickets.c: the stored leases, and the counted ones. It filters in SQL because the planner
+ * thread reads the tickets through its own connection, and cannot see the pool's memory.
+ */
+#define SURROGATES_LEASES "(SELECT lease FROM surrogates)"
+#define SURROGATES_COUNTED_LEASES "(SELECT lease FROM surrogates WHERE counted)"
+
 /* The order matters: code compares states with < and >=. */
 enum surrogate_state {
 	SURROGATE_CONNECTING, /* for the first time in this mount, or for a new lease */
@@ -65,6 +72,9 @@ GPtrArray *surrogate_stored_urls(struct db *db);
 
 /* Whether a stored surrogate was found over mDNS, and not named by the user. */
 bool surrogate_was_discovered(struct db *db, const char *url);
+
+/* Stores whether a lease is among SURROGATES_COUNTED_LEASES. */
+void surrogate_save_counted(struct db *db, uint64_t lease, bool counted);
 
 /* Loads what is stored for `url`, such as a lease from an earlier mount, and starts connecting. */
 struct surrogate *surrogate_new(const struct surrogate_host *host, const char *url, const char *token,

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/surrogates/surrogate.h"
+
 #define PURGE_PAUSE (10 * MILLISECOND)
 enum { PURGE_INOS = 2048 };
 
@@ -110,9 +112,7 @@ void tickets_each_file(struct db *db,
 {
 	struct ticket_tally tally = {0};
 	uint64_t ino = 0;
-	DB_EACH(row, db,
-		SELECT_ROWS
-		" WHERE +lease IN (SELECT lease FROM surrogates WHERE counted) ORDER BY ino, part",
+	DB_EACH(row, db, SELECT_ROWS " WHERE +lease IN " SURROGATES_COUNTED_LEASES " ORDER BY ino, part",
 		"") {
 		struct ticket_row ticket = row_of(row);
 		if (ino && ino != ticket.ino) {
@@ -136,9 +136,8 @@ static void purge_some(void *context)
 		return;
 	tickets->purge_from = from + PURGE_INOS;
 	db_run(tickets->db,
-	       "DELETE FROM tickets WHERE ino >= ? AND ino < ? AND lease NOT IN (SELECT lease FROM "
-	       "surrogates)",
-	       "ii", from, tickets->purge_from);
+	       "DELETE FROM tickets WHERE ino >= ? AND ino < ? AND lease NOT IN " SURROGATES_LEASES, "ii",
+	       from, tickets->purge_from);
 	timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
 }
 
@@ -188,8 +187,7 @@ static void recount(struct tickets *tickets)
 			tally_add(&now, &ticket);
 	}
 	recount_file(tickets, ino, &before, &now);
-	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease NOT IN (SELECT lease FROM surrogates)",
-	       "");
+	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease NOT IN " SURROGATES_LEASES, "");
 	if (any_dead) {
 		tickets->purge_from = 0;
 		timer_start(&tickets->purge, tickets->loop, PURGE_PAUSE, purge_some, tickets);
@@ -215,8 +213,7 @@ void tickets_set_leases(struct tickets *tickets, const struct lease_view *leases
 		if (leases[i].counted == account->was_counted && tickets->sums_loaded)
 			continue;
 		needs_recount |= account->usage.cost != 0;
-		db_run(tickets->db, "UPDATE surrogates SET counted = ? WHERE lease = ?", "di",
-		       leases[i].counted, leases[i].lease);
+		surrogate_save_counted(tickets->db, leases[i].lease, leases[i].counted);
 	}
 	for (guint i = 0; i < accounts->len; i++) {
 		struct lease_account *account = &g_array_index(accounts, struct lease_account, i);
