@@ -1,5 +1,5 @@
 /*
- * A "scan" here is one run of pin_set_run on the planner thread. One runs at a time. A trial scan adds the
+ * A "walk" here is one run of pin_set_run on the planner thread. One runs at a time. A trial walk adds the
  * paths of a pin request, to see whether they fit; its result is used only if they do.
  */
 #include "client-proxy/hoard/pins.h"
@@ -11,31 +11,31 @@
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-enum { PINS_MAX = 10000, RESCAN_REST = 20 /* times the duration of the last scan */ };
-#define RESCAN_DELAY (200 * MILLISECOND)
+enum { PINS_MAX = 10000, REFRESH_REST = 20 /* times the duration of the last walk */ };
+#define REFRESH_DELAY (200 * MILLISECOND)
 #define POLL_EVERY (50 * MILLISECOND)
 
 struct pins {
 	struct hoard_parts parts;
 	struct planner_thread *planner_thread;
 	struct pin_queue *queue;
-	struct pin_set *held, *next; /* the set in force, and the one being scanned; either may be NULL */
+	struct pin_set *held, *next; /* the set in force, and the one being walked; either may be NULL */
 	struct idmap *changed;	     /* pinned files that must be fetched again */
-	bool stale, unpinned;	     /* since the last scan began */
+	bool stale, unpinned;	     /* since the last walk began */
 	bool stopped;
 	uint64_t cache_size;
 	int64_t started, took;
 	struct timer timer, poll;
 
 	/*
-	 * A request to pin waits in `to_check`, is `checking` during its trial scan, and then waits in
+	 * A request to pin waits in `to_check`, is `checking` during its trial walk, and then waits in
 	 * `fetching` for its files.
 	 */
 	GQueue to_check, fetching;
-	GQueue unpinning; /* requests to unpin, which wait for the next scan */
+	GQueue unpinning; /* requests to unpin, which wait for the next walk */
 	struct pin_request *checking;
-	bool is_trial;	  /* `next` is a trial scan, even if its request was cancelled */
-	bool rescan_owed; /* the trial replaced a rescan, which is due again if the trial is refused */
+	bool is_trial;	   /* `next` is a trial walk, even if its request was cancelled */
+	bool refresh_owed; /* the trial replaced a refresh, which is due again if the trial is refused */
 };
 
 /* Some of the cache must stay free for everything else that is read. */
@@ -68,39 +68,39 @@ static struct pin_set *new_pin_set(const struct pins *pins, const char *const *m
 	return pin_set_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
 }
 
-static void run_scan(void *context, const struct predict_catalogue *catalogue, struct db *db)
+static void run_walk(void *context, const struct predict_catalogue *catalogue, struct db *db)
 {
 	struct pins *pins = context;
 	pin_set_run(pins->next, catalogue, db);
 }
 
-static void on_scanned(void *context);
+static void on_walked(void *context);
 
-static void start_scan(void *context)
+static void start_walk(void *context)
 {
 	struct pins *pins = context;
 	if (pins->next)
 		return;
-	/* If a rescan is due after a trial, do it first, so that requests cannot starve it. */
+	/* If a refresh is due after a trial, do it first, so that requests cannot starve it. */
 	pins->checking = pins->stale && pins->is_trial ? NULL : g_queue_pop_head(&pins->to_check);
 	pins->is_trial = pins->checking;
-	pins->rescan_owed = pins->is_trial && pins->stale;
+	pins->refresh_owed = pins->is_trial && pins->stale;
 	pins->stale = pins->unpinned = false;
 	pins->started = clock_now();
 	pins->next = new_pin_set(pins, pins->checking ? pins->checking->paths : NULL);
-	planner_thread_run(pins->planner_thread, run_scan, on_scanned, pins);
+	planner_thread_run(pins->planner_thread, run_walk, on_walked, pins);
 }
 
 static void schedule(struct pins *pins, int64_t delay)
 {
 	if (!pins->stopped && !pins->next && (pins->stale || pins->to_check.length))
-		timer_within(&pins->timer, pins->parts.loop, delay, start_scan, pins);
+		timer_within(&pins->timer, pins->parts.loop, delay, start_walk, pins);
 }
 
-static void rescan(struct pins *pins, bool at_once)
+static void refresh(struct pins *pins, bool at_once)
 {
 	pins->stale = true;
-	schedule(pins, at_once ? 0 : MAX(RESCAN_DELAY, RESCAN_REST * pins->took));
+	schedule(pins, at_once ? 0 : MAX(REFRESH_DELAY, REFRESH_REST * pins->took));
 }
 
 static void unpin_if_dropped(void *context, uint64_t ino)
@@ -166,8 +166,8 @@ static void poll_progress(void *context)
 }
 
 /*
- * Accepts or refuses a request after its trial scan, or queues it again if its folders are still being
- * listed. Returns true if it was accepted, and the scan's result should be put in force.
+ * Accepts or refuses a request after its trial walk, or queues it again if its folders are still being
+ * listed. Returns true if it was accepted, and the walk's result should be put in force.
  */
 static bool admit(struct pins *pins, struct pin_request *request)
 {
@@ -199,7 +199,7 @@ static bool admit(struct pins *pins, struct pin_request *request)
 	return true;
 }
 
-static void on_scanned(void *context)
+static void on_walked(void *context)
 {
 	struct pins *pins = context;
 	struct pin_request *request = g_steal_pointer(&pins->checking);
@@ -209,13 +209,13 @@ static void on_scanned(void *context)
 	if (!pins->stopped && (!pins->is_trial || (request && admit(pins, request))))
 		adopt(pins);
 	else
-		pins->stale |= pins->rescan_owed;
+		pins->stale |= pins->refresh_owed;
 	g_clear_pointer(&pins->next, pin_set_free);
 	bool is_awaited = pins->to_check.length || pins->unpinning.length;
-	schedule(pins, is_awaited ? POLL_EVERY : MAX(RESCAN_DELAY, RESCAN_REST * pins->took));
+	schedule(pins, is_awaited ? POLL_EVERY : MAX(REFRESH_DELAY, REFRESH_REST * pins->took));
 }
 
-/* During a scan we do not know yet which files and folders matter, so any change causes a rescan. */
+/* During a walk we do not know yet which files and folders matter, so any change causes a refresh. */
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct pins *pins = context;
@@ -226,7 +226,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	bool may_fit_now = held && held->bytes > held->limit && change->event == MIRROR_CONTENT;
 	bool is_inside = held && change->event == MIRROR_ENTRY && idmap_get(held->folders, change->folder);
 	if (change->event != MIRROR_ATTR && (pins->next || is_member || is_inside || may_fit_now))
-		rescan(pins, false);
+		refresh(pins, false);
 }
 
 static void on_link(void *context, bool up)
@@ -248,7 +248,7 @@ void pins_remove(struct pins *pins, const struct pin_request *request)
 		db_run(pins->parts.db, "DELETE FROM pins WHERE path = ?", "s", *path);
 	request->saved(request->context, db_commit(pins->parts.db));
 	pins->unpinned = true;
-	rescan(pins, true);
+	refresh(pins, true);
 	g_queue_push_tail(&pins->unpinning, g_memdup2(request, sizeof *request));
 }
 
@@ -292,7 +292,7 @@ static void on_settings(void *context)
 	struct pins *pins = context;
 	uint64_t cache_size = settings_values(pins->parts.settings)->cache_size;
 	if (cache_size != pins->cache_size && (pins->held || pins->next))
-		rescan(pins, true);
+		refresh(pins, true);
 	pins->cache_size = cache_size;
 }
 

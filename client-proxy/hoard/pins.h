@@ -18,10 +18,10 @@ struct pins;
 /* Blocks while it expands the stored pins, so that they are protected before the first read. */
 struct pins *pins_new(const struct hoard_parts *parts, struct planner_thread *planner_thread);
 
-/* Starts no more scans or fetches. */
+/* Starts no more walks or fetches. */
 void pins_stop(struct pins *pins);
 
-/* Call it after planner_thread_free, since a scan may be running on that thread. */
+/* Call it after planner_thread_free, since a walk may be running on that thread. */
 void pins_free(struct pins *pins);
 
 /* Whether exactly this path is pinned. */

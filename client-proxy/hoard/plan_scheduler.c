@@ -39,8 +39,7 @@ struct plan_scheduler {
 
 	/* Of the latest plan. */
 	bool under_way, saw_all, is_full;
-	bool may_extend; /* once it is staged, another plan may fit more: costs were estimates, or it was cut
-			  */
+	bool may_extend; /* it was full or cut short, so more may fit once it is staged */
 	bool made_progress;
 	uint64_t room;
 	int64_t took, ended;

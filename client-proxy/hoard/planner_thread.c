@@ -128,7 +128,7 @@ static void take_event(struct planner_state *state, struct planner_batch *batch,
 		planner_forget(state->planner, what->id, batch->moves);
 }
 
-struct staged_scan {
+struct staged_files {
 	struct db *db;
 	const struct idmap *only;
 	struct idmap *staged;
@@ -137,17 +137,17 @@ struct staged_scan {
 /* Notes a file if all of it is staged. A partial chunk can only be the last, which saves a lookup. */
 static void count_staged(void *context, uint64_t ino, uint64_t bytes, uint64_t cost)
 {
-	struct staged_scan *scan = context;
+	struct staged_files *files = context;
 	struct attr attr;
-	bool is_whole = bytes % CHUNK_SIZE || (mirror_attr(scan->db, ino, &attr) && attr.size == bytes);
-	if (is_whole && (!scan->only || idmap_get(scan->only, ino)))
-		idmap_set(scan->staged, ino, planner_cost_value(cost));
+	bool is_whole = bytes % CHUNK_SIZE || (mirror_attr(files->db, ino, &attr) && attr.size == bytes);
+	if (is_whole && (!files->only || idmap_get(files->only, ino)))
+		idmap_set(files->staged, ino, planner_cost_value(cost));
 }
 
 static void plan(struct planner_state *state, struct planner_batch *batch)
 {
 	g_autoptr(IdMap) staged = idmap_new();
-	placement_each(state->db, count_staged, &(struct staged_scan){state->db, batch->only, staged});
+	placement_each(state->db, count_staged, &(struct staged_files){state->db, batch->only, staged});
 	planner_plan(state->planner, batch->room, staged, clock_wall(), batch->moves);
 }
 

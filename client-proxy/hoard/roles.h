@@ -46,5 +46,5 @@ char **roles_names(const struct roles *roles, bool only_on); /* sorted; free wit
 void roles_each_path(const struct roles *roles, const char *name, unsigned max,
 		     void (*visit)(void *context, const char *path, int priority), void *context);
 
-/* The paths of the roles that are on, as struct predict_root, highest priority first. */
+/* The paths of the roles that are on, as struct predict_root, highest priority first. Unref the array. */
 GArray *roles_roots(const struct roles *roles);

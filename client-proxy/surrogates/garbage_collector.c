@@ -18,7 +18,7 @@ struct garbage_collector {
 	struct transfer *call; /* unstage or list */
 	uint64_t lease;	       /* that the call and `missing` belong to */
 	struct unstage_batch batch;
-	GArray *missing;	/* struct claim */
+	GArray *missing;	/* of struct chunk_ref */
 	uint64_t missing_since; /* the surrogate's `renewals` when the first blob was missed */
 	bool must_list;		/* list its blobs even if its count matches ours */
 	int64_t list_after, list_interval;

@@ -67,7 +67,7 @@ struct surrogate {
 	struct surrogate_private *priv;
 };
 
-/* The URLs in the database, in the order in which they were added; and how one of them came to be there. */
+/* The URLs in the database, in the order in which they were added. The caller unrefs the array. */
 GPtrArray *surrogate_stored_urls(struct db *db);
 
 /* Whether a stored surrogate was found over mDNS, and not named by the user. */

@@ -108,7 +108,10 @@ bool tickets_outdate(struct tickets *tickets, uint64_t ino);
 /* The same for one lease, whose surrogate has lost a blob of the file. May call `lost`. */
 void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
 
-/* Files that had only some parts counted when all tickets were last read. The caller unrefs the array. */
+/*
+ * Returns the inos of the files that were only partly staged when the whole table was last read, and clears
+ * that list. The caller unrefs the array.
+ */
 GArray *tickets_take_partial_files(struct tickets *tickets);
 
 /* Queues up to PART_CHUNKS_MAX blobs that have no ticket for unstaging. */
