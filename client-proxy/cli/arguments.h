@@ -1,4 +1,7 @@
-/* Parses a command line into a command from commands.h, its flags and its operands, and checks the usage. */
+/*
+ * Parses a command line into a command from commands.h, its flags and its operands. It checks the usage,
+ * unless help or the version was asked for. A first word with a colon in it implies `mount`.
+ */
 #pragma once
 
 #include "client-proxy/cli/commands.h"

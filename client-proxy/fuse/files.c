@@ -98,7 +98,7 @@ static int check_openable(const struct fs *fs, uint64_t ino, int flags, struct a
 static int need_true_size(struct fs_request *request, uint64_t size)
 {
 	struct fs *fs = request->fs;
-	if (!inodes_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MAX)
+	if (!inodes_must_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MAX)
 		return 0;
 	notifier_flush(fs->notifier, request_try, request);
 	return WAITING;

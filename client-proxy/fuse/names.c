@@ -15,7 +15,7 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 	if (!ino || !view_attr(fs->log, ino, &attr))
 		return false;
 	struct inode *inode = inodes_find(fs->inodes, ino);
-	if (inodes_hide_size(fs->inodes, ino, attr.size)) {
+	if (inodes_must_hide_size(fs->inodes, ino, attr.size)) {
 		attr.size = inode->shown;
 		entry->attr_timeout = 0;
 	} else if (inode) {

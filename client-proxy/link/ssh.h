@@ -1,6 +1,7 @@
 /*
- * Runs one ssh process for dial.c. It waits for the remote shell to print SSH_GREETING, and then hands over
- * the stream. If ssh fails, its exit status and standard error become an error and a message for the user.
+ * Runs one ssh process for dial.c. It waits for the remote shell to print SSH_GREETING (source.h), and then
+ * hands over the stream. If ssh fails, its exit status and standard error become an error and a message for
+ * the user.
  */
 #pragma once
 
@@ -22,5 +23,5 @@ struct ssh *ssh_start(struct loop *loop, char **command, const struct ssh_events
 /* Call when the stream has failed. `ended` follows, with this error unless ssh's exit explains more. */
 void ssh_await_exit(struct ssh *ssh, int error, const char *reason);
 
-/* Ends the process, which can take 0.1 s. No event follows. Takes NULL. */
+/* Ends the process, which blocks for up to 0.1 s. No event follows. Takes NULL. */
 void ssh_free(struct ssh *ssh);

@@ -121,7 +121,7 @@ void inodes_free_if_unused(struct inodes *inodes, struct inode *inode)
 		g_hash_table_remove(inodes->in_use, inode);
 }
 
-bool inodes_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size)
+bool inodes_must_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size)
 {
 	const struct inode *inode = inodes_find(inodes, ino);
 	return inode && inode->opens && inode->purges && size > inode->shown;

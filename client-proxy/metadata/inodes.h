@@ -17,17 +17,20 @@ struct inode {
 	unsigned opens;
 	unsigned purges; /* invalidations of the kernel's page cache that are in progress */
 	uint64_t shown;	 /* while it is open, the size that the kernel has been given */
-	int64_t touched; /* a folder's mtime after a local change; kept even if that is cancelled */
+	int64_t touched; /* a folder's mtime after a local change; kept even if its op is dropped */
 	uint64_t held;	 /* the id under which the pump keeps the unlinked file readable, or 0 */
 	bool reread;	 /* since the last purge was queued, the kernel was made to repeat a read */
 	bool unlinked;	 /* this laptop removed its last name */
-	bool forced;	 /* write permission was removed here; open files and root may still write */
+	bool forced;	 /* made read-only on this laptop, so its changes carry CHANGE_FORCE */
 };
 
 struct inodes *inodes_new(void);
 void inodes_free(struct inodes *inodes);
 
-/* Raise and lower the kernel's lookup count. inodes_forget returns whether it has reached zero. */
+/*
+ * Raise and lower the kernel's lookup count. inodes_forget returns whether it has reached zero, and then
+ * frees the struct inode unless that is in use.
+ */
 void inodes_remember(struct inodes *inodes, uint64_t ino);
 bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count);
 bool inodes_is_known(const struct inodes *inodes, uint64_t ino);
@@ -42,7 +45,7 @@ GArray *inodes_paged(const struct inodes *inodes);
  * The kernel pads a file's last page with zeroes, and an open file would read those as content if it grew
  * before that page is dropped. True while `size` has to be kept from the kernel for that reason.
  */
-bool inodes_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size);
+bool inodes_must_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size);
 
 /* Call when a write has extended the file to `size`, which the kernel therefore knows already. */
 void inodes_extend(struct inodes *inodes, uint64_t ino, uint64_t size);

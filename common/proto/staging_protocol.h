@@ -56,7 +56,7 @@ struct target {
 void target_put(GByteArray *out, const struct target *target);
 void target_get(struct reader *in, struct target *target);
 
-/* A request to stage one part on the target `lease`. The ticket repeats `tag`. */
+/* A request to stage one part on the target `lease`. `tag` numbers the order, and its ticket repeats that. */
 struct order {
 	uint64_t tag, lease;
 	bool urgent;
