@@ -34,6 +34,7 @@ enum {
 
 	/* Flow control. The client keeps to these limits, and a pump may disconnect one that does not. */
 	READS_IN_FLIGHT_MAX = 512,
+	QUERIES_IN_FLIGHT_MAX = 32,
 	LISTS_IN_FLIGHT_MAX = 64,
 	CHANGES_IN_FLIGHT_MAX = 2048,	 /* sent, and neither FAILED nor DURABLE */
 	UNSPOOLED_MAX = 8 * 1024 * 1024, /* CHANGE_DATA bytes sent beyond the last SPOOLED */
@@ -46,7 +47,8 @@ enum {
 enum {
 	FEATURE_VOLUMES = 1, /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
 	FEATURE_DIGESTS = 2, /* `digests` in a change, and FAILED_CONTENT */
-	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS,
+	FEATURE_DELTAS = 4,  /* MSG_QUERY, and all else that sends only what the other side lacks */
+	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS,
 };
 
 /*
@@ -165,6 +167,12 @@ enum message_type {
 	 */
 	MSG_INTERRUPTED,
 
+	/*
+	 * Client: u8 READ_ flags, string path, u64 id, u64 version, u8 enum query_kind, and that kind's
+	 * question. Pump, in reply, on the lane that DATA would take: u32 error as in DATA, and the answer.
+	 */
+	MSG_QUERY,
+
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,
 	MSG_STAGING_LAST = 95,
@@ -172,6 +180,17 @@ enum message_type {
 
 enum { WELCOME_READ_ONLY = 1, WELCOME_RESUMED = 2 };
 enum { READ_BACKGROUND = 1, READ_ANY_VERSION = 2 };
+
+/* A range is a u64 offset and a u32 size. Whatever of it lies past the end of the file is left out. */
+enum query_kind {
+	/* Question: range... of at most CHUNK_SIZE bytes each. Answer: the chunk_digest of each. */
+	QUERY_DIGESTS = 1,
+	/* Question: a range to search, u32 block size, struct block_signature... Answer: struct block_run...
+	 */
+	QUERY_BLOCKS,
+};
+
+enum { QUERY_RANGES_MAX = 128, QUERY_SEARCH_MAX = 9 * 1024 * 1024, QUERY_BLOCKS_MAX = 8192 };
 
 enum refusal {
 	REFUSED_DEVICE = 1, /* not paired, or revoked: trying again will not help */

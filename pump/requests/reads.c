@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "pump/base/counters.h"
+#include "pump/requests/content_query.h"
 
 enum {
 	RUNNING_MAX = 4,
@@ -15,6 +16,7 @@ struct read_request {
 	uint32_t tag;
 	enum lane lane;
 	uint64_t id, version, chunk;
+	struct content_query *query; /* NULL for a MSG_READ */
 	GByteArray *reply;
 	char path[];
 };
@@ -26,7 +28,7 @@ struct reads {
 	struct peer *peer;
 	uint64_t device;
 	GQueue foreground, background;
-	unsigned running;
+	unsigned running, queries; /* the latter are queued or running */
 	bool freed;
 };
 
@@ -42,10 +44,17 @@ struct reads *reads_new(struct workers *workers, struct export *export, struct f
 	return reads;
 }
 
+static void free_request(void *context)
+{
+	g_autofree struct read_request *read = context;
+	read->reads->queries -= read->query != NULL;
+	g_clear_pointer(&read->query, content_query_free);
+}
+
 void reads_free(struct reads *reads)
 {
-	g_queue_clear_full(&reads->foreground, g_free);
-	g_queue_clear_full(&reads->background, g_free);
+	g_queue_clear_full(&reads->foreground, free_request);
+	g_queue_clear_full(&reads->background, free_request);
 	reads->freed = true;
 	if (reads->running)
 		return;
@@ -70,9 +79,29 @@ static ssize_t read_chunk(const struct read_request *read, uint8_t *into, uint64
 	return got;
 }
 
-static void perform(void *context)
+static int run_query(const struct read_request *read, GByteArray *answer)
 {
-	struct read_request *read = context;
+	struct reads *reads = read->reads;
+	struct export_file file;
+	int error = fd_cache_open(reads->fd_cache, reads->device, read->path, read->id, read->version, &file);
+	if (error)
+		return error;
+	auto_io fd = file.fd;
+	error = content_query_answer(read->query, fd, file.attr.size, answer);
+	return error ? error : export_file_unchanged(reads->export, &file) ? 0 : -ESTALE;
+}
+
+static void perform_query(struct read_request *read)
+{
+	g_autoptr(GByteArray) answer = g_byte_array_new();
+	int error = run_query(read, answer);
+	read->reply = tunnel_message(MSG_QUERY, read->tag);
+	wire_put_u32(read->reply, -error);
+	wire_put_raw(read->reply, answer->data, error ? 0 : answer->len);
+}
+
+static void perform_read(struct read_request *read)
+{
 	g_autofree uint8_t *data = g_malloc(CHUNK_SIZE);
 	uint64_t version = 0;
 	ssize_t got = read_chunk(read, data, &version);
@@ -90,12 +119,19 @@ static void perform(void *context)
 	counter_add(COUNT_READ_BYTES, MAX(got, 0));
 }
 
+static void perform(void *context)
+{
+	struct read_request *read = context;
+	(read->query ? perform_query : perform_read)(read);
+}
+
 static void performed(void *context)
 {
-	g_autofree struct read_request *read = context;
+	struct read_request *read = context;
 	struct reads *reads = read->reads;
 	reads->running--;
 	peer_send(reads->peer, read->lane, read->reply);
+	free_request(read);
 	if (reads->freed)
 		reads_free(reads);
 	else
@@ -117,14 +153,21 @@ void reads_wake(struct reads *reads)
 		start(reads, &reads->background, LANE_BULK, RUNNING_MAX_FOR_BACKGROUND);
 }
 
-bool reads_submit(struct reads *reads, uint32_t tag, struct reader *body, bool *background)
+bool reads_submit(struct reads *reads, uint8_t type, uint32_t tag, struct reader *body, bool *background)
 {
 	uint8_t flags = wire_get_u8(body);
 	const char *path = wire_get_string(body, PATH_LENGTH_MAX);
-	uint64_t id = wire_get_u64(body), version = wire_get_u64(body), chunk = wire_get_u64(body);
+	uint64_t id = wire_get_u64(body), version = wire_get_u64(body);
+	uint64_t chunk = type == MSG_READ ? wire_get_u64(body) : 0;
+	struct content_query *query = type == MSG_QUERY ? content_query_get(body) : NULL;
 	if (!wire_done(body) || !path_is_valid(path) || chunk > INT64_MAX / CHUNK_SIZE ||
-	    reads->foreground.length + reads->background.length >= READS_IN_FLIGHT_MAX)
+	    (query && reads->queries >= QUERIES_IN_FLIGHT_MAX) ||
+	    reads->foreground.length + reads->background.length >=
+		    READS_IN_FLIGHT_MAX + reads->queries + !!query) {
+		g_clear_pointer(&query, content_query_free);
 		return false;
+	}
+	reads->queries += query != NULL;
 	*background = flags & READ_BACKGROUND;
 	size_t size = strlen(path) + 1;
 	struct read_request *read = g_malloc(sizeof *read + size);
@@ -135,6 +178,7 @@ bool reads_submit(struct reads *reads, uint32_t tag, struct reader *body, bool *
 		.id = id,
 		.version = flags & READ_ANY_VERSION ? 0 : MAX(version, 1),
 		.chunk = chunk,
+		.query = query,
 	};
 	memcpy(read->path, path, size);
 	g_queue_push_tail(*background ? &reads->background : &reads->foreground, read);

@@ -1,5 +1,5 @@
 /*
- * Answers one session's MSG_READ requests. Each reads one chunk on a worker thread, foreground requests
+ * Answers one session's MSG_READ and MSG_QUERY requests. Each runs on a worker thread, foreground requests
  * first, and none starts while the peer's send queue is long. Call these functions on the loop's thread.
  */
 #pragma once
@@ -19,7 +19,7 @@ void reads_free(struct reads *reads);
 /*
  * Queues a request, and sets *background from it. Returns false if it is malformed, or too many are queued.
  */
-bool reads_submit(struct reads *reads, uint32_t tag, struct reader *body, bool *background);
+bool reads_submit(struct reads *reads, uint8_t type, uint32_t tag, struct reader *body, bool *background);
 
 /* Call when the peer's send queues have got shorter. */
 void reads_wake(struct reads *reads);

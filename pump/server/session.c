@@ -110,10 +110,9 @@ static bool handle_list(struct session *session, G_GNUC_UNUSED uint8_t type, uin
 	return valid;
 }
 
-static bool handle_read(struct session *session, G_GNUC_UNUSED uint8_t type, uint32_t tag,
-			struct reader *body)
+static bool handle_read(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
-	bool background = true, valid = reads_submit(session->reads, tag, body, &background);
+	bool background = true, valid = reads_submit(session->reads, type, tag, body, &background);
 	if (!background)
 		stager_yield(session->stager);
 	services_note_read(session->services);
@@ -143,6 +142,7 @@ static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t 
 	[MSG_STATFS] = handle_small_request,
 	[MSG_HISTORY_PUT] = handle_small_request,
 	[MSG_HISTORY_GET] = handle_small_request,
+	[MSG_QUERY] = handle_read,
 };
 
 static void refuse_message(struct session *session, uint8_t type)
