@@ -30,6 +30,7 @@ struct content_parts {
 	struct cache *cache;
 	struct settings *settings;
 	struct volumes *volumes;
+	struct queries *queries;
 };
 
 struct content *content_new(const struct content_parts *parts);

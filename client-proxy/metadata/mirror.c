@@ -3,12 +3,21 @@
 
 #include <string.h>
 
+#include "client-proxy/metadata/successors.h"
 #include "client-proxy/metadata/validity.h"
 #include "client-proxy/state/state.h"
 #include "common/base/clock.h"
 #include "common/base/observers.h"
 
-#define ORPHAN_GRACE (2 * SECOND) /* a moved node may lose its old name before it gets the new one */
+/*
+ * An orphan is kept for a while. A moved node may lose its old name before it gets the new one. What the
+ * desktop removed may get a successor, which can use its data, and a long restore makes one after another.
+ */
+#define OWN_GRACE (2 * SECOND)
+#define DESKTOP_GRACE (15 * SECOND)
+#define RESTORE_GRACE (10 * MINUTE)
+#define RESTORE_PAUSE_MAX (5 * SECOND)
+#define REAP_INTERVAL (10 * SECOND)
 enum { INO_BATCH = 4096, REAP_BATCH = 2000 };
 
 struct mirror {
@@ -18,6 +27,7 @@ struct mirror {
 	uint64_t next_ino, ino_limit;
 	uint64_t reaped_to; /* the last ino that the current pass over the orphans has reached */
 	bool reaped_any;
+	int64_t restoring_until;
 };
 
 struct name_row {
@@ -29,6 +39,13 @@ static void notify(struct mirror *mirror, struct mirror_change change)
 {
 	OBSERVERS_EACH(each, &mirror->observers)
 		((mirror_fn)each.call)(each.context, &change);
+}
+
+static void notify_gone(struct mirror *mirror, uint64_t ino)
+{
+	uint64_t successor = successor_of(mirror->db, ino);
+	successors_forget(mirror->db, ino);
+	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino, .successor = successor});
 }
 
 static void clear_name_row(void *name_row)
@@ -90,9 +107,14 @@ static void put_entry(struct mirror *mirror, struct mirror_change change)
 		       change.name);
 	if (change.before && !mirror_parent(db, change.before)) {
 		db_run(db, "REPLACE INTO orphans VALUES(?, ?, ?, ?)", "iisi", change.before, change.folder,
-		       change.name, clock_wall());
+		       change.name, clock_wall() - (change.own ? DESKTOP_GRACE - OWN_GRACE : 0));
 		db_run(db, "UPDATE nodes SET nlink = 0 WHERE ino = ?", "i", change.before);
 	}
+	if (!change.own &&
+	    successors_note_entry(db, change.folder, change.name, change.before, change.ino,
+				  !change.first_listing) &&
+	    !change.before)
+		mirror->restoring_until = clock_now() + RESTORE_PAUSE_MAX;
 	change.event = MIRROR_ENTRY;
 	notify(mirror, change);
 }
@@ -329,7 +351,7 @@ void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino)
 	db_run(db, "UPDATE orphans SET folder = ? WHERE folder = ?", "ii", ino, folder);
 	move_names(mirror, folder, ino);
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", folder);
-	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = folder});
+	notify_gone(mirror, folder);
 	notify(mirror, (struct mirror_change){.event = MIRROR_ATTR, .ino = ino});
 	mirror_renotify_entries(mirror, ino);
 }
@@ -353,16 +375,18 @@ static void reap(struct mirror *mirror, uint64_t ino)
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
 	db_run(db, "DELETE FROM nodes WHERE ino = ?", "i", ino);
 	mirror->reaped_any = true;
-	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino});
+	notify_gone(mirror, ino);
 }
 
 int64_t mirror_reap(struct mirror *mirror)
 {
 	uint64_t batch[REAP_BATCH];
 	int count = 0;
+	int64_t grace = clock_now() < mirror->restoring_until ? RESTORE_GRACE : DESKTOP_GRACE;
+	successors_expire(mirror->db, clock_wall() - grace);
 	DB_EACH(row, mirror->db,
 		"SELECT ino FROM orphans WHERE ino > ? AND abs(since - ?) > ? ORDER BY ino LIMIT ?", "iiid",
-		mirror->reaped_to, clock_wall(), ORPHAN_GRACE, REAP_BATCH)
+		mirror->reaped_to, clock_wall(), grace, REAP_BATCH)
 		batch[count++] = db_column_int(row, 0);
 	for (int i = 0; i < count; i++)
 		reap(mirror, batch[i]);
@@ -373,7 +397,7 @@ int64_t mirror_reap(struct mirror *mirror)
 	mirror->reaped_any = false;
 	if (!db_int(mirror->db, "SELECT 1 FROM orphans", ""))
 		return -1;
-	return again ? 50 * MILLISECOND : 5 * ORPHAN_GRACE;
+	return again ? 50 * MILLISECOND : REAP_INTERVAL;
 }
 
 uint64_t mirror_new_ino(struct mirror *mirror)

@@ -90,6 +90,7 @@ struct mirror_change {
 	enum mirror_event event;
 	uint64_t ino, before, folder;
 	const char *name;
+	uint64_t successor; /* for MIRROR_GONE: see successors.h; or 0 */
 	bool first_listing; /* it comes from a folder's first listing: nothing happened on the desktop */
 	bool own;	    /* it is this laptop's change, which the mount has shown all along */
 	bool same_version;  /* for MIRROR_CONTENT: the content may have changed, though the version has not */

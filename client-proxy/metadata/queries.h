@@ -15,7 +15,11 @@
 struct queries;
 
 struct queries *queries_new(struct loop *loop, struct db *db, struct link *link, struct mirror *mirror);
-void queries_free(struct queries *queries); /* after the link has gone down, and the loop has been drained */
+
+/* Call once the link is down for good. It fails the queries that still wait, and any that their callers add.
+ */
+void queries_stop(struct queries *queries);
+void queries_free(struct queries *queries);
 
 /* Whether the link is up and the pump answers queries. */
 bool queries_are_possible(const struct queries *queries);
@@ -44,5 +48,5 @@ struct block_query {
 /* `runs` is borrowed. They are as blocks_search gives them, and have been checked to lie within the query. */
 typedef void (*block_runs_fn)(void *context, int error, const struct block_run *runs, size_t count);
 
-void queries_find_blocks(struct queries *queries, uint64_t ino, const struct block_query *query, bool urgent,
+void queries_find_blocks(struct queries *queries, uint64_t ino, const struct block_query *search, bool urgent,
 			 block_runs_fn done, void *context);

@@ -33,6 +33,7 @@ struct mount {
 	struct link *link;
 	struct volumes *volumes;
 	struct lister *lister;
+	struct queries *queries;
 	struct cache *cache;
 	struct pool *pool;
 	struct content *content;
@@ -190,22 +191,24 @@ static int create_modules(struct mount *mount, char **why)
 			       is_stored(db, "pump", pump_name(request->source)));
 	mount->volumes = volumes_new(loop, db, mount->link);
 	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->volumes, mount->inodes);
+	mount->queries = queries_new(loop, db, mount->link, mount->mirror);
 	mount->cache = cache_new(loop, &mount->state, mount->settings);
 	struct pool_parts pool = {.loop = loop,
 				  .workers = mount->workers,
 				  .db = db,
 				  .mirror = mount->mirror,
 				  .link = mount->link,
+				  .queries = mount->queries,
 				  .settings = mount->settings};
 	int error = pool_new(&pool, request->surrogates, &mount->pool, why);
 	if (error)
 		return error;
-	mount->content = content_new(&(struct content_parts){loop, db, mount->mirror, mount->lister,
-							     mount->link, mount->pool, mount->cache,
-							     mount->settings, mount->volumes});
-	mount->log =
-		oplog_new(&(struct oplog_parts){loop, &mount->state, mount->mirror, mount->inodes,
-						mount->link, mount->cache, mount->content, mount->volumes});
+	mount->content = content_new(
+		&(struct content_parts){loop, db, mount->mirror, mount->lister, mount->link, mount->pool,
+					mount->cache, mount->settings, mount->volumes, mount->queries});
+	mount->log = oplog_new(&(struct oplog_parts){loop, &mount->state, mount->mirror, mount->inodes,
+						     mount->link, mount->cache, mount->content,
+						     mount->volumes, mount->queries});
 	mount->sender = sender_new(mount->log, mount->lister, mount->settings);
 	struct hoard_parts hoard = {.loop = loop,
 				    .state = request->state,
@@ -301,6 +304,8 @@ static void free_modules(struct mount *mount)
 		pool_stop(mount->pool);
 	if (mount->link)
 		link_set_offline(mount->link, true);
+	if (mount->queries)
+		queries_stop(mount->queries);
 	g_clear_pointer(&mount->control, control_free);
 	g_clear_pointer(&mount->workers, workers_free);
 	loop_drain(mount->loop);
@@ -312,6 +317,7 @@ static void free_modules(struct mount *mount)
 	g_clear_pointer(&mount->log, oplog_free);
 	g_clear_pointer(&mount->pool, pool_free);
 	g_clear_pointer(&mount->cache, cache_free);
+	g_clear_pointer(&mount->queries, queries_free);
 	g_clear_pointer(&mount->lister, lister_free);
 	g_clear_pointer(&mount->volumes, volumes_free);
 	g_clear_pointer(&mount->link, link_free);

@@ -10,6 +10,7 @@
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/metadata/mirror.h"
+#include "client-proxy/metadata/queries.h"
 #include "client-proxy/settings/settings.h"
 #include "common/base/workers.h"
 
@@ -23,6 +24,7 @@ struct pool_parts {
 	struct db *db;		 /* holds the mirror and POOL_SCHEMA's tables */
 	struct mirror *mirror;
 	struct link *link;
+	struct queries *queries;
 	struct settings *settings;
 };
 

@@ -52,6 +52,7 @@ struct oplog_parts {
 	struct cache *cache;
 	struct content *content;
 	struct volumes *volumes;
+	struct queries *queries;
 };
 
 /* Loads the ops that the journal holds. Create the sender and set the observer before adding any. */

@@ -99,17 +99,18 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 		.loop = loop, .workers = workers_new(loop, 1), .db = db, .mirror = mirror_new(db)};
 	g_assert_false(settings_load(conf, (const char *[]){"discovery=off", NULL}, &base->settings, NULL));
 	base->link = link_new(loop, db, &source, identity, true);
+	base->queries = queries_new(loop, db, base->link, base->mirror);
 	laptop->inodes = inodes_new();
 	laptop->volumes = volumes_new(loop, db, base->link);
 	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->volumes, laptop->inodes);
 	laptop->cache = cache_new(loop, &laptop->state, base->settings);
 	g_assert_false(pool_new(base, (const char *[]){NULL}, &laptop->pool, NULL));
-	laptop->content = content_new(&(struct content_parts){loop, db, base->mirror, laptop->lister,
-							      base->link, laptop->pool, laptop->cache,
-							      base->settings, laptop->volumes});
-	laptop->log =
-		oplog_new(&(struct oplog_parts){loop, &laptop->state, base->mirror, laptop->inodes,
-						base->link, laptop->cache, laptop->content, laptop->volumes});
+	laptop->content = content_new(
+		&(struct content_parts){loop, db, base->mirror, laptop->lister, base->link, laptop->pool,
+					laptop->cache, base->settings, laptop->volumes, base->queries});
+	laptop->log = oplog_new(&(struct oplog_parts){loop, &laptop->state, base->mirror, laptop->inodes,
+						      base->link, laptop->cache, laptop->content,
+						      laptop->volumes, base->queries});
 	oplog_set_observer(laptop->log, &(struct oplog_observer){.name = ignore_name, .node = ignore_node});
 	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
 }
@@ -135,6 +136,7 @@ static void take_apart(struct laptop *laptop)
 {
 	struct pool_parts *base = &laptop->base;
 	link_set_offline(base->link, true);
+	queries_stop(base->queries);
 	pool_stop(laptop->pool);
 	run_until_idle(laptop);
 	workers_free(base->workers);
@@ -144,6 +146,7 @@ static void take_apart(struct laptop *laptop)
 	oplog_free(laptop->log);
 	pool_free(laptop->pool);
 	cache_free(laptop->cache);
+	queries_free(base->queries);
 	lister_free(laptop->lister);
 	volumes_free(laptop->volumes);
 	link_free(base->link);

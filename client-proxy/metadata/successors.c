@@ -1,0 +1,96 @@
+#include "client-proxy/metadata/successors.h"
+
+#include "client-proxy/metadata/mirror.h"
+#include "common/base/clock.h"
+
+struct succession {
+	uint64_t ino, predecessor;
+};
+
+uint64_t predecessor_of(struct db *db, uint64_t ino)
+{
+	return db_int(db, "SELECT predecessor FROM successors WHERE ino = ?", "i", ino);
+}
+
+uint64_t successor_of(struct db *db, uint64_t ino)
+{
+	return db_int(db, "SELECT ino FROM successors WHERE predecessor = ?", "i", ino);
+}
+
+static uint64_t former_holder(struct db *db, uint64_t folder, const char *name)
+{
+	return db_int(db, "SELECT ino FROM former_names WHERE folder = ? AND name = ?", "is", folder, name);
+}
+
+/* The node that has or had `name` in a folder that was replaced. */
+static uint64_t counterpart_in(struct db *db, uint64_t old_folder, const char *name)
+{
+	uint64_t ino = mirror_child(db, old_folder, name);
+	return ino ? ino : former_holder(db, old_folder, name);
+}
+
+/* Links two files or two folders, and returns their type; otherwise 0. */
+static uint32_t add_link(struct db *db, struct succession pair)
+{
+	struct attr new, old;
+	if (pair.ino == pair.predecessor || !mirror_attr(db, pair.predecessor, &old) ||
+	    !mirror_attr(db, pair.ino, &new) || (old.mode ^ new.mode) & S_IFMT ||
+	    !(S_ISREG(new.mode) || S_ISDIR(new.mode)))
+		return 0;
+	/* The node becomes the last of its chain, which rules out a cycle. */
+	db_run(db, "DELETE FROM successors WHERE predecessor = ?", "i", pair.ino);
+	db_run(db, "REPLACE INTO successors VALUES(?, ?)", "ii", pair.ino, pair.predecessor);
+	return new.mode &S_IFMT;
+}
+
+/* A folder that was moved into place is listed already, so what it holds is paired here. */
+static void link_contents(struct db *db, struct succession top)
+{
+	g_autoptr(GArray) todo = g_array_new(false, false, sizeof(struct succession));
+	for (g_array_append_val(todo, top); todo->len;) {
+		struct succession folders = g_array_index(todo, struct succession, todo->len - 1);
+		g_array_set_size(todo, todo->len - 1);
+		DB_EACH(row, db, "SELECT ino, name FROM entries WHERE folder = ?", "i", folders.ino) {
+			struct succession pair = {
+				db_column_int(row, 0),
+				counterpart_in(db, folders.predecessor, db_column_string(row, 1))};
+			/* A pair that is linked already is not entered again, so a cycle of folders ends too.
+			 */
+			if (predecessor_of(db, pair.ino) != pair.predecessor && S_ISDIR(add_link(db, pair)))
+				g_array_append_val(todo, pair);
+		}
+	}
+}
+
+bool successors_note_entry(struct db *db, uint64_t folder, const char *name, uint64_t before, uint64_t ino,
+			   bool is_listed)
+{
+	if (!ino) {
+		db_run(db, "REPLACE INTO former_names VALUES(?, ?, ?, ?)", "isii", folder, name, before,
+		       clock_wall());
+		return false;
+	}
+	struct succession pair = {ino, before || !is_listed ? before : former_holder(db, folder, name)};
+	uint64_t old_folder = pair.predecessor ? 0 : predecessor_of(db, folder);
+	if (old_folder)
+		pair.predecessor = counterpart_in(db, old_folder, name);
+	uint32_t type = pair.predecessor ? add_link(db, pair) : 0;
+	if (S_ISDIR(type))
+		link_contents(db, pair);
+	return type;
+}
+
+void successors_expire(struct db *db, int64_t since)
+{
+	if (db_int(db, "SELECT 1 FROM former_names WHERE since < ?", "i", since))
+		db_run(db, "DELETE FROM former_names WHERE since < ?", "i", since);
+}
+
+void successors_forget(struct db *db, uint64_t ino)
+{
+	uint64_t predecessor = predecessor_of(db, ino), successor = successor_of(db, ino);
+	if (predecessor || successor)
+		db_run(db, "DELETE FROM successors WHERE ino IN (?, ?)", "ii", ino, successor);
+	if (predecessor && successor)
+		db_run(db, "INSERT INTO successors VALUES(?, ?)", "ii", successor, predecessor);
+}
