@@ -167,6 +167,14 @@ GBytes *content_peek(struct content *content, struct chunk_key key)
 	return find(content, key, &chunk) ? chunk.bytes : NULL;
 }
 
+bool content_digest(struct content *content, struct chunk_key key, uint8_t digest[CHUNK_DIGEST_SIZE])
+{
+	g_autoptr(GBytes) bytes = content_peek(content, key);
+	if (bytes)
+		chunk_digest(g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes), digest);
+	return bytes;
+}
+
 unsigned content_rules(struct content *content, uint64_t ino)
 {
 	const struct path_rules *rules = settings_path_rules(content->parts.settings);

@@ -58,8 +58,15 @@ void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t
  */
 bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags);
 
-/* The chunk if it is on the laptop, else NULL. The caller unrefs it. */
+/* The chunk if it is on the laptop and known to be of the current content, else NULL. The caller unrefs it.
+ */
 GBytes *content_peek(struct content *content, struct chunk_key key);
+
+/*
+ * Gives the chunk_digest of a chunk of the current content, if it is known without asking the pump. It may
+ * read and hash the chunk.
+ */
+bool content_digest(struct content *content, struct chunk_key key, uint8_t digest[CHUNK_DIGEST_SIZE]);
 
 /* Replaces a chunk after this laptop's own change. */
 void content_store(struct content *content, struct chunk_key key, GBytes *bytes);
