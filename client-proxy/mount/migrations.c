@@ -4,6 +4,7 @@
 #include "client-proxy/hoard/hoard.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/successors.h"
+#include "client-proxy/surrogates/tickets.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/journal.h"
 
@@ -20,7 +21,7 @@ static char *version_1(void)
 /* Adds volumes and digests. The one disk's figures move out of `meta`, and the mirror's ids count as old. */
 /* clang-format off */
 static const char VERSION_2[] =
-	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA
+	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA TICKETS_SCHEMA_2
 	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
 		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
 	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"

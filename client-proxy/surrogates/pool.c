@@ -254,6 +254,11 @@ bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 	return !pool->stopped && surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref);
 }
 
+bool pool_digest(struct pool *pool, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE])
+{
+	return !pool->stopped && tickets_digest(pool->tickets, ino, chunk, digest);
+}
+
 uint64_t pool_staged(struct pool *pool, uint64_t ino)
 {
 	return pool->stopped ? 0 : tickets_coverage(pool->tickets, ino).bytes_anywhere;

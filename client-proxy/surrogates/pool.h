@@ -60,6 +60,9 @@ int64_t pool_latency(const struct pool *pool);
 /* Whether a surrogate that we can read from now has this chunk of the file's current version. */
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk);
 
+/* The digest of a chunk of the file's current version, if a confirmed ticket has it. */
+bool pool_digest(struct pool *pool, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE]);
+
 /* How many bytes of the file's current version have tickets. */
 uint64_t pool_staged(struct pool *pool, uint64_t ino);
 

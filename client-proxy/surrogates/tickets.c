@@ -265,6 +265,20 @@ bool tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
 	return best >= 0;
 }
 
+bool tickets_digest(struct tickets *tickets, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE])
+{
+	size_t offset = chunk % PART_CHUNKS_MAX * CHUNK_DIGEST_SIZE;
+	DB_EACH(row, tickets->db, "SELECT digests FROM tickets WHERE ino = ? AND part = ?", "ii", ino,
+		chunk / PART_CHUNKS_MAX) {
+		struct reader in = column_reader(row, 0);
+		if (offset + CHUNK_DIGEST_SIZE <= in.left) {
+			memcpy(digest, in.data + offset, CHUNK_DIGEST_SIZE);
+			return true;
+		}
+	}
+	return false;
+}
+
 bool tickets_ref_is_valid(struct tickets *tickets, const struct chunk_ref *ref)
 {
 	return db_int(tickets->db,
@@ -319,8 +333,8 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
 	}
 	g_autoptr(GByteArray) packed = g_byte_array_new();
 	uint64_t cost = pack_names(packed, ticket->names, ticket->count);
-	db_run(tickets->db, "INSERT INTO tickets VALUES(?, ?, ?, ?, ?, ?, ?)", "iiiiibb", ino, part, lease,
-	       size, cost, ticket->key, sizeof ticket->key, packed->data, (size_t)packed->len);
+	db_run(tickets->db, "INSERT INTO tickets VALUES(?, ?, ?, ?, ?, ?, ?, NULL)", "iiiiibb", ino, part,
+	       lease, size, cost, ticket->key, sizeof ticket->key, packed->data, (size_t)packed->len);
 	account->usage.cost += cost;
 	account->usage.blobs += ticket->count;
 	if (account->usage.counted && (size <= PART_SIZE || tickets_coverage(tickets, ino).whole)) {

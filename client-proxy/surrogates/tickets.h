@@ -23,6 +23,9 @@
 	"CREATE TABLE unwanted_blobs(number INTEGER PRIMARY KEY, lease, cost, names);" \
 	"CREATE INDEX unwanted_blobs_by_lease ON unwanted_blobs(lease);"
 
+/* `digests` holds the chunk_digest of each chunk, or nothing if the pump did not give them. */
+#define TICKETS_SCHEMA_2 "ALTER TABLE tickets ADD COLUMN digests;"
+
 struct tickets;
 
 /* `lost` is called for each file that stops being staged. It must not call into this module. */
@@ -80,6 +83,9 @@ struct chunk_ref {
 /* Fills in `ref` from the lease with the lowest `rank`, skipping negative ranks. False if there is none. */
 bool tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
 			int64_t (*rank)(void *context, uint64_t lease), void *context, struct chunk_ref *ref);
+
+/* Implements pool_digest. */
+bool tickets_digest(struct tickets *tickets, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE]);
 
 /* Whether the ticket that `ref` came from still exists. */
 bool tickets_ref_is_valid(struct tickets *tickets, const struct chunk_ref *ref);

@@ -35,7 +35,8 @@ static int set_up(void **state)
 	struct fixture *fixture = *state = g_new0(struct fixture, 1);
 	fixture->loop = loop_new();
 	fixture->lost = g_string_new("");
-	if (db_open(":memory:", (const char *[]){SURROGATES_SCHEMA TICKETS_SCHEMA, NULL}, &fixture->db, NULL))
+	if (db_open(":memory:", (const char *[]){SURROGATES_SCHEMA TICKETS_SCHEMA TICKETS_SCHEMA_2, NULL},
+		    &fixture->db, NULL))
 		return -1;
 	db_run(fixture->db, "INSERT INTO surrogates(url, lease) VALUES('near', ?), ('far', ?)", "dd", NEAR,
 	       FAR);
