@@ -7,17 +7,25 @@
 
 enum { LISTED_MAX = 1000 };
 
+static const char *const GAP_NOTES[] = {
+	[COPY_WHOLE] = "",
+	[COPY_PADDED] = " (partial: what was never cached here is zeroes)",
+	[COPY_APPENDED] = " (partial: only what was appended here)",
+};
+
 void describe_conflicts(const struct commands *commands, json_t *status)
 {
 	g_autoptr(GArray) conflicts = conflicts_load(commands->parts.log);
 	json_t *list = json_array();
 	for (unsigned i = 0; i < MIN(conflicts->len, LISTED_MAX); i++) {
 		const struct conflict *conflict = &g_array_index(conflicts, struct conflict, i);
-		json_array_append_new(
-			list, json_pack("{so so ss ss sb sI}", "path", json_name(conflict->path), "copy",
-					json_name(conflict->copy ? conflict->copy : ""), "kind",
-					conflict->key, "reason", conflict->words, "partial",
-					conflict->partial, "time", (json_int_t)(conflict->time / SECOND)));
+		json_array_append_new(list,
+				      json_pack("{so so ss ss sb sb sI}", "path", json_name(conflict->path),
+						"copy", json_name(conflict->copy ? conflict->copy : ""),
+						"kind", conflict->key, "reason", conflict->words, "partial",
+						conflict->gaps != COPY_WHOLE, "appended_only",
+						conflict->gaps == COPY_APPENDED, "time",
+						(json_int_t)(conflict->time / SECOND)));
 	}
 	json_object_set_new(status, "conflicts", json_integer(conflicts->len));
 	json_object_set_new(status, "conflict_list", list);
@@ -31,7 +39,7 @@ void command_conflicts(struct commands *commands, struct call *call)
 		g_autofree char *path = printable(conflict->path),
 				*copy = printable(conflict->copy ? conflict->copy : "");
 		call_print(call, "%s: %s%s%s%s", path, conflict->words, *copy ? "; this laptop's is " : "",
-			   copy, conflict->partial ? " (partial: what was never cached here is zeroes)" : "");
+			   copy, GAP_NOTES[conflict->gaps]);
 	}
 	call_finish(call);
 }
@@ -59,7 +67,7 @@ void command_conflicts_resolve(struct commands *commands, struct call *call)
 		call_fail(call, "say which side to keep: --keep laptop, desktop or both");
 	else if (!conflict)
 		call_fail(call, "there is no conflict at %s; `stagefs conflicts` lists them", shown);
-	else if (laptop && conflict->partial)
+	else if (laptop && conflict->gaps != COPY_WHOLE)
 		call_fail(call,
 			  "this laptop's copy of %s is partial; merge it by hand, then keep desktop or both",
 			  shown);

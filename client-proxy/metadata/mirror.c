@@ -27,6 +27,7 @@ struct mirror {
 	uint64_t next_ino, ino_limit;
 	uint64_t reaped_to; /* the last ino that the current pass over the orphans has reached */
 	bool reaped_any;
+	bool any_doubts; /* false while `doubted_bases` is empty, which saves queries */
 	int64_t restoring_until;
 };
 
@@ -45,6 +46,7 @@ static void notify_gone(struct mirror *mirror, uint64_t ino)
 {
 	uint64_t successor = successor_of(mirror->db, ino);
 	successors_forget(mirror->db, ino);
+	mirror_end_doubt(mirror, ino);
 	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino, .successor = successor});
 }
 
@@ -142,7 +144,7 @@ static bool only_id_differs(const struct attr *old, const struct attr *new, unsi
 	       (S_ISDIR(new->mode) || old->version == file_version(old->id, new));
 }
 
-/* Whether the content was edited. A rename, chmod or link changes the version too, but is no conflict. */
+/* Whether the content may well have been edited. A rename, chmod or link changes the version too. */
 static bool is_edit(const struct attr *old, const struct attr *new, bool moved, unsigned flags)
 {
 	/* A write within the same timestamp tick leaves the version unchanged. */
@@ -157,9 +159,38 @@ static bool is_edit(const struct attr *old, const struct attr *new, bool moved, 
 static uint64_t split_node(struct mirror *mirror, uint64_t ino, const struct attr *attr)
 {
 	clear_id(mirror->db, ino);
+	mirror_end_doubt(mirror, ino);
 	uint64_t successor = add_node(mirror, attr);
 	move_names(mirror, ino, successor);
+	successors_link(mirror->db, successor, ino); /* a file that was moved may have had no name just now */
 	return successor;
+}
+
+void mirror_rejoin(struct mirror *mirror, uint64_t ino, uint64_t other)
+{
+	struct db *db = mirror->db;
+	struct attr attr;
+	mirror_attr(db, other, &attr);
+	move_names(mirror, ino, 0); /* those that it still has in folders that are gone */
+	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
+	clear_id(db, other);
+	put_node(db, ino, &attr);
+	move_names(mirror, other, ino);
+	notify(mirror, (struct mirror_change){.event = MIRROR_ATTR, .ino = ino});
+}
+
+bool mirror_is_doubted(const struct mirror *mirror, uint64_t ino)
+{
+	return mirror->any_doubts &&
+	       db_int(mirror->db, "SELECT 1 FROM doubted_bases WHERE ino = ?", "i", ino);
+}
+
+void mirror_end_doubt(struct mirror *mirror, uint64_t ino)
+{
+	if (!mirror_is_doubted(mirror, ino))
+		return;
+	db_run(mirror->db, "DELETE FROM doubted_bases WHERE ino = ?", "i", ino);
+	mirror->any_doubts = db_int(mirror->db, "SELECT 1 FROM doubted_bases", "");
 }
 
 bool mirror_is_base(const struct mirror *mirror, uint64_t ino)
@@ -193,8 +224,14 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 	if (!content && old->id == new->id && old->version == new->version && old->mode == new->mode &&
 	    old->nlink == new->nlink && old->flags == new->flags)
 		return ino;
-	if (content && is_edit(old, new, moved, flags) && mirror_is_base(mirror, ino))
+	bool is_base = content && mirror_is_base(mirror, ino);
+	if (is_base && is_edit(old, new, moved, flags))
 		return split_node(mirror, ino, new);
+	if (is_base && S_ISREG(new->mode)) {
+		db_run(mirror->db, "REPLACE INTO doubted_bases VALUES(?)", "i", ino);
+		mirror->any_doubts = true;
+		content = false;
+	}
 	put_node(mirror->db, ino, new);
 	if (S_ISDIR(new->mode) && (old->id != new->id || old->mode != new->mode || old->flags != new->flags))
 		validity_stamp(mirror->db, ino, 0);
@@ -413,6 +450,7 @@ struct mirror *mirror_new(struct db *db)
 {
 	struct mirror *mirror = g_new0(struct mirror, 1);
 	mirror->db = db;
+	mirror->any_doubts = db_int(db, "SELECT 1 FROM doubted_bases", "");
 	mirror->next_ino = mirror->ino_limit = MAX(ROOT_INO, state_get(db, "ino limit"));
 	if (mirror->next_ino == ROOT_INO)
 		add_node(mirror, &(struct attr){.id = ROOT_ID, .mode = S_IFDIR | 0755, .nlink = 2});

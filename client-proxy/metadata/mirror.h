@@ -31,6 +31,9 @@ enum { ROOT_INO = 1 };
 	"CREATE TABLE orphans(ino INTEGER PRIMARY KEY, folder, name, since);"                        \
 	"CREATE INDEX orphans_by_folder ON orphans(folder);"
 
+/* See mirror_is_doubted. */
+#define DOUBTS_SCHEMA "CREATE TABLE doubted_bases(ino INTEGER PRIMARY KEY);"
+
 /* False if there is no such node. `target` is left as "". */
 bool mirror_attr(struct db *db, uint64_t ino, struct attr *attr);
 
@@ -150,6 +153,20 @@ void mirror_outdate_content(struct mirror *mirror, uint64_t ino);
 
 /* Whether unsent changes are based on the file's content. */
 bool mirror_is_base(const struct mirror *mirror, uint64_t ino);
+
+/*
+ * Call when the desktop's file `other` has proved to hold the content of `ino`. That node takes its id,
+ * attributes and names, and `other` becomes an orphan. This undoes the split of a base.
+ */
+void mirror_rejoin(struct mirror *mirror, uint64_t ino, uint64_t other);
+
+/*
+ * A chmod, link or rename on the desktop changes a file's version, and may hide a rewrite that kept its size
+ * and mtime. A base then keeps its node and its cached data, but is doubted. The write-back log compares its
+ * content and calls mirror_end_doubt.
+ */
+bool mirror_is_doubted(const struct mirror *mirror, uint64_t ino);
+void mirror_end_doubt(struct mirror *mirror, uint64_t ino);
 
 /*
  * Call after a folder is renamed on a volume whose ids are derived from paths. Recomputes the id of

@@ -43,6 +43,52 @@ static uint32_t add_link(struct db *db, struct succession pair)
 	return new.mode &S_IFMT;
 }
 
+void successors_link(struct db *db, uint64_t ino, uint64_t predecessor)
+{
+	add_link(db, (struct succession){ino, predecessor});
+}
+
+static bool has_path(struct db *db, uint64_t ino)
+{
+	g_autofree char *path = mirror_path(db, ino);
+	return path;
+}
+
+static uint64_t first_with_path(struct db *db, uint64_t ino)
+{
+	while (ino && !has_path(db, ino))
+		ino = successor_of(db, ino);
+	return ino;
+}
+
+uint64_t successors_find_present(struct db *db, uint64_t ino)
+{
+	g_autoptr(GPtrArray) names = g_ptr_array_new_with_free_func(g_free);
+	uint64_t found = 0;
+	for (char *name; ino && names->len < PATH_LENGTH_MAX && !(found = first_with_path(db, ino));)
+		if ((ino = mirror_last_entry(db, ino, &name)))
+			g_ptr_array_add(names, name);
+	for (unsigned i = names->len; found && i--;)
+		found = mirror_child(db, found, names->pdata[i]);
+	return found;
+}
+
+bool successors_is_restored_folder(struct db *db, uint64_t ino, uint64_t other)
+{
+	bool was_empty = true;
+	DB_EACH(row, db,
+		"SELECT name FROM entries WHERE folder = ?1 UNION ALL SELECT name FROM orphans WHERE folder "
+		"= ?1",
+		"i", ino) {
+		if (mirror_child(db, other, db_column_string(row, 0)))
+			return true;
+		was_empty = false;
+	}
+	struct attr old, new;
+	return was_empty ||
+	       (mirror_attr(db, ino, &old) && mirror_attr(db, other, &new) && old.mtime == new.mtime);
+}
+
 /* A folder that was moved into place is listed already, so what it holds is paired here. */
 static void link_contents(struct db *db, struct succession top)
 {

@@ -19,7 +19,21 @@
 uint64_t predecessor_of(struct db *db, uint64_t ino);
 uint64_t successor_of(struct db *db, uint64_t ino);
 
+/*
+ * For a node that has no path any more, the node that stands for it now: its first successor with a path, or
+ * else whatever is at its last path. Returns 0 if there is none.
+ */
+uint64_t successors_find_present(struct db *db, uint64_t ino);
+
+/*
+ * Whether the folder `other` looks like a copy of the lost folder `ino`, rather than a new one of that name.
+ * It does if it has the same mtime or one of the same names, or if the lost one was empty.
+ */
+bool successors_is_restored_folder(struct db *db, uint64_t ino, uint64_t other);
+
 /* The rest is for the mirror. */
+
+void successors_link(struct db *db, uint64_t ino, uint64_t predecessor);
 
 /*
  * Call when `name` in `folder` has changed from `before` to `ino`; either may be 0. `is_listed` is false

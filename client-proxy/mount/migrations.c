@@ -21,7 +21,7 @@ static char *version_1(void)
 /* Adds volumes and digests. The one disk's figures move out of `meta`, and the mirror's ids count as old. */
 /* clang-format off */
 static const char VERSION_2[] =
-	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA TICKETS_SCHEMA_2
+	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA DOUBTS_SCHEMA CONFLICT_SOURCES_SCHEMA TICKETS_SCHEMA_2
 	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
 		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
 	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"

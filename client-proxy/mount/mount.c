@@ -208,7 +208,7 @@ static int create_modules(struct mount *mount, char **why)
 					mount->cache, mount->settings, mount->volumes, mount->queries});
 	mount->log = oplog_new(&(struct oplog_parts){loop, &mount->state, mount->mirror, mount->inodes,
 						     mount->link, mount->cache, mount->content,
-						     mount->volumes, mount->queries});
+						     mount->volumes, mount->queries, mount->pool});
 	mount->sender = sender_new(mount->log, mount->lister, mount->settings);
 	struct hoard_parts hoard = {.loop = loop,
 				    .state = request->state,

@@ -110,6 +110,8 @@ enum op_verdict check_op(const struct oplog *log, const struct op *op)
 	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
 	    view_is_within(log, op->to.folder, op->ino, VIEW_SENT))
 		return VERDICT_INSIDE_ITSELF;
+	if (mirror_is_doubted(log->parts.mirror, op->ino) || mirror_is_doubted(log->parts.mirror, op->victim))
+		return VERDICT_DOUBTED;
 	if (follows_as_victim(op, IN_SUBJECT, op->ino) || follows_as_victim(op, IN_VICTIM, op->victim) ||
 	    awaits_digests(log, op))
 		return VERDICT_SOON;

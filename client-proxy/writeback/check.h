@@ -13,6 +13,7 @@ enum op_verdict {
 	VERDICT_READY,
 	VERDICT_BLOCKED, /* it depends on an unsent op, or its volume is absent */
 	VERDICT_SOON,	 /* it needs the result of an op that is in flight */
+	VERDICT_DOUBTED, /* a file's content has to be compared first: see mirror_is_doubted */
 	/* The rest are conflicts: the desktop has changed in a way that the op does not expect. */
 	VERDICT_SUBJECT_LOST,
 	VERDICT_SUBJECT_MOVED,

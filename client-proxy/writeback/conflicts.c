@@ -21,7 +21,11 @@ static const struct {
 	[CONFLICT_NOT_RENAMED] = {"rename", "renamed here, but the desktop had moved or removed it"},
 };
 
-char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt)
+static const char *const GAP_MARKS[] = {
+	[COPY_WHOLE] = "", [COPY_PADDED] = "-partial", [COPY_APPENDED] = "-appended-partial"};
+
+char *conflicts_copy_name(const char *name, const char *device, int64_t time, enum copy_gaps gaps,
+			  int attempt)
 {
 	const char *extension = strrchr(name, '.');
 	if (!extension || extension == name || strlen(extension) > EXTENSION_MAX)
@@ -34,7 +38,7 @@ char *conflicts_copy_name(const char *name, const char *device, int64_t time, bo
 	g_string_printf(tail, MARK "%s-%s", who, when);
 	if (attempt > 1)
 		g_string_append_printf(tail, "-%d", attempt);
-	g_string_append_printf(tail, "%s%s", partial ? "-partial" : "", extension);
+	g_string_append_printf(tail, "%s%s", GAP_MARKS[gaps], extension);
 	size_t stem = MIN((size_t)(extension - name), NAME_LENGTH_MAX - tail->len);
 	for (int i = 0; i < 3 && stem && (name[stem] & 0xc0) == 0x80; i++) /* not inside a UTF-8 character */
 		stem--;
@@ -48,14 +52,25 @@ static char *path_of(const struct oplog *log, const struct dir_entry *entry)
 }
 
 void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct dir_entry *entry, uint64_t ino,
-		      bool partial)
+		      enum copy_gaps gaps)
 {
 	g_autofree char *path = path_of(log, entry);
-	partial |= db_int(log->db, "SELECT partial FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
+	if (gaps == COPY_WHOLE)
+		gaps = db_int(log->db, "SELECT partial FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
 	db_run(log->db, "DELETE FROM conflicts WHERE ino = ? AND ino > 0", "i", ino);
-	db_run(log->db, "INSERT INTO conflicts VALUES(NULL, ?, ?, ?, ?, ?, ?, ?)", "diissdi", kind, ino,
-	       entry->folder, entry->name, path ? path : entry->name, partial, clock_wall());
+	db_run(log->db, "INSERT INTO conflicts VALUES(NULL, ?, ?, ?, ?, ?, ?, ?, NULL)", "diissdi", kind, ino,
+	       entry->folder, entry->name, path ? path : entry->name, gaps, clock_wall());
 	log_line("conflict at %s: %s", path ? path : entry->name, KINDS[kind].words);
+}
+
+void conflicts_set_source(struct oplog *log, uint64_t copy, uint64_t source)
+{
+	db_run(log->db, "UPDATE conflicts SET source = ? WHERE ino = ?", "ii", source, copy);
+}
+
+uint64_t conflicts_copy_from(const struct oplog *log, uint64_t source)
+{
+	return db_int(log->db, "SELECT max(ino) FROM conflicts WHERE source = ?", "i", source);
 }
 
 static void clear_conflict(void *element)
@@ -75,13 +90,13 @@ static bool read_conflict(const struct oplog *log, sqlite3_stmt *row, struct con
 		.number = db_column_int(row, 0),
 		.kind = CLAMP(db_column_int(row, 1), CONFLICT_BOTH_CHANGED, CONFLICT_NOT_RENAMED),
 		.entry = {db_column_int(row, 3), g_strdup(db_column_string(row, 4))},
-		.partial = db_column_int(row, 6),
+		.gaps = CLAMP(db_column_int(row, 6), COPY_WHOLE, COPY_APPENDED),
 		.time = db_column_int(row, 7),
 	};
 	conflict->key = KINDS[conflict->kind].key;
 	conflict->words = KINDS[conflict->kind].words;
 	g_autofree char *left = ino ? view_path(log, ino, VIEW_ALL, &conflict->left) : NULL;
-	bool copied = conflict->kind <= CONFLICT_BOTH_CREATED || conflict->partial;
+	bool copied = conflict->kind <= CONFLICT_BOTH_CREATED || conflict->gaps != COPY_WHOLE;
 	if (ino && (!conflict->left.folder || (copied && !strstr(conflict->left.name, MARK))))
 		return false;
 	conflict->path = left && !copied ? g_strdup(left) : path_of(log, &conflict->entry);

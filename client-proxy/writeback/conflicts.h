@@ -12,6 +12,8 @@
 	"CREATE TABLE conflicts(number INTEGER PRIMARY KEY, kind, ino, folder, name, path, partial, time);" \
 	"CREATE INDEX conflicts_by_ino ON conflicts(ino);"
 
+#define CONFLICT_SOURCES_SCHEMA "ALTER TABLE conflicts ADD COLUMN source;"
+
 /* These values are stored in the database, so they must not change. */
 enum conflict_kind {
 	CONFLICT_BOTH_CHANGED = 1, /* these two leave a copy beside the desktop's file */
@@ -21,24 +23,36 @@ enum conflict_kind {
 	CONFLICT_NOT_RENAMED,
 };
 
+/* What a conflict copy lacks. These values are stored too, in the column `partial`. */
+enum copy_gaps {
+	COPY_WHOLE,
+	COPY_PADDED,   /* it has zeroes for the parts of the old file that could not be had */
+	COPY_APPENDED, /* it has only the bytes that the laptop appended */
+};
+
 /*
  * Records and logs a conflict over the name `entry`. `ino` is the node that the user should look at, such as
- * the conflict copy, or 0. A `partial` copy lacks the parts of the file that the laptop never had.
+ * the conflict copy, or 0.
  */
 void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct dir_entry *entry, uint64_t ino,
-		      bool partial);
+		      enum copy_gaps gaps);
+
+/* Record and find the copy that holds what was appended to the lost file `source`. 0 means none. */
+void conflicts_set_source(struct oplog *log, uint64_t copy, uint64_t source);
+uint64_t conflicts_copy_from(const struct oplog *log, uint64_t source);
 
 /*
  * Returns the name of a conflict copy, NAME.conflict-DEVICE-TIME.EXT, shortened to fit. The caller frees it.
  * `attempt` starts at 1; a higher one is added to the name to make it unique.
  */
-char *conflicts_copy_name(const char *name, const char *device, int64_t time, bool partial, int attempt);
+char *conflicts_copy_name(const char *name, const char *device, int64_t time, enum copy_gaps gaps,
+			  int attempt);
 
 struct conflict {
 	int64_t number, time;
 	enum conflict_kind kind;
 	const char *key, *words; /* the kind, for scripts and for people */
-	bool partial;
+	enum copy_gaps gaps;
 	struct dir_entry entry, left; /* the name in conflict, and the name of the node to look at */
 	char *path, *copy;	      /* `copy` is NULL unless the laptop's side has a name of its own */
 };

@@ -229,6 +229,16 @@ void oplog_save(struct oplog *log, struct op *op)
 	log->changed(log->sender);
 }
 
+/* No op will have a doubted file compared once it is no longer a base, so its cached data is not trusted. */
+static void end_needless_doubt(struct oplog *log, uint64_t ino)
+{
+	struct mirror *mirror = log->parts.mirror;
+	if (!mirror_is_doubted(mirror, ino) || mirror_is_base(mirror, ino))
+		return;
+	mirror_end_doubt(mirror, ino);
+	mirror_outdate_content(mirror, ino);
+}
+
 void oplog_drop(struct oplog *log, struct op *op)
 {
 	oplog_detach(log, op);
@@ -237,6 +247,8 @@ void oplog_drop(struct oplog *log, struct op *op)
 		journal_erase(log->journal, op);
 	if (op->extents)
 		journal_retire(log->journal, g_steal_pointer(&op->extents->path));
+	end_needless_doubt(log, op->ino);
+	end_needless_doubt(log, op->victim);
 	op_free(op);
 	log->changed(log->sender);
 }

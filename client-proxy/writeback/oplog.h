@@ -53,6 +53,7 @@ struct oplog_parts {
 	struct content *content;
 	struct volumes *volumes;
 	struct queries *queries;
+	struct pool *pool;
 };
 
 /* Loads the ops that the journal holds. Create the sender and set the observer before adding any. */

@@ -3,45 +3,24 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/metadata/successors.h"
+#include "client-proxy/writeback/appended.h"
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/rebase.h"
+#include "client-proxy/writeback/rewrite.h"
 #include "client-proxy/writeback/view.h"
 
 enum { TRIES_MAX = 16 };
 
-static void begin_rewrite(struct oplog *log, struct op *op)
-{
-	oplog_announce(log, op);
-	oplog_detach(log, op);
-}
-
-static void end_rewrite(struct oplog *log, struct op *op)
-{
-	oplog_attach(log, op);
-	oplog_save(log, op);
-	oplog_announce(log, op);
-}
-
-static void drop_op(struct oplog *log, struct op *op)
-{
-	oplog_announce(log, op);
-	oplog_drop(log, op);
-}
-
-static void insert_before(struct oplog *log, struct op *op, struct op *next)
-{
-	oplog_insert(log, op, next);
-	oplog_save(log, op);
-	oplog_announce(log, op);
-}
-
-static struct dir_entry free_copy_name(const struct oplog *log, const struct dir_entry *entry, bool partial)
+static struct dir_entry free_copy_name(const struct oplog *log, const struct dir_entry *entry,
+				       enum copy_gaps gaps)
 {
 	for (int attempt = 1;; attempt++) {
 		char *name = conflicts_copy_name(entry->name, link_device(log->parts.link), clock_wall(),
-						 partial, attempt);
+						 gaps, attempt);
 		if (!oplog_name_ops(log, entry->folder, name) && !mirror_child(log->db, entry->folder, name))
 			return (struct dir_entry){entry->folder, name};
 		g_free(name);
@@ -49,10 +28,10 @@ static struct dir_entry free_copy_name(const struct oplog *log, const struct dir
 }
 
 /* Gives the op's subject a conflict copy's name, and redirects the later ops that meant that file. */
-static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind kind, bool partial)
+static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind kind, enum copy_gaps gaps)
 {
 	struct dir_entry contested = dir_entry_copy(op->to.folder, op->to.name),
-			 copy = free_copy_name(log, &contested, partial);
+			 copy = free_copy_name(log, &contested, gaps);
 	g_autoptr(GPtrArray) ops = g_ptr_array_new();
 	for (const GList *each = &op->links[IN_TO]; each; each = each->next) {
 		const struct op *later = each->data;
@@ -68,30 +47,30 @@ static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind k
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *later = ops->pdata[i];
 		bool arrives = dir_entry_equal(&later->to, &contested);
-		begin_rewrite(log, later);
+		rewrite_begin(log, later);
 		dir_entry_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
 		later->victim = later == op ? 0 : later->victim;
 		last_there = arrives ? later->ino : last_there;
 		stays = arrives;
-		end_rewrite(log, later);
+		rewrite_end(log, later);
 	}
 	/* If our file is later renamed or removed, no copy remains. Report that the desktop's was kept. */
-	if (!stays && !partial && kind == CONFLICT_BOTH_CHANGED)
+	if (!stays && gaps == COPY_WHOLE && kind == CONFLICT_BOTH_CHANGED)
 		conflicts_record(log, CONFLICT_NOT_REMOVED, &contested,
-				 view_child(log, contested.folder, contested.name, VIEW_SENT), false);
+				 view_child(log, contested.folder, contested.name, VIEW_SENT), COPY_WHOLE);
 	else
-		conflicts_record(log, kind, &contested, last_there, partial);
+		conflicts_record(log, kind, &contested, last_there, gaps);
 	g_free(contested.name);
 	g_free(copy.name);
 }
 
 void resolve_use_copy_name(struct oplog *log, struct op *op)
 {
-	use_copy_name(log, op, CONFLICT_BOTH_CREATED, false);
+	use_copy_name(log, op, CONFLICT_BOTH_CREATED, COPY_WHOLE);
 }
 
-/* Puts "-partial" in every new name of a file that has zeroes in place of missing content. */
-static void mark_partial(struct oplog *log, uint64_t ino)
+/* Puts "-partial" in every new name of a file that lacks some of its content. */
+static void mark_partial(struct oplog *log, uint64_t ino, enum copy_gaps gaps)
 {
 	g_autoptr(GPtrArray) namings = g_ptr_array_new();
 	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
@@ -102,7 +81,7 @@ static void mark_partial(struct oplog *log, uint64_t ino)
 	for (unsigned i = 0; i < namings->len; i++) {
 		struct op *op = namings->pdata[i];
 		bool taken = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
-		use_copy_name(log, op, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_RECREATED, true);
+		use_copy_name(log, op, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_RECREATED, gaps);
 	}
 }
 
@@ -134,9 +113,9 @@ static struct op *creation_for(const struct oplog *log, uint64_t ino, uint32_t t
 
 static void recreate(struct oplog *log, struct op *creation, struct op *next)
 {
-	insert_before(log, creation, next);
+	rewrite_insert(log, creation, next);
 	if (next->kind == CHANGE_RENAME && next->ino == creation->ino)
-		drop_op(log, next);
+		rewrite_drop(log, next);
 }
 
 static void recreate_folder(struct oplog *log, uint64_t folder, struct op *next)
@@ -147,7 +126,7 @@ static void recreate_folder(struct oplog *log, uint64_t folder, struct op *next)
 	recreate(log, creation, next);
 	g_autofree char *above = mirror_path(log->db, creation->to.folder);
 	if (above) /* one record serves a whole chain of folders */
-		conflicts_record(log, CONFLICT_RECREATED, &creation->to, folder, false);
+		conflicts_record(log, CONFLICT_RECREATED, &creation->to, folder, COPY_WHOLE);
 }
 
 static int fill_gaps(struct oplog *log, struct extents *extents, uint64_t start, GBytes *chunk,
@@ -190,6 +169,45 @@ static uint64_t replacement_of(const struct oplog *log, const struct op *op)
 	return above ? view_child(log, op->from.folder, op->from.name, VIEW_SENT) : 0;
 }
 
+static bool is_base_cached(struct oplog *log, uint64_t ino, uint64_t size)
+{
+	for (struct chunk_key key = {ino, 0}; key.index < chunk_count(size); key.index++) {
+		g_autoptr(GBytes) chunk = content_peek(log->parts.content, key);
+		if (!chunk)
+			return false;
+	}
+	return true;
+}
+
+/* Moves the bytes that were appended to a lost file into a copy of their own. */
+static int copy_appended(struct oplog *log, struct op *next)
+{
+	uint64_t ino = next->ino, copy = appended_copy_of(log, ino);
+	bool is_new = !copy;
+	struct attr attr;
+	view_attr(log, is_new ? ino : copy, &attr);
+	copy = is_new ? mirror_new_ino(log->parts.mirror) : copy;
+	struct op *op = op_new(is_new ? CHANGE_CREATE : CHANGE_STORE, copy, attr.mode);
+	op->flags |= CHANGE_SET_MTIME;
+	op->extents = extents_new(is_new ? 0 : attr.size);
+	if (is_new)
+		op->to = last_place(log, ino);
+	int error = appended_read(log, ino, op);
+	if (error) {
+		op_free(op);
+	} else if (is_new) {
+		rewrite_insert(log, op, next);
+		mark_partial(log, copy, COPY_APPENDED);
+	} else {
+		oplog_append(log, op);
+		oplog_save(log, op);
+		oplog_announce(log, op);
+	}
+	if (!error)
+		appended_drop(log, ino, copy);
+	return error;
+}
+
 /* Makes a lost file again from the cache and from `store`, its first unsent content if it has any. */
 static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 {
@@ -219,15 +237,15 @@ static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 	}
 	uint64_t replacement = replacement_of(log, next);
 	if (replacement)
-		conflicts_record(log, CONFLICT_NOT_REMOVED, &next->from, replacement, false);
+		conflicts_record(log, CONFLICT_NOT_REMOVED, &next->from, replacement, COPY_WHOLE);
 	recreate(log, creation, next);
 	if (store)
-		drop_op(log, store);
+		rewrite_drop(log, store);
 	bool taken = view_child(log, creation->to.folder, creation->to.name, VIEW_SENT) != creation->victim;
 	if (partial)
-		mark_partial(log, creation->ino);
+		mark_partial(log, creation->ino, COPY_PADDED);
 	else if (!taken && !replacement)
-		conflicts_record(log, CONFLICT_RECREATED, &creation->to, creation->ino, false);
+		conflicts_record(log, CONFLICT_RECREATED, &creation->to, creation->ino, COPY_WHOLE);
 	return 0;
 }
 
@@ -259,19 +277,23 @@ static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 	return summary;
 }
 
-/* A desktop editor replaced the file with a new one, so make our renames apply to the new one. */
-static void retarget_ops(struct oplog *log, uint64_t ino, uint64_t replacement, uint32_t mode)
+/* The desktop changed or removed a file that was written to here. `store` is the first write. */
+static int resolve_lost_edit(struct oplog *log, struct comparisons *comparisons, struct op *op,
+			     struct op *store)
 {
-	for (const struct node_ops *node_ops; (node_ops = oplog_node_ops(log, ino)) && node_ops->ops.head;) {
-		struct op *op = node_ops->ops.head->data;
-		begin_rewrite(log, op);
-		op->ino = replacement;
-		op->mode = mode;
-		end_rewrite(log, op);
-	}
+	uint64_t other = successors_find_present(log->db, op->ino), keep = store->extents->keep;
+	if (keep && keep <= cache_room(log->parts.cache) &&
+	    comparisons_ask(comparisons, COMPARE_AND_RECOVER, op->ino, other) == COMPARISON_PENDING)
+		return -EINPROGRESS;
+	enum comparison_answer answer = rebase_same_result(log, comparisons, op, other);
+	if (answer == COMPARISON_PENDING || answer == COMPARISON_SAME)
+		return answer == COMPARISON_PENDING ? -EINPROGRESS : 0;
+	if (appended_only(log, op->ino) && !is_base_cached(log, op->ino, keep))
+		return copy_appended(log, op);
+	return recreate_file(log, op, store);
 }
 
-static int resolve_lost_subject(struct oplog *log, struct op *op)
+static int resolve_lost_subject(struct oplog *log, struct comparisons *comparisons, struct op *op)
 {
 	struct ops_summary summary = summarise_ops(log, op->ino);
 	struct attr attr, other = {0};
@@ -279,10 +301,11 @@ static int resolve_lost_subject(struct oplog *log, struct op *op)
 	uint64_t replacement = replacement_of(log, op);
 	mirror_attr(log->db, replacement, &other);
 	if (summary.store && op->kind != CHANGE_REMOVE)
-		return recreate_file(log, op, summary.store);
+		return resolve_lost_edit(log, comparisons, op, summary.store);
 	if (summary.only_renames && !op_before(op, IN_SUBJECT) && S_ISREG(op->mode) && S_ISREG(other.mode) &&
 	    !oplog_node_ops(log, replacement)) {
-		retarget_ops(log, op->ino, replacement, other.mode);
+		/* A desktop editor replaced the file with a new one, so our renames apply to that. */
+		rewrite_retarget(log, op->ino, replacement);
 	} else if (summary.keeps_name && op->to.folder && S_ISDIR(op->mode)) {
 		recreate_folder(log, op->ino, op);
 	} else if (summary.keeps_name && op->to.folder && known &&
@@ -290,10 +313,10 @@ static int resolve_lost_subject(struct oplog *log, struct op *op)
 		return recreate_file(log, op, NULL);
 	} else {
 		if (op->kind == CHANGE_REMOVE && replacement)
-			conflicts_record(log, CONFLICT_NOT_REMOVED, &op->from, replacement, false);
+			conflicts_record(log, CONFLICT_NOT_REMOVED, &op->from, replacement, COPY_WHOLE);
 		else if (op->kind == CHANGE_RENAME && summary.keeps_name)
-			conflicts_record(log, CONFLICT_NOT_RENAMED, &op->to, 0, false);
-		drop_op(log, op);
+			conflicts_record(log, CONFLICT_NOT_RENAMED, &op->to, 0, COPY_WHOLE);
+		rewrite_drop(log, op);
 	}
 	return 0;
 }
@@ -301,8 +324,8 @@ static int resolve_lost_subject(struct oplog *log, struct op *op)
 static void keep_subject(struct oplog *log, struct op *op)
 {
 	conflicts_record(log, op->kind == CHANGE_REMOVE ? CONFLICT_NOT_REMOVED : CONFLICT_NOT_RENAMED,
-			 &op->from, op->ino, false);
-	drop_op(log, op);
+			 &op->from, op->ino, COPY_WHOLE);
+	rewrite_drop(log, op);
 }
 
 static void resolve_moved_subject(struct oplog *log, struct op *op)
@@ -312,11 +335,11 @@ static void resolve_moved_subject(struct oplog *log, struct op *op)
 	if (op->kind == CHANGE_REMOVE) {
 		keep_subject(log, op);
 	} else if (!now.folder || dir_entry_equal(&now, &op->to)) {
-		drop_op(log, op);
+		rewrite_drop(log, op);
 	} else {
-		begin_rewrite(log, op);
+		rewrite_begin(log, op);
 		dir_entry_set(&op->from, now.folder, now.name);
-		end_rewrite(log, op);
+		rewrite_end(log, op);
 	}
 	g_free(now.name);
 }
@@ -333,63 +356,71 @@ static bool merge_folders(struct oplog *log, struct op *op, uint64_t occupant)
 		if (((struct op *)each->data)->kind != CHANGE_SETATTR)
 			return false;
 	mirror_renumber(log->parts.mirror, occupant, op->ino);
-	drop_op(log, op);
+	rewrite_drop(log, op);
 	return true;
 }
 
-static void resolve_occupant(struct oplog *log, struct op *op)
+static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, struct op *op)
 {
 	struct attr attr;
 	uint64_t occupant = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
 	g_autofree char *case_variant = check_case_variant(log, op);
+	enum comparison_answer answer =
+		case_variant ? COMPARISON_UNKNOWN : rebase_same_result(log, comparisons, op, occupant);
+	if (answer == COMPARISON_PENDING || answer == COMPARISON_SAME)
+		return answer == COMPARISON_PENDING ? -EINPROGRESS : 0;
 	if (case_variant) {
-		use_copy_name(log, op, CONFLICT_BOTH_CREATED, false);
+		use_copy_name(log, op, CONFLICT_BOTH_CREATED, COPY_WHOLE);
 	} else if (!occupant) {
 		if (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->victim, &attr) && !attr.nlink)
-			conflicts_record(log, CONFLICT_RECREATED, &op->to, op->ino, false);
-		begin_rewrite(log, op);
+			conflicts_record(log, CONFLICT_RECREATED, &op->to, op->ino, COPY_WHOLE);
+		rewrite_begin(log, op);
 		op->victim = 0;
-		end_rewrite(log, op);
+		rewrite_end(log, op);
 	} else if (occupant == op->ino) {
-		drop_op(log, op);
+		rewrite_drop(log, op);
 	} else if (!merge_folders(log, op, occupant)) {
 		bool existed =
 			op->victim || (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->ino, &attr));
-		use_copy_name(log, op, existed ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED, false);
+		use_copy_name(log, op, existed ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED, COPY_WHOLE);
 	}
+	return 0;
 }
 
-static int resolve_op(struct oplog *log, struct op *op, enum op_verdict verdict)
+/* Returns 0 if it changed the log, -EINPROGRESS if the op waits for a comparison, or another -errno. */
+static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct op *op,
+		      enum op_verdict verdict)
 {
 	if (verdict == VERDICT_SUBJECT_LOST)
-		return resolve_lost_subject(log, op);
+		return resolve_lost_subject(log, comparisons, op);
+	if (verdict == VERDICT_OTHER_OCCUPANT)
+		return resolve_occupant(log, comparisons, op);
 	if (verdict == VERDICT_SUBJECT_MOVED)
 		resolve_moved_subject(log, op);
 	else if (verdict == VERDICT_FOLDER_LOST)
 		recreate_folder(log, op->to.folder, op);
-	else if (verdict == VERDICT_OTHER_OCCUPANT)
-		resolve_occupant(log, op);
 	else if (verdict == VERDICT_NOT_EMPTY && op->victim)
-		use_copy_name(log, op, CONFLICT_BOTH_CHANGED, false);
+		use_copy_name(log, op, CONFLICT_BOTH_CHANGED, COPY_WHOLE);
 	else
 		keep_subject(log, op);
 	return 0;
 }
 
 /* Goes through the log as if it were being sent, so that each op is judged at its own turn. */
-void resolve_log(struct oplog *log)
+static void resolve_each_op(struct oplog *log, struct comparisons *comparisons)
 {
-	open_write_save_all(log, 0);
 	struct op *passed = NULL;
 	for (struct op *op; (op = passed ? op_after(passed, IN_LOG) : g_queue_peek_head(&log->ops));) {
 		enum op_verdict verdict = op->state == OP_WAITING ? check_op(log, op) : VERDICT_BLOCKED;
-		if (verdict <= VERDICT_SOON) {
-			op->state = verdict == VERDICT_BLOCKED ? op->state : OP_SENT;
+		if (verdict <= VERDICT_DOUBTED) {
+			op->state = verdict == VERDICT_READY || verdict == VERDICT_SOON ? OP_SENT : op->state;
 			passed = op;
 			continue;
 		}
-		int error = ++op->rewrites > TRIES_MAX ? -ESTALE : resolve_op(log, op, verdict);
-		if (error) {
+		int error = ++op->rewrites > TRIES_MAX ? -ESTALE : resolve_op(log, comparisons, op, verdict);
+		if (error == -EINPROGRESS) {
+			passed = op;
+		} else if (error) {
 			op->state = OP_REFUSED;
 			op->error = -error;
 		}
@@ -399,5 +430,15 @@ void resolve_log(struct oplog *log)
 		op->state = op->state == OP_SENT ? OP_WAITING : op->state;
 		op->rewrites = 0;
 	}
+}
+
+void resolve_log(struct oplog *log, struct comparisons *comparisons)
+{
+	open_write_save_all(log, 0);
+	rebase_log(log, comparisons);
+	if (!comparisons_are_pending(comparisons))
+		resolve_each_op(log, comparisons);
+	if (!comparisons_are_pending(comparisons))
+		comparisons_reset(comparisons);
 	oplog_rewind(log);
 }

@@ -3,17 +3,19 @@
  * sides' work survives.
  *
  * The desktop's file keeps its name, and the laptop's becomes a conflict copy beside it. If one side edited a
- * file and the other deleted it, the edit wins. conflicts.h records the outcome for the user.
+ * file and the other deleted it, the edit wins. conflicts.h records the outcome for the user. Content
+ * decides what is a conflict: see rebase.h.
  */
 #pragma once
 
-#include "client-proxy/writeback/oplog.h"
+#include "client-proxy/writeback/comparisons.h"
 
 /*
  * Checks every waiting op and rewrites those in conflict. One that cannot be resolved becomes OP_REFUSED.
- * Call it only while no op may have been sent and every listing is confirmed.
+ * Call it only while no op may have been sent and every listing is confirmed. If it leaves comparisons
+ * pending, call it again when they have ended.
  */
-void resolve_log(struct oplog *log);
+void resolve_log(struct oplog *log, struct comparisons *comparisons);
 
 /* Changes the op's new name, which is taken, to a conflict copy's. Later ops on that name follow it. */
 void resolve_use_copy_name(struct oplog *log, struct op *op);

@@ -53,6 +53,11 @@ static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_siz
 	while (++tail < chunk_count(extents->size) && budget > 0);
 }
 
+void results_patch_cache(struct oplog *log, const struct op *op, uint64_t old_size)
+{
+	patch_cache(log, op, old_size, PATCHED_MAX);
+}
+
 /* Updates the mirror from a result. Keeps the laptop's ctime, so that programs do not see a second change. */
 static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, const struct attr *result,
 		      int64_t ctime)
@@ -67,7 +72,7 @@ static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, cons
 	if (size_differs)
 		content_drop(log->parts.content, ino, 0, UINT64_MAX);
 	else if (extents)
-		patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size, PATCHED_MAX);
+		results_patch_cache(log, op, op->kind == CHANGE_CREATE ? UINT64_MAX : old.size);
 	mirror_own_attr(log->parts.mirror, ino, &new, extents || size_differs);
 	if (size_differs)
 		log->observer.node(log->observer.context, ino, true);

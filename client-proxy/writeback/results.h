@@ -23,3 +23,6 @@ void results_take_again(struct oplog *log, struct op *op, const struct result *r
  * written, so the view does not change, and the op can be sent again without a conflict.
  */
 void results_take_torn(struct oplog *log, const struct op *op, const struct attr *left);
+
+/* Applies the op's data to the cached chunks of a file of `old_size` bytes (UINT64_MAX for a new file). */
+void results_patch_cache(struct oplog *log, const struct op *op, uint64_t old_size);

@@ -25,12 +25,13 @@ struct sender {
 	struct link *link;
 	struct lister *lister;
 	struct settings *settings;
+	struct comparisons *comparisons;
 	struct op_upload upload;
 	GHashTable *maybe_sent; /* the ops that may have reached the pump, by id */
 	unsigned in_flight;	/* sent, and neither applied nor failed */
 	bool draining;		/* one has failed: nothing more goes until all are answered */
 	bool restart;		/* the pump skips changes until it is told otherwise */
-	bool unresolved;	/* a conflict was passed over, to wait for the listings */
+	bool unresolved;	/* a conflict was passed over, to wait for listings or comparisons */
 	bool awaits_listings;	/* a change was stale, and the mirror does not show why yet */
 	bool passed_blocked;
 	uint64_t resumable; /* the id of an op whose data the pump holds in part */
@@ -109,11 +110,12 @@ static struct op *pick(struct sender *sender)
 			return op;
 		if (verdict == VERDICT_BLOCKED) {
 			sender->passed_blocked = true;
-		} else if (verdict != VERDICT_SOON && !lister_is_idle(sender->lister)) {
+		} else if (verdict != VERDICT_SOON && (!lister_is_idle(sender->lister) ||
+						       comparisons_are_pending(sender->comparisons))) {
 			sender->unresolved = true;
 		} else {
 			if (!sender->in_flight) {
-				resolve_log(log);
+				resolve_log(log, sender->comparisons);
 				journal_sync_within(log->journal, 0);
 			}
 			return NULL;
@@ -413,6 +415,7 @@ static void on_link(void *context, bool up)
 		op->interrupted &= up; /* the next greeting names them again */
 	}
 	note_answer(sender);
+	comparisons_reset(sender->comparisons);
 	sender->upload = (struct op_upload){0};
 	sender->in_flight = 0;
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
@@ -426,6 +429,13 @@ static void on_link(void *context, bool up)
 static void on_volumes(void *context)
 {
 	struct sender *sender = context;
+	oplog_rewind(sender->log);
+}
+
+static void on_compared(void *context)
+{
+	struct sender *sender = context;
+	sender->unresolved = false;
 	oplog_rewind(sender->log);
 }
 
@@ -519,6 +529,7 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 		.link = log->parts.link,
 		.lister = lister,
 		.settings = settings,
+		.comparisons = comparisons_new(log, lister, on_compared, sender),
 		.maybe_sent = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.durable = g_byte_array_new(),
 		.forgettable = g_byte_array_new(),
@@ -549,6 +560,7 @@ void sender_free(struct sender *sender)
 	link_unwatch(sender->link, sender);
 	volumes_unwatch(sender->log->parts.volumes, sender);
 	settings_unwatch(sender->settings, sender);
+	comparisons_free(sender->comparisons);
 	timer_stop(&sender->work);
 	timer_stop(&sender->retry);
 	timer_stop(&sender->stall);

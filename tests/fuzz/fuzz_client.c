@@ -110,7 +110,7 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 					laptop->cache, base->settings, laptop->volumes, base->queries});
 	laptop->log = oplog_new(&(struct oplog_parts){loop, &laptop->state, base->mirror, laptop->inodes,
 						      base->link, laptop->cache, laptop->content,
-						      laptop->volumes, base->queries});
+						      laptop->volumes, base->queries, laptop->pool});
 	oplog_set_observer(laptop->log, &(struct oplog_observer){.name = ignore_name, .node = ignore_node});
 	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
 }

@@ -45,6 +45,6 @@ def test_an_old_state_opens_and_its_unsent_changes_arrive(world, export, archive
     mount.cli("sync")
     assert content(export / "link") == UNSENT and (export / "new/twin").samefile(export / "new/essay")
     assert (export / "new/essay").stat().st_mode & 0o777 == 0o640
-    # This export's files are not the ones that the laptop knew, so the edit lands beside its file.
-    assert sorted(map(content, export.glob("edited*"))) == [CACHED, CACHED + ADDED]
+    # This export's files are not the ones that the laptop knew, but they have the same bytes.
+    assert list(map(content, export.glob("edited*"))) == [CACHED + ADDED]
     assert not re.search("damaged|cannot use", mount.log() + pump.log())
