@@ -277,3 +277,47 @@ void change_get(struct reader *in, struct change *change)
 	wire_require(in, change->digests_size % CHANGE_DIGEST_RECORD == 0);
 	wire_require(in, change->keep <= change->size && change->data_size <= change->size);
 }
+
+void change_copy_put(GByteArray *out, const struct change_copy *copy)
+{
+	wire_put_u64(out, copy->change);
+	wire_put_u64(out, copy->sent_before);
+	wire_put_u64(out, copy->offset);
+	wire_put_string(out, copy->path);
+	wire_put_u64(out, copy->id);
+	wire_put_u64(out, copy->base_offset);
+	wire_put_u32(out, copy->size);
+	wire_put_raw(out, copy->digest, sizeof copy->digest);
+}
+
+void change_copy_get(struct reader *in, struct change_copy *copy)
+{
+	copy->change = wire_get_u64(in);
+	copy->sent_before = wire_get_u64(in);
+	copy->offset = wire_get_u64(in);
+	copy->path = wire_get_string(in, PATH_LENGTH_MAX);
+	copy->id = wire_get_u64(in);
+	copy->base_offset = wire_get_u64(in);
+	copy->size = wire_get_u32(in);
+	wire_get_raw(in, copy->digest, sizeof copy->digest);
+	wire_require(in, copy->change && path_is_valid(copy->path) && copy->size &&
+				 copy->size <= CHANGE_COPY_MAX &&
+				 MAX(copy->offset, copy->base_offset) <= (uint64_t)INT64_MAX - copy->size);
+}
+
+void keep_base_put(GByteArray *out, const struct keep_base *request)
+{
+	wire_put_string(out, request->path);
+	wire_put_u64(out, request->id);
+	wire_put_u64(out, request->handle);
+	wire_put_u8(out, request->snapshot);
+}
+
+void keep_base_get(struct reader *in, struct keep_base *request)
+{
+	request->path = wire_get_string(in, PATH_LENGTH_MAX);
+	request->id = wire_get_u64(in);
+	request->handle = wire_get_u64(in);
+	request->snapshot = wire_get_u8(in);
+	wire_require(in, request->handle && path_is_valid(request->path));
+}

@@ -173,6 +173,19 @@ enum message_type {
 	 */
 	MSG_QUERY,
 
+	/*
+	 * Client, on LANE_LOG, in place of a CHANGE_DATA: struct change_copy. The pump takes the bytes from a
+	 * file of its own. They count as CHANGE_DATA bytes in every way. If it cannot, the change fails with
+	 * FAILED_BASE.
+	 */
+	MSG_CHANGE_COPY,
+	/*
+	 * Client, on LANE_LOG, before a change that destroys a file's content: struct keep_base. The pump may
+	 * decline, and does not answer. Otherwise CHANGE_COPY and QUERY find that content under the path ""
+	 * and the handle as its id, until a RELEASE of the handle or the end of the connection.
+	 */
+	MSG_KEEP_BASE,
+
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,
 	MSG_STAGING_LAST = 95,
@@ -393,6 +406,31 @@ enum { CHANGE_DIGESTS_MAX = 4096, CHANGE_DIGEST_RECORD = 8 + CHUNK_DIGEST_SIZE }
 void change_put(GByteArray *out, const struct change *change);
 void change_get(struct reader *in, struct change *change);
 
+enum { CHANGE_COPY_MAX = 1024 * 1024, KEPT_BASES_MAX = 32 };
+
+/* A range of a change's data that the desktop has already, in the file `id` at `path`: the base. */
+struct change_copy {
+	uint64_t change, sent_before, offset; /* as in MSG_CHANGE_DATA */
+	const char *path;		      /* borrowed */
+	uint64_t id, base_offset;
+	uint32_t size;			   /* at most CHANGE_COPY_MAX */
+	uint8_t digest[CHUNK_DIGEST_SIZE]; /* the chunk_digest of the whole range */
+};
+
+void change_copy_put(GByteArray *out, const struct change_copy *copy);
+void change_copy_get(struct reader *in, struct change_copy *copy);
+
+/* The pump keeps the latest KEPT_BASES_MAX of these. */
+struct keep_base {
+	const char *path; /* borrowed */
+	uint64_t id;
+	uint64_t handle; /* a random number, never 0 */
+	bool snapshot;	 /* the file itself will be written, so keep a copy */
+};
+
+void keep_base_put(GByteArray *out, const struct keep_base *request);
+void keep_base_get(struct reader *in, struct keep_base *request);
+
 enum failure {
 	/*
 	 * A precondition failed, or a folder is not empty. Later changes are skipped until CHANGE_RESTART.
@@ -404,4 +442,6 @@ enum failure {
 	FAILED_SKIPPED,
 	/* Like FAILED_STALE, but the version matched and a chunk's digest did not. */
 	FAILED_CONTENT,
+	/* A CHANGE_COPY found no base, or other bytes. Later changes are skipped until CHANGE_RESTART. */
+	FAILED_BASE,
 };

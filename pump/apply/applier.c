@@ -5,6 +5,7 @@
 #include "common/base/files.h"
 #include "common/base/log.h"
 #include "common/base/workers.h"
+#include "pump/apply/base_files.h"
 #include "pump/apply/change_group.h"
 #include "pump/apply/device_lock.h"
 #include "pump/apply/recover.h"
@@ -36,6 +37,7 @@ struct applier {
 	struct folder_lock device_lock;
 	struct device_state device_state;
 	struct spool *spool;
+	struct base_files *bases;
 	struct change_group *group;
 	uint64_t spooled, reported;
 	struct resume_state resume;
@@ -102,6 +104,8 @@ static void attach(void *context)
 	applier->takeover_fifo = device_lock_open_takeover(applier->device_lock.folder);
 	GArray *interrupted = intent_log_interrupted(device_state->intent_log);
 	applier->spool = spool_open(applier->device_lock.folder, resumable, interrupted);
+	applier->bases = base_files_new(tracker_export(device_state->tracker), device_state->fd_cache,
+					device_state->device);
 	applier->group =
 		change_group_new(device_state, applier->peer, applier->host.read_only, &applier->cancelled);
 	fd_cache_release_others(device_state->fd_cache, device_state->device, applier->still_held);
@@ -121,6 +125,7 @@ static void detach(void *context)
 	struct applier *applier = context;
 	g_clear_pointer(&applier->group, change_group_free);
 	g_clear_pointer(&applier->spool, spool_close);
+	g_clear_pointer(&applier->bases, base_files_free);
 	g_clear_pointer(&applier->device_state.intent_log, intent_log_close);
 	close_fd(&applier->takeover_fifo);
 	unlock_folder(&applier->device_lock);
@@ -128,8 +133,6 @@ static void detach(void *context)
 
 static void report_spooled(struct applier *applier)
 {
-	if (applier->reported == applier->spooled)
-		return;
 	GByteArray *message = tunnel_message(MSG_SPOOLED, 0);
 	wire_put_u64(message, applier->reported = applier->spooled);
 	peer_post(applier->peer, LANE_LOG, message);
@@ -152,14 +155,70 @@ static struct change_data change_data_get(struct reader *in)
 	return data;
 }
 
+static bool wants_data(struct applier *applier, uint64_t change)
+{
+	return !applier->host.read_only && !change_group_is_interrupted(applier->group, change);
+}
+
+static void count_data(struct applier *applier, size_t size)
+{
+	applier->spooled += size;
+	if (applier->spooled - applier->reported >= REPORT_EVERY)
+		report_spooled(applier);
+}
+
 static void take_data(struct applier *applier, struct reader *body)
 {
 	struct change_data data = change_data_get(body);
-	if (!applier->host.read_only && !change_group_is_interrupted(applier->group, data.change))
+	if (wants_data(applier, data.change))
 		spool_add(applier->spool, data.change, data.sent_before, data.offset, data.bytes, data.size);
-	applier->spooled += data.size;
-	if (applier->spooled - applier->reported >= REPORT_EVERY)
-		report_spooled(applier);
+	count_data(applier, data.size);
+}
+
+static void spool_copy(struct applier *applier, const struct change_copy *copy)
+{
+	g_autofree uint8_t *data = g_malloc(copy->size);
+	int error = base_files_read(applier->bases, copy, data);
+	/* The client names the base as it will be after the changes that it has sent. */
+	if (error && change_group_flush(applier->group))
+		error = base_files_read(applier->bases, copy, data);
+	if (error) {
+		log_debug("cannot take a change's data from %s: %s", copy->path, g_strerror(-error));
+		spool_fail(applier->spool, copy->change, BASE_DIFFERS);
+	}
+	for (size_t at = 0; !error && at < copy->size; at += CHUNK_SIZE)
+		spool_add(applier->spool, copy->change, copy->sent_before + at, copy->offset + at, data + at,
+			  MIN(copy->size - at, CHUNK_SIZE));
+}
+
+static void take_copy(struct applier *applier, struct reader *body)
+{
+	struct change_copy copy;
+	change_copy_get(body, &copy);
+	if (wants_data(applier, copy.change))
+		spool_copy(applier, &copy);
+	count_data(applier, copy.size);
+}
+
+/* Each report tells the client that the disk is not stuck. */
+static bool show_progress(void *context)
+{
+	struct applier *applier = context;
+	report_spooled(applier);
+	return !applier->cancelled;
+}
+
+static void take_keep_base(struct applier *applier, struct reader *body)
+{
+	struct keep_base request;
+	keep_base_get(body, &request);
+	if (applier->host.read_only)
+		return;
+	if (request.snapshot)
+		change_group_flush(applier->group);
+	if (base_files_keep(applier->bases, &request, show_progress, applier) == -ESTALE &&
+	    change_group_flush(applier->group))
+		base_files_keep(applier->bases, &request, show_progress, applier);
 }
 
 static void take_change(struct applier *applier, struct reader *body)
@@ -192,6 +251,10 @@ static void work(void *context)
 		struct reader body = wire_reader(bytes, size);
 		if (type == MSG_CHANGE_DATA)
 			take_data(applier, &body);
+		else if (type == MSG_CHANGE_COPY)
+			take_copy(applier, &body);
+		else if (type == MSG_KEEP_BASE)
+			take_keep_base(applier, &body);
 		else if (type == MSG_CHANGE)
 			take_change(applier, &body);
 		else if (type == MSG_FORGET)
@@ -199,7 +262,8 @@ static void work(void *context)
 		else
 			g_array_append_vals(released, &(uint64_t){wire_get_u64(&body)}, 1);
 	}
-	report_spooled(applier);
+	if (applier->reported != applier->spooled)
+		report_spooled(applier);
 	int error = change_group_finish(applier->group);
 	/* Release last, since the change that holds a file may have been in this same group. */
 	for (guint i = 0; i < released->len; i++)
@@ -337,11 +401,14 @@ void applier_recover(struct applier *applier)
 
 static bool is_well_formed(uint8_t type, struct reader body)
 {
-	struct change change;
 	if (type == MSG_CHANGE_DATA)
 		change_data_get(&body);
+	else if (type == MSG_CHANGE_COPY)
+		change_copy_get(&body, &(struct change_copy){0});
+	else if (type == MSG_KEEP_BASE)
+		keep_base_get(&body, &(struct keep_base){0});
 	else if (type == MSG_CHANGE)
-		change_get(&body, &change);
+		change_get(&body, &(struct change){0});
 	else
 		return type == MSG_FORGET ? body.left % sizeof(uint64_t) == 0 : body.left == sizeof(uint64_t);
 	return wire_done(&body);

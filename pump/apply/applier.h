@@ -49,7 +49,8 @@ void applier_recover(struct applier *applier);
 void applier_free(struct applier *applier, task_fn gone, void *context);
 
 /*
- * Queues a CHANGE_DATA, CHANGE, FORGET or RELEASE. Returns false if it is malformed, or too much is queued.
+ * Queues a CHANGE_DATA, CHANGE_COPY, KEEP_BASE, CHANGE, FORGET or RELEASE. Returns false if it is malformed,
+ * or too much is queued.
  */
 bool applier_submit(struct applier *applier, uint8_t type, struct reader *body);
 

@@ -14,7 +14,7 @@ struct change_group {
 	struct peer *peer;
 	bool read_only;
 	const atomic_bool *cancelled;
-	bool halted; /* a change was stale; skip all others until CHANGE_RESTART */
+	bool halted; /* a change was stale or lacked its base; skip all others until CHANGE_RESTART */
 	atomic_bool any_interrupted;
 	int error;
 
@@ -71,6 +71,7 @@ static void reject(struct change_group *group, struct intent *intent, int error)
 {
 	enum failure failure = error == -ESTALE		  ? FAILED_STALE
 			       : error == CONTENT_DIFFERS ? FAILED_CONTENT
+			       : error == BASE_DIFFERS	  ? FAILED_BASE
 			       : error == -ECANCELED	  ? FAILED_SKIPPED
 							  : FAILED_REFUSED;
 	GByteArray *message = tunnel_message(MSG_FAILED, 0);
@@ -298,6 +299,13 @@ static void answer_again(struct change_group *group, struct intent *intent, GByt
 	g_queue_push_tail(&group->synced, intent);
 }
 
+/* A change that lacks its base comes again at once, so later ones must not overtake it. */
+static void reject_untried(struct change_group *group, struct intent *intent, int error)
+{
+	reject(group, intent, group->halted ? -ECANCELED : error);
+	group->halted |= error == BASE_DIFFERS;
+}
+
 void change_group_add(struct change_group *group, struct intent *intent)
 {
 	int precheck_error = group->halted && !(intent->change.flags & CHANGE_RESTART)
@@ -315,9 +323,16 @@ void change_group_add(struct change_group *group, struct intent *intent)
 	else if (result)
 		answer_again(group, intent, result);
 	else if (group->halted || precheck_error)
-		reject(group, intent, group->halted ? -ECANCELED : precheck_error);
+		reject_untried(group, intent, precheck_error);
 	else
 		gather(group, intent);
+}
+
+bool change_group_flush(struct change_group *group)
+{
+	bool any = group->gathered.length;
+	run(group);
+	return any;
 }
 
 bool change_group_has_interrupted(const struct change_group *group)

@@ -27,6 +27,9 @@ void change_group_free(struct change_group *group); /* after change_group_finish
 /* Takes ownership of the intent. If it cannot join the current group, that group is committed first. */
 void change_group_add(struct change_group *group, struct intent *intent);
 
+/* Applies the changes added so far. Returns whether there were any. */
+bool change_group_flush(struct change_group *group);
+
 /* Whether the intent log has changes that wait for their volume to come back. Safe from any thread. */
 bool change_group_has_interrupted(const struct change_group *group);
 bool change_group_is_interrupted(struct change_group *group, uint64_t change);

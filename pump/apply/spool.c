@@ -197,6 +197,12 @@ void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint6
 		payload_discard(g_queue_pop_tail(&spool->payloads));
 }
 
+void spool_fail(struct spool *spool, uint64_t change, int error)
+{
+	spool_add(spool, change, 0, 0, NULL, 0);
+	((struct payload *)spool->payloads.head->data)->error = error;
+}
+
 static bool contains(const GArray *changes, uint64_t change)
 {
 	for (guint i = 0; i < changes->len; i++)

@@ -7,7 +7,12 @@
  */
 #pragma once
 
+#include <errno.h>
+
 #include "common/base/wire.h"
+
+/* The error of a payload whose MSG_CHANGE_COPY failed. No file system returns it. */
+enum { BASE_DIFFERS = -ENOANO };
 
 struct payload {
 	uint64_t change;
@@ -48,6 +53,9 @@ const struct payload *spool_newest(const struct spool *spool);
  */
 void spool_add(struct spool *spool, uint64_t change, uint64_t sent_before, uint64_t offset,
 	       const uint8_t *data, size_t size);
+
+/* Records that a range could not be had. The payload takes no more data until it is started again. */
+void spool_fail(struct spool *spool, uint64_t change, int error);
 
 /* Removes the change's payload from the spool and returns it, or NULL. The caller owns it. */
 struct payload *spool_take(struct spool *spool, uint64_t change);

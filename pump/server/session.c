@@ -122,7 +122,7 @@ static bool handle_read(struct session *session, uint8_t type, uint32_t tag, str
 static bool handle_change(struct session *session, uint8_t type, G_GNUC_UNUSED uint32_t tag,
 			  struct reader *body)
 {
-	if (type == MSG_CHANGE || type == MSG_CHANGE_DATA)
+	if (type == MSG_CHANGE || type == MSG_CHANGE_DATA || type == MSG_CHANGE_COPY)
 		stager_yield(session->stager);
 	return applier_submit(session->applier, type, body);
 }
@@ -137,6 +137,8 @@ static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t 
 	[MSG_READ] = handle_read,
 	[MSG_RELEASE] = handle_change,
 	[MSG_CHANGE_DATA] = handle_change,
+	[MSG_CHANGE_COPY] = handle_change,
+	[MSG_KEEP_BASE] = handle_change,
 	[MSG_CHANGE] = handle_change,
 	[MSG_FORGET] = handle_change,
 	[MSG_STATFS] = handle_small_request,

@@ -194,6 +194,27 @@ static void seed_change(GByteArray *body, enum change_kind kind, uint32_t mode)
 	add_seed(script);
 }
 
+static void seed_copy(GByteArray *body, bool snapshot)
+{
+	GByteArray *script = greeting(body);
+	keep_base_put(body, &(struct keep_base){"f", FILE_ID, 7, snapshot});
+	script_add(script, MSG_KEEP_BASE, 0, body);
+	struct change_copy copy = {
+		.change = 1, .path = snapshot ? "" : "f", .id = snapshot ? 7 : FILE_ID, .size = 1};
+	chunk_digest("c", 1, copy.digest);
+	change_copy_put(body, &copy);
+	script_add(script, MSG_CHANGE_COPY, 0, body);
+	change_put(body, &(struct change){.id = 1,
+					  .kind = CHANGE_CREATE,
+					  .mode = S_IFREG | 0644,
+					  .to = {"new", {.id = ROOT_ID}, 0},
+					  .target = "",
+					  .size = 1,
+					  .data_size = 1});
+	script_add(script, MSG_CHANGE, 0, body);
+	add_seed(script);
+}
+
 static void seed_staging(GByteArray *body)
 {
 	GByteArray *script = greeting(body);
@@ -230,6 +251,8 @@ void fuzz_prepare(void)
 
 	g_autoptr(GByteArray) body = g_byte_array_new();
 	seed_reading(body);
+	seed_copy(body, false);
+	seed_copy(body, true);
 	seed_staging(body);
 	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_REMOVE; kind++)
 		seed_change(body, kind, S_IFREG | 0644);

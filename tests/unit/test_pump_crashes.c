@@ -21,6 +21,7 @@ static sigset_t child_signal;
 struct step {
 	struct change change;
 	const char *parts[2];
+	struct change_copy base; /* if it has a path, the last part is taken from there */
 };
 
 /* The applier's thread is the one that a connection has started last, and so is listed last. */
@@ -77,9 +78,17 @@ static void alter_intent_log(const char *sql)
 static void send_step(struct client *client, const struct step *step)
 {
 	struct change change = step->change;
-	for (size_t i = 0; i < 2 && step->parts[i]; change.data_size += strlen(step->parts[i++]))
-		client_send_data(client, change.id, change.data_size, change.keep + change.data_size,
-				 step->parts[i], strlen(step->parts[i]));
+	for (size_t i = 0; i < 2 && step->parts[i]; change.data_size += strlen(step->parts[i++])) {
+		struct change_copy copy = step->base;
+		copy.change = change.id;
+		copy.sent_before = change.data_size;
+		copy.offset = change.keep + change.data_size;
+		if (i && copy.path)
+			client_send_copy(client, copy, step->parts[i]);
+		else
+			client_send_data(client, change.id, copy.sent_before, copy.offset, step->parts[i],
+					 strlen(step->parts[i]));
+	}
 	change.size = change.keep + change.data_size;
 	client_send_change(client, &change);
 }
@@ -94,9 +103,15 @@ static bool remembers(const struct client *client, uint64_t change)
 
 static void plan_work(struct client *client, struct step steps[static 9], const char *large)
 {
-	steps[0] = (struct step){client_plan(client, CHANGE_CREATE, NULL, "new"), {"new ", "file"}};
-	steps[1] = (struct step){client_plan(client, CHANGE_CREATE, NULL, "replaced"), {large, large}};
-	steps[2] = (struct step){client_plan(client, CHANGE_STORE, "stored", NULL), {"and ", "more"}};
+	steps[0] = (struct step){client_plan(client, CHANGE_CREATE, NULL, "new"), .parts = {"new ", "file"}};
+	steps[1] = (struct step){
+		client_plan(client, CHANGE_CREATE, NULL, "replaced"),
+		{large, large},
+		{.path = "replaced", .id = client_stat(client, "replaced").id, .base_offset = 4}};
+	steps[2] =
+		(struct step){client_plan(client, CHANGE_STORE, "stored", NULL),
+			      {"and ", "away"},
+			      {.path = "stored", .id = client_stat(client, "stored").id, .base_offset = 9}};
 	steps[2].change.keep = 5;
 	steps[2].change.flags = CHANGE_FORCE;
 	steps[3] = (struct step){.change = client_plan(client, CHANGE_CREATE, NULL, "folder")};
@@ -119,9 +134,9 @@ static void plan_work(struct client *client, struct step steps[static 9], const 
 static void assert_nothing_is_half_done(void)
 {
 	shell("test -z \"$(find . -name '.?*')\"; test -e turned -o -L turned\n"
-	      "case $(cat stored) in 'kept cut away' | 'kept and more') ;; *) false ;; esac\n"
+	      "case $(cat stored) in 'kept cut away' | 'kept and away') ;; *) false ;; esac\n"
 	      "case $(stat -c %a stored) in 444 | 400) ;; *) false ;; esac\n"
-	      "case $(stat -c %s replaced) in 4 | 400000) ;; *) false ;; esac\n"
+	      "case $(stat -c %s replaced) in 200004 | 400000) ;; *) false ;; esac\n"
 	      "test ! -e new || test \"$(cat new)\" = 'new file'\n"
 	      "test ! -e folder || test $(stat -c %a folder) = 555");
 }
@@ -133,7 +148,7 @@ static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 	struct step steps[9];
 	shell("chmod -R u+w .; rm -rf ./*; printf 'kept cut away' > stored; chmod 444 stored\n"
 	      "for name in replaced moved removed turned; do echo old > $name; done; chown -R --reference=. "
-	      ".");
+	      ".; head -c 200000 /dev/zero | tr '\\0' x >> replaced");
 	plan_work(client, steps, desktop_keep(desktop, g_strnfill(PART, 'x')));
 	pid_t thread = seize_applier(desktop);
 	for (size_t i = 0; i < G_N_ELEMENTS(steps); i++)
@@ -158,7 +173,7 @@ static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 	      "LC_ALL=C sort |"
 	      "xargs)\" = 'folder 555, folder/moved f 644 1 4, linked f 644 2 8, new f 644 2 8, "
 	      "replaced f 644 1 400000, stored f 400 1 13, turned l 777 1 3,'");
-	assert_file("stored", "kept and more");
+	assert_file("stored", "kept and away");
 	return interrupted;
 }
 
@@ -191,8 +206,10 @@ static struct client *crash_in_a_store(struct desktop *desktop)
 {
 	put_file("f", "base");
 	struct client *client = client_pair(desktop);
-	crash_when(client, &(struct step){client_plan(client, CHANGE_STORE, "f", NULL), {"first ", "second"}},
-		   "first ");
+	crash_when(
+		client,
+		&(struct step){client_plan(client, CHANGE_STORE, "f", NULL), .parts = {"first ", "second"}},
+		"first ");
 	return client;
 }
 
@@ -228,10 +245,23 @@ static void recovery_keeps_an_edit_that_shows_only_in_the_time(void **state)
 static void data_that_a_power_cut_lost_is_written_again(void **state)
 {
 	struct client *client = client_pair(*state);
-	crash_when(client, &(struct step){client_plan(client, CHANGE_CREATE, NULL, "f"), {"whole"}}, "whole");
+	crash_when(client, &(struct step){client_plan(client, CHANGE_CREATE, NULL, "f"), .parts = {"whole"}},
+		   "whole");
 	put_file("f", "");
 	alter_intent_log("DELETE FROM boot");
 	assert_recovery(client, "whole", 1);
+}
+
+static void recovery_needs_no_base(void **state)
+{
+	put_file("f", "a second base");
+	struct client *client = client_pair(*state);
+	struct change_copy base = {.path = "f", .id = client_stat(client, "f").id, .base_offset = 2};
+	crash_when(client,
+		   &(struct step){
+			   client_plan(client, CHANGE_STORE, "f", NULL), {"first part, ", "second"}, base},
+		   "first part, ");
+	assert_recovery(client, "first part, second", 1);
 }
 
 static bool has_called_fsync(pid_t thread)
@@ -286,6 +316,7 @@ int main(void)
 		desktop_test(recovery_keeps_an_edit_that_shows_in_the_content),
 		desktop_test(recovery_keeps_an_edit_that_shows_only_in_the_time),
 		desktop_test(data_that_a_power_cut_lost_is_written_again),
+		desktop_test(recovery_needs_no_base),
 		desktop_test(a_change_that_a_power_cut_undid_is_not_remembered),
 		desktop_test(a_damaged_intent_log_is_set_aside_and_a_newer_one_refused),
 	};

@@ -359,6 +359,15 @@ void client_send_data(struct client *client, uint64_t change, uint64_t sent_befo
 	client_send(client, message);
 }
 
+void client_send_copy(struct client *client, struct change_copy copy, const char *text)
+{
+	GByteArray *message = tunnel_message(MSG_CHANGE_COPY, 0);
+	copy.size = strlen(text);
+	chunk_digest(text, copy.size, copy.digest);
+	change_copy_put(message, &copy);
+	client_send(client, message);
+}
+
 void client_send_change(struct client *client, const struct change *change)
 {
 	GByteArray *message = tunnel_message(MSG_CHANGE, 0);

@@ -93,6 +93,8 @@ struct outcome {
 struct change client_plan(struct client *client, enum change_kind kind, const char *from, const char *to);
 void client_send_data(struct client *client, uint64_t change, uint64_t sent_before, uint64_t offset,
 		      const void *data, size_t size);
+/* Sends a CHANGE_COPY with the size and the digest of `text`. */
+void client_send_copy(struct client *client, struct change_copy copy, const char *text);
 void client_send_change(struct client *client, const struct change *change);
 bool client_has_outcome(struct client *client, uint64_t change);
 struct outcome client_await_outcome(struct client *client, uint64_t change); /* durable, or failed */
