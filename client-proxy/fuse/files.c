@@ -132,6 +132,8 @@ static int try_open(struct fs_request *request)
 	handle->never_cache = rules & NEVER_CACHE;
 	handle->tier_unreported = attr.id && !(flags & O_TRUNC) && (flags & O_ACCMODE) != O_WRONLY;
 	inodes_mark_paged(fs->inodes, ino);
+	if (handle->tier_unreported)
+		edit_note_reader(fs->log, ino, attr.size);
 	int pid = fuse_req_ctx(request->req)->pid;
 	bool lost = fuse_reply_open(request->req, &request->file);
 	if (attr.id)
@@ -219,6 +221,31 @@ static int check_early_end(const struct fs_request *request, size_t got)
 	return 0;
 }
 
+void files_note_read(const struct fs_request *request, const struct fuse_file_info *file,
+		     const struct file_slice *slice)
+{
+	struct hoard *hoard = request->fs->parts.hoard;
+	struct open_file *handle = handle_of(file);
+	if (handle->tier_unreported)
+		hoard_served(hoard, handle->ino, handle->size, slice->tier, clock_now() - request->started);
+	handle->tier_unreported = false;
+	hoard_read(hoard, handle->ino, slice->tier, slice->size);
+}
+
+void files_read(struct fs *fs, const struct fuse_file_info *file, uint64_t offset, size_t size,
+		void (*done)(void *context, int error, const struct file_slice *slice), void *context)
+{
+	struct open_file *handle = handle_of(file);
+	uint64_t ino = handle->ino;
+	struct attr attr;
+	mirror_attr(fs->parts.db, ino, &attr);
+	uint64_t end = view_needs(fs->log, ino, (struct extent){0, attr.size}).end;
+	unsigned flags = readahead_note(fs->readahead, &handle->stream, end, offset, size);
+	view_read(fs->log, ino, offset, size, flags, done, context);
+	if (end)
+		readahead_prefetch(fs->readahead, &handle->stream, ino, end);
+}
+
 static void on_data(void *context, int error, const struct file_slice *slice)
 {
 	struct fs_request *request = context;
@@ -226,13 +253,8 @@ static void on_data(void *context, int error, const struct file_slice *slice)
 	if (!error && request->req)
 		error = check_early_end(request, slice->size);
 	if (!error && request->req) {
-		struct open_file *handle = handle_of(&request->file);
 		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
-		if (handle->tier_unreported)
-			hoard_served(fs->parts.hoard, request->ino, handle->size, slice->tier,
-				     clock_now() - request->started);
-		handle->tier_unreported = false;
-		hoard_read(fs->parts.hoard, request->ino, slice->tier, slice->size);
+		files_note_read(request, &request->file, slice);
 		if (slice->unstable)
 			notifier_node(fs->notifier, request->ino, true);
 	}
@@ -242,20 +264,12 @@ static void on_data(void *context, int error, const struct file_slice *slice)
 static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *file)
 {
 	struct fs_request *request = request_new(req, NULL);
-	struct fs *fs = request->fs;
-	struct open_file *handle = handle_of(file);
 	request->ino = ino;
 	request->file = *file;
 	request->offset = offset;
 	request->size = size;
 	request->started = clock_now();
-	struct attr attr;
-	mirror_attr(fs->parts.db, ino, &attr);
-	uint64_t end = view_needs(fs->log, ino, (struct extent){0, attr.size}).end;
-	unsigned flags = readahead_note(fs->readahead, &handle->stream, end, offset, size);
-	view_read(fs->log, ino, offset, size, flags, on_data, request);
-	if (end)
-		readahead_prefetch(fs->readahead, &handle->stream, ino, end);
+	files_read(request->fs, file, offset, size, on_data, request);
 }
 
 static void on_release(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t ino, struct fuse_file_info *file)

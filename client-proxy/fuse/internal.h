@@ -40,7 +40,9 @@ struct fs_request {
 	fuse_req_t req; /* NULL once an interrupt has ended it */
 	int (*attempt)(struct fs_request *request);
 	unsigned waits;
-	bool overtaken; /* of a read: the kernel would not take a short reply as the end of the file */
+	bool overtaken;	  /* of a read: the kernel would not take a short reply as the end of the file */
+	bool has_written; /* of a copy: after an interrupt, the kernel does not know that the file has changed
+			   */
 	GList link;
 
 	/* The arguments; each kind of request uses some. The request owns the names and `data`. */
@@ -83,6 +85,12 @@ int request_await_sender(struct fs_request *request);
 void requests_on_sender(void *fs);
 
 /*
+ * Call before adding `growth` bytes of unsent data. Returns 0, WAITING or -ENOSPC. A writer waits for the
+ * sender once unsent data fills three quarters of the cache. If nothing can be sent, it may fill all of it.
+ */
+int request_need_room(struct fs_request *request, uint64_t growth);
+
+/*
  * Call before an open truncates a file of `size` bytes. Returns 0, WAITING or -ENOSPC. Truncating frees no
  * local space, so without room for new content a rewrite would only wipe the desktop's file.
  */
@@ -105,6 +113,14 @@ bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 int fs_reply_entry(struct fs_request *request, uint64_t ino, int64_t good_for);
 int fs_reply_attr(struct fs_request *request, int64_t good_for);
 
+/* Reads through an open file, as view_read does, and reads ahead. */
+void files_read(struct fs *fs, const struct fuse_file_info *file, uint64_t offset, size_t size,
+		void (*done)(void *context, int error, const struct file_slice *slice), void *context);
+
+/* Tells the hoard where the request's data came from. Call it only while the file is still open. */
+void files_note_read(const struct fs_request *request, const struct fuse_file_info *file,
+		     const struct file_slice *slice);
+
 /* ftruncate, through an open file. */
 int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size);
 
@@ -115,6 +131,7 @@ void files_flush(struct fs *fs, const struct fuse_file_info *file);
 void names_register(struct fuse_lowlevel_ops *ops);
 void folders_register(struct fuse_lowlevel_ops *ops);
 void changes_register(struct fuse_lowlevel_ops *ops);
+void copy_register(struct fuse_lowlevel_ops *ops);
 void files_register(struct fuse_lowlevel_ops *ops);
 void statfs_register(struct fuse_lowlevel_ops *ops);
 void writes_register(struct fuse_lowlevel_ops *ops);

@@ -115,8 +115,11 @@ static void end_interrupted(void *context)
 	struct fs *fs = context;
 	QUEUE_EACH(each, &fs->pending) {
 		struct fs_request *request = each->data;
-		if (request->req && is_told_to_stop(request))
-			fuse_reply_err(g_steal_pointer(&request->req), EINTR);
+		if (!request->req || !is_told_to_stop(request))
+			continue;
+		fuse_reply_err(g_steal_pointer(&request->req), EINTR);
+		if (request->has_written)
+			notifier_node(fs->notifier, request->ino, true);
 	}
 	requests_watch_interrupts(fs);
 }

@@ -14,11 +14,7 @@ static bool fits(const struct fs_request *request, uint64_t growth, uint64_t lim
 	       unsent_bytes(log) - open_write_superseded(log, request->ino) + growth <= limit;
 }
 
-/*
- * Makes a writer wait for the sender once unsent data fills three quarters of the cache. If nothing can be
- * sent, the data may fill all of it, and then writes fail with ENOSPC.
- */
-static int need_room(struct fs_request *request, uint64_t growth)
+int request_need_room(struct fs_request *request, uint64_t growth)
 {
 	struct fs *fs = request->fs;
 	uint64_t room = cache_room(fs->parts.cache);
@@ -39,7 +35,7 @@ int request_need_room_to_rewrite(struct fs_request *request, uint64_t size)
 {
 	struct oplog *log = request->fs->log;
 	size = MIN(size, CHUNK_SIZE);
-	int outcome = size ? need_room(request, open_write_growth(log, request->ino, 0, size)) : 0;
+	int outcome = size ? request_need_room(request, open_write_growth(log, request->ino, 0, size)) : 0;
 	return outcome || !size || cache_make_disk_room(request->fs->parts.cache, size) ? outcome : -ENOSPC;
 }
 
@@ -54,7 +50,8 @@ static int write_data(struct fs_request *request, const void *data)
 		offset = attr.size;
 	int outcome = fs_check_writable(fs);
 	if (outcome ||
-	    (outcome = need_room(request, open_write_growth(fs->log, request->ino, offset, request->size))) ||
+	    (outcome = request_need_room(request,
+					 open_write_growth(fs->log, request->ino, offset, request->size))) ||
 	    (outcome = open_write_add(fs->log, request->ino, offset, data, request->size)))
 		return outcome;
 	inodes_extend(fs->inodes, request->ino, offset + request->size);

@@ -17,6 +17,8 @@ struct queries {
 struct pending_query {
 	struct queries *queries;
 	uint64_t ino, version;
+	char *path; /* with `id`, in place of `ino` */
+	uint64_t id;
 	bool urgent, outdated;
 	GByteArray *question; /* from its kind on */
 	size_t range_count;
@@ -42,6 +44,7 @@ static void finish(struct pending_query *query, int error, const void *answer, s
 	else
 		query->on_runs(query->context, error, answer, count);
 	g_byte_array_unref(query->question);
+	g_free(query->path);
 	g_free(query);
 }
 
@@ -100,16 +103,16 @@ static bool on_reply(void *context, struct reader *body)
 
 static int send_query(struct queries *queries, struct pending_query *query)
 {
-	struct attr attr;
+	struct attr attr = {.id = query->id};
 	if (!queries_are_possible(queries))
 		return link_is_up(queries->link) ? -EOPNOTSUPP : -EHOSTUNREACH;
-	if (query->outdated || !mirror_attr(queries->db, query->ino, &attr) || !attr.id)
+	if (!query->path && (query->outdated || !mirror_attr(queries->db, query->ino, &attr) || !attr.id))
 		return -ESTALE;
-	g_autofree char *path = mirror_path(queries->db, query->ino);
+	g_autofree char *path = query->path ? g_strdup(query->path) : mirror_path(queries->db, query->ino);
 	query->version = attr.version;
 	GByteArray *message = link_request(queries->link, MSG_QUERY, query->urgent ? LANE_URGENT : LANE_BULK,
 					   on_reply, query);
-	wire_put_u8(message, query->urgent ? 0 : READ_BACKGROUND);
+	wire_put_u8(message, (query->urgent ? 0 : READ_BACKGROUND) | (query->path ? READ_ANY_VERSION : 0));
 	wire_put_string(message, path);
 	wire_put_u64(message, attr.id);
 	wire_put_u64(message, attr.version);
@@ -158,10 +161,8 @@ void queries_get_digests(struct queries *queries, uint64_t ino, const struct fil
 	}
 }
 
-void queries_find_blocks(struct queries *queries, uint64_t ino, const struct block_query *search, bool urgent,
-			 block_runs_fn done, void *context)
+static void put_search(struct pending_query *query, const struct block_query *search, block_runs_fn done)
 {
-	struct pending_query *query = start(queries, ino, QUERY_BLOCKS, urgent, context);
 	query->on_runs = done;
 	query->search = *search;
 	query->search.signatures = NULL;
@@ -170,6 +171,21 @@ void queries_find_blocks(struct queries *queries, uint64_t ino, const struct blo
 	wire_put_u32(query->question, search->block_size);
 	for (uint32_t i = 0; i < search->count; i++)
 		block_signature_put(query->question, &search->signatures[i]);
+}
+
+void queries_find_blocks(struct queries *queries, uint64_t ino, const struct block_query *search, bool urgent,
+			 block_runs_fn done, void *context)
+{
+	put_search(start(queries, ino, QUERY_BLOCKS, urgent, context), search, done);
+}
+
+void queries_find_blocks_at(struct queries *queries, const char *path, uint64_t id,
+			    const struct block_query *search, block_runs_fn done, void *context)
+{
+	struct pending_query *query = start(queries, 0, QUERY_BLOCKS, true, context);
+	query->path = g_strdup(path);
+	query->id = id;
+	put_search(query, search, done);
 }
 
 bool queries_are_possible(const struct queries *queries)

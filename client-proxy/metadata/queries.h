@@ -50,3 +50,10 @@ typedef void (*block_runs_fn)(void *context, int error, const struct block_run *
 
 void queries_find_blocks(struct queries *queries, uint64_t ino, const struct block_query *search, bool urgent,
 			 block_runs_fn done, void *context);
+
+/*
+ * The same, and urgent, for whatever content the file `id` at `path` has when the pump looks. The mirror need
+ * not know the file, and the answer is only a hint.
+ */
+void queries_find_blocks_at(struct queries *queries, const char *path, uint64_t id,
+			    const struct block_query *search, block_runs_fn done, void *context);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/writeback/bases.h"
 #include "client-proxy/writeback/cancel.h"
 #include "client-proxy/writeback/desktop_rules.h"
 #include "client-proxy/writeback/internal.h"
@@ -206,4 +207,10 @@ int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct at
 	if (!op->open_since)
 		cancel_save_merged(log, op);
 	return 0;
+}
+
+void edit_note_reader(struct oplog *log, uint64_t ino, uint64_t size)
+{
+	if (size >= DELTA_MIN)
+		saves_note_read(&log->saves, ino);
 }

@@ -26,3 +26,6 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 
 /* The CHANGE_SET_ bits of `flags` say which fields of `attr` to set. CHANGE_TIMES_NOW is allowed too. */
 int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct attr *attr);
+
+/* Call when a file of `size` bytes is opened for reading. A new version of it may be written next. */
+void edit_note_reader(struct oplog *log, uint64_t ino, uint64_t size);

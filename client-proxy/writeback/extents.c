@@ -179,6 +179,14 @@ struct extent extents_gap(const struct extents *extents, struct extent range)
 	return (struct extent){range.start, next ? MAX(range.start, MIN(next->start, range.end)) : range.end};
 }
 
+struct extent extents_next(const struct extents *extents, struct extent range)
+{
+	const struct extent *next = extent_at(extents, search(extents, range.start));
+	if (!next || next->start >= range.end)
+		return (struct extent){range.end, range.end};
+	return (struct extent){MAX(next->start, range.start), MIN(next->end, range.end)};
+}
+
 struct extent extents_uncovered(const struct extents *extents, struct extent range)
 {
 	range.end = MIN(range.end, extents->keep);

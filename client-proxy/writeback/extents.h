@@ -56,6 +56,9 @@ void extents_absorb(struct extents *extents, const struct extents *above);
 /* The first stretch of `range` that no extent covers; empty if there is none. */
 struct extent extents_gap(const struct extents *extents, struct extent range);
 
+/* The first stretch of `range` that an extent covers; empty if there is none. */
+struct extent extents_next(const struct extents *extents, struct extent range);
+
 /* Trims both ends of `range` to the part that still needs the content below. It is {0, 0} if none does. */
 struct extent extents_uncovered(const struct extents *extents, struct extent range);
 

@@ -1,6 +1,7 @@
 #include "client-proxy/writeback/merge.h"
 
 #include "client-proxy/writeback/cancel.h"
+#include "client-proxy/writeback/copies.h"
 #include "client-proxy/writeback/internal.h"
 
 struct op *merge_target(const struct oplog *log, const struct op *store)
@@ -59,6 +60,7 @@ bool merge_into(struct oplog *log, struct op *target, struct op *store)
 		journal_retire(log->journal, target->extents->path);
 		target->extents->path = g_steal_pointer(&store->extents->path);
 	}
+	copies_merge(target, store);
 	take_attributes(target, store);
 	oplog_drop(log, store);
 	cancel_save_merged(log, target);

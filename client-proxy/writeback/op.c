@@ -23,6 +23,7 @@ struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode)
 void op_free(struct op *op)
 {
 	g_clear_pointer(&op->extents, extents_free);
+	g_clear_pointer(&op->copies, g_array_unref);
 	g_free(op->from.name);
 	g_free(op->to.name);
 	g_free(op->target);

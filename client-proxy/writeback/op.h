@@ -41,6 +41,8 @@ struct op {
 	bool interrupted;	 /* see MSG_INTERRUPTED */
 	uint64_t version;	 /* the subject's version after the op was applied */
 	int error, failures;	 /* errno of the last refusal; count of stale or untried attempts */
+	int base_failures;	 /* how often the pump could not take its data from a base */
+	GArray *copies;		 /* see copies.h; or NULL */
 	int rewrites;		 /* how often one pass of resolve_log has rewritten it */
 	int64_t open_since;	 /* when it became an open write (open_write.h), or 0 */
 	int64_t written;	 /* when the open write last changed */

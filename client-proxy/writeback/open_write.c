@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "client-proxy/writeback/cancel.h"
+#include "client-proxy/writeback/copies.h"
 #include "client-proxy/writeback/desktop_rules.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/merge.h"
@@ -248,6 +249,7 @@ int open_write_add(struct oplog *log, uint64_t ino, uint64_t offset, const void 
 	uint64_t bytes = op->extents->bytes;
 	if (!op->extents->path)
 		fetch_base(log, op);
+	copies_forget(op, (struct extent){offset, offset + size});
 	error = op->extents->path ? 0 : create_file(log, op);
 	if (!error)
 		error = extents_write(op->extents, offset, data, size);

@@ -32,3 +32,17 @@ void saves_mark_rename(struct saves *saves, struct op *op)
 	g_strlcpy(saves->backup.to, op->to.name, sizeof saves->backup.to);
 	saves->backup.time = clock_now();
 }
+
+bool saves_is_new(const struct saves *saves, uint64_t ino)
+{
+	return saves->new_files[ino % NEW_FILES_KEPT] == ino;
+}
+
+void saves_note_read(struct saves *saves, uint64_t ino)
+{
+	size_t place = 0;
+	while (place < READ_FILES_KEPT - 1 && saves->read_files[place] != ino)
+		place++;
+	memmove(saves->read_files + 1, saves->read_files, place * sizeof ino);
+	saves->read_files[0] = ino;
+}

@@ -27,6 +27,8 @@ struct sender {
 	struct settings *settings;
 	struct comparisons *comparisons;
 	struct op_upload upload;
+	struct bases *bases;
+	struct deltas *deltas;
 	GHashTable *maybe_sent; /* the ops that may have reached the pump, by id */
 	unsigned in_flight;	/* sent, and neither applied nor failed */
 	bool draining;		/* one has failed: nothing more goes until all are answered */
@@ -127,6 +129,7 @@ static struct op *pick(struct sender *sender)
 /* Returns -EAGAIN if the op is no longer ready: a callback may have come while its data was being sent. */
 static int send_change(struct sender *sender, struct op *op)
 {
+	bool is_similar = deltas_finish(sender->deltas, op);
 	if (check_op(sender->log, op) != VERDICT_READY)
 		return -EAGAIN;
 	holds_mark(sender->log, op);
@@ -134,6 +137,7 @@ static int send_change(struct sender *sender, struct op *op)
 	int error = check_put_change(sender->log, op, sender->restart ? CHANGE_RESTART : 0, message);
 	if (error)
 		return error;
+	bases_before_change(sender->bases, op, is_similar);
 	link_send(sender->link, LANE_LOG, g_steal_pointer(&message));
 	op->state = OP_SENT;
 	sender->in_flight++;
@@ -152,9 +156,13 @@ static void send_more(struct sender *sender)
 				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
 			sender->resumable = op->extents && op->extents->bytes ? 0 : sender->resumable;
 		}
-		int error = op ? upload_continue(&sender->upload, sender->link) : -EAGAIN;
+		int error = op ? upload_continue(&sender->upload, sender->link, sender->deltas) : -EAGAIN;
+		if (op && error == -EAGAIN)
+			deltas_look_ahead(sender->deltas, op);
 		if (error == -EAGAIN)
 			return;
+		if (error)
+			deltas_reset(sender->deltas);
 		sender->upload.op = NULL;
 		if (error || (error = send_change(sender, op)))
 			set_maybe_sent(sender, op, false);
@@ -203,8 +211,9 @@ static void watch_for_stall(struct sender *sender)
 		timer_within(&sender->stall, sender->log->parts.loop, STALL_DEADLINE, on_stall, sender);
 }
 
-static void note_answer(struct sender *sender)
+static void note_answer(void *context)
 {
+	struct sender *sender = context;
 	timer_stop(&sender->stall);
 	wake(sender);
 }
@@ -308,6 +317,7 @@ static void on_failed(void *context, struct reader *body)
 	sender->in_flight--;
 	bool is_first = !sender->draining;
 	sender->draining = true;
+	deltas_reset(sender->deltas);
 	if (sender->upload.op)
 		set_maybe_sent(sender, g_steal_pointer(&sender->upload.op), false);
 	if (failure == FAILED_REFUSED && error == VOLUME_UNAVAILABLE && suspect_volume(sender, op)) {
@@ -322,7 +332,10 @@ static void on_failed(void *context, struct reader *body)
 		sender->restart = sender->awaits_listings = true;
 		doubt_listings(sender, op);
 	}
-	if (failure == FAILED_REFUSED)
+	sender->restart |= failure == FAILED_BASE;
+	if (failure == FAILED_BASE && op->base_failures < BASE_FAILURES_MAX)
+		op->base_failures++;
+	else if (failure == FAILED_REFUSED)
 		refuse(sender, op, error && error < 512 ? (int)error : EIO);
 	else if (is_first && ++op->failures >= FAILURES_MAX)
 		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
@@ -417,6 +430,8 @@ static void on_link(void *context, bool up)
 	note_answer(sender);
 	comparisons_reset(sender->comparisons);
 	sender->upload = (struct op_upload){0};
+	deltas_reset(sender->deltas);
+	bases_reset(sender->bases);
 	sender->in_flight = 0;
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
 	sender->retry_delay = RETRY_MIN;
@@ -453,6 +468,7 @@ int64_t sender_mark(struct sender *sender)
 	struct oplog *log = sender->log;
 	if (link_is_up(sender->link) || link_may_return(sender->link))
 		log->frozen_seq = oplog_mark(log);
+	deltas_hurry(sender->deltas, oplog_mark(log));
 	journal_sync_within(log->journal, 0);
 	wake(sender);
 	return oplog_mark(log);
@@ -534,6 +550,8 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 		.durable = g_byte_array_new(),
 		.forgettable = g_byte_array_new(),
 	};
+	sender->bases = bases_new(log);
+	sender->deltas = deltas_new(log, sender->bases, note_answer, sender);
 	for (int applied = 0; applied < 2; applied++)
 		QUEUE_EACH(each, applied ? &log->applied : &log->ops)
 			set_maybe_sent(sender, each->data, ((struct op *)each->data)->maybe_sent);
@@ -561,6 +579,8 @@ void sender_free(struct sender *sender)
 	volumes_unwatch(sender->log->parts.volumes, sender);
 	settings_unwatch(sender->settings, sender);
 	comparisons_free(sender->comparisons);
+	deltas_free(sender->deltas);
+	bases_free(sender->bases);
 	timer_stop(&sender->work);
 	timer_stop(&sender->retry);
 	timer_stop(&sender->stall);

@@ -1,6 +1,7 @@
 #include "client-proxy/writeback/upload.h"
 
 #include <errno.h>
+#include <string.h>
 
 /* More than the tunnel writes in one turn, so that its lane never runs dry. */
 enum { QUEUED_MAX = 16 * CHUNK_SIZE };
@@ -31,25 +32,65 @@ void upload_start(struct op_upload *upload, struct op *op, uint64_t held)
 	}
 }
 
-int upload_continue(struct op_upload *upload, struct link *link)
+static bool has_room(const struct op_upload *upload, const struct link *link, size_t size)
+{
+	return link_queued(link, LANE_LOG) <= QUEUED_MAX &&
+	       upload->total + size <= upload->spooled + UNSPOOLED_MAX;
+}
+
+/* These two return how many bytes of the data they have covered, or a negative errno. */
+static ssize_t send_plain(const struct op_upload *upload, struct link *link, struct extent range)
+{
+	size_t size = MIN(range.end - range.start, CHUNK_SIZE);
+	if (!has_room(upload, link, size))
+		return -EAGAIN;
+	g_autofree uint8_t *data = g_malloc(size);
+	int error = extents_apply(upload->op->extents, range.start, data, size);
+	if (error)
+		return error;
+	GByteArray *message = tunnel_message(MSG_CHANGE_DATA, 0);
+	wire_put_u64(message, upload->op->id);
+	wire_put_u64(message, upload->sent);
+	wire_put_u64(message, range.start);
+	wire_put_bytes(message, data, size);
+	link_send(link, LANE_LOG, tunnel_compress(message));
+	return (ssize_t)size;
+}
+
+static ssize_t send_match(const struct op_upload *upload, struct link *link, const struct delta_step *step)
+{
+	const struct delta_match *match = &step->match;
+	size_t size = match->range.end - match->range.start;
+	if (!has_room(upload, link, size))
+		return -EAGAIN;
+	struct change_copy copy = {upload->op->id,
+				   upload->sent,
+				   match->range.start,
+				   step->path,
+				   step->base.id,
+				   match->base_offset,
+				   size,
+				   {0}};
+	memcpy(copy.digest, match->digest, sizeof copy.digest);
+	GByteArray *message = tunnel_message(MSG_CHANGE_COPY, 0);
+	change_copy_put(message, &copy);
+	link_send(link, LANE_LOG, message);
+	return (ssize_t)size;
+}
+
+int upload_continue(struct op_upload *upload, struct link *link, struct deltas *deltas)
 {
 	const struct extents *extents = upload->op->extents;
 	while (extents && upload->sent < extents->bytes) {
 		struct extent rest = rest_of_extent(upload);
-		size_t size = MIN(rest.end - rest.start, CHUNK_SIZE);
-		if (link_queued(link, LANE_LOG) > QUEUED_MAX ||
-		    upload->total + size > upload->spooled + UNSPOOLED_MAX)
+		struct delta_step step;
+		if (!deltas_next(deltas, upload->op, rest.start, &step))
 			return -EAGAIN;
-		g_autofree uint8_t *data = g_malloc(size);
-		int error = extents_apply(extents, rest.start, data, size);
-		if (error)
-			return error;
-		GByteArray *message = tunnel_message(MSG_CHANGE_DATA, 0);
-		wire_put_u64(message, upload->op->id);
-		wire_put_u64(message, upload->sent);
-		wire_put_u64(message, rest.start);
-		wire_put_bytes(message, data, size);
-		link_send(link, LANE_LOG, tunnel_compress(message));
+		rest.end = MIN(rest.end, step.end);
+		ssize_t size = step.path ? send_match(upload, link, &step) : send_plain(upload, link, rest);
+		g_free(step.path);
+		if (size < 0)
+			return (int)size;
 		upload->total += size;
 		advance(upload, size);
 	}

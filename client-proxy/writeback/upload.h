@@ -1,11 +1,12 @@
 /*
  * Streams an op's data to the pump, which keeps it in its spool until the change itself arrives. The amount
- * that is queued or not yet acknowledged is limited, so the sender calls upload_continue repeatedly.
+ * that is queued or not yet acknowledged is limited, so the sender calls upload_continue repeatedly. A range
+ * that the desktop has already (delta.h) is sent as a reference, and counts as its full size.
  */
 #pragma once
 
 #include "client-proxy/link/link.h"
-#include "client-proxy/writeback/op.h"
+#include "client-proxy/writeback/delta.h"
 
 /* The progress of the current upload. There is one for each connection, and it starts zeroed. */
 struct op_upload {
@@ -19,5 +20,5 @@ struct op_upload {
 /* Starts on `op`, skipping the first `held` bytes, which the pump has from an earlier connection. */
 void upload_start(struct op_upload *upload, struct op *op, uint64_t held);
 
-/* Queues more data. Returns 0 once all is queued, -EAGAIN if there is no room for more yet, or -EIO. */
-int upload_continue(struct op_upload *upload, struct link *link);
+/* Queues more data. Returns 0 once all is queued, -EAGAIN if no more can be queued yet, or -EIO. */
+int upload_continue(struct op_upload *upload, struct link *link, struct deltas *deltas);

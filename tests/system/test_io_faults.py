@@ -83,6 +83,29 @@ def test_each_sync_of_the_pump_and_each_write_to_the_export_may_fail(world, expo
     assert fail_in_turn(world, export, "pump", "ENOSPC", itertools.count(1), spare_databases=True) >= 20
 
 
+@pytest.mark.timeout(200 + 3000 // STRIDE)
+def test_each_write_of_a_change_that_refers_to_a_base_may_fail(world, export):
+    mount, pump, shim = start_shimmed(world, "pump")
+    writer = Writer(mount, "bases")
+    data = writer.random.randbytes(400_000)
+    writer.write("file", data)
+    for faults, number in enumerate(itertools.count(1, min(STRIDE, 5))):
+        writer.check_desktop(export)
+        shim.fail(number, errno.EIO)
+        data = b"more" + data
+        writer.write("draft" if faults % 2 else "file", data)
+        if faults % 2:
+            writer.rename("draft", "file")
+        mount.try_cli("sync")
+        if not shim.disarm():
+            break
+        if faults % 3 == 2:
+            pump.kill()
+            pump.start()
+    writer.check_desktop(export)
+    assert faults >= 3 and mount.link.bytes_up < len(data) * (1 + faults / 2), "the base was not used"
+
+
 NAME_CHANGES = {
     "rename": lambda root: (root / "old").rename(root / "new"),
     "unlink": lambda root: (root / "old").unlink(),
