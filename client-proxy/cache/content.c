@@ -16,6 +16,7 @@ struct content {
 	struct fetcher *fetcher;
 	struct prefetcher *prefetcher;
 	struct digests digests;
+	struct holes *holes;
 	GQueue reads; /* reads that are waiting for chunks */
 };
 
@@ -36,10 +37,11 @@ struct content_read {
 static bool find(struct content *content, struct chunk_key key, struct chunk *chunk)
 {
 	const struct chunk *in_ram = ram_get(content->ram, key);
-	if (!in_ram)
-		return cache_get(content->parts.cache, key, chunk);
-	*chunk = (struct chunk){g_bytes_ref(in_ram->bytes), in_ram->tier};
-	return true;
+	if (in_ram)
+		*chunk = (struct chunk){g_bytes_ref(in_ram->bytes), in_ram->tier};
+	else if (!cache_get(content->parts.cache, key, chunk))
+		*chunk = (struct chunk){holes_get_chunk(content->holes, key), TIER_CACHE};
+	return chunk->bytes;
 }
 
 static void drop_chunks(struct content_read *read)
@@ -208,6 +210,11 @@ const struct digests *content_digests(const struct content *content)
 	return &content->digests;
 }
 
+struct holes *content_holes(const struct content *content)
+{
+	return content->holes;
+}
+
 static void before_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
@@ -242,6 +249,7 @@ static void drop_copies(struct content *content, uint64_t ino, uint64_t first, u
 {
 	ram_drop(content->ram, ino);
 	cache_drop(content->parts.cache, ino, first, end);
+	holes_drop(content->holes, ino, first, end);
 }
 
 void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
@@ -254,6 +262,7 @@ void content_evict(struct content *content, uint64_t ino)
 {
 	ram_drop(content->ram, ino);
 	cache_evict(content->parts.cache, ino);
+	holes_evict(content->holes, ino);
 }
 
 static void on_mirror(void *context, const struct mirror_change *change)
@@ -276,7 +285,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 
 uint64_t content_cached(struct content *content, uint64_t ino)
 {
-	return cache_file_bytes(content->parts.cache, ino);
+	return cache_file_bytes(content->parts.cache, ino) + holes_empty_bytes(content->holes, ino);
 }
 
 uint64_t content_fetched(const struct content *content, enum tier tier)
@@ -300,11 +309,12 @@ struct content *content_new(const struct content_parts *parts)
 	struct content *content = g_new0(struct content, 1);
 	content->parts = *parts;
 	content->digests = digests_open(parts->db);
+	content->holes = holes_new(parts->db, parts->queries, parts->cache);
 	content->ram = ram_new(RAM_LIMIT);
 	content->fetcher = fetcher_new(&(struct fetcher_parts){parts->loop, parts->db, parts->link,
 							       parts->lister, parts->pool, parts->volumes,
 							       before_readers, after_readers, content});
-	content->prefetcher = prefetcher_new(parts, content->fetcher);
+	content->prefetcher = prefetcher_new(parts, content->fetcher, content->holes);
 	mirror_watch(parts->mirror, on_mirror, content);
 	return content;
 }
@@ -315,5 +325,6 @@ void content_free(struct content *content)
 	prefetcher_free(content->prefetcher);
 	fetcher_free(content->fetcher);
 	ram_free(content->ram);
+	holes_free(content->holes);
 	g_free(content);
 }

@@ -10,6 +10,7 @@
 #include "client-proxy/cache/cache.h"
 #include "client-proxy/cache/digests.h"
 #include "client-proxy/cache/fetcher.h"
+#include "client-proxy/cache/holes.h"
 
 /* Chunks that could not be read while offline. The prefetcher fetches them when the link returns. */
 #define CONTENT_SCHEMA "CREATE TABLE misses(ino, part, PRIMARY KEY(ino, part)) WITHOUT ROWID;"
@@ -78,6 +79,7 @@ void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_
 void content_evict(struct content *content, uint64_t ino);
 
 const struct digests *content_digests(const struct content *content);
+struct holes *content_holes(const struct content *content);
 
 /* The enum path_rule bits that hold for the file. */
 unsigned content_rules(struct content *content, uint64_t ino);

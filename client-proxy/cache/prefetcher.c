@@ -19,6 +19,7 @@ struct prefetch_job {
 struct prefetcher {
 	struct content_parts parts;
 	struct fetcher *fetcher;
+	struct holes *holes;
 	GQueue jobs; /* those at the head are under way */
 	unsigned fetches, misses, misses_queued;
 	struct timer work;
@@ -48,7 +49,10 @@ static void end_job(struct prefetcher *prefetcher, struct prefetch_job *job, uin
 	if (job->is_miss && job->error != -EHOSTUNREACH)
 		db_run(prefetcher->parts.db, "DELETE FROM misses WHERE ino = ? AND part = ?", "ii", job->ino,
 		       job->first);
-	if (job->done && !job->error && cache_file_bytes(prefetcher->parts.cache, job->ino) < size)
+	if (job->done && !job->error &&
+	    cache_file_bytes(prefetcher->parts.cache, job->ino) +
+			    holes_empty_bytes(prefetcher->holes, job->ino) <
+		    size)
 		job->error = -ENOSPC;
 	if (job->done)
 		job->done(job->context, job->error);
@@ -75,6 +79,11 @@ static void work(void *context)
 			struct chunk_key key = {job->ino, job->next};
 			if (cache_has(prefetcher->parts.cache, key))
 				continue;
+			uint64_t data = holes_skip_empty(prefetcher->holes, key);
+			if (data > key.index) {
+				job->next = data - 1;
+				continue;
+			}
 			job->fetches++;
 			prefetcher->fetches++;
 			fetcher_get(prefetcher->fetcher, key, 0, on_fetched, job);
@@ -148,11 +157,13 @@ static void on_volumes(void *context)
 		     link_is_up(prefetcher->parts.link) && volumes_all_present(prefetcher->parts.volumes));
 }
 
-struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher)
+struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher,
+				  struct holes *holes)
 {
 	struct prefetcher *prefetcher = g_new0(struct prefetcher, 1);
 	prefetcher->parts = *parts;
 	prefetcher->fetcher = fetcher;
+	prefetcher->holes = holes;
 	prefetcher->misses = db_int(parts->db, "SELECT count(*) FROM misses", "");
 	link_watch(parts->link, fetch_misses, prefetcher);
 	volumes_watch(parts->volumes, on_volumes, prefetcher);

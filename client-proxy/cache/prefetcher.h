@@ -9,7 +9,8 @@
 
 struct prefetcher;
 
-struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher);
+struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher,
+				  struct holes *holes);
 
 /* Ends unfinished prefetches with -EHOSTUNREACH. */
 void prefetcher_free(struct prefetcher *prefetcher);

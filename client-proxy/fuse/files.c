@@ -20,6 +20,7 @@ struct open_file {
 	int64_t emptied;      /* the token from open_write_empty, or 0 */
 	int opener;	      /* the thread that opened it */
 	bool changes;	      /* it is open for writing, or was opened with O_TRUNC */
+	bool read_write;      /* it was opened with O_RDWR */
 	bool tier_unreported; /* staging has heard of the open, but not yet of where the data came from */
 	bool never_cache;     /* a path rule forbids caching the file */
 };
@@ -56,6 +57,7 @@ static void close_handle(struct fs *fs, struct open_file *handle)
 		hoard_served(fs->parts.hoard, handle->ino, handle->size, TIER_CACHE, 0);
 	readahead_end(fs->readahead, &handle->stream);
 	struct inode *inode = inodes_find(fs->inodes, handle->ino);
+	inode->read_write_opens -= handle->read_write;
 	if (!--inode->opens) {
 		holds_release(fs->log, inode);
 		inodes_free_if_unused(fs->inodes, inode);
@@ -77,6 +79,8 @@ static struct open_file *open_handle(struct fs_request *request, bool changes, u
 	g_hash_table_insert(fs->handles, handle, (void *)g_free);
 	struct inode *inode = inodes_use(fs->inodes, request->ino);
 	inode->opens++;
+	handle->read_write = (request->file.flags & O_ACCMODE) == O_RDWR;
+	inode->read_write_opens += handle->read_write;
 	inode->shown = size;
 	request->file.fh = (uintptr_t)handle;
 	request->file.noflush = !changes;

@@ -43,6 +43,7 @@ struct fs_request {
 	bool overtaken;	  /* of a read: the kernel would not take a short reply as the end of the file */
 	bool has_written; /* of a copy: after an interrupt, the kernel does not know that the file has changed
 			   */
+	bool pages_written; /* of a seek: the kernel has been made to write back its dirty pages */
 	GList link;
 
 	/* The arguments; each kind of request uses some. The request owns the names and `data`. */
@@ -133,5 +134,6 @@ void folders_register(struct fuse_lowlevel_ops *ops);
 void changes_register(struct fuse_lowlevel_ops *ops);
 void copy_register(struct fuse_lowlevel_ops *ops);
 void files_register(struct fuse_lowlevel_ops *ops);
+void sparse_register(struct fuse_lowlevel_ops *ops);
 void statfs_register(struct fuse_lowlevel_ops *ops);
 void writes_register(struct fuse_lowlevel_ops *ops);

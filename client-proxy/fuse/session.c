@@ -65,6 +65,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *fsname, const
 	files_register(&ops);
 	writes_register(&ops);
 	copy_register(&ops);
+	sparse_register(&ops);
 	statfs_register(&ops);
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
 	g_string_append(options, fsname);

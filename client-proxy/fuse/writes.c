@@ -81,20 +81,6 @@ static void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t si
 		request_end(request, outcome);
 }
 
-/* Space cannot be set aside on the desktop from here, so only the size is set. */
-static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
-			 G_GNUC_UNUSED struct fuse_file_info *file)
-{
-	struct fs *fs = fuse_req_userdata(req);
-	struct attr attr;
-	int error = mode & ~FALLOC_FL_KEEP_SIZE ? -EOPNOTSUPP : fs_check_writable(fs);
-	if (!error && !mode && view_attr(fs->log, ino, &attr) && attr.size < (uint64_t)(offset + length))
-		error = open_write_truncate(fs->log, ino, offset + length);
-	if (!error && !mode)
-		inodes_extend(fs->inodes, ino, offset + length);
-	fuse_reply_err(req, -error);
-}
-
 static int try_finish(struct fs_request *request)
 {
 	struct fs *fs = request->fs;
@@ -157,7 +143,6 @@ static void on_fsyncdir(fuse_req_t req, fuse_ino_t ino, int data_only, struct fu
 void writes_register(struct fuse_lowlevel_ops *ops)
 {
 	ops->write = on_write;
-	ops->fallocate = on_fallocate;
 	ops->flush = on_flush;
 	ops->fsync = on_fsync;
 	ops->fsyncdir = on_fsyncdir;

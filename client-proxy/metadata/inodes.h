@@ -15,13 +15,14 @@ struct inodes;
 struct inode {
 	uint64_t ino;
 	unsigned opens;
-	unsigned purges; /* invalidations of the kernel's page cache that are in progress */
-	uint64_t shown;	 /* while it is open, the size that the kernel has been given */
-	int64_t touched; /* a folder's mtime after a local change; kept even if its op is dropped */
-	uint64_t held;	 /* the id under which the pump keeps the unlinked file readable, or 0 */
-	bool reread;	 /* since the last purge was queued, the kernel was made to repeat a read */
-	bool unlinked;	 /* this laptop removed its last name */
-	bool forced;	 /* made read-only on this laptop, so its changes carry CHANGE_FORCE */
+	unsigned read_write_opens; /* only these can be mapped for writing */
+	unsigned purges;	   /* invalidations of the kernel's page cache that are in progress */
+	uint64_t shown;		   /* while it is open, the size that the kernel has been given */
+	int64_t touched;	   /* a folder's mtime after a local change; kept even if its op is dropped */
+	uint64_t held;		   /* the id under which the pump keeps the unlinked file readable, or 0 */
+	bool reread;		   /* since the last purge was queued, the kernel was made to repeat a read */
+	bool unlinked;		   /* this laptop removed its last name */
+	bool forced;		   /* made read-only on this laptop, so its changes carry CHANGE_FORCE */
 };
 
 struct inodes *inodes_new(void);

@@ -25,6 +25,8 @@ struct pending_query {
 	struct block_query search; /* without its signatures */
 	digests_fn on_digests;
 	block_runs_fn on_runs;
+	struct extent stretch;
+	holes_fn on_holes;
 	void *context;
 };
 
@@ -41,6 +43,8 @@ static void finish(struct pending_query *query, int error, const void *answer, s
 {
 	if (query->on_digests)
 		query->on_digests(query->context, error, answer);
+	else if (query->on_holes)
+		query->on_holes(query->context, error, answer);
 	else
 		query->on_runs(query->context, error, answer, count);
 	g_byte_array_unref(query->question);
@@ -71,6 +75,18 @@ static void take_runs(struct pending_query *query, struct reader *body)
 	finish(query, body->failed ? -EIO : 0, runs->data, body->failed ? 0 : runs->len);
 }
 
+static void take_holes(struct pending_query *query, struct reader *body)
+{
+	struct extent searched = {query->stretch.start, wire_get_u64(body)};
+	wire_require(body, searched.start < searched.end && searched.end <= query->stretch.end &&
+				   body->left <= (size_t)QUERY_HOLES_MAX * EXTENT_RECORD &&
+				   ranges_are_valid(*body, searched));
+	g_autoptr(GArray) holes = ranges_new();
+	while (wire_more(body))
+		ranges_add(holes, extent_get(body));
+	finish(query, body->failed ? -EIO : 0, &(struct found_holes){searched, holes}, 0);
+}
+
 /* This laptop's own rename or chmod gives a file a new version, and leaves its content as it was. */
 static bool has_new_version(const struct pending_query *query)
 {
@@ -97,7 +113,7 @@ static bool on_reply(void *context, struct reader *body)
 						   : -EIO,
 		       NULL, 0);
 	else
-		(query->on_digests ? take_digests : take_runs)(query, body);
+		(query->on_digests ? take_digests : query->on_holes ? take_holes : take_runs)(query, body);
 	return false;
 }
 
@@ -186,6 +202,16 @@ void queries_find_blocks_at(struct queries *queries, const char *path, uint64_t 
 	query->path = g_strdup(path);
 	query->id = id;
 	put_search(query, search, done);
+}
+
+void queries_find_holes(struct queries *queries, uint64_t ino, struct extent stretch, bool urgent,
+			holes_fn done, void *context)
+{
+	struct pending_query *query = start(queries, ino, QUERY_HOLES, urgent, context);
+	query->on_holes = done;
+	query->stretch = stretch;
+	wire_put_u64(query->question, stretch.start);
+	wire_put_u64(query->question, stretch.end);
 }
 
 bool queries_are_possible(const struct queries *queries)

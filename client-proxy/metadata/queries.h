@@ -1,6 +1,7 @@
 /*
- * Asks the pump about a file's content without fetching it: the digests of some ranges, or where known
- * blocks lie. Every answer is about the content that the mirror shows at the moment when `done` runs.
+ * Asks the pump about a file's content without fetching it: the digests of some ranges, or where its holes
+ * or known blocks lie. Every answer is about the content that the mirror shows at the moment when `done`
+ * runs.
  *
  * `done` runs exactly once, and never inside the call that asks. Its errors are -ESTALE if the file changed
  * or went meanwhile, -EHOSTUNREACH with no link or no volume, -EOPNOTSUPP if the pump is too old, or the
@@ -10,6 +11,7 @@
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/metadata/mirror.h"
+#include "common/base/ranges.h"
 #include "common/proto/blocks.h"
 
 struct queries;
@@ -57,3 +59,14 @@ void queries_find_blocks(struct queries *queries, uint64_t ino, const struct blo
  */
 void queries_find_blocks_at(struct queries *queries, const char *path, uint64_t id,
 			    const struct block_query *search, block_runs_fn done, void *context);
+
+/* `searched` begins where the query did, and may end sooner. `holes` lie within it, and are borrowed. */
+struct found_holes {
+	struct extent searched;
+	const GArray *holes;
+};
+typedef void (*holes_fn)(void *context, int error, const struct found_holes *found);
+
+/* `stretch` must not be empty, and must lie within the file. */
+void queries_find_holes(struct queries *queries, uint64_t ino, struct extent stretch, bool urgent,
+			holes_fn done, void *context);

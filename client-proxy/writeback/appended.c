@@ -33,7 +33,8 @@ bool appended_only(const struct oplog *log, uint64_t ino)
 	for (unsigned i = 0; i < writes->len; i++) {
 		const struct op *op = writes->pdata[i];
 		const struct extents *extents = op->extents;
-		if (op->state == OP_SENT || extents->keep != end || extents->bytes != extents->size - end ||
+		if (op->state == OP_SENT || extents->keep != end || extents->zero_bytes ||
+		    extents->bytes != extents->size - end ||
 		    extents_gap(extents, (struct extent){end, extents->size}).start < extents->size)
 			return false;
 		end = extents->size;

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "client-proxy/writeback/internal.h"
+#include "client-proxy/writeback/upload.h"
 #include "client-proxy/writeback/view.h"
 
 static bool is_unsent(const struct op *op)
@@ -174,8 +175,13 @@ int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags
 	if (op->extents) {
 		change.keep = op->extents->keep;
 		change.size = op->extents->size;
-		change.data_size = op->extents->bytes;
+		change.data_size = upload_size(op->extents, log->parts.link);
 	}
+	g_autoptr(GByteArray) zeroes = g_byte_array_new();
+	if (op->extents && link_has_feature(log->parts.link, FEATURE_DELTAS))
+		ranges_put(zeroes, op->extents->zeroes);
+	change.zeroes = zeroes->data;
+	change.zeroes_size = zeroes->len;
 	g_autofree char *from = op->from.folder
 					? make_change_path(log, &op->from, op->name_time, &change.from)
 					: make_change_path(log, &found, 0, &change.from);

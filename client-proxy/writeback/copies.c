@@ -74,6 +74,8 @@ void copies_merge(struct op *target, const struct op *store)
 	copies_forget(target, (struct extent){store->extents->keep, UINT64_MAX});
 	for (unsigned i = 0; target->copies && i < store->extents->ranges->len; i++)
 		copies_forget(target, g_array_index(store->extents->ranges, struct extent, i));
+	for (unsigned i = 0; target->copies && i < store->extents->zeroes->len; i++)
+		copies_forget(target, g_array_index(store->extents->zeroes, struct extent, i));
 	for (unsigned i = 0; copy_at(store, i); i++)
 		add(target, copy_at(store, i));
 }

@@ -12,8 +12,7 @@ enum { COPY_BUFFER_SIZE = 64 * 1024 };
 struct extents *extents_new(uint64_t size)
 {
 	struct extents *extents = g_new(struct extents, 1);
-	*extents =
-		(struct extents){size, size, 0, g_array_new(false, false, sizeof(struct extent)), NULL, -1};
+	*extents = (struct extents){size, size, .ranges = ranges_new(), .zeroes = ranges_new(), .fd = -1};
 	return extents;
 }
 
@@ -26,43 +25,20 @@ void extents_free(struct extents *extents)
 {
 	extents_close(extents);
 	g_array_unref(extents->ranges);
+	g_array_unref(extents->zeroes);
 	g_free(extents->path);
 	g_free(extents);
 }
 
 static struct extent *extent_at(const struct extents *extents, unsigned index)
 {
-	return index < extents->ranges->len ? &g_array_index(extents->ranges, struct extent, index) : NULL;
-}
-
-/* The index of the first extent that ends after `offset`. */
-static unsigned search(const struct extents *extents, uint64_t offset)
-{
-	unsigned low = 0, high = extents->ranges->len;
-	while (low < high) {
-		unsigned middle = low + (high - low) / 2;
-		if (extent_at(extents, middle)->end > offset)
-			high = middle;
-		else
-			low = middle + 1;
-	}
-	return low;
+	return ranges_at(extents->ranges, index);
 }
 
 void extents_add(struct extents *extents, struct extent extent)
 {
-	unsigned first = extent.start ? search(extents, extent.start - 1) : 0, end = first;
-	for (struct extent *next; (next = extent_at(extents, end)) && next->start <= extent.end; end++) {
-		extent = (struct extent){MIN(extent.start, next->start), MAX(extent.end, next->end)};
-		extents->bytes -= next->end - next->start;
-	}
-	if (end > first) {
-		*extent_at(extents, first) = extent;
-		g_array_remove_range(extents->ranges, first + 1, end - first - 1);
-	} else {
-		g_array_insert_val(extents->ranges, first, extent);
-	}
-	extents->bytes += extent.end - extent.start;
+	extents->zero_bytes -= ranges_remove(extents->zeroes, extent);
+	extents->bytes += ranges_add(extents->ranges, extent);
 	extents->size = MAX(extents->size, extent.end);
 }
 
@@ -91,15 +67,31 @@ int extents_write(struct extents *extents, uint64_t offset, const void *data, si
 
 void extents_truncate(struct extents *extents, uint64_t size)
 {
-	for (struct extent *last;
-	     (last = extent_at(extents, extents->ranges->len - 1)) && last->end > size;) {
-		extents->bytes -= last->end - MAX(last->start, size);
-		last->end = size;
-		if (last->start >= size)
-			g_array_set_size(extents->ranges, extents->ranges->len - 1);
-	}
+	extents->bytes -= ranges_remove(extents->ranges, (struct extent){size, UINT64_MAX});
+	extents->zero_bytes -= ranges_remove(extents->zeroes, (struct extent){size, UINT64_MAX});
 	extents->keep = MIN(extents->keep, size);
 	extents->size = size;
+}
+
+void extents_zero(struct extents *extents, struct extent range)
+{
+	extents->bytes -= ranges_remove(extents->ranges, range);
+	range.end = MIN(range.end, extents->keep);
+	extents->zero_bytes += ranges_add(extents->zeroes, range);
+}
+
+void extents_free_space(const struct extents *extents, struct extent range)
+{
+	auto_fd fd = extents->path ? open(extents->path, O_WRONLY | O_CLOEXEC) : -1;
+	if (fd >= 0)
+		fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)range.start,
+			  (off_t)(range.end - range.start));
+}
+
+void extents_drop_base(struct extents *extents)
+{
+	g_array_set_size(extents->zeroes, 0);
+	extents->keep = extents->zero_bytes = 0;
 }
 
 struct extent extents_span(const struct extents *extents)
@@ -149,7 +141,7 @@ int extents_copy(const struct extents *extents, const struct extents *above)
 		const struct extent *extent;
 		for (unsigned i = 0; (extent = extent_at(above, i)); i++) {
 			for (struct extent rest = *extent; !error && rest.start < rest.end;) {
-				struct extent gap = extents_gap(extents, rest);
+				struct extent gap = ranges_gap(extents->ranges, rest);
 				error = copy_range(from, to,
 						   overwrite ? (struct extent){rest.start, gap.start} : gap);
 				rest.start = gap.end;
@@ -165,23 +157,32 @@ void extents_absorb(struct extents *extents, const struct extents *above)
 	const struct extent *extent;
 	for (unsigned i = 0; (extent = extent_at(above, i)); i++)
 		extents_add(extents, *extent);
+	for (unsigned i = 0; (extent = ranges_at(above->zeroes, i)); i++)
+		extents_zero(extents, *extent);
 	extents->size = above->size;
 }
 
 struct extent extents_gap(const struct extents *extents, struct extent range)
 {
-	unsigned index = search(extents, range.start);
-	const struct extent *next = extent_at(extents, index);
-	if (next && next->start <= range.start) {
-		range.start = MIN(next->end, range.end);
-		next = extent_at(extents, index + 1);
+	for (;;) {
+		struct extent unwritten = ranges_gap(extents->ranges, range);
+		struct extent gap = ranges_gap(extents->zeroes, unwritten);
+		if (gap.start < gap.end || gap.end >= range.end)
+			return gap;
+		range.start = gap.end;
 	}
-	return (struct extent){range.start, next ? MAX(range.start, MIN(next->start, range.end)) : range.end};
+}
+
+/* Moves `end` back to the start of the member that has the byte before it, if there is one. */
+static uint64_t back_over(const GArray *ranges, uint64_t end)
+{
+	const struct extent *last = ranges_at(ranges, ranges_search(ranges, end - 1));
+	return last ? MIN(last->start, end) : end;
 }
 
 struct extent extents_next(const struct extents *extents, struct extent range)
 {
-	const struct extent *next = extent_at(extents, search(extents, range.start));
+	const struct extent *next = extent_at(extents, ranges_search(extents->ranges, range.start));
 	if (!next || next->start >= range.end)
 		return (struct extent){range.end, range.end};
 	return (struct extent){MAX(next->start, range.start), MIN(next->end, range.end)};
@@ -194,9 +195,10 @@ struct extent extents_uncovered(const struct extents *extents, struct extent ran
 		range.start = extents_gap(extents, range).start;
 	if (range.start >= range.end)
 		return (struct extent){0, 0};
-	const struct extent *last = extent_at(extents, search(extents, range.end - 1));
-	if (last && last->start < range.end)
-		range.end = last->start;
+	for (uint64_t before = 0; before != range.end;) {
+		before = range.end;
+		range.end = back_over(extents->zeroes, back_over(extents->ranges, range.end));
+	}
 	return range;
 }
 
@@ -207,8 +209,13 @@ int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffe
 		memset(buffer + (cut - offset), 0, end - cut);
 	auto_fd opened = -1;
 	const struct extent *extent;
-	for (unsigned i = search(extents, offset); (extent = extent_at(extents, i)) && extent->start < end;
-	     i++) {
+	for (unsigned i = ranges_search(extents->zeroes, offset);
+	     (extent = ranges_at(extents->zeroes, i)) && extent->start < end; i++) {
+		uint64_t start = MAX(extent->start, offset);
+		memset(buffer + (start - offset), 0, MIN(extent->end, end) - start);
+	}
+	for (unsigned i = ranges_search(extents->ranges, offset);
+	     (extent = extent_at(extents, i)) && extent->start < end; i++) {
 		if (extents->fd < 0 && opened < 0)
 			opened = open(extents->path, O_RDONLY | O_CLOEXEC);
 		uint64_t start = MAX(extent->start, offset);

@@ -1,6 +1,6 @@
 /*
  * The data of one op that changes a file's content. Applying it means: truncate the file to `keep` bytes,
- * write the extents (byte ranges), and set the size to `size`.
+ * punch out the `zeroes`, write the extents (byte ranges), and set the size to `size`.
  *
  * A file's ops form a stack on top of the desktop's content, so "below" means older and "above" newer. The
  * bytes lie at their own offsets in a sparse data file, so that a person can salvage them. Functions that
@@ -8,20 +8,16 @@
  */
 #pragma once
 
-#include <glib.h>
-#include <stdbool.h>
-#include <stdint.h>
-
-struct extent {
-	uint64_t start, end;
-};
+#include "common/base/ranges.h"
 
 struct extents {
 	uint64_t keep, size;
 	uint64_t bytes; /* in all extents */
-	GArray *ranges; /* struct extent, sorted; no two overlap or touch */
-	char *path;	/* of the data file; NULL until there is data */
-	int fd;		/* -1 unless it is being written */
+	GArray *ranges; /* the extents; see ranges.h */
+	GArray *zeroes; /* ranges that take no data; they lie before `keep`, and overlap no extent */
+	uint64_t zero_bytes;
+	char *path; /* of the data file; NULL until there is data */
+	int fd;	    /* -1 unless it is being written */
 };
 
 /* Returns a change that does nothing yet to a file of `size` bytes. */
@@ -39,6 +35,15 @@ int extents_create(struct extents *extents, const char *folder, const char *hint
 int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size);
 void extents_truncate(struct extents *extents, uint64_t size);
 
+/* Makes `range` read as zeroes. The size stays, and so does the data file. */
+void extents_zero(struct extents *extents, struct extent range);
+
+/* Frees the disk space that the data file has in `range`, if it can. No saved op may need those bytes. */
+void extents_free_space(const struct extents *extents, struct extent range);
+
+/* Makes the change independent of the content below: whatever no extent covers becomes zeroes. */
+void extents_drop_base(struct extents *extents);
+
 /* From the start of the first extent to the end of the last; empty if there is none. */
 struct extent extents_span(const struct extents *extents);
 
@@ -53,7 +58,7 @@ int extents_copy(const struct extents *extents, const struct extents *above);
 /* Adds the ranges and sizes of `above` to `extents`. The caller makes sure that the file has the data. */
 void extents_absorb(struct extents *extents, const struct extents *above);
 
-/* The first stretch of `range` that no extent covers; empty if there is none. */
+/* The first stretch of `range` that is neither written nor zeroed; empty if there is none. */
 struct extent extents_gap(const struct extents *extents, struct extent range);
 
 /* The first stretch of `range` that an extent covers; empty if there is none. */

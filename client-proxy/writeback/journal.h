@@ -16,6 +16,7 @@
 	" victim, from_folder, from_name, to_folder, to_name, mode, atime, mtime, ctime, name_time," \
 	" target, file, keep, size, extents);"                                                       \
 	"CREATE INDEX ops_dead ON ops(died) WHERE died > 0;"
+#define JOURNAL_ZEROES_SCHEMA "ALTER TABLE ops ADD COLUMN zeroes;"
 
 struct journal;
 

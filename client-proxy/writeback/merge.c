@@ -4,12 +4,19 @@
 #include "client-proxy/writeback/copies.h"
 #include "client-proxy/writeback/internal.h"
 
+/* Each of the store's extents can split one of the target's ranges of zeroes in two. */
+static bool has_room_for_zeroes(const struct extents *target, const struct extents *store)
+{
+	return !target->zeroes->len || !store->keep ||
+	       target->zeroes->len + store->zeroes->len + store->ranges->len <= CHANGE_ZEROES_MAX;
+}
+
 struct op *merge_target(const struct oplog *log, const struct op *store)
 {
 	struct op *op = store->kind == CHANGE_STORE ? op_before(store, IN_SUBJECT) : NULL;
-	return op && op->ino == store->ino && op->extents && !op->open_since && oplog_is_mutable(log, op)
-		       ? op
-		       : NULL;
+	bool is_open_to_merge =
+		op && op->ino == store->ino && op->extents && !op->open_since && oplog_is_mutable(log, op);
+	return is_open_to_merge && has_room_for_zeroes(op->extents, store->extents) ? op : NULL;
 }
 
 bool merge_copies(const struct op *target, const struct op *store)
@@ -61,12 +68,14 @@ bool merge_into(struct oplog *log, struct op *target, struct op *store)
 		target->extents->path = g_steal_pointer(&store->extents->path);
 	}
 	copies_merge(target, store);
+	g_autoptr(GArray) zeroes = g_array_ref(store->extents->zeroes);
 	take_attributes(target, store);
 	oplog_drop(log, store);
 	cancel_save_merged(log, target);
 	/* The next write may reuse what the store has cut off the target's file. */
-	if (copies)
-		db_commit(log->db);
+	if (copies && !db_commit(log->db))
+		for (unsigned i = 0; i < zeroes->len; i++)
+			extents_free_space(target->extents, g_array_index(zeroes, struct extent, i));
 	return true;
 }
 

@@ -2,22 +2,28 @@
 
 #include <string.h>
 
+static GByteArray *encode_ranges(const GArray *ranges)
+{
+	GByteArray *out = g_byte_array_new();
+	if (ranges)
+		ranges_put(out, ranges);
+	return out;
+}
+
 void op_row_insert(struct db *db, const struct op *op)
 {
 	const struct extents *extents = op->extents;
-	g_autoptr(GByteArray) ranges = g_byte_array_new();
-	for (unsigned i = 0; extents && i < extents->ranges->len; i++) {
-		wire_put_u64(ranges, g_array_index(extents->ranges, struct extent, i).start);
-		wire_put_u64(ranges, g_array_index(extents->ranges, struct extent, i).end);
-	}
+	g_autoptr(GByteArray) ranges = encode_ranges(extents ? extents->ranges : NULL);
+	g_autoptr(GByteArray) zeroes = encode_ranges(extents ? extents->zeroes : NULL);
 	db_run(db,
 	       "INSERT INTO ops VALUES(?, ?, 0, 0, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, "
-	       "?)",
-	       "iiiiddiiisisdiiiissiib", op->row, op->generation, op->seq, op->id, op->kind, op->flags,
+	       "?, ?)",
+	       "iiiiddiiisisdiiiissiibb", op->row, op->generation, op->seq, op->id, op->kind, op->flags,
 	       op->ino, op->victim, op->from.folder, op->from.name, op->to.folder, op->to.name, op->mode,
 	       op->atime, op->mtime, op->ctime, op->name_time, op->target,
 	       extents && extents->path ? strrchr(extents->path, '/') + 1 : NULL, extents ? extents->keep : 0,
-	       extents ? extents->size : 0, ranges->data, (size_t)ranges->len);
+	       extents ? extents->size : 0, ranges->data, (size_t)ranges->len, zeroes->data,
+	       (size_t)zeroes->len);
 }
 
 enum {
@@ -44,7 +50,8 @@ enum {
 	DATA_FILE,
 	KEEP,
 	SIZE,
-	EXTENTS
+	EXTENTS,
+	ZEROES
 };
 
 static struct extents *read_extents(sqlite3_stmt *row, const char *folder)
@@ -56,10 +63,13 @@ static struct extents *read_extents(sqlite3_stmt *row, const char *folder)
 	if (size || *db_column_string(row, DATA_FILE))
 		extents->path = g_strconcat(folder, "/", db_column_string(row, DATA_FILE), NULL);
 	for (struct reader in = wire_reader(data, size); wire_more(&in);) {
-		uint64_t start = wire_get_u64(&in), end = wire_get_u64(&in);
-		if (start < end)
-			extents_add(extents, (struct extent){start, end});
+		struct extent extent = extent_get(&in);
+		if (extent.start < extent.end)
+			extents_add(extents, extent);
 	}
+	data = db_column_blob(row, ZEROES, &size);
+	for (struct reader in = wire_reader(data, size); wire_more(&in);)
+		extents_zero(extents, extent_get(&in));
 	return extents;
 }
 

@@ -138,7 +138,7 @@ static void force_if_needed(const struct oplog *log, struct op *op)
 static struct op *start_open_write(struct oplog *log, uint64_t ino, uint64_t offset)
 {
 	struct op *op = writable_op(log, ino);
-	if (op && touches_saved(op, offset)) {
+	if (op && (touches_saved(op, offset) || op->extents->zeroes->len >= CHANGE_ZEROES_MAX)) {
 		open_write_save(log, ino); /* a file has one open write at most */
 		op = NULL;
 	}
@@ -223,8 +223,8 @@ static int create_file(struct oplog *log, const struct op *op)
 static void fetch_base(struct oplog *log, const struct op *op)
 {
 	uint64_t keep = op->extents->keep;
-	if (keep && keep <= cache_room(log->parts.cache) / 4 && op->state != OP_UNLOGGED &&
-	    !link_is_up(log->parts.link))
+	if (keep && op->state != OP_UNLOGGED && !link_is_up(log->parts.link) &&
+	    MIN(keep, holes_data_size(log->db, op->ino, keep)) <= cache_room(log->parts.cache) / 4)
 		content_fetch_file(log->parts.content, op->ino, NULL, NULL);
 }
 
@@ -276,6 +276,22 @@ int open_write_truncate(struct oplog *log, uint64_t ino, uint64_t size)
 		extents_close(op->extents);
 		journal_retire(log->journal, g_steal_pointer(&op->extents->path));
 	}
+	return 0;
+}
+
+int open_write_zero(struct oplog *log, uint64_t ino, struct extent range)
+{
+	struct op *op = start_open_write(log, ino, range.start);
+	if (!op)
+		return -ESTALE;
+	uint64_t bytes = op->extents->bytes;
+	if (!op->extents->path && !op->extents->zero_bytes)
+		fetch_base(log, op);
+	extents_zero(op->extents, range);
+	copies_forget(op, range);
+	oplog_account(log, op, op->extents->bytes - bytes);
+	if (op->extents->bytes < bytes)
+		extents_free_space(op->extents, range);
 	return 0;
 }
 

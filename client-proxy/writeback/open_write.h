@@ -8,6 +8,7 @@
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
+#include "common/base/ranges.h"
 
 /* Makes an attached op an open write, or restarts its idle time if it is one. */
 void open_write_begin(struct oplog *log, struct op *op);
@@ -24,8 +25,9 @@ uint64_t open_write_growth(const struct oplog *log, uint64_t ino, uint64_t offse
  */
 uint64_t open_write_superseded(const struct oplog *log, uint64_t ino);
 
-/* Write to a file, or set its size. They fail with -ESTALE if the file is gone. */
+/* Write to a file, punch a hole in it, or set its size. They fail with -ESTALE if the file is gone. */
 int open_write_add(struct oplog *log, uint64_t ino, uint64_t offset, const void *data, size_t size);
+int open_write_zero(struct oplog *log, uint64_t ino, struct extent range);
 int open_write_truncate(struct oplog *log, uint64_t ino, uint64_t size);
 
 /*

@@ -149,6 +149,7 @@ static int copy_base_from_cache(struct oplog *log, uint64_t ino, struct extents 
 {
 	int outcome = 0;
 	for (uint64_t index = 0; outcome >= 0 && index < chunk_count(extents->keep); index++) {
+		index = holes_skip_empty(content_holes(log->parts.content), (struct chunk_key){ino, index});
 		uint64_t start = index * CHUNK_SIZE;
 		if (!view_log_needs(log, ino,
 				    (struct extent){start, start + chunk_length(extents->keep, index)})
@@ -228,7 +229,7 @@ static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 		return partial;
 	}
 	if (extents)
-		extents->keep = 0;
+		extents_drop_base(extents);
 	if (store) {
 		oplog_account(log, store, -(int64_t)extents->bytes);
 		creation->extents = g_steal_pointer(&store->extents);

@@ -5,7 +5,8 @@
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
-enum { PATCHED_MAX = 512 }; /* chunks for one op; the rest are dropped, so as not to stall the mount */
+enum { HOLES_NOTED_MAX = 1024 }; /* for one op; the pump is asked about the rest when they are needed */
+enum { PATCHED_MAX = 512 };	 /* chunks for one op; the rest are dropped, so as not to stall the mount */
 
 /* Brings one cached chunk up to date, or drops it. */
 static void patch_chunk(struct content *content, const struct op *op, uint64_t index, bool may_patch)
@@ -35,27 +36,52 @@ static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_siz
 {
 	const struct extents *extents = op->extents;
 	struct content *content = log->parts.content;
-	if (extents->size - extents->keep + extents->bytes > 2 * cache_room(log->parts.cache))
+	if (extents->bytes > cache_room(log->parts.cache))
 		budget = 0;
 	bool resized = extents->keep != old_size || extents->size != old_size;
 	uint64_t tail = resized ? extents->keep / CHUNK_SIZE : UINT64_MAX, next = 0;
-	for (unsigned i = 0; i < extents->ranges->len; i++) {
-		struct extent extent = g_array_index(extents->ranges, struct extent, i);
-		for (next = MAX(next, extent.start / CHUNK_SIZE); next < MIN(chunk_count(extent.end), tail);
-		     next++)
-			patch_chunk(content, op, next, budget-- > 0);
-	}
-	if (!resized)
-		return;
-	content_drop(content, op->ino, tail + 1, UINT64_MAX);
-	do
+	if (resized) {
+		content_drop(content, op->ino, tail + 1, UINT64_MAX);
 		patch_chunk(content, op, tail, budget-- > 0);
-	while (++tail < chunk_count(extents->size) && budget > 0);
+	}
+	const struct extent *extent;
+	for (unsigned i = 0; (extent = ranges_at(extents->ranges, i)); i++)
+		for (next = MAX(next, extent->start / CHUNK_SIZE);
+		     next < chunk_count(extent->end) && (next < tail || budget > 0); next++)
+			if (next != tail)
+				patch_chunk(content, op, next, budget-- > 0);
+	for (unsigned i = 0; (extent = ranges_at(extents->zeroes, i)); i++) {
+		uint64_t first = extent->start / CHUNK_SIZE, last = (extent->end - 1) / CHUNK_SIZE;
+		patch_chunk(content, op, first, budget-- > 0);
+		if (first == last)
+			continue;
+		content_drop(content, op->ino, first + 1, last);
+		patch_chunk(content, op, last, budget-- > 0);
+	}
+}
+
+/* Records the holes that the op has punched, or has left between what it wrote past the old content. */
+static void note_holes(struct oplog *log, const struct op *op)
+{
+	const struct extents *extents = op->extents;
+	struct holes *holes = content_holes(log->parts.content);
+	unsigned noted = 0;
+	for (; noted < MIN(extents->zeroes->len, HOLES_NOTED_MAX); noted++)
+		holes_add(holes, op->ino, *ranges_at(extents->zeroes, noted), extents->size);
+	for (struct extent rest = {extents->keep, extents->size}, gap;
+	     rest.start < rest.end && noted < HOLES_NOTED_MAX; rest.start = gap.end) {
+		gap = extents_gap(extents, rest);
+		if (gap.end - gap.start < HOLE_BLOCK && gap.end < rest.end)
+			continue;
+		holes_add(holes, op->ino, gap, extents->size);
+		noted++;
+	}
 }
 
 void results_patch_cache(struct oplog *log, const struct op *op, uint64_t old_size)
 {
 	patch_cache(log, op, old_size, PATCHED_MAX);
+	note_holes(log, op);
 }
 
 /* Updates the mirror from a result. Keeps the laptop's ctime, so that programs do not see a second change. */
@@ -109,7 +135,9 @@ void results_take(struct oplog *log, struct lister *lister, struct op *op, const
 	oplog_attach(log, op);
 	journal_mark_applied(log->journal, op);
 	view_attr(log, op->ino, &after);
-	if (before.mode != after.mode || before.mtime != after.mtime || before.nlink != after.nlink)
+	bool has_punched = op->extents && op->extents->zero_bytes; /* the block count was only an estimate */
+	if (before.mode != after.mode || before.mtime != after.mtime || before.nlink != after.nlink ||
+	    has_punched)
 		log->observer.node(log->observer.context, op->ino, false);
 }
 

@@ -73,6 +73,9 @@ static int lay_over(struct salvage_read *reading, const struct extents *extents)
 	for (struct extent rest = range, gap; rest.start < rest.end; rest.start = gap.end) {
 		gap = extents_gap(extents, rest);
 		blank(reading, rest.start, gap.start, PRESENT);
+	}
+	for (struct extent rest = range, gap; rest.start < rest.end; rest.start = gap.end) {
+		gap = ranges_gap(extents->ranges, rest);
 		blank(reading, MAX(rest.start, stored), gap.start, LOST);
 	}
 	return stored > range.start ? extents_apply(extents, range.start, reading->data, stored - range.start)

@@ -8,7 +8,10 @@ enum { QUEUED_MAX = 16 * CHUNK_SIZE };
 
 static struct extent rest_of_extent(const struct op_upload *upload)
 {
-	struct extent extent = g_array_index(upload->op->extents->ranges, struct extent, upload->extent);
+	const struct extents *extents = upload->op->extents;
+	unsigned index = upload->extent, count = extents->ranges->len;
+	struct extent extent = index < count ? *ranges_at(extents->ranges, index)
+					     : *ranges_at(extents->zeroes, index - count);
 	return (struct extent){extent.start + upload->within, extent.end};
 }
 
@@ -30,6 +33,11 @@ void upload_start(struct op_upload *upload, struct op *op, uint64_t held)
 		struct extent rest = rest_of_extent(upload);
 		advance(upload, MIN(rest.end - rest.start, held - upload->sent));
 	}
+}
+
+uint64_t upload_size(const struct extents *extents, const struct link *link)
+{
+	return extents->bytes + (link_has_feature(link, FEATURE_DELTAS) ? 0 : extents->zero_bytes);
 }
 
 static bool has_room(const struct op_upload *upload, const struct link *link, size_t size)
@@ -81,7 +89,7 @@ static ssize_t send_match(const struct op_upload *upload, struct link *link, con
 int upload_continue(struct op_upload *upload, struct link *link, struct deltas *deltas)
 {
 	const struct extents *extents = upload->op->extents;
-	while (extents && upload->sent < extents->bytes) {
+	while (extents && upload->sent < upload_size(extents, link)) {
 		struct extent rest = rest_of_extent(upload);
 		struct delta_step step;
 		if (!deltas_next(deltas, upload->op, rest.start, &step))

@@ -20,5 +20,11 @@ struct op_upload {
 /* Starts on `op`, skipping the first `held` bytes, which the pump has from an earlier connection. */
 void upload_start(struct op_upload *upload, struct op *op, uint64_t held);
 
+/*
+ * How many bytes an op sends. A pump of the first release cannot punch, so it gets the op's zeroes as data.
+ * They go last, so that the start of an upload is the same for every pump, and any can resume it.
+ */
+uint64_t upload_size(const struct extents *extents, const struct link *link);
+
 /* Queues more data. Returns 0 once all is queued, -EAGAIN if no more can be queued yet, or -EIO. */
 int upload_continue(struct op_upload *upload, struct link *link, struct deltas *deltas);

@@ -4,6 +4,18 @@
 
 #include "client-proxy/writeback/internal.h"
 
+static uint64_t blocks_for(uint64_t bytes)
+{
+	return (bytes + HOLE_BLOCK - 1) / HOLE_BLOCK * (HOLE_BLOCK / 512);
+}
+
+/* An estimate. It is 0 only if the file has no data, because tar then stores it as one hole, unread. */
+static uint64_t blocks_after(const struct extents *extents, uint64_t blocks)
+{
+	blocks = MIN(blocks, blocks_for(extents->keep - extents->zero_bytes)) + blocks_for(extents->bytes);
+	return MIN(blocks, blocks_for(extents->size - extents->zero_bytes));
+}
+
 /* Applies one op to the attributes of `ino`, which is its subject or its victim. */
 static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 {
@@ -33,8 +45,7 @@ static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 	if (op->extents) {
 		attr->mode = mode_after_write(attr->mode);
 		attr->size = op->extents->size;
-		attr->blocks =
-			MIN(attr->blocks, op->extents->keep / 512) + (op->extents->bytes + 4095) / 4096 * 8;
+		attr->blocks = blocks_after(op->extents, attr->blocks);
 	}
 }
 

@@ -9,6 +9,9 @@
 #include "client-proxy/writeback/extents.h"
 #include "client-proxy/writeback/oplog.h"
 
+/* The view counts a file's space, and reports its holes, in blocks of this size. */
+enum { HOLE_BLOCK = 4096 };
+
 /* Which ops to apply. */
 enum view_scope {
 	VIEW_ALL,  /* what the mount shows */
@@ -53,6 +56,13 @@ struct extent view_needs(const struct oplog *log, uint64_t ino, struct extent ra
 
 /* The same without a deferred truncation, which may never be logged. */
 struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct extent range);
+
+/*
+ * Moves *offset on to the first data, or with `for_data` false to the first hole, or else to the file's end.
+ * If `is_exact` and that depends on a part of the desktop's file that is not mapped (see holes.h), it returns
+ * false, with *offset at that part. Otherwise such a part counts as data.
+ */
+bool view_seek(const struct oplog *log, uint64_t ino, bool for_data, bool is_exact, uint64_t *offset);
 
 /* Reads like content_read, and applies the file's ops to the data. `done` may run inside this call. */
 void view_read(const struct oplog *log, uint64_t ino, uint64_t offset, size_t size, unsigned flags,

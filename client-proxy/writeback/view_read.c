@@ -53,6 +53,55 @@ struct extent view_log_needs(const struct oplog *log, uint64_t ino, struct exten
 	return needs(log, ino, range, false);
 }
 
+/* Whether `offset` is in the set. Lowers *end to where that changes. */
+static bool is_within(const GArray *ranges, uint64_t offset, uint64_t *end)
+{
+	const struct extent *next = ranges_at(ranges, ranges_search(ranges, offset));
+	if (next)
+		*end = MIN(*end, next->start <= offset ? next->end : next->start);
+	return next && next->start <= offset;
+}
+
+static struct stretch stretch_at(const struct oplog *log, uint64_t ino, const GPtrArray *stack,
+				 struct extent range)
+{
+	for (unsigned i = stack ? stack->len : 0; i--;) {
+		const struct extents *extents = stack->pdata[i];
+		if (is_within(extents->ranges, range.start, &range.end))
+			return (struct stretch){STRETCH_DATA, range.end};
+		if (range.start >= extents->keep || is_within(extents->zeroes, range.start, &range.end))
+			return (struct stretch){STRETCH_HOLE, range.end};
+		range.end = MIN(range.end, extents->keep);
+	}
+	struct stretch base = holes_stretch(content_holes(log->parts.content), ino, range.start);
+	return (struct stretch){base.kind, MIN(base.end, range.end)};
+}
+
+/* As on a disk, a block with any data in it is all data. Archives need holes to be aligned. */
+bool view_seek(const struct oplog *log, uint64_t ino, bool for_data, bool is_exact, uint64_t *offset)
+{
+	struct attr attr;
+	view_attr(log, ino, &attr);
+	g_autoptr(GPtrArray) stack = extents_of(log, ino, true);
+	uint64_t at = *offset / HOLE_BLOCK * HOLE_BLOCK, hole = at, found = attr.size;
+	while (at < attr.size && found == attr.size) {
+		struct stretch stretch = stretch_at(log, ino, stack, (struct extent){at, attr.size});
+		if (stretch.kind == STRETCH_UNMAPPED && is_exact) {
+			*offset = at;
+			return false;
+		}
+		if (stretch.kind != STRETCH_HOLE) {
+			hole = (stretch.end + HOLE_BLOCK - 1) / HOLE_BLOCK * HOLE_BLOCK;
+			found = for_data ? at / HOLE_BLOCK * HOLE_BLOCK : found;
+		} else if (!for_data && stretch.end >= MIN(hole + HOLE_BLOCK, attr.size)) {
+			found = hole;
+		}
+		at = MAX(stretch.end, hole);
+	}
+	*offset = MAX(*offset, found);
+	return true;
+}
+
 static void apply_extents_and_finish(struct view_read *reading, const GPtrArray *stack,
 				     const struct file_slice *base)
 {

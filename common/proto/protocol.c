@@ -3,6 +3,8 @@
 #include <sodium.h>
 #include <string.h>
 
+#include "common/base/ranges.h"
+
 static bool component_is_valid(const char *name, size_t length)
 {
 	return length && length <= NAME_LENGTH_MAX && (length > 2 || strncmp(name, "..", length) != 0);
@@ -248,8 +250,10 @@ void change_put(GByteArray *out, const struct change *change)
 	wire_put_u64(out, change->keep);
 	wire_put_u64(out, change->size);
 	wire_put_u64(out, change->data_size);
-	if (change->digests_size)
+	if (change->digests_size || change->zeroes_size)
 		wire_put_bytes(out, change->digests, change->digests_size);
+	if (change->zeroes_size)
+		wire_put_bytes(out, change->zeroes, change->zeroes_size);
 }
 
 void change_get(struct reader *in, struct change *change)
@@ -269,11 +273,16 @@ void change_get(struct reader *in, struct change *change)
 	change->keep = get_size(in);
 	change->size = get_size(in);
 	change->data_size = get_size(in);
-	change->digests = NULL;
-	change->digests_size = 0;
+	change->digests = change->zeroes = NULL;
+	change->digests_size = change->zeroes_size = 0;
 	if (wire_more(in))
 		change->digests = wire_get_bytes(in, (size_t)CHANGE_DIGESTS_MAX * CHANGE_DIGEST_RECORD,
 						 &change->digests_size);
+	if (wire_more(in))
+		change->zeroes =
+			wire_get_bytes(in, (size_t)CHANGE_ZEROES_MAX * EXTENT_RECORD, &change->zeroes_size);
+	wire_require(in, ranges_are_valid(wire_reader(change->zeroes, change->zeroes_size),
+					  (struct extent){0, change->keep}));
 	wire_require(in, change->digests_size % CHANGE_DIGEST_RECORD == 0);
 	wire_require(in, change->keep <= change->size && change->data_size <= change->size);
 }

@@ -201,9 +201,19 @@ enum query_kind {
 	/* Question: a range to search, u32 block size, struct block_signature... Answer: struct block_run...
 	 */
 	QUERY_BLOCKS,
+	/*
+	 * Question: u64 start and u64 end of a stretch of the file. Answer: u64 offset up to which it has
+	 * been searched, then u64 start and u64 end of each hole found, at most QUERY_HOLES_MAX.
+	 */
+	QUERY_HOLES,
 };
 
-enum { QUERY_RANGES_MAX = 128, QUERY_SEARCH_MAX = 9 * 1024 * 1024, QUERY_BLOCKS_MAX = 8192 };
+enum {
+	QUERY_HOLES_MAX = 1024,
+	QUERY_RANGES_MAX = 128,
+	QUERY_SEARCH_MAX = 9 * 1024 * 1024,
+	QUERY_BLOCKS_MAX = 8192
+};
 
 enum refusal {
 	REFUSED_DEVICE = 1, /* not paired, or revoked: trying again will not help */
@@ -399,9 +409,15 @@ struct change {
 	 */
 	const uint8_t *digests;
 	size_t digests_size;
+	/*
+	 * Optional, and borrowed: ranges before `keep` that become holes, as ranges_put encodes them. On the
+	 * wire they follow the digests, which may then be empty.
+	 */
+	const uint8_t *zeroes;
+	size_t zeroes_size;
 };
 
-enum { CHANGE_DIGESTS_MAX = 4096, CHANGE_DIGEST_RECORD = 8 + CHUNK_DIGEST_SIZE };
+enum { CHANGE_ZEROES_MAX = 4096, CHANGE_DIGESTS_MAX = 4096, CHANGE_DIGEST_RECORD = 8 + CHUNK_DIGEST_SIZE };
 
 void change_put(GByteArray *out, const struct change *change);
 void change_get(struct reader *in, struct change *change);

@@ -1,5 +1,7 @@
 #include "common/tunnel/compression.h"
 
+#include <string.h>
+
 #include "common/base/zstd_contexts.h"
 #include "common/tunnel/frames.h"
 
@@ -21,11 +23,22 @@ static size_t try_compress(uint8_t *into, const uint8_t *data, size_t size)
 	return ZSTD_isError(compressed) ? 0 : compressed;
 }
 
+/* Finds any run of zeroes that is a little longer than a sample, such as a hole in a chunk. */
+static bool has_zeroes(const uint8_t *data, size_t size)
+{
+	static const uint8_t zeroes[32];
+	for (size_t at = 0; at + sizeof zeroes <= size; at += SAMPLE)
+		if (!memcmp(data + at, zeroes, sizeof zeroes))
+			return true;
+	return false;
+}
+
 /* Most large bodies are photos or archives. Two samples detect those much faster than a full attempt. */
 static bool looks_compressible(const uint8_t *data, size_t size)
 {
 	uint8_t scratch[SAMPLE];
-	return size < 8 * SAMPLE || try_compress(scratch, data + size / 4, SAMPLE) ||
+	return size < 8 * SAMPLE || has_zeroes(data, size) ||
+	       try_compress(scratch, data + size / 4, SAMPLE) ||
 	       try_compress(scratch, data + size / 4 * 3, SAMPLE);
 }
 

@@ -7,7 +7,7 @@
 
 #define MARK_EVERY (10 * MILLISECOND)
 
-enum { LARGE = 1024 * 1024, TRIES_MAX = 3 };
+enum { LARGE = 1024 * 1024, TRIES_MAX = 3, PUNCHED_AT_ONCE = 1024 * 1024 * 1024 };
 
 struct writer {
 	struct apply_context *apply;
@@ -18,7 +18,12 @@ struct writer {
 
 bool edit_is_large(const struct change *change)
 {
-	return change->data_size > LARGE;
+	uint64_t bytes = change->data_size;
+	for (struct reader in = wire_reader(change->zeroes, change->zeroes_size); wire_more(&in);) {
+		struct extent range = extent_get(&in);
+		bytes += range.end - range.start;
+	}
+	return bytes > LARGE;
 }
 
 /* A device may keep a set-id bit that is there, but not grant one, nor put new code under one. */
@@ -86,6 +91,44 @@ static int resize(struct writer *writer, uint64_t size)
 	return error ? error : io_truncate(writer->fd, size);
 }
 
+/* For a volume that cannot punch. The holes that the file has already are left alone. */
+static int write_zeroes(struct writer *writer, struct extent range)
+{
+	g_autofree uint8_t *zeroes = g_malloc0(CHUNK_SIZE);
+	int error = 0;
+	for (struct extent data; !error && range.start < range.end; range.start = data.end) {
+		error = io_find_data(writer->fd, range, &data);
+		for (uint64_t at = data.start; !error && at < data.end; at += CHUNK_SIZE)
+			error = write_range(writer, at, zeroes, MIN(data.end - at, CHUNK_SIZE));
+	}
+	return error;
+}
+
+static int punch(struct writer *writer, struct extent range)
+{
+	int error = keep_marked(writer);
+	if (error)
+		return error;
+	error = io_allocate(writer->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, range.start,
+			    range.end - range.start);
+	return error == -EOPNOTSUPP || error == -ENOSYS || error == -EINVAL ? write_zeroes(writer, range)
+									    : error;
+}
+
+/* Punches out the change's zeroes from a file of `size` bytes, in steps that keep the mark fresh. */
+static int punch_zeroes(struct writer *writer, uint64_t size)
+{
+	const struct change *change = writer->apply->change;
+	int error = 0;
+	for (struct reader in = wire_reader(change->zeroes, change->zeroes_size); !error && wire_more(&in);) {
+		struct extent range = extent_get(&in);
+		range.end = MIN(range.end, size);
+		for (uint64_t at = range.start; !error && at < range.end; at += PUNCHED_AT_ONCE)
+			error = punch(writer, (struct extent){at, MIN(at + PUNCHED_AT_ONCE, range.end)});
+	}
+	return error;
+}
+
 int edit_write(struct apply_context *apply, int fd, const struct attr *before, bool local)
 {
 	const struct change *change = apply->change;
@@ -93,6 +136,8 @@ int edit_write(struct apply_context *apply, int fd, const struct attr *before, b
 	struct writer writer = {.apply = apply, .fd = fd, .marked = clock_now()};
 	uint64_t size = before ? before->size : 0, keep = change->kind == CHANGE_STORE ? change->keep : size;
 	int error = size > keep ? resize(&writer, keep) : 0;
+	if (!error)
+		error = punch_zeroes(&writer, MIN(size, keep));
 	if (!error)
 		error = payload_each(payload, write_range, &writer);
 	if (!error && MAX(MIN(size, keep), payload ? payload->end : 0) != change->size)

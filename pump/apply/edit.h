@@ -6,12 +6,12 @@
 
 #include "pump/apply/apply_context.h"
 
-/* Whether the change has so much data that it is written without the tracker lock. */
+/* Whether the change has so much data, or such large holes, that it is written without the tracker lock. */
 bool edit_is_large(const struct change *change);
 
 /*
- * Truncates the file to the change's `keep`, writes the data, and sets the size, mode and times. `before` is
- * NULL for a new file.
+ * Truncates the file to the change's `keep`, punches its holes, writes the data, and sets the size, mode and
+ * times. `before` is NULL for a new file.
  */
 int edit_write(struct apply_context *apply, int fd, const struct attr *before, bool local);
 

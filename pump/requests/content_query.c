@@ -12,6 +12,7 @@ struct content_query {
 	GArray *ranges; /* to digest, or the one to search */
 	uint32_t block_size;
 	GArray *signatures;
+	struct extent stretch; /* to find holes in */
 };
 
 static void get_range(struct reader *in, uint32_t size_max, GArray *ranges)
@@ -44,6 +45,11 @@ struct content_query *content_query_get(struct reader *in)
 					.ranges = g_array_new(false, false, sizeof(struct queried_range)),
 					.signatures =
 						g_array_new(false, false, sizeof(struct block_signature))};
+	if (query->kind == QUERY_HOLES) {
+		query->stretch = extent_get(in);
+		wire_require(in, query->stretch.start < query->stretch.end);
+		return query;
+	}
 	wire_require(in, query->kind == QUERY_DIGESTS || query->kind == QUERY_BLOCKS);
 	if (query->kind == QUERY_BLOCKS)
 		get_search(in, query);
@@ -79,8 +85,27 @@ static int answer_range(const struct content_query *query, int fd, struct querie
 	return 0;
 }
 
+static int answer_holes(struct extent rest, int fd, uint64_t size, GByteArray *out)
+{
+	g_autoptr(GArray) holes = ranges_new();
+	rest.end = MIN(rest.end, size);
+	for (unsigned seeks = 0; rest.start < rest.end && seeks < QUERY_HOLES_MAX; seeks++) {
+		struct extent data;
+		int error = io_find_data(fd, rest, &data);
+		if (error)
+			return error;
+		ranges_add(holes, (struct extent){rest.start, data.start});
+		rest.start = data.end;
+	}
+	wire_put_u64(out, rest.start);
+	ranges_put(out, holes);
+	return 0;
+}
+
 int content_query_answer(const struct content_query *query, int fd, uint64_t size, GByteArray *out)
 {
+	if (query->kind == QUERY_HOLES)
+		return answer_holes(query->stretch, fd, size, out);
 	int error = 0;
 	for (unsigned i = 0; !error && i < query->ranges->len; i++) {
 		struct queried_range range = g_array_index(query->ranges, struct queried_range, i);

@@ -223,7 +223,23 @@ int io_truncate(int fd, uint64_t size)
 
 int io_seek(int fd, uint64_t offset)
 {
-	return (int)RUN(CALL_SEEK, fd, .offset = offset);
+	return (int)RUN(CALL_SEEK, fd, .flags = SEEK_SET, .offset = offset);
+}
+
+int io_find_data(int fd, struct extent range, struct extent *data)
+{
+	struct extent found = range;
+	int error = (int)RUN(CALL_SEEK, fd, .flags = SEEK_DATA, .offset = range.start, .buffer = &found.start,
+			     .size = sizeof found.start);
+	if (error == -ENXIO)
+		found.start = range.end;
+	if (!error && found.start < range.end)
+		error = (int)RUN(CALL_SEEK, fd, .flags = SEEK_HOLE, .offset = found.start,
+				 .buffer = &found.end, .size = sizeof found.end);
+	/* A file system that does not know these seeks may fail them, or answer with nonsense. */
+	data->start = CLAMP(found.start, range.start, range.end);
+	data->end = found.end > data->start ? MIN(found.end, range.end) : range.end;
+	return error == -ENXIO || error == -EINVAL || error == -EOPNOTSUPP ? 0 : error;
 }
 
 int io_allocate(int fd, int mode, uint64_t offset, uint64_t size)

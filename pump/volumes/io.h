@@ -13,6 +13,7 @@
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
+#include "common/base/ranges.h"
 #include "pump/volumes/watchdog.h"
 
 /* Declares a descriptor that is closed with io_close when it goes out of scope, unless it is negative. */
@@ -57,6 +58,9 @@ int io_truncate(int fd, uint64_t size);
 int io_seek(int fd, uint64_t offset);
 int io_allocate(int fd, int mode, uint64_t offset, uint64_t size);
 int io_sync(int fd);
+
+/* Finds the first stretch of `range` that is not a hole. It is empty, at the end of `range`, if all is. */
+int io_find_data(int fd, struct extent range, struct extent *data);
 
 /* These accept O_PATH descriptors too. With NULL `times`, io_set_times uses the current time. */
 int io_chmod(int fd, mode_t mode);

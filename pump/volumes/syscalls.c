@@ -45,6 +45,15 @@ static ssize_t with_errno(ssize_t result)
 	return result;
 }
 
+/* The offset goes into the buffer, because it may not fit in a ssize_t. */
+static int seek(const struct syscall *call)
+{
+	off_t found = lseek(call->fd, (off_t)call->offset, call->flags);
+	if (found >= 0 && call->buffer)
+		*(uint64_t *)call->buffer = found;
+	return found < 0 ? -1 : 0;
+}
+
 /* Returns a negative number and sets errno on failure. */
 static ssize_t make(const struct syscall *call)
 {
@@ -74,7 +83,7 @@ static ssize_t make(const struct syscall *call)
 	case CALL_ACCESS:
 		return faccessat(fd, *name ? name : fd_path(fd).text, call->flags, 0);
 	case CALL_SEEK:
-		return lseek(fd, (off_t)call->offset, SEEK_SET) < 0 ? -1 : 0;
+		return seek(call);
 	case CALL_CHMOD:
 		return chmod(fd_path(fd).text, call->flags);
 	case CALL_CHOWN:

@@ -17,10 +17,10 @@ enum syscall_kind {
 	CALL_READLINK,
 	CALL_READ_NAMES,
 	CALL_READ,
+	CALL_SEEK,
 	CALL_LIST_XATTRS,
 	CALL_GET_XATTR, /* from CALL_STAT to here, a call fills `buffer` */
 	CALL_ACCESS,
-	CALL_SEEK,
 	CALL_CHMOD,
 	CALL_CHOWN,
 	CALL_SET_TIMES,

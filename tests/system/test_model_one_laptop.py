@@ -12,6 +12,7 @@ import stat
 import pytest
 
 from harness import CHUNK, assert_same_tree, noise
+from harness.sparse import KEEP_SIZE, PUNCH, ZERO, assert_holes_are_zeroes, fallocate
 
 SEEDS = range(int(os.environ.get("STAGEFS_MODEL_SEEDS", 2)))
 STEPS = int(os.environ.get("STAGEFS_MODEL_STEPS", 2500))
@@ -33,8 +34,8 @@ def facts(status):
 class Side:
     """A folder and the files that are open in it. Each method is one operation."""
 
-    def __init__(self, root):
-        self.root, self.files = root, {}
+    def __init__(self, root, is_plain=False):
+        self.root, self.is_plain, self.files = root, is_plain, {}
 
     def close_all(self):
         while self.files:
@@ -51,6 +52,17 @@ class Side:
     def on_file(self, slot, name, *arguments):
         result = getattr(os, name)(self.files[slot], *arguments) if slot in self.files else None
         return facts(result) if result and name == "fstat" else result
+
+    def zero(self, slot, mode, offset, size):
+        if slot in self.files:
+            fd = self.files[slot]
+            if self.is_plain and mode & ZERO:  # the plain folder may be on tmpfs, which can only punch
+                fallocate(fd, mode & KEEP_SIZE, offset, size)
+                mode = PUNCH
+            fallocate(fd, mode, offset, size)
+
+    def check_holes(self, path):
+        assert_holes_are_zeroes(self.root / path)
 
     def write(self, path, mode, offset, data):
         with open(self.root / path, mode, buffering=0) as file:
@@ -125,6 +137,8 @@ class Chooser:
             (1, ("close", slot)),
             (6, ("on_file", slot, "pwrite", data, size())),
             (4, ("on_file", slot, "pread", size(), size())),
+            (4, ("zero", slot, pick([PUNCH, PUNCH, ZERO, ZERO | KEEP_SIZE]), size(), size())),
+            (3, ("check_holes", old)),
             (2, ("on_file", slot, "ftruncate", size())),
             (2, ("on_file", slot, pick(["fstat", "fstat", "fsync"]))),
             (5, ("on_path", "mkdir", new)),
@@ -201,7 +215,7 @@ def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=
         for name in "b", "c", "a/a", "a/b":
             (root / name).write_bytes(noise(2 * CHUNK + 5, name))
     mount = world.mount()
-    mounted, model = sides = Side(mount / folder), Side(plain)
+    mounted, model = sides = Side(mount / folder), Side(plain, is_plain=True)
     chooser, outages, history = Chooser(seed, plain, lacks), Outages(seed, world, mount, sides), []
     try:
         for step in range(steps):
@@ -218,7 +232,7 @@ def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=
             operation = chooser.operation()
             history.append(tuple(map(brief, operation)))
             got = outcome(mounted, operation)
-            if got in ("EHOSTUNREACH", "EIO") and (operation[0] == "read" or "pread" in operation):
+            if got in ("EHOSTUNREACH", "EIO") and {"read", "check_holes", "pread"} & {*operation}:
                 outages.connect()
                 got = outcome(mounted, operation)
             expected = outcome(model, operation)

@@ -16,7 +16,7 @@ enum { SPAN = 300, SEEDS = 200, STEPS = 40 };
 struct model {
 	struct extents *extents;
 	uint8_t below[SPAN], content[SPAN];
-	enum { BELOW, WRITTEN, HOLE } origin[SPAN];
+	enum { BELOW, WRITTEN, ZEROED, HOLE } origin[SPAN];
 	uint64_t size;
 };
 
@@ -56,6 +56,15 @@ static void take_step(struct model *model, GRand *random)
 		cut_model(model, range.start);
 		return;
 	}
+	if (!g_rand_int_range(random, 0, 4)) {
+		extents_zero(model->extents, range);
+		extents_free_space(model->extents, range);
+		for (uint64_t at = range.start; at < range.end; at++) {
+			model->content[at] = 0;
+			model->origin[at] = at < model->extents->keep ? ZEROED : HOLE;
+		}
+		return;
+	}
 	for (uint64_t at = range.start; at < range.end; at++) {
 		model->content[at] = g_rand_int_range(random, 1, 256);
 		model->origin[at] = WRITTEN;
@@ -68,17 +77,29 @@ static void take_step(struct model *model, GRand *random)
 		extents_close(model->extents);
 }
 
-static void check_extents(const struct model *model)
+static void check_ranges(const struct model *model, unsigned origin, const GArray *ranges, uint64_t total)
 {
 	uint64_t bytes = 0, runs = 0;
 	for (int at = 0; at < SPAN; at++) {
-		bytes += model->origin[at] == WRITTEN;
-		runs += model->origin[at] == WRITTEN && (!at || model->origin[at - 1] != WRITTEN);
+		bytes += model->origin[at] == origin;
+		runs += model->origin[at] == origin && (!at || model->origin[at - 1] != origin);
 	}
-	assert_int_equal(model->extents->size, model->size);
-	assert_int_equal(model->extents->bytes, bytes);
-	assert_int_equal(model->extents->ranges->len, runs);
-	assert_true(extents_is_intact(model->extents));
+	assert_int_equal(total, bytes);
+	assert_int_equal(ranges->len, runs);
+}
+
+static void check_extents(const struct model *model)
+{
+	const struct extents *extents = model->extents;
+	assert_int_equal(extents->size, model->size);
+	check_ranges(model, WRITTEN, extents->ranges, extents->bytes);
+	check_ranges(model, ZEROED, extents->zeroes, extents->zero_bytes);
+	assert_true(extents_is_intact(extents));
+}
+
+static bool is_covered(const struct model *model, uint64_t at)
+{
+	return model->origin[at] == WRITTEN || model->origin[at] == ZEROED;
 }
 
 static void check_content(const struct model *model, struct extent range)
@@ -100,9 +121,9 @@ static void assert_same_range(struct extent found, struct extent expected)
 static void check_gap(const struct model *model, struct extent range)
 {
 	struct extent gap = range;
-	while (gap.start < range.end && model->origin[gap.start] == WRITTEN)
+	while (gap.start < range.end && is_covered(model, gap.start))
 		gap.start++;
-	for (gap.end = gap.start; gap.end < range.end && model->origin[gap.end] != WRITTEN;)
+	for (gap.end = gap.start; gap.end < range.end && !is_covered(model, gap.end);)
 		gap.end++;
 	assert_same_range(extents_gap(model->extents, range), gap);
 }
@@ -117,15 +138,20 @@ static void check_uncovered(const struct model *model, struct extent range)
 	assert_same_range(extents_uncovered(model->extents, range), uncovered);
 }
 
+static struct model random_model(GRand *random)
+{
+	struct model model = {.extents = extents_with_file(g_rand_int_range(random, 0, SPAN), "model")};
+	for (int at = 0; at < SPAN; at++)
+		model.content[at] = model.below[at] = g_rand_int_range(random, 1, 256);
+	cut_model(&model, model.extents->size);
+	return model;
+}
+
 static void extents_amount_to_a_plain_buffer(G_GNUC_UNUSED void **state)
 {
 	for (int seed = 0; seed < SEEDS; seed++) {
 		g_autoptr(GRand) random = g_rand_new_with_seed(seed);
-		struct model model = {.extents =
-					      extents_with_file(g_rand_int_range(random, 0, SPAN), "model")};
-		for (int at = 0; at < SPAN; at++)
-			model.content[at] = model.below[at] = g_rand_int_range(random, 1, 256);
-		cut_model(&model, model.extents->size);
+		struct model model = random_model(random);
 		for (int step = 0; step < STEPS; step++) {
 			take_step(&model, random);
 			check_extents(&model);
@@ -135,6 +161,30 @@ static void extents_amount_to_a_plain_buffer(G_GNUC_UNUSED void **state)
 			check_uncovered(&model, random_range(random, 60));
 		}
 		discard(model.extents);
+	}
+}
+
+static void two_changes_merge_into_one(G_GNUC_UNUSED void **state)
+{
+	for (int seed = 0; seed < SEEDS; seed++) {
+		g_autoptr(GRand) random = g_rand_new_with_seed(seed);
+		struct model model = random_model(random);
+		for (int step = 0; step < STEPS / 4; step++)
+			take_step(&model, random);
+		struct extents *below = model.extents, *above = extents_with_file(model.size, "above");
+		model.extents = above;
+		for (int step = 0; step < STEPS / 4; step++)
+			take_step(&model, random);
+		uint64_t bytes = below->bytes - extents_hidden(below, above) + above->bytes;
+		assert_int_equal(extents_copy(below, above), 0);
+		extents_absorb(below, above);
+		model.extents = below;
+		assert_int_equal(below->bytes, bytes);
+		assert_int_equal(below->size, model.size);
+		check_content(&model, (struct extent){0, SPAN});
+		check_uncovered(&model, random_range(random, 60));
+		discard(above);
+		discard(below);
 	}
 }
 
@@ -182,6 +232,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(extents_amount_to_a_plain_buffer),
+		cmocka_unit_test(two_changes_merge_into_one),
 		cmocka_unit_test(offsets_go_past_four_gibibytes),
 		cmocka_unit_test(lost_data_is_an_error_and_never_zeroes),
 		cmocka_unit_test(any_name_will_do_as_a_hint),

@@ -29,8 +29,8 @@ class FaultShim:
     def fail(self, number, error, spare_databases=False):
         self.plan[:] = PLAN.pack(number, error, spare_databases)
 
-    def kill_at(self, number):
-        self.fail(number, -signal.SIGKILL)
+    def kill_at(self, number, spare_databases=False):
+        self.fail(number, -signal.SIGKILL, spare_databases)
 
     def disarm(self):
         """Returns whether the fault has struck."""

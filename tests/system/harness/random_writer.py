@@ -5,6 +5,7 @@ import os
 import random
 import time
 
+from .sparse import punch
 from .waiting import wait_for
 
 FOLDER = None
@@ -85,6 +86,12 @@ class Writer:
         with self._change(f"truncate {path} {size}", self.tree | {path: self.tree[path][:size]}):
             os.truncate(self.mount / path, size)
 
+    def punch(self, path, start, size):
+        old = self.tree[path]
+        new = old[:start] + bytes(len(old[start:start + size])) + old[start + size:]
+        with self._change(f"punch {path} {size} at {start}", self.tree | {path: new}):
+            punch(self.mount / path, start, size)
+
     def rename(self, old, new):
         after = {path: value for path, value in self.tree.items() if path != new}
         after = {new + path[len(old):] if (path + "/").startswith(old + "/") else path: value
@@ -131,6 +138,8 @@ class Writer:
             self.rename(path, other)
         elif roll < 0.58 or len(old) > 1_500_000:
             self.truncate(path, len(old) // 2)
+        elif roll < 0.68:
+            self.punch(path, self.random.randint(0, len(old)), len(data))
         else:
             self.write(path, data, pick((len(old), self.random.randint(0, len(old)))), sync=roll > 0.95)
 
