@@ -79,7 +79,7 @@ static bool appraise(struct draft *draft, const struct predict_file *file, struc
 		return false;
 	uint32_t cost = draft->staged ? idmap_get(draft->staged, file->id) : 0;
 	*entry = (struct entry){{file->id, file->size},
-				cost ? cost : planner_cost_value(host->estimate(file->size)),
+				cost ? cost : planner_cost_value(host->estimate(host->context, file)),
 				draft->place};
 	return entry->cost <= draft->planner->room &&
 	       !(host->forbids && host->forbids(host->context, file->id));

@@ -32,8 +32,8 @@ void moves_free(struct moves *moves);
 struct planner_host {
 	const struct predict_catalogue *catalogue;
 	const struct predict_history *history;
-	uint64_t (*estimate)(uint64_t size);	     /* the room that a file may need */
-	bool (*forbids)(void *context, uint64_t id); /* may be NULL */
+	uint64_t (*estimate)(void *context, const struct predict_file *file); /* the room that it may need */
+	bool (*forbids)(void *context, uint64_t id);			      /* may be NULL */
 	void *context;
 };
 

@@ -304,6 +304,18 @@ void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void
 	prefetcher_add(content->prefetcher, ino, done, context);
 }
 
+static bool has_local_chunk(void *context, uint64_t ino, uint64_t index)
+{
+	struct content *content = context;
+	struct chunk_key key = {ino, index};
+	return ram_get(content->ram, key) || cache_has(content->parts.cache, key);
+}
+
+static GBytes *get_local_chunk(void *content, uint64_t ino, uint64_t index)
+{
+	return content_peek(content, (struct chunk_key){ino, index});
+}
+
 struct content *content_new(const struct content_parts *parts)
 {
 	struct content *content = g_new0(struct content, 1);
@@ -316,6 +328,7 @@ struct content *content_new(const struct content_parts *parts)
 							       before_readers, after_readers, content});
 	content->prefetcher = prefetcher_new(parts, content->fetcher, content->holes);
 	mirror_watch(parts->mirror, on_mirror, content);
+	pool_set_local_chunks(parts->pool, &(struct local_chunks){has_local_chunk, get_local_chunk, content});
 	return content;
 }
 

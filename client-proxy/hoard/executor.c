@@ -44,7 +44,7 @@ static void drop_next(struct executor *executor)
 {
 	uint64_t ino = g_array_index(executor->drops.items, uint64_t, executor->drops.next);
 	advance(&executor->drops);
-	if (!idmap_get(executor->wanted, ino) && placement_of(executor->pool, ino) != PLACED_NOT)
+	if (!idmap_get(executor->wanted, ino))
 		placement_drop(executor->pool, ino);
 }
 

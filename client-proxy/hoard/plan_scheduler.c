@@ -250,11 +250,15 @@ static void on_lost(void *context, uint64_t ino, int error)
 static void on_failed(void *context, uint64_t ino, int error)
 {
 	struct plan_scheduler *scheduler = context;
+	struct attr attr;
 	if (error == -ESTALE || error == -EAGAIN) {
 		on_lost(scheduler, ino, error);
 	} else if (error != -ENOSPC) {
 		executor_exclude(scheduler->executor, ino, true);
 		scheduler->refused++;
+	} else if (mirror_attr(scheduler->parts.db, ino, &attr) && placement_is_sparse(&attr)) {
+		executor_exclude(scheduler->executor, ino,
+				 true); /* every plan would expect it to fit again */
 	}
 	check_drained(scheduler);
 }

@@ -45,8 +45,10 @@ struct planner_state {
 	struct planner *planner;
 	struct path_rules *rules;
 	GArray *roots;
+	struct idmap *detached; /* as of the last plan: the files that may have no path */
 	char *history_path;
 	bool needs_relink; /* names have changed, so the history's paths must be resolved again */
+	bool holds_any;	   /* placement_holds_any, as of this job */
 };
 
 struct planner_thread {
@@ -75,10 +77,11 @@ static void clear_batch(struct planner_batch *batch)
 	*batch = (struct planner_batch){0};
 }
 
+/* A file with no path cannot be staged, though the mirror keeps it for a while. */
 static bool forbids(void *context, uint64_t id)
 {
 	const struct planner_state *state = context;
-	if (!(path_rules_used(state->rules) & NEVER_STAGE))
+	if (!(path_rules_used(state->rules) & NEVER_STAGE) && !idmap_get(state->detached, id))
 		return false;
 	const struct predict_catalogue *catalogue = file_index_view(state->index);
 	g_autofree char *path = catalogue->path(catalogue->self, id);
@@ -128,26 +131,36 @@ static void take_event(struct planner_state *state, struct planner_batch *batch,
 		planner_forget(state->planner, what->id, batch->moves);
 }
 
+static uint64_t forecast(void *context, const struct predict_file *file)
+{
+	const struct planner_state *state = context;
+	return placement_forecast(state->db, file->id, file->size, state->holds_any);
+}
+
 struct staged_files {
-	struct db *db;
 	const struct idmap *only;
 	struct idmap *staged;
 };
 
-/* Notes a file if all of it is staged. A partial chunk can only be the last, which saves a lookup. */
-static void count_staged(void *context, uint64_t ino, uint64_t bytes, uint64_t cost)
+static void count_staged(void *context, uint64_t ino, uint64_t cost)
 {
 	struct staged_files *files = context;
-	struct attr attr;
-	bool is_whole = bytes % CHUNK_SIZE || (mirror_attr(files->db, ino, &attr) && attr.size == bytes);
-	if (is_whole && (!files->only || idmap_get(files->only, ino)))
+	if (!files->only || idmap_get(files->only, ino))
 		idmap_set(files->staged, ino, planner_cost_value(cost));
+}
+
+static void note_detached(void *detached, uint64_t ino)
+{
+	idmap_set(detached, ino, 1);
 }
 
 static void plan(struct planner_state *state, struct planner_batch *batch)
 {
+	idmap_free(state->detached);
+	state->detached = idmap_new();
+	file_index_each_detached(state->index, note_detached, state->detached);
 	g_autoptr(IdMap) staged = idmap_new();
-	placement_each(state->db, count_staged, &(struct staged_files){state->db, batch->only, staged});
+	placement_each(state->db, count_staged, &(struct staged_files){batch->only, staged});
 	planner_plan(state->planner, batch->room, staged, clock_wall(), batch->moves);
 }
 
@@ -168,6 +181,7 @@ static void work(void *context)
 	struct planner_batch *batch = &planner_thread->current;
 	int64_t start = clock_now();
 	file_index_refresh(state->index);
+	state->holds_any = placement_holds_any(state->db);
 	batch->moves = moves_new();
 	if (batch->room)
 		planner_suspend(state->planner);
@@ -381,12 +395,12 @@ int planner_thread_new(const struct hoard_parts *parts, struct policy *policy, s
 	planner_thread->loop = parts->loop;
 	planner_thread->db = parts->db;
 	state->db = reader;
+	state->detached = idmap_new();
 	state->index = file_index_new(reader);
 	const struct predict_catalogue *catalogue = file_index_view(state->index);
 	state->history = history_new(catalogue);
 	state->scans = scans_new(catalogue, state->history);
-	struct planner_host host = {catalogue, history_view(state->history), placement_estimate, forbids,
-				    state};
+	struct planner_host host = {catalogue, history_view(state->history), forecast, forbids, state};
 	state->planner = planner_new(&host, policy);
 	state->rules = path_rules_ref(settings_path_rules(parts->settings));
 	state->history_path = g_build_filename(parts->state, "history", NULL);
@@ -410,6 +424,7 @@ void planner_thread_free(struct planner_thread *planner_thread)
 	scans_free(state->scans);
 	history_free(state->history);
 	file_index_free(state->index);
+	idmap_free(state->detached);
 	db_close(state->db);
 	path_rules_unref(state->rules);
 	g_clear_pointer(&state->roots, g_array_unref);

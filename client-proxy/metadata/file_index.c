@@ -155,6 +155,17 @@ static bool newest(void *self, predict_visit visit, void *context)
 	}
 }
 
+void file_index_each_detached(struct file_index *index, void (*visit)(void *context, uint64_t ino),
+			      void *context)
+{
+	DB_EACH(row, index->db,
+		"WITH RECURSIVE detached(ino) AS (SELECT ino FROM orphans"
+		" UNION SELECT entries.ino FROM detached CROSS JOIN entries ON folder = +detached.ino)"
+		" SELECT ino FROM detached",
+		"")
+		visit(context, db_column_int(row, 0));
+}
+
 void file_index_refresh(struct file_index *index)
 {
 	g_hash_table_remove_all(index->folder_paths);

@@ -21,5 +21,9 @@ void file_index_free(struct file_index *index);
 /* The interface to give to predictors. It lives as long as the index. */
 const struct predict_catalogue *file_index_view(const struct file_index *index);
 
+/* Visits the orphans and all that lies below them. Only these nodes can have no path. */
+void file_index_each_detached(struct file_index *index, void (*visit)(void *context, uint64_t ino),
+			      void *context);
+
 /* Clears the cache of folder paths, which goes stale as the mirror changes. Call it before each job. */
 void file_index_refresh(struct file_index *index);

@@ -5,7 +5,7 @@
 #include "client-proxy/hoard/hoard.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/successors.h"
-#include "client-proxy/surrogates/tickets.h"
+#include "client-proxy/surrogates/spare_tickets.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/journal.h"
 
@@ -24,6 +24,7 @@ static char *version_1(void)
 static const char VERSION_2[] =
 	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA DOUBTS_SCHEMA CONFLICT_SOURCES_SCHEMA TICKETS_SCHEMA_2
 	HOLES_SCHEMA JOURNAL_ZEROES_SCHEMA
+	SPARE_TICKETS_SCHEMA
 	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
 		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
 	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"

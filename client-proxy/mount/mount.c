@@ -197,6 +197,7 @@ static int create_modules(struct mount *mount, char **why)
 				  .workers = mount->workers,
 				  .db = db,
 				  .mirror = mount->mirror,
+				  .inodes = mount->inodes,
 				  .link = mount->link,
 				  .queries = mount->queries,
 				  .settings = mount->settings};

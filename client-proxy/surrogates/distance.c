@@ -16,3 +16,9 @@ bool is_too_far(const struct distances *distances, bool is_standby)
 	bool outdone = own > distances->pump * 4 / 5 && own > 3 * distances->nearest + 30 * MILLISECOND;
 	return beyond_pump || outdone;
 }
+
+/* The pump's round trip to the surrogate is at least the difference of these two. */
+bool laptop_is_nearer(int64_t surrogate, int64_t pump)
+{
+	return surrogate && (surrogate <= pump / 2 || surrogate <= 2 * MILLISECOND);
+}

@@ -20,3 +20,7 @@ struct distances {
  * flap.
  */
 bool is_too_far(const struct distances *distances, bool is_standby);
+
+/* Whether the laptop is nearer to a surrogate than the pump can be, or so near that it makes no difference.
+ */
+bool laptop_is_nearer(int64_t surrogate, int64_t pump);

@@ -6,10 +6,14 @@
 #define WINDOW_BYTES (24 * MIB)
 enum { WINDOW_ORDERS = ORDERS_MAX / 2, MESSAGE_FULL = 64 * 1024 };
 
-/* A lease that the pump knows from MSG_TARGET, and the cost of the orders in flight under it. */
+/* The pump keeps half of a capped rate for this long after the laptop's last order of its own. */
+#define RATE_SHARED_FOR (2 * SECOND)
+
+/* A lease that the pump knows from MSG_TARGET (`announced`), or that has orders in flight. */
 struct known_target {
 	uint64_t lease, cost;
-	bool discovered, retired;
+	unsigned orders;
+	bool announced, discovered;
 };
 
 struct orders {
@@ -19,7 +23,13 @@ struct orders {
 	void *context;
 	GHashTable *by_tag; /* by tag */
 	GArray *targets;
-	uint64_t last_tag, bytes, rate;
+	const GPtrArray *surrogates;
+	struct local_stager *local_stager;
+	unsigned local_orders;
+	uint64_t last_tag, bytes;
+	uint64_t rate, pump_rate; /* the cap on all staging, and what the pump was last told */
+	struct timer shared;	  /* runs while the rate stays shared with no local order in flight */
+	bool is_rate_shared;
 	GByteArray *unsent;
 	uint8_t unsent_type;
 	struct timer flush;
@@ -44,7 +54,7 @@ static void flush(void *context)
 /* Returns the message to append a record to. Orders and cancellations of one turn share messages. */
 static GByteArray *compose(struct orders *orders, uint8_t type)
 {
-	bool repeats = type == MSG_STAGE || type == MSG_CANCEL;
+	bool repeats = type == MSG_STAGE || type == MSG_STAGE_CHUNKS || type == MSG_CANCEL;
 	if (orders->unsent && (!repeats || type != orders->unsent_type || orders->unsent->len > MESSAGE_FULL))
 		flush(orders);
 	if (!orders->unsent)
@@ -61,39 +71,77 @@ bool orders_may_place(const struct orders *orders, bool urgent)
 	       orders->bytes < windows * WINDOW_BYTES;
 }
 
-/* Sends MSG_TARGET, unless the pump already has this lease with the same `discovered` flag. */
-static struct known_target *announce_target(struct orders *orders, const struct surrogate *surrogate)
+/* Gives the pump and the laptop half of the rate each while both are sealing. */
+static void share_rate(struct orders *orders)
 {
-	struct known_target *known = find_target(orders, surrogate->lease);
-	if (known && known->discovered == surrogate->discovered)
-		return known;
-	if (known) {
+	uint64_t half = orders->rate - orders->rate / 2,
+		 pump_rate = orders->is_rate_shared ? half : orders->rate;
+	bool pump_is_busy = g_hash_table_size(orders->by_tag) > orders->local_orders;
+	local_stager_set_rate(orders->local_stager, pump_is_busy ? half : orders->rate);
+	if (!link_is_up(orders->link) || pump_rate == orders->pump_rate)
+		return;
+	wire_put_u64(compose(orders, MSG_RATE), pump_rate);
+	orders->pump_rate = pump_rate;
+}
+
+static void stop_sharing_rate(void *context)
+{
+	struct orders *orders = context;
+	orders->is_rate_shared = orders->local_orders;
+	share_rate(orders);
+}
+
+/* Sends MSG_TARGET, unless the pump already has this lease with the same `discovered` flag. */
+static void announce_target(struct orders *orders, struct known_target *known,
+			    const struct surrogate *surrogate)
+{
+	if (known->announced && known->discovered == surrogate->discovered)
+		return;
+	if (known->announced)
 		wire_put_u64(compose(orders, MSG_RETIRE), known->lease);
-	} else {
-		g_array_append_vals(orders->targets, &(struct known_target){.lease = surrogate->lease}, 1);
-		known = find_target(orders, surrogate->lease);
-	}
+	known->announced = true;
 	known->discovered = surrogate->discovered;
 	struct target target = {
 		.lease = surrogate->lease, .discovered = known->discovered, .url = surrogate->url};
 	memcpy(target.id, surrogate->session.id, sizeof target.id);
 	memcpy(target.key, surrogate->session.key, sizeof target.key);
 	target_put(compose(orders, MSG_TARGET), &target);
-	return known;
 }
 
-const struct sent_order *orders_place(struct orders *orders, struct surrogate *surrogate, struct order *order,
-				      uint64_t ino, uint64_t cost)
+static void send_order(struct orders *orders, const struct order *order, const struct chunk_request *requests)
 {
-	announce_target(orders, surrogate)->cost += cost;
+	bool by_chunk = link_has_feature(orders->link, FEATURE_DELTAS);
+	GByteArray *message = compose(orders, by_chunk ? MSG_STAGE_CHUNKS : MSG_STAGE);
+	order_put(message, order);
+	if (by_chunk)
+		chunk_requests_put(message, order, requests);
+}
+
+const struct sent_order *orders_place(struct orders *orders, const struct part_plan *plan,
+				      struct order *order, uint64_t ino)
+{
 	order->tag = ++orders->last_tag;
-	order->lease = surrogate->lease;
-	order_put(compose(orders, MSG_STAGE), order);
+	order->lease = plan->surrogate->lease;
+	if (!find_target(orders, order->lease))
+		g_array_append_vals(orders->targets, &(struct known_target){.lease = order->lease}, 1);
+	struct known_target *known = find_target(orders, order->lease);
+	known->cost += plan->cost;
+	known->orders++;
 	struct sent_order *sent = g_new(struct sent_order, 1);
-	*sent = (struct sent_order){order->tag,	 order->lease, ino,  order->version,
-				    order->size, order->part,  cost, false};
+	*sent = (struct sent_order){order->tag,	    order->lease,   ino,
+				    order->version, order->size,    order->part,
+				    plan->cost,	    plan->is_local, false};
 	g_hash_table_insert(orders->by_tag, &sent->tag, sent);
 	orders->bytes += part_bytes(order->size, order->part);
+	orders->local_orders += plan->is_local;
+	orders->is_rate_shared |= plan->is_local;
+	share_rate(orders);
+	if (plan->is_local) {
+		local_stager_add(orders->local_stager, order, ino, plan->requests);
+	} else {
+		announce_target(orders, known, plan->surrogate);
+		send_order(orders, order, plan->requests);
+	}
 	return sent;
 }
 
@@ -101,8 +149,16 @@ void orders_cancel(struct orders *orders, const struct sent_order *sent)
 {
 	struct sent_order *own = g_hash_table_lookup(orders->by_tag, &sent->tag);
 	own->cancelled = true;
-	if (link_is_up(orders->link))
+	if (own->is_local)
+		local_stager_cancel(orders->local_stager, own->tag);
+	else if (link_is_up(orders->link))
 		wire_put_u64(compose(orders, MSG_CANCEL), own->tag);
+}
+
+bool orders_in_flight(const struct orders *orders, uint64_t lease)
+{
+	const struct known_target *known = find_target(orders, lease);
+	return known && known->orders;
 }
 
 uint64_t orders_cost(const struct orders *orders, uint64_t lease)
@@ -113,39 +169,58 @@ uint64_t orders_cost(const struct orders *orders, uint64_t lease)
 
 static void end_order(struct orders *orders, struct sent_order *sent, const struct ticket *ticket)
 {
-	find_target(orders, sent->lease)->cost -= sent->cost;
+	struct known_target *known = find_target(orders, sent->lease);
+	known->cost -= sent->cost;
+	known->orders--;
 	orders->bytes -= part_bytes(sent->size, sent->part);
+	orders->local_orders -= sent->is_local;
+	if (sent->is_local)
+		timer_start(&orders->shared, orders->loop, RATE_SHARED_FOR, stop_sharing_rate, orders);
 	orders->ended(orders->context, sent, ticket);
 	g_hash_table_remove(orders->by_tag, &sent->tag);
 }
 
-void orders_take_tickets(struct orders *orders, struct reader *body)
+static void on_local_ticket(void *context, const struct ticket *ticket)
+{
+	struct orders *orders = context;
+	end_order(orders, g_hash_table_lookup(orders->by_tag, &ticket->tag), ticket);
+}
+
+static bool answers(const struct ticket *ticket, const struct sent_order *sent, bool by_chunk)
+{
+	if (ticket->outcome != TICKET_GOOD)
+		return true;
+	if (ticket->hole_parts)
+		return ticket->hole_parts <= part_count(sent->size) - sent->part;
+	return (by_chunk ? ticket->result_count : ticket->count) == part_chunks(sent->size, sent->part);
+}
+
+void orders_take_tickets(struct orders *orders, struct reader *body, bool by_chunk)
 {
 	while (wire_more(body)) {
 		struct ticket ticket;
 		ticket_get(body, &ticket);
+		if (by_chunk)
+			ticket_get_results(body, &ticket);
 		struct sent_order *sent = g_hash_table_lookup(orders->by_tag, &ticket.tag);
-		wire_require(body, sent && (ticket.outcome != TICKET_GOOD ||
-					    ticket.count == part_chunks(sent->size, sent->part)));
+		wire_require(body, sent && !sent->is_local && answers(&ticket, sent, by_chunk));
 		if (sent && !body->failed)
 			end_order(orders, sent, &ticket);
 	}
 }
 
-void orders_review(struct orders *orders, const GPtrArray *surrogates, uint64_t rate)
+void orders_review(struct orders *orders, uint64_t rate)
 {
-	if (!link_is_up(orders->link))
-		return;
-	if (rate != orders->rate)
-		wire_put_u64(compose(orders, MSG_RATE), rate);
+	local_stager_review(orders->local_stager);
 	orders->rate = rate;
+	share_rate(orders);
 	for (guint i = orders->targets->len; i-- > 0;) {
 		struct known_target *known = &g_array_index(orders->targets, struct known_target, i);
-		if (!known->retired && !surrogate_with_lease(surrogates, known->lease)) {
+		if (known->announced && !surrogate_with_lease(orders->surrogates, known->lease)) {
 			wire_put_u64(compose(orders, MSG_RETIRE), known->lease);
-			known->retired = true;
+			known->announced = false;
 		}
-		if (known->retired && !known->cost)
+		if (!known->announced && !known->orders)
 			g_array_remove_index(orders->targets, i);
 	}
 }
@@ -155,29 +230,37 @@ void orders_link_lost(struct orders *orders)
 	static const struct ticket cancelled = {.outcome = TICKET_CANCELLED};
 	GList *all = g_hash_table_get_values(orders->by_tag);
 	for (GList *each = all; each; each = each->next)
-		end_order(orders, each->data, &cancelled);
+		if (!((struct sent_order *)each->data)->is_local)
+			end_order(orders, each->data, &cancelled);
 	g_list_free(all);
-	g_array_set_size(orders->targets, 0);
+	for (guint i = 0; i < orders->targets->len; i++)
+		g_array_index(orders->targets, struct known_target, i).announced = false;
 	g_clear_pointer(&orders->unsent, g_byte_array_unref);
-	orders->rate = 0;
+	orders->pump_rate = 0;
 }
 
-struct orders *orders_new(struct loop *loop, struct link *link, ticket_fn ended, void *context)
+struct orders *orders_new(const struct pool_parts *parts, const GPtrArray *surrogates,
+			  const struct local_chunks *local_chunks, ticket_fn ended, void *context)
 {
 	struct orders *orders = g_new(struct orders, 1);
 	*orders = (struct orders){
-		.loop = loop,
-		.link = link,
+		.loop = parts->loop,
+		.link = parts->link,
 		.ended = ended,
 		.context = context,
 		.by_tag = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
 		.targets = g_array_new(FALSE, FALSE, sizeof(struct known_target)),
+		.surrogates = surrogates,
+		.local_stager = local_stager_new(&(struct local_stager_parts){
+			parts->loop, parts->workers, surrogates, local_chunks, on_local_ticket, orders}),
 	};
 	return orders;
 }
 
 void orders_free(struct orders *orders)
 {
+	local_stager_free(orders->local_stager);
+	timer_stop(&orders->shared);
 	timer_stop(&orders->flush);
 	g_clear_pointer(&orders->unsent, g_byte_array_unref);
 	g_hash_table_unref(orders->by_tag);

@@ -12,10 +12,11 @@
 
 /* Called from the loop, never from inside a placement_ call. Each may call any placement_ function. */
 struct placement_events {
-	/* The whole file is staged; placement_cost now gives its real cost. */
+	/* The whole file is staged. This also follows when a file that was only touched is found unchanged.
+	 */
 	void (*staged)(void *context, uint64_t ino);
 	/*
-	 * An accepted file was given up, and nothing of it is kept. -ENOSPC: it did not fit after all.
+	 * An accepted file was given up, and its room is free. -ENOSPC: it did not fit after all.
 	 * -ESTALE: it changed or went. -EAGAIN: there is no surrogate left, or the export is away. Any other
 	 * error is the file's own. While the link is down or a surrogate rests, files simply stay pending.
 	 */
@@ -50,18 +51,25 @@ const char *placement_blocked_reason(const struct pool *pool);
 /* The most that a file of `size` bytes can cost. Pure, so any thread may call it. */
 uint64_t placement_estimate(uint64_t size);
 
+/* Whether the file has holes, so that its cost is guessed from its blocks and may prove higher. */
+bool placement_is_sparse(const struct attr *attr);
+
+/*
+ * What a file that is not staged is expected to cost. It allows for holes, and for blobs that are kept from
+ * an earlier version. Pass placement_holds_any as `holds_any`; false saves the lookups for those blobs.
+ * Another thread may call both with its own database connection.
+ */
+uint64_t placement_forecast(struct db *db, uint64_t ino, uint64_t size, bool holds_any);
+bool placement_holds_any(struct db *db);
+
 enum placed { PLACED_NOT, PLACED_PENDING, PLACED_STAGED };
 enum placed placement_of(struct pool *pool, uint64_t ino);
 
-/* What the file costs if it is staged, and otherwise placement_estimate(size). */
-uint64_t placement_cost(struct pool *pool, uint64_t ino, uint64_t size);
-
 /*
- * Visits every file that has a ticket under a counted lease (see tickets.h), in order of ino, with its staged
- * bytes and their cost. Another thread may call it with its own database connection.
+ * Visits every staged file with its cost, in order of ino. Another thread may call it with its own database
+ * connection.
  */
-void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
-		    void *context);
+void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost), void *context);
 
 /* Whole files and their plaintext bytes: those staged, and those accepted and still under way. */
 struct placement_totals {
@@ -77,7 +85,10 @@ struct placement_totals placement_totals(const struct pool *pool);
  */
 int placement_stage(struct pool *pool, uint64_t ino, bool urgent);
 
-/* Unstages the file, or gives up staging it. Its room is free at once, and no event follows. */
+/*
+ * Unstages the file, or gives up staging it. Its room is free at once, and no event follows. The blobs of a
+ * file with no name stay for its successor, until that room is needed.
+ */
 void placement_drop(struct pool *pool, uint64_t ino);
 
 /*

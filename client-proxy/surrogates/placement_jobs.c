@@ -2,35 +2,33 @@
 
 #include <errno.h>
 
-#define SAME_DISTANCE MILLISECOND /* within this, the surrogate that was added first counts as nearer */
+#include "client-proxy/surrogates/estimates.h"
+
 #define RECOUNT_AFTER (300 * MILLISECOND)
 
 enum { URGENT_WAITING_MAX = 256 };
 
 struct placement_job {
-	uint64_t ino, size;
-	GList link; /* in `waiting` while its data is set */
+	uint64_t ino;
+	struct attr attr; /* as it was at the start; only its size and blocks are used */
+	GList link;	  /* in `waiting` while its data is set */
 	bool urgent;
-	uint64_t next_part; /* each part before it has a ticket or an order */
-	uint64_t reserved;  /* the most that its parts without tickets will cost */
+	bool checks_only, pump_only; /* as in struct wanted_part */
+	uint64_t next_part;	     /* each part before it is covered or has an order */
+	uint64_t reserved;	     /* what the rest of the file is expected to cost */
 	GSList *sent_orders;
 };
 
 struct placement_jobs {
-	struct placement_jobs_parts parts;
+	struct part_plan_sources parts;
+	struct spare_tickets *spares;
+	struct event_queue *event_queue;
 	GHashTable *by_ino;
 	GQueue waiting; /* jobs with parts still to order */
 	uint64_t reserved, pending_bytes;
 	uint64_t blocker; /* the lease of the degraded surrogate last chosen, or 0 */
 	bool owes_ready;  /* a file was refused with -EAGAIN, so a `ready` event must follow */
 };
-
-uint64_t placement_estimate(uint64_t size)
-{
-	uint64_t rest = size % CHUNK_SIZE;
-	return size / CHUNK_SIZE * surrogate_charge(BLOB_MAX) +
-	       (rest ? surrogate_charge(blob_size_max(rest)) : 0);
-}
 
 static struct lease_usage usage_of(const struct placement_jobs *jobs, const struct surrogate *surrogate)
 {
@@ -77,43 +75,10 @@ const struct surrogate *placement_jobs_blocker(const struct placement_jobs *jobs
 	return jobs->waiting.length ? surrogate_with_lease(jobs->parts.surrogates, jobs->blocker) : NULL;
 }
 
-static bool is_better(const struct surrogate *surrogate, const struct surrogate *best)
-{
-	if (!best || surrogate_is_degraded(surrogate) != surrogate_is_degraded(best))
-		return !best || surrogate_is_degraded(best);
-	return surrogate_distance(surrogate) < surrogate_distance(best) - SAME_DISTANCE;
-}
-
-/*
- * Returns the nearest surrogate that has room, preferring healthy ones. Orders in flight are not counted:
- * most cost less than their estimate, so it is better to wait for them than to use a farther surrogate.
- */
-static struct surrogate *choose(const struct placement_jobs *jobs, uint64_t cost)
-{
-	struct surrogate *best = NULL;
-	for (guint i = 0; i < jobs->parts.surrogates->len; i++) {
-		struct surrogate *surrogate = jobs->parts.surrogates->pdata[i];
-		struct lease_usage usage = usage_of(jobs, surrogate);
-		if (usage.counted && usage.cost + cost <= surrogate->terms.quota &&
-		    is_better(surrogate, best))
-			best = surrogate;
-	}
-	return best;
-}
-
-/* Whether it can take an order now. Unlike `choose`, this counts orders in flight and unwanted blobs. */
-static bool takes_now(const struct placement_jobs *jobs, const struct surrogate *surrogate, uint64_t cost)
-{
-	struct lease_usage usage = usage_of(jobs, surrogate);
-	uint64_t ordered = orders_cost(jobs->parts.orders, surrogate->lease);
-	return surrogate->state == SURROGATE_ACTIVE && !surrogate->paused && !surrogate->listing &&
-	       usage.cost + usage.unwanted + ordered + cost <= surrogate->terms.quota;
-}
-
-static void reserve(struct placement_jobs *jobs, struct placement_job *job, uint64_t unticketed_bytes)
+static void reserve(struct placement_jobs *jobs, struct placement_job *job, uint64_t cost)
 {
 	jobs->reserved -= job->reserved;
-	job->reserved = placement_estimate(unticketed_bytes);
+	job->reserved = job->checks_only ? 0 : cost;
 	jobs->reserved += job->reserved;
 }
 
@@ -146,14 +111,19 @@ static void end_job(struct placement_jobs *jobs, struct placement_job *job)
 		orders_cancel(jobs->parts.orders, each->data);
 	stop_waiting(jobs, job);
 	reserve(jobs, job, 0);
-	jobs->pending_bytes -= job->size;
+	jobs->pending_bytes -= job->attr.size;
 	g_hash_table_remove(jobs->by_ino, &job->ino);
 }
 
+/* After a change or an outage the file will probably be staged again, so its blobs are kept. */
 static void fail_job(struct placement_jobs *jobs, struct placement_job *job, int error)
 {
-	tickets_drop(jobs->parts.tickets, job->ino);
-	event_queue_add(jobs->parts.event_queue, PLACEMENT_FAILED, job->ino, error);
+	if (job->checks_only || error == -ESTALE || error == -EAGAIN)
+		spare_tickets_keep(jobs->spares, job->ino);
+	else
+		tickets_drop(jobs->parts.tickets, job->ino);
+	if (!job->checks_only)
+		event_queue_add(jobs->event_queue, PLACEMENT_FAILED, job->ino, error);
 	end_job(jobs, job);
 }
 
@@ -162,32 +132,36 @@ static void check_progress(struct placement_jobs *jobs, struct placement_job *jo
 {
 	struct coverage coverage = tickets_coverage(jobs->parts.tickets, job->ino);
 	if (coverage.whole) {
-		event_queue_add(jobs->parts.event_queue, PLACEMENT_STAGED, job->ino, 0);
+		spare_tickets_staged(jobs->spares, job->ino);
+		event_queue_add(jobs->event_queue, PLACEMENT_STAGED, job->ino, 0);
 		end_job(jobs, job);
 		return;
 	}
-	reserve(jobs, job, job->size - MIN(coverage.bytes, job->size));
-	if (!job->sent_orders && !job->link.data) {
-		job->next_part = 0;
-		start_waiting(jobs, job, true);
+	reserve(jobs, job, estimate_rest(&job->attr, coverage.held));
+	if (job->sent_orders || job->link.data)
+		return;
+	if (job->checks_only) {
+		fail_job(jobs, job, -ESTALE);
+		return;
 	}
+	job->next_part = 0;
+	start_waiting(jobs, job, true);
 }
 
-static bool needs_order(struct placement_jobs *jobs, const struct placement_job *job, uint64_t part)
+static bool is_ordered(const struct placement_job *job, uint64_t part)
 {
 	for (GSList *each = job->sent_orders; each; each = each->next)
 		if (((const struct sent_order *)each->data)->part == part)
-			return false;
-	return !tickets_cover_part(jobs->parts.tickets, job->ino, part);
+			return true;
+	return false;
 }
 
 /* The path and version are looked up for each part, since a rename changes both and not the content. */
-static void order_part(struct placement_jobs *jobs, struct placement_job *job, struct surrogate *surrogate,
-		       uint64_t cost)
+static void order_part(struct placement_jobs *jobs, struct placement_job *job, const struct part_plan *plan)
 {
 	struct attr attr;
 	g_autofree char *path = mirror_path(jobs->parts.db, job->ino);
-	if (!path || !mirror_attr(jobs->parts.db, job->ino, &attr) || attr.size != job->size ||
+	if (!path || !mirror_attr(jobs->parts.db, job->ino, &attr) || attr.size != job->attr.size ||
 	    !attr.version) {
 		fail_job(jobs, job, -ESTALE);
 		return;
@@ -200,42 +174,63 @@ static void order_part(struct placement_jobs *jobs, struct placement_job *job, s
 			      .path = path,
 			      .id = attr.id,
 			      .version = attr.version,
-			      .size = job->size,
+			      .size = attr.size,
 			      .part = job->next_part++};
-	const struct sent_order *sent = orders_place(jobs->parts.orders, surrogate, &order, job->ino, cost);
+	const struct sent_order *sent = orders_place(jobs->parts.orders, plan, &order, job->ino);
 	job->sent_orders = g_slist_prepend(job->sent_orders, (void *)sent);
-	surrogate_invalidate_terms(surrogate);
+	surrogate_invalidate_terms(plan->surrogate);
+}
+
+/* Call when the job has no more parts to order. `from_start` says that it found none in the whole file. */
+static void end_pass(struct placement_jobs *jobs, struct placement_job *job, bool from_start)
+{
+	stop_waiting(jobs, job);
+	if (job->sent_orders)
+		return;
+	if (from_start && !tickets_coverage(jobs->parts.tickets, job->ino).whole) {
+		tickets_drop_everywhere(jobs->parts.tickets,
+					job->ino); /* they are for a file of another size */
+		fail_job(jobs, job, -ESTALE);
+	} else {
+		check_progress(jobs, job);
+	}
 }
 
 /* Takes one step with the first waiting job. Returns false if the job has to keep waiting. */
 static bool advance(struct placement_jobs *jobs, struct placement_job *job)
 {
 	bool from_start = !job->next_part;
-	while (job->next_part < part_count(job->size) && !needs_order(jobs, job, job->next_part))
+	while (job->next_part = tickets_next_gap(jobs->parts.tickets, job->ino, job->next_part),
+	       is_ordered(job, job->next_part))
 		job->next_part++;
-	if (job->next_part == part_count(job->size)) {
-		stop_waiting(jobs, job);
-		if (job->sent_orders)
-			return true;
-		if (from_start && !tickets_coverage(jobs->parts.tickets, job->ino).whole)
-			placement_jobs_outdate(jobs,
-					       job->ino); /* its tickets are for a file of another size */
-		else
-			check_progress(jobs, job);
+	if (job->next_part >= part_count(job->attr.size)) {
+		end_pass(jobs, job, from_start);
 		return true;
 	}
 	if (!placement_jobs_room_is_known(jobs))
 		return false;
-	uint64_t cost = placement_estimate(part_bytes(job->size, job->next_part));
-	struct surrogate *surrogate = choose(jobs, cost);
-	if (!surrogate) {
-		fail_job(jobs, job, placement_jobs_room(jobs) ? -ENOSPC : -EAGAIN);
+	struct part_plan plan;
+	struct wanted_part wanted = {job->ino,	       job->attr.size,
+				     job->next_part,   placement_is_sparse(&job->attr),
+				     job->checks_only, job->pump_only};
+	enum part_verdict verdict = part_plan_make(&jobs->parts, &wanted, &plan);
+	if (verdict == PART_CHECKED) {
+		job->next_part++;
+		if (!placement_jobs_room(jobs) || !link_has_feature(jobs->parts.link, FEATURE_DELTAS))
+			fail_job(jobs, job, -EAGAIN);
 		return true;
 	}
-	jobs->blocker = surrogate_is_degraded(surrogate) ? surrogate->lease : 0;
-	if (!takes_now(jobs, surrogate, cost) || !orders_may_place(jobs->parts.orders, job->urgent))
+	if (verdict == PART_NO_ROOM) {
+		if (!placement_jobs_room(jobs))
+			fail_job(jobs, job, -EAGAIN);
+		else if (!spare_tickets_evict(jobs->spares, job->ino))
+			fail_job(jobs, job, -ENOSPC);
+		return true;
+	}
+	jobs->blocker = surrogate_is_degraded(plan.surrogate) ? plan.surrogate->lease : 0;
+	if (verdict == PART_WAIT || !orders_may_place(jobs->parts.orders, job->urgent))
 		return false;
-	order_part(jobs, job, surrogate, cost);
+	order_part(jobs, job, &plan);
 	return true;
 }
 
@@ -252,54 +247,96 @@ void placement_jobs_review(struct placement_jobs *jobs)
 		continue;
 	if (jobs->owes_ready && accepts(jobs, false)) {
 		jobs->owes_ready = false;
-		event_queue_ready(jobs->parts.event_queue);
+		event_queue_ready(jobs->event_queue);
 	}
 }
 
-static bool fits(const struct placement_jobs *jobs, uint64_t bytes)
+/* Whether the pool has room for `cost`, and some one surrogate for its first part. */
+static bool fits(const struct placement_jobs *jobs, uint64_t cost)
 {
-	return placement_jobs_used(jobs) + placement_estimate(bytes) <= placement_jobs_room(jobs) &&
-	       choose(jobs, placement_estimate(MIN(bytes, PART_SIZE)));
+	if (!cost)
+		return true;
+	if (placement_jobs_used(jobs) + cost > placement_jobs_room(jobs))
+		return false;
+	for (guint i = 0; i < jobs->parts.surrogates->len; i++) {
+		const struct surrogate *surrogate = jobs->parts.surrogates->pdata[i];
+		struct lease_usage usage = usage_of(jobs, surrogate);
+		if (usage.counted &&
+		    usage.cost + MIN(cost, placement_estimate(PART_SIZE)) <= surrogate->terms.quota)
+			return true;
+	}
+	return false;
 }
 
-/* Half-staged files are kept, so that staging can resume, until their room is needed. */
-static void drop_partial_files(struct placement_jobs *jobs, uint64_t except)
+/* Half-staged files are kept, so that staging can resume, until their room is needed. So are spare tickets.
+ */
+static bool make_room(struct placement_jobs *jobs, uint64_t ino, uint64_t cost)
 {
+	if (fits(jobs, cost))
+		return true;
 	g_autoptr(GArray) partial_files = tickets_take_partial_files(jobs->parts.tickets);
-	for (guint i = 0; i < partial_files->len; i++) {
-		uint64_t ino = g_array_index(partial_files, uint64_t, i);
-		if (ino != except && !placement_jobs_is_pending(jobs, ino) &&
-		    !tickets_coverage(jobs->parts.tickets, ino).whole)
-			tickets_drop(jobs->parts.tickets, ino);
-	}
+	for (guint i = 0; i < partial_files->len; i++)
+		spare_tickets_keep(jobs->spares, g_array_index(partial_files, uint64_t, i));
+	while (!fits(jobs, cost))
+		if (cost > placement_jobs_room(jobs) || !spare_tickets_evict(jobs->spares, ino))
+			return false;
+	return true;
+}
+
+static struct placement_job *add_job(struct placement_jobs *jobs, uint64_t ino, const struct attr *attr)
+{
+	struct placement_job *job = g_new(struct placement_job, 1);
+	*job = (struct placement_job){.ino = ino, .attr = *attr, .checks_only = true};
+	g_hash_table_insert(jobs->by_ino, &job->ino, job);
+	jobs->pending_bytes += attr->size;
+	return job;
 }
 
 int placement_jobs_stage(struct placement_jobs *jobs, uint64_t ino, bool urgent)
 {
 	struct attr attr;
+	struct tickets *tickets = jobs->parts.tickets;
 	if (!mirror_attr(jobs->parts.db, ino, &attr) || !S_ISREG(attr.mode))
 		return -ENOENT;
-	struct coverage coverage = tickets_coverage(jobs->parts.tickets, ino);
-	if (!attr.size || coverage.whole || placement_jobs_is_pending(jobs, ino))
+	struct placement_job *job = g_hash_table_lookup(jobs->by_ino, &ino);
+	if (!attr.size || tickets_coverage(tickets, ino).whole || (job && !job->checks_only))
 		return -EALREADY;
-	if (!accepts(jobs, urgent)) {
+	if (!job && !accepts(jobs, urgent)) {
 		jobs->owes_ready = true;
 		return -EAGAIN;
 	}
-	uint64_t bytes = attr.size - MIN(coverage.bytes, attr.size);
-	if (!fits(jobs, bytes)) {
-		drop_partial_files(jobs, ino);
-		if (!fits(jobs, bytes))
-			return -ENOSPC;
-	}
-	struct placement_job *job = g_new(struct placement_job, 1);
-	*job = (struct placement_job){.ino = ino, .size = attr.size, .urgent = urgent};
-	g_hash_table_insert(jobs->by_ino, &job->ino, job);
-	jobs->pending_bytes += job->size;
-	reserve(jobs, job, bytes);
+	g_autofree char *path = mirror_path(jobs->parts.db, ino);
+	if (!path)
+		return -ENOENT;
+	spare_tickets_inherit(jobs->spares, ino);
+	tickets_drop_unconfirmed(tickets, ino,
+				 link_has_feature(jobs->parts.link, FEATURE_DELTAS) ? attr.size : 0);
+	uint64_t cost = estimate_rest(&attr, tickets_coverage(tickets, ino).held);
+	if (!make_room(jobs, ino, cost))
+		return -ENOSPC;
+	job = job ? job : add_job(jobs, ino, &attr);
+	stop_waiting(jobs, job);
+	job->urgent = urgent;
+	job->checks_only = false;
+	job->next_part = 0;
+	reserve(jobs, job, cost);
 	start_waiting(jobs, job, false);
 	placement_jobs_review(jobs);
 	return 0;
+}
+
+bool placement_jobs_check(struct placement_jobs *jobs, uint64_t ino)
+{
+	struct attr attr;
+	if (placement_jobs_is_pending(jobs, ino) || !mirror_attr(jobs->parts.db, ino, &attr) ||
+	    tickets_coverage(jobs->parts.tickets, ino).whole ||
+	    (placement_jobs_room_is_known(jobs) && !placement_jobs_room(jobs)))
+		return true;
+	if (!accepts(jobs, false))
+		return false;
+	start_waiting(jobs, add_job(jobs, ino, &attr), false);
+	placement_jobs_review(jobs);
+	return true;
 }
 
 void placement_jobs_drop(struct placement_jobs *jobs, uint64_t ino)
@@ -307,17 +344,16 @@ void placement_jobs_drop(struct placement_jobs *jobs, uint64_t ino)
 	struct placement_job *job = g_hash_table_lookup(jobs->by_ino, &ino);
 	if (job)
 		end_job(jobs, job);
-	tickets_drop(jobs->parts.tickets, ino);
-	event_queue_withdraw(jobs->parts.event_queue, ino);
+	spare_tickets_release(jobs->spares, ino);
+	event_queue_withdraw(jobs->event_queue, ino);
 }
 
 bool placement_jobs_outdate(struct placement_jobs *jobs, uint64_t ino)
 {
-	bool had_tickets = tickets_outdate(jobs->parts.tickets, ino);
 	struct placement_job *job = g_hash_table_lookup(jobs->by_ino, &ino);
 	if (job)
 		fail_job(jobs, job, -ESTALE);
-	return had_tickets || job;
+	return job;
 }
 
 /* Updates the surrogate's health from the outcome of an order. */
@@ -327,13 +363,21 @@ static void record_outcome(struct placement_jobs *jobs, uint64_t lease, const st
 	if (!surrogate)
 		return;
 	surrogate_invalidate_terms(surrogate);
-	if (ticket->outcome == TICKET_GOOD)
+	if (ticket->outcome == TICKET_GOOD && ticket->count)
 		surrogate_upload_succeeded(surrogate);
 	else if (ticket->outcome == TICKET_UPLOAD_FAILED)
 		surrogate_upload_failed(surrogate, g_strerror((int)ticket->error));
 	/* Renew after the last order. The reply's count of blobs shows whether it holds what it should. */
-	if (!orders_cost(jobs->parts.orders, lease))
+	if (!orders_in_flight(jobs->parts.orders, lease))
 		surrogate_renew_within(surrogate, surrogate->paused ? 0 : RECOUNT_AFTER);
+}
+
+static bool has_any_chunk(const struct ticket *ticket)
+{
+	for (uint32_t i = 0; ticket->outcome == TICKET_GOOD && i < ticket->result_count; i++)
+		if (ticket->results[i].outcome != CHUNK_LEFT_OUT)
+			return true;
+	return false;
 }
 
 void placement_jobs_take_ticket(struct placement_jobs *jobs, const struct sent_order *sent,
@@ -344,7 +388,7 @@ void placement_jobs_take_ticket(struct placement_jobs *jobs, const struct sent_o
 	struct attr attr;
 	bool current = job && mirror_attr(jobs->parts.db, job->ino, &attr) && attr.version == sent->version;
 	if (current && ticket->outcome == TICKET_GOOD)
-		tickets_add(jobs->parts.tickets, sent->lease, job->ino, job->size, sent->part, ticket);
+		tickets_add(jobs->parts.tickets, sent->lease, job->ino, sent->size, sent->part, ticket);
 	else
 		tickets_discard(jobs->parts.tickets, sent->lease, ticket->names, ticket->count);
 	if (!job)
@@ -354,17 +398,23 @@ void placement_jobs_take_ticket(struct placement_jobs *jobs, const struct sent_o
 		fail_job(jobs, job, ticket->error == EHOSTDOWN ? -EAGAIN : -(int)ticket->error);
 		return;
 	}
-	if (!current || ticket->outcome != TICKET_GOOD) {
+	job->pump_only |= sent->is_local && !has_any_chunk(ticket);
+	bool is_answered = current && ticket->outcome == TICKET_GOOD;
+	if (!is_answered || (!job->checks_only &&
+			     tickets_next_gap(jobs->parts.tickets, job->ino, sent->part) == sent->part)) {
 		job->next_part = MIN(job->next_part, sent->part);
 		start_waiting(jobs, job, true);
 	}
 	check_progress(jobs, job);
 }
 
-struct placement_jobs *placement_jobs_new(const struct placement_jobs_parts *parts)
+struct placement_jobs *placement_jobs_new(const struct part_plan_sources *parts, struct spare_tickets *spares,
+					  struct event_queue *event_queue)
 {
 	struct placement_jobs *jobs = g_new0(struct placement_jobs, 1);
 	jobs->parts = *parts;
+	jobs->spares = spares;
+	jobs->event_queue = event_queue;
 	jobs->by_ino = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, free_job);
 	return jobs;
 }

@@ -7,7 +7,7 @@
 #include <errno.h>
 
 #include "client-proxy/surrogates/placement_jobs.h"
-#include "client-proxy/surrogates/surrogate_list.h"
+#include "client-proxy/surrogates/staged_reads.h"
 #include "client-proxy/surrogates/url.h"
 #include "common/base/log.h"
 
@@ -20,7 +20,10 @@ struct pool {
 	struct surrogate_list *surrogate_list;
 	struct orders *orders;
 	struct placement_jobs *placement_jobs;
-	bool stopped; /* the five modules above are freed, but calls may still arrive */
+	struct spare_tickets *spares;
+	struct staged_reads *reads;
+	bool stopped; /* the modules above are freed, but calls may still arrive */
+	struct local_chunks local_chunks;
 	struct timer review;
 	char *blocked_reason; /* this and the next two are as last reported to the watcher */
 	uint64_t room;
@@ -68,9 +71,8 @@ static void notify_room(struct pool *pool, bool regardless)
 static void review(void *context)
 {
 	struct pool *pool = context;
+	orders_review(pool->orders, settings_values(pool->parts.settings)->staging_rate);
 	surrogate_list_review(pool->surrogate_list, pool->orders);
-	orders_review(pool->orders, surrogate_list_surrogates(pool->surrogate_list),
-		      settings_values(pool->parts.settings)->staging_rate);
 	placement_jobs_review(pool->placement_jobs);
 	notify_room(pool, false);
 }
@@ -95,13 +97,32 @@ static void on_ticket(void *context, const struct sent_order *sent, const struct
 	review_soon(context);
 }
 
-static void on_ticket_message(void *context, struct reader *body)
+static bool is_pending(void *context, uint64_t ino)
 {
-	struct pool *pool = context;
+	return placement_jobs_is_pending(((struct pool *)context)->placement_jobs, ino);
+}
+
+static bool check_file(void *context, uint64_t ino)
+{
+	return placement_jobs_check(((struct pool *)context)->placement_jobs, ino);
+}
+
+static void take_tickets(struct pool *pool, struct reader *body, bool by_chunk)
+{
 	if (pool->stopped)
 		body->left = 0;
 	else
-		orders_take_tickets(pool->orders, body);
+		orders_take_tickets(pool->orders, body, by_chunk);
+}
+
+static void on_ticket_message(void *pool, struct reader *body)
+{
+	take_tickets(pool, body, false);
+}
+
+static void on_chunk_ticket_message(void *pool, struct reader *body)
+{
+	take_tickets(pool, body, true);
 }
 
 static void on_relay_message(void *context, struct reader *body)
@@ -121,6 +142,7 @@ static void on_link(void *context, bool up)
 	if (!up)
 		orders_link_lost(pool->orders);
 	surrogate_list_link_changed(pool->surrogate_list);
+	spare_tickets_link_changed(pool->spares);
 	notify_room(pool, false);
 	review_soon(pool);
 }
@@ -128,11 +150,13 @@ static void on_link(void *context, bool up)
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct pool *pool = context;
-	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
+	if (pool->stopped) {
+		spare_tickets_follow_stored(pool->parts.db, change);
 		return;
-	if (pool->stopped) /* the next mount must not use it, and will collect its blobs */
-		tickets_erase(pool->parts.db, change->ino);
-	else if (placement_jobs_outdate(pool->placement_jobs, change->ino))
+	}
+	bool had_job = (change->event == MIRROR_CONTENT || change->event == MIRROR_GONE) &&
+		       placement_jobs_outdate(pool->placement_jobs, change->ino);
+	if (spare_tickets_follow(pool->spares, change) || had_job)
 		review_soon(pool);
 }
 
@@ -151,6 +175,7 @@ static void subscribe(struct pool *pool)
 	const struct pool_parts *parts = &pool->parts;
 	link_watch(parts->link, on_link, pool);
 	link_handle(parts->link, MSG_TICKET, on_ticket_message, pool);
+	link_handle(parts->link, MSG_CHUNK_TICKET, on_chunk_ticket_message, pool);
 	link_handle(parts->link, MSG_RELAY, on_relay_message, pool);
 	mirror_watch(parts->mirror, on_mirror, pool);
 	settings_watch(parts->settings, review_soon, pool);
@@ -166,10 +191,16 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 	pool->event_queue = event_queue_new(parts->loop);
 	pool->tickets = tickets_new(parts->loop, parts->db, on_lost, pool);
 	pool->surrogate_list = surrogate_list_new(parts, pool->tickets, review_soon, pool);
-	pool->orders = orders_new(parts->loop, parts->link, on_ticket, pool);
-	pool->placement_jobs = placement_jobs_new(
-		&(struct placement_jobs_parts){parts->db, pool->tickets, pool->orders, pool->event_queue,
-					       surrogate_list_surrogates(pool->surrogate_list)});
+	const GPtrArray *surrogates = surrogate_list_surrogates(pool->surrogate_list);
+	pool->orders = orders_new(parts, surrogates, &pool->local_chunks, on_ticket, pool);
+	pool->spares = spare_tickets_new(parts, pool->tickets,
+					 &(struct spare_hooks){is_pending, check_file, review_soon, pool});
+	pool->reads =
+		staged_reads_new(parts, pool->tickets, pool->spares, pool->surrogate_list, review_soon, pool);
+	pool->placement_jobs =
+		placement_jobs_new(&(struct part_plan_sources){parts->db, parts->link, pool->tickets,
+							       pool->orders, surrogates, &pool->local_chunks},
+				   pool->spares, pool->event_queue);
 	for (struct surrogate *added; urls && *urls && !error; urls++)
 		error = surrogate_list_add(pool->surrogate_list, *urls, NULL, &added, why);
 	if (error) {
@@ -190,9 +221,11 @@ void pool_stop(struct pool *pool)
 		return;
 	pool->stopped = true;
 	timer_stop(&pool->review);
+	staged_reads_free(pool->reads);
+	orders_free(pool->orders);
 	surrogate_list_free(pool->surrogate_list);
 	placement_jobs_free(pool->placement_jobs);
-	orders_free(pool->orders);
+	spare_tickets_free(pool->spares);
 	tickets_free(pool->tickets);
 	event_queue_free(pool->event_queue);
 }
@@ -205,6 +238,11 @@ void pool_free(struct pool *pool)
 	pool_stop(pool);
 	g_free(pool->blocked_reason);
 	g_free(pool);
+}
+
+void pool_set_local_chunks(struct pool *pool, const struct local_chunks *chunks)
+{
+	pool->local_chunks = *chunks;
 }
 
 int pool_add(struct pool *pool, const char *url, const char *token, char **why)
@@ -251,12 +289,13 @@ int64_t pool_latency(const struct pool *pool)
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 {
 	struct chunk_ref ref;
-	return !pool->stopped && surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref);
+	return !pool->stopped &&
+	       surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref) > CHUNK_UNCONFIRMED;
 }
 
 bool pool_digest(struct pool *pool, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE])
 {
-	return !pool->stopped && tickets_digest(pool->tickets, ino, chunk, digest);
+	return !pool->stopped && ticket_rows_digest(pool->parts.db, ino, chunk, digest);
 }
 
 uint64_t pool_staged(struct pool *pool, uint64_t ino)
@@ -267,12 +306,7 @@ uint64_t pool_staged(struct pool *pool, uint64_t ino)
 bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 		const struct fetch_events *events, void *context)
 {
-	struct chunk_ref ref;
-	struct downloader *downloader =
-		pool->stopped ? NULL : surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref);
-	if (downloader)
-		downloader_fetch(downloader, &ref, urgent, events, context);
-	return downloader;
+	return !pool->stopped && staged_reads_fetch(pool->reads, ino, chunk, urgent, events, context);
 }
 
 void placement_watch(struct pool *pool, const struct placement_events *events, void *context)
@@ -313,15 +347,7 @@ enum placed placement_of(struct pool *pool, uint64_t ino)
 	return tickets_coverage(pool->tickets, ino).whole ? PLACED_STAGED : PLACED_NOT;
 }
 
-uint64_t placement_cost(struct pool *pool, uint64_t ino, uint64_t size)
-{
-	struct coverage coverage =
-		pool->stopped ? (struct coverage){0} : tickets_coverage(pool->tickets, ino);
-	return coverage.whole ? coverage.cost : placement_estimate(size);
-}
-
-void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
-		    void *context)
+void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost), void *context)
 {
 	tickets_each_file(db, visit, context);
 }

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "client-proxy/link/link.h"
+#include "client-proxy/metadata/inodes.h"
 #include "client-proxy/metadata/mirror.h"
 #include "client-proxy/metadata/queries.h"
 #include "client-proxy/settings/settings.h"
@@ -20,9 +21,10 @@ struct surrogate;
 /* All borrowed. They must outlive the pool. */
 struct pool_parts {
 	struct loop *loop;
-	struct workers *workers; /* for hashing and decrypting */
+	struct workers *workers; /* for hashing, sealing and decrypting */
 	struct db *db;		 /* holds the mirror and POOL_SCHEMA's tables */
 	struct mirror *mirror;
+	const struct inodes *inodes;
 	struct link *link;
 	struct queries *queries;
 	struct settings *settings;
@@ -43,6 +45,17 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 void pool_stop(struct pool *pool);
 void pool_free(struct pool *pool);
 
+/* The chunks of files' current content that are on the laptop. The cache lies above the pool, so it lends
+ * these. */
+struct local_chunks {
+	bool (*has)(void *context, uint64_t ino, uint64_t chunk);
+	GBytes *(*get)(void *context, uint64_t ino, uint64_t chunk); /* or NULL; the caller unrefs it */
+	void *context;
+};
+
+/* Lets the laptop seal and upload those itself. They are not used after pool_stop. */
+void pool_set_local_chunks(struct pool *pool, const struct local_chunks *chunks);
+
 /* These take a URL as the user typed it, and fail with *why. A `token` overrides one in the URL. */
 int pool_add(struct pool *pool, const char *url, const char *token, char **why);
 int pool_remove(struct pool *pool, const char *url, char **why);
@@ -57,13 +70,13 @@ uint64_t pool_used(const struct pool *pool, const struct surrogate *surrogate);
 /* The latency of the nearest active surrogate, or 0 if there is none. */
 int64_t pool_latency(const struct pool *pool);
 
-/* Whether a surrogate that we can read from now has this chunk of the file's current version. */
+/* Whether this chunk of the file's current version can be fetched now, without the pump. */
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk);
 
 /* The digest of a chunk of the file's current version, if a confirmed ticket has it. */
 bool pool_digest(struct pool *pool, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE]);
 
-/* How many bytes of the file's current version have tickets. */
+/* How many bytes of the file's current version have confirmed tickets. */
 uint64_t pool_staged(struct pool *pool, uint64_t ino);
 
 /* Neither callback is called from inside pool_fetch. */
@@ -75,8 +88,9 @@ struct fetch_events {
 };
 
 /*
- * Fetches a chunk of the file's current version. If pool_holds is false, returns false and calls nothing. An
- * `urgent` fetch is sent at once. Others made in one turn of the loop share requests.
+ * Fetches a chunk of the file's current version. If only an earlier version is staged, the pump is first
+ * asked whether the chunk has changed, and `done` gets NULL if so. If neither is staged, returns false and
+ * calls nothing. An `urgent` fetch is sent at once. Others made in one turn of the loop share requests.
  */
 bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
 		const struct fetch_events *events, void *context);

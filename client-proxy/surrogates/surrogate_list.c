@@ -241,7 +241,7 @@ void surrogate_list_review(struct surrogate_list *list, const struct orders *ord
 		struct list_member *member = list->members->pdata[i];
 		downloader_review(member->downloader);
 		garbage_collector_review(member->garbage_collector,
-					 orders_cost(orders, member->surrogate->lease) != 0);
+					 orders_in_flight(orders, member->surrogate->lease));
 		if (member->surrogate->state == SURROGATE_LEFT)
 			free_member(list, i);
 	}
@@ -265,12 +265,15 @@ static int64_t rank(void *context, uint64_t lease)
 	return surrogate_distance(surrogate) + (surrogate->state == SURROGATE_RESTING ? HOUR : 0);
 }
 
-struct downloader *surrogate_list_find_chunk(struct surrogate_list *list, uint64_t ino, uint64_t chunk,
-					     struct chunk_ref *ref)
+enum chunk_state surrogate_list_find_chunk(struct surrogate_list *list, uint64_t ino, uint64_t chunk,
+					   struct chunk_ref *ref)
 {
-	if (!tickets_find_chunk(list->tickets, ino, chunk, rank, list, ref))
-		return NULL;
-	return member_with_lease(list, ref->lease)->downloader;
+	return tickets_find_chunk(list->tickets, ino, chunk, rank, list, ref);
+}
+
+struct downloader *surrogate_list_downloader(const struct surrogate_list *list, uint64_t lease)
+{
+	return member_with_lease(list, lease)->downloader;
 }
 
 void surrogate_list_relay(struct surrogate_list *list, struct reader *body)

@@ -44,9 +44,12 @@ void surrogate_list_review(struct surrogate_list *list, const struct orders *ord
 /* Call when the link goes up or down. Checks every surrogate, since the network has often changed. */
 void surrogate_list_link_changed(struct surrogate_list *list);
 
-/* Fills in `ref` for the nearest surrogate that can serve the chunk. Returns its downloader, or NULL. */
-struct downloader *surrogate_list_find_chunk(struct surrogate_list *list, uint64_t ino, uint64_t chunk,
-					     struct chunk_ref *ref);
+/* Like tickets_find_chunk, among the surrogates that serve now and nearest first. */
+enum chunk_state surrogate_list_find_chunk(struct surrogate_list *list, uint64_t ino, uint64_t chunk,
+					   struct chunk_ref *ref);
+
+/* The downloader of the surrogate that has `lease`. There must be one. */
+struct downloader *surrogate_list_downloader(const struct surrogate_list *list, uint64_t lease);
 
 /* Handles the body of MSG_RELAY. */
 void surrogate_list_relay(struct surrogate_list *list, struct reader *body);

@@ -2,29 +2,18 @@
  * Stores the tickets, and the blobs that wait to be unstaged. Both are in the database, and only sums are
  * kept in memory. Call it on the event loop, unless a function says otherwise.
  *
- * A ticket records that one part of a file is on a surrogate, with the key and the names of its blobs. A part
- * may have a ticket under each of several leases.
+ * A ticket records what a surrogate holds of one part of a file (staged_part.h). A part may have a ticket
+ * under each of several leases. A ticket "covers" its part if it is confirmed and lacks no chunk.
  *
  * A lease is "counted" while its surrogate is one that we fill: not away, not on standby, and not left out by
- * `stage --to`. A file is staged when every part has a ticket under a counted lease. Tickets under other
+ * `stage --to`. A file is staged when every part is covered under a counted lease. Tickets under other
  * leases are kept, and can still be read. When a lease ends, its tickets are void at once, and are deleted in
  * the background.
  */
 #pragma once
 
-#include "common/base/db.h"
+#include "client-proxy/surrogates/ticket_rows.h"
 #include "common/base/loop.h"
-#include "common/proto/staging_protocol.h"
-
-/* `size` is the whole file's. `names` holds one blob_name_put for each blob. */
-#define TICKETS_SCHEMA                                                                 \
-	"CREATE TABLE tickets(ino, part, lease, size, cost, key, names,"               \
-	" PRIMARY KEY(ino, part, lease)) WITHOUT ROWID;"                               \
-	"CREATE TABLE unwanted_blobs(number INTEGER PRIMARY KEY, lease, cost, names);" \
-	"CREATE INDEX unwanted_blobs_by_lease ON unwanted_blobs(lease);"
-
-/* `digests` holds the chunk_digest of each chunk, or nothing if the pump did not give them. */
-#define TICKETS_SCHEMA_2 "ALTER TABLE tickets ADD COLUMN digests;"
 
 struct tickets;
 
@@ -58,20 +47,22 @@ struct ticket_totals {
 };
 struct ticket_totals tickets_totals(const struct tickets *tickets);
 
-/* How much of a file has tickets under counted leases. `bytes_anywhere` includes the other leases. */
+/* How much of a file has tickets under counted leases. */
 struct coverage {
 	bool whole;
-	uint64_t size, bytes, cost, bytes_anywhere;
+	uint64_t size, bytes;	 /* by the confirmed tickets */
+	uint64_t bytes_anywhere; /* the same, with the other leases */
+	struct part_sums held;	 /* by all tickets, confirmed or not */
 };
 struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino);
 
-/* Whether the part has a ticket under a counted lease. */
-bool tickets_cover_part(struct tickets *tickets, uint64_t ino, uint64_t part);
+/* The first part, from `part` on, that is not covered under a counted lease. It may lie past the end. */
+uint64_t tickets_next_gap(struct tickets *tickets, uint64_t ino, uint64_t part);
 
-/* Implements placement_each. Any thread may call it with its own connection. */
-void tickets_each_file(struct db *db,
-		       void (*visit)(void *context, uint64_t ino, uint64_t bytes, uint64_t cost),
+/* Any thread may call these two with its own connection. They implement placement_each, and give `held`. */
+void tickets_each_file(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
 		       void *context);
+struct part_sums tickets_held(struct db *db, uint64_t ino);
 
 /* Where one chunk is staged, with all that is needed to fetch, verify and decrypt it. */
 struct chunk_ref {
@@ -80,14 +71,23 @@ struct chunk_ref {
 	struct blob_name name;
 };
 
-/* Fills in `ref` from the lease with the lowest `rank`, skipping negative ranks. False if there is none. */
-bool tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
-			int64_t (*rank)(void *context, uint64_t lease), void *context, struct chunk_ref *ref);
+enum chunk_state {
+	CHUNK_NOT_STAGED,
+	CHUNK_UNCONFIRMED, /* an unconfirmed ticket has it, from content that may or may not have changed here
+			    */
+	CHUNK_IS_ZEROS,
+	CHUNK_HAS_BLOB,
+};
 
-/* Implements pool_digest. */
-bool tickets_digest(struct tickets *tickets, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE]);
+/*
+ * Looks for a chunk under the leases whose `rank` is not negative. With CHUNK_HAS_BLOB, fills in `ref` from
+ * the lease with the lowest rank.
+ */
+enum chunk_state tickets_find_chunk(struct tickets *tickets, uint64_t ino, uint64_t chunk,
+				    int64_t (*rank)(void *context, uint64_t lease), void *context,
+				    struct chunk_ref *ref);
 
-/* Whether the ticket that `ref` came from still exists. */
+/* Whether a ticket still names the blob. */
 bool tickets_ref_is_valid(struct tickets *tickets, const struct chunk_ref *ref);
 
 /* Visits each blob that has a ticket under `lease`. */
@@ -96,11 +96,25 @@ void tickets_each_blob(struct tickets *tickets, uint64_t lease,
 		       void *context);
 
 /*
- * Stores a good ticket for a part of a file of `size` bytes. If the part already has one, its blobs are
- * queued for unstaging instead. It is ignored if the lease has ended.
+ * Merges a good ticket for a part of a file of `size` bytes into the one that the lease has, and queues the
+ * blobs that it replaces for unstaging. If the part is covered already, its own blobs are queued instead. It
+ * is ignored if the lease has ended.
  */
 void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t size, uint64_t part,
 		 const struct ticket *ticket);
+
+/* Confirms the part's tickets under all leases, and queues the blobs that do not match for unstaging. */
+void tickets_confirm(struct tickets *tickets, uint64_t ino, uint64_t size, uint64_t part,
+		     const struct part_digests *digests);
+
+/*
+ * Call when the content may have changed. Makes the file's tickets unconfirmed, and deletes those that have
+ * no digests. If the file was staged, `lost` gets `error`, unless that is 0. Returns whether it had tickets.
+ */
+bool tickets_outdate(struct tickets *tickets, uint64_t ino, int error);
+
+/* Outdates the tickets of `from`, and gives them to `to`, which must have none. `lost` is not called. */
+void tickets_pass(struct tickets *tickets, uint64_t from, uint64_t to);
 
 /*
  * Deletes the file's tickets under counted leases, and queues their blobs for unstaging. `lost` is not
@@ -108,8 +122,11 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
  */
 void tickets_drop(struct tickets *tickets, uint64_t ino);
 
-/* The same for all leases, when the content has changed. May call `lost`. Returns whether it had tickets. */
-bool tickets_outdate(struct tickets *tickets, uint64_t ino);
+/* The same for all leases. Calls `lost` if the file was staged. */
+void tickets_drop_everywhere(struct tickets *tickets, uint64_t ino);
+
+/* The same for the unconfirmed tickets of which no chunk fits a file of `size` bytes. With 0, that is all. */
+void tickets_drop_unconfirmed(struct tickets *tickets, uint64_t ino, uint64_t size);
 
 /* The same for one lease, whose surrogate has lost a blob of the file. May call `lost`. */
 void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
@@ -135,5 +152,8 @@ struct unstage_batch {
 void tickets_next_unstage(struct tickets *tickets, uint64_t lease, struct unstage_batch *batch);
 void tickets_unstaged(struct tickets *tickets, const struct unstage_batch *batch);
 
-/* Deletes a file's tickets without updating any sums. Use it only after tickets_free. */
-void tickets_erase(struct db *db, uint64_t ino);
+/*
+ * Like tickets_outdate, or if the file `is_gone` tickets_drop_everywhere, for use after tickets_free. The
+ * next mount finds the blobs that it leaves behind.
+ */
+void tickets_outdate_stored(struct db *db, uint64_t ino, bool is_gone);

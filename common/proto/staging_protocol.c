@@ -1,5 +1,7 @@
 #include "common/proto/staging_protocol.h"
 
+#include <string.h>
+
 enum { ERRNO_MAX = 4095 };
 
 void target_put(GByteArray *out, const struct target *target)
@@ -45,6 +47,37 @@ void order_get(struct reader *in, struct order *order)
 	order->part = wire_get_u64(in);
 	wire_require(in, path_is_valid(order->path) && order->version && order->size <= INT64_MAX &&
 				 order->part < part_count(order->size));
+}
+
+void chunk_requests_put(GByteArray *out, const struct order *order, const struct chunk_request *requests)
+{
+	for (unsigned i = 0; i < part_chunks(order->size, order->part); i++) {
+		wire_put_u8(out, requests[i].flags);
+		if (requests[i].flags & WANT_COMPARED)
+			wire_put_raw(out, requests[i].digest, CHUNK_DIGEST_SIZE);
+	}
+}
+
+void chunk_requests_get(struct reader *in, const struct order *order, struct chunk_request *requests)
+{
+	for (unsigned i = 0; i < part_chunks(order->size, order->part); i++) {
+		requests[i] = (struct chunk_request){.flags = wire_get_u8(in)};
+		wire_require(in, requests[i].flags <= (WANT_COMPARED | WANT_SEALED));
+		if (requests[i].flags & WANT_COMPARED)
+			wire_get_raw(in, requests[i].digest, CHUNK_DIGEST_SIZE);
+	}
+}
+
+struct chunk_result chunk_examine(const struct chunk_request *request, const uint8_t *plain, size_t size)
+{
+	if (!plain[0] && !memcmp(plain, plain + 1, size - 1))
+		return (struct chunk_result){.outcome = CHUNK_ZEROS};
+	struct chunk_result result = {.outcome =
+					      request->flags & WANT_SEALED ? CHUNK_SEALED : CHUNK_LEFT_OUT};
+	chunk_digest(plain, size, result.digest);
+	if (request->flags & WANT_COMPARED && !memcmp(result.digest, request->digest, CHUNK_DIGEST_SIZE))
+		result.outcome = CHUNK_SAME;
+	return result;
 }
 
 void blob_name_put(GByteArray *out, const struct blob_name *name)
@@ -95,6 +128,36 @@ void ticket_get(struct reader *in, struct ticket *ticket)
 	bool has_cause = ticket->outcome == TICKET_READ_FAILED || ticket->outcome == TICKET_UPLOAD_FAILED;
 	wire_require(in, ticket->outcome <= TICKET_CANCELLED && ticket->error <= ERRNO_MAX &&
 				 has_cause == (ticket->error != 0));
+	ticket->hole_parts = ticket->result_count = 0;
+}
+
+void ticket_put_results(GByteArray *out, const struct ticket *ticket)
+{
+	wire_put_u64(out, ticket->hole_parts);
+	wire_put_u32(out, ticket->result_count);
+	for (uint32_t i = 0; i < ticket->result_count; i++) {
+		wire_put_u8(out, ticket->results[i].outcome);
+		if (ticket->results[i].outcome == CHUNK_SEALED)
+			wire_put_raw(out, ticket->results[i].digest, CHUNK_DIGEST_SIZE);
+	}
+}
+
+void ticket_get_results(struct reader *in, struct ticket *ticket)
+{
+	ticket->hole_parts = wire_get_u64(in);
+	ticket->result_count = wire_get_u32(in);
+	wire_require(in, ticket->result_count <= PART_CHUNKS_MAX);
+	uint32_t sealed = 0;
+	for (uint32_t i = 0; i < ticket->result_count && !in->failed; i++) {
+		struct chunk_result *result = &ticket->results[i];
+		*result = (struct chunk_result){.outcome = wire_get_u8(in)};
+		wire_require(in, result->outcome <= CHUNK_SEALED);
+		if (result->outcome == CHUNK_SEALED)
+			wire_get_raw(in, result->digest, CHUNK_DIGEST_SIZE);
+		sealed += result->outcome == CHUNK_SEALED;
+	}
+	if (ticket->outcome == TICKET_GOOD)
+		wire_require(in, !ticket->hole_parts != !ticket->result_count && sealed == ticket->count);
 }
 
 void relayed_batch_put(GByteArray *out, const struct relayed_batch *batch)
@@ -130,4 +193,10 @@ uint64_t part_bytes(uint64_t size, uint64_t part)
 unsigned part_chunks(uint64_t size, uint64_t part)
 {
 	return (part_bytes(size, part) + CHUNK_SIZE - 1) / CHUNK_SIZE;
+}
+
+size_t part_chunk_size(uint64_t size, uint64_t part, unsigned chunk)
+{
+	uint64_t bytes = part_bytes(size, part), start = (uint64_t)chunk * CHUNK_SIZE;
+	return start < bytes ? MIN(bytes - start, CHUNK_SIZE) : 0;
 }

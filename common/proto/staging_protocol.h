@@ -2,10 +2,12 @@
  * The messages by which a client has the pump stage files on a surrogate. They use the notation of
  * protocol.h, and all have message tag 0.
  *
- * The unit of staging is a part: up to PART_CHUNKS_MAX chunks of one file, sealed under one key. The
- * client sends an order for each part. The pump answers every order with exactly one ticket, which on
- * success holds the key and the blobs' hashes. If the pump cannot reach the surrogate, it sends the
- * sealed blobs to the client to upload (a relay).
+ * The unit of staging is a part: up to PART_CHUNKS_MAX chunks of one file. The client sends an order for
+ * each part. The pump answers every order with exactly one ticket, which on success holds a new key and the
+ * hashes of the blobs sealed under it. If the pump cannot reach the surrogate, it sends the sealed blobs to
+ * the client to upload (a relay).
+ *
+ * With FEATURE_DELTAS an order says what to do with each chunk, so only chunks that have changed are sealed.
  */
 #pragma once
 
@@ -43,6 +45,10 @@ enum staging_message {
 	MSG_RELAY,
 	/* Client: u64 tag of that batch, u32 error. */
 	MSG_RELAYED,
+	/* Client, with FEATURE_DELTAS: like MSG_STAGE, and each order is followed by its requests. */
+	MSG_STAGE_CHUNKS,
+	/* Pump, for those orders: like MSG_TICKET, and each ticket is followed by its results. */
+	MSG_CHUNK_TICKET,
 };
 
 /* Where to stage: the client's registration with a surrogate, handed to the pump. */
@@ -56,6 +62,29 @@ struct target {
 void target_put(GByteArray *out, const struct target *target);
 void target_get(struct reader *in, struct target *target);
 
+/* What to do with one chunk of a part. With neither flag, the chunk is not read. */
+enum { WANT_COMPARED = 1, WANT_SEALED = 2 };
+struct chunk_request {
+	uint8_t flags;
+	uint8_t digest[CHUNK_DIGEST_SIZE]; /* with WANT_COMPARED: of the chunk that the client has a blob for
+					    */
+};
+
+enum chunk_outcome {
+	CHUNK_LEFT_OUT, /* it was not to be sealed, and is none of the following */
+	CHUNK_SAME,	/* it has the request's digest */
+	CHUNK_ZEROS,	/* a hole, or only zeroes: it needs no blob */
+	CHUNK_SEALED,
+};
+struct chunk_result {
+	uint8_t outcome;
+	uint8_t digest[CHUNK_DIGEST_SIZE]; /* with CHUNK_SEALED */
+};
+
+/* Decides from a chunk's bytes what becomes of it. `size` is not 0. With CHUNK_SEALED, the caller is to seal
+ * it. */
+struct chunk_result chunk_examine(const struct chunk_request *request, const uint8_t *plain, size_t size);
+
 /* A request to stage one part on the target `lease`. `tag` numbers the order, and its ticket repeats that. */
 struct order {
 	uint64_t tag, lease;
@@ -68,6 +97,10 @@ struct order {
 void order_put(GByteArray *out, const struct order *order);
 void order_get(struct reader *in, struct order *order);
 
+/* One for each chunk of the order's part: u8 flags, and with WANT_COMPARED the digest. */
+void chunk_requests_put(GByteArray *out, const struct order *order, const struct chunk_request *requests);
+void chunk_requests_get(struct reader *in, const struct order *order, struct chunk_request *requests);
+
 enum ticket_outcome {
 	TICKET_GOOD,
 	TICKET_READ_FAILED,   /* the file could not be read; ESTALE if it is not the version ordered */
@@ -76,8 +109,9 @@ enum ticket_outcome {
 };
 
 /*
- * The answer to an order. With TICKET_GOOD, `names` has a blob for each chunk of the part. Otherwise it
- * lists the blobs that may have been left on the surrogate.
+ * The answer to an order. With TICKET_GOOD, `names` has a blob for each chunk that was sealed, which after
+ * MSG_STAGE is every chunk of the part. Otherwise it lists the blobs that may have been left on the
+ * surrogate.
  */
 struct ticket {
 	uint64_t tag;
@@ -86,10 +120,19 @@ struct ticket {
 	uint8_t key[BLOB_KEY_SIZE];
 	uint32_t count;
 	struct blob_name names[PART_CHUNKS_MAX];
+
+	/* A good ticket in MSG_CHUNK_TICKET has one of these two. */
+	uint64_t hole_parts;   /* so many parts, from the one ordered, lie wholly in a hole */
+	uint32_t result_count; /* one for each chunk of the part */
+	struct chunk_result results[PART_CHUNKS_MAX];
 };
 
 void ticket_put(GByteArray *out, const struct ticket *ticket);
-void ticket_get(struct reader *in, struct ticket *ticket);
+void ticket_get(struct reader *in, struct ticket *ticket); /* clears the results */
+
+/* u64 hole_parts, u32 result_count, and for each result u8 outcome, and with CHUNK_SEALED the digest. */
+void ticket_put_results(GByteArray *out, const struct ticket *ticket);
+void ticket_get_results(struct reader *in, struct ticket *ticket);
 
 /* Sealed blobs that the client uploads on the pump's behalf. */
 struct relayed_batch {
@@ -111,3 +154,6 @@ void blob_name_get(struct reader *in, struct blob_name *name);
 uint64_t part_count(uint64_t size);
 uint64_t part_bytes(uint64_t size, uint64_t part);
 unsigned part_chunks(uint64_t size, uint64_t part);
+
+/* The length of a chunk, counted from the start of its part; 0 past the end of the file. */
+size_t part_chunk_size(uint64_t size, uint64_t part, unsigned chunk);

@@ -5,13 +5,17 @@
 #include <string.h>
 #include <unistd.h>
 
-struct task *task_new(const struct order *order)
+struct task *task_new(const struct order *order, const struct chunk_request *requests)
 {
-	unsigned chunks = part_chunks(order->size, order->part);
-	struct task *task = g_malloc0(sizeof *task + chunks * sizeof(struct blob_name));
+	unsigned count = part_chunks(order->size, order->part);
+	struct task *task = g_malloc0(sizeof *task + count * sizeof *task->chunks);
 	task->order = *order;
 	task->order.path = g_strdup(order->path);
-	task->chunks = chunks;
+	task->by_chunk = requests;
+	task->chunk_count = count;
+	for (unsigned i = 0; i < count; i++)
+		task->chunks[i].request =
+			requests ? requests[i] : (struct chunk_request){.flags = WANT_SEALED};
 	blob_new_key(task->key);
 	return task;
 }
@@ -34,11 +38,21 @@ void task_fail(struct task *task, enum ticket_outcome outcome, int error)
 void task_ticket(const struct task *task, struct ticket *ticket)
 {
 	*ticket = (struct ticket){.tag = task->order.tag, .outcome = task->outcome, .error = -task->error};
-	if (task->outcome == TICKET_GOOD)
+	for (unsigned i = 0; i < task->chunk_count; i++) {
+		ticket->results[i] = task->chunks[i].result;
+		if (task->chunks[i].name.size)
+			ticket->names[ticket->count++] = task->chunks[i].name;
+	}
+	if (task->hole_parts && ticket->count) { /* the file was written to, and kept its version */
+		ticket->outcome = TICKET_READ_FAILED;
+		ticket->error = ESTALE;
+	}
+	if (ticket->outcome != TICKET_GOOD)
+		return;
+	if (ticket->count)
 		memcpy(ticket->key, task->key, sizeof ticket->key);
-	for (unsigned i = 0; i < task->chunks; i++)
-		if (task->names[i].size)
-			ticket->names[ticket->count++] = task->names[i];
+	ticket->hole_parts = task->hole_parts;
+	ticket->result_count = task->hole_parts ? 0 : task->chunk_count;
 }
 
 static uint64_t index_in_file(const struct task *task, unsigned chunk)
@@ -48,7 +62,7 @@ static uint64_t index_in_file(const struct task *task, unsigned chunk)
 
 static size_t chunk_size(const struct task *task, unsigned chunk)
 {
-	return MIN(task->order.size - index_in_file(task, chunk) * CHUNK_SIZE, CHUNK_SIZE);
+	return part_chunk_size(task->order.size, task->order.part, chunk);
 }
 
 struct batch *batch_new(struct export *export)
@@ -67,8 +81,9 @@ void batch_free(struct batch *batch)
 bool batch_take(struct batch *batch, struct task *task, size_t max)
 {
 	struct batch_slice slice = {.task = task, .first = task->next_chunk};
-	for (; task->next_chunk < task->chunks && batch->chunks < BATCH_BLOBS_MAX; task->next_chunk++) {
-		size_t size = blob_size_max(chunk_size(task, task->next_chunk));
+	for (; task->next_chunk < task->chunk_count && batch->chunks < BATCH_BLOBS_MAX; task->next_chunk++) {
+		bool may_seal = task->chunks[task->next_chunk].request.flags & WANT_SEALED;
+		size_t size = may_seal ? blob_size_max(chunk_size(task, task->next_chunk)) : 0;
 		if (batch->chunks && batch->planned + size > MIN(max, BATCH_BYTES_MAX))
 			break;
 		batch->planned += size;
@@ -79,31 +94,63 @@ bool batch_take(struct batch *batch, struct task *task, size_t max)
 		batch->slices[batch->slice_count++] = slice;
 		task->slices++;
 	}
-	return task->next_chunk == task->chunks;
+	return task->next_chunk == task->chunk_count;
 }
 
-static int seal_chunks(struct batch *batch, const struct batch_slice *slice, int fd, uint8_t *buffer)
+static int seal_chunk(struct batch *batch, const struct task *task, unsigned chunk, int fd, uint8_t *buffer,
+		      struct chunk_result *result)
 {
-	for (unsigned chunk = slice->first; chunk < slice->first + slice->count; chunk++) {
-		uint64_t index = index_in_file(slice->task, chunk);
-		size_t size = chunk_size(slice->task, chunk);
-		ssize_t got = io_read(fd, buffer, size, index * CHUNK_SIZE);
-		if (got != (ssize_t)size)
-			return got < 0 ? (int)got : -ESTALE;
-		blob_seal(slice->task->key, index, buffer, size, batch->blobs, &batch->names[batch->count++]);
-	}
+	uint64_t index = index_in_file(task, chunk);
+	size_t size = chunk_size(task, chunk);
+	ssize_t got = io_read(fd, buffer, size, index * CHUNK_SIZE);
+	if (got != (ssize_t)size)
+		return got < 0 ? (int)got : -ESTALE;
+	*result = task->by_chunk ? chunk_examine(&task->chunks[chunk].request, buffer, size)
+				 : (struct chunk_result){.outcome = CHUNK_SEALED};
+	if (result->outcome == CHUNK_SEALED)
+		blob_seal(task->key, index, buffer, size, batch->blobs, &batch->names[batch->count++]);
 	return 0;
 }
 
+/* How many parts, from the order's, lie wholly before the data at `data_start`. */
+static uint64_t parts_before(const struct order *order, uint64_t data_start)
+{
+	return (data_start >= order->size ? part_count(order->size) : data_start / PART_SIZE) - order->part;
+}
+
+static int seal_chunks(struct batch *batch, struct batch_slice *slice, const struct export_file *file,
+		       uint8_t *buffer, struct chunk_result *results)
+{
+	const struct task *task = slice->task;
+	uint64_t size = task->order.size;
+	bool skips_holes = task->by_chunk && file->attr.blocks < size / 512;
+	struct extent data = {0, skips_holes ? 0 : size};
+	int error = 0;
+	for (unsigned i = 0, chunk = slice->first; i < slice->count && !error; i++, chunk++) {
+		uint64_t start = index_in_file(task, chunk) * CHUNK_SIZE;
+		if (start >= data.end &&
+		    (error = io_find_data(file->fd, (struct extent){start, size}, &data)))
+			break;
+		if (skips_holes && !chunk && (slice->hole_parts = parts_before(&task->order, data.start)))
+			break;
+		if (start + chunk_size(task, chunk) <= data.start)
+			results[i].outcome = CHUNK_ZEROS;
+		else if (task->chunks[chunk].request.flags)
+			error = seal_chunk(batch, task, chunk, file->fd, buffer, &results[i]);
+	}
+	return error;
+}
+
 /* The version is checked before and after each slice is read, so a part never mixes two versions. */
-static int seal_slice(struct batch *batch, const struct batch_slice *slice, uint8_t *buffer)
+static int seal_slice(struct batch *batch, struct batch_slice *slice, uint8_t *buffer,
+		      struct chunk_result *results)
 {
 	const struct order *order = &slice->task->order;
 	struct export_file file;
 	int error = export_open_file(batch->export, order->path, order->id, order->version, &file);
 	if (error) /* after EHOSTDOWN, a client of any release asks again later */
 		return error == -VOLUME_UNAVAILABLE ? -EHOSTDOWN : error;
-	error = file.attr.size == order->size ? seal_chunks(batch, slice, file.fd, buffer) : -ESTALE;
+	error = file.attr.size == order->size ? seal_chunks(batch, slice, &file, buffer, results) : -ESTALE;
 	if (!error && !export_file_unchanged(batch->export, &file))
 		error = -ESTALE;
 	io_discard(&file.fd);
@@ -114,9 +161,11 @@ void batch_seal(struct batch *batch)
 {
 	g_autofree uint8_t *buffer = g_malloc(CHUNK_SIZE);
 	batch->blobs = g_byte_array_sized_new(batch->planned);
+	struct chunk_result *results = batch->results;
 	for (struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
 		guint size = batch->blobs->len, count = batch->count;
-		slice->error = seal_slice(batch, slice, buffer);
+		slice->error = seal_slice(batch, slice, buffer, results);
+		results += slice->count;
 		if (slice->error) {
 			g_byte_array_set_size(batch->blobs, size);
 			batch->count = count;
@@ -127,13 +176,19 @@ void batch_seal(struct batch *batch)
 void batch_report(const struct batch *batch)
 {
 	const struct blob_name *names = batch->names;
+	const struct chunk_result *results = batch->results;
 	for (const struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count;
-	     slice++) {
+	     results += slice++->count) {
+		struct task *task = slice->task;
 		if (slice->error) {
-			task_fail(slice->task, TICKET_READ_FAILED, slice->error);
+			task_fail(task, TICKET_READ_FAILED, slice->error);
 			continue;
 		}
-		memcpy(slice->task->names + slice->first, names, slice->count * sizeof *names);
-		names += slice->count;
+		task->hole_parts = MAX(task->hole_parts, slice->hole_parts);
+		for (unsigned i = 0; i < slice->count; i++) {
+			task->chunks[slice->first + i].result = results[i];
+			if (results[i].outcome == CHUNK_SEALED)
+				task->chunks[slice->first + i].name = *names++;
+		}
 	}
 }

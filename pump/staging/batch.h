@@ -7,19 +7,31 @@
 #include "common/proto/staging_protocol.h"
 #include "pump/export/export.h"
 
-/* One order. A worker reads `order` and `key`, which never change; all else belongs to the loop. */
+struct task_chunk {
+	struct chunk_request request;
+	struct chunk_result result;
+	struct blob_name name; /* of size 0 unless sealed */
+};
+
+/*
+ * One order. A worker reads `order`, `key`, `by_chunk` and the requests, which never change. All else belongs
+ * to the loop.
+ */
 struct task {
 	struct order order; /* owns its path */
 	uint8_t key[BLOB_KEY_SIZE];
-	GList link; /* in its destination's queue while link.data is set */
-	unsigned chunks, next_chunk;
+	bool by_chunk; /* it came in MSG_STAGE_CHUNKS */
+	GList link;    /* in its destination's queue while link.data is set */
+	unsigned chunk_count, next_chunk;
 	unsigned slices; /* in batches that are under way */
 	uint8_t outcome; /* enum ticket_outcome */
 	int error;
-	struct blob_name names[]; /* of size 0 until sealed */
+	uint64_t hole_parts; /* as in a ticket; once it is set, nothing is left to do */
+	struct task_chunk chunks[];
 };
 
-struct task *task_new(const struct order *order);
+/* Without `requests`, every chunk is sealed, as a client of the first release expects. */
+struct task *task_new(const struct order *order, const struct chunk_request *requests);
 void task_free(struct task *task);
 
 /* Marks the task as failed. Only the first failure is kept. */
@@ -33,6 +45,7 @@ struct batch_slice {
 	struct task *task;
 	unsigned first, count;
 	int error; /* from reading it; it then has no blobs in the batch */
+	uint64_t hole_parts;
 };
 
 struct batch {
@@ -45,6 +58,7 @@ struct batch {
 	GByteArray *blobs;
 	unsigned count;
 	struct blob_name names[BATCH_BLOBS_MAX];
+	struct chunk_result results[BATCH_BLOBS_MAX]; /* for the slices' chunks, end to end */
 };
 
 struct batch *batch_new(struct export *export);
@@ -57,9 +71,10 @@ void batch_free(struct batch *batch);
 bool batch_take(struct batch *batch, struct task *task, size_t max);
 
 /*
- * Reads and seals the chunks. Blocks, so run it on a worker. A slice that fails does not affect the others.
+ * Reads, compares and seals the chunks. Blocks, so run it on a worker. A slice that fails does not affect the
+ * others.
  */
 void batch_seal(struct batch *batch);
 
-/* Call on the loop after batch_seal. Gives each task the names of its blobs, or its error. */
+/* Call on the loop after batch_seal. Gives each task its results and the names of its blobs, or its error. */
 void batch_report(const struct batch *batch);

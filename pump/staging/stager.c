@@ -32,8 +32,8 @@ struct stager {
 	uint64_t last_tag;
 	int64_t yield_until;
 	uint64_t rate;
-	int64_t next_batch_at; /* the earliest time that `rate` allows */
-	GByteArray *tickets;
+	int64_t next_batch_at;		     /* the earliest time that `rate` allows */
+	GByteArray *tickets, *chunk_tickets; /* the messages that `work` sends */
 	struct timer work;
 };
 
@@ -62,15 +62,18 @@ static void unqueue(struct stager *stager, struct task *task)
 /* Queues the task's ticket and frees the task, unless it still has work queued or under way. */
 static void conclude(struct stager *stager, struct task *task)
 {
-	if (task->outcome != TICKET_GOOD)
+	if (task->outcome != TICKET_GOOD || task->hole_parts)
 		unqueue(stager, task);
 	if (task->slices || task->link.data)
 		return;
-	if (!stager->tickets)
-		stager->tickets = tunnel_message(MSG_TICKET, 0);
+	GByteArray **message = task->by_chunk ? &stager->chunk_tickets : &stager->tickets;
+	if (!*message)
+		*message = tunnel_message(task->by_chunk ? MSG_CHUNK_TICKET : MSG_TICKET, 0);
 	struct ticket ticket;
 	task_ticket(task, &ticket);
-	ticket_put(stager->tickets, &ticket);
+	ticket_put(*message, &ticket);
+	if (task->by_chunk)
+		ticket_put_results(*message, &ticket);
 	g_hash_table_remove(stager->tasks, &task->order.tag);
 	task_free(task);
 }
@@ -110,6 +113,7 @@ static void free_if_idle(struct stager *stager)
 	if (!stager->closed || stager->sealing)
 		return;
 	g_clear_pointer(&stager->tickets, g_byte_array_unref);
+	g_clear_pointer(&stager->chunk_tickets, g_byte_array_unref);
 	g_hash_table_unref(stager->tasks);
 	g_free(stager);
 }
@@ -140,7 +144,7 @@ static void on_sealed(void *context)
 	if (destination->uploader && batch->count)
 		uploader_start(destination->uploader, batch, ++stager->last_tag);
 	else
-		end_batch(destination, batch, -ECANCELED);
+		end_batch(destination, batch, destination->uploader ? 0 : -ECANCELED);
 	if (!destination->uploader && !destination->batches)
 		g_free(destination);
 	work_after(stager, 0);
@@ -175,6 +179,8 @@ static void work(void *context)
 	struct stager *stager = context;
 	if (stager->tickets)
 		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(&stager->tickets));
+	if (stager->chunk_tickets)
+		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(&stager->chunk_tickets));
 	for (guint idle = 0; idle < stager->destinations.length && stager->sealing < SEALING_MAX;) {
 		int64_t wait = stager->next_batch_at - clock_now();
 		if (wait > 0) {
@@ -222,17 +228,20 @@ static void take_rate(struct stager *stager, struct reader *body)
 	stager->next_batch_at = 0;
 }
 
-static void take_orders(struct stager *stager, struct reader *body)
+static void queue_orders(struct stager *stager, struct reader *body, bool by_chunk)
 {
 	while (wire_more(body)) {
 		struct order order;
+		struct chunk_request requests[PART_CHUNKS_MAX];
 		order_get(body, &order);
+		if (by_chunk)
+			chunk_requests_get(body, &order, requests);
 		struct destination *destination = find_destination(stager, order.lease);
 		wire_require(body, destination && !g_hash_table_contains(stager->tasks, &order.tag) &&
 					   g_hash_table_size(stager->tasks) < ORDERS_MAX);
 		if (!destination || body->failed)
 			return;
-		struct task *task = task_new(&order);
+		struct task *task = task_new(&order, by_chunk ? requests : NULL);
 		g_hash_table_insert(stager->tasks, &task->order.tag, task);
 		GList *behind = order.urgent ? destination->tasks.head : NULL;
 		while (behind && ((struct task *)behind->data)->order.urgent)
@@ -240,6 +249,16 @@ static void take_orders(struct stager *stager, struct reader *body)
 		task->link.data = task;
 		g_queue_insert_before_link(&destination->tasks, behind, &task->link);
 	}
+}
+
+static void take_orders(struct stager *stager, struct reader *body)
+{
+	queue_orders(stager, body, false);
+}
+
+static void take_chunk_orders(struct stager *stager, struct reader *body)
+{
+	queue_orders(stager, body, true);
 }
 
 /* A cancellation may cross the order's ticket on the wire, so an unknown tag is not an error. */
@@ -271,8 +290,13 @@ bool stager_submit(struct stager *stager, uint8_t type, struct reader *body)
 		uint8_t type;
 		void (*take)(struct stager *stager, struct reader *body);
 	} handlers[] = {
-		{MSG_TARGET, take_target}, {MSG_RETIRE, take_retirement},    {MSG_RATE, take_rate},
-		{MSG_STAGE, take_orders},  {MSG_CANCEL, take_cancellations}, {MSG_RELAYED, take_relayed},
+		{MSG_TARGET, take_target},
+		{MSG_RETIRE, take_retirement},
+		{MSG_RATE, take_rate},
+		{MSG_STAGE, take_orders},
+		{MSG_CANCEL, take_cancellations},
+		{MSG_RELAYED, take_relayed},
+		{MSG_STAGE_CHUNKS, take_chunk_orders},
 	};
 	for (size_t i = 0; i < G_N_ELEMENTS(handlers); i++) {
 		if (handlers[i].type != type)

@@ -320,7 +320,17 @@ static void seed_staging(GByteArray *body)
 {
 	GByteArray *script = greeting(body);
 	uint8_t blob[BLOB_OVERHEAD + 1] = {0};
-	ticket_put(body, &(struct ticket){.tag = 1, .count = 1, .names = {{.size = sizeof blob}}});
+	const struct ticket ticket = {.tag = 1,
+				      .count = 1,
+				      .names = {{.size = sizeof blob}},
+				      .result_count = 1,
+				      .results = {{.outcome = CHUNK_SEALED}}};
+	GByteArray *by_chunk = g_byte_array_append(g_byte_array_new(), script->data, script->len);
+	ticket_put(body, &ticket);
+	ticket_put_results(body, &ticket);
+	script_add(by_chunk, MSG_CHUNK_TICKET, 0, body);
+	add_seed(by_chunk);
+	ticket_put(body, &ticket);
 	script_add(script, MSG_TICKET, 0, body);
 	relayed_batch_put(body, &(struct relayed_batch){1, 1, 1, {{.size = sizeof blob}}, blob, sizeof blob});
 	script_add(script, MSG_RELAY, 0, body);

@@ -224,6 +224,10 @@ static void seed_staging(GByteArray *body)
 	script_add(script, MSG_RATE, 0, body);
 	order_put(body, &(struct order){1, 1, true, "f", FILE_ID, FILE_VERSION, 7, 0});
 	script_add(script, MSG_STAGE, 0, body);
+	const struct order order = {2, 1, false, "f", FILE_ID, FILE_VERSION, 7, 0};
+	order_put(body, &order);
+	chunk_requests_put(body, &order, &(struct chunk_request){.flags = WANT_COMPARED | WANT_SEALED});
+	script_add(script, MSG_STAGE_CHUNKS, 0, body);
 	add_seed(g_byte_array_append(g_byte_array_new(), script->data, script->len));
 	for (int type = MSG_CANCEL; type >= MSG_RETIRE; type -= MSG_CANCEL - MSG_RETIRE) {
 		wire_put_u64(body, 1);

@@ -27,9 +27,9 @@ static struct {
 	enum staleness staleness;
 } bed;
 
-static uint64_t same_size(uint64_t size)
+static uint64_t same_size(G_GNUC_UNUSED void *context, const struct predict_file *file)
 {
-	return size;
+	return file->size;
 }
 
 static bool forbids(G_GNUC_UNUSED void *context, uint64_t id)

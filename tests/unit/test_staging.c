@@ -67,6 +67,35 @@ static void a_ticket_is_read_whole_or_not_at_all(G_GNUC_UNUSED void **state)
 	assert_false(wire_done(&in));
 }
 
+static bool results_pass(struct ticket ticket)
+{
+	g_autoptr(GByteArray) out = g_byte_array_new();
+	ticket_put_results(out, &ticket);
+	struct reader in = wire_reader(out->data, out->len);
+	ticket_get_results(&in, &ticket);
+	return wire_done(&in);
+}
+
+static void a_ticket_names_a_blob_for_each_chunk_that_was_sealed(G_GNUC_UNUSED void **state)
+{
+	struct ticket ticket = {.result_count = 2,
+				.results = {{.outcome = CHUNK_SAME}, {.outcome = CHUNK_SEALED}}};
+	for (ticket.count = 0; ticket.count <= 2; ticket.count++)
+		assert_int_equal(results_pass(ticket), ticket.count == 1);
+	assert_true(results_pass((struct ticket){.hole_parts = 3}));
+	assert_false(results_pass((struct ticket){.hole_parts = 3, .result_count = 1}));
+	assert_false(
+		results_pass((struct ticket){.result_count = 1, .results = {{.outcome = CHUNK_SEALED + 1}}}));
+}
+
+static void the_laptop_seals_only_where_it_is_the_nearer(G_GNUC_UNUSED void **state)
+{
+	assert_true(laptop_is_nearer(5 * MILLISECOND, 60 * MILLISECOND));
+	assert_true(laptop_is_nearer(MILLISECOND, MILLISECOND));
+	assert_false(laptop_is_nearer(40 * MILLISECOND, 60 * MILLISECOND));
+	assert_false(laptop_is_nearer(0, 60 * MILLISECOND));
+}
+
 static void a_relayed_batch_has_the_bytes_that_it_names(G_GNUC_UNUSED void **state)
 {
 	for (size_t size = 4; size <= 6; size++) {
@@ -200,6 +229,8 @@ int main(void)
 		cmocka_unit_test(parts_cover_a_file_exactly),
 		cmocka_unit_test(an_order_stays_within_its_file_and_the_export),
 		cmocka_unit_test(a_ticket_is_read_whole_or_not_at_all),
+		cmocka_unit_test(a_ticket_names_a_blob_for_each_chunk_that_was_sealed),
+		cmocka_unit_test(the_laptop_seals_only_where_it_is_the_nearer),
 		cmocka_unit_test(a_relayed_batch_has_the_bytes_that_it_names),
 		cmocka_unit_test(urls_have_one_spelling),
 		cmocka_unit_test(a_bad_url_is_refused_without_its_token),

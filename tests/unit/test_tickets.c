@@ -4,6 +4,7 @@
 #include <stdarg.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #include <cmocka.h>
 
@@ -69,18 +70,112 @@ static int64_t near_first(G_GNUC_UNUSED void *context, uint64_t lease)
 	return (int64_t)lease;
 }
 
+static enum chunk_state find(struct fixture *fixture, uint64_t ino, uint64_t chunk, struct chunk_ref *ref)
+{
+	return tickets_find_chunk(fixture->tickets, ino, chunk, near_first, NULL, ref);
+}
+
+/*
+ * Adds a ticket for a file of one part, with a letter for each chunk: '=' is the same, '0' is zeroes and '-'
+ * is left out. Any other was sealed under `key`, and is its digest.
+ */
+static void add_results(struct fixture *fixture, uint64_t lease, uint8_t key, const char *chunks)
+{
+	struct ticket ticket = {.key = {key}, .result_count = strlen(chunks)};
+	for (uint32_t i = 0; chunks[i]; i++) {
+		uint8_t outcome = chunks[i] == '='   ? CHUNK_SAME
+				  : chunks[i] == '0' ? CHUNK_ZEROS
+				  : chunks[i] == '-' ? CHUNK_LEFT_OUT
+						     : CHUNK_SEALED;
+		ticket.results[i] = (struct chunk_result){outcome, {chunks[i]}};
+		if (outcome == CHUNK_SEALED)
+			ticket.names[ticket.count++] = (struct blob_name){{key, i}, BLOB};
+	}
+	tickets_add(fixture->tickets, lease, 5, (uint64_t)ticket.result_count * CHUNK_SIZE, 0, &ticket);
+}
+
+static void restart(struct fixture *fixture)
+{
+	tickets_free(fixture->tickets);
+	fixture->tickets = tickets_new(fixture->loop, fixture->db, on_lost, fixture->lost);
+	set_counted(fixture, true, true);
+}
+
+static void a_new_version_keeps_the_blobs_that_still_match(void **state)
+{
+	struct fixture *fixture = *state;
+	struct chunk_ref ref;
+	add_results(fixture, NEAR, 1, "abc0");
+	tickets_outdate(fixture->tickets, 5, -ESTALE);
+	restart(fixture);
+	assert_int_equal(find(fixture, 5, 0, &ref), CHUNK_UNCONFIRMED);
+	assert_int_equal(find(fixture, 5, 3, &ref), CHUNK_UNCONFIRMED);
+	assert_int_equal(tickets_totals(fixture->tickets).files, 0);
+
+	add_results(fixture, NEAR, 2, "=x-0-");
+	assert_int_equal(find(fixture, 5, 2, &ref), CHUNK_NOT_STAGED);
+	assert_int_equal(find(fixture, 5, 3, &ref), CHUNK_IS_ZEROS);
+	assert_int_equal(tickets_next_gap(fixture->tickets, 5, 0), 0);
+	add_results(fixture, NEAR, 3, "--y-z");
+	const uint8_t keys[] = {1, 2, 3, 0, 3};
+	for (unsigned i = 0; i < G_N_ELEMENTS(keys); i += i == 2 ? 2 : 1) {
+		assert_int_equal(find(fixture, 5, i, &ref), CHUNK_HAS_BLOB);
+		assert_true(ref.key[0] == keys[i] && ref.name.hash[0] == keys[i] && ref.name.hash[1] == i);
+	}
+	struct lease_usage usage = tickets_usage(fixture->tickets, NEAR);
+	assert_int_equal(usage.blobs, 4);
+	assert_int_equal(usage.unwanted, 2 * surrogate_charge(BLOB));
+	assert_int_equal(tickets_totals(fixture->tickets).bytes, 5 * CHUNK_SIZE);
+	restart(fixture);
+	assert_int_equal(tickets_usage(fixture->tickets, NEAR).cost, usage.cost);
+}
+
+static void one_surrogates_ticket_confirms_anothers(void **state)
+{
+	struct fixture *fixture = *state;
+	struct chunk_ref ref;
+	add_results(fixture, NEAR, 1, "abc");
+	set_counted(fixture, false, true);
+	tickets_outdate(fixture->tickets, 5, 0);
+	add_results(fixture, FAR, 2, "axc");
+	for (unsigned i = 0; i < 3; i++) {
+		assert_int_equal(find(fixture, 5, i, &ref), CHUNK_HAS_BLOB);
+		assert_int_equal(ref.lease, i == 1 ? FAR : NEAR);
+	}
+	assert_int_equal(tickets_usage(fixture->tickets, NEAR).blobs, 2);
+}
+
+static void a_run_of_holes_has_one_row(void **state)
+{
+	struct fixture *fixture = *state;
+	struct chunk_ref ref;
+	const uint64_t parts = UINT64_C(1) << 30, size = parts * PART_SIZE - 1;
+	tickets_add(fixture->tickets, NEAR, 5, size, 7, &(struct ticket){.hole_parts = parts - 7});
+	assert_int_equal(find(fixture, 5, 6 * PART_CHUNKS_MAX, &ref), CHUNK_NOT_STAGED);
+	assert_int_equal(find(fixture, 5, 9 * PART_CHUNKS_MAX, &ref), CHUNK_IS_ZEROS);
+	tickets_add(fixture->tickets, FAR, 5, size, 1, &(struct ticket){.hole_parts = 9});
+	assert_int_equal(tickets_next_gap(fixture->tickets, 5, 0), 0);
+	assert_int_equal(tickets_next_gap(fixture->tickets, 5, 1), parts);
+	add(fixture, NEAR, 5, size, 0);
+	assert_int_equal(tickets_totals(fixture->tickets).bytes, size);
+	assert_in_range(db_int(fixture->db, "SELECT count(*) FROM tickets", ""), 2, 3);
+	tickets_outdate(fixture->tickets, 5, 0);
+	assert_int_equal(find(fixture, 5, 9 * PART_CHUNKS_MAX, &ref), CHUNK_NOT_STAGED);
+	assert_int_equal(db_int(fixture->db, "SELECT count(*) FROM ticket_chunks", ""), 0);
+}
+
 static void a_part_is_usable_before_its_file_is_whole(void **state)
 {
 	struct fixture *fixture = *state;
 	struct chunk_ref ref;
 	add(fixture, NEAR, 5, TWO_PARTS, 0);
-	assert_true(tickets_find_chunk(fixture->tickets, 5, PART_CHUNKS_MAX - 1, near_first, NULL, &ref));
+	assert_int_equal(find(fixture, 5, PART_CHUNKS_MAX - 1, &ref), CHUNK_HAS_BLOB);
 	assert_int_equal(ref.name.hash[2], PART_CHUNKS_MAX - 1);
-	assert_false(tickets_find_chunk(fixture->tickets, 5, PART_CHUNKS_MAX, near_first, NULL, &ref));
+	assert_int_equal(find(fixture, 5, PART_CHUNKS_MAX, &ref), CHUNK_NOT_STAGED);
 	assert_int_equal(tickets_totals(fixture->tickets).files, 0);
 	add(fixture, FAR, 5, TWO_PARTS, 1);
-	assert_true(tickets_find_chunk(fixture->tickets, 5, PART_CHUNKS_MAX, near_first, NULL, &ref));
-	assert_false(tickets_find_chunk(fixture->tickets, 5, PART_CHUNKS_MAX + 1, near_first, NULL, &ref));
+	assert_int_equal(find(fixture, 5, PART_CHUNKS_MAX, &ref), CHUNK_HAS_BLOB);
+	assert_int_equal(find(fixture, 5, PART_CHUNKS_MAX + 1, &ref), CHUNK_NOT_STAGED);
 	assert_int_equal(tickets_totals(fixture->tickets).bytes, TWO_PARTS);
 	assert_int_equal(tickets_totals(fixture->tickets).cost,
 			 (PART_CHUNKS_MAX + 1) * surrogate_charge(BLOB));
@@ -98,12 +193,12 @@ static void a_surrogate_that_is_away_keeps_its_tickets(void **state)
 	add(fixture, FAR, 5, 1, 0);
 	set_counted(fixture, true, true);
 	assert_int_equal(tickets_totals(fixture->tickets).files, 3);
-	assert_true(tickets_find_chunk(fixture->tickets, 5, 0, near_first, NULL, &ref));
+	assert_int_equal(find(fixture, 5, 0, &ref), CHUNK_HAS_BLOB);
 	assert_int_equal(ref.lease, NEAR);
 
 	set_counted(fixture, false, true);
 	assert_string_equal(fixture->lost->str, "5 6 6 ");
-	assert_true(tickets_outdate(fixture->tickets, 5));
+	assert_true(tickets_outdate(fixture->tickets, 5, -ESTALE));
 	assert_string_equal(fixture->lost->str, "5 6 6 5 changed ");
 	assert_false(tickets_ref_is_valid(fixture->tickets, &ref));
 }
@@ -142,9 +237,7 @@ static void every_dropped_blob_is_unstaged_once_even_after_a_restart(void **stat
 	for (uint64_t ino = 1; ino < 20; ino++)
 		tickets_drop(fixture->tickets, ino);
 	assert_string_equal(fixture->lost->str, "");
-	tickets_free(fixture->tickets);
-	fixture->tickets = tickets_new(fixture->loop, fixture->db, on_lost, fixture->lost);
-	set_counted(fixture, true, true);
+	restart(fixture);
 	assert_int_equal(tickets_usage(fixture->tickets, NEAR).blobs, PART_CHUNKS_MAX);
 	size_t unstaged = 0;
 	g_autofree struct unstage_batch *batch = g_new(struct unstage_batch, 1);
@@ -160,6 +253,10 @@ static void every_dropped_blob_is_unstaged_once_even_after_a_restart(void **stat
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
+		cmocka_unit_test_setup_teardown(a_new_version_keeps_the_blobs_that_still_match, set_up,
+						tear_down),
+		cmocka_unit_test_setup_teardown(one_surrogates_ticket_confirms_anothers, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(a_run_of_holes_has_one_row, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_part_is_usable_before_its_file_is_whole, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_surrogate_that_is_away_keeps_its_tickets, set_up,
 						tear_down),

@@ -85,12 +85,16 @@ static void measure(const struct planner_host *host, const char *label, uint64_t
 	planner_free(planner);
 }
 
+static uint64_t estimate(G_GNUC_UNUSED void *context, const struct predict_file *file)
+{
+	return placement_estimate(file->size);
+}
+
 static void measure_all(struct db *db, uint64_t room)
 {
 	struct file_index *index = file_index_new(db);
 	struct history *history = history_new(file_index_view(index));
-	struct planner_host host = {file_index_view(index), history_view(history), placement_estimate, NULL,
-				    NULL};
+	struct planner_host host = {file_index_view(index), history_view(history), estimate, NULL, NULL};
 	g_autoptr(GRand) chance = g_rand_new_with_seed(2);
 	history_set_roles(history, (const char *[]){"default", NULL});
 	uint64_t size;

@@ -228,11 +228,16 @@ static void notice(struct run *run, const struct predict_event *event, int64_t n
 	carry_out(run, moves, now, true);
 }
 
+static uint64_t estimate(G_GNUC_UNUSED void *context, const struct predict_file *file)
+{
+	return placement_estimate(file->size);
+}
+
 void replay_policy(const struct replay *replay, struct policy *policy, struct score *score)
 {
 	struct history *history = history_new(replay->catalogue);
 	history_set_roles(history, (const char *[]){"default", NULL});
-	struct planner_host host = {replay->catalogue, history_view(history), placement_estimate, NULL, NULL};
+	struct planner_host host = {replay->catalogue, history_view(history), estimate, NULL, NULL};
 	struct run run = {site_new(score), scans_new(replay->catalogue, history), planner_new(&host, policy),
 			  replay->quota, row_at(replay, 0)->time - HEAD_START};
 	int64_t delay = 0;
