@@ -1,5 +1,5 @@
 /*
- * How tickets are stored, and the lookups that need no sums. Only tickets.c changes the tables. Any thread
+ * How tickets are stored, and the lookups that need no sums. Only tickets.h changes the tables. Any thread
  * may read them with its own connection.
  *
  * A row of `tickets` is small, so that all of a large file's can be summed or marked at once. Its keys, names
@@ -53,9 +53,9 @@ bool ticket_row_covers(const struct ticket_row *row);
 /* Arrays of struct ticket_row, which the caller unrefs: a file's, and those that describe one part. */
 GArray *ticket_rows_of_file(struct db *db, uint64_t ino);
 GArray *ticket_rows_of_part(struct db *db, uint64_t ino, uint64_t part);
-#define TICKET_ROWS_EACH(row, rows)                                     \
-	for (const struct ticket_row *row = (const void *)(rows)->data; \
-	     row && row < (const struct ticket_row *)(void *)(rows)->data + (rows)->len; row++)
+#define TICKET_ROWS_EACH(row, rows)                                       \
+	for (const struct ticket_row *(row) = (const void *)(rows)->data; \
+	     (row) && (row) < (const struct ticket_row *)(void *)(rows)->data + (rows)->len; (row)++)
 
 /* Whether there is any row: at all, for the file, for it with `size`, or for it and unconfirmed. */
 bool ticket_rows_any(struct db *db);
