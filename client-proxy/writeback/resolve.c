@@ -172,7 +172,9 @@ static uint64_t replacement_of(const struct oplog *log, const struct op *op)
 
 static bool is_base_cached(struct oplog *log, uint64_t ino, uint64_t size)
 {
-	for (struct chunk_key key = {ino, 0}; key.index < chunk_count(size); key.index++) {
+	const struct holes *holes = content_holes(log->parts.content);
+	for (struct chunk_key key = {ino, 0}; (key.index = holes_skip_empty(holes, key)) < chunk_count(size);
+	     key.index++) {
 		g_autoptr(GBytes) chunk = content_peek(log->parts.content, key);
 		if (!chunk)
 			return false;

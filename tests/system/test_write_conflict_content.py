@@ -221,17 +221,34 @@ def test_a_moved_folder_keeps_its_changes_from_a_copy_in_its_place(world, export
 
 
 def test_a_staged_base_serves_to_compare_and_to_make_a_copy(world, export):
-    put(export, {"touched": BASE, "rewritten": BASE})
+    base = noise(6 * CHUNK)  # too large for this cache to fetch it when it is edited
+    put(export, {"touched": base, "rewritten": base})
     mount = mount_staged(world, world.start_surrogate(), flags=("-o", "cache.size=1M"))
-    mount.link.cut()
-    mount.await_state("disconnected")
+    mount.cli("offline")
     for name in "touched", "rewritten":
         append(mount / name, b"+1")
     os.utime(export / "touched")
     (export / "rewritten").write_bytes(b"theirs")
-    mount.link.restore()
     reintegrate(mount)
-    assert outcome(export) == {"touched": BASE + b"+1", "rewritten": b"theirs", "rewritten*": BASE + b"+1"}
+    assert outcome(export) == {"touched": base + b"+1", "rewritten": b"theirs", "rewritten*": base + b"+1"}
+    assert mount.fetched() == len(base)
+
+
+def test_a_copy_is_made_from_the_unchanged_chunks_of_the_desktops_file(world, export):
+    put(export, {"grown": BASE, "changed": BASE})
+    surrogate = world.start_surrogate()
+    mount = mount_staged(world, surrogate)
+    surrogate.stop()
+    mount.cli("offline")
+    for name in "grown", "changed":
+        patch(mount / name, 0, b"ours")
+    append(export / "grown", b"+2")
+    patch(export / "changed", CHUNK, b"theirs")
+    reintegrate(mount)
+    ours = patched(BASE, 0, b"ours")
+    assert outcome(export) == {"grown": BASE + b"+2", "grown*": ours,
+                               "changed": patched(BASE, CHUNK, b"theirs"),
+                               "changed*-partial": patched(ours, CHUNK, bytes(CHUNK))}
 
 
 def test_the_copy_of_an_append_without_its_base_holds_just_the_added_bytes(world, export):
