@@ -1,7 +1,5 @@
 #include "client-proxy/cache/holes.h"
 
-#include <string.h>
-
 #include "common/base/observers.h"
 
 enum { ROWS_MAX = 128 * 1024, COUNT_EVERY = 4096 };
@@ -9,7 +7,7 @@ enum { ROWS_MAX = 128 * 1024, COUNT_EVERY = 4096 };
 /* The sets that are kept for a file. The first two are of bytes, and the last is of chunk indexes. */
 enum range_set { MAPPED, HOLES, EMPTY };
 
-static const uint8_t ZEROES[CHUNK_SIZE];
+static uint8_t zeroes[CHUNK_SIZE]; /* never written; as a constant it would take room in the program file */
 
 struct holes {
 	struct db *db;
@@ -153,7 +151,7 @@ bool holes_take_chunk(struct holes *holes, struct chunk_key key, GBytes *bytes)
 {
 	size_t size;
 	const void *data = g_bytes_get_data(bytes, &size);
-	if (!size || size > CHUNK_SIZE || memcmp(data, ZEROES, size) != 0)
+	if (!size || !is_all_zeroes(data, size))
 		return false;
 	make_room(holes);
 	add_empty(holes, key.ino, (struct extent){key.index, key.index + 1});
@@ -173,7 +171,7 @@ GBytes *holes_get_chunk(const struct holes *holes, struct chunk_key key)
 	struct attr attr;
 	if (holes_skip_empty(holes, key) == key.index || !mirror_attr(holes->db, key.ino, &attr))
 		return NULL;
-	return g_bytes_new_static(ZEROES, chunk_length(attr.size, key.index));
+	return g_bytes_new_static(zeroes, chunk_length(attr.size, key.index));
 }
 
 static uint64_t empty_bytes(struct db *db, uint64_t ino, uint64_t size)

@@ -285,7 +285,7 @@ static int resolve_lost_edit(struct oplog *log, struct comparisons *comparisons,
 			     struct op *store)
 {
 	uint64_t other = successors_find_present(log->db, op->ino), keep = store->extents->keep;
-	if (keep && keep <= cache_room(log->parts.cache) &&
+	if (keep && MIN(keep, holes_data_size(log->db, op->ino, keep)) <= cache_room(log->parts.cache) &&
 	    comparisons_ask(comparisons, COMPARE_AND_RECOVER, op->ino, other) == COMPARISON_PENDING)
 		return -EINPROGRESS;
 	enum comparison_answer answer = rebase_same_result(log, comparisons, op, other);

@@ -118,6 +118,8 @@ static uint64_t skip_hole(const struct oplog *log, uint64_t ino, struct extent r
 {
 	g_autoptr(GPtrArray) stack = extents_of(log, ino);
 	struct extent base = view_needs(log, ino, range);
+	struct chunk_key first = {ino, base.start / CHUNK_SIZE};
+	base.start = MAX(base.start, holes_skip_empty(content_holes(log->parts.content), first) * CHUNK_SIZE);
 	uint64_t start = base.start < base.end ? base.start : range.end;
 	for (unsigned i = 0; i < stack->len; i++) {
 		struct extent gap = extents_gap(stack->pdata[i], range);

@@ -124,9 +124,25 @@ uint32_t mode_after_write(uint32_t mode)
 	return S_ISDIR(mode) ? mode : mode & ~(S_ISUID | S_ISGID);
 }
 
+bool is_all_zeroes(const void *data, size_t size)
+{
+	const uint8_t *bytes = data;
+	return !size || (!bytes[0] && !memcmp(bytes, bytes + 1, size - 1));
+}
+
+/* A sparse file may have millions of chunks of zeroes, so their digest is computed only once. */
 void chunk_digest(const void *data, size_t size, uint8_t digest[CHUNK_DIGEST_SIZE])
 {
-	crypto_generichash(digest, CHUNK_DIGEST_SIZE, data, size, NULL, 0);
+	static _Thread_local uint8_t of_zeroes[CHUNK_DIGEST_SIZE];
+	static _Thread_local bool is_known;
+	if (size != CHUNK_SIZE || !is_all_zeroes(data, size)) {
+		crypto_generichash(digest, CHUNK_DIGEST_SIZE, data, size, NULL, 0);
+		return;
+	}
+	if (!is_known)
+		crypto_generichash(of_zeroes, CHUNK_DIGEST_SIZE, data, size, NULL, 0);
+	is_known = true;
+	memcpy(digest, of_zeroes, CHUNK_DIGEST_SIZE);
 }
 
 void listing_put(GByteArray *out, const struct listing *listing)

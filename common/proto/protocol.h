@@ -277,6 +277,8 @@ uint32_t mode_after_write(uint32_t mode);
 enum { CHUNK_DIGEST_SIZE = 16 };
 void chunk_digest(const void *data, size_t size, uint8_t digest[CHUNK_DIGEST_SIZE]);
 
+bool is_all_zeroes(const void *data, size_t size);
+
 bool name_is_valid(const char *name); /* one component: not "", ".", "..", too long, or with a slash */
 bool path_is_valid(const char *path); /* "", or valid names joined by single slashes */
 

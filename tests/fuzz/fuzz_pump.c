@@ -161,6 +161,14 @@ static void seed_reading(GByteArray *body)
 	wire_put_u64(body, FILE_VERSION);
 	wire_put_u64(body, 0);
 	script_add(script, MSG_READ, 2, body);
+	wire_put_u8(body, 0);
+	wire_put_string(body, "f");
+	wire_put_u64(body, FILE_ID);
+	wire_put_u64(body, FILE_VERSION);
+	wire_put_u8(body, QUERY_HOLES);
+	wire_put_u64(body, 0);
+	wire_put_u64(body, CHUNK_SIZE);
+	script_add(script, MSG_QUERY, 6, body);
 	script_add(script, MSG_STATFS, 3, body);
 	wire_put_bytes(body, "history", 7);
 	script_add(script, MSG_HISTORY_PUT, 4, body);
@@ -185,6 +193,12 @@ static void seed_change(GByteArray *body, enum change_kind kind, uint32_t mode)
 		wire_put_u64(body, 0);
 		wire_put_bytes(body, "data", 4);
 		script_add(script, MSG_CHANGE_DATA, 0, body);
+	}
+	static const uint8_t first_byte[EXTENT_RECORD] = {[EXTENT_RECORD - 1] = 1};
+	if (kind == CHANGE_STORE) {
+		change.keep = 1;
+		change.zeroes = first_byte;
+		change.zeroes_size = sizeof first_byte;
 	}
 	change.flags = kind == CHANGE_REMOVE ? CHANGE_HOLD : kind == CHANGE_SETATTR ? CHANGE_SET_MODE : 0;
 	change_put(body, &change);
