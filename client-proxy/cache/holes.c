@@ -278,11 +278,6 @@ void holes_watch(struct holes *holes, void (*mapped)(void *context, uint64_t ino
 	observers_add(&holes->watchers, (observer_fn)mapped, context);
 }
 
-void holes_unwatch(struct holes *holes, const void *context)
-{
-	observers_remove(&holes->watchers, context);
-}
-
 struct holes *holes_new(struct db *db, struct queries *queries, struct cache *cache)
 {
 	struct holes *holes = g_new(struct holes, 1);

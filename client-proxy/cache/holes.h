@@ -72,6 +72,5 @@ bool holes_is_worth_mapping(const struct holes *holes, struct chunk_key key, con
 /* Call when a chunk is about to be fetched. If it is worth mapping, that starts beside the fetch. */
 void holes_note_miss(struct holes *holes, struct chunk_key key, const struct attr *attr);
 
-/* Calls `mapped` whenever the pump has sent more of a file's map. */
+/* Calls `mapped` whenever the pump has sent more of a file's map, until holes_free. */
 void holes_watch(struct holes *holes, void (*mapped)(void *context, uint64_t ino), void *context);
-void holes_unwatch(struct holes *holes, const void *context);

@@ -11,6 +11,7 @@ struct prefetch_job {
 	unsigned fetches;
 	int error;
 	bool is_miss;
+	bool awaits_map, map_failed; /* of a sparse file's holes */
 	void (*done)(void *context, int error);
 	void *context;
 	GList link;
@@ -42,6 +43,34 @@ static void on_fetched(void *context, const struct fetch_result *result)
 	wake(job->prefetcher);
 }
 
+static void on_mapped(void *context, int error)
+{
+	struct prefetch_job *job = context;
+	job->awaits_map = false;
+	job->map_failed = error;
+	wake(job->prefetcher);
+}
+
+/* Fetches the job's next chunk, or passes over those that need no fetch, or asks where the holes are. */
+static void take_step(struct prefetcher *prefetcher, struct prefetch_job *job, const struct attr *attr)
+{
+	struct chunk_key key = {job->ino, job->next};
+	job->next = cache_has(prefetcher->parts.cache, key) ? key.index + 1
+							    : holes_skip_empty(prefetcher->holes, key);
+	if (job->next > key.index)
+		return;
+	job->awaits_map = !job->map_failed && holes_is_worth_mapping(prefetcher->holes, key, attr);
+	if (job->awaits_map) {
+		holes_map(prefetcher->holes, key.ino, key.index * CHUNK_SIZE, false, on_mapped, job);
+		return;
+	}
+	job->next++;
+	job->fetches++;
+	prefetcher->fetches++;
+	holes_note_miss(prefetcher->holes, key, attr);
+	fetcher_get(prefetcher->fetcher, key, 0, on_fetched, job);
+}
+
 static void end_job(struct prefetcher *prefetcher, struct prefetch_job *job, uint64_t size)
 {
 	g_queue_unlink(&prefetcher->jobs, &job->link);
@@ -71,24 +100,15 @@ static void work(void *context)
 		if (!mirror_attr(prefetcher->parts.db, job->ino, &attr))
 			job->error = -ENOENT;
 		uint64_t end = MIN(job->end, chunk_count(attr.size));
-		for (; !job->error && job->next < end && prefetcher->fetches < FETCHES_MAX; job->next++) {
+		while (!job->error && !job->awaits_map && job->next < end &&
+		       prefetcher->fetches < FETCHES_MAX) {
 			if (checks++ > CHECKS_PER_TURN) {
 				wake(prefetcher);
 				return;
 			}
-			struct chunk_key key = {job->ino, job->next};
-			if (cache_has(prefetcher->parts.cache, key))
-				continue;
-			uint64_t data = holes_skip_empty(prefetcher->holes, key);
-			if (data > key.index) {
-				job->next = data - 1;
-				continue;
-			}
-			job->fetches++;
-			prefetcher->fetches++;
-			fetcher_get(prefetcher->fetcher, key, 0, on_fetched, job);
+			take_step(prefetcher, job, &attr);
 		}
-		if (!job->fetches)
+		if (!job->fetches && !job->awaits_map)
 			end_job(prefetcher, job, attr.size);
 	}
 }
@@ -119,11 +139,19 @@ void prefetcher_outdate(struct prefetcher *prefetcher, uint64_t ino)
 	}
 }
 
-void prefetcher_note_miss(struct prefetcher *prefetcher, struct chunk_key key)
+/* After a miss, the whole file is fetched if it takes at most half the cache's room, or else only the chunk.
+ */
+static bool is_fetched_whole(const struct prefetcher *prefetcher, uint64_t ino)
 {
 	struct attr attr;
-	mirror_attr(prefetcher->parts.db, key.ino, &attr);
-	if (attr.size <= cache_room(prefetcher->parts.cache) / 2)
+	mirror_attr(prefetcher->parts.db, ino, &attr);
+	return holes_data_size(prefetcher->parts.db, ino, attr.size) <=
+	       cache_room(prefetcher->parts.cache) / 2;
+}
+
+void prefetcher_note_miss(struct prefetcher *prefetcher, struct chunk_key key)
+{
+	if (is_fetched_whole(prefetcher, key.ino))
 		key.index = 0;
 	if (prefetcher->misses < MISSES_MAX &&
 	    !db_int(prefetcher->parts.db, "SELECT 1 FROM misses WHERE ino = ? AND part = ?", "ii", key.ino,
@@ -133,18 +161,15 @@ void prefetcher_note_miss(struct prefetcher *prefetcher, struct chunk_key key)
 	}
 }
 
-/* Fetches the whole file if it takes at most half the cache's room, and otherwise only the missed chunk. */
 static void fetch_misses(void *context, bool up)
 {
 	struct prefetcher *prefetcher = context;
 	if (!up || prefetcher->misses_queued)
 		return;
-	uint64_t room = cache_room(prefetcher->parts.cache);
 	DB_EACH(row, prefetcher->parts.db, "SELECT ino, part FROM misses", "") {
 		uint64_t ino = db_column_int(row, 0), first = db_column_int(row, 1);
-		struct attr attr;
-		mirror_attr(prefetcher->parts.db, ino, &attr);
-		add(prefetcher, ino, first, attr.size <= room / 2 ? UINT64_MAX : first + 1)->is_miss = true;
+		add(prefetcher, ino, first, is_fetched_whole(prefetcher, ino) ? UINT64_MAX : first + 1)
+			->is_miss = true;
 		prefetcher->misses_queued++;
 	}
 	prefetcher->misses = 0;

@@ -27,14 +27,7 @@ struct readahead {
 	unsigned ahead;			    /* neighbours asked for that the reader has not reached */
 };
 
-/* A file that would flush the whole cache on its way through is not written to it. */
-static unsigned flags_for(const struct readahead *readahead, const struct read_stream *stream,
-			  uint64_t file_size)
-{
-	return file_size > readahead->values->cache_size && stream->run >= MIB ? FETCH_NO_DISK : 0;
-}
-
-unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t file_size,
+unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t data_size,
 			uint64_t offset, size_t size)
 {
 	bool is_sequential =
@@ -43,7 +36,9 @@ unsigned readahead_note(struct readahead *readahead, struct read_stream *stream,
 		stream->run = stream->asked_to = 0;
 	stream->run += size;
 	stream->next = is_sequential ? MAX(stream->next, offset + size) : offset + size;
-	return flags_for(readahead, stream, file_size);
+	/* A file that would flush the whole cache on its way through is not written to it. */
+	stream->flags = data_size > readahead->values->cache_size && stream->run >= MIB ? FETCH_NO_DISK : 0;
+	return stream->flags;
 }
 
 static void prefetch_in_file(struct readahead *readahead, struct read_stream *stream, uint64_t ino,
@@ -63,9 +58,8 @@ static void prefetch_in_file(struct readahead *readahead, struct read_stream *st
 	/* Prefetch in batches, so that several chunks share a request. */
 	if (end < chunk_count(file_size) && end < stream->asked_to + window / CHUNK_SIZE / 8)
 		return;
-	unsigned flags = flags_for(readahead, stream, file_size);
 	while (stream->asked_to < end &&
-	       content_prefetch(readahead->content, (struct chunk_key){ino, stream->asked_to}, flags))
+	       content_prefetch(readahead->content, (struct chunk_key){ino, stream->asked_to}, stream->flags))
 		stream->asked_to++;
 }
 

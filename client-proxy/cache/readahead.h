@@ -12,6 +12,7 @@ struct readahead;
 struct read_stream {
 	uint64_t next, run; /* the next sequential offset, and the bytes read in sequence so far */
 	uint64_t asked_to;  /* the first chunk that has not been asked for */
+	unsigned flags;	    /* from readahead_note */
 	/* Whether readahead_prefetch has run, and whether this stream has a share of READAHEAD_BUDGET. */
 	bool started, counted;
 };
@@ -19,8 +20,8 @@ struct read_stream {
 struct readahead *readahead_new(struct db *db, struct content *content, struct settings *settings);
 void readahead_free(struct readahead *readahead);
 
-/* Records a read, and returns the FETCH_ flags to give content_read for it. */
-unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t file_size,
+/* Records a read, and returns the FETCH_ flags to give content_read for it. `data_size` leaves out holes. */
+unsigned readahead_note(struct readahead *readahead, struct read_stream *stream, uint64_t data_size,
 			uint64_t offset, size_t size);
 
 /* Fetches ahead of the read last noted. Call it once that read's own fetch is on its way. */

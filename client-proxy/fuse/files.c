@@ -244,7 +244,9 @@ void files_read(struct fs *fs, const struct fuse_file_info *file, uint64_t offse
 	struct attr attr;
 	mirror_attr(fs->parts.db, ino, &attr);
 	uint64_t end = view_needs(fs->log, ino, (struct extent){0, attr.size}).end;
-	unsigned flags = readahead_note(fs->readahead, &handle->stream, end, offset, size);
+	/* Some file systems count no blocks at all. */
+	uint64_t data_size = attr.blocks && attr.blocks < end / 512 ? attr.blocks * 512 : end;
+	unsigned flags = readahead_note(fs->readahead, &handle->stream, data_size, offset, size);
 	view_read(fs->log, ino, offset, size, flags, done, context);
 	if (end)
 		readahead_prefetch(fs->readahead, &handle->stream, ino, end);

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "client-proxy/cache/holes.h"
 #include "client-proxy/metadata/mirror.h"
 #include "client-proxy/metadata/validity.h"
 #include "predict/walk.h"
@@ -27,7 +28,8 @@ static bool add_file(void *context, const struct predict_file *file)
 	}
 	if (idmap_get(pin_set->members, file->id))
 		return true;
-	uint64_t bytes = (file->size + DISK_BLOCK - 1) / DISK_BLOCK * DISK_BLOCK;
+	uint64_t bytes =
+		(holes_data_size(walk->db, file->id, file->size) + DISK_BLOCK - 1) / DISK_BLOCK * DISK_BLOCK;
 	pin_set->bytes += bytes;
 	if (bytes <= pin_set->limit - walk->kept_bytes) {
 		walk->kept_bytes += bytes;

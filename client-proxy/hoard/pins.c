@@ -229,6 +229,14 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		refresh(pins, false);
 }
 
+/* The size of a sparse file's data was only an estimate. */
+static void on_mapped(void *context, uint64_t ino)
+{
+	struct pins *pins = context;
+	if (pins->next || (pins->held && idmap_get(pins->held->members, ino)))
+		refresh(pins, false);
+}
+
 static void on_link(void *context, bool up)
 {
 	struct pins *pins = context;
@@ -315,6 +323,7 @@ struct pins *pins_new(const struct hoard_parts *parts, struct planner_thread *pl
 			      .changed = idmap_new(),
 			      .cache_size = settings_values(parts->settings)->cache_size};
 	mirror_watch(parts->mirror, on_mirror, pins);
+	holes_watch(content_holes(parts->content), on_mapped, pins);
 	link_watch(parts->link, on_link, pins);
 	settings_add_validator(parts->settings, vet, pins);
 	settings_watch(parts->settings, on_settings, pins);

@@ -15,7 +15,7 @@
 #include "tests/fuzz/fuzz.h"
 
 /* Script steps that stand for a user's action. The step's tag is an ino. */
-enum { USER_READ = 128, USER_CREATE, USER_WRITE, USER_REMOVE, USER_RENAME, USER_WALK };
+enum { USER_READ = 128, USER_CREATE, USER_WRITE, USER_REMOVE, USER_RENAME, USER_WALK, USER_SEEK };
 
 /* Change ids are random, so a script uses this placeholder for the id of the oldest change. */
 #define OLDEST_CHANGE UINT64_C(0x6f6c646573742d2d)
@@ -175,7 +175,7 @@ static void act(struct laptop *laptop, const struct step *step)
 	struct oplog *log = laptop->log;
 	struct dir_entry entry = {ROOT_INO, (char *)"f"}, other = {ROOT_INO, (char *)"g"};
 	struct attr attr;
-	uint64_t ino = step->tag;
+	uint64_t ino = step->tag, offset = 0;
 	bool is_file = view_attr(log, ino, &attr) && S_ISREG(attr.mode);
 	if (lister_check(laptop->lister, ROOT_INO, NULL))
 		return;
@@ -183,6 +183,8 @@ static void act(struct laptop *laptop, const struct step *step)
 		view_read(log, ino, 0, 4096, 0, on_read, NULL);
 	else if (step->type == USER_WRITE && is_file)
 		open_write_add(log, ino, 1, "new", 3);
+	else if (step->type == USER_SEEK && is_file && !view_seek(log, ino, true, true, &offset))
+		holes_map(content_holes(laptop->content), ino, offset, true, NULL, NULL);
 	else if (step->type == USER_CREATE)
 		edit_create(log, &other, S_IFREG | 0644, "", true, &ino);
 	else if (step->type == USER_REMOVE)
@@ -297,6 +299,20 @@ static void seed_reading(GByteArray *body)
 	add_seed(script);
 }
 
+static void seed_holes(GByteArray *body)
+{
+	GByteArray *script = greeting(body);
+	script_add(script, USER_SEEK, INO_OF_F, body);
+	wire_put_u32(body, 0);
+	wire_put_u64(body, FILE_F.size);
+	wire_put_u64(body, 0);
+	wire_put_u64(body, FILE_F.size);
+	script_add(script, MSG_QUERY, 2, body);
+	script_add(script, USER_SEEK, INO_OF_F, body);
+	script_add(script, USER_READ, INO_OF_F, body);
+	add_seed(script);
+}
+
 /* With no `failure`, the change is applied. */
 static void seed_change(GByteArray *body, uint8_t action, enum failure failure)
 {
@@ -348,6 +364,7 @@ void fuzz_prepare(void)
 	g_assert_false(identity_load(key, &identity, NULL));
 	seed_reading(body);
 	seed_staging(body);
+	seed_holes(body);
 	for (int action = USER_CREATE; action <= USER_RENAME; action++)
 		for (int failure = 0; failure <= FAILED_CONTENT; failure++)
 			seed_change(body, action, failure);

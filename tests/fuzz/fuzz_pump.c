@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "common/base/ranges.h"
 #include "common/proto/staging_protocol.h"
 #include "common/tunnel/tunnel.h"
 #include "pump/server/pump.h"
