@@ -135,6 +135,7 @@ static void gather_chunks(struct content_read *read)
 		if (!chunk_length(attr.size, key.index) || find(content, key, &read->chunks[i]))
 			continue;
 		read->missing++;
+		holes_note_miss(content->holes, key, &attr);
 		fetcher_get(content->fetcher, key, read->flags | FETCH_URGENT, on_fetched, read);
 	}
 	if (!read->missing)
@@ -155,7 +156,8 @@ void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t
 
 bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags)
 {
-	if (ram_get(content->ram, key) || cache_has(content->parts.cache, key))
+	if (ram_get(content->ram, key) || cache_has(content->parts.cache, key) ||
+	    holes_skip_empty(content->holes, key) > key.index)
 		return true;
 	if (fetcher_backlog(content->fetcher) >= READAHEAD_BUDGET || !fetcher_can_get(content->fetcher, key))
 		return false;
@@ -188,7 +190,8 @@ unsigned content_rules(struct content *content, uint64_t ino)
 
 static void keep_on_disk(struct content *content, struct chunk_key key, const struct chunk *chunk)
 {
-	if (content_rules(content, key.ino) & NEVER_CACHE)
+	if (content_rules(content, key.ino) & NEVER_CACHE ||
+	    holes_take_chunk(content->holes, key, chunk->bytes))
 		return;
 	int64_t cost = pool_holds(content->parts.pool, key.ino, key.index)
 			       ? pool_latency(content->parts.pool)
