@@ -212,6 +212,9 @@ static void run_next(void *context)
 	wake(comparisons);
 	bool recovers = comparison->kind == COMPARE_AND_RECOVER;
 	uint64_t first = comparison->next_chunk;
+	if (recovers)
+		first = holes_skip_empty(content_holes(comparisons->log->parts.content),
+					 (struct chunk_key){comparison->ino, first});
 	comparison->next_chunk = MIN(first + (recovers ? RECOVERED_PER_STEP : COMPARED_PER_STEP),
 				     chunk_count(comparison->size));
 	if (!recovers) {

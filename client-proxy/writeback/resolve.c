@@ -151,7 +151,8 @@ static int copy_base_from_cache(struct oplog *log, uint64_t ino, struct extents 
 	for (uint64_t index = 0; outcome >= 0 && index < chunk_count(extents->keep); index++) {
 		index = holes_skip_empty(content_holes(log->parts.content), (struct chunk_key){ino, index});
 		uint64_t start = index * CHUNK_SIZE;
-		if (!view_log_needs(log, ino,
+		if (start >= extents->keep ||
+		    !view_log_needs(log, ino,
 				    (struct extent){start, start + chunk_length(extents->keep, index)})
 			     .end)
 			continue;
