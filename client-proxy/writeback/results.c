@@ -31,6 +31,20 @@ static void patch_chunk(struct content *content, const struct op *op, uint64_t i
 	content_drop(content, op->ino, index, index + 1);
 }
 
+/* The indexes of the chunks in which the op writes, or in which one of its holes begins or ends. */
+static GArray *chunks_to_patch(const struct extents *extents)
+{
+	GArray *chunks = ranges_new();
+	const struct extent *extent;
+	for (unsigned i = 0; (extent = ranges_at(extents->ranges, i)); i++)
+		ranges_add(chunks, (struct extent){extent->start / CHUNK_SIZE, chunk_count(extent->end)});
+	for (unsigned i = 0; (extent = ranges_at(extents->zeroes, i)); i++) {
+		ranges_add(chunks, (struct extent){extent->start / CHUNK_SIZE, chunk_count(extent->start)});
+		ranges_add(chunks, (struct extent){extent->end / CHUNK_SIZE, chunk_count(extent->end)});
+	}
+	return chunks;
+}
+
 /* Of the chunks that the op touches, those past the `budget` are dropped. */
 static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_size, int budget)
 {
@@ -39,25 +53,21 @@ static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_siz
 	if (extents->bytes > cache_room(log->parts.cache))
 		budget = 0;
 	bool resized = extents->keep != old_size || extents->size != old_size;
-	uint64_t tail = resized ? extents->keep / CHUNK_SIZE : UINT64_MAX, next = 0;
+	uint64_t tail = resized ? extents->keep / CHUNK_SIZE : UINT64_MAX;
+	const struct extent *extent;
+	for (unsigned i = 0; (extent = ranges_at(extents->zeroes, i)); i++)
+		if (chunk_count(extent->start) < extent->end / CHUNK_SIZE)
+			content_drop(content, op->ino, chunk_count(extent->start), extent->end / CHUNK_SIZE);
 	if (resized) {
 		content_drop(content, op->ino, tail + 1, UINT64_MAX);
 		patch_chunk(content, op, tail, budget-- > 0);
 	}
-	const struct extent *extent;
-	for (unsigned i = 0; (extent = ranges_at(extents->ranges, i)); i++)
-		for (next = MAX(next, extent->start / CHUNK_SIZE);
-		     next < chunk_count(extent->end) && (next < tail || budget > 0); next++)
-			if (next != tail)
-				patch_chunk(content, op, next, budget-- > 0);
-	for (unsigned i = 0; (extent = ranges_at(extents->zeroes, i)); i++) {
-		uint64_t first = extent->start / CHUNK_SIZE, last = (extent->end - 1) / CHUNK_SIZE;
-		patch_chunk(content, op, first, budget-- > 0);
-		if (first == last)
-			continue;
-		content_drop(content, op->ino, first + 1, last);
-		patch_chunk(content, op, last, budget-- > 0);
-	}
+	g_autoptr(GArray) chunks = chunks_to_patch(extents);
+	for (unsigned i = 0; (extent = ranges_at(chunks, i)); i++)
+		for (uint64_t index = extent->start; index < extent->end && (index < tail || budget > 0);
+		     index++)
+			if (index != tail)
+				patch_chunk(content, op, index, budget-- > 0);
 }
 
 /* Records the holes that the op has punched, or has left between what it wrote past the old content. */
