@@ -208,6 +208,26 @@ void surrogate_unstage(struct surrogate_request *request, struct surrogate_sessi
 	sign(request, session, 0);
 }
 
+void surrogate_adopt(struct surrogate_request *request, struct surrogate_session *session,
+		     const struct blob_name *names, size_t count)
+{
+	start_post(request, "adopt", count * BLOB_HASH_SIZE);
+	put_hashes(request->body, names, count);
+	sign(request, session, 0);
+}
+
+int surrogate_parse_adoption(const void *body, size_t size, bool *held, size_t count,
+			     struct surrogate_terms *terms)
+{
+	struct reader in = wire_reader(body, size);
+	for (size_t i = 0; i < count; i++) {
+		uint8_t answer = wire_get_u8(&in);
+		wire_require(&in, answer <= 1);
+		held[i] = answer;
+	}
+	return in.failed ? -EPROTO : surrogate_parse_terms(in.data, in.left, terms);
+}
+
 void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_max)
 {
 	start_post(request, "list", 0);

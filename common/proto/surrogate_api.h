@@ -15,9 +15,10 @@ enum {
 	SURROGATE_PORT = 7421,
 	SURROGATE_ID_SIZE = 16,
 	SURROGATE_KEY_SIZE = 32,
-	STAGE_BLOBS_MAX = 512, /* in one request, like the next three */
+	STAGE_BLOBS_MAX = 512, /* in one request, like the next four */
 	STAGE_BYTES_MAX = 16 * 1024 * 1024,
 	UNSTAGE_BLOBS_MAX = 512,
+	ADOPT_BLOBS_MAX = 512,
 	GET_BLOBS_MAX = 256,
 	UPLOADS_MAX = 16,     /* stage requests in flight for one registration */
 	REPLAY_WINDOW = 1024, /* a request may be overtaken by fewer than this many from its sender */
@@ -52,7 +53,7 @@ void surrogate_session_init(struct surrogate_session *session, const uint8_t id[
 struct surrogate_terms {
 	uint64_t quota, used; /* sums of surrogate_charge; at most 1 PiB */
 	uint64_t blobs;	      /* how many it holds for this registration */
-	int64_t lease;	      /* time left, from 1 s to 30 days; renew and stage both restart it */
+	int64_t lease;	      /* time left, from 1 s to 30 days; renew, stage and adopt restart it */
 };
 
 /* A signed request can be sent only once. To retry, build it again. */
@@ -68,7 +69,7 @@ void surrogate_request_clear(struct surrogate_request *request);
 
 /*
  * Returns 0 for a success, or, with *why (which never quotes the surrogate):
- *   -ENOKEY    the registration is unknown (expired, or the surrogate restarted): register again
+ *   -ENOKEY    the registration is unknown (it ended, or the surrogate lost it): register again
  *   -EAGAIN    the counter was stale; `session`, unless NULL, has caught up: build the request again
  *   -EDQUOT    the batch would pass the quota; nothing of it was stored
  *   -ENOSPC    the surrogate is full; nothing was stored. Renew to learn the new quota
@@ -107,6 +108,18 @@ void surrogate_unstage(struct surrogate_request *request, struct surrogate_sessi
 
 /* Parses the reply to renew, stage or unstage. The reply to deregister is empty. */
 int surrogate_parse_terms(const void *body, size_t size, struct surrogate_terms *terms);
+
+/*
+ * Asks for blobs that the surrogate holds for other registrations to be added to this one. Uses only the
+ * hashes of `names`. Version 0.1.0 lacks the call, so surrogate_status gives -ENOENT. It hangs up without
+ * reading the body, which may reset the connection; with a `count` of 0 its answer always arrives.
+ */
+void surrogate_adopt(struct surrogate_request *request, struct surrogate_session *session,
+		     const struct blob_name *names, size_t count);
+
+/* Sets held[i] to whether the registration now has the blob names[i]. The others must be staged. */
+int surrogate_parse_adoption(const void *body, size_t size, bool *held, size_t count,
+			     struct surrogate_terms *terms);
 
 /* Asks for the hashes of all blobs held, expecting no more than `blobs_max`. */
 void surrogate_list(struct surrogate_request *request, struct surrogate_session *session, size_t blobs_max);

@@ -1,5 +1,7 @@
 #include "common/proto/surrogate_call.h"
 
+#include <errno.h>
+
 #include "common/base/log.h"
 
 struct transfer *surrogate_send(struct http *http, const char *url, struct surrogate_request *request,
@@ -38,5 +40,19 @@ int surrogate_outcome_terms(struct surrogate_session *session, const struct http
 	size_t size;
 	const void *body = g_bytes_get_data(reply->body, &size);
 	error = surrogate_parse_terms(body, size, terms);
+	return error ? fail(why, error, "its reply makes no sense") : 0;
+}
+
+int surrogate_outcome_adoption(struct surrogate_session *session, const struct http_reply *reply, bool *held,
+			       size_t count, struct surrogate_terms *terms, char **why)
+{
+	if (!reply->error && reply->status == 404)
+		return fail(why, -EOPNOTSUPP, "it is too old to adopt blobs");
+	int error = surrogate_outcome(session, reply, why);
+	if (error)
+		return error;
+	size_t size;
+	const void *body = g_bytes_get_data(reply->body, &size);
+	error = surrogate_parse_adoption(body, size, held, count, terms);
 	return error ? fail(why, error, "its reply makes no sense") : 0;
 }

@@ -16,3 +16,7 @@ int surrogate_outcome(struct surrogate_session *session, const struct http_reply
 /* Like surrogate_outcome, and also parses the terms in the reply. */
 int surrogate_outcome_terms(struct surrogate_session *session, const struct http_reply *reply,
 			    struct surrogate_terms *terms, char **why);
+
+/* The same for the reply to surrogate_adopt. Returns -EOPNOTSUPP if the surrogate is too old to adopt. */
+int surrogate_outcome_adoption(struct surrogate_session *session, const struct http_reply *reply, bool *held,
+			       size_t count, struct surrogate_terms *terms, char **why);

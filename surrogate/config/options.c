@@ -96,7 +96,9 @@ static const struct option_spec OPTIONS[] = {
 	{"listen", "HOST:PORT", "where to listen (every address, port 7421)", SETS(listen, set_listen)},
 	{"capacity", "SIZE", "disk for all clients (half of what is free)", SETS(capacity, set_size)},
 	{"quota", "SIZE", "disk for one client (half of the capacity)", SETS(quota, set_size)},
-	{"lease", "DURATION", "how long a silent client's blobs stay (12h)", SETS(lease, set_duration)},
+	{"lease", "DURATION", "how long a silent client's blobs stay (7d)", SETS(lease, set_duration)},
+	{"idle", "DURATION", "and how long if others need the room (12h)", SETS(idle, set_duration)},
+	{"volatile", NULL, "forget everything at exit", SETS(is_volatile, option_set_true)},
 	{"public-url", "URL", "the address to announce, if not this machine's", SETS(public_url, set_url)},
 	{"no-announce", NULL, "do not announce over mDNS", SETS(no_announce, option_set_true)},
 	{"token-file", "FILE", "admit only clients that know the token in FILE", SETS(token, set_token)},
@@ -154,13 +156,15 @@ int surrogate_options_parse(struct surrogate_options *options, int argc, char **
 	*options = (struct surrogate_options){
 		.dir = g_build_filename(g_get_user_cache_dir(), "stagefs-surrogate", NULL),
 		.listen.port = SURROGATE_PORT,
-		.lease = 12 * HOUR,
+		.lease = 7 * DAY,
 		.grace = 30 * SECOND,
 		.timeout = 30 * SECOND,
 		.clients = 4096,
 		.address_share = 75,
 	};
 	int error = read_options(options, argv + (argc > 0), why);
+	if (!options->idle)
+		options->idle = MIN(12 * HOUR, options->lease / 2);
 	if (!options->clients_per_address)
 		options->clients_per_address = MAX(options->clients / 4, 1);
 	return error;

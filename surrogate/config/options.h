@@ -9,9 +9,9 @@ struct surrogate_options {
 	char *public_url, *token; /* each may be NULL */
 	uint64_t capacity, quota; /* 0 until a default has been chosen */
 	uint64_t bandwidth;	  /* bytes a second in each direction; 0 for no limit */
-	int64_t lease, grace, timeout;
+	int64_t lease, idle, grace, timeout;
 	unsigned clients, clients_per_address, address_share;
-	bool behind_proxy, no_announce, help, version;
+	bool behind_proxy, no_announce, is_volatile, help, version;
 };
 
 /*

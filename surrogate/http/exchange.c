@@ -71,13 +71,20 @@ void exchange_notice_hangup(const struct exchange *exchange)
 		shutdown(socket_of(exchange), SHUT_RD);
 }
 
+bool exchange_has_input(const struct exchange *exchange)
+{
+	char byte;
+	return recv(socket_of(exchange), &byte, 1, MSG_PEEK | MSG_DONTWAIT) > 0;
+}
+
 /* libmicrohttpd's own timeout measures only idle time, so a client could evade it by trickling bytes. */
 static void check_deadline(void *context)
 {
 	struct exchange *exchange = context;
 	struct service *service = exchange->service;
 	int64_t timeout = service->options->timeout;
-	int64_t left = exchange->wait.place ? timeout : exchange->deadline - clock_now();
+	int64_t left =
+		exchange->wait.place || exchange->suspended ? timeout : exchange->deadline - clock_now();
 	if (left > 0) {
 		/* A new deadline is always at least `timeout` away, so the timer need not be reset. */
 		timer_start(&exchange->watchdog, service->loop, MIN(left, timeout), check_deadline, exchange);
@@ -110,11 +117,16 @@ void exchange_end(struct exchange *exchange)
 {
 	bandwidth_cancel(&exchange->wait);
 	g_clear_pointer(&exchange->upload, upload_free);
+	if (exchange->task)
+		exchange->free_task(g_steal_pointer(&exchange->task));
 	g_clear_pointer(&exchange->tenant, tenant_unref);
 	g_clear_pointer(&exchange->body, g_byte_array_unref);
+	exchange->service->gathered -= exchange->gathered;
+	exchange->gathered = 0;
 	exchange->route = NULL;
 	exchange->refusal = NOT_REFUSED;
-	exchange->granted = false;
+	exchange->resume_at = NULL;
+	exchange->granted = exchange->cleared = false;
 	allow(exchange, IDLE_TIMEOUTS);
 }
 
@@ -132,6 +144,28 @@ void exchange_progress(struct exchange *exchange, enum direction direction, size
 	allow(exchange, direction == OUTBOUND ? IDLE_TIMEOUTS : 1);
 	exchange->deadline = MIN(exchange->deadline, earned);
 	exchange->service->traffic.bytes[direction] += bytes;
+}
+
+void exchange_suspend(struct exchange *exchange)
+{
+	exchange->suspended = true;
+	exchange->suspended_at = clock_now();
+	MHD_suspend_connection(exchange->connection);
+}
+
+void exchange_resume(void *context)
+{
+	struct exchange *exchange = context;
+	exchange->suspended = false;
+	exchange->deadline += clock_now() - exchange->suspended_at; /* the client is not to blame */
+	MHD_resume_connection(exchange->connection);
+	exchange->service->wake(exchange->service);
+}
+
+void exchange_wait(struct exchange *exchange)
+{
+	exchange_suspend(exchange);
+	tenant_wait(exchange->tenant, exchange_resume, exchange);
 }
 
 static void resume(void *context)

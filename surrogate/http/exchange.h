@@ -48,7 +48,8 @@ struct service {
 	struct registry *registry;
 	struct bandwidth *bandwidth[DIRECTIONS];
 	struct traffic traffic;
-	size_t copied; /* bytes of blobs that are buffered in memory for replies */
+	size_t copied;	 /* bytes of blobs that are buffered in memory for replies */
+	size_t gathered; /* the sum over all exchanges */
 	int64_t started;
 	task_fn wake; /* call with the service, to make libmicrohttpd run resumed connections soon */
 };
@@ -60,7 +61,9 @@ struct exchange {
 	struct timer watchdog;
 	int64_t deadline;
 	struct bandwidth_wait wait;
-	bool granted; /* the wait for bandwidth is over, and the bytes have not moved yet */
+	bool granted;	/* the wait for bandwidth is over, and the bytes have not moved yet */
+	bool suspended; /* for a job, or in tenant_wait */
+	int64_t suspended_at;
 	GList link;
 
 	const struct route *route;
@@ -69,7 +72,15 @@ struct exchange {
 	struct credential credential;
 	struct tenant *tenant; /* holds a reference */
 	GByteArray *body;
+	bool cleared; /* the request's counter is secured, and it need not wait for a recount */
 	struct stage_upload *upload;
+	size_t gathered; /* bytes of an upload's body that are in memory, in `body` or in its job */
+	uint64_t unread; /* and those that are still to come */
+
+	/* A handler that waits for a job sets `resume_at`, and keeps its state in `task`. */
+	enum MHD_Result (*resume_at)(struct exchange *exchange);
+	void *task;
+	task_fn free_task;
 };
 
 /*
@@ -90,8 +101,22 @@ void exchange_progress(struct exchange *exchange, enum direction direction, size
  */
 bool exchange_may_move(struct exchange *exchange, enum direction direction, size_t bytes);
 
+/*
+ * Suspends the connection until exchange_resume, which takes the exchange. Until then the exchange stays
+ * valid, even if the client hangs up. libmicrohttpd then repeats its call, unless that consumed all its data.
+ * Do not resume it from within that call.
+ */
+void exchange_suspend(struct exchange *exchange);
+void exchange_resume(void *exchange);
+
+/* Suspends the connection for one tenant_wait. */
+void exchange_wait(struct exchange *exchange);
+
 /* Makes libmicrohttpd notice a disconnect that arrived together with the last data. It would miss that. */
 void exchange_notice_hangup(const struct exchange *exchange);
+
+/* Whether more of the request is waiting in the socket. */
+bool exchange_has_input(const struct exchange *exchange);
 
 /* Resumes the connection if it waits for bandwidth. libmicrohttpd requires that before it stops. */
 void exchange_wake(struct exchange *exchange);

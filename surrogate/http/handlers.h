@@ -1,6 +1,6 @@
 /*
  * The handler of each route. routes.c calls it once the whole body is received and checked. It queues a
- * reply.
+ * reply, or suspends the connection. It is then called again, unless it has set `resume_at`.
  */
 #pragma once
 
@@ -12,6 +12,7 @@ enum MHD_Result handle_renew(struct exchange *exchange);
 enum MHD_Result handle_deregister(struct exchange *exchange);
 enum MHD_Result handle_stage(struct exchange *exchange);
 enum MHD_Result handle_unstage(struct exchange *exchange);
+enum MHD_Result handle_adopt(struct exchange *exchange);
 
 /* downloads.c: requests that read the disk. */
 enum MHD_Result handle_get(struct exchange *exchange);

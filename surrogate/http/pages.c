@@ -82,7 +82,7 @@ enum MHD_Result handle_metrics(struct exchange *exchange)
 		{METRIC("clients"), "Registrations.", stats.clients},
 		{METRIC("addresses"), "Addresses with a registration.", stats.addresses},
 		{METRIC("clients_short_of_space"), "Clients lately refused their fair share.", stats.starved},
-		{METRIC("blobs"), "Blobs held.", stats.blobs},
+		{METRIC("blobs"), "Blobs held, counted once for each holder.", stats.blobs},
 		{METRIC("used_bytes"), "Disk that the blobs take.", stats.used},
 		{METRIC("reserved_bytes"), "Disk set aside for uploads under way.", stats.reserved},
 		{METRIC("capacity_bytes"), "The capacity, or less if the disk is short.", stats.capacity},
@@ -95,7 +95,8 @@ enum MHD_Result handle_metrics(struct exchange *exchange)
 		{METRIC("sent_bytes_total"), "Bytes of blobs and lists sent.", traffic->bytes[OUTBOUND]},
 		{METRIC("served_blobs_total"), "Blobs asked for and found.", traffic->blobs_served},
 		{METRIC("missed_blobs_total"), "Blobs asked for and not found.", traffic->blobs_missed},
-		{METRIC("evicted_blobs_total"), "Blobs taken from clients above their share.", stats.evicted},
+		{METRIC("evicted_blobs_total"),
+		 "Blobs taken from clients that were idle or above their share.", stats.evicted},
 		{METRIC("expired_leases_total"), "Leases that ran out.", stats.expired},
 		{METRIC("timeouts_total"), "Requests cut off for being too slow.", traffic->timeouts},
 	};

@@ -1,5 +1,6 @@
 #include "surrogate/http/routes.h"
 
+#include <errno.h>
 #include <sodium.h>
 #include <string.h>
 
@@ -21,6 +22,9 @@ struct route {
 
 enum { STAGE_BODY_MAX = sizeof(uint32_t) + STAGE_BLOBS_MAX * MANIFEST_ENTRY_SIZE + STAGE_BYTES_MAX };
 
+/* Each trip to another thread costs time, so an upload's pieces are gathered: for one, and for all. */
+enum { GATHERED_MAX = 128 * 1024, ALL_GATHERED_MAX = 512 * 1024 };
+
 static const struct route CALLS[] = {
 	{"GET", "blobs", BY_ID, false, 0, handle_get},
 	{"POST", "blobs", BY_ID, false, GET_BLOBS_MAX *BLOB_HASH_SIZE, handle_get_many},
@@ -29,6 +33,7 @@ static const struct route CALLS[] = {
 	{"POST", "deregister", SIGNED, false, 0, handle_deregister},
 	{"POST", "stage", SIGNED, true, STAGE_BODY_MAX, handle_stage},
 	{"POST", "unstage", SIGNED, false, UNSTAGE_BLOBS_MAX *BLOB_HASH_SIZE, handle_unstage},
+	{"POST", "adopt", SIGNED, false, ADOPT_BLOBS_MAX *BLOB_HASH_SIZE, handle_adopt},
 	{"POST", "list", SIGNED, false, 0, handle_list},
 	{0},
 };
@@ -107,6 +112,22 @@ static enum refusal_kind check_signature(struct exchange *exchange, uint64_t siz
 	return NOT_REFUSED;
 }
 
+/* Returns true if it has suspended a signed request that may not be acted on yet. */
+static bool must_wait(struct exchange *exchange)
+{
+	if (exchange->route->access != SIGNED || exchange->cleared || exchange->refusal)
+		return false;
+	const struct credential *credential = &exchange->credential;
+	int error = tenant_secure_counter(exchange->tenant, credential->sender, credential->counter);
+	if (error == -EAGAIN || (!error && tenant_is_recounting(exchange->tenant))) {
+		exchange_wait(exchange);
+		return true;
+	}
+	exchange->cleared = true;
+	exchange->refusal = refusal_for(error);
+	return false;
+}
+
 enum MHD_Result route_headers(struct exchange *exchange, const char *method, const char *url)
 {
 	guint64 size;
@@ -125,6 +146,9 @@ enum MHD_Result route_headers(struct exchange *exchange, const char *method, con
 		exchange->refusal = check_signature(exchange, size);
 	if (exchange->refusal)
 		return MHD_YES;
+	if (exchange->tenant)
+		tenant_touch(exchange->tenant);
+	exchange->unread = size;
 	if (route->streams)
 		exchange->upload = upload_new(exchange->service->disk, exchange->tenant,
 					      exchange->credential.digest, size);
@@ -133,19 +157,48 @@ enum MHD_Result route_headers(struct exchange *exchange, const char *method, con
 	return MHD_YES;
 }
 
+static void on_piece_taken(void *context, int error)
+{
+	struct exchange *exchange = context;
+	exchange->refusal = refusal_for(error);
+	exchange_notice_hangup(exchange); /* or the space would stay reserved until the deadline */
+	exchange_resume(exchange);
+	exchange_progress(exchange, INBOUND, exchange->gathered);
+	exchange->service->gathered -= exchange->gathered;
+	exchange->gathered = 0;
+	g_clear_pointer(&exchange->body, g_byte_array_unref);
+}
+
+static void gather(struct exchange *exchange, const char *data, size_t size)
+{
+	if (!exchange->body)
+		exchange->body = g_byte_array_new();
+	wire_put_raw(exchange->body, data, size);
+	exchange->unread -= size;
+	exchange->gathered += size;
+	exchange->service->gathered += size;
+	/* With --bandwidth, the next piece may have a long wait. */
+	if (exchange->unread && exchange->gathered + size <= GATHERED_MAX &&
+	    exchange->service->gathered < ALL_GATHERED_MAX && !exchange->service->options->bandwidth &&
+	    exchange_has_input(exchange))
+		return;
+	exchange_suspend(exchange);
+	upload_take(exchange->upload, exchange->body->data, exchange->body->len, on_piece_taken, exchange);
+}
+
 void route_body(struct exchange *exchange, const char *data, size_t *size)
 {
-	if (exchange->upload) {
+	if (exchange->upload && must_wait(exchange))
+		return;
+	if (exchange->upload && !exchange->refusal) {
 		if (!exchange_may_move(exchange, INBOUND, *size))
 			return;
-		exchange->refusal = refusal_for(upload_take(exchange->upload, (const uint8_t *)data, *size));
-		if (exchange->refusal)
-			g_clear_pointer(&exchange->upload, upload_free);
-		exchange_notice_hangup(exchange); /* or the space would stay reserved until the deadline */
-	} else if (exchange->body) {
-		wire_put_raw(exchange->body, data, *size);
+		gather(exchange, data, *size);
+	} else {
+		if (exchange->body)
+			wire_put_raw(exchange->body, data, *size);
+		exchange_progress(exchange, INBOUND, *size);
 	}
-	exchange_progress(exchange, INBOUND, *size);
 	*size = 0;
 }
 
@@ -160,8 +213,12 @@ static bool body_matches_digest(const struct exchange *exchange)
 enum MHD_Result route_finish(struct exchange *exchange)
 {
 	const struct route *route = exchange->route;
+	if (must_wait(exchange))
+		return MHD_YES;
 	if (exchange->refusal)
 		return exchange_refuse(exchange, exchange->refusal);
+	if (exchange->resume_at)
+		return exchange->resume_at(exchange);
 	if (exchange->tenant && tenant_has_ended(exchange->tenant))
 		return exchange_refuse(exchange, REFUSE_UNKNOWN);
 	if (route->access == SIGNED && !route->streams && !body_matches_digest(exchange))

@@ -16,6 +16,7 @@ struct server {
 	struct watch watch;
 	struct timer timer;
 	GQueue exchanges;
+	bool stopping;
 };
 
 static struct exchange *exchange_of(struct MHD_Connection *connection)
@@ -81,7 +82,8 @@ static void on_ready(void *context, G_GNUC_UNUSED uint32_t events)
 static void run_soon(void *context)
 {
 	struct server *server = context;
-	timer_within(&server->timer, server->service.loop, 0, run, server);
+	if (!server->stopping)
+		timer_within(&server->timer, server->service.loop, 0, run, server);
 }
 
 /* Each connection may need a second descriptor, for a blob. */
@@ -95,7 +97,7 @@ static unsigned connections_max(void)
 }
 
 struct server *server_start(struct loop *loop, const struct surrogate_options *options, struct disk *disk,
-			    int socket)
+			    struct lease_file *leases, int socket)
 {
 	struct server *server = g_new0(struct server, 1);
 	unsigned connections = connections_max();
@@ -119,7 +121,7 @@ struct server *server_start(struct loop *loop, const struct surrogate_options *o
 		.loop = loop,
 		.options = options,
 		.disk = disk,
-		.registry = registry_new(loop, options, disk),
+		.registry = registry_new(loop, options, disk, leases),
 		.bandwidth = {bandwidth_new(loop, options->bandwidth),
 			      bandwidth_new(loop, options->bandwidth)},
 		.started = clock_now(),
@@ -133,10 +135,13 @@ struct server *server_start(struct loop *loop, const struct surrogate_options *o
 
 void server_stop(struct server *server)
 {
-	for (GList *link = server->exchanges.head; link; link = link->next)
-		exchange_wake(link->data);
+	server->stopping = true;
 	watch_stop(&server->watch);
 	timer_stop(&server->timer);
+	/* libmicrohttpd cannot stop while a connection is suspended. */
+	registry_stop(server->service.registry);
+	for (GList *link = server->exchanges.head; link; link = link->next)
+		exchange_wake(link->data);
 	MHD_stop_daemon(server->daemon);
 	for (size_t i = 0; i < DIRECTIONS; i++)
 		bandwidth_free(server->service.bandwidth[i]);

@@ -1,6 +1,7 @@
 /*
- * The HTTP server: libmicrohttpd, driven from the event loop. All requests are served on that one thread,
- * with no locks, so a slow disk delays every client.
+ * The HTTP server: libmicrohttpd, driven from the event loop. Requests are parsed and answered on that
+ * one thread. It reads blobs only from the kernel's caches, and leaves other disk work to the registry's
+ * jobs.
  */
 #pragma once
 
@@ -9,9 +10,10 @@
 struct server;
 
 /*
- * Takes ownership of the listening `socket`. `options` and `disk` must outlive the server. Returns NULL
+ * Takes ownership of the listening `socket`. The other arguments must outlive the server, and
+ * `leases` may be NULL. Returns NULL
  * if libmicrohttpd cannot start.
  */
 struct server *server_start(struct loop *loop, const struct surrogate_options *options, struct disk *disk,
-			    int socket);
+			    struct lease_file *leases, int socket);
 void server_stop(struct server *server);

@@ -25,12 +25,21 @@ struct stage_upload {
 	struct tenant *tenant;
 	const uint8_t *id;
 	uint8_t digest[DIGEST_SIZE];
-	uint64_t size, reserved, first_serial;
+	uint64_t size, first_serial;
+	struct disk_usage room, added;
 	GByteArray *manifest; /* NULL once it is read */
 	struct upload_entry *entries;
 	uint32_t count, index, offset;
 	int fd;
-	bool has_reservation;
+	unsigned disk_flags;
+	bool has_reservation, found_damage;
+
+	/* The call under way. */
+	const uint8_t *piece; /* its blob data */
+	size_t piece_size;
+	int error;
+	outcome_fn done;
+	void *context;
 };
 
 struct stage_upload *upload_new(struct disk *disk, struct tenant *tenant, const uint8_t *digest,
@@ -38,31 +47,65 @@ struct stage_upload *upload_new(struct disk *disk, struct tenant *tenant, const 
 {
 	struct stage_upload *upload = g_aligned_alloc0(1, sizeof *upload, _Alignof(struct stage_upload));
 	upload->disk = disk;
-	upload->tenant = tenant;
+	upload->tenant = tenant_ref(tenant);
+	upload->disk_flags = tenant_disk_flags(tenant);
 	upload->id = tenant_session(tenant)->id;
 	upload->size = size;
 	upload->manifest = g_byte_array_new();
 	upload->fd = -1;
 	memcpy(upload->digest, digest, DIGEST_SIZE);
-	randombytes_buf(&upload->first_serial, sizeof upload->first_serial);
+	upload->first_serial = disk_new_serials(disk, STAGE_BLOBS_MAX);
 	return upload;
 }
 
-void upload_free(struct stage_upload *upload)
+static void remove_files(void *context)
 {
+	struct stage_upload *upload = context;
 	close_fd(&upload->fd);
-	for (uint32_t i = 0; upload->has_reservation && i < upload->count; i++) {
+	for (uint32_t i = 0; i < upload->count; i++) {
 		if (upload->entries[i].state == ENTRY_TEMPORARY)
 			disk_remove_temporary(upload->disk, upload->id, upload->first_serial + i);
 		if (upload->entries[i].state == ENTRY_PUBLISHED)
-			disk_remove_blob(upload->disk, upload->id, upload->entries[i].name.hash);
+			disk_remove_blob(upload->disk, upload->id, upload->entries[i].name.hash,
+					 &(struct disk_usage){0});
 	}
-	if (upload->has_reservation)
-		tenant_finish_upload(upload->tenant, upload->reserved, (struct disk_usage){0});
+}
+
+static void end_call(void *context);
+
+static void release(void *context)
+{
+	struct stage_upload *upload = context;
+	upload->has_reservation = false;
+	tenant_release(upload->tenant, upload->room);
+	end_call(upload);
+}
+
+static void end_call(void *context)
+{
+	struct stage_upload *upload = context;
+	if (upload->error && upload->has_reservation)
+		tenant_run(upload->tenant, JOB_CHANGE, remove_files, release, upload);
+	else
+		upload->done(upload->context, upload->error);
+}
+
+static void free_now(void *context, G_GNUC_UNUSED int error)
+{
+	struct stage_upload *upload = context;
+	tenant_unref(upload->tenant);
 	if (upload->manifest)
 		g_byte_array_unref(upload->manifest);
 	g_free(upload->entries);
 	g_aligned_free(upload);
+}
+
+void upload_free(struct stage_upload *upload)
+{
+	upload->error = -ECANCELED;
+	upload->done = free_now;
+	upload->context = upload;
+	end_call(upload);
 }
 
 static int parse_manifest(struct stage_upload *upload, const GByteArray *manifest)
@@ -87,20 +130,6 @@ static int parse_manifest(struct stage_upload *upload, const GByteArray *manifes
 	return wire_done(&in) && manifest->len + total == upload->size ? 0 : -EBADMSG;
 }
 
-static int reserve(struct stage_upload *upload)
-{
-	for (uint32_t i = 0; i < upload->count; i++) {
-		struct upload_entry *entry = &upload->entries[i];
-		if (disk_blob_size(upload->disk, upload->id, entry->name.hash))
-			entry->state = ENTRY_PRESENT;
-		else
-			upload->reserved += surrogate_charge(entry->name.size);
-	}
-	int error = tenant_reserve(upload->tenant, upload->reserved);
-	upload->has_reservation = !error;
-	return error;
-}
-
 /* This and the next return how many bytes they took, or an error. */
 static ssize_t take_manifest(struct stage_upload *upload, const uint8_t *data, size_t size)
 {
@@ -119,8 +148,6 @@ static ssize_t take_manifest(struct stage_upload *upload, const uint8_t *data, s
 		return (ssize_t)size;
 	int error = parse_manifest(upload, manifest);
 	g_clear_pointer(&upload->manifest, g_byte_array_unref);
-	if (!error)
-		error = reserve(upload);
 	return error ? error : (ssize_t)(taken + more);
 }
 
@@ -161,48 +188,121 @@ static ssize_t take_blob(struct stage_upload *upload, const uint8_t *data, size_
 	return memcmp(hash, entry->name.hash, sizeof hash) == 0 ? (ssize_t)size : -EPERM;
 }
 
-int upload_take(struct stage_upload *upload, const uint8_t *data, size_t size)
+static void write_piece(void *context)
 {
-	if (tenant_has_ended(upload->tenant))
-		return -ENOKEY;
-	while (size) {
-		ssize_t taken =
-			upload->manifest ? take_manifest(upload, data, size) : take_blob(upload, data, size);
-		if (taken < 0)
-			return (int)taken;
-		data += taken;
-		size -= taken;
+	struct stage_upload *upload = context;
+	for (size_t at = 0; at < upload->piece_size && !upload->error;) {
+		ssize_t taken = take_blob(upload, upload->piece + at, upload->piece_size - at);
+		upload->error = (int)MIN(taken, 0);
+		at += MAX(taken, 0);
 	}
+}
+
+static void find_present(void *context)
+{
+	struct stage_upload *upload = context;
+	for (uint32_t i = 0; i < upload->count; i++) {
+		struct upload_entry *entry = &upload->entries[i];
+		ssize_t size = disk_find_blob(upload->disk, upload->id, entry->name.hash, upload->disk_flags);
+		upload->found_damage |= size == -EUCLEAN;
+		if (size > 0)
+			entry->state = ENTRY_PRESENT;
+		else
+			upload->room.bytes += surrogate_charge(entry->name.size);
+	}
+}
+
+static void reserve(void *context)
+{
+	struct stage_upload *upload = context;
+	upload->error = tenant_reserve(upload->tenant, upload->room);
+	upload->has_reservation = !upload->error;
+	if (upload->error == -EAGAIN)
+		tenant_wait(upload->tenant, reserve, upload);
+	else if (upload->error)
+		end_call(upload);
+	else
+		tenant_run(upload->tenant, JOB_WRITE, write_piece, end_call, upload);
+}
+
+static void on_found(void *context)
+{
+	struct stage_upload *upload = context;
+	if (upload->found_damage)
+		tenant_note_lost_blob(upload->tenant, -EUCLEAN);
+	reserve(upload);
+}
+
+static void begin_call(struct stage_upload *upload, outcome_fn done, void *context)
+{
+	upload->done = done;
+	upload->context = context;
+	upload->error = tenant_has_ended(upload->tenant) ? -ENOKEY : 0;
+}
+
+void upload_take(struct stage_upload *upload, const uint8_t *data, size_t size, outcome_fn done,
+		 void *context)
+{
+	begin_call(upload, done, context);
+	ssize_t taken = upload->manifest && !upload->error ? take_manifest(upload, data, size) : 0;
+	if (taken < 0)
+		upload->error = (int)taken;
+	if (upload->error || upload->manifest) {
+		tenant_run(upload->tenant, JOB_WRITE, NULL, end_call, upload);
+		return;
+	}
+	upload->piece_size = size - taken;
+	upload->piece = data + taken;
+	if (upload->has_reservation)
+		tenant_run(upload->tenant, JOB_WRITE, write_piece, end_call, upload);
+	else
+		tenant_run(upload->tenant, JOB_WRITE, find_present, on_found, upload);
+}
+
+static int publish_entry(struct stage_upload *upload, uint32_t index)
+{
+	struct upload_entry *entry = &upload->entries[index];
+	/* Another request may have stored or deleted the same blob since the manifest came. */
+	if (disk_find_blob(upload->disk, upload->id, entry->name.hash, 0) > 0) {
+		if (entry->state == ENTRY_TEMPORARY)
+			disk_remove_temporary(upload->disk, upload->id, upload->first_serial + index);
+		entry->state = ENTRY_PRESENT;
+		return 0;
+	}
+	if (entry->state == ENTRY_PRESENT)
+		return -EBUSY;
+	int error = disk_publish(upload->disk, upload->id, upload->first_serial + index, entry->name.hash);
+	if (error)
+		return disk_error(error);
+	entry->state = ENTRY_PUBLISHED;
+	disk_usage_add(&upload->added,
+		       (struct disk_usage){.bytes = surrogate_charge(entry->name.size), .blobs = 1});
 	return 0;
 }
 
-int upload_commit(struct stage_upload *upload)
+static void publish(void *context)
 {
-	if (tenant_has_ended(upload->tenant))
-		return -ENOKEY;
-	if (upload->manifest || upload->index < upload->count)
-		return -EBADMSG;
-	struct disk_usage added = {0};
-	for (uint32_t i = 0; i < upload->count; i++) {
-		struct upload_entry *entry = &upload->entries[i];
-		/* Another request may have stored or deleted the same blob since the manifest came. */
-		if (disk_blob_size(upload->disk, upload->id, entry->name.hash)) {
-			if (entry->state == ENTRY_TEMPORARY)
-				disk_remove_temporary(upload->disk, upload->id, upload->first_serial + i);
-			entry->state = ENTRY_PRESENT;
-			continue;
-		}
-		if (entry->state == ENTRY_PRESENT)
-			return -EBUSY;
-		int error =
-			disk_publish(upload->disk, upload->id, upload->first_serial + i, entry->name.hash);
-		if (error)
-			return disk_error(error);
-		entry->state = ENTRY_PUBLISHED;
-		added.bytes += surrogate_charge(entry->name.size);
-		added.blobs++;
-	}
-	upload->has_reservation = false;
-	tenant_finish_upload(upload->tenant, upload->reserved, added);
-	return 0;
+	struct stage_upload *upload = context;
+	for (uint32_t i = 0; i < upload->count && !upload->error; i++)
+		upload->error = publish_entry(upload, i);
+	if (upload->error)
+		remove_files(upload);
+}
+
+static void on_published(void *context)
+{
+	struct stage_upload *upload = context;
+	tenant_account(upload->tenant, upload->added, upload->error ? upload->added : (struct disk_usage){0});
+	release(upload);
+}
+
+void upload_commit(struct stage_upload *upload, outcome_fn done, void *context)
+{
+	begin_call(upload, done, context);
+	if (!upload->error && (upload->manifest || upload->index < upload->count))
+		upload->error = -EBADMSG;
+	if (upload->error)
+		tenant_run(upload->tenant, JOB_WRITE, NULL, end_call, upload);
+	else
+		tenant_run(upload->tenant, JOB_CHANGE, publish, on_published, upload);
 }

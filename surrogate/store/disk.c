@@ -1,14 +1,17 @@
 #include "surrogate/store/disk.h"
 
-#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <linux/magic.h>
+#include <linux/openat2.h>
 #include <sodium.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/statvfs.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "common/base/clock.h"
@@ -16,29 +19,36 @@
 #include "common/base/folder_lock.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
-#include "common/proto/surrogate_auth.h"
+#include "surrogate/store/disk_private.h"
 
-#define FOLDER_PREFIX "stagefs-v1-"
-#define PART_PREFIX "part-"
+#ifndef RESOLVE_CACHED
+#define RESOLVE_CACHED 0x20 /* Linux 5.12 */
+#endif
 
-enum { VICTIMS_MAX = 4096 };
+enum { LINK_LOCKS = 64, VERIFIED_MAX = 128 * 1024 };
 
 struct disk {
 	char *path;
-	atomic_int fd; /* of the folder, holding its lock */
+	atomic_int fd;	/* of the folder, holding its lock */
+	bool local;	/* opening a file whose name is cached does not block */
+	bool in_memory; /* nor does reading it */
+	uint64_t first_serial;
+	uint8_t fingerprint_key[crypto_shorthash_KEYBYTES];
+	GMutex lock; /* guards the next two, and is never held across I/O */
+	uint64_t next_serial;
+	uint64_t *verified; /* fingerprints of blobs that matched their hash; a newer one takes the place */
+	GMutex reopening;
+	GMutex link_locks[LINK_LOCKS]; /* by hash: held while a blob's link count is read or changed */
 };
 
-struct disk_scan {
-	DIR *folder; /* NULL if it is missing */
-	const char *name;
-};
+void disk_usage_add(struct disk_usage *sum, struct disk_usage more)
+{
+	sum->bytes += more.bytes;
+	sum->blobs += more.blobs;
+	sum->shared += more.shared;
+}
 
-/* A path relative to --dir, in a struct so that it can be returned by value. */
-struct blob_path {
-	char text[sizeof FOLDER_PREFIX + 2 * SURROGATE_ID_SIZE + 1 + 2 * BLOB_HASH_SIZE];
-};
-
-static struct blob_path folder_path(const uint8_t *id)
+struct blob_path disk_folder_path(const uint8_t *id)
 {
 	struct blob_path path = {FOLDER_PREFIX};
 	sodium_bin2hex(path.text + strlen(FOLDER_PREFIX), 2 * SURROGATE_ID_SIZE + 1, id, SURROGATE_ID_SIZE);
@@ -47,7 +57,7 @@ static struct blob_path folder_path(const uint8_t *id)
 
 static struct blob_path blob_path(const uint8_t *id, const uint8_t *hash)
 {
-	struct blob_path path = folder_path(id);
+	struct blob_path path = disk_folder_path(id);
 	size_t length = g_strlcat(path.text, "/", sizeof path.text);
 	sodium_bin2hex(path.text + length, sizeof path.text - length, hash, BLOB_HASH_SIZE);
 	return path;
@@ -55,52 +65,23 @@ static struct blob_path blob_path(const uint8_t *id, const uint8_t *hash)
 
 static struct blob_path temporary_path(const uint8_t *id, uint64_t serial)
 {
-	struct blob_path path = folder_path(id);
+	struct blob_path path = disk_folder_path(id);
 	size_t length = strlen(path.text);
 	snprintf(path.text + length, sizeof path.text - length, "/" PART_PREFIX "%016" PRIx64, serial);
 	return path;
 }
 
-static bool name_matches(const char *name, const char *prefix, uint8_t *bytes, size_t size)
+/* Network and FUSE file systems ask their server at each open, even if the name is cached. */
+static void classify(struct disk *disk)
 {
-	const char *rest =
-		g_str_has_prefix(name, prefix) ? parse_hex(name + strlen(prefix), bytes, size) : NULL;
-	return rest && !*rest;
-}
-
-static DIR *open_folder(struct disk *disk, const char *path)
-{
-	int fd = openat(disk->fd, path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
-	DIR *folder = fd < 0 ? NULL : fdopendir(fd);
-	if (!folder)
-		close_fd(&fd);
-	return folder;
-}
-
-void disk_remove_all(struct disk *disk, const uint8_t *id)
-{
-	DIR *folder = open_folder(disk, folder_path(id).text);
-	if (!folder)
+	static const uint32_t LOCAL[] = {EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC,	  BTRFS_SUPER_MAGIC,
+					 F2FS_SUPER_MAGIC, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC};
+	struct statfs status;
+	if (fstatfs(disk->fd, &status))
 		return;
-	uint8_t bytes[BLOB_HASH_SIZE];
-	for (struct dirent *entry; (entry = readdir(folder));)
-		if (name_matches(entry->d_name, "", bytes, BLOB_HASH_SIZE) ||
-		    name_matches(entry->d_name, PART_PREFIX, bytes, sizeof(uint64_t)))
-			unlinkat(dirfd(folder), entry->d_name, 0);
-	closedir(folder);
-	unlinkat(disk->fd, folder_path(id).text, AT_REMOVEDIR);
-}
-
-static void remove_every_registration(struct disk *disk)
-{
-	DIR *top = open_folder(disk, ".");
-	if (!top)
-		return;
-	uint8_t id[SURROGATE_ID_SIZE];
-	for (struct dirent *entry; (entry = readdir(top));)
-		if (name_matches(entry->d_name, FOLDER_PREFIX, id, sizeof id))
-			disk_remove_all(disk, id);
-	closedir(top);
+	for (size_t i = 0; i < G_N_ELEMENTS(LOCAL); i++)
+		disk->local |= (uint32_t)status.f_type == LOCAL[i];
+	disk->in_memory = status.f_type == TMPFS_MAGIC;
 }
 
 int disk_open(const char *path, struct disk **opened, char **why)
@@ -116,16 +97,25 @@ int disk_open(const char *path, struct disk **opened, char **why)
 	struct disk *disk = *opened = g_new0(struct disk, 1);
 	disk->path = g_strdup(path);
 	disk->fd = fd;
-	remove_every_registration(disk);
+	disk->verified = g_new0(uint64_t, VERIFIED_MAX);
+	randombytes_buf(&disk->first_serial, sizeof disk->first_serial);
+	disk->next_serial = disk->first_serial;
+	crypto_shorthash_keygen(disk->fingerprint_key);
+	classify(disk);
 	return 0;
 }
 
 void disk_close(struct disk *disk)
 {
-	remove_every_registration(disk);
 	close(disk->fd);
+	g_free(disk->verified);
 	g_free(disk->path);
 	g_free(disk);
+}
+
+int disk_folder(struct disk *disk)
+{
+	return disk->fd;
 }
 
 uint64_t disk_room(struct disk *disk)
@@ -139,19 +129,33 @@ uint64_t disk_room(struct disk *disk)
 	return available - MIN(available, margin);
 }
 
-static bool is_blob(const struct stat *status)
+bool disk_is_blob(const struct stat *status)
 {
 	return S_ISREG(status->st_mode) && status->st_size > 0 && status->st_size <= BLOB_MAX;
 }
 
-int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, uint32_t *size)
+static int open_to_read(struct disk *disk, const char *path, unsigned flags)
 {
 	/* O_NONBLOCK does nothing to a regular file, and keeps a FIFO from stopping the server. */
-	int fd = openat(disk->fd, blob_path(id, hash).text, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+	const int mode = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC;
+	if (!(flags & DISK_NOWAIT)) {
+		int fd = openat(disk->fd, path, mode);
+		return fd >= 0 ? fd : errno == ELOOP ? -ENOENT : -errno;
+	}
+	if (!disk->local)
+		return -EAGAIN;
+	struct open_how how = {.flags = mode, .resolve = RESOLVE_CACHED};
+	int fd = (int)syscall(SYS_openat2, disk_folder(disk), path, &how, sizeof how);
+	return fd >= 0 ? fd : errno == ENOENT ? -ENOENT : -EAGAIN;
+}
+
+int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags, uint32_t *size)
+{
+	int fd = open_to_read(disk, blob_path(id, hash).text, flags);
 	if (fd < 0)
-		return errno == ELOOP ? -ENOENT : -errno;
+		return fd;
 	struct stat status;
-	if (fstat(fd, &status) || !is_blob(&status)) {
+	if (fstat(fd, &status) || !disk_is_blob(&status)) {
 		close(fd);
 		return -ENOENT;
 	}
@@ -159,26 +163,127 @@ int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, ui
 	return fd;
 }
 
-uint32_t disk_blob_size(struct disk *disk, const uint8_t *id, const uint8_t *hash)
+int disk_read(struct disk *disk, int fd, void *into, size_t size, size_t offset, unsigned flags)
 {
+	if (flags & DISK_NOWAIT && !disk->in_memory) {
+		struct iovec piece = {into, size};
+		return preadv2(fd, &piece, 1, (off_t)offset, RWF_NOWAIT) == (ssize_t)size ? 0 : -EAGAIN;
+	}
+	ssize_t got = read_at(fd, into, size, offset);
+	return got < 0 ? (int)got : (size_t)got < size ? -EIO : 0;
+}
+
+static uint64_t fingerprint(struct disk *disk, const uint8_t *id, const uint8_t *hash)
+{
+	uint8_t name[SURROGATE_ID_SIZE + BLOB_HASH_SIZE];
+	uint64_t print;
+	memcpy(name, id, SURROGATE_ID_SIZE);
+	memcpy(name + SURROGATE_ID_SIZE, hash, BLOB_HASH_SIZE);
+	crypto_shorthash((uint8_t *)&print, name, sizeof name, disk->fingerprint_key);
+	return print;
+}
+
+static bool must_verify(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags)
+{
+	if (!(flags & DISK_VERIFY))
+		return false;
+	uint64_t print = fingerprint(disk, id, hash);
+	g_mutex_lock(&disk->lock);
+	bool known = disk->verified[print % VERIFIED_MAX] == print;
+	g_mutex_unlock(&disk->lock);
+	return !known;
+}
+
+static int verify(struct disk *disk, const uint8_t *id, const uint8_t *hash, const uint8_t *data, size_t size)
+{
+	uint8_t actual[BLOB_HASH_SIZE];
+	crypto_generichash(actual, sizeof actual, data, size, NULL, 0);
+	if (memcmp(actual, hash, sizeof actual) != 0)
+		return -EUCLEAN;
+	uint64_t print = fingerprint(disk, id, hash);
+	g_mutex_lock(&disk->lock);
+	disk->verified[print % VERIFIED_MAX] = print;
+	g_mutex_unlock(&disk->lock);
+	return 0;
+}
+
+ssize_t disk_load_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags,
+		       uint8_t **data)
+{
+	uint32_t size = 0;
+	auto_fd fd = disk_open_blob(disk, id, hash, flags, &size);
+	if (fd < 0)
+		return fd;
+	g_autofree uint8_t *bytes = g_malloc(size);
+	int error = disk_read(disk, fd, bytes, size, 0, flags);
+	if (!error && must_verify(disk, id, hash, flags))
+		error = verify(disk, id, hash, bytes, size);
+	if (error && flags & DISK_NOWAIT)
+		return -EAGAIN;
+	if (error == -EUCLEAN || error == -EIO) {
+		disk_remove_blob(disk, id, hash, &(struct disk_usage){0});
+		return -EUCLEAN;
+	}
+	if (error)
+		return error;
+	*data = g_steal_pointer(&bytes);
+	return size;
+}
+
+ssize_t disk_find_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags)
+{
+	if (must_verify(disk, id, hash, flags)) {
+		g_autofree uint8_t *data = NULL;
+		return flags & DISK_NOWAIT ? -EAGAIN : disk_load_blob(disk, id, hash, flags, &data);
+	}
+	if (flags & DISK_NOWAIT) {
+		uint32_t size = 0;
+		auto_fd fd = disk_open_blob(disk, id, hash, flags, &size);
+		return fd < 0 ? fd : (ssize_t)size;
+	}
 	struct stat status;
-	if (fstatat(disk->fd, blob_path(id, hash).text, &status, AT_SYMLINK_NOFOLLOW) || !is_blob(&status))
-		return 0;
-	return status.st_size;
+	if (fstatat(disk->fd, blob_path(id, hash).text, &status, AT_SYMLINK_NOFOLLOW))
+		return -errno;
+	return disk_is_blob(&status) ? (ssize_t)status.st_size : -ENOENT;
+}
+
+/* Makes --dir again after it was deleted. The old descriptor stays open, as other threads may use it. */
+static int reopen(struct disk *disk, int deleted)
+{
+	g_mutex_lock(&disk->reopening);
+	int fd = disk->fd == deleted ? lock_folder_on_host(disk->path, NULL) : disk->fd;
+	if (fd >= 0)
+		disk->fd = fd;
+	g_mutex_unlock(&disk->reopening);
+	return fd;
+}
+
+static int make_folder_in(int top, const uint8_t *id)
+{
+	return mkdirat(top, disk_folder_path(id).text, 0700) && errno != EEXIST ? -errno : 0;
 }
 
 static int make_folder(struct disk *disk, const uint8_t *id)
 {
-	if (!mkdirat(disk->fd, folder_path(id).text, 0700))
-		return 0;
-	if (errno != ENOENT)
-		return -errno;
-	/* --dir itself was deleted. The old descriptor stays open, as disk_remove_all may be using it. */
-	int fd = lock_folder_on_host(disk->path, NULL);
-	if (fd < 0)
-		return fd;
-	disk->fd = fd;
-	return mkdirat(disk->fd, folder_path(id).text, 0700) ? -errno : 0;
+	int top = disk->fd, error = make_folder_in(top, id);
+	if (error != -ENOENT)
+		return error;
+	top = reopen(disk, top);
+	return top < 0 ? top : make_folder_in(top, id);
+}
+
+uint64_t disk_new_serials(struct disk *disk, uint32_t count)
+{
+	g_mutex_lock(&disk->lock);
+	uint64_t first = disk->next_serial;
+	disk->next_serial += count;
+	g_mutex_unlock(&disk->lock);
+	return first;
+}
+
+bool disk_is_own_serial(struct disk *disk, uint64_t serial)
+{
+	return serial - disk->first_serial < disk_new_serials(disk, 0) - disk->first_serial;
 }
 
 int disk_create_temporary(struct disk *disk, const uint8_t *id, uint64_t serial)
@@ -206,105 +311,65 @@ void disk_remove_temporary(struct disk *disk, const uint8_t *id, uint64_t serial
 	unlinkat(disk->fd, temporary_path(id, serial).text, 0);
 }
 
-int disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash)
+static int link_once(struct disk *disk, const uint8_t *from, const uint8_t *id, const uint8_t *hash)
 {
-	return unlinkat(disk->fd, blob_path(id, hash).text, 0) ? -errno : 0;
+	GMutex *lock = &disk->link_locks[hash[0] % LINK_LOCKS];
+	g_mutex_lock(lock);
+	int error = linkat(disk->fd, blob_path(from, hash).text, disk->fd, blob_path(id, hash).text, 0)
+			    ? -errno
+			    : 0;
+	g_mutex_unlock(lock);
+	return error;
+}
+
+int disk_link_blob(struct disk *disk, const uint8_t *from, const uint8_t *id, const uint8_t *hash)
+{
+	int error = link_once(disk, from, id, hash);
+	if (error == -ENOENT && !(error = make_folder(disk, id)))
+		error = link_once(disk, from, id, hash);
+	/* With EEXIST, a file that is not a blob has the name. A copy replaces it. */
+	bool impossible = error == -EPERM || error == -ENOSYS || error == -EMLINK || error == -EXDEV ||
+			  error == -EEXIST;
+	return impossible ? -EOPNOTSUPP : error;
+}
+
+int disk_copy_blob(struct disk *disk, const uint8_t *from, const uint8_t *id, const uint8_t *hash)
+{
+	g_autofree uint8_t *data = NULL;
+	ssize_t size = disk_load_blob(disk, from, hash, 0, &data);
+	if (size < 0)
+		return size == -EUCLEAN ? -ENOENT : (int)size;
+	uint64_t serial = disk_new_serials(disk, 1);
+	int fd = disk_create_temporary(disk, id, serial);
+	if (fd < 0)
+		return fd;
+	int error = write_at(fd, data, size, 0);
+	close(fd);
+	if (!error)
+		error = disk_publish(disk, id, serial, hash);
+	if (error)
+		disk_remove_temporary(disk, id, serial);
+	return error;
+}
+
+void disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, struct disk_usage *removed)
+{
+	struct blob_path path = blob_path(id, hash);
+	struct stat status;
+	GMutex *lock = &disk->link_locks[hash[0] % LINK_LOCKS];
+	g_mutex_lock(lock);
+	if (!fstatat(disk->fd, path.text, &status, AT_SYMLINK_NOFOLLOW) &&
+	    !unlinkat(disk->fd, path.text, 0) && disk_is_blob(&status)) {
+		uint64_t charge = surrogate_charge(status.st_size);
+		disk_usage_add(removed, (struct disk_usage){charge, 1, status.st_nlink > 1 ? charge : 0});
+	}
+	g_mutex_unlock(lock);
 }
 
 int64_t disk_stamp(struct disk *disk, const uint8_t *id)
 {
 	struct stat status;
-	if (fstatat(disk->fd, folder_path(id).text, &status, AT_SYMLINK_NOFOLLOW))
+	if (fstatat(disk->fd, disk_folder_path(id).text, &status, AT_SYMLINK_NOFOLLOW))
 		return 0;
 	return clock_from_timespec(status.st_ctim);
-}
-
-int disk_scan_open(struct disk *disk, const uint8_t *id, struct disk_scan **scan)
-{
-	DIR *folder = open_folder(disk, folder_path(id).text);
-	if (!folder && errno != ENOENT)
-		return errno ? -errno : -EIO;
-	*scan = g_new0(struct disk_scan, 1);
-	(*scan)->folder = folder;
-	return 0;
-}
-
-bool disk_scan_next(struct disk_scan *scan, uint8_t *hash)
-{
-	for (struct dirent *entry; scan->folder && (entry = readdir(scan->folder));) {
-		scan->name = entry->d_name;
-		if (name_matches(scan->name, "", hash, BLOB_HASH_SIZE))
-			return true;
-	}
-	return false;
-}
-
-void disk_scan_free(struct disk_scan *scan)
-{
-	if (scan && scan->folder)
-		closedir(scan->folder);
-	g_free(scan);
-}
-
-struct found_blob {
-	struct blob_name name;
-	int64_t time;
-};
-
-static bool scan_next_found(struct disk_scan *scan, struct found_blob *found)
-{
-	struct stat status;
-	while (scan && disk_scan_next(scan, found->name.hash))
-		if (!fstatat(dirfd(scan->folder), scan->name, &status, AT_SYMLINK_NOFOLLOW) &&
-		    is_blob(&status)) {
-			found->name.size = status.st_size;
-			found->time = clock_from_timespec(status.st_mtim);
-			return true;
-		}
-	return false;
-}
-
-int disk_count(struct disk *disk, const uint8_t *id, struct disk_usage *usage)
-{
-	struct disk_scan *scan = NULL;
-	int error = disk_scan_open(disk, id, &scan);
-	*usage = (struct disk_usage){0};
-	for (struct found_blob found; scan_next_found(scan, &found); usage->blobs++)
-		usage->bytes += surrogate_charge(found.name.size);
-	disk_scan_free(scan);
-	return error;
-}
-
-static int newest_first(const void *a, const void *b)
-{
-	const struct found_blob *first = a, *second = b;
-	return (first->time < second->time) - (first->time > second->time);
-}
-
-static void keep_newest(GArray *victims)
-{
-	g_array_sort(victims, newest_first);
-	g_array_set_size(victims, MIN(victims->len, VICTIMS_MAX));
-}
-
-struct disk_usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes)
-{
-	struct disk_usage gone = {0};
-	struct disk_scan *scan = NULL;
-	if (disk_scan_open(disk, id, &scan))
-		return gone;
-	g_autoptr(GArray) victims = g_array_new(FALSE, FALSE, sizeof(struct found_blob));
-	for (struct found_blob found; scan_next_found(scan, &found);)
-		if (g_array_append_val(victims, found)->len == 2 * VICTIMS_MAX)
-			keep_newest(victims);
-	disk_scan_free(scan);
-	keep_newest(victims);
-	for (guint i = 0; i < victims->len && gone.bytes < bytes; i++) {
-		const struct blob_name *name = &g_array_index(victims, struct found_blob, i).name;
-		if (disk_remove_blob(disk, id, name->hash))
-			continue;
-		gone.bytes += surrogate_charge(name->size);
-		gone.blobs++;
-	}
-	return gone;
 }

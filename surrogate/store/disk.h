@@ -1,10 +1,14 @@
 /*
  * The blob store under --dir. Each registration has a folder "stagefs-v1-ID". In it, each blob is a file
- * named by its hash, or a temporary file "part-SERIAL" while it arrives. Files with other names are never
- * touched. There is no index, so memory does not grow with the number of blobs.
+ * named by its hash, or a temporary file "part-SERIAL" while it arrives. An adopted blob is a hard link, so
+ * the file system counts its holders. Files with other names are never touched. There is no index, so
+ * memory does not grow with the number of blobs.
  *
- * The operator may delete any of these files at any time. Functions block on the disk, and return 0 or a
- * negative errno unless they say otherwise. `id` has SURROGATE_ID_SIZE bytes, and `hash` BLOB_HASH_SIZE.
+ * Blobs are not synced, so a power cut may damage one. See DISK_VERIFY.
+ *
+ * The operator may delete any of these files at any time. Functions are safe from any thread, block on the
+ * disk, and return 0 or a negative errno unless they say otherwise. `id` has SURROGATE_ID_SIZE bytes, and
+ * `hash` BLOB_HASH_SIZE. disk_scan.h has the functions that read whole folders.
  */
 #pragma once
 
@@ -12,47 +16,67 @@
 
 struct disk;
 
+/* Bytes are as surrogate_charge counts them. */
 struct disk_usage {
-	uint64_t bytes, blobs; /* bytes as surrogate_charge counts them */
+	uint64_t bytes, blobs;
+	uint64_t shared; /* the part of `bytes` that takes no space, because another link to it is counted */
 };
 
-/* Makes and locks the folder, and removes what an earlier run left. Closing removes this run's. */
+void disk_usage_add(struct disk_usage *sum, struct disk_usage more);
+
+/* Makes and locks the folder. */
 int disk_open(const char *path, struct disk **disk, char **why);
 void disk_close(struct disk *disk);
+
+/* The open folder. The descriptor stays valid until disk_close. */
+int disk_folder(struct disk *disk);
 
 /* Free bytes, less a margin for the rest of the machine. */
 uint64_t disk_room(struct disk *disk);
 
-/* These two return a descriptor. */
-int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, uint32_t *size);
-int disk_create_temporary(struct disk *disk, const uint8_t *id, uint64_t serial);
+enum disk_flags {
+	/* Use only the kernel's caches, and return -EAGAIN rather than wait for the disk. */
+	DISK_NOWAIT = 1,
+	/*
+	 * Check the blob against its hash, unless that was done lately. A damaged blob is deleted, and the
+	 * result is -EUCLEAN.
+	 */
+	DISK_VERIFY = 2,
+};
 
-/* The blob's size, or 0 if it is not there. */
-uint32_t disk_blob_size(struct disk *disk, const uint8_t *id, const uint8_t *hash);
+/* Returns the blob's size, or -ENOENT if it is not there. */
+ssize_t disk_find_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags);
+
+/* Like disk_find_blob, and on success sets *data to the blob; g_free it. */
+ssize_t disk_load_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags,
+		       uint8_t **data);
+
+/* These two read a blob in pieces, and do not verify it. The first returns a descriptor. */
+int disk_open_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, unsigned flags, uint32_t *size);
+int disk_read(struct disk *disk, int fd, void *into, size_t size, size_t offset, unsigned flags);
+
+/* Returns the first of `count` consecutive serial numbers for temporary files. */
+uint64_t disk_new_serials(struct disk *disk, uint32_t count);
+
+/* Returns a descriptor. */
+int disk_create_temporary(struct disk *disk, const uint8_t *id, uint64_t serial);
 
 /* Renames a temporary file to its blob's hash. */
 int disk_publish(struct disk *disk, const uint8_t *id, uint64_t serial, const uint8_t *hash);
 void disk_remove_temporary(struct disk *disk, const uint8_t *id, uint64_t serial);
-int disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash);
 
-/* Removes a registration's folder, which may take long. Only this function is safe from another thread. */
-void disk_remove_all(struct disk *disk, const uint8_t *id);
+/*
+ * Give `id` a blob of the registration `from`, as a hard link or as a copy. -ENOENT means that `from` no
+ * longer has it, and -EOPNOTSUPP that the file system cannot make the link.
+ */
+int disk_link_blob(struct disk *disk, const uint8_t *from, const uint8_t *id, const uint8_t *hash);
+int disk_copy_blob(struct disk *disk, const uint8_t *from, const uint8_t *id, const uint8_t *hash);
+
+/* Deletes a blob if it is there, and adds it to *removed. */
+void disk_remove_blob(struct disk *disk, const uint8_t *id, const uint8_t *hash, struct disk_usage *removed);
 
 /*
  * The ctime of the registration's folder, which changes when a file is added or removed. 0 if it is
  * missing.
  */
 int64_t disk_stamp(struct disk *disk, const uint8_t *id);
-
-/*
- * These two read the whole folder. disk_remove_newest removes the newest blobs until `bytes` are freed,
- * but at most a few thousand in one call. It returns what it removed.
- */
-int disk_count(struct disk *disk, const uint8_t *id, struct disk_usage *usage);
-struct disk_usage disk_remove_newest(struct disk *disk, const uint8_t *id, uint64_t bytes);
-
-/* Walks a registration's blobs. A folder that is missing has none. */
-struct disk_scan;
-int disk_scan_open(struct disk *disk, const uint8_t *id, struct disk_scan **scan);
-bool disk_scan_next(struct disk_scan *scan, uint8_t *hash);
-void disk_scan_free(struct disk_scan *scan);

@@ -21,8 +21,8 @@ void quotas_close(struct quotas *quotas, struct quota_account *account)
 
 void quotas_set(struct quotas *quotas, struct quota_account *account, uint64_t held, bool starved)
 {
-	struct quota_totals before = account->totals,
-			    after = {held, starved ? MAX(held, quotas->quota) : held};
+	uint64_t demand = starved ? MAX(held, quotas->quota) : account->idle ? 0 : held;
+	struct quota_totals before = account->totals, after = {held, demand};
 	struct quota_totals *levels[] = {&account->totals, &account->group->totals, &quotas->totals};
 	for (size_t i = 0; i < G_N_ELEMENTS(levels); i++) {
 		levels[i]->held += after.held - before.held;

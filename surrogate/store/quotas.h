@@ -4,7 +4,7 @@
  * Each registration has an account, and the accounts of one IP address form a group. Space is divided
  * among groups, and then among each group's accounts, by max-min fairness over their demands. An
  * account's demand is what it holds. A starved account, one that was refused space within its share,
- * demands a whole quota.
+ * demands a whole quota. An idle account demands nothing, so the others' shares include its space.
  */
 #pragma once
 
@@ -32,6 +32,7 @@ struct quota_group {
 
 struct quota_account {
 	struct quota_group *group;
+	bool idle; /* the owner sets it, and then calls quotas_set */
 	struct quota_totals totals;
 	GList link;
 };

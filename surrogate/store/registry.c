@@ -1,51 +1,9 @@
 #include "surrogate/store/registry.h"
 
-#include <errno.h>
 #include <sodium.h>
 #include <string.h>
 
-#include "common/base/workers.h"
-#include "surrogate/store/quotas.h"
-
-enum {
-	STARVED_GRACE_PERIODS = 5, /* how long a refused tenant counts as starved */
-	RECOUNT_PAUSE_FACTOR =
-		10, /* a recount blocks the loop, so recounts get a tenth of the time at most */
-};
-
-struct registry {
-	struct loop *loop;
-	const struct surrogate_options *options;
-	struct disk *disk;
-	struct workers *remover;
-	uint8_t secret[crypto_generichash_KEYBYTES]; /* turns public keys into ids */
-	GHashTable *tenants;			     /* by id: those that have not ended */
-	GHashTable *leaving;			     /* ids of ended tenants whose folders still exist */
-	GHashTable *addresses;			     /* by origin */
-	struct quotas quotas;
-	struct timer reclaim;
-	struct registry_stats stats; /* without clients, addresses and capacity, which are computed */
-};
-
-struct client_address {
-	struct origin origin;
-	struct quota_group group;
-	struct flow flows[DIRECTIONS];
-	unsigned tenants; /* that have not ended */
-};
-
-struct tenant {
-	struct tenant_session session;
-	struct registry *registry;
-	struct client_address *address;
-	struct quota_account account;
-	unsigned refs, uploads;
-	struct disk_usage usage;
-	uint64_t reserved;
-	int64_t renewed, stamp, next_count;
-	bool ended, starved, needs_recount;
-	struct timer lease, starved_timer;
-};
+#include "surrogate/store/registry_private.h"
 
 /* Ids are the output of a keyed hash already. */
 static guint hash_id(const void *id)
@@ -69,41 +27,8 @@ static gboolean same_key(const void *a, const void *b)
 	return memcmp(a, b, SURROGATE_ID_SIZE) == 0;
 }
 
-static void update(struct tenant *tenant, struct disk_usage usage, uint64_t reserved, bool starved)
-{
-	struct registry_stats *stats = &tenant->registry->stats;
-	stats->used += usage.bytes - tenant->usage.bytes;
-	stats->blobs += usage.blobs - tenant->usage.blobs;
-	stats->reserved += reserved - tenant->reserved;
-	stats->starved += (uint64_t)starved - tenant->starved;
-	tenant->usage = usage;
-	tenant->reserved = reserved;
-	tenant->starved = starved;
-	quotas_set(&tenant->registry->quotas, &tenant->account, usage.bytes + reserved, starved);
-}
-
-static void note_own_change(struct tenant *tenant)
-{
-	tenant->stamp = disk_stamp(tenant->registry->disk, tenant->session.id);
-}
-
-static void subtract(struct tenant *tenant, struct disk_usage gone)
-{
-	struct disk_usage left = tenant->usage;
-	left.bytes -= MIN(left.bytes, gone.bytes);
-	left.blobs -= MIN(left.blobs, gone.blobs);
-	update(tenant, left, tenant->reserved, tenant->starved);
-	note_own_change(tenant);
-}
-
-/* Less than --capacity when something else has filled the disk. */
-static uint64_t capacity_now(struct registry *registry)
-{
-	uint64_t possible = registry->stats.used + disk_room(registry->disk);
-	return MIN(possible, registry->options->capacity);
-}
-
-struct registry *registry_new(struct loop *loop, const struct surrogate_options *options, struct disk *disk)
+struct registry *registry_new(struct loop *loop, const struct surrogate_options *options, struct disk *disk,
+			      struct lease_file *leases)
 {
 	struct registry *registry = g_new(struct registry, 1);
 	uint64_t share = (uint64_t)((double)options->capacity * options->address_share / 100);
@@ -111,27 +36,78 @@ struct registry *registry_new(struct loop *loop, const struct surrogate_options 
 		.loop = loop,
 		.options = options,
 		.disk = disk,
-		.remover = workers_new(loop, 1),
 		.tenants = g_hash_table_new(hash_id, same_key),
 		.leaving = g_hash_table_new(hash_id, same_key),
 		.addresses = g_hash_table_new_full(hash_origin, same_key, NULL, g_free),
 		.quotas = {.quota = options->quota, .address_max = MAX(share, options->quota)},
+		.leases = leases,
+		.free_slots = g_array_new(FALSE, FALSE, sizeof(uint32_t)),
 	};
-	crypto_generichash_keygen(registry->secret);
+	jobs_start(registry);
+	if (leases)
+		persistence_restore(registry);
+	else
+		randombytes_buf(registry->secret, sizeof registry->secret);
 	return registry;
+}
+
+GHashTableIter *tenants_begin(struct registry *registry, GHashTableIter *each)
+{
+	g_hash_table_iter_init(each, registry->tenants);
+	return each;
+}
+
+struct tenant *tenants_next(GHashTableIter *each)
+{
+	void *tenant;
+	return g_hash_table_iter_next(each, NULL, &tenant) ? tenant : NULL;
+}
+
+static void stop_timers(struct tenant *tenant)
+{
+	timer_stop(&tenant->lease);
+	timer_stop(&tenant->idle_timer);
+	space_clear_starved(tenant);
+	recount_cancel(tenant);
+}
+
+static void free_tenant(struct tenant *tenant)
+{
+	struct registry *registry = tenant->registry;
+	stop_timers(tenant);
+	space_set_usage(tenant, (struct disk_usage){0});
+	quotas_close(&registry->quotas, &tenant->account);
+	if (!tenant->address->group.accounts.length)
+		g_hash_table_remove(registry->addresses, &tenant->address->origin);
+	sodium_memzero(tenant->session.key, sizeof tenant->session.key);
+	g_free(tenant);
+}
+
+void registry_stop(struct registry *registry)
+{
+	registry->stopping = true;
+	timer_stop(&registry->reclaim);
+	timer_stop(&registry->patience);
+	EACH_TENANT(tenant, registry) {
+		stop_timers(tenant);
+		tenant_wake(tenant);
+	}
+	jobs_drain(registry);
 }
 
 void registry_free(struct registry *registry)
 {
-	g_autoptr(GList) tenants = g_hash_table_get_values(registry->tenants);
-	for (GList *link = tenants; link; link = link->next)
-		tenant_end(link->data);
-	workers_free(registry->remover);
-	loop_drain(registry->loop);
+	registry_stop(registry);
+	persistence_save_last(registry);
+	jobs_end(registry);
+	timer_stop(&registry->save);
 	timer_stop(&registry->reclaim);
+	EACH_TENANT(tenant, registry)
+		free_tenant(tenant);
 	g_hash_table_unref(registry->tenants);
 	g_hash_table_unref(registry->leaving);
 	g_hash_table_unref(registry->addresses);
+	g_array_unref(registry->free_slots);
 	g_free(registry);
 }
 
@@ -140,7 +116,7 @@ struct registry_stats registry_stats(struct registry *registry)
 	struct registry_stats stats = registry->stats;
 	stats.clients = g_hash_table_size(registry->tenants);
 	stats.addresses = g_hash_table_size(registry->addresses);
-	stats.capacity = capacity_now(registry);
+	stats.capacity = space_capacity(registry);
 	return stats;
 }
 
@@ -149,24 +125,32 @@ struct tenant *registry_find(struct registry *registry, const uint8_t *id)
 	return g_hash_table_lookup(registry->tenants, id);
 }
 
-/* Ends the empty registration that has been idle longest, at `address` unless that is NULL. */
+static bool is_empty(const struct tenant *tenant)
+{
+	return !tenant->usage.blobs && !tenant->uploads && !tenant->starved &&
+	       tenant->verify_since == VERIFY_NONE && !tenant->verifying;
+}
+
+/*
+ * Ends one registration, at `address` unless that is NULL. An empty one may go after --grace, and one with
+ * blobs once it is idle. Empty ones go first, and among equals the one that has been silent longest.
+ */
 static bool evict_idle(struct registry *registry, const struct client_address *address)
 {
-	struct tenant *oldest = NULL;
+	struct tenant *empty = NULL, *idle = NULL;
 	int64_t before = clock_now() - registry->options->grace;
-	GHashTableIter each;
-	g_hash_table_iter_init(&each, registry->tenants);
-	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
-		struct tenant *tenant = value;
-		if (!tenant->account.totals.demand && tenant->renewed < before &&
-		    (!address || tenant->address == address)) {
-			oldest = tenant;
-			before = tenant->renewed;
-		}
+	EACH_TENANT(tenant, registry) {
+		if (address && tenant->address != address)
+			continue;
+		if (is_empty(tenant) && tenant->heard < (empty ? empty->heard : before))
+			empty = tenant;
+		if (tenant->account.idle && (!idle || tenant->heard < idle->heard))
+			idle = tenant;
 	}
-	if (oldest)
-		tenant_end(oldest);
-	return oldest != NULL;
+	if (!empty && !idle)
+		return false;
+	tenant_end(empty ? empty : idle);
+	return true;
 }
 
 static bool find_room(struct registry *registry, const struct origin *origin)
@@ -176,6 +160,28 @@ static bool find_room(struct registry *registry, const struct origin *origin)
 		return evict_idle(registry, address);
 	return g_hash_table_size(registry->tenants) < registry->options->clients ||
 	       evict_idle(registry, NULL);
+}
+
+struct tenant *tenant_new(struct registry *registry, const struct origin *origin, const uint8_t *id)
+{
+	struct client_address *address = g_hash_table_lookup(registry->addresses, origin);
+	if (!address) {
+		address = g_new0(struct client_address, 1);
+		address->origin = *origin;
+		g_hash_table_insert(registry->addresses, &address->origin, address);
+	}
+	address->tenants++;
+	struct tenant *tenant = g_new(struct tenant, 1);
+	*tenant = (struct tenant){
+		.registry = registry, .address = address, .refs = 1, .verify_since = VERIFY_NONE};
+	memcpy(tenant->session.id, id, SURROGATE_ID_SIZE);
+	for (size_t i = 0; i < SENDERS; i++)
+		replay_restore(&tenant->session.windows[i], 0);
+	for (size_t i = 0; i < DIRECTIONS; i++)
+		tenant->session.flows[i].parent = &address->flows[i];
+	quotas_open(&registry->quotas, &address->group, &tenant->account);
+	g_hash_table_insert(registry->tenants, tenant->session.id, tenant);
+	return tenant;
 }
 
 struct tenant *registry_admit(struct registry *registry, const struct origin *origin,
@@ -189,23 +195,10 @@ struct tenant *registry_admit(struct registry *registry, const struct origin *or
 		return tenant;
 	if (g_hash_table_contains(registry->leaving, id) || !find_room(registry, origin))
 		return NULL;
-
-	struct client_address *address = g_hash_table_lookup(registry->addresses, origin);
-	if (!address) {
-		address = g_new0(struct client_address, 1);
-		address->origin = *origin;
-		g_hash_table_insert(registry->addresses, &address->origin, address);
-	}
-	address->tenants++;
-	tenant = g_new(struct tenant, 1);
-	*tenant = (struct tenant){.registry = registry, .address = address, .refs = 1};
-	memcpy(tenant->session.id, id, sizeof id);
+	tenant = tenant_new(registry, origin, id);
 	randombytes_buf(tenant->session.key, sizeof tenant->session.key);
-	for (size_t i = 0; i < DIRECTIONS; i++)
-		tenant->session.flows[i].parent = &address->flows[i];
-	quotas_open(&registry->quotas, &address->group, &tenant->account);
-	g_hash_table_insert(registry->tenants, tenant->session.id, tenant);
-	tenant_renew(tenant);
+	tenant_set_times(tenant, clock_now(), clock_now());
+	persistence_note_change(tenant, SECOND); /* or with its first signed request */
 	return tenant;
 }
 
@@ -215,49 +208,64 @@ struct tenant *tenant_ref(struct tenant *tenant)
 	return tenant;
 }
 
+struct folder_removal {
+	struct tenant *tenant;
+	struct disk_usage removed;
+};
+
 static void remove_files(void *context)
 {
-	struct tenant *tenant = context;
-	disk_remove_all(tenant->registry->disk, tenant->session.id);
+	struct folder_removal *removal = context;
+	struct registry *registry = removal->tenant->registry;
+	removal->removed = disk_remove_all(registry->disk, removal->tenant->session.id, &registry->stopping);
 }
 
 /* Runs once the files are gone. The space is charged until now, so that files never exceed the capacity. */
 static void forget(void *context)
 {
-	struct tenant *tenant = context;
+	g_autofree struct folder_removal *removal = context;
+	struct tenant *tenant = removal->tenant;
 	struct registry *registry = tenant->registry;
-	update(tenant, (struct disk_usage){0}, 0, false);
-	quotas_close(&registry->quotas, &tenant->account);
-	if (!tenant->address->group.accounts.length)
-		g_hash_table_remove(registry->addresses, &tenant->address->origin);
+	tenant_account(tenant, (struct disk_usage){0}, removal->removed);
+	/* What the other holders pay is now wrong if its links were not counted, or went unnoticed. */
+	if ((tenant->left_out && removal->removed.shared) || (tenant->usage.bytes && registry->shared))
+		recount_all(registry);
 	g_hash_table_remove(registry->leaving, tenant->session.id);
-	sodium_memzero(tenant->session.key, sizeof tenant->session.key);
-	g_free(tenant);
+	free_tenant(tenant);
 }
 
 void tenant_unref(struct tenant *tenant)
 {
-	if (!--tenant->refs)
-		workers_run(tenant->registry->remover, remove_files, forget, tenant);
+	if (--tenant->refs)
+		return;
+	struct folder_removal *removal = g_new0(struct folder_removal, 1);
+	removal->tenant = tenant;
+	jobs_run(tenant->registry, POOL_UPKEEP, remove_files, forget, removal);
 }
 
 void tenant_end(struct tenant *tenant)
 {
 	if (tenant->ended)
 		return;
+	if (tenant->has_slot)
+		persistence_note_change(tenant, 0);
 	tenant->ended = true;
 	tenant->address->tenants--;
-	timer_stop(&tenant->lease);
-	timer_stop(&tenant->starved_timer);
-	update(tenant, tenant->usage, tenant->reserved, false);
+	stop_timers(tenant);
 	g_hash_table_remove(tenant->registry->tenants, tenant->session.id);
-	g_hash_table_add(tenant->registry->leaving, tenant->session.id);
+	g_hash_table_insert(tenant->registry->leaving, tenant->session.id, tenant);
+	tenant_wake(tenant);
 	tenant_unref(tenant);
 }
 
 bool tenant_has_ended(const struct tenant *tenant)
 {
 	return tenant->ended;
+}
+
+struct registry *tenant_registry(struct tenant *tenant)
+{
+	return tenant->registry;
 }
 
 struct tenant_session *tenant_session(struct tenant *tenant)
@@ -272,122 +280,62 @@ static void expire(void *context)
 	tenant_end(tenant);
 }
 
-void tenant_renew(struct tenant *tenant)
-{
-	tenant->renewed = clock_now();
-	timer_start(&tenant->lease, tenant->registry->loop, tenant->registry->options->lease, expire, tenant);
-}
-
-struct surrogate_terms tenant_terms(struct tenant *tenant)
-{
-	return (struct surrogate_terms){
-		.quota = quotas_share(&tenant->registry->quotas, &tenant->account,
-				      capacity_now(tenant->registry)),
-		.used = tenant->usage.bytes,
-		.blobs = tenant->usage.blobs,
-		.lease = MAX(tenant->lease.due - clock_now(), 0),
-	};
-}
-
-void tenant_note_missing_blob(struct tenant *tenant)
-{
-	tenant->needs_recount = true;
-}
-
-void tenant_recount(struct tenant *tenant)
-{
-	struct disk *disk = tenant->registry->disk;
-	/* An upload under way changes the stamp too. */
-	if (!tenant->uploads && disk_stamp(disk, tenant->session.id) != tenant->stamp)
-		tenant->needs_recount = true;
-	int64_t start = clock_now();
-	if (!tenant->needs_recount || start < tenant->next_count)
-		return;
-	note_own_change(tenant);
-	struct disk_usage usage;
-	if (disk_count(disk, tenant->session.id, &usage))
-		return;
-	update(tenant, usage, tenant->reserved, tenant->starved);
-	tenant->needs_recount = false;
-	tenant->next_count = start + RECOUNT_PAUSE_FACTOR * (clock_now() - start);
-}
-
-/*
- * Evicts blobs from tenants that are still above their share. The newest go first, because clients stage
- * their most valuable files first.
- */
-static void reclaim(void *context)
-{
-	struct registry *registry = context;
-	int64_t start = clock_now();
-	uint64_t capacity = capacity_now(registry), evicted = 0;
-	GHashTableIter each;
-	g_hash_table_iter_init(&each, registry->tenants);
-	for (void *value;
-	     registry->stats.starved && !evicted && g_hash_table_iter_next(&each, NULL, &value);) {
-		struct tenant *tenant = value;
-		uint64_t used = tenant->usage.bytes;
-		uint64_t due = used ? quotas_share(&registry->quotas, &tenant->account, capacity) : 0;
-		if (used <= due)
-			continue;
-		struct disk_usage gone = disk_remove_newest(registry->disk, tenant->session.id, used - due);
-		subtract(tenant, gone);
-		tenant->needs_recount |= !gone.blobs;
-		tenant_recount(tenant);
-		evicted = gone.blobs;
-	}
-	registry->stats.evicted += evicted;
-	if (evicted)
-		timer_start(&registry->reclaim, registry->loop, clock_now() - start, reclaim, registry);
-}
-
-static void clear_starved(void *context)
+static void check_idle(void *context)
 {
 	struct tenant *tenant = context;
-	update(tenant, tenant->usage, tenant->reserved, false);
+	int64_t left = tenant->heard + tenant->registry->options->idle - clock_now();
+	space_set_idle(tenant, left <= 0);
+	if (left > 0)
+		timer_start(&tenant->idle_timer, tenant->registry->loop, left, check_idle, tenant);
 }
 
-int tenant_reserve(struct tenant *tenant, uint64_t bytes)
+void tenant_set_times(struct tenant *tenant, int64_t renewed, int64_t heard)
 {
 	struct registry *registry = tenant->registry;
-	uint64_t wanted = tenant->account.totals.held + bytes, capacity = capacity_now(registry);
-	if (tenant->uploads >= UPLOADS_MAX)
-		return -EBUSY;
-	if (bytes && wanted > registry->quotas.quota)
-		return -EDQUOT;
-	if (bytes && wanted > quotas_share(&registry->quotas, &tenant->account, capacity))
-		return -ENOSPC;
-	if (bytes && !quotas_has_room(&registry->quotas, &tenant->account, capacity, bytes)) {
-		int64_t grace = registry->options->grace;
-		update(tenant, tenant->usage, tenant->reserved, true);
-		timer_start(&tenant->starved_timer, registry->loop, STARVED_GRACE_PERIODS * grace,
-			    clear_starved, tenant);
-		timer_within(&registry->reclaim, registry->loop, grace, reclaim, registry);
-		return -ENOSPC;
+	int64_t left = renewed + registry->options->lease - clock_now();
+	tenant->renewed = renewed;
+	tenant->heard = heard;
+	if (left <= 0) {
+		expire(tenant);
+		return;
 	}
-	tenant->uploads++;
-	update(tenant, tenant->usage, tenant->reserved + bytes, tenant->starved);
-	return 0;
+	timer_start(&tenant->lease, registry->loop, left, expire, tenant);
+	check_idle(tenant);
 }
 
-void tenant_finish_upload(struct tenant *tenant, uint64_t reserved, struct disk_usage added)
+void tenant_renew(struct tenant *tenant)
 {
-	struct disk_usage usage = {tenant->usage.bytes + added.bytes, tenant->usage.blobs + added.blobs};
-	tenant->uploads--;
-	update(tenant, usage, tenant->reserved - reserved, tenant->starved);
-	note_own_change(tenant);
+	if (tenant->ended)
+		return;
+	persistence_note_change(tenant, persistence_interval(tenant->registry));
+	tenant_set_times(tenant, clock_now(), clock_now());
 }
 
-void tenant_unstage(struct tenant *tenant, const uint8_t *hashes, size_t count)
+void tenant_touch(struct tenant *tenant)
 {
-	struct disk *disk = tenant->registry->disk;
-	struct disk_usage gone = {0};
-	for (const uint8_t *hash = hashes; count--; hash += BLOB_HASH_SIZE) {
-		uint32_t size = disk_blob_size(disk, tenant->session.id, hash);
-		if (!size || disk_remove_blob(disk, tenant->session.id, hash))
-			continue;
-		gone.bytes += surrogate_charge(size);
-		gone.blobs++;
+	tenant->heard = clock_now();
+	if (tenant->account.idle)
+		check_idle(tenant);
+	if (!tenant->unsaved)
+		persistence_note_change(tenant, persistence_interval(tenant->registry));
+}
+
+unsigned tenant_disk_flags(const struct tenant *tenant)
+{
+	return tenant->restored ? DISK_VERIFY : 0;
+}
+
+GArray *tenant_other_holders(struct tenant *tenant)
+{
+	GArray *holders = g_array_new(FALSE, FALSE, sizeof(struct blob_holder));
+	for (int near = 1; near >= 0; near--) {
+		EACH_TENANT(other, tenant->registry) {
+			if (other == tenant || is_empty(other) || (other->address == tenant->address) != near)
+				continue;
+			struct blob_holder holder = {.disk_flags = tenant_disk_flags(other)};
+			memcpy(holder.id, other->session.id, sizeof holder.id);
+			g_array_append_val(holders, holder);
+		}
 	}
-	subtract(tenant, gone);
+	return holders;
 }

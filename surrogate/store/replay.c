@@ -1,5 +1,7 @@
 #include "surrogate/store/replay.h"
 
+#include <string.h>
+
 static uint8_t *byte_of(struct replay_window *window, uint64_t counter)
 {
 	return &window->seen[counter % REPLAY_WINDOW / 8];
@@ -8,6 +10,12 @@ static uint8_t *byte_of(struct replay_window *window, uint64_t counter)
 static uint8_t bit_of(uint64_t counter)
 {
 	return 1U << counter % 8;
+}
+
+void replay_restore(struct replay_window *window, uint64_t highest)
+{
+	window->highest = highest;
+	memset(window->seen, 0xff, sizeof window->seen);
 }
 
 bool replay_admit(struct replay_window *window, uint64_t counter)

@@ -33,6 +33,9 @@ static void take_terms(struct reader in)
 		check_terms(&terms);
 	if (!surrogate_parse_registration(&applicant, in.data, in.left, &session, &terms))
 		check_terms(&terms);
+	bool held[2];
+	if (!surrogate_parse_adoption(in.data, in.left, held, G_N_ELEMENTS(held), &terms))
+		check_terms(&terms);
 	if (!surrogate_parse_list(in.data, in.left, &count))
 		g_assert_true(count * BLOB_HASH_SIZE == in.left);
 }

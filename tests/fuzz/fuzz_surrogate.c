@@ -1,4 +1,6 @@
-/* Requests to a real surrogate on loopback: raw HTTP, and bodies that are signed as a tenant's. */
+/* Requests to a real surrogate on loopback: raw HTTP, and bodies that are signed as a tenant's. Also its
+ * lease file. */
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <sodium.h>
 #include <unistd.h>
@@ -7,16 +9,19 @@
 #include "common/net/listener.h"
 #include "common/proto/surrogate_auth.h"
 #include "surrogate/http/server.h"
+#include "surrogate/store/disk_scan.h"
 #include "tests/fuzz/fuzz.h"
 
-static const char *const CALLS[] = {"stage", "unstage", "list", "renew", "deregister"};
-enum { RAW = G_N_ELEMENTS(CALLS), BY_ID, CHOICES };
-enum { RAGGED_TURNS = 6 };
+static const char *const CALLS[] = {"stage", "unstage", "list", "renew", "deregister", "adopt"};
+enum { RAW = G_N_ELEMENTS(CALLS), BY_ID, OTHER_TENANT, RESTART, CHOICES };
+enum { RAGGED_TURNS = 6, LEASE_BLOCK = 128, LEASE_CHECKSUM = 8 };
 
 static struct loop *loop;
 static struct surrogate_options options;
 static struct listener listener;
 static struct disk *disk;
+static struct lease_file *leases;
+static struct server *server;
 
 struct talk {
 	int socket;
@@ -109,23 +114,60 @@ static void ask_by_id(const struct surrogate_session *session, const struct step
 	g_byte_array_unref(step->tag ? exchange(path, step->body, true) : post(path, "", step->body));
 }
 
+static void start(void)
+{
+	if (lease_file_open(disk, &leases, NULL))
+		leases = NULL;
+	server = server_start(loop, &options, disk, leases, dup(listener.socket));
+}
+
+static void stop(void)
+{
+	server_stop(server);
+	g_clear_pointer(&leases, lease_file_close);
+}
+
+/* Flips bits of the lease file, and mends its checksums so that the parser gets to see them. */
+static void alter_leases(struct reader flips)
+{
+	uint8_t data[3 * LEASE_BLOCK], sum[crypto_generichash_BYTES];
+	auto_fd fd = openat(disk_folder(disk), "stagefs-leases", O_RDWR | O_CLOEXEC);
+	ssize_t size = read_at(fd, data, sizeof data, 0);
+	for (ssize_t at = 0; at < size; at++)
+		data[at] ^= wire_get_u8(&flips);
+	for (ssize_t at = 0; at + LEASE_BLOCK <= size; at += LEASE_BLOCK) {
+		crypto_generichash(sum, sizeof sum, data + at, LEASE_BLOCK - LEASE_CHECKSUM, NULL, 0);
+		memcpy(data + at + LEASE_BLOCK - LEASE_CHECKSUM, sum, LEASE_CHECKSUM);
+	}
+	write_at(fd, data, MAX(size, 0), 0);
+}
+
 void fuzz_one(struct reader in)
 {
-	struct server *server = server_start(loop, &options, disk, dup(listener.socket));
-	struct surrogate_session session;
-	enrol(&session);
+	struct surrogate_session sessions[2], *session = sessions;
+	start();
+	enrol(&sessions[0]);
+	enrol(&sessions[1]);
 	struct step step;
-	for (int steps = 0; steps < 8 && script_next(&in, &step); steps++) {
+	for (int steps = 0; steps < 12 && script_next(&in, &step); steps++) {
 		unsigned choice = step.type % CHOICES;
-		if (choice == RAW)
+		if (choice == RAW) {
 			g_byte_array_unref(exchange("", step.body, true));
-		else if (choice == BY_ID)
-			ask_by_id(&session, &step);
-		else
-			post_signed(&session, CALLS[choice], step.body);
+		} else if (choice == BY_ID) {
+			ask_by_id(session, &step);
+		} else if (choice == OTHER_TENANT) {
+			session = &sessions[session == sessions];
+		} else if (choice == RESTART) {
+			stop();
+			alter_leases(step.body);
+			start();
+		} else {
+			post_signed(session, CALLS[choice], step.body);
+		}
 	}
-	post_signed(&session, "deregister", wire_reader("", 0));
-	server_stop(server);
+	stop();
+	lease_file_remove(disk);
+	disk_wipe(disk);
 }
 
 static void add_text(GByteArray *script, uint8_t choice, const char *text)
@@ -151,6 +193,11 @@ static void seed_tenant(void)
 	g_autofree char *get = g_strdup_printf("/%s HTTP/1.1\r\nHost: x\r\nRange: bytes=1-9\r\n\r\n",
 					       sodium_bin2hex(hash, sizeof hash, name.hash, BLOB_HASH_SIZE));
 	add_text(script, BY_ID, get);
+	script_add(script, OTHER_TENANT, 0, body);
+	wire_put_raw(body, name.hash, BLOB_HASH_SIZE);
+	script_add(script, 5, 0, body);
+	wire_put_raw(body, (uint8_t[3 * LEASE_BLOCK]){0}, 3 * LEASE_BLOCK);
+	script_add(script, RESTART, 0, body);
 	script_add(script, 2, 0, body);
 	wire_put_raw(body, name.hash, BLOB_HASH_SIZE);
 	script_add(script, 1, 0, body);

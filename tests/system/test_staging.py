@@ -235,7 +235,7 @@ def test_the_rate_cap_holds_and_changes_live(world, surrogate):
 def test_an_access_token_is_asked_for_kept_and_never_shown(world):
     names = fill(world.export)
     (world.dir / "token").write_text("open-sesame\n")
-    surrogate = world.start_surrogate("--token-file", world.dir / "token")
+    surrogate = world.start_surrogate("--volatile", "--token-file", world.dir / "token")
     mount = world.mount(*PLAIN)
     mount.cli("surrogate", "add", surrogate.url)
     assert "token" in await_state(mount, "refused")["reason"]

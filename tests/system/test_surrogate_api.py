@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from harness import files_under, wait_for
+from harness import wait_for
 from harness.surrogate_client import BLOB_MAX, Client, Request, charge, digest, make_blobs, manifest_of
 
 
@@ -17,8 +17,8 @@ def test_blobs_come_back_until_unstaged(surrogate, client):
     blobs = [make_blobs(1, size)[0] for size in (1, 276, 4096, 4097, 16384, 16385, BLOB_MAX)]
     terms = client.stage(blobs).terms
     assert (terms.used, terms.blobs) == (sum(charge(len(blob)) for blob in blobs), len(blobs))
-    assert sorted(path.read_bytes() for path in files_under(surrogate.dir)) == sorted(blobs)
-    assert sum(path.stat().st_blocks * 512 for path in files_under(surrogate.dir)) <= terms.used
+    assert sorted(path.read_bytes() for path in surrogate.files()) == sorted(blobs)
+    assert sum(path.stat().st_blocks * 512 for path in surrogate.files()) <= terms.used
     assert client.holds_exactly(blobs)
     for blob in blobs:
         reply = client.get(blob)
@@ -76,7 +76,7 @@ def test_deregistering_drops_everything(surrogate, client):
 def test_an_upload_dies_with_its_registration(surrogate, client):
     request = client.staging(make_blobs(3))
     connection = client.begin(request, 6000)
-    wait_for("the upload has begun", lambda: files_under(surrogate.dir))
+    wait_for("the upload has begun", lambda: surrogate.files())
     client.deregister()
     connection.send(request.body[6000:])
     assert client.hear(connection).refusal == (410, "unknown")
@@ -169,7 +169,7 @@ def test_a_bad_batch_leaves_nothing(surrogate, client):
         (struct.pack(">I", 513), b"", (413, "size")),
     ]:
         assert client.send(client.sign("stage", covered, rest)).refusal == refusal
-        assert not files_under(surrogate.dir) and client.metric("reserved_bytes") == 0
+        assert not surrogate.files() and client.metric("reserved_bytes") == 0
     assert client.stage(blobs).terms.blobs == 4
 
 

@@ -59,7 +59,8 @@ def test_a_second_surrogate_leaves_the_first_alone(surrogate):
 
 
 @pytest.mark.parametrize("ending", ["kill", "stop"])
-def test_it_deletes_only_what_it_made(world, surrogate, ending):
+def test_it_deletes_only_what_it_made(world, ending):
+    surrogate = world.start_surrogate("--volatile")
     client = Client(surrogate.port).register()
     client.stage(make_blobs(3))
     own, outside, hashlike = next(surrogate.dir.iterdir()), world.folder("outside"), "ab" * 32
@@ -113,7 +114,7 @@ def test_it_starts_with_no_arguments_and_is_quiet_without_avahi(own_network, wor
     network = MdnsNetwork(world)
     surrogate = network.start("plain", "stagefs-surrogate", says="listening")
     assert Client(7421).register().stage(make_blobs(1)).status == 200
-    assert len(files_under(network.machine.home / ".cache/stagefs-surrogate")) == 1
+    assert len(list(network.machine.home.glob(".cache/stagefs-surrogate/*/*"))) == 1
     surrogate.stop()
     assert len(surrogate.log().splitlines()) == 1
 

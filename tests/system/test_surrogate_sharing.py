@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import files_under, wait_for
+from harness import wait_for
 from harness.staging import ALWAYS_STAGING
 from harness.surrogate_client import BLOB_MAX, Client, charge, digest, make_blobs
 
@@ -29,7 +29,7 @@ def test_the_quota_is_exact_and_a_refusal_stores_nothing(world):
     client, blobs = join(surrogate), make_blobs(11)
     assert client.stage(blobs[:8]).terms[:3] == (10 * UNIT, 8 * UNIT, 8)
     assert client.stage(blobs[8:]).refusal == (507, "quota")
-    assert len(files_under(surrogate.dir)) == 8
+    assert len(surrogate.files()) == 8
     assert client.stage(blobs[8:10]).terms.used == 10 * UNIT
     assert client.stage([b"x"]).refusal == (507, "quota")
     assert client.stage(blobs[:10]).terms.used == 10 * UNIT, "a batch that is sent again is free"
@@ -44,7 +44,7 @@ def test_the_quota_cannot_be_raced(world):
     connections = [client.begin(request, -1) for request in requests]
     sent = sum(len(request.body) - 1 for request in requests)
     wait_for("all but the last bytes are in", lambda: client.metric("received_bytes_total") >= sent)
-    assert len(files_under(surrogate.dir)) == 9 and client.holds_exactly([])
+    assert len(surrogate.files()) == 9 and client.holds_exactly([])
     statuses = []
     for request, connection in zip(requests, connections):
         connection.send(request.body[-1:])
@@ -63,7 +63,7 @@ def test_uploads_in_flight_are_bounded_and_give_their_space_back(world):
     for connection in connections:
         connection.close()
     wait_for("the space is back", lambda: client.metric("reserved_bytes") == 0)
-    assert not files_under(surrogate.dir) and client.stage(make_blobs(1)).status == 200
+    assert not surrogate.files() and client.stage(make_blobs(1)).status == 200
 
 
 def test_an_upload_that_hangs_up_with_its_last_bytes_gives_its_space_back(world):
@@ -119,7 +119,7 @@ def test_a_dripping_upload_is_cut_off(world):
     wait_for("the connection is cut", is_cut)
     connection.close()
     wait_for("the space is back", lambda: client.metric("reserved_bytes") == 0)
-    assert client.metric("timeouts_total") == 1 and not files_under(surrogate.dir)
+    assert client.metric("timeouts_total") == 1 and not surrogate.files()
 
 
 def test_a_connection_that_never_finishes_its_headers_is_cut_off(world):
@@ -135,7 +135,7 @@ def test_a_lease_runs_out_unless_it_is_renewed(world):
     kept, lost = make_blobs(2), make_blobs(3)
     assert 0 < keeper.stage(kept).terms.lease_ms <= 2000
     sleeper.stage(lost)
-    wait_for("the blobs are freed", lambda: keeper.renew().terms and len(files_under(surrogate.dir)) == 2)
+    wait_for("the blobs are freed", lambda: keeper.renew().terms and len(surrogate.files()) == 2)
     assert sleeper.get(lost[0]).status == sleeper.renew().status == 410
     assert keeper.get_many(kept) == kept and keeper.metric("expired_leases_total") == 1
 
@@ -145,7 +145,7 @@ def test_one_address_cannot_take_all_the_space(world):
     for client in [join(surrogate) for _ in range(6)]:
         while client.stage(make_blobs(5)).status == 200:
             pass
-    assert len(files_under(surrogate.dir)) == 30
+    assert len(surrogate.files()) == 30
     assert join(surrogate, 2).stage(make_blobs(10)).status == 200
 
 
@@ -193,7 +193,7 @@ def test_a_client_that_stays_above_its_share_loses_its_newest_blobs(world):
     hog, newcomer = join(surrogate), join(surrogate, 2)
     old, new, wanted = make_blobs(20), make_blobs(20), make_blobs(5)
     hog.stage(old)
-    for path in files_under(surrogate.dir):
+    for path in surrogate.files():
         os.utime(path, (1, 1))
     hog.stage(new)
     wait_for("the newcomer gets in", lambda: newcomer.stage(wanted).status == 200)
@@ -239,7 +239,7 @@ def test_bandwidth_goes_to_addresses_and_not_to_connections(world):
 
 
 def test_a_thousand_clients(world):
-    surrogate = start(world, capacity=2000)
+    surrogate = start(world, "--volatile", capacity=2000)  # or each would wait for a sync
     clients = [(join(surrogate), make_blobs(1)) for _ in range(1000)]
     assert all(client.stage(blobs).status == 200 for client, blobs in clients)
     assert all(client.get_many(blobs) == blobs for client, blobs in clients)
@@ -250,14 +250,14 @@ def test_a_wipe_under_a_running_surrogate_frees_the_quota(world, wiped):
     surrogate = start(world)
     client, blobs = join(surrogate), make_blobs(10)
     client.stage(blobs)
-    for path in files_under(surrogate.dir):
+    for path in surrogate.files():
         path.unlink()
     if wiped != "files":
-        shutil.rmtree(surrogate.dir if wiped == "everything" else next(surrogate.dir.iterdir()))
+        shutil.rmtree(surrogate.dir if wiped == "everything" else next(surrogate.dir.glob("stagefs-v1-*")))
     assert client.get_many(blobs[:2]) == [None, None]
     assert client.renew().terms[1:3] == (0, 0)
     assert client.stage(blobs).status == 200 and client.get_many(blobs) == blobs
-    assert len(files_under(surrogate.dir)) == 10
+    assert len(surrogate.files()) == 10
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="mounting a small tmpfs takes root")
@@ -271,12 +271,12 @@ def test_a_full_disk_is_a_clean_refusal(world):
         assert client.renew().terms.quota < 2**20
         request, filler = client.staging(blobs), surrogate.dir / "filler"
         connection = client.begin(request, 20_000)
-        wait_for("the upload has begun", lambda: files_under(surrogate.dir))
+        wait_for("the upload has begun", lambda: surrogate.files())
         filler.write_bytes(bytes(900_000))
         connection.send(request.body[20_000:])
         assert client.hear(connection).refusal == client.stage(blobs).refusal == (507, "space")
         connection.close()
-        assert files_under(surrogate.dir) == [filler]
+        assert surrogate.files() == [filler]
         filler.unlink()
         assert client.stage(blobs).status == 200
     finally:

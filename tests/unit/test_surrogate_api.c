@@ -11,6 +11,7 @@
 #include "common/base/clock.h"
 #include "common/base/metrics.h"
 #include "common/proto/surrogate_auth.h"
+#include "common/proto/surrogate_call.h"
 
 static const uint8_t ID[SURROGATE_ID_SIZE] = {0xab}, KEY[SURROGATE_KEY_SIZE] = {9};
 
@@ -115,6 +116,22 @@ static void a_multi_get_is_read_as_it_arrives(G_GNUC_UNUSED void **state)
 	assert_int_equal(surrogate_parse_next_blob(&in, &name, &blob), -EPROTO);
 }
 
+static void an_adoption_reply_is_checked_and_an_old_surrogate_recognised(G_GNUC_UNUSED void **state)
+{
+	uint8_t body[2 + 32] = {0, 1};
+	bool held[3];
+	struct surrogate_terms terms;
+	g_autoptr(GBytes) bytes = g_bytes_new_static(body, sizeof body);
+	struct http_reply reply = {.status = 200, .body = bytes};
+	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), 0);
+	assert_true(!held[0] && held[1]);
+	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 3, &terms, NULL), -EPROTO);
+	body[0] = 2;
+	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), -EPROTO);
+	reply.status = 404;
+	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), -EOPNOTSUPP);
+}
+
 static void a_metrics_label_stays_text(G_GNUC_UNUSED void **state)
 {
 	g_autoptr(GString) out = g_string_new(NULL);
@@ -132,6 +149,7 @@ int main(void)
 		cmocka_unit_test(only_the_applicant_gets_the_session_key),
 		cmocka_unit_test(refusals_become_errors_and_a_stale_counter_catches_up),
 		cmocka_unit_test(a_multi_get_is_read_as_it_arrives),
+		cmocka_unit_test(an_adoption_reply_is_checked_and_an_old_surrogate_recognised),
 		cmocka_unit_test(a_metrics_label_stays_text),
 	};
 	return sodium_init() < 0 ? 1 : cmocka_run_group_tests(tests, NULL, NULL);

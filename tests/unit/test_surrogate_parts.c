@@ -11,6 +11,7 @@
 
 #include "common/proto/surrogate_auth.h"
 #include "surrogate/http/upload.h"
+#include "surrogate/store/disk_scan.h"
 #include "surrogate/store/quotas.h"
 
 static void the_window_agrees_with_a_memory_of_every_counter(G_GNUC_UNUSED void **state)
@@ -117,23 +118,52 @@ static void bandwidth_goes_to_addresses_and_then_to_their_clients(G_GNUC_UNUSED 
 	loop_free(race.loop);
 }
 
-static int upload_in_pieces(struct disk *disk, struct tenant *tenant, const struct surrogate_request *request,
-			    size_t piece, size_t length)
+struct upload_outcome {
+	struct loop *loop;
+	int error; /* 1 until it is known */
+};
+
+static void on_outcome(void *context, int error)
+{
+	struct upload_outcome *outcome = context;
+	outcome->error = error;
+	loop_quit(outcome->loop);
+}
+
+static int await_outcome(struct upload_outcome *outcome)
+{
+	while (outcome->error == 1)
+		loop_run(outcome->loop);
+	int error = outcome->error;
+	outcome->error = 1;
+	return error;
+}
+
+static int upload_in_pieces(struct loop *loop, struct disk *disk, struct tenant *tenant,
+			    const struct surrogate_request *request, size_t piece, size_t length)
 {
 	struct credential credential;
+	struct upload_outcome outcome = {loop, 1};
 	assert_true(credential_parse(request->header + strlen(AUTH_HEADER ": "), &credential));
 	struct stage_upload *upload = upload_new(disk, tenant, credential.digest, request->body->len);
-	for (size_t at = 0; at < length; at += piece)
-		assert_int_equal(upload_take(upload, request->body->data + at, MIN(piece, length - at)), 0);
-	int error = upload_commit(upload);
+	for (size_t at = 0; at < length; at += piece) {
+		upload_take(upload, request->body->data + at, MIN(piece, length - at), on_outcome, &outcome);
+		assert_int_equal(await_outcome(&outcome), 0);
+	}
+	upload_commit(upload, on_outcome, &outcome);
+	int error = await_outcome(&outcome);
 	upload_free(upload);
 	return error;
 }
 
 static void an_upload_may_be_split_or_broken_off_anywhere(G_GNUC_UNUSED void **state)
 {
-	const struct surrogate_options options = {
-		.capacity = 1 << 20, .quota = 1 << 20, .lease = HOUR, .clients = 1, .clients_per_address = 1};
+	const struct surrogate_options options = {.capacity = 1 << 20,
+						  .quota = 1 << 20,
+						  .lease = HOUR,
+						  .idle = HOUR,
+						  .clients = 1,
+						  .clients_per_address = 1};
 	const uint8_t data[] = "abcdefghij", public_key[32] = {0};
 	struct blob_name names[] = {{.size = 1}, {.size = 9}};
 	struct surrogate_request request;
@@ -145,20 +175,23 @@ static void an_upload_may_be_split_or_broken_off_anywhere(G_GNUC_UNUSED void **s
 	struct disk *disk;
 	assert_int_equal(disk_open(folder, &disk, NULL), 0);
 	struct loop *loop = loop_new();
-	struct registry *registry = registry_new(loop, &options, disk);
+	struct registry *registry = registry_new(loop, &options, disk, NULL);
 	struct tenant *tenant = registry_admit(registry, &(struct origin){0}, public_key);
 	for (size_t piece = 1; piece <= request.body->len; piece++) {
-		assert_int_equal(upload_in_pieces(disk, tenant, &request, 7, piece - 1), -EBADMSG);
+		assert_int_equal(upload_in_pieces(loop, disk, tenant, &request, 7, piece - 1), -EBADMSG);
 		assert_int_equal(registry_stats(registry).used + registry_stats(registry).reserved, 0);
-		assert_int_equal(upload_in_pieces(disk, tenant, &request, piece, request.body->len), 0);
+		assert_int_equal(upload_in_pieces(loop, disk, tenant, &request, piece, request.body->len), 0);
 		for (size_t i = 0; i < 2; i++) {
-			assert_int_equal(disk_blob_size(disk, tenant_session(tenant)->id, names[i].hash),
+			assert_int_equal(disk_find_blob(disk, tenant_session(tenant)->id, names[i].hash, 0),
 					 names[i].size);
-			tenant_unstage(tenant, names[i].hash, 1);
+			struct disk_usage removed = {0};
+			disk_remove_blob(disk, tenant_session(tenant)->id, names[i].hash, &removed);
+			tenant_account(tenant, (struct disk_usage){0}, removed);
 		}
 	}
 	registry_free(registry);
 	loop_free(loop);
+	disk_wipe(disk);
 	disk_close(disk);
 	surrogate_request_clear(&request);
 	assert_int_equal(rmdir(folder), 0);

@@ -30,7 +30,7 @@ PARTS: dict[str, Callable[[Plan], Section]] = {part.__name__.replace("_", "-"): 
     photo_trace.photo_trace, photo_trace.wastage, photo_trace.miss_ratio, photo_trace.round_trip,
     photo_trace.slow_link, working_day, changes, throughput.against_nginx, throughput.loopback,
     throughput.long_fat_link, throughput.staging, throughput.useless_surrogate, footprint.memory_readers,
-    footprint.memory_entries, footprint.memory_surrogate, footprint.idle)}
+    footprint.memory_entries, footprint.memory_surrogate, footprint.surrogate_restart, footprint.idle)}
 NOT_QUICK = ("wastage", "miss-ratio", "slow-link", "changes")
 
 

@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from harness.surrogate_client import BLOB_MAX, Client, digest, make_blobs
+from harness.surrogate_client import BLOB_MAX, Client, charge, digest, make_blobs
 from hosts import Hosts, Network, require
 from report import Plan, Section
 from systems import Direct, Staged, start_surrogate
@@ -89,6 +89,43 @@ def memory_surrogate(plan: Plan) -> Section:
         require(all(Client.hear(connection).body == records for _, connection in downloads), "wrong bytes")
         peak = peak_mib(surrogate)
     section.at_most(f"{CLIENTS} clients with {CONNECTIONS} connections each", peak, 16, " MiB")
+    return section
+
+
+def surrogate_restart(plan: Plan) -> Section:
+    """How soon a surrogate with a million blobs serves again after a kill, and in how much memory."""
+    count = plan.scaled(1000 * plan.scale) * 1000
+
+    def blobs(first: int, end: int) -> list[bytes]:
+        return [number.to_bytes(8, "big") * 35 for number in range(first, end)]
+
+    with Hosts() as hosts:
+        surrogate, port = start_surrogate(hosts)
+        client = Client(port).register()
+        for first in range(0, count, 500):
+            require(client.stage(blobs(first, first + 500)).status == 200, "an upload was refused")
+        surrogate.kill()
+        surrogate.wait()
+        os.sync()
+        caches = "cold"
+        try:
+            Path("/proc/sys/vm/drop_caches").write_text("3")
+        except OSError:
+            caches = "still warm"
+        section = Section("Restarting a full surrogate", [
+            f"One client has staged {count:,} small blobs. The surrogate is killed, and started again with "
+            f"the kernel's caches {caches}."])
+        start, wanted = time.monotonic(), blobs(count // 2, count // 2 + 16)
+        surrogate, client.port = start_surrogate(hosts)
+        require(client.get_many(wanted) == wanted, "wrong bytes")
+        section.at_most("until it has served blobs", time.monotonic() - start, 2, " s")
+        require(client.catch_up().status == 200, "the lease is gone")
+        section.at_most("until it has renewed the lease", time.monotonic() - start, 2, " s")
+        listing = client.begin(client.sign("list"), 0)
+        listing.sock.settimeout(None)  # the reply waits for the recount
+        require(len(client.hear(listing).body) == 32 * count, "blobs are missing")
+        require(client.renew().terms[1:3] == (count * charge(280), count), "wrong count")
+        section.at_most("peak memory, having counted and listed them", peak_mib(surrogate), 32, " MiB")
     return section
 
 

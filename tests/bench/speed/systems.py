@@ -67,7 +67,7 @@ def start_surrogate(hosts: Hosts) -> tuple[Any, int]:
     port = hosts.free_port()
     return hosts.start(SURROGATE, programs_folder() / "stagefs-surrogate", "--no-announce",
                        "--dir", hosts.folder("blobs"), "--listen", f"{hosts.address(SURROGATE)}:{port}",
-                       "--capacity", "8G", "--quota", "4G", port=port), port
+                       "--capacity", "16G", "--quota", "8G", port=port), port
 
 
 class Direct(System):

@@ -61,7 +61,7 @@ def against_nginx(plan: Plan) -> Section:
         client, blobs = Client(ports["surrogate"]).register(), make_blobs(500, 4096)
         require(client.stage(blobs).status == 200, "the surrogate refused the blobs")
         (home / "conf").write_text(NGINX.format(home=home, ports=ports, id=client.id.hex(),
-                                                blobs=next(hosts.folder("blobs").iterdir())))
+                                                blobs=next(hosts.folder("blobs").glob("stagefs-v1-*"))))
         (home / "wrk.lua").write_text(WRK)
         (home / "paths").write_text("".join(client.path_of(blob) + "\n" for blob in blobs))
         hosts.start(SURROGATE, "/usr/sbin/nginx", "-e", "stderr", "-c", home / "conf", port=ports["nginx"])
@@ -75,7 +75,7 @@ def against_nginx(plan: Plan) -> Section:
             rates[name].append(float(re.findall(r"Requests/sec: *([\d.]+)", output)[0]))
     rate = {name: statistics.median(runs) for name, runs in rates.items()}
     section = Section("The surrogate against nginx", [
-        "Each has one thread, and serves the same 500 files of 4 KiB to 32 connections on loopback. "
+        "Each serves from one thread the same 500 cached files of 4 KiB to 32 connections on loopback. "
         "Every file is checked before each run; wrk checks only the status.",
         table(["", "requests a second"], rate.items())])
     best = max(rate["nginx"], rate["nginx with sendfile"])

@@ -5,6 +5,7 @@
  *
  * SHIM_PLAN names a shared `struct plan`. SHIM_TRACE, if set, names a file that gets a line for each call:
  * for a write or a send before it begins, and for a sync both before it begins and once it is over.
+ * With SHIM_SLOW_READS set, a read of FILE blocks for as long as FILE.slow exists.
  */
 #undef _FILE_OFFSET_BITS /* it would rename the functions that are defined here */
 #include <dlfcn.h>
@@ -21,6 +22,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #define REAL(name) ((__typeof__(&(name)))dlsym(RTLD_NEXT, #name))
@@ -34,6 +36,7 @@ struct plan {
 static struct plan *plan;
 static const char *root;
 static int trace = -1;
+static bool slow_reads;
 
 __attribute__((constructor)) static void start(void)
 {
@@ -41,6 +44,7 @@ __attribute__((constructor)) static void start(void)
 	int fd = plan_path ? open(plan_path, O_RDWR | O_CLOEXEC) : -1;
 	plan = mmap(NULL, sizeof *plan, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
 	root = getenv("SHIM_ROOT");
+	slow_reads = getenv("SHIM_SLOW_READS");
 	if (plan == MAP_FAILED || !root)
 		abort();
 	close(fd);
@@ -88,6 +92,25 @@ static int sync_with(int (*real)(int fd), int fd)
 	return error ? -1 : 0;
 }
 
+static bool is_slow(int fd)
+{
+	char link[32], path[PATH_MAX + sizeof ".slow"];
+	snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+	ssize_t length = slow_reads ? readlink(link, path, PATH_MAX) : -1;
+	if (length < 0)
+		return false;
+	memcpy(path + length, ".slow", sizeof ".slow");
+	return access(path, F_OK) == 0;
+}
+
+static void await_disk(int fd)
+{
+	if (is_slow(fd))
+		note("slow read", fd);
+	while (is_slow(fd))
+		usleep(10000);
+}
+
 // NOLINTBEGIN(readability-inconsistent-declaration-parameter-name): the C library's are reserved
 int fsync(int fd)
 {
@@ -104,6 +127,22 @@ ssize_t pwrite64(int fd, const void *data, size_t size, off64_t offset)
 	if (!offset)
 		note("from the start", fd);
 	return fails("write", fd) ? -1 : REAL(pwrite64)(fd, data, size, offset);
+}
+
+ssize_t pread64(int fd, void *into, size_t size, off64_t offset)
+{
+	await_disk(fd);
+	return REAL(pread64)(fd, into, size, offset);
+}
+
+ssize_t preadv64v2(int fd, const struct iovec *pieces, int count, off64_t offset, int flags)
+{
+	if (flags & RWF_NOWAIT && is_slow(fd)) {
+		errno = EAGAIN;
+		return -1;
+	}
+	await_disk(fd);
+	return REAL(preadv64v2)(fd, pieces, count, offset, flags);
 }
 
 int ftruncate64(int fd, off64_t size)

@@ -15,7 +15,7 @@ LANES, LAST_PIECE = 4, 0x10
 class FaultShim:
     """Preloads the shim into `process`, which must not have been started yet."""
 
-    def __init__(self, world, process, trace=False):
+    def __init__(self, world, process, trace=False, slow_reads=False):
         library = programs_folder() / "fault_shim.so"
         if not library.exists():
             pytest.skip(f"there is no {library}: `make system` builds it, but not beside a sanitizer")
@@ -24,6 +24,7 @@ class FaultShim:
             file.truncate(PLAN.size)
             self.plan = world.cleanups.enter_context(mmap.mmap(file.fileno(), PLAN.size))
         process.argv[:0] = ["env", f"LD_PRELOAD={library}", f"SHIM_ROOT={world.dir}/", f"SHIM_PLAN={plan}",
+                            *(["SHIM_SLOW_READS=1"] if slow_reads else []),
                             *([f"SHIM_TRACE={self.trace}"] if trace else [])]
 
     def fail(self, number, error, spare_databases=False):

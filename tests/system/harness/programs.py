@@ -8,6 +8,7 @@ from typing import Any, Sequence
 from .control import ask_status
 from .process import Argument, Machine, Process, Result, is_listening
 from .proxy import Proxy
+from .trees import files_under
 from .waiting import wait_for
 
 
@@ -55,6 +56,14 @@ class Surrogate(Server):
         self.dir, self.url = machine.home / "blobs", f"http://127.0.0.1:{port}"
         argv: list[Argument] = ["stagefs-surrogate", "--no-announce", "--dir", self.dir, *flags]
         super().__init__(machine, name, port, argv)
+
+    @property
+    def lease_file(self) -> Path:
+        return self.dir / "stagefs-leases"
+
+    def files(self) -> list[Path]:
+        """All files in its folder, except the lease file."""
+        return [path for path in files_under(self.dir) if path != self.lease_file]
 
 
 class Mount(Process):

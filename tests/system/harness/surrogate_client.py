@@ -127,6 +127,17 @@ class Client:
     def unstage(self, blobs):
         return self.send(self.sign("unstage", b"".join(map(digest, blobs))))
 
+    def adopt(self, blobs):
+        return self.send(self.sign("adopt", b"".join(map(digest, blobs))))
+
+    def catch_up(self):
+        """Renews, going on from where a refusal says that the counter is."""
+        reply = self.renew()
+        if reply.status != 409:
+            return reply
+        self.counters[0] = itertools.count(int(reply.body.split(b":")[0].split()[1]) + 1)
+        return self.renew()
+
     def renew(self):
         return self.send(self.sign("renew"))
 
