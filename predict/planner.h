@@ -1,8 +1,12 @@
 /*
  * Turns a policy's rankings into moves: which files to stage, and which to unstage.
  *
- * A plan ranks afresh, and costs in proportion to the room. Between plans, each event is answered at
- * the cost of that event alone, by giving up the tail of the plan. It serves one thread at a time.
+ * A plan ranks everything again, and takes time in proportion to the room. Between plans, each event is
+ * answered cheaply, by displacing the lowest-ranked files. Three things keep guesses from doing harm: the
+ * working set (working_set.h), the room that each predictor has earned (shares.h) and a daily budget.
+ *
+ * A planner fills one store, and shares no state with another. Several may read one history and catalogue,
+ * each with a policy of its own. Use it from one thread at a time. It blocks only as the catalogue does.
  */
 #pragma once
 
@@ -23,6 +27,7 @@ struct moves {
 	GArray *drop;				 /* of uint64_t; these go first */
 	uint64_t unlisted_files, unlisted_bytes; /* past MOVES_MAX */
 	bool is_full;				 /* some file was left out for want of room */
+	bool is_over_budget;			 /* some guess was left out until the budget allows it */
 	enum staleness staleness;
 };
 
@@ -47,6 +52,13 @@ void planner_set_policy(struct planner *planner, struct policy *policy);
 /* Borrows `roots`, highest priority first, until the next call. */
 void planner_set_roots(struct planner *planner, const struct predict_root *roots, size_t count);
 
+/*
+ * Limits the bytes staged on a guess in any 24 hours. The default, GUESSES_AS_ROOM, is the plan's room. While
+ * `is_forced`, guesses are neither limited nor counted.
+ */
+#define GUESSES_AS_ROOM UINT64_MAX
+void planner_set_budget(struct planner *planner, uint64_t bytes_a_day, bool is_forced);
+
 /* A cost in bytes as the value that stands for it in `staged`. */
 uint32_t planner_cost_value(uint64_t cost);
 
@@ -58,8 +70,22 @@ void planner_plan(struct planner *planner, uint64_t room, const struct idmap *st
 void planner_notice(struct planner *planner, const struct predict_event *event, int64_t now,
 		    struct moves *moves);
 
+/* The file of this PREDICT_OPENED was not in the laptop's cache. Call it before any PREDICT_MISSED. */
+void planner_fetched(struct planner *planner, const struct predict_event *event, int64_t now,
+		     struct moves *moves);
+
+/* The file has been staged. If it was a guess, it now counts against the budget for a day. */
+void planner_staged(struct planner *planner, uint64_t id, int64_t now);
+
 /* Answers no event until the next plan, which is about to be made. Predictors still see them. */
 void planner_suspend(struct planner *planner);
 
 /* The file no longer exists. */
 void planner_forget(struct planner *planner, uint64_t id, struct moves *moves);
+
+/* What the planner has learnt, and the budget spent. It names files by id, so it is for this machine alone.
+ */
+GBytes *planner_export(const struct planner *planner);
+
+/* Call it before the first plan. Returns -EINVAL for damaged or unknown data, of which it keeps nothing. */
+int planner_import(struct planner *planner, const void *data, size_t size);

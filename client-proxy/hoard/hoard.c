@@ -119,6 +119,8 @@ void hoard_opened(struct hoard *hoard, uint64_t ino, uint64_t size, int pid)
 
 void hoard_served(struct hoard *hoard, uint64_t ino, uint64_t size, enum tier tier, int64_t latency)
 {
+	if (tier != TIER_CACHE)
+		planner_thread_fetched(hoard->planner_thread, ino, size);
 	if (tier == TIER_PUMP)
 		plan_scheduler_missed(hoard->scheduler, ino, size);
 	hoard->tracer.served(hoard->tracer.context, ino, size, tier, latency);

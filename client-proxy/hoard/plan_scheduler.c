@@ -32,7 +32,8 @@ struct plan_scheduler {
 	struct statistics *statistics;
 	struct debounce *debounce;
 	struct executor *executor;
-	struct timer timer;
+	struct timer timer, budget_timer;
+	uint64_t guesses; /* staging.guesses, as last seen */
 	bool active, forced, stopped;
 	enum plan_urgency wanted;
 	bool crawled; /* the export was fully listed once, so a first listing now means a new folder */
@@ -115,6 +116,11 @@ static void check_drained(void *context)
 		want(scheduler, SOON);
 }
 
+static void on_budget_freed(void *context)
+{
+	want(context, EVENTUALLY);
+}
+
 static void on_moves(void *context, const struct moves *moves, int64_t took)
 {
 	struct plan_scheduler *scheduler = context;
@@ -131,6 +137,9 @@ static void on_moves(void *context, const struct moves *moves, int64_t took)
 	}
 	if (scheduler->active)
 		executor_take(scheduler->executor, moves, took);
+	if (moves->is_over_budget) /* it is counted by the hour */
+		timer_within(&scheduler->budget_timer, scheduler->parts.loop, HOUR, on_budget_freed,
+			     scheduler);
 	if (moves->staleness)
 		want(scheduler, moves->staleness == PLAN_STALE ? SOON : EVENTUALLY);
 }
@@ -145,11 +154,14 @@ void plan_scheduler_review(struct plan_scheduler *scheduler)
 			     (scheduler->forced && scheduler->values->staging_allowed)) &&
 			    room && link_is_up(scheduler->parts.link);
 	planner_thread_set_planning(scheduler->planner_thread, scheduler->active);
+	bool has_new_budget = scheduler->guesses != scheduler->values->staging_guesses;
+	scheduler->guesses = scheduler->values->staging_guesses;
+	planner_thread_set_budget(scheduler->planner_thread, scheduler->guesses, scheduler->forced);
 	debounce_review(scheduler->debounce);
 	if (!scheduler->active) {
 		timer_stop(&scheduler->timer);
 		executor_clear(scheduler->executor);
-	} else if (!was_active || room != scheduler->room) {
+	} else if (!was_active || room != scheduler->room || has_new_budget) {
 		scheduler->wanted = MAX(scheduler->wanted, SOON);
 	}
 	schedule(scheduler);
@@ -233,6 +245,8 @@ static void on_staged(void *context, uint64_t ino)
 		statistics_staged(scheduler->statistics, ino, attr.size);
 		scheduler->staged_bytes += attr.size;
 	}
+	planner_thread_staged(scheduler->planner_thread, ino);
+	history_sync_touch(scheduler->sync); /* the budget is saved with the history */
 	scheduler->made_progress = true;
 	check_drained(scheduler);
 }
@@ -368,6 +382,7 @@ void plan_scheduler_free(struct plan_scheduler *scheduler)
 	mirror_unwatch(scheduler->parts.mirror, scheduler);
 	link_unwatch(scheduler->parts.link, scheduler);
 	timer_stop(&scheduler->timer);
+	timer_stop(&scheduler->budget_timer);
 	executor_free(scheduler->executor);
 	debounce_free(scheduler->debounce);
 	g_free(scheduler);

@@ -31,8 +31,9 @@ void plan_scheduler_review(struct plan_scheduler *scheduler);
 void plan_scheduler_missed(struct plan_scheduler *scheduler, uint64_t ino, uint64_t size);
 
 /*
- * For the `stage` command. Until plan_scheduler_unforce, staging runs even if a rule has paused it, and
- * changed files skip the debounce. `has_target` says that placement_set_target has chosen one surrogate.
+ * For the `stage` command. Until plan_scheduler_unforce, staging runs even if a rule has paused it,
+ * guesses have no budget, and changed files skip the debounce. `has_target` says that placement_set_target
+ * has chosen one surrogate.
  */
 void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target);
 void plan_scheduler_unforce(struct plan_scheduler *scheduler);

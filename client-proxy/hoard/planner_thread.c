@@ -11,8 +11,11 @@
 enum { OPENS_AT_ONCE = 4096, OPENS_WAITING_MAX = 32 * 1024 };
 #define OPENS_DELAY (100 * MILLISECOND)
 
+enum event_type { EVENT_NOTICE, EVENT_FETCHED, EVENT_STAGED, EVENT_GONE };
+
 struct event {
-	struct predict_event what; /* of kind 0 for a file that is gone */
+	enum event_type type;
+	struct predict_event what; /* only EVENT_NOTICE has a kind */
 	int pid;
 	int64_t time;
 };
@@ -21,6 +24,8 @@ struct event {
 struct planner_batch {
 	GArray *events;
 	bool planning, reads_mirror, names_changed, flush_opens;
+	bool forced;
+	uint64_t guesses;
 	char **role_names;
 	GArray *roots;
 	struct policy *policy;
@@ -46,7 +51,7 @@ struct planner_state {
 	struct path_rules *rules;
 	GArray *roots;
 	struct idmap *detached; /* as of the last plan: the files that may have no path */
-	char *history_path;
+	char *history_path, *planner_path;
 	bool needs_relink; /* names have changed, so the history's paths must be resolved again */
 	bool holds_any;	   /* placement_holds_any, as of this job */
 };
@@ -57,7 +62,8 @@ struct planner_thread {
 	struct workers *thread; /* NULL once stopping */
 	struct planner_state state;
 	struct planner_batch next, current;
-	bool planning, busy, due;
+	bool planning, forced, busy, due;
+	uint64_t guesses;
 	struct timer timer;
 	void (*moved)(void *context, const struct moves *moves, int64_t took);
 	void *context;
@@ -90,6 +96,7 @@ static bool forbids(void *context, uint64_t id)
 
 static void take_changes(struct planner_state *state, struct planner_batch *batch)
 {
+	planner_set_budget(state->planner, batch->guesses, batch->forced);
 	if (batch->policy)
 		planner_set_policy(state->planner, g_steal_pointer(&batch->policy));
 	if (batch->rules) {
@@ -123,12 +130,16 @@ static void take_event(struct planner_state *state, struct planner_batch *batch,
 	struct predict_event *what = &event->what;
 	if (what->kind == PREDICT_OPENED)
 		what->in_scan = scans_opened(state->scans, what->id, what->size, event->pid, event->time);
-	else if (what->kind == PREDICT_MISSED)
+	else if (what->kind == PREDICT_MISSED || event->type == EVENT_FETCHED)
 		what->in_scan = scans_took(state->scans, what->id);
-	if (batch->planning && what->kind)
-		planner_notice(state->planner, what, event->time, batch->moves);
-	else if (batch->planning)
+	if (event->type == EVENT_STAGED)
+		planner_staged(state->planner, what->id, event->time);
+	else if (event->type == EVENT_GONE)
 		planner_forget(state->planner, what->id, batch->moves);
+	else if (batch->planning && event->type == EVENT_FETCHED)
+		planner_fetched(state->planner, what, event->time, batch->moves);
+	else if (batch->planning)
+		planner_notice(state->planner, what, event->time, batch->moves);
 }
 
 static uint64_t forecast(void *context, const struct predict_file *file)
@@ -164,14 +175,19 @@ static void plan(struct planner_state *state, struct planner_batch *batch)
 	planner_plan(state->planner, batch->room, staged, clock_wall(), batch->moves);
 }
 
+static void save_bytes(const char *path, GBytes *bytes)
+{
+	int error = save_file(path, g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes));
+	if (error)
+		log_line("cannot write %s: %s", path, g_strerror(-error));
+}
+
 static void save(const struct planner_state *state, struct planner_batch *batch)
 {
-	gsize size;
+	g_autoptr(GBytes) learnt = planner_export(state->planner);
 	batch->history = history_export(state->history, HISTORY_MAX);
-	const void *data = g_bytes_get_data(batch->history, &size);
-	int error = save_file(state->history_path, data, size);
-	if (error)
-		log_line("cannot write %s: %s", state->history_path, g_strerror(-error));
+	save_bytes(state->history_path, batch->history);
+	save_bytes(state->planner_path, learnt);
 }
 
 static void work(void *context)
@@ -230,6 +246,8 @@ static void send_batch(void *context)
 		db_commit(planner_thread->db);
 	planner_thread->current = planner_thread->next;
 	planner_thread->current.planning = planner_thread->planning;
+	planner_thread->current.forced = planner_thread->forced;
+	planner_thread->current.guesses = planner_thread->guesses;
 	planner_thread->next = (struct planner_batch){0};
 	planner_thread->busy = true;
 	workers_run(planner_thread->thread, work, batch_done, planner_thread);
@@ -242,26 +260,49 @@ static void send_soon(struct planner_thread *planner_thread)
 	timer_within(&planner_thread->timer, planner_thread->loop, 0, send_batch, planner_thread);
 }
 
-void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
-			   uint64_t size, int pid)
+static void add_event(struct planner_thread *planner_thread, enum event_type type, struct predict_event what,
+		      int pid)
 {
 	if (!planner_thread->next.events)
 		planner_thread->next.events = g_array_new(FALSE, FALSE, sizeof(struct event));
 	GArray *events = planner_thread->next.events;
-	if (events->len >= OPENS_WAITING_MAX && (kind == PREDICT_OPENED || kind == PREDICT_MISSED))
+	bool is_read = what.kind == PREDICT_OPENED || what.kind == PREDICT_MISSED || type == EVENT_FETCHED;
+	if (events->len >= OPENS_WAITING_MAX && is_read)
 		return;
-	struct event event = {{kind, ino, size, false}, pid, clock_wall()};
+	struct event event = {type, what, pid, clock_wall()};
 	g_array_append_val(events, event);
-	if (kind == PREDICT_MISSED || kind == PREDICT_CHANGED)
+	if (what.kind == PREDICT_MISSED || what.kind == PREDICT_CHANGED)
 		send_soon(planner_thread);
 	else if (events->len == 1 || events->len == OPENS_AT_ONCE)
 		timer_within(&planner_thread->timer, planner_thread->loop, events->len == 1 ? OPENS_DELAY : 0,
 			     send_batch, planner_thread);
 }
 
+void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
+			   uint64_t size, int pid)
+{
+	add_event(planner_thread, EVENT_NOTICE, (struct predict_event){kind, ino, size, false}, pid);
+}
+
+void planner_thread_fetched(struct planner_thread *planner_thread, uint64_t ino, uint64_t size)
+{
+	add_event(planner_thread, EVENT_FETCHED, (struct predict_event){.id = ino, .size = size}, 0);
+}
+
+void planner_thread_staged(struct planner_thread *planner_thread, uint64_t ino)
+{
+	add_event(planner_thread, EVENT_STAGED, (struct predict_event){.id = ino}, 0);
+}
+
 void planner_thread_forget(struct planner_thread *planner_thread, uint64_t ino)
 {
-	planner_thread_notice(planner_thread, 0, ino, 0, 0);
+	add_event(planner_thread, EVENT_GONE, (struct predict_event){.id = ino}, 0);
+}
+
+void planner_thread_set_budget(struct planner_thread *planner_thread, uint64_t guesses, bool forced)
+{
+	planner_thread->guesses = guesses;
+	planner_thread->forced = forced;
 }
 
 void planner_thread_names_changed(struct planner_thread *planner_thread)
@@ -381,6 +422,15 @@ static int load_history(struct planner_state *state, char **why)
 	return 0;
 }
 
+static void load_planner(struct planner_state *state)
+{
+	g_autofree char *data = NULL;
+	gsize size;
+	if (g_file_get_contents(state->planner_path, &data, &size, NULL) &&
+	    planner_import(state->planner, data, size))
+		log_line("cannot use %s; the planner starts learning again", state->planner_path);
+}
+
 int planner_thread_new(const struct hoard_parts *parts, struct policy *policy, struct planner_thread **out,
 		       char **why)
 {
@@ -404,6 +454,8 @@ int planner_thread_new(const struct hoard_parts *parts, struct policy *policy, s
 	state->planner = planner_new(&host, policy);
 	state->rules = path_rules_ref(settings_path_rules(parts->settings));
 	state->history_path = g_build_filename(parts->state, "history", NULL);
+	state->planner_path = g_build_filename(parts->state, "planner", NULL);
+	load_planner(state);
 	if ((error = load_history(state, why)))
 		g_clear_pointer(out, planner_thread_free);
 	else
@@ -429,5 +481,6 @@ void planner_thread_free(struct planner_thread *planner_thread)
 	path_rules_unref(state->rules);
 	g_clear_pointer(&state->roots, g_array_unref);
 	g_free(state->history_path);
+	g_free(state->planner_path);
 	g_free(planner_thread);
 }

@@ -44,6 +44,15 @@ void planner_thread_merge(struct planner_thread *planner_thread, GBytes *history
 void planner_thread_notice(struct planner_thread *planner_thread, enum predict_event_kind kind, uint64_t ino,
 			   uint64_t size, int pid);
 
+/* Reports that an open was answered by a surrogate or the pump. It may be dropped as an open is. */
+void planner_thread_fetched(struct planner_thread *planner_thread, uint64_t ino, uint64_t size);
+
+/* Reports that the file has been staged, so that a guess is counted against the budget. */
+void planner_thread_staged(struct planner_thread *planner_thread, uint64_t ino);
+
+/* See planner_set_budget. It holds from the next batch on. */
+void planner_thread_set_budget(struct planner_thread *planner_thread, uint64_t guesses, bool forced);
+
 /* Reports that the file no longer exists. */
 void planner_thread_forget(struct planner_thread *planner_thread, uint64_t ino);
 
@@ -58,7 +67,10 @@ void planner_thread_names_changed(struct planner_thread *planner_thread);
 void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
 			 bool flush_opens);
 
-/* Writes the history to disk and calls `saved`, which borrows the bytes. `flush_opens` is as above. */
+/*
+ * Writes the history and the planner's state to disk, and calls `saved`, which borrows the history's bytes.
+ * `flush_opens` is as above.
+ */
 void planner_thread_save(struct planner_thread *planner_thread, bool flush_opens,
 			 void (*saved)(void *context, GBytes *history), void *context);
 

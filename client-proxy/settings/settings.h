@@ -20,6 +20,7 @@ struct values {
 	bool staging_allowed;	  /* staging.enabled, ignoring rules */
 	int64_t staging_settle;	  /* staging.settle */
 	uint64_t staging_rate;	  /* staging.rate: bytes a second, or 0 for no cap */
+	uint64_t staging_guesses; /* staging.guesses: bytes a day, or UINT64_MAX for the quota */
 	char **predict_policies;  /* predict.policies: names, or paths of plug-ins */
 	unsigned readahead_files; /* readahead.files */
 	int write_policy;	  /* write.policy: enum write_policy */

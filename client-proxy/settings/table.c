@@ -15,6 +15,7 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"staging.enabled", "on", KIND_SWITCH, AT(values.staging_enabled), .words = "off|on"},
 	{"staging.settle", "30s", KIND_DURATION, AT(values.staging_settle)},
 	{"staging.rate", "0", KIND_RATE, AT(values.staging_rate)},
+	{"staging.guesses", "quota", KIND_SIZE, AT(values.staging_guesses), .words = "quota"},
 	{"predict.policies", "hoard,lru,neighbours,recent", KIND_LIST, AT(values.predict_policies)},
 	{"readahead.files", "32", KIND_COUNT, AT(values.readahead_files), .max = 1024},
 	{"write.policy", "trickle", KIND_CHOICE, AT(values.write_policy), .words = "trickle|preempt|through"},
@@ -54,6 +55,10 @@ static int parse_word(const struct setting *setting, const char *text, int *valu
 
 static int parse_bytes(const struct setting *setting, const char *text, uint64_t *value, char **why)
 {
+	if (setting->words && word_index(setting->words, text) >= 0) {
+		*value = UINT64_MAX;
+		return 0;
+	}
 	g_autofree char *size = g_strdup(text);
 	if (setting->kind == KIND_RATE && g_str_has_suffix(size, "/s"))
 		size[strlen(size) - 2] = '\0';

@@ -14,12 +14,14 @@ enum setting_kind { KIND_SIZE, KIND_RATE, KIND_DURATION, KIND_COUNT, KIND_SWITCH
 struct setting {
 	const char *key, *default_text;
 	enum setting_kind kind;
-	size_t offset;	   /* in struct parsed */
-	const char *words; /* of a switch or a choice, in the enum's order, with "|" between */
+	size_t offset; /* in struct parsed */
+	/* Of a switch or a choice, in the enum's order, with "|" between. Of a size, a word for UINT64_MAX.
+	 */
+	const char *words;
 	uint64_t min, max;
 };
 
-enum { SETTING_COUNT = 13 };
+enum { SETTING_COUNT = 14 };
 extern const struct setting SETTINGS[SETTING_COUNT];
 
 /* Returns the index in SETTINGS, whatever the letter case, or -EINVAL with *why. */

@@ -1,7 +1,9 @@
-/* Binary records that stay among the user's own machines: control requests, and history. */
+/* Binary records that stay among the user's own machines: control requests, history and the planner's state.
+ */
 #include "client-proxy/control/messages.h"
 #include "common/proto/protocol.h"
 #include "predict/history.h"
+#include "predict/planner.h"
 #include "tests/fuzz/fuzz.h"
 
 enum { HISTORY_HEAD = 8, NOW = 1000 * 1000 };
@@ -66,11 +68,29 @@ static void take_history_records(struct reader in)
 	take_history(wire_reader(whole->data, whole->len));
 }
 
-enum { REQUEST, HISTORY, HISTORY_RECORDS, PARSERS };
+static struct planner *new_planner(void)
+{
+	struct policy *policy;
+	g_assert_false(policy_load((const char *[]){"lru", "neighbours", NULL}, &policy, NULL));
+	return planner_new(&(struct planner_host){.catalogue = &CATALOGUE}, policy);
+}
+
+static void take_planner_state(struct reader in)
+{
+	struct planner *planner = new_planner();
+	planner_import(planner, in.data, in.left);
+	planner_staged(planner, 1, NOW);
+	g_autoptr(GBytes) again = planner_export(planner);
+	g_assert_false(planner_import(planner, g_bytes_get_data(again, NULL), g_bytes_get_size(again)));
+	planner_free(planner);
+}
+
+enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, PARSERS };
 
 void fuzz_one(struct reader in)
 {
-	static void (*const parsers[])(struct reader) = {take_request, take_history, take_history_records};
+	static void (*const parsers[])(struct reader) = {take_request, take_history, take_history_records,
+							 take_planner_state};
 	uint8_t choice = wire_get_u8(&in);
 	parsers[choice % PARSERS](in);
 }
@@ -89,6 +109,11 @@ void fuzz_prepare(void)
 	history_head = g_bytes_unref_to_array(history_export(history, HISTORY_MAX));
 	history_free(history);
 	add_seed(g_byte_array_append(seed_for(HISTORY), history_head->data, history_head->len));
+
+	struct planner *planner = new_planner();
+	g_autoptr(GByteArray) state = g_bytes_unref_to_array(planner_export(planner));
+	planner_free(planner);
+	add_seed(g_byte_array_append(seed_for(PLANNER_STATE), state->data, state->len));
 
 	input = seed_for(HISTORY_RECORDS);
 	wire_put_u8(input, 1);

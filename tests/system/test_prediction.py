@@ -33,6 +33,19 @@ def test_with_no_set_up_the_newest_files_are_staged_and_stay(world):
     assert blob_names(surrogate) == blobs
 
 
+def test_guesses_keep_to_their_budget_across_a_restart_and_stage_overrides_it(world):
+    used, names = fill_old(world.export, 2, "used"), fill(world.export, 20, FILE, "new")
+    mount = mount_planning(world, "predict.policies=lru,recent", f"staging.guesses={5 * FILE}")
+    await_staged(mount, names, 5)
+    for name in used:
+        mount.restart()
+        read(mount, [name])
+        await_staged(mount, [name])
+        assert count_staged(mount, names) == 5
+    mount.cli("stage", "--wait")
+    assert count_staged(mount, names) == 20
+
+
 def test_the_histories_of_all_machines_reach_a_new_one(world):
     old = fill_old(world.export, 40, "old")
     fill(world.export, 40, FILE, "new")

@@ -23,7 +23,7 @@ static struct {
 	struct idmap *staged;
 	uint64_t forbidden;
 	int64_t now;
-	unsigned staged_last, dropped_last, looks;
+	unsigned staged_total, staged_last, dropped_last, looks;
 	enum staleness staleness;
 } bed;
 
@@ -57,6 +57,7 @@ static int set_up(G_GNUC_UNUSED void **state)
 	bed.scans = scans_new(catalogue, bed.history);
 	struct planner_host host = {catalogue, history_view(bed.history), same_size, forbids, NULL};
 	bed.planner = planner_new(&host, policy_of("hoard,lru,neighbours,recent"));
+	planner_set_budget(bed.planner, GIB, false);
 	bed.staged = idmap_new();
 	bed.now = 1000 * DAY;
 	return 0;
@@ -98,11 +99,13 @@ static int count_staged(const char *folder, int first, int end)
 
 static void carry_out(struct moves *moves)
 {
+	bed.staged_total += moves->stage->len;
 	for (guint i = 0; i < moves->drop->len; i++)
 		idmap_set(bed.staged, g_array_index(moves->drop, uint64_t, i), 0);
 	for (guint i = 0; i < moves->stage->len; i++) {
 		const struct move *move = &g_array_index(moves->stage, struct move, i);
 		idmap_set(bed.staged, move->id, planner_cost_value(move->size));
+		planner_staged(bed.planner, move->id, bed.now);
 	}
 	bed.staged_last = moves->stage->len;
 	bed.dropped_last = moves->drop->len;
@@ -315,6 +318,150 @@ static void a_busy_program_is_no_scan(G_GNUC_UNUSED void **state)
 	assert_int_equal(last.sweep, 0);
 }
 
+/* One open that the laptop's cache cannot answer, as a mount reports it. Returns whether it missed. */
+static bool fetch(uint64_t id)
+{
+	bool missed = !idmap_get(bed.staged, id);
+	history_add(bed.history, id, bed.now += SECOND, 0);
+	notice(PREDICT_OPENED, id);
+	struct moves *moves = moves_new();
+	planner_fetched(bed.planner, &(struct predict_event){PREDICT_OPENED, id, FILE_SIZE, false}, bed.now,
+			moves);
+	carry_out(moves);
+	if (missed)
+		notice(PREDICT_MISSED, id);
+	return missed;
+}
+
+/* Reads the first `files` of the folder in turn, so many times. Returns the misses of the last round. */
+static int loop(const char *folder, int files, int rounds, int room)
+{
+	int misses = 0;
+	for (int i = 0; i < files * rounds; i++) {
+		misses = (i % files ? misses : 0) + fetch(ino(folder, i % files));
+		if (i % 10 == 9)
+			plan(room);
+	}
+	return misses;
+}
+
+static void remount(const char *policy)
+{
+	g_autoptr(GBytes) state = planner_export(bed.planner);
+	struct planner_host host = {file_index_view(bed.catalogue), history_view(bed.history), same_size,
+				    NULL, NULL};
+	planner_free(bed.planner);
+	bed.planner = planner_new(&host, policy_of(policy));
+	const char *data = g_bytes_get_data(state, NULL);
+	assert_int_not_equal(planner_import(bed.planner, data, g_bytes_get_size(state) - 1), 0);
+	assert_int_equal(planner_import(bed.planner, data, g_bytes_get_size(state)), 0);
+}
+
+static void a_used_file_is_staged_before_the_next_plan(G_GNUC_UNUSED void **state)
+{
+	fill("a", 100);
+	plan(10);
+	notice(PREDICT_OPENED, ino("a", 0));
+	assert_int_equal(count_staged("a", 0, 1), 1);
+	assert_int_equal(bed.dropped_last, 1);
+}
+
+static void part_of_a_long_loop_stays_even_after_a_remount(G_GNUC_UNUSED void **state)
+{
+	fill("loop", 60);
+	planner_set_budget(bed.planner, 0, false);
+	plan(40);
+	assert_in_range(loop("loop", 60, 4, 40), 20, 30);
+	remount("hoard,lru,neighbours,recent");
+	planner_set_budget(bed.planner, 0, false);
+	plan(40);
+	assert_in_range(loop("loop", 60, 1, 40), 20, 35);
+}
+
+static void lru_alone_keeps_the_latest(G_GNUC_UNUSED void **state)
+{
+	fill("loop", 60);
+	planner_set_policy(bed.planner, policy_of("hoard,lru"));
+	plan(40);
+	assert_int_equal(loop("loop", 60, 4, 40), 60);
+	assert_int_equal(count_staged("loop", 20, 60), 40);
+}
+
+static void new_work_replaces_what_was_frequent(G_GNUC_UNUSED void **state)
+{
+	fill("old", 60);
+	fill("new", 35);
+	planner_set_budget(bed.planner, 0, false);
+	plan(40);
+	loop("old", 60, 10, 40);
+	assert_int_equal(loop("new", 35, 6, 40), 0);
+}
+
+static void guesses_that_cost_hits_lose_their_room(G_GNUC_UNUSED void **state)
+{
+	fill("work", 99);
+	fill("cold", 300);
+	plan(100);
+	loop("work", 99, 1, 100);
+	for (int i = 0; i < 12; i++) {
+		notice(PREDICT_MISSED, ino("cold", 20 * i));
+		plan(100);
+		loop("work", 99, 1, 100);
+	}
+	notice(PREDICT_MISSED, ino("cold", 280));
+	assert_int_equal(count_staged("work", 0, 99), 99);
+}
+
+static void a_predictor_with_no_room_earns_it_by_ghost_hits(G_GNUC_UNUSED void **state)
+{
+	fill("used", 100);
+	fill("new", 100);
+	use("used", 0, 100, 1);
+	planner_set_policy(bed.planner, policy_of("lru,recent"));
+	plan(100);
+	assert_int_equal(count_staged("new", 0, 100), 0);
+	for (int i = 99; i > 93; i--)
+		assert_true(fetch(ino("new", i)));
+	plan(100);
+	assert_in_range(count_staged("new", 0, 94), 2, 10);
+}
+
+static void guesses_keep_to_a_daily_budget(G_GNUC_UNUSED void **state)
+{
+	fill("cold", 100);
+	fill("role", 10);
+	fill("used", 10);
+	fill("new", 200);
+	use("used", 0, 10, 1);
+	planner_set_budget(bed.planner, 40 * FILE_SIZE, false);
+	planner_set_roots(bed.planner, (struct predict_root[]){{"role", 100}}, 1);
+	plan(200);
+	assert_int_equal(bed.staged_total, 10 + 10 + 30);
+	for (int i = 0; i < 3; i++)
+		notice(PREDICT_MISSED, ino("cold", 30 * i));
+	assert_int_equal(count_staged("cold", 0, 100), 10);
+
+	remount("lru,recent");
+	planner_set_budget(bed.planner, 40 * FILE_SIZE, false);
+	bed.now += 23 * HOUR;
+	plan(200);
+	assert_int_equal(bed.staged_last + bed.dropped_last, 0);
+	bed.now += 2 * HOUR;
+	plan(200);
+	assert_int_equal(bed.staged_last, 30);
+	planner_set_budget(bed.planner, 40 * FILE_SIZE, true);
+	plan(300);
+	assert_int_equal(count_staged("new", 0, 200), 200);
+}
+
+static void an_export_that_fits_is_staged_whole_by_default(G_GNUC_UNUSED void **state)
+{
+	fill("a", 100);
+	planner_set_budget(bed.planner, GUESSES_AS_ROOM, false);
+	plan(100);
+	assert_int_equal(count_staged("a", 0, 100), 100);
+}
+
 static void a_bad_policy_is_refused_with_its_name(G_GNUC_UNUSED void **state)
 {
 	for (const char *const *name = (const char *[]){"lur", "/no/such.so", "/proc", NULL}; *name; name++) {
@@ -343,6 +490,14 @@ int main(void)
 		TEST(unused_reserve_goes_back_to_history),
 		TEST(scans_do_not_flush_work),
 		TEST(a_busy_program_is_no_scan),
+		TEST(a_used_file_is_staged_before_the_next_plan),
+		TEST(part_of_a_long_loop_stays_even_after_a_remount),
+		TEST(lru_alone_keeps_the_latest),
+		TEST(new_work_replaces_what_was_frequent),
+		TEST(guesses_that_cost_hits_lose_their_room),
+		TEST(a_predictor_with_no_room_earns_it_by_ghost_hits),
+		TEST(guesses_keep_to_a_daily_budget),
+		TEST(an_export_that_fits_is_staged_whole_by_default),
 		TEST(a_bad_policy_is_refused_with_its_name),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -5,18 +5,21 @@
 #include "common/base/clock.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
+#include "predict/planner.h"
+#include "tests/bench/prediction/frozen_index.h"
 #include "tests/bench/prediction/replay.h"
 #include "tests/unit/made_export.h"
 
 enum { PLAIN_LRU, ORACLE, POLICIES, CONTESTANTS_MAX = 16 };
 
-static char *export_path, *quota_text, *cache_text, **policy_texts;
+static char *export_path, *quota_text, *cache_text, *guesses_text, **policy_texts;
 
 static const GOptionEntry OPTIONS[] = {
 	{"export", 0, 0, G_OPTION_ARG_FILENAME, &export_path,
 	 "Every file, as rows of mtime,path,size (default: only those in the trace)", "FILE"},
 	{"quota", 0, 0, G_OPTION_ARG_STRING, &quota_text, "A size, or a share of the export (10%)", "SIZE"},
 	{"cache", 0, 0, G_OPTION_ARG_STRING, &cache_text, "The laptop's cache (16M)", "SIZE"},
+	{"guesses", 0, 0, G_OPTION_ARG_STRING, &guesses_text, "As in staging.guesses (the quota)", "SIZE"},
 	{"policies", 0, 0, G_OPTION_ARG_FILENAME_ARRAY, &policy_texts,
 	 "As in predict.policies; may be repeated (hoard,lru,neighbours,recent)", "LIST"},
 	{0},
@@ -108,16 +111,19 @@ static int evaluate(struct db *db, const char *path, struct score *sums, char **
 		return rows ? fail(why, -EINVAL, "%s has no opens in it", path) : -EINVAL;
 	g_array_sort(rows, compare_times);
 	identify(db, rows, false);
-	struct replay replay = {.rows = rows};
+	struct replay replay = {.rows = rows, .guesses = GUESSES_AS_ROOM};
 	uint64_t cache_size;
 	if (parse_quota(db, &replay.quota, why) ||
+	    (guesses_text && parse_size(guesses_text, &replay.guesses, why)) ||
 	    parse_size(cache_text ? cache_text : "16M", &cache_size, why))
 		return -EINVAL;
 	struct file_index *index = file_index_new(db);
+	struct frozen_index *frozen = frozen_index_new(file_index_view(index));
 	struct score scores[CONTESTANTS_MAX] = {0};
-	replay.catalogue = file_index_view(index);
+	replay.catalogue = frozen_index_view(frozen);
 	replay_mark_cached(&replay, cache_size);
 	int error = compete(&replay, scores, why);
+	frozen_index_free(frozen);
 	file_index_free(index);
 	if (error)
 		return error;

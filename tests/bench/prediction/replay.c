@@ -12,7 +12,8 @@ enum { NANOSECONDS_A_BYTE = 160 };
 
 struct upload {
 	struct move file;
-	int64_t ready;
+	int64_t ready, left; /* when it may start, and the time on the link that it still needs */
+	bool is_under_way;   /* it is urgent or has started, so a new plan does not take it back */
 };
 
 /* The surrogate, and the link to it. */
@@ -21,6 +22,7 @@ struct site {
 	struct idmap *staged, *unread, *wanted;
 	GQueue uploads;
 	int64_t link_free;
+	struct planner *planner; /* told of what is staged; or NULL */
 };
 
 static struct row *row_at(const struct replay *replay, guint place)
@@ -30,7 +32,7 @@ static struct row *row_at(const struct replay *replay, guint place)
 
 static struct site site_new(struct score *score)
 {
-	return (struct site){score, idmap_new(), idmap_new(), idmap_new(), G_QUEUE_INIT, 0};
+	return (struct site){score, idmap_new(), idmap_new(), idmap_new(), G_QUEUE_INIT, 0, NULL};
 }
 
 static void site_free(struct site *site)
@@ -56,23 +58,46 @@ static void site_drop(struct site *site, uint64_t id)
 
 static void site_ask(struct site *site, const struct move *file, int64_t now, bool urgent)
 {
-	struct upload upload = {*file, now + ROUND_TRIP + ROUND_TRIP / 2};
+	struct upload upload = {*file, now + ROUND_TRIP + ROUND_TRIP / 2,
+				(int64_t)file->size * NANOSECONDS_A_BYTE, urgent};
 	idmap_set(site->wanted, file->id, 1);
 	(urgent ? g_queue_push_head : g_queue_push_tail)(&site->uploads, g_memdup2(&upload, sizeof upload));
 }
 
+static bool site_needs(const struct site *site, uint64_t id)
+{
+	return idmap_get(site->wanted, id) && !idmap_get(site->staged, id);
+}
+
 static void site_advance(struct site *site, int64_t now)
 {
-	for (const struct upload *upload; (upload = g_queue_peek_head(&site->uploads));) {
-		if (idmap_get(site->wanted, upload->file.id) && !idmap_get(site->staged, upload->file.id)) {
-			int64_t end = MAX(site->link_free, upload->ready) +
-				      (int64_t)upload->file.size * NANOSECONDS_A_BYTE;
-			if (end > now)
+	for (struct upload *upload; (upload = g_queue_peek_head(&site->uploads));) {
+		if (site_needs(site, upload->file.id)) {
+			int64_t start = MAX(site->link_free, upload->ready);
+			if (start >= now)
 				return;
-			site->link_free = end;
+			site->link_free = MIN(start + upload->left, now);
+			upload->left -= site->link_free - start;
+			upload->is_under_way = true;
+			if (upload->left)
+				return;
 			site_store(site, &upload->file);
+			if (site->planner)
+				planner_staged(site->planner, upload->file.id, site->link_free);
 		}
 		g_free(g_queue_pop_head(&site->uploads));
+	}
+}
+
+/* As in a mount, a new plan replaces the queue, but not the uploads that are under way. */
+static void site_clear_queue(struct site *site)
+{
+	for (guint count = site->uploads.length; count; count--) {
+		struct upload *upload = g_queue_pop_head(&site->uploads);
+		if (upload->is_under_way && site_needs(site, upload->file.id))
+			g_queue_push_tail(&site->uploads, upload);
+		else
+			g_free(upload);
 	}
 }
 
@@ -204,6 +229,8 @@ static void carry_out(struct run *run, struct moves *moves, int64_t now, bool ur
 	if (moves->staleness)
 		run->plan_due = MIN(run->plan_due,
 				    now + (moves->staleness == PLAN_STALE ? STALE_DELAY : AGEING_DELAY));
+	if (moves->is_over_budget)
+		run->plan_due = MIN(run->plan_due, now + HOUR);
 	moves_free(moves);
 }
 
@@ -212,7 +239,7 @@ static void pass_time(struct run *run, int64_t until)
 	for (int64_t now; (now = run->plan_due) <= until;) {
 		struct moves *moves = moves_new();
 		site_advance(&run->site, now);
-		g_queue_clear_full(&run->site.uploads, g_free);
+		site_clear_queue(&run->site);
 		moves->staleness = scans_settle(run->scans, now) ? PLAN_AGEING : PLAN_FRESH;
 		planner_plan(run->planner, run->quota, run->site.staged, now, moves);
 		run->plan_due = INT64_MAX;
@@ -228,6 +255,13 @@ static void notice(struct run *run, const struct predict_event *event, int64_t n
 	carry_out(run, moves, now, true);
 }
 
+static void fetched(struct run *run, const struct predict_event *event, int64_t now)
+{
+	struct moves *moves = moves_new();
+	planner_fetched(run->planner, event, now, moves);
+	carry_out(run, moves, now, true);
+}
+
 static uint64_t estimate(G_GNUC_UNUSED void *context, const struct predict_file *file)
 {
 	return placement_estimate(file->size);
@@ -240,6 +274,8 @@ void replay_policy(const struct replay *replay, struct policy *policy, struct sc
 	struct planner_host host = {replay->catalogue, history_view(history), estimate, NULL, NULL};
 	struct run run = {site_new(score), scans_new(replay->catalogue, history), planner_new(&host, policy),
 			  replay->quota, row_at(replay, 0)->time - HEAD_START};
+	run.site.planner = run.planner;
+	planner_set_budget(run.planner, replay->guesses, false);
 	int64_t delay = 0;
 	for (guint i = 0; i < replay->rows->len; i++) {
 		const struct row *row = row_at(replay, i);
@@ -251,9 +287,12 @@ void replay_policy(const struct replay *replay, struct policy *policy, struct sc
 		notice(&run, &event, now);
 		if (wait) {
 			/* A mount learns of a miss only once the first read has been answered. */
-			event.kind = PREDICT_MISSED;
 			pass_time(&run, now + ROUND_TRIP);
+			fetched(&run, &event, now + ROUND_TRIP);
+			event.kind = PREDICT_MISSED;
 			notice(&run, &event, now + ROUND_TRIP);
+		} else if (!row->is_cached) {
+			fetched(&run, &event, now);
 		}
 		delay += wait;
 	}

@@ -11,6 +11,7 @@ struct replay {
 	const struct predict_catalogue *catalogue;
 	GArray *rows; /* with their ids */
 	uint64_t quota;
+	uint64_t guesses; /* bytes a day, as for planner_set_budget */
 };
 
 /* Bytes. Reads that the laptop's cache answers are not counted, as they are not in `stagefs status`. */
