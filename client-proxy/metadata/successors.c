@@ -29,6 +29,15 @@ static uint64_t counterpart_in(struct db *db, uint64_t old_folder, const char *n
 	return ino ? ino : former_holder(db, old_folder, name);
 }
 
+/* False only if `later` is surely not among the successors of `ino`. */
+static bool may_precede(struct db *db, uint64_t ino, uint64_t later)
+{
+	enum { STEPS_MAX = 16 };
+	for (int step = 0; ino && ino != later && step < STEPS_MAX; step++)
+		ino = successor_of(db, ino);
+	return ino;
+}
+
 /* Links two files or two folders, and returns their type; otherwise 0. */
 static uint32_t add_link(struct db *db, struct succession pair)
 {
@@ -37,8 +46,9 @@ static uint32_t add_link(struct db *db, struct succession pair)
 	    !mirror_attr(db, pair.ino, &new) || (old.mode ^ new.mode) & S_IFMT ||
 	    !(S_ISREG(new.mode) || S_ISDIR(new.mode)))
 		return 0;
-	/* The node becomes the last of its chain, which rules out a cycle. */
-	db_run(db, "DELETE FROM successors WHERE predecessor = ?", "i", pair.ino);
+	/* The node keeps its own successor, as `notes~` must, unless that could close a cycle. */
+	if (may_precede(db, pair.ino, pair.predecessor))
+		db_run(db, "DELETE FROM successors WHERE predecessor = ?", "i", pair.ino);
 	db_run(db, "REPLACE INTO successors VALUES(?, ?)", "ii", pair.ino, pair.predecessor);
 	return new.mode &S_IFMT;
 }
