@@ -105,7 +105,10 @@ enum message_type {
 	 */
 	MSG_CALLBACKS,
 
-	/* Client: u8 READ_ flags, string path, u64 id, u64 version, u64 chunk index. */
+	/*
+	 * Client: u8 READ_ flags, string path, u64 id, u64 version, u64 chunk index, and what READ_RANGES or
+	 * READ_UNLESS_HELD adds.
+	 */
 	MSG_READ,
 	/*
 	 * Pump, in reply to READ: u32 error, u64 version that was read, bytes. ESTALE means that the path
@@ -192,7 +195,13 @@ enum message_type {
 };
 
 enum { WELCOME_READ_ONLY = 1, WELCOME_RESUMED = 2 };
-enum { READ_BACKGROUND = 1, READ_ANY_VERSION = 2 };
+enum {
+	READ_BACKGROUND = 1,
+	READ_ANY_VERSION = 2,
+	/* With FEATURE_DELTAS, a READ may have one of these two. partial_read.h describes them. */
+	READ_RANGES = 4,
+	READ_UNLESS_HELD = 8,
+};
 
 /* A range is a u64 offset and a u32 size. Whatever of it lies past the end of the file is left out. */
 enum query_kind {

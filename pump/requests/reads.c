@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "common/proto/partial_read.h"
 #include "pump/base/counters.h"
 #include "pump/requests/content_query.h"
 
@@ -16,6 +17,8 @@ struct read_request {
 	uint32_t tag;
 	enum lane lane;
 	uint64_t id, version, chunk;
+	struct read_ranges ranges; /* none means the whole chunk */
+	struct held_prefix held;
 	struct content_query *query; /* NULL for a MSG_READ */
 	GByteArray *reply;
 	char path[];
@@ -110,13 +113,15 @@ static void perform_read(struct read_request *read)
 	 */
 	if (got >= 0 && !version && read->version)
 		got = read_chunk(read, data, &version);
+	size_t size = MAX(got, 0), skipped = held_prefix_match(&read->held, data, size);
+	size = read->ranges.count ? read_ranges_pack(&read->ranges, data, size) : size - skipped;
 	GByteArray *reply = tunnel_message(MSG_DATA, read->tag);
 	wire_put_u32(reply, got < 0 ? -got : 0);
 	wire_put_u64(reply, version);
-	wire_put_bytes(reply, data, MAX(got, 0));
+	wire_put_bytes(reply, data + skipped, size);
 	read->reply = tunnel_compress(reply);
 	counter_add(COUNT_READS, 1);
-	counter_add(COUNT_READ_BYTES, MAX(got, 0));
+	counter_add(COUNT_READ_BYTES, size);
 }
 
 static void perform(void *context)
@@ -159,6 +164,12 @@ bool reads_submit(struct reads *reads, uint8_t type, uint32_t tag, struct reader
 	const char *path = wire_get_string(body, PATH_LENGTH_MAX);
 	uint64_t id = wire_get_u64(body), version = wire_get_u64(body);
 	uint64_t chunk = type == MSG_READ ? wire_get_u64(body) : 0;
+	struct read_ranges ranges = {0};
+	struct held_prefix held = {0};
+	if (type == MSG_READ && flags & READ_RANGES)
+		read_ranges_get(body, &ranges);
+	else if (type == MSG_READ && flags & READ_UNLESS_HELD)
+		held_prefix_get(body, &held);
 	struct content_query *query = type == MSG_QUERY ? content_query_get(body) : NULL;
 	if (!wire_done(body) || !path_is_valid(path) || chunk > INT64_MAX / CHUNK_SIZE ||
 	    (query && reads->queries >= QUERIES_IN_FLIGHT_MAX) ||
@@ -178,6 +189,8 @@ bool reads_submit(struct reads *reads, uint8_t type, uint32_t tag, struct reader
 		.id = id,
 		.version = flags & READ_ANY_VERSION ? 0 : MAX(version, 1),
 		.chunk = chunk,
+		.ranges = ranges,
+		.held = held,
 		.query = query,
 	};
 	memcpy(read->path, path, size);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "common/base/ranges.h"
+#include "common/proto/partial_read.h"
 #include "common/proto/staging_protocol.h"
 #include "common/tunnel/tunnel.h"
 #include "pump/server/pump.h"
@@ -170,6 +171,18 @@ static void seed_reading(GByteArray *body)
 	wire_put_u64(body, 0);
 	wire_put_u64(body, CHUNK_SIZE);
 	script_add(script, MSG_QUERY, 6, body);
+	for (uint8_t flag = READ_RANGES; flag <= READ_UNLESS_HELD; flag *= 2) {
+		wire_put_u8(body, flag);
+		wire_put_string(body, "f");
+		wire_put_u64(body, FILE_ID);
+		wire_put_u64(body, FILE_VERSION);
+		wire_put_u64(body, 0);
+		if (flag == READ_RANGES)
+			read_ranges_put(body, &(struct read_ranges){2, {{0, 1}, {2, 100}}});
+		else
+			held_prefix_put(body, &(struct held_prefix){.size = 2});
+		script_add(script, MSG_READ, flag, body);
+	}
 	script_add(script, MSG_STATFS, 3, body);
 	wire_put_bytes(body, "history", 7);
 	script_add(script, MSG_HISTORY_PUT, 4, body);
