@@ -19,7 +19,7 @@ struct pending_query {
 	uint64_t ino, version;
 	char *path; /* with `id`, in place of `ino` */
 	uint64_t id;
-	bool urgent, outdated;
+	bool urgent, outdated, cancelled;
 	GByteArray *question; /* from its kind on */
 	size_t range_count;
 	struct block_query search; /* without its signatures */
@@ -39,6 +39,13 @@ static void enqueue(struct pending_query *query)
 	timer_within(&queries->work, queries->loop, 0, work, queries);
 }
 
+static void free_query(struct pending_query *query)
+{
+	g_byte_array_unref(query->question);
+	g_free(query->path);
+	g_free(query);
+}
+
 static void finish(struct pending_query *query, int error, const void *answer, size_t count)
 {
 	if (query->on_digests)
@@ -47,9 +54,7 @@ static void finish(struct pending_query *query, int error, const void *answer, s
 		query->on_holes(query->context, error, answer);
 	else
 		query->on_runs(query->context, error, answer, count);
-	g_byte_array_unref(query->question);
-	g_free(query->path);
-	g_free(query);
+	free_query(query);
 }
 
 static void take_digests(struct pending_query *query, struct reader *body)
@@ -102,7 +107,9 @@ static bool on_reply(void *context, struct reader *body)
 	queries->background_sent -= !query->urgent;
 	timer_within(&queries->work, queries->loop, 0, work, queries);
 	uint32_t error = body ? wire_get_u32(body) : EHOSTUNREACH;
-	if (query->outdated)
+	if (query->cancelled)
+		free_query(query);
+	else if (query->outdated)
 		finish(query, -ESTALE, NULL, 0);
 	else if (error == ESTALE && has_new_version(query))
 		enqueue(query);
@@ -135,7 +142,7 @@ static int send_query(struct queries *queries, struct pending_query *query)
 	wire_put_raw(message, query->question->data, query->question->len);
 	g_queue_push_tail(&queries->sent, query);
 	queries->background_sent += !query->urgent;
-	link_send(queries->link, query->urgent ? LANE_URGENT : LANE_BULK, message);
+	link_send(queries->link, query->urgent ? LANE_URGENT : LANE_BULK, tunnel_compress(message));
 	return 0;
 }
 
@@ -212,6 +219,37 @@ void queries_find_holes(struct queries *queries, uint64_t ino, struct extent str
 	query->stretch = stretch;
 	wire_put_u64(query->question, stretch.start);
 	wire_put_u64(query->question, stretch.end);
+}
+
+static struct pending_query *take_from(GQueue *queue, const void *context)
+{
+	for (GList *each = queue->head; each; each = each->next) {
+		struct pending_query *query = each->data;
+		if (query->context == context) {
+			g_queue_delete_link(queue, each);
+			return query;
+		}
+	}
+	return NULL;
+}
+
+void queries_hurry(struct queries *queries, const void *context)
+{
+	for (struct pending_query *query; (query = take_from(&queries->background, context));) {
+		query->urgent = true;
+		enqueue(query);
+	}
+}
+
+void queries_cancel(struct queries *queries, const void *context)
+{
+	for (struct pending_query *query; (query = take_from(&queries->urgent, context)) ||
+					  (query = take_from(&queries->background, context));)
+		free_query(query);
+	for (GList *each = queries->sent.head; each; each = each->next) {
+		struct pending_query *query = each->data;
+		query->cancelled |= query->context == context;
+	}
 }
 
 bool queries_are_possible(const struct queries *queries)

@@ -26,6 +26,12 @@ void queries_free(struct queries *queries);
 /* Whether the link is up and the pump answers queries. */
 bool queries_are_possible(const struct queries *queries);
 
+/* Makes the queries with this context urgent, unless they have been sent. */
+void queries_hurry(struct queries *queries, const void *context);
+
+/* Drops the queries with this context. Their `done` never runs. */
+void queries_cancel(struct queries *queries, const void *context);
+
 /* At most CHUNK_SIZE bytes. Its digest covers only what the file has of it. */
 struct file_range {
 	uint64_t offset;
