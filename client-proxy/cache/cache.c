@@ -4,22 +4,11 @@
 #include <string.h>
 
 #include "client-proxy/cache/chunk_files.h"
+#include "client-proxy/cache/internal.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
 
-enum { BLOCK = 4096 };
 #define BLOCKS_SQL "(size + 4095) / 4096"
-
-struct cache {
-	struct db *db;
-	struct settings *settings;
-	const struct values *values;
-	struct chunk_files *files;
-	GHashTable *protections; /* enum cache_protection bits, by ino */
-	uint64_t bytes, pinned, reserved, evictions, last_serial;
-	int policy;
-	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
-};
 
 struct row {
 	uint64_t serial, size;
@@ -28,7 +17,7 @@ struct row {
 
 static uint64_t on_disk(uint64_t size)
 {
-	return (size + BLOCK - 1) / BLOCK * BLOCK;
+	return (size + CACHE_BLOCK - 1) / CACHE_BLOCK * CACHE_BLOCK;
 }
 
 /* Detects corruption, not tampering: the key is public. Poly1305 is the fastest checksum at hand. */
@@ -80,28 +69,27 @@ static bool make_room(struct cache *cache, uint64_t bytes, int below_protection)
 	return true;
 }
 
-static int protection_of(const struct cache *cache, uint64_t ino)
+int cache_protection_of(const struct cache *cache, uint64_t ino)
 {
 	return GPOINTER_TO_INT(g_hash_table_lookup(cache->protections, &ino));
 }
 
-/* The base of a new rank. GreedyDual-Size adds the chunk's cost per block to it. */
-static int64_t next_rank(struct cache *cache)
+int64_t cache_next_rank(struct cache *cache)
 {
 	return cache->policy == CACHE_GDS ? cache->clock : ++cache->clock;
 }
 
-bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk)
+/* `query` selects the columns of a struct row, and then the checksum and the tier. */
+static bool load(struct cache *cache, sqlite3_stmt *query, struct chunk *chunk)
 {
 	uint64_t sum = 0;
 	struct row found = {0};
-	DB_EACH(row, cache->db,
-		"SELECT serial, size, shield, rank, sum, tier FROM chunks WHERE ino = ? AND part = ?", "ii",
-		key.ino, key.index) {
-		found = read_row(row);
-		sum = db_column_int(row, 4);
-		chunk->tier = db_column_int(row, 5) % TIERS;
+	if (db_step(cache->db, query)) {
+		found = read_row(query);
+		sum = db_column_int(query, 4);
+		chunk->tier = db_column_int(query, 5) % TIERS;
 	}
+	db_finish(&query);
 	if (!found.serial)
 		return false;
 	chunk->bytes = chunk_files_read(cache->files, found.serial, MIN(found.size, CHUNK_SIZE));
@@ -113,9 +101,35 @@ bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk)
 	return false;
 }
 
+bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk)
+{
+	return load(cache,
+		    db_query(cache->db,
+			     "SELECT serial, size, shield, rank, sum, tier FROM chunks WHERE " CONFIRMED_SQL
+			     " AND part = ?2",
+			     "ii", key.ino, key.index),
+		    chunk);
+}
+
+GBytes *cache_read(struct cache *cache, uint64_t serial)
+{
+	struct chunk chunk = {0};
+	load(cache,
+	     db_query(cache->db, "SELECT serial, size, shield, rank, sum, tier FROM chunks WHERE serial = ?",
+		      "i", serial),
+	     &chunk);
+	return chunk.bytes;
+}
+
+uint64_t cache_serial(struct cache *cache, struct chunk_key key)
+{
+	return db_int(cache->db, "SELECT serial FROM chunks WHERE " CONFIRMED_SQL " AND part = ?2", "ii",
+		      key.ino, key.index);
+}
+
 bool cache_has(struct cache *cache, struct chunk_key key)
 {
-	return db_int(cache->db, "SELECT 1 FROM chunks WHERE ino = ? AND part = ?", "ii", key.ino, key.index);
+	return cache_serial(cache, key);
 }
 
 void cache_touch(struct cache *cache, struct chunk_key key)
@@ -123,23 +137,25 @@ void cache_touch(struct cache *cache, struct chunk_key key)
 	db_run(cache->db,
 	       "UPDATE chunks SET tier = 0, rank = ? + ? * cost / (" BLOCKS_SQL
 	       ") WHERE ino = ? AND part = ?",
-	       "idii", next_rank(cache), cache->policy == CACHE_GDS, key.ino, key.index);
+	       "idii", cache_next_rank(cache), cache->policy == CACHE_GDS, key.ino, key.index);
 }
 
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost)
 {
 	uint64_t size = g_bytes_get_size(chunk->bytes);
-	int protection = protection_of(cache, key.ino);
+	int protection = cache_protection_of(cache, key.ino);
 	cache_drop(cache, key.ino, key.index, key.index + 1);
 	if (!size || db_error(cache->db) ||
 	    !make_room(cache, on_disk(size), protection ? CACHE_PROTECT_PIN : CACHE_PROTECT_BASE) ||
 	    !cache_make_disk_room(cache, size))
 		return false;
 	int64_t microseconds = cost / 1000 + 1;
-	int64_t credit = cache->policy == CACHE_GDS ? microseconds / (int64_t)(on_disk(size) / BLOCK) : 0;
-	db_run(cache->db, "INSERT INTO chunks VALUES(?, ?, ?, ?, ?, ?, ?, ?, ?)", "iiiiididi",
-	       ++cache->last_serial, key.ino, key.index, size, checksum(chunk->bytes), chunk->tier,
-	       microseconds, protection, next_rank(cache) + credit);
+	int64_t credit =
+		cache->policy == CACHE_GDS ? microseconds / (int64_t)(on_disk(size) / CACHE_BLOCK) : 0;
+	db_run(cache->db,
+	       "INSERT INTO chunks VALUES(?2, ?1, ?3, ?4, ?5, ?6, ?7, ?8, ?9, " GENERATION_SQL ", NULL)",
+	       "iiiiididi", key.ino, ++cache->last_serial, key.index, size, checksum(chunk->bytes),
+	       chunk->tier, microseconds, protection, cache_next_rank(cache) + credit);
 	chunk_files_write(cache->files, cache->last_serial, chunk->bytes);
 	cache->bytes += on_disk(size);
 	cache->pinned += protection & CACHE_PROTECT_PIN ? on_disk(size) : 0;
@@ -172,8 +188,11 @@ void cache_evict(struct cache *cache, uint64_t ino)
 		remove_rows(cache,
 			    db_query(cache->db,
 				     "SELECT serial, size, shield, rank FROM chunks WHERE shield = 0", ""));
-	else if (!protection_of(cache, ino))
-		cache_drop(cache, ino, 0, UINT64_MAX);
+	else if (!cache_protection_of(cache, ino))
+		remove_rows(cache,
+			    db_query(cache->db,
+				     "SELECT serial, size, shield, rank FROM chunks WHERE ino IN (?1, -?1)",
+				     "i", ino));
 }
 
 void cache_flush(struct cache *cache, task_fn done, void *context)
@@ -183,24 +202,36 @@ void cache_flush(struct cache *cache, task_fn done, void *context)
 
 void cache_protect(struct cache *cache, uint64_t ino, enum cache_protection protection, bool on)
 {
-	int old = protection_of(cache, ino), new = on ? old | (int)protection : old & ~(int)protection;
+	int old = cache_protection_of(cache, ino), new = on ? old | (int)protection : old & ~(int)protection;
 	if (new == old)
 		return;
 	if (new)
 		g_hash_table_insert(cache->protections, g_memdup2(&ino, sizeof ino), GINT_TO_POINTER(new));
 	else
 		g_hash_table_remove(cache->protections, &ino);
-	uint64_t bytes =
-		BLOCK * db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
+	uint64_t bytes = CACHE_BLOCK *
+			 db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
 	if (bytes)
 		db_run(cache->db, "UPDATE chunks SET shield = ? WHERE ino = ?", "di", new, ino);
 	if (protection == CACHE_PROTECT_PIN)
 		cache->pinned += on ? bytes : -bytes;
 }
 
+void cache_set_shield(struct cache *cache, uint64_t serial, int protection)
+{
+	struct row old = {0};
+	DB_EACH(row, cache->db, "SELECT serial, size, shield, rank FROM chunks WHERE serial = ?", "i", serial)
+		old = read_row(row);
+	if (old.protection == protection)
+		return;
+	db_run(cache->db, "UPDATE chunks SET shield = ? WHERE serial = ?", "di", protection, serial);
+	cache->pinned -= old.protection & CACHE_PROTECT_PIN ? on_disk(old.size) : 0;
+	cache->pinned += protection & CACHE_PROTECT_PIN ? on_disk(old.size) : 0;
+}
+
 bool cache_is_protected(const struct cache *cache, uint64_t ino)
 {
-	return protection_of(cache, ino);
+	return cache_protection_of(cache, ino);
 }
 
 void cache_reserve(struct cache *cache, uint64_t bytes)
@@ -225,7 +256,7 @@ bool cache_make_disk_room(struct cache *cache, uint64_t bytes)
 
 uint64_t cache_file_bytes(struct cache *cache, uint64_t ino)
 {
-	return db_int(cache->db, "SELECT sum(size) FROM chunks WHERE ino = ?", "i", ino);
+	return db_int(cache->db, "SELECT sum(size) FROM chunks WHERE " CONFIRMED_SQL, "i", ino);
 }
 
 uint64_t cache_bytes(const struct cache *cache)
@@ -266,7 +297,7 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 		.values = settings_values(settings),
 		.files = chunk_files_new(loop, state->chunks),
 		.protections = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
-		.bytes = BLOCK * db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks", ""),
+		.bytes = CACHE_BLOCK * db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks", ""),
 		.last_serial = db_int(db, "SELECT max(serial) FROM chunks", ""),
 		.policy = CACHE_LRU,
 		.clock = db_int(db, "SELECT max(rank) FROM chunks", ""),

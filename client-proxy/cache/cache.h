@@ -1,7 +1,8 @@
 /*
  * The chunk cache on disk. The `chunks` table indexes it, and chunk_files.h stores the data. Every chunk
  * has a checksum. Chunks and unsent data share one hard limit, cache.size, and eviction is LRU or
- * GreedyDual-Size.
+ * GreedyDual-Size. Lookups here see only chunks that are confirmed for the file's current content;
+ * old_chunks.h has the others.
  *
  * Call everything on the loop's thread. Reads block on the local disk; writes are normally queued.
  */
@@ -30,6 +31,10 @@ void cache_free(struct cache *cache);
 bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk);
 bool cache_has(struct cache *cache, struct chunk_key key);
 
+/* The serial number of the chunk, or 0; and the bytes of any chunk by that number, or NULL. */
+uint64_t cache_serial(struct cache *cache, struct chunk_key key);
+GBytes *cache_read(struct cache *cache, uint64_t serial);
+
 /* Records a use of the chunk, for the eviction policy. */
 void cache_touch(struct cache *cache, struct chunk_key key);
 
@@ -39,7 +44,7 @@ void cache_touch(struct cache *cache, struct chunk_key key);
  */
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost);
 
-/* Drops the file's chunks from `first` up to but not including `end`. */
+/* Drops the file's chunks, old or not, from `first` up to but not including `end`. */
 void cache_drop(struct cache *cache, uint64_t ino, uint64_t first, uint64_t end);
 
 /* Drops the file's chunks unless it is protected. With `ino` 0, does so for every file. */

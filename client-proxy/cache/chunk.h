@@ -1,6 +1,6 @@
 /*
  * Files are fetched and cached in chunks of CHUNK_SIZE bytes; a file's last chunk may be shorter. A key
- * names no version, because a file's chunks are dropped when its content changes.
+ * names no version, because it always means the file's current content.
  */
 #pragma once
 

@@ -5,19 +5,25 @@
 
 #include "client-proxy/cache/prefetcher.h"
 #include "client-proxy/cache/ram.h"
+#include "client-proxy/cache/recheck.h"
 #include "common/base/units.h"
 
 #define RAM_LIMIT (READAHEAD_BUDGET + 4 * MIB)
-enum { RESTARTS_MAX = 20 };
+#define TIDY_DELAY (2 * SECOND)
+enum { RESTARTS_MAX = 20, MATCHED_RESTARTS_MAX = 1, TIDY_FILES_MAX = 256 };
 
 struct content {
 	struct content_parts parts;
 	struct ram *ram;
+	struct matcher *matcher;
+	struct rechecker *rechecker;
 	struct fetcher *fetcher;
 	struct prefetcher *prefetcher;
 	struct digests digests;
 	struct holes *holes;
-	GQueue reads; /* reads that are waiting for chunks */
+	GQueue reads;	    /* reads that are waiting for chunks */
+	GHashTable *untidy; /* the inos of files that may have become whole, and still have old chunks */
+	struct timer tidy;
 };
 
 struct content_read {
@@ -93,6 +99,7 @@ static void finish_read(struct content_read *read)
 		drop_chunks(read);
 		read->outdated = read->unstable = false;
 		read->error = 0;
+		read->flags |= read->restarts > MATCHED_RESTARTS_MAX ? FETCH_DIRECT : 0;
 		gather_chunks(read);
 		return;
 	}
@@ -171,12 +178,24 @@ GBytes *content_peek(struct content *content, struct chunk_key key)
 	return find(content, key, &chunk) ? chunk.bytes : NULL;
 }
 
+static void digest_of(GBytes *bytes, uint8_t digest[CHUNK_DIGEST_SIZE])
+{
+	chunk_digest(g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes), digest);
+}
+
 bool content_digest(struct content *content, struct chunk_key key, uint8_t digest[CHUNK_DIGEST_SIZE])
 {
+	struct cache *cache = content->parts.cache;
+	struct attr attr;
+	uint64_t serial = cache_serial(cache, key);
+	if (serial && mirror_attr(content->parts.db, key.ino, &attr) &&
+	    cache_digest(cache, serial, chunk_length(attr.size, key.index), digest))
+		return true;
 	g_autoptr(GBytes) bytes = content_peek(content, key);
 	if (bytes)
-		chunk_digest(g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes), digest);
-	return bytes;
+		digest_of(bytes, digest);
+	return bytes || digests_get(&content->digests, key, cache_generation(cache, key.ino), digest) ||
+	       pool_digest(content->parts.pool, key.ino, key.index, digest);
 }
 
 unsigned content_rules(struct content *content, uint64_t ino)
@@ -218,25 +237,88 @@ struct holes *content_holes(const struct content *content)
 	return content->holes;
 }
 
+static void note_digest(struct content *content, struct chunk_key key, const uint8_t *digest)
+{
+	digests_note(&content->digests, key, cache_generation(content->parts.cache, key.ino), digest);
+}
+
+/*
+ * Records the digest of a chunk of the desktop's file, on a volume with weak versions. Returns false, and
+ * does not, if it shows a change that the version hid.
+ */
+static bool accept_digest(void *context, struct chunk_key key, const uint8_t *digest)
+{
+	struct content *content = context;
+	if (!needs_digests(content, key.ino))
+		return true;
+	/* Keep the old digests of a base: they describe what the unsent change was made to. */
+	if (digests_contradict(&content->digests, key, digest))
+		return mirror_is_base(content->parts.mirror, key.ino);
+	note_digest(content, key, digest);
+	return true;
+}
+
 static void before_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
 	struct chunk_key key = result->key;
 	if (needs_digests(content, key.ino)) {
-		/* Keep the old digests of a base: they describe what the unsent change was made to. */
-		bool is_base = mirror_is_base(content->parts.mirror, key.ino);
-		if (!is_base && digests_contradict(&content->digests, key, result->chunk.bytes))
+		uint8_t digest[CHUNK_DIGEST_SIZE];
+		digest_of(result->chunk.bytes, digest);
+		if (!accept_digest(content, key, digest)) {
 			mirror_outdate_content(content->parts.mirror, key.ino);
-		digests_note(&content->digests, key, result->chunk.bytes, !is_base);
+			note_digest(content, key, digest);
+		}
 	}
 	ram_put(content->ram, key, &result->chunk);
+}
+
+static bool is_whole(struct content *content, uint64_t ino)
+{
+	struct attr attr;
+	return mirror_attr(content->parts.db, ino, &attr) && content_cached(content, ino) >= attr.size;
+}
+
+/* A file that is whole again has no use for its old chunks. */
+static void tidy(void *context)
+{
+	struct content *content = context;
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, content->untidy);
+	for (void *ino; g_hash_table_iter_next(&each, &ino, NULL); g_hash_table_iter_remove(&each))
+		if (is_whole(content, *(uint64_t *)ino))
+			cache_drop_old(content->parts.cache, *(uint64_t *)ino);
+}
+
+static void tidy_later(struct content *content, uint64_t ino)
+{
+	g_hash_table_add(content->untidy, g_memdup2(&ino, sizeof ino));
+	timer_start(&content->tidy, content->parts.loop,
+		    g_hash_table_size(content->untidy) < TIDY_FILES_MAX ? TIDY_DELAY : 0, tidy, content);
+}
+
+/* Returns true if the cache has the chunk already. Otherwise it saves the old chunk from being replaced. */
+static bool reuse_place(struct content *content, const struct fetch_result *result)
+{
+	struct cache *cache = content->parts.cache;
+	struct chunk_key key = result->key;
+	if (!cache_has_history(cache, key.ino))
+		return false;
+	rechecker_note_fetch(content->rechecker, key.ino);
+	tidy_later(content, key.ino);
+	if (result->same_as && cache_confirm(cache, key, result->same_as))
+		return true;
+	if (matcher_may_search(content->matcher, key.ino))
+		cache_set_aside(cache, key.ino, key.index, key.index + 1);
+	return false;
 }
 
 static void after_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
 	const struct chunk *in_ram = ram_get(content->ram, result->key);
-	if (!result->no_disk || cache_is_protected(content->parts.cache, result->key.ino))
+	if ((!result->no_disk || cache_is_protected(content->parts.cache, result->key.ino)) &&
+	    !reuse_place(content, result))
 		keep_on_disk(content, result->key, in_ram ? in_ram : &result->chunk);
 }
 
@@ -244,28 +326,64 @@ void content_store(struct content *content, struct chunk_key key, GBytes *bytes)
 {
 	content_drop(content, key.ino, key.index, key.index + 1);
 	keep_on_disk(content, key, &(struct chunk){bytes, TIER_CACHE});
-	if (needs_digests(content, key.ino))
-		digests_note(&content->digests, key, bytes, true);
-}
-
-static void drop_copies(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
-{
-	ram_drop(content->ram, ino);
-	cache_drop(content->parts.cache, ino, first, end);
-	holes_drop(content->holes, ino, first, end);
+	if (needs_digests(content, key.ino)) {
+		uint8_t digest[CHUNK_DIGEST_SIZE];
+		digest_of(bytes, digest);
+		note_digest(content, key, digest);
+	}
 }
 
 void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
 {
-	drop_copies(content, ino, first, end);
+	ram_drop(content->ram, ino);
+	cache_drop(content->parts.cache, ino, first, end);
+	holes_drop(content->holes, ino, first, end);
 	digests_drop(&content->digests, ino, first, end);
 }
 
 void content_evict(struct content *content, uint64_t ino)
 {
 	ram_drop(content->ram, ino);
-	cache_evict(content->parts.cache, ino);
 	holes_evict(content->holes, ino);
+	/* What a nameless predecessor has would pass to the file. */
+	struct lineage lineage = cache_lineage(content->parts.cache, ino);
+	for (unsigned i = 0; i < lineage.count; i++)
+		if (!lineage.is_named[i])
+			cache_evict(content->parts.cache, lineage.inos[i]);
+}
+
+/* Old chunks past the end of a protected file must not keep its protection. */
+static void release_tail(struct content *content, uint64_t ino)
+{
+	struct attr attr;
+	if (cache_is_protected(content->parts.cache, ino) && mirror_attr(content->parts.db, ino, &attr))
+		cache_set_aside(content->parts.cache, ino, chunk_count(attr.size), UINT64_MAX);
+}
+
+static void outdate_copies(struct content *content, const struct mirror_change *change)
+{
+	struct cache *cache = content->parts.cache;
+	holes_drop(content->holes, change->ino, 0, UINT64_MAX);
+	/* Keep the digests if the version is the same: programs still assume the content they last read. */
+	if (!change->same_version)
+		digests_drop(&content->digests, change->ino, 0, UINT64_MAX);
+	if (!cache_has_any(cache, change->ino) && !digests_exist(&content->digests, change->ino))
+		return;
+	cache_outdate(cache, change->ino);
+	release_tail(content, change->ino);
+	rechecker_note_change(content->rechecker, change->ino);
+}
+
+static void pass_on_copies(struct content *content, uint64_t ino, uint64_t successor)
+{
+	bool is_wanted = successor && cache_has_any(content->parts.cache, ino) &&
+			 !is_whole(content, successor) && !(content_rules(content, successor) & NEVER_CACHE);
+	holes_drop(content->holes, ino, 0, UINT64_MAX);
+	digests_drop(&content->digests, ino, 0, UINT64_MAX);
+	rechecker_forget(content->rechecker, ino);
+	cache_bequeath(content->parts.cache, ino, is_wanted ? successor : 0);
+	if (is_wanted)
+		rechecker_note_change(content->rechecker, successor);
 }
 
 static void on_mirror(void *context, const struct mirror_change *change)
@@ -274,16 +392,18 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
 		return;
 	fetcher_outdate(content->fetcher, change->ino);
+	matcher_outdate(content->matcher, change->ino);
 	prefetcher_outdate(content->prefetcher, change->ino);
 	for (GList *each = content->reads.head; each; each = each->next) {
 		struct content_read *read = each->data;
 		read->outdated |= read->ino == change->ino;
 	}
-	/* Our own change has already updated the chunks on disk, so drop only those in memory. */
-	drop_copies(content, change->ino, 0, change->own ? 0 : UINT64_MAX);
-	/* Keep the digests if the version is the same: programs still assume the content they last read. */
-	if (!change->own && !change->same_version)
-		digests_drop(&content->digests, change->ino, 0, UINT64_MAX);
+	ram_drop(content->ram, change->ino);
+	/* Our own change has already updated the chunks on disk. */
+	if (change->event == MIRROR_GONE)
+		pass_on_copies(content, change->ino, change->successor);
+	else if (!change->own)
+		outdate_copies(content, change);
 }
 
 uint64_t content_cached(struct content *content, uint64_t ino)
@@ -299,6 +419,7 @@ uint64_t content_fetched(const struct content *content, enum tier tier)
 void content_pin(struct content *content, uint64_t ino, bool pinned)
 {
 	cache_protect(content->parts.cache, ino, CACHE_PROTECT_PIN, pinned);
+	release_tail(content, ino);
 }
 
 void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void *context, int error),
@@ -326,9 +447,14 @@ struct content *content_new(const struct content_parts *parts)
 	content->digests = digests_open(parts->db);
 	content->holes = holes_new(parts->db, parts->queries, parts->cache);
 	content->ram = ram_new(RAM_LIMIT);
-	content->fetcher = fetcher_new(&(struct fetcher_parts){parts->loop, parts->db, parts->link,
-							       parts->lister, parts->pool, parts->volumes,
-							       before_readers, after_readers, content});
+	content->untidy = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
+	content->matcher =
+		matcher_new(&(struct matcher_parts){parts->loop, parts->db, parts->link, parts->cache,
+						    parts->queries, parts->pool, accept_digest, content});
+	content->rechecker = rechecker_new(parts, content->matcher);
+	content->fetcher = fetcher_new(&(struct fetcher_parts){
+		parts->loop, parts->db, parts->link, parts->lister, parts->pool, parts->volumes,
+		content->matcher, before_readers, after_readers, content});
 	content->prefetcher = prefetcher_new(parts, content->fetcher, content->holes);
 	mirror_watch(parts->mirror, on_mirror, content);
 	pool_set_local_chunks(parts->pool, &(struct local_chunks){has_local_chunk, get_local_chunk, content});
@@ -340,6 +466,10 @@ void content_free(struct content *content)
 	mirror_unwatch(content->parts.mirror, content);
 	prefetcher_free(content->prefetcher);
 	fetcher_free(content->fetcher);
+	rechecker_free(content->rechecker);
+	matcher_free(content->matcher);
+	timer_stop(&content->tidy);
+	g_hash_table_unref(content->untidy);
 	ram_free(content->ram);
 	holes_free(content->holes);
 	g_free(content);

@@ -1,7 +1,7 @@
 /*
  * The entry point for reading file content as the desktop has it, without unsent changes. A read tries
- * memory, the disk cache, a surrogate and the pump, in that order. Cached data is dropped when the mirror
- * reports that a file has changed.
+ * memory, the disk cache, a surrogate and the pump, in that order. When the mirror reports that a file has
+ * changed, its cached data is kept but not shown until it is confirmed (old_chunks.h).
  *
  * Call everything on the loop's thread. A call may block on the local disk, but never on the network.
  */

@@ -1,5 +1,7 @@
 #include "client-proxy/cache/digests.h"
 
+#include <string.h>
+
 enum { DIGESTS_MAX = 256 * 1024, PRUNE_EVERY = 1024, SPARED_CHUNKS_COMPARED = 8 };
 
 struct digests digests_open(struct db *db)
@@ -7,26 +9,39 @@ struct digests digests_open(struct db *db)
 	return (struct digests){db, db_int(db, "SELECT 1 FROM digests", "")};
 }
 
-bool digests_contradict(const struct digests *digests, struct chunk_key key, GBytes *bytes)
+bool digests_exist(const struct digests *digests, uint64_t ino)
 {
-	if (!db_int(digests->db, "SELECT 1 FROM digests WHERE ino = ? AND part = ?", "ii", key.ino,
-		    key.index))
-		return false;
-	uint8_t digest[CHUNK_DIGEST_SIZE];
-	chunk_digest(g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes), digest);
-	return !db_int(digests->db, "SELECT 1 FROM digests WHERE ino = ? AND part = ? AND digest = ?", "iib",
-		       key.ino, key.index, digest, sizeof digest);
+	return digests->any && db_int(digests->db, "SELECT 1 FROM digests WHERE ino = ?", "i", ino);
 }
 
-void digests_note(struct digests *digests, struct chunk_key key, GBytes *bytes, bool replace)
+bool digests_contradict(const struct digests *digests, struct chunk_key key, const uint8_t *digest)
 {
-	uint8_t digest[CHUNK_DIGEST_SIZE];
-	chunk_digest(g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes), digest);
+	return db_int(digests->db, "SELECT 1 FROM digests WHERE ino = ? AND part = ? AND digest != ?", "iib",
+		      key.ino, key.index, digest, (size_t)CHUNK_DIGEST_SIZE);
+}
+
+bool digests_get(const struct digests *digests, struct chunk_key key, uint64_t generation,
+		 uint8_t digest[CHUNK_DIGEST_SIZE])
+{
+	if (!digests->any)
+		return false;
+	DB_EACH(row, digests->db, "SELECT digest FROM digests WHERE ino = ? AND part = ? AND generation = ?",
+		"iii", key.ino, key.index, generation) {
+		size_t size;
+		const void *stored = db_column_blob(row, 0, &size);
+		if (size == CHUNK_DIGEST_SIZE) {
+			memcpy(digest, stored, size);
+			return true;
+		}
+	}
+	return false;
+}
+
+void digests_note(struct digests *digests, struct chunk_key key, uint64_t generation, const uint8_t *digest)
+{
 	int64_t age = db_int(digests->db, "SELECT max(age) FROM digests", "") + 1;
-	db_run(digests->db,
-	       replace ? "REPLACE INTO digests VALUES(?, ?, ?, ?)"
-		       : "INSERT OR IGNORE INTO digests VALUES(?, ?, ?, ?)",
-	       "iiib", age, key.ino, key.index, digest, sizeof digest);
+	db_run(digests->db, "REPLACE INTO digests VALUES(?, ?, ?, ?, ?)", "iiibi", age, key.ino, key.index,
+	       digest, (size_t)CHUNK_DIGEST_SIZE, generation);
 	if (age % PRUNE_EVERY == 0)
 		db_run(digests->db, "DELETE FROM digests WHERE age <= ?", "i", age - DIGESTS_MAX);
 	digests->any = true;

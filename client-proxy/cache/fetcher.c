@@ -18,7 +18,10 @@ struct fetch {
 	struct observers waiters;
 	bool urgent, no_disk, outdated, finished;
 	bool at_surrogate, at_pump; /* at_pump includes waiting in the queue, or for the link or a listing */
-	bool sent_in_background;
+	bool tried_surrogate;
+	bool at_matcher, matched; /* it is waiting for the matcher; it need not wait for it again */
+	struct draft *draft;	  /* what the laptop has of the chunk, or NULL */
+	size_t background_size;	  /* what its request to the pump takes of the window */
 	int error, tries;
 	uint64_t version; /* as last asked of the pump */
 	int64_t sent_at;
@@ -48,14 +51,13 @@ static void release(struct fetch *fetch)
 	if (--fetch->references)
 		return;
 	observers_clear(&fetch->waiters);
+	g_clear_pointer(&fetch->draft, draft_free);
 	g_free(fetch);
 }
 
 static void finish(struct fetch *fetch, struct fetch_result result)
 {
 	struct fetcher *fetcher = fetch->fetcher;
-	if (result.chunk.bytes)
-		fetcher->totals[result.chunk.tier] += g_bytes_get_size(result.chunk.bytes);
 	if (fetch->finished)
 		return;
 	fetch->finished = true;
@@ -125,10 +127,34 @@ static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 {
 	int64_t slow_after = 2 * latency_estimate(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
 	if (clock_now() - fetch->sent_at > slow_after)
-		fetcher->window = MAX(fetcher->window - fetch->size / 2, WINDOW_MIN);
+		fetcher->window = MAX(fetcher->window - fetch->background_size / 2, WINDOW_MIN);
 	else if (fetcher->queue.head)
-		fetcher->window = MIN(fetcher->window + 2 * fetch->size, WINDOW_MAX);
-	fetcher->background_bytes -= fetch->size;
+		fetcher->window = MIN(fetcher->window + 2 * fetch->background_size, WINDOW_MAX);
+	fetcher->background_bytes -= fetch->background_size;
+}
+
+/* Completes the chunk with what the pump has sent. Returns false if that has the wrong length. */
+static bool take_data(struct fetch *fetch, const uint8_t *data, size_t size, bool is_same_version)
+{
+	struct fetch_result result = {.chunk.tier = size || !fetch->draft ? TIER_PUMP : TIER_CACHE,
+				      .unstable = !is_same_version || (!fetch->draft && size != fetch->size)};
+	if (result.unstable && fetch->tries < EXACT_TRIES)
+		return false;
+	g_autoptr(GBytes) bytes = fetch->draft ? draft_finish(fetch->draft, data, size, &result.same_as)
+					       : g_bytes_new(data, size);
+	if (!bytes)
+		return false;
+	result.chunk.bytes = bytes;
+	fetch->fetcher->totals[TIER_PUMP] += size;
+	finish(fetch, result);
+	return true;
+}
+
+static void finish_from_draft(void *context)
+{
+	struct fetch *fetch = context;
+	take_data(fetch, NULL, 0, true);
+	release(fetch);
 }
 
 static bool on_data(void *context, struct reader *body)
@@ -136,7 +162,7 @@ static bool on_data(void *context, struct reader *body)
 	struct fetch *fetch = context;
 	struct fetcher *fetcher = fetch->fetcher;
 	fetcher->reads--;
-	if (fetch->sent_in_background)
+	if (fetch->background_size)
 		adapt_window(fetcher, fetch);
 	if (!body) {
 		ask_pump(fetch);
@@ -146,16 +172,13 @@ static bool on_data(void *context, struct reader *body)
 	uint32_t error = wire_get_u32(body);
 	bool exact = wire_get_u64(body) == fetch->version;
 	const uint8_t *data = wire_get_bytes(body, CHUNK_SIZE, &size);
-	exact = exact && size == fetch->size;
 	if (error == VOLUME_UNAVAILABLE && volumes_suspect(fetcher->parts.volumes, fetch->key.ino)) {
 		ask_pump(fetch);
 	} else if (body->failed || (error && error != ESTALE)) {
 		give_up(fetch, error && error < 512 && error != EAGAIN ? -(int)error : -EIO);
-	} else if (error || (!exact && fetch->tries < EXACT_TRIES)) {
+	} else if (error || !take_data(fetch, data, size, exact)) {
 		try_again(fetch);
 	} else {
-		g_autoptr(GBytes) bytes = g_bytes_new(data, size);
-		finish(fetch, (struct fetch_result){.chunk = {bytes, TIER_PUMP}, .unstable = !exact});
 		release(fetch);
 	}
 	serve_queue(fetcher);
@@ -169,21 +192,57 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 		give_up(fetch, -ESTALE);
 		return;
 	}
+	g_clear_pointer(&fetch->draft, draft_free);
+	if (fetch->tries < EXACT_TRIES && fetch->size)
+		fetch->draft = matcher_draft(fetcher->parts.matcher, fetch->key, fetch->size);
+	size_t missing = fetch->draft ? draft_missing(fetch->draft) : fetch->size;
+	if (fetch->draft && !missing) {
+		loop_post(fetcher->parts.loop, finish_from_draft, fetch);
+		return;
+	}
 	g_autofree char *path = mirror_path(fetcher->parts.db, fetch->key.ino);
 	fetch->version = attr.version;
 	fetch->sent_at = clock_now();
-	fetch->sent_in_background = !fetch->urgent;
-	fetcher->background_bytes += fetch->sent_in_background ? fetch->size : 0;
+	fetch->background_size = fetch->urgent ? 0 : missing;
+	fetcher->background_bytes += fetch->background_size;
 	fetcher->reads++;
 	GByteArray *message = link_request(fetcher->parts.link, MSG_READ,
 					   fetch->urgent ? LANE_URGENT : LANE_BULK, on_data, fetch);
 	wire_put_u8(message, (fetch->urgent ? 0 : READ_BACKGROUND) |
-				     (fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION));
+				     (fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION) |
+				     (fetch->draft ? draft_read_flag(fetch->draft) : 0));
 	wire_put_string(message, path);
 	wire_put_u64(message, attr.id);
 	wire_put_u64(message, attr.version);
 	wire_put_u64(message, fetch->key.index);
+	if (fetch->draft)
+		draft_put_request(fetch->draft, message);
 	link_send(fetcher->parts.link, LANE_URGENT, message);
+}
+
+static bool ask_surrogate(struct fetch *fetch);
+
+/* If the link was lost meanwhile, the matcher gets another go. A ticket may have been confirmed, too. */
+static void on_matched(void *context)
+{
+	struct fetch *fetch = context;
+	const struct fetcher_parts *parts = &fetch->fetcher->parts;
+	if (!fetch->at_matcher) {
+		release(fetch);
+		return;
+	}
+	fetch->at_matcher = fetch->at_pump = false;
+	fetch->matched = link_is_up(parts->link);
+	if (fetch->outdated || !ask_surrogate(fetch))
+		ask_pump(fetch);
+}
+
+static void match_or_send(struct fetcher *fetcher, struct fetch *fetch)
+{
+	fetch->at_matcher = !fetch->matched && matcher_await(fetcher->parts.matcher, fetch->key,
+							     fetch->urgent, on_matched, fetch);
+	if (!fetch->at_matcher)
+		send_read(fetcher, fetch);
 }
 
 static void send_read_if_present(struct fetcher *fetcher, struct fetch *fetch)
@@ -191,7 +250,7 @@ static void send_read_if_present(struct fetcher *fetcher, struct fetch *fetch)
 	struct volumes *volumes = fetcher->parts.volumes;
 	const struct volume *absent = volumes_absent(volumes, fetch->key.ino);
 	if (!absent)
-		send_read(fetcher, fetch);
+		match_or_send(fetcher, fetch);
 	else if (volumes_may_return(volumes, absent))
 		volumes_await(volumes, ask_pump, fetch);
 	else
@@ -232,18 +291,36 @@ static void on_surrogate_done(void *context, GBytes *plain)
 {
 	struct fetch *fetch = context;
 	fetch->at_surrogate = false;
-	if (plain && g_bytes_get_size(plain) == fetch->size)
+	if (plain && g_bytes_get_size(plain) == fetch->size) {
+		fetch->fetcher->totals[TIER_SURROGATE] += fetch->size;
 		finish(fetch, (struct fetch_result){.chunk = {plain, TIER_SURROGATE}});
-	else
+	} else {
 		on_late(fetch);
+	}
 	if (plain)
 		g_bytes_unref(plain);
 	release(fetch);
 }
 
-static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
+/* Takes over a reference if it returns true. The ticket may show that an old chunk will do. */
+static bool ask_surrogate(struct fetch *fetch)
 {
 	static const struct fetch_events events = {on_late, on_surrogate_done};
+	const struct fetcher_parts *parts = &fetch->fetcher->parts;
+	if (fetch->tried_surrogate || fetch->draft || !fetch->size)
+		return false;
+	fetch->draft = matcher_draft_by_ticket(parts->matcher, fetch->key, fetch->size);
+	if (fetch->draft) {
+		loop_post(parts->loop, finish_from_draft, fetch);
+		return true;
+	}
+	fetch->at_surrogate = fetch->tried_surrogate =
+		pool_fetch(parts->pool, fetch->key.ino, fetch->key.index, fetch->urgent, &events, fetch);
+	return fetch->at_surrogate;
+}
+
+static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
+{
 	struct attr attr;
 	mirror_attr(fetcher->parts.db, key.ino, &attr);
 	struct fetch *fetch = g_new(struct fetch, 1);
@@ -254,12 +331,11 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 		.size = chunk_length(attr.size, key.index),
 		.urgent = flags & FETCH_URGENT,
 		.no_disk = true,
+		.matched = flags & FETCH_DIRECT,
 	};
 	g_hash_table_add(fetcher->fetches, fetch);
 	fetcher->backlog += fetch->size;
-	fetch->at_surrogate =
-		pool_fetch(fetcher->parts.pool, key.ino, key.index, fetch->urgent, &events, fetch);
-	if (!fetch->at_surrogate)
+	if (!ask_surrogate(fetch))
 		ask_pump(fetch);
 	return fetch;
 }
@@ -273,9 +349,16 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	fetch->no_disk &= !!(flags & FETCH_NO_DISK);
 	if (done)
 		observers_add(&fetch->waiters, (observer_fn)done, context);
+	fetch->matched |= !!(flags & FETCH_DIRECT);
+	if (fetch->at_matcher && fetch->matched) {
+		fetch->at_matcher = false;
+		ask_pump(hold(fetch));
+	}
 	if (!(flags & FETCH_URGENT) || fetch->urgent)
 		return;
 	fetch->urgent = true;
+	if (fetch->at_matcher)
+		matcher_hurry(fetcher->parts.matcher, key);
 	if (fetch->queue_link.data) {
 		g_queue_unlink(&fetcher->queue, &fetch->queue_link);
 		ask_pump(fetch);

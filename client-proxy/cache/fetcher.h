@@ -1,11 +1,12 @@
 /*
  * Fetches chunks over the network. It asks a surrogate if one holds the chunk, and the pump if none does or
  * the surrogate fails or is slow. Concurrent requests for one chunk share a fetch, and urgent fetches go
- * ahead of background ones. It stores nothing; content.c does. Call everything on the loop's thread.
+ * ahead of background ones. It stores nothing; content.c does. What the matcher finds in old chunks
+ * is not fetched again. Call everything on the loop's thread.
  */
 #pragma once
 
-#include "client-proxy/cache/chunk.h"
+#include "client-proxy/cache/matcher.h"
 #include "client-proxy/metadata/lister.h"
 #include "client-proxy/surrogates/pool.h"
 
@@ -17,8 +18,9 @@ struct fetch_result {
 	/* -EAGAIN if the file changed meanwhile, -EHOSTUNREACH with no source, or the desktop's error. */
 	int error;
 	struct chunk chunk;
-	bool unstable; /* the file keeps changing, so this is of an unknown version: never cache it */
-	bool no_disk;  /* every requester passed FETCH_NO_DISK */
+	uint64_t same_as; /* the serial of a chunk in the disk cache that has the same bytes, or 0 */
+	bool unstable;	  /* the file keeps changing, so this is of an unknown version: never cache it */
+	bool no_disk;	  /* every requester passed FETCH_NO_DISK */
 };
 
 typedef void (*fetch_done_fn)(void *context, const struct fetch_result *result);
@@ -34,6 +36,7 @@ struct fetcher_parts {
 	struct lister *lister;
 	struct pool *pool;
 	struct volumes *volumes;
+	struct matcher *matcher;
 	fetch_done_fn before, after;
 	void *context;
 };
@@ -41,8 +44,12 @@ struct fetcher_parts {
 struct fetcher *fetcher_new(const struct fetcher_parts *parts);
 void fetcher_free(struct fetcher *fetcher); /* call after the link and the pool have failed their requests */
 
-/* FETCH_URGENT: a reader is waiting. FETCH_NO_DISK: do not write the chunk to the disk cache. */
-enum { FETCH_URGENT = 1, FETCH_NO_DISK = 2 };
+enum {
+	FETCH_URGENT = 1,  /* a reader is waiting */
+	FETCH_NO_DISK = 2, /* do not write the chunk to the disk cache */
+	FETCH_DIRECT =
+		4, /* the file keeps changing, so take one round trip and do not wait for the matcher */
+};
 
 /* Fetches one chunk. `done` may be NULL, and never runs inside this call. */
 void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, fetch_done_fn done,

@@ -313,6 +313,51 @@ static void seed_holes(GByteArray *body)
 	add_seed(script);
 }
 
+static void add_version(GByteArray *script, GByteArray *body, uint64_t version, uint64_t size)
+{
+	struct attr attr = FILE_F;
+	attr.version = version;
+	attr.size = size;
+	wire_put_u64(body, version);
+	callback_put(body, &(struct callback){
+				   .kind = CALLBACK_ENTRY, .folder = ROOT_ID, .name = "f", .attr = attr});
+	script_add(script, MSG_CALLBACKS, 0, body);
+}
+
+static void add_data(GByteArray *script, GByteArray *body, uint32_t tag, uint64_t version, size_t size)
+{
+	uint8_t data[2 * BLOCK_SIZE_MIN];
+	for (size_t i = 0; i < size; i++)
+		data[i] = i;
+	wire_put_u32(body, 0);
+	wire_put_u64(body, version);
+	wire_put_bytes(body, data, size);
+	script_add(script, MSG_DATA, tag, body);
+}
+
+/* A cached file gets a byte more. Then it grows large, and its old chunk is found to have moved. */
+static void seed_delta(GByteArray *body)
+{
+	GByteArray *script = greeting(body);
+	for (uint32_t version = 2; version <= 3; version++) {
+		add_version(script, body, version, 1000 + version);
+		script_add(script, USER_READ, INO_OF_F, body);
+		add_data(script, body, version, version, version == 2 ? 1002 : 1);
+	}
+	add_version(script, body, 4, (uint64_t)3 * CHUNK_SIZE);
+	script_add(script, USER_READ, INO_OF_F, body);
+	wire_put_u32(body, 0);
+	wire_put_raw(body, (uint8_t[CHUNK_DIGEST_SIZE]){0}, CHUNK_DIGEST_SIZE);
+	script_add(script, MSG_QUERY, 4, body);
+	for (uint32_t tag = 5; tag <= 6; tag++) {
+		wire_put_u32(body, 0);
+		block_run_put(body, &(struct block_run){7, 0, 1});
+		script_add(script, MSG_QUERY, tag, body);
+	}
+	add_data(script, body, 7, 4, 1);
+	add_seed(script);
+}
+
 /* With no `failure`, the change is applied. */
 static void seed_change(GByteArray *body, uint8_t action, enum failure failure)
 {
@@ -363,6 +408,7 @@ void fuzz_prepare(void)
 	home = scratch_path("laptop");
 	g_assert_false(identity_load(key, &identity, NULL));
 	seed_reading(body);
+	seed_delta(body);
 	seed_staging(body);
 	seed_holes(body);
 	for (int action = USER_CREATE; action <= USER_RENAME; action++)

@@ -1,0 +1,32 @@
+/* What cache.c shares with old_chunks.c. The two own the tables `chunks` and `generations`. */
+#pragma once
+
+#include "client-proxy/cache/cache.h"
+
+enum { CACHE_BLOCK = 4096 };
+
+/* The generation of the file whose ino is the statement's first parameter. */
+#define GENERATION_SQL "ifnull((SELECT generation FROM generations WHERE ino = ?1), 0)"
+
+/* Selects that file's confirmed chunks. */
+#define CONFIRMED_SQL "ino = ?1 AND generation = " GENERATION_SQL
+
+struct cache {
+	struct db *db;
+	struct settings *settings;
+	const struct values *values;
+	struct chunk_files *files;
+	GHashTable *protections; /* enum cache_protection bits, by ino */
+	uint64_t bytes, pinned, reserved, evictions, last_serial;
+	int policy;
+	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
+};
+
+/* The enum cache_protection bits of a file. */
+int cache_protection_of(const struct cache *cache, uint64_t ino);
+
+/* The base of a new rank. GreedyDual-Size adds the chunk's cost per block to it. */
+int64_t cache_next_rank(struct cache *cache);
+
+/* Gives a chunk these enum cache_protection bits, and keeps the count of pinned bytes right. */
+void cache_set_shield(struct cache *cache, uint64_t serial, int protection);
