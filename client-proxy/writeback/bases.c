@@ -12,7 +12,8 @@
 #define KEEP_DELAY_WHILE_OPEN (2 * MINUTE)
 #define BLIND_SNAPSHOT_MAX (256 * MIB) /* a larger file is copied only if its rewrite has begun like it */
 #define GUESS_BY_SIZE_MIN MIB
-enum { SIBLINGS_MAX = 256, LATER_OPS_MAX = 16 };
+#define GUESS_PAUSE (10 * SECOND) /* after several bad guesses in a row, as when many new files are made */
+enum { BAD_GUESSES_MAX = 3, SIBLINGS_MAX = 256, LATER_OPS_MAX = 16 };
 
 /* A file that gave up a name, or lost its content, by a change that has been sent. */
 struct former_file {
@@ -29,6 +30,8 @@ struct bases {
 	struct former_file former[KEPT_BASES_MAX]; /* a ring */
 	unsigned next;
 	struct timer expiry;
+	unsigned bad_guesses;
+	int64_t last_guess;
 };
 
 static void forget(struct bases *bases, struct former_file *former)
@@ -304,9 +307,20 @@ static void guess(struct choosing *choosing, const struct dir_entry *entry)
 	bool is_new = op->kind == CHANGE_CREATE || saves_is_new(&choosing->bases->log->saves, op->ino);
 	if (is_new && guess_by_name(choosing, entry))
 		return;
+	const struct bases *bases = choosing->bases;
+	if (bases->bad_guesses >= BAD_GUESSES_MAX && clock_now() - bases->last_guess < GUESS_PAUSE)
+		return;
+	unsigned count = choosing->choice.count;
 	guess_by_reads(choosing);
 	if (is_new && op->extents->bytes >= GUESS_BY_SIZE_MIN)
 		guess_by_size(choosing, entry->folder);
+	choosing->choice.is_guess = choosing->choice.count > count;
+}
+
+void bases_note_guess(struct bases *bases, bool was_good)
+{
+	bases->bad_guesses = was_good ? 0 : bases->bad_guesses + 1;
+	bases->last_guess = clock_now();
 }
 
 /* Whether the op overwrites or cuts off much of what its file had. */

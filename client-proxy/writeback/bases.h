@@ -28,9 +28,13 @@ void bases_before_change(struct bases *bases, const struct op *op, bool is_simil
 struct base_choice {
 	uint64_t inos[BASES_MAX]; /* the likeliest first */
 	unsigned count;
+	bool is_guess; /* with no name to go by */
 };
 
 struct base_choice bases_choose(struct bases *bases, const struct op *op);
+
+/* Says whether anything was found in a choice that was a guess. */
+void bases_note_guess(struct bases *bases, bool was_good);
 
 /* How to name a base to the pump. */
 struct base {

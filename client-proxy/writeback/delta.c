@@ -363,6 +363,8 @@ bool deltas_finish(struct deltas *deltas, const struct op *op)
 	if (!plan)
 		return false;
 	bool is_similar = plan->matched > op->extents->bytes / 2;
+	if (plan->choice.is_guess && (plan->matched || plan->trail.misses))
+		bases_note_guess(deltas->bases, plan->matched);
 	plan->trail.end = extents_span(op->extents).end;
 	deltas->trails[op->ino % TRAILS_KEPT] = plan->trail;
 	g_ptr_array_remove(deltas->plans, plan);

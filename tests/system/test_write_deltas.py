@@ -30,7 +30,8 @@ def upload_cost(mount, action):
 
 
 def shell(world, mount, script):
-    return lambda: world.run("sh", "-ec", f'cd "$1"; new="$2"; {script}', "sh", mount.path, world.dir / "new")
+    return lambda: world.run("sh", "-ec", f'cd "$1"; new="$2" D="$3"; {script}', "sh",
+                             mount.path, world.dir / "new", world.export)
 
 
 def kept_files(pump):
@@ -45,16 +46,16 @@ SAVES = {
     "overwrite": 'dd if="$new" of=f bs=64k conv=notrunc status=none; truncate -r "$new" f',
     "temporary file": 'cat "$new" > t; mv t f',
     "from another folder": 'cat "$new" > folder/t; mv folder/t f',
-    "sent before its rename": 'cat "$new" > t; while ! test -e ../../export/t; do sleep 0.02; done; mv t f',
+    "sent before its rename": 'cat "$new" > t; while ! test -e "$D"/t; do sleep 0.02; done; mv t f',
     "backup": 'mv f f~; cat "$new" > f; rm f~',
     "backup elsewhere": 'mv f folder/old; cat "$new" > f',
     "unlink": 'rm f; cat "$new" > f',
-    "unlink that is sent": 'rm f; while test -e ../../export/f; do sleep 0.02; done; cat "$new" > f',
+    "unlink that is sent": 'rm f; while test -e "$D"/f; do sleep 0.02; done; cat "$new" > f',
     "rsync": 'rsync -I "$new" f',
 }
 
 
-@pytest.mark.parametrize("flags", [(), THROUGH, ("-o", "cache.size=4M")], ids=["plain", "through", "in pieces"])
+@pytest.mark.parametrize("flags", [(), THROUGH, ("-o", "cache.size=4M")], ids=["plain", "through", "pieces"])
 def test_every_way_of_saving_sends_only_what_is_new(world, export, flags):
     (world.dir / "new").write_bytes(NEW)
     (export / "folder").mkdir()
@@ -64,8 +65,9 @@ def test_every_way_of_saving_sends_only_what_is_new(world, export, flags):
             script = "head -c 1 f > /dev/null; " + script  # with no name to go by, the read shows the base
         (export / "next").write_bytes(OLD + bytes(number))
         (export / "next").rename(export / "f")
-        wait_for("the old file shows", lambda: (mount / "f").exists() and (mount / "f").stat().st_size == SIZE + number)
-        cost = upload_cost(mount, shell(world, mount, script.replace("../../export", str(export))))
+        wait_for("the old file shows",
+                 lambda: (mount / "f").exists() and (mount / "f").stat().st_size == SIZE + number)
+        cost = upload_cost(mount, shell(world, mount, script))
         assert content(export / "f") == NEW, way
         assert cost < 100 * KIB, way
     assert_synced(mount, export)
@@ -96,7 +98,8 @@ def test_the_search_follows_long_insertions_deletions_and_moves(world, export):
     assert content(export / "f") == new
 
 
-@pytest.mark.parametrize("make", [lambda seed: random.Random(seed).randbytes(SIZE), lambda seed: text(seed, SIZE),
+@pytest.mark.parametrize("make", [lambda seed: random.Random(seed).randbytes(SIZE),
+                                  lambda seed: text(seed, SIZE),
                                   lambda seed: text(seed, 300 * KIB), lambda seed: text(seed, 500) * 9000],
                          ids=["noise", "text", "short text", "repeats"])
 def test_nothing_in_common_costs_at_most_two_percent_more(world, export, make):
@@ -107,6 +110,15 @@ def test_nothing_in_common_costs_at_most_two_percent_more(world, export, make):
     plain = upload_cost(mount, lambda: put(mount.path, {"folder/g": make(2)}))
     assert upload_cost(mount, lambda: put(mount.path, {"f": make(2)})) < plain * 1.02 + 200
     assert content(export / "f") == make(2)
+
+
+def test_small_writes_and_runs_of_new_files_are_not_searched_for(world, export):
+    put(export, {"read": OLD[:200 * KIB], "small": OLD[:100 * KIB]})
+    mount = world.mount()
+    assert upload_cost(mount, lambda: put(mount.path, {"small": OLD[:100 * KIB]})) > 100 * KIB
+    content(mount / "read")
+    costs = [upload_cost(mount, lambda: put(mount.path, {f"new{n}": OLD[-200 * KIB:]})) for n in range(6)]
+    assert max(costs[3:]) + KIB < min(costs[:3]), "the guessing goes on"
 
 
 def test_a_removed_file_is_kept_only_for_a_moment(world, export, pump):
@@ -123,9 +135,9 @@ def test_copies_are_made_on_the_desktop(world, export):
     put(export, {"f": OLD, "g": b"old", **{f"tree/{n}": noise(20_000 + n) for n in range(10)}})
     mount = world.mount()
     for script in ("cp f new", "cp f g", "(echo title; cat f f) > twice", "cp -r tree again",
-                   "cp f t; mv t u; rm new", "cp f patched; echo x | dd of=patched bs=1 seek=99999 conv=notrunc"):
+                   "cp f t; mv t u; rm new", "cp f v; echo x | dd of=v bs=1 seek=99999 conv=notrunc"):
         assert upload_cost(mount, shell(world, mount, script)) < 10_000, script
-    assert upload_cost(mount, shell(world, mount, "cat f >> tree/0")) < 100 * KIB, "no hint comes with O_APPEND"
+    assert upload_cost(mount, shell(world, mount, "cat f >> tree/0")) < 100 * KIB, "O_APPEND gives no hint"
     assert content(export / "twice") == b"title\n" + OLD + OLD and content(export / "g") == OLD
     assert_synced(mount, export)
 
