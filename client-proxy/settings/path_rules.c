@@ -1,11 +1,11 @@
 #include "client-proxy/settings/path_rules.h"
 
-#include <fnmatch.h>
 #include <stdatomic.h>
-#include <string.h>
+
+#include "common/base/path_pattern.h"
 
 struct pattern {
-	char **parts; /* one for each name; "**" stands for any number of folders */
+	char **parts;
 	unsigned rule;
 };
 
@@ -15,23 +15,10 @@ struct path_rules {
 	GArray *patterns;
 };
 
-static char **split_pattern(const char *text)
-{
-	g_autoptr(GStrvBuilder) parts = g_strv_builder_new();
-	const char *slash = strchr(text, '/');
-	if (!slash || !slash[strspn(slash, "/")])
-		g_strv_builder_add(parts, slash == text ? "*" : "**");
-	g_auto(GStrv) names = g_strsplit(text, "/", -1);
-	for (char **name = names; *name; name++)
-		if (**name && strcmp(*name, ".") != 0)
-			g_strv_builder_add(parts, *name);
-	return g_strv_builder_end(parts);
-}
-
 static void add_patterns(struct path_rules *rules, char **texts, enum path_rule rule)
 {
 	for (; *texts; texts++) {
-		struct pattern pattern = {split_pattern(*texts), rule};
+		struct pattern pattern = {path_pattern_split(*texts), rule};
 		g_array_append_val(rules->patterns, pattern);
 		rules->used |= rule;
 	}
@@ -69,30 +56,6 @@ unsigned path_rules_used(const struct path_rules *rules)
 	return rules->used;
 }
 
-/*
- * Whether `parts` match a prefix of `names`. Backtracking only to the latest "**" is enough, and avoids
- * exponential time.
- */
-static bool matches(char **parts, char **names)
-{
-	char **retry_parts = NULL, **retry_names = NULL;
-	while (*parts) {
-		if (!strcmp(*parts, "**")) {
-			retry_parts = ++parts;
-			retry_names = names;
-		} else if (*names && !fnmatch(*parts, *names, 0)) {
-			parts++;
-			names++;
-		} else if (retry_names && *retry_names) {
-			parts = retry_parts;
-			names = ++retry_names;
-		} else {
-			return false;
-		}
-	}
-	return true;
-}
-
 unsigned path_rules_match(const struct path_rules *rules, const char *path)
 {
 	if (!rules->used)
@@ -101,7 +64,7 @@ unsigned path_rules_match(const struct path_rules *rules, const char *path)
 	unsigned found = 0;
 	for (guint i = 0; i < rules->patterns->len; i++) {
 		const struct pattern *pattern = &g_array_index(rules->patterns, struct pattern, i);
-		if (!(found & pattern->rule) && matches(pattern->parts, names))
+		if (!(found & pattern->rule) && path_pattern_matches(pattern->parts, names))
 			found |= pattern->rule;
 	}
 	return found;

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "client-proxy/surrogates/pool.h"
+#include "common/proto/estimates.h"
 
 /* Called from the loop, never from inside a placement_ call. Each may call any placement_ function. */
 struct placement_events {
@@ -47,12 +48,6 @@ bool placement_room_is_known(const struct pool *pool);
 
 /* A message that says why nothing can be staged now, or NULL. Valid until the loop's next turn. */
 const char *placement_blocked_reason(const struct pool *pool);
-
-/* The most that a file of `size` bytes can cost. Pure, so any thread may call it. */
-uint64_t placement_estimate(uint64_t size);
-
-/* Whether the file has holes, so that its cost is guessed from its blocks and may prove higher. */
-bool placement_is_sparse(const struct attr *attr);
 
 /*
  * What a file that is not staged is expected to cost. It allows for holes, and for blobs that are kept from

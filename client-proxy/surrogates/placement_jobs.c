@@ -2,8 +2,6 @@
 
 #include <errno.h>
 
-#include "client-proxy/surrogates/estimates.h"
-
 #define RECOUNT_AFTER (300 * MILLISECOND)
 
 enum { URGENT_WAITING_MAX = 256 };

@@ -8,8 +8,8 @@
  */
 #pragma once
 
-#include "client-proxy/surrogates/staged_part.h"
 #include "common/base/db.h"
+#include "common/proto/staged_part.h"
 
 /* The first release's. `size` is the whole file's. `names` holds one blob_name_put for each blob. */
 #define TICKETS_SCHEMA                                                                 \

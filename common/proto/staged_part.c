@@ -1,4 +1,4 @@
-#include "client-proxy/surrogates/staged_part.h"
+#include "common/proto/staged_part.h"
 
 #include <string.h>
 
