@@ -231,7 +231,7 @@ def test_a_staged_base_serves_to_compare_and_to_make_a_copy(world, export):
     (export / "rewritten").write_bytes(b"theirs")
     reintegrate(mount)
     assert outcome(export) == {"touched": base + b"+1", "rewritten": b"theirs", "rewritten*": base + b"+1"}
-    assert mount.fetched() == len(base)
+    assert mount.fetched() == 0
 
 
 def test_a_copy_is_made_from_the_unchanged_chunks_of_the_desktops_file(world, export):

@@ -94,7 +94,7 @@ def test_a_file_larger_than_the_cache_is_written_while_connected(world, export, 
     assert content(export / "big") == data and content(mount / "big") == data
 
 
-def test_a_write_voids_the_staged_copy_for_every_laptop(world, export, surrogate):
+def test_a_write_voids_the_staged_chunks_that_it_changed_for_every_laptop(world, export, surrogate):
     old = noise(2 * CHUNK)
     new = b"new" + old[3:]
     put(export, {"file": old})
@@ -112,7 +112,7 @@ def test_a_write_voids_the_staged_copy_for_every_laptop(world, export, surrogate
     for mount in writer, reader:
         mount.cli("evict")
         from_surrogate = mount.fetched("surrogate")
-        assert content(mount / "file") == new and mount.fetched("surrogate") == from_surrogate
+        assert content(mount / "file") == new and mount.fetched("surrogate") == from_surrogate + CHUNK
 
 
 @pytest.mark.parametrize("policy", ["trickle", "preempt"])
