@@ -79,34 +79,43 @@ static struct op *foldable(const struct oplog *log, const struct op *op)
 	return stuck ? NULL : last;
 }
 
-/*
- * A new folder that the desktop refused can be rescued by moving it: it is then made in the new place,
- * still ahead of all that is inside it. Returns whether that took the place of `op`.
- */
-static bool redirect_refused(struct oplog *log, const struct op *op)
+/* Whether the creation can take the rename's new name, and still go ahead of all that lies between them. */
+static bool can_redirect(const struct oplog *log, const struct op *creation, const struct op *rename)
 {
-	struct op *creation = cancel_mutable_tail(log, op->ino);
-	const struct node_ops *destination = oplog_node_ops(log, op->to.folder);
-	if (!creation || creation->kind != CHANGE_CREATE || !creation->error || creation->victim ||
-	    op->kind != CHANGE_RENAME || op->victim || oplog_name_ops(log, op->to.folder, op->to.name) ||
-	    (destination && destination->ops.head))
+	if (rename->kind != CHANGE_RENAME || rename->ino != creation->ino || rename->victim ||
+	    !oplog_is_mutable(log, rename) || op_before(rename, IN_TO) ||
+	    oplog_node_ops(log, rename->to.folder)->ops.head)
 		return false;
 	for (const struct op *later = creation; later; later = op_after(later, IN_LOG))
-		if (later->kind == CHANGE_RENAME && S_ISDIR(later->mode))
+		if (later != rename && later->kind == CHANGE_RENAME && S_ISDIR(later->mode))
 			return false;
+	return true;
+}
+
+void cancel_redirect_refused(struct oplog *log, uint64_t ino)
+{
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	struct op *creation = node_ops && node_ops->ops.head ? node_ops->ops.head->data : NULL;
+	if (!creation || creation->kind != CHANGE_CREATE || creation->ino != ino || !creation->error ||
+	    creation->victim || !oplog_is_mutable(log, creation))
+		return;
+	struct op *rename = op_after(creation, IN_SUBJECT);
+	while (rename && (rename->kind == CHANGE_STORE || rename->kind == CHANGE_SETATTR))
+		rename = op_after(rename, IN_SUBJECT);
+	if (!rename || !can_redirect(log, creation, rename))
+		return;
+	struct dir_entry to = dir_entry_copy(rename->to.folder, rename->to.name);
+	oplog_drop(log, rename);
 	oplog_detach(log, creation);
-	dir_entry_set(&creation->to, op->to.folder, op->to.name);
+	dir_entry_set(&creation->to, to.folder, to.name);
+	g_free(to.name);
+	creation->state = OP_WAITING;
 	oplog_attach(log, creation);
 	oplog_save(log, creation);
-	return true;
 }
 
 void cancel_append(struct oplog *log, struct op *op)
 {
-	if (S_ISDIR(op->mode) && redirect_refused(log, op)) {
-		op_free(op);
-		return;
-	}
 	struct op *last = foldable(log, op);
 	if (last && dir_entry_equal(&last->from, &op->to)) {
 		oplog_drop(log, last);
@@ -126,6 +135,7 @@ void cancel_append(struct oplog *log, struct op *op)
 	oplog_append(log, op);
 	absorb_removal(log, op);
 	oplog_save(log, op);
+	cancel_redirect_refused(log, op->ino);
 }
 
 /* Takes an op out of the log. Programs that still have the file open keep seeing its effect. */

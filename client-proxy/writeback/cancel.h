@@ -23,5 +23,11 @@ void cancel_save_merged(struct oplog *log, struct op *op);
  */
 void cancel_append(struct oplog *log, struct op *op);
 
+/*
+ * A new file or folder that the desktop refused can be rescued by moving it. If the node has been moved, this
+ * drops the rename and has the node made in its new place, still ahead of all that is inside it.
+ */
+void cancel_redirect_refused(struct oplog *log, uint64_t ino);
+
 /* Call when a node has lost its last name. Drops the ops on it that no longer need to be sent. */
 void cancel_unlinked(struct oplog *log, uint64_t ino);

@@ -154,6 +154,15 @@ static bool destroys_chunk(const void *context, uint64_t index)
 	       extents_gap(op->extents, chunk).end - extents_gap(op->extents, chunk).start < CHUNK_SIZE;
 }
 
+/* A chmod that makes a file writable waits behind the file's stores, so they must not wait for it in turn. */
+static bool is_made_writable_later(const struct op *store)
+{
+	for (const struct op *op = store; op && op->ino == store->ino; op = op_after(op, IN_SUBJECT))
+		if (op->flags & CHANGE_FORCE && op->flags & CHANGE_SET_MODE && op->mode & S_IWUSR)
+			return true;
+	return false;
+}
+
 int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out)
 {
 	struct change change = {
@@ -165,6 +174,8 @@ int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags
 		.mtime = op->mtime,
 		.target = op->target,
 	};
+	if (op->kind == CHANGE_STORE && is_made_writable_later(op))
+		change.flags |= CHANGE_FORCE;
 	struct dir_entry found = {0};
 	if (op->kind != CHANGE_CREATE)
 		change.subject = expect(log, op->ino);

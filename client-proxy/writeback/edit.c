@@ -194,8 +194,9 @@ int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct at
 	if (flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME))
 		op->flags &= ~CHANGE_TIMES_NOW;
 	op->flags |= flags;
-	/* The pump sets a store's mode last, too late for a chmod that is meant to let the data in. */
-	if (op->kind == CHANGE_STORE && flags & CHANGE_SET_MODE && attr->mode & ~old.mode & S_IWUSR)
+	/* The pump sets the mode after it writes, too late for a chmod that is meant to let the data in. */
+	if (op->kind != CHANGE_CREATE && S_ISREG(old.mode) && flags & CHANGE_SET_MODE &&
+	    attr->mode & ~old.mode & S_IWUSR)
 		op->flags |= CHANGE_FORCE;
 	op->ctime = clock_wall();
 	if (flags & CHANGE_SET_MODE)

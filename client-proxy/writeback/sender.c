@@ -171,28 +171,36 @@ static void send_more(struct sender *sender)
 	}
 }
 
+static bool has_lost_last_name(const struct oplog *log, uint64_t ino)
+{
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	struct attr attr;
+	return node_ops && node_ops->ops.tail && op_unlinked_ino(node_ops->ops.tail->data) == ino &&
+	       view_attr(log, ino, &attr) && !attr.nlink;
+}
+
 /*
- * Resumes sending after a failure. First cancels refused changes to files that have since been removed,
- * because they would block the removal for ever.
+ * Resumes sending after a failure. A refused change would block a later removal or move of its file for ever,
+ * so these are merged first. That was not possible while the change was on its way.
  */
 static void end_drain(struct sender *sender)
 {
 	struct oplog *log = sender->log;
-	g_autoptr(GArray) unlinked = g_array_new(false, false, sizeof(uint64_t));
+	g_autoptr(GArray) blocked = g_array_new(false, false, sizeof(uint64_t));
 	QUEUE_EACH(each, &log->ops) {
 		const struct op *op = each->data;
-		struct attr attr;
-		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT) && view_attr(log, op->ino, &attr) &&
-		    !attr.nlink) {
-			const struct op *last = g_queue_peek_tail(&oplog_node_ops(log, op->ino)->ops);
-			if (op_unlinked_ino(last) == op->ino)
-				g_array_append_val(unlinked, op->ino);
-		}
+		if (op->state == OP_REFUSED && op_after(op, IN_SUBJECT))
+			g_array_append_val(blocked, op->ino);
 	}
 	int64_t frozen_seq = log->frozen_seq;
 	log->frozen_seq = 0;
-	for (unsigned i = 0; i < unlinked->len; i++)
-		cancel_unlinked(log, g_array_index(unlinked, uint64_t, i));
+	for (unsigned i = 0; i < blocked->len; i++) {
+		uint64_t ino = g_array_index(blocked, uint64_t, i);
+		if (has_lost_last_name(log, ino))
+			cancel_unlinked(log, ino);
+		else
+			cancel_redirect_refused(log, ino);
+	}
 	log->frozen_seq = frozen_seq;
 	sender->draining = false;
 	oplog_rewind(log);

@@ -120,6 +120,30 @@ def test_a_refusal_can_be_cured_from_the_laptop(world, export, cure):
     assert content(export / "locked/old") == b"older"
 
 
+def test_new_files_that_were_moved_before_the_refusal_reach_their_new_place(world, export):
+    start_unprivileged_pump(world)
+    mount = mount_offline(world, {"locked/old": b"old"})
+    put(mount.path, {"locked/folder/inner": b"inner"})
+    (mount / "locked/folder").rename(mount / "folder")
+    (export / "locked").chmod(0o555)
+    go_online(mount)
+    assert_synced(mount, export)
+    assert content(export / "folder/inner") == b"inner"
+
+
+def test_a_chmod_cures_a_refused_write_that_it_cannot_be_merged_with(world, export):
+    start_unprivileged_pump(world)
+    mount = mount_offline(world, {"file": b"old"})
+    append(mount / "file", b"er")
+    os.link(mount / "file", mount / "link")
+    (export / "file").chmod(0o444)
+    go_online(mount)
+    mount.try_cli("sync").assert_refused("refused")
+    (mount / "file").chmod(0o644)
+    assert_synced(mount, export)
+    assert content(export / "link") == b"older"
+
+
 @pytest.mark.parametrize("flags", [(), THROUGH], ids=["trickle", "through"])
 def test_taking_away_permission_does_not_refuse_earlier_work(world, export, flags):
     start_unprivileged_pump(world)
