@@ -54,7 +54,8 @@ static void flush(void *context)
 /* Returns the message to append a record to. Orders and cancellations of one turn share messages. */
 static GByteArray *compose(struct orders *orders, uint8_t type)
 {
-	bool repeats = type == MSG_STAGE || type == MSG_STAGE_CHUNKS || type == MSG_CANCEL;
+	bool repeats =
+		type == MSG_STAGE || type == MSG_STAGE_CHUNKS || type == MSG_CANCEL || type == MSG_SEALED;
 	if (orders->unsent && (!repeats || type != orders->unsent_type || orders->unsent->len > MESSAGE_FULL))
 		flush(orders);
 	if (!orders->unsent)
@@ -130,13 +131,15 @@ const struct sent_order *orders_place(struct orders *orders, const struct part_p
 	struct sent_order *sent = g_new(struct sent_order, 1);
 	*sent = (struct sent_order){order->tag,	    order->lease,   ino,
 				    order->version, order->size,    order->part,
-				    plan->cost,	    plan->is_local, false};
+				    plan->cost,	    plan->is_local, .cancelled = false};
 	g_hash_table_insert(orders->by_tag, &sent->tag, sent);
 	orders->bytes += part_bytes(order->size, order->part);
 	orders->local_orders += plan->is_local;
 	orders->is_rate_shared |= plan->is_local;
 	share_rate(orders);
 	if (plan->is_local) {
+		sent->id = order->id;
+		sent->path = g_strdup(order->path);
 		local_stager_add(orders->local_stager, order, ino, plan->requests);
 	} else {
 		announce_target(orders, known, plan->surrogate);
@@ -180,10 +183,30 @@ static void end_order(struct orders *orders, struct sent_order *sent, const stru
 	g_hash_table_remove(orders->by_tag, &sent->tag);
 }
 
+/* Tells the pump what the laptop has sealed, so that other laptops can adopt it too. */
+static void report_sealed(struct orders *orders, const struct sent_order *sent, const struct ticket *ticket)
+{
+	const struct surrogate *surrogate = surrogate_with_lease(orders->surrogates, sent->lease);
+	if (!surrogate || !link_is_up(orders->link) || !link_has_feature(orders->link, FEATURE_ADOPTION))
+		return;
+	GByteArray *message = compose(orders, MSG_SEALED);
+	wire_put_raw(message, surrogate->session.id, sizeof surrogate->session.id);
+	order_put(message, &(struct order){.path = sent->path,
+					   .id = sent->id,
+					   .version = sent->version,
+					   .size = sent->size,
+					   .part = sent->part});
+	ticket_put(message, ticket);
+	ticket_put_results(message, ticket);
+}
+
 static void on_local_ticket(void *context, const struct ticket *ticket)
 {
 	struct orders *orders = context;
-	end_order(orders, g_hash_table_lookup(orders->by_tag, &ticket->tag), ticket);
+	struct sent_order *sent = g_hash_table_lookup(orders->by_tag, &ticket->tag);
+	if (ticket->outcome == TICKET_GOOD && ticket->count && !sent->cancelled)
+		report_sealed(orders, sent, ticket);
+	end_order(orders, sent, ticket);
 }
 
 static bool answers(const struct ticket *ticket, const struct sent_order *sent, bool by_chunk)
@@ -239,6 +262,12 @@ void orders_link_lost(struct orders *orders)
 	orders->pump_rate = 0;
 }
 
+static void free_order(void *sent)
+{
+	g_free(((struct sent_order *)sent)->path);
+	g_free(sent);
+}
+
 struct orders *orders_new(const struct pool_parts *parts, const GPtrArray *surrogates,
 			  const struct local_chunks *local_chunks, ticket_fn ended, void *context)
 {
@@ -248,7 +277,7 @@ struct orders *orders_new(const struct pool_parts *parts, const GPtrArray *surro
 		.link = parts->link,
 		.ended = ended,
 		.context = context,
-		.by_tag = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, g_free),
+		.by_tag = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, free_order),
 		.targets = g_array_new(FALSE, FALSE, sizeof(struct known_target)),
 		.surrogates = surrogates,
 		.local_stager = local_stager_new(&(struct local_stager_parts){

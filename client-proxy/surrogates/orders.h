@@ -17,6 +17,8 @@ struct sent_order {
 	uint64_t ino, version, size, part;
 	uint64_t cost; /* an upper bound */
 	bool is_local, cancelled;
+	uint64_t id; /* this and `path` are set only for a local order */
+	char *path;
 };
 
 /* Called once for each order. If the link goes down first, the pump's are TICKET_CANCELLED. */

@@ -93,6 +93,17 @@ static bool plan_locally(const struct part_plan_sources *sources, const struct w
 	return local.cost;
 }
 
+static void allow_adoption(const struct part_plan_sources *sources, const struct wanted_part *wanted,
+			   struct part_plan *plan)
+{
+	if (plan->is_local || !link_has_feature(sources->link, FEATURE_ADOPTION) ||
+	    !surrogate_may_adopt(plan->surrogate))
+		return;
+	for (unsigned i = 0; i < part_chunks(wanted->size, wanted->part); i++)
+		if (plan->requests[i].flags & WANT_SEALED)
+			plan->requests[i].flags |= MAY_ADOPT;
+}
+
 enum part_verdict part_plan_make(const struct part_plan_sources *sources, const struct wanted_part *wanted,
 				 struct part_plan *plan)
 {
@@ -107,8 +118,10 @@ enum part_verdict part_plan_make(const struct part_plan_sources *sources, const 
 	bool may_seal = !wanted->checks_only && has_room_now(sources, plan);
 	if (!may_seal && !best.may_check)
 		return PART_WAIT;
-	if (may_seal && (!plan_locally(sources, wanted, plan) || !best.is_unconfirmed))
+	if (may_seal && (!plan_locally(sources, wanted, plan) || !best.is_unconfirmed)) {
+		allow_adoption(sources, wanted, plan);
 		return PART_ORDER;
+	}
 	*plan = best.plan;
 	plan->cost = 0;
 	for (unsigned i = 0; i < part_chunks(wanted->size, wanted->part); i++)

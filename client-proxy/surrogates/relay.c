@@ -16,13 +16,16 @@ struct relay_upload {
 	struct transfer *transfer;
 	uint64_t tag, lease;
 	size_t size;
+	unsigned adoptions; /* how many blobs it adopts; 0 if it uploads */
 };
 
-static void answer(struct link *link, uint64_t tag, int error)
+static void answer(struct link *link, uint64_t tag, int error, const bool *adopted, unsigned count)
 {
 	GByteArray *message = tunnel_message(MSG_RELAYED, 0);
 	wire_put_u64(message, tag);
 	wire_put_u32(message, -error);
+	for (unsigned i = 0; !error && i < count; i++)
+		wire_put_u8(message, adopted[i]);
 	link_send(link, LANE_NAMES, message);
 }
 
@@ -40,19 +43,23 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	struct surrogate_terms terms;
 	g_autofree char *why = NULL;
 	bool current = upload->lease == surrogate->lease;
-	int error = surrogate_outcome_terms(current ? &surrogate->session : NULL, reply, &terms, &why);
+	struct surrogate_session *session = current ? &surrogate->session : NULL;
+	bool adopted[BATCH_BLOBS_MAX];
+	int error = upload->adoptions ? surrogate_outcome_adoption(session, reply, adopted, upload->adoptions,
+								   &terms, &why)
+				      : surrogate_outcome_terms(session, reply, &terms, &why);
 	if (!error)
 		surrogate->relayed += upload->size;
-	else if (current)
+	else if (current && !upload->adoptions)
 		surrogate_upload_failed(surrogate, why);
 	upload->transfer = NULL;
-	answer(upload->relay->link, upload->tag, error);
+	answer(upload->relay->link, upload->tag, error, adopted, upload->adoptions);
 	free_upload(upload);
 }
 
 void relay_refuse(struct link *link, const struct relayed_batch *batch)
 {
-	answer(link, batch->tag, -EHOSTUNREACH);
+	answer(link, batch->tag, -EHOSTUNREACH, NULL, 0);
 }
 
 void relay_take(struct relay *relay, const struct relayed_batch *batch)
@@ -68,10 +75,14 @@ void relay_take(struct relay *relay, const struct relayed_batch *batch)
 					.relay = relay,
 					.tag = batch->tag,
 					.lease = batch->lease,
-					.size = batch->size};
+					.size = batch->size,
+					.adoptions = batch->size ? 0 : batch->count};
 	g_queue_push_tail_link(&relay->uploads, &upload->link);
 	struct surrogate_request request;
-	surrogate_stage(&request, &surrogate->session, batch->names, batch->count, batch->blobs);
+	if (upload->adoptions)
+		surrogate_adopt(&request, &surrogate->session, batch->names, batch->count);
+	else
+		surrogate_stage(&request, &surrogate->session, batch->names, batch->count, batch->blobs);
 	upload->transfer =
 		surrogate_send(surrogate->http, surrogate->url, &request, UPLOAD_WITHIN, &events, upload);
 }

@@ -1,5 +1,5 @@
 /*
- * Uploads blobs to one surrogate on the pump's behalf, when the pump cannot reach it.
+ * Uploads or adopts blobs at one surrogate on the pump's behalf, when the pump cannot reach it.
  *
  * The pump sends a sealed batch in MSG_RELAY, and we answer with MSG_RELAYED. Runs on the event loop.
  */

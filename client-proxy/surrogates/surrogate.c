@@ -25,6 +25,7 @@ struct surrogate_private {
 	unsigned failures, pauses;
 	unsigned rests, losses;
 	int64_t failing_since, rest_until, last_loss;
+	int64_t adopt_after;
 	int64_t dropped_until; /* by the wall clock, since it outlasts the mount */
 };
 
@@ -339,8 +340,15 @@ void surrogate_failed(struct surrogate *surrogate, const char *reason)
 	surrogate_renew_within(surrogate, SECOND / 4);
 }
 
+bool surrogate_may_adopt(const struct surrogate *surrogate)
+{
+	return clock_now() >= surrogate->priv->adopt_after;
+}
+
 void surrogate_lost_blobs(struct surrogate *surrogate)
 {
+	surrogate->priv->adopt_after =
+		MAX(surrogate->priv->adopt_after, clock_now() + LOSSES_FORGOTTEN_AFTER);
 	if (surrogate->lease && clock_now() - surrogate->priv->last_loss > ONE_LOSS_LASTS)
 		count_loss(surrogate);
 }
@@ -348,6 +356,7 @@ void surrogate_lost_blobs(struct surrogate *surrogate)
 void surrogate_bad_blob(struct surrogate *surrogate)
 {
 	surrogate->rejected++;
+	surrogate->priv->adopt_after = INT64_MAX;
 	if (surrogate->state < SURROGATE_DROPPED)
 		drop(surrogate, DROP_MAX, "it served a blob that was not the one asked for");
 }
@@ -453,6 +462,7 @@ struct surrogate *surrogate_new(const struct surrogate_host *host, const char *u
 	surrogate->priv->host = *host;
 	surrogate->priv->last_loss = surrogate->priv->rest_until = -DAY;
 	load(surrogate);
+	surrogate->priv->adopt_after = surrogate->priv->dropped_until ? INT64_MAX : 0;
 	save(surrogate);
 	if (surrogate->priv->dropped_until > clock_wall())
 		set_state(surrogate, SURROGATE_DROPPED,

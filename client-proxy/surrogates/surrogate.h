@@ -108,6 +108,12 @@ bool surrogate_serves(const struct surrogate *surrogate, bool no_choice);
 /* Whether it is resting, or has failed several uploads in a row. */
 bool surrogate_is_degraded(const struct surrogate *surrogate);
 
+/*
+ * Whether its lease may adopt blobs. Not soon after it has lost some, since it may claim to adopt what it
+ * lacks. Nor after it has served a bad one, which another lease may still hold.
+ */
+bool surrogate_may_adopt(const struct surrogate *surrogate);
+
 /* Whether it works, but is too far away to be filled. */
 bool surrogate_is_standby(const struct surrogate *surrogate);
 

@@ -45,10 +45,11 @@ enum {
  * (0.1.0) has none.
  */
 enum {
-	FEATURE_VOLUMES = 1, /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
-	FEATURE_DIGESTS = 2, /* `digests` in a change, and FAILED_CONTENT */
-	FEATURE_DELTAS = 4,  /* MSG_QUERY, and all else that sends only what the other side lacks */
-	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS,
+	FEATURE_VOLUMES = 1,  /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
+	FEATURE_DIGESTS = 2,  /* `digests` in a change, and FAILED_CONTENT */
+	FEATURE_DELTAS = 4,   /* MSG_QUERY, and all else that sends only what the other side lacks */
+	FEATURE_ADOPTION = 8, /* MAY_ADOPT in an order, and MSG_SEALED */
+	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION,
 };
 
 /*

@@ -93,7 +93,7 @@ void staged_part_merge(struct staged_part *staged, uint64_t size, const struct t
 		chunk->kind = STAGED_BLOB;
 		chunk->name = *name++;
 		memcpy(chunk->digest, result.digest, sizeof chunk->digest);
-		memcpy(chunk->key, ticket->key, sizeof chunk->key);
+		memcpy(chunk->key, ticket_key(ticket, i), sizeof chunk->key);
 	}
 	staged->size = size;
 	staged->confirmed = true;

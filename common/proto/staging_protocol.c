@@ -4,6 +4,9 @@
 
 enum { ERRNO_MAX = 4095 };
 
+/* Outcomes that exist only on the wire. Both are read as CHUNK_SEALED. */
+enum { ADOPTED_NEW_KEY = CHUNK_SEALED + 1, ADOPTED_SAME_KEY };
+
 void target_put(GByteArray *out, const struct target *target)
 {
 	wire_put_u64(out, target->lease);
@@ -62,7 +65,8 @@ void chunk_requests_get(struct reader *in, const struct order *order, struct chu
 {
 	for (unsigned i = 0; i < part_chunks(order->size, order->part); i++) {
 		requests[i] = (struct chunk_request){.flags = wire_get_u8(in)};
-		wire_require(in, requests[i].flags <= (WANT_COMPARED | WANT_SEALED));
+		wire_require(in, requests[i].flags <= (WANT_COMPARED | WANT_SEALED | MAY_ADOPT) &&
+					 (requests[i].flags & (WANT_SEALED | MAY_ADOPT)) != MAY_ADOPT);
 		if (requests[i].flags & WANT_COMPARED)
 			wire_get_raw(in, requests[i].digest, CHUNK_DIGEST_SIZE);
 	}
@@ -131,14 +135,30 @@ void ticket_get(struct reader *in, struct ticket *ticket)
 	ticket->hole_parts = ticket->result_count = 0;
 }
 
+const uint8_t *ticket_key(const struct ticket *ticket, unsigned chunk)
+{
+	bool is_adopted = chunk < ticket->result_count && ticket->results[chunk].is_adopted;
+	return is_adopted ? ticket->results[chunk].key : ticket->key;
+}
+
 void ticket_put_results(GByteArray *out, const struct ticket *ticket)
 {
 	wire_put_u64(out, ticket->hole_parts);
 	wire_put_u32(out, ticket->result_count);
+	const uint8_t *key = NULL;
 	for (uint32_t i = 0; i < ticket->result_count; i++) {
-		wire_put_u8(out, ticket->results[i].outcome);
-		if (ticket->results[i].outcome == CHUNK_SEALED)
-			wire_put_raw(out, ticket->results[i].digest, CHUNK_DIGEST_SIZE);
+		const struct chunk_result *result = &ticket->results[i];
+		uint8_t code = result->outcome;
+		if (result->is_adopted) {
+			code = key && !memcmp(key, result->key, BLOB_KEY_SIZE) ? ADOPTED_SAME_KEY
+									       : ADOPTED_NEW_KEY;
+			key = result->key;
+		}
+		wire_put_u8(out, code);
+		if (result->outcome == CHUNK_SEALED)
+			wire_put_raw(out, result->digest, CHUNK_DIGEST_SIZE);
+		if (code == ADOPTED_NEW_KEY)
+			wire_put_raw(out, result->key, BLOB_KEY_SIZE);
 	}
 }
 
@@ -148,12 +168,21 @@ void ticket_get_results(struct reader *in, struct ticket *ticket)
 	ticket->result_count = wire_get_u32(in);
 	wire_require(in, ticket->result_count <= PART_CHUNKS_MAX);
 	uint32_t sealed = 0;
+	const uint8_t *key = NULL;
 	for (uint32_t i = 0; i < ticket->result_count && !in->failed; i++) {
 		struct chunk_result *result = &ticket->results[i];
-		*result = (struct chunk_result){.outcome = wire_get_u8(in)};
-		wire_require(in, result->outcome <= CHUNK_SEALED);
+		uint8_t code = wire_get_u8(in);
+		wire_require(in, code <= (key ? ADOPTED_SAME_KEY : ADOPTED_NEW_KEY));
+		*result = (struct chunk_result){.outcome = MIN(code, CHUNK_SEALED),
+						.is_adopted = code > CHUNK_SEALED};
 		if (result->outcome == CHUNK_SEALED)
 			wire_get_raw(in, result->digest, CHUNK_DIGEST_SIZE);
+		if (code == ADOPTED_NEW_KEY) {
+			wire_get_raw(in, result->key, BLOB_KEY_SIZE);
+			key = result->key;
+		} else if (code == ADOPTED_SAME_KEY && key) {
+			memcpy(result->key, key, BLOB_KEY_SIZE);
+		}
 		sealed += result->outcome == CHUNK_SEALED;
 	}
 	if (ticket->outcome == TICKET_GOOD)
@@ -177,7 +206,7 @@ void relayed_batch_get(struct reader *in, struct relayed_batch *batch)
 	size_t named = 0;
 	for (uint32_t i = 0; i < batch->count; i++)
 		named += batch->names[i].size;
-	wire_require(in, named && named == batch->size);
+	wire_require(in, named && (named == batch->size || !batch->size));
 }
 
 uint64_t part_count(uint64_t size)

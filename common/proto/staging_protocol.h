@@ -8,6 +8,7 @@
  * the client to upload (a relay).
  *
  * With FEATURE_DELTAS an order says what to do with each chunk, so only chunks that have changed are sealed.
+ * With FEATURE_ADOPTION it may be answered with blobs that the surrogate holds for another registration.
  */
 #pragma once
 
@@ -41,14 +42,20 @@ enum staging_message {
 	MSG_CANCEL,
 	/* Pump, on LANE_NAMES: struct ticket... */
 	MSG_TICKET,
-	/* Pump, on LANE_BULK: struct relayed_batch, for the client to upload. */
+	/* Pump, on LANE_BULK: struct relayed_batch, for the client to upload or adopt. */
 	MSG_RELAY,
-	/* Client: u64 tag of that batch, u32 error. */
+	/* Client: u64 tag of that batch, u32 error. After an adoption with no error, a u8 for each blob: 1 if
+	   it was adopted. */
 	MSG_RELAYED,
 	/* Client, with FEATURE_DELTAS: like MSG_STAGE, and each order is followed by its requests. */
 	MSG_STAGE_CHUNKS,
 	/* Pump, for those orders: like MSG_TICKET, and each ticket is followed by its results. */
 	MSG_CHUNK_TICKET,
+	/*
+	 * Client, with FEATURE_ADOPTION: what it has sealed itself, for other laptops to adopt. For each
+	 * part, the registration's id, the order, and the good ticket with its results.
+	 */
+	MSG_SEALED,
 };
 
 /* Where to stage: the client's registration with a surrogate, handed to the pump. */
@@ -62,8 +69,12 @@ struct target {
 void target_put(GByteArray *out, const struct target *target);
 void target_get(struct reader *in, struct target *target);
 
-/* What to do with one chunk of a part. With neither flag, the chunk is not read. */
-enum { WANT_COMPARED = 1, WANT_SEALED = 2 };
+/* What to do with one chunk of a part. With no flag, the chunk is not read. */
+enum {
+	WANT_COMPARED = 1,
+	WANT_SEALED = 2,
+	MAY_ADOPT = 4, /* with WANT_SEALED: a blob that was sealed for another registration will do */
+};
 struct chunk_request {
 	uint8_t flags;
 	uint8_t digest[CHUNK_DIGEST_SIZE]; /* with WANT_COMPARED: of the chunk that the client has a blob for
@@ -79,6 +90,8 @@ enum chunk_outcome {
 struct chunk_result {
 	uint8_t outcome;
 	uint8_t digest[CHUNK_DIGEST_SIZE]; /* with CHUNK_SEALED */
+	bool is_adopted; /* likewise; the blob is then under `key`, and not under the ticket's */
+	uint8_t key[BLOB_KEY_SIZE];
 };
 
 /* Decides from a chunk's bytes what becomes of it. `size` is not 0. With CHUNK_SEALED, the caller is to seal
@@ -130,11 +143,18 @@ struct ticket {
 void ticket_put(GByteArray *out, const struct ticket *ticket);
 void ticket_get(struct reader *in, struct ticket *ticket); /* clears the results */
 
-/* u64 hole_parts, u32 result_count, and for each result u8 outcome, and with CHUNK_SEALED the digest. */
+/* The key of a chunk that has a blob in the ticket. */
+const uint8_t *ticket_key(const struct ticket *ticket, unsigned chunk);
+
+/*
+ * u64 hole_parts, u32 result_count, and for each result u8 outcome, and with CHUNK_SEALED the digest. An
+ * adopted chunk has the outcome 4, its digest and its key; or 5 and its digest, if it shares the key of the
+ * adopted chunk before it.
+ */
 void ticket_put_results(GByteArray *out, const struct ticket *ticket);
 void ticket_get_results(struct reader *in, struct ticket *ticket);
 
-/* Sealed blobs that the client uploads on the pump's behalf. */
+/* Blobs that the client uploads on the pump's behalf. If `size` is 0, it is to adopt them instead. */
 struct relayed_batch {
 	uint64_t tag, lease;
 	uint32_t count;

@@ -216,14 +216,14 @@ void surrogate_adopt(struct surrogate_request *request, struct surrogate_session
 	sign(request, session, 0);
 }
 
-int surrogate_parse_adoption(const void *body, size_t size, bool *held, size_t count,
+int surrogate_parse_adoption(const void *body, size_t size, bool *adopted, size_t count,
 			     struct surrogate_terms *terms)
 {
 	struct reader in = wire_reader(body, size);
 	for (size_t i = 0; i < count; i++) {
 		uint8_t answer = wire_get_u8(&in);
-		wire_require(&in, answer <= 1);
-		held[i] = answer;
+		wire_require(&in, answer <= BLOB_HELD_BEFORE);
+		adopted[i] = answer == BLOB_ADOPTED;
 	}
 	return in.failed ? -EPROTO : surrogate_parse_terms(in.data, in.left, terms);
 }

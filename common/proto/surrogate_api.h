@@ -14,6 +14,10 @@
 enum {
 	SURROGATE_PORT = 7421,
 	SURROGATE_ID_SIZE = 16,
+	/* The ids that one surrogate gives out all end in the same bytes, its mark. Version 0.1.0 has none.
+	 */
+	SURROGATE_MARK_SIZE = 6,
+	SURROGATE_MARK_OFFSET = SURROGATE_ID_SIZE - SURROGATE_MARK_SIZE,
 	SURROGATE_KEY_SIZE = 32,
 	STAGE_BLOBS_MAX = 512, /* in one request, like the next four */
 	STAGE_BYTES_MAX = 16 * 1024 * 1024,
@@ -117,8 +121,14 @@ int surrogate_parse_terms(const void *body, size_t size, struct surrogate_terms 
 void surrogate_adopt(struct surrogate_request *request, struct surrogate_session *session,
 		     const struct blob_name *names, size_t count);
 
-/* Sets held[i] to whether the registration now has the blob names[i]. The others must be staged. */
-int surrogate_parse_adoption(const void *body, size_t size, bool *held, size_t count,
+/* The reply has one of these for each blob. */
+enum adoption_answer { BLOB_LACKING, BLOB_ADOPTED, BLOB_HELD_BEFORE };
+
+/*
+ * Sets adopted[i] to whether this request added the blob names[i] to the registration. One that it held
+ * before does not count: it belongs to another ticket, or is about to be unstaged.
+ */
+int surrogate_parse_adoption(const void *body, size_t size, bool *adopted, size_t count,
 			     struct surrogate_terms *terms);
 
 /* Asks for the hashes of all blobs held, expecting no more than `blobs_max`. */

@@ -43,8 +43,8 @@ int surrogate_outcome_terms(struct surrogate_session *session, const struct http
 	return error ? fail(why, error, "its reply makes no sense") : 0;
 }
 
-int surrogate_outcome_adoption(struct surrogate_session *session, const struct http_reply *reply, bool *held,
-			       size_t count, struct surrogate_terms *terms, char **why)
+int surrogate_outcome_adoption(struct surrogate_session *session, const struct http_reply *reply,
+			       bool *adopted, size_t count, struct surrogate_terms *terms, char **why)
 {
 	if (!reply->error && reply->status == 404)
 		return fail(why, -EOPNOTSUPP, "it is too old to adopt blobs");
@@ -53,6 +53,6 @@ int surrogate_outcome_adoption(struct surrogate_session *session, const struct h
 		return error;
 	size_t size;
 	const void *body = g_bytes_get_data(reply->body, &size);
-	error = surrogate_parse_adoption(body, size, held, count, terms);
+	error = surrogate_parse_adoption(body, size, adopted, count, terms);
 	return error ? fail(why, error, "its reply makes no sense") : 0;
 }

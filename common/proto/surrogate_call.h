@@ -18,5 +18,5 @@ int surrogate_outcome_terms(struct surrogate_session *session, const struct http
 			    struct surrogate_terms *terms, char **why);
 
 /* The same for the reply to surrogate_adopt. Returns -EOPNOTSUPP if the surrogate is too old to adopt. */
-int surrogate_outcome_adoption(struct surrogate_session *session, const struct http_reply *reply, bool *held,
-			       size_t count, struct surrogate_terms *terms, char **why);
+int surrogate_outcome_adoption(struct surrogate_session *session, const struct http_reply *reply,
+			       bool *adopted, size_t count, struct surrogate_terms *terms, char **why);

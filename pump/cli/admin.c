@@ -8,6 +8,7 @@
 #include "pump/cli/admin_socket.h"
 #include "pump/cli/commands.h"
 #include "pump/server/pairing.h"
+#include "pump/staging/ticket_db.h"
 
 int load_pump_identity(const char *state, struct identity **identity, char **why)
 {
@@ -90,6 +91,10 @@ int command_revoke(const struct arguments *arguments, char **why)
 	g_autofree char *reply = NULL;
 	error = admin_socket_call(arguments->state, ADMIN_REVOKE, device.key, &reply);
 	g_autofree char *host = error ? folder_current_other_host(arguments->state) : NULL;
+	/* A device that is still connected can get more keys. The pump then clears them when it restarts. */
+	bool is_disconnected = !host && (!error || error == -ECONNREFUSED);
+	g_autofree char *trouble = NULL;
+	int clear_error = ticket_db_clear(arguments->state, is_disconnected ? device.revoked : 0, &trouble);
 	if (host)
 		return fail(
 			why, error,
@@ -101,6 +106,10 @@ int command_revoke(const struct arguments *arguments, char **why)
 			    "%s is revoked, but the running pump did not answer (%s); restart it to end that "
 			    "device's connection",
 			    device.name, g_strerror(-error));
+	if (clear_error)
+		return fail(why, clear_error,
+			    "%s is revoked, but the pump still remembers its keys (%s); repeat this command",
+			    device.name, trouble);
 	return 0;
 }
 

@@ -70,6 +70,19 @@ static void process_end(struct process *process)
 	loop_free(process->loop);
 }
 
+/* `revoke` does this itself, unless it was cut short or could not end the device's connection. */
+static void forget_revoked_keys(const char *state)
+{
+	g_autoptr(GArray) devices = NULL;
+	g_autofree char *why = NULL;
+	int64_t latest = 0;
+	int error = pairing_devices(state, &devices, &why);
+	for (guint i = 0; !error && i < devices->len; i++)
+		latest = MAX(latest, g_array_index(devices, struct paired_device, i).revoked);
+	if (latest && ticket_db_clear_once(state, latest, &why))
+		log_line("cannot forget the keys of revoked devices: %s", why);
+}
+
 static int serve(struct process *process, const struct arguments *arguments, int state,
 		 const struct identity *identity, char **why)
 {
@@ -81,6 +94,7 @@ static int serve(struct process *process, const struct arguments *arguments, int
 		error = listener_open(*host ? host : NULL, arguments->listen.port, &listener, why);
 	if (error)
 		return error;
+	forget_revoked_keys(arguments->state);
 	pump_listen(process->pump, listener.socket, identity);
 	error = pairing_set_address(arguments->state, listener.text, why);
 	/* A full disk must not keep paired devices from their files. */

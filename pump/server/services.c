@@ -39,6 +39,7 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 		.export = export,
 		.ring = callback_ring_new(loop, events->callbacks, events->context),
 		.fd_cache = fd_cache_new(export),
+		.issued = issued_tickets_new(loop, settings->state),
 		.readers = workers_new(loop, READERS),
 		.sealers = workers_new(loop, CLAMP(g_get_num_processors(), 2, SEALERS_MAX)),
 		.state_worker = workers_new(loop, 1),
@@ -63,6 +64,7 @@ void services_free(struct services *services)
 	workers_free(services->sealers);
 	workers_free(services->state_worker);
 	loop_drain(services->loop);
+	issued_tickets_free(services->issued);
 	tracker_free(services->tracker);
 	fd_cache_free(services->fd_cache);
 	callback_ring_free(services->ring);

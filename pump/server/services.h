@@ -7,6 +7,7 @@
 #include "common/base/workers.h"
 #include "pump/apply/applier.h"
 #include "pump/requests/lists.h"
+#include "pump/staging/issued_tickets.h"
 
 struct service_settings {
 	const char *directory, *state;
@@ -33,6 +34,7 @@ struct services {
 	struct fd_cache *fd_cache;
 	struct folder_watcher *watcher;
 	struct lists *lists;
+	struct issued_tickets *issued;
 	struct workers *readers, *sealers;
 	struct workers *state_worker; /* one thread, for pairing and history */
 	struct timer sweep;

@@ -183,8 +183,9 @@ static void on_ready(void *context, const struct resume_state *resume)
 				   session->device);
 	session->small_requests = small_requests_new(services->readers, services->state_worker,
 						     services->export, session->peer, session->device);
-	session->stager = stager_new(&(struct stager_host){services->loop, services->sealers,
-							   services->export, send_for_stager, session->peer});
+	session->stager =
+		stager_new(&(struct stager_host){services->loop, services->sealers, services->export,
+						 send_for_stager, session->peer, services->issued});
 	counter_add(COUNT_SESSIONS, 1);
 	if (resume->interrupted->len) /* their volume may have come back since the applier looked */
 		session_send_volumes(session);

@@ -5,6 +5,8 @@
 #include <string.h>
 #include <unistd.h>
 
+enum { ADOPTION_READ_MAX = 64 * CHUNK_SIZE };
+
 struct task *task_new(const struct order *order, const struct chunk_request *requests)
 {
 	unsigned count = part_chunks(order->size, order->part);
@@ -12,6 +14,8 @@ struct task *task_new(const struct order *order, const struct chunk_request *req
 	task->order = *order;
 	task->order.path = g_strdup(order->path);
 	task->by_chunk = requests;
+	task->ordered = clock_wall();
+	task->link.data = task;
 	task->chunk_count = count;
 	for (unsigned i = 0; i < count; i++)
 		task->chunks[i].request =
@@ -23,8 +27,31 @@ struct task *task_new(const struct order *order, const struct chunk_request *req
 void task_free(struct task *task)
 {
 	sodium_memzero(task->key, sizeof task->key);
+	g_clear_pointer(&task->lookup, ticket_lookup_end);
+	g_free(task->issued);
 	g_free((char *)task->order.path);
 	g_free(task);
+}
+
+bool task_may_adopt(const struct task *task)
+{
+	for (unsigned i = 0; i < task->chunk_count; i++)
+		if (task->chunks[i].request.flags & MAY_ADOPT)
+			return true;
+	return false;
+}
+
+bool task_end_adoption(struct task *task)
+{
+	bool any_left = false;
+	for (struct task_chunk *chunk = task->chunks; chunk < task->chunks + task->chunk_count; chunk++) {
+		if (chunk->is_settled)
+			chunk->request.flags = 0;
+		any_left |= chunk->request.flags != 0;
+	}
+	g_clear_pointer(&task->issued, g_free);
+	task->next_chunk = 0;
+	return any_left;
 }
 
 void task_fail(struct task *task, enum ticket_outcome outcome, int error)
@@ -65,10 +92,16 @@ static size_t chunk_size(const struct task *task, unsigned chunk)
 	return part_chunk_size(task->order.size, task->order.part, chunk);
 }
 
-struct batch *batch_new(struct export *export)
+static bool is_adoptable(const struct task *task, unsigned chunk)
+{
+	return task->chunks[chunk].request.flags & MAY_ADOPT && task->issued[chunk].is_known;
+}
+
+struct batch *batch_new(struct export *export, bool adopts)
 {
 	struct batch *batch = g_new0(struct batch, 1);
 	batch->export = export;
+	batch->adopts = adopts;
 	return batch;
 }
 
@@ -81,12 +114,15 @@ void batch_free(struct batch *batch)
 bool batch_take(struct batch *batch, struct task *task, size_t max)
 {
 	struct batch_slice slice = {.task = task, .first = task->next_chunk};
+	max = batch->adopts ? ADOPTION_READ_MAX : MIN(max, BATCH_BYTES_MAX);
 	for (; task->next_chunk < task->chunk_count && batch->chunks < BATCH_BLOBS_MAX; task->next_chunk++) {
-		bool may_seal = task->chunks[task->next_chunk].request.flags & WANT_SEALED;
+		bool may_seal = batch->adopts ? is_adoptable(task, task->next_chunk)
+					      : task->chunks[task->next_chunk].request.flags & WANT_SEALED;
 		size_t size = may_seal ? blob_size_max(chunk_size(task, task->next_chunk)) : 0;
-		if (batch->chunks && batch->planned + size > MIN(max, BATCH_BYTES_MAX))
+		if (batch->chunks && batch->read + size > max)
 			break;
-		batch->planned += size;
+		batch->read += size;
+		batch->planned += batch->adopts ? 0 : size;
 		batch->chunks++;
 		slice.count++;
 	}
@@ -95,6 +131,25 @@ bool batch_take(struct batch *batch, struct task *task, size_t max)
 		task->slices++;
 	}
 	return task->next_chunk == task->chunk_count;
+}
+
+/*
+ * Adds the name of the remembered blob, if it holds these very bytes. Sealing them again proves that,
+ * whoever reported the key. The result is thrown away: if the chunk has changed, it reuses a nonce.
+ */
+static void name_issued_blob(struct batch *batch, const struct issued_chunk *issued, uint64_t index,
+			     const uint8_t *plain, size_t size, struct chunk_result *result)
+{
+	struct blob_name name;
+	blob_seal(issued->key, index, plain, size, batch->blobs, &name);
+	g_byte_array_set_size(batch->blobs, 0);
+	if (memcmp(name.hash, issued->hash_prefix, HASH_PREFIX_SIZE) != 0) {
+		*result = (struct chunk_result){.outcome = CHUNK_LEFT_OUT};
+		return;
+	}
+	batch->names[batch->count++] = name;
+	result->is_adopted = true;
+	memcpy(result->key, issued->key, sizeof result->key);
 }
 
 static int seal_chunk(struct batch *batch, const struct task *task, unsigned chunk, int fd, uint8_t *buffer,
@@ -107,7 +162,9 @@ static int seal_chunk(struct batch *batch, const struct task *task, unsigned chu
 		return got < 0 ? (int)got : -ESTALE;
 	*result = task->by_chunk ? chunk_examine(&task->chunks[chunk].request, buffer, size)
 				 : (struct chunk_result){.outcome = CHUNK_SEALED};
-	if (result->outcome == CHUNK_SEALED)
+	if (result->outcome == CHUNK_SEALED && batch->adopts)
+		name_issued_blob(batch, &task->issued[chunk], index, buffer, size, result);
+	else if (result->outcome == CHUNK_SEALED)
 		blob_seal(task->key, index, buffer, size, batch->blobs, &batch->names[batch->count++]);
 	return 0;
 }
@@ -135,7 +192,7 @@ static int seal_chunks(struct batch *batch, struct batch_slice *slice, const str
 			break;
 		if (start + chunk_size(task, chunk) <= data.start)
 			results[i].outcome = CHUNK_ZEROS;
-		else if (task->chunks[chunk].request.flags)
+		else if (batch->adopts ? is_adoptable(task, chunk) : task->chunks[chunk].request.flags)
 			error = seal_chunk(batch, task, chunk, file->fd, buffer, &results[i]);
 	}
 	return error;
@@ -175,7 +232,7 @@ void batch_seal(struct batch *batch)
 
 void batch_report(const struct batch *batch)
 {
-	const struct blob_name *names = batch->names;
+	unsigned named = 0;
 	const struct chunk_result *results = batch->results;
 	for (const struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count;
 	     results += slice++->count) {
@@ -186,9 +243,16 @@ void batch_report(const struct batch *batch)
 		}
 		task->hole_parts = MAX(task->hole_parts, slice->hole_parts);
 		for (unsigned i = 0; i < slice->count; i++) {
-			task->chunks[slice->first + i].result = results[i];
-			if (results[i].outcome == CHUNK_SEALED)
-				task->chunks[slice->first + i].name = *names++;
+			struct task_chunk *chunk = &task->chunks[slice->first + i];
+			bool has_blob = results[i].outcome == CHUNK_SEALED;
+			unsigned blob = named;
+			named += has_blob;
+			if (chunk->is_settled || (has_blob && batch->adopts && !batch->adopted[blob]))
+				continue;
+			chunk->result = results[i];
+			chunk->is_settled = batch->adopts && results[i].outcome != CHUNK_LEFT_OUT;
+			if (has_blob)
+				chunk->name = batch->names[blob];
 		}
 	}
 }

@@ -1,6 +1,7 @@
 #include "pump/staging/stager.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "pump/staging/uploader.h"
 
@@ -12,8 +13,11 @@ enum { SEALING_MAX = 2, BATCHES_A_SECOND_MIN = 8, ERRNO_MAX = 4095 };
 struct destination {
 	struct stager *stager;
 	uint64_t lease;
+	uint8_t registration[SURROGATE_ID_SIZE];
 	struct uploader *uploader;
-	GQueue tasks; /* with chunks that are in no batch yet; urgent ones first */
+	/* A task passes through these in turn, and leaves each once its chunks are in batches. Urgent ones go
+	 * first. */
+	GQueue looking_up, adopting, uploading;
 	unsigned batches;
 	size_t bytes; /* in those batches */
 };
@@ -53,19 +57,43 @@ static struct destination *find_destination(const struct stager *stager, uint64_
 	return NULL;
 }
 
-static void unqueue(struct stager *stager, struct task *task)
+static void unqueue(struct task *task)
 {
-	if (g_steal_pointer(&task->link.data))
-		g_queue_unlink(&find_destination(stager, task->order.lease)->tasks, &task->link);
+	if (task->queue)
+		g_queue_unlink(g_steal_pointer(&task->queue), &task->link);
+}
+
+static void enqueue(GQueue *queue, struct task *task)
+{
+	unqueue(task);
+	GList *behind = task->order.urgent ? queue->head : NULL;
+	while (behind && ((struct task *)behind->data)->order.urgent)
+		behind = behind->next;
+	task->queue = queue;
+	g_queue_insert_before_link(queue, behind, &task->link);
+}
+
+static void remember(struct stager *stager, const struct destination *destination, const struct task *task,
+		     const struct ticket *ticket)
+{
+	if (stager->host.issued && ticket->outcome == TICKET_GOOD)
+		issued_tickets_add(stager->host.issued, destination->registration, &task->order, ticket,
+				   task->ordered);
 }
 
 /* Queues the task's ticket and frees the task, unless it still has work queued or under way. */
-static void conclude(struct stager *stager, struct task *task)
+static void conclude(struct destination *destination, struct task *task)
 {
-	if (task->outcome != TICKET_GOOD || task->hole_parts)
-		unqueue(stager, task);
-	if (task->slices || task->link.data)
+	struct stager *stager = destination->stager;
+	bool is_over = task->outcome != TICKET_GOOD || task->hole_parts;
+	if (is_over)
+		unqueue(task);
+	if (task->slices || task->queue)
 		return;
+	if (!is_over && task->issued && task_end_adoption(task)) {
+		enqueue(&destination->uploading, task);
+		return;
+	}
 	GByteArray **message = task->by_chunk ? &stager->chunk_tickets : &stager->tickets;
 	if (!*message)
 		*message = tunnel_message(task->by_chunk ? MSG_CHUNK_TICKET : MSG_TICKET, 0);
@@ -74,6 +102,7 @@ static void conclude(struct stager *stager, struct task *task)
 	ticket_put(*message, &ticket);
 	if (task->by_chunk)
 		ticket_put_results(*message, &ticket);
+	remember(stager, destination, task, &ticket);
 	g_hash_table_remove(stager->tasks, &task->order.tag);
 	task_free(task);
 }
@@ -81,13 +110,14 @@ static void conclude(struct stager *stager, struct task *task)
 static void end_batch(void *context, struct batch *batch, int error)
 {
 	struct destination *destination = context;
+	batch_report(batch);
 	for (struct batch_slice *slice = batch->slices; slice < batch->slices + batch->slice_count; slice++) {
 		if (error == -ECANCELED)
 			task_fail(slice->task, TICKET_CANCELLED, 0);
 		else if (error)
 			task_fail(slice->task, TICKET_UPLOAD_FAILED, error);
 		slice->task->slices--;
-		conclude(destination->stager, slice->task);
+		conclude(destination, slice->task);
 	}
 	destination->batches--;
 	destination->bytes -= batch->blobs->len;
@@ -95,13 +125,19 @@ static void end_batch(void *context, struct batch *batch, int error)
 	work_after(destination->stager, 0);
 }
 
+static void cancel_queued(struct destination *destination, GQueue *queue)
+{
+	for (struct task *task; (task = g_queue_peek_head(queue));) {
+		task_fail(task, TICKET_CANCELLED, 0);
+		conclude(destination, task);
+	}
+}
+
 static void retire(struct stager *stager, struct destination *destination)
 {
-	while (destination->tasks.head) {
-		struct task *task = destination->tasks.head->data;
-		task_fail(task, TICKET_CANCELLED, 0);
-		conclude(stager, task);
-	}
+	cancel_queued(destination, &destination->looking_up);
+	cancel_queued(destination, &destination->adopting);
+	cancel_queued(destination, &destination->uploading);
 	g_clear_pointer(&destination->uploader, uploader_free);
 	g_queue_remove(&stager->destinations, destination);
 	if (!destination->batches)
@@ -140,7 +176,6 @@ static void on_sealed(void *context)
 	stager->sealing--;
 	destination->bytes -= saved;
 	charge(stager, -(int64_t)saved);
-	batch_report(batch);
 	if (destination->uploader && batch->count)
 		uploader_start(destination->uploader, batch, ++stager->last_tag);
 	else
@@ -154,16 +189,19 @@ static void on_sealed(void *context)
 static bool start_batch(struct stager *stager, struct destination *destination)
 {
 	struct upload_limits limits = uploader_limits(destination->uploader);
-	if (!destination->tasks.head || destination->batches >= BATCHES_MAX ||
-	    destination->bytes >= limits.total)
+	bool may_upload = destination->uploading.head && destination->bytes < limits.total &&
+			  stager->next_batch_at <= clock_now();
+	/* An upload goes first, since adopting takes none of the link. */
+	GQueue *queue = may_upload ? &destination->uploading : &destination->adopting;
+	if (!queue->head || destination->batches >= BATCHES_MAX)
 		return false;
 	if (stager->rate)
 		limits.batch = MIN(limits.batch, stager->rate / BATCHES_A_SECOND_MIN);
 	struct sealing *sealing = g_new(struct sealing, 1);
-	struct batch *batch = batch_new(stager->host.export);
+	struct batch *batch = batch_new(stager->host.export, !may_upload);
 	*sealing = (struct sealing){destination, batch};
-	while (destination->tasks.head && batch_take(batch, destination->tasks.head->data, limits.batch))
-		g_queue_pop_head_link(&destination->tasks)->data = NULL;
+	while (queue->head && batch_take(batch, queue->head->data, limits.batch))
+		unqueue(queue->head->data);
 	destination->batches++;
 	destination->bytes += batch->planned;
 	stager->sealing++;
@@ -183,10 +221,8 @@ static void work(void *context)
 		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(&stager->chunk_tickets));
 	for (guint idle = 0; idle < stager->destinations.length && stager->sealing < SEALING_MAX;) {
 		int64_t wait = stager->next_batch_at - clock_now();
-		if (wait > 0) {
+		if (wait > 0)
 			work_after(stager, wait);
-			return;
-		}
 		GList *turn = g_queue_pop_head_link(&stager->destinations);
 		g_queue_push_tail_link(&stager->destinations, turn);
 		idle = start_batch(stager, turn->data) ? 0 : idle + 1;
@@ -212,6 +248,7 @@ static void take_target(struct stager *stager, struct reader *body)
 				     destination};
 	*destination = (struct destination){
 		.stager = stager, .lease = target.lease, .uploader = uploader_new(&host, &target)};
+	memcpy(destination->registration, target.id, sizeof target.id);
 	g_queue_push_tail(&stager->destinations, destination);
 }
 
@@ -226,6 +263,25 @@ static void take_rate(struct stager *stager, struct reader *body)
 {
 	stager->rate = wire_get_u64(body);
 	stager->next_batch_at = 0;
+}
+
+static void on_looked_up(void *context, uint64_t tag, struct issued_chunk *chunks)
+{
+	struct destination *destination = context;
+	struct task *task = g_hash_table_lookup(destination->stager->tasks, &tag);
+	task->issued = chunks;
+	enqueue(chunks ? &destination->adopting : &destination->uploading, task);
+	work_after(destination->stager, 0);
+}
+
+/* An order under a capped rate claims nothing, or other laptops would be held to that rate too. */
+static void start_task(struct destination *destination, struct task *task)
+{
+	struct stager *stager = destination->stager;
+	if (stager->host.issued && task_may_adopt(task))
+		task->lookup = issued_tickets_look_up(stager->host.issued, destination->registration,
+						      &task->order, !stager->rate, on_looked_up, destination);
+	enqueue(task->lookup ? &destination->looking_up : &destination->uploading, task);
 }
 
 static void queue_orders(struct stager *stager, struct reader *body, bool by_chunk)
@@ -243,11 +299,7 @@ static void queue_orders(struct stager *stager, struct reader *body, bool by_chu
 			return;
 		struct task *task = task_new(&order, by_chunk ? requests : NULL);
 		g_hash_table_insert(stager->tasks, &task->order.tag, task);
-		GList *behind = order.urgent ? destination->tasks.head : NULL;
-		while (behind && ((struct task *)behind->data)->order.urgent)
-			behind = behind->next;
-		task->link.data = task;
-		g_queue_insert_before_link(&destination->tasks, behind, &task->link);
+		start_task(destination, task);
 	}
 }
 
@@ -270,7 +322,25 @@ static void take_cancellations(struct stager *stager, struct reader *body)
 		if (!task)
 			continue;
 		task_fail(task, TICKET_CANCELLED, 0);
-		conclude(stager, task);
+		if (task->queue) /* otherwise its last batch concludes it */
+			conclude(find_destination(stager, task->order.lease), task);
+	}
+}
+
+static void take_sealed(struct stager *stager, struct reader *body)
+{
+	while (wire_more(body)) {
+		uint8_t registration[SURROGATE_ID_SIZE];
+		struct order order;
+		struct ticket ticket;
+		wire_get_raw(body, registration, sizeof registration);
+		order_get(body, &order);
+		ticket_get(body, &ticket);
+		ticket_get_results(body, &ticket);
+		wire_require(body, ticket.outcome == TICKET_GOOD &&
+					   ticket.result_count == part_chunks(order.size, order.part));
+		if (stager->host.issued && !body->failed)
+			issued_tickets_add(stager->host.issued, registration, &order, &ticket, clock_wall());
 	}
 }
 
@@ -279,9 +349,10 @@ static void take_relayed(struct stager *stager, struct reader *body)
 	uint64_t tag = wire_get_u64(body);
 	uint32_t error = wire_get_u32(body);
 	wire_require(body, error <= ERRNO_MAX);
-	for (GList *each = stager->destinations.head; each && wire_done(body); each = each->next)
-		if (uploader_relayed(((struct destination *)each->data)->uploader, tag, -(int)error))
+	for (GList *each = stager->destinations.head; each && !body->failed; each = each->next)
+		if (uploader_relayed(((struct destination *)each->data)->uploader, tag, -(int)error, body))
 			return;
+	body->left = 0; /* its target has been retired */
 }
 
 bool stager_submit(struct stager *stager, uint8_t type, struct reader *body)
@@ -297,6 +368,7 @@ bool stager_submit(struct stager *stager, uint8_t type, struct reader *body)
 		{MSG_CANCEL, take_cancellations},
 		{MSG_RELAYED, take_relayed},
 		{MSG_STAGE_CHUNKS, take_chunk_orders},
+		{MSG_SEALED, take_sealed},
 	};
 	for (size_t i = 0; i < G_N_ELEMENTS(handlers); i++) {
 		if (handlers[i].type != type)

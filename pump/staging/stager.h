@@ -1,6 +1,7 @@
 /*
  * The pump's side of staging, for one session. On the client's orders it reads files, seals them into blobs,
- * uploads those to a surrogate, and sends the client a ticket with each part's key and blob names.
+ * uploads those to a surrogate, and sends the client a ticket with each part's key and blob names. Blobs that
+ * the surrogate holds for another laptop are adopted instead.
  *
  * Belongs to the loop's thread, and never blocks: reading and sealing run on workers.
  */
@@ -10,6 +11,7 @@
 #include "common/proto/protocol.h"
 #include "common/tunnel/tunnel.h"
 #include "pump/export/export.h"
+#include "pump/staging/issued_tickets.h"
 
 struct stager;
 
@@ -25,6 +27,8 @@ struct stager_host {
 	 */
 	void (*send)(void *session, enum lane lane, GByteArray *message);
 	void *session;
+
+	struct issued_tickets *issued; /* NULL to remember and adopt nothing; must outlive the workers */
 };
 
 /* Cheap until the first message. Copies `host`. */

@@ -61,6 +61,10 @@ static void finish(struct batch_upload *upload, int error)
 	g_clear_pointer(&upload->transfer, http_cancel);
 	g_queue_unlink(&uploader->uploads, &upload->link);
 	g_free(upload);
+	if (batch->adopts && error) {
+		memset(batch->adopted, 0, sizeof batch->adopted);
+		error = error == -ECANCELED ? error : 0; /* its chunks are uploaded instead */
+	}
 	uploader->host.done(uploader->host.context, batch, error);
 }
 
@@ -158,11 +162,14 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	struct uploader *uploader = upload->uploader;
 	struct surrogate_terms terms;
 	g_autofree char *why = NULL;
-	int error = surrogate_outcome_terms(&uploader->session, reply, &terms, &why);
+	struct batch *batch = upload->batch;
+	int error = batch->adopts ? surrogate_outcome_adoption(&uploader->session, reply, batch->adopted,
+							       batch->count, &terms, &why)
+				  : surrogate_outcome_terms(&uploader->session, reply, &terms, &why);
 	upload->transfer = NULL;
 	upload->held = false;
 	uploader->progress_at = clock_now();
-	if (!error || error == -EDQUOT || error == -ENOSPC) {
+	if (!error || error == -EDQUOT || error == -ENOSPC || (batch->adopts && error == -EOPNOTSUPP)) {
 		finish(upload, error);
 	} else if ((error == -EAGAIN || reply->error == -EPROTO) && ++upload->tries < TRIES_MAX) {
 		send_directly(upload);
@@ -181,7 +188,10 @@ static void send_directly(struct batch_upload *upload)
 		uploader->progress_at = clock_now();
 	timer_within(&uploader->tick, uploader->host.loop, TICK, on_tick, uploader);
 	struct surrogate_request request;
-	surrogate_stage(&request, &uploader->session, batch->names, batch->count, batch->blobs->data);
+	if (batch->adopts)
+		surrogate_adopt(&request, &uploader->session, batch->names, batch->count);
+	else
+		surrogate_stage(&request, &uploader->session, batch->names, batch->count, batch->blobs->data);
 	upload->transfer =
 		surrogate_send(uploader->http, uploader->url, &request, UPLOAD_WITHIN, &events, upload);
 }
@@ -222,14 +232,16 @@ void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag
 	probe(uploader);
 }
 
-bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error)
+bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error, struct reader *rest)
 {
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
 		struct batch_upload *upload = each->data;
-		if (upload->tag == tag && !upload->transfer) {
-			finish(upload, error);
-			return true;
-		}
+		if (upload->tag != tag || upload->transfer)
+			continue;
+		for (unsigned i = 0; upload->batch->adopts && !error && i < upload->batch->count; i++)
+			upload->batch->adopted[i] = wire_get_u8(rest);
+		finish(upload, error);
+		return true;
 	}
 	return false;
 }

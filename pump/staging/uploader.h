@@ -1,7 +1,7 @@
 /*
  * Uploads sealed batches to one surrogate. It sends them directly over HTTP, paced by upload_window.h. If
  * that fails, it relays them through the client, and checks now and then whether the direct route works
- * again. Belongs to the loop's thread, and never blocks.
+ * again. A batch that adopts takes the same ways. Belongs to the loop's thread, and never blocks.
  */
 #pragma once
 
@@ -33,5 +33,6 @@ struct upload_limits uploader_limits(const struct uploader *uploader);
 /* `tag` must be unique in the session. `done` is never called before this returns. */
 void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag);
 
-/* Handles the client's answer for a relayed batch. Returns false if the batch is not this uploader's. */
-bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error);
+/* Handles the client's answer for a relayed batch, and reads the rest of it. Returns false if the batch is
+ * not this uploader's. */
+bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error, struct reader *rest);

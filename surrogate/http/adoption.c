@@ -56,7 +56,10 @@ static void search(void *context)
 		struct adopted_blob *blob = &adoption->blobs[i];
 		if (first_mention(adoption, i) != i)
 			continue;
-		adoption->held[i] = size_in(adoption, adoption->id, i, adoption->disk_flags) > 0;
+		if (size_in(adoption, adoption->id, i, adoption->disk_flags))
+			adoption->held[i] = BLOB_HELD_BEFORE;
+		else
+			adoption->held[i] = BLOB_LACKING;
 		for (guint tried = 0; !adoption->held[i] && !blob->holder && tried < holders->len; tried++) {
 			const struct blob_holder *holder = &g_array_index(holders, struct blob_holder, at);
 			blob->size = size_in(adoption, holder->id, i, holder->disk_flags);
@@ -71,7 +74,9 @@ static void search(void *context)
 static void finish(struct adoption *adoption, int error)
 {
 	for (size_t i = 0; i < adoption->count; i++)
-		adoption->held[i] = adoption->held[first_mention(adoption, i)];
+		if (first_mention(adoption, i) != i)
+			adoption->held[i] =
+				adoption->held[first_mention(adoption, i)] ? BLOB_HELD_BEFORE : BLOB_LACKING;
 	adoption->done(adoption->context, error);
 	g_array_unref(adoption->holders);
 	g_byte_array_unref(adoption->damaged);
@@ -87,7 +92,7 @@ static void take_blobs(void *context)
 			continue;
 		/* Another request may have stored it since the search. */
 		if (disk_find_blob(adoption->disk, adoption->id, hash_at(adoption, i), 0) > 0) {
-			adoption->held[i] = 1;
+			adoption->held[i] = BLOB_HELD_BEFORE;
 			blob->holder = NULL;
 			continue;
 		}
@@ -97,7 +102,7 @@ static void take_blobs(void *context)
 		if (!error)
 			disk_usage_add(&adoption->added,
 				       (struct disk_usage){charge, 1, adoption->copying ? 0 : charge});
-		adoption->held[i] = !error;
+		adoption->held[i] = error ? BLOB_LACKING : BLOB_ADOPTED;
 		if (error != -EOPNOTSUPP || adoption->copying)
 			blob->holder = NULL;
 	}

@@ -7,8 +7,8 @@
 #include "surrogate/http/upload.h"
 
 /*
- * Adopts those of `count` consecutive hashes that can be found, sets held[i] to 1 for each that the tenant
- * then has, and calls `done`. Its error is one of tenant_reserve's, and then nothing was adopted. The
+ * Adopts those of `count` consecutive hashes that can be found, sets held[i] to an adoption_answer for each,
+ * and calls `done`. Its error is one of tenant_reserve's, and then nothing was adopted. The
  * arguments, and a reference to the tenant, must last until then.
  */
 void adoption_start(struct disk *disk, struct tenant *tenant, const uint8_t *hashes, size_t count,

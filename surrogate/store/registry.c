@@ -5,7 +5,7 @@
 
 #include "surrogate/store/registry_private.h"
 
-/* Ids are the output of a keyed hash already. */
+/* An id starts with the output of a keyed hash. */
 static guint hash_id(const void *id)
 {
 	guint hash;
@@ -184,12 +184,22 @@ struct tenant *tenant_new(struct registry *registry, const struct origin *origin
 	return tenant;
 }
 
+/* The mark at its end tells a pump which registrations are with the same surrogate. */
+static void derive_id(const struct registry *registry, const uint8_t *public_key, uint8_t *id)
+{
+	static const uint8_t label[] = "mark";
+	uint8_t mark[crypto_generichash_BYTES_MIN];
+	crypto_generichash(id, SURROGATE_ID_SIZE, public_key, crypto_box_PUBLICKEYBYTES, registry->secret,
+			   sizeof registry->secret);
+	crypto_generichash(mark, sizeof mark, label, sizeof label, registry->secret, sizeof registry->secret);
+	memcpy(id + SURROGATE_MARK_OFFSET, mark, SURROGATE_MARK_SIZE);
+}
+
 struct tenant *registry_admit(struct registry *registry, const struct origin *origin,
 			      const uint8_t *public_key)
 {
 	uint8_t id[SURROGATE_ID_SIZE];
-	crypto_generichash(id, sizeof id, public_key, crypto_box_PUBLICKEYBYTES, registry->secret,
-			   sizeof registry->secret);
+	derive_id(registry, public_key, id);
 	struct tenant *tenant = registry_find(registry, id);
 	if (tenant)
 		return tenant;

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from harness import CHUNK, MIB, fill, noise, wait_for
-from harness.faulty_proxy import FaultyProxy
+from harness.faulty_proxy import FaultyProxy, note_uploads
 from harness.release import from_release, upgrade
 from harness.staging import (PLAIN, await_blobs, blob_names, entry, metric, mount_staged, read_all,
                              read_from_surrogates)
@@ -39,19 +39,6 @@ def restage(world, mount, surrogate, name, blobs):
     read_from_surrogates(world, mount, [name])
     assert entry(mount)["used"] == metric(surrogate, "used_bytes")
     return len(blob_names(surrogate) - before)
-
-
-def note_uploads(proxy):
-    """Returns the bytes uploaded from now on, by whether the pump sent them."""
-    uploads = {True: 0, False: 0}
-
-    def note(exchange):
-        with proxy.lock:
-            uploads[exchange.from_pump] += len(exchange.body)
-        exchange.pass_on()
-
-    proxy.faults["stage"] = note
-    return uploads
 
 
 @pytest.mark.parametrize("side", ["desktop", "laptop"])

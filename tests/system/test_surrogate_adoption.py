@@ -34,7 +34,7 @@ def test_a_lease_takes_what_is_there_and_learns_what_is_not(world):
     join(surrogate, 1, blobs[:1]), join(surrogate, 2, blobs[1:3])
     client = join(surrogate, 3, blobs[3:4])
     reply = client.adopt([*blobs, blobs[0], blobs[4]])
-    assert list(reply.body[:-32]) == [1, 1, 1, 1, 0, 1, 0] and reply.terms[1:3] == (4 * UNIT, 4)
+    assert list(reply.body[:-32]) == [1, 1, 1, 2, 0, 2, 0] and reply.terms[1:3] == (4 * UNIT, 4)
     assert client.get_many(blobs) == blobs[:4] + [None] and client.metric("used_bytes") == 4 * UNIT
     assert client.adopt(blobs).terms[1:3] == client.adopt([]).terms[1:3] == (4 * UNIT, 4)
     assert client.send(client.sign("adopt", bytes(33))).refusal == (400, "malformed")

@@ -126,7 +126,10 @@ static void an_adoption_reply_is_checked_and_an_old_surrogate_recognised(G_GNUC_
 	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), 0);
 	assert_true(!held[0] && held[1]);
 	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 3, &terms, NULL), -EPROTO);
-	body[0] = 2;
+	body[1] = BLOB_HELD_BEFORE;
+	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), 0);
+	assert_false(held[1]);
+	body[0] = 3;
 	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), -EPROTO);
 	reply.status = 404;
 	assert_int_equal(surrogate_outcome_adoption(NULL, &reply, held, 2, &terms, NULL), -EOPNOTSUPP);

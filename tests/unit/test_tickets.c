@@ -87,7 +87,7 @@ static void add_results(struct fixture *fixture, uint64_t lease, uint8_t key, co
 				  : chunks[i] == '0' ? CHUNK_ZEROS
 				  : chunks[i] == '-' ? CHUNK_LEFT_OUT
 						     : CHUNK_SEALED;
-		ticket.results[i] = (struct chunk_result){outcome, {chunks[i]}};
+		ticket.results[i] = (struct chunk_result){.outcome = outcome, .digest = {chunks[i]}};
 		if (outcome == CHUNK_SEALED)
 			ticket.names[ticket.count++] = (struct blob_name){{key, i}, BLOB};
 	}

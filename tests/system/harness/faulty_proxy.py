@@ -85,6 +85,19 @@ def on_gets(fault):
     return {"get": fault, "get_many": fault}
 
 
+def note_uploads(proxy):
+    """Returns the bytes uploaded from now on, by whether the pump sent them."""
+    uploads = {True: 0, False: 0}
+
+    def note(exchange):
+        with proxy.lock:
+            uploads[exchange.from_pump] += len(exchange.body)
+        exchange.pass_on()
+
+    proxy.faults["stage"] = note
+    return uploads
+
+
 class Server(http.server.ThreadingHTTPServer):
     request_queue_size = 64
 
