@@ -9,7 +9,8 @@ import pytest
 
 from harness import noise, wait_for
 from harness.fault_shim import FaultShim
-from harness.random_writer import Writer, read_tree
+from harness.random_writer import BASE_SIZE, Writer, read_tree
+from harness.sparse import KEEP_SIZE, ZERO
 
 STRIDE = int(os.environ.get("STAGEFS_FAULT_STRIDE", 71))
 
@@ -47,15 +48,34 @@ def change_everything(writer):
     writer.remove("removed")
 
 
-def fail_in_turn(world, export, side, error, numbers, spare_databases=False):
-    """Returns how many faults struck."""
+def lay_out_bases(writer, export):
+    for path in writer.tree.keys() - {"base"}:
+        writer.remove(path)
+    writer.write("base", writer.random.randbytes(BASE_SIZE))
+    writer.check_desktop(export)
+
+
+def change_with_bases(writer):
+    writer.copy("base", 0, "copy")
+    writer.save_shifted("base", "base.new")
+    writer.mount.try_cli("sync")
+    writer.punch("copy", 5_000, 70_000)
+    writer.punch("copy", 200_000, 100, ZERO | KEEP_SIZE)
+    writer.copy("base", 200_000, "copy", 60_000)
+    writer.save_shifted("base", "base")
+
+
+def fail_in_turn(world, export, side, error, numbers, spare_databases=False,
+                 steps=(lay_out, change_everything)):
+    """Returns how many faults struck, and the mount."""
+    prepare, change = steps
     mount, victim, shim = start_shimmed(world, side)
     writer = Writer(mount, error)
     for faults, number in enumerate(numbers):
-        lay_out(writer, export)
+        prepare(writer, export)
         shim.fail(number, getattr(errno, error), spare_databases)
         try:
-            change_everything(writer)
+            change(writer)
         except OSError as failure:
             assert side == "client" and failure.errno in (errno.EIO, errno.ENOSPC), failure
         mount.try_cli("sync")
@@ -65,7 +85,7 @@ def fail_in_turn(world, export, side, error, numbers, spare_databases=False):
             victim.start()
         writer.check_desktop(export)
         if not struck:
-            return faults
+            return faults, mount
 
 
 @pytest.mark.timeout(200 + 6000 // STRIDE)
@@ -73,37 +93,24 @@ def fail_in_turn(world, export, side, error, numbers, spare_databases=False):
 @pytest.mark.parametrize("side", ["client", "pump"])
 def test_each_write_or_sync_may_fail(world, export, side, error):
     first = 1 + STRIDE // 2 * (error == "EIO")
-    faults = fail_in_turn(world, export, side, error, itertools.count(first, STRIDE))
+    faults, _ = fail_in_turn(world, export, side, error, itertools.count(first, STRIDE))
     assert faults >= 50 // STRIDE, "the shim sees too few of the calls"
     print(f"\n{side}, {error}: {faults} faults, nothing lost")
 
 
 @pytest.mark.timeout(400)
 def test_each_sync_of_the_pump_and_each_write_to_the_export_may_fail(world, export):
-    assert fail_in_turn(world, export, "pump", "ENOSPC", itertools.count(1), spare_databases=True) >= 20
+    faults, _ = fail_in_turn(world, export, "pump", "ENOSPC", itertools.count(1), spare_databases=True)
+    assert faults >= 20
 
 
-@pytest.mark.timeout(200 + 3000 // STRIDE)
-def test_each_write_of_a_change_that_refers_to_a_base_may_fail(world, export):
-    mount, pump, shim = start_shimmed(world, "pump")
-    writer = Writer(mount, "bases")
-    data = writer.random.randbytes(400_000)
-    writer.write("file", data)
-    for faults, number in enumerate(itertools.count(1, min(STRIDE, 5))):
-        writer.check_desktop(export)
-        shim.fail(number, errno.EIO)
-        data = b"more" + data
-        writer.write("draft" if faults % 2 else "file", data)
-        if faults % 2:
-            writer.rename("draft", "file")
-        mount.try_cli("sync")
-        if not shim.disarm():
-            break
-        if faults % 3 == 2:
-            pump.kill()
-            pump.start()
-    writer.check_desktop(export)
-    assert faults >= 3 and mount.link.bytes_up < len(data) * (1 + faults / 2), "the base was not used"
+@pytest.mark.timeout(200 + 6000 // STRIDE)
+@pytest.mark.parametrize("side", ["client", "pump"])
+def test_each_write_of_a_change_that_refers_to_a_base_may_fail(world, export, side):
+    numbers, steps = itertools.count(1, min(STRIDE, 23)), (lay_out_bases, change_with_bases)
+    faults, mount = fail_in_turn(world, export, side, "EIO", numbers, steps=steps)
+    assert faults >= 3, "the shim sees too few of the calls"
+    assert mount.link.bytes_up < BASE_SIZE * 2 * (1 + faults), "the bases were not used"
 
 
 NAME_CHANGES = {

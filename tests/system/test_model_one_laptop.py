@@ -17,6 +17,7 @@ from harness.sparse import KEEP_SIZE, PUNCH, ZERO, assert_holes_are_zeroes, fall
 SEEDS = range(int(os.environ.get("STAGEFS_MODEL_SEEDS", 2)))
 STEPS = int(os.environ.get("STAGEFS_MODEL_STEPS", 2500))
 SET_TIMES = 10**18  # times before this were set on purpose, and must agree
+SHARED = noise(5 * CHUNK) + bytes(2 * CHUNK) + noise(CHUNK, 1)  # cuts of it have much in common
 LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -70,6 +71,18 @@ class Side:
                 file.seek(offset)
             return file.write(data)
 
+    def save(self, path, draft, data):
+        self.write(draft, "wb", 0, data)
+        os.rename(self.root / draft, self.root / path)
+
+    def copy(self, source, start, size, path, offset):
+        with open(self.root / source, "rb") as reader, open(self.root / path, "r+b") as writer:
+            done = 0
+            while done < size and (copied := os.copy_file_range(reader.fileno(), writer.fileno(), size - done,
+                                                                start + done, offset + done)):
+                done += copied
+            return done
+
     def read(self, path):
         return (self.root / path).read_bytes()
 
@@ -116,6 +129,18 @@ class Chooser:
     def size(self):
         return self.random.choice([0, 1, 100, 4096, 5000, CHUNK, self.random.randrange(3 * CHUNK)])
 
+    def similar_data(self):
+        """Large enough for the mount to look for a base on the desktop."""
+        start = self.size()
+        edit = start + 2 * CHUNK
+        return SHARED[start:edit] + b"edit" + SHARED[edit + self.size():len(SHARED) - self.size()]
+
+    def range_in(self, path):
+        """It ends within the file, so that a copy to the same file can be repeated."""
+        size = (self.plain / path).stat().st_size if (self.plain / path).is_file() else 0
+        start = self.random.choice([0, self.random.randint(0, size)])
+        return start, self.random.choice([size - start, self.random.randint(0, size - start)])
+
     def time(self):
         if "fine times" in self.lacks:
             return self.random.randrange(SET_TIMES // 2, SET_TIMES, 2 * 10**9)  # even seconds, after 1980
@@ -128,10 +153,14 @@ class Chooser:
         pick, size = self.random.choice, self.size
         old, new, slot = self.path(0.95), self.path(0.2), self.random.randrange(4)
         data, other = self.random.randbytes(size()), pick([new, self.path(0.9)])
+        similar = self.similar_data()
         flags = pick([0, os.O_CREAT, os.O_CREAT | os.O_TRUNC, os.O_APPEND])
         choices = [
             (8, ("write", new, pick(["wb", "xb"]), 0, data)),
             (8, ("write", old, pick(["wb", "ab", "r+b"]), size(), data)),
+            (2, ("write", old, pick(["wb", "r+b"]), 0, similar)),
+            (2, ("save", old, new, similar)),
+            (4, ("copy", old, *self.range_in(old), self.path(0.95), size())),
             (8, ("read", old)),
             (4, ("open", slot, pick([old, new]), flags)),
             (1, ("close", slot)),
@@ -232,7 +261,7 @@ def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=
             operation = chooser.operation()
             history.append(tuple(map(brief, operation)))
             got = outcome(mounted, operation)
-            if got in ("EHOSTUNREACH", "EIO") and {"read", "check_holes", "pread"} & {*operation}:
+            if got in ("EHOSTUNREACH", "EIO") and {"read", "check_holes", "pread", "copy"} & {*operation}:
                 outages.connect()
                 got = outcome(mounted, operation)
             expected = outcome(model, operation)

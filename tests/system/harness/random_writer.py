@@ -1,15 +1,17 @@
 """A seeded writing workload that knows which of its changes the mount accepted."""
 import contextlib
+import fcntl
 import hashlib
 import os
 import random
 import time
 
-from .sparse import punch
+from .sparse import KEEP_SIZE, PUNCH, ZERO, punch
 from .waiting import wait_for
 
 FOLDER = None
 SIZES = (1, 300, 5_000, 5_000, 70_000, 300_000)
+BASE_SIZE = 300_000  # enough for the mount to look for a base on the desktop
 PATIENT = 1.0  # a writer that stalls for longer may have its file published before the close
 
 
@@ -60,8 +62,8 @@ class Writer:
         self.tree, self.maybe = after, []
         self.accepted += 1
 
-    def write(self, path, data, offset=None, sync=False):
-        """With no `offset`, it replaces the content."""
+    def write(self, path, data, offset=None, sync=False, put=lambda fd, rest: os.write(fd, rest)):
+        """With no `offset`, it replaces the content. `put` writes some of the rest, and says how much."""
         old = b"" if offset is None else self.tree[path]
         start = offset or 0
         flags = os.O_CREAT | os.O_TRUNC if offset is None else os.O_APPEND if offset == len(old) else 0
@@ -72,7 +74,7 @@ class Writer:
             try:
                 os.lseek(fd, start, os.SEEK_SET)
                 while written < len(data):
-                    written += os.write(fd, data[written:])
+                    written += put(fd, data[written:])
                 if sync:
                     os.fsync(fd)
             finally:
@@ -82,15 +84,37 @@ class Writer:
                     self.versions.update((summary(old), summary(partial)))
                 os.close(fd)
 
+    def copy(self, source, start, path, offset=None):
+        """Like `write`, for the rest of `source` from `start` on, by copy_file_range."""
+        end = len(self.tree[source])
+
+        def put(fd, rest):
+            fcntl.fcntl(fd, fcntl.F_SETFL, 0)  # the call refuses O_APPEND
+            copied = os.copy_file_range(reader.fileno(), fd, len(rest), end - len(rest))
+            assert copied, f"{source} ends early"
+            return copied
+
+        with open(self.mount / source, "rb", buffering=0) as reader:
+            self.write(path, self.tree[source][start:], offset, put=put)
+
+    def save_shifted(self, path, draft):
+        """Inserts and cuts a little, as an editor does. Saves by way of `draft`, which may be `path`."""
+        if len(self.tree[path]) < BASE_SIZE:
+            self.write(path, self.random.randbytes(BASE_SIZE), len(self.tree[path]))
+        old, at = self.tree[path], self.random.choice((0, self.random.randrange(BASE_SIZE)))
+        self.write(draft, old[:at] + self.random.randbytes(50) + old[at + self.random.randrange(100):])
+        if draft != path:
+            self.rename(draft, path)
+
     def truncate(self, path, size):
         with self._change(f"truncate {path} {size}", self.tree | {path: self.tree[path][:size]}):
             os.truncate(self.mount / path, size)
 
-    def punch(self, path, start, size):
+    def punch(self, path, start, size, mode=PUNCH):
         old = self.tree[path]
         new = old[:start] + bytes(len(old[start:start + size])) + old[start + size:]
         with self._change(f"punch {path} {size} at {start}", self.tree | {path: new}):
-            punch(self.mount / path, start, size)
+            punch(self.mount / path, start, size, mode)
 
     def rename(self, old, new):
         after = {path: value for path, value in self.tree.items() if path != new}
@@ -120,6 +144,15 @@ class Writer:
         elif not any(key.startswith(path + "/") for key in self.tree):
             self.remove(path)
 
+    def _step_with_base(self, path, other):
+        pick, size = self.random.choice, len(self.tree[path])
+        if other == path or self.random.random() < 0.5:
+            self.save_shifted(path, other)
+        else:
+            old = self.tree.get(other)
+            offset = pick((None, self.random.randint(0, len(old)))) if old else None
+            self.copy(path, pick((0, self.random.randint(0, size))), other, offset)
+
     def step(self):
         """One change at random, among a few names, so that changes often depend on each other."""
         pick = self.random.choice
@@ -134,12 +167,14 @@ class Writer:
             self.remove(path)
         elif old is None or roll < 0.33:
             self.write(path, data, sync=roll < 0.2)
-        elif roll < 0.5 and other != path:
+        elif roll < 0.45 and other != path:
             self.rename(path, other)
-        elif roll < 0.58 or len(old) > 1_500_000:
+        elif roll < 0.52 or len(old) > 1_500_000:
             self.truncate(path, len(old) // 2)
-        elif roll < 0.68:
-            self.punch(path, self.random.randint(0, len(old)), len(data))
+        elif roll < 0.6:
+            self.punch(path, self.random.randint(0, len(old)), len(data), pick((PUNCH, ZERO | KEEP_SIZE)))
+        elif roll < 0.76 and not isinstance(self.tree.get(other), str):
+            self._step_with_base(path, other)
         else:
             self.write(path, data, pick((len(old), self.random.randint(0, len(old)))), sync=roll > 0.95)
 
