@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/cache/backfill.h"
 #include "client-proxy/cache/prefetcher.h"
 #include "client-proxy/cache/ram.h"
 #include "client-proxy/cache/recheck.h"
@@ -15,6 +16,7 @@ enum { RESTARTS_MAX = 20, MATCHED_RESTARTS_MAX = 1, TIDY_FILES_MAX = 256 };
 struct content {
 	struct content_parts parts;
 	struct ram *ram;
+	struct backfill *backfill;
 	struct matcher *matcher;
 	struct rechecker *rechecker;
 	struct fetcher *fetcher;
@@ -45,6 +47,8 @@ static bool find(struct content *content, struct chunk_key key, struct chunk *ch
 	const struct chunk *in_ram = ram_get(content->ram, key);
 	if (in_ram)
 		*chunk = (struct chunk){g_bytes_ref(in_ram->bytes), in_ram->tier};
+	else if (backfill_has(content->backfill, key))
+		*chunk = (struct chunk){backfill_get(content->backfill, key), TIER_CACHE};
 	else if (!cache_get(content->parts.cache, key, chunk))
 		*chunk = (struct chunk){holes_get_chunk(content->holes, key), TIER_CACHE};
 	return chunk->bytes;
@@ -161,10 +165,15 @@ void content_read(struct content *content, uint64_t ino, uint64_t offset, size_t
 	gather_chunks(read);
 }
 
+static bool has_chunk(struct content *content, struct chunk_key key)
+{
+	return ram_get(content->ram, key) || backfill_has(content->backfill, key) ||
+	       cache_has(content->parts.cache, key);
+}
+
 bool content_prefetch(struct content *content, struct chunk_key key, unsigned flags)
 {
-	if (ram_get(content->ram, key) || cache_has(content->parts.cache, key) ||
-	    holes_skip_empty(content->holes, key) > key.index)
+	if (has_chunk(content, key) || holes_skip_empty(content->holes, key) > key.index)
 		return true;
 	if (fetcher_backlog(content->fetcher) >= READAHEAD_BUDGET || !fetcher_can_get(content->fetcher, key))
 		return false;
@@ -333,9 +342,23 @@ void content_store(struct content *content, struct chunk_key key, GBytes *bytes)
 	}
 }
 
+static void store_backfilled(void *content, struct chunk_key key, GBytes *bytes)
+{
+	content_store(content, key, bytes);
+}
+
+void content_store_from_file(struct content *content, uint64_t ino, const char *path, const GArray *chunks)
+{
+	const struct extent *range;
+	for (unsigned i = 0; (range = ranges_at(chunks, i)); i++)
+		content_drop(content, ino, range->start, range->end);
+	backfill_add(content->backfill, ino, path, chunks);
+}
+
 void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end)
 {
 	ram_drop(content->ram, ino);
+	backfill_drop(content->backfill, ino, first, end);
 	cache_drop(content->parts.cache, ino, first, end);
 	holes_drop(content->holes, ino, first, end);
 	digests_drop(&content->digests, ino, first, end);
@@ -344,6 +367,7 @@ void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_
 void content_evict(struct content *content, uint64_t ino)
 {
 	ram_drop(content->ram, ino);
+	backfill_drop(content->backfill, ino, 0, UINT64_MAX);
 	holes_evict(content->holes, ino);
 	/* What a nameless predecessor has would pass to the file. */
 	struct lineage lineage = cache_lineage(content->parts.cache, ino);
@@ -399,10 +423,12 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		read->outdated |= read->ino == change->ino;
 	}
 	ram_drop(content->ram, change->ino);
-	/* Our own change has already updated the chunks on disk. */
+	if (change->own) /* it has already updated the chunks on disk */
+		return;
+	backfill_drop(content->backfill, change->ino, 0, UINT64_MAX);
 	if (change->event == MIRROR_GONE)
 		pass_on_copies(content, change->ino, change->successor);
-	else if (!change->own)
+	else
 		outdate_copies(content, change);
 }
 
@@ -428,11 +454,9 @@ void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void
 	prefetcher_add(content->prefetcher, ino, done, context);
 }
 
-static bool has_local_chunk(void *context, uint64_t ino, uint64_t index)
+static bool has_local_chunk(void *content, uint64_t ino, uint64_t index)
 {
-	struct content *content = context;
-	struct chunk_key key = {ino, index};
-	return ram_get(content->ram, key) || cache_has(content->parts.cache, key);
+	return has_chunk(content, (struct chunk_key){ino, index});
 }
 
 static GBytes *get_local_chunk(void *content, uint64_t ino, uint64_t index)
@@ -447,6 +471,7 @@ struct content *content_new(const struct content_parts *parts)
 	content->digests = digests_open(parts->db);
 	content->holes = holes_new(parts->db, parts->queries, parts->cache);
 	content->ram = ram_new(RAM_LIMIT);
+	content->backfill = backfill_new(parts->loop, parts->link, store_backfilled, content);
 	content->untidy = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 	content->matcher =
 		matcher_new(&(struct matcher_parts){parts->loop, parts->db, parts->link, parts->cache,
@@ -470,6 +495,7 @@ void content_free(struct content *content)
 	matcher_free(content->matcher);
 	timer_stop(&content->tidy);
 	g_hash_table_unref(content->untidy);
+	backfill_free(content->backfill);
 	ram_free(content->ram);
 	holes_free(content->holes);
 	g_free(content);

@@ -72,6 +72,12 @@ bool content_digest(struct content *content, struct chunk_key key, uint8_t diges
 /* Replaces a chunk after this laptop's own change. */
 void content_store(struct content *content, struct chunk_key key, GBytes *bytes);
 
+/*
+ * The same for many whole chunks, without stalling the mount. `chunks` is a set of indexes as in ranges.h.
+ * The file at `path` holds them at their own offsets, and may be deleted afterwards but not changed.
+ */
+void content_store_from_file(struct content *content, uint64_t ino, const char *path, const GArray *chunks);
+
 /* Drops the file's chunks and digests from `first` up to but not including `end`. */
 void content_drop(struct content *content, uint64_t ino, uint64_t first, uint64_t end);
 

@@ -7,6 +7,7 @@
 
 enum { HOLES_NOTED_MAX = 1024 }; /* for one op; the pump is asked about the rest when they are needed */
 enum { PATCHED_MAX = 512 };	 /* chunks for one op; the rest are dropped, so as not to stall the mount */
+enum { LARGE_OP = PATCHED_MAX / 2 * CHUNK_SIZE }; /* its whole chunks are stored later, and do not count */
 
 /* Brings one cached chunk up to date, or drops it. */
 static void patch_chunk(struct content *content, const struct op *op, uint64_t index, bool may_patch)
@@ -45,6 +46,21 @@ static GArray *chunks_to_patch(const struct extents *extents)
 	return chunks;
 }
 
+/* Stores the chunks that the op has written all of, and takes them out of `to_patch`. */
+static void store_whole_chunks(struct content *content, const struct op *op, GArray *to_patch)
+{
+	g_autoptr(GArray) chunks = ranges_new();
+	const struct extent *extent;
+	for (unsigned i = 0; (extent = ranges_at(op->extents->ranges, i)); i++) {
+		struct extent whole = {chunk_count(extent->start), extent->end / CHUNK_SIZE};
+		if (whole.start >= whole.end)
+			continue;
+		ranges_add(chunks, whole);
+		ranges_remove(to_patch, whole);
+	}
+	content_store_from_file(content, op->ino, op->extents->path, chunks);
+}
+
 /* Of the chunks that the op touches, those past the `budget` are dropped. */
 static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_size, int budget)
 {
@@ -63,6 +79,8 @@ static void patch_cache(struct oplog *log, const struct op *op, uint64_t old_siz
 		patch_chunk(content, op, tail, budget-- > 0);
 	}
 	g_autoptr(GArray) chunks = chunks_to_patch(extents);
+	if (budget > 0 && extents->bytes > LARGE_OP)
+		store_whole_chunks(content, op, chunks);
 	for (unsigned i = 0; (extent = ranges_at(chunks, i)); i++)
 		for (uint64_t index = extent->start; index < extent->end && (index < tail || budget > 0);
 		     index++)

@@ -168,6 +168,33 @@ def test_any_range_is_copied_exactly(world, export, online):
     assert all(content(export / name) == data for name, data in files.items())
 
 
+@pytest.mark.parametrize("then", ["patched", "cut", "changed on the desktop"])
+def test_a_large_write_stays_cached_and_later_changes_win(world, export, then):
+    mount = mount_offline(world, {})
+    data = bytearray(OLD * 12 + b"end")
+    put(mount.path, {"f": data})
+    os.link(mount / "f", mount / "link")  # keeps the next write from being merged
+    at = len(data) - MIB
+    if then == "cut":
+        os.truncate(mount / "f", at)
+        os.truncate(mount / "f", len(data))
+        data[at:] = bytes(MIB)
+    else:
+        data[at:at + 5] = b"later"
+    if then == "patched":
+        patch(mount / "f", at, b"later")
+    go_online(mount)
+    mount.cli("sync")
+    if then == "changed on the desktop":
+        patch(export / "f", at, b"later")
+        wait_for("it shows", lambda: content(mount / "f") == data)
+    else:
+        wait_for("it is cached", lambda: mount.cli("where", "f") == "f: cached\n")
+        assert mount.fetched() == 0
+    mount.restart()
+    assert content(mount / "f") == data and mount.fetched() == 0
+
+
 def test_a_file_larger_than_the_cache_is_copied(world, export):
     put(export, {"f": OLD * 3})
     mount = world.mount("-o", "cache.size=2M")
