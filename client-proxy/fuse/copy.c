@@ -1,9 +1,10 @@
 /*
  * copy_file_range within the mount. The data is read through the view and written to the log like any other,
  * so it is as safe as a write. The log is also told where it came from (copies.h), so it need not be
- * uploaded.
+ * uploaded. A hole in the source becomes a hole in the destination.
  */
 #include <errno.h>
+#include <fcntl.h>
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/writeback/copies.h"
@@ -30,10 +31,15 @@ static void finish(struct fs_request *request, int error)
 	request_end(request, error);
 }
 
-static size_t step_size(const struct fs_request *request)
+static void end_step(struct fs_request *request, size_t size, int error)
 {
-	const struct file_copy *copy = request->data;
-	return MIN(request->size - copy->done, STEP_SIZE - (copy->source_offset + copy->done) % CHUNK_SIZE);
+	struct file_copy *copy = request->data;
+	copy->done += error ? 0 : size;
+	request->has_written |= !error;
+	if (error || copy->done == request->size)
+		finish(request, error);
+	else
+		timer_start(&copy->next_step, request->fs->loop, 0, request_try, request);
 }
 
 /* Whether the next step may be written. If not, the request waits, or it has ended. */
@@ -53,7 +59,7 @@ static bool may_write(struct fs_request *request, size_t size)
 static int write_slice(struct fs_request *request, const struct file_slice *slice)
 {
 	struct fs *fs = request->fs;
-	struct file_copy *copy = request->data;
+	const struct file_copy *copy = request->data;
 	struct extent range = {request->offset + copy->done, request->offset + copy->done + slice->size};
 	struct attr source;
 	bool is_known = view_attr(fs->log, copy->source, &source) && !slice->unstable;
@@ -65,8 +71,6 @@ static int write_slice(struct fs_request *request, const struct file_slice *slic
 			    &(struct copied_range){range, copy->source, copy->source_offset + copy->done,
 						   source.mtime});
 	inodes_extend(fs->inodes, request->ino, range.end);
-	copy->done += slice->size;
-	request->has_written = true;
 	return 0;
 }
 
@@ -82,18 +86,35 @@ static void on_slice(void *context, int error, const struct file_slice *slice)
 	if (!may_write(request, slice->size))
 		return;
 	files_note_read(request, &copy->source_file, slice);
-	if ((error = write_slice(request, slice)) || copy->done == request->size)
-		finish(request, error);
-	else
-		timer_start(&copy->next_step, request->fs->loop, 0, request_try, request);
+	end_step(request, slice->size, write_slice(request, slice));
+}
+
+static void copy_hole(struct fs_request *request, size_t size)
+{
+	const struct file_copy *copy = request->data;
+	struct extent range = {request->offset + copy->done, request->offset + copy->done + size};
+	int error = fs_check_writable(request->fs);
+	end_step(request, size,
+		 error ? error : sparse_allocate(request->fs, request->ino, FALLOC_FL_ZERO_RANGE, range));
 }
 
 static int try_step(struct fs_request *request)
 {
 	const struct file_copy *copy = request->data;
-	if (may_write(request, step_size(request)))
-		files_read(request->fs, &copy->source_file, copy->source_offset + copy->done,
-			   step_size(request), on_slice, request);
+	uint64_t at = copy->source_offset + copy->done, data = at, hole = at;
+	size_t size = request->size - copy->done;
+	if (sparse_seek(request, copy->source, true, &data))
+		return WAITING;
+	if (data > at) {
+		copy_hole(request, MIN(size, data - at));
+		return WAITING;
+	}
+	if (sparse_seek(request, copy->source, false, &hole))
+		return WAITING;
+	size = MIN(size, STEP_SIZE - at % CHUNK_SIZE);
+	size = hole > at ? MIN(size, hole - at) : size;
+	if (may_write(request, size))
+		files_read(request->fs, &copy->source_file, at, size, on_slice, request);
 	return WAITING;
 }
 

@@ -128,6 +128,12 @@ int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t si
 /* A descriptor is being closed. If it is known to be the last one, a deferred truncation is confirmed. */
 void files_flush(struct fs *fs, const struct fuse_file_info *file);
 
+/* Like view_seek, but asks the pump for the holes of `ino` where it can. Returns 0 or WAITING. */
+int sparse_seek(struct fs_request *request, uint64_t ino, bool for_data, uint64_t *offset);
+
+/* Does what fallocate does with that `mode`. Returns 0 or a negative errno. */
+int sparse_allocate(struct fs *fs, uint64_t ino, int mode, struct extent range);
+
 /* Each sets the handlers that its file implements. */
 void names_register(struct fuse_lowlevel_ops *ops);
 void folders_register(struct fuse_lowlevel_ops *ops);

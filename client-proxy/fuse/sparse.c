@@ -17,14 +17,16 @@ static void on_mapped(void *context, int error)
 	request_try(request);
 }
 
-static int await_map(struct fs_request *request, uint64_t offset)
+int sparse_seek(struct fs_request *request, uint64_t ino, bool for_data, uint64_t *offset)
 {
 	struct fs *fs = request->fs;
+	if (view_seek(fs->log, ino, for_data, request->waits < MAP_WAITS_MAX, offset))
+		return 0;
 	request->waits++;
 	if (!link_is_up(fs->link) && link_may_return(fs->link))
 		link_await(fs->link, request_try, request);
 	else
-		holes_map(content_holes(fs->parts.content), request->ino, offset, true, on_mapped, request);
+		holes_map(content_holes(fs->parts.content), ino, *offset, true, on_mapped, request);
 	return WAITING;
 }
 
@@ -52,8 +54,8 @@ static int try_seek(struct fs_request *request)
 		return -ENXIO;
 	bool for_data = request->flags == SEEK_DATA;
 	uint64_t found = request->offset;
-	if (!view_seek(fs->log, request->ino, for_data, request->waits < MAP_WAITS_MAX, &found))
-		return await_map(request, found);
+	if (sparse_seek(request, request->ino, for_data, &found))
+		return WAITING;
 	bool shows_hole = for_data ? found > request->offset : found < attr.size;
 	if (shows_hole && need_mapped_writes(request))
 		return WAITING;
@@ -78,7 +80,7 @@ static void on_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
  * Space cannot be set aside on the desktop from here. So allocating only sets the size, and zeroing a range
  * punches it. The kernel drops its own pages of the range.
  */
-static int allocate(struct fs *fs, uint64_t ino, int mode, struct extent range)
+int sparse_allocate(struct fs *fs, uint64_t ino, int mode, struct extent range)
 {
 	struct attr attr;
 	if (!view_attr(fs->log, ino, &attr))
@@ -98,8 +100,9 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
 	struct fs *fs = fuse_req_userdata(req);
 	bool is_known = !(mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE));
 	int error = is_known ? fs_check_writable(fs) : -EOPNOTSUPP;
-	fuse_reply_err(req,
-		       -(error ? error : allocate(fs, ino, mode, (struct extent){offset, offset + length})));
+	fuse_reply_err(
+		req,
+		-(error ? error : sparse_allocate(fs, ino, mode, (struct extent){offset, offset + length})));
 }
 
 void sparse_register(struct fuse_lowlevel_ops *ops)

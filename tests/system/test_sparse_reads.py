@@ -37,6 +37,16 @@ def test_an_image_is_copied_out_in_and_within_by_its_data(world, export, mount):
     assert mount.link.bytes_down < 3.3 * MIB and mount.link.bytes_up < 6.3 * MIB
 
 
+def test_copy_file_range_keeps_holes(export, mount):
+    put(mount.path, {"copy": noise(2 * MIB)})
+    with open(mount / "image", "rb") as source, open(mount / "copy", "r+b") as target:
+        while os.copy_file_range(source.fileno(), target.fileno(), 20 * GIB):
+            pass
+    mount.cli("sync")
+    assert pieces_of(export / "copy") == PIECES and (export / "copy").stat().st_size == 20 * GIB
+    assert mount.fetched() < 4 * MIB
+
+
 def test_a_read_maps_the_holes_for_offline_and_after_a_remount(export, mount):
     assert read_at(mount / "image", 0, 10) == PIECES[0][:10]
     wait_for("the map has come", lambda: is_mapped(mount))
