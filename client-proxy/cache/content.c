@@ -413,7 +413,7 @@ static void pass_on_copies(struct content *content, uint64_t ino, uint64_t succe
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct content *content = context;
-	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
+	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE && !change->doubted)
 		return;
 	fetcher_outdate(content->fetcher, change->ino);
 	matcher_outdate(content->matcher, change->ino);
@@ -421,6 +421,10 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	for (GList *each = content->reads.head; each; each = each->next) {
 		struct content_read *read = each->data;
 		read->outdated |= read->ino == change->ino;
+	}
+	if (change->doubted) { /* its chunks, and those known to be empty, are about to be compared */
+		holes_unmap(content->holes, change->ino);
+		return;
 	}
 	ram_drop(content->ram, change->ino);
 	if (change->own) /* it has already updated the chunks on disk */

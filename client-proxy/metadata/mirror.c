@@ -227,7 +227,8 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 	bool is_base = content && mirror_is_base(mirror, ino);
 	if (is_base && is_edit(old, new, moved, flags))
 		return split_node(mirror, ino, new);
-	if (is_base && S_ISREG(new->mode)) {
+	bool doubted = is_base && S_ISREG(new->mode);
+	if (doubted) {
 		db_run(mirror->db, "REPLACE INTO doubted_bases VALUES(?)", "i", ino);
 		mirror->any_doubts = true;
 		content = false;
@@ -237,7 +238,8 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 		validity_stamp(mirror->db, ino, 0);
 	notify(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
 					      .ino = ino,
-					      .same_version = !is_new_version});
+					      .same_version = !is_new_version,
+					      .doubted = doubted});
 	return ino;
 }
 

@@ -97,6 +97,7 @@ struct mirror_change {
 	bool first_listing; /* it comes from a folder's first listing: nothing happened on the desktop */
 	bool own;	    /* it is this laptop's change, which the mount has shown all along */
 	bool same_version;  /* for MIRROR_CONTENT: the content may have changed, though the version has not */
+	bool doubted;	    /* for MIRROR_ATTR: see mirror_is_doubted */
 };
 
 struct mirror;
@@ -163,7 +164,8 @@ void mirror_rejoin(struct mirror *mirror, uint64_t ino, uint64_t other);
 /*
  * A chmod, link or rename on the desktop changes a file's version, and may hide a rewrite that kept its size
  * and mtime. A base then keeps its node and its cached data, but is doubted. The write-back log compares its
- * content and calls mirror_end_doubt.
+ * content and calls mirror_end_doubt. That covers only whole chunks, so observers drop all else that they
+ * know about the content, and what they are still fetching.
  */
 bool mirror_is_doubted(const struct mirror *mirror, uint64_t ino);
 void mirror_end_doubt(struct mirror *mirror, uint64_t ino);

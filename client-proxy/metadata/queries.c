@@ -267,7 +267,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct queries *queries = context;
 	uint64_t ino = change->ino;
-	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE)
+	if (change->event != MIRROR_CONTENT && change->event != MIRROR_GONE && !change->doubted)
 		return;
 	g_queue_foreach(&queries->urgent, outdate, &ino);
 	g_queue_foreach(&queries->background, outdate, &ino);

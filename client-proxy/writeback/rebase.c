@@ -41,7 +41,6 @@ static void check_doubted_base(struct oplog *log, struct comparisons *comparison
 	if (answer == COMPARISON_PENDING)
 		return;
 	mirror_end_doubt(mirror, ino);
-	holes_unmap(content_holes(log->parts.content), ino); /* only whole chunks were compared */
 	if (answer == COMPARISON_DIFFERENT)
 		mirror_set_rewritten(mirror, ino);
 	else if (answer == COMPARISON_UNKNOWN)

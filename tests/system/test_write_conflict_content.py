@@ -9,6 +9,7 @@ import pytest
 
 from harness import CHUNK, await_same_tree, noise, snapshot, wait_for
 from harness.release import from_release
+from harness.sparse import make_sparse, pieces_of
 from harness.staging import mount_staged
 from harness.writing import (NO_READAHEAD, append, assert_synced, files_of, go_online, mount_offline, opened,
                              patch, put, save_by_rename)
@@ -102,6 +103,26 @@ def test_a_rewrite_that_keeps_size_and_mtime_is_a_conflict(world, export, cover)
     assert outcome(export) == dict.fromkeys(OURS, patched(BASE, 2 * CHUNK, b"theirs")) | {
         f"{name}*": result for name, (_, result) in OURS.items() if result}
     await_same_tree(mount.path, export)
+
+
+def test_a_chmod_does_not_hide_a_rewrite_from_a_search_made_before_it(world, export):
+    old = noise(48 * CHUNK)
+    put(export, {"f": old})
+    os.link(export / "f", export / "link")
+    mount = world.mount(*NO_READAHEAD)
+    assert (mount / "f").read_bytes() == old
+    patch(export / "f", 0, b"title" + old)
+    wait_for("it shows", lambda: (mount / "f").stat().st_size > len(old))
+    with opened(mount / "f", os.O_RDONLY | os.O_DIRECT) as fd:
+        assert os.pread(fd, 5, 0) == b"title"  # this finds where all the other chunks have moved to
+    mount.cli("offline")
+    (mount / "link").unlink()
+    world.pump.stop()
+    rewrite_unseen(export / "f", 40 * CHUNK, b"theirs")
+    (export / "f").chmod(0o600)
+    world.pump.start()
+    reintegrate(mount)
+    assert (mount / "f").read_bytes() == (export / "f").read_bytes()
 
 
 def test_both_are_kept_where_nobody_can_tell(world, export):
