@@ -29,6 +29,7 @@ struct comparison {
 	enum comparison_answer answer;
 	uint64_t fingerprint; /* of both files when it started */
 	uint64_t size, next_chunk;
+	uint64_t next_seek; /* before this chunk, there is no use in asking for the other file's holes */
 	unsigned restarts, load;
 	bool stale, unproven;
 	GByteArray *expected; /* the digests that this step has asked for */
@@ -121,18 +122,26 @@ static void on_recovered(void *comparison)
 		go_on(comparison);
 }
 
-static void on_digests(void *context, int error, const uint8_t *digests)
+/* Ends the wait for a query. Returns whether there is an answer to look at. */
+static bool take_reply(struct comparison *comparison, int error)
 {
-	struct comparison *comparison = context;
 	if (!end_wait(comparison))
-		return;
+		return false;
 	struct comparisons *owner = comparison->owner;
 	comparison->stale = error == -ESTALE || error == -EHOSTUNREACH;
 	if (comparison->stale)
 		lister_invalidate(owner->lister, mirror_parent(owner->log->db, comparison->other));
 	if (error)
 		finish(comparison, COMPARISON_UNKNOWN);
-	else if (memcmp(digests, comparison->expected->data, comparison->expected->len) != 0)
+	return !error;
+}
+
+static void on_digests(void *context, int error, const uint8_t *digests)
+{
+	struct comparison *comparison = context;
+	if (!take_reply(comparison, error))
+		return;
+	if (memcmp(digests, comparison->expected->data, comparison->expected->len) != 0)
 		finish(comparison, COMPARISON_DIFFERENT);
 	else
 		go_on(comparison);
@@ -202,6 +211,47 @@ static void compare_chunks(struct comparison *comparison, uint64_t first)
 			    on_digests, comparison);
 }
 
+/* The stretch that was searched is all zeroes here, so a hole at its start needs no digests. */
+static void on_holes(void *context, int error, const struct found_holes *found)
+{
+	struct comparison *comparison = context;
+	if (!take_reply(comparison, error))
+		return;
+	const struct extent *hole = ranges_at(found->holes, 0);
+	if (hole && hole->start == found->searched.start)
+		comparison->next_chunk = hole->end / CHUNK_SIZE;
+	comparison->next_seek = hole ? comparison->next_chunk + 1 : chunk_count(found->searched.end);
+	go_on(comparison);
+}
+
+/* The end of the run of whole chunks, from the next one on, that are known to be zeroes on our side. */
+static uint64_t end_of_zeroes(const struct comparison *comparison)
+{
+	const struct oplog *log = comparison->owner->log;
+	struct chunk_key key = {comparison->ino, comparison->next_chunk};
+	if (comparison->kind != COMPARE_RESULT)
+		return MIN(holes_skip_empty(content_holes(log->parts.content), key),
+			   comparison->size / CHUNK_SIZE);
+	const struct node_ops *node_ops = oplog_node_ops(log, key.ino);
+	uint64_t data = key.index * CHUNK_SIZE;
+	if (node_ops && !node_ops->unlogged.head)
+		view_seek(log, key.ino, true, false, &data);
+	return MIN(data, comparison->size) / CHUNK_SIZE;
+}
+
+/* Returns whether it has asked the pump if a long run of zeroes is a hole in the other file. */
+static bool compare_holes(struct comparison *comparison)
+{
+	uint64_t first = comparison->next_chunk,
+		 end = first < comparison->next_seek ? 0 : end_of_zeroes(comparison);
+	if (end < first + COMPARED_PER_STEP)
+		return false;
+	begin_wait(comparison, 1);
+	queries_find_holes(comparison->owner->log->parts.queries, comparison->other,
+			   (struct extent){first * CHUNK_SIZE, end * CHUNK_SIZE}, true, on_holes, comparison);
+	return true;
+}
+
 static void run_next(void *context)
 {
 	struct comparisons *comparisons = context;
@@ -211,6 +261,8 @@ static void run_next(void *context)
 		return;
 	wake(comparisons);
 	bool recovers = comparison->kind == COMPARE_AND_RECOVER;
+	if (!recovers && compare_holes(comparison))
+		return;
 	uint64_t first = comparison->next_chunk;
 	if (recovers)
 		first = holes_skip_empty(content_holes(comparisons->log->parts.content),
@@ -251,7 +303,7 @@ static void start(struct comparison *comparison, uint64_t other)
 	count_changes_of(owner, other);
 	comparison->other = other;
 	comparison->fingerprint = fingerprint(comparison);
-	comparison->next_chunk = 0;
+	comparison->next_chunk = comparison->next_seek = 0;
 	comparison->stale = false;
 	comparison->unproven = comparison->kind == COMPARE_AND_RECOVER;
 	comparison->answer = prepare(comparison);

@@ -1,6 +1,7 @@
 /*
  * Finds out, in the background, what conflict resolution needs to know about content. Files are compared by
- * the digests of their chunks: those that the laptop knows, with those that the pump computes.
+ * the digests of their chunks: those that the laptop knows, with those that the pump computes. Long
+ * holes are compared by where they lie.
  *
  * Ask, and if the answer is COMPARISON_PENDING, ask again after `idle` has been called. An answer holds for
  * the files as they are when it is given. If one of them changes meanwhile, the comparison starts again, a

@@ -125,6 +125,30 @@ def test_a_chmod_does_not_hide_a_rewrite_from_a_search_made_before_it(world, exp
     assert (mount / "f").read_bytes() == (export / "f").read_bytes()
 
 
+@pytest.mark.parametrize("cover", [HARMLESS["chmod"], HARMLESS["touch"], OURS["append"][0]],
+                         ids=["chmod", "touch", "same edit"])
+def test_holes_are_compared_without_their_digests(world, export, cover):
+    size, middle = 2**20 * CHUNK, 2**19 * CHUNK
+    filled = {"early": CHUNK, "beside data": middle + 2 * 4096, "within": middle // 2 + 5, "last": size - 1}
+    for name in "same", *filled:
+        make_sparse(export / name, size, {middle: b"data"})
+    mount = world.mount(*NO_READAHEAD)
+    for name in "same", *filled:
+        assert pieces_of(mount / name)
+    mount.cli("offline")
+    world.pump.stop()
+    for name in "same", *filled:
+        append(mount / name, b"+1")
+        if name in filled:
+            rewrite_unseen(export / name, filled[name], b"x")
+        cover(export / name)
+    world.pump.start()
+    conflicts = {conflict["path"] for conflict in reintegrate(mount)}
+    assert conflicts == set(filled) and (export / "same").stat().st_size == size + 2
+    assert all(pieces_of(mount / name) == pieces_of(export / name) for name in os.listdir(export))
+    assert mount.link.bytes_down + mount.link.bytes_up < 10 * CHUNK
+
+
 def test_both_are_kept_where_nobody_can_tell(world, export):
     mount = mount_without_reading(world, dict.fromkeys(["saved", "removed", "chmod"], BASE))
     with opened(mount / "saved", os.O_RDONLY) as fd:
