@@ -387,7 +387,8 @@ static void release_tail(struct content *content, uint64_t ino)
 static void outdate_copies(struct content *content, const struct mirror_change *change)
 {
 	struct cache *cache = content->parts.cache;
-	holes_drop(content->holes, change->ino, 0, UINT64_MAX);
+	if (holes_outdate(content->holes, change->ino, change->ino))
+		rechecker_note_change(content->rechecker, change->ino);
 	/* Keep the digests if the version is the same: programs still assume the content they last read. */
 	if (!change->same_version)
 		digests_drop(&content->digests, change->ino, 0, UINT64_MAX);
@@ -400,13 +401,14 @@ static void outdate_copies(struct content *content, const struct mirror_change *
 
 static void pass_on_copies(struct content *content, uint64_t ino, uint64_t successor)
 {
-	bool is_wanted = successor && cache_has_any(content->parts.cache, ino) &&
-			 !is_whole(content, successor) && !(content_rules(content, successor) & NEVER_CACHE);
-	holes_drop(content->holes, ino, 0, UINT64_MAX);
+	bool is_wanted = successor && !is_whole(content, successor) &&
+			 !(content_rules(content, successor) & NEVER_CACHE);
+	bool had_empty = holes_outdate(content->holes, ino, is_wanted ? successor : 0);
+	is_wanted = is_wanted && cache_has_any(content->parts.cache, ino);
 	digests_drop(&content->digests, ino, 0, UINT64_MAX);
 	rechecker_forget(content->rechecker, ino);
 	cache_bequeath(content->parts.cache, ino, is_wanted ? successor : 0);
-	if (is_wanted)
+	if (is_wanted || had_empty)
 		rechecker_note_change(content->rechecker, successor);
 }
 
@@ -480,7 +482,7 @@ struct content *content_new(const struct content_parts *parts)
 	content->matcher =
 		matcher_new(&(struct matcher_parts){parts->loop, parts->db, parts->link, parts->cache,
 						    parts->queries, parts->pool, accept_digest, content});
-	content->rechecker = rechecker_new(parts, content->matcher);
+	content->rechecker = rechecker_new(parts, content->matcher, content->holes);
 	content->fetcher = fetcher_new(&(struct fetcher_parts){
 		parts->loop, parts->db, parts->link, parts->lister, parts->pool, parts->volumes,
 		content->matcher, before_readers, after_readers, content});

@@ -1,11 +1,13 @@
 #include "client-proxy/cache/holes.h"
 
+#include <string.h>
+
 #include "common/base/observers.h"
 
 enum { ROWS_MAX = 128 * 1024, COUNT_EVERY = 4096 };
 
-/* The sets that are kept for a file. The first two are of bytes, and the last is of chunk indexes. */
-enum range_set { MAPPED, HOLES, EMPTY };
+/* The sets that are kept for a file. The first two are of bytes, and the others of chunk indexes. */
+enum range_set { MAPPED, HOLES, EMPTY, WAS_EMPTY };
 
 static uint8_t zeroes[CHUNK_SIZE]; /* never written; as a constant it would take room in the program file */
 
@@ -90,9 +92,28 @@ void holes_drop(struct holes *holes, uint64_t ino, uint64_t first, uint64_t end)
 	remove_range(holes, ino, EMPTY, (struct extent){first, MIN(end, INT64_MAX)});
 }
 
+bool holes_outdate(struct holes *holes, uint64_t ino, uint64_t heir)
+{
+	if (!holes->any)
+		return false;
+	for (enum range_set set = EMPTY; heir && set <= (heir == ino ? EMPTY : WAS_EMPTY); set++)
+		for (struct extent run = {0};
+		     (run = first_after(holes->db, ino, set, run.end)).start < INT64_MAX;)
+			add_range(holes, heir, WAS_EMPTY, run);
+	db_run(holes->db, "DELETE FROM holes WHERE ino = ?1 AND (kind != ?2 OR ino != ?3)", "idi", ino,
+	       WAS_EMPTY, heir);
+	return heir && first_after(holes->db, heir, WAS_EMPTY, 0).start < INT64_MAX;
+}
+
+void holes_drop_unconfirmed(struct holes *holes, uint64_t ino)
+{
+	if (holes->any)
+		db_run(holes->db, "DELETE FROM holes WHERE ino = ? AND kind = ?", "id", ino, WAS_EMPTY);
+}
+
 void holes_unmap(struct holes *holes, uint64_t ino)
 {
-	db_run(holes->db, "DELETE FROM holes WHERE ino = ? AND kind != ?", "id", ino, EMPTY);
+	db_run(holes->db, "DELETE FROM holes WHERE ino = ? AND kind < ?", "id", ino, EMPTY);
 }
 
 static void evict_file(struct holes *holes, uint64_t ino)
@@ -164,6 +185,29 @@ uint64_t holes_skip_empty(const struct holes *holes, struct chunk_key key)
 		return key.index;
 	struct extent empty = first_after(holes->db, key.ino, EMPTY, key.index);
 	return empty.start <= key.index ? empty.end : key.index;
+}
+
+uint64_t holes_next_unconfirmed(const struct holes *holes, struct chunk_key key)
+{
+	while (holes->any) {
+		uint64_t start = first_after(holes->db, key.ino, WAS_EMPTY, key.index).start;
+		if (start == INT64_MAX)
+			break;
+		key.index = start = MAX(key.index, start);
+		if ((key.index = holes_skip_empty(holes, key)) == start)
+			return start;
+	}
+	return UINT64_MAX;
+}
+
+void holes_confirm(struct holes *holes, struct chunk_key key, size_t size, const uint8_t *digest)
+{
+	uint8_t of_zeroes[CHUNK_DIGEST_SIZE];
+	chunk_digest(zeroes, size, of_zeroes);
+	if (memcmp(digest, of_zeroes, sizeof of_zeroes) != 0)
+		return;
+	make_room(holes);
+	add_empty(holes, key.ino, (struct extent){key.index, key.index + 1});
 }
 
 GBytes *holes_get_chunk(const struct holes *holes, struct chunk_key key)

@@ -37,6 +37,23 @@ void holes_add(struct holes *holes, uint64_t ino, struct extent hole, uint64_t s
 /* Forgets all about the file's chunks from `first` up to but not including `end`. */
 void holes_drop(struct holes *holes, uint64_t ino, uint64_t first, uint64_t end);
 
+/*
+ * Call when the file's content has changed, or the file has gone. Forgets all about it, but leaves `heir` a
+ * hint of which chunks were empty. `heir` is the file itself, its successor or 0. Returns whether it has any
+ * hints.
+ */
+bool holes_outdate(struct holes *holes, uint64_t ino, uint64_t heir);
+
+/* The first chunk from `key` on that was empty before a change and is not known to be so now, or UINT64_MAX.
+ */
+uint64_t holes_next_unconfirmed(const struct holes *holes, struct chunk_key key);
+
+/* Records that the chunk is empty if `digest`, which is of its current `size` bytes, proves that. */
+void holes_confirm(struct holes *holes, struct chunk_key key, size_t size, const uint8_t *digest);
+
+/* Forgets the hints that holes_outdate has left. */
+void holes_drop_unconfirmed(struct holes *holes, uint64_t ino);
+
 /* Forgets the file's map, but not which chunks are empty. */
 void holes_unmap(struct holes *holes, uint64_t ino);
 

@@ -14,11 +14,15 @@ struct recheck {
 	uint64_t ino;	/* 0 while the slot is free */
 	uint64_t first; /* the chunk that starts the part being compared */
 	struct timer rest;
+	/* The chunks that were empty and are being asked about, and how many more may be. */
+	struct file_range empty[QUERY_RANGES_MAX];
+	unsigned empty_count, empty_left;
 };
 
 struct rechecker {
 	struct content_parts parts;
 	struct matcher *matcher;
+	struct holes *holes;
 	struct recheck running[FILES_AT_ONCE];
 	struct timer timer;
 };
@@ -36,6 +40,13 @@ static bool can_ask(const struct rechecker *rechecker, uint64_t ino)
 	       !volumes_absent(rechecker->parts.volumes, ino);
 }
 
+/* False if the file has changed again since the check began. */
+static bool is_current(const struct recheck *check)
+{
+	return db_int(check->rechecker->parts.db, "SELECT 1 FROM rechecks WHERE ino = ? AND due = -1", "i",
+		      check->ino);
+}
+
 /* A file that has changed again meanwhile has a time in the future, and keeps it. */
 static void end(struct recheck *check, bool is_edited)
 {
@@ -47,6 +58,71 @@ static void end(struct recheck *check, bool is_edited)
 		       "i", check->ino);
 	check->ino = 0;
 	wake(rechecker, 0);
+}
+
+static void confirm_empty(void *context);
+
+static void rest(struct recheck *check, uint64_t bytes, task_fn then)
+{
+	timer_start(&check->rest, check->rechecker->parts.loop,
+		    (int64_t)(MAX(bytes, COST_MIN) * FILES_AT_ONCE * SECOND / BYTES_A_SECOND), then, check);
+}
+
+static void on_mapped(void *check, int error)
+{
+	if (error)
+		end(check, false);
+	else
+		rest(check, 0, confirm_empty);
+}
+
+static void on_digests(void *context, int error, const uint8_t *digests)
+{
+	struct recheck *check = context;
+	if (error) {
+		end(check, false);
+		return;
+	}
+	for (size_t i = 0; i < check->empty_count; i++)
+		holes_confirm(check->rechecker->holes,
+			      (struct chunk_key){check->ino, check->empty[i].offset / CHUNK_SIZE},
+			      check->empty[i].size, digests + i * CHUNK_DIGEST_SIZE);
+	rest(check, (uint64_t)check->empty_count * CHUNK_SIZE, confirm_empty);
+}
+
+/* Goes on from `first`. A new map confirms the holes, and digests confirm the zeroes that were written out.
+ */
+static void confirm_empty(void *context)
+{
+	struct recheck *check = context;
+	struct rechecker *rechecker = check->rechecker;
+	struct attr attr;
+	mirror_attr(rechecker->parts.db, check->ino, &attr);
+	struct chunk_key key = {check->ino, check->first};
+	bool needs_map = false;
+	for (check->empty_count = 0; check->empty_count < QUERY_RANGES_MAX && check->empty_left;
+	     key.index++) {
+		key.index = holes_next_unconfirmed(rechecker->holes, key);
+		if (key.index >= chunk_count(attr.size) ||
+		    (needs_map = holes_is_worth_mapping(rechecker->holes, key, &attr)))
+			break;
+		check->empty[check->empty_count++] =
+			(struct file_range){key.index * CHUNK_SIZE, chunk_length(attr.size, key.index)};
+		check->empty_left--;
+	}
+	check->first = MIN(key.index, chunk_count(attr.size));
+	if (!can_ask(rechecker, check->ino)) {
+		end(check, false);
+	} else if (check->empty_count) {
+		queries_get_digests(rechecker->parts.queries, check->ino, check->empty, check->empty_count,
+				    false, on_digests, check);
+	} else if (needs_map) {
+		holes_map(rechecker->holes, check->ino, key.index * CHUNK_SIZE, false, on_mapped, check);
+	} else {
+		if (is_current(check))
+			holes_drop_unconfirmed(rechecker->holes, check->ino);
+		end(check, false);
+	}
 }
 
 static void compare_next(struct recheck *check, uint64_t from);
@@ -65,9 +141,7 @@ static void on_compared(void *context)
 	struct recheck *check = context;
 	struct attr attr;
 	mirror_attr(check->rechecker->parts.db, check->ino, &attr);
-	uint64_t bytes = CLAMP(attr.size, COST_MIN, (uint64_t)MATCH_CHUNKS * CHUNK_SIZE);
-	timer_start(&check->rest, check->rechecker->parts.loop,
-		    (int64_t)(bytes * FILES_AT_ONCE * SECOND / BYTES_A_SECOND), after_part, check);
+	rest(check, MIN(attr.size, (uint64_t)MATCH_CHUNKS * CHUNK_SIZE), after_part);
 }
 
 static void compare_next(struct recheck *check, uint64_t from)
@@ -75,7 +149,9 @@ static void compare_next(struct recheck *check, uint64_t from)
 	struct rechecker *rechecker = check->rechecker;
 	uint64_t index = cache_next_unconfirmed(rechecker->parts.cache, check->ino, from);
 	if (index == UINT64_MAX || !can_ask(rechecker, check->ino)) {
-		end(check, false);
+		check->first = 0;
+		check->empty_left = OLD_BYTES_MAX / CHUNK_SIZE;
+		confirm_empty(check);
 		return;
 	}
 	check->first = index - index % MATCH_CHUNKS;
@@ -155,11 +231,13 @@ static void on_link(void *context, bool up)
 		wake(rechecker, QUIET_TIME);
 }
 
-struct rechecker *rechecker_new(const struct content_parts *parts, struct matcher *matcher)
+struct rechecker *rechecker_new(const struct content_parts *parts, struct matcher *matcher,
+				struct holes *holes)
 {
 	struct rechecker *rechecker = g_new0(struct rechecker, 1);
 	rechecker->parts = *parts;
 	rechecker->matcher = matcher;
+	rechecker->holes = holes;
 	for (unsigned i = 0; i < FILES_AT_ONCE; i++)
 		rechecker->running[i].rechecker = rechecker;
 	link_watch(parts->link, on_link, rechecker);

@@ -1,6 +1,7 @@
 /*
- * Confirms a file's old chunks in the background, once it has been quiet for a moment after a change. So a
- * `touch`, a `chmod` or a restore on the desktop does not leave a cached file unreadable offline.
+ * Confirms a file's old chunks, and then those that were empty, in the background, once it has been quiet for
+ * a moment after a change. So a `touch`, a `chmod` or a restore on the desktop does not leave a cached file
+ * unreadable offline.
  *
  * It fetches no data, and keeps to a slow pace. It leaves a large file to its next reader. It gives up on a
  * file that turns out to be edited, until that file is read again. Only content.c uses it.
@@ -17,7 +18,8 @@
 
 struct rechecker;
 
-struct rechecker *rechecker_new(const struct content_parts *parts, struct matcher *matcher);
+struct rechecker *rechecker_new(const struct content_parts *parts, struct matcher *matcher,
+				struct holes *holes);
 void rechecker_free(struct rechecker *rechecker); /* once the link is down and the loop is drained */
 
 /* Call when chunks of the file have become old. */

@@ -78,6 +78,24 @@ def test_the_map_follows_changes_on_both_sides(export, mount):
     assert read_at(mount / "image", 2 * GIB - 1, 6) == b"\0ours\0"
 
 
+def test_holes_and_zeroes_are_confirmed_after_a_touch(world, export, mount):
+    put(export, {"zeroes": bytes(MIB + 5), "filled": bytes(MIB), "mixed": bytes(MIB) + b"data"})
+    wait_for("they show", (mount / "mixed").exists)
+    names = os.listdir(export)
+    assert all(pieces_of(mount / name) == pieces_of(export / name) for name in names)
+    patch(export / "filled", CHUNK, b"theirs")
+    for name in names:
+        os.utime(export / name, (1, 1))
+    for name in names:
+        wait_for("it shows", lambda: (mount / name).stat().st_mtime == 1)
+    for name in names:
+        place = "partly cached" if name == "filled" else "cached"
+        wait_for(f"{name} is {place}", lambda: mount.cli("where", name) == f"{name}: {place}\n")
+    assert read_at(mount / "filled", CHUNK, 6) == b"theirs"
+    mount.disconnect()
+    assert all(pieces_of(mount / name) == pieces_of(export / name) for name in names)
+
+
 def test_more_holes_than_one_answer_lists(world, export):
     pieces = {offset: b"x" * 4 * KIB for offset in range(4 * KIB, 2100 * 8 * KIB, 8 * KIB)}
     make_sparse(export / "sieve", 20 * MIB + 1, pieces)
