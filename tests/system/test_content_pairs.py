@@ -8,7 +8,8 @@ import random
 import pytest
 
 from harness import CHUNK, content, wait_for
-from harness.writing import NO_READAHEAD, assert_synced, opened
+from harness.sparse import assert_holes_are_zeroes, punch
+from harness.writing import NO_READAHEAD, assert_synced, opened, patch
 
 PAIRS = int(os.environ.get("STAGEFS_PAIRS", 30))
 SEED = int(os.environ.get("STAGEFS_SEED", 1))
@@ -76,7 +77,28 @@ def remove_and_create(path, data):
     path.write_bytes(data)
 
 
-SAVES = [rewrite, overwrite, overwrite_keeping_times, rename_over, keep_a_backup, remove_and_create]
+def patch_with_holes(path, data):
+    """Leaves holes for zeroes, and writes nothing where the bytes are right already."""
+    os.truncate(path, len(data))
+    old, step = path.read_bytes(), 3 * 4096
+    for at in range(0, len(data), step):
+        if not any(data[at:at + step]):
+            punch(path, at, step)
+        elif old[at:at + step] != data[at:at + step]:
+            patch(path, at, data[at:at + step])
+
+
+def copy_what_stays(path, data):
+    """Takes the common start from the old file with copy_file_range, and saves by rename."""
+    size = len(os.path.commonprefix([path.read_bytes(), data]))
+    with opened(path, os.O_RDONLY) as old, opened(path.with_suffix(".new"), os.O_WRONLY | os.O_CREAT) as new:
+        assert os.copy_file_range(old, new, size) == size
+        os.write(new, data[size:])
+    path.with_suffix(".new").rename(path)
+
+
+SAVES = [rewrite, overwrite, overwrite_keeping_times, rename_over, keep_a_backup, remove_and_create,
+         patch_with_holes, patch_with_holes, copy_what_stays]
 
 
 def read_some(dice, path, expected):
@@ -122,4 +144,6 @@ def test_new_content_arrives_exact(world, export, side, staged):
             mount.start()
             await_callbacks(mount, export, PAIRS + number)
         read_some(dice, mount / name, files[name])
+        if dice.random() < 0.2:
+            assert_holes_are_zeroes(mount / name)
     assert_synced(mount, export)

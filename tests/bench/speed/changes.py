@@ -9,7 +9,7 @@ from report import Plan, Section, table
 from systems import Cold, Direct
 
 SIZE, LOG_SIZE, LOG_LINES, CACHE_MIB = 10_000_000, 5_000_000, 15, 1024
-INSERT = "(echo title; cat {0}/f) > {0}/t; mv {0}/t {0}/f"
+INSERT = "LC_ALL=C sed -i '1i title' {0}/f"  # cat would give the mount a hint, by copy_file_range
 
 
 @dataclass
