@@ -154,7 +154,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		spare_tickets_follow_stored(pool->parts.db, change);
 		return;
 	}
-	bool had_job = (change->event == MIRROR_CONTENT || change->event == MIRROR_GONE) &&
+	bool had_job = (change->event == MIRROR_CONTENT || change->event == MIRROR_GONE || change->doubted) &&
 		       placement_jobs_outdate(pool->placement_jobs, change->ino);
 	if (spare_tickets_follow(pool->spares, change) || had_job)
 		review_soon(pool);
@@ -291,6 +291,18 @@ bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 	struct chunk_ref ref;
 	return !pool->stopped &&
 	       surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref) > CHUNK_UNCONFIRMED;
+}
+
+static int64_t rank_all_alike(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t lease)
+{
+	return 0;
+}
+
+bool pool_has_ticket(struct pool *pool, uint64_t ino, uint64_t chunk)
+{
+	struct chunk_ref ref;
+	return !pool->stopped &&
+	       tickets_find_chunk(pool->tickets, ino, chunk, rank_all_alike, NULL, &ref) > CHUNK_UNCONFIRMED;
 }
 
 bool pool_digest(struct pool *pool, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE])

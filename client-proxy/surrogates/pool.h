@@ -73,6 +73,9 @@ int64_t pool_latency(const struct pool *pool);
 /* Whether this chunk of the file's current version can be fetched now, without the pump. */
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk);
 
+/* Whether a confirmed ticket has the chunk, even on a surrogate that is out of reach for now. */
+bool pool_has_ticket(struct pool *pool, uint64_t ino, uint64_t chunk);
+
 /* The digest of a chunk of the file's current version, if a confirmed ticket has it. */
 bool pool_digest(struct pool *pool, uint64_t ino, uint64_t chunk, uint8_t digest[CHUNK_DIGEST_SIZE]);
 

@@ -196,7 +196,7 @@ static void compare_chunks(struct comparison *comparison, uint64_t first)
 			g_byte_array_append(comparison->expected, digest, sizeof digest);
 			ranges[count++] = (struct file_range){key.index * CHUNK_SIZE, CHUNK_SIZE};
 		} else if (comparison->kind == COMPARE_KNOWN_PARTS) {
-			comparison->unproven |= pool_holds(log->parts.pool, key.ino, key.index);
+			comparison->unproven |= pool_has_ticket(log->parts.pool, key.ino, key.index);
 		} else {
 			finish(comparison, COMPARISON_UNKNOWN);
 			return;

@@ -8,8 +8,8 @@ import pytest
 from harness import CHUNK, MIB, fill, noise, wait_for
 from harness.faulty_proxy import FaultyProxy, note_uploads
 from harness.release import from_release, upgrade
-from harness.staging import (PLAIN, await_blobs, blob_names, entry, metric, mount_staged, read_all,
-                             read_from_surrogates)
+from harness.staging import (PLAIN, await_blobs, await_state, blob_names, entry, metric, mount_staged,
+                             read_all, read_from_surrogates)
 from harness.writing import append, save_by_rename
 
 PART = 128 * CHUNK
@@ -207,3 +207,31 @@ def test_a_ticket_of_the_first_release_works_until_its_file_changes(world, expor
     for change, new in (lambda: None, 0), *((lambda: append(export / "f", b"+"), count) for count in (7, 1)):
         change()
         assert restage(world, mount, surrogate, "f", 7) == new
+
+
+def test_a_chmod_hides_no_rewrite_from_a_ticket_of_the_first_release(world, export, surrogate):
+    """The ticket has no digests to compare, and its surrogate is away when the laptop hears of the chmod."""
+    (export / "f").write_bytes(DATA)
+    os.link(export / "f", export / "link")
+    pump = world.start_pump(start=False)
+    from_release(pump).start()
+    mount = mount_staged(world, surrogate, flags=NO_RESTAGING)
+    mount.cli("offline")
+    (mount / "link").unlink()
+    mount.stop()
+    for process in pump, surrogate:
+        process.stop()
+    before = (export / "f").stat()
+    overwrite(export / "f", 0, b"theirs")
+    os.utime(export / "f", ns=(before.st_atime_ns, before.st_mtime_ns))
+    (export / "f").chmod(0o600)
+    upgrade(pump)
+    pump.start()
+    mount.link.cut()
+    mount.start(connected=False)
+    await_state(mount, "unreachable", "resting")
+    mount.reconnect()
+    mount.cli("sync")
+    surrogate.start()
+    await_state(mount, "active")
+    assert (mount / "f").read_bytes() == b"theirs" + DATA[6:]
