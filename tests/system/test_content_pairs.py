@@ -4,12 +4,13 @@ STAGEFS_PAIRS and STAGEFS_SEED size and vary it.
 """
 import os
 import random
+import shutil
 
 import pytest
 
-from harness import CHUNK, content, wait_for
+from harness import CHUNK, await_same_tree, content, wait_for
 from harness.sparse import assert_holes_are_zeroes, punch
-from harness.writing import NO_READAHEAD, assert_synced, opened, patch
+from harness.writing import NO_READAHEAD, append, assert_synced, files_of, go_online, opened, patch
 
 PAIRS = int(os.environ.get("STAGEFS_PAIRS", 30))
 SEED = int(os.environ.get("STAGEFS_SEED", 1))
@@ -77,10 +78,10 @@ def remove_and_create(path, data):
     path.write_bytes(data)
 
 
-def patch_with_holes(path, data):
-    """Leaves holes for zeroes, and writes nothing where the bytes are right already."""
+def patch_with_holes(path, data, old=None):
+    """Leaves holes for zeroes, and writes nothing where the `old` bytes are right already."""
+    old, step = path.read_bytes() if old is None else old, 3 * 4096
     os.truncate(path, len(data))
-    old, step = path.read_bytes(), 3 * 4096
     for at in range(0, len(data), step):
         if not any(data[at:at + step]):
             punch(path, at, step)
@@ -147,3 +148,50 @@ def test_new_content_arrives_exact(world, export, side, staged):
         if dice.random() < 0.2:
             assert_holes_are_zeroes(mount / name)
     assert_synced(mount, export)
+
+
+def assert_both_survive(found, old, ours, theirs):
+    """`found` is the desktop's folder. A partial copy may lack old bytes, but has none that are not ours."""
+    file, copies = found.pop("file"), found
+    if not copies:
+        assert file == ours and theirs in (old, ours)
+        return
+    (name, copy), = copies.items()
+    assert file == theirs
+    if "-appended-partial" in name:
+        assert old + copy == ours
+    elif "-partial" in name:
+        assert all(byte in (0, wanted) for byte, wanted in zip(copy, ours, strict=True))
+    else:
+        assert copy == ours
+
+
+@pytest.mark.timeout(120 + 5 * PAIRS)
+@pytest.mark.parametrize("staged", [False, True], ids=["direct", "staged"])
+def test_changes_on_both_sides_survive(world, export, staged):
+    dice = random.Random(f"{SEED} {staged}")
+    mount = world.mount(*NO_READAHEAD, surrogates=[world.start_surrogate()] if staged else [])
+    for number in range(PAIRS // 3):
+        here, there, old = mount / str(number), world.folder(f"export/{number}"), some_content(dice)
+        (there / "file").touch()
+        patch_with_holes(there / "file", old)
+        await_callbacks(mount, export, number)
+        if staged:
+            mount.stage()
+        read_some(dice, here / "file", old)
+        assert os.listdir(here) == ["file"]
+        mount.cli("offline")
+        ours = edited(dice, old) + b"ours"
+        theirs = dice.choice([old, ours, edited(dice, old), edited(dice, old)])
+        for folder, data in (here, ours), (there, theirs):
+            if dice.random() < 0.5:
+                dice.choice([rewrite, overwrite, rename_over])(folder / "file", data)
+            elif data.startswith(old):
+                append(folder / "file", data[len(old):])
+            else:
+                patch_with_holes(folder / "file", data, old)
+        go_online(mount)
+        mount.cli("sync")
+        assert_both_survive(files_of(there), old, ours, theirs)
+        await_same_tree(here, there)
+        shutil.rmtree(there)
