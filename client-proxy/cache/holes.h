@@ -38,14 +38,12 @@ void holes_add(struct holes *holes, uint64_t ino, struct extent hole, uint64_t s
 void holes_drop(struct holes *holes, uint64_t ino, uint64_t first, uint64_t end);
 
 /*
- * Call when the file's content has changed, or the file has gone. Forgets all about it, but leaves `heir` a
- * hint of which chunks were empty. `heir` is the file itself, its successor or 0. Returns whether it has any
- * hints.
+ * Call when the file has changed or gone. Forgets all about it, but leaves `heir` a hint of which chunks were
+ * empty. `heir` is the file itself, its successor or 0. Returns whether `heir` has any hints.
  */
 bool holes_outdate(struct holes *holes, uint64_t ino, uint64_t heir);
 
-/* The first chunk from `key` on that was empty before a change and is not known to be so now, or UINT64_MAX.
- */
+/* The first chunk from `key` on that was empty and is not known to be so now, or UINT64_MAX. */
 uint64_t holes_next_unconfirmed(const struct holes *holes, struct chunk_key key);
 
 /* Records that the chunk is empty if `digest`, which is of its current `size` bytes, proves that. */

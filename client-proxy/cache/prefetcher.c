@@ -21,6 +21,7 @@ struct prefetcher {
 	struct content_parts parts;
 	struct fetcher *fetcher;
 	struct holes *holes;
+	const struct backfill *backfill;
 	GQueue jobs; /* those at the head are under way */
 	unsigned fetches, misses, misses_queued;
 	struct timer work;
@@ -102,7 +103,9 @@ static void work(void *context)
 		uint64_t end = MIN(job->end, chunk_count(attr.size));
 		while (!job->error && !job->awaits_map && job->next < end &&
 		       prefetcher->fetches < FETCHES_MAX) {
-			if (checks++ > CHECKS_PER_TURN) {
+			/* A chunk that the backfill has will be cached in a moment. */
+			if (checks++ > CHECKS_PER_TURN ||
+			    backfill_has(prefetcher->backfill, (struct chunk_key){job->ino, job->next})) {
 				wake(prefetcher);
 				return;
 			}
@@ -183,12 +186,13 @@ static void on_volumes(void *context)
 }
 
 struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher,
-				  struct holes *holes)
+				  struct holes *holes, const struct backfill *backfill)
 {
 	struct prefetcher *prefetcher = g_new0(struct prefetcher, 1);
 	prefetcher->parts = *parts;
 	prefetcher->fetcher = fetcher;
 	prefetcher->holes = holes;
+	prefetcher->backfill = backfill;
 	prefetcher->misses = db_int(parts->db, "SELECT count(*) FROM misses", "");
 	link_watch(parts->link, fetch_misses, prefetcher);
 	volumes_watch(parts->volumes, on_volumes, prefetcher);

@@ -5,12 +5,13 @@
  */
 #pragma once
 
+#include "client-proxy/cache/backfill.h"
 #include "client-proxy/cache/content.h"
 
 struct prefetcher;
 
 struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetcher *fetcher,
-				  struct holes *holes);
+				  struct holes *holes, const struct backfill *backfill);
 
 /* Ends unfinished prefetches with -EHOSTUNREACH. */
 void prefetcher_free(struct prefetcher *prefetcher);

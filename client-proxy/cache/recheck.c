@@ -90,8 +90,7 @@ static void on_digests(void *context, int error, const uint8_t *digests)
 	rest(check, (uint64_t)check->empty_count * CHUNK_SIZE, confirm_empty);
 }
 
-/* Goes on from `first`. A new map confirms the holes, and digests confirm the zeroes that were written out.
- */
+/* Goes on from `first`. A new map confirms holes, and digests confirm other zeroes. */
 static void confirm_empty(void *context)
 {
 	struct recheck *check = context;

@@ -170,7 +170,9 @@ def test_any_range_is_copied_exactly(world, export, online):
 
 @pytest.mark.parametrize("then", ["patched", "cut", "changed on the desktop"])
 def test_a_large_write_stays_cached_and_later_changes_win(world, export, then):
-    mount = mount_offline(world, {})
+    mount = world.mount()
+    mount.cli("pin", ".")  # a pin must not fetch what is on its way to the cache
+    mount.cli("offline")
     data = bytearray(OLD * 12 + b"end")
     put(mount.path, {"f": data})
     os.link(mount / "f", mount / "link")  # keeps the next write from being merged
