@@ -12,6 +12,7 @@ USER_UNITS ?= $(DATADIR)/systemd/user
 # A part is a list of calls ACTION(source, folder, mode), so that install and uninstall cannot differ.
 define program_files
 	$(call $(1),$(BUILD)/$(2),$(BINDIR),755)
+	$(call $(1),packaging/modules-load.conf,$(PREFIX)/lib/modules-load.d,644,$(2).conf)
 	$(call $(1),packaging/man/$(2).1,$(DATADIR)/man/man1,644)
 	$(call $(1),packaging/completion.bash,$(DATADIR)/bash-completion/completions,644,$(2))
 endef

@@ -60,6 +60,26 @@ static int check_watches(json_t *status)
 	return report(FINE, "inotify", "the pump watches every folder listed so far");
 }
 
+/* `end` is a key under "bbr" in the status. */
+static void check_bbr(json_t *status, const char *end, const char *direction)
+{
+	json_t *has_bbr = json_object_get(status_get(status, "bbr"), end);
+	if (json_is_true(has_bbr))
+		report(FINE, "TCP", "the %s sends with BBR", end);
+	else if (!json_is_false(has_bbr))
+		report(NOTE, "TCP",
+		       "stagefs on the %s is too old to ask for BBR. Upgrade it if %s are slow on a lossy "
+		       "link",
+		       end, direction);
+	else
+		report(NOTE, "TCP",
+		       "the %s does not send with BBR, so %s are slow on a lossy link. As root there, run %s",
+		       end, direction,
+		       json_is_true(status_get(status, "pump.over_ssh"))
+			       ? "'sysctl net.ipv4.tcp_congestion_control=bbr', since ssh takes the default"
+			       : "'modprobe tcp_bbr', and then restart stagefs");
+}
+
 static int check_surrogate(json_t *surrogate)
 {
 	static const struct {
@@ -143,8 +163,11 @@ static int check_mount(const struct mounted *mounted)
 		return report(FAULT, "mount", "%s", why);
 	report(FINE, "mount", "%s answers", mounted->mountpoint);
 	int faults = check_pump(status);
-	if (!faults)
+	if (!faults) {
 		check_watches(status);
+		check_bbr(status, "desktop", "reads");
+		check_bbr(status, "laptop", "writes");
+	}
 	size_t i;
 	json_t *surrogate;
 	json_array_foreach(status_get(status, "surrogates"), i, surrogate)

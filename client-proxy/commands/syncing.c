@@ -181,6 +181,14 @@ static json_t *list_volumes(const struct volumes *volumes)
 	return list;
 }
 
+/* A pump of the first release has no features, and does not say what it sends with. */
+static json_t *describe_bbr(const struct link *link)
+{
+	const struct welcome *welcome = link_welcome(link);
+	return json_pack("{sb so}", "laptop", link_has_bbr(link), "desktop",
+			 welcome->features ? json_boolean(welcome->has_bbr) : json_null());
+}
+
 static void add_refused(void *list, const char *path, int error)
 {
 	json_array_append_new(
@@ -203,4 +211,7 @@ void describe_syncing(const struct commands *commands, json_t *status)
 	json_object_set_new(status, "volumes", list_volumes(commands->parts.volumes));
 	json_object_set_new(json_object_get(status, "pump"), "unwatched_folders",
 			    json_integer(validity_count_unwatched(commands->parts.db)));
+	json_object_set_new(json_object_get(status, "pump"), "over_ssh",
+			    json_boolean(link_is_over_ssh(commands->parts.link)));
+	json_object_set_new(status, "bbr", describe_bbr(commands->parts.link));
 }

@@ -6,6 +6,7 @@
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
 #include "common/base/observers.h"
+#include "common/net/congestion.h"
 
 #define RETRY_MIN (100 * MILLISECOND)
 #define RETRY_MAX (3 * SECOND)
@@ -167,8 +168,12 @@ static void on_welcome(struct link *link, struct reader *body)
 	uint64_t features = wire_more(body) ? wire_get_u64(body) & FEATURES_KNOWN : 0;
 	if (body->failed)
 		return;
-	link->welcome =
-		(struct welcome){flags & WELCOME_READ_ONLY, flags & WELCOME_RESUMED, change, bytes, features};
+	link->welcome = (struct welcome){flags & WELCOME_READ_ONLY,
+					 flags & WELCOME_RESUMED,
+					 flags & WELCOME_BBR,
+					 change,
+					 bytes,
+					 features};
 	g_free(link->device);
 	link->device = g_strdup(device);
 	state_set_text(link->db, "device", device);
@@ -338,6 +343,16 @@ bool link_is_rejected(const struct link *link)
 const char *link_down_reason(const struct link *link)
 {
 	return link->down_reason;
+}
+
+bool link_is_over_ssh(const struct link *link)
+{
+	return link->source->ssh;
+}
+
+bool link_has_bbr(const struct link *link)
+{
+	return congestion_tunnel_has_bbr(link_is_over_ssh(link));
 }
 
 const char *link_device(const struct link *link)

@@ -44,7 +44,7 @@ bool link_is_rejected(const struct link *link);
 
 /* What the pump said when the link last came up. */
 struct welcome {
-	bool read_only, resumed;
+	bool read_only, resumed, has_bbr;
 	uint64_t spooled_change, spooled_bytes;
 	uint64_t features;
 };
@@ -94,6 +94,11 @@ void link_send(struct link *link, enum lane lane, GByteArray *message);
 
 /* Recent round-trip times to the pump, taken from heartbeats. */
 const struct latency *link_latency(struct link *link);
+
+bool link_is_over_ssh(const struct link *link);
+
+/* Whether this machine's end of the tunnel sends with BBR. */
+bool link_has_bbr(const struct link *link);
 
 /* The name by which the pump knows this machine. */
 const char *link_device(const struct link *link);

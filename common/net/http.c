@@ -10,6 +10,8 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
+#include "common/net/congestion.h"
+
 enum { CONNECTIONS_KEPT = 24, RECEIVE_BUFFER = 96 * 1024, RESERVE_MAX = 1024 * 1024 };
 
 struct http {
@@ -189,8 +191,10 @@ static curl_socket_t open_socket(void *context, G_GNUC_UNUSED curlsocktype purpo
 		return CURL_SOCKET_BAD;
 	}
 	int fd = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
-	if (fd >= 0)
-		g_array_append_val(transfer->http->sockets, fd);
+	if (fd < 0)
+		return CURL_SOCKET_BAD;
+	congestion_ask_for_bbr(fd);
+	g_array_append_val(transfer->http->sockets, fd);
 	return fd;
 }
 

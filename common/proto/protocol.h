@@ -195,7 +195,11 @@ enum message_type {
 	MSG_STAGING_LAST = 95,
 };
 
-enum { WELCOME_READ_ONLY = 1, WELCOME_RESUMED = 2 };
+enum {
+	WELCOME_READ_ONLY = 1,
+	WELCOME_RESUMED = 2,
+	WELCOME_BBR = 4, /* the pump's end sends with BBR; the first release does not say */
+};
 enum {
 	READ_BACKGROUND = 1,
 	READ_ANY_VERSION = 2,

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "common/net/congestion.h"
 #include "pump/apply/change_group.h"
 
 int hello_parse(struct reader *body, struct hello *hello)
@@ -67,7 +68,8 @@ void hello_send_welcome(const struct services *services, struct peer *peer, uint
 	g_autofree char *export_name = g_path_get_basename(export_path(services->export));
 	GByteArray *message = tunnel_message(MSG_WELCOME, 0);
 	wire_put_u32(message, PROTOCOL_VERSION);
-	wire_put_u8(message, (services->read_only ? WELCOME_READ_ONLY : 0) | (resumed ? WELCOME_RESUMED : 0));
+	wire_put_u8(message, (services->read_only ? WELCOME_READ_ONLY : 0) | (resumed ? WELCOME_RESUMED : 0) |
+				     (congestion_tunnel_has_bbr(hello->over_ssh) ? WELCOME_BBR : 0));
 	wire_put_u64(message, callback_ring_epoch(ring));
 	wire_put_string(message, hello->name);
 	wire_put_string(message, export_name);

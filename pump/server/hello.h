@@ -14,6 +14,7 @@ struct hello {
 	uint64_t epoch, cursor;
 	uint64_t features; /* that both sides have */
 	GArray *held;	   /* uint64_t; the caller's to free, even after a failure */
+	bool over_ssh;	   /* set by the session */
 };
 
 /* Fails with -EPROTONOSUPPORT for another version of the protocol, or with -EBADMSG. */

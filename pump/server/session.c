@@ -259,6 +259,7 @@ static void on_hello(struct session *session, struct reader *body)
 	} else if (error) {
 		refuse_message(session, MSG_HELLO);
 	} else if (!session->address) {
+		session->hello.over_ssh = true;
 		/* Longer than a key, so that no name can hash to the id of a paired device. */
 		g_autofree char *label =
 			g_strdup_printf("%-*s%s", PUBLIC_KEY_SIZE, "ssh", session->hello.name);

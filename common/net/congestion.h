@@ -1,0 +1,14 @@
+/*
+ * TCP congestion control. CUBIC, the default of most systems, slows down for every lost packet, and so leaves
+ * a long wireless link nearly empty. BBR does not. Anyone may choose it once the module tcp_bbr is loaded.
+ * The choice governs only what this end sends.
+ */
+#pragma once
+
+#include <stdbool.h>
+
+/* Asks for BBR on a TCP socket, and returns whether it got it. Accepted sockets inherit their listener's. */
+bool congestion_ask_for_bbr(int socket);
+
+/* Whether this machine's end of a tunnel sends with BBR. ssh cannot ask, and gets the system's default. */
+bool congestion_tunnel_has_bbr(bool over_ssh);
