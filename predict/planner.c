@@ -222,7 +222,8 @@ static void reset_statistics(struct planner *planner)
 int planner_import(struct planner *planner, const void *data, size_t size)
 {
 	struct reader in = wire_reader(data, size);
-	if (wire_get_u32(&in) != STATE_MAGIC || wire_get_u32(&in) != STATE_VERSION)
+	uint32_t magic = wire_get_u32(&in), version = wire_get_u32(&in);
+	if (magic != STATE_MAGIC || version != STATE_VERSION)
 		return -EINVAL;
 	reset_statistics(planner);
 	budget_read(&planner->budget, &in);

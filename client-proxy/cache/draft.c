@@ -4,7 +4,7 @@
 
 #include "common/proto/partial_read.h"
 
-struct draft {
+struct chunk_draft {
 	uint8_t *data;
 	size_t size;
 	struct read_ranges gaps;
@@ -12,15 +12,15 @@ struct draft {
 	uint64_t whole_source;	  /* the serial of an old chunk that has this size and fills the draft */
 };
 
-static struct draft *draft_new(size_t size)
+static struct chunk_draft *draft_new(size_t size)
 {
-	struct draft *draft = g_new0(struct draft, 1);
+	struct chunk_draft *draft = g_new0(struct chunk_draft, 1);
 	draft->data = g_malloc(size);
 	draft->size = size;
 	return draft;
 }
 
-void draft_free(struct draft *draft)
+void draft_free(struct chunk_draft *draft)
 {
 	g_free(draft->data);
 	g_free(draft);
@@ -37,10 +37,10 @@ static void add_gap(struct read_ranges *gaps, uint32_t start, uint32_t end)
 	last->size = end - last->offset;
 }
 
-struct draft *draft_from_ranges(struct cache *cache, size_t size, const struct reused_range *ranges,
-				unsigned count)
+struct chunk_draft *draft_from_ranges(struct cache *cache, size_t size, const struct reused_range *ranges,
+				      unsigned count)
 {
-	struct draft *draft = draft_new(size);
+	struct chunk_draft *draft = draft_new(size);
 	g_autoptr(GBytes) source = NULL;
 	uint32_t filled = 0;
 	for (unsigned i = 0; i < count; i++) {
@@ -66,13 +66,13 @@ struct draft *draft_from_ranges(struct cache *cache, size_t size, const struct r
 	return draft;
 }
 
-struct draft *draft_from_guess(struct cache *cache, size_t size, struct old_chunk old)
+struct chunk_draft *draft_from_guess(struct cache *cache, size_t size, struct old_chunk old)
 {
 	struct held_prefix guess = {.size = MIN(size, old.size)};
 	g_autoptr(GBytes) bytes = old.serial && guess.size ? cache_read(cache, old.serial) : NULL;
 	if (!bytes || !cache_digest(cache, old.serial, guess.size, guess.digest))
 		return NULL;
-	struct draft *draft = draft_new(size);
+	struct chunk_draft *draft = draft_new(size);
 	memcpy(draft->data, g_bytes_get_data(bytes, NULL), guess.size);
 	add_gap(&draft->gaps, guess.size, size);
 	draft->guess = guess;
@@ -80,17 +80,17 @@ struct draft *draft_from_guess(struct cache *cache, size_t size, struct old_chun
 	return draft;
 }
 
-size_t draft_missing(const struct draft *draft)
+size_t draft_missing(const struct chunk_draft *draft)
 {
 	return draft->guess.size ? draft->size : read_ranges_size(&draft->gaps);
 }
 
-uint8_t draft_read_flag(const struct draft *draft)
+uint8_t draft_read_flag(const struct chunk_draft *draft)
 {
 	return draft->guess.size ? READ_UNLESS_HELD : READ_RANGES;
 }
 
-void draft_put_request(const struct draft *draft, GByteArray *out)
+void draft_put_request(const struct chunk_draft *draft, GByteArray *out)
 {
 	if (draft->guess.size)
 		held_prefix_put(out, &draft->guess);
@@ -98,7 +98,7 @@ void draft_put_request(const struct draft *draft, GByteArray *out)
 		read_ranges_put(out, &draft->gaps);
 }
 
-GBytes *draft_finish(struct draft *draft, const uint8_t *data, size_t size, uint64_t *same_as)
+GBytes *draft_finish(struct chunk_draft *draft, const uint8_t *data, size_t size, uint64_t *same_as)
 {
 	*same_as = 0;
 	if (draft->guess.size && size == draft->size)

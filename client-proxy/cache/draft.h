@@ -12,27 +12,27 @@ struct reused_range {
 	uint32_t from, offset, size;
 };
 
-struct draft;
+struct chunk_draft;
 
 /* Reads the old chunks. `ranges` are in order and do not overlap. One whose source is gone becomes a gap. */
-struct draft *draft_from_ranges(struct cache *cache, size_t size, const struct reused_range *ranges,
-				unsigned count);
+struct chunk_draft *draft_from_ranges(struct cache *cache, size_t size, const struct reused_range *ranges,
+				      unsigned count);
 
 /* For an old chunk that has not been compared: the pump is asked whether the new one starts with it. Or NULL.
  */
-struct draft *draft_from_guess(struct cache *cache, size_t size, struct old_chunk old);
+struct chunk_draft *draft_from_guess(struct cache *cache, size_t size, struct old_chunk old);
 
-void draft_free(struct draft *draft);
+void draft_free(struct chunk_draft *draft);
 
 /* How many bytes the pump may have to send. With 0 there is no need to ask it. */
-size_t draft_missing(const struct draft *draft);
+size_t draft_missing(const struct chunk_draft *draft);
 
 /* The READ_ flag of a request for those bytes, and the fields that go with it. */
-uint8_t draft_read_flag(const struct draft *draft);
-void draft_put_request(const struct draft *draft, GByteArray *out);
+uint8_t draft_read_flag(const struct chunk_draft *draft);
+void draft_put_request(const struct chunk_draft *draft, GByteArray *out);
 
 /*
  * Completes the chunk with the bytes of the pump's reply, and returns it; or NULL if their length is wrong.
  * Sets *same_as to the serial of an old chunk at any place that equals it whole, or to 0. Call it once.
  */
-GBytes *draft_finish(struct draft *draft, const uint8_t *data, size_t size, uint64_t *same_as);
+GBytes *draft_finish(struct chunk_draft *draft, const uint8_t *data, size_t size, uint64_t *same_as);

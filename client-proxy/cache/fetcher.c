@@ -19,9 +19,9 @@ struct fetch {
 	bool urgent, no_disk, outdated, finished;
 	bool at_surrogate, at_pump; /* at_pump includes waiting in the queue, or for the link or a listing */
 	bool tried_surrogate;
-	bool at_matcher, matched; /* it is waiting for the matcher; it need not wait for it again */
-	struct draft *draft;	  /* what the laptop has of the chunk, or NULL */
-	size_t background_size;	  /* what its request to the pump takes of the window */
+	bool at_matcher, matched;  /* it is waiting for the matcher; it need not wait for it again */
+	struct chunk_draft *draft; /* what the laptop has of the chunk, or NULL */
+	size_t background_size;	   /* what its request to the pump takes of the window */
 	int error, tries;
 	uint64_t version; /* as last asked of the pump */
 	int64_t sent_at;

@@ -408,7 +408,7 @@ bool matcher_found_edit(const struct matcher *matcher, struct chunk_key key)
 	return false;
 }
 
-static struct draft *draft_from_start_of(struct cache *cache, size_t size, struct old_chunk old)
+static struct chunk_draft *draft_from_start_of(struct cache *cache, size_t size, struct old_chunk old)
 {
 	return draft_from_ranges(cache, size, &(struct reused_range){old, 0, 0, MIN(size, old.size)}, 1);
 }
@@ -419,7 +419,7 @@ static struct old_chunk old_in_place(struct cache *cache, struct chunk_key key)
 	return cache_find_old(cache, &lineage, key.index);
 }
 
-struct draft *matcher_draft(struct matcher *matcher, struct chunk_key key, size_t size)
+struct chunk_draft *matcher_draft(struct matcher *matcher, struct chunk_key key, size_t size)
 {
 	struct cache *cache = matcher->parts.cache;
 	if (!queries_are_possible(matcher->parts.queries) || !cache_has_history(cache, key.ino))
@@ -438,7 +438,7 @@ struct draft *matcher_draft(struct matcher *matcher, struct chunk_key key, size_
 	return draft_from_guess(cache, size, old_in_place(cache, key));
 }
 
-struct draft *matcher_draft_by_ticket(struct matcher *matcher, struct chunk_key key, size_t size)
+struct chunk_draft *matcher_draft_by_ticket(struct matcher *matcher, struct chunk_key key, size_t size)
 {
 	struct cache *cache = matcher->parts.cache;
 	if (!cache_has_history(cache, key.ino))
@@ -448,7 +448,7 @@ struct draft *matcher_draft_by_ticket(struct matcher *matcher, struct chunk_key 
 	if (old.size != size || !pool_digest(matcher->parts.pool, key.ino, key.index, wanted) ||
 	    !cache_digest(cache, old.serial, size, held) || memcmp(wanted, held, sizeof held) != 0)
 		return NULL;
-	struct draft *draft = draft_from_start_of(cache, size, old);
+	struct chunk_draft *draft = draft_from_start_of(cache, size, old);
 	if (draft_missing(draft))
 		g_clear_pointer(&draft, draft_free);
 	return draft;

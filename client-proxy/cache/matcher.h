@@ -47,10 +47,10 @@ bool matcher_confirm(struct matcher *matcher, struct chunk_key key, task_fn done
 bool matcher_found_edit(const struct matcher *matcher, struct chunk_key key);
 
 /* What the laptop can supply of a chunk of `size` bytes, or NULL for nothing. The caller frees it. */
-struct draft *matcher_draft(struct matcher *matcher, struct chunk_key key, size_t size);
+struct chunk_draft *matcher_draft(struct matcher *matcher, struct chunk_key key, size_t size);
 
 /* A complete draft if an old chunk has the digest that a ticket gives, or else NULL. It needs no link. */
-struct draft *matcher_draft_by_ticket(struct matcher *matcher, struct chunk_key key, size_t size);
+struct chunk_draft *matcher_draft_by_ticket(struct matcher *matcher, struct chunk_key key, size_t size);
 
 /* Whether the file is one in which the matcher would search for shifted data. */
 bool matcher_may_search(struct matcher *matcher, uint64_t ino);

@@ -171,7 +171,7 @@ static void seed_reading(GByteArray *body)
 	wire_put_u64(body, 0);
 	wire_put_u64(body, CHUNK_SIZE);
 	script_add(script, MSG_QUERY, 6, body);
-	for (uint8_t flag = READ_RANGES; flag <= READ_UNLESS_HELD; flag *= 2) {
+	for (int flag = READ_RANGES; flag <= READ_UNLESS_HELD; flag *= 2) {
 		wire_put_u8(body, flag);
 		wire_put_string(body, "f");
 		wire_put_u64(body, FILE_ID);

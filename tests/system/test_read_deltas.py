@@ -27,7 +27,8 @@ def cost_of_reading(mount, export, name="f"):
     """The bytes on the link for reading the file, once its change has shown."""
     before = traffic(mount)
     await_change(mount, export, name)
-    wait_for("the content is the desktop's", lambda: (mount / name).read_bytes() == (export / name).read_bytes())
+    wait_for("the content is the desktop's",
+             lambda: (mount / name).read_bytes() == (export / name).read_bytes())
     return traffic(mount) - before
 
 
@@ -55,13 +56,15 @@ def overwrite(path, offset, data):
 
 
 def await_cached(mount, name="f"):
-    wait_for("it is cached again", lambda: "cached" in mount.cli("where", name).replace("partly cached", ""), 60)
+    wait_for("it is cached again",
+             lambda: "cached" in mount.cli("where", name).replace("partly cached", ""), 60)
 
 
 def text(size, seed):
     """Lines of a log, which compress to about a fifth."""
     choose = random.Random(seed)
-    return "".join(f"2024-05-01 worker {choose.randrange(9)} answered request {choose.randrange(10 ** 9)} in time\n"
+    return "".join(f"2024-05-01 worker {choose.randrange(9)} answered request "
+                   f"{choose.randrange(10 ** 9)} in time\n"
                    for _ in range(size // 50)).encode()[:size]
 
 
@@ -158,7 +161,8 @@ def test_an_own_write_does_not_revive_an_old_chunk(world, export):
     await_change(mount, export)
     overwrite(mount / "f", 10, b"ours")
     mount.cli("sync")
-    assert (mount / "f").read_bytes() == OLD[:10] + b"ours" + OLD[14:20_000] + b"theirs" + OLD[20_006:] + b"longer"
+    expected = OLD[:10] + b"ours" + OLD[14:20_000] + b"theirs" + OLD[20_006:] + b"longer"
+    assert (mount / "f").read_bytes() == expected
     assert mount.fetched() < len(OLD) + 2 * CHUNK
 
 

@@ -8,8 +8,8 @@ from harness import CHUNK, KIB, MIB, disk_use, noise, wait_for
 from harness.disks import Exfat
 from harness.release import from_release, upgrade
 from harness.sparse import KEEP_SIZE, PUNCH, ZERO, data_ranges, fallocate, make_sparse, pieces_of, punch
-from harness.writing import (append, assert_synced, fails_with, files_of, go_online, mount_offline, opened, patch,
-                             put, unsent)
+from harness.writing import (append, assert_synced, fails_with, files_of, go_online, mount_offline, opened,
+                             patch, put, unsent)
 from test_io_faults import start_shimmed
 
 DATA = noise(MIB)
