@@ -1,5 +1,5 @@
 # make                 builds the three programs in $(BUILD)
-# make demo [DIR=...]  reads a folder over a slow link, without and with staging
+# make demo [DIR=...]  reads a folder over a slow link: prefetched, direct and staged
 # make test            runs the unit and system tests; `make unit` and `make system` run one suite
 # make lint            runs the formatter's check, the linters and both compilers; `make format` formats
 # make lint-structure  runs only lint's check of the include order and of struct tags
@@ -20,7 +20,7 @@ ANALYZER_NODES ?= 40000
 
 SURROGATE_LIBS := glib-2.0 libsodium libmicrohttpd jansson avahi-client
 PUMP_LIBS := glib-2.0 libsodium gnutls libcurl libzstd sqlite3 jansson
-CLIENT_LIBS := $(PUMP_LIBS) fuse3 avahi-client libmicrohttpd
+CLIENT_LIBS := $(PUMP_LIBS) fuse3 avahi-client dbus-1 libmicrohttpd
 ALL_LIBS := $(sort $(SURROGATE_LIBS) $(CLIENT_LIBS))
 
 libs = -pthread -Wl,--as-needed $(shell $(PKG_CONFIG) --libs $(1)) -lm -ldl

@@ -18,7 +18,7 @@ enum {
 #define GHOSTS_EVERY HOUR
 
 /* One plan in the making. */
-struct draft {
+struct plan_draft {
 	struct planner *planner;
 	struct moves *moves;
 	const struct idmap *staged, *previous;
@@ -40,16 +40,16 @@ struct draft {
 
 static bool is_planned(void *context, uint64_t id)
 {
-	const struct draft *draft = context;
+	const struct plan_draft *draft = context;
 	return idmap_get(draft->planner->costs, id) || idmap_get(draft->in_margin, id);
 }
 
-static bool is_incumbent(const struct draft *draft, uint64_t id)
+static bool is_incumbent(const struct plan_draft *draft, uint64_t id)
 {
 	return idmap_get(draft->staged, id) || idmap_get(draft->previous, id);
 }
 
-static bool appraise(const struct draft *draft, const struct predict_file *file,
+static bool appraise(const struct plan_draft *draft, const struct predict_file *file,
 		     struct offered_file *candidate)
 {
 	return !is_planned((void *)draft, file->id) &&
@@ -57,7 +57,7 @@ static bool appraise(const struct draft *draft, const struct predict_file *file,
 				candidate);
 }
 
-static bool lru_can_afford(const struct draft *draft, const struct offered_file *candidate)
+static bool lru_can_afford(const struct plan_draft *draft, const struct offered_file *candidate)
 {
 	const struct planner *planner = draft->planner;
 	uint64_t id = candidate->file.id;
@@ -66,7 +66,7 @@ static bool lru_can_afford(const struct draft *draft, const struct offered_file 
 	       (draft->in_working_set && idle < HISTORY_DELAY);
 }
 
-static bool budget_can_afford(struct draft *draft, const struct offered_file *candidate)
+static bool budget_can_afford(struct plan_draft *draft, const struct offered_file *candidate)
 {
 	const struct planner *planner = draft->planner;
 	uint64_t id = candidate->file.id;
@@ -81,7 +81,7 @@ static bool budget_can_afford(struct draft *draft, const struct offered_file *ca
 }
 
 /* Whether the bytes that the candidate would move are within the limits on staging. */
-static bool is_affordable(struct draft *draft, const struct offered_file *candidate)
+static bool is_affordable(struct plan_draft *draft, const struct offered_file *candidate)
 {
 	const struct planner *planner = draft->planner;
 	if (planner->is_forced || idmap_get(draft->staged, candidate->file.id))
@@ -91,7 +91,7 @@ static bool is_affordable(struct draft *draft, const struct offered_file *candid
 	return !planner_is_guessing(planner, candidate->owner) || budget_can_afford(draft, candidate);
 }
 
-static void admit(struct draft *draft, const struct offered_file *candidate)
+static void admit(struct plan_draft *draft, const struct offered_file *candidate)
 {
 	struct planner *planner = draft->planner;
 	uint64_t id = candidate->file.id;
@@ -105,7 +105,7 @@ static void admit(struct draft *draft, const struct offered_file *candidate)
 
 static bool offer(void *context, const struct predict_file *file)
 {
-	struct draft *draft = context;
+	struct plan_draft *draft = context;
 	struct planner *planner = draft->planner;
 	uint64_t left = planner->room - planner->used;
 	struct offered_file candidate;
@@ -181,7 +181,7 @@ static bool came_from_scan(const struct planner *planner, uint64_t id)
 	return planner->world.now - working_set_last_use(planner->working_set, id) > HISTORY_DELAY;
 }
 
-static void offer_working_set(struct draft *draft)
+static void offer_working_set(struct plan_draft *draft)
 {
 	const struct planner *planner = draft->planner;
 	const struct predict_catalogue *catalogue = planner->host.catalogue;
@@ -199,7 +199,7 @@ static void offer_working_set(struct draft *draft)
 }
 
 /* Returns whether `limit` cut the turn short. */
-static bool give_turn(struct draft *draft, unsigned index, uint64_t limit)
+static bool give_turn(struct plan_draft *draft, unsigned index, uint64_t limit)
 {
 	struct planner *planner = draft->planner;
 	draft->owner = index;
@@ -229,7 +229,7 @@ static uint64_t owed_by(const struct planner *planner, unsigned index)
  * Once a predictor has had to stop for the sake of later ones, those get only their shares. A second round
  * then hands out whatever room is left, in order of precedence.
  */
-static void give_turns(struct draft *draft)
+static void give_turns(struct plan_draft *draft)
 {
 	struct planner *planner = draft->planner;
 	unsigned count = policy_count(planner->policy), first_cut = count;
@@ -256,7 +256,7 @@ static void give_turns(struct draft *draft)
 			give_turn(draft, i, UINT64_MAX);
 }
 
-static void fill_margin(struct draft *draft, bool with_incumbents)
+static void fill_margin(struct plan_draft *draft, bool with_incumbents)
 {
 	struct planner *planner = draft->planner;
 	for (guint i = 0; i < draft->margin->len; i++) {
@@ -273,7 +273,7 @@ static void fill_margin(struct draft *draft, bool with_incumbents)
 /* A staged file need not make way for a guess that the budget does not allow. */
 static void keep_if_room(void *context, uint64_t id)
 {
-	struct draft *draft = context;
+	struct plan_draft *draft = context;
 	const struct planner *planner = draft->planner;
 	const struct predict_catalogue *catalogue = planner->host.catalogue;
 	struct predict_file file;
@@ -286,7 +286,7 @@ static void keep_if_room(void *context, uint64_t id)
 
 static bool offer_ghost(void *context, const struct predict_file *file)
 {
-	struct draft *draft = context;
+	struct plan_draft *draft = context;
 	struct planner *planner = draft->planner;
 	struct offered_file candidate;
 	return !appraise(draft, file, &candidate) ||
@@ -295,7 +295,7 @@ static bool offer_ghost(void *context, const struct predict_file *file)
 }
 
 /* Asks each guessing predictor that got no room what it would have staged. */
-static void collect_ghosts(struct draft *draft)
+static void collect_ghosts(struct plan_draft *draft)
 {
 	struct planner *planner = draft->planner;
 	planner->world.offer = offer_ghost;
@@ -311,27 +311,27 @@ static void collect_ghosts(struct draft *draft)
 
 static void drop_unplanned(void *context, uint64_t id)
 {
-	struct draft *draft = context;
+	struct plan_draft *draft = context;
 	if (!idmap_get(draft->planner->costs, id))
 		g_array_append_val(draft->moves->drop, id);
 }
 
 static void drop_under_way(void *context, uint64_t id)
 {
-	const struct draft *draft = context;
+	const struct plan_draft *draft = context;
 	if (!idmap_get(draft->staged, id))
 		drop_unplanned(context, id);
 }
 
 static void charge_if_staged(void *context, uint64_t id)
 {
-	const struct draft *draft = context;
+	const struct plan_draft *draft = context;
 	struct planner *planner = draft->planner;
 	if (idmap_get(draft->staged, id))
 		budget_spend(&planner->budget, (uint64_t)idmap_get(planner->pending, id) * COST_UNIT);
 }
 
-static void empty_plan(struct draft *draft)
+static void empty_plan(struct plan_draft *draft)
 {
 	struct planner *planner = draft->planner;
 	idmap_each(planner->pending, charge_if_staged, draft);
@@ -355,15 +355,16 @@ void planner_plan(struct planner *planner, uint64_t room, const struct idmap *st
 	g_autoptr(GArray) margin = g_array_new(FALSE, FALSE, sizeof(struct offered_file));
 	g_autoptr(GArray) tail = g_array_new(FALSE, FALSE, sizeof(uint64_t));
 	planner->room = room / COST_UNIT;
-	struct draft draft = {.planner = planner,
-			      .moves = moves,
-			      .staged = staged,
-			      .previous = previous,
-			      .tail = tail,
-			      .margin_start = planner->room - MIN(planner->room / MARGIN_SHARE, MARGIN_MAX),
-			      .margin = margin,
-			      .in_margin = in_margin,
-			      .withheld = withheld};
+	struct plan_draft draft = {.planner = planner,
+				   .moves = moves,
+				   .staged = staged,
+				   .previous = previous,
+				   .tail = tail,
+				   .margin_start =
+					   planner->room - MIN(planner->room / MARGIN_SHARE, MARGIN_MAX),
+				   .margin = margin,
+				   .in_margin = in_margin,
+				   .withheld = withheld};
 	budget_advance(&planner->budget, now);
 	empty_plan(&draft);
 	planner->world.now = now;

@@ -1,4 +1,4 @@
-"""Reads files of a folder over a slow link, first without a surrogate and then with one: `make demo`."""
+"""Reads files over a slow link: prefetched, from the desktop, and from a surrogate. It is `make demo`."""
 import os
 import random
 import signal
@@ -8,10 +8,12 @@ import time
 from pathlib import Path
 
 from harness import MIB, Mount, World
+from harness.planning import await_prefetched
 
 ROUND_TRIP = 0.06
 FILES, FILE_MAX, TOTAL_MAX = 100, 8 * MIB, 64 * MIB
 SCANNED_MAX = 20_000
+PREFETCH_SECONDS = 300
 
 
 class DemoError(Exception):
@@ -39,7 +41,6 @@ def choose_files(folder: Path) -> list[Path]:
 
 
 def timed_read(label: str, mount: Mount, folder: Path, names: list[Path]) -> float:
-    mount.cli("evict")
     before = mount.status()["fetched"]
     start = time.monotonic()
     contents = [(mount / name).read_bytes() for name in names]
@@ -48,7 +49,7 @@ def timed_read(label: str, mount: Mount, folder: Path, names: list[Path]) -> flo
         if data != (folder / name).read_bytes():
             raise DemoError(f"{str(name)!r} read differently through the mount")
     fetched = {origin: (total - before[origin]) / MIB for origin, total in mount.status()["fetched"].items()}
-    print(f"  {label:16}{seconds:6.2f} s   ({fetched['pump']:.1f} MiB from the pump, "
+    print(f"  {label:18}{seconds:6.2f} s   ({fetched['pump']:.1f} MiB from the pump, "
           f"{fetched['surrogate']:.1f} MiB from the surrogate)", flush=True)
     return seconds
 
@@ -56,22 +57,29 @@ def timed_read(label: str, mount: Mount, folder: Path, names: list[Path]) -> flo
 def demonstrate(world: World, folder: Path, names: list[Path]) -> None:
     world.start_pump("--read-only", export=folder)
     surrogate = world.start_surrogate("--quota", "256M")
-    mount = world.mount("--cache", "16M", "-o", "predict.policies=hoard", start=False)
+    mount = world.mount("-o", "predict.policies=hoard,rules.disabled=battery-saver", start=False)
     mount.link.delay(ROUND_TRIP)
     mount.start()
     print(f"Mounted {folder} at {mount.path}, {ROUND_TRIP * 1000:.0f} ms away.\n"
-          f"Reading {len(names)} of its files, with the laptop's cache emptied each time:", flush=True)
-    # Both runs start with the listings known, so that only staging differs.
+          f"Reading {len(names)} of its files. Only the first run finds them in the cache:", flush=True)
+    # All runs start with the listings known, so that only the data's place differs.
     for name in names:
         (mount / name).stat()
+    mount.cli("role", "add", "demo", *(f"./{name}" for name in names))
+    mount.cli("role", "on", "demo")
+    mount.cli("config", "reset", "cache.prefetch")
+    await_prefetched(mount, PREFETCH_SECONDS)
+    prefetched = timed_read("with prefetching", mount, folder, names)
+
+    mount.cli("config", "set", "cache.prefetch", "0")
+    mount.cli("evict")
     direct = timed_read("without staging", mount, folder, names)
 
     mount.cli("surrogate", "add", surrogate.url)
-    mount.cli("role", "add", "demo", *(f"./{name}" for name in names))
-    mount.cli("role", "on", "demo")
-    mount.cli("stage", "--wait")
+    mount.stage()
     staged = timed_read("with staging", mount, folder, names)
-    print(f"Every byte matched. With staging the reads took {staged / direct:.1%} of the time.")
+    print(f"Every byte matched. With staging the reads took {staged / direct:.1%} of the time, "
+          f"and with prefetching {prefetched / direct:.1%}.")
 
 
 def run(folder: Path) -> None:

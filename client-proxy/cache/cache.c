@@ -5,20 +5,14 @@
 
 #include "client-proxy/cache/chunk_files.h"
 #include "client-proxy/cache/internal.h"
+#include "client-proxy/cache/speculative_chunks.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
-
-#define BLOCKS_SQL "(size + 4095) / 4096"
 
 struct row {
 	uint64_t serial, size;
 	int64_t protection, rank;
 };
-
-static uint64_t on_disk(uint64_t size)
-{
-	return (size + CACHE_BLOCK - 1) / CACHE_BLOCK * CACHE_BLOCK;
-}
 
 /* Detects corruption, not tampering: the key is public. Poly1305 is the fastest checksum at hand. */
 static uint64_t checksum(GBytes *bytes)
@@ -37,12 +31,20 @@ static struct row read_row(sqlite3_stmt *row)
 			    db_column_int(row, 3)};
 }
 
+/* Adds a chunk to the counts of bytes, or with a `sign` of -1 takes it out. */
+static void account(struct cache *cache, uint64_t size, int64_t shield, int sign)
+{
+	uint64_t bytes = sign * cache_size_on_disk(size);
+	cache->bytes += bytes;
+	cache->pinned += shield & CACHE_PROTECT_PIN ? bytes : 0;
+	cache->speculative += shield < 0 ? bytes : 0;
+}
+
 static void remove_row(struct cache *cache, struct row row, bool now)
 {
 	db_run(cache->db, "DELETE FROM chunks WHERE serial = ?", "i", row.serial);
 	chunk_files_remove(cache->files, row.serial, now);
-	cache->bytes -= on_disk(row.size);
-	cache->pinned -= row.protection & CACHE_PROTECT_PIN ? on_disk(row.size) : 0;
+	account(cache, row.size, row.protection, -1);
 }
 
 static bool evict_one(struct cache *cache, int below_protection)
@@ -134,10 +136,31 @@ bool cache_has(struct cache *cache, struct chunk_key key)
 
 void cache_touch(struct cache *cache, struct chunk_key key)
 {
+	if (cache->speculative)
+		cache->speculative -= cache_size_on_disk(db_int(
+			cache->db, "SELECT size FROM chunks WHERE ino = ? AND part = ? AND +shield < 0", "ii",
+			key.ino, key.index));
 	db_run(cache->db,
-	       "UPDATE chunks SET tier = 0, rank = ? + ? * cost / (" BLOCKS_SQL
+	       "UPDATE chunks SET tier = 0, shield = max(shield, 0), rank = ? + ? * cost / (" BLOCKS_SQL
 	       ") WHERE ino = ? AND part = ?",
 	       "idii", cache_next_rank(cache), cache->policy == CACHE_GDS, key.ino, key.index);
+}
+
+static int64_t in_microseconds(int64_t cost)
+{
+	return cost / 1000 + 1;
+}
+
+void cache_insert(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost,
+		  int shield, int64_t rank)
+{
+	uint64_t size = g_bytes_get_size(chunk->bytes);
+	db_run(cache->db,
+	       "INSERT INTO chunks VALUES(?2, ?1, ?3, ?4, ?5, ?6, ?7, ?8, ?9, " GENERATION_SQL ", NULL)",
+	       "iiiiididi", key.ino, ++cache->last_serial, key.index, size, checksum(chunk->bytes),
+	       chunk->tier, in_microseconds(cost), shield, rank);
+	chunk_files_write(cache->files, cache->last_serial, chunk->bytes);
+	account(cache, size, shield, 1);
 }
 
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost)
@@ -146,23 +169,18 @@ bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *ch
 	int protection = cache_protection_of(cache, key.ino);
 	cache_drop(cache, key.ino, key.index, key.index + 1);
 	if (!size || db_error(cache->db) ||
-	    !make_room(cache, on_disk(size), protection ? CACHE_PROTECT_PIN : CACHE_PROTECT_BASE) ||
+	    !make_room(cache, cache_size_on_disk(size),
+		       protection ? CACHE_PROTECT_PIN : CACHE_PROTECT_BASE) ||
 	    !cache_make_disk_room(cache, size))
 		return false;
-	int64_t microseconds = cost / 1000 + 1;
-	int64_t credit =
-		cache->policy == CACHE_GDS ? microseconds / (int64_t)(on_disk(size) / CACHE_BLOCK) : 0;
-	db_run(cache->db,
-	       "INSERT INTO chunks VALUES(?2, ?1, ?3, ?4, ?5, ?6, ?7, ?8, ?9, " GENERATION_SQL ", NULL)",
-	       "iiiiididi", key.ino, ++cache->last_serial, key.index, size, checksum(chunk->bytes),
-	       chunk->tier, microseconds, protection, cache_next_rank(cache) + credit);
-	chunk_files_write(cache->files, cache->last_serial, chunk->bytes);
-	cache->bytes += on_disk(size);
-	cache->pinned += protection & CACHE_PROTECT_PIN ? on_disk(size) : 0;
+	int64_t credit = cache->policy == CACHE_GDS
+				 ? in_microseconds(cost) / (int64_t)(cache_size_on_disk(size) / CACHE_BLOCK)
+				 : 0;
+	cache_insert(cache, key, chunk, cost, protection, cache_next_rank(cache) + credit);
 	return true;
 }
 
-static void remove_rows(struct cache *cache, sqlite3_stmt *query)
+void cache_remove_rows(struct cache *cache, sqlite3_stmt *query)
 {
 	g_autoptr(GArray) rows = g_array_new(false, false, sizeof(struct row));
 	while (db_step(cache->db, query)) {
@@ -176,23 +194,26 @@ static void remove_rows(struct cache *cache, sqlite3_stmt *query)
 
 void cache_drop(struct cache *cache, uint64_t ino, uint64_t first, uint64_t end)
 {
-	remove_rows(cache, db_query(cache->db,
-				    "SELECT serial, size, shield, rank FROM chunks WHERE ino = ? AND part >= "
-				    "? AND part < ?",
-				    "iii", ino, first, MIN(end, INT64_MAX)));
+	cache_remove_rows(cache,
+			  db_query(cache->db,
+				   "SELECT serial, size, shield, rank FROM chunks WHERE ino = ? AND part >= "
+				   "? AND part < ?",
+				   "iii", ino, first, MIN(end, INT64_MAX)));
 }
 
 void cache_evict(struct cache *cache, uint64_t ino)
 {
 	if (!ino)
-		remove_rows(cache,
-			    db_query(cache->db,
-				     "SELECT serial, size, shield, rank FROM chunks WHERE shield = 0", ""));
+		cache_remove_rows(cache,
+				  db_query(cache->db,
+					   "SELECT serial, size, shield, rank FROM chunks WHERE shield <= 0",
+					   ""));
 	else if (!cache_protection_of(cache, ino))
-		remove_rows(cache,
-			    db_query(cache->db,
-				     "SELECT serial, size, shield, rank FROM chunks WHERE ino IN (?1, -?1)",
-				     "i", ino));
+		cache_remove_rows(
+			cache,
+			db_query(cache->db,
+				 "SELECT serial, size, shield, rank FROM chunks WHERE ino IN (?1, -?1)", "i",
+				 ino));
 }
 
 void cache_flush(struct cache *cache, task_fn done, void *context)
@@ -211,6 +232,11 @@ void cache_protect(struct cache *cache, uint64_t ino, enum cache_protection prot
 		g_hash_table_remove(cache->protections, &ino);
 	uint64_t bytes = CACHE_BLOCK *
 			 db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
+	if (bytes && cache->speculative)
+		cache->speculative -= CACHE_BLOCK * db_int(cache->db,
+							   "SELECT sum(" BLOCKS_SQL
+							   ") FROM chunks WHERE ino = ? AND +shield < 0",
+							   "i", ino);
 	if (bytes)
 		db_run(cache->db, "UPDATE chunks SET shield = ? WHERE ino = ?", "di", new, ino);
 	if (protection == CACHE_PROTECT_PIN)
@@ -222,11 +248,11 @@ void cache_set_shield(struct cache *cache, uint64_t serial, int protection)
 	struct row old = {0};
 	DB_EACH(row, cache->db, "SELECT serial, size, shield, rank FROM chunks WHERE serial = ?", "i", serial)
 		old = read_row(row);
-	if (old.protection == protection)
+	if (MAX(old.protection, 0) == protection)
 		return;
 	db_run(cache->db, "UPDATE chunks SET shield = ? WHERE serial = ?", "di", protection, serial);
-	cache->pinned -= old.protection & CACHE_PROTECT_PIN ? on_disk(old.size) : 0;
-	cache->pinned += protection & CACHE_PROTECT_PIN ? on_disk(old.size) : 0;
+	account(cache, old.size, old.protection, -1);
+	account(cache, old.size, protection, 1);
 }
 
 bool cache_is_protected(const struct cache *cache, uint64_t ino)
@@ -274,9 +300,10 @@ static void follow_settings(void *context)
 	struct cache *cache = context;
 	if (cache->policy != cache->values->cache_policy) {
 		cache->policy = cache->values->cache_policy;
-		cache->clock = db_int(cache->db, "SELECT max(rank) FROM chunks", "");
+		cache->clock = db_int(cache->db, "SELECT max(rank) FROM chunks WHERE rank > 0", "");
 		if (cache->policy == CACHE_GDS)
-			db_run(cache->db, "UPDATE chunks SET rank = ? + cost / (" BLOCKS_SQL ")", "i",
+			db_run(cache->db,
+			       "UPDATE chunks SET rank = ? + cost / (" BLOCKS_SQL ") WHERE shield >= 0", "i",
 			       cache->clock);
 	}
 	make_room(cache, 0, CACHE_PROTECT_PIN);
@@ -298,9 +325,11 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 		.files = chunk_files_new(loop, state->chunks),
 		.protections = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
 		.bytes = CACHE_BLOCK * db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks", ""),
+		.speculative = CACHE_BLOCK *
+			       db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE shield < 0", ""),
 		.last_serial = db_int(db, "SELECT max(serial) FROM chunks", ""),
 		.policy = CACHE_LRU,
-		.clock = db_int(db, "SELECT max(rank) FROM chunks", ""),
+		.clock = db_int(db, "SELECT max(rank) FROM chunks WHERE rank > 0", ""),
 	};
 	/* The log and the pins protect their files again. Until then, those chunks rank as the newest. */
 	db_run(db, "UPDATE chunks SET shield = 0, rank = ? WHERE shield > 0", "i", ++cache->clock);

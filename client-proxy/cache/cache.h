@@ -13,8 +13,8 @@
 #include "client-proxy/state/state.h"
 
 /*
- * `part` is the chunk's index in its file, and `shield` holds CACHE_PROTECT_ bits. Low ranks are evicted
- * first.
+ * `part` is the chunk's index in its file, and `shield` holds CACHE_PROTECT_ bits, or is negative for a
+ * speculative chunk (speculative_chunks.h). Low ranks are evicted first.
  */
 #define CACHE_SCHEMA                                                                                       \
 	"CREATE TABLE chunks(serial INTEGER PRIMARY KEY, ino, part, size, sum, tier, cost, shield, rank);" \

@@ -7,6 +7,7 @@
 #include "client-proxy/cache/prefetcher.h"
 #include "client-proxy/cache/ram.h"
 #include "client-proxy/cache/recheck.h"
+#include "client-proxy/cache/speculative_chunks.h"
 #include "common/base/units.h"
 
 #define RAM_LIMIT (READAHEAD_BUDGET + 4 * MIB)
@@ -216,7 +217,8 @@ unsigned content_rules(struct content *content, uint64_t ino)
 	return path ? path_rules_match(rules, path) : 0;
 }
 
-static void keep_on_disk(struct content *content, struct chunk_key key, const struct chunk *chunk)
+static void keep_on_disk(struct content *content, struct chunk_key key, const struct chunk *chunk,
+			 bool speculative)
 {
 	if (content_rules(content, key.ino) & NEVER_CACHE ||
 	    holes_take_chunk(content->holes, key, chunk->bytes))
@@ -224,7 +226,7 @@ static void keep_on_disk(struct content *content, struct chunk_key key, const st
 	int64_t cost = pool_holds(content->parts.pool, key.ino, key.index)
 			       ? pool_latency(content->parts.pool)
 			       : latency_estimate(link_latency(content->parts.link));
-	cache_put(content->parts.cache, key, chunk, cost);
+	(speculative ? cache_put_speculative : cache_put)(content->parts.cache, key, chunk, cost);
 }
 
 /* A new file is not in the mirror yet, so its volume is not known. */
@@ -279,7 +281,8 @@ static void before_readers(void *context, const struct fetch_result *result)
 			note_digest(content, key, digest);
 		}
 	}
-	ram_put(content->ram, key, &result->chunk);
+	if (!result->speculative)
+		ram_put(content->ram, key, &result->chunk);
 }
 
 static bool is_whole(struct content *content, uint64_t ino)
@@ -326,15 +329,18 @@ static void after_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
 	const struct chunk *in_ram = ram_get(content->ram, result->key);
+	struct chunk chunk = in_ram ? *in_ram : result->chunk;
+	if (result->speculative)
+		chunk.tier = TIER_CACHE; /* its reader will not have waited */
 	if ((!result->no_disk || cache_is_protected(content->parts.cache, result->key.ino)) &&
 	    !reuse_place(content, result))
-		keep_on_disk(content, result->key, in_ram ? in_ram : &result->chunk);
+		keep_on_disk(content, result->key, &chunk, result->speculative);
 }
 
 void content_store(struct content *content, struct chunk_key key, GBytes *bytes)
 {
 	content_drop(content, key.ino, key.index, key.index + 1);
-	keep_on_disk(content, key, &(struct chunk){bytes, TIER_CACHE});
+	keep_on_disk(content, key, &(struct chunk){bytes, TIER_CACHE}, false);
 	if (needs_digests(content, key.ino)) {
 		uint8_t digest[CHUNK_DIGEST_SIZE];
 		digest_of(bytes, digest);
@@ -458,6 +464,22 @@ void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void
 			void *context)
 {
 	prefetcher_add(content->prefetcher, ino, done, context);
+}
+
+void content_speculate(struct content *content, uint64_t ino, void (*done)(void *context, int error),
+		       void *context)
+{
+	prefetcher_speculate(content->prefetcher, ino, done, context);
+}
+
+void content_cancel_speculation(struct content *content, bool discard)
+{
+	prefetcher_cancel_speculation(content->prefetcher, discard);
+}
+
+int64_t content_until_idle(const struct content *content)
+{
+	return fetcher_until_idle(content->fetcher);
 }
 
 static bool has_local_chunk(void *content, uint64_t ino, uint64_t index)

@@ -105,3 +105,16 @@ void content_pin(struct content *content, uint64_t ino, bool pinned);
  */
 void content_fetch_file(struct content *content, uint64_t ino, void (*done)(void *context, int error),
 			void *context);
+
+/*
+ * Like content_fetch_file, for a file that only the predictors want. It waits for an idle link, and stores
+ * speculative chunks (speculative_chunks.h). `done` gets -ESTALE if the file changes meanwhile.
+ */
+void content_speculate(struct content *content, uint64_t ino, void (*done)(void *context, int error),
+		       void *context);
+
+/* Ends all those with -ECANCELED. With `discard`, the chunks that are on their way are not stored. */
+void content_cancel_speculation(struct content *content, bool discard);
+
+/* See fetcher_until_idle. */
+int64_t content_until_idle(const struct content *content);

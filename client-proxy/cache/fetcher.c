@@ -8,6 +8,7 @@
 #define WINDOW_MIN (256 * KIB)
 #define WINDOW_FIRST MIB
 #define WINDOW_MAX (16 * MIB)
+#define IDLE_AFTER (2 * SECOND)
 enum { EXACT_TRIES = 2 }; /* tries for the mirror's version, before any version is accepted */
 
 struct fetch {
@@ -16,7 +17,7 @@ struct fetch {
 	unsigned references; /* one for each callback that is yet to come */
 	size_t size;
 	struct observers waiters;
-	bool urgent, no_disk, outdated, finished;
+	bool urgent, no_disk, speculative, outdated, finished;
 	bool at_surrogate, at_pump; /* at_pump includes waiting in the queue, or for the link or a listing */
 	bool tried_surrogate;
 	bool at_matcher, matched;  /* it is waiting for the matcher; it need not wait for it again */
@@ -31,8 +32,8 @@ struct fetch {
 struct fetcher {
 	struct fetcher_parts parts;
 	GHashTable *fetches;
-	GQueue queue; /* for the pump, urgent ones first */
-	unsigned reads;
+	GQueue queue;		/* for the pump, urgent ones first */
+	unsigned reads, needed; /* the latter are the fetches that are not speculative */
 	/* Background bytes in flight, and their limit. The rest stay queued, so urgent reads can pass. */
 	uint64_t background_bytes, window;
 	uint64_t backlog, totals[TIERS];
@@ -62,12 +63,17 @@ static void finish(struct fetch *fetch, struct fetch_result result)
 		return;
 	fetch->finished = true;
 	fetcher->backlog -= fetch->size;
+	if (!fetch->speculative) {
+		fetcher->needed--;
+		link_note_use(fetcher->parts.link);
+	}
 	if (fetch->outdated)
 		result = (struct fetch_result){.error = -EAGAIN};
 	else
 		g_hash_table_remove(fetcher->fetches, fetch);
 	result.key = fetch->key;
 	result.no_disk = fetch->no_disk;
+	result.speculative = fetch->speculative;
 	bool keep = !result.error && !result.unstable;
 	if (keep)
 		fetcher->parts.before(fetcher->parts.context, &result);
@@ -185,6 +191,22 @@ static bool on_data(void *context, struct reader *body)
 	return false;
 }
 
+/* Starts a MSG_READ. Give it to link_send on LANE_URGENT, whatever its flags. */
+static GByteArray *start_read(struct fetcher *fetcher, struct chunk_key key, const struct attr *attr,
+			      uint8_t flags, reply_fn reply, void *context)
+{
+	g_autofree char *path = mirror_path(fetcher->parts.db, key.ino);
+	fetcher->reads++;
+	GByteArray *message = link_request(fetcher->parts.link, MSG_READ,
+					   flags & READ_BACKGROUND ? LANE_BULK : LANE_URGENT, reply, context);
+	wire_put_u8(message, flags);
+	wire_put_string(message, path);
+	wire_put_u64(message, attr->id);
+	wire_put_u64(message, attr->version);
+	wire_put_u64(message, key.index);
+	return message;
+}
+
 static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 {
 	struct attr attr;
@@ -200,21 +222,14 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 		loop_post(fetcher->parts.loop, finish_from_draft, fetch);
 		return;
 	}
-	g_autofree char *path = mirror_path(fetcher->parts.db, fetch->key.ino);
 	fetch->version = attr.version;
 	fetch->sent_at = clock_now();
 	fetch->background_size = fetch->urgent ? 0 : missing;
 	fetcher->background_bytes += fetch->background_size;
-	fetcher->reads++;
-	GByteArray *message = link_request(fetcher->parts.link, MSG_READ,
-					   fetch->urgent ? LANE_URGENT : LANE_BULK, on_data, fetch);
-	wire_put_u8(message, (fetch->urgent ? 0 : READ_BACKGROUND) |
-				     (fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION) |
-				     (fetch->draft ? draft_read_flag(fetch->draft) : 0));
-	wire_put_string(message, path);
-	wire_put_u64(message, attr.id);
-	wire_put_u64(message, attr.version);
-	wire_put_u64(message, fetch->key.index);
+	uint8_t flags = (fetch->urgent ? 0 : READ_BACKGROUND) |
+			(fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION) |
+			(fetch->draft ? draft_read_flag(fetch->draft) : 0);
+	GByteArray *message = start_read(fetcher, fetch->key, &attr, flags, on_data, fetch);
 	if (fetch->draft)
 		draft_put_request(fetch->draft, message);
 	link_send(fetcher->parts.link, LANE_URGENT, message);
@@ -331,6 +346,7 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 		.size = chunk_length(attr.size, key.index),
 		.urgent = flags & FETCH_URGENT,
 		.no_disk = true,
+		.speculative = true,
 		.matched = flags & FETCH_DIRECT,
 	};
 	g_hash_table_add(fetcher->fetches, fetch);
@@ -347,6 +363,10 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	if (!fetch)
 		fetch = start(fetcher, key, flags);
 	fetch->no_disk &= !!(flags & FETCH_NO_DISK);
+	if (fetch->speculative && !(flags & FETCH_SPECULATIVE)) {
+		fetch->speculative = false;
+		fetcher->needed++;
+	}
 	if (done)
 		observers_add(&fetch->waiters, (observer_fn)done, context);
 	fetch->matched |= !!(flags & FETCH_DIRECT);
@@ -365,6 +385,51 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	}
 }
 
+struct piece_request {
+	struct fetcher *fetcher;
+	uint64_t version;
+	size_t size;
+	void (*done)(void *context, const uint8_t *data);
+	void *context;
+};
+
+static bool on_piece(void *context, struct reader *body)
+{
+	g_autofree struct piece_request *piece = context;
+	const uint8_t *data = NULL;
+	size_t size = 0;
+	piece->fetcher->reads--;
+	if (body && !wire_get_u32(body) && wire_get_u64(body) == piece->version)
+		data = wire_get_bytes(body, CHUNK_SIZE, &size);
+	piece->fetcher->totals[TIER_PUMP] += size;
+	piece->done(piece->context, size == piece->size ? data : NULL);
+	if (body)
+		serve_queue(piece->fetcher);
+	return false;
+}
+
+void fetcher_get_piece(struct fetcher *fetcher, struct chunk_key key, uint64_t version,
+		       struct chunk_range range, void (*done)(void *context, const uint8_t *data),
+		       void *context)
+{
+	struct attr attr;
+	struct piece_request piece = {fetcher, version, range.size, done, context};
+	mirror_attr(fetcher->parts.db, key.ino, &attr);
+	GByteArray *message = start_read(fetcher, key, &attr, READ_BACKGROUND | READ_RANGES, on_piece,
+					 g_memdup2(&piece, sizeof piece));
+	read_ranges_put(message, &(struct read_ranges){1, {range}});
+	link_send(fetcher->parts.link, LANE_URGENT, message);
+}
+
+void fetcher_put_speculative(struct fetcher *fetcher, struct chunk_key key, GBytes *bytes)
+{
+	if (g_hash_table_contains(fetcher->fetches, &key))
+		return;
+	struct fetch_result result = {.key = key, .chunk = {bytes, TIER_PUMP}, .speculative = true};
+	fetcher->parts.before(fetcher->parts.context, &result);
+	fetcher->parts.after(fetcher->parts.context, &result);
+}
+
 bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key)
 {
 	return (link_is_up(fetcher->parts.link) && !volumes_absent(fetcher->parts.volumes, key.ino)) ||
@@ -381,6 +446,22 @@ static int outdate_one(void *key, G_GNUC_UNUSED void *value, void *ino)
 void fetcher_outdate(struct fetcher *fetcher, uint64_t ino)
 {
 	g_hash_table_foreach_remove(fetcher->fetches, outdate_one, &ino);
+}
+
+static void discard_one(void *key, G_GNUC_UNUSED void *value, G_GNUC_UNUSED void *context)
+{
+	struct fetch *fetch = key;
+	fetch->no_disk |= fetch->speculative;
+}
+
+void fetcher_discard_speculative(struct fetcher *fetcher)
+{
+	g_hash_table_foreach(fetcher->fetches, discard_one, NULL);
+}
+
+int64_t fetcher_until_idle(const struct fetcher *fetcher)
+{
+	return fetcher->needed ? IDLE_AFTER : MAX(IDLE_AFTER - link_idle_for(fetcher->parts.link), 0);
 }
 
 uint64_t fetcher_backlog(const struct fetcher *fetcher)

@@ -9,6 +9,7 @@
 #include "client-proxy/cache/matcher.h"
 #include "client-proxy/metadata/lister.h"
 #include "client-proxy/surrogates/pool.h"
+#include "common/proto/partial_read.h"
 
 struct fetcher;
 
@@ -21,6 +22,7 @@ struct fetch_result {
 	uint64_t same_as; /* the serial of a chunk in the disk cache that has the same bytes, or 0 */
 	bool unstable;	  /* the file keeps changing, so this is of an unknown version: never cache it */
 	bool no_disk;	  /* every requester passed FETCH_NO_DISK */
+	bool speculative; /* every requester passed FETCH_SPECULATIVE */
 };
 
 typedef void (*fetch_done_fn)(void *context, const struct fetch_result *result);
@@ -49,6 +51,7 @@ enum {
 	FETCH_NO_DISK = 2, /* do not write the chunk to the disk cache */
 	FETCH_DIRECT =
 		4, /* the file keeps changing, so take one round trip and do not wait for the matcher */
+	FETCH_SPECULATIVE = 8, /* only the predictors want it */
 };
 
 /* Fetches one chunk. `done` may be NULL, and never runs inside this call. */
@@ -60,6 +63,24 @@ bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key);
 
 /* Call when the file's content has changed. Its fetches in flight will end with -EAGAIN. */
 void fetcher_outdate(struct fetcher *fetcher, uint64_t ino);
+
+/*
+ * Asks the pump for part of a chunk, in the background and only once. It needs FEATURE_DELTAS, and the link
+ * up. `done` gets the range's bytes, or NULL after any failure, and never runs inside this call.
+ */
+void fetcher_get_piece(struct fetcher *fetcher, struct chunk_key key, uint64_t version,
+		       struct chunk_range range, void (*done)(void *context, const uint8_t *data),
+		       void *context);
+
+/* Takes a chunk that was joined from pieces as the result of a speculative fetch, unless a fetch of it is
+ * under way. */
+void fetcher_put_speculative(struct fetcher *fetcher, struct chunk_key key, GBytes *bytes);
+
+/* Makes the speculative fetches in flight end as if they had FETCH_NO_DISK. */
+void fetcher_discard_speculative(struct fetcher *fetcher);
+
+/* How long until the link counts as idle, if nothing but speculative fetches use it; 0 if it does now. */
+int64_t fetcher_until_idle(const struct fetcher *fetcher);
 
 /* Bytes requested and not yet received, and plaintext bytes received from `tier` since the mount began. */
 uint64_t fetcher_backlog(const struct fetcher *fetcher);

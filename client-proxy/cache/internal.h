@@ -1,9 +1,14 @@
-/* What cache.c shares with old_chunks.c. The two own the tables `chunks` and `generations`. */
+/* What cache.c shares with old_chunks.c and speculative_chunks.c. They own the tables `chunks` and
+ * `generations`. */
 #pragma once
 
 #include "client-proxy/cache/cache.h"
 
 enum { CACHE_BLOCK = 4096 };
+#define BLOCKS_SQL "(size + 4095) / 4096"
+
+/* The `shield` of a speculative chunk. It sorts first, and has none of the CACHE_PROTECT_ bits. */
+enum { SHIELD_SPECULATIVE = -4 };
 
 /* The generation of the file whose ino is the statement's first parameter. */
 #define GENERATION_SQL "ifnull((SELECT generation FROM generations WHERE ino = ?1), 0)"
@@ -17,7 +22,7 @@ struct cache {
 	const struct values *values;
 	struct chunk_files *files;
 	GHashTable *protections; /* enum cache_protection bits, by ino */
-	uint64_t bytes, pinned, reserved, evictions, last_serial;
+	uint64_t bytes, pinned, speculative, reserved, evictions, last_serial;
 	int policy;
 	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
 };
@@ -28,5 +33,12 @@ int cache_protection_of(const struct cache *cache, uint64_t ino);
 /* The base of a new rank. GreedyDual-Size adds the chunk's cost per block to it. */
 int64_t cache_next_rank(struct cache *cache);
 
-/* Gives a chunk these enum cache_protection bits, and keeps the count of pinned bytes right. */
+/* Gives a chunk these enum cache_protection bits, and keeps the counts right. With 0 it stays speculative. */
 void cache_set_shield(struct cache *cache, uint64_t serial, int protection);
+
+/* Adds a chunk for which there is room, and whose place is free. */
+void cache_insert(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost,
+		  int shield, int64_t rank);
+
+/* Drops the chunks that `query` selects as "serial, size, shield, rank". */
+void cache_remove_rows(struct cache *cache, sqlite3_stmt *query);

@@ -187,7 +187,7 @@ void cache_bequeath(struct cache *cache, uint64_t ino, uint64_t successor)
 		if (successor)
 			db_run(cache->db,
 			       "UPDATE OR IGNORE chunks SET ino = ?, generation = " NEVER_SQL
-			       ", shield = 0 WHERE ino = ?",
+			       ", shield = min(shield, 0) WHERE ino = ?",
 			       "ii", aside(successor), from);
 		cache_drop(cache, from, 0, UINT64_MAX);
 	}

@@ -2,15 +2,17 @@
 
 #include <errno.h>
 
+#include "client-proxy/cache/speculative_fetcher.h"
+
 enum { FETCHES_MAX = 32, CHECKS_PER_TURN = 1000, MISSES_MAX = 10000 };
 
 struct prefetch_job {
 	struct prefetcher *prefetcher;
 	uint64_t ino, first, end; /* chunks */
-	uint64_t next;
+	uint64_t next, last_end;  /* the latter is `end`, cut to the file's size as last seen */
 	unsigned fetches;
 	int error;
-	bool is_miss;
+	bool is_miss, is_speculative;
 	bool awaits_map, map_failed; /* of a sparse file's holes */
 	void (*done)(void *context, int error);
 	void *context;
@@ -23,25 +25,34 @@ struct prefetcher {
 	struct holes *holes;
 	const struct backfill *backfill;
 	GQueue jobs; /* those at the head are under way */
+	GQueue speculative_jobs;
+	struct speculative_fetcher *speculative_fetcher;
 	unsigned fetches, misses, misses_queued;
 	struct timer work;
 };
 
 static void work(void *context);
 
-static void wake(struct prefetcher *prefetcher)
+static void wake(void *context)
 {
+	struct prefetcher *prefetcher = context;
 	timer_within(&prefetcher->work, prefetcher->parts.loop, 0, work, prefetcher);
+}
+
+static void end_fetch(void *context, int error)
+{
+	struct prefetch_job *job = context;
+	if (error != -EAGAIN && !job->error)
+		job->error = error;
+	job->fetches--;
+	wake(job->prefetcher);
 }
 
 static void on_fetched(void *context, const struct fetch_result *result)
 {
 	struct prefetch_job *job = context;
-	if (result->error != -EAGAIN && !job->error)
-		job->error = result->unstable ? -ESTALE : result->error;
-	job->fetches--;
 	job->prefetcher->fetches--;
-	wake(job->prefetcher);
+	end_fetch(job, result->unstable ? -ESTALE : result->error);
 }
 
 static void on_mapped(void *context, int error)
@@ -52,29 +63,41 @@ static void on_mapped(void *context, int error)
 	wake(job->prefetcher);
 }
 
-/* Fetches the job's next chunk, or passes over those that need no fetch, or asks where the holes are. */
-static void take_step(struct prefetcher *prefetcher, struct prefetch_job *job, const struct attr *attr)
+/*
+ * Fetches the job's next chunk, or passes over those that need no fetch, or asks where the holes are. Returns
+ * false if the job, and those behind it, must wait.
+ */
+static bool take_step(struct prefetcher *prefetcher, struct prefetch_job *job, const struct attr *attr)
 {
 	struct chunk_key key = {job->ino, job->next};
 	job->next = cache_has(prefetcher->parts.cache, key) ? key.index + 1
 							    : holes_skip_empty(prefetcher->holes, key);
 	if (job->next > key.index)
-		return;
+		return true;
+	if (job->is_speculative && !speculative_fetcher_is_ready(prefetcher->speculative_fetcher))
+		return false;
 	job->awaits_map = !job->map_failed && holes_is_worth_mapping(prefetcher->holes, key, attr);
 	if (job->awaits_map) {
 		holes_map(prefetcher->holes, key.ino, key.index * CHUNK_SIZE, false, on_mapped, job);
-		return;
+		return true;
 	}
 	job->next++;
+	holes_note_miss(prefetcher->holes, key, attr);
+	if (job->is_speculative) {
+		job->error = speculative_fetcher_get(prefetcher->speculative_fetcher, key,
+						     chunk_length(attr->size, key.index), end_fetch, job);
+		job->fetches += !job->error;
+		return true;
+	}
 	job->fetches++;
 	prefetcher->fetches++;
-	holes_note_miss(prefetcher->holes, key, attr);
 	fetcher_get(prefetcher->fetcher, key, 0, on_fetched, job);
+	return true;
 }
 
 static void end_job(struct prefetcher *prefetcher, struct prefetch_job *job, uint64_t size)
 {
-	g_queue_unlink(&prefetcher->jobs, &job->link);
+	g_queue_unlink(job->is_speculative ? &prefetcher->speculative_jobs : &prefetcher->jobs, &job->link);
 	prefetcher->misses_queued -= job->is_miss;
 	if (job->is_miss && job->error != -EHOSTUNREACH)
 		db_run(prefetcher->parts.db, "DELETE FROM misses WHERE ino = ? AND part = ?", "ii", job->ino,
@@ -89,18 +112,19 @@ static void end_job(struct prefetcher *prefetcher, struct prefetch_job *job, uin
 	g_free(job);
 }
 
-static void work(void *context)
+static void work_on(struct prefetcher *prefetcher, const GQueue *jobs)
 {
-	struct prefetcher *prefetcher = context;
 	int checks = 0;
-	for (GList *each = prefetcher->jobs.head, *next; each && prefetcher->fetches < FETCHES_MAX;
-	     each = next) {
+	for (GList *each = jobs->head, *next; each && prefetcher->fetches < FETCHES_MAX; each = next) {
 		struct prefetch_job *job = each->data;
 		struct attr attr;
 		next = each->next;
+		if (job->fetches && job->next >= job->last_end)
+			continue;
 		if (!mirror_attr(prefetcher->parts.db, job->ino, &attr))
 			job->error = -ENOENT;
 		uint64_t end = MIN(job->end, chunk_count(attr.size));
+		job->last_end = end;
 		while (!job->error && !job->awaits_map && job->next < end &&
 		       prefetcher->fetches < FETCHES_MAX) {
 			/* A chunk that the backfill has will be cached in a moment. */
@@ -109,18 +133,27 @@ static void work(void *context)
 				wake(prefetcher);
 				return;
 			}
-			take_step(prefetcher, job, &attr);
+			if (!take_step(prefetcher, job, &attr))
+				return;
 		}
 		if (!job->fetches && !job->awaits_map)
 			end_job(prefetcher, job, attr.size);
 	}
 }
 
-static struct prefetch_job *add(struct prefetcher *prefetcher, uint64_t ino, uint64_t first, uint64_t end)
+static void work(void *context)
+{
+	struct prefetcher *prefetcher = context;
+	work_on(prefetcher, &prefetcher->jobs);
+	work_on(prefetcher, &prefetcher->speculative_jobs);
+}
+
+static struct prefetch_job *add(struct prefetcher *prefetcher, GQueue *jobs, uint64_t ino, uint64_t first,
+				uint64_t end)
 {
 	struct prefetch_job *job = g_new(struct prefetch_job, 1);
 	*job = (struct prefetch_job){prefetcher, ino, first, end, first, .link.data = job};
-	g_queue_push_tail_link(&prefetcher->jobs, &job->link);
+	g_queue_push_tail_link(jobs, &job->link);
 	wake(prefetcher);
 	return job;
 }
@@ -128,13 +161,44 @@ static struct prefetch_job *add(struct prefetcher *prefetcher, uint64_t ino, uin
 void prefetcher_add(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
 		    void *context)
 {
-	struct prefetch_job *job = add(prefetcher, ino, 0, UINT64_MAX);
+	struct prefetch_job *job = add(prefetcher, &prefetcher->jobs, ino, 0, UINT64_MAX);
 	job->done = done;
 	job->context = context;
 }
 
+void prefetcher_speculate(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
+			  void *context)
+{
+	struct prefetch_job *job = add(prefetcher, &prefetcher->speculative_jobs, ino, 0, UINT64_MAX);
+	job->is_speculative = true;
+	job->done = done;
+	job->context = context;
+}
+
+/* With `ino` 0, ends them all. */
+static void end_speculation(struct prefetcher *prefetcher, uint64_t ino, int error)
+{
+	for (GList *each = prefetcher->speculative_jobs.head; each; each = each->next) {
+		struct prefetch_job *job = each->data;
+		if (!job->error && (!ino || job->ino == ino)) {
+			job->error = error;
+			wake(prefetcher);
+		}
+	}
+}
+
+void prefetcher_cancel_speculation(struct prefetcher *prefetcher, bool discard)
+{
+	speculative_fetcher_cancel(prefetcher->speculative_fetcher);
+	if (discard)
+		speculative_fetcher_discard(prefetcher->speculative_fetcher, 0);
+	end_speculation(prefetcher, 0, -ECANCELED);
+}
+
 void prefetcher_outdate(struct prefetcher *prefetcher, uint64_t ino)
 {
+	end_speculation(prefetcher, ino, -ESTALE);
+	speculative_fetcher_discard(prefetcher->speculative_fetcher, ino);
 	for (GList *each = prefetcher->jobs.head; each; each = each->next) {
 		struct prefetch_job *job = each->data;
 		if (job->ino == ino)
@@ -171,7 +235,8 @@ static void fetch_misses(void *context, bool up)
 		return;
 	DB_EACH(row, prefetcher->parts.db, "SELECT ino, part FROM misses", "") {
 		uint64_t ino = db_column_int(row, 0), first = db_column_int(row, 1);
-		add(prefetcher, ino, first, is_fetched_whole(prefetcher, ino) ? UINT64_MAX : first + 1)
+		add(prefetcher, &prefetcher->jobs, ino, first,
+		    is_fetched_whole(prefetcher, ino) ? UINT64_MAX : first + 1)
 			->is_miss = true;
 		prefetcher->misses_queued++;
 	}
@@ -193,6 +258,7 @@ struct prefetcher *prefetcher_new(const struct content_parts *parts, struct fetc
 	prefetcher->fetcher = fetcher;
 	prefetcher->holes = holes;
 	prefetcher->backfill = backfill;
+	prefetcher->speculative_fetcher = speculative_fetcher_new(parts, fetcher, wake, prefetcher);
 	prefetcher->misses = db_int(parts->db, "SELECT count(*) FROM misses", "");
 	link_watch(parts->link, fetch_misses, prefetcher);
 	volumes_watch(parts->volumes, on_volumes, prefetcher);
@@ -203,8 +269,9 @@ void prefetcher_free(struct prefetcher *prefetcher)
 {
 	link_unwatch(prefetcher->parts.link, prefetcher);
 	volumes_unwatch(prefetcher->parts.volumes, prefetcher);
-	while (prefetcher->jobs.head) {
-		struct prefetch_job *job = prefetcher->jobs.head->data;
+	speculative_fetcher_free(prefetcher->speculative_fetcher);
+	for (GList *head; (head = prefetcher->jobs.head) || (head = prefetcher->speculative_jobs.head);) {
+		struct prefetch_job *job = head->data;
 		job->error = -EHOSTUNREACH;
 		end_job(prefetcher, job, 0);
 	}

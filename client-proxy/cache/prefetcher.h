@@ -1,7 +1,7 @@
 /*
- * Fetches whole files into the disk cache in the background: pinned files, and files that could not be read
- * while offline. Only content.c uses it, on the loop's thread. readahead.h is what fetches ahead of a
- * reader.
+ * Fetches whole files into the disk cache in the background: pinned files, files that could not be read
+ * while offline, and on an idle link those that the predictors expect. Only content.c uses it, on the loop's
+ * thread. readahead.h is what fetches ahead of a reader.
  */
 #pragma once
 
@@ -23,7 +23,12 @@ void prefetcher_free(struct prefetcher *prefetcher);
 void prefetcher_add(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
 		    void *context);
 
-/* Call when a file's content has changed. Restarts its prefetch, if it has one. */
+/* See content_speculate and content_cancel_speculation. */
+void prefetcher_speculate(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),
+			  void *context);
+void prefetcher_cancel_speculation(struct prefetcher *prefetcher, bool discard);
+
+/* Call when a file's content has changed. Restarts its prefetch, or ends one that is speculative. */
 void prefetcher_outdate(struct prefetcher *prefetcher, uint64_t ino);
 
 /* Records a chunk that could not be read offline, to fetch when the link returns. Survives a remount. */

@@ -120,6 +120,10 @@ static void show_data(GString *out, json_t *status)
 	       status_size(status, "cache.bytes").text, status_size(status, "cache.limit").text);
 	if (status_number(status, "pinned.bytes") > 0)
 		append(out, ", %s pinned", status_size(status, "pinned.bytes").text);
+	if (status_number(status, "prefetch.bytes") + status_number(status, "prefetch.pending") > 0)
+		append(row(out, "Prefetched"), "%s not read yet", status_size(status, "prefetch.bytes").text);
+	if (status_number(status, "prefetch.pending") > 0)
+		append(out, "; %.0f to go", status_number(status, "prefetch.pending"));
 	double cache = status_number(status, "hit_ratio.cache"),
 	       near = status_number(status, "hit_ratio.surrogate"),
 	       far = status_number(status, "hit_ratio.pump");
@@ -140,6 +144,15 @@ static void show_names(GString *out, const char *label, json_t *list, const char
 		if (json_is_true(status_get(item, condition)))
 			append(redact++ ? g_string_append(out, ", ") : row(out, label), "%s",
 			       status_text(item, "name"));
+}
+
+static void show_pauses(GString *out, json_t *rules)
+{
+	size_t i;
+	json_t *rule;
+	json_array_foreach(rules, i, rule)
+		if (json_is_true(status_get(rule, "in_force")) && *status_text(rule, "pauses"))
+			append(row(out, "Paused"), "%s", status_text(rule, "pauses"));
 }
 
 static void show_paths(GString *out, const char *label, json_t *list, const char *detail)
@@ -177,6 +190,7 @@ char *status_summary(json_t *status)
 	show_data(out, status);
 	show_names(out, "Roles on", status_get(status, "roles"), "on");
 	show_names(out, "Rules on", status_get(status, "rules"), "in_force");
+	show_pauses(out, status_get(status, "rules"));
 	show_changes(out, status);
 	if (*status_text(status, "settings.mistake"))
 		append(row(out, "Settings"), "%s", status_text(status, "settings.mistake"));

@@ -91,8 +91,10 @@ static json_t *describe_rule(const struct parsed *parsed, const struct rule *rul
 		if (rule->sets[i].text)
 			json_object_set_new(sets, SETTINGS[i].key, json_name(rule->sets[i].text));
 	bool disabled = rule_is_disabled(rule, parsed);
-	return json_pack("{ss ss sb sb so}", "name", rule->name, "watch", gauge_name(rule->gauge), "in_force",
-			 rule->in_force && !disabled, "disabled", disabled, "sets", sets);
+	g_autofree char *pauses = rule_explain(rule);
+	return json_pack("{ss ss sb sb so ss}", "name", rule->name, "watch", gauge_name(rule->gauge),
+			 "in_force", rule->in_force && !disabled, "disabled", disabled, "sets", sets,
+			 "pauses", pauses ? pauses : "");
 }
 
 void describe_settings(const struct commands *commands, json_t *status)

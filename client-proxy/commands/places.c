@@ -3,6 +3,7 @@
 
 #include "client-proxy/commands/internal.h"
 #include "client-proxy/commands/lookup.h"
+#include "client-proxy/hoard/prefetch_scheduler.h"
 #include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
@@ -144,6 +145,7 @@ void command_where(struct commands *commands, struct call *call)
 
 static void evict_file(struct commands *commands, uint64_t ino)
 {
+	prefetch_scheduler_evicting(commands->hoard.prefetch, ino);
 	content_evict(commands->parts.content, ino);
 	fs_drop_pages(commands->parts.fs, ino);
 }

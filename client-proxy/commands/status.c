@@ -1,7 +1,9 @@
 /* The command `status`: one JSON object, whose parts come from the files of the other commands. */
 #include <stdlib.h>
 
+#include "client-proxy/cache/speculative_chunks.h"
 #include "client-proxy/commands/internal.h"
+#include "client-proxy/hoard/prefetch_scheduler.h"
 
 static void describe_cache(const struct commands_parts *parts, json_t *status)
 {
@@ -17,6 +19,18 @@ static void describe_cache(const struct commands_parts *parts, json_t *status)
 				      (json_int_t)content_fetched(parts->content, TIER_PUMP)));
 }
 
+static void describe_prefetch(const struct commands *commands, json_t *status)
+{
+	const struct cache *cache = commands->parts.cache;
+	struct prefetch_state state = prefetch_scheduler_state(commands->hoard.prefetch);
+	json_object_set_new(status, "prefetch",
+			    json_pack("{sI sI sI sb sb sI}", "bytes",
+				      (json_int_t)cache_speculative_bytes(cache), "limit",
+				      (json_int_t)cache_speculative_limit(cache), "pending",
+				      (json_int_t)state.pending, "active", state.is_active, "planning",
+				      state.is_planning, "plans", (json_int_t)state.plans));
+}
+
 void command_status(struct commands *commands, struct call *call)
 {
 	json_auto_t *status = json_object();
@@ -30,6 +44,7 @@ void command_status(struct commands *commands, struct call *call)
 	describe_conflicts(commands, status);
 	json_object_set_new(status, "source", json_name(commands->parts.source));
 	describe_cache(&commands->parts, status);
+	describe_prefetch(commands, status);
 	describe_settings(commands, status);
 	char *text = json_dumps(status, JSON_COMPACT);
 	call_print(call, "%s", text);

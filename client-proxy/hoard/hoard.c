@@ -2,6 +2,7 @@
 
 #include "client-proxy/hoard/pins.h"
 #include "client-proxy/hoard/plan_scheduler.h"
+#include "client-proxy/hoard/prefetch_scheduler.h"
 #include "client-proxy/hoard/roles.h"
 #include "common/base/log.h"
 
@@ -11,7 +12,7 @@ const char HOARD_SCHEMA[] = ROLES_SCHEMA PINS_SCHEMA;
 struct loaded_policy {
 	char **names;
 	char *fingerprint;
-	struct policy *policy; /* NULL once the planner thread owns it */
+	struct policies policies; /* empty once the planner thread owns them */
 };
 
 struct hoard {
@@ -20,6 +21,7 @@ struct hoard {
 	struct history_sync *sync;
 	struct statistics *statistics;
 	struct plan_scheduler *scheduler;
+	struct prefetch_scheduler *prefetch;
 	struct roles *roles;
 	struct pins *pins;
 	struct open_tracer tracer;
@@ -31,14 +33,22 @@ static void clear_policy(struct loaded_policy *loaded)
 {
 	g_clear_pointer(&loaded->names, g_strfreev);
 	g_clear_pointer(&loaded->fingerprint, g_free);
-	g_clear_pointer(&loaded->policy, policy_free);
+	policies_clear(&loaded->policies);
+}
+
+static struct policies take_policies(struct loaded_policy *loaded)
+{
+	return (struct policies){g_steal_pointer(&loaded->policies.staging),
+				 g_steal_pointer(&loaded->policies.prefetch)};
 }
 
 static int load_policy(struct loaded_policy *loaded, char **names, char **why)
 {
 	clear_policy(loaded);
 	loaded->fingerprint = policy_fingerprint((const char *const *)names);
-	int error = policy_load((const char *const *)names, &loaded->policy, why);
+	int error = policy_load((const char *const *)names, &loaded->policies.staging, why);
+	if (!error)
+		error = policy_load((const char *const *)names, &loaded->policies.prefetch, why);
 	loaded->names = error ? NULL : g_strdupv(names);
 	return error;
 }
@@ -53,8 +63,9 @@ static void apply_vetted(struct hoard *hoard)
 	clear_policy(&hoard->in_force);
 	hoard->in_force = hoard->vetted;
 	hoard->vetted = (struct loaded_policy){0};
-	planner_thread_set_policy(hoard->planner_thread, g_steal_pointer(&hoard->in_force.policy));
+	planner_thread_set_policy(hoard->planner_thread, take_policies(&hoard->in_force));
 	plan_scheduler_replan(hoard->scheduler);
+	prefetch_scheduler_replan(hoard->prefetch);
 }
 
 /* Loads a proposed policy in advance, so that a setting which names a bad one is refused. */
@@ -79,6 +90,7 @@ static void on_settings(void *context)
 		plan_scheduler_replan(hoard->scheduler);
 	}
 	plan_scheduler_review(hoard->scheduler);
+	prefetch_scheduler_replan(hoard->prefetch);
 }
 
 int hoard_reload_plugins(struct hoard *hoard, char **why)
@@ -98,11 +110,13 @@ static void on_roles(void *context)
 	planner_thread_set_roles(hoard->planner_thread, roles_names(hoard->roles, true),
 				 roles_roots(hoard->roles));
 	plan_scheduler_replan(hoard->scheduler);
+	prefetch_scheduler_replan(hoard->prefetch);
 }
 
 struct hoard_modules hoard_modules(const struct hoard *hoard)
 {
-	return (struct hoard_modules){hoard->roles, hoard->pins, hoard->scheduler, hoard->statistics};
+	return (struct hoard_modules){hoard->roles, hoard->pins, hoard->scheduler, hoard->statistics,
+				      hoard->prefetch};
 }
 
 void hoard_set_tracer(struct hoard *hoard, const struct open_tracer *tracer)
@@ -114,6 +128,7 @@ void hoard_opened(struct hoard *hoard, uint64_t ino, uint64_t size, int pid)
 {
 	planner_thread_notice(hoard->planner_thread, PREDICT_OPENED, ino, size, pid);
 	history_sync_touch(hoard->sync);
+	prefetch_scheduler_opened(hoard->prefetch, ino);
 	hoard->tracer.opened(hoard->tracer.context, ino, pid);
 }
 
@@ -122,7 +137,7 @@ void hoard_served(struct hoard *hoard, uint64_t ino, uint64_t size, enum tier ti
 	if (tier != TIER_CACHE)
 		planner_thread_fetched(hoard->planner_thread, ino, size);
 	if (tier == TIER_PUMP)
-		plan_scheduler_missed(hoard->scheduler, ino, size);
+		planner_thread_notice(hoard->planner_thread, PREDICT_MISSED, ino, size, 0);
 	hoard->tracer.served(hoard->tracer.context, ino, size, tier, latency);
 }
 
@@ -139,8 +154,8 @@ int hoard_new(const struct hoard_parts *parts, struct hoard **out, char **why)
 	if (error)
 		fail(why, error, "predict.policies: %s", cause);
 	else
-		error = planner_thread_new(parts, g_steal_pointer(&hoard->in_force.policy),
-					   &hoard->planner_thread, why);
+		error = planner_thread_new(parts, take_policies(&hoard->in_force), &hoard->planner_thread,
+					   why);
 	if (error) {
 		clear_policy(&hoard->in_force);
 		g_free(hoard);
@@ -151,6 +166,7 @@ int hoard_new(const struct hoard_parts *parts, struct hoard **out, char **why)
 	hoard->sync = history_sync_new(parts->loop, parts->link, hoard->planner_thread);
 	hoard->statistics = statistics_new();
 	hoard->scheduler = plan_scheduler_new(parts, hoard->planner_thread, hoard->sync, hoard->statistics);
+	hoard->prefetch = prefetch_scheduler_new(parts, hoard->planner_thread);
 	hoard->roles = roles_new(parts->db, on_roles, hoard);
 	hoard->pins = pins_new(parts, hoard->planner_thread);
 	on_roles(hoard);
@@ -163,6 +179,7 @@ int hoard_new(const struct hoard_parts *parts, struct hoard **out, char **why)
 void hoard_finish(struct hoard *hoard, task_fn done, void *context)
 {
 	plan_scheduler_stop(hoard->scheduler);
+	prefetch_scheduler_stop(hoard->prefetch);
 	pins_stop(hoard->pins);
 	history_sync_finish(hoard->sync, done, context);
 }
@@ -175,6 +192,7 @@ void hoard_free(struct hoard *hoard)
 	planner_thread_free(hoard->planner_thread);
 	pins_free(hoard->pins);
 	roles_free(hoard->roles);
+	prefetch_scheduler_free(hoard->prefetch);
 	plan_scheduler_free(hoard->scheduler);
 	statistics_free(hoard->statistics);
 	history_sync_free(hoard->sync);

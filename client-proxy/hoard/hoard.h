@@ -1,10 +1,11 @@
 /*
- * Hoarding: decides which files to stage on the surrogates and which to pin in the laptop's cache.
+ * Hoarding: decides which files to stage on the surrogates and which to prefetch and pin in the laptop's
+ * cache.
  *
  * This is the folder's entry point. It creates the other modules and passes opens, reads and settings to
  * them. To stage a file, plan_scheduler.h decides when to plan, planner_thread.h ranks the files from the
- * roles and the history, and executor.h sends the result to the pool of surrogates. Pinning is separate, in
- * pins.h.
+ * roles and the history, and executor.h sends the result to the pool of surrogates. prefetch_scheduler.h
+ * fills the laptop's cache from the same predictors. Pinning is separate, in pins.h.
  *
  * Call everything on the event loop's thread.
  */
@@ -28,6 +29,8 @@ struct hoard_parts {
 	struct content *content;
 	struct pool *pool;
 	struct settings *settings;
+	struct cache *cache;
+	struct volumes *volumes;
 };
 
 extern const char HOARD_SCHEMA[];
@@ -50,6 +53,7 @@ struct hoard_modules {
 	struct pins *pins;
 	struct plan_scheduler *scheduler;
 	const struct statistics *statistics;
+	struct prefetch_scheduler *prefetch;
 };
 struct hoard_modules hoard_modules(const struct hoard *hoard);
 

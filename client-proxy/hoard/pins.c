@@ -187,6 +187,7 @@ static bool admit(struct pins *pins, struct pin_request *request)
 	}
 	bool may_be_short = pins->stale || !lister_is_idle(pins->parts.lister);
 	if (!pin_set->is_whole && may_be_short && link_is_up(pins->parts.link)) {
+		lister_need_all(pins->parts.lister);
 		g_queue_push_head(&pins->to_check, request);
 		return false;
 	}

@@ -150,9 +150,12 @@ void plan_scheduler_review(struct plan_scheduler *scheduler)
 		return;
 	uint64_t room = placement_room(scheduler->parts.pool);
 	bool was_active = scheduler->active;
+	placement_spare_link(scheduler->parts.pool,
+			     !scheduler->values->staging_over_link && !scheduler->forced);
 	scheduler->active = (scheduler->values->staging_enabled ||
 			     (scheduler->forced && scheduler->values->staging_allowed)) &&
-			    room && link_is_up(scheduler->parts.link);
+			    room && link_is_up(scheduler->parts.link) &&
+			    !placement_is_held(scheduler->parts.pool);
 	planner_thread_set_planning(scheduler->planner_thread, scheduler->active);
 	bool has_new_budget = scheduler->guesses != scheduler->values->staging_guesses;
 	scheduler->guesses = scheduler->values->staging_guesses;
@@ -289,12 +292,6 @@ void plan_scheduler_replan(struct plan_scheduler *scheduler)
 	want(scheduler, AT_ONCE);
 }
 
-void plan_scheduler_missed(struct plan_scheduler *scheduler, uint64_t ino, uint64_t size)
-{
-	if (scheduler->active)
-		planner_thread_notice(scheduler->planner_thread, PREDICT_MISSED, ino, size, 0);
-}
-
 void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target)
 {
 	scheduler->forced = true;
@@ -319,6 +316,8 @@ void plan_scheduler_unforce(struct plan_scheduler *scheduler)
 
 void plan_scheduler_poll(struct plan_scheduler *scheduler)
 {
+	if (!scheduler->saw_all)
+		lister_need_all(scheduler->parts.lister);
 	if (!scheduler->saw_all && !scheduler->under_way && lister_is_idle(scheduler->parts.lister))
 		want(scheduler, AT_ONCE);
 	check_drained(scheduler);

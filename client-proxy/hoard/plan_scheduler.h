@@ -27,9 +27,6 @@ void plan_scheduler_replan(struct plan_scheduler *scheduler);
 /* Checks again whether staging should be active. Call it when any other setting may have changed. */
 void plan_scheduler_review(struct plan_scheduler *scheduler);
 
-/* Call when a read had to go to the pump, so that the planner can react. */
-void plan_scheduler_missed(struct plan_scheduler *scheduler, uint64_t ino, uint64_t size);
-
 /*
  * For the `stage` command. Until plan_scheduler_unforce, staging runs even if a rule has paused it,
  * guesses have no budget, and changed files skip the debounce. `has_target` says that placement_set_target

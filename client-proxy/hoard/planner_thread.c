@@ -23,22 +23,26 @@ struct event {
 /* The requests that the thread handles in one job, and their results. */
 struct planner_batch {
 	GArray *events;
-	bool planning, reads_mirror, names_changed, flush_opens;
+	bool planning, prefetching, reads_mirror, names_changed, flush_opens;
 	bool forced;
 	uint64_t guesses;
 	char **role_names;
 	GArray *roots;
-	struct policy *policy;
+	struct policies policies;
 	struct path_rules *rules;
 	GPtrArray *histories;
 	uint64_t room; /* 0 for no plan */
 	struct idmap *only;
 	void (*saved)(void *context, GBytes *history);
 	void *saved_context;
+	uint64_t prefetch_room;
+	void (*prefetch_planned)(void *context, struct prefetch_plan *plan); /* NULL for no such plan */
+	void *prefetch_context;
 
 	struct moves *moves; /* the results start here */
 	int64_t took;
 	GBytes *history;
+	struct prefetch_plan *prefetch_plan;
 };
 
 /* Used only by the planner thread while that runs. */
@@ -48,6 +52,7 @@ struct planner_state {
 	struct history *history;
 	struct scans *scans;
 	struct planner *planner;
+	struct policy *prefetch_policy;
 	struct path_rules *rules;
 	GArray *roots;
 	struct idmap *detached; /* as of the last plan: the files that may have no path */
@@ -62,19 +67,26 @@ struct planner_thread {
 	struct workers *thread; /* NULL once stopping */
 	struct planner_state state;
 	struct planner_batch next, current;
-	bool planning, forced, busy, due;
+	bool planning, prefetching, forced, busy, due;
 	uint64_t guesses;
 	struct timer timer;
 	void (*moved)(void *context, const struct moves *moves, int64_t took);
 	void *context;
 };
 
+void policies_clear(struct policies *policies)
+{
+	g_clear_pointer(&policies->staging, policy_free);
+	g_clear_pointer(&policies->prefetch, policy_free);
+}
+
 static void clear_batch(struct planner_batch *batch)
 {
 	g_clear_pointer(&batch->events, g_array_unref);
 	g_strfreev(batch->role_names);
 	g_clear_pointer(&batch->roots, g_array_unref);
-	g_clear_pointer(&batch->policy, policy_free);
+	policies_clear(&batch->policies);
+	g_clear_pointer(&batch->prefetch_plan, prefetch_plan_free);
 	g_clear_pointer(&batch->rules, path_rules_unref);
 	g_clear_pointer(&batch->histories, g_ptr_array_unref);
 	g_clear_pointer(&batch->only, idmap_free);
@@ -97,8 +109,11 @@ static bool forbids(void *context, uint64_t id)
 static void take_changes(struct planner_state *state, struct planner_batch *batch)
 {
 	planner_set_budget(state->planner, batch->guesses, batch->forced);
-	if (batch->policy)
-		planner_set_policy(state->planner, g_steal_pointer(&batch->policy));
+	if (batch->policies.staging) {
+		planner_set_policy(state->planner, g_steal_pointer(&batch->policies.staging));
+		policy_free(state->prefetch_policy);
+		state->prefetch_policy = g_steal_pointer(&batch->policies.prefetch);
+	}
 	if (batch->rules) {
 		path_rules_unref(state->rules);
 		state->rules = g_steal_pointer(&batch->rules);
@@ -132,6 +147,9 @@ static void take_event(struct planner_state *state, struct planner_batch *batch,
 		what->in_scan = scans_opened(state->scans, what->id, what->size, event->pid, event->time);
 	else if (what->kind == PREDICT_MISSED || event->type == EVENT_FETCHED)
 		what->in_scan = scans_took(state->scans, what->id);
+	if (batch->prefetching && event->type == EVENT_NOTICE)
+		cache_planner_notice(state->prefetch_policy, file_index_view(state->index),
+				     history_view(state->history), what, event->time);
 	if (event->type == EVENT_STAGED)
 		planner_staged(state->planner, what->id, event->time);
 	else if (event->type == EVENT_GONE)
@@ -175,6 +193,17 @@ static void plan(struct planner_state *state, struct planner_batch *batch)
 	planner_plan(state->planner, batch->room, staged, clock_wall(), batch->moves);
 }
 
+static void plan_prefetch(const struct planner_state *state, struct planner_batch *batch, bool opens_wait)
+{
+	int64_t start = clock_now();
+	struct prefetch_sources sources = {
+		state->db,    state->index, history_view(state->history), state->prefetch_policy,
+		state->roots, state->rules};
+	batch->prefetch_plan = prefetch_plan_make(&sources, batch->prefetch_room);
+	batch->prefetch_plan->is_ageing = opens_wait;
+	batch->prefetch_plan->took = clock_now() - start;
+}
+
 static void save_bytes(const char *path, GBytes *bytes)
 {
 	int error = save_file(path, g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes));
@@ -206,7 +235,7 @@ static void work(void *context)
 		take_event(state, batch, &g_array_index(batch->events, struct event, i));
 	take_roles(state, batch);
 	bool opens_wait = scans_settle(state->scans, batch->flush_opens ? INT64_MAX : clock_wall());
-	if (state->needs_relink && (batch->room || batch->saved)) {
+	if (state->needs_relink && (batch->room || batch->saved || batch->prefetch_planned)) {
 		history_relink(state->history);
 		state->needs_relink = false;
 	}
@@ -215,6 +244,8 @@ static void work(void *context)
 		batch->moves->staleness = opens_wait ? PLAN_AGEING : PLAN_FRESH;
 		batch->took = MAX(clock_now() - start, 1);
 	}
+	if (batch->prefetch_planned)
+		plan_prefetch(state, batch, opens_wait);
 	if (batch->saved)
 		save(state, batch);
 }
@@ -229,6 +260,8 @@ static void batch_done(void *context)
 		planner_thread->moved(planner_thread->context, batch->moves, batch->took);
 	if (planner_thread->thread && batch->saved)
 		batch->saved(batch->saved_context, batch->history);
+	if (planner_thread->thread && batch->prefetch_planned)
+		batch->prefetch_planned(batch->prefetch_context, g_steal_pointer(&batch->prefetch_plan));
 	clear_batch(batch);
 	planner_thread->busy = false;
 	if (planner_thread->due && planner_thread->thread)
@@ -246,6 +279,7 @@ static void send_batch(void *context)
 		db_commit(planner_thread->db);
 	planner_thread->current = planner_thread->next;
 	planner_thread->current.planning = planner_thread->planning;
+	planner_thread->current.prefetching = planner_thread->prefetching;
 	planner_thread->current.forced = planner_thread->forced;
 	planner_thread->current.guesses = planner_thread->guesses;
 	planner_thread->next = (struct planner_batch){0};
@@ -271,7 +305,7 @@ static void add_event(struct planner_thread *planner_thread, enum event_type typ
 		return;
 	struct event event = {type, what, pid, clock_wall()};
 	g_array_append_val(events, event);
-	if (what.kind == PREDICT_MISSED || what.kind == PREDICT_CHANGED)
+	if (planner_thread->planning && (what.kind == PREDICT_MISSED || what.kind == PREDICT_CHANGED))
 		send_soon(planner_thread);
 	else if (events->len == 1 || events->len == OPENS_AT_ONCE)
 		timer_within(&planner_thread->timer, planner_thread->loop, events->len == 1 ? OPENS_DELAY : 0,
@@ -315,6 +349,11 @@ void planner_thread_set_planning(struct planner_thread *planner_thread, bool pla
 	planner_thread->planning = planning;
 }
 
+void planner_thread_set_prefetching(struct planner_thread *planner_thread, bool prefetching)
+{
+	planner_thread->prefetching = prefetching;
+}
+
 void planner_thread_set_roles(struct planner_thread *planner_thread, char **names, GArray *roots)
 {
 	g_strfreev(planner_thread->next.role_names);
@@ -324,10 +363,10 @@ void planner_thread_set_roles(struct planner_thread *planner_thread, char **name
 	send_batch(planner_thread); /* at once, so that later opens count for the new roles */
 }
 
-void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy)
+void planner_thread_set_policy(struct planner_thread *planner_thread, struct policies policies)
 {
-	g_clear_pointer(&planner_thread->next.policy, policy_free);
-	planner_thread->next.policy = policy;
+	policies_clear(&planner_thread->next.policies);
+	planner_thread->next.policies = policies;
 }
 
 void planner_thread_set_rules(struct planner_thread *planner_thread, struct path_rules *rules)
@@ -351,6 +390,15 @@ void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, s
 	planner_thread->next.room = room;
 	planner_thread->next.only = only;
 	planner_thread->next.flush_opens |= flush_opens;
+	send_soon(planner_thread);
+}
+
+void planner_thread_plan_prefetch(struct planner_thread *planner_thread, uint64_t room,
+				  void (*planned)(void *context, struct prefetch_plan *plan), void *context)
+{
+	planner_thread->next.prefetch_room = room;
+	planner_thread->next.prefetch_planned = planned;
+	planner_thread->next.prefetch_context = context;
 	send_soon(planner_thread);
 }
 
@@ -431,13 +479,13 @@ static void load_planner(struct planner_state *state)
 		log_line("cannot use %s; the planner starts learning again", state->planner_path);
 }
 
-int planner_thread_new(const struct hoard_parts *parts, struct policy *policy, struct planner_thread **out,
+int planner_thread_new(const struct hoard_parts *parts, struct policies policies, struct planner_thread **out,
 		       char **why)
 {
 	struct db *reader;
 	int error = db_open_reader(parts->db_path, &reader, why);
 	if (error) {
-		policy_free(policy);
+		policies_clear(&policies);
 		return error;
 	}
 	struct planner_thread *planner_thread = *out = g_new0(struct planner_thread, 1);
@@ -451,7 +499,8 @@ int planner_thread_new(const struct hoard_parts *parts, struct policy *policy, s
 	state->history = history_new(catalogue);
 	state->scans = scans_new(catalogue, state->history);
 	struct planner_host host = {catalogue, history_view(state->history), forecast, forbids, state};
-	state->planner = planner_new(&host, policy);
+	state->planner = planner_new(&host, policies.staging);
+	state->prefetch_policy = policies.prefetch;
 	state->rules = path_rules_ref(settings_path_rules(parts->settings));
 	state->history_path = g_build_filename(parts->state, "history", NULL);
 	state->planner_path = g_build_filename(parts->state, "planner", NULL);
@@ -473,6 +522,7 @@ void planner_thread_free(struct planner_thread *planner_thread)
 	timer_stop(&planner_thread->timer);
 	clear_batch(&planner_thread->next);
 	planner_free(state->planner);
+	policy_free(state->prefetch_policy);
 	scans_free(state->scans);
 	history_free(state->history);
 	file_index_free(state->index);

@@ -9,12 +9,19 @@
 #pragma once
 
 #include "client-proxy/hoard/hoard.h"
+#include "client-proxy/hoard/prefetch_plan.h"
 #include "predict/planner.h"
 
 struct planner_thread;
 
-/* Loads the history and starts the thread. Returns 0, or an error with *why. Always takes `policy`. */
-int planner_thread_new(const struct hoard_parts *parts, struct policy *policy,
+/* One policy, loaded twice, because a predictor keeps state about the store that it fills. */
+struct policies {
+	struct policy *staging, *prefetch;
+};
+void policies_clear(struct policies *policies);
+
+/* Loads the history and starts the thread. Returns 0, or an error with *why. Always takes `policies`. */
+int planner_thread_new(const struct hoard_parts *parts, struct policies policies,
 		       struct planner_thread **planner_thread, char **why);
 
 /* Waits for the thread to end. No callback runs after this is called. */
@@ -31,12 +38,15 @@ void planner_thread_watch(struct planner_thread *planner_thread,
 /* While `planning` is false, events are recorded in the history but cause no moves. */
 void planner_thread_set_planning(struct planner_thread *planner_thread, bool planning);
 
+/* While `prefetching` is false, the predictors that fill the laptop's cache see no events. */
+void planner_thread_set_prefetching(struct planner_thread *planner_thread, bool prefetching);
+
 /*
  * These four take ownership of their arguments. `names` are the roles that are on, ending in NULL, and
  * `roots` holds their paths as struct predict_root. `history` is another machine's, to merge into ours.
  */
 void planner_thread_set_roles(struct planner_thread *planner_thread, char **names, GArray *roots);
-void planner_thread_set_policy(struct planner_thread *planner_thread, struct policy *policy);
+void planner_thread_set_policy(struct planner_thread *planner_thread, struct policies policies);
 void planner_thread_set_rules(struct planner_thread *planner_thread, struct path_rules *rules);
 void planner_thread_merge(struct planner_thread *planner_thread, GBytes *history);
 
@@ -66,6 +76,10 @@ void planner_thread_names_changed(struct planner_thread *planner_thread);
  */
 void planner_thread_plan(struct planner_thread *planner_thread, uint64_t room, struct idmap *only,
 			 bool flush_opens);
+
+/* Asks for a plan that fills `room` bytes of the laptop's cache. `planned` takes ownership of it. */
+void planner_thread_plan_prefetch(struct planner_thread *planner_thread, uint64_t room,
+				  void (*planned)(void *context, struct prefetch_plan *plan), void *context);
 
 /*
  * Writes the history and the planner's state to disk, and calls `saved`, which borrows the history's bytes.

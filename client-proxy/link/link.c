@@ -33,7 +33,7 @@ struct link {
 	char *down_reason, *device;
 	struct welcome welcome;
 	uint64_t epoch, heartbeats;
-	int64_t retry_delay, opened_at;
+	int64_t retry_delay, opened_at, used_at;
 	struct timer retry, grace, watchdog;
 	struct latency latency;
 
@@ -186,6 +186,7 @@ static void on_welcome(struct link *link, struct reader *body)
 static void come_up(struct link *link)
 {
 	link->phase = UP;
+	link_note_use(link);
 	link->rejected = false;
 	link->down_reason[0] = 0;
 	notify_observers(link);
@@ -425,7 +426,19 @@ GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_
 	return tunnel_message(type, link->last_tag);
 }
 
+void link_note_use(struct link *link)
+{
+	link->used_at = clock_now();
+}
+
+int64_t link_idle_for(const struct link *link)
+{
+	return link_is_up(link) && link_queued(link, LANE_LOG) ? 0 : clock_now() - link->used_at;
+}
+
 void link_send(struct link *link, enum lane lane, GByteArray *message)
 {
+	if (lane == LANE_LOG)
+		link_note_use(link);
 	tunnel_send(dial_tunnel(link->dial), lane, message);
 }

@@ -92,6 +92,13 @@ GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_
 /* Takes a message from link_request, or an untagged one from tunnel_message. */
 void link_send(struct link *link, enum lane lane, GByteArray *message);
 
+/*
+ * Call when work other than prefetching uses the link. Sending on LANE_LOG counts by itself. link_idle_for is
+ * the time since then, or since the link came up.
+ */
+void link_note_use(struct link *link);
+int64_t link_idle_for(const struct link *link);
+
 /* Recent round-trip times to the pump, taken from heartbeats. */
 const struct latency *link_latency(struct link *link);
 

@@ -41,13 +41,14 @@ struct lister {
 	struct link *link;
 	struct volumes *volumes;
 	const struct inodes *inodes;
+	struct settings *settings;
 	int64_t stamp;
 	GHashTable *queries; /* by folder */
 	GHashTable *misses;  /* by folder: how often the pump did not find it at its path */
 	GQueue unsent;	     /* queries that a caller waits for */
 	GArray *crawl_queue; /* folders that the crawl lists next, from the end */
 	unsigned requests, crawls;
-	bool idle, catching_up, any_expires;
+	bool idle, catching_up, any_expires, needs_all;
 	struct timer work, reaper;
 	void (*result)(void *context, const struct callback *callback);
 	task_fn became_idle;
@@ -60,6 +61,11 @@ static void wake(struct lister *lister)
 {
 	lister->idle = false;
 	timer_within(&lister->work, lister->loop, 0, work, lister);
+}
+
+static bool may_explore(const struct lister *lister)
+{
+	return lister->needs_all || settings_values(lister->settings)->listing_background;
 }
 
 /* Ends the folder's query, if it has one, and wakes its waiters. */
@@ -123,6 +129,7 @@ static bool on_listings(void *context, struct reader *body)
 	struct listing_request *request = context;
 	struct lister *lister = request->lister;
 	bool last = !body || wire_get_u8(body);
+	link_note_use(lister->link);
 	while (body && wire_more(body)) {
 		struct listing listing;
 		listing_get(body, &listing);
@@ -188,8 +195,8 @@ static int put_query(struct lister *lister, struct folder_query *query, struct l
 /* Fills the crawl queue with folders whose listings are stale, and returns whether there are any. */
 static bool queue_stale_folders(struct lister *lister)
 {
-	DB_EACH(row, lister->db, "SELECT ino FROM folders WHERE stamp < ? LIMIT ?", "id", lister->stamp,
-		CRAWL_WEIGHT + g_hash_table_size(lister->queries)) {
+	DB_EACH(row, lister->db, "SELECT ino FROM folders WHERE stamp < ? AND (listed OR ?) LIMIT ?", "idd",
+		lister->stamp, may_explore(lister), CRAWL_WEIGHT + g_hash_table_size(lister->queries)) {
 		uint64_t folder = db_column_int(row, 0);
 		if (!g_hash_table_contains(lister->queries, &folder))
 			g_array_prepend_val(lister->crawl_queue, folder);
@@ -204,7 +211,8 @@ static struct folder_query *next_query(struct lister *lister, bool background)
 	while (lister->crawl_queue->len) {
 		uint64_t folder = g_array_index(lister->crawl_queue, uint64_t, lister->crawl_queue->len - 1);
 		g_array_set_size(lister->crawl_queue, lister->crawl_queue->len - 1);
-		if (!g_hash_table_contains(lister->queries, &folder))
+		if (!g_hash_table_contains(lister->queries, &folder) &&
+		    (may_explore(lister) || lister_has(lister, folder)))
 			return add_query(lister, folder);
 	}
 	return NULL;
@@ -229,9 +237,10 @@ static void send_list_request(struct lister *lister, bool background)
 	enum lane lane = background ? LANE_BULK : LANE_URGENT;
 	GByteArray *message = link_request(lister->link, MSG_LIST, lane, on_listings, request);
 	wire_put_u8(message, background);
-	wire_put_u32(message, background ? CRAWL_BUDGET : URGENT_BUDGET);
+	wire_put_u32(message, !may_explore(lister) ? 0 : background ? CRAWL_BUDGET : URGENT_BUDGET);
 	wire_put_raw(message, body->data, body->len);
 	link_send(lister->link, LANE_URGENT, tunnel_compress(message));
+	link_note_use(lister->link);
 	lister->requests++;
 	lister->crawls += background;
 }
@@ -266,11 +275,13 @@ static void work(void *context)
 	} else if (!lister->idle && !lister->crawls &&
 		   !db_int(lister->db, "SELECT 1 FROM folders WHERE stamp < ?", "i", lister->stamp)) {
 		lister->idle = true;
-		lister->catching_up = false;
+		lister->catching_up = lister->needs_all = false;
 		g_hash_table_remove_all(lister->misses);
 		volumes_note_all_listed(lister->volumes);
 		timer_within(&lister->reaper, lister->loop, 3 * SECOND, reap, lister);
 		lister->became_idle(lister->sender);
+	} else if (!lister->crawls && !may_explore(lister)) {
+		lister->catching_up = false;
 	}
 }
 
@@ -338,6 +349,21 @@ static void on_volumes(void *context)
 {
 	struct lister *lister = context;
 	validity_unpark(lister->db);
+	wake(lister);
+}
+
+static void on_settings(void *context)
+{
+	struct lister *lister = context;
+	if (!lister->idle)
+		wake(lister);
+}
+
+void lister_need_all(struct lister *lister)
+{
+	if (lister->idle || lister->needs_all)
+		return;
+	lister->needs_all = true;
 	wake(lister);
 }
 
@@ -465,7 +491,7 @@ void lister_set_sender(struct lister *lister, void (*result)(void *context, cons
 }
 
 struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirror, struct link *link,
-			  struct volumes *volumes, const struct inodes *inodes)
+			  struct volumes *volumes, const struct inodes *inodes, struct settings *settings)
 {
 	struct lister *lister = g_new(struct lister, 1);
 	*lister = (struct lister){
@@ -475,6 +501,7 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 		.link = link,
 		.volumes = volumes,
 		.inodes = inodes,
+		.settings = settings,
 		.stamp = MAX(1, state_get(db, "stamp")),
 		.queries = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.misses = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
@@ -485,6 +512,7 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 		db_run(db, "UPDATE folders SET expires = 1 WHERE expires", "");
 	link_watch(link, on_link, lister);
 	volumes_watch(volumes, on_volumes, lister);
+	settings_watch(settings, on_settings, lister);
 	link_handle(link, MSG_CALLBACKS, on_callbacks, lister);
 	return lister;
 }
@@ -493,6 +521,7 @@ void lister_free(struct lister *lister)
 {
 	link_unwatch(lister->link, lister);
 	volumes_unwatch(lister->volumes, lister);
+	settings_unwatch(lister->settings, lister);
 	timer_stop(&lister->work);
 	timer_stop(&lister->reaper);
 	g_hash_table_unref(lister->queries);

@@ -1,6 +1,7 @@
 /*
  * Fetches folder listings from the pump into the mirror, and keeps them valid. Folders that a caller waits
- * for go first. A background crawl lists the rest of the export.
+ * for go first. A background crawl lists the rest of the export. While listing.background is off, the crawl
+ * only revalidates the folders that have been listed.
  *
  * The lister also applies the pump's callbacks (its reports of changes on the desktop) to the mirror. When
  * callbacks may have been missed, it marks the listings stale and revalidates them by digest. Everything
@@ -12,6 +13,7 @@
 #include "client-proxy/metadata/inodes.h"
 #include "client-proxy/metadata/mirror.h"
 #include "client-proxy/metadata/volumes.h"
+#include "client-proxy/settings/settings.h"
 
 struct lister;
 
@@ -20,7 +22,7 @@ struct lister;
  * stale before any other module sees the link come up.
  */
 struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirror, struct link *link,
-			  struct volumes *volumes, const struct inodes *inodes);
+			  struct volumes *volumes, const struct inodes *inodes, struct settings *settings);
 void lister_free(struct lister *lister);
 
 /*
@@ -63,6 +65,9 @@ bool lister_is_catching_up(const struct lister *lister);
 
 /* True while the link is up and every folder has been listed or revalidated since it came up. */
 bool lister_is_idle(const struct lister *lister);
+
+/* Call when waiting for lister_is_idle. The crawl then runs to its end even if listing.background is off. */
+void lister_need_all(struct lister *lister);
 
 /*
  * Finds the ino at `path` in the mirror, fetching listings as needed. `found` may run before this returns.

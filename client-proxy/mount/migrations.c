@@ -3,6 +3,7 @@
 #include "client-proxy/cache/digests.h"
 #include "client-proxy/cache/holes.h"
 #include "client-proxy/cache/recheck.h"
+#include "client-proxy/hoard/evicted_files.h"
 #include "client-proxy/hoard/hoard.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/successors.h"
@@ -27,6 +28,7 @@ static const char VERSION_2[] =
 	HOLES_SCHEMA JOURNAL_ZEROES_SCHEMA
 	SPARE_TICKETS_SCHEMA
 	OLD_CHUNKS_SCHEMA RECHECK_SCHEMA
+	EVICTED_SCHEMA
 	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
 		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
 	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"

@@ -190,7 +190,8 @@ static int create_modules(struct mount *mount, char **why)
 	mount->link = link_new(loop, db, request->source, mount->identity,
 			       is_stored(db, "pump", pump_name(request->source)));
 	mount->volumes = volumes_new(loop, db, mount->link);
-	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->volumes, mount->inodes);
+	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->volumes, mount->inodes,
+				   mount->settings);
 	mount->queries = queries_new(loop, db, mount->link, mount->mirror);
 	mount->cache = cache_new(loop, &mount->state, mount->settings);
 	struct pool_parts pool = {.loop = loop,
@@ -220,7 +221,9 @@ static int create_modules(struct mount *mount, char **why)
 				    .link = mount->link,
 				    .content = mount->content,
 				    .pool = mount->pool,
-				    .settings = mount->settings};
+				    .settings = mount->settings,
+				    .cache = mount->cache,
+				    .volumes = mount->volumes};
 	if ((error = hoard_new(&hoard, &mount->hoard, why)))
 		return error;
 	add_front_ends(mount);

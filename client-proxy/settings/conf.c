@@ -5,9 +5,28 @@
 
 #include "common/base/log.h"
 
+enum { STOCK_RULE_COUNT = 3 };
 static const char *const STOCK_RULES[] = {
-	"[rule near-pump]", "watch = latency.difference", "on = below 2ms",
-	"off = above 6ms",  "staging.enabled = off",	  NULL,
+	"[rule near-pump]",
+	"watch = latency.difference",
+	"on = below 2ms",
+	"off = above 6ms",
+	"staging.enabled = off",
+
+	"[rule metered-link]",
+	"watch = metered",
+	"on = yes",
+	"off = no",
+	"listing.background = off",
+	"cache.prefetch = 0",
+	"staging.over-link = off",
+
+	"[rule battery-saver]",
+	"watch = battery",
+	"on = below 20%",
+	"off = above 30%",
+	"cache.prefetch = 0",
+	NULL,
 };
 
 static const char *const RULE_KEYS[] = {"watch", "on", "off"};
@@ -119,7 +138,7 @@ static int start_rule(struct parser *parser, const char *content, char **why)
 		return fail(why, -EINVAL, "'%s' is not a heading; write it like [rule low-battery]", content);
 	GPtrArray *rules = parser->conf->rules;
 	g_ptr_array_remove(rules, conf_rule(parser->conf, name));
-	if (rules->len == CONF_RULES_MAX)
+	if (rules->len == CONF_RULES_MAX + STOCK_RULE_COUNT)
 		return fail(why, -EINVAL, "there are more than %d rules; remove some", CONF_RULES_MAX);
 	parser->rule = g_new0(struct rule, 1);
 	parser->rule->name = g_strdup(name);

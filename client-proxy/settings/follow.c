@@ -36,6 +36,13 @@ static void follow_file(struct settings *settings)
 		timer_within(&settings->reload, settings->loop, SAVE_WAIT, on_saved, settings);
 }
 
+static double read_metered(struct settings *settings)
+{
+	if (!settings->metered)
+		settings->metered = metered_new();
+	return metered_read(settings->metered);
+}
+
 static void run_rule(struct settings *settings, struct rule *rule, const double *gauges)
 {
 	bool wanted = false;
@@ -45,6 +52,8 @@ static void run_rule(struct settings *settings, struct rule *rule, const double 
 			reading = host_disk_free(settings->state);
 		else if (rule->gauge == GAUGE_BATTERY)
 			reading = host_battery("/sys/class/power_supply");
+		else if (rule->gauge == GAUGE_METERED)
+			reading = read_metered(settings);
 		wanted = rule_decide(rule, reading);
 	}
 	if (wanted == rule->in_force)

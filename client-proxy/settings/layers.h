@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "client-proxy/settings/conf.h"
+#include "client-proxy/settings/metered.h"
 #include "common/base/observers.h"
 
 struct settings {
@@ -24,8 +25,9 @@ struct settings {
 	void *measure_context;
 	struct timer tick, reload;
 	struct meter meter;
-	char *mistake; /* the error in the current file, or NULL */
-	char *refusal; /* the last reason why a rule could not apply */
+	struct metered *metered; /* NULL until a rule watches it */
+	char *mistake;		 /* the error in the current file, or NULL */
+	char *refusal;		 /* the last reason why a rule could not apply */
 };
 
 /* Each of these returns 0, or an error with *why, and then leaves everything as it was. */

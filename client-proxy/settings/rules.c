@@ -9,7 +9,7 @@
 
 static const struct {
 	const char *name;
-	enum { IN_TIME, IN_BYTES, IN_NUMBERS } unit;
+	enum { IN_TIME, IN_BYTES, IN_NUMBERS, YES_OR_NO } unit;
 	const char *suffix; /* which a number may carry */
 } GAUGES[GAUGE_COUNT] = {
 	[GAUGE_PUMP_LATENCY] = {"pump.latency", IN_TIME, NULL},
@@ -20,6 +20,7 @@ static const struct {
 	[GAUGE_EVICTION_RATE] = {"eviction.rate", IN_NUMBERS, "/s"},
 	[GAUGE_DISK_FREE] = {"disk.free", IN_BYTES, NULL},
 	[GAUGE_BATTERY] = {"battery", IN_NUMBERS, "%"},
+	[GAUGE_METERED] = {"metered", YES_OR_NO, NULL},
 };
 
 void rule_free(void *rule)
@@ -72,8 +73,20 @@ static int parse_level(enum gauge gauge, const char *text, double *level, char *
 	return 0;
 }
 
+/* Such a gauge reads 1 or 0. */
+static int parse_yes_or_no(const char *text, struct mark *mark, char **why)
+{
+	bool yes = !g_ascii_strcasecmp(text, "yes");
+	if (!yes && g_ascii_strcasecmp(text, "no"))
+		return fail(why, -EINVAL, "'%s' is not a mark of this gauge; write 'yes' or 'no'", text);
+	*mark = (struct mark){yes, yes ? 0.75 : 0.25};
+	return 0;
+}
+
 int mark_parse(enum gauge gauge, const char *text, struct mark *mark, char **why)
 {
+	if (GAUGES[gauge].unit == YES_OR_NO)
+		return parse_yes_or_no(text, mark, why);
 	size_t word = strlen("above");
 	mark->above = !g_ascii_strncasecmp(text, "above", word);
 	if (!mark->above && g_ascii_strncasecmp(text, "below", word))
@@ -105,6 +118,44 @@ bool rule_decide(const struct rule *rule, double reading)
 	if (isnan(reading))
 		return false;
 	return rule->in_force ? !is_past(&rule->off, reading) : is_past(&rule->on, reading);
+}
+
+static char *name_cause(const struct rule *rule)
+{
+	if (rule->gauge == GAUGE_METERED && rule->on.above)
+		return g_strdup("the link is metered");
+	if (rule->gauge == GAUGE_BATTERY && !rule->on.above)
+		return g_strdup("the battery is low");
+	return g_strdup_printf("rule %s is in force", rule->name);
+}
+
+char *rule_explain(const struct rule *rule)
+{
+	struct parsed parsed = {.values = {.cache_prefetch.bytes = 1,
+					   .listing_background = true,
+					   .staging_over_link = true,
+					   .staging_enabled = true}};
+	for (int i = 0; i < SETTING_COUNT; i++)
+		if (rule->sets[i].text)
+			setting_parse(i, rule->sets[i].text, &parsed, NULL);
+	const struct values *values = &parsed.values;
+	const char *stopped[3];
+	unsigned count = 0;
+	if (!values->listing_background)
+		stopped[count++] = "background listing";
+	if (!portion_of(values->cache_prefetch, GIB))
+		stopped[count++] = "prefetching";
+	if (!values->staging_enabled || !values->staging_over_link)
+		stopped[count++] = values->staging_enabled ? "staging over this link" : "staging";
+	parsed_clear(&parsed);
+	if (!count)
+		return NULL;
+	GString *text = g_string_new(stopped[0]);
+	for (unsigned i = 1; i < count; i++)
+		g_string_append_printf(text, "%s%s", i + 1 < count ? ", " : " and ", stopped[i]);
+	g_autofree char *cause = name_cause(rule);
+	g_string_append_printf(text, ", because %s", cause);
+	return g_string_free(text, FALSE);
 }
 
 void meter_read(struct meter *meter, const struct readings *readings, int64_t now, double gauges[GAUGE_COUNT])

@@ -16,13 +16,14 @@ enum gauge {
 	GAUGE_EVICTION_RATE,
 	GAUGE_DISK_FREE,
 	GAUGE_BATTERY,
+	GAUGE_METERED,
 	GAUGE_COUNT,
 };
 
 /* A threshold, and the side of it that triggers. */
 struct mark {
 	bool above;
-	double level; /* nanoseconds, bytes, percent, events a second, or a ratio */
+	double level; /* nanoseconds, bytes, percent, events a second, a ratio, or 1 for yes */
 };
 
 /* A setting's text, and the line that gave it. With no text, the setting is left alone. */
@@ -45,7 +46,7 @@ void rule_free(void *rule);
 int gauge_find(const char *name, char **why);
 const char *gauge_name(enum gauge gauge);
 
-/* "above 40ms", "below 20%". Returns 0, or -EINVAL with *why. */
+/* "above 40ms", "below 20%", "yes". Returns 0, or -EINVAL with *why. */
 int mark_parse(enum gauge gauge, const char *text, struct mark *mark, char **why);
 
 /* Whether the two marks point in opposite directions with a gap between them, which prevents flapping. */
@@ -56,6 +57,9 @@ bool rule_decide(const struct rule *rule, double reading);
 
 /* Whether the setting rules.disabled covers the rule. */
 bool rule_is_disabled(const struct rule *rule, const struct parsed *parsed);
+
+/* Says in plain words what background work the rule stops, and why. NULL if it stops none. Free it. */
+char *rule_explain(const struct rule *rule);
 
 enum { METER_SAMPLES = 10 };
 
@@ -68,6 +72,6 @@ struct meter {
 	uint64_t count;
 };
 
-/* Adds a sample and sets every gauge. Disk and battery are set to NAN; host.h reads those. */
+/* Adds a sample and sets every gauge. Those that host.h and metered.h read are set to NAN. */
 void meter_read(struct meter *meter, const struct readings *readings, int64_t now,
 		double gauges[GAUGE_COUNT]);

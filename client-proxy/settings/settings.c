@@ -266,6 +266,7 @@ void settings_free(struct settings *settings)
 		return;
 	timer_stop(&settings->tick);
 	timer_stop(&settings->reload);
+	g_clear_pointer(&settings->metered, metered_free);
 	for (int i = 0; i < SETTING_COUNT; i++)
 		g_free(settings->overrides[i]);
 	clear_standings(settings->current_values);

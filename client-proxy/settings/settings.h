@@ -12,19 +12,31 @@
 enum cache_policy { CACHE_LRU, CACHE_GDS };
 enum write_policy { WRITE_TRICKLE, WRITE_PREEMPT, WRITE_THROUGH };
 
+/* A size, or a share of another size. */
+struct portion {
+	uint64_t bytes;
+	double percent; /* if not 0, it counts in place of `bytes` */
+};
+
+/* The portion in bytes, and at most `whole`. */
+uint64_t portion_of(struct portion portion, uint64_t whole);
+
 /* The values in force. Strings and lists last until the next change. */
 struct values {
-	uint64_t cache_size;	  /* cache.size */
-	int cache_policy;	  /* cache.policy: enum cache_policy */
-	bool staging_enabled;	  /* staging.enabled, with rules applied */
-	bool staging_allowed;	  /* staging.enabled, ignoring rules */
-	int64_t staging_settle;	  /* staging.settle */
-	uint64_t staging_rate;	  /* staging.rate: bytes a second, or 0 for no cap */
-	uint64_t staging_guesses; /* staging.guesses: bytes a day, or UINT64_MAX for the quota */
-	char **predict_policies;  /* predict.policies: names, or paths of plug-ins */
-	unsigned readahead_files; /* readahead.files */
-	int write_policy;	  /* write.policy: enum write_policy */
-	bool discovery;		  /* discovery: auto or off */
+	uint64_t cache_size;	       /* cache.size */
+	int cache_policy;	       /* cache.policy: enum cache_policy */
+	struct portion cache_prefetch; /* cache.prefetch, of cache_size */
+	bool listing_background;       /* listing.background */
+	bool staging_over_link;	       /* staging.over-link */
+	bool staging_enabled;	       /* staging.enabled, with rules applied */
+	bool staging_allowed;	       /* staging.enabled, ignoring rules */
+	int64_t staging_settle;	       /* staging.settle */
+	uint64_t staging_rate;	       /* staging.rate: bytes a second, or 0 for no cap */
+	uint64_t staging_guesses;      /* staging.guesses: bytes a day, or UINT64_MAX for the quota */
+	char **predict_policies;       /* predict.policies: names, or paths of plug-ins */
+	unsigned readahead_files;      /* readahead.files */
+	int write_policy;	       /* write.policy: enum write_policy */
+	bool discovery;		       /* discovery: auto or off */
 };
 
 enum path_rule { NEVER_STAGE = 1, NEVER_CACHE = 2, ALWAYS_REVALIDATE = 4 };
@@ -80,7 +92,7 @@ void path_rules_unref(struct path_rules *rules);
 unsigned path_rules_used(const struct path_rules *rules);
 unsigned path_rules_match(const struct path_rules *rules, const char *path);
 
-/* What rules can watch, apart from the disk and the battery. A latency of 0 is unknown. */
+/* What rules can watch, apart from the disk, the battery and the metered link. A latency of 0 is unknown. */
 struct readings {
 	int64_t pump_latency, surrogate_latency;
 	uint64_t requests, evictions; /* since the mount began */

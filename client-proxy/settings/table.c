@@ -12,6 +12,9 @@
 const struct setting SETTINGS[SETTING_COUNT] = {
 	{"cache.size", "1G", KIND_SIZE, AT(values.cache_size), .min = MIB},
 	{"cache.policy", "lru", KIND_CHOICE, AT(values.cache_policy), .words = "lru|gds"},
+	{"cache.prefetch", "25%", KIND_PORTION, AT(values.cache_prefetch)},
+	{"listing.background", "on", KIND_SWITCH, AT(values.listing_background), .words = "off|on"},
+	{"staging.over-link", "on", KIND_SWITCH, AT(values.staging_over_link), .words = "off|on"},
 	{"staging.enabled", "on", KIND_SWITCH, AT(values.staging_enabled), .words = "off|on"},
 	{"staging.settle", "30s", KIND_DURATION, AT(values.staging_settle)},
 	{"staging.rate", "0", KIND_RATE, AT(values.staging_rate)},
@@ -69,6 +72,32 @@ static int parse_bytes(const struct setting *setting, const char *text, uint64_t
 	return error;
 }
 
+static int parse_portion(const char *text, struct portion *value, char **why)
+{
+	*value = (struct portion){0};
+	if (!g_ascii_strcasecmp(text, "off"))
+		return 0;
+	if (!g_str_has_suffix(text, "%"))
+		return parse_size(text, &value->bytes, NULL)
+			       ? fail(why, -EINVAL, "'%s' is neither a share like 25%% nor a size like 200M",
+				      text)
+			       : 0;
+	char *end;
+	value->percent = g_ascii_strtod(text, &end);
+	if (end == text || strcmp(end + strspn(end, " \t"), "%") != 0 ||
+	    !(value->percent >= 0 && value->percent <= 100))
+		return fail(why, -EINVAL, "'%s' is not a share from 0%% to 100%%", text);
+	return 0;
+}
+
+uint64_t portion_of(struct portion portion, uint64_t whole)
+{
+	if (portion.percent >= 100)
+		return whole;
+	return portion.percent > 0 ? (uint64_t)((double)whole * portion.percent / 100)
+				   : MIN(portion.bytes, whole);
+}
+
 static int parse_count(const struct setting *setting, const char *text, unsigned *value, char **why)
 {
 	guint64 number;
@@ -103,6 +132,8 @@ static int parse_value(const struct setting *setting, const char *text, void *fi
 	case KIND_SIZE:
 	case KIND_RATE:
 		return parse_bytes(setting, text, field, why);
+	case KIND_PORTION:
+		return parse_portion(text, field, why);
 	case KIND_DURATION:
 		return parse_duration(text, field, why);
 	case KIND_COUNT:

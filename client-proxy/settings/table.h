@@ -9,7 +9,16 @@ struct parsed {
 	char **never_stage, **never_cache, **always_revalidate, **disabled_rules;
 };
 
-enum setting_kind { KIND_SIZE, KIND_RATE, KIND_DURATION, KIND_COUNT, KIND_SWITCH, KIND_CHOICE, KIND_LIST };
+enum setting_kind {
+	KIND_SIZE,
+	KIND_PORTION,
+	KIND_RATE,
+	KIND_DURATION,
+	KIND_COUNT,
+	KIND_SWITCH,
+	KIND_CHOICE,
+	KIND_LIST
+};
 
 struct setting {
 	const char *key, *default_text;
@@ -21,7 +30,7 @@ struct setting {
 	uint64_t min, max;
 };
 
-enum { SETTING_COUNT = 14 };
+enum { SETTING_COUNT = 17 };
 extern const struct setting SETTINGS[SETTING_COUNT];
 
 /* Returns the index in SETTINGS, whatever the letter case, or -EINVAL with *why. */

@@ -17,6 +17,12 @@ bool is_too_far(const struct distances *distances, bool is_standby)
 	return beyond_pump || outdone;
 }
 
+/* Wi-Fi takes a few milliseconds, and a mobile network more than this. */
+bool surrogate_may_be_local(int64_t surrogate)
+{
+	return surrogate < 15 * MILLISECOND;
+}
+
 /* The pump's round trip to the surrogate is at least the difference of these two. */
 bool laptop_is_nearer(int64_t surrogate, int64_t pump)
 {

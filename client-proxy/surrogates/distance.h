@@ -21,6 +21,9 @@ struct distances {
  */
 bool is_too_far(const struct distances *distances, bool is_standby);
 
+/* Whether a surrogate may be on the laptop's own network, so that the two share a link to the outside. */
+bool surrogate_may_be_local(int64_t surrogate);
+
 /* Whether the laptop is nearer to a surrogate than the pump can be, or so near that it makes no difference.
  */
 bool laptop_is_nearer(int64_t surrogate, int64_t pump);

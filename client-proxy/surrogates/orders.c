@@ -121,6 +121,7 @@ static void send_order(struct orders *orders, const struct order *order, const s
 const struct sent_order *orders_place(struct orders *orders, const struct part_plan *plan,
 				      struct order *order, uint64_t ino)
 {
+	link_note_use(orders->link);
 	order->tag = ++orders->last_tag;
 	order->lease = plan->surrogate->lease;
 	if (!find_target(orders, order->lease))

@@ -50,6 +50,14 @@ bool placement_room_is_known(const struct pool *pool);
 const char *placement_blocked_reason(const struct pool *pool);
 
 /*
+ * While `spare` is set, no blob may cross the laptop's own link. The pump then seals everything. If a
+ * surrogate can only be filled over that link, staging is held: pending files fail with -EAGAIN, and the
+ * caller must offer no more. A `room_changed` event follows when placement_is_held changes.
+ */
+void placement_spare_link(struct pool *pool, bool spare);
+bool placement_is_held(const struct pool *pool);
+
+/*
  * What a file that is not staged is expected to cost. It allows for holes, and for blobs that are kept from
  * an earlier version. Pass placement_holds_any as `holds_any`; false saves the lookups for those blobs.
  * Another thread may call both with its own database connection.

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "client-proxy/surrogates/distance.h"
+
 #define RECOUNT_AFTER (300 * MILLISECOND)
 
 enum { URGENT_WAITING_MAX = 256 };
@@ -25,7 +27,8 @@ struct placement_jobs {
 	GQueue waiting; /* jobs with parts still to order */
 	uint64_t reserved, pending_bytes;
 	uint64_t blocker; /* the lease of the degraded surrogate last chosen, or 0 */
-	bool owes_ready;  /* a file was refused with -EAGAIN, so a `ready` event must follow */
+	bool spares_link;
+	bool owes_ready; /* a file was refused with -EAGAIN, so a `ready` event must follow */
 };
 
 static struct lease_usage usage_of(const struct placement_jobs *jobs, const struct surrogate *surrogate)
@@ -210,7 +213,7 @@ static bool advance(struct placement_jobs *jobs, struct placement_job *job)
 	struct part_plan plan;
 	struct wanted_part wanted = {job->ino,	       job->attr.size,
 				     job->next_part,   placement_is_sparse(&job->attr),
-				     job->checks_only, job->pump_only};
+				     job->checks_only, job->pump_only || jobs->spares_link};
 	enum part_verdict verdict = part_plan_make(&jobs->parts, &wanted, &plan);
 	if (verdict == PART_CHECKED) {
 		job->next_part++;
@@ -239,8 +242,36 @@ static bool accepts(const struct placement_jobs *jobs, bool urgent)
 	       placement_jobs_room(jobs);
 }
 
+void placement_jobs_spare_link(struct placement_jobs *jobs, bool spare)
+{
+	jobs->spares_link = spare;
+}
+
+bool placement_jobs_is_held(const struct placement_jobs *jobs)
+{
+	for (guint i = 0; jobs->spares_link && i < jobs->parts.surrogates->len; i++) {
+		const struct surrogate *surrogate = jobs->parts.surrogates->pdata[i];
+		if (usage_of(jobs, surrogate).counted &&
+		    (surrogate->discovered || surrogate->relayed ||
+		     surrogate_may_be_local(surrogate_distance(surrogate))))
+			return true;
+	}
+	return false;
+}
+
+/* Checks go on, because they move no blobs and readers wait for them. */
+static void stop_sealing(struct placement_jobs *jobs)
+{
+	g_autoptr(GList) all = g_hash_table_get_values(jobs->by_ino);
+	for (GList *each = all; each; each = each->next)
+		if (!((struct placement_job *)each->data)->checks_only)
+			fail_job(jobs, each->data, -EAGAIN);
+}
+
 void placement_jobs_review(struct placement_jobs *jobs)
 {
+	if (placement_jobs_is_held(jobs))
+		stop_sealing(jobs);
 	while (jobs->waiting.head && advance(jobs, jobs->waiting.head->data))
 		continue;
 	if (jobs->owes_ready && accepts(jobs, false)) {

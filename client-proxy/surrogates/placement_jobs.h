@@ -48,3 +48,7 @@ void placement_jobs_take_ticket(struct placement_jobs *jobs, const struct sent_o
 /* Call when the file's content has changed or it was deleted. Fails its job, and returns whether it had one.
  */
 bool placement_jobs_outdate(struct placement_jobs *jobs, uint64_t ino);
+
+/* See placement_spare_link. It takes effect at the next placement_jobs_review. */
+void placement_jobs_spare_link(struct placement_jobs *jobs, bool spare);
+bool placement_jobs_is_held(const struct placement_jobs *jobs);

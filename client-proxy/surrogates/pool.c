@@ -25,9 +25,9 @@ struct pool {
 	bool stopped; /* the modules above are freed, but calls may still arrive */
 	struct local_chunks local_chunks;
 	struct timer review;
-	char *blocked_reason; /* this and the next two are as last reported to the watcher */
+	char *blocked_reason; /* this and the next three are as last reported to the watcher */
 	uint64_t room;
-	bool room_is_known;
+	bool room_is_known, is_held;
 };
 
 static char *find_blocked_reason(const struct pool *pool)
@@ -57,10 +57,12 @@ static void notify_room(struct pool *pool, bool regardless)
 	g_autofree char *blocked_reason = find_blocked_reason(pool);
 	uint64_t room = placement_jobs_room(pool->placement_jobs);
 	bool room_is_known = placement_jobs_room_is_known(pool->placement_jobs);
-	if (regardless || room != pool->room || room_is_known != pool->room_is_known ||
-	    !blocked_reason != !pool->blocked_reason)
+	bool is_held = placement_jobs_is_held(pool->placement_jobs);
+	if (regardless || is_held != pool->is_held || room != pool->room ||
+	    room_is_known != pool->room_is_known || !blocked_reason != !pool->blocked_reason)
 		event_queue_room_changed(pool->event_queue);
 	pool->room = room;
+	pool->is_held = is_held;
 	pool->room_is_known = room_is_known;
 	if (g_strcmp0(blocked_reason, pool->blocked_reason) != 0) {
 		g_free(pool->blocked_reason);
@@ -93,8 +95,10 @@ static void on_lost(void *context, uint64_t ino, int error)
 
 static void on_ticket(void *context, const struct sent_order *sent, const struct ticket *ticket)
 {
-	placement_jobs_take_ticket(((struct pool *)context)->placement_jobs, sent, ticket);
-	review_soon(context);
+	struct pool *pool = context;
+	link_note_use(pool->parts.link);
+	placement_jobs_take_ticket(pool->placement_jobs, sent, ticket);
+	review_soon(pool);
 }
 
 static bool is_pending(void *context, uint64_t ino)
@@ -348,6 +352,20 @@ const char *placement_blocked_reason(const struct pool *pool)
 			       !link_is_up(pool->parts.link)
 		       ? pool->blocked_reason
 		       : NULL;
+}
+
+void placement_spare_link(struct pool *pool, bool spare)
+{
+	if (pool->stopped)
+		return;
+	placement_jobs_spare_link(pool->placement_jobs, spare);
+	if (placement_is_held(pool) != pool->is_held)
+		review_soon(pool);
+}
+
+bool placement_is_held(const struct pool *pool)
+{
+	return !pool->stopped && placement_jobs_is_held(pool->placement_jobs);
 }
 
 enum placed placement_of(struct pool *pool, uint64_t ino)

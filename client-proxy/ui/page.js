@@ -127,8 +127,9 @@ function showStaging({ staging, surrogates, rules }) {
   $("#staging").value = total("used") / (total("quota") || 1);
   write($("#staging-text"), `${count(staging.files, "file")} staged, in ${size(total("used"))} of a quota of ` +
     `${size(total("quota"))}${staging.pending ? `; ${staging.pending} to go` : ""}.`);
-  const inForce = rules.filter(rule => rule.in_force).map(rule => rule.name);
-  write($("#rules"), inForce.length ? `Rules in force: ${inForce.join(", ")}` : "");
+  const inForce = rules.filter(rule => rule.in_force);
+  const pauses = inForce.filter(rule => rule.pauses).map(rule => `. Paused: ${rule.pauses}`).join("");
+  write($("#rules"), inForce.length ? `Rules in force: ${inForce.map(rule => rule.name).join(", ")}${pauses}` : "");
 }
 
 function showPath(row, role, { path, priority }) {

@@ -115,6 +115,7 @@ static struct op *pick(struct sender *sender)
 		} else if (verdict != VERDICT_SOON && (!lister_is_idle(sender->lister) ||
 						       comparisons_are_pending(sender->comparisons))) {
 			sender->unresolved = true;
+			lister_need_all(sender->lister);
 		} else {
 			if (!sender->in_flight) {
 				resolve_log(log, sender->comparisons);
@@ -339,6 +340,7 @@ static void on_failed(void *context, struct reader *body)
 	if (failure == FAILED_STALE) {
 		sender->restart = sender->awaits_listings = true;
 		doubt_listings(sender, op);
+		lister_need_all(sender->lister);
 	}
 	sender->restart |= failure == FAILED_BASE;
 	if (failure == FAILED_BASE && op->base_failures < BASE_FAILURES_MAX)

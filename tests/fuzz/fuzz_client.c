@@ -102,7 +102,8 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 	base->queries = queries_new(loop, db, base->link, base->mirror);
 	laptop->inodes = inodes_new();
 	laptop->volumes = volumes_new(loop, db, base->link);
-	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->volumes, laptop->inodes);
+	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->volumes, laptop->inodes,
+				    base->settings);
 	laptop->cache = cache_new(loop, &laptop->state, base->settings);
 	g_assert_false(pool_new(base, (const char *[]){NULL}, &laptop->pool, NULL));
 	laptop->content = content_new(

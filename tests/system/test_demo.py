@@ -20,9 +20,10 @@ def assert_nothing_is_left(world):
     assert not list((world.dir / "scratch").iterdir())
 
 
-def test_the_demo_reads_from_the_pump_and_then_from_the_surrogate(world, export):
+def test_the_demo_reads_from_the_cache_the_pump_and_the_surrogate(world, export):
     fill(export, 4, 300_000, "-odd name")
     output = world.run(*demo(world, export)).stdout
+    assert re.search(r"with prefetching .* s .*0\.0 MiB from the pump, 0\.0 MiB from the surrogate", output)
     assert re.search(r"without staging .* s .*1\.1 MiB from the pump, 0\.0 MiB from the surrogate", output)
     assert re.search(r"with staging .* s .*0\.0 MiB from the pump, 1\.1 MiB from the surrogate", output)
     assert_nothing_is_left(world)

@@ -90,7 +90,7 @@ def test_bash_completes(world):
         ("stagefs -C /m role o", "on off"),
         ("stagefs status --j", "--json"),
         ("stagefs conflicts resolve x --keep ", "laptop desktop both"),
-        ("stagefs config set cache.", "cache.size cache.policy"),
+        ("stagefs config set cache.", "cache.size cache.policy cache.prefetch"),
         ("stagefs config set write.policy t", "trickle through"),
         ("stagefs where ", ""),
         ("stagefs-pump inv", "invite"),

@@ -41,8 +41,30 @@ static void a_rule_of_the_same_name_replaces_the_stock_one(G_GNUC_UNUSED void **
 			 "off = above 3",    "staging.rate = 1M",     NULL};
 	struct conf *conf;
 	assert_int_equal(conf_parse(lines, &conf, NULL), 0);
-	assert_int_equal(conf->rules->len, 1);
+	assert_int_equal(conf->rules->len, 3);
 	assert_int_equal(conf_rule(conf, "near-pump")->gauge, GAUGE_LATENCY_RATIO);
+	conf_free(conf);
+}
+
+static void assert_explained(const struct conf *conf, const char *name, const char *expected)
+{
+	g_autofree char *text = rule_explain(conf_rule(conf, name));
+	assert_string_equal(text, expected);
+}
+
+static void the_stock_rules_spare_a_metered_link_and_a_low_battery(G_GNUC_UNUSED void **state)
+{
+	struct conf *conf;
+	assert_int_equal(conf_parse((char *[]){NULL}, &conf, NULL), 0);
+	struct rule *metered = conf_rule(conf, "metered-link"), *battery = conf_rule(conf, "battery-saver");
+	assert_true(rule_decide(metered, 1) && !rule_decide(metered, 0) && !rule_decide(metered, NAN));
+	metered->in_force = true;
+	assert_true(rule_decide(metered, 1) && !rule_decide(metered, 0));
+	assert_true(battery->gauge == GAUGE_BATTERY && rule_decide(battery, 19) &&
+		    !rule_decide(battery, 100));
+	assert_explained(conf, "battery-saver", "prefetching, because the battery is low");
+	assert_explained(conf, "near-pump", "staging, because rule near-pump is in force");
+	assert_int_equal(mark_parse(GAUGE_METERED, "above 1", &metered->on, NULL), -EINVAL);
 	conf_free(conf);
 }
 
@@ -131,6 +153,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(the_stock_rule_does_not_flap),
 		cmocka_unit_test(a_rule_of_the_same_name_replaces_the_stock_one),
+		cmocka_unit_test(the_stock_rules_spare_a_metered_link_and_a_low_battery),
 		cmocka_unit_test(marks_are_in_their_gauges_units),
 		cmocka_unit_test(rates_forget_what_left_their_window),
 		cmocka_unit_test(the_battery_counts_only_while_it_discharges),

@@ -88,6 +88,7 @@ static void defaults_need_no_file(void **state)
 		assert_int_equal(setting_check(i, SETTINGS[i].default_text, NULL), 0);
 	assert_int_equal(rig->values->cache_size, GIB);
 	assert_true(rig->values->staging_enabled && rig->values->staging_allowed && rig->values->discovery);
+	assert_int_equal(portion_of(rig->values->cache_prefetch, GIB), 256 * MIB);
 	assert_int_equal(g_strv_length(rig->values->predict_policies), 4);
 	assert_int_equal(path_rules_used(settings_path_rules(rig->settings)), 0);
 }
@@ -139,7 +140,9 @@ static void a_bad_value_changes_nothing(void **state)
 				{"cache.policy", "mru"},	{"readahead.files", "-1"},
 				{"readahead.files", "1025"},	{"staging.enabled", ""},
 				{"rules.disabled", "nonesuch"}, {"paths.never-cache", "a\ncache.size = 9M"},
-				{"paths.never-cache", "a #b"}};
+				{"paths.never-cache", "a #b"},	{"cache.prefetch", "101%"},
+				{"cache.prefetch", "%"},	{"cache.prefetch", "nan%"},
+				{"cache.prefetch", "some"}};
 	for (size_t i = 0; i < G_N_ELEMENTS(bad); i++) {
 		assert_int_equal(set(rig, bad[i][0], bad[i][1]), -EINVAL);
 		assert_says(rig, bad[i][0]);

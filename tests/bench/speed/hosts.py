@@ -88,6 +88,7 @@ class Hosts:
 
     def _on(self, host: int, argv: tuple[Any, ...]) -> dict[str, Any]:
         env = {"PATH": os.environ["PATH"], "HOME": str(self.folder(f"home{host}")), "LANG": "C.UTF-8"}
+        env["DBUS_SYSTEM_BUS_ADDRESS"] = f"unix:path={self.dir}/no-bus"  # this machine's link may be metered
         return {"args": [*self.entry(host), *map(str, argv)], "stdin": subprocess.DEVNULL, "env": env}
 
     def run(self, host: int, *argv: Any) -> str:

@@ -33,7 +33,8 @@ def time_once(job: Workload, kind: type[System], wan: Link = WAN) -> float:
 
 
 def race(plan: Plan, names: Sequence[str]) -> Section:
-    systems = plan.choose("staged", "cold", "direct", "replica", "sshfs-tuned", "rclone", "local")
+    systems = plan.choose("staged", "cold", "direct", "prefetched", "replica", "sshfs-tuned", "rclone",
+                          "local")
     seconds: dict[str, dict[str, float]] = {}
     limits = {}
     for name in names:
@@ -57,4 +58,6 @@ def race(plan: Plan, names: Sequence[str]) -> Section:
         bar = {"link limit": limits.get(name), "the best peer": best_peer}.get(other) or row.get(other)
         if system in row and bar:
             section.at_most(f"{name}: {system} over {other}", row[system] / bar, factor, "x")
+    if "prefetched" in seconds.get("scatter", {}):
+        section.at_most("scatter: prefetched", seconds["scatter"]["prefetched"], 0.2, " s")
     return section

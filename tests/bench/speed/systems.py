@@ -1,6 +1,7 @@
 """Ways to get the desktop's `export` mounted on the laptop: stagefs and its peers."""
 import json
 import os
+import time
 from pathlib import Path
 from typing import Any, Sequence
 
@@ -71,8 +72,9 @@ def start_surrogate(hosts: Hosts) -> tuple[Any, int]:
 
 
 class Direct(System):
-    """stagefs with no surrogate."""
+    """stagefs with no surrogate, and with prefetching off."""
     settings: Sequence[str] = ()
+    prefetches = False
 
     def start(self, *flags: str) -> None:
         pump, state = programs_folder() / "stagefs-pump", self.hosts.dir / "pump"
@@ -81,9 +83,10 @@ class Direct(System):
         self.pump = self.hosts.start(DESKTOP, pump, "serve", "--state", state, "--listen", address,
                                      self.export, port=port)
         source = self.hosts.run(DESKTOP, pump, "invite", "--state", state, "--address", address).strip()
+        prefetch = "rules.disabled=battery-saver" if self.prefetches else "cache.prefetch=0"
+        settings = ["discovery=off", prefetch, *self.settings]
         self.run_client(programs_folder() / "stagefs", "mount", "--foreground", "--state", self.state,
-                        "--cache", self.cache, "-o", ",".join(["discovery=off", *self.settings]), *flags,
-                        source, self.mnt)
+                        "--cache", self.cache, "-o", ",".join(settings), *flags, source, self.mnt)
 
     def cli(self, *argv: Any) -> str:
         return self.hosts.run(LAPTOP, programs_folder() / "stagefs", "-C", self.mnt, *argv)
@@ -93,6 +96,21 @@ class Direct(System):
 
     def sync(self) -> None:
         self.cli("sync")
+
+
+class Prefetched(Direct):
+    """stagefs with no surrogate and the default cache, once it has prefetched, or a minute after mounting."""
+    prefetches = True
+
+    def start(self, *flags: str) -> None:
+        self.cache = "1G"
+        super().start(*flags)
+        deadline = time.monotonic() + 60
+        while time.monotonic() < deadline:
+            state = self.status()["prefetch"]
+            if state["plans"] and not state["planning"] and not state["pending"]:
+                break
+            time.sleep(0.25)
 
 
 class Cold(Direct):
@@ -129,5 +147,5 @@ class Unused(Cold):
 
 
 SYSTEMS: dict[str, type[System]] = {
-    "staged": Staged, "cold": Cold, "direct": Direct, "replica": Replica, "sshfs-tuned": SshfsTuned,
-    "sshfs": Sshfs, "rclone": Rclone, "local": System}
+    "staged": Staged, "cold": Cold, "direct": Direct, "prefetched": Prefetched, "replica": Replica,
+    "sshfs-tuned": SshfsTuned, "sshfs": Sshfs, "rclone": Rclone, "local": System}

@@ -67,7 +67,10 @@ class Machine:
         self.home, self.logs = home, logs
         self.programs: Path | None = None  # where its programs are, if not with the others
         self.wrapper: list[str] = []  # a command that starts them
+        self.prefetches = False  # whether its mounts keep the default of cache.prefetch
         self.env = {"HOME": str(home), "PATH": os.environ["PATH"]}
+        # The tests must not depend on this machine's own bus, which may say that its link is metered.
+        self.env["DBUS_SYSTEM_BUS_ADDRESS"] = f"unix:path={home}/bus"
         for name in ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS", "LSAN_OPTIONS"):
             self.env[name] = f"{os.environ.get(name, '')}:log_path={logs}/sanitizer".lstrip(":")
         self.env["TSAN_OPTIONS"] += f":suppressions={SUPPRESSIONS}"
@@ -76,11 +79,20 @@ class Machine:
         if "STAGEFS_DEBUG" in os.environ:
             self.env["STAGEFS_DEBUG"] = "1"
 
+    def command(self, argv: Sequence[Argument]) -> list[str]:
+        """Most tests count what is fetched, so mounts start with prefetching off. The release has none."""
+        words = command_line(argv, self.programs, self.wrapper)
+        client = str(programs_folder() / "stagefs")
+        if not self.prefetches and (client, "mount") in zip(words, words[1:]):
+            after = words.index(client) + 2
+            words[after:after] = ["-o", "cache.prefetch=0"]
+        return words
+
     def run(self, *argv: Argument, check: bool = True, seconds: float = 2 * PATIENCE,
             **options: Any) -> Result:
         """Runs a command to its end. `options` go to subprocess.run, but `env` adds to the machine's."""
         __tracebackhide__ = True
-        words = command_line(argv, self.programs, self.wrapper)
+        words = self.command(argv)
         options["env"] = self.env | options.get("env", {})
         if "input" not in options:
             options.setdefault("stdin", subprocess.DEVNULL)
@@ -118,7 +130,7 @@ class Process:
     def launch(self) -> None:
         """Starts it, without waiting."""
         assert not self.popen, f"{self.name} has been started already"
-        words = command_line(self.argv, self.machine.programs, self.machine.wrapper)
+        words = self.machine.command(self.argv)
         with open(self.log_path, "ab") as log:
             self.popen = subprocess.Popen(words, env=self.machine.env, stdout=log, stderr=log,
                                           stdin=subprocess.DEVNULL, start_new_session=True)
