@@ -96,6 +96,7 @@ def test_commands_name_the_host_of_the_pump(world, far_pump):
 
 def test_an_intent_log_of_another_host_waits_for_its_device(world, far_pump):
     mount = world.mount()
+    assert not (mount / "note").exists()  # the folder must be listed before the link goes
     mount.disconnect()
     (mount / "note").write_text("kept")
     far_pump.kill()
