@@ -15,6 +15,7 @@ struct moves *moves_new(void)
 	struct moves *moves = g_new0(struct moves, 1);
 	moves->stage = g_array_new(FALSE, FALSE, sizeof(struct move));
 	moves->drop = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+	moves->portions = g_array_new(FALSE, FALSE, sizeof(struct portion_move));
 	return moves;
 }
 
@@ -22,6 +23,7 @@ void moves_free(struct moves *moves)
 {
 	g_array_unref(moves->stage);
 	g_array_unref(moves->drop);
+	g_array_unref(moves->portions);
 	g_free(moves);
 }
 
@@ -128,6 +130,7 @@ bool planner_release(struct planner *planner, uint64_t id)
 	planner->used_by[owner] -= cost;
 	idmap_set(planner->costs, id, 0);
 	idmap_set(planner->owners, id, 0);
+	idmap_set(planner->portions.reserved, id, 0);
 	return true;
 }
 
@@ -243,6 +246,8 @@ struct planner *planner_new(const struct planner_host *host, struct policy *poli
 	planner->costs = idmap_new();
 	planner->owners = idmap_new();
 	planner->pending = idmap_new();
+	planner->portions.staged = idmap_new();
+	planner->portions.reserved = idmap_new();
 	planner->victims_by_id = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 	planner->guess_limit = GUESSES_AS_ROOM;
 	reset_statistics(planner);
@@ -256,6 +261,8 @@ void planner_free(struct planner *planner)
 	idmap_free(planner->costs);
 	idmap_free(planner->owners);
 	idmap_free(planner->pending);
+	idmap_free(planner->portions.staged);
+	idmap_free(planner->portions.reserved);
 	g_hash_table_unref(planner->victims_by_id);
 	shares_free(planner->shares);
 	working_set_free(planner->working_set);

@@ -19,12 +19,18 @@ struct move {
 	uint64_t id, size;
 };
 
+/* Stage only so much of a file that does not fit whole. A `cost` of 0 says that it now fits. */
+struct portion_move {
+	uint64_t id, cost;
+};
+
 /* How soon a new plan would do better than the answers to events have. */
 enum staleness { PLAN_FRESH, PLAN_AGEING, PLAN_STALE };
 
 struct moves {
-	GArray *stage;				 /* of struct move, best first */
-	GArray *drop;				 /* of uint64_t; these go first */
+	GArray *stage;	  /* of struct move, best first */
+	GArray *drop;	  /* of uint64_t; these go first */
+	GArray *portions; /* of struct portion_move; one that shrinks makes room for `stage` */
 	uint64_t unlisted_files, unlisted_bytes; /* past MOVES_MAX */
 	bool is_full;				 /* some file was left out for want of room */
 	bool is_over_budget;			 /* some guess was left out until the budget allows it */
@@ -48,6 +54,18 @@ struct planner;
 struct planner *planner_new(const struct planner_host *host, struct policy *policy);
 void planner_free(struct planner *planner);
 void planner_set_policy(struct planner *planner, struct policy *policy);
+
+/* What a host that can stage part of a file must tell. Both functions get the host's `context`. */
+typedef void (*portion_visit)(void *context, uint64_t id, uint64_t cost);
+struct portion_source {
+	/* The files that have been given a portion, with the cost of what is staged and current. */
+	void (*each_staged)(void *host, portion_visit visit, void *context);
+	/* The files of which parts were read lately, latest first, with the cost of those parts. */
+	void (*each_in_use)(void *host, portion_visit visit, void *context);
+};
+
+/* Without this call, a file that does not fit is left out. */
+void planner_allow_portions(struct planner *planner, const struct portion_source *source);
 
 /* Borrows `roots`, highest priority first, until the next call. */
 void planner_set_roots(struct planner *planner, const struct predict_root *roots, size_t count);

@@ -151,6 +151,12 @@ static bool stage_file(struct answer *answer, uint64_t id, unsigned owner)
 /* A changed file keeps its place, unless it has grown too much or is a guess over the budget. */
 static void stage_again(struct answer *answer, uint64_t id)
 {
+	if (portions_include(answer->planner, id)) { /* only a plan gives out portions */
+		answer->planner->portions.filler_has_changed |=
+			id == answer->planner->portions.filler.file.id;
+		mark_stale(answer->moves, PLAN_STALE);
+		return;
+	}
 	unsigned owner = idmap_get(answer->planner->owners, id);
 	if (planner_release(answer->planner, id) && !stage_file(answer, id, owner - 1))
 		g_array_append_val(answer->moves->drop, id);
@@ -228,6 +234,7 @@ void planner_fetched(struct planner *planner, const struct predict_event *event,
 	if (working_set_fetched(planner->working_set, &use))
 		mark_stale(moves, PLAN_STALE);
 	follow_working_set(&(struct answer){.planner = planner, .moves = moves}, event);
+	portions_give_way(planner, moves);
 }
 
 void planner_notice(struct planner *planner, const struct predict_event *event, int64_t now,
@@ -241,6 +248,7 @@ void planner_notice(struct planner *planner, const struct predict_event *event, 
 	else if (event->kind == PREDICT_CHANGED && !planner->is_suspended)
 		stage_again(&answer, event->id);
 	notify_predictors(&answer, event);
+	portions_give_way(planner, moves);
 	/* While everything fits, the order does not matter. */
 	if (!event->in_scan && event->size && (planner->is_full || !is_planned(&answer, event->id)))
 		mark_stale(moves, PLAN_AGEING);
@@ -251,6 +259,7 @@ void planner_notice(struct planner *planner, const struct predict_event *event, 
 void planner_forget(struct planner *planner, uint64_t id, struct moves *moves)
 {
 	working_set_forget(planner->working_set, id);
+	portions_forget(planner, id);
 	if (planner_release(planner, id) && planner->is_full)
 		mark_stale(moves, PLAN_AGEING);
 }

@@ -8,9 +8,6 @@ enum {
 	MARGIN_SHARE = 10,
 	MARGIN_MAX = 256 * 1024 * 1024 / COST_UNIT, /* bounds the memory for its candidates */
 	MISFITS_MAX = 1024,			    /* tried for the last gap, before it is left empty */
-	/* A plan leaves this fraction of the budget for guesses after a miss, which are far likelier to hit.
-	 */
-	BUDGET_KEPT = 4,
 };
 
 /* By then scan detection has passed an open on to the history, unless it was part of a long scan. */
@@ -111,9 +108,13 @@ static bool offer(void *context, const struct predict_file *file)
 	struct offered_file candidate;
 	if (draft->is_over || planner->used >= draft->limit)
 		return false;
-	if (!appraise(draft, file, &candidate))
+	if (!appraise(draft, file, &candidate)) {
+		if (!is_planned(draft, file->id))
+			portions_note_misfit(planner, file, draft->owner);
 		return true;
+	}
 	if (candidate.cost > left) {
+		portions_note_misfit(planner, file, draft->owner);
 		planner->is_full = true;
 		draft->is_over = planner->used >= draft->margin_start && ++draft->misfits > MISFITS_MAX;
 	} else if (!is_affordable(draft, &candidate)) {
@@ -235,6 +236,8 @@ static void give_turns(struct plan_draft *draft)
 	unsigned count = policy_count(planner->policy), first_cut = count;
 	for (unsigned i = 0; i < count; i++) {
 		bool insists = planner_predictor(planner, i)->insists;
+		if (!insists && !draft->knows_open_room)
+			portions_reserve(planner);
 		if (i == planner->lru)
 			update_working_set(planner);
 		else if (planner->lru == PREDICTORS_MAX && !insists && !draft->knows_open_room)
@@ -263,10 +266,15 @@ static void fill_margin(struct plan_draft *draft, bool with_incumbents)
 		const struct offered_file *candidate = &g_array_index(draft->margin, struct offered_file, i);
 		if (with_incumbents != is_incumbent(draft, candidate->file.id))
 			continue;
-		if (candidate->cost > planner->room - planner->used)
+		if (candidate->cost > planner->room - planner->used) {
 			planner->is_full = true;
-		else if (is_affordable(draft, candidate))
+			portions_note_misfit(planner,
+					     &(struct predict_file){.id = candidate->file.id,
+								    .size = candidate->file.size},
+					     candidate->owner);
+		} else if (is_affordable(draft, candidate)) {
 			admit(draft, candidate);
+		}
 	}
 }
 
@@ -312,7 +320,7 @@ static void collect_ghosts(struct plan_draft *draft)
 static void drop_unplanned(void *context, uint64_t id)
 {
 	struct plan_draft *draft = context;
-	if (!idmap_get(draft->planner->costs, id))
+	if (!idmap_get(draft->planner->costs, id) && !portions_include(draft->planner, id))
 		g_array_append_val(draft->moves->drop, id);
 }
 
@@ -344,6 +352,7 @@ static void empty_plan(struct plan_draft *draft)
 	memset(planner->used_by, 0, sizeof planner->used_by);
 	planner->is_full = planner->is_suspended = false;
 	planner_clear_victims(planner);
+	portions_begin(planner);
 }
 
 void planner_plan(struct planner *planner, uint64_t room, const struct idmap *staged, int64_t now,
@@ -386,6 +395,7 @@ void planner_plan(struct planner *planner, uint64_t room, const struct idmap *st
 		uint64_t id = g_array_index(tail, uint64_t, i);
 		planner_requeue(planner, id, idmap_get(planner->owners, id) - 1, true);
 	}
+	portions_finish(planner, staged, moves);
 	idmap_each(staged, drop_unplanned, &draft);
 	idmap_each(previous, drop_under_way, &draft);
 }

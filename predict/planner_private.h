@@ -11,6 +11,9 @@ enum {
 	COST_UNIT = 512,	 /* bytes; all room and costs here are in this unit */
 	VICTIMS_MAX = 32 * 1024, /* for each predictor, the files that an event can displace */
 	OPENS_KEPT = 1024,
+	/* A plan leaves this fraction of the budget for guesses after a miss, which are far likelier to hit.
+	 */
+	BUDGET_KEPT = 4,
 };
 
 /* A file that a predictor has offered. */
@@ -26,6 +29,16 @@ struct recent_open {
 	int64_t time;
 	unsigned owner; /* 1 + the predictor's index, or 0 if the file was not planned */
 	bool in_working_set;
+};
+
+/* See planner_portions.c. */
+struct portions {
+	struct portion_source source;
+	struct idmap *staged;	    /* from the source, as of the last plan */
+	struct idmap *reserved;	    /* the planned files whose cost is that of a portion */
+	struct offered_file filler; /* its id is 0 if there is none */
+	struct offered_file paid;   /* the last plan's filler, unless that has changed since */
+	bool filler_has_changed;
 };
 
 struct planner {
@@ -54,6 +67,8 @@ struct planner {
 	bool is_forced;
 	struct idmap *pending; /* the size of each guess that is planned and not staged yet, in COST_UNIT */
 	uint64_t pending_total;
+
+	struct portions portions;
 };
 
 static inline const struct predictor *planner_predictor(const struct planner *planner, unsigned index)
@@ -89,6 +104,21 @@ bool planner_release(struct planner *planner, uint64_t id);
 void planner_requeue(struct planner *planner, uint64_t id, unsigned owner, bool goes_first);
 
 void planner_clear_victims(struct planner *planner);
+
+/*
+ * A plan calls these in turn: at its start, for each file that does not fit, once the predictors that insist
+ * have had their turn, and when every whole file is planned.
+ */
+void portions_begin(struct planner *planner);
+void portions_note_misfit(struct planner *planner, const struct predict_file *file, unsigned owner);
+void portions_reserve(struct planner *planner);
+void portions_finish(struct planner *planner, const struct idmap *staged, struct moves *moves);
+
+bool portions_include(const struct planner *planner, uint64_t id);
+
+/* Call after an event. Shrinks the filler to the room that is left. */
+void portions_give_way(struct planner *planner, struct moves *moves);
+void portions_forget(struct planner *planner, uint64_t id);
 
 /* The id of the file at this link of a queue in `victims`. */
 static inline uint64_t victim_id(const GList *link)

@@ -41,8 +41,11 @@ static void report(const struct stage *stage, struct call *call, const struct pl
 	if (state->refused)
 		call_warn(call, "the desktop could not read %" PRIu64 " of the files, which are left out",
 			  state->refused);
-	call_print(call, "%" PRIu64 " %s staged (%s)%s", totals.files,
-		   totals.files == 1 ? "file is" : "files are", format_size(totals.bytes).text,
+	uint64_t in_part = placement_count_portions(stage->parts.pool);
+	g_autofree char *portions =
+		in_part ? g_strdup_printf(", and %" PRIu64 " in part", in_part) : g_strdup("");
+	call_print(call, "%" PRIu64 " %s staged (%s)%s%s", totals.files,
+		   totals.files == 1 ? "file is" : "files are", format_size(totals.bytes).text, portions,
 		   state->is_full ? "; there is no room for more" : "");
 	call_finish(call);
 }
@@ -169,6 +172,8 @@ void describe_staging(const struct commands *commands, json_t *status)
 		(json_int_t)state.pending.bytes, "room", (json_int_t)placement_room(commands->parts.pool),
 		"used", (json_int_t)placement_used(commands->parts.pool), "active", state.is_active,
 		"planning", state.is_planning, "plans", (json_int_t)state.plans);
+	json_object_set_new(figures, "files_in_part",
+			    json_integer((json_int_t)placement_count_portions(commands->parts.pool)));
 	describe_reads(commands->hoard.statistics, status, figures);
 	json_object_set_new(status, "staging", figures);
 }

@@ -247,6 +247,7 @@ void files_read(struct fs *fs, const struct fuse_file_info *file, uint64_t offse
 	/* Some file systems count no blocks at all. */
 	uint64_t data_size = attr.blocks && attr.blocks < end / 512 ? attr.blocks * 512 : end;
 	unsigned flags = readahead_note(fs->readahead, &handle->stream, data_size, offset, size);
+	hoard_reading(fs->parts.hoard, ino, attr.size, offset);
 	view_read(fs->log, ino, offset, size, flags, done, context);
 	if (end)
 		readahead_prefetch(fs->readahead, &handle->stream, ino, end);

@@ -98,7 +98,15 @@ void executor_clear(struct executor *executor)
 	executor->backlog = (struct backlog){0};
 }
 
-void executor_take(struct executor *executor, const struct moves *moves, bool is_plan)
+static void enqueue(struct executor *executor, struct queue *queue, struct move move)
+{
+	g_array_append_val(queue->items, move);
+	idmap_set(executor->wanted, move.id, 1);
+	executor->backlog.files++;
+	executor->backlog.bytes += move.size;
+}
+
+void executor_take(struct executor *executor, const struct moves *moves, bool is_plan, bool is_forced)
 {
 	if (is_plan) {
 		executor_clear(executor);
@@ -107,13 +115,14 @@ void executor_take(struct executor *executor, const struct moves *moves, bool is
 	g_array_append_vals(executor->drops.items, moves->drop->data, moves->drop->len);
 	for (guint i = 0; !is_plan && i < moves->drop->len; i++)
 		idmap_set(executor->wanted, g_array_index(moves->drop, uint64_t, i), 0);
-	g_array_append_vals(is_plan ? executor->planned.items : executor->urgent.items, moves->stage->data,
-			    moves->stage->len);
-	for (guint i = 0; i < moves->stage->len; i++) {
-		const struct move *move = &g_array_index(moves->stage, struct move, i);
-		idmap_set(executor->wanted, move->id, 1);
-		executor->backlog.files++;
-		executor->backlog.bytes += move->size;
+	for (guint i = 0; i < moves->stage->len; i++)
+		enqueue(executor, is_plan ? &executor->planned : &executor->urgent,
+			g_array_index(moves->stage, struct move, i));
+	for (guint i = 0; i < moves->portions->len; i++) {
+		const struct portion_move *move = &g_array_index(moves->portions, struct portion_move, i);
+		uint64_t missing = placement_limit(executor->pool, move->id, move->cost, is_forced);
+		if (move->cost && is_plan)
+			enqueue(executor, &executor->planned, (struct move){move->id, missing});
 	}
 	if (is_plan || !executor_is_idle(executor))
 		executor_resume(executor);

@@ -19,9 +19,10 @@ void executor_free(struct executor *executor);
 
 /*
  * Queues a copy of `moves`. A full plan (`is_plan`) replaces the files that wait to be staged. Other moves
- * are the planner's reaction to an event, such as a miss, and are urgent.
+ * are the planner's reaction to an event, such as a miss, and are urgent. Portions shrink at once, and grow
+ * after the whole files. With `is_forced` they follow the latest reads.
  */
-void executor_take(struct executor *executor, const struct moves *moves, bool is_plan);
+void executor_take(struct executor *executor, const struct moves *moves, bool is_plan, bool is_forced);
 
 /* Forgets the files that wait to be staged. Those that wait to be unstaged stay queued. */
 void executor_clear(struct executor *executor);

@@ -141,6 +141,12 @@ void hoard_served(struct hoard *hoard, uint64_t ino, uint64_t size, enum tier ti
 	hoard->tracer.served(hoard->tracer.context, ino, size, tier, latency);
 }
 
+void hoard_reading(struct hoard *hoard, uint64_t ino, uint64_t size, uint64_t offset)
+{
+	if (placement_note_read(hoard->parts.pool, ino, size, offset))
+		plan_scheduler_part_used(hoard->scheduler, ino);
+}
+
 void hoard_read(struct hoard *hoard, uint64_t ino, enum tier tier, uint64_t bytes)
 {
 	statistics_read(hoard->statistics, ino, tier, bytes);

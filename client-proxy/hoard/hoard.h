@@ -77,6 +77,9 @@ void hoard_opened(struct hoard *hoard, uint64_t ino, uint64_t size, int pid);
  */
 void hoard_served(struct hoard *hoard, uint64_t ino, uint64_t size, enum tier tier, int64_t latency);
 
+/* Call before each read of a file of `size` bytes. */
+void hoard_reading(struct hoard *hoard, uint64_t ino, uint64_t size, uint64_t offset);
+
 /*
  * Counts `bytes` returned to a reader. `tier` is where they were first fetched from. Data that was read ahead
  * counts only when it is read.

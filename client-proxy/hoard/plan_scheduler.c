@@ -130,13 +130,14 @@ static void on_moves(void *context, const struct moves *moves, int64_t took)
 		scheduler->took = took;
 		scheduler->ended = clock_now();
 		scheduler->is_full = moves->is_full;
-		scheduler->may_extend = moves->stage->len && (moves->is_full || moves->unlisted_files);
+		scheduler->may_extend = (moves->stage->len || moves->portions->len) &&
+					(moves->is_full || moves->unlisted_files);
 		/* Files already on the target surrogate cause no `staged` event, but count as progress. */
 		scheduler->made_progress |= scheduler->forced && scheduler->undebounced_plans == 1;
 		schedule(scheduler);
 	}
 	if (scheduler->active)
-		executor_take(scheduler->executor, moves, took);
+		executor_take(scheduler->executor, moves, took, scheduler->forced);
 	if (moves->is_over_budget) /* it is counted by the hour */
 		timer_within(&scheduler->budget_timer, scheduler->parts.loop, HOUR, on_budget_freed,
 			     scheduler);
@@ -240,14 +241,11 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		node_changed(scheduler, change);
 }
 
-static void on_staged(void *context, uint64_t ino)
+static void on_staged(void *context, uint64_t ino, uint64_t bytes)
 {
 	struct plan_scheduler *scheduler = context;
-	struct attr attr;
-	if (mirror_attr(scheduler->parts.db, ino, &attr)) {
-		statistics_staged(scheduler->statistics, ino, attr.size);
-		scheduler->staged_bytes += attr.size;
-	}
+	statistics_staged(scheduler->statistics, ino, bytes);
+	scheduler->staged_bytes += bytes;
 	planner_thread_staged(scheduler->planner_thread, ino);
 	history_sync_touch(scheduler->sync); /* the budget is saved with the history */
 	scheduler->made_progress = true;
@@ -290,6 +288,13 @@ static void on_ready(void *context)
 void plan_scheduler_replan(struct plan_scheduler *scheduler)
 {
 	want(scheduler, AT_ONCE);
+}
+
+void plan_scheduler_part_used(struct plan_scheduler *scheduler, uint64_t ino)
+{
+	if (scheduler->active && scheduler->is_full &&
+	    placement_of(scheduler->parts.pool, ino) != PLACED_STAGED)
+		want(scheduler, EVENTUALLY);
 }
 
 void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target)

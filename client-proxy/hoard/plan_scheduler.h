@@ -27,6 +27,9 @@ void plan_scheduler_replan(struct plan_scheduler *scheduler);
 /* Checks again whether staging should be active. Call it when any other setting may have changed. */
 void plan_scheduler_review(struct plan_scheduler *scheduler);
 
+/* Call when placement_note_read has recorded a part of the file. */
+void plan_scheduler_part_used(struct plan_scheduler *scheduler, uint64_t ino);
+
 /*
  * For the `stage` command. Until plan_scheduler_unforce, staging runs even if a rule has paused it,
  * guesses have no budget, and changed files skip the debounce. `has_target` says that placement_set_target

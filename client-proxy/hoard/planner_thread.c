@@ -166,6 +166,16 @@ static uint64_t forecast(void *context, const struct predict_file *file)
 	return placement_forecast(state->db, file->id, file->size, state->holds_any);
 }
 
+static void each_portion(void *state, portion_visit visit, void *context)
+{
+	placement_each_portion(((struct planner_state *)state)->db, visit, context);
+}
+
+static void each_in_use(void *state, portion_visit visit, void *context)
+{
+	placement_each_in_use(((struct planner_state *)state)->db, visit, context);
+}
+
 struct staged_files {
 	const struct idmap *only;
 	struct idmap *staged;
@@ -501,6 +511,7 @@ int planner_thread_new(const struct hoard_parts *parts, struct policies policies
 	struct planner_host host = {catalogue, history_view(state->history), forecast, forbids, state};
 	state->planner = planner_new(&host, policies.staging);
 	state->prefetch_policy = policies.prefetch;
+	planner_allow_portions(state->planner, &(struct portion_source){each_portion, each_in_use});
 	state->rules = path_rules_ref(settings_path_rules(parts->settings));
 	state->history_path = g_build_filename(parts->state, "history", NULL);
 	state->planner_path = g_build_filename(parts->state, "planner", NULL);

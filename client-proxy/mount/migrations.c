@@ -7,7 +7,9 @@
 #include "client-proxy/hoard/hoard.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/successors.h"
+#include "client-proxy/surrogates/portions.h"
 #include "client-proxy/surrogates/spare_tickets.h"
+#include "client-proxy/surrogates/used_parts.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/journal.h"
 
@@ -26,6 +28,7 @@ static char *version_1(void)
 static const char VERSION_2[] =
 	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA DOUBTS_SCHEMA CONFLICT_SOURCES_SCHEMA TICKETS_SCHEMA_2
 	HOLES_SCHEMA JOURNAL_ZEROES_SCHEMA
+	PORTIONS_SCHEMA USED_PARTS_SCHEMA
 	SPARE_TICKETS_SCHEMA
 	OLD_CHUNKS_SCHEMA RECHECK_SCHEMA
 	EVICTED_SCHEMA

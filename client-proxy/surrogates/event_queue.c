@@ -4,6 +4,7 @@ struct queued_event {
 	uint64_t ino;
 	enum placement_event kind;
 	int error;
+	uint64_t bytes;
 };
 
 struct event_queue {
@@ -19,7 +20,7 @@ struct event_queue {
 static void deliver_entry(struct event_queue *queue, struct queued_event entry)
 {
 	if (entry.kind == PLACEMENT_STAGED)
-		queue->events->staged(queue->context, entry.ino);
+		queue->events->staged(queue->context, entry.ino, entry.bytes);
 	else if (entry.kind == PLACEMENT_FAILED)
 		queue->events->failed(queue->context, entry.ino, entry.error);
 	else
@@ -52,7 +53,14 @@ static void deliver_soon(struct event_queue *queue)
 
 void event_queue_add(struct event_queue *queue, enum placement_event kind, uint64_t ino, int error)
 {
-	struct queued_event entry = {ino, kind, error};
+	struct queued_event entry = {ino, kind, error, 0};
+	g_array_append_val(queue->entries, entry);
+	deliver_soon(queue);
+}
+
+void event_queue_staged(struct event_queue *queue, uint64_t ino, uint64_t bytes)
+{
+	struct queued_event entry = {ino, PLACEMENT_STAGED, 0, bytes};
 	g_array_append_val(queue->entries, entry);
 	deliver_soon(queue);
 }

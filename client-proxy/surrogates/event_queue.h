@@ -16,8 +16,9 @@ void event_queue_free(struct event_queue *queue);
 /* Sets the one watcher. Without one, events are discarded. */
 void event_queue_watch(struct event_queue *queue, const struct placement_events *events, void *context);
 
-/* Queues an event about a file. These are delivered in order. */
+/* These queue an event about a file, which are delivered in order. */
 void event_queue_add(struct event_queue *queue, enum placement_event kind, uint64_t ino, int error);
+void event_queue_staged(struct event_queue *queue, uint64_t ino, uint64_t bytes);
 
 /* Each of these two is delivered once, after the events about files, however often it was queued. */
 void event_queue_room_changed(struct event_queue *queue);

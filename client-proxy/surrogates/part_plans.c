@@ -1,6 +1,7 @@
 #include "client-proxy/surrogates/part_plans.h"
 
 #include "client-proxy/surrogates/distance.h"
+#include "common/proto/estimates.h"
 
 #define SAME_DISTANCE MILLISECOND /* within this, the surrogate that was added first counts as nearer */
 
@@ -27,6 +28,13 @@ static void appraise(const struct part_plan_sources *sources, const struct wante
 	candidate->plan.surrogate = surrogate;
 	candidate->plan.is_local = false;
 	candidate->plan.cost = staged_part_requests(&staged, wanted->size, candidate->plan.requests);
+	for (unsigned i = 0; i < part_chunks(wanted->size, wanted->part); i++) {
+		if (!candidate->plan.requests[i].flags ||
+		    (i >= wanted->chunks.first && i < wanted->chunks.end))
+			continue;
+		candidate->plan.requests[i].flags = 0;
+		candidate->plan.cost -= placement_estimate(part_chunk_size(wanted->size, wanted->part, i));
+	}
 }
 
 /* Prefers a healthy surrogate, then one that has some of the part already, and then the nearest. */

@@ -25,6 +25,7 @@ struct wanted_part {
 	bool is_sparse;
 	bool checks_only; /* nothing may be sealed */
 	bool pump_only;	  /* the laptop may not seal */
+	struct chunk_span chunks;
 };
 
 enum part_verdict {

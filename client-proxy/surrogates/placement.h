@@ -13,9 +13,11 @@
 
 /* Called from the loop, never from inside a placement_ call. Each may call any placement_ function. */
 struct placement_events {
-	/* The whole file is staged. This also follows when a file that was only touched is found unchanged.
+	/*
+	 * The whole file is staged, or its portion. This also follows when a file that was only touched is
+	 * found unchanged. `bytes` is the file's size, or what the portion has gained.
 	 */
-	void (*staged)(void *context, uint64_t ino);
+	void (*staged)(void *context, uint64_t ino, uint64_t bytes);
 	/*
 	 * An accepted file was given up, and its room is free. -ENOSPC: it did not fit after all.
 	 * -ESTALE: it changed or went. -EAGAIN: there is no surrogate left, or the export is away. Any other
@@ -87,6 +89,25 @@ struct placement_totals placement_totals(const struct pool *pool);
  * under way, the link is down or no surrogate answers. An `urgent` file goes ahead of those waiting.
  */
 int placement_stage(struct pool *pool, uint64_t ino, bool urgent);
+
+/*
+ * Limits what placement_stage stages of the file to a portion (portions.h) of at most `cost`, and unstages
+ * the rest at once. The limit lasts until placement_drop or a `cost` of 0. Returns about how many bytes of
+ * the portion are still to be staged.
+ */
+uint64_t placement_limit(struct pool *pool, uint64_t ino, uint64_t cost, bool follows_use);
+
+/* How many files have a limit, and something staged. */
+uint64_t placement_count_portions(const struct pool *pool);
+
+/* Notes a read, so that a portion can hold the parts in use. Returns whether that may change a portion. */
+bool placement_note_read(struct pool *pool, uint64_t ino, uint64_t size, uint64_t offset);
+
+/* See portions_each and used_parts_each_file. Another thread may call these with its own connection. */
+void placement_each_portion(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
+			    void *context);
+void placement_each_in_use(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
+			   void *context);
 
 /*
  * Unstages the file, or gives up staging it. Its room is free at once, and no event follows. The blobs of a

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "client-proxy/surrogates/distance.h"
+#include "client-proxy/surrogates/portions.h"
 
 #define RECOUNT_AFTER (300 * MILLISECOND)
 
@@ -17,6 +18,8 @@ struct placement_job {
 	uint64_t next_part;	     /* each part before it is covered or has an order */
 	uint64_t reserved;	     /* what the rest of the file is expected to cost */
 	GSList *sent_orders;
+	struct file_portion *portion; /* NULL for the whole file */
+	uint64_t bytes;		      /* that it set out to stage */
 };
 
 struct placement_jobs {
@@ -100,9 +103,11 @@ static void stop_waiting(struct placement_jobs *jobs, struct placement_job *job)
 		g_queue_unlink(&jobs->waiting, &job->link);
 }
 
-static void free_job(void *job)
+static void free_job(void *context)
 {
-	g_slist_free(((struct placement_job *)job)->sent_orders);
+	struct placement_job *job = context;
+	g_slist_free(job->sent_orders);
+	g_clear_pointer(&job->portion, portion_free);
 	g_free(job);
 }
 
@@ -112,15 +117,20 @@ static void end_job(struct placement_jobs *jobs, struct placement_job *job)
 		orders_cancel(jobs->parts.orders, each->data);
 	stop_waiting(jobs, job);
 	reserve(jobs, job, 0);
-	jobs->pending_bytes -= job->attr.size;
+	jobs->pending_bytes -= job->bytes;
 	g_hash_table_remove(jobs->by_ino, &job->ino);
 }
 
-/* After a change or an outage the file will probably be staged again, so its blobs are kept. */
+/*
+ * After a change or an outage the file will probably be staged again, so its blobs are kept. A portion that
+ * runs out of room stays as far as it got.
+ */
 static void fail_job(struct placement_jobs *jobs, struct placement_job *job, int error)
 {
 	if (job->checks_only || error == -ESTALE || error == -EAGAIN)
 		spare_tickets_keep(jobs->spares, job->ino);
+	else if (job->portion && error == -ENOSPC)
+		spare_tickets_staged(jobs->spares, job->ino);
 	else
 		tickets_drop(jobs->parts.tickets, job->ino);
 	if (!job->checks_only)
@@ -128,17 +138,21 @@ static void fail_job(struct placement_jobs *jobs, struct placement_job *job, int
 	end_job(jobs, job);
 }
 
+static uint64_t next_gap(const struct placement_jobs *jobs, const struct placement_job *job, uint64_t part)
+{
+	return portion_next_gap(job->portion, jobs->parts.tickets, job->ino, part);
+}
+
 /* Ends the job if the file is fully staged. If not, and the job is idle, queues it to find missing parts. */
 static void check_progress(struct placement_jobs *jobs, struct placement_job *job)
 {
-	struct coverage coverage = tickets_coverage(jobs->parts.tickets, job->ino);
-	if (coverage.whole) {
+	if (portion_is_staged(job->portion, jobs->parts.tickets, job->ino, job->attr.size)) {
 		spare_tickets_staged(jobs->spares, job->ino);
-		event_queue_add(jobs->event_queue, PLACEMENT_STAGED, job->ino, 0);
+		event_queue_staged(jobs->event_queue, job->ino, job->bytes);
 		end_job(jobs, job);
 		return;
 	}
-	reserve(jobs, job, estimate_rest(&job->attr, coverage.held));
+	reserve(jobs, job, portion_cost_of_rest(job->portion, jobs->parts.tickets, job->ino, &job->attr));
 	if (job->sent_orders || job->link.data)
 		return;
 	if (job->checks_only) {
@@ -188,7 +202,7 @@ static void end_pass(struct placement_jobs *jobs, struct placement_job *job, boo
 	stop_waiting(jobs, job);
 	if (job->sent_orders)
 		return;
-	if (from_start && !tickets_coverage(jobs->parts.tickets, job->ino).whole) {
+	if (from_start && !portion_is_staged(job->portion, jobs->parts.tickets, job->ino, job->attr.size)) {
 		tickets_drop_everywhere(jobs->parts.tickets,
 					job->ino); /* they are for a file of another size */
 		fail_job(jobs, job, -ESTALE);
@@ -201,8 +215,7 @@ static void end_pass(struct placement_jobs *jobs, struct placement_job *job, boo
 static bool advance(struct placement_jobs *jobs, struct placement_job *job)
 {
 	bool from_start = !job->next_part;
-	while (job->next_part = tickets_next_gap(jobs->parts.tickets, job->ino, job->next_part),
-	       is_ordered(job, job->next_part))
+	while (job->next_part = next_gap(jobs, job, job->next_part), is_ordered(job, job->next_part))
 		job->next_part++;
 	if (job->next_part >= part_count(job->attr.size)) {
 		end_pass(jobs, job, from_start);
@@ -211,9 +224,13 @@ static bool advance(struct placement_jobs *jobs, struct placement_job *job)
 	if (!placement_jobs_room_is_known(jobs))
 		return false;
 	struct part_plan plan;
-	struct wanted_part wanted = {job->ino,	       job->attr.size,
-				     job->next_part,   placement_is_sparse(&job->attr),
-				     job->checks_only, job->pump_only || jobs->spares_link};
+	struct wanted_part wanted = {job->ino,
+				     job->attr.size,
+				     job->next_part,
+				     placement_is_sparse(&job->attr),
+				     job->checks_only,
+				     job->pump_only || jobs->spares_link,
+				     portion_chunks(job->portion, job->next_part)};
 	enum part_verdict verdict = part_plan_make(&jobs->parts, &wanted, &plan);
 	if (verdict == PART_CHECKED) {
 		job->next_part++;
@@ -305,7 +322,8 @@ static bool make_room(struct placement_jobs *jobs, uint64_t ino, uint64_t cost)
 		return true;
 	g_autoptr(GArray) partial_files = tickets_take_partial_files(jobs->parts.tickets);
 	for (guint i = 0; i < partial_files->len; i++)
-		spare_tickets_keep(jobs->spares, g_array_index(partial_files, uint64_t, i));
+		if (!portions_limit(jobs->parts.db, g_array_index(partial_files, uint64_t, i)))
+			spare_tickets_keep(jobs->spares, g_array_index(partial_files, uint64_t, i));
 	while (!fits(jobs, cost))
 		if (cost > placement_jobs_room(jobs) || !spare_tickets_evict(jobs->spares, ino))
 			return false;
@@ -315,10 +333,47 @@ static bool make_room(struct placement_jobs *jobs, uint64_t ino, uint64_t cost)
 static struct placement_job *add_job(struct placement_jobs *jobs, uint64_t ino, const struct attr *attr)
 {
 	struct placement_job *job = g_new(struct placement_job, 1);
-	*job = (struct placement_job){.ino = ino, .attr = *attr, .checks_only = true};
+	*job = (struct placement_job){.ino = ino, .attr = *attr, .checks_only = true, .bytes = attr->size};
 	g_hash_table_insert(jobs->by_ino, &job->ino, job);
 	jobs->pending_bytes += attr->size;
 	return job;
+}
+
+static struct file_portion *choose_portion(const struct placement_jobs *jobs, uint64_t ino,
+					   const struct attr *attr)
+{
+	return portion_choose(jobs->parts.db, jobs->parts.tickets, ino, attr,
+			      !link_has_feature(jobs->parts.link, FEATURE_DELTAS));
+}
+
+/* Takes `portion`, and has the job look for missing parts from the start. */
+static void set_portion(struct placement_jobs *jobs, struct placement_job *job, struct file_portion *portion)
+{
+	g_clear_pointer(&job->portion, portion_free);
+	job->portion = portion;
+	job->next_part = 0;
+	reserve(jobs, job, portion_cost_of_rest(portion, jobs->parts.tickets, job->ino, &job->attr));
+	jobs->pending_bytes -= job->bytes;
+	job->bytes = portion ? MIN(job->reserved, job->attr.size) : job->attr.size;
+	jobs->pending_bytes += job->bytes;
+	start_waiting(jobs, job, false);
+}
+
+uint64_t placement_jobs_limit(struct placement_jobs *jobs, uint64_t ino, uint64_t cost, bool follows_use)
+{
+	struct attr attr;
+	if (!mirror_attr(jobs->parts.db, ino, &attr))
+		return 0;
+	portions_set_limit(jobs->parts.db, ino, cost, follows_use);
+	struct file_portion *portion = choose_portion(jobs, ino, &attr);
+	struct placement_job *job = g_hash_table_lookup(jobs->by_ino, &ino);
+	uint64_t missing = portion_cost_of_rest(portion, jobs->parts.tickets, ino, &attr);
+	if (job && !job->checks_only) {
+		set_portion(jobs, job, portion);
+		return 0;
+	}
+	g_clear_pointer(&portion, portion_free);
+	return missing;
 }
 
 int placement_jobs_stage(struct placement_jobs *jobs, uint64_t ino, bool urgent)
@@ -340,16 +395,18 @@ int placement_jobs_stage(struct placement_jobs *jobs, uint64_t ino, bool urgent)
 	spare_tickets_inherit(jobs->spares, ino);
 	tickets_drop_unconfirmed(tickets, ino,
 				 link_has_feature(jobs->parts.link, FEATURE_DELTAS) ? attr.size : 0);
-	uint64_t cost = estimate_rest(&attr, tickets_coverage(tickets, ino).held);
-	if (!make_room(jobs, ino, cost))
+	g_autoptr(FilePortion) portion = choose_portion(jobs, ino, &attr);
+	if (portion && !job && portion_is_staged(portion, jobs->parts.tickets, ino, attr.size)) {
+		spare_tickets_staged(jobs->spares, ino);
+		return -EALREADY;
+	}
+	if (!make_room(jobs, ino, portion_cost_of_rest(portion, jobs->parts.tickets, ino, &attr)))
 		return -ENOSPC;
 	job = job ? job : add_job(jobs, ino, &attr);
 	stop_waiting(jobs, job);
 	job->urgent = urgent;
 	job->checks_only = false;
-	job->next_part = 0;
-	reserve(jobs, job, cost);
-	start_waiting(jobs, job, false);
+	set_portion(jobs, job, g_steal_pointer(&portion));
 	placement_jobs_review(jobs);
 	return 0;
 }
@@ -373,6 +430,7 @@ void placement_jobs_drop(struct placement_jobs *jobs, uint64_t ino)
 	struct placement_job *job = g_hash_table_lookup(jobs->by_ino, &ino);
 	if (job)
 		end_job(jobs, job);
+	portions_set_limit(jobs->parts.db, ino, 0, false);
 	spare_tickets_release(jobs->spares, ino);
 	event_queue_withdraw(jobs->event_queue, ino);
 }
@@ -429,8 +487,7 @@ void placement_jobs_take_ticket(struct placement_jobs *jobs, const struct sent_o
 	}
 	job->pump_only |= sent->is_local && !has_any_chunk(ticket);
 	bool is_answered = current && ticket->outcome == TICKET_GOOD;
-	if (!is_answered || (!job->checks_only &&
-			     tickets_next_gap(jobs->parts.tickets, job->ino, sent->part) == sent->part)) {
+	if (!is_answered || (!job->checks_only && next_gap(jobs, job, sent->part) == sent->part)) {
 		job->next_part = MIN(job->next_part, sent->part);
 		start_waiting(jobs, job, true);
 	}

@@ -20,6 +20,7 @@ void placement_jobs_free(struct placement_jobs *jobs);
 
 /* These implement the functions of the same names in placement.h. */
 int placement_jobs_stage(struct placement_jobs *jobs, uint64_t ino, bool urgent);
+uint64_t placement_jobs_limit(struct placement_jobs *jobs, uint64_t ino, uint64_t cost, bool follows_use);
 void placement_jobs_drop(struct placement_jobs *jobs, uint64_t ino);
 uint64_t placement_jobs_room(const struct placement_jobs *jobs);
 uint64_t placement_jobs_used(const struct placement_jobs *jobs);

@@ -7,8 +7,10 @@
 #include <errno.h>
 
 #include "client-proxy/surrogates/placement_jobs.h"
+#include "client-proxy/surrogates/portions.h"
 #include "client-proxy/surrogates/staged_reads.h"
 #include "client-proxy/surrogates/url.h"
+#include "client-proxy/surrogates/used_parts.h"
 #include "common/base/log.h"
 
 const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;
@@ -22,6 +24,7 @@ struct pool {
 	struct placement_jobs *placement_jobs;
 	struct spare_tickets *spares;
 	struct staged_reads *reads;
+	struct used_parts *used_parts;
 	bool stopped; /* the modules above are freed, but calls may still arrive */
 	struct local_chunks local_chunks;
 	struct timer review;
@@ -193,6 +196,7 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 	struct pool *pool = g_new0(struct pool, 1);
 	pool->parts = *parts;
 	pool->event_queue = event_queue_new(parts->loop);
+	pool->used_parts = used_parts_new(parts->db);
 	pool->tickets = tickets_new(parts->loop, parts->db, on_lost, pool);
 	pool->surrogate_list = surrogate_list_new(parts, pool->tickets, review_soon, pool);
 	const GPtrArray *surrogates = surrogate_list_surrogates(pool->surrogate_list);
@@ -231,6 +235,7 @@ void pool_stop(struct pool *pool)
 	placement_jobs_free(pool->placement_jobs);
 	spare_tickets_free(pool->spares);
 	tickets_free(pool->tickets);
+	used_parts_free(pool->used_parts);
 	event_queue_free(pool->event_queue);
 }
 
@@ -391,6 +396,35 @@ int placement_stage(struct pool *pool, uint64_t ino, bool urgent)
 {
 	review_soon(pool);
 	return pool->stopped ? -EAGAIN : placement_jobs_stage(pool->placement_jobs, ino, urgent);
+}
+
+uint64_t placement_limit(struct pool *pool, uint64_t ino, uint64_t cost, bool follows_use)
+{
+	review_soon(pool);
+	return pool->stopped ? 0 : placement_jobs_limit(pool->placement_jobs, ino, cost, follows_use);
+}
+
+uint64_t placement_count_portions(const struct pool *pool)
+{
+	return portions_count(pool->parts.db);
+}
+
+bool placement_note_read(struct pool *pool, uint64_t ino, uint64_t size, uint64_t offset)
+{
+	return size > PART_SIZE && !pool->stopped && pool_surrogates(pool)->len &&
+	       used_parts_note(pool->used_parts, ino, offset);
+}
+
+void placement_each_portion(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
+			    void *context)
+{
+	portions_each(db, visit, context);
+}
+
+void placement_each_in_use(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
+			   void *context)
+{
+	used_parts_each_file(db, visit, context);
 }
 
 void placement_drop(struct pool *pool, uint64_t ino)

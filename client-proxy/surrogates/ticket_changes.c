@@ -11,7 +11,7 @@ static void update_totals(struct tickets *tickets, uint64_t ino, struct coverage
 	struct coverage now = tickets_coverage(tickets, ino);
 	tickets->files += now.whole - before.whole;
 	tickets->bytes += (now.whole ? now.size : 0) - (before.whole ? before.size : 0);
-	if (error && before.whole && !now.whole)
+	if (error && !now.whole && (before.whole || (error == -EAGAIN && now.bytes < before.bytes)))
 		tickets->lost(tickets->context, ino, error);
 }
 
@@ -45,8 +45,14 @@ static void insert_row(struct tickets *tickets, struct ticket_row row, const str
 static void store_part(struct tickets *tickets, uint64_t lease, uint64_t ino,
 		       const struct staged_part *staged, const struct replaced_blobs *replaced)
 {
-	struct ticket_row row = {ino,  staged->part,	    lease, staged->size, staged_part_sums(staged),
-				 true, staged->has_digests, 0};
+	struct ticket_row row = {ino,
+				 staged->part,
+				 lease,
+				 staged->size,
+				 staged_part_sums(staged),
+				 staged->confirmed,
+				 staged->has_digests,
+				 0};
 	insert_row(tickets, row, staged);
 	tickets_discard(tickets, lease, replaced->names, replaced->count);
 }
@@ -202,6 +208,40 @@ void tickets_drop_unconfirmed(struct tickets *tickets, uint64_t ino, uint64_t si
 void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease)
 {
 	remove_file(tickets, ino, UNDER_LEASE, lease, -EAGAIN);
+}
+
+static void cut_row(struct tickets *tickets, const struct ticket_row *row, struct chunk_span kept)
+{
+	struct staged_part staged;
+	struct replaced_blobs replaced = {0};
+	ticket_row_load(tickets->db, row, row->part, &staged);
+	for (unsigned i = 0; i < PART_CHUNKS_MAX; i++) {
+		if (staged.chunks[i].kind != STAGED_BLOB || (i >= kept.first && i < kept.end))
+			continue;
+		replaced.names[replaced.count++] = staged.chunks[i].name;
+		staged.chunks[i] = (struct staged_chunk){0};
+	}
+	if (!replaced.count)
+		return;
+	delete_row(tickets, row, true);
+	store_part(tickets, row->lease, row->ino, &staged, &replaced);
+}
+
+void tickets_trim(struct tickets *tickets, uint64_t ino,
+		  struct chunk_span (*kept)(const void *context, uint64_t part), const void *context)
+{
+	struct coverage before = tickets_coverage(tickets, ino);
+	g_autoptr(GArray) rows = ticket_rows_of_file(tickets->db, ino);
+	TICKET_ROWS_EACH(row, rows) {
+		struct chunk_span span = kept(context, row->part);
+		if (!row->sums.cost || !tickets_usage(tickets, row->lease).counted)
+			continue;
+		if (span.first == span.end)
+			delete_row(tickets, row, false);
+		else if (span.end - span.first < PART_CHUNKS_MAX)
+			cut_row(tickets, row, span);
+	}
+	update_totals(tickets, ino, before, 0);
 }
 
 void tickets_outdate_stored(struct db *db, uint64_t ino, bool is_gone)

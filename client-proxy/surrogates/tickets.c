@@ -105,6 +105,23 @@ uint64_t tickets_next_gap(struct tickets *tickets, uint64_t ino, uint64_t part)
 	return part;
 }
 
+bool tickets_have_chunks(struct tickets *tickets, uint64_t ino, uint64_t part, struct chunk_span chunks)
+{
+	g_autoptr(GArray) rows = ticket_rows_of_part(tickets->db, ino, part);
+	TICKET_ROWS_EACH(row, rows) {
+		if (!row->confirmed || !tickets_usage(tickets, row->lease).counted)
+			continue;
+		struct staged_part staged;
+		ticket_row_load(tickets->db, row, part, &staged);
+		unsigned next = chunks.first, end = MIN(chunks.end, part_chunks(row->size, part));
+		while (next < end && staged.chunks[next].kind != STAGED_NOTHING)
+			next++;
+		if (next >= end)
+			return true;
+	}
+	return false;
+}
+
 void tickets_each_file(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
 		       void *context)
 {

@@ -17,7 +17,10 @@
 
 struct tickets;
 
-/* `lost` is called for each file that stops being staged. It must not call into this module. */
+/*
+ * `lost` is called for each file that stops being staged, and with -EAGAIN for one that is staged in part and
+ * loses blobs. It must not call into this module.
+ */
 struct tickets *tickets_new(struct loop *loop, struct db *db,
 			    void (*lost)(void *context, uint64_t ino, int error), void *context);
 void tickets_free(struct tickets *tickets);
@@ -58,6 +61,14 @@ struct coverage tickets_coverage(struct tickets *tickets, uint64_t ino);
 
 /* The first part, from `part` on, that is not covered under a counted lease. It may lie past the end. */
 uint64_t tickets_next_gap(struct tickets *tickets, uint64_t ino, uint64_t part);
+
+/* The chunks of a part from `first` up to `end`. */
+struct chunk_span {
+	unsigned first, end;
+};
+
+/* Whether a confirmed ticket under a counted lease has all of these chunks that lie within the file. */
+bool tickets_have_chunks(struct tickets *tickets, uint64_t ino, uint64_t part, struct chunk_span chunks);
 
 /* Any thread may call these two with its own connection. They implement placement_each, and give `held`. */
 void tickets_each_file(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
@@ -130,6 +141,10 @@ void tickets_drop_unconfirmed(struct tickets *tickets, uint64_t ino, uint64_t si
 
 /* The same for one lease, whose surrogate has lost a blob of the file. May call `lost`. */
 void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
+
+/* Under counted leases, drops every blob of the file but those that `kept` names. `lost` is not called. */
+void tickets_trim(struct tickets *tickets, uint64_t ino,
+		  struct chunk_span (*kept)(const void *context, uint64_t part), const void *context);
 
 /*
  * Returns the inos of the files that were only partly staged when the whole table was last read, and clears
