@@ -5,6 +5,8 @@
 #include "client-proxy/writeback/rewrite.h"
 #include "client-proxy/writeback/view.h"
 
+#define BURST_PAUSE_MAX (5 * SECOND)
+
 static GPtrArray *writes_to(const struct oplog *log, uint64_t ino)
 {
 	GPtrArray *writes = g_ptr_array_new();
@@ -42,9 +44,25 @@ bool appended_only(const struct oplog *log, uint64_t ino)
 	return added.start && added.start < added.end;
 }
 
+/*
+ * While both sides keep appending, nearly every append is a conflict, so they share a copy. One that has
+ * rested, or that a program has looked at, is left alone: somebody may be about to merge and remove it.
+ */
+static uint64_t copy_of_burst(const struct oplog *log, uint64_t ino)
+{
+	g_autofree char *name = NULL;
+	uint64_t folder = mirror_last_entry(log->db, ino, &name);
+	uint64_t copy = folder ? conflicts_appended_copy(log, &(struct dir_entry){folder, name}) : 0;
+	struct attr attr;
+	if (!copy || inodes_is_known(log->parts.inodes, copy) || !view_attr(log, copy, &attr))
+		return 0;
+	return attr.mtime >= clock_wall() - BURST_PAUSE_MAX ? copy : 0;
+}
+
 uint64_t appended_copy_of(const struct oplog *log, uint64_t ino)
 {
 	uint64_t copy = conflicts_copy_from(log, ino);
+	copy = copy ? copy : copy_of_burst(log, ino);
 	g_autofree char *path = copy ? view_path(log, copy, VIEW_ALL, NULL) : NULL;
 	return path && !oplog_deferred(log, copy) ? copy : 0;
 }

@@ -9,7 +9,10 @@
 /* Whether the file's logged writes only add bytes at the end of its base, and add some. */
 bool appended_only(const struct oplog *log, uint64_t ino);
 
-/* Returns the copy that took the earlier appends to the file, if it still exists; or 0. */
+/*
+ * Returns the copy that took the earlier appends to the file, or else one that has just taken appends to
+ * another file of its name; or 0 if there is none any more.
+ */
 uint64_t appended_copy_of(const struct oplog *log, uint64_t ino);
 
 /*

@@ -73,6 +73,12 @@ uint64_t conflicts_copy_from(const struct oplog *log, uint64_t source)
 	return db_int(log->db, "SELECT max(ino) FROM conflicts WHERE source = ?", "i", source);
 }
 
+uint64_t conflicts_appended_copy(const struct oplog *log, const struct dir_entry *entry)
+{
+	return db_int(log->db, "SELECT max(ino) FROM conflicts WHERE folder = ? AND name = ? AND partial = ?",
+		      "isd", entry->folder, entry->name, COPY_APPENDED);
+}
+
 static void clear_conflict(void *element)
 {
 	struct conflict *conflict = element;

@@ -41,6 +41,9 @@ void conflicts_record(struct oplog *log, enum conflict_kind kind, const struct d
 void conflicts_set_source(struct oplog *log, uint64_t copy, uint64_t source);
 uint64_t conflicts_copy_from(const struct oplog *log, uint64_t source);
 
+/* The latest copy that holds what was appended to any file at `entry`, or 0. */
+uint64_t conflicts_appended_copy(const struct oplog *log, const struct dir_entry *entry);
+
 /*
  * Returns the name of a conflict copy, NAME.conflict-DEVICE-TIME.EXT, shortened to fit. The caller frees it.
  * `attempt` starts at 1; a higher one is added to the name to make it unique.

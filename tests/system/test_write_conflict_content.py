@@ -312,6 +312,25 @@ def test_the_copy_of_an_append_without_its_base_holds_just_the_added_bytes(world
     await_same_tree(mount.path, export)
 
 
+def test_appends_that_conflict_in_a_row_share_a_copy_until_it_rests_or_is_looked_at(world, export):
+    mount = mount_without_reading(world, {"log": BASE})
+
+    def conflict(line, age):
+        """Returns the copy that takes `line`, and gives it that age."""
+        mount.cli("offline")
+        append(mount / "log", line)
+        append(export / "log", b"+theirs")
+        copy = reintegrate(mount)[-1]["copy"]
+        os.utime(export / copy, (time.time() - age,) * 2)
+        return copy
+
+    conflict(b"+1", age=60)
+    conflict(b"+2", age=-60)
+    assert (mount / conflict(b"+3", age=-60)).exists()
+    conflict(b"+4", age=0)
+    assert sorted(files_of(export).values()) == sorted([b"+1", b"+2+3", b"+4", BASE + b"+theirs" * 4])
+
+
 def test_two_laptops_that_append_to_one_file_pad_nothing_and_lose_nothing(world, export):
     put(export, {"log": b"first\n"})
     mounts = [world.mount(), world.mount()]
