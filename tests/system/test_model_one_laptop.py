@@ -57,6 +57,8 @@ class Side:
     def zero(self, slot, mode, offset, size):
         if slot in self.files:
             fd = self.files[slot]
+            if self.is_plain and size and mode & KEEP_SIZE and offset >= os.fstat(fd).st_size:
+                return  # it changes no byte, and file systems differ on whether it changes the mtime
             if self.is_plain and mode & ZERO:  # the plain folder may be on tmpfs, which can only punch
                 fallocate(fd, mode & KEEP_SIZE, offset, size)
                 mode = PUNCH
