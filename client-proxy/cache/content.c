@@ -507,11 +507,16 @@ struct content *content_new(const struct content_parts *parts)
 	content->rechecker = rechecker_new(parts, content->matcher, content->holes);
 	content->fetcher = fetcher_new(&(struct fetcher_parts){
 		parts->loop, parts->db, parts->link, parts->lister, parts->pool, parts->volumes,
-		content->matcher, before_readers, after_readers, content});
+		content->matcher, settings_values(parts->settings), before_readers, after_readers, content});
 	content->prefetcher = prefetcher_new(parts, content->fetcher, content->holes, content->backfill);
 	mirror_watch(parts->mirror, on_mirror, content);
 	pool_set_local_chunks(parts->pool, &(struct local_chunks){has_local_chunk, get_local_chunk, content});
 	return content;
+}
+
+void content_stop(struct content *content)
+{
+	fetcher_stop(content->fetcher);
 }
 
 void content_free(struct content *content)

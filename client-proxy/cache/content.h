@@ -35,6 +35,7 @@ struct content_parts {
 };
 
 struct content *content_new(const struct content_parts *parts);
+void content_stop(struct content *content); /* see fetcher_stop */
 void content_free(struct content *content); /* call after the link and the pool have failed their requests */
 
 /* The result of a read, valid only during the callback. It is short only at the end of the file. */

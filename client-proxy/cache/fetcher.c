@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "common/base/observers.h"
+#include "common/base/rate_limit.h"
 #include "common/base/units.h"
 
 #define WINDOW_MIN (256 * KIB)
@@ -27,6 +28,8 @@ struct fetch {
 	uint64_t version; /* as last asked of the pump */
 	int64_t sent_at;
 	GList queue_link; /* `data` is set while it is in the queue */
+	GList limit_link; /* the same for `limited` */
+	size_t charged;	  /* to the rate limit, and not received yet */
 };
 
 struct fetcher {
@@ -34,12 +37,17 @@ struct fetcher {
 	GHashTable *fetches;
 	GQueue queue;		/* for the pump, urgent ones first */
 	unsigned reads, needed; /* the latter are the fetches that are not speculative */
+	GQueue limited;		/* not started yet because of download.rate, urgent ones first */
+	struct rate_limit limit;
+	struct timer limit_timer;
+	bool stopped;
 	/* Background bytes in flight, and their limit. The rest stay queued, so urgent reads can pass. */
 	uint64_t background_bytes, window;
 	uint64_t backlog, totals[TIERS];
 };
 
 static void serve_queue(struct fetcher *fetcher);
+static void start_allowed(void *context);
 
 static struct fetch *hold(struct fetch *fetch)
 {
@@ -67,6 +75,9 @@ static void finish(struct fetch *fetch, struct fetch_result result)
 		fetcher->needed--;
 		link_note_use(fetcher->parts.link);
 	}
+	rate_limit_spend(&fetcher->limit, -(int64_t)fetch->charged);
+	if (fetch->charged && fetcher->limited.head)
+		timer_within(&fetcher->limit_timer, fetcher->parts.loop, 0, start_allowed, fetcher);
 	if (fetch->outdated)
 		result = (struct fetch_result){.error = -EAGAIN};
 	else
@@ -139,6 +150,12 @@ static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 	fetcher->background_bytes -= fetch->background_size;
 }
 
+static void count_received(struct fetch *fetch, enum tier tier, size_t size)
+{
+	fetch->fetcher->totals[tier] += size;
+	fetch->charged -= MIN(fetch->charged, size);
+}
+
 /* Completes the chunk with what the pump has sent. Returns false if that has the wrong length. */
 static bool take_data(struct fetch *fetch, const uint8_t *data, size_t size, bool is_same_version)
 {
@@ -151,7 +168,7 @@ static bool take_data(struct fetch *fetch, const uint8_t *data, size_t size, boo
 	if (!bytes)
 		return false;
 	result.chunk.bytes = bytes;
-	fetch->fetcher->totals[TIER_PUMP] += size;
+	count_received(fetch, TIER_PUMP, size);
 	finish(fetch, result);
 	return true;
 }
@@ -307,7 +324,7 @@ static void on_surrogate_done(void *context, GBytes *plain)
 	struct fetch *fetch = context;
 	fetch->at_surrogate = false;
 	if (plain && g_bytes_get_size(plain) == fetch->size) {
-		fetch->fetcher->totals[TIER_SURROGATE] += fetch->size;
+		count_received(fetch, TIER_SURROGATE, fetch->size);
 		finish(fetch, (struct fetch_result){.chunk = {plain, TIER_SURROGATE}});
 	} else {
 		on_late(fetch);
@@ -334,6 +351,37 @@ static bool ask_surrogate(struct fetch *fetch)
 	return fetch->at_surrogate;
 }
 
+static void start_first_limited(struct fetcher *fetcher)
+{
+	struct fetch *fetch = g_steal_pointer(&g_queue_pop_head_link(&fetcher->limited)->data);
+	fetch->charged = fetch->size;
+	rate_limit_spend(&fetcher->limit, (int64_t)fetch->charged);
+	if (fetch->outdated || !ask_surrogate(fetch))
+		ask_pump(fetch);
+}
+
+/* Starts as many fetches as the rate limit allows. What one turns out not to need is refunded at its end. */
+static void start_allowed(void *context)
+{
+	struct fetcher *fetcher = context;
+	rate_limit_set(&fetcher->limit, fetcher->stopped ? 0 : fetcher->parts.values->download_rate);
+	while (fetcher->limited.head && !rate_limit_delay(&fetcher->limit))
+		start_first_limited(fetcher);
+	if (fetcher->limited.head)
+		timer_within(&fetcher->limit_timer, fetcher->parts.loop, rate_limit_delay(&fetcher->limit),
+			     start_allowed, fetcher);
+}
+
+/* Urgent fetches keep their order, so that a reader's chunks do not come last first. */
+static void add_limited(struct fetcher *fetcher, struct fetch *fetch)
+{
+	GList *before = fetch->urgent ? fetcher->limited.head : NULL;
+	while (before && ((struct fetch *)before->data)->urgent)
+		before = before->next;
+	fetch->limit_link.data = fetch;
+	g_queue_insert_before_link(&fetcher->limited, before, &fetch->limit_link);
+}
+
 static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
 {
 	struct attr attr;
@@ -351,8 +399,8 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 	};
 	g_hash_table_add(fetcher->fetches, fetch);
 	fetcher->backlog += fetch->size;
-	if (!ask_surrogate(fetch))
-		ask_pump(fetch);
+	add_limited(fetcher, fetch);
+	start_allowed(fetcher);
 	return fetch;
 }
 
@@ -379,6 +427,10 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	fetch->urgent = true;
 	if (fetch->at_matcher)
 		matcher_hurry(fetcher->parts.matcher, key);
+	if (fetch->limit_link.data) {
+		g_queue_unlink(&fetcher->limited, &fetch->limit_link);
+		add_limited(fetcher, fetch);
+	}
 	if (fetch->queue_link.data) {
 		g_queue_unlink(&fetcher->queue, &fetch->queue_link);
 		ask_pump(fetch);
@@ -483,8 +535,15 @@ struct fetcher *fetcher_new(const struct fetcher_parts *parts)
 	return fetcher;
 }
 
+void fetcher_stop(struct fetcher *fetcher)
+{
+	fetcher->stopped = true;
+	start_allowed(fetcher);
+}
+
 void fetcher_free(struct fetcher *fetcher)
 {
+	timer_stop(&fetcher->limit_timer);
 	g_hash_table_unref(fetcher->fetches);
 	g_free(fetcher);
 }

@@ -39,11 +39,14 @@ struct fetcher_parts {
 	struct pool *pool;
 	struct volumes *volumes;
 	struct matcher *matcher;
+	const struct values *values;
 	fetch_done_fn before, after;
 	void *context;
 };
 
 struct fetcher *fetcher_new(const struct fetcher_parts *parts);
+/* Call once the link and the pool have stopped, so that what waits for download.rate fails too. */
+void fetcher_stop(struct fetcher *fetcher);
 void fetcher_free(struct fetcher *fetcher); /* call after the link and the pool have failed their requests */
 
 enum {

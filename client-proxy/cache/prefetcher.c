@@ -164,6 +164,14 @@ void prefetcher_add(struct prefetcher *prefetcher, uint64_t ino, void (*done)(vo
 	struct prefetch_job *job = add(prefetcher, &prefetcher->jobs, ino, 0, UINT64_MAX);
 	job->done = done;
 	job->context = context;
+	/* A file that is awaited, such as a pinned one, goes ahead of those that nobody waits for. */
+	GList *first_unawaited = prefetcher->jobs.head;
+	while (done && first_unawaited != &job->link && ((struct prefetch_job *)first_unawaited->data)->done)
+		first_unawaited = first_unawaited->next;
+	if (done && first_unawaited != &job->link) {
+		g_queue_unlink(&prefetcher->jobs, &job->link);
+		g_queue_insert_before_link(&prefetcher->jobs, first_unawaited, &job->link);
+	}
 }
 
 void prefetcher_speculate(struct prefetcher *prefetcher, uint64_t ino, void (*done)(void *context, int error),

@@ -104,7 +104,7 @@ static int need_true_size(struct fs_request *request, uint64_t size)
 	struct fs *fs = request->fs;
 	if (!inodes_must_hide_size(fs->inodes, request->ino, size) || request->waits++ >= PURGE_WAITS_MAX)
 		return 0;
-	notifier_flush(fs->notifier, request_try, request);
+	notifier_flush(fs->notifier, request->ino, request_try, request);
 	return WAITING;
 }
 

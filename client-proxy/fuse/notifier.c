@@ -6,15 +6,29 @@
 #include "common/base/workers.h"
 
 #define RETRY_DELAY (10 * MILLISECOND)
-enum { TRIES_MAX = 20 };
+enum { TRIES_MAX = 20, THREADS = 8 };
 
 struct notifier {
 	struct loop *loop;
 	struct inodes *inodes;
 	struct fuse_session *session;
-	struct workers *worker;
+	struct workers *workers;
+	GHashTable *queues; /* of struct node_queue, for the nodes that have one */
 	unsigned under_way;
 	bool entered;
+};
+
+/* One node's invalidations. The first is with a worker, and the rest wait for it. */
+struct node_queue {
+	uint64_t ino;
+	GQueue invalidations;
+};
+
+/* Waits for the invalidations that were last in their queues when it began. */
+struct notifier_flush {
+	unsigned awaited;
+	task_fn done;
+	void *context;
 };
 
 /* Invalidates `name` in the folder `ino`, or the pages of `ino`. With neither, only its attributes. */
@@ -26,6 +40,7 @@ struct invalidation {
 	bool pages;
 	int result, tries;
 	struct timer retry;
+	GSList *flushes;
 };
 
 static void send_invalidation(void *context)
@@ -66,10 +81,42 @@ static void end_invalidation(void *context)
 	g_free(invalidation);
 }
 
+static void count_down(void *context)
+{
+	struct notifier_flush *flush = context;
+	if (--flush->awaited)
+		return;
+	flush->done(flush->context);
+	g_free(flush);
+}
+
+static void on_sent(void *context)
+{
+	struct invalidation *invalidation = context;
+	struct notifier *notifier = invalidation->notifier;
+	struct node_queue *queue = g_hash_table_lookup(notifier->queues, &invalidation->ino);
+	GSList *flushes = g_slist_reverse(g_steal_pointer(&invalidation->flushes));
+	g_queue_pop_head(&queue->invalidations);
+	if (queue->invalidations.head)
+		workers_run(notifier->workers, send_invalidation, on_sent, queue->invalidations.head->data);
+	else
+		g_hash_table_remove(notifier->queues, queue);
+	end_invalidation(invalidation);
+	g_slist_free_full(flushes, count_down);
+}
+
 static void queue_invalidation(void *context)
 {
 	struct invalidation *invalidation = context;
-	workers_run(invalidation->notifier->worker, send_invalidation, end_invalidation, invalidation);
+	struct notifier *notifier = invalidation->notifier;
+	struct node_queue *queue = g_hash_table_lookup(notifier->queues, &invalidation->ino);
+	if (!queue) {
+		queue = g_new0(struct node_queue, 1);
+		queue->ino = invalidation->ino;
+		g_hash_table_add(notifier->queues, queue);
+		workers_run(notifier->workers, send_invalidation, on_sent, invalidation);
+	}
+	g_queue_push_tail(&queue->invalidations, invalidation);
 }
 
 static struct invalidation *invalidation_new(struct notifier *notifier, uint64_t ino)
@@ -122,9 +169,24 @@ void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
 	queue_invalidation(invalidation);
 }
 
-void notifier_flush(struct notifier *notifier, task_fn done, void *context)
+static void await_queue(G_GNUC_UNUSED void *ino, void *queue, void *context)
 {
-	workers_run(notifier->worker, NULL, done, context);
+	struct notifier_flush *flush = context;
+	struct invalidation *last = g_queue_peek_tail(&((struct node_queue *)queue)->invalidations);
+	last->flushes = g_slist_prepend(last->flushes, flush);
+	flush->awaited++;
+}
+
+void notifier_flush(struct notifier *notifier, uint64_t ino, task_fn done, void *context)
+{
+	struct notifier_flush *flush = g_new(struct notifier_flush, 1);
+	*flush = (struct notifier_flush){1, done, context};
+	struct node_queue *queue = g_hash_table_lookup(notifier->queues, &ino);
+	if (!ino)
+		g_hash_table_foreach(notifier->queues, await_queue, flush);
+	else if (queue)
+		await_queue(NULL, queue, flush);
+	loop_post(notifier->loop, count_down, flush);
 }
 
 bool notifier_is_idle(const struct notifier *notifier)
@@ -140,13 +202,19 @@ void notifier_set_session(struct notifier *notifier, struct fuse_session *sessio
 struct notifier *notifier_new(struct loop *loop, struct inodes *inodes)
 {
 	struct notifier *notifier = g_new(struct notifier, 1);
-	*notifier = (struct notifier){.loop = loop, .inodes = inodes, .worker = workers_new(loop, 1)};
+	*notifier = (struct notifier){
+		.loop = loop,
+		.inodes = inodes,
+		.workers = workers_new(loop, THREADS),
+		.queues = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+	};
 	return notifier;
 }
 
 void notifier_free(struct notifier *notifier)
 {
-	workers_free(notifier->worker);
+	workers_free(notifier->workers);
 	loop_drain(notifier->loop);
+	g_hash_table_unref(notifier->queues);
 	g_free(notifier);
 }

@@ -2,7 +2,8 @@
  * Tells the kernel what it may no longer believe.
  *
  * Dropping pages or a name waits for locks that a process holds while it waits for us, so that is done
- * on a thread of its own, in order. Dropping attributes takes no such lock, and is done at once.
+ * on other threads. One node's invalidations stay in order, and a slow read of one file does not hold up
+ * those of another. Dropping attributes takes no such lock, and is done at once.
  */
 #pragma once
 
@@ -24,8 +25,8 @@ bool notifier_is_idle(const struct notifier *notifier);
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages);
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name);
 
-/* Calls `done` once all that was asked for so far has been sent. */
-void notifier_flush(struct notifier *notifier, task_fn done, void *context);
+/* Calls `done` once all that was asked for so far has been sent: for one node, or with 0 for all. */
+void notifier_flush(struct notifier *notifier, uint64_t ino, task_fn done, void *context);
 
 /*
  * The kernel starts with a root that nobody may enter, and drops attributes that an invalidation overtakes.

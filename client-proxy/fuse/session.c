@@ -141,7 +141,7 @@ void fs_drop_pages(struct fs *fs, uint64_t ino)
 
 void fs_flush(struct fs *fs, task_fn done, void *context)
 {
-	notifier_flush(fs->notifier, done, context);
+	notifier_flush(fs->notifier, 0, done, context);
 }
 
 static void observe_name(void *fs, uint64_t folder, const char *name)

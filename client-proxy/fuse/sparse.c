@@ -42,7 +42,7 @@ static int need_mapped_writes(struct fs_request *request)
 		return 0;
 	request->pages_written = true;
 	notifier_node(fs->notifier, request->ino, true);
-	notifier_flush(fs->notifier, request_try, request);
+	notifier_flush(fs->notifier, request->ino, request_try, request);
 	return WAITING;
 }
 

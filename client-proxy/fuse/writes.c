@@ -4,6 +4,7 @@
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/overtake.h"
 #include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
@@ -130,6 +131,7 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 	struct fs *fs = fuse_req_userdata(req);
 	open_write_confirm(fs->log, ino);
 	struct fs_request *request = save_for_request(req, ino);
+	overtake_forbid(fs->log, ino);
 	oplog_sync(fs->log, on_logged, request);
 }
 

@@ -295,6 +295,7 @@ static void shut_down(struct mount *mount)
 	run_until(mount, has_sent_all, FINAL_SEND_TIMEOUT);
 	link_set_offline(mount->link, true);
 	pool_stop(mount->pool);
+	content_stop(mount->content);
 	run_until(mount, is_quiet, HOUR);
 	fs_unmount(mount->fs);
 	open_write_save_all(mount->log, 0);

@@ -36,6 +36,8 @@ struct values {
 	char **predict_policies;       /* predict.policies: names, or paths of plug-ins */
 	unsigned readahead_files;      /* readahead.files */
 	int write_policy;	       /* write.policy: enum write_policy */
+	uint64_t upload_rate;	       /* upload.rate: bytes a second, or 0 for no cap */
+	uint64_t download_rate;	       /* download.rate: the same */
 	bool discovery;		       /* discovery: auto or off */
 };
 

@@ -22,6 +22,8 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"predict.policies", "hoard,lru,neighbours,recent", KIND_LIST, AT(values.predict_policies)},
 	{"readahead.files", "32", KIND_COUNT, AT(values.readahead_files), .max = 1024},
 	{"write.policy", "trickle", KIND_CHOICE, AT(values.write_policy), .words = "trickle|preempt|through"},
+	{"upload.rate", "0", KIND_RATE, AT(values.upload_rate), .min = 16 * KIB},
+	{"download.rate", "0", KIND_RATE, AT(values.download_rate), .min = 16 * KIB},
 	{"discovery", "auto", KIND_SWITCH, AT(values.discovery), .words = "off|auto"},
 	{"paths.never-stage", "", KIND_LIST, AT(never_stage)},
 	{"paths.never-cache", "", KIND_LIST, AT(never_cache)},
@@ -66,7 +68,7 @@ static int parse_bytes(const struct setting *setting, const char *text, uint64_t
 	if (setting->kind == KIND_RATE && g_str_has_suffix(size, "/s"))
 		size[strlen(size) - 2] = '\0';
 	int error = parse_size(size, value, why);
-	if (!error && *value < setting->min)
+	if (!error && *value < setting->min && (*value || setting->kind != KIND_RATE))
 		return fail(why, -EINVAL, "'%s' is too small; give at least %s", text,
 			    format_size(setting->min).text);
 	return error;

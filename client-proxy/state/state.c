@@ -85,6 +85,8 @@ static int open_checked(const char *folder, const char *const *migrations, struc
 	if (!access(marker, F_OK) || (is_new && holds_files(state->unsent)))
 		return fail(why, -EUCLEAN, "%s is damaged", state->db_path);
 	int error = db_open(state->db_path, migrations, &state->db, why);
+	if (!error)
+		db_set_only_writer(state->db);
 	if (error || (uint64_t)file.st_size > CHECKED_SIZE_MAX)
 		return error;
 	g_autofree char *check_result = db_string(state->db, "PRAGMA quick_check(1)", "");

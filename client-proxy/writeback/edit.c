@@ -8,6 +8,7 @@
 #include "client-proxy/writeback/desktop_rules.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/overtake.h"
 #include "client-proxy/writeback/view.h"
 
 static uint64_t occupant(const struct oplog *log, const struct dir_entry *entry, struct attr *attr)
@@ -59,6 +60,7 @@ int edit_create(struct oplog *log, const struct dir_entry *entry, uint32_t mode,
 	op->to = dir_entry_copy(entry->folder, entry->name);
 	op->target = g_strdup(target);
 	op->extents = S_ISREG(mode) ? extents_new(0) : NULL;
+	op->is_plain_write = S_ISREG(mode);
 	saves_mark_creation(&log->saves, op);
 	oplog_append(log, op);
 	touch_folder(log, entry->folder, op);
@@ -84,6 +86,7 @@ int edit_link(struct oplog *log, uint64_t ino, const struct dir_entry *entry)
 	if ((error = desktop_allows_link(log, ino, entry)))
 		return error;
 	open_write_save(log, ino);
+	overtake_forbid(log, ino);
 	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
 	op->to = dir_entry_copy(entry->folder, entry->name);
 	oplog_append(log, op);
@@ -142,6 +145,7 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 		return error;
 	open_write_save(log, ino);
 	open_write_save(log, victim);
+	overtake_forbid(log, ino);
 	struct op *op = op_new(CHANGE_RENAME, ino, attr.mode);
 	op->from = dir_entry_copy(from->folder, from->name);
 	op->to = dir_entry_copy(to->folder, to->name);

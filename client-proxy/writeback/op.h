@@ -38,6 +38,7 @@ struct op {
 	/* The rest is not stored. */
 	enum op_state state;
 	bool maybe_sent;	 /* it may have reached the pump, so it must not be changed */
+	bool is_plain_write;	 /* of a file that has not been synced or renamed since; see overtake.h */
 	bool interrupted;	 /* see MSG_INTERRUPTED */
 	uint64_t version;	 /* the subject's version after the op was applied */
 	int error, failures;	 /* errno of the last refusal; count of stale or untried attempts */

@@ -121,6 +121,7 @@ static struct op *append_store(struct oplog *log, uint64_t ino, enum op_state st
 	struct op *op = op_new(CHANGE_STORE, ino, attr.mode);
 	op->extents = extents_new(attr.size);
 	op->state = state;
+	op->is_plain_write = true;
 	oplog_append(log, op);
 	if (mode_after_write(attr.mode) != attr.mode)
 		log->observer.node(log->observer.context, ino, false);

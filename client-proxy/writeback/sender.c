@@ -7,6 +7,7 @@
 #include "client-proxy/writeback/holds.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/merge.h"
+#include "client-proxy/writeback/overtake.h"
 #include "client-proxy/writeback/resolve.h"
 #include "client-proxy/writeback/results.h"
 #include "client-proxy/writeback/upload.h"
@@ -96,6 +97,15 @@ static void refuse(struct sender *sender, struct op *op, int error)
 	timer_within(&sender->retry, sender->log->parts.loop, sender->retry_delay, retry_later, sender);
 }
 
+/* An op is sent only once it would survive a power cut here. If it would not yet, this asks for a sync. */
+static bool awaits_sync(const struct oplog *log, const struct op *op)
+{
+	if (journal_may_send(log->journal, op))
+		return false;
+	journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : BATCH_DELAY);
+	return true;
+}
+
 /* The next op to send, or NULL if there is none for now. */
 static struct op *pick(struct sender *sender)
 {
@@ -103,10 +113,8 @@ static struct op *pick(struct sender *sender)
 	for (struct op *op; (op = log->cursor); log->cursor = op_after(op, IN_LOG)) {
 		if (op->state != OP_WAITING || op->open_since)
 			continue;
-		if (!journal_may_send(log->journal, op)) {
-			journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : BATCH_DELAY);
+		if (awaits_sync(log, op))
 			return NULL;
-		}
 		enum op_verdict verdict = check_op(log, op);
 		if (verdict == VERDICT_READY)
 			return op;
@@ -146,9 +154,35 @@ static int send_change(struct sender *sender, struct op *op)
 	return 0;
 }
 
+static bool has_room_for_change(const struct sender *sender)
+{
+	return sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MAX;
+}
+
+/* Sends the small changes that may overtake the upload. Returns false if one of them waits for room. */
+static bool send_ahead(struct sender *sender)
+{
+	struct oplog *log = sender->log;
+	for (struct op *op; (op = overtake_next(log, sender->upload.op)) && !awaits_sync(log, op);) {
+		int error = has_room_for_change(sender) ? upload_insert(&sender->upload, sender->link, op)
+							: -EAGAIN;
+		if (error == -EAGAIN)
+			return false;
+		bool was_maybe_sent = op->maybe_sent;
+		set_maybe_sent(sender, op, true);
+		if (error || (error = send_change(sender, op))) {
+			set_maybe_sent(sender, op, was_maybe_sent);
+			refuse(sender, op, -error);
+		}
+	}
+	return has_room_for_change(sender);
+}
+
 static void send_more(struct sender *sender)
 {
-	while (sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MAX) {
+	if (sender->upload.op && !send_ahead(sender))
+		return;
+	while (has_room_for_change(sender)) {
 		struct op *op = sender->upload.op;
 		if (!op && (op = pick(sender))) {
 			set_maybe_sent(sender, op, true);
@@ -236,6 +270,9 @@ static void work(void *context)
 			end_drain(sender);
 		if (!sender->draining)
 			send_more(sender);
+		if (sender->upload.op && sender->upload.limit.rate)
+			timer_within(&sender->work, log->parts.loop,
+				     MAX(rate_limit_delay(&sender->upload.limit), BATCH_DELAY), work, sender);
 		watch_for_stall(sender);
 		if (!sender_reached(sender, log->frozen_seq))
 			log->frozen_seq = 0;
@@ -439,7 +476,7 @@ static void on_link(void *context, bool up)
 	}
 	note_answer(sender);
 	comparisons_reset(sender->comparisons);
-	sender->upload = (struct op_upload){0};
+	sender->upload = (struct op_upload){.limit = sender->upload.limit};
 	deltas_reset(sender->deltas);
 	bases_reset(sender->bases);
 	sender->in_flight = 0;
@@ -544,7 +581,10 @@ void sender_unwatch(struct sender *sender, const void *context)
 static void follow_settings(void *context)
 {
 	struct sender *sender = context;
-	link_set_log_first(sender->link, settings_values(sender->settings)->write_policy != WRITE_TRICKLE);
+	const struct values *values = settings_values(sender->settings);
+	link_set_log_first(sender->link, values->write_policy != WRITE_TRICKLE);
+	rate_limit_set(&sender->upload.limit, values->upload_rate);
+	wake(sender);
 }
 
 struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings)

@@ -28,7 +28,8 @@ static void advance(struct op_upload *upload, uint64_t bytes)
 
 void upload_start(struct op_upload *upload, struct op *op, uint64_t held)
 {
-	*upload = (struct op_upload){.op = op, .total = upload->total, .spooled = upload->spooled};
+	*upload = (struct op_upload){
+		.op = op, .total = upload->total, .spooled = upload->spooled, .limit = upload->limit};
 	while (op->extents && held <= op->extents->bytes && upload->sent < held) {
 		struct extent rest = rest_of_extent(upload);
 		advance(upload, MIN(rest.end - rest.start, held - upload->sent));
@@ -42,16 +43,14 @@ uint64_t upload_size(const struct extents *extents, const struct link *link)
 
 static bool has_room(const struct op_upload *upload, const struct link *link, size_t size)
 {
-	return link_queued(link, LANE_LOG) <= QUEUED_MAX &&
+	return link_queued(link, LANE_LOG) <= QUEUED_MAX && !rate_limit_delay(&upload->limit) &&
 	       upload->total + size <= upload->spooled + UNSPOOLED_MAX;
 }
 
 /* These two return how many bytes of the data they have covered, or a negative errno. */
-static ssize_t send_plain(const struct op_upload *upload, struct link *link, struct extent range)
+static ssize_t send_plain(struct op_upload *upload, struct link *link, struct extent range)
 {
 	size_t size = MIN(range.end - range.start, CHUNK_SIZE);
-	if (!has_room(upload, link, size))
-		return -EAGAIN;
 	g_autofree uint8_t *data = g_malloc(size);
 	int error = extents_apply(upload->op->extents, range.start, data, size);
 	if (error)
@@ -61,7 +60,8 @@ static ssize_t send_plain(const struct op_upload *upload, struct link *link, str
 	wire_put_u64(message, upload->sent);
 	wire_put_u64(message, range.start);
 	wire_put_bytes(message, data, size);
-	link_send(link, LANE_LOG, tunnel_compress(message));
+	rate_limit_spend(&upload->limit, tunnel_compress(message)->len);
+	link_send(link, LANE_LOG, message);
 	return (ssize_t)size;
 }
 
@@ -69,8 +69,6 @@ static ssize_t send_match(const struct op_upload *upload, struct link *link, con
 {
 	const struct delta_match *match = &step->match;
 	size_t size = match->range.end - match->range.start;
-	if (!has_room(upload, link, size))
-		return -EAGAIN;
 	struct change_copy copy = {upload->op->id,
 				   upload->sent,
 				   match->range.start,
@@ -95,7 +93,11 @@ int upload_continue(struct op_upload *upload, struct link *link, struct deltas *
 		if (!deltas_next(deltas, upload->op, rest.start, &step))
 			return -EAGAIN;
 		rest.end = MIN(rest.end, step.end);
-		ssize_t size = step.path ? send_match(upload, link, &step) : send_plain(upload, link, rest);
+		ssize_t size = -EAGAIN;
+		if (step.path && has_room(upload, link, step.match.range.end - step.match.range.start))
+			size = send_match(upload, link, &step);
+		else if (!step.path && has_room(upload, link, MIN(rest.end - rest.start, CHUNK_SIZE)))
+			size = send_plain(upload, link, rest);
 		g_free(step.path);
 		if (size < 0)
 			return (int)size;
@@ -103,4 +105,18 @@ int upload_continue(struct op_upload *upload, struct link *link, struct deltas *
 		advance(upload, size);
 	}
 	return 0;
+}
+
+int upload_insert(struct op_upload *upload, struct link *link, struct op *op)
+{
+	uint64_t size = op->extents ? upload_size(op->extents, link) : 0;
+	if (upload->total + size > upload->spooled + UNSPOOLED_MAX || rate_limit_delay(&upload->limit))
+		return -EAGAIN;
+	struct op_upload small = {.op = op, .limit = upload->limit};
+	ssize_t sent = 0;
+	while (small.sent < size && (sent = send_plain(&small, link, rest_of_extent(&small))) > 0)
+		advance(&small, sent);
+	upload->total += small.sent;
+	upload->limit = small.limit;
+	return (int)MIN(sent, 0);
 }

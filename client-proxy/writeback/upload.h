@@ -7,6 +7,7 @@
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/writeback/delta.h"
+#include "common/base/rate_limit.h"
 
 /* The progress of the current upload. There is one for each connection, and it starts zeroed. */
 struct op_upload {
@@ -15,6 +16,7 @@ struct op_upload {
 	uint64_t within;	 /* bytes sent of that extent */
 	uint64_t sent;		 /* of this op */
 	uint64_t total, spooled; /* bytes sent and acknowledged on this connection */
+	struct rate_limit limit;
 };
 
 /* Starts on `op`, skipping the first `held` bytes, which the pump has from an earlier connection. */
@@ -28,3 +30,9 @@ uint64_t upload_size(const struct extents *extents, const struct link *link);
 
 /* Queues more data. Returns 0 once all is queued, -EAGAIN if no more can be queued yet, or -EIO. */
 int upload_continue(struct op_upload *upload, struct link *link, struct deltas *deltas);
+
+/*
+ * Queues all the data of a small op that overtakes the upload, and returns 0. Returns -EAGAIN, having queued
+ * nothing, if there is no room yet; or -EIO.
+ */
+int upload_insert(struct op_upload *upload, struct link *link, struct op *op);

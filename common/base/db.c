@@ -15,6 +15,7 @@ struct db {
 	GHashTable *statements; /* by the address of their text */
 	GByteArray *redo;	/* every write since the last commit */
 	int commit_error, read_error;
+	bool is_only_writer;
 	void (*on_write)(void *context);
 	void *context;
 };
@@ -91,6 +92,11 @@ static int execute(sqlite3_stmt *statement)
 	return code == SQLITE_DONE ? SQLITE_OK : code;
 }
 
+static int begin(struct db *db)
+{
+	return sqlite3_get_autocommit(db->handle) ? execute(prepare(db, "BEGIN")) : SQLITE_OK;
+}
+
 /*
  * Replays the uncommitted writes after SQLite rolled them back. Cache spill is off, so this needs no
  * disk.
@@ -123,7 +129,7 @@ void db_run(struct db *db, const char *sql, const char *types, ...)
 	if (!statement)
 		return;
 	bool first = !db->redo->len;
-	int code = first ? execute(prepare(db, "BEGIN")) : SQLITE_OK;
+	int code = first ? begin(db) : SQLITE_OK;
 	wire_put_u64(db->redo, (uintptr_t)sql);
 	wire_put_u8(db->redo, strlen(types));
 	va_list arguments;
@@ -172,6 +178,8 @@ int db_error(const struct db *db)
 G_GNUC_WARN_UNUSED_RESULT static sqlite3_stmt *query(struct db *db, const char *sql, const char *types,
 						     va_list arguments)
 {
+	if (db->is_only_writer && !db->redo->len)
+		begin(db);
 	sqlite3_stmt *statement = prepare(db, sql);
 	if (statement)
 		bind(statement, types, arguments, NULL);
@@ -234,6 +242,11 @@ char *db_string(struct db *db, const char *sql, const char *types, ...)
 	__attribute__((cleanup(db_finish))) sqlite3_stmt *row = query(db, sql, types, arguments);
 	va_end(arguments);
 	return db_step(db, row) ? g_strdup(db_column_string(row, 0)) : NULL;
+}
+
+void db_set_only_writer(struct db *db)
+{
+	db->is_only_writer = true;
 }
 
 void db_on_write(struct db *db, void (*call)(void *context), void *context)

@@ -35,6 +35,12 @@ int db_open(const char *path, const char *const *migrations, struct db **db, cha
 int db_open_reader(const char *path, struct db **db, char **why);
 void db_close(struct db *db); /* commits first */
 
+/*
+ * Promises that no other connection writes. Queries then share one read transaction until the next commit,
+ * which saves each of them the system calls for a lock.
+ */
+void db_set_only_writer(struct db *db);
+
 /* Called with the first write of each transaction, so that the owner can schedule its commit. */
 void db_on_write(struct db *db, void (*call)(void *context), void *context);
 

@@ -70,6 +70,7 @@ static int open_checked(const char *path, int folder, struct db **db, char **why
 	int error = reserve_db_open(folder, path, migrations, db, why);
 	if (error)
 		return error;
+	db_set_only_writer(*db);
 	g_autofree char *check = db_string(*db, "PRAGMA quick_check(1)", "");
 	error = db_error(*db) ? db_error(*db) : g_strcmp0(check, "ok") != 0 ? -EUCLEAN : 0;
 	if (!error)

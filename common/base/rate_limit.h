@@ -1,0 +1,18 @@
+/* A cap on bytes a second. It starts zeroed, which is no cap. The caller does the waiting. */
+#pragma once
+
+#include <stdint.h>
+
+struct rate_limit {
+	uint64_t rate;
+	int64_t free_at; /* when all that was spent is paid for */
+};
+
+/* A rate of 0 is no cap. A change of rate forgives what is owed. */
+void rate_limit_set(struct rate_limit *limit, uint64_t rate);
+
+/* How long to wait before sending more; 0 if not at all. */
+int64_t rate_limit_delay(const struct rate_limit *limit);
+
+/* Counts bytes as sent. A negative number is a refund. */
+void rate_limit_spend(struct rate_limit *limit, int64_t bytes);
