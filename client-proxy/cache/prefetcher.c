@@ -74,7 +74,7 @@ static bool take_step(struct prefetcher *prefetcher, struct prefetch_job *job, c
 							    : holes_skip_empty(prefetcher->holes, key);
 	if (job->next > key.index)
 		return true;
-	if (job->is_speculative && !speculative_fetcher_is_ready(prefetcher->speculative_fetcher))
+	if (job->is_speculative && !speculative_fetcher_can_take(prefetcher->speculative_fetcher, key))
 		return false;
 	job->awaits_map = !job->map_failed && holes_is_worth_mapping(prefetcher->holes, key, attr);
 	if (job->awaits_map) {
@@ -197,7 +197,6 @@ static void end_speculation(struct prefetcher *prefetcher, uint64_t ino, int err
 
 void prefetcher_cancel_speculation(struct prefetcher *prefetcher, bool discard)
 {
-	speculative_fetcher_cancel(prefetcher->speculative_fetcher);
 	if (discard)
 		speculative_fetcher_discard(prefetcher->speculative_fetcher, 0);
 	end_speculation(prefetcher, 0, -ECANCELED);

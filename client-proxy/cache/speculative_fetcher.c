@@ -162,9 +162,14 @@ static void send_requests(void *context)
 	self->ready(self->context);
 }
 
-bool speculative_fetcher_is_ready(const struct speculative_fetcher *self)
+bool speculative_fetcher_can_take(const struct speculative_fetcher *self, struct chunk_key key)
 {
-	return !self->current;
+	if (self->current)
+		return false;
+	for (const GList *each = self->fetches.head; each; each = each->next)
+		if (chunk_key_equal(&((const struct speculative_fetch *)each->data)->key, &key))
+			return false;
+	return true;
 }
 
 int speculative_fetcher_get(struct speculative_fetcher *self, struct chunk_key key, size_t size,
@@ -187,13 +192,6 @@ int speculative_fetcher_get(struct speculative_fetcher *self, struct chunk_key k
 	self->room += cache_size_on_disk(size);
 	wake(self, 0);
 	return 0;
-}
-
-void speculative_fetcher_cancel(struct speculative_fetcher *self)
-{
-	if (self->current && !self->current->error)
-		self->current->error = -ECANCELED;
-	wake(self, 0);
 }
 
 void speculative_fetcher_discard(struct speculative_fetcher *self, uint64_t ino)

@@ -9,24 +9,21 @@
 
 struct speculative_fetcher;
 
-/* `ready` is called whenever speculative_fetcher_is_ready becomes true. */
+/* `ready` is called whenever the last request for a chunk has been sent. */
 struct speculative_fetcher *speculative_fetcher_new(const struct content_parts *parts,
 						    struct fetcher *fetcher, task_fn ready, void *context);
 void speculative_fetcher_free(
 	struct speculative_fetcher *self); /* once the link is down and the loop is drained */
 
-/* Whether every request for the last chunk has been sent, so that it can take another. */
-bool speculative_fetcher_is_ready(const struct speculative_fetcher *self);
+/* False while the last chunk has requests left to send, or this chunk is on its way already. */
+bool speculative_fetcher_can_take(const struct speculative_fetcher *self, struct chunk_key key);
 
 /*
  * Starts to fetch a chunk of `size` bytes, or returns -ENOSPC or -EHOSTUNREACH. `done` never runs inside this
- * call, and gets the errors of struct fetch_result, or -ECANCELED.
+ * call, and gets the errors of struct fetch_result.
  */
 int speculative_fetcher_get(struct speculative_fetcher *self, struct chunk_key key, size_t size,
 			    void (*done)(void *context, int error), void *context);
-
-/* Sends no more requests for the chunk in hand. */
-void speculative_fetcher_cancel(struct speculative_fetcher *self);
 
 /* Keeps the file's chunks that are on their way out of the cache. With `ino` 0, does so for every file. */
 void speculative_fetcher_discard(struct speculative_fetcher *self, uint64_t ino);

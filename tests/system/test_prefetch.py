@@ -83,6 +83,17 @@ def test_what_was_evicted_stays_away_until_it_is_opened(world, export):
     assert cached(mount, [opened, replaced]) == [opened]
 
 
+def test_new_plans_fetch_nothing_twice(world, export):
+    fill(export, 2, 4 * FILE)
+    mount = mount_prefetching(world, start=False)
+    mount.link.delay(0.03)
+    mount.start()
+    wait_for("prefetching begins", mount.fetched)
+    for percent in range(30, 40):
+        mount.cli("config", "set", "cache.prefetch", f"{percent}%")
+    assert await_prefetched(mount) == mount.fetched() == 8 * FILE
+
+
 def test_it_waits_while_a_reader_does(world, export):
     names = fill(export, 40, FILE)
     mount = mount_prefetching(world, start=False)
