@@ -269,10 +269,25 @@ static bool accept_digest(void *context, struct chunk_key key, const uint8_t *di
 	return true;
 }
 
+/*
+ * A change that the version hid is left for a reader to find. Until then programs assume the content that
+ * they last read, so its digest must stay, or their next save would overwrite the change.
+ */
+static bool is_unseen_change(struct content *content, const struct fetch_result *result)
+{
+	uint8_t digest[CHUNK_DIGEST_SIZE];
+	if (!result->speculative || !needs_digests(content, result->key.ino))
+		return false;
+	digest_of(result->chunk.bytes, digest);
+	return digests_contradict(&content->digests, result->key, digest);
+}
+
 static void before_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
 	struct chunk_key key = result->key;
+	if (is_unseen_change(content, result))
+		return;
 	if (needs_digests(content, key.ino)) {
 		uint8_t digest[CHUNK_DIGEST_SIZE];
 		digest_of(result->chunk.bytes, digest);
@@ -328,6 +343,8 @@ static bool reuse_place(struct content *content, const struct fetch_result *resu
 static void after_readers(void *context, const struct fetch_result *result)
 {
 	struct content *content = context;
+	if (is_unseen_change(content, result))
+		return;
 	const struct chunk *in_ram = ram_get(content->ram, result->key);
 	struct chunk chunk = in_ram ? *in_ram : result->chunk;
 	if (result->speculative)

@@ -74,6 +74,27 @@ def test_a_write_in_the_same_second_is_not_overwritten(world, export, pump, chan
     assert outcome(export / folder) == {"file": THEIRS} | beside
 
 
+def test_prefetching_a_hidden_write_does_not_let_it_be_overwritten(world, export):
+    CoarseExt4(world, export)
+    mount = world.mount("-o", "rules.disabled=all")
+
+    def go_on():
+        world.pump.start()
+        mount.cli("online")
+        mount.await_state("connected")
+
+    folder = write_in_the_second_of_a_save(mount, export, world.pump.stop, go_on)
+    mount.cli("evict")
+    os.close(os.open(mount / folder / "file", os.O_RDONLY))  # so that it may be prefetched again
+    go_on()
+    before = mount.fetched()
+    mount.cli("config", "set", "cache.prefetch", "1M")
+    wait_for("it is prefetched", lambda: mount.fetched() > before)
+    (mount / folder / "file").write_bytes(b"next")
+    mount.cli("sync")
+    assert outcome(export / folder) == {"file": THEIRS, "file*": b"next"}
+
+
 def test_saves_in_one_second_do_not_conflict_with_each_other(world, export):
     CoarseExt4(world, export)
     mount = world.mount()
