@@ -15,8 +15,8 @@ from pathlib import Path
 ORDER = {
     "client-proxy": ("main.c > ui > cli > mount > commands > fuse > hoard > writeback > cache > surrogates"
                      " > metadata > link > settings control state", ["predict", "common"]),
-    "pump": ("main.c > cli > server > apply > requests > staging > watch > export > volumes > base",
-             ["common"]),
+    "pump": ("main.c > cli > server > apply standing > requests > staging > watch > export"
+             " > volumes > base", ["common"]),
     "surrogate": ("main.c > http > discovery > store > config", ["common"]),
     "predict": ("*", ["common"]),
     "common": ("proto tunnel > net > base", []),

@@ -114,6 +114,8 @@ static void show_data(GString *out, json_t *status)
 		append(out, ", %s", status_size(status, "staging.bytes").text);
 		if (status_number(status, "staging.pending") > 0)
 			append(out, "; %.0f to go", status_number(status, "staging.pending"));
+		if (json_is_true(status_get(status, "staging.standing_order")))
+			append(row(out, ""), "the desktop goes on staging while this laptop is away");
 	}
 	append(row(out, "Cache"), "%s  %s of %s",
 	       status_bar(status_number(status, "cache.bytes"), status_number(status, "cache.limit")).text,

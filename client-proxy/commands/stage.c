@@ -18,6 +18,7 @@ struct stage {
 	bool running;
 	char *target; /* of --to */
 	GPtrArray *waiting;
+	GPtrArray *leaving; /* calls with --to that wait only until the pump could take over */
 	struct timer timer;
 	uint64_t bytes_before;
 	int64_t last_unblocked;
@@ -50,6 +51,32 @@ static void report(const struct stage *stage, struct call *call, const struct pl
 	call_finish(call);
 }
 
+/* Ends the calls that do not wait for the whole run. With no `problem`, they need no warning. */
+static void release_leaving(struct stage *stage, const char *problem)
+{
+	for (guint i = 0; i < stage->leaving->len; i++) {
+		if (problem)
+			call_warn(stage->leaving->pdata[i], "this will not go on once the laptop is away: %s",
+				  problem);
+		call_finish(stage->leaving->pdata[i]);
+	}
+	g_ptr_array_set_size(stage->leaving, 0);
+}
+
+static void review_leaving(struct stage *stage, const struct plan_state *state, const char *problem)
+{
+	enum standing_state order = pool_standing_order(stage->parts.pool);
+	if (problem)
+		release_leaving(stage, problem);
+	else if (!settings_values(stage->parts.settings)->staging_away)
+		release_leaving(stage, "staging.away is 0");
+	else if (!link_has_feature(stage->parts.link, FEATURE_STANDING))
+		release_leaving(stage, "that takes a 'stagefs-pump serve' that is newer than 0.1.0");
+	else if (state->has_planned_target && order != STANDING_SENDING)
+		release_leaving(stage,
+				order == STANDING_PLACED ? NULL : "the pump cannot keep a standing order");
+}
+
 /* `problem` is NULL for success. */
 static void end_run(struct stage *stage, const char *problem)
 {
@@ -62,8 +89,11 @@ static void end_run(struct stage *stage, const char *problem)
 		else
 			report(stage, stage->waiting->pdata[i], &state);
 	g_ptr_array_set_size(stage->waiting, 0);
+	release_leaving(stage, problem);
 	timer_stop(&stage->timer);
 	stage->running = false;
+	if (stage->target && !problem)
+		placement_leave_to_pump(stage->parts.pool, NULL);
 	if (stage->target)
 		placement_set_target(stage->parts.pool, NULL, NULL);
 	g_clear_pointer(&stage->target, g_free);
@@ -78,6 +108,7 @@ static void poll_progress(void *context)
 	g_autofree char *problem = obstacle(stage);
 	if (!problem)
 		stage->last_unblocked = clock_now();
+	review_leaving(stage, &state, problem);
 	uint64_t done = state.staged_bytes - stage->bytes_before;
 	for (guint i = 0; i < stage->waiting->len; i++)
 		call_progress(stage->waiting->pdata[i], "staging", done, done + state.pending.bytes);
@@ -95,6 +126,7 @@ static void on_cancel(void *context, struct call *call)
 {
 	struct stage *stage = context;
 	g_ptr_array_remove(stage->waiting, call);
+	g_ptr_array_remove(stage->leaving, call);
 }
 
 static int begin_run(struct stage *stage, const char *target, char **why)
@@ -133,8 +165,8 @@ void command_stage(struct commands *commands, struct call *call)
 	g_autofree char *why = may_pass ? NULL : obstacle(stage);
 	if (why || begin_run(stage, target, &why)) {
 		call_fail(call, "cannot stage: %s", why);
-	} else if (waits) {
-		g_ptr_array_add(stage->waiting, call);
+	} else if (waits || target) {
+		g_ptr_array_add(waits ? stage->waiting : stage->leaving, call);
 		call_on_cancel(call, on_cancel, stage);
 	} else {
 		call_finish(call);
@@ -174,6 +206,8 @@ void describe_staging(const struct commands *commands, json_t *status)
 		"planning", state.is_planning, "plans", (json_int_t)state.plans);
 	json_object_set_new(figures, "files_in_part",
 			    json_integer((json_int_t)placement_count_portions(commands->parts.pool)));
+	json_object_set_new(figures, "standing_order",
+			    json_boolean(pool_standing_order(commands->parts.pool) == STANDING_PLACED));
 	describe_reads(commands->hoard.statistics, status, figures);
 	json_object_set_new(status, "staging", figures);
 }
@@ -181,7 +215,10 @@ void describe_staging(const struct commands *commands, json_t *status)
 struct stage *stage_new(const struct commands_parts *parts, struct plan_scheduler *scheduler)
 {
 	struct stage *stage = g_new(struct stage, 1);
-	*stage = (struct stage){.parts = *parts, .scheduler = scheduler, .waiting = g_ptr_array_new()};
+	*stage = (struct stage){.parts = *parts,
+				.scheduler = scheduler,
+				.waiting = g_ptr_array_new(),
+				.leaving = g_ptr_array_new()};
 	return stage;
 }
 
@@ -195,6 +232,7 @@ void stage_free(struct stage *stage)
 {
 	timer_stop(&stage->timer);
 	g_ptr_array_unref(stage->waiting);
+	g_ptr_array_unref(stage->leaving);
 	g_free(stage->target);
 	g_free(stage);
 }

@@ -107,8 +107,12 @@ int hoard_reload_plugins(struct hoard *hoard, char **why)
 static void on_roles(void *context)
 {
 	struct hoard *hoard = context;
-	planner_thread_set_roles(hoard->planner_thread, roles_names(hoard->roles, true),
-				 roles_roots(hoard->roles));
+	GArray *roots = roles_roots(hoard->roles);
+	g_autofree const char **paths = g_new0(const char *, roots->len + 1);
+	for (guint i = 0; i < roots->len; i++)
+		paths[i] = g_array_index(roots, struct predict_root, i).path;
+	placement_set_roles(hoard->parts.pool, paths);
+	planner_thread_set_roles(hoard->planner_thread, roles_names(hoard->roles, true), roots);
 	plan_scheduler_replan(hoard->scheduler);
 	prefetch_scheduler_replan(hoard->prefetch);
 }

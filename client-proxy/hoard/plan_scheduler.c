@@ -36,6 +36,8 @@ struct plan_scheduler {
 	uint64_t guesses; /* staging.guesses, as last seen */
 	bool active, forced, stopped;
 	enum plan_urgency wanted;
+	bool has_target;
+	enum { FILL_UNPLANNED, FILL_PLANNING, FILL_LEFT } fill; /* whether the pump knows the target's plan */
 	bool crawled; /* the export was fully listed once, so a first listing now means a new folder */
 
 	/* Of the latest plan. */
@@ -95,6 +97,8 @@ static void start_plan(void *context)
 	scheduler->under_way = true;
 	scheduler->made_progress = false;
 	scheduler->room = placement_room(pool);
+	if (scheduler->has_target && scheduler->fill == FILL_UNPLANNED)
+		scheduler->fill = FILL_PLANNING;
 	planner_thread_plan(scheduler->planner_thread, scheduler->room, executor_placed(scheduler->executor),
 			    scheduler->forced);
 }
@@ -121,6 +125,15 @@ static void on_budget_freed(void *context)
 	want(context, EVENTUALLY);
 }
 
+static void leave_to_pump(struct plan_scheduler *scheduler, const GArray *stage)
+{
+	g_autoptr(GArray) inos = g_array_sized_new(FALSE, FALSE, sizeof(uint64_t), stage->len);
+	for (guint i = 0; i < stage->len; i++)
+		g_array_append_val(inos, g_array_index(stage, struct move, i).id);
+	placement_leave_to_pump(scheduler->parts.pool, inos);
+	scheduler->fill = FILL_LEFT;
+}
+
 static void on_moves(void *context, const struct moves *moves, int64_t took)
 {
 	struct plan_scheduler *scheduler = context;
@@ -134,6 +147,8 @@ static void on_moves(void *context, const struct moves *moves, int64_t took)
 					(moves->is_full || moves->unlisted_files);
 		/* Files already on the target surrogate cause no `staged` event, but count as progress. */
 		scheduler->made_progress |= scheduler->forced && scheduler->undebounced_plans == 1;
+		if (scheduler->fill != FILL_UNPLANNED)
+			leave_to_pump(scheduler, moves->stage);
 		schedule(scheduler);
 	}
 	if (scheduler->active)
@@ -300,6 +315,8 @@ void plan_scheduler_part_used(struct plan_scheduler *scheduler, uint64_t ino)
 void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target)
 {
 	scheduler->forced = true;
+	scheduler->has_target = has_target;
+	scheduler->fill = FILL_UNPLANNED;
 	scheduler->saw_all = false;
 	scheduler->undebounced_plans = scheduler->stalled_plans = 0;
 	scheduler->refused = 0;
@@ -314,7 +331,8 @@ void plan_scheduler_force(struct plan_scheduler *scheduler, bool has_target)
 
 void plan_scheduler_unforce(struct plan_scheduler *scheduler)
 {
-	scheduler->forced = false;
+	scheduler->forced = scheduler->has_target = false;
+	scheduler->fill = FILL_UNPLANNED;
 	executor_track(scheduler->executor, false);
 	plan_scheduler_review(scheduler);
 }
@@ -340,6 +358,7 @@ struct plan_state plan_scheduler_state(const struct plan_scheduler *scheduler)
 		.is_finished =
 			scheduler->active && scheduler->saw_all && !is_planning && is_drained(scheduler),
 		.is_full = scheduler->is_full,
+		.has_planned_target = scheduler->fill == FILL_LEFT,
 		.is_stuck = scheduler->stalled_plans > STALLED_PLANS_MAX,
 		.pending = {backlog.files + totals.pending_files, backlog.bytes + totals.pending_bytes},
 		.staged_bytes = scheduler->staged_bytes,

@@ -46,10 +46,11 @@ struct plan_state {
 	bool is_planning; /* a plan is running or due, so `pending` may grow */
 	bool is_finished; /* a plan of the whole export is staged, as far as it can be */
 	bool is_full;
-	bool is_stuck;		/* many plans in a row have staged nothing, because of transient errors */
-	struct backlog pending; /* planned, and not yet staged */
-	uint64_t staged_bytes;	/* since the mount began */
-	uint64_t refused;	/* files that could not be staged, since plan_scheduler_force */
+	bool has_planned_target; /* and has passed that plan to placement_leave_to_pump */
+	bool is_stuck;		 /* many plans in a row have staged nothing, because of transient errors */
+	struct backlog pending;	 /* planned, and not yet staged */
+	uint64_t staged_bytes;	 /* since the mount began */
+	uint64_t refused;	 /* files that could not be staged, since plan_scheduler_force */
 	uint64_t plans;
 };
 struct plan_state plan_scheduler_state(const struct plan_scheduler *scheduler);

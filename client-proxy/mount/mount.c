@@ -200,6 +200,7 @@ static int create_modules(struct mount *mount, char **why)
 				  .mirror = mount->mirror,
 				  .inodes = mount->inodes,
 				  .link = mount->link,
+				  .lister = mount->lister,
 				  .queries = mount->queries,
 				  .settings = mount->settings};
 	int error = pool_new(&pool, request->surrogates, &mount->pool, why);
@@ -264,7 +265,8 @@ static void set_flag(void *flag)
 
 static bool has_sent_all(struct mount *mount)
 {
-	return mount->handed_over && sender_reached(mount->sender, mount->last_mark) != -EAGAIN;
+	return mount->handed_over && pool_standing_order(mount->pool) != STANDING_SENDING &&
+	       sender_reached(mount->sender, mount->last_mark) != -EAGAIN;
 }
 
 static bool is_quiet(struct mount *mount)
@@ -292,6 +294,7 @@ static void shut_down(struct mount *mount)
 	mount->last_mark = sender_mark(mount->sender);
 	hoard_finish(mount->hoard, set_flag, &mount->handed_over);
 	commands_stop(mount->commands);
+	pool_flush_standing_order(mount->pool);
 	run_until(mount, has_sent_all, FINAL_SEND_TIMEOUT);
 	link_set_offline(mount->link, true);
 	pool_stop(mount->pool);

@@ -293,6 +293,11 @@ struct settings_report settings_report(const struct settings *settings)
 					settings->conf->rules, &settings->parsed};
 }
 
+char **settings_never_stage(const struct settings *settings)
+{
+	return settings->parsed.never_stage;
+}
+
 struct path_rules *settings_path_rules(const struct settings *settings)
 {
 	return settings->path_rules;

@@ -31,6 +31,7 @@ struct values {
 	bool staging_enabled;	       /* staging.enabled, with rules applied */
 	bool staging_allowed;	       /* staging.enabled, ignoring rules */
 	int64_t staging_settle;	       /* staging.settle */
+	int64_t staging_away;	       /* staging.away */
 	uint64_t staging_rate;	       /* staging.rate: bytes a second, or 0 for no cap */
 	uint64_t staging_guesses;      /* staging.guesses: bytes a day, or UINT64_MAX for the quota */
 	char **predict_policies;       /* predict.policies: names, or paths of plug-ins */
@@ -83,6 +84,9 @@ int settings_store(struct settings *settings, int index, const char *value, char
 
 /* Reads the file again. After an error the old values stay in force, and the report has the mistake. */
 int settings_refresh(struct settings *settings);
+
+/* The patterns of paths.never-stage, ending in NULL. They last until the next change. */
+char **settings_never_stage(const struct settings *settings);
 
 /* The compiled paths.* patterns. They are immutable, so any thread may use and unref a reference. */
 struct path_rules;

@@ -19,6 +19,7 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"staging.settle", "30s", KIND_DURATION, AT(values.staging_settle)},
 	{"staging.rate", "0", KIND_RATE, AT(values.staging_rate)},
 	{"staging.guesses", "quota", KIND_SIZE, AT(values.staging_guesses), .words = "quota"},
+	{"staging.away", "14d", KIND_DURATION, AT(values.staging_away)},
 	{"predict.policies", "hoard,lru,neighbours,recent", KIND_LIST, AT(values.predict_policies)},
 	{"readahead.files", "32", KIND_COUNT, AT(values.readahead_files), .max = 1024},
 	{"write.policy", "trickle", KIND_CHOICE, AT(values.write_policy), .words = "trickle|preempt|through"},

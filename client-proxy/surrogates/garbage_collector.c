@@ -1,14 +1,14 @@
 #include "client-proxy/surrogates/garbage_collector.h"
 
 #include <errno.h>
-#include <stdlib.h>
-#include <string.h>
+
+#include "common/proto/blob_list.h"
 
 #define UNSTAGE_WITHIN (20 * SECOND)
 #define LIST_WITHIN (30 * SECOND)
 #define LIST_INTERVAL_MAX HOUR
 
-enum { MISSING_MAX = 256, LEAKS_MAX = 64 * 1024 };
+enum { MISSING_MAX = 256 };
 
 struct garbage_collector {
 	struct surrogate *surrogate;
@@ -24,64 +24,45 @@ struct garbage_collector {
 	int64_t list_after, list_interval;
 };
 
-/* The surrogate's list of blobs. It is sorted, not hashed, so a hostile list cannot make lookups slow. */
 struct blob_inventory {
-	const uint8_t **hashes;
-	bool *ticketed;
-	size_t count;
+	struct blob_list *list;
 	GArray *damaged; /* the inos of files that have lost a blob */
 };
-
-static int compare_hashes(const void *a, const void *b)
-{
-	return memcmp(*(const uint8_t *const *)a, *(const uint8_t *const *)b, BLOB_HASH_SIZE);
-}
 
 static void mark_ticketed(void *context, uint64_t ino, const struct blob_name *name)
 {
 	struct blob_inventory *inventory = context;
-	const uint8_t *hash = name->hash;
-	const uint8_t **found =
-		bsearch(&hash, inventory->hashes, inventory->count, sizeof hash, compare_hashes);
 	GArray *damaged = inventory->damaged;
-	if (found)
-		inventory->ticketed[found - inventory->hashes] = true;
-	else if (!damaged->len || g_array_index(damaged, uint64_t, damaged->len - 1) != ino)
+	if (!blob_list_claim(inventory->list, name) &&
+	    (!damaged->len || g_array_index(damaged, uint64_t, damaged->len - 1) != ino))
 		g_array_append_val(damaged, ino);
 }
 
-static void discard_leaks(struct garbage_collector *gc, const struct blob_inventory *inventory)
+static void discard_leaks(void *context, const struct blob_name *names, size_t count)
 {
-	struct blob_name leaks[PART_CHUNKS_MAX];
-	size_t count = 0;
-	for (size_t i = 0; i < inventory->count; i++) {
-		if (inventory->ticketed[i])
-			continue;
-		memcpy(leaks[count].hash, inventory->hashes[i], BLOB_HASH_SIZE);
-		leaks[count++].size = 1; /* unknown, and unstaging does not need it */
-		if (count == G_N_ELEMENTS(leaks)) {
-			tickets_discard(gc->tickets, gc->lease, leaks, count);
-			count = 0;
-		}
-	}
-	tickets_discard(gc->tickets, gc->lease, leaks, count);
+	struct garbage_collector *gc = context;
+	tickets_discard(gc->tickets, gc->lease, names, count);
 }
 
-static void reconcile(struct garbage_collector *gc, const uint8_t *list, size_t count)
+/* The pump may have unstaged blobs under a standing order, which is not the surrogate's fault. */
+static void blame_for_loss(struct surrogate *surrogate)
 {
-	g_autofree const uint8_t **hashes = g_new(const uint8_t *, count + 1);
-	g_autofree bool *ticketed = g_new0(bool, count + 1);
+	if (!surrogate->left_to_pump && !surrogate->pump_worked)
+		surrogate_lost_blobs(surrogate);
+}
+
+static void reconcile(struct garbage_collector *gc, const uint8_t *hashes, size_t count)
+{
 	g_autoptr(GArray) damaged = g_array_new(FALSE, FALSE, sizeof(uint64_t));
-	for (size_t i = 0; i < count; i++)
-		hashes[i] = list + i * BLOB_HASH_SIZE;
-	qsort(hashes, count, sizeof *hashes, compare_hashes);
-	struct blob_inventory inventory = {hashes, ticketed, count, damaged};
+	struct blob_inventory inventory = {blob_list_new(hashes, count), damaged};
 	tickets_each_blob(gc->tickets, gc->lease, mark_ticketed, &inventory);
-	discard_leaks(gc, &inventory);
+	blob_list_each_unclaimed(inventory.list, discard_leaks, gc);
+	blob_list_free(inventory.list);
 	for (guint i = 0; i < damaged->len; i++)
 		tickets_invalidate(gc->tickets, g_array_index(damaged, uint64_t, i), gc->lease);
 	if (damaged->len)
-		surrogate_lost_blobs(gc->surrogate);
+		blame_for_loss(gc->surrogate);
+	gc->surrogate->pump_worked = false;
 }
 
 /* False if the lease that the call was made under has ended since. */
@@ -96,7 +77,7 @@ static bool end_call(struct garbage_collector *gc)
 static void on_listed(void *context, const struct http_reply *reply)
 {
 	struct garbage_collector *gc = context;
-	if (!end_call(gc))
+	if (!end_call(gc) || gc->surrogate->left_to_pump)
 		return;
 	size_t size, count;
 	const uint8_t *body = g_bytes_get_data(reply->body, &size);
@@ -118,7 +99,7 @@ static void start_list(struct garbage_collector *gc, uint64_t blobs)
 	gc->list_after = clock_now() + gc->list_interval;
 	surrogate->listing = true;
 	surrogate_invalidate_terms(surrogate);
-	surrogate_list(&request, &surrogate->session, MIN(blobs + LEAKS_MAX, SIZE_MAX));
+	surrogate_list(&request, &surrogate->session, MIN(blobs + BLOB_LIST_SURPLUS_MAX, SIZE_MAX));
 	gc->call = surrogate_send(surrogate->http, surrogate->url, &request, LIST_WITHIN, &events, gc);
 }
 
@@ -169,7 +150,7 @@ static void invalidate_missing(struct garbage_collector *gc)
 	}
 	g_array_set_size(gc->missing, 0);
 	gc->must_list = true;
-	surrogate_lost_blobs(gc->surrogate);
+	blame_for_loss(gc->surrogate);
 }
 
 void garbage_collector_review(struct garbage_collector *gc, bool filling)
@@ -182,10 +163,17 @@ void garbage_collector_review(struct garbage_collector *gc, bool filling)
 		g_array_set_size(gc->missing, 0);
 		gc->lease = surrogate->lease;
 		gc->list_after = gc->list_interval = 0;
-		surrogate->listing = gc->must_list = false;
+		surrogate->listing = surrogate->pump_worked = gc->must_list = false;
+	}
+	if (surrogate->left_to_pump) { /* an answer that came after the collection would be out of date */
+		g_clear_pointer(&gc->call, http_cancel);
+		surrogate->listing = false;
+		gc->list_after = gc->list_interval = 0;
+		return;
 	}
 	if (gc->call || surrogate->state != SURROGATE_ACTIVE)
 		return;
+	gc->must_list |= surrogate->pump_worked;
 	struct lease_usage usage = tickets_usage(gc->tickets, gc->lease);
 	bool comparable = surrogate->terms_fresh && !filling;
 	bool agrees = surrogate->terms.blobs == usage.blobs && !gc->must_list;

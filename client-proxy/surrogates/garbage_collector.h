@@ -3,7 +3,8 @@
  *
  * It unstages the blobs that are no longer wanted. When the surrogate's count of blobs differs from ours, it
  * lists them and compares: a blob without a ticket is unstaged, and a ticket without its blob is deleted. It
- * runs on the event loop, with one HTTP request at a time.
+ * does neither while the surrogate is left to the pump. It runs on the event loop, with one HTTP request at a
+ * time.
  */
 #pragma once
 

@@ -102,10 +102,8 @@ static void announce_target(struct orders *orders, struct known_target *known,
 		wire_put_u64(compose(orders, MSG_RETIRE), known->lease);
 	known->announced = true;
 	known->discovered = surrogate->discovered;
-	struct target target = {
-		.lease = surrogate->lease, .discovered = known->discovered, .url = surrogate->url};
-	memcpy(target.id, surrogate->session.id, sizeof target.id);
-	memcpy(target.key, surrogate->session.key, sizeof target.key);
+	struct target target;
+	surrogate_target(surrogate, &target);
 	target_put(compose(orders, MSG_TARGET), &target);
 }
 

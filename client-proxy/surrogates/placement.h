@@ -45,7 +45,10 @@ void placement_watch(struct pool *pool, const struct placement_events *events, v
 uint64_t placement_room(const struct pool *pool);
 uint64_t placement_used(const struct pool *pool);
 
-/* False while a surrogate is connecting for the first time or registering again: the room may soon grow. */
+/*
+ * False while a surrogate is connecting for the first time or registering again, since the room may soon
+ * grow. Also false until the tickets that the pump made in our absence have been collected.
+ */
 bool placement_room_is_known(const struct pool *pool);
 
 /* A message that says why nothing can be staged now, or NULL. Valid until the loop's next turn. */
@@ -122,3 +125,12 @@ void placement_drop(struct pool *pool, uint64_t ino);
  * with *why, for a bad URL.
  */
 int placement_set_target(struct pool *pool, const char *url, char **why);
+
+/*
+ * Has the pump go on filling that target if the laptop leaves. `inos` are the files that the plan has yet to
+ * stage there, best first. Call it with NULL once the target is full.
+ */
+void placement_leave_to_pump(struct pool *pool, const GArray *inos);
+
+/* Sets the paths that the pump stages while the laptop is away: highest priority first, ending in NULL. */
+void placement_set_roles(struct pool *pool, const char *const *paths);

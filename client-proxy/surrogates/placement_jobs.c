@@ -56,9 +56,11 @@ uint64_t placement_jobs_used(const struct placement_jobs *jobs)
 
 bool placement_jobs_room_is_known(const struct placement_jobs *jobs)
 {
-	for (guint i = 0; i < jobs->parts.surrogates->len; i++)
-		if (((struct surrogate *)jobs->parts.surrogates->pdata[i])->state == SURROGATE_CONNECTING)
+	for (guint i = 0; i < jobs->parts.surrogates->len; i++) {
+		const struct surrogate *surrogate = jobs->parts.surrogates->pdata[i];
+		if (surrogate->state == SURROGATE_CONNECTING || surrogate->left_to_pump)
 			return false;
+	}
 	return true;
 }
 

@@ -9,9 +9,11 @@
 #include "client-proxy/surrogates/placement_jobs.h"
 #include "client-proxy/surrogates/portions.h"
 #include "client-proxy/surrogates/staged_reads.h"
+#include "client-proxy/surrogates/standing_order.h"
 #include "client-proxy/surrogates/url.h"
 #include "client-proxy/surrogates/used_parts.h"
 #include "common/base/log.h"
+#include "common/proto/standing_protocol.h"
 
 const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;
 
@@ -25,6 +27,7 @@ struct pool {
 	struct spare_tickets *spares;
 	struct staged_reads *reads;
 	struct used_parts *used_parts;
+	struct standing_order *standing_order;
 	bool stopped; /* the modules above are freed, but calls may still arrive */
 	struct local_chunks local_chunks;
 	struct timer review;
@@ -77,6 +80,8 @@ static void review(void *context)
 {
 	struct pool *pool = context;
 	orders_review(pool->orders, settings_values(pool->parts.settings)->staging_rate);
+	surrogate_list_sync_leases(pool->surrogate_list);
+	standing_order_review(pool->standing_order);
 	surrogate_list_review(pool->surrogate_list, pool->orders);
 	placement_jobs_review(pool->placement_jobs);
 	notify_room(pool, false);
@@ -141,6 +146,30 @@ static void on_relay_message(void *context, struct reader *body)
 		surrogate_list_relay(pool->surrogate_list, body);
 }
 
+static void take_standing(struct pool *pool, struct reader *body,
+			  void (*take)(struct standing_order *order, struct reader *body))
+{
+	if (pool->stopped)
+		body->left = 0;
+	else
+		take(pool->standing_order, body);
+}
+
+static void on_standing_tickets(void *pool, struct reader *body)
+{
+	take_standing(pool, body, standing_order_take_tickets);
+}
+
+static void on_standing_report(void *pool, struct reader *body)
+{
+	take_standing(pool, body, standing_order_take_report);
+}
+
+static void on_standing_stored(void *pool, struct reader *body)
+{
+	take_standing(pool, body, standing_order_take_stored);
+}
+
 static void on_link(void *context, bool up)
 {
 	struct pool *pool = context;
@@ -148,6 +177,7 @@ static void on_link(void *context, bool up)
 		return;
 	if (!up)
 		orders_link_lost(pool->orders);
+	standing_order_link_changed(pool->standing_order);
 	surrogate_list_link_changed(pool->surrogate_list);
 	spare_tickets_link_changed(pool->spares);
 	notify_room(pool, false);
@@ -161,6 +191,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		spare_tickets_follow_stored(pool->parts.db, change);
 		return;
 	}
+	standing_order_follow(pool->standing_order, change);
 	bool had_job = (change->event == MIRROR_CONTENT || change->event == MIRROR_GONE || change->doubted) &&
 		       placement_jobs_outdate(pool->placement_jobs, change->ino);
 	if (spare_tickets_follow(pool->spares, change) || had_job)
@@ -184,6 +215,9 @@ static void subscribe(struct pool *pool)
 	link_handle(parts->link, MSG_TICKET, on_ticket_message, pool);
 	link_handle(parts->link, MSG_CHUNK_TICKET, on_chunk_ticket_message, pool);
 	link_handle(parts->link, MSG_RELAY, on_relay_message, pool);
+	link_handle(parts->link, MSG_STANDING_TICKETS, on_standing_tickets, pool);
+	link_handle(parts->link, MSG_STANDING_REPORT, on_standing_report, pool);
+	link_handle(parts->link, MSG_STANDING_STORED, on_standing_stored, pool);
 	mirror_watch(parts->mirror, on_mirror, pool);
 	settings_watch(parts->settings, review_soon, pool);
 }
@@ -209,6 +243,8 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 		placement_jobs_new(&(struct part_plan_sources){parts->db, parts->link, pool->tickets,
 							       pool->orders, surrogates, &pool->local_chunks},
 				   pool->spares, pool->event_queue);
+	pool->standing_order = standing_order_new(&(struct standing_parts){
+		&pool->parts, pool->tickets, pool->spares, pool->reads, surrogates, review_soon, pool});
 	for (struct surrogate *added; urls && *urls && !error; urls++)
 		error = surrogate_list_add(pool->surrogate_list, *urls, NULL, &added, why);
 	if (error) {
@@ -229,6 +265,7 @@ void pool_stop(struct pool *pool)
 		return;
 	pool->stopped = true;
 	timer_stop(&pool->review);
+	standing_order_free(pool->standing_order);
 	staged_reads_free(pool->reads);
 	orders_free(pool->orders);
 	surrogate_list_free(pool->surrogate_list);
@@ -269,6 +306,17 @@ int pool_remove(struct pool *pool, const char *url, char **why)
 {
 	return pool->stopped ? fail(why, -ESHUTDOWN, POOL_STOPPED)
 			     : surrogate_list_remove(pool->surrogate_list, url, why);
+}
+
+enum standing_state pool_standing_order(const struct pool *pool)
+{
+	return pool->stopped ? STANDING_NONE : standing_order_state(pool->standing_order);
+}
+
+void pool_flush_standing_order(struct pool *pool)
+{
+	if (!pool->stopped)
+		standing_order_flush(pool->standing_order);
 }
 
 const GPtrArray *pool_surrogates(const struct pool *pool)
@@ -449,4 +497,18 @@ int placement_set_target(struct pool *pool, const char *url, char **why)
 	notify_room(pool, true);
 	review_soon(pool);
 	return 0;
+}
+
+void placement_leave_to_pump(struct pool *pool, const GArray *inos)
+{
+	const struct surrogate *target = pool->stopped ? NULL : surrogate_list_target(pool->surrogate_list);
+	if (target && target->lease)
+		standing_order_set_fill(pool->standing_order, target->lease, inos);
+}
+
+void placement_set_roles(struct pool *pool, const char *const *paths)
+{
+	review_soon(pool);
+	if (!pool->stopped)
+		standing_order_set_roles(pool->standing_order, paths);
 }

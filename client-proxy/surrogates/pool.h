@@ -10,6 +10,7 @@
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/metadata/inodes.h"
+#include "client-proxy/metadata/lister.h"
 #include "client-proxy/metadata/mirror.h"
 #include "client-proxy/metadata/queries.h"
 #include "client-proxy/settings/settings.h"
@@ -26,6 +27,7 @@ struct pool_parts {
 	struct mirror *mirror;
 	const struct inodes *inodes;
 	struct link *link;
+	const struct lister *lister;
 	struct queries *queries;
 	struct settings *settings;
 };
@@ -60,6 +62,13 @@ void pool_set_local_chunks(struct pool *pool, const struct local_chunks *chunks)
 int pool_add(struct pool *pool, const char *url, const char *token, char **why);
 int pool_remove(struct pool *pool, const char *url, char **why);
 #define POOL_STOPPED "the mount is being unmounted" /* their *why after pool_stop */
+
+/* Whether the pump would go on staging if the laptop left now. STANDING_SENDING ends by itself. */
+enum standing_state { STANDING_NONE, STANDING_SENDING, STANDING_PLACED };
+enum standing_state pool_standing_order(const struct pool *pool);
+
+/* Sends the pump the latest tickets at once. Call it before an unmount. */
+void pool_flush_standing_order(struct pool *pool);
 
 /* A borrowed array of every struct surrogate, or NULL after pool_stop. */
 const GPtrArray *pool_surrogates(const struct pool *pool);

@@ -67,6 +67,11 @@ static bool is_in_use(const struct spare_tickets *spares, uint64_t ino)
 	return is_open(spares, ino) || mirror_is_base(spares->parts.mirror, ino);
 }
 
+bool spare_tickets_may_pass(const struct spare_tickets *spares, uint64_t ino)
+{
+	return !has_name(spares->parts.db, ino) && !is_in_use(spares, ino);
+}
+
 static void expire(struct spare_tickets *spares, uint64_t ino)
 {
 	forget(spares->parts.db, ino);

@@ -51,6 +51,9 @@ void spare_tickets_staged(struct spare_tickets *spares, uint64_t ino);
  */
 void spare_tickets_release(struct spare_tickets *spares, uint64_t ino);
 
+/* Whether the file has no name, is not open, and is not the base of an unsent change. */
+bool spare_tickets_may_pass(const struct spare_tickets *spares, uint64_t ino);
+
 /*
  * If the file has no tickets, gives it those of a predecessor that has no name, is not open, and is not the
  * base of an unsent change. Returns whether it did.

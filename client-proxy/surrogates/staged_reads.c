@@ -10,6 +10,7 @@ struct staged_reads {
 	task_fn changed;
 	void *context;
 	GQueue confirmations;
+	GArray *held; /* of struct staged_read; NULL unless reads are being held */
 };
 
 struct staged_read {
@@ -152,6 +153,10 @@ bool staged_reads_fetch(struct staged_reads *reads, uint64_t ino, uint64_t chunk
 {
 	struct staged_read read = {ino, chunk, urgent, events, context, NULL};
 	enum chunk_state state = start_read(reads, read);
+	if (state <= CHUNK_UNCONFIRMED && reads->held) {
+		g_array_append_val(reads->held, read);
+		return true;
+	}
 	if (state == CHUNK_NOT_STAGED && spare_tickets_inherit(reads->spares, ino)) {
 		reads->changed(reads->context);
 		state = start_read(reads, read);
@@ -166,17 +171,37 @@ bool staged_reads_fetch(struct staged_reads *reads, uint64_t ino, uint64_t chunk
 	return confirmation;
 }
 
+static void release_held(struct staged_reads *reads, bool tries_again)
+{
+	g_autoptr(GArray) held = g_steal_pointer(&reads->held);
+	for (guint i = 0; held && i < held->len; i++) {
+		struct staged_read read = g_array_index(held, struct staged_read, i);
+		if (!tries_again ||
+		    !staged_reads_fetch(reads, read.ino, read.chunk, read.urgent, read.events, read.context))
+			read.events->done(read.context, NULL);
+	}
+}
+
+void staged_reads_hold(struct staged_reads *reads, bool holds)
+{
+	if (!holds)
+		release_held(reads, true);
+	else if (!reads->held)
+		reads->held = g_array_new(FALSE, FALSE, sizeof(struct staged_read));
+}
+
 struct staged_reads *staged_reads_new(const struct pool_parts *parts, struct tickets *tickets,
 				      struct spare_tickets *spares, struct surrogate_list *list,
 				      task_fn changed, void *context)
 {
 	struct staged_reads *reads = g_new(struct staged_reads, 1);
-	*reads = (struct staged_reads){*parts, tickets, spares, list, changed, context, G_QUEUE_INIT};
+	*reads = (struct staged_reads){*parts, tickets, spares, list, changed, context, G_QUEUE_INIT, NULL};
 	return reads;
 }
 
 void staged_reads_free(struct staged_reads *reads)
 {
+	release_held(reads, false);
 	for (struct part_confirmation *confirmation;
 	     (confirmation = g_queue_pop_head(&reads->confirmations));) {
 		confirmation->reads = NULL;

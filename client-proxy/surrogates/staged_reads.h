@@ -18,5 +18,8 @@ struct staged_reads *staged_reads_new(const struct pool_parts *parts, struct tic
 /* Fails the reads that wait for the pump. */
 void staged_reads_free(struct staged_reads *reads);
 
+/* While tickets are expected from the pump, a read that has no confirmed one waits for them. */
+void staged_reads_hold(struct staged_reads *reads, bool holds);
+
 bool staged_reads_fetch(struct staged_reads *reads, uint64_t ino, uint64_t chunk, bool urgent,
 			const struct fetch_events *events, void *context);

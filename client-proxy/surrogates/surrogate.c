@@ -266,6 +266,14 @@ void surrogate_measured(struct surrogate *surrogate, int64_t round_trip)
 		notify(surrogate);
 }
 
+void surrogate_target(const struct surrogate *surrogate, struct target *target)
+{
+	*target = (struct target){
+		.lease = surrogate->lease, .discovered = surrogate->discovered, .url = surrogate->url};
+	memcpy(target->id, surrogate->session.id, sizeof target->id);
+	memcpy(target->key, surrogate->session.key, sizeof target->key);
+}
+
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease)
 {
 	for (guint i = 0; lease && i < surrogates->len; i++)

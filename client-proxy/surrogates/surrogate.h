@@ -9,6 +9,7 @@
 
 #include "client-proxy/link/latency.h"
 #include "common/base/db.h"
+#include "common/proto/staging_protocol.h"
 #include "common/proto/surrogate_call.h"
 
 /* `lease` is 0 while there is none. tickets.h explains `counted`. `dropped_until` is wall-clock time. */
@@ -60,9 +61,11 @@ struct surrogate {
 	bool terms_fresh;  /* what it holds has not changed since `terms` were requested */
 
 	/* The other modules of the pool change these. */
-	bool standby;	  /* too far away to be of use */
-	bool listing;	  /* its blobs are being compared with the tickets */
-	uint64_t relayed; /* bytes that the laptop has uploaded for the pump */
+	bool standby;	   /* too far away to be of use */
+	bool listing;	   /* its blobs are being compared with the tickets */
+	bool left_to_pump; /* the standing order may be changing its blobs, so the tickets say too little */
+	bool pump_worked;  /* it did, and they have not been compared since. A missing one is no fault */
+	uint64_t relayed;  /* bytes that the laptop has uploaded for the pump */
 
 	struct surrogate_private *priv;
 };
@@ -80,6 +83,9 @@ void surrogate_save_counted(struct db *db, uint64_t lease, bool counted);
 struct surrogate *surrogate_new(const struct surrogate_host *host, const char *url, const char *token,
 				bool discovered);
 void surrogate_free(struct surrogate *surrogate); /* keeps the lease */
+
+/* Describes its lease for the pump. The target borrows the URL. */
+void surrogate_target(const struct surrogate *surrogate, struct target *target);
 
 /* Finds the holder of a lease in an array of surrogates, or NULL. */
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease);

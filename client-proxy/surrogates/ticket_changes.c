@@ -151,6 +151,25 @@ void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t
 	update_totals(tickets, ino, before, 0);
 }
 
+void tickets_replace(struct tickets *tickets, uint64_t lease, uint64_t ino, const struct staged_part *staged)
+{
+	if (!tickets_account(tickets, lease))
+		return;
+	g_autoptr(GArray) rows = ticket_rows_of_part(tickets->db, ino, staged->part);
+	TICKET_ROWS_EACH(row, rows)
+		if (!staged->confirmed && (!row->chunks || row->lease == lease) && ticket_row_covers(row))
+			return;
+	struct coverage before = tickets_coverage(tickets, ino);
+	TICKET_ROWS_EACH(row, rows)
+		if (!row->chunks || row->lease == lease)
+			delete_row(tickets, row, true);
+	insert_row(tickets,
+		   (struct ticket_row){ino, staged->part, lease, staged->size, staged_part_sums(staged),
+				       staged->confirmed, .has_digests = true},
+		   staged);
+	update_totals(tickets, ino, before, 0);
+}
+
 /* Which of a file's tickets to delete. The last two take an argument. */
 enum which { COUNTED, EVERY, WITHOUT_DIGESTS, UNDER_LEASE, UNFIT_FOR_SIZE };
 

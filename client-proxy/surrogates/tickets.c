@@ -321,6 +321,14 @@ void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_
 	account->usage.unwanted += cost;
 }
 
+void tickets_forget_unwanted(struct tickets *tickets, uint64_t lease)
+{
+	struct lease_account *account = tickets_account(tickets, lease);
+	if (account)
+		account->usage.unwanted = 0;
+	db_run(tickets->db, "DELETE FROM unwanted_blobs WHERE lease = ?", "i", lease);
+}
+
 GArray *tickets_take_partial_files(struct tickets *tickets)
 {
 	GArray *partial_files = tickets->partial_files;

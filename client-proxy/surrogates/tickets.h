@@ -114,6 +114,12 @@ void tickets_each_blob(struct tickets *tickets, uint64_t lease,
 void tickets_add(struct tickets *tickets, uint64_t lease, uint64_t ino, uint64_t size, uint64_t part,
 		 const struct ticket *ticket);
 
+/*
+ * Stores a part that the pump made under a standing order, in place of the lease's ticket. That ticket's
+ * blobs are not queued, since the part may name them too. An unconfirmed part does not replace a covered one.
+ */
+void tickets_replace(struct tickets *tickets, uint64_t lease, uint64_t ino, const struct staged_part *staged);
+
 /* Confirms the part's tickets under all leases, and queues the blobs that do not match for unstaging. */
 void tickets_confirm(struct tickets *tickets, uint64_t ino, uint64_t size, uint64_t part,
 		     const struct part_digests *digests);
@@ -154,6 +160,9 @@ GArray *tickets_take_partial_files(struct tickets *tickets);
 
 /* Queues up to PART_CHUNKS_MAX blobs that have no ticket for unstaging. */
 void tickets_discard(struct tickets *tickets, uint64_t lease, const struct blob_name *names, size_t count);
+
+/* Empties that queue. */
+void tickets_forget_unwanted(struct tickets *tickets, uint64_t lease);
 
 /*
  * The oldest unwanted blobs under a lease, enough for one request. tickets_next_unstage fills it in. Pass it

@@ -45,11 +45,13 @@ enum {
  * (0.1.0) has none.
  */
 enum {
-	FEATURE_VOLUMES = 1,  /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
-	FEATURE_DIGESTS = 2,  /* `digests` in a change, and FAILED_CONTENT */
-	FEATURE_DELTAS = 4,   /* MSG_QUERY, and all else that sends only what the other side lacks */
-	FEATURE_ADOPTION = 8, /* MAY_ADOPT in an order, and MSG_SEALED */
-	FEATURES_KNOWN = FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION,
+	FEATURE_VOLUMES = 1,   /* MSG_VOLUMES, MSG_INTERRUPTED, and a path in MSG_STATFS */
+	FEATURE_DIGESTS = 2,   /* `digests` in a change, and FAILED_CONTENT */
+	FEATURE_DELTAS = 4,    /* MSG_QUERY, and all else that sends only what the other side lacks */
+	FEATURE_ADOPTION = 8,  /* MAY_ADOPT in an order, and MSG_SEALED */
+	FEATURE_STANDING = 16, /* standing_protocol.h; only `serve` offers it */
+	FEATURES_KNOWN =
+		FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
 /*
@@ -193,6 +195,10 @@ enum message_type {
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,
 	MSG_STAGING_LAST = 95,
+
+	/* From here to MSG_STANDING_LAST: see standing_protocol.h. */
+	MSG_STANDING_FIRST = 96,
+	MSG_STANDING_LAST = 111,
 };
 
 enum {

@@ -9,6 +9,7 @@
 #include "pump/cli/commands.h"
 #include "pump/server/pairing.h"
 #include "pump/staging/ticket_db.h"
+#include "pump/standing/order_store.h"
 
 int load_pump_identity(const char *state, struct identity **identity, char **why)
 {
@@ -52,10 +53,32 @@ int command_invite(const struct arguments *arguments, char **why)
 	return 0;
 }
 
-static char *format_day(int64_t time)
+char *format_time(int64_t time, const char *format)
 {
 	g_autoptr(GDateTime) moment = g_date_time_new_from_unix_local(time / SECOND);
-	return moment ? g_date_time_format(moment, "%F") : g_strdup("?");
+	return moment ? g_date_time_format(moment, format) : g_strdup("?");
+}
+
+unsigned print_devices(const GArray *devices, const char *connected, const char *indent)
+{
+	unsigned count = 0;
+	int width = 0;
+	for (guint i = 0; i < devices->len; i++) {
+		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
+		width = MAX(width, device->revoked ? 0 : (int)strlen(device->name));
+	}
+	for (guint i = 0; i < devices->len; i++) {
+		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
+		g_autofree char *paired = format_time(device->paired, "%F");
+		g_autofree char *seen = format_time(device->seen, "last connected %F");
+		g_autofree char *line = g_strdup_printf(CONNECTED_LINE, pairing_device_id(device->key));
+		if (device->revoked)
+			continue;
+		printf("%s%-*s  paired %s  %s\n", indent, width, device->name, paired,
+		       strstr(connected, line) ? "connected" : seen);
+		count++;
+	}
+	return count;
 }
 
 int command_devices(const struct arguments *arguments, char **why)
@@ -64,21 +87,30 @@ int command_devices(const struct arguments *arguments, char **why)
 	int error = pairing_devices(arguments->state, &devices, why);
 	if (error)
 		return error;
-	int width = 0;
-	for (guint i = 0; i < devices->len; i++) {
-		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
-		width = MAX(width, device->revoked ? 0 : (int)strlen(device->name));
-	}
-	for (guint i = 0; i < devices->len; i++) {
-		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
-		g_autofree char *paired = format_day(device->paired);
-		g_autofree char *seen = format_day(device->seen);
-		if (!device->revoked)
-			printf("%-*s  paired %s  last connected %s\n", width, device->name, paired, seen);
-	}
-	if (!width)
+	if (!print_devices(devices, "", ""))
 		log_line("no device is paired; 'stagefs-pump invite' makes an invitation");
 	return 0;
+}
+
+char **device_folders(const char *state, uint64_t device)
+{
+	g_autoptr(GStrvBuilder) folders = g_strv_builder_new();
+	g_autofree char *exports = g_build_filename(state, "exports", NULL);
+	g_autoptr(GDir) listing = g_dir_open(exports, 0, NULL);
+	for (const char *name; listing && (name = g_dir_read_name(listing));) {
+		g_autofree char *export_state = g_build_filename(exports, name, NULL);
+		g_autofree char *folder = device_folder_in(export_state, device);
+		g_strv_builder_add(folders, folder);
+	}
+	return g_strv_builder_end(folders);
+}
+
+/* A pump deletes the order itself when it is told, or when it starts. This is so that no key lies about. */
+static void delete_standing_orders(const char *state, const struct paired_device *device)
+{
+	g_auto(GStrv) folders = device_folders(state, pairing_device_id(device->key));
+	for (char **folder = folders; *folder; folder++)
+		order_store_delete(*folder);
 }
 
 int command_revoke(const struct arguments *arguments, char **why)
@@ -93,6 +125,8 @@ int command_revoke(const struct arguments *arguments, char **why)
 	g_autofree char *host = error ? folder_current_other_host(arguments->state) : NULL;
 	/* A device that is still connected can get more keys. The pump then clears them when it restarts. */
 	bool is_disconnected = !host && (!error || error == -ECONNREFUSED);
+	if (is_disconnected)
+		delete_standing_orders(arguments->state, &device);
 	g_autofree char *trouble = NULL;
 	int clear_error = ticket_db_clear(arguments->state, is_disconnected ? device.revoked : 0, &trouble);
 	if (host)

@@ -57,6 +57,8 @@ static void on_request(void *context, G_GNUC_UNUSED uint32_t events)
 		g_autoptr(GString) reply = g_string_new("");
 		if (request.kind == ADMIN_REVOKE)
 			pump_revoke(caller->admin->pump, request.key);
+		else if (request.kind == ADMIN_CONNECTED)
+			pump_list_connected(caller->admin->pump, reply);
 		else
 			counters_print(reply);
 		send(caller->socket, reply->str, reply->len + 1, MSG_NOSIGNAL);

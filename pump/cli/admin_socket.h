@@ -1,5 +1,5 @@
 /*
- * The Unix socket, named `control` in the state folder, through which the commands `metrics` and `revoke`
+ * The Unix socket, named `control` in the state folder, through which `metrics`, `revoke` and `status`
  * reach a running `serve`. The server side belongs to the loop's thread.
  */
 #pragma once
@@ -10,7 +10,7 @@
  * A request is one packet: u8 version, u8 enum admin_command, and the key to revoke. The reply is one packet
  * of text.
  */
-enum admin_command { ADMIN_METRICS = 1, ADMIN_REVOKE };
+enum admin_command { ADMIN_METRICS = 1, ADMIN_REVOKE, ADMIN_CONNECTED };
 
 struct admin_socket;
 

@@ -21,6 +21,7 @@ static const struct subcommand {
 } commands[] = {
 	{"serve", "DIRECTORY", SERVE, command_serve, "export a folder to paired devices, in the foreground"},
 	{"invite", NULL, INVITE, command_invite, "print an invitation that pairs one device"},
+	{"status", NULL, OTHERS, command_status, "show the devices, the volumes and the standing orders"},
 	{"devices", NULL, OTHERS, command_devices, "list the paired devices"},
 	{"revoke", "DEVICE", OTHERS, command_revoke, "unpair a device, and end its connection"},
 	{"volumes", NULL, OTHERS, command_volumes,

@@ -110,6 +110,7 @@ static int serve(struct process *process, const struct arguments *arguments, int
 		 arguments->service.read_only ? ", read-only," : "", listener.text);
 	if (export_check(export, &outage))
 		log_line("%s", outage);
+	pump_keep_standing_orders(process->pump);
 	process_run(process);
 	admin_socket_free(admin);
 	return 0;

@@ -73,16 +73,21 @@ static GArray *list_volumes(const char *state)
 	return list;
 }
 
-int command_volumes(const struct arguments *arguments, G_GNUC_UNUSED char **why)
+unsigned print_volumes(const char *state, const char *indent)
 {
-	g_autoptr(GArray) list = list_volumes(arguments->state);
+	g_autoptr(GArray) list = list_volumes(state);
 	for (guint i = 0; i < list->len; i++) {
 		const struct listed_volume *volume = &g_array_index(list, struct listed_volume, i);
 		g_autofree char *path = printable(volume->path);
-		printf("%-13s  %s\n",
+		printf("%s%-13s  %s\n", indent,
 		       volume->kind == KIND_SUBVOLUME ? "subvolume" : volume_state_name(volume->state), path);
 	}
-	if (!list->len)
+	return list->len;
+}
+
+int command_volumes(const struct arguments *arguments, G_GNUC_UNUSED char **why)
+{
+	if (!print_volumes(arguments->state, ""))
 		log_line("no folder has been served with the state folder %s", arguments->state);
 	return 0;
 }

@@ -355,7 +355,12 @@ const char *export_state(const struct export *export)
 	return export->state;
 }
 
+char *device_folder_in(const char *export_state, uint64_t device)
+{
+	return g_strdup_printf("%s/%016" PRIx64, export_state, device);
+}
+
 char *export_device_folder(const struct export *export, uint64_t device)
 {
-	return g_strdup_printf("%s/%016" PRIx64, export->state, device);
+	return device_folder_in(export->state, device);
 }

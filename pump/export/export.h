@@ -34,6 +34,7 @@ const char *export_state(const struct export *export); /* the export's own folde
 
 /* The folder inside export_state for one device: its intent log, spool and history. The caller frees it. */
 char *export_device_folder(const struct export *export, uint64_t device);
+char *device_folder_in(const char *export_state, uint64_t device); /* the same, with no open export */
 
 /* Checks that the export is present. Returns 0, or -EHOSTDOWN with *why. */
 int export_check(struct export *export, char **why);

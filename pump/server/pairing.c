@@ -9,6 +9,7 @@
 #include "common/base/folder_lock.h"
 #include "common/base/log.h"
 #include "common/base/reserve.h"
+#include "common/proto/protocol.h"
 
 #define LOCK_TIMEOUT (10 * SECOND)
 #define REMEMBER_INVITATIONS (365 * DAY) /* past their expiry, to tell "expired" from "wrong" */
@@ -71,6 +72,11 @@ static int pairing_db_close(struct pairing_db *pairing, int outcome, char **why)
 		return outcome;
 	g_clear_pointer(why, g_free);
 	return fail(why, error, "the pump cannot use its list of devices: %s", g_strerror(-error));
+}
+
+uint64_t pairing_device_id(const uint8_t *key)
+{
+	return hash_bytes(key, PUBLIC_KEY_SIZE);
 }
 
 void device_name_sanitize(const char *wanted_name, char name[DEVICE_NAME_MAX + 1])

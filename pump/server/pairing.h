@@ -18,6 +18,9 @@ struct paired_device {
 	int64_t paired, seen, revoked; /* wall times; `revoked` is 0 if it is not revoked */
 };
 
+/* The number by which the pump knows the device with this key. */
+uint64_t pairing_device_id(const uint8_t *key);
+
 /* Keeps letters, digits and ".-_", so that a name is safe in a file name and on a terminal. */
 void device_name_sanitize(const char *wanted_name, char name[DEVICE_NAME_MAX + 1]);
 

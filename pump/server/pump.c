@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 
 #include "common/base/files.h"
+#include "common/base/log.h"
 #include "pump/server/pairing.h"
 #include "pump/server/session.h"
 
@@ -27,6 +28,8 @@ static void on_callbacks(void *context)
 	struct pump *pump = context;
 	for (GList *each = pump->sessions.head; each; each = each->next)
 		session_send_callbacks(each->data);
+	if (pump->services->standing)
+		standing_follow(pump->services->standing);
 }
 
 static void on_volumes(void *context)
@@ -147,6 +150,26 @@ void pump_listen(struct pump *pump, int socket, const struct identity *identity)
 	start_accepting(pump);
 }
 
+void pump_keep_standing_orders(struct pump *pump)
+{
+	struct services *services = pump->services;
+	struct stager_host stager_host = services_stager_host(services);
+	g_autoptr(GArray) devices = NULL;
+	g_autofree char *why = NULL;
+	if (pairing_devices(services->state, &devices, &why)) {
+		log_line("cannot keep standing orders: %s", why);
+		return;
+	}
+	services->standing = standing_new(&stager_host, services->tracker, services->ring);
+	for (guint i = 0; i < devices->len; i++) {
+		const struct paired_device *device = &g_array_index(devices, struct paired_device, i);
+		if (device->revoked)
+			standing_end(services->standing, pairing_device_id(device->key));
+		else
+			standing_load(services->standing, pairing_device_id(device->key));
+	}
+}
+
 void pump_serve_streams(struct pump *pump, int in, int out)
 {
 	pump->stopping = true;
@@ -169,6 +192,15 @@ void pump_revoke(struct pump *pump, const uint8_t *key)
 		if (session_has_key(each->data, key))
 			session_refuse(each->data, REFUSED_DEVICE,
 				       "this device has been revoked; " INVITATION_ADVICE);
+	if (pump->services->standing)
+		standing_end(pump->services->standing, pairing_device_id(key));
+}
+
+void pump_list_connected(const struct pump *pump, GString *out)
+{
+	for (GList *each = pump->sessions.head; each; each = each->next)
+		if (session_device(each->data) && !session_is_over(each->data))
+			g_string_append_printf(out, CONNECTED_LINE, session_device(each->data));
 }
 
 struct export *pump_export(const struct pump *pump)

@@ -13,6 +13,14 @@ struct applier_host services_applier_host(const struct services *services)
 				     .read_only = services->read_only};
 }
 
+struct stager_host services_stager_host(const struct services *services)
+{
+	return (struct stager_host){.loop = services->loop,
+				    .workers = services->sealers,
+				    .export = services->export,
+				    .issued = services->issued};
+}
+
 static void post_volumes(void *context)
 {
 	struct services *services = context;
@@ -58,6 +66,8 @@ void services_free(struct services *services)
 {
 	services->stopping = true;
 	timer_stop(&services->sweep);
+	if (services->standing)
+		standing_free(g_steal_pointer(&services->standing));
 	folder_watcher_free(services->watcher);
 	lists_free(services->lists);
 	workers_free(services->readers);

@@ -8,6 +8,7 @@
 #include "pump/apply/applier.h"
 #include "pump/requests/lists.h"
 #include "pump/staging/issued_tickets.h"
+#include "pump/standing/standing.h"
 
 struct service_settings {
 	const char *directory, *state;
@@ -35,6 +36,7 @@ struct services {
 	struct folder_watcher *watcher;
 	struct lists *lists;
 	struct issued_tickets *issued;
+	struct standing *standing; /* NULL unless the pump is to outlast its sessions */
 	struct workers *readers, *sealers;
 	struct workers *state_worker; /* one thread, for pairing and history */
 	struct timer sweep;
@@ -49,6 +51,7 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 void services_free(struct services *services);
 
 struct applier_host services_applier_host(const struct services *services);
+struct stager_host services_stager_host(const struct services *services); /* with no `send` */
 
 /* Call for each read. Starts the timer that closes the descriptors which the fd cache keeps afterwards. */
 void services_note_read(struct services *services);

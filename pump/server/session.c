@@ -67,6 +67,8 @@ static void stop_serving(struct session *session)
 	g_clear_pointer(&session->reads, reads_free);
 	g_clear_pointer(&session->small_requests, small_requests_free);
 	g_clear_pointer(&session->stager, stager_free);
+	if (session->services->standing)
+		standing_leave(session->services->standing, session->device, session->peer);
 	lists_wake(session->services->lists);
 	counter_add(COUNT_SESSIONS, -1);
 	if (session->address)
@@ -156,13 +158,19 @@ static void refuse_message(struct session *session, uint8_t type)
 	session_refuse(session, REFUSED_FOR_NOW, reason);
 }
 
+static bool handle(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
+{
+	if (type >= MSG_STAGING_FIRST && type <= MSG_STAGING_LAST)
+		return stager_submit(session->stager, type, body);
+	if (type >= MSG_STANDING_FIRST && type <= MSG_STANDING_LAST)
+		return session->hello.features & FEATURE_STANDING &&
+		       standing_submit(session->services->standing, session->device, type, body);
+	return type < G_N_ELEMENTS(handlers) && handlers[type] && handlers[type](session, type, tag, body);
+}
+
 static void dispatch(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
-	bool valid = type >= MSG_STAGING_FIRST && type <= MSG_STAGING_LAST
-			     ? stager_submit(session->stager, type, body)
-			     : type < G_N_ELEMENTS(handlers) && handlers[type] &&
-				       handlers[type](session, type, tag, body);
-	if (!valid)
+	if (!handle(session, type, tag, body))
 		refuse_message(session, type);
 }
 
@@ -183,9 +191,14 @@ static void on_ready(void *context, const struct resume_state *resume)
 				   session->device);
 	session->small_requests = small_requests_new(services->readers, services->state_worker,
 						     services->export, session->peer, session->device);
-	session->stager =
-		stager_new(&(struct stager_host){services->loop, services->sealers, services->export,
-						 send_for_stager, session->peer, services->issued});
+	struct stager_host stager_host = services_stager_host(services);
+	stager_host.send = send_for_stager;
+	stager_host.session = session->peer;
+	session->stager = stager_new(&stager_host);
+	if (session->hello.features & FEATURE_STANDING)
+		standing_arrive(services->standing, session->device, session->peer);
+	else if (services->standing) /* that client would take the pump's blobs for leaks */
+		standing_end(services->standing, session->device);
 	counter_add(COUNT_SESSIONS, 1);
 	if (resume->interrupted->len) /* their volume may have come back since the applier looked */
 		session_send_volumes(session);
@@ -243,7 +256,7 @@ static void pairing_checked(void *context)
 			       why);
 	} else if (!session_is_over(session)) {
 		g_strlcpy(session->hello.name, admission->device.name, sizeof session->hello.name);
-		admit(session, hash_bytes(session->key, sizeof session->key));
+		admit(session, pairing_device_id(session->key));
 	}
 	release(session);
 }
@@ -252,6 +265,8 @@ static void on_hello(struct session *session, struct reader *body)
 {
 	session->phase = ADMITTING;
 	int error = hello_parse(body, &session->hello);
+	if (!session->services->standing)
+		session->hello.features &= ~(uint64_t)FEATURE_STANDING;
 	if (error == -EPROTONOSUPPORT) {
 		session_refuse(session, REFUSED_VERSION,
 			       "the pump, stagefs " STAGEFS_VERSION

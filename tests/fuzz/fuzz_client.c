@@ -104,6 +104,7 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 	laptop->volumes = volumes_new(loop, db, base->link);
 	laptop->lister = lister_new(loop, db, base->mirror, base->link, laptop->volumes, laptop->inodes,
 				    base->settings);
+	base->lister = laptop->lister;
 	laptop->cache = cache_new(loop, &laptop->state, base->settings);
 	g_assert_false(pool_new(base, (const char *[]){NULL}, &laptop->pool, NULL));
 	laptop->content = content_new(

@@ -13,6 +13,8 @@ from harness.staging import (ALWAYS_STAGING, PLAIN, await_blobs, await_state, bl
 
 PART = 128 * CHUNK
 
+NO_STANDING_ORDER = ("-o", "staging.away=0")
+
 
 def test_files_of_every_shape_are_read_from_the_surrogate(world, surrogate):
     sizes = [0, 1, CHUNK - 1, CHUNK, CHUNK + 1, PART + CHUNK + 1]
@@ -110,7 +112,7 @@ def test_a_short_lease_is_renewed_and_an_expired_one_is_filled_again(world):
     names = fill(world.export)
     surrogate = world.start_surrogate("--lease", "2s")
     proxy = FaultyProxy(world, surrogate)
-    mount = mount_staged(world, proxy)
+    mount = mount_staged(world, proxy, flags=NO_STANDING_ORDER)
     renewals = proxy.calls["renew"]
     wait_for("the lease is renewed for longer than it lasts", lambda: proxy.calls["renew"] >= renewals + 5)
     assert proxy.calls["register"] == 1
@@ -147,7 +149,7 @@ def test_a_wiped_surrogate_is_filled_again_unasked(world, surrogate, harm):
 def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
     names = fill(world.export)
     proxy = FaultyProxy(world, surrogate)
-    mount = world.mount(*PLAIN)
+    mount = world.mount(*PLAIN, *NO_STANDING_ORDER)
     stored = []
 
     def lose_the_tickets(exchange):

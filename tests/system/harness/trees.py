@@ -34,8 +34,9 @@ def content(path: Path) -> bytes | None:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Every file in the folder and below, except lock files."""
-    return sorted(path for path in folder.rglob("*") if path.is_file() and path.name != ".stagefs-lock")
+    """Every file in the folder and below, except lock files. A program may be removing them meanwhile."""
+    paths = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+    return sorted(path for path in paths if path.is_file() and path.name != ".stagefs-lock")
 
 
 def disk_use(folder: Path) -> int:
