@@ -116,9 +116,11 @@ def test_with_the_state_on_a_full_disk_a_device_can_still_connect_and_delete(wor
     pump.start()
     mount = world.mount()
     pump.stop()
+    mount.await_state("disconnected")
     with pytest.raises(OSError, match="No space"):
         (export / "hog").write_bytes(bytes(4 * MIB))
     pump.start()
+    mount.await_state("connected")
     wait_for("the file shows", (mount / "hog").exists)
     (mount / "hog").unlink()
     mount.cli("sync")

@@ -96,9 +96,11 @@ def test_one_address_cannot_take_all_the_connections(world):
 
 def test_two_mounts_end_up_with_half_each(world):
     surrogate = start(world, "--grace", "1s", "--lease", "9s", capacity=40, quota=40)
-    for n in range(60):
-        (world.export / str(n)).write_bytes(make_blobs(1, 3000)[0])
-    mounts = [world.mount(surrogates=[surrogate]) for _ in range(2)]
+    exports = [world.new_folder("export") for _ in range(2)]  # laptops of one pump would share their blobs
+    for export in exports:
+        for n in range(60):
+            (export / str(n)).write_bytes(make_blobs(1, 3000)[0])
+    mounts = [world.mount(surrogates=[surrogate], pump=world.start_pump(export=export)) for export in exports]
     for mount in mounts:
         mount.link.delay(ALWAYS_STAGING)
         mount.try_cli("stage", "--wait")

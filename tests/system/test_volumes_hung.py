@@ -52,6 +52,10 @@ def test_a_change_that_hangs_half_way_arrives_once(world, export):
 
 def test_the_pump_stops_and_starts_meanwhile(world, export):
     disk = Sshfs(world, export / "net")
+    pump = world.start_pump(start=False)
+    # To look for leaks at exit, the sanitizer would wait for the thread that is stuck on the disk.
+    pump.machine.env["LSAN_OPTIONS"] += ":detect_leaks=0"
+    pump.start()
     mount = mount_having_read(world, FILES)
     with disk.hung():
         append(mount / "net/doc", b"+1")

@@ -108,7 +108,7 @@ def test_a_write_voids_the_staged_chunks_that_it_changed_for_every_laptop(world,
     assert writer.cli("where", "file") == "file: unsent\n" and content(writer / "file") == new
     go_online(writer)
     writer.cli("sync")
-    wait_for("the other laptop hears of it", lambda: "staged" not in reader.cli("where", "file"))
+    wait_for("the other laptop hears of it", lambda: reader.cli("where", "file") != "file: staged\n")
     for mount in writer, reader:
         mount.cli("evict")
         from_surrogate = mount.fetched("surrogate")
