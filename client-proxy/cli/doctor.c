@@ -77,7 +77,7 @@ static void check_bbr(json_t *status, const char *end, const char *direction)
 		       end, direction,
 		       json_is_true(status_get(status, "pump.over_ssh"))
 			       ? "'sysctl net.ipv4.tcp_congestion_control=bbr', since ssh takes the default"
-			       : "'modprobe tcp_bbr', and then restart stagefs");
+			       : "'modprobe tcp_bbr'. The next connection uses it");
 }
 
 static int check_surrogate(json_t *surrogate)

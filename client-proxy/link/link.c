@@ -409,6 +409,11 @@ size_t link_queued(const struct link *link, enum lane lane)
 	return tunnel_queued(dial_tunnel(link->dial), lane);
 }
 
+uint64_t link_rate(const struct link *link)
+{
+	return link_is_up(link) ? tunnel_rate(dial_tunnel(link->dial)) : 0;
+}
+
 void link_set_log_first(struct link *link, bool first)
 {
 	link->log_first = first;

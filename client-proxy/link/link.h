@@ -62,6 +62,9 @@ void link_set_sender(struct link *link, const struct link_sender *sender);
 /* The bytes waiting to be sent on a lane. */
 size_t link_queued(const struct link *link, enum lane lane);
 
+/* See tunnel_rate. */
+uint64_t link_rate(const struct link *link);
+
 /* Applies tunnel_set_log_first to this connection and to later ones. */
 void link_set_log_first(struct link *link, bool first);
 

@@ -3,8 +3,11 @@
 #include <errno.h>
 #include <string.h>
 
-/* More than the tunnel writes in one turn, so that its lane never runs dry. */
-enum { QUEUED_MAX = 16 * CHUNK_SIZE };
+/*
+ * The lane holds what the link carries in a tenth of a second. Then it never runs dry, and a change that
+ * overtakes the upload does not wait long behind it.
+ */
+enum { QUEUES_A_SECOND = 10, QUEUED_MIN = CHUNK_SIZE, QUEUED_MAX = 16 * CHUNK_SIZE };
 
 static struct extent rest_of_extent(const struct op_upload *upload)
 {
@@ -43,7 +46,8 @@ uint64_t upload_size(const struct extents *extents, const struct link *link)
 
 static bool has_room(const struct op_upload *upload, const struct link *link, size_t size)
 {
-	return link_queued(link, LANE_LOG) <= QUEUED_MAX && !rate_limit_delay(&upload->limit) &&
+	uint64_t queued_max = CLAMP(link_rate(link) / QUEUES_A_SECOND, QUEUED_MIN, QUEUED_MAX);
+	return link_queued(link, LANE_LOG) <= queued_max && !rate_limit_delay(&upload->limit) &&
 	       upload->total + size <= upload->spooled + UNSPOOLED_MAX;
 }
 

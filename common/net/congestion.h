@@ -7,7 +7,10 @@
 
 #include <stdbool.h>
 
-/* Asks for BBR on a TCP socket, and returns whether it got it. Accepted sockets inherit their listener's. */
+/*
+ * Asks for BBR on a TCP socket, and returns whether it got it. Call it once the socket is connected, because
+ * a route that names a congestion control overrides an earlier choice.
+ */
 bool congestion_ask_for_bbr(int socket);
 
 /* Whether this machine's end of a tunnel sends with BBR. ssh cannot ask, and gets the system's default. */

@@ -41,6 +41,7 @@ struct transfer {
 	size_t sent, header_size, reply_max;
 	bool connected, barred, oversized, over;
 	CURLcode result;
+	bool is_new_connection;
 };
 
 static void queue_event(struct transfer *transfer)
@@ -193,7 +194,7 @@ static curl_socket_t open_socket(void *context, G_GNUC_UNUSED curlsocktype purpo
 	int fd = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
 	if (fd < 0)
 		return CURL_SOCKET_BAD;
-	congestion_ask_for_bbr(fd);
+	transfer->is_new_connection = true;
 	g_array_append_val(transfer->http->sockets, fd);
 	return fd;
 }
@@ -211,7 +212,12 @@ static int close_socket(void *context, curl_socket_t fd)
 static int on_connected(void *context, G_GNUC_UNUSED char *peer, G_GNUC_UNUSED char *own,
 			G_GNUC_UNUSED int peer_port, G_GNUC_UNUSED int own_port)
 {
-	((struct transfer *)context)->connected = true;
+	struct transfer *transfer = context;
+	const GArray *sockets = transfer->http->sockets;
+	transfer->connected = true;
+	/* curl does not say which socket it is, and asking again does no harm. */
+	for (guint i = 0; transfer->is_new_connection && i < sockets->len; i++)
+		congestion_ask_for_bbr(g_array_index(sockets, int, i));
 	return CURL_PREREQFUNC_OK;
 }
 

@@ -8,7 +8,6 @@
 
 #include "common/base/files.h"
 #include "common/base/log.h"
-#include "common/net/congestion.h"
 
 static int bind_to(const struct addrinfo *address)
 {
@@ -17,7 +16,6 @@ static int bind_to(const struct addrinfo *address)
 	if (fd < 0)
 		return -errno;
 	setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-	congestion_ask_for_bbr(fd);
 	if (address->ai_family == AF_INET6)
 		setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &off, sizeof off);
 	if (bind(fd, address->ai_addr, address->ai_addrlen) || listen(fd, SOMAXCONN))

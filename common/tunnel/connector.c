@@ -8,7 +8,6 @@
 #include <unistd.h>
 
 #include "common/base/files.h"
-#include "common/net/congestion.h"
 
 enum { ADDRESSES_MAX = 8 };
 #define HEAD_START (250 * MILLISECOND)
@@ -139,8 +138,6 @@ static void try_next(void *context)
 		return;
 	unsigned i = connector->started++;
 	int fd = socket(answer->addresses[i].ss_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-	if (fd >= 0)
-		congestion_ask_for_bbr(fd);
 	if (fd < 0 || (connect(fd, (const struct sockaddr *)&answer->addresses[i], answer->sizes[i]) &&
 		       errno != EINPROGRESS)) {
 		note_failure(connector, errno);

@@ -11,6 +11,7 @@
 
 #include "common/base/files.h"
 #include "common/base/log.h"
+#include "common/net/congestion.h"
 
 static const char PRIORITIES[] = "NONE:+VERS-TLS1.3:+AES-128-GCM:+CHACHA20-POLY1305:+AEAD:+GROUP-X25519:"
 				 "+SIGN-EDDSA-ED25519:+CTYPE-CLI-RAWPK:+CTYPE-SRV-RAWPK";
@@ -109,6 +110,7 @@ struct transport *transport_tls(int socket, const struct identity *identity, con
 	if (pinned_key)
 		memcpy(transport->peer_key, pinned_key, PUBLIC_KEY_SIZE);
 	setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+	congestion_ask_for_bbr(socket);
 	transport->setup_error = start_session(transport, identity);
 	return transport;
 }

@@ -366,6 +366,11 @@ size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane)
 	return frame_writer_queued(&tunnel->frame_writer, lane);
 }
 
+uint64_t tunnel_rate(const struct tunnel *tunnel)
+{
+	return tunnel->frame_writer.pacer.rate;
+}
+
 void tunnel_set_waiting(struct tunnel *tunnel, bool waiting)
 {
 	if (waiting == tunnel->heartbeat.waiting)

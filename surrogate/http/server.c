@@ -2,6 +2,7 @@
 
 #include <sys/resource.h>
 
+#include "common/net/congestion.h"
 #include "surrogate/http/routes.h"
 
 enum {
@@ -52,6 +53,8 @@ static void on_connection(void *context, struct MHD_Connection *connection, void
 	struct server *server = context;
 	struct exchange *exchange = *socket_context;
 	if (code == MHD_CONNECTION_NOTIFY_STARTED) {
+		congestion_ask_for_bbr(
+			MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd);
 		*socket_context = exchange = g_new(struct exchange, 1);
 		exchange_open(exchange, &server->service, connection);
 		g_queue_push_tail_link(&server->exchanges, &exchange->link);

@@ -1,5 +1,6 @@
 """Every program asks for BBR where the system's default is another, and `doctor` reports on both ends."""
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ def without_default_bbr(own_network):
     if "bbr" not in (SETTINGS / "tcp_available_congestion_control").read_text().split():
         pytest.skip("this kernel has no BBR; run 'modprobe tcp_bbr'")
     (SETTINGS / "tcp_congestion_control").write_text("reno")
+    subprocess.run("ip route replace local 127.0.0.1 dev lo table local congctl reno".split(), check=True)
 
 
 def congestion_controls(world, pid):

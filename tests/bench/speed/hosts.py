@@ -138,5 +138,17 @@ class Network(Hosts):
     def shape(self, name: str, link: Link) -> None:
         self._ask(f"link {name} {link.rtt_ms / 2} {link.mbit}")
 
+    def slow_uplink(self, mbit: float) -> None:
+        self._ask(f"uplink {mbit}")
+
+    def lose_packets(self, allow_bbr: bool) -> None:
+        """Puts the laptop on Wi-Fi, drops 0.3% of packets on each link, and makes CUBIC the default."""
+        self.shape("lan", Link(4, 100))
+        self._ask("noise lan 0.3 6")
+        self._ask("noise wan 0.3 0")
+        for host in (DESKTOP, LAPTOP, SURROGATE):
+            self.run(host, "ip", "route", "replace", f"{self.address(0)}/24", "dev", "wan0", "congctl",
+                     *(() if allow_bbr else ("lock",)), "cubic")
+
     def carried(self, source: int, target: int) -> int:
         return self._ask(f"bytes {source} {target}")

@@ -28,6 +28,18 @@ class System:
         wait_for("the mount appears", lambda: os.path.ismount(self.mnt))
 
 
+class Passthrough(System):
+    """libfuse's own example over the desktop's disk, with every cache on: what FUSE itself costs."""
+    source = "/usr/share/doc/libfuse3-dev/examples/passthrough_ll.c"
+
+    def start(self) -> None:
+        program = self.hosts.dir / "passthrough"
+        flags = self.hosts.run(LAPTOP, "pkg-config", "--cflags", "--libs", "fuse3").split()
+        self.hosts.run(LAPTOP, "cc", "-O2", "-o", program, self.source, *flags)
+        self.run_client("prlimit", "--nofile=20000", program, "-f",
+                        "-o", f"source={self.export},cache=always", self.mnt)
+
+
 class Sshfs(System):
     """sshfs straight to an SFTP server, spared the cost of ssh."""
     server, options = DESKTOP, "reconnect"

@@ -11,7 +11,8 @@
  * Host N (1 to 3) is 198.18.0.N on its interface "wan0". The first line printed
  * lists the namespaces' file descriptors. Then one command is read per line:
  *
- *   link wan|lan ONE_WAY_MS MBIT    bytes FROM TO
+ *   link wan|lan ONE_WAY_MS MBIT         uplink MBIT (towards the desktop)
+ *   noise wan|lan LOSS_PERCENT JITTER_MS  bytes FROM TO
  *
  * The namespaces vanish when standard input closes.
  */
@@ -42,12 +43,13 @@ struct packet {
 
 /* One direction of one link: lanes 0 and 1 are the wan, 2 and 3 the lan. */
 static struct lane {
-	int64_t delay, free_at;
-	double ns_per_byte;
+	int64_t delay, jitter, free_at;
+	double ns_per_byte, loss;
 	unsigned head, tail;
 	struct packet ring[SLOTS];
 } lanes[LANES];
 
+static unsigned short seed[3] = {1, 2, 3};
 static int tun[HOSTS];
 static uint64_t carried[HOSTS][HOSTS];
 
@@ -76,7 +78,10 @@ static void receive(int from)
 		if (start - t > BUFFER_NS || l->tail - l->head == SLOTS)
 			continue; /* tail drop */
 		l->free_at = start + (int64_t)(p.size * l->ns_per_byte);
-		p.due = l->free_at + l->delay;
+		if (erand48(seed) < l->loss)
+			continue;
+		/* Packets leave in order, so a late one holds up those behind it, as on Wi-Fi. */
+		p.due = l->free_at + l->delay + (int64_t)(erand48(seed) * (double)l->jitter);
 		l->ring[l->tail++ % SLOTS] = p;
 		carried[from][p.to] += p.size;
 	}
@@ -115,6 +120,12 @@ static void obey(const char *line)
 		struct lane *l = &lanes[strcmp(first, "wan") == 0 ? 0 : 2];
 		l[0].delay = l[1].delay = (int64_t)(strtod(second, NULL) * 1e6);
 		l[0].ns_per_byte = l[1].ns_per_byte = 8000 / strtod(third, NULL);
+	} else if (sscanf(line, "noise %15s %15s %15s", first, second, third) == 3) {
+		struct lane *l = &lanes[strcmp(first, "wan") == 0 ? 0 : 2];
+		l[0].loss = l[1].loss = strtod(second, NULL) / 100;
+		l[0].jitter = l[1].jitter = (int64_t)(strtod(third, NULL) * 1e6);
+	} else if (sscanf(line, "uplink %15s", first) == 1) {
+		lanes[1].ns_per_byte = 8000 / strtod(first, NULL);
 	} else if (sscanf(line, "bytes %15s %15s", first, second) == 2) {
 		answer = carried[host_number(first)][host_number(second)];
 	} else {
