@@ -260,7 +260,7 @@ unsigned volume_manager_generation(struct volume_manager *volumes)
 GBytes *volume_manager_table(struct volume_manager *volumes)
 {
 	pthread_mutex_lock(&volumes->table_lock);
-	GBytes *table = g_bytes_ref(volumes->table);
+	GBytes *table = g_bytes_new(g_bytes_get_data(volumes->table, NULL), g_bytes_get_size(volumes->table));
 	pthread_mutex_unlock(&volumes->table_lock);
 	return table;
 }

@@ -82,5 +82,5 @@ bool volume_manager_any_absent(struct volume_manager *volumes);
 /* A counter that increases when the root is replaced, or a mount appears, disappears or moves. */
 unsigned volume_manager_generation(struct volume_manager *volumes);
 
-/* The body of MSG_VOLUMES. The caller unrefs it. */
+/* A copy of the body of MSG_VOLUMES. The caller unrefs it. */
 GBytes *volume_manager_table(struct volume_manager *volumes);
