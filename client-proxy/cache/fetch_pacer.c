@@ -12,7 +12,7 @@
 #define CREDIT (2 * MILLISECOND) /* how far sending may catch up after a late timer */
 
 #define PIECE_TIME (3 * MILLISECOND)
-enum { REQUESTS_MAX = READS_IN_FLIGHT_MAX / 4 };
+enum { REQUESTS_MAX = READS_IN_FLIGHT_MAX / 4, LATE_REPLIES_MIN = 10 };
 
 static uint64_t weight(size_t size)
 {
@@ -49,18 +49,25 @@ void fetch_pacer_sent(struct fetch_pacer *pacer, size_t size, int64_t round_trip
 			   round_trip * (int64_t)weight(size) / (int64_t)window(pacer);
 }
 
+/* A queue makes every reply late. Wi-Fi and a busy processor delay only some. */
+static bool sees_queue(const struct fetch_pacer *pacer)
+{
+	return pacer->late_in_a_row >= MAX(LATE_REPLIES_MIN, pacer->replies * 3 / 4);
+}
+
 static void end_round(struct fetch_pacer *pacer, int64_t now)
 {
 	uint64_t size = window(pacer);
-	if (2 * pacer->late_replies > pacer->replies) {
+	if (sees_queue(pacer)) {
 		pacer->cautious_from = size * 3 / 4;
 		size = size * 2 / 3;
-	} else if (pacer->was_limiting) {
+		pacer->late_in_a_row = 0;
+	} else if (pacer->was_limiting && !pacer->late_in_a_row) {
 		size += size / (!pacer->cautious_from || size < pacer->cautious_from ? 20 : 64);
 	}
 	pacer->window = CLAMP(size, WINDOW_MIN, WINDOW_MAX);
 	pacer->round_start = now;
-	pacer->replies = pacer->late_replies = 0;
+	pacer->replies = 0;
 	pacer->was_limiting = false;
 }
 
@@ -78,7 +85,7 @@ void fetch_pacer_ended(struct fetch_pacer *pacer, size_t size, bool is_sample, i
 		pacer->quickest_at = now;
 	}
 	pacer->replies++;
-	pacer->late_replies += took > pacer->quickest + LATE;
+	pacer->late_in_a_row = took > pacer->quickest + LATE ? pacer->late_in_a_row + 1 : 0;
 	if (sent_at >= pacer->round_start)
 		end_round(pacer, now);
 }

@@ -19,7 +19,8 @@ struct fetch_pacer {
 	int64_t quickest, quickest_at; /* the shortest time that a reply has taken, and when */
 	/* The window changes once in each round: when a request that was sent during it is answered. */
 	int64_t round_start;
-	unsigned replies, late_replies;
+	unsigned replies;
+	unsigned late_in_a_row; /* since the window last shrank */
 	bool was_limiting;
 };
 

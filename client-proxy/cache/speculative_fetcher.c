@@ -108,12 +108,12 @@ static void on_piece(void *context, const uint8_t *data)
 	end_request(request, data);
 }
 
-/* A chunk that a surrogate has, or that old chunks may supply, is the fetcher's to ask for. */
+/* Only the fetcher can ask a surrogate, use old chunks, and keep to download.rate. */
 static bool may_split(const struct speculative_fetcher *self, struct chunk_key key)
 {
 	const struct content_parts *parts = &self->parts;
 	return link_has_feature(parts->link, FEATURE_DELTAS) && !pool_staged(parts->pool, key.ino) &&
-	       !cache_has_history(parts->cache, key.ino);
+	       !settings_values(parts->settings)->download_rate && !cache_has_history(parts->cache, key.ino);
 }
 
 /* Returns how long to wait before the next call. */
