@@ -23,18 +23,19 @@ from hosts import LAN, WAN, Failure
 from race import race
 from report import Plan, Section
 from systems import SYSTEMS
+from week import week
 from working_day import working_day
 from workloads import WORKLOADS
 
 SIZES = {"full": (1.0, 3), "quick": (0.1, 1), "tiny": (0.02, 1)}  # scale and repeats
 PARTS: dict[str, Callable[[Plan], Section]] = {part.__name__.replace("_", "-"): part for part in (
     photo_trace.photo_trace, photo_trace.wastage, photo_trace.miss_ratio, photo_trace.round_trip,
-    photo_trace.slow_link, working_day, changes,
+    photo_trace.slow_link, working_day, changes, week,
     real_work.project, real_work.lossy_links, real_work.slow_uplink,
     throughput.against_nginx, throughput.loopback,
     throughput.long_fat_link, throughput.staging, throughput.useless_surrogate, footprint.memory_readers,
     footprint.memory_entries, footprint.memory_surrogate, footprint.surrogate_restart, footprint.idle)}
-NOT_QUICK = ("wastage", "miss-ratio", "slow-link", "changes", "lossy-links")
+NOT_QUICK = ("wastage", "miss-ratio", "slow-link", "changes", "lossy-links", "week")
 
 
 def parse_options() -> argparse.Namespace:

@@ -75,33 +75,36 @@ class Rclone(System):
                         "--vfs-write-back", "1s", "--cache-dir", self.state)
 
 
-def start_surrogate(hosts: Hosts) -> tuple[Any, int]:
+def start_surrogate(hosts: Hosts, *flags: str, programs: Path | None = None) -> tuple[Any, int]:
     """Returns the process and its port. The blobs go in the folder "blobs"."""
     port = hosts.free_port()
-    return hosts.start(SURROGATE, programs_folder() / "stagefs-surrogate", "--no-announce",
+    return hosts.start(SURROGATE, (programs or programs_folder()) / "stagefs-surrogate", "--no-announce",
                        "--dir", hosts.folder("blobs"), "--listen", f"{hosts.address(SURROGATE)}:{port}",
-                       "--capacity", "16G", "--quota", "8G", port=port), port
+                       "--capacity", "16G", "--quota", "8G", *flags, port=port), port
 
 
 class Direct(System):
     """stagefs with no surrogate, and with prefetching off."""
     settings: Sequence[str] = ()
     prefetches = False
+    programs = programs_folder()
+
+    def prefetch_settings(self) -> list[str]:
+        return ["rules.disabled=battery-saver" if self.prefetches else "cache.prefetch=0"]
 
     def start(self, *flags: str) -> None:
-        pump, state = programs_folder() / "stagefs-pump", self.hosts.dir / "pump"
+        pump, state = self.programs / "stagefs-pump", self.hosts.dir / "pump"
         port = self.hosts.free_port()
         address = f"{self.hosts.address(DESKTOP)}:{port}"
         self.pump = self.hosts.start(DESKTOP, pump, "serve", "--state", state, "--listen", address,
                                      self.export, port=port)
         source = self.hosts.run(DESKTOP, pump, "invite", "--state", state, "--address", address).strip()
-        prefetch = "rules.disabled=battery-saver" if self.prefetches else "cache.prefetch=0"
-        settings = ["discovery=off", prefetch, *self.settings]
-        self.run_client(programs_folder() / "stagefs", "mount", "--foreground", "--state", self.state,
+        settings = ["discovery=off", *self.prefetch_settings(), *self.settings]
+        self.run_client(self.programs / "stagefs", "mount", "--foreground", "--state", self.state,
                         "--cache", self.cache, "-o", ",".join(settings), *flags, source, self.mnt)
 
     def cli(self, *argv: Any) -> str:
-        return self.hosts.run(LAPTOP, programs_folder() / "stagefs", "-C", self.mnt, *argv)
+        return self.hosts.run(LAPTOP, self.programs / "stagefs", "-C", self.mnt, *argv)
 
     def status(self) -> Any:
         return json.loads(self.cli("status", "--json"))
@@ -128,9 +131,10 @@ class Prefetched(Direct):
 class Cold(Direct):
     """stagefs with an empty surrogate, and a role turned on at the last moment."""
     role: Sequence[Path] = (Path("."),)
+    surrogate_flags: Sequence[str] = ()
 
     def start(self, *flags: str) -> None:
-        self.surrogate, port = start_surrogate(self.hosts)
+        self.surrogate, port = start_surrogate(self.hosts, *self.surrogate_flags, programs=self.programs)
         super().start("--surrogate", f"http://{self.hosts.address(SURROGATE)}:{port}", *flags)
         if self.role:
             self.turn_on(self.role)

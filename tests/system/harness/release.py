@@ -3,18 +3,19 @@ import os
 from pathlib import Path
 from typing import TypeVar
 
-import pytest
-
 from .process import PROGRAMS, Process
 
 P = TypeVar("P", bound=Process)
 
 
-def release_folder() -> Path:
+def built_release() -> Path | None:
     folder = Path(os.environ.get("STAGEFS_RELEASE_BIN") or Path(__file__).parents[3] / "build/release")
-    if not all((folder / name).exists() for name in PROGRAMS):
-        pytest.skip(f"the release is not in {folder}: `make release-programs` needs a clone with its commit")
-    return folder.resolve()
+    return folder.resolve() if all((folder / name).exists() for name in PROGRAMS) else None
+
+
+def release_folder() -> Path:
+    import pytest  # here, as the benchmark runs without it
+    return built_release() or pytest.skip("`make release-programs` needs a clone with that commit")
 
 
 def from_release(process: P) -> P:
