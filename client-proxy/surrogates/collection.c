@@ -22,6 +22,7 @@ struct collection {
 	GHashTable *files; /* by id */
 	GHashTable
 		*rewritten; /* ids of files that were written to since the pump looked, with no new version */
+	GArray *dropped;    /* struct part_record, for tickets of ours that the pump has let go */
 	GArray *to_try;	    /* ids of files that have changed in the mirror */
 	int64_t started;    /* or 0 */
 	struct timer timer;
@@ -47,6 +48,8 @@ void collection_add(struct collection *collection, struct reader *body)
 			break;
 		if (!(record.file & FILE_FROM_PUMP))
 			told_parts_doubt(collection->parts.db, record.file, record.part, record.lease);
+		if (record.kind == RECORD_GONE && !(record.file & FILE_FROM_PUMP))
+			g_array_append_val(collection->dropped, record);
 		if (!record.id)
 			continue;
 		struct collected_file *file = g_hash_table_lookup(collection->files, &record.id);
@@ -151,9 +154,23 @@ static void on_timer(void *context)
 		timer_start(&collection->timer, collection->parts.loop, POLL_INTERVAL, on_timer, collection);
 }
 
+/* Otherwise the blobs would be found missing, which voids the whole file. A base keeps what it may still
+ * have. */
+static void drop_parts(struct collection *collection)
+{
+	for (guint i = 0; i < collection->dropped->len; i++) {
+		const struct part_record *record = &g_array_index(collection->dropped, struct part_record, i);
+		if (mirror_is_base(collection->parts.mirror, record->file))
+			continue;
+		tickets_drop_part(collection->tickets, record->file, record->part, record->lease);
+		spare_tickets_keep(collection->spares, record->file);
+	}
+}
+
 void collection_start(struct collection *collection)
 {
 	collection->started = clock_now();
+	drop_parts(collection);
 	try_all(collection, false);
 	if (!collection_is_done(collection))
 		timer_start(&collection->timer, collection->parts.loop, 0, on_timer, collection);
@@ -190,6 +207,7 @@ struct collection *collection_new(const struct pool_parts *parts, struct tickets
 		.pages = g_ptr_array_new_with_free_func((GDestroyNotify)g_bytes_unref),
 		.files = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, free_file),
 		.rewritten = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+		.dropped = g_array_new(FALSE, FALSE, sizeof(struct part_record)),
 		.to_try = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
 	};
 	return collection;
@@ -200,6 +218,7 @@ void collection_free(struct collection *collection)
 	timer_stop(&collection->timer);
 	g_hash_table_unref(collection->files);
 	g_hash_table_unref(collection->rewritten);
+	g_array_unref(collection->dropped);
 	g_array_unref(collection->to_try);
 	g_ptr_array_unref(collection->pages);
 	g_free(collection);

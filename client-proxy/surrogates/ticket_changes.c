@@ -263,6 +263,16 @@ void tickets_trim(struct tickets *tickets, uint64_t ino,
 	update_totals(tickets, ino, before, 0);
 }
 
+void tickets_drop_part(struct tickets *tickets, uint64_t ino, uint64_t part, uint64_t lease)
+{
+	struct coverage before = tickets_coverage(tickets, ino);
+	g_autoptr(GArray) rows = ticket_rows_of_part(tickets->db, ino, part);
+	TICKET_ROWS_EACH(row, rows)
+		if (row->part == part && row->lease == lease)
+			delete_row(tickets, row, false);
+	update_totals(tickets, ino, before, -EAGAIN);
+}
+
 void tickets_outdate_stored(struct db *db, uint64_t ino, bool is_gone)
 {
 	db_run(db, "DELETE FROM tickets WHERE ino = ? AND (? OR NOT has_digests)", "id", ino, is_gone);

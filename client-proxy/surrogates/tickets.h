@@ -152,6 +152,9 @@ void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
 void tickets_trim(struct tickets *tickets, uint64_t ino,
 		  struct chunk_span (*kept)(const void *context, uint64_t part), const void *context);
 
+/* The same for one part under one lease. */
+void tickets_drop_part(struct tickets *tickets, uint64_t ino, uint64_t part, uint64_t lease);
+
 /*
  * Returns the inos of the files that were only partly staged when the whole table was last read, and clears
  * that list. The caller unrefs the array.

@@ -83,7 +83,7 @@ static void on_refilled(void *context, struct refill_outcome outcome)
 	struct absence *absence = context;
 	uint64_t lease = absence->store->terms.leases[absence->turn].target.lease;
 	/* Estimates are upper bounds, so a full plan may leave room for more. */
-	bool goes_on = outcome.is_unfinished || (outcome.sealed_any && absence->plan.is_full);
+	bool may_extend = outcome.sealed_any && absence->plan.is_full;
 	g_clear_pointer(&absence->refill, refill_free);
 	if (outcome.error) {
 		record_failure(absence, outcome.error);
@@ -91,11 +91,11 @@ static void on_refilled(void *context, struct refill_outcome outcome)
 		absence->leases[absence->turn].failures = 0;
 		order_store_set_trouble(absence->store, lease, "");
 	}
-	if (goes_on)
-		want_round(absence, outcome.is_unfinished ? MAX(absence->store->terms.settle, SECOND) : 0);
+	if (may_extend || outcome.is_unfinished)
+		want_round(absence, may_extend ? 0 : MAX(absence->store->terms.settle, SECOND));
 	if (absence->plan.quiet_at)
 		want_round(absence, absence->plan.quiet_at - clock_wall());
-	if (!outcome.error && !goes_on && !absence->plan.quiet_at && absence->survey->is_complete)
+	if (!outcome.error && !may_extend && absence->survey->found_export)
 		order_store_set_fill(absence->store, lease, NULL);
 	db_commit(absence->store->db);
 	away_plan_clear(&absence->plan);

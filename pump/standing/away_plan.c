@@ -136,10 +136,13 @@ static bool admit_whole(struct planning *planning, struct plan_entry *entry, uin
 	return entry->is_whole;
 }
 
+/* A file of several parts is cut short if need be, rather than dropped for a smaller one. */
 static void admit_held(struct planning *planning, struct plan_entry *entry, uint64_t limit)
 {
-	if (entry->held.file && !entry->is_admitted)
-		grant(planning, entry, entry->held.sums.cost, limit);
+	if (!entry->held.file || entry->is_admitted || grant(planning, entry, entry->held.sums.cost, limit))
+		return;
+	if (limit == planning->quota && limit - planning->used >= placement_estimate(PART_SIZE))
+		grant(planning, entry, limit - planning->used, limit);
 }
 
 static void admit_wanted(struct planning *planning, struct plan_entry *entry)
@@ -178,7 +181,10 @@ static void admit_all(struct planning *planning, GBytes *fill)
 	int64_t horizon = planning->survey->horizon;
 	EACH_ENTRY(entry, planning->ranked)
 		if (entry->source->role != IN_NO_ROLE)
-			admit_wanted(planning, entry);
+			admit_whole(planning, entry, planning->quota);
+	EACH_ENTRY(entry, planning->ranked)
+		if (entry->source->role != IN_NO_ROLE)
+			admit_held(planning, entry, planning->quota);
 	struct reader ids =
 		fill ? wire_reader(g_bytes_get_data(fill, NULL), g_bytes_get_size(fill)) : (struct reader){0};
 	while (wire_more(&ids)) {
@@ -219,7 +225,8 @@ static void list_jobs(struct planning *planning)
 {
 	EACH_ENTRY(entry, planning->admitted) {
 		const struct surveyed_file *source = entry->source;
-		if (!source || (entry->held.version == source->attr.version && was_whole(entry)) ||
+		if (!source ||
+		    (entry->held.version == source->attr.version && (was_whole(entry) || !entry->is_whole)) ||
 		    !is_quiet(planning, &source->attr))
 			continue;
 		struct away_job job = {.source = source,
@@ -229,6 +236,11 @@ static void list_jobs(struct planning *planning)
 						   !planning->fills};
 		g_array_append_val(planning->plan->jobs, job);
 	}
+}
+
+static void evict(struct planning *planning, const struct plan_entry *entry, uint64_t cost)
+{
+	g_array_append_vals(planning->plan->evictions, &(struct away_eviction){entry->held.file, cost}, 1);
 }
 
 /* A file that the plan leaves out stays while there is room. Those that are gone go first, then the lowest.
@@ -245,11 +257,14 @@ static void list_evictions(struct planning *planning)
 			g_ptr_array_add(spare, entry);
 	EACH_ENTRY(entry, spare)
 		total += entry->held.sums.cost;
-	for (guint left = spare->len; left && total > planning->quota && planning->plan->jobs->len; left--) {
+	for (guint left = spare->len; left && total > planning->quota; left--) {
 		const struct plan_entry *entry = spare->pdata[left - 1];
-		g_array_append_val(planning->plan->evictions, entry->held.file);
+		evict(planning, entry, MIN(entry->held.sums.cost, total - planning->quota));
 		total -= entry->held.sums.cost;
 	}
+	EACH_ENTRY(entry, planning->admitted)
+		if (!entry->is_whole && entry->cost < entry->held.sums.cost)
+			evict(planning, entry, entry->held.sums.cost - entry->cost);
 }
 
 /* The files of the other leases that new files go to. One copy among those leases is enough. */
@@ -267,7 +282,7 @@ void away_plan_make(const struct order_store *store, const struct standing_lease
 		    const struct survey *survey, struct away_plan *plan)
 {
 	*plan = (struct away_plan){.jobs = g_array_new(FALSE, FALSE, sizeof(struct away_job)),
-				   .evictions = g_array_new(FALSE, FALSE, sizeof(uint64_t)),
+				   .evictions = g_array_new(FALSE, FALSE, sizeof(struct away_eviction)),
 				   .is_full = survey->is_cut};
 	g_autoptr(GBytes) fill = order_store_fill(store, lease->target.lease);
 	g_autoptr(GPtrArray) entries = g_ptr_array_new_with_free_func(g_free);
@@ -297,7 +312,8 @@ void away_plan_make(const struct order_store *store, const struct standing_lease
 	match_files(&planning, elsewhere);
 	admit_all(&planning, fill);
 	list_jobs(&planning);
-	list_evictions(&planning);
+	if (plan->jobs->len)
+		list_evictions(&planning);
 }
 
 void away_plan_clear(struct away_plan *plan)

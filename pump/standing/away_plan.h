@@ -15,9 +15,14 @@ struct away_job {
 	bool is_guess; /* it counts against staging.guesses */
 };
 
+/* Room that a file has to give up, from its end. */
+struct away_eviction {
+	uint64_t file, cost;
+};
+
 struct away_plan {
 	GArray *jobs;	   /* struct away_job, best first */
-	GArray *evictions; /* uint64_t file: those that have to make room */
+	GArray *evictions; /* struct away_eviction */
 	bool is_full;	   /* a file was left out for want of room */
 	int64_t quiet_at;  /* the wall time when the first file that is still changing may be staged, or 0 */
 };

@@ -144,9 +144,17 @@ static void drop_parts(struct db *db, uint64_t lease, uint64_t file, uint64_t fi
 	       "iiii", lease, file, first, last);
 }
 
-void part_store_drop_file(struct db *db, uint64_t lease, uint64_t file)
+void part_store_evict(struct db *db, uint64_t lease, uint64_t file, uint64_t cost)
 {
-	drop_parts(db, lease, file, 0, INT64_MAX);
+	uint64_t first = 0, freed = 0;
+	DB_EACH(row, db, "SELECT part, cost FROM parts WHERE lease = ? AND file = ? ORDER BY part DESC", "ii",
+		lease, file) {
+		first = db_column_int(row, 0);
+		freed += db_column_int(row, 1);
+		if (freed >= cost)
+			break;
+	}
+	drop_parts(db, lease, file, first, INT64_MAX);
 }
 
 void part_store_prepare(struct db *db, const struct stored_file *file)
@@ -174,6 +182,7 @@ bool part_store_find(struct db *db, const struct stored_file *file, uint64_t par
 		found->staged.confirmed = has_version && db_column_int(row, COLUMN_CHANGED);
 		found->first = is_hole ? record.part + 1 - record.holes : record.part;
 		found->last = record.part;
+		found->has_version = has_version;
 		found->is_current = has_version && (is_hole || staged_part_sums(&found->staged).bytes ==
 								       part_bytes(record.size, record.part));
 		return true;

@@ -61,7 +61,8 @@ void part_store_prepare(struct db *db, const struct stored_file *file);
 
 struct found_part {
 	uint64_t first, last;	   /* the parts that it describes; more than one only in a hole */
-	bool is_current;	   /* it is for the file's version, and lacks no chunk */
+	bool has_version;	   /* it is for the file's version */
+	bool is_current;	   /* it also lacks no chunk */
 	struct staged_part staged; /* confirmed only if the pump itself has checked it for that version */
 };
 
@@ -71,7 +72,9 @@ bool part_store_find(struct db *db, const struct stored_file *file, uint64_t par
 /* These write changed parts. */
 void part_store_put(struct db *db, const struct stored_file *file, const struct staged_part *staged);
 void part_store_put_holes(struct db *db, const struct stored_file *file, uint64_t first, uint64_t last);
-void part_store_drop_file(struct db *db, uint64_t lease, uint64_t file);
+
+/* Drops parts from the end of a file, until they add up to `cost` or none is left. */
+void part_store_evict(struct db *db, uint64_t lease, uint64_t file, uint64_t cost);
 
 /* Adds up to PART_CHUNKS_MAX blobs to the garbage. */
 void part_store_discard(struct db *db, uint64_t lease, const struct blob_name *names, size_t count);

@@ -12,7 +12,8 @@ struct part_task {
 	uint64_t tag; /* of its order */
 	const struct away_job *job;
 	uint64_t part, cost;
-	bool is_check; /* the order only compares */
+	unsigned first, end; /* the chunks to stage */
+	bool is_check;	     /* the order only compares */
 };
 
 struct refill {
@@ -70,11 +71,18 @@ static bool load_part(const struct refill *refill, const struct part_task *task,
 	return has_record;
 }
 
-static void add_task(struct refill *refill, const struct away_job *job, uint64_t part)
+static void add_task(struct refill *refill, struct part_task task)
 {
-	struct part_task *task = g_new(struct part_task, 1);
-	*task = (struct part_task){.job = job, .part = part};
-	g_queue_push_tail(&refill->waiting, task);
+	g_queue_push_tail(&refill->waiting, g_memdup2(&task, sizeof task));
+}
+
+/* Narrows the task to the stretch that the part has, which may have been cut to fit. */
+static void keep_to_held(struct part_task *task, const struct staged_part *staged)
+{
+	while (task->end && staged->chunks[task->end - 1].kind == STAGED_NOTHING)
+		task->end--;
+	while (task->first < task->end && staged->chunks[task->first].kind == STAGED_NOTHING)
+		task->first++;
 }
 
 /* Looks at the next part of the plan, and queues it unless it is current. */
@@ -94,10 +102,14 @@ static void take_step(struct refill *refill)
 		refill->next_job++;
 		refill->next_part = 0;
 		refill->is_job_prepared = false;
-	} else if (has_more && found.first <= refill->next_part && found.is_current) {
+	} else if (has_more && found.first <= refill->next_part &&
+		   (job->held_parts_only ? found.has_version : found.is_current)) {
 		refill->next_part = found.last + 1;
 	} else {
-		add_task(refill, job, refill->next_part++);
+		struct part_task task = {.job = job, .part = refill->next_part++, .end = PART_CHUNKS_MAX};
+		if (job->held_parts_only)
+			keep_to_held(&task, &found.staged);
+		add_task(refill, task);
 	}
 }
 
@@ -152,32 +164,39 @@ static bool make_room(struct refill *refill)
 	return refill->is_making_room;
 }
 
+/* Fills in the task's requests, and its cost. */
+static void make_requests(const struct refill *refill, struct part_task *task,
+			  struct chunk_request requests[PART_CHUNKS_MAX])
+{
+	const struct attr *attr = &task->job->source->attr;
+	struct staged_part staged;
+	task->is_check = load_part(refill, task, &staged) ? !staged.confirmed : placement_is_sparse(attr);
+	task->cost = 0;
+	staged_part_requests(&staged, attr->size, requests);
+	for (unsigned i = 0; i < part_chunks(attr->size, task->part); i++) {
+		if (task->is_check || i < task->first || i >= task->end)
+			requests[i].flags &= ~WANT_SEALED;
+		if (!(requests[i].flags & WANT_SEALED))
+			continue;
+		requests[i].flags |= refill->parts.may_adopt ? MAY_ADOPT : 0;
+		task->cost += placement_estimate(part_chunk_size(attr->size, task->part, i));
+	}
+}
+
 /* Orders the first waiting part, or gives it up. Returns false if it has to go on waiting. */
 static bool order_next(struct refill *refill)
 {
 	struct part_task *task = g_queue_peek_head(&refill->waiting);
-	const struct attr *attr = &task->job->source->attr;
-	struct staged_part staged;
 	struct chunk_request requests[PART_CHUNKS_MAX];
-	bool has_record = load_part(refill, task, &staged);
-	task->is_check = has_record ? !staged.confirmed : placement_is_sparse(attr);
-	task->cost = staged_part_requests(&staged, attr->size, requests);
-	for (unsigned i = 0; i < part_chunks(attr->size, task->part); i++) {
-		if (task->is_check)
-			requests[i].flags &= ~WANT_SEALED;
-		else if (requests[i].flags && refill->parts.may_adopt)
-			requests[i].flags |= MAY_ADOPT;
-	}
-	if (task->is_check)
-		task->cost = 0;
+	make_requests(refill, task, requests);
 	if (task->cost && !is_abandoned(refill, task->job) &&
 	    refill->used + task->cost > lease_keeper_terms(refill->parts.keeper)->quota) {
 		if (g_hash_table_size(refill->by_tag) || make_room(refill))
 			return false;
-		abandon(refill, attr->id);
+		abandon(refill, task->job->source->attr.id);
 	}
 	g_queue_pop_head(&refill->waiting);
-	if (is_abandoned(refill, task->job))
+	if (is_abandoned(refill, task->job) || (!task->is_check && !task->cost))
 		g_free(task);
 	else
 		place_order(refill, task, requests);
@@ -232,7 +251,7 @@ static void store_ticket(struct refill *refill, const struct part_task *task, co
 	part_store_discard(refill->db, file.lease, replaced.names, replaced.count);
 	uint64_t bytes = part_bytes(file.attr->size, task->part);
 	if (task->is_check && staged_part_sums(&staged).bytes < bytes)
-		add_task(refill, task->job, task->part);
+		add_task(refill, *task);
 	if (!ticket->count)
 		return;
 	refill->outcome.sealed_any = true;
@@ -298,8 +317,11 @@ struct refill *refill_start(const struct refill_parts *parts)
 	uint64_t lease = parts->target->lease;
 	if (parts->plan->jobs->len)
 		order_store_mark_worked(parts->store, lease);
-	for (guint i = 0; i < parts->plan->evictions->len; i++)
-		part_store_drop_file(refill->db, lease, g_array_index(parts->plan->evictions, uint64_t, i));
+	for (guint i = 0; i < parts->plan->evictions->len; i++) {
+		struct away_eviction eviction =
+			g_array_index(parts->plan->evictions, struct away_eviction, i);
+		part_store_evict(refill->db, lease, eviction.file, eviction.cost);
+	}
 	advance_soon(refill);
 	return refill;
 }

@@ -203,8 +203,10 @@ static uint64_t watch_and_scan(struct survey *survey, struct tracker *tracker,
 	}
 	io_discard(&fd);
 	tracker_unlock(tracker);
-	if (error && error != -EACCES)
-		survey->is_complete = survey->is_watched = false;
+	survey->found_export |= !error;
+	survey->is_complete &= !error || error == -EACCES;
+	/* A callback comes when a volume is back. */
+	survey->is_watched &= !error || error == -EACCES || error == -VOLUME_UNAVAILABLE;
 	return error ? 0 : inode.attr.id;
 }
 

@@ -24,6 +24,7 @@ struct survey {
 	GArray *files;
 	/* The newest mtime of a file that the device saw before it left, and did not stage. */
 	int64_t horizon;
+	bool found_export;
 	bool is_complete; /* every folder could be read */
 	bool is_watched;  /* a change in any of them will raise a callback */
 	bool is_cut;	  /* the least wanted files were left out, to bound its size */

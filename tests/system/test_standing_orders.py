@@ -27,6 +27,12 @@ def overwrite(path, offset):
         file.write(b"changed")
 
 
+def start_without_staging(mount):
+    """For a laptop whose plan has files that the pump was right to leave out."""
+    mount.argv += ["-o", "staging.enabled=off"]
+    mount.start()
+
+
 def await_renewals(proxy, count):
     seen = proxy.calls["renew"]
     wait_for("the pump renews the lease", lambda: proxy.calls["renew"] >= seen + count)
@@ -140,13 +146,14 @@ def test_guesses_keep_to_their_budget_and_take_the_newest(world, surrogate):
     in_role = fill(world.export, 1, FILE, "data/new")
     await_to_collect(world.pump, 4)
     assert metric(surrogate, "blobs") == 5
-    mount.argv += ["-o", "staging.guesses=0"]
-    mount.start()
+    start_without_staging(mount)
     assert_collected(world, mount, surrogate, guesses[:3] + in_role)
 
 
 def test_a_full_quota_makes_room_for_roles_and_the_surrogate_is_not_blamed(world):
     first, others = fill(world.export, 4, FILE), fill(world.export, 20, FILE, "other")
+    for age, name in enumerate(others):
+        os.utime(world.export / name, (1e9 - age,) * 2)
     surrogate = world.start_surrogate("--quota", "1M")
     proxy = FaultyProxy(world, surrogate)
     statuses = []
@@ -171,6 +178,27 @@ def test_a_full_quota_makes_room_for_roles_and_the_surrogate_is_not_blamed(world
     assert_collected(world, mount, surrogate, first)
     assert count_staged(mount, others) == held - 10
     assert set(statuses) == {200} and proxy.calls["register"] == 1
+
+
+def test_a_file_that_is_staged_in_part_stays_fresh_and_gives_up_only_its_end(world):
+    name = Path("data/large")
+    (world.folder("export/data") / "large").write_bytes(noise(PART + 4 * MIB))
+    surrogate = world.start_surrogate("--quota", "11M")
+    mount = mount_with_order(world, surrogate)
+    mount.unmount()
+    before = blob_names(surrogate)
+    assert PART // CHUNK < len(before) < (PART + 4 * MIB) // CHUNK
+    overwrite(world.export / name, PART + CHUNK)
+    wait_for("the chunk is staged", lambda: blob_names(surrogate) - before)
+    new = fill(world.export, 1, MIB, "data/new")
+    await_to_collect(world.pump, 1)
+    assert PART // CHUNK <= len(blob_names(surrogate) & before)
+    assert len(blob_names(surrogate) - before) <= 1 + MIB // CHUNK
+    start_without_staging(mount)
+    assert_collected(world, mount, surrogate, new)
+    mount.disconnect()
+    with open(mount / name, "rb") as file:
+        assert file.read(PART // 2) == noise(PART + 4 * MIB)[:PART // 2]
 
 
 def test_the_rate_holds(world, surrogate):
@@ -265,7 +293,7 @@ def test_stage_to_can_be_left_to_the_pump(world):
     proxy.faults.clear()
     wait_for("the pump has filled it", lambda: "to be filled" not in orders(world.pump))
     assert metric(there, "used_bytes") > MIB - 2 * CHUNK
-    mount.start()
+    start_without_staging(mount)
     assert_collected(world, mount, there, in_role + used + newer[-1:])
 
 
@@ -310,7 +338,7 @@ def test_an_order_runs_out_but_its_tickets_wait(world, surrogate):
     world.pump.start()
     await_orders(world.pump, "ended; it lasted 14")
     assert metric(surrogate, "blobs") == len(names)
-    mount.start()
+    start_without_staging(mount)
     await_orders(world.pump, "begins when")
     assert_collected(world, mount, surrogate, names)
 
