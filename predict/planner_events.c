@@ -259,6 +259,8 @@ void planner_notice(struct planner *planner, const struct predict_event *event, 
 void planner_forget(struct planner *planner, uint64_t id, struct moves *moves)
 {
 	working_set_forget(planner->working_set, id);
+	if (portions_include(planner, id))
+		mark_stale(moves, PLAN_AGEING);
 	portions_forget(planner, id);
 	if (planner_release(planner, id) && planner->is_full)
 		mark_stale(moves, PLAN_AGEING);

@@ -127,3 +127,13 @@ def test_a_passphrase_is_asked_for_before_going_to_the_background(world, sshd):
         command.kill()
     assert content(path / "note") == b"hello" and sshd.link.connections == 1
     world.run("stagefs", "unmount", path)
+
+
+def test_pumps_that_ssh_starts_share_their_tickets(world, sshd, surrogate):
+    names = fill(world.export, 3)
+    for _ in range(2):
+        mount = world.mount("-o", sshd.option, source=f"desk:{world.export}", surrogates=[surrogate])
+        mount.stage()
+        assert [content(mount / name) for name in names] == [content(world.export / name) for name in names]
+        mount.unmount()
+    assert len(surrogate.files()) == 6 and len({path.name for path in surrogate.files()}) == 3
