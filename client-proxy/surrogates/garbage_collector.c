@@ -1,12 +1,14 @@
 #include "client-proxy/surrogates/garbage_collector.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "common/proto/blob_list.h"
 
 #define UNSTAGE_WITHIN (20 * SECOND)
 #define LIST_WITHIN (30 * SECOND)
 #define LIST_INTERVAL_MAX HOUR
+#define LOSS_LISTED_WITHIN (5 * MINUTE)
 
 enum { MISSING_MAX = 256 };
 
@@ -22,6 +24,7 @@ struct garbage_collector {
 	uint64_t missing_since; /* the surrogate's `renewals` when the first blob was missed */
 	bool must_list;		/* list its blobs even if its count matches ours */
 	int64_t list_after, list_interval;
+	int64_t same_loss_until; /* 0 once a list has shown the extent of the last loss */
 };
 
 struct blob_inventory {
@@ -44,11 +47,22 @@ static void discard_leaks(void *context, const struct blob_name *names, size_t c
 	tickets_discard(gc->tickets, gc->lease, names, count);
 }
 
-/* The pump may have unstaged blobs under a standing order, which is not the surrogate's fault. */
-static void blame_for_loss(struct surrogate *surrogate)
+/*
+ * The pump may have unstaged blobs under a standing order, which is not the surrogate's fault. And all that
+ * is missed until the next list is one loss: after a power cut, the surrogate checks its blobs before it
+ * lists.
+ */
+static void blame_for_loss(struct garbage_collector *gc)
 {
-	if (!surrogate->left_to_pump && !surrogate->pump_worked)
-		surrogate_lost_blobs(surrogate);
+	if (gc->surrogate->left_to_pump || gc->surrogate->pump_worked || clock_now() < gc->same_loss_until)
+		return;
+	gc->same_loss_until = clock_now() + LOSS_LISTED_WITHIN;
+	surrogate_lost_blobs(gc->surrogate);
+}
+
+static bool is_unlisted(void *list, const struct blob_name *name)
+{
+	return !blob_list_claim(list, name);
 }
 
 static void reconcile(struct garbage_collector *gc, const uint8_t *hashes, size_t count)
@@ -57,11 +71,13 @@ static void reconcile(struct garbage_collector *gc, const uint8_t *hashes, size_
 	struct blob_inventory inventory = {blob_list_new(hashes, count), damaged};
 	tickets_each_blob(gc->tickets, gc->lease, mark_ticketed, &inventory);
 	blob_list_each_unclaimed(inventory.list, discard_leaks, gc);
-	blob_list_free(inventory.list);
 	for (guint i = 0; i < damaged->len; i++)
-		tickets_invalidate(gc->tickets, g_array_index(damaged, uint64_t, i), gc->lease);
+		tickets_forget_lost(gc->tickets, g_array_index(damaged, uint64_t, i), gc->lease, is_unlisted,
+				    inventory.list);
+	blob_list_free(inventory.list);
 	if (damaged->len)
-		blame_for_loss(gc->surrogate);
+		blame_for_loss(gc);
+	gc->same_loss_until = 0;
 	gc->surrogate->pump_worked = false;
 }
 
@@ -141,16 +157,26 @@ void garbage_collector_missing(struct garbage_collector *gc, const struct chunk_
 		g_array_append_vals(gc->missing, ref, 1);
 }
 
+static bool was_missed(void *context, const struct blob_name *name)
+{
+	const GArray *missing = context;
+	for (guint i = 0; i < missing->len; i++)
+		if (!memcmp(g_array_index(missing, struct chunk_ref, i).name.hash, name->hash,
+			    BLOB_HASH_SIZE))
+			return true;
+	return false;
+}
+
 static void invalidate_missing(struct garbage_collector *gc)
 {
 	for (guint i = 0; i < gc->missing->len; i++) {
 		const struct chunk_ref *ref = &g_array_index(gc->missing, struct chunk_ref, i);
 		if (tickets_ref_is_valid(gc->tickets, ref))
-			tickets_invalidate(gc->tickets, ref->ino, ref->lease);
+			tickets_forget_lost(gc->tickets, ref->ino, ref->lease, was_missed, gc->missing);
 	}
 	g_array_set_size(gc->missing, 0);
 	gc->must_list = true;
-	blame_for_loss(gc->surrogate);
+	blame_for_loss(gc);
 }
 
 void garbage_collector_review(struct garbage_collector *gc, bool filling)
@@ -162,7 +188,7 @@ void garbage_collector_review(struct garbage_collector *gc, bool filling)
 		g_clear_pointer(&gc->call, http_cancel);
 		g_array_set_size(gc->missing, 0);
 		gc->lease = surrogate->lease;
-		gc->list_after = gc->list_interval = 0;
+		gc->list_after = gc->list_interval = gc->same_loss_until = 0;
 		surrogate->listing = surrogate->pump_worked = gc->must_list = false;
 	}
 	if (surrogate->left_to_pump) { /* an answer that came after the collection would be out of date */

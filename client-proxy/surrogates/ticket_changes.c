@@ -229,6 +229,32 @@ void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease)
 	remove_file(tickets, ino, UNDER_LEASE, lease, -EAGAIN);
 }
 
+void tickets_forget_lost(struct tickets *tickets, uint64_t ino, uint64_t lease,
+			 bool (*is_lost)(void *context, const struct blob_name *name), void *context)
+{
+	struct coverage before = tickets_coverage(tickets, ino);
+	g_autoptr(GArray) rows = ticket_rows_of_file(tickets->db, ino);
+	TICKET_ROWS_EACH(row, rows) {
+		if (row->lease != lease || !row->chunks)
+			continue;
+		struct staged_part staged;
+		ticket_row_load(tickets->db, row, row->part, &staged);
+		for (struct staged_chunk *chunk = staged.chunks; chunk < staged.chunks + PART_CHUNKS_MAX;
+		     chunk++)
+			if (chunk->kind == STAGED_BLOB && is_lost(context, &chunk->name))
+				*chunk = (struct staged_chunk){0};
+		struct part_sums left = staged_part_sums(&staged);
+		if (left.blobs == row->sums.blobs)
+			continue;
+		delete_row(tickets, row, true);
+		if (left.bytes)
+			store_part(tickets, lease, ino, &staged, &(struct replaced_blobs){0});
+	}
+	update_totals(tickets, ino, before, -EAGAIN);
+	if (before.whole && tickets_coverage(tickets, ino).held.cost)
+		g_array_append_val(tickets->partial_files, ino);
+}
+
 static void cut_row(struct tickets *tickets, const struct ticket_row *row, struct chunk_span kept)
 {
 	struct staged_part staged;

@@ -145,8 +145,15 @@ void tickets_drop_everywhere(struct tickets *tickets, uint64_t ino);
 /* The same for the unconfirmed tickets of which no chunk fits a file of `size` bytes. With 0, that is all. */
 void tickets_drop_unconfirmed(struct tickets *tickets, uint64_t ino, uint64_t size);
 
-/* The same for one lease, whose surrogate has lost a blob of the file. May call `lost`. */
+/* The same for one lease. May call `lost`. */
 void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
+
+/*
+ * Forgets those of the file's blobs under `lease` that the surrogate has lost, so that only they are staged
+ * again. May call `lost`.
+ */
+void tickets_forget_lost(struct tickets *tickets, uint64_t ino, uint64_t lease,
+			 bool (*is_lost)(void *context, const struct blob_name *name), void *context);
 
 /* Under counted leases, drops every blob of the file but those that `kept` names. `lost` is not called. */
 void tickets_trim(struct tickets *tickets, uint64_t ino,
@@ -156,8 +163,8 @@ void tickets_trim(struct tickets *tickets, uint64_t ino,
 void tickets_drop_part(struct tickets *tickets, uint64_t ino, uint64_t part, uint64_t lease);
 
 /*
- * Returns the inos of the files that were only partly staged when the whole table was last read, and clears
- * that list. The caller unrefs the array.
+ * Returns the inos of the files that were only partly staged when the whole table was last read, or have lost
+ * blobs since, and clears that list. The caller unrefs the array.
  */
 GArray *tickets_take_partial_files(struct tickets *tickets);
 

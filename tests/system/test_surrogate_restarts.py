@@ -3,15 +3,18 @@ import errno
 import itertools
 import os
 import signal
+import time
 from http.client import HTTPException
 
 import pytest
 
-from harness import fill, wait_for
+from harness import CHUNK, fill, wait_for
 from harness.fault_shim import FaultShim
+from harness.faulty_proxy import FaultyProxy
 from harness.lease_file import BLOCK, edit_header, read_header
 from harness.release import from_release, upgrade
-from harness.staging import ALWAYS_STAGING, PLAIN, blob_names, entry, read_all, read_from_surrogates
+from harness.staging import (ALWAYS_STAGING, PLAIN, blob_names, entry, mount_staged, read_all,
+                             read_from_surrogates)
 from harness.surrogate_client import Client, charge, digest, make_blobs
 
 UNIT = charge(4096)
@@ -219,6 +222,35 @@ def test_a_laptop_reads_on_after_a_kill_and_refills_after_a_power_cut(world, sur
     mount.stage()
     read_from_surrogates(world, mount, names)
     assert entry(mount)["rejected"] == 0
+
+
+@pytest.mark.parametrize("pump", ["released", "current"])
+def test_a_power_cut_costs_a_large_file_only_its_damaged_blobs(world, surrogate, pump):
+    """The first release's pump seals whole parts."""
+    if pump == "released":
+        from_release(world.start_pump(start=False)).start()
+    names = fill(world.export, 1, 129 * CHUNK)
+    mount = mount_staged(world, surrogate)
+    before = blob_names(surrogate)
+    cut_power(surrogate, surrogate.files()[:1])
+    mount.cli("surrogate", "add", surrogate.url)
+    wait_for("it is replaced", lambda: mount.stage() or blob_names(surrogate) - before)
+    mount.stage()
+    read_from_surrogates(world, mount, names)
+    assert len(blob_names(surrogate) - before) in ([1] if pump == "current" else [1, 128])
+
+
+def test_what_is_missed_while_the_surrogate_checks_its_blobs_is_one_loss(world, surrogate):
+    names = fill(world.export, 5)
+    proxy = FaultyProxy(world, surrogate)
+    mount = mount_staged(world, proxy)
+    proxy.faults["list"] = lambda exchange: exchange.fall_silent()
+    cut_power(surrogate, surrogate.files())
+    for left, name in zip(range(4, -1, -1), names):
+        read_all(world, mount, [name])
+        wait_for("the loss is noted", lambda: mount.status()["staging"]["files"] <= left)
+        time.sleep(1.05)  # losses within a second count as one anyway
+    assert entry(mount)["state"] == "active" and not proxy.calls["deregister"]
 
 
 @pytest.mark.parametrize("fault", [-signal.SIGKILL, errno.EIO, errno.ENOSPC], ids=["kill", "EIO", "ENOSPC"])
