@@ -249,7 +249,10 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 	GByteArray *message = start_read(fetcher, fetch->key, &attr, flags, on_data, fetch);
 	if (fetch->draft)
 		draft_put_request(fetch->draft, message);
-	link_send(fetcher->parts.link, LANE_URGENT, message);
+	if (fetch->urgent)
+		link_send(fetcher->parts.link, LANE_URGENT, message);
+	else
+		link_send_background_read(fetcher->parts.link, message);
 }
 
 static bool ask_surrogate(struct fetch *fetch);
@@ -296,7 +299,9 @@ static void serve_queue(struct fetcher *fetcher)
 		struct fetch *fetch = fetcher->queue.head->data;
 		bool full = fetch->urgent ? fetcher->reads >= READS_IN_FLIGHT_MAX
 					  : fetcher->reads >= READS_IN_FLIGHT_MAX / 2 ||
-						    fetcher->background_bytes >= fetcher->window;
+						    fetcher->background_bytes >=
+							    MAX(fetcher->window,
+								link_connections(link) * WINDOW_MIN);
 		if (full && link_is_up(link))
 			return;
 		g_queue_pop_head_link(&fetcher->queue)->data = NULL;

@@ -213,5 +213,7 @@ void describe_syncing(const struct commands *commands, json_t *status)
 			    json_integer(validity_count_unwatched(commands->parts.db)));
 	json_object_set_new(json_object_get(status, "pump"), "over_ssh",
 			    json_boolean(link_is_over_ssh(commands->parts.link)));
+	json_object_set_new(json_object_get(status, "pump"), "connections",
+			    json_integer(link_connections(commands->parts.link)));
 	json_object_set_new(status, "bbr", describe_bbr(commands->parts.link));
 }

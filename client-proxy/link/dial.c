@@ -30,6 +30,7 @@ struct dial {
 	struct ssh *bypass; /* uses no master */
 	struct timer deadline, next_step;
 	int64_t bypass_delay;
+	bool is_extra;
 	bool heard; /* from the pump itself */
 };
 
@@ -56,7 +57,7 @@ static void on_drained(void *context)
 static void on_closed(void *context, int error, const char *reason)
 {
 	struct dial *dial = context;
-	if (error == -ETIMEDOUT)
+	if (error == -ETIMEDOUT && !dial->is_extra)
 		dial->source->master->suspect = true;
 	if (dial->heard)
 		dial->events.closed(dial->context, error, reason);
@@ -81,7 +82,8 @@ static void on_greeted(void *context, struct ssh *ssh, int stream)
 {
 	static const struct tunnel_events relay = {on_opened, on_message, on_drained, on_closed};
 	struct dial *dial = context;
-	dial->source->master->suspect = ssh == dial->bypass;
+	if (!dial->is_extra)
+		dial->source->master->suspect = ssh == dial->bypass;
 	end_login(dial, ssh);
 	dial->tunnel =
 		tunnel_over_streams(dial->loop, stream, fcntl(stream, F_DUPFD_CLOEXEC, 0), &relay, dial);
@@ -150,6 +152,19 @@ struct dial *dial_start(struct loop *loop, const struct source *source, const st
 	else
 		dial->tunnel = tunnel_connect(loop, identity, pump->host, pump->port, pump->pump_key, events,
 					      context);
+	return dial;
+}
+
+struct dial *dial_start_extra(struct loop *loop, const struct source *source, const struct identity *identity,
+			      const struct tunnel_events *events, void *context)
+{
+	if (!source->ssh)
+		return dial_start(loop, source, identity, events, context);
+	struct dial *dial = g_new(struct dial, 1);
+	*dial = (struct dial){
+		.loop = loop, .source = source, .events = *events, .context = context, .is_extra = true};
+	dial->ssh = ssh_start(loop, source->master->bypass, &ssh_events, dial);
+	timer_start(&dial->deadline, loop, LOGIN_WAIT, on_deadline, dial);
 	return dial;
 }
 

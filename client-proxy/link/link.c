@@ -3,10 +3,10 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/link/extra_connections.h"
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
 #include "common/base/observers.h"
-#include "common/net/congestion.h"
 
 #define RETRY_MIN (100 * MILLISECOND)
 #define RETRY_MAX (3 * SECOND)
@@ -28,6 +28,7 @@ struct link {
 	const struct source *source;
 	const struct identity *identity;
 	struct dial *dial;
+	struct extra_connections *extras; /* NULL unless they might help */
 	enum { DOWN, DIALLING, GREETING, CATCHING_UP, UP } phase;
 	bool offline, rejected, may_return, log_first;
 	char *down_reason, *device;
@@ -91,6 +92,7 @@ void link_drop(struct link *link, const char *reason)
 	g_free(link->down_reason);
 	link->down_reason = down_reason;
 	link->phase = DOWN;
+	g_clear_pointer(&link->extras, extra_connections_free);
 	g_clear_pointer(&link->dial, dial_free);
 	timer_stop(&link->watchdog);
 	timer_stop(&link->retry);
@@ -131,12 +133,8 @@ static void watchdog(void *context)
 	timer_start(&link->watchdog, link->loop, 2 * SECOND, watchdog, link);
 }
 
-static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
+static GByteArray *make_hello(struct link *link, bool is_extra)
 {
-	struct link *link = context;
-	link->phase = GREETING;
-	link->opened_at = clock_now();
-	link->heartbeats = 0;
 	GByteArray *hello = tunnel_message(MSG_HELLO, 0);
 	wire_put_u32(hello, PROTOCOL_VERSION);
 	wire_put_bytes(hello, link->source->invitation.token, link->source->ssh ? 0 : TOKEN_SIZE);
@@ -148,12 +146,23 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
 			link->source->ssh ? (*link->device ? link->device : unique) : g_get_host_name());
 	wire_put_u64(hello, state_get(link->db, "epoch"));
 	wire_put_u64(hello, state_get(link->db, "cursor"));
-	if (link->sender.put_held)
+	if (link->sender.put_held && !is_extra)
 		link->sender.put_held(link->sender.context, hello);
 	wire_put_u64(hello, HELLO_FEATURES_MARK);
 	wire_put_u64(hello, FEATURES_KNOWN);
+	if (is_extra)
+		wire_put_u8(hello, HELLO_EXTRA);
+	return hello;
+}
+
+static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
+{
+	struct link *link = context;
+	link->phase = GREETING;
+	link->opened_at = clock_now();
+	link->heartbeats = 0;
 	tunnel_set_log_first(dial_tunnel(link->dial), link->log_first);
-	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, hello);
+	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, make_hello(link, false));
 	timer_start(&link->watchdog, link->loop, SECOND, watchdog, link);
 }
 
@@ -183,17 +192,6 @@ static void on_welcome(struct link *link, struct reader *body)
 	link->phase = CATCHING_UP;
 }
 
-static void come_up(struct link *link)
-{
-	link->phase = UP;
-	link_note_use(link);
-	link->rejected = false;
-	link->down_reason[0] = 0;
-	notify_observers(link);
-	state_set(link->db, "epoch", link->epoch);
-	end_grace(link);
-}
-
 static void set_urgent(struct link *link, unsigned urgent)
 {
 	if (!urgent != !link->urgent)
@@ -217,6 +215,45 @@ static void on_reply(struct link *link, uint32_t tag, struct reader *body)
 	g_free(request);
 }
 
+static GByteArray *make_extra_hello(void *link)
+{
+	return make_hello(link, true);
+}
+
+static void send_read(void *link, GByteArray *request)
+{
+	link_send(link, LANE_URGENT, request);
+}
+
+static void on_extra_reply(void *context, uint32_t tag, struct reader *body)
+{
+	on_reply(context, tag, body);
+	if (body->failed)
+		link_drop(context, "the pump sent a malformed message");
+}
+
+static int64_t round_trip(void *link)
+{
+	return latency_estimate(link_latency(link));
+}
+
+static void come_up(struct link *link)
+{
+	link->phase = UP;
+	/* Over ssh the pump can only guess what its end sends with. */
+	if (link_has_feature(link, FEATURE_EXTRA_CONNECTIONS) &&
+	    (!link->welcome.has_bbr || link_is_over_ssh(link)))
+		link->extras = extra_connections_new(&(struct extra_connections_host){
+			link->loop, link->source, link->identity, make_extra_hello, send_read, on_extra_reply,
+			round_trip, link});
+	link_note_use(link);
+	link->rejected = false;
+	link->down_reason[0] = 0;
+	notify_observers(link);
+	state_set(link->db, "epoch", link->epoch);
+	end_grace(link);
+}
+
 static void on_message(void *context, uint8_t type, uint32_t tag, struct reader *body)
 {
 	struct link *link = context;
@@ -227,6 +264,8 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 	}
 	bool has_cursor = type == MSG_CALLBACKS || type == MSG_CAUGHT_UP;
 	uint64_t cursor = has_cursor ? wire_get_u64(body) : 0;
+	if (type == MSG_DATA && link->extras)
+		extra_connections_note_data(link->extras, tag, body->left);
 	if (type == MSG_WELCOME)
 		on_welcome(link, body);
 	else if (link->phase < CATCHING_UP || (type == MSG_CAUGHT_UP && link->phase == UP))
@@ -353,7 +392,7 @@ bool link_is_over_ssh(const struct link *link)
 
 bool link_has_bbr(const struct link *link)
 {
-	return congestion_tunnel_has_bbr(link_is_over_ssh(link));
+	return link_is_up(link) && tunnel_has_bbr(dial_tunnel(link->dial));
 }
 
 const char *link_device(const struct link *link)
@@ -446,4 +485,17 @@ void link_send(struct link *link, enum lane lane, GByteArray *message)
 	if (lane == LANE_LOG)
 		link_note_use(link);
 	tunnel_send(dial_tunnel(link->dial), lane, message);
+}
+
+void link_send_background_read(struct link *link, GByteArray *request)
+{
+	if (link->extras)
+		extra_connections_send(link->extras, link->last_tag, request);
+	else
+		send_read(link, request);
+}
+
+unsigned link_connections(const struct link *link)
+{
+	return link_is_up(link) + (link->extras ? extra_connections_count(link->extras) : 0);
 }

@@ -102,6 +102,11 @@ void link_send(struct link *link, enum lane lane, GByteArray *message);
 void link_note_use(struct link *link);
 int64_t link_idle_for(const struct link *link);
 
+/* Sends the READ that was last started with link_request, perhaps on another connection
+ * (extra_connections.h). */
+void link_send_background_read(struct link *link, GByteArray *request);
+unsigned link_connections(const struct link *link);
+
 /* Recent round-trip times to the pump, taken from heartbeats. */
 const struct latency *link_latency(struct link *link);
 

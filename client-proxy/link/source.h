@@ -49,6 +49,10 @@ struct dial;
  */
 struct dial *dial_start(struct loop *loop, const struct source *source, const struct identity *identity,
 			const struct tunnel_events *events, void *context);
+
+/* The same, but ssh makes a TCP connection of its own, and fails rather than ask for a password. */
+struct dial *dial_start_extra(struct loop *loop, const struct source *source, const struct identity *identity,
+			      const struct tunnel_events *events, void *context);
 struct tunnel *dial_tunnel(struct dial *dial); /* good from `opened` on */
 
 /* May be called from any of the events. None follows. */

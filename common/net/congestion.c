@@ -20,10 +20,10 @@ bool congestion_ask_for_bbr(int socket)
 	return uses_bbr(socket) || !setsockopt(socket, IPPROTO_TCP, TCP_CONGESTION, BBR, strlen(BBR));
 }
 
-bool congestion_tunnel_has_bbr(bool over_ssh)
+bool congestion_default_is_bbr(void)
 {
 	int fd = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
-	bool has_bbr = fd >= 0 && (over_ssh ? uses_bbr(fd) : congestion_ask_for_bbr(fd));
+	bool has_bbr = fd >= 0 && uses_bbr(fd);
 	close_fd(&fd);
 	return has_bbr;
 }

@@ -13,5 +13,5 @@
  */
 bool congestion_ask_for_bbr(int socket);
 
-/* Whether this machine's end of a tunnel sends with BBR. ssh cannot ask, and gets the system's default. */
-bool congestion_tunnel_has_bbr(bool over_ssh);
+/* Whether a program that does not ask, such as ssh, gets BBR. */
+bool congestion_default_is_bbr(void);

@@ -50,8 +50,9 @@ enum {
 	FEATURE_DELTAS = 4,    /* MSG_QUERY, and all else that sends only what the other side lacks */
 	FEATURE_ADOPTION = 8,  /* MAY_ADOPT in an order, and MSG_SEALED */
 	FEATURE_STANDING = 16, /* standing_protocol.h; only `serve` offers it */
-	FEATURES_KNOWN =
-		FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
+	FEATURE_EXTRA_CONNECTIONS = 32, /* HELLO_EXTRA */
+	FEATURES_KNOWN = FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS |
+			 FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
 /*
@@ -59,6 +60,12 @@ enum {
  * as ids of files that it does not hold, and ignores them.
  */
 #define HELLO_FEATURES_MARK ((uint64_t)ROOT_ID)
+
+/*
+ * After the features in HELLO, marks an extra connection of a device that has a main one. The pump answers
+ * with an empty WELCOME, and then takes only READs. It does not close the device's other connections for it.
+ */
+enum { HELLO_EXTRA = 1, EXTRA_CONNECTIONS_MAX = 4 };
 
 /* The error for anything on a volume that is not present. */
 enum { VOLUME_UNAVAILABLE = ENOMEDIUM };
@@ -71,7 +78,7 @@ enum message_type {
 	 *   string device name
 	 *   u64 epoch and u64 cursor of the last callback received (0 if none)
 	 *   u64 id... of files that are held (see CHANGE_HOLD) and still open
-	 *   optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags
+	 *   optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags, and after those u8 HELLO_EXTRA
 	 * A device's new connection closes its older one, and drops that one's queued changes.
 	 */
 	MSG_HELLO = 1,

@@ -32,6 +32,7 @@ struct transport {
 	gnutls_session_t session;
 	gnutls_certificate_credentials_t credentials;
 	uint8_t peer_key[PUBLIC_KEY_SIZE]; /* if `pinned`, known from the start */
+	bool has_bbr;
 };
 
 struct transport *transport_streams(int in, int out)
@@ -110,7 +111,7 @@ struct transport *transport_tls(int socket, const struct identity *identity, con
 	if (pinned_key)
 		memcpy(transport->peer_key, pinned_key, PUBLIC_KEY_SIZE);
 	setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
-	congestion_ask_for_bbr(socket);
+	transport->has_bbr = congestion_ask_for_bbr(socket);
 	transport->setup_error = start_session(transport, identity);
 	return transport;
 }
@@ -215,4 +216,9 @@ void transport_limit_queue(struct transport *transport, int bytes)
 	if (transport->tls && bytes != transport->queue_limit)
 		setsockopt(transport->out, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &bytes, sizeof bytes);
 	transport->queue_limit = bytes;
+}
+
+bool transport_has_bbr(const struct transport *transport)
+{
+	return transport->tls ? transport->has_bbr : congestion_default_is_bbr();
 }

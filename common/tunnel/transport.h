@@ -37,3 +37,6 @@ ssize_t transport_write(struct transport *transport, const void *data, size_t si
 
 /* Limits the unsent bytes in the kernel's buffer, because urgent messages cannot overtake those. */
 void transport_limit_queue(struct transport *transport, int bytes);
+
+/* Whether this end sends with BBR. Over streams that is up to ssh, which takes the default. */
+bool transport_has_bbr(const struct transport *transport);

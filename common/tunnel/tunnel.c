@@ -366,6 +366,11 @@ size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane)
 	return frame_writer_queued(&tunnel->frame_writer, lane);
 }
 
+bool tunnel_has_bbr(const struct tunnel *tunnel)
+{
+	return tunnel->transport && transport_has_bbr(tunnel->transport);
+}
+
 uint64_t tunnel_rate(const struct tunnel *tunnel)
 {
 	return tunnel->frame_writer.pacer.rate;

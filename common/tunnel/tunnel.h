@@ -68,6 +68,9 @@ void tunnel_send(struct tunnel *tunnel, enum lane lane, GByteArray *message);
 /* Bytes that the socket has not taken yet. */
 size_t tunnel_queued(const struct tunnel *tunnel, enum lane lane);
 
+/* Whether this end of an open tunnel sends with BBR. */
+bool tunnel_has_bbr(const struct tunnel *tunnel);
+
 /* How many bytes a second have lately reached the peer; 0 until there has been enough to tell. */
 uint64_t tunnel_rate(const struct tunnel *tunnel);
 

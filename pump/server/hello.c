@@ -2,7 +2,6 @@
 
 #include <string.h>
 
-#include "common/net/congestion.h"
 #include "pump/apply/change_group.h"
 
 int hello_parse(struct reader *body, struct hello *hello)
@@ -22,6 +21,7 @@ int hello_parse(struct reader *body, struct hello *hello)
 		uint64_t id = wire_get_u64(body);
 		if (id == HELLO_FEATURES_MARK) {
 			hello->features = wire_get_u64(body) & FEATURES_KNOWN;
+			hello->is_extra = wire_more(body) && wire_get_u8(body) & HELLO_EXTRA;
 			return body->failed ? -EBADMSG : 0; /* any further fields are from a later release */
 		}
 		g_array_append_val(hello->held, id);
@@ -69,7 +69,7 @@ void hello_send_welcome(const struct services *services, struct peer *peer, uint
 	GByteArray *message = tunnel_message(MSG_WELCOME, 0);
 	wire_put_u32(message, PROTOCOL_VERSION);
 	wire_put_u8(message, (services->read_only ? WELCOME_READ_ONLY : 0) | (resumed ? WELCOME_RESUMED : 0) |
-				     (congestion_tunnel_has_bbr(hello->over_ssh) ? WELCOME_BBR : 0));
+				     (hello->has_bbr ? WELCOME_BBR : 0));
 	wire_put_u64(message, callback_ring_epoch(ring));
 	wire_put_string(message, hello->name);
 	wire_put_string(message, export_name);

@@ -14,7 +14,8 @@ struct hello {
 	uint64_t epoch, cursor;
 	uint64_t features; /* that both sides have */
 	GArray *held;	   /* uint64_t; the caller's to free, even after a failure */
-	bool over_ssh;	   /* set by the session */
+	bool is_extra;	   /* see HELLO_EXTRA */
+	bool has_bbr;	   /* at the pump's end; the session sets it */
 };
 
 /* Fails with -EPROTONOSUPPORT for another version of the protocol, or with -EBADMSG. */

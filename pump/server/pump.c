@@ -48,16 +48,33 @@ static void on_away(void *context)
 				       "the exported folder is gone, or its disk is unmounted");
 }
 
+/* The newest are kept, since the older ones may have died with a change of address. */
+static void limit_extras(struct pump *pump, uint64_t device)
+{
+	unsigned count = 0;
+	for (GList *each = pump->sessions.tail; each; each = each->prev) {
+		struct session *session = each->data;
+		if (session_device(session) == device && session_is_extra(session) &&
+		    !session_is_over(session) && ++count > EXTRA_CONNECTIONS_MAX)
+			session_refuse(session, REFUSED_FOR_NOW, "this device has too many connections");
+	}
+}
+
 static void on_admitted(void *context, struct session *session)
 {
 	struct pump *pump = context;
+	if (session_is_extra(session)) {
+		limit_extras(pump, session_device(session));
+		return;
+	}
 	unsigned others = 0;
 	for (GList *each = pump->sessions.head; each; each = each->next) {
 		struct session *other = each->data;
 		if (other != session && session_device(other) == session_device(session))
 			session_refuse(other, REFUSED_FOR_NOW,
 				       "a newer connection of this device has taken over");
-		others += other != session && session_device(other) && !session_is_over(other);
+		others += other != session && session_device(other) && !session_is_over(other) &&
+			  !session_is_extra(other);
 	}
 	if (others >= DEVICES_MAX)
 		session_refuse(session, REFUSED_FOR_NOW, "the pump is serving as many devices as it can");
@@ -123,7 +140,8 @@ static void on_connection(void *context, G_GNUC_UNUSED uint32_t events)
 	int socket = accept4(pump->socket, (struct sockaddr *)&from, &size, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	bool exhausted = socket < 0 && errno != EAGAIN && errno != ECONNABORTED;
 	/* Admissions that are still queued count too, so that they cannot pile up. */
-	if (exhausted || pump->sessions.length > 2 * (DEVICES_MAX + UNADMITTED_MAX)) {
+	if (exhausted || pump->sessions.length >
+				 2 * (DEVICES_MAX + UNADMITTED_MAX) + DEVICES_MAX * EXTRA_CONNECTIONS_MAX) {
 		watch_stop(&pump->accepting);
 		timer_start(&pump->pause, pump->loop, ACCEPT_PAUSE, start_accepting, pump);
 	}
@@ -199,7 +217,8 @@ void pump_revoke(struct pump *pump, const uint8_t *key)
 void pump_list_connected(const struct pump *pump, GString *out)
 {
 	for (GList *each = pump->sessions.head; each; each = each->next)
-		if (session_device(each->data) && !session_is_over(each->data))
+		if (session_device(each->data) && !session_is_over(each->data) &&
+		    !session_is_extra(each->data))
 			g_string_append_printf(out, CONNECTED_LINE, session_device(each->data));
 }
 

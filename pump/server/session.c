@@ -65,6 +65,8 @@ static void stop_serving(struct session *session)
 	if (!session->reads)
 		return;
 	g_clear_pointer(&session->reads, reads_free);
+	if (session->hello.is_extra)
+		return;
 	g_clear_pointer(&session->small_requests, small_requests_free);
 	g_clear_pointer(&session->stager, stager_free);
 	if (session->services->standing)
@@ -115,7 +117,7 @@ static bool handle_list(struct session *session, G_GNUC_UNUSED uint8_t type, uin
 static bool handle_read(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
 	bool background = true, valid = reads_submit(session->reads, type, tag, body, &background);
-	if (!background)
+	if (!background && session->stager)
 		stager_yield(session->stager);
 	services_note_read(session->services);
 	return valid;
@@ -160,6 +162,8 @@ static void refuse_message(struct session *session, uint8_t type)
 
 static bool handle(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
+	if (session->hello.is_extra && type != MSG_READ)
+		return false;
 	if (type >= MSG_STAGING_FIRST && type <= MSG_STAGING_LAST)
 		return stager_submit(session->stager, type, body);
 	if (type >= MSG_STANDING_FIRST && type <= MSG_STANDING_LAST)
@@ -179,6 +183,14 @@ static void send_for_stager(void *peer, enum lane lane, GByteArray *message)
 	peer_send(peer, lane, message);
 }
 
+static void start_serving(struct session *session)
+{
+	struct services *services = session->services;
+	session->phase = SERVING;
+	session->reads = reads_new(services->readers, services->export, services->fd_cache, session->peer,
+				   session->device);
+}
+
 static void on_ready(void *context, const struct resume_state *resume)
 {
 	struct session *session = context;
@@ -186,9 +198,7 @@ static void on_ready(void *context, const struct resume_state *resume)
 	if (session_is_over(session))
 		return;
 	hello_send_welcome(services, session->peer, session->device, &session->hello, resume);
-	session->phase = SERVING;
-	session->reads = reads_new(services->readers, services->export, services->fd_cache, session->peer,
-				   session->device);
+	start_serving(session);
 	session->small_requests = small_requests_new(services->readers, services->state_worker,
 						     services->export, session->peer, session->device);
 	struct stager_host stager_host = services_stager_host(services);
@@ -228,6 +238,11 @@ static void admit(struct session *session, uint64_t device)
 	if (session_is_over(session))
 		return;
 	timer_stop(&session->deadline);
+	if (session->hello.is_extra) {
+		peer_send(session->peer, LANE_NAMES, tunnel_message(MSG_WELCOME, 0));
+		start_serving(session);
+		return;
+	}
 	struct applier_host host = services_applier_host(session->services);
 	host.lacks_volumes_feature = !(session->hello.features & FEATURE_VOLUMES);
 	session->references++;
@@ -265,6 +280,7 @@ static void on_hello(struct session *session, struct reader *body)
 {
 	session->phase = ADMITTING;
 	int error = hello_parse(body, &session->hello);
+	session->hello.has_bbr = tunnel_has_bbr(session->tunnel);
 	if (!session->services->standing)
 		session->hello.features &= ~(uint64_t)FEATURE_STANDING;
 	if (error == -EPROTONOSUPPORT) {
@@ -274,7 +290,6 @@ static void on_hello(struct session *session, struct reader *body)
 	} else if (error) {
 		refuse_message(session, MSG_HELLO);
 	} else if (!session->address) {
-		session->hello.over_ssh = true;
 		/* Longer than a key, so that no name can hash to the id of a paired device. */
 		g_autofree char *label =
 			g_strdup_printf("%-*s%s", PUBLIC_KEY_SIZE, "ssh", session->hello.name);
@@ -380,6 +395,11 @@ const char *session_address(const struct session *session)
 uint64_t session_device(const struct session *session)
 {
 	return session->device;
+}
+
+bool session_is_extra(const struct session *session)
+{
+	return session->hello.is_extra;
 }
 
 bool session_is_over(const struct session *session)

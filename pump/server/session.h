@@ -37,5 +37,6 @@ void session_send_volumes(struct session *session);
 const char *session_address(const struct session *session);
 uint64_t session_device(const struct session *session); /* 0 until it has been admitted */
 bool session_is_over(const struct session *session);	/* refused or hung up, but not yet freed */
+bool session_is_extra(const struct session *session);	/* see HELLO_EXTRA */
 bool session_is_connected(const struct session *session);
 bool session_has_key(const struct session *session, const uint8_t *key);
