@@ -5,60 +5,26 @@
 #include "client-proxy/writeback/cancel.h"
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/holds.h"
-#include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/merge.h"
 #include "client-proxy/writeback/overtake.h"
 #include "client-proxy/writeback/resolve.h"
-#include "client-proxy/writeback/results.h"
-#include "client-proxy/writeback/upload.h"
+#include "client-proxy/writeback/sender_state.h"
 #include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
-#include "common/base/observers.h"
 
-#define BATCH_DELAY (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
 #define STALL_DEADLINE (3 * MINUTE)
 #define RETRY_MIN (10 * SECOND)
 #define RETRY_MAX (10 * MINUTE)
-enum { FAILURES_MAX = 4 };
-
-struct sender {
-	struct oplog *log;
-	struct link *link;
-	struct lister *lister;
-	struct settings *settings;
-	struct comparisons *comparisons;
-	struct op_upload upload;
-	struct bases *bases;
-	struct deltas *deltas;
-	GHashTable *maybe_sent; /* the ops that may have reached the pump, by id */
-	unsigned in_flight;	/* sent, and neither applied nor failed */
-	bool draining;		/* one has failed: nothing more goes until all are answered */
-	bool restart;		/* the pump skips changes until it is told otherwise */
-	bool unresolved;	/* a conflict was passed over, to wait for listings or comparisons */
-	bool awaits_listings;	/* a change was stale, and the mirror does not show why yet */
-	bool passed_blocked;
-	uint64_t resumable; /* the id of an op whose data the pump holds in part */
-	int64_t backlog_mark, retry_delay;
-	GByteArray *durable;	 /* ids of durable ops, until the next journal sync starts */
-	GByteArray *forgettable; /* the same during that sync; the pump may forget them after it */
-	struct observers watchers;
-	struct timer work, retry, stall;
-};
 
 static void work(void *context);
 
-static void wake(void *context)
+void sender_wake(void *context)
 {
 	struct sender *sender = context;
 	timer_within(&sender->work, sender->log->parts.loop, 0, work, sender);
 }
 
-static struct op *find_maybe_sent(const struct sender *sender, uint64_t id)
-{
-	return g_hash_table_lookup(sender->maybe_sent, &id);
-}
-
-static void set_maybe_sent(struct sender *sender, struct op *op, bool maybe_sent)
+void sender_set_maybe_sent(struct sender *sender, struct op *op, bool maybe_sent)
 {
 	op->maybe_sent = maybe_sent;
 	op->interrupted &= maybe_sent;
@@ -84,7 +50,7 @@ static void retry_later(void *context)
 	sender_retry(sender);
 }
 
-static void refuse(struct sender *sender, struct op *op, int error)
+void sender_refuse(struct sender *sender, struct op *op, int error)
 {
 	if (op->error != error) {
 		g_autofree char *path = view_path(sender->log, op->ino, VIEW_ALL, NULL);
@@ -169,10 +135,10 @@ static bool send_ahead(struct sender *sender)
 		if (error == -EAGAIN)
 			return false;
 		bool was_maybe_sent = op->maybe_sent;
-		set_maybe_sent(sender, op, true);
+		sender_set_maybe_sent(sender, op, true);
 		if (error || (error = send_change(sender, op))) {
-			set_maybe_sent(sender, op, was_maybe_sent);
-			refuse(sender, op, -error);
+			sender_set_maybe_sent(sender, op, was_maybe_sent);
+			sender_refuse(sender, op, -error);
 		}
 	}
 	return has_room_for_change(sender);
@@ -185,7 +151,7 @@ static void send_more(struct sender *sender)
 	while (has_room_for_change(sender)) {
 		struct op *op = sender->upload.op;
 		if (!op && (op = pick(sender))) {
-			set_maybe_sent(sender, op, true);
+			sender_set_maybe_sent(sender, op, true);
 			bool resumes = op->id == sender->resumable;
 			upload_start(&sender->upload, op,
 				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
@@ -200,9 +166,9 @@ static void send_more(struct sender *sender)
 			deltas_reset(sender->deltas);
 		sender->upload.op = NULL;
 		if (error || (error = send_change(sender, op)))
-			set_maybe_sent(sender, op, false);
+			sender_set_maybe_sent(sender, op, false);
 		if (error && error != -EAGAIN)
-			refuse(sender, op, -error);
+			sender_refuse(sender, op, -error);
 	}
 }
 
@@ -254,11 +220,11 @@ static void watch_for_stall(struct sender *sender)
 		timer_within(&sender->stall, sender->log->parts.loop, STALL_DEADLINE, on_stall, sender);
 }
 
-static void note_answer(void *context)
+void sender_note_answer(void *context)
 {
 	struct sender *sender = context;
 	timer_stop(&sender->stall);
-	wake(sender);
+	sender_wake(sender);
 }
 
 static void work(void *context)
@@ -279,7 +245,7 @@ static void work(void *context)
 		if (sender->backlog_mark && sender_reached(sender, sender->backlog_mark) != -EAGAIN)
 			sender->backlog_mark = 0;
 	} else if (link_may_return(sender->link)) {
-		link_await(sender->link, wake, sender);
+		link_await(sender->link, sender_wake, sender);
 	} else {
 		log->frozen_seq = 0;
 	}
@@ -291,181 +257,6 @@ static void put_held(void *sender, GByteArray *hello)
 	holds_put(((struct sender *)sender)->log, hello);
 }
 
-static void on_result(void *context, const struct callback *callback)
-{
-	struct sender *sender = context;
-	const struct result *result = &callback->result;
-	struct op *op = find_maybe_sent(sender, result->change);
-	if (!op)
-		return;
-	if (callback->kind == CALLBACK_TORN) {
-		results_take_torn(sender->log, op, &result->subject);
-		return;
-	}
-	if (op->state == OP_APPLIED) {
-		results_take_again(sender->log, op, result);
-		return;
-	}
-	sender->in_flight -= op->state == OP_SENT;
-	if (op == sender->upload.op)
-		sender->upload.op = NULL;
-	holds_note_applied(sender->log, op);
-	results_take(sender->log, sender->lister, op, result);
-	if (!sender->in_flight && sender->passed_blocked) {
-		sender->passed_blocked = false;
-		oplog_rewind(sender->log);
-	}
-	note_answer(sender);
-}
-
-static void doubt_listings(struct sender *sender, const struct op *op)
-{
-	const uint64_t folders[] = {op->from.folder, op->to.folder, op->ino, op->victim,
-				    mirror_parent(sender->log->db, op->ino)};
-	for (size_t i = 0; i < G_N_ELEMENTS(folders); i++)
-		lister_invalidate(sender->lister, folders[i]);
-}
-
-static bool suspect_volume(struct sender *sender, const struct op *op)
-{
-	uint64_t top = mirror_find(sender->log->db, view_volume(sender->log, op->ino)->root);
-	return volumes_suspect(sender->log->parts.volumes, top) || op->interrupted;
-}
-
-static void on_interrupted(void *context, struct reader *body)
-{
-	struct sender *sender = context;
-	g_autoptr(GHashTable) named = g_hash_table_new(NULL, NULL);
-	while (wire_more(body))
-		g_hash_table_add(named, find_maybe_sent(sender, wire_get_u64(body)));
-	g_autoptr(GList) ops = g_hash_table_get_values(sender->maybe_sent);
-	for (GList *each = ops; each && !body->failed; each = each->next) {
-		struct op *op = each->data;
-		if (g_hash_table_contains(named, op))
-			op->interrupted = true;
-		else if (op->interrupted && op->state != OP_SENT && op->state != OP_APPLIED)
-			set_maybe_sent(sender, op, false);
-	}
-	oplog_rewind(sender->log);
-}
-
-static void on_failed(void *context, struct reader *body)
-{
-	struct sender *sender = context;
-	struct op *op = find_maybe_sent(sender, wire_get_u64(body));
-	uint8_t failure = wire_get_u8(body);
-	uint32_t error = wire_get_u32(body);
-	wire_require(body, op && op->state == OP_SENT);
-	if (body->failed || !op)
-		return;
-	set_maybe_sent(sender, op, op->interrupted);
-	op->state = OP_WAITING;
-	sender->in_flight--;
-	bool is_first = !sender->draining;
-	sender->draining = true;
-	deltas_reset(sender->deltas);
-	if (sender->upload.op)
-		set_maybe_sent(sender, g_steal_pointer(&sender->upload.op), false);
-	if (failure == FAILED_REFUSED && error == VOLUME_UNAVAILABLE && suspect_volume(sender, op)) {
-		note_answer(sender);
-		return;
-	}
-	if (failure == FAILED_CONTENT) {
-		mirror_set_rewritten(sender->log->parts.mirror, op->victim ? op->victim : op->ino);
-		failure = FAILED_STALE;
-	}
-	if (failure == FAILED_STALE) {
-		sender->restart = sender->awaits_listings = true;
-		doubt_listings(sender, op);
-		lister_need_all(sender->lister);
-	}
-	sender->restart |= failure == FAILED_BASE;
-	if (failure == FAILED_BASE && op->base_failures < BASE_FAILURES_MAX)
-		op->base_failures++;
-	else if (failure == FAILED_REFUSED)
-		refuse(sender, op, error && error < 512 ? (int)error : EIO);
-	else if (is_first && ++op->failures >= FAILURES_MAX)
-		refuse(sender, op, failure == FAILED_STALE ? ESTALE : EIO);
-	note_answer(sender);
-}
-
-/* The pump may forget a change only when no power cut here can bring it back into the log. */
-static void on_durable(void *context, struct reader *body)
-{
-	struct sender *sender = context;
-	for (uint64_t id; wire_more(body) && (id = wire_get_u64(body));) {
-		struct op *op = find_maybe_sent(sender, id);
-		if (op && op->state != OP_APPLIED)
-			continue;
-		wire_put_u64(sender->durable, id);
-		if (op) {
-			set_maybe_sent(sender, op, false);
-			oplog_drop(sender->log, op);
-		}
-	}
-	journal_sync_within(sender->log->journal, BATCH_DELAY);
-	note_answer(sender);
-}
-
-static bool on_syncing(void *context)
-{
-	struct sender *sender = context;
-	struct oplog *log = sender->log;
-	wire_put_raw(sender->forgettable, sender->durable->data, sender->durable->len);
-	g_byte_array_set_size(sender->durable, 0);
-	/* These ops are sent next. Freeze them, or a file that keeps changing would never be sent. */
-	if (link_is_up(sender->link) && log->cursor && !journal_may_send(log->journal, log->cursor))
-		log->frozen_seq = log->last_seq;
-	return link_is_up(sender->link);
-}
-
-static void on_synced(void *context)
-{
-	struct sender *sender = context;
-	if (!journal_error(sender->log->journal)) {
-		if (sender->forgettable->len && link_is_up(sender->link)) {
-			GByteArray *message = tunnel_message(MSG_FORGET, 0);
-			wire_put_raw(message, sender->forgettable->data, sender->forgettable->len);
-			link_send(sender->link, LANE_LOG, message);
-		}
-		g_byte_array_set_size(sender->forgettable, 0);
-	}
-	wake(sender);
-}
-
-/*
- * After a reconnect, the pump lists the changes that it remembers. An applied op that is not listed was lost,
- * and is sent again. An unapplied op that is not listed never arrived, and may be changed again.
- */
-static void on_caught_up(void *context, struct reader *body)
-{
-	struct sender *sender = context;
-	struct oplog *log = sender->log;
-	g_autoptr(GHashTable) remembered = g_hash_table_new(NULL, NULL);
-	while (wire_more(body))
-		g_hash_table_add(remembered, find_maybe_sent(sender, wire_get_u64(body)));
-	for (struct op *op = g_queue_peek_head(&log->applied), *next; op && !body->failed; op = next) {
-		next = op_after(op, IN_LOG);
-		if (g_hash_table_contains(remembered, op))
-			continue;
-		oplog_detach(log, op);
-		op->state = OP_WAITING;
-		oplog_attach(log, op);
-		journal_mark_applied(log->journal, op);
-	}
-	QUEUE_EACH(each, &log->ops)
-		if (!body->failed && !g_hash_table_contains(remembered, each->data) &&
-		    !((struct op *)each->data)->interrupted)
-			set_maybe_sent(sender, each->data, false);
-}
-
-static void on_spooled(void *context, struct reader *body)
-{
-	struct sender *sender = context;
-	sender->upload.spooled = wire_get_u64(body);
-	note_answer(sender);
-}
-
 static void on_link(void *context, bool up)
 {
 	struct sender *sender = context;
@@ -474,7 +265,7 @@ static void on_link(void *context, bool up)
 		op->state = OP_WAITING;
 		op->interrupted &= up; /* the next greeting names them again */
 	}
-	note_answer(sender);
+	sender_note_answer(sender);
 	comparisons_reset(sender->comparisons);
 	sender->upload = (struct op_upload){.limit = sender->upload.limit};
 	deltas_reset(sender->deltas);
@@ -501,15 +292,6 @@ static void on_compared(void *context)
 	oplog_rewind(sender->log);
 }
 
-static void on_lister_idle(void *context)
-{
-	struct sender *sender = context;
-	if (sender->unresolved)
-		oplog_rewind(sender->log);
-	sender->unresolved = sender->awaits_listings = false;
-	wake(sender);
-}
-
 int64_t sender_mark(struct sender *sender)
 {
 	struct oplog *log = sender->log;
@@ -517,7 +299,7 @@ int64_t sender_mark(struct sender *sender)
 		log->frozen_seq = oplog_mark(log);
 	deltas_hurry(sender->deltas, oplog_mark(log));
 	journal_sync_within(log->journal, 0);
-	wake(sender);
+	sender_wake(sender);
 	return oplog_mark(log);
 }
 
@@ -584,7 +366,7 @@ static void follow_settings(void *context)
 	const struct values *values = settings_values(sender->settings);
 	link_set_log_first(sender->link, values->write_policy != WRITE_TRICKLE);
 	rate_limit_set(&sender->upload.limit, values->upload_rate);
-	wake(sender);
+	sender_wake(sender);
 }
 
 struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings)
@@ -601,22 +383,16 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 		.forgettable = g_byte_array_new(),
 	};
 	sender->bases = bases_new(log);
-	sender->deltas = deltas_new(log, sender->bases, note_answer, sender);
+	sender->deltas = deltas_new(log, sender->bases, sender_note_answer, sender);
 	for (int applied = 0; applied < 2; applied++)
 		QUEUE_EACH(each, applied ? &log->applied : &log->ops)
-			set_maybe_sent(sender, each->data, ((struct op *)each->data)->maybe_sent);
-	log->changed = wake;
+			sender_set_maybe_sent(sender, each->data, ((struct op *)each->data)->maybe_sent);
+	log->changed = sender_wake;
 	log->sender = sender;
-	journal_set_events(log->journal, &(struct journal_events){on_syncing, on_synced, sender});
-	lister_set_sender(lister, on_result, on_lister_idle, sender);
-	link_set_sender(sender->link, &(struct link_sender){put_held, wake, sender});
+	answers_listen(sender);
+	link_set_sender(sender->link, &(struct link_sender){put_held, sender_wake, sender});
 	link_watch(sender->link, on_link, sender);
-	link_handle(sender->link, MSG_CAUGHT_UP, on_caught_up, sender);
-	link_handle(sender->link, MSG_SPOOLED, on_spooled, sender);
-	link_handle(sender->link, MSG_FAILED, on_failed, sender);
-	link_handle(sender->link, MSG_INTERRUPTED, on_interrupted, sender);
 	volumes_watch(log->parts.volumes, on_volumes, sender);
-	link_handle(sender->link, MSG_DURABLE, on_durable, sender);
 	settings_watch(settings, follow_settings, sender);
 	follow_settings(sender);
 	merge_recover(log);
