@@ -24,7 +24,7 @@ struct collection {
 		*rewritten; /* ids of files that were written to since the pump looked, with no new version */
 	GArray *dropped;    /* struct part_record, for tickets of ours that the pump has let go */
 	GArray *to_try;	    /* ids of files that have changed in the mirror */
-	int64_t started;    /* or 0 */
+	int64_t started;    /* the wait for listings; 0 before collection_start */
 	struct timer timer;
 };
 
@@ -146,12 +146,19 @@ static void on_timer(void *context)
 			g_hash_table_remove(collection->files, &id);
 	}
 	g_array_set_size(collection->to_try, 0);
+	/* Over a metered link, tickets go on waiting until their folders are listed for some other reason. */
+	bool may_list = settings_values(collection->parts.settings)->staging_over_link;
+	if (may_list && !collection_is_done(collection))
+		lister_need_all(collection->parts.lister);
+	if (!may_list)
+		collection->started = clock_now();
 	if (lister_is_idle(collection->parts.lister) || clock_now() - collection->started > LISTED_WITHIN)
 		try_all(collection, true);
 	if (collection_is_done(collection))
 		collection->changed(collection->context);
 	else
-		timer_start(&collection->timer, collection->parts.loop, POLL_INTERVAL, on_timer, collection);
+		timer_start(&collection->timer, collection->parts.loop, may_list ? POLL_INTERVAL : SECOND,
+			    on_timer, collection);
 }
 
 /* Otherwise the blobs would be found missing, which voids the whole file. A base keeps what it may still

@@ -27,7 +27,7 @@ struct pool_parts {
 	struct mirror *mirror;
 	const struct inodes *inodes;
 	struct link *link;
-	const struct lister *lister;
+	struct lister *lister;
 	struct queries *queries;
 	struct settings *settings;
 };

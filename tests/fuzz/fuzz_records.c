@@ -1,7 +1,9 @@
-/* Binary records that stay among the user's own machines: control requests, history and the planner's state.
+/*
+ * Binary records that stay among the user's own machines: control requests, history, the planner's state and
+ * standing orders.
  */
 #include "client-proxy/control/messages.h"
-#include "common/proto/protocol.h"
+#include "common/proto/standing_protocol.h"
 #include "predict/history.h"
 #include "predict/planner.h"
 #include "tests/fuzz/fuzz.h"
@@ -85,18 +87,50 @@ static void take_planner_state(struct reader in)
 	planner_free(planner);
 }
 
-enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, PARSERS };
+static void take_standing_order(struct reader in)
+{
+	standing_terms_get(&in, &(struct standing_terms){0});
+	while (wire_more(&in)) {
+		struct part_record record;
+		struct staged_part staged;
+		part_record_get(&in, &record);
+		if (in.failed || record.kind != RECORD_CHUNKS)
+			continue;
+		part_record_unpack(&record, &staged);
+		g_assert_cmpuint(staged_part_sums(&staged).bytes, <=, part_bytes(record.size, record.part));
+		g_byte_array_unref(part_record_pack(&staged));
+	}
+}
+
+enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, STANDING_ORDER, PARSERS };
+
+static void add_standing_seed(void)
+{
+	GByteArray *input = seed_for(STANDING_ORDER);
+	standing_terms_put(input, &(struct standing_terms){.id = 1,
+							   .never_stage = "",
+							   .lease_count = 1,
+							   .leases = {{.target = {.lease = 1, .url = "x"}}}});
+	struct staged_part staged;
+	staged_part_init(&staged, CHUNK_SIZE + 1, 0, STAGED_ZEROS);
+	staged.chunks[1] = (struct staged_chunk){.kind = STAGED_BLOB, .name.size = 1};
+	g_autoptr(GByteArray) packed = part_record_pack(&staged);
+	part_record_put(input, &(struct part_record){1, 2, 0, RECORD_CHUNKS, 3, staged.size, 4, "f", 0,
+						     packed->data, packed->len});
+	add_seed(input);
+}
 
 void fuzz_one(struct reader in)
 {
 	static void (*const parsers[])(struct reader) = {take_request, take_history, take_history_records,
-							 take_planner_state};
+							 take_planner_state, take_standing_order};
 	uint8_t choice = wire_get_u8(&in);
 	parsers[choice % PARSERS](in);
 }
 
 void fuzz_prepare(void)
 {
+	add_standing_seed();
 	g_autoptr(GByteArray) body =
 		request_encode(&(struct request){"role", (const char *[]){"priority", "5", NULL},
 						 (const char *[]){"add", "x", NULL}, NULL, 0});

@@ -215,7 +215,7 @@ def change_something(rng, root):
         path.unlink()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("STAGEFS_SEEDS", 1))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STAGEFS_ABSENCES", 1))))
 def test_random_changes_and_absences_never_give_a_wrong_byte(world, seed):
     rng, data = random.Random(seed), world.folder("export/data")
     surrogate = world.start_surrogate("--quota", "3M")
