@@ -2,6 +2,7 @@
 import contextlib
 import re
 import sqlite3
+import time
 
 from .staging import PLAIN, blob_names, entry, metric, read_from_surrogates
 from .waiting import wait_for
@@ -39,9 +40,15 @@ def orders(pump):
     return pump.cli("status").partition("Standing orders\n")[2]
 
 
+def await_slowly(what, holds):
+    """Each look starts a program, so it looks less often than wait_for does."""
+    __tracebackhide__ = True
+    wait_for(what, lambda: holds() or time.sleep(0.1))
+
+
 def await_orders(pump, text):
     __tracebackhide__ = True
-    wait_for(f"the standing orders show '{text}'", lambda: text in orders(pump))
+    await_slowly(f"the standing orders show '{text}'", lambda: text in orders(pump))
 
 
 def to_collect(pump):
@@ -50,13 +57,13 @@ def to_collect(pump):
 
 def await_to_collect(pump, count):
     __tracebackhide__ = True
-    wait_for(f"the pump has staged {count} files", lambda: to_collect(pump) == count)
+    await_slowly(f"the pump has staged {count} files", lambda: to_collect(pump) == count)
 
 
 def await_collected(world, mount, *surrogates):
     """Waits until the laptop's tickets and the surrogates' blobs agree, and the pump has let go."""
     __tracebackhide__ = True
-    wait_for("the tickets are collected", lambda: "to collect" not in orders(world.pump))
+    await_slowly("the tickets are collected", lambda: "to collect" not in orders(world.pump))
     for index, surrogate in enumerate(surrogates):
         wait_for("no blob is left over or missing",
                  lambda: entry(mount, index)["used"] == metric(surrogate, "used_bytes"))
