@@ -2,6 +2,7 @@
 
 #include "client-proxy/metadata/mirror.h"
 #include "common/base/clock.h"
+#include "common/base/loop.h"
 
 struct succession {
 	uint64_t ino, predecessor;
@@ -95,8 +96,9 @@ bool successors_is_restored_folder(struct db *db, uint64_t ino, uint64_t other)
 		was_empty = false;
 	}
 	struct attr old, new;
-	return was_empty ||
-	       (mirror_attr(db, ino, &old) && mirror_attr(db, other, &new) && old.mtime == new.mtime);
+	/* A time in whole seconds proves nothing: a folder can be removed and made again within one. */
+	return was_empty || (mirror_attr(db, ino, &old) && mirror_attr(db, other, &new) &&
+			     old.mtime == new.mtime &&old.mtime % SECOND);
 }
 
 /* A folder that was moved into place is listed already, so what it holds is paired here. */

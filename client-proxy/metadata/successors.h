@@ -27,7 +27,7 @@ uint64_t successors_find_present(struct db *db, uint64_t ino);
 
 /*
  * Whether the folder `other` looks like a copy of the lost folder `ino`, rather than a new one of that name.
- * It does if it has the same mtime or one of the same names, or if the lost one was empty.
+ * It does if it has the same fine mtime or one of the same names, or if the lost one was empty.
  */
 bool successors_is_restored_folder(struct db *db, uint64_t ino, uint64_t other);
 

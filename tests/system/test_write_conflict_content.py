@@ -56,6 +56,8 @@ OURS = {
 HARMLESS = {
     "touch": lambda path: os.utime(path, (1, 1)),
     "chown": lambda path: os.chown(path, os.getuid(), os.getgid()),
+    "chgrp": lambda path: os.chown(path, -1, 1 if os.geteuid() == 0 else max(os.getgroups() + [os.getgid()])),
+    "setfattr": lambda path: os.setxattr(path, "user.tag", b"red"),
     "chmod": lambda path: path.chmod(0o600),
     "rewrite": lambda path: path.write_bytes(BASE),
     "save": lambda path: save_by_rename(path, BASE),
