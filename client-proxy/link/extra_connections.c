@@ -76,7 +76,8 @@ static void on_closed(void *context, int error, const char *reason)
 	struct extra_connection *extra = context;
 	log_debug("an extra connection has closed: %s", reason);
 	/* A refused login is not repeated: servers ban for that. */
-	close_all(extra->extras, error == -EKEYREJECTED ? INT64_MAX / 2 : REST);
+	*extra->extras->host.login_refused |= error == -EKEYREJECTED;
+	close_all(extra->extras, REST);
 }
 
 static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
@@ -145,7 +146,8 @@ static void judge_rate(struct extra_connections *extras)
 		int64_t round_trip = extras->host.round_trip(extras->host.context);
 		bool may_help = round_trip >= ROUND_TRIP_MIN && rate > 0 &&
 				rate * (double)round_trip / SECOND < WINDOW_MAX;
-		if (may_help && clock_now() >= extras->rest_until && !extras->all[0].dial) {
+		if (may_help && !*extras->host.login_refused && clock_now() >= extras->rest_until &&
+		    !extras->all[0].dial) {
 			extras->rate_alone = rate;
 			open_one(extras->all);
 		}

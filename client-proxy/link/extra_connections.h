@@ -15,6 +15,7 @@ struct extra_connections_host {
 	struct loop *loop;
 	const struct source *source;
 	const struct identity *identity;
+	bool *login_refused; /* lasts as long as the mount */
 	GByteArray *(*hello)(void *context);
 	void (*send)(void *context, GByteArray *request); /* on the main connection */
 	void (*reply)(void *context, uint32_t tag, struct reader *body);

@@ -30,7 +30,7 @@ struct link {
 	struct dial *dial;
 	struct extra_connections *extras; /* NULL unless they might help */
 	enum { DOWN, DIALLING, GREETING, CATCHING_UP, UP } phase;
-	bool offline, rejected, may_return, log_first;
+	bool offline, rejected, may_return, log_first, extra_login_refused;
 	char *down_reason, *device;
 	struct welcome welcome;
 	uint64_t epoch, heartbeats;
@@ -244,8 +244,8 @@ static void come_up(struct link *link)
 	if (link_has_feature(link, FEATURE_EXTRA_CONNECTIONS) &&
 	    (!link->welcome.has_bbr || link_is_over_ssh(link)))
 		link->extras = extra_connections_new(&(struct extra_connections_host){
-			link->loop, link->source, link->identity, make_extra_hello, send_read, on_extra_reply,
-			round_trip, link});
+			link->loop, link->source, link->identity, &link->extra_login_refused,
+			make_extra_hello, send_read, on_extra_reply, round_trip, link});
 	link_note_use(link);
 	link->rejected = false;
 	link->down_reason[0] = 0;

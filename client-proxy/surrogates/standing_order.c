@@ -155,6 +155,9 @@ static void send_terms(struct standing_order *order)
 				       .never_stage_size = patterns->len};
 	if (terms.away && patterns->len <= STANDING_PATTERNS_MAX)
 		list_leases(order, &terms);
+	else
+		terms.never_stage_size =
+			0; /* this ends the order, and the pump would refuse too many patterns */
 	if (terms.lease_count && order->id && !order->now.pump_has_order)
 		return; /* the order has been ended, and its tickets are still being collected */
 	if (terms.lease_count && !order->id) {

@@ -86,8 +86,11 @@ static void on_failed(void *context, struct reader *body)
 	bool is_first = !sender->draining;
 	sender->draining = true;
 	deltas_reset(sender->deltas);
-	if (sender->upload.op)
+	if (sender->upload.op) {
+		sender->resumable = sender->upload.op->id;
+		sender->resumable_bytes = sender->upload.sent;
 		sender_set_maybe_sent(sender, g_steal_pointer(&sender->upload.op), false);
+	}
 	if (failure == FAILED_REFUSED && error == VOLUME_UNAVAILABLE && suspect_volume(sender, op)) {
 		sender_note_answer(sender);
 		return;

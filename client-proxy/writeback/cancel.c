@@ -1,5 +1,6 @@
 #include "client-proxy/writeback/cancel.h"
 
+#include <errno.h>
 #include <string.h>
 
 #include "client-proxy/writeback/internal.h"
@@ -79,6 +80,12 @@ static struct op *foldable(const struct oplog *log, const struct op *op)
 	return stuck ? NULL : last;
 }
 
+static bool is_cured_by_move(int error)
+{
+	return error == EACCES || error == EPERM || error == EROFS || error == EINVAL ||
+	       error == ENAMETOOLONG;
+}
+
 /* Whether the creation can take the rename's new name, and still go ahead of all that lies between them. */
 static bool can_redirect(const struct oplog *log, const struct op *creation, const struct op *rename)
 {
@@ -100,11 +107,14 @@ void cancel_redirect_refused(struct oplog *log, uint64_t ino)
 	    creation->victim || !oplog_is_mutable(log, creation))
 		return;
 	struct op *rename = op_after(creation, IN_SUBJECT);
-	while (rename && (rename->kind == CHANGE_STORE || rename->kind == CHANGE_SETATTR))
+	/* The file would show under its new name before its later pieces. That is worth it only as a cure. */
+	while (rename && (rename->kind == CHANGE_SETATTR ||
+			  (rename->kind == CHANGE_STORE && is_cured_by_move(creation->error))))
 		rename = op_after(rename, IN_SUBJECT);
 	if (!rename || !can_redirect(log, creation, rename))
 		return;
 	struct dir_entry to = dir_entry_copy(rename->to.folder, rename->to.name);
+	creation->flags |= rename->flags & CHANGE_FORCE;
 	oplog_drop(log, rename);
 	oplog_detach(log, creation);
 	dir_entry_set(&creation->to, to.folder, to.name);

@@ -11,11 +11,17 @@ static bool is_large(const struct op *op)
 	return op->extents && op->extents->bytes + op->extents->zero_bytes > SMALL_MAX;
 }
 
-/* Whether it is a large write that may be overtaken, or a later write or chmod that waits behind one. */
+/*
+ * Whether it is a large write that may be overtaken, or a later write or chmod that waits behind one.
+ * Removals wait too, because the large file may hold the only other copy of what they remove, as an archive
+ * does.
+ */
 static bool may_be_overtaken(const struct op *op)
 {
 	const struct op *before = op_before(op, IN_SUBJECT);
 	bool follows = before && before->state != OP_SENT;
+	if (op->kind == CHANGE_REMOVE)
+		return true;
 	if (op->kind == CHANGE_SETATTR)
 		return follows;
 	return op->is_plain_write && !op->victim && (follows || is_large(op));
@@ -29,7 +35,7 @@ static bool is_large_on_desktop(const struct oplog *log, uint64_t ino)
 }
 
 /*
- * A failure makes the upload start again, so an op that has failed before does not go ahead of it. Nor does a
+ * A failure interrupts the upload, so an op that has failed before does not go ahead of it. Nor does a
  * change to a folder, which the upload may be inside.
  */
 static bool may_overtake(const struct oplog *log, const struct op *op)
@@ -43,7 +49,8 @@ struct op *overtake_next(const struct oplog *log, const struct op *upload)
 {
 	if (!may_be_overtaken(upload))
 		return NULL;
-	struct op *op = op_after(upload, IN_LOG);
+	/* An op before the upload may have become ready since that began, as when its file was closed. */
+	struct op *op = log->cursor;
 	for (int searched = 0; op && searched < SEARCHED_MAX; op = op_after(op, IN_LOG), searched++)
 		if (op->state == OP_WAITING && !op->open_since && !may_be_overtaken(op))
 			return may_overtake(log, op) ? op : NULL;

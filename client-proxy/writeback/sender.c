@@ -153,8 +153,7 @@ static void send_more(struct sender *sender)
 		if (!op && (op = pick(sender))) {
 			sender_set_maybe_sent(sender, op, true);
 			bool resumes = op->id == sender->resumable;
-			upload_start(&sender->upload, op,
-				     resumes ? link_welcome(sender->link)->spooled_bytes : 0);
+			upload_start(&sender->upload, op, resumes ? sender->resumable_bytes : 0);
 			sender->resumable = op->extents && op->extents->bytes ? 0 : sender->resumable;
 		}
 		int error = op ? upload_continue(&sender->upload, sender->link, sender->deltas) : -EAGAIN;
@@ -274,6 +273,7 @@ static void on_link(void *context, bool up)
 	sender->draining = sender->restart = sender->unresolved = sender->awaits_listings = false;
 	sender->retry_delay = RETRY_MIN;
 	sender->resumable = link_welcome(sender->link)->spooled_change;
+	sender->resumable_bytes = link_welcome(sender->link)->spooled_bytes;
 	sender->backlog_mark =
 		up && (sender->log->ops.head || sender->log->applied.head) ? sender_mark(sender) : 0;
 	oplog_rewind(sender->log);

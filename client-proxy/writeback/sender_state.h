@@ -26,6 +26,7 @@ struct sender {
 	bool awaits_listings;	/* a change was stale, and the mirror does not show why yet */
 	bool passed_blocked;
 	uint64_t resumable; /* the id of an op whose data the pump holds in part */
+	uint64_t resumable_bytes;
 	int64_t backlog_mark, retry_delay;
 	GByteArray *durable;	 /* ids of durable ops, until the next journal sync starts */
 	GByteArray *forgettable; /* the same during that sync; the pump may forget them after it */

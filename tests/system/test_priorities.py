@@ -9,7 +9,7 @@ import time
 import pytest
 
 from harness import KIB, MIB, content, noise, wait_for
-from harness.writing import assert_synced, go_online, opened, put, save_by_rename
+from harness.writing import assert_synced, go_online, opened, put, save_by_rename, start_unprivileged_pump
 
 SLOW = 1 * MIB
 
@@ -32,12 +32,43 @@ def test_small_saves_overtake_a_large_copy(world, export):
     (mount / "large").write_bytes(large)
     os.utime(mount / "large", (1, 1))
     await_upload(mount)
+    (mount / "removed").unlink()
     put(mount.path, {"folder/note": b"hello\n"})
     save_by_rename(mount / "edited", b"new")
-    (mount / "removed").unlink()
-    wait_for("the small changes arrive", lambda: not (export / "removed").exists())
-    assert content(export / "folder/note") == b"hello\n" and content(export / "edited") == b"new"
-    assert not (export / "large").exists()
+    wait_for("the small changes arrive", lambda: content(export / "edited") == b"new")
+    assert content(export / "folder/note") == b"hello\n"
+    assert (export / "removed").exists() and not (export / "large").exists()
+    mount.link.throttle(0)
+    assert_synced(mount, export)
+    assert mount.link.bytes_up < 1.05 * len(large)
+
+
+def test_a_file_that_was_open_when_the_copy_began_keeps_its_place(world, export):
+    mount = slow_mount(world)
+    with opened(mount / "journal", os.O_CREAT | os.O_WRONLY) as journal:
+        os.write(journal, b"first")
+        (mount / "large").write_bytes(noise(12 * MIB))
+        await_upload(mount)
+        os.fsync(journal)
+    (mount / "database").write_bytes(b"second")
+    wait_for("the later change arrives", (export / "database").exists)
+    assert content(export / "journal") == b"first"
+    mount.link.throttle(0)
+
+
+def test_a_refused_save_does_not_start_the_copy_again(world, export):
+    start_unprivileged_pump(world)
+    (export / "folder").mkdir()
+    mount, large = slow_mount(world), noise(12 * MIB)
+    mount.link.throttle(2 * SLOW)
+    (mount / "large").write_bytes(large)
+    wait_for("a part has been sent", lambda: mount.link.bytes_up > 2 * MIB)
+    mount.link.black_hole("up")
+    (mount / "folder/note").write_bytes(b"refused")
+    (export / "folder").chmod(0o555)
+    mount.link.restore()
+    wait_for("the save is refused", lambda: mount.status()["unsent"]["refused"])
+    (export / "folder").chmod(0o755)
     mount.link.throttle(0)
     assert_synced(mount, export)
     assert mount.link.bytes_up < 1.05 * len(large)
