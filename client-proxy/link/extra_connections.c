@@ -230,7 +230,7 @@ void extra_connections_free(struct extra_connections *extras)
 {
 	timer_stop(&extras->tick);
 	for (int i = 0; i < EXTRA_CONNECTIONS_MAX; i++) {
-		dial_free(extras->all[i].dial);
+		g_clear_pointer(&extras->all[i].dial, dial_free);
 		g_hash_table_unref(extras->all[i].requests);
 	}
 	g_hash_table_unref(extras->on_main);
