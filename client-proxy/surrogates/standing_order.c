@@ -8,7 +8,9 @@
 #include "common/proto/standing_protocol.h"
 
 #define TELL_AFTER SECOND		  /* to gather changes */
+#define BUSY_WITHIN (100 * MILLISECOND)	  /* a program that used the link this recently is still at work */
 #define REPORT_WITHIN (500 * MILLISECOND) /* how long misses wait for the pump's tickets */
+enum { DEFERRALS_MAX = 5 };
 
 /* What lasts for one connection. */
 struct standing_link {
@@ -22,6 +24,7 @@ struct standing_link {
 
 	bool is_telling;     /* a MSG_STANDING_PARTS is under way */
 	uint64_t telling_id; /* of the order that it was for */
+	unsigned deferrals;  /* of the next message, for the sake of a program at work */
 	bool must_flush;     /* the next message goes at once, even if it is empty */
 	bool is_flushing;    /* the one under way is the last that must_flush asked for */
 };
@@ -211,6 +214,12 @@ static void tell(void *context)
 	if (!now->has_report || !is_possible(order) || now->is_telling ||
 	    !(now->must_flush || (may_tell && told_parts_any_due(order->db))))
 		return;
+	if (!now->must_flush && link_idle_for(order->link) < BUSY_WITHIN &&
+	    now->deferrals++ < DEFERRALS_MAX) {
+		timer_start(&order->tell, order->loop, TELL_AFTER, tell, order);
+		return;
+	}
+	now->deferrals = 0;
 	GByteArray *message = tunnel_message(MSG_STANDING_PARTS, 0);
 	if (may_tell)
 		told_parts_put(order->db, order->parts.surrogates, message);
