@@ -55,7 +55,7 @@ struct dial *dial_start(struct loop *loop, G_GNUC_UNUSED const struct source *so
 
 /* An extra connection never opens, so every read stays on the main one. */
 struct dial *dial_start_extra(G_GNUC_UNUSED struct loop *loop, G_GNUC_UNUSED const struct source *source,
-			      G_GNUC_UNUSED const struct identity *identity,
+			      G_GNUC_UNUSED const struct identity *own,
 			      G_GNUC_UNUSED const struct tunnel_events *events, G_GNUC_UNUSED void *context)
 {
 	return NULL;
