@@ -453,6 +453,11 @@ uint64_t link_rate(const struct link *link)
 	return link_is_up(link) ? tunnel_rate(dial_tunnel(link->dial)) : 0;
 }
 
+bool link_is_log_first(const struct link *link)
+{
+	return link->log_first;
+}
+
 void link_set_log_first(struct link *link, bool first)
 {
 	link->log_first = first;

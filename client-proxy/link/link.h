@@ -67,6 +67,7 @@ uint64_t link_rate(const struct link *link);
 
 /* Applies tunnel_set_log_first to this connection and to later ones. */
 void link_set_log_first(struct link *link, bool first);
+bool link_is_log_first(const struct link *link);
 
 /* True from the pump's CAUGHT_UP until the link is lost. While it is false, nothing may be sent. */
 bool link_is_up(const struct link *link);

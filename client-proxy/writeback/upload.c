@@ -4,8 +4,8 @@
 #include <string.h>
 
 /*
- * The lane holds what the link carries in a tenth of a second. Then it never runs dry, and a change that
- * overtakes the upload does not wait long behind it.
+ * The lane holds what the link carries in a tenth of a second, so that a change that overtakes the upload
+ * does not wait long behind it. If changes go ahead of reads, it holds the most, so that it never runs dry.
  */
 enum { QUEUES_A_SECOND = 10, QUEUED_MIN = CHUNK_SIZE, QUEUED_MAX = 16 * CHUNK_SIZE };
 
@@ -46,7 +46,9 @@ uint64_t upload_size(const struct extents *extents, const struct link *link)
 
 static bool has_room(const struct op_upload *upload, const struct link *link, size_t size)
 {
-	uint64_t queued_max = CLAMP(link_rate(link) / QUEUES_A_SECOND, QUEUED_MIN, QUEUED_MAX);
+	uint64_t queued_max = link_is_log_first(link)
+				      ? QUEUED_MAX
+				      : CLAMP(link_rate(link) / QUEUES_A_SECOND, QUEUED_MIN, QUEUED_MAX);
 	return link_queued(link, LANE_LOG) <= queued_max && !rate_limit_delay(&upload->limit) &&
 	       upload->total + size <= upload->spooled + UNSPOOLED_MAX;
 }
