@@ -21,6 +21,10 @@ def await_change(mount, export, name="f"):
         status = path.stat()
         return status.st_size, status.st_ctime_ns
     wait_for("the change shows", lambda: (mount / name).exists() and key(mount / name) == key(export / name))
+    # The writer's close is reported later, and would outdate a read under way. Callbacks come in order.
+    marker = export.stat().st_mtime_ns - 10 ** 9
+    os.utime(export, ns=(marker, marker))
+    wait_for("all before it has been heard", lambda: mount.path.stat().st_mtime_ns == marker)
 
 
 def cost_of_reading(mount, export, name="f"):
