@@ -107,8 +107,8 @@ def test_a_portion_follows_changes_losses_and_rules(world):
     assert len(blob_names(surrogate) - before) == 1 and staged_of(world, mount, 0, 31) == [0, 31]
 
     surrogate.files()[0].unlink()
-    assert len(staged_of(world, mount, *range(32))) == 31
     before = blob_names(surrogate)
+    assert len(staged_of(world, mount, *range(32))) == 31
     wait_for("it is staged again", lambda: mount.stage() or len(blob_names(surrogate) - before) == 1)
 
     mount.unmount()

@@ -246,9 +246,14 @@ def test_what_is_missed_while_the_surrogate_checks_its_blobs_is_one_loss(world, 
     mount = mount_staged(world, proxy)
     proxy.faults["list"] = lambda exchange: exchange.fall_silent()
     cut_power(surrogate, surrogate.files())
-    for left, name in zip(range(4, -1, -1), names):
+
+    def staged_after_reading(name):
+        """A call that failed during the restart sends reads to the pump for a while, so this is repeated."""
+        mount.cli("evict")
         read_all(world, mount, [name])
-        wait_for("the loss is noted", lambda: mount.status()["staging"]["files"] <= left)
+        return mount.status()["staging"]["files"]
+    for left, name in zip(range(4, -1, -1), names):
+        wait_for("the loss is noted", lambda: staged_after_reading(name) <= left)
         time.sleep(1.05)  # losses within a second count as one anyway
     assert entry(mount)["state"] == "active" and not proxy.calls["deregister"]
 
