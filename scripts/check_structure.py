@@ -19,7 +19,7 @@ ORDER = {
              " > volumes > base", ["common"]),
     "surrogate": ("main.c > http > discovery > store > config", ["common"]),
     "predict": ("*", ["common"]),
-    "common": ("proto tunnel > net > base", []),
+    "common": ("proto tunnel > s3 > net > base", []),
 }
 
 INCLUDE = re.compile(r'^[ \t]*#[ \t]*include[ \t]*(["<])([^">\n]+)', re.M)
