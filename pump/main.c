@@ -1,4 +1,4 @@
-/* The entry point of `stagefs-pump`, which exports a folder to stagefs clients. See docs/pump.md. */
+/* The entry point of `stagefs-pump`, which exports a folder. See docs/reference/pump.md. */
 #include <sodium.h>
 #include <stdio.h>
 #include <sys/stat.h>

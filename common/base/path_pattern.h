@@ -1,4 +1,4 @@
-/* The patterns of the paths.* settings, which docs/settings.md describes. Pure functions. */
+/* The patterns of the paths.* settings, which docs/reference/settings.md describes. Pure functions. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,5 +1,5 @@
 /*
- * Sealed blobs: what a surrogate holds. docs/surrogate-protocol.md gives the format.
+ * Sealed blobs: what a surrogate holds. docs/internals/surrogate-protocol.md gives the format.
  *
  * A chunk is compressed if that helps, padded, encrypted with its index in the file as the nonce, and
  * named by the hash of the result. A key serves one part of one reading of a file: sealing different

@@ -1,6 +1,6 @@
 /*
  * The messages between client and pump, with functions that encode (_put) and decode (_get) their parts.
- * docs/protocol.md shows the conversations. Nothing here does I/O.
+ * docs/internals/protocol.md shows the conversations. Nothing here does I/O.
  *
  * A message has a type, a tag and a body. A reply repeats its request's tag; other messages have tag 0.
  * Each comment below names the sender, then lists the body's fields in wire.h's encoding. "x..." repeats

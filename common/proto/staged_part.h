@@ -67,7 +67,7 @@ struct part_digests {
 void staged_part_confirm(struct staged_part *staged, uint64_t size, const struct part_digests *digests,
 			 struct replaced_blobs *replaced);
 
-/* The stored form, which docs/staging.md describes. `chunks` is empty in a ticket of the first release. */
+/* The stored form (docs/internals/staging.md). `chunks` is empty in a ticket of the first release. */
 void staged_part_put(const struct staged_part *staged, GByteArray *keys, GByteArray *names,
 		     GByteArray *chunks);
 

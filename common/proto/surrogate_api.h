@@ -1,7 +1,7 @@
 /*
  * The client side of the surrogate's HTTP API. These functions build requests and parse replies, and do
- * no I/O; surrogate_call.h sends them. docs/surrogate-protocol.md gives the formats. Call sodium_init
- * first.
+ * no I/O; surrogate_call.h sends them. docs/internals/surrogate-protocol.md gives the formats. Call
+ * sodium_init first.
  *
  * Send a request to the surrogate's URL (without a final slash) followed by `path`, with a
  * Content-Length. Refuse a reply longer than `reply_max`. Then call surrogate_status, and parse the body

@@ -1,6 +1,6 @@
 /*
  * Encodes and parses the tunnel's byte stream, with no I/O. The stream is a preface followed by frames. A
- * frame carries a fragment of a message, a ping or a pong. docs/tunnel.md gives the format.
+ * frame carries a fragment of a message, a ping or a pong. docs/internals/tunnel.md gives the format.
  */
 #pragma once
 

@@ -1,7 +1,7 @@
 /*
  * Decides what one lease of an absent device should hold. The pump lacks the device's history, so it keeps
- * what the device chose, and adds only what `hoard` and `recent` would. docs/standing-orders.md gives the
- * ranks. It reads the order's database, and changes nothing.
+ * what the device chose, and adds only what `hoard` and `recent` would. docs/internals/standing-orders.md
+ * gives the ranks. It reads the order's database, and changes nothing.
  */
 #pragma once
 

@@ -1,5 +1,5 @@
 /*
- * One device's standing order on disk: a database in that device's folder, which docs/formats.md describes.
+ * One device's standing order on disk: a database in that device's folder (docs/internals/formats.md).
  * It holds the terms, the roles and the state of each lease. part_store.h holds the tickets in the same
  * database. Everything here blocks on the disk, and the caller commits.
  */

@@ -1,5 +1,5 @@
 /*
- * Standing orders: `serve` goes on staging for a device that is away. docs/standing-orders.md describes them.
+ * Standing orders: `serve` goes on staging for a device that is away (docs/internals/standing-orders.md).
  *
  * This is the folder's entry point. It belongs to the main loop, and never blocks. The orders have a thread
  * and a loop of their own (order_book.h), since they use a database. Only copies of messages pass between

@@ -1,4 +1,4 @@
-/* The surrogate's settings, parsed from its command line. docs/surrogate.md describes each. */
+/* The surrogate's settings, parsed from its command line. docs/reference/surrogate.md describes each. */
 #pragma once
 
 #include "common/net/endpoint.h"

@@ -45,7 +45,7 @@ def test_bad_flags_get_one_clear_line(machine, flags, status, words):
 def test_the_manual_has_every_flag(machine, pytestconfig):
     assert re.fullmatch(r"stagefs-surrogate [\d.]+\n", machine.run("stagefs-surrogate", "--version").stdout)
     flags = set(re.findall(r"^  (--[a-z-]+)", machine.run("stagefs-surrogate", "--help").stdout, re.M))
-    manual = (pytestconfig.rootpath / "docs/surrogate.md").read_text()
+    manual = (pytestconfig.rootpath / "docs/reference/surrogate.md").read_text()
     assert "--quota" in flags and flags == set(re.findall(r"^\| `(--[a-z-]+)", manual, re.M))
 
 

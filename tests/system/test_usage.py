@@ -69,8 +69,8 @@ def test_the_manuals_cover_every_command_flag_and_setting(world):
 
     man = (ROOT / "packaging/man/stagefs.1").read_text().replace("\\-", "-")
     for text, words in [(man, [*commands, *flags, *settings]),
-                        ((ROOT / "docs/commands.md").read_text(), [*commands, *flags]),
-                        ((ROOT / "docs/settings.md").read_text(), settings)]:
+                        ((ROOT / "docs/reference/commands.md").read_text(), [*commands, *flags]),
+                        ((ROOT / "docs/reference/settings.md").read_text(), settings)]:
         assert [word for word in words if word not in text] == []
 
 

@@ -1,4 +1,4 @@
-"""A surrogate client written from docs/surrogate-protocol.md alone, sharing no code with the programs."""
+"""A surrogate client written from docs/internals/surrogate-protocol.md alone, with none of our C code."""
 import hashlib
 import http.client
 import itertools
