@@ -10,6 +10,10 @@
 #define STORE_NAME "standing.db"
 #define STORE_SIZE_MAX (4 * GIB)
 
+/*
+ * `messages` has the latest STANDING_TERMS and STANDING_ROLES, and `fills` the files of a STANDING_FILL.
+ * `leases` says whether the pump has worked under a lease, and why it cannot.
+ */
 static const char *const MIGRATIONS[] = {
 	"CREATE TABLE standing_order(began, departed, guess_day, guessed);"
 	"INSERT INTO standing_order VALUES(0, 0, 0, 0);"

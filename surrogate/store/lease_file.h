@@ -1,6 +1,6 @@
 /*
  * The file "stagefs-leases" under --dir, which lets registrations outlast a restart.
- * docs/reference/surrogate.md gives its format. It has a fixed-size slot for each registration, which is
+ * docs/internals/formats.md gives its format. It has a fixed-size slot for each registration, which is
  * overwritten in place, so that saving needs no free space and a torn write costs one registration.
  *
  * Functions block on the disk. Use a file from one thread at a time.

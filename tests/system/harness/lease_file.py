@@ -1,4 +1,4 @@
-"""The surrogate's lease file, written from docs/reference/surrogate.md alone."""
+"""The surrogate's lease file, written from docs/internals/formats.md alone."""
 import struct
 
 from .surrogate_client import digest
