@@ -2,6 +2,7 @@
 
 #include <curl/curl.h>
 #include <errno.h>
+#include <inttypes.h>
 #include <linux/sockios.h>
 #include <linux/tcp.h>
 #include <netinet/in.h>
@@ -38,7 +39,10 @@ struct transfer {
 	void *context;
 	GBytes *request;
 	GByteArray *reply;
-	size_t sent, header_size, reply_max;
+	GString *reply_headers;
+	size_t sent, reply_max;
+	uint64_t offset, skipped; /* of a range, and how much before it a server sent needlessly */
+	bool is_ranged, has_wrong_range, has_whole_range;
 	bool connected, barred, oversized, over;
 	CURLcode result;
 	bool is_new_connection;
@@ -61,7 +65,25 @@ void http_cancel(struct transfer *transfer)
 	curl_slist_free_all(transfer->headers);
 	g_clear_pointer(&transfer->request, g_bytes_unref);
 	g_clear_pointer(&transfer->reply, g_byte_array_unref);
+	if (transfer->reply_headers)
+		g_string_free(transfer->reply_headers, TRUE);
 	g_free(transfer);
+}
+
+static char *find_header(const char *headers, const char *name)
+{
+	size_t length = strlen(name);
+	for (const char *line = headers; line && (line = strchr(line, '\n'));) {
+		line++;
+		if (!g_ascii_strncasecmp(line, name, length) && line[length] == ':')
+			return g_strstrip(g_strndup(line + length + 1, strcspn(line + length + 1, "\n")));
+	}
+	return NULL;
+}
+
+char *http_header(const struct http_reply *reply, const char *name)
+{
+	return find_header(reply->headers, name);
 }
 
 static int status_of(struct transfer *transfer)
@@ -71,10 +93,19 @@ static int status_of(struct transfer *transfer)
 	return (int)status;
 }
 
+static bool is_success(struct transfer *transfer)
+{
+	int status = status_of(transfer);
+	return status == 200 || (status == 206 && transfer->is_ranged);
+}
+
 static struct http_reply outcome_of(struct transfer *transfer)
 {
-	if (!transfer->result)
-		return (struct http_reply){.trouble = "", .status = status_of(transfer)};
+	if (!transfer->result || transfer->has_whole_range)
+		return (struct http_reply){.trouble = "",
+					   .status = is_success(transfer) ? 200 : status_of(transfer)};
+	if (transfer->has_wrong_range)
+		return (struct http_reply){.error = -EPROTO, .trouble = "it sent the wrong range"};
 	if (transfer->oversized)
 		return (struct http_reply){.error = -EMSGSIZE, .trouble = "its reply is too long"};
 	if (!transfer->connected && transfer->barred)
@@ -94,6 +125,8 @@ static void finish(struct transfer *transfer)
 	curl_easy_getinfo(transfer->easy, CURLINFO_STARTTRANSFER_TIME_T, &answered);
 	reply.wait = MAX(answered - asked, 1) * 1000;
 	reply.body = g_byte_array_free_to_bytes(g_steal_pointer(&transfer->reply));
+	g_autofree char *headers = g_string_free(g_steal_pointer(&transfer->reply_headers), FALSE);
+	reply.headers = headers;
 	const struct http_events *events = transfer->events;
 	void *context = transfer->context;
 	http_cancel(transfer);
@@ -221,25 +254,58 @@ static int on_connected(void *context, G_GNUC_UNUSED char *peer, G_GNUC_UNUSED c
 	return CURL_PREREQFUNC_OK;
 }
 
-static size_t take_header(G_GNUC_UNUSED char *data, G_GNUC_UNUSED size_t one, size_t size, void *context)
+static size_t take_header(char *data, G_GNUC_UNUSED size_t one, size_t size, void *context)
 {
 	struct transfer *transfer = context;
-	transfer->header_size += size;
-	transfer->oversized = transfer->header_size > HTTP_HEADERS_MAX;
-	return transfer->oversized ? 0 : size;
+	transfer->oversized = transfer->reply_headers->len + size > HTTP_HEADERS_MAX;
+	if (transfer->oversized)
+		return 0;
+	g_string_append_len(transfer->reply_headers, data, size);
+	return size;
+}
+
+static bool starts_at_offset(const struct transfer *transfer)
+{
+	g_autofree char *range = find_header(transfer->reply_headers->str, "Content-Range");
+	g_autofree char *expected = g_strdup_printf("bytes %" PRIu64 "-", transfer->offset);
+	return range && !g_ascii_strncasecmp(range, expected, strlen(expected));
+}
+
+static void keep_body(struct transfer *transfer, const char *data, size_t size)
+{
+	g_byte_array_append(transfer->reply, (const uint8_t *)data, size);
+	if (size && transfer->events->received && is_success(transfer))
+		queue_event(transfer);
+}
+
+/* Picks the range out of the whole resource. Returns false once the rest is not needed. */
+static bool pick_range(struct transfer *transfer, const char *data, size_t size)
+{
+	size_t before = MIN(size, transfer->offset - transfer->skipped);
+	size_t within = MIN(size - before, transfer->reply_max - transfer->reply->len);
+	transfer->skipped += before;
+	keep_body(transfer, data + before, within);
+	transfer->has_whole_range = before + within < size;
+	return !transfer->has_whole_range;
 }
 
 static size_t take_body(char *data, G_GNUC_UNUSED size_t one, size_t size, void *context)
 {
 	struct transfer *transfer = context;
-	bool good = status_of(transfer) == 200;
-	transfer->oversized =
-		size > (good ? transfer->reply_max : HTTP_ERROR_BODY_MAX) - transfer->reply->len;
+	int status = status_of(transfer);
+	if (transfer->events->moved)
+		transfer->events->moved(transfer->context, 0, size);
+	if (transfer->is_ranged && status == 200)
+		return pick_range(transfer, data, size) ? size : 0;
+	if (transfer->is_ranged && status == 206 && !transfer->reply->len && !starts_at_offset(transfer)) {
+		transfer->has_wrong_range = true;
+		return 0;
+	}
+	transfer->oversized = size > (is_success(transfer) ? transfer->reply_max : HTTP_ERROR_BODY_MAX) -
+					     transfer->reply->len;
 	if (transfer->oversized)
 		return 0;
-	g_byte_array_append(transfer->reply, (uint8_t *)data, size);
-	if (good && transfer->events->received)
-		queue_event(transfer);
+	keep_body(transfer, data, size);
 	return size;
 }
 
@@ -251,11 +317,14 @@ static size_t give_body(char *into, G_GNUC_UNUSED size_t one, size_t room, void 
 	size = MIN(size - transfer->sent, room);
 	if (!size)
 		return 0;
-	size = transfer->events->may_send(transfer->context, size);
+	if (transfer->events->may_send)
+		size = transfer->events->may_send(transfer->context, size);
 	if (!size)
 		return CURL_READFUNC_PAUSE;
 	memcpy(into, data + transfer->sent, size);
 	transfer->sent += size;
+	if (transfer->events->moved)
+		transfer->events->moved(transfer->context, size, 0);
 	return size;
 }
 
@@ -268,6 +337,14 @@ static int rewind_body(void *context, curl_off_t offset, int origin)
 	return CURL_SEEKFUNC_OK;
 }
 
+static bool has_header(const struct transfer *transfer, const char *start)
+{
+	for (const struct curl_slist *header = transfer->headers; header; header = header->next)
+		if (g_str_has_prefix(header->data, start))
+			return true;
+	return false;
+}
+
 static void set_body(struct transfer *transfer, GBytes *body)
 {
 	CURL *easy = transfer->easy;
@@ -275,10 +352,12 @@ static void set_body(struct transfer *transfer, GBytes *body)
 	const void *data = g_bytes_get_data(body, &size);
 	transfer->request = g_bytes_ref(body);
 	transfer->headers = curl_slist_append(transfer->headers, "Expect:");
-	transfer->headers = curl_slist_append(transfer->headers, "Content-Type: application/octet-stream");
+	if (!has_header(transfer, "Content-Type:"))
+		transfer->headers =
+			curl_slist_append(transfer->headers, "Content-Type: application/octet-stream");
 	curl_easy_setopt(easy, CURLOPT_POST, 1L);
 	curl_easy_setopt(easy, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)size);
-	if (!transfer->events->may_send) {
+	if (!transfer->events->may_send && !transfer->events->moved) {
 		curl_easy_setopt(easy, CURLOPT_POSTFIELDS, data ? data : "");
 		return;
 	}
@@ -329,7 +408,10 @@ struct transfer *http_start(struct http *http, const struct http_request *reques
 		.events = events,
 		.context = context,
 		.reply = g_byte_array_sized_new(MIN(request->reply_max, RESERVE_MAX)),
+		.reply_headers = g_string_new(NULL),
 		.reply_max = request->reply_max,
+		.is_ranged = request->is_ranged,
+		.offset = request->offset,
 	};
 	if (!transfer->easy)
 		g_error("out of memory");
@@ -337,7 +419,14 @@ struct transfer *http_start(struct http *http, const struct http_request *reques
 		transfer->headers = curl_slist_append(transfer->headers, *header);
 	if (request->body)
 		set_body(transfer, request->body);
+	if (request->is_ranged) {
+		g_autofree char *range = g_strdup_printf("%" PRIu64 "-%" PRIu64, request->offset,
+							 request->offset + request->reply_max - 1);
+		curl_easy_setopt(transfer->easy, CURLOPT_RANGE, range);
+	}
 	set_bounds(transfer, request);
+	curl_easy_setopt(transfer->easy, CURLOPT_CUSTOMREQUEST, request->method);
+	curl_easy_setopt(transfer->easy, CURLOPT_PATH_AS_IS, 1L);
 	curl_easy_setopt(transfer->easy, CURLOPT_URL, request->url);
 	curl_easy_setopt(transfer->easy, CURLOPT_HTTPHEADER, transfer->headers);
 	curl_easy_setopt(transfer->easy, CURLOPT_PRIVATE, transfer);

@@ -10,7 +10,7 @@
 
 enum {
 	HTTP_HEADERS_MAX = 16 * 1024,	 /* bytes in the headers of one reply */
-	HTTP_ERROR_BODY_MAX = 16 * 1024, /* bytes in the body of a reply whose status is not 200 */
+	HTTP_ERROR_BODY_MAX = 16 * 1024, /* bytes in the body of a reply that is not a success */
 };
 
 struct http;
@@ -32,7 +32,14 @@ struct http_request {
 	const char *url;
 	const char *const *headers; /* "Name: value", ending in NULL; may be NULL */
 	GBytes *body;		    /* makes it a POST */
+	const char *method;	    /* optional, instead of GET or POST */
 	size_t reply_max;
+	/*
+	 * Asks for the `reply_max` bytes at `offset`. The reply has status 200 and no other bytes, even from
+	 * a server that ignores Range. It has fewer if the resource ends sooner.
+	 */
+	bool is_ranged;
+	uint64_t offset;
 	int64_t connect_within, finish_within;
 };
 
@@ -46,8 +53,12 @@ struct http_reply {
 	const char *trouble;
 	int status;
 	GBytes *body;
-	int64_t wait; /* from sending the request to the reply's first byte */
+	int64_t wait;	     /* from sending the request to the reply's first byte */
+	const char *headers; /* for http_header */
 };
+
+/* Returns the value of a reply's header, or NULL; g_free it. */
+char *http_header(const struct http_reply *reply, const char *name);
 
 struct http_events {
 	/* Called once, from the loop, unless cancelled. The transfer and `reply` are freed on return. */
@@ -62,6 +73,8 @@ struct http_events {
 	 * Returning 0 pauses the transfer until http_resume.
 	 */
 	size_t (*may_send)(void *context, size_t wanted);
+	/* Optional: bytes of the two bodies that have just crossed the network. It may only count them. */
+	void (*moved)(void *context, size_t sent, size_t received);
 };
 
 /* Starts a request, and copies what it needs from the arguments. No event is called before it returns. */
