@@ -125,6 +125,6 @@ clean:
 	rm -rf $(BUILD)
 
 include mk/ui.mk mk/example.mk mk/install.mk mk/compile_commands.mk
-include mk/pump_tests.mk mk/upgrade_tests.mk mk/fuzz.mk mk/soak.mk
+include mk/pump_tests.mk mk/s3_tests.mk mk/upgrade_tests.mk mk/fuzz.mk mk/soak.mk
 include mk/bench.mk mk/estimators.mk mk/prediction.mk
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)

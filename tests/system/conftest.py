@@ -2,13 +2,15 @@
 
 To have files in place before the mount starts, take `world`, fill `world.export`, and call `world.mount()`.
 """
+import contextlib
+import functools
 import os
 import signal
 import threading
 
 import pytest
 
-from harness import World
+from harness import World, seaweedfs
 from harness.mdns_network import own_network  # noqa: F401 (a fixture)
 from harness.network_disks import NO_CACHE, Sshfs
 
@@ -70,6 +72,33 @@ def mount(world):
 def behind(world, request):
     """A folder that a real sshfs mounts on the export; by default with no cache of its own."""
     return Sshfs(world, world.export, getattr(request, "param", NO_CACHE)).behind
+
+
+@pytest.fixture
+def mock_bucket():
+    """A bucket on a strict S3 server of our own, which can play faults. Name it before `world`."""
+    from harness.s3_mock import MockBucket  # botocore is slow to import
+    with contextlib.closing(MockBucket()) as bucket:
+        yield bucket
+
+
+shared_seaweedfs = functools.cache(seaweedfs.SharedServer)
+
+
+@pytest.fixture
+def seaweed_bucket():
+    """A bucket on a real S3 server. Name it before `world`."""
+    if not seaweedfs.find_weed():
+        pytest.skip(seaweedfs.MISSING)
+    with contextlib.closing(shared_seaweedfs().new_bucket()) as bucket:
+        yield bucket
+
+
+def pytest_collection_finish(session):
+    """Starts SeaweedFS early if a test has it as a fixture, or has "seaweed" in a parameter."""
+    if seaweedfs.find_weed() and any("seaweed_bucket" in item.fixturenames or "seaweed" in item.name
+                                     for item in session.items):
+        shared_seaweedfs()
 
 
 def log_tails(world):
