@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "client-proxy/cli/suggestion.h"
 #include "client-proxy/link/source.h"
 #include "common/base/log.h"
 
@@ -35,6 +36,20 @@ static bool enter_command(struct cli_arguments *arguments, const char *words)
 	return true;
 }
 
+static int refuse_command(const char *words, const char *word, char **why)
+{
+	g_autofree char *suggestion = suggest_command(words, word);
+	return fail(why, -EINVAL, "there is no command '%s%s%s'%s", words, *words ? " " : "", redact(word),
+		    suggestion);
+}
+
+/* A command with no operands takes a path in place of -C, as in `stagefs status ~/work`. */
+static bool names_the_mount(const struct invocation *invocation, const char *word)
+{
+	return !*invocation->command->operands && !invocation->mountpoint && !source_is_secret(word) &&
+	       (strchr(word, '/') || !strcmp(word, "."));
+}
+
 static int take_word(struct cli_arguments *arguments, char *word, char **why)
 {
 	struct invocation *invocation = &arguments->invocation;
@@ -47,7 +62,9 @@ static int take_word(struct cli_arguments *arguments, char *word, char **why)
 	if (!invocation->command && !*arguments->words && !strcmp(word, "help"))
 		arguments->help = true;
 	else if (!invocation->command)
-		return fail(why, -EINVAL, "there is no command '%s'", redact(longer));
+		return refuse_command(arguments->words, word, why);
+	else if (names_the_mount(invocation, word))
+		invocation->mountpoint = word;
 	else
 		g_ptr_array_add(invocation->operands, word);
 	return 0;
@@ -100,14 +117,19 @@ static int check_usage(const struct cli_arguments *arguments, char **why)
 	for (unsigned i = 0; i < given; i++) {
 		const char *operand = invocation->operands->pdata[i];
 		g_autofree char *kind = command_operand(command, i);
-		if (!kind)
-			return fail(why, -EINVAL, "'%s' is one word too many for '%s'", redact(operand),
-				    command->name);
+		if (!kind) {
+			g_autofree char *suggestion = suggest_command(command->name, operand);
+			return fail(why, -EINVAL, "'%s' is one word too many for '%s'%s", redact(operand),
+				    command->name, suggestion);
+		}
 		if (!*operand && strcmp(kind, "VALUE") != 0)
 			return fail(why, -EINVAL, "%s is empty", kind);
 		if (!strcmp(kind, "MOUNTPOINT") && strcasestr(operand, "stagefs://"))
 			return fail(why, -EINVAL, "an invitation is not a MOUNTPOINT");
 	}
+	if (!given && command->flags && option_find(command->flags, "--all") &&
+	    !invocation_flag(invocation, "all"))
+		return fail(why, -EINVAL, "'%s' needs PATH or --all", command->name);
 	for (const struct option_spec *flag = command->flags; flag && flag->name; flag++)
 		if (flag->required && !invocation_flag(invocation, flag->name))
 			return fail(why, -EINVAL, "'%s' needs --%s %s", command->name, flag->name,

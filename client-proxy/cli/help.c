@@ -12,8 +12,8 @@ static const char OVERVIEW[] =
 	"Commands:\n";
 
 static const char OVERVIEW_END[] =
-	"\nWithout -C, a command goes to the mount that holds the current folder, or to the\n"
-	"only one. With -C, a relative PATH starts at the mount's root.\n"
+	"\nWithout -C, a command goes to the mount that holds its PATH or the current folder,\n"
+	"or to the only one. With -C, a relative PATH starts at the mount's root.\n"
 	"'stagefs COMMAND --help' gives a command's options; --version gives the version.\n\n"
 	"Examples:\n"
 	"  stagefs mount me@desktop:work ~/work\n"

@@ -109,6 +109,8 @@ static void show_links(GString *out, json_t *status)
 
 static void show_data(GString *out, json_t *status)
 {
+	if (*status_text(status, "staging.off_because"))
+		append(row(out, "Staging"), "off, because %s", status_text(status, "staging.off_because"));
 	if (json_array_size(status_get(status, "surrogates"))) {
 		append_count(row(out, "Staged"), status_number(status, "staging.files"), "file");
 		append(out, ", %s", status_size(status, "staging.bytes").text);
@@ -166,11 +168,61 @@ static void show_paths(GString *out, const char *label, json_t *list, const char
 		append(row(out, ""), "and more");
 }
 
+static void show_pins(GString *out, json_t *status)
+{
+	json_t *pins = status_get(status, "pins");
+	for (size_t i = 0; i < MIN(json_array_size(pins), LISTED_MAX); i++) {
+		json_t *pin = json_array_get(pins, i);
+		append(row(out, i ? "" : "Pinned"), "%s (%s%s)", status_text(pin, "path"),
+		       status_size(pin, "bytes").text,
+		       json_is_true(status_get(pin, "fits")) ? "" : "; does not fit in the cache");
+	}
+	if (json_array_size(pins) > LISTED_MAX)
+		append(row(out, ""), "and %zu more; 'stagefs status --json' lists them",
+		       json_array_size(pins) - LISTED_MAX);
+	if (status_number(status, "pinned.pending") > 0) {
+		append_count(row(out, ""), status_number(status, "pinned.pending"), "file");
+		append(out, " not fetched yet");
+	}
+}
+
+static void show_transfer(GString *out, json_t *transfer)
+{
+	g_autofree char *label = g_strdup(status_text(transfer, "kind"));
+	*label = g_ascii_toupper(*label);
+	double done = status_number(transfer, "done"), left = status_number(transfer, "left");
+	row(out, label);
+	if (left > 0)
+		append(out, "%s  %s to go, ", status_bar(done, done + left).text,
+		       status_size(transfer, "left").text);
+	append(out, "%s/s", status_size(transfer, "rate").text);
+	double seconds = MIN(status_number(transfer, "seconds_left"), (double)(INT64_MAX / SECOND));
+	if (seconds > 0)
+		append(out, ", %s left", format_duration((int64_t)seconds * SECOND).text);
+}
+
+static void show_unsent_files(GString *out, json_t *status)
+{
+	json_t *files = status_get(status, "unsent_list");
+	double listed = 0;
+	for (size_t i = 0; i < MIN(json_array_size(files), LISTED_MAX); i++) {
+		json_t *file = json_array_get(files, i);
+		append(row(out, ""), "%s (", status_text(file, "path"));
+		if (status_number(file, "bytes") > 0)
+			append(out, "%s, ", status_size(file, "bytes").text);
+		append(out, "%s)", status_text(file, "state"));
+		listed += status_number(file, "changes");
+	}
+	if (listed < status_number(status, "unsent.changes"))
+		append(row(out, ""), "and more; see 'stagefs unsent'");
+}
+
 static void show_changes(GString *out, json_t *status)
 {
 	if (status_number(status, "unsent.changes") > 0) {
 		append_count(row(out, "Unsent"), status_number(status, "unsent.changes"), "change");
 		append(out, ", %s", status_size(status, "unsent.bytes").text);
+		show_unsent_files(out, status);
 	} else {
 		append(row(out, "Unsent"), "nothing");
 	}
@@ -193,6 +245,11 @@ char *status_summary(json_t *status)
 	show_names(out, "Roles on", status_get(status, "roles"), "on");
 	show_names(out, "Rules on", status_get(status, "rules"), "in_force");
 	show_pauses(out, status_get(status, "rules"));
+	show_pins(out, status);
+	size_t i;
+	json_t *transfer;
+	json_array_foreach(status_get(status, "transfers"), i, transfer)
+		show_transfer(out, transfer);
 	show_changes(out, status);
 	if (*status_text(status, "settings.mistake"))
 		append(row(out, "Settings"), "%s", status_text(status, "settings.mistake"));

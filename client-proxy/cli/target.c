@@ -25,7 +25,9 @@ static int choose_only_one(struct cli_target *target, char **why)
 		return fail(why, -ENODEV,
 			    "you have nothing mounted; start with 'stagefs mount SOURCE MOUNTPOINT'");
 	if (count > 1)
-		return fail(why, -EINVAL, "you have several mounts; choose one with -C: %s", names->str);
+		return fail(why, -EINVAL,
+			    "you have several mounts; choose one with -C, or give a path in it: %s",
+			    names->str);
 	return 0;
 }
 
@@ -42,10 +44,27 @@ int target_choose(GPtrArray *mounts, const char *mountpoint, struct cli_target *
 	return choose_only_one(target, why);
 }
 
+/* The mount that holds the first of the PATH operands to lie in one, or NULL. */
+static const struct mounted *holding_an_operand(const GPtrArray *mounts, const struct invocation *invocation)
+{
+	const struct mounted *mounted = NULL;
+	for (guint i = 0; !mounted && i < invocation->operands->len; i++) {
+		g_autofree char *kind = command_operand(invocation->command, i);
+		g_autofree char *path = g_strcmp0(kind, "PATH")
+						? NULL
+						: mounts_resolve(mounts, invocation->operands->pdata[i]);
+		mounted = path ? mounts_holding(mounts, path) : NULL;
+	}
+	return mounted;
+}
+
 bool target_find(const struct invocation *invocation, struct cli_target *target)
 {
 	g_autofree char *why = NULL;
-	int error = target_choose(mounts_read(), invocation->mountpoint, target, &why);
+	*target = (struct cli_target){.mounts = mounts_read()};
+	if (!invocation->mountpoint && (target->mounted = holding_an_operand(target->mounts, invocation)))
+		return true;
+	int error = target_choose(target->mounts, invocation->mountpoint, target, &why);
 	if (error)
 		log_line("%s", why);
 	return !error;

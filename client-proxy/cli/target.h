@@ -21,7 +21,10 @@ void target_clear(struct cli_target *target);
  */
 int target_choose(GPtrArray *mounts, const char *mountpoint, struct cli_target *target, char **why);
 
-/* Like target_choose, among this machine's mounts. On failure it prints the reason and returns false. */
+/*
+ * Like target_choose, among this machine's mounts. Without -C, a PATH operand that lies in a mount chooses
+ * that one. On failure it prints the reason and returns false.
+ */
 bool target_find(const struct invocation *invocation, struct cli_target *target);
 
 /* A clean path from the mount's root, or NULL with *why. */

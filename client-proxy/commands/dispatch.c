@@ -17,6 +17,7 @@ static const struct {
 	{"config reload", command_config_reload},
 	{"conflicts", command_conflicts},
 	{"conflicts resolve", command_conflicts_resolve},
+	{"conflicts sides", command_conflicts_sides},
 	{"discard plan", command_discard_plan},
 	{"discard read", command_discard_read},
 	{"discard drop", command_discard_drop},
@@ -75,6 +76,7 @@ struct commands *commands_new(const struct commands_parts *parts, struct control
 	commands->lookups = lookups_new(parts->loop, parts->lister);
 	commands->stage = stage_new(parts, commands->hoard.scheduler);
 	commands->trace = trace_new(parts->db, parts->hoard);
+	commands->transfers = transfers_new(commands);
 	sender_watch(parts->sender, check_sync_waits, commands);
 	control_serve(control, dispatch, commands);
 	return commands;
@@ -89,6 +91,7 @@ void commands_stop(struct commands *commands)
 void commands_free(struct commands *commands)
 {
 	sender_unwatch(commands->parts.sender, commands);
+	transfers_free(commands->transfers);
 	trace_free(commands->trace);
 	stage_free(commands->stage);
 	lookups_free(commands->lookups);

@@ -27,7 +27,9 @@ static void pin_found(void *pins, struct call *call, const int *errors)
 {
 	if (lookup_refuse(call, call_operands(call), errors))
 		return;
-	pins_add(pins, &(struct pin_request){call_operands(call), on_saved, on_progress, on_done, call});
+	bool waits = !call_option(call, "no-wait");
+	pins_add(pins, &(struct pin_request){call_operands(call), on_saved, waits ? on_progress : NULL,
+					     on_done, call});
 	call_on_cancel(call, on_cancel, pins);
 }
 

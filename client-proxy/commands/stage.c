@@ -4,6 +4,7 @@
 
 #include "client-proxy/commands/internal.h"
 #include "client-proxy/hoard/plan_scheduler.h"
+#include "client-proxy/settings/table.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
 
@@ -194,6 +195,19 @@ static void describe_reads(const struct statistics *statistics, json_t *status, 
 	json_object_set_new(staging, "miss_ratio", ratio(read[TIER_PUMP], fetched));
 }
 
+/* Why staging is off, or "". */
+static char *off_reason(const struct settings *settings)
+{
+	const struct values *values = settings_values(settings);
+	if (values->staging_enabled)
+		return g_strdup("");
+	if (!values->staging_allowed)
+		return g_strdup("staging.enabled is off");
+	const char *origin =
+		settings_report(settings).current_values[setting_find("staging.enabled", NULL)].origin;
+	return g_strdup_printf("%s is in force", origin);
+}
+
 void describe_staging(const struct commands *commands, json_t *status)
 {
 	struct placement_totals totals = placement_totals(commands->parts.pool);
@@ -208,6 +222,8 @@ void describe_staging(const struct commands *commands, json_t *status)
 			    json_integer((json_int_t)placement_count_portions(commands->parts.pool)));
 	json_object_set_new(figures, "standing_order",
 			    json_boolean(pool_standing_order(commands->parts.pool) == STANDING_PLACED));
+	g_autofree char *off = off_reason(commands->parts.settings);
+	json_object_set_new(figures, "off_because", json_name(off));
 	describe_reads(commands->hoard.statistics, status, figures);
 	json_object_set_new(status, "staging", figures);
 }

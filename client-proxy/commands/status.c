@@ -41,6 +41,8 @@ void command_status(struct commands *commands, struct call *call)
 	describe_pins(commands, status);
 	describe_staging(commands, status);
 	describe_syncing(commands, status);
+	describe_unsent(commands, status);
+	describe_transfers(commands, status);
 	describe_conflicts(commands, status);
 	json_object_set_new(status, "source", json_name(commands->parts.source));
 	describe_cache(&commands->parts, status);

@@ -14,7 +14,7 @@ enum { REFUSED_LISTED_MAX = 100 };
 struct sync_wait {
 	struct call *call;
 	int64_t mark, shown_at;
-	uint64_t bytes; /* unsent when it began */
+	uint64_t bytes, done; /* to send when it began, and the most that has been shown as sent */
 	bool unmounting;
 	unsigned unblockers; /* unsent changes that might unblock a refused one, at the last retry */
 };
@@ -58,6 +58,7 @@ static void end_wait(struct commands *commands, struct sync_wait *wait, int erro
 	unsigned count = unsent_changes(commands->parts.log);
 	g_autofree char *left = g_strdup_printf("%u unsent change%s (%s)", count, count == 1 ? "" : "s",
 						format_size(unsent_bytes(commands->parts.log)).text);
+	warn_of_conflicts(commands, wait->call);
 	if (reason && wait->unmounting)
 		call_warn(wait->call, "%s left, to be sent at the next mount, because %s", left, reason);
 	if (reason && !wait->unmounting)
@@ -86,11 +87,13 @@ void check_sync_waits(void *context)
 		if (clock_now() - wait->shown_at < 100 * MILLISECOND)
 			continue;
 		wait->shown_at = clock_now();
-		uint64_t left = unsent_bytes(commands->parts.log) - sender_progress(commands->parts.sender);
+		uint64_t left = sender_bytes_left(commands->parts.sender, wait->mark);
+		wait->bytes = MAX(wait->bytes, left);
+		wait->done = MAX(wait->done, wait->bytes - left);
 		unsigned changes = unsent_changes(commands->parts.log);
 		g_autofree char *label =
 			g_strdup_printf("sending %u change%s", changes, changes == 1 ? "" : "s");
-		call_progress(wait->call, label, wait->bytes - MIN(wait->bytes, left), wait->bytes);
+		call_progress(wait->call, label, wait->done, wait->bytes);
 	}
 }
 
@@ -117,7 +120,7 @@ static void start_wait(struct commands *commands, struct call *call, bool unmoun
 		.call = call,
 		.mark = mark,
 		.shown_at = clock_now(),
-		.bytes = unsent_bytes(commands->parts.log),
+		.bytes = sender_bytes_left(commands->parts.sender, mark),
 		.unmounting = unmounting,
 		.unblockers = unsent_unblockers(commands->parts.log, mark),
 	};

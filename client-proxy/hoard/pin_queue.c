@@ -3,11 +3,13 @@
 #include "predict/planner.h"
 
 enum { FETCHES_AT_ONCE = 32, BYTES_AT_ONCE = 4 * 1024 * 1024, CHECKS_AT_ONCE = 256 };
+enum { COUNT_REST = 50 /* times as long as the last count of cached bytes took */ };
 #define RETRY_AFTER MINUTE
 
 struct pin_fetch {
 	struct pin_queue *queue; /* NULL while the slot is free */
 	struct move file;
+	uint64_t cached; /* bytes of it, when they were last counted */
 };
 
 struct pin_queue {
@@ -18,6 +20,7 @@ struct pin_queue {
 	struct idmap *file_states; /* from an ino to its enum pin_file_state */
 	struct pin_fetch fetches[FETCHES_AT_ONCE];
 	uint64_t bytes_under_way;
+	int64_t next_count;
 	struct pin_queue_state state;
 	struct timer timer, retry;
 	bool stopped;
@@ -83,7 +86,7 @@ static void start_some(void *context)
 		bool is_wanted = idmap_get(queue->file_states, file.id) == WAITING;
 		if (is_wanted && content_cached(queue->content, file.id) < file.size) {
 			idmap_set(queue->file_states, file.id, UNDER_WAY);
-			*fetch = (struct pin_fetch){queue, file};
+			*fetch = (struct pin_fetch){queue, file, 0};
 			queue->bytes_under_way += file.size;
 			content_fetch_file(queue->content, file.id, on_filled, fetch);
 			continue;
@@ -124,6 +127,21 @@ void pin_queue_retry(struct pin_queue *queue)
 struct pin_queue_state pin_queue_state(const struct pin_queue *queue)
 {
 	return queue->state;
+}
+
+uint64_t pin_queue_bytes_left(struct pin_queue *queue)
+{
+	int64_t start = clock_now();
+	bool counts = start >= queue->next_count;
+	uint64_t left = queue->state.bytes;
+	for (struct pin_fetch *fetch = queue->fetches; fetch < queue->fetches + FETCHES_AT_ONCE; fetch++) {
+		if (fetch->queue && counts)
+			fetch->cached = MIN(content_cached(queue->content, fetch->file.id), fetch->file.size);
+		left -= fetch->queue ? fetch->cached : 0;
+	}
+	if (counts)
+		queue->next_count = start + MIN(COUNT_REST * (clock_now() - start), SECOND);
+	return left;
 }
 
 struct pin_queue *pin_queue_new(struct loop *loop, struct content *content)

@@ -33,3 +33,6 @@ struct pin_queue_state {
 	int error; /* of the latest failure */
 };
 struct pin_queue_state pin_queue_state(const struct pin_queue *queue);
+
+/* The state's `bytes`, without what has arrived of the files under way. It may lag by up to a second. */
+uint64_t pin_queue_bytes_left(struct pin_queue *queue);

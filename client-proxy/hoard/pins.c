@@ -146,10 +146,10 @@ static void poll_progress(void *context)
 {
 	struct pins *pins = context;
 	struct pin_queue_state state = pin_queue_state(pins->queue);
-	uint64_t total = MAX(pins->held->bytes, state.bytes);
+	uint64_t total = MAX(pins->held->bytes, state.bytes), left = pin_queue_bytes_left(pins->queue);
 	for (GList *each = pins->fetching.head; each; each = each->next) {
 		const struct pin_request *request = each->data;
-		request->progress(request->context, total - state.bytes, total);
+		request->progress(request->context, total - left, total);
 	}
 	if (state.files && pins->fetching.length) {
 		timer_start(&pins->poll, pins->parts.loop, POLL_EVERY, poll_progress, pins);
@@ -195,6 +195,10 @@ static bool admit(struct pins *pins, struct pin_request *request)
 		db_run(pins->parts.db, "INSERT OR IGNORE INTO pins(path) VALUES(?)", "s", *path);
 	request->saved(request->context, db_commit(pins->parts.db));
 	pin_queue_retry(pins->queue);
+	if (!request->progress) {
+		end_request(request, NULL);
+		return true;
+	}
 	g_queue_push_tail(&pins->fetching, request);
 	timer_start(&pins->poll, pins->parts.loop, 0, poll_progress, pins);
 	return true;
@@ -284,6 +288,11 @@ struct pins_report pins_report(const struct pins *pins)
 {
 	struct pin_queue_state state = pin_queue_state(pins->queue);
 	return (struct pins_report){pins->held, limit_for(pins->cache_size), state.files + state.failed};
+}
+
+uint64_t pins_bytes_left(struct pins *pins)
+{
+	return pin_queue_bytes_left(pins->queue);
 }
 
 static int vet(void *context, const struct values *proposed, char **why)

@@ -36,7 +36,10 @@ struct pin_request {
 	void *context;
 };
 
-/* Pins the paths. `done` is called when the files have been fetched, or cannot be, or do not fit. */
+/*
+ * Pins the paths. `done` is called when the files have been fetched, or cannot be, or do not fit. A request
+ * with no `progress` does not wait for the files.
+ */
 void pins_add(struct pins *pins, const struct pin_request *request);
 
 /* Unpins the paths. `done` is called when the cache is free to evict their files. */
@@ -51,3 +54,6 @@ struct pins_report {
 	uint64_t pending;	    /* files that are not fetched yet */
 };
 struct pins_report pins_report(const struct pins *pins);
+
+/* How much of the pinned files is being fetched or waits for it. */
+uint64_t pins_bytes_left(struct pins *pins);

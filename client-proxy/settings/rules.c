@@ -126,6 +126,8 @@ static char *name_cause(const struct rule *rule)
 		return g_strdup("the link is metered");
 	if (rule->gauge == GAUGE_BATTERY && !rule->on.above)
 		return g_strdup("the battery is low");
+	if (rule->gauge == GAUGE_LATENCY_DIFFERENCE && !rule->on.above)
+		return g_strdup("the desktop is about as near as a surrogate");
 	return g_strdup_printf("rule %s is in force", rule->name);
 }
 

@@ -117,13 +117,14 @@ static void forget(struct oplog *log, int64_t number)
 	db_run(log->db, "DELETE FROM conflicts WHERE number = ?", "i", number);
 }
 
-GArray *conflicts_load(struct oplog *log)
+static GArray *load_between(struct oplog *log, int64_t first, int64_t last)
 {
 	GArray *conflicts = g_array_new(false, false, sizeof(struct conflict));
 	g_autoptr(GArray) over = g_array_new(false, false, sizeof(struct conflict));
 	g_array_set_clear_func(conflicts, clear_conflict);
 	g_array_set_clear_func(over, clear_conflict);
-	DB_EACH(row, log->db, "SELECT * FROM conflicts ORDER BY number", "") {
+	DB_EACH(row, log->db, "SELECT * FROM conflicts WHERE number BETWEEN ? AND ? ORDER BY number", "ii",
+		first, last) {
 		struct conflict conflict;
 		GArray *into = read_conflict(log, row, &conflict) ? conflicts : over;
 		g_array_append_val(into, conflict);
@@ -133,6 +134,34 @@ GArray *conflicts_load(struct oplog *log)
 		if (clock_wall() - g_array_index(over, struct conflict, i).time > DAY)
 			forget(log, g_array_index(over, struct conflict, i).number);
 	return conflicts;
+}
+
+GArray *conflicts_load(struct oplog *log)
+{
+	return load_between(log, 0, INT64_MAX);
+}
+
+GArray *conflicts_reload(struct oplog *log, const struct conflict *conflict)
+{
+	return load_between(log, conflict->number, conflict->number);
+}
+
+int64_t conflicts_latest_time(const struct oplog *log)
+{
+	return db_int(log->db, "SELECT time FROM conflicts ORDER BY number DESC LIMIT 1", "");
+}
+
+static bool left_is_laptops(const struct conflict *conflict)
+{
+	return conflict->kind <= CONFLICT_RECREATED;
+}
+
+uint64_t conflicts_side_ino(const struct oplog *log, const struct conflict *conflict, enum conflict_side side)
+{
+	const struct dir_entry *entry = (side == KEEP_LAPTOP) == left_is_laptops(conflict) ? &conflict->left
+					: conflict->copy				   ? &conflict->entry
+											   : NULL;
+	return entry && entry->folder ? view_child(log, entry->folder, entry->name, VIEW_ALL) : 0;
 }
 
 static void announce(struct oplog *log, const struct dir_entry *entry)
@@ -145,9 +174,8 @@ static void announce(struct oplog *log, const struct dir_entry *entry)
 /* Keeps one side by logging a rename or a removal, like any other change. */
 static int keep_side(struct oplog *log, const struct conflict *conflict, bool laptop)
 {
-	bool left_is_laptops = conflict->kind <= CONFLICT_RECREATED;
 	if (!conflict->left.folder || conflict->kind == CONFLICT_NOT_RENAMED ||
-	    (laptop == left_is_laptops && !conflict->copy))
+	    (laptop == left_is_laptops(conflict) && !conflict->copy))
 		return 0;
 	if (link_welcome(log->parts.link)->read_only)
 		return -EROFS;

@@ -63,6 +63,16 @@ struct conflict {
 /* Returns the open conflicts, oldest first, as struct conflict. The caller unrefs the array. */
 GArray *conflicts_load(struct oplog *log);
 
+/* The same for one conflict as it stands now. The array is empty if that is over. */
+GArray *conflicts_reload(struct oplog *log, const struct conflict *conflict);
+
+/* The `time` of the newest record, or 0. It changes with each new conflict, and is cheap to ask for. */
+int64_t conflicts_latest_time(const struct oplog *log);
+
 /* Logs the changes that keep one side, and forgets the conflict. The caller commits. Returns 0 or -errno. */
 enum conflict_side { KEEP_LAPTOP, KEEP_DESKTOP, KEEP_BOTH };
 int conflicts_resolve(struct oplog *log, const struct conflict *conflict, enum conflict_side keep);
+
+/* The node that holds the laptop's or the desktop's side, or 0 if that side removed the file. */
+uint64_t conflicts_side_ino(const struct oplog *log, const struct conflict *conflict,
+			    enum conflict_side side);

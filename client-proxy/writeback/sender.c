@@ -266,6 +266,7 @@ static void on_link(void *context, bool up)
 	}
 	sender_note_answer(sender);
 	comparisons_reset(sender->comparisons);
+	sender->sent_before += sender->upload.total;
 	sender->upload = (struct op_upload){.limit = sender->upload.limit};
 	deltas_reset(sender->deltas);
 	bases_reset(sender->bases);
@@ -345,9 +346,28 @@ bool sender_is_reintegrating(const struct sender *sender)
 	return sender->backlog_mark;
 }
 
-uint64_t sender_progress(const struct sender *sender)
+uint64_t sender_bytes_left(const struct sender *sender, int64_t mark)
 {
-	return sender->upload.op ? sender->upload.sent : 0;
+	uint64_t left = 0;
+	const struct op *first =
+		sender->unresolved ? g_queue_peek_head(&sender->log->ops) : sender->log->cursor;
+	for (const struct op *op = first; op && op->seq <= mark; op = op_after(op, IN_LOG))
+		if (op->extents && op->state == OP_WAITING && !op->open_since && op != sender->upload.op)
+			left += op->extents->bytes;
+	const struct op *op = sender->upload.op;
+	if (op && op->extents && op->seq <= mark)
+		left += op->extents->bytes - MIN(op->extents->bytes, sender->upload.sent);
+	return left;
+}
+
+uint64_t sender_bytes_sent(const struct sender *sender)
+{
+	return sender->sent_before + sender->upload.total;
+}
+
+char *sender_current_path(const struct sender *sender)
+{
+	return sender->upload.op ? view_path(sender->log, sender->upload.op->ino, VIEW_ALL, NULL) : NULL;
 }
 
 void sender_watch(struct sender *sender, task_fn changed, void *context)

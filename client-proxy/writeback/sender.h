@@ -16,7 +16,7 @@ struct sender;
 struct sender *sender_new(struct oplog *log, struct lister *lister, struct settings *settings);
 void sender_free(struct sender *sender);
 
-/* Calls `changed` whenever sender_reached, sender_is_reintegrating or sender_progress may have changed. */
+/* Calls `changed` whenever sender_reached, sender_is_reintegrating or sender_bytes_left may have changed. */
 void sender_watch(struct sender *sender, task_fn changed, void *context);
 void sender_unwatch(struct sender *sender, const void *context);
 
@@ -38,5 +38,11 @@ int sender_reached(const struct sender *sender, int64_t mark);
 /* Whether the changes that were waiting when the link came up are still going out. */
 bool sender_is_reintegrating(const struct sender *sender);
 
-/* Bytes of the op being sent that the pump already has. */
-uint64_t sender_progress(const struct sender *sender);
+/* The bytes of data up to `mark` that are still to be sent. Ops that are stuck or open do not count. */
+uint64_t sender_bytes_left(const struct sender *sender, int64_t mark);
+
+/* The bytes of data sent since the mount began. A range that the desktop had already counts in full. */
+uint64_t sender_bytes_sent(const struct sender *sender);
+
+/* The path of the file whose data is being sent, or NULL. The caller frees it. */
+char *sender_current_path(const struct sender *sender);

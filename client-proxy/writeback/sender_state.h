@@ -16,6 +16,7 @@ struct sender {
 	struct settings *settings;
 	struct comparisons *comparisons;
 	struct op_upload upload;
+	uint64_t sent_before; /* bytes of data, on earlier connections */
 	struct bases *bases;
 	struct deltas *deltas;
 	GHashTable *maybe_sent; /* the ops that may have reached the pump, by id */

@@ -196,17 +196,17 @@ static void add_op(struct report *report, struct op *op)
 	file->bytes += op->extents ? op->extents->bytes : 0;
 }
 
-void unsent_each_file(const struct oplog *log, void (*visit)(void *context, const struct unsent_file *file),
-		      void *context)
+void unsent_each_file(const struct oplog *log, unsigned max,
+		      void (*visit)(void *context, const struct unsent_file *file), void *context)
 {
 	g_autoptr(OpPaths) paths = op_paths_new(log);
 	g_autoptr(GHashTable) by_path = g_hash_table_new(g_str_hash, g_str_equal);
 	g_autoptr(GHashTable) stuck = g_hash_table_new(NULL, NULL);
 	g_autoptr(GPtrArray) files = g_ptr_array_new_with_free_func(g_free);
 	struct report report = {log, paths, by_path, files, stuck};
-	QUEUE_EACH(each, &log->applied)
+	for (const GList *each = log->applied.head; each && max; each = each->next, max--)
 		add_op(&report, each->data);
-	QUEUE_EACH(each, &log->ops)
+	for (const GList *each = log->ops.head; each && max; each = each->next, max--)
 		add_op(&report, each->data);
 	for (unsigned i = 0; i < files->len; i++)
 		visit(context, files->pdata[i]);

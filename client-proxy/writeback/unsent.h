@@ -72,6 +72,9 @@ struct unsent_file {
 	const struct volume *absent; /* that it waits for, or NULL */
 };
 
-/* Visits the files in the order of their first changes. Each is borrowed for the length of the call. */
-void unsent_each_file(const struct oplog *log, void (*visit)(void *context, const struct unsent_file *file),
-		      void *context);
+/*
+ * Visits the files of the first `max` changes, in the order of their first changes. Each is borrowed for the
+ * length of the call.
+ */
+void unsent_each_file(const struct oplog *log, unsigned max,
+		      void (*visit)(void *context, const struct unsent_file *file), void *context);

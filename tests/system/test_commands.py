@@ -59,6 +59,15 @@ def test_paths_are_taken_from_the_current_folder_or_the_root(world):
                      cwd=world.dir).stdout == expected
     mount.try_cli("where", "../elsewhere").assert_refused("outside the mount", status=1)
 
+    other = world.mount()
+    world.run("stagefs", "where", "data", cwd=world.dir, check=False).assert_refused("several mounts")
+    world.run("stagefs", "pin", other / name, cwd=mount.path)
+    world.run("stagefs", "role", "add", "near", "link/data", cwd=world.dir)
+    assert [len(each.status()["pins"]) for each in (mount, other)] == [0, 1]
+    assert [len(each.status()["roles"]) for each in (mount, other)] == [2, 1]
+    assert f" on {other.path}\n" in world.run("stagefs", "status", other / "data", cwd=mount.path).stdout
+    world.run("stagefs", "pin", mount / name, other / name, check=False).assert_refused("outside the mount")
+
 
 ASK = """import os, socket, sys
 peer = socket.socket(socket.AF_UNIX)

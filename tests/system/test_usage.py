@@ -14,7 +14,14 @@ def test_wrong_usage_gets_one_line_and_status_2(world):
     mount = ("mount", "127.0.0.1:x", world.dir / "absent")
     for argv, words in [
         ((), ["--help"]),
-        (("dance",), ["dance"]),
+        (("dance",), ["'dance'; see"]),
+        (("stauts",), ["did you mean 'status'?"]),
+        (("SYNC",), ["did you mean 'sync'?"]),
+        (("surr", "list"), ["did you mean 'surrogate'?"]),
+        (("role", "lsit"), ["did you mean 'role list'?"]),
+        (("resolve",), ["did you mean 'conflicts resolve'?"]),
+        (("conflicts", "reslove"), ["did you mean 'conflicts resolve'?"]),
+        (("x" * 5000,), ["x'; see"]),
         (("role",), ["role --help"]),
         (("role", "add"), ["NAME"]),
         (("role", "add", "x", "--priority", "1001"), ["1 to 1000"]),

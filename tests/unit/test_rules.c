@@ -63,7 +63,7 @@ static void the_stock_rules_spare_a_metered_link_and_a_low_battery(G_GNUC_UNUSED
 	assert_true(battery->gauge == GAUGE_BATTERY && rule_decide(battery, 19) &&
 		    !rule_decide(battery, 100));
 	assert_explained(conf, "battery-saver", "prefetching, because the battery is low");
-	assert_explained(conf, "near-pump", "staging, because rule near-pump is in force");
+	assert_explained(conf, "near-pump", "staging, because the desktop is about as near as a surrogate");
 	assert_int_equal(mark_parse(GAUGE_METERED, "above 1", &metered->on, NULL), -EINVAL);
 	conf_free(conf);
 }
