@@ -10,6 +10,7 @@
 
 #include "client-proxy/commands/dispatch.h"
 #include "client-proxy/mount/migrations.h"
+#include "client-proxy/notify/alerts.h"
 #include "client-proxy/writeback/journal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "common/base/files.h"
@@ -42,6 +43,7 @@ struct mount {
 	struct hoard *hoard;
 	struct fs *fs;
 	struct commands *commands;
+	struct alerts *alerts;
 
 	int signals;
 	struct watch signal_watch;
@@ -228,6 +230,8 @@ static int create_modules(struct mount *mount, char **why)
 	if ((error = hoard_new(&hoard, &mount->hoard, why)))
 		return error;
 	add_front_ends(mount);
+	mount->alerts = alerts_new(&(struct alerts_parts){request->mountpoint, loop, mount->settings,
+							  mount->link, mount->log, mount->sender});
 	settings_follow(mount->settings, loop, request->state, measure, mount);
 	return 0;
 }
@@ -315,6 +319,7 @@ static void free_modules(struct mount *mount)
 	if (mount->queries)
 		queries_stop(mount->queries);
 	g_clear_pointer(&mount->control, control_free);
+	g_clear_pointer(&mount->alerts, alerts_free);
 	g_clear_pointer(&mount->workers, workers_free);
 	loop_drain(mount->loop);
 	g_clear_pointer(&mount->fs, fs_free);

@@ -40,6 +40,8 @@ struct values {
 	uint64_t upload_rate;	       /* upload.rate: bytes a second, or 0 for no cap */
 	uint64_t download_rate;	       /* download.rate: the same */
 	bool discovery;		       /* discovery: auto or off */
+	bool notify_enabled;	       /* notify.enabled */
+	int64_t notify_unsent_after;   /* notify.unsent-after, or 0 for never */
 };
 
 enum path_rule { NEVER_STAGE = 1, NEVER_CACHE = 2, ALWAYS_REVALIDATE = 4 };

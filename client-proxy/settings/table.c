@@ -26,6 +26,8 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"upload.rate", "0", KIND_RATE, AT(values.upload_rate), .min = 16 * KIB},
 	{"download.rate", "0", KIND_RATE, AT(values.download_rate), .min = 16 * KIB},
 	{"discovery", "auto", KIND_SWITCH, AT(values.discovery), .words = "off|auto"},
+	{"notify.enabled", "on", KIND_SWITCH, AT(values.notify_enabled), .words = "off|on"},
+	{"notify.unsent-after", "30min", KIND_DURATION, AT(values.notify_unsent_after)},
 	{"paths.never-stage", "", KIND_LIST, AT(never_stage)},
 	{"paths.never-cache", "", KIND_LIST, AT(never_cache)},
 	{"paths.always-revalidate", "", KIND_LIST, AT(always_revalidate)},
