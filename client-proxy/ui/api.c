@@ -2,17 +2,19 @@
 
 #include <microhttpd.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "client-proxy/cli/arguments.h"
 #include "client-proxy/cli/forward.h"
 #include "client-proxy/control/control.h"
 
 /*
- * The commands that the page may run. None reads a local file or loads a plug-in, so a leaked token does
- * not give the access that a shell would.
+ * The commands that the page may run. None reads a file outside the mount or loads a plug-in, so a leaked
+ * token does not give the access that a shell would.
  */
-static const char *const ALLOWED[] = {"role add",	   "role on", "role off", "role remove", "stage",
-				      "conflicts resolve", "offline", "online",	  NULL};
+static const char *const ALLOWED[] = {
+	"role add", "role on", "role off", "role remove", "stage", "conflicts resolve",
+	"offline",  "online",  "pin",	   "unpin",	  NULL};
 
 static char *answer(json_t *value, unsigned status, unsigned *code)
 {
@@ -68,6 +70,15 @@ static void keep_message(void *context, const char *line)
 	json_array_append_new(context, json_name(line));
 }
 
+/* The server has one thread, so the page may run nothing that waits for a transfer. */
+static bool is_allowed(const struct cli_arguments *arguments)
+{
+	const struct invocation *invocation = &arguments->invocation;
+	return !arguments->help && !arguments->version && g_strv_contains(ALLOWED, arguments->words) &&
+	       !invocation_flag(invocation, "wait") && !invocation_flag(invocation, "to") &&
+	       (strcmp(arguments->words, "pin") != 0 || invocation_flag(invocation, "no-wait"));
+}
+
 char *api_command(const struct cli_target *target, const char *body, size_t size, unsigned *code)
 {
 	g_auto(GStrv) words = parse_words(body, size);
@@ -78,9 +89,7 @@ char *api_command(const struct cli_target *target, const char *body, size_t size
 	char *text;
 	if (arguments_parse(words, &arguments, &why))
 		text = refuse(why, MHD_HTTP_BAD_REQUEST, code);
-	else if (arguments.help || arguments.version || !g_strv_contains(ALLOWED, arguments.words) ||
-		 invocation_flag(&arguments.invocation, "wait") ||
-		 invocation_flag(&arguments.invocation, "to"))
+	else if (!is_allowed(&arguments))
 		text = refuse("the page may not run that; use the command line", MHD_HTTP_FORBIDDEN, code);
 	else if (forward(target, &arguments.invocation, &output, &why))
 		text = refuse(why, MHD_HTTP_CONFLICT, code);
@@ -88,4 +97,24 @@ char *api_command(const struct cli_target *target, const char *body, size_t size
 		text = answer(json_pack("{sO}", "messages", messages), MHD_HTTP_OK, code);
 	arguments_clear(&arguments);
 	return text;
+}
+
+static void keep_line(void *context, const char *line)
+{
+	g_string_assign(context, line);
+}
+
+char *api_conflict(const struct cli_target *target, const char *body, size_t size, unsigned *code)
+{
+	g_auto(GStrv) words = parse_words(body, size);
+	if (g_strv_length(words) != 1)
+		return refuse("give one path", MHD_HTTP_BAD_REQUEST, code);
+	g_autoptr(GString) sides = g_string_new(NULL);
+	g_autofree char *why = NULL;
+	if (caller_run(target->mounted,
+		       &(struct request){.name = "conflicts sides", .operands = (const char **)words},
+		       &(struct call_output){.print = keep_line, .context = sides}, &why))
+		return refuse(why, MHD_HTTP_CONFLICT, code);
+	*code = MHD_HTTP_OK;
+	return g_strdup(sides->str);
 }

@@ -3,6 +3,7 @@
 
 const TIERS = ["cache", "surrogate", "pump"];
 const PLOT = { seconds: 60, step: 10, height: 100 };
+const LISTED_MAX = 10, CONFLICTS_OPEN = 3;
 const rates = [];
 let previous = null;
 
@@ -13,6 +14,11 @@ function size(bytes) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
   const value = bytes / 1024 ** power;
   return `${+value.toFixed(value < 100 && power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+function duration(seconds) {
+  const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60]].find(each => seconds >= each[1]) ?? ["s", 1];
+  return `${+(seconds / length).toFixed(1)} ${unit}`;
 }
 
 // Leaving equal text alone keeps the selection, and keeps screen readers quiet.
@@ -126,7 +132,8 @@ function showStaging({ staging, surrogates, rules }) {
   const total = key => surrogates.reduce((sum, each) => sum + each[key], 0);
   $("#staging").value = total("used") / (total("quota") || 1);
   write($("#staging-text"), `${count(staging.files, "file")} staged, in ${size(total("used"))} of a quota of ` +
-    `${size(total("quota"))}${staging.pending ? `; ${staging.pending} to go` : ""}.`);
+    `${size(total("quota"))}${staging.pending ? `; ${staging.pending} to go` : ""}.` +
+    (staging.off_because ? ` Staging is off, because ${staging.off_because}.` : ""));
   const inForce = rules.filter(rule => rule.in_force);
   const pauses = inForce.filter(rule => rule.pauses).map(rule => `. Paused: ${rule.pauses}`).join("");
   write($("#rules"), inForce.length ? `Rules in force: ${inForce.map(rule => rule.name).join(", ")}${pauses}` : "");
@@ -155,19 +162,78 @@ function showRole(row, { name, on, paths }) {
   onSubmit($("form", row), path => ["role", "add", "--", name, path]);
 }
 
-function showConflict(row, { path, copy, reason }) {
+function showTransfer(row, { kind, path, done, left, rate, seconds_left: seconds }) {
+  const facts = [left && `${size(left)} to go`, `${size(rate)}/s`, seconds && `${duration(seconds)} left`];
+  write($("p", row), `${kind[0].toUpperCase()}${kind.slice(1)}${path && ` ${path}`}: ${facts.filter(Boolean).join(", ")}`);
+  Object.assign($("progress", row), { hidden: !left, value: done / (done + left || 1), ariaLabel: kind });
+}
+
+function showPins({ pins, pinned }) {
+  write($("#pinned"), !pins.length ? "Nothing. Pinned files stay on this laptop, to be read offline."
+    : `${size(pinned.bytes)} of at most ${size(pinned.limit)}` +
+      `${pinned.pending ? `; ${count(pinned.pending, "file")} not fetched yet` : ""}.`);
+  showRows($("#pins"), "#pin-row", pins, pin => pin.path, (row, { path, bytes, fits }) => {
+    write($("span", row), path);
+    write($("p", row), fits ? size(bytes) : `${size(bytes)}; does not fit in the cache`);
+    $("button", row).setAttribute("aria-label", `Unpin ${path}`);
+    $("button", row).onclick = () => run("unpin", "--", path);
+  });
+}
+
+// Marks the lines that the other side lacks, and scrolls to the first of them.
+function showText(box, text, otherText) {
+  const linesOf = whole => whole.split(/(?<=\n)/), others = new Set(linesOf(otherText));
+  box.hidden = false;
+  box.replaceChildren();
+  for (const line of linesOf(text))
+    box.append(others.has(line) ? line : Object.assign(document.createElement("mark"), { textContent: line }));
+  box.scrollTop = ($("mark", box)?.offsetTop ?? 0) - box.clientHeight / 3;
+}
+
+function describeSide(side, kind, preview) {
+  if (!side) return kind === "rename" ? "Not under this name." : "Removed.";
+  const note = preview?.error ? ` It cannot be read now: ${preview.error}.`
+    : preview?.text === null ? " It is not text." : preview?.cut ? " Only its start is shown." : "";
+  return `${side.type === "file" ? size(side.bytes) : side.type === "folder" ? "A folder" : "A link or special file"}, ` +
+    `changed ${new Date(side.time * 1000).toLocaleString()}.${note}`;
+}
+
+async function showSides(row, conflict) {
+  const previews = await ask("conflict", { method: "POST", body: JSON.stringify([conflict.copy || conflict.path]) })
+    .catch(error => ({ laptop: { error: error.message }, desktop: { error: error.message } }));
+  for (const [side, other] of [["laptop", "desktop"], ["desktop", "laptop"]]) {
+    const box = $(`[data-side=${side}]`, row), text = previews[side]?.text;
+    write($("p", box), describeSide(conflict[side], conflict.kind, previews[side]));
+    if (text) showText($("pre", box), text, previews[other]?.text ?? text);
+  }
+}
+
+function showConflict(row, conflict) {
+  const { path, copy, reason } = conflict, details = $("details", row);
+  if (!details.ontoggle) {
+    details.ontoggle = () => details.open && showSides(row, conflict);
+    details.open = [...row.parentNode.children].indexOf(row) < CONFLICTS_OPEN;
+  }
   write($("b", row), path);
   write($("p", row), copy ? `${reason}; see also ${copy}` : reason);
   $(".choices", row).setAttribute("aria-label", path);
   for (const button of row.querySelectorAll("button"))
     button.onclick = () =>
       (button.value === "both" || confirm(`Keep the ${button.value}'s ${path}, and discard the other?`)) &&
-      run("conflicts", "resolve", "--keep", button.value, "--", path);
+      run("conflicts", "resolve", "--keep", button.value, "--", copy || path);
 }
 
-function showChanges({ unsent, refused, conflicts, conflict_list: list }) {
-  write($("#unsent"), unsent.changes ? `${count(unsent.changes, "change")}, ${size(unsent.bytes)}.`
-    : "None: the desktop has everything.");
+function showUnsentFile(row, { path, bytes, actions, state }) {
+  write($("span", row), path);
+  write($("p", row), `${actions.join(", ")}${bytes ? ` (${size(bytes)})` : ""}; ${state}`);
+}
+
+function showChanges({ unsent, unsent_list: files = [], refused, conflicts, conflict_list: list }) {
+  const listed = files.slice(0, LISTED_MAX);
+  const hasMore = listed.reduce((sum, file) => sum + file.changes, 0) < unsent.changes;
+  write($("#unsent"), !unsent.changes ? "None: the desktop has everything."
+    : `${count(unsent.changes, "change")}, ${size(unsent.bytes)}.${hasMore ? " 'stagefs unsent' lists them all." : ""}`);
+  showRows($("#unsent-files"), "#unsent-row", listed, file => file.path, showUnsentFile);
   showRows($("#refused"), "#refused-row", refused, each => each,
     (row, each) => write(row, `The desktop refuses ${each.path}: ${each.reason}`));
   write($("#conflict-count"), conflicts ? `${count(conflicts, "file")} changed on both sides.` : "None.");
@@ -181,6 +247,9 @@ async function refresh() {
     showReads(status.read);
     showStaging(status);
     showRows($("#roles"), "#role-row", status.roles, role => role.name, showRole);
+    showRows($("#transfers"), "#transfer-row", status.transfers ?? [], each => each.kind, showTransfer);
+    $("#no-transfers").hidden = status.transfers?.length > 0;
+    showPins(status);
     showChanges(status);
     write($("#trouble"), status.settings.mistake);
   } catch (error) {
@@ -194,5 +263,6 @@ async function keepFresh() {
 }
 
 $("#stage").onclick = () => run("stage");
+onSubmit($("#new-pin"), path => ["pin", "--no-wait", "--", path]);
 onSubmit($("#new-role"), name => ["role", "add", "--", name]);
 keepFresh();

@@ -104,6 +104,8 @@ static enum MHD_Result route(const struct ui *ui, struct MHD_Connection *connect
 		json = api_status(ui->target, &code);
 	else if (!strcmp(method, MHD_HTTP_METHOD_POST) && !strcmp(name, "command"))
 		json = api_command(ui->target, body->str, body->len, &code);
+	else if (!strcmp(method, MHD_HTTP_METHOD_POST) && !strcmp(name, "conflict"))
+		json = api_conflict(ui->target, body->str, body->len, &code);
 	else
 		return reply(connection, MHD_HTTP_NOT_FOUND, "text/plain", "There is no such page.\n");
 	return reply(connection, code, "application/json", json);

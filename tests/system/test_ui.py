@@ -10,9 +10,10 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from harness import content, fill, programs_folder, wait_for
+from harness import MIB, content, fill, noise, programs_folder, wait_for
 
 MARKUP = "<script>alert(1)<img src=x>"
+LAPTOPS = f"the same line\n</pre>{MARKUP}\n"
 
 
 def start_ui(world, mount):
@@ -38,6 +39,17 @@ def test_guards(world, mount):
     command = url.path + "command"
     assert ask(command, ["role", "add", "no"]) == ask(command, ["role", "add", "no"], Origin="null") == 403
     assert ask(command, ["config", "set", "cache.size", "2M"], Origin=own) == 403
+    assert ask(command, ["pin", "."], Origin=own) == 403
+    conflict = url.path + "conflict"
+    (mount / "private").write_text("in no conflict")
+    assert ask(conflict, ["private"]) == 403 and ask(conflict, ["private"], Origin=own) == 409
+    mount.cli("offline")
+    for side in mount.path, world.export:
+        (side / "both").write_text(str(side))
+    mount.cli("online")
+    mount.cli("sync")
+    assert ask(conflict, ["both"], Origin=own) == 200
+    assert ask(conflict, ["a", "b"], Origin=own) == 400
     assert ask(command, {"not": "a list"}, Origin=own) == ask(command, ["role", 1], Origin=own) == 400
     assert ask(command, ["role", "add", "x" * 200_000], Origin=own) == 413
     assert ask(command, ["role", "add", "yes"], Origin=own) == 200
@@ -58,11 +70,12 @@ def browser(world):
     from selenium.webdriver.chrome.service import Service
     options = webdriver.ChromeOptions()
     for flag in ("headless=new", "disable-gpu", "disable-dev-shm-usage", "disable-background-networking",
-                 "disable-component-update", "no-proxy-server",
-                 "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+                 "disable-component-update", "disable-quic", "disable-sync", "no-first-run",
+                 "no-proxy-server", "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
                  f"user-data-dir={world.folder('browser')}", *["no-sandbox"] * (os.geteuid() == 0)):
         options.add_argument(f"--{flag}")
-    driver = webdriver.Chrome(service=Service("/usr/bin/chromedriver"), options=options)
+    driver = webdriver.Chrome(service=Service("/usr/bin/chromedriver", env=world.machine("browser").env),
+                              options=options)
     driver.implicitly_wait(30)
     yield driver
     driver.quit()
@@ -76,7 +89,7 @@ def look(browser, name, width, scheme):
                                 "value": scheme
                             }]})
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", {
-        "width": width, "height": 820 if width > 700 else 1700, "deviceScaleFactor": 1, "mobile": False})
+        "width": width, "height": 1500 if width > 700 else 2800, "deviceScaleFactor": 1, "mobile": False})
     assert browser.execute_script("return document.documentElement.scrollWidth") <= width
     if "STAGEFS_SCREENSHOTS" in os.environ:
         browser.save_screenshot(os.path.join(os.environ["STAGEFS_SCREENSHOTS"], f"{name}.png"))
@@ -115,19 +128,39 @@ def test_the_page_shows_and_steers_the_mount(world, surrogate, browser):
     wait_for("the role is as edited", lambda: role() == {
         "name": "thesis", "on": True, "paths": [{"path": "papers", "priority": 700}]})
 
+    find("#new-pin input").send_keys("papers\n")
+    shows("#pins", "papers")
+    mount.cli("pin", odd)
+    shows("#pins", MARKUP + "\\xff")
+    find("#pins > :last-child button").click()
+    wait_for("one pin is left", lambda: [pin["path"] for pin in mount.status()["pins"]] == ["papers"])
+
     find("#link-switch").click()
     shows("#pump-link", "disconnected")
-    (mount / odd).write_text("the laptop's")
-    (world.export / odd).write_text("the desktop's")
+    (mount / odd).write_text(LAPTOPS)
+    (world.export / odd).write_bytes(b"the same line\nthe desktop's \xff\n")
+    (mount / names[0]).unlink()
+    (world.export / names[0]).write_bytes(b"\0binary")
     shows("#unsent", "change")
+    shows("#unsent-files", MARKUP + "\\xff")
     find("#link-switch").click()
     shows("#conflicts", MARKUP + "\\xff")
+    shows("#conflicts [data-side=laptop] pre", LAPTOPS.strip())
+    assert find("#conflicts [data-side=desktop] mark").text.strip() == "the desktop's \ufffd"
+    shows("#conflicts > :last-child [data-side=laptop]", "Removed")
+    shows("#conflicts > :last-child [data-side=desktop]", "not text")
+
+    mount.cli("config", "set", "upload.rate", "32K")
+    (mount / f"large {MARKUP}").write_bytes(noise(MIB, "large"))
+    shows("#transfers", f"Sending large {MARKUP}")
+    shows("#transfers", " left")
     assert browser.execute_script("return document.querySelectorAll('main script, main img').length") == 0
     assert look(browser, "wide", 1100, "light") != look(browser, "phone", 360, "dark")
 
+    mount.cli("config", "set", "upload.rate", "0")
     find("#conflicts button[value=laptop]").click()
     browser.switch_to.alert.accept()
-    wait_for("the laptop's version wins", lambda: content(world.export / odd) == b"the laptop's")
+    wait_for("the laptop's version wins", lambda: content(world.export / odd) == LAPTOPS.encode())
     find("[aria-label='Remove papers from thesis']").click()
     wait_for("the folder is gone", lambda: role()["paths"] == [])
     loaded = browser.execute_script("return performance.getEntriesByType('resource').map(each => each.name)")
