@@ -124,19 +124,28 @@ static void ask_pump(void *context)
 	serve_queue(fetcher);
 }
 
-/* The pump has another version. Unless a callback has reported it since, refresh the folder's listing. */
+/*
+ * The pump has another version. Unless a callback has reported it since, refresh the folder's listing.
+ * Nothing reports on a file that has no name, but the pump may still hold it, as it was last written.
+ */
 static void try_again(struct fetch *fetch)
 {
 	const struct fetcher_parts *parts = &fetch->fetcher->parts;
 	struct attr attr;
 	uint64_t folder = mirror_parent(parts->db, fetch->key.ino);
 	mirror_attr(parts->db, fetch->key.ino, &attr);
-	if (fetch->tries++ >= EXACT_TRIES || (!folder && attr.version == fetch->version))
+	if (fetch->tries++ >= EXACT_TRIES) {
 		give_up(fetch, -ESTALE);
-	else if (attr.version != fetch->version || fetch->outdated)
+	} else if (attr.version != fetch->version || fetch->outdated) {
 		ask_pump(fetch);
-	else
+	} else if (folder) {
 		lister_fetch(parts->lister, folder, ask_pump, fetch);
+	} else if (volumes_of(parts->volumes, fetch->key.ino)->traits.flags & VOLUME_PATH_IDS) {
+		give_up(fetch, -ESTALE); /* another file may have had its id */
+	} else {
+		fetch->tries = EXACT_TRIES;
+		ask_pump(fetch);
+	}
 }
 
 /* Shrinks the background window after a slow reply, and grows it after a quick one if reads are queued. */

@@ -82,6 +82,8 @@ static struct open_file *open_handle(struct fs_request *request, bool changes, u
 	handle->read_write = (request->file.flags & O_ACCMODE) == O_RDWR;
 	inode->read_write_opens += handle->read_write;
 	inode->shown = size;
+	if ((request->file.flags & O_ACCMODE) != O_WRONLY)
+		holds_note_open(fs->log, inode, size);
 	request->file.fh = (uintptr_t)handle;
 	request->file.noflush = !changes;
 	request->file.keep_cache = !inode->purges;

@@ -19,7 +19,8 @@ struct inode {
 	unsigned purges;	   /* invalidations of the kernel's page cache that are in progress */
 	uint64_t shown;		   /* while it is open, the size that the kernel has been given */
 	int64_t touched;	   /* a folder's mtime after a local change; kept even if its op is dropped */
-	uint64_t held;		   /* the id under which the pump keeps the unlinked file readable, or 0 */
+	uint64_t held;		   /* the id under which the pump keeps the open file readable, or 0 */
+	bool wants_hold;	   /* it is open for reading: see holds.h */
 	bool reread;		   /* since the last purge was queued, the kernel was made to repeat a read */
 	bool unlinked;		   /* this laptop removed its last name */
 	bool forced;		   /* made read-only on this laptop, so its changes carry CHANGE_FORCE */

@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "client-proxy/writeback/holds.h"
 #include "client-proxy/writeback/journal.h"
 #include "client-proxy/writeback/saves.h"
 
@@ -40,6 +41,7 @@ struct oplog {
 	struct op *cursor;  /* the next op for the sender to look at, or NULL */
 	uint64_t bytes;	    /* of data in `ops` and `applied` */
 	struct saves saves;
+	struct holds holds;
 	struct oplog_observer observer;
 	task_fn changed; /* wakes the sender */
 	void *sender;

@@ -340,6 +340,7 @@ struct oplog *oplog_new(const struct oplog_parts *parts)
 	};
 	log->journal = journal_new(parts->loop, parts->state, take_stored, log);
 	mirror_set_hooks(parts->mirror, &(struct mirror_hooks){is_base, needs, log});
+	holds_start(log);
 	return log;
 }
 
@@ -369,6 +370,7 @@ static void free_ops(struct oplog *log, GQueue *queue)
 
 void oplog_free(struct oplog *log)
 {
+	holds_stop(log);
 	timer_stop(&log->open_write_timer);
 	free_ops(log, &log->ops);
 	free_ops(log, &log->applied);

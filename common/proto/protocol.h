@@ -36,6 +36,7 @@ enum {
 	READS_IN_FLIGHT_MAX = 512,
 	QUERIES_IN_FLIGHT_MAX = 32,
 	LISTS_IN_FLIGHT_MAX = 64,
+	OPEN_HOLDS_MAX = 1024,		 /* files held by MSG_HOLD */
 	CHANGES_IN_FLIGHT_MAX = 2048,	 /* sent, and neither FAILED nor DURABLE */
 	UNSPOOLED_MAX = 8 * 1024 * 1024, /* CHANGE_DATA bytes sent beyond the last SPOOLED */
 };
@@ -51,8 +52,9 @@ enum {
 	FEATURE_ADOPTION = 8,  /* MAY_ADOPT in an order, and MSG_SEALED */
 	FEATURE_STANDING = 16, /* standing_protocol.h; only `serve` offers it */
 	FEATURE_EXTRA_CONNECTIONS = 32, /* HELLO_EXTRA */
-	FEATURES_KNOWN = FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS |
-			 FEATURE_ADOPTION | FEATURE_STANDING,
+	FEATURE_HOLDS = 128,		/* MSG_HOLD */
+	FEATURES_KNOWN = FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES | FEATURE_DIGESTS |
+			 FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
 /*
@@ -77,7 +79,7 @@ enum message_type {
 	 *   bytes invitation token (empty over ssh)
 	 *   string device name
 	 *   u64 epoch and u64 cursor of the last callback received (0 if none)
-	 *   u64 id... of files that are held (see CHANGE_HOLD) and still open
+	 *   u64 id... of files that are held (see CHANGE_HOLD and MSG_HOLD) and still open
 	 *   optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags, and after those u8 HELLO_EXTRA
 	 * A device's new connection closes its older one, and drops that one's queued changes.
 	 */
@@ -126,7 +128,7 @@ enum message_type {
 	 * to a background READ travels on LANE_BULK.
 	 */
 	MSG_DATA,
-	/* Client: u64 id of a file held by CHANGE_HOLD, now closed. */
+	/* Client: u64 id of a file held by CHANGE_HOLD or MSG_HOLD, now closed. */
 	MSG_RELEASE,
 
 	/*
@@ -198,6 +200,13 @@ enum message_type {
 	 * and the handle as its id, until a RELEASE of the handle or the end of the connection.
 	 */
 	MSG_KEEP_BASE,
+
+	/*
+	 * Client: string path and u64 id of a file that a program has open. The pump may decline, and does
+	 * not answer. Otherwise the file stays readable at its present version, whatever becomes of its name,
+	 * until a RELEASE. A later HOLD of the same file moves on to the version that it has then.
+	 */
+	MSG_HOLD,
 
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,

@@ -123,6 +123,8 @@ static void attach(void *context)
 static void detach(void *context)
 {
 	struct applier *applier = context;
+	if (applier->group)
+		fd_cache_leave(applier->host.fd_cache, applier->device_state.device, applier->host.grace);
 	g_clear_pointer(&applier->group, change_group_free);
 	g_clear_pointer(&applier->spool, spool_close);
 	g_clear_pointer(&applier->bases, base_files_free);
@@ -237,6 +239,25 @@ static void take_forget(struct applier *applier, struct reader *body)
 	}
 }
 
+static const char *hold_get(struct reader *in, uint64_t *id)
+{
+	const char *path = wire_get_string(in, PATH_LENGTH_MAX);
+	*id = wire_get_u64(in);
+	wire_require(in, path_is_valid(path));
+	return path;
+}
+
+/* `released` has the ids of earlier RELEASEs that are yet to be carried out. */
+static void take_hold(struct applier *applier, struct reader *body, GArray *released)
+{
+	uint64_t id;
+	const char *path = hold_get(body, &id);
+	for (guint i = released->len; i--;)
+		if (g_array_index(released, uint64_t, i) == id)
+			g_array_remove_index_fast(released, i);
+	fd_cache_hold_open(applier->host.fd_cache, applier->device_state.device, path, id);
+}
+
 static void work(void *context)
 {
 	struct applier *applier = context;
@@ -259,6 +280,8 @@ static void work(void *context)
 			take_change(applier, &body);
 		else if (type == MSG_FORGET)
 			take_forget(applier, &body);
+		else if (type == MSG_HOLD)
+			take_hold(applier, &body, released);
 		else
 			g_array_append_vals(released, &(uint64_t){wire_get_u64(&body)}, 1);
 	}
@@ -409,6 +432,8 @@ static bool is_well_formed(uint8_t type, struct reader body)
 		keep_base_get(&body, &(struct keep_base){0});
 	else if (type == MSG_CHANGE)
 		change_get(&body, &(struct change){0});
+	else if (type == MSG_HOLD)
+		hold_get(&body, &(uint64_t){0});
 	else
 		return type == MSG_FORGET ? body.left % sizeof(uint64_t) == 0 : body.left == sizeof(uint64_t);
 	return wire_done(&body);

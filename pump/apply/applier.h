@@ -17,6 +17,7 @@ struct applier_host {
 	struct loop *loop;
 	struct tracker *tracker;
 	struct fd_cache *fd_cache;
+	int64_t grace; /* see struct service_settings */
 	bool read_only;
 	bool lacks_volumes_feature; /* see struct device_state */
 };
@@ -49,8 +50,8 @@ void applier_recover(struct applier *applier);
 void applier_free(struct applier *applier, task_fn gone, void *context);
 
 /*
- * Queues a CHANGE_DATA, CHANGE_COPY, KEEP_BASE, CHANGE, FORGET or RELEASE. Returns false if it is malformed,
- * or too much is queued.
+ * Queues a CHANGE_DATA, CHANGE_COPY, KEEP_BASE, CHANGE, FORGET, HOLD or RELEASE. Returns false if it is
+ * malformed, or too much is queued.
  */
 bool applier_submit(struct applier *applier, uint8_t type, struct reader *body);
 

@@ -330,7 +330,8 @@ static int make(struct apply_context *apply)
 		fd_cache_hold(apply->device_state->fd_cache, apply->device_state->device, &held);
 	error = kinds[change->kind].make(apply);
 	if (error && held.fd >= 0)
-		fd_cache_release(apply->device_state->fd_cache, apply->device_state->device, held.attr.id);
+		fd_cache_cancel_hold(apply->device_state->fd_cache, apply->device_state->device,
+				     held.attr.id);
 	bool lost_race = error == -EEXIST || error == -ENOENT || error == -ENOTEMPTY;
 	return lost_race ? -ESTALE : error;
 }

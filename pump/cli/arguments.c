@@ -95,6 +95,8 @@ static const struct option_spec OPTIONS[] = {
 	 SETS(INVITE, address, set_address, "HOST:PORT, such as desk.example.org:7420")},
 	{"expires", "DURATION", "invite: how long it can wait to be used (1d)",
 	 SETS(INVITE, expires, set_duration, A_DURATION)},
+	{"grace", "DURATION", "serve: how long a disconnected device keeps its open files (20s)",
+	 SETS(SERVE, service.grace, set_duration, A_DURATION)},
 	{"rescan", "DURATION", "rest between searches for changes that inotify misses (1m)",
 	 SETS(EXPORTING, service.rescan, set_duration, A_DURATION)},
 	{"watches", "N", "most inotify watches to use (a share of the system's limit)",
@@ -177,6 +179,8 @@ static int read_command(char **words, const bool *given, struct arguments *argum
 	const char *surplus = words[command->argument ? 2 : 1];
 	if (surplus)
 		return fail(why, -EINVAL, "'%s' is one argument too many for %s", surplus, command->name);
+	if (command->group == STDIO) /* the device's next connection starts another process */
+		arguments->service.grace = 0;
 	arguments->run = command->run;
 	arguments->service.directory = arguments->argument = words[1];
 	return 0;
@@ -186,7 +190,10 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments, char **w
 {
 	*arguments = (struct arguments){
 		.state = g_build_filename(g_get_user_state_dir(), "stagefs-pump", NULL),
-		.service = {.estimator = estimator_defaults, .watches_max = WATCHES_SHARED, .rescan = MINUTE},
+		.service = {.estimator = estimator_defaults,
+			    .watches_max = WATCHES_SHARED,
+			    .rescan = MINUTE,
+			    .grace = 20 * SECOND},
 		.listen.port = PUMP_PORT,
 		.expires = DAY,
 	};

@@ -2,18 +2,21 @@
 
 #include <pthread.h>
 
+#include "pump/base/descriptors.h"
+
 enum { RECENT_MAX = 128, COPIED_SIZE_MAX = 16 * 1024 * 1024 };
 
 struct cached_fd {
 	struct export_file file;
 	uint64_t device; /* the device that it is held for, or 0 if it is recent */
 	int64_t used;
+	int64_t expires; /* of a file held open for a device that has left; otherwise 0 */
 };
 
 struct fd_cache {
 	struct export *export;
 	pthread_mutex_t lock;
-	GQueue recent, held; /* newest first; guarded by `lock` */
+	GQueue recent, held, held_open; /* newest first; guarded by `lock` */
 };
 
 /* Call without the lock: the last close of a large deleted file is slow. */
@@ -37,6 +40,7 @@ void fd_cache_free(struct fd_cache *cache)
 {
 	g_queue_clear_full(&cache->recent, close_cached);
 	g_queue_clear_full(&cache->held, close_cached);
+	g_queue_clear_full(&cache->held_open, close_cached);
 	pthread_mutex_destroy(&cache->lock);
 	g_free(cache);
 }
@@ -53,10 +57,9 @@ static GList *find(GQueue *queue, uint64_t device, uint64_t id, uint64_t version
 	return NULL;
 }
 
-static bool dup_cached(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
+static bool dup_cached(struct fd_cache *cache, GQueue *queue, uint64_t device, uint64_t id, uint64_t version,
 		       struct export_file *file)
 {
-	GQueue *queue = device ? &cache->held : &cache->recent;
 	pthread_mutex_lock(&cache->lock);
 	GList *link = find(queue, device, id, version);
 	if (link) {
@@ -92,9 +95,8 @@ static void remember(struct fd_cache *cache, const struct export_file *file)
 	close_cached(dropped);
 }
 
-static void drop(struct fd_cache *cache, uint64_t device, uint64_t id)
+static void drop(struct fd_cache *cache, GQueue *queue, uint64_t device, uint64_t id)
 {
-	GQueue *queue = device ? &cache->held : &cache->recent;
 	pthread_mutex_lock(&cache->lock);
 	GList *link = find(queue, device, id, 0);
 	struct cached_fd *cached = link ? link->data : NULL;
@@ -104,13 +106,19 @@ static void drop(struct fd_cache *cache, uint64_t device, uint64_t id)
 	close_cached(cached);
 }
 
-/* A rename or unlink changes the ctime, and so the version, but not the content. Keep the old version. */
-static int open_from_cache(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
-			   struct export_file *file)
+static bool dup_held(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
+		     struct export_file *file)
 {
-	if (!dup_cached(cache, device, id, version, file) && !dup_cached(cache, device, id, 0, file) &&
-	    !dup_cached(cache, 0, id, version, file))
-		return -ESTALE;
+	return dup_cached(cache, &cache->held, device, id, version, file) ||
+	       dup_cached(cache, &cache->held, device, id, 0, file);
+}
+
+/*
+ * Takes a descriptor from the cache, and closes it if the file no longer has that version. A rename or unlink
+ * changes the ctime, and so the version, but not the content. Such a file keeps its old version.
+ */
+static int check_cached(uint64_t id, uint64_t version, struct export_file *file)
+{
 	struct statx status;
 	struct attr was = file->attr;
 	int error = io_stat(file->fd, "", &status);
@@ -127,10 +135,20 @@ static int open_from_cache(struct fd_cache *cache, uint64_t device, uint64_t id,
 	return 0;
 }
 
+/* For a file that is not at its path. */
+static int open_from_cache(struct fd_cache *cache, uint64_t device, uint64_t id, uint64_t version,
+			   struct export_file *file)
+{
+	bool found = dup_held(cache, device, id, version, file) ||
+		     dup_cached(cache, &cache->held_open, device, id, version, file) ||
+		     dup_cached(cache, &cache->recent, 0, id, version, file);
+	return found ? check_cached(id, version, file) : -ESTALE;
+}
+
 int fd_cache_open(struct fd_cache *cache, uint64_t device, const char *path, uint64_t id, uint64_t version,
 		  struct export_file *file)
 {
-	if (version && dup_cached(cache, 0, id, version, file)) {
+	if (version && dup_cached(cache, &cache->recent, 0, id, version, file)) {
 		if (export_file_unchanged(cache->export, file))
 			return 0;
 		io_discard(&file->fd);
@@ -146,8 +164,8 @@ int fd_cache_open(struct fd_cache *cache, uint64_t device, const char *path, uin
 	}
 	/* The file was not renamed, so the new ctime may be the only sign of a rewrite. */
 	io_discard(&file->fd);
-	drop(cache, 0, id);
-	return open_from_cache(cache, device, id, version, file);
+	fd_cache_close_recent(cache, id);
+	return dup_held(cache, device, id, version, file) ? check_cached(id, version, file) : -ESTALE;
 }
 
 bool fd_cache_expire(struct fd_cache *cache)
@@ -158,6 +176,16 @@ bool fd_cache_expire(struct fd_cache *cache)
 	     (cached = g_queue_peek_tail(&cache->recent)) && cached->used < clock_now() - FD_CACHE_LINGER;)
 		old = g_slist_prepend(old, g_queue_pop_tail(&cache->recent));
 	bool any_left = cache->recent.length;
+	for (GList *each = cache->held_open.head, *next; each; each = next) {
+		struct cached_fd *cached = each->data;
+		next = each->next;
+		if (cached->expires && cached->expires <= clock_now()) {
+			old = g_slist_prepend(old, cached);
+			g_queue_delete_link(&cache->held_open, each);
+		} else {
+			any_left |= cached->expires != 0;
+		}
+	}
 	pthread_mutex_unlock(&cache->lock);
 	g_slist_free_full(old, close_cached);
 	return any_left;
@@ -165,7 +193,7 @@ bool fd_cache_expire(struct fd_cache *cache)
 
 void fd_cache_close_recent(struct fd_cache *cache, uint64_t id)
 {
-	drop(cache, 0, id);
+	drop(cache, &cache->recent, 0, id);
 }
 
 static bool contains(const GArray *ids, uint64_t id)
@@ -176,23 +204,47 @@ static bool contains(const GArray *ids, uint64_t id)
 	return false;
 }
 
-/* With NULL `kept_ids`, this only enforces HELD_MAX. */
-void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids)
+/* Releases the device's files past the newest `max`, and those that are not in `kept_ids` unless that is
+ * NULL. */
+static void trim(struct fd_cache *cache, GQueue *queue, uint64_t device, const GArray *kept_ids, unsigned max)
 {
 	GSList *released = NULL;
 	unsigned count = 0;
 	pthread_mutex_lock(&cache->lock);
-	for (GList *each = cache->held.head, *next; each; each = next) {
+	for (GList *each = queue->head, *next; each; each = next) {
 		struct cached_fd *cached = each->data;
 		next = each->next;
 		if (cached->device != device ||
-		    ((!kept_ids || contains(kept_ids, cached->file.attr.id)) && ++count <= HELD_MAX))
+		    ((!kept_ids || contains(kept_ids, cached->file.attr.id)) && ++count <= max))
 			continue;
 		released = g_slist_prepend(released, cached);
-		g_queue_delete_link(&cache->held, each);
+		g_queue_delete_link(queue, each);
 	}
 	pthread_mutex_unlock(&cache->lock);
 	g_slist_free_full(released, close_cached);
+}
+
+static void set_expiry(struct fd_cache *cache, uint64_t device, int64_t expires)
+{
+	pthread_mutex_lock(&cache->lock);
+	for (GList *each = cache->held_open.head; each; each = each->next) {
+		struct cached_fd *cached = each->data;
+		if (cached->device == device)
+			cached->expires = expires;
+	}
+	pthread_mutex_unlock(&cache->lock);
+}
+
+void fd_cache_leave(struct fd_cache *cache, uint64_t device, int64_t grace)
+{
+	set_expiry(cache, device, clock_now() + grace);
+}
+
+void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids)
+{
+	set_expiry(cache, device, 0);
+	trim(cache, &cache->held, device, kept_ids, HELD_MAX);
+	trim(cache, &cache->held_open, device, kept_ids, OPEN_HOLDS_MAX);
 }
 
 /* On a network file system, an open removed file blocks the rmdir of its folder. So hold a copy instead. */
@@ -226,10 +278,50 @@ void fd_cache_hold(struct fd_cache *cache, uint64_t device, const struct export_
 	pthread_mutex_lock(&cache->lock);
 	g_queue_push_head(&cache->held, cached);
 	pthread_mutex_unlock(&cache->lock);
-	fd_cache_release_others(cache, device, NULL);
+	trim(cache, &cache->held, device, NULL, HELD_MAX);
+}
+
+void fd_cache_cancel_hold(struct fd_cache *cache, uint64_t device, uint64_t id)
+{
+	drop(cache, &cache->held, device, id);
+}
+
+/* The file may have lost its name since the device opened it. If it has been read, it is still recent. */
+static int open_to_hold(struct fd_cache *cache, const char *path, uint64_t id, struct export_file *file)
+{
+	int error = export_open_file(cache->export, path, id, 0, file);
+	if (error)
+		return dup_cached(cache, &cache->recent, 0, id, 0, file) ? 0 : error;
+	/* On a network file system, deleting a file that is open leaves a stray name behind. */
+	if (file->local && file->attr.id == id)
+		return 0;
+	io_discard(&file->fd);
+	return -EOPNOTSUPP;
+}
+
+void fd_cache_hold_open(struct fd_cache *cache, uint64_t device, const char *path, uint64_t id)
+{
+	struct export_file file;
+	if (open_to_hold(cache, path, id, &file))
+		return;
+	struct cached_fd *cached = g_new(struct cached_fd, 1), *unwanted = cached;
+	*cached = (struct cached_fd){.file = file, .device = device};
+	pthread_mutex_lock(&cache->lock);
+	GList *earlier = find(&cache->held_open, device, id, 0);
+	if (earlier && ((struct cached_fd *)earlier->data)->file.attr.ctime <= file.attr.ctime) {
+		unwanted = earlier->data;
+		earlier->data = cached;
+	} else if (!earlier && cache->held_open.length < descriptors_max() / 4) {
+		unwanted = NULL;
+		g_queue_push_head(&cache->held_open, cached);
+	}
+	pthread_mutex_unlock(&cache->lock);
+	close_cached(unwanted);
+	trim(cache, &cache->held_open, device, NULL, OPEN_HOLDS_MAX);
 }
 
 void fd_cache_release(struct fd_cache *cache, uint64_t device, uint64_t id)
 {
-	drop(cache, device, id);
+	drop(cache, &cache->held, device, id);
+	drop(cache, &cache->held_open, device, id);
 }

@@ -10,6 +10,7 @@ struct applier_host services_applier_host(const struct services *services)
 	return (struct applier_host){.loop = services->loop,
 				     .tracker = services->tracker,
 				     .fd_cache = services->fd_cache,
+				     .grace = services->grace,
 				     .read_only = services->read_only};
 }
 
@@ -44,6 +45,7 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 		.events = *events,
 		.state = settings->state,
 		.read_only = settings->read_only,
+		.grace = settings->grace,
 		.export = export,
 		.ring = callback_ring_new(loop, events->callbacks, events->context),
 		.fd_cache = fd_cache_new(export),
@@ -97,7 +99,7 @@ static void expired(void *context)
 {
 	g_autofree struct sweep *sweep = context;
 	if (sweep->any_left && !sweep->services->stopping)
-		services_note_read(sweep->services);
+		services_sweep_later(sweep->services);
 }
 
 static void start_sweep(void *context)
@@ -107,7 +109,7 @@ static void start_sweep(void *context)
 	workers_run(sweep->services->readers, expire, expired, sweep);
 }
 
-void services_note_read(struct services *services)
+void services_sweep_later(struct services *services)
 {
 	timer_within(&services->sweep, services->loop, SECOND, start_sweep, services);
 }

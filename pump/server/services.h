@@ -16,6 +16,7 @@ struct service_settings {
 	struct estimator estimator;
 	unsigned watches_max;
 	int64_t rescan;
+	int64_t grace; /* how long a device that has disconnected keeps its open files */
 };
 
 /* Called on the loop when there are new callbacks, when the export is away, and when its volumes change. */
@@ -29,6 +30,7 @@ struct services {
 	struct service_events events;
 	const char *state;
 	bool read_only;
+	int64_t grace;
 	struct export *export;
 	struct callback_ring *ring;
 	struct tracker *tracker;
@@ -53,5 +55,6 @@ void services_free(struct services *services);
 struct applier_host services_applier_host(const struct services *services);
 struct stager_host services_stager_host(const struct services *services); /* with no `send` */
 
-/* Call for each read. Starts the timer that closes the descriptors which the fd cache keeps afterwards. */
-void services_note_read(struct services *services);
+/* Call for each read, and when a session ends. Starts the timer that closes the descriptors kept after that.
+ */
+void services_sweep_later(struct services *services);

@@ -49,6 +49,8 @@ static void release(void *context)
 	struct session *session = context;
 	if (--session->references)
 		return;
+	if (session->device)
+		services_sweep_later(session->services);
 	session->owner.gone(session->owner.context, session);
 	g_clear_pointer(&session->hello.held, g_array_unref);
 	g_byte_array_unref(session->early);
@@ -119,7 +121,7 @@ static bool handle_read(struct session *session, uint8_t type, uint32_t tag, str
 	bool background = true, valid = reads_submit(session->reads, type, tag, body, &background);
 	if (!background && session->stager)
 		stager_yield(session->stager);
-	services_note_read(session->services);
+	services_sweep_later(session->services);
 	return valid;
 }
 
@@ -139,6 +141,7 @@ static bool handle_small_request(struct session *session, uint8_t type, uint32_t
 static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t tag, struct reader *body) = {
 	[MSG_LIST] = handle_list,
 	[MSG_READ] = handle_read,
+	[MSG_HOLD] = handle_change,
 	[MSG_RELEASE] = handle_change,
 	[MSG_CHANGE_DATA] = handle_change,
 	[MSG_CHANGE_COPY] = handle_change,

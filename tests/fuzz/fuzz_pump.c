@@ -118,7 +118,7 @@ void fuzz_one(struct reader in)
 	g_autofree char *export = g_build_filename(home, "export", NULL);
 	g_autofree char *state = g_build_filename(home, "state", NULL);
 	struct client client = {.script = in, .file = make_export(export)};
-	struct service_settings settings = {export, state, false, estimator_defaults, 2, MINUTE};
+	struct service_settings settings = {export, state, false, estimator_defaults, 2, MINUTE, 0};
 	int64_t untouched = last_change_outside();
 	struct pump *pump;
 	int pair[2];
@@ -183,6 +183,9 @@ static void seed_reading(GByteArray *body)
 			held_prefix_put(body, &(struct held_prefix){.size = 2});
 		script_add(script, MSG_READ, flag, body);
 	}
+	wire_put_string(body, "f");
+	wire_put_u64(body, FILE_ID);
+	script_add(script, MSG_HOLD, 0, body);
 	script_add(script, MSG_STATFS, 3, body);
 	wire_put_bytes(body, "history", 7);
 	script_add(script, MSG_HISTORY_PUT, 4, body);
