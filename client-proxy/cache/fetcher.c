@@ -1,9 +1,8 @@
-#include "client-proxy/cache/fetcher.h"
+#include "client-proxy/cache/fetcher_internal.h"
 
 #include <errno.h>
 
 #include "common/base/observers.h"
-#include "common/base/rate_limit.h"
 #include "common/base/units.h"
 
 #define WINDOW_MIN (256 * KIB)
@@ -28,26 +27,9 @@ struct fetch {
 	uint64_t version; /* as last asked of the pump */
 	int64_t sent_at;
 	GList queue_link; /* `data` is set while it is in the queue */
-	GList limit_link; /* the same for `limited` */
-	size_t charged;	  /* to the rate limit, and not received yet */
+	struct queued_download download;
+	size_t received;
 };
-
-struct fetcher {
-	struct fetcher_parts parts;
-	GHashTable *fetches;
-	GQueue queue;		/* for the pump, urgent ones first */
-	unsigned reads, needed; /* the latter are the fetches that are not speculative */
-	GQueue limited;		/* not started yet because of download.rate, urgent ones first */
-	struct rate_limit limit;
-	struct timer limit_timer;
-	bool stopped;
-	/* Background bytes in flight, and their limit. The rest stay queued, so urgent reads can pass. */
-	uint64_t background_bytes, window;
-	uint64_t backlog, totals[TIERS];
-};
-
-static void serve_queue(struct fetcher *fetcher);
-static void start_allowed(void *context);
 
 static struct fetch *hold(struct fetch *fetch)
 {
@@ -75,9 +57,7 @@ static void finish(struct fetch *fetch, struct fetch_result result)
 		fetcher->needed--;
 		link_note_use(fetcher->parts.link);
 	}
-	rate_limit_spend(&fetcher->limit, -(int64_t)fetch->charged);
-	if (fetch->charged && fetcher->limited.head)
-		timer_within(&fetcher->limit_timer, fetcher->parts.loop, 0, start_allowed, fetcher);
+	download_queue_end(&fetcher->downloads, &fetch->download, fetch->received);
 	if (fetch->outdated)
 		result = (struct fetch_result){.error = -EAGAIN};
 	else
@@ -121,7 +101,7 @@ static void ask_pump(void *context)
 		g_queue_push_head_link(&fetcher->queue, &fetch->queue_link);
 	else
 		g_queue_push_tail_link(&fetcher->queue, &fetch->queue_link);
-	serve_queue(fetcher);
+	fetcher_serve_queue(fetcher);
 }
 
 /*
@@ -162,7 +142,7 @@ static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 static void count_received(struct fetch *fetch, enum tier tier, size_t size)
 {
 	fetch->fetcher->totals[tier] += size;
-	fetch->charged -= MIN(fetch->charged, size);
+	fetch->received += size;
 }
 
 /* Completes the chunk with what the pump has sent. Returns false if that has the wrong length. */
@@ -213,13 +193,12 @@ static bool on_data(void *context, struct reader *body)
 	} else {
 		release(fetch);
 	}
-	serve_queue(fetcher);
+	fetcher_serve_queue(fetcher);
 	return false;
 }
 
-/* Starts a MSG_READ. Give it to link_send on LANE_URGENT, whatever its flags. */
-static GByteArray *start_read(struct fetcher *fetcher, struct chunk_key key, const struct attr *attr,
-			      uint8_t flags, reply_fn reply, void *context)
+GByteArray *fetcher_start_read(struct fetcher *fetcher, struct chunk_key key, const struct attr *attr,
+			       uint8_t flags, reply_fn reply, void *context)
 {
 	g_autofree char *path = mirror_path(fetcher->parts.db, key.ino);
 	fetcher->reads++;
@@ -255,7 +234,7 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 	uint8_t flags = (fetch->urgent ? 0 : READ_BACKGROUND) |
 			(fetch->tries < EXACT_TRIES ? 0 : READ_ANY_VERSION) |
 			(fetch->draft ? draft_read_flag(fetch->draft) : 0);
-	GByteArray *message = start_read(fetcher, fetch->key, &attr, flags, on_data, fetch);
+	GByteArray *message = fetcher_start_read(fetcher, fetch->key, &attr, flags, on_data, fetch);
 	if (fetch->draft)
 		draft_put_request(fetch->draft, message);
 	if (fetch->urgent)
@@ -264,7 +243,7 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 		link_send_background_read(fetcher->parts.link, message);
 }
 
-static bool ask_surrogate(struct fetch *fetch);
+static void choose_source(void *context);
 
 /* If the link was lost meanwhile, the matcher gets another go. A ticket may have been confirmed, too. */
 static void on_matched(void *context)
@@ -277,8 +256,7 @@ static void on_matched(void *context)
 	}
 	fetch->at_matcher = fetch->at_pump = false;
 	fetch->matched = link_is_up(parts->link);
-	if (fetch->outdated || !ask_surrogate(fetch))
-		ask_pump(fetch);
+	choose_source(fetch);
 }
 
 static void match_or_send(struct fetcher *fetcher, struct fetch *fetch)
@@ -301,7 +279,7 @@ static void send_read_if_present(struct fetcher *fetcher, struct fetch *fetch)
 		give_up(fetch, -EHOSTUNREACH);
 }
 
-static void serve_queue(struct fetcher *fetcher)
+void fetcher_serve_queue(struct fetcher *fetcher)
 {
 	struct link *link = fetcher->parts.link;
 	while (fetcher->queue.head) {
@@ -365,35 +343,11 @@ static bool ask_surrogate(struct fetch *fetch)
 	return fetch->at_surrogate;
 }
 
-static void start_first_limited(struct fetcher *fetcher)
+static void choose_source(void *context)
 {
-	struct fetch *fetch = g_steal_pointer(&g_queue_pop_head_link(&fetcher->limited)->data);
-	fetch->charged = fetch->size;
-	rate_limit_spend(&fetcher->limit, (int64_t)fetch->charged);
+	struct fetch *fetch = context;
 	if (fetch->outdated || !ask_surrogate(fetch))
 		ask_pump(fetch);
-}
-
-/* Starts as many fetches as the rate limit allows. What one turns out not to need is refunded at its end. */
-static void start_allowed(void *context)
-{
-	struct fetcher *fetcher = context;
-	rate_limit_set(&fetcher->limit, fetcher->stopped ? 0 : fetcher->parts.values->download_rate);
-	while (fetcher->limited.head && !rate_limit_delay(&fetcher->limit))
-		start_first_limited(fetcher);
-	if (fetcher->limited.head)
-		timer_within(&fetcher->limit_timer, fetcher->parts.loop, rate_limit_delay(&fetcher->limit),
-			     start_allowed, fetcher);
-}
-
-/* Urgent fetches keep their order, so that a reader's chunks do not come last first. */
-static void add_limited(struct fetcher *fetcher, struct fetch *fetch)
-{
-	GList *before = fetch->urgent ? fetcher->limited.head : NULL;
-	while (before && ((struct fetch *)before->data)->urgent)
-		before = before->next;
-	fetch->limit_link.data = fetch;
-	g_queue_insert_before_link(&fetcher->limited, before, &fetch->limit_link);
 }
 
 static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
@@ -413,8 +367,7 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 	};
 	g_hash_table_add(fetcher->fetches, fetch);
 	fetcher->backlog += fetch->size;
-	add_limited(fetcher, fetch);
-	start_allowed(fetcher);
+	download_queue_add(&fetcher->downloads, &fetch->download, fetch->size, fetch->urgent, fetch);
 	return fetch;
 }
 
@@ -441,59 +394,11 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	fetch->urgent = true;
 	if (fetch->at_matcher)
 		matcher_hurry(fetcher->parts.matcher, key);
-	if (fetch->limit_link.data) {
-		g_queue_unlink(&fetcher->limited, &fetch->limit_link);
-		add_limited(fetcher, fetch);
-	}
+	download_queue_hurry(&fetcher->downloads, &fetch->download);
 	if (fetch->queue_link.data) {
 		g_queue_unlink(&fetcher->queue, &fetch->queue_link);
 		ask_pump(fetch);
 	}
-}
-
-struct piece_request {
-	struct fetcher *fetcher;
-	uint64_t version;
-	size_t size;
-	void (*done)(void *context, const uint8_t *data);
-	void *context;
-};
-
-static bool on_piece(void *context, struct reader *body)
-{
-	g_autofree struct piece_request *piece = context;
-	const uint8_t *data = NULL;
-	size_t size = 0;
-	piece->fetcher->reads--;
-	if (body && !wire_get_u32(body) && wire_get_u64(body) == piece->version)
-		data = wire_get_bytes(body, CHUNK_SIZE, &size);
-	piece->fetcher->totals[TIER_PUMP] += size;
-	piece->done(piece->context, size == piece->size ? data : NULL);
-	if (body)
-		serve_queue(piece->fetcher);
-	return false;
-}
-
-void fetcher_get_piece(struct fetcher *fetcher, struct chunk_key key, uint64_t version,
-		       struct chunk_range range, void (*done)(void *context, const uint8_t *data),
-		       void *context)
-{
-	struct attr attr;
-	struct piece_request piece = {fetcher, version, range.size, done, context};
-	mirror_attr(fetcher->parts.db, key.ino, &attr);
-	GByteArray *message = start_read(fetcher, key, &attr, READ_BACKGROUND | READ_RANGES, on_piece,
-					 g_memdup2(&piece, sizeof piece));
-	read_ranges_put(message, &(struct read_ranges){1, {range}});
-	link_send(fetcher->parts.link, LANE_URGENT, message);
-}
-
-void fetcher_put_speculative(struct fetcher *fetcher, struct chunk_key key, GBytes *bytes)
-{
-	if (g_hash_table_contains(fetcher->fetches, &key))
-		return;
-	struct fetch_result result = {.key = key, .chunk = {bytes, TIER_PUMP}, .speculative = true};
-	fetcher->parts.before(fetcher->parts.context, &result);
-	fetcher->parts.after(fetcher->parts.context, &result);
 }
 
 bool fetcher_can_get(struct fetcher *fetcher, struct chunk_key key)
@@ -546,18 +451,19 @@ struct fetcher *fetcher_new(const struct fetcher_parts *parts)
 	fetcher->parts = *parts;
 	fetcher->fetches = g_hash_table_new(chunk_key_hash, chunk_key_equal);
 	fetcher->window = WINDOW_FIRST;
+	fetcher->downloads = (struct download_queue){
+		.loop = parts->loop, .rate = &parts->values->download_rate, .start = choose_source};
 	return fetcher;
 }
 
 void fetcher_stop(struct fetcher *fetcher)
 {
-	fetcher->stopped = true;
-	start_allowed(fetcher);
+	download_queue_open(&fetcher->downloads);
 }
 
 void fetcher_free(struct fetcher *fetcher)
 {
-	timer_stop(&fetcher->limit_timer);
+	download_queue_clear(&fetcher->downloads);
 	g_hash_table_unref(fetcher->fetches);
 	g_free(fetcher);
 }
