@@ -2,51 +2,32 @@
 
 #include <errno.h>
 
-#include "common/base/observers.h"
 #include "common/base/units.h"
 
 #define WINDOW_MIN (256 * KIB)
 #define WINDOW_FIRST MIB
 #define WINDOW_MAX (16 * MIB)
+#define SAMPLE_MIN (16 * KIB)
 #define IDLE_AFTER (2 * SECOND)
 enum { EXACT_TRIES = 2 }; /* tries for the mirror's version, before any version is accepted */
 
-struct fetch {
-	struct chunk_key key;
-	struct fetcher *fetcher;
-	unsigned references; /* one for each callback that is yet to come */
-	size_t size;
-	struct observers waiters;
-	bool urgent, no_disk, speculative, outdated, finished;
-	bool at_surrogate, at_pump; /* at_pump includes waiting in the queue, or for the link or a listing */
-	bool tried_surrogate;
-	bool at_matcher, matched;  /* it is waiting for the matcher; it need not wait for it again */
-	struct chunk_draft *draft; /* what the laptop has of the chunk, or NULL */
-	size_t background_size;	   /* what its request to the pump takes of the window */
-	int error, tries;
-	uint64_t version; /* as last asked of the pump */
-	int64_t sent_at;
-	GList queue_link; /* `data` is set while it is in the queue */
-	struct queued_download download;
-	size_t received;
-};
-
-static struct fetch *hold(struct fetch *fetch)
+struct fetch *fetch_hold(struct fetch *fetch)
 {
 	fetch->references++;
 	return fetch;
 }
 
-static void release(struct fetch *fetch)
+void fetch_release(struct fetch *fetch)
 {
 	if (--fetch->references)
 		return;
+	timer_stop(&fetch->pump_late);
 	observers_clear(&fetch->waiters);
 	g_clear_pointer(&fetch->draft, draft_free);
 	g_free(fetch);
 }
 
-static void finish(struct fetch *fetch, struct fetch_result result)
+void fetch_finish(struct fetch *fetch, struct fetch_result result)
 {
 	struct fetcher *fetcher = fetch->fetcher;
 	if (fetch->finished)
@@ -78,9 +59,10 @@ static void pump_failed(void *context)
 {
 	struct fetch *fetch = context;
 	fetch->at_pump = false;
+	fetch_fall_back(fetch);
 	if (!fetch->at_surrogate)
-		finish(fetch, (struct fetch_result){.error = fetch->error});
-	release(fetch);
+		fetch_finish(fetch, (struct fetch_result){.error = fetch->error});
+	fetch_release(fetch);
 }
 
 /* Takes over a reference. */
@@ -90,8 +72,7 @@ static void give_up(struct fetch *fetch, int error)
 	loop_post(fetch->fetcher->parts.loop, pump_failed, fetch);
 }
 
-/* Takes over a reference. */
-static void ask_pump(void *context)
+void fetch_ask_pump(void *context)
 {
 	struct fetch *fetch = context;
 	struct fetcher *fetcher = fetch->fetcher;
@@ -117,14 +98,14 @@ static void try_again(struct fetch *fetch)
 	if (fetch->tries++ >= EXACT_TRIES) {
 		give_up(fetch, -ESTALE);
 	} else if (attr.version != fetch->version || fetch->outdated) {
-		ask_pump(fetch);
+		fetch_ask_pump(fetch);
 	} else if (folder) {
-		lister_fetch(parts->lister, folder, ask_pump, fetch);
+		lister_fetch(parts->lister, folder, fetch_ask_pump, fetch);
 	} else if (volumes_of(parts->volumes, fetch->key.ino)->traits.flags & VOLUME_PATH_IDS) {
 		give_up(fetch, -ESTALE); /* another file may have had its id */
 	} else {
 		fetch->tries = EXACT_TRIES;
-		ask_pump(fetch);
+		fetch_ask_pump(fetch);
 	}
 }
 
@@ -132,14 +113,14 @@ static void try_again(struct fetch *fetch)
 static void adapt_window(struct fetcher *fetcher, const struct fetch *fetch)
 {
 	int64_t slow_after = 2 * latency_estimate(link_latency(fetcher->parts.link)) + 50 * MILLISECOND;
-	if (clock_now() - fetch->sent_at > slow_after)
+	if (clock_now() - fetch->sent.started > slow_after)
 		fetcher->window = MAX(fetcher->window - fetch->background_size / 2, WINDOW_MIN);
 	else if (fetcher->queue.head)
 		fetcher->window = MIN(fetcher->window + 2 * fetch->background_size, WINDOW_MAX);
 	fetcher->background_bytes -= fetch->background_size;
 }
 
-static void count_received(struct fetch *fetch, enum tier tier, size_t size)
+void fetch_count_received(struct fetch *fetch, enum tier tier, size_t size)
 {
 	fetch->fetcher->totals[tier] += size;
 	fetch->received += size;
@@ -157,16 +138,16 @@ static bool take_data(struct fetch *fetch, const uint8_t *data, size_t size, boo
 	if (!bytes)
 		return false;
 	result.chunk.bytes = bytes;
-	count_received(fetch, TIER_PUMP, size);
-	finish(fetch, result);
+	fetch_count_received(fetch, TIER_PUMP, size);
+	fetch_finish(fetch, result);
 	return true;
 }
 
-static void finish_from_draft(void *context)
+void fetch_finish_from_draft(void *context)
 {
 	struct fetch *fetch = context;
 	take_data(fetch, NULL, 0, true);
-	release(fetch);
+	fetch_release(fetch);
 }
 
 static bool on_data(void *context, struct reader *body)
@@ -176,8 +157,11 @@ static bool on_data(void *context, struct reader *body)
 	fetcher->reads--;
 	if (fetch->background_size)
 		adapt_window(fetcher, fetch);
+	bandwidth_end(link_bandwidth(fetcher->parts.link), &fetch->sent,
+		      body ? MIN(body->left, fetch->sent.size) : 0, SAMPLE_MIN,
+		      latency_latest(link_latency(fetcher->parts.link)), clock_now());
 	if (!body) {
-		ask_pump(fetch);
+		fetch_ask_pump(fetch);
 		return false;
 	}
 	size_t size;
@@ -185,13 +169,13 @@ static bool on_data(void *context, struct reader *body)
 	bool exact = wire_get_u64(body) == fetch->version;
 	const uint8_t *data = wire_get_bytes(body, CHUNK_SIZE, &size);
 	if (error == VOLUME_UNAVAILABLE && volumes_suspect(fetcher->parts.volumes, fetch->key.ino)) {
-		ask_pump(fetch);
+		fetch_ask_pump(fetch);
 	} else if (body->failed || (error && error != ESTALE)) {
 		give_up(fetch, error && error < 512 && error != EAGAIN ? -(int)error : -EIO);
 	} else if (error || !take_data(fetch, data, size, exact)) {
 		try_again(fetch);
 	} else {
-		release(fetch);
+		fetch_release(fetch);
 	}
 	fetcher_serve_queue(fetcher);
 	return false;
@@ -224,11 +208,11 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 		fetch->draft = matcher_draft(fetcher->parts.matcher, fetch->key, fetch->size);
 	size_t missing = fetch->draft ? draft_missing(fetch->draft) : fetch->size;
 	if (fetch->draft && !missing) {
-		loop_post(fetcher->parts.loop, finish_from_draft, fetch);
+		loop_post(fetcher->parts.loop, fetch_finish_from_draft, fetch);
 		return;
 	}
 	fetch->version = attr.version;
-	fetch->sent_at = clock_now();
+	fetch->sent = bandwidth_start(link_bandwidth(fetcher->parts.link), missing, clock_now());
 	fetch->background_size = fetch->urgent ? 0 : missing;
 	fetcher->background_bytes += fetch->background_size;
 	uint8_t flags = (fetch->urgent ? 0 : READ_BACKGROUND) |
@@ -243,20 +227,18 @@ static void send_read(struct fetcher *fetcher, struct fetch *fetch)
 		link_send_background_read(fetcher->parts.link, message);
 }
 
-static void choose_source(void *context);
-
 /* If the link was lost meanwhile, the matcher gets another go. A ticket may have been confirmed, too. */
 static void on_matched(void *context)
 {
 	struct fetch *fetch = context;
 	const struct fetcher_parts *parts = &fetch->fetcher->parts;
 	if (!fetch->at_matcher) {
-		release(fetch);
+		fetch_release(fetch);
 		return;
 	}
 	fetch->at_matcher = fetch->at_pump = false;
 	fetch->matched = link_is_up(parts->link);
-	choose_source(fetch);
+	fetch_choose_source(fetch);
 }
 
 static void match_or_send(struct fetcher *fetcher, struct fetch *fetch)
@@ -274,7 +256,7 @@ static void send_read_if_present(struct fetcher *fetcher, struct fetch *fetch)
 	if (!absent)
 		match_or_send(fetcher, fetch);
 	else if (volumes_may_return(volumes, absent))
-		volumes_await(volumes, ask_pump, fetch);
+		volumes_await(volumes, fetch_ask_pump, fetch);
 	else
 		give_up(fetch, -EHOSTUNREACH);
 }
@@ -297,57 +279,10 @@ void fetcher_serve_queue(struct fetcher *fetcher)
 		else if (link_is_up(link))
 			send_read_if_present(fetcher, fetch);
 		else if (link_may_return(link))
-			link_await(link, ask_pump, fetch);
+			link_await(link, fetch_ask_pump, fetch);
 		else
 			give_up(fetch, -EHOSTUNREACH);
 	}
-}
-
-/* The surrogate is slow or has failed, so ask the pump too. */
-static void on_late(void *context)
-{
-	struct fetch *fetch = context;
-	if (!fetch->at_pump)
-		ask_pump(hold(fetch));
-}
-
-static void on_surrogate_done(void *context, GBytes *plain)
-{
-	struct fetch *fetch = context;
-	fetch->at_surrogate = false;
-	if (plain && g_bytes_get_size(plain) == fetch->size) {
-		count_received(fetch, TIER_SURROGATE, fetch->size);
-		finish(fetch, (struct fetch_result){.chunk = {plain, TIER_SURROGATE}});
-	} else {
-		on_late(fetch);
-	}
-	if (plain)
-		g_bytes_unref(plain);
-	release(fetch);
-}
-
-/* Takes over a reference if it returns true. The ticket may show that an old chunk will do. */
-static bool ask_surrogate(struct fetch *fetch)
-{
-	static const struct fetch_events events = {on_late, on_surrogate_done};
-	const struct fetcher_parts *parts = &fetch->fetcher->parts;
-	if (fetch->tried_surrogate || fetch->draft || !fetch->size)
-		return false;
-	fetch->draft = matcher_draft_by_ticket(parts->matcher, fetch->key, fetch->size);
-	if (fetch->draft) {
-		loop_post(parts->loop, finish_from_draft, fetch);
-		return true;
-	}
-	fetch->at_surrogate = fetch->tried_surrogate =
-		pool_fetch(parts->pool, fetch->key.ino, fetch->key.index, fetch->urgent, &events, fetch);
-	return fetch->at_surrogate;
-}
-
-static void choose_source(void *context)
-{
-	struct fetch *fetch = context;
-	if (fetch->outdated || !ask_surrogate(fetch))
-		ask_pump(fetch);
 }
 
 static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsigned flags)
@@ -360,13 +295,15 @@ static struct fetch *start(struct fetcher *fetcher, struct chunk_key key, unsign
 		.fetcher = fetcher,
 		.references = 1,
 		.size = chunk_length(attr.size, key.index),
+		.rest = attr.size - MIN(attr.size, key.index * CHUNK_SIZE),
 		.urgent = flags & FETCH_URGENT,
 		.no_disk = true,
-		.speculative = true,
+		.speculative = flags & FETCH_SPECULATIVE,
 		.matched = flags & FETCH_DIRECT,
 	};
 	g_hash_table_add(fetcher->fetches, fetch);
 	fetcher->backlog += fetch->size;
+	fetcher->needed += !fetch->speculative;
 	download_queue_add(&fetcher->downloads, &fetch->download, fetch->size, fetch->urgent, fetch);
 	return fetch;
 }
@@ -387,7 +324,7 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	fetch->matched |= !!(flags & FETCH_DIRECT);
 	if (fetch->at_matcher && fetch->matched) {
 		fetch->at_matcher = false;
-		ask_pump(hold(fetch));
+		fetch_ask_pump(fetch_hold(fetch));
 	}
 	if (!(flags & FETCH_URGENT) || fetch->urgent)
 		return;
@@ -397,7 +334,7 @@ void fetcher_get(struct fetcher *fetcher, struct chunk_key key, unsigned flags, 
 	download_queue_hurry(&fetcher->downloads, &fetch->download);
 	if (fetch->queue_link.data) {
 		g_queue_unlink(&fetcher->queue, &fetch->queue_link);
-		ask_pump(fetch);
+		fetch_ask_pump(fetch);
 	}
 }
 
@@ -452,7 +389,7 @@ struct fetcher *fetcher_new(const struct fetcher_parts *parts)
 	fetcher->fetches = g_hash_table_new(chunk_key_hash, chunk_key_equal);
 	fetcher->window = WINDOW_FIRST;
 	fetcher->downloads = (struct download_queue){
-		.loop = parts->loop, .rate = &parts->values->download_rate, .start = choose_source};
+		.loop = parts->loop, .rate = &parts->values->download_rate, .start = fetch_choose_source};
 	return fetcher;
 }
 

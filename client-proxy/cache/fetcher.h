@@ -1,8 +1,8 @@
 /*
- * Fetches chunks over the network. It asks a surrogate if one holds the chunk, and the pump if none does or
- * the surrogate fails or is slow. Concurrent requests for one chunk share a fetch, and urgent fetches go
- * ahead of background ones. It stores nothing; content.c does. What the matcher finds in old chunks
- * is not fetched again. Call everything on the loop's thread.
+ * Fetches chunks over the network. It asks the source that should be quickest, a surrogate or the pump, and
+ * the other too if that one fails or is slow. Concurrent requests for one chunk share a fetch, and urgent
+ * fetches go ahead of background ones. It stores nothing; content.c does. What the matcher finds in old
+ * chunks is not fetched again. Call everything on the loop's thread.
  */
 #pragma once
 

@@ -27,3 +27,8 @@ int64_t latency_estimate(const struct latency *latency)
 		sum += sorted[i];
 	return sum / (count - 2 * trimmed);
 }
+
+int64_t latency_latest(const struct latency *latency)
+{
+	return latency->count ? latency->samples[(latency->count - 1) % LATENCY_SAMPLES] : 0;
+}

@@ -15,3 +15,6 @@ void latency_add(struct latency *latency, int64_t sample);
 
 /* The trimmed mean, or 0 before the first sample. */
 int64_t latency_estimate(const struct latency *latency);
+
+/* The latest sample, or 0 before the first. */
+int64_t latency_latest(const struct latency *latency);

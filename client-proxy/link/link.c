@@ -37,6 +37,7 @@ struct link {
 	int64_t retry_delay, opened_at, used_at;
 	struct timer retry, grace, watchdog;
 	struct latency latency;
+	struct bandwidth bandwidth;
 
 	GHashTable *requests; /* by tag */
 	uint32_t last_tag;
@@ -418,6 +419,11 @@ const struct latency *link_latency(struct link *link)
 		latency_add(&link->latency, round_trip);
 	link->heartbeats = count;
 	return &link->latency;
+}
+
+struct bandwidth *link_bandwidth(struct link *link)
+{
+	return &link->bandwidth;
 }
 
 void link_watch(struct link *link, link_fn changed, void *context)

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "client-proxy/link/bandwidth.h"
 #include "client-proxy/link/latency.h"
 #include "client-proxy/link/source.h"
 #include "common/base/db.h"
@@ -110,6 +111,9 @@ unsigned link_connections(const struct link *link);
 
 /* Recent round-trip times to the pump, taken from heartbeats. */
 const struct latency *link_latency(struct link *link);
+
+/* How fast the pump delivers files. The fetcher reports its reads to this. */
+struct bandwidth *link_bandwidth(struct link *link);
 
 bool link_is_over_ssh(const struct link *link);
 

@@ -7,16 +7,6 @@ bool pump_is_far(int64_t pump)
 	return pump >= 10 * MILLISECOND;
 }
 
-bool is_too_far(const struct distances *distances, bool is_standby)
-{
-	if (!distances->pump)
-		return false;
-	int64_t own = is_standby ? distances->own * 4 / 3 : distances->own;
-	bool beyond_pump = own > 2 * distances->pump + 50 * MILLISECOND;
-	bool outdone = own > distances->pump * 4 / 5 && own > 3 * distances->nearest + 30 * MILLISECOND;
-	return beyond_pump || outdone;
-}
-
 /* Wi-Fi takes a few milliseconds, and a mobile network more than this. */
 bool surrogate_may_be_local(int64_t surrogate)
 {

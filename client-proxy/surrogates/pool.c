@@ -347,7 +347,7 @@ bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 {
 	struct chunk_ref ref;
 	return !pool->stopped &&
-	       surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, &ref) > CHUNK_UNCONFIRMED;
+	       surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, 0, &ref) > CHUNK_UNCONFIRMED;
 }
 
 static int64_t rank_all_alike(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t lease)
@@ -372,10 +372,9 @@ uint64_t pool_staged(struct pool *pool, uint64_t ino)
 	return pool->stopped ? 0 : tickets_coverage(pool->tickets, ino).bytes_anywhere;
 }
 
-bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
-		const struct fetch_events *events, void *context)
+bool pool_fetch(struct pool *pool, const struct pool_read *read, int64_t *pump_time)
 {
-	return !pool->stopped && staged_reads_fetch(pool->reads, ino, chunk, urgent, events, context);
+	return !pool->stopped && staged_reads_fetch(pool->reads, read, pump_time);
 }
 
 void placement_watch(struct pool *pool, const struct placement_events *events, void *context)

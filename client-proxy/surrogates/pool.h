@@ -99,10 +99,20 @@ struct fetch_events {
 	void (*done)(void *context, GBytes *plain);
 };
 
+struct pool_read {
+	uint64_t ino, chunk;
+	uint64_t rest; /* bytes from the chunk's start to the file's end, which the reader probably wants */
+	bool urgent;   /* it is sent at once. Others made in one turn of the loop share requests */
+	const struct fetch_events *events;
+	void *context;
+};
+
 /*
  * Fetches a chunk of the file's current version. If only an earlier version is staged, the pump is first
  * asked whether the chunk has changed, and `done` gets NULL if so. If neither is staged, returns false and
- * calls nothing. An `urgent` fetch is sent at once. Others made in one turn of the loop share requests.
+ * calls nothing.
+ *
+ * With `pump_time`, it also returns false if the pump should be quicker. It then sets *pump_time to how long
+ * the pump should take. The caller starts it at 0.
  */
-bool pool_fetch(struct pool *pool, uint64_t ino, uint64_t chunk, bool urgent,
-		const struct fetch_events *events, void *context);
+bool pool_fetch(struct pool *pool, const struct pool_read *read, int64_t *pump_time);

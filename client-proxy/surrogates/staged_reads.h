@@ -1,7 +1,8 @@
 /*
  * Reads chunks by their tickets, which implements pool_fetch. A blob goes to its surrogate's downloader, and
  * zeroes need no request. If the ticket is unconfirmed, the pump is first asked for the digests of that one
- * part, and all reads of the part wait for the same answer. It runs on the event loop.
+ * part, and all reads of the part wait for the same answer. It measures each surrogate's bandwidth, and
+ * leaves a read to the pump if that should be quicker. It runs on the event loop.
  */
 #pragma once
 
@@ -21,5 +22,4 @@ void staged_reads_free(struct staged_reads *reads);
 /* While tickets are expected from the pump, a read that has no confirmed one waits for them. */
 void staged_reads_hold(struct staged_reads *reads, bool holds);
 
-bool staged_reads_fetch(struct staged_reads *reads, uint64_t ino, uint64_t chunk, bool urgent,
-			const struct fetch_events *events, void *context);
+bool staged_reads_fetch(struct staged_reads *reads, const struct pool_read *read, int64_t *pump_time);

@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "client-proxy/link/bandwidth.h"
 #include "client-proxy/link/latency.h"
 #include "common/base/db.h"
 #include "common/proto/staging_protocol.h"
@@ -61,11 +62,12 @@ struct surrogate {
 	bool terms_fresh;  /* what it holds has not changed since `terms` were requested */
 
 	/* The other modules of the pool change these. */
-	bool standby;	   /* too far away to be of use */
+	bool standby;	   /* other sources are quicker for reads of any size */
 	bool listing;	   /* its blobs are being compared with the tickets */
 	bool left_to_pump; /* the standing order may be changing its blobs, so the tickets say too little */
 	bool pump_worked;  /* it did, and they have not been compared since. A missing one is no fault */
 	uint64_t relayed;  /* bytes that the laptop has uploaded for the pump */
+	struct bandwidth bandwidth;
 
 	struct surrogate_private *priv;
 };

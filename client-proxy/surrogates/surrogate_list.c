@@ -201,21 +201,31 @@ static void review_discovery(struct surrogate_list *list)
 	}
 }
 
+struct source_speed surrogate_speed(const struct surrogate *surrogate)
+{
+	int64_t now = clock_now();
+	return (struct source_speed){.delay = surrogate_distance(surrogate),
+				     .rate = bandwidth_estimate(&surrogate->bandwidth, GOOD_RATE, now),
+				     .is_idle = bandwidth_is_idle(&surrogate->bandwidth, now)};
+}
+
 static void review_standby(struct surrogate_list *list)
 {
-	struct distances distances = {.pump = latency_estimate(link_latency(list->parts.link))};
+	struct link *link = list->parts.link;
+	struct source_speeds speeds = {.pump.delay = latency_estimate(link_latency(link))};
+	speeds.pump.rate = bandwidth_estimate(
+		link_bandwidth(link), pump_is_far(speeds.pump.delay) ? UPLINK_RATE : GOOD_RATE, clock_now());
 	for (guint i = 0; i < list->surrogates->len; i++) {
 		const struct surrogate *surrogate = list->surrogates->pdata[i];
-		int64_t distance = surrogate_distance(surrogate);
 		if (surrogate->state == SURROGATE_ACTIVE &&
-		    (!distances.nearest || distance < distances.nearest))
-			distances.nearest = distance;
+		    (!speeds.nearest.delay || surrogate_distance(surrogate) < speeds.nearest.delay))
+			speeds.nearest = surrogate_speed(surrogate);
 	}
 	for (guint i = 0; i < list->surrogates->len; i++) {
 		struct surrogate *surrogate = list->surrogates->pdata[i];
-		distances.own = surrogate_distance(surrogate);
+		speeds.own = surrogate_speed(surrogate);
 		if (surrogate->state == SURROGATE_ACTIVE)
-			surrogate->standby = is_too_far(&distances, surrogate->standby);
+			surrogate->standby = is_outdone(&speeds, surrogate->standby);
 	}
 }
 
@@ -249,26 +259,36 @@ void surrogate_list_review(struct surrogate_list *list, const struct orders *ord
 
 void surrogate_list_link_changed(struct surrogate_list *list)
 {
+	bandwidth_forget(link_bandwidth(list->parts.link));
 	for (guint i = 0; i < list->members->len; i++) {
 		struct list_member *member = list->members->pdata[i];
 		relay_reset(member->relay);
+		bandwidth_forget(&member->surrogate->bandwidth);
 		surrogate_renew_within(member->surrogate, 0);
 	}
 }
 
+struct ranked_read {
+	const struct surrogate_list *list;
+	uint64_t size;
+};
+
 static int64_t rank(void *context, uint64_t lease)
 {
-	struct surrogate_list *list = context;
-	const struct surrogate *surrogate = surrogate_with_lease(list->surrogates, lease);
-	if (!surrogate || !surrogate_serves(surrogate, !link_is_up(list->parts.link)))
+	const struct ranked_read *read = context;
+	const struct surrogate *surrogate = surrogate_with_lease(read->list->surrogates, lease);
+	if (!surrogate || !surrogate_serves(surrogate, !link_is_up(read->list->parts.link)))
 		return -1;
-	return surrogate_distance(surrogate) + (surrogate->state == SURROGATE_RESTING ? HOUR : 0);
+	struct source_speed speed = surrogate_speed(surrogate);
+	speed.is_idle = false; /* or the one that was used last would go on winning */
+	return read_time(&speed, read->size) + (surrogate->state == SURROGATE_RESTING ? HOUR : 0);
 }
 
 enum chunk_state surrogate_list_find_chunk(struct surrogate_list *list, uint64_t ino, uint64_t chunk,
-					   struct chunk_ref *ref)
+					   uint64_t read_size, struct chunk_ref *ref)
 {
-	return tickets_find_chunk(list->tickets, ino, chunk, rank, list, ref);
+	return tickets_find_chunk(list->tickets, ino, chunk, rank, &(struct ranked_read){list, read_size},
+				  ref);
 }
 
 struct downloader *surrogate_list_downloader(const struct surrogate_list *list, uint64_t lease)

@@ -8,6 +8,7 @@
 
 #include "client-proxy/surrogates/downloader.h"
 #include "client-proxy/surrogates/orders.h"
+#include "client-proxy/surrogates/read_time.h"
 
 enum { NAMED_MAX = 16, DISCOVERED_MAX = 8 };
 
@@ -44,9 +45,13 @@ void surrogate_list_review(struct surrogate_list *list, const struct orders *ord
 /* Call when the link goes up or down. Checks every surrogate, since the network has often changed. */
 void surrogate_list_link_changed(struct surrogate_list *list);
 
-/* Like tickets_find_chunk, among the surrogates that serve now and nearest first. */
+/* Its measured delay and bandwidth. */
+struct source_speed surrogate_speed(const struct surrogate *surrogate);
+
+/* Like tickets_find_chunk, among the surrogates that serve now. It takes the quickest for `read_size` bytes.
+ */
 enum chunk_state surrogate_list_find_chunk(struct surrogate_list *list, uint64_t ino, uint64_t chunk,
-					   struct chunk_ref *ref);
+					   uint64_t read_size, struct chunk_ref *ref);
 
 /* The downloader of the surrogate that has `lease`. There must be one. */
 struct downloader *surrogate_list_downloader(const struct surrogate_list *list, uint64_t lease);

@@ -173,23 +173,6 @@ static void addresses_are_told_apart_in_any_disguise(G_GNUC_UNUSED void **state)
 		     REACH_GLOBAL);
 }
 
-static bool too_far(int own, int nearest, int pump, bool standing_by)
-{
-	return is_too_far(&(struct distances){own * MILLISECOND, nearest * MILLISECOND, pump * MILLISECOND},
-			  standing_by);
-}
-
-static void a_surrogate_stands_by_only_when_it_cannot_help(G_GNUC_UNUSED void **state)
-{
-	assert_false(too_far(20, 2, 60, false));
-	assert_false(too_far(60, 60, 60, false));
-	assert_false(too_far(500, 2, 0, false));
-	assert_true(too_far(60, 2, 60, false));
-	assert_true(too_far(200, 200, 60, false));
-	assert_false(too_far(45, 2, 60, false));
-	assert_true(too_far(45, 2, 60, true));
-}
-
 /* Runs a link of `rate` bytes a second for a while, with the window always full. Returns its queue. */
 static int64_t settle_on_link(struct upload_window *upload_window, int64_t *now, double rate, int64_t base,
 			      bool yielding)
@@ -235,7 +218,6 @@ int main(void)
 		cmocka_unit_test(urls_have_one_spelling),
 		cmocka_unit_test(a_bad_url_is_refused_without_its_token),
 		cmocka_unit_test(addresses_are_told_apart_in_any_disguise),
-		cmocka_unit_test(a_surrogate_stands_by_only_when_it_cannot_help),
 		cmocka_unit_test(the_upload_window_fills_a_link_but_not_its_queue),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -16,7 +16,8 @@ class S3Driver:
                  env: dict[str, str] | None = None) -> None:
         env = machine.env | {"AWS_ENDPOINT_URL": ""} | (env or {})  # call() keeps it on loopback
         self.popen = subprocess.Popen([programs_folder() / "s3-driver", url, endpoint, region, profile],
-                                      env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8")
+                                      env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                                      encoding="utf-8")
         self.found = json.loads(self.popen.stdout.readline())
 
     def call(self, call: str, **order) -> SimpleNamespace:

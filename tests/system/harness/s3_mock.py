@@ -211,7 +211,8 @@ class Request(http.server.BaseHTTPRequestHandler):
         content = elements(Name=self.mock.name, IsTruncated=str(page != keys).lower())
         for key in page:
             fields = elements(Key=quote_plus(key, "/") if is_encoded else key,
-                              Size=len(self.mock.content[key]), LastModified=iso_time(self.mock.modified[key]))
+                              Size=len(self.mock.content[key]),
+                              LastModified=iso_time(self.mock.modified[key]))
             content += f"<Contents>{fields}</Contents>"
         if page != keys:  # like Amazon's, the token has characters that must be escaped
             token = base64.b64encode(b"\xfb\xff\xfe" + page[-1].encode()).decode()
