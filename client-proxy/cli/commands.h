@@ -47,9 +47,13 @@ bool command_is_under(const struct cli_command *command, const char *words);
 /* The commands that run in this process. run_forward sends any other to the mount. */
 int run_discard(const struct invocation *invocation);
 int run_doctor(const struct invocation *invocation);
+int run_forget(const struct invocation *invocation);
 int run_forward(const struct invocation *invocation);
 int run_metrics(const struct invocation *invocation);
 int run_mount(const struct invocation *invocation);
+int run_mounts(const struct invocation *invocation);
+int run_remount(const struct invocation *invocation);
 int run_status(const struct invocation *invocation);
+int run_sync(const struct invocation *invocation);
 int run_ui(const struct invocation *invocation);
 int run_unmount(const struct invocation *invocation);

@@ -180,6 +180,18 @@ static int check_mount(const struct mounted *mounted)
 	return faults + check_settings(status);
 }
 
+static int check_stranded(const struct mounted *mounted)
+{
+	json_auto_t *stranded = target_stranded(mounted);
+	int faults = 0;
+	size_t i;
+	json_t *work;
+	json_array_foreach(stranded, i, work)
+		faults += report(status_says(work, "same_export", "no") ? NOTE : FAULT, "stranded", "%s",
+				 status_text(work, "message"));
+	return faults;
+}
+
 int run_doctor(const struct invocation *invocation)
 {
 	auto_target target = {0};
@@ -188,5 +200,6 @@ int run_doctor(const struct invocation *invocation)
 	int error = target_choose(mounts_read(), invocation->mountpoint, &target, &why);
 	faults += error ? report(error == -ENODEV ? NOTE : FAULT, "mount", "%s", why)
 			: check_mount(target.mounted);
+	faults += check_stranded(error ? NULL : target.mounted);
 	return faults ? EXIT_FAILURE : EXIT_SUCCESS;
 }

@@ -96,14 +96,32 @@ int forward(const struct cli_target *target, const struct invocation *invocation
 		      : forward_request(target->mounted, &request, why);
 }
 
-int run_forward(const struct invocation *invocation)
+static int forward_and_report(const struct cli_target *target, const struct invocation *invocation)
 {
-	auto_target target = {0};
 	g_autofree char *why = NULL;
-	if (!target_find(invocation, &target))
-		return EXIT_FAILURE;
-	if (!forward(&target, invocation, NULL, &why))
+	if (!forward(target, invocation, NULL, &why))
 		return EXIT_SUCCESS;
 	log_line("%s", why);
 	return EXIT_FAILURE;
+}
+
+int run_forward(const struct invocation *invocation)
+{
+	auto_target target = {0};
+	return target_find(invocation, &target) ? forward_and_report(&target, invocation) : EXIT_FAILURE;
+}
+
+int run_sync(const struct invocation *invocation)
+{
+	auto_target target = {0};
+	if (!target_find(invocation, &target))
+		return EXIT_FAILURE;
+	int status = forward_and_report(&target, invocation);
+	json_auto_t *stranded = target_stranded(target.mounted);
+	size_t i;
+	json_t *work;
+	json_array_foreach(stranded, i, work)
+		if (!status_says(work, "same_export", "no"))
+			log_line("warning: %s", status_text(work, "message"));
+	return status;
 }

@@ -9,6 +9,7 @@
 #include "client-proxy/cli/background.h"
 #include "client-proxy/cli/kernel.h"
 #include "client-proxy/cli/mount_options.h"
+#include "client-proxy/cli/recorded_command.h"
 #include "client-proxy/mount/mount.h"
 #include "common/base/log.h"
 
@@ -32,8 +33,8 @@ static char *state_name(const struct source *source)
 /* The folder holds unsent changes, so it goes under XDG_STATE_HOME and not XDG_CACHE_HOME. */
 static char *default_state(const struct source *source)
 {
-	g_autofree char *name = state_name(source);
-	return g_build_filename(g_get_user_state_dir(), "stagefs", "mounts", name, NULL);
+	g_autofree char *folder = known_mounts_folder(), *name = state_name(source);
+	return g_build_filename(folder, name, NULL);
 }
 
 /* Unmounts dead mounts that use our mount point or state folder. Fails if a live one does. */
@@ -100,10 +101,13 @@ static int mount_source(const struct invocation *invocation, const struct mount_
 	if (!mountpoint || !state)
 		return fail(why, EXIT_FAILURE, "%s leads nowhere; give a full path with no loop of symlinks",
 			    mountpoint ? state_given : given);
+	g_autofree char *command = recorded_command_new(invocation);
 	struct mount_request request = {
 		.source = source,
 		.mountpoint = mountpoint,
 		.state = state,
+		.is_default_state = !options->state,
+		.command = command,
 		.surrogates = (const char *const *)options->surrogates->pdata,
 		.settings = (const char *const *)options->settings->pdata,
 		.fuse_options = (const char *const *)options->fuse->pdata,

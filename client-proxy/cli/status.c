@@ -247,10 +247,13 @@ char *status_summary(json_t *status)
 	show_pauses(out, status_get(status, "rules"));
 	show_pins(out, status);
 	size_t i;
-	json_t *transfer;
+	json_t *transfer, *work;
 	json_array_foreach(status_get(status, "transfers"), i, transfer)
 		show_transfer(out, transfer);
 	show_changes(out, status);
+	json_array_foreach(status_get(status, "stranded"), i, work)
+		append(row(out, status_says(work, "same_export", "no") ? "Elsewhere" : "STRANDED"), "%s",
+		       status_text(work, "message"));
 	if (*status_text(status, "settings.mistake"))
 		append(row(out, "Settings"), "%s", status_text(status, "settings.mistake"));
 	return g_string_free(g_string_append_c(out, '\n'), FALSE);

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <unistd.h>
 
+#include "client-proxy/control/control.h"
+#include "client-proxy/mount/stranded.h"
 #include "common/base/log.h"
 
 void target_clear(struct cli_target *target)
@@ -67,6 +69,8 @@ bool target_find(const struct invocation *invocation, struct cli_target *target)
 	int error = target_choose(target->mounts, invocation->mountpoint, target, &why);
 	if (error)
 		log_line("%s", why);
+	if (error == -ENODEV)
+		stranded_warn(NULL, (struct export_identity){0});
 	return !error;
 }
 
@@ -92,10 +96,39 @@ char *target_path(const struct cli_target *target, const char *operand, char **w
 	return path;
 }
 
+json_t *target_stranded(const struct mounted *mounted)
+{
+	static const char *const words[] = {
+		[EXPORT_SAME] = "yes", [EXPORT_PERHAPS_SAME] = "perhaps", [EXPORT_OTHER] = "no"};
+	g_autoptr(GPtrArray) stranded = known_mounts_stranded(mounted ? mounted->state : NULL);
+	g_autoptr(KnownMount) own = mounted && stranded->len ? known_mount_read(mounted->state) : NULL;
+	json_t *list = json_array();
+	for (guint i = 0; i < stranded->len; i++) {
+		const struct known_mount *known = stranded->pdata[i];
+		enum export_relation relation =
+			own ? export_relation(own->export, known->export) : EXPORT_OTHER;
+		g_autofree char *message = stranded_message(known, relation);
+		json_array_append_new(
+			list, json_pack("{so so sI sI ss so}", "source", json_name(known->source),
+					"state_folder", json_name(known->state), "changes",
+					(json_int_t)known->changes, "bytes", (json_int_t)known->bytes,
+					"same_export", words[relation], "message", json_name(message)));
+	}
+	return list;
+}
+
+json_t *target_ask_status(const struct mounted *mounted, char **why)
+{
+	json_t *status = caller_status(mounted, why);
+	if (status)
+		json_object_set_new(status, "stranded", target_stranded(mounted));
+	return status;
+}
+
 json_t *target_status(const struct cli_target *target)
 {
 	g_autofree char *why = NULL;
-	json_t *status = caller_status(target->mounted, &why);
+	json_t *status = target_ask_status(target->mounted, &why);
 	if (!status)
 		log_line("%s", why);
 	return status;

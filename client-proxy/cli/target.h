@@ -30,5 +30,11 @@ bool target_find(const struct invocation *invocation, struct cli_target *target)
 /* A clean path from the mount's root, or NULL with *why. */
 char *target_path(const struct cli_target *target, const char *operand, char **why);
 
-/* Asks the mount for its JSON status. Returns a new reference, or prints the error and returns NULL. */
+/* A new list of the unsent work in mounts that are not running, as it relates to `mounted` (or NULL). */
+json_t *target_stranded(const struct mounted *mounted);
+
+/* Like caller_status, and adds that list as "stranded". */
+json_t *target_ask_status(const struct mounted *mounted, char **why);
+
+/* The same, but prints the error. */
 json_t *target_status(const struct cli_target *target);

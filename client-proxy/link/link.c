@@ -32,7 +32,9 @@ struct link {
 	enum { DOWN, DIALLING, GREETING, CATCHING_UP, UP } phase;
 	bool offline, rejected, may_return, log_first, extra_login_refused;
 	char *down_reason, *device;
+	char *wrong_export; /* see link_require_stored_export; or NULL */
 	struct welcome welcome;
+	struct export_identity reached;
 	uint64_t epoch, heartbeats;
 	int64_t retry_delay, opened_at, used_at;
 	struct timer retry, grace, watchdog;
@@ -167,6 +169,30 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
 	timer_start(&link->watchdog, link->loop, SECOND, watchdog, link);
 }
 
+struct export_identity link_stored_export(struct db *db)
+{
+	return (struct export_identity){state_get(db, "export place"), state_get(db, "export folder")};
+}
+
+void link_require_stored_export(struct link *link, const char *reason)
+{
+	link->wrong_export = g_strdup(reason);
+}
+
+/* Returns false, having dropped the link, if it is not the export that is required. */
+static bool accept_export(struct link *link, struct export_identity export)
+{
+	struct export_identity stored = link_stored_export(link->db);
+	if (link->wrong_export && (!export.place || memcmp(&export, &stored, sizeof export) != 0)) {
+		link->rejected = true;
+		link_drop(link, link->wrong_export);
+		return false;
+	}
+	g_clear_pointer(&link->wrong_export, g_free);
+	link->reached = export;
+	return true;
+}
+
 static void on_welcome(struct link *link, struct reader *body)
 {
 	wire_require(body, link->phase == GREETING && wire_get_u32(body) == PROTOCOL_VERSION);
@@ -176,7 +202,12 @@ static void on_welcome(struct link *link, struct reader *body)
 	wire_get_string(body, PATH_LENGTH_MAX);
 	uint64_t change = wire_get_u64(body), bytes = wire_get_u64(body);
 	uint64_t features = wire_more(body) ? wire_get_u64(body) & FEATURES_KNOWN : 0;
-	if (body->failed)
+	struct export_identity export = {0};
+	if (wire_more(body)) {
+		export.place = wire_get_u64(body);
+		export.folder = wire_get_u64(body);
+	}
+	if (body->failed || !accept_export(link, export))
 		return;
 	link->welcome = (struct welcome){flags & WELCOME_READ_ONLY,
 					 flags & WELCOME_RESUMED,
@@ -252,6 +283,8 @@ static void come_up(struct link *link)
 	link->down_reason[0] = 0;
 	notify_observers(link);
 	state_set(link->db, "epoch", link->epoch);
+	state_set(link->db, "export place", (int64_t)link->reached.place);
+	state_set(link->db, "export folder", (int64_t)link->reached.folder);
 	end_grace(link);
 }
 
@@ -336,6 +369,7 @@ void link_free(struct link *link)
 	observers_clear(&link->waiters);
 	g_free(link->down_reason);
 	g_free(link->device);
+	g_free(link->wrong_export);
 	g_free(link);
 }
 

@@ -52,6 +52,13 @@ struct welcome {
 const struct welcome *link_welcome(const struct link *link);
 bool link_has_feature(const struct link *link, uint64_t feature); /* one that both sides have */
 
+/* The export that a link with this database reached last. */
+struct export_identity link_stored_export(struct db *db);
+
+/* Until that export has been reached again, any other is rejected with `reason`. Call it before the loop
+ * runs. */
+void link_require_stored_export(struct link *link, const char *reason);
+
 /* Hooks for the write-back sender. `drained` is the tunnel's event of that name. */
 struct link_sender {
 	void (*put_held)(void *context, GByteArray *hello); /* appends the ids of held files */

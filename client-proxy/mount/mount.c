@@ -10,6 +10,7 @@
 
 #include "client-proxy/commands/dispatch.h"
 #include "client-proxy/mount/migrations.h"
+#include "client-proxy/mount/stranded.h"
 #include "client-proxy/notify/alerts.h"
 #include "client-proxy/writeback/journal.h"
 #include "client-proxy/writeback/open_write.h"
@@ -50,6 +51,8 @@ struct mount {
 	struct timer commit;
 	bool stopping, handed_over, synced;
 	int64_t last_mark;
+	char *wrong_export; /* the error if the pump turns out to serve another export than before, or NULL */
+	char *stranded;	    /* a state folder to take over before mounting, or NULL */
 };
 
 static void commit(void *context)
@@ -158,10 +161,13 @@ static int open_state(struct mount *mount, char **why)
 	/* Unsent changes may go to a pump with a new key, provided it is at the old address. */
 	if (journal_has_ops(db) && !is_stored(db, "pump", pump_name(request->source)) &&
 	    !is_stored(db, "pump address", pump_address(request->source)))
-		return fail(why, -EEXIST,
-			    "%s holds unsent changes for another desktop; mount that one with it first, or "
-			    "name another --state",
-			    request->state);
+		mount->wrong_export = g_strdup_printf(
+			"%s holds unsent changes for another desktop; mount that one with it first, or "
+			"name another --state",
+			request->state);
+	/* They may also go to one that proves to serve the same export. */
+	if (mount->wrong_export && !link_stored_export(db).place)
+		return fail(why, -EEXIST, "%s", mount->wrong_export);
 	return control_open(mount->loop, request->state, &mount->control, why);
 }
 
@@ -191,6 +197,8 @@ static int create_modules(struct mount *mount, char **why)
 	mount->mirror = mirror_new(db);
 	mount->link = link_new(loop, db, request->source, mount->identity,
 			       is_stored(db, "pump", pump_name(request->source)));
+	if (mount->wrong_export)
+		link_require_stored_export(mount->link, mount->wrong_export);
 	mount->volumes = volumes_new(loop, db, mount->link);
 	mount->lister = lister_new(loop, db, mount->mirror, mount->link, mount->volumes, mount->inodes,
 				   mount->settings);
@@ -241,6 +249,27 @@ static bool first_attempt_ended(struct mount *mount)
 	return mount->stopping || !link_may_return(mount->link);
 }
 
+/* Only a default state folder that was never used gives way, so that no pins or settings are lost. */
+static bool finds_stranded_work(struct mount *mount)
+{
+	const struct mount_request *request = mount->request;
+	g_autofree char *pump = state_get_text(mount->state.db, "pump");
+	if (request->is_default_state && !pump && !link_welcome(mount->link)->read_only &&
+	    !g_strv_contains(request->fuse_options, "ro"))
+		mount->stranded = stranded_find(request->state, link_stored_export(mount->state.db),
+						request->source->ssh);
+	return mount->stranded;
+}
+
+/* Do this before mounting, because the other state folders may lie under the mount point. */
+static void make_known(struct mount *mount)
+{
+	const struct mount_request *request = mount->request;
+	known_mounts_record(mount->state.db, request->state, request->mountpoint, request->command);
+	db_commit(mount->state.db);
+	stranded_warn(request->state, link_stored_export(mount->state.db));
+}
+
 /* Waits for the first connection attempt. A paired machine may mount offline, unless the pump rejects it. */
 static int await_pump(struct mount *mount, char **why)
 {
@@ -249,16 +278,19 @@ static int await_pump(struct mount *mount, char **why)
 	run_until(mount, first_attempt_ended, HOUR);
 	if (mount->stopping)
 		return fail(why, -EINTR, "interrupted before the pump answered");
+	if (link_is_up(mount->link) && finds_stranded_work(mount))
+		return -EAGAIN;
 	if (link_is_up(mount->link)) {
 		g_autofree char *name = pump_name(source), *address = pump_address(source);
 		state_set_text(db, "pump", name);
 		state_set_text(db, "pump address", address);
-		db_commit(db);
+		make_known(mount);
 		return 0;
 	}
 	if (link_is_rejected(mount->link) || !is_stored(db, "pump", pump_name(source)))
 		return fail(why, -EHOSTUNREACH, "%s", link_down_reason(mount->link));
 	log_line("mounting offline: %s", link_down_reason(mount->link));
+	make_known(mount);
 	return 0;
 }
 
@@ -339,6 +371,7 @@ static void free_modules(struct mount *mount)
 	g_clear_pointer(&mount->settings, settings_free);
 	g_clear_pointer(&mount->identity, identity_free);
 	state_close(&mount->state);
+	g_free(mount->wrong_export);
 	timer_stop(&mount->commit);
 	watch_stop(&mount->signal_watch);
 	close_fd(&mount->signals);
@@ -373,5 +406,13 @@ int mount_run(const struct mount_request *request, char **why)
 		shut_down(&mount);
 	}
 	free_modules(&mount);
-	return error;
+	g_autofree char *stranded = mount.stranded;
+	if (!stranded)
+		return error;
+	if (mount.stopping)
+		return fail(why, -EINTR, "interrupted");
+	stranded_take_over(request->state, stranded);
+	struct mount_request again = *request;
+	again.is_default_state = false;
+	return mount_run(&again, why);
 }

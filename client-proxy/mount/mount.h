@@ -8,6 +8,8 @@ struct mount_request {
 	const struct source *source;
 	const char *mountpoint; /* absolute, with no symlinks, and with no stale mount on it */
 	const char *state;	/* absolute; it need not exist */
+	bool is_default_state;
+	const char *command; /* kept in the state folder for `remount` */
 	const char *const *surrogates;
 	const char *const *settings;	 /* KEY=VALUE */
 	const char *const *fuse_options; /* allow_other, ro */

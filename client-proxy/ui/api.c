@@ -34,7 +34,7 @@ static char *refuse(const char *why, unsigned status, unsigned *code)
 char *api_status(const struct cli_target *target, unsigned *code)
 {
 	g_autofree char *why = NULL;
-	json_t *status = caller_status(target->mounted, &why);
+	json_t *status = target_ask_status(target->mounted, &why);
 	return status ? answer(status, MHD_HTTP_OK, code) : refuse(why, MHD_HTTP_BAD_GATEWAY, code);
 }
 

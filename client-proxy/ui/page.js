@@ -228,14 +228,15 @@ function showUnsentFile(row, { path, bytes, actions, state }) {
   write($("p", row), `${actions.join(", ")}${bytes ? ` (${size(bytes)})` : ""}; ${state}`);
 }
 
-function showChanges({ unsent, unsent_list: files = [], refused, conflicts, conflict_list: list }) {
+function showChanges({ unsent, unsent_list: files = [], stranded, refused, conflicts, conflict_list: list }) {
   const listed = files.slice(0, LISTED_MAX);
   const hasMore = listed.reduce((sum, file) => sum + file.changes, 0) < unsent.changes;
-  write($("#unsent"), !unsent.changes ? "None: the desktop has everything."
+  write($("#unsent"), !unsent.changes ? "None in this mount."
     : `${count(unsent.changes, "change")}, ${size(unsent.bytes)}.${hasMore ? " 'stagefs unsent' lists them all." : ""}`);
   showRows($("#unsent-files"), "#unsent-row", listed, file => file.path, showUnsentFile);
   showRows($("#refused"), "#refused-row", refused, each => each,
     (row, each) => write(row, `The desktop refuses ${each.path}: ${each.reason}`));
+  showRows($("#stranded"), "#refused-row", stranded, each => each.state_folder, (row, each) => write(row, each.message));
   write($("#conflict-count"), conflicts ? `${count(conflicts, "file")} changed on both sides.` : "None.");
   showRows($("#conflicts"), "#conflict-row", list, each => JSON.stringify(each), showConflict);
 }

@@ -279,6 +279,12 @@ bool journal_has_ops(struct db *db)
 	return db_int(db, "SELECT 1 FROM ops", "");
 }
 
+bool journal_has_maybe_sent(struct db *db)
+{
+	return db_int(db, "SELECT 1 FROM ops WHERE died = 0 AND born <= ?", "i",
+		      state_get(db, "cleared generation"));
+}
+
 struct journal *journal_new(struct loop *loop, const struct state *state,
 			    void (*take)(void *context, struct op *op), void *context)
 {

@@ -28,8 +28,9 @@ struct journal_events {
 	void *context;
 };
 
-/* Whether the database holds any op. This needs no journal. */
+/* Whether the database holds any op, and any that may have been sent. These need no journal. */
 bool journal_has_ops(struct db *db);
+bool journal_has_maybe_sent(struct db *db);
 
 /* Opens the journal and passes each stored op, in order, to `take`, which then owns it. */
 struct journal *journal_new(struct loop *loop, const struct state *state,

@@ -100,3 +100,19 @@ GPtrArray *op_rows_load(struct db *db, const char *folder)
 	}
 	return ops;
 }
+
+unsigned op_rows_count(struct db *db, uint64_t *bytes)
+{
+	unsigned count = 0;
+	*bytes = 0;
+	DB_EACH(row, db, "SELECT extents FROM ops WHERE died = 0", "") {
+		size_t size;
+		const void *data = db_column_blob(row, 0, &size);
+		for (struct reader in = wire_reader(data, size); wire_more(&in);) {
+			struct extent extent = extent_get(&in);
+			*bytes += extent.end - MIN(extent.start, extent.end);
+		}
+		count++;
+	}
+	return count;
+}

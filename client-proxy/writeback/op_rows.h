@@ -12,3 +12,6 @@ void op_row_insert(struct db *db, const struct op *op);
  * `folder` is where the data files are.
  */
 GPtrArray *op_rows_load(struct db *db, const char *folder);
+
+/* Counts the ops, and sets *bytes to the size of their data. It reads a database of any version. */
+unsigned op_rows_count(struct db *db, uint64_t *bytes);

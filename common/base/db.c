@@ -315,6 +315,8 @@ int db_open(const char *path, const char *const *migrations, struct db **db, cha
 int db_open_reader(const char *path, struct db **db, char **why)
 {
 	int code = connect_to(path, SQLITE_OPEN_READONLY, db);
+	if (!code)
+		code = sqlite3_exec((*db)->handle, "PRAGMA user_version", NULL, NULL, NULL);
 	return code ? refuse(db, code, why) : 0;
 }
 

@@ -69,6 +69,12 @@ enum {
  */
 enum { HELLO_EXTRA = 1, EXTRA_CONNECTIONS_MAX = 4 };
 
+/* Tells a client which export it has reached, whatever name it used. Both are 0 if that is not known. */
+struct export_identity {
+	uint64_t place;	 /* a hash of the machine's id and the export's path */
+	uint64_t folder; /* a hash of the folder's inode number and birth time, and of the pump's user */
+};
+
 /* The error for anything on a volume that is not present. */
 enum { VOLUME_UNAVAILABLE = ENOMEDIUM };
 
@@ -91,7 +97,7 @@ enum message_type {
 	 *   u64 epoch
 	 *   string this device's name, and string the export's name
 	 *   u64 id of a change whose data is partly spooled (0 if none), and u64 bytes of it held
-	 *   optionally u64 FEATURE_ flags that both sides have
+	 *   optionally u64 FEATURE_ flags that both sides have, and the two u64 of struct export_identity
 	 * VOLUMES, INTERRUPTED, CALLBACKS and CAUGHT_UP follow. With WELCOME_RESUMED the callbacks are all
 	 * those that the client missed. Otherwise they are a CALLBACK_APPLIED for each change that the pump
 	 * remembers, oldest first.

@@ -75,8 +75,11 @@ void hello_send_welcome(const struct services *services, struct peer *peer, uint
 	wire_put_string(message, export_name);
 	wire_put_u64(message, resume->partial_change);
 	wire_put_u64(message, resume->partial_bytes);
-	if (hello->features)
+	if (hello->features) {
 		wire_put_u64(message, hello->features);
+		wire_put_u64(message, services->export_identity.place);
+		wire_put_u64(message, services->export_identity.folder);
+	}
 	peer_send(peer, LANE_NAMES, message);
 	if (resume->interrupted->len)
 		peer_send(peer, LANE_NAMES, interrupted_message(resume->interrupted));

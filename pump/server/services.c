@@ -1,6 +1,7 @@
 #include "pump/server/services.h"
 
 #include "common/base/log.h"
+#include "pump/export/export_identity.h"
 #include "pump/watch/folder_watcher.h"
 
 enum { READERS = 8, SEALERS_MAX = 4 };
@@ -47,6 +48,7 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 		.read_only = settings->read_only,
 		.grace = settings->grace,
 		.export = export,
+		.export_identity = export_identify(export_path(export)),
 		.ring = callback_ring_new(loop, events->callbacks, events->context),
 		.fd_cache = fd_cache_new(export),
 		.issued = issued_tickets_new(loop, settings->state),

@@ -32,6 +32,7 @@ struct services {
 	bool read_only;
 	int64_t grace;
 	struct export *export;
+	struct export_identity export_identity;
 	struct callback_ring *ring;
 	struct tracker *tracker;
 	struct fd_cache *fd_cache;

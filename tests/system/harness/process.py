@@ -71,11 +71,11 @@ class Machine:
         self.env = {"HOME": str(home), "PATH": os.environ["PATH"]}
         # The tests must not depend on this machine's own bus, which may say that its link is metered.
         self.env["DBUS_SYSTEM_BUS_ADDRESS"] = f"unix:path={home}/bus"
+        # Nor may their conflicts show on the desktop of whoever runs them.
+        self.env["DBUS_SESSION_BUS_ADDRESS"] = f"unix:path={home}/session-bus"
         # This is not a URL, so a test that names no endpoint fails instead of reaching Amazon. To try the
         # endpoint of a profile, set it to "".
         self.env["AWS_ENDPOINT_URL"] = "a test must give --endpoint"
-        # Nor may their conflicts show on the desktop of whoever runs them.
-        self.env["DBUS_SESSION_BUS_ADDRESS"] = f"unix:path={home}/session-bus"
         for name in ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS", "LSAN_OPTIONS"):
             self.env[name] = f"{os.environ.get(name, '')}:log_path={logs}/sanitizer".lstrip(":")
         self.env["TSAN_OPTIONS"] += f":suppressions={SUPPRESSIONS}"
