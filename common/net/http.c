@@ -12,8 +12,9 @@
 #include <unistd.h>
 
 #include "common/net/congestion.h"
+#include "common/net/http_reader.h"
 
-enum { CONNECTIONS_KEPT = 24, RECEIVE_BUFFER = 96 * 1024, RESERVE_MAX = 1024 * 1024 };
+enum { CONNECTIONS_KEPT = 24, RECEIVE_BUFFER = 96 * 1024 };
 
 struct http {
 	struct loop *loop;
@@ -38,12 +39,9 @@ struct transfer {
 	const struct http_events *events;
 	void *context;
 	GBytes *request;
-	GByteArray *reply;
-	GString *reply_headers;
-	size_t sent, reply_max;
-	uint64_t offset, skipped; /* of a range, and how much before it a server sent needlessly */
-	bool is_ranged, has_wrong_range, has_whole_range;
-	bool connected, barred, oversized, over;
+	struct http_reader reply;
+	size_t sent;
+	bool connected, barred, over;
 	CURLcode result;
 	bool is_new_connection;
 };
@@ -64,26 +62,8 @@ void http_cancel(struct transfer *transfer)
 	curl_easy_cleanup(transfer->easy);
 	curl_slist_free_all(transfer->headers);
 	g_clear_pointer(&transfer->request, g_bytes_unref);
-	g_clear_pointer(&transfer->reply, g_byte_array_unref);
-	if (transfer->reply_headers)
-		g_string_free(transfer->reply_headers, TRUE);
+	http_reader_clear(&transfer->reply);
 	g_free(transfer);
-}
-
-static char *find_header(const char *headers, const char *name)
-{
-	size_t length = strlen(name);
-	for (const char *line = headers; line && (line = strchr(line, '\n'));) {
-		line++;
-		if (!g_ascii_strncasecmp(line, name, length) && line[length] == ':')
-			return g_strstrip(g_strndup(line + length + 1, strcspn(line + length + 1, "\n")));
-	}
-	return NULL;
-}
-
-char *http_header(const struct http_reply *reply, const char *name)
-{
-	return find_header(reply->headers, name);
 }
 
 static int status_of(struct transfer *transfer)
@@ -93,20 +73,16 @@ static int status_of(struct transfer *transfer)
 	return (int)status;
 }
 
-static bool is_success(struct transfer *transfer)
-{
-	int status = status_of(transfer);
-	return status == 200 || (status == 206 && transfer->is_ranged);
-}
-
 static struct http_reply outcome_of(struct transfer *transfer)
 {
-	if (!transfer->result || transfer->has_whole_range)
+	int status = status_of(transfer);
+	if (!transfer->result || transfer->reply.has_whole_range)
 		return (struct http_reply){.trouble = "",
-					   .status = is_success(transfer) ? 200 : status_of(transfer)};
-	if (transfer->has_wrong_range)
+					   .status = http_reader_accepts(&transfer->reply, status) ? 200
+												   : status};
+	if (transfer->reply.has_wrong_range)
 		return (struct http_reply){.error = -EPROTO, .trouble = "it sent the wrong range"};
-	if (transfer->oversized)
+	if (transfer->reply.is_oversized)
 		return (struct http_reply){.error = -EMSGSIZE, .trouble = "its reply is too long"};
 	if (!transfer->connected && transfer->barred)
 		return (struct http_reply){.error = -EPERM,
@@ -124,8 +100,8 @@ static void finish(struct transfer *transfer)
 	curl_easy_getinfo(transfer->easy, CURLINFO_PRETRANSFER_TIME_T, &asked);
 	curl_easy_getinfo(transfer->easy, CURLINFO_STARTTRANSFER_TIME_T, &answered);
 	reply.wait = MAX(answered - asked, 1) * 1000;
-	reply.body = g_byte_array_free_to_bytes(g_steal_pointer(&transfer->reply));
-	g_autofree char *headers = g_string_free(g_steal_pointer(&transfer->reply_headers), FALSE);
+	reply.body = g_byte_array_free_to_bytes(g_steal_pointer(&transfer->reply.body));
+	g_autofree char *headers = g_string_free(g_steal_pointer(&transfer->reply.headers), FALSE);
 	reply.headers = headers;
 	const struct http_events *events = transfer->events;
 	void *context = transfer->context;
@@ -144,8 +120,8 @@ static void dispatch_events(void *context)
 		if (transfer->over)
 			finish(transfer);
 		else
-			transfer->events->received(transfer->context, transfer->reply->data,
-						   transfer->reply->len);
+			transfer->events->received(transfer->context, transfer->reply.body->data,
+						   transfer->reply.body->len);
 	}
 }
 
@@ -256,37 +232,7 @@ static int on_connected(void *context, G_GNUC_UNUSED char *peer, G_GNUC_UNUSED c
 
 static size_t take_header(char *data, G_GNUC_UNUSED size_t one, size_t size, void *context)
 {
-	struct transfer *transfer = context;
-	transfer->oversized = transfer->reply_headers->len + size > HTTP_HEADERS_MAX;
-	if (transfer->oversized)
-		return 0;
-	g_string_append_len(transfer->reply_headers, data, size);
-	return size;
-}
-
-static bool starts_at_offset(const struct transfer *transfer)
-{
-	g_autofree char *range = find_header(transfer->reply_headers->str, "Content-Range");
-	g_autofree char *expected = g_strdup_printf("bytes %" PRIu64 "-", transfer->offset);
-	return range && !g_ascii_strncasecmp(range, expected, strlen(expected));
-}
-
-static void keep_body(struct transfer *transfer, const char *data, size_t size)
-{
-	g_byte_array_append(transfer->reply, (const uint8_t *)data, size);
-	if (size && transfer->events->received && is_success(transfer))
-		queue_event(transfer);
-}
-
-/* Picks the range out of the whole resource. Returns false once the rest is not needed. */
-static bool pick_range(struct transfer *transfer, const char *data, size_t size)
-{
-	size_t before = MIN(size, transfer->offset - transfer->skipped);
-	size_t within = MIN(size - before, transfer->reply_max - transfer->reply->len);
-	transfer->skipped += before;
-	keep_body(transfer, data + before, within);
-	transfer->has_whole_range = before + within < size;
-	return !transfer->has_whole_range;
+	return http_reader_take_header(&((struct transfer *)context)->reply, data, size) ? size : 0;
 }
 
 static size_t take_body(char *data, G_GNUC_UNUSED size_t one, size_t size, void *context)
@@ -295,17 +241,11 @@ static size_t take_body(char *data, G_GNUC_UNUSED size_t one, size_t size, void 
 	int status = status_of(transfer);
 	if (transfer->events->moved)
 		transfer->events->moved(transfer->context, 0, size);
-	if (transfer->is_ranged && status == 200)
-		return pick_range(transfer, data, size) ? size : 0;
-	if (transfer->is_ranged && status == 206 && !transfer->reply->len && !starts_at_offset(transfer)) {
-		transfer->has_wrong_range = true;
+	if (!http_reader_take_body(&transfer->reply, status, data, size))
 		return 0;
-	}
-	transfer->oversized = size > (is_success(transfer) ? transfer->reply_max : HTTP_ERROR_BODY_MAX) -
-					     transfer->reply->len;
-	if (transfer->oversized)
-		return 0;
-	keep_body(transfer, data, size);
+	if (transfer->events->received && transfer->reply.body->len &&
+	    http_reader_accepts(&transfer->reply, status))
+		queue_event(transfer);
 	return size;
 }
 
@@ -407,12 +347,8 @@ struct transfer *http_start(struct http *http, const struct http_request *reques
 		.easy = curl_easy_init(),
 		.events = events,
 		.context = context,
-		.reply = g_byte_array_sized_new(MIN(request->reply_max, RESERVE_MAX)),
-		.reply_headers = g_string_new(NULL),
-		.reply_max = request->reply_max,
-		.is_ranged = request->is_ranged,
-		.offset = request->offset,
 	};
+	http_reader_init(&transfer->reply, request);
 	if (!transfer->easy)
 		g_error("out of memory");
 	for (const char *const *header = request->headers; header && *header; header++)
