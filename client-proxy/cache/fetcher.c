@@ -95,14 +95,16 @@ static void try_again(struct fetch *fetch)
 	struct attr attr;
 	uint64_t folder = mirror_parent(parts->db, fetch->key.ino);
 	mirror_attr(parts->db, fetch->key.ino, &attr);
-	if (fetch->tries++ >= EXACT_TRIES) {
+	bool is_reported = attr.version != fetch->version || fetch->outdated;
+	/* On such a volume, another file may have had its id. */
+	bool is_lost = !is_reported && !folder &&
+		       volumes_of(parts->volumes, fetch->key.ino)->traits.flags & VOLUME_PATH_IDS;
+	if (fetch->tries++ >= EXACT_TRIES || is_lost) {
 		give_up(fetch, -ESTALE);
-	} else if (attr.version != fetch->version || fetch->outdated) {
+	} else if (is_reported) {
 		fetch_ask_pump(fetch);
 	} else if (folder) {
 		lister_fetch(parts->lister, folder, fetch_ask_pump, fetch);
-	} else if (volumes_of(parts->volumes, fetch->key.ino)->traits.flags & VOLUME_PATH_IDS) {
-		give_up(fetch, -ESTALE); /* another file may have had its id */
 	} else {
 		fetch->tries = EXACT_TRIES;
 		fetch_ask_pump(fetch);

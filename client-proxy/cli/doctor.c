@@ -87,7 +87,7 @@ static int check_surrogate(json_t *surrogate)
 		enum check_result result;
 	} troubles[] = {
 		{"connecting", "Run this again in a moment", NOTE},
-		{"standby", "It is used again when it is nearer than the desktop", NOTE},
+		{"standby", "It is used again when reads from it would be quicker", NOTE},
 		{"resting", "It is tried again by itself", NOTE},
 		{"unreachable", "Check the address, and that stagefs-surrogate runs there", FAULT},
 		{"refused", "Ask its operator; a token goes in 'stagefs surrogate add URL --token TOKEN'",

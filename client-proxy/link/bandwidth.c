@@ -8,7 +8,7 @@
 #define SLOWNESS_REMEMBERED (10 * MINUTE)
 #define IDLE_AFTER SECOND
 
-struct timed_read bandwidth_start(struct bandwidth *bandwidth, size_t size, int64_t now)
+struct timed_read bandwidth_start(struct bandwidth_meter *bandwidth, size_t size, int64_t now)
 {
 	struct timed_read read = {size, bandwidth->delivered, now, !bandwidth->in_flight};
 	bandwidth->in_flight += size;
@@ -20,7 +20,7 @@ static uint64_t rate_of(uint64_t bytes, int64_t time)
 	return (uint64_t)((double)bytes * SECOND / (double)MAX(time, MILLISECOND));
 }
 
-void bandwidth_end(struct bandwidth *bandwidth, const struct timed_read *read, size_t received,
+void bandwidth_end(struct bandwidth_meter *bandwidth, const struct timed_read *read, size_t received,
 		   size_t sample_min, int64_t round_trip, int64_t now)
 {
 	bandwidth->in_flight -= read->size;
@@ -44,7 +44,7 @@ void bandwidth_end(struct bandwidth *bandwidth, const struct timed_read *read, s
 	*best = MAX(*best, rate_of(bytes, read->was_alone ? time - round_trip : time));
 }
 
-uint64_t bandwidth_estimate(const struct bandwidth *bandwidth, uint64_t assumed, int64_t now)
+uint64_t bandwidth_estimate(const struct bandwidth_meter *bandwidth, uint64_t assumed, int64_t now)
 {
 	bool is_known =
 		bandwidth->rounds >= BANDWIDTH_ROUNDS && now - bandwidth->round_start < SLOWNESS_REMEMBERED;
@@ -54,12 +54,13 @@ uint64_t bandwidth_estimate(const struct bandwidth *bandwidth, uint64_t assumed,
 	return estimate;
 }
 
-bool bandwidth_is_idle(const struct bandwidth *bandwidth, int64_t now)
+bool bandwidth_is_idle(const struct bandwidth_meter *bandwidth, int64_t now)
 {
 	return !bandwidth->in_flight && (!bandwidth->last_end || now - bandwidth->last_end > IDLE_AFTER);
 }
 
-void bandwidth_forget(struct bandwidth *bandwidth)
+void bandwidth_forget(struct bandwidth_meter *bandwidth)
 {
-	*bandwidth = (struct bandwidth){.in_flight = bandwidth->in_flight, .delivered = bandwidth->delivered};
+	*bandwidth = (struct bandwidth_meter){.in_flight = bandwidth->in_flight,
+					      .delivered = bandwidth->delivered};
 }

@@ -14,7 +14,7 @@
 
 enum { BANDWIDTH_ROUNDS = 3 };
 
-struct bandwidth {
+struct bandwidth_meter {
 	uint64_t in_flight, delivered;
 	int64_t last_end; /* of any read */
 	uint64_t best[BANDWIDTH_ROUNDS], rounds;
@@ -30,20 +30,20 @@ struct timed_read {
 	bool was_alone;
 };
 
-struct timed_read bandwidth_start(struct bandwidth *bandwidth, size_t size, int64_t now);
+struct timed_read bandwidth_start(struct bandwidth_meter *bandwidth, size_t size, int64_t now);
 
 /* `received` is 0 after a failure. A sample of fewer than `sample_min` bytes cannot lower the estimate. */
-void bandwidth_end(struct bandwidth *bandwidth, const struct timed_read *read, size_t received,
+void bandwidth_end(struct bandwidth_meter *bandwidth, const struct timed_read *read, size_t received,
 		   size_t sample_min, int64_t round_trip, int64_t now);
 
 /*
  * Returns bytes a second. It is at least `assumed` until several rounds have shown less, and again once those
  * are old, so that a source which was slow for a while gets another chance.
  */
-uint64_t bandwidth_estimate(const struct bandwidth *bandwidth, uint64_t assumed, int64_t now);
+uint64_t bandwidth_estimate(const struct bandwidth_meter *bandwidth, uint64_t assumed, int64_t now);
 
 /* Whether the source has been unused for so long that TCP will start slowly. */
-bool bandwidth_is_idle(const struct bandwidth *bandwidth, int64_t now);
+bool bandwidth_is_idle(const struct bandwidth_meter *bandwidth, int64_t now);
 
 /* Forgets the samples. Call it when the route may have changed. */
-void bandwidth_forget(struct bandwidth *bandwidth);
+void bandwidth_forget(struct bandwidth_meter *bandwidth);

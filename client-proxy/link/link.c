@@ -39,7 +39,7 @@ struct link {
 	int64_t retry_delay, opened_at, used_at;
 	struct timer retry, grace, watchdog;
 	struct latency latency;
-	struct bandwidth bandwidth;
+	struct bandwidth_meter bandwidth;
 
 	GHashTable *requests; /* by tag */
 	uint32_t last_tag;
@@ -455,7 +455,7 @@ const struct latency *link_latency(struct link *link)
 	return &link->latency;
 }
 
-struct bandwidth *link_bandwidth(struct link *link)
+struct bandwidth_meter *link_bandwidth(struct link *link)
 {
 	return &link->bandwidth;
 }

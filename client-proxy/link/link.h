@@ -120,7 +120,7 @@ unsigned link_connections(const struct link *link);
 const struct latency *link_latency(struct link *link);
 
 /* How fast the pump delivers files. The fetcher reports its reads to this. */
-struct bandwidth *link_bandwidth(struct link *link);
+struct bandwidth_meter *link_bandwidth(struct link *link);
 
 bool link_is_over_ssh(const struct link *link);
 

@@ -95,7 +95,7 @@ static void end_lease(struct surrogate *surrogate, bool deregister)
 	surrogate->lease = 0;
 	surrogate->terms = (struct surrogate_terms){0};
 	surrogate->terms_fresh = false;
-	surrogate->bandwidth = (struct bandwidth){0};
+	surrogate->bandwidth = (struct bandwidth_meter){0};
 	sodium_memzero(&surrogate->session, sizeof surrogate->session);
 	save(surrogate);
 	call_after(surrogate, 0);

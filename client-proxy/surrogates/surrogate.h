@@ -67,7 +67,7 @@ struct surrogate {
 	bool left_to_pump; /* the standing order may be changing its blobs, so the tickets say too little */
 	bool pump_worked;  /* it did, and they have not been compared since. A missing one is no fault */
 	uint64_t relayed;  /* bytes that the laptop has uploaded for the pump */
-	struct bandwidth bandwidth;
+	struct bandwidth_meter bandwidth;
 
 	struct surrogate_private *priv;
 };

@@ -127,11 +127,10 @@ static bool report_page(struct s3_call *call, const GArray *objects)
 		object.key += prefix;
 		g_array_append_val(ours, object);
 	}
-	bool is_cancelled = false;
-	call->is_cancelled = &is_cancelled;
+	g_autofree bool *is_cancelled = call->is_cancelled = g_new0(bool, 1);
 	if (call->events->listed)
 		call->events->listed(call->context, (const struct s3_object *)ours->data, ours->len);
-	if (is_cancelled)
+	if (*is_cancelled)
 		return false;
 	call->is_cancelled = NULL;
 	return true;

@@ -66,7 +66,7 @@ static void a_surrogate_stands_by_only_when_it_cannot_help(G_GNUC_UNUSED void **
 }
 
 /* Reads `chunks` over a link, with up to `window` of them in flight. */
-static void stream(struct bandwidth *bandwidth, int64_t *now, struct source_speed link, unsigned chunks,
+static void stream(struct bandwidth_meter *bandwidth, int64_t *now, struct source_speed link, unsigned chunks,
 		   unsigned window)
 {
 	g_autofree struct timed_read *reads = g_new(struct timed_read, chunks);
@@ -86,7 +86,7 @@ static void assert_near(uint64_t estimate, struct source_speed link)
 
 static void the_estimate_follows_the_link_up_and_down(G_GNUC_UNUSED void **state)
 {
-	struct bandwidth bandwidth = {0};
+	struct bandwidth_meter bandwidth = {0};
 	int64_t now = HOUR;
 	struct source_speed fast = source(100, 200), slow = source(40, 2);
 	stream(&bandwidth, &now, fast, 400, 128);
