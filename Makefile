@@ -20,7 +20,7 @@ ANALYZER_NODES ?= 40000
 
 SURROGATE_LIBS := glib-2.0 libsodium libmicrohttpd jansson avahi-client
 PUMP_LIBS := glib-2.0 libsodium gnutls libcurl libzstd sqlite3 jansson
-CLIENT_LIBS := $(PUMP_LIBS) fuse3 avahi-client dbus-1 libmicrohttpd
+CLIENT_LIBS := $(PUMP_LIBS) fuse3 avahi-client dbus-1 libmicrohttpd zlib
 ALL_LIBS := $(sort $(SURROGATE_LIBS) $(CLIENT_LIBS))
 
 libs = -pthread -Wl,--as-needed $(shell $(PKG_CONFIG) --libs $(1)) -lm -ldl
@@ -113,7 +113,7 @@ lint-structure:
 
 lint-scripts:
 	$(PYTHON) -m flake8 $(SOURCE_FOLDERS)
-	shellcheck .ci/run $(call sources,*.sh) $(call sources,*.bash)
+	shellcheck .ci/run packaging/mount.stagefs $(call sources,*.sh) $(call sources,*.bash)
 
 format:
 	@clang-format -i $(call sources,*.[ch])

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "client-proxy/cli/arguments.h"
+#include "client-proxy/cli/askpass.h"
 #include "client-proxy/cli/help.h"
 #include "client-proxy/link/source.h"
 #include "common/base/log.h"
@@ -43,6 +44,8 @@ static int run(char **argv)
 int main(int argc, char **argv)
 {
 	log_init("stagefs");
+	if (askpass_is_wanted(argc, argv))
+		return askpass_run(argv[1]);
 	g_auto(GStrv) words = g_strdupv(argv + (argc > 0));
 	hide_secrets(argv + (argc > 0));
 	int status = EXIT_SUCCESS;

@@ -56,9 +56,8 @@ static int take_word(struct cli_arguments *arguments, char *word, char **why)
 	g_autofree char *longer = g_strconcat(arguments->words, *arguments->words ? " " : "", word, NULL);
 	if (*word && !invocation->operands->len && enter_command(arguments, longer))
 		return 0;
-	/* mount(8) runs `stagefs SOURCE MOUNTPOINT -o ...`, as people run sshfs. */
-	if (!*arguments->words && strchr(word, ':'))
-		enter_command(arguments, "mount");
+	if (!strcmp(longer, "umount") && enter_command(arguments, "unmount"))
+		return 0;
 	if (!invocation->command && !*arguments->words && !strcmp(word, "help"))
 		arguments->help = true;
 	else if (!invocation->command)
@@ -137,11 +136,31 @@ static int check_usage(const struct cli_arguments *arguments, char **why)
 	return 0;
 }
 
+/*
+ * People run `sshfs [OPTION...] SOURCE MOUNTPOINT`, and mount(8) runs us that way. There -C takes no value,
+ * but `-C a:b status` still names a mount point.
+ */
+static void enter_implied_mount(char *const *argv, struct cli_arguments *arguments)
+{
+	const struct cli_command *mount = COMMANDS;
+	while (mount->run != run_mount)
+		mount++;
+	struct option_reader reader = {.next = argv, .global = GLOBAL_FLAGS};
+	int status;
+	while ((status = option_next(&reader, mount->flags, NULL)) > 0 && reader.option)
+		;
+	bool is_mount = status > 0 && strchr(reader.value, ':');
+	if (is_mount && reader.next - argv >= 2 && !strcmp(reader.next[-2], "-C") && *reader.next)
+		is_mount = !enter_command(arguments, *reader.next);
+	enter_command(arguments, is_mount ? "mount" : "");
+}
+
 int arguments_parse(char *const *argv, struct cli_arguments *arguments, char **why)
 {
 	*arguments = (struct cli_arguments){.words = g_strdup("")};
 	arguments->invocation.flags = g_ptr_array_new_null_terminated(1, NULL, TRUE);
 	arguments->invocation.operands = g_ptr_array_new_null_terminated(1, NULL, TRUE);
+	enter_implied_mount(argv, arguments);
 	struct option_reader reader = {.next = argv, .global = GLOBAL_FLAGS, .redact = redact};
 	int error = 0;
 	while (!error) {

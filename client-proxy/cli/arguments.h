@@ -1,6 +1,6 @@
 /*
  * Parses a command line into a command from commands.h, its flags and its operands. It checks the usage,
- * unless help or the version was asked for. A first word with a colon in it implies `mount`.
+ * unless help or the version was asked for. A first operand with a colon in it implies `mount`.
  */
 #pragma once
 

@@ -119,6 +119,8 @@ static int check_surrogate(json_t *surrogate)
 
 static int check_disk(const struct mounted *mounted, json_t *status)
 {
+	if (mounted->guest_socket)
+		return report(NOTE, "disk", "only root can look at %s", mounted->state);
 	double room = host_disk_free(mounted->state);
 	double wanted = status_number(status, "cache.limit") - status_number(status, "cache.bytes");
 	if (!(room >= DISK_MIN))

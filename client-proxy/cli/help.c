@@ -23,10 +23,12 @@ static const char OVERVIEW_END[] =
 
 static const char MOUNT_OPTIONS[] =
 	"Options for -o:\n"
-	"  ro, allow_other, noexec, uid=USER, gid=GROUP\n"
+	"  ro, allow_other, noexec, uid=USER, gid=GROUP, umask=MASK, fsname=NAME\n"
+	"  transform_symlinks, follow_symlinks, password_stdin, and most others of sshfs\n"
 	"  state=DIR, cache=SIZE, surrogate=URL      as the options above, for fstab\n"
-	"  port=PORT, IdentityFile=FILE, and any other capitalised option of ssh\n"
+	"  port=PORT, IdentityFile=FILE, and any other option of ssh\n"
 	"  ssh_command=COMMAND, pump_command=COMMAND\n"
+	"  pump_copy=no, pump_dir=DIR                whether and where to copy the pump over ssh\n"
 	"  any setting that 'stagefs config --help' lists, as KEY=VALUE\n\n";
 
 static char *spell_flag(const struct option_spec *flag)
@@ -41,6 +43,8 @@ static void print_command(const struct cli_command *command)
 	       command->name, command->flags ? " [OPTION...]" : "", *command->operands ? " " : "",
 	       command->operands, command->summary);
 	for (const struct option_spec *flag = command->flags; flag && flag->name; flag++) {
+		if (!flag->help)
+			continue;
 		g_autofree char *spelling = spell_flag(flag);
 		if (flag->letter)
 			printf("    -%c, %-23s", flag->letter, spelling);
@@ -116,7 +120,8 @@ static void offer_flags(const char *typed, const struct cli_command *command)
 		offer_choices(typed, "--version|-C");
 	for (const struct option_spec *flag = command ? command->flags : NULL; flag && flag->name; flag++) {
 		g_autofree char *spelling = g_strconcat("--", flag->name, NULL);
-		offer(typed, spelling);
+		if (flag->help)
+			offer(typed, spelling);
 	}
 }
 

@@ -1,5 +1,6 @@
 /* `stagefs mount`: checks the arguments, picks the state folder and forks, then calls mount_run. */
 #include <errno.h>
+#include <pwd.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,6 +11,7 @@
 #include "client-proxy/cli/kernel.h"
 #include "client-proxy/cli/mount_options.h"
 #include "client-proxy/cli/recorded_command.h"
+#include "client-proxy/link/passwords.h"
 #include "client-proxy/mount/mount.h"
 #include "common/base/log.h"
 
@@ -37,6 +39,13 @@ static char *default_state(const struct source *source)
 	return g_build_filename(folder, name, NULL);
 }
 
+static bool is_mounted_already(const GPtrArray *mounts, const struct mount_request *request)
+{
+	const struct mounted *mounted = mounts_holding(mounts, request->mountpoint);
+	return mounted && !strcmp(mounted->mountpoint, request->mountpoint) &&
+	       !strcmp(mounted->state, request->state) && !kernel_mount_is_stale(mounted);
+}
+
 /* Unmounts dead mounts that use our mount point or state folder. Fails if a live one does. */
 static int unmount_stale(const GPtrArray *mounts, const struct mount_request *request, char **why)
 {
@@ -62,13 +71,27 @@ static int unmount_stale(const GPtrArray *mounts, const struct mount_request *re
 	return 0;
 }
 
-static int check_mountpoint(const struct mount_request *request, char **why)
+/* Like mkdir -p. Adds each folder that it makes to `made`. Returns 0 or an errno. */
+static int make_folders(const char *path, GPtrArray *made)
+{
+	g_autofree char *parent = g_path_get_dirname(path);
+	int error = access(parent, F_OK) && errno == ENOENT ? make_folders(parent, made) : 0;
+	if (error || mkdir(path, ACCESSPERMS))
+		return error ? error : errno == EEXIST ? 0 : errno;
+	g_ptr_array_add(made, g_strdup(path));
+	return 0;
+}
+
+static int prepare_mountpoint(const struct mount_request *request, GPtrArray *made, char **why)
 {
 	const char *path = request->mountpoint;
 	struct stat place;
 	int error = stat(path, &place) ? errno : 0;
-	if (error == ENOENT)
-		return fail(why, -error, "the mount point %s does not exist; make it with mkdir", path);
+	if (error == ENOENT && (error = make_folders(path, made)))
+		return fail(why, -error, "cannot make the mount point %s: %s; name a folder of your own",
+			    path, g_strerror(error));
+	if (made->len)
+		error = stat(path, &place) ? errno : 0;
 	if (error == ENOTCONN)
 		return fail(why, -error, "a dead mount lies on %s; clear it with 'fusermount3 -uz'", path);
 	if (error)
@@ -93,7 +116,7 @@ static int mount_source(const struct invocation *invocation, const struct mount_
 			const struct source *source, char **why)
 {
 	const char *given = invocation->operands->pdata[1];
-	bool foreground = invocation_flag(invocation, "foreground");
+	bool foreground = options->foreground || options->debug;
 	g_autoptr(GPtrArray) mounts = mounts_read();
 	g_autofree char *state_given = options->state ? g_strdup(options->state) : default_state(source);
 	g_autofree char *mountpoint = mounts_resolve(mounts, given),
@@ -115,26 +138,66 @@ static int mount_source(const struct invocation *invocation, const struct mount_
 		.gid = options->gid,
 		.ready = foreground ? stay_in_foreground : background_detach,
 		.context = state,
+		.appearance = options->appearance,
+		/* `mount -a` knows a mounted entry by its source, so that is shown as it was written. */
+		.fsname = options->fsname ? options->fsname
+			  : source->ssh	  ? invocation->operands->pdata[0]
+					  : source->name,
 	};
-	if (unmount_stale(mounts, &request, why) || check_mountpoint(&request, why) || kernel_check_fuse(why))
-		return EXIT_FAILURE;
-	int status;
-	if (!foreground && !background_fork(&status))
-		return status;
-	signal(SIGPIPE, SIG_IGN);
-	return mount_run(&request, why) ? EXIT_FAILURE : EXIT_SUCCESS;
+	/* `mount -a` comes here again if the table shows another source than fstab, as for an invitation. */
+	if (options->from_helper && is_mounted_already(mounts, &request))
+		return EXIT_SUCCESS;
+	g_autoptr(GPtrArray) made = g_ptr_array_new_with_free_func(g_free);
+	int status = EXIT_FAILURE;
+	if (!unmount_stale(mounts, &request, why) && !prepare_mountpoint(&request, made, why) &&
+	    !kernel_check_fuse(why) && (foreground || background_fork(&status))) {
+		signal(SIGPIPE, SIG_IGN);
+		status = mount_run(&request, why) ? EXIT_FAILURE : EXIT_SUCCESS;
+	}
+	for (guint i = made->len; status && i--;)
+		rmdir(made->pdata[i]);
+	return status;
 }
 
 static int parse_source(const char *text, const struct mount_options *options, struct source *source,
 			char **why)
 {
-	struct ssh_choices choices = {options->ssh_command, options->pump_command, options->port,
-				      (char **)options->ssh->pdata};
+	struct ssh_choices choices = {.ssh_command = options->ssh_command,
+				      .pump_command = options->pump_command,
+				      .port = options->port,
+				      .options = (char **)options->ssh->pdata,
+				      .config_file = options->ssh_config,
+				      .pump_dir = options->pump_dir,
+				      .no_pump_copy = options->no_pump_copy,
+				      .verbose = options->verbose || options->debug,
+				      .needs_paths = appearance_rewrites_links(&options->appearance)};
 	int error = source_parse(text, &choices, source, why);
 	if (!error && !source->ssh &&
-	    (choices.ssh_command || choices.pump_command || choices.port || *choices.options))
+	    (choices.ssh_command || choices.pump_command || choices.port || *choices.options ||
+	     choices.config_file || choices.pump_dir || options->password_stdin))
 		return fail(why, -EINVAL, "an invitation does not go through ssh; leave out the ssh options");
+	if (!error && !source->ssh && options->appearance.transform_symlinks)
+		return fail(why, -EINVAL,
+			    "transform_symlinks needs the folder's path, which an invitation does not tell; "
+			    "mount HOST:FOLDER");
+	if (!error && options->password_stdin)
+		return passwords_read(source->login->passwords, STDIN_FILENO, why);
 	return error;
+}
+
+/*
+ * For a user's line in fstab, mount(8) removes HOME and PATH, and mount.fuse3 then sets root's HOME. Its
+ * setuid= leaves that in place too.
+ */
+static void repair_environment(void)
+{
+	const char *home = g_getenv("HOME");
+	const struct passwd *root = getpwuid(0);
+	bool is_roots = home && (!strcmp(home, "/root") || (root && !strcmp(home, root->pw_dir)));
+	const struct passwd *user = geteuid() && (!home || is_roots) ? getpwuid(geteuid()) : NULL;
+	if (user)
+		g_setenv("HOME", user->pw_dir, TRUE);
+	g_setenv("PATH", "/usr/local/bin:/usr/bin:/bin", FALSE);
 }
 
 int run_mount(const struct invocation *invocation)
@@ -143,8 +206,11 @@ int run_mount(const struct invocation *invocation)
 	struct source source = {0};
 	g_autofree char *why = NULL;
 	int status = EXIT_USAGE;
-	if (!mount_options_parse(invocation, &options, &why) &&
-	    !parse_source(invocation->operands->pdata[0], &options, &source, &why))
+	repair_environment();
+	int error = mount_options_parse(invocation, &options, &why);
+	if (options.debug)
+		log_enable_debug();
+	if (!error && !parse_source(invocation->operands->pdata[0], &options, &source, &why))
 		status = mount_source(invocation, &options, &source, &why);
 	if (status && why)
 		log_line("%s", why);

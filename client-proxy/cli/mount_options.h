@@ -5,6 +5,7 @@
 #pragma once
 
 #include "client-proxy/cli/commands.h"
+#include "client-proxy/fuse/appearance.h"
 #include "client-proxy/link/source.h"
 
 /* The arrays own their strings, and end in NULL. */
@@ -12,7 +13,11 @@ struct mount_options {
 	char *state; /* as given, or NULL */
 	GPtrArray *surrogates, *settings, *fuse, *ssh;
 	char *ssh_command, *pump_command, *port;
+	char *ssh_config, *pump_dir, *fsname;
 	uint32_t uid, gid;
+	struct appearance appearance;
+	bool foreground, debug, verbose, password_stdin, no_pump_copy;
+	bool from_helper; /* "dev" or "nodev" was given, as mount.fuse3 always does */
 };
 
 /* Returns 0, or -EINVAL with *why. Either way `options` needs mount_options_clear. */

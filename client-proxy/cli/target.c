@@ -18,7 +18,7 @@ static int choose_only_one(struct cli_target *target, char **why)
 	unsigned count = 0;
 	for (guint i = 0; i < target->mounts->len; i++) {
 		const struct mounted *mounted = target->mounts->pdata[i];
-		if (mounted->owner != geteuid())
+		if (mounted->owner != geteuid() && !mounted->guest_socket)
 			continue;
 		g_string_append_printf(names, "%s%s", count++ ? ", " : "", mounted->mountpoint);
 		target->mounted = mounted;

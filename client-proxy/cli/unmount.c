@@ -52,6 +52,9 @@ static int await_exit(const struct mounted *mounted, int process, char **why)
 
 static int unmount(const struct mounted *mounted, char **why)
 {
+	if (mounted->guest_socket)
+		return fail(why, -EPERM, "root mounted %s, so only root can unmount it; use sudo",
+			    mounted->mountpoint);
 	if (kernel_mount_is_stale(mounted)) {
 		log_line("the process behind %s was gone; any unsent changes go out at the next mount",
 			 mounted->mountpoint);

@@ -34,16 +34,27 @@ static int explain(const struct mounted *mounted, int error, char **why)
 
 int caller_connect(const struct mounted *mounted, pid_t *pid, char **why)
 {
-	auto_fd folder = open(mounted->state, O_PATH | O_DIRECTORY | O_CLOEXEC);
-	int fd = folder < 0 ? -1 : socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+	const char *guest = mounted->guest_socket;
+	if (!guest && !*mounted->state)
+		return mounted->owner != geteuid()
+			       ? explain(mounted, EACCES, why)
+			       : fail(why, -ECONNREFUSED,
+				      "the record of the mount at %s is missing; if it is not back in a "
+				      "minute, "
+				      "run 'fusermount3 -u' on the mount, and mount again",
+				      mounted->mountpoint);
+	auto_fd folder = guest ? -1 : open(mounted->state, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	int fd = !guest && folder < 0 ? -1 : socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	if (fd < 0)
 		return explain(mounted, errno, why);
 	struct sockaddr_un address = control_address(folder);
+	if (guest)
+		g_strlcpy(address.sun_path, guest, sizeof address.sun_path);
 	struct timeval silence = {.tv_sec = SILENCE_SECONDS};
 	setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &silence, sizeof silence);
 	setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &silence, sizeof silence);
 	int error = connect(fd, (struct sockaddr *)&address, sizeof address) ? errno : 0;
-	if (!error && peer_is_owner(fd, pid))
+	if (!error && peer_is_user(fd, guest ? 0 : geteuid(), pid))
 		return fd;
 	close(fd);
 	return explain(mounted, error ? error : EACCES, why);

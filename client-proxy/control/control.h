@@ -1,5 +1,5 @@
 /*
- * The Unix socket on which a running mount takes commands, from its owner only. Each command is a struct
+ * The Unix socket on which a running mount takes commands, from its owner. Each command is a struct
  * call. The handlers are in commands/, and must validate their input even though the command line checks
  * usage. Everything runs on the loop's thread, and output is buffered, so nothing blocks.
  */
@@ -16,10 +16,10 @@ struct call; /* one command under way; it lives until call_finish or its `cancel
 int control_open(struct loop *loop, const char *state, struct control **control, char **why);
 
 /*
- * The fsname to give FUSE, with subtype "stagefs". It encodes `state`, so that commands can find the socket
- * from the mount table. It needs no further escaping. The caller frees it.
+ * Also takes commands from the user `guest`, on a socket at `path`. These are only the commands that concern
+ * the mount's files: the others could make root load code, or use its credentials. Returns 0 or -errno.
  */
-char *control_fsname(const char *state);
+int control_admit(struct control *control, uid_t guest, const char *path);
 
 /* Cancels the calls under way. One with no `cancelled` callback lives on until its call_finish. */
 void control_free(struct control *control);

@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <stdio.h>
-#include <unistd.h>
 
 static void put_list(GByteArray *out, const char **list)
 {
@@ -65,7 +64,7 @@ struct sockaddr_un control_address(int folder)
 	return address;
 }
 
-bool peer_is_owner(int socket, pid_t *pid)
+bool peer_is_user(int socket, uid_t user, pid_t *pid)
 {
 	struct ucred peer;
 	socklen_t size = sizeof peer;
@@ -73,5 +72,5 @@ bool peer_is_owner(int socket, pid_t *pid)
 		return false;
 	if (pid)
 		*pid = peer.pid;
-	return peer.uid == geteuid();
+	return peer.uid == user;
 }

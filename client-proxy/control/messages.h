@@ -52,5 +52,5 @@ ssize_t frame_take(const GByteArray *buffer, size_t max, struct reader *body);
 /* The address of the socket in the open `folder`. It goes through /proc/self/fd, so a long path fits. */
 struct sockaddr_un control_address(int folder);
 
-/* Whether the other end runs as this user. `pid` may be NULL. */
-bool peer_is_owner(int socket, pid_t *pid);
+/* Whether the other end runs as `user`. `pid` may be NULL. */
+bool peer_is_user(int socket, uid_t user, pid_t *pid);

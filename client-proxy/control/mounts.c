@@ -4,30 +4,24 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "client-proxy/control/control.h"
-
-#define FSNAME_PREFIX "stagefs:"
+#include "client-proxy/control/mount_record.h"
 
 enum { SYMLINKS_MAX = 40 };
-
-char *control_fsname(const char *state)
-{
-	g_autofree char *escaped = g_uri_escape_string(state, "/", FALSE);
-	return g_strconcat(FSNAME_PREFIX, escaped, NULL);
-}
 
 static void mounted_free(void *data)
 {
 	struct mounted *mounted = data;
 	g_free(mounted->mountpoint);
 	g_free(mounted->state);
+	g_free(mounted->device);
+	g_free(mounted->guest_socket);
 	g_free(mounted);
 }
 
 /* "ID PARENT DEVICE ROOT MOUNTPOINT OPTIONS [TAG...] - TYPE SOURCE OPTIONS", with octal escapes. */
 static struct mounted *parse_line(const char *line)
 {
-	static const char marker[] = " - fuse.stagefs " FSNAME_PREFIX;
+	static const char marker[] = " - fuse.stagefs ";
 	const char *tail = strstr(line, marker);
 	if (!tail)
 		return NULL;
@@ -37,11 +31,12 @@ static struct mounted *parse_line(const char *line)
 	if (g_strv_length(head) < 6 || g_strv_length(rest) < 2 || strcmp(head[3], "/") != 0)
 		return NULL;
 	const char *owner = strstr(rest[1], "user_id=");
-	char *state = owner ? g_uri_unescape_string(rest[0], NULL) : NULL;
-	if (!state)
+	if (!owner)
 		return NULL;
-	struct mounted mounted = {g_strcompress(head[4]), state,
-				  g_ascii_strtoull(owner + strlen("user_id="), NULL, 10)};
+	struct mounted mounted = {.mountpoint = g_strcompress(head[4]),
+				  .device = g_strdup(head[2]),
+				  .owner = g_ascii_strtoull(owner + strlen("user_id="), NULL, 10)};
+	mount_record_read(&mounted, rest[0]);
 	return g_memdup2(&mounted, sizeof mounted);
 }
 

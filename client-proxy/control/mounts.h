@@ -7,10 +7,12 @@
 #include <glib.h>
 #include <sys/types.h>
 
-/* One stagefs mount. `state` is the path of its state folder. */
+/* One stagefs mount. `state` is the path of its state folder, or "" if that is not known. */
 struct mounted {
 	char *mountpoint, *state;
 	uid_t owner;
+	char *device;	    /* "MAJOR:MINOR" */
+	char *guest_socket; /* if root made the mount for this user, where it takes commands; or NULL */
 };
 
 /* Return an array of struct mounted, from the text of a mountinfo file or from this process's own. */

@@ -111,7 +111,11 @@ static void on_symlink(fuse_req_t req, const char *target, fuse_ino_t folder, co
 
 static void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t folder, const char *name)
 {
-	make(req, folder, name, 0, NULL, ino);
+	const struct fs *fs = fuse_req_userdata(req);
+	if (fs->parts.appearance.disable_hardlink)
+		fuse_reply_err(req, ENOSYS);
+	else
+		make(req, folder, name, 0, NULL, ino);
 }
 
 static int try_remove(struct fs_request *request)

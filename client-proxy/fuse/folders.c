@@ -77,6 +77,9 @@ static int try_readdir(struct fs_request *request)
 			    : !fs_named_entry(fs, view_child(fs->log, request->ino, name, VIEW_ALL), good_for,
 					      &entry))
 			continue;
+		/* Only a lookup can tell what such a link appears as. */
+		if (fs->parts.appearance.follow_symlinks && S_ISLNK(entry.attr.st_mode))
+			entry = (struct fuse_entry_param){.attr.st_ino = entry.ino};
 		size_t size = fuse_add_direntry_plus(request->req, buffer + used, request->size - used, name,
 						     &entry, (off_t)next);
 		if (size > request->size - used)

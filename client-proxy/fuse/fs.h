@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "client-proxy/fuse/appearance.h"
 #include "client-proxy/hoard/hoard.h"
 #include "client-proxy/writeback/sender.h"
 
@@ -29,6 +30,7 @@ struct fs_parts {
 	uint32_t uid, gid; /* the owner that all files appear to have */
 	task_fn ready;	   /* called once the mount works */
 	void *context;
+	struct appearance appearance;
 };
 
 /* Starts watching the mirror and the log, to invalidate the kernel's caches when they change. */

@@ -134,6 +134,12 @@ int sparse_seek(struct fs_request *request, uint64_t ino, bool for_data, uint64_
 /* Does what fallocate does with that `mode`. Returns 0 or a negative errno. */
 int sparse_allocate(struct fs *fs, uint64_t ino, int mode, struct extent range);
 
+/* Gives a link's target as the mount's options show it. Returns 0 or a negative errno. */
+int symlink_read(const struct fs *fs, uint64_t ino, char **target);
+
+/* With follow_symlinks, changes *ino from a link in `folder` to the file that it leads to. 0 or WAITING. */
+int symlink_follow(struct fs_request *request, uint64_t folder, uint64_t *ino);
+
 /* Each sets the handlers that its file implements. */
 void names_register(struct fuse_lowlevel_ops *ops);
 void folders_register(struct fuse_lowlevel_ops *ops);
@@ -142,4 +148,5 @@ void copy_register(struct fuse_lowlevel_ops *ops);
 void files_register(struct fuse_lowlevel_ops *ops);
 void sparse_register(struct fuse_lowlevel_ops *ops);
 void statfs_register(struct fuse_lowlevel_ops *ops);
+void symlinks_register(struct fuse_lowlevel_ops *ops);
 void writes_register(struct fuse_lowlevel_ops *ops);

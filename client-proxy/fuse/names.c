@@ -1,4 +1,4 @@
-/* Looking things up: lookup, forget, getattr and readlink. */
+/* Looking things up: lookup, forget and getattr. */
 #include <errno.h>
 #include <string.h>
 
@@ -6,6 +6,20 @@
 #include "client-proxy/writeback/view.h"
 
 enum { PREFERRED_IO_SIZE = 128 * 1024 };
+
+static void apply_appearance(const struct fs *fs, struct fuse_entry_param *entry)
+{
+	const struct appearance *appearance = &fs->parts.appearance;
+	struct stat *attr = &entry->attr;
+	if (!S_ISLNK(attr->st_mode) && appearance->has_umask)
+		attr->st_mode = (attr->st_mode & S_IFMT) | (ACCESSPERMS & ~appearance->umask);
+	if (!S_ISLNK(attr->st_mode) || !appearance_rewrites_links(appearance))
+		return;
+	g_autofree char *target = NULL;
+	if (!symlink_read(fs, entry->ino, &target))
+		attr->st_size = (off_t)strlen(target);
+	entry->attr_timeout = entry->entry_timeout = 0;
+}
 
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry)
 {
@@ -36,6 +50,7 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 		.st_mtim = clock_to_timespec(attr.mtime),
 		.st_ctim = clock_to_timespec(attr.ctime),
 	};
+	apply_appearance(fs, entry);
 	return true;
 }
 
@@ -76,8 +91,11 @@ static int try_lookup(struct fs_request *request)
 	int outcome = request_need_listing(request, entry->folder, &good_for);
 	if (outcome)
 		return outcome;
-	return fs_reply_entry(request, view_child(request->fs->log, entry->folder, entry->name, VIEW_ALL),
-			      good_for);
+	uint64_t ino = view_child(request->fs->log, entry->folder, entry->name, VIEW_ALL), named = ino;
+	if (symlink_follow(request, entry->folder, &ino))
+		return WAITING;
+	/* Nothing tells the kernel when a followed link comes to lead elsewhere. */
+	return fs_reply_entry(request, ino, ino == named ? good_for : 0);
 }
 
 static void on_lookup(fuse_req_t req, fuse_ino_t folder, const char *name)
@@ -110,20 +128,9 @@ static void on_getattr(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED struct fuse
 	request_try(request);
 }
 
-static void on_readlink(fuse_req_t req, fuse_ino_t ino)
-{
-	struct fs *fs = fuse_req_userdata(req);
-	g_autofree char *target = view_target(fs->log, ino);
-	if (target && *target)
-		fuse_reply_readlink(req, target);
-	else
-		fuse_reply_err(req, target ? EPERM : ESTALE); /* the pump may not read it */
-}
-
 void names_register(struct fuse_lowlevel_ops *ops)
 {
 	ops->lookup = on_lookup;
 	ops->forget = on_forget;
 	ops->getattr = on_getattr;
-	ops->readlink = on_readlink;
 }

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/writeback/open_write.h"
@@ -31,6 +32,8 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 		~(FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO |
 		  FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ | FUSE_CAP_WRITEBACK_CACHE);
 	connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
+	if (appearance_rewrites_links(&fs->parts.appearance))
+		connection->want &= ~FUSE_CAP_CACHE_SYMLINKS;
 	connection->max_background = BACKGROUND_MAX;
 	connection->congestion_threshold = BACKGROUND_MAX;
 	loop_post(fs->loop, fs->parts.ready, fs->parts.context);
@@ -60,6 +63,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *fsname, const
 {
 	struct fuse_lowlevel_ops ops = {.init = on_init};
 	names_register(&ops);
+	symlinks_register(&ops);
 	folders_register(&ops);
 	changes_register(&ops);
 	files_register(&ops);
@@ -68,7 +72,8 @@ static struct fuse_session *new_session(struct fs *fs, const char *fsname, const
 	sparse_register(&ops);
 	statfs_register(&ops);
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
-	g_string_append(options, fsname);
+	for (const char *c = fsname; *c; c++)
+		g_string_append_printf(options, strchr(",\\", *c) ? "\\%c" : "%c", *c);
 	for (const char *const *option = more; option && *option; option++)
 		g_string_append_printf(options, ",%s", *option);
 	char *words[] = {"stagefs", options->str};

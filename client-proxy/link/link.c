@@ -4,15 +4,18 @@
 #include <string.h>
 
 #include "client-proxy/link/extra_connections.h"
+#include "client-proxy/link/passwords.h"
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
 #include "common/base/observers.h"
 
 #define RETRY_MIN (100 * MILLISECOND)
 #define RETRY_MAX (3 * SECOND)
-#define RETRY_SLOWLY (30 * SECOND) /* when rejected, or when every attempt starts an ssh */
+#define RETRY_SLOWLY (30 * SECOND)    /* when rejected, or when every attempt starts an ssh */
+#define RETRY_LOGIN_MAX (10 * MINUTE) /* fail2ban bans for five refused logins in ten minutes */
 #define GRACE (1500 * MILLISECOND)
 #define FIRST_GRACE (3 * SECOND)
+#define PROMPT_GRACE (20 * SECOND) /* for ssh to get as far as asking for a password */
 #define ANSWER_DEADLINE (90 * SECOND)
 
 struct link_request {
@@ -36,6 +39,7 @@ struct link {
 	struct welcome welcome;
 	struct export_identity reached;
 	uint64_t epoch, heartbeats;
+	int64_t login_delay; /* 0 unless the last attempt was a refused ssh login */
 	int64_t retry_delay, opened_at, used_at;
 	struct timer retry, grace, watchdog;
 	struct latency latency;
@@ -66,6 +70,21 @@ static void start_grace(struct link *link, int64_t grace)
 {
 	link->may_return = true;
 	timer_start(&link->grace, link->loop, grace, end_grace, link);
+}
+
+static bool login_has_prompted(const struct link *link)
+{
+	return link->source->login && passwords_were_needed(link->source->login->passwords);
+}
+
+/* The mount does not start offline while a password is being typed, or the pump copied. */
+static void end_first_grace(void *context)
+{
+	struct link *link = context;
+	if (login_has_prompted(link) || (link->source->login && link->source->login->has_copied))
+		timer_start(&link->grace, link->loop, SECOND, end_first_grace, link);
+	else
+		end_grace(link);
 }
 
 static void notify_observers(struct link *link)
@@ -113,7 +132,8 @@ void link_drop(struct link *link, const char *reason)
 		notify_observers(link);
 	if (link->offline)
 		return;
-	timer_start(&link->retry, link->loop, link->rejected ? RETRY_SLOWLY : link->retry_delay, dial, link);
+	timer_start(&link->retry, link->loop,
+		    link->rejected ? MAX(RETRY_SLOWLY, link->login_delay) : link->retry_delay, dial, link);
 	link->retry_delay =
 		CLAMP(2 * link->retry_delay, RETRY_MIN, link->source->ssh ? RETRY_SLOWLY : RETRY_MAX);
 }
@@ -164,6 +184,12 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
 	link->phase = GREETING;
 	link->opened_at = clock_now();
 	link->heartbeats = 0;
+	link->login_delay = 0;
+	const struct ssh_login *login = link->source->login;
+	if (login)
+		state_set(link->db, "login prompts", login_has_prompted(link));
+	if (login && login->export_paths)
+		state_set_text(link->db, "export paths", login->export_paths);
 	tunnel_set_log_first(dial_tunnel(link->dial), link->log_first);
 	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, make_hello(link, false));
 	timer_start(&link->watchdog, link->loop, SECOND, watchdog, link);
@@ -330,6 +356,11 @@ static void on_closed(void *context, int error, const char *reason)
 {
 	struct link *link = context;
 	link->rejected = error == -EKEYREJECTED || error == -ENOENT;
+	bool is_refused_login = error == -EKEYREJECTED && link->source->ssh;
+	link->login_delay =
+		is_refused_login ? CLAMP(4 * link->login_delay, RETRY_SLOWLY, RETRY_LOGIN_MAX) : 0;
+	if (login_has_prompted(link))
+		state_set(link->db, "login prompts", true);
 	link_drop(link, reason);
 }
 
@@ -356,7 +387,9 @@ struct link *link_new(struct loop *loop, struct db *db, const struct source *sou
 		.welcome.read_only = state_get(db, "read only"),
 		.requests = g_hash_table_new(NULL, NULL),
 	};
-	start_grace(link, paired ? FIRST_GRACE : 10 * MINUTE);
+	int64_t grace = !paired ? 10 * MINUTE : state_get(db, "login prompts") ? PROMPT_GRACE : FIRST_GRACE;
+	link->may_return = true;
+	timer_start(&link->grace, loop, grace, end_first_grace, link);
 	timer_start(&link->retry, loop, 0, dial, link);
 	return link;
 }
@@ -423,6 +456,12 @@ const char *link_down_reason(const struct link *link)
 bool link_is_over_ssh(const struct link *link)
 {
 	return link->source->ssh;
+}
+
+char **link_export_paths(const struct link *link)
+{
+	g_autofree char *lines = state_get_text(link->db, "export paths");
+	return g_strsplit(lines ? lines : "", "\n", -1);
 }
 
 bool link_has_bbr(const struct link *link)

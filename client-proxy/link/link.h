@@ -43,6 +43,9 @@ void link_await(struct link *link, task_fn call, void *context);
 /* True if the last attempt failed in a way that a retry will not fix, such as a refused key. */
 bool link_is_rejected(const struct link *link);
 
+/* The export's absolute paths on the desktop, as far as ssh has told them. The caller frees the list. */
+char **link_export_paths(const struct link *link);
+
 /* What the pump said when the link last came up. */
 struct welcome {
 	bool read_only, resumed, has_bbr;

@@ -4,6 +4,8 @@
 #include <sodium.h>
 #include <string.h>
 
+#include "client-proxy/link/passwords.h"
+#include "client-proxy/link/remote_command.h"
 #include "common/base/log.h"
 
 /* Longer than a SHA-256 in a folder's name, and shorter than an invitation's code. */
@@ -47,21 +49,6 @@ static char *clean_folder(const char *folder)
 	return g_string_free(clean, FALSE);
 }
 
-/* Inside single quotes fish still reads backslashes and csh still reads "!", so those go outside. */
-static char *remote_command(const char *pump, const char *folder)
-{
-	GString *command = g_string_new(NULL);
-	g_string_printf(command, "echo " SSH_GREETING "; %s stdio '%s", pump ? pump : "exec stagefs-pump",
-			*folder == '/' ? "" : "./");
-	for (; *folder; folder++) {
-		if (strchr("'\\!", *folder))
-			g_string_append_printf(command, "'\\%c'", *folder);
-		else
-			g_string_append_c(command, *folder);
-	}
-	return g_string_free(g_string_append_c(command, '\''), FALSE);
-}
-
 static char **join_words(char **first, const char *const *second, const char *destination,
 			 const char *command)
 {
@@ -86,11 +73,13 @@ static int build_ssh(const struct ssh_choices *choices, const char *destination,
 	}
 	g_autoptr(GStrvBuilder) ssh = g_strv_builder_new();
 	g_strv_builder_addv(ssh, (const char **)words);
+	if (choices->config_file)
+		g_strv_builder_add_many(ssh, "-F", choices->config_file, NULL);
 	if (choices->port)
 		g_strv_builder_add_many(ssh, "-p", choices->port, NULL);
 	for (char **option = choices->options; option && *option; option++)
 		g_strv_builder_add_many(ssh, "-o", *option, NULL);
-	g_autofree char *command = remote_command(choices->pump_command, folder);
+	g_autofree char *command = remote_command(choices, folder);
 	/*
 	 * ssh keeps the first value of an option, so the user's -o overrides these, and these override the
 	 * config file. Our ssh must not become a master, or the user's sessions on it would end with the
@@ -100,6 +89,9 @@ static int build_ssh(const struct ssh_choices *choices, const char *destination,
 				"-oControlMaster=no", NULL);
 	g_auto(GStrv) start = g_strv_builder_end(ssh);
 	source->ssh = join_words(start, (const char *[]){NULL}, destination, command);
+	source->login = g_new(struct ssh_login, 1);
+	*source->login =
+		(struct ssh_login){choices->verbose, choices->no_pump_copy, .passwords = passwords_new()};
 	source->master = g_new0(struct ssh_master, 1);
 	source->master->check = join_words(start, (const char *[]){"-O", "check", NULL}, destination, NULL);
 	source->master->bypass = join_words(
@@ -163,6 +155,12 @@ void source_clear(struct source *source)
 		g_strfreev(source->master->check);
 		g_strfreev(source->master->bypass);
 		g_free(source->master);
+	}
+	if (source->login) {
+		passwords_free(source->login->passwords);
+		g_free(source->login->export_paths);
+		g_free(source->login->copy_failure);
+		g_free(source->login);
 	}
 	sodium_memzero(source, sizeof *source);
 }

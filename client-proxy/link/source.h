@@ -15,11 +15,23 @@ struct ssh_master {
 	bool suspect;
 };
 
+/* What one ssh login leaves for the next. */
+struct ssh_login {
+	bool verbose, no_pump_copy; /* as in ssh_choices */
+	struct passwords *passwords;
+	char *export_paths; /* the folder's absolute paths on the desktop, a line each; or NULL */
+	bool has_copied;    /* a copy of the pump has been started */
+	bool has_warned;    /* that an old pump is being used */
+	char *copy_failure; /* why the last copy that was sent could not be used, or NULL */
+	int64_t copy_failed_at;
+};
+
 struct source {
 	char *name; /* canonical, so equal sources have equal names; has no token, so it may be shown */
 	struct invitation invitation; /* zeroed over ssh */
 	char **ssh;		      /* the command that starts the remote pump, or NULL */
 	struct ssh_master *master;    /* NULL unless over ssh */
+	struct ssh_login *login;      /* likewise */
 };
 
 /* How to run ssh. Any member may be NULL. */
@@ -27,11 +39,13 @@ struct ssh_choices {
 	const char *ssh_command;  /* shell words in place of "ssh" */
 	const char *pump_command; /* remote shell words in place of "stagefs-pump" */
 	const char *port;
-	char **options; /* "Key=value" for ssh's -o, ending in NULL */
+	char **options;		 /* "Key=value" for ssh's -o, ending in NULL */
+	const char *config_file; /* for ssh's -F */
+	const char *pump_dir; /* where on the desktop a copy of the pump goes, in place of its cache folder */
+	bool no_pump_copy;
+	bool verbose;	  /* log what ssh says */
+	bool needs_paths; /* learn `export_paths` even with a `pump_command` */
 };
-
-/* The remote shell prints this line before it starts the pump. Any earlier output is from login scripts. */
-#define SSH_GREETING "stagefs-pump-follows"
 
 /* Whether `text` is an invitation, or enough of one to hold its token. Never show such a text. */
 bool source_is_secret(const char *text);

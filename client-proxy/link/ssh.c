@@ -8,13 +8,15 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "client-proxy/link/source.h"
+#include "client-proxy/link/passwords.h"
+#include "client-proxy/link/remote_command.h"
 #include "common/base/files.h"
+#include "common/base/log.h"
 
 #define EXIT_WAIT (2 * SECOND)
 #define EXIT_POLL (10 * MILLISECOND)
 
-enum { STDERR_TAIL_MAX = 2048, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
+enum { STDERR_TAIL_MAX = 2048, LINE_KEPT_MAX = 8192, SSH_FAILED = 255, NOT_FOUND = 127, STOP_POLLS = 100 };
 
 struct ssh {
 	struct loop *loop;
@@ -25,13 +27,23 @@ struct ssh {
 	int stream, errors; /* its standard input and output, and its standard error */
 	struct watch stream_watch, errors_watch;
 	struct timer timer;
-	char line_end[sizeof SSH_GREETING]; /* the last bytes read before the greeting is complete */
-	bool greeted;
+	GString *line;		 /* the end of the line that is being read */
+	struct askpass *askpass; /* NULL once the pump follows */
+	bool greeted, verbose;
 	GString *stderr_tail;
 	int64_t exit_deadline;
 	int error;
 	char *reason;
 };
+
+static void log_errors(const char *piece, size_t size)
+{
+	g_autofree char *text = g_strndup(piece, size);
+	g_auto(GStrv) lines = g_strsplit_set(text, "\r\n", -1);
+	for (char **line = lines; *line; line++)
+		if (**line)
+			log_line("ssh: %s", *line);
+}
 
 static void read_errors(void *context, G_GNUC_UNUSED uint32_t events)
 {
@@ -40,6 +52,8 @@ static void read_errors(void *context, G_GNUC_UNUSED uint32_t events)
 	ssize_t got = read(ssh->errors, piece, sizeof piece);
 	if (!got)
 		watch_stop(&ssh->errors_watch);
+	if (got > 0 && ssh->verbose)
+		log_errors(piece, got);
 	for (ssize_t i = 0; i < got; i++)
 		if (piece[i] && piece[i] != '\r')
 			g_string_append_c(ssh->stderr_tail, piece[i]);
@@ -64,8 +78,9 @@ static void explain_exit(struct ssh *ssh, int code)
 			ssh, -ENOENT,
 			g_strdup("the far machine has no stagefs-pump on its PATH; install the stagefs-pump "
 				 "package there, or name the program with -o pump_command=PATH"));
-	else if (code == SSH_FAILED &&
-		 (strstr(stderr_tail, "Permission denied") || strstr(stderr_tail, "key verification failed")))
+	else if (code == SSH_FAILED && (strstr(stderr_tail, "Permission denied") ||
+					strstr(stderr_tail, "key verification failed") ||
+					strstr(stderr_tail, "Too many authentication failures")))
 		set_reason(
 			ssh, -EKEYREJECTED,
 			g_strdup_printf("ssh could not log in (%s); check that plain ssh to that host works",
@@ -93,10 +108,16 @@ static void poll_exit(void *context)
 	int status = 0;
 	if (waitpid(ssh->pid, &status, WNOHANG)) {
 		ssh->pid = 0;
-		if (WIFEXITED(status) && WEXITSTATUS(status))
+		const char *unanswered = ssh->askpass ? askpass_failure(ssh->askpass) : NULL;
+		if (unanswered)
+			set_reason(ssh, -EKEYREJECTED,
+				   g_strconcat("ssh could not log in: ", unanswered, NULL));
+		else if (WIFEXITED(status) && WEXITSTATUS(status))
 			explain_exit(ssh, WEXITSTATUS(status));
 		else if (WIFEXITED(status) && !ssh->greeted)
 			ssh->error = 0;
+		if (ssh->askpass && !unanswered && ssh->error == -EKEYREJECTED)
+			askpass_note_refusal(ssh->askpass);
 	}
 	if (ssh->pid && clock_now() < ssh->exit_deadline)
 		timer_start(&ssh->timer, ssh->loop, EXIT_POLL, poll_exit, ssh);
@@ -113,11 +134,33 @@ void ssh_await_exit(struct ssh *ssh, int error, const char *reason)
 	timer_start(&ssh->timer, ssh->loop, 0, poll_exit, ssh);
 }
 
+static void take_line(struct ssh *ssh)
+{
+	g_autofree char *line = g_strdup(ssh->line->str);
+	g_string_truncate(ssh->line, 0);
+	char *word = strstr(line, REMOTE_PREFIX);
+	if (!word)
+		return;
+	word += strlen(REMOTE_PREFIX);
+	if (strcmp(word, "follows") != 0) {
+		char *rest = strchrnul(word, ' ');
+		if (*rest)
+			*rest++ = '\0';
+		ssh->events.heard(ssh->context, ssh, ssh->stream, word, rest);
+		return;
+	}
+	watch_stop(&ssh->stream_watch);
+	g_clear_pointer(&ssh->askpass, askpass_free);
+	int stream = ssh->stream;
+	ssh->stream = -1;
+	ssh->greeted = true;
+	ssh->events.greeted(ssh->context, ssh, stream);
+}
+
 /* Reads a byte at a time, so as not to consume the pump's data after the greeting. */
 static void read_greeting(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct ssh *ssh = context;
-	size_t last = sizeof ssh->line_end - 1;
 	char byte;
 	ssize_t got = recv(ssh->stream, &byte, 1, MSG_DONTWAIT);
 	if (got <= 0) {
@@ -127,15 +170,12 @@ static void read_greeting(void *context, G_GNUC_UNUSED uint32_t events)
 				"ssh ended before the pump started; check that plain ssh to that host works");
 		return;
 	}
-	memmove(ssh->line_end, ssh->line_end + 1, last);
-	ssh->line_end[last] = byte;
-	if (memcmp(ssh->line_end, SSH_GREETING "\n", sizeof ssh->line_end) != 0)
-		return;
-	watch_stop(&ssh->stream_watch);
-	int stream = ssh->stream;
-	ssh->stream = -1;
-	ssh->greeted = true;
-	ssh->events.greeted(ssh->context, ssh, stream);
+	if (ssh->line->len >= LINE_KEPT_MAX)
+		g_string_erase(ssh->line, 0, LINE_KEPT_MAX / 2);
+	if (byte == '\n')
+		take_line(ssh);
+	else if (byte)
+		g_string_append_c(ssh->line, byte);
 }
 
 /* Ctrl-C and a closed terminal reach ssh too, which must stay for the mount's last messages. */
@@ -152,14 +192,15 @@ static void spawn(struct ssh *ssh, char **command)
 {
 	int pair[2] = {-1, -1};
 	g_autoptr(GError) error = NULL;
+	g_auto(GStrv) environment = askpass_environment(ssh->askpass);
 	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
 		g_set_error_literal(&error, G_SPAWN_ERROR, G_SPAWN_ERROR_FAILED, g_strerror(errno));
 	else
-		g_spawn_async_with_pipes_and_fds(NULL, (const char *const *)command, NULL,
-						 G_SPAWN_SEARCH_PATH | G_SPAWN_DO_NOT_REAP_CHILD |
-							 G_SPAWN_CLOEXEC_PIPES,
-						 prepare_child, NULL, pair[1], pair[1], -1, NULL, NULL, 0,
-						 &ssh->pid, NULL, NULL, &ssh->errors, &error);
+		g_spawn_async_with_pipes_and_fds(
+			NULL, (const char *const *)command, (const char *const *)environment,
+			G_SPAWN_SEARCH_PATH | G_SPAWN_DO_NOT_REAP_CHILD | G_SPAWN_CLOEXEC_PIPES,
+			prepare_child, NULL, pair[1], pair[1], -1, NULL, NULL, 0, &ssh->pid, NULL, NULL,
+			&ssh->errors, &error);
 	close_fd(&pair[1]);
 	ssh->stream = pair[0];
 	if (error) {
@@ -175,7 +216,8 @@ static void spawn(struct ssh *ssh, char **command)
 	watch_start(&ssh->stream_watch, ssh->loop, ssh->stream, EPOLLIN, read_greeting, ssh);
 }
 
-struct ssh *ssh_start(struct loop *loop, char **command, const struct ssh_events *events, void *context)
+struct ssh *ssh_start(struct loop *loop, char **command, struct ssh_login *login, bool may_ask,
+		      const struct ssh_events *events, void *context)
 {
 	struct ssh *ssh = g_new(struct ssh, 1);
 	*ssh = (struct ssh){.loop = loop,
@@ -183,6 +225,9 @@ struct ssh *ssh_start(struct loop *loop, char **command, const struct ssh_events
 			    .context = context,
 			    .stream = -1,
 			    .errors = -1,
+			    .line = g_string_new(NULL),
+			    .askpass = askpass_new(loop, login->passwords, may_ask),
+			    .verbose = login->verbose,
 			    .stderr_tail = g_string_new(NULL)};
 	spawn(ssh, command);
 	return ssh;
@@ -212,6 +257,8 @@ void ssh_free(struct ssh *ssh)
 	close_fd(&ssh->errors);
 	if (ssh->pid)
 		stop_process(ssh->pid);
+	g_clear_pointer(&ssh->askpass, askpass_free);
+	g_string_free(ssh->line, TRUE);
 	g_string_free(ssh->stderr_tail, TRUE);
 	g_free(ssh->reason);
 	g_free(ssh);

@@ -1,24 +1,28 @@
 /*
- * Runs one ssh process for dial.c. It waits for the remote shell to print SSH_GREETING (source.h), and then
- * hands over the stream. If ssh fails, its exit status and standard error become an error and a message for
- * the user.
+ * Runs one ssh process for dial.c. It passes on the remote command's lines (remote_command.h) until the pump
+ * follows, and then hands over the stream. If ssh fails, its exit status and standard error become an error
+ * and a message for the user.
  */
 #pragma once
 
-#include "common/base/loop.h"
+#include "client-proxy/link/source.h"
 
 struct ssh;
 
-/* Both are called from the loop, and may free the ssh. */
+/* All are called from the loop. The last two may free the ssh. */
 struct ssh_events {
-	/* The greeting has arrived. The callee now owns `stream`, a socket that leads to the pump. */
+	/* A line, split at its first space. An answer goes to `stream`, which stays the ssh's. */
+	void (*heard)(void *context, struct ssh *ssh, int stream, const char *word, const char *rest);
+	/* The pump follows. The callee now owns `stream`, a socket that leads to the pump. */
 	void (*greeted)(void *context, struct ssh *ssh, int stream);
 	/* The last event. `error` is 0 only if ssh exited with status 0 and never greeted. */
 	void (*ended)(void *context, struct ssh *ssh, int error, const char *reason);
 };
 
-/* Spawns `command`, an argv. A failure to start is reported through `ended`. */
-struct ssh *ssh_start(struct loop *loop, char **command, const struct ssh_events *events, void *context);
+/* Spawns `command`, an argv. A failure to start is reported through `ended`. Without `may_ask`, the user
+ * is never prompted. */
+struct ssh *ssh_start(struct loop *loop, char **command, struct ssh_login *login, bool may_ask,
+		      const struct ssh_events *events, void *context);
 
 /* Call when the stream has failed. `ended` follows, with this error unless ssh's exit explains more. */
 void ssh_await_exit(struct ssh *ssh, int error, const char *reason);

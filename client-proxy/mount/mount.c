@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "client-proxy/commands/dispatch.h"
+#include "client-proxy/control/mount_record.h"
 #include "client-proxy/mount/migrations.h"
 #include "client-proxy/mount/stranded.h"
 #include "client-proxy/notify/alerts.h"
@@ -29,6 +30,7 @@ struct mount {
 	struct identity *identity;
 	struct settings *settings;
 	struct control *control;
+	struct mount_record *record;
 	struct workers *workers;
 	struct inodes *inodes;
 	struct mirror *mirror;
@@ -175,10 +177,11 @@ static int open_state(struct mount *mount, char **why)
 static void add_front_ends(struct mount *mount)
 {
 	const struct mount_request *request = mount->request;
-	mount->fs = fs_new(&(struct fs_parts){
-		mount->loop, mount->state.db, mount->settings, mount->link, mount->mirror, mount->inodes,
-		mount->volumes, mount->lister, mount->cache, mount->content, mount->log, mount->sender,
-		mount->hoard, request->uid, request->gid, request->ready, request->context});
+	mount->fs = fs_new(&(struct fs_parts){mount->loop, mount->state.db, mount->settings, mount->link,
+					      mount->mirror, mount->inodes, mount->volumes, mount->lister,
+					      mount->cache, mount->content, mount->log, mount->sender,
+					      mount->hoard, request->uid, request->gid, request->ready,
+					      request->context, request->appearance});
 	mount->commands = commands_new(
 		&(struct commands_parts){request->source->name, request->mountpoint, request->state,
 					 mount->loop, mount->state.db, mount->settings, mount->link,
@@ -294,6 +297,17 @@ static int await_pump(struct mount *mount, char **why)
 	return 0;
 }
 
+static int attach(struct mount *mount, char **why)
+{
+	const struct mount_request *request = mount->request;
+	mount->record = mount_record_new(request->fsname, request->mountpoint, request->state);
+	g_autofree char *fsname = mount->record ? g_strdup(request->fsname) : fsname_of_state(request->state);
+	int error = fs_mount(mount->fs, request->mountpoint, fsname, request->fuse_options, why);
+	if (!error && mount->record)
+		mount_record_publish(mount->record, mount->loop, mount->control, request->uid);
+	return error;
+}
+
 static void set_flag(void *flag)
 {
 	*(bool *)flag = true;
@@ -336,6 +350,7 @@ static void shut_down(struct mount *mount)
 	pool_stop(mount->pool);
 	content_stop(mount->content);
 	run_until(mount, is_quiet, HOUR);
+	g_clear_pointer(&mount->record, mount_record_free);
 	fs_unmount(mount->fs);
 	open_write_save_all(mount->log, 0);
 	oplog_sync(mount->log, on_last_sync, mount);
@@ -399,9 +414,7 @@ int mount_run(const struct mount_request *request, char **why)
 	allow_many_files();
 	int error = open_state(&mount, why);
 	if (!error && !(error = create_modules(&mount, why))) {
-		g_autofree char *fsname = control_fsname(request->state);
-		if (!(error = await_pump(&mount, why)) &&
-		    !(error = fs_mount(mount.fs, request->mountpoint, fsname, request->fuse_options, why)))
+		if (!(error = await_pump(&mount, why)) && !(error = attach(&mount, why)))
 			loop_run(mount.loop);
 		shut_down(&mount);
 	}

@@ -1,6 +1,7 @@
 /* The top of a running mount: creates every module, runs the event loop until the unmount, and frees them. */
 #pragma once
 
+#include "client-proxy/fuse/appearance.h"
 #include "client-proxy/link/source.h"
 
 /* What to mount, and how. Everything is borrowed, and lists end in NULL. */
@@ -16,6 +17,8 @@ struct mount_request {
 	uint32_t uid, gid;		 /* the owner that the files appear to have */
 	void (*ready)(void *context);	 /* called once the mount works */
 	void *context;
+	struct appearance appearance;
+	const char *fsname; /* the source that the mount table shows */
 };
 
 /* Returns 0 after an unmount, SIGINT or SIGTERM; or an error with *why. Starts threads: fork first. */

@@ -14,6 +14,11 @@ void log_init(const char *program)
 	debugging = getenv("STAGEFS_DEBUG") != NULL;
 }
 
+void log_enable_debug(void)
+{
+	debugging = true;
+}
+
 static bool is_safe(gunichar c)
 {
 	bool reorders_text = (c >= 0x202a && c <= 0x202e) || (c >= 0x2066 && c <= 0x2069);

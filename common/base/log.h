@@ -7,6 +7,7 @@ enum { EXIT_USAGE = 2 };
 
 /* Sets the prefix of every line. STAGEFS_DEBUG in the environment turns log_debug on. */
 void log_init(const char *program);
+void log_enable_debug(void); /* before any thread starts */
 
 /* Each prints one line. Control characters and invalid UTF-8 are escaped, so names stay text. */
 void log_line(const char *format, ...) G_GNUC_PRINTF(1, 2);

@@ -74,6 +74,11 @@ static int set_watches(void *field, const char *text, char **why)
 	return error;
 }
 
+static int set_features(void *field, const char *text, G_GNUC_UNUSED char **why)
+{
+	return g_ascii_string_to_unsigned(text, 10, 1, UINT64_MAX, field, NULL) ? 0 : -EINVAL;
+}
+
 static int set_k(void *field, const char *text, char **why)
 {
 	return option_parse_number(field, text, 1, ESTIMATOR_K_MAX, why);
@@ -115,6 +120,7 @@ static const struct option_spec OPTIONS[] = {
 	 SETS(EXPORTING, service.estimator.min, set_duration, A_DURATION)},
 	{"ttl-max", "DURATION", "  adaptive, update-risk: the longest (60s)",
 	 SETS(EXPORTING, service.estimator.max, set_duration, A_DURATION)},
+	{"supports", "FEATURES", NULL, SETS(ALL, supports, set_features, "a number")},
 	{"help", .letter = 'h'},
 	{"version", .letter = 'V'},
 	{0},
@@ -208,6 +214,11 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments, char **w
 		puts("stagefs-pump " STAGEFS_VERSION);
 	if (status)
 		return MIN(status, 0);
+	/* A mount's ssh command asks this, to find a pump that is new enough. */
+	if (arguments->supports & ~(uint64_t)FEATURES_KNOWN)
+		return fail(why, -ENOTSUP, "this pump lacks some of those features");
+	if (arguments->supports)
+		return 0;
 	arguments->service.state = arguments->state;
 	if (arguments->service.estimator.min > arguments->service.estimator.max)
 		return fail(why, -EINVAL, "--ttl-min is longer than --ttl-max");

@@ -14,6 +14,7 @@ struct arguments {
 	struct service_settings service;
 	struct endpoint listen, address;
 	int64_t expires;
+	uint64_t supports; /* FEATURE_ flags to check for, in place of a command */
 };
 
 /* Returns 0, or -EINVAL with *why on wrong usage. The result points into `argv`. */

@@ -131,7 +131,7 @@ def test_a_first_mount_needs_its_pump(world, pump):
 def test_a_bad_mount_point_is_refused_before_the_invitation_is_spent(world):
     mount = world.mount(start=False)
     (world.dir / "plain-file").touch()
-    for path in world.dir / "absent", world.dir / "plain-file":
+    for path in world.dir / "plain-file/below", world.dir / "plain-file":
         refused(mount, str(path), replacing={mount.path: path})
     world.mount(source=mount.source)
 

@@ -43,7 +43,7 @@ def test_a_bad_place_is_refused_before_any_connection(world):
     (world.dir / "file").touch()
     empty = world.folder("empty")
     for argv, words in [
-        ((world.dir / "absent",), ["does not exist", "mkdir"]),
+        (("/proc/absent/mnt",), ["cannot make the mount point"]),
         ((world.dir / "file",), ["not a folder"]),
         ((empty, "--state", empty / "state"), ["hide", "--state"]),
     ]:

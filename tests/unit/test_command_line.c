@@ -37,6 +37,9 @@ static void flags_go_anywhere_after_the_command(G_GNUC_UNUSED void **state)
 	assert_parses("conflicts resolve --keep both resolve", "conflicts resolve", "keep|both", "resolve");
 	assert_parses("role import add -", "role import", "", "add|-");
 	assert_parses("h:d /m -oro -f -o a=b", "mount", "options|ro|foreground||options|a=b", "h:d|/m");
+	assert_parses("-o a=b:c -p22 -C h:d /m", "mount", "options|a=b:c|port|22|compress|", "h:d|/m");
+	assert_parses("-C /a:b status", "status", "", "");
+	assert_parses("umount /m", "unmount", "", "/m");
 }
 
 static void every_example_is_right(G_GNUC_UNUSED void **state)

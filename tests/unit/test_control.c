@@ -14,6 +14,7 @@
 
 #include "client-proxy/control/caller.h"
 #include "client-proxy/control/control.h"
+#include "client-proxy/control/mount_record.h"
 #include "common/base/files.h"
 
 struct rig {
@@ -112,7 +113,8 @@ static int set_up(void **state)
 	struct rig *rig = *state = g_new0(struct rig, 1);
 	rig->top = g_dir_make_tmp("control-XXXXXX", NULL);
 	/* Far longer than a socket's address can be. */
-	rig->mounted = (struct mounted){"/mnt", g_strdup_printf("%s/%0200d", rig->top, 0), geteuid()};
+	rig->mounted =
+		(struct mounted){"/mnt", g_strdup_printf("%s/%0200d", rig->top, 0), .owner = geteuid()};
 	assert_int_equal(mkdir(rig->mounted.state, 0700), 0);
 	rig->loop = loop_new();
 	assert_int_equal(control_open(rig->loop, rig->mounted.state, &rig->control, NULL), 0);
@@ -264,7 +266,7 @@ static void a_request_cut_short_is_refused(G_GNUC_UNUSED void **state)
 static void mounts_are_found_in_the_table(G_GNUC_UNUSED void **state)
 {
 	const char *folder = "/home/a b,c\\\n\xff%";
-	g_autofree char *fsname = control_fsname(folder);
+	g_autofree char *fsname = fsname_of_state(folder);
 	assert_null(strpbrk(fsname, " ,\\\n"));
 	g_autofree char *table = g_strdup_printf(
 		"1 0 8:1 / / rw - ext4 /dev/sda1 rw\n"

@@ -78,7 +78,8 @@ static void assert_dial_fails(const char *text, const char *ssh, const char *pum
 			      const char *part)
 {
 	struct source source;
-	assert_int_equal(source_parse(text, &(struct ssh_choices){ssh, pump, NULL, NULL}, &source, NULL), 0);
+	assert_int_equal(source_parse(text, &(struct ssh_choices){ssh, .pump_command = pump}, &source, NULL),
+			 0);
 	struct outcome outcome = {.loop = loop_new()};
 	struct tunnel_events events = {.opened = on_opened, .closed = on_closed};
 	outcome.dial = dial_start(outcome.loop, &source, NULL, &events, &outcome);

@@ -1,0 +1,123 @@
+"""Lines in fstab and logins by password, with real users and mount(8)."""
+import json
+import shutil
+import subprocess
+
+import pytest
+
+from harness import content, wait_for
+from harness.scratch_hosts import PASSWORD, UID, laptop_and_desktop
+
+
+@pytest.fixture
+def hosts(world):
+    hosts = laptop_and_desktop(world)
+    for host in hosts:
+        host.install_programs()
+    return hosts
+
+
+def status(laptop):
+    return json.loads(laptop.run("stagefs status --json").stdout)
+
+
+def test_a_users_line_in_fstab(hosts):
+    laptop, desktop = hosts
+    laptop.trust(desktop)
+    (laptop / "etc/fstab").write_text("desktop:work /home/me/work fuse.stagefs noauto,user,_netdev 0 0\n")
+    laptop.run("mount /home/me/work; echo back >work/reply; stagefs sync; test -d .local/state/stagefs")
+    assert laptop.run("df --output=source work").stdout.split() == ["Filesystem", "desktop:work"]
+    assert content(desktop / "home/me/work/reply") == b"back\n"
+    laptop.run("umount /home/me/work; test ! -e work/note")
+
+    # If another user has taken the folder of the records, commands still find the mount.
+    laptop.run(f"rm -r /tmp/stagefs-{UID}; mkdir -m 777 /tmp/stagefs-{UID}", user="root")
+    laptop.run("stagefs -o state=other desktop:work work; stagefs sync; stagefs umount work")
+
+
+def test_roots_line_in_fstab(hosts):
+    laptop, desktop = hosts
+    laptop.trust(desktop, user="root")
+    options = "_netdev,allow_other,uid=me,gid=me,IdentityFile=/root/.ssh/id_ed25519,cache=4G"
+    (laptop / "etc/fstab").write_text(f"me@desktop:work/ /home/me/work fuse.stagefs {options} 0 0\n"
+                                      "me@desktop: /mnt/home fuse.stagefs fsname=a\\134,b 0 0\n")
+    sources = laptop.run("mount -a; mount -a; findmnt -nt fuse.stagefs -o SOURCE", user="root").stdout
+    assert sorted(sources.split()) == ["a,b", "me@desktop:work/"]
+
+    laptop.run("echo back >work/reply; stagefs sync; stagefs pin work/note; stagefs doctor")
+    assert status(laptop)["state"] == "connected" and content(desktop / "home/me/work/reply") == b"back\n"
+    for command in "config set cache.size 1M", "surrogate add http://box:1", "stage --to box", "umount work":
+        laptop.run(f"stagefs {command}", check=False).assert_refused("only root", "sudo")
+    laptop.run("stagefs -C /mnt/home status", check=False).assert_refused("another user's")
+    laptop.run("stagefs umount /home/me/work; stagefs umount /mnt/home", user="root")
+    assert list((laptop / "run/stagefs").iterdir()) == []
+
+
+def test_a_typed_password_serves_for_reconnecting_and_no_other_is_tried(world, hosts):
+    laptop, desktop = hosts
+    terminal = world.terminal()
+    argv = laptop.machine.command(laptop.shell("setsid --ctty --wait stagefs desktop:work work"))
+    with subprocess.Popen(argv, stdin=terminal.device, stdout=terminal.device, stderr=terminal.device,
+                          env=laptop.machine.env) as command:
+        try:
+            for prompt, answer in ("(yes/no", "yes"), ("password: ", "mistyped"), ("password: ", PASSWORD):
+                terminal.expect(prompt.encode())
+                terminal.shown = b""
+                terminal.type(f"{answer}\n".encode())
+            assert command.wait(30) == 0
+        finally:
+            command.kill()
+    terminal.expect(b"\n")
+    assert PASSWORD.encode() not in terminal.shown
+
+    laptop.kill_all("ssh")
+    wait_for("it logs in again", lambda: desktop.sshd_log().count("Accepted password") == 2)
+    wait_for("it is connected", lambda: status(laptop)["state"] == "connected")
+    assert desktop.sshd_log().count("Failed password") == 1
+
+    desktop.run("sed -i 's/^me:[^:]*/me:*/' /etc/shadow", user="root")
+    laptop.kill_all("ssh")
+    wait_for("it gives up", lambda: "password was refused" in status(laptop)["pump"].get("trouble", ""))
+    laptop.run("stagefs online", check=False)
+    wait_for("it has no password", lambda: "ssh-copy-id" in status(laptop)["pump"]["trouble"])
+    assert desktop.sshd_log().count("Failed password") == 2
+    laptop.run("stagefs umount work")
+
+
+def test_passwords_without_a_terminal(hosts):
+    laptop, desktop = hosts
+    laptop.trust(desktop, key=False)
+    for options in "", "-o ProxyJump=box":
+        laptop.run(f"stagefs {options} desktop:work work", check=False).assert_refused("ssh")
+    mount = "stagefs -o password_stdin desktop:work work"
+    laptop.run(mount, input="\n", check=False).assert_refused("no password")
+    assert "Failed password" not in desktop.sshd_log()
+
+    assert laptop.run(f"{mount}; stagefs offline; stagefs online; cat work/note; stagefs umount work",
+                      input=f"{PASSWORD}\r\n").stdout.endswith("hello\n")
+    assert desktop.sshd_log().count("Accepted password") == 2
+
+    laptop.run(f"""printf '#!/bin/sh\\necho {PASSWORD}\\n' >ask; chmod +x ask
+                   SSH_ASKPASS=~/ask SSH_ASKPASS_REQUIRE=force stagefs desktop:work work
+                   stagefs umount work""")
+    laptop.run(mount, input="wrong", check=False).assert_refused("password was refused")
+    assert desktop.sshd_log().count("Failed password") == 1
+
+
+def test_the_copied_pump_runs_in_a_root_that_has_no_libraries(world):
+    busybox = shutil.which("busybox")
+    if not busybox or not world.run("ldd", busybox, check=False).returncode:
+        pytest.skip("the package busybox-static is missing")
+    laptop, desktop = laptop_and_desktop(world, "ChrootDirectory /home/bare")
+    laptop.install_programs()
+    laptop.trust(desktop)
+    desktop.run("""sed -i '/^me:/s/bash$/sh/' /etc/passwd
+                   mkdir -p /home/bare/{bin,dev,proc,home}; cd /home/bare; cp -a /home/me home
+                   cp "$1" bin; chroot . /bin/busybox --install -s /bin
+                   mount --bind /dev dev; mount -t proc proc proc""", busybox, user="root")
+    mount = "stagefs desktop:work work; cat work/note; echo back >work/reply; stagefs umount work"
+    first, second = laptop.run(mount), laptop.run(mount)
+    assert first.stdout == second.stdout == "hello\n"
+    assert "is being copied" in first.stderr and not second.stderr
+    assert content(desktop / "home/bare/home/me/work/reply") == b"back\n"
+    assert desktop.sshd_log().count("Accepted publickey") == 2
