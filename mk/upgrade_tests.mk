@@ -1,5 +1,5 @@
 # make release-programs   builds the first release, for the tests of upgrades; every BUILD shares it
-# make matrix             runs the tests of file systems and upgrades in full, where `make test` samples them
+# make matrix             runs the tests of file systems, upgrades and buckets in full, where `make test` samples them
 RELEASE_COMMIT := 898a5ae282f900aec29c9c48ede4c33695cdae49
 RELEASE_BUILD := build/release
 
@@ -23,3 +23,4 @@ matrix:
 	@scripts/install-packages.sh build demo test
 	@STAGEFS_MATRIX=full $(MAKE) $(REMAKE_FLAGS) -s system \
 		PYTEST_FLAGS="$(PYTEST_FLAGS) $(wildcard tests/system/test_matrix.py tests/system/test_upgrade*.py)"
+	@STAGEFS_MATRIX=full $(MAKE) $(REMAKE_FLAGS) -s system PYTEST_FLAGS="$(PYTEST_FLAGS) -m back_ends"

@@ -56,5 +56,6 @@ int run_mounts(const struct invocation *invocation);
 int run_remount(const struct invocation *invocation);
 int run_status(const struct invocation *invocation);
 int run_sync(const struct invocation *invocation);
+int run_surrogate_add(const struct invocation *invocation);
 int run_ui(const struct invocation *invocation);
 int run_unmount(const struct invocation *invocation);

@@ -8,6 +8,7 @@
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/successors.h"
 #include "client-proxy/surrogates/portions.h"
+#include "client-proxy/surrogates/retired_folders.h"
 #include "client-proxy/surrogates/spare_tickets.h"
 #include "client-proxy/surrogates/told_parts.h"
 #include "client-proxy/surrogates/used_parts.h"
@@ -30,6 +31,7 @@ static const char VERSION_2[] =
 	VOLUMES_SCHEMA DIGESTS_SCHEMA SUCCESSORS_SCHEMA DOUBTS_SCHEMA CONFLICT_SOURCES_SCHEMA TICKETS_SCHEMA_2
 	HOLES_SCHEMA JOURNAL_ZEROES_SCHEMA
 	PORTIONS_SCHEMA USED_PARTS_SCHEMA
+	BUCKETS_SCHEMA RETIRED_FOLDERS_SCHEMA
 	SPARE_TICKETS_SCHEMA TOLD_PARTS_SCHEMA
 	OLD_CHUNKS_SCHEMA RECHECK_SCHEMA
 	EVICTED_SCHEMA

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "client-proxy/surrogates/download.h"
+
 /* When to ask the pump too. It allows for a busy CPU or a lost packet, yet the user hardly notices it. */
 #define LATE_AFTER (250 * MILLISECOND)
 #define SLOW_MAX SECOND
@@ -20,23 +22,15 @@ enum {
 	INLINE_MAX = 32 * 1024,	    /* decrypting less than this is quicker than waking a worker */
 	PROGRESS_STEP = 128 * 1024, /* this much in each LATE_AFTER (4 Mb/s) is not slow */
 	SLOW_SPELLS_MAX = 3,
-};
-
-struct download {
-	GList link;
-	struct downloader *downloader; /* NULL if it was freed while a worker had the blob */
-	struct chunk_ref ref;
-	const struct fetch_events *events;
-	void *context;
-	bool urgent, raced;
-	int error; /* why there is no blob */
-	GBytes *blob, *plain;
+	RANGE_ATTEMPTS = 4,
 };
 
 struct blob_request {
 	GList link;
 	struct downloader *downloader;
 	struct transfer *transfer;
+	struct s3_call *get; /* in its place, for a bucket */
+	struct pack_range range;
 	GQueue fetches; /* still to come, in order */
 	bool many, alone;
 	size_t seen, parsed;
@@ -116,6 +110,7 @@ static void end_request(struct blob_request *request, GQueue *ended)
 {
 	g_queue_unlink(&request->downloader->requests, &request->link);
 	g_clear_pointer(&request->transfer, http_cancel);
+	g_clear_pointer(&request->get, s3_cancel);
 	for (struct download *fetch; (fetch = pop_fetch(&request->fetches));)
 		g_queue_push_tail_link(ended, &fetch->link);
 	g_free(request);
@@ -155,35 +150,35 @@ static void note_bytes(struct blob_request *request, size_t size)
 		note_progress(downloader, now, now - downloader->progressed < late_after(downloader));
 }
 
-/* Moves the fetches whose records have fully arrived to `arrived`. False if a record is the wrong one. */
-static bool take_records(struct blob_request *request, const uint8_t *body, size_t size, GQueue *arrived)
-{
-	struct reader in = wire_reader(size ? body + request->parsed : NULL, size - request->parsed);
-	while (request->fetches.head) {
-		struct download *fetch = request->fetches.head->data;
-		const uint8_t *blob;
-		int error = surrogate_parse_next_blob(&in, &fetch->ref.name, &blob);
-		if (error == -EAGAIN || error == -EPROTO)
-			return error == -EAGAIN;
-		request->parsed = size - in.left;
-		fetch->error = error;
-		fetch->blob = error ? NULL : g_bytes_new(blob, fetch->ref.name.size);
-		g_queue_push_tail_link(arrived, g_queue_pop_head_link(&request->fetches));
-	}
-	return true;
-}
-
 static void on_received(void *context, const uint8_t *body, size_t size)
 {
 	struct blob_request *request = context;
 	struct downloader *downloader = request->downloader;
 	GQueue arrived = G_QUEUE_INIT;
 	note_bytes(request, size);
-	if (request->many && !take_records(request, body, size, &arrived)) {
+	if (request->get) {
+		pack_range_deliver(&request->range, body, size, &request->fetches, &arrived);
+	} else if (request->many &&
+		   !download_take_records(&request->fetches, body, size, &request->parsed, &arrived)) {
 		surrogate_bad_blob(downloader->parts.surrogate);
 		end_request(request, &arrived);
 	}
 	complete_fetches(downloader, &arrived);
+}
+
+static void note_missing(struct blob_request *request)
+{
+	for (GList *each = request->fetches.head; each; each = each->next)
+		((struct download *)each->data)->error = -ENOENT;
+}
+
+static void note_reply(struct blob_request *request, size_t size, int64_t wait)
+{
+	note_bytes(request, size);
+	if (request->heard - request->started < late_after(request->downloader))
+		note_progress(request->downloader, request->heard, true);
+	if (request->alone && !request->many)
+		surrogate_measured(request->downloader->parts.surrogate, wait);
 }
 
 static void take_reply(struct blob_request *request, const struct http_reply *reply, GQueue *arrived)
@@ -194,43 +189,75 @@ static void take_reply(struct blob_request *request, const struct http_reply *re
 	const uint8_t *body = g_bytes_get_data(reply->body, &size);
 	int error = surrogate_outcome(NULL, reply, &why);
 	if (error == -ENOENT || error == -ENOKEY) {
-		for (GList *each = request->fetches.head; each; each = each->next)
-			((struct download *)each->data)->error = -ENOENT;
+		note_missing(request);
 	} else if (error) {
 		surrogate_failed(surrogate, why);
 	} else if (!request->many) {
 		((struct download *)request->fetches.head->data)->blob = g_bytes_ref(reply->body);
-	} else if (!take_records(request, body, size, arrived) || request->fetches.length) {
+	} else if (!download_take_records(&request->fetches, body, size, &request->parsed, arrived) ||
+		   request->fetches.length) {
 		surrogate_bad_blob(surrogate);
 	}
-	if (error)
-		return;
-	note_bytes(request, size);
-	if (request->heard - request->started < late_after(request->downloader))
-		note_progress(request->downloader, request->heard, true);
-	if (request->alone && !request->many)
-		surrogate_measured(surrogate, reply->wait);
+	if (!error)
+		note_reply(request, size, reply->wait);
+}
+
+static void conclude(struct blob_request *request, GQueue *ended)
+{
+	struct downloader *downloader = request->downloader;
+	end_request(request, ended);
+	complete_fetches(downloader, ended);
+	if (downloader->waiting.length)
+		dispatch(downloader);
 }
 
 static void on_done(void *context, const struct http_reply *reply)
 {
 	struct blob_request *request = context;
-	struct downloader *downloader = request->downloader;
 	GQueue ended = G_QUEUE_INIT;
 	request->transfer = NULL;
 	take_reply(request, reply, &ended);
-	end_request(request, &ended);
-	complete_fetches(downloader, &ended);
-	if (downloader->waiting.length)
-		dispatch(downloader);
+	conclude(request, &ended);
 }
 
-/* Asks for the first blobs that wait, up to about `bytes`. */
-static void start_request(struct downloader *downloader, size_t bytes)
+static void on_range_done(void *context, const struct s3_result *result)
+{
+	struct blob_request *request = context;
+	struct surrogate *surrogate = request->downloader->parts.surrogate;
+	GQueue ended = G_QUEUE_INIT;
+	request->get = NULL;
+	if (result->error == -ENOENT) {
+		note_missing(request);
+	} else if (result->error) {
+		/* Under a narrow policy, S3 says this of an object that is gone. A list will tell. */
+		surrogate->bucket->is_listed &= result->error != -EACCES;
+		surrogate_failed(surrogate, result->why);
+	} else {
+		size_t size;
+		const uint8_t *bytes = g_bytes_get_data(result->body, &size);
+		pack_range_deliver(&request->range, bytes, size, &request->fetches, &ended);
+		note_reply(request, size, result->wait);
+	}
+	conclude(request, &ended);
+}
+
+static void ask_bucket(struct blob_request *request)
+{
+	static const struct s3_events events = {.done = on_range_done, .received = on_received};
+	const struct surrogate *surrogate = request->downloader->parts.surrogate;
+	struct pack_folder folder = surrogate_folder(surrogate);
+	struct pack_range range = pack_range_take(&request->downloader->waiting, &request->fetches);
+	request->range = range;
+	request->get = s3_get(surrogate->bucket->s3, pack_folder_key(&folder, range.pack).text, range.start,
+			      range.end - range.start, &(struct s3_limits){RANGE_ATTEMPTS, REQUEST_WITHIN},
+			      &events, request);
+}
+
+static void ask_surrogate(struct blob_request *request, size_t bytes)
 {
 	static const struct http_events events = {.done = on_done, .received = on_received};
+	struct downloader *downloader = request->downloader;
 	struct surrogate *surrogate = downloader->parts.surrogate;
-	struct blob_request *request = g_new0(struct blob_request, 1);
 	struct blob_name names[REQUEST_BLOBS_MAX];
 	size_t count = 0, taken = 0;
 	do {
@@ -239,18 +266,7 @@ static void start_request(struct downloader *downloader, size_t bytes)
 		names[count++] = fetch->ref.name;
 		taken += fetch->ref.name.size;
 	} while (downloader->waiting.head && count < REQUEST_BLOBS_MAX && taken < bytes);
-	downloader->waiting_bytes -= taken;
-
-	request->link.data = request;
-	request->downloader = downloader;
 	request->many = count > 1;
-	request->alone = !downloader->requests.length;
-	request->started = request->heard = clock_now();
-	if (request->alone) {
-		note_progress(downloader, request->started, false);
-		downloader->heard = request->started;
-	}
-	g_queue_push_tail_link(&downloader->requests, &request->link);
 	struct surrogate_request call;
 	if (request->many)
 		surrogate_get_many(&call, surrogate->session.id, names, count);
@@ -258,6 +274,27 @@ static void start_request(struct downloader *downloader, size_t bytes)
 		surrogate_get(&call, surrogate->session.id, names);
 	request->transfer =
 		surrogate_send(surrogate->http, surrogate->url, &call, REQUEST_WITHIN, &events, request);
+}
+
+/* Asks for the first blobs that wait: up to about `bytes`, or from a bucket those that lie together. */
+static void start_request(struct downloader *downloader, size_t bytes)
+{
+	struct blob_request *request = g_new0(struct blob_request, 1);
+	request->link.data = request;
+	request->downloader = downloader;
+	request->alone = !downloader->requests.length;
+	request->started = request->heard = clock_now();
+	if (request->alone) {
+		note_progress(downloader, request->started, false);
+		downloader->heard = request->started;
+	}
+	g_queue_push_tail_link(&downloader->requests, &request->link);
+	if (downloader->parts.surrogate->bucket)
+		ask_bucket(request);
+	else
+		ask_surrogate(request, bytes);
+	for (GList *each = request->fetches.head; each; each = each->next)
+		downloader->waiting_bytes -= ((struct download *)each->data)->ref.name.size;
 	timer_within(&downloader->watchdog, downloader->parts.loop, LATE_AFTER, on_watchdog, downloader);
 }
 
@@ -377,7 +414,10 @@ void downloader_fetch(struct downloader *downloader, const struct chunk_ref *ref
 				   .urgent = urgent};
 	downloader->lease = ref->lease;
 	enqueue(downloader, fetch);
-	if (urgent && downloader->waiting.head == &fetch->link && may_ask(downloader, true))
+	/* At a bucket, even an urgent one waits for the loop's turn to end, so that its neighbours can join
+	 * it. */
+	if (urgent && !downloader->parts.surrogate->bucket && downloader->waiting.head == &fetch->link &&
+	    may_ask(downloader, true))
 		start_request(downloader, 0);
 	else
 		timer_within(&downloader->dispatch, downloader->parts.loop, 0, dispatch, downloader);

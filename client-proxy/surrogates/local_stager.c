@@ -4,11 +4,14 @@
 #include <sodium.h>
 #include <string.h>
 
+#include "common/proto/packer.h"
+
 #define UPLOAD_WITHIN (30 * SECOND)
+#define PUT_WITHIN (5 * MINUTE)
 
 /* Together with the pump's, the uploads stay within UPLOADS_MAX. Only one worker seals, as reads need the
  * other. */
-enum { LOCAL_BATCHES_MAX = 3, BATCHES_A_SECOND_MIN = 8, LOCAL_BATCH_CHUNKS_MAX = 64 };
+enum { LOCAL_BATCHES_MAX = 3, LOCAL_PACKS_MAX = 2, BATCHES_A_SECOND_MIN = 8, LOCAL_BATCH_CHUNKS_MAX = 64 };
 
 struct local_chunk {
 	bool wanted;
@@ -46,12 +49,22 @@ struct local_batch {
 	struct local_batch_item items[LOCAL_BATCH_CHUNKS_MAX];
 };
 
+/* A pack of batches, on its way to a bucket. */
+struct local_pack {
+	struct local_stager *stager;
+	uint64_t lease;
+	struct pack pack;
+	struct s3_call *put;
+};
+
 struct local_stager {
 	struct local_stager_parts parts;
 	GHashTable *tasks; /* by tag */
 	GQueue queue;	   /* tasks with chunks that are in no batch yet */
 	struct local_batch *sealing;
-	GQueue uploads;
+	GQueue uploads, packs;
+	struct packer *packer;
+	uint64_t packed_lease; /* of the open pack */
 	uint64_t rate;
 	int64_t next_batch_at; /* the earliest time that `rate` allows */
 	struct timer work;
@@ -130,6 +143,61 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	end_batch(batch, error ? TICKET_UPLOAD_FAILED : TICKET_GOOD, error);
 }
 
+static void free_pack(void *context)
+{
+	struct local_pack *pack = context;
+	g_clear_pointer(&pack->put, s3_cancel);
+	pack_clear(&pack->pack);
+	g_free(pack);
+}
+
+static void end_pack(struct local_pack *pack, enum ticket_outcome outcome, int error)
+{
+	g_queue_remove(&pack->stager->packs, pack);
+	for (guint i = 0; i < pack->pack.items->len; i++)
+		end_batch(pack->pack.items->pdata[i], outcome, error);
+	free_pack(pack);
+}
+
+static void on_put(void *context, const struct s3_result *result)
+{
+	struct local_pack *pack = context;
+	pack->put = NULL;
+	end_pack(pack, result->error ? TICKET_UPLOAD_FAILED : TICKET_GOOD, result->error);
+}
+
+static void on_pack_closed(void *context, struct pack closed)
+{
+	static const struct s3_events events = {.done = on_put};
+	struct local_stager *stager = context;
+	struct local_pack *pack = g_new(struct local_pack, 1);
+	*pack = (struct local_pack){stager, stager->packed_lease, closed, NULL};
+	const struct surrogate *surrogate = surrogate_with_lease(stager->parts.surrogates, pack->lease);
+	if (!surrogate) {
+		end_pack(pack, TICKET_CANCELLED, 0);
+		return;
+	}
+	struct pack_folder folder = surrogate_folder(surrogate);
+	pack->put = s3_put(surrogate->bucket->s3, pack_folder_key(&folder, closed.id).text, closed.bytes,
+			   &(struct s3_limits){.finish_within = PUT_WITHIN}, &events, pack);
+	g_queue_push_tail(&stager->packs, pack);
+}
+
+static void add_to_pack(struct local_batch *batch)
+{
+	struct local_stager *stager = batch->stager;
+	if (stager->packed_lease != batch->lease)
+		packer_flush(stager->packer);
+	stager->packed_lease = batch->lease;
+	struct blob_name *names[LOCAL_BATCH_CHUNKS_MAX];
+	size_t count = 0;
+	for (unsigned i = 0; i < batch->count; i++)
+		if (batch->items[i].chunk.name.size)
+			names[count++] = &batch->items[i].chunk.name;
+	g_autoptr(GByteArray) blobs = g_steal_pointer(&batch->blobs);
+	packer_add(stager->packer, names, count, blobs->data, batch);
+}
+
 static void seal(void *context)
 {
 	static const struct chunk_request request = {.flags = WANT_SEALED};
@@ -175,7 +243,9 @@ static void on_sealed(void *context)
 					(int64_t)((double)batch->blobs->len * SECOND / (double)stager->rate);
 	work_after(stager, 0);
 	struct surrogate *surrogate = surrogate_with_lease(stager->parts.surrogates, batch->lease);
-	if (surrogate && batch->blobs->len)
+	if (surrogate && surrogate->bucket && batch->blobs->len)
+		add_to_pack(batch);
+	else if (surrogate && batch->blobs->len)
 		upload(batch, surrogate);
 	else
 		end_batch(batch, surrogate ? TICKET_GOOD : TICKET_CANCELLED, 0);
@@ -208,10 +278,10 @@ static bool take_chunks(struct local_batch *batch, struct local_task *task, size
 	return true;
 }
 
-static void work(void *context)
+static void start_batch(struct local_stager *stager)
 {
-	struct local_stager *stager = context;
-	if (!stager->queue.head || stager->sealing || stager->uploads.length >= LOCAL_BATCHES_MAX)
+	if (!stager->queue.head || stager->sealing || stager->uploads.length >= LOCAL_BATCHES_MAX ||
+	    stager->packs.length >= LOCAL_PACKS_MAX)
 		return;
 	int64_t wait = stager->next_batch_at - clock_now();
 	if (wait > 0) {
@@ -236,6 +306,13 @@ static void work(void *context)
 	}
 	stager->sealing = batch;
 	workers_run(stager->parts.workers, seal, on_sealed, batch);
+}
+
+static void work(void *context)
+{
+	struct local_stager *stager = context;
+	start_batch(stager);
+	packer_set_busy(stager->packer, stager->queue.head || stager->sealing || stager->packs.length);
 }
 
 void local_stager_add(struct local_stager *stager, const struct order *order, uint64_t ino,
@@ -278,6 +355,12 @@ void local_stager_review(struct local_stager *stager)
 		if (!surrogate_with_lease(stager->parts.surrogates, batch->lease))
 			end_batch(batch, TICKET_CANCELLED, 0);
 	}
+	for (GList *each = stager->packs.head, *next; each; each = next) {
+		struct local_pack *pack = each->data;
+		next = each->next;
+		if (!surrogate_with_lease(stager->parts.surrogates, pack->lease))
+			end_pack(pack, TICKET_CANCELLED, 0);
+	}
 }
 
 struct local_stager *local_stager_new(const struct local_stager_parts *parts)
@@ -285,7 +368,13 @@ struct local_stager *local_stager_new(const struct local_stager_parts *parts)
 	struct local_stager *stager = g_new0(struct local_stager, 1);
 	stager->parts = *parts;
 	stager->tasks = g_hash_table_new_full(g_int64_hash, g_int64_equal, NULL, free_task);
+	stager->packer = packer_new(parts->loop, on_pack_closed, stager);
 	return stager;
+}
+
+static void abandon(void *batch, G_GNUC_UNUSED void *context)
+{
+	free_batch(batch);
 }
 
 void local_stager_free(struct local_stager *stager)
@@ -293,6 +382,9 @@ void local_stager_free(struct local_stager *stager)
 	if (stager->sealing)
 		stager->sealing->stager = NULL;
 	g_queue_clear_full(&stager->uploads, free_batch);
+	for (struct local_pack *pack; (pack = g_queue_pop_head(&stager->packs)); free_pack(pack))
+		g_ptr_array_foreach(pack->pack.items, abandon, NULL);
+	packer_free(stager->packer, abandon, NULL);
 	g_hash_table_unref(stager->tasks);
 	timer_stop(&stager->work);
 	g_free(stager);

@@ -4,7 +4,13 @@
 
 /* Enough to fill a long, fast link with parts of any size. Urgent orders may take as much again. */
 #define WINDOW_BYTES (24 * MIB)
-enum { WINDOW_ORDERS = ORDERS_MAX / 2, MESSAGE_FULL = 64 * 1024 };
+enum {
+	WINDOW_ORDERS = ORDERS_MAX / 2,
+	BUCKET_WINDOW_ORDERS = ORDERS_MAX_WITH_BUCKETS / 2,
+	MESSAGE_FULL = 64 * 1024
+};
+
+#define RECOUNT_AFTER (300 * MILLISECOND)
 
 /* The pump keeps half of a capped rate for this long after the laptop's last order of its own. */
 #define RATE_SHARED_FOR (2 * SECOND)
@@ -14,6 +20,7 @@ struct known_target {
 	uint64_t lease, cost;
 	unsigned orders;
 	bool announced, discovered;
+	unsigned revision; /* of a bucket's credentials, as announced */
 };
 
 struct orders {
@@ -26,6 +33,7 @@ struct orders {
 	const GPtrArray *surrogates;
 	struct local_stager *local_stager;
 	unsigned local_orders;
+	bool has_had_bucket, pump_has_had_bucket; /* the second only over this connection */
 	uint64_t last_tag, bytes;
 	uint64_t rate, pump_rate; /* the cap on all staging, and what the pump was last told */
 	struct timer shared;	  /* runs while the rate stays shared with no local order in flight */
@@ -34,6 +42,8 @@ struct orders {
 	uint8_t unsent_type;
 	struct timer flush;
 };
+
+static const struct ticket LOST_WITH_LINK = {.outcome = TICKET_CANCELLED};
 
 static struct known_target *find_target(const struct orders *orders, uint64_t lease)
 {
@@ -68,8 +78,10 @@ static GByteArray *compose(struct orders *orders, uint8_t type)
 bool orders_may_place(const struct orders *orders, bool urgent)
 {
 	unsigned windows = urgent ? 2 : 1;
-	return link_is_up(orders->link) && g_hash_table_size(orders->by_tag) < windows * WINDOW_ORDERS &&
-	       orders->bytes < windows * WINDOW_BYTES;
+	unsigned all = g_hash_table_size(orders->by_tag), at_pump = all - orders->local_orders;
+	return link_is_up(orders->link) && orders->bytes < windows * WINDOW_BYTES &&
+	       all < windows * (orders->has_had_bucket ? BUCKET_WINDOW_ORDERS : WINDOW_ORDERS) &&
+	       (orders->pump_has_had_bucket || at_pump < windows * WINDOW_ORDERS);
 }
 
 /* Gives the pump and the laptop half of the rate each while both are sealing. */
@@ -92,16 +104,19 @@ static void stop_sharing_rate(void *context)
 	share_rate(orders);
 }
 
-/* Sends MSG_TARGET, unless the pump already has this lease with the same `discovered` flag. */
+/* Sends MSG_TARGET, unless the pump already has this lease as it is now. */
 static void announce_target(struct orders *orders, struct known_target *known,
 			    const struct surrogate *surrogate)
 {
-	if (known->announced && known->discovered == surrogate->discovered)
+	unsigned revision = surrogate->bucket ? surrogate->bucket->revision : 0;
+	if (known->announced && known->discovered == surrogate->discovered && known->revision == revision)
 		return;
 	if (known->announced)
 		wire_put_u64(compose(orders, MSG_RETIRE), known->lease);
 	known->announced = true;
 	known->discovered = surrogate->discovered;
+	known->revision = revision;
+	orders->pump_has_had_bucket |= surrogate->bucket != NULL;
 	struct target target;
 	surrogate_target(surrogate, &target);
 	target_put(compose(orders, MSG_TARGET), &target);
@@ -133,6 +148,7 @@ const struct sent_order *orders_place(struct orders *orders, const struct part_p
 				    plan->cost,	    plan->is_local, .cancelled = false};
 	g_hash_table_insert(orders->by_tag, &sent->tag, sent);
 	orders->bytes += part_bytes(order->size, order->part);
+	orders->has_had_bucket |= plan->surrogate->bucket != NULL;
 	orders->local_orders += plan->is_local;
 	orders->is_rate_shared |= plan->is_local;
 	share_rate(orders);
@@ -169,6 +185,24 @@ uint64_t orders_cost(const struct orders *orders, uint64_t lease)
 	return known ? known->cost : 0;
 }
 
+/* Updates the surrogate's health from the outcome of an order. */
+static void record_outcome(struct orders *orders, const struct sent_order *sent, const struct ticket *ticket)
+{
+	struct surrogate *surrogate = surrogate_with_lease(orders->surrogates, sent->lease);
+	if (!surrogate)
+		return;
+	surrogate_invalidate_terms(surrogate);
+	if (ticket->outcome == TICKET_GOOD && ticket->count)
+		surrogate_upload_succeeded(surrogate);
+	else if (ticket->outcome == TICKET_UPLOAD_FAILED)
+		surrogate_upload_failed(surrogate, g_strerror((int)ticket->error));
+	/* Renew after the last order. The reply's count of blobs shows whether it holds what it should. */
+	if (surrogate->bucket)
+		bucket_note_ticket(surrogate->bucket, ticket == &LOST_WITH_LINK ? NULL : ticket);
+	else if (!orders_in_flight(orders, sent->lease))
+		surrogate_renew_within(surrogate, surrogate->paused ? 0 : RECOUNT_AFTER);
+}
+
 static void end_order(struct orders *orders, struct sent_order *sent, const struct ticket *ticket)
 {
 	struct known_target *known = find_target(orders, sent->lease);
@@ -178,6 +212,7 @@ static void end_order(struct orders *orders, struct sent_order *sent, const stru
 	orders->local_orders -= sent->is_local;
 	if (sent->is_local)
 		timer_start(&orders->shared, orders->loop, RATE_SHARED_FOR, stop_sharing_rate, orders);
+	record_outcome(orders, sent, ticket);
 	orders->ended(orders->context, sent, ticket);
 	g_hash_table_remove(orders->by_tag, &sent->tag);
 }
@@ -186,7 +221,8 @@ static void end_order(struct orders *orders, struct sent_order *sent, const stru
 static void report_sealed(struct orders *orders, const struct sent_order *sent, const struct ticket *ticket)
 {
 	const struct surrogate *surrogate = surrogate_with_lease(orders->surrogates, sent->lease);
-	if (!surrogate || !link_is_up(orders->link) || !link_has_feature(orders->link, FEATURE_ADOPTION))
+	if (!surrogate || surrogate->bucket || !link_is_up(orders->link) ||
+	    !link_has_feature(orders->link, FEATURE_ADOPTION))
 		return;
 	GByteArray *message = compose(orders, MSG_SEALED);
 	wire_put_raw(message, surrogate->session.id, sizeof surrogate->session.id);
@@ -249,16 +285,16 @@ void orders_review(struct orders *orders, uint64_t rate)
 
 void orders_link_lost(struct orders *orders)
 {
-	static const struct ticket cancelled = {.outcome = TICKET_CANCELLED};
 	GList *all = g_hash_table_get_values(orders->by_tag);
 	for (GList *each = all; each; each = each->next)
 		if (!((struct sent_order *)each->data)->is_local)
-			end_order(orders, each->data, &cancelled);
+			end_order(orders, each->data, &LOST_WITH_LINK);
 	g_list_free(all);
 	for (guint i = 0; i < orders->targets->len; i++)
 		g_array_index(orders->targets, struct known_target, i).announced = false;
 	g_clear_pointer(&orders->unsent, g_byte_array_unref);
 	orders->pump_rate = 0;
+	orders->pump_has_had_bucket = false;
 }
 
 static void free_order(void *sent)

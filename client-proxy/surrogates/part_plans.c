@@ -76,6 +76,9 @@ static bool has_room_now(const struct part_plan_sources *sources, const struct p
 {
 	struct lease_usage usage = tickets_usage(sources->tickets, plan->surrogate->lease);
 	uint64_t ordered = orders_cost(sources->orders, plan->surrogate->lease);
+	const struct bucket *bucket = plan->surrogate->bucket;
+	if (bucket && (plan->surrogate->pump_worked || !bucket_has_room(bucket, ordered + plan->cost)))
+		return false;
 	return usage.cost + usage.unwanted + ordered + plan->cost <= plan->surrogate->terms.quota;
 }
 
@@ -124,8 +127,11 @@ enum part_verdict part_plan_make(const struct part_plan_sources *sources, const 
 	if (surrogate->state != SURROGATE_ACTIVE || surrogate->paused || surrogate->listing)
 		return PART_WAIT;
 	bool may_seal = !wanted->checks_only && has_room_now(sources, plan);
-	if (!may_seal && !best.may_check)
+	if (!may_seal && !best.may_check) {
+		if (surrogate->bucket)
+			bucket_want_room(surrogate->bucket, plan->cost);
 		return PART_WAIT;
+	}
 	if (may_seal && (!plan_locally(sources, wanted, plan) || !best.is_unconfirmed)) {
 		allow_adoption(sources, wanted, plan);
 		return PART_ORDER;

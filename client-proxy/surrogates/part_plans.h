@@ -3,7 +3,8 @@
  *
  * A part has one order in flight at a time, and most need only one. Some first get a check, which is an order
  * that seals nothing. It shows which chunks are unchanged or holes, so that the next order asks for less
- * room, or can go to the laptop. It changes nothing itself, and runs on the event loop.
+ * room, or can go to the laptop. It changes nothing, except that it asks a full bucket for room. It runs on
+ * the event loop.
  */
 #pragma once
 

@@ -1,6 +1,6 @@
 /*
  * The pool's interface for staging. The caller (hoard/) says which files it wants staged, and the pool
- * chooses surrogates for them. pool.c implements it, mostly through placement_jobs.h.
+ * chooses surrogates for them. placement.c implements it, mostly through placement_jobs.h.
  *
  * Room and costs are in bytes, as the surrogates count them against their quotas. Offer files in rank order
  * with placement_stage until it returns -EAGAIN, and go on after each `ready` event. Call it on the event

@@ -5,8 +5,6 @@
 #include "client-proxy/surrogates/distance.h"
 #include "client-proxy/surrogates/portions.h"
 
-#define RECOUNT_AFTER (300 * MILLISECOND)
-
 enum { URGENT_WAITING_MAX = 256 };
 
 struct placement_job {
@@ -445,22 +443,6 @@ bool placement_jobs_outdate(struct placement_jobs *jobs, uint64_t ino)
 	return job;
 }
 
-/* Updates the surrogate's health from the outcome of an order. */
-static void record_outcome(struct placement_jobs *jobs, uint64_t lease, const struct ticket *ticket)
-{
-	struct surrogate *surrogate = surrogate_with_lease(jobs->parts.surrogates, lease);
-	if (!surrogate)
-		return;
-	surrogate_invalidate_terms(surrogate);
-	if (ticket->outcome == TICKET_GOOD && ticket->count)
-		surrogate_upload_succeeded(surrogate);
-	else if (ticket->outcome == TICKET_UPLOAD_FAILED)
-		surrogate_upload_failed(surrogate, g_strerror((int)ticket->error));
-	/* Renew after the last order. The reply's count of blobs shows whether it holds what it should. */
-	if (!orders_in_flight(jobs->parts.orders, lease))
-		surrogate_renew_within(surrogate, surrogate->paused ? 0 : RECOUNT_AFTER);
-}
-
 static bool has_any_chunk(const struct ticket *ticket)
 {
 	for (uint32_t i = 0; ticket->outcome == TICKET_GOOD && i < ticket->result_count; i++)
@@ -472,7 +454,6 @@ static bool has_any_chunk(const struct ticket *ticket)
 void placement_jobs_take_ticket(struct placement_jobs *jobs, const struct sent_order *sent,
 				const struct ticket *ticket)
 {
-	record_outcome(jobs, sent->lease, ticket);
 	struct placement_job *job = sent->cancelled ? NULL : g_hash_table_lookup(jobs->by_ino, &sent->ino);
 	struct attr attr;
 	bool current = job && mirror_attr(jobs->parts.db, job->ino, &attr) && attr.version == sent->version;

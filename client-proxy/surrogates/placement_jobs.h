@@ -2,8 +2,8 @@
  * Tracks the files that are being staged, with one job for each.
  *
  * A job splits its file into parts, plans an order for each (part_plans.h), places it (orders.h) and stores
- * the ticket that comes back (tickets.h). Its outcome goes to the event queue. Only pool.c uses this, on the
- * event loop.
+ * the ticket that comes back (tickets.h). Its outcome goes to the event queue. Only the pool uses this, on
+ * the event loop.
  */
 #pragma once
 

@@ -1,40 +1,17 @@
 /*
- * Implements pool.h and placement.h by connecting the other modules of this folder. Any change calls
- * review_soon, and one `review` later in that turn of the loop lets each module act on it.
+ * Implements pool.h by connecting the other modules of this folder. Any change calls
+ * pool_review_soon, and one `review` later in that turn of the loop lets each module act on it.
  */
 #include "client-proxy/surrogates/pool.h"
 
 #include <errno.h>
 
-#include "client-proxy/surrogates/placement_jobs.h"
-#include "client-proxy/surrogates/portions.h"
-#include "client-proxy/surrogates/staged_reads.h"
-#include "client-proxy/surrogates/standing_order.h"
+#include "client-proxy/surrogates/pool_private.h"
 #include "client-proxy/surrogates/url.h"
-#include "client-proxy/surrogates/used_parts.h"
 #include "common/base/log.h"
 #include "common/proto/standing_protocol.h"
 
 const char POOL_SCHEMA[] = SURROGATES_SCHEMA TICKETS_SCHEMA;
-
-struct pool {
-	struct pool_parts parts;
-	struct event_queue *event_queue;
-	struct tickets *tickets;
-	struct surrogate_list *surrogate_list;
-	struct orders *orders;
-	struct placement_jobs *placement_jobs;
-	struct spare_tickets *spares;
-	struct staged_reads *reads;
-	struct used_parts *used_parts;
-	struct standing_order *standing_order;
-	bool stopped; /* the modules above are freed, but calls may still arrive */
-	struct local_chunks local_chunks;
-	struct timer review;
-	char *blocked_reason; /* this and the next three are as last reported to the watcher */
-	uint64_t room;
-	bool room_is_known, is_held;
-};
 
 static char *find_blocked_reason(const struct pool *pool)
 {
@@ -57,8 +34,7 @@ static char *find_blocked_reason(const struct pool *pool)
 	return g_strdup_printf("surrogate %s: %s", culprit->url, *reason ? reason : "it offers no room");
 }
 
-/* Queues a `room_changed` event if something that it covers has changed, or `regardless`. */
-static void notify_room(struct pool *pool, bool regardless)
+void pool_notify_room(struct pool *pool, bool regardless)
 {
 	g_autofree char *blocked_reason = find_blocked_reason(pool);
 	uint64_t room = placement_jobs_room(pool->placement_jobs);
@@ -84,10 +60,10 @@ static void review(void *context)
 	standing_order_review(pool->standing_order);
 	surrogate_list_review(pool->surrogate_list, pool->orders);
 	placement_jobs_review(pool->placement_jobs);
-	notify_room(pool, false);
+	pool_notify_room(pool, false);
 }
 
-static void review_soon(void *context)
+void pool_review_soon(void *context)
 {
 	struct pool *pool = context;
 	if (!pool->stopped)
@@ -106,7 +82,7 @@ static void on_ticket(void *context, const struct sent_order *sent, const struct
 	struct pool *pool = context;
 	link_note_use(pool->parts.link);
 	placement_jobs_take_ticket(pool->placement_jobs, sent, ticket);
-	review_soon(pool);
+	pool_review_soon(pool);
 }
 
 static bool is_pending(void *context, uint64_t ino)
@@ -137,13 +113,28 @@ static void on_chunk_ticket_message(void *pool, struct reader *body)
 	take_tickets(pool, body, true);
 }
 
-static void on_relay_message(void *context, struct reader *body)
+static void pass_to_list(struct pool *pool, struct reader *body,
+			 void (*take)(struct surrogate_list *list, struct reader *body))
 {
-	struct pool *pool = context;
 	if (pool->stopped)
 		body->left = 0;
 	else
-		surrogate_list_relay(pool->surrogate_list, body);
+		take(pool->surrogate_list, body);
+}
+
+static void on_relay_message(void *pool, struct reader *body)
+{
+	pass_to_list(pool, body, surrogate_list_relay);
+}
+
+static void on_piece_message(void *pool, struct reader *body)
+{
+	pass_to_list(pool, body, surrogate_list_relay_piece);
+}
+
+static void on_counts_message(void *pool, struct reader *body)
+{
+	pass_to_list(pool, body, surrogate_list_take_counts);
 }
 
 static void take_standing(struct pool *pool, struct reader *body,
@@ -180,8 +171,8 @@ static void on_link(void *context, bool up)
 	standing_order_link_changed(pool->standing_order);
 	surrogate_list_link_changed(pool->surrogate_list);
 	spare_tickets_link_changed(pool->spares);
-	notify_room(pool, false);
-	review_soon(pool);
+	pool_notify_room(pool, false);
+	pool_review_soon(pool);
 }
 
 static void on_mirror(void *context, const struct mirror_change *change)
@@ -195,7 +186,7 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	bool had_job = (change->event == MIRROR_CONTENT || change->event == MIRROR_GONE || change->doubted) &&
 		       placement_jobs_outdate(pool->placement_jobs, change->ino);
 	if (spare_tickets_follow(pool->spares, change) || had_job)
-		review_soon(pool);
+		pool_review_soon(pool);
 }
 
 static int check_urls(const char *const *urls, char **why)
@@ -215,11 +206,13 @@ static void subscribe(struct pool *pool)
 	link_handle(parts->link, MSG_TICKET, on_ticket_message, pool);
 	link_handle(parts->link, MSG_CHUNK_TICKET, on_chunk_ticket_message, pool);
 	link_handle(parts->link, MSG_RELAY, on_relay_message, pool);
+	link_handle(parts->link, MSG_RELAY_PIECE, on_piece_message, pool);
+	link_handle(parts->link, MSG_BUCKET_COUNTS, on_counts_message, pool);
 	link_handle(parts->link, MSG_STANDING_TICKETS, on_standing_tickets, pool);
 	link_handle(parts->link, MSG_STANDING_REPORT, on_standing_report, pool);
 	link_handle(parts->link, MSG_STANDING_STORED, on_standing_stored, pool);
 	mirror_watch(parts->mirror, on_mirror, pool);
-	settings_watch(parts->settings, review_soon, pool);
+	settings_watch(parts->settings, pool_review_soon, pool);
 }
 
 int pool_new(const struct pool_parts *parts, const char *const *urls, struct pool **out, char **why)
@@ -232,29 +225,29 @@ int pool_new(const struct pool_parts *parts, const char *const *urls, struct poo
 	pool->event_queue = event_queue_new(parts->loop);
 	pool->used_parts = used_parts_new(parts->db);
 	pool->tickets = tickets_new(parts->loop, parts->db, on_lost, pool);
-	pool->surrogate_list = surrogate_list_new(parts, pool->tickets, review_soon, pool);
+	pool->surrogate_list = surrogate_list_new(parts, pool->tickets, pool_review_soon, pool);
 	const GPtrArray *surrogates = surrogate_list_surrogates(pool->surrogate_list);
 	pool->orders = orders_new(parts, surrogates, &pool->local_chunks, on_ticket, pool);
-	pool->spares = spare_tickets_new(parts, pool->tickets,
-					 &(struct spare_hooks){is_pending, check_file, review_soon, pool});
-	pool->reads =
-		staged_reads_new(parts, pool->tickets, pool->spares, pool->surrogate_list, review_soon, pool);
+	pool->spares = spare_tickets_new(
+		parts, pool->tickets, &(struct spare_hooks){is_pending, check_file, pool_review_soon, pool});
+	pool->reads = staged_reads_new(parts, pool->tickets, pool->spares, pool->surrogate_list,
+				       pool_review_soon, pool);
 	pool->placement_jobs =
 		placement_jobs_new(&(struct part_plan_sources){parts->db, parts->link, pool->tickets,
 							       pool->orders, surrogates, &pool->local_chunks},
 				   pool->spares, pool->event_queue);
 	pool->standing_order = standing_order_new(&(struct standing_parts){
-		&pool->parts, pool->tickets, pool->spares, pool->reads, surrogates, review_soon, pool});
-	for (struct surrogate *added; urls && *urls && !error; urls++)
-		error = surrogate_list_add(pool->surrogate_list, *urls, NULL, &added, why);
+		&pool->parts, pool->tickets, pool->spares, pool->reads, surrogates, pool_review_soon, pool});
+	for (; urls && *urls && !error; urls++)
+		error = surrogate_list_add_at_mount(pool->surrogate_list, *urls, why);
 	if (error) {
 		pool_free(pool);
 		return error;
 	}
 	surrogate_list_sync_leases(pool->surrogate_list);
-	notify_room(pool, false);
+	pool_notify_room(pool, false);
 	subscribe(pool);
-	review_soon(pool);
+	pool_review_soon(pool);
 	*out = pool;
 	return 0;
 }
@@ -300,6 +293,21 @@ int pool_add(struct pool *pool, const char *url, const char *token, char **why)
 	if (!error)
 		surrogate_reset_faults(surrogate);
 	return error;
+}
+
+void pool_add_bucket(struct pool *pool, const struct bucket_config *config, bucket_added_fn done,
+		     void *context)
+{
+	if (pool->stopped)
+		done(context, POOL_STOPPED);
+	else
+		surrogate_list_add_bucket(pool->surrogate_list, config, done, context);
+}
+
+enum removal pool_removal(const struct pool *pool, const char *url, const char **why)
+{
+	*why = POOL_STOPPED;
+	return pool->stopped ? REMOVAL_FAILED : surrogate_list_removal(pool->surrogate_list, url, why);
 }
 
 int pool_remove(struct pool *pool, const char *url, char **why)
@@ -375,139 +383,4 @@ uint64_t pool_staged(struct pool *pool, uint64_t ino)
 bool pool_fetch(struct pool *pool, const struct pool_read *read, int64_t *pump_time)
 {
 	return !pool->stopped && staged_reads_fetch(pool->reads, read, pump_time);
-}
-
-void placement_watch(struct pool *pool, const struct placement_events *events, void *context)
-{
-	event_queue_watch(pool->event_queue, events, context);
-}
-
-uint64_t placement_room(const struct pool *pool)
-{
-	return pool->stopped ? 0 : placement_jobs_room(pool->placement_jobs);
-}
-
-uint64_t placement_used(const struct pool *pool)
-{
-	return pool->stopped ? 0 : placement_jobs_used(pool->placement_jobs);
-}
-
-/* Also checks the value from the last review, since a surrogate's quota is counted only from then on. */
-bool placement_room_is_known(const struct pool *pool)
-{
-	return pool->stopped || (pool->room_is_known && placement_jobs_room_is_known(pool->placement_jobs));
-}
-
-const char *placement_blocked_reason(const struct pool *pool)
-{
-	return pool->stopped || placement_jobs_room_is_known(pool->placement_jobs) ||
-			       !link_is_up(pool->parts.link)
-		       ? pool->blocked_reason
-		       : NULL;
-}
-
-void placement_spare_link(struct pool *pool, bool spare)
-{
-	if (pool->stopped)
-		return;
-	placement_jobs_spare_link(pool->placement_jobs, spare);
-	if (placement_is_held(pool) != pool->is_held)
-		review_soon(pool);
-}
-
-bool placement_is_held(const struct pool *pool)
-{
-	return !pool->stopped && placement_jobs_is_held(pool->placement_jobs);
-}
-
-enum placed placement_of(struct pool *pool, uint64_t ino)
-{
-	if (pool->stopped)
-		return PLACED_NOT;
-	if (placement_jobs_is_pending(pool->placement_jobs, ino))
-		return PLACED_PENDING;
-	return tickets_coverage(pool->tickets, ino).whole ? PLACED_STAGED : PLACED_NOT;
-}
-
-void placement_each(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost), void *context)
-{
-	tickets_each_file(db, visit, context);
-}
-
-struct placement_totals placement_totals(const struct pool *pool)
-{
-	return pool->stopped ? (struct placement_totals){0} : placement_jobs_totals(pool->placement_jobs);
-}
-
-int placement_stage(struct pool *pool, uint64_t ino, bool urgent)
-{
-	review_soon(pool);
-	return pool->stopped ? -EAGAIN : placement_jobs_stage(pool->placement_jobs, ino, urgent);
-}
-
-uint64_t placement_limit(struct pool *pool, uint64_t ino, uint64_t cost, bool follows_use)
-{
-	review_soon(pool);
-	return pool->stopped ? 0 : placement_jobs_limit(pool->placement_jobs, ino, cost, follows_use);
-}
-
-uint64_t placement_count_portions(const struct pool *pool)
-{
-	return portions_count(pool->parts.db);
-}
-
-bool placement_note_read(struct pool *pool, uint64_t ino, uint64_t size, uint64_t offset)
-{
-	return size > PART_SIZE && !pool->stopped && pool_surrogates(pool)->len &&
-	       used_parts_note(pool->used_parts, ino, offset);
-}
-
-void placement_each_portion(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
-			    void *context)
-{
-	portions_each(db, visit, context);
-}
-
-void placement_each_in_use(struct db *db, void (*visit)(void *context, uint64_t ino, uint64_t cost),
-			   void *context)
-{
-	used_parts_each_file(db, visit, context);
-}
-
-void placement_drop(struct pool *pool, uint64_t ino)
-{
-	review_soon(pool);
-	if (!pool->stopped)
-		placement_jobs_drop(pool->placement_jobs, ino);
-}
-
-int placement_set_target(struct pool *pool, const char *url, char **why)
-{
-	struct surrogate *surrogate = NULL;
-	int error = url && !pool->stopped
-			    ? surrogate_list_add(pool->surrogate_list, url, NULL, &surrogate, why)
-			    : 0;
-	if (error || pool->stopped)
-		return error;
-	if (surrogate && surrogate->state != SURROGATE_ACTIVE)
-		surrogate_reset_faults(surrogate);
-	surrogate_list_set_target(pool->surrogate_list, surrogate);
-	surrogate_list_sync_leases(pool->surrogate_list);
-	notify_room(pool, true);
-	review_soon(pool);
-	return 0;
-}
-
-void placement_leave_to_pump(struct pool *pool, const GArray *inos)
-{
-	const struct surrogate *target = pool->stopped ? NULL : surrogate_list_target(pool->surrogate_list);
-	if (target && target->lease)
-		standing_order_set_fill(pool->standing_order, target->lease, inos);
-}
-
-void placement_set_roles(struct pool *pool, const char *const *paths)
-{
-	review_soon(pool);
-	if (!pool->stopped)
-		standing_order_set_roles(pool->standing_order, paths);
 }

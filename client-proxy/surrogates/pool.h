@@ -2,7 +2,7 @@
  * The pool: all the surrogates of this mount, with their leases, their health and the tickets for what they
  * hold.
  *
- * The folder has two entry points, both implemented in pool.c. This header manages surrogates and reads
+ * The folder has two entry points. This header manages surrogates and reads
  * chunks from them. placement.h stages and unstages files. Call them on the event loop. They never wait for
  * the network.
  */
@@ -16,6 +16,7 @@
 #include "client-proxy/settings/settings.h"
 #include "common/base/workers.h"
 
+struct bucket_config;
 struct pool;
 struct surrogate;
 
@@ -36,7 +37,7 @@ extern const char POOL_SCHEMA[];
 
 /*
  * Starts connecting to the stored surrogates and to those in `urls`, which ends in NULL. Fails, with *why,
- * only if a URL is bad or there are too many.
+ * only if a URL is bad, a new bucket has no credentials, or there are too many.
  */
 int pool_new(const struct pool_parts *parts, const char *const *urls, struct pool **pool, char **why);
 
@@ -62,6 +63,18 @@ void pool_set_local_chunks(struct pool *pool, const struct local_chunks *chunks)
 int pool_add(struct pool *pool, const char *url, const char *token, char **why);
 int pool_remove(struct pool *pool, const char *url, char **why);
 #define POOL_STOPPED "the mount is being unmounted" /* their *why after pool_stop */
+
+/*
+ * Tries the bucket, and adds it if all works. For a known one, that sets its credentials and quota. `done` is
+ * called once, perhaps before this returns, and `why` is NULL on success.
+ */
+typedef void (*bucket_added_fn)(void *context, const char *why);
+void pool_add_bucket(struct pool *pool, const struct bucket_config *config, bucket_added_fn done,
+		     void *context);
+
+/* Whether a removed bucket's objects are gone. `url` is canonical. After a failure, *why is borrowed. */
+enum removal { REMOVAL_UNDER_WAY, REMOVAL_DONE, REMOVAL_FAILED };
+enum removal pool_removal(const struct pool *pool, const char *url, const char **why);
 
 /* Whether the pump would go on staging if the laptop left now. STANDING_SENDING ends by itself. */
 enum standing_state { STANDING_NONE, STANDING_SENDING, STANDING_PLACED };

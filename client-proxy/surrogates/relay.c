@@ -3,17 +3,23 @@
 #include <errno.h>
 
 #define UPLOAD_WITHIN (30 * SECOND)
+#define PUT_WITHIN (5 * MINUTE)
+
+enum { PACKS_MAX = 8 }; /* in flight; the pump keeps to fewer */
 
 struct relay {
 	struct link *link;
 	struct surrogate *surrogate;
 	GQueue uploads;
+	uint64_t pack; /* the one whose pieces are arriving */
+	GByteArray *pieces;
 };
 
 struct relay_upload {
 	GList link;
 	struct relay *relay;
 	struct transfer *transfer;
+	struct s3_call *put; /* in its place, for a pack */
 	uint64_t tag, lease;
 	size_t size;
 	unsigned adoptions; /* how many blobs it adopts; 0 if it uploads */
@@ -33,6 +39,7 @@ static void free_upload(struct relay_upload *upload)
 {
 	g_queue_unlink(&upload->relay->uploads, &upload->link);
 	g_clear_pointer(&upload->transfer, http_cancel);
+	g_clear_pointer(&upload->put, s3_cancel);
 	g_free(upload);
 }
 
@@ -57,17 +64,18 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	free_upload(upload);
 }
 
-void relay_refuse(struct link *link, const struct relayed_batch *batch)
+void relay_refuse(struct link *link, uint64_t tag)
 {
-	answer(link, batch->tag, -EHOSTUNREACH, NULL, 0);
+	answer(link, tag, -EHOSTUNREACH, NULL, 0);
 }
 
 void relay_take(struct relay *relay, const struct relayed_batch *batch)
 {
 	static const struct http_events events = {.done = on_uploaded};
 	struct surrogate *surrogate = relay->surrogate;
-	if (surrogate->state != SURROGATE_ACTIVE || relay->uploads.length >= 2 * BATCHES_MAX) {
-		relay_refuse(relay->link, batch);
+	if (surrogate->bucket || surrogate->state != SURROGATE_ACTIVE ||
+	    relay->uploads.length >= 2 * BATCHES_MAX) {
+		relay_refuse(relay->link, batch->tag);
 		return;
 	}
 	struct relay_upload *upload = g_new(struct relay_upload, 1);
@@ -87,6 +95,56 @@ void relay_take(struct relay *relay, const struct relayed_batch *batch)
 		surrogate_send(surrogate->http, surrogate->url, &request, UPLOAD_WITHIN, &events, upload);
 }
 
+static void on_put(void *context, const struct s3_result *result)
+{
+	struct relay_upload *upload = context;
+	struct surrogate *surrogate = upload->relay->surrogate;
+	if (!result->error)
+		surrogate->relayed += upload->size;
+	else if (upload->lease == surrogate->lease)
+		surrogate_upload_failed(surrogate, result->why);
+	upload->put = NULL;
+	answer(upload->relay->link, upload->tag, result->error, NULL, 0);
+	free_upload(upload);
+}
+
+static void put_pack(struct relay *relay, const struct relayed_piece *last)
+{
+	static const struct s3_events events = {.done = on_put};
+	struct relay_upload *upload = g_new(struct relay_upload, 1);
+	*upload = (struct relay_upload){.link.data = upload,
+					.relay = relay,
+					.tag = last->tag,
+					.lease = last->lease,
+					.size = last->pack_size};
+	g_queue_push_tail_link(&relay->uploads, &upload->link);
+	g_autoptr(GBytes) body = g_byte_array_free_to_bytes(g_steal_pointer(&relay->pieces));
+	struct pack_folder folder = surrogate_folder(relay->surrogate);
+	upload->put = s3_put(relay->surrogate->bucket->s3, pack_folder_key(&folder, last->pack).text, body,
+			     &(struct s3_limits){.finish_within = PUT_WITHIN}, &events, upload);
+}
+
+void relay_take_piece(struct relay *relay, const struct relayed_piece *piece)
+{
+	if (!piece->offset) {
+		g_clear_pointer(&relay->pieces, g_byte_array_unref);
+		relay->pieces = g_byte_array_new();
+		relay->pack = piece->pack;
+	}
+	bool is_next = relay->pieces && relay->pack == piece->pack && relay->pieces->len == piece->offset;
+	if (!is_next || !relay->surrogate->bucket || relay->surrogate->state > SURROGATE_RESTING ||
+	    relay->uploads.length >= PACKS_MAX) {
+		g_clear_pointer(&relay->pieces, g_byte_array_unref);
+		relay_refuse(relay->link, piece->tag);
+		return;
+	}
+	g_byte_array_append(relay->pieces, piece->bytes, piece->size);
+	if (relay->pieces->len == piece->pack_size)
+		put_pack(relay, piece);
+	else
+		answer(relay->link, piece->tag, 0, NULL, 0);
+}
+
 struct relay *relay_new(struct link *link, struct surrogate *surrogate)
 {
 	struct relay *relay = g_new(struct relay, 1);
@@ -96,6 +154,7 @@ struct relay *relay_new(struct link *link, struct surrogate *surrogate)
 
 void relay_reset(struct relay *relay)
 {
+	g_clear_pointer(&relay->pieces, g_byte_array_unref);
 	while (relay->uploads.head)
 		free_upload(relay->uploads.head->data);
 }

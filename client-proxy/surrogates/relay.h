@@ -1,7 +1,8 @@
 /*
  * Uploads or adopts blobs at one surrogate on the pump's behalf, when the pump cannot reach it.
  *
- * The pump sends a sealed batch in MSG_RELAY, and we answer with MSG_RELAYED. Runs on the event loop.
+ * The pump sends a sealed batch in MSG_RELAY or part of a pack in MSG_RELAY_PIECE, and we answer with
+ * MSG_RELAYED. Runs on the event loop.
  */
 #pragma once
 
@@ -23,5 +24,8 @@ void relay_free(struct relay *relay);
  */
 void relay_take(struct relay *relay, const struct relayed_batch *batch);
 
-/* Tells the pump that the batch cannot be uploaded. */
-void relay_refuse(struct link *link, const struct relayed_batch *batch);
+/* The same for a piece of a pack. The pack is uploaded when its last piece has come. */
+void relay_take_piece(struct relay *relay, const struct relayed_piece *piece);
+
+/* Tells the pump that a batch or a piece cannot be uploaded. */
+void relay_refuse(struct link *link, uint64_t tag);

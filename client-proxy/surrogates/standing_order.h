@@ -3,7 +3,7 @@
  *
  * A laptop can vanish without notice, so the pump's copy of the terms and the tickets is always kept up to
  * date. From the loss of the link until the pump's tickets have been collected, the surrogates' blobs are
- * the pump's to manage: each surrogate is marked `left_to_pump`. Only pool.c uses this, on the event loop.
+ * the pump's to manage: each surrogate is marked `left_to_pump`. Only the pool uses this, on the event loop.
  */
 #pragma once
 

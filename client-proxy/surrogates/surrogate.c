@@ -1,33 +1,18 @@
-#include "client-proxy/surrogates/surrogate.h"
-
 #include <errno.h>
 #include <sodium.h>
 #include <string.h>
 
+#include "client-proxy/surrogates/surrogate_private.h"
 #include "common/base/log.h"
 
-#define CALL_WITHIN (4 * SECOND)
 #define HEARTBEAT (20 * SECOND) /* keeps a connection warm, and finds a wiped surrogate */
+#define BUCKET_HEARTBEAT HOUR	/* each request costs money */
 #define AWAY_AFTER (20 * SECOND)
 #define DROP_MAX HOUR
 #define LOSSES_FORGOTTEN_AFTER (10 * MINUTE)
 #define ONE_LOSS_LASTS SECOND
 
-enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, REPLAYS_MAX = 3, LOSSES_TOLERATED = 3, PAUSES_TOLERATED = 4 };
-
-struct surrogate_private {
-	struct surrogate_host host;
-	struct transfer *call; /* register, renew or deregister */
-	struct surrogate_keypair keypair;
-	struct timer next_call, pause;
-	bool terms_outdated; /* since the call was sent */
-	unsigned replays;    /* these three count calls or uploads in a row */
-	unsigned failures, pauses;
-	unsigned rests, losses;
-	int64_t failing_since, rest_until, last_loss;
-	int64_t adopt_after;
-	int64_t dropped_until; /* by the wall clock, since it outlasts the mount */
-};
+enum { FIRST_SAMPLES = 3, RECENT_SAMPLES = 8, LOSSES_TOLERATED = 3, PAUSES_TOLERATED = 4 };
 
 static void make_call(void *context);
 
@@ -36,20 +21,10 @@ static int64_t backoff(int64_t first, unsigned times, int64_t max)
 	return MIN(first << MIN(times, 20), max);
 }
 
-static void notify(struct surrogate *surrogate)
+static void notify(void *context)
 {
+	struct surrogate *surrogate = context;
 	surrogate->priv->host.changed(surrogate->priv->host.context);
-}
-
-static void save(struct surrogate *surrogate)
-{
-	db_run(surrogate->priv->host.db,
-	       "INSERT INTO surrogates VALUES(?1, ?2, ?3, ?4, ?5, ?6, ?7, 0, ?8) ON CONFLICT(url) DO UPDATE "
-	       "SET"
-	       " token = ?2, discovered = ?3, lease = ?4, id = ?5, key = ?6, quota = ?7, dropped_until = ?8",
-	       "ssdibbii", surrogate->url, surrogate->token, surrogate->discovered, surrogate->lease,
-	       surrogate->session.id, sizeof surrogate->session.id, surrogate->session.key,
-	       sizeof surrogate->session.key, surrogate->terms.quota, surrogate->priv->dropped_until);
 }
 
 static void set_state(struct surrogate *surrogate, enum surrogate_state state, const char *reason)
@@ -70,10 +45,8 @@ static void call_after(struct surrogate *surrogate, int64_t delay)
 	timer_start(&surrogate->priv->next_call, surrogate->priv->host.loop, delay, make_call, surrogate);
 }
 
-static void on_deregistered(void *context, G_GNUC_UNUSED const struct http_reply *reply)
+void surrogate_deregistered(struct surrogate *surrogate)
 {
-	struct surrogate *surrogate = context;
-	surrogate->priv->call = NULL;
 	if (surrogate->state == SURROGATE_LEAVING)
 		set_state(surrogate, SURROGATE_LEFT, "");
 	else
@@ -83,21 +56,15 @@ static void on_deregistered(void *context, G_GNUC_UNUSED const struct http_reply
 /* Forgets the lease, if there is one, and schedules the next call. */
 static void end_lease(struct surrogate *surrogate, bool deregister)
 {
-	static const struct http_events events = {.done = on_deregistered};
-	struct surrogate_private *priv = surrogate->priv;
-	g_clear_pointer(&priv->call, http_cancel);
-	if (deregister && surrogate->lease) {
-		struct surrogate_request request;
-		surrogate_deregister(&request, &surrogate->session);
-		priv->call = surrogate_send(surrogate->http, surrogate->url, &request, CALL_WITHIN, &events,
-					    surrogate);
-	}
+	surrogate_cancel_call(surrogate);
+	if (deregister && surrogate->lease)
+		surrogate_give_up_lease(surrogate);
 	surrogate->lease = 0;
 	surrogate->terms = (struct surrogate_terms){0};
 	surrogate->terms_fresh = false;
 	surrogate->bandwidth = (struct bandwidth_meter){0};
 	sodium_memzero(&surrogate->session, sizeof surrogate->session);
-	save(surrogate);
+	surrogate_save(surrogate);
 	call_after(surrogate, 0);
 }
 
@@ -126,7 +93,7 @@ static bool count_loss(struct surrogate *surrogate)
 	return true;
 }
 
-static void call_failed(struct surrogate *surrogate, int error, const char *why)
+void surrogate_call_failed(struct surrogate *surrogate, int error, const char *why)
 {
 	struct surrogate_private *priv = surrogate->priv;
 	int64_t now = clock_now();
@@ -135,21 +102,27 @@ static void call_failed(struct surrogate *surrogate, int error, const char *why)
 	surrogate->answers = false;
 	http_close_connections(surrogate->http);
 	int64_t failing_for = now - priv->failing_since;
-	bool refused = error == -EACCES || error == -EBUSY || error == -ENOSPC;
+	bool refused = error == -EACCES || error == -EBUSY || error == -ENOSPC || error == -EKEYREJECTED ||
+		       error == -EKEYEXPIRED || error == -ENXIO;
 	bool silent = error == -EHOSTUNREACH || error == -ETIMEDOUT;
-	g_autofree char *reason = g_strconcat(silent ? "it does not answer: " : "", why, NULL);
+	g_autofree char *reason =
+		g_strconcat(silent && !surrogate->bucket ? "it does not answer: " : "", why, NULL);
 	if (surrogate->lease && failing_for < AWAY_AFTER)
 		set_state(surrogate, SURROGATE_RESTING, reason);
 	else
 		set_state(surrogate, refused ? SURROGATE_REFUSED : SURROGATE_AWAY, reason);
-	int64_t longest = failing_for < 5 * MINUTE ? 5 * SECOND : MINUTE;
-	call_after(surrogate, error == -EACCES ? MINUTE : backoff(SECOND / 4, priv->failures, longest));
+	int64_t longest =
+		failing_for < 5 * MINUTE ? 5 * SECOND : (surrogate->bucket && refused ? 5 : 1) * MINUTE;
+	bool wants_token = error == -EACCES && !surrogate->bucket;
+	call_after(surrogate, wants_token ? MINUTE : backoff(SECOND / 4, priv->failures, longest));
 }
 
-static void call_succeeded(struct surrogate *surrogate, int64_t round_trip)
+void surrogate_call_succeeded(struct surrogate *surrogate, int64_t round_trip)
 {
 	struct surrogate_private *priv = surrogate->priv;
-	int64_t now = clock_now(), renew_after = MIN(surrogate->terms.lease / 3, HEARTBEAT);
+	int64_t now = clock_now();
+	int64_t renew_after =
+		surrogate->bucket ? BUCKET_HEARTBEAT : MIN(surrogate->terms.lease / 3, HEARTBEAT);
 	priv->failures = priv->replays = 0;
 	surrogate->renewals++;
 	surrogate->answers = true;
@@ -165,61 +138,20 @@ static void call_succeeded(struct surrogate *surrogate, int64_t round_trip)
 	notify(surrogate);
 }
 
-static void on_registered(void *context, const struct http_reply *reply)
+void surrogate_lease_lost(struct surrogate *surrogate, const char *why)
 {
-	struct surrogate *surrogate = context;
-	struct surrogate_private *priv = surrogate->priv;
-	g_autofree char *why = NULL;
-	priv->call = NULL;
-	size_t size;
-	const void *body = g_bytes_get_data(reply->body, &size);
-	struct surrogate_terms terms;
-	int error = surrogate_outcome(NULL, reply, &why);
-	if (error == -ENOENT || (!error && surrogate_parse_registration(&priv->keypair, body, size,
-									&surrogate->session, &terms))) {
-		call_failed(surrogate, -EPROTO, "what answers there is not a surrogate; check the URL");
-	} else if (error) {
-		call_failed(surrogate, error, why);
-	} else {
-		randombytes_buf(&surrogate->lease, sizeof surrogate->lease);
-		surrogate->lease = surrogate->lease >> 1 | 1;
-		surrogate->terms = terms;
-		save(surrogate);
-		call_succeeded(surrogate, reply->wait);
-	}
-	sodium_memzero(&priv->keypair, sizeof priv->keypair);
-}
-
-static void on_renewed(void *context, const struct http_reply *reply)
-{
-	struct surrogate *surrogate = context;
-	struct surrogate_private *priv = surrogate->priv;
-	g_autofree char *why = NULL;
-	uint64_t quota = surrogate->terms.quota;
-	priv->call = NULL;
-	int error = surrogate_outcome_terms(&surrogate->session, reply, &surrogate->terms, &why);
-	if (!error) {
-		if (surrogate->terms.quota != quota)
-			save(surrogate);
-		call_succeeded(surrogate, reply->wait);
-	} else if (error == -EAGAIN && priv->replays++ < REPLAYS_MAX) {
-		call_after(surrogate, 0);
-	} else if (error != -ENOKEY) {
-		call_failed(surrogate, error, why);
-	} else if (!count_loss(surrogate)) {
-		end_lease(surrogate, false);
-		set_state(surrogate, SURROGATE_CONNECTING, why);
-	}
+	if (count_loss(surrogate))
+		return;
+	end_lease(surrogate, false);
+	set_state(surrogate, SURROGATE_CONNECTING, why);
 }
 
 /* Renews the lease, or registers if there is none. A dropped surrogate first waits out its time. */
 static void make_call(void *context)
 {
-	static const struct http_events renewal = {.done = on_renewed},
-					registration = {.done = on_registered};
 	struct surrogate *surrogate = context;
 	struct surrogate_private *priv = surrogate->priv;
-	if (priv->call || surrogate->state >= SURROGATE_LEAVING)
+	if (surrogate_is_calling(surrogate) || surrogate->state >= SURROGATE_LEAVING)
 		return;
 	if (surrogate->state == SURROGATE_DROPPED) {
 		int64_t left = priv->dropped_until - clock_wall();
@@ -230,20 +162,14 @@ static void make_call(void *context)
 		priv->dropped_until = 0;
 		set_state(surrogate, SURROGATE_CONNECTING, "");
 	}
-	struct surrogate_request request;
-	if (surrogate->lease)
-		surrogate_renew(&request, &surrogate->session);
-	else
-		surrogate_register(&request, &priv->keypair, surrogate->token);
 	priv->terms_outdated = false;
-	priv->call = surrogate_send(surrogate->http, surrogate->url, &request, CALL_WITHIN,
-				    surrogate->lease ? &renewal : &registration, surrogate);
+	surrogate_start_call(surrogate);
 }
 
 static void on_check_due(void *context)
 {
 	struct surrogate *surrogate = context;
-	if (surrogate->priv->call) /* that call was sent too early to show the change */
+	if (surrogate_is_calling(surrogate)) /* that call was sent too early to show the change */
 		surrogate_renew_within(surrogate, 100 * MILLISECOND);
 	else
 		make_call(surrogate);
@@ -273,6 +199,10 @@ void surrogate_target(const struct surrogate *surrogate, struct target *target)
 		.lease = surrogate->lease, .discovered = surrogate->discovered, .url = surrogate->url};
 	memcpy(target->id, surrogate->session.id, sizeof target->id);
 	memcpy(target->key, surrogate->session.key, sizeof target->key);
+	if (surrogate->bucket) {
+		target->bucket = surrogate->bucket->access->data;
+		target->bucket_size = surrogate->bucket->access->len;
+	}
 }
 
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease)
@@ -343,7 +273,7 @@ void surrogate_failed(struct surrogate *surrogate, const char *reason)
 	priv->rests = now - priv->rest_until > MINUTE ? 0 : priv->rests + 1;
 	priv->rest_until = now + backoff(2 * SECOND, priv->rests, 2 * MINUTE);
 	surrogate->answers = false;
-	g_clear_pointer(&priv->call, http_cancel);
+	surrogate_cancel_call(surrogate);
 	http_close_connections(surrogate->http);
 	set_state(surrogate, SURROGATE_RESTING, reason);
 	surrogate_renew_within(surrogate, SECOND / 4);
@@ -351,7 +281,7 @@ void surrogate_failed(struct surrogate *surrogate, const char *reason)
 
 bool surrogate_may_adopt(const struct surrogate *surrogate)
 {
-	return clock_now() >= surrogate->priv->adopt_after;
+	return !surrogate->bucket && clock_now() >= surrogate->priv->adopt_after;
 }
 
 void surrogate_lost_blobs(struct surrogate *surrogate)
@@ -385,7 +315,7 @@ void surrogate_set_named(struct surrogate *surrogate, const char *token)
 		surrogate->token = g_strdup(token);
 	}
 	surrogate->discovered = false;
-	save(surrogate);
+	surrogate_save(surrogate);
 }
 
 void surrogate_reset_faults(struct surrogate *surrogate)
@@ -394,9 +324,9 @@ void surrogate_reset_faults(struct surrogate *surrogate)
 	priv->dropped_until = priv->rest_until = 0;
 	priv->losses = priv->rests = priv->pauses = priv->failures = 0;
 	end_pause(surrogate);
-	save(surrogate);
+	surrogate_save(surrogate);
 	if (surrogate->state != SURROGATE_ACTIVE) {
-		g_clear_pointer(&priv->call, http_cancel);
+		surrogate_cancel_call(surrogate);
 		set_state(surrogate, SURROGATE_CONNECTING, "");
 	}
 	surrogate_renew_within(surrogate, 0);
@@ -405,7 +335,7 @@ void surrogate_reset_faults(struct surrogate *surrogate)
 void surrogate_leave(struct surrogate *surrogate)
 {
 	end_lease(surrogate, true);
-	db_run(surrogate->priv->host.db, "DELETE FROM surrogates WHERE url = ?", "s", surrogate->url);
+	surrogate_delete(surrogate);
 	set_state(surrogate, surrogate->priv->call ? SURROGATE_LEAVING : SURROGATE_LEFT, "");
 }
 
@@ -416,50 +346,25 @@ bool surrogate_is_standby(const struct surrogate *surrogate)
 
 const char *surrogate_reason(const struct surrogate *surrogate)
 {
+	if (surrogate->pump_is_too_old && !*surrogate->reason)
+		return PUMP_TOO_OLD;
 	if (surrogate_is_standby(surrogate) && !*surrogate->reason)
 		return "it is too far away to help; `stagefs stage --to URL` fills it all the same";
 	return surrogate->reason;
 }
 
-GPtrArray *surrogate_stored_urls(struct db *db)
+static void on_bucket_changed(void *context)
 {
-	GPtrArray *urls = g_ptr_array_new_with_free_func(g_free);
-	DB_EACH(row, db, "SELECT url FROM surrogates ORDER BY rowid", "")
-		g_ptr_array_add(urls, g_strdup(db_column_string(row, 0)));
-	return urls;
-}
-
-bool surrogate_was_discovered(struct db *db, const char *url)
-{
-	return db_int(db, "SELECT discovered FROM surrogates WHERE url = ?", "s", url);
-}
-
-void surrogate_save_counted(struct db *db, uint64_t lease, bool counted)
-{
-	db_run(db, "UPDATE surrogates SET counted = ? WHERE lease = ?", "di", counted, lease);
-}
-
-static void load(struct surrogate *surrogate)
-{
-	DB_EACH(row, surrogate->priv->host.db,
-		"SELECT token, lease, id, key, quota, dropped_until FROM surrogates WHERE url = ?", "s",
-		surrogate->url) {
-		size_t id_size, key_size;
-		const uint8_t *id = db_column_blob(row, 2, &id_size),
-			      *key = db_column_blob(row, 3, &key_size);
-		if (!surrogate->token)
-			surrogate->token = g_strdup(db_column_string(row, 0));
-		surrogate->priv->dropped_until = db_column_int(row, 5);
-		if (id_size != SURROGATE_ID_SIZE || key_size != SURROGATE_KEY_SIZE)
-			continue;
-		surrogate->lease = db_column_int(row, 1);
-		surrogate->terms.quota = db_column_int(row, 4);
-		surrogate_session_init(&surrogate->session, id, key, SENDER_CLIENT);
-	}
+	struct surrogate *surrogate = context;
+	if (surrogate->state >= SURROGATE_LEAVING)
+		return;
+	surrogate_save_bucket(surrogate);
+	surrogate->terms.quota = surrogate->lease ? surrogate->bucket->config.access.quota : 0;
+	notify(surrogate);
 }
 
 struct surrogate *surrogate_new(const struct surrogate_host *host, const char *url, const char *token,
-				bool discovered)
+				bool discovered, const struct bucket_config *config)
 {
 	struct surrogate *surrogate = g_new0(struct surrogate, 1);
 	surrogate->url = g_strdup(url);
@@ -470,9 +375,16 @@ struct surrogate *surrogate_new(const struct surrogate_host *host, const char *u
 	surrogate->priv = g_new0(struct surrogate_private, 1);
 	surrogate->priv->host = *host;
 	surrogate->priv->last_loss = surrogate->priv->rest_until = -DAY;
-	load(surrogate);
+	surrogate_load(surrogate);
+	if (config) {
+		surrogate->bucket =
+			bucket_new(&(struct bucket_host){host->loop, host->workers, surrogate->http,
+							 on_bucket_changed, notify, surrogate},
+				   config);
+		on_bucket_changed(surrogate);
+	}
 	surrogate->priv->adopt_after = surrogate->priv->dropped_until ? INT64_MAX : 0;
-	save(surrogate);
+	surrogate_save(surrogate);
 	if (surrogate->priv->dropped_until > clock_wall())
 		set_state(surrogate, SURROGATE_DROPPED,
 			  "it misbehaved a short while ago; `surrogate add` forgives it");
@@ -482,9 +394,10 @@ struct surrogate *surrogate_new(const struct surrogate_host *host, const char *u
 
 void surrogate_free(struct surrogate *surrogate)
 {
-	g_clear_pointer(&surrogate->priv->call, http_cancel);
+	surrogate_cancel_call(surrogate);
 	timer_stop(&surrogate->priv->next_call);
 	timer_stop(&surrogate->priv->pause);
+	g_clear_pointer(&surrogate->bucket, bucket_free);
 	http_free(surrogate->http);
 	g_free(surrogate->priv);
 	g_free(surrogate->url);

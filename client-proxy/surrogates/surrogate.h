@@ -9,6 +9,7 @@
 
 #include "client-proxy/link/bandwidth.h"
 #include "client-proxy/link/latency.h"
+#include "client-proxy/surrogates/bucket.h"
 #include "common/base/db.h"
 #include "common/proto/staging_protocol.h"
 #include "common/proto/surrogate_call.h"
@@ -17,6 +18,11 @@
 #define SURROGATES_SCHEMA                                                                             \
 	"CREATE TABLE surrogates(url PRIMARY KEY, token, discovered, lease, id, key, quota, counted," \
 	" dropped_until);"
+
+/* For each surrogate that is a bucket, its bucket_config_encode. */
+#define BUCKETS_SCHEMA "CREATE TABLE buckets(url PRIMARY KEY, config);"
+
+#define PUMP_TOO_OLD "the desktop's stagefs-pump is too old to stage to a bucket; upgrade it"
 
 /*
  * Subqueries for tickets.c: the stored leases, and the counted ones. It filters in SQL because the planner
@@ -39,7 +45,9 @@ enum surrogate_state {
 
 struct surrogate_host {
 	struct loop *loop;
+	struct workers *workers;
 	struct db *db;
+	struct retired_folders *retired_folders;
 	task_fn changed; /* called from inside any change, so it should only start a timer */
 	void *context;
 };
@@ -54,6 +62,7 @@ struct surrogate {
 	struct surrogate_session session;
 	struct surrogate_terms terms;
 	struct http *http;
+	struct bucket *bucket; /* NULL unless it is one. `session` then names its folder */
 	struct latency latency;
 	uint64_t renewals;
 	uint64_t rejected; /* blobs that were not the ones asked for */
@@ -68,6 +77,7 @@ struct surrogate {
 	bool pump_worked;  /* it did, and they have not been compared since. A missing one is no fault */
 	uint64_t relayed;  /* bytes that the laptop has uploaded for the pump */
 	struct bandwidth_meter bandwidth;
+	bool pump_is_too_old; /* it is a bucket, and the last pump that we met cannot fill one */
 
 	struct surrogate_private *priv;
 };
@@ -78,16 +88,25 @@ GPtrArray *surrogate_stored_urls(struct db *db);
 /* Whether a stored surrogate was found over mDNS, and not named by the user. */
 bool surrogate_was_discovered(struct db *db, const char *url);
 
+/* Whether a stored surrogate is a bucket. If so, fills in *config. */
+bool surrogate_stored_bucket(struct db *db, const char *url, struct bucket_config *config);
+
 /* Stores whether a lease is among SURROGATES_COUNTED_LEASES. */
 void surrogate_save_counted(struct db *db, uint64_t lease, bool counted);
 
-/* Loads what is stored for `url`, such as a lease from an earlier mount, and starts connecting. */
+/*
+ * Loads what is stored for `url`, such as a lease from an earlier mount, and starts connecting. `config` is
+ * NULL unless it is a bucket.
+ */
 struct surrogate *surrogate_new(const struct surrogate_host *host, const char *url, const char *token,
-				bool discovered);
+				bool discovered, const struct bucket_config *config);
 void surrogate_free(struct surrogate *surrogate); /* keeps the lease */
 
 /* Describes its lease for the pump. The target borrows the URL. */
 void surrogate_target(const struct surrogate *surrogate, struct target *target);
+
+/* For a bucket: where the lease's packs are. */
+struct pack_folder surrogate_folder(const struct surrogate *surrogate);
 
 /* Finds the holder of a lease in an array of surrogates, or NULL. */
 struct surrogate *surrogate_with_lease(const GPtrArray *surrogates, uint64_t lease);

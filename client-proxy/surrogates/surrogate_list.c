@@ -2,10 +2,13 @@
 
 #include <errno.h>
 
+#include "client-proxy/surrogates/bucket_trial.h"
 #include "client-proxy/surrogates/discovery.h"
 #include "client-proxy/surrogates/distance.h"
 #include "client-proxy/surrogates/garbage_collector.h"
+#include "client-proxy/surrogates/pack_collector.h"
 #include "client-proxy/surrogates/relay.h"
+#include "client-proxy/surrogates/retired_folders.h"
 #include "client-proxy/surrogates/url.h"
 #include "common/base/log.h"
 
@@ -15,6 +18,7 @@ struct list_member {
 	struct surrogate *surrogate;
 	struct downloader *downloader;
 	struct garbage_collector *garbage_collector;
+	struct pack_collector *pack_collector; /* in its place, for a bucket */
 	struct relay *relay;
 };
 
@@ -27,27 +31,44 @@ struct surrogate_list {
 	struct discovery *discovery;
 	GPtrArray *announced; /* URLs from mDNS, which are added only when the pump is far */
 	struct timer recheck;
+	GQueue additions; /* struct bucket_addition */
 };
 
-static void on_missing(void *member, const struct chunk_ref *ref)
+/* A bucket that is being tried. */
+struct bucket_addition {
+	struct surrogate_list *list;
+	struct bucket_trial *trial;
+	bucket_added_fn done;
+	void *context;
+};
+
+static void on_missing(void *context, const struct chunk_ref *ref)
 {
-	garbage_collector_missing(((struct list_member *)member)->garbage_collector, ref);
+	struct list_member *member = context;
+	if (member->pack_collector)
+		pack_collector_missing(member->pack_collector, ref);
+	else
+		garbage_collector_missing(member->garbage_collector, ref);
 }
 
 static struct surrogate *add_member(struct surrogate_list *list, const char *url, const char *token,
-				    bool discovered)
+				    bool discovered, const struct bucket_config *config)
 {
 	struct list_member *member = g_new(struct list_member, 1);
-	struct surrogate *surrogate = surrogate_new(&list->host, url, token, discovered);
+	struct surrogate *surrogate = surrogate_new(&list->host, url, token, discovered, config);
 	struct downloader_parts parts = {list->parts.loop, list->parts.workers, list->parts.link,
 					 surrogate,	   on_missing,		member};
 	*member = (struct list_member){
 		.surrogate = surrogate,
 		.downloader = downloader_new(&parts),
-		.garbage_collector = garbage_collector_new(surrogate, list->tickets, list->host.changed,
-							   list->host.context),
 		.relay = relay_new(list->parts.link, surrogate),
 	};
+	if (config)
+		member->pack_collector = pack_collector_new(&list->parts, surrogate, list->tickets,
+							    list->host.changed, list->host.context);
+	else
+		member->garbage_collector = garbage_collector_new(surrogate, list->tickets,
+								  list->host.changed, list->host.context);
 	g_ptr_array_add(list->members, member);
 	g_ptr_array_add(list->surrogates, surrogate);
 	list->host.changed(list->host.context);
@@ -59,7 +80,8 @@ static void free_member(struct surrogate_list *list, guint index)
 	struct list_member *member = g_ptr_array_remove_index(list->members, index);
 	g_ptr_array_remove_index(list->surrogates, index);
 	downloader_free(member->downloader);
-	garbage_collector_free(member->garbage_collector);
+	g_clear_pointer(&member->garbage_collector, garbage_collector_free);
+	g_clear_pointer(&member->pack_collector, pack_collector_free);
 	relay_free(member->relay);
 	surrogate_free(member->surrogate);
 	g_free(member);
@@ -92,6 +114,88 @@ static unsigned count_kind(const struct surrogate_list *list, bool discovered)
 	return count;
 }
 
+static int check_count(const struct surrogate_list *list, const struct surrogate *known, char **why)
+{
+	if ((known && !known->discovered) || count_kind(list, false) < NAMED_MAX)
+		return 0;
+	return fail(why, -ENOSPC, "a mount can have at most %d surrogates; `stagefs surrogate remove` one",
+		    NAMED_MAX);
+}
+
+static void remove_surrogate(struct surrogate_list *list, struct surrogate *surrogate)
+{
+	if (list->target == surrogate)
+		list->target = NULL;
+	surrogate_leave(surrogate);
+}
+
+/* A bucket of the same name on another server replaces the one that we had. */
+static int add_bucket(struct surrogate_list *list, const struct bucket_config *config, char **why)
+{
+	g_autofree char *url = s3_location_url(&config->access.location);
+	struct surrogate *known = find(list, url);
+	int error = check_count(list, known, why);
+	if (error)
+		return error;
+	retired_folders_retry(list->host.retired_folders, url, config);
+	if (known && bucket_is_at(known->bucket, config)) {
+		bucket_configure(known->bucket, config);
+		surrogate_reset_faults(known);
+		return 0;
+	}
+	if (known)
+		remove_surrogate(list, known);
+	add_member(list, url, NULL, false, config);
+	return 0;
+}
+
+int surrogate_list_add_at_mount(struct surrogate_list *list, const char *text, char **why)
+{
+	g_autofree char *url = NULL, *token = NULL;
+	auto_bucket_config config = {0};
+	int error = surrogate_url_parse(text, &url, &token, why);
+	if (error || !s3_is_url(url) || find(list, url))
+		return error ? error : surrogate_list_add(list, text, NULL, &(struct surrogate *){NULL}, why);
+	error = bucket_config_find(&config, &(struct bucket_flags){.url = url}, why);
+	return error ? error : add_bucket(list, &config, why);
+}
+
+static void end_addition(struct bucket_addition *addition, const char *why)
+{
+	struct surrogate_list *list = addition->list;
+	const struct pack_folder *leftover = bucket_trial_leftover(addition->trial);
+	if (leftover)
+		retired_folders_add(list->host.retired_folders, bucket_trial_config(addition->trial),
+				    leftover, 0);
+	g_queue_remove(&list->additions, addition);
+	addition->done(addition->context, why);
+	bucket_trial_free(addition->trial);
+	g_free(addition);
+}
+
+static void on_tried(void *context, const struct bucket_config *config, const char *why)
+{
+	struct bucket_addition *addition = context;
+	g_autofree char *refusal = NULL;
+	if (!why)
+		add_bucket(addition->list, config, &refusal);
+	end_addition(addition, why ? why : refusal);
+}
+
+void surrogate_list_add_bucket(struct surrogate_list *list, const struct bucket_config *config,
+			       bucket_added_fn done, void *context)
+{
+	if (link_is_up(list->parts.link) && !link_has_feature(list->parts.link, FEATURE_BUCKETS)) {
+		done(context, PUMP_TOO_OLD);
+		return;
+	}
+	struct bucket_addition *addition = g_new(struct bucket_addition, 1);
+	*addition = (struct bucket_addition){
+		list, bucket_trial_start(list->parts.loop, list->parts.workers, config, on_tried, addition),
+		done, context};
+	g_queue_push_tail(&list->additions, addition);
+}
+
 int surrogate_list_add(struct surrogate_list *list, const char *text, const char *token,
 		       struct surrogate **added, char **why)
 {
@@ -100,14 +204,16 @@ int surrogate_list_add(struct surrogate_list *list, const char *text, const char
 	if (error)
 		return error;
 	*added = find(list, url);
-	if ((!*added || (*added)->discovered) && count_kind(list, false) >= NAMED_MAX)
-		return fail(why, -ENOSPC,
-			    "a mount can have at most %d surrogates; `stagefs surrogate remove` one",
-			    NAMED_MAX);
+	if (!*added && s3_is_url(url))
+		return fail(why, -ENOENT,
+			    "%s is not one of this mount's surrogates; `stagefs surrogate add` it first",
+			    url);
+	if ((error = check_count(list, *added, why)))
+		return error;
 	if (*added)
 		surrogate_set_named(*added, token ? token : own_token);
 	else
-		*added = add_member(list, url, token ? token : own_token, false);
+		*added = add_member(list, url, token ? token : own_token, false, NULL);
 	return 0;
 }
 
@@ -118,13 +224,17 @@ int surrogate_list_remove(struct surrogate_list *list, const char *text, char **
 	if (error)
 		return error;
 	struct surrogate *surrogate = find(list, url);
-	if (!surrogate)
+	if (!retired_folders_retry(list->host.retired_folders, url, NULL) && !surrogate)
 		return fail(why, -ENOENT,
 			    "%s is not one of this mount's surrogates; see `stagefs surrogate list`", url);
-	if (list->target == surrogate)
-		list->target = NULL;
-	surrogate_leave(surrogate);
+	if (surrogate)
+		remove_surrogate(list, surrogate);
 	return 0;
+}
+
+enum removal surrogate_list_removal(const struct surrogate_list *list, const char *url, const char **why)
+{
+	return retired_folders_state(list->host.retired_folders, url, why);
 }
 
 void surrogate_list_set_target(struct surrogate_list *list, const struct surrogate *surrogate)
@@ -146,7 +256,7 @@ static void on_found(void *context, const char *text)
 {
 	struct surrogate_list *list = context;
 	g_autofree char *url = NULL, *token = NULL;
-	if (surrogate_url_parse(text, &url, &token, NULL) ||
+	if (surrogate_url_parse(text, &url, &token, NULL) || s3_is_url(url) ||
 	    g_ptr_array_find_with_equal_func(list->announced, url, g_str_equal, NULL))
 		return;
 	if (list->announced->len == DISCOVERED_MAX)
@@ -179,7 +289,7 @@ static void add_announced(struct surrogate_list *list)
 		if (known)
 			surrogate_renew_within(known, SECOND);
 		else if (make_room(list))
-			add_member(list, list->announced->pdata[i], NULL, true);
+			add_member(list, list->announced->pdata[i], NULL, true, NULL);
 	}
 	g_ptr_array_set_size(list->announced, 0);
 }
@@ -233,13 +343,21 @@ void surrogate_list_sync_leases(struct surrogate_list *list)
 {
 	g_autoptr(GArray) leases = g_array_new(FALSE, FALSE, sizeof(struct lease_view));
 	for (guint i = 0; i < list->surrogates->len; i++) {
-		const struct surrogate *surrogate = list->surrogates->pdata[i];
-		bool wanted = list->target ? list->target == surrogate : !surrogate->standby;
+		struct surrogate *surrogate = list->surrogates->pdata[i];
+		if (surrogate->bucket && link_is_up(list->parts.link))
+			surrogate->pump_is_too_old = !link_has_feature(list->parts.link, FEATURE_BUCKETS);
+		bool wanted = (list->target ? list->target == surrogate : !surrogate->standby) &&
+			      !surrogate->pump_is_too_old;
 		struct lease_view view = {surrogate->lease, wanted && surrogate->state <= SURROGATE_RESTING};
 		if (view.lease)
 			g_array_append_val(leases, view);
 	}
 	tickets_set_leases(list->tickets, (struct lease_view *)(void *)leases->data, leases->len);
+}
+
+static bool has_orders(const void *orders, uint64_t lease)
+{
+	return orders_in_flight(orders, lease);
 }
 
 void surrogate_list_review(struct surrogate_list *list, const struct orders *orders)
@@ -250,11 +368,15 @@ void surrogate_list_review(struct surrogate_list *list, const struct orders *ord
 	for (guint i = list->members->len; i-- > 0;) {
 		struct list_member *member = list->members->pdata[i];
 		downloader_review(member->downloader);
-		garbage_collector_review(member->garbage_collector,
-					 orders_in_flight(orders, member->surrogate->lease));
+		bool filling = orders_in_flight(orders, member->surrogate->lease);
+		if (member->pack_collector)
+			pack_collector_review(member->pack_collector, filling);
+		else
+			garbage_collector_review(member->garbage_collector, filling);
 		if (member->surrogate->state == SURROGATE_LEFT)
 			free_member(list, i);
 	}
+	retired_folders_review(list->host.retired_folders, has_orders, orders);
 }
 
 void surrogate_list_link_changed(struct surrogate_list *list)
@@ -266,6 +388,7 @@ void surrogate_list_link_changed(struct surrogate_list *list)
 		bandwidth_forget(&member->surrogate->bandwidth);
 		surrogate_renew_within(member->surrogate, 0);
 	}
+	surrogate_list_sync_leases(list); /* no order for a bucket may reach a pump that is too old */
 }
 
 struct ranked_read {
@@ -306,7 +429,27 @@ void surrogate_list_relay(struct surrogate_list *list, struct reader *body)
 	if (member)
 		relay_take(member->relay, &batch);
 	else
-		relay_refuse(list->parts.link, &batch);
+		relay_refuse(list->parts.link, batch.tag);
+}
+
+void surrogate_list_relay_piece(struct surrogate_list *list, struct reader *body)
+{
+	struct relayed_piece piece;
+	relayed_piece_get(body, &piece);
+	if (!wire_done(body))
+		return;
+	struct list_member *member = member_with_lease(list, piece.lease);
+	if (member)
+		relay_take_piece(member->relay, &piece);
+	else
+		relay_refuse(list->parts.link, piece.tag);
+}
+
+void surrogate_list_take_counts(struct surrogate_list *list, struct reader *body)
+{
+	const struct surrogate *surrogate = surrogate_with_lease(list->surrogates, wire_get_u64(body));
+	request_counts_add(body, surrogate && surrogate->bucket ? &surrogate->bucket->pump_counts
+								: &(struct s3_counts){0});
 }
 
 struct surrogate_list *surrogate_list_new(const struct pool_parts *parts, struct tickets *tickets,
@@ -316,14 +459,23 @@ struct surrogate_list *surrogate_list_new(const struct pool_parts *parts, struct
 	*list = (struct surrogate_list){
 		.parts = *parts,
 		.tickets = tickets,
-		.host = {parts->loop, parts->db, changed, context},
+		.host = {parts->loop, parts->workers, parts->db, retired_folders_new(parts, changed, context),
+			 changed, context},
 		.members = g_ptr_array_new(),
 		.surrogates = g_ptr_array_new(),
 		.announced = g_ptr_array_new_with_free_func(g_free),
 	};
 	g_autoptr(GPtrArray) urls = surrogate_stored_urls(parts->db);
-	for (guint i = 0; i < urls->len; i++)
-		add_member(list, urls->pdata[i], NULL, surrogate_was_discovered(parts->db, urls->pdata[i]));
+	for (guint i = 0; i < urls->len; i++) {
+		const char *url = urls->pdata[i];
+		auto_bucket_config config = {0};
+		if (!s3_is_url(url))
+			add_member(list, url, NULL, surrogate_was_discovered(parts->db, url), NULL);
+		else if (surrogate_stored_bucket(parts->db, url, &config))
+			add_member(list, url, NULL, false, &config);
+		else
+			log_line("what is stored of %s is damaged; `stagefs surrogate add` it again", url);
+	}
 	return list;
 }
 
@@ -331,6 +483,9 @@ void surrogate_list_free(struct surrogate_list *list)
 {
 	g_clear_pointer(&list->discovery, discovery_stop);
 	timer_stop(&list->recheck);
+	while (list->additions.head)
+		end_addition(list->additions.head->data, POOL_STOPPED);
+	retired_folders_free(list->host.retired_folders);
 	while (list->members->len)
 		free_member(list, list->members->len - 1);
 	g_ptr_array_unref(list->members);

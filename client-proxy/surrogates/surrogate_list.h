@@ -2,7 +2,7 @@
  * The list of this mount's surrogates: those stored, those named by the user and those found over mDNS.
  *
  * It creates and frees each one with its downloader, garbage collector and relay. It also decides which of
- * them to fill, and which to read a chunk from. Only pool.c uses it, on the event loop.
+ * them to fill, and which to read a chunk from. Only the pool uses it, on the event loop.
  */
 #pragma once
 
@@ -28,6 +28,14 @@ const GPtrArray *surrogate_list_surrogates(const struct surrogate_list *list);
 int surrogate_list_add(struct surrogate_list *list, const char *text, const char *token,
 		       struct surrogate **added, char **why);
 int surrogate_list_remove(struct surrogate_list *list, const char *text, char **why);
+
+/* Like surrogate_list_add, and also takes a new bucket from this process's AWS settings. It may block. */
+int surrogate_list_add_at_mount(struct surrogate_list *list, const char *text, char **why);
+
+/* These implement pool_add_bucket and pool_removal. */
+void surrogate_list_add_bucket(struct surrogate_list *list, const struct bucket_config *config,
+			       bucket_added_fn done, void *context);
+enum removal surrogate_list_removal(const struct surrogate_list *list, const char *url, const char **why);
 
 /* Fills only this surrogate, or with NULL all usable ones. Takes effect at surrogate_list_sync_leases. */
 void surrogate_list_set_target(struct surrogate_list *list, const struct surrogate *surrogate);
@@ -56,5 +64,7 @@ enum chunk_state surrogate_list_find_chunk(struct surrogate_list *list, uint64_t
 /* The downloader of the surrogate that has `lease`. There must be one. */
 struct downloader *surrogate_list_downloader(const struct surrogate_list *list, uint64_t lease);
 
-/* Handles the body of MSG_RELAY. */
+/* Handle the bodies of MSG_RELAY, MSG_RELAY_PIECE and MSG_BUCKET_COUNTS. */
 void surrogate_list_relay(struct surrogate_list *list, struct reader *body);
+void surrogate_list_relay_piece(struct surrogate_list *list, struct reader *body);
+void surrogate_list_take_counts(struct surrogate_list *list, struct reader *body);

@@ -255,6 +255,26 @@ void tickets_forget_lost(struct tickets *tickets, uint64_t ino, uint64_t lease,
 		g_array_append_val(tickets->partial_files, ino);
 }
 
+void tickets_move_blobs(struct tickets *tickets, uint64_t ino, uint64_t lease,
+			bool (*move)(void *context, struct blob_name *name), void *context)
+{
+	g_autoptr(GArray) rows = ticket_rows_of_file(tickets->db, ino);
+	TICKET_ROWS_EACH(row, rows) {
+		if (row->lease != lease || !row->chunks || !tickets_account(tickets, lease))
+			continue;
+		struct staged_part staged;
+		ticket_row_load(tickets->db, row, row->part, &staged);
+		bool has_moved = false;
+		for (unsigned i = 0; i < PART_CHUNKS_MAX; i++)
+			has_moved |=
+				staged.chunks[i].kind == STAGED_BLOB && move(context, &staged.chunks[i].name);
+		if (!has_moved)
+			continue;
+		delete_row(tickets, row, true);
+		store_part(tickets, lease, ino, &staged, &(struct replaced_blobs){0});
+	}
+}
+
 static void cut_row(struct tickets *tickets, const struct ticket_row *row, struct chunk_span kept)
 {
 	struct staged_part staged;

@@ -155,6 +155,10 @@ void tickets_invalidate(struct tickets *tickets, uint64_t ino, uint64_t lease);
 void tickets_forget_lost(struct tickets *tickets, uint64_t ino, uint64_t lease,
 			 bool (*is_lost)(void *context, const struct blob_name *name), void *context);
 
+/* Lets `move` give each of the file's blobs under `lease` a new place. It returns whether it did. */
+void tickets_move_blobs(struct tickets *tickets, uint64_t ino, uint64_t lease,
+			bool (*move)(void *context, struct blob_name *name), void *context);
+
 /* Under counted leases, drops every blob of the file but those that `kept` names. `lost` is not called. */
 void tickets_trim(struct tickets *tickets, uint64_t ino,
 		  struct chunk_span (*kept)(const void *context, uint64_t part), const void *context);

@@ -27,13 +27,27 @@ static int refuse(const char *text, const char *fault, char **why)
 		    at ? "..." : "", safe, fault, SURROGATE_PORT);
 }
 
+static int parse_bucket(const char *text, char **url, char **why)
+{
+	struct s3_location location;
+	int error = s3_location_parse(&location, text, NULL, NULL, S3_STYLE_AUTO, why);
+	if (!error)
+		*url = s3_location_url(&location);
+	s3_location_clear(&location);
+	return error;
+}
+
 int surrogate_url_parse(const char *text, char **url, char **token, char **why)
 {
 	g_autofree char *trimmed = g_strstrip(g_strdup(text));
+	if (s3_is_url(trimmed)) {
+		*token = NULL;
+		return parse_bucket(trimmed, url, why);
+	}
 	if (strlen(trimmed) > URL_MAX / 2)
 		return refuse(trimmed, "it is too long", why);
 	if (g_ascii_strncasecmp(trimmed, "http://", 7) && g_ascii_strncasecmp(trimmed, "https://", 8))
-		return refuse(trimmed, "it must start with http:// or https://", why);
+		return refuse(trimmed, "it must start with http://, https:// or s3://", why);
 	if (strpbrk(trimmed, "?#"))
 		return refuse(trimmed, "it cannot have a query or a fragment", why);
 	g_autoptr(CURLU) parsed = curl_url();

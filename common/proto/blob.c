@@ -96,7 +96,7 @@ void blob_seal(const uint8_t key[BLOB_KEY_SIZE], uint64_t index, const void *pla
 	make_nonce(nonce, index);
 	crypto_aead_xchacha20poly1305_ietf_encrypt(blob, NULL, blob, room + TRAILER_SIZE, FORMAT,
 						   sizeof FORMAT - 1, NULL, nonce, key);
-	name->size = room + BLOB_OVERHEAD;
+	*name = (struct blob_name){.size = room + BLOB_OVERHEAD};
 	crypto_generichash(name->hash, BLOB_HASH_SIZE, blob, name->size, NULL, 0);
 	g_byte_array_set_size(out, start + name->size);
 }

@@ -21,6 +21,8 @@ enum {
 struct blob_name {
 	uint8_t hash[BLOB_HASH_SIZE];
 	uint32_t size;
+	uint32_t offset; /* in a bucket, the blob's place: where it starts in its pack, */
+	uint64_t pack;	 /* and that pack's id. On any other surrogate both are 0 */
 };
 
 void blob_new_key(uint8_t key[BLOB_KEY_SIZE]);

@@ -44,7 +44,7 @@ void blob_list_each_unclaimed(const struct blob_list *list,
 			      void (*visit)(void *context, const struct blob_name *names, size_t count),
 			      void *context)
 {
-	struct blob_name names[PART_CHUNKS_MAX];
+	struct blob_name names[PART_CHUNKS_MAX] = {0};
 	size_t count = 0;
 	for (size_t i = 0; i < list->count; i++) {
 		if (list->claimed[i])

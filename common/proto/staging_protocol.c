@@ -2,7 +2,12 @@
 
 #include <string.h>
 
+#include "common/proto/bucket_access.h"
+
+#define NAME_HAS_PLACE (UINT32_C(1) << 31)
+
 enum { ERRNO_MAX = 4095 };
+enum { TARGET_DISCOVERED = 1, TARGET_BUCKET = 2 };
 
 /* Outcomes that exist only on the wire. Both are read as CHUNK_SEALED. */
 enum { ADOPTED_NEW_KEY = CHUNK_SEALED + 1, ADOPTED_SAME_KEY };
@@ -10,20 +15,35 @@ enum { ADOPTED_NEW_KEY = CHUNK_SEALED + 1, ADOPTED_SAME_KEY };
 void target_put(GByteArray *out, const struct target *target)
 {
 	wire_put_u64(out, target->lease);
-	wire_put_u8(out, target->discovered);
+	wire_put_u8(out, (target->discovered ? TARGET_DISCOVERED : 0) | (target->bucket ? TARGET_BUCKET : 0));
 	wire_put_string(out, target->url);
 	wire_put_raw(out, target->id, sizeof target->id);
 	wire_put_raw(out, target->key, sizeof target->key);
+	if (target->bucket)
+		wire_put_bytes(out, target->bucket, target->bucket_size);
+}
+
+static void get_bucket(struct reader *in, struct target *target)
+{
+	target->bucket = wire_get_bytes(in, BUCKET_ACCESS_MAX, &target->bucket_size);
+	struct reader inner = wire_reader(target->bucket, target->bucket_size);
+	struct bucket_access access;
+	bucket_access_get(&inner, &access);
+	bucket_access_clear(&access);
+	wire_require(in, wire_done(&inner) && !target->discovered);
 }
 
 void target_get(struct reader *in, struct target *target)
 {
-	target->lease = wire_get_u64(in);
-	target->discovered = wire_get_u8(in);
+	*target = (struct target){.lease = wire_get_u64(in)};
+	uint8_t flags = wire_get_u8(in);
+	target->discovered = flags & TARGET_DISCOVERED;
 	target->url = wire_get_string(in, URL_MAX);
 	wire_get_raw(in, target->id, sizeof target->id);
 	wire_get_raw(in, target->key, sizeof target->key);
-	wire_require(in, target->lease);
+	wire_require(in, target->lease && flags <= TARGET_BUCKET);
+	if (flags & TARGET_BUCKET)
+		get_bucket(in, target);
 }
 
 void order_put(GByteArray *out, const struct order *order)
@@ -87,14 +107,23 @@ struct chunk_result chunk_examine(const struct chunk_request *request, const uin
 void blob_name_put(GByteArray *out, const struct blob_name *name)
 {
 	wire_put_raw(out, name->hash, sizeof name->hash);
-	wire_put_u32(out, name->size);
+	wire_put_u32(out, name->size | (name->pack ? NAME_HAS_PLACE : 0));
+	if (name->pack) {
+		wire_put_u64(out, name->pack);
+		wire_put_u32(out, name->offset);
+	}
 }
 
 void blob_name_get(struct reader *in, struct blob_name *name)
 {
 	wire_get_raw(in, name->hash, sizeof name->hash);
-	name->size = wire_get_u32(in);
-	wire_require(in, name->size && name->size <= BLOB_MAX);
+	uint32_t size = wire_get_u32(in);
+	bool has_place = size & NAME_HAS_PLACE;
+	name->size = size & ~NAME_HAS_PLACE;
+	name->pack = has_place ? wire_get_u64(in) : 0;
+	name->offset = has_place ? wire_get_u32(in) : 0;
+	wire_require(in, name->size && name->size <= BLOB_MAX && name->offset <= PACK_MAX - name->size &&
+				 has_place == (name->pack != 0));
 }
 
 static void put_names(GByteArray *out, const struct blob_name *names, uint32_t count)
@@ -207,6 +236,49 @@ void relayed_batch_get(struct reader *in, struct relayed_batch *batch)
 	for (uint32_t i = 0; i < batch->count; i++)
 		named += batch->names[i].size;
 	wire_require(in, named && (named == batch->size || !batch->size));
+}
+
+void relayed_piece_put(GByteArray *out, const struct relayed_piece *piece)
+{
+	wire_put_u64(out, piece->tag);
+	wire_put_u64(out, piece->lease);
+	wire_put_u64(out, piece->pack);
+	wire_put_u32(out, piece->pack_size);
+	wire_put_u32(out, piece->offset);
+	wire_put_bytes(out, piece->bytes, piece->size);
+}
+
+void relayed_piece_get(struct reader *in, struct relayed_piece *piece)
+{
+	piece->tag = wire_get_u64(in);
+	piece->lease = wire_get_u64(in);
+	piece->pack = wire_get_u64(in);
+	piece->pack_size = wire_get_u32(in);
+	piece->offset = wire_get_u32(in);
+	piece->bytes = wire_get_bytes(in, BATCH_BYTES_MAX, &piece->size);
+	wire_require(in, piece->pack && piece->size && piece->pack_size <= PACK_MAX &&
+				 (uint64_t)piece->offset + piece->size <= piece->pack_size);
+}
+
+void request_counts_put(GByteArray *out, const struct s3_counts *now, const struct s3_counts *before)
+{
+	wire_put_u64(out, now->puts - before->puts);
+	wire_put_u64(out, now->gets - before->gets);
+	wire_put_u64(out, now->lists - before->lists);
+	wire_put_u64(out, now->deletes - before->deletes);
+	wire_put_u64(out, now->bytes_sent - before->bytes_sent);
+	wire_put_u64(out, now->bytes_received - before->bytes_received);
+}
+
+void request_counts_add(struct reader *in, struct s3_counts *sum)
+{
+	sum->puts += wire_get_u64(in);
+	sum->gets += wire_get_u64(in);
+	sum->lists += wire_get_u64(in);
+	sum->deletes += wire_get_u64(in);
+	sum->bytes_sent += wire_get_u64(in);
+	sum->bytes_received += wire_get_u64(in);
+	sum->requests = sum->puts + sum->gets + sum->lists + sum->deletes;
 }
 
 uint64_t part_count(uint64_t size)

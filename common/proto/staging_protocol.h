@@ -9,24 +9,30 @@
  *
  * With FEATURE_DELTAS an order says what to do with each chunk, so only chunks that have changed are sealed.
  * With FEATURE_ADOPTION it may be answered with blobs that the surrogate holds for another registration.
+ * With FEATURE_BUCKETS a target may be a bucket. Its blobs are uploaded in packs, and tickets give their
+ * places.
  */
 #pragma once
 
 #include "common/proto/surrogate_api.h"
+#include "common/s3/client.h"
 
 #define PART_SIZE ((uint64_t)PART_CHUNKS_MAX * CHUNK_SIZE)
 
 enum {
 	URL_MAX = 1024,
-	TARGETS_MAX = 64,  /* known to the pump at a time, for one client */
-	ORDERS_MAX = 4096, /* without a ticket yet */
-	BLOB_NAME_SIZE = BLOB_HASH_SIZE + 4,
+	TARGETS_MAX = 64,		     /* known to the pump at a time, for one client */
+	ORDERS_MAX = 4096,		     /* without a ticket yet */
+	ORDERS_MAX_WITH_BUCKETS = 32 * 1024, /* for a bucket, so that tiny files can fill a pack */
+	BLOB_NAME_SIZE = BLOB_HASH_SIZE + 4, /* without a place */
 	/*
 	 * Limits of one upload, direct or relayed. With its manifest it fits nginx's default limit of 1 MiB.
 	 */
 	BATCH_BLOBS_MAX = 256,
 	BATCH_BYTES_MAX = 14 * BLOB_MAX,
-	BATCHES_MAX = 12, /* under way for one target */
+	BATCHES_MAX = 12,	     /* under way for one target */
+	PACK_FULL = 6 * 1024 * 1024, /* a pack takes no more batches once it has this many bytes */
+	PACK_MAX = PACK_FULL + BATCH_BYTES_MAX,
 };
 
 enum staging_message {
@@ -56,6 +62,14 @@ enum staging_message {
 	 * part, the registration's id, the order, and the good ticket with its results.
 	 */
 	MSG_SEALED,
+	/*
+	 * Pump, on LANE_BULK, for a bucket: struct relayed_piece. The client answers each with MSG_RELAYED,
+	 * and a pack's last piece only when it has uploaded the pack.
+	 */
+	MSG_RELAY_PIECE,
+	/* Pump: u64 lease of a bucket, and the struct s3_counts of its requests since the last such message.
+	 */
+	MSG_BUCKET_COUNTS,
 };
 
 /* Where to stage: the client's registration with a surrogate, handed to the pump. */
@@ -64,6 +78,8 @@ struct target {
 	bool discovered; /* not chosen by the user, so the pump may only connect to global addresses */
 	const char *url; /* borrowed */
 	uint8_t id[SURROGATE_ID_SIZE], key[SURROGATE_KEY_SIZE];
+	const uint8_t *bucket; /* borrowed: a valid struct bucket_access in its wire form, or NULL */
+	size_t bucket_size;
 };
 
 void target_put(GByteArray *out, const struct target *target);
@@ -166,7 +182,23 @@ struct relayed_batch {
 void relayed_batch_put(GByteArray *out, const struct relayed_batch *batch);
 void relayed_batch_get(struct reader *in, struct relayed_batch *batch);
 
-/* The hash, then the u32 size. */
+/* The next bytes of a pack that the client uploads on the pump's behalf. */
+struct relayed_piece {
+	uint64_t tag, lease, pack;
+	uint32_t pack_size, offset;
+	const uint8_t *bytes; /* borrowed */
+	size_t size;
+};
+
+void relayed_piece_put(GByteArray *out, const struct relayed_piece *piece);
+void relayed_piece_get(struct reader *in, struct relayed_piece *piece);
+
+/* Six u64: the puts, gets, lists and deletes, and the bytes sent and received. The second adds them to *sum.
+ */
+void request_counts_put(GByteArray *out, const struct s3_counts *now, const struct s3_counts *before);
+void request_counts_add(struct reader *in, struct s3_counts *sum);
+
+/* The hash, then the u32 size. If the top bit of that is set, u64 pack and u32 offset follow. */
 void blob_name_put(GByteArray *out, const struct blob_name *name);
 void blob_name_get(struct reader *in, struct blob_name *name);
 

@@ -228,6 +228,7 @@ void batch_seal(struct batch *batch)
 			batch->count = count;
 		}
 	}
+	batch->sealed = batch->blobs->len;
 }
 
 void batch_report(const struct batch *batch)

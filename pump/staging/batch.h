@@ -73,7 +73,8 @@ struct batch {
 	struct batch_slice slices[BATCH_BLOBS_MAX];
 
 	/* Filled by batch_seal. */
-	GByteArray *blobs;
+	GByteArray *blobs; /* the uploader may take them */
+	size_t sealed;	   /* their size */
 	unsigned count;
 	struct blob_name names[BATCH_BLOBS_MAX];
 	struct chunk_result results[BATCH_BLOBS_MAX]; /* for the slices' chunks, end to end */

@@ -7,18 +7,19 @@
 
 #define YIELD_FOR (2 * SECOND)
 
-enum { SEALING_MAX = 2, BATCHES_A_SECOND_MIN = 8, ERRNO_MAX = 4095 };
+enum { SEALING_MAX = 2, BATCHES_A_SECOND_MIN = 8, ERRNO_MAX = 4095, MESSAGE_FULL = 256 * 1024 };
 
 /* One surrogate, and the work for it. Once retired it has no uploader, and is freed after its last batch. */
 struct destination {
 	struct stager *stager;
 	uint64_t lease;
 	uint8_t registration[SURROGATE_ID_SIZE];
+	bool is_bucket; /* its blobs are not shared with other laptops */
 	struct uploader *uploader;
 	/* A task passes through these in turn, and leaves each once its chunks are in batches. Urgent ones go
 	 * first. */
 	GQueue looking_up, adopting, uploading;
-	unsigned batches;
+	unsigned batches, sealing;
 	size_t bytes; /* in those batches */
 };
 
@@ -31,6 +32,7 @@ struct stager {
 	struct stager_host host;
 	bool closed; /* it is freed when the last worker is done */
 	GQueue destinations;
+	bool has_had_bucket;
 	GHashTable *tasks; /* by tag */
 	unsigned sealing;
 	uint64_t last_tag;
@@ -76,7 +78,7 @@ static void enqueue(GQueue *queue, struct task *task)
 static void remember(struct stager *stager, const struct destination *destination, const struct task *task,
 		     const struct ticket *ticket)
 {
-	if (stager->host.issued && ticket->outcome == TICKET_GOOD)
+	if (stager->host.issued && !destination->is_bucket && ticket->outcome == TICKET_GOOD)
 		issued_tickets_add(stager->host.issued, destination->registration, &task->order, ticket,
 				   task->ordered);
 }
@@ -102,6 +104,8 @@ static void conclude(struct destination *destination, struct task *task)
 	ticket_put(*message, &ticket);
 	if (task->by_chunk)
 		ticket_put_results(*message, &ticket);
+	if ((*message)->len > MESSAGE_FULL && !stager->closed)
+		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(message));
 	remember(stager, destination, task, &ticket);
 	g_hash_table_remove(stager->tasks, &task->order.tag);
 	task_free(task);
@@ -120,7 +124,7 @@ static void end_batch(void *context, struct batch *batch, int error)
 		conclude(destination, slice->task);
 	}
 	destination->batches--;
-	destination->bytes -= batch->blobs->len;
+	destination->bytes -= batch->sealed;
 	batch_free(batch);
 	work_after(destination->stager, 0);
 }
@@ -172,8 +176,9 @@ static void on_sealed(void *context)
 	struct destination *destination = sealing->destination;
 	struct stager *stager = destination->stager;
 	struct batch *batch = sealing->batch;
-	size_t saved = batch->planned - batch->blobs->len;
+	size_t saved = batch->planned - batch->sealed;
 	stager->sealing--;
+	destination->sealing--;
 	destination->bytes -= saved;
 	charge(stager, -(int64_t)saved);
 	if (destination->uploader && batch->count)
@@ -193,7 +198,7 @@ static bool start_batch(struct stager *stager, struct destination *destination)
 			  stager->next_batch_at <= clock_now();
 	/* An upload goes first, since adopting takes none of the link. */
 	GQueue *queue = may_upload ? &destination->uploading : &destination->adopting;
-	if (!queue->head || destination->batches >= BATCHES_MAX)
+	if (!queue->head || destination->batches >= limits.batches)
 		return false;
 	if (stager->rate)
 		limits.batch = MIN(limits.batch, stager->rate / BATCHES_A_SECOND_MIN);
@@ -204,6 +209,7 @@ static bool start_batch(struct stager *stager, struct destination *destination)
 		unqueue(queue->head->data);
 	destination->batches++;
 	destination->bytes += batch->planned;
+	destination->sealing++;
 	stager->sealing++;
 	stager->next_batch_at = MAX(stager->next_batch_at, clock_now());
 	charge(stager, (int64_t)batch->planned);
@@ -227,6 +233,10 @@ static void work(void *context)
 		g_queue_push_tail_link(&stager->destinations, turn);
 		idle = start_batch(stager, turn->data) ? 0 : idle + 1;
 	}
+	for (GList *each = stager->destinations.head; each; each = each->next) {
+		const struct destination *destination = each->data;
+		uploader_expect(destination->uploader, destination->uploading.head || destination->sealing);
+	}
 }
 
 static void send_for(void *context, enum lane lane, GByteArray *message)
@@ -246,10 +256,13 @@ static void take_target(struct stager *stager, struct reader *body)
 	struct destination *destination = g_new(struct destination, 1);
 	struct uploader_host host = {stager->host.loop, &stager->yield_until, send_for, end_batch,
 				     destination};
-	*destination = (struct destination){
-		.stager = stager, .lease = target.lease, .uploader = uploader_new(&host, &target)};
+	*destination = (struct destination){.stager = stager,
+					    .lease = target.lease,
+					    .is_bucket = target.bucket,
+					    .uploader = uploader_new(&host, &target)};
 	memcpy(destination->registration, target.id, sizeof target.id);
 	g_queue_push_tail(&stager->destinations, destination);
+	stager->has_had_bucket |= destination->is_bucket;
 }
 
 static void take_retirement(struct stager *stager, struct reader *body)
@@ -278,7 +291,7 @@ static void on_looked_up(void *context, uint64_t tag, struct issued_chunk *chunk
 static void start_task(struct destination *destination, struct task *task)
 {
 	struct stager *stager = destination->stager;
-	if (stager->host.issued && task_may_adopt(task))
+	if (stager->host.issued && !destination->is_bucket && task_may_adopt(task))
 		task->lookup = issued_tickets_look_up(stager->host.issued, destination->registration,
 						      &task->order, !stager->rate, on_looked_up, destination);
 	enqueue(task->lookup ? &destination->looking_up : &destination->uploading, task);
@@ -293,8 +306,10 @@ static void queue_orders(struct stager *stager, struct reader *body, bool by_chu
 		if (by_chunk)
 			chunk_requests_get(body, &order, requests);
 		struct destination *destination = find_destination(stager, order.lease);
-		wire_require(body, destination && !g_hash_table_contains(stager->tasks, &order.tag) &&
-					   g_hash_table_size(stager->tasks) < ORDERS_MAX);
+		wire_require(body,
+			     destination && !g_hash_table_contains(stager->tasks, &order.tag) &&
+				     g_hash_table_size(stager->tasks) <
+					     (stager->has_had_bucket ? ORDERS_MAX_WITH_BUCKETS : ORDERS_MAX));
 		if (!destination || body->failed)
 			return;
 		struct task *task = task_new(&order, by_chunk ? requests : NULL);

@@ -1,13 +1,11 @@
-#include "pump/staging/uploader.h"
-
 #include <errno.h>
 
 #include "common/base/log.h"
 #include "common/proto/surrogate_call.h"
-#include "pump/staging/upload_window.h"
+#include "pump/staging/upload.h"
 
 #define UPLOAD_WITHIN (2 * MINUTE)
-#define STALLED_AFTER (5 * SECOND)
+#define PACK_STALLED_AFTER (30 * SECOND) /* once a bucket has taken bytes, it may ask us to slow down */
 #define PROBE_AFTER (30 * SECOND)
 #define TICK_WHILE_HELD (2 * MILLISECOND)
 #define TICK (20 * MILLISECOND)
@@ -15,60 +13,62 @@
 enum {
 	TRIES_MAX = 3,
 	GRANT_MIN = 4096,
-	RELAY_BATCH = 4 * BLOB_MAX,
 	/* Relayed blobs share a lane with read-ahead, which has to wait behind them. */
 	RELAY_TOTAL = 8 * RELAY_BATCH,
 	RELAY_TOTAL_WHILE_YIELDING = 2 * RELAY_BATCH,
+	/* One pack is being filled, one sent and one answered. */
+	PACKED_BYTES_MAX = 3 * PACK_FULL,
+	PACKED_BATCHES_MAX = 2048,
 };
 
-struct batch_upload {
-	GList link;
-	struct uploader *uploader;
-	struct batch *batch;
-	uint64_t tag;
-	struct transfer *transfer; /* NULL while the client relays it */
-	bool held;		   /* waiting for room in the window */
-	unsigned tries;
-};
-
-struct uploader {
-	struct uploader_host host;
-	uint64_t lease;
-	char *url;
-	struct surrogate_session session;
-	struct http *http;
-	GQueue uploads; /* oldest first */
-	struct upload_window window;
-	size_t queued;	     /* as last read from the kernel, plus what was granted since */
-	int64_t progress_at; /* when bytes were last acknowledged, or a reply came */
-	struct timer tick;
-	bool relaying;
-	int64_t probe_at;
-	struct transfer *probe;
-};
-
-static void send_directly(struct batch_upload *upload);
+static void send_directly(struct blob_upload *upload);
 
 static bool is_yielding(const struct uploader *uploader)
 {
 	return clock_now() < *uploader->host.yield_until;
 }
 
-static void finish(struct batch_upload *upload, int error)
+size_t uploader_relay_total(const struct uploader *uploader)
+{
+	return is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING : RELAY_TOTAL;
+}
+
+struct blob_upload *upload_new(struct uploader *uploader, uint64_t tag)
+{
+	struct blob_upload *upload = g_new(struct blob_upload, 1);
+	*upload = (struct blob_upload){
+		.link.data = upload, .uploader = uploader, .tag = tag, .is_relayed = uploader->relaying};
+	g_queue_push_tail_link(&uploader->uploads, &upload->link);
+	return upload;
+}
+
+static void stop_sending(struct blob_upload *upload)
+{
+	g_clear_pointer(&upload->transfer, http_cancel);
+	g_clear_pointer(&upload->call, s3_cancel);
+	upload->held = false;
+}
+
+void upload_finish(struct blob_upload *upload, int error)
 {
 	struct uploader *uploader = upload->uploader;
 	struct batch *batch = upload->batch;
-	g_clear_pointer(&upload->transfer, http_cancel);
+	struct pack pack = upload->pack;
+	stop_sending(upload);
 	g_queue_unlink(&uploader->uploads, &upload->link);
 	g_free(upload);
-	if (batch->adopts && error) {
+	if (batch && batch->adopts && error) {
 		memset(batch->adopted, 0, sizeof batch->adopted);
 		error = error == -ECANCELED ? error : 0; /* its chunks are uploaded instead */
 	}
-	uploader->host.done(uploader->host.context, batch, error);
+	if (batch)
+		uploader->host.done(uploader->host.context, batch, error);
+	for (guint i = 0; !batch && i < pack.items->len; i++)
+		uploader->host.done(uploader->host.context, pack.items->pdata[i], error);
+	pack_clear(&pack);
 }
 
-static void send_to_client(struct batch_upload *upload)
+static void send_to_client(struct blob_upload *upload)
 {
 	const struct batch *batch = upload->batch;
 	const struct uploader *uploader = upload->uploader;
@@ -80,7 +80,6 @@ static void send_to_client(struct batch_upload *upload)
 	memcpy(relayed.names, batch->names, batch->count * sizeof *batch->names);
 	GByteArray *message = tunnel_message(MSG_RELAY, 0);
 	relayed_batch_put(message, &relayed);
-	upload->held = false;
 	uploader->host.send(uploader->host.context, LANE_BULK, message);
 }
 
@@ -88,19 +87,23 @@ static void send_to_client(struct batch_upload *upload)
  * Any failure leads to relaying, since the URL may reach a different host from here than from the client.
  * Only the client decides that a surrogate is bad.
  */
-static void start_relaying(struct uploader *uploader, const char *why)
+void uploader_start_relaying(struct uploader *uploader, const char *why)
 {
 	g_autofree char *url = printable(uploader->url);
 	log_line("cannot upload to %s (%s); the laptop will pass the blobs on", url, why);
 	uploader->relaying = true;
 	uploader->probe_at = clock_now() + PROBE_AFTER;
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
-		struct batch_upload *upload = each->data;
-		if (!upload->transfer)
+		struct blob_upload *upload = each->data;
+		if (upload->is_relayed)
 			continue;
-		g_clear_pointer(&upload->transfer, http_cancel);
-		send_to_client(upload);
+		stop_sending(upload);
+		upload->is_relayed = true;
+		if (upload->batch)
+			send_to_client(upload);
 	}
+	if (uploader->s3)
+		pack_uploads_report_counts(uploader);
 	http_close_connections(uploader->http);
 }
 
@@ -125,31 +128,47 @@ static void on_tick(void *context)
 {
 	struct uploader *uploader = context;
 	bool direct = false, held = false;
+	int64_t stalled_after = STALLED_AFTER;
 	observe(uploader);
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
-		struct batch_upload *upload = each->data;
+		struct blob_upload *upload = each->data;
 		if (upload->held && allowance(uploader)) {
 			upload->held = false;
-			http_resume(upload->transfer);
+			if (upload->call)
+				s3_resume(upload->call);
+			else
+				http_resume(upload->transfer);
 		}
-		direct |= upload->transfer != NULL;
+		if (upload->call && upload->granted)
+			stalled_after = PACK_STALLED_AFTER;
+		direct |= !upload->is_relayed;
 		held |= upload->held;
 	}
-	if (direct && clock_now() - uploader->progress_at > STALLED_AFTER)
-		start_relaying(uploader, "it does not answer");
+	if (direct && clock_now() - uploader->progress_at > stalled_after)
+		uploader_start_relaying(uploader, "it does not answer");
 	else if (direct)
 		timer_within(&uploader->tick, uploader->host.loop, held ? TICK_WHILE_HELD : TICK, on_tick,
 			     uploader);
+	if (uploader->s3)
+		pack_uploads_advance(uploader);
 }
 
-static size_t may_send(void *context, size_t wanted)
+void uploader_watch_progress(struct uploader *uploader)
 {
-	struct batch_upload *upload = context;
+	if (!uploader->tick.place)
+		uploader->progress_at = clock_now();
+	timer_within(&uploader->tick, uploader->host.loop, TICK, on_tick, uploader);
+}
+
+size_t upload_may_send(void *context, size_t wanted)
+{
+	struct blob_upload *upload = context;
 	struct uploader *uploader = upload->uploader;
 	if (!allowance(uploader))
 		observe(uploader);
 	size_t granted = MIN(wanted, allowance(uploader));
 	uploader->queued += granted;
+	upload->granted += granted;
 	upload->held = !granted;
 	if (upload->held)
 		timer_within(&uploader->tick, uploader->host.loop, TICK_WHILE_HELD, on_tick, uploader);
@@ -158,7 +177,7 @@ static size_t may_send(void *context, size_t wanted)
 
 static void on_uploaded(void *context, const struct http_reply *reply)
 {
-	struct batch_upload *upload = context;
+	struct blob_upload *upload = context;
 	struct uploader *uploader = upload->uploader;
 	struct surrogate_terms terms;
 	g_autofree char *why = NULL;
@@ -170,23 +189,20 @@ static void on_uploaded(void *context, const struct http_reply *reply)
 	upload->held = false;
 	uploader->progress_at = clock_now();
 	if (!error || error == -EDQUOT || error == -ENOSPC || (batch->adopts && error == -EOPNOTSUPP)) {
-		finish(upload, error);
+		upload_finish(upload, error);
 	} else if ((error == -EAGAIN || reply->error == -EPROTO) && ++upload->tries < TRIES_MAX) {
 		send_directly(upload);
 	} else {
-		start_relaying(uploader, why);
-		send_to_client(upload);
+		uploader_start_relaying(uploader, why);
 	}
 }
 
-static void send_directly(struct batch_upload *upload)
+static void send_directly(struct blob_upload *upload)
 {
-	static const struct http_events events = {.done = on_uploaded, .may_send = may_send};
+	static const struct http_events events = {.done = on_uploaded, .may_send = upload_may_send};
 	struct uploader *uploader = upload->uploader;
 	const struct batch *batch = upload->batch;
-	if (!uploader->tick.place)
-		uploader->progress_at = clock_now();
-	timer_within(&uploader->tick, uploader->host.loop, TICK, on_tick, uploader);
+	uploader_watch_progress(uploader);
 	struct surrogate_request request;
 	if (batch->adopts)
 		surrogate_adopt(&request, &uploader->session, batch->names, batch->count);
@@ -196,14 +212,19 @@ static void send_directly(struct batch_upload *upload)
 		surrogate_send(uploader->http, uploader->url, &request, UPLOAD_WITHIN, &events, upload);
 }
 
+void uploader_probed(struct uploader *uploader, bool is_reachable)
+{
+	uploader->probe_at = clock_now() + PROBE_AFTER;
+	uploader->relaying = !is_reachable;
+	uploader->window = upload_window_new();
+}
+
 static void on_probed(void *context, const struct http_reply *reply)
 {
 	struct uploader *uploader = context;
 	struct surrogate_terms terms;
 	uploader->probe = NULL;
-	uploader->probe_at = clock_now() + PROBE_AFTER;
-	uploader->relaying = surrogate_outcome_terms(&uploader->session, reply, &terms, NULL) != 0;
-	uploader->window = upload_window_new();
+	uploader_probed(uploader, !surrogate_outcome_terms(&uploader->session, reply, &terms, NULL));
 }
 
 /* Checks whether the surrogate can be reached directly again, without delaying any batch. */
@@ -220,10 +241,12 @@ static void probe(struct uploader *uploader)
 
 void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag)
 {
-	struct batch_upload *upload = g_new(struct batch_upload, 1);
-	*upload =
-		(struct batch_upload){.link.data = upload, .uploader = uploader, .batch = batch, .tag = tag};
-	g_queue_push_tail_link(&uploader->uploads, &upload->link);
+	if (uploader->s3) {
+		pack_uploads_add(uploader, batch, tag);
+		return;
+	}
+	struct blob_upload *upload = upload_new(uploader, tag);
+	upload->batch = batch;
 	if (!uploader->relaying) {
 		send_directly(upload);
 		return;
@@ -232,15 +255,26 @@ void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag
 	probe(uploader);
 }
 
+void uploader_expect(struct uploader *uploader, bool more)
+{
+	uploader->expects_more = more;
+	if (uploader->s3)
+		pack_uploads_advance(uploader);
+}
+
 bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error, struct reader *rest)
 {
 	for (GList *each = uploader->uploads.head; each; each = each->next) {
-		struct batch_upload *upload = each->data;
-		if (upload->tag != tag || upload->transfer)
+		struct blob_upload *upload = each->data;
+		if (upload->tag != tag || !upload->is_relayed)
 			continue;
+		if (!upload->batch) {
+			pack_uploads_answered(upload, error);
+			return true;
+		}
 		for (unsigned i = 0; upload->batch->adopts && !error && i < upload->batch->count; i++)
 			upload->batch->adopted[i] = wire_get_u8(rest);
-		finish(upload, error);
+		upload_finish(upload, error);
 		return true;
 	}
 	return false;
@@ -249,11 +283,12 @@ bool uploader_relayed(struct uploader *uploader, uint64_t tag, int error, struct
 /* Besides the window, there are batches being sealed and batches whose reply is on its way. */
 struct upload_limits uploader_limits(const struct uploader *uploader)
 {
+	if (uploader->s3)
+		return (struct upload_limits){BATCH_BYTES_MAX, PACKED_BYTES_MAX, PACKED_BATCHES_MAX};
 	if (uploader->relaying)
-		return (struct upload_limits){RELAY_BATCH, is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING
-										 : RELAY_TOTAL};
+		return (struct upload_limits){RELAY_BATCH, uploader_relay_total(uploader), BATCHES_MAX};
 	size_t batch = CLAMP(uploader->window.size / 2, RELAY_BATCH, BATCH_BYTES_MAX);
-	return (struct upload_limits){batch, uploader->window.size * 2 + 2 * batch};
+	return (struct upload_limits){batch, uploader->window.size * 2 + 2 * batch, BATCHES_MAX};
 }
 
 struct uploader *uploader_new(const struct uploader_host *host, const struct target *target)
@@ -266,14 +301,19 @@ struct uploader *uploader_new(const struct uploader_host *host, const struct tar
 		.http = http_new(host->loop, target->discovered ? REACH_GLOBAL : REACH_LOOPBACK),
 		.window = upload_window_new(),
 	};
-	surrogate_session_init(&uploader->session, target->id, target->key, SENDER_PUMP);
+	if (target->bucket)
+		pack_uploads_init(uploader, target);
+	else
+		surrogate_session_init(&uploader->session, target->id, target->key, SENDER_PUMP);
 	return uploader;
 }
 
 void uploader_free(struct uploader *uploader)
 {
 	while (uploader->uploads.head)
-		finish(uploader->uploads.head->data, -ECANCELED);
+		upload_finish(uploader->uploads.head->data, -ECANCELED);
+	if (uploader->s3)
+		pack_uploads_clear(uploader);
 	g_clear_pointer(&uploader->probe, http_cancel);
 	timer_stop(&uploader->tick);
 	http_free(uploader->http);

@@ -1,7 +1,8 @@
 /*
  * Uploads sealed batches to one surrogate. It sends them directly over HTTP, paced by upload_window.h. If
  * that fails, it relays them through the client, and checks now and then whether the direct route works
- * again. A batch that adopts takes the same ways. Belongs to the loop's thread, and never blocks.
+ * again. A batch that adopts takes the same ways. For a bucket, it gathers the batches into packs. Belongs to
+ * the loop's thread, and never blocks.
  */
 #pragma once
 
@@ -24,14 +25,18 @@ struct uploader *uploader_new(const struct uploader_host *host, const struct tar
 /* Ends the uploads under way with -ECANCELED. */
 void uploader_free(struct uploader *uploader);
 
-/* How large a batch should be, and how many bytes of them should be under way, to keep the link full. */
+/* How large a batch should be, and how many bytes and batches should be under way, to keep the link full. */
 struct upload_limits {
 	size_t batch, total;
+	unsigned batches;
 };
 struct upload_limits uploader_limits(const struct uploader *uploader);
 
 /* `tag` must be unique in the session. `done` is never called before this returns. */
 void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag);
+
+/* Says whether more batches are about to come. A pack that is not full waits for them. */
+void uploader_expect(struct uploader *uploader, bool more);
 
 /* Handles the client's answer for a relayed batch, and reads the rest of it. Returns false if the batch is
  * not this uploader's. */

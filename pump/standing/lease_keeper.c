@@ -1,11 +1,9 @@
-#include "pump/standing/lease_keeper.h"
-
 #include <sodium.h>
 
 #include "common/base/log.h"
 #include "common/proto/blob_list.h"
 #include "common/proto/surrogate_call.h"
-#include "pump/standing/part_store.h"
+#include "pump/standing/keeper_calls.h"
 
 #define CALL_WITHIN (30 * SECOND)
 #define LIST_WITHIN (5 * MINUTE)
@@ -16,36 +14,16 @@
 
 enum { REPLAYS_MAX = 3 };
 
-struct lease_keeper {
-	struct loop *loop;
-	struct order_store *store;
-	uint64_t lease;
-	char *url;
-	struct http *http;
-	struct surrogate_session session;
-	struct surrogate_terms terms;
-	task_fn wants_review;
-	void *context;
-
-	struct transfer *call;
-	task_fn repeat; /* makes the call again */
-	keeper_fn done; /* NULL for a renewal by the timer */
-	void *done_context;
-	struct garbage_batch batch;
-	struct timer renewal;
-	unsigned failures, replays;
-	bool has_lost_blobs;
-	int64_t list_after, list_interval;
-};
-
 static void renew(void *context);
 
 static void renew_in_time(struct lease_keeper *keeper)
 {
-	timer_start(&keeper->renewal, keeper->loop, MIN(keeper->terms.lease / 3, RENEW_EVERY), renew, keeper);
+	if (!keeper->bucket)
+		timer_start(&keeper->renewal, keeper->loop, MIN(keeper->terms.lease / 3, RENEW_EVERY), renew,
+			    keeper);
 }
 
-static void finish(struct lease_keeper *keeper, int error, const char *why)
+void lease_keeper_finish(struct lease_keeper *keeper, int error, const char *why)
 {
 	if (error && !keeper->failures) {
 		g_autofree char *url = printable(keeper->url);
@@ -77,7 +55,7 @@ static bool succeeded(struct lease_keeper *keeper, int error, const char *why)
 	if (error == -EAGAIN && keeper->replays++ < REPLAYS_MAX)
 		keeper->repeat(keeper);
 	else if (error)
-		finish(keeper, error, why);
+		lease_keeper_finish(keeper, error, why);
 	return !error;
 }
 
@@ -110,7 +88,7 @@ static void on_listed(void *context, const struct http_reply *reply)
 		keeper->has_lost_blobs = true;
 		order_store_mark_worked(keeper->store, keeper->lease);
 	}
-	finish(keeper, 0, NULL);
+	lease_keeper_finish(keeper, 0, NULL);
 }
 
 static void list(void *context)
@@ -141,13 +119,17 @@ static void on_renewed(void *context, const struct http_reply *reply)
 	}
 	if (!keeper->done && (should_list || keeper->failures || quota != keeper->terms.quota))
 		keeper->wants_review(keeper->context);
-	finish(keeper, 0, NULL);
+	lease_keeper_finish(keeper, 0, NULL);
 }
 
 static void renew(void *context)
 {
 	static const struct http_events events = {.done = on_renewed};
 	struct lease_keeper *keeper = context;
+	if (keeper->bucket) {
+		bucket_keeper_check(keeper->bucket);
+		return;
+	}
 	struct surrogate_request request;
 	surrogate_renew(&request, begin_call(keeper, renew));
 	keeper->call = surrogate_send(keeper->http, keeper->url, &request, CALL_WITHIN, &events, keeper);
@@ -168,7 +150,7 @@ static void on_unstaged(void *context, const struct http_reply *reply)
 	if (!succeeded(keeper, error, why))
 		return;
 	part_store_unstaged(keeper->store->db, keeper->lease, &keeper->batch);
-	finish(keeper, 0, NULL);
+	lease_keeper_finish(keeper, 0, NULL);
 }
 
 static void unstage(void *context)
@@ -180,15 +162,27 @@ static void unstage(void *context)
 	keeper->call = surrogate_send(keeper->http, keeper->url, &request, CALL_WITHIN, &events, keeper);
 }
 
-bool lease_keeper_make_room(struct lease_keeper *keeper, keeper_fn done, void *context)
+static bool unstage_garbage(struct lease_keeper *keeper)
 {
 	part_store_next_garbage(keeper->store->db, keeper->lease, &keeper->batch);
-	if (!keeper->batch.count)
+	if (keeper->batch.count)
+		unstage(keeper);
+	return keeper->batch.count;
+}
+
+bool lease_keeper_make_room(struct lease_keeper *keeper, keeper_fn done, void *context)
+{
+	if (!(keeper->bucket ? bucket_keeper_make_room(keeper->bucket) : unstage_garbage(keeper)))
 		return false;
 	keeper->done = done;
 	keeper->done_context = context;
-	unstage(keeper);
 	return true;
+}
+
+void lease_keeper_expect_uploads(struct lease_keeper *keeper)
+{
+	if (keeper->bucket)
+		bucket_keeper_expect_uploads(keeper->bucket);
 }
 
 void lease_keeper_note_upload(struct lease_keeper *keeper)
@@ -225,13 +219,17 @@ struct lease_keeper *lease_keeper_new(struct loop *loop, struct order_store *sto
 	keeper->context = context;
 	surrogate_session_init(&keeper->session, target->id, target->key, SENDER_PUMP);
 	order_store_set_trouble(store, keeper->lease, "");
-	renew(keeper);
+	if (target->bucket)
+		keeper->bucket = bucket_keeper_new(keeper, target);
+	else
+		renew(keeper);
 	return keeper;
 }
 
 void lease_keeper_free(struct lease_keeper *keeper)
 {
 	g_clear_pointer(&keeper->call, http_cancel);
+	g_clear_pointer(&keeper->bucket, bucket_keeper_free);
 	timer_stop(&keeper->renewal);
 	http_free(keeper->http);
 	sodium_memzero(&keeper->session, sizeof keeper->session);

@@ -1,7 +1,7 @@
 /*
  * Looks after one lease of an absent device. It renews the lease, compares the surrogate's blobs with the
  * stored parts when their counts differ, and unstages garbage on request. It makes one HTTP request at a
- * time, and records in the order why the last one failed.
+ * time, and records in the order why the last one failed. bucket_keeper.c does the like for a bucket.
  */
 #pragma once
 
@@ -35,6 +35,9 @@ void lease_keeper_check(struct lease_keeper *keeper, keeper_fn done, void *conte
 
 /* Unstages a batch of garbage. Returns false, and calls nothing, if there is none. */
 bool lease_keeper_make_room(struct lease_keeper *keeper, keeper_fn done, void *context);
+
+/* Call before ordering anything that may be uploaded. */
+void lease_keeper_expect_uploads(struct lease_keeper *keeper);
 
 /* Call after an upload, which renews the lease by itself. */
 void lease_keeper_note_upload(struct lease_keeper *keeper);

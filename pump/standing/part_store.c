@@ -253,32 +253,59 @@ uint64_t part_store_blobs(struct db *db, uint64_t lease)
 	       db_int(db, "SELECT sum(blobs) FROM garbage WHERE lease = ?", "i", lease);
 }
 
-/* Drops the chunks that are not in the list, and returns whether there were any. */
-static bool drop_missing(struct staged_part *staged, struct blob_list *list)
+/* Returns whether any chunk has changed. */
+static bool edit_chunks(struct staged_part *staged, blob_edit_fn edit, void *context)
 {
 	bool any = false;
-	for (struct staged_chunk *chunk = staged->chunks; chunk < staged->chunks + PART_CHUNKS_MAX; chunk++)
-		if (chunk->kind == STAGED_BLOB && !blob_list_claim(list, &chunk->name)) {
+	for (struct staged_chunk *chunk = staged->chunks; chunk < staged->chunks + PART_CHUNKS_MAX; chunk++) {
+		enum blob_fate fate = chunk->kind == STAGED_BLOB ? edit(context, &chunk->name) : BLOB_KEPT;
+		if (fate == BLOB_GONE)
 			*chunk = (struct staged_chunk){0};
-			any = true;
-		}
+		any |= fate != BLOB_KEPT;
+	}
 	return any;
 }
 
-static void rewrite_without_missing(struct db *db, int64_t number, struct blob_list *list)
+struct edited_part {
+	int64_t number;
+	GByteArray *packed;
+};
+
+static void store_edited(struct db *db, const struct edited_part *edited)
 {
 	struct part_record record = {0};
-	struct staged_part staged;
 	g_autofree char *path = NULL;
-	DB_EACH(row, db, SELECT_PARTS " WHERE rowid = ?", "i", number) {
+	DB_EACH(row, db, SELECT_PARTS " WHERE rowid = ?", "i", edited->number) {
 		record = record_of(row);
-		part_record_unpack(&record, &staged);
 		record.path = path = g_strdup(record.path);
 		break;
 	}
 	record.version = 0; /* the pump may not have checked the rest */
-	if (path && drop_missing(&staged, list))
-		write_chunks(db, record, &staged);
+	record.chunks = edited->packed->data;
+	record.chunks_size = edited->packed->len;
+	if (path)
+		write_record(db, &record, true);
+	g_byte_array_unref(edited->packed);
+}
+
+bool part_store_edit_blobs(struct db *db, uint64_t lease, blob_edit_fn edit, void *context)
+{
+	g_autoptr(GArray) edited = g_array_new(FALSE, FALSE, sizeof(struct edited_part));
+	DB_EACH(row, db, "SELECT rowid, size, part, chunks FROM parts WHERE lease = ? AND blobs", "i",
+		lease) {
+		struct part_record record = {.size = db_column_int(row, 1), .part = db_column_int(row, 2)};
+		struct staged_part staged;
+		record.chunks = db_column_blob(row, 3, &record.chunks_size);
+		part_record_unpack(&record, &staged);
+		if (!edit_chunks(&staged, edit, context))
+			continue;
+		struct edited_part part = {db_column_int(row, 0), part_record_pack(&staged)};
+		g_array_append_val(edited, part);
+	}
+	for (guint i = 0; i < edited->len; i++)
+		store_edited(db, &g_array_index(edited, struct edited_part, i));
+	db_run(db, "DELETE FROM garbage WHERE lease = ?", "i", lease);
+	return edited->len;
 }
 
 struct unclaimed {
@@ -292,23 +319,16 @@ static void discard_unclaimed(void *context, const struct blob_name *names, size
 	part_store_discard(unclaimed->db, unclaimed->lease, names, count);
 }
 
+static enum blob_fate claim(void *list, struct blob_name *name)
+{
+	return blob_list_claim(list, name) ? BLOB_KEPT : BLOB_GONE;
+}
+
 bool part_store_reconcile(struct db *db, uint64_t lease, const uint8_t *hashes, size_t count)
 {
 	struct blob_list *list = blob_list_new(hashes, count);
-	g_autoptr(GArray) damaged = g_array_new(FALSE, FALSE, sizeof(int64_t));
-	DB_EACH(row, db, "SELECT rowid, size, part, chunks FROM parts WHERE lease = ? AND blobs", "i",
-		lease) {
-		struct part_record record = {.size = db_column_int(row, 1), .part = db_column_int(row, 2)};
-		struct staged_part staged;
-		record.chunks = db_column_blob(row, 3, &record.chunks_size);
-		part_record_unpack(&record, &staged);
-		if (drop_missing(&staged, list))
-			g_array_append_vals(damaged, &(int64_t){db_column_int(row, 0)}, 1);
-	}
-	for (guint i = 0; i < damaged->len; i++)
-		rewrite_without_missing(db, g_array_index(damaged, int64_t, i), list);
-	db_run(db, "DELETE FROM garbage WHERE lease = ?", "i", lease);
+	bool any_missing = part_store_edit_blobs(db, lease, claim, list);
 	blob_list_each_unclaimed(list, discard_unclaimed, &(struct unclaimed){db, lease});
 	blob_list_free(list);
-	return damaged->len;
+	return any_missing;
 }

@@ -92,6 +92,15 @@ void part_store_unstaged(struct db *db, uint64_t lease, const struct garbage_bat
 uint64_t part_store_blobs(struct db *db, uint64_t lease);
 
 /*
+ * Calls `edit` once for each blob that a part names. It may give the blob a new place, or say that it is
+ * gone. A part that this changes becomes unconfirmed. Forgets the garbage, and returns whether any part has
+ * changed.
+ */
+enum blob_fate { BLOB_KEPT, BLOB_MOVED, BLOB_GONE };
+typedef enum blob_fate (*blob_edit_fn)(void *context, struct blob_name *name);
+bool part_store_edit_blobs(struct db *db, uint64_t lease, blob_edit_fn edit, void *context);
+
+/*
  * Takes the surrogate's list of `count` hashes. Chunks whose blobs are missing are dropped, and blobs that
  * no part names become the garbage. Returns whether any was missing.
  */

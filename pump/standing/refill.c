@@ -5,7 +5,7 @@
 #include "pump/standing/stager_channel.h"
 
 #define WINDOW_BYTES (24 * MIB)
-enum { WINDOW_ORDERS = 1024, STEPS_AT_ONCE = 256 };
+enum { WINDOW_ORDERS = 1024, BUCKET_WINDOW_ORDERS = ORDERS_MAX_WITH_BUCKETS / 2, STEPS_AT_ONCE = 256 };
 
 /* A part that has an order, or waits for one. */
 struct part_task {
@@ -142,6 +142,8 @@ static void place_order(struct refill *refill, struct part_task *task, const str
 	order_put(refill->unsent, &order);
 	chunk_requests_put(refill->unsent, &order, requests);
 	g_hash_table_insert(refill->by_tag, &task->tag, task);
+	if (task->cost)
+		lease_keeper_expect_uploads(refill->parts.keeper);
 	refill->used += task->cost;
 	refill->bytes_ordered += part_bytes(attr->size, task->part);
 }
@@ -213,9 +215,10 @@ static void advance(void *context)
 	struct refill *refill = context;
 	if (refill->is_making_room)
 		return;
+	unsigned window = refill->parts.target->bucket ? BUCKET_WINDOW_ORDERS : WINDOW_ORDERS;
 	for (unsigned count = 0;
-	     !refill->outcome.error && has_work(refill) &&
-	     g_hash_table_size(refill->by_tag) < WINDOW_ORDERS && refill->bytes_ordered < WINDOW_BYTES;
+	     !refill->outcome.error && has_work(refill) && g_hash_table_size(refill->by_tag) < window &&
+	     refill->bytes_ordered < WINDOW_BYTES;
 	     count++) {
 		if (count == STEPS_AT_ONCE) {
 			advance_soon(refill);
@@ -284,7 +287,8 @@ static void take_ticket(struct refill *refill, const struct ticket *ticket)
 static void on_message(void *context, uint8_t type, struct reader *body)
 {
 	struct refill *refill = context;
-	if (type == MSG_RELAY) /* the direct upload failed, and there is no client to pass the blobs on */
+	/* The direct upload failed, and there is no client to pass the blobs on. */
+	if (type == MSG_RELAY || type == MSG_RELAY_PIECE)
 		refill->outcome.error = -EHOSTUNREACH;
 	while (type == MSG_CHUNK_TICKET && wire_more(body)) {
 		struct ticket ticket;

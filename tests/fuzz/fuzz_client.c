@@ -405,6 +405,11 @@ static void seed_staging(GByteArray *body)
 	script_add(script, MSG_TICKET, 0, body);
 	relayed_batch_put(body, &(struct relayed_batch){1, 1, 1, {{.size = sizeof blob}}, blob, sizeof blob});
 	script_add(script, MSG_RELAY, 0, body);
+	relayed_piece_put(body, &(struct relayed_piece){1, 1, 1, sizeof blob, 0, blob, sizeof blob});
+	script_add(script, MSG_RELAY_PIECE, 0, body);
+	wire_put_u64(body, 1);
+	request_counts_put(body, &(struct s3_counts){0}, &(struct s3_counts){0});
+	script_add(script, MSG_BUCKET_COUNTS, 0, body);
 	wire_put_u8(body, REFUSED_FOR_NOW);
 	wire_put_string(body, "reason");
 	script_add(script, MSG_REFUSAL, 0, body);

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "common/base/ranges.h"
+#include "common/proto/bucket_access.h"
 #include "common/proto/partial_read.h"
 #include "common/proto/staging_protocol.h"
 #include "common/tunnel/tunnel.h"
@@ -37,14 +38,31 @@ static void substitute(GByteArray *message, uint64_t stand_in, uint64_t value)
 		memcpy(at, &value, sizeof value);
 }
 
+/* The target borrows `encoded`. */
+static void aim_at_own_bucket(struct target *target, GByteArray *encoded)
+{
+	struct bucket_access access = {.quota = BUCKET_QUOTA_DEFAULT};
+	g_assert_false(
+		s3_location_parse(&access.location, "s3://bucket", dead_url, NULL, S3_STYLE_PATH, NULL));
+	g_assert_false(s3_credentials_init(&access.credentials, "id", "secret", NULL, 0, NULL));
+	bucket_access_put(encoded, &access);
+	bucket_access_clear(&access);
+	target->bucket = encoded->data;
+	target->bucket_size = encoded->len;
+}
+
 /* The pump would connect to whatever a target names, so it is given only a closed port of our own. */
 static void put_own_target(GByteArray *message, struct reader body)
 {
 	struct target target;
 	target_get(&body, &target);
+	if (!wire_done(&body))
+		return;
+	g_autoptr(GByteArray) bucket = g_byte_array_new();
 	target.url = dead_url;
-	if (wire_done(&body))
-		target_put(message, &target);
+	if (target.bucket)
+		aim_at_own_bucket(&target, bucket);
+	target_put(message, &target);
 }
 
 static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *key)
@@ -246,10 +264,14 @@ static void seed_copy(GByteArray *body, bool snapshot)
 	add_seed(script);
 }
 
-static void seed_staging(GByteArray *body)
+static void seed_staging(GByteArray *body, bool is_bucket)
 {
 	GByteArray *script = greeting(body);
-	target_put(body, &(struct target){.lease = 1, .url = "http://x"});
+	g_autoptr(GByteArray) bucket = g_byte_array_new();
+	struct target target = {.lease = 1, .url = "http://x"};
+	if (is_bucket)
+		aim_at_own_bucket(&target, bucket);
+	target_put(body, &target);
 	script_add(script, MSG_TARGET, 0, body);
 	wire_put_u64(body, 0);
 	script_add(script, MSG_RATE, 0, body);
@@ -288,7 +310,8 @@ void fuzz_prepare(void)
 	seed_reading(body);
 	seed_copy(body, false);
 	seed_copy(body, true);
-	seed_staging(body);
+	seed_staging(body, false);
+	seed_staging(body, true);
 	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_REMOVE; kind++)
 		seed_change(body, kind, S_IFREG | 0644);
 	seed_change(body, CHANGE_CREATE, S_IFDIR | 0755);

@@ -1,8 +1,9 @@
 /*
- * Binary records that stay among the user's own machines: control requests, history, the planner's state and
- * standing orders.
+ * Binary records that stay among the user's own machines: control requests, history, the planner's state,
+ * standing orders and buckets' settings.
  */
 #include "client-proxy/control/messages.h"
+#include "client-proxy/surrogates/bucket_config.h"
 #include "common/proto/standing_protocol.h"
 #include "predict/history.h"
 #include "predict/planner.h"
@@ -102,7 +103,24 @@ static void take_standing_order(struct reader in)
 	}
 }
 
-enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, STANDING_ORDER, PARSERS };
+static void take_bucket_config(struct reader in)
+{
+	auto_bucket_config config = {0};
+	if (bucket_config_decode(&config, in.data, in.left))
+		g_byte_array_unref(bucket_config_encode(&config));
+}
+
+enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, STANDING_ORDER, BUCKET_CONFIG, PARSERS };
+
+static void add_bucket_seed(void)
+{
+	auto_bucket_config config = {.access.quota = 1, .environment = g_strsplit("A=b", " ", 0)};
+	g_assert_false(
+		s3_location_parse(&config.access.location, "s3://bucket/x", NULL, NULL, S3_STYLE_AUTO, NULL));
+	g_assert_false(s3_credentials_init(&config.access.credentials, "id", "secret", NULL, 0, NULL));
+	g_autoptr(GByteArray) encoded = bucket_config_encode(&config);
+	add_seed(g_byte_array_append(seed_for(BUCKET_CONFIG), encoded->data, encoded->len));
+}
 
 static void add_standing_seed(void)
 {
@@ -113,7 +131,7 @@ static void add_standing_seed(void)
 							   .leases = {{.target = {.lease = 1, .url = "x"}}}});
 	struct staged_part staged;
 	staged_part_init(&staged, CHUNK_SIZE + 1, 0, STAGED_ZEROS);
-	staged.chunks[1] = (struct staged_chunk){.kind = STAGED_BLOB, .name.size = 1};
+	staged.chunks[1] = (struct staged_chunk){.kind = STAGED_BLOB, .name = {.size = 1, .pack = 1}};
 	g_autoptr(GByteArray) packed = part_record_pack(&staged);
 	part_record_put(input, &(struct part_record){1, 2, 0, RECORD_CHUNKS, 3, staged.size, 4, "f", 0,
 						     packed->data, packed->len});
@@ -122,8 +140,9 @@ static void add_standing_seed(void)
 
 void fuzz_one(struct reader in)
 {
-	static void (*const parsers[])(struct reader) = {take_request, take_history, take_history_records,
-							 take_planner_state, take_standing_order};
+	static void (*const parsers[])(struct reader) = {take_request,	       take_history,
+							 take_history_records, take_planner_state,
+							 take_standing_order,  take_bucket_config};
 	uint8_t choice = wire_get_u8(&in);
 	parsers[choice % PARSERS](in);
 }
@@ -131,6 +150,7 @@ void fuzz_one(struct reader in)
 void fuzz_prepare(void)
 {
 	add_standing_seed();
+	add_bucket_seed();
 	g_autoptr(GByteArray) body =
 		request_encode(&(struct request){"role", (const char *[]){"priority", "5", NULL},
 						 (const char *[]){"add", "x", NULL}, NULL, 0});

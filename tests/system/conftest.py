@@ -11,6 +11,7 @@ import threading
 import pytest
 
 from harness import World, seaweedfs
+from harness.desktop_kinds import FULL
 from harness.mdns_network import own_network  # noqa: F401 (a fixture)
 from harness.network_disks import NO_CACHE, Sshfs
 
@@ -24,10 +25,24 @@ if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_generate_tests(metafunc):
+    """`make matrix` runs every test that is marked `back_ends` on both buckets. `make test` runs a sample."""
+    if marker := metafunc.definition.get_closest_marker("back_ends"):
+        buckets = ["mock", "seaweed"] if FULL else marker.args
+        metafunc.parametrize("back_end", ["surrogate", *buckets], indirect=True)
+
+
 @pytest.fixture
-def world(request):
+def back_end(request):
+    """The bucket that takes the place of the test's surrogates, or None."""
+    kind = getattr(request, "param", "surrogate")
+    return None if kind == "surrogate" else request.getfixturevalue(f"{kind}_bucket")
+
+
+@pytest.fixture
+def world(request, back_end):
     """Fails the test if a program crashed, did not exit cleanly, or drew a sanitizer's report."""
-    world = request.node.world = World()
+    world = request.node.world = World(back_end)
     # A signal cannot free a test from a stuck mount, so the timeout needs this behind it.
     marker = request.node.get_closest_marker("timeout")
     watchdog = threading.Timer(float(marker.args[0] if marker else request.config.getini("timeout")) + 5,

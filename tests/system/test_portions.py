@@ -45,6 +45,7 @@ def staged_of(world, mount, *chunks):
     return found
 
 
+@pytest.mark.back_ends
 def test_the_start_fills_the_room_that_whole_files_leave_and_gives_way_to_them(world):
     names = fill(world.export, 8, CHUNK)
     surrogate, mount = start(world, 48, "-o", "staging.guesses=1G")
@@ -64,6 +65,7 @@ def test_the_start_fills_the_room_that_whole_files_leave_and_gives_way_to_them(w
     assert staged_of(world, mount, 0, 31, 32) == [0, 31]
 
 
+@pytest.mark.back_ends
 def test_the_parts_in_use_go_before_the_start_and_before_guesses(world):
     surrogate, mount = start(world, 48)
     read_chunk(mount, 300)
@@ -74,6 +76,7 @@ def test_the_parts_in_use_go_before_the_start_and_before_guesses(world):
     assert staged_of(world, mount, 0, 300, 319) == [300, 319]
 
 
+@pytest.mark.back_ends
 def test_reads_move_the_portion_but_only_a_command_displaces_a_part_in_use(world):
     surrogate, mount = start(world, 128 + 16, *UNASKED, "-o", "staging.guesses=1G")
     at_start = blob_names(surrogate)
@@ -88,6 +91,7 @@ def test_reads_move_the_portion_but_only_a_command_displaces_a_part_in_use(world
     assert staged_of(world, mount, 0, 255, 383) == [255]
 
 
+@pytest.mark.back_ends
 def test_a_role_keeps_the_start_of_its_file_against_guesses(world):
     fill(world.export, 60, CHUNK)
     surrogate, mount = start(world, 48)
@@ -119,6 +123,7 @@ def test_a_portion_follows_changes_losses_and_rules(world):
     assert mount.status()["staging"]["files_in_part"] == 0
 
 
+@pytest.mark.back_ends
 def test_a_new_file_takes_its_room_from_the_portion_at_once(world):
     surrogate, mount = start(world, 48, *UNASKED, "-o", "staging.settle=100ms", "-o", "staging.guesses=1G")
     before = blob_names(surrogate)
@@ -128,6 +133,7 @@ def test_a_new_file_takes_its_room_from_the_portion_at_once(world):
     read_from_surrogates(world, mount, names)
 
 
+@pytest.mark.back_ends
 def test_a_guess_is_staged_in_part_only_within_its_budget(world):
     (world.export / "large").write_bytes(DATA)
     surrogate = world.start_surrogate("--quota", "16M")
@@ -139,6 +145,7 @@ def test_a_guess_is_staged_in_part_only_within_its_budget(world):
         assert metric(surrogate, "blobs") == blobs
 
 
+@pytest.mark.back_ends
 def test_a_file_that_compresses_turns_out_to_fit(world):
     (world.export / "text").write_bytes(b"".join(b"line %d\n" % (n % 10) for n in range(1_000_000)))
     mount = mount_staged(world, world.start_surrogate("--quota", "3M"))

@@ -42,6 +42,7 @@ def restage(world, mount, surrogate, name, blobs):
 
 
 @pytest.mark.parametrize("side", ["desktop", "laptop"])
+@pytest.mark.back_ends
 def test_only_the_chunks_that_changed_are_sealed_again(world, surrogate, side):
     (world.export / "f").write_bytes(DATA)
     mount = mount_staged(world, surrogate, flags=NO_RESTAGING)
@@ -57,6 +58,7 @@ def test_only_the_chunks_that_changed_are_sealed_again(world, surrogate, side):
         assert restage(world, mount, surrogate, "f", blobs) == new
 
 
+@pytest.mark.back_ends("mock")
 def test_a_file_that_was_only_touched_is_soon_staged_again(world, export, surrogate):
     (export / "f").write_bytes(DATA)
     mount = mount_staged(world, surrogate, flags=NO_RESTAGING)
@@ -71,6 +73,7 @@ def test_a_file_that_was_only_touched_is_soon_staged_again(world, export, surrog
     assert blob_names(surrogate) == blobs
 
 
+@pytest.mark.back_ends
 def test_a_read_confirms_its_part_and_nothing_unconfirmed_is_read(world, export, surrogate):
     (export / "f").write_bytes(noise(2 * CHUNK) + bytes(PART) + DATA)
     mount = mount_staged(world, surrogate, flags=NO_RESTAGING)
@@ -88,6 +91,7 @@ def test_a_read_confirms_its_part_and_nothing_unconfirmed_is_read(world, export,
     await_blobs(surrogate, 7)
 
 
+@pytest.mark.back_ends
 def test_a_restored_folder_keeps_its_blobs_in_a_full_quota(world, export):
     names = fill(export, 3, 4 * CHUNK)
     surrogate = world.start_surrogate("--quota", "850K")
@@ -106,6 +110,7 @@ def test_a_restored_folder_keeps_its_blobs_in_a_full_quota(world, export):
     assert len(blobs) == 12 and blob_names(surrogate) == blobs
 
 
+@pytest.mark.back_ends
 def test_spare_blobs_give_way_and_are_not_shared_with_a_stranger(world, export):
     (export / "old").write_bytes(DATA)
     surrogate = world.start_surrogate("--quota", "600K")
@@ -116,6 +121,7 @@ def test_spare_blobs_give_way_and_are_not_shared_with_a_stranger(world, export):
     assert restage(world, mount, surrogate, "new", 7) == 7
 
 
+@pytest.mark.back_ends
 def test_an_open_file_keeps_its_blobs_when_it_is_replaced(world, export, surrogate):
     (export / "f").write_bytes(DATA)
     mount = mount_staged(world, surrogate, flags=NO_RESTAGING)
@@ -171,6 +177,7 @@ def test_the_pump_takes_over_when_the_laptop_cannot_upload(world, surrogate):
     restage(world, mount, surrogate, "f", 7)
 
 
+@pytest.mark.back_ends
 def test_holes_take_no_blob_and_no_quota(world, export):
     size, places = 20 * 1024 * MIB, [0, PART - 1, 5000 * MIB + CHUNK]
     with open(export / "image", "wb") as image:

@@ -16,6 +16,7 @@ PART = 128 * CHUNK
 NO_STANDING_ORDER = ("-o", "staging.away=0")
 
 
+@pytest.mark.back_ends("seaweed")
 def test_files_of_every_shape_are_read_from_the_surrogate(world, surrogate):
     sizes = [0, 1, CHUNK - 1, CHUNK, CHUNK + 1, PART + CHUNK + 1]
     for size in sizes:
@@ -27,10 +28,11 @@ def test_files_of_every_shape_are_read_from_the_surrogate(world, surrogate):
     assert (status["staging"]["files"], status["staging"]["pending"]) == (len(names) - 1, 0)
     assert entry(mount)["used"] == metric(surrogate, "used_bytes")
     assert entry(mount)["latency_ms"] > 0 and entry(mount)["relayed"] == 0
-    assert not any(b"secret" in path.read_bytes() for path in files_under(surrogate.dir))
+    assert not any(b"secret" in content for content in surrogate.contents())
     read_from_surrogates(world, mount, names)
 
 
+@pytest.mark.back_ends
 def test_tickets_outlast_the_mount_and_need_no_pump(world, surrogate):
     names = fill(world.export)
     mount = mount_staged(world, surrogate)
@@ -44,6 +46,7 @@ def test_tickets_outlast_the_mount_and_need_no_pump(world, surrogate):
     assert len(blobs) == len(names) and blob_names(surrogate) == blobs
 
 
+@pytest.mark.back_ends
 def test_a_ticket_follows_the_content_and_not_the_name(world, surrogate):
     changed, removed, renamed = fill(world.export, 3)
     mount = mount_staged(world, surrogate, flags=("-o", "staging.settle=1h"))
@@ -59,6 +62,7 @@ def test_a_ticket_follows_the_content_and_not_the_name(world, surrogate):
     assert blob_names(surrogate) < blobs
 
 
+@pytest.mark.back_ends
 def test_a_change_while_unmounted_voids_the_ticket(world, surrogate):
     name, _ = fill(world.export, 2)
     mount = mount_staged(world, surrogate, flags=("-o", "staging.settle=1h"))
@@ -87,6 +91,7 @@ def test_a_file_that_changes_during_its_upload_is_not_served_stale(world, surrog
     await_blobs(surrogate, 1)
 
 
+@pytest.mark.back_ends
 def test_an_unreadable_file_fails_alone(world, surrogate):
     names = fill(world.export)
     (world.export / names.pop(4)).chmod(0)
@@ -99,6 +104,7 @@ def test_an_unreadable_file_fails_alone(world, surrogate):
     read_from_surrogates(world, mount, names)
 
 
+@pytest.mark.back_ends
 def test_a_full_quota_holds_what_fits(world):
     names = fill(world.export, 30, 100_000)
     surrogate = world.start_surrogate("--quota", "1M")

@@ -37,6 +37,7 @@ def assert_recovers(world, mount, surrogate, names):
     read_from_surrogates(world, mount, names)
 
 
+@pytest.mark.back_ends
 def test_an_order_outlasts_a_kill_of_the_pump(world, surrogate):
     mount, names = leave_with_work(world, surrogate)
     before = blob_names(surrogate)
@@ -54,6 +55,7 @@ def test_an_order_outlasts_a_kill_of_the_pump(world, surrogate):
 
 
 @pytest.mark.parametrize("fault", ["kill", "full disk"])
+@pytest.mark.back_ends
 def test_the_pump_may_fail_at_any_write(world, surrogate, fault):
     pump = world.start_pump(start=False)
     shim = FaultShim(world, pump)
@@ -73,6 +75,7 @@ def test_the_pump_may_fail_at_any_write(world, surrogate, fault):
     assert_collected(world, mount, surrogate, names)
 
 
+@pytest.mark.back_ends
 def test_the_laptop_may_die_while_it_collects(world, surrogate):
     mount, names = leave_with_work(world, surrogate)
     mount.link.delay(0.2)
@@ -111,6 +114,7 @@ def test_the_laptop_may_return_in_the_middle_of_an_upload(world, surrogate):
 
 
 @pytest.mark.parametrize("damage", ["garbage", "deleted", "rows"])
+@pytest.mark.back_ends
 def test_a_damaged_order_costs_only_staging(world, surrogate, damage):
     mount, names = leave_with_work(world, surrogate)
     world.pump.stop()
@@ -130,6 +134,7 @@ def test_a_damaged_order_costs_only_staging(world, surrogate, damage):
     await_to_collect(world.pump, 1)
 
 
+@pytest.mark.back_ends
 def test_an_order_of_a_later_release_is_left_alone(world, surrogate):
     mount, names = leave_with_work(world, surrogate)
     world.pump.stop()
@@ -182,6 +187,7 @@ def test_failed_uploads_are_tried_again(world, surrogate, status):
     assert_collected(world, mount, surrogate, names)
 
 
+@pytest.mark.back_ends
 def test_a_write_that_keeps_the_version_is_noticed(world, surrogate):
     """Only the first write through a mapping changes the times."""
     names = fill(world.export, 1)
@@ -216,6 +222,7 @@ def change_something(rng, root):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("STAGEFS_ABSENCES", 1))))
+@pytest.mark.back_ends
 def test_random_changes_and_absences_never_give_a_wrong_byte(world, seed):
     rng, data = random.Random(seed), world.folder("export/data")
     surrogate = world.start_surrogate("--quota", "3M")

@@ -39,6 +39,7 @@ def await_renewals(proxy, count):
 
 
 @pytest.mark.parametrize("leaves", ["unmounts", "sleeps"])
+@pytest.mark.back_ends
 def test_only_what_changed_is_staged_and_the_laptop_finds_it(world, surrogate, leaves):
     data = world.folder("export/data")
     for name in ("edited", "grown", "cut", "saved", "moved", "touched", "removed", "same"):
@@ -74,6 +75,7 @@ def test_only_what_changed_is_staged_and_the_laptop_finds_it(world, surrogate, l
     assert_collected(world, mount, surrogate, names)
 
 
+@pytest.mark.back_ends
 def test_a_second_absence_builds_on_the_first(world, surrogate):
     name = Path("data/large")
     world.folder("export/data")
@@ -119,6 +121,7 @@ def test_nothing_is_staged_behind_a_metered_link(world):
     assert metric(surrogate, "blobs") == len(names) and "metered" in orders(world.pump)
 
 
+@pytest.mark.back_ends
 def test_the_policies_and_path_rules_choose_the_new_files(world, surrogate):
     fill(world.export, 1)
     mount = mount_with_order(world, surrogate, settings=["predict.policies=hoard"])
@@ -134,6 +137,7 @@ def test_the_policies_and_path_rules_choose_the_new_files(world, surrogate):
     assert_collected(world, mount, surrogate, wanted)
 
 
+@pytest.mark.back_ends
 def test_guesses_keep_to_their_budget_and_take_the_newest(world, surrogate):
     fill(world.export, 1)
     mount = mount_with_order(world, surrogate, settings=["staging.guesses=200K"])
@@ -180,6 +184,7 @@ def test_a_full_quota_makes_room_for_roles_and_the_surrogate_is_not_blamed(world
     assert set(statuses) == {200} and proxy.calls["register"] == 1
 
 
+@pytest.mark.back_ends
 def test_a_file_that_is_staged_in_part_stays_fresh_and_gives_up_only_its_end(world):
     name = Path("data/large")
     (world.folder("export/data") / "large").write_bytes(noise(PART + 4 * MIB))
@@ -201,6 +206,7 @@ def test_a_file_that_is_staged_in_part_stays_fresh_and_gives_up_only_its_end(wor
         assert file.read(PART // 2) == noise(PART + 4 * MIB)[:PART // 2]
 
 
+@pytest.mark.back_ends
 def test_the_rate_holds(world, surrogate):
     fill(world.export, 1)
     mount = mount_with_order(world, surrogate)
@@ -231,6 +237,7 @@ def test_an_offline_laptop_leaves_the_pumps_blobs_alone(world):
     assert_collected(world, mount, surrogate, old + new)
 
 
+@pytest.mark.back_ends
 def test_a_conflict_keeps_the_base_that_only_the_surrogate_has(world, surrogate):
     base = noise(3 * CHUNK)
     (world.folder("export/data") / "f").write_bytes(base)
@@ -249,6 +256,7 @@ def test_a_conflict_keeps_the_base_that_only_the_surrogate_has(world, surrogate)
     assert read_all(world, mount, [Path("data/f")]) < CHUNK
 
 
+@pytest.mark.back_ends
 def test_one_copy_is_staged_among_several_surrogates(world):
     names = fill(world.export, 2, FILE)
     small, large = world.start_surrogate("--quota", "256K"), world.start_surrogate()
@@ -307,6 +315,7 @@ def test_a_pump_of_the_first_release_takes_no_order(world, surrogate):
 
 
 @pytest.mark.parametrize("how", ["surrogate remove", "staging.away=0", "revoke", "revoke while stopped"])
+@pytest.mark.back_ends
 def test_an_order_ends(world, surrogate, how):
     fill(world.export, 1)
     mount, pump = mount_with_order(world, surrogate), world.pump
@@ -325,6 +334,7 @@ def test_an_order_ends(world, surrogate, how):
     assert orders(pump) == "  none\n"
 
 
+@pytest.mark.back_ends
 def test_an_order_runs_out_but_its_tickets_wait(world, surrogate):
     names = fill(world.export, 1)
     mount = mount_with_order(world, surrogate)
@@ -343,6 +353,7 @@ def test_an_order_runs_out_but_its_tickets_wait(world, surrogate):
     assert_collected(world, mount, surrogate, names)
 
 
+@pytest.mark.back_ends
 def test_staging_away_can_be_short(world, surrogate):
     fill(world.export, 1)
     mount_with_order(world, surrogate, settings=["staging.away=200ms"]).unmount()

@@ -61,6 +61,9 @@ class Surrogate(Server):
     def lease_file(self) -> Path:
         return self.dir / "stagefs-leases"
 
+    def contents(self) -> list[bytes]:
+        return [path.read_bytes() for path in files_under(self.dir)]
+
     def files(self) -> list[Path]:
         """All files in its folder, except the lease file."""
         return [path for path in files_under(self.dir) if path != self.lease_file]
@@ -69,6 +72,7 @@ class Surrogate(Server):
 class Mount(Process):
     """`stagefs mount --foreground`. `mount / "name"` is a path in it, and `link` its way to the pump."""
     link: Proxy
+    buckets_to_add: Sequence[Any] = ()  # at its first start
 
     def __init__(self, machine: Machine, name: str, source: str, flags: Sequence[Argument]) -> None:
         self.source, self.path, self.state = source, machine.home / "mnt", machine.home / "state"
@@ -105,6 +109,9 @@ class Mount(Process):
         super().start()
         if connected:
             self.await_state("connected")
+        for bucket in self.buckets_to_add:
+            bucket.add_to(self)
+        self.buckets_to_add = ()
 
     def await_state(self, state: str) -> None:
         __tracebackhide__ = True

@@ -3,6 +3,7 @@ import os
 import re
 import urllib.request
 
+from .bucket_surrogate import BucketSurrogate
 from .waiting import wait_for
 
 # Tests say what is read and when, so nothing is read ahead or guessed.
@@ -48,6 +49,8 @@ def read_from_surrogates(world, mount, names):
 
 
 def metric(surrogate, name):
+    if isinstance(surrogate, BucketSurrogate):
+        return surrogate.metric(name)
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"{surrogate.url}/metrics", timeout=30) as reply:
         return int(re.search(rf"^stagefs_surrogate_{name} (\d+)$", reply.read().decode(), re.M)[1])
@@ -55,6 +58,8 @@ def metric(surrogate, name):
 
 def blob_names(surrogate):
     """Staging a file again gives its blobs new names."""
+    if isinstance(surrogate, BucketSurrogate):
+        return set(surrogate.blobs())
     return {name for _, _, names in os.walk(surrogate.dir) for name in names if len(name) == 64}
 
 

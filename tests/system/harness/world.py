@@ -6,6 +6,8 @@ import tempfile
 from pathlib import Path
 from typing import Any, Sequence, TypeVar
 
+from .bucket_surrogate import BucketSurrogate
+from .buckets import Bucket
 from .process import ALARMING, Argument, Machine, Process, Result, reserve_port
 from .programs import Mount, Pump, Surrogate, detach, mount_points
 from .proxy import Proxy
@@ -17,7 +19,8 @@ P = TypeVar("P", bound=Process)
 class World:
     """Each program gets a machine of its own. With start=False, change its `argv` and start() it yourself."""
 
-    def __init__(self) -> None:
+    def __init__(self, bucket: Bucket | None = None) -> None:
+        self.bucket, self.prefixes = bucket, (f"stage{number}" for number in itertools.count(1))
         self.dir = Path(tempfile.mkdtemp(prefix="stagefs-")).resolve()
         self.export, self.logs = self.folder("export"), self.folder("logs")
         self.processes: list[Process] = []
@@ -77,20 +80,31 @@ class World:
         """The first pump; started now if there is none."""
         return self._pump or self.start_pump()
 
-    def start_surrogate(self, *flags: Argument, start: bool = True) -> Surrogate:
+    @property
+    def mounts(self) -> list[Mount]:
+        return [process for process in self.processes if isinstance(process, Mount)]
+
+    def start_surrogate(self, *flags: Argument, start: bool = True) -> Surrogate | BucketSurrogate:
+        """In a world with a bucket, it is a prefix there, and the only flag is --quota."""
+        if self.bucket:
+            assert flags[::2] in ((), ("--quota",))
+            return BucketSurrogate(self, self.bucket, next(self.prefixes), *flags[1:])
         return self.adopt(Surrogate(*self._newcomer("surrogate"), self.free_port(), flags), start)
 
     def mount(self, *flags: Argument, surrogates: Sequence[Surrogate | Proxy] = (), pump: Pump | None = None,
               source: str = "", start: bool = True) -> Mount:
         """Pairs a new laptop through a proxy, its `link`. With a `source`, it mounts that and has no link."""
+        buckets = [each for each in surrogates if isinstance(each, BucketSurrogate)]
         for surrogate in surrogates:
-            flags += ("--surrogate", surrogate.url)
+            flags += () if surrogate in buckets else ("--surrogate", surrogate.url)
         if source:
             return self.adopt(Mount(*self._newcomer("laptop"), source, flags), start)
         pump = pump or self.pump
         link = self.proxy(pump.port)
         mount = Mount(*self._newcomer("laptop"), pump.invite(address=link.address), flags)
-        mount.link = link
+        mount.link, mount.buckets_to_add = link, buckets
+        if self.bucket:
+            mount.machine.env |= self.bucket.env | {"AWS_ENDPOINT_URL": self.bucket.endpoint}
         return self.adopt(mount, start)
 
     def abort(self) -> None:

@@ -1,0 +1,100 @@
+"""A prefix of a bucket, in the place of a surrogate. Tests that are marked `back_ends` get one."""
+import contextlib
+import hashlib
+import os
+import sqlite3
+import struct
+from pathlib import Path
+
+from .surrogate_client import charge
+from .waiting import wait_for
+
+
+def query(path, sql):
+    with contextlib.closing(sqlite3.connect(f"file:{path}?mode=ro", uri=True)) as db:
+        return db.execute(sql).fetchall()
+
+
+def placed_names(names):
+    """The hash, size, pack and offset of each blob in a stored ticket. Those of other surrogates have none."""
+    if len(names) < 48 or not names[32] & 0x80:
+        return []
+    return [(digest, size & 0x7fffffff, pack, offset)
+            for digest, size, pack, offset in struct.iter_unpack(">32sIQI", names)]
+
+
+def names_in_record(chunks):
+    start = 4 + int.from_bytes(chunks[:4], "big")
+    return chunks[start + 4:start + 4 + int.from_bytes(chunks[start:start + 4], "big")]
+
+
+def is_answering(mount):
+    return mount.is_running() and Path(f"/proc/{mount.pid}/stat").read_text().rpartition(") ")[2][0] != "T"
+
+
+def tickets_of(mount):
+    """Waits until the database has all that a running mount has said."""
+    def read():
+        rows = query(mount.state / "state.db", "SELECT names, cost FROM tickets JOIN ticket_chunks"
+                     " ON number = tickets.chunks WHERE lease IN (SELECT lease FROM surrogates)")
+        is_behind = is_answering(mount) and sum(cost for _, cost in rows) != sum(
+            each["used"] for each in mount.status()["surrogates"])
+        return None if is_behind else [[names for names, _ in rows]]
+    return wait_for("the tickets are committed", read)[0] if (mount.state / "state.db").exists() else []
+
+
+def is_from(request, process):
+    """Whether a request to the mock came from this program."""
+    port = f":{request.client_address[1]:04X}"
+    sockets = {f"socket:[{fields[9]}]" for fields in map(str.split, Path("/proc/net/tcp").read_text().splitlines())
+               if fields[1].endswith(port)}
+    for fd in Path(f"/proc/{process.pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            if os.readlink(fd) in sockets:
+                return True
+    return False
+
+
+class BucketSurrogate:
+    def __init__(self, world, bucket, prefix="stage", quota=None):
+        self.world, self.bucket, self.prefix, self.quota = world, bucket, prefix, quota
+        self.url = bucket.url(prefix)
+
+    @property
+    def add_command(self):
+        return ("surrogate", "add", self.url, "--endpoint", self.bucket.endpoint,
+                *(("--quota", self.quota) if self.quota else ()))
+
+    def add_to(self, mount):
+        __tracebackhide__ = True
+        mount.cli(*self.add_command, env=self.bucket.env)
+
+    def objects(self):
+        return {key: size for key, size in self.bucket.objects().items() if key.startswith(self.prefix + "/")}
+
+    def contents(self):
+        return [self.bucket.read(key) for key in self.objects()]
+
+    def stored(self):
+        return sum(self.objects().values())
+
+    def blobs(self):
+        """The size of each blob that a laptop or the pump has a ticket for, and that is where that says.
+
+        A pack has no table of contents, so only the tickets can find its blobs.
+        """
+        tickets = [names for mount in self.world.mounts for names in tickets_of(mount)]
+        for path in self.world.pump.state.rglob("standing.db"):
+            with contextlib.suppress(sqlite3.Error):  # an order may end at any time
+                tickets += [names_in_record(chunks)
+                            for chunks, in query(path, "SELECT chunks FROM parts WHERE changed AND blobs")]
+        packs = {}
+        for key in self.objects():
+            with contextlib.suppress(KeyError, AssertionError):  # it was deleted meanwhile
+                packs[int(key.rpartition("/")[2][:16], 16)] = self.bucket.read(key)
+        return {digest.hex(): size for names in tickets for digest, size, pack, offset in placed_names(names)
+                if hashlib.blake2b(packs.get(pack, b"")[offset:offset + size], digest_size=32).digest() == digest}
+
+    def metric(self, name):
+        sizes = self.blobs().values()
+        return {"blobs": len(sizes), "used_bytes": sum(map(charge, sizes))}[name]
