@@ -13,8 +13,11 @@ static const char *const PROGRESS_KEYS[] = {"waiting", "sending", "held", "refus
 static const struct {
 	const char *key, *words;
 } ACTION_NAMES[ACTIONS] = {
-	{"create", "created"}, {"replace", "replaced"},	  {"write", "written"},	      {"link", "linked"},
-	{"rename", "renamed"}, {"chmod", "mode changed"}, {"times", "times changed"}, {"remove", "removed"},
+	{"create", "created"},	    {"replace", "replaced"},
+	{"write", "written"},	    {"link", "linked"},
+	{"rename", "renamed"},	    {"chmod", "mode changed"},
+	{"times", "times changed"}, {"xattrs", "extended attributes changed"},
+	{"remove", "removed"},
 };
 
 static void append_name(GString *out, const char *before, const char *name)

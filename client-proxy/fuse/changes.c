@@ -39,12 +39,7 @@ static int need_inside(struct fs_request *request, uint64_t ino)
 	return request_need_listing(request, ino, NULL);
 }
 
-/*
- * Commits a change, and returns the error if that fails. The change then stays in the view, and is committed
- * once the disk allows. The kernel assumes that a failed call changed nothing, so its caches are invalidated.
- * `victim` is a node that was removed or replaced, or 0.
- */
-static int commit_change(const struct fs_request *request, uint64_t victim)
+int fs_commit_change(const struct fs_request *request, uint64_t victim)
 {
 	const struct fs *fs = request->fs;
 	int error = commit(fs);
@@ -61,7 +56,7 @@ static int commit_change(const struct fs_request *request, uint64_t victim)
 
 static int reply_done(struct fs_request *request, uint64_t victim)
 {
-	int error = commit_change(request, victim);
+	int error = fs_commit_change(request, victim);
 	if (!error)
 		fuse_reply_err(request->req, 0);
 	return error;
@@ -77,7 +72,7 @@ static int try_make(struct fs_request *request)
 		outcome = edit_link(log, request->ino, &request->to);
 	else if (!outcome)
 		outcome = edit_create(log, &request->to, request->mode, request->data, false, &request->ino);
-	if (outcome || (outcome = commit_change(request, 0)))
+	if (outcome || (outcome = fs_commit_change(request, 0)))
 		return outcome;
 	return fs_reply_entry(request, request->ino, good_for);
 }
@@ -193,6 +188,18 @@ static int set_attributes(struct fs_request *request)
 	return flags ? edit_setattr(request->fs->log, request->ino, flags, &attr) : 0;
 }
 
+/* A chown clears a file's set-id bits, and with killpriv.h the kernel leaves that to us. */
+static void clear_set_id_at_chown(struct fs_request *request)
+{
+	struct attr attr;
+	if (!(request->flags & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID)) ||
+	    request->flags & FUSE_SET_ATTR_MODE || !view_attr(request->fs->log, request->ino, &attr) ||
+	    S_ISDIR(attr.mode))
+		return;
+	request->attr.st_mode = attr.mode & ~(S_ISUID | (attr.mode & S_IXGRP ? S_ISGID : 0));
+	request->flags |= request->attr.st_mode != attr.mode ? FUSE_SET_ATTR_MODE : 0;
+}
+
 /* Every file appears to be the mounting user's, so a chown can only confirm that. */
 static int try_setattr(struct fs_request *request)
 {
@@ -204,6 +211,7 @@ static int try_setattr(struct fs_request *request)
 	if ((request->flags & FUSE_SET_ATTR_UID && request->attr.st_uid != fs->parts.uid) ||
 	    (request->flags & FUSE_SET_ATTR_GID && request->attr.st_gid != fs->parts.gid))
 		return -EPERM;
+	clear_set_id_at_chown(request);
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file &&
 	    (outcome = desktop_allows_write(fs->log, request->ino)))
 		return outcome;
@@ -219,7 +227,7 @@ static int try_setattr(struct fs_request *request)
 		open_write_confirm(fs->log, request->ino);
 		open_write_save(fs->log, request->ino);
 	}
-	if (!open_write_of(fs->log, request->ino) && (outcome = commit_change(request, 0)))
+	if (!open_write_of(fs->log, request->ino) && (outcome = fs_commit_change(request, 0)))
 		return outcome;
 	return fs_reply_attr(request, good_for);
 }

@@ -12,6 +12,7 @@
 #include "client-proxy/cache/readahead.h"
 #include "client-proxy/fuse/fs.h"
 #include "client-proxy/fuse/notifier.h"
+#include "client-proxy/metadata/xattr_fetcher.h"
 
 struct fs {
 	struct fs_parts parts;
@@ -22,6 +23,7 @@ struct fs {
 	const struct values *values;
 	struct readahead *readahead;
 	struct notifier *notifier;
+	struct xattr_fetcher *xattr_fetcher;
 	struct fuse_session *session; /* NULL unless mounted */
 	struct fuse_buf buffer;
 	struct watch watch;
@@ -44,11 +46,14 @@ struct fs_request {
 	bool has_written; /* of a copy: after an interrupt, the kernel does not know that the file has changed
 			   */
 	bool pages_written; /* of a seek: the kernel has been made to write back its dirty pages */
+	unsigned fetches;   /* of extended attributes: how often they were fetched, and the last outcome */
+	int fetch_error;
 	GList link;
 
 	/* The arguments; each kind of request uses some. The request owns the names and `data`. */
 	uint64_t ino;
 	struct dir_entry from, to;
+	char *xattr_name;
 	uint32_t mode;
 	unsigned flags;
 	struct fuse_file_info file;
@@ -104,6 +109,13 @@ void requests_watch_interrupts(struct fs *fs);
 int fs_check_writable(const struct fs *fs);
 
 /*
+ * Commits a change, and returns the error if that fails. The change then stays in the view, and is committed
+ * once the disk allows. The kernel assumes that a failed call changed nothing, so its caches are invalidated.
+ * `victim` is a node that was removed or replaced, or 0.
+ */
+int fs_commit_change(const struct fs_request *request, uint64_t victim);
+
+/*
  * Fill in *entry from the view, or return false if there is no such node. Use the second if the node was
  * found by name: it also calls oplog_note_name.
  */
@@ -150,3 +162,4 @@ void sparse_register(struct fuse_lowlevel_ops *ops);
 void statfs_register(struct fuse_lowlevel_ops *ops);
 void symlinks_register(struct fuse_lowlevel_ops *ops);
 void writes_register(struct fuse_lowlevel_ops *ops);
+void xattrs_register(struct fuse_lowlevel_ops *ops);

@@ -25,6 +25,7 @@ void request_end(struct fs_request *request, int error)
 	g_queue_unlink(&request->fs->pending, &request->link);
 	g_free(request->from.name);
 	g_free(request->to.name);
+	g_free(request->xattr_name);
 	g_free(request->data);
 	g_free(request);
 }

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "client-proxy/fuse/internal.h"
+#include "client-proxy/fuse/killpriv.h"
 #include "client-proxy/writeback/open_write.h"
 #include "common/base/log.h"
 
@@ -34,6 +35,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 	connection->want |= connection->capable & (FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_PARALLEL_DIROPS);
 	if (appearance_rewrites_links(&fs->parts.appearance))
 		connection->want &= ~FUSE_CAP_CACHE_SYMLINKS;
+	killpriv_request(connection);
 	connection->max_background = BACKGROUND_MAX;
 	connection->congestion_threshold = BACKGROUND_MAX;
 	loop_post(fs->loop, fs->parts.ready, fs->parts.context);
@@ -71,6 +73,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *fsname, const
 	copy_register(&ops);
 	sparse_register(&ops);
 	statfs_register(&ops);
+	xattrs_register(&ops);
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
 	for (const char *c = fsname; *c; c++)
 		g_string_append_printf(options, strchr(",\\", *c) ? "\\%c" : "%c", *c);
@@ -95,6 +98,7 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 	mounting = false;
 	if (!fs->session)
 		return fail(why, -EIO, "cannot mount on %s: %s", mountpoint, last_libfuse_error);
+	killpriv_prepare(fs->session);
 	int fd = fuse_session_fd(fs->session);
 	fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
 	fcntl(fd, F_SETFD, FD_CLOEXEC);
@@ -176,6 +180,8 @@ struct fs *fs_new(const struct fs_parts *parts)
 		.values = settings_values(parts->settings),
 		.readahead = readahead_new(parts->db, parts->content, parts->settings),
 		.notifier = notifier_new(parts->loop, parts->inodes),
+		.xattr_fetcher =
+			xattr_fetcher_new(parts->loop, parts->db, parts->link, parts->mirror, parts->volumes),
 		.handles = g_hash_table_new(NULL, NULL),
 	};
 	oplog_set_observer(parts->log, &(struct oplog_observer){observe_name, observe_node, fs});
@@ -193,6 +199,7 @@ void fs_free(struct fs *fs)
 {
 	mirror_unwatch(fs->parts.mirror, fs);
 	sender_unwatch(fs->parts.sender, fs);
+	xattr_fetcher_free(fs->xattr_fetcher);
 	notifier_free(fs->notifier);
 	timer_stop(&fs->interrupts);
 	g_hash_table_foreach(fs->handles, destroy_handle, NULL);

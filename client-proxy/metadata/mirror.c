@@ -5,6 +5,7 @@
 
 #include "client-proxy/metadata/successors.h"
 #include "client-proxy/metadata/validity.h"
+#include "client-proxy/metadata/xattr_rows.h"
 #include "client-proxy/state/state.h"
 #include "common/base/clock.h"
 #include "common/base/observers.h"
@@ -46,6 +47,7 @@ static void notify_gone(struct mirror *mirror, uint64_t ino)
 {
 	uint64_t successor = successor_of(mirror->db, ino);
 	successors_forget(mirror->db, ino);
+	xattr_rows_remove(mirror->db, ino);
 	mirror_end_doubt(mirror, ino);
 	notify(mirror, (struct mirror_change){.event = MIRROR_GONE, .ino = ino, .successor = successor});
 }
@@ -82,6 +84,8 @@ static void put_node(struct db *db, uint64_t ino, const struct attr *attr)
 	db_run(db, "REPLACE INTO nodes VALUES(?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", "iiidiiiiiids", ino,
 	       attr->id, attr->version, attr->mode, (int64_t)attr->nlink, attr->size, attr->blocks,
 	       attr->atime, attr->mtime, attr->ctime, attr->flags, attr->target);
+	if (attr->flags & ATTR_HAS_XATTRS)
+		xattr_rows_expect(db, ino, attr->version);
 }
 
 static uint64_t add_node(struct mirror *mirror, const struct attr *attr)
@@ -234,6 +238,10 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 		content = false;
 	}
 	put_node(mirror->db, ino, new);
+	if (old->flags & ~new->flags & ATTR_HAS_XATTRS)
+		xattr_rows_remove(mirror->db, ino);
+	else if (new->flags & ATTR_HAS_XATTRS &&content && !is_new_version)
+		xattr_rows_outdate(mirror->db, ino);
 	if (S_ISDIR(new->mode) && (old->id != new->id || old->mode != new->mode || old->flags != new->flags))
 		validity_stamp(mirror->db, ino, 0);
 	notify(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
@@ -385,6 +393,7 @@ void mirror_renumber(struct mirror *mirror, uint64_t folder, uint64_t ino)
 	struct db *db = mirror->db;
 	db_run(db, "DELETE FROM orphans WHERE ino = ?", "i", ino);
 	db_run(db, "UPDATE OR REPLACE nodes SET ino = ? WHERE ino = ?", "ii", ino, folder);
+	db_run(db, "UPDATE OR REPLACE xattrs SET ino = ? WHERE ino = ?", "ii", ino, folder);
 	db_run(db, "UPDATE OR REPLACE folders SET ino = ? WHERE ino = ?", "ii", ino, folder);
 	db_run(db, "UPDATE OR REPLACE entries SET folder = ? WHERE folder = ?", "ii", ino, folder);
 	db_run(db, "UPDATE orphans SET folder = ? WHERE folder = ?", "ii", ino, folder);

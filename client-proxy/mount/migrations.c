@@ -7,6 +7,7 @@
 #include "client-proxy/hoard/hoard.h"
 #include "client-proxy/metadata/file_index.h"
 #include "client-proxy/metadata/successors.h"
+#include "client-proxy/metadata/xattr_rows.h"
 #include "client-proxy/surrogates/portions.h"
 #include "client-proxy/surrogates/retired_folders.h"
 #include "client-proxy/surrogates/spare_tickets.h"
@@ -35,6 +36,7 @@ static const char VERSION_2[] =
 	SPARE_TICKETS_SCHEMA TOLD_PARTS_SCHEMA
 	OLD_CHUNKS_SCHEMA RECHECK_SCHEMA
 	EVICTED_SCHEMA
+	XATTRS_SCHEMA JOURNAL_XATTRS_SCHEMA
 	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
 		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
 	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"

@@ -115,6 +115,7 @@ void cancel_redirect_refused(struct oplog *log, uint64_t ino)
 		return;
 	struct dir_entry to = dir_entry_copy(rename->to.folder, rename->to.name);
 	creation->flags |= rename->flags & CHANGE_FORCE;
+	op_add_xattrs(creation, rename->xattrs);
 	oplog_drop(log, rename);
 	oplog_detach(log, creation);
 	dir_entry_set(&creation->to, to.folder, to.name);
@@ -138,6 +139,9 @@ void cancel_append(struct oplog *log, struct op *op)
 		dir_entry_set(&last->to, op->to.folder, op->to.name);
 		last->victim = op->victim;
 		last->flags |= op->flags & (CHANGE_FORCE | CHANGE_INHERIT);
+		if (op->kind == CHANGE_RENAME && (op->victim || last->kind == CHANGE_CREATE))
+			last->flags = (last->flags & ~CHANGE_OWN_XATTRS) | (op->flags & CHANGE_OWN_XATTRS);
+		op_add_xattrs(last, op->xattrs);
 		last->ctime = last->name_time = op->ctime;
 		op_free(op);
 		op = last;

@@ -174,6 +174,13 @@ int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags
 		.mtime = op->mtime,
 		.target = op->target,
 	};
+	if (!link_has_feature(log->parts.link, FEATURE_XATTRS) && op->xattrs && !op_inherits_xattrs(op))
+		return -EOPNOTSUPP;
+	if (!link_has_feature(log->parts.link, FEATURE_XATTRS) ||
+	    !(op->victim || op->xattrs || op->flags & CHANGE_INHERIT))
+		change.flags &= ~CHANGE_OWN_XATTRS;
+	if (link_has_feature(log->parts.link, FEATURE_XATTRS) && op->xattrs)
+		change.xattrs = g_bytes_get_data(op->xattrs, &change.xattrs_size);
 	if (op->kind == CHANGE_STORE && is_made_writable_later(op))
 		change.flags |= CHANGE_FORCE;
 	struct dir_entry found = {0};

@@ -35,5 +35,8 @@ char *check_case_variant(const struct oplog *log, const struct op *op);
 /* Says whether the op can be sent now, and if not, why. Changes nothing. */
 enum op_verdict check_op(const struct oplog *log, const struct op *op);
 
-/* Encodes a ready op as a struct change, with `flags` added, onto `out`. Returns 0 or -ENAMETOOLONG. */
+/*
+ * Encodes a ready op as a struct change, with `flags` added, onto `out`. Returns 0, -ENAMETOOLONG, or
+ * -EOPNOTSUPP if the pump is too old for it.
+ */
 int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out);

@@ -4,6 +4,7 @@
 
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
+#include "common/proto/xattrs.h"
 
 static uint32_t flags_of(const struct oplog *log, uint64_t ino, uint32_t wanted)
 {
@@ -182,6 +183,26 @@ int desktop_allows_setattr(const struct oplog *log, uint64_t ino, uint8_t *flags
 	if (error || !(*flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME)) || !(attr.flags & ATTR_FOREIGN))
 		return error;
 	return !(*flags & CHANGE_TIMES_NOW) ? -EPERM : is_writable(log, ino, &attr) ? 0 : -EACCES;
+}
+
+bool desktop_has_xattrs(const struct oplog *log, uint64_t ino)
+{
+	return flags_of(log, ino, VOLUME_XATTRS);
+}
+
+int desktop_allows_xattr_edit(const struct oplog *log, uint64_t ino)
+{
+	struct attr attr = attr_of(log, ino);
+	if (!desktop_has_xattrs(log, ino))
+		return -EOPNOTSUPP;
+	bool is_others_sticky_folder = S_ISDIR(attr.mode) && attr.mode & S_ISVTX && attr.flags & ATTR_FOREIGN;
+	return is_others_sticky_folder ? -EPERM : desktop_allows_write(log, ino);
+}
+
+size_t desktop_xattr_room(const struct oplog *log, uint64_t ino)
+{
+	uint32_t room = view_volume(log, ino)->traits.xattr_room;
+	return room ? MIN(room, XATTR_ROOM_MAX) : XATTR_ROOM_MAX;
 }
 
 uint32_t desktop_mode_for_new(const struct oplog *log, uint64_t folder, uint32_t mode)

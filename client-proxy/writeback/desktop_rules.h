@@ -32,5 +32,14 @@ int desktop_allows_size(const struct oplog *log, uint64_t ino, uint64_t size);
  */
 int desktop_allows_setattr(const struct oplog *log, uint64_t ino, uint8_t *flags, uint32_t mode);
 
+/* Whether the node's volume, and the pump, have extended attributes. */
+bool desktop_has_xattrs(const struct oplog *log, uint64_t ino);
+
+/* Setting or removing an extended attribute. */
+int desktop_allows_xattr_edit(const struct oplog *log, uint64_t ino);
+
+/* The room for a node's extended attributes, as xattrs_room counts. */
+size_t desktop_xattr_room(const struct oplog *log, uint64_t ino);
+
 /* The mode that a node will have if it is made in `folder` with `mode`. */
 uint32_t desktop_mode_for_new(const struct oplog *log, uint64_t folder, uint32_t mode);

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <string.h>
+#include <sys/xattr.h>
 
 #include "client-proxy/writeback/bases.h"
 #include "client-proxy/writeback/cancel.h"
@@ -41,6 +42,33 @@ static void touch_folder(struct oplog *log, uint64_t folder, struct op *op)
 	op->flags |= inode->forced ? CHANGE_FORCE : 0;
 }
 
+/* Whether the desktop will have all extended attributes of `ino` even if its ops are cancelled. */
+static bool has_desktop_xattrs(const struct oplog *log, uint64_t ino)
+{
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	for (const GList *each = node_ops ? node_ops->ops.head : NULL; each; each = each->next) {
+		const struct op *op = each->data;
+		if (op->ino == ino && (op->xattrs || op->kind == CHANGE_CREATE) && !op_inherits_xattrs(op))
+			return false;
+	}
+	return true;
+}
+
+/*
+ * Gives the subject of a save the extended attributes of `old_file`, which may be 0. Where it can, the pump
+ * copies them from its own file instead, since that may have newer ones.
+ */
+static void inherit_xattrs(const struct oplog *log, struct op *op, uint64_t old_file)
+{
+	if (!old_file)
+		return;
+	g_autoptr(GBytes) list = NULL;
+	view_xattrs(log, old_file, &list);
+	op_add_xattrs(op, list);
+	if (has_desktop_xattrs(log, old_file))
+		op->flags &= ~CHANGE_OWN_XATTRS;
+}
+
 int edit_create(struct oplog *log, const struct dir_entry *entry, uint32_t mode, const char *target,
 		bool is_open_write, uint64_t *ino)
 {
@@ -61,7 +89,7 @@ int edit_create(struct oplog *log, const struct dir_entry *entry, uint32_t mode,
 	op->target = g_strdup(target);
 	op->extents = S_ISREG(mode) ? extents_new(0) : NULL;
 	op->is_plain_write = S_ISREG(mode);
-	saves_mark_creation(&log->saves, op);
+	inherit_xattrs(log, op, saves_mark_creation(&log->saves, op));
 	oplog_append(log, op);
 	touch_folder(log, entry->folder, op);
 	if (!(mode & S_IWUSR))
@@ -150,7 +178,7 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 	op->from = dir_entry_copy(from->folder, from->name);
 	op->to = dir_entry_copy(to->folder, to->name);
 	op->victim = victim;
-	saves_mark_rename(&log->saves, op);
+	inherit_xattrs(log, op, saves_mark_rename(&log->saves, op));
 	touch_folder(log, from->folder, op);
 	touch_folder(log, to->folder, op);
 	cancel_append(log, op);
@@ -212,6 +240,69 @@ int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct at
 	if (!op->open_since)
 		cancel_save_merged(log, op);
 	return 0;
+}
+
+static int check_xattr_edit(const struct oplog *log, uint64_t ino, const struct xattr *edit, unsigned flags,
+			    GBytes *edits)
+{
+	g_autoptr(GBytes) before = NULL;
+	view_xattrs(log, ino, &before);
+	int error = desktop_allows_xattr_edit(log, ino);
+	if (error)
+		return error;
+	bool exists = xattrs_find(before, edit->name, &(struct xattr){0});
+	if (exists ? flags & XATTR_CREATE : flags & XATTR_REPLACE || edit->removed)
+		return exists ? -EEXIST : -ENODATA;
+	g_autoptr(GBytes) after = xattrs_apply(before, edits);
+	size_t room = xattrs_room(after);
+	return room > xattrs_room(before) && room > desktop_xattr_room(log, ino) ? -ENOSPC : 0;
+}
+
+/*
+ * The op that an edit of extended attributes can be added to, or NULL. A STORE carries none, so that a
+ * half-written file is never in question. Only a file that has never been saved goes on collecting writes.
+ */
+static struct op *xattr_carrier(struct oplog *log, uint64_t ino)
+{
+	struct op *op = open_write_of(log, ino);
+	if (op && (op->kind != CHANGE_CREATE || op->row || op_inherits_xattrs(op)))
+		open_write_save(log, ino);
+	op = attr_carrier(log, ino);
+	bool is_full = op && op->xattrs && g_bytes_get_size(op->xattrs) > 2 * (size_t)XATTR_ROOM_MAX;
+	return !op || op->kind == CHANGE_STORE || op_inherits_xattrs(op) || is_full ? NULL : op;
+}
+
+int edit_xattr(struct oplog *log, uint64_t ino, const struct xattr *edit, unsigned flags)
+{
+	struct attr attr;
+	if (!view_attr(log, ino, &attr))
+		return -ESTALE;
+	GByteArray *record = g_byte_array_new();
+	xattr_put(record, edit);
+	g_autoptr(GBytes) edits = g_byte_array_free_to_bytes(record);
+	int error = check_xattr_edit(log, ino, edit, flags, edits);
+	if (error)
+		return error;
+	saves_note_own_xattrs(&log->saves, ino);
+	const struct inode *inode = inodes_find(log->parts.inodes, ino);
+	bool is_unlinked = inode && inode->unlinked, is_forced = inode && inode->forced;
+	struct op *op = is_unlinked ? NULL : xattr_carrier(log, ino);
+	if (!op) {
+		op = op_new(CHANGE_SETATTR, ino, attr.mode);
+		op->state = is_unlinked ? OP_UNLOGGED : OP_WAITING;
+		oplog_append(log, op);
+	}
+	op->flags |= is_forced && op->kind == CHANGE_SETATTR ? CHANGE_FORCE : 0;
+	op->ctime = clock_wall();
+	op_add_xattrs(op, edits);
+	if (!op->open_since)
+		cancel_save_merged(log, op);
+	return 0;
+}
+
+void edit_note_xattrs_listed(struct oplog *log, uint64_t ino)
+{
+	saves_note_own_xattrs(&log->saves, ino);
 }
 
 void edit_note_reader(struct oplog *log, uint64_t ino, uint64_t size)

@@ -1,6 +1,6 @@
 /*
- * Adds ops that change names and attributes: create, link, remove, rename and setattr. For changes to
- * content, see open_write.h.
+ * Adds ops that change names and attributes: create, link, remove, rename, setattr and setxattr. For changes
+ * to content, see open_write.h.
  *
  * Each function checks the change against the view as a local file system would, then against
  * desktop_rules.h, and logs it. The caller makes sure beforehand that the folders' listings are current, and
@@ -9,6 +9,7 @@
 #pragma once
 
 #include "client-proxy/writeback/oplog.h"
+#include "common/proto/xattrs.h"
 
 /*
  * Creates a node and sets *ino. `target` is a symlink's, or NULL. With `is_open_write`, a regular file is
@@ -26,6 +27,15 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 
 /* The CHANGE_SET_ bits of `flags` say which fields of `attr` to set. CHANGE_TIMES_NOW is allowed too. */
 int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct attr *attr);
+
+/*
+ * Sets or removes an extended attribute. `flags` are those of setxattr. The caller makes sure beforehand that
+ * the node's attributes are known (view_xattrs).
+ */
+int edit_xattr(struct oplog *log, uint64_t ino, const struct xattr *edit, unsigned flags);
+
+/* Call when a program lists a node's extended attributes. See saves.h. */
+void edit_note_xattrs_listed(struct oplog *log, uint64_t ino);
 
 /* Call when a file of `size` bytes is opened for reading. A new version of it may be written next. */
 void edit_note_reader(struct oplog *log, uint64_t ino, uint64_t size);

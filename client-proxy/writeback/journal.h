@@ -17,6 +17,7 @@
 	" target, file, keep, size, extents);"                                                       \
 	"CREATE INDEX ops_dead ON ops(died) WHERE died > 0;"
 #define JOURNAL_ZEROES_SCHEMA "ALTER TABLE ops ADD COLUMN zeroes;"
+#define JOURNAL_XATTRS_SCHEMA "ALTER TABLE ops ADD COLUMN xattrs;"
 
 struct journal;
 

@@ -1,6 +1,7 @@
 #include "client-proxy/writeback/op.h"
 
 #include "common/base/clock.h"
+#include "common/proto/xattrs.h"
 
 struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode)
 {
@@ -15,6 +16,8 @@ struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode)
 			  .name_time = now};
 	if (kind == CHANGE_CREATE)
 		op->flags = CHANGE_SET_MODE | CHANGE_SET_ATIME | CHANGE_SET_MTIME;
+	if (kind == CHANGE_CREATE || kind == CHANGE_RENAME)
+		op->flags |= CHANGE_OWN_XATTRS;
 	for (int i = 0; i < OP_LINKS; i++)
 		op->links[i].data = op;
 	return op;
@@ -24,10 +27,26 @@ void op_free(struct op *op)
 {
 	g_clear_pointer(&op->extents, extents_free);
 	g_clear_pointer(&op->copies, g_array_unref);
+	g_bytes_unref(op->xattrs);
 	g_free(op->from.name);
 	g_free(op->to.name);
 	g_free(op->target);
 	g_free(op);
+}
+
+void op_add_xattrs(struct op *op, GBytes *edits)
+{
+	if (!edits)
+		return;
+	g_autoptr(GBytes) old = op->xattrs;
+	op->xattrs = op->kind == CHANGE_CREATE ? xattrs_apply(old, edits) : xattrs_combine(old, edits);
+	if (!g_bytes_get_size(op->xattrs))
+		g_clear_pointer(&op->xattrs, g_bytes_unref);
+}
+
+bool op_inherits_xattrs(const struct op *op)
+{
+	return (op->kind == CHANGE_CREATE || op->kind == CHANGE_RENAME) && !(op->flags & CHANGE_OWN_XATTRS);
 }
 
 uint64_t op_unlinked_ino(const struct op *op)

@@ -25,8 +25,9 @@ enum op_link { IN_LOG, IN_SUBJECT, IN_VICTIM, IN_FROM, IN_TO, IN_FROM_FOLDER, IN
 
 struct op {
 	int64_t seq;
-	uint64_t id;	     /* identifies it to the pump; new whenever it is saved */
-	uint8_t kind, flags; /* enum change_kind, and CHANGE_ flags */
+	uint64_t id;	/* identifies it to the pump; new whenever it is saved */
+	uint8_t kind;	/* enum change_kind */
+	uint16_t flags; /* CHANGE_ flags */
 	uint64_t ino, victim;
 	struct dir_entry from, to; /* the name that it removes, and the one that it adds */
 	uint32_t mode;		   /* always includes the subject's file type */
@@ -34,6 +35,7 @@ struct op {
 	int64_t ctime, name_time;  /* when it last changed the subject, and the folders */
 	char *target;		   /* as in struct change */
 	struct extents *extents;   /* of a STORE, and of a regular file's CREATE */
+	GBytes *xattrs;		   /* as in struct change; or NULL */
 
 	/* The rest is not stored. */
 	enum op_state state;
@@ -56,6 +58,12 @@ struct op {
 /* Returns a detached op with all its times set to now. `mode` may be just the file type. */
 struct op *op_new(enum change_kind kind, uint64_t ino, uint32_t mode);
 void op_free(struct op *op);
+
+/* Adds edits, which may be NULL, to those that the op makes to its subject's extended attributes. */
+void op_add_xattrs(struct op *op, GBytes *edits);
+
+/* Whether the desktop gives the subject the extended attributes of an old file. See saves.h. */
+bool op_inherits_xattrs(const struct op *op);
 
 /* Returns the node that the op unlinks (a REMOVE's subject, or the victim), or 0. */
 uint64_t op_unlinked_ino(const struct op *op);

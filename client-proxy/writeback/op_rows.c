@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "common/proto/xattrs.h"
+
 static GByteArray *encode_ranges(const GArray *ranges)
 {
 	GByteArray *out = g_byte_array_new();
@@ -15,15 +17,16 @@ void op_row_insert(struct db *db, const struct op *op)
 	const struct extents *extents = op->extents;
 	g_autoptr(GByteArray) ranges = encode_ranges(extents ? extents->ranges : NULL);
 	g_autoptr(GByteArray) zeroes = encode_ranges(extents ? extents->zeroes : NULL);
+	struct reader xattrs = xattrs_reader(op->xattrs);
 	db_run(db,
 	       "INSERT INTO ops VALUES(?, ?, 0, 0, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, "
-	       "?, ?)",
-	       "iiiiddiiisisdiiiissiibb", op->row, op->generation, op->seq, op->id, op->kind, op->flags,
+	       "?, ?, ?)",
+	       "iiiiddiiisisdiiiissiibbb", op->row, op->generation, op->seq, op->id, op->kind, op->flags,
 	       op->ino, op->victim, op->from.folder, op->from.name, op->to.folder, op->to.name, op->mode,
 	       op->atime, op->mtime, op->ctime, op->name_time, op->target,
 	       extents && extents->path ? strrchr(extents->path, '/') + 1 : NULL, extents ? extents->keep : 0,
 	       extents ? extents->size : 0, ranges->data, (size_t)ranges->len, zeroes->data,
-	       (size_t)zeroes->len);
+	       (size_t)zeroes->len, xattrs.data, xattrs.left);
 }
 
 enum {
@@ -51,7 +54,8 @@ enum {
 	KEEP,
 	SIZE,
 	EXTENTS,
-	ZEROES
+	ZEROES,
+	XATTRS
 };
 
 static struct extents *read_extents(sqlite3_stmt *row, const char *folder)
@@ -96,6 +100,9 @@ GPtrArray *op_rows_load(struct db *db, const char *folder)
 			op->target = g_strdup(db_column_string(row, TARGET));
 		if (op->kind == CHANGE_STORE || (op->kind == CHANGE_CREATE && S_ISREG(op->mode)))
 			op->extents = read_extents(row, folder);
+		size_t size;
+		const void *xattrs = db_column_blob(row, XATTRS, &size);
+		op->xattrs = size ? g_bytes_new(xattrs, size) : NULL;
 		g_ptr_array_add(ops, op);
 	}
 	return ops;

@@ -5,6 +5,7 @@
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/results.h"
 #include "client-proxy/writeback/rewrite.h"
+#include "client-proxy/writeback/view.h"
 
 static bool is_on_desktop(const struct oplog *log, uint64_t ino)
 {
@@ -171,7 +172,7 @@ static void become_other(struct oplog *log, uint64_t ino, uint64_t other)
 			chmod->flags = CHANGE_SET_MODE;
 			rewrite_insert(log, chmod, op);
 		}
-		rewrite_drop(log, op);
+		rewrite_drop_all_but_xattrs(log, op);
 	}
 }
 
@@ -182,6 +183,7 @@ static void discard_saved_file(struct oplog *log, struct op *op)
 	op->kind = CHANGE_REMOVE;
 	op->flags &= CHANGE_FORCE;
 	op->victim = 0;
+	g_clear_pointer(&op->xattrs, g_bytes_unref);
 	g_autofree char *name = op->to.name;
 	uint64_t folder = op->to.folder;
 	op->to = (struct dir_entry){0};
@@ -189,11 +191,18 @@ static void discard_saved_file(struct oplog *log, struct op *op)
 	log->observer.name(log->observer.context, folder, name);
 }
 
+static bool has_own_xattrs(const struct oplog *log, const struct op *op)
+{
+	g_autoptr(GBytes) list = NULL;
+	view_xattrs(log, op->ino, &list);
+	return !op_inherits_xattrs(op) && list && g_bytes_get_size(list);
+}
+
 enum comparison_answer rebase_same_result(struct oplog *log, struct comparisons *comparisons, struct op *op,
 					  uint64_t other)
 {
 	bool is_save = op->kind == CHANGE_RENAME && op->flags & CHANGE_INHERIT && !op_after(op, IN_SUBJECT) &&
-		       !is_open(log, op->ino);
+		       !is_open(log, op->ino) && !has_own_xattrs(log, op);
 	struct attr attr;
 	bool is_lost =
 		op->kind != CHANGE_CREATE && !is_on_desktop(log, op->ino) && !op_before(op, IN_SUBJECT);

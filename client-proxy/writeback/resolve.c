@@ -108,6 +108,10 @@ static struct op *creation_for(const struct oplog *log, uint64_t ino, uint32_t t
 	op->victim = moves ? next->victim : 0;
 	op->mtime = known ? attr.mtime : op->mtime;
 	op->target = S_ISLNK(op->mode) ? mirror_target(log->db, ino) : NULL;
+	g_autoptr(GBytes) xattrs = NULL;
+	xattr_rows_get(log->db, ino, &attr, &xattrs);
+	op_add_xattrs(op, xattrs);
+	op_add_xattrs(op, moves ? next->xattrs : NULL);
 	return op;
 }
 
@@ -256,12 +260,12 @@ static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 /* What the unsent ops do to a node: its first STORE, and whether it ends up with a name that they gave it. */
 struct ops_summary {
 	struct op *store;
-	bool only_renames, keeps_name;
+	bool only_renames, only_xattrs, keeps_name;
 };
 
 static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 {
-	struct ops_summary summary = {.only_renames = true};
+	struct ops_summary summary = {.only_renames = true, .only_xattrs = true};
 	int names = 1;
 	bool named_anew = false;
 	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
@@ -271,6 +275,7 @@ static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 		if (!summary.store && op->ino == ino && op->kind == CHANGE_STORE)
 			summary.store = op;
 		summary.only_renames &= op->ino == ino && op->kind == CHANGE_RENAME;
+		summary.only_xattrs &= op->kind == CHANGE_SETATTR && op->xattrs;
 		named_anew |= op->ino == ino && op->to.folder;
 		names += op->ino != ino || op->kind == CHANGE_REMOVE ? -1 : op->kind == CHANGE_LINK;
 	}
@@ -297,6 +302,15 @@ static int resolve_lost_edit(struct oplog *log, struct comparisons *comparisons,
 	return recreate_file(log, op, store);
 }
 
+/* The file that took the place of the lost file `ino`, if ops can be moved to it; or 0. */
+static uint64_t free_successor(const struct oplog *log, uint64_t ino)
+{
+	struct attr attr;
+	uint64_t other = successors_find_present(log->db, ino);
+	return mirror_attr(log->db, other, &attr) && S_ISREG(attr.mode) && !oplog_node_ops(log, other) ? other
+												       : 0;
+}
+
 static int resolve_lost_subject(struct oplog *log, struct comparisons *comparisons, struct op *op)
 {
 	struct ops_summary summary = summarise_ops(log, op->ino);
@@ -310,6 +324,9 @@ static int resolve_lost_subject(struct oplog *log, struct comparisons *compariso
 	    !oplog_node_ops(log, replacement)) {
 		/* A desktop editor replaced the file with a new one, so our renames apply to that. */
 		rewrite_retarget(log, op->ino, replacement);
+	} else if (summary.only_xattrs && S_ISREG(op->mode) && free_successor(log, op->ino)) {
+		/* The same goes for a tag: it is meant for the document, whichever inode now holds that. */
+		rewrite_retarget(log, op->ino, free_successor(log, op->ino));
 	} else if (summary.keeps_name && op->to.folder && S_ISDIR(op->mode)) {
 		recreate_folder(log, op->ino, op);
 	} else if (summary.keeps_name && op->to.folder && known &&
@@ -360,7 +377,7 @@ static bool merge_folders(struct oplog *log, struct op *op, uint64_t occupant)
 		if (((struct op *)each->data)->kind != CHANGE_SETATTR)
 			return false;
 	mirror_renumber(log->parts.mirror, occupant, op->ino);
-	rewrite_drop(log, op);
+	rewrite_drop_all_but_xattrs(log, op);
 	return true;
 }
 

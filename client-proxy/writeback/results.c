@@ -4,6 +4,7 @@
 
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
+#include "common/proto/xattrs.h"
 
 enum { HOLES_NOTED_MAX = 1024 }; /* for one op; the pump is asked about the rest when they are needed */
 enum { PATCHED_MAX = 512 };	 /* chunks for one op; the rest are dropped, so as not to stall the mount */
@@ -112,6 +113,29 @@ void results_patch_cache(struct oplog *log, const struct op *op, uint64_t old_si
 	note_holes(log, op);
 }
 
+/*
+ * The pump has checked a file's version, so its extended attributes are the known ones with the op's edits.
+ * It does not check a folder's, so those are fetched again.
+ */
+static void take_xattrs(struct oplog *log, const struct op *op, uint64_t ino, const struct attr *old,
+			const struct attr *new)
+{
+	if (!(new->flags &ATTR_HAS_XATTRS)) {
+		if (old->flags & ATTR_HAS_XATTRS)
+			xattr_rows_remove(log->db, ino);
+		return;
+	}
+	bool is_subject = ino == op->ino, is_new = is_subject && op->kind == CHANGE_CREATE;
+	g_autoptr(GBytes) before = NULL;
+	enum xattr_knowledge knowledge = is_new ? XATTRS_CURRENT : xattr_rows_get(log->db, ino, old, &before);
+	if (knowledge == XATTRS_UNKNOWN)
+		return;
+	g_autoptr(GBytes) after = xattrs_apply(before, is_subject ? op->xattrs : NULL);
+	bool is_certain = knowledge == XATTRS_CURRENT && (is_new || !S_ISDIR(new->mode)) &&
+			  !(is_subject && op_inherits_xattrs(op)) && g_bytes_get_size(after);
+	xattr_rows_set(log->db, ino, is_certain ? new->version : 0, after);
+}
+
 /* Updates the mirror from a result. Keeps the laptop's ctime, so that programs do not see a second change. */
 static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, const struct attr *result,
 		      int64_t ctime)
@@ -121,6 +145,7 @@ static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, cons
 		return;
 	mirror_attr(log->db, ino, &old);
 	new.ctime = ctime;
+	take_xattrs(log, op, ino, &old, &new);
 	const struct extents *extents = ino == op->ino ? op->extents : NULL;
 	bool size_differs = S_ISREG(new.mode) && new.size != (extents ? extents->size : old.size);
 	if (size_differs)

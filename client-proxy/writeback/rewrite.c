@@ -28,6 +28,17 @@ void rewrite_insert(struct oplog *log, struct op *op, struct op *next)
 	oplog_announce(log, op);
 }
 
+void rewrite_drop_all_but_xattrs(struct oplog *log, struct op *op)
+{
+	if (op->xattrs && !op_inherits_xattrs(op)) {
+		struct op *rest = op_new(CHANGE_SETATTR, op->ino, op->mode);
+		rest->flags = CHANGE_FORCE;
+		op_add_xattrs(rest, op->xattrs);
+		rewrite_insert(log, rest, op);
+	}
+	rewrite_drop(log, op);
+}
+
 static struct op *first_naming(const struct oplog *log, uint64_t ino)
 {
 	const struct node_ops *node_ops = oplog_node_ops(log, ino);

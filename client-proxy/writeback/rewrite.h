@@ -12,5 +12,8 @@ void rewrite_drop(struct oplog *log, struct op *op);
 /* Takes over a detached op, and puts it just before `next`. */
 void rewrite_insert(struct oplog *log, struct op *op, struct op *next);
 
+/* Drops an op whose subject the desktop has already. Its extended attributes stay, in an op of their own. */
+void rewrite_drop_all_but_xattrs(struct oplog *log, struct op *op);
+
 /* Makes all ops that name `ino`, as subject, victim or folder, name `replacement` instead. */
 void rewrite_retarget(struct oplog *log, uint64_t ino, uint64_t replacement);

@@ -115,6 +115,8 @@ static int send_change(struct sender *sender, struct op *op)
 	bases_before_change(sender->bases, op, is_similar);
 	link_send(sender->link, LANE_LOG, g_steal_pointer(&message));
 	op->state = OP_SENT;
+	sender->xattr_bytes = (sender->in_flight ? sender->xattr_bytes : 0) +
+			      (op->xattrs ? g_bytes_get_size(op->xattrs) : 0);
 	sender->in_flight++;
 	sender->restart = false;
 	return 0;
@@ -122,7 +124,8 @@ static int send_change(struct sender *sender, struct op *op)
 
 static bool has_room_for_change(const struct sender *sender)
 {
-	return sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MAX;
+	return sender->in_flight + sender->log->applied.length < CHANGES_IN_FLIGHT_MAX &&
+	       (!sender->in_flight || sender->xattr_bytes < UNSPOOLED_MAX);
 }
 
 /* Sends the small changes that may overtake the upload. Returns false if one of them waits for room. */

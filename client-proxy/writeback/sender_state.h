@@ -21,6 +21,7 @@ struct sender {
 	struct deltas *deltas;
 	GHashTable *maybe_sent; /* the ops that may have reached the pump, by id */
 	unsigned in_flight;	/* sent, and neither applied nor failed */
+	size_t xattr_bytes;	/* sent in changes since none was last in flight */
 	bool draining;		/* one has failed: nothing more goes until all are answered */
 	bool restart;		/* the pump skips changes until it is told otherwise */
 	bool unresolved;	/* a conflict was passed over, to wait for listings or comparisons */

@@ -136,6 +136,7 @@ static unsigned actions_of(const struct op *op)
 	default:
 		return (op->extents ? 1U << ACTION_WRITTEN : 0) |
 		       (op->flags & CHANGE_SET_MODE ? 1U << ACTION_MODE_SET : 0) |
+		       (op->xattrs ? 1U << ACTION_XATTRS_SET : 0) |
 		       (!op->extents && op->flags & (CHANGE_SET_ATIME | CHANGE_SET_MTIME)
 				? 1U << ACTION_TIMES_SET
 				: 0);

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "client-proxy/writeback/internal.h"
+#include "common/proto/xattrs.h"
 
 static uint64_t blocks_for(uint64_t bytes)
 {
@@ -131,6 +132,25 @@ bool view_attr(const struct oplog *log, uint64_t ino, struct attr *attr)
 	if (inode && inode->unlinked)
 		attr->nlink = 0;
 	return attr->mode;
+}
+
+enum xattr_knowledge view_xattrs(const struct oplog *log, uint64_t ino, GBytes **list)
+{
+	struct attr attr;
+	mirror_attr(log->db, ino, &attr);
+	enum xattr_knowledge knowledge = xattr_rows_get(log->db, ino, &attr, list);
+	const struct node_ops *node_ops = oplog_node_ops(log, ino);
+	for (int unlogged = 0; node_ops && unlogged < 2; unlogged++) {
+		QUEUE_EACH(each, unlogged ? &node_ops->unlogged : &node_ops->ops) {
+			const struct op *op = each->data;
+			if (op->ino != ino || (!op->xattrs && op->kind != CHANGE_CREATE))
+				continue;
+			g_autoptr(GBytes) before = *list;
+			*list = xattrs_apply(op->kind == CHANGE_CREATE ? NULL : before, op->xattrs);
+			knowledge = op->kind == CHANGE_CREATE ? XATTRS_CURRENT : knowledge;
+		}
+	}
+	return knowledge;
 }
 
 char *view_target(const struct oplog *log, uint64_t ino)

@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "client-proxy/metadata/xattr_rows.h"
 #include "client-proxy/writeback/extents.h"
 #include "client-proxy/writeback/oplog.h"
 
@@ -20,6 +21,9 @@ enum view_scope {
 
 /* Fills in *attr, or returns false if there is no such node. attr->target is always "". */
 bool view_attr(const struct oplog *log, uint64_t ino, struct attr *attr);
+
+/* Sets *list, which the caller unrefs, to the node's extended attributes as far as they are known. */
+enum xattr_knowledge view_xattrs(const struct oplog *log, uint64_t ino, GBytes **list);
 
 /* Returns a symlink's target, which the caller frees. */
 char *view_target(const struct oplog *log, uint64_t ino); /* or NULL */

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "common/base/ranges.h"
+#include "common/proto/xattrs.h"
 
 static bool component_is_valid(const char *name, size_t length)
 {
@@ -254,7 +255,7 @@ void change_put(GByteArray *out, const struct change *change)
 {
 	wire_put_u64(out, change->id);
 	wire_put_u8(out, change->kind);
-	wire_put_u8(out, change->flags);
+	wire_put_u8(out, change->flags & UINT8_MAX);
 	place_put(out, &change->from);
 	place_put(out, &change->to);
 	expected_put(out, &change->subject);
@@ -266,10 +267,15 @@ void change_put(GByteArray *out, const struct change *change)
 	wire_put_u64(out, change->keep);
 	wire_put_u64(out, change->size);
 	wire_put_u64(out, change->data_size);
-	if (change->digests_size || change->zeroes_size)
+	bool has_extras = change->flags > UINT8_MAX || change->xattrs_size;
+	if (change->digests_size || change->zeroes_size || has_extras)
 		wire_put_bytes(out, change->digests, change->digests_size);
-	if (change->zeroes_size)
+	if (change->zeroes_size || has_extras)
 		wire_put_bytes(out, change->zeroes, change->zeroes_size);
+	if (has_extras) {
+		wire_put_u8(out, change->flags >> 8);
+		wire_put_bytes(out, change->xattrs, change->xattrs_size);
+	}
 }
 
 void change_get(struct reader *in, struct change *change)
@@ -289,14 +295,19 @@ void change_get(struct reader *in, struct change *change)
 	change->keep = get_size(in);
 	change->size = get_size(in);
 	change->data_size = get_size(in);
-	change->digests = change->zeroes = NULL;
-	change->digests_size = change->zeroes_size = 0;
+	change->digests = change->zeroes = change->xattrs = NULL;
+	change->digests_size = change->zeroes_size = change->xattrs_size = 0;
 	if (wire_more(in))
 		change->digests = wire_get_bytes(in, (size_t)CHANGE_DIGESTS_MAX * CHANGE_DIGEST_RECORD,
 						 &change->digests_size);
 	if (wire_more(in))
 		change->zeroes =
 			wire_get_bytes(in, (size_t)CHANGE_ZEROES_MAX * EXTENT_RECORD, &change->zeroes_size);
+	if (wire_more(in)) {
+		change->flags |= wire_get_u8(in) << 8;
+		change->xattrs = wire_get_bytes(in, XATTR_LIST_BYTES_MAX, &change->xattrs_size);
+	}
+	wire_require(in, xattrs_are_valid(wire_reader(change->xattrs, change->xattrs_size)));
 	wire_require(in, ranges_are_valid(wire_reader(change->zeroes, change->zeroes_size),
 					  (struct extent){0, change->keep}));
 	wire_require(in, change->digests_size % CHANGE_DIGEST_RECORD == 0);

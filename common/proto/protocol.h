@@ -54,7 +54,8 @@ enum {
 	FEATURE_EXTRA_CONNECTIONS = 32, /* HELLO_EXTRA */
 	FEATURE_HOLDS = 128,		/* MSG_HOLD */
 	FEATURE_BUCKETS = 2048,		/* a bucket as a staging target */
-	FEATURES_KNOWN = FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES |
+	FEATURE_XATTRS = 512,		/* MSG_XATTRS, `xattrs` in a change, and CHANGE_OWN_XATTRS */
+	FEATURES_KNOWN = FEATURE_XATTRS | FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES |
 			 FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
@@ -215,6 +216,13 @@ enum message_type {
 	 */
 	MSG_HOLD,
 
+	/*
+	 * Client: u8 background, then for each of up to XATTR_FILES_MAX files or folders: string path, u64
+	 * id. Pump, in reply, for the first one or more of them: u32 error, bytes of the list of its extended
+	 * attributes (xattrs.h). ESTALE means that the path leads to another file.
+	 */
+	MSG_XATTRS,
+
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,
 	MSG_STAGING_LAST = 95,
@@ -272,14 +280,18 @@ enum {
 	ATTR_FOREIGN = 8,    /* another user's: the pump cannot set its mode or a chosen time */
 	ATTR_IMMUTABLE = 16, /* immutable or append-only */
 	ATTR_MOUNT_POINT = 32,
-	ATTR_IMMOVABLE = 64, /* a folder that cannot be renamed, as in an overlay's lower layer */
+	ATTR_IMMOVABLE = 64,   /* a folder that cannot be renamed, as in an overlay's lower layer */
+	ATTR_HAS_XATTRS = 128, /* it has extended attributes in the `user.` namespace */
 };
 
 /* A file's attributes, like struct stat. Times are nanoseconds since 1970. */
 struct attr {
 	/* Never 0. It stays the same across renames and hard links, where the file system allows. */
 	uint64_t id;
-	/* For a file, changes with its content and ctime. For a folder, changes with its mtime and mode. */
+	/*
+	 * For a file, changes with its content and ctime. For a folder, changes with its mtime and mode, and
+	 * with ATTR_HAS_XATTRS also with its ctime.
+	 */
 	uint64_t version;
 	uint32_t mode, nlink;
 	uint64_t size, blocks;
@@ -415,6 +427,8 @@ enum {
 	 * them from the backup file that `target` names in the same folder.
 	 */
 	CHANGE_INHERIT = 128,
+	/* The file does not take the old one's `user.` attributes. It gets `xattrs` instead. */
+	CHANGE_OWN_XATTRS = 256,
 };
 
 /*
@@ -440,7 +454,8 @@ struct change_path {
  */
 struct change {
 	uint64_t id; /* never 0, and never used by this device for another change */
-	uint8_t kind, flags;
+	uint8_t kind;
+	uint16_t flags; /* on the wire, the high byte is optional and follows the zeroes */
 	uint32_t mode;
 	struct change_path from, to;
 	struct expected subject, victim;
@@ -460,6 +475,12 @@ struct change {
 	 */
 	const uint8_t *zeroes;
 	size_t zeroes_size;
+	/*
+	 * Optional, and borrowed: edits to the subject's extended attributes (xattrs.h), with CREATE, SETATTR
+	 * or RENAME. They are left out if it takes those of an old file. On the wire they come last.
+	 */
+	const uint8_t *xattrs;
+	size_t xattrs_size;
 };
 
 enum { CHANGE_ZEROES_MAX = 4096, CHANGE_DIGESTS_MAX = 4096, CHANGE_DIGEST_RECORD = 8 + CHUNK_DIGEST_SIZE };

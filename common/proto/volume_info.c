@@ -17,6 +17,7 @@ void volume_info_put(GByteArray *out, const struct volume_info *info)
 	wire_put_u32(record, info->traits.folder_mode);
 	wire_put_u64(record, info->traits.time_step);
 	wire_put_u64(record, info->traits.size_max);
+	wire_put_u32(record, info->traits.xattr_room);
 	wire_put_bytes(out, record->data, record->len);
 }
 
@@ -35,6 +36,7 @@ void volume_info_get(struct reader *in, struct volume_info *info)
 	info->traits.folder_mode = wire_get_u32(&record) & ALLPERMS;
 	info->traits.time_step = (int64_t)wire_get_u64(&record);
 	info->traits.size_max = wire_get_u64(&record);
+	info->traits.xattr_room = wire_more(&record) ? wire_get_u32(&record) : 0;
 	wire_require(in, !record.failed && info->root && path_is_valid(info->path) &&
 				 info->traits.time_step >= 0 && info->traits.time_step <= DAY);
 }

@@ -26,6 +26,7 @@ enum {
 	VOLUME_CHANGED_IDS = 1024,	/* the first release's pump gave its files other ids */
 	VOLUME_UNPRIVILEGED = 2048,	/* the pump is not root, so file modes restrict it */
 	VOLUME_NO_SYMLINK_TIMES = 4096, /* setting them would change the target's, as on sshfs */
+	VOLUME_XATTRS = 8192,		/* it has `user.` extended attributes */
 };
 
 /* What a volume's file system supports. A limit of 0 means no limit. */
@@ -35,6 +36,7 @@ struct volume_traits {
 	uint32_t file_mode, folder_mode;
 	int64_t time_step; /* timestamps are rounded down to a multiple of it */
 	uint64_t size_max;
+	uint32_t xattr_room; /* for one file's extended attributes, as xattrs_room counts */
 };
 
 struct volume_info {

@@ -89,10 +89,13 @@ static int open_old_file(struct apply_context *apply)
 		       : -1;
 }
 
-static int take_over_attributes(struct apply_context *apply, int fd)
+/* Gives the file that is about to arrive at `to` its extended attributes, and what it inherits. */
+static int take_over_attributes(struct apply_context *apply, const struct change_entry *entry, int fd)
 {
 	auto_io old_file = open_old_file(apply);
-	return old_file < 0 ? 0 : inherit_attributes(fd, old_file);
+	bool has_own = old_file < 0 || apply->change->flags & CHANGE_OWN_XATTRS;
+	int error = has_own ? apply_context_edit_xattrs(apply, entry, fd) : 0;
+	return error || old_file < 0 ? error : inherit_attributes(fd, old_file, !has_own);
 }
 
 static int fill(struct apply_context *apply, int fd)
@@ -101,7 +104,7 @@ static int fill(struct apply_context *apply, int fd)
 	struct inode_info made;
 	int error = edit_write(apply, fd, NULL, apply->to.parent.volume.local);
 	if (!error)
-		error = take_over_attributes(apply, fd);
+		error = take_over_attributes(apply, &apply->to, fd);
 	if (!error)
 		error = export_stat(tracker_export(apply->device_state->tracker), apply->to.parent.volume, fd,
 				    "", apply->change->to.path, &made);
@@ -183,6 +186,10 @@ static int create_node(struct apply_context *apply)
 	auto_io path_fd = io_open(to->folder, name, O_PATH);
 	if (path_fd < 0 || io_stat(path_fd, "", &status) || (status.stx_mode ^ change->mode) & S_IFMT)
 		return -ESTALE;
+	if ((error = apply_context_edit_xattrs(apply, to, path_fd))) {
+		io_remove(to->folder, name, S_ISDIR(change->mode));
+		return error;
+	}
 	if (edit_can_set_attributes(&to->parent.volume, change->mode))
 		edit_set_attributes(change, path_fd, NULL);
 	int fd = S_ISDIR(change->mode) ? io_open_to_read(path_fd, ".", O_DIRECTORY) : -1;
@@ -224,7 +231,8 @@ static int set_attributes(struct apply_context *apply)
 	bool is_folder = S_ISDIR(from->found.attr.mode);
 	dirty_add(&apply->device_state->dirty, is_folder ? path_fd : from->folder,
 		  is_folder ? "." : from->name, &from->found);
-	return edit_set_attributes(apply->change, path_fd, &from->found.attr);
+	int error = apply_context_edit_xattrs(apply, from, path_fd);
+	return error ? error : edit_set_attributes(apply->change, path_fd, &from->found.attr);
 }
 
 static int link_file(struct apply_context *apply)
@@ -253,9 +261,10 @@ static int rename_case_only(struct apply_context *apply)
 static int rename_file(struct apply_context *apply)
 {
 	const struct change_entry *from = &apply->from;
-	bool is_save = apply->change->flags & CHANGE_INHERIT && apply->to.found.attr.id;
+	bool is_save = apply->change->flags & CHANGE_INHERIT &&
+		       (apply->to.found.attr.id || apply->change->xattrs_size);
 	auto_io path_fd = is_save ? apply_context_open_path(apply, from) : -1;
-	int error = path_fd < 0 ? 0 : take_over_attributes(apply, path_fd);
+	int error = path_fd < 0 ? 0 : take_over_attributes(apply, from, path_fd);
 	return error ? error : move_into_place(apply, from->folder, from->name, S_IFREG);
 }
 

@@ -3,6 +3,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "pump/volumes/user_xattrs.h"
 #include "pump/watch/scan.h"
 
 static struct export *export_of(const struct apply_context *apply)
@@ -224,6 +225,27 @@ int apply_context_open_to_write(struct apply_context *apply, const struct change
 	if (io_chmod(path_fd, attr->mode) != -VOLUME_UNAVAILABLE)
 		intent_log_forget_mode(apply->device_state->intent_log, entry->place->path);
 	return fd;
+}
+
+int apply_context_edit_xattrs(struct apply_context *apply, const struct change_entry *entry, int fd)
+{
+	const struct change *change = apply->change;
+	const char *path = entry->place->path;
+	struct reader edits = wire_reader(change->xattrs, change->xattrs_size);
+	int error = user_xattrs_edit(fd, edits);
+	bool may_force = apply->forced || change->kind != CHANGE_SETATTR || change->flags & CHANGE_SET_MODE;
+	struct inode_info inode;
+	if (error != -EACCES || !may_force ||
+	    export_stat(export_of(apply), entry->found.attr.id ? entry->found.volume : entry->parent.volume,
+			fd, "", path, &inode) ||
+	    inode.attr.mode & S_IWUSR)
+		return error;
+	error = make_writable(apply, fd, path, &inode.attr);
+	if (!error)
+		error = user_xattrs_edit(fd, edits);
+	if (io_chmod(fd, inode.attr.mode) != -VOLUME_UNAVAILABLE)
+		intent_log_forget_mode(apply->device_state->intent_log, path);
+	return error;
 }
 
 static bool restore_saved_mode(void *export, const char *path, uint64_t id, uint32_t mode)

@@ -88,6 +88,13 @@ int apply_context_open_path(struct apply_context *apply, const struct change_ent
  */
 int apply_context_open_to_write(struct apply_context *apply, const struct change_entry *entry);
 
+/*
+ * Makes the change's edits to the extended attributes of `fd`, which is or will be at `entry`. That needs
+ * write permission, so a file that the change itself creates, chmods or forces is made writable for the
+ * moment.
+ */
+int apply_context_edit_xattrs(struct apply_context *apply, const struct change_entry *entry, int fd);
+
 /* Restores the modes of files and folders that a crash left temporarily writable. */
 void apply_context_restore_modes(struct device_state *device_state);
 

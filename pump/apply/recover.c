@@ -57,10 +57,13 @@ static bool may_redo(const struct apply_context *apply, const struct evidence *e
 		(evidence->marked || attr->ctime > apply->intent->queued - TICK));
 }
 
-static int redo_attributes(struct apply_context *apply, const struct change_entry *entry)
+/* `before` is NULL for something new. */
+static int redo_attributes(struct apply_context *apply, const struct change_entry *entry,
+			   const struct attr *before)
 {
 	auto_io path_fd = apply_context_open_path(apply, entry);
-	return path_fd < 0 ? path_fd : edit_set_attributes(apply->change, path_fd, &entry->found.attr);
+	int error = path_fd < 0 ? path_fd : apply_context_edit_xattrs(apply, entry, path_fd);
+	return error ? error : edit_set_attributes(apply->change, path_fd, before);
 }
 
 static int finish_store(struct apply_context *apply, const struct evidence *evidence)
@@ -88,7 +91,11 @@ static int finish_file(struct apply_context *apply, const struct evidence *evide
 	if ((!evidence->power_cut && attr->size != apply->change->size) || !untouched_since(evidence, attr) ||
 	    !edit_may_be_half_written(apply, to))
 		return NOT_BEGUN;
-	return evidence->power_cut ? edit_store(apply, to) : 0;
+	if (!evidence->power_cut)
+		return 0;
+	int error = edit_store(apply, to);
+	bool has_own_xattrs = apply->change->xattrs_size && apply->change->flags & CHANGE_OWN_XATTRS;
+	return error || !has_own_xattrs ? error : redo_attributes(apply, to, NULL);
 }
 
 static int finish_create(struct apply_context *apply, const struct evidence *evidence)
@@ -105,10 +112,9 @@ static int finish_create(struct apply_context *apply, const struct evidence *evi
 	if (!(evidence->marked || (evidence->power_cut && is_new)) ||
 	    strcmp(found->attr.target, S_ISLNK(change->mode) ? change->target : "") != 0)
 		return NOT_BEGUN;
-	if (!edit_can_set_attributes(&found->volume, change->mode))
-		return 0;
-	auto_io path_fd = apply_context_open_path(apply, &apply->to);
-	return path_fd < 0 ? path_fd : edit_set_attributes(change, path_fd, NULL);
+	return edit_can_set_attributes(&found->volume, change->mode)
+		       ? redo_attributes(apply, &apply->to, NULL)
+		       : 0;
 }
 
 /* A result tells the client that it knows the content, so a file that was edited since must not get one. */
@@ -136,7 +142,7 @@ static int finish(struct apply_context *apply, const struct evidence *evidence)
 		return finish_store(apply, evidence);
 	if (kind == CHANGE_SETATTR)
 		return may_redo(apply, evidence) && has_same_content(apply, evidence, &apply->from.found.attr)
-			       ? redo_attributes(apply, &apply->from)
+			       ? redo_attributes(apply, &apply->from, &apply->from.found.attr)
 			       : NOT_BEGUN;
 	bool done = kind == CHANGE_LINK	    ? arrived
 		    : kind == CHANGE_RENAME ? left && arrived

@@ -2,17 +2,21 @@
 
 #include "common/base/clock.h"
 #include "common/base/files.h"
+#include "pump/requests/xattr_reads.h"
 
 #define HISTORY "history"
 
-enum { HISTORY_FORMAT = 1, WAITING_MAX = 1024, HISTORIES_WAITING_MAX = 8 };
+enum { HISTORY_FORMAT = 1, WAITING_MAX = 1024, HISTORIES_WAITING_MAX = 8, XATTRS_WAITING_MAX = 16 };
+enum {
+	QUEUED_MAX = HISTORIES_MAX * HISTORY_MAX
+}; /* bytes of replies on a lane that the client has not read */
 
 struct small_requests {
 	struct workers *readers, *state_worker;
 	struct export *export;
 	struct peer *peer;
 	uint64_t device;
-	unsigned waiting, histories_waiting;
+	unsigned waiting, histories_waiting, xattrs_waiting;
 	bool freed;
 };
 
@@ -21,7 +25,8 @@ struct small_request {
 	uint8_t type;
 	uint32_t tag;
 	GByteArray *record;
-	char *path; /* of the folder whose disk is measured */
+	char *path;	/* of the folder whose disk is measured */
+	enum lane lane; /* of the reply to MSG_XATTRS */
 };
 
 struct small_requests *small_requests_new(struct workers *readers, struct workers *state_worker,
@@ -60,6 +65,15 @@ static void answer_statfs(void *context)
 	wire_put_u64(reply, disk.f_files);
 	wire_put_u64(reply, disk.f_ffree);
 	peer_post(request->requests->peer, LANE_URGENT, reply);
+}
+
+static void answer_xattrs(void *context)
+{
+	struct small_request *request = context;
+	GByteArray *reply = tunnel_message(MSG_XATTRS, request->tag);
+	xattr_request_answer(request->requests->export,
+			     wire_reader(request->record->data, request->record->len), reply);
+	peer_post(request->requests->peer, request->lane, tunnel_compress(reply));
 }
 
 static char *own_history(const struct small_requests *requests)
@@ -140,24 +154,41 @@ static void done(void *context)
 	g_clear_pointer(&request->record, g_byte_array_unref);
 	g_free(request->path);
 	requests->waiting--;
-	requests->histories_waiting -= request->type != MSG_STATFS;
+	requests->histories_waiting -= request->type == MSG_HISTORY_PUT || request->type == MSG_HISTORY_GET;
+	requests->xattrs_waiting -= request->type == MSG_XATTRS;
 	if (requests->freed)
 		small_requests_free(requests);
 }
 
+static bool submit_xattrs(struct small_requests *requests, uint32_t tag, struct reader *body)
+{
+	enum lane lane = wire_get_u8(body) ? LANE_BULK : LANE_URGENT;
+	if (!xattr_request_is_valid(*body) || requests->xattrs_waiting == XATTRS_WAITING_MAX ||
+	    peer_queued(requests->peer, lane) > 2 * (size_t)QUEUED_MAX)
+		return false;
+	struct small_request *request = g_new(struct small_request, 1);
+	*request = (struct small_request){requests, MSG_XATTRS, tag, g_byte_array_new(), NULL, lane};
+	wire_put_raw(request->record, body->data, body->left);
+	requests->waiting++;
+	requests->xattrs_waiting++;
+	workers_run(requests->readers, answer_xattrs, done, request);
+	return true;
+}
+
 bool small_requests_submit(struct small_requests *requests, uint8_t type, uint32_t tag, struct reader *body)
 {
+	if (type == MSG_XATTRS)
+		return submit_xattrs(requests, tag, body);
 	size_t size = 0;
 	const uint8_t *history = type == MSG_HISTORY_PUT ? wire_get_bytes(body, HISTORY_MAX, &size) : NULL;
 	const char *path =
 		type == MSG_STATFS && wire_more(body) ? wire_get_string(body, PATH_LENGTH_MAX) : "";
-	bool overloaded =
-		type != MSG_STATFS && (requests->histories_waiting == HISTORIES_WAITING_MAX ||
-				       peer_queued(requests->peer, LANE_BULK) > HISTORIES_MAX * HISTORY_MAX);
-	if (!wire_done(body) || requests->waiting == WAITING_MAX || overloaded)
+	bool overloaded = type != MSG_STATFS && (requests->histories_waiting == HISTORIES_WAITING_MAX ||
+						 peer_queued(requests->peer, LANE_BULK) > QUEUED_MAX);
+	if (!wire_done(body) || requests->waiting >= WAITING_MAX || overloaded)
 		return false;
 	struct small_request *request = g_new(struct small_request, 1);
-	*request = (struct small_request){requests, type, tag, NULL, g_strdup(path)};
+	*request = (struct small_request){requests, type, tag, .path = g_strdup(path)};
 	requests->waiting++;
 	requests->histories_waiting += type != MSG_STATFS;
 	if (type == MSG_HISTORY_PUT) {

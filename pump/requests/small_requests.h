@@ -1,7 +1,7 @@
 /*
- * Answers one session's MSG_STATFS, MSG_HISTORY_PUT and MSG_HISTORY_GET. A history is a device's record of
- * the files that it has used, which the pump stores for the other devices. The work runs on worker threads.
- * Call these functions on the loop's thread.
+ * Answers one session's MSG_STATFS, MSG_XATTRS, MSG_HISTORY_PUT and MSG_HISTORY_GET. A history is a device's
+ * record of the files that it has used, which the pump stores for the other devices. The work runs on worker
+ * threads. Call these functions on the loop's thread.
  */
 #pragma once
 
@@ -13,7 +13,7 @@ enum { HISTORIES_MAX = 16 }; /* sent in reply to one request: the newest */
 
 struct small_requests;
 
-/* MSG_STATFS runs on `readers`. Histories are read and saved on `state_worker`, which has one thread. */
+/* Histories are read and saved on `state_worker`, which has one thread. The rest runs on `readers`. */
 struct small_requests *small_requests_new(struct workers *readers, struct workers *state_worker,
 					  struct export *export, struct peer *peer, uint64_t device);
 

@@ -151,6 +151,7 @@ static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t 
 	[MSG_STATFS] = handle_small_request,
 	[MSG_HISTORY_PUT] = handle_small_request,
 	[MSG_HISTORY_GET] = handle_small_request,
+	[MSG_XATTRS] = handle_small_request,
 	[MSG_QUERY] = handle_read,
 };
 

@@ -92,6 +92,29 @@ static struct volume_identity identity_of(const struct file_system *type, const 
 	return identity;
 }
 
+/* Where they are not supported, even asking for one that is absent fails differently. */
+static bool has_user_xattrs(int folder)
+{
+	ssize_t result = io_get_xattr(folder, "user.stagefs", NULL, 0);
+	return result >= 0 || result == -ENODATA || result == -EACCES;
+}
+
+/* ext4 and F2FS keep a file's extended attributes in one block, and btrfs keeps each in one tree node. */
+static uint32_t xattr_room_of(const struct statfs *fs_stat)
+{
+	enum { EXT4_OVERHEAD = 36, F2FS_ROOM = 4000, BTRFS_ROOM = 16000 };
+	switch ((uint32_t)fs_stat->f_type) {
+	case EXT4_SUPER_MAGIC:
+		return fs_stat->f_bsize - EXT4_OVERHEAD;
+	case F2FS_SUPER_MAGIC:
+		return F2FS_ROOM;
+	case BTRFS_SUPER_MAGIC:
+		return BTRFS_ROOM;
+	default:
+		return 0;
+	}
+}
+
 int identify_volume(int folder, const struct statx *status, struct volume_facts *facts)
 {
 	struct statfs fs_stat;
@@ -107,6 +130,8 @@ int identify_volume(int folder, const struct statx *status, struct volume_facts 
 		.needs_probe = type.kind & RENUMBERS,
 	};
 	struct volume_traits *traits = &facts->traits;
+	traits->flags |= has_user_xattrs(folder) ? VOLUME_XATTRS : 0;
+	traits->xattr_room = xattr_room_of(&fs_stat);
 	bool has_birth_times = status->stx_mask & STATX_BTIME;
 	if (fs_stat.f_namelen >= _POSIX_NAME_MAX && fs_stat.f_namelen < NAME_LENGTH_MAX)
 		traits->name_max = fs_stat.f_namelen;

@@ -6,6 +6,7 @@
 
 #include "common/base/clock.h"
 #include "pump/volumes/file_handle.h"
+#include "pump/volumes/user_xattrs.h"
 
 #define COARSEST_TICK (3 * SECOND) /* FAT's two seconds, and some slack */
 
@@ -160,6 +161,11 @@ struct attr inode_describe(const struct mounted_volume *volume, int folder, cons
 		attr.flags |= ATTR_MOUNT_POINT;
 	if (*path && S_ISDIR(attr.mode) && is_in_layers(volume, volume->lower_folders, path))
 		attr.flags |= ATTR_IMMOVABLE;
+	if (volume->flags & VOLUME_XATTRS && (S_ISREG(attr.mode) || S_ISDIR(attr.mode)) &&
+	    user_xattrs_exist(folder, name))
+		attr.flags |= ATTR_HAS_XATTRS;
+	if (attr.flags & ATTR_HAS_XATTRS && S_ISDIR(attr.mode))
+		attr.version = hash_numbers(0, attr.mode, attr.mtime, attr.ctime);
 	return attr;
 }
 

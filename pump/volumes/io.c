@@ -268,9 +268,9 @@ int io_set_times(int fd, const struct timespec *times)
 	return (int)RUN(CALL_SET_TIMES, fd, .buffer = (void *)times, .size = times ? 2 * sizeof *times : 0);
 }
 
-ssize_t io_list_xattrs(int fd, char *into, size_t size)
+ssize_t io_list_xattrs(int folder, const char *name, char *into, size_t size)
 {
-	return RUN(CALL_LIST_XATTRS, fd, .buffer = into, .size = size);
+	return RUN(CALL_LIST_XATTRS, folder, .name = name, .buffer = into, .size = size);
 }
 
 ssize_t io_get_xattr(int fd, const char *name, void *into, size_t size)

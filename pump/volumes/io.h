@@ -66,7 +66,7 @@ int io_find_data(int fd, struct extent range, struct extent *data);
 int io_chmod(int fd, mode_t mode);
 int io_chown(int fd, uid_t user, gid_t group);
 int io_set_times(int fd, const struct timespec *times);
-ssize_t io_list_xattrs(int fd, char *into, size_t size);
+ssize_t io_list_xattrs(int folder, const char *name, char *into, size_t size); /* "" as for io_stat */
 ssize_t io_get_xattr(int fd, const char *name, void *into, size_t size);
 int io_set_xattr(int fd, const char *name, const void *value, size_t size);
 int io_remove_xattr(int fd, const char *name);

@@ -54,6 +54,15 @@ static int seek(const struct syscall *call)
 	return found < 0 ? -1 : 0;
 }
 
+static ssize_t list_xattrs(const struct syscall *call)
+{
+	if (!*call->name)
+		return listxattr(fd_path(call->fd).text, call->buffer, call->size);
+	char path[sizeof(struct fd_path) + NAME_MAX + 1];
+	snprintf(path, sizeof path, "%s/%s", fd_path(call->fd).text, call->name);
+	return llistxattr(path, call->buffer, call->size);
+}
+
 /* Returns a negative number and sets errno on failure. */
 static ssize_t make(const struct syscall *call)
 {
@@ -77,7 +86,7 @@ static ssize_t make(const struct syscall *call)
 	case CALL_READ:
 		return with_errno(read_at(fd, call->buffer, call->size, call->offset));
 	case CALL_LIST_XATTRS:
-		return listxattr(fd_path(fd).text, call->buffer, call->size);
+		return list_xattrs(call);
 	case CALL_GET_XATTR:
 		return getxattr(fd_path(fd).text, name, call->buffer, call->size);
 	case CALL_ACCESS:
