@@ -13,10 +13,9 @@ static const char *const PROGRESS_KEYS[] = {"waiting", "sending", "held", "refus
 static const struct {
 	const char *key, *words;
 } ACTION_NAMES[ACTIONS] = {
-	{"create", "created"},	    {"replace", "replaced"},
-	{"write", "written"},	    {"link", "linked"},
-	{"rename", "renamed"},	    {"chmod", "mode changed"},
-	{"times", "times changed"}, {"xattrs", "extended attributes changed"},
+	{"create", "created"},	   {"replace", "replaced"},    {"write", "written"},
+	{"link", "linked"},	   {"rename", "renamed"},      {"exchange", "exchanged"},
+	{"chmod", "mode changed"}, {"times", "times changed"}, {"xattrs", "extended attributes changed"},
 	{"remove", "removed"},
 };
 
@@ -35,8 +34,8 @@ static void append_line(void *context, const struct unsent_file *file)
 		if (!(file->actions & 1U << action))
 			continue;
 		g_string_append_printf(out, "%s%s", separator, ACTION_NAMES[action].words);
-		if (action == ACTION_RENAMED && file->from)
-			append_name(out, " from ", file->from);
+		if ((action == ACTION_RENAMED || action == ACTION_EXCHANGED) && file->from)
+			append_name(out, action == ACTION_RENAMED ? " from " : " with ", file->from);
 		separator = ", ";
 	}
 	if (file->bytes)

@@ -145,7 +145,7 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t folder, const char *name)
 
 static int try_rename(struct fs_request *request)
 {
-	if (request->flags & ~RENAME_NOREPLACE)
+	if (request->flags & ~(RENAME_NOREPLACE | RENAME_EXCHANGE))
 		return -EINVAL;
 	int outcome = prepare(request, request->from.folder, NULL);
 	if (!outcome)
@@ -153,8 +153,9 @@ static int try_rename(struct fs_request *request)
 	if (outcome)
 		return outcome;
 	uint64_t victim = occupant(request, &request->to);
-	outcome = need_inside(request, victim);
-	if (!outcome)
+	if (request->flags & RENAME_EXCHANGE)
+		outcome = edit_exchange(request->fs->log, &request->from, &request->to);
+	else if (!(outcome = need_inside(request, victim)))
 		outcome = edit_rename(request->fs->log, &request->from, &request->to, !request->flags);
 	return outcome ? outcome : reply_done(request, victim);
 }

@@ -136,7 +136,7 @@ void bases_before_change(struct bases *bases, const struct op *op, bool is_simil
 		if (op->kind == CHANGE_REMOVE)
 			ask_to_keep(bases, former, &attr, false);
 	}
-	if (goes_on && is_large_file(log, op->victim, &attr))
+	if (goes_on && op->kind != CHANGE_EXCHANGE && is_large_file(log, op->victim, &attr))
 		ask_to_keep(bases, add_former(bases, op, op->victim, &op->to), &attr, false);
 	if (goes_on && op->kind == CHANGE_STORE && is_large_file(log, op->ino, &attr) &&
 	    needs_snapshot(op, &attr, is_similar))

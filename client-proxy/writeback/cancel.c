@@ -94,7 +94,7 @@ static bool can_redirect(const struct oplog *log, const struct op *creation, con
 	    oplog_node_ops(log, rename->to.folder)->ops.head)
 		return false;
 	for (const struct op *later = creation; later; later = op_after(later, IN_LOG))
-		if (later != rename && later->kind == CHANGE_RENAME && S_ISDIR(later->mode))
+		if (later != rename && later->from.folder && later->to.folder && S_ISDIR(later->mode))
 			return false;
 	return true;
 }
@@ -213,6 +213,7 @@ void cancel_unlinked(struct oplog *log, uint64_t ino)
 			never_sent = false;
 			break;
 		}
+		never_sent &= op->kind != CHANGE_EXCHANGE; /* the other node still has to move */
 		g_ptr_array_add(ops, op);
 	}
 	for (unsigned i = 0; i < ops->len; i++) {

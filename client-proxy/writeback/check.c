@@ -87,6 +87,14 @@ static bool follows_as_victim(const struct op *op, enum op_link link, uint64_t i
 	return before && before->ino != ino;
 }
 
+static bool moves_folder_into_itself(const struct oplog *log, const struct op *op)
+{
+	if (op->flags & OP_VICTIM_IS_FOLDER && view_is_within(log, op->from.folder, op->victim, VIEW_SENT))
+		return true;
+	return (op->kind == CHANGE_RENAME || op->kind == CHANGE_EXCHANGE) && S_ISDIR(op->mode) &&
+	       view_is_within(log, op->to.folder, op->ino, VIEW_SENT);
+}
+
 enum op_verdict check_op(const struct oplog *log, const struct op *op)
 {
 	if (is_blocked(log, op))
@@ -108,8 +116,7 @@ enum op_verdict check_op(const struct oplog *log, const struct op *op)
 								     : VERDICT_OTHER_OCCUPANT;
 	if (removed_folder(op) && !view_is_empty(log, removed_folder(op), VIEW_SENT))
 		return VERDICT_NOT_EMPTY;
-	if (op->kind == CHANGE_RENAME && S_ISDIR(op->mode) &&
-	    view_is_within(log, op->to.folder, op->ino, VIEW_SENT))
+	if (moves_folder_into_itself(log, op))
 		return VERDICT_INSIDE_ITSELF;
 	if (mirror_is_doubted(log->parts.mirror, op->ino) || mirror_is_doubted(log->parts.mirror, op->victim))
 		return VERDICT_DOUBTED;
@@ -126,7 +133,8 @@ static struct expected expect(const struct oplog *log, uint64_t ino)
 	struct expected expected = {0};
 	for (const GList *each = node_ops ? node_ops->ops.head : NULL; each && !is_unsent(each->data);
 	     each = each->next)
-		expected.after = ((struct op *)each->data)->id;
+		if (((struct op *)each->data)->ino == ino) /* a folder keeps its id as a victim */
+			expected.after = ((struct op *)each->data)->id;
 	struct attr attr;
 	if (!expected.after && mirror_attr(log->db, ino, &attr))
 		expected = (struct expected){attr.id, S_ISDIR(attr.mode) ? 0 : attr.version, 0};
@@ -163,18 +171,26 @@ static bool is_made_writable_later(const struct op *store)
 	return false;
 }
 
+/* The mount refuses these at the call, so they are met only after the pump has been downgraded. */
+static bool is_too_new_for_pump(const struct oplog *log, const struct op *op)
+{
+	if (op->kind == CHANGE_EXCHANGE)
+		return !link_has_feature(log->parts.link, FEATURE_EXCHANGE);
+	return op->xattrs && !op_inherits_xattrs(op) && !link_has_feature(log->parts.link, FEATURE_XATTRS);
+}
+
 int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags, GByteArray *out)
 {
 	struct change change = {
 		.id = op->id,
 		.kind = op->kind,
-		.flags = op->flags | flags,
+		.flags = (op->flags & ~OP_VICTIM_IS_FOLDER) | flags,
 		.mode = op->mode,
 		.atime = op->atime,
 		.mtime = op->mtime,
 		.target = op->target,
 	};
-	if (!link_has_feature(log->parts.link, FEATURE_XATTRS) && op->xattrs && !op_inherits_xattrs(op))
+	if (is_too_new_for_pump(log, op))
 		return -EOPNOTSUPP;
 	if (!link_has_feature(log->parts.link, FEATURE_XATTRS) ||
 	    !(op->victim || op->xattrs || op->flags & CHANGE_INHERIT))

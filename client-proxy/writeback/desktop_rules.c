@@ -154,6 +154,15 @@ int desktop_allows_rename(const struct oplog *log, const struct dir_entry *from,
 	return from->folder != to->folder && is_shut ? -EACCES : 0;
 }
 
+int desktop_allows_exchange(const struct oplog *log, const struct dir_entry *from, uint64_t ino,
+			    const struct dir_entry *to, uint64_t other)
+{
+	int error = desktop_allows_rename(log, from, ino, to, other);
+	if (error || (error = desktop_allows_rename(log, to, other, from, ino)))
+		return error;
+	return flags_of(log, from->folder, VOLUME_EXCHANGE) ? 0 : -EINVAL;
+}
+
 static int check_chmod(const struct oplog *log, uint64_t ino, const struct attr *attr, uint8_t *flags,
 		       uint32_t mode)
 {

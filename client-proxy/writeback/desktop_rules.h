@@ -20,6 +20,10 @@ int desktop_allows_remove(const struct oplog *log, const struct dir_entry *entry
 int desktop_allows_rename(const struct oplog *log, const struct dir_entry *from, uint64_t ino,
 			  const struct dir_entry *to, uint64_t victim);
 
+/* Exchanging `ino` at `from` with `other` at `to`. */
+int desktop_allows_exchange(const struct oplog *log, const struct dir_entry *from, uint64_t ino,
+			    const struct dir_entry *to, uint64_t other);
+
 /* Opening a file for writing, or truncating it by name. */
 int desktop_allows_write(const struct oplog *log, uint64_t ino);
 

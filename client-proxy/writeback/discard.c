@@ -1,7 +1,6 @@
 #include "client-proxy/writeback/discard.h"
 
-#include <sodium.h>
-
+#include "client-proxy/writeback/exchange.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/resolve.h"
 #include "client-proxy/writeback/view.h"
@@ -64,8 +63,10 @@ static unsigned repair_name(struct oplog *log, const struct name *name)
 			break;
 		struct op *op = next->data;
 		bool arrives = dir_entry_equal(&op->to, &name->entry);
-		if (!arrives || op->victim == occupant) {
-			occupant = arrives ? op->ino : 0;
+		if (op->kind == CHANGE_EXCHANGE && (arrives ? op->victim : op->ino) != occupant) {
+			exchange_split(log, op, arrives ? op->victim : op->ino);
+		} else if (!arrives || op->victim == occupant) {
+			occupant = op_node_at(op, &name->entry);
 			passed = next;
 		} else if (occupant) {
 			copies += dir_entry_equal(&chain_last(op)->to, &name->entry);
@@ -101,8 +102,7 @@ static void reroute(struct oplog *log, uint64_t folder)
 	     (node_ops = oplog_node_ops(log, folder)) && node_ops->names.head;) {
 		const struct name_ops *name_ops = node_ops->names.head->data;
 		uint64_t detour = existing_ancestor(log, chain_last(name_ops->ops.tail->data)->to.folder);
-		g_autofree char *name = g_strdup_printf("stagefs-moving-%08x%08x", randombytes_random(),
-							randombytes_random());
+		g_autofree char *name = exchange_temporary_name();
 		g_autoptr(GList) ops = g_list_copy(name_ops->ops.head);
 		struct dir_entry old = dir_entry_copy(folder, name_ops->entry.name);
 		for (const GList *each = ops; each; each = each->next) {

@@ -57,7 +57,9 @@ static bool choose_by_path(const struct oplog *log, struct discard_plan *plan, c
 		struct op *op = each->data;
 		if (!matches(path, op_paths_of_op(plan->paths, op), recursive) &&
 		    !ended_at(plan->paths, op, path, recursive) &&
-		    (op->ino != ino || op->from.folder || op->to.folder))
+		    (op->ino != ino || op->from.folder || op->to.folder) &&
+		    (op->kind != CHANGE_EXCHANGE ||
+		     !matches(path, op_paths_of_node(plan->paths, op->victim), recursive)))
 			continue;
 		g_hash_table_add(plan->chosen, op);
 		whole_folder |= S_ISDIR(op->mode) && (op->kind == CHANGE_CREATE || op->kind == CHANGE_REMOVE);
@@ -80,6 +82,32 @@ static void choose_whole_files(const struct oplog *log, struct discard_plan *pla
 			QUEUE_EACH(other, &oplog_node_ops(log, op->ino)->ops)
 				if (((struct op *)other->data)->ino == op->ino)
 					g_hash_table_add(plan->chosen, other->data);
+	}
+}
+
+/*
+ * An exchange that is dropped takes with it the later moves of both its nodes. Likewise it goes if an earlier
+ * op that gave either node a name is dropped.
+ */
+static void choose_with_exchanges(const struct oplog *log, struct discard_plan *plan)
+{
+	g_autoptr(GHashTable) renamed = g_hash_table_new(g_int64_hash, g_int64_equal);
+	g_autoptr(GHashTable) exchanged = g_hash_table_new(g_int64_hash, g_int64_equal);
+	QUEUE_EACH(each, &log->ops) {
+		struct op *op = each->data;
+		bool is_exchange = op->kind == CHANGE_EXCHANGE;
+		if (is_exchange ? g_hash_table_contains(renamed, &op->ino) ||
+					  g_hash_table_contains(renamed, &op->victim)
+				: op->from.folder && g_hash_table_contains(exchanged, &op->ino))
+			g_hash_table_add(plan->chosen, op);
+		if (!is_chosen(plan, op) || !op->to.folder)
+			continue;
+		g_hash_table_add(renamed, &op->ino);
+		if (is_exchange) {
+			g_hash_table_add(renamed, &op->victim);
+			g_hash_table_add(exchanged, &op->ino);
+			g_hash_table_add(exchanged, &op->victim);
+		}
 	}
 }
 
@@ -172,6 +200,8 @@ static uint64_t parent_afterwards(const struct oplog *log, const struct discard_
 		const struct op *op = each->data;
 		if (op->ino == folder && op->to.folder && !is_chosen(plan, op))
 			return op->to.folder;
+		if (op->kind == CHANGE_EXCHANGE && !is_chosen(plan, op))
+			return op->from.folder;
 	}
 	return mirror_parent(log->db, folder);
 }
@@ -197,7 +227,9 @@ static void check_op_can_go(const struct oplog *log, struct discard_plan *plan, 
 		QUEUE_EACH(each, &oplog_node_ops(log, op->ino)->inside)
 			if (((struct op *)each->data)->maybe_sent)
 				set_obstacle(plan, DISCARD_MAYBE_SENT, each->data);
-	if (S_ISDIR(op->mode) && op->kind == CHANGE_RENAME && ends_inside_itself(log, plan, op->ino))
+	if ((S_ISDIR(op->mode) && op->from.folder && op->to.folder &&
+	     ends_inside_itself(log, plan, op->ino)) ||
+	    (op->flags & OP_VICTIM_IS_FOLDER && ends_inside_itself(log, plan, op->victim)))
 		set_obstacle(plan, DISCARD_INSIDE_ITSELF, op);
 }
 
@@ -221,6 +253,7 @@ struct discard_plan *discard_plan_new(const struct oplog *log, const char *path,
 	if (choose_by_path(log, plan, path, recursive) && !recursive)
 		choose_by_path(log, plan, path, true);
 	choose_whole_files(log, plan);
+	choose_with_exchanges(log, plan);
 	keep_folders(log, plan);
 	collect(log, plan);
 	if (!plan->ops->len)

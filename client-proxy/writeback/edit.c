@@ -187,6 +187,42 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 	return 0;
 }
 
+/* Takes the folder as `from`, if only one of the two is a folder. */
+static int log_exchange(struct oplog *log, const struct dir_entry *from, const struct dir_entry *to)
+{
+	struct attr attr, other, folder;
+	uint64_t ino = occupant(log, from, &attr), victim = occupant(log, to, &other);
+	int error = ino && victim ? check_new_name(log, to, &folder) : -ENOENT;
+	if (error || victim == ino)
+		return error;
+	if (view_is_within(log, to->folder, ino, VIEW_ALL) ||
+	    view_is_within(log, from->folder, victim, VIEW_ALL))
+		return -EINVAL;
+	if ((error = desktop_allows_exchange(log, from, ino, to, victim)))
+		return error;
+	open_write_save(log, ino);
+	open_write_save(log, victim);
+	overtake_forbid(log, ino);
+	overtake_forbid(log, victim);
+	struct op *op = op_new(CHANGE_EXCHANGE, ino, attr.mode);
+	op->from = dir_entry_copy(from->folder, from->name);
+	op->to = dir_entry_copy(to->folder, to->name);
+	op->victim = victim;
+	op->flags = S_ISDIR(other.mode) ? OP_VICTIM_IS_FOLDER : 0;
+	touch_folder(log, from->folder, op);
+	touch_folder(log, to->folder, op);
+	oplog_append(log, op);
+	oplog_save(log, op);
+	return 0;
+}
+
+int edit_exchange(struct oplog *log, const struct dir_entry *one, const struct dir_entry *other)
+{
+	struct attr attr;
+	bool is_folder = occupant(log, other, &attr) && S_ISDIR(attr.mode);
+	return log_exchange(log, is_folder ? other : one, is_folder ? one : other);
+}
+
 /* The op that new attributes can be added to, or NULL. */
 static struct op *attr_carrier(const struct oplog *log, uint64_t ino)
 {

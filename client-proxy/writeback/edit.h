@@ -1,6 +1,6 @@
 /*
- * Adds ops that change names and attributes: create, link, remove, rename, setattr and setxattr. For changes
- * to content, see open_write.h.
+ * Adds ops that change names and attributes: create, link, remove, rename, exchange, setattr and setxattr.
+ * For changes to content, see open_write.h.
  *
  * Each function checks the change against the view as a local file system would, then against
  * desktop_rules.h, and logs it. The caller makes sure beforehand that the folders' listings are current, and
@@ -24,6 +24,9 @@ int edit_remove(struct oplog *log, const struct dir_entry *entry, bool folder);
 
 /* Without `replace`, fails with -EEXIST if `to` exists. */
 int edit_rename(struct oplog *log, const struct dir_entry *from, const struct dir_entry *to, bool replace);
+
+/* Swaps what the two names lead to. Both must exist. */
+int edit_exchange(struct oplog *log, const struct dir_entry *one, const struct dir_entry *other);
 
 /* The CHANGE_SET_ bits of `flags` say which fields of `attr` to set. CHANGE_TIMES_NOW is allowed too. */
 int edit_setattr(struct oplog *log, uint64_t ino, uint8_t flags, const struct attr *attr);

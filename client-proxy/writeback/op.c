@@ -51,7 +51,12 @@ bool op_inherits_xattrs(const struct op *op)
 
 uint64_t op_unlinked_ino(const struct op *op)
 {
-	return op->kind == CHANGE_REMOVE ? op->ino : op->victim;
+	return op->kind == CHANGE_REMOVE ? op->ino : op->kind == CHANGE_EXCHANGE ? 0 : op->victim;
+}
+
+uint64_t op_node_at(const struct op *op, const struct dir_entry *entry)
+{
+	return dir_entry_equal(&op->to, entry) ? op->ino : op->kind == CHANGE_EXCHANGE ? op->victim : 0;
 }
 
 struct op *op_before(const struct op *op, enum op_link link)

@@ -3,6 +3,9 @@
  *
  * The node that it acts on is its subject, `ino`. A node that it replaces at the name `to` is its victim.
  * Both are inode numbers; their paths and versions are worked out only when the op is sent.
+ *
+ * The victim of an EXCHANGE is not removed, but moves to `from`. If only one of the two nodes is a folder,
+ * that is the subject.
  */
 #pragma once
 
@@ -22,6 +25,9 @@ enum op_state {
  * its victim, the ops on each of its two names, and the ops in the folder of each name.
  */
 enum op_link { IN_LOG, IN_SUBJECT, IN_VICTIM, IN_FROM, IN_TO, IN_FROM_FOLDER, IN_TO_FOLDER, OP_LINKS };
+
+/* Among an op's flags, but never sent: the victim of this EXCHANGE is a folder. */
+enum { OP_VICTIM_IS_FOLDER = 0x8000 };
 
 struct op {
 	int64_t seq;
@@ -67,6 +73,9 @@ bool op_inherits_xattrs(const struct op *op);
 
 /* Returns the node that the op unlinks (a REMOVE's subject, or the victim), or 0. */
 uint64_t op_unlinked_ino(const struct op *op);
+
+/* Returns the node that the op leaves at `entry`, which is one of its two names; or 0. */
+uint64_t op_node_at(const struct op *op, const struct dir_entry *entry);
 
 /* Return the previous or the next op in the queue `link`, or NULL. */
 struct op *op_before(const struct op *op, enum op_link link);

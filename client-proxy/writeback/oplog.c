@@ -86,6 +86,14 @@ static void enqueue(GQueue *queue, GList *link)
 	g_queue_insert_after_link(queue, before, link);
 }
 
+/* By how much the op changes the number of subfolders in the folder of `to`, or else of `from`. */
+static int subfolder_change(const struct op *op, bool adds)
+{
+	if (!S_ISDIR(op->mode) || op->flags & OP_VICTIM_IS_FOLDER)
+		return 0;
+	return adds ? !op->victim || op->kind == CHANGE_EXCHANGE : -1;
+}
+
 static void attach_dir_entry(struct oplog *log, struct op *op, const struct dir_entry *entry, bool adds)
 {
 	if (!entry->folder)
@@ -101,8 +109,7 @@ static void attach_dir_entry(struct oplog *log, struct op *op, const struct dir_
 	}
 	enqueue(&name_ops->ops, &op->links[adds ? IN_TO : IN_FROM]);
 	enqueue(&folder->inside, &op->links[adds ? IN_TO_FOLDER : IN_FROM_FOLDER]);
-	if (S_ISDIR(op->mode))
-		folder->subfolders += adds ? !op->victim : -1;
+	folder->subfolders += subfolder_change(op, adds);
 }
 
 static void detach_dir_entry(struct oplog *log, struct op *op, const struct dir_entry *entry, bool adds)
@@ -113,8 +120,7 @@ static void detach_dir_entry(struct oplog *log, struct op *op, const struct dir_
 	struct name_ops *name_ops = oplog_name_ops(log, entry->folder, entry->name);
 	g_queue_unlink(&name_ops->ops, &op->links[adds ? IN_TO : IN_FROM]);
 	g_queue_unlink(&folder->inside, &op->links[adds ? IN_TO_FOLDER : IN_FROM_FOLDER]);
-	if (S_ISDIR(op->mode))
-		folder->subfolders -= adds ? !op->victim : -1;
+	folder->subfolders -= subfolder_change(op, adds);
 	if (!name_ops->ops.head) {
 		g_queue_unlink(&folder->names, &name_ops->in_folder);
 		g_hash_table_remove(log->names, name_ops);
@@ -311,7 +317,7 @@ static bool is_base(void *context, uint64_t ino)
 		return false;
 	QUEUE_EACH(each, &node_ops->ops) {
 		const struct op *op = each->data;
-		if (op->extents || op->kind == CHANGE_REMOVE || op->victim == ino)
+		if (op->extents || op_unlinked_ino(op) == ino)
 			return true;
 	}
 	return node_ops->unlogged.head;

@@ -7,6 +7,7 @@
 #include "client-proxy/writeback/appended.h"
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/exchange.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/rebase.h"
@@ -30,6 +31,7 @@ static struct dir_entry free_copy_name(const struct oplog *log, const struct dir
 /* Gives the op's subject a conflict copy's name, and redirects the later ops that meant that file. */
 static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind kind, enum copy_gaps gaps)
 {
+	exchange_split_on_name(log, op);
 	struct dir_entry contested = dir_entry_copy(op->to.folder, op->to.name),
 			 copy = free_copy_name(log, &contested, gaps);
 	g_autoptr(GPtrArray) ops = g_ptr_array_new();
@@ -412,6 +414,12 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct op *op,
 		      enum op_verdict verdict)
 {
+	if (op->kind == CHANGE_EXCHANGE) {
+		exchange_resolve(log, op);
+		return 0;
+	}
+	if (verdict != VERDICT_FOLDER_LOST)
+		exchange_split_on_nodes(log, op);
 	if (verdict == VERDICT_SUBJECT_LOST)
 		return resolve_lost_subject(log, comparisons, op);
 	if (verdict == VERDICT_OTHER_OCCUPANT)

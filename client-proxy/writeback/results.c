@@ -157,11 +157,20 @@ static void take_attr(struct oplog *log, const struct op *op, uint64_t ino, cons
 		log->observer.node(log->observer.context, ino, true);
 }
 
+/* Between the two steps the victim has no name, which zeroes its link count. So its attributes come after. */
+static void exchange_entries(struct mirror *mirror, const struct op *op)
+{
+	mirror_own_entry(mirror, op->to.folder, op->to.name, op->ino);
+	mirror_own_entry(mirror, op->from.folder, op->from.name, op->victim);
+}
+
 void results_take(struct oplog *log, struct lister *lister, struct op *op, const struct result *result)
 {
 	struct mirror *mirror = log->parts.mirror;
 	struct attr before, after;
 	view_attr(log, op->ino, &before);
+	if (op->kind == CHANGE_EXCHANGE)
+		exchange_entries(mirror, op);
 	take_attr(log, op, op->ino, &result->subject, op->ctime);
 	take_attr(log, op, op->victim, &result->victim, op->ctime);
 	take_attr(log, op, op->from.folder, &result->from_folder, op->name_time);

@@ -131,6 +131,8 @@ static unsigned actions_of(const struct op *op)
 		return replaced | 1U << ACTION_LINKED;
 	case CHANGE_RENAME:
 		return replaced | 1U << ACTION_RENAMED;
+	case CHANGE_EXCHANGE:
+		return 1U << ACTION_EXCHANGED;
 	case CHANGE_REMOVE:
 		return 1U << ACTION_REMOVED;
 	default:
@@ -190,7 +192,7 @@ static void add_op(struct report *report, struct op *op)
 		file->error = cause ? cause->error : 0;
 		file->behind = progress == UNSENT_BLOCKED ? op_paths_of_op(report->paths, cause) : NULL;
 	}
-	if (op->kind == CHANGE_RENAME && !file->from && chain_survives(op))
+	if (op->from.folder && op->to.folder && !file->from && chain_survives(op))
 		file->from = op_paths_of_dir_entry(report->paths, &op->from);
 	file->actions |= actions_of(op);
 	file->changes++;

@@ -20,7 +20,7 @@ static uint64_t blocks_after(const struct extents *extents, uint64_t blocks)
 /* Applies one op to the attributes of `ino`, which is its subject or its victim. */
 static void fold(const struct op *op, uint64_t ino, struct attr *attr)
 {
-	if (op->ino != ino || op->kind == CHANGE_REMOVE)
+	if (op_unlinked_ino(op) == ino)
 		attr->nlink = S_ISDIR(attr->mode) || !attr->nlink ? 0 : attr->nlink - 1;
 	else if (op->kind == CHANGE_LINK)
 		attr->nlink++;
@@ -181,7 +181,7 @@ uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, 
 	const struct op *op = deciding_op(name_ops, scope);
 	if (!op)
 		return mirror_child(log->db, folder, name);
-	return dir_entry_equal(&op->to, &name_ops->entry) ? op->ino : 0;
+	return op_node_at(op, &name_ops->entry);
 }
 
 static void clear_dir_entry(void *entry)
@@ -217,9 +217,10 @@ static GArray *names_of(const struct oplog *log, uint64_t ino, enum view_scope s
 	for (const GList *each = node_ops ? node_ops->ops.tail : NULL; each && names->len < max;
 	     each = each->prev) {
 		const struct op *op = each->data;
-		if (op->ino == ino && op->to.folder &&
-		    op == deciding_op(oplog_name_ops(log, op->to.folder, op->to.name), scope)) {
-			struct dir_entry entry = dir_entry_copy(op->to.folder, op->to.name);
+		const struct dir_entry *place = op->ino == ino ? &op->to : &op->from;
+		if (place->folder && op_node_at(op, place) == ino &&
+		    op == deciding_op(oplog_name_ops(log, place->folder, place->name), scope)) {
+			struct dir_entry entry = dir_entry_copy(place->folder, place->name);
 			g_array_append_val(names, entry);
 		}
 	}
@@ -294,8 +295,8 @@ bool view_list(const struct oplog *log, uint64_t folder, enum view_scope scope, 
 	QUEUE_EACH(each, &node_ops->names) {
 		const struct name_ops *name_ops = each->data;
 		const struct op *op = deciding_op(name_ops, scope);
-		if (op && dir_entry_equal(&op->to, &name_ops->entry) &&
-		    !visit(context, name_ops->entry.name, op->ino))
+		uint64_t ino = op ? op_node_at(op, &name_ops->entry) : 0;
+		if (ino && !visit(context, name_ops->entry.name, ino))
 			return false;
 	}
 	return true;

@@ -283,7 +283,7 @@ void change_get(struct reader *in, struct change *change)
 	change->id = wire_get_u64(in);
 	change->kind = wire_get_u8(in);
 	change->flags = wire_get_u8(in);
-	wire_require(in, change->id && change->kind >= CHANGE_CREATE && change->kind <= CHANGE_REMOVE);
+	wire_require(in, change->id && change->kind >= CHANGE_CREATE && change->kind <= CHANGE_EXCHANGE);
 	place_get(in, &change->from);
 	place_get(in, &change->to);
 	expected_get(in, &change->subject);

@@ -55,7 +55,8 @@ enum {
 	FEATURE_HOLDS = 128,		/* MSG_HOLD */
 	FEATURE_BUCKETS = 2048,		/* a bucket as a staging target */
 	FEATURE_XATTRS = 512,		/* MSG_XATTRS, `xattrs` in a change, and CHANGE_OWN_XATTRS */
-	FEATURES_KNOWN = FEATURE_XATTRS | FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES |
+	FEATURE_EXCHANGE = 1024,	/* CHANGE_EXCHANGE */
+	FEATURES_KNOWN = FEATURE_EXCHANGE | FEATURE_XATTRS | FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES |
 			 FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
@@ -376,7 +377,7 @@ enum callback_kind {
 
 /*
  * The attributes after a change. The subject is the file that the change acts on, and the victim is the
- * file that it replaced. Those that do not apply are "none".
+ * file that it replaced or changed places with. Those that do not apply are "none".
  */
 struct result {
 	uint64_t change;
@@ -403,11 +404,12 @@ void callback_get(struct reader *in, struct callback *callback);
 enum change_kind {
 	/* Makes a complete file of the type in `mode` at `to`, replacing `victim` if there is one. */
 	CHANGE_CREATE = 1,
-	CHANGE_STORE,	/* truncates the file at `from` to `keep`, writes the data, and sets `size` */
-	CHANGE_SETATTR, /* of what is at `from`, which may be the export itself */
-	CHANGE_LINK,	/* makes `to` a hard link to the file at `from` */
-	CHANGE_RENAME,	/* moves `from` to `to`, replacing `victim` if there is one */
-	CHANGE_REMOVE,	/* the file or empty folder at `from` */
+	CHANGE_STORE,	 /* truncates the file at `from` to `keep`, writes the data, and sets `size` */
+	CHANGE_SETATTR,	 /* of what is at `from`, which may be the export itself */
+	CHANGE_LINK,	 /* makes `to` a hard link to the file at `from` */
+	CHANGE_RENAME,	 /* moves `from` to `to`, replacing `victim` if there is one */
+	CHANGE_REMOVE,	 /* the file or empty folder at `from` */
+	CHANGE_EXCHANGE, /* atomically swaps the subject at `from` and the victim at `to` */
 };
 
 enum {

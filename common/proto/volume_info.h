@@ -27,6 +27,7 @@ enum {
 	VOLUME_UNPRIVILEGED = 2048,	/* the pump is not root, so file modes restrict it */
 	VOLUME_NO_SYMLINK_TIMES = 4096, /* setting them would change the target's, as on sshfs */
 	VOLUME_XATTRS = 8192,		/* it has `user.` extended attributes */
+	VOLUME_EXCHANGE = 16384,	/* it has RENAME_EXCHANGE */
 };
 
 /* What a volume's file system supports. A limit of 0 means no limit. */

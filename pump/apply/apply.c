@@ -282,6 +282,18 @@ static int rename_entry(struct apply_context *apply)
 	return S_ISREG(mode) ? rename_file(apply) : move_into_place(apply, from->folder, from->name, mode);
 }
 
+static int exchange_entries(struct apply_context *apply)
+{
+	const struct change_entry *from = &apply->from, *to = &apply->to;
+	struct export *export = tracker_export(apply->device_state->tracker);
+	if (!(from->parent.volume.flags & VOLUME_EXCHANGE))
+		return -EINVAL;
+	if (export_holds_state(export, from->folder, from->name) ||
+	    export_holds_state(export, to->folder, to->name))
+		return -EBUSY;
+	return io_rename(from->folder, from->name, to->folder, to->name, RENAME_EXCHANGE);
+}
+
 static int remove_entry(struct apply_context *apply)
 {
 	const struct change_entry *from = &apply->from;
@@ -301,9 +313,13 @@ static const struct {
 	int (*make)(struct apply_context *apply);
 	bool changes_names;
 } kinds[] = {
-	[CHANGE_CREATE] = {create, true},	    [CHANGE_STORE] = {store, false},
-	[CHANGE_SETATTR] = {set_attributes, false}, [CHANGE_LINK] = {link_file, true},
-	[CHANGE_RENAME] = {rename_entry, true},	    [CHANGE_REMOVE] = {remove_entry, true},
+	[CHANGE_CREATE] = {create, true},
+	[CHANGE_STORE] = {store, false},
+	[CHANGE_SETATTR] = {set_attributes, false},
+	[CHANGE_LINK] = {link_file, true},
+	[CHANGE_RENAME] = {rename_entry, true},
+	[CHANGE_REMOVE] = {remove_entry, true},
+	[CHANGE_EXCHANGE] = {exchange_entries, true},
 };
 
 static struct export_file open_to_hold(const struct apply_context *apply)

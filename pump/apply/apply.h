@@ -1,6 +1,6 @@
 /*
- * Carries out one change in the export: create, store, setattr, link, rename or remove. It first checks that
- * the files are as the client expects, which is how conflicts are detected. Blocks on the disk.
+ * Carries out one change in the export: create, store, setattr, link, rename, exchange or remove. It first
+ * checks that the files are as the client expects, which is how conflicts are detected. Blocks on the disk.
  */
 #pragma once
 

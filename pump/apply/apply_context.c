@@ -42,6 +42,11 @@ static bool changes_names(const struct change *change)
 	return change->kind != CHANGE_STORE && change->kind != CHANGE_SETATTR;
 }
 
+static bool moves_subject(const struct change *change)
+{
+	return change->kind == CHANGE_RENAME || change->kind == CHANGE_EXCHANGE;
+}
+
 static int look(struct apply_context *apply, struct change_entry *entry, struct inode_info *inode)
 {
 	int error = export_stat(export_of(apply), entry->parent.volume, entry->folder, entry->name,
@@ -116,7 +121,7 @@ int apply_context_open(struct apply_context *apply, struct device_state *device_
 		.to = {.folder = -1, .path_fd = -1},
 	};
 	bool has_from = change->kind != CHANGE_CREATE;
-	bool has_victim = change->kind == CHANGE_CREATE || change->kind == CHANGE_RENAME;
+	bool has_victim = change->kind == CHANGE_CREATE || moves_subject(change);
 	int error = has_from ? resolve(device_state->intent_log, &change->subject, &apply->subject) : 0;
 	if (!error && has_victim)
 		error = resolve(device_state->intent_log, &change->victim, &apply->victim);
@@ -292,8 +297,8 @@ static void set_folder_mtime(const struct change_entry *entry, int64_t mtime)
 static void finish_folders(struct apply_context *apply)
 {
 	const struct change *change = apply->change;
-	bool same = apply->from.parent.attr.id == apply->to.parent.attr.id && change->kind == CHANGE_RENAME;
-	if (change->kind == CHANGE_REMOVE || (change->kind == CHANGE_RENAME && !same))
+	bool same = apply->from.parent.attr.id == apply->to.parent.attr.id && moves_subject(change);
+	if (change->kind == CHANGE_REMOVE || (moves_subject(change) && !same))
 		set_folder_mtime(&apply->from, change->from.folder_mtime);
 	set_folder_mtime(&apply->to,
 			 MAX(change->to.folder_mtime, same ? change->from.folder_mtime : INT64_MIN));
@@ -344,8 +349,7 @@ static void notify_self(struct apply_context *apply, const struct attr *attr)
 
 static void mark_folders_dirty(struct apply_context *apply)
 {
-	uint8_t kind = apply->change->kind;
-	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
+	if (moves_subject(apply->change) || apply->change->kind == CHANGE_REMOVE)
 		dirty_add(&apply->device_state->dirty, apply->from.folder, ".", &apply->from.parent);
 	if (apply->to.place)
 		dirty_add(&apply->device_state->dirty, apply->to.folder, ".", &apply->to.parent);
@@ -378,6 +382,22 @@ static void follow_folder(struct apply_context *apply, const struct inode_info *
 		folders_move(tracked, apply->to.parent.attr.id, apply->to.name);
 }
 
+/* Reports what a rename or an exchange has left at `from`. */
+static void notify_left(struct apply_context *apply)
+{
+	struct inode_info left;
+	left.attr = (struct attr){0};
+	if (!apply->case_only)
+		look(apply, &apply->from, &left);
+	notify_entry(apply, &apply->from, &left.attr);
+	struct folder *tracked =
+		S_ISDIR(left.attr.mode)
+			? folders_find(tracker_folders(apply->device_state->tracker), left.attr.id)
+			: NULL;
+	if (tracked)
+		folders_move(tracked, apply->from.parent.attr.id, apply->from.name);
+}
+
 static void notify_change(struct apply_context *apply, const struct result *result,
 			  const struct change_entry *entry, const struct inode_info *now)
 {
@@ -393,14 +413,9 @@ static void notify_change(struct apply_context *apply, const struct result *resu
 							 .name = entry->name,
 							 .attr = now->attr});
 	notify_entry(apply, entry, &now->attr);
-	if (kind == CHANGE_RENAME) {
-		struct inode_info left;
-		left.attr = (struct attr){0};
-		if (!apply->case_only)
-			look(apply, &apply->from, &left);
-		notify_entry(apply, &apply->from, &left.attr);
-	}
-	if (kind == CHANGE_RENAME || kind == CHANGE_REMOVE)
+	if (moves_subject(apply->change))
+		notify_left(apply);
+	if (moves_subject(apply->change) || kind == CHANGE_REMOVE)
 		notify_self(apply, &result->from_folder);
 	if (apply->to.place)
 		notify_self(apply, &result->to_folder);
@@ -408,12 +423,21 @@ static void notify_change(struct apply_context *apply, const struct result *resu
 		follow_folder(apply, now);
 }
 
+/* The attributes of an exchange's victim, now at `from`. They may point into *inode. */
+static struct attr attr_after_exchange(struct apply_context *apply, struct inode_info *inode)
+{
+	look(apply, &apply->from, inode);
+	bool still_there =
+		inode->attr.id == apply->to.found.attr.id || (inode->attr.id && inode->volume.is_overlay);
+	return still_there ? inode->attr : apply->to.found.attr;
+}
+
 int apply_context_conclude(struct apply_context *apply)
 {
 	finish_folders(apply);
 	mark_folders_dirty(apply);
 	struct change_entry *entry = apply->to.place ? &apply->to : &apply->from;
-	struct inode_info now;
+	struct inode_info now, exchanged;
 	look(apply, entry, &now);
 	struct result result = {
 		.change = apply->change->id,
@@ -428,7 +452,9 @@ int apply_context_conclude(struct apply_context *apply)
 		result.subject = attr_after_unlink(apply, &apply->from);
 	else if (still_ours)
 		result.subject = now.attr;
-	if (apply->to.found.attr.id)
+	if (apply->change->kind == CHANGE_EXCHANGE)
+		result.victim = attr_after_exchange(apply, &exchanged);
+	else if (apply->to.found.attr.id)
 		result.victim = attr_after_unlink(apply, &apply->to);
 	if (apply_context_is_interrupted(apply) || !result.subject.id)
 		return -ESTALE;

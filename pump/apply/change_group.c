@@ -214,7 +214,7 @@ static size_t paths_of(const struct change *change, const char *paths[2])
 	size_t count = 0;
 	if (change->kind != CHANGE_CREATE)
 		paths[count++] = change->from.path;
-	if (change->kind == CHANGE_CREATE || change->kind == CHANGE_LINK || change->kind == CHANGE_RENAME)
+	if (change->kind != CHANGE_STORE && change->kind != CHANGE_SETATTR && change->kind != CHANGE_REMOVE)
 		paths[count++] = change->to.path;
 	return count;
 }
@@ -231,10 +231,16 @@ static bool can_join(const struct change_group *group, const struct change *chan
 	    (change->kind == CHANGE_RENAME && g_hash_table_contains(group->folders, change->from.path)))
 		return false;
 	for (size_t i = paths_of(change, paths); i--;)
-		if (g_hash_table_contains(group->paths, paths[i]))
+		if (g_hash_table_contains(group->paths, paths[i]) ||
+		    (change->kind == CHANGE_EXCHANGE && g_hash_table_contains(group->folders, paths[i])))
 			return false;
 	for (GList *each = group->gathered.head; each; each = each->next) {
-		uint64_t id = ((const struct intent *)each->data)->change.id;
+		const struct change *earlier = &((const struct intent *)each->data)->change;
+		uint64_t id = earlier->id;
+		/* Below two exchanged folders, a path leads to a file whether or not the exchange was made.
+		 */
+		if (earlier->kind == CHANGE_EXCHANGE && S_ISDIR(earlier->mode))
+			return false;
 		if (id == change->id || id == change->subject.after || id == change->victim.after)
 			return false;
 	}

@@ -1,7 +1,7 @@
 /*
  * Keeps a file's owner, group, ACL and extended attributes when an editor saves it by rename. On a local disk
- * the editor copies them to the new file itself. Through the mount it sees only `user.` attributes, so the pump
- * does it.
+ * the editor copies them to the new file itself. Through the mount it sees only `user.` attributes, so the
+ * pump does it.
  */
 #pragma once
 

@@ -119,12 +119,20 @@ static int finish_create(struct apply_context *apply, const struct evidence *evi
 
 /* A result tells the client that it knows the content, so a file that was edited since must not get one. */
 static bool has_same_content(const struct apply_context *apply, const struct evidence *evidence,
-			     const struct attr *attr)
+			     const struct attr *before, const struct attr *attr)
 {
-	const struct attr *before = &evidence->found.subject;
 	bool dated = apply->change->kind == CHANGE_SETATTR && attr->mtime == apply->change->mtime;
 	return !evidence->marked || S_ISDIR(attr->mode) ||
 	       (attr->size == before->size && (attr->mtime == before->mtime || dated));
+}
+
+/* Whether the victim of an exchange is where the subject was, and is otherwise as it was. */
+static bool victim_arrived(const struct apply_context *apply, const struct evidence *evidence)
+{
+	const struct attr *there = &apply->from.found.attr;
+	uint64_t id = evidence->marked ? evidence->found.victim.id : apply->victim.id;
+	return there->id && there->id == id && untouched_since(evidence, there) &&
+	       has_same_content(apply, evidence, &evidence->found.victim, there);
 }
 
 static int finish(struct apply_context *apply, const struct evidence *evidence)
@@ -133,7 +141,7 @@ static int finish(struct apply_context *apply, const struct evidence *evidence)
 	bool left = !holds_subject(apply, evidence, &apply->from);
 	const struct attr *there = &apply->to.found.attr;
 	bool arrived = holds_subject(apply, evidence, &apply->to) && untouched_since(evidence, there) &&
-		       has_same_content(apply, evidence, there);
+		       has_same_content(apply, evidence, &evidence->found.subject, there);
 	if (kind == CHANGE_CREATE)
 		return finish_create(apply, evidence);
 	if (!evidence->marked && !evidence->power_cut)
@@ -141,9 +149,13 @@ static int finish(struct apply_context *apply, const struct evidence *evidence)
 	if (kind == CHANGE_STORE)
 		return finish_store(apply, evidence);
 	if (kind == CHANGE_SETATTR)
-		return may_redo(apply, evidence) && has_same_content(apply, evidence, &apply->from.found.attr)
+		return may_redo(apply, evidence) &&
+				       has_same_content(apply, evidence, &evidence->found.subject,
+							&apply->from.found.attr)
 			       ? redo_attributes(apply, &apply->from, &apply->from.found.attr)
 			       : NOT_BEGUN;
+	if (kind == CHANGE_EXCHANGE)
+		return arrived && victim_arrived(apply, evidence) ? 0 : NOT_BEGUN;
 	bool done = kind == CHANGE_LINK	    ? arrived
 		    : kind == CHANGE_RENAME ? left && arrived
 					    : left && evidence->marked;
@@ -154,11 +166,12 @@ static int finish(struct apply_context *apply, const struct evidence *evidence)
 static int conclude(struct apply_context *apply, const struct evidence *evidence)
 {
 	uint8_t kind = apply->change->kind;
+	struct attr victim = kind == CHANGE_EXCHANGE ? apply->from.found.attr : evidence->found.victim;
 	if (kind == CHANGE_REMOVE)
 		apply->from.found.attr = evidence->found.subject;
-	else if (kind == CHANGE_RENAME)
+	else if (kind == CHANGE_RENAME || kind == CHANGE_EXCHANGE)
 		apply->from.found.attr = apply->to.found.attr;
-	apply->to.found.attr = evidence->found.victim;
+	apply->to.found.attr = victim;
 	io_discard(&apply->from.path_fd);
 	io_discard(&apply->to.path_fd);
 	/* Unless others have changed a folder since, its current mtime comes from this change. */

@@ -27,14 +27,15 @@ static const struct file_system {
 	uint32_t flags, target_max;
 	uint64_t size_max;
 } file_systems[] = {
-	{.magic = EXT4_SUPER_MAGIC, LASTING_FSID},
-	{.magic = BTRFS_SUPER_MAGIC, LASTING_FSID},
-	{.magic = 0x2fc12fc1, LASTING_FSID}, /* ZFS */
-	{.magic = 0xca451a4e, LASTING_FSID}, /* bcachefs */
-	{.magic = XFS_SUPER_MAGIC, .target_max = 1023},
-	{.magic = TMPFS_MAGIC, KNOWN_BY_PATH},
-	{.magic = RAMFS_MAGIC, KNOWN_BY_PATH},
-	{.magic = OVERLAYFS_SUPER_MAGIC, KNOWN_BY_PATH, VOLUME_CHANGED_IDS},
+	{.magic = EXT4_SUPER_MAGIC, LASTING_FSID, VOLUME_EXCHANGE},
+	{.magic = BTRFS_SUPER_MAGIC, LASTING_FSID, VOLUME_EXCHANGE},
+	{.magic = 0x2fc12fc1, LASTING_FSID},		      /* ZFS */
+	{.magic = 0xca451a4e, LASTING_FSID, VOLUME_EXCHANGE}, /* bcachefs */
+	{.magic = XFS_SUPER_MAGIC, .flags = VOLUME_EXCHANGE, .target_max = 1023},
+	{.magic = F2FS_SUPER_MAGIC, .flags = VOLUME_EXCHANGE},
+	{.magic = TMPFS_MAGIC, KNOWN_BY_PATH, VOLUME_EXCHANGE},
+	{.magic = RAMFS_MAGIC, KNOWN_BY_PATH, VOLUME_EXCHANGE},
+	{.magic = OVERLAYFS_SUPER_MAGIC, KNOWN_BY_PATH, VOLUME_CHANGED_IDS | VOLUME_EXCHANGE},
 	{.magic = NFS_SUPER_MAGIC, REMOTE},
 	{.magic = 0x00c36400, REMOTE}, /* CephFS */
 	{.magic = 0x0bd00bd0, REMOTE}, /* Lustre */
@@ -139,7 +140,8 @@ int identify_volume(int folder, const struct statx *status, struct volume_facts 
 	    fs_stat.f_bsize <= TARGET_LENGTH_MAX) /* a target takes one block */
 		traits->target_max = fs_stat.f_bsize - 1;
 	if (type.magic == OVERLAYFS_SUPER_MAGIC && !overlay_handle_hash(folder, "", &(bool){false}))
-		traits->flags |= VOLUME_PATH_IDS;
+		/* Without lasting ids, recovery could not tell whether an exchange was made. */
+		traits->flags = (traits->flags & ~VOLUME_EXCHANGE) | VOLUME_PATH_IDS;
 	/*
 	 * Detect a file system that keeps only whole seconds. A ctime without nanoseconds is not proof, since
 	 * mkfs gives the top folder one too. But inodes with room for a birth time also hold nanoseconds.
