@@ -414,7 +414,7 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct op *op,
 		      enum op_verdict verdict)
 {
-	if (op->kind == CHANGE_EXCHANGE) {
+	if (op->kind == CHANGE_EXCHANGE && verdict != VERDICT_INSIDE_ITSELF) {
 		exchange_resolve(log, op);
 		return 0;
 	}

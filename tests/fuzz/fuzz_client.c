@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "client-proxy/metadata/xattr_fetcher.h"
 #include "client-proxy/mount/migrations.h"
 #include "client-proxy/writeback/edit.h"
 #include "client-proxy/writeback/internal.h"
@@ -15,7 +16,18 @@
 #include "tests/fuzz/fuzz.h"
 
 /* Script steps that stand for a user's action. The step's tag is an ino. */
-enum { USER_READ = 128, USER_CREATE, USER_WRITE, USER_REMOVE, USER_RENAME, USER_WALK, USER_SEEK };
+enum {
+	USER_READ = 128,
+	USER_CREATE,
+	USER_WRITE,
+	USER_REMOVE,
+	USER_EXCHANGE,
+	USER_TAG,
+	USER_RENAME,
+	USER_WALK,
+	USER_SEEK,
+	USER_READ_TAGS
+};
 
 /* Change ids are random, so a script uses this placeholder for the id of the oldest change. */
 #define OLDEST_CHANGE UINT64_C(0x6f6c646573742d2d)
@@ -84,6 +96,7 @@ struct laptop {
 	struct content *content;
 	struct oplog *log;
 	struct sender *sender;
+	struct xattr_fetcher *xattr_fetcher;
 };
 
 static void ignore_name(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t folder,
@@ -123,6 +136,7 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 						      laptop->volumes, base->queries, laptop->pool});
 	oplog_set_observer(laptop->log, &(struct oplog_observer){.name = ignore_name, .node = ignore_node});
 	laptop->sender = sender_new(laptop->log, laptop->lister, base->settings);
+	laptop->xattr_fetcher = xattr_fetcher_new(loop, db, base->link, base->mirror, laptop->volumes);
 }
 
 static void quit(void *loop)
@@ -153,6 +167,7 @@ static void take_apart(struct laptop *laptop)
 	loop_drain(base->loop);
 	content_free(laptop->content);
 	sender_free(laptop->sender);
+	xattr_fetcher_free(laptop->xattr_fetcher);
 	oplog_free(laptop->log);
 	pool_free(laptop->pool);
 	cache_free(laptop->cache);
@@ -171,6 +186,10 @@ static void on_read(G_GNUC_UNUSED void *context, int error, const struct file_sl
 {
 	if (!error)
 		g_free(g_memdup2(slice->data, slice->size));
+}
+
+static void ignore_outcome(G_GNUC_UNUSED void *context, G_GNUC_UNUSED int error)
+{
 }
 
 static bool see_entry(void *log, const char *name, uint64_t ino)
@@ -201,6 +220,12 @@ static void act(struct laptop *laptop, const struct step *step)
 		edit_remove(log, &entry, false);
 	else if (step->type == USER_RENAME)
 		edit_rename(log, &entry, &other, true);
+	else if (step->type == USER_EXCHANGE)
+		edit_exchange(log, &entry, &(struct dir_entry){ROOT_INO, (char *)"other"});
+	else if (step->type == USER_TAG && is_file)
+		edit_xattr(log, ino, &(struct xattr){.name = "user.tag"}, 0);
+	else if (step->type == USER_READ_TAGS)
+		xattr_fetcher_fetch(laptop->xattr_fetcher, ino, ignore_outcome, NULL);
 	else
 		view_list(log, ino, VIEW_ALL, see_entry, log);
 	open_write_save_all(log, 0);
@@ -255,8 +280,11 @@ static GByteArray *greeting(GByteArray *body)
 	wire_put_u64(body, 0);
 	wire_put_u64(body, FEATURES_KNOWN);
 	script_add(script, MSG_WELCOME, 0, body);
-	volume_info_put(body,
-			&(struct volume_info){ROOT_ID, "", VOLUME_PRESENT, {.flags = VOLUME_WEAK_VERSIONS}});
+	volume_info_put(body, &(struct volume_info){
+				      ROOT_ID,
+				      "",
+				      VOLUME_PRESENT,
+				      {.flags = VOLUME_WEAK_VERSIONS | VOLUME_XATTRS | VOLUME_EXCHANGE}});
 	volume_info_put(body,
 			&(struct volume_info){8, "sub", VOLUME_PRESENT, {.flags = VOLUME_IGNORES_CASE}});
 	script_add(script, MSG_VOLUMES, 0, body);
@@ -272,6 +300,8 @@ static GByteArray *greeting(GByteArray *body)
 		    &(struct listing){.id = ROOT_ID, .flags = LISTING_FIRST | LISTING_LAST, .self = ROOT});
 	wire_put_string(body, "f");
 	attr_put(body, &FILE_F);
+	wire_put_string(body, "other");
+	attr_put(body, &(struct attr){.id = 9, .version = 2, .mode = S_IFIFO | 0644, .nlink = 1});
 	wire_put_string(body, "sub");
 	attr_put(body, &folder);
 	wire_put_string(body, "");
@@ -320,6 +350,26 @@ static void seed_holes(GByteArray *body)
 	script_add(script, MSG_QUERY, 2, body);
 	script_add(script, USER_SEEK, INO_OF_F, body);
 	script_add(script, USER_READ, INO_OF_F, body);
+	add_seed(script);
+}
+
+static void seed_xattrs(GByteArray *body)
+{
+	GByteArray *script = greeting(body);
+	struct attr attr = FILE_F;
+	attr.flags = ATTR_HAS_XATTRS;
+	wire_put_u64(body, 2);
+	callback_put(body, &(struct callback){
+				   .kind = CALLBACK_ENTRY, .folder = ROOT_ID, .name = "f", .attr = attr});
+	script_add(script, MSG_CALLBACKS, 0, body);
+	script_add(script, USER_READ_TAGS, INO_OF_F, body);
+	g_autoptr(GByteArray) list = g_byte_array_new();
+	xattr_put(list, &(struct xattr){.name = "user.a", .value = (const uint8_t *)"red", .size = 3});
+	wire_put_u32(body, 0);
+	wire_put_bytes(body, list->data, list->len);
+	script_add(script, MSG_XATTRS, 2, body);
+	script_add(script, USER_TAG, INO_OF_F, body);
+	add_callback(script, body, CALLBACK_APPLIED);
 	add_seed(script);
 }
 
@@ -426,6 +476,7 @@ void fuzz_prepare(void)
 	seed_delta(body);
 	seed_staging(body);
 	seed_holes(body);
+	seed_xattrs(body);
 	for (int action = USER_CREATE; action <= USER_RENAME; action++)
 		for (int failure = 0; failure <= FAILED_CONTENT; failure++)
 			seed_change(body, action, failure);

@@ -9,6 +9,7 @@
 #include "common/proto/bucket_access.h"
 #include "common/proto/partial_read.h"
 #include "common/proto/staging_protocol.h"
+#include "common/proto/xattrs.h"
 #include "common/tunnel/tunnel.h"
 #include "pump/server/pump.h"
 #include "pump/volumes/identify.h"
@@ -112,6 +113,8 @@ static struct attr make_export(const char *export)
 	g_autofree char *link = g_build_filename(export, "l", NULL);
 	g_assert_no_errno(g_mkdir_with_parents(folder, 0700));
 	g_assert_true(g_file_set_contents_full(file, "content", -1, 0, 0600, NULL));
+	g_autofree char *hard_link = g_build_filename(export, "hard link", NULL);
+	g_assert_no_errno(linkat(AT_FDCWD, file, AT_FDCWD, hard_link, 0));
 	g_assert_no_errno(symlink(outside, link));
 	struct statx root, status;
 	struct volume_facts facts;
@@ -205,6 +208,10 @@ static void seed_reading(GByteArray *body)
 	wire_put_u64(body, FILE_ID);
 	script_add(script, MSG_HOLD, 0, body);
 	script_add(script, MSG_STATFS, 3, body);
+	wire_put_u8(body, false);
+	wire_put_string(body, "f");
+	wire_put_u64(body, FILE_ID);
+	script_add(script, MSG_XATTRS, 7, body);
 	wire_put_bytes(body, "history", 7);
 	script_add(script, MSG_HISTORY_PUT, 4, body);
 	script_add(script, MSG_HISTORY_GET, 5, body);
@@ -236,6 +243,15 @@ static void seed_change(GByteArray *body, enum change_kind kind, uint32_t mode)
 		change.zeroes_size = sizeof first_byte;
 	}
 	change.flags = kind == CHANGE_REMOVE ? CHANGE_HOLD : kind == CHANGE_SETATTR ? CHANGE_SET_MODE : 0;
+	if (kind == CHANGE_EXCHANGE) {
+		change.to = (struct change_path){"hard link", {.id = ROOT_ID}, 0};
+		change.victim = change.subject;
+	}
+	g_autoptr(GByteArray) xattrs = g_byte_array_new();
+	xattr_put(xattrs, &(struct xattr){.name = "user.gone", .removed = true});
+	xattr_put(xattrs, &(struct xattr){.name = "user.tag", .value = first_byte, .size = 2});
+	change.xattrs = xattrs->data;
+	change.xattrs_size = kind == CHANGE_CREATE || kind == CHANGE_SETATTR ? xattrs->len : 0;
 	change_put(body, &change);
 	script_add(script, MSG_CHANGE, 0, body);
 	wire_put_u64(body, kind == CHANGE_REMOVE ? FILE_ID : change.id);
@@ -313,6 +329,8 @@ void fuzz_prepare(void)
 	seed_staging(body, false);
 	seed_staging(body, true);
 	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_REMOVE; kind++)
+	seed_staging(body);
+	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_EXCHANGE; kind++)
 		seed_change(body, kind, S_IFREG | 0644);
 	seed_change(body, CHANGE_CREATE, S_IFDIR | 0755);
 	seed_change(body, CHANGE_CREATE, S_IFLNK | 0777);

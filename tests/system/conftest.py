@@ -17,8 +17,8 @@ from harness.network_disks import NO_CACHE, Sshfs
 
 LOG_TAIL = 12_000
 
-pytest.register_assert_rewrite("harness.release_state", "harness.standing", "harness.volumes",
-                               "harness.writing")
+pytest.register_assert_rewrite("harness.fuzzer", "harness.release_state", "harness.standing",
+                               "harness.volumes", "harness.writing")
 
 # A shell starts its background jobs with Ctrl-C ignored, and every program of a test would inherit that.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:

@@ -8,6 +8,7 @@ import test_write_conflicts as conflicts
 import test_write_offline as offline
 import test_write_operations as operations
 from harness.desktop_kinds import FULL, KINDS, Desktop
+from harness.fuzzer import compare_with_a_plain_folder
 
 STEPS, SEEDS = (model.STEPS, model.SEEDS) if FULL else (250, [0])
 SCRIPT_NEEDS = {"creating": {"odd names"}, "symlinks": {"long symlinks", "fine times"},
@@ -45,7 +46,7 @@ def test_model(world, monkeypatch, kind, place, seed):
     if kind == "btrfs":
         desktop.divide("work", "other")
         folder = os.path.join(folder, "work")
-    model.compare_with_a_plain_folder(world, seed, STEPS, folder, desktop.disk.lacks, desktop.reboot)
+    compare_with_a_plain_folder(world, seed, STEPS, folder, desktop.disk.lacks, desktop.reboot)
 
 
 @pytest.mark.parametrize("pace", sample("offline", "each step sent"))

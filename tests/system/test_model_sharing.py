@@ -11,7 +11,8 @@ import shutil
 import pytest
 
 from harness import await_same_tree, files_under
-from test_model_one_laptop import SEEDS, rename_no_replace
+from harness.calls import exchange, rename_no_replace
+from test_model_one_laptop import SEEDS
 
 ROUNDS = 12
 LINE = re.compile(rb"<\w+>")
@@ -63,6 +64,9 @@ class Writers:
             ("chmod", lambda: path.chmod(self.random.choice([0o600, 0o644]))),
             ("rename", lambda: rename_no_replace(path, other)),
             ("rename folder", lambda: rename_no_replace(folder, other_folder)),
+            ("exchange", lambda: exchange(path, other)),
+            ("exchange folders", lambda: exchange(folder, other_folder)),
+            ("tag", lambda: os.setxattr(path, "user.tag", b"%d" % self.count)),
         ] + alone * [
             ("overwrite", lambda: self.destroy(path, lambda: self.write(path, "wb"))),
             ("save", lambda: self.save_by_rename(path)),

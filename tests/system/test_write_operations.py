@@ -14,9 +14,9 @@ import sys
 import pytest
 
 from harness import CHUNK, MIB, assert_same_tree, noise, snapshot
+from harness.calls import RENAME_NOREPLACE, RENAME_WHITEOUT, rename2
 from harness.writing import THROUGH, append, assert_synced, fails_with, fsync, go_online, opened, patch, put
 
-RENAME_NOREPLACE, RENAME_EXCHANGE, AT_FDCWD = 1, 2, -100
 OLD = noise(3 * CHUNK + 77, "old")
 BEFORE = {"old": OLD, "other": b"other", "full/inner": b"inner"}
 SCRIPTS = []
@@ -33,11 +33,6 @@ def attempt(function, *arguments):
     except OSError as error:
         return errno.errorcode[error.errno]
     return "done"
-
-
-def rename2(source, target, flags):
-    if ctypes.CDLL(None, use_errno=True).renameat2(AT_FDCWD, bytes(source), AT_FDCWD, bytes(target), flags):
-        raise OSError(ctypes.get_errno(), "renameat2")
 
 
 def touch(path, flags):
@@ -245,9 +240,9 @@ def test_what_the_mount_does_not_offer_is_refused(mount):
     with fails_with(errno.EPERM):
         os.chown(mount / "a", os.getuid() + 1, -1)
     with fails_with(errno.EINVAL):
-        rename2(mount / "a", mount / "b", RENAME_EXCHANGE)
+        rename2(mount / "a", mount / "b", RENAME_WHITEOUT)
     with fails_with(errno.EOPNOTSUPP):
-        os.setxattr(mount / "a", "user.key", b"value")
+        os.setxattr(mount / "a", "trusted.key", b"value")
     with fails_with(errno.EOPNOTSUPP):
         touch(mount.path, os.O_TMPFILE | os.O_WRONLY)
     with fails_with(errno.EPERM):

@@ -9,12 +9,13 @@
 #include <sys/ptrace.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include "common/base/db.h"
 #include "tests/unit/pump/client.h"
 
-enum { PART = 200 * 1000, USUAL_STRIDE = 41 };
+enum { PART = 200 * 1000, USUAL_STRIDE = 53, STEPS = 12 };
 
 static sigset_t child_signal;
 
@@ -101,7 +102,7 @@ static bool remembers(const struct client *client, uint64_t change)
 	return false;
 }
 
-static void plan_work(struct client *client, struct step steps[static 9], const char *large)
+static void plan_work(struct client *client, struct step steps[static STEPS], const char *large)
 {
 	steps[0] = (struct step){client_plan(client, CHANGE_CREATE, NULL, "new"), .parts = {"new ", "file"}};
 	steps[1] = (struct step){
@@ -129,6 +130,24 @@ static void plan_work(struct client *client, struct step steps[static 9], const 
 	steps[8].change.subject.after = steps[2].change.id;
 	steps[8].change.flags = CHANGE_SET_MODE;
 	steps[8].change.mode = 0400;
+	steps[9] = (struct step){.change = client_plan(client, CHANGE_EXCHANGE, "left", "right")};
+	steps[10] = (struct step){.change = client_plan(client, CHANGE_EXCHANGE, "up", "down")};
+	steps[10].change.mode = S_IFDIR | 0755;
+	steps[11] = (struct step){.change = client_plan(client, CHANGE_SETATTR, "tagged", NULL)};
+	steps[11].change.flags = CHANGE_FORCE;
+	steps[0].change.flags |= CHANGE_OWN_XATTRS;
+	static const uint8_t tag[] = "\0\0\0\11user.tag\0\0\0\0\0\3red";
+	for (const int *step = (const int[]){0, 3, 11, -1}; *step >= 0; step++) {
+		steps[*step].change.xattrs = tag;
+		steps[*step].change.xattrs_size = sizeof tag - 1;
+	}
+}
+
+static void assert_tagged(const char *path)
+{
+	char value[8] = "";
+	assert_int_equal(getxattr(path, "user.tag", value, sizeof value - 1), 3);
+	assert_string_equal(value, "red");
 }
 
 static void assert_nothing_is_half_done(void)
@@ -138,6 +157,7 @@ static void assert_nothing_is_half_done(void)
 	      "case $(stat -c %a stored) in 444 | 400) ;; *) false ;; esac\n"
 	      "case $(stat -c %s replaced) in 200004 | 400000) ;; *) false ;; esac\n"
 	      "test ! -e new || test \"$(cat new)\" = 'new file'\n"
+	      "test -e left -a -e right -a -d up -a -d down; test $(stat -c %a tagged) = 444\n"
 	      "test ! -e folder || test $(stat -c %a folder) = 555");
 }
 
@@ -145,8 +165,10 @@ static void assert_nothing_is_half_done(void)
 static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 {
 	struct desktop *desktop = client->desktop;
-	struct step steps[9];
+	struct step steps[STEPS];
 	shell("chmod -R u+w .; rm -rf ./*; printf 'kept cut away' > stored; chmod 444 stored\n"
+	      "echo L > left; echo RR > right; mkdir -m 755 up; mkdir -m 750 down; touch tagged; chmod 444 "
+	      "tagged\n"
 	      "for name in replaced moved removed turned; do echo old > $name; done; chown -R --reference=. "
 	      ".; head -c 200000 /dev/zero | tr '\\0' x >> replaced");
 	plan_work(client, steps, desktop_keep(desktop, g_strnfill(PART, 'x')));
@@ -171,8 +193,12 @@ static bool survive_a_kill(struct client *client, int calls, bool as_power_cut)
 			fail_msg("after a kill at call %d, step %zu failed", calls, i);
 	shell("test \"$(find . -mindepth 1 ! -type d -printf '%P %y %m %n %s,\\n' -o -printf '%P %m,\\n' | "
 	      "LC_ALL=C sort |"
-	      "xargs)\" = 'folder 555, folder/moved f 644 1 4, linked f 644 2 8, new f 644 2 8, "
-	      "replaced f 644 1 400000, stored f 400 1 13, turned l 777 1 3,'");
+	      "xargs)\" = 'down 755, folder 555, folder/moved f 644 1 4, left f 644 1 3, linked f 644 2 8, "
+	      "new f 644 2 8, replaced f 644 1 400000, right f 644 1 2, stored f 400 1 13, "
+	      "tagged f 444 1 0, turned l 777 1 3, up 750,'");
+	assert_tagged("new");
+	assert_tagged("folder");
+	assert_tagged("tagged");
 	assert_file("stored", "kept and away");
 	return interrupted;
 }

@@ -22,7 +22,7 @@ class Daemon(Process):
 
 class NetworkDisk(Disk):
     lacks = frozenset({"links", "symlink times", "long symlinks", "fifos", "fine times", "lasting inodes",
-                       "watches", "folder links"})
+                       "watches", "folder links", "xattrs", "exchange"})
     needs_root = False
 
     @property
