@@ -46,6 +46,8 @@ void command_status(struct commands *commands, struct call *call)
 	describe_conflicts(commands, status);
 	json_object_set_new(status, "source", json_name(commands->parts.source));
 	describe_cache(&commands->parts, status);
+	json_object_set_new(status, "kernel_requests",
+			    json_integer((json_int_t)fs_requests(commands->parts.fs)));
 	describe_prefetch(commands, status);
 	describe_settings(commands, status);
 	char *text = json_dumps(status, JSON_COMPACT);

@@ -1,8 +1,6 @@
 """Extended attributes in the `user.` namespace. The operation fuzzer covers their ordinary semantics."""
 import errno
 import os
-import re
-from pathlib import Path
 
 from harness import noise, wait_for
 from harness.calls import set_xattrs, xattrs_of, xattrs_under
@@ -17,8 +15,7 @@ RED, BLUE = {"user.tag": b"red"}, {"user.tag": b"blue"}
 
 
 def kernel_requests(mount):
-    """At most so many: the mount answers each request with a system call that writes."""
-    return int(re.search(r"syscw: (\d+)", Path(f"/proc/{mount.popen.pid}/task/{mount.popen.pid}/io").read_text())[1])
+    return mount.status()["kernel_requests"]
 
 
 def await_xattrs(root, expected):

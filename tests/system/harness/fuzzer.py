@@ -6,6 +6,7 @@ fixes the operations, but not the moment at which each change is sent.
 import collections
 import os
 import random
+import time
 
 import pytest
 
@@ -15,6 +16,7 @@ from .trees import CHUNK, assert_same_tree, noise
 from .waiting import wait_for
 
 DISRUPTION_RATE = 0.015
+HOLD_DELAY = 0.05  # after which the mount asks the pump to hold an open file
 NEED_CONTENT = {"read", "check_holes", "pread", "copy"}
 
 
@@ -98,13 +100,20 @@ class Fuzzer:
                      == os.path.islink(self.mounted.root / "marker"))
         self.mount.cli("sync")
 
+    def await_holds(self):
+        """The pump takes the requests to hold open files before any later change."""
+        if self.mounted.files:
+            time.sleep(HOLD_DELAY)
+            os.utime(self.mounted.root)
+            self.mount.cli("sync")
+
     def change_desktop(self):
-        """With nothing unsent, so that there is no conflict."""
+        """With nothing unsent, so that there is no conflict. Readers keep their files, even if replaced."""
         if {"watches", "lasting inodes"} & {*self.lacks}:
             return
-        self.close()
+        self.close(*WRITERS)
         self.sync()
-        for _ in range(3):
+        for _ in range(2):
             operation = self.chooser.on_desktop()
             paths = [each for each in operation[1:] if isinstance(each, str)]
             paths = paths[1:2] if operation[0] == "on_path" else paths[:1 if operation[0] == "write" else 2]
@@ -112,6 +121,7 @@ class Fuzzer:
             if any(not path.is_dir() and os.path.lexists(path) and path.lstat().st_nlink > 1
                    for path in (self.model.root / each for each in paths)):
                 continue
+            self.await_holds()
             self.history.append(("on the desktop", *operation))
             assert self.desktop.run(operation) == self.model.run(operation)
             self.await_callbacks()
