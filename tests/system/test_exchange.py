@@ -1,4 +1,4 @@
-"""RENAME_EXCHANGE. The operation fuzzer covers its ordinary semantics, and test_pump_crashes.c its recovery."""
+"""RENAME_EXCHANGE. The operation fuzzer covers its semantics, and test_pump_crashes.c its recovery."""
 import errno
 import os
 import re
@@ -45,7 +45,8 @@ CASES = {
     "both swap": (swap("a", "b"), swap("b", "a"), {"a": b"B", "b": b"A"}),
     "work in a folder": (swap("x", "y"), lambda root: put(root, {"x/new": b"new"}),
                          {"x/file": b"Y", "y/file": b"X", "y/new": b"new"}),
-    "folder removed": (swap("a", "x/file"), lambda root: shutil.rmtree(root / "x"), {"a": b"X", "x/file": b"A"}),
+    "folder removed": (swap("a", "x/file"), lambda root: shutil.rmtree(root / "x"),
+                       {"a": b"X", "x/file": b"A"}),
     "one into the other": (swap("x", "y/file"), lambda root: (root / "y").rename(root / "x/y"),
                            {"y/file": None, "x/y/file": b"Y"}),
     "both edit": (edit_and_swap, lambda root: append(root / "a", b" theirs"),
@@ -71,13 +72,14 @@ def test_conflicts_lose_nothing(world, export):
     mount.cli("sync")
     await_same_tree(mount.path, export)
     for case, (_, _, changed) in CASES.items():
-        assert outcome(export / case) == {name: data for name, data in (BEFORE | changed).items() if data}, case
+        expected = {name: data for name, data in (BEFORE | changed).items() if data}
+        assert outcome(export / case) == expected, case
     assert "stagefs-moving" not in mount.cli("conflicts")
 
 
 def test_the_desktop_never_lacks_either_name(world, export):
     mount = mount_offline(world, BEFORE)
-    inodes = {name: (export / name).stat().st_ino for name in "abxy"}
+    inodes = [(export / name).stat().st_ino for name in "abx"]
     watcher = world.spawn("inotifywait", "-m", "-e", "move,create,delete", "--format", "%e %f", export)
     wait_for("the watch is set", lambda: "established" in world.read_logs()[f"{watcher.name}.log"])
     exchange(mount / "a", mount / "x")
@@ -85,7 +87,7 @@ def test_the_desktop_never_lacks_either_name(world, export):
     assert "a: exchanged with x" in mount.cli("unsent")
     go_online(mount)
     assert_synced(mount, export)
-    assert [(export / name).stat().st_ino for name in ("x", "y/file", "a")] == [inodes[name] for name in "abx"]
+    assert [(export / name).stat().st_ino for name in ("x", "y/file", "a")] == inodes
 
     def events():
         return sorted(re.findall(r"^([A-Z_]{2,})\S* (.*)", world.read_logs()[f"{watcher.name}.log"], re.M))

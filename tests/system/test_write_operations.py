@@ -2,7 +2,6 @@
 
 A script yields after each step, and must yield the same in both places.
 """
-import ctypes
 import errno
 import fcntl
 import mmap

@@ -1,7 +1,7 @@
 """The operation fuzzer. It does the same random things to a mount and to a plain folder, and compares them.
 
-Meanwhile it cuts the link, evicts the cache, kills the programs, and changes the export behind the mount. A seed
-fixes the operations, but not the moment at which each change is sent.
+Meanwhile it cuts the link, evicts the cache, kills the programs, and changes the export behind the mount.
+A seed fixes the operations, but not the moment at which each change is sent.
 """
 import collections
 import os
@@ -47,7 +47,8 @@ class Fuzzer:
         assert xattrs_under(self.mounted.root) == xattrs_under(plain)
 
     def fail(self, what):
-        pytest.fail(f"step {self.step}: {what}, after\n" + "\n".join(str(brief(each)) for each in self.history))
+        history = "\n".join(str(brief(each)) for each in self.history)
+        pytest.fail(f"step {self.step}: {what}, after\n{history}")
 
     def close(self, *slots):
         for side in self.mounted, self.model:

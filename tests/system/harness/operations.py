@@ -117,7 +117,7 @@ class Side:
         os.symlink(target, self.root / path)
 
     def rename(self, old, new):
-        """A file whose extended attributes have been listed keeps its own, so this is not taken for a save."""
+        """A file whose extended attributes have been listed keeps its own, so this is no editor's save."""
         os.listxattr(self.root / old, follow_symlinks=False)
         os.rename(self.root / old, self.root / new)
 
