@@ -328,8 +328,6 @@ void fuzz_prepare(void)
 	seed_copy(body, true);
 	seed_staging(body, false);
 	seed_staging(body, true);
-	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_REMOVE; kind++)
-	seed_staging(body);
 	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_EXCHANGE; kind++)
 		seed_change(body, kind, S_IFREG | 0644);
 	seed_change(body, CHANGE_CREATE, S_IFDIR | 0755);
