@@ -29,7 +29,7 @@ static void pin_found(void *pins, struct call *call, const int *errors)
 		return;
 	bool waits = !call_option(call, "no-wait");
 	pins_add(pins, &(struct pin_request){call_operands(call), on_saved, waits ? on_progress : NULL,
-					     on_done, call});
+					     on_done, call, 0});
 	call_on_cancel(call, on_cancel, pins);
 }
 
@@ -55,7 +55,8 @@ void command_unpin(struct commands *commands, struct call *call)
 			call_fail(call, "%s is not pinned; name a path as 'stagefs status' lists it", shown);
 			return;
 		}
-	pins_remove(pins, &(struct pin_request){call_operands(call), on_saved, on_progress, on_done, call});
+	pins_remove(pins,
+		    &(struct pin_request){call_operands(call), on_saved, on_progress, on_done, call, 0});
 	call_on_cancel(call, on_cancel, pins);
 }
 

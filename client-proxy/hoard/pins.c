@@ -146,10 +146,11 @@ static void poll_progress(void *context)
 {
 	struct pins *pins = context;
 	struct pin_queue_state state = pin_queue_state(pins->queue);
-	uint64_t total = MAX(pins->held->bytes, state.bytes), left = pin_queue_bytes_left(pins->queue);
+	uint64_t left = pin_queue_bytes_left(pins->queue);
 	for (GList *each = pins->fetching.head; each; each = each->next) {
-		const struct pin_request *request = each->data;
-		request->progress(request->context, total - left, total);
+		struct pin_request *request = each->data;
+		request->total = MAX(request->total, state.bytes);
+		request->progress(request->context, request->total - left, request->total);
 	}
 	if (state.files && pins->fetching.length) {
 		timer_start(&pins->poll, pins->parts.loop, POLL_EVERY, poll_progress, pins);

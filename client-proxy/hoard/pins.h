@@ -34,6 +34,7 @@ struct pin_request {
 	void (*progress)(void *context, uint64_t fetched, uint64_t total);
 	void (*done)(void *context, const char *why); /* `why` is NULL for success */
 	void *context;
+	uint64_t total; /* start it at 0; the most bytes that it has had to wait for */
 };
 
 /*

@@ -155,3 +155,11 @@ def test_work_that_the_first_release_left_is_pointed_out_and_sent(world, laptop)
     laptop.run("remount", *laptop.ssh, "-o", "discovery=off", state, laptop.path, cwd=laptop.machine.home)
     assert laptop.status()["source"] == "[desktop]:2222:export"
     assert laptop.run("sync", laptop.path).stderr == "" and files_of(world.export) == {"note": b"only here"}
+
+
+def test_the_work_of_a_killed_mount_is_listed(mount):
+    os.listdir(mount.path)
+    mount.cli("offline")
+    (mount / "note").write_text("only here")
+    mount.kill()
+    assert "Not mounted; 1 unsent change (9 B)" in mount.machine.run("stagefs", "mounts").stdout

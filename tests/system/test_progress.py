@@ -2,7 +2,7 @@
 import re
 import subprocess
 
-from harness import KIB, MIB, noise, wait_for
+from harness import KIB, MIB, fill, noise, wait_for
 from harness.writing import files_of, go_online, mount_offline, patch, put
 
 SIZE = 2 * MIB
@@ -60,8 +60,13 @@ def test_one_large_file_moves_by_bytes_each_way(world):
     wait_for("no transfer is left", lambda: mount.status()["transfers"] == [])
 
 
-def test_status_says_why_staging_is_off(world, surrogate):
-    mount = world.mount(surrogates=[surrogate])
+def test_status_shows_staging_and_says_why_it_is_off(world, surrogate):
+    fill(world.export, 24, 64 * KIB)
+    mount = world.mount("-o", "staging.rate=128K", surrogates=[surrogate])
+    mount.cli("stage")
+    await_transfer(mount, "staging")
+    mount.cli("config", "set", "staging.rate", "0")
+    mount.cli("stage", "--wait")
     (mount.state / "settings.conf").write_text("[rule near-pump]\nwatch = latency.difference\n"
                                                "on = below 1h\noff = above 2h\nstaging.enabled = off\n")
     wait_for("the rule shows", lambda: re.search("Staging +off, because rule near-pump", mount.cli("status")))
