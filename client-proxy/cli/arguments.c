@@ -111,6 +111,10 @@ static int check_usage(const struct cli_arguments *arguments, char **why)
 			    *arguments->words ? "a further word is needed" : "a command is needed");
 	unsigned given = invocation->operands->len;
 	g_auto(GStrv) wanted = g_strsplit(command->operands, " ", -1);
+	if (command->run == run_mount && given == 1 && !strchr(invocation->operands->pdata[0], ':'))
+		return fail(why, -EINVAL,
+			    "'mount' needs %s; 'stagefs remount MOUNTPOINT' mounts a known one again",
+			    command->operands);
 	if (given < g_strv_length(wanted) && wanted[given][0] != '[')
 		return fail(why, -EINVAL, "'%s' needs %s", command->name, command->operands);
 	for (unsigned i = 0; i < given; i++) {

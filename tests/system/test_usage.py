@@ -22,6 +22,7 @@ def test_wrong_usage_gets_one_line_and_status_2(world):
         (("resolve",), ["did you mean 'conflicts resolve'?"]),
         (("conflicts", "reslove"), ["did you mean 'conflicts resolve'?"]),
         (("x" * 5000,), ["x'; see"]),
+        (("mount", world.dir), ["SOURCE MOUNTPOINT", "remount"]),
         (("role",), ["role --help"]),
         (("role", "add"), ["NAME"]),
         (("role", "add", "x", "--priority", "1001"), ["1 to 1000"]),
