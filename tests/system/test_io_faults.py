@@ -199,7 +199,7 @@ def test_what_a_failed_sync_may_have_dropped_is_written_again_before_the_next(wo
     mount.cli("offline")
     struck = set()
     with open(mount / "file", "wb", buffering=0) as file:
-        for number in range(1, 60):
+        for number in [*range(1, 30)] * 8:  # a sync in the background can shift the numbers of the calls
             file.write(b"data")
             start = len(shim.events())
             shim.fail(number, errno.EIO)

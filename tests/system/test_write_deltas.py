@@ -34,6 +34,10 @@ def shell(world, mount, script):
                              mount.path, world.dir / "new", world.export)
 
 
+def while_offline(mount, action):
+    return lambda: (mount.cli("offline"), action(), mount.cli("online"))
+
+
 def kept_files(pump):
     """What the pump has open that has no name."""
     folder = f"/proc/{pump.pid}/fd"
@@ -67,7 +71,10 @@ def test_every_way_of_saving_sends_only_what_is_new(world, export, flags):
         (export / "next").rename(export / "f")
         wait_for("the old file shows",
                  lambda: (mount / "f").exists() and (mount / "f").stat().st_size == SIZE + number)
-        cost = upload_cost(mount, shell(world, mount, script))
+        save = shell(world, mount, script)
+        if not flags and way == "from another folder":  # only the rename shows the base, so it must not come late
+            save = while_offline(mount, save)
+        cost = upload_cost(mount, save)
         assert content(export / "f") == NEW, way
         assert cost < 100 * KIB, way
     assert_synced(mount, export)

@@ -67,6 +67,7 @@ def await_collected(world, mount, *surrogates):
     for index, surrogate in enumerate(surrogates):
         wait_for("no blob is left over or missing",
                  lambda: entry(mount, index)["used"] == metric(surrogate, "used_bytes"))
+        wait_for("the lease is confirmed", lambda: entry(mount, index)["state"] != "connecting")
         assert entry(mount, index)["state"] == "active"
 
 
