@@ -42,7 +42,8 @@ struct plan_scheduler {
 
 	/* Of the latest plan. */
 	bool under_way, saw_all, is_full;
-	bool may_extend; /* it was full or cut short, so more may fit once it is staged */
+	bool may_extend;  /* it was full or cut short, so more may fit once it is staged */
+	bool saw_pending; /* it counted files on their way at full size, though they may compress */
 	bool made_progress;
 	uint64_t room;
 	int64_t took, ended;
@@ -52,6 +53,12 @@ struct plan_scheduler {
 };
 
 static void start_plan(void *context);
+
+static bool is_drained(const struct plan_scheduler *scheduler)
+{
+	return executor_is_idle(scheduler->executor) &&
+	       !placement_totals(scheduler->parts.pool).pending_files;
+}
 
 static void schedule(struct plan_scheduler *scheduler)
 {
@@ -96,17 +103,12 @@ static void start_plan(void *context)
 	scheduler->wanted = NEVER;
 	scheduler->under_way = true;
 	scheduler->made_progress = false;
+	scheduler->saw_pending = !is_drained(scheduler);
 	scheduler->room = placement_room(pool);
 	if (scheduler->has_target && scheduler->fill == FILL_UNPLANNED)
 		scheduler->fill = FILL_PLANNING;
 	planner_thread_plan(scheduler->planner_thread, scheduler->room, executor_placed(scheduler->executor),
 			    scheduler->forced);
-}
-
-static bool is_drained(const struct plan_scheduler *scheduler)
-{
-	return executor_is_idle(scheduler->executor) &&
-	       !placement_totals(scheduler->parts.pool).pending_files;
 }
 
 /* Asks for another plan if the last one is fully staged, made progress, and may have left files out. */
@@ -143,8 +145,9 @@ static void on_moves(void *context, const struct moves *moves, int64_t took)
 		scheduler->took = took;
 		scheduler->ended = clock_now();
 		scheduler->is_full = moves->is_full;
-		scheduler->may_extend = (moves->stage->len || moves->portions->len) &&
-					(moves->is_full || moves->unlisted_files);
+		scheduler->may_extend =
+			(moves->stage->len || moves->portions->len || scheduler->saw_pending) &&
+			(moves->is_full || moves->unlisted_files);
 		/* Files already on the target surrogate cause no `staged` event, but count as progress. */
 		scheduler->made_progress |= scheduler->forced && scheduler->undebounced_plans == 1;
 		if (scheduler->fill != FILL_UNPLANNED)
