@@ -3,14 +3,13 @@
 #include <sodium.h>
 #include <string.h>
 
-#include "client-proxy/cache/chunk_files.h"
 #include "client-proxy/cache/internal.h"
 #include "client-proxy/cache/speculative_chunks.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
 
 struct row {
-	uint64_t serial, size;
+	struct chunk_place place;
 	int64_t protection, rank;
 };
 
@@ -27,8 +26,9 @@ static uint64_t checksum(GBytes *bytes)
 
 static struct row read_row(sqlite3_stmt *row)
 {
-	return (struct row){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
-			    db_column_int(row, 3)};
+	return (struct row){{db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2)},
+			    db_column_int(row, 3),
+			    db_column_int(row, 4)};
 }
 
 /* Adds a chunk to the counts of bytes, or with a `sign` of -1 takes it out. */
@@ -40,24 +40,23 @@ static void account(struct cache *cache, uint64_t size, int64_t shield, int sign
 	cache->speculative += shield < 0 ? bytes : 0;
 }
 
-static void remove_row(struct cache *cache, struct row row, bool now)
+static void remove_row(struct cache *cache, struct row row)
 {
-	db_run(cache->db, "DELETE FROM chunks WHERE serial = ?", "i", row.serial);
-	chunk_files_remove(cache->files, row.serial, now);
-	account(cache, row.size, row.protection, -1);
+	db_run(cache->db, "DELETE FROM chunks WHERE serial = ?", "i", row.place.serial);
+	chunk_files_remove(cache->files, row.place);
+	account(cache, row.place.size, row.protection, -1);
 }
 
 static bool evict_one(struct cache *cache, int below_protection)
 {
 	struct row victim = {0};
 	DB_EACH(row, cache->db,
-		"SELECT serial, size, shield, rank FROM chunks WHERE shield < ? ORDER BY shield, rank LIMIT "
-		"1",
-		"d", below_protection)
+		"SELECT " ROW_SQL " FROM chunks WHERE shield < ? ORDER BY shield, rank LIMIT 1", "d",
+		below_protection)
 		victim = read_row(row);
-	if (!victim.serial || state_is_broken(cache->db))
+	if (!victim.place.serial || state_is_broken(cache->db))
 		return false;
-	remove_row(cache, victim, true);
+	remove_row(cache, victim);
 	cache->evictions++;
 	cache->clock = MAX(cache->clock, victim.rank);
 	return true;
@@ -71,6 +70,19 @@ static bool make_room(struct cache *cache, uint64_t bytes, int below_protection)
 	return true;
 }
 
+/* What the limit leaves, after `bytes` more, for the disk space of chunks that were just dropped. */
+static uint64_t spare_max(const struct cache *cache, uint64_t bytes)
+{
+	uint64_t limit = cache->values->cache_size;
+	return limit - MIN(limit, cache->bytes + cache->reserved + bytes);
+}
+
+static void keep_to_limit(struct cache *cache)
+{
+	make_room(cache, 0, CACHE_PROTECT_PIN);
+	chunk_files_trim(cache->files, spare_max(cache, 0));
+}
+
 int cache_protection_of(const struct cache *cache, uint64_t ino)
 {
 	return GPOINTER_TO_INT(g_hash_table_lookup(cache->protections, &ino));
@@ -81,25 +93,25 @@ int64_t cache_next_rank(struct cache *cache)
 	return cache->policy == CACHE_GDS ? cache->clock : ++cache->clock;
 }
 
-/* `query` selects the columns of a struct row, and then the checksum and the tier. */
+/* `query` selects ROW_SQL, and then the checksum and the tier. */
 static bool load(struct cache *cache, sqlite3_stmt *query, struct chunk *chunk)
 {
 	uint64_t sum = 0;
 	struct row found = {0};
 	if (db_step(cache->db, query)) {
 		found = read_row(query);
-		sum = db_column_int(query, 4);
-		chunk->tier = db_column_int(query, 5) % TIERS;
+		sum = db_column_int(query, 5);
+		chunk->tier = db_column_int(query, 6) % TIERS;
 	}
 	db_finish(&query);
-	if (!found.serial)
+	if (!found.place.serial)
 		return false;
-	chunk->bytes = chunk_files_read(cache->files, found.serial, MIN(found.size, CHUNK_SIZE));
+	chunk->bytes = chunk_files_read(cache->files, found.place);
 	if (chunk->bytes && checksum(chunk->bytes) == sum)
 		return true;
 	log_debug("a cached chunk is damaged or missing; it will be fetched again");
 	g_clear_pointer(&chunk->bytes, g_bytes_unref);
-	remove_row(cache, found, true);
+	remove_row(cache, found);
 	return false;
 }
 
@@ -107,7 +119,7 @@ bool cache_get(struct cache *cache, struct chunk_key key, struct chunk *chunk)
 {
 	return load(cache,
 		    db_query(cache->db,
-			     "SELECT serial, size, shield, rank, sum, tier FROM chunks WHERE " CONFIRMED_SQL
+			     "SELECT " ROW_SQL ", sum, tier FROM chunks WHERE " CONFIRMED_SQL
 			     " AND part = ?2",
 			     "ii", key.ino, key.index),
 		    chunk);
@@ -117,8 +129,7 @@ GBytes *cache_read(struct cache *cache, uint64_t serial)
 {
 	struct chunk chunk = {0};
 	load(cache,
-	     db_query(cache->db, "SELECT serial, size, shield, rank, sum, tier FROM chunks WHERE serial = ?",
-		      "i", serial),
+	     db_query(cache->db, "SELECT " ROW_SQL ", sum, tier FROM chunks WHERE serial = ?", "i", serial),
 	     &chunk);
 	return chunk.bytes;
 }
@@ -151,16 +162,20 @@ static int64_t in_microseconds(int64_t cost)
 	return cost / 1000 + 1;
 }
 
-void cache_insert(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost,
+bool cache_insert(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost,
 		  int shield, int64_t rank)
 {
 	uint64_t size = g_bytes_get_size(chunk->bytes);
+	uint64_t slot =
+		chunk_files_write(cache->files, chunk->bytes, spare_max(cache, cache_size_on_disk(size)));
+	if (!slot)
+		return false;
 	db_run(cache->db,
-	       "INSERT INTO chunks VALUES(?2, ?1, ?3, ?4, ?5, ?6, ?7, ?8, ?9, " GENERATION_SQL ", NULL)",
-	       "iiiiididi", key.ino, ++cache->last_serial, key.index, size, checksum(chunk->bytes),
-	       chunk->tier, in_microseconds(cost), shield, rank);
-	chunk_files_write(cache->files, cache->last_serial, chunk->bytes);
+	       "INSERT INTO chunks VALUES(?2, ?1, ?3, ?4, ?5, ?6, ?7, ?8, ?9, " GENERATION_SQL ", NULL, ?10)",
+	       "iiiiididii", key.ino, ++cache->last_serial, key.index, size, checksum(chunk->bytes),
+	       chunk->tier, in_microseconds(cost), shield, rank, slot);
 	account(cache, size, shield, 1);
+	return true;
 }
 
 bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost)
@@ -176,8 +191,7 @@ bool cache_put(struct cache *cache, struct chunk_key key, const struct chunk *ch
 	int64_t credit = cache->policy == CACHE_GDS
 				 ? in_microseconds(cost) / (int64_t)(cache_size_on_disk(size) / CACHE_BLOCK)
 				 : 0;
-	cache_insert(cache, key, chunk, cost, protection, cache_next_rank(cache) + credit);
-	return true;
+	return cache_insert(cache, key, chunk, cost, protection, cache_next_rank(cache) + credit);
 }
 
 void cache_remove_rows(struct cache *cache, sqlite3_stmt *query)
@@ -189,31 +203,26 @@ void cache_remove_rows(struct cache *cache, sqlite3_stmt *query)
 	}
 	db_finish(&query);
 	for (unsigned i = 0; i < rows->len; i++)
-		remove_row(cache, g_array_index(rows, struct row, i), rows->len < 256);
+		remove_row(cache, g_array_index(rows, struct row, i));
 }
 
 void cache_drop(struct cache *cache, uint64_t ino, uint64_t first, uint64_t end)
 {
 	cache_remove_rows(cache,
 			  db_query(cache->db,
-				   "SELECT serial, size, shield, rank FROM chunks WHERE ino = ? AND part >= "
-				   "? AND part < ?",
+				   "SELECT " ROW_SQL " FROM chunks WHERE ino = ? AND part >= ? AND part < ?",
 				   "iii", ino, first, MIN(end, INT64_MAX)));
 }
 
 void cache_evict(struct cache *cache, uint64_t ino)
 {
 	if (!ino)
-		cache_remove_rows(cache,
-				  db_query(cache->db,
-					   "SELECT serial, size, shield, rank FROM chunks WHERE shield <= 0",
-					   ""));
-	else if (!cache_protection_of(cache, ino))
 		cache_remove_rows(
-			cache,
-			db_query(cache->db,
-				 "SELECT serial, size, shield, rank FROM chunks WHERE ino IN (?1, -?1)", "i",
-				 ino));
+			cache, db_query(cache->db, "SELECT " ROW_SQL " FROM chunks WHERE shield <= 0", ""));
+	else if (!cache_protection_of(cache, ino))
+		cache_remove_rows(cache,
+				  db_query(cache->db, "SELECT " ROW_SQL " FROM chunks WHERE ino IN (?1, -?1)",
+					   "i", ino));
 }
 
 void cache_flush(struct cache *cache, task_fn done, void *context)
@@ -246,13 +255,13 @@ void cache_protect(struct cache *cache, uint64_t ino, enum cache_protection prot
 void cache_set_shield(struct cache *cache, uint64_t serial, int protection)
 {
 	struct row old = {0};
-	DB_EACH(row, cache->db, "SELECT serial, size, shield, rank FROM chunks WHERE serial = ?", "i", serial)
+	DB_EACH(row, cache->db, "SELECT " ROW_SQL " FROM chunks WHERE serial = ?", "i", serial)
 		old = read_row(row);
 	if (MAX(old.protection, 0) == protection)
 		return;
 	db_run(cache->db, "UPDATE chunks SET shield = ? WHERE serial = ?", "di", protection, serial);
-	account(cache, old.size, old.protection, -1);
-	account(cache, old.size, protection, 1);
+	account(cache, old.place.size, old.protection, -1);
+	account(cache, old.place.size, protection, 1);
 }
 
 bool cache_is_protected(const struct cache *cache, uint64_t ino)
@@ -263,7 +272,7 @@ bool cache_is_protected(const struct cache *cache, uint64_t ino)
 void cache_reserve(struct cache *cache, uint64_t bytes)
 {
 	cache->reserved = bytes;
-	make_room(cache, 0, CACHE_PROTECT_PIN);
+	keep_to_limit(cache);
 }
 
 uint64_t cache_room(const struct cache *cache)
@@ -306,12 +315,28 @@ static void follow_settings(void *context)
 			       "UPDATE chunks SET rank = ? + cost / (" BLOCKS_SQL ") WHERE shield >= 0", "i",
 			       cache->clock);
 	}
-	make_room(cache, 0, CACHE_PROTECT_PIN);
+	keep_to_limit(cache);
 }
 
 static bool is_indexed(void *db, uint64_t serial)
 {
-	return db_int(db, "SELECT 1 FROM chunks WHERE serial = ?", "i", serial);
+	return db_int(db, "SELECT 1 FROM chunks WHERE serial = ? AND slot IS NULL", "i", serial);
+}
+
+/* Counts the chunks in the index, and forgets those whose slab is gone or cut short. */
+static void claim_places(struct cache *cache)
+{
+	g_autoptr(GArray) lost = g_array_new(false, false, sizeof(uint64_t));
+	DB_EACH(query, cache->db, "SELECT " ROW_SQL " FROM chunks", "") {
+		struct row row = read_row(query);
+		if (chunk_files_claim(cache->files, row.place))
+			account(cache, row.place.size, MIN(row.protection, 0), 1);
+		else
+			g_array_append_val(lost, row.place.serial);
+	}
+	for (unsigned i = 0; i < lost->len; i++)
+		db_run(cache->db, "DELETE FROM chunks WHERE serial = ?", "i",
+		       g_array_index(lost, uint64_t, i));
 }
 
 struct cache *cache_new(struct loop *loop, const struct state *state, struct settings *settings)
@@ -324,13 +349,11 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 		.values = settings_values(settings),
 		.files = chunk_files_new(loop, state->chunks),
 		.protections = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
-		.bytes = CACHE_BLOCK * db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks", ""),
-		.speculative = CACHE_BLOCK *
-			       db_int(db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE shield < 0", ""),
 		.last_serial = db_int(db, "SELECT max(serial) FROM chunks", ""),
 		.policy = CACHE_LRU,
 		.clock = db_int(db, "SELECT max(rank) FROM chunks WHERE rank > 0", ""),
 	};
+	claim_places(cache);
 	/* The log and the pins protect their files again. Until then, those chunks rank as the newest. */
 	db_run(db, "UPDATE chunks SET shield = 0, rank = ? WHERE shield > 0", "i", ++cache->clock);
 	if (state->crashed)

@@ -4,7 +4,7 @@
  * GreedyDual-Size. Lookups here see only chunks that are confirmed for the file's current content;
  * old_chunks.h has the others.
  *
- * Call everything on the loop's thread. Reads block on the local disk; writes are normally queued.
+ * Call everything on the loop's thread. It blocks on the local disk.
  */
 #pragma once
 
@@ -20,10 +20,11 @@
 	"CREATE TABLE chunks(serial INTEGER PRIMARY KEY, ino, part, size, sum, tier, cost, shield, rank);" \
 	"CREATE UNIQUE INDEX chunks_by_file ON chunks(ino, part);"                                         \
 	"CREATE INDEX chunks_by_rank ON chunks(shield, rank);"
+#define CACHE_SLOTS_SCHEMA "ALTER TABLE chunks ADD COLUMN slot;"
 
 struct cache;
 
-/* Borrows its arguments. After a crash, it deletes chunk files that the index does not list. */
+/* Borrows its arguments. After a crash, it frees whatever the index does not list. */
 struct cache *cache_new(struct loop *loop, const struct state *state, struct settings *settings);
 void cache_free(struct cache *cache);
 
@@ -50,7 +51,7 @@ void cache_drop(struct cache *cache, uint64_t ino, uint64_t first, uint64_t end)
 /* Drops the file's chunks unless it is protected. With `ino` 0, does so for every file. */
 void cache_evict(struct cache *cache, uint64_t ino);
 
-/* Calls `done` once all writes and removals queued so far have finished. */
+/* Calls `done` once the chunks that were dropped so far take no disk space. */
 void cache_flush(struct cache *cache, task_fn done, void *context);
 
 /*

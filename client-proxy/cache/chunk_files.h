@@ -1,34 +1,48 @@
 /*
- * The disk cache's files: one for each chunk, named by a serial number. Writes and removals normally run
- * on a worker thread; reads block. Call everything on the loop's thread.
+ * The disk cache's files. There is a slab for each size of chunk, counted in blocks: a sparse file that is
+ * divided into equal slots. So storing a chunk makes no file.
+ *
+ * A slot that is given up keeps its disk space for a moment, because the next chunk of that size can simply
+ * overwrite it. Then it becomes a hole. Call everything on the loop's thread; it blocks on the local disk.
  */
 #pragma once
 
 #include "common/base/loop.h"
 
+enum { CACHE_BLOCK = 4096 };
+
+/* Slots are numbered from 1. With slot 0, version 0.1.0 stored the chunk in a file named by its serial. */
+struct chunk_place {
+	uint64_t serial, size, slot;
+};
+
 struct chunk_files;
 
-struct chunk_files *chunk_files_new(struct loop *loop, const char *folder);
-void chunk_files_free(struct chunk_files *files); /* waits for the writes, and drains the loop */
-
-/* Whether the disk has room for `bytes` more, after the queued writes. */
-bool chunk_files_have_room(const struct chunk_files *files, uint64_t bytes);
-
 /*
- * Queues a write, or blocks and writes if the queue is long. A failed write leaves no file, which a later
- * read reports.
+ * Claim the place of every chunk in the index before anything else. That fails if the slab has no such slot,
+ * or if it is taken.
  */
-void chunk_files_write(struct chunk_files *files, uint64_t serial, GBytes *bytes);
+struct chunk_files *chunk_files_new(struct loop *loop, const char *folder);
+bool chunk_files_claim(struct chunk_files *files, struct chunk_place place);
+void chunk_files_free(struct chunk_files *files);
 
-/* Returns a new reference, or NULL if the file is missing or short. It also sees queued writes. */
-GBytes *chunk_files_read(struct chunk_files *files, uint64_t serial, size_t size);
-
-/* With `now` it blocks, so that the space is free on return. Use that for a few files, not thousands. */
-void chunk_files_remove(struct chunk_files *files, uint64_t serial, bool now);
-
-/* Calls `done` once all writes and removals so far have happened. */
-void chunk_files_flush(struct chunk_files *files, task_fn done, void *context);
-
-/* Removes every file for which `wanted` says no. */
+/* After a crash: frees all slots that are not claimed, and the single files for which `wanted` says no. */
 void chunk_files_sweep(struct chunk_files *files, bool (*wanted)(void *context, uint64_t serial),
 		       void *context);
+
+/* Whether the disk has room for `bytes` more. It frees what it can before it says no. */
+bool chunk_files_have_room(struct chunk_files *files, uint64_t bytes);
+
+/* Stores a chunk, and returns its slot or 0. First it trims to `spare_max`. */
+uint64_t chunk_files_write(struct chunk_files *files, GBytes *bytes, uint64_t spare_max);
+
+/* Returns a new reference, or NULL if the file is missing or short. */
+GBytes *chunk_files_read(struct chunk_files *files, struct chunk_place place);
+
+void chunk_files_remove(struct chunk_files *files, struct chunk_place place);
+
+/* Frees disk space at once, until the slots that were given up hold at most `spare_max` bytes. */
+void chunk_files_trim(struct chunk_files *files, uint64_t spare_max);
+
+/* Calls `done`, never inside this call, once they hold none. */
+void chunk_files_flush(struct chunk_files *files, task_fn done, void *context);

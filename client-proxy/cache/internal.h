@@ -3,8 +3,9 @@
 #pragma once
 
 #include "client-proxy/cache/cache.h"
+#include "client-proxy/cache/chunk_files.h"
 
-enum { CACHE_BLOCK = 4096 };
+#define ROW_SQL "serial, size, slot, shield, rank"
 #define BLOCKS_SQL "(size + 4095) / 4096"
 
 /* The `shield` of a speculative chunk. It sorts first, and has none of the CACHE_PROTECT_ bits. */
@@ -36,9 +37,9 @@ int64_t cache_next_rank(struct cache *cache);
 /* Gives a chunk these enum cache_protection bits, and keeps the counts right. With 0 it stays speculative. */
 void cache_set_shield(struct cache *cache, uint64_t serial, int protection);
 
-/* Adds a chunk for which there is room, and whose place is free. */
-void cache_insert(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost,
+/* Adds a chunk for which there is room, and whose place is free. Returns false if the disk refuses it. */
+bool cache_insert(struct cache *cache, struct chunk_key key, const struct chunk *chunk, int64_t cost,
 		  int shield, int64_t rank);
 
-/* Drops the chunks that `query` selects as "serial, size, shield, rank". */
+/* Drops the chunks that `query` selects as ROW_SQL. */
 void cache_remove_rows(struct cache *cache, sqlite3_stmt *query);

@@ -1,6 +1,5 @@
 #include "client-proxy/cache/speculative_chunks.h"
 
-#include "client-proxy/cache/chunk_files.h"
 #include "client-proxy/cache/internal.h"
 
 /* These ranks are negative, so that they never advance the clock of the eviction policy. */
@@ -43,8 +42,7 @@ bool cache_put_speculative(struct cache *cache, struct chunk_key key, const stru
 	if (protection)
 		return cache_put(cache, key, chunk, cost);
 	cache_drop(cache, key.ino, key.index, key.index + 1);
-	cache_insert(cache, key, chunk, cost, SHIELD_SPECULATIVE, rank_for(false, UINT32_MAX));
-	return true;
+	return cache_insert(cache, key, chunk, cost, SHIELD_SPECULATIVE, rank_for(false, UINT32_MAX));
 }
 
 void cache_rank_speculative(struct cache *cache, uint64_t ino, bool in_role, uint32_t place)
@@ -55,10 +53,10 @@ void cache_rank_speculative(struct cache *cache, uint64_t ino, bool in_role, uin
 
 void cache_drop_speculative(struct cache *cache, uint64_t ino)
 {
-	cache_remove_rows(cache, db_query(cache->db,
-					  "SELECT serial, size, shield, rank FROM chunks WHERE ino IN (?1, "
-					  "-?1) AND +shield < 0",
-					  "i", ino));
+	cache_remove_rows(cache,
+			  db_query(cache->db,
+				   "SELECT " ROW_SQL " FROM chunks WHERE ino IN (?1, -?1) AND +shield < 0",
+				   "i", ino));
 }
 
 void cache_each_file(struct db *db, void (*visit)(void *context, const struct cached_file *file),

@@ -8,6 +8,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "client-proxy/state/segments.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
 #include "common/base/reserve.h"
@@ -72,8 +73,9 @@ static int set_aside(const char *folder, char **why)
 		if (rename(from, to) && errno != ENOENT)
 			return fail(why, -errno, "cannot set %s aside: %s", from, g_strerror(errno));
 	}
-	log_line("the database was damaged and is set aside; any data that was not sent is in %s/unsent",
-		 aside);
+	g_autofree char *unsent = g_build_filename(aside, "unsent", NULL);
+	segments_unpack(unsent);
+	log_line("the database was damaged and is set aside; any data that was not sent is in %s", unsent);
 	return 0;
 }
 

@@ -128,7 +128,7 @@ static void on_durable(void *context, struct reader *body)
 			oplog_drop(sender->log, op);
 		}
 	}
-	journal_sync_within(sender->log->journal, BATCH_DELAY);
+	journal_sync_within(sender->log->journal, journal_batch_delay(sender->log->journal));
 	sender_note_answer(sender);
 }
 

@@ -73,7 +73,8 @@ int appended_read(struct oplog *log, uint64_t ino, struct op *into)
 	struct extent added = added_range(log, ino, writes);
 	g_autofree uint8_t *buffer = g_malloc(CHUNK_SIZE);
 	struct extents *copy = into->extents;
-	int error = extents_create(copy, log->parts.state->unsent, into->to.folder ? into->to.name : "");
+	int error = extents_create(copy, journal_segments(log->journal), into->to.folder ? into->to.name : "",
+				   (struct extent){copy->size, copy->size + added.end - added.start});
 	for (uint64_t at = added.start; !error && at < added.end; at += CHUNK_SIZE) {
 		size_t size = MIN(added.end - at, CHUNK_SIZE);
 		for (unsigned i = 0; !error && i < writes->len; i++)
@@ -83,7 +84,7 @@ int appended_read(struct oplog *log, uint64_t ino, struct op *into)
 	}
 	extents_close(copy);
 	if (error)
-		journal_retire(log->journal, g_steal_pointer(&copy->path));
+		journal_retire(log->journal, copy);
 	return error;
 }
 

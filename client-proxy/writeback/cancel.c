@@ -125,8 +125,29 @@ void cancel_redirect_refused(struct oplog *log, uint64_t ino)
 	oplog_save(log, creation);
 }
 
+/*
+ * Git and mail programs give a new file its name by `link`, and then remove the temporary name. That is a
+ * rename, which can be merged with the creation. Returns whether `op` is such a removal.
+ */
+static bool completes_move_by_link(const struct oplog *log, const struct op *op)
+{
+	const struct op *link = op->kind == CHANGE_REMOVE ? cancel_mutable_tail(log, op->ino) : NULL;
+	if (!link || link->kind != CHANGE_LINK || op_after(link, IN_LOG))
+		return false;
+	const struct op *creation = op_before(link, IN_SUBJECT);
+	return creation && creation->kind == CHANGE_CREATE && !creation->victim &&
+	       oplog_is_mutable(log, creation) && dir_entry_equal(&creation->to, &op->from);
+}
+
 void cancel_append(struct oplog *log, struct op *op)
 {
+	if (completes_move_by_link(log, op)) {
+		struct op *link = cancel_mutable_tail(log, op->ino);
+		op->kind = CHANGE_RENAME;
+		op->flags |= link->flags & CHANGE_FORCE;
+		dir_entry_set(&op->to, link->to.folder, link->to.name);
+		oplog_drop(log, link);
+	}
 	struct op *last = foldable(log, op);
 	if (last && dir_entry_equal(&last->from, &op->to)) {
 		oplog_drop(log, last);

@@ -15,7 +15,8 @@ struct delta_window *delta_window_new(const struct extents *extents, struct exte
 {
 	struct delta_window *window = g_new(struct delta_window, 1);
 	*window = (struct delta_window){
-		.path = g_strdup(extents->path),
+		.path = g_strdup(extents_path(extents)),
+		.shift = extents_shift(extents),
 		.span = span,
 		.ranges = g_array_new(false, false, sizeof(struct extent)),
 		.signatures = g_array_new(false, false, sizeof(struct block_signature)),
@@ -103,7 +104,7 @@ static bool each_piece(struct delta_window *window, int fd,
 		struct extent range = g_array_index(window->ranges, struct extent, i);
 		for (uint64_t at = range.start; at < range.end; at += CHUNK_SIZE) {
 			size_t size = MIN(range.end - at, CHUNK_SIZE);
-			if (read_at(fd, data, size, at) != (ssize_t)size)
+			if (read_at(fd, data, size, at + window->shift) != (ssize_t)size)
 				return false;
 			visit(window, at, data, size);
 		}
@@ -146,7 +147,7 @@ void delta_window_digest(struct delta_window *window)
 	for (unsigned i = 0; i < window->matches->len; i++) {
 		struct delta_match *match = &g_array_index(window->matches, struct delta_match, i);
 		size_t size = match->range.end - match->range.start;
-		if (read_at(fd, data, size, match->range.start) == (ssize_t)size)
+		if (read_at(fd, data, size, match->range.start + window->shift) == (ssize_t)size)
 			chunk_digest(data, size, match->digest);
 		else
 			g_array_set_size(window->matches, 0);

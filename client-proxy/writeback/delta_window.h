@@ -22,6 +22,7 @@ struct delta_match {
 
 struct delta_window {
 	char *path;	     /* of the op's data file */
+	int64_t shift;	     /* see extents_shift */
 	struct extent span;  /* of the file */
 	GArray *ranges;	     /* struct extent: the data in the span */
 	uint64_t bytes;	     /* in those ranges */

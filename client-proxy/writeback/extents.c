@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <sodium.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -42,26 +43,65 @@ void extents_add(struct extents *extents, struct extent extent)
 	extents->size = MAX(extents->size, extent.end);
 }
 
-int extents_create(struct extents *extents, const char *folder, const char *hint)
+static bool is_in_slot(const struct extents *extents)
 {
-	g_autofree char *path = g_strdup_printf("%s/XXXXXX-%.200s", folder, hint);
-	/* The pattern that is replaced is the last one in the path. */
-	for (char *x = strrchr(path, '/') + 7; (x = strstr(x, "XXXXXX"));)
-		*x = 'x';
-	extents->fd = g_mkstemp_full(path, O_RDWR | O_CLOEXEC, 0600);
-	if (extents->fd < 0)
-		return -errno;
-	extents->path = g_steal_pointer(&path);
-	return 0;
+	return !extents->path && extents->slot.segment;
+}
+
+const char *extents_path(const struct extents *extents)
+{
+	return is_in_slot(extents) ? slot_path(&extents->slot) : extents->path;
+}
+
+int64_t extents_shift(const struct extents *extents)
+{
+	return is_in_slot(extents) ? (int64_t)(extents->slot.data_at - extents->slot.start) : 0;
+}
+
+/* A descriptor of the file with the data. If it had to be opened, it is in *opened too. */
+static int descriptor(const struct extents *extents, int flags, int *opened)
+{
+	int fd = is_in_slot(extents) ? slot_fd(&extents->slot) : extents->fd;
+	if (fd < 0 && *opened < 0 && extents_path(extents))
+		*opened = open(extents_path(extents), flags | O_CLOEXEC);
+	return fd < 0 ? *opened : fd;
+}
+
+static int take_file(struct extents *extents, int fd)
+{
+	extents->fd = MAX(fd, -1);
+	return MIN(fd, 0);
+}
+
+int extents_create(struct extents *extents, struct segments *segments, const char *hint, struct extent first)
+{
+	int error = slot_add(segments, hint, first, &extents->slot);
+	return error == -EFBIG
+		       ? take_file(extents, data_file_create(segments_folder(segments), hint, &extents->path))
+		       : error;
+}
+
+/* Data that outgrows its slot moves to a file of its own. */
+static int make_room(struct extents *extents, struct extent range)
+{
+	int error = is_in_slot(extents) ? slot_extend(&extents->slot, range) : 0;
+	return error == -EFBIG ? take_file(extents, slot_copy_out(&extents->slot, extents_span(extents),
+								  &extents->path))
+			       : error;
 }
 
 int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size)
 {
-	if (extents->fd < 0 && (extents->fd = open(extents->path, O_RDWR | O_CLOEXEC)) < 0)
+	struct extent range = {offset, offset + size};
+	int error = size ? make_room(extents, range) : 0;
+	if (error || !size)
+		return error;
+	auto_fd opened = -1;
+	int fd = descriptor(extents, O_RDWR, extents->path ? &extents->fd : &opened);
+	if (fd < 0)
 		return errno == ENOENT ? -EIO : -errno;
-	int error = write_at(extents->fd, data, size, offset);
-	if (!error && size)
-		extents_add(extents, (struct extent){offset, offset + size});
+	if (!(error = write_at(fd, data, size, offset + extents_shift(extents))))
+		extents_add(extents, range);
 	return error;
 }
 
@@ -84,8 +124,7 @@ void extents_free_space(const struct extents *extents, struct extent range)
 {
 	auto_fd fd = extents->path ? open(extents->path, O_WRONLY | O_CLOEXEC) : -1;
 	if (fd >= 0)
-		fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)range.start,
-			  (off_t)(range.end - range.start));
+		punch_hole(fd, range.start, range.end - range.start);
 }
 
 void extents_drop_base(struct extents *extents)
@@ -116,25 +155,34 @@ uint64_t extents_hidden(const struct extents *extents, const struct extents *abo
 	return hidden;
 }
 
-static int copy_range(int from, int to, struct extent range)
+struct data_place {
+	int fd;
+	int64_t shift;
+};
+
+static int copy_range(struct data_place from, struct data_place to, struct extent range)
 {
 	g_autofree void *buffer = g_malloc(COPY_BUFFER_SIZE);
 	int error = 0;
 	for (uint64_t at = range.start; !error && at < range.end; at += COPY_BUFFER_SIZE) {
 		size_t size = MIN(range.end - at, COPY_BUFFER_SIZE);
-		error = read_at(from, buffer, size, at) == (ssize_t)size ? write_at(to, buffer, size, at)
-									 : -EIO;
+		error = read_at(from.fd, buffer, size, at + from.shift) == (ssize_t)size
+				? write_at(to.fd, buffer, size, at + to.shift)
+				: -EIO;
 	}
 	return error;
 }
 
-int extents_copy(const struct extents *extents, const struct extents *above)
+int extents_copy(struct extents *extents, const struct extents *above)
 {
-	if (!above->bytes)
-		return 0;
-	auto_fd from = open(above->path, O_RDONLY | O_CLOEXEC);
-	auto_fd to = open(extents->path, O_WRONLY | O_CLOEXEC);
-	int error = from < 0 || to < 0 ? -EIO : 0;
+	int error = above->bytes ? make_room(extents, extents_span(above)) : 0;
+	if (error || !above->bytes)
+		return error;
+	auto_fd opened_from = -1;
+	auto_fd opened_to = -1;
+	struct data_place from = {descriptor(above, O_RDONLY, &opened_from), extents_shift(above)};
+	struct data_place to = {descriptor(extents, O_WRONLY, &opened_to), extents_shift(extents)};
+	error = from.fd < 0 || to.fd < 0 ? -EIO : 0;
 	/* What needs new blocks goes first, so that a full disk stops the copy before it overwrites anything.
 	 */
 	for (int overwrite = 0; overwrite < 2; overwrite++) {
@@ -216,19 +264,36 @@ int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffe
 	}
 	for (unsigned i = ranges_search(extents->ranges, offset);
 	     (extent = extent_at(extents, i)) && extent->start < end; i++) {
-		if (extents->fd < 0 && opened < 0)
-			opened = open(extents->path, O_RDONLY | O_CLOEXEC);
 		uint64_t start = MAX(extent->start, offset);
 		size_t length = MIN(extent->end, end) - start;
-		if (read_at(MAX(extents->fd, opened), buffer + (start - offset), length, start) !=
-		    (ssize_t)length)
+		if (read_at(descriptor(extents, O_RDONLY, &opened), buffer + (start - offset), length,
+			    start + extents_shift(extents)) != (ssize_t)length)
 			return -EIO;
 	}
 	return 0;
 }
 
+uint64_t extents_checksum(const struct extents *extents)
+{
+	static const uint8_t key[crypto_shorthash_KEYBYTES] = {0};
+	struct extent span = extents_span(extents);
+	size_t size = span.end - span.start;
+	if (!is_in_slot(extents) || !size || size > SLOT_SIZE_MAX)
+		return 0;
+	g_autofree uint8_t *data = g_malloc(size);
+	auto_fd opened = -1;
+	uint64_t sum = 0;
+	if (read_at(descriptor(extents, O_RDONLY, &opened), data, size,
+		    span.start + extents_shift(extents)) == (ssize_t)size)
+		crypto_shorthash((uint8_t *)&sum, data, size, key);
+	return GUINT64_FROM_LE(sum);
+}
+
 bool extents_is_intact(const struct extents *extents)
 {
+	/* A slot can share a disk block with older ones, so lost bytes need not show as a hole. */
+	if (is_in_slot(extents))
+		return extents_checksum(extents) == extents->checksum;
 	auto_fd fd = extents->path ? open(extents->path, O_RDONLY | O_CLOEXEC) : -1;
 	const struct extent *extent;
 	for (unsigned i = 0; (extent = extent_at(extents, i)); i++)

@@ -3,12 +3,13 @@
  * punch out the `zeroes`, write the extents (byte ranges), and set the size to `size`.
  *
  * A file's ops form a stack on top of the desktop's content, so "below" means older and "above" newer. The
- * bytes lie at their own offsets in a sparse data file, so that a person can salvage them. Functions that
- * return int block on the local disk, and return 0 or a negative errno.
+ * bytes lie in a slot of a shared segment while they are few (state/segments.h), and otherwise at their own
+ * offsets in a sparse data file. Functions that return int block on the local disk, and return 0 or a
+ * negative errno.
  */
 #pragma once
 
-#include "common/base/ranges.h"
+#include "client-proxy/state/segments.h"
 
 struct extents {
 	uint64_t keep, size;
@@ -16,8 +17,10 @@ struct extents {
 	GArray *ranges; /* the extents; see ranges.h */
 	GArray *zeroes; /* ranges that take no data; they lie before `keep`, and overlap no extent */
 	uint64_t zero_bytes;
-	char *path; /* of the data file; NULL until there is data */
-	int fd;	    /* -1 unless it is being written */
+	char *path;	   /* of its own data file, or NULL */
+	struct slot slot;  /* with a `path`, the slot that it has outgrown; the journal releases that */
+	uint64_t checksum; /* of a slot's data, as the journal stored it */
+	int fd;		   /* of its own data file while that is being written, or -1 */
 };
 
 /* Returns a change that does nothing yet to a file of `size` bytes. */
@@ -30,8 +33,13 @@ void extents_close(struct extents *extents);
 /* Records an extent whose bytes are in the file already. */
 void extents_add(struct extents *extents, struct extent extent);
 
-/* Creates the data file in `folder`, with `hint` in its name. Call it before the first write. */
-int extents_create(struct extents *extents, const char *folder, const char *hint);
+/* The file that holds the data, or NULL if there is none yet. Byte N of the data is at N + extents_shift. */
+const char *extents_path(const struct extents *extents);
+int64_t extents_shift(const struct extents *extents);
+
+/* Finds a place for the data, named after `hint`. Call it before the first write, which will be to `first`.
+ */
+int extents_create(struct extents *extents, struct segments *segments, const char *hint, struct extent first);
 int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size);
 void extents_truncate(struct extents *extents, uint64_t size);
 
@@ -53,7 +61,7 @@ uint64_t extents_hidden(const struct extents *extents, const struct extents *abo
 /*
  * Copies the data of `above` into the data file of `extents`, which must exist. The ranges stay as they are.
  */
-int extents_copy(const struct extents *extents, const struct extents *above);
+int extents_copy(struct extents *extents, const struct extents *above);
 
 /* Adds the ranges and sizes of `above` to `extents`. The caller makes sure that the file has the data. */
 void extents_absorb(struct extents *extents, const struct extents *above);
@@ -69,6 +77,9 @@ struct extent extents_uncovered(const struct extents *extents, struct extent ran
 
 /* Applies the change to `buffer`, which holds `size` bytes of the content below, starting at `offset`. */
 int extents_apply(const struct extents *extents, uint64_t offset, uint8_t *buffer, size_t size);
+
+/* The checksum of the data if it lies in a slot, or else 0. */
+uint64_t extents_checksum(const struct extents *extents);
 
 /* False if the file lacks some of the extents, as it can after a power cut. */
 bool extents_is_intact(const struct extents *extents);

@@ -11,14 +11,18 @@
 #include "common/base/workers.h"
 
 #define SYNC_DELAY (2 * SECOND)
+#define BATCH_DELAY_MIN (20 * MILLISECOND)
+#define BATCH_DELAY_MAX (250 * MILLISECOND)
+#define BATCH_DELAY_PER_ROW (2 * MILLISECOND)
 enum { FILES_AT_ONCE = 128 };
 
 /* What has happened in one generation. */
 struct generation {
 	int64_t number;
 	GHashTable *written; /* paths of data files */
-	GPtrArray *retired;
+	GArray *retired;     /* struct dead_space */
 	struct observers waiters;
+	unsigned rows_written;
 	bool sendable;
 	bool data_failed, rows_failed; /* which step of the sync failed */
 	int error;
@@ -28,11 +32,14 @@ struct journal {
 	struct loop *loop;
 	struct db *db;
 	const char *folder;
+	struct segments *segments;
 	char *log_path; /* SQLite's */
 	struct workers *worker;
 	struct journal_events events;
 	struct generation *open, *syncing;
 	int64_t last_sendable, last_row;
+	int64_t last_started; /* when the last sync began */
+	unsigned last_rows;   /* how many rows it covered */
 	int error;
 	bool overdue; /* the timer fired during a sync */
 	struct timer timer;
@@ -44,7 +51,7 @@ static struct generation *generation_new(int64_t number)
 	*generation = (struct generation){
 		.number = number,
 		.written = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
-		.retired = g_ptr_array_new_with_free_func(g_free),
+		.retired = g_array_new(false, false, sizeof(struct dead_space)),
 	};
 	return generation;
 }
@@ -52,7 +59,9 @@ static struct generation *generation_new(int64_t number)
 static void generation_free(struct generation *generation)
 {
 	g_hash_table_unref(generation->written);
-	g_ptr_array_unref(generation->retired);
+	for (unsigned i = 0; i < generation->retired->len; i++)
+		g_free(g_array_index(generation->retired, struct dead_space, i).path);
+	g_array_unref(generation->retired);
 	observers_clear(&generation->waiters);
 	g_free(generation);
 }
@@ -89,7 +98,7 @@ static void sync_rows(void *context)
 	if (!generation->error && (generation->error = db_sync(journal->db)))
 		generation->rows_failed = true;
 	for (unsigned i = 0; !generation->error && i < generation->retired->len; i++)
-		unlink(generation->retired->pdata[i]);
+		dead_space_reclaim(&g_array_index(generation->retired, struct dead_space, i));
 }
 
 /* Linux marks pages clean after a failed writeback, so they must be dirtied again before the next sync. */
@@ -121,7 +130,8 @@ static void carry_over(struct journal *journal, struct generation *failed)
 	}
 	if (failed->rows_failed)
 		write_again(journal->log_path);
-	g_ptr_array_extend(open->retired, failed->retired, (GCopyFunc)(void (*)(void))g_strdup, NULL);
+	g_array_append_vals(open->retired, failed->retired->data, failed->retired->len);
+	g_array_set_size(failed->retired, 0);
 }
 
 static void start_sync(void *context);
@@ -168,6 +178,9 @@ static void start_sync(void *context)
 	if (journal->syncing)
 		return;
 	journal->open->sendable = journal->events.syncing(journal->events.context);
+	journal->last_started = clock_now();
+	journal->last_rows = journal->open->rows_written;
+	segments_collect(journal->segments, journal->open->retired);
 	journal->syncing = journal->open;
 	journal->open = generation_new(journal->syncing->number + 1);
 	if (g_hash_table_size(journal->syncing->written))
@@ -179,6 +192,12 @@ static void start_sync(void *context)
 void journal_sync_within(struct journal *journal, int64_t delay)
 {
 	timer_within(&journal->timer, journal->loop, delay, start_sync, journal);
+}
+
+int64_t journal_batch_delay(const struct journal *journal)
+{
+	int64_t pause = MIN(journal->last_rows * BATCH_DELAY_PER_ROW, BATCH_DELAY_MAX);
+	return MAX(journal->last_started + pause - clock_now(), BATCH_DELAY_MIN);
 }
 
 void journal_sync(struct journal *journal, synced_fn done, void *context)
@@ -200,8 +219,9 @@ void journal_erase(struct journal *journal, struct op *op)
 
 static void note_data(struct journal *journal, const struct op *op)
 {
-	if (op->extents && op->extents->path)
-		g_hash_table_add(journal->open->written, g_strdup(op->extents->path));
+	const char *path = op->extents ? extents_path(op->extents) : NULL;
+	if (path && !g_hash_table_contains(journal->open->written, path))
+		g_hash_table_add(journal->open->written, g_strdup(path));
 }
 
 void journal_write(struct journal *journal, struct op *op)
@@ -209,8 +229,11 @@ void journal_write(struct journal *journal, struct op *op)
 	journal_erase(journal, op);
 	op->row = ++journal->last_row;
 	op->generation = journal->open->number;
+	journal->open->rows_written++;
 	op_row_insert(journal->db, op);
 	note_data(journal, op);
+	if (op->extents && op->extents->path)
+		slot_release(&op->extents->slot);
 }
 
 void journal_mark_applied(struct journal *journal, const struct op *op)
@@ -219,13 +242,26 @@ void journal_mark_applied(struct journal *journal, const struct op *op)
 	       op->row);
 }
 
-void journal_retire(struct journal *journal, char *path)
+static void retire_file(struct journal *journal, char *path)
 {
-	if (!path)
-		return;
 	g_hash_table_remove(journal->open->written, path);
-	g_ptr_array_add(journal->open->retired, path);
+	g_array_append_vals(journal->open->retired, &(struct dead_space){.path = path}, 1);
 	journal_sync_within(journal, SYNC_DELAY);
+}
+
+void journal_retire(struct journal *journal, struct extents *extents)
+{
+	extents_close(extents);
+	if (extents->slot.segment)
+		journal_sync_within(journal, SYNC_DELAY);
+	slot_release(&extents->slot);
+	if (extents->path)
+		retire_file(journal, g_steal_pointer(&extents->path));
+}
+
+struct segments *journal_segments(const struct journal *journal)
+{
+	return journal->segments;
 }
 
 bool journal_may_send(const struct journal *journal, const struct op *op)
@@ -244,11 +280,11 @@ int journal_error(const struct journal *journal)
 }
 
 /* After a restart of the machine, rows that were never synced are kept only if all their data is there. */
-static GPtrArray *load_surviving(struct db *db, const char *folder, int64_t safe)
+static GPtrArray *load_surviving(struct db *db, struct segments *segments, int64_t safe)
 {
 	g_autofree char *boot = boot_id(), *last_boot = state_get_text(db, "boot");
 	state_set_text(db, "boot", boot);
-	GPtrArray *ops = op_rows_load(db, folder);
+	GPtrArray *ops = op_rows_load(db, segments);
 	bool whole = true;
 	for (unsigned i = 0; whole && g_strcmp0(boot, last_boot) && i < ops->len; i++) {
 		const struct op *op = ops->pdata[i];
@@ -261,7 +297,7 @@ static GPtrArray *load_surviving(struct db *db, const char *folder, int64_t safe
 	g_ptr_array_unref(ops);
 	db_run(db, "DELETE FROM ops WHERE born > ?", "i", safe);
 	db_run(db, "UPDATE ops SET died = 0 WHERE died > ?", "i", safe);
-	return op_rows_load(db, folder);
+	return op_rows_load(db, segments);
 }
 
 static void retire_orphans(struct journal *journal, GHashTable *needed)
@@ -270,7 +306,7 @@ static void retire_orphans(struct journal *journal, GHashTable *needed)
 	for (const char *name; dir && (name = g_dir_read_name(dir));) {
 		g_autofree char *path = g_strconcat(journal->folder, "/", name, NULL);
 		if (!g_hash_table_contains(needed, path))
-			journal_retire(journal, g_steal_pointer(&path));
+			retire_file(journal, g_steal_pointer(&path));
 	}
 }
 
@@ -296,21 +332,24 @@ struct journal *journal_new(struct loop *loop, const struct state *state,
 		.loop = loop,
 		.db = db,
 		.folder = state->unsent,
+		.segments = segments_new(state->unsent),
 		.log_path = g_strconcat(state->db_path, "-wal", NULL),
 		.worker = workers_new(loop, 1),
 		.open = generation_new(MAX(safe, newest) + 1),
 		.last_sendable = state_get(db, "cleared generation"),
 		.last_row = db_int(db, "SELECT max(row) FROM ops", ""),
 	};
-	g_autoptr(GPtrArray) ops = load_surviving(db, state->unsent, safe);
+	g_autoptr(GPtrArray) ops = load_surviving(db, journal->segments, safe);
 	g_autoptr(GHashTable) needed = g_hash_table_new(g_str_hash, g_str_equal);
 	for (unsigned i = 0; i < ops->len; i++) {
 		struct op *op = ops->pdata[i];
 		op->maybe_sent = journal_may_send(journal, op);
 		if (op->generation > safe)
 			note_data(journal, op);
-		if (op->extents && op->extents->path)
-			g_hash_table_add(needed, op->extents->path);
+		if (op->extents && op->extents->slot.segment)
+			slot_claim(&op->extents->slot);
+		if (op->extents && extents_path(op->extents))
+			g_hash_table_add(needed, (char *)extents_path(op->extents));
 		take(context, op);
 	}
 	retire_orphans(journal, needed);
@@ -331,6 +370,7 @@ void journal_free(struct journal *journal)
 	if (journal->syncing)
 		generation_free(journal->syncing);
 	generation_free(journal->open);
+	segments_free(journal->segments);
 	g_free(journal->log_path);
 	g_free(journal);
 }

@@ -1,5 +1,5 @@
 /*
- * Stores the log on disk: a database row for each op, and a file for its data.
+ * Stores the log on disk: a database row for each op, and a slot or a file for its data.
  *
  * A database commit is enough to survive a kill. A power cut, however, can keep a row and lose its data. So
  * each row records the generation in which it was written (`born`) and erased (`died`). A sync flushes data
@@ -9,6 +9,7 @@
 #pragma once
 
 #include "client-proxy/state/state.h"
+#include "client-proxy/writeback/extents.h"
 #include "client-proxy/writeback/oplog.h"
 
 #define JOURNAL_SCHEMA                                                                               \
@@ -17,6 +18,7 @@
 	" target, file, keep, size, extents);"                                                       \
 	"CREATE INDEX ops_dead ON ops(died) WHERE died > 0;"
 #define JOURNAL_ZEROES_SCHEMA "ALTER TABLE ops ADD COLUMN zeroes;"
+#define JOURNAL_SLOTS_SCHEMA "ALTER TABLE ops ADD COLUMN slot;"
 #define JOURNAL_XATTRS_SCHEMA "ALTER TABLE ops ADD COLUMN xattrs;"
 
 struct journal;
@@ -48,10 +50,13 @@ void journal_erase(struct journal *journal, struct op *op);
 void journal_mark_applied(struct journal *journal, const struct op *op);
 
 /*
- * Takes ownership of a data file's path (or NULL). Deletes the file after the next successful sync, when no
- * rollback can need it.
+ * Takes the slot and the data file away from `extents`. Their space is freed after the next successful sync,
+ * when no rollback can need it.
  */
-void journal_retire(struct journal *journal, char *path);
+void journal_retire(struct journal *journal, struct extents *extents);
+
+/* Where new data goes. */
+struct segments *journal_segments(const struct journal *journal);
 
 /*
  * Whether the op may be sent: it would survive a power cut, and after a restart it would be treated as
@@ -65,6 +70,12 @@ void journal_sync(struct journal *journal, synced_fn done, void *context);
 
 /* Schedules a sync to start after `delay` at the latest. */
 void journal_sync_within(struct journal *journal, int64_t delay);
+
+/*
+ * How long to put off a sync that nobody waits for. The delay lets a save by rename become one change. It
+ * grows while changes come thick and fast, so that many share each sync here and on the desktop.
+ */
+int64_t journal_batch_delay(const struct journal *journal);
 
 bool journal_is_syncing(const struct journal *journal);
 

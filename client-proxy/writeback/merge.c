@@ -40,7 +40,10 @@ static int copy_data(struct oplog *log, struct op *target, struct op *store)
 		oplog_save(log, target);
 	cancel_save_merged(log, store);
 	int error = db_commit(log->db);
-	return error ? error : extents_copy(target->extents, store->extents);
+	if (!error)
+		error = extents_copy(target->extents, store->extents);
+	extents_close(target->extents);
+	return error;
 }
 
 static void take_attributes(struct op *target, const struct op *store)
@@ -63,9 +66,10 @@ bool merge_into(struct oplog *log, struct op *target, struct op *store)
 	extents_absorb(target->extents, store->extents);
 	oplog_account(log, target, target->extents->bytes - bytes);
 	if (!copies) {
-		extents_close(target->extents);
-		journal_retire(log->journal, target->extents->path);
+		journal_retire(log->journal, target->extents);
 		target->extents->path = g_steal_pointer(&store->extents->path);
+		target->extents->slot = store->extents->slot;
+		store->extents->slot = (struct slot){0};
 	}
 	copies_merge(target, store);
 	g_autoptr(GArray) zeroes = g_array_ref(store->extents->zeroes);

@@ -209,15 +209,13 @@ uint64_t open_write_superseded(const struct oplog *log, uint64_t ino)
 	return bytes;
 }
 
-static int create_file(struct oplog *log, const struct op *op)
+static int place_data(struct oplog *log, const struct op *op, struct extent first)
 {
 	g_autofree char *name = NULL;
 	if (!op->to.folder)
 		mirror_last_entry(log->db, op->ino, &name);
-	return extents_create(op->extents, log->parts.state->unsent,
-			      op->to.folder ? op->to.name
-			      : name	    ? name
-					    : "");
+	const char *hint = op->to.folder ? op->to.name : name;
+	return extents_create(op->extents, journal_segments(log->journal), hint ? hint : "", first);
 }
 
 /* An edit made offline may end as a conflict copy, which is whole only if the rest of the file is here. */
@@ -248,10 +246,11 @@ int open_write_add(struct oplog *log, uint64_t ino, uint64_t offset, const void 
 	if (!op)
 		return -ESTALE;
 	uint64_t bytes = op->extents->bytes;
-	if (!op->extents->path)
+	struct extent range = {offset, offset + size};
+	if (!extents_path(op->extents))
 		fetch_base(log, op);
-	copies_forget(op, (struct extent){offset, offset + size});
-	error = op->extents->path ? 0 : create_file(log, op);
+	copies_forget(op, range);
+	error = extents_path(op->extents) ? 0 : place_data(log, op, range);
 	if (!error)
 		error = extents_write(op->extents, offset, data, size);
 	oplog_account(log, op, op->extents->bytes - bytes);
@@ -273,10 +272,8 @@ int open_write_truncate(struct oplog *log, uint64_t ino, uint64_t size)
 	uint64_t bytes = op->extents->bytes;
 	extents_truncate(op->extents, size);
 	oplog_account(log, op, op->extents->bytes - bytes);
-	if (!size && !op->row) {
-		extents_close(op->extents);
-		journal_retire(log->journal, g_steal_pointer(&op->extents->path));
-	}
+	if (!size && !op->row)
+		journal_retire(log->journal, op->extents);
 	return 0;
 }
 
@@ -286,7 +283,7 @@ int open_write_zero(struct oplog *log, uint64_t ino, struct extent range)
 	if (!op)
 		return -ESTALE;
 	uint64_t bytes = op->extents->bytes;
-	if (!op->extents->path && !op->extents->zero_bytes)
+	if (!extents_path(op->extents) && !op->extents->zero_bytes)
 		fetch_base(log, op);
 	extents_zero(op->extents, range);
 	copies_forget(op, range);

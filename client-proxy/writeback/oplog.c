@@ -252,7 +252,7 @@ void oplog_drop(struct oplog *log, struct op *op)
 	if (op->row)
 		journal_erase(log->journal, op);
 	if (op->extents)
-		journal_retire(log->journal, g_steal_pointer(&op->extents->path));
+		journal_retire(log->journal, op->extents);
 	end_needless_doubt(log, op->ino);
 	end_needless_doubt(log, op->victim);
 	op_free(op);

@@ -141,7 +141,9 @@ static int fill_gaps(struct oplog *log, struct extents *extents, uint64_t start,
 	size_t size;
 	const uint8_t *data = g_bytes_get_data(chunk, &size);
 	struct extent rest = {start, MIN(start + size, extents->keep)};
-	int error = extents->path ? 0 : extents_create(extents, log->parts.state->unsent, hint);
+	int error = extents_path(extents) ? 0
+					  : extents_create(extents, journal_segments(log->journal), hint,
+							   (struct extent){0, extents->keep});
 	for (struct extent gap = extents_gap(extents, rest); !error && gap.start < gap.end;
 	     gap = extents_gap(extents, rest)) {
 		error = extents_write(extents, gap.start, data + (gap.start - start), gap.end - gap.start);

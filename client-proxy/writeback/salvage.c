@@ -37,13 +37,14 @@ static GPtrArray *extents_of(const struct oplog *log, uint64_t ino)
 	return stack;
 }
 
-/* The size of the data file, or 0 if it is missing. Other errors are left for the read to report. */
+/* Where the data file ends, in the user's file; 0 if it is missing. Other errors are left for the read. */
 static uint64_t stored_end(const struct extents *extents)
 {
+	const char *path = extents_path(extents);
 	struct stat status;
-	if (extents->path && !stat(extents->path, &status))
-		return status.st_size;
-	return extents->path && errno == ENOENT ? 0 : UINT64_MAX;
+	if (path && !stat(path, &status))
+		return MAX(status.st_size - extents_shift(extents), 0);
+	return path && errno == ENOENT ? 0 : UINT64_MAX;
 }
 
 uint64_t salvage_bytes(const struct oplog *log, uint64_t ino)

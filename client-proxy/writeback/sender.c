@@ -13,6 +13,7 @@
 #include "common/base/log.h"
 
 #define STALL_DEADLINE (3 * MINUTE)
+#define PACING_MIN (20 * MILLISECOND)
 #define RETRY_MIN (10 * SECOND)
 #define RETRY_MAX (10 * MINUTE)
 
@@ -68,7 +69,8 @@ static bool awaits_sync(const struct oplog *log, const struct op *op)
 {
 	if (journal_may_send(log->journal, op))
 		return false;
-	journal_sync_within(log->journal, journal_error(log->journal) ? SECOND : BATCH_DELAY);
+	journal_sync_within(log->journal,
+			    journal_error(log->journal) ? SECOND : journal_batch_delay(log->journal));
 	return true;
 }
 
@@ -240,7 +242,7 @@ static void work(void *context)
 			send_more(sender);
 		if (sender->upload.op && sender->upload.limit.rate)
 			timer_within(&sender->work, log->parts.loop,
-				     MAX(rate_limit_delay(&sender->upload.limit), BATCH_DELAY), work, sender);
+				     MAX(rate_limit_delay(&sender->upload.limit), PACING_MIN), work, sender);
 		watch_for_stall(sender);
 		if (!sender_reached(sender, log->frozen_seq))
 			log->frozen_seq = 0;

@@ -7,8 +7,6 @@
 #include "client-proxy/writeback/upload.h"
 #include "common/base/observers.h"
 
-#define BATCH_DELAY (20 * MILLISECOND) /* lets a save by rename become one change, and many share a sync */
-
 struct sender {
 	struct oplog *log;
 	struct link *link;

@@ -39,6 +39,12 @@ int write_at(int fd, const void *data, size_t size, uint64_t offset)
 	return 0;
 }
 
+int punch_hole(int fd, uint64_t offset, uint64_t size)
+{
+	return fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)size) ? -errno
+												     : 0;
+}
+
 int save_file(const char *path, const void *data, size_t size)
 {
 	g_autofree char *temporary = g_strconcat(path, ".XXXXXX", NULL);

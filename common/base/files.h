@@ -13,6 +13,9 @@ void close_fd(int *fd); /* sets *fd to -1, and keeps errno */
 ssize_t read_at(int fd, void *into, size_t size, uint64_t offset);
 int write_at(int fd, const void *data, size_t size, uint64_t offset);
 
+/* Frees the disk space of a range, which then reads as zeroes. The file's size stays. */
+int punch_hole(int fd, uint64_t offset, uint64_t size);
+
 /* Replaces a private (0600) file atomically and durably. */
 int save_file(const char *path, const void *data, size_t size);
 

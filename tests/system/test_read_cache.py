@@ -1,10 +1,13 @@
 """The laptop's cache: its limit, what persists, damage, `evict` and `where`."""
+import contextlib
 import os
+import sqlite3
 
 import pytest
 
 from harness import CHUNK, MIB, assert_same_tree, disk_use, files_under, fill, noise, snapshot, wait_for
 
+INDEX_BLOCKS = 16 * 1024  # what a file system may add to the sparse slabs for its own index
 NO_GUESSES = ("-o", "readahead.files=0")
 
 
@@ -25,12 +28,12 @@ def test_a_file_far_larger_than_the_cache_is_read_within_the_limit(world, export
             mount.pause()
             used = disk_use(chunks)
             mount.resume()
-            assert used <= 2 * MIB
+            assert used <= 2 * MIB + INDEX_BLOCKS
     assert_same_tree(mount / "small", export / "small")
     cache = mount.status()["cache"]
     assert 0 < cache["bytes"] <= cache["limit"] == 2 * MIB
     mount.stop()
-    assert 0 < disk_use(chunks) <= 2 * MIB
+    assert 0 < disk_use(chunks) <= 2 * MIB + INDEX_BLOCKS
 
 
 def test_a_smaller_limit_at_the_next_mount_shrinks_the_cache(world, export):
@@ -41,7 +44,7 @@ def test_a_smaller_limit_at_the_next_mount_shrinks_the_cache(world, export):
     assert disk_use(mount.state / "chunks") >= 4 * MIB
     mount.argv[mount.argv.index("16M")] = "1M"
     mount.start()
-    wait_for("the cache shrinks", lambda: disk_use(mount.state / "chunks") <= MIB)
+    wait_for("the cache shrinks", lambda: disk_use(mount.state / "chunks") <= MIB + INDEX_BLOCKS)
     assert_same_tree(mount.path, export)
 
 
@@ -93,17 +96,11 @@ def test_a_sequential_reader_is_read_ahead_of(world, export):
         wait_for("later chunks arrive unasked", lambda: mount.fetched() >= 14 * CHUNK)
 
 
-def flip(path, _):
-    data = bytearray(path.read_bytes())
-    data[len(data) // 2] ^= 1
-    path.write_bytes(data)
-
-
-DAMAGE = {
-    "flipped": flip,
-    "truncated": lambda path, _: os.truncate(path, path.stat().st_size // 2),
-    "missing": lambda path, _: path.unlink(),
-    "swapped": lambda path, other: path.write_bytes(other),
+DAMAGE = {  # what becomes of a slab of six chunks, and how many are lost
+    "flipped": (lambda data: data[:CHUNK + 9] + bytes([data[CHUNK + 9] ^ 1]) + data[CHUNK + 10:], 1),
+    "truncated": (lambda data: data[:2 * CHUNK + 1], 4),
+    "missing": (None, 6),
+    "swapped": (lambda data: data[CHUNK:] + data[:CHUNK], 6),
 }
 
 
@@ -113,13 +110,26 @@ def test_damaged_cache_files_are_fetched_again(world, export, damage):
     mount = world.mount()
     assert_same_tree(mount.path, export)
     mount.stop()
-    files = files_under(mount.state / "chunks")
-    contents = [path.read_bytes() for path in files]
-    for path, other in zip(files, contents[1:] + contents[:1]):
-        DAMAGE[damage](path, other)
-    mount.start()
+    [slab], (spoil, lost) = files_under(mount.state / "chunks"), DAMAGE[damage]
+    slab.write_bytes(spoil(slab.read_bytes())) if spoil else slab.unlink()
+    for fetched in lost * CHUNK, 0:
+        mount.start()
+        assert_same_tree(mount.path, export)
+        assert mount.fetched() == fetched
+        mount.stop()
+
+
+def test_space_that_a_kill_leaves_unlisted_is_freed(world, export):
+    fill(export, 8, CHUNK + 5000)
+    mount = world.mount(*NO_GUESSES)
     assert_same_tree(mount.path, export)
-    assert mount.fetched() == 6 * CHUNK
+    mount.kill()
+    with contextlib.closing(sqlite3.connect(mount.state / "state.db")) as database, database:
+        database.execute("DELETE FROM chunks WHERE serial % 4")
+    mount.start()
+    wait_for("only listed chunks take space",
+             lambda: disk_use(mount.state / "chunks") <= mount.status()["cache"]["bytes"] + INDEX_BLOCKS)
+    assert_same_tree(mount.path, export)
 
 
 def test_evict_drops_data_from_every_cache_and_keeps_listings(world, export):

@@ -72,7 +72,7 @@ def test_every_way_of_saving_sends_only_what_is_new(world, export, flags):
         wait_for("the old file shows",
                  lambda: (mount / "f").exists() and (mount / "f").stat().st_size == SIZE + number)
         save = shell(world, mount, script)
-        if not flags and way == "from another folder":  # only the rename shows the base, so it must not come late
+        if not flags and way == "from another folder":  # only the rename shows the base; it may come late
             save = while_offline(mount, save)
         cost = upload_cost(mount, save)
         assert content(export / "f") == NEW, way

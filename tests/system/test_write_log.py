@@ -9,7 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import CHUNK, KIB, MIB, assert_same_tree, content, files_under, fill, noise, snapshot, wait_for
+from harness import (CHUNK, KIB, MIB, assert_same_tree, content, disk_use, files_under, fill, noise, snapshot,
+                     wait_for)
+from harness.sparse import punch
 from harness.writing import (NO_READAHEAD, THROUGH, append, assert_synced, fails_with, files_of, fsync,
                              go_online, mount_offline, opened, patch, put, save_by_rename, unsent)
 
@@ -235,24 +237,56 @@ def test_a_broken_upload_shows_nothing_and_goes_on_where_it_stopped(world, expor
     assert content(export / "file") == data and afterwards.bytes_up < 3 * MIB + CHUNK
 
 
-def test_a_power_cut_falls_back_to_the_last_fsync(world, export):
-    """Simulated by a kill, a new boot id, and the loss of all file data that the log had not synced."""
+@pytest.mark.parametrize("size", [100, 2 * CHUNK], ids=["slot", "file"])
+@pytest.mark.parametrize("loses_data", [True, False], ids=["power cut", "reboot"])
+def test_only_a_power_cut_falls_back_to_the_last_fsync(world, export, size, loses_data):
+    """Simulated by a kill, a new boot id, and the loss of the data that the log had not synced."""
+    synced, closed = noise(size, "synced"), noise(size, "closed")
     mount = mount_offline(world, {"file": b"desktop's"})
     mount.link.cut()
-    put(mount.path, {"file": b"synced"})
+    put(mount.path, {"file": synced})
     fsync(mount / "file")
-    put(mount.path, {"file": b"only closed"})
+    put(mount.path, {"file": closed})
     mount.kill()
     with contextlib.closing(sqlite3.connect(mount.state / "state.db")) as database, database:
-        database.execute("UPDATE meta SET value = 'another' WHERE key = 'boot'")
-        lost = database.execute("SELECT file FROM ops WHERE born > "
-                                "(SELECT value FROM meta WHERE key = 'safe generation')").fetchall()
-    for [name] in lost:
-        os.truncate(mount.state / "unsent" / name, 0)
+        assert database.execute("UPDATE meta SET value = 'another' WHERE key = ?", [b"boot"]).rowcount == 1
+        [[safe]] = database.execute("SELECT value FROM meta WHERE key = ?", [b"safe generation"])
+        unsynced = database.execute("SELECT file FROM ops WHERE born > ?", [safe]).fetchall()
+    lost = [mount.state / "unsent" / os.fsdecode(name) for [name] in unsynced if loses_data]
+    for path in lost:
+        punch(path, path.read_bytes().index(closed), size)
     mount.link.restore()
     mount.start()
     assert_synced(mount, export)
-    assert content(export / "file") == (b"synced" if lost else b"only closed")
+    assert content(export / "file") == (synced if lost else closed)
+
+
+def test_small_changes_share_a_file_and_give_back_its_space(world, export):
+    mount, expected = mount_offline(world, {}), {}
+    for turn in range(40):
+        expected |= {"saved": noise(50 * KIB, turn), f"small{turn}": noise(100, turn)}
+        put(mount.path, {name: expected[name] for name in ("saved", f"small{turn}")})
+    assert len(files_under(mount.state / "unsent")) <= 2
+    fsync(mount.path)
+    assert disk_use(mount.state / "unsent") < 500 * KIB
+    for name, more in ("small0", b"more"), ("small39", noise(2 * CHUNK)):  # these outgrow their slots
+        append(mount / name, more)
+        expected[name] += more
+    mount.kill()
+    mount.start()
+    go_online(mount)
+    assert files_of(export) == expected
+    wait_for("the log's files are gone", lambda: not files_under(mount.state / "unsent"))
+
+
+def test_a_file_that_is_linked_into_place_is_one_change(world, export):
+    mount = mount_offline(world, {})
+    put(mount.path, {"temporary": b"object"})
+    os.link(mount / "temporary", mount / "final")
+    (mount / "temporary").unlink()
+    assert unsent(mount)["changes"] == 1 and (mount / "final").stat().st_nlink == 1
+    go_online(mount)
+    assert files_of(export) == {"final": b"object"}
 
 
 def test_a_mount_that_is_told_to_stop_keeps_what_was_written_to_open_files(world, export):

@@ -5,10 +5,13 @@
 
 #include <cmocka.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "client-proxy/writeback/extents.h"
+#include "common/base/files.h"
 
 enum { SPAN = 300, SEEDS = 200, STEPS = 40 };
 
@@ -20,17 +23,46 @@ struct model {
 	uint64_t size;
 };
 
-static struct extents *extents_with_file(uint64_t size, const char *hint)
+static char *folder;
+static struct segments *segments;
+
+/* A short `first` write gives it a slot, which it may outgrow. */
+static struct extents *extents_with_data(uint64_t size, const char *hint, uint64_t first)
 {
 	struct extents *extents = extents_new(size);
-	assert_int_equal(extents_create(extents, g_get_tmp_dir(), hint), 0);
+	assert_int_equal(extents_create(extents, segments, hint, (struct extent){0, first}), 0);
 	return extents;
+}
+
+static struct extents *extents_with_file(uint64_t size, const char *hint)
+{
+	return extents_with_data(size, hint, SLOT_SIZE_MAX + 1);
+}
+
+static struct extents *extents_anywhere(uint64_t size, const char *hint, GRand *random)
+{
+	return g_rand_int_range(random, 0, 3)
+		       ? extents_with_data(size, hint, g_rand_int_range(random, 0, SPAN))
+		       : extents_with_file(size, hint);
+}
+
+static void reclaim(void)
+{
+	g_autoptr(GArray) dead = g_array_new(false, false, sizeof(struct dead_space));
+	segments_collect(segments, dead);
+	for (unsigned i = 0; i < dead->len; i++) {
+		dead_space_reclaim(&g_array_index(dead, struct dead_space, i));
+		g_free(g_array_index(dead, struct dead_space, i).path);
+	}
 }
 
 static void discard(struct extents *extents)
 {
-	unlink(extents->path);
+	if (extents->path)
+		unlink(extents->path);
+	slot_release(&extents->slot);
 	extents_free(extents);
+	reclaim();
 }
 
 static struct extent random_range(GRand *random, int longest)
@@ -94,7 +126,9 @@ static void check_extents(const struct model *model)
 	assert_int_equal(extents->size, model->size);
 	check_ranges(model, WRITTEN, extents->ranges, extents->bytes);
 	check_ranges(model, ZEROED, extents->zeroes, extents->zero_bytes);
-	assert_true(extents_is_intact(extents));
+	struct extents stored = *extents;
+	stored.checksum = extents_checksum(extents);
+	assert_true(extents_is_intact(&stored));
 }
 
 static bool is_covered(const struct model *model, uint64_t at)
@@ -140,7 +174,8 @@ static void check_uncovered(const struct model *model, struct extent range)
 
 static struct model random_model(GRand *random)
 {
-	struct model model = {.extents = extents_with_file(g_rand_int_range(random, 0, SPAN), "model")};
+	struct model model = {.extents =
+				      extents_anywhere(g_rand_int_range(random, 0, SPAN), "model", random)};
 	for (int at = 0; at < SPAN; at++)
 		model.content[at] = model.below[at] = g_rand_int_range(random, 1, 256);
 	cut_model(&model, model.extents->size);
@@ -171,7 +206,7 @@ static void two_changes_merge_into_one(G_GNUC_UNUSED void **state)
 		struct model model = random_model(random);
 		for (int step = 0; step < STEPS / 4; step++)
 			take_step(&model, random);
-		struct extents *below = model.extents, *above = extents_with_file(model.size, "above");
+		struct extents *below = model.extents, *above = extents_anywhere(model.size, "above", random);
 		model.extents = above;
 		for (int step = 0; step < STEPS / 4; step++)
 			take_step(&model, random);
@@ -192,7 +227,7 @@ static void offsets_go_past_four_gibibytes(G_GNUC_UNUSED void **state)
 {
 	const uint64_t far = UINT64_C(5) << 30;
 	uint8_t buffer[5] = "?????";
-	struct extents *extents = extents_with_file(0, "far");
+	struct extents *extents = extents_with_data(0, "far", 1);
 	assert_int_equal(extents_write(extents, far, "far", 3), 0);
 	assert_int_equal(extents_apply(extents, far - 2, buffer, sizeof buffer), 0);
 	assert_memory_equal(buffer, "\0\0far", sizeof buffer);
@@ -228,6 +263,67 @@ static void any_name_will_do_as_a_hint(G_GNUC_UNUSED void **state)
 	}
 }
 
+static struct extents *slot_of(const char *name, char fill, size_t size)
+{
+	g_autofree char *data = g_strnfill(size, fill);
+	struct extents *extents = extents_with_data(0, name, size);
+	assert_int_equal(extents_write(extents, 0, data, size), 0);
+	extents->checksum = extents_checksum(extents);
+	return extents;
+}
+
+static void zeroes_in_place_of_a_slot_are_noticed(G_GNUC_UNUSED void **state)
+{
+	struct extents *one = slot_of("one", '1', 100), *two = slot_of("two", '2', 100);
+	auto_fd fd = open(extents_path(two), O_WRONLY | O_CLOEXEC);
+	assert_int_equal(write_at(fd, "", 1, extents_shift(two) + 99), 0);
+	assert_true(extents_is_intact(one));
+	assert_false(extents_is_intact(two));
+	discard(one);
+	discard(two);
+}
+
+static void dead_slots_give_their_space_back_and_are_not_salvaged(G_GNUC_UNUSED void **state)
+{
+	enum { COUNT = 200, KEPT = 77, SIZE = 3000 };
+	struct extents *all[COUNT];
+	for (int i = 0; i < COUNT; i++)
+		all[i] = slot_of(i == KEPT ? "kept" : "dead", i == KEPT ? 'k' : 'd', SIZE);
+	for (int step = 0; step < COUNT; step++)
+		if (step * 7 % COUNT != KEPT)
+			discard(all[step * 7 % COUNT]);
+	struct stat status;
+	assert_int_equal(stat(extents_path(all[KEPT]), &status), 0);
+	assert_in_range(status.st_blocks * 512, SIZE, COUNT * SIZE / 10);
+	assert_true(extents_is_intact(all[KEPT]));
+
+	segments_unpack(folder);
+	g_autoptr(GDir) dir = g_dir_open(folder, 0, NULL);
+	g_autofree char *path = g_build_filename(folder, g_dir_read_name(dir), NULL), *content = NULL;
+	g_autofree char *expected = g_strnfill(SIZE, 'k');
+	assert_null(g_dir_read_name(dir));
+	assert_true(g_str_has_suffix(path, "-kept") && g_file_get_contents(path, &content, NULL, NULL));
+	assert_string_equal(content, expected);
+	unlink(path);
+	discard(all[KEPT]);
+}
+
+static int make_folder(G_GNUC_UNUSED void **state)
+{
+	folder = g_dir_make_tmp("extents-XXXXXX", NULL);
+	segments = segments_new(folder);
+	return folder ? 0 : -1;
+}
+
+/* Fails if a file was left behind. */
+static int remove_folder(G_GNUC_UNUSED void **state)
+{
+	int outcome = rmdir(folder);
+	segments_free(segments);
+	g_free(folder);
+	return outcome;
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -236,6 +332,8 @@ int main(void)
 		cmocka_unit_test(offsets_go_past_four_gibibytes),
 		cmocka_unit_test(lost_data_is_an_error_and_never_zeroes),
 		cmocka_unit_test(any_name_will_do_as_a_hint),
+		cmocka_unit_test(zeroes_in_place_of_a_slot_are_noticed),
+		cmocka_unit_test(dead_slots_give_their_space_back_and_are_not_salvaged),
 	};
-	return cmocka_run_group_tests(tests, NULL, NULL);
+	return cmocka_run_group_tests(tests, make_folder, remove_folder);
 }
