@@ -119,8 +119,9 @@ int askpass_run(const char *prompt)
 	if (g_getenv("SSH_ASKPASS_PROMPT"))
 		return pass_on(prompt, program, terminal);
 	char reply[PASSWORD_MAX + 2] = {ASKPASS_ASK}, *answer = reply + 1;
+	g_autofree char *request = g_strdup_printf("%d %s", ssh, prompt);
 	auto_fd mount = connect_to_mount();
-	if (mount >= 0 && (send(mount, prompt, MIN(strlen(prompt) + 1, PROMPT_MAX), MSG_NOSIGNAL) < 0 ||
+	if (mount >= 0 && (send(mount, request, MIN(strlen(request), PROMPT_MAX), MSG_NOSIGNAL) < 0 ||
 			   recv(mount, reply, sizeof reply - 1, 0) <= 0))
 		*reply = ASKPASS_DECLINE;
 	if (*reply == ASKPASS_ASK &&

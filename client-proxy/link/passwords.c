@@ -26,8 +26,8 @@ struct askpass {
 	char name[48];
 	int listener, helper;
 	struct watch listener_watch, helper_watch;
-	char *prompt;	  /* the one that the user is being asked */
-	GHashTable *used; /* the keys whose answers this ssh has been given */
+	char *request;	  /* "PID PROMPT", while the user is being asked */
+	GHashTable *used; /* for each request that has been answered, the key of its answer */
 	bool is_unanswered, was_refused;
 };
 
@@ -111,18 +111,25 @@ static void hang_up(struct askpass *askpass)
 {
 	watch_stop(&askpass->helper_watch);
 	close_fd(&askpass->helper);
-	g_clear_pointer(&askpass->prompt, g_free);
+	g_clear_pointer(&askpass->request, g_free);
 }
 
-static void take_prompt(struct askpass *askpass, const char *prompt)
+static const char *prompt_of(const char *request)
 {
+	const char *space = strchr(request, ' ');
+	return space ? space + 1 : "";
+}
+
+static void take_request(struct askpass *askpass, const char *request)
+{
+	const char *prompt = prompt_of(request);
 	struct passwords *passwords = askpass->passwords;
 	enum prompt_kind kind = prompt_kind(prompt);
 	bool is_given = passwords->were_given && kind == PROMPT_PASSWORD;
 	const char *key = is_given ? ANY_PASSWORD : prompt;
 	passwords->were_needed = true;
 	/* ssh asks again only if the answer was wrong. */
-	if (g_hash_table_contains(askpass->used, key)) {
+	if (g_hash_table_contains(askpass->used, request)) {
 		g_hash_table_remove(passwords->by_prompt, key);
 		askpass->was_refused |= kind == PROMPT_PASSWORD;
 	}
@@ -131,34 +138,34 @@ static void take_prompt(struct askpass *askpass, const char *prompt)
 	/* Once the mount is in the background, the terminal that ssh still has is the shell's. */
 	bool may_ask = askpass->may_ask && !is_given && askpass->had_terminal == has_terminal();
 	if (reply)
-		g_hash_table_add(askpass->used, g_strdup(key));
+		g_hash_table_insert(askpass->used, g_strdup(request), g_strdup(key));
 	else if (may_ask)
-		askpass->prompt = g_strdup(prompt);
+		askpass->request = g_strdup(request);
 	char verdict = may_ask ? ASKPASS_ASK : ASKPASS_DECLINE;
 	send(askpass->helper, reply ? reply : &verdict, reply ? strlen(reply) : 1, MSG_NOSIGNAL);
 }
 
 static void take_answer(struct askpass *askpass, const char *reply)
 {
-	enum prompt_kind kind = prompt_kind(askpass->prompt);
+	const char *prompt = prompt_of(askpass->request);
+	enum prompt_kind kind = prompt_kind(prompt);
 	askpass->is_unanswered = false;
 	if (reply[1] && (kind == PROMPT_PASSWORD || kind == PROMPT_PASSPHRASE)) {
-		remember(askpass->passwords, askpass->prompt, reply);
-		g_hash_table_add(askpass->used, g_strdup(askpass->prompt));
+		remember(askpass->passwords, prompt, reply);
+		g_hash_table_insert(askpass->used, g_strdup(askpass->request), g_strdup(prompt));
 	}
 	hang_up(askpass);
 }
 
-/* A prompt comes with its final NUL, so that it is never an empty packet. */
 static void on_helper(void *context, G_GNUC_UNUSED uint32_t events)
 {
 	struct askpass *askpass = context;
 	char packet[PROMPT_MAX + 1] = "";
 	ssize_t got = recv(askpass->helper, packet, PROMPT_MAX, MSG_DONTWAIT);
-	if (got > 0 && askpass->prompt)
+	if (got > 0 && askpass->request)
 		take_answer(askpass, packet);
 	else if (got > 0)
-		take_prompt(askpass, packet);
+		take_request(askpass, packet);
 	else if (!got || errno != EAGAIN)
 		hang_up(askpass);
 	sodium_memzero(packet, sizeof packet);
@@ -172,7 +179,7 @@ static void on_listener(void *context, G_GNUC_UNUSED uint32_t events)
 		close_fd(&helper);
 		return;
 	}
-	if (askpass->prompt)
+	if (askpass->request)
 		on_helper(askpass, 0);
 	hang_up(askpass);
 	askpass->helper = helper;
@@ -189,7 +196,7 @@ struct askpass *askpass_new(struct loop *loop, struct passwords *passwords, bool
 		.had_terminal = has_terminal(),
 		.listener = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
 		.helper = -1,
-		.used = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL),
+		.used = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, g_free),
 	};
 	g_snprintf(askpass->name, sizeof askpass->name, "stagefs-askpass-%08x%08x", g_random_int(),
 		   g_random_int());
@@ -243,7 +250,7 @@ void askpass_note_refusal(struct askpass *askpass)
 	GHashTableIter each;
 	const char *key;
 	for (g_hash_table_iter_init(&each, askpass->used);
-	     g_hash_table_iter_next(&each, (void **)&key, NULL);)
+	     g_hash_table_iter_next(&each, NULL, (void **)&key);)
 		if (prompt_kind(key) != PROMPT_PASSPHRASE)
 			g_hash_table_remove(askpass->passwords->by_prompt, key);
 }

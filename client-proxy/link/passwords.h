@@ -17,8 +17,9 @@
 enum { PROMPT_MAX = 4096, PASSWORD_MAX = 1024 };
 
 /*
- * The helper sends the prompt as one packet. The reply starts with one of these. After ASKPASS_ASK, the
- * helper sends back what the user typed, as an ASKPASS_ANSWER.
+ * The helper sends one packet, "PID PROMPT", with the id of the ssh that asks: a jump host has its own. The
+ * reply starts with one of these. After ASKPASS_ASK, the helper sends back what the user typed, as an
+ * ASKPASS_ANSWER.
  */
 enum { ASKPASS_ANSWER = 'A', ASKPASS_ASK = 'U', ASKPASS_DECLINE = 'N' };
 

@@ -29,7 +29,8 @@ struct ssh {
 	struct timer timer;
 	GString *line;		 /* the end of the line that is being read */
 	struct askpass *askpass; /* NULL once the pump follows */
-	bool greeted, verbose;
+	char *foreign_line;	 /* the last one, while the remote command has printed none */
+	bool has_shell, greeted, verbose;
 	GString *stderr_tail;
 	int64_t exit_deadline;
 	int error;
@@ -91,6 +92,12 @@ static void explain_exit(struct ssh *ssh, int code)
 	else if (*last)
 		set_reason(ssh, strstr(last, "in use") ? -EBUSY : -ENOENT,
 			   g_strdup_printf("the far machine says: %s", last));
+	else if (ssh->foreign_line)
+		set_reason(ssh, -ENOENT,
+			   g_strdup_printf(
+				   "the far machine says '%.200s'; stagefs needs an account there that can "
+				   "run commands, not only SFTP",
+				   ssh->foreign_line));
 }
 
 static void report(void *context)
@@ -139,8 +146,13 @@ static void take_line(struct ssh *ssh)
 	g_autofree char *line = g_strdup(ssh->line->str);
 	g_string_truncate(ssh->line, 0);
 	char *word = strstr(line, REMOTE_PREFIX);
-	if (!word)
+	g_clear_pointer(&ssh->foreign_line, g_free);
+	ssh->has_shell |= word != NULL;
+	if (!word) {
+		if (!ssh->has_shell && *line)
+			ssh->foreign_line = g_steal_pointer(&line);
 		return;
+	}
 	word += strlen(REMOTE_PREFIX);
 	if (strcmp(word, "follows") != 0) {
 		char *rest = strchrnul(word, ' ');
@@ -259,6 +271,7 @@ void ssh_free(struct ssh *ssh)
 		stop_process(ssh->pid);
 	g_clear_pointer(&ssh->askpass, askpass_free);
 	g_string_free(ssh->line, TRUE);
+	g_free(ssh->foreign_line);
 	g_string_free(ssh->stderr_tail, TRUE);
 	g_free(ssh->reason);
 	g_free(ssh);

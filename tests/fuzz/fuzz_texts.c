@@ -1,4 +1,5 @@
 /* What people type and save: invitations, sources, URLs, sizes, settings and role lists. */
+#include "client-proxy/cli/mount_options.h"
 #include "client-proxy/link/source.h"
 #include "client-proxy/settings/conf.h"
 #include "client-proxy/surrogates/url.h"
@@ -73,12 +74,24 @@ static void take_role_list(struct reader in)
 	}
 }
 
-enum { SOURCE, WORD, SETTINGS_FILE, ROLE_LIST, PARSERS };
+static void take_mount_options(struct reader in)
+{
+	g_autofree char *text = rest_as_text(&in), *why = NULL;
+	g_autoptr(GPtrArray) flags = g_ptr_array_new_null_terminated(2, NULL, TRUE);
+	g_ptr_array_add(flags, "options");
+	g_ptr_array_add(flags, text);
+	struct mount_options options;
+	if (mount_options_parse(&(struct invocation){.flags = flags}, &options, &why))
+		g_assert_nonnull(why);
+	mount_options_clear(&options);
+}
+
+enum { SOURCE, WORD, SETTINGS_FILE, ROLE_LIST, MOUNT_OPTIONS, PARSERS };
 
 void fuzz_one(struct reader in)
 {
 	static void (*const parsers[])(struct reader) = {take_source, take_word, take_settings,
-							 take_role_list};
+							 take_role_list, take_mount_options};
 	uint8_t choice = wire_get_u8(&in);
 	parsers[choice % PARSERS](in);
 }
@@ -94,6 +107,7 @@ void fuzz_prepare(void)
 	add_text_seed(WORD, "http://token@box.example:7421/prefix/");
 	add_text_seed(WORD, "1.5 GiB");
 	add_text_seed(WORD, "250ms");
+	add_text_seed(MOUNT_OPTIONS, "ro,cache=yes,umask=022,no_readahead,pump_copy=no,ProxyJump=a\\,b");
 	for (int i = 0; i < SETTING_COUNT; i++) {
 		g_autofree char *line = g_strdup_printf("%s = 10 # why\n", SETTINGS[i].key);
 		add_text_seed(SETTINGS_FILE, line);

@@ -2,10 +2,11 @@
 import json
 import shutil
 import subprocess
+import termios
 
 import pytest
 
-from harness import content, wait_for
+from harness import content, programs_folder, wait_for
 from harness.scratch_hosts import PASSWORD, UID, laptop_and_desktop
 
 
@@ -30,6 +31,11 @@ def test_a_users_line_in_fstab(hosts):
     assert content(desktop / "home/me/work/reply") == b"back\n"
     laptop.run("umount /home/me/work; test ! -e work/note")
 
+    odd = "a, b\\c"
+    desktop.run('mkdir "$1"', odd)
+    script = 'stagefs "desktop:$1" work; df --output=source work; stagefs umount work'
+    assert laptop.run(script, odd).stdout.splitlines()[1] == f"desktop:{odd}"
+
     # If another user has taken the folder of the records, commands still find the mount.
     laptop.run(f"rm -r /tmp/stagefs-{UID}; mkdir -m 777 /tmp/stagefs-{UID}", user="root")
     laptop.run("stagefs -o state=other desktop:work work; stagefs sync; stagefs umount work")
@@ -53,22 +59,31 @@ def test_roots_line_in_fstab(hosts):
     assert list((laptop / "run/stagefs").iterdir()) == []
 
 
-def test_a_typed_password_serves_for_reconnecting_and_no_other_is_tried(world, hosts):
-    laptop, desktop = hosts
+def mount_on_a_terminal(world, laptop, *dialogue):
+    """Returns the exit status. Each step is a prompt and what to type."""
     terminal = world.terminal()
     argv = laptop.machine.command(laptop.shell("setsid --ctty --wait stagefs desktop:work work"))
     with subprocess.Popen(argv, stdin=terminal.device, stdout=terminal.device, stderr=terminal.device,
                           env=laptop.machine.env) as command:
         try:
-            for prompt, answer in ("(yes/no", "yes"), ("password: ", "mistyped"), ("password: ", PASSWORD):
+            for prompt, keys in dialogue:
                 terminal.expect(prompt.encode())
                 terminal.shown = b""
-                terminal.type(f"{answer}\n".encode())
-            assert command.wait(30) == 0
+                terminal.type(keys.encode())
+            command.wait(30)
         finally:
             command.kill()
-    terminal.expect(b"\n")
+    wait_for("typing shows again", lambda: termios.tcgetattr(terminal.device)[3] & termios.ECHO)
+    terminal.expect(b"")
     assert PASSWORD.encode() not in terminal.shown
+    return command.returncode
+
+
+def test_a_typed_password_serves_for_reconnecting_and_no_other_is_tried(world, hosts):
+    laptop, desktop = hosts
+    assert mount_on_a_terminal(world, laptop, ("(yes/no", "yes\n"), ("password: ", "\x03")) != 0
+    wait_for("the mount point is removed", lambda: not (laptop / "home/me/work").exists())
+    assert mount_on_a_terminal(world, laptop, ("password: ", "typo\n"), ("password: ", f"{PASSWORD}\n")) == 0
 
     laptop.kill_all("ssh")
     wait_for("it logs in again", lambda: desktop.sshd_log().count("Accepted password") == 2)
@@ -88,14 +103,14 @@ def test_passwords_without_a_terminal(hosts):
     laptop, desktop = hosts
     laptop.trust(desktop, key=False)
     for options in "", "-o ProxyJump=box":
-        laptop.run(f"stagefs {options} desktop:work work", check=False).assert_refused("ssh")
+        laptop.run(f"stagefs {options} desktop:work work", check=False).assert_refused("ssh-copy-id")
     mount = "stagefs -o password_stdin desktop:work work"
     laptop.run(mount, input="\n", check=False).assert_refused("no password")
     assert "Failed password" not in desktop.sshd_log()
 
-    assert laptop.run(f"{mount}; stagefs offline; stagefs online; cat work/note; stagefs umount work",
-                      input=f"{PASSWORD}\r\n").stdout.endswith("hello\n")
-    assert desktop.sshd_log().count("Accepted password") == 2
+    script = f"{mount} -o ProxyJump=box; stagefs offline; stagefs online; cat work/note; stagefs umount work"
+    assert laptop.run(script, input=f"{PASSWORD}\r\n").stdout.endswith("hello\n")
+    assert desktop.sshd_log().count("Accepted password") == 4
 
     laptop.run(f"""printf '#!/bin/sh\\necho {PASSWORD}\\n' >ask; chmod +x ask
                    SSH_ASKPASS=~/ask SSH_ASKPASS_REQUIRE=force stagefs desktop:work work
@@ -112,12 +127,18 @@ def test_the_copied_pump_runs_in_a_root_that_has_no_libraries(world):
     laptop.install_programs()
     laptop.trust(desktop)
     desktop.run("""sed -i '/^me:/s/bash$/sh/' /etc/passwd
-                   mkdir -p /home/bare/{bin,dev,proc,home}; cd /home/bare; cp -a /home/me home
+                   mkdir -p /home/bare/{bin,dev,etc,proc,home}; cd /home/bare
+                   cp -a /home/me home; cp /etc/hosts etc
                    cp "$1" bin; chroot . /bin/busybox --install -s /bin
                    mount --bind /dev dev; mount -t proc proc proc""", busybox, user="root")
-    mount = "stagefs desktop:work work; cat work/note; echo back >work/reply; stagefs umount work"
-    first, second = laptop.run(mount), laptop.run(mount)
-    assert first.stdout == second.stdout == "hello\n"
-    assert "is being copied" in first.stderr and not second.stderr
+    laptop.put("usr/local/bin", programs_folder() / "stagefs-surrogate")
+    laptop.run("stagefs-surrogate --no-announce >log 2>&1 &")
+    wait_for("the surrogate listens", lambda: b"7421" in (content(laptop / "home/me/log") or b""))
+    assert "is being copied" in laptop.run("stagefs desktop:work work; stagefs umount work").stderr
+    assert not laptop.run("stagefs --surrogate http://box:7421 desktop:work work").stderr
+    laptop.run("stagefs stage --wait; stagefs evict; cmp work/note <(echo hello)")
+    after = status(laptop)
+    assert after["fetched"]["surrogate"] > 0 and after["surrogates"][0]["relayed"] == 0
+    laptop.run("echo back >work/reply; stagefs umount work")
     assert content(desktop / "home/bare/home/me/work/reply") == b"back\n"
     assert desktop.sshd_log().count("Accepted publickey") == 2

@@ -82,10 +82,11 @@ def test_an_old_pump_is_used_only_if_ours_cannot_be(world, desktop):
 
 
 def test_a_copy_that_is_cut_off_or_damaged_is_made_again(world, desktop):
+    option, desktop.copies = "-opump_dir=~/my:files", desktop.home / "my:files/stagefs-pump-copies"
     desktop.script("head", f'ls {desktop.copies}/new-* >~/names\n'
                            'PATH=/usr/bin:/bin head -c 100000; kill $LOGIN')
     desktop.log_in_with("LOGIN=$$ exec sh -c")
-    assert desktop.attempt().returncode == 1
+    assert desktop.attempt(option).returncode == 1
     wait_for("the part is removed", lambda: desktop.names() == [])
 
     # A damaged copy, and one of an earlier build.
@@ -94,7 +95,7 @@ def test_a_copy_that_is_cut_off_or_damaged_is_made_again(world, desktop):
     for each in name, name.rpartition("-")[0] + "-earlier":
         (desktop.copies / each).mkdir()
         (desktop.copies / each / "ld.so").touch()
-    assert content(desktop.mount() / "note") == b"hello"
+    assert content(desktop.mount(option) / "note") == b"hello"
     assert desktop.names() == [name]
 
 

@@ -103,6 +103,8 @@ static void the_folder_arrives_as_it_was_typed(G_GNUC_UNUSED void **state)
 static void each_failure_has_its_own_advice(G_GNUC_UNUSED void **state)
 {
 	assert_dial_fails("h:x", LOCAL_SHELL, "/no/such/pump", -ENOENT, "install the stagefs-pump package");
+	assert_dial_fails("h:x", "sh -c 'echo This service allows sftp connections only.; exit 1'", NULL,
+			  -ENOENT, "can run commands");
 	assert_dial_fails("h:x", "/no/such/ssh", NULL, -ENOENT, "install openssh-client");
 	assert_dial_fails("h:x", "sh -c 'echo h: Permission denied. >&2; exit 255'", NULL, -EKEYREJECTED,
 			  "could not log in");
