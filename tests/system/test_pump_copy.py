@@ -14,7 +14,6 @@ class Desktop:
 
     def __init__(self, world):
         self.world, self.home, self.bin = world, world.folder("far"), world.folder("far/bin")
-        self.copies = self.home / ".cache/stagefs-pump-copies"
         if shutil.which("stagefs-pump", path="/usr/bin:/bin"):
             pytest.skip("this machine has a stagefs-pump in /usr/bin")
         (world.export / "note").write_text("hello")
@@ -36,9 +35,6 @@ class Desktop:
         mount = self.mount(*flags, start=False)
         return mount.machine.run(*mount.argv, check=False)
 
-    def names(self):
-        return sorted(os.listdir(self.copies))
-
 
 @pytest.fixture
 def desktop(world):
@@ -51,52 +47,45 @@ def test_a_pump_in_local_bin_comes_first_under_any_login_shell(world, desktop):
     for shell in "bash", "tcsh":
         desktop.log_in_with(f"exec {shell} -c")
         assert content(desktop.mount() / "note") == b"hello"
-    assert not desktop.copies.exists()
+    assert not (desktop.home / ".cache").exists()
 
 
-def test_an_old_pump_is_used_only_if_ours_cannot_be(world, desktop):
+def test_an_old_pump_is_replaced_by_a_copy_that_survives_mishaps(world, desktop):
+    option, copies = "-opump_dir=~/my:files", desktop.home / "my:files/stagefs-pump-copies"
     (desktop.bin / "stagefs-pump").symlink_to(release_folder() / "stagefs-pump")
-    old = desktop.mount("-o", "pump_copy=no")
-    (old / "unsent").write_text("first")
+    old = desktop.mount(option, "-opump_copy=no")
+    (old / "written").write_text("by the old pump")
     old.unmount()
-    assert "Going on with the older one" in old.log() and not desktop.copies.exists()
+    assert "Going on with the older one" in old.log() and not copies.exists()
 
-    # Two at once, one of them with the old pump's records. An interrupted copy has been left behind.
-    for name, days in ("new-999999999", 0), ("pump-other-recent", 20), ("pump-other-unused", 40):
-        (desktop.copies / name).mkdir(parents=True)
-        os.utime(desktop.copies / name, (time.time() - days * 86400,) * 2)
+    # The login ends in the middle of a copy.
+    desktop.script("head", f"ls {copies}/new-* >~/names; PATH=/usr/bin:/bin head -c 100000; kill $LOGIN")
+    desktop.log_in_with("LOGIN=$$ exec sh -c")
+    assert desktop.attempt(option).returncode == 1
+    wait_for("the part is removed", lambda: os.listdir(copies) == [])
+    (desktop.bin / "head").unlink()
+
+    # A damaged copy, an earlier build, what a power cut has left, and two copies from other laptops.
+    ours, = (word for word in (desktop.home / "names").read_text().split() if word.startswith("pump-"))
+    ages = {ours: 0, ours.rpartition("-")[0] + "-earlier": 0, "new-999999999": 0,
+            "pump-x-y": 20, "pump-x-z": 40}
+    for name, days in ages.items():
+        (copies / name).mkdir()
+        os.utime(copies / name, (time.time() - days * 86400,) * 2)
+    # Two mounts copy at once. One of them goes on from the old pump's records.
     desktop.script("gzip", 'touch ~/arrived-$$\n'
-                           'until [ $(ls ~ | grep -c arrived) = 2 ]; do sleep 0.05; done\n'
+                           'until [ $(ls ~ | grep -c arrived) = 2 ]; do sleep 0.1; done\n'
                            'PATH=/usr/bin:/bin exec gzip "$@"')
-    old.argv[old.argv.index("pump_copy=no")] = "pump_copy=yes"
-    mounts = [old, desktop.mount(start=False)]
+    old.argv.remove("-opump_copy=no")
+    mounts = [old, desktop.mount(option, start=False)]
     for mount in mounts:
         mount.launch()
     for mount in mounts:
         wait_for("it is mounted", mount.is_ready)
         mount.await_state("connected")
-        assert content(mount / "unsent") == b"first"
+        assert content(mount / "written") == b"by the old pump"
         assert "has an older stagefs-pump, so ours" in mount.log()
-    ours, other = desktop.names()
-    assert other == "pump-other-recent" and ours.startswith("pump-")
-
-
-def test_a_copy_that_is_cut_off_or_damaged_is_made_again(world, desktop):
-    option, desktop.copies = "-opump_dir=~/my:files", desktop.home / "my:files/stagefs-pump-copies"
-    desktop.script("head", f'ls {desktop.copies}/new-* >~/names\n'
-                           'PATH=/usr/bin:/bin head -c 100000; kill $LOGIN')
-    desktop.log_in_with("LOGIN=$$ exec sh -c")
-    assert desktop.attempt(option).returncode == 1
-    wait_for("the part is removed", lambda: desktop.names() == [])
-
-    # A damaged copy, and one of an earlier build.
-    (desktop.bin / "head").unlink()
-    name, = (word for word in (desktop.home / "names").read_text().split() if word.startswith("pump-"))
-    for each in name, name.rpartition("-")[0] + "-earlier":
-        (desktop.copies / each).mkdir()
-        (desktop.copies / each / "ld.so").touch()
-    assert content(desktop.mount(option) / "note") == b"hello"
-    assert desktop.names() == [name]
+    assert sorted(os.listdir(copies)) == [ours, "pump-x-y"]
 
 
 def test_each_obstacle_gets_its_cause_and_cure(world, desktop):

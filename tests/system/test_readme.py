@@ -60,6 +60,7 @@ def test_the_readmes_commands_work(world):
 
     (_, mount), *rest = prompted(over_ssh)
     assert "is being copied" in laptop.run(mount).stderr
+    assert len(os.listdir(desktop / "home/me/.cache/stagefs-pump-copies")) == 1
     assert laptop.run("cat work/note; echo back >work/reply").stdout == "hello\n"
     for _, command in rest:
         laptop.run(command)
@@ -68,13 +69,12 @@ def test_the_readmes_commands_work(world):
         (laptop / "etc/fstab").write_text("me@desktop:work /home/me/work stagefs noauto,user 0 0\n")
         assert laptop.run("mount work; cat work/note; stagefs umount work").stdout == "hello\n"
 
-    # The desktop is also the box. It installs what the laptop has built.
-    give_source(desktop)
+    # The desktop is also the box. It gets what the laptop has built.
     if FROM_PACKAGES:
-        desktop.put("home/me/stagefs/build", laptop / "home/me/stagefs/build/deb")
-        desktop.run("sudo apt install ./stagefs/build/deb/*.deb")
+        desktop.put("tmp", *(laptop / "home/me/stagefs/build/deb").glob("stagefs-*.deb"))
+        desktop.run("dpkg --install /tmp/*.deb", user="root", seconds=100)
     else:
-        desktop.run(f"cd stagefs; {install}")
+        desktop.put("usr/local", laptop / "usr/local/bin")
     invitation = ""
     for machine, command in prompted(paired):
         host = laptop if machine == "laptop" else desktop
