@@ -16,8 +16,9 @@ $(BUILD)/crypto_rate: $(BUILD)/obj/$(SPEED)/crypto_rate.o $(BUILD)/libcommon.a
 
 bench bench-quick:
 	@scripts/install-packages.sh build demo bench
+	-@scripts/install-seaweedfs.sh
 	@$(MAKE) $(REMAKE_FLAGS) -s all $(SPEED_TOOLS) $(if $(filter week,$(or $(PARTS),week)),release-programs)
 	@$$([ "$$(id -u)" = 0 ] || echo sudo) env STAGEFS_BIN="$${STAGEFS_BIN:-$(BUILD)}" PYTHONPATH=tests/system \
-		$(PYTHON) -B $(SPEED)/bench.py --build $(BUILD) --size $(if $(filter bench,$@),full,quick) \
+		XDG_CACHE_HOME="$${XDG_CACHE_HOME:-$$HOME/.cache}" $(PYTHON) -B $(SPEED)/bench.py --build $(BUILD) --size $(if $(filter bench,$@),full,quick) \
 		$(BENCH_FLAGS) $(PARTS)
 	@$(if $(filter bench,$@$(PARTS)),$(MAKE) --no-print-directory -s -j1 $(STUDIES))

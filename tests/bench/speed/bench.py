@@ -19,6 +19,7 @@ import photo_trace
 import real_work
 import throughput
 from changes import changes
+from far_bucket import far_bucket
 from hosts import LAN, WAN, Failure
 from race import race
 from report import Plan, Section
@@ -31,7 +32,7 @@ SIZES = {"full": (1.0, 3), "quick": (0.1, 1), "tiny": (0.02, 1)}  # scale and re
 PARTS: dict[str, Callable[[Plan], Section]] = {part.__name__.replace("_", "-"): part for part in (
     photo_trace.photo_trace, photo_trace.wastage, photo_trace.miss_ratio, photo_trace.round_trip,
     photo_trace.slow_link, working_day, changes, week,
-    real_work.project, real_work.lossy_links, real_work.slow_uplink,
+    real_work.project, real_work.lossy_links, real_work.slow_uplink, far_bucket,
     throughput.against_nginx, throughput.loopback,
     throughput.long_fat_link, throughput.staging, throughput.useless_surrogate, footprint.memory_readers,
     footprint.memory_entries, footprint.memory_surrogate, footprint.surrogate_restart, footprint.idle)}

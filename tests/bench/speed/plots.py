@@ -6,7 +6,8 @@ from typing import Mapping, Sequence
 from report import figure
 
 WIDTH, LEFT, RIGHT, TOP = 720, 80, 665, 64
-COLOURS = {"staged": "#0072b2", "warm": "#0072b2", "cold": "#56b4e9", "direct": "#009e73",
+COLOURS = {"staged": "#0072b2", "bucket": "#332288",
+           "warm": "#0072b2", "cold": "#56b4e9", "direct": "#009e73",
            "replica": "#cc79a7", "sshfs-tuned": "#e69f00", "sshfs": "#8c6d31", "rclone": "#d55e00",
            "local": "#777777", "prefetched": "#6a3d9a"}
 

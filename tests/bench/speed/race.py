@@ -2,6 +2,7 @@
 from typing import Sequence
 
 import plots
+from harness import seaweedfs
 from hosts import WAN, Link, Network
 from report import Plan, Section, figure, table
 from systems import SYSTEMS, System
@@ -33,8 +34,10 @@ def time_once(job: Workload, kind: type[System], wan: Link = WAN) -> float:
 
 
 def race(plan: Plan, names: Sequence[str]) -> Section:
-    systems = plan.choose("staged", "cold", "direct", "prefetched", "replica", "sshfs-tuned", "rclone",
-                          "local")
+    systems = plan.choose("staged", "bucket", "cold", "direct", "prefetched", "replica", "sshfs-tuned",
+                          "rclone", "local")
+    is_skipped = "bucket" in systems and not plan.systems and not seaweedfs.find_weed()
+    systems = [system for system in systems if not (is_skipped and system == "bucket")]
     seconds: dict[str, dict[str, float]] = {}
     limits = {}
     for name in names:
@@ -46,6 +49,8 @@ def race(plan: Plan, names: Sequence[str]) -> Section:
 
     section = Section("Workloads", [table(["seconds", *systems, "link limit"],
                                           ([name, *seconds[name].values(), limits[name]] for name in names))])
+    if is_skipped:
+        section.blocks.append(f"**{seaweedfs.MISSING}**")
     remote = {name: {system: value for system, value in row.items() if system != "local" or len(row) == 1}
               for name, row in seconds.items()}
     section.plot("workloads", plots.bars("Time for each workload: shorter is better", "seconds (log scale)",

@@ -5,8 +5,9 @@ import time
 from pathlib import Path
 from typing import Any, Sequence
 
-from harness import programs_folder, wait_for
-from hosts import DESKTOP, LAPTOP, SURROGATE, Hosts
+from harness import programs_folder, seaweedfs, wait_for
+from harness.buckets import KEY_ID, SECRET
+from hosts import DESKTOP, LAPTOP, SURROGATE, Hosts, require
 
 
 class System:
@@ -83,6 +84,22 @@ def start_surrogate(hosts: Hosts, *flags: str, programs: Path | None = None) -> 
                        "--capacity", "16G", "--quota", "8G", *flags, port=port), port
 
 
+def start_bucket(hosts: Hosts) -> str:
+    """Starts SeaweedFS in the surrogate's place, and waits out its first stall. Returns the endpoint."""
+    require(seaweedfs.find_weed(), seaweedfs.MISSING)
+    ports, folder = {name: hosts.free_port() for name in seaweedfs.PORTS}, hosts.folder("seaweedfs")
+    hosts.cleanups.callback(seaweedfs.remove_sockets, ports)
+    hosts.start(SURROGATE, *seaweedfs.server_command(folder, ports, hosts.address(SURROGATE)),
+                port=ports["s3.port"])
+    endpoint = f"http://{hosts.address(SURROGATE)}:{ports['s3.port']}"
+    for path, body in ("bucket", ""), ("bucket/first", "x" * 100_000), ("bucket/second", "x" * 100_000):
+        hosts.run(SURROGATE, "curl", "-fsS", "--retry", "5", "--retry-all-errors", "-X", "PUT", "-d", body,
+                  "--aws-sigv4", "aws:amz:us-east-1:s3", "-u", f"{KEY_ID}:{SECRET}",
+                  "-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD",
+                  "-H", "Content-Type: application/octet-stream", f"{endpoint}/{path}")
+    return endpoint
+
+
 class Direct(System):
     """stagefs with no surrogate, and with prefetching off."""
     settings: Sequence[str] = ()
@@ -134,10 +151,13 @@ class Cold(Direct):
     surrogate_flags: Sequence[str] = ()
 
     def start(self, *flags: str) -> None:
-        self.surrogate, port = start_surrogate(self.hosts, *self.surrogate_flags, programs=self.programs)
-        super().start("--surrogate", f"http://{self.hosts.address(SURROGATE)}:{port}", *flags)
+        self.start_with_store(*flags)
         if self.role:
             self.turn_on(self.role)
+
+    def start_with_store(self, *flags: str) -> None:
+        self.surrogate, port = start_surrogate(self.hosts, *self.surrogate_flags, programs=self.programs)
+        super().start("--surrogate", f"http://{self.hosts.address(SURROGATE)}:{port}", *flags)
 
     def turn_on(self, role: Sequence[Path]) -> None:
         self.cli("role", "add", "work", *role)
@@ -153,6 +173,18 @@ class Staged(Cold):
         self.cli("evict")
 
 
+class Bucket(Staged):
+    """The same as `staged`, with an S3 bucket on SeaweedFS in the surrogate's place."""
+
+    def start_with_store(self, *flags: str) -> None:
+        endpoint = start_bucket(self.hosts)
+        (self.hosts.folder(f"home{LAPTOP}") / ".aws").mkdir()
+        (self.hosts.dir / f"home{LAPTOP}/.aws/credentials").write_text(
+            f"[default]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\n")
+        Direct.start(self, *flags)
+        self.cli("surrogate", "add", "s3://bucket/stage", "--endpoint", endpoint)
+
+
 class Unused(Cold):
     """stagefs with a working surrogate that holds nothing."""
     settings, role = ("predict.policies=hoard",), ()
@@ -163,5 +195,5 @@ class Unused(Cold):
 
 
 SYSTEMS: dict[str, type[System]] = {
-    "staged": Staged, "cold": Cold, "direct": Direct, "prefetched": Prefetched, "replica": Replica,
-    "sshfs-tuned": SshfsTuned, "sshfs": Sshfs, "rclone": Rclone, "local": System}
+    "staged": Staged, "bucket": Bucket, "cold": Cold, "direct": Direct, "prefetched": Prefetched,
+    "replica": Replica, "sshfs-tuned": SshfsTuned, "sshfs": Sshfs, "rclone": Rclone, "local": System}
