@@ -3,10 +3,12 @@
 #include <glib.h>
 
 #include "common/base/clock.h"
+#include "common/base/units.h"
 
 #define JITTER (20 * MILLISECOND)
 #define SLOWNESS_REMEMBERED (10 * MINUTE)
 #define IDLE_AFTER SECOND
+#define WINDOW_MIN (3 * MIB)
 
 struct timed_read bandwidth_start(struct bandwidth_meter *bandwidth, size_t size, int64_t now)
 {
@@ -52,6 +54,13 @@ uint64_t bandwidth_estimate(const struct bandwidth_meter *bandwidth, uint64_t as
 	for (int i = 0; i < BANDWIDTH_ROUNDS; i++)
 		estimate = MAX(estimate, bandwidth->best[i]);
 	return estimate;
+}
+
+/* The extra quarter lets the estimate grow. */
+uint64_t bandwidth_window(const struct bandwidth_meter *bandwidth, int64_t round_trip, int64_t now)
+{
+	double on_link = (double)bandwidth_estimate(bandwidth, 0, now) * (double)round_trip / SECOND;
+	return MAX(WINDOW_MIN, (uint64_t)(1.25 * on_link));
 }
 
 bool bandwidth_is_idle(const struct bandwidth_meter *bandwidth, int64_t now)

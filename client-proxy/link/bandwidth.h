@@ -42,6 +42,12 @@ void bandwidth_end(struct bandwidth_meter *bandwidth, const struct timed_read *r
  */
 uint64_t bandwidth_estimate(const struct bandwidth_meter *bandwidth, uint64_t assumed, int64_t now);
 
+/*
+ * How many bytes on their way are enough to fill the link. Many more would overflow its queue, and a
+ * connection that loses many packets holds up the reader for seconds.
+ */
+uint64_t bandwidth_window(const struct bandwidth_meter *bandwidth, int64_t round_trip, int64_t now);
+
 /* Whether the source has been unused for so long that TCP will start slowly. */
 bool bandwidth_is_idle(const struct bandwidth_meter *bandwidth, int64_t now);
 

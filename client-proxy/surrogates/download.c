@@ -3,7 +3,7 @@
 #include <errno.h>
 
 enum {
-	RANGE_MAX = 2 * 1024 * 1024,
+	RANGE_MAX = 16 * BLOB_MAX,
 	GAP_MAX = BLOB_MAX, /* unwanted bytes between two blobs; reading them is quicker than asking again */
 };
 

@@ -33,7 +33,7 @@ struct blob_request {
 	struct pack_range range;
 	GQueue fetches; /* still to come, in order */
 	bool many, alone;
-	size_t seen, parsed;
+	size_t size, seen, parsed; /* `size` is that of its blobs */
 	int64_t started, heard;
 };
 
@@ -164,6 +164,8 @@ static void on_received(void *context, const uint8_t *body, size_t size)
 		end_request(request, &arrived);
 	}
 	complete_fetches(downloader, &arrived);
+	if (downloader->waiting.length)
+		timer_within(&downloader->dispatch, downloader->parts.loop, 0, dispatch, downloader);
 }
 
 static void note_missing(struct blob_request *request)
@@ -294,7 +296,8 @@ static void start_request(struct downloader *downloader, size_t bytes)
 	else
 		ask_surrogate(request, bytes);
 	for (GList *each = request->fetches.head; each; each = each->next)
-		downloader->waiting_bytes -= ((struct download *)each->data)->ref.name.size;
+		request->size += ((struct download *)each->data)->ref.name.size;
+	downloader->waiting_bytes -= request->size;
 	timer_within(&downloader->watchdog, downloader->parts.loop, LATE_AFTER, on_watchdog, downloader);
 }
 
@@ -304,8 +307,22 @@ static bool is_serving(const struct downloader *downloader)
 	return downloader->lease == surrogate->lease && surrogate_serves(surrogate, true);
 }
 
+static bool fills_link(const struct downloader *downloader)
+{
+	const struct surrogate *surrogate = downloader->parts.surrogate;
+	size_t expected = 0;
+	for (const GList *each = downloader->requests.head; each; each = each->next) {
+		const struct blob_request *request = each->data;
+		expected += request->size - MIN(request->seen, request->size);
+	}
+	return expected >=
+	       bandwidth_window(&surrogate->bandwidth, surrogate_distance(surrogate), clock_now());
+}
+
 static bool may_ask(const struct downloader *downloader, bool urgent)
 {
+	if (!urgent && fills_link(downloader))
+		return false;
 	unsigned max = urgent ? URGENT_REQUESTS_MAX : REQUESTS_MAX;
 	return downloader->requests.length < (downloader->slow_since ? SLOW_REQUESTS_MAX : max);
 }

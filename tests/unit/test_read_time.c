@@ -91,6 +91,7 @@ static void the_estimate_follows_the_link_up_and_down(G_GNUC_UNUSED void **state
 	struct source_speed fast = source(100, 200), slow = source(40, 2);
 	stream(&bandwidth, &now, fast, 400, 128);
 	assert_near(bandwidth_estimate(&bandwidth, UPLINK_RATE, now), fast);
+	assert_in_range(bandwidth_window(&bandwidth, SECOND, now), fast.rate, 2 * fast.rate);
 	stream(&bandwidth, &now, fast, 50, 1); /* these leave the link mostly unused */
 	assert_near(bandwidth_estimate(&bandwidth, UPLINK_RATE, now), fast);
 	stream(&bandwidth, &now, slow, 2, 1);
