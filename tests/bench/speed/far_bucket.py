@@ -51,7 +51,7 @@ def far_bucket(plan: Plan) -> Section:
         results = {name: measure(job, kind) for name, kind in kinds.items()}
     section = Section("A far, fast bucket", [
         f"The desktop is {DESKTOP_LINK.rtt_ms} ms away at {DESKTOP_LINK.mbit} Mb/s. The bucket, or a "
-        f"surrogate in its place, is {STORE_LINK.rtt_ms} ms away at {STORE_LINK.mbit} Mb/s, and holds all files.",
+        f"surrogate in its place, is {STORE_LINK.rtt_ms} ms away at {STORE_LINK.mbit} Mb/s.",
         table(["", f"{NOTE_SIZE // 1000} kB file, ms", f"{len(job.video) // 10**6} MB video, Mb/s"],
               ([name, *figures] for name, figures in results.items()))])
     for name in ("bucket", "surrogate"):
