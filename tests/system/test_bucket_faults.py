@@ -1,0 +1,79 @@
+"""A real mount and pump stage to a bucket, and read from it, while it plays the faults that S3 documents."""
+import pytest
+
+from harness import MIB, fill, wait_for
+from harness.bucket_surrogate import BucketSurrogate
+from harness.buckets import SECRET
+from harness.s3_mock import Request, corrupt, cut_short, refuse, slow_down
+from harness.staging import PLAIN, await_state, entry, mount_staged, read_all, read_from_surrogates
+
+
+@pytest.fixture
+def store(mock_bucket, world):
+    return BucketSurrogate(world, mock_bucket)
+
+
+def test_passing_faults_cost_only_requests(mock_bucket, store, world):
+    mock_bucket.region, mock_bucket.clock_offset = "ap-south-1", 2 * 3600
+    mock_bucket.page_size, mock_bucket.ignores_range = 1, True
+    mount = world.mount(*PLAIN, surrogates=[store])
+    assert await_state(mount, "active")["region"] == "ap-south-1"
+
+    # The first fault says 200 and stores nothing. The last stores the pack, and loses the reply.
+    for fault in refuse(200, "InternalError"), slow_down, cut_short:
+        mock_bucket.fail("put", fault)
+    names = fill(world.export, 5) + fill(world.export, 1, 9 * MIB, "large")
+    wait_for("the files show", lambda: all((mount / name).exists() for name in names))
+    mount.stage()
+    assert len(store.objects()) > 1 and store.stored() < 11 * MIB
+    for fault in slow_down, cut_short, refuse(500, "InternalError"):
+        mock_bucket.fail("get", fault)
+    read_from_surrogates(world, mount, names)
+    assert entry(mount)["rejected"] == 0
+
+    mock_bucket.fail("list", refuse(200, "SlowDown"))
+    mock_bucket.fail("delete_many", slow_down)
+    mock_bucket.fail("delete", slow_down)
+    mount.cli("surrogate", "remove", store.url)
+    wait_for("the bucket is empty", lambda: not mock_bucket.objects())
+    assert not any(mock_bucket.faults[operation] for operation in ("put", "get", "list"))
+
+
+def test_the_desktop_serves_when_the_bucket_is_busy_silent_or_wrong(mock_bucket, store, world):
+    names = fill(world.export, 3)
+    mount = mount_staged(world, store)
+    for name, fault, state in zip(names, (slow_down, Request.fall_silent, corrupt),
+                                  ("resting", "resting", "dropped")):
+        store.add_to(mount)  # this ends its rest
+        await_state(mount, "active")
+        before = mock_bucket.requests["get"]
+        mock_bucket.fail("get", fault, None)
+        assert read_all(world, mount, [name]) == (world.export / name).stat().st_size
+        await_state(mount, state)
+        assert 0 < mock_bucket.requests["get"] - before <= 4
+        mock_bucket.heal()
+    assert entry(mount)["rejected"] == 1
+
+
+def test_an_expired_token_is_named_and_a_new_one_is_found(mock_bucket, store, world):
+    names = fill(world.export, 2)
+    mount = world.mount(*PLAIN)
+    profiles = mount.machine.home / "credentials"
+
+    def sign_in(key_id):
+        mock_bucket.keys[key_id] = SECRET, f"token-of-{key_id}"
+        profiles.write_text(f"[default]\r\naws_access_key_id = {key_id}\r\n"
+                            f"aws_secret_access_key = {SECRET}\r\naws_session_token = token-of-{key_id}\r\n")
+    sign_in("ASIAFIRST")
+    mount.cli(*store.add_command, env={"AWS_SHARED_CREDENTIALS_FILE": str(profiles)})
+    mount.stage()
+    mock_bucket.expired.add("ASIAFIRST")
+    assert read_all(world, mount, names[:1]) > 0
+    wait_for("the cause is named", lambda: "token has expired" in entry(mount)["reason"])
+    shown = mount.cli("status") + mount.cli("status", "--json")
+
+    sign_in("ASIASECOND")
+    await_state(mount, "active")
+    read_from_surrogates(world, mount, names)
+    for text in shown, *world.read_logs().values():
+        assert not any(secret in text for secret in (SECRET, "ASIA", "token-of"))
