@@ -32,5 +32,6 @@ int main(int argc, char **argv)
 		status = EXIT_FAILURE;
 	}
 	g_free(arguments.state);
+	g_strfreev(arguments.service.exclude);
 	return status;
 }

@@ -14,6 +14,7 @@ const struct cli_command COMMANDS[] = {
 	 FLAGS({FLAG("state", "DIR", "where the cache, settings and unsent changes are kept")},
 	       {FLAG("cache", "SIZE", "the cache's limit, as -o cache.size=SIZE")},
 	       {FLAG("surrogate", "URL", "a surrogate to use; may be repeated")},
+	       {FLAG("exclude", "PATTERN", "over ssh: leave these paths out; may be repeated")},
 	       {FLAG("foreground", NULL, "stay, and log to standard error"), .letter = 'f'},
 	       {FLAG("options", "OPTION,...", "mount options, ssh options and KEY=VALUE settings"),
 		.letter = 'o'},

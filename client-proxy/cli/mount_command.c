@@ -166,12 +166,17 @@ static int parse_source(const char *text, const struct mount_options *options, s
 				      .pump_command = options->pump_command,
 				      .port = options->port,
 				      .options = (char **)options->ssh->pdata,
+				      .exclude = (char **)options->exclude->pdata,
 				      .config_file = options->ssh_config,
 				      .pump_dir = options->pump_dir,
 				      .no_pump_copy = options->no_pump_copy,
 				      .verbose = options->verbose || options->debug,
 				      .needs_paths = appearance_rewrites_links(&options->appearance)};
 	int error = source_parse(text, &choices, source, why);
+	if (!error && !source->ssh && *choices.exclude)
+		return fail(
+			why, -EINVAL,
+			"with an invitation, the desktop decides; give --exclude to 'stagefs-pump serve'");
 	if (!error && !source->ssh &&
 	    (choices.ssh_command || choices.pump_command || choices.port || *choices.options ||
 	     choices.config_file || choices.pump_dir || options->password_stdin))

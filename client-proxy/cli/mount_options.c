@@ -114,6 +114,8 @@ static int take_pair(struct mount_options *options, const char *key, const char 
 		return take_setting(options, "cache.size", value, why);
 	else if (!strcmp(key, "surrogate"))
 		g_ptr_array_add(options->surrogates, g_strdup(value));
+	else if (!strcmp(key, "exclude"))
+		g_ptr_array_add(options->exclude, g_strdup(value));
 	else if (!strcmp(key, "uid") || !strcmp(key, "gid"))
 		return take_id(key, value, *key == 'u' ? &options->uid : &options->gid, why);
 	else if (!strcmp(key, "umask"))
@@ -203,7 +205,7 @@ static bool holds_a_list(const char *option)
 {
 	g_autofree char *key = g_strndup(option, strcspn(option, "="));
 	int index = setting_find(key, NULL);
-	return index >= 0 && SETTINGS[index].kind == KIND_LIST;
+	return index >= 0 ? SETTINGS[index].kind == KIND_LIST : !strcmp(key, "exclude");
 }
 
 /* A comma ends an option, unless it is escaped or the next word can only be more of a list. */
@@ -237,6 +239,7 @@ int mount_options_parse(const struct invocation *invocation, struct mount_option
 					  .settings = new_list(),
 					  .fuse = new_list(),
 					  .ssh = new_list(),
+					  .exclude = new_list(),
 					  .uid = geteuid(),
 					  .gid = getegid()};
 	int error = 0;
@@ -258,6 +261,7 @@ void mount_options_clear(struct mount_options *options)
 	g_ptr_array_unref(options->settings);
 	g_ptr_array_unref(options->fuse);
 	g_ptr_array_unref(options->ssh);
+	g_ptr_array_unref(options->exclude);
 	g_free(options->ssh_command);
 	g_free(options->pump_command);
 	g_free(options->port);

@@ -11,7 +11,7 @@
 /* The arrays own their strings, and end in NULL. */
 struct mount_options {
 	char *state; /* as given, or NULL */
-	GPtrArray *surrogates, *settings, *fuse, *ssh;
+	GPtrArray *surrogates, *settings, *fuse, *ssh, *exclude;
 	char *ssh_command, *pump_command, *port;
 	char *ssh_config, *pump_dir, *fsname;
 	uint32_t uid, gid;

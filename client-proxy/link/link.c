@@ -5,6 +5,7 @@
 
 #include "client-proxy/link/extra_connections.h"
 #include "client-proxy/link/passwords.h"
+#include "client-proxy/link/stored_exclusions.h"
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
 #include "common/base/observers.h"
@@ -38,6 +39,7 @@ struct link {
 	char *wrong_export; /* see link_require_stored_export; or NULL */
 	struct welcome welcome;
 	struct export_identity reached;
+	struct exclusions *exclusions;
 	uint64_t epoch, heartbeats;
 	int64_t login_delay; /* 0 unless the last attempt was a refused ssh login */
 	int64_t retry_delay, opened_at, used_at;
@@ -219,6 +221,13 @@ static bool accept_export(struct link *link, struct export_identity export)
 	return true;
 }
 
+static void set_exclusions(struct link *link, struct exclusions *exclusions)
+{
+	exclusions_free(link->exclusions);
+	link->exclusions = exclusions;
+	stored_exclusions_save(link->db, exclusions);
+}
+
 static void on_welcome(struct link *link, struct reader *body)
 {
 	wire_require(body, link->phase == GREETING && wire_get_u32(body) == PROTOCOL_VERSION);
@@ -245,6 +254,7 @@ static void on_welcome(struct link *link, struct reader *body)
 	link->device = g_strdup(device);
 	state_set_text(link->db, "device", device);
 	state_set(link->db, "read only", link->welcome.read_only);
+	set_exclusions(link, NULL);
 	if (!link->welcome.resumed)
 		state_set(link->db, "epoch", 0);
 	link->phase = CATCHING_UP;
@@ -322,6 +332,12 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 		link_drop(link, wire_get_string(body, 2 * (size_t)PATH_LENGTH_MAX));
 		return;
 	}
+	/* An old pump refuses --exclude, but a wrapper around it might drop the option. */
+	if (type == MSG_CAUGHT_UP && link->source->asks_exclusions && !link->exclusions) {
+		link->rejected = true;
+		link_drop(link, "the pump has ignored -o exclude; upgrade it, or check pump_command");
+		return;
+	}
 	bool has_cursor = type == MSG_CALLBACKS || type == MSG_CAUGHT_UP;
 	uint64_t cursor = has_cursor ? wire_get_u64(body) : 0;
 	if (type == MSG_DATA && link->extras)
@@ -330,6 +346,8 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 		on_welcome(link, body);
 	else if (link->phase < CATCHING_UP || (type == MSG_CAUGHT_UP && link->phase == UP))
 		wire_require(body, false);
+	else if (type == MSG_EXCLUSIONS)
+		set_exclusions(link, exclusions_get(body));
 	else if (tag)
 		on_reply(link, tag, body);
 	else if (link->handlers[type].call)
@@ -385,6 +403,7 @@ struct link *link_new(struct loop *loop, struct db *db, const struct source *sou
 		.down_reason = g_strdup("the pump has not answered yet"),
 		.device = device ? device : g_strdup(""),
 		.welcome.read_only = state_get(db, "read only"),
+		.exclusions = stored_exclusions_load(db),
 		.requests = g_hash_table_new(NULL, NULL),
 	};
 	int64_t grace = !paired ? 10 * MINUTE : state_get(db, "login prompts") ? PROMPT_GRACE : FIRST_GRACE;
@@ -401,6 +420,7 @@ void link_free(struct link *link)
 	observers_clear(&link->observers);
 	observers_clear(&link->waiters);
 	g_free(link->down_reason);
+	exclusions_free(link->exclusions);
 	g_free(link->device);
 	g_free(link->wrong_export);
 	g_free(link);
@@ -477,6 +497,11 @@ const char *link_device(const struct link *link)
 const struct welcome *link_welcome(const struct link *link)
 {
 	return &link->welcome;
+}
+
+const struct exclusions *link_exclusions(const struct link *link)
+{
+	return link->exclusions;
 }
 
 bool link_has_feature(const struct link *link, uint64_t feature)

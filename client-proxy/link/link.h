@@ -9,6 +9,7 @@
 #include "client-proxy/link/latency.h"
 #include "client-proxy/link/source.h"
 #include "common/base/db.h"
+#include "common/proto/exclusions.h"
 #include "common/proto/protocol.h"
 
 struct link;
@@ -61,6 +62,9 @@ struct export_identity link_stored_export(struct db *db);
 /* Until that export has been reached again, any other is rejected with `reason`. Call it before the loop
  * runs. */
 void link_require_stored_export(struct link *link, const char *reason);
+
+/* What the pump excluded when it last connected, even in an earlier mount; or NULL. Do not keep it. */
+const struct exclusions *link_exclusions(const struct link *link);
 
 /* Hooks for the write-back sender. `drained` is the tunnel's event of that name. */
 struct link_sender {

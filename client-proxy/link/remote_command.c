@@ -106,6 +106,10 @@ char *remote_command(const struct ssh_choices *choices, const char *folder)
 		g_string_append_printf(command, "echo " REMOTE_PREFIX "follows; %s", choices->pump_command);
 	}
 	g_string_append(command, " stdio");
+	for (char **pattern = choices->exclude; pattern && *pattern; pattern++) {
+		g_string_append(command, " --exclude");
+		add_word(command, *pattern);
+	}
 	add_word(command, path);
 	return g_string_free(command, FALSE);
 }

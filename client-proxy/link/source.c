@@ -89,6 +89,7 @@ static int build_ssh(const struct ssh_choices *choices, const char *destination,
 				"-oControlMaster=no", NULL);
 	g_auto(GStrv) start = g_strv_builder_end(ssh);
 	source->ssh = join_words(start, (const char *[]){NULL}, destination, command);
+	source->asks_exclusions = choices->exclude && *choices->exclude;
 	source->login = g_new(struct ssh_login, 1);
 	*source->login =
 		(struct ssh_login){choices->verbose, choices->no_pump_copy, .passwords = passwords_new()};

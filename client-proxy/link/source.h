@@ -32,6 +32,7 @@ struct source {
 	char **ssh;		      /* the command that starts the remote pump, or NULL */
 	struct ssh_master *master;    /* NULL unless over ssh */
 	struct ssh_login *login;      /* likewise */
+	bool asks_exclusions;	      /* the command has --exclude, so the pump must report some */
 };
 
 /* How to run ssh. Any member may be NULL. */
@@ -45,6 +46,7 @@ struct ssh_choices {
 	bool no_pump_copy;
 	bool verbose;	  /* log what ssh says */
 	bool needs_paths; /* learn `export_paths` even with a `pump_command` */
+	char **exclude;	  /* values for the pump's --exclude, ending in NULL */
 };
 
 /* Whether `text` is an invitation, or enough of one to hold its token. Never show such a text. */

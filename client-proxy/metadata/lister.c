@@ -110,6 +110,7 @@ static void finish_listing(struct lister *lister, uint64_t folder, const struct 
 	struct validity old,
 		new = {.listed = true, .stamp = lister->stamp, .error = (int)MIN(listing->error, 511)};
 	validity_get(lister->db, folder, &old);
+	new.hides = listing->flags &LISTING_HIDES;
 	if (listing->error) {
 		new.listed = old.listed;
 		new.expires = clock_now() + ERROR_TTL;
@@ -423,8 +424,9 @@ void lister_note_mkdir(struct lister *lister, uint64_t folder, uint64_t parent)
 {
 	struct validity above;
 	validity_get(lister->db, parent, &above);
-	validity_set(lister->db, folder,
-		     &(struct validity){true, lister->stamp, above.expires ? clock_now() + SECOND : 0, 0});
+	validity_set(
+		lister->db, folder,
+		&(struct validity){true, lister->stamp, above.expires ? clock_now() + SECOND : 0, 0, false});
 	/* List it soon anyway: the pump may have run out of inotify watches, and then the listing expires. */
 	g_array_append_val(lister->crawl_queue, folder);
 	timer_within(&lister->work, lister->loop, 200 * MILLISECOND, work, lister);

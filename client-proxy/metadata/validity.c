@@ -3,8 +3,9 @@
 bool validity_get(struct db *db, uint64_t folder, struct validity *validity)
 {
 	DB_EACH(row, db, "SELECT listed, stamp, expires, error FROM folders WHERE ino = ?", "i", folder) {
-		*validity = (struct validity){db_column_int(row, 0), db_column_int(row, 1),
-					      db_column_int(row, 2), (int)db_column_int(row, 3)};
+		*validity =
+			(struct validity){db_column_int(row, 0), db_column_int(row, 1), db_column_int(row, 2),
+					  (int)db_column_int(row, 3), db_column_int(row, 0) == 2};
 		return true;
 	}
 	*validity = (struct validity){0};
@@ -13,8 +14,9 @@ bool validity_get(struct db *db, uint64_t folder, struct validity *validity)
 
 void validity_set(struct db *db, uint64_t folder, const struct validity *validity)
 {
-	db_run(db, "REPLACE INTO folders VALUES(?, ?, ?, ?, ?)", "idiid", folder, validity->listed,
-	       validity->stamp, validity->expires, validity->error);
+	db_run(db, "REPLACE INTO folders VALUES(?, ?, ?, ?, ?)", "idiid", folder,
+	       validity->listed + (validity->listed && validity->hides), validity->stamp, validity->expires,
+	       validity->error);
 }
 
 void validity_stamp(struct db *db, uint64_t folder, int64_t stamp)

@@ -15,6 +15,7 @@ struct validity {
 	int64_t stamp;
 	int64_t expires; /* by clock_now; 0 if the pump watches the folder and sends callbacks */
 	int error;	 /* why the pump could not list it */
+	bool hides;	 /* it also has entries that the pump excludes; stored as `listed` = 2 */
 };
 
 /* False if the mirror has no such folder. */

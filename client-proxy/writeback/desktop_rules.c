@@ -58,12 +58,38 @@ static bool is_dos_name(const char *name)
 	return g_utf8_validate(name, -1, NULL);
 }
 
-/* `leaving` is a name that goes in the same change, or NULL. */
-static int check_new_name(const struct oplog *log, const struct dir_entry *entry,
+bool desktop_excludes(const struct oplog *log, uint64_t folder, const char *path)
+{
+	return exclusions_match(link_exclusions(log->parts.link), path,
+				flags_of(log, folder, VOLUME_IGNORES_CASE));
+}
+
+static char *path_of(const struct oplog *log, const struct dir_entry *entry)
+{
+	g_autofree char *above = view_path(log, entry->folder, VIEW_ALL, NULL);
+	return above ? g_strconcat(above, *above ? "/" : "", entry->name, NULL) : NULL;
+}
+
+static int check_exclusions(const struct oplog *log, const struct dir_entry *entry, uint32_t mode,
+			    const struct dir_entry *leaving)
+{
+	const struct exclusions *exclusions = link_exclusions(log->parts.link);
+	g_autofree char *to = exclusions ? path_of(log, entry) : NULL;
+	if (!to)
+		return 0;
+	g_autofree char *from = leaving ? path_of(log, leaving) : NULL;
+	return desktop_excludes(log, entry->folder, to)
+		       ? -EACCES
+		       : exclusions_check_placing(exclusions, mode, from, to);
+}
+
+/* `mode` is that of the node which gets the name. `leaving` is a name that goes in the same change, or NULL.
+ */
+static int check_new_name(const struct oplog *log, const struct dir_entry *entry, uint32_t mode,
 			  const struct dir_entry *leaving)
 {
 	int error = desktop_allows_write(log, entry->folder);
-	if (error)
+	if (error || (error = check_exclusions(log, entry, mode, leaving)))
 		return error;
 	const struct volume_traits *traits = &view_volume(log, entry->folder)->traits;
 	if (traits->name_max && strlen(entry->name) > traits->name_max)
@@ -83,7 +109,7 @@ int desktop_allows_create(const struct oplog *log, const struct dir_entry *entry
 	uint32_t obstacle = S_ISLNK(mode)		       ? VOLUME_NO_SYMLINKS
 			    : S_ISFIFO(mode) || S_ISSOCK(mode) ? VOLUME_NO_SPECIAL_FILES
 							       : 0;
-	int error = check_new_name(log, entry, NULL);
+	int error = check_new_name(log, entry, mode, NULL);
 	if (error || flags_of(log, entry->folder, obstacle))
 		return error ? error : -EPERM;
 	uint32_t target_max = target ? view_volume(log, entry->folder)->traits.target_max : 0;
@@ -95,7 +121,7 @@ int desktop_allows_link(const struct oplog *log, uint64_t ino, const struct dir_
 	struct attr attr = attr_of(log, ino);
 	if (view_volume(log, ino) != view_volume(log, entry->folder) || attr.flags & ATTR_MOUNT_POINT)
 		return -EXDEV;
-	int error = check_new_name(log, entry, NULL);
+	int error = check_new_name(log, entry, attr.mode, NULL);
 	if (error)
 		return error;
 	/* Every distribution turns fs.protected_hardlinks on. */
@@ -140,7 +166,7 @@ int desktop_allows_rename(const struct oplog *log, const struct dir_entry *from,
 	if (from->folder != to->folder && view_volume(log, from->folder) != view_volume(log, to->folder))
 		return -EXDEV;
 	int error = desktop_allows_remove(log, from, ino);
-	if (error || (error = check_new_name(log, to, from)) ||
+	if (error || (error = check_new_name(log, to, attr.mode, from)) ||
 	    (victim && (error = desktop_allows_remove(log, to, victim))) || !S_ISDIR(attr.mode))
 		return error;
 	if (attr.flags & ATTR_IMMOVABLE)

@@ -24,6 +24,9 @@ int desktop_allows_rename(const struct oplog *log, const struct dir_entry *from,
 int desktop_allows_exchange(const struct oplog *log, const struct dir_entry *from, uint64_t ino,
 			    const struct dir_entry *to, uint64_t other);
 
+/* Whether the pump excludes `path`, which is a name in `folder`. */
+bool desktop_excludes(const struct oplog *log, uint64_t folder, const char *path);
+
 /* Opening a file for writing, or truncating it by name. */
 int desktop_allows_write(const struct oplog *log, uint64_t ino);
 

@@ -8,6 +8,7 @@
 #include "client-proxy/writeback/check.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/exchange.h"
+#include "client-proxy/writeback/excluded_ops.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/rebase.h"
@@ -416,6 +417,8 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct op *op,
 		      enum op_verdict verdict)
 {
+	if (op_is_excluded(log, op))
+		return -EACCES;
 	if (op->kind == CHANGE_EXCHANGE && verdict != VERDICT_INSIDE_ITSELF) {
 		exchange_resolve(log, op);
 		return 0;

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "client-proxy/metadata/validity.h"
 #include "client-proxy/writeback/internal.h"
 #include "common/proto/xattrs.h"
 
@@ -331,5 +332,7 @@ static bool stop(G_GNUC_UNUSED void *context, G_GNUC_UNUSED const char *name, G_
 
 bool view_is_empty(const struct oplog *log, uint64_t folder, enum view_scope scope)
 {
-	return view_list(log, folder, scope, stop, NULL);
+	struct validity validity;
+	validity_get(log->db, folder, &validity);
+	return !validity.hides && view_list(log, folder, scope, stop, NULL);
 }

@@ -56,9 +56,10 @@ enum {
 	FEATURE_BUCKETS = 2048,		/* a bucket as a staging target */
 	FEATURE_XATTRS = 512,		/* MSG_XATTRS, `xattrs` in a change, and CHANGE_OWN_XATTRS */
 	FEATURE_EXCHANGE = 1024,	/* CHANGE_EXCHANGE */
-	FEATURES_KNOWN = FEATURE_EXCHANGE | FEATURE_XATTRS | FEATURE_BUCKETS | FEATURE_HOLDS |
-			 FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS |
-			 FEATURE_ADOPTION | FEATURE_STANDING,
+	FEATURE_EXCLUSIONS = 4096,	/* MSG_EXCLUSIONS */
+	FEATURES_KNOWN = FEATURE_EXCLUSIONS | FEATURE_EXCHANGE | FEATURE_XATTRS | FEATURE_BUCKETS |
+			 FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES | FEATURE_DIGESTS |
+			 FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
 /*
@@ -225,6 +226,9 @@ enum message_type {
 	 */
 	MSG_XATTRS,
 
+	/* Pump, before CAUGHT_UP, if it has --exclude: string pattern... See exclusions.h. */
+	MSG_EXCLUSIONS,
+
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,
 	MSG_STAGING_LAST = 95,
@@ -343,6 +347,7 @@ enum {
 	LISTING_FIRST = 1, /* the folder's first record */
 	LISTING_LAST = 2,  /* the folder's last record */
 	LISTING_SAME = 4,  /* the client's digest matches, so no entries are sent */
+	LISTING_HIDES = 8, /* the folder also has entries that are excluded, so it cannot be removed */
 };
 
 /*

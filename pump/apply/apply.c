@@ -84,9 +84,13 @@ static int open_old_file(struct apply_context *apply)
 	if (to->found.attr.id)
 		return S_ISREG(to->found.attr.mode) ? apply_context_open_path(apply, to) : -1;
 	const char *backup = apply->change->target;
-	return apply->change->flags & CHANGE_INHERIT && name_is_valid(backup)
-		       ? io_open(to->folder, backup, O_PATH)
-		       : -1;
+	if (!(apply->change->flags & CHANGE_INHERIT) || !name_is_valid(backup))
+		return -1;
+	struct export *export = tracker_export(apply->device_state->tracker);
+	g_autofree char *path = path_join(to->folder_path, backup);
+	bool is_hidden = export_excludes(export, path) ||
+			 export_is_alias(export, &to->parent.volume, to->folder, backup);
+	return is_hidden ? -1 : io_open(to->folder, backup, O_PATH);
 }
 
 /* Gives the file that is about to arrive at `to` its extended attributes, and what it inherits. */

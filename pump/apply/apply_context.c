@@ -83,12 +83,16 @@ static int open_entry(struct apply_context *apply, struct change_entry *entry,
 	entry->folder_path = g_strndup(path, slash ? slash - path : 0);
 	if (!*path && apply->change->kind != CHANGE_SETATTR)
 		return -EBUSY;
+	if (exclusions_match(export_exclusions(export_of(apply)), path, false))
+		return -EACCES;
 	int error = resolve(apply->device_state->intent_log, &place->folder, &folder);
 	if (error)
 		return error;
 	entry->folder = tracker_open_folder(apply->device_state->tracker, entry->folder_path, &entry->parent);
 	if (entry->folder < 0)
 		return entry->folder;
+	if (export_is_alias(export_of(apply), &entry->parent.volume, entry->folder, entry->name))
+		return -EACCES;
 	bool matters = changes_names(apply->change) || (*path && folder.id);
 	return matters && !is_expected_folder(&entry->parent, &folder) ? -ESTALE : find(apply, entry);
 }
@@ -129,6 +133,14 @@ int apply_context_open(struct apply_context *apply, struct device_state *device_
 		error = open_entry(apply, &apply->to, &change->to);
 	if (!error && has_from)
 		error = open_entry(apply, &apply->from, &change->from);
+	if (!error && apply->to.place)
+		error = exclusions_check_placing(export_exclusions(export_of(apply)),
+						 has_from ? apply->from.found.attr.mode : change->mode,
+						 has_from ? change->from.path : NULL, change->to.path);
+	if (!error && change->kind == CHANGE_EXCHANGE)
+		error = exclusions_check_placing(export_exclusions(export_of(apply)),
+						 apply->to.found.attr.mode, change->to.path,
+						 change->from.path);
 	if (!error)
 		allow_for_case(apply);
 	return error;

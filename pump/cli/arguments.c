@@ -84,6 +84,16 @@ static int set_k(void *field, const char *text, char **why)
 	return option_parse_number(field, text, 1, ESTIMATOR_K_MAX, why);
 }
 
+static int add_exclude(void *field, const char *text, G_GNUC_UNUSED char **why)
+{
+	char ***values = field;
+	guint count = *values ? g_strv_length(*values) : 0;
+	*values = g_renew(char *, *values, count + 2);
+	(*values)[count] = g_strdup(text);
+	(*values)[count + 1] = NULL;
+	return 0;
+}
+
 #define SETS(groups, field, setter, what) \
 	.commands = (groups), .offset = offsetof(struct arguments, field), .set = (setter), .wanted = (what)
 #define A_DURATION "a duration such as 500ms, 30s or 2h"
@@ -96,6 +106,8 @@ static const struct option_spec OPTIONS[] = {
 	 SETS(SERVE, listen, set_listen, "HOST:PORT, such as 0.0.0.0:7420")},
 	{"read-only", NULL, "serve, stdio: refuse every change",
 	 SETS(EXPORTING, service.read_only, option_set_true, NULL)},
+	{"exclude", "PATTERN", "serve, stdio: hide these paths, such as .ssh or /build; may be repeated",
+	 SETS(EXPORTING, service.exclude, add_exclude, NULL)},
 	{"address", "HOST:PORT", "invite: where the device finds the pump (where it listens)",
 	 SETS(INVITE, address, set_address, "HOST:PORT, such as desk.example.org:7420")},
 	{"expires", "DURATION", "invite: how long it can wait to be used (1d)",
@@ -146,6 +158,7 @@ static void print_help(void)
 	     "  stagefs-pump serve ~/Documents\n"
 	     "  stagefs-pump invite --address desk.example.org:7420    # give it to 'stagefs mount'\n"
 	     "  stagefs-pump serve --read-only --estimator static --ttl 10s /mnt/nfs/photos\n"
+	     "  stagefs-pump serve --exclude .ssh --exclude /.cache ~\n"
 	     "  stagefs-pump revoke old-laptop");
 }
 

@@ -10,7 +10,7 @@ struct arguments {
 	/* The command's handler. NULL if help or the version was printed, and nothing is left to do. */
 	int (*run)(const struct arguments *arguments, char **why);
 	const char *argument; /* the command's operand, or NULL */
-	char *state;	      /* the state folder; the caller frees it, even after a failure */
+	char *state; /* the state folder; the caller frees it and service.exclude, even after a failure */
 	struct service_settings service;
 	struct endpoint listen, address;
 	int64_t expires;

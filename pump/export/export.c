@@ -6,6 +6,7 @@
 
 #include "common/base/files.h"
 #include "common/base/log.h"
+#include "pump/export/excluded.h"
 
 /* Returned by enter() when the volume manager's view of the mounts is out of date. */
 enum { MOUNTS_MOVED = -EREMCHG };
@@ -15,6 +16,7 @@ struct export
 	char *path, *state;
 	GArray *state_ancestors; /* struct statx of the state folder, and of each folder above it */
 	struct volume_manager *volumes;
+	struct exclusions *exclusions;
 };
 
 char *path_join(const char *path, const char *name)
@@ -139,6 +141,42 @@ bool export_is_removed_file(const struct mounted_volume *volume, const char *nam
 	return !volume->local && (has_hex_after(name, ".fuse_hidden") || has_hex_after(name, ".nfs"));
 }
 
+/* Whether a folder on the way to `path` ignores letter case. */
+static bool passes_ignored_case(struct export *export, const char *path)
+{
+	struct statx status;
+	struct mounted_volume volume;
+	auto_io fd = open_root(export, &status, &volume);
+	g_autofree char *so_far = g_strdup(path);
+	for (size_t start = 0, end; fd >= 0; start = end + 1) {
+		end = start + strcspn(path + start, "/");
+		so_far[end] = '\0';
+		if (folder_ignores_case(fd, so_far + start, volume.flags, volume.local))
+			return true;
+		if (!path[end])
+			return false;
+		auto_io above = fd;
+		fd = enter_folder(export, above, so_far + start, so_far, &status, &volume);
+		so_far[end] = '/';
+	}
+	/* If in doubt, hide it. An absent volume reports itself to the caller. */
+	return fd != -VOLUME_UNAVAILABLE && fd != -EHOSTDOWN;
+}
+
+bool export_excludes(struct export *export, const char *path)
+{
+	return exclusions_match(export->exclusions, path, true) &&
+	       (exclusions_match(export->exclusions, path, false) || passes_ignored_case(export, path));
+}
+
+bool export_is_alias(const struct export *export, const struct mounted_volume *volume, int folder,
+		     const char *name)
+{
+	return export->exclusions &&
+	       (!volume->local || volume->flags & VOLUME_IGNORES_CASE || !volume->keeps_inodes) &&
+	       is_short_alias(folder, name);
+}
+
 int export_stat(struct export *export, struct mounted_volume volume, int folder, const char *name,
 		const char *path, struct inode_info *inode)
 {
@@ -146,6 +184,8 @@ int export_stat(struct export *export, struct mounted_volume volume, int folder,
 	struct mount_point mount;
 	bool is_entry = name_is_valid(name);
 	inode->volume = volume;
+	if (is_entry && export_excludes(export, path))
+		return EXPORT_HIDDEN;
 	if (is_entry && volume_manager_find_mount(export->volumes, path, &mount))
 		return stat_other_volume(export, folder, name, path, inode);
 	int error = g_str_has_prefix(name, TEMPORARY_PREFIX) || export_is_removed_file(&volume, name)
@@ -172,14 +212,9 @@ int export_stat(struct export *export, struct mounted_volume volume, int folder,
 	return 0;
 }
 
-static int is_same_name(void *wanted, const char *name)
-{
-	return g_str_equal(wanted, name);
-}
-
 bool export_has_spelling(const struct mounted_volume *volume, int folder, const char *name)
 {
-	return !(volume->flags & VOLUME_IGNORES_CASE) || io_each_name(folder, is_same_name, (void *)name);
+	return !(volume->flags & VOLUME_IGNORES_CASE) || folder_lists(folder, name);
 }
 
 static int stale_if_missing(int error)
@@ -191,7 +226,7 @@ static int stale_if_missing(int error)
 /* Opens one component at a time, to recognise the state folder by its inode even if it has been moved. */
 int export_open_folder(struct export *export, const char *path, struct inode_info *folder)
 {
-	if (!path_is_valid(path))
+	if (!path_is_valid(path) || export_excludes(export, path))
 		return -ESTALE;
 	struct statx status = {0};
 	int fd = open_root(export, &status, &folder->volume);
@@ -202,6 +237,8 @@ int export_open_folder(struct export *export, const char *path, struct inode_inf
 		end = start + strcspn(path + start, "/");
 		so_far[end] = '\0';
 		auto_io above = fd;
+		if (export_is_alias(export, &folder->volume, above, so_far + start))
+			return -ESTALE;
 		fd = enter_folder(export, above, so_far + start, so_far, &status, &folder->volume);
 		so_far[end] = path[end];
 		if (fd < 0)
@@ -244,6 +281,8 @@ int export_open_file(struct export *export, const char *path, uint64_t id, uint6
 	auto_io folder = export_open_parent(export, path, &inode, &name);
 	if (folder < 0)
 		return folder;
+	if (export_is_alias(export, &inode.volume, folder, name))
+		return -ESTALE;
 	/* Opening a device or a FIFO can have side effects, so check the type first. */
 	int error = export_stat(export, inode.volume, folder, name, path, &inode);
 	if (error || !S_ISREG(inode.attr.mode))
@@ -319,11 +358,15 @@ int export_new(const struct export_settings *settings, struct export **out, char
 	if (!error)
 		error = locate(export, settings->directory, why);
 	if (!error)
+		error = excluded_compile(settings->exclude, settings->directory, export->path,
+					 &export->exclusions, why);
+	if (!error)
 		error = make_state(export, settings->state, why);
 	if (!error)
 		error = volume_manager_new(
 			&(struct volume_manager_settings){export->path, export->state, settings->read_only,
-							  settings->volumes_changed, settings->context},
+							  settings->volumes_changed, settings->context,
+							  export->exclusions},
 			&export->volumes, why);
 	if (error)
 		g_clear_pointer(&export, export_free);
@@ -334,6 +377,7 @@ int export_new(const struct export_settings *settings, struct export **out, char
 void export_free(struct export *export)
 {
 	g_clear_pointer(&export->volumes, volume_manager_free);
+	exclusions_free(export->exclusions);
 	g_array_unref(export->state_ancestors);
 	g_free(export->path);
 	g_free(export->state);
@@ -343,6 +387,11 @@ void export_free(struct export *export)
 struct volume_manager *export_volumes(const struct export *export)
 {
 	return export->volumes;
+}
+
+const struct exclusions *export_exclusions(const struct export *export)
+{
+	return export->exclusions;
 }
 
 const char *export_path(const struct export *export)

@@ -1,7 +1,7 @@
 /*
  * The exported folder. This is the only way from a client's path to a descriptor, and from a file to its
  * attributes. It ensures that no path leaves the export, follows a symlink, or enters the pump's state
- * folder.
+ * folder or anything that is excluded.
  *
  * Everything here may block on the disk, and is safe from any thread. The root is not held open, so that it
  * can be unmounted. While it is away, opening anything fails with -EHOSTDOWN. On any other volume that is not
@@ -9,6 +9,7 @@
  */
 #pragma once
 
+#include "common/proto/exclusions.h"
 #include "pump/volumes/probe.h"
 #include "pump/volumes/volume_manager.h"
 
@@ -22,6 +23,7 @@ struct export_settings {
 	bool read_only;
 	task_fn volumes_changed; /* called on any thread */
 	void *context;
+	char *const *exclude; /* the values of --exclude, or NULL */
 };
 
 /* Fails with *why if `directory` is not a readable folder. */
@@ -55,6 +57,15 @@ int export_open_parent(struct export *export, const char *path, struct inode_inf
  */
 int export_stat(struct export *export, struct mounted_volume volume, int folder, const char *name,
 		const char *path, struct inode_info *inode);
+
+const struct exclusions *export_exclusions(const struct export *export); /* or NULL */
+
+/* Whether --exclude hides `path`. */
+bool export_excludes(struct export *export, const char *path);
+
+/* Whether `name` may be another name of an excluded file. Check each name that comes from a client. */
+bool export_is_alias(const struct export *export, const struct mounted_volume *volume, int folder,
+		     const char *name);
 
 /* Whether this is a hidden name under which FUSE or NFS keeps a removed file while it is still open. */
 bool export_is_removed_file(const struct mounted_volume *volume, const char *name);

@@ -101,13 +101,15 @@ static uint32_t update_promise(const struct lists *lists, struct folder *folder,
 static void put_listing(struct list_request *request, const struct wanted_folder *wanted,
 			struct listing *listing, const struct folder_scan *scan)
 {
+	uint8_t hides = scan->hides ? LISTING_HIDES : 0;
 	if (wanted->digest == scan->digest) {
-		listing->flags = LISTING_FIRST | LISTING_LAST | LISTING_SAME;
+		listing->flags = hides | LISTING_FIRST | LISTING_LAST | LISTING_SAME;
 		put_record(request, listing, NULL);
 		return;
 	}
 	for (guint i = 0; i < scan->pieces->len; i++) {
-		listing->flags = (i ? 0 : LISTING_FIRST) | (i + 1 < scan->pieces->len ? 0 : LISTING_LAST);
+		listing->flags =
+			hides | (i ? 0 : LISTING_FIRST) | (i + 1 < scan->pieces->len ? 0 : LISTING_LAST);
 		put_record(request, listing, scan->pieces->pdata[i]);
 		g_byte_array_unref(scan->pieces->pdata[i]);
 		scan->pieces->pdata[i] = g_byte_array_new();
@@ -137,6 +139,7 @@ static int list_open_folder(struct list_request *request, const struct wanted_fo
 	error = scan_folder(tracker, &inode->volume, fd, wanted->path, max, &scan);
 	if (!error) {
 		listing->ttl_ms = update_promise(request->lists, folder, &self.attr, &scan);
+		folder->hides = scan.hides;
 		put_listing(request, wanted, listing, &scan);
 	}
 	scan_clear(&scan);

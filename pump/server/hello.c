@@ -59,6 +59,15 @@ void hello_send_volumes(const struct export *export, struct peer *peer, const st
 	peer_send(peer, LANE_NAMES, tunnel_compress(message));
 }
 
+static void send_exclusions(const struct export *export, struct peer *peer, const struct hello *hello)
+{
+	if (!(hello->features & FEATURE_EXCLUSIONS) || !export_exclusions(export))
+		return;
+	GByteArray *message = tunnel_message(MSG_EXCLUSIONS, 0);
+	exclusions_put(message, export_exclusions(export));
+	peer_send(peer, LANE_NAMES, tunnel_compress(message));
+}
+
 void hello_send_welcome(const struct services *services, struct peer *peer, uint64_t device,
 			const struct hello *hello, const struct resume_state *resume)
 {
@@ -81,6 +90,7 @@ void hello_send_welcome(const struct services *services, struct peer *peer, uint
 		wire_put_u64(message, services->export_identity.folder);
 	}
 	peer_send(peer, LANE_NAMES, message);
+	send_exclusions(services->export, peer, hello);
 	if (resume->interrupted->len)
 		peer_send(peer, LANE_NAMES, interrupted_message(resume->interrupted));
 	hello_send_volumes(services->export, peer, hello);

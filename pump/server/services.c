@@ -35,7 +35,8 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 	struct services *services = *out = g_new(struct services, 1);
 	struct export *export;
 	int error = export_new(&(struct export_settings){settings->directory, settings->state,
-							 settings->read_only, post_volumes, services},
+							 settings->read_only, post_volumes, services,
+							 settings->exclude},
 			       &export, why);
 	if (error) {
 		g_clear_pointer(out, g_free);

@@ -16,7 +16,8 @@ struct service_settings {
 	struct estimator estimator;
 	unsigned watches_max;
 	int64_t rescan;
-	int64_t grace; /* how long a device that has disconnected keeps its open files */
+	int64_t grace;	/* how long a device that has disconnected keeps its open files */
+	char **exclude; /* or NULL */
 };
 
 /* Called on the loop when there are new callbacks, when the export is away, and when its volumes change. */

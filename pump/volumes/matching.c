@@ -101,14 +101,15 @@ static bool keep_unchanged(GPtrArray *unmatched, const struct candidate *candida
 	return false;
 }
 
-static GArray *look_at_mounts(const GPtrArray *table, GPtrArray *unmatched)
+static GArray *look_at_mounts(const struct volume_set *set, const GPtrArray *table, GPtrArray *unmatched)
 {
 	GArray *candidates = g_array_new(FALSE, FALSE, sizeof(struct candidate));
 	for (guint i = 1; i < table->len; i++) {
 		const struct mount_entry *mount = table->pdata[i];
 		struct candidate candidate = {.seen = {.mount = mount, .path = mount->path},
 					      .watchdog = watchdog_over(table, mount->path)};
-		if (!path_is_valid(mount->path) || keep_unchanged(unmatched, &candidate))
+		if (!path_is_valid(mount->path) || exclusions_match(set->exclusions, mount->path, false) ||
+		    keep_unchanged(unmatched, &candidate))
 			continue;
 		candidate.error = look_at(&candidate);
 		/* A mounted file is no volume. */
@@ -226,7 +227,7 @@ static GPtrArray *known_mounts(struct volume_set *set)
 void match_mounts(struct volume_set *set, const GPtrArray *table)
 {
 	g_autoptr(GPtrArray) mounts = known_mounts(set), unmatched = g_ptr_array_copy(mounts, NULL, NULL);
-	g_autoptr(GArray) candidates = look_at_mounts(table, unmatched);
+	g_autoptr(GArray) candidates = look_at_mounts(set, table, unmatched);
 	pair_up(set, unmatched, candidates, is_in_place);
 	pair_up(set, unmatched, candidates, has_moved);
 	for (guint i = 0; i < candidates->len; i++) {

@@ -275,6 +275,7 @@ int volume_manager_new(const struct volume_manager_settings *settings, struct vo
 		.table = g_bytes_new(NULL, 0),
 		.set = {.export_path = settings->export_path,
 			.export_state = settings->export_state,
+			.exclusions = settings->exclusions,
 			.read_only = settings->read_only},
 		.mountinfo = mount_table_open(),
 		.outdated = true,

@@ -11,6 +11,7 @@
 #pragma once
 
 #include "common/base/loop.h"
+#include "common/proto/exclusions.h"
 #include "pump/volumes/inode.h"
 
 struct volume_manager;
@@ -20,6 +21,7 @@ struct volume_manager_settings {
 	bool read_only;
 	task_fn changed; /* called on any thread when volume_manager_table changes */
 	void *context;
+	const struct exclusions *exclusions; /* mounts there are left alone; must outlive the manager */
 };
 
 /* Fails with *why if a newer pump wrote the records. */

@@ -89,6 +89,10 @@ int volume_set_load(struct volume_set *set)
 		if (error)
 			continue;
 		struct known_volume *volume = insert(set, &record);
+		if (exclusions_match(set->exclusions, record.path, false)) {
+			volume_set_drop(set, volume);
+			continue;
+		}
 		volume->saved = g_byte_array_new();
 		record_put(volume->saved, &volume->record);
 	}

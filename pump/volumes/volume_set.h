@@ -7,6 +7,7 @@
  */
 #pragma once
 
+#include "common/proto/exclusions.h"
 #include "pump/volumes/inode.h"
 #include "pump/volumes/mount_table.h"
 #include "pump/volumes/records.h"
@@ -27,6 +28,7 @@ struct known_volume {
 
 struct volume_set {
 	const char *export_path, *export_state;
+	const struct exclusions *exclusions;
 	bool read_only;		  /* nothing is probed */
 	bool dry_run;		  /* nothing is saved */
 	uint64_t old_fingerprint; /* not 0 if a pump of the first release has served the export */

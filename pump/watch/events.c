@@ -19,7 +19,9 @@ struct touched_name {
 	uint32_t events;
 	uint64_t written_at; /* the position of the last write event */
 	bool looked;
-	struct attr attr; /* owns a symlink's target */
+	bool excluded;
+	bool moves_exclusions; /* a folder moved here or away, and patterns name what is inside it */
+	struct attr attr;      /* owns a symlink's target */
 	char name[];
 };
 
@@ -133,12 +135,16 @@ static int look_at_name(struct tracker *tracker, int fd, const struct inode_info
 {
 	struct inode_info inode;
 	g_autofree char *path = path_join(folder_path, touched->name);
+	struct export *export = tracker_export(tracker);
+	touched->excluded = export_excludes(export, path);
+	touched->moves_exclusions = touched->events & IN_ISDIR && touched->events & IN_MOVE &&
+				    exclusions_depend_on(export_exclusions(export), path);
 	int error = scan_entry(tracker, &folder->volume, fd, touched->name, path, &inode);
 	if (!error && touched->events & (IN_DELETE | IN_MOVED_FROM) &&
 	    !export_has_spelling(&folder->volume, fd, touched->name))
 		error = -ENOENT;
 	if (error == -ENOENT && touched->events & IN_DELETE && touched->events & IN_ISDIR)
-		volume_manager_note_removal(export_volumes(tracker_export(tracker)), path);
+		volume_manager_note_removal(export_volumes(export), path);
 	touched->looked = true;
 	clear_attr(&touched->attr);
 	if (error)
@@ -206,7 +212,7 @@ static void notify_entries(struct tracker *tracker, const struct touched_folder 
 	g_hash_table_iter_init(&each, folder->entries);
 	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
 		const struct touched_name *touched = value;
-		if (pass_of(touched) != pass)
+		if (pass_of(touched) != pass || touched->excluded)
 			continue;
 		bool rewritten = touched->events & WRITE_EVENTS && S_ISREG(touched->attr.mode) &&
 				 !tracker_is_own_write(tracker, touched->attr.version, touched->written_at) &&
@@ -217,6 +223,25 @@ static void notify_entries(struct tracker *tracker, const struct touched_folder 
 						  .name = touched->name,
 						  .attr = touched->attr});
 	}
+}
+
+/* Excluded names are never reported. But clients list again if a folder may have got its first, or lost its
+ * last. */
+static void notify_excluded(struct tracker *tracker, struct folder *folder,
+			    const struct touched_folder *touched)
+{
+	bool all_lapsed = false, lapsed = false;
+	GHashTableIter each;
+	g_hash_table_iter_init(&each, touched->entries);
+	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
+		const struct touched_name *name = value;
+		uint32_t telling = folder->hides ? IN_DELETE | IN_MOVED_FROM : NAME_EVENTS;
+		lapsed |= name->excluded && name->events & telling;
+		all_lapsed |= name->moves_exclusions;
+	}
+	if (lapsed || all_lapsed)
+		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_LAPSED,
+							   .folder = all_lapsed ? 0 : folder->id});
 }
 
 static void notify_folder(struct tracker *tracker, const struct touched_folder *touched)
@@ -232,6 +257,7 @@ static void notify_folder(struct tracker *tracker, const struct touched_folder *
 		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_SELF,
 							   .folder = folder->id,
 							   .attr = touched->self});
+	notify_excluded(tracker, folder, touched);
 	if (touched->own_events & IN_Q_OVERFLOW)
 		tracker_notify(tracker, &(struct callback){.kind = CALLBACK_LAPSED, .folder = folder->id});
 }

@@ -14,6 +14,7 @@ struct folder {
 	uint64_t id, parent;
 	uint64_t digest; /* of its entries at the last scan, or 0 if unknown */
 	int watch;
+	bool hides; /* its last listing had LISTING_HIDES */
 	char *name;
 	struct change_times *history; /* only if it is not watched */
 };

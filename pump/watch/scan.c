@@ -94,8 +94,11 @@ int scan_folder(struct tracker *tracker, const struct mounted_volume *volume, in
 		error = scan_entry(tracker, volume, fd, name, entry_path->str, &inode);
 		if (!error)
 			add_entry(scan, name, &inode.attr);
-		if (error == -ENOENT)
+		if (error == -ENOENT) {
+			scan->hides =
+				scan->hides || export_excludes(tracker_export(tracker), entry_path->str);
 			error = 0;
+		}
 	}
 	return error == -ENOENT ? -ESTALE : error;
 }

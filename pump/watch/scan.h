@@ -16,6 +16,7 @@ struct folder_scan {
 	int64_t newest; /* the latest timestamp of an entry that is no folder */
 	/* Some entry has ATTR_RACY. */
 	bool unsettled;
+	bool hides;	       /* some entry is excluded */
 	GPtrArray *pieces;     /* GByteArray of entries in order, none over SCAN_PIECE; at least one */
 	GPtrArray *subfolders; /* struct subfolder */
 };

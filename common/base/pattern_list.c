@@ -1,0 +1,264 @@
+#include "common/base/pattern_list.h"
+
+#include <errno.h>
+#include <glib.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "common/base/log.h"
+
+static const char *const QUOTES[][2] = {{"\"", "\""}, {"'", "'"}, {"“", "”"}, {"‘", "’"}, {"`", "`"}};
+static const char *const HOMES[] = {"~", "$HOME", "${HOME}"};
+#define NO_BREAK_SPACE "\xc2\xa0"
+#define BLANKS " \t"
+
+static size_t home_length(const char *text)
+{
+	for (size_t i = 0; i < G_N_ELEMENTS(HOMES); i++)
+		if (g_str_has_prefix(text, HOMES[i]) && text[strlen(HOMES[i])] == '/')
+			return strlen(HOMES[i]);
+	return 0;
+}
+
+static const char *skip_blanks(const char *text)
+{
+	for (;; text += strlen(NO_BREAK_SPACE)) {
+		text += strspn(text, BLANKS);
+		if (!g_str_has_prefix(text, NO_BREAK_SPACE))
+			return text;
+	}
+}
+
+/* If a quoted item starts at `text`, sets *item to its content and returns what follows it. */
+static const char *read_quoted(const char *text, char **item)
+{
+	for (size_t i = 0; i < G_N_ELEMENTS(QUOTES); i++) {
+		if (!g_str_has_prefix(text, QUOTES[i][0]))
+			continue;
+		const char *start = text + strlen(QUOTES[i][0]), *close = QUOTES[i][1];
+		for (const char *end = start; (end = strstr(end, close)); end++)
+			if (strchr(BLANKS ",;]", end[strlen(close)])) {
+				*item = g_strndup(start, end - start);
+				return end + strlen(close);
+			}
+	}
+	return NULL;
+}
+
+/* Whether the text starts like a pattern, and unlike the second word of a name. */
+static bool starts_pattern(const char *text)
+{
+	return g_str_has_prefix(text, "*.") || g_str_has_prefix(text, "**/") || *text == '/' ||
+	       home_length(text) || (*text == '.' && (g_ascii_isalpha(text[1]) || text[1] == '/'));
+}
+
+/* Whether the spaces or the semicolon at `gap` end the item that has been read so far. */
+static bool ends_item(const GString *item, const char *gap)
+{
+	const char *next = skip_blanks(gap + (*gap == ';'));
+	if (!*next || *next == ',' || *next == ';' || *next == '/' || home_length(next))
+		return true;
+	if (*gap == ';')
+		return next > gap + 1 || starts_pattern(next);
+	/* "Screenshot *.png" is one pattern, and "*.jpg *.png" is two. */
+	bool is_complete = g_str_has_suffix(item->str, "/") || strstr(item->str, "/*.") ||
+			   (starts_pattern(item->str) && !strchr(item->str, '/'));
+	size_t word = strcspn(next, BLANKS ",;");
+	return is_complete && (starts_pattern(next) || next[word - 1] == '/');
+}
+
+/* The length of a group such as {jpg,png} at `text`, or 0. */
+static size_t group_length(const char *text)
+{
+	size_t inside = *text == '{' ? strcspn(text + 1, "{}") : 0;
+	return inside && text[inside + 1] == '}' && memchr(text, ',', inside + 1) ? inside + 2 : 0;
+}
+
+static const char *read_bare(const char *text, bool in_brackets, char **out)
+{
+	GString *item = g_string_new(NULL);
+	while (*text && *text != ',') {
+		bool is_gap = *text == ';' || skip_blanks(text) > text;
+		if ((is_gap && ends_item(item, text)) ||
+		    (in_brackets && *text == ']' && !strchr(item->str, '[')))
+			break;
+		size_t length = *text == '\\' && text[1] ? 2
+				: is_gap		 ? (size_t)MAX(skip_blanks(text) - text, 1)
+							 : MAX(group_length(text), 1);
+		g_string_append_len(item, text, (gssize)length);
+		text += length;
+	}
+	*out = g_string_free(item, FALSE);
+	return text;
+}
+
+/* A backslash before a letter escapes nothing, so it is a Windows path's. One before a comma has done its
+ * job. */
+static char *convert_backslashes(const char *text)
+{
+	GString *pattern = g_string_new(NULL);
+	for (; *text; text++) {
+		if (*text != '\\')
+			g_string_append_c(pattern, *text);
+		else if (!text[1] || g_ascii_isalnum(text[1]) || text[1] & 0x80 ||
+			 (text[1] == '*' && text[2] == '.'))
+			g_string_append_c(pattern, '/');
+		else if (*++text == ',')
+			g_string_append_c(pattern, ',');
+		else
+			g_string_append_len(pattern, text - 1, 2);
+	}
+	return g_string_free(pattern, FALSE);
+}
+
+static int add_pattern(GPtrArray *patterns, const char *item, char **why)
+{
+	g_autofree char *pattern = convert_backslashes(item);
+	g_auto(GStrv) names = g_strsplit(pattern, "/", -1);
+	if (g_strv_contains((const char *const *)names, ".."))
+		return fail(why, -EINVAL,
+			    "'%s' has '..' in it, and would match nothing; write the path from the top",
+			    item);
+	if (*pattern)
+		g_ptr_array_add(patterns, g_steal_pointer(&pattern));
+	return 0;
+}
+
+/* The first group that has a comma of its own, or NULL. */
+static const char *find_group(const char *text)
+{
+	for (; *text; text += *text == '\\' && text[1] ? 2 : 1)
+		if (group_length(text) && !memchr(text, '\\', group_length(text)))
+			return text;
+	return NULL;
+}
+
+static int add_expansions(GPtrArray *patterns, const char *item, char **why)
+{
+	g_autoptr(GPtrArray) pending = g_ptr_array_new_with_free_func(g_free);
+	g_ptr_array_add(pending, g_strdup(item));
+	while (pending->len) {
+		if (patterns->len + pending->len > PATTERNS_MAX)
+			return fail(why, -EINVAL, "there are more than %d patterns; name folders instead",
+				    PATTERNS_MAX);
+		g_autofree char *text = g_ptr_array_steal_index(pending, 0);
+		const char *group = find_group(text);
+		if (!group && add_pattern(patterns, text, why))
+			return -EINVAL;
+		if (!group)
+			continue;
+		size_t length = group_length(group);
+		g_autofree char *inside = g_strndup(group + 1, length - 2);
+		g_auto(GStrv) choices = g_strsplit(inside, ",", PATTERNS_MAX + 1);
+		if (strlen(text) > PATH_MAX)
+			return fail(why, -EINVAL, "a pattern with braces is longer than %d bytes", PATH_MAX);
+		for (char **choice = choices; *choice; choice++)
+			g_ptr_array_add(pending, g_strdup_printf("%.*s%s%s", (int)(group - text), text,
+								 g_strstrip(*choice), group + length));
+	}
+	return 0;
+}
+
+/* Tells the bracket that opens a JSON or YAML list from one that opens a set of characters. */
+static bool opens_list(const char *text)
+{
+	if (*text != '[')
+		return false;
+	const char *first = skip_blanks(text + 1), *close = strchr(text, ']');
+	g_autofree char *quoted = NULL;
+	return close && (read_quoted(first, &quoted) ||
+			 (strchr(",", *skip_blanks(close + 1)) &&
+			  (first == close || starts_pattern(first) || memchr(text, ',', close - text))));
+}
+
+int pattern_list_parse(const char *text, char ***patterns, char **why)
+{
+	g_autoptr(GPtrArray) found = g_ptr_array_new_with_free_func(g_free);
+	bool in_brackets = false;
+	while (*(text = skip_blanks(text))) {
+		bool is_bracket = in_brackets ? *text == ']' : opens_list(text);
+		if (is_bracket || *text == ',' || *text == ';') {
+			in_brackets ^= is_bracket;
+			text++;
+			continue;
+		}
+		g_autofree char *item = NULL;
+		const char *rest = read_quoted(text, &item);
+		if (!rest && *text == '"' && !strchr(text + 1, '"'))
+			return fail(why, -EINVAL, "the quote in %s is not closed", text);
+		text = rest ? rest : read_bare(text, in_brackets, &item);
+		if (add_expansions(found, item, why))
+			return -EINVAL;
+	}
+	g_ptr_array_add(found, NULL);
+	*patterns = (char **)g_ptr_array_free(g_steal_pointer(&found), FALSE);
+	return 0;
+}
+
+char *expand_home(const char *text)
+{
+	size_t length = home_length(text);
+	return length ? g_build_filename(g_get_home_dir(), text + length, NULL) : NULL;
+}
+
+/* What follows `folder` in `path`: "", or text that starts with a slash. NULL if it lies elsewhere. */
+static const char *after_folder(const char *path, const char *folder)
+{
+	size_t length = strlen(folder);
+	while (length && folder[length - 1] == '/')
+		length--;
+	return !strncmp(path, folder, length) && (!path[length] || path[length] == '/') ? path + length
+											: NULL;
+}
+
+char *path_from_root(const char *path, const char *root)
+{
+	const char *rest = after_folder(path, root), *in_home = after_folder(path, g_get_home_dir());
+	/* The home folder may be the mount, which must not look at itself. */
+	bool may_resolve = !rest && in_home && !after_folder(g_get_home_dir(), root);
+	g_autofree char *real_home = may_resolve ? realpath(g_get_home_dir(), NULL) : NULL;
+	g_autofree char *real_path = real_home ? g_strconcat(real_home, in_home, NULL) : NULL;
+	if (real_path)
+		rest = after_folder(real_path, root);
+	return rest ? g_strdup(*rest ? rest : "/") : NULL;
+}
+
+int pattern_list_anchor(char ***patterns, const char *root, char **why)
+{
+	g_autoptr(GStrvBuilder) anchored = g_strv_builder_new();
+	for (char **pattern = *patterns; *pattern; pattern++) {
+		g_autofree char *expanded = expand_home(*pattern);
+		g_autofree char *inside = path_from_root(expanded ? expanded : *pattern, root);
+		if (expanded && !inside)
+			return fail(why, -EINVAL,
+				    "'%s' is not inside %s; write the path from there, with a slash in front",
+				    *pattern, root);
+		/* Under the root /data, "/data/x" may also mean a subfolder named data. Both readings hold.
+		 */
+		if (!expanded)
+			g_strv_builder_add(anchored, *pattern);
+		if (inside && strcmp(inside, *pattern) != 0)
+			g_strv_builder_add(anchored, inside);
+	}
+	g_strfreev(*patterns);
+	*patterns = g_strv_builder_end(anchored);
+	return 0;
+}
+
+char *pattern_doubt(const char *pattern, const char *root)
+{
+	g_autofree char *inside = path_from_root(pattern, root);
+	if (!inside && strlen(g_get_home_dir()) > 1 && after_folder(pattern, g_get_home_dir()))
+		return g_strdup_printf("'%s' is not inside %s, so it is taken to start there", pattern, root);
+	if (*pattern == '!')
+		return g_strdup_printf(
+			"'%s' matches names that start with '!'; a pattern cannot make an exception",
+			pattern);
+	const char *gap = strpbrk(pattern, BLANKS ";");
+	/* In the middle of a path, a space is surely part of a name. */
+	if (gap && !inside && gap[-(gap > pattern)] != '\\' && (*gap == ';' || !strchr(gap, '/')))
+		return g_strdup_printf(
+			"'%s' is taken as one pattern; to give several, put commas between them", pattern);
+	return NULL;
+}
