@@ -128,6 +128,10 @@ static void show_data(GString *out, json_t *status)
 		append(row(out, "Prefetched"), "%s not read yet", status_size(status, "prefetch.bytes").text);
 	if (status_number(status, "prefetch.pending") > 0)
 		append(out, "; %.0f to go", status_number(status, "prefetch.pending"));
+	if (json_is_true(status_get(status, "listing.limited")))
+		append(row(out, "Listed"),
+		       "%.0f names; because of listing.limit, other folders are listed when opened",
+		       status_number(status, "listing.entries"));
 	double cache = status_number(status, "hit_ratio.cache"),
 	       near = status_number(status, "hit_ratio.surrogate"),
 	       far = status_number(status, "hit_ratio.pump");

@@ -73,7 +73,7 @@ struct commands *commands_new(const struct commands_parts *parts, struct control
 	struct commands *commands = g_new0(struct commands, 1);
 	commands->parts = *parts;
 	commands->hoard = hoard_modules(parts->hoard);
-	commands->lookups = lookups_new(parts->loop, parts->lister);
+	commands->lookups = lookups_new(parts->loop, parts->db, parts->lister);
 	commands->stage = stage_new(parts, commands->hoard.scheduler);
 	commands->trace = trace_new(parts->db, parts->hoard);
 	commands->transfers = transfers_new(commands);

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "client-proxy/metadata/path_walk.h"
 #include "common/base/log.h"
 
 enum { BATCH_SIZE = 128 };
@@ -25,6 +26,7 @@ struct lookup {
 
 struct lookups {
 	struct loop *loop;
+	struct db *db;
 	struct lister *lister;
 	GPtrArray *all;
 };
@@ -65,7 +67,8 @@ static void resolve_batch(void *context)
 	for (guint i = first; i < lookup->asked; i++) {
 		struct path_query *query = &lookup->queries[i - first];
 		*query = (struct path_query){lookup, &lookup->errors[i]};
-		lister_resolve(lookup->lookups->lister, lookup->paths[i], on_found, query);
+		path_walk_start(lookup->lookups->lister, lookup->lookups->db, lookup->paths[i], on_found,
+				query);
 	}
 }
 
@@ -124,10 +127,10 @@ char *path_shown(const char *path)
 	return printable(*path ? path : ".");
 }
 
-struct lookups *lookups_new(struct loop *loop, struct lister *lister)
+struct lookups *lookups_new(struct loop *loop, struct db *db, struct lister *lister)
 {
 	struct lookups *lookups = g_new(struct lookups, 1);
-	*lookups = (struct lookups){loop, lister, g_ptr_array_new_with_free_func(free_lookup)};
+	*lookups = (struct lookups){loop, db, lister, g_ptr_array_new_with_free_func(free_lookup)};
 	return lookups;
 }
 

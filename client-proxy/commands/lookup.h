@@ -4,12 +4,12 @@
 #include "client-proxy/control/control.h"
 #include "client-proxy/metadata/lister.h"
 
-/* `errors` has lister_resolve's result for each path. The function must end the call, now or later. */
+/* `errors` has path_walk_start's result for each path. The function must end the call, now or later. */
 typedef void (*lookup_fn)(void *context, struct call *call, const int *errors);
 
 struct lookups;
 
-struct lookups *lookups_new(struct loop *loop, struct lister *lister);
+struct lookups *lookups_new(struct loop *loop, struct db *db, struct lister *lister);
 void lookups_free(struct lookups *lookups);
 
 /* Copies `paths`, which ends in NULL. `done` is not called if the user goes away first. */

@@ -4,6 +4,7 @@
 #include "client-proxy/cache/speculative_chunks.h"
 #include "client-proxy/commands/internal.h"
 #include "client-proxy/hoard/prefetch_scheduler.h"
+#include "client-proxy/metadata/validity.h"
 
 static void describe_cache(const struct commands_parts *parts, json_t *status)
 {
@@ -17,6 +18,20 @@ static void describe_cache(const struct commands_parts *parts, json_t *status)
 			    json_pack("{sI sI}", "surrogate",
 				      (json_int_t)content_fetched(parts->content, TIER_SURROGATE), "pump",
 				      (json_int_t)content_fetched(parts->content, TIER_PUMP)));
+}
+
+static void describe_listing(const struct commands_parts *parts, json_t *status)
+{
+	json_t *excluded = json_array();
+	for (const char *const *pattern = exclusions_patterns(link_exclusions(parts->link)); *pattern;
+	     pattern++)
+		json_array_append_new(excluded, json_name(*pattern));
+	json_object_set_new(status, "listing",
+			    json_pack("{sI sI sb sb so}", "entries",
+				      (json_int_t)lister_entries(parts->lister), "limit",
+				      (json_int_t)settings_values(parts->settings)->listing_limit, "limited",
+				      validity_any_deferred(parts->db), "finished",
+				      lister_is_idle(parts->lister), "excluded", excluded));
 }
 
 static void describe_prefetch(const struct commands *commands, json_t *status)
@@ -48,6 +63,7 @@ void command_status(struct commands *commands, struct call *call)
 	describe_cache(&commands->parts, status);
 	json_object_set_new(status, "kernel_requests",
 			    json_integer((json_int_t)fs_requests(commands->parts.fs)));
+	describe_listing(&commands->parts, status);
 	describe_prefetch(commands, status);
 	describe_settings(commands, status);
 	char *text = json_dumps(status, JSON_COMPACT);

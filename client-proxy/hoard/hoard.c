@@ -111,6 +111,7 @@ static void on_roles(void *context)
 	g_autofree const char **paths = g_new0(const char *, roots->len + 1);
 	for (guint i = 0; i < roots->len; i++)
 		paths[i] = g_array_index(roots, struct predict_root, i).path;
+	lister_want_trees(hoard->parts.lister, WANTED_BY_ROLES, paths);
 	placement_set_roles(hoard->parts.pool, paths);
 	planner_thread_set_roles(hoard->planner_thread, roles_names(hoard->roles, true), roots);
 	plan_scheduler_replan(hoard->scheduler);

@@ -68,6 +68,20 @@ static struct pin_set *new_pin_set(const struct pins *pins, const char *const *m
 	return pin_set_new((char **)g_ptr_array_free(paths, FALSE), limit_for(pins->cache_size));
 }
 
+/* Pinned folders are listed past listing.limit, and so are those of requests that are still being checked. */
+static void want_listings(const struct pins *pins)
+{
+	g_autoptr(GStrvBuilder) all = g_strv_builder_new();
+	DB_EACH(row, pins->parts.db, "SELECT path FROM pins", "")
+		g_strv_builder_add(all, db_column_string(row, 0));
+	for (const GList *each = pins->to_check.head; each; each = each->next)
+		g_strv_builder_addv(all, (const char **)((const struct pin_request *)each->data)->paths);
+	if (pins->checking)
+		g_strv_builder_addv(all, (const char **)pins->checking->paths);
+	g_auto(GStrv) paths = g_strv_builder_end(all);
+	lister_want_trees(pins->parts.lister, WANTED_BY_PINS, (const char *const *)paths);
+}
+
 static void run_walk(void *context, const struct predict_catalogue *catalogue, struct db *db)
 {
 	struct pins *pins = context;
@@ -88,6 +102,7 @@ static void start_walk(void *context)
 	pins->stale = pins->unpinned = false;
 	pins->started = clock_now();
 	pins->next = new_pin_set(pins, pins->checking ? pins->checking->paths : NULL);
+	want_listings(pins);
 	planner_thread_run(pins->planner_thread, run_walk, on_walked, pins);
 }
 
@@ -217,6 +232,8 @@ static void on_walked(void *context)
 	else
 		pins->stale |= pins->refresh_owed;
 	g_clear_pointer(&pins->next, pin_set_free);
+	if (request)
+		want_listings(pins);
 	bool is_awaited = pins->to_check.length || pins->unpinning.length;
 	schedule(pins, is_awaited ? POLL_EVERY : MAX(REFRESH_DELAY, REFRESH_REST * pins->took));
 }
@@ -283,6 +300,7 @@ void pins_cancel(struct pins *pins, const void *context)
 	}
 	if (pins->checking && pins->checking->context == context)
 		g_clear_pointer(&pins->checking, g_free);
+	want_listings(pins);
 }
 
 struct pins_report pins_report(const struct pins *pins)
@@ -320,6 +338,7 @@ static void pin_at_start(struct pins *pins)
 {
 	struct file_index *index = file_index_new(pins->parts.db);
 	pins->next = new_pin_set(pins, NULL);
+	want_listings(pins);
 	pin_set_run(pins->next, file_index_view(index), pins->parts.db);
 	file_index_free(index);
 	adopt(pins);

@@ -30,6 +30,7 @@ struct folder_query {
 struct listing_request {
 	struct lister *lister;
 	bool background;
+	uint64_t expected; /* about how many entries it will add to the mirror */
 	GArray *folders;
 	struct merge merge;
 };
@@ -42,6 +43,8 @@ struct lister {
 	struct volumes *volumes;
 	const struct inodes *inodes;
 	struct settings *settings;
+	struct listing_budget *budget;
+	uint64_t limit, expected; /* listing.limit; the sum over the requests in flight */
 	int64_t stamp;
 	GHashTable *queries; /* by folder */
 	GHashTable *misses;  /* by folder: how often the pump did not find it at its path */
@@ -66,6 +69,12 @@ static void wake(struct lister *lister)
 static bool may_explore(const struct lister *lister)
 {
 	return lister->needs_all || settings_values(lister->settings)->listing_background;
+}
+
+/* How many more entries fit under listing.limit, if `expected` are still to come. */
+static uint64_t room_after(const struct lister *lister, uint64_t expected)
+{
+	return lister->limit - MIN(lister->limit, listing_budget_used(lister->budget) + expected);
 }
 
 /* Ends the folder's query, if it has one, and wakes its waiters. */
@@ -153,6 +162,7 @@ static bool on_listings(void *context, struct reader *body)
 			finish_query(lister, folder);
 	}
 	lister->requests--;
+	lister->expected -= request->expected;
 	lister->crawls -= request->background;
 	timer_within(&lister->work, lister->loop, 0, work, lister);
 	g_array_unref(request->folders);
@@ -205,30 +215,50 @@ static bool queue_stale_folders(struct lister *lister)
 	return lister->crawl_queue->len;
 }
 
-static struct folder_query *next_query(struct lister *lister, bool background)
+/* Near the limit, the crawl waits to learn what the requests so far really add. */
+static bool awaits_count(const struct lister *lister, uint64_t expected)
 {
-	if (!background)
-		return g_queue_pop_head(&lister->unsent);
-	while (lister->crawl_queue->len) {
+	return expected && !room_after(lister, expected);
+}
+
+static struct folder_query *next_to_crawl(struct lister *lister, struct listing_request *request)
+{
+	while (lister->crawl_queue->len && !awaits_count(lister, lister->expected + request->expected)) {
 		uint64_t folder = g_array_index(lister->crawl_queue, uint64_t, lister->crawl_queue->len - 1);
 		g_array_set_size(lister->crawl_queue, lister->crawl_queue->len - 1);
-		if (!g_hash_table_contains(lister->queries, &folder) &&
-		    (may_explore(lister) || lister_has(lister, folder)))
+		bool is_listed = lister_has(lister, folder);
+		if (g_hash_table_contains(lister->queries, &folder) || !(is_listed || may_explore(lister)))
+			continue;
+		if (is_listed ||
+		    listing_budget_admits(lister->budget, folder, room_after(lister, 0), &request->expected))
 			return add_query(lister, folder);
+		validity_stamp(lister->db, folder, STAMP_DEFERRED);
 	}
 	return NULL;
+}
+
+/* How many entries the pump may add from subfolders. A program that walks a tree gets some past the limit
+ * too. */
+static uint32_t subfolder_budget(const struct lister *lister, const struct listing_request *request)
+{
+	if (!may_explore(lister))
+		return 0;
+	return request->background
+		       ? MIN(CRAWL_BUDGET, room_after(lister, lister->expected + request->expected))
+		       : MIN(URGENT_BUDGET, lister->limit / 16);
 }
 
 static void send_list_request(struct lister *lister, bool background)
 {
 	struct listing_request *request = g_new0(struct listing_request, 1);
 	*request = (struct listing_request){
-		lister, background, g_array_new(false, false, sizeof(uint64_t)), {0}};
+		lister, background, 0, g_array_new(false, false, sizeof(uint64_t)), {0}};
 	g_autoptr(GByteArray) body = g_byte_array_new();
 	int64_t deadline = clock_now() + 10 * MILLISECOND;
 	struct folder_query *query;
-	for (int weight = 0; weight < CRAWL_WEIGHT && body->len < MESSAGE_MAX / 2 && clock_now() < deadline &&
-			     (query = next_query(lister, background));)
+	for (int weight = 0;
+	     weight < CRAWL_WEIGHT && body->len < MESSAGE_MAX / 2 && clock_now() < deadline &&
+	     (query = background ? next_to_crawl(lister, request) : g_queue_pop_head(&lister->unsent));)
 		weight += put_query(lister, query, request, body);
 	if (!body->len) {
 		g_array_unref(request->folders);
@@ -238,7 +268,10 @@ static void send_list_request(struct lister *lister, bool background)
 	enum lane lane = background ? LANE_BULK : LANE_URGENT;
 	GByteArray *message = link_request(lister->link, MSG_LIST, lane, on_listings, request);
 	wire_put_u8(message, background);
-	wire_put_u32(message, !may_explore(lister) ? 0 : background ? CRAWL_BUDGET : URGENT_BUDGET);
+	uint32_t below = subfolder_budget(lister, request);
+	request->expected += request->expected ? below : 0;
+	lister->expected += request->expected;
+	wire_put_u32(message, below);
 	wire_put_raw(message, body->data, body->len);
 	link_send(lister->link, LANE_URGENT, tunnel_compress(message));
 	link_note_use(lister->link);
@@ -268,7 +301,8 @@ static void work(void *context)
 	}
 	while (lister->unsent.head && lister->requests < LISTS_IN_FLIGHT_MAX)
 		send_list_request(lister, false);
-	if (lister->crawls >= CRAWLS_MAX || lister->requests >= LISTS_IN_FLIGHT_MAX)
+	if (lister->crawls >= CRAWLS_MAX || lister->requests >= LISTS_IN_FLIGHT_MAX ||
+	    awaits_count(lister, lister->expected))
 		return;
 	if (lister->crawl_queue->len || queue_stale_folders(lister)) {
 		send_list_request(lister, true);
@@ -278,6 +312,7 @@ static void work(void *context)
 		lister->idle = true;
 		lister->catching_up = lister->needs_all = false;
 		g_hash_table_remove_all(lister->misses);
+		listing_budget_forget_folders(lister->budget);
 		volumes_note_all_listed(lister->volumes);
 		timer_within(&lister->reaper, lister->loop, 3 * SECOND, reap, lister);
 		lister->became_idle(lister->sender);
@@ -317,7 +352,7 @@ static void apply_callback(struct lister *lister, const struct callback *callbac
 		mirror_set_folder(lister->mirror, folder, &callback->attr);
 	else if (callback->kind == CALLBACK_LAPSED ||
 		 (callback->kind == CALLBACK_DIGEST && callback->digest != mirror_digest(lister->db, folder)))
-		lister_invalidate(lister, folder);
+		validity_stamp(lister->db, folder, 0);
 	else if (callback->kind != CALLBACK_DIGEST)
 		mirror_set_entry(lister->mirror, folder, callback->name, &callback->attr,
 				 (callback->kind == CALLBACK_REWRITTEN ? ENTRY_REWRITTEN : 0) |
@@ -338,11 +373,20 @@ static void on_callbacks(void *context, struct reader *body)
 	timer_within(&lister->reaper, lister->loop, 3 * SECOND, reap, lister);
 }
 
+static void reconsider_deferred(void *context)
+{
+	struct lister *lister = context;
+	if (validity_undefer(lister->db))
+		wake(lister);
+}
+
 static void on_link(void *context, bool up)
 {
 	struct lister *lister = context;
 	if (up && !link_welcome(lister->link)->resumed)
 		invalidate_all(lister);
+	if (up && room_after(lister, 0))
+		validity_undefer(lister->db);
 	wake(lister);
 }
 
@@ -356,8 +400,22 @@ static void on_volumes(void *context)
 static void on_settings(void *context)
 {
 	struct lister *lister = context;
+	uint64_t old_limit = lister->limit;
+	lister->limit = settings_values(lister->settings)->listing_limit;
+	if (lister->limit > old_limit)
+		reconsider_deferred(lister);
 	if (!lister->idle)
 		wake(lister);
+}
+
+void lister_want_trees(struct lister *lister, enum wanted_by owner, const char *const *paths)
+{
+	listing_budget_want_trees(lister->budget, owner, paths);
+}
+
+uint64_t lister_entries(const struct lister *lister)
+{
+	return listing_budget_used(lister->budget);
 }
 
 void lister_need_all(struct lister *lister)
@@ -416,6 +474,8 @@ void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *co
 
 void lister_invalidate(struct lister *lister, uint64_t folder)
 {
+	if (!lister_has(lister, folder))
+		listing_budget_want_folder(lister->budget, folder);
 	validity_stamp(lister->db, folder, 0);
 	wake(lister);
 }
@@ -447,43 +507,6 @@ bool lister_is_catching_up(const struct lister *lister)
 	return lister->catching_up;
 }
 
-struct path_walk {
-	struct lister *lister;
-	char **names, **next;
-	uint64_t ino;
-	void (*found)(void *context, int error, uint64_t ino);
-	void *context;
-};
-
-static void continue_walk(void *context)
-{
-	struct path_walk *walk = context;
-	struct db *db = walk->lister->db;
-	int error = 0;
-	for (struct attr attr; !error && *walk->next; walk->next++) {
-		mirror_attr(db, walk->ino, &attr);
-		error = S_ISDIR(attr.mode) ? lister_check(walk->lister, walk->ino, NULL) : -ENOTDIR;
-		if (error == -EAGAIN) {
-			lister_fetch(walk->lister, walk->ino, continue_walk, walk);
-			return;
-		}
-		if (!error && !(walk->ino = mirror_child(db, walk->ino, *walk->next)))
-			error = -ENOENT;
-	}
-	walk->found(walk->context, error, error ? 0 : walk->ino);
-	g_strfreev(walk->names);
-	g_free(walk);
-}
-
-void lister_resolve(struct lister *lister, const char *path,
-		    void (*found)(void *context, int error, uint64_t ino), void *context)
-{
-	struct path_walk *walk = g_new(struct path_walk, 1);
-	char **names = g_strsplit(path, "/", -1);
-	*walk = (struct path_walk){lister, names, names, ROOT_INO, found, context};
-	continue_walk(walk);
-}
-
 void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
 		       task_fn idle, void *context)
 {
@@ -504,6 +527,8 @@ struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirro
 		.volumes = volumes,
 		.inodes = inodes,
 		.settings = settings,
+		.budget = listing_budget_new(db, mirror, reconsider_deferred, lister),
+		.limit = settings_values(settings)->listing_limit,
 		.stamp = MAX(1, state_get(db, "stamp")),
 		.queries = g_hash_table_new(g_int64_hash, g_int64_equal),
 		.misses = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
@@ -528,6 +553,7 @@ void lister_free(struct lister *lister)
 	timer_stop(&lister->reaper);
 	g_hash_table_unref(lister->queries);
 	g_hash_table_unref(lister->misses);
+	listing_budget_free(lister->budget);
 	g_array_unref(lister->crawl_queue);
 	g_free(lister);
 }

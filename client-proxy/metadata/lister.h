@@ -1,7 +1,7 @@
 /*
  * Fetches folder listings from the pump into the mirror, and keeps them valid. Folders that a caller waits
- * for go first. A background crawl lists the rest of the export. While listing.background is off, the crawl
- * only revalidates the folders that have been listed.
+ * for go first. A background crawl lists the rest of the export, as far as listing_budget.h lets it. While
+ * listing.background is off, the crawl only revalidates the folders that have been listed.
  *
  * The lister also applies the pump's callbacks (its reports of changes on the desktop) to the mirror. When
  * callbacks may have been missed, it marks the listings stale and revalidates them by digest. Everything
@@ -11,7 +11,7 @@
 
 #include "client-proxy/link/link.h"
 #include "client-proxy/metadata/inodes.h"
-#include "client-proxy/metadata/mirror.h"
+#include "client-proxy/metadata/listing_budget.h"
 #include "client-proxy/metadata/volumes.h"
 #include "client-proxy/settings/settings.h"
 
@@ -51,8 +51,14 @@ bool lister_has(struct lister *lister, uint64_t folder);
 /* Requests the listing at once. `done` runs later, never inside this call; then call lister_check again. */
 void lister_fetch(struct lister *lister, uint64_t folder, task_fn done, void *context);
 
-/* Marks the listing stale, so that it is revalidated before its next use. */
+/* Marks the listing stale, so that it is revalidated before its next use. The crawl lists it in any case. */
 void lister_invalidate(struct lister *lister, uint64_t folder);
+
+/* Has the crawl list these trees even past listing.limit. Replaces what `owner` wanted before. */
+void lister_want_trees(struct lister *lister, enum wanted_by owner, const char *const *paths);
+
+/* About how many files and folders the mirror has. */
+uint64_t lister_entries(const struct lister *lister);
 
 /* Call when the pump has applied our mkdir of `folder` in `parent`. Records a valid, empty listing. */
 void lister_note_mkdir(struct lister *lister, uint64_t folder, uint64_t parent);
@@ -63,15 +69,8 @@ bool lister_all_valid(const struct lister *lister);
 /* True while listings from before the link came up are still being revalidated. */
 bool lister_is_catching_up(const struct lister *lister);
 
-/* True while the link is up and every folder has been listed or revalidated since it came up. */
+/* True while the link is up and every folder has been listed, revalidated or deferred since it came up. */
 bool lister_is_idle(const struct lister *lister);
 
 /* Call when waiting for lister_is_idle. The crawl then runs to its end even if listing.background is off. */
 void lister_need_all(struct lister *lister);
-
-/*
- * Finds the ino at `path` in the mirror, fetching listings as needed. `found` may run before this returns.
- * Its `error` is 0, -ENOENT, -ENOTDIR, or an error of lister_check such as -EACCES or -EHOSTUNREACH.
- */
-void lister_resolve(struct lister *lister, const char *path,
-		    void (*found)(void *context, int error, uint64_t ino), void *context);

@@ -29,6 +29,19 @@ void validity_unpark(struct db *db)
 	db_run(db, "UPDATE folders SET stamp = 0 WHERE stamp = ?", "i", STAMP_PARKED);
 }
 
+bool validity_any_deferred(struct db *db)
+{
+	return db_int(db, "SELECT 1 FROM folders WHERE stamp = ?", "i", STAMP_DEFERRED);
+}
+
+bool validity_undefer(struct db *db)
+{
+	if (!validity_any_deferred(db))
+		return false;
+	db_run(db, "UPDATE folders SET stamp = 0 WHERE stamp = ?", "i", STAMP_DEFERRED);
+	return true;
+}
+
 int64_t validity_count_unwatched(struct db *db)
 {
 	return db_int(db, "SELECT count(*) FROM folders WHERE expires AND error = 0", "");

@@ -9,6 +9,7 @@
 #include "common/base/db.h"
 
 #define STAMP_PARKED INT64_MAX /* parked: the crawl skips it, as it has no path or its volume is absent */
+#define STAMP_DEFERRED (INT64_MAX - 1) /* never listed, and the crawl skips it for lack of budget */
 
 struct validity {
 	bool listed; /* a complete listing was received at some time */
@@ -27,6 +28,10 @@ void validity_stamp(struct db *db, uint64_t folder, int64_t stamp);
 
 /* Marks every parked listing stale, so that the crawl tries it again. */
 void validity_unpark(struct db *db);
+
+/* Makes the crawl consider the deferred folders again. Returns whether there were any. */
+bool validity_undefer(struct db *db);
+bool validity_any_deferred(struct db *db);
 
 /* How many folders the pump has listed but cannot watch, so that their listings expire. */
 int64_t validity_count_unwatched(struct db *db);

@@ -27,6 +27,7 @@ struct values {
 	int cache_policy;	       /* cache.policy: enum cache_policy */
 	struct portion cache_prefetch; /* cache.prefetch, of cache_size */
 	bool listing_background;       /* listing.background */
+	unsigned listing_limit;	       /* listing.limit */
 	bool staging_over_link;	       /* staging.over-link */
 	bool staging_enabled;	       /* staging.enabled, with rules applied */
 	bool staging_allowed;	       /* staging.enabled, ignoring rules */

@@ -14,6 +14,7 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"cache.policy", "lru", KIND_CHOICE, AT(values.cache_policy), .words = "lru|gds"},
 	{"cache.prefetch", "25%", KIND_PORTION, AT(values.cache_prefetch)},
 	{"listing.background", "on", KIND_SWITCH, AT(values.listing_background), .words = "off|on"},
+	{"listing.limit", "500000", KIND_COUNT, AT(values.listing_limit), .max = 1000 * 1000 * 1000},
 	{"staging.over-link", "on", KIND_SWITCH, AT(values.staging_over_link), .words = "off|on"},
 	{"staging.enabled", "on", KIND_SWITCH, AT(values.staging_enabled), .words = "off|on"},
 	{"staging.settle", "30s", KIND_DURATION, AT(values.staging_settle)},

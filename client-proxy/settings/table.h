@@ -30,7 +30,7 @@ struct setting {
 	uint64_t min, max;
 };
 
-enum { SETTING_COUNT = 22 };
+enum { SETTING_COUNT = 23 };
 extern const struct setting SETTINGS[SETTING_COUNT];
 
 /* Returns the index in SETTINGS, whatever the letter case, or -EINVAL with *why. */
