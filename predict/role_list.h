@@ -9,12 +9,12 @@ enum {
 	PRIORITY_DEFAULT = 100,
 	PRIORITY_MAX = 1000,
 	ROLE_PATHS_MAX = 50000,
-	READINGS_MAX = 4,
 };
 
 struct role_reading {
-	char *path;   /* clean, and relative to the export */
-	int priority; /* 0 if none is given, -1 if it is out of range */
+	char *path;	   /* clean, and relative to the export */
+	int priority;	   /* 0 if none is given, -1 if it is out of range */
+	bool is_respelled; /* it differs from the line only in how accents are encoded */
 };
 
 /*
@@ -25,11 +25,16 @@ struct role_line {
 	unsigned number;
 	char *text;
 	unsigned count;
-	struct role_reading readings[READINGS_MAX];
+	struct role_reading *readings;
+	bool may_be_title; /* if it names no file, it is not a mistake */
+	bool is_elsewhere; /* it looks like a path of this machine that lies outside the mount */
 };
 
-/* Returns 0 and an array of struct role_line, without comments and blank lines; or -EINVAL with *why. */
-int role_list_parse(const void *data, size_t size, GArray **lines, char **why);
+/*
+ * Returns 0 and an array of struct role_line, without comments, blank lines and header rows; or -EINVAL with
+ * *why. `root` is the mount point, at which absolute paths may start.
+ */
+int role_list_parse(const void *data, size_t size, const char *root, GArray **lines, char **why);
 
 /* The number in `text`, or -1 unless it is from PRIORITY_MIN to PRIORITY_MAX. */
 int parse_priority(const char *text);

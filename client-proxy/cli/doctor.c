@@ -151,6 +151,10 @@ static int check_changes(json_t *status)
 
 static int check_settings(json_t *status)
 {
+	size_t i;
+	json_t *note;
+	json_array_foreach(status_get(status, "settings.notes"), i, note)
+		report(NOTE, "settings", "%s", json_string_value(note));
 	if (*status_text(status, "settings.mistake"))
 		return report(FAULT, "settings", "%s. The old settings stay until that is corrected",
 			      status_text(status, "settings.mistake"));

@@ -205,7 +205,7 @@ static bool holds_a_list(const char *option)
 {
 	g_autofree char *key = g_strndup(option, strcspn(option, "="));
 	int index = setting_find(key, NULL);
-	return index >= 0 ? SETTINGS[index].kind == KIND_LIST : !strcmp(key, "exclude");
+	return index >= 0 ? setting_is_list(index) : !strcmp(key, "exclude");
 }
 
 /* A comma ends an option, unless it is escaped or the next word can only be more of a list. */

@@ -5,6 +5,16 @@
 #include "client-proxy/settings/rules.h"
 #include "common/base/log.h"
 
+/* With a `key`, gives only the notes about that setting. */
+static void finish_with_notes(const struct settings *settings, struct call *call, const char *key)
+{
+	const GPtrArray *notes = settings_report(settings).notes;
+	for (guint i = 0; i < notes->len; i++)
+		if (!key || g_str_has_prefix(notes->pdata[i], key))
+			call_warn(call, "%s", (const char *)notes->pdata[i]);
+	call_finish(call);
+}
+
 void command_config_list(struct commands *commands, struct call *call)
 {
 	struct settings_report report = settings_report(commands->parts.settings);
@@ -15,7 +25,7 @@ void command_config_list(struct commands *commands, struct call *call)
 		g_autofree char *line = g_strdup_printf("%s = %s", SETTINGS[i].key, text);
 		call_print(call, "%-47s # %s", line, report.current_values[i].origin);
 	}
-	call_finish(call);
+	finish_with_notes(commands->parts.settings, call, NULL);
 }
 
 /* Returns the index of the first operand's setting, or fails the call. */
@@ -56,7 +66,7 @@ static void store(struct settings *settings, struct call *call, int index, const
 			  "saved, but %s holds %s at '%s' for now; 'config set rules.disabled %s' lifts it",
 			  current->origin, SETTINGS[index].key, current->text,
 			  current->origin + strlen("rule "));
-	call_finish(call);
+	finish_with_notes(settings, call, SETTINGS[index].key);
 }
 
 void command_config_set(struct commands *commands, struct call *call)
@@ -65,7 +75,7 @@ void command_config_set(struct commands *commands, struct call *call)
 	if (index < 0)
 		return;
 	g_autofree char *value = g_strstrip(g_strdup(call_operands(call)[1]));
-	store(commands->parts.settings, call, index, value);
+	store(commands->parts.settings, call, index, setting_unquote(value));
 }
 
 void command_config_reset(struct commands *commands, struct call *call)
@@ -81,7 +91,7 @@ void command_config_reload(struct commands *commands, struct call *call)
 	if (settings_refresh(settings))
 		call_fail(call, "%s; the old settings stay in force", settings_report(settings).mistake);
 	else
-		call_finish(call);
+		finish_with_notes(settings, call, NULL);
 }
 
 static json_t *describe_rule(const struct parsed *parsed, const struct rule *rule)
@@ -103,8 +113,11 @@ void describe_settings(const struct commands *commands, json_t *status)
 	json_t *rules = json_array();
 	for (guint i = 0; i < report.rules->len; i++)
 		json_array_append_new(rules, describe_rule(report.parsed, report.rules->pdata[i]));
+	json_t *notes = json_array();
+	for (guint i = 0; i < report.notes->len; i++)
+		json_array_append_new(notes, json_name(report.notes->pdata[i]));
 	json_object_set_new(status, "rules", rules);
 	json_object_set_new(status, "settings",
-			    json_pack("{so so}", "file", json_name(report.path), "mistake",
+			    json_pack("{so so so}", "notes", notes, "file", json_name(report.path), "mistake",
 				      json_name(report.mistake ? report.mistake : "")));
 }

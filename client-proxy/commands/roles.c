@@ -149,12 +149,12 @@ void describe_roles(const struct commands *commands, json_t *status)
 	json_object_set_new(status, "roles", all);
 }
 
-static GArray *lines_of(struct call *call, char **why)
+static GArray *lines_of(const struct commands *commands, struct call *call, char **why)
 {
 	size_t size;
 	const uint8_t *text = call_input(call, &size);
 	GArray *lines = NULL;
-	role_list_parse(text, size, &lines, why);
+	role_list_parse(text, size, commands->parts.mountpoint, &lines, why);
 	return lines;
 }
 
@@ -165,7 +165,8 @@ static const struct role_reading *choose_reading(const struct role_line *line, c
 	for (unsigned i = 0; i < line->count; i++)
 		if (!errors[i])
 			return &line->readings[i];
-		else if (lookup_allows(errors[i]) && line->readings[i].priority >= 0)
+		else if (lookup_allows(errors[i]) && line->readings[i].priority >= 0 &&
+			 !line->readings[i].is_respelled && !line->may_be_title && !line->is_elsewhere)
 			unsure = &line->readings[i];
 	return unsure;
 }
@@ -179,17 +180,21 @@ static bool import_line(struct roles *roles, struct call *call, const struct rol
 			       reading->priority ? reading->priority : MAX(priority_of(call), 0));
 		return true;
 	}
+	if (!reading && line->may_be_title)
+		return true;
 	g_autofree char *shown = printable(line->text);
 	call_warn(call, "line %u: '%s' %s", line->number, shown,
-		  reading	? "has a priority that is not from 1 to 1000"
-		  : line->count ? lookup_error_text(errors[0])
-				: "is not a path inside the mount");
+		  reading			       ? "has a priority that is not from 1 to 1000"
+		  : line->count && !line->is_elsewhere ? lookup_error_text(errors[0])
+						       : "is not a path inside the mount");
 	return false;
 }
 
-static void import_found(void *roles, struct call *call, const int *errors)
+static void import_found(void *context, struct call *call, const int *errors)
 {
-	g_autoptr(GArray) lines = lines_of(call, NULL);
+	const struct commands *commands = context;
+	struct roles *roles = commands->hoard.roles;
+	g_autoptr(GArray) lines = lines_of(commands, call, NULL);
 	if (!make_role(roles, call, lines->len))
 		return;
 	unsigned imported = 0;
@@ -200,6 +205,8 @@ static void import_found(void *roles, struct call *call, const int *errors)
 	}
 	if (!commit(roles, call))
 		return;
+	if (!lines->len)
+		call_warn(call, "the list has no paths in it");
 	if (imported < lines->len)
 		call_fail(call, "imported %u of %u paths; correct the other lines and import the list again",
 			  imported, lines->len);
@@ -213,7 +220,7 @@ void command_role_import(struct commands *commands, struct call *call)
 	if (!role_of(roles, call, true))
 		return;
 	g_autofree char *why = NULL;
-	g_autoptr(GArray) lines = lines_of(call, &why);
+	g_autoptr(GArray) lines = lines_of(commands, call, &why);
 	if (!lines) {
 		call_fail(call, "cannot import the list: %s", why);
 		return;
@@ -225,5 +232,5 @@ void command_role_import(struct commands *commands, struct call *call)
 			g_ptr_array_add(paths, line->readings[j].path);
 	}
 	g_ptr_array_add(paths, NULL);
-	lookups_start(commands->lookups, call, (const char *const *)paths->pdata, import_found, roles);
+	lookups_start(commands->lookups, call, (const char *const *)paths->pdata, import_found, commands);
 }

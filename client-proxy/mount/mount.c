@@ -156,7 +156,7 @@ static int open_state(struct mount *mount, char **why)
 	g_autofree char *settings = g_build_filename(request->state, "settings.conf", NULL);
 	int error = state_open(request->state, (const char *const *)migrations, &mount->state, why);
 	if (error || (error = identity_load(key, &mount->identity, why)) ||
-	    (error = settings_load(settings, request->settings, &mount->settings, why)))
+	    (error = settings_load(settings, request->mountpoint, request->settings, &mount->settings, why)))
 		return error;
 	struct db *db = mount->state.db;
 	db_on_write(db, schedule_commit, mount);

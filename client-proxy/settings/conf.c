@@ -5,7 +5,7 @@
 
 #include "common/base/log.h"
 
-enum { STOCK_RULE_COUNT = 3 };
+enum { STOCK_RULE_COUNT = 3, REPEATS_MAX = 1000 };
 static const char *const STOCK_RULES[] = {
 	"[rule near-pump]",
 	"watch = latency.difference",
@@ -35,6 +35,8 @@ enum { WATCH, ON, OFF, RULE_KEY_COUNT };
 struct parser {
 	struct conf *conf;
 	unsigned line; /* the line to name in an error */
+	unsigned repeats;
+	GHashTable *rule_names;
 	struct rule *rule;
 	unsigned rule_line;
 	struct conf_entry rule_keys[RULE_KEY_COUNT]; /* parsed at the section's end, so any order works */
@@ -53,9 +55,16 @@ static size_t content_length(const char *line)
 	return end;
 }
 
+/* Text copied from a web page has no-break spaces. They count as spaces, except inside a path. */
 static char *content_of(const char *line)
 {
-	return g_strchug(g_strndup(line, content_length(line)));
+	g_autofree char *content = g_strndup(line, content_length(line));
+	const char *equals = strchr(content, '='), *paths = strcasestr(content, "paths.");
+	const char *end = equals && paths && paths < equals ? equals : content + strlen(content);
+	GString *plain = g_string_new_len(content, end - content);
+	g_string_replace(plain, "\xc2\xa0", " ", 0);
+	g_string_append(plain, end);
+	return g_strstrip(g_string_free(plain, FALSE));
 }
 
 /* Cuts `content` down to its key, and returns the value, or NULL if there is no "=". */
@@ -66,17 +75,46 @@ static char *cut_value(char *content)
 		return NULL;
 	*value++ = '\0';
 	g_strchomp(content);
-	size_t length = strlen(g_strchug(value));
-	if (length < 2 || (*value != '"' && *value != '\'') || value[length - 1] != *value)
-		return value;
-	value[length - 1] = '\0';
-	return value + 1;
+	return setting_unquote(g_strchug(value));
 }
 
 static void set_entry(struct conf_entry *entry, const char *text, unsigned line)
 {
 	g_free(entry->text);
 	*entry = (struct conf_entry){g_strdup(text), line};
+}
+
+static void note_repeat(struct parser *parser, const struct conf_entry *earlier, const char *key,
+			const char *value)
+{
+	if (earlier->text && strcmp(earlier->text, value) != 0 && parser->conf->notes->len < NOTES_MAX)
+		g_ptr_array_add(parser->conf->notes,
+				g_strdup_printf("line %u has no effect, because line %u sets %s again",
+						earlier->line, parser->line, key));
+}
+
+static int add_setting(struct parser *parser, struct conf_entry *entry, int index, const char *value,
+		       char **why)
+{
+	if (!setting_adds_up(index) || !*value)
+		note_repeat(parser, entry, SETTINGS[index].key, value);
+	if (entry->text && setting_adds_up(index) && ++parser->repeats > REPEATS_MAX)
+		return fail(why, -EINVAL, "keys are repeated more than %d times; put several items on a line",
+			    REPEATS_MAX);
+	g_autofree char *whole = setting_repeat(index, entry->text, value);
+	set_entry(entry, whole, parser->line);
+	return 0;
+}
+
+/* Each line was checked by itself, but several may add up to too many patterns. */
+static int check_sums(struct parser *parser, const struct conf_entry *entries, char **why)
+{
+	for (int i = 0; parser->repeats && i < SETTING_COUNT; i++)
+		if (entries[i].text && setting_check(i, entries[i].text, why)) {
+			parser->line = entries[i].line;
+			return -EINVAL;
+		}
+	return 0;
 }
 
 static int read_rule_key(struct parser *parser, int key, char **why)
@@ -106,6 +144,8 @@ static int end_rule(struct parser *parser, char **why)
 	for (int key = 0; key < RULE_KEY_COUNT; key++)
 		if (read_rule_key(parser, key, why))
 			return -EINVAL;
+	if (check_sums(parser, rule->sets, why))
+		return -EINVAL;
 	if (!rule_has_gap(rule))
 		return fail(
 			why, -EINVAL,
@@ -137,6 +177,10 @@ static int start_rule(struct parser *parser, const char *content, char **why)
 	if (!closed || !*name || name[strspn(name, G_CSET_a_2_z G_CSET_DIGITS "-_.")])
 		return fail(why, -EINVAL, "'%s' is not a heading; write it like [rule low-battery]", content);
 	GPtrArray *rules = parser->conf->rules;
+	if (!g_hash_table_add(parser->rule_names, g_strdup(name)) && parser->conf->notes->len < NOTES_MAX)
+		g_ptr_array_add(
+			parser->conf->notes,
+			g_strdup_printf("line %u replaces an earlier rule named %s", parser->line, name));
 	g_ptr_array_remove(rules, conf_rule(parser->conf, name));
 	if (rules->len == CONF_RULES_MAX + STOCK_RULE_COUNT)
 		return fail(why, -EINVAL, "there are more than %d rules; remove some", CONF_RULES_MAX);
@@ -169,6 +213,7 @@ static int read_line(struct parser *parser, const char *line, char **why)
 		return read_version(value, why);
 	for (int i = 0; parser->rule && i < RULE_KEY_COUNT; i++) {
 		if (!g_ascii_strcasecmp(key, RULE_KEYS[i])) {
+			note_repeat(parser, &parser->rule_keys[i], key, value);
 			set_entry(&parser->rule_keys[i], value, parser->line);
 			return 0;
 		}
@@ -178,14 +223,14 @@ static int read_line(struct parser *parser, const char *line, char **why)
 		return -EINVAL;
 	if (parser->rule && SETTINGS[index].offset == offsetof(struct parsed, disabled_rules))
 		return fail(why, -EINVAL, "%s: a rule cannot set this; move it above the first rule", key);
-	set_entry(parser->rule ? &parser->rule->sets[index] : &parser->conf->entries[index], value,
-		  parser->line);
-	return 0;
+	return add_setting(parser, parser->rule ? &parser->rule->sets[index] : &parser->conf->entries[index],
+			   index, value, why);
 }
 
 static int read_lines(struct conf *conf, const char *const *lines, char **why)
 {
-	struct parser parser = {.conf = conf};
+	g_autoptr(GHashTable) rule_names = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+	struct parser parser = {.conf = conf, .rule_names = rule_names};
 	g_autofree char *cause = NULL;
 	int error = 0;
 	for (; *lines && !error; lines++) {
@@ -194,6 +239,8 @@ static int read_lines(struct conf *conf, const char *const *lines, char **why)
 	}
 	if (!error)
 		error = end_rule(&parser, &cause);
+	if (!error)
+		error = check_sums(&parser, conf->entries, &cause);
 	for (int key = 0; key < RULE_KEY_COUNT; key++)
 		g_free(parser.rule_keys[key].text);
 	return error ? fail(why, error, "line %u: %s", parser.line, cause) : 0;
@@ -203,6 +250,7 @@ int conf_parse(char **lines, struct conf **conf, char **why)
 {
 	struct conf *fresh = g_new0(struct conf, 1);
 	fresh->rules = g_ptr_array_new_with_free_func(rule_free);
+	fresh->notes = g_ptr_array_new_with_free_func(g_free);
 	if (read_lines(fresh, STOCK_RULES, why) || read_lines(fresh, (const char *const *)lines, why)) {
 		conf_free(fresh);
 		return -EINVAL;
@@ -218,6 +266,7 @@ void conf_free(struct conf *conf)
 	for (int i = 0; i < SETTING_COUNT; i++)
 		g_free(conf->entries[i].text);
 	g_ptr_array_unref(conf->rules);
+	g_ptr_array_unref(conf->notes);
 	g_free(conf);
 }
 

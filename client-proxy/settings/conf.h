@@ -12,6 +12,7 @@ enum { CONF_SIZE_MAX = 1024 * 1024, CONF_RULES_MAX = 256 };
 struct conf {
 	struct conf_entry entries[SETTING_COUNT];
 	GPtrArray *rules; /* struct rule: the built-in ones, unless replaced by name, then the file's */
+	GPtrArray *notes; /* of strings: the lines that a later one overrides */
 };
 
 /* Returns 0, or -EINVAL with *why, which starts "line N: ". */

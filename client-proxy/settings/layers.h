@@ -8,13 +8,14 @@
 #include "common/base/observers.h"
 
 struct settings {
-	char *path;
+	char *path, *mountpoint;
 	struct stat seen; /* the file when it was last read, or zeroes */
 	struct conf *conf;
 	char *overrides[SETTING_COUNT];
 
 	struct setting_value current_values[SETTING_COUNT];
 	struct parsed parsed;
+	GPtrArray *notes; /* see struct settings_report */
 	struct path_rules *path_rules;
 	struct observers watchers, validators;
 

@@ -8,6 +8,7 @@
 #include "client-proxy/settings/path_rules.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
+#include "common/base/pattern_list.h"
 #include "common/base/text.h"
 
 /* A complete set of values that is not in force yet. */
@@ -79,10 +80,23 @@ static char *changes(const struct settings *settings, const struct proposal *pro
 	return g_string_free(names, FALSE);
 }
 
+static char ***patterns_of(struct parsed *parsed, int index)
+{
+	return SETTINGS[index].kind == KIND_PATTERNS ? (void *)((char *)parsed + SETTINGS[index].offset)
+						     : NULL;
+}
+
 static int propose(const struct settings *settings, const struct conf *conf, char *const *overrides,
 		   struct proposal *proposal, char **why)
 {
 	stack_layers(conf, overrides, proposal);
+	for (int i = 0; i < SETTING_COUNT; i++) {
+		g_autofree char *cause = NULL;
+		char ***patterns = patterns_of(&proposal->parsed, i);
+		if (patterns && pattern_list_anchor(patterns, settings->mountpoint, &cause))
+			return fail(why, -EINVAL, "%s (%s): %s", SETTINGS[i].key,
+				    proposal->current_values[i].origin, cause);
+	}
 	int list = setting_find("rules.disabled", NULL);
 	for (char **name = proposal->parsed.disabled_rules; *name; name++)
 		if (g_ascii_strcasecmp(*name, "all") && !conf_rule(conf, *name))
@@ -172,6 +186,27 @@ static int prepare(const struct settings *settings, char **lines, char *const *o
 	return propose(settings, *conf, overrides, proposal, why);
 }
 
+/* Logs the notes that are new. */
+static void update_notes(struct settings *settings)
+{
+	g_autoptr(GPtrArray) old = settings->notes;
+	GPtrArray *notes = settings->notes = g_ptr_array_new_with_free_func(g_free);
+	for (guint i = 0; i < settings->conf->notes->len; i++)
+		g_ptr_array_add(notes,
+				g_strconcat(settings->path, ", ", settings->conf->notes->pdata[i], NULL));
+	for (int i = 0; i < SETTING_COUNT; i++) {
+		char ***patterns = patterns_of(&settings->parsed, i);
+		for (size_t j = 0; patterns && (*patterns)[j] && notes->len < NOTES_MAX; j++) {
+			g_autofree char *doubt = pattern_doubt((*patterns)[j], settings->mountpoint);
+			if (doubt)
+				g_ptr_array_add(notes, g_strconcat(SETTINGS[i].key, ": ", doubt, NULL));
+		}
+	}
+	for (guint i = 0; i < notes->len; i++)
+		if (!old || !g_ptr_array_find_with_equal_func(old, notes->pdata[i], g_str_equal, NULL))
+			log_line("%s", (const char *)notes->pdata[i]);
+}
+
 static int finish_change(struct settings *settings, int error, struct conf *conf, struct proposal *proposal)
 {
 	conf_free(error ? conf : settings->conf);
@@ -180,6 +215,7 @@ static int finish_change(struct settings *settings, int error, struct conf *conf
 	settings->conf = conf;
 	g_clear_pointer(&settings->mistake, g_free);
 	apply_proposal(settings, proposal);
+	update_notes(settings);
 	return 0;
 }
 
@@ -236,20 +272,24 @@ int settings_switch_rule(struct settings *settings, struct rule *rule, bool in_f
 static int parse_overrides(struct settings *settings, const char *const *overrides, char **why)
 {
 	for (; overrides && *overrides; overrides++) {
-		char *value;
+		g_autofree char *value = NULL;
 		int index = setting_split(*overrides, &value, why);
 		if (index < 0)
 			return index;
-		g_free(settings->overrides[index]);
-		settings->overrides[index] = value;
+		g_autofree char *earlier = settings->overrides[index];
+		settings->overrides[index] = setting_repeat(index, earlier, value);
+		if (setting_check(index, settings->overrides[index], why))
+			return -EINVAL;
 	}
 	return 0;
 }
 
-int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why)
+int settings_load(const char *path, const char *mountpoint, const char *const *overrides,
+		  struct settings **settings, char **why)
 {
 	struct settings *fresh = g_new0(struct settings, 1);
 	fresh->path = g_strdup(path);
+	fresh->mountpoint = g_strdup(mountpoint);
 	int error = parse_overrides(fresh, overrides, why);
 	if (!error)
 		error = settings_reload(fresh, why);
@@ -275,7 +315,9 @@ void settings_free(struct settings *settings)
 	path_rules_unref(settings->path_rules);
 	observers_clear(&settings->watchers);
 	observers_clear(&settings->validators);
+	g_clear_pointer(&settings->notes, g_ptr_array_unref);
 	g_free(settings->path);
+	g_free(settings->mountpoint);
 	g_free(settings->state);
 	g_free(settings->mistake);
 	g_free(settings->refusal);
@@ -289,8 +331,8 @@ const struct values *settings_values(const struct settings *settings)
 
 struct settings_report settings_report(const struct settings *settings)
 {
-	return (struct settings_report){settings->path, settings->mistake, settings->current_values,
-					settings->conf->rules, &settings->parsed};
+	return (struct settings_report){settings->path,	       settings->mistake, settings->current_values,
+					settings->conf->rules, &settings->parsed, settings->notes};
 }
 
 char **settings_never_stage(const struct settings *settings)

@@ -49,8 +49,12 @@ enum path_rule { NEVER_STAGE = 1, NEVER_CACHE = 2, ALWAYS_REVALIDATE = 4 };
 
 struct settings;
 
-/* Reads `path`, which need not exist, and applies `overrides` ("KEY=VALUE", ending in NULL). */
-int settings_load(const char *path, const char *const *overrides, struct settings **settings, char **why);
+/*
+ * Reads `path`, which need not exist, and applies `overrides` ("KEY=VALUE", ending in NULL). Patterns may
+ * start at `mountpoint`.
+ */
+int settings_load(const char *path, const char *mountpoint, const char *const *overrides,
+		  struct settings **settings, char **why);
 void settings_free(struct settings *settings); /* call before freeing the loop given to settings_follow */
 
 /* The pointer is valid until settings_free, and always shows the current values. */
@@ -72,6 +76,8 @@ struct setting_value {
 	char *origin; /* "default", "line 3", "-o", "rule near-pump" */
 };
 
+enum { NOTES_MAX = 20 };
+
 /* Where the values in force come from. It is borrowed, and good until the next change. */
 struct settings_report {
 	const char *path;
@@ -79,6 +85,7 @@ struct settings_report {
 	const struct setting_value *current_values; /* in the order of SETTINGS */
 	const GPtrArray *rules;			    /* of struct rule */
 	const struct parsed *parsed;
+	const GPtrArray *notes; /* of strings: what is valid, but may not do what was meant */
 };
 struct settings_report settings_report(const struct settings *settings);
 

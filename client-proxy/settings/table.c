@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "common/base/log.h"
+#include "common/base/pattern_list.h"
 #include "common/base/units.h"
 
 #define AT(field) .offset = offsetof(struct parsed, field)
@@ -29,9 +30,9 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"discovery", "auto", KIND_SWITCH, AT(values.discovery), .words = "off|auto"},
 	{"notify.enabled", "on", KIND_SWITCH, AT(values.notify_enabled), .words = "off|on"},
 	{"notify.unsent-after", "30min", KIND_DURATION, AT(values.notify_unsent_after)},
-	{"paths.never-stage", "", KIND_LIST, AT(never_stage)},
-	{"paths.never-cache", "", KIND_LIST, AT(never_cache)},
-	{"paths.always-revalidate", "", KIND_LIST, AT(always_revalidate)},
+	{"paths.never-stage", "", KIND_PATTERNS, AT(never_stage)},
+	{"paths.never-cache", "", KIND_PATTERNS, AT(never_cache)},
+	{"paths.always-revalidate", "", KIND_PATTERNS, AT(always_revalidate)},
 	{"rules.disabled", "", KIND_LIST, AT(disabled_rules)},
 };
 
@@ -150,6 +151,9 @@ static int parse_value(const struct setting *setting, const char *text, void *fi
 		error = parse_word(setting, text, &word, why);
 		*(bool *)field = word > 0;
 		return error;
+	case KIND_PATTERNS:
+		g_clear_pointer((char ***)field, g_strfreev);
+		return pattern_list_parse(text, field, why);
 	case KIND_LIST:
 		g_strfreev(*(char ***)field);
 		*(char ***)field = parse_list(text);
@@ -177,9 +181,37 @@ int setting_check(int index, const char *text, char **why)
 void parsed_clear(struct parsed *parsed)
 {
 	for (int i = 0; i < SETTING_COUNT; i++)
-		if (SETTINGS[i].kind == KIND_LIST)
+		if (setting_is_list(i))
 			g_strfreev(*(char ***)(void *)((char *)parsed + SETTINGS[i].offset));
 	*parsed = (struct parsed){0};
+}
+
+bool setting_is_list(int index)
+{
+	return SETTINGS[index].kind == KIND_LIST || SETTINGS[index].kind == KIND_PATTERNS;
+}
+
+bool setting_adds_up(int index)
+{
+	return SETTINGS[index].kind == KIND_PATTERNS ||
+	       SETTINGS[index].offset == offsetof(struct parsed, disabled_rules);
+}
+
+char *setting_repeat(int index, const char *earlier, const char *later)
+{
+	return earlier && *earlier && *later && setting_adds_up(index)
+		       ? g_strconcat(earlier, ", ", later, NULL)
+		       : g_strdup(later);
+}
+
+char *setting_unquote(char *value)
+{
+	size_t length = strlen(value);
+	if (length < 2 || (*value != '"' && *value != '\'') ||
+	    strchr(value + 1, *value) != value + length - 1)
+		return value;
+	value[length - 1] = '\0';
+	return value + 1;
 }
 
 int setting_split(const char *assignment, char **value, char **why)
@@ -188,8 +220,9 @@ int setting_split(const char *assignment, char **value, char **why)
 	if (g_strv_length(halves) < 2)
 		return fail(why, -EINVAL, "'%s' has no value; write KEY=VALUE", assignment);
 	int index = setting_find(g_strstrip(halves[0]), why);
-	if (index < 0 || setting_check(index, g_strstrip(halves[1]), why))
+	const char *text = setting_unquote(g_strstrip(halves[1]));
+	if (index < 0 || setting_check(index, text, why))
 		return -EINVAL;
-	*value = g_strdup(halves[1]);
+	*value = g_strdup(text);
 	return index;
 }

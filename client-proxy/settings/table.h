@@ -17,7 +17,8 @@ enum setting_kind {
 	KIND_COUNT,
 	KIND_SWITCH,
 	KIND_CHOICE,
-	KIND_LIST
+	KIND_LIST,
+	KIND_PATTERNS /* a list that pattern_list.h reads */
 };
 
 struct setting {
@@ -40,6 +41,17 @@ int setting_find(const char *key, char **why);
 int setting_parse(int index, const char *text, struct parsed *into, char **why);
 int setting_check(int index, const char *text, char **why);
 void parsed_clear(struct parsed *parsed);
+
+bool setting_is_list(int index);
+
+/* Whether the values of a repeated key add up, as patterns and rule names do. */
+bool setting_adds_up(int index);
+
+/* Returns the value once `later` is given too. `earlier` may be NULL. An empty value starts a list afresh. */
+char *setting_repeat(int index, const char *earlier, const char *later);
+
+/* Removes the quotes around a whole value, in place. Those of "a", "b" belong to the items, and stay. */
+char *setting_unquote(char *value);
 
 /* Takes "KEY=VALUE" apart and checks it. Returns the index and *value (g_free it), or -EINVAL with *why. */
 int setting_split(const char *assignment, char **value, char **why);

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "common/base/log.h"
+#include "common/base/text.h"
 
 static const char *const QUOTES[][2] = {{"\"", "\""}, {"'", "'"}, {"“", "”"}, {"‘", "’"}, {"`", "`"}};
 static const char *const HOMES[] = {"~", "$HOME", "${HOME}"};
@@ -102,7 +103,7 @@ static char *convert_backslashes(const char *text)
 		if (*text != '\\')
 			g_string_append_c(pattern, *text);
 		else if (!text[1] || g_ascii_isalnum(text[1]) || text[1] & 0x80 ||
-			 (text[1] == '*' && text[2] == '.'))
+			 (pattern->len && text[1] == '*' && text[2] == '.'))
 			g_string_append_c(pattern, '/');
 		else if (*++text == ',')
 			g_string_append_c(pattern, ',');
@@ -241,8 +242,16 @@ int pattern_list_anchor(char ***patterns, const char *root, char **why)
 		if (inside && strcmp(inside, *pattern) != 0)
 			g_strv_builder_add(anchored, inside);
 	}
+	g_auto(GStrv) written = g_strv_builder_end(anchored);
+	g_autoptr(GStrvBuilder) all = g_strv_builder_new();
+	g_strv_builder_addv(all, (const char **)written);
+	for (char **pattern = written; *pattern; pattern++) {
+		/* Between brackets, each byte of another spelling would match by itself. */
+		g_auto(GStrv) others = text_other_spellings(strchr(*pattern, '[') ? "" : *pattern);
+		g_strv_builder_addv(all, (const char **)others);
+	}
 	g_strfreev(*patterns);
-	*patterns = g_strv_builder_end(anchored);
+	*patterns = g_strv_builder_end(all);
 	return 0;
 }
 

@@ -12,7 +12,8 @@ int pattern_list_parse(const char *text, char ***patterns, char **why);
 
 /*
  * Rewrites the patterns that are this machine's paths, such as ~/work/photos, to start at the absolute folder
- * `root`. Fails with *why, and changes nothing, if one starts at the home folder and lies outside `root`.
+ * `root`, and adds the other spellings of accented names (text.h). Fails with *why, and changes nothing, if
+ * one starts at the home folder and lies outside `root`.
  */
 int pattern_list_anchor(char ***patterns, const char *root, char **why);
 

@@ -1,6 +1,7 @@
 #include "common/base/text.h"
 
 #include <errno.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -68,4 +69,22 @@ int text_lines(const void *data, size_t size, char ***lines, char **why)
 		return fail(why, -EINVAL, "it is not a text file: save it as UTF-8 or UTF-16");
 	*lines = split(text);
 	return 0;
+}
+
+char **text_other_spellings(const char *text)
+{
+	g_autoptr(GStrvBuilder) others = g_strv_builder_new();
+	if (g_str_is_ascii(text))
+		return g_strv_builder_end(others);
+	bool is_utf8 = g_utf8_validate(text, -1, NULL);
+	g_autoptr(GString) utf8 = g_string_new(is_utf8 ? text : "");
+	for (const char *c = text; !is_utf8 && *c; c++)
+		g_string_append_unichar(utf8, (unsigned char)*c);
+	g_autofree char *composed = g_utf8_normalize(utf8->str, -1, G_NORMALIZE_NFC);
+	g_autofree char *decomposed = g_utf8_normalize(utf8->str, -1, G_NORMALIZE_NFD);
+	if (strcmp(composed, text) != 0)
+		g_strv_builder_add(others, composed);
+	if (strcmp(decomposed, text) != 0 && strcmp(decomposed, composed) != 0)
+		g_strv_builder_add(others, decomposed);
+	return g_strv_builder_end(others);
 }

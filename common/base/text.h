@@ -11,3 +11,9 @@
  * Returns 0 and a list for g_strfreev, or -EINVAL with *why ("it is not a text file: ...").
  */
 int text_lines(const void *data, size_t size, char ***lines, char **why);
+
+/*
+ * Other bytes for a name that looks the same: with its accents composed or decomposed, and in UTF-8 if it was
+ * saved as Latin-1. The list is empty for ASCII. Free it with g_strfreev.
+ */
+char **text_other_spellings(const char *text);

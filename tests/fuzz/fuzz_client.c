@@ -118,7 +118,8 @@ static void assemble(struct laptop *laptop, struct loop *loop)
 	struct pool_parts *base = &laptop->base;
 	*base = (struct pool_parts){
 		.loop = loop, .workers = workers_new(loop, 1), .db = db, .mirror = mirror_new(db)};
-	g_assert_false(settings_load(conf, (const char *[]){"discovery=off", NULL}, &base->settings, NULL));
+	g_assert_false(
+		settings_load(conf, "/mnt", (const char *[]){"discovery=off", NULL}, &base->settings, NULL));
 	base->link = link_new(loop, db, &source, identity, true);
 	base->queries = queries_new(loop, db, base->link, base->mirror);
 	laptop->inodes = inodes_new();
@@ -280,6 +281,8 @@ static GByteArray *greeting(GByteArray *body)
 	wire_put_u64(body, 0);
 	wire_put_u64(body, FEATURES_KNOWN);
 	script_add(script, MSG_WELCOME, 0, body);
+	wire_put_string(body, "/sub/**/*.key");
+	script_add(script, MSG_EXCLUSIONS, 0, body);
 	volume_info_put(body, &(struct volume_info){
 				      ROOT_ID,
 				      "",

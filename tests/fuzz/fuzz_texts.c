@@ -4,8 +4,10 @@
 #include "client-proxy/settings/conf.h"
 #include "client-proxy/surrogates/url.h"
 #include "common/base/log.h"
+#include "common/base/pattern_list.h"
 #include "common/base/text.h"
 #include "common/base/units.h"
+#include "common/proto/exclusions.h"
 #include "common/proto/protocol.h"
 #include "predict/role_list.h"
 #include "tests/fuzz/fuzz.h"
@@ -42,6 +44,24 @@ static void take_word(struct reader in)
 		g_assert_true(g_str_has_prefix(url, "http") && !strpbrk(url, "\r\n"));
 }
 
+/* Whatever is moved where the patterns allow it, a name inside it must stay as hidden or visible as it was.
+ */
+static void take_patterns(struct reader in)
+{
+	g_autofree char *text = rest_as_text(&in);
+	g_auto(GStrv) patterns = NULL;
+	if (pattern_list_parse(text, &patterns, NULL) || pattern_list_anchor(&patterns, "/mnt", NULL))
+		return;
+	for (char **pattern = patterns; *pattern; pattern++)
+		g_free(pattern_doubt(*pattern, "/mnt"));
+	struct exclusions *set = exclusions_new(patterns);
+	if (!exclusions_match(set, "a/b", false) && !exclusions_match(set, "c", false) &&
+	    !exclusions_check_placing(set, S_IFDIR, "a/b", "c"))
+		g_assert_true(exclusions_match(set, "a/b/x/y", false) ==
+			      exclusions_match(set, "c/x/y", false));
+	exclusions_free(set);
+}
+
 static void take_settings(struct reader in)
 {
 	g_auto(GStrv) lines = NULL;
@@ -62,7 +82,7 @@ static void take_settings(struct reader in)
 static void take_role_list(struct reader in)
 {
 	g_autoptr(GArray) lines = NULL;
-	if (role_list_parse(in.data, in.left, &lines, NULL))
+	if (role_list_parse(in.data, in.left, "/mnt", &lines, NULL))
 		return;
 	for (guint i = 0; i < lines->len; i++) {
 		const struct role_line *line = &g_array_index(lines, struct role_line, i);
@@ -86,12 +106,12 @@ static void take_mount_options(struct reader in)
 	mount_options_clear(&options);
 }
 
-enum { SOURCE, WORD, SETTINGS_FILE, ROLE_LIST, MOUNT_OPTIONS, PARSERS };
+enum { SOURCE, WORD, SETTINGS_FILE, ROLE_LIST, MOUNT_OPTIONS, PATTERNS, PARSERS };
 
 void fuzz_one(struct reader in)
 {
-	static void (*const parsers[])(struct reader) = {take_source, take_word, take_settings,
-							 take_role_list, take_mount_options};
+	static void (*const parsers[])(struct reader) = {take_source,	 take_word,	     take_settings,
+							 take_role_list, take_mount_options, take_patterns};
 	uint8_t choice = wire_get_u8(&in);
 	parsers[choice % PARSERS](in);
 }
@@ -108,6 +128,8 @@ void fuzz_prepare(void)
 	add_text_seed(WORD, "1.5 GiB");
 	add_text_seed(WORD, "250ms");
 	add_text_seed(MOUNT_OPTIONS, "ro,cache=yes,umask=022,no_readahead,pump_copy=no,ProxyJump=a\\,b");
+	add_text_seed(PATTERNS, "[\"/a/*/x\", '**/c/x']; *.{y,z} /mnt/a\\b");
+	add_text_seed(ROLE_LIST, "Title\npath;priority\n\"/mnt/a\";9,00;\n");
 	for (int i = 0; i < SETTING_COUNT; i++) {
 		g_autofree char *line = g_strdup_printf("%s = 10 # why\n", SETTINGS[i].key);
 		add_text_seed(SETTINGS_FILE, line);

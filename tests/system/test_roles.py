@@ -47,6 +47,11 @@ def test_a_list_is_imported_however_it_was_saved(world):
         mount.cli("role", "import", encoding, saved)
         assert roles(mount)[encoding][1] == {"thèse": 900, "Chapter 3": 100, "photos/0000": 20}
 
+    saved.write_text(f'For the trip,,\n"Path","Priority",\n"{mount.path}/the\u0300se","900",\n'
+                     "~/mnt/photos,,\n")
+    mount.cli("role", "import", "sheet", saved)
+    assert roles(mount)["sheet"][1] == {"thèse": 900, "photos": 100}
+
     saved.write_text("typo\nphotos\n\n../outside\nthèse 5000\n")
     result = mount.try_cli("role", "import", "partly", saved)
     assert result.returncode == 1 and roles(mount)["partly"][1] == {"photos": 100}

@@ -85,3 +85,17 @@ def test_always_revalidate_sees_what_no_callback_reports(world):
     assert content(mount / "shared.db") == b"one"
     (world.dir / "outside").write_text("three")
     assert content(mount / "shared.db") == b"three"
+
+
+def test_patterns_may_be_paths_of_this_machine(world, surrogate):
+    for name in ("photos/a", "private/a", "a.iso", "a.mp4", "plain"):
+        (world.export / name).parent.mkdir(exist_ok=True)
+        (world.export / name).write_text(name)
+    mount = world.mount("-o", "paths.never-stage=~/mnt/photos", "-o", "paths.never-stage=*.iso *.mp4",
+                        surrogates=[surrogate], start=False)
+    mount.argv += ["-o", f"paths.never-stage={mount.path}/private"]
+    mount.start()
+    mount.stage()
+    assert mount.status()["staging"]["files"] == 1
+    assert "put commas" in mount.try_cli("config", "set", "paths.never-cache", "build dist").stderr
+    mount.try_cli("config", "set", "paths.never-cache", "~/other").assert_refused("not inside")

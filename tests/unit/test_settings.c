@@ -56,8 +56,9 @@ static void load(struct rig *rig, const char *text, const char *override)
 {
 	if (text)
 		save(rig, text);
-	assert_int_equal(
-		settings_load(rig->path, (const char *[]){override, NULL}, &rig->settings, &rig->why), 0);
+	assert_int_equal(settings_load(rig->path, "/mnt/work", (const char *[]){override, NULL},
+				       &rig->settings, &rig->why),
+			 0);
 	rig->values = settings_values(rig->settings);
 	settings_watch(rig->settings, count_change, rig);
 }
@@ -151,6 +152,68 @@ static void a_bad_value_changes_nothing(void **state)
 	assert_int_equal(rig->changes, 0);
 }
 
+static void assert_never_staged(struct rig *rig, const char *expected)
+{
+	g_autofree char *patterns = g_strjoinv("|", settings_never_stage(rig->settings));
+	assert_string_equal(patterns, expected);
+}
+
+static void patterns_are_read_as_people_write_them(void **state)
+{
+	struct rig *rig = *state;
+	load(rig, NULL, NULL);
+	/* The value, its patterns, and whether they draw a note. */
+	const char *cases[][3] = {
+		{"*.jpg *.mp4\t.cache build/ /private", "*.jpg|*.mp4|.cache|build/|/private"},
+		{"*.jpg; *.iso;*.raw; old;", "*.jpg|*.iso|*.raw|old"},
+		{"\"*.jpg\", \"/private\"", "*.jpg|/private"},
+		{"'a' “b,c”", "a|b,c"},
+		{"\"*.jpg, /private\"", "*.jpg|/private"},
+		{"[\"*.jpg\", \"[ab]\"], [x, y]", "*.jpg|[ab]|x|y"},
+		{"*.{jpg, png},a", "*.jpg|*.png|a"},
+		{"photos\\raw\\*.cr2", "photos/raw/*.cr2"},
+		{"/mnt/work/photos, /mnt/workshop", "/mnt/work/photos|/photos|/mnt/workshop"},
+		{"[a-c]*, a\\,b, \\*, {x}, it's, [._]x]", "[a-c]*|a,b|\\*|{x}|it's|[._]x]"},
+		{"My Documents/old, a\\ b", "My Documents/old|a\\ b"},
+		{"priv\xe9", "priv\xe9|priv\xc3\xa9|prive\xcc\x81"},
+		{"Screenshot *.png", "Screenshot *.png", "noted"},
+		{"a;b", "a;b", "noted"},
+		{"!inbox", "!inbox", "noted"},
+	};
+	for (size_t i = 0; i < G_N_ELEMENTS(cases); i++) {
+		g_autofree char *line = g_strconcat("paths.never-stage = ", cases[i][0], NULL);
+		save(rig, line);
+		assert_int_equal(settings_refresh(rig->settings), 0);
+		assert_never_staged(rig, cases[i][1]);
+		assert_int_equal(settings_report(rig->settings).notes->len, cases[i][2] != NULL);
+	}
+	const char *refused[][2] = {
+		{"../a", "'..'"},
+		{"\"a, b", "not closed"},
+		{"~/elsewhere", "not inside /mnt/work"},
+		{"{a,b,c,d}{a,b,c,d}{a,b,c,d}{a,b,c,d}{a,b,c,d}{a,b,c,d}{a,b,c,d}", "more than"}};
+	for (size_t i = 0; i < G_N_ELEMENTS(refused); i++) {
+		assert_int_equal(set(rig, "paths.never-stage", refused[i][0]), -EINVAL);
+		assert_says(rig, refused[i][1]);
+	}
+}
+
+static void a_repeated_key_adds_patterns_or_draws_a_note(void **state)
+{
+	struct rig *rig = *state;
+	load(rig,
+	     "paths.never-stage = a\ncache.size = 2M\npaths.never-stage = \"b\"\ncache.size\xc2\xa0= "
+	     "3\xc2\xa0M\n",
+	     NULL);
+	assert_never_staged(rig, "a|b");
+	assert_int_equal(rig->values->cache_size, 3 * MIB);
+	const GPtrArray *notes = settings_report(rig->settings).notes;
+	assert_int_equal(notes->len, 1);
+	assert_non_null(strstr(notes->pdata[0], "line 2 has no effect, because line 4 sets cache.size"));
+	assert_int_equal(set(rig, "paths.never-stage", "c"), 0);
+	assert_never_staged(rig, "c");
+}
+
 static void a_mistake_names_its_line_and_leaves_the_old_settings(void **state)
 {
 	struct rig *rig = *state;
@@ -231,6 +294,9 @@ int main(void)
 						tear_down),
 		cmocka_unit_test_setup_teardown(set_keeps_comments_and_rules, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_bad_value_changes_nothing, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(patterns_are_read_as_people_write_them, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(a_repeated_key_adds_patterns_or_draws_a_note, set_up,
+						tear_down),
 		cmocka_unit_test_setup_teardown(a_mistake_names_its_line_and_leaves_the_old_settings, set_up,
 						tear_down),
 		cmocka_unit_test_setup_teardown(a_module_can_refuse_a_change, set_up, tear_down),

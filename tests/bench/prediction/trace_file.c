@@ -4,37 +4,20 @@
 #include <string.h>
 
 #include "common/base/clock.h"
+#include "common/base/csv.h"
 #include "common/base/log.h"
 #include "common/base/text.h"
 #include "common/proto/protocol.h"
 
 enum { TIME, PATH, SIZE, SOURCE, LATENCY, PROCESS, TASK };
 
-static GPtrArray *split_fields(const char *line)
+static bool parse_row(const char *line, const char *separator, struct row *row)
 {
-	GPtrArray *fields = g_ptr_array_new_with_free_func(g_free);
-	g_autoptr(GString) field = g_string_new(NULL);
-	for (bool quoted = false;; line++) {
-		if (!*line || (*line == ',' && !quoted)) {
-			g_ptr_array_add(fields, g_strdup(field->str));
-			g_string_truncate(field, 0);
-		} else if (*line != '"' || (quoted && line[1] == '"')) {
-			g_string_append_c(field, *line);
-			line += *line == '"';
-		} else {
-			quoted = !quoted;
-		}
-		if (!*line)
-			return fields;
-	}
-}
-
-static bool parse_row(const char *line, struct row *row)
-{
-	g_autoptr(GPtrArray) array = split_fields(line);
-	char **fields = (char **)array->pdata, *end;
+	g_auto(GStrv) fields = csv_split(line, separator);
+	guint count = g_strv_length(fields);
+	char *end;
 	guint64 size;
-	if (array->len <= SIZE ||
+	if (count <= SIZE ||
 	    !g_ascii_string_to_unsigned(g_strstrip(fields[SIZE]), 10, 0, INT64_MAX, &size, NULL))
 		return false;
 	double seconds = g_ascii_strtod(g_strstrip(fields[TIME]), &end);
@@ -44,10 +27,17 @@ static bool parse_row(const char *line, struct row *row)
 	*row = (struct row){.time = (int64_t)(seconds * (double)SECOND),
 			    .path = g_strdup(path),
 			    .size = size,
-			    .process = array->len > PROCESS ? (int)g_ascii_strtoll(fields[PROCESS], NULL, 10)
-							    : 0,
-			    .is_scan = array->len > TASK && !strcmp(fields[TASK], "scan")};
+			    .process = count > PROCESS ? (int)g_ascii_strtoll(fields[PROCESS], NULL, 10) : 0,
+			    .is_scan = count > TASK && !strcmp(fields[TASK], "scan")};
 	return true;
+}
+
+static bool is_header(const char *line, const char *separator)
+{
+	g_autofree char *lower = g_ascii_strdown(line, -1);
+	g_auto(GStrv) cells = csv_split(lower, separator);
+	return cells[TIME] && (!strcmp(cells[TIME], "time") || !strcmp(cells[TIME], "mtime")) &&
+	       !g_strcmp0(cells[PATH], "path");
 }
 
 static void clear_row(void *row)
@@ -69,9 +59,11 @@ GArray *trace_file_read(const char *path, char **why)
 	g_array_set_clear_func(rows, clear_row);
 	for (unsigned i = 0; lines[i]; i++) {
 		struct row row;
-		if (!*lines[i] || !g_ascii_strncasecmp(lines[i], "time,", strlen("time,")))
+		/* The first cell is a time, so the separator is the first one in the row. */
+		const char separator[] = {lines[i][strcspn(lines[i], ",;\t")], '\0'};
+		if (!lines[i][strspn(lines[i], " ,;\t")] || is_header(lines[i], separator))
 			continue;
-		if (!parse_row(lines[i], &row)) {
+		if (!parse_row(lines[i], separator, &row)) {
 			fail(why, -EINVAL,
 			     "%s, line %u: a row starts with a time, a relative path and a size", path,
 			     i + 1);
