@@ -28,6 +28,7 @@ static const char MOUNT_OPTIONS[] =
 	"  state=DIR, cache=SIZE, surrogate=URL      as the options above, for fstab\n"
 	"  port=PORT, IdentityFile=FILE, and any other option of ssh\n"
 	"  ssh_command=COMMAND, pump_command=COMMAND\n"
+	"  exclude=PATTERN                           as --exclude\n"
 	"  pump_copy=no, pump_dir=DIR                whether and where to copy the pump over ssh\n"
 	"  any setting that 'stagefs config --help' lists, as KEY=VALUE\n\n";
 

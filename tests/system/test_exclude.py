@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from harness import wait_for
+from harness import programs_folder, wait_for
 from harness.disks import Exfat, Tmpfs
-from harness.release import from_release
+from harness.release import from_release, release_folder
+from test_ssh import Sshd
 
 
 def make(folder, *names):
@@ -176,3 +177,20 @@ def test_a_pattern_that_cannot_work_stops_the_pump(world):
                            ("~/x", "not inside")]:
         world.run("stagefs-pump", "serve", "--listen", "127.0.0.1:0", "--exclude", pattern, world.export,
                   check=False).assert_refused(cause, status=1)
+
+
+def test_over_ssh_no_pump_may_ignore_the_option(world):
+    sshd = world.adopt(Sshd(world))
+    make(sshd.home, "export/plain", "export/.ssh/id", "export/it's $HOME", "export/a.key", "export/private/a")
+    source = f"desk:{sshd.home}/export"
+    mount = world.mount("-o", f"{sshd.option},exclude=.ssh,*.key,noatime", "--exclude", "it's $HOME",
+                        "--exclude", "~/export/private", source=source)
+    assert os.listdir(mount.path) == ["plain"] and error_of(os.mkdir, mount / ".ssh") == "EACCES"
+
+    careless = world.dir / "careless"
+    careless.write_text(f'exec {programs_folder()}/stagefs-pump stdio "$4"')
+    for pump, cause in [(f"sh {careless}", "ignored"), (release_folder() / "stagefs-pump", "exclude")]:
+        world.run("stagefs", "mount", "-o", f"{sshd.option},pump_command={pump},exclude=.ssh", source,
+                  world.new_folder("mnt"), check=False).assert_refused(cause, status=1)
+    world.run("stagefs", "mount", "--exclude", ".ssh", world.pump.invite(), world.folder("mnt"),
+              check=False).assert_refused("stagefs-pump serve", status=2)
