@@ -259,7 +259,11 @@ int export_open_parent(struct export *export, const char *path, struct inode_inf
 	const char *slash = strrchr(path, '/');
 	g_autofree char *above = g_strndup(path, slash ? slash - path : 0);
 	*name = slash ? slash + 1 : *path ? path : ".";
-	return export_open_folder(export, above, folder);
+	int fd = export_open_folder(export, above, folder);
+	if (fd < 0 || !export_is_alias(export, &folder->volume, fd, *name))
+		return fd;
+	io_discard(&fd);
+	return -ESTALE;
 }
 
 bool export_holds_state(const struct export *export, int folder, const char *name)
@@ -281,8 +285,6 @@ int export_open_file(struct export *export, const char *path, uint64_t id, uint6
 	auto_io folder = export_open_parent(export, path, &inode, &name);
 	if (folder < 0)
 		return folder;
-	if (export_is_alias(export, &inode.volume, folder, name))
-		return -ESTALE;
 	/* Opening a device or a FIFO can have side effects, so check the type first. */
 	int error = export_stat(export, inode.volume, folder, name, path, &inode);
 	if (error || !S_ISREG(inode.attr.mode))

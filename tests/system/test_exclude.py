@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import programs_folder, wait_for
+from harness.calls import exchange
 from harness.disks import Exfat, Tmpfs
 from harness.release import from_release, release_folder
 from test_ssh import Sshd
@@ -76,6 +77,7 @@ def test_excluded_paths_are_hidden_and_refused_at_the_call(world, surrogate):
     ] == ["ENOENT"] + 7 * ["EACCES"]
     assert error_of(os.rename, mount / "app", mount / "exposed") == "EXDEV"
     assert error_of(os.rename, mount / "other", mount / "absent") == "EXDEV"
+    assert error_of(exchange, mount / "other", mount / "app") == "EXDEV"
     (mount / "empty").mkdir()
     assert error_of(os.rename, mount / "empty", mount / "project") == "ENOTEMPTY"
     assert error_of(shutil.rmtree, mount / "project") == "ENOTEMPTY"
