@@ -5,12 +5,14 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include "common/base/clock.h"
 #include "common/base/files.h"
 #include "common/base/log.h"
 #include "common/base/units.h"
+#include "common/proto/xattrs.h"
 
 enum { SYNCED_AT_ONCE = 128, BLOCK = 64 * 1024 };
 
@@ -29,6 +31,7 @@ struct saved_node {
 	uint32_t mode;
 	int64_t mtime;
 	const char *target;
+	struct reader xattrs;
 };
 
 /* The device number also catches a bind mount of a folder in the mount. */
@@ -180,9 +183,23 @@ static int copy_content(struct saving *saving, const struct saved_node *node, co
 	return ftruncate(fd, node->size) ? -errno : 0;
 }
 
+/* The data is saved even where the file system has no room for these. */
+static void save_xattrs(struct saving *saving, const struct saved_node *node, const char *path)
+{
+	int error = 0;
+	struct xattr xattr;
+	for (struct reader in = node->xattrs; xattr_next(&in, &xattr);)
+		if (lsetxattr(path, xattr.name, xattr.value, xattr.size, 0))
+			error = errno;
+	if (error)
+		g_ptr_array_add(saving->warnings, g_strdup_printf("%s lacks some of its extended attributes: %s", path, g_strerror(error)));
+}
+
 static int save_regular(struct saving *saving, const struct saved_node *node, const char *path, char **why)
 {
-	int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, (node->mode & ACCESSPERMS) | S_IRUSR);
+	/* Only a file that may be written can be given extended attributes. */
+	mode_t mode = (node->mode & ACCESSPERMS) | S_IRUSR | (node->xattrs.left ? S_IWUSR : 0);
+	int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
 	if (fd < 0)
 		return -errno;
 	g_ptr_array_add(saving->made, g_strdup(path));
@@ -191,6 +208,7 @@ static int save_regular(struct saving *saving, const struct saved_node *node, co
 		close(fd);
 		return error;
 	}
+	save_xattrs(saving, node, path);
 	/* Ignore a failure: the data is saved even if the file system cannot set times. */
 	if (node->mtime >= 0)
 		futimens(fd, (struct timespec[]){{.tv_nsec = UTIME_OMIT},
@@ -200,8 +218,12 @@ static int save_regular(struct saving *saving, const struct saved_node *node, co
 
 static int save_node(struct saving *saving, const struct saved_node *node, const char *path, char **why)
 {
-	if (S_ISDIR(node->mode))
-		return make_folder(saving, path);
+	if (S_ISDIR(node->mode)) {
+		int error = make_folder(saving, path);
+		if (!error)
+			save_xattrs(saving, node, path);
+		return error;
+	}
 	if (!S_ISREG(node->mode) && !S_ISLNK(node->mode))
 		return 0;
 	int error = make_parent(saving, path);
@@ -235,6 +257,8 @@ int saving_run(struct saving *saving, struct reader *nodes, char **why)
 		node.size = wire_get_u64(nodes);
 		node.mtime = wire_get_u64(nodes);
 		node.target = wire_get_string(nodes, nodes->left);
+		node.xattrs = (struct reader){0};
+		node.xattrs.data = wire_get_bytes(nodes, nodes->left, &node.xattrs.left);
 		g_free(path);
 		path = g_build_filename(saving->place, name, NULL);
 		error = nodes->failed ? -EBADMSG : save_node(saving, &node, path, &cause);

@@ -3,7 +3,9 @@
 #include "client-proxy/control/discard_messages.h"
 #include "client-proxy/writeback/discard.h"
 #include "client-proxy/writeback/salvage.h"
+#include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
+#include "common/proto/xattrs.h"
 
 G_GNUC_PRINTF(3, 4)
 static void decline(struct call *call, enum discard_answer answer, const char *format, ...)
@@ -81,6 +83,9 @@ static void put_node(void *context, const struct node_to_save *node)
 	wire_put_u64(list->nodes, node->attr.size);
 	wire_put_u64(list->nodes, node->attr.mtime);
 	wire_put_string(list->nodes, node->attr.target);
+	g_autoptr(GBytes) xattrs = NULL;
+	view_xattrs(list->log, node->ino, &xattrs);
+	wire_put_bytes(list->nodes, xattrs_reader(xattrs).data, xattrs_reader(xattrs).left);
 }
 
 void command_discard_plan(struct commands *commands, struct call *call)

@@ -4,7 +4,8 @@
  *
  * "discard plan" PATH [--recursive] answers with one REPLY_DATA: an enum discard_answer, and for
  * DISCARD_READY string digest, u64 unsent bytes, and for each node to save: string name, u64 ino, u32 mode,
- * u64 size, u64 mtime, string target. The name is relative to PATH, and "" for PATH itself.
+ * u64 size, u64 mtime, string target, bytes of its extended attributes. The name is relative to PATH, and ""
+ * for PATH itself.
  *
  * "discard read" INO OFFSET answers with the next piece, which is empty at the end of the file: u64 offset,
  * u64 bytes that could not be fetched, u64 bytes that are lost, and the data.

@@ -2,12 +2,11 @@
 import errno
 import os
 
-from harness import noise, wait_for
+from harness import files_under, noise, wait_for
 from harness.calls import set_xattrs, xattrs_of, xattrs_under
 from harness.disks import Ext4, Tmpfs
-from harness.release import from_release
+from harness.release import from_release, upgrade
 from harness.staging import PLAIN
-from harness.trees import files_under
 from harness.writing import (append, assert_synced, fails_with, go_online, opened, put, save_by_rename,
                              start_unprivileged_pump, unsent)
 
@@ -77,6 +76,11 @@ def test_offline_they_are_read_changed_and_merged_with_the_desktops(world, expor
     set_xattrs(mount / "both make", ours)
     assert xattrs_of(mount / "saved here") == RED
     assert "merged: extended attributes changed" in mount.cli("unsent")
+    put(mount.path, {"given up/file": b"data"})
+    for name in "given up", "given up/file":
+        set_xattrs(mount / name, ours)
+    mount.cli("discard", "given up", "--save-to", world.dir / "saved")
+    assert xattrs_under(world.dir / "saved") == {".": ours, "file": ours}
     mount.kill()
 
     (export / "both make").mkdir()
@@ -181,7 +185,7 @@ def test_an_old_pump_refuses_them_and_an_old_laptop_leaves_them(world, export):
     assert xattrs_of(mount / "file") == {} and unsent(mount)["changes"] == 0
 
     pump.stop()
-    pump.machine.programs = None
+    upgrade(pump)
     pump.start()
     mount.cli("online")
     await_xattrs(mount.path, {"file": RED})
