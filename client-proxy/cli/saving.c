@@ -192,7 +192,9 @@ static void save_xattrs(struct saving *saving, const struct saved_node *node, co
 		if (lsetxattr(path, xattr.name, xattr.value, xattr.size, 0))
 			error = errno;
 	if (error)
-		g_ptr_array_add(saving->warnings, g_strdup_printf("%s lacks some of its extended attributes: %s", path, g_strerror(error)));
+		g_ptr_array_add(saving->warnings,
+				g_strdup_printf("%s lacks some of its extended attributes: %s", path,
+						g_strerror(error)));
 }
 
 static int save_regular(struct saving *saving, const struct saved_node *node, const char *path, char **why)

@@ -3,7 +3,7 @@ import errno
 import os
 
 from harness import files_under, noise, wait_for
-from harness.calls import set_xattrs, xattrs_of, xattrs_under
+from harness.calls import set_xattrs, supports_xattrs, xattrs_of, xattrs_under
 from harness.disks import Ext4, Tmpfs
 from harness.release import from_release, upgrade
 from harness.staging import PLAIN
@@ -147,7 +147,7 @@ def test_what_a_volume_cannot_hold_is_refused_at_the_call(world, export):
         with fails_with(errno.EOPNOTSUPP):
             os.setxattr(mount / "ext4/file", name, b"")
     rooms = {"ext4": 4060, "tmpfs": 65536}
-    if not supports_xattrs(export / "tmpfs"):  # before Linux 6.6
+    if not supports_xattrs(export / "tmpfs"):
         del rooms["tmpfs"]
     for volume, room in rooms.items():
         with fails_with(errno.ENOSPC):
@@ -165,13 +165,6 @@ def test_what_a_volume_cannot_hold_is_refused_at_the_call(world, export):
     assert_synced(mount, export)
     assert xattrs_under(export) == xattrs_under(mount.path)
     assert list(xattrs_of(export / "ext4/file")) == ["user.a"]
-
-
-def supports_xattrs(path):
-    try:
-        os.getxattr(path, "user.none")
-    except OSError as error:
-        return error.errno == errno.ENODATA
 
 
 def test_an_old_pump_refuses_them_and_an_old_laptop_leaves_them(world, export):

@@ -1,5 +1,6 @@
 """Extended attributes, and renames with flags."""
 import ctypes
+import errno
 import os
 from pathlib import Path
 
@@ -18,6 +19,15 @@ def rename_no_replace(old, new):
 
 def exchange(one, other):
     rename2(one, other, RENAME_EXCHANGE)
+
+
+def supports_xattrs(path):
+    """tmpfs, for one, does so only from Linux 6.6."""
+    try:
+        os.getxattr(path, "user.absent")
+    except OSError as error:
+        return error.errno == errno.ENODATA
+    return True
 
 
 def xattrs_of(file):

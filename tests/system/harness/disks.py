@@ -1,8 +1,8 @@
 """Real file systems, to mount on the export or inside it. The world unmounts them.
 
 A disk's `lacks` says where it falls short of an ordinary one, in these words: "links", "symlinks", "long
-symlinks", "fifos", "modes", "fine times", "odd names", "lasting inodes", "watches", "xattrs", "exchange"
-and "folder links" (a folder's link count tells its subfolders).
+symlinks", "fifos", "modes", "fine times", "odd names", "lasting inodes", "watches", "exchange" and
+"folder links" (a folder's link count tells its subfolders).
 """
 import os
 import shutil
@@ -165,7 +165,7 @@ class Exfat(Image):
     mkfs = ("mkfs.exfat",)
     tools = ("mkfs.exfat", "mount.exfat-fuse", "losetup")
     lacks = frozenset({"links", "symlinks", "long symlinks", "fifos", "modes", "fine times", "odd names",
-                       "lasting inodes", "watches", "folder links", "xattrs", "exchange"})
+                       "lasting inodes", "watches", "folder links", "exchange"})
 
     def mount(self) -> None:
         umask = ~self.store.stat().st_mode & 0o777

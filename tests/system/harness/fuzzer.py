@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from .calls import set_xattrs, xattrs_under
+from .calls import set_xattrs, supports_xattrs, xattrs_under
 from .operations import READERS, WRITERS, Chooser, Side
 from .trees import CHUNK, assert_same_tree, noise
 from .waiting import wait_for
@@ -33,6 +33,8 @@ class Fuzzer:
 
     def __init__(self, world, seed, folder="", lacks=()):
         plain, export = world.folder("plain"), world.export / folder
+        if not (supports_xattrs(plain) and supports_xattrs(export)):
+            lacks = {*lacks, "xattrs"}
         for root in plain, export:
             (root / "a").mkdir()
             for name in "b", "c", "a/a", "a/b":
@@ -157,8 +159,8 @@ class Fuzzer:
         assert self.mount.status()["conflicts"] == 0, self.mount.cli("conflicts")
         assert_same_tree(self.desktop.root, self.model.root, times=False)
         assert_same_tree(self.mount.path, self.world.export)
-        assert xattrs_under(self.desktop.root) == xattrs_under(self.model.root)
-        assert xattrs_under(self.mounted.root) == xattrs_under(self.model.root)
+        for side in () if "xattrs" in self.lacks else (self.desktop, self.mounted):
+            assert xattrs_under(side.root) == xattrs_under(self.model.root)
 
 
 def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=None):

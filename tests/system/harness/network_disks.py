@@ -22,7 +22,7 @@ class Daemon(Process):
 
 class NetworkDisk(Disk):
     lacks = frozenset({"links", "symlink times", "long symlinks", "fifos", "fine times", "lasting inodes",
-                       "watches", "folder links", "xattrs", "exchange"})
+                       "watches", "folder links", "exchange"})
     needs_root = False
 
     @property
