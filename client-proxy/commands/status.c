@@ -46,6 +46,14 @@ static void describe_prefetch(const struct commands *commands, json_t *status)
 				      state.is_planning, "plans", (json_int_t)state.plans));
 }
 
+static void describe_events(const struct fs *fs, json_t *status)
+{
+	struct event_counts counts = fs_event_counts(fs);
+	json_object_set_new(status, "events",
+			    json_pack("{sI sI}", "replays", (json_int_t)counts.replays, "waiting",
+				      (json_int_t)counts.waiting));
+}
+
 void command_status(struct commands *commands, struct call *call)
 {
 	json_auto_t *status = json_object();
@@ -65,6 +73,7 @@ void command_status(struct commands *commands, struct call *call)
 			    json_integer((json_int_t)fs_requests(commands->parts.fs)));
 	describe_listing(&commands->parts, status);
 	describe_prefetch(commands, status);
+	describe_events(commands->parts.fs, status);
 	describe_settings(commands, status);
 	char *text = json_dumps(status, JSON_COMPACT);
 	call_print(call, "%s", text);

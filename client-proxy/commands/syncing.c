@@ -59,6 +59,8 @@ static void end_wait(struct commands *commands, struct sync_wait *wait, int erro
 	g_autofree char *left = g_strdup_printf("%u unsent change%s (%s)", count, count == 1 ? "" : "s",
 						format_size(unsent_bytes(commands->parts.log)).text);
 	warn_of_conflicts(commands, wait->call);
+	if (wait->unmounting)
+		fs_expect_unmount(commands->parts.fs);
 	if (reason && wait->unmounting)
 		call_warn(wait->call, "%s left, to be sent at the next mount, because %s", left, reason);
 	if (reason && !wait->unmounting)

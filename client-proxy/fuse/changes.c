@@ -46,9 +46,9 @@ int fs_commit_change(const struct fs_request *request, uint64_t victim)
 	if (!error)
 		return 0;
 	if (request->from.name)
-		notifier_name(fs->notifier, request->from.folder, request->from.name);
+		notifier_name(fs->notifier, request->from.folder, request->from.name, false);
 	if (request->to.name)
-		notifier_name(fs->notifier, request->to.folder, request->to.name);
+		notifier_name(fs->notifier, request->to.folder, request->to.name, false);
 	notifier_node(fs->notifier, request->ino, true);
 	notifier_node(fs->notifier, victim, false);
 	return error;
@@ -223,7 +223,7 @@ static int try_setattr(struct fs_request *request)
 	if (outcome || (outcome = set_attributes(request)))
 		return outcome;
 	if (request->flags & FUSE_SET_ATTR_SIZE)
-		inodes_extend(fs->inodes, request->ino, request->attr.st_size);
+		inodes_truncate(fs->inodes, request->ino, request->attr.st_size);
 	if (request->flags & FUSE_SET_ATTR_SIZE && !request->has_file) {
 		open_write_confirm(fs->log, request->ino);
 		open_write_save(fs->log, request->ino);

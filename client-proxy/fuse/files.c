@@ -1,7 +1,6 @@
 /* Opening, reading and releasing files. */
 #include <errno.h>
 #include <fcntl.h>
-#include <unistd.h>
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/fuse/open_files.h"
@@ -78,10 +77,11 @@ static struct open_file *open_handle(struct fs_request *request, bool changes, u
 		.ino = request->ino, .changes = changes, .opener = fuse_req_ctx(request->req)->pid};
 	g_hash_table_insert(fs->handles, handle, (void *)g_free);
 	struct inode *inode = inodes_use(fs->inodes, request->ino);
-	inode->opens++;
+	if (!inode->opens++)
+		inode->shown = size;
+	inode->longest = MAX(inode->longest, size);
 	handle->read_write = (request->file.flags & O_ACCMODE) == O_RDWR;
 	inode->read_write_opens += handle->read_write;
-	inode->shown = size;
 	if ((request->file.flags & O_ACCMODE) != O_WRONLY)
 		holds_note_open(fs->log, inode, size);
 	request->file.fh = (uintptr_t)handle;
@@ -133,6 +133,8 @@ static int try_open(struct fs_request *request)
 		return outcome;
 
 	struct open_file *handle = open_handle(request, changes, flags & O_TRUNC ? 0 : attr.size);
+	if (flags & O_TRUNC)
+		inodes_truncate(fs->inodes, ino, 0);
 	handle->size = attr.size;
 	handle->emptied = emptied;
 	handle->never_cache = rules & NEVER_CACHE;
@@ -193,40 +195,6 @@ static void on_create(fuse_req_t req, fuse_ino_t folder, const char *name, mode_
 	request_try(request);
 }
 
-/*
- * An empty reply makes the kernel shrink the file to that read's offset, which may still be too long. So mark
- * the pending reads at lower offsets.
- */
-static void overtake_earlier_reads(const struct fs_request *request)
-{
-	QUEUE_EACH(each, &request->fs->pending) {
-		struct fs_request *other = each->data;
-		other->overtaken |= other->ino == request->ino && other->offset < request->offset;
-	}
-}
-
-/*
- * A short reply tells the kernel that the file has shrunk. But if the file's attributes were updated while
- * the read was pending, the kernel keeps its size and fills the rest with zeroes. In that case return an
- * error, after which it reads again, a page at a time.
- */
-static int check_early_end(const struct fs_request *request, size_t got)
-{
-	if (got == request->size || request->file.flags & O_DIRECT)
-		return 0;
-	struct inode *inode = inodes_find(request->fs->inodes, request->ino);
-	uint64_t end = request->offset + got;
-	bool is_repeat = inode->reread && request->size <= (size_t)getpagesize();
-	if (request->overtaken || (end < inode->shown && inode->purges && !is_repeat)) {
-		inode->reread = true;
-		return -ESTALE;
-	}
-	if (!got)
-		overtake_earlier_reads(request);
-	inode->shown = MIN(inode->shown, end);
-	return 0;
-}
-
 void files_note_read(const struct fs_request *request, const struct fuse_file_info *file,
 		     const struct file_slice *slice)
 {
@@ -255,12 +223,16 @@ void files_read(struct fs *fs, const struct fuse_file_info *file, uint64_t offse
 		readahead_prefetch(fs->readahead, &handle->stream, ino, end);
 }
 
+static void read_data(void *context);
+
 static void on_data(void *context, int error, const struct file_slice *slice)
 {
 	struct fs_request *request = context;
 	struct fs *fs = request->fs;
 	if (!error && request->req)
-		error = check_early_end(request, slice->size);
+		error = shrinks_check_read(fs->shrinks, request, slice->size, read_data);
+	if (error == WAITING)
+		return;
 	if (!error && request->req) {
 		fuse_reply_buf(request->req, (const char *)slice->data, slice->size);
 		files_note_read(request, &request->file, slice);
@@ -268,6 +240,15 @@ static void on_data(void *context, int error, const struct file_slice *slice)
 			notifier_node(fs->notifier, request->ino, true);
 	}
 	request_end(request, error);
+}
+
+static void read_data(void *context)
+{
+	struct fs_request *request = context;
+	if (request->req)
+		files_read(request->fs, &request->file, request->offset, request->size, on_data, request);
+	else
+		request_end(request, 0);
 }
 
 static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *file)
@@ -278,7 +259,7 @@ static void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, s
 	request->offset = offset;
 	request->size = size;
 	request->started = clock_now();
-	files_read(request->fs, file, offset, size, on_data, request);
+	read_data(request);
 }
 
 static void on_release(fuse_req_t req, G_GNUC_UNUSED fuse_ino_t ino, struct fuse_file_info *file)

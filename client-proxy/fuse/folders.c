@@ -74,7 +74,8 @@ static int try_readdir(struct fs_request *request)
 		struct fuse_entry_param entry;
 		if (next <= sizeof ".\0.."
 			    ? !dot_entry(fs, request->ino, name, &entry)
-			    : !fs_named_entry(fs, view_child(fs->log, request->ino, name, VIEW_ALL), good_for,
+			    : !fs_named_entry(fs, view_child(fs->log, request->ino, name, VIEW_ALL),
+					      events_limit_lifetime(fs->events, request->ino, name, good_for),
 					      &entry))
 			continue;
 		/* Only a lookup can tell what such a link appears as. */

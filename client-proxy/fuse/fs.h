@@ -51,11 +51,20 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 bool fs_quiesce(struct fs *fs);
 void fs_unmount(struct fs *fs);
 
+/* Stops raising events for a moment, because that keeps the mount busy. */
+void fs_expect_unmount(struct fs *fs);
+
 /* Drops one file from the kernel's page cache, or all files if `ino` is 0. */
 void fs_drop_pages(struct fs *fs, uint64_t ino);
 
 /* Calls `done` once the kernel has been told of all changes so far. */
 void fs_flush(struct fs *fs, task_fn done, void *context);
 
-/* Returns the number of requests from the kernel. */
+/* How many changes have been repeated on the mount to raise events, and how many names wait for that. */
+struct event_counts {
+	uint64_t replays, waiting;
+};
+struct event_counts fs_event_counts(const struct fs *fs);
+
+/* Returns the number of requests from the kernel, without those that raising events causes. */
 uint64_t fs_requests(const struct fs *fs); /* since the mount began */

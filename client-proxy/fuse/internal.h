@@ -10,8 +10,10 @@
 #include <fuse_lowlevel.h>
 
 #include "client-proxy/cache/readahead.h"
+#include "client-proxy/fuse/events.h"
 #include "client-proxy/fuse/fs.h"
 #include "client-proxy/fuse/notifier.h"
+#include "client-proxy/fuse/shrinks.h"
 #include "client-proxy/metadata/xattr_fetcher.h"
 
 struct fs {
@@ -24,6 +26,10 @@ struct fs {
 	struct readahead *readahead;
 	struct notifier *notifier;
 	struct xattr_fetcher *xattr_fetcher;
+	struct shrinks *shrinks;
+	struct mount_events *events;
+	struct replayer *replayer;
+	char *mountpoint;
 	struct fuse_session *session; /* NULL unless mounted */
 	struct fuse_buf buffer;
 	struct watch watch;
@@ -42,7 +48,7 @@ struct fs_request {
 	fuse_req_t req; /* NULL once an interrupt has ended it */
 	int (*attempt)(struct fs_request *request);
 	unsigned waits;
-	bool overtaken;	  /* of a read: the kernel would not take a short reply as the end of the file */
+	int64_t held_until; /* of a read: how long it may wait for the kernel to learn of a shrink, or 0 */
 	bool has_written; /* of a copy: after an interrupt, the kernel does not know that the file has changed
 			   */
 	bool pages_written; /* of a seek: the kernel has been made to write back its dirty pages */
@@ -121,6 +127,9 @@ int fs_commit_change(const struct fs_request *request, uint64_t victim);
  */
 bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
 bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_entry_param *entry);
+
+/* Whether `ino` is a folder that the kernel knows, so that it may be a working directory or above one. */
+bool fs_knows_folder(const struct fs *fs, uint64_t ino);
 
 /* Reply with the entry of `ino`, or the attributes of request->ino. They return what an attempt returns. */
 int fs_reply_entry(struct fs_request *request, uint64_t ino, int64_t good_for);

@@ -28,14 +28,9 @@ bool fs_entry(const struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 	*entry = (struct fuse_entry_param){.attr_timeout = timeout, .entry_timeout = timeout};
 	if (!ino || !view_attr(fs->log, ino, &attr))
 		return false;
-	struct inode *inode = inodes_find(fs->inodes, ino);
-	if (inodes_must_hide_size(fs->inodes, ino, attr.size)) {
-		attr.size = inode->shown;
+	if (inodes_must_hide_size(fs->inodes, ino, attr.size))
 		entry->attr_timeout = 0;
-	} else if (inode) {
-		/* The kernel ignores attributes from requests that were pending during a purge. */
-		inode->shown = MAX(attr.size, inode->purges ? inode->shown : 0);
-	}
+	attr.size = inodes_show_size(fs->inodes, ino, attr.size);
 	entry->ino = ino;
 	entry->attr = (struct stat){
 		.st_ino = ino,
@@ -58,6 +53,12 @@ bool fs_named_entry(struct fs *fs, uint64_t ino, int64_t good_for, struct fuse_e
 {
 	oplog_note_name(fs->log, ino);
 	return fs_entry(fs, ino, good_for, entry);
+}
+
+bool fs_knows_folder(const struct fs *fs, uint64_t ino)
+{
+	struct attr attr;
+	return inodes_is_known(fs->inodes, ino) && view_attr(fs->log, ino, &attr) && S_ISDIR(attr.mode);
 }
 
 /* With no such node, the kernel caches that the name does not exist. */
@@ -91,6 +92,7 @@ static int try_lookup(struct fs_request *request)
 	int outcome = request_need_listing(request, entry->folder, &good_for);
 	if (outcome)
 		return outcome;
+	good_for = events_limit_lifetime(request->fs->events, entry->folder, entry->name, good_for);
 	uint64_t ino = view_child(request->fs->log, entry->folder, entry->name, VIEW_ALL), named = ino;
 	if (symlink_follow(request, entry->folder, &ino))
 		return WAITING;
@@ -100,6 +102,8 @@ static int try_lookup(struct fs_request *request)
 
 static void on_lookup(fuse_req_t req, fuse_ino_t folder, const char *name)
 {
+	if (shrinks_answer_lookup(((struct fs *)fuse_req_userdata(req))->shrinks, req, name))
+		return;
 	struct fs_request *request = request_new(req, try_lookup);
 	notifier_enter(request->fs->notifier);
 	request->from = dir_entry_copy(folder, name);

@@ -1,8 +1,11 @@
 #include "client-proxy/fuse/notifier.h"
 
 #include <errno.h>
+#include <linux/fuse.h>
 #include <string.h>
+#include <sys/uio.h>
 
+#include "client-proxy/fuse/private_files.h"
 #include "common/base/workers.h"
 
 #define RETRY_DELAY (10 * MILLISECOND)
@@ -37,22 +40,47 @@ struct invalidation {
 	struct fuse_session *session;
 	uint64_t ino;
 	char *name;
-	bool pages;
+	bool pages, expire_only;
 	int result, tries;
 	struct timer retry;
 	GSList *flushes;
 };
 
-static void send_invalidation(void *context)
+/* libfuse's function for this differs between its versions. Older kernels ignore the flag. */
+static int expire_name(const struct invalidation *invalidation)
 {
-	struct invalidation *invalidation = context;
-	if (invalidation->name)
+	enum { EXPIRE_ONLY = 1 };
+	struct {
+		struct fuse_out_header header;
+		uint64_t folder;
+		uint32_t length, flags;
+	} head = {{.error = FUSE_NOTIFY_INVAL_ENTRY},
+		  invalidation->ino,
+		  strlen(invalidation->name),
+		  EXPIRE_ONLY};
+	struct iovec parts[] = {{&head, sizeof head}, {invalidation->name, head.length + 1}};
+	head.header.len = parts[0].iov_len + parts[1].iov_len;
+	return writev(fuse_session_fd(invalidation->session), parts, G_N_ELEMENTS(parts)) < 0 ? -errno : 0;
+}
+
+static void send_invalidation(struct invalidation *invalidation)
+{
+	if (invalidation->expire_only)
+		invalidation->result = expire_name(invalidation);
+	else if (invalidation->name)
 		invalidation->result =
 			fuse_lowlevel_notify_inval_entry(invalidation->session, invalidation->ino,
 							 invalidation->name, strlen(invalidation->name));
 	else
 		invalidation->result = fuse_lowlevel_notify_inval_inode(
 			invalidation->session, invalidation->ino, invalidation->pages ? 0 : -1, 0);
+}
+
+static void send_from_worker(void *context)
+{
+	struct invalidation *invalidation = context;
+	private_files_enter(invalidation->notifier->loop, fuse_session_fd(invalidation->session));
+	send_invalidation(invalidation);
 }
 
 static void queue_invalidation(void *context);
@@ -98,7 +126,7 @@ static void on_sent(void *context)
 	GSList *flushes = g_slist_reverse(g_steal_pointer(&invalidation->flushes));
 	g_queue_pop_head(&queue->invalidations);
 	if (queue->invalidations.head)
-		workers_run(notifier->workers, send_invalidation, on_sent, queue->invalidations.head->data);
+		workers_run(notifier->workers, send_from_worker, on_sent, queue->invalidations.head->data);
 	else
 		g_hash_table_remove(notifier->queues, queue);
 	end_invalidation(invalidation);
@@ -114,7 +142,7 @@ static void queue_invalidation(void *context)
 		queue = g_new0(struct node_queue, 1);
 		queue->ino = invalidation->ino;
 		g_hash_table_add(notifier->queues, queue);
-		workers_run(notifier->workers, send_invalidation, on_sent, invalidation);
+		workers_run(notifier->workers, send_from_worker, on_sent, invalidation);
 	}
 	g_queue_push_tail(&queue->invalidations, invalidation);
 }
@@ -153,19 +181,18 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 		return;
 	invalidation = invalidation_new(notifier, ino);
 	invalidation->pages = true;
-	struct inode *inode = inodes_use(notifier->inodes, ino);
-	inode->purges++;
-	inode->reread = false;
+	inodes_use(notifier->inodes, ino)->purges++;
 	queue_invalidation(invalidation);
 }
 
-void notifier_name(struct notifier *notifier, uint64_t folder, const char *name)
+void notifier_name(struct notifier *notifier, uint64_t folder, const char *name, bool expire_only)
 {
 	if (!may_be_cached(notifier, folder))
 		return;
 	notifier_node(notifier, folder, false);
 	struct invalidation *invalidation = invalidation_new(notifier, folder);
 	invalidation->name = g_strdup(name);
+	invalidation->expire_only = expire_only;
 	queue_invalidation(invalidation);
 }
 
@@ -199,6 +226,11 @@ void notifier_set_session(struct notifier *notifier, struct fuse_session *sessio
 	notifier->session = session;
 }
 
+void notifier_end_threads(struct notifier *notifier)
+{
+	g_clear_pointer(&notifier->workers, workers_free);
+}
+
 struct notifier *notifier_new(struct loop *loop, struct inodes *inodes)
 {
 	struct notifier *notifier = g_new(struct notifier, 1);
@@ -213,7 +245,7 @@ struct notifier *notifier_new(struct loop *loop, struct inodes *inodes)
 
 void notifier_free(struct notifier *notifier)
 {
-	workers_free(notifier->workers);
+	notifier_end_threads(notifier);
 	loop_drain(notifier->loop);
 	g_hash_table_unref(notifier->queues);
 	g_free(notifier);

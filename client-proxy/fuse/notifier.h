@@ -21,9 +21,17 @@ void notifier_free(struct notifier *notifier); /* when it is idle */
 void notifier_set_session(struct notifier *notifier, struct fuse_session *session);
 bool notifier_is_idle(const struct notifier *notifier);
 
-/* Invalidate a node's attributes (and its cached data if `pages` is set), or one name in a folder. */
+/* Call before unmounting, once it is idle and has no session. The threads keep the connection alive. */
+void notifier_end_threads(struct notifier *notifier);
+
+/* Invalidates a node's attributes, and its cached data if `pages` is set. */
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages);
-void notifier_name(struct notifier *notifier, uint64_t folder, const char *name);
+
+/*
+ * Invalidates one name in a folder. With `expire_only`, Linux 6.2 and later keep the name until it is next
+ * looked up, so that getcwd goes on working in a folder of that name.
+ */
+void notifier_name(struct notifier *notifier, uint64_t folder, const char *name, bool expire_only);
 
 /* Calls `done` once all that was asked for so far has been sent: for one node, or with 0 for all. */
 void notifier_flush(struct notifier *notifier, uint64_t ino, task_fn done, void *context);

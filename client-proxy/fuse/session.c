@@ -7,7 +7,9 @@
 
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/fuse/killpriv.h"
+#include "client-proxy/fuse/replay.h"
 #include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
 
 enum { REQUESTS_PER_TURN = 64, BACKGROUND_MAX = 64 };
@@ -74,6 +76,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *fsname, const
 	sparse_register(&ops);
 	statfs_register(&ops);
 	xattrs_register(&ops);
+	replayer_register(fs->replayer, &ops); /* last, as it wraps the others */
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
 	for (const char *c = fsname; *c; c++)
 		g_string_append_printf(options, strchr(",\\", *c) ? "\\%c" : "%c", *c);
@@ -91,6 +94,7 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 {
 	fuse_set_log_func(on_libfuse_log);
 	g_strlcpy(last_libfuse_error, "fusermount3 refused", sizeof last_libfuse_error);
+	fs->mountpoint = g_strdup(mountpoint);
 	mounting = true;
 	fs->session = new_session(fs, fsname, options);
 	if (fs->session && fuse_session_mount(fs->session, mountpoint))
@@ -110,7 +114,14 @@ int fs_mount(struct fs *fs, const char *mountpoint, const char *fsname, const ch
 bool fs_quiesce(struct fs *fs)
 {
 	notifier_set_session(fs->notifier, NULL);
-	return notifier_is_idle(fs->notifier) && !fs->pending.head;
+	events_pause(fs->events, DAY);
+	return notifier_is_idle(fs->notifier) && shrinks_are_idle(fs->shrinks) &&
+	       events_are_idle(fs->events) && !fs->pending.head;
+}
+
+void fs_expect_unmount(struct fs *fs)
+{
+	events_pause(fs->events, SECOND);
 }
 
 void fs_unmount(struct fs *fs)
@@ -118,6 +129,7 @@ void fs_unmount(struct fs *fs)
 	if (!fs->session)
 		return;
 	watch_stop(&fs->watch);
+	notifier_end_threads(fs->notifier);
 	fuse_session_unmount(fs->session);
 	g_clear_pointer(&fs->session, fuse_session_destroy);
 }
@@ -125,10 +137,14 @@ void fs_unmount(struct fs *fs)
 static void on_mirror(void *context, const struct mirror_change *change)
 {
 	struct fs *fs = context;
-	if (change->own || change->event == MIRROR_GONE || (change->first_listing && !change->before))
+	if (change->own || change->event == MIRROR_GONE)
+		return;
+	events_note_mirror(fs->events, change);
+	if (change->first_listing && !change->before)
 		return;
 	if (change->event == MIRROR_ENTRY) {
-		notifier_name(fs->notifier, change->folder, change->name);
+		notifier_name(fs->notifier, change->folder, change->name,
+			      fs_knows_folder(fs, change->before) || fs_knows_folder(fs, change->ino));
 		notifier_node(fs->notifier, change->before, false);
 		return;
 	}
@@ -137,6 +153,8 @@ static void on_mirror(void *context, const struct mirror_change *change)
 		inode->touched = 0;
 		inode->forced &= inode->opens > 0;
 	}
+	if (change->shrunk)
+		inodes_note_shrink(fs->inodes, change->ino);
 	notifier_node(fs->notifier, change->ino, change->event == MIRROR_CONTENT);
 }
 
@@ -153,19 +171,29 @@ void fs_flush(struct fs *fs, task_fn done, void *context)
 	notifier_flush(fs->notifier, 0, done, context);
 }
 
-static void observe_name(void *fs, uint64_t folder, const char *name)
+static void observe_name(void *context, uint64_t folder, const char *name)
 {
-	notifier_name(((struct fs *)fs)->notifier, folder, name);
+	struct fs *fs = context;
+	events_note_name(fs->events, folder, name);
+	notifier_name(fs->notifier, folder, name,
+		      fs_knows_folder(fs, view_child(fs->log, folder, name, VIEW_ALL)));
 }
 
 static void observe_node(void *fs, uint64_t ino, bool content)
 {
+	if (content)
+		inodes_note_shrink(((struct fs *)fs)->inodes, ino);
 	notifier_node(((struct fs *)fs)->notifier, ino, content);
+}
+
+struct event_counts fs_event_counts(const struct fs *fs)
+{
+	return events_counts(fs->events);
 }
 
 uint64_t fs_requests(const struct fs *fs)
 {
-	return fs->requests;
+	return fs->requests - replayer_requests(fs->replayer);
 }
 
 struct fs *fs_new(const struct fs_parts *parts)
@@ -184,6 +212,9 @@ struct fs *fs_new(const struct fs_parts *parts)
 			xattr_fetcher_new(parts->loop, parts->db, parts->link, parts->mirror, parts->volumes),
 		.handles = g_hash_table_new(NULL, NULL),
 	};
+	fs->shrinks = shrinks_new(fs);
+	fs->replayer = replayer_new(fs);
+	fs->events = events_new(fs);
 	oplog_set_observer(parts->log, &(struct oplog_observer){observe_name, observe_node, fs});
 	mirror_watch(parts->mirror, on_mirror, fs);
 	sender_watch(parts->sender, requests_on_sender, fs);
@@ -200,11 +231,15 @@ void fs_free(struct fs *fs)
 	mirror_unwatch(fs->parts.mirror, fs);
 	sender_unwatch(fs->parts.sender, fs);
 	xattr_fetcher_free(fs->xattr_fetcher);
+	events_free(fs->events);
+	replayer_free(fs->replayer);
+	shrinks_free(fs->shrinks);
 	notifier_free(fs->notifier);
 	timer_stop(&fs->interrupts);
 	g_hash_table_foreach(fs->handles, destroy_handle, NULL);
 	g_hash_table_unref(fs->handles);
 	readahead_free(fs->readahead);
 	free(fs->buffer.mem);
+	g_free(fs->mountpoint);
 	g_free(fs);
 }

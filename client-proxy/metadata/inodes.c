@@ -116,7 +116,8 @@ struct inode *inodes_use(struct inodes *inodes, uint64_t ino)
 void inodes_free_if_unused(struct inodes *inodes, struct inode *inode)
 {
 	bool has_state =
-		(inode->touched || inode->unlinked || inode->forced) && inodes_is_known(inodes, inode->ino);
+		(inode->touched || inode->unlinked || inode->forced || inode->longest > inode->shown) &&
+		inodes_is_known(inodes, inode->ino);
 	if (!inode->opens && !inode->purges && !has_state)
 		g_hash_table_remove(inodes->in_use, inode);
 }
@@ -124,14 +125,46 @@ void inodes_free_if_unused(struct inodes *inodes, struct inode *inode)
 bool inodes_must_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size)
 {
 	const struct inode *inode = inodes_find(inodes, ino);
-	return inode && inode->opens && inode->purges && size > inode->shown;
+	return inode && inode->opens && inode->purges && size != inode->shown;
+}
+
+static void set_shown(struct inode *inode, uint64_t size)
+{
+	inode->shown = size;
+	inode->longest = MAX(inode->longest, size);
+	inode->longest_lately = MAX(inode->longest_lately, size);
+}
+
+uint64_t inodes_show_size(struct inodes *inodes, uint64_t ino, uint64_t size)
+{
+	struct inode *inode = inodes_find(inodes, ino);
+	if (!inode)
+		return size;
+	set_shown(inode, inodes_must_hide_size(inodes, ino, size) ? inode->shown : size);
+	return inode->shown;
+}
+
+void inodes_note_shrink(struct inodes *inodes, uint64_t ino)
+{
+	struct inode *inode = inodes_is_known(inodes, ino) ? inodes_use(inodes, ino) : NULL;
+	if (inode)
+		inode->longest = UINT64_MAX;
+}
+
+void inodes_truncate(struct inodes *inodes, uint64_t ino, uint64_t size)
+{
+	struct inode *inode = inodes_find(inodes, ino);
+	if (!inode)
+		return;
+	inode->longest = 0;
+	set_shown(inode, size);
 }
 
 void inodes_extend(struct inodes *inodes, uint64_t ino, uint64_t size)
 {
 	struct inode *inode = inodes_find(inodes, ino);
 	if (inode)
-		inode->shown = MAX(inode->shown, size);
+		set_shown(inode, MAX(inode->shown, size));
 }
 
 GList *inodes_in_use(const struct inodes *inodes)

@@ -18,10 +18,11 @@ struct inode {
 	unsigned read_write_opens; /* only these can be mapped for writing */
 	unsigned purges;	   /* invalidations of the kernel's page cache that are in progress */
 	uint64_t shown;		   /* while it is open, the size that the kernel has been given */
+	uint64_t longest;	   /* the kernel's size is at most this, whichever replies it has ignored */
+	uint64_t longest_lately;   /* the largest size given since the kernel's was last checked */
 	int64_t touched;	   /* a folder's mtime after a local change; kept even if its op is dropped */
 	uint64_t held;		   /* the id under which the pump keeps the open file readable, or 0 */
 	bool wants_hold;	   /* it is open for reading: see holds.h */
-	bool reread;		   /* since the last purge was queued, the kernel was made to repeat a read */
 	bool unlinked;		   /* this laptop removed its last name */
 	bool forced;		   /* made read-only on this laptop, so its changes carry CHANGE_FORCE */
 };
@@ -44,10 +45,20 @@ void inodes_mark_paged(struct inodes *inodes, uint64_t ino);
 GArray *inodes_paged(const struct inodes *inodes);
 
 /*
- * The kernel pads a file's last page with zeroes, and an open file would read those as content if it grew
- * before that page is dropped. True while `size` has to be kept from the kernel for that reason.
+ * True while an open file's new `size` has to be kept from the kernel, because its old pages are still being
+ * dropped. The last page is padded with zeroes, which readers would get if the file grew. If it shrank, the
+ * kernel would write zeroes into a page that a reader may be copying.
  */
 bool inodes_must_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t size);
+
+/* Returns the size to give the kernel for a file that has `size` bytes, and notes that it was given. */
+uint64_t inodes_show_size(struct inodes *inodes, uint64_t ino, uint64_t size);
+
+/* Call when a file may have shrunk without the kernel's knowledge. */
+void inodes_note_shrink(struct inodes *inodes, uint64_t ino);
+
+/* Call when the kernel itself has truncated an open file to `size`. */
+void inodes_truncate(struct inodes *inodes, uint64_t ino, uint64_t size);
 
 /* Call when a write has extended the file to `size`, which the kernel therefore knows already. */
 void inodes_extend(struct inodes *inodes, uint64_t ino, uint64_t size);
@@ -58,7 +69,7 @@ struct inode *inodes_use(struct inodes *inodes, uint64_t ino);
 
 /*
  * Frees the record, unless the inode is open, is being purged, or is known to the kernel and has `touched`,
- * `unlinked` or `forced` set.
+ * `unlinked` or `forced` set, or may be longer there than it is.
  */
 void inodes_free_if_unused(struct inodes *inodes, struct inode *inode);
 

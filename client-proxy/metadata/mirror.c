@@ -159,6 +159,16 @@ static bool is_edit(const struct attr *old, const struct attr *new, bool moved, 
 	       (!explained || flags & ENTRY_REWRITTEN || old->size != new->size || old->mtime != new->mtime);
 }
 
+/* A write sets the mtime and the ctime alike, and leaves the atime. An orphan has 0 links. */
+static bool is_retouch(const struct attr *old, const struct attr *new)
+{
+	if (old->mode != new->mode || S_ISDIR(new->mode))
+		return old->mode != new->mode;
+	bool has_set_times =
+		old->mtime != new->mtime && (new->mtime != new->ctime || new->mtime == new->atime);
+	return (old->nlink && old->nlink != new->nlink) || (has_set_times && old->size == new->size);
+}
+
 /* Returns a new node for the desktop's file. The old one becomes an orphan, and keeps its cached data. */
 static uint64_t split_node(struct mirror *mirror, uint64_t ino, const struct attr *attr)
 {
@@ -247,6 +257,11 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 	notify(mirror, (struct mirror_change){.event = content ? MIRROR_CONTENT : MIRROR_ATTR,
 					      .ino = ino,
 					      .same_version = !is_new_version,
+					      .edited = S_ISREG(new->mode) &&
+							(flags & ENTRY_REWRITTEN ||
+							 (is_new_version && is_edit(old, new, moved, flags))),
+					      .retouched = is_retouch(old, new),
+					      .shrunk = new->size < old->size,
 					      .doubted = doubted});
 	return ino;
 }

@@ -97,6 +97,9 @@ struct mirror_change {
 	bool first_listing; /* it comes from a folder's first listing: nothing happened on the desktop */
 	bool own;	    /* it is this laptop's change, which the mount has shown all along */
 	bool same_version;  /* for MIRROR_CONTENT: the content may have changed, though the version has not */
+	bool edited;	    /* a program wrote to the file, as far as that can be told */
+	bool retouched;	    /* a program changed its mode, its links or its times */
+	bool shrunk;	    /* for MIRROR_CONTENT: the file is shorter than it was */
 	bool doubted;	    /* for MIRROR_ATTR: see mirror_is_doubted */
 };
 

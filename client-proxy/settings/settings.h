@@ -40,6 +40,7 @@ struct values {
 	int write_policy;	       /* write.policy: enum write_policy */
 	uint64_t upload_rate;	       /* upload.rate: bytes a second, or 0 for no cap */
 	uint64_t download_rate;	       /* download.rate: the same */
+	bool events;		       /* events: auto or off */
 	bool discovery;		       /* discovery: auto or off */
 	bool notify_enabled;	       /* notify.enabled */
 	int64_t notify_unsent_after;   /* notify.unsent-after, or 0 for never */

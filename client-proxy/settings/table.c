@@ -30,6 +30,7 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"discovery", "auto", KIND_SWITCH, AT(values.discovery), .words = "off|auto"},
 	{"notify.enabled", "on", KIND_SWITCH, AT(values.notify_enabled), .words = "off|on"},
 	{"notify.unsent-after", "30min", KIND_DURATION, AT(values.notify_unsent_after)},
+	{"events", "auto", KIND_SWITCH, AT(values.events), .words = "off|auto"},
 	{"paths.never-stage", "", KIND_PATTERNS, AT(never_stage)},
 	{"paths.never-cache", "", KIND_PATTERNS, AT(never_cache)},
 	{"paths.always-revalidate", "", KIND_PATTERNS, AT(always_revalidate)},

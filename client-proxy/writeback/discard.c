@@ -109,9 +109,9 @@ static void reroute(struct oplog *log, uint64_t folder)
 			struct op *op = each->data;
 			oplog_detach(log, op);
 			dir_entry_set(dir_entry_equal(&op->to, &old) ? &op->to : &op->from, detour, name);
+			oplog_announce(log, op);
 			oplog_attach(log, op);
 			oplog_save(log, op);
-			oplog_announce(log, op);
 		}
 		g_free(old.name);
 	}

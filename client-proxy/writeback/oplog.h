@@ -34,7 +34,8 @@ bool dir_entry_equal(const struct dir_entry *a, const struct dir_entry *b);
 
 /*
  * Called when a name or a node changes in the view without a request from the kernel, so that the kernel's
- * caches can be invalidated. `content` is true if the file's data may have changed too.
+ * caches can be invalidated. A name is reported just before it changes. `content` is true if the file's data
+ * may have changed too.
  */
 struct oplog_observer {
 	void (*name)(void *context, uint64_t folder, const char *name);

@@ -212,9 +212,9 @@ static int copy_appended(struct oplog *log, struct op *next)
 		rewrite_insert(log, op, next);
 		mark_partial(log, copy, COPY_APPENDED);
 	} else {
+		oplog_announce(log, op);
 		oplog_append(log, op);
 		oplog_save(log, op);
-		oplog_announce(log, op);
 	}
 	if (!error)
 		appended_drop(log, ino, copy);

@@ -10,9 +10,9 @@ void rewrite_begin(struct oplog *log, struct op *op)
 
 void rewrite_end(struct oplog *log, struct op *op)
 {
+	oplog_announce(log, op);
 	oplog_attach(log, op);
 	oplog_save(log, op);
-	oplog_announce(log, op);
 }
 
 void rewrite_drop(struct oplog *log, struct op *op)
@@ -23,9 +23,9 @@ void rewrite_drop(struct oplog *log, struct op *op)
 
 void rewrite_insert(struct oplog *log, struct op *op, struct op *next)
 {
+	oplog_announce(log, op);
 	oplog_insert(log, op, next);
 	oplog_save(log, op);
-	oplog_announce(log, op);
 }
 
 void rewrite_drop_all_but_xattrs(struct oplog *log, struct op *op)

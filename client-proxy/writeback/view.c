@@ -264,6 +264,22 @@ char *view_path(const struct oplog *log, uint64_t ino, enum view_scope scope, st
 	return NULL;
 }
 
+bool view_has_path(const struct oplog *log, uint64_t ino)
+{
+	g_autofree char *path = view_path(log, ino, VIEW_ALL, NULL);
+	return path;
+}
+
+bool view_name(const struct oplog *log, uint64_t ino, struct dir_entry *entry)
+{
+	g_autoptr(GArray) names = names_of(log, ino, VIEW_ALL, 1);
+	if (!names->len)
+		return false;
+	const struct dir_entry *first = &g_array_index(names, struct dir_entry, 0);
+	*entry = dir_entry_copy(first->folder, first->name);
+	return true;
+}
+
 bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum view_scope scope)
 {
 	g_autoptr(GString) path = g_string_new("");

@@ -46,6 +46,10 @@ uint64_t view_child(const struct oplog *log, uint64_t folder, const char *name, 
  * component. The caller frees the path and entry->name.
  */
 char *view_path(const struct oplog *log, uint64_t ino, enum view_scope scope, struct dir_entry *entry);
+bool view_has_path(const struct oplog *log, uint64_t ino);
+
+/* Sets *entry to one of the node's names, or returns false if it has none. The caller frees entry->name. */
+bool view_name(const struct oplog *log, uint64_t ino, struct dir_entry *entry);
 
 /* Whether `ino` is `folder`, or lies somewhere below it. */
 bool view_is_within(const struct oplog *log, uint64_t ino, uint64_t folder, enum view_scope scope);

@@ -53,6 +53,11 @@ void loop_post(struct loop *loop, task_fn call, void *context)
 		eventfd_write(loop->wakeup.fd, 1);
 }
 
+int loop_wakeup_fd(const struct loop *loop)
+{
+	return loop->wakeup.fd;
+}
+
 struct loop *loop_new(void)
 {
 	struct loop *loop = g_new0(struct loop, 1);

@@ -43,6 +43,9 @@ void loop_drain(struct loop *loop);
 /* Runs `call` on the loop's thread. Calls run in the order in which they were posted. */
 void loop_post(struct loop *loop, task_fn call, void *context);
 
+/* The one descriptor that loop_post uses. */
+int loop_wakeup_fd(const struct loop *loop);
+
 /* Starts a level-triggered watch, or changes its EPOLLIN and EPOLLOUT. Stop it before closing `fd`. */
 void watch_start(struct watch *watch, struct loop *loop, int fd, uint32_t events, watch_fn call,
 		 void *context);

@@ -1,0 +1,17 @@
+/*
+ * Gives a thread a table of descriptors of its own.
+ *
+ * A thread that calls into the mount, or invalidates the kernel's caches, may wait for the event loop in a
+ * way that no signal ends. If the process is killed then, only closing the FUSE descriptor frees that thread.
+ * But a descriptor stays open until every thread that shares it has exited, so these threads must not.
+ */
+#pragma once
+
+#include "common/base/loop.h"
+
+/*
+ * Closes everything for the calling thread, except what loop_post needs. Unless `fuse` is -1, that number
+ * then leads to a clone of the FUSE descriptor, which is good for notifications and holds no requests.
+ * Returns false if the thread has to go on sharing. Further calls on a thread only repeat the answer.
+ */
+bool private_files_enter(const struct loop *loop, int fuse);
