@@ -21,8 +21,10 @@ struct cli_command {
 	const char *summary, *example;
 	/* Returns the exit status. If NULL, the command is forwarded to the mount. */
 	int (*run)(const struct invocation *invocation);
-	/* May be NULL. A value named "N" is a priority, "PORT" a port, and "a|b" one of those words.
-	 * Help leaves out a flag that has no text. */
+	/*
+	 * May be NULL. A value named "N" is a priority, "PORT" a port, and "a|b" one of those words.
+	 * Help leaves out a flag that has no text.
+	 */
 	const struct option_spec *flags;
 };
 
