@@ -28,6 +28,7 @@ struct prefetcher {
 	GQueue speculative_jobs;
 	struct speculative_fetcher *speculative_fetcher;
 	unsigned fetches, misses, misses_queued;
+	bool reads_bucket; /* the latest fetch did */
 	struct timer work;
 };
 
@@ -91,6 +92,7 @@ static bool take_step(struct prefetcher *prefetcher, struct prefetch_job *job, c
 	}
 	job->fetches++;
 	prefetcher->fetches++;
+	prefetcher->reads_bucket = pool_holds_in_bucket(prefetcher->parts.pool, key.ino, key.index);
 	fetcher_get(prefetcher->fetcher, key, 0, on_fetched, job);
 	return true;
 }
@@ -144,6 +146,9 @@ static void work_on(struct prefetcher *prefetcher, const GQueue *jobs)
 static void work(void *context)
 {
 	struct prefetcher *prefetcher = context;
+	/* Fetches that start together share a request to a bucket. */
+	if (prefetcher->reads_bucket && prefetcher->fetches > FETCHES_MAX / 2)
+		return;
 	work_on(prefetcher, &prefetcher->jobs);
 	work_on(prefetcher, &prefetcher->speculative_jobs);
 }

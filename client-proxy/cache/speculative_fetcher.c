@@ -6,6 +6,8 @@
 #include "client-proxy/cache/fetch_pacer.h"
 #include "client-proxy/cache/speculative_chunks.h"
 
+enum { BURST_BYTES = 1024 * 1024 };
+
 struct speculative_fetch {
 	struct speculative_fetcher *owner;
 	struct chunk_key key;
@@ -33,6 +35,11 @@ struct speculative_fetcher {
 	GQueue fetches;
 	struct speculative_fetch *current; /* the one that has requests left to send, or NULL */
 	uint64_t room;			   /* what all the fetches will take in the cache */
+	/* Chunks in a bucket are not paced. One burst of them starts in one turn of the loop, and shares a
+	 * request. */
+	unsigned burst_fetches;
+	uint64_t burst_bytes;
+	struct timer burst_turn; /* runs until that turn ends */
 	struct timer timer;
 	task_fn ready;
 	void *context;
@@ -162,9 +169,33 @@ static void send_requests(void *context)
 	self->ready(self->context);
 }
 
+static void on_burst_chunk(void *context, const struct fetch_result *result)
+{
+	struct speculative_fetch *fetch = context;
+	struct speculative_fetcher *self = fetch->owner;
+	on_retried(fetch, result);
+	if (!--self->burst_fetches)
+		self->ready(self->context);
+}
+
+static void end_burst_turn(void *context)
+{
+	((struct speculative_fetcher *)context)->burst_bytes = BURST_BYTES;
+}
+
+static void add_to_burst(struct speculative_fetcher *self, struct speculative_fetch *fetch)
+{
+	if (!self->burst_fetches++) {
+		self->burst_bytes = 0;
+		timer_start(&self->burst_turn, self->parts.loop, 0, end_burst_turn, self);
+	}
+	self->burst_bytes += fetch->size;
+	fetcher_get(self->fetcher, fetch->key, FETCH_SPECULATIVE, on_burst_chunk, fetch);
+}
+
 bool speculative_fetcher_can_take(const struct speculative_fetcher *self, struct chunk_key key)
 {
-	if (self->current)
+	if (self->current || (self->burst_fetches && self->burst_bytes >= BURST_BYTES))
 		return false;
 	for (const GList *each = self->fetches.head; each; each = each->next)
 		if (chunk_key_equal(&((const struct speculative_fetch *)each->data)->key, &key))
@@ -180,7 +211,7 @@ int speculative_fetcher_get(struct speculative_fetcher *self, struct chunk_key k
 		return -EHOSTUNREACH;
 	if (!cache_can_speculate(self->parts.cache, self->room + cache_size_on_disk(size)))
 		return -ENOSPC;
-	struct speculative_fetch *fetch = self->current = g_new(struct speculative_fetch, 1);
+	struct speculative_fetch *fetch = g_new(struct speculative_fetch, 1);
 	*fetch = (struct speculative_fetch){self,
 					    key,
 					    size,
@@ -190,7 +221,13 @@ int speculative_fetcher_get(struct speculative_fetcher *self, struct chunk_key k
 					    .link.data = fetch};
 	g_queue_push_tail_link(&self->fetches, &fetch->link);
 	self->room += cache_size_on_disk(size);
-	wake(self, 0);
+	if (!fetcher_until_idle(self->fetcher) && link_is_up(self->parts.link) &&
+	    pool_holds_in_bucket(self->parts.pool, key.ino, key.index)) {
+		add_to_burst(self, fetch);
+	} else {
+		self->current = fetch;
+		wake(self, 0);
+	}
 	return 0;
 }
 
@@ -226,6 +263,7 @@ struct speculative_fetcher *speculative_fetcher_new(const struct content_parts *
 void speculative_fetcher_free(struct speculative_fetcher *self)
 {
 	link_unwatch(self->parts.link, self);
+	timer_stop(&self->burst_turn);
 	timer_stop(&self->timer);
 	while (self->fetches.head) {
 		struct speculative_fetch *fetch = self->fetches.head->data;

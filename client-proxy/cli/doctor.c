@@ -95,6 +95,12 @@ static int check_surrogate(json_t *surrogate)
 		{"dropped", "Remove it, or once it is mended run 'stagefs surrogate add URL' again", FAULT},
 	};
 	const char *url = status_text(surrogate, "url"), *reason = status_text(surrogate, "reason");
+	if (status_get(surrogate, "endpoint") &&
+	    (status_says(surrogate, "state", "unreachable") || status_says(surrogate, "state", "refused")))
+		return report(FAULT, "surrogate",
+			      "%s is %s: %s. 'stagefs surrogate add' with its flags tries it again, and "
+			      "takes new keys",
+			      url, status_text(surrogate, "state"), reason);
 	for (size_t i = 0; i < G_N_ELEMENTS(troubles); i++)
 		if (status_says(surrogate, "state", troubles[i].state))
 			return report(json_is_true(status_get(surrogate, "discovered")) ? NOTE

@@ -33,6 +33,11 @@ static const struct metric {
 	{"surrogate_used_bytes", "surrogates", "How much of it is used.", "url", "used"},
 	{"surrogate_rejected_total", "surrogates", "Blobs that failed their check.", "url", "rejected"},
 	{"surrogate_latency_seconds", "surrogates", "Round trip to a surrogate.", "url", "latency_ms"},
+	{"bucket_stored_bytes", "surrogates", "Bytes in a bucket, dead blobs included.", "url", "stored"},
+	{"bucket_requests_total", "surrogates", "Requests to a bucket.", "url", "requests"},
+	{"bucket_sent_bytes_total", "surrogates", "Bytes sent to a bucket.", "url", "bytes_sent"},
+	{"bucket_received_bytes_total", "surrogates", "Bytes received from a bucket.", "url",
+	 "bytes_received"},
 	{"rule_in_force", "rules", "Whether a rule is in force.", "name", "in_force"},
 };
 
@@ -49,8 +54,9 @@ static void put_metric(GString *out, const struct metric *metric, json_t *status
 	if (metric->field) {
 		size_t i;
 		json_array_foreach(group, i, item)
-			metrics_sample(out, name, metric->label, status_text(item, metric->label),
-				       in_base_units(item, metric->field));
+			if (status_get(item, metric->field))
+				metrics_sample(out, name, metric->label, status_text(item, metric->label),
+					       in_base_units(item, metric->field));
 	} else if (metric->label) {
 		const char *key;
 		json_object_foreach(group, key, item)

@@ -102,6 +102,13 @@ static void show_links(GString *out, json_t *status)
 			       status_bar(status_number(surrogate, "used"), status_number(surrogate, "quota"))
 				       .text,
 			       status_size(surrogate, "used").text, status_size(surrogate, "quota").text);
+		if (status_get(surrogate, "requests")) {
+			append_count(row(out, ""), status_number(surrogate, "requests"), "request");
+			append(out, ", %s sent, %s received; stores %s",
+			       status_size(surrogate, "bytes_sent").text,
+			       status_size(surrogate, "bytes_received").text,
+			       status_size(surrogate, "stored").text);
+		}
 	}
 	if (!i)
 		append(row(out, "Surrogate"), "none; 'stagefs surrogate add URL' adds one");

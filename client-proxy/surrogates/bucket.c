@@ -53,6 +53,8 @@ static bool has_keys(char **environment)
 void bucket_note_failure(struct bucket *bucket, int error)
 {
 	struct bucket_config *config = &bucket->config;
+	if (error == -ENXIO) /* if it is made again, it will be empty */
+		bucket->is_listed = false;
 	bool has_lapsed =
 		error == -EKEYEXPIRED || (error == -EKEYREJECTED && *config->access.credentials.token);
 	if (!has_lapsed || config->profile || !has_keys(config->environment))

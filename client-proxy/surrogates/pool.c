@@ -358,6 +358,14 @@ bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk)
 	       surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, 0, &ref) > CHUNK_UNCONFIRMED;
 }
 
+bool pool_holds_in_bucket(struct pool *pool, uint64_t ino, uint64_t chunk)
+{
+	struct chunk_ref ref;
+	return !pool->stopped &&
+	       surrogate_list_find_chunk(pool->surrogate_list, ino, chunk, 0, &ref) == CHUNK_HAS_BLOB &&
+	       ref.name.pack;
+}
+
 static int64_t rank_all_alike(G_GNUC_UNUSED void *context, G_GNUC_UNUSED uint64_t lease)
 {
 	return 0;

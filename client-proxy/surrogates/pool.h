@@ -95,6 +95,9 @@ int64_t pool_latency(const struct pool *pool);
 /* Whether this chunk of the file's current version can be fetched now, without the pump. */
 bool pool_holds(struct pool *pool, uint64_t ino, uint64_t chunk);
 
+/* Whether it would come from a bucket. Ask for such chunks many at a time, since each request costs money. */
+bool pool_holds_in_bucket(struct pool *pool, uint64_t ino, uint64_t chunk);
+
 /* Whether a confirmed ticket has the chunk, even on a surrogate that is out of reach for now. */
 bool pool_has_ticket(struct pool *pool, uint64_t ino, uint64_t chunk);
 

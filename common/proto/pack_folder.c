@@ -8,7 +8,6 @@
 
 #include "common/proto/bucket_access.h"
 
-#define FORMAT "stagefs1" /* begins the folder's name, and gives the version of what is in it */
 #define LIST_WITHIN (10 * MINUTE)
 
 enum { NAME_MAC_SIZE = 8, ID_DIGITS = 16 };
@@ -32,7 +31,7 @@ static struct pack_key name_of_folder(const struct pack_folder *folder)
 {
 	struct pack_key name;
 	char id[2 * SURROGATE_ID_SIZE + 1];
-	snprintf(name.text, sizeof name.text, FORMAT "-%s/",
+	snprintf(name.text, sizeof name.text, PACK_FOLDER_FORMAT "-%s/",
 		 sodium_bin2hex(id, sizeof id, folder->id, sizeof folder->id));
 	return name;
 }

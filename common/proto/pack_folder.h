@@ -9,6 +9,8 @@
 #include "common/proto/staging_protocol.h"
 #include "common/s3/client.h"
 
+#define PACK_FOLDER_FORMAT "stagefs1" /* begins the folder's name, and gives the version of what is in it */
+
 struct pack_folder {
 	uint8_t id[SURROGATE_ID_SIZE], key[SURROGATE_KEY_SIZE];
 };

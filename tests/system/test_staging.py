@@ -267,7 +267,8 @@ def test_surrogate_commands_say_what_is_wrong(world, surrogate):
     mount.try_cli("surrogate", "remove", surrogate.url).assert_refused("surrogate list")
     mount.cli("surrogate", "add", surrogate.url)
     mount.cli("surrogate", "add", f" {surrogate.url.upper()}/ ")
-    mount.cli("surrogate", "add", f"http://127.0.0.1:{world.free_port()}")
+    dead = mount.try_cli("surrogate", "add", f"http://127.0.0.1:{world.free_port()}")
+    assert dead.returncode == 0 and "is added, but" in dead.stderr and "does not answer" in dead.stderr
     website = FaultyProxy(world, surrogate)
     website.faults["register"] = lambda call: call.answer(200, b"<html>")
     mount.cli("surrogate", "add", website.url)
