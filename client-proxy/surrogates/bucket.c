@@ -75,6 +75,7 @@ void bucket_note_ticket(struct bucket *bucket, const struct ticket *ticket)
 	else
 		bucket->is_listed = false;
 	bucket->is_counted = false;
+	bucket->has_new_packs |= ticket && ticket->count;
 }
 
 /* Room for one small file would be used up at once, by a tiny pack. */

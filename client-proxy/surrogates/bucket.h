@@ -30,6 +30,7 @@ struct bucket {
 	bool is_listed;		/* there can be no other packs, except from orders in flight */
 	bool is_counted;	/* the packs' live bytes are up to date */
 	uint64_t wanted;	/* how much room to make, for an order that waits */
+	bool has_new_packs;	/* since the standing order last looked */
 	struct s3_counts pump_counts;
 };
 

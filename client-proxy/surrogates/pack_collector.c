@@ -190,6 +190,7 @@ static void on_rewritten(void *context, int error, const char *why)
 		collector->bucket->is_listed = false;
 	}
 	g_clear_pointer(&collector->rewrite, pack_rewrite_free);
+	collector->bucket->has_new_packs |= !error;
 	collector->bucket->is_counted = false;
 	collector->collect_at = clock_now() + REST_FACTOR * collector->count_took;
 	end_work(collector, 0, NULL);

@@ -181,6 +181,19 @@ static void send_terms(struct standing_order *order)
 	order->now.terms = g_steal_pointer(&body);
 }
 
+/* The pump would take a pack that it has not been told of for dead, and might delete it with all its files.
+ */
+static void tell_of_new_packs(struct standing_order *order)
+{
+	for (guint i = 0; i < order->parts.surrogates->len; i++) {
+		struct bucket *bucket = ((struct surrogate *)order->parts.surrogates->pdata[i])->bucket;
+		if (bucket && bucket->has_new_packs) {
+			bucket->has_new_packs = false;
+			flush_soon(order);
+		}
+	}
+}
+
 void standing_order_review(struct standing_order *order)
 {
 	struct standing_link *now = &order->now;
@@ -202,6 +215,7 @@ void standing_order_review(struct standing_order *order)
 	if (order->fill)
 		send_body(order, MSG_STANDING_FILL, order->fill);
 	g_clear_pointer(&order->fill, g_byte_array_unref);
+	tell_of_new_packs(order);
 	timer_within(&order->tell, order->loop, TELL_AFTER, tell, order);
 }
 

@@ -285,7 +285,6 @@ def test_the_quota_holds_through_changes_absences_and_kills(world, mock, seed):
         mount.await_state("connected")
         await_same_tree(world.export, mount.path)
         assert "60 files are staged" in mount.cli("stage", "--wait"), (step, event)
-        print(step, event, entry(mount), mount.status()["staging"], mock.log[-8:])
         read_from_surrogates(world, mount, names)
         assert mock.most_stored <= 20 * MIB and entry(mount)["rejected"] == 0
     mount.cli("surrogate", "remove", surrogate.url)
