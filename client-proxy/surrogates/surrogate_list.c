@@ -1,14 +1,10 @@
-#include "client-proxy/surrogates/surrogate_list.h"
-
-#include <errno.h>
-
-#include "client-proxy/surrogates/bucket_trial.h"
 #include "client-proxy/surrogates/discovery.h"
 #include "client-proxy/surrogates/distance.h"
 #include "client-proxy/surrogates/garbage_collector.h"
 #include "client-proxy/surrogates/pack_collector.h"
 #include "client-proxy/surrogates/relay.h"
 #include "client-proxy/surrogates/retired_folders.h"
+#include "client-proxy/surrogates/surrogate_list_private.h"
 #include "client-proxy/surrogates/url.h"
 #include "common/base/log.h"
 
@@ -22,26 +18,6 @@ struct list_member {
 	struct relay *relay;
 };
 
-struct surrogate_list {
-	struct pool_parts parts;
-	struct tickets *tickets;
-	struct surrogate_host host;
-	GPtrArray *members, *surrogates; /* parallel arrays */
-	const struct surrogate *target;
-	struct discovery *discovery;
-	GPtrArray *announced; /* URLs from mDNS, which are added only when the pump is far */
-	struct timer recheck;
-	GQueue additions; /* struct bucket_addition */
-};
-
-/* A bucket that is being tried. */
-struct bucket_addition {
-	struct surrogate_list *list;
-	struct bucket_trial *trial;
-	bucket_added_fn done;
-	void *context;
-};
-
 static void on_missing(void *context, const struct chunk_ref *ref)
 {
 	struct list_member *member = context;
@@ -51,8 +27,8 @@ static void on_missing(void *context, const struct chunk_ref *ref)
 		garbage_collector_missing(member->garbage_collector, ref);
 }
 
-static struct surrogate *add_member(struct surrogate_list *list, const char *url, const char *token,
-				    bool discovered, const struct bucket_config *config)
+struct surrogate *list_add_member(struct surrogate_list *list, const char *url, const char *token,
+				  bool discovered, const struct bucket_config *config)
 {
 	struct list_member *member = g_new(struct list_member, 1);
 	struct surrogate *surrogate = surrogate_new(&list->host, url, token, discovered, config);
@@ -87,7 +63,7 @@ static void free_member(struct surrogate_list *list, guint index)
 	g_free(member);
 }
 
-static struct surrogate *find(const struct surrogate_list *list, const char *url)
+struct surrogate *list_find(const struct surrogate_list *list, const char *url)
 {
 	for (guint i = 0; i < list->surrogates->len; i++) {
 		struct surrogate *surrogate = list->surrogates->pdata[i];
@@ -104,7 +80,7 @@ static struct list_member *member_with_lease(const struct surrogate_list *list, 
 	return g_ptr_array_find(list->surrogates, surrogate, &index) ? list->members->pdata[index] : NULL;
 }
 
-static unsigned count_kind(const struct surrogate_list *list, bool discovered)
+unsigned list_count_kind(const struct surrogate_list *list, bool discovered)
 {
 	unsigned count = 0;
 	for (guint i = 0; i < list->surrogates->len; i++) {
@@ -112,129 +88,6 @@ static unsigned count_kind(const struct surrogate_list *list, bool discovered)
 		count += surrogate->state < SURROGATE_LEAVING && surrogate->discovered == discovered;
 	}
 	return count;
-}
-
-static int check_count(const struct surrogate_list *list, const struct surrogate *known, char **why)
-{
-	if ((known && !known->discovered) || count_kind(list, false) < NAMED_MAX)
-		return 0;
-	return fail(why, -ENOSPC, "a mount can have at most %d surrogates; `stagefs surrogate remove` one",
-		    NAMED_MAX);
-}
-
-static void remove_surrogate(struct surrogate_list *list, struct surrogate *surrogate)
-{
-	if (list->target == surrogate)
-		list->target = NULL;
-	surrogate_leave(surrogate);
-}
-
-/* A bucket of the same name on another server replaces the one that we had. */
-static int add_bucket(struct surrogate_list *list, const struct bucket_config *config, char **why)
-{
-	g_autofree char *url = s3_location_url(&config->access.location);
-	struct surrogate *known = find(list, url);
-	int error = check_count(list, known, why);
-	if (error)
-		return error;
-	retired_folders_retry(list->host.retired_folders, url, config);
-	if (known && bucket_is_at(known->bucket, config)) {
-		bucket_configure(known->bucket, config);
-		surrogate_reset_faults(known);
-		return 0;
-	}
-	if (known)
-		remove_surrogate(list, known);
-	add_member(list, url, NULL, false, config);
-	return 0;
-}
-
-int surrogate_list_add_at_mount(struct surrogate_list *list, const char *text, char **why)
-{
-	g_autofree char *url = NULL, *token = NULL;
-	auto_bucket_config config = {0};
-	int error = surrogate_url_parse(text, &url, &token, why);
-	if (error || !s3_is_url(url) || find(list, url))
-		return error ? error : surrogate_list_add(list, text, NULL, &(struct surrogate *){NULL}, why);
-	error = bucket_config_find(&config, &(struct bucket_flags){.url = url}, why);
-	return error ? error : add_bucket(list, &config, why);
-}
-
-static void end_addition(struct bucket_addition *addition, const char *why)
-{
-	struct surrogate_list *list = addition->list;
-	const struct pack_folder *leftover = bucket_trial_leftover(addition->trial);
-	if (leftover)
-		retired_folders_add(list->host.retired_folders, bucket_trial_config(addition->trial),
-				    leftover, 0);
-	g_queue_remove(&list->additions, addition);
-	addition->done(addition->context, why);
-	bucket_trial_free(addition->trial);
-	g_free(addition);
-}
-
-static void on_tried(void *context, const struct bucket_config *config, const char *why)
-{
-	struct bucket_addition *addition = context;
-	g_autofree char *refusal = NULL;
-	if (!why)
-		add_bucket(addition->list, config, &refusal);
-	end_addition(addition, why ? why : refusal);
-}
-
-void surrogate_list_add_bucket(struct surrogate_list *list, const struct bucket_config *config,
-			       bucket_added_fn done, void *context)
-{
-	if (link_is_up(list->parts.link) && !link_has_feature(list->parts.link, FEATURE_BUCKETS)) {
-		done(context, PUMP_TOO_OLD);
-		return;
-	}
-	struct bucket_addition *addition = g_new(struct bucket_addition, 1);
-	*addition = (struct bucket_addition){
-		list, bucket_trial_start(list->parts.loop, list->parts.workers, config, on_tried, addition),
-		done, context};
-	g_queue_push_tail(&list->additions, addition);
-}
-
-int surrogate_list_add(struct surrogate_list *list, const char *text, const char *token,
-		       struct surrogate **added, char **why)
-{
-	g_autofree char *url = NULL, *own_token = NULL;
-	int error = surrogate_url_parse(text, &url, &own_token, why);
-	if (error)
-		return error;
-	*added = find(list, url);
-	if (!*added && s3_is_url(url))
-		return fail(why, -ENOENT,
-			    "%s is not one of this mount's surrogates; `stagefs surrogate add` it first",
-			    url);
-	if ((error = check_count(list, *added, why)))
-		return error;
-	if (*added)
-		surrogate_set_named(*added, token ? token : own_token);
-	else
-		*added = add_member(list, url, token ? token : own_token, false, NULL);
-	return 0;
-}
-
-int surrogate_list_remove(struct surrogate_list *list, const char *text, char **why)
-{
-	g_autofree char *url = NULL, *token = NULL;
-	int error = surrogate_url_parse(text, &url, &token, why);
-	if (error)
-		return error;
-	struct surrogate *surrogate = find(list, url);
-	if (!retired_folders_retry(list->host.retired_folders, url, NULL) && !surrogate)
-		return fail(why, -ENOENT,
-			    "%s is not one of this mount's surrogates; see `stagefs surrogate list`", url);
-	if (surrogate)
-		remove_surrogate(list, surrogate);
-	return 0;
-}
-
-enum removal surrogate_list_removal(const struct surrogate_list *list, const char *url, const char **why)
-{
-	return retired_folders_state(list->host.retired_folders, url, why);
 }
 
 void surrogate_list_set_target(struct surrogate_list *list, const struct surrogate *surrogate)
@@ -268,13 +121,13 @@ static void on_found(void *context, const char *text)
 /* Whether another discovered surrogate fits. If need be, removes the oldest that is away or refuses us. */
 static bool make_room(struct surrogate_list *list)
 {
-	for (guint i = 0; count_kind(list, true) >= DISCOVERED_MAX && i < list->surrogates->len; i++) {
+	for (guint i = 0; list_count_kind(list, true) >= DISCOVERED_MAX && i < list->surrogates->len; i++) {
 		struct surrogate *surrogate = list->surrogates->pdata[i];
 		if (surrogate->discovered &&
 		    (surrogate->state == SURROGATE_AWAY || surrogate->state == SURROGATE_REFUSED))
 			surrogate_leave(surrogate);
 	}
-	return count_kind(list, true) < DISCOVERED_MAX;
+	return list_count_kind(list, true) < DISCOVERED_MAX;
 }
 
 static void add_announced(struct surrogate_list *list)
@@ -285,11 +138,11 @@ static void add_announced(struct surrogate_list *list)
 		return;
 	}
 	for (guint i = 0; i < list->announced->len; i++) {
-		struct surrogate *known = find(list, list->announced->pdata[i]);
+		struct surrogate *known = list_find(list, list->announced->pdata[i]);
 		if (known)
 			surrogate_renew_within(known, SECOND);
 		else if (make_room(list))
-			add_member(list, list->announced->pdata[i], NULL, true, NULL);
+			list_add_member(list, list->announced->pdata[i], NULL, true, NULL);
 	}
 	g_ptr_array_set_size(list->announced, 0);
 }
@@ -470,9 +323,9 @@ struct surrogate_list *surrogate_list_new(const struct pool_parts *parts, struct
 		const char *url = urls->pdata[i];
 		auto_bucket_config config = {0};
 		if (!s3_is_url(url))
-			add_member(list, url, NULL, surrogate_was_discovered(parts->db, url), NULL);
+			list_add_member(list, url, NULL, surrogate_was_discovered(parts->db, url), NULL);
 		else if (surrogate_stored_bucket(parts->db, url, &config))
-			add_member(list, url, NULL, false, &config);
+			list_add_member(list, url, NULL, false, &config);
 		else
 			log_line("what is stored of %s is damaged; `stagefs surrogate add` it again", url);
 	}
@@ -483,8 +336,7 @@ void surrogate_list_free(struct surrogate_list *list)
 {
 	g_clear_pointer(&list->discovery, discovery_stop);
 	timer_stop(&list->recheck);
-	while (list->additions.head)
-		end_addition(list->additions.head->data, POOL_STOPPED);
+	list_end_additions(list);
 	retired_folders_free(list->host.retired_folders);
 	while (list->members->len)
 		free_member(list, list->members->len - 1);

@@ -14,7 +14,8 @@ from harness.buckets import KEY_ID, SECRET
 from harness.desktop_kinds import FULL
 from harness.release import from_release, upgrade
 from harness.s3_mock import corrupt, refuse
-from harness.staging import PLAIN, await_state, blob_names, entry, mount_staged, read_all, read_from_surrogates
+from harness.staging import (PLAIN, await_state, blob_names, entry, mount_staged, read_all,
+                             read_from_surrogates)
 from harness.standing import await_collected, await_slowly, await_to_collect, mount_with_order, to_collect
 
 NO_STANDING_ORDER = ("-o", "staging.away=0")
@@ -33,7 +34,13 @@ def mock(mock_bucket):
 
 
 def await_size(world, mount, name):
-    wait_for("the change shows", lambda: (mount / name).stat().st_size == (world.export / name).stat().st_size)
+    size = (world.export / name).stat().st_size
+    wait_for("the change shows", lambda: (mount / name).stat().st_size == size)
+
+
+def deny_uploads(mock, process):
+    denial = refuse(403, "AccessDenied")
+    mock.fail("put", lambda request: denial(request) if is_from(request, process) else request.serve(), None)
 
 
 def test_adding_tries_the_bucket_and_names_what_is_wrong(world, mock, surrogate):
@@ -122,7 +129,7 @@ def test_what_a_crash_leaves_is_found_and_what_is_lost_is_staged_again(world, mo
     for key in surrogate.objects():
         mock.write(key, mock.read(key)[:30_000])
     assert read_all(world, mount, names) > 0
-    wait_for("the loss is noticed", lambda: mount.status()["staging"]["files"] < 3 or len(blob_names(surrogate)) == 3)
+    wait_for("the short pack is deleted", lambda: 30_000 not in surrogate.objects().values())
     mount.stage()
     read_from_surrogates(world, mount, names)
 
@@ -139,8 +146,7 @@ def test_dead_blobs_stay_within_the_quota(world, mock, laptop):
     surrogate = world.start_surrogate("--quota", "1M")
     mount = mount_staged(world, surrogate, flags=("-o", "staging.settle=1h"))
     if laptop == "cannot upload":
-        denial = refuse(403, "AccessDenied")
-        mock.fail("put", lambda request: denial(request) if is_from(request, mount) else request.serve(), None)
+        deny_uploads(mock, mount)
     for number in range(2):
         before = blob_names(surrogate)
         for name in names[number::4]:
@@ -185,8 +191,7 @@ def test_the_pump_keeps_to_the_quota_while_the_laptop_is_away(world, mock):
 
 def test_the_laptop_relays_whole_packs_and_seals_what_it_holds(world, mock, surrogate):
     names = fill(world.export, 20) + fill(world.export, 1, 3 * MIB, "large")
-    denial = refuse(403, "AccessDenied")
-    mock.fail("put", lambda request: denial(request) if is_from(request, world.pump) else request.serve(), None)
+    deny_uploads(mock, world.pump)
     mount = world.mount(*PLAIN, start=False)
     mount.link.delay(0.05)
     mount.start()

@@ -96,6 +96,19 @@ static void the_laptop_seals_only_where_it_is_the_nearer(G_GNUC_UNUSED void **st
 	assert_false(laptop_is_nearer(0, 60 * MILLISECOND));
 }
 
+static void a_blob_lies_within_a_pack(G_GNUC_UNUSED void **state)
+{
+	for (uint32_t offset = PACK_MAX - 300; offset <= PACK_MAX - 299; offset++) {
+		g_autoptr(GByteArray) out = g_byte_array_new();
+		struct blob_name sent = {.size = 300, .offset = offset, .pack = UINT64_MAX}, got;
+		blob_name_put(out, &sent);
+		struct reader in = wire_reader(out->data, out->len);
+		blob_name_get(&in, &got);
+		assert_memory_equal(&got, &sent, sizeof got);
+		assert_int_equal(wire_done(&in), offset + sent.size <= PACK_MAX);
+	}
+}
+
 static void a_relayed_batch_has_the_bytes_that_it_names(G_GNUC_UNUSED void **state)
 {
 	for (size_t size = 4; size <= 6; size++) {
@@ -214,6 +227,7 @@ int main(void)
 		cmocka_unit_test(a_ticket_is_read_whole_or_not_at_all),
 		cmocka_unit_test(a_ticket_names_a_blob_for_each_chunk_that_was_sealed),
 		cmocka_unit_test(the_laptop_seals_only_where_it_is_the_nearer),
+		cmocka_unit_test(a_blob_lies_within_a_pack),
 		cmocka_unit_test(a_relayed_batch_has_the_bytes_that_it_names),
 		cmocka_unit_test(urls_have_one_spelling),
 		cmocka_unit_test(a_bad_url_is_refused_without_its_token),

@@ -15,8 +15,12 @@ def query(path, sql):
         return db.execute(sql).fetchall()
 
 
+def blob_hash(blob):
+    return hashlib.blake2b(blob, digest_size=32).digest()
+
+
 def placed_names(names):
-    """The hash, size, pack and offset of each blob in a stored ticket. Those of other surrogates have none."""
+    """The hash, size, pack and offset of each blob in a stored ticket. Only a bucket's have them."""
     if len(names) < 48 or not names[32] & 0x80:
         return []
     return [(digest, size & 0x7fffffff, pack, offset)
@@ -46,8 +50,8 @@ def tickets_of(mount):
 def is_from(request, process):
     """Whether a request to the mock came from this program."""
     port = f":{request.client_address[1]:04X}"
-    sockets = {f"socket:[{fields[9]}]" for fields in map(str.split, Path("/proc/net/tcp").read_text().splitlines())
-               if fields[1].endswith(port)}
+    table = map(str.split, Path("/proc/net/tcp").read_text().splitlines())
+    sockets = {f"socket:[{fields[9]}]" for fields in table if fields[1].endswith(port)}
     for fd in Path(f"/proc/{process.pid}/fd").iterdir():
         with contextlib.suppress(FileNotFoundError):
             if os.readlink(fd) in sockets:
@@ -93,7 +97,7 @@ class BucketSurrogate:
             with contextlib.suppress(KeyError, AssertionError):  # it was deleted meanwhile
                 packs[int(key.rpartition("/")[2][:16], 16)] = self.bucket.read(key)
         return {digest.hex(): size for names in tickets for digest, size, pack, offset in placed_names(names)
-                if hashlib.blake2b(packs.get(pack, b"")[offset:offset + size], digest_size=32).digest() == digest}
+                if blob_hash(packs.get(pack, b"")[offset:offset + size]) == digest}
 
     def metric(self, name):
         sizes = self.blobs().values()
