@@ -23,4 +23,4 @@ matrix:
 	@scripts/install-packages.sh build demo test
 	@STAGEFS_MATRIX=full $(MAKE) $(REMAKE_FLAGS) -s system \
 		PYTEST_FLAGS="$(PYTEST_FLAGS) $(wildcard tests/system/test_matrix.py tests/system/test_upgrade*.py)"
-	@STAGEFS_MATRIX=full $(MAKE) $(REMAKE_FLAGS) -s system PYTEST_FLAGS="$(PYTEST_FLAGS) -m 'back_ends or buckets'"
+	@STAGEFS_MATRIX=full $(MAKE) $(REMAKE_FLAGS) -s system PYTEST_FLAGS="$(PYTEST_FLAGS) -m 'back_ends or matrix_only'"

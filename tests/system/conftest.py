@@ -32,6 +32,10 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("back_end", ["surrogate", *buckets], indirect=True)
 
 
+def pytest_collection_modifyitems(items):
+    items[:] = [item for item in items if FULL or not item.get_closest_marker("matrix_only")]
+
+
 @pytest.fixture
 def back_end(request):
     """The bucket that takes the place of the test's surrogates, or None."""

@@ -11,7 +11,6 @@ import pytest
 from harness import CHUNK, KIB, MIB, await_same_tree, fill, noise, wait_for
 from harness.bucket_surrogate import BucketSurrogate, is_from
 from harness.buckets import KEY_ID, SECRET
-from harness.desktop_kinds import FULL
 from harness.release import from_release, upgrade
 from harness.s3_mock import corrupt, refuse
 from harness.staging import (PLAIN, await_state, blob_names, entry, mount_staged, read_all,
@@ -19,8 +18,6 @@ from harness.staging import (PLAIN, await_state, blob_names, entry, mount_staged
 from harness.standing import await_collected, await_slowly, await_to_collect, mount_with_order, to_collect
 
 NO_STANDING_ORDER = ("-o", "staging.away=0")
-in_matrix = pytest.mark.skipif(not FULL, reason="`make matrix` runs it")
-pytestmark = pytest.mark.buckets
 
 
 @pytest.fixture
@@ -140,7 +137,7 @@ def test_what_a_crash_leaves_is_found_and_what_is_lost_is_staged_again(world, mo
     wait_for("a liar's objects are deleted", lambda: not surrogate.objects())
 
 
-@pytest.mark.parametrize("laptop", ["uploads", pytest.param("cannot upload", marks=in_matrix)])
+@pytest.mark.parametrize("laptop", ["uploads", pytest.param("cannot upload", marks=pytest.mark.matrix_only)])
 def test_dead_blobs_stay_within_the_quota(world, mock, laptop):
     names = fill(world.export, 14, CHUNK - 9)
     surrogate = world.start_surrogate("--quota", "1M")
@@ -159,7 +156,7 @@ def test_dead_blobs_stay_within_the_quota(world, mock, laptop):
     assert mock.most_stored <= MIB and entry(mount)["state"] == "active"
 
 
-@in_matrix
+@pytest.mark.matrix_only
 def test_a_mostly_dead_pack_is_rewritten_unasked(world, surrogate):
     kept = fill(world.export, 2)
     fill(world.export, 1, 2 * MIB, "large")
@@ -205,7 +202,7 @@ def test_the_laptop_relays_whole_packs_and_seals_what_it_holds(world, mock, surr
     read_from_surrogates(world, mount, [*names, "written"])
 
 
-@in_matrix
+@pytest.mark.matrix_only
 def test_new_keys_in_a_profile_reach_the_pump(world, mock):
     surrogate = BucketSurrogate(world, mock)
     mount = world.mount(*PLAIN)
@@ -233,7 +230,7 @@ def test_new_keys_in_a_profile_reach_the_pump(world, mock):
     read_from_surrogates(world, mount, names)
 
 
-@in_matrix
+@pytest.mark.matrix_only
 @pytest.mark.parametrize("how", ["prefetch", "pin"])
 def test_background_reads_share_requests_and_then_the_mount_is_quiet(world, mock, surrogate, how):
     fill(world.export, 2, 3 * MIB)
@@ -252,7 +249,7 @@ def test_background_reads_share_requests_and_then_the_mount_is_quiet(world, mock
     assert mock.requests.total() == requests
 
 
-@in_matrix
+@pytest.mark.matrix_only
 @pytest.mark.timeout(600)
 def test_tiny_files_fill_packs(world, mock, surrogate):
     fill(world.export, 20_000, 1000)
@@ -262,7 +259,7 @@ def test_tiny_files_fill_packs(world, mock, surrogate):
     assert surrogate.stored() / len(surrogate.objects()) > (10 << 30) / 5000
 
 
-@in_matrix
+@pytest.mark.matrix_only
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("seed", range(2))
 def test_the_quota_holds_through_changes_absences_and_kills(world, mock, seed):
@@ -314,7 +311,7 @@ def test_a_pump_of_the_first_release_is_refused(world, surrogate):
     read_from_surrogates(world, mount, names)
 
 
-@in_matrix
+@pytest.mark.matrix_only
 def test_mount_takes_a_bucket_from_the_environment(world, surrogate):
     names = fill(world.export, 2)
     mount = mount_staged(world, flags=("--surrogate", surrogate.url))

@@ -17,7 +17,7 @@ static const uint8_t ID[SURROGATE_ID_SIZE] = {0xab}, KEY[SURROGATE_KEY_SIZE] = {
 
 static void a_stage_request_is_signed_over_its_manifest_and_length(G_GNUC_UNUSED void **state)
 {
-	const struct blob_name names[] = {{{1}, 2}, {{2}, 3}};
+	const struct blob_name names[] = {{{1}, .size = 2}, {{2}, .size = 3}};
 	struct surrogate_session session;
 	struct surrogate_request request;
 	struct credential credential;

@@ -61,7 +61,7 @@ static void add(struct fixture *fixture, uint64_t lease, uint64_t ino, uint64_t 
 {
 	struct ticket ticket = {.key = {lease, part}, .count = part_chunks(size, part)};
 	for (uint32_t i = 0; i < ticket.count; i++)
-		ticket.names[i] = (struct blob_name){{ino, part, i}, BLOB};
+		ticket.names[i] = (struct blob_name){{ino, part, i}, .size = BLOB};
 	tickets_add(fixture->tickets, lease, ino, size, part, &ticket);
 }
 
@@ -89,7 +89,7 @@ static void add_results(struct fixture *fixture, uint64_t lease, uint8_t key, co
 						     : CHUNK_SEALED;
 		ticket.results[i] = (struct chunk_result){.outcome = outcome, .digest = {chunks[i]}};
 		if (outcome == CHUNK_SEALED)
-			ticket.names[ticket.count++] = (struct blob_name){{key, i}, BLOB};
+			ticket.names[ticket.count++] = (struct blob_name){{key, i}, .size = BLOB};
 	}
 	tickets_add(fixture->tickets, lease, 5, (uint64_t)ticket.result_count * CHUNK_SIZE, 0, &ticket);
 }
