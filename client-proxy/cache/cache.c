@@ -85,7 +85,7 @@ static void keep_to_limit(struct cache *cache)
 
 int cache_protection_of(const struct cache *cache, uint64_t ino)
 {
-	return GPOINTER_TO_INT(g_hash_table_lookup(cache->protections, &ino));
+	return (int)idmap_get(cache->protections, ino);
 }
 
 int64_t cache_next_rank(struct cache *cache)
@@ -235,10 +235,7 @@ void cache_protect(struct cache *cache, uint64_t ino, enum cache_protection prot
 	int old = cache_protection_of(cache, ino), new = on ? old | (int)protection : old & ~(int)protection;
 	if (new == old)
 		return;
-	if (new)
-		g_hash_table_insert(cache->protections, g_memdup2(&ino, sizeof ino), GINT_TO_POINTER(new));
-	else
-		g_hash_table_remove(cache->protections, &ino);
+	idmap_set(cache->protections, ino, new);
 	uint64_t bytes = CACHE_BLOCK *
 			 db_int(cache->db, "SELECT sum(" BLOCKS_SQL ") FROM chunks WHERE ino = ?", "i", ino);
 	if (bytes && cache->speculative)
@@ -348,7 +345,7 @@ struct cache *cache_new(struct loop *loop, const struct state *state, struct set
 		.settings = settings,
 		.values = settings_values(settings),
 		.files = chunk_files_new(loop, state->chunks),
-		.protections = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+		.protections = idmap_new(),
 		.last_serial = db_int(db, "SELECT max(serial) FROM chunks", ""),
 		.policy = CACHE_LRU,
 		.clock = db_int(db, "SELECT max(rank) FROM chunks WHERE rank > 0", ""),
@@ -367,6 +364,6 @@ void cache_free(struct cache *cache)
 {
 	settings_unwatch(cache->settings, cache);
 	chunk_files_free(cache->files);
-	g_hash_table_unref(cache->protections);
+	idmap_free(cache->protections);
 	g_free(cache);
 }

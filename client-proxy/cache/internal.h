@@ -4,6 +4,7 @@
 
 #include "client-proxy/cache/cache.h"
 #include "client-proxy/cache/chunk_files.h"
+#include "predict/idmap.h"
 
 #define ROW_SQL "serial, size, slot, shield, rank"
 #define BLOCKS_SQL "(size + 4095) / 4096"
@@ -22,7 +23,7 @@ struct cache {
 	struct settings *settings;
 	const struct values *values;
 	struct chunk_files *files;
-	GHashTable *protections; /* enum cache_protection bits, by ino */
+	struct idmap *protections; /* enum cache_protection bits, by ino */
 	uint64_t bytes, pinned, speculative, reserved, evictions, last_serial;
 	int policy;
 	int64_t clock; /* LRU: the last rank given. GreedyDual-Size: the last rank evicted */
