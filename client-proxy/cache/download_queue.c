@@ -1,9 +1,11 @@
 #include "client-proxy/cache/download_queue.h"
 
+#define RATE_BURST (50 * MILLISECOND)
+
 static void start_allowed(void *context)
 {
 	struct download_queue *queue = context;
-	rate_limit_set(&queue->limit, queue->rate ? *queue->rate : 0);
+	rate_limit_set(&queue->limit, queue->rate ? *queue->rate : 0, RATE_BURST);
 	while (queue->waiting.head && !rate_limit_delay(&queue->limit)) {
 		struct queued_download *download =
 			g_steal_pointer(&g_queue_pop_head_link(&queue->waiting)->data);

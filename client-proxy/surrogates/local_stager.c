@@ -4,6 +4,7 @@
 #include <sodium.h>
 #include <string.h>
 
+#include "common/base/rate_limit.h"
 #include "common/proto/packer.h"
 
 #define UPLOAD_WITHIN (30 * SECOND)
@@ -65,8 +66,7 @@ struct local_stager {
 	GQueue uploads, packs;
 	struct packer *packer;
 	uint64_t packed_lease; /* of the open pack */
-	uint64_t rate;
-	int64_t next_batch_at; /* the earliest time that `rate` allows */
+	struct rate_limit limit;
 	struct timer work;
 };
 
@@ -238,9 +238,7 @@ static void on_sealed(void *context)
 		return;
 	}
 	stager->sealing = NULL;
-	if (stager->rate)
-		stager->next_batch_at = MAX(stager->next_batch_at, clock_now()) +
-					(int64_t)((double)batch->blobs->len * SECOND / (double)stager->rate);
+	rate_limit_spend(&stager->limit, batch->blobs->len);
 	work_after(stager, 0);
 	struct surrogate *surrogate = surrogate_with_lease(stager->parts.surrogates, batch->lease);
 	if (surrogate && surrogate->bucket && batch->blobs->len)
@@ -283,13 +281,13 @@ static void start_batch(struct local_stager *stager)
 	if (!stager->queue.head || stager->sealing || stager->uploads.length >= LOCAL_BATCHES_MAX ||
 	    stager->packs.length >= LOCAL_PACKS_MAX)
 		return;
-	int64_t wait = stager->next_batch_at - clock_now();
-	if (wait > 0) {
+	int64_t wait = rate_limit_delay(&stager->limit);
+	if (wait) {
 		work_after(stager, wait);
 		return;
 	}
-	size_t max =
-		stager->rate ? MIN(stager->rate / BATCHES_A_SECOND_MIN, BATCH_BYTES_MAX) : BATCH_BYTES_MAX;
+	size_t max = stager->limit.rate ? MIN(stager->limit.rate / BATCHES_A_SECOND_MIN, BATCH_BYTES_MAX)
+					: BATCH_BYTES_MAX;
 	struct local_batch *batch = g_new0(struct local_batch, 1);
 	batch->stager = stager;
 	for (struct local_task *task; (task = g_queue_peek_head(&stager->queue));) {
@@ -337,14 +335,9 @@ void local_stager_cancel(struct local_stager *stager, uint64_t tag)
 
 void local_stager_set_rate(struct local_stager *stager, uint64_t rate)
 {
-	/* What is owed at the old rate is paid at the new one. */
-	int64_t now = clock_now(), owed = stager->next_batch_at - now;
-	if (rate != stager->rate && owed > 0) {
-		stager->next_batch_at =
-			now + (rate ? (int64_t)((double)owed * (double)stager->rate / (double)rate) : 0);
+	if (rate != stager->limit.rate && rate_limit_delay(&stager->limit))
 		work_after(stager, 0);
-	}
-	stager->rate = rate;
+	rate_limit_set(&stager->limit, rate, 0);
 }
 
 void local_stager_review(struct local_stager *stager)

@@ -14,6 +14,7 @@
 
 #define STALL_DEADLINE (3 * MINUTE)
 #define PACING_MIN (20 * MILLISECOND)
+#define RATE_BURST (50 * MILLISECOND)
 #define RETRY_MIN (10 * SECOND)
 #define RETRY_MAX (10 * MINUTE)
 
@@ -390,7 +391,7 @@ static void follow_settings(void *context)
 	struct sender *sender = context;
 	const struct values *values = settings_values(sender->settings);
 	link_set_log_first(sender->link, values->write_policy != WRITE_TRICKLE);
-	rate_limit_set(&sender->upload.limit, values->upload_rate);
+	rate_limit_set(&sender->upload.limit, values->upload_rate, RATE_BURST);
 	sender_wake(sender);
 }
 

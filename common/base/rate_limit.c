@@ -2,12 +2,16 @@
 
 #include "common/base/loop.h"
 
-#define BURST (50 * MILLISECOND) /* makes up for timers that fire late */
-
-void rate_limit_set(struct rate_limit *limit, uint64_t rate)
+void rate_limit_set(struct rate_limit *limit, uint64_t rate, int64_t burst)
 {
+	int64_t owed = rate_limit_delay(limit);
 	if (rate != limit->rate)
-		*limit = (struct rate_limit){.rate = rate};
+		limit->free_at =
+			rate && owed
+				? clock_now() + (int64_t)((double)owed * (double)limit->rate / (double)rate)
+				: 0;
+	limit->rate = rate;
+	limit->burst = burst;
 }
 
 int64_t rate_limit_delay(const struct rate_limit *limit)
@@ -20,7 +24,7 @@ void rate_limit_spend(struct rate_limit *limit, int64_t bytes)
 {
 	if (!limit->rate)
 		return;
-	int64_t earliest = clock_now() - BURST;
+	int64_t earliest = clock_now() - limit->burst;
 	limit->free_at =
 		MAX(limit->free_at, earliest) + (int64_t)((double)bytes * SECOND / (double)limit->rate);
 }

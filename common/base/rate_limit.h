@@ -5,11 +5,12 @@
 
 struct rate_limit {
 	uint64_t rate;
+	int64_t burst;	 /* how much unused time may be made up for; it allows for timers that fire late */
 	int64_t free_at; /* when all that was spent is paid for */
 };
 
-/* A rate of 0 is no cap. A change of rate forgives what is owed. */
-void rate_limit_set(struct rate_limit *limit, uint64_t rate);
+/* A rate of 0 is no cap. What is owed at the old rate is paid at the new one. */
+void rate_limit_set(struct rate_limit *limit, uint64_t rate, int64_t burst);
 
 /* How long to wait before sending more; 0 if not at all. */
 int64_t rate_limit_delay(const struct rate_limit *limit);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "common/base/rate_limit.h"
 #include "pump/staging/uploader.h"
 
 #define YIELD_FOR (2 * SECOND)
@@ -37,8 +38,7 @@ struct stager {
 	unsigned sealing;
 	uint64_t last_tag;
 	int64_t yield_until;
-	uint64_t rate;
-	int64_t next_batch_at;		     /* the earliest time that `rate` allows */
+	struct rate_limit limit;
 	GByteArray *tickets, *chunk_tickets; /* the messages that `work` sends */
 	struct timer work;
 };
@@ -158,13 +158,6 @@ static void free_if_idle(struct stager *stager)
 	g_free(stager);
 }
 
-/* Delays the next batch by the time that `bytes` take at the rate limit. A negative number is a refund. */
-static void charge(struct stager *stager, int64_t bytes)
-{
-	if (stager->rate)
-		stager->next_batch_at += (int64_t)((double)bytes * SECOND / (double)stager->rate);
-}
-
 static void seal(void *context)
 {
 	batch_seal(((struct sealing *)context)->batch);
@@ -180,7 +173,7 @@ static void on_sealed(void *context)
 	stager->sealing--;
 	destination->sealing--;
 	destination->bytes -= saved;
-	charge(stager, -(int64_t)saved);
+	rate_limit_spend(&stager->limit, -(int64_t)saved);
 	if (destination->uploader && batch->count)
 		uploader_start(destination->uploader, batch, ++stager->last_tag);
 	else
@@ -195,13 +188,13 @@ static bool start_batch(struct stager *stager, struct destination *destination)
 {
 	struct upload_limits limits = uploader_limits(destination->uploader);
 	bool may_upload = destination->uploading.head && destination->bytes < limits.total &&
-			  stager->next_batch_at <= clock_now();
+			  !rate_limit_delay(&stager->limit);
 	/* An upload goes first, since adopting takes none of the link. */
 	GQueue *queue = may_upload ? &destination->uploading : &destination->adopting;
 	if (!queue->head || destination->batches >= limits.batches)
 		return false;
-	if (stager->rate)
-		limits.batch = MIN(limits.batch, stager->rate / BATCHES_A_SECOND_MIN);
+	if (stager->limit.rate)
+		limits.batch = MIN(limits.batch, stager->limit.rate / BATCHES_A_SECOND_MIN);
 	struct sealing *sealing = g_new(struct sealing, 1);
 	struct batch *batch = batch_new(stager->host.export, !may_upload);
 	*sealing = (struct sealing){destination, batch};
@@ -211,8 +204,7 @@ static bool start_batch(struct stager *stager, struct destination *destination)
 	destination->bytes += batch->planned;
 	destination->sealing++;
 	stager->sealing++;
-	stager->next_batch_at = MAX(stager->next_batch_at, clock_now());
-	charge(stager, (int64_t)batch->planned);
+	rate_limit_spend(&stager->limit, (int64_t)batch->planned);
 	workers_run(stager->host.workers, seal, on_sealed, sealing);
 	return true;
 }
@@ -226,8 +218,8 @@ static void work(void *context)
 	if (stager->chunk_tickets)
 		stager->host.send(stager->host.session, LANE_NAMES, g_steal_pointer(&stager->chunk_tickets));
 	for (guint idle = 0; idle < stager->destinations.length && stager->sealing < SEALING_MAX;) {
-		int64_t wait = stager->next_batch_at - clock_now();
-		if (wait > 0)
+		int64_t wait = rate_limit_delay(&stager->limit);
+		if (wait)
 			work_after(stager, wait);
 		GList *turn = g_queue_pop_head_link(&stager->destinations);
 		g_queue_push_tail_link(&stager->destinations, turn);
@@ -274,8 +266,7 @@ static void take_retirement(struct stager *stager, struct reader *body)
 
 static void take_rate(struct stager *stager, struct reader *body)
 {
-	stager->rate = wire_get_u64(body);
-	stager->next_batch_at = 0;
+	rate_limit_set(&stager->limit, wire_get_u64(body), 0);
 }
 
 static void on_looked_up(void *context, uint64_t tag, struct issued_chunk *chunks)
@@ -292,8 +283,9 @@ static void start_task(struct destination *destination, struct task *task)
 {
 	struct stager *stager = destination->stager;
 	if (stager->host.issued && !destination->is_bucket && task_may_adopt(task))
-		task->lookup = issued_tickets_look_up(stager->host.issued, destination->registration,
-						      &task->order, !stager->rate, on_looked_up, destination);
+		task->lookup =
+			issued_tickets_look_up(stager->host.issued, destination->registration, &task->order,
+					       !stager->limit.rate, on_looked_up, destination);
 	enqueue(task->lookup ? &destination->looking_up : &destination->uploading, task);
 }
 

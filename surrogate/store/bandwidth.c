@@ -1,12 +1,13 @@
 /* Start-time fair queuing in front of a token bucket. */
 #include "surrogate/store/bandwidth.h"
 
+#include "common/base/rate_limit.h"
+
 #define BURST (20 * MILLISECOND)
 
 struct bandwidth {
 	struct loop *loop;
-	uint64_t rate;
-	int64_t free_at; /* when the link will have carried all that was let through */
+	struct rate_limit limit;
 	uint64_t virtual_time;
 	GSequence *queue;
 	struct timer timer;
@@ -15,8 +16,8 @@ struct bandwidth {
 struct bandwidth *bandwidth_new(struct loop *loop, uint64_t bytes_per_second)
 {
 	struct bandwidth *bandwidth = g_new(struct bandwidth, 1);
-	*bandwidth =
-		(struct bandwidth){.loop = loop, .rate = bytes_per_second, .queue = g_sequence_new(NULL)};
+	*bandwidth = (struct bandwidth){.loop = loop, .queue = g_sequence_new(NULL)};
+	rate_limit_set(&bandwidth->limit, bytes_per_second, BURST);
 	return bandwidth;
 }
 
@@ -29,11 +30,9 @@ void bandwidth_free(struct bandwidth *bandwidth)
 
 static bool spend(struct bandwidth *bandwidth, size_t bytes)
 {
-	int64_t now = clock_now();
-	if (bandwidth->free_at > now)
+	if (rate_limit_delay(&bandwidth->limit))
 		return false;
-	bandwidth->free_at =
-		MAX(bandwidth->free_at, now - BURST) + (int64_t)((uint64_t)bytes * SECOND / bandwidth->rate);
+	rate_limit_spend(&bandwidth->limit, (int64_t)bytes);
 	return true;
 }
 
@@ -53,7 +52,7 @@ static void release(void *context)
 	while (!g_sequence_is_empty(bandwidth->queue)) {
 		struct bandwidth_wait *wait = g_sequence_get(g_sequence_get_begin_iter(bandwidth->queue));
 		if (!spend(bandwidth, wait->bytes)) {
-			timer_start(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(),
+			timer_start(&bandwidth->timer, bandwidth->loop, rate_limit_delay(&bandwidth->limit),
 				    release, bandwidth);
 			return;
 		}
@@ -72,7 +71,7 @@ static int earliest_first(const void *a, const void *b, G_GNUC_UNUSED void *unus
 bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes, struct bandwidth_wait *wait,
 		   task_fn call, void *context)
 {
-	if (!bandwidth->rate || (g_sequence_is_empty(bandwidth->queue) && spend(bandwidth, bytes)))
+	if (!bandwidth->limit.rate || (g_sequence_is_empty(bandwidth->queue) && spend(bandwidth, bytes)))
 		return true;
 	if (!flow->waiting++)
 		flow->parent->waiting++;
@@ -81,7 +80,7 @@ bool bandwidth_ask(struct bandwidth *bandwidth, struct flow *flow, size_t bytes,
 	/* Weight the bytes by the number of waiting clients that share the address. */
 	flow->finish = wait->start + (uint64_t)bytes * flow->parent->waiting;
 	wait->place = g_sequence_insert_sorted(bandwidth->queue, wait, earliest_first, NULL);
-	timer_within(&bandwidth->timer, bandwidth->loop, bandwidth->free_at - clock_now(), release,
+	timer_within(&bandwidth->timer, bandwidth->loop, rate_limit_delay(&bandwidth->limit), release,
 		     bandwidth);
 	return false;
 }
