@@ -207,15 +207,38 @@ void link_require_stored_export(struct link *link, const char *reason)
 	link->wrong_export = g_strdup(reason);
 }
 
-/* Returns false, having dropped the link, if it is not the export that is required. */
-static bool accept_export(struct link *link, struct export_identity export)
+/*
+ * Returns a reason if the pump now serves a different folder from the one that unsent changes were made to.
+ * A folder that was moved or restored still has its inode, its place or at least its name.
+ */
+static char *why_other_folder(const struct link *link, struct export_identity export, const char *name)
 {
 	struct export_identity stored = link_stored_export(link->db);
-	if (link->wrong_export && (!export.place || memcmp(&export, &stored, sizeof export) != 0)) {
+	g_autofree char *stored_name = state_get_text(link->db, "export name");
+	if (!export.place || !stored.place || export.place == stored.place ||
+	    export.folder == stored.folder || !stored_name || !strcmp(name, stored_name) ||
+	    !link->sender.has_unsent || !link->sender.has_unsent(link->sender.context))
+		return NULL;
+	g_autofree char *now = printable(name), *before = printable(stored_name);
+	return g_strdup_printf(
+		"the pump serves '%s', but there are unsent changes to '%s'; serve that folder "
+		"until they are sent",
+		now, before);
+}
+
+/* Returns false, having dropped the link, if it is not the export that is required. */
+static bool accept_export(struct link *link, struct export_identity export, const char *name)
+{
+	struct export_identity stored = link_stored_export(link->db);
+	bool is_proven = export.place && !memcmp(&export, &stored, sizeof export);
+	g_autofree char *objection = link->wrong_export && !is_proven ? g_strdup(link->wrong_export)
+								      : why_other_folder(link, export, name);
+	if (objection) {
 		link->rejected = true;
-		link_drop(link, link->wrong_export);
+		link_drop(link, objection);
 		return false;
 	}
+	state_set_text(link->db, "export name", name);
 	g_clear_pointer(&link->wrong_export, g_free);
 	link->reached = export;
 	return true;
@@ -234,7 +257,7 @@ static void on_welcome(struct link *link, struct reader *body)
 	uint8_t flags = wire_get_u8(body);
 	link->epoch = wire_get_u64(body);
 	const char *device = wire_get_string(body, NAME_LENGTH_MAX);
-	wire_get_string(body, PATH_LENGTH_MAX);
+	const char *export_name = wire_get_string(body, PATH_LENGTH_MAX);
 	uint64_t change = wire_get_u64(body), bytes = wire_get_u64(body);
 	uint64_t features = wire_more(body) ? wire_get_u64(body) & FEATURES_KNOWN : 0;
 	struct export_identity export = {0};
@@ -242,7 +265,7 @@ static void on_welcome(struct link *link, struct reader *body)
 		export.place = wire_get_u64(body);
 		export.folder = wire_get_u64(body);
 	}
-	if (body->failed || !accept_export(link, export))
+	if (body->failed || !accept_export(link, export, export_name))
 		return;
 	link->welcome = (struct welcome){flags & WELCOME_READ_ONLY,
 					 flags & WELCOME_RESUMED,

@@ -69,6 +69,7 @@ const struct exclusions *link_exclusions(const struct link *link);
 /* Hooks for the write-back sender. `drained` is the tunnel's event of that name. */
 struct link_sender {
 	void (*put_held)(void *context, GByteArray *hello); /* appends the ids of held files */
+	bool (*has_unsent)(void *context);
 	task_fn drained;
 	void *context;
 };

@@ -262,6 +262,11 @@ static void put_held(void *sender, GByteArray *hello)
 	holds_put(((struct sender *)sender)->log, hello);
 }
 
+static bool has_unsent(void *sender)
+{
+	return ((struct sender *)sender)->log->ops.head;
+}
+
 static void on_link(void *context, bool up)
 {
 	struct sender *sender = context;
@@ -416,7 +421,7 @@ struct sender *sender_new(struct oplog *log, struct lister *lister, struct setti
 	log->changed = sender_wake;
 	log->sender = sender;
 	answers_listen(sender);
-	link_set_sender(sender->link, &(struct link_sender){put_held, sender_wake, sender});
+	link_set_sender(sender->link, &(struct link_sender){put_held, has_unsent, sender_wake, sender});
 	link_watch(sender->link, on_link, sender);
 	volumes_watch(log->parts.volumes, on_volumes, sender);
 	settings_watch(settings, follow_settings, sender);

@@ -27,8 +27,10 @@ struct export_identity export_identify(const char *path)
 	struct statx folder = {0};
 	if (statx(AT_FDCWD, path, 0, STATX_INO | STATX_BTIME, &folder))
 		return (struct export_identity){0};
+	/* A cloned machine often keeps its id, but hardly its name as well. */
 	return (struct export_identity){
-		.place = hash_text(g_strdup_printf("%s %s", has_id ? machine_id : g_get_host_name(), path)),
+		.place = hash_text(
+			g_strdup_printf("%s %s %s", has_id ? machine_id : "", g_get_host_name(), path)),
 		.folder = hash_text(g_strdup_printf(
 			"%" PRIu64 " %" PRId64 ".%" PRIu32 " %u", (uint64_t)folder.stx_ino,
 			(int64_t)folder.stx_btime.tv_sec, folder.stx_btime.tv_nsec, geteuid())),

@@ -8,7 +8,7 @@ import pytest
 
 from harness import content, is_mounted, programs_folder, wait_for
 from harness.release import release_folder
-from harness.writing import files_of
+from harness.writing import files_of, go_online, mount_offline
 
 
 class Laptop:
@@ -163,3 +163,20 @@ def test_the_work_of_a_killed_mount_is_listed(mount):
     (mount / "note").write_text("only here")
     mount.kill()
     assert "Not mounted; 1 unsent change (9 B)" in mount.machine.run("stagefs", "mounts").stdout
+
+
+def test_unsent_work_waits_while_the_pump_serves_another_folder(world, export):
+    mount, other = mount_offline(world, {}), world.folder("other")
+    (mount / "new").write_bytes(b"for the export")
+
+    def serve(folder):
+        world.pump.stop()
+        world.pump.argv[-1] = folder
+        world.pump.start()
+        mount.try_cli("online")
+
+    serve(other)
+    wait_for("the mount objects", lambda: "unsent changes to 'export'" in mount.cli("status"))
+    serve(export)
+    go_online(mount)
+    assert (files_of(export), files_of(other)) == ({"new": b"for the export"}, {})
