@@ -144,7 +144,7 @@ void cancel_append(struct oplog *log, struct op *op)
 	if (completes_move_by_link(log, op)) {
 		struct op *link = cancel_mutable_tail(log, op->ino);
 		op->kind = CHANGE_RENAME;
-		op->flags |= link->flags & CHANGE_FORCE;
+		op->flags |= CHANGE_OWN_XATTRS | (link->flags & CHANGE_FORCE);
 		dir_entry_set(&op->to, link->to.folder, link->to.name);
 		oplog_drop(log, link);
 	}

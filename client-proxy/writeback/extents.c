@@ -81,13 +81,17 @@ int extents_create(struct extents *extents, struct segments *segments, const cha
 		       : error;
 }
 
-/* Data that outgrows its slot moves to a file of its own. */
+int extents_leave_slot(struct extents *extents)
+{
+	return is_in_slot(extents) ? take_file(extents, slot_copy_out(&extents->slot, extents_span(extents),
+								      &extents->path))
+				   : 0;
+}
+
 static int make_room(struct extents *extents, struct extent range)
 {
 	int error = is_in_slot(extents) ? slot_extend(&extents->slot, range) : 0;
-	return error == -EFBIG ? take_file(extents, slot_copy_out(&extents->slot, extents_span(extents),
-								  &extents->path))
-			       : error;
+	return error == -EFBIG ? extents_leave_slot(extents) : error;
 }
 
 int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size)

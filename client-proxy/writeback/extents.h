@@ -43,6 +43,9 @@ int extents_create(struct extents *extents, struct segments *segments, const cha
 int extents_write(struct extents *extents, uint64_t offset, const void *data, size_t size);
 void extents_truncate(struct extents *extents, uint64_t size);
 
+/* Moves the data to a file of its own, if it is in a slot. A write that outgrows the slot does so too. */
+int extents_leave_slot(struct extents *extents);
+
 /* Makes `range` read as zeroes. The size stays, and so does the data file. */
 void extents_zero(struct extents *extents, struct extent range);
 

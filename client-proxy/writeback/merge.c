@@ -35,11 +35,14 @@ static bool may_overwrite(const struct op *target, const struct op *store)
  */
 static int copy_data(struct oplog *log, struct op *target, struct op *store)
 {
+	/* Half-written bytes in a slot would fail its checksum, as if the power had been cut. */
+	int error = may_overwrite(target, store) ? extents_leave_slot(target->extents) : 0;
 	/* Saved anew, the target does not count as possibly sent, so merge_recover may still change it. */
-	if (may_overwrite(target, store))
+	if (!error && may_overwrite(target, store))
 		oplog_save(log, target);
 	cancel_save_merged(log, store);
-	int error = db_commit(log->db);
+	if (!error)
+		error = db_commit(log->db);
 	if (!error)
 		error = extents_copy(target->extents, store->extents);
 	extents_close(target->extents);

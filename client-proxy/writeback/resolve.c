@@ -265,12 +265,12 @@ static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 /* What the unsent ops do to a node: its first STORE, and whether it ends up with a name that they gave it. */
 struct ops_summary {
 	struct op *store;
-	bool only_renames, only_xattrs, keeps_name;
+	bool only_renames_and_xattrs, keeps_name;
 };
 
 static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 {
-	struct ops_summary summary = {.only_renames = true, .only_xattrs = true};
+	struct ops_summary summary = {.only_renames_and_xattrs = true};
 	int names = 1;
 	bool named_anew = false;
 	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
@@ -279,8 +279,8 @@ static struct ops_summary summarise_ops(const struct oplog *log, uint64_t ino)
 			continue;
 		if (!summary.store && op->ino == ino && op->kind == CHANGE_STORE)
 			summary.store = op;
-		summary.only_renames &= op->ino == ino && op->kind == CHANGE_RENAME;
-		summary.only_xattrs &= op->kind == CHANGE_SETATTR && op->xattrs;
+		summary.only_renames_and_xattrs &= (op->ino == ino && op->kind == CHANGE_RENAME) ||
+						   (op->kind == CHANGE_SETATTR && op->xattrs);
 		named_anew |= op->ino == ino && op->to.folder;
 		names += op->ino != ino || op->kind == CHANGE_REMOVE ? -1 : op->kind == CHANGE_LINK;
 	}
@@ -325,11 +325,12 @@ static int resolve_lost_subject(struct oplog *log, struct comparisons *compariso
 	mirror_attr(log->db, replacement, &other);
 	if (summary.store && op->kind != CHANGE_REMOVE)
 		return resolve_lost_edit(log, comparisons, op, summary.store);
-	if (summary.only_renames && !op_before(op, IN_SUBJECT) && S_ISREG(op->mode) && S_ISREG(other.mode) &&
-	    !oplog_node_ops(log, replacement)) {
+	if (summary.only_renames_and_xattrs && !op_before(op, IN_SUBJECT) && S_ISREG(op->mode) &&
+	    S_ISREG(other.mode) && !oplog_node_ops(log, replacement)) {
 		/* A desktop editor replaced the file with a new one, so our renames apply to that. */
 		rewrite_retarget(log, op->ino, replacement);
-	} else if (summary.only_xattrs && S_ISREG(op->mode) && free_successor(log, op->ino)) {
+	} else if (summary.only_renames_and_xattrs && op->kind == CHANGE_SETATTR && S_ISREG(op->mode) &&
+		   free_successor(log, op->ino)) {
 		/* The same goes for a tag: it is meant for the document, whichever inode now holds that. */
 		rewrite_retarget(log, op->ino, free_successor(log, op->ino));
 	} else if (summary.keeps_name && op->to.folder && S_ISDIR(op->mode)) {

@@ -98,6 +98,27 @@ def test_offline_they_are_read_changed_and_merged_with_the_desktops(world, expor
     await_xattrs(mount.path, xattrs_under(export))
 
 
+def test_they_stay_with_a_file_through_merged_and_retargeted_changes(world, export):
+    put(export, dict.fromkeys(("linked over", "tagged first", "moved first"), b"old"))
+    set_xattrs(export / "linked over", RED)
+    mount = world.mount()
+    assert xattrs_under(mount.path) == {"linked over": RED}
+    mount.cli("offline")
+    (mount / "linked over").unlink()
+    put(mount.path, {"temporary": b"new"})
+    set_xattrs(mount / "temporary", BLUE)
+    os.link(mount / "temporary", mount / "linked over")
+    (mount / "temporary").unlink()
+    set_xattrs(mount / "tagged first", BLUE)
+    for name, new_name in ("tagged first", "one"), ("moved first", "two"):
+        (mount / name).rename(mount / new_name)
+        save_by_rename(export / name, b"theirs")
+    set_xattrs(mount / "two", BLUE)
+    go_online(mount)
+    assert xattrs_under(export) == dict.fromkeys(("linked over", "one", "two"), BLUE)
+    assert_synced(mount, export)
+
+
 def test_rsync_and_cp_carry_them(world, export):
     source, back = world.folder("source"), world.dir / "back"
     put(source, {"plain": b"1", "tagged": b"2", "folder/read-only": b"3"})
