@@ -80,6 +80,15 @@ static bool has_path(const struct oplog *log, uint64_t ino)
 	return path;
 }
 
+/* A lost folder can be made again only once the earlier ops on it are out of the way. */
+static enum op_verdict judge_lost_folder(const struct oplog *log, const struct op *op)
+{
+	QUEUE_EACH(each, &oplog_node_ops(log, op->to.folder)->ops)
+		if (is_unsent(each->data) && ((const struct op *)each->data)->seq < op->seq)
+			return VERDICT_BLOCKED;
+	return VERDICT_FOLDER_LOST;
+}
+
 /* A later change can name the subject of an earlier one's result, but not its victim. */
 static bool follows_as_victim(const struct op *op, enum op_link link, uint64_t ino)
 {
@@ -105,7 +114,7 @@ enum op_verdict check_op(const struct oplog *log, const struct op *op)
 				!has_path(log, op->from.folder)))
 		return VERDICT_SUBJECT_MOVED;
 	if (op->to.folder && !has_path(log, op->to.folder))
-		return VERDICT_FOLDER_LOST;
+		return judge_lost_folder(log, op);
 	if (op->to.folder && view_child(log, op->to.folder, op->to.name, VIEW_SENT) != op->victim)
 		return VERDICT_OTHER_OCCUPANT;
 	g_autofree char *case_variant = check_case_variant(log, op);

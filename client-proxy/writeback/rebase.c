@@ -70,6 +70,17 @@ static void rebase_file(struct oplog *log, struct comparisons *comparisons, uint
 		rewrite_retarget(log, ino, other);
 }
 
+/* Whether an op moves something from either folder to the other. They then cannot become one. */
+static bool has_move_between(const struct oplog *log, uint64_t folder, uint64_t other)
+{
+	QUEUE_EACH(each, &oplog_node_ops(log, folder)->inside) {
+		const struct op *op = each->data;
+		if (op->from.folder == other || op->to.folder == other)
+			return true;
+	}
+	return false;
+}
+
 static void rebase_node(struct oplog *log, struct comparisons *comparisons, uint64_t ino)
 {
 	if (is_on_desktop(log, ino) || !may_move_ops(log, ino))
@@ -81,7 +92,8 @@ static void rebase_node(struct oplog *log, struct comparisons *comparisons, uint
 		return;
 	const struct node_ops *others = oplog_node_ops(log, other);
 	if (S_ISDIR(old.mode)) {
-		if (!(others && others->ops.head) && successors_is_restored_folder(log->db, ino, other))
+		if (!(others && (others->ops.head || has_move_between(log, ino, other))) &&
+		    successors_is_restored_folder(log->db, ino, other))
 			rewrite_retarget(log, ino, other);
 	} else if (!others && S_ISREG(old.mode)) {
 		rebase_file(log, comparisons, ino, other);

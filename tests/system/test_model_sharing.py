@@ -111,5 +111,6 @@ def test_three_writers_converge_and_lose_nothing(world, seed):
         converge(world, laptops)
         found = {line for file in files_under(world.export) for line in LINE.findall(file.read_bytes())}
         assert not writers.owed - found, "\n".join(writers.history).replace(str(world.dir), "")
+        assert not list(world.export.rglob("stagefs-moving-*"))
         writers.history.clear()
     assert writers.count > 100 and any(laptop.status()["conflicts"] for laptop in laptops)
