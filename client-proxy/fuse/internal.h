@@ -51,8 +51,9 @@ struct fs_request {
 	int64_t held_until; /* of a read: how long it may wait for the kernel to learn of a shrink, or 0 */
 	bool has_written; /* of a copy: after an interrupt, the kernel does not know that the file has changed
 			   */
-	bool pages_written; /* of a seek: the kernel has been made to write back its dirty pages */
-	unsigned fetches;   /* of extended attributes: how often they were fetched, and the last outcome */
+	bool pages_written;  /* of a seek: the kernel has been made to write back its dirty pages */
+	uint64_t mapped_ino; /* of a seek or a copy: the file whose holes were asked for */
+	unsigned fetches;    /* of extended attributes: how often they were fetched, and the last outcome */
 	int fetch_error;
 	GList link;
 

@@ -9,12 +9,19 @@
 
 enum { MAP_WAITS_MAX = 16 }; /* a file may never stop changing */
 
+/* A version that is stale stays so until the callback comes, so ask for the listing and do not just repeat.
+ */
 static void on_mapped(void *context, int error)
 {
 	struct fs_request *request = context;
+	const struct fs_parts *parts = &request->fs->parts;
+	uint64_t folder = error == -ESTALE ? mirror_parent(parts->db, request->mapped_ino) : 0;
 	if (error && error != -ESTALE)
 		request->waits = MAP_WAITS_MAX;
-	request_try(request);
+	if (folder)
+		lister_fetch(parts->lister, folder, request_try, request);
+	else
+		request_try(request);
 }
 
 int sparse_seek(struct fs_request *request, uint64_t ino, bool for_data, uint64_t *offset)
@@ -23,6 +30,7 @@ int sparse_seek(struct fs_request *request, uint64_t ino, bool for_data, uint64_
 	if (view_seek(fs->log, ino, for_data, request->waits < MAP_WAITS_MAX, offset))
 		return 0;
 	request->waits++;
+	request->mapped_ino = ino;
 	if (!link_is_up(fs->link) && link_may_return(fs->link))
 		link_await(fs->link, request_try, request);
 	else

@@ -78,6 +78,16 @@ def test_the_map_follows_changes_on_both_sides(export, mount):
     assert read_at(mount / "image", 2 * GIB - 1, 6) == b"\0ours\0"
 
 
+def test_a_seek_that_outruns_the_callback_still_finds_the_holes(world, export):
+    """The folder is not watched, so the callback never comes."""
+    (export / "folder").mkdir()
+    make_sparse(export / "folder/image", 20 * GIB, PIECES)
+    mount = world.mount(pump=world.start_pump("--watches", "1", "--estimator", "static", "--ttl", "1h"))
+    with open(mount / "folder/image", "rb") as file:
+        patch(export / "folder/image", GIB, b"theirs")
+        assert os.lseek(file.fileno(), MIB, os.SEEK_DATA) == GIB
+
+
 def test_holes_and_zeroes_are_confirmed_after_a_touch(world, export, mount):
     put(export, {"zeroes": bytes(MIB + 5), "filled": bytes(MIB), "mixed": bytes(MIB) + b"data"})
     wait_for("they show", (mount / "mixed").exists)
