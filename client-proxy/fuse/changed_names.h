@@ -13,6 +13,7 @@ struct changed_name {
 	uint64_t before; /* what watchers believe that it leads to, or 0; set it with changed_names_tell */
 	uint64_t latest; /* what it was last reported to lead to, or 0 */
 	unsigned raise;	 /* RAISE_ flags for what has happened to the node itself */
+	uint8_t hints;	 /* HINT_ flags about `latest` */
 	int64_t first_change, last_change;
 	unsigned failures;
 	bool is_invalidated; /* the kernel was told to forget it, which can leave a folder without a path */

@@ -284,6 +284,7 @@ static void note_entry(struct mount_events *events, const struct mirror_change *
 		note_name(events, change->folder, change->name, change->before, !is_heard);
 	changed_names_set_latest(events->names, name, change->ino);
 	name->is_invalidated = true;
+	name->hints = change->hints;
 	name->has_folder |= has_folder;
 	if (is_heard)
 		note_if_new_folder(events, change->ino);
@@ -312,8 +313,8 @@ void events_note_mirror(struct mount_events *events, const struct mirror_change 
 		note_entry(events, change);
 		return;
 	}
-	unsigned raise = (change->edited ? RAISE_MODIFY | RAISE_CLOSE_WRITE : 0) |
-			 (change->retouched ? RAISE_ATTRIB : 0);
+	unsigned write = RAISE_MODIFY | (change->hints & HINT_STILL_OPEN ? 0 : RAISE_CLOSE_WRITE);
+	unsigned raise = (change->edited ? write : 0) | (change->retouched ? RAISE_ATTRIB : 0);
 	if (!raise || !events->fs->values->events)
 		return;
 	mirror_each_name(events->fs->parts.db, change->ino, note_node_at,

@@ -95,11 +95,12 @@ static GArray *path_of(const struct fs *fs, const struct changed_names *names,
 }
 
 /* A further name for a file comes with no write. */
-static unsigned events_of_new_file(const struct attr *attr)
+static unsigned events_of_new_file(const struct changed_name *name, const struct attr *attr)
 {
 	if (!S_ISREG(attr->mode) || attr->nlink > 1)
 		return 0;
-	return RAISE_CLOSE_WRITE | (attr->size ? RAISE_MODIFY : 0);
+	return (name->hints & HINT_STILL_OPEN ? name->raise & RAISE_CLOSE_WRITE : RAISE_CLOSE_WRITE) |
+	       (attr->size ? RAISE_MODIFY : 0);
 }
 
 /*
@@ -121,9 +122,13 @@ static void choose_events(const struct fs *fs, const struct attr *attr, struct r
 		replay->kind = REPLAY_MOVE;
 		replay->raise = name->raise | plan->source->raise;
 	} else {
-		replay->kind = name->before ? REPLAY_MOVE : REPLAY_CREATE;
-		replay->raise = events_of_new_file(attr);
+		replay->kind = name->before || name->hints & HINT_MOVED_IN ? REPLAY_MOVE : REPLAY_CREATE;
+		replay->raise = events_of_new_file(name, attr);
 	}
+	/* MODIFY alone takes a setattr, whose reply can give readers an old size again: see shrinks.h. */
+	const struct inode *inode = inodes_find(fs->inodes, replay->ino);
+	if (replay->raise & RAISE_MODIFY && inode && inode->opens)
+		replay->raise |= RAISE_CLOSE_WRITE;
 }
 
 bool replay_plan_make(struct fs *fs, struct changed_names *names, struct changed_name *name, bool with_events,

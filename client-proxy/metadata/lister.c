@@ -356,6 +356,7 @@ static void apply_callback(struct lister *lister, const struct callback *callbac
 	else if (callback->kind != CALLBACK_DIGEST)
 		mirror_set_entry(lister->mirror, folder, callback->name, &callback->attr,
 				 (callback->kind == CALLBACK_REWRITTEN ? ENTRY_REWRITTEN : 0) |
+					 callback->hints |
 					 volumes_entry_flags(lister->volumes, folder, &callback->attr));
 }
 

@@ -260,6 +260,7 @@ static uint64_t update_node(struct mirror *mirror, uint64_t ino, const struct at
 					      .edited = S_ISREG(new->mode) &&
 							(flags & ENTRY_REWRITTEN ||
 							 (is_new_version && is_edit(old, new, moved, flags))),
+					      .hints = flags & HINTS_ALL,
 					      .retouched = is_retouch(old, new),
 					      .shrunk = new->size < old->size,
 					      .doubted = doubted});
@@ -325,6 +326,7 @@ void mirror_set_entry(struct mirror *mirror, uint64_t folder, const char *name, 
 							 .before = before,
 							 .folder = folder,
 							 .name = name,
+							 .hints = flags & HINTS_ALL,
 							 .first_listing = flags & ENTRY_FIRST_LISTING});
 }
 

@@ -97,6 +97,7 @@ struct mirror_change {
 	bool first_listing; /* it comes from a folder's first listing: nothing happened on the desktop */
 	bool own;	    /* it is this laptop's change, which the mount has shown all along */
 	bool same_version;  /* for MIRROR_CONTENT: the content may have changed, though the version has not */
+	uint8_t hints;	    /* HINT_ flags from the pump */
 	bool edited;	    /* a program wrote to the file, as far as that can be told */
 	bool retouched;	    /* a program changed its mode, its links or its times */
 	bool shrunk;	    /* for MIRROR_CONTENT: the file is shorter than it was */
@@ -129,7 +130,7 @@ void mirror_set_hooks(struct mirror *mirror, const struct mirror_hooks *hooks);
 /* Allocates an ino that has never been used. */
 uint64_t mirror_new_ino(struct mirror *mirror);
 
-/* Flags for mirror_set_entry. */
+/* Flags for mirror_set_entry, which takes a callback's HINT_ flags too. */
 enum {
 	/* From the folder's first listing. */
 	ENTRY_FIRST_LISTING = 1,

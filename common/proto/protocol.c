@@ -189,7 +189,7 @@ bool callback_has_result(const struct callback *callback)
 
 void callback_put(GByteArray *out, const struct callback *callback)
 {
-	wire_put_u8(out, callback->kind);
+	wire_put_u8(out, callback->kind | callback->hints);
 	if (callback_has_result(callback)) {
 		result_put(out, &callback->result);
 		return;
@@ -205,7 +205,8 @@ void callback_put(GByteArray *out, const struct callback *callback)
 
 void callback_get(struct reader *in, struct callback *callback)
 {
-	*callback = (struct callback){.kind = wire_get_u8(in), .name = ""};
+	uint8_t first = wire_get_u8(in);
+	*callback = (struct callback){.kind = first & ~HINTS_ALL, .hints = first & HINTS_ALL, .name = ""};
 	wire_require(in, callback->kind >= CALLBACK_ENTRY && callback->kind <= CALLBACK_TORN);
 	if (callback_has_result(callback)) {
 		result_get(in, &callback->result);
@@ -220,6 +221,15 @@ void callback_get(struct reader *in, struct callback *callback)
 		attr_get(in, &callback->attr);
 	if (callback->kind == CALLBACK_DIGEST)
 		callback->digest = wire_get_u64(in);
+}
+
+void callbacks_drop_hints(GByteArray *callbacks)
+{
+	for (struct reader in = wire_reader(callbacks->data, callbacks->len); wire_more(&in);) {
+		struct callback callback;
+		callbacks->data[callbacks->len - in.left] &= ~HINTS_ALL;
+		callback_get(&in, &callback);
+	}
 }
 
 static void expected_put(GByteArray *out, const struct expected *expected)

@@ -52,14 +52,15 @@ enum {
 	FEATURE_ADOPTION = 8,  /* MAY_ADOPT in an order, and MSG_SEALED */
 	FEATURE_STANDING = 16, /* standing_protocol.h; only `serve` offers it */
 	FEATURE_EXTRA_CONNECTIONS = 32, /* HELLO_EXTRA */
+	FEATURE_HINTS = 64,		/* `hints` in a callback */
 	FEATURE_HOLDS = 128,		/* MSG_HOLD */
 	FEATURE_BUCKETS = 2048,		/* a bucket as a staging target */
 	FEATURE_XATTRS = 512,		/* MSG_XATTRS, `xattrs` in a change, and CHANGE_OWN_XATTRS */
 	FEATURE_EXCHANGE = 1024,	/* CHANGE_EXCHANGE */
 	FEATURE_EXCLUSIONS = 4096,	/* MSG_EXCLUSIONS */
-	FEATURES_KNOWN = FEATURE_EXCLUSIONS | FEATURE_EXCHANGE | FEATURE_XATTRS | FEATURE_BUCKETS |
-			 FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES | FEATURE_DIGESTS |
-			 FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
+	FEATURES_KNOWN = FEATURE_HINTS | FEATURE_EXCLUSIONS | FEATURE_EXCHANGE | FEATURE_XATTRS |
+			 FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES |
+			 FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
 };
 
 /*
@@ -391,9 +392,16 @@ struct result {
 	struct attr from_folder, to_folder;
 };
 
+/* How a name came to be as ENTRY or REWRITTEN reports it. On the wire these share the kind's byte. */
+enum {
+	HINT_MOVED_IN = 64,    /* by a rename */
+	HINT_STILL_OPEN = 128, /* its writer has not closed it yet */
+	HINTS_ALL = HINT_MOVED_IN | HINT_STILL_OPEN,
+};
+
 /* One notification of a change on the desktop. `kind` says which members are used. */
 struct callback {
-	uint8_t kind;
+	uint8_t kind, hints;
 	uint64_t folder, digest;
 	const char *name;
 	struct attr attr;
@@ -406,6 +414,9 @@ void result_put(GByteArray *out, const struct result *result);
 void result_get(struct reader *in, struct result *result);
 void callback_put(GByteArray *out, const struct callback *callback);
 void callback_get(struct reader *in, struct callback *callback);
+
+/* Clears the hints in encoded callbacks, for a client without FEATURE_HINTS. */
+void callbacks_drop_hints(GByteArray *callbacks);
 
 enum change_kind {
 	/* Makes a complete file of the type in `mode` at `to`, replacing `victim` if there is one. */

@@ -13,6 +13,7 @@ struct peer {
 	struct timer refused_timer;
 	struct callback_ring *ring;
 	uint64_t cursor, device;
+	bool takes_hints;
 };
 
 struct posted_message {
@@ -78,6 +79,8 @@ static void send_callbacks(struct peer *peer, size_t queued_max)
 		peer->cursor = callback_ring_read(peer->ring, peer->cursor, peer->device, callbacks);
 		if (!callbacks->len)
 			return;
+		if (!peer->takes_hints)
+			callbacks_drop_hints(callbacks);
 		GByteArray *message = tunnel_message(MSG_CALLBACKS, 0);
 		wire_put_u64(message, peer->cursor);
 		wire_put_raw(message, callbacks->data, callbacks->len);
@@ -118,9 +121,11 @@ size_t peer_queued(const struct peer *peer, enum lane lane)
 	return peer->tunnel ? tunnel_queued(peer->tunnel, lane) : 0;
 }
 
-void peer_follow(struct peer *peer, struct callback_ring *ring, uint64_t cursor, uint64_t device)
+void peer_follow(struct peer *peer, struct callback_ring *ring, uint64_t cursor, uint64_t device,
+		 bool takes_hints)
 {
 	peer->ring = ring;
 	peer->cursor = cursor;
 	peer->device = device;
+	peer->takes_hints = takes_hints;
 }

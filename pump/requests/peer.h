@@ -34,7 +34,8 @@ void peer_post(struct peer *peer, enum lane lane, GByteArray *message);
 size_t peer_queued(const struct peer *peer, enum lane lane);
 
 /* Subscribes the peer to the callbacks for `device` that follow `cursor`. */
-void peer_follow(struct peer *peer, struct callback_ring *ring, uint64_t cursor, uint64_t device);
+void peer_follow(struct peer *peer, struct callback_ring *ring, uint64_t cursor, uint64_t device,
+		 bool takes_hints);
 
 /* Sends as many pending callbacks as the link has room for. */
 void peer_send_callbacks(struct peer *peer);

@@ -97,7 +97,8 @@ void hello_send_welcome(const struct services *services, struct peer *peer, uint
 
 	if (!resumed)
 		send_results(peer, resume->results);
-	peer_follow(peer, ring, resumed ? hello->cursor : callback_ring_end(ring), device);
+	peer_follow(peer, ring, resumed ? hello->cursor : callback_ring_end(ring), device,
+		    hello->features & FEATURE_HINTS);
 	message = tunnel_message(MSG_CAUGHT_UP, 0);
 	wire_put_u64(message, callback_ring_end(ring));
 	send_ids(peer, message, resume->results);

@@ -17,6 +17,7 @@ enum {
 
 struct touched_name {
 	uint32_t events;
+	uint8_t hints;
 	uint64_t written_at; /* the position of the last write event */
 	bool looked;
 	bool excluded;
@@ -75,6 +76,15 @@ void events_free(struct events *events)
 	g_free(events);
 }
 
+static uint8_t hints_after(uint8_t hints, uint32_t mask)
+{
+	if (mask & (IN_CREATE | IN_MOVED_TO))
+		return mask & IN_CREATE ? HINT_STILL_OPEN : HINT_MOVED_IN;
+	return mask & IN_MODIFY	       ? hints | HINT_STILL_OPEN
+	       : mask & IN_CLOSE_WRITE ? hints & ~HINT_STILL_OPEN
+				       : hints;
+}
+
 static void note_name(struct touched_folder *folder, const char *name, uint32_t mask, uint64_t position)
 {
 	struct touched_name *touched = g_hash_table_lookup(folder->entries, name);
@@ -89,6 +99,7 @@ static void note_name(struct touched_folder *folder, const char *name, uint32_t 
 		g_hash_table_insert(folder->entries, memcpy(touched->name, name, size), touched);
 	}
 	touched->events |= mask;
+	touched->hints = hints_after(touched->hints, mask);
 	touched->written_at = mask & WRITE_EVENTS ? position : touched->written_at;
 	touched->looked = false;
 }
@@ -220,6 +231,7 @@ static void notify_entries(struct tracker *tracker, const struct touched_folder 
 		tracker_notify(tracker,
 			       &(struct callback){.kind = rewritten ? CALLBACK_REWRITTEN : CALLBACK_ENTRY,
 						  .folder = folder->id,
+						  .hints = touched->hints,
 						  .name = touched->name,
 						  .attr = touched->attr});
 	}

@@ -319,6 +319,7 @@ static void add_callback(GByteArray *script, GByteArray *body, enum callback_kin
 {
 	wire_put_u64(body, 2);
 	callback_put(body, &(struct callback){.kind = kind,
+					      .hints = kind == CALLBACK_ENTRY ? HINTS_ALL : 0,
 					      .folder = ROOT_ID,
 					      .name = "g",
 					      .attr = kind == CALLBACK_SELF ? ROOT : FILE_F,

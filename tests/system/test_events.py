@@ -4,6 +4,7 @@ import random
 import pytest
 
 from harness import assert_same_tree, await_same_tree, content, wait_for
+from harness.release import from_release
 from harness.watching import Inotifywait, Watcher, start_watchdog
 
 START = "mkdir -p a/b/c other; echo one >a/file; echo two >a/b/file; echo three >a/b/c/file; echo top >top"
@@ -42,6 +43,7 @@ STEPS = [
     ("echo moved >>new/b/c/file", written("new/b/c/file")),
     ("rm -r new/b", ["DELETE new/b/file", "DELETE new/b/c/file", *folder_removed("new/b/c"),
                      *folder_removed("new/b")]),
+    ("echo far >../outside/far; mv ../outside/far a/", ["MOVED_TO a/far", *written("a/far")]),
     ("rm top; mkdir top", ["DELETE top", "CREATE,ISDIR top"]),
     ("mv new ../outside/", ["DELETE new/file", *folder_removed("new")]),
 ]
@@ -71,7 +73,7 @@ def test_each_change_raises_what_a_local_disk_would_and_nothing_goes_back(world,
 
     # The kernel must not hold a folder for dead that the desktop brings back.
     (world.dir / "outside/new").rename(export / "back")
-    watcher.expect("CREATE,ISDIR back")
+    watcher.expect("MOVED_TO,ISDIR back")
     (mount / "back/from here").write_text("works")
     mount.cli("sync")
     assert_same_tree(mount.path, export)
@@ -107,9 +109,19 @@ def test_saves_by_rename_reach_a_watcher_of_the_folder_and_of_the_file(world, ex
     all_at_once(world, "mv top top.1; echo rotated >top")
     assert of_folder.expect("CLOSE_WRITE top") == [*moved("top", "top.1"), "CREATE top", *written("top")]
     all_at_once(world, "mv top t; mv top.1 top; mv t top.1; mv a t; mv other a; mv t other")
-    of_folder.expect("MOVED_TO top", "CREATE top.1", "MOVED_TO,ISDIR a", "CREATE,ISDIR other")
+    of_folder.expect("MOVED_TO top", "MOVED_TO top.1", "MOVED_TO,ISDIR a", "MOVED_TO,ISDIR other")
     of_folder.until_marker(export)
     assert_same_tree(mount.path, export)
+
+
+def test_a_file_is_not_closed_before_its_writer_closes_it(world, export):
+    mount = start(world)
+    watcher = Inotifywait(world, mount.path)
+    with open(export / "download", "wb", buffering=0) as file:
+        assert watcher.expect("CREATE download") + watcher.until_marker(export) == ["CREATE download"]
+        file.write(b"half")
+        assert watcher.expect("MODIFY download") + watcher.until_marker(export) == ["MODIFY download"]
+    watcher.expect("CLOSE_WRITE download")
 
 
 def test_gio_and_watchdog_hear_changes(world, export):
@@ -180,6 +192,14 @@ def test_changes_made_during_an_absence_are_heard(world, export, away):
     events = [*written("top"), "CREATE other/new", *written("other/new"), "DELETE a/file",
               *moved("a/b/file", "a/b/renamed")]
     assert set(watcher.expect(*events) + watcher.until_marker(export)) == set(events)
+
+
+def test_the_first_releases_pump_is_enough(world, export):
+    from_release(world.start_pump(start=False)).start()
+    watcher = Inotifywait(world, start(world).path)
+    for script, events in STEPS[:6]:
+        all_at_once(world, script)
+        watcher.expect(*events)
 
 
 def test_a_watched_folder_that_was_never_listed_gets_listed(world, export):
