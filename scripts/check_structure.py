@@ -13,7 +13,7 @@ from pathlib import Path
 # A part may include from itself and from parts beyond a ">". Parts with no ">" between them are independent.
 # "*" stands for the whole of a top folder that has no inner order.
 ORDER = {
-    "client-proxy": ("main.c > ui > cli > mount > commands notify > fuse > hoard > writeback > cache"
+    "client-proxy": ("main.c > ui > cli > mount > commands notify > fuse > hoard locks > writeback > cache"
                      " > surrogates > metadata > link > settings control state", ["predict", "common"]),
     "pump": ("main.c > cli > server > apply standing > requests > staging > watch > export"
              " > volumes > base", ["common"]),

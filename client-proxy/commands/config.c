@@ -15,11 +15,18 @@ static void finish_with_notes(const struct settings *settings, struct call *call
 	call_finish(call);
 }
 
+static void warn_of_remount(const struct commands *commands, struct call *call)
+{
+	if (fs_awaits_remount(commands->parts.fs))
+		call_warn(call, "the new value of locks takes effect at the next mount");
+}
+
 void command_config_list(struct commands *commands, struct call *call)
 {
 	struct settings_report report = settings_report(commands->parts.settings);
 	if (report.mistake)
 		call_warn(call, "%s; the old settings stay in force", report.mistake);
+	warn_of_remount(commands, call);
 	for (int i = 0; i < SETTING_COUNT; i++) {
 		g_autofree char *text = printable(report.current_values[i].text);
 		g_autofree char *line = g_strdup_printf("%s = %s", SETTINGS[i].key, text);
@@ -53,8 +60,9 @@ void command_config_get(struct commands *commands, struct call *call)
 	call_finish(call);
 }
 
-static void store(struct settings *settings, struct call *call, int index, const char *value)
+static void store(struct commands *commands, struct call *call, int index, const char *value)
 {
+	struct settings *settings = commands->parts.settings;
 	g_autofree char *why = NULL;
 	if (settings_store(settings, index, value, &why)) {
 		call_fail(call, "%s", why);
@@ -66,6 +74,7 @@ static void store(struct settings *settings, struct call *call, int index, const
 			  "saved, but %s holds %s at '%s' for now; 'config set rules.disabled %s' lifts it",
 			  current->origin, SETTINGS[index].key, current->text,
 			  current->origin + strlen("rule "));
+	warn_of_remount(commands, call);
 	finish_with_notes(settings, call, SETTINGS[index].key);
 }
 
@@ -75,14 +84,14 @@ void command_config_set(struct commands *commands, struct call *call)
 	if (index < 0)
 		return;
 	g_autofree char *value = g_strstrip(g_strdup(call_operands(call)[1]));
-	store(commands->parts.settings, call, index, setting_unquote(value));
+	store(commands, call, index, setting_unquote(value));
 }
 
 void command_config_reset(struct commands *commands, struct call *call)
 {
 	int index = named_setting(call, 1);
 	if (index >= 0)
-		store(commands->parts.settings, call, index, NULL);
+		store(commands, call, index, NULL);
 }
 
 void command_config_reload(struct commands *commands, struct call *call)

@@ -29,6 +29,16 @@ static struct open_file *handle_of(const struct fuse_file_info *file)
 	return (struct open_file *)(uintptr_t)file->fh;
 }
 
+int files_opener(const struct fuse_file_info *file)
+{
+	return handle_of(file)->opener;
+}
+
+bool files_may_change(const struct fuse_file_info *file)
+{
+	return handle_of(file)->changes;
+}
+
 int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t size)
 {
 	struct open_file *handle = handle_of(file);
@@ -52,6 +62,8 @@ static void close_handle(struct fs *fs, struct open_file *handle)
 		open_write_save(fs->log, handle->ino);
 		db_commit(fs->parts.db);
 	}
+	if (fs->locks)
+		locks_close(fs->locks, handle->ino, (uintptr_t)handle);
 	if (handle->tier_unreported)
 		hoard_served(fs->parts.hoard, handle->ino, handle->size, TIER_CACHE, 0);
 	readahead_end(fs->readahead, &handle->stream);
@@ -59,6 +71,7 @@ static void close_handle(struct fs *fs, struct open_file *handle)
 	inode->read_write_opens -= handle->read_write;
 	if (!--inode->opens) {
 		holds_release(fs->log, inode);
+		inode->became_copy = false;
 		inodes_free_if_unused(fs->inodes, inode);
 		if (handle->never_cache) {
 			content_evict(fs->parts.content, handle->ino);
@@ -85,7 +98,7 @@ static struct open_file *open_handle(struct fs_request *request, bool changes, u
 	if ((request->file.flags & O_ACCMODE) != O_WRONLY)
 		holds_note_open(fs->log, inode, size);
 	request->file.fh = (uintptr_t)handle;
-	request->file.noflush = !changes;
+	request->file.noflush = !changes && !fs->locks; /* only FLUSH says that a process's locks end */
 	request->file.keep_cache = !inode->purges;
 	return handle;
 }

@@ -54,6 +54,12 @@ void fs_unmount(struct fs *fs);
 /* Stops raising events for a moment, because that keeps the mount busy. */
 void fs_expect_unmount(struct fs *fs);
 
+/* Whether a release of a lock is still on its way to the desktop. */
+bool fs_is_releasing_locks(const struct fs *fs);
+
+/* Whether the setting `locks` has changed. The kernel asks who keeps the locks only when it mounts. */
+bool fs_awaits_remount(const struct fs *fs);
+
 /* Drops one file from the kernel's page cache, or all files if `ino` is 0. */
 void fs_drop_pages(struct fs *fs, uint64_t ino);
 

@@ -14,6 +14,7 @@
 #include "client-proxy/fuse/fs.h"
 #include "client-proxy/fuse/notifier.h"
 #include "client-proxy/fuse/shrinks.h"
+#include "client-proxy/locks/locks.h"
 #include "client-proxy/metadata/xattr_fetcher.h"
 
 struct fs {
@@ -30,6 +31,8 @@ struct fs {
 	struct mount_events *events;
 	struct replayer *replayer;
 	char *mountpoint;
+	struct locks *locks;	      /* NULL unless it was mounted with `locks=desktop` */
+	int caller;		      /* the thread whose request is being served, or 0 */
 	struct fuse_session *session; /* NULL unless mounted */
 	struct fuse_buf buffer;
 	struct watch watch;
@@ -55,6 +58,7 @@ struct fs_request {
 	uint64_t mapped_ino; /* of a seek or a copy: the file whose holes were asked for */
 	unsigned fetches;    /* of extended attributes: how often they were fetched, and the last outcome */
 	int fetch_error;
+	struct lock_call *lock_call; /* that it waits for, or NULL */
 	GList link;
 
 	/* The arguments; each kind of request uses some. The request owns the names and `data`. */
@@ -80,6 +84,9 @@ struct fs_request *request_new(fuse_req_t req, int (*attempt)(struct fs_request 
 
 /* Makes an attempt, and ends the request unless it is WAITING. Takes a struct fs_request. */
 void request_try(void *request);
+
+/* An attempt that only replies with success. */
+int request_succeed(struct fs_request *request);
 
 /* Replies with `error` unless that is 0, and frees the request. */
 void request_end(struct fs_request *request, int error);
@@ -150,6 +157,20 @@ int files_truncate(struct fs *fs, const struct fuse_file_info *file, uint64_t si
 /* A descriptor is being closed. If it is known to be the last one, a deferred truncation is confirmed. */
 void files_flush(struct fs *fs, const struct fuse_file_info *file);
 
+/* The thread that opened the file, and whether that was for writing or with O_TRUNC. */
+int files_opener(const struct fuse_file_info *file);
+bool files_may_change(const struct fuse_file_info *file);
+
+/* Create fs->locks if the settings ask for that, and free it. */
+void lock_requests_start(struct fs *fs);
+void lock_requests_stop(struct fs *fs);
+
+/*
+ * A process is closing a descriptor, which ends its fcntl locks on the file. Returns false if it has none.
+ * Otherwise `request`, unless it is NULL, is tried once they are released.
+ */
+bool lock_requests_flush(struct fs *fs, uint64_t ino, uint64_t owner, struct fs_request *request);
+
 /* Like view_seek, but asks the pump for the holes of `ino` where it can. Returns 0 or WAITING. */
 int sparse_seek(struct fs_request *request, uint64_t ino, bool for_data, uint64_t *offset);
 
@@ -168,6 +189,7 @@ void folders_register(struct fuse_lowlevel_ops *ops);
 void changes_register(struct fuse_lowlevel_ops *ops);
 void copy_register(struct fuse_lowlevel_ops *ops);
 void files_register(struct fuse_lowlevel_ops *ops);
+void lock_requests_register(struct fuse_lowlevel_ops *ops);
 void sparse_register(struct fuse_lowlevel_ops *ops);
 void statfs_register(struct fuse_lowlevel_ops *ops);
 void symlinks_register(struct fuse_lowlevel_ops *ops);

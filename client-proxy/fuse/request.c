@@ -15,6 +15,7 @@ struct fs_request *request_new(fuse_req_t req, int (*attempt)(struct fs_request 
 	*request = (struct fs_request){
 		.fs = fuse_req_userdata(req), .req = req, .attempt = attempt, .link.data = request};
 	g_queue_push_tail_link(&request->fs->pending, &request->link);
+	request->fs->caller = fuse_req_ctx(req)->pid;
 	return request;
 }
 
@@ -33,9 +34,18 @@ void request_end(struct fs_request *request, int error)
 void request_try(void *context)
 {
 	struct fs_request *request = context;
+	struct fs *fs = request->fs;
+	fs->caller = request->req ? fuse_req_ctx(request->req)->pid : 0;
 	int outcome = request->req ? request->attempt(request) : 0;
+	fs->caller = 0;
 	if (outcome != WAITING)
 		request_end(request, outcome);
+}
+
+int request_succeed(struct fs_request *request)
+{
+	fuse_reply_err(request->req, 0);
+	return 0;
 }
 
 int request_need_listing(struct fs_request *request, uint64_t folder, int64_t *good_for)
@@ -95,7 +105,7 @@ static bool read_pending_signals(int thread, uint64_t *pending)
 
 /*
  * A local disk never fails a call with EINTR, and programs rely on that while their timers and children
- * send signals. So only a signal that means "stop" ends a wait.
+ * send signals. So only a signal that means "stop" ends a wait, unless it is a wait for somebody's lock.
  */
 static bool is_told_to_stop(const struct fs_request *request)
 {
@@ -104,7 +114,8 @@ static bool is_told_to_stop(const struct fs_request *request)
 	int thread = fuse_req_ctx(request->req)->pid;
 	uint64_t pending;
 	if (fuse_req_interrupted(request->req))
-		return !read_pending_signals(thread, &pending) || (pending & stops);
+		return (request->lock_call && lock_call_is_waiting(request->lock_call)) ||
+		       !read_pending_signals(thread, &pending) || (pending & stops);
 	/* Most reads come from the kernel's read-ahead, which reports no signal, though a reader waits. */
 	bool is_long_read = !request->attempt && clock_now() - request->started > LONG_READ;
 	return is_long_read && read_pending_signals(thread, &pending) && (pending & 1 << (SIGINT - 1));
@@ -119,6 +130,8 @@ static void end_interrupted(void *context)
 		if (!request->req || !is_told_to_stop(request))
 			continue;
 		fuse_reply_err(g_steal_pointer(&request->req), EINTR);
+		if (request->lock_call)
+			lock_call_cancel(request->lock_call);
 		if (request->has_written)
 			notifier_node(fs->notifier, request->ino, true);
 	}

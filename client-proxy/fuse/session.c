@@ -53,12 +53,15 @@ static void on_readable(void *context, G_GNUC_UNUSED uint32_t events)
 		if (size <= 0) {
 			/* Unmounted: all files are closed, but the kernel drops the releases still queued. */
 			open_write_confirm_all(fs->log);
+			if (fs->locks)
+				locks_close_all(fs->locks);
 			watch_stop(&fs->watch);
 			loop_quit(fs->loop);
 			break;
 		}
 		fs->requests++;
 		fuse_session_process_buf(fs->session, &fs->buffer);
+		fs->caller = 0;
 	}
 	requests_watch_interrupts(fs);
 }
@@ -76,6 +79,8 @@ static struct fuse_session *new_session(struct fs *fs, const char *fsname, const
 	sparse_register(&ops);
 	statfs_register(&ops);
 	xattrs_register(&ops);
+	if (fs->locks)
+		lock_requests_register(&ops);
 	replayer_register(fs->replayer, &ops); /* last, as it wraps the others */
 	g_autoptr(GString) options = g_string_new("-odefault_permissions,subtype=stagefs,fsname=");
 	for (const char *c = fsname; *c; c++)
@@ -115,13 +120,18 @@ bool fs_quiesce(struct fs *fs)
 {
 	notifier_set_session(fs->notifier, NULL);
 	events_pause(fs->events, DAY);
-	return notifier_is_idle(fs->notifier) && shrinks_are_idle(fs->shrinks) &&
-	       events_are_idle(fs->events) && !fs->pending.head;
+	return (!fs->locks || locks_stop(fs->locks)) && notifier_is_idle(fs->notifier) &&
+	       shrinks_are_idle(fs->shrinks) && events_are_idle(fs->events) && !fs->pending.head;
 }
 
 void fs_expect_unmount(struct fs *fs)
 {
 	events_pause(fs->events, SECOND);
+}
+
+bool fs_is_releasing_locks(const struct fs *fs)
+{
+	return fs->locks && locks_are_releasing(fs->locks);
 }
 
 void fs_unmount(struct fs *fs)
@@ -218,6 +228,7 @@ struct fs *fs_new(const struct fs_parts *parts)
 	oplog_set_observer(parts->log, &(struct oplog_observer){observe_name, observe_node, fs});
 	mirror_watch(parts->mirror, on_mirror, fs);
 	sender_watch(parts->sender, requests_on_sender, fs);
+	lock_requests_start(fs);
 	return fs;
 }
 
@@ -235,6 +246,7 @@ void fs_free(struct fs *fs)
 	replayer_free(fs->replayer);
 	shrinks_free(fs->shrinks);
 	notifier_free(fs->notifier);
+	lock_requests_stop(fs);
 	timer_stop(&fs->interrupts);
 	g_hash_table_foreach(fs->handles, destroy_handle, NULL);
 	g_hash_table_unref(fs->handles);

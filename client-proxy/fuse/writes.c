@@ -3,6 +3,7 @@
 #include <fcntl.h>
 
 #include "client-proxy/fuse/internal.h"
+#include "client-proxy/writeback/locked_changes.h"
 #include "client-proxy/writeback/open_write.h"
 #include "client-proxy/writeback/overtake.h"
 #include "client-proxy/writeback/unsent.h"
@@ -120,9 +121,13 @@ static struct fs_request *save_for_request(fuse_req_t req, fuse_ino_t ino)
 /* Comes with the close of every copy of a descriptor, not only with the last. */
 static void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
-	files_flush(fuse_req_userdata(req), file);
-	struct fs_request *request = save_for_request(req, ino);
-	on_logged(request, db_commit(request->fs->parts.db));
+	struct fs *fs = fuse_req_userdata(req);
+	files_flush(fs, file);
+	bool changes = files_may_change(file);
+	struct fs_request *request = changes ? save_for_request(req, ino) : request_new(req, request_succeed);
+	int error = changes ? db_commit(fs->parts.db) : 0;
+	if (!lock_requests_flush(fs, ino, file->lock_owner, error ? NULL : request) || error)
+		on_logged(request, error);
 }
 
 static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only,
@@ -132,6 +137,10 @@ static void on_fsync(fuse_req_t req, fuse_ino_t ino, G_GNUC_UNUSED int data_only
 	open_write_confirm(fs->log, ino);
 	struct fs_request *request = save_for_request(req, ino);
 	overtake_forbid(fs->log, ino);
+	/* If the lock is lost, others take over from what has arrived. So a journal must not be merged away.
+	 */
+	if (locked_changes_has(fs->log, ino))
+		sender_mark(fs->parts.sender);
 	oplog_sync(fs->log, on_logged, request);
 }
 

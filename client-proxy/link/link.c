@@ -52,6 +52,8 @@ struct link {
 	unsigned urgent;
 	struct observers observers, waiters;
 	struct link_sender sender;
+	void (*put_lock_holders)(void *context, GByteArray *hello);
+	void *locks;
 	struct {
 		void (*call)(void *context, struct reader *body);
 		void *context;
@@ -173,6 +175,8 @@ static GByteArray *make_hello(struct link *link, bool is_extra)
 	wire_put_u64(hello, state_get(link->db, "cursor"));
 	if (link->sender.put_held && !is_extra)
 		link->sender.put_held(link->sender.context, hello);
+	if (link->put_lock_holders && !is_extra)
+		link->put_lock_holders(link->locks, hello);
 	wire_put_u64(hello, HELLO_FEATURES_MARK);
 	wire_put_u64(hello, FEATURES_KNOWN);
 	if (is_extra)
@@ -568,6 +572,12 @@ void link_handle(struct link *link, uint8_t type, void (*handler)(void *context,
 void link_set_sender(struct link *link, const struct link_sender *sender)
 {
 	link->sender = *sender;
+}
+
+void link_set_lock_holders(struct link *link, void (*put)(void *context, GByteArray *hello), void *context)
+{
+	link->put_lock_holders = put;
+	link->locks = context;
 }
 
 size_t link_queued(const struct link *link, enum lane lane)

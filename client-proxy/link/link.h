@@ -75,6 +75,9 @@ struct link_sender {
 };
 void link_set_sender(struct link *link, const struct link_sender *sender);
 
+/* `put` appends to HELLO the ids of the lock holders that the pump is to keep. */
+void link_set_lock_holders(struct link *link, void (*put)(void *context, GByteArray *hello), void *context);
+
 /* The bytes waiting to be sent on a lane. */
 size_t link_queued(const struct link *link, enum lane lane);
 

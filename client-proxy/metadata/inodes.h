@@ -23,6 +23,7 @@ struct inode {
 	int64_t touched;	   /* a folder's mtime after a local change; kept even if its op is dropped */
 	uint64_t held;		   /* the id under which the pump keeps the open file readable, or 0 */
 	bool wants_hold;	   /* it is open for reading: see holds.h */
+	bool became_copy;	   /* it has become a conflict copy while it was open */
 	bool unlinked;		   /* this laptop removed its last name */
 	bool forced;		   /* made read-only on this laptop, so its changes carry CHANGE_FORCE */
 };

@@ -503,6 +503,14 @@ bool lister_all_valid(const struct lister *lister)
 	return lister->idle && !lister->any_expires;
 }
 
+uint64_t lister_stale_known_folder(const struct lister *lister)
+{
+	DB_EACH(row, lister->db, "SELECT ino FROM folders WHERE stamp < ? AND listed", "i", lister->stamp)
+		if (inodes_is_known(lister->inodes, db_column_int(row, 0)))
+			return db_column_int(row, 0);
+	return 0;
+}
+
 bool lister_is_catching_up(const struct lister *lister)
 {
 	return lister->catching_up;

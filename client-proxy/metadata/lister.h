@@ -66,6 +66,9 @@ void lister_note_mkdir(struct lister *lister, uint64_t folder, uint64_t parent);
 /* True if lister_check would pass every folder that the kernel knows, with no need to ask. */
 bool lister_all_valid(const struct lister *lister);
 
+/* A folder that the kernel knows, and whose listing may have missed a callback; or 0. */
+uint64_t lister_stale_known_folder(const struct lister *lister);
+
 /* True while listings from before the link came up are still being revalidated. */
 bool lister_is_catching_up(const struct lister *lister);
 

@@ -15,6 +15,7 @@
 #include "client-proxy/surrogates/used_parts.h"
 #include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/journal.h"
+#include "client-proxy/writeback/locked_changes.h"
 
 #define META(key) "(SELECT value FROM meta WHERE key = CAST('" key "' AS BLOB))"
 
@@ -37,6 +38,7 @@ static const char VERSION_2[] =
 	OLD_CHUNKS_SCHEMA CACHE_SLOTS_SCHEMA RECHECK_SCHEMA
 	EVICTED_SCHEMA
 	XATTRS_SCHEMA JOURNAL_XATTRS_SCHEMA
+	LOCKED_CHANGES_SCHEMA
 	"INSERT INTO volumes VALUES(1, NULL, " META("disk size") ", " META("disk free") ", "
 		META("disk available") ", " META("inodes") ", " META("inodes free") ");"
 	"DELETE FROM meta WHERE CAST(key AS TEXT) IN"

@@ -316,7 +316,8 @@ static void set_flag(void *flag)
 static bool has_sent_all(struct mount *mount)
 {
 	return mount->handed_over && pool_standing_order(mount->pool) != STANDING_SENDING &&
-	       sender_reached(mount->sender, mount->last_mark) != -EAGAIN;
+	       sender_reached(mount->sender, mount->last_mark) != -EAGAIN &&
+	       !fs_is_releasing_locks(mount->fs);
 }
 
 static bool is_quiet(struct mount *mount)

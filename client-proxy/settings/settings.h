@@ -11,6 +11,7 @@
 
 enum cache_policy { CACHE_LRU, CACHE_GDS };
 enum write_policy { WRITE_TRICKLE, WRITE_PREEMPT, WRITE_THROUGH };
+enum lock_scope { LOCKS_LOCAL, LOCKS_DESKTOP };
 
 /* A size, or a share of another size. */
 struct portion {
@@ -38,6 +39,7 @@ struct values {
 	char **predict_policies;       /* predict.policies: names, or paths of plug-ins */
 	unsigned readahead_files;      /* readahead.files */
 	int write_policy;	       /* write.policy: enum write_policy */
+	int locks;		       /* locks: enum lock_scope */
 	uint64_t upload_rate;	       /* upload.rate: bytes a second, or 0 for no cap */
 	uint64_t download_rate;	       /* download.rate: the same */
 	bool events;		       /* events: auto or off */

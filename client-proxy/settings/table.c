@@ -25,6 +25,7 @@ const struct setting SETTINGS[SETTING_COUNT] = {
 	{"predict.policies", "hoard,lru,neighbours,recent", KIND_LIST, AT(values.predict_policies)},
 	{"readahead.files", "32", KIND_COUNT, AT(values.readahead_files), .max = 1024},
 	{"write.policy", "trickle", KIND_CHOICE, AT(values.write_policy), .words = "trickle|preempt|through"},
+	{"locks", "local", KIND_CHOICE, AT(values.locks), .words = "local|desktop"},
 	{"upload.rate", "0", KIND_RATE, AT(values.upload_rate), .min = 16 * KIB},
 	{"download.rate", "0", KIND_RATE, AT(values.download_rate), .min = 16 * KIB},
 	{"discovery", "auto", KIND_SWITCH, AT(values.discovery), .words = "off|auto"},

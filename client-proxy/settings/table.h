@@ -31,7 +31,7 @@ struct setting {
 	uint64_t min, max;
 };
 
-enum { SETTING_COUNT = 24 };
+enum { SETTING_COUNT = 25 };
 extern const struct setting SETTINGS[SETTING_COUNT];
 
 /* Returns the index in SETTINGS, whatever the letter case, or -EINVAL with *why. */

@@ -127,6 +127,8 @@ enum op_verdict check_op(const struct oplog *log, const struct op *op)
 		return VERDICT_NOT_EMPTY;
 	if (moves_folder_into_itself(log, op))
 		return VERDICT_INSIDE_ITSELF;
+	if (locked_changes_forbid(log, op))
+		return VERDICT_LOCK_LOST;
 	if (mirror_is_doubted(log->parts.mirror, op->ino) || mirror_is_doubted(log->parts.mirror, op->victim))
 		return VERDICT_DOUBTED;
 	if (follows_as_victim(op, IN_SUBJECT, op->ino) || follows_as_victim(op, IN_VICTIM, op->victim) ||

@@ -21,6 +21,7 @@ enum op_verdict {
 	VERDICT_OTHER_OCCUPANT, /* `to` does not lead to the victim */
 	VERDICT_NOT_EMPTY,
 	VERDICT_INSIDE_ITSELF,
+	VERDICT_LOCK_LOST, /* see locked_changes.h */
 };
 
 /* Returns the absent volume that the op waits for, or NULL. */

@@ -24,6 +24,11 @@ static const struct {
 static const char *const GAP_MARKS[] = {
 	[COPY_WHOLE] = "", [COPY_PADDED] = "-partial", [COPY_APPENDED] = "-appended-partial"};
 
+bool conflicts_is_copy_name(const char *name)
+{
+	return strstr(name, MARK);
+}
+
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, enum copy_gaps gaps,
 			  int attempt)
 {
@@ -103,7 +108,7 @@ static bool read_conflict(const struct oplog *log, sqlite3_stmt *row, struct con
 	conflict->words = KINDS[conflict->kind].words;
 	g_autofree char *left = ino ? view_path(log, ino, VIEW_ALL, &conflict->left) : NULL;
 	bool copied = conflict->kind <= CONFLICT_BOTH_CREATED || conflict->gaps != COPY_WHOLE;
-	if (ino && (!conflict->left.folder || (copied && !strstr(conflict->left.name, MARK))))
+	if (ino && (!conflict->left.folder || (copied && !conflicts_is_copy_name(conflict->left.name))))
 		return false;
 	conflict->path = left && !copied ? g_strdup(left) : path_of(log, &conflict->entry);
 	if (!conflict->path)

@@ -50,6 +50,7 @@ uint64_t conflicts_appended_copy(const struct oplog *log, const struct dir_entry
  */
 char *conflicts_copy_name(const char *name, const char *device, int64_t time, enum copy_gaps gaps,
 			  int attempt);
+bool conflicts_is_copy_name(const char *name);
 
 struct conflict {
 	int64_t number, time;

@@ -84,6 +84,7 @@ int edit_create(struct oplog *log, const struct dir_entry *entry, uint32_t mode,
 		return error;
 	mode = desktop_mode_for_new(log, entry->folder, mode);
 	*ino = mirror_new_ino(log->parts.mirror);
+	locked_changes_note(log, *ino, mode);
 	struct op *op = op_new(CHANGE_CREATE, *ino, mode | (S_ISDIR(mode) ? folder.mode & S_ISGID : 0));
 	op->to = dir_entry_copy(entry->folder, entry->name);
 	op->target = g_strdup(target);
@@ -115,6 +116,7 @@ int edit_link(struct oplog *log, uint64_t ino, const struct dir_entry *entry)
 		return error;
 	open_write_save(log, ino);
 	overtake_forbid(log, ino);
+	locked_changes_note(log, ino, attr.mode);
 	struct op *op = op_new(CHANGE_LINK, ino, attr.mode);
 	op->to = dir_entry_copy(entry->folder, entry->name);
 	oplog_append(log, op);
@@ -148,6 +150,7 @@ int edit_remove(struct oplog *log, const struct dir_entry *entry, bool folder)
 	if (error || (error = check_removable(log, ino, &attr, folder)))
 		return error;
 	open_write_save(log, ino);
+	locked_changes_note(log, ino, attr.mode);
 	struct op *op = op_new(CHANGE_REMOVE, ino, attr.mode);
 	op->from = dir_entry_copy(entry->folder, entry->name);
 	touch_folder(log, entry->folder, op);
@@ -174,6 +177,8 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 	open_write_save(log, ino);
 	open_write_save(log, victim);
 	overtake_forbid(log, ino);
+	locked_changes_note(log, ino, attr.mode);
+	locked_changes_note(log, victim, attr.mode);
 	struct op *op = op_new(CHANGE_RENAME, ino, attr.mode);
 	op->from = dir_entry_copy(from->folder, from->name);
 	op->to = dir_entry_copy(to->folder, to->name);
@@ -204,6 +209,8 @@ static int log_exchange(struct oplog *log, const struct dir_entry *from, const s
 	open_write_save(log, victim);
 	overtake_forbid(log, ino);
 	overtake_forbid(log, victim);
+	locked_changes_note(log, ino, attr.mode);
+	locked_changes_note(log, victim, other.mode);
 	struct op *op = op_new(CHANGE_EXCHANGE, ino, attr.mode);
 	op->from = dir_entry_copy(from->folder, from->name);
 	op->to = dir_entry_copy(to->folder, to->name);

@@ -9,6 +9,7 @@
 
 #include "client-proxy/writeback/holds.h"
 #include "client-proxy/writeback/journal.h"
+#include "client-proxy/writeback/locked_changes.h"
 #include "client-proxy/writeback/saves.h"
 
 /* The ops that add or remove one name. The last of them decides which node the name leads to. */
@@ -42,6 +43,7 @@ struct oplog {
 	uint64_t bytes;	    /* of data in `ops` and `applied` */
 	struct saves saves;
 	struct holds holds;
+	struct locked_changes locked_changes;
 	struct oplog_observer observer;
 	task_fn changed; /* wakes the sender */
 	void *sender;

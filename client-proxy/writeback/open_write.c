@@ -138,6 +138,7 @@ static void force_if_needed(const struct oplog *log, struct op *op)
 /* The op that takes a change to the content from `offset` on, or NULL if the file is gone. */
 static struct op *start_open_write(struct oplog *log, uint64_t ino, uint64_t offset)
 {
+	locked_changes_note(log, ino, S_IFREG);
 	struct op *op = writable_op(log, ino);
 	if (op && (touches_saved(op, offset) || op->extents->zeroes->len >= CHANGE_ZEROES_MAX)) {
 		open_write_save(log, ino); /* a file has one open write at most */

@@ -255,6 +255,8 @@ void oplog_drop(struct oplog *log, struct op *op)
 		journal_retire(log->journal, op->extents);
 	end_needless_doubt(log, op->ino);
 	end_needless_doubt(log, op->victim);
+	locked_changes_note_drop(log, op->ino);
+	locked_changes_note_drop(log, op->victim);
 	op_free(op);
 	log->changed(log->sender);
 }
@@ -347,6 +349,7 @@ struct oplog *oplog_new(const struct oplog_parts *parts)
 	log->journal = journal_new(parts->loop, parts->state, take_stored, log);
 	mirror_set_hooks(parts->mirror, &(struct mirror_hooks){is_base, needs, log});
 	holds_start(log);
+	locked_changes_start(log);
 	return log;
 }
 
@@ -377,6 +380,7 @@ static void free_ops(struct oplog *log, GQueue *queue)
 void oplog_free(struct oplog *log)
 {
 	holds_stop(log);
+	locked_changes_stop(log);
 	timer_stop(&log->open_write_timer);
 	free_ops(log, &log->ops);
 	free_ops(log, &log->applied);

@@ -83,7 +83,7 @@ static bool has_move_between(const struct oplog *log, uint64_t folder, uint64_t 
 
 static void rebase_node(struct oplog *log, struct comparisons *comparisons, uint64_t ino)
 {
-	if (is_on_desktop(log, ino) || !may_move_ops(log, ino))
+	if (is_on_desktop(log, ino) || !may_move_ops(log, ino) || locked_changes_are_lost(log, ino))
 		return;
 	uint64_t other = successors_find_present(log->db, ino);
 	struct attr old, new;

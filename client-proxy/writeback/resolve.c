@@ -45,6 +45,9 @@ static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind k
 		if (!arrives)
 			break;
 	}
+	struct inode *inode = inodes_find(log->parts.inodes, op->ino);
+	if (inode && inode->opens)
+		inode->became_copy = true;
 	uint64_t last_there = 0;
 	bool stays = false;
 	for (unsigned i = 0; i < ops->len; i++) {
@@ -414,13 +417,28 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 	return 0;
 }
 
+/*
+ * A mere move is not made, and a new file or a replacement becomes a copy. A write or a removal is treated as
+ * if the desktop had edited the file.
+ */
+static void resolve_lost_lock(struct oplog *log, struct op *op)
+{
+	if (op->kind == CHANGE_EXCHANGE || (op->kind == CHANGE_RENAME && !op->victim))
+		keep_subject(log, op);
+	else if (op->to.folder)
+		use_copy_name(log, op, op->victim ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED,
+			      COPY_WHOLE);
+	else
+		mirror_set_rewritten(log->parts.mirror, op->ino);
+}
+
 /* Returns 0 if it changed the log, -EINPROGRESS if the op waits for a comparison, or another -errno. */
 static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct op *op,
 		      enum op_verdict verdict)
 {
 	if (op_is_excluded(log, op))
 		return -EACCES;
-	if (op->kind == CHANGE_EXCHANGE && verdict != VERDICT_INSIDE_ITSELF) {
+	if (op->kind == CHANGE_EXCHANGE && verdict != VERDICT_INSIDE_ITSELF && verdict != VERDICT_LOCK_LOST) {
 		exchange_resolve(log, op);
 		return 0;
 	}
@@ -434,6 +452,8 @@ static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct
 		resolve_moved_subject(log, op);
 	else if (verdict == VERDICT_FOLDER_LOST)
 		recreate_folder(log, op->to.folder, op);
+	else if (verdict == VERDICT_LOCK_LOST)
+		resolve_lost_lock(log, op);
 	else if (verdict == VERDICT_NOT_EMPTY && op->victim)
 		use_copy_name(log, op, CONFLICT_BOTH_CHANGED, COPY_WHOLE);
 	else

@@ -236,10 +236,11 @@ static void work(void *context)
 {
 	struct sender *sender = context;
 	struct oplog *log = sender->log;
+	locked_changes_tidy(log);
 	if (link_is_up(sender->link) && !state_is_broken(log->db)) {
 		if (sender->draining && !sender->in_flight && !sender->awaits_listings)
 			end_drain(sender);
-		if (!sender->draining)
+		if (!sender->draining && !log->locked_changes.is_paused)
 			send_more(sender);
 		if (sender->upload.op && sender->upload.limit.rate)
 			timer_within(&sender->work, log->parts.loop,

@@ -54,13 +54,15 @@ enum {
 	FEATURE_EXTRA_CONNECTIONS = 32, /* HELLO_EXTRA */
 	FEATURE_HINTS = 64,		/* `hints` in a callback */
 	FEATURE_HOLDS = 128,		/* MSG_HOLD */
+	FEATURE_LOCKS = 256,		/* MSG_LOCK */
 	FEATURE_BUCKETS = 2048,		/* a bucket as a staging target */
 	FEATURE_XATTRS = 512,		/* MSG_XATTRS, `xattrs` in a change, and CHANGE_OWN_XATTRS */
 	FEATURE_EXCHANGE = 1024,	/* CHANGE_EXCHANGE */
 	FEATURE_EXCLUSIONS = 4096,	/* MSG_EXCLUSIONS */
-	FEATURES_KNOWN = FEATURE_HINTS | FEATURE_EXCLUSIONS | FEATURE_EXCHANGE | FEATURE_XATTRS |
-			 FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS | FEATURE_VOLUMES |
-			 FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION | FEATURE_STANDING,
+	FEATURES_KNOWN = FEATURE_LOCKS | FEATURE_HINTS | FEATURE_EXCLUSIONS | FEATURE_EXCHANGE |
+			 FEATURE_XATTRS | FEATURE_BUCKETS | FEATURE_HOLDS | FEATURE_EXTRA_CONNECTIONS |
+			 FEATURE_VOLUMES | FEATURE_DIGESTS | FEATURE_DELTAS | FEATURE_ADOPTION |
+			 FEATURE_STANDING,
 };
 
 /*
@@ -91,7 +93,8 @@ enum message_type {
 	 *   bytes invitation token (empty over ssh)
 	 *   string device name
 	 *   u64 epoch and u64 cursor of the last callback received (0 if none)
-	 *   u64 id... of files that are held (see CHANGE_HOLD and MSG_HOLD) and still open
+	 *   u64 id... of files that are held (see CHANGE_HOLD and MSG_HOLD) and still open, and of lock
+	 *   holders that still have locks (see MSG_LOCK)
 	 *   optionally u64 HELLO_FEATURES_MARK and u64 FEATURE_ flags, and after those u8 HELLO_EXTRA
 	 * A device's new connection closes its older one, and drops that one's queued changes.
 	 */
@@ -229,6 +232,9 @@ enum message_type {
 
 	/* Pump, before CAUGHT_UP, if it has --exclude: string pattern... See exclusions.h. */
 	MSG_EXCLUSIONS,
+
+	/* Client: struct lock_request (lock_protocol.h). Pump, on LANE_NAMES: struct lock_reply. */
+	MSG_LOCK,
 
 	/* From here to MSG_STAGING_LAST: see staging_protocol.h. */
 	MSG_STAGING_FIRST = 64,

@@ -8,6 +8,7 @@
 #include "pump/apply/base_files.h"
 #include "pump/apply/change_group.h"
 #include "pump/apply/device_lock.h"
+#include "pump/apply/lock_requests.h"
 #include "pump/apply/recover.h"
 
 #define DEVICE_LOCK_TIMEOUT (20 * SECOND)
@@ -25,7 +26,7 @@ struct applier {
 	task_fn recovered;
 	bool wants_recovery, is_recovering, had_interrupted;
 	void *context;
-	GByteArray *inbox; /* u8 type, bytes body... */
+	GByteArray *inbox; /* u8 type, u32 tag, bytes body... */
 	bool busy;
 	struct timer start_work;
 	struct watch takeover_watch;
@@ -38,6 +39,7 @@ struct applier {
 	struct device_state device_state;
 	struct spool *spool;
 	struct base_files *bases;
+	struct device_locks *locks;
 	struct change_group *group;
 	uint64_t spooled, reported;
 	struct resume_state resume;
@@ -109,6 +111,8 @@ static void attach(void *context)
 	applier->group =
 		change_group_new(device_state, applier->peer, applier->host.read_only, &applier->cancelled);
 	fd_cache_release_others(device_state->fd_cache, device_state->device, applier->still_held);
+	applier->locks =
+		lock_table_arrive(applier->host.lock_table, device_state->device, applier->still_held);
 	const struct payload *partial = spool_newest(applier->spool);
 	applier->resume = (struct resume_state){intent_log_results(device_state->intent_log),
 						partial ? partial->change : 0, partial ? partial->size : 0,
@@ -123,8 +127,10 @@ static void attach(void *context)
 static void detach(void *context)
 {
 	struct applier *applier = context;
-	if (applier->group)
+	if (applier->locks) {
+		lock_table_leave(g_steal_pointer(&applier->locks), applier->host.grace);
 		fd_cache_leave(applier->host.fd_cache, applier->device_state.device, applier->host.grace);
+	}
 	g_clear_pointer(&applier->group, change_group_free);
 	g_clear_pointer(&applier->spool, spool_close);
 	g_clear_pointer(&applier->bases, base_files_free);
@@ -268,6 +274,7 @@ static void work(void *context)
 	     wire_more(&in) && !applier->cancelled;) {
 		size_t size;
 		uint8_t type = wire_get_u8(&in);
+		uint32_t tag = wire_get_u32(&in);
 		const uint8_t *bytes = wire_get_bytes(&in, MESSAGE_MAX, &size);
 		struct reader body = wire_reader(bytes, size);
 		if (type == MSG_CHANGE_DATA)
@@ -282,6 +289,8 @@ static void work(void *context)
 			take_forget(applier, &body);
 		else if (type == MSG_HOLD)
 			take_hold(applier, &body, released);
+		else if (type == MSG_LOCK)
+			lock_request_answer(&applier->host, applier->locks, applier->peer, tag, &body);
 		else
 			g_array_append_vals(released, &(uint64_t){wire_get_u64(&body)}, 1);
 	}
@@ -434,16 +443,19 @@ static bool is_well_formed(uint8_t type, struct reader body)
 		change_get(&body, &(struct change){0});
 	else if (type == MSG_HOLD)
 		hold_get(&body, &(uint64_t){0});
+	else if (type == MSG_LOCK)
+		return lock_request_is_well_formed(body);
 	else
 		return type == MSG_FORGET ? body.left % sizeof(uint64_t) == 0 : body.left == sizeof(uint64_t);
 	return wire_done(&body);
 }
 
-bool applier_submit(struct applier *applier, uint8_t type, struct reader *body)
+bool applier_submit(struct applier *applier, uint8_t type, uint32_t tag, struct reader *body)
 {
 	if (!is_well_formed(type, *body) || applier->inbox->len > INBOX_MAX)
 		return false;
 	wire_put_u8(applier->inbox, type);
+	wire_put_u32(applier->inbox, tag);
 	wire_put_bytes(applier->inbox, body->data, body->left);
 	timer_within(&applier->start_work, applier->host.loop, 0, start_work, applier);
 	return true;

@@ -8,7 +8,9 @@
 #pragma once
 
 #include "pump/export/fd_cache.h"
+#include "pump/export/lock_table.h"
 #include "pump/requests/peer.h"
+#include "pump/watch/folder_watcher.h"
 #include "pump/watch/tracker.h"
 
 struct applier;
@@ -17,6 +19,8 @@ struct applier_host {
 	struct loop *loop;
 	struct tracker *tracker;
 	struct fd_cache *fd_cache;
+	struct lock_table *lock_table;
+	struct folder_watcher *watcher;
 	int64_t grace; /* see struct service_settings */
 	bool read_only;
 	bool lacks_volumes_feature; /* see struct device_state */
@@ -31,9 +35,9 @@ struct resume_state {
 };
 
 /*
- * Takes the device lock, recovers the intent log, releases the device's held files other than `still_held`,
- * and then calls `ready`. Takes ownership of `still_held`, an array of uint64_t ids. Any failure, then or
- * later, ends the session with peer_refuse.
+ * Takes the device lock, recovers the intent log, releases the device's held files and locks other than
+ * `still_held`, and then calls `ready`. Takes ownership of `still_held`, an array of uint64_t ids. Any
+ * failure, then or later, ends the session with peer_refuse.
  */
 struct applier *applier_new(const struct applier_host *host, struct peer *peer, uint64_t device,
 			    GArray *still_held,
@@ -50,10 +54,10 @@ void applier_recover(struct applier *applier);
 void applier_free(struct applier *applier, task_fn gone, void *context);
 
 /*
- * Queues a CHANGE_DATA, CHANGE_COPY, KEEP_BASE, CHANGE, FORGET, HOLD or RELEASE. Returns false if it is
+ * Queues a CHANGE_DATA, CHANGE_COPY, KEEP_BASE, CHANGE, FORGET, HOLD, RELEASE or LOCK. Returns false if it is
  * malformed, or too much is queued.
  */
-bool applier_submit(struct applier *applier, uint8_t type, struct reader *body);
+bool applier_submit(struct applier *applier, uint8_t type, uint32_t tag, struct reader *body);
 
 /* Recovers the intent log of every device of the export whose lock is free. Blocks. */
 void applier_recover_all(const struct applier_host *host);

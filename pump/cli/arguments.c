@@ -112,7 +112,7 @@ static const struct option_spec OPTIONS[] = {
 	 SETS(INVITE, address, set_address, "HOST:PORT, such as desk.example.org:7420")},
 	{"expires", "DURATION", "invite: how long it can wait to be used (1d)",
 	 SETS(INVITE, expires, set_duration, A_DURATION)},
-	{"grace", "DURATION", "serve: how long a disconnected device keeps its open files (20s)",
+	{"grace", "DURATION", "serve: how long a disconnected device keeps its locks and open files (20s)",
 	 SETS(SERVE, service.grace, set_duration, A_DURATION)},
 	{"rescan", "DURATION", "rest between searches for changes that inotify misses (1m)",
 	 SETS(EXPORTING, service.rescan, set_duration, A_DURATION)},

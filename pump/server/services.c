@@ -11,6 +11,8 @@ struct applier_host services_applier_host(const struct services *services)
 	return (struct applier_host){.loop = services->loop,
 				     .tracker = services->tracker,
 				     .fd_cache = services->fd_cache,
+				     .lock_table = services->lock_table,
+				     .watcher = services->watcher,
 				     .grace = services->grace,
 				     .read_only = services->read_only};
 }
@@ -52,6 +54,7 @@ int services_new(struct loop *loop, const struct service_settings *settings,
 		.export_identity = export_identify(export_path(export)),
 		.ring = callback_ring_new(loop, events->callbacks, events->context),
 		.fd_cache = fd_cache_new(export),
+		.lock_table = lock_table_new(export, settings->read_only),
 		.issued = issued_tickets_new(loop, settings->state),
 		.readers = workers_new(loop, READERS),
 		.sealers = workers_new(loop, CLAMP(g_get_num_processors(), 2, SEALERS_MAX)),
@@ -82,6 +85,7 @@ void services_free(struct services *services)
 	issued_tickets_free(services->issued);
 	tracker_free(services->tracker);
 	fd_cache_free(services->fd_cache);
+	lock_table_free(services->lock_table);
 	callback_ring_free(services->ring);
 	export_free(services->export);
 	g_free(services);
@@ -95,7 +99,8 @@ struct sweep {
 static void expire(void *context)
 {
 	struct sweep *sweep = context;
-	sweep->any_left = fd_cache_expire(sweep->services->fd_cache);
+	sweep->any_left = lock_table_expire(sweep->services->lock_table);
+	sweep->any_left |= fd_cache_expire(sweep->services->fd_cache);
 }
 
 static void expired(void *context)

@@ -16,7 +16,7 @@ struct service_settings {
 	struct estimator estimator;
 	unsigned watches_max;
 	int64_t rescan;
-	int64_t grace;	/* how long a device that has disconnected keeps its open files */
+	int64_t grace;	/* how long a device that has disconnected keeps its locks and open files */
 	char **exclude; /* or NULL */
 };
 
@@ -37,6 +37,7 @@ struct services {
 	struct callback_ring *ring;
 	struct tracker *tracker;
 	struct fd_cache *fd_cache;
+	struct lock_table *lock_table;
 	struct folder_watcher *watcher;
 	struct lists *lists;
 	struct issued_tickets *issued;

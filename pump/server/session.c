@@ -125,12 +125,11 @@ static bool handle_read(struct session *session, uint8_t type, uint32_t tag, str
 	return valid;
 }
 
-static bool handle_change(struct session *session, uint8_t type, G_GNUC_UNUSED uint32_t tag,
-			  struct reader *body)
+static bool handle_change(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
 {
 	if (type == MSG_CHANGE || type == MSG_CHANGE_DATA || type == MSG_CHANGE_COPY)
 		stager_yield(session->stager);
-	return applier_submit(session->applier, type, body);
+	return applier_submit(session->applier, type, tag, body);
 }
 
 static bool handle_small_request(struct session *session, uint8_t type, uint32_t tag, struct reader *body)
@@ -142,6 +141,7 @@ static bool (*const handlers[])(struct session *session, uint8_t type, uint32_t 
 	[MSG_LIST] = handle_list,
 	[MSG_READ] = handle_read,
 	[MSG_HOLD] = handle_change,
+	[MSG_LOCK] = handle_change,
 	[MSG_RELEASE] = handle_change,
 	[MSG_CHANGE_DATA] = handle_change,
 	[MSG_CHANGE_COPY] = handle_change,

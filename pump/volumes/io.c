@@ -253,6 +253,24 @@ int io_sync(int fd)
 	return error == -ENOSYS || error == -EOPNOTSUPP ? 0 : error;
 }
 
+int io_lock(int fd, const struct flock *range)
+{
+	int error = (int)RUN(CALL_LOCK, fd, .flags = range->l_type, .offset = range->l_start,
+			     .length = range->l_len);
+	return error == -EACCES ? -EAGAIN : error;
+}
+
+int io_test_lock(int fd, struct flock *range)
+{
+	return (int)RUN(CALL_TEST_LOCK, fd, .flags = range->l_type, .offset = range->l_start,
+			.length = range->l_len, .buffer = range, .size = sizeof *range);
+}
+
+int io_flock(int fd, int operation)
+{
+	return (int)RUN(CALL_FLOCK, fd, .flags = operation);
+}
+
 int io_chmod(int fd, mode_t mode)
 {
 	return (int)RUN(CALL_CHMOD, fd, .flags = (int)(mode & ALLPERMS));

@@ -62,6 +62,11 @@ int io_sync(int fd);
 /* Finds the first stretch of `range` that is not a hole. It is empty, at the end of `range`, if all is. */
 int io_find_data(int fd, struct extent range, struct extent *data);
 
+/* OFD locks, and flock with LOCK_SH or LOCK_EX. None waits: a conflict gives -EAGAIN. */
+int io_lock(int fd, const struct flock *range);
+int io_test_lock(int fd, struct flock *range);
+int io_flock(int fd, int operation);
+
 /* These accept O_PATH descriptors too. With NULL `times`, io_set_times uses the current time. */
 int io_chmod(int fd, mode_t mode);
 int io_chown(int fd, uid_t user, gid_t group);

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <linux/openat2.h>
 #include <stdio.h>
+#include <sys/file.h>
 #include <sys/syscall.h>
 #include <sys/xattr.h>
 #include <unistd.h>
@@ -63,6 +64,14 @@ static ssize_t list_xattrs(const struct syscall *call)
 	return llistxattr(path, call->buffer, call->size);
 }
 
+static struct flock lock_of(const struct syscall *call)
+{
+	return (struct flock){.l_type = (short)call->flags,
+			      .l_whence = SEEK_SET,
+			      .l_start = (off_t)call->offset,
+			      .l_len = (off_t)call->length};
+}
+
 /* Returns a negative number and sets errno on failure. */
 static ssize_t make(const struct syscall *call)
 {
@@ -93,6 +102,13 @@ static ssize_t make(const struct syscall *call)
 		return faccessat(fd, *name ? name : fd_path(fd).text, call->flags, 0);
 	case CALL_SEEK:
 		return seek(call);
+	case CALL_TEST_LOCK:
+		*(struct flock *)call->buffer = lock_of(call);
+		return fcntl(fd, F_OFD_GETLK, call->buffer);
+	case CALL_LOCK:
+		return fcntl(fd, F_OFD_SETLK, (struct flock[]){lock_of(call)});
+	case CALL_FLOCK:
+		return flock(fd, call->flags | LOCK_NB);
 	case CALL_CHMOD:
 		return chmod(fd_path(fd).text, call->flags);
 	case CALL_CHOWN:

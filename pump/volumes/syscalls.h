@@ -18,6 +18,7 @@ enum syscall_kind {
 	CALL_READ_NAMES,
 	CALL_READ,
 	CALL_SEEK,
+	CALL_TEST_LOCK,
 	CALL_LIST_XATTRS,
 	CALL_GET_XATTR, /* from CALL_STAT to here, a call fills `buffer` */
 	CALL_ACCESS,
@@ -32,6 +33,8 @@ enum syscall_kind {
 	CALL_RENAME,
 	CALL_REMOVE,
 	CALL_WRITE, /* from here on, a call may have to wait for written data to reach the server */
+	CALL_LOCK,
+	CALL_FLOCK,
 	CALL_TRUNCATE,
 	CALL_ALLOCATE,
 	CALL_SYNC,

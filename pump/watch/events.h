@@ -1,6 +1,6 @@
 /*
  * Turns inotify events into callbacks. An event only marks a name to be examined again, so many events for
- * one name merge into one callback. Belongs to the watcher's thread.
+ * one name merge into one callback. One thread at a time may use it.
  */
 #pragma once
 

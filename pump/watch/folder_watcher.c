@@ -17,6 +17,7 @@ enum { RESCAN_PAUSE_FACTOR = 1000 }; /* times as long as the scan took */
 
 struct folder_watcher {
 	struct tracker *tracker;
+	pthread_mutex_t events_lock; /* guards `events`; taken before the tracker lock */
 	struct events *events;
 	pthread_t thread;
 	int stop, mountinfo;
@@ -109,6 +110,21 @@ static bool wait_until(struct folder_watcher *watcher, int64_t due, bool for_eve
 	return !fds[0].revents;
 }
 
+static bool gather(struct folder_watcher *watcher)
+{
+	pthread_mutex_lock(&watcher->events_lock);
+	bool any = events_gather(watcher->events);
+	pthread_mutex_unlock(&watcher->events_lock);
+	return any;
+}
+
+void folder_watcher_catch_up(struct folder_watcher *watcher)
+{
+	pthread_mutex_lock(&watcher->events_lock);
+	events_report(watcher->events);
+	pthread_mutex_unlock(&watcher->events_lock);
+}
+
 static void *watch(void *context)
 {
 	struct folder_watcher *watcher = context;
@@ -116,12 +132,12 @@ static void *watch(void *context)
 	while (wait_until(watcher, MIN(watcher->rescan_due, volumes_retry_due(watcher)), true)) {
 		if (watcher->volumes_changed || clock_now() >= volumes_retry_due(watcher))
 			check_volumes(watcher);
-		if (events_gather(watcher->events)) {
+		if (gather(watcher)) {
 			int64_t due = MAX(clock_now() + LINGER, reported + REPORT_EVERY);
 			while (clock_now() < due && wait_until(watcher, clock_now() + LINGER, false))
-				events_gather(watcher->events);
+				gather(watcher);
 			reported = clock_now();
-			events_report(watcher->events);
+			folder_watcher_catch_up(watcher);
 		}
 		if (clock_now() >= watcher->rescan_due)
 			rescan_next(watcher);
@@ -141,6 +157,7 @@ struct folder_watcher *folder_watcher_new(struct tracker *tracker, int64_t resca
 		.rescan = rescan,
 		.rescan_due = clock_now() + rescan,
 	};
+	pthread_mutex_init(&watcher->events_lock, NULL);
 	if (watcher->stop < 0 || (errno = pthread_create(&watcher->thread, NULL, watch, watcher)))
 		g_error("cannot start the watcher: %s", g_strerror(errno));
 	return watcher;
@@ -153,6 +170,7 @@ void folder_watcher_free(struct folder_watcher *watcher)
 	close(watcher->stop);
 	close_fd(&watcher->mountinfo);
 	events_free(watcher->events);
+	pthread_mutex_destroy(&watcher->events_lock);
 	g_clear_pointer(&watcher->unscanned, g_array_unref);
 	g_free(watcher);
 }

@@ -12,5 +12,11 @@ struct folder_watcher;
 /* Starts the thread. `rescan` is the pause between two passes over the watched folders. */
 struct folder_watcher *folder_watcher_new(struct tracker *tracker, int64_t rescan);
 
+/*
+ * Issues the callbacks for every change that inotify has seen so far. Call it from any thread but the loop's,
+ * without the tracker lock.
+ */
+void folder_watcher_catch_up(struct folder_watcher *watcher);
+
 /* Stops the thread, and waits for it. */
 void folder_watcher_free(struct folder_watcher *watcher);

@@ -280,6 +280,19 @@ static void seed_copy(GByteArray *body, bool snapshot)
 	add_seed(script);
 }
 
+static void seed_locking(GByteArray *body, uint8_t flags)
+{
+	GByteArray *script = greeting(body);
+	struct lock_request request = {flags, 2, "f", FILE_ID, {SHARED_LOCK, {0, 1}}, lock_set_new()};
+	for (int step = 1; step <= 3; step++) {
+		lock_set_apply(&request.wanted, (struct lock){step % 3, {step, LOCK_RANGE_END}});
+		lock_request_put(body, &request);
+		script_add(script, MSG_LOCK, step, body);
+	}
+	lock_set_clear(&request.wanted);
+	add_seed(script);
+}
+
 static void seed_staging(GByteArray *body, bool is_bucket)
 {
 	GByteArray *script = greeting(body);
@@ -326,6 +339,8 @@ void fuzz_prepare(void)
 	seed_reading(body);
 	seed_copy(body, false);
 	seed_copy(body, true);
+	for (uint8_t flags = LOCK_IS_FLOCK; flags <= LOCK_CATCH_UP; flags *= 2)
+		seed_locking(body, flags);
 	seed_staging(body, false);
 	seed_staging(body, true);
 	for (enum change_kind kind = CHANGE_CREATE; kind <= CHANGE_EXCHANGE; kind++)

@@ -1,9 +1,10 @@
 /*
  * Binary records that stay among the user's own machines: control requests, history, the planner's state,
- * standing orders and buckets' settings.
+ * standing orders, buckets' settings and replies about locks.
  */
 #include "client-proxy/control/messages.h"
 #include "client-proxy/surrogates/bucket_config.h"
+#include "common/proto/lock_protocol.h"
 #include "common/proto/standing_protocol.h"
 #include "predict/history.h"
 #include "predict/planner.h"
@@ -110,7 +111,15 @@ static void take_bucket_config(struct reader in)
 		g_byte_array_unref(bucket_config_encode(&config));
 }
 
-enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, STANDING_ORDER, BUCKET_CONFIG, PARSERS };
+static void take_lock_reply(struct reader in)
+{
+	struct lock_reply reply;
+	lock_reply_get(&in, &reply);
+	struct flock found = lock_to_flock(reply.conflict);
+	g_assert_true(found.l_type == F_UNLCK || (found.l_start >= 0 && found.l_len >= 0));
+}
+
+enum { REQUEST, HISTORY, HISTORY_RECORDS, PLANNER_STATE, STANDING_ORDER, BUCKET_CONFIG, LOCK_REPLY, PARSERS };
 
 static void add_bucket_seed(void)
 {
@@ -140,9 +149,9 @@ static void add_standing_seed(void)
 
 void fuzz_one(struct reader in)
 {
-	static void (*const parsers[])(struct reader) = {take_request,	       take_history,
-							 take_history_records, take_planner_state,
-							 take_standing_order,  take_bucket_config};
+	static void (*const parsers[])(struct reader) = {
+		take_request,	     take_history,	 take_history_records, take_planner_state,
+		take_standing_order, take_bucket_config, take_lock_reply};
 	uint8_t choice = wire_get_u8(&in);
 	parsers[choice % PARSERS](in);
 }
@@ -151,6 +160,9 @@ void fuzz_prepare(void)
 {
 	add_standing_seed();
 	add_bucket_seed();
+	GByteArray *reply = seed_for(LOCK_REPLY);
+	lock_reply_put(reply, &(struct lock_reply){.conflict = {SHARED_LOCK, {1, LOCK_RANGE_END}}});
+	add_seed(reply);
 	g_autoptr(GByteArray) body =
 		request_encode(&(struct request){"role", (const char *[]){"priority", "5", NULL},
 						 (const char *[]){"add", "x", NULL}, NULL, 0});

@@ -1,0 +1,51 @@
+/*
+ * The files whose unsent changes were made under an exclusive lock on the desktop (locks/locks.h).
+ *
+ * Those changes may be applied only while the lock holds. Once it is lost, they would mix with the next
+ * holder's. A version check cannot tell: that holder may not have written yet, and a database's journal is a
+ * new file. So from then on they go only to conflict copies. The set is stored, and a new mount has lost all
+ * the locks of the last one.
+ */
+#pragma once
+
+#include "client-proxy/writeback/oplog.h"
+
+#define LOCKED_CHANGES_SCHEMA "CREATE TABLE locked_changes(ino INTEGER PRIMARY KEY);"
+
+typedef void (*changing_fn)(void *context, uint64_t ino);
+
+struct locked_changes {
+	GHashTable *files;
+	GArray *to_check; /* the inos of those that may have no ops left */
+	bool is_paused;
+	changing_fn changing;
+	void *context;
+};
+
+/* Set up and clear log->locked_changes. */
+void locked_changes_start(struct oplog *log);
+void locked_changes_stop(struct oplog *log);
+
+/* Has `changing` called whenever a program is about to write, make, rename or remove a file. */
+void locked_changes_watch(struct oplog *log, changing_fn changing, void *context);
+
+/* Adds a file to the set. It leaves once it has no ops. The caller commits. */
+void locked_changes_add(struct oplog *log, uint64_t ino);
+bool locked_changes_has(const struct oplog *log, uint64_t ino);
+
+/* Says that the lock over the file's changes is lost. Does nothing if it is not in the set. */
+void locked_changes_lose(struct oplog *log, uint64_t ino);
+bool locked_changes_are_lost(const struct oplog *log, uint64_t ino);
+
+/* While it is not known whether the locks still hold, no op is sent. */
+void locked_changes_pause(struct oplog *log, bool is_paused);
+
+/* For this folder: call the first before such a change, and the second when an op on the file is dropped. */
+void locked_changes_note(struct oplog *log, uint64_t ino, uint32_t mode);
+void locked_changes_note_drop(struct oplog *log, uint64_t ino);
+
+/* Removes the files that have no ops. Call it while no change is half made. */
+void locked_changes_tidy(struct oplog *log);
+
+/* Whether the op's lock is lost, and it would change anything but a conflict copy. */
+bool locked_changes_forbid(const struct oplog *log, const struct op *op);
