@@ -4,6 +4,7 @@
 #include "client-proxy/commands/internal.h"
 #include "client-proxy/commands/lookup.h"
 #include "client-proxy/hoard/prefetch_scheduler.h"
+#include "client-proxy/metadata/validity.h"
 #include "client-proxy/writeback/unsent.h"
 #include "client-proxy/writeback/view.h"
 
@@ -68,16 +69,22 @@ static bool push_ino(void *stack, G_GNUC_UNUSED const char *name, uint64_t ino)
 	return true;
 }
 
-/* Takes the next regular file from a walk that began with one node on `stack`, or returns 0. */
-static uint64_t next_file(const struct oplog *log, GArray *stack, struct attr *attr)
+/* Takes the next regular file from a walk that began with one node on `stack`, or returns 0. Sets
+ * *any_unlisted if it passes a folder whose entries are not known. */
+static uint64_t next_file(const struct commands *commands, GArray *stack, struct attr *attr,
+			  bool *any_unlisted)
 {
+	const struct oplog *log = commands->parts.log;
 	while (stack->len) {
 		uint64_t ino = g_array_index(stack, uint64_t, stack->len - 1);
 		g_array_set_size(stack, stack->len - 1);
 		if (view_attr(log, ino, attr) && S_ISREG(attr->mode))
 			return ino;
-		if (S_ISDIR(attr->mode))
-			view_list(log, ino, VIEW_ALL, push_ino, stack);
+		if (!S_ISDIR(attr->mode))
+			continue;
+		struct validity validity;
+		*any_unlisted |= validity_get(commands->parts.db, ino, &validity) && !validity.listed;
+		view_list(log, ino, VIEW_ALL, push_ino, stack);
 	}
 	return 0;
 }
@@ -110,12 +117,12 @@ static void print_where(struct path_command *command, const char *shown, uint64_
 	struct attr attr;
 	unsigned counts[PLACES] = {0}, files = 0;
 	view_attr(command->commands->parts.log, ino, &attr);
-	bool is_folder = S_ISDIR(attr.mode);
+	bool is_folder = S_ISDIR(attr.mode), any_unlisted = false;
 	g_autoptr(GArray) stack = walk_from(ino);
 	if (!is_folder)
 		locate(command->commands, ino, &attr, counts);
 	for (; is_folder && files < COUNTED_MAX &&
-	       (ino = next_file(command->commands->parts.log, stack, &attr));
+	       (ino = next_file(command->commands, stack, &attr, &any_unlisted));
 	     files++)
 		locate(command->commands, ino, &attr, counts);
 
@@ -129,7 +136,8 @@ static void print_where(struct path_command *command, const char *shown, uint64_
 		else if (counts[place])
 			g_string_append_printf(line, "%s%s", line->len ? ", " : "", PLACE_WORDS[place]);
 	}
-	call_print(command->call, "%s: %s", shown, line->str);
+	call_print(command->call, "%s: %s%s", shown, line->str,
+		   any_unlisted ? "; some folders are not listed yet" : "");
 }
 
 static void finish_where(void *context)
@@ -156,7 +164,7 @@ static void evict_below(struct path_command *command, G_GNUC_UNUSED const char *
 	if (ino == ROOT_INO)
 		evict_file(command->commands, 0);
 	for (struct attr attr;
-	     ino != ROOT_INO && (ino = next_file(command->commands->parts.log, stack, &attr));)
+	     ino != ROOT_INO && (ino = next_file(command->commands, stack, &attr, &(bool){false}));)
 		evict_file(command->commands, ino);
 }
 

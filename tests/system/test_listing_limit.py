@@ -22,14 +22,14 @@ def test_a_large_export_is_listed_only_as_far_as_it_is_needed(world):
     mount = world.mount("-o", f"listing.limit={LIMIT},cache.prefetch=0")
     listing = settled(mount)
     assert listing["limited"] and LIMIT <= listing["entries"] <= LIMIT + FILES
-    assert "listing.limit" in mount.cli("status")
+    assert "listing.limit" in mount.cli("status") and "not listed" in mount.cli("where", "25")
 
     # Pins and roles go past the limit. So does a folder that is moved into one.
     mount.cli("pin", "29")
     mount.cli("role", "add", "default", "28")
     (world.export / "27").rename(world.export / "29/moved")
     wait_for("both trees are pinned", lambda: mount.status()["pinned"]["bytes"] >= 2 * FILES * len("old")
-             and "cached" in mount.cli("where", "29/moved"))
+             and f"{FILES} cached" in mount.cli("where", "29/moved"))
     assert (mount / "26/a/b/0").read_text() == "old"
     settled(mount)
 
