@@ -369,6 +369,15 @@ void mirror_own_entry(struct mirror *mirror, uint64_t folder, const char *name, 
 				  .ino = ino, .before = before, .folder = folder, .name = name, .own = true});
 }
 
+void mirror_own_drop_names(struct mirror *mirror, uint64_t folder)
+{
+	g_autoptr(GArray) names = names_of(mirror->db, folder);
+	for (unsigned i = 0; i < names->len; i++) {
+		const struct name_row *name_row = &g_array_index(names, struct name_row, i);
+		mirror_own_entry(mirror, name_row->ino, name_row->name, 0);
+	}
+}
+
 void mirror_update_path_ids(struct mirror *mirror, uint64_t folder)
 {
 	struct db *db = mirror->db;

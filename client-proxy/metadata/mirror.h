@@ -187,6 +187,12 @@ void mirror_renotify_entries(struct mirror *mirror, uint64_t folder);
 void mirror_own_attr(struct mirror *mirror, uint64_t ino, const struct attr *attr, bool new_content);
 void mirror_own_entry(struct mirror *mirror, uint64_t folder, const char *name, uint64_t ino);
 
+/*
+ * Call before a folder that we made gets its name. If it stands for one that the desktop removed, this takes
+ * away the name that it may still have in another folder that is gone.
+ */
+void mirror_own_drop_names(struct mirror *mirror, uint64_t folder);
+
 /* Removes all entries of a folder that is gone from the desktop, and its listing's state. */
 void mirror_empty(struct mirror *mirror, uint64_t folder);
 

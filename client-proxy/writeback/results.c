@@ -171,6 +171,8 @@ void results_take(struct oplog *log, struct lister *lister, struct op *op, const
 	view_attr(log, op->ino, &before);
 	if (op->kind == CHANGE_EXCHANGE)
 		exchange_entries(mirror, op);
+	else if (op->kind == CHANGE_CREATE && S_ISDIR(op->mode))
+		mirror_own_drop_names(mirror, op->ino);
 	take_attr(log, op, op->ino, &result->subject, op->ctime);
 	take_attr(log, op, op->victim, &result->victim, op->ctime);
 	take_attr(log, op, op->from.folder, &result->from_folder, op->name_time);

@@ -346,3 +346,16 @@ def test_a_laptops_own_changes_never_conflict(world, export):
             mount.link.restore()
     assert_synced(mount, export)
     assert_same_tree(export, local, times=False)
+
+
+def test_a_folder_that_is_put_back_elsewhere_forgets_its_old_place(world, export):
+    mount = mount_offline(world, {"gone/folder/old": b"old"})
+    (mount / "new").mkdir()
+    (mount / "gone/folder").rename(mount / "new/folder")
+    (export / "gone").rename(world.dir / "outside")
+    go_online(mount)
+    for data in b"one", b" two":
+        append(mount / "new/folder/file", data)
+        mount.cli("sync")
+    assert files_of(export) == {"new/folder/file": b"one two"}
+    assert [conflict["path"] for conflict in mount.status()["conflict_list"]] == ["new/folder"]
