@@ -1,7 +1,8 @@
-"""Extended attributes, and renames with flags."""
+"""System calls that Python lacks or makes awkward: extended attributes, renames with flags, and inotify."""
 import ctypes
 import errno
 import os
+import struct
 from pathlib import Path
 
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -46,3 +47,28 @@ def xattrs_under(root: Path):
     """By relative path, for `root` and for all below it that have any."""
     found = {str(path.relative_to(root)): xattrs_of(path) for path in (root, *root.rglob("*"))}
     return {path: attributes for path, attributes in found.items() if attributes}
+
+
+class FolderWatch:
+    """An inotify watch on one folder."""
+    NAME_EVENTS, WRITE_EVENTS = 0x3c0, 0x00e  # moves, creations and removals; writes and attributes
+
+    def __init__(self, folder, mask):
+        self.fd = LIBC.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+        assert self.fd >= 0 and LIBC.inotify_add_watch(self.fd, os.fsencode(folder), mask) >= 0
+
+    def names(self):
+        """Those in the events since the last call."""
+        names = set()
+        while True:
+            try:
+                events = os.read(self.fd, 65536)
+            except BlockingIOError:
+                return names
+            while events:
+                end = 16 + struct.unpack_from("I", events, 12)[0]
+                names.add(os.fsdecode(events[16:end].rstrip(b"\0")))
+                events = events[end:]
+
+    def close(self):
+        os.close(self.fd)

@@ -10,14 +10,14 @@ import time
 
 import pytest
 
-from .calls import set_xattrs, supports_xattrs, xattrs_under
+from .calls import FolderWatch, set_xattrs, supports_xattrs, xattrs_under
 from .operations import READERS, WRITERS, Chooser, Side
 from .trees import CHUNK, assert_same_tree, noise
 from .waiting import wait_for
 
 DISRUPTION_RATE = 0.015
 HOLD_DELAY = 0.05  # after which the mount asks the pump to hold an open file
-NEED_CONTENT = {"read", "check_holes", "pread", "copy"}
+NEED_LINK = {"read", "check_holes", "pread", "copy"}
 
 
 def brief(value):
@@ -46,7 +46,12 @@ class Fuzzer:
         self.model = Side(plain, is_plain=True)
         self.random, self.chooser = random.Random(seed), Chooser(seed, plain, lacks)
         self.history, self.step, self.connected = collections.deque(maxlen=80), 0, True
+        self.model_watch, self.mount_watch = FolderWatch(plain, FolderWatch.NAME_EVENTS), self.watch_mount()
+        world.cleanups.callback(lambda: (self.model_watch.close(), self.mount_watch.close()))
         assert xattrs_under(self.mounted.root) == xattrs_under(plain)
+
+    def watch_mount(self):
+        return FolderWatch(self.mounted.root, FolderWatch.NAME_EVENTS | FolderWatch.WRITE_EVENTS)
 
     def fail(self, what):
         history = "\n".join(str(brief(each)) for each in self.history)
@@ -55,6 +60,8 @@ class Fuzzer:
     def close(self, *slots):
         for side in self.mounted, self.model:
             side.close(*slots or (*WRITERS, *READERS))
+            if not slots:
+                side.leave()
 
     def connect(self):
         self.mount.link.restore()
@@ -76,6 +83,8 @@ class Fuzzer:
         self.close()
         self.mount.kill()
         self.mount.start(connected=False)
+        self.mount_watch.close()
+        self.mount_watch = self.watch_mount()
 
     def kill_pump(self):
         self.close()
@@ -103,6 +112,14 @@ class Fuzzer:
                      == os.path.islink(self.mounted.root / "marker"))
         self.mount.cli("sync")
 
+    def await_events(self):
+        """Each name in the top folder that a local disk reported must be reported by the mount too."""
+        missed = self.model_watch.names() - {"draft"}
+        try:
+            wait_for("the events", lambda: missed.difference_update(self.mount_watch.names()) or not missed)
+        except AssertionError:
+            self.fail(f"no event for {missed}")
+
     def await_holds(self):
         """The pump takes the requests to hold open files before any later change."""
         if self.mounted.files:
@@ -126,7 +143,11 @@ class Fuzzer:
                 continue
             self.await_holds()
             self.history.append(("on the desktop", *operation))
+            for watch in self.model_watch, self.mount_watch:
+                watch.names()
             assert self.desktop.run(operation) == self.model.run(operation)
+            self.await_events()
+            self.await_same(("getcwd",))
             self.await_callbacks()
             for path in paths:
                 self.await_same(("look", path))
@@ -141,7 +162,7 @@ class Fuzzer:
         operation = self.chooser.on_mount()
         self.history.append(operation)
         got = self.mounted.run(operation)
-        if got in ("EHOSTUNREACH", "EIO") and NEED_CONTENT & {*operation}:
+        if got in ("EHOSTUNREACH", "EIO") and NEED_LINK & {*operation}:
             self.connect()
             got = self.mounted.run(operation)
         expected = self.model.run(operation)

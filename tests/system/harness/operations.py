@@ -6,6 +6,7 @@ import random
 import shutil
 import stat
 import struct
+import subprocess
 
 from .calls import exchange, rename_no_replace, set_xattrs, xattrs_of
 from .sparse import KEEP_SIZE, PUNCH, ZERO, assert_holes_are_zeroes, fallocate
@@ -25,10 +26,10 @@ def facts(status):
 
 
 class Side:
-    """A folder and the files that are open in it. Each method is one operation."""
+    """A folder, with its open files and a process that works in it. Each method is one operation."""
 
     def __init__(self, root, is_plain=False):
-        self.root, self.is_plain, self.files = root, is_plain, {}
+        self.root, self.is_plain, self.files, self.shell = root, is_plain, {}, None
 
     def run(self, operation):
         """Returns the operation's result, or the name of its errno."""
@@ -45,6 +46,22 @@ class Side:
         for slot in slots:
             if slot in self.files:
                 os.close(self.files.pop(slot))
+
+    def enter(self, path):
+        self.leave()
+        self.shell = subprocess.Popen(["sleep", "infinity"], cwd=self.root / path)
+
+    def leave(self):
+        if self.shell:
+            self.shell.kill()
+            self.shell.wait()
+        self.shell = None
+
+    def getcwd(self):
+        """This looks nothing up, so it shows only what the kernel has been told."""
+        if self.shell:
+            path = os.readlink(f"/proc/{self.shell.pid}/cwd")
+            return "removed" if path.endswith(" (deleted)") else os.path.relpath(path, self.root)
 
     def on_file(self, slot, name, *arguments):
         result = getattr(os, name)(self.files[slot], *arguments) if slot in self.files else None
@@ -167,6 +184,9 @@ class Chooser:
             else:
                 return folder + self.pick("abcdefg")
 
+    def folder(self):
+        return os.path.dirname(self.path(0)) or self.old()
+
     def old(self):
         return self.path(0.95)
 
@@ -249,6 +269,8 @@ class Chooser:
             (1, lambda: ("flock", slot(), pick([fcntl.LOCK_SH, fcntl.LOCK_EX, fcntl.LOCK_UN]))),
             (1, lambda: ("lock_range", slot(), pick([fcntl.F_RDLCK, fcntl.F_WRLCK, fcntl.F_UNLCK]), size(),
                          size())),
+            (1, lambda: ("enter", self.folder())),
+            (2, lambda: ("getcwd",)),
             (5, lambda: ("on_path", "mkdir", new())),
             (7, lambda: ("on_path", pick(["unlink", "unlink", "rmdir"]), old())),
             (7, lambda: ("on_path", pick(["lstat", "lstat", "listdir", "readlink"]), old())),
@@ -271,7 +293,7 @@ class Chooser:
             (2, lambda: ("write", self.either(), self.pick(["wb", "ab"]), 0, self.data())),
             (2, lambda: ("save", self.old(), self.similar_data())),
             (1, lambda: ("on_path", self.pick(["unlink", "mkdir"]), self.either())),
-            (3, lambda: ("rename", self.old(), self.either())),
+            (3, lambda: ("rename", self.pick([self.old, self.folder])(), self.either())),
             (2, lambda: ("exchange", self.old(), self.old()), "exchange"),
             (2, self.xattr_edit_by_path, "xattrs"),
         ]
