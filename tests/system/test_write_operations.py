@@ -241,7 +241,7 @@ def test_what_the_mount_does_not_offer_is_refused(mount):
     with fails_with(errno.EINVAL):
         rename2(mount / "a", mount / "b", RENAME_WHITEOUT)
     with fails_with(errno.EOPNOTSUPP):
-        os.setxattr(mount / "a", "trusted.key", b"value")
+        os.setxattr(mount / "a", "system.key", b"value")
     with fails_with(errno.EOPNOTSUPP):
         touch(mount.path, os.O_TMPFILE | os.O_WRONLY)
     with fails_with(errno.EPERM):

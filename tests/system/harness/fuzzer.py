@@ -153,8 +153,8 @@ class Fuzzer:
                 self.await_same(("look", path))
 
     def disrupt(self):
-        disruption = self.random.choice([self.toggle_link] * 4 + [
-            self.kill_laptop, self.kill_pump, self.sync, self.evict, self.delay, self.change_desktop])
+        disruption = self.random.choice([self.toggle_link] * 4 + [self.change_desktop] * 2 + [
+            self.kill_laptop, self.kill_pump, self.sync, self.evict, self.delay])
         self.history.append(disruption.__name__)
         disruption()
 
