@@ -50,7 +50,10 @@ static void an_order_stays_within_its_file_and_the_export(G_GNUC_UNUSED void **s
 
 static void a_ticket_is_read_whole_or_not_at_all(G_GNUC_UNUSED void **state)
 {
-	struct ticket sent = {.tag = 7, .key = {1, 2}, .count = 2, .names = {{{3}, 30}, {{4}, BLOB_MAX}}},
+	struct ticket sent = {.tag = 7,
+			      .key = {1, 2},
+			      .count = 2,
+			      .names = {{{3}, .size = 30}, {{4}, .size = BLOB_MAX}}},
 		      got;
 	g_autoptr(GByteArray) out = g_byte_array_new();
 	ticket_put(out, &sent);
@@ -113,7 +116,7 @@ static void a_relayed_batch_has_the_bytes_that_it_names(G_GNUC_UNUSED void **sta
 {
 	for (size_t size = 4; size <= 6; size++) {
 		struct relayed_batch batch = {.count = 2,
-					      .names = {{{1}, 2}, {{2}, 3}},
+					      .names = {{{1}, .size = 2}, {{2}, .size = 3}},
 					      .blobs = (const uint8_t *)"abcdef",
 					      .size = size};
 		g_autoptr(GByteArray) out = g_byte_array_new();
