@@ -63,7 +63,7 @@ bool lock_requests_flush(struct fs *fs, uint64_t ino, uint64_t owner, struct fs_
 {
 	if (!fs->locks || !locks_has_owner(fs->locks, ino, owner))
 		return false;
-	struct lock_arguments unlock = {.ino = ino, .owner = owner, .lock = {UNLOCKED, {0, LOCK_RANGE_END}}};
+	struct lock_arguments unlock = {.ino = ino, .owner = owner, .lock = UNLOCK_ALL};
 	struct lock_call *started = locks_call(fs->locks, &unlock, request ? on_done : NULL, request);
 	if (request)
 		request->lock_call = started;

@@ -133,5 +133,7 @@ void holders_note_change(void *context, uint64_t ino)
 			locked_changes_lose(locks->parts.log, ino);
 		else if (!g_hash_table_contains(holder->changed, &ino))
 			g_hash_table_add(holder->changed, g_memdup2(&ino, sizeof ino));
+		if (holder->is_unconfirmed && !holder->has_kept_file)
+			locked_file_wake(holder->file, false);
 	}
 }

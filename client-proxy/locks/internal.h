@@ -32,6 +32,7 @@ struct holder {
 	bool is_unconfirmed;	    /* the link was lost, and it has not been reclaimed since */
 	bool may_have_lapsed;	    /* a reclaim that was cut short may have taken its locks anew */
 	bool has_sent_reclaim;
+	bool has_kept_file; /* see reclaim_keep_file */
 };
 
 /* Gets NULL if the link was lost. */
@@ -57,6 +58,9 @@ struct locked_file {
 	answer_fn answered;
 	unsigned outages, listings;
 };
+
+/* locks.c: finds the file's record, or adds one. It is freed once it has neither holders nor calls. */
+struct locked_file *locked_file_use(struct locks *locks, uint64_t ino);
 
 /* calls.c: has the file, or with `waiters` also its waiting calls, go on soon. */
 void locked_file_wake(struct locked_file *file, bool waiters);
@@ -100,3 +104,10 @@ void desktop_release(struct holder *holder);
 void reclaim_start(struct locks *locks);
 void reclaim_stop(struct locks *locks);
 void reclaim_holder(struct holder *holder); /* an unconfirmed one, while the link is up */
+
+/*
+ * Call while the link is down. If a holder's work has arrived only in part, the next holder may undo that
+ * part, as a database rolls back from a journal whose removal is unsent. So this logs an empty write to the
+ * locked file. If the lock is then lost, the file's content as it is here becomes a conflict copy.
+ */
+void reclaim_keep_file(struct locked_file *file);

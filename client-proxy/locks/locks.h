@@ -36,6 +36,8 @@ struct locks_parts {
 struct locks *locks_new(const struct locks_parts *parts);
 void locks_free(struct locks *locks); /* once locks_stop has returned true */
 
+#define UNLOCK_ALL ((struct lock){UNLOCKED, {0, LOCK_RANGE_END}})
+
 /* What a program asks for. */
 struct lock_arguments {
 	uint64_t ino, owner;

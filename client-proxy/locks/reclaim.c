@@ -7,6 +7,8 @@
  */
 #include "client-proxy/locks/internal.h"
 #include "client-proxy/writeback/locked_changes.h"
+#include "client-proxy/writeback/open_write.h"
+#include "client-proxy/writeback/view.h"
 #include "common/base/log.h"
 
 static void put_holders(void *context, GByteArray *hello)
@@ -28,6 +30,7 @@ static void set_unconfirmed(struct holder *holder, bool is_unconfirmed)
 	locks->unconfirmed += is_unconfirmed - holder->is_unconfirmed;
 	holder->is_unconfirmed = is_unconfirmed;
 	holder->has_sent_reclaim &= is_unconfirmed;
+	holder->has_kept_file &= is_unconfirmed;
 	locks->is_disturbed &= locks->unconfirmed > 0;
 	locked_changes_pause(locks->parts.log, locks->unconfirmed);
 }
@@ -88,6 +91,24 @@ static void on_reclaimed(struct holder *holder, const struct lock_reply *reply)
 static int is_unsent(void *ino, G_GNUC_UNUSED void *value, void *log)
 {
 	return locked_changes_has(log, *(uint64_t *)ino);
+}
+
+void reclaim_keep_file(struct locked_file *file)
+{
+	struct oplog *log = file->locks->parts.log;
+	QUEUE_EACH(each, &file->holders) {
+		struct holder *holder = each->data;
+		struct attr attr;
+		if (!holder->is_unconfirmed || holder->is_lost || holder->has_kept_file ||
+		    !g_hash_table_contains(holder->changed, &file->ino) ||
+		    !g_hash_table_find(holder->changed, is_unsent, log) || !view_attr(log, file->ino, &attr))
+			continue;
+		holder->has_kept_file = true;
+		locked_changes_add(log, file->ino);
+		open_write_truncate(log, file->ino, attr.size);
+		open_write_save(log, file->ino);
+		db_commit(file->locks->parts.db);
+	}
 }
 
 void reclaim_holder(struct holder *holder)

@@ -106,6 +106,23 @@ def test_a_lock_is_lost_if_somebody_used_it_meanwhile(world, export):
         lock(fd, "ofd")
 
 
+def test_work_that_the_next_holder_rolls_back_is_kept_as_a_copy(world, export):
+    put(export, {"db": b"old"})
+    world.start_pump("--grace", "1ms")
+    mount = world.mount(*DESKTOP_LOCKS)
+    with locked(mount / "db", "ofd") as fd:
+        (mount / "journal").write_bytes(os.pread(fd, 3, 0))
+        os.pwrite(fd, b"new", 0)
+        mount.cli("sync")
+        mount.cli("offline")
+        (mount / "journal").unlink()
+    with locked(export / "db", "ofd") as fd:
+        os.pwrite(fd, (export / "journal").read_bytes(), 0)
+        (export / "journal").unlink()
+    go_online(mount)
+    assert copies(mount, export) == {"db": b"new"} and (mount / "db").read_bytes() == b"old"
+
+
 def test_a_change_that_was_refused_is_not_applied_after_the_release(world, export):
     put(export, {"lock": b"", "data": b"old"})
     start_unprivileged_pump(world)
