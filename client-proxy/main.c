@@ -3,10 +3,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "client-proxy/cli/arguments.h"
 #include "client-proxy/cli/askpass.h"
 #include "client-proxy/cli/help.h"
+#include "client-proxy/fuse/drainer.h"
 #include "client-proxy/link/source.h"
 #include "common/base/log.h"
 
@@ -43,6 +45,8 @@ static int run(char **argv)
 
 int main(int argc, char **argv)
 {
+	if (argc == 1 && !strcmp(argv[0], DRAINER_NAME))
+		_exit(drainer_main());
 	log_init("stagefs");
 	if (askpass_is_wanted(argc, argv))
 		return askpass_run(argv[1]);

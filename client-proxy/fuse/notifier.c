@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/uio.h>
 
+#include "client-proxy/fuse/drainer.h"
 #include "client-proxy/fuse/private_files.h"
 #include "common/base/workers.h"
 
@@ -16,6 +17,7 @@ struct notifier {
 	struct inodes *inodes;
 	struct fuse_session *session;
 	struct workers *workers;
+	struct drainer drainer;
 	GHashTable *queues; /* of struct node_queue, for the nodes that have one */
 	unsigned under_way;
 	bool entered;
@@ -41,6 +43,7 @@ struct invalidation {
 	uint64_t ino;
 	char *name;
 	bool pages, expire_only;
+	int64_t linger; /* how long it still counts as under way once it has been sent */
 	int result, tries;
 	struct timer retry;
 	GSList *flushes;
@@ -122,6 +125,12 @@ static void on_sent(void *context)
 {
 	struct invalidation *invalidation = context;
 	struct notifier *notifier = invalidation->notifier;
+	if (invalidation->linger) {
+		timer_start(&invalidation->retry, notifier->loop, invalidation->linger, on_sent,
+			    invalidation);
+		invalidation->linger = 0;
+		return;
+	}
 	struct node_queue *queue = g_hash_table_lookup(notifier->queues, &invalidation->ino);
 	GSList *flushes = g_slist_reverse(g_steal_pointer(&invalidation->flushes));
 	g_queue_pop_head(&queue->invalidations);
@@ -139,6 +148,7 @@ static void queue_invalidation(void *context)
 	struct notifier *notifier = invalidation->notifier;
 	struct node_queue *queue = g_hash_table_lookup(notifier->queues, &invalidation->ino);
 	if (!queue) {
+		drainer_start(&notifier->drainer, fuse_session_fd(invalidation->session));
 		queue = g_new0(struct node_queue, 1);
 		queue->ino = invalidation->ino;
 		g_hash_table_add(notifier->queues, queue);
@@ -170,6 +180,17 @@ static bool may_be_cached(const struct notifier *notifier, uint64_t ino)
 	return notifier->session && notifier->entered && inodes_is_known(notifier->inodes, ino);
 }
 
+void notifier_purge(struct notifier *notifier, uint64_t ino, int64_t linger)
+{
+	if (!may_be_cached(notifier, ino))
+		return;
+	struct invalidation *invalidation = invalidation_new(notifier, ino);
+	invalidation->pages = true;
+	invalidation->linger = linger;
+	inodes_use(notifier->inodes, ino)->purges++;
+	queue_invalidation(invalidation);
+}
+
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 {
 	if (!may_be_cached(notifier, ino))
@@ -177,12 +198,8 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 	struct invalidation *invalidation = invalidation_new(notifier, ino);
 	send_invalidation(invalidation);
 	end_invalidation(invalidation);
-	if (!pages)
-		return;
-	invalidation = invalidation_new(notifier, ino);
-	invalidation->pages = true;
-	inodes_use(notifier->inodes, ino)->purges++;
-	queue_invalidation(invalidation);
+	if (pages)
+		notifier_purge(notifier, ino, 0);
 }
 
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name, bool expire_only)
@@ -229,6 +246,7 @@ void notifier_set_session(struct notifier *notifier, struct fuse_session *sessio
 void notifier_end_threads(struct notifier *notifier)
 {
 	g_clear_pointer(&notifier->workers, workers_free);
+	drainer_stop(&notifier->drainer);
 }
 
 struct notifier *notifier_new(struct loop *loop, struct inodes *inodes)

@@ -9,6 +9,9 @@
 
 #include "common/base/loop.h"
 
+/* Opens another descriptor of the same FUSE connection, or returns -1 with errno. */
+int private_files_clone(int fuse);
+
 /*
  * Closes everything for the calling thread, except what loop_post needs. Unless `fuse` is -1, that number
  * then leads to a clone of the FUSE descriptor, which is good for notifications and holds no requests.

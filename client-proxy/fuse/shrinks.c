@@ -17,6 +17,11 @@
 
 #define POLL_FOR (50 * MILLISECOND)
 #define HOLD_MAX (2 * SECOND)
+/*
+ * Threads that slept on the held pages go on to use the last one, or to zero its tail. The file must not grow
+ * before they have run, and the kernel does not say when that is.
+ */
+#define GROWTH_DELAY (50 * MILLISECOND)
 
 struct shrinks {
 	struct fs *fs;
@@ -47,12 +52,11 @@ static void *refresh_size(void *context)
 static bool start_refresh(int fd)
 {
 	pthread_t thread;
-	auto_fd copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
-	if (copy < 0 || pthread_create(&thread, NULL, refresh_size, GINT_TO_POINTER(copy)))
-		return false;
-	copy = -1;
-	pthread_detach(thread);
-	return true;
+	int copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+	if (copy >= 0 && !pthread_create(&thread, NULL, refresh_size, GINT_TO_POINTER(copy)))
+		return !pthread_detach(thread);
+	close_fd(&copy);
+	return false;
 }
 
 /* The file may have no name, so it is opened by its ino, padded to be longer than any real name. */
@@ -148,7 +152,8 @@ int shrinks_check_read(struct shrinks *shrinks, struct fs_request *request, size
 	if (got == request->size || request->file.flags & O_DIRECT || end >= inode->longest)
 		return 0;
 	inode->shown = MIN(inode->shown, end);
-	if (!request->held_until)
+	bool is_first_time = !request->held_until;
+	if (is_first_time)
 		request->held_until = clock_now() + HOLD_MAX;
 	if (clock_now() >= request->held_until)
 		return reply_unchecked(request);
@@ -158,6 +163,8 @@ int shrinks_check_read(struct shrinks *shrinks, struct fs_request *request, size
 	if (view_attr(fs->log, request->ino, &attr) && attr.size > end)
 		notifier_node(fs->notifier, request->ino, true);
 	struct size_check *check = g_hash_table_lookup(shrinks->checks, &request->ino);
+	if (!check && is_first_time && inode->purges)
+		notifier_purge(fs->notifier, request->ino, GROWTH_DELAY);
 	check = check ? check : start_check(shrinks, inode);
 	observers_add(&check->reads, (observer_fn)read_again, request);
 	timer_within(&check->deadline, fs->loop, request->held_until - clock_now(), release_reads, check);

@@ -1,5 +1,6 @@
 """What raising events costs, and how it bears an unmount, a kill and a user who is not root."""
 import contextlib
+import itertools
 import os
 import shutil
 import threading
@@ -21,12 +22,10 @@ def flood(folder):
     over = threading.Event()
 
     def churn():
-        step = 0
-        while not over.wait(0.002):
-            for step in range(step + 1, step + 6):
-                (folder / f"new{step % 50}").write_text(str(step))
-                (folder / f"new{step % 50}").rename(folder / f"file{step % 37}")
-                (folder / f"file{(step + 9) % 37}").unlink(missing_ok=True)
+        for step in itertools.takewhile(lambda _: not over.wait(0.003), itertools.count()):
+            (folder / f"new{step % 50}").write_text(str(step))
+            (folder / f"new{step % 50}").rename(folder / f"file{step % 37}")
+            (folder / f"file{(step + 9) % 37}").unlink(missing_ok=True)
     thread = threading.Thread(target=churn)
     thread.start()
     try:
@@ -107,6 +106,21 @@ def test_a_kill_during_a_flood_leaves_no_process_stuck(world, export):
             reader.wait()
             detach(mount.path)
             watcher.stop()
+
+
+def test_a_kill_frees_an_invalidation_that_waits_for_a_read(world, export):
+    (export / "file").write_text("not cached")
+    mount = world.mount()
+    mount.link.black_hole("up")
+    reader = world.spawn("cat", mount / "file")
+    wait_for("the read is on its way", lambda: mount.link.is_holding)
+    (export / "file").write_text("changed")
+    threads = Path(f"/proc/{mount.pid}/task")
+    wait_for("a thread waits for the page", lambda: any(
+        thread.name != str(mount.pid) and ") D " in (thread / "stat").read_text()
+        for thread in threads.iterdir()))
+    mount.kill()
+    assert reader.wait() == 1
 
 
 def test_an_ordinary_user_hears_of_files_that_nobody_may_write(world, export):
