@@ -139,7 +139,7 @@ void fuzz_one(struct reader in)
 	g_autofree char *export = g_build_filename(home, "export", NULL);
 	g_autofree char *state = g_build_filename(home, "state", NULL);
 	struct client client = {.script = in, .file = make_export(export)};
-	struct service_settings settings = {export, state, false, estimator_defaults, 2, MINUTE, 0};
+	struct service_settings settings = {export, state, false, estimator_defaults, 2, MINUTE, 0, NULL};
 	int64_t untouched = last_change_outside();
 	struct pump *pump;
 	int pair[2];
@@ -339,7 +339,7 @@ void fuzz_prepare(void)
 	seed_reading(body);
 	seed_copy(body, false);
 	seed_copy(body, true);
-	for (uint8_t flags = LOCK_IS_FLOCK; flags <= LOCK_CATCH_UP; flags *= 2)
+	for (int flags = LOCK_IS_FLOCK; flags <= LOCK_CATCH_UP; flags *= 2)
 		seed_locking(body, flags);
 	seed_staging(body, false);
 	seed_staging(body, true);
