@@ -160,9 +160,20 @@ void spare_tickets_staged(struct spare_tickets *spares, uint64_t ino)
 		forget(spares->parts.db, ino);
 }
 
+/* A plan leaves out a file that is empty, as it is for a moment while a program rewrites it. */
+static bool may_be_mid_rewrite(const struct spare_tickets *spares, uint64_t ino)
+{
+	struct db *db = spares->parts.db;
+	if (!db_int(db, "SELECT 1 FROM spare_files WHERE ino = ? AND step < ?", "id", ino, STEP_EXPIRE) ||
+	    !ticket_rows_unconfirmed(db, ino))
+		return false;
+	g_autofree char *path = mirror_path(db, ino);
+	return path && !(path_rules_match(settings_path_rules(spares->parts.settings), path) & NEVER_STAGE);
+}
+
 void spare_tickets_release(struct spare_tickets *spares, uint64_t ino)
 {
-	if (!ticket_rows_exist(spares->parts.db, ino))
+	if (!ticket_rows_exist(spares->parts.db, ino) || may_be_mid_rewrite(spares, ino))
 		return;
 	if (has_name(spares->parts.db, ino)) {
 		tickets_drop(spares->tickets, ino);

@@ -47,7 +47,9 @@ void spare_tickets_keep(struct spare_tickets *spares, uint64_t ino);
 /* Call when the file is staged. Only what is unconfirmed on other surrogates stays spare. */
 void spare_tickets_staged(struct spare_tickets *spares, uint64_t ino);
 
-/* Call when the file is no longer wanted. Drops its tickets, unless it has no name and may get a successor.
+/*
+ * Call when the file is no longer wanted. Drops its tickets, unless it has just changed, or has no name and
+ * may get a successor.
  */
 void spare_tickets_release(struct spare_tickets *spares, uint64_t ino);
 

@@ -58,6 +58,16 @@ def test_only_the_chunks_that_changed_are_sealed_again(world, surrogate, side):
         assert restage(world, mount, surrogate, "f", blobs) == new
 
 
+def test_a_plan_in_the_middle_of_a_rewrite_keeps_the_blobs(world, export, surrogate):
+    (export / "f").write_bytes(DATA)
+    mount = mount_staged(world, surrogate, flags=NO_RESTAGING)
+    os.truncate(export / "f", 0)
+    await_attributes(world, mount, "f")
+    mount.stage()
+    (export / "f").write_bytes(b"x" + DATA[1:])
+    assert restage(world, mount, surrogate, "f", 7) == 1
+
+
 @pytest.mark.back_ends("mock")
 def test_a_file_that_was_only_touched_is_soon_staged_again(world, export, surrogate):
     (export / "f").write_bytes(DATA)
