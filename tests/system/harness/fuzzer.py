@@ -17,7 +17,8 @@ from .waiting import wait_for
 
 DISRUPTION_RATE = 0.015
 HOLD_DELAY = 0.05  # after which the mount asks the pump to hold an open file
-NEED_LINK = {"read", "check_holes", "pread", "copy"}
+LOCKS = {"flock", "lock_range"}
+NEED_LINK = {"read", "check_holes", "pread", "copy", *LOCKS}
 
 
 def brief(value):
@@ -29,7 +30,7 @@ def brief(value):
 
 
 class Fuzzer:
-    """Works in `folder` of the export, and leaves out what its disk `lacks`."""
+    """Works in `folder` of the export, and leaves out what its disk `lacks`. Odd seeds use locks=desktop."""
 
     def __init__(self, world, seed, folder="", lacks=()):
         plain, export = world.folder("plain"), world.export / folder
@@ -41,7 +42,9 @@ class Fuzzer:
                 (root / name).write_bytes(noise(2 * CHUNK + 5, name))
             for name in () if "xattrs" in lacks else ("a", "b"):
                 set_xattrs(root / name, {"user.a": name.encode()})
-        self.world, self.lacks, self.mount = world, lacks, world.mount()
+        self.world, self.lacks = world, lacks
+        self.locks_on_desktop, self.has_locked = seed % 2 == 1, False
+        self.mount = world.mount("-o", "locks=desktop" if self.locks_on_desktop else "locks=local")
         self.mounted, self.desktop = Side(self.mount / folder), Side(export, is_plain=True)
         self.model = Side(plain, is_plain=True)
         self.random, self.chooser = random.Random(seed), Chooser(seed, plain, lacks)
@@ -79,15 +82,22 @@ class Fuzzer:
         self.connect()
         self.mount.cli("sync")
 
-    def kill_laptop(self):
+    def prepare_for_a_kill(self):
+        """A kill loses the locks on the desktop, and what is unsent under them would be a conflict."""
         self.close()
+        if self.has_locked and self.locks_on_desktop:
+            self.sync()
+        self.has_locked = False
+
+    def kill_laptop(self):
+        self.prepare_for_a_kill()
         self.mount.kill()
         self.mount.start(connected=False)
         self.mount_watch.close()
         self.mount_watch = self.watch_mount()
 
     def kill_pump(self):
-        self.close()
+        self.prepare_for_a_kill()
         self.world.pump.kill()
         self.world.pump.start()
 
@@ -165,6 +175,7 @@ class Fuzzer:
         if got in ("EHOSTUNREACH", "EIO") and NEED_LINK & {*operation}:
             self.connect()
             got = self.mounted.run(operation)
+        self.has_locked |= operation[0] in LOCKS and operation[1] in self.mounted.files
         expected = self.model.run(operation)
         if got != expected:
             self.fail(f"{brief(got)} in place of {brief(expected)}")
@@ -192,7 +203,7 @@ def compare_with_a_plain_folder(world, seed, steps, folder="", lacks=(), reboot=
             fuzzer.run(steps // 2 - 20)
             fuzzer.disconnect()
             fuzzer.run(20)
-            fuzzer.close()
+            fuzzer.prepare_for_a_kill()
             fuzzer.history.append("reboot")
             reboot()
             fuzzer.connect()
