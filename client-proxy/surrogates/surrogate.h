@@ -72,7 +72,7 @@ struct surrogate {
 
 	/* The other modules of the pool change these. */
 	bool standby;	   /* other sources are quicker for reads of any size */
-	bool listing;	   /* its blobs are being compared with the tickets */
+	bool listing;	   /* orders wait while its blobs are listed, or its packs collected */
 	bool left_to_pump; /* the standing order may be changing its blobs, so the tickets say too little */
 	bool pump_worked;  /* it did, and they have not been compared since. A missing one is no fault */
 	uint64_t relayed;  /* bytes that the laptop has uploaded for the pump */

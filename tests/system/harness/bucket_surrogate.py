@@ -1,5 +1,6 @@
 """A prefix of a bucket, in the place of a surrogate. Tests that are marked `back_ends` get one."""
 import contextlib
+import fcntl
 import hashlib
 import os
 import sqlite3
@@ -8,6 +9,8 @@ from pathlib import Path
 
 from .surrogate_client import charge
 from .waiting import wait_for
+
+WRITE_LOCK_OFFSET = 120  # in the index of SQLite's write-ahead log
 
 
 def query(path, sql):
@@ -32,19 +35,21 @@ def names_in_record(chunks):
     return chunks[start + 4:start + 4 + int.from_bytes(chunks[start:start + 4], "big")]
 
 
-def is_answering(mount):
-    return mount.is_running() and Path(f"/proc/{mount.pid}/stat").read_text().rpartition(") ")[2][0] != "T"
+def is_committing(mount):
+    """Whether it has written to its database and will commit. It then holds SQLite's write lock."""
+    if not mount.is_running() or Path(f"/proc/{mount.pid}/stat").read_text().rpartition(") ")[2][0] == "T":
+        return False
+    with open(mount.state / "state.db-shm") as shared:
+        asked = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, WRITE_LOCK_OFFSET, 1, 0)
+        return struct.unpack_from("h", fcntl.fcntl(shared, fcntl.F_GETLK, asked))[0] != fcntl.F_UNLCK
 
 
 def tickets_of(mount):
-    """Waits until the database has all that a running mount has said."""
-    def read():
-        rows = query(mount.state / "state.db", "SELECT names, cost FROM tickets JOIN ticket_chunks"
-                     " ON number = tickets.chunks WHERE lease IN (SELECT lease FROM surrogates)")
-        is_behind = is_answering(mount) and sum(cost for _, cost in rows) != sum(
-            each["used"] for each in mount.status()["surrogates"])
-        return None if is_behind else [[names for names, _ in rows]]
-    return wait_for("the tickets are committed", read)[0] if (mount.state / "state.db").exists() else []
+    if not (mount.state / "state.db").exists():
+        return []
+    wait_for("the tickets are committed", lambda: not is_committing(mount))
+    return [names for names, in query(mount.state / "state.db", "SELECT names FROM tickets JOIN ticket_chunks"
+                                      " ON number = tickets.chunks JOIN surrogates USING (lease)")]
 
 
 def is_from(request, process):
