@@ -26,8 +26,7 @@ struct locks_parts {
 	struct lister *lister;
 	struct oplog *log;
 	struct sender *sender;
-	/* Calls `done` once the kernel has heard of all changes, or has handed over the dirty pages of `ino`.
-	 */
+	/* Calls `done` once the kernel has heard of all changes, or has written the dirty pages of `ino`. */
 	void (*flush_kernel)(void *kernel, uint64_t ino, task_fn done, void *context);
 	int (*caller)(void *kernel); /* the thread whose request is being served, or 0 */
 	void *kernel;

@@ -63,8 +63,7 @@ enum {
 	LOCK_CATCH_UP = 4,
 };
 
-/* u8 flags, u64 holder, string path, u64 id; then u8 type and a range, or bytes shared and bytes exclusive.
- */
+/* u8 flags, u64 holder, string path, u64 id; then u8 type and a range, or the two sets as bytes. */
 struct lock_request {
 	uint8_t flags;
 	uint64_t holder;  /* a random number */

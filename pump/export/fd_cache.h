@@ -55,6 +55,5 @@ void fd_cache_release(struct fd_cache *cache, uint64_t device, uint64_t id);
 /* Call when a device disconnects. The files that are held open for it expire after `grace`. */
 void fd_cache_leave(struct fd_cache *cache, uint64_t device, int64_t grace);
 
-/* Call when a device connects. Releases its files that are not in `kept_ids` (uint64_t), and keeps the rest.
- */
+/* Call when a device connects. Releases its files that are not in `kept_ids` (uint64_t). The rest stay. */
 void fd_cache_release_others(struct fd_cache *cache, uint64_t device, const GArray *kept_ids);
