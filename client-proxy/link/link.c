@@ -3,12 +3,11 @@
 #include <errno.h>
 #include <string.h>
 
-#include "client-proxy/link/extra_connections.h"
+#include "client-proxy/link/internal.h"
 #include "client-proxy/link/passwords.h"
 #include "client-proxy/link/stored_exclusions.h"
 #include "client-proxy/state/state.h"
 #include "common/base/log.h"
-#include "common/base/observers.h"
 
 #define RETRY_MIN (100 * MILLISECOND)
 #define RETRY_MAX (3 * SECOND)
@@ -18,47 +17,6 @@
 #define FIRST_GRACE (3 * SECOND)
 #define PROMPT_GRACE (20 * SECOND) /* for ssh to get as far as asking for a password */
 #define ANSWER_DEADLINE (90 * SECOND)
-
-struct link_request {
-	reply_fn reply;
-	void *context;
-	bool urgent;
-	int64_t last_activity;
-};
-
-struct link {
-	struct loop *loop;
-	struct db *db;
-	const struct source *source;
-	const struct identity *identity;
-	struct dial *dial;
-	struct extra_connections *extras; /* NULL unless they might help */
-	enum { DOWN, DIALLING, GREETING, CATCHING_UP, UP } phase;
-	bool offline, rejected, may_return, log_first, extra_login_refused;
-	char *down_reason, *device;
-	char *wrong_export; /* see link_require_stored_export; or NULL */
-	struct welcome welcome;
-	struct export_identity reached;
-	struct exclusions *exclusions;
-	uint64_t epoch, heartbeats;
-	int64_t login_delay; /* 0 unless the last attempt was a refused ssh login */
-	int64_t retry_delay, opened_at, used_at;
-	struct timer retry, grace, watchdog;
-	struct latency latency;
-	struct bandwidth_meter bandwidth;
-
-	GHashTable *requests; /* by tag */
-	uint32_t last_tag;
-	unsigned urgent;
-	struct observers observers, waiters;
-	struct link_sender sender;
-	void (*put_lock_holders)(void *context, GByteArray *hello);
-	void *locks;
-	struct {
-		void (*call)(void *context, struct reader *body);
-		void *context;
-	} handlers[256];
-};
 
 static void dial(void *context);
 
@@ -97,18 +55,6 @@ static void notify_observers(struct link *link)
 		((link_fn)each.call)(each.context, link->phase == UP);
 }
 
-static void fail_requests(struct link *link)
-{
-	GList *requests = g_hash_table_get_values(link->requests);
-	g_hash_table_steal_all(link->requests);
-	link->urgent = 0;
-	for (GList *each = requests; each; each = each->next) {
-		struct link_request *request = each->data;
-		request->reply(request->context, NULL);
-	}
-	g_list_free_full(requests, g_free);
-}
-
 void link_drop(struct link *link, const char *reason)
 {
 	bool was_up = link->phase == UP;
@@ -131,7 +77,7 @@ void link_drop(struct link *link, const char *reason)
 		start_grace(link, GRACE);
 	else
 		end_grace(link);
-	fail_requests(link);
+	link_fail_requests(link);
 	if (was_up)
 		notify_observers(link);
 	if (link->offline)
@@ -146,42 +92,13 @@ void link_drop(struct link *link, const char *reason)
 static void watchdog(void *context)
 {
 	struct link *link = context;
-	int64_t oldest = link->phase == UP ? clock_now() : link->opened_at;
-	GHashTableIter each;
-	struct link_request *request;
-	for (g_hash_table_iter_init(&each, link->requests);
-	     g_hash_table_iter_next(&each, NULL, (void **)&request);)
-		oldest = MIN(oldest, request->last_activity);
-	if (clock_now() - oldest > ANSWER_DEADLINE) {
+	int64_t since = link->phase == UP ? clock_now() : link->opened_at;
+	if (clock_now() - MIN(since, link_requests_oldest(link)) > ANSWER_DEADLINE) {
 		link_drop(link, "the pump does not answer; its disk may be stuck");
 		return;
 	}
 	link_latency(link);
 	timer_start(&link->watchdog, link->loop, 2 * SECOND, watchdog, link);
-}
-
-static GByteArray *make_hello(struct link *link, bool is_extra)
-{
-	GByteArray *hello = tunnel_message(MSG_HELLO, 0);
-	wire_put_u32(hello, PROTOCOL_VERSION);
-	wire_put_bytes(hello, link->source->invitation.token, link->source->ssh ? 0 : TOKEN_SIZE);
-	/* Over ssh the name is all that tells this state folder from another on the same machine. */
-	const uint8_t *key = identity_public_key(link->identity);
-	g_autofree char *unique =
-		g_strdup_printf("%.32s-%02x%02x%02x%02x", g_get_host_name(), key[0], key[1], key[2], key[3]);
-	wire_put_string(hello,
-			link->source->ssh ? (*link->device ? link->device : unique) : g_get_host_name());
-	wire_put_u64(hello, state_get(link->db, "epoch"));
-	wire_put_u64(hello, state_get(link->db, "cursor"));
-	if (link->sender.put_held && !is_extra)
-		link->sender.put_held(link->sender.context, hello);
-	if (link->put_lock_holders && !is_extra)
-		link->put_lock_holders(link->locks, hello);
-	wire_put_u64(hello, HELLO_FEATURES_MARK);
-	wire_put_u64(hello, FEATURES_KNOWN);
-	if (is_extra)
-		wire_put_u8(hello, HELLO_EXTRA);
-	return hello;
 }
 
 static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
@@ -197,122 +114,13 @@ static void on_opened(void *context, G_GNUC_UNUSED const uint8_t *peer_key)
 	if (login && login->export_paths)
 		state_set_text(link->db, "export paths", login->export_paths);
 	tunnel_set_log_first(dial_tunnel(link->dial), link->log_first);
-	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, make_hello(link, false));
+	tunnel_send(dial_tunnel(link->dial), LANE_NAMES, link_make_hello(link, false));
 	timer_start(&link->watchdog, link->loop, SECOND, watchdog, link);
-}
-
-struct export_identity link_stored_export(struct db *db)
-{
-	return (struct export_identity){state_get(db, "export place"), state_get(db, "export folder")};
-}
-
-void link_require_stored_export(struct link *link, const char *reason)
-{
-	link->wrong_export = g_strdup(reason);
-}
-
-/*
- * Returns a reason if the pump now serves a different folder from the one that unsent changes were made to.
- * A folder that was moved or restored still has its inode, its place or at least its name.
- */
-static char *why_other_folder(const struct link *link, struct export_identity export, const char *name)
-{
-	struct export_identity stored = link_stored_export(link->db);
-	g_autofree char *stored_name = state_get_text(link->db, "export name");
-	if (!export.place || !stored.place || export.place == stored.place ||
-	    export.folder == stored.folder || !stored_name || !strcmp(name, stored_name) ||
-	    !link->sender.has_unsent || !link->sender.has_unsent(link->sender.context))
-		return NULL;
-	g_autofree char *now = printable(name), *before = printable(stored_name);
-	return g_strdup_printf(
-		"the pump serves '%s', but there are unsent changes to '%s'; serve that folder "
-		"until they are sent",
-		now, before);
-}
-
-/* Returns false, having dropped the link, if it is not the export that is required. */
-static bool accept_export(struct link *link, struct export_identity export, const char *name)
-{
-	struct export_identity stored = link_stored_export(link->db);
-	bool is_proven = export.place && !memcmp(&export, &stored, sizeof export);
-	g_autofree char *objection = link->wrong_export && !is_proven ? g_strdup(link->wrong_export)
-								      : why_other_folder(link, export, name);
-	if (objection) {
-		link->rejected = true;
-		link_drop(link, objection);
-		return false;
-	}
-	state_set_text(link->db, "export name", name);
-	g_clear_pointer(&link->wrong_export, g_free);
-	link->reached = export;
-	return true;
-}
-
-static void set_exclusions(struct link *link, struct exclusions *exclusions)
-{
-	exclusions_free(link->exclusions);
-	link->exclusions = exclusions;
-	stored_exclusions_save(link->db, exclusions);
-}
-
-static void on_welcome(struct link *link, struct reader *body)
-{
-	wire_require(body, link->phase == GREETING && wire_get_u32(body) == PROTOCOL_VERSION);
-	uint8_t flags = wire_get_u8(body);
-	link->epoch = wire_get_u64(body);
-	const char *device = wire_get_string(body, NAME_LENGTH_MAX);
-	const char *export_name = wire_get_string(body, PATH_LENGTH_MAX);
-	uint64_t change = wire_get_u64(body), bytes = wire_get_u64(body);
-	uint64_t features = wire_more(body) ? wire_get_u64(body) & FEATURES_KNOWN : 0;
-	struct export_identity export = {0};
-	if (wire_more(body)) {
-		export.place = wire_get_u64(body);
-		export.folder = wire_get_u64(body);
-	}
-	if (body->failed || !accept_export(link, export, export_name))
-		return;
-	link->welcome = (struct welcome){flags & WELCOME_READ_ONLY,
-					 flags & WELCOME_RESUMED,
-					 flags & WELCOME_BBR,
-					 change,
-					 bytes,
-					 features};
-	g_free(link->device);
-	link->device = g_strdup(device);
-	state_set_text(link->db, "device", device);
-	state_set(link->db, "read only", link->welcome.read_only);
-	set_exclusions(link, NULL);
-	if (!link->welcome.resumed)
-		state_set(link->db, "epoch", 0);
-	link->phase = CATCHING_UP;
-}
-
-static void set_urgent(struct link *link, unsigned urgent)
-{
-	if (!urgent != !link->urgent)
-		tunnel_set_waiting(dial_tunnel(link->dial), urgent);
-	link->urgent = urgent;
-}
-
-static void on_reply(struct link *link, uint32_t tag, struct reader *body)
-{
-	struct link_request *request = g_hash_table_lookup(link->requests, GUINT_TO_POINTER(tag));
-	wire_require(body, request);
-	if (!request)
-		return;
-	g_hash_table_steal(link->requests, GUINT_TO_POINTER(tag));
-	if (request->reply(request->context, body)) {
-		request->last_activity = clock_now();
-		g_hash_table_insert(link->requests, GUINT_TO_POINTER(tag), request);
-		return;
-	}
-	set_urgent(link, link->urgent - request->urgent);
-	g_free(request);
 }
 
 static GByteArray *make_extra_hello(void *link)
 {
-	return make_hello(link, true);
+	return link_make_hello(link, true);
 }
 
 static void send_read(void *link, GByteArray *request)
@@ -322,7 +130,7 @@ static void send_read(void *link, GByteArray *request)
 
 static void on_extra_reply(void *context, uint32_t tag, struct reader *body)
 {
-	on_reply(context, tag, body);
+	link_take_reply(context, tag, body);
 	if (body->failed)
 		link_drop(context, "the pump sent a malformed message");
 }
@@ -370,13 +178,13 @@ static void on_message(void *context, uint8_t type, uint32_t tag, struct reader 
 	if (type == MSG_DATA && link->extras)
 		extra_connections_note_data(link->extras, tag, body->left);
 	if (type == MSG_WELCOME)
-		on_welcome(link, body);
+		link_take_welcome(link, body);
 	else if (link->phase < CATCHING_UP || (type == MSG_CAUGHT_UP && link->phase == UP))
 		wire_require(body, false);
 	else if (type == MSG_EXCLUSIONS)
-		set_exclusions(link, exclusions_get(body));
+		link_set_exclusions(link, exclusions_get(body));
 	else if (tag)
-		on_reply(link, tag, body);
+		link_take_reply(link, tag, body);
 	else if (link->handlers[type].call)
 		link->handlers[type].call(link->handlers[type].context, body);
 	if (body->failed) {
@@ -600,16 +408,6 @@ void link_set_log_first(struct link *link, bool first)
 	link->log_first = first;
 	if (link->phase >= GREETING)
 		tunnel_set_log_first(dial_tunnel(link->dial), first);
-}
-
-GByteArray *link_request(struct link *link, uint8_t type, enum lane lane, reply_fn reply, void *context)
-{
-	struct link_request *request = g_new(struct link_request, 1);
-	*request = (struct link_request){reply, context, lane == LANE_URGENT, clock_now()};
-	link->last_tag = link->last_tag % UINT32_MAX + 1;
-	g_hash_table_insert(link->requests, GUINT_TO_POINTER(link->last_tag), request);
-	set_urgent(link, link->urgent + request->urgent);
-	return tunnel_message(type, link->last_tag);
 }
 
 void link_note_use(struct link *link)
