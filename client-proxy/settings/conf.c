@@ -106,17 +106,6 @@ static int add_setting(struct parser *parser, struct conf_entry *entry, int inde
 	return 0;
 }
 
-/* Each line was checked by itself, but several may add up to too many patterns. */
-static int check_sums(struct parser *parser, const struct conf_entry *entries, char **why)
-{
-	for (int i = 0; parser->repeats && i < SETTING_COUNT; i++)
-		if (entries[i].text && setting_check(i, entries[i].text, why)) {
-			parser->line = entries[i].line;
-			return -EINVAL;
-		}
-	return 0;
-}
-
 static int read_rule_key(struct parser *parser, int key, char **why)
 {
 	struct rule *rule = parser->rule;
@@ -144,8 +133,6 @@ static int end_rule(struct parser *parser, char **why)
 	for (int key = 0; key < RULE_KEY_COUNT; key++)
 		if (read_rule_key(parser, key, why))
 			return -EINVAL;
-	if (check_sums(parser, rule->sets, why))
-		return -EINVAL;
 	if (!rule_has_gap(rule))
 		return fail(
 			why, -EINVAL,
@@ -239,8 +226,6 @@ static int read_lines(struct conf *conf, const char *const *lines, char **why)
 	}
 	if (!error)
 		error = end_rule(&parser, &cause);
-	if (!error)
-		error = check_sums(&parser, conf->entries, &cause);
 	for (int key = 0; key < RULE_KEY_COUNT; key++)
 		g_free(parser.rule_keys[key].text);
 	return error ? fail(why, error, "line %u: %s", parser.line, cause) : 0;

@@ -91,11 +91,9 @@ static int propose(const struct settings *settings, const struct conf *conf, cha
 {
 	stack_layers(conf, overrides, proposal);
 	for (int i = 0; i < SETTING_COUNT; i++) {
-		g_autofree char *cause = NULL;
 		char ***patterns = patterns_of(&proposal->parsed, i);
-		if (patterns && pattern_list_anchor(patterns, settings->mountpoint, &cause))
-			return fail(why, -EINVAL, "%s (%s): %s", SETTINGS[i].key,
-				    proposal->current_values[i].origin, cause);
+		if (patterns)
+			pattern_list_anchor(patterns, settings->mountpoint, NULL);
 	}
 	int list = setting_find("rules.disabled", NULL);
 	for (char **name = proposal->parsed.disabled_rules; *name; name++)
@@ -186,6 +184,28 @@ static int prepare(const struct settings *settings, char **lines, char *const *o
 	return propose(settings, *conf, overrides, proposal, why);
 }
 
+/*
+ * The mistakes in a value's patterns. They stop only `config set`: a file or an option that version 0.1.0
+ * took, or that suits another mount point, must still mount.
+ */
+static GPtrArray *pattern_faults(const struct settings *settings, int index, const char *text)
+{
+	GPtrArray *faults = g_ptr_array_new_with_free_func(g_free);
+	if (text && SETTINGS[index].kind == KIND_PATTERNS) {
+		g_auto(GStrv) patterns = pattern_list_parse(text, faults);
+		pattern_list_anchor(&patterns, settings->mountpoint, faults);
+	}
+	return faults;
+}
+
+static void note_faults(struct settings *settings, int index, const char *text)
+{
+	g_autoptr(GPtrArray) faults = pattern_faults(settings, index, text);
+	for (guint i = 0; i < faults->len && settings->notes->len < NOTES_MAX; i++)
+		g_ptr_array_add(settings->notes,
+				g_strconcat(SETTINGS[index].key, ": ", faults->pdata[i], NULL));
+}
+
 /* Logs the notes that are new. */
 static void update_notes(struct settings *settings)
 {
@@ -195,6 +215,12 @@ static void update_notes(struct settings *settings)
 		g_ptr_array_add(notes,
 				g_strconcat(settings->path, ", ", settings->conf->notes->pdata[i], NULL));
 	for (int i = 0; i < SETTING_COUNT; i++) {
+		note_faults(settings, i,
+			    settings->overrides[i] ? settings->overrides[i]
+						   : settings->conf->entries[i].text);
+		for (guint r = 0; r < settings->conf->rules->len; r++)
+			note_faults(settings, i,
+				    ((struct rule *)settings->conf->rules->pdata[r])->sets[i].text);
 		char ***patterns = patterns_of(&settings->parsed, i);
 		for (size_t j = 0; patterns && (*patterns)[j] && notes->len < NOTES_MAX; j++) {
 			g_autofree char *doubt = pattern_doubt((*patterns)[j], settings->mountpoint);
@@ -236,6 +262,9 @@ int settings_store(struct settings *settings, int index, const char *value, char
 		return fail(why, -EINVAL,
 			    "%s: a value is one line, with no quotes around it and no ' #' in it",
 			    SETTINGS[index].key);
+	g_autoptr(GPtrArray) faults = pattern_faults(settings, index, value);
+	if (faults->len)
+		return fail(why, -EINVAL, "%s: %s", SETTINGS[index].key, (const char *)faults->pdata[0]);
 	g_auto(GStrv) lines = NULL;
 	struct stat seen;
 	if ((value && setting_check(index, value, why)) || read_file(settings->path, &lines, &seen, why))
@@ -278,8 +307,6 @@ static int parse_overrides(struct settings *settings, const char *const *overrid
 			return index;
 		g_autofree char *earlier = settings->overrides[index];
 		settings->overrides[index] = setting_repeat(index, earlier, value);
-		if (setting_check(index, settings->overrides[index], why))
-			return -EINVAL;
 	}
 	return 0;
 }

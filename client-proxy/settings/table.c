@@ -154,11 +154,10 @@ static int parse_value(const struct setting *setting, const char *text, void *fi
 		*(bool *)field = word > 0;
 		return error;
 	case KIND_PATTERNS:
-		g_clear_pointer((char ***)field, g_strfreev);
-		return pattern_list_parse(text, field, why);
 	case KIND_LIST:
 		g_strfreev(*(char ***)field);
-		*(char ***)field = parse_list(text);
+		*(char ***)field =
+			setting->kind == KIND_LIST ? parse_list(text) : pattern_list_parse(text, NULL);
 	}
 	return 0;
 }

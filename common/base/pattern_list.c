@@ -1,18 +1,31 @@
 #include "common/base/pattern_list.h"
 
-#include <errno.h>
-#include <glib.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "common/base/log.h"
 #include "common/base/text.h"
 
 static const char *const QUOTES[][2] = {{"\"", "\""}, {"'", "'"}, {"“", "”"}, {"‘", "’"}, {"`", "`"}};
 static const char *const HOMES[] = {"~", "$HOME", "${HOME}"};
 #define NO_BREAK_SPACE "\xc2\xa0"
 #define BLANKS " \t"
+
+enum { FAULTS_MAX = 100 };
+
+struct list_parser {
+	GPtrArray *patterns, *faults;
+	size_t count; /* of the patterns met so far, usable or not */
+};
+
+static void G_GNUC_PRINTF(2, 3) add_fault(GPtrArray *faults, const char *format, ...)
+{
+	va_list arguments;
+	va_start(arguments, format);
+	if (faults && faults->len < FAULTS_MAX)
+		g_ptr_array_add(faults, g_strdup_vprintf(format, arguments));
+	va_end(arguments);
+}
 
 static size_t home_length(const char *text)
 {
@@ -113,17 +126,15 @@ static char *convert_backslashes(const char *text)
 	return g_string_free(pattern, FALSE);
 }
 
-static int add_pattern(GPtrArray *patterns, const char *item, char **why)
+static void add_pattern(GPtrArray *patterns, const char *item, GPtrArray *faults)
 {
 	g_autofree char *pattern = convert_backslashes(item);
 	g_auto(GStrv) names = g_strsplit(pattern, "/", -1);
 	if (g_strv_contains((const char *const *)names, ".."))
-		return fail(why, -EINVAL,
-			    "'%s' has '..' in it, and would match nothing; write the path from the top",
-			    item);
-	if (*pattern)
+		add_fault(faults, "'%s' has '..' in it, so it matches nothing; write the path from the top",
+			  item);
+	else if (*pattern)
 		g_ptr_array_add(patterns, g_steal_pointer(&pattern));
-	return 0;
 }
 
 /* The first group that has a comma of its own, or NULL. */
@@ -135,30 +146,32 @@ static const char *find_group(const char *text)
 	return NULL;
 }
 
-static int add_expansions(GPtrArray *patterns, const char *item, char **why)
+static void add_expansions(struct list_parser *parser, const char *item)
 {
 	g_autoptr(GPtrArray) pending = g_ptr_array_new_with_free_func(g_free);
 	g_ptr_array_add(pending, g_strdup(item));
+	parser->count++;
 	while (pending->len) {
-		if (patterns->len + pending->len > PATTERNS_MAX)
-			return fail(why, -EINVAL, "there are more than %d patterns; name folders instead",
-				    PATTERNS_MAX);
 		g_autofree char *text = g_ptr_array_steal_index(pending, 0);
-		const char *group = find_group(text);
-		if (!group && add_pattern(patterns, text, why))
-			return -EINVAL;
-		if (!group)
+		const char *group = parser->count > PATTERNS_MAX ? NULL : find_group(text);
+		if (!group) {
+			add_pattern(parser->patterns, text, parser->faults);
 			continue;
+		}
+		if (strlen(text) > PATH_MAX) {
+			add_fault(parser->faults,
+				  "a pattern with braces is longer than %d bytes, so it matches nothing",
+				  PATH_MAX);
+			continue;
+		}
 		size_t length = group_length(group);
 		g_autofree char *inside = g_strndup(group + 1, length - 2);
-		g_auto(GStrv) choices = g_strsplit(inside, ",", PATTERNS_MAX + 1);
-		if (strlen(text) > PATH_MAX)
-			return fail(why, -EINVAL, "a pattern with braces is longer than %d bytes", PATH_MAX);
+		g_auto(GStrv) choices = g_strsplit(inside, ",", -1);
+		parser->count += g_strv_length(choices) - 1;
 		for (char **choice = choices; *choice; choice++)
 			g_ptr_array_add(pending, g_strdup_printf("%.*s%s%s", (int)(group - text), text,
 								 g_strstrip(*choice), group + length));
 	}
-	return 0;
 }
 
 /* Tells the bracket that opens a JSON or YAML list from one that opens a set of characters. */
@@ -173,28 +186,64 @@ static bool opens_list(const char *text)
 			  (first == close || starts_pattern(first) || memchr(text, ',', close - text))));
 }
 
-int pattern_list_parse(const char *text, char ***patterns, char **why)
+/*
+ * Reads up to the next comma, or the list's closing bracket. If spaces or semicolons split that text, it may
+ * still be one name, such as "Smith; Jones". So it becomes a pattern too.
+ */
+static const char *read_item(struct list_parser *parser, const char *text, bool in_brackets)
 {
-	g_autoptr(GPtrArray) found = g_ptr_array_new_with_free_func(g_free);
-	bool in_brackets = false;
-	while (*(text = skip_blanks(text))) {
-		bool is_bracket = in_brackets ? *text == ']' : opens_list(text);
-		if (is_bracket || *text == ',' || *text == ';') {
-			in_brackets ^= is_bracket;
+	const char *start = text;
+	unsigned parts = 0;
+	bool has_semicolon = false;
+	while (*(text = skip_blanks(text)) && *text != ',' && !(in_brackets && *text == ']')) {
+		if (*text == ';') {
+			has_semicolon = true;
 			text++;
 			continue;
 		}
-		g_autofree char *item = NULL;
-		const char *rest = read_quoted(text, &item);
+		if (parts && !in_brackets && opens_list(text))
+			break;
+		g_autofree char *part = NULL;
+		const char *rest = read_quoted(text, &part);
 		if (!rest && *text == '"' && !strchr(text + 1, '"'))
-			return fail(why, -EINVAL, "the quote in %s is not closed", text);
-		text = rest ? rest : read_bare(text, in_brackets, &item);
-		if (add_expansions(found, item, why))
-			return -EINVAL;
+			add_fault(parser->faults, "the quote in %s is not closed", text);
+		text = rest ? rest : read_bare(text, in_brackets, &part);
+		add_expansions(parser, part);
+		parts++;
 	}
-	g_ptr_array_add(found, NULL);
-	*patterns = (char **)g_ptr_array_free(g_steal_pointer(&found), FALSE);
-	return 0;
+	g_autofree char *whole = g_strchomp(g_strndup(start, text - start));
+	if (parts + has_semicolon > 1 && strlen(whole) < PATH_MAX)
+		add_pattern(parser->patterns, whole, NULL);
+	return text;
+}
+
+char **pattern_list_parse(const char *text, GPtrArray *faults)
+{
+	struct list_parser parser = {g_ptr_array_new(), faults, 0};
+	bool in_brackets = false;
+	while (*(text = skip_blanks(text))) {
+		bool is_bracket = in_brackets ? *text == ']' : opens_list(text);
+		in_brackets ^= is_bracket;
+		text = is_bracket || *text == ',' ? text + 1 : read_item(&parser, text, in_brackets);
+	}
+	if (parser.count > PATTERNS_MAX)
+		add_fault(faults,
+			  "there are more than %d patterns, so not all braces are expanded; name folders "
+			  "instead",
+			  PATTERNS_MAX);
+	g_ptr_array_add(parser.patterns, NULL);
+	return (char **)g_ptr_array_free(parser.patterns, FALSE);
+}
+
+char *pattern_quote(const char *pattern)
+{
+	size_t i = 0;
+	while (i + 1 < G_N_ELEMENTS(QUOTES) && strstr(pattern, QUOTES[i][1]))
+		i++;
+	GString *quoted = g_string_new(pattern);
+	g_string_replace(quoted, ",", "\\,", 0);
+	g_string_prepend(quoted, QUOTES[i][0]);
+	return g_string_free(g_string_append(quoted, QUOTES[i][1]), FALSE);
 }
 
 char *expand_home(const char *text)
@@ -225,16 +274,17 @@ char *path_from_root(const char *path, const char *root)
 	return rest ? g_strdup(*rest ? rest : "/") : NULL;
 }
 
-int pattern_list_anchor(char ***patterns, const char *root, char **why)
+void pattern_list_anchor(char ***patterns, const char *root, GPtrArray *faults)
 {
 	g_autoptr(GStrvBuilder) anchored = g_strv_builder_new();
 	for (char **pattern = *patterns; *pattern; pattern++) {
 		g_autofree char *expanded = expand_home(*pattern);
 		g_autofree char *inside = path_from_root(expanded ? expanded : *pattern, root);
 		if (expanded && !inside)
-			return fail(why, -EINVAL,
-				    "'%s' is not inside %s; write the path from there, with a slash in front",
-				    *pattern, root);
+			add_fault(faults,
+				  "'%s' is not inside %s, so it matches nothing; write the path from there, "
+				  "with a slash in front",
+				  *pattern, root);
 		/* Under the root /data, "/data/x" may also mean a subfolder named data. Both readings hold.
 		 */
 		if (!expanded)
@@ -252,7 +302,16 @@ int pattern_list_anchor(char ***patterns, const char *root, char **why)
 	}
 	g_strfreev(*patterns);
 	*patterns = g_strv_builder_end(all);
-	return 0;
+}
+
+/* Whether read_item takes this text both in parts and whole. */
+static bool is_split(const char *text)
+{
+	g_autofree char *first = NULL;
+	const char *rest = read_quoted(text, &first);
+	if (!rest)
+		rest = read_bare(text, false, &first);
+	return *rest && *rest != ',';
 }
 
 char *pattern_doubt(const char *pattern, const char *root)
@@ -266,7 +325,8 @@ char *pattern_doubt(const char *pattern, const char *root)
 			pattern);
 	const char *gap = strpbrk(pattern, BLANKS ";");
 	/* In the middle of a path, a space is surely part of a name. */
-	if (gap && !inside && gap[-(gap > pattern)] != '\\' && (*gap == ';' || !strchr(gap, '/')))
+	if (gap && !inside && gap[-(gap > pattern)] != '\\' && (*gap == ';' || !strchr(gap, '/')) &&
+	    !is_split(pattern))
 		return g_strdup_printf(
 			"'%s' is taken as one pattern; to give several, put commas between them", pattern);
 	return NULL;

@@ -1,21 +1,30 @@
 /*
  * Reads a list of path patterns as people write it, and gives patterns for path_pattern.h. Commas separate
- * the items. So do semicolons and spaces, where they are unlikely to be part of a name. Quotes, brackets
- * around the list, braces as in *.{jpg,png}, and backslashes between folders are understood too.
+ * the items. So do semicolons and spaces, where they are unlikely to be part of a name; the unsplit item is
+ * then kept too. Quotes, brackets around the list, braces as in *.{jpg,png}, and backslashes between folders
+ * are understood too.
  */
 #pragma once
 
+#include <glib.h>
+
 enum { PATTERNS_MAX = 10000 };
 
-/* Returns 0 and a list for g_strfreev, or -EINVAL with *why. */
-int pattern_list_parse(const char *text, char ***patterns, char **why);
+/*
+ * Returns the usable patterns, for g_strfreev. Unless `faults` is NULL, it gets a message, which it then
+ * owns, for each mistake in the text.
+ */
+char **pattern_list_parse(const char *text, GPtrArray *faults);
+
+/* Text that pattern_list_parse reads as just this pattern. The caller frees it. */
+char *pattern_quote(const char *pattern);
 
 /*
  * Rewrites the patterns that are this machine's paths, such as ~/work/photos, to start at the absolute folder
- * `root`, and adds the other spellings of accented names (text.h). Fails with *why, and changes nothing, if
- * one starts at the home folder and lies outside `root`.
+ * `root`, and adds the other spellings of accented names (text.h). One that starts at the home folder and
+ * lies outside `root` is dropped, with a message in `faults` as above.
  */
-int pattern_list_anchor(char ***patterns, const char *root, char **why);
+void pattern_list_anchor(char ***patterns, const char *root, GPtrArray *faults);
 
 /* Says why an anchored pattern may not mean what was intended, or returns NULL. The caller frees it. */
 char *pattern_doubt(const char *pattern, const char *root);

@@ -10,10 +10,9 @@
 
 static int add_value(GStrvBuilder *all, const char *value, const char *named, const char *root, char **why)
 {
-	g_auto(GStrv) patterns = NULL;
-	if (pattern_list_parse(value, &patterns, why))
-		return -EINVAL;
-	if (!*patterns)
+	g_autoptr(GPtrArray) faults = g_ptr_array_new_with_free_func(g_free);
+	g_auto(GStrv) patterns = pattern_list_parse(value, faults);
+	if (!*patterns && !faults->len)
 		return fail(why, -EINVAL, "'%s' holds no pattern", value);
 	for (char **pattern = patterns; *pattern; pattern++) {
 		g_autofree char *expanded = expand_home(*pattern);
@@ -24,8 +23,9 @@ static int add_value(GStrvBuilder *all, const char *value, const char *named, co
 			*pattern = g_build_filename(root, inside, NULL);
 		}
 	}
-	if (pattern_list_anchor(&patterns, root, why))
-		return -EINVAL;
+	pattern_list_anchor(&patterns, root, faults);
+	if (faults->len)
+		return fail(why, -EINVAL, "%s", (const char *)faults->pdata[0]);
 	for (char **pattern = patterns; *pattern; pattern++) {
 		if (!(*pattern)[strspn(*pattern, "./")])
 			return fail(why, -EINVAL, "'%s' would exclude the whole export", value);

@@ -49,8 +49,10 @@ static void take_word(struct reader in)
 static void take_patterns(struct reader in)
 {
 	g_autofree char *text = rest_as_text(&in);
-	g_auto(GStrv) patterns = NULL;
-	if (pattern_list_parse(text, &patterns, NULL) || pattern_list_anchor(&patterns, "/mnt", NULL))
+	g_autoptr(GPtrArray) faults = g_ptr_array_new_with_free_func(g_free);
+	g_auto(GStrv) patterns = pattern_list_parse(text, faults);
+	pattern_list_anchor(&patterns, "/mnt", faults);
+	if (faults->len)
 		return;
 	for (char **pattern = patterns; *pattern; pattern++)
 		g_free(pattern_doubt(*pattern, "/mnt"));

@@ -164,10 +164,16 @@ static void patterns_are_read_as_people_write_them(void **state)
 	load(rig, NULL, NULL);
 	/* The value, its patterns, and whether they draw a note. */
 	const char *cases[][3] = {
-		{"*.jpg *.mp4\t.cache build/ /private", "*.jpg|*.mp4|.cache|build/|/private"},
-		{"*.jpg; *.iso;*.raw; old;", "*.jpg|*.iso|*.raw|old"},
+		{"*.jpg *.mp4\t.cache build/ /private",
+		 "*.jpg|*.mp4|.cache|build/|/private|*.jpg *.mp4\t.cache build/ /private"},
+		{"*.jpg; *.iso;*.raw; old;", "*.jpg|*.iso|*.raw|old|*.jpg; *.iso;*.raw; old;"},
+		{"/Clients/Smith; Jones , .old stuff/",
+		 "/Clients/Smith|Jones|/Clients/Smith; Jones|.old|stuff/|.old stuff/"},
+		{"a, ../b, c", "a|c", "noted"},
+		{"~/elsewhere, a", "a", "noted"},
+		{"\"a, b", "\"a|b", "noted"},
 		{"\"*.jpg\", \"/private\"", "*.jpg|/private"},
-		{"'a' “b,c”", "a|b,c"},
+		{"'a' “b,c”", "a|b,c|'a' “b,c”"},
 		{"\"*.jpg, /private\"", "*.jpg|/private"},
 		{"[\"*.jpg\", \"[ab]\"], [x, y]", "*.jpg|[ab]|x|y"},
 		{"*.{jpg, png},a", "*.jpg|*.png|a"},
@@ -196,6 +202,17 @@ static void patterns_are_read_as_people_write_them(void **state)
 		assert_int_equal(set(rig, "paths.never-stage", refused[i][0]), -EINVAL);
 		assert_says(rig, refused[i][1]);
 	}
+}
+
+static void a_useless_pattern_does_not_stop_a_mount(void **state)
+{
+	struct rig *rig = *state;
+	load(rig, "paths.never-stage = ~/photos, a\n", "paths.never-cache=../b");
+	assert_never_staged(rig, "a");
+	assert_int_equal(set(rig, "cache.size", "2M"), 0);
+	const GPtrArray *notes = settings_report(rig->settings).notes;
+	assert_int_equal(notes->len, 2);
+	assert_non_null(strstr(notes->pdata[0], "paths.never-stage: '~/photos' is not inside"));
 }
 
 static void a_repeated_key_adds_patterns_or_draws_a_note(void **state)
@@ -295,6 +312,7 @@ int main(void)
 		cmocka_unit_test_setup_teardown(set_keeps_comments_and_rules, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_bad_value_changes_nothing, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(patterns_are_read_as_people_write_them, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(a_useless_pattern_does_not_stop_a_mount, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(a_repeated_key_adds_patterns_or_draws_a_note, set_up,
 						tear_down),
 		cmocka_unit_test_setup_teardown(a_mistake_names_its_line_and_leaves_the_old_settings, set_up,
