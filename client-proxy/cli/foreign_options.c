@@ -18,7 +18,7 @@ static const char *const MOOT[] = {
 	"dcache_min_clean_interval kernel_cache auto_cache noauto_cache direct_io entry_timeout "
 	"negative_timeout attr_timeout ac_attr_timeout sync_readdir writeback_cache unreliable_append",
 	/* Every file appears to be the user's. */
-	"idmap=user idmap=none nomap default_permissions",
+	"idmap nomap default_permissions",
 	/* The limits of SFTP, and the tuning of libfuse. */
 	"workaround noforget remember use_ino readdir_ino hard_remove intr no_rofd_flush nonempty big_writes "
 	"large_read max_read max_write max_readahead async_read sync_read atomic_o_trunc splice_read "
@@ -28,7 +28,7 @@ static const char *const MOOT[] = {
 static const struct {
 	const char *words, *reason;
 } REFUSED[] = {
-	{"idmap uidfile gidfile",
+	{"uidfile gidfile",
 	 "every file appears to have one owner; use idmap=user, or choose the owner with uid= and gid="},
 	{"ssh_protocol", "ssh has only protocol 2; leave the option out"},
 	{"sftp_server", "stagefs does not use SFTP; name the far program with pump_command=, such as "
@@ -64,6 +64,13 @@ static const char FOR_SSH[] =
 	"SmartcardDevice StrictHostKeyChecking TCPKeepAlive UpdateHostKeys UsePrivilegedPort "
 	"UserKnownHostsFile VerifyHostKeyDNS VisualHostKey";
 
+/* Version 0.1.0 took any other word for more of a list, so none may be added. */
+static const char LIST_ENDERS[] =
+	"ro rw allow_other allow_root noexec noatime auto_unmount defaults auto noauto nofail _netdev user "
+	"users "
+	"nouser owner group comment dev nodev suid nosuid exec async atime relatime nodiratime lazytime "
+	"default_permissions nonempty reconnect delay_connect idmap";
+
 static bool is_among(const char *words, const char *option)
 {
 	g_autofree char *key = g_strndup(option, strcspn(option, "="));
@@ -95,4 +102,11 @@ const char *option_refusal(const char *option)
 bool option_is_for_ssh(const char *option)
 {
 	return is_among(FOR_SSH, option);
+}
+
+bool option_ends_list(const char *option)
+{
+	g_auto(GStrv) words = g_strsplit(LIST_ENDERS, " ", -1);
+	return strchr(option, '=') || g_strv_contains((const char *const *)words, option) ||
+	       !g_ascii_strncasecmp(option, "x-", 2);
 }

@@ -13,3 +13,6 @@ const char *option_refusal(const char *option);
 
 /* Whether ssh_config(5) has it. */
 bool option_is_for_ssh(const char *option);
+
+/* Whether it ends a list such as exclude=a,b, and is not one more item. Here letter case counts. */
+bool option_ends_list(const char *option);

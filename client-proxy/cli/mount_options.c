@@ -176,6 +176,9 @@ static int take_option(struct mount_options *options, const char *option, char *
 	const char *key = g_strstrip(halves[0]), *value = halves[1] ? g_strstrip(halves[1]) : NULL;
 	g_autofree char *tidy = g_strjoinv("=", halves);
 	options->from_helper |= !strcmp(tidy, "dev") || !strcmp(tidy, "nodev");
+	if (!strcmp(tidy, "idmap=file"))
+		log_line("idmap=file has no effect: every file appears to have one owner; choose it with "
+			 "uid= and gid=");
 	if (option_is_moot(tidy))
 		return 0;
 	if (option_refusal(tidy))
@@ -197,8 +200,8 @@ static int take_option(struct mount_options *options, const char *option, char *
 
 static bool is_an_option(const char *word)
 {
-	return strchr(word, '=') || option_is_moot(word) || option_refusal(word) || find_switch(word) >= 0 ||
-	       find_synonym(word) || g_strv_contains(FOR_FUSE, word);
+	return option_is_moot(word) || option_refusal(word) || find_switch(word) >= 0 || find_synonym(word) ||
+	       g_strv_contains(FOR_FUSE, word);
 }
 
 static bool holds_a_list(const char *option)
@@ -208,7 +211,7 @@ static bool holds_a_list(const char *option)
 	return index >= 0 ? setting_is_list(index) : !strcmp(key, "exclude");
 }
 
-/* A comma ends an option, unless it is escaped or the next word can only be more of a list. */
+/* A comma ends an option, unless it is escaped or the next word is more of a list. */
 static int take_options(struct mount_options *options, const char *text, char **why)
 {
 	g_auto(GStrv) words = g_strsplit(text, ",", -1);
@@ -217,8 +220,12 @@ static int take_options(struct mount_options *options, const char *text, char **
 		bool list = holds_a_list(option->str);
 		for (; word[1]; word++) {
 			bool escaped = g_str_has_suffix(option->str, "\\");
-			if (!escaped && (!list || is_an_option(word[1])))
+			if (!escaped && (!list || option_ends_list(word[1])))
 				break;
+			if (!escaped && is_an_option(word[1]))
+				log_line("'%s' is taken as an item of %.*s; if you mean the option, put it "
+					 "before that list",
+					 word[1], (int)strcspn(option->str, "="), option->str);
 			g_string_truncate(option, option->len - (escaped && !list));
 			g_string_append_printf(option, ",%s", word[1]);
 		}

@@ -83,6 +83,15 @@ static void each_mount_option_goes_to_its_owner(G_GNUC_UNUSED void **state)
 	assert_true(options.uid == 0 && options.gid == 7);
 	mount_options_clear(&options);
 
+	assert_int_equal(parse_options("paths.never-stage=*.iso,Users,debug,sync,modules,noauto,user,_netdev,"
+				       "idmap=file,exclude=a,Dev,verbose,ro,dev,suid",
+				       &options),
+			 0);
+	assert_list(options.settings, "cache.size=2M|paths.never-stage=*.iso,Users,debug,sync,modules");
+	assert_list(options.exclude, "a,Dev,verbose");
+	assert_list(options.fuse, "ro");
+	mount_options_clear(&options);
+
 	const char *bad[] = {"sideways", "cache.size=big", "ro=1", "uid=-1", "port=", "=", "no.such=1"};
 	for (size_t i = 0; i < G_N_ELEMENTS(bad); i++) {
 		assert_int_equal(parse_options(bad[i], &options), -EINVAL);
