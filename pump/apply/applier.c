@@ -12,7 +12,9 @@
 #include "pump/apply/recover.h"
 
 #define DEVICE_LOCK_TIMEOUT (20 * SECOND)
-#define AWAITS_VOLUME "a change waits for a volume that is away; see 'stagefs-pump volumes' on the desktop"
+#define AWAITS_VOLUME                                                                                     \
+	"a change waits for a volume that is away, or on a path that is now excluded; see 'stagefs-pump " \
+	"volumes' on the desktop"
 
 enum { INBOX_MAX = 4 * UNSPOOLED_MAX, REPORT_EVERY = 512 * 1024 };
 

@@ -267,6 +267,8 @@ int apply_context_edit_xattrs(struct apply_context *apply, const struct change_e
 
 static bool restore_saved_mode(void *export, const char *path, uint64_t id, uint32_t mode)
 {
+	if (*path && export_excludes(export, path))
+		return false;
 	struct inode_info inode;
 	const char *name;
 	auto_io folder = export_open_parent(export, path, &inode, &name);

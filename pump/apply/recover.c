@@ -11,7 +11,7 @@
 #define COARSEST_STEP (2 * SECOND)
 #define TICK (10 * MILLISECOND)
 
-enum { NOT_BEGUN = -ENOTRECOVERABLE };
+enum { NOT_BEGUN = -ENOTRECOVERABLE, EXCLUDED = -ENOKEY };
 
 struct evidence {
 	bool power_cut; /* so marks, results and the export may each have lost their latest writes */
@@ -182,12 +182,23 @@ static int conclude(struct apply_context *apply, const struct evidence *evidence
 	return apply_context_conclude(apply);
 }
 
+/* The pump that began the change may have had other exclusions than this one. */
+static bool is_excluded(struct device_state *device_state, const struct change *change)
+{
+	struct export *export = tracker_export(device_state->tracker);
+	return (*change->from.path && export_excludes(export, change->from.path)) ||
+	       (*change->to.path && export_excludes(export, change->to.path));
+}
+
 static int recover_intent(struct device_state *device_state, const struct intent *intent,
 			  struct evidence *evidence)
 {
 	g_autoptr(GBytes) mark = intent_log_marked(device_state->intent_log, intent);
 	evidence->marked = mark;
 	evidence->found = result_from(mark);
+	bool may_be_begun = evidence->marked || evidence->power_cut || intent->change.kind == CHANGE_CREATE;
+	if (may_be_begun && is_excluded(device_state, &intent->change))
+		return EXCLUDED;
 	struct apply_context apply;
 	tracker_lock(device_state->tracker);
 	int error = apply_context_open(&apply, device_state, intent);
@@ -251,7 +262,7 @@ static int recover_intents(struct device_state *device_state, GPtrArray *intents
 		reached &= result || evidence.power_cut || intent->interrupted;
 		if (intent_log_marked_at(device_state->intent_log, intent) > evidence.last_active)
 			evidence.last_active = clock_wall();
-		if (error == -VOLUME_UNAVAILABLE)
+		if (error == -VOLUME_UNAVAILABLE || error == EXCLUDED)
 			intent_log_set_interrupted(device_state->intent_log, intent, evidence.last_active,
 						   evidence.power_cut);
 		else if (error)

@@ -252,6 +252,15 @@ static void a_half_written_file_is_finished_at_the_next_start(void **state)
 	assert_recovery(crash_in_a_store(*state), "first second", 1);
 }
 
+static void a_pump_that_excludes_the_file_leaves_it_to_the_next(void **state)
+{
+	struct client *client = crash_in_a_store(*state);
+	desktop_start(*state, WORDS("--exclude", "f"));
+	desktop_stop(*state);
+	assert_file("f", "first ");
+	assert_recovery(client, "first second", 1);
+}
+
 static void recovery_keeps_an_edit_that_shows_in_the_content(void **state)
 {
 	struct client *client = crash_in_a_store(*state);
@@ -339,6 +348,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		desktop_test(each_change_happens_once_wherever_the_pump_dies),
 		desktop_test(a_half_written_file_is_finished_at_the_next_start),
+		desktop_test(a_pump_that_excludes_the_file_leaves_it_to_the_next),
 		desktop_test(recovery_keeps_an_edit_that_shows_in_the_content),
 		desktop_test(recovery_keeps_an_edit_that_shows_only_in_the_time),
 		desktop_test(data_that_a_power_cut_lost_is_written_again),
