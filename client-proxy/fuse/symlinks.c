@@ -53,16 +53,20 @@ static char *make_relative(char **names, const char *from_root)
 	return g_string_free(relative, FALSE);
 }
 
-/* Whether `target` is absolute, or climbs more than `depth` folders. With a negative one, climbs at all. */
-static bool climbs_out(const char *target, int depth)
+/*
+ * Whether `target` is absolute, or may climb more than `depth` folders. A name may be a symlink to any
+ * folder, so there is no telling where a ".." after it leads.
+ */
+static bool may_climb_out(const char *target, int depth)
 {
-	bool may_climb = depth >= 0;
 	g_auto(GStrv) names = g_strsplit(target, "/", -1);
 	for (char **name = names; *name; name++) {
-		if (strcmp(*name, "..") != 0)
-			depth += **name && strcmp(*name, ".") != 0;
-		else if (!may_climb || !depth--)
-			return true;
+		if (!strcmp(*name, "..")) {
+			if (!depth--)
+				return true;
+		} else if (**name && strcmp(*name, ".") != 0) {
+			depth = 0;
+		}
 	}
 	return *target == '/';
 }
@@ -82,10 +86,10 @@ int symlink_read(const struct fs *fs, uint64_t ino, char **target)
 			text = relative;
 		}
 		/* The kernel would follow it to a file of the laptop, where the desktop's was asked for. */
-		if (appearance->follow_symlinks && climbs_out(text, (int)g_strv_length(names) - 1))
+		if (appearance->follow_symlinks && may_climb_out(text, (int)g_strv_length(names) - 1))
 			return -EPERM;
 	}
-	if (appearance->contain_symlinks && climbs_out(text, -1))
+	if (appearance->contain_symlinks && may_climb_out(text, 0))
 		return -EPERM;
 	*target = g_steal_pointer(&text);
 	return 0;

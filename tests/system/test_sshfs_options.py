@@ -68,7 +68,8 @@ def test_symlinks_are_transformed_followed_or_contained(world, sshd):
     (world.dir / "secret").write_text("outside")
     links = {"a/b/absolute": f"{export}/a/b/file", "a/root": f"{alias}", "a/up": "../a/folder/absolute",
              "a/folder": f"{alias}/a/b", "near": "a/b/file", "out": f"{world.dir}/secret", "loop": "loop",
-             "climb": "../secret", "dangling": "nothing", "lookalike": f"{export}2/a"}
+             "climb": "../secret", "dangling": "nothing", "lookalike": f"{export}2/a", "self": ".",
+             "detour": "self/../secret", "far-detour": f"{export}/self/../secret", "back": "a/../near"}
     for name, target in links.items():
         (export / name).symlink_to(target)
 
@@ -77,7 +78,7 @@ def test_symlinks_are_transformed_followed_or_contained(world, sshd):
 
     mount = mount_with("-o", "transform_symlinks,pump_command=stagefs-pump")
     assert {name: os.readlink(mount / name) for name in links} == links | {
-        "a/b/absolute": "file", "a/root": "..", "a/folder": "b"}
+        "a/b/absolute": "file", "a/root": "..", "a/folder": "b", "far-detour": "self/../secret"}
     (mount / "a/folder").rename(mount / "a/b/moved")
     assert os.readlink(mount / "a/b/moved") == "." and (mount / "a/b/moved").lstat().st_size == 1
     (mount / "a/b/moved").rename(mount / "a/folder")
@@ -90,6 +91,8 @@ def test_symlinks_are_transformed_followed_or_contained(world, sshd):
     assert content(mount / "a/up") == content(mount / "a/folder/file") == b"inside"
     assert [error_of(open, mount / name) for name in ("out", "climb", "loop", "dangling")] == [
         errno.EPERM, errno.EPERM, errno.ELOOP, errno.ENOENT]
+    assert {error_of(open, mount / name) for name in ("detour", "far-detour")} == {errno.EPERM}
+    assert content(mount / "back") == content(mount / "self/near") == b"inside"
     (mount / "near").write_text("through the link")
     (mount / "a/up").unlink()
     (export / "nothing").write_text("something")
