@@ -517,11 +517,12 @@ bool lister_is_catching_up(const struct lister *lister)
 }
 
 void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
-		       task_fn idle, void *context)
+		       task_fn idle, bool (*has_unsent)(void *context), void *context)
 {
 	lister->result = result;
 	lister->became_idle = idle;
 	lister->sender = context;
+	listing_budget_set_sender(lister->budget, has_unsent, context);
 }
 
 struct lister *lister_new(struct loop *loop, struct db *db, struct mirror *mirror, struct link *link,

@@ -28,9 +28,10 @@ void lister_free(struct lister *lister);
 /*
  * Registers the write-back sender. `result` gets each callback that carries the result of one of our
  * changes, in order with the other callbacks. `idle` is called whenever lister_is_idle becomes true.
+ * `has_unsent` tells whether the log has ops.
  */
 void lister_set_sender(struct lister *lister, void (*result)(void *context, const struct callback *callback),
-		       task_fn idle, void *context);
+		       task_fn idle, bool (*has_unsent)(void *context), void *context);
 
 /* The lifetime reported for a listing that has no expiry, because the pump watches the folder. */
 #define LISTING_FOR_EVER DAY

@@ -18,6 +18,10 @@ struct listing_budget {
 	GHashTable *trees[WANTED_BY_COUNT];
 	GHashTable *above[WANTED_BY_COUNT]; /* the paths of the folders that lead to the trees */
 	GHashTable *folders;
+	GHashTable
+		*arrivals; /* new folders, into which the desktop may have moved files with unsent changes */
+	bool (*has_unsent)(void *context);
+	void *sender;
 };
 
 /* Cuts `path` to that of its folder. Returns false at the top. */
@@ -57,6 +61,15 @@ static bool is_known_folder(struct db *db, uint64_t ino)
 	return validity_get(db, ino, &validity) && validity.stamp;
 }
 
+static void note_arrival(struct listing_budget *budget, const struct mirror_change *change)
+{
+	bool is_new = !change->first_listing || g_hash_table_contains(budget->arrivals, &change->folder);
+	struct validity validity;
+	if (is_new && !change->own && budget->has_unsent && budget->has_unsent(budget->sender) &&
+	    validity_get(budget->db, change->ino, &validity) && !validity.stamp && !validity.listed)
+		g_hash_table_add(budget->arrivals, g_memdup2(&change->ino, sizeof change->ino));
+}
+
 /* Hard links and renames make `used` drift, which the next count corrects. */
 static void on_mirror(void *context, const struct mirror_change *change)
 {
@@ -67,6 +80,8 @@ static void on_mirror(void *context, const struct mirror_change *change)
 	budget->used = arrives ? budget->used + 1 : MAX(budget->used, 1) - 1;
 	if (!budget->recount_at)
 		budget->recount_at = clock_now() + MINUTE;
+	if (arrives)
+		note_arrival(budget, change);
 	bool any_trees = g_hash_table_size(budget->trees[WANTED_BY_PINS]) ||
 			 g_hash_table_size(budget->trees[WANTED_BY_ROLES]);
 	if (arrives && any_trees && !change->first_listing && is_known_folder(budget->db, change->ino) &&
@@ -95,6 +110,7 @@ struct listing_budget *listing_budget_new(struct db *db, struct mirror *mirror, 
 		.wants_more = wants_more,
 		.context = context,
 		.folders = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
+		.arrivals = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL),
 	};
 	for (int owner = 0; owner < WANTED_BY_COUNT; owner++) {
 		budget->trees[owner] = new_path_set();
@@ -113,6 +129,7 @@ void listing_budget_free(struct listing_budget *budget)
 		g_hash_table_unref(budget->above[owner]);
 	}
 	g_hash_table_unref(budget->folders);
+	g_hash_table_unref(budget->arrivals);
 	g_free(budget);
 }
 
@@ -148,6 +165,14 @@ void listing_budget_want_folder(struct listing_budget *budget, uint64_t folder)
 void listing_budget_forget_folders(struct listing_budget *budget)
 {
 	g_hash_table_remove_all(budget->folders);
+	g_hash_table_remove_all(budget->arrivals);
+}
+
+void listing_budget_set_sender(struct listing_budget *budget, bool (*has_unsent)(void *context),
+			       void *context)
+{
+	budget->has_unsent = has_unsent;
+	budget->sender = context;
 }
 
 bool listing_budget_admits(const struct listing_budget *budget, uint64_t folder, uint64_t room,
@@ -159,5 +184,5 @@ bool listing_budget_admits(const struct listing_budget *budget, uint64_t folder,
 	if (fits)
 		*expected += MAX(attr.size, EMPTY_FOLDER_SIZE) / ENTRY_SIZE;
 	return fits || folder == ROOT_INO || g_hash_table_contains(budget->folders, &folder) ||
-	       is_in_any_trees(budget, folder);
+	       g_hash_table_contains(budget->arrivals, &folder) || is_in_any_trees(budget, folder);
 }

@@ -28,6 +28,13 @@ void listing_budget_want_folder(struct listing_budget *budget, uint64_t folder);
 void listing_budget_forget_folders(struct listing_budget *budget);
 
 /*
+ * While `has_unsent`, a folder that appears in a listed one is wanted, with its subfolders. Otherwise a move
+ * into it would look like a removal.
+ */
+void listing_budget_set_sender(struct listing_budget *budget, bool (*has_unsent)(void *context),
+			       void *context);
+
+/*
  * Whether to list a folder for the first time, if `room` more nodes fit. A folder's size on the desktop hints
  * at its number of entries, which is added to *expected.
  */

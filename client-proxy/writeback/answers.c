@@ -200,10 +200,15 @@ static void on_lister_idle(void *context)
 	sender_wake(sender);
 }
 
+static bool has_unsent(void *context)
+{
+	return ((struct sender *)context)->log->ops.length;
+}
+
 void answers_listen(struct sender *sender)
 {
 	journal_set_events(sender->log->journal, &(struct journal_events){on_syncing, on_synced, sender});
-	lister_set_sender(sender->lister, on_result, on_lister_idle, sender);
+	lister_set_sender(sender->lister, on_result, on_lister_idle, has_unsent, sender);
 	link_handle(sender->link, MSG_CAUGHT_UP, on_caught_up, sender);
 	link_handle(sender->link, MSG_SPOOLED, on_spooled, sender);
 	link_handle(sender->link, MSG_FAILED, on_failed, sender);

@@ -49,6 +49,15 @@ def test_a_large_export_is_listed_only_as_far_as_it_is_needed(world):
     assert sorted(path.read_text() for path in (world.export / "both").iterdir()) == ["desktop", "laptop"]
     assert mount.status()["conflicts"] == 2 and settled(mount)["entries"] < 2 * LIMIT
 
+    # Unsent changes follow a move into folders that are new.
+    mount.disconnect()
+    (mount / "26/a/b/1").write_text("laptop")
+    (world.export / "26").rename(world.folder("export/archive/deep/er") / "26")
+    mount.reconnect()
+    mount.cli("sync")
+    assert (world.export / "archive/deep/er/26/a/b/1").read_text() == "laptop"
+    assert not (world.export / "26").exists() and settled(mount)["limited"]
+
     mount.cli("config", "set", "listing.limit", "100000")
     listing = settled(mount)
     assert not listing["limited"] and listing["entries"] > FOLDERS * FILES
