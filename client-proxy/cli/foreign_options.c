@@ -67,9 +67,8 @@ static const char FOR_SSH[] =
 /* Version 0.1.0 took any other word for more of a list, so none may be added. */
 static const char LIST_ENDERS[] =
 	"ro rw allow_other allow_root noexec noatime auto_unmount defaults auto noauto nofail _netdev user "
-	"users "
-	"nouser owner group comment dev nodev suid nosuid exec async atime relatime nodiratime lazytime "
-	"default_permissions nonempty reconnect delay_connect idmap";
+	"users nouser owner group comment dev nodev suid nosuid exec async atime relatime nodiratime "
+	"lazytime default_permissions nonempty reconnect delay_connect idmap";
 
 static bool is_among(const char *words, const char *option)
 {

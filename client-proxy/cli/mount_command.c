@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "client-proxy/cli/background.h"
+#include "client-proxy/cli/exclude_option.h"
 #include "client-proxy/cli/kernel.h"
 #include "client-proxy/cli/mount_options.h"
 #include "client-proxy/cli/recorded_command.h"
@@ -152,21 +153,28 @@ static int mount_source(const struct invocation *invocation, const struct mount_
 	if (!unmount_stale(mounts, &request, why) && !prepare_mountpoint(&request, made, why) &&
 	    !kernel_check_fuse(why) && (foreground || background_fork(&status))) {
 		signal(SIGPIPE, SIG_IGN);
-		status = mount_run(&request, why) ? EXIT_FAILURE : EXIT_SUCCESS;
+		/* The password is read only now, because a child does not inherit locks on memory. */
+		if (!options->password_stdin || !passwords_read(source->login->passwords, STDIN_FILENO, why))
+			status = mount_run(&request, why) ? EXIT_FAILURE : EXIT_SUCCESS;
 	}
 	for (guint i = made->len; status && i--;)
 		rmdir(made->pdata[i]);
 	return status;
 }
 
-static int parse_source(const char *text, const struct mount_options *options, struct source *source,
-			char **why)
+static int parse_source(const struct invocation *invocation, const struct mount_options *options,
+			struct source *source, char **why)
 {
+	const char *text = invocation->operands->pdata[0];
+	g_auto(GStrv) exclude = NULL;
+	if (exclude_option_translate((char **)options->exclude->pdata, text, invocation->operands->pdata[1],
+				     &exclude, why))
+		return -EINVAL;
 	struct ssh_choices choices = {.ssh_command = options->ssh_command,
 				      .pump_command = options->pump_command,
 				      .port = options->port,
 				      .options = (char **)options->ssh->pdata,
-				      .exclude = (char **)options->exclude->pdata,
+				      .exclude = exclude,
 				      .config_file = options->ssh_config,
 				      .pump_dir = options->pump_dir,
 				      .no_pump_copy = options->no_pump_copy,
@@ -185,8 +193,6 @@ static int parse_source(const char *text, const struct mount_options *options, s
 		return fail(why, -EINVAL,
 			    "transform_symlinks needs the folder's path, which an invitation does not tell; "
 			    "mount HOST:FOLDER");
-	if (!error && options->password_stdin)
-		return passwords_read(source->login->passwords, STDIN_FILENO, why);
 	return error;
 }
 
@@ -215,7 +221,7 @@ int run_mount(const struct invocation *invocation)
 	int error = mount_options_parse(invocation, &options, &why);
 	if (options.debug)
 		log_enable_debug();
-	if (!error && !parse_source(invocation->operands->pdata[0], &options, &source, &why))
+	if (!error && !parse_source(invocation, &options, &source, &why))
 		status = mount_source(invocation, &options, &source, &why);
 	if (status && why)
 		log_line("%s", why);

@@ -28,7 +28,9 @@ struct askpass {
 	struct watch listener_watch, helper_watch;
 	char *request;	  /* "PID PROMPT", while the user is being asked */
 	GHashTable *used; /* for each request that has been answered, the key of its answer */
-	bool is_unanswered, was_refused;
+	bool is_unanswered, was_refused, was_for_jump_host;
+	pid_t ssh;
+	char *remote_command;
 };
 
 enum prompt_kind prompt_kind(const char *prompt)
@@ -120,12 +122,29 @@ static const char *prompt_of(const char *request)
 	return space ? space + 1 : "";
 }
 
+/*
+ * Whether the request is from the ssh that logs in to the desktop, and not from a jump host's. If ssh_command
+ * is a wrapper, that ssh is not our child, but it has our remote command as its last argument.
+ */
+static bool is_for_desktop(const struct askpass *askpass, const char *request)
+{
+	pid_t asker = (pid_t)g_ascii_strtoll(request, NULL, 10);
+	if (asker == askpass->ssh)
+		return true;
+	g_autofree char *path = g_strdup_printf("/proc/%d/cmdline", asker), *words = NULL;
+	size_t size, wanted = strlen(askpass->remote_command) + 1;
+	return g_file_get_contents(path, &words, &size, NULL) && size > wanted &&
+	       !memcmp(words + size - wanted, askpass->remote_command, wanted);
+}
+
 static void take_request(struct askpass *askpass, const char *request)
 {
 	const char *prompt = prompt_of(request);
 	struct passwords *passwords = askpass->passwords;
 	enum prompt_kind kind = prompt_kind(prompt);
-	bool is_given = passwords->were_given && kind == PROMPT_PASSWORD;
+	bool may_be_given = passwords->were_given && kind == PROMPT_PASSWORD;
+	bool is_given = may_be_given && is_for_desktop(askpass, request);
+	askpass->was_for_jump_host = may_be_given && !is_given;
 	const char *key = is_given ? ANY_PASSWORD : prompt;
 	passwords->were_needed = true;
 	/* ssh asks again only if the answer was wrong. */
@@ -209,8 +228,16 @@ struct askpass *askpass_new(struct loop *loop, struct passwords *passwords, bool
 	return askpass;
 }
 
+void askpass_set_ssh(struct askpass *askpass, pid_t ssh, char **command)
+{
+	askpass->ssh = ssh;
+	g_free(askpass->remote_command);
+	askpass->remote_command = g_strdup(command[g_strv_length(command) - 1]);
+}
+
 void askpass_free(struct askpass *askpass)
 {
+	g_free(askpass->remote_command);
 	hang_up(askpass);
 	watch_stop(&askpass->listener_watch);
 	close_fd(&askpass->listener);
@@ -239,6 +266,9 @@ const char *askpass_failure(const struct askpass *askpass)
 {
 	if (!askpass->is_unanswered)
 		return NULL;
+	if (askpass->was_for_jump_host && !askpass->was_refused)
+		return "a jump host wants a password, and password_stdin is only for the desktop; "
+		       "set up a key for the jump host with ssh-copy-id";
 	return askpass->was_refused
 		       ? "the password was refused; mount again with the right one"
 		       : "it wants a password, and there is nobody to ask; mount from a terminal, "

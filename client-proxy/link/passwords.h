@@ -40,7 +40,7 @@ struct passwords;
 struct passwords *passwords_new(void);
 void passwords_free(struct passwords *passwords);
 
-/* Reads one line, to use for any prompt for a password. Fails with *why. */
+/* Reads one line, to use as the desktop's password, but not a jump host's. Fails with *why. */
 int passwords_read(struct passwords *passwords, int fd, char **why);
 
 /* Whether ssh has prompted since the mount began. */
@@ -50,6 +50,9 @@ bool passwords_were_needed(const struct passwords *passwords);
 struct askpass;
 struct askpass *askpass_new(struct loop *loop, struct passwords *passwords, bool may_ask);
 void askpass_free(struct askpass *askpass);
+
+/* Call once that ssh has been started with `command`. */
+void askpass_set_ssh(struct askpass *askpass, pid_t ssh, char **command);
 
 /* The environment for that ssh. The caller frees it. */
 char **askpass_environment(const struct askpass *askpass);

@@ -242,6 +242,7 @@ struct ssh *ssh_start(struct loop *loop, char **command, struct ssh_login *login
 			    .verbose = login->verbose,
 			    .stderr_tail = g_string_new(NULL)};
 	spawn(ssh, command);
+	askpass_set_ssh(ssh->askpass, ssh->pid, command);
 	return ssh;
 }
 

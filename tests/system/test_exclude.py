@@ -189,6 +189,17 @@ def test_over_ssh_no_pump_may_ignore_the_option(world):
                         "--exclude", "~/export/private", source=source)
     assert os.listdir(mount.path) == ["plain"] and error_of(os.mkdir, mount / ".ssh") == "EACCES"
 
+    # The laptop's shell has expanded these paths.
+    make(sshd.home, "export/Smith; Jones/a", "export/b, c")
+    path = world.folder("desk")
+    said = world.run("env", f"HOME={world.folder('laptop')}", "stagefs", "mount", "-o", sshd.option,
+                     "--state", world.dir / "desk-state", "--exclude", world.dir / "laptop/export/.ssh",
+                     "--exclude", f"{path}/private,/Smith; Jones,b\\, c", source, path).stderr
+    try:
+        assert sorted(os.listdir(path)) == ["a.key", "it's $HOME", "plain"] and "put commas" in said
+    finally:
+        world.run("stagefs", "umount", path)
+
     careless = world.dir / "careless"
     careless.write_text(f'exec {programs_folder()}/stagefs-pump stdio "$4"')
     for pump, cause in [(f"sh {careless}", "ignored"), (release_folder() / "stagefs-pump", "exclude")]:

@@ -108,13 +108,19 @@ def test_passwords_without_a_terminal(hosts):
     laptop.run(mount, input="\n", check=False).assert_refused("no password")
     assert "Failed password" not in desktop.sshd_log()
 
-    script = f"{mount} -o ProxyJump=box; stagefs offline; stagefs online; cat work/note; stagefs umount work"
-    assert laptop.run(script, input=f"{PASSWORD}\r\n").stdout.endswith("hello\n")
+    # A jump host is not given the desktop's password, even if ssh is started by a wrapper.
+    laptop.run(f"""printf '#!/bin/sh\\necho asked >>~/asked; echo {PASSWORD}\\n' >ask
+                   printf '#!/bin/sh\\nssh "$@"; exit\\n' >wrapper; chmod +x ask wrapper""")
+    jump = f"{mount} -o ProxyJump=box"
+    laptop.run(jump, input=PASSWORD, check=False).assert_refused("jump host")
+    assert " password for" not in desktop.sshd_log()
+    script = f"""SSH_ASKPASS=~/ask SSH_ASKPASS_REQUIRE=force {jump},ssh_command=./wrapper
+                 stagefs offline; stagefs online; cat work/note asked; stagefs umount work"""
+    assert laptop.run(script, input=f"{PASSWORD}\r\n").stdout.endswith("hello\nasked\n")
     assert desktop.sshd_log().count("Accepted password") == 4
 
-    laptop.run(f"""printf '#!/bin/sh\\necho {PASSWORD}\\n' >ask; chmod +x ask
-                   SSH_ASKPASS=~/ask SSH_ASKPASS_REQUIRE=force stagefs desktop:work work
-                   stagefs umount work""")
+    laptop.run("""SSH_ASKPASS=~/ask SSH_ASKPASS_REQUIRE=force stagefs desktop:work work
+                  stagefs umount work""")
     laptop.run(mount, input="wrong", check=False).assert_refused("password was refused")
     assert desktop.sshd_log().count("Failed password") == 1
 
