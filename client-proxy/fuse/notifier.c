@@ -43,7 +43,6 @@ struct invalidation {
 	uint64_t ino;
 	char *name;
 	bool pages, expire_only;
-	int64_t linger; /* how long it still counts as under way once it has been sent */
 	int result, tries;
 	struct timer retry;
 	GSList *flushes;
@@ -125,10 +124,9 @@ static void on_sent(void *context)
 {
 	struct invalidation *invalidation = context;
 	struct notifier *notifier = invalidation->notifier;
-	if (invalidation->linger) {
-		timer_start(&invalidation->retry, notifier->loop, invalidation->linger, on_sent,
-			    invalidation);
-		invalidation->linger = 0;
+	int64_t wait = invalidation->pages ? inodes_until_settled(notifier->inodes, invalidation->ino) : 0;
+	if (wait) {
+		timer_start(&invalidation->retry, notifier->loop, wait, on_sent, invalidation);
 		return;
 	}
 	struct node_queue *queue = g_hash_table_lookup(notifier->queues, &invalidation->ino);
@@ -180,17 +178,6 @@ static bool may_be_cached(const struct notifier *notifier, uint64_t ino)
 	return notifier->session && notifier->entered && inodes_is_known(notifier->inodes, ino);
 }
 
-void notifier_purge(struct notifier *notifier, uint64_t ino, int64_t linger)
-{
-	if (!may_be_cached(notifier, ino))
-		return;
-	struct invalidation *invalidation = invalidation_new(notifier, ino);
-	invalidation->pages = true;
-	invalidation->linger = linger;
-	inodes_use(notifier->inodes, ino)->purges++;
-	queue_invalidation(invalidation);
-}
-
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 {
 	if (!may_be_cached(notifier, ino))
@@ -198,8 +185,12 @@ void notifier_node(struct notifier *notifier, uint64_t ino, bool pages)
 	struct invalidation *invalidation = invalidation_new(notifier, ino);
 	send_invalidation(invalidation);
 	end_invalidation(invalidation);
-	if (pages)
-		notifier_purge(notifier, ino, 0);
+	if (!pages)
+		return;
+	invalidation = invalidation_new(notifier, ino);
+	invalidation->pages = true;
+	inodes_use(notifier->inodes, ino)->purges++;
+	queue_invalidation(invalidation);
 }
 
 void notifier_name(struct notifier *notifier, uint64_t folder, const char *name, bool expire_only)

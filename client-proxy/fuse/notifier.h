@@ -27,9 +27,6 @@ void notifier_end_threads(struct notifier *notifier);
 /* Invalidates a node's attributes, and its cached data if `pages` is set. */
 void notifier_node(struct notifier *notifier, uint64_t ino, bool pages);
 
-/* Drops a file's cached data. It counts as being purged for `linger` longer: see inodes_must_hide_size. */
-void notifier_purge(struct notifier *notifier, uint64_t ino, int64_t linger);
-
 /*
  * Invalidates one name in a folder. With `expire_only`, Linux 6.2 and later keep the name until it is next
  * looked up, so that getcwd goes on working in a folder of that name.

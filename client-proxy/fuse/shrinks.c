@@ -17,11 +17,6 @@
 
 #define POLL_FOR (50 * MILLISECOND)
 #define HOLD_MAX (2 * SECOND)
-/*
- * Threads that slept on the held pages go on to use the last one, or to zero its tail. The file must not grow
- * before they have run, and the kernel does not say when that is.
- */
-#define GROWTH_DELAY (50 * MILLISECOND)
 
 struct shrinks {
 	struct fs *fs;
@@ -112,8 +107,10 @@ static void end_check(void *context)
 	g_autofree struct size_check *check = context;
 	struct fs *fs = check->shrinks->fs;
 	struct inode *inode = inodes_find(fs->inodes, check->ino);
-	if (inode && check->is_reachable)
+	if (inode && check->is_reachable) {
 		inode->longest = MAX(check->seen, inode->longest_lately);
+		inode->shrunk_at = clock_now();
+	}
 	QUEUE_EACH(each, &fs->pending) {
 		struct fs_request *request = each->data;
 		if (!check->is_reachable && request->ino == check->ino && request->held_until)
@@ -152,8 +149,7 @@ int shrinks_check_read(struct shrinks *shrinks, struct fs_request *request, size
 	if (got == request->size || request->file.flags & O_DIRECT || end >= inode->longest)
 		return 0;
 	inode->shown = MIN(inode->shown, end);
-	bool is_first_time = !request->held_until;
-	if (is_first_time)
+	if (!request->held_until)
 		request->held_until = clock_now() + HOLD_MAX;
 	if (clock_now() >= request->held_until)
 		return reply_unchecked(request);
@@ -163,8 +159,6 @@ int shrinks_check_read(struct shrinks *shrinks, struct fs_request *request, size
 	if (view_attr(fs->log, request->ino, &attr) && attr.size > end)
 		notifier_node(fs->notifier, request->ino, true);
 	struct size_check *check = g_hash_table_lookup(shrinks->checks, &request->ino);
-	if (!check && is_first_time && inode->purges)
-		notifier_purge(fs->notifier, request->ino, GROWTH_DELAY);
 	check = check ? check : start_check(shrinks, inode);
 	observers_add(&check->reads, (observer_fn)read_again, request);
 	timer_within(&check->deadline, fs->loop, request->held_until - clock_now(), release_reads, check);

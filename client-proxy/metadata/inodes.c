@@ -1,7 +1,9 @@
 #include "client-proxy/metadata/inodes.h"
 
 #include "client-proxy/metadata/mirror.h"
+#include "common/base/clock.h"
 
+#define SETTLING_TIME (80 * MILLISECOND)
 enum { RUN = 64 };
 #define PAGED UINT32_C(0x80000000)
 #define COUNT_MAX (PAGED - 1)
@@ -140,8 +142,18 @@ uint64_t inodes_show_size(struct inodes *inodes, uint64_t ino, uint64_t size)
 	struct inode *inode = inodes_find(inodes, ino);
 	if (!inode)
 		return size;
-	set_shown(inode, inodes_must_hide_size(inodes, ino, size) ? inode->shown : size);
-	return inode->shown;
+	if (inodes_must_hide_size(inodes, ino, size))
+		size = inode->shown;
+	if (inode->opens && size < inode->shown)
+		inode->shrunk_at = clock_now();
+	set_shown(inode, size);
+	return size;
+}
+
+int64_t inodes_until_settled(const struct inodes *inodes, uint64_t ino)
+{
+	const struct inode *inode = inodes_find(inodes, ino);
+	return inode && inode->shrunk_at ? MAX(inode->shrunk_at + SETTLING_TIME - clock_now(), 0) : 0;
 }
 
 void inodes_note_shrink(struct inodes *inodes, uint64_t ino)

@@ -20,6 +20,7 @@ struct inode {
 	uint64_t shown;		   /* while it is open, the size that the kernel has been given */
 	uint64_t longest;	   /* the kernel's size is at most this, whichever replies it has ignored */
 	uint64_t longest_lately;   /* the largest size given since the kernel's was last checked */
+	int64_t shrunk_at;	   /* when the kernel last learned that the open file is shorter, or 0 */
 	int64_t touched;	   /* a folder's mtime after a local change; kept even if its op is dropped */
 	uint64_t held;		   /* the id under which the pump keeps the open file readable, or 0 */
 	bool wants_hold;	   /* it is open for reading: see holds.h */
@@ -54,6 +55,13 @@ bool inodes_must_hide_size(const struct inodes *inodes, uint64_t ino, uint64_t s
 
 /* Returns the size to give the kernel for a file that has `size` bytes, and notes that it was given. */
 uint64_t inodes_show_size(struct inodes *inodes, uint64_t ino, uint64_t size);
+
+/*
+ * Returns how much longer a purge must count as in progress, so that a file which has just shrunk does not
+ * grow. The thread that brought the kernel the smaller size goes on to zero the tail of the last page, and
+ * nothing tells us when it has.
+ */
+int64_t inodes_until_settled(const struct inodes *inodes, uint64_t ino);
 
 /* Call when a file may have shrunk without the kernel's knowledge. */
 void inodes_note_shrink(struct inodes *inodes, uint64_t ino);
