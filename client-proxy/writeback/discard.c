@@ -1,8 +1,8 @@
 #include "client-proxy/writeback/discard.h"
 
+#include "client-proxy/writeback/copy_name.h"
 #include "client-proxy/writeback/exchange.h"
 #include "client-proxy/writeback/internal.h"
-#include "client-proxy/writeback/resolve.h"
 #include "client-proxy/writeback/view.h"
 
 /* A name that a dropped op touched. */
@@ -70,7 +70,7 @@ static unsigned repair_name(struct oplog *log, const struct name *name)
 			passed = next;
 		} else if (occupant) {
 			copies += dir_entry_equal(&chain_last(op)->to, &name->entry);
-			resolve_use_copy_name(log, op);
+			copy_name_use(log, op, CONFLICT_BOTH_CREATED, COPY_WHOLE);
 		} else {
 			oplog_detach(log, op);
 			op->victim = 0;
@@ -150,7 +150,7 @@ unsigned discard_apply(struct oplog *log, const struct discard_plan *plan)
 
 	unsigned copies = g_list_length(displaced);
 	for (const GList *each = displaced; each; each = each->next)
-		resolve_use_copy_name(log, each->data);
+		copy_name_use(log, each->data, CONFLICT_BOTH_CREATED, COPY_WHOLE);
 	g_autoptr(GList) touched = g_hash_table_get_values(names);
 	for (const GList *each = touched; each; each = each->next)
 		copies += repair_name(log, each->data);

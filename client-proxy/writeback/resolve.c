@@ -6,7 +6,7 @@
 #include "client-proxy/metadata/successors.h"
 #include "client-proxy/writeback/appended.h"
 #include "client-proxy/writeback/check.h"
-#include "client-proxy/writeback/conflicts.h"
+#include "client-proxy/writeback/copy_name.h"
 #include "client-proxy/writeback/exchange.h"
 #include "client-proxy/writeback/excluded_ops.h"
 #include "client-proxy/writeback/internal.h"
@@ -16,80 +16,6 @@
 #include "client-proxy/writeback/view.h"
 
 enum { TRIES_MAX = 16 };
-
-static struct dir_entry free_copy_name(const struct oplog *log, const struct dir_entry *entry,
-				       enum copy_gaps gaps)
-{
-	for (int attempt = 1;; attempt++) {
-		char *name = conflicts_copy_name(entry->name, link_device(log->parts.link), clock_wall(),
-						 gaps, attempt);
-		if (!oplog_name_ops(log, entry->folder, name) && !mirror_child(log->db, entry->folder, name))
-			return (struct dir_entry){entry->folder, name};
-		g_free(name);
-	}
-}
-
-/* Gives the op's subject a conflict copy's name, and redirects the later ops that meant that file. */
-static void use_copy_name(struct oplog *log, struct op *op, enum conflict_kind kind, enum copy_gaps gaps)
-{
-	exchange_split_on_name(log, op);
-	struct dir_entry contested = dir_entry_copy(op->to.folder, op->to.name),
-			 copy = free_copy_name(log, &contested, gaps);
-	g_autoptr(GPtrArray) ops = g_ptr_array_new();
-	for (const GList *each = &op->links[IN_TO]; each; each = each->next) {
-		const struct op *later = each->data;
-		bool arrives = dir_entry_equal(&later->to, &contested);
-		if (later != op && arrives && !later->victim)
-			break;
-		g_ptr_array_add(ops, each->data);
-		if (!arrives)
-			break;
-	}
-	struct inode *inode = inodes_find(log->parts.inodes, op->ino);
-	if (inode && inode->opens)
-		inode->became_copy = true;
-	uint64_t last_there = 0;
-	bool stays = false;
-	for (unsigned i = 0; i < ops->len; i++) {
-		struct op *later = ops->pdata[i];
-		bool arrives = dir_entry_equal(&later->to, &contested);
-		rewrite_begin(log, later);
-		dir_entry_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
-		later->victim = later == op ? 0 : later->victim;
-		last_there = arrives ? later->ino : last_there;
-		stays = arrives;
-		rewrite_end(log, later);
-	}
-	/* If our file is later renamed or removed, no copy remains. Report that the desktop's was kept. */
-	if (!stays && gaps == COPY_WHOLE && kind == CONFLICT_BOTH_CHANGED)
-		conflicts_record(log, CONFLICT_NOT_REMOVED, &contested,
-				 view_child(log, contested.folder, contested.name, VIEW_SENT), COPY_WHOLE);
-	else
-		conflicts_record(log, kind, &contested, last_there, gaps);
-	g_free(contested.name);
-	g_free(copy.name);
-}
-
-void resolve_use_copy_name(struct oplog *log, struct op *op)
-{
-	use_copy_name(log, op, CONFLICT_BOTH_CREATED, COPY_WHOLE);
-}
-
-/* Puts "-partial" in every new name of a file that lacks some of its content. */
-static void mark_partial(struct oplog *log, uint64_t ino, enum copy_gaps gaps)
-{
-	g_autoptr(GPtrArray) namings = g_ptr_array_new();
-	QUEUE_EACH(each, &oplog_node_ops(log, ino)->ops) {
-		struct op *op = each->data;
-		if (op->ino == ino && op->to.folder)
-			g_ptr_array_add(namings, op);
-	}
-	for (unsigned i = 0; i < namings->len; i++) {
-		struct op *op = namings->pdata[i];
-		bool taken = view_child(log, op->to.folder, op->to.name, VIEW_SENT);
-		use_copy_name(log, op, taken ? CONFLICT_BOTH_CHANGED : CONFLICT_RECREATED, gaps);
-	}
-}
 
 /* Where a node was before the desktop removed it; failing that, the top of the export. */
 static struct dir_entry last_place(const struct oplog *log, uint64_t ino)
@@ -213,7 +139,7 @@ static int copy_appended(struct oplog *log, struct op *next)
 		op_free(op);
 	} else if (is_new) {
 		rewrite_insert(log, op, next);
-		mark_partial(log, copy, COPY_APPENDED);
+		copy_name_mark_partial(log, copy, COPY_APPENDED);
 	} else {
 		oplog_announce(log, op);
 		oplog_append(log, op);
@@ -259,7 +185,7 @@ static int recreate_file(struct oplog *log, struct op *next, struct op *store)
 		rewrite_drop(log, store);
 	bool taken = view_child(log, creation->to.folder, creation->to.name, VIEW_SENT) != creation->victim;
 	if (partial)
-		mark_partial(log, creation->ino, COPY_PADDED);
+		copy_name_mark_partial(log, creation->ino, COPY_PADDED);
 	else if (!taken && !replacement)
 		conflicts_record(log, CONFLICT_RECREATED, &creation->to, creation->ino, COPY_WHOLE);
 	return 0;
@@ -400,7 +326,7 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 	if (answer == COMPARISON_PENDING || answer == COMPARISON_SAME)
 		return answer == COMPARISON_PENDING ? -EINPROGRESS : 0;
 	if (case_variant) {
-		use_copy_name(log, op, CONFLICT_BOTH_CREATED, COPY_WHOLE);
+		copy_name_use(log, op, CONFLICT_BOTH_CREATED, COPY_WHOLE);
 	} else if (!occupant) {
 		if (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->victim, &attr) && !attr.nlink)
 			conflicts_record(log, CONFLICT_RECREATED, &op->to, op->ino, COPY_WHOLE);
@@ -412,7 +338,7 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 	} else if (!merge_folders(log, op, occupant)) {
 		bool existed =
 			op->victim || (op->kind == CHANGE_CREATE && mirror_attr(log->db, op->ino, &attr));
-		use_copy_name(log, op, existed ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED, COPY_WHOLE);
+		copy_name_use(log, op, existed ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED, COPY_WHOLE);
 	}
 	return 0;
 }
@@ -426,7 +352,7 @@ static void resolve_lost_lock(struct oplog *log, struct op *op)
 	if (op->kind == CHANGE_EXCHANGE || (op->kind == CHANGE_RENAME && !op->victim))
 		keep_subject(log, op);
 	else if (op->to.folder)
-		use_copy_name(log, op, op->victim ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED,
+		copy_name_use(log, op, op->victim ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED,
 			      COPY_WHOLE);
 	else
 		mirror_set_rewritten(log->parts.mirror, op->ino);
@@ -455,7 +381,7 @@ static int resolve_op(struct oplog *log, struct comparisons *comparisons, struct
 	else if (verdict == VERDICT_LOCK_LOST)
 		resolve_lost_lock(log, op);
 	else if (verdict == VERDICT_NOT_EMPTY && op->victim)
-		use_copy_name(log, op, CONFLICT_BOTH_CHANGED, COPY_WHOLE);
+		copy_name_use(log, op, CONFLICT_BOTH_CHANGED, COPY_WHOLE);
 	else
 		keep_subject(log, op);
 	return 0;

@@ -16,6 +16,3 @@
  * pending, call it again when they have ended.
  */
 void resolve_log(struct oplog *log, struct comparisons *comparisons);
-
-/* Changes the op's new name, which is taken, to a conflict copy's. Later ops on that name follow it. */
-void resolve_use_copy_name(struct oplog *log, struct op *op);
