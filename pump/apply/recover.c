@@ -272,6 +272,7 @@ static int recover_intents(struct device_state *device_state, GPtrArray *intents
 			continue;
 		}
 		intent_log_set_interrupted(device_state->intent_log, intent, 0, false);
+		device_state->dirty.everything |= is_excluded(device_state, &intent->change);
 		sync_where(device_state, intent->change.from.path);
 		sync_where(device_state, intent->change.to.path);
 	}
