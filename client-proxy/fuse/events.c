@@ -394,7 +394,7 @@ struct event_counts events_counts(const struct mount_events *events)
 	return (struct event_counts){events->replays, changed_names_count(events->names)};
 }
 
-struct mount_events *events_new(struct fs *fs)
+struct mount_events *mount_events_new(struct fs *fs)
 {
 	struct mount_events *events = g_new(struct mount_events, 1);
 	*events = (struct mount_events){
@@ -407,7 +407,7 @@ struct mount_events *events_new(struct fs *fs)
 	return events;
 }
 
-void events_free(struct mount_events *events)
+void mount_events_free(struct mount_events *events)
 {
 	watchers_free(events->watchers);
 	timer_stop(&events->work);

@@ -11,8 +11,8 @@
 
 struct mount_events;
 
-struct mount_events *events_new(struct fs *fs);
-void events_free(struct mount_events *events); /* when they are idle */
+struct mount_events *mount_events_new(struct fs *fs);
+void mount_events_free(struct mount_events *events); /* when they are idle */
 bool events_are_idle(const struct mount_events *events);
 struct event_counts events_counts(const struct mount_events *events);
 

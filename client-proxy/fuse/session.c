@@ -224,7 +224,7 @@ struct fs *fs_new(const struct fs_parts *parts)
 	};
 	fs->shrinks = shrinks_new(fs);
 	fs->replayer = replayer_new(fs);
-	fs->events = events_new(fs);
+	fs->events = mount_events_new(fs);
 	oplog_set_observer(parts->log, &(struct oplog_observer){observe_name, observe_node, fs});
 	mirror_watch(parts->mirror, on_mirror, fs);
 	sender_watch(parts->sender, requests_on_sender, fs);
@@ -242,7 +242,7 @@ void fs_free(struct fs *fs)
 	mirror_unwatch(fs->parts.mirror, fs);
 	sender_unwatch(fs->parts.sender, fs);
 	xattr_fetcher_free(fs->xattr_fetcher);
-	events_free(fs->events);
+	mount_events_free(fs->events);
 	replayer_free(fs->replayer);
 	shrinks_free(fs->shrinks);
 	notifier_free(fs->notifier);

@@ -107,7 +107,7 @@ static int forget(const GArray *list, const struct listed_volume *gone, char **w
 	for (guint i = list->len; i--;) {
 		const struct listed_volume *volume = &g_array_index(list, struct listed_volume, i);
 		if (!g_str_equal(volume->export_state, gone->export_state) ||
-		    !path_below(volume->path, gone->path))
+		    !path_within(volume->path, gone->path))
 			continue;
 		int error = record_remove(volume->export_state, volume->key);
 		if (error && error != -ENOENT)

@@ -117,7 +117,7 @@ static void on_pack_closed(void *context, struct pack pack)
 {
 	static const struct s3_events events = {.done = on_pinged};
 	struct uploader *uploader = context;
-	upload_new(uploader, uploader->last_tag)->pack = pack;
+	blob_upload_new(uploader, uploader->last_tag)->pack = pack;
 	if (uploader->relaying && !uploader->ping && clock_now() >= uploader->probe_at)
 		uploader->ping =
 			pack_folder_ping(uploader->s3, &uploader->folder, STALLED_AFTER, &events, uploader);

@@ -54,7 +54,7 @@ struct uploader {
 };
 
 /* In uploader.c. */
-struct blob_upload *upload_new(struct uploader *uploader, uint64_t tag);
+struct blob_upload *blob_upload_new(struct uploader *uploader, uint64_t tag);
 void upload_finish(struct blob_upload *upload, int error); /* frees it, and reports its batches */
 size_t upload_may_send(void *upload, size_t wanted);
 void uploader_watch_progress(struct uploader *uploader); /* call when a direct upload starts */

@@ -33,7 +33,7 @@ size_t uploader_relay_total(const struct uploader *uploader)
 	return is_yielding(uploader) ? RELAY_TOTAL_WHILE_YIELDING : RELAY_TOTAL;
 }
 
-struct blob_upload *upload_new(struct uploader *uploader, uint64_t tag)
+struct blob_upload *blob_upload_new(struct uploader *uploader, uint64_t tag)
 {
 	struct blob_upload *upload = g_new(struct blob_upload, 1);
 	*upload = (struct blob_upload){
@@ -245,7 +245,7 @@ void uploader_start(struct uploader *uploader, struct batch *batch, uint64_t tag
 		pack_uploads_add(uploader, batch, tag);
 		return;
 	}
-	struct blob_upload *upload = upload_new(uploader, tag);
+	struct blob_upload *upload = blob_upload_new(uploader, tag);
 	upload->batch = batch;
 	if (!uploader->relaying) {
 		send_directly(upload);

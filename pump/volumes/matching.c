@@ -68,7 +68,7 @@ static struct watchdog *watchdog_over(const GPtrArray *table, const char *path)
 {
 	for (guint i = table->len - 1; i > 0; i--) {
 		const struct mount_entry *mount = table->pdata[i];
-		if (path_below(path, mount->path) && mount_entry_can_hang(mount))
+		if (path_within(path, mount->path) && mount_entry_can_hang(mount))
 			return watchdog_for(mount->id, mount->device);
 	}
 	return NULL;
@@ -166,7 +166,7 @@ static void pair_up(struct volume_set *set, GPtrArray *unmatched, GArray *candid
 static bool is_reserved(const GPtrArray *away, const char *path)
 {
 	for (guint i = 0; i < away->len; i++)
-		if (path_below(path, ((struct known_volume *)away->pdata[i])->record.path))
+		if (path_within(path, ((struct known_volume *)away->pdata[i])->record.path))
 			return true;
 	return false;
 }
@@ -202,7 +202,7 @@ static void wake_automounter(const struct volume_set *set, const GPtrArray *tabl
 {
 	for (guint i = 0; i < table->len; i++) {
 		const struct mount_entry *mount = table->pdata[i];
-		if (!g_str_equal(mount->type, "autofs") || !path_below(path, mount->path))
+		if (!g_str_equal(mount->type, "autofs") || !path_within(path, mount->path))
 			continue;
 		g_autofree char *point = g_build_filename(set->export_path, path, NULL);
 		int fd = io_open_mount(watchdog_for(mount->id, mount->device), AT_FDCWD, point);
@@ -250,7 +250,7 @@ static bool lies_on_absent_mount(const struct volume_set *set, const char *path)
 {
 	for (guint i = 0; i < set->all->len; i++) {
 		const struct known_volume *volume = set->all->pdata[i];
-		if (volume->state != VOLUME_PRESENT && path_below(path, volume->record.path))
+		if (volume->state != VOLUME_PRESENT && path_within(path, volume->record.path))
 			return true;
 	}
 	return false;

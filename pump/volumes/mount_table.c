@@ -14,7 +14,7 @@ struct mount_line {
 	bool hidden;
 };
 
-const char *path_below(const char *path, const char *folder)
+const char *path_within(const char *path, const char *folder)
 {
 	size_t length = strlen(folder);
 	if (strncmp(path, folder, length) != 0)
@@ -73,8 +73,8 @@ static GPtrArray *read_lines(const char *export_path)
 	g_file_get_contents(MOUNTINFO, &table, NULL, NULL);
 	for (char *rest = table, *text; (text = strsep(&rest, "\n"));) {
 		struct mount_line *line = parse_line(text);
-		if (line && (path_below(export_path, line->entry.point) ||
-			     path_below(line->entry.point, export_path)))
+		if (line && (path_within(export_path, line->entry.point) ||
+			     path_within(line->entry.point, export_path)))
 			g_ptr_array_add(lines, line);
 		else if (line)
 			free_line(line);
@@ -91,7 +91,7 @@ static struct mount_line *next_on_the_way(const GPtrArray *lines, GHashTable *id
 		struct mount_line *line = lines->pdata[i];
 		bool is_top = line->parent == line->entry.id || !g_hash_table_contains(ids, &line->parent);
 		if ((above ? !is_top && line->parent == above->entry.id : is_top) &&
-		    path_below(path, line->entry.point) &&
+		    path_within(path, line->entry.point) &&
 		    (!next || strlen(line->entry.point) <= strlen(next->entry.point)))
 			next = line;
 	}
@@ -133,7 +133,7 @@ GPtrArray *mount_table_read(const char *export_path)
 	const struct mount_line *under_export = mount_holding(lines, ids, export_path);
 	for (guint i = 0; i < lines->len; i++) {
 		struct mount_line *line = lines->pdata[i];
-		const char *path = line == under_export ? "" : path_below(line->entry.point, export_path);
+		const char *path = line == under_export ? "" : path_within(line->entry.point, export_path);
 		line->entry.path = path;
 		line->hidden = line != under_export &&
 			       (!path || !*path || mount_holding(lines, ids, line->entry.point) != line);
@@ -175,7 +175,7 @@ static bool redirects_folders(const struct mount_entry *entry)
 
 static char *layer_folders(const struct mount_entry *entry, const char *key, const char *folder)
 {
-	const char *inside = path_below(folder, entry->point);
+	const char *inside = path_within(folder, entry->point);
 	if (!g_str_equal(entry->type, "overlay") || !inside)
 		return NULL;
 	GString *folders = g_string_new("");

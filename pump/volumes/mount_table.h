@@ -40,4 +40,4 @@ char *mount_entry_upper_folder(const struct mount_entry *entry, const char *fold
 char *mount_entry_lower_folders(const struct mount_entry *entry, const char *folder);
 
 /* Returns `path` relative to `folder`: "" if they are the same, and NULL if it lies outside. */
-const char *path_below(const char *path, const char *folder);
+const char *path_within(const char *path, const char *folder);

@@ -166,7 +166,7 @@ void volume_manager_each_absent(struct volume_manager *volumes, const char *path
 	g_hash_table_iter_init(&each, volumes->by_path);
 	for (void *value; g_hash_table_iter_next(&each, NULL, &value);) {
 		const struct known_volume *volume = value;
-		const char *name = path_below(volume->record.path, path);
+		const char *name = path_within(volume->record.path, path);
 		if (volume->state != VOLUME_PRESENT && name && name_is_valid(name))
 			visit(context, name);
 	}
