@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "common/base/files.h"
@@ -286,10 +287,28 @@ static int migrate(struct db *db, const char *script, int64_t version)
 	return sqlite3_exec(db->handle, whole, NULL, NULL, NULL);
 }
 
+/* SQLite gives a new -wal or -shm the mode of the database. */
+static void make_private(struct db *db)
+{
+	static const char *const SUFFIXES[] = {"", "-wal", "-shm"};
+	const char *name = sqlite3_db_filename(db->handle, "main");
+	for (size_t i = 0; name && *name && i < G_N_ELEMENTS(SUFFIXES); i++) {
+		g_autofree char *path = g_strconcat(name, SUFFIXES[i], NULL);
+		struct stat file;
+		if (!stat(path, &file) && file.st_mode & 077 && chmod(path, file.st_mode & 0700))
+			log_line("cannot make %s private: %s", path, g_strerror(errno));
+	}
+}
+
 int db_open(const char *path, const char *const *migrations, struct db **db, char **why)
 {
 	int64_t found = 0, version = g_strv_length((char **)migrations);
+	/* A database may hold keys. Closing a descriptor of ours would drop another thread's locks on it. */
+	if (strcmp(path, ":memory:") != 0)
+		mknod(path, S_IFREG | 0600, 0);
 	int code = connect_to(path, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE, db);
+	if (!code)
+		make_private(*db);
 	if (!code)
 		code = sqlite3_exec((*db)->handle, "PRAGMA user_version", read_number, &found, NULL);
 	if (!code && found < 0)

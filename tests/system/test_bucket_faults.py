@@ -6,6 +6,7 @@ from harness.bucket_surrogate import BucketSurrogate
 from harness.buckets import SECRET
 from harness.s3_mock import Request, corrupt, cut_short, refuse, slow_down
 from harness.staging import PLAIN, await_state, entry, mount_staged, read_all, read_from_surrogates
+from harness.standing import mount_with_order
 
 
 @pytest.fixture
@@ -77,3 +78,15 @@ def test_an_expired_token_is_named_and_a_new_one_is_found(mock_bucket, store, wo
     read_from_surrogates(world, mount, names)
     for text in shown, *world.read_logs().values():
         assert not any(secret in text for secret in (SECRET, "ASIA", "token-of"))
+
+
+def test_only_the_owner_can_read_the_databases_that_hold_the_key(store, world):
+    fill(world.export, 1)
+    mount = mount_with_order(world, store)
+    paths = [*mount.state.glob("state.db*"), *world.pump.state.rglob("standing.db*")]
+    assert [path.stat().st_mode & 0o777 for path in paths] == [0o600] * 6
+    mount.kill()
+    for path in paths[:3]:
+        path.chmod(0o644)
+    mount.start()
+    assert [path.stat().st_mode & 0o777 for path in paths[:3]] == [0o600] * 3
