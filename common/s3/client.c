@@ -218,9 +218,10 @@ static struct s3_refusal judge(const struct s3_request *request, const struct ht
 	if (reply->status == 200 || (reply->status / 100 == 2 && request->operation != S3_GET))
 		return judge_success(request, reply->body, document);
 	struct s3_refusal refusal = s3_classify(reply->status, document->code);
-	if (refusal.error == -ENOENT && request->operation != S3_GET)
-		refusal.error = request->operation == S3_DELETE ? 0 : -ENXIO;
-	return refusal;
+	if (refusal.error != -ENOENT || request->operation == S3_GET)
+		return refusal;
+	bool is_deleted = request->operation == S3_DELETE && !g_strcmp0(document->code, "NoSuchKey");
+	return (struct s3_refusal){is_deleted ? 0 : -EPROTO, S3_BACK_OFF};
 }
 
 static void on_done(void *context, const struct http_reply *reply)

@@ -246,7 +246,8 @@ struct s3_refusal s3_classify(int status, const char *code)
 		return (struct s3_refusal){-EKEYREJECTED, S3_RENEW};
 	case 403:
 		return (struct s3_refusal){-EACCES, S3_GIVE_UP};
-	case 404:
+	case 404: /* without S3's code, it may come from a proxy whose server is away */
+		return (struct s3_refusal){-EPROTO, S3_BACK_OFF};
 	case 416:
 		return (struct s3_refusal){-ENOENT, S3_GIVE_UP};
 	case 405:

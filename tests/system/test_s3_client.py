@@ -145,6 +145,19 @@ def test_passing_faults_and_errors_inside_a_200_are_tried_again(mock_bucket, s3)
     assert_failed(s3.put("new", attempts=1, milliseconds=300), errno.ETIMEDOUT)
 
 
+def test_a_404_means_gone_only_with_the_code_of_s3(mock_bucket, s3):
+    for operation, call in (("get", lambda: s3.get("data", attempts=2)),
+                            ("list", lambda: s3.list(attempts=2))):
+        mock_bucket.fail(operation, lambda request: request.answer(404, b"404 page not found"), 2)
+        assert_failed(call(), errno.EPROTO, "404")
+    mock_bucket.fail("list", refuse(404, "NoSuchKey"))
+    assert_failed(s3.list(attempts=1), errno.EPROTO)
+    mock_bucket.fail("delete", lambda request: request.answer(404))
+    assert s3.delete("data").why == "" and not mock_bucket.objects()
+    mock_bucket.fail("delete", refuse(404, "NoSuchKey"), None)
+    assert s3.delete("data").why == ""
+
+
 def test_a_wrong_region_and_a_wrong_clock_are_corrected_once(mock_bucket, s3, world):
     mock_bucket.region, mock_bucket.clock_offset = "eu-west-3", -3 * 3600
     result = s3.put("new")
