@@ -45,22 +45,15 @@ void bucket_configure(struct bucket *bucket, const struct bucket_config *config)
 	on_changed(bucket);
 }
 
-static bool has_keys(char **environment)
-{
-	return g_environ_getenv(environment, "AWS_ACCESS_KEY_ID");
-}
-
 void bucket_note_failure(struct bucket *bucket, int error)
 {
 	struct bucket_config *config = &bucket->config;
 	if (error == -ENXIO) /* if it is made again, it will be empty */
 		bucket->is_listed = false;
-	bool has_lapsed =
-		error == -EKEYEXPIRED || (error == -EKEYREJECTED && *config->access.credentials.token);
-	if (!has_lapsed || config->profile || !has_keys(config->environment))
+	if ((error != -EKEYEXPIRED && error != -EKEYREJECTED) || config->profile)
 		return;
 	g_auto(GStrv) own = s3_environment();
-	if (!has_keys(own))
+	if (!s3_continues_session(config->environment, own, &config->access.location))
 		return;
 	g_strfreev(config->environment);
 	config->environment = g_steal_pointer(&own);

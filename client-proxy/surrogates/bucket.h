@@ -44,7 +44,10 @@ bool bucket_is_at(const struct bucket *bucket, const struct bucket_config *confi
 /* Takes the credentials and the quota from a config for the same place. Calls `changed`. */
 void bucket_configure(struct bucket *bucket, const struct bucket_config *config);
 
-/* Call when a request has failed. If a token from the environment has expired, it tries the mount's own. */
+/*
+ * Call when a request has failed. If a token from the environment has expired, it tries the mount's own,
+ * provided that is for the same endpoint.
+ */
 void bucket_note_failure(struct bucket *bucket, int error);
 
 /* Call with each order's ticket, whatever its outcome. With NULL, the order was lost with the link. */

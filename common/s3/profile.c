@@ -195,6 +195,37 @@ int s3_find_location(struct s3_location *location, const char *url, const char *
 	return s3_location_parse(location, url, own_endpoint, own_region, style, why);
 }
 
+static bool has_session(char *const *environment)
+{
+	g_autofree char *key_id = variable(environment, "AWS_ACCESS_KEY_ID", NULL);
+	g_autofree char *token = variable(environment, "AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN");
+	return key_id && token;
+}
+
+static bool names_endpoint(char *const *environment, const struct s3_location *location)
+{
+	g_autofree char *endpoint = configured_endpoint(&(struct aws_profile){0}, environment);
+	g_autofree char *url = s3_location_url(location), *why = NULL;
+	struct s3_location named = {0};
+	bool is_same = !s3_location_parse(&named, url, endpoint, location->region, S3_STYLE_AUTO, &why) &&
+		       g_str_equal(named.endpoint, location->endpoint);
+	s3_location_clear(&named);
+	return is_same;
+}
+
+bool s3_continues_session(char *const *before, char *const *now, const struct s3_location *location)
+{
+	static const char *const SOURCES[] = {"AWS_PROFILE", "AWS_DEFAULT_PROFILE", "AWS_CONFIG_FILE",
+					      "AWS_SHARED_CREDENTIALS_FILE"};
+	for (size_t i = 0; i < G_N_ELEMENTS(SOURCES); i++) {
+		g_autofree char *first = variable(before, SOURCES[i], NULL);
+		g_autofree char *second = variable(now, SOURCES[i], NULL);
+		if (g_strcmp0(first, second))
+			return false;
+	}
+	return has_session(before) && has_session(now) && names_endpoint(now, location);
+}
+
 /* Returns -ENOENT, without *why, if there are no keys. */
 static int from_environment(struct s3_credentials *credentials, char *const *environment, char **why)
 {

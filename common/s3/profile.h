@@ -28,3 +28,9 @@ int s3_find_location(struct s3_location *location, const char *url, const char *
  */
 int s3_find_credentials(struct s3_credentials *credentials, const char *profile, char *const *environment,
 			char **why);
+
+/*
+ * Whether the keys in the environment `now` may replace those in `before`: both have a session token and name
+ * the same profile, and `now` names the location's endpoint. It reads no file.
+ */
+bool s3_continues_session(char *const *before, char *const *now, const struct s3_location *location);

@@ -90,3 +90,27 @@ def test_only_the_owner_can_read_the_databases_that_hold_the_key(store, world):
         path.chmod(0o644)
     mount.start()
     assert [path.stat().st_mode & 0o777 for path in paths[:3]] == [0o600] * 3
+
+
+@pytest.mark.parametrize("case", ["same", "other endpoint",
+                                  pytest.param("no token", marks=pytest.mark.matrix_only)])
+def test_the_mounts_own_token_goes_only_to_its_own_endpoint(mock_bucket, store, world, case):
+    def session(key_id, token):
+        mock_bucket.keys[key_id] = SECRET, token or None
+        return {"AWS_ACCESS_KEY_ID": key_id, "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_SESSION_TOKEN": token}
+    mount = world.mount(*PLAIN, start=False)
+    mount.machine.env |= session("ASIAOWN", "own")
+    mount.machine.env["AWS_ENDPOINT_URL"] = mock_bucket.endpoint.replace(
+        "127.0.0.1", "localhost" if case == "other endpoint" else "127.0.0.1")
+    mount.start()
+    mount.cli(*store.add_command, env=session("ASIAADDED", "" if case == "no token" else "added"))
+    await_state(mount, "active")
+    mount.unmount()
+    mock_bucket.expired.add("ASIAADDED")
+    before = mock_bucket.requests["list"]
+    mount.start()
+    if case == "same":
+        await_state(mount, "active")
+    else:
+        wait_for("it has tried again", lambda: mock_bucket.requests["list"] >= before + 3)
+        assert "ASIAOWN" not in mock_bucket.key_ids

@@ -104,6 +104,7 @@ class Request(http.server.BaseHTTPRequestHandler):
         if not (match := AUTHORIZATION.fullmatch(headers.get("Authorization", ""))):
             raise Refusal(403, "AccessDenied")
         key_id, day, region, names, signature = match.groups()
+        mock.key_ids.add(key_id)
         moment, names = headers.get("x-amz-date", ""), names.split(";")
         required = {"host", "x-amz-date", "x-amz-content-sha256"}
         required |= {name.lower() for name in headers if name.lower().startswith("x-amz-")}
@@ -260,6 +261,7 @@ class MockBucket(Bucket):
         self.content, self.modified = {}, {}  # by key
         self.keys = {KEY_ID: (SECRET, None)}  # the secret and the session token
         self.expired = set()  # key IDs
+        self.key_ids = set()  # that requests have named
         self.denied = set()  # of "put", "get", "list" and "delete"
         self.clock_offset = 0  # seconds
         self.page_size = 1000
