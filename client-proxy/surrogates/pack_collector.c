@@ -7,6 +7,7 @@
 #define LIST_AGAIN_AFTER (5 * MINUTE) /* an upload that was cut off may still arrive after the first list */
 #define MISS_INTERVAL_MAX HOUR
 #define GATHER_FOR SECOND
+#define DATABASE_PAUSE (5 * SECOND) /* after the tickets could not be read or committed */
 #define REWRITE_PAUSE (10 * MINUTE) /* after one has failed */
 #define WORTH_REWRITING MIB	    /* dead bytes, unless their room is needed */
 
@@ -151,7 +152,12 @@ static void on_deleted(void *context, const struct s3_result *result)
 	end_work(collector, result->error, result->why);
 }
 
-/* The tickets are committed first, so that a kill cannot bring back one that names a deleted pack. */
+static void postpone(struct pack_collector *collector)
+{
+	collector->bucket->is_counted = false;
+	collector->collect_at = clock_now() + DATABASE_PAUSE;
+}
+
 static bool delete_dead(struct pack_collector *collector)
 {
 	static const struct s3_events events = {.done = on_deleted};
@@ -159,7 +165,6 @@ static bool delete_dead(struct pack_collector *collector)
 	if (!dead->len)
 		return false;
 	struct pack_folder folder = surrogate_folder(collector->surrogate);
-	db_commit(collector->parts.db);
 	begin_work(collector);
 	collector->deletion = pack_folder_delete(collector->bucket->s3, &folder, dead, &events, collector);
 	collector->doomed = g_steal_pointer(&dead);
@@ -216,8 +221,14 @@ static void start_rewrite(struct pack_collector *collector, const struct pack_se
 				      bucket->packs, bucket->config.access.quota,
 				      on_rewritten,  collector};
 	tickets_each_blob(collector->tickets, collector->lease, gather_blob, &gathering);
-	begin_work(collector);
-	collector->rewrite = pack_rewrite_start(&parts, gathering.names);
+	if (db_commit(collector->parts.db))
+		g_array_unref(gathering.names);
+	else
+		collector->rewrite = pack_rewrite_start(&parts, gathering.names);
+	if (collector->rewrite)
+		begin_work(collector);
+	else
+		postpone(collector);
 }
 
 static void claim_blob(void *packs, G_GNUC_UNUSED uint64_t ino, const struct blob_name *name)
@@ -225,23 +236,29 @@ static void claim_blob(void *packs, G_GNUC_UNUSED uint64_t ino, const struct blo
 	pack_set_claim(packs, name);
 }
 
-static void count_live(struct pack_collector *collector)
+/*
+ * Returns whether packs may be deleted on this count. After a read error, live ones look dead. And unless the
+ * tickets are committed, a kill could bring back one that names a deleted pack.
+ */
+static bool count_live(struct pack_collector *collector)
 {
-	if (collector->bucket->is_counted)
-		return;
-	int64_t began = clock_now();
-	pack_set_reset_claims(collector->bucket->packs);
-	tickets_each_blob(collector->tickets, collector->lease, claim_blob, collector->bucket->packs);
-	collector->count_took = clock_now() - began;
-	collector->bucket->is_counted = true;
+	if (!collector->bucket->is_counted) {
+		int64_t began = clock_now();
+		pack_set_reset_claims(collector->bucket->packs);
+		tickets_each_blob(collector->tickets, collector->lease, claim_blob, collector->bucket->packs);
+		collector->count_took = clock_now() - began;
+		collector->bucket->is_counted = true;
+	}
+	if (db_commit(collector->parts.db))
+		postpone(collector);
+	return collector->bucket->is_counted;
 }
 
 /* A rewrite crosses the laptop's link. Where that is metered, the pump stages the live blobs again instead.
  */
 static void collect(struct pack_collector *collector, bool is_short)
 {
-	count_live(collector);
-	if (delete_dead(collector))
+	if (!count_live(collector) || delete_dead(collector))
 		return;
 	struct pack_set *chosen = pack_set_new();
 	uint64_t gain = link_is_up(collector->parts.link)
@@ -253,8 +270,8 @@ static void collect(struct pack_collector *collector, bool is_short)
 		start_rewrite(collector, chosen);
 	} else if (gain && is_short) {
 		forget_blobs(collector, is_in, chosen);
-		count_live(collector);
-		delete_dead(collector);
+		if (count_live(collector))
+			delete_dead(collector);
 	} else {
 		collector->collect_at = INT64_MAX;
 		collector->bucket->wanted = 0;

@@ -130,6 +130,10 @@ static void read_next(struct pack_rewrite *rewrite)
 
 struct pack_rewrite *pack_rewrite_start(const struct rewrite_parts *parts, GArray *names)
 {
+	if (!names->len) {
+		g_array_unref(names);
+		return NULL;
+	}
 	struct pack_rewrite *rewrite = g_new(struct pack_rewrite, 1);
 	*rewrite = (struct pack_rewrite){.parts = *parts,
 					 .names = names,

@@ -27,8 +27,9 @@ struct rewrite_parts {
 uint64_t pack_rewrite_choose(const struct pack_set *packs, bool is_short, struct pack_set *chosen);
 
 /*
- * Takes `names`, the live blobs of the chosen packs as struct blob_name; there must be one. If the quota has
- * no room for the new pack, the old ones are deleted just before it is written.
+ * Takes `names`, the live blobs of the chosen packs as struct blob_name. If the quota has
+ * no room for the new pack, the old ones are deleted just before it is written. Returns NULL, and calls
+ * nothing, if `names` is empty.
  */
 struct pack_rewrite *pack_rewrite_start(const struct rewrite_parts *parts, GArray *names);
 void pack_rewrite_free(struct pack_rewrite *rewrite);

@@ -117,7 +117,7 @@ static enum blob_fate gather(void *context, struct blob_name *name)
 	return BLOB_KEPT;
 }
 
-/* Returns false if no pack has dead bytes. */
+/* Returns false if no pack has dead bytes, or the parts cannot be read. */
 static bool start_rewrite(struct bucket_keeper *bucket)
 {
 	struct lease_keeper *keeper = bucket->keeper;
@@ -127,7 +127,10 @@ static bool start_rewrite(struct bucket_keeper *bucket)
 	if (pack_rewrite_choose(bucket->packs, true, blobs.chosen)) {
 		blobs.names = g_array_new(FALSE, FALSE, sizeof(struct blob_name));
 		edit_blobs(keeper, gather, &blobs);
-		bucket->rewrite = pack_rewrite_start(&parts, blobs.names);
+		if (db_commit(keeper->store->db))
+			g_array_unref(blobs.names);
+		else
+			bucket->rewrite = pack_rewrite_start(&parts, blobs.names);
 	}
 	pack_set_free(blobs.chosen);
 	return bucket->rewrite;
@@ -141,6 +144,8 @@ bool bucket_keeper_make_room(struct bucket_keeper *bucket)
 		return true;
 	}
 	compare_with_parts(bucket);
+	if (db_commit(bucket->keeper->store->db)) /* after a read error, live packs look dead */
+		return false;
 	g_autoptr(GArray) dead = pack_set_dead(bucket->packs);
 	if (!dead->len)
 		return start_rewrite(bucket);
