@@ -68,7 +68,8 @@ static void on_step_done(void *context, const struct s3_result *result)
 static void take_step(struct bucket_trial *trial)
 {
 	static const struct s3_events events = {.done = on_step_done};
-	static const struct s3_limits limits = {ATTEMPTS, STEP_WITHIN};
+	static const struct s3_limits limits = {
+		.attempts = ATTEMPTS, .finish_within = STEP_WITHIN, .list_within = ATTEMPTS * STEP_WITHIN};
 	struct s3 *s3 = trial->bucket->s3;
 	const char *key = trial->key.text;
 	trial->may_have_object |= trial->step == STEP_PUT;

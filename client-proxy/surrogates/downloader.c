@@ -250,9 +250,11 @@ static void ask_bucket(struct blob_request *request)
 	struct pack_folder folder = surrogate_folder(surrogate);
 	struct pack_range range = pack_range_take(&request->downloader->waiting, &request->fetches);
 	request->range = range;
-	request->get = s3_get(surrogate->bucket->s3, pack_folder_key(&folder, range.pack).text, range.start,
-			      range.end - range.start, &(struct s3_limits){RANGE_ATTEMPTS, REQUEST_WITHIN},
-			      &events, request);
+	request->get =
+		s3_get(surrogate->bucket->s3, pack_folder_key(&folder, range.pack).text, range.start,
+		       range.end - range.start,
+		       &(struct s3_limits){.attempts = RANGE_ATTEMPTS, .finish_within = REQUEST_WITHIN},
+		       &events, request);
 }
 
 static void ask_surrogate(struct blob_request *request, size_t bytes)

@@ -138,8 +138,7 @@ static void start_list(struct pack_collector *collector)
 {
 	struct pack_folder folder = surrogate_folder(collector->surrogate);
 	begin_work(collector);
-	collector->listing = pack_listing_start(collector->parts.loop, collector->bucket->s3, &folder,
-						on_listed, collector);
+	collector->listing = pack_listing_start(collector->bucket->s3, &folder, on_listed, collector);
 }
 
 static void on_deleted(void *context, const struct s3_result *result)

@@ -95,8 +95,7 @@ static void start_round(struct retired_folder *retired)
 {
 	retired->rounds++;
 	retired->listed_at = clock_now();
-	retired->listing = pack_listing_start(retired->folders->parts.loop, retired->bucket->s3,
-					      &retired->folder, on_listed, retired);
+	retired->listing = pack_listing_start(retired->bucket->s3, &retired->folder, on_listed, retired);
 }
 
 static void review_one(struct retired_folder *retired, bool has_orders)

@@ -1,14 +1,11 @@
 #include "common/proto/pack_folder.h"
 
-#include <errno.h>
 #include <inttypes.h>
 #include <sodium.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "common/proto/bucket_access.h"
-
-#define LIST_WITHIN (10 * MINUTE)
 
 enum { NAME_MAC_SIZE = 8, ID_DIGITS = 16 };
 
@@ -74,8 +71,11 @@ struct s3 *pack_folder_client(const struct s3_parts *parts, const struct target 
 struct s3_call *pack_folder_ping(struct s3 *s3, const struct pack_folder *folder, int64_t finish_within,
 				 const struct s3_events *events, void *context)
 {
-	return s3_list(s3, pack_folder_key(folder, 0).text, &(struct s3_limits){2, finish_within}, events,
-		       context);
+	struct s3_limits limits = {.attempts = 2,
+				   .finish_within = finish_within,
+				   .list_within = 3 * finish_within,
+				   .first_page_only = true};
+	return s3_list(s3, pack_folder_key(folder, 0).text, &limits, events, context);
 }
 
 struct s3_call *pack_folder_delete(struct s3 *s3, const struct pack_folder *folder, const GArray *ids,
@@ -92,7 +92,6 @@ struct pack_listing {
 	struct pack_folder folder;
 	struct s3_call *call;
 	struct pack_set *packs;
-	struct timer deadline;
 	pack_listing_fn done;
 	void *context;
 };
@@ -101,17 +100,7 @@ void pack_listing_cancel(struct pack_listing *listing)
 {
 	g_clear_pointer(&listing->call, s3_cancel);
 	g_clear_pointer(&listing->packs, pack_set_free);
-	timer_stop(&listing->deadline);
 	g_free(listing);
-}
-
-static void end_listing(struct pack_listing *listing, int error, const char *why)
-{
-	struct pack_set *packs = error ? NULL : g_steal_pointer(&listing->packs);
-	pack_listing_fn done = listing->done;
-	void *context = listing->context;
-	pack_listing_cancel(listing);
-	done(context, packs, error, why);
 }
 
 static void on_page(void *context, const struct s3_object *objects, size_t count)
@@ -128,22 +117,20 @@ static void on_listed(void *context, const struct s3_result *result)
 {
 	struct pack_listing *listing = context;
 	listing->call = NULL;
-	end_listing(listing, result->error, result->why);
+	struct pack_set *packs = result->error ? NULL : g_steal_pointer(&listing->packs);
+	pack_listing_fn done = listing->done;
+	void *done_context = listing->context;
+	pack_listing_cancel(listing);
+	done(done_context, packs, result->error, result->why);
 }
 
-static void on_deadline(void *listing)
-{
-	end_listing(listing, -ETIMEDOUT, "its list of objects does not end");
-}
-
-struct pack_listing *pack_listing_start(struct loop *loop, struct s3 *s3, const struct pack_folder *folder,
-					pack_listing_fn done, void *context)
+struct pack_listing *pack_listing_start(struct s3 *s3, const struct pack_folder *folder, pack_listing_fn done,
+					void *context)
 {
 	static const struct s3_events events = {.done = on_listed, .listed = on_page};
 	struct pack_listing *listing = g_new(struct pack_listing, 1);
 	*listing = (struct pack_listing){
 		.folder = *folder, .packs = pack_set_new(), .done = done, .context = context};
 	listing->call = s3_list(s3, name_of_folder(folder).text, NULL, &events, listing);
-	timer_start(&listing->deadline, loop, LIST_WITHIN, on_deadline, listing);
 	return listing;
 }

@@ -41,6 +41,6 @@ struct pack_listing;
 /* Takes `packs`, which is NULL after an error. The listing is already freed. */
 typedef void (*pack_listing_fn)(void *context, struct pack_set *packs, int error, const char *why);
 
-struct pack_listing *pack_listing_start(struct loop *loop, struct s3 *s3, const struct pack_folder *folder,
-					pack_listing_fn done, void *context);
+struct pack_listing *pack_listing_start(struct s3 *s3, const struct pack_folder *folder, pack_listing_fn done,
+					void *context);
 void pack_listing_cancel(struct pack_listing *listing);

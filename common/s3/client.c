@@ -32,6 +32,7 @@ void s3_cancel(struct s3_call *call)
 	g_queue_unlink(&call->s3->calls, &call->link);
 	g_clear_pointer(&call->transfer, http_cancel);
 	timer_stop(&call->timer);
+	timer_stop(&call->deadline);
 	clear_request(&call->request);
 	g_free((char *)call->refusal.why);
 	g_strfreev(call->keys);
@@ -359,6 +360,7 @@ struct s3_call *s3_call_new(struct s3 *s3, const struct s3_limits *limits, const
 		.s3 = s3,
 		.limits.attempts = limits && limits->attempts ? limits->attempts : ATTEMPTS_DEFAULT,
 		.limits.finish_within = limits && limits->finish_within ? limits->finish_within : MINUTE,
+		.limits.first_page_only = limits && limits->first_page_only,
 		.events = events,
 		.context = context,
 	};

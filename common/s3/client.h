@@ -90,6 +90,8 @@ struct s3_events {
 struct s3_limits {
 	unsigned attempts;     /* for each request; 6 by default */
 	int64_t finish_within; /* for each attempt; a minute by default */
+	int64_t list_within;   /* for all pages and attempts of a listing; ten minutes by default */
+	bool first_page_only;  /* of a listing */
 };
 
 struct s3_call *s3_put(struct s3 *s3, const char *key, GBytes *body, const struct s3_limits *limits,

@@ -48,7 +48,7 @@ struct s3_call {
 
 	struct s3_request request;
 	struct transfer *transfer;
-	struct timer timer;
+	struct timer timer, deadline;
 	bool awaits_renewal;
 	struct s3_result refusal; /* to report if the renewal does not help; it owns `why` */
 	unsigned location_version, credentials_version; /* that the last attempt used */

@@ -4,6 +4,8 @@
 #include <errno.h>
 #include <string.h>
 
+#define LIST_WITHIN (10 * MINUTE)
+
 enum { PAGES_MAX = 10000, MD5_SIZE = 16 };
 
 static void finish(struct s3_call *call, G_GNUC_UNUSED struct s3_document *document, struct s3_result *result)
@@ -141,7 +143,7 @@ static void on_page(struct s3_call *call, struct s3_document *document, struct s
 {
 	if (!report_page(call, document->objects))
 		return;
-	if (!document->is_truncated) {
+	if (!document->is_truncated || call->limits.first_page_only) {
 		s3_call_finish(call, result);
 	} else if (!document->next_token || !g_strcmp0(document->next_token, call->token) ||
 		   ++call->pages == PAGES_MAX) {
@@ -155,12 +157,21 @@ static void on_page(struct s3_call *call, struct s3_document *document, struct s
 	}
 }
 
+static void on_deadline(void *call)
+{
+	s3_call_finish(call, &(struct s3_result){.error = -ETIMEDOUT,
+						 .why = "the bucket's listing does not end in time",
+						 .date = clock_wall()});
+}
+
 struct s3_call *s3_list(struct s3 *s3, const char *start, const struct s3_limits *limits,
 			const struct s3_events *events, void *context)
 {
 	struct s3_call *call = s3_call_new(s3, limits, events, context);
 	call->advance = on_page;
 	call->start = g_strconcat(s3->location.prefix, start, NULL);
+	timer_start(&call->deadline, s3->parts.loop,
+		    limits && limits->list_within ? limits->list_within : LIST_WITHIN, on_deadline, call);
 	ask_for_page(call);
 	return call;
 }

@@ -70,7 +70,7 @@ void bucket_keeper_check(struct bucket_keeper *bucket)
 		return;
 	}
 	g_clear_pointer(&bucket->packs, pack_set_free);
-	bucket->listing = pack_listing_start(keeper->loop, bucket->s3, &bucket->folder, on_listed, bucket);
+	bucket->listing = pack_listing_start(bucket->s3, &bucket->folder, on_listed, bucket);
 }
 
 static void end_making_room(struct bucket_keeper *bucket, int error, const char *why)

@@ -4,7 +4,7 @@ import pytest
 from harness import MIB, fill, wait_for
 from harness.bucket_surrogate import BucketSurrogate
 from harness.buckets import SECRET
-from harness.s3_mock import Request, corrupt, cut_short, refuse, slow_down
+from harness.s3_mock import Request, corrupt, cut_short, document, elements, refuse, slow_down
 from harness.staging import PLAIN, await_state, entry, mount_staged, read_all, read_from_surrogates
 from harness.standing import mount_with_order
 
@@ -114,3 +114,16 @@ def test_the_mounts_own_token_goes_only_to_its_own_endpoint(mock_bucket, store, 
     else:
         wait_for("it has tried again", lambda: mock_bucket.requests["list"] >= before + 3)
         assert "ASIAOWN" not in mock_bucket.key_ids
+
+
+def test_a_ping_reads_one_page(mock_bucket, store, world):
+    def endless_ping(request):
+        if "/0000000000000000-" not in request.query["prefix"]:
+            return request.serve()
+        tokens.append(request.query.get("continuation-token"))
+        request.answer(200, document("ListBucketResult", elements(IsTruncated="true",
+                                                                  NextContinuationToken=len(tokens))))
+    tokens = []
+    mock_bucket.fail("list", endless_ping, None)
+    await_state(world.mount(*PLAIN, surrogates=[store]), "active")
+    assert set(tokens) == {None}

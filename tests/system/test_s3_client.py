@@ -103,6 +103,11 @@ def test_long_listings_and_deletions_take_several_requests(mock_bucket, s3):
     assert mock_bucket.requests == {"list": 3, "delete_many": 2, "delete": 1}
 
 
+def test_a_listing_has_a_deadline(mock_bucket, s3):
+    mock_bucket.fail("list", Request.fall_silent)
+    assert_failed(s3.list(list_milliseconds=100), errno.ETIMEDOUT, "in time")
+
+
 def test_a_server_without_delete_objects_is_asked_one_at_a_time(mock_bucket, s3):
     mock_bucket.fail("delete_many", refuse(501, "NotImplemented"), None)
     assert s3.delete("a", "data").why == s3.delete("b", "c").why == ""

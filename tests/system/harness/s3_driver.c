@@ -74,7 +74,9 @@ static void start(struct driver *driver, json_t *order)
 		.done = on_done, .received = on_received, .listed = on_listed};
 	const char *call = json_string_value(json_object_get(order, "call"));
 	const char *key = json_string_value(json_object_get(order, "key"));
-	struct s3_limits limits = {number(order, "attempts"), number(order, "milliseconds") * MILLISECOND};
+	struct s3_limits limits = {.attempts = number(order, "attempts"),
+				   .finish_within = number(order, "milliseconds") * MILLISECOND,
+				   .list_within = number(order, "list_milliseconds") * MILLISECOND};
 	if (!strcmp(call, "put")) {
 		size_t size;
 		void *data = g_base64_decode(json_string_value(json_object_get(order, "body")), &size);
