@@ -10,9 +10,10 @@
 enum { SAMPLE_SIZE = 256, READ_FROM = 100, READ_SIZE = 50, ATTEMPTS = 3 };
 
 /* The first deletion is of nothing. It shows that we could remove what we are about to write. */
-enum trial_step { STEP_LIST, STEP_DELETE_NOTHING, STEP_PUT, STEP_GET, STEP_DELETE, STEPS };
+enum trial_step { STEP_LIST, STEP_DELETE_NOTHING, STEP_PUT, STEP_GET, STEP_FIND, STEP_DELETE, STEPS };
 
-static const char *const ACTIONS[STEPS] = {"list", "delete from", "write to", "read from", "delete from"};
+static const char *const ACTIONS[STEPS] = {"list",	"delete from", "write to",
+					   "read from", "list",	       "delete from"};
 
 struct bucket_trial {
 	struct http *http;
@@ -21,7 +22,7 @@ struct bucket_trial {
 	struct pack_key key;
 	GBytes *sample;
 	enum trial_step step;
-	bool may_have_object;
+	bool may_have_object, is_listed;
 	char *why; /* the first failure */
 	struct timer ended;
 	trial_fn done;
@@ -44,7 +45,17 @@ static const char *fault_of(const struct bucket_trial *trial, const struct s3_re
 	g_autoptr(GBytes) expected = g_bytes_new_from_bytes(trial->sample, READ_FROM, READ_SIZE);
 	if (trial->step == STEP_GET && !g_bytes_equal(result->body, expected))
 		return "it returned other bytes than it was given";
+	if (trial->step == STEP_FIND && !trial->is_listed)
+		return "its listing leaves out an object that it has just stored";
 	return NULL;
+}
+
+static void on_page(void *context, const struct s3_object *objects, size_t count)
+{
+	struct bucket_trial *trial = context;
+	for (size_t i = 0; i < count; i++)
+		trial->is_listed |=
+			g_str_equal(objects[i].key, trial->key.text) && objects[i].size == SAMPLE_SIZE;
 }
 
 static void on_step_done(void *context, const struct s3_result *result)
@@ -57,7 +68,7 @@ static void on_step_done(void *context, const struct s3_result *result)
 	}
 	if ((trial->step == STEP_DELETE && !fault) || (trial->step == STEP_PUT && result->error == -EACCES))
 		trial->may_have_object = false;
-	if (trial->step == STEP_DELETE || (fault && trial->step != STEP_GET)) {
+	if (trial->step == STEP_DELETE || (fault && trial->step <= STEP_PUT)) {
 		timer_start(&trial->ended, trial->bucket->host.loop, 0, report, trial);
 		return;
 	}
@@ -67,7 +78,7 @@ static void on_step_done(void *context, const struct s3_result *result)
 
 static void take_step(struct bucket_trial *trial)
 {
-	static const struct s3_events events = {.done = on_step_done};
+	static const struct s3_events events = {.done = on_step_done, .listed = on_page};
 	static const struct s3_limits limits = {
 		.attempts = ATTEMPTS, .finish_within = STEP_WITHIN, .list_within = ATTEMPTS * STEP_WITHIN};
 	struct s3 *s3 = trial->bucket->s3;
@@ -79,6 +90,8 @@ static void take_step(struct bucket_trial *trial)
 		s3_put(s3, key, trial->sample, &limits, &events, trial);
 	else if (trial->step == STEP_GET)
 		s3_get(s3, key, READ_FROM, READ_SIZE, &limits, &events, trial);
+	else if (trial->step == STEP_FIND)
+		s3_list(s3, key, &limits, &events, trial);
 	else
 		s3_delete(s3, &key, 1, &limits, &events, trial);
 }

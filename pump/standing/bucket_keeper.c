@@ -2,10 +2,13 @@
  * Looks after an absent device's packs in a bucket. There is no lease to renew, so it makes requests only
  * around uploads, and once a day. It makes room by deleting dead packs, or else by rewriting the worst.
  */
+#include <errno.h>
+
 #include "common/proto/pack_rewrite.h"
 #include "pump/standing/keeper_calls.h"
 
 #define LIST_EVERY DAY
+#define LOSS_PAUSE_MAX DAY
 
 struct bucket_keeper {
 	struct lease_keeper *keeper;
@@ -13,19 +16,30 @@ struct bucket_keeper {
 	struct pack_folder folder;
 	struct pack_set *packs; /* as last listed; NULL if there may have been uploads since */
 	int64_t listed_at;
+	int64_t loss_pause, resume_at; /* checks fail until then, so that nothing is uploaded */
 	struct pack_listing *listing;
 	struct pack_rewrite *rewrite;
 	GArray *doomed; /* the ids of the packs that it deletes */
 	struct timer answer;
 };
 
-/* The next round confirms the parts that this changes, and stages what is gone. */
-static void edit_blobs(struct lease_keeper *keeper, blob_edit_fn edit, void *context)
+/* The next round confirms the parts that this changes, and stages what is gone. Returns whether any. */
+static bool edit_blobs(struct lease_keeper *keeper, blob_edit_fn edit, void *context)
 {
 	if (!part_store_edit_blobs(keeper->store->db, keeper->lease, edit, context))
-		return;
+		return false;
 	order_store_mark_worked(keeper->store, keeper->lease);
 	keeper->wants_review(keeper->context);
+	return true;
+}
+
+/* Each loss costs uploads. If the bucket only leaves packs out of its listing, they also pass the quota. */
+static void pause_after_loss(struct bucket_keeper *bucket)
+{
+	if (clock_now() - bucket->resume_at > 2 * LIST_EVERY)
+		bucket->loss_pause = 0;
+	bucket->loss_pause = CLAMP(4 * bucket->loss_pause, SECOND, LOSS_PAUSE_MAX);
+	bucket->resume_at = clock_now() + bucket->loss_pause;
 }
 
 static enum blob_fate claim(void *packs, struct blob_name *name)
@@ -37,27 +51,36 @@ static enum blob_fate claim(void *packs, struct blob_name *name)
 static void compare_with_parts(struct bucket_keeper *bucket)
 {
 	pack_set_reset_claims(bucket->packs);
-	edit_blobs(bucket->keeper, claim, bucket->packs);
+	if (edit_blobs(bucket->keeper, claim, bucket->packs))
+		pause_after_loss(bucket);
 	bucket->keeper->terms.used = pack_set_bytes(bucket->packs);
+}
+
+static void end_check(void *context)
+{
+	struct bucket_keeper *bucket = context;
+	struct lease_keeper *keeper = bucket->keeper;
+	if (clock_now() < bucket->resume_at) {
+		lease_keeper_finish(keeper, -EIO, "it does not list objects that it has acknowledged");
+		return;
+	}
+	if (keeper->failures)
+		keeper->wants_review(keeper->context);
+	lease_keeper_finish(keeper, 0, NULL);
 }
 
 static void on_listed(void *context, struct pack_set *packs, int error, const char *why)
 {
 	struct bucket_keeper *bucket = context;
-	struct lease_keeper *keeper = bucket->keeper;
 	bucket->listing = NULL;
 	bucket->packs = packs;
 	bucket->listed_at = clock_now();
-	if (packs)
-		compare_with_parts(bucket);
-	if (packs && keeper->failures)
-		keeper->wants_review(keeper->context);
-	lease_keeper_finish(keeper, error, why);
-}
-
-static void on_answer_due(void *context)
-{
-	lease_keeper_finish(((struct bucket_keeper *)context)->keeper, 0, NULL);
+	if (!packs) {
+		lease_keeper_finish(bucket->keeper, error, why);
+		return;
+	}
+	compare_with_parts(bucket);
+	end_check(bucket);
 }
 
 void bucket_keeper_check(struct bucket_keeper *bucket)
@@ -66,7 +89,7 @@ void bucket_keeper_check(struct bucket_keeper *bucket)
 	if (bucket->listing)
 		return;
 	if (bucket->packs && clock_now() - bucket->listed_at < LIST_EVERY) {
-		timer_start(&bucket->answer, keeper->loop, 0, on_answer_due, bucket);
+		timer_start(&bucket->answer, keeper->loop, 0, end_check, bucket);
 		return;
 	}
 	g_clear_pointer(&bucket->packs, pack_set_free);

@@ -1,4 +1,6 @@
 """A real mount and pump stage to a bucket, and read from it, while it plays the faults that S3 documents."""
+import time
+
 import pytest
 
 from harness import MIB, fill, wait_for
@@ -6,7 +8,7 @@ from harness.bucket_surrogate import BucketSurrogate
 from harness.buckets import SECRET
 from harness.s3_mock import Request, corrupt, cut_short, document, elements, refuse, slow_down
 from harness.staging import PLAIN, await_state, entry, mount_staged, read_all, read_from_surrogates
-from harness.standing import mount_with_order
+from harness.standing import await_told, mount_with_order
 
 
 @pytest.fixture
@@ -127,3 +129,22 @@ def test_a_ping_reads_one_page(mock_bucket, store, world):
     mock_bucket.fail("list", endless_ping, None)
     await_state(world.mount(*PLAIN, surrogates=[store]), "active")
     assert set(tokens) == {None}
+
+
+def test_a_bucket_that_does_not_list_its_objects_is_refused_and_pauses_the_pump(mock_bucket, store, world):
+    def list_nothing(request):
+        listed.append(time.monotonic())
+        request.answer(200, document("ListBucketResult", elements(IsTruncated="false")))
+    listed, stored = [], []
+    fill(world.export, 1)
+    mount = mount_with_order(world, store)
+    await_told(world, mount)
+    objects = mock_bucket.objects()
+    mock_bucket.fail("list", list_nothing, None)
+    mount.try_cli(*store.add_command, env=mock_bucket.env).assert_refused("listing leaves out")
+    assert mock_bucket.objects() == objects
+
+    mock_bucket.fail("put", lambda request: (stored.append(time.monotonic() - listed[-1]), request.serve()))
+    mount.unmount()
+    wait_for("the pump stages it again", lambda: stored)
+    assert stored[0] >= 1 and "does not list objects" in world.pump.log()

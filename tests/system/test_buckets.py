@@ -74,7 +74,7 @@ def test_few_requests_carry_many_files_and_all_are_counted(world, mock, surrogat
     assert mock.requests["get"] < 7 * MIB // CHUNK // 3
     read_from_surrogates(world, mount, small[::100])
 
-    trial = 5
+    trial = 6
     wait_for("the counts agree", lambda: entry(mount)["requests"] == mock.requests.total() - trial)
     now = entry(mount)
     assert (now["stored"], now["objects"]) == (surrogate.stored(), len(surrogate.objects()))
