@@ -8,10 +8,10 @@
 
 #include "client-proxy/cli/recorded_command.h"
 #include "client-proxy/control/control.h"
+#include "client-proxy/state/state.h"
 #include "common/base/db.h"
 #include "common/base/folder_lock.h"
 #include "common/base/log.h"
-#include "common/proto/pack_folder.h"
 
 enum { OPEN_FOLDERS_MAX = 16 };
 
@@ -128,21 +128,6 @@ static int remove_entry(const char *path, G_GNUC_UNUSED const struct stat *statu
 	return remove(path);
 }
 
-/* Only the state folder knows which objects are this mount's. */
-static void warn_of_objects(const char *state)
-{
-	g_autofree char *path = g_build_filename(state, "state.db", NULL);
-	struct db *db;
-	if (db_open_reader(path, &db, NULL))
-		return;
-	if (db_int(db, "SELECT 1 FROM sqlite_master WHERE name = 'buckets'", ""))
-		DB_EACH(row, db,
-			"SELECT url, lower(hex(id)) FROM buckets JOIN surrogates USING (url) WHERE lease", "")
-			log_line("its objects under %s/" PACK_FOLDER_FORMAT "-%s/ are left for you to delete",
-				 db_column_string(row, 0), db_column_string(row, 1));
-	db_close(db);
-}
-
 /* The folder is read again under its lock, since a mount may have come and gone since it was listed. */
 static int forget(const struct known_mount *listed, bool drops_work, char **why)
 {
@@ -160,7 +145,7 @@ static int forget(const struct known_mount *listed, bool drops_work, char **why)
 			    known->changes ? "send that with 'stagefs remount'"
 					   : "save what you need from there");
 	if (!listed->link)
-		warn_of_objects(known->state);
+		state_warn_of_objects(known->state);
 	/* A folder that the user named may hold other files too. */
 	if (listed->link
 		    ? unlink(listed->link)

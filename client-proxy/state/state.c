@@ -14,6 +14,7 @@
 #include "common/base/reserve.h"
 #include "common/base/state_folder.h"
 #include "common/base/units.h"
+#include "common/proto/pack_folder.h"
 
 #define BALLAST_SIZE (256 * KIB)
 #define CHECKED_SIZE_MAX (64 * MIB) /* a larger database would hold up the mount for seconds */
@@ -58,6 +59,27 @@ static bool holds_files(const char *folder)
 	return dir && g_dir_read_name(dir);
 }
 
+bool state_warn_of_objects(const char *folder)
+{
+	g_autofree char *path = g_build_filename(folder, "state.db", NULL);
+	struct db *db;
+	if (db_open_reader(path, &db, NULL))
+		return false;
+	if (db_int(db, "SELECT 1 FROM sqlite_master WHERE name = 'buckets'", "")) {
+		DB_EACH(row, db,
+			"SELECT url, lower(hex(id)) FROM buckets JOIN surrogates USING (url) WHERE lease", "")
+			log_line("its objects under %s/" PACK_FOLDER_FORMAT "-%s/ are left for you to delete",
+				 db_column_string(row, 0), db_column_string(row, 1));
+		DB_EACH(row, db, "SELECT lower(hex(id)) FROM retired_folders", "")
+			log_line("a bucket that it used before may still have objects "
+				 "under " PACK_FOLDER_FORMAT "-%s/",
+				 db_column_string(row, 0));
+	}
+	bool is_read = db_int(db, "PRAGMA user_version", "") && !db_error(db);
+	db_close(db);
+	return is_read;
+}
+
 static int set_aside(const char *folder, char **why)
 {
 	g_autoptr(GDateTime) now = g_date_time_new_now_local();
@@ -76,6 +98,9 @@ static int set_aside(const char *folder, char **why)
 	g_autofree char *unsent = g_build_filename(aside, "unsent", NULL);
 	segments_unpack(unsent);
 	log_line("the database was damaged and is set aside; any data that was not sent is in %s", unsent);
+	if (!state_warn_of_objects(aside))
+		log_line("if it staged to a bucket, its objects are left for you to delete, in a folder "
+			 "named " PACK_FOLDER_FORMAT "-*");
 	return 0;
 }
 

@@ -35,3 +35,9 @@ bool state_is_broken(const struct db *db);
 
 /* Whether `bytes` more fit on the disk that holds `fd`, with room left for the database. */
 bool state_has_room(int fd, uint64_t bytes);
+
+/*
+ * Logs where the folder's database has objects in buckets, since nothing else knows. Call it before giving
+ * the database up. Returns false if that cannot be read.
+ */
+bool state_warn_of_objects(const char *folder);

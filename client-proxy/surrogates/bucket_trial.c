@@ -18,6 +18,7 @@ static const char *const ACTIONS[STEPS] = {"list",	"delete from", "write to",
 struct bucket_trial {
 	struct http *http;
 	struct bucket *bucket;
+	struct retired_folders *retired;
 	struct pack_folder folder;
 	struct pack_key key;
 	GBytes *sample;
@@ -73,6 +74,14 @@ static void on_step_done(void *context, const struct s3_result *result)
 		return;
 	}
 	trial->step++;
+	int error = trial->step == STEP_PUT
+			    ? retired_folders_record(trial->retired, &trial->bucket->config, &trial->folder)
+			    : 0;
+	if (error) {
+		trial->why = g_strdup_printf("cannot write to the state folder: %s", g_strerror(-error));
+		timer_start(&trial->ended, trial->bucket->host.loop, 0, report, trial);
+		return;
+	}
 	take_step(trial);
 }
 
@@ -96,23 +105,15 @@ static void take_step(struct bucket_trial *trial)
 		s3_delete(s3, &key, 1, &limits, &events, trial);
 }
 
-const struct pack_folder *bucket_trial_leftover(const struct bucket_trial *trial)
-{
-	return trial->may_have_object ? &trial->folder : NULL;
-}
-
-const struct bucket_config *bucket_trial_config(const struct bucket_trial *trial)
-{
-	return &trial->bucket->config;
-}
-
 struct bucket_trial *bucket_trial_start(struct loop *loop, struct workers *workers,
-					const struct bucket_config *config, trial_fn done, void *context)
+					struct retired_folders *retired, const struct bucket_config *config,
+					trial_fn done, void *context)
 {
 	struct bucket_trial *trial = g_new(struct bucket_trial, 1);
 	uint8_t sample[SAMPLE_SIZE];
 	randombytes_buf(sample, sizeof sample);
 	*trial = (struct bucket_trial){.http = http_new(loop, REACH_LOOPBACK),
+				       .retired = retired,
 				       .folder = pack_folder_random(),
 				       .sample = g_bytes_new(sample, sizeof sample),
 				       .done = done,
@@ -125,6 +126,10 @@ struct bucket_trial *bucket_trial_start(struct loop *loop, struct workers *worke
 
 void bucket_trial_free(struct bucket_trial *trial)
 {
+	if (trial->may_have_object)
+		retired_folders_add(trial->retired, &trial->bucket->config, &trial->folder, 0);
+	else if (trial->step >= STEP_PUT)
+		retired_folders_erase(trial->retired, &trial->folder);
 	timer_stop(&trial->ended);
 	bucket_free(trial->bucket);
 	http_free(trial->http);

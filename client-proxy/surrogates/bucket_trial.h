@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "client-proxy/surrogates/bucket.h"
+#include "client-proxy/surrogates/retired_folders.h"
 
 struct bucket_trial;
 
@@ -15,9 +15,8 @@ struct bucket_trial;
 typedef void (*trial_fn)(void *context, const struct bucket_config *config, const char *why);
 
 struct bucket_trial *bucket_trial_start(struct loop *loop, struct workers *workers,
-					const struct bucket_config *config, trial_fn done, void *context);
-void bucket_trial_free(struct bucket_trial *trial);
+					struct retired_folders *retired, const struct bucket_config *config,
+					trial_fn done, void *context);
 
-/* The folder in which an object of the trial may be left, or NULL if there is none. */
-const struct pack_folder *bucket_trial_leftover(const struct bucket_trial *trial);
-const struct bucket_config *bucket_trial_config(const struct bucket_trial *trial);
+/* If an object of the trial may be left, its folder goes to `retired`. */
+void bucket_trial_free(struct bucket_trial *trial);

@@ -64,10 +64,6 @@ int surrogate_list_add_at_mount(struct surrogate_list *list, const char *text, c
 static void end_addition(struct bucket_addition *addition, const char *why)
 {
 	struct surrogate_list *list = addition->list;
-	const struct pack_folder *leftover = bucket_trial_leftover(addition->trial);
-	if (leftover)
-		retired_folders_add(list->host.retired_folders, bucket_trial_config(addition->trial),
-				    leftover, 0);
 	g_queue_remove(&list->additions, addition);
 	addition->done(addition->context, why);
 	bucket_trial_free(addition->trial);
@@ -91,9 +87,11 @@ void surrogate_list_add_bucket(struct surrogate_list *list, const struct bucket_
 		return;
 	}
 	struct bucket_addition *addition = g_new(struct bucket_addition, 1);
-	*addition = (struct bucket_addition){
-		list, bucket_trial_start(list->parts.loop, list->parts.workers, config, on_tried, addition),
-		done, context};
+	*addition = (struct bucket_addition){list,
+					     bucket_trial_start(list->parts.loop, list->parts.workers,
+								list->host.retired_folders, config, on_tried,
+								addition),
+					     done, context};
 	g_queue_push_tail(&list->additions, addition);
 }
 

@@ -39,14 +39,31 @@ struct retired_folders {
 
 static void start_round(struct retired_folder *retired);
 
+static void save_row(struct db *db, const struct bucket_config *config, const struct pack_folder *folder,
+		     int64_t when)
+{
+	g_autoptr(GByteArray) bytes = bucket_config_encode(config);
+	db_run(db, "REPLACE INTO retired_folders VALUES(?, ?, ?, ?)", "bbbi", folder->id, sizeof folder->id,
+	       folder->key, sizeof folder->key, bytes->data, (size_t)bytes->len, when);
+}
+
 static void save(void *context)
 {
 	const struct retired_folder *retired = context;
-	const struct pack_folder *folder = &retired->folder;
-	g_autoptr(GByteArray) config = bucket_config_encode(&retired->bucket->config);
-	db_run(retired->folders->parts.db, "REPLACE INTO retired_folders VALUES(?, ?, ?, ?)", "bbbi",
-	       folder->id, sizeof folder->id, folder->key, sizeof folder->key, config->data,
-	       (size_t)config->len, retired->retired);
+	save_row(retired->folders->parts.db, &retired->bucket->config, &retired->folder, retired->retired);
+}
+
+int retired_folders_record(struct retired_folders *folders, const struct bucket_config *config,
+			   const struct pack_folder *folder)
+{
+	save_row(folders->parts.db, config, folder, clock_wall());
+	return db_commit(folders->parts.db);
+}
+
+void retired_folders_erase(struct retired_folders *folders, const struct pack_folder *folder)
+{
+	db_run(folders->parts.db, "DELETE FROM retired_folders WHERE id = ?", "b", folder->id,
+	       sizeof folder->id);
 }
 
 static void end_sweep(struct retired_folder *retired, int error, const char *why)
@@ -125,8 +142,7 @@ void retired_folders_review(struct retired_folders *folders,
 			review_one(retired, has_orders(orders, retired->lease));
 			continue;
 		}
-		db_run(folders->parts.db, "DELETE FROM retired_folders WHERE id = ?", "b", retired->folder.id,
-		       sizeof retired->folder.id);
+		retired_folders_erase(folders, &retired->folder);
 		g_ptr_array_remove_index(folders->all, i);
 	}
 }

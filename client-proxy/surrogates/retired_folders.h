@@ -23,6 +23,14 @@ void retired_folders_free(struct retired_folders *folders);
 void retired_folders_add(struct retired_folders *folders, const struct bucket_config *config,
 			 const struct pack_folder *folder, uint64_t lease);
 
+/*
+ * Commits a row for a folder that is still in use, so that the next mount empties it if this one is killed.
+ * Follow it with retired_folders_add, or with retired_folders_erase if the folder is empty.
+ */
+int retired_folders_record(struct retired_folders *folders, const struct bucket_config *config,
+			   const struct pack_folder *folder);
+void retired_folders_erase(struct retired_folders *folders, const struct pack_folder *folder);
+
 /* Starts the sweeps that are due. */
 void retired_folders_review(struct retired_folders *folders,
 			    bool (*has_orders)(const void *orders, uint64_t lease), const void *orders);

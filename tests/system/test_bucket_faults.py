@@ -1,4 +1,8 @@
 """A real mount and pump stage to a bucket, and read from it, while it plays the faults that S3 documents."""
+import contextlib
+import os
+import signal
+import sqlite3
 import time
 
 import pytest
@@ -148,3 +152,28 @@ def test_a_bucket_that_does_not_list_its_objects_is_refused_and_pauses_the_pump(
     mount.unmount()
     wait_for("the pump stages it again", lambda: stored)
     assert stored[0] >= 1 and "does not list objects" in world.pump.log()
+
+
+def test_the_trials_object_is_deleted_after_a_kill(mock_bucket, store, world):
+    mount = world.mount(*PLAIN)
+    mock_bucket.fail("put", lambda request: (request.perform(), os.kill(mount.pid, signal.SIGKILL)))
+    mount.try_cli(*store.add_command, env=mock_bucket.env)
+    mount.kill()
+    assert store.objects()
+    mount.start()
+    wait_for("it is deleted", lambda: not store.objects())
+
+
+def test_unreadable_tickets_delete_no_pack_and_the_objects_left_are_named(mock_bucket, store, world):
+    fill(world.export, 1)
+    mount = mount_staged(world, store, flags=("-o", "staging.away=0"))
+    key, = store.objects()
+    mount.unmount()
+    with contextlib.closing(sqlite3.connect(mount.state / "state.db")) as db:
+        db.execute("ALTER TABLE ticket_chunks RENAME COLUMN names TO unreadable")
+    mount.start()
+    wait_for("the read fails", lambda: "cannot use" in mount.log())
+    mount.stop()
+    mount.start()
+    assert f"{key.rpartition('/')[0]}/ are left" in mount.log()
+    assert list(store.objects()) == [key]
