@@ -139,7 +139,7 @@ static bool is_removed(const struct locked_file *file)
 static int need_file_on_desktop(struct locked_file *file)
 {
 	const struct locks_parts *parts = &file->locks->parts;
-	if (unsent_has_changes(parts->log, file->ino) && !desktop_flush(file, false))
+	if (unsent_has_changes(parts->log, file->ino) && !desktop_flush(file))
 		return -EINPROGRESS;
 	const struct inode *inode = inodes_find(parts->inodes, file->ino);
 	g_autofree char *path = mirror_path(parts->db, file->ino);
@@ -182,6 +182,14 @@ static int ask_for_lock(struct lock_call *call, struct holder *holder)
 	return 0;
 }
 
+static bool gives_up_exclusive(const struct holder *holder, const struct lock_arguments *arguments)
+{
+	struct lock reader = arguments->lock;
+	reader.type = SHARED_LOCK;
+	return !arguments->is_test && arguments->lock.type != EXCLUSIVE_LOCK && !holder->is_local &&
+	       lock_set_conflict(&holder->held, reader).type;
+}
+
 /* Returns false if it has to wait. */
 static bool serve(struct lock_call *call)
 {
@@ -189,6 +197,8 @@ static bool serve(struct lock_call *call)
 	const struct lock_arguments *arguments = &call->arguments;
 	struct holder *holder = holder_find(file, arguments->owner, arguments->is_flock);
 	holder = holder ? holder : holder_new(file, arguments);
+	if (gives_up_exclusive(holder, arguments) && !desktop_collect_writes(holder))
+		return false;
 	struct lock_outcome conflict = holders_conflict(file, arguments);
 	bool gains = !lock_set_covers(&holder->held, arguments->lock);
 	int error = 0;
@@ -245,7 +255,7 @@ static bool release_surplus(struct holder *holder)
 	struct locked_file *file = holder->file;
 	bool ends_writing = !lock_set_has_same_exclusive(&holder->held, &holder->on_desktop);
 	bool has_changes = unsent_has_changes(file->locks->parts.log, file->ino);
-	if (!holder->is_lost && (ends_writing || has_changes) && !desktop_flush(file, ends_writing))
+	if (!holder->is_lost && (ends_writing || has_changes) && !desktop_flush(file))
 		return false;
 	struct lock_call *call = g_queue_peek_head(&file->calls);
 	int error = ends_writing && !holder->is_lost ? give_up_stuck_changes(holder) : 0;

@@ -12,18 +12,31 @@ static void resume(void *context)
 	locked_file_wake(file, false);
 }
 
-bool desktop_flush(struct locked_file *file, bool pages)
+bool desktop_collect_writes(struct holder *holder)
 {
+	struct locked_file *file = holder->file;
 	const struct locks_parts *parts = &file->locks->parts;
 	const struct inode *inode = inodes_find(parts->inodes, file->ino);
-	if (pages && !file->has_pages && inode && inode->read_write_opens) {
+	if (!file->has_pages && inode && inode->read_write_opens) {
 		file->has_pages = file->is_busy = true;
 		parts->flush_kernel(parts->kernel, file->ino, resume, file);
 		return false;
 	}
+	file->has_pages = false;
+	/* Emptying a journal commits a transaction, so it goes after the writes. */
+	g_autoptr(GList) inos = g_hash_table_get_keys(holder->changed);
+	for (const GList *each = inos; each; each = each->next)
+		open_write_save(parts->log, *(uint64_t *)each->data);
+	for (const GList *each = inos; each; each = each->next)
+		open_write_confirm(parts->log, *(uint64_t *)each->data);
+	open_write_confirm(parts->log, file->ino);
+	return true;
+}
+
+bool desktop_flush(struct locked_file *file)
+{
+	const struct locks_parts *parts = &file->locks->parts;
 	if (!file->mark) {
-		if (pages)
-			open_write_confirm(parts->log, file->ino);
 		if (!unsent_changes(parts->log))
 			return true;
 		open_write_save_all(parts->log, 0);

@@ -46,7 +46,7 @@ struct locked_file {
 	int64_t poll_delay;
 	bool is_busy; /* a callback is due, and nothing else happens until then */
 
-	/* The progress of desktop_flush. */
+	/* The progress of desktop_collect_writes and desktop_flush. */
 	bool has_pages;
 	int64_t mark;
 
@@ -83,11 +83,17 @@ struct lock_outcome holders_conflict(const struct locked_file *file, const struc
 void holders_note_change(void *context, uint64_t ino);
 
 /*
- * desktop.c. Sends the changes made so far, and with `pages` first those in mapped pages. Returns true once
- * they have arrived or are stuck; until then the file is woken to call it again. desktop_ask and
- * desktop_end_flush make the next call start afresh.
+ * desktop.c. Call before the holder gives up an exclusive range, even without a link. Brings the file's
+ * mapped pages and the holder's deferred truncations into the log, while they still count as made under the
+ * lock. Returns false if it has to wait; the file is then woken to call it again.
  */
-bool desktop_flush(struct locked_file *file, bool pages);
+bool desktop_collect_writes(struct holder *holder);
+
+/*
+ * Sends the changes made so far. Returns true once they have arrived or are stuck; until then the file is
+ * woken to call it again. desktop_ask and desktop_end_flush make the next call start afresh.
+ */
+bool desktop_flush(struct locked_file *file);
 void desktop_end_flush(struct locked_file *file);
 
 /*

@@ -7,8 +7,8 @@ import sqlite3
 import pytest
 
 from harness import wait_for
-from harness.locking import (DESKTOP_LOCKS, KINDS, UNLOCKED, conflict, counts, database, is_free, lock,
-                             locked, make_counter)
+from harness.locking import (DESKTOP_LOCKS, KINDS, UNLOCKED, conflict, copies, counts, database, is_free,
+                             lock, locked, make_counter)
 from harness.writing import (assert_synced, fails_with, files_of, go_online, opened, put,
                              start_unprivileged_pump)
 from test_ssh import Sshd
@@ -18,13 +18,6 @@ def is_locked(path):
     """Looks without taking the lock, which could keep the pump from reclaiming it."""
     with opened(path, os.O_RDONLY) as fd:
         return bool(conflict(fd))
-
-
-def copies(mount, export):
-    """After a sync: for each file in conflict, what its copy holds."""
-    mount.cli("sync")
-    return {each["path"]: each["copy"] and (export / each["copy"]).read_bytes()
-            for each in mount.status()["conflict_list"]}
 
 
 def test_locks_outlast_a_short_outage_and_a_restart_of_the_pump(world, export, pump):

@@ -66,3 +66,10 @@ def counts(path):
     with database(path) as db:
         assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
         return sorted(n for n, in db.execute("SELECT DISTINCT n FROM counter"))
+
+
+def copies(mount, export):
+    """After a sync: for each file in conflict, what its copy holds."""
+    mount.cli("sync")
+    return {each["path"]: each["copy"] and (export / each["copy"]).read_bytes()
+            for each in mount.status()["conflict_list"]}

@@ -1,0 +1,36 @@
+"""`locks=desktop`: what is changed under a lock arrives in order, and only while the lock holds."""
+import mmap
+import os
+
+from harness.locking import DESKTOP_LOCKS, copies, counts, database, locked, make_counter
+from harness.writing import go_online, put
+
+
+def test_a_commit_stays_in_every_journal_mode(world, export):
+    make_counter(export / "db")
+    mount = world.mount(*DESKTOP_LOCKS)
+    total = 0
+    for mode in "DELETE", "TRUNCATE", "PERSIST":
+        for synchronous in "NORMAL", "OFF":
+            with database(mount / "db") as db:
+                db.executescript(f"PRAGMA journal_mode = {mode}; PRAGMA synchronous = {synchronous}")
+                db.execute("UPDATE counter SET n = n + 1")
+                total += 1
+                assert counts(export / "db") == [total], (mode, synchronous)
+    assert copies(mount, export) == {}
+
+
+def test_mapped_pages_that_were_written_under_a_lost_lock_become_a_conflict(world, export):
+    put(export, {"file": b"old"})
+    world.start_pump("--grace", "1ms")
+    mount = world.mount(*DESKTOP_LOCKS)
+    with locked(mount / "file", "ofd") as fd:
+        mapped = mmap.mmap(fd, 0)
+        assert mapped[:] == b"old"
+        mount.cli("offline")
+        mapped[:] = b"new"
+    with mapped, locked(export / "file", "ofd"):
+        mapped.flush()
+        go_online(mount)
+        assert copies(mount, export) == {"file": b"new"}
+    assert (export / "file").read_bytes() == b"old"
