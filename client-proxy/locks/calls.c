@@ -234,19 +234,23 @@ static bool serve(struct lock_call *call)
 	return error != -EINPROGRESS;
 }
 
-/* A change that the desktop has refused would be tried again without the lock. Returns its error, or 0. */
+/*
+ * A change that the desktop has refused would be tried again without the lock, and so would those behind it.
+ * They become conflicts at once, before the next holder here can build on them. Returns the error, or 0.
+ */
 static int give_up_stuck_changes(struct holder *holder)
 {
 	struct oplog *log = holder->file->locks->parts.log;
-	int first_error = 0;
+	int error = 0;
 	g_autoptr(GList) inos = g_hash_table_get_keys(holder->changed);
-	for (const GList *each = inos; each; each = each->next) {
-		int error = unsent_error(log, *(uint64_t *)each->data, holder->file->mark);
-		if (error)
-			locked_changes_lose(log, *(uint64_t *)each->data);
-		first_error = first_error ? first_error : error;
-	}
-	return first_error;
+	for (const GList *each = inos; each && !error; each = each->next)
+		error = unsent_error(log, *(uint64_t *)each->data, holder->file->mark);
+	if (!error)
+		return 0;
+	for (const GList *each = inos; each; each = each->next)
+		locked_changes_lose(log, *(uint64_t *)each->data);
+	sender_retry(holder->file->locks->parts.sender);
+	return error;
 }
 
 /* Returns false if it has to wait. */

@@ -84,7 +84,7 @@ static void on_failed(void *context, struct reader *body)
 	op->state = OP_WAITING;
 	sender->in_flight--;
 	bool is_first = !sender->draining;
-	sender->draining = true;
+	sender->draining = sender->restart = true;
 	deltas_reset(sender->deltas);
 	if (sender->upload.op) {
 		sender->resumable = sender->upload.op->id;
@@ -100,11 +100,10 @@ static void on_failed(void *context, struct reader *body)
 		failure = FAILED_STALE;
 	}
 	if (failure == FAILED_STALE) {
-		sender->restart = sender->awaits_listings = true;
+		sender->awaits_listings = true;
 		doubt_listings(sender, op);
 		lister_need_all(sender->lister);
 	}
-	sender->restart |= failure == FAILED_BASE;
 	if (failure == FAILED_BASE && op->base_failures < BASE_FAILURES_MAX)
 		op->base_failures++;
 	else if (failure == FAILED_REFUSED)

@@ -62,7 +62,7 @@ static bool awaits_digests(const struct oplog *log, const struct op *op)
 
 static bool is_blocked(const struct oplog *log, const struct op *op)
 {
-	if (op->interrupted || check_absent_volume(log, op))
+	if (op->interrupted || check_absent_volume(log, op) || is_unsent(locked_changes_before(log, op)))
 		return true;
 	for (enum op_link link = IN_SUBJECT; link <= IN_TO; link++)
 		if (is_unsent(op_before(op, link)))
@@ -208,6 +208,8 @@ int check_put_change(const struct oplog *log, const struct op *op, uint8_t flags
 		change.flags &= ~CHANGE_OWN_XATTRS;
 	if (link_has_feature(log->parts.link, FEATURE_XATTRS) && op->xattrs)
 		change.xattrs = g_bytes_get_data(op->xattrs, &change.xattrs_size);
+	if (locked_changes_cover(log, op) && link_has_feature(log->parts.link, FEATURE_LOCKS))
+		change.flags |= CHANGE_LOCKED;
 	if (op->kind == CHANGE_STORE && is_made_writable_later(op))
 		change.flags |= CHANGE_FORCE;
 	struct dir_entry found = {0};

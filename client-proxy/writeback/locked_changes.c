@@ -66,6 +66,23 @@ bool locked_changes_are_lost(const struct oplog *log, uint64_t ino)
 	return change && change->is_lost;
 }
 
+bool locked_changes_cover(const struct oplog *log, const struct op *op)
+{
+	const struct locked_change *change = find(log, op->ino);
+	return change && !change->is_lost;
+}
+
+/* The nearest one is enough, since that has waited for those before it. An open write has no place yet. */
+const struct op *locked_changes_before(const struct oplog *log, const struct op *op)
+{
+	if (!locked_changes_cover(log, op))
+		return NULL;
+	do
+		op = op_before(op, IN_LOG);
+	while (op && (op->open_since || !locked_changes_cover(log, op)));
+	return op;
+}
+
 void locked_changes_pause(struct oplog *log, bool is_paused)
 {
 	if (log->locked_changes.is_paused && !is_paused)

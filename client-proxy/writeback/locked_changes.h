@@ -37,6 +37,16 @@ bool locked_changes_has(const struct oplog *log, uint64_t ino);
 void locked_changes_lose(struct oplog *log, uint64_t ino);
 bool locked_changes_are_lost(const struct oplog *log, uint64_t ino);
 
+/* Whether the op's subject is in the set, and its lock is not lost. */
+bool locked_changes_cover(const struct oplog *log, const struct op *op);
+
+/*
+ * Such ops are applied strictly in order, or a journal could be removed although a write that it covers was
+ * refused. Returns the op that has to be sent before this one, or NULL. For those that are on their way
+ * already, see CHANGE_LOCKED.
+ */
+const struct op *locked_changes_before(const struct oplog *log, const struct op *op);
+
 /* While it is not known whether the locks still hold, no op is sent. */
 void locked_changes_pause(struct oplog *log, bool is_paused);
 

@@ -296,7 +296,9 @@ void oplog_note_name(struct oplog *log, uint64_t ino)
 
 bool oplog_is_mutable(const struct oplog *log, const struct op *op)
 {
-	return !op->maybe_sent && (op->seq > log->frozen_seq || op->open_since);
+	/* Merging would move a refused op behind those that it has to hold back. */
+	bool keeps_place = op->seq <= log->frozen_seq || (op->error && locked_changes_cover(log, op));
+	return !op->maybe_sent && (!keeps_place || op->open_since);
 }
 
 void oplog_announce(const struct oplog *log, const struct op *op)

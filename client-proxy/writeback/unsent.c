@@ -148,7 +148,7 @@ static unsigned actions_of(const struct op *op)
 /* The refused op that `op` waits for, directly or not, or NULL. It follows the rules of check.c. */
 static struct op *blocked_by(const struct report *report, const struct op *op)
 {
-	struct op *cause = NULL;
+	struct op *cause = g_hash_table_lookup(report->stuck, locked_changes_before(report->log, op));
 	for (enum op_link link = IN_SUBJECT; !cause && link <= IN_TO; link++)
 		cause = g_hash_table_lookup(report->stuck, op_before(op, link));
 	const GList *first = op->to.folder ? oplog_node_ops(report->log, op->to.folder)->ops.head : NULL;

@@ -54,7 +54,7 @@ enum {
 	FEATURE_EXTRA_CONNECTIONS = 32, /* HELLO_EXTRA */
 	FEATURE_HINTS = 64,		/* `hints` in a callback */
 	FEATURE_HOLDS = 128,		/* MSG_HOLD */
-	FEATURE_LOCKS = 256,		/* MSG_LOCK */
+	FEATURE_LOCKS = 256,		/* MSG_LOCK and CHANGE_LOCKED */
 	FEATURE_BUCKETS = 2048,		/* a bucket as a staging target */
 	FEATURE_XATTRS = 512,		/* MSG_XATTRS, `xattrs` in a change, and CHANGE_OWN_XATTRS */
 	FEATURE_EXCHANGE = 1024,	/* CHANGE_EXCHANGE */
@@ -439,7 +439,7 @@ enum {
 	CHANGE_SET_MODE = 1, /* these three go with CREATE, STORE and SETATTR */
 	CHANGE_SET_ATIME = 2,
 	CHANGE_SET_MTIME = 4,
-	CHANGE_RESTART = 8, /* the first change after FAILED_STALE */
+	CHANGE_RESTART = 8, /* the first change after a failure */
 	/* Keep the removed or replaced file readable, at the version it had, until MSG_RELEASE. */
 	CHANGE_HOLD = 16,
 	/* Ignore a missing write permission, because this device removed it or is restoring it. */
@@ -454,6 +454,9 @@ enum {
 	CHANGE_INHERIT = 128,
 	/* The file does not take the old one's `user.` attributes. It gets `xattrs` instead. */
 	CHANGE_OWN_XATTRS = 256,
+	/* Made under a lock on the desktop. If it fails in any way, later changes are skipped as after
+	   FAILED_STALE. */
+	CHANGE_LOCKED = 512,
 };
 
 /*

@@ -14,7 +14,7 @@ struct change_group {
 	struct peer *peer;
 	bool read_only;
 	const atomic_bool *cancelled;
-	bool halted; /* a change was stale or lacked its base; skip all others until CHANGE_RESTART */
+	bool halted; /* all changes are skipped until CHANGE_RESTART; see enum failure */
 	atomic_bool any_interrupted;
 	int error;
 
@@ -79,6 +79,7 @@ static void reject(struct change_group *group, struct intent *intent, int error)
 	wire_put_u8(message, failure);
 	wire_put_u32(message, -error);
 	peer_post(group->peer, LANE_NAMES, message);
+	group->halted |= (intent->change.flags & CHANGE_LOCKED) != 0;
 	counter_add(COUNT_FAILED, 1);
 	log_debug("change %" G_GUINT64_FORMAT " (%s, %s) failed: %s", intent->change.id,
 		  intent->change.from.path, intent->change.to.path, g_strerror(-error));
@@ -117,10 +118,17 @@ static int record_gathered(struct change_group *group)
 	return 0;
 }
 
+static void skip_gathered_if_halted(struct change_group *group)
+{
+	while (group->halted && group->gathered.length)
+		reject(group, g_queue_pop_head(&group->gathered), -ECANCELED);
+}
+
 /* Withdraws the intent and syncs that before MSG_FAILED, so that recovery never applies a failed change. */
 static int fail_first(struct change_group *group, int cause)
 {
-	group->halted = cause == -ESTALE || cause == CONTENT_DIFFERS;
+	const struct intent *first = group->gathered.head->data;
+	group->halted = cause == -ESTALE || cause == CONTENT_DIFFERS || first->change.flags & CHANGE_LOCKED;
 	if (group->halted)
 		withdraw_gathered(group);
 	else
@@ -129,8 +137,7 @@ static int fail_first(struct change_group *group, int cause)
 	if (error)
 		return error;
 	reject(group, g_queue_pop_head(&group->gathered), cause);
-	while (group->halted && group->gathered.length)
-		reject(group, g_queue_pop_head(&group->gathered), -ECANCELED);
+	skip_gathered_if_halted(group);
 	return 0;
 }
 
@@ -147,6 +154,8 @@ static int keep_first_for_later(struct change_group *group)
 	struct intent *intent = g_queue_pop_head(&group->gathered);
 	intent_log_set_interrupted(group->device_state->intent_log, intent, clock_wall(), false);
 	g_clear_pointer(&intent->payload, payload_free);
+	if (intent->change.flags & CHANGE_LOCKED)
+		withdraw_gathered(group);
 	int error = sync_intent_log(group);
 	if (error || group->device_state->lacks_volumes_feature) {
 		intent_free(intent);
@@ -154,6 +163,7 @@ static int keep_first_for_later(struct change_group *group)
 	}
 	send_interrupted(group);
 	reject(group, intent, -VOLUME_UNAVAILABLE);
+	skip_gathered_if_halted(group);
 	return 0;
 }
 

@@ -10,7 +10,7 @@ from harness import wait_for
 from harness.locking import (DESKTOP_LOCKS, KINDS, UNLOCKED, conflict, copies, counts, database, is_free,
                              lock, locked, make_counter)
 from harness.writing import (assert_synced, fails_with, files_of, go_online, opened, put,
-                             start_unprivileged_pump)
+                             start_unprivileged_pump, unsent)
 from test_ssh import Sshd
 
 
@@ -116,20 +116,27 @@ def test_work_that_the_next_holder_rolls_back_is_kept_as_a_copy(world, export):
     assert copies(mount, export) == {"db": b"new"} and (mount / "db").read_bytes() == b"old"
 
 
-def test_a_change_that_was_refused_is_not_applied_after_the_release(world, export):
-    put(export, {"lock": b"", "data": b"old"})
+def test_a_refused_change_and_those_behind_it_are_not_applied_after_the_release(world, export):
+    put(export, {"lock": b"", "data": b"old", "journal": b"undo", "later": b""})
     start_unprivileged_pump(world)
     mount = world.mount(*DESKTOP_LOCKS)
     with opened(mount / "lock", os.O_RDONLY) as fd, opened(mount / "data", os.O_WRONLY) as data:
         lock(fd, "flock")
         (export / "data").chmod(0o444)
         wait_for("the mode shows", lambda: not os.fstat(data).st_mode & 0o200)
+        mount.cli("offline")  # so that the removal is on its way when the write is refused
         os.write(data, b"new")
+        os.fsync(data)
+        (mount / "journal").unlink()
+        go_online(mount)
+        wait_for("the write is refused", lambda: unsent(mount)["refused"])
+        (mount / "later").unlink()
         with fails_with(errno.EACCES):
             lock(fd, "flock", UNLOCKED)
         assert is_free(export / "lock", "flock")
     (export / "data").chmod(0o644)
-    assert copies(mount, export) == {"data": b"new"} and (export / "data").read_bytes() == b"old"
+    assert copies(mount, export) == {"data": b"new", "journal": "", "later": ""}
+    assert [(export / name).read_bytes() for name in ("data", "journal", "later")] == [b"old", b"undo", b""]
 
 
 @pytest.mark.parametrize("sent, ending", [("nothing", "commits"), ("half", "commits"), ("half", "is killed")])
