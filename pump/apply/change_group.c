@@ -251,6 +251,11 @@ static bool can_join(const struct change_group *group, const struct change *chan
 		 */
 		if (earlier->kind == CHANGE_EXCHANGE && S_ISDIR(earlier->mode))
 			return false;
+		/* Recovery does not redo a locked store, so a power cut must not reorder it with its journal.
+		 */
+		if (earlier->flags & change->flags & CHANGE_LOCKED &&
+		    (earlier->kind == CHANGE_STORE || change->kind == CHANGE_STORE))
+			return false;
 		if (id == change->id || id == change->subject.after || id == change->victim.after)
 			return false;
 	}

@@ -66,13 +66,14 @@ static int redo_attributes(struct apply_context *apply, const struct change_entr
 	return error ? error : edit_set_attributes(apply->change, path_fd, before);
 }
 
+/* A lock may have ended with the interruption, and only the device can tell whether it may write on. */
 static int finish_store(struct apply_context *apply, const struct evidence *evidence)
 {
 	const struct change *change = apply->change;
 	const struct payload *payload = apply->intent->payload;
 	const struct attr *attr = &apply->from.found.attr;
-	if (!may_redo(apply, evidence) || !S_ISREG(attr->mode) || payload->error ||
-	    payload->size != change->data_size)
+	if (change->flags & CHANGE_LOCKED || !may_redo(apply, evidence) || !S_ISREG(attr->mode) ||
+	    payload->error || payload->size != change->data_size)
 		return NOT_BEGUN;
 	if (evidence->marked && attr->size != evidence->found.subject.size &&
 	    !edit_may_be_half_written(apply, &apply->from))

@@ -2,6 +2,8 @@
 import mmap
 import os
 
+from harness import wait_for
+from harness.fault_shim import FaultShim
 from harness.locking import DESKTOP_LOCKS, copies, counts, database, locked, make_counter
 from harness.writing import go_online, put
 
@@ -34,3 +36,34 @@ def test_mapped_pages_that_were_written_under_a_lost_lock_become_a_conflict(worl
         go_online(mount)
         assert copies(mount, export) == {"file": b"new"}
     assert (export / "file").read_bytes() == b"old"
+
+
+def test_a_killed_pump_does_not_finish_a_write_without_its_lock(world, export):
+    def write_twice(fd, data):
+        os.pwrite(fd, data, 0)
+        os.pwrite(fd, data, 8)
+        os.fsync(fd)
+
+    put(export, {"db": b"old.....old"})
+    pump = world.start_pump(start=False)
+    shim = FaultShim(world, pump)
+    pump.start()
+    mount = world.mount(*DESKTOP_LOCKS)
+    with locked(mount / "db", "ofd") as fd:
+        assert os.pread(fd, 3, 0) == b"old"
+        for calls in range(1, 20):
+            before = (export / "db").read_bytes()
+            shim.kill_at(calls, spare_databases=True)
+            write_twice(fd, b"%03d" % calls)
+            wait_for("the pump dies", lambda: not pump.is_running())
+            if (export / "db").read_bytes() != before:
+                break
+            pump.start()
+            mount.await_state("connected")
+            mount.cli("sync")
+        with locked(export / "db", "ofd") as far:
+            write_twice(far, b"far")
+        pump.start()
+        mount.await_state("connected")
+        assert copies(mount, export) == {"db": b"%03d.....%03d" % (calls, calls)}
+    assert (export / "db").read_bytes() == b"far.....far"
