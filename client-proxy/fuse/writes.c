@@ -16,11 +16,22 @@ static bool fits(const struct fs_request *request, uint64_t growth, uint64_t lim
 	       unsent_bytes(log) - open_write_superseded(log, request->ino) + growth <= limit;
 }
 
+/*
+ * Nothing is sent until the locks are reclaimed, and that may wait for the kernel to drop the very page that
+ * is being written. A mapped page may even exceed the room, since refusing it would lose its data.
+ */
+static bool must_not_wait(const struct fs_request *request, uint64_t growth, uint64_t room)
+{
+	return locked_changes_are_paused(request->fs->log) &&
+	       (request->file.writepage || (link_is_up(request->fs->link) && fits(request, growth, room)));
+}
+
 int request_need_room(struct fs_request *request, uint64_t growth)
 {
 	struct fs *fs = request->fs;
 	uint64_t room = cache_room(fs->parts.cache);
-	if (!growth || !unsent_bytes(fs->log) || fits(request, growth, room / 4 * 3))
+	if (!growth || !unsent_bytes(fs->log) || fits(request, growth, room / 4 * 3) ||
+	    must_not_wait(request, growth, room))
 		return 0;
 	if (link_is_up(fs->link) || link_may_return(fs->link)) {
 		if (!request->mark || sender_reached(fs->parts.sender, request->mark) != -EAGAIN) {

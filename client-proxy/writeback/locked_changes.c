@@ -90,6 +90,11 @@ void locked_changes_pause(struct oplog *log, bool is_paused)
 	log->locked_changes.is_paused = is_paused;
 }
 
+bool locked_changes_are_paused(const struct oplog *log)
+{
+	return log->locked_changes.is_paused;
+}
+
 void locked_changes_note(struct oplog *log, uint64_t ino, uint32_t mode)
 {
 	if (log->locked_changes.changing && ino && !S_ISDIR(mode))

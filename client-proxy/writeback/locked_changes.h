@@ -49,6 +49,7 @@ const struct op *locked_changes_before(const struct oplog *log, const struct op 
 
 /* While it is not known whether the locks still hold, no op is sent. */
 void locked_changes_pause(struct oplog *log, bool is_paused);
+bool locked_changes_are_paused(const struct oplog *log);
 
 /* For this folder: call the first before such a change, and the second when an op on the file is dropped. */
 void locked_changes_note(struct oplog *log, uint64_t ino, uint32_t mode);

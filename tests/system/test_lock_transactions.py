@@ -67,3 +67,16 @@ def test_a_killed_pump_does_not_finish_a_write_without_its_lock(world, export):
         mount.await_state("connected")
         assert copies(mount, export) == {"db": b"%03d.....%03d" % (calls, calls)}
     assert (export / "db").read_bytes() == b"far.....far"
+
+
+def test_mapped_pages_do_not_wait_for_room_while_a_lock_is_in_doubt(world, export):
+    size = 1536 * 1024
+    put(export, {"file": bytes(size)})
+    mount = world.mount(*DESKTOP_LOCKS, "-o", "cache.size=1M")
+    with locked(mount / "file", "ofd") as fd:
+        mapped = mmap.mmap(fd, 0)
+        mapped[:] = b"x" * size
+        mount.cli("offline")
+    go_online(mount)
+    assert copies(mount, export) == {} and (export / "file").read_bytes() == b"x" * size
+    mapped.close()
