@@ -73,6 +73,8 @@ struct holder *holder_new(struct locked_file *file, const struct lock_arguments 
 
 void holder_free(struct holder *holder)
 {
+	if (holder->is_lost)
+		locked_changes_count_lost_holders(holder->file->locks->parts.log, -1);
 	g_ptr_array_remove_fast(holder->file->locks->writers, holder);
 	g_queue_remove(&holder->file->holders, holder);
 	lock_set_clear(&holder->held);

@@ -72,6 +72,7 @@ static void lose(struct holder *holder)
 	mirror_last_entry(holder->file->locks->parts.db, holder->file->ino, &name);
 	log_line("lost the lock on %s while the link was down; what was changed under it becomes a conflict",
 		 name ? name : "a removed file");
+	locked_changes_count_lost_holders(log, !holder->is_lost);
 	holder->is_lost = true;
 	g_autoptr(GList) inos = g_hash_table_get_keys(holder->changed);
 	for (const GList *each = inos; each; each = each->next)

@@ -42,6 +42,7 @@ void copy_name_use(struct oplog *log, struct op *op, enum conflict_kind kind, en
 		bool arrives = dir_entry_equal(&later->to, &contested);
 		rewrite_begin(log, later);
 		dir_entry_set(arrives ? &later->to : &later->from, copy.folder, copy.name);
+		locked_changes_note_copy(log, later->ino, copy.name);
 		later->victim = later == op ? 0 : later->victim;
 		last_there = arrives ? later->ino : last_there;
 		stays = arrives;

@@ -1,6 +1,5 @@
 #include "client-proxy/writeback/locked_changes.h"
 
-#include "client-proxy/writeback/conflicts.h"
 #include "client-proxy/writeback/internal.h"
 #include "client-proxy/writeback/view.h"
 
@@ -20,8 +19,21 @@ static void insert(struct oplog *log, struct locked_change change)
 	g_array_append_val(log->locked_changes.to_check, change.ino);
 }
 
+static void forget_idle_copies(struct oplog *log)
+{
+	db_run(log->db, "DELETE FROM lost_lock_copies WHERE ino NOT IN (SELECT ino FROM locked_changes)", "");
+}
+
+static bool is_copy(const struct oplog *log, uint64_t ino, const char *name)
+{
+	return db_int(log->db, "SELECT count(*) FROM lost_lock_copies WHERE ino = ? AND name = ?", "is", ino,
+		      name);
+}
+
 void locked_changes_start(struct oplog *log)
 {
+	if (db_int(log->db, "SELECT count(*) FROM lost_lock_copies", ""))
+		forget_idle_copies(log);
 	log->locked_changes.files = g_hash_table_new_full(g_int64_hash, g_int64_equal, g_free, NULL);
 	log->locked_changes.to_check = g_array_new(false, false, sizeof(uint64_t));
 	DB_EACH(row, log->db, "SELECT ino FROM locked_changes", "")
@@ -64,6 +76,19 @@ bool locked_changes_are_lost(const struct oplog *log, uint64_t ino)
 {
 	const struct locked_change *change = find(log, ino);
 	return change && change->is_lost;
+}
+
+void locked_changes_note_copy(struct oplog *log, uint64_t ino, const char *name)
+{
+	if (locked_changes_are_lost(log, ino))
+		db_run(log->db, "REPLACE INTO lost_lock_copies VALUES(?, ?)", "is", ino, name);
+}
+
+void locked_changes_count_lost_holders(struct oplog *log, int change)
+{
+	log->locked_changes.lost_holders += change;
+	if (!log->locked_changes.lost_holders)
+		forget_idle_copies(log);
 }
 
 bool locked_changes_cover(const struct oplog *log, const struct op *op)
@@ -112,8 +137,11 @@ void locked_changes_tidy(struct oplog *log)
 	GArray *inos = log->locked_changes.to_check;
 	for (guint i = 0; i < inos->len; i++) {
 		uint64_t ino = g_array_index(inos, uint64_t, i);
-		if (!oplog_node_ops(log, ino) && g_hash_table_remove(log->locked_changes.files, &ino))
-			db_run(log->db, "DELETE FROM locked_changes WHERE ino = ?", "i", ino);
+		if (oplog_node_ops(log, ino) || !g_hash_table_remove(log->locked_changes.files, &ino))
+			continue;
+		db_run(log->db, "DELETE FROM locked_changes WHERE ino = ?", "i", ino);
+		if (!log->locked_changes.lost_holders)
+			db_run(log->db, "DELETE FROM lost_lock_copies WHERE ino = ?", "i", ino);
 	}
 	g_array_set_size(inos, 0);
 }
@@ -125,9 +153,9 @@ bool locked_changes_forbid(const struct oplog *log, const struct op *op)
 	if (!locked_changes_are_lost(log, op->ino))
 		return false;
 	if (op->to.folder || op->from.folder)
-		return !conflicts_is_copy_name(op->to.folder ? op->to.name : op->from.name);
+		return !is_copy(log, op->ino, op->to.folder ? op->to.name : op->from.name);
 	struct dir_entry entry = {0};
 	g_free(view_path(log, op->ino, VIEW_SENT, &entry));
 	g_autofree char *name = entry.name;
-	return op->kind == CHANGE_STORE && name && !conflicts_is_copy_name(name);
+	return op->kind == CHANGE_STORE && name && !is_copy(log, op->ino, name);
 }

@@ -10,13 +10,16 @@
 
 #include "client-proxy/writeback/oplog.h"
 
-#define LOCKED_CHANGES_SCHEMA "CREATE TABLE locked_changes(ino INTEGER PRIMARY KEY);"
+#define LOCKED_CHANGES_SCHEMA                                   \
+	"CREATE TABLE locked_changes(ino INTEGER PRIMARY KEY);" \
+	"CREATE TABLE lost_lock_copies(ino, name, PRIMARY KEY(ino, name));"
 
 typedef void (*changing_fn)(void *context, uint64_t ino);
 
 struct locked_changes {
 	GHashTable *files;
 	GArray *to_check; /* the inos of those that may have no ops left */
+	unsigned lost_holders;
 	bool is_paused;
 	changing_fn changing;
 	void *context;
@@ -36,6 +39,13 @@ bool locked_changes_has(const struct oplog *log, uint64_t ino);
 /* Says that the lock over the file's changes is lost. Does nothing if it is not in the set. */
 void locked_changes_lose(struct oplog *log, uint64_t ino);
 bool locked_changes_are_lost(const struct oplog *log, uint64_t ino);
+
+/*
+ * Call when the resolver gives a file a conflict copy's name. If the file's lock is lost, its changes may go
+ * to that name. The name is remembered while the file is in the set or any program has a lost lock.
+ */
+void locked_changes_note_copy(struct oplog *log, uint64_t ino, const char *name);
+void locked_changes_count_lost_holders(struct oplog *log, int change);
 
 /* Whether the op's subject is in the set, and its lock is not lost. */
 bool locked_changes_cover(const struct oplog *log, const struct op *op);
@@ -58,5 +68,5 @@ void locked_changes_note_drop(struct oplog *log, uint64_t ino);
 /* Removes the files that have no ops. Call it while no change is half made. */
 void locked_changes_tidy(struct oplog *log);
 
-/* Whether the op's lock is lost, and it would change anything but a conflict copy. */
+/* Whether the op's lock is lost, and it would change anything but a copy that was made since. */
 bool locked_changes_forbid(const struct oplog *log, const struct op *op);

@@ -5,7 +5,7 @@ import os
 from harness import wait_for
 from harness.fault_shim import FaultShim
 from harness.locking import DESKTOP_LOCKS, copies, counts, database, locked, make_counter
-from harness.writing import go_online, put
+from harness.writing import go_online, opened, put
 
 
 def test_a_commit_stays_in_every_journal_mode(world, export):
@@ -80,3 +80,20 @@ def test_mapped_pages_do_not_wait_for_room_while_a_lock_is_in_doubt(world, expor
     go_online(mount)
     assert copies(mount, export) == {} and (export / "file").read_bytes() == b"x" * size
     mapped.close()
+
+
+def test_a_lost_lock_protects_any_name(world, export):
+    name = "db.conflict-laptop-20240101-120000"
+    put(export, {"lock": b"", name: b"old"})
+    world.start_pump("--grace", "1ms")
+    mount = world.mount(*DESKTOP_LOCKS)
+    assert (mount / name).read_bytes() == b"old"
+    with locked(mount / "lock"), opened(mount / name, os.O_WRONLY) as fd:
+        mount.cli("offline")
+        os.write(fd, b"new")
+        with locked(export / "lock"):
+            go_online(mount)
+            assert copies(mount, export) == {name: b"new"}
+        os.write(fd, b"er")
+        assert copies(mount, export) == {name: b"newer"}
+    assert (export / name).read_bytes() == b"old" and len(os.listdir(export)) == 3
