@@ -345,11 +345,14 @@ static int resolve_occupant(struct oplog *log, struct comparisons *comparisons, 
 
 /*
  * A mere move is not made, and a new file or a replacement becomes a copy. A write or a removal is treated as
- * if the desktop had edited the file.
+ * if the desktop had edited the file. What has no content to edit is simply not removed.
  */
 static void resolve_lost_lock(struct oplog *log, struct op *op)
 {
-	if (op->kind == CHANGE_EXCHANGE || (op->kind == CHANGE_RENAME && !op->victim))
+	struct attr attr;
+	bool is_regular = mirror_attr(log->db, op->ino, &attr) && S_ISREG(attr.mode);
+	if (op->kind == CHANGE_EXCHANGE || (op->kind == CHANGE_RENAME && !op->victim) ||
+	    (op->kind == CHANGE_REMOVE && !is_regular))
 		keep_subject(log, op);
 	else if (op->to.folder)
 		copy_name_use(log, op, op->victim ? CONFLICT_BOTH_CHANGED : CONFLICT_BOTH_CREATED,

@@ -97,3 +97,19 @@ def test_a_lost_lock_protects_any_name(world, export):
         os.write(fd, b"er")
         assert copies(mount, export) == {name: b"newer"}
     assert (export / name).read_bytes() == b"old" and len(os.listdir(export)) == 3
+
+
+def test_a_symlink_or_fifo_is_not_removed_under_a_lost_lock(world, export):
+    put(export, {"lock": b""})
+    (export / "link").symlink_to("lock")
+    os.mkfifo(export / "fifo")
+    world.start_pump("--grace", "1ms")
+    mount = world.mount(*DESKTOP_LOCKS)
+    with locked(mount / "lock"):
+        mount.cli("offline")
+        (mount / "link").unlink()
+        (mount / "fifo").unlink()
+    with locked(export / "lock"):
+        go_online(mount)
+        assert copies(mount, export) == {"link": "", "fifo": ""}
+    assert sorted(os.listdir(export)) == sorted(os.listdir(mount.path)) == ["fifo", "link", "lock"]
