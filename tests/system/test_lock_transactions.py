@@ -1,11 +1,13 @@
 """`locks=desktop`: what is changed under a lock arrives in order, and only while the lock holds."""
 import mmap
 import os
+import signal
+import sys
 
 from harness import wait_for
 from harness.fault_shim import FaultShim
 from harness.locking import DESKTOP_LOCKS, copies, counts, database, locked, make_counter
-from harness.writing import go_online, opened, put
+from harness.writing import go_online, opened, put, unsent
 
 
 def test_a_commit_stays_in_every_journal_mode(world, export):
@@ -44,42 +46,52 @@ def test_a_killed_pump_does_not_finish_a_write_without_its_lock(world, export):
         os.pwrite(fd, data, 8)
         os.fsync(fd)
 
-    put(export, {"db": b"old.....old"})
+    put(export, {f"db{calls}": b"old.....old" for calls in range(1, 9)})
     pump = world.start_pump(start=False)
     shim = FaultShim(world, pump)
     pump.start()
     mount = world.mount(*DESKTOP_LOCKS)
-    with locked(mount / "db", "ofd") as fd:
-        assert os.pread(fd, 3, 0) == b"old"
-        for calls in range(1, 20):
-            before = (export / "db").read_bytes()
+    for calls in range(1, 9):
+        name = f"db{calls}"
+        with locked(mount / name, "ofd") as fd:
+            assert os.pread(fd, 3, 0) == b"old"
             shim.kill_at(calls, spare_databases=True)
-            write_twice(fd, b"%03d" % calls)
-            wait_for("the pump dies", lambda: not pump.is_running())
-            if (export / "db").read_bytes() != before:
-                break
+            write_twice(fd, b"new")
+            assert pump.wait() == -signal.SIGKILL
+            is_half_written = (export / name).read_bytes() == b"new.....old"
+            if is_half_written:
+                with locked(export / name, "ofd") as far:
+                    write_twice(far, b"far")
             pump.start()
             mount.await_state("connected")
-            mount.cli("sync")
-        with locked(export / "db", "ofd") as far:
-            write_twice(far, b"far")
-        pump.start()
-        mount.await_state("connected")
-        assert copies(mount, export) == {"db": b"%03d.....%03d" % (calls, calls)}
-    assert (export / "db").read_bytes() == b"far.....far"
+            found = copies(mount, export)
+        if is_half_written:
+            break
+    assert found[name] == b"new.....new" and (export / name).read_bytes() == b"far.....far"
 
 
-def test_mapped_pages_do_not_wait_for_room_while_a_lock_is_in_doubt(world, export):
+def test_an_unlock_that_waits_for_room_does_not_keep_locks_from_being_reclaimed(world, export):
     size = 1536 * 1024
     put(export, {"file": bytes(size)})
     mount = world.mount(*DESKTOP_LOCKS, "-o", "cache.size=1M")
-    with locked(mount / "file", "ofd") as fd:
-        mapped = mmap.mmap(fd, 0)
-        mapped[:] = b"x" * size
-        mount.cli("offline")
-    go_online(mount)
+    script = """import fcntl, mmap, sys
+file = open(sys.argv[1], "r+b")
+fcntl.flock(file, fcntl.LOCK_EX)
+mapped = mmap.mmap(file.fileno(), 0)
+mapped[:] = b"x" * len(mapped)
+print("written", flush=True)
+open(sys.argv[2]).read()
+fcntl.flock(file, fcntl.LOCK_UN)"""
+    os.mkfifo(fifo := world.dir / "go")
+    holder = world.spawn(sys.executable, "-IS", "-c", script, mount / "file", fifo)
+    wait_for("it has written", holder.log)
+    mount.link.black_hole()
+    fifo.write_text("")
+    wait_for("its pages are being flushed", lambda: unsent(mount)["bytes"])
+    mount.link.cut()
+    mount.reconnect()
+    assert holder.wait() == 0
     assert copies(mount, export) == {} and (export / "file").read_bytes() == b"x" * size
-    mapped.close()
 
 
 def test_a_lost_lock_protects_any_name(world, export):
