@@ -97,6 +97,11 @@ bool locked_changes_cover(const struct oplog *log, const struct op *op)
 	return change && !change->is_lost;
 }
 
+bool locked_changes_pin(const struct oplog *log, const struct op *op)
+{
+	return (op->error || op->seq <= log->locked_changes.marked_seq) && locked_changes_cover(log, op);
+}
+
 /* The nearest one is enough, since that has waited for those before it. An open write has no place yet. */
 const struct op *locked_changes_before(const struct oplog *log, const struct op *op)
 {

@@ -18,7 +18,8 @@ typedef void (*changing_fn)(void *context, uint64_t ino);
 
 struct locked_changes {
 	GHashTable *files;
-	GArray *to_check; /* the inos of those that may have no ops left */
+	GArray *to_check;   /* the inos of those that may have no ops left */
+	int64_t marked_seq; /* the last sender_mark that was taken with a link */
 	unsigned lost_holders;
 	bool is_paused;
 	changing_fn changing;
@@ -56,6 +57,9 @@ bool locked_changes_cover(const struct oplog *log, const struct op *op);
  * already, see CHANGE_LOCKED.
  */
 const struct op *locked_changes_before(const struct oplog *log, const struct op *op);
+
+/* Whether such an op was refused or is due. It is not merged or cancelled, even while it is stuck. */
+bool locked_changes_pin(const struct oplog *log, const struct op *op);
 
 /* While it is not known whether the locks still hold, no op is sent. */
 void locked_changes_pause(struct oplog *log, bool is_paused);

@@ -296,8 +296,7 @@ void oplog_note_name(struct oplog *log, uint64_t ino)
 
 bool oplog_is_mutable(const struct oplog *log, const struct op *op)
 {
-	/* Merging would move a refused op behind those that it has to hold back. */
-	bool keeps_place = op->seq <= log->frozen_seq || (op->error && locked_changes_cover(log, op));
+	bool keeps_place = op->seq <= log->frozen_seq || locked_changes_pin(log, op);
 	return !op->maybe_sent && (!keeps_place || op->open_since);
 }
 

@@ -309,7 +309,7 @@ int64_t sender_mark(struct sender *sender)
 {
 	struct oplog *log = sender->log;
 	if (link_is_up(sender->link) || link_may_return(sender->link))
-		log->frozen_seq = oplog_mark(log);
+		log->frozen_seq = log->locked_changes.marked_seq = oplog_mark(log);
 	deltas_hurry(sender->deltas, oplog_mark(log));
 	journal_sync_within(log->journal, 0);
 	sender_wake(sender);

@@ -9,7 +9,7 @@ import pytest
 from harness import wait_for
 from harness.locking import (DESKTOP_LOCKS, KINDS, UNLOCKED, conflict, copies, counts, database, is_free,
                              lock, locked, make_counter)
-from harness.writing import (assert_synced, fails_with, files_of, go_online, opened, put,
+from harness.writing import (assert_synced, fails_with, files_of, fsync, go_online, opened, put,
                              start_unprivileged_pump, unsent)
 from test_ssh import Sshd
 
@@ -131,6 +131,11 @@ def test_a_refused_change_and_those_behind_it_are_not_applied_after_the_release(
         go_online(mount)
         wait_for("the write is refused", lambda: unsent(mount)["refused"])
         (mount / "later").unlink()
+        (mount / "next").write_bytes(b"undo")
+        fsync(mount / "next")
+        before = unsent(mount)["changes"]
+        (mount / "next").unlink()
+        assert unsent(mount)["changes"] == before + 1, "a journal that was synced is not cancelled"
         with fails_with(errno.EACCES):
             lock(fd, "flock", UNLOCKED)
         assert is_free(export / "lock", "flock")
