@@ -88,7 +88,7 @@ static void reply_entry(struct replayer *replayer, fuse_req_t req, uint64_t ino,
 	if (ino == replayer->victim && ino < FIRST_PLACEHOLDER && !S_ISDIR(entry.attr.st_mode))
 		entry.attr.st_nlink = view_has_path(replayer->fs->log, ino) ? entry.attr.st_nlink + 1 : 1;
 	if (!fuse_reply_entry(req, &entry) && ino < FIRST_PLACEHOLDER)
-		inodes_remember(replayer->fs->inodes, ino);
+		inodes_remember_unseen(replayer->fs->inodes, ino);
 }
 
 /* A folder on the way may stay in the kernel's cache if it really is there. */

@@ -6,11 +6,12 @@
 #define SETTLING_TIME (80 * MILLISECOND)
 enum { RUN = 64 };
 #define PAGED UINT32_C(0x80000000)
-#define COUNT_MAX (PAGED - 1)
+#define SEEN UINT32_C(0x40000000)
+#define COUNT_MAX (SEEN - 1)
 
 /*
  * Lookup counts of RUN consecutive inos. Inos are allocated in order, so a million fit in a few megabytes.
- * The top bit of a count is the PAGED flag.
+ * The top bits of a count are the flags PAGED and SEEN.
  */
 struct ino_run {
 	uint64_t first;
@@ -43,7 +44,7 @@ static struct ino_run *find_run(const struct inodes *inodes, uint64_t ino)
 	return g_hash_table_lookup(inodes->runs, &(uint64_t){ino - ino % RUN});
 }
 
-void inodes_remember(struct inodes *inodes, uint64_t ino)
+void inodes_remember_unseen(struct inodes *inodes, uint64_t ino)
 {
 	struct ino_run *run = find_run(inodes, ino);
 	if (!run) {
@@ -54,6 +55,12 @@ void inodes_remember(struct inodes *inodes, uint64_t ino)
 	uint32_t *count = &run->counts[ino % RUN];
 	run->known += !*count;
 	*count += (*count & COUNT_MAX) < COUNT_MAX;
+}
+
+void inodes_remember(struct inodes *inodes, uint64_t ino)
+{
+	inodes_remember_unseen(inodes, ino);
+	find_run(inodes, ino)->counts[ino % RUN] |= SEEN;
 }
 
 bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count)
@@ -78,6 +85,12 @@ bool inodes_is_known(const struct inodes *inodes, uint64_t ino)
 {
 	const struct ino_run *run = find_run(inodes, ino);
 	return run && run->counts[ino % RUN];
+}
+
+bool inodes_is_seen(const struct inodes *inodes, uint64_t ino)
+{
+	const struct ino_run *run = find_run(inodes, ino);
+	return run && run->counts[ino % RUN] & SEEN;
 }
 
 void inodes_mark_paged(struct inodes *inodes, uint64_t ino)

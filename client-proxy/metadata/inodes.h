@@ -40,6 +40,11 @@ void inodes_remember(struct inodes *inodes, uint64_t ino);
 bool inodes_forget(struct inodes *inodes, uint64_t ino, uint64_t count);
 bool inodes_is_known(const struct inodes *inodes, uint64_t ino);
 
+/* A node is seen once a program has looked it up. The mount's own lookups, which raise events, do not count.
+ */
+void inodes_remember_unseen(struct inodes *inodes, uint64_t ino);
+bool inodes_is_seen(const struct inodes *inodes, uint64_t ino);
+
 /* Notes that the kernel may hold pages of a known file. */
 void inodes_mark_paged(struct inodes *inodes, uint64_t ino);
 

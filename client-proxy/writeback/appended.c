@@ -54,7 +54,7 @@ static uint64_t copy_of_burst(const struct oplog *log, uint64_t ino)
 	uint64_t folder = mirror_last_entry(log->db, ino, &name);
 	uint64_t copy = folder ? conflicts_appended_copy(log, &(struct dir_entry){folder, name}) : 0;
 	struct attr attr;
-	if (!copy || inodes_is_known(log->parts.inodes, copy) || !view_attr(log, copy, &attr))
+	if (!copy || inodes_is_seen(log->parts.inodes, copy) || !view_attr(log, copy, &attr))
 		return 0;
 	return attr.mtime >= clock_wall() - BURST_PAUSE_MAX ? copy : 0;
 }

@@ -159,9 +159,10 @@ def test_blobs_without_a_ticket_are_unstaged(world, surrogate):
     stored = []
 
     def lose_the_tickets(exchange):
-        mount.link.cut()
         exchange.forward()
-        stored.append(blob_names(surrogate))
+        blobs = blob_names(surrogate)
+        mount.link.cut()
+        stored.append(blobs)
 
     proxy.faults["stage"] = lose_the_tickets
     mount.cli("surrogate", "add", proxy.url)

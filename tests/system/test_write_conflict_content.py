@@ -324,6 +324,10 @@ def test_appends_that_conflict_in_a_row_share_a_copy_until_it_rests_or_is_looked
         append(export / "log", b"+theirs")
         copy = reintegrate(mount)[-1]["copy"]
         os.utime(export / copy, (time.time() - age,) * 2)
+        mount.cli("offline")
+        mount.cli("online")
+        mount.cli("sync")  # the reconnect has brought the new time
+        wait_for("its events, which do not count as a look", lambda: not mount.status()["events"]["waiting"])
         return copy
 
     conflict(b"+1", age=60)
