@@ -14,7 +14,7 @@ PKG_CONFIG ?= pkg-config
 PYTHON ?= /usr/bin/python3
 DIR ?= /usr/include
 # System tests mostly wait, so more of them run at once than there are cores.
-PYTEST_FLAGS ?= -q -n 4
+PYTEST_FLAGS ?= -q -n 6
 # How far clang-tidy follows the paths of a function. Its own default, 225000, takes twice as long.
 ANALYZER_NODES ?= 40000
 
