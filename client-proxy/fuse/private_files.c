@@ -1,5 +1,6 @@
 #include "client-proxy/fuse/private_files.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <linux/fuse.h>
 #include <sched.h>
@@ -7,13 +8,26 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* Plain system calls, because ThreadSanitizer takes equal numbers in two tables for one descriptor. */
+int private_open(int folder, const char *name, int flags)
+{
+	return (int)syscall(SYS_openat, folder, name, flags | O_LARGEFILE);
+}
+
+void private_close(int *fd)
+{
+	int saved = errno;
+	if (*fd >= 0)
+		syscall(SYS_close, *fd);
+	*fd = -1;
+	errno = saved;
+}
+
 int private_files_clone(int fuse)
 {
-	long clone = syscall(SYS_openat, AT_FDCWD, "/dev/fuse", O_RDWR | O_NONBLOCK | O_CLOEXEC);
+	int clone = private_open(AT_FDCWD, "/dev/fuse", O_RDWR | O_NONBLOCK | O_CLOEXEC);
 	if (clone < 0 || !syscall(SYS_ioctl, clone, FUSE_DEV_IOC_CLONE, &(uint32_t){fuse}))
-		return (int)clone;
-	syscall(SYS_close, clone);
+		return clone;
+	private_close(&clone);
 	return -1;
 }
 

@@ -18,3 +18,11 @@ int private_files_clone(int fuse);
  * Returns false if the thread has to go on sharing. Further calls on a thread only repeat the answer.
  */
 bool private_files_enter(const struct loop *loop, int fuse);
+
+/*
+ * Such a thread opens and closes descriptors with these, which are otherwise openat and close_fd.
+ * ThreadSanitizer would take equal numbers in two tables for one descriptor.
+ */
+int private_open(int folder, const char *name, int flags);
+void private_close(int *fd);
+#define auto_private_fd __attribute__((cleanup(private_close))) int

@@ -8,8 +8,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "client-proxy/fuse/private_files.h"
 #include "client-proxy/fuse/replay.h"
-#include "common/base/files.h"
 
 struct replay_root {
 	int fd;
@@ -30,13 +30,13 @@ static bool identify(int fd, struct statx *status)
 /* Opens a name for its path only. Fails unless it leads to `ino` on this mount. */
 static int open_step(const struct replay_root *root, int folder, const char *name, uint64_t ino)
 {
-	int fd = result_of(openat(folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
+	int fd = result_of(private_open(folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
 	struct statx status;
 	if (fd < 0 || (identify(fd, &status) && status.stx_ino == ino &&
 		       status.stx_dev_major == root->status.stx_dev_major &&
 		       status.stx_dev_minor == root->status.stx_dev_minor))
 		return fd;
-	close(fd);
+	private_close(&fd);
 	return -ESTALE;
 }
 
@@ -51,7 +51,7 @@ static int open_folder(const struct replay_root *root, const GArray *path)
 	int fd = result_of(fcntl(root->fd, F_DUPFD_CLOEXEC, 0));
 	for (unsigned i = 0; fd >= 0 && i + 1 < path->len; i++) {
 		const struct path_step *step = &g_array_index(path, struct path_step, i);
-		auto_fd above = fd;
+		auto_private_fd above = fd;
 		fd = open_step(root, above, step->entry.name, step->ino);
 	}
 	return fd;
@@ -68,7 +68,7 @@ static int move(const struct replay_root *root, const struct replay *replay, int
 {
 	if (!replay->from)
 		return result_of(renameat(root->hidden, name, folder, name));
-	auto_fd from = open_folder(root, replay->from);
+	auto_private_fd from = open_folder(root, replay->from);
 	return from < 0 ? from : result_of(renameat(from, last_step(replay->from)->entry.name, folder, name));
 }
 
@@ -89,7 +89,9 @@ static void raise_on(int node, unsigned raise)
 {
 	char path[64];
 	snprintf(path, sizeof path, "/proc/thread-self/fd/%d", node);
-	auto_fd file = raise & RAISE_CLOSE_WRITE ? open(path, O_WRONLY | O_NONBLOCK | O_CLOEXEC) : -1;
+	auto_private_fd file = raise & RAISE_CLOSE_WRITE
+				       ? private_open(AT_FDCWD, path, O_WRONLY | O_NONBLOCK | O_CLOEXEC)
+				       : -1;
 	if (raise & RAISE_MODIFY && (file < 0 || fallocate(file, FALLOC_FL_KEEP_SIZE, 0, 1)))
 		utimensat(AT_FDCWD, path,
 			  (struct timespec[]){{.tv_nsec = UTIME_OMIT}, {.tv_nsec = UTIME_NOW}}, 0);
@@ -100,7 +102,7 @@ static void raise_on(int node, unsigned raise)
 static int make_calls(const struct replay_root *root, const struct replay *replay)
 {
 	const char *name = last_step(replay->to)->entry.name;
-	auto_fd folder = open_folder(root, replay->to);
+	auto_private_fd folder = open_folder(root, replay->to);
 	if (folder < 0)
 		return folder;
 	if (replay->kind == REPLAY_REMOVE)
@@ -110,7 +112,7 @@ static int make_calls(const struct replay_root *root, const struct replay *repla
 						  : 0;
 	if (error || (replay->kind != REPLAY_VISIT && !replay->raise))
 		return error;
-	auto_fd node = open_step(root, folder, name, replay->ino);
+	auto_private_fd node = open_step(root, folder, name, replay->ino);
 	if (node >= 0)
 		raise_on(node, replay->raise);
 	return replay->kind == REPLAY_VISIT ? MIN(node, 0) : 0;
@@ -121,11 +123,11 @@ int replay_make_calls(const char *mountpoint, const struct replay *replay)
 {
 	char too_long[NAME_LENGTH_MAX + 2] = "";
 	memset(too_long, '.', NAME_LENGTH_MAX + 1);
-	auto_fd fd = open(mountpoint, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	auto_private_fd fd = private_open(AT_FDCWD, mountpoint, O_PATH | O_DIRECTORY | O_CLOEXEC);
 	struct replay_root root = {.fd = fd};
 	if (fd < 0 || !identify(fd, &root.status))
 		return -ENODEV;
-	auto_fd hidden = open_step(&root, fd, too_long, FIRST_PLACEHOLDER);
+	auto_private_fd hidden = open_step(&root, fd, too_long, FIRST_PLACEHOLDER);
 	root.hidden = hidden;
 	return hidden < 0 ? -ENODEV : make_calls(&root, replay);
 }

@@ -11,7 +11,6 @@
 #include "client-proxy/fuse/internal.h"
 #include "client-proxy/fuse/private_files.h"
 #include "client-proxy/writeback/view.h"
-#include "common/base/files.h"
 #include "common/base/observers.h"
 #include "common/base/workers.h"
 
@@ -37,7 +36,7 @@ struct size_check {
 
 static void *refresh_size(void *context)
 {
-	auto_fd fd = GPOINTER_TO_INT(context);
+	auto_private_fd fd = GPOINTER_TO_INT(context);
 	struct statx status;
 	statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE, &status);
 	return NULL;
@@ -50,7 +49,7 @@ static bool start_refresh(int fd)
 	int copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
 	if (copy >= 0 && !pthread_create(&thread, NULL, refresh_size, GINT_TO_POINTER(copy)))
 		return !pthread_detach(thread);
-	close_fd(&copy);
+	private_close(&copy);
 	return false;
 }
 
@@ -64,7 +63,7 @@ static void run_check(void *context)
 	check->shrinks->thread = gettid();
 	g_autofree char *path =
 		g_strdup_printf("%s/%0*" PRIu64, fs->mountpoint, NAME_LENGTH_MAX + 1, check->ino);
-	auto_fd fd = open(path, O_PATH | O_CLOEXEC);
+	auto_private_fd fd = private_open(AT_FDCWD, path, O_PATH | O_CLOEXEC);
 	if (fd < 0 || !start_refresh(fd))
 		return;
 	struct statx status;
