@@ -200,13 +200,11 @@ struct name_search {
 static bool add_mirror_name(void *context, const char *name, uint64_t folder)
 {
 	const struct name_search *search = context;
-	if (search->names->len >= search->max)
-		return false;
 	if (!deciding_op(oplog_name_ops(search->log, folder, name), search->scope)) {
 		struct dir_entry entry = dir_entry_copy(folder, name);
 		g_array_append_val(search->names, entry);
 	}
-	return true;
+	return search->names->len < search->max;
 }
 
 /* At most `max` of the node's names, as struct dir_entry. */
@@ -225,7 +223,9 @@ static GArray *names_of(const struct oplog *log, uint64_t ino, enum view_scope s
 			g_array_append_val(names, entry);
 		}
 	}
-	mirror_each_name(log->db, ino, add_mirror_name, &(struct name_search){log, scope, names, max});
+	if (names->len < max)
+		mirror_each_name(log->db, ino, add_mirror_name,
+				 &(struct name_search){log, scope, names, max});
 	return names;
 }
 

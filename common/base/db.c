@@ -256,6 +256,12 @@ void db_on_write(struct db *db, void (*call)(void *context), void *context)
 	db->context = context;
 }
 
+/* Otherwise each of SQLite's allocations takes a global lock, to keep statistics that nobody reads. */
+__attribute__((constructor)) static void skip_memory_statistics(void)
+{
+	sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+}
+
 static int connect_to(const char *path, int flags, struct db **out)
 {
 	struct db *db = *out = g_new0(struct db, 1);
