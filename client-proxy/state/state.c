@@ -17,6 +17,7 @@
 #include "common/proto/pack_folder.h"
 
 #define BALLAST_SIZE (256 * KIB)
+#define ROOMY_DISK (1024 * MIB)
 #define CHECKED_SIZE_MAX (64 * MIB) /* a larger database would hold up the mount for seconds */
 
 int64_t state_get(struct db *db, const char *key)
@@ -137,6 +138,8 @@ static int open_database(const char *folder, const char *const *migrations, stru
 	}
 	if (error)
 		return error;
+	if (state_has_room(state->lock.folder, ROOMY_DISK))
+		db_allow_long_wal(state->db);
 	if (state_has_room(state->lock.folder, BALLAST_SIZE))
 		reserve_fill(AT_FDCWD, ballast, BALLAST_SIZE);
 	return 0;

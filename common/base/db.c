@@ -250,6 +250,12 @@ void db_set_only_writer(struct db *db)
 	db->is_only_writer = true;
 }
 
+void db_allow_long_wal(struct db *db)
+{
+	sqlite3_exec(db->handle, "PRAGMA wal_autocheckpoint = 2000; PRAGMA journal_size_limit = 8800000",
+		     NULL, NULL, NULL);
+}
+
 void db_on_write(struct db *db, void (*call)(void *context), void *context)
 {
 	db->on_write = call;

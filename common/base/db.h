@@ -41,6 +41,9 @@ void db_close(struct db *db); /* commits first */
  */
 void db_set_only_writer(struct db *db);
 
+/* Lets the WAL grow to 8 MB and not 2. Fewer commits then have to wait for the syncs of a checkpoint. */
+void db_allow_long_wal(struct db *db);
+
 /* Called with the first write of each transaction, so that the owner can schedule its commit. */
 void db_on_write(struct db *db, void (*call)(void *context), void *context);
 
