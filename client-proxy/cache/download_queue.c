@@ -1,7 +1,5 @@
 #include "client-proxy/cache/download_queue.h"
 
-#define RATE_BURST (50 * MILLISECOND)
-
 static void start_allowed(void *context)
 {
 	struct download_queue *queue = context;

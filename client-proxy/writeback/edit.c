@@ -159,6 +159,17 @@ int edit_remove(struct oplog *log, const struct dir_entry *entry, bool folder)
 	return 0;
 }
 
+/* Fills in a RENAME or an EXCHANGE, and touches its two folders. */
+static void set_move(struct oplog *log, struct op *op, const struct dir_entry *from,
+		     const struct dir_entry *to, uint64_t victim)
+{
+	op->from = dir_entry_copy(from->folder, from->name);
+	op->to = dir_entry_copy(to->folder, to->name);
+	op->victim = victim;
+	touch_folder(log, from->folder, op);
+	touch_folder(log, to->folder, op);
+}
+
 int edit_rename(struct oplog *log, const struct dir_entry *from, const struct dir_entry *to, bool replace)
 {
 	struct attr attr, folder, replaced;
@@ -180,12 +191,8 @@ int edit_rename(struct oplog *log, const struct dir_entry *from, const struct di
 	locked_changes_note(log, ino, attr.mode);
 	locked_changes_note(log, victim, attr.mode);
 	struct op *op = op_new(CHANGE_RENAME, ino, attr.mode);
-	op->from = dir_entry_copy(from->folder, from->name);
-	op->to = dir_entry_copy(to->folder, to->name);
-	op->victim = victim;
+	set_move(log, op, from, to, victim);
 	inherit_xattrs(log, op, saves_mark_rename(&log->saves, op));
-	touch_folder(log, from->folder, op);
-	touch_folder(log, to->folder, op);
 	cancel_append(log, op);
 	if (victim)
 		after_removal(log, victim, &replaced);
@@ -212,12 +219,8 @@ static int log_exchange(struct oplog *log, const struct dir_entry *from, const s
 	locked_changes_note(log, ino, attr.mode);
 	locked_changes_note(log, victim, other.mode);
 	struct op *op = op_new(CHANGE_EXCHANGE, ino, attr.mode);
-	op->from = dir_entry_copy(from->folder, from->name);
-	op->to = dir_entry_copy(to->folder, to->name);
-	op->victim = victim;
-	op->flags = S_ISDIR(other.mode) ? OP_VICTIM_IS_FOLDER : 0;
-	touch_folder(log, from->folder, op);
-	touch_folder(log, to->folder, op);
+	set_move(log, op, from, to, victim);
+	op->flags |= S_ISDIR(other.mode) ? OP_VICTIM_IS_FOLDER : 0;
 	oplog_append(log, op);
 	oplog_save(log, op);
 	return 0;

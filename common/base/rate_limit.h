@@ -3,6 +3,10 @@
 
 #include <stdint.h>
 
+#include "common/base/clock.h"
+
+#define RATE_BURST (50 * MILLISECOND) /* for upload.rate and download.rate */
+
 struct rate_limit {
 	uint64_t rate;
 	int64_t burst;	 /* how much unused time may be made up for; it allows for timers that fire late */
